@@ -1,0 +1,22 @@
+"""Authorization for MCP servers: relayed tokens, Cedar policies, filtered results."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from relayauth.caller import Caller
+from relayauth.errors import ConfigError, RelayAuthError
+
+if TYPE_CHECKING:
+    from relayauth.auth import RelayAuth
+    from relayauth.guard.admission import current_caller
+
+__all__ = ["Caller", "ConfigError", "RelayAuth", "RelayAuthError", "current_caller"]
+
+# Loaded on first use: FastMCP takes a second to import, and `relayauth --help` has no need of it.
+_HOMES = {"RelayAuth": "relayauth.auth", "current_caller": "relayauth.guard.admission"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'relayauth' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,26 @@
+"""Who is asking."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Caller:
+    """The user or machine behind a request, in the same shape whatever the provider."""
+
+    tenant: str
+    subject: str
+    client: str | None = None
+    scopes: frozenset[str] = frozenset()
+    """The scopes in force: with implied ones, and within the client's ceiling."""
+    roles: frozenset[str] = frozenset()
+    """With implied ones."""
+    groups: frozenset[str] = frozenset()
+    groups_known: bool = True
+    """False where the provider left the groups out because there were too many."""
+    entitlements: Mapping[str, Mapping[str, frozenset[str]]] = field(default_factory=dict)
+    """`entitlements["applications"]["app-alpha"]` is the set of permissions on app-alpha."""
+    attributes: Mapping[str, object] = field(default_factory=dict)
+    resources: tuple[str, ...] | None = None
+    """What the token's `resource` claim binds it to; None for a token with no such claim."""
+    expires_at: float | None = None

@@ -1,0 +1,1 @@
+"""Files to frozen, validated settings; errors with file and line."""

@@ -1,0 +1,103 @@
+"""A YAML file as plain data that remembers its lines.
+
+Every scalar stays the text that was typed, and the models decide what it means. So an id such as
+`no`, `007` or `1e3` is never turned into a boolean or a number behind the author's back.
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+
+from relayauth.config.limits import NESTING
+from relayauth.config.text import read_text, shown
+from relayauth.errors import ConfigError, Finding
+
+Key = tuple[str | int, ...]
+
+_MOST_VALUES = 1_000_000  # aliases can multiply a small file into billions
+_TOO_DEEP = f"is nested past the limit of {NESTING} levels"
+
+
+@dataclass
+class Document:
+    file: str
+    data: Any = None
+    """Dicts, lists and strings. A key with no value holds an empty dict."""
+    lines: dict[Key, int] = field(default_factory=dict)
+    unquoted: set[Key] = field(default_factory=set)
+    """The scalars written without quotes, for a reader that wants numbers and booleans."""
+    findings: list[Finding] = field(default_factory=list)
+
+    def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
+        """A finding at that key, or at the nearest key above it that the file has."""
+        while key and key not in self.lines:
+            key = key[:-1]
+        return Finding(self.file, self.lines.get(key, 1), message, warning)
+
+
+def read_document(path: Path) -> Document:
+    """Raises ConfigError if the file is not YAML. Lesser faults are in `findings`."""
+    document = Document(shown(path))
+    text = read_text(path)
+    try:
+        root = YAML(typ="safe", pure=True).compose(text)
+    except MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        message = f"not valid YAML: {' '.join(filter(None, (error.context, error.problem)))}"
+        if "'\\t'" in message:
+            message += "; indent with spaces, not tabs"
+        raise ConfigError([Finding(document.file, mark.line + 1, message)]) from None
+    except YAMLError as error:
+        line = text.count("\n", 0, getattr(error, "position", 0)) + 1
+        message = f"not valid YAML: {str(error).splitlines()[0]}"
+        raise ConfigError([Finding(document.file, line, message)]) from None
+    except RecursionError:
+        raise ConfigError([Finding(document.file, 0, _TOO_DEEP)]) from None
+    document.data = {} if root is None else _build(root, (), document)
+    return document
+
+
+def _build(node: Node, key: Key, document: Document) -> Any:
+    document.lines.setdefault(key, node.start_mark.line + 1)
+    if len(key) > NESTING:
+        raise ConfigError([document.finding(key, _TOO_DEEP)])
+    if len(document.lines) > _MOST_VALUES:
+        raise ConfigError([Finding(document.file, 0, "has over a million values")])
+    if isinstance(node, ScalarNode):
+        if not node.style:
+            document.unquoted.add(key)
+        return {} if str(node.tag).endswith(":null") else node.value
+    if not isinstance(node, MappingNode):
+        return [_build(item, (*key, index), document) for index, item in enumerate(node.value)]
+    mapping = {}
+    for name, (line, value) in _entries(node, document, 0).items():
+        document.lines[*key, name] = line
+        mapping[name] = _build(value, (*key, name), document)
+    return mapping
+
+
+def _entries(node: MappingNode, document: Document, merges: int) -> dict[str, tuple[int, Node]]:
+    """A mapping's entries by name, with those that `<<` merges in."""
+    own: dict[str, tuple[int, Node]] = {}
+    merged: dict[str, tuple[int, Node]] = {}
+    for name, value in node.value:
+        line, fault = name.start_mark.line + 1, None
+        if not isinstance(name, ScalarNode):
+            fault = "a key must be plain text; put quotes around a value that holds { or ["
+        elif str(name.tag).endswith(":merge"):
+            for source in value.value if isinstance(value, SequenceNode) else [value]:
+                if isinstance(source, MappingNode) and merges < 4:
+                    merged = _entries(source, document, merges + 1) | merged
+                else:
+                    fault = "<< takes a mapping or a list of them, at most 4 merges deep"
+        elif name.value in own:
+            fault = f'the key "{name.value}" is repeated: lines {own[name.value][0]} and {line}'
+        else:
+            own[name.value] = (line, value)
+        if fault:
+            document.findings.append(Finding(document.file, line, fault))
+    return merged | own

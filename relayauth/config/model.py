@@ -1,0 +1,141 @@
+"""What policies can speak of: the principal, the entities, and what is declared of each tool."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+
+from relayauth.config.fields import Duration, Identifier, Many, Section, Text
+from relayauth.config.scopes import ScopeGroups
+
+SCALARS = ("String", "Long", "Bool", "decimal", "ipaddr", "datetime")
+BUILT_IN_ENTITIES = ("User", "Tenant", "Role", "Group", "Server")
+
+
+@dataclass(frozen=True, slots=True)
+class Declared:
+    """An attribute's type as written: `Long`, `Application`, `Set<String>`, `String?`."""
+
+    name: str
+    many: bool = False
+    optional: bool = False
+
+    @property
+    def is_entity(self) -> bool:
+        return self.name not in SCALARS
+
+    @property
+    def cedar(self) -> str:
+        return f"Set<{self.name}>" if self.many else self.name
+
+
+def _declared(value: object) -> Declared:
+    if isinstance(value, Declared):
+        return value
+    match = re.fullmatch(r"(?:Set<(\w+)>|(\w+))(\??)", str(value).replace(" ", ""))
+    if not match:
+        raise ValueError(
+            f'"{value}" is not a type; write a type such as String, Set<Long> or Bool?'
+        )
+    name = match[1] or match[2]
+    return Declared("Bool" if name == "Boolean" else name, bool(match[1]), bool(match[3]))
+
+
+AttributeType = Annotated[Declared, PlainValidator(_declared), WithJsonSchema({"type": "string"})]
+
+
+class Entitlement(Section):
+    """Permissions on entities, which policies read as `principal.NAME.PERMISSION`."""
+
+    entity: Identifier = Field(description="The type of the things that it names.")
+    permissions: Many[Text] = Field(min_length=1, description="Others in a claim are ignored.")
+
+
+class Principal(Section):
+    """The same for all tenants, whatever their claim shapes."""
+
+    roles: dict[str, Many[Text]] = Field(default={}, description="Each with the roles it implies.")
+    attributes: dict[str, AttributeType] = Field(
+        default={}, description="Each with its type. All are optional in Cedar."
+    )
+    entitlements: dict[str, Entitlement] = Field(default={}, description="By name.")
+
+
+class EntityType(Section):
+    """A type of thing that an argument names or a row describes."""
+
+    id: Text = Field(default="id", description="The row's field that names it.")
+    attributes: dict[str, AttributeType] = Field(
+        default={}, description="Row fields that policies read, each with its type."
+    )
+    parents: Many[Text] = Field(default=(), description="Attributes that the row is `in`.")
+    guarded: Many[Text] = Field(default=(), description="Fields shown only if `field:view` allows.")
+
+
+class ResourceArgument(Section):
+    """The argument that names a call's Cedar resource."""
+
+    entity: Identifier = Field(description="The resource's type.")
+    argument: Text = Field(description="The argument that holds its id.")
+
+
+class Rows(Section):
+    """Where a result holds rows."""
+
+    entity: Identifier = Field(description="The rows' type.")
+    at: str = Field(default="", description="A dotted path; lists on the way are entered.")
+
+    @property
+    def path(self) -> tuple[str, ...]:
+        return tuple(step.removesuffix("[]") for step in self.at.split(".") if step)
+
+
+class Bind(Section):
+    """An argument that must stay inside the token's `resource` claim."""
+
+    argument: Text = Field(description="A string, or a list of them.")
+    kind: Literal["path", "name"] = Field(
+        default="path", description="A file path, or a name such as `org/repo`."
+    )
+
+
+class RateLimit(Section):
+    """Also written as `10/1m` or `10/minute`."""
+
+    calls: int = Field(ge=1, description="How many calls each caller may make...")
+    per: Duration = Field(gt=0, description="...in any stretch of this length.")
+
+
+def _calls_per(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    calls, slash, per = (part.strip() for part in value.partition("/"))
+    if not slash:
+        raise ValueError(f'"{value}" is not a rate; write calls per duration, such as 10/1m')
+    return {"calls": calls, "per": per if per[:1].isdigit() else f"1{per}"}
+
+
+def _entity_alone(value: Any) -> Any:
+    return {"entity": value} if isinstance(value, str) else value
+
+
+class Component(Section):
+    """What is declared of one tool, resource or prompt."""
+
+    scopes: ScopeGroups = Field(
+        default=(), description="Any one group, with all of its scopes. A flat list is one group."
+    )
+    resource: ResourceArgument | None = Field(
+        default=None, description="Default: the resource is the `Server`."
+    )
+    rows: Many[
+        Annotated[Rows, BeforeValidator(_entity_alone, json_schema_input_type=str | Rows)]
+    ] = Field(default=(), description="The rows to filter in its result.")
+    bind: Many[Bind] = Field(default=(), description="Arguments bounded by the token's resource.")
+    tags: Many[Text] = Field(default=(), description="Added to the tags that it has in code.")
+    confirm: bool = Field(default=False, description="Ask the person before every call.")
+    rate_limit: (
+        Annotated[RateLimit, BeforeValidator(_calls_per, json_schema_input_type=str | RateLimit)]
+        | None
+    ) = Field(default=None, description="Per caller.")

@@ -1,0 +1,144 @@
+"""Checks across sections: every name that one of them uses must be declared in another."""
+
+import re
+from collections.abc import Iterator
+from typing import get_args
+
+import jmespath
+from jmespath.exceptions import JMESPathError
+
+from relayauth.config.document import Key
+from relayauth.config.model import BUILT_IN_ENTITIES, SCALARS
+from relayauth.config.settings import Kind, Settings
+from relayauth.errors import Finding, did_you_mean
+
+Faults = Iterator[tuple[Key, str]]
+
+_TAKEN_TYPES = (
+    *BUILT_IN_ENTITIES,
+    *SCALARS,
+    "Action",
+    "Set",
+    "Boolean",
+    "Record",
+    "Entity",
+    "Extension",
+    "duration",
+)
+_TAKEN_ATTRIBUTES = ("tenant", "subject", "client")
+ESCAPES = ("__entity", "__extn", "__expr")
+"""Keys that Cedar's JSON reads as something other than data."""
+
+
+def broken_references(settings: Settings) -> list[Finding]:
+    checks = (_tenants, _principal, _entities, _components)
+    return [settings.finding(key, text) for check in checks for key, text in check(settings)]
+
+
+def has_broken_types(settings: Settings) -> bool:
+    return any(True for check in (_principal, _entities, _components) for _ in check(settings))
+
+
+def cautions(settings: Settings) -> list[Finding]:
+    """Settings that work but weaken a check."""
+    found = []
+    for name, tenant in settings.tenants.items():
+        if tenant.audience_waived:
+            text = (
+                f'tenant "{name}" waives the audience check: tokens for other services are let in'
+            )
+            found.append(settings.finding(("tenants", name, "audience"), text, warning=True))
+    return found
+
+
+def _tenants(settings: Settings) -> Faults:
+    if not settings.tenants:
+        yield ("tenants",), "there is no tenant; add one, with its issuer"
+    owners: dict[str, str] = {}
+    for name, tenant in settings.tenants.items():
+        key: Key = ("tenants", name)
+        # The name ends at the first slash of User::"tenant/subject".
+        if not re.fullmatch(r"\w[\w .@-]*", name):
+            yield key, f'tenant name "{name}" may hold letters, digits, spaces and . _ @ - only'
+        for issuer in tenant.issuer:
+            if owners.setdefault(issuer, name) != name:
+                yield (*key, "issuer"), f'tenant "{owners[issuer]}" has the issuer "{issuer}" too'
+        for field, path in (("ca_file", tenant.ca_file), ("client_key", tenant.client_key)):
+            if path and not path.is_file():
+                yield (*key, field), f'{field}: there is no file "{path}"'
+        claims = tenant.claims
+        sources: dict[Key, str | None] = {
+            (field,): getattr(claims, field)
+            for field in ("subject", "scopes", "roles", "groups", "resource")
+        }
+        sources |= {("attributes", field): text for field, text in claims.attributes.items()}
+        sources |= {("entitlements", field): e.claim for field, e in claims.entitlements.items()}
+        for place, source in sources.items():
+            if source and (fault := _broken_expression(source)):
+                yield (*key, "claims", *place), fault
+        for section in ("attributes", "entitlements"):
+            declared = getattr(settings.principal, section)
+            for field in getattr(claims, section).keys() - declared.keys():
+                text = f'"{field}" is not in principal.{section}{did_you_mean(field, declared)}'
+                yield (*key, "claims", section, field), text
+
+
+def _broken_expression(source: str) -> str | None:
+    if not re.search(r"[\[\](){}|&`'\"]", source):
+        return None  # such as a URL: no expression, but a fine name for a claim
+    try:
+        jmespath.compile(source)
+    except JMESPathError as error:
+        return f'"{source}" is not a JMESPath expression: {str(error).splitlines()[0].rstrip(":")}'
+    return None
+
+
+def _principal(settings: Settings) -> Faults:
+    principal = settings.principal
+    for name, declared in principal.attributes.items():
+        key: Key = ("principal", "attributes", name)
+        if name in _TAKEN_ATTRIBUTES + ESCAPES or name in principal.entitlements:
+            yield key, f'the principal already has "{name}"; choose another name'
+        if declared.is_entity:
+            hint = did_you_mean(declared.name, SCALARS)
+            yield key, f'"{declared.name}" is not one of {", ".join(SCALARS)}{hint}'
+    for name, entitlement in principal.entitlements.items():
+        key = ("principal", "entitlements", name)
+        if name in _TAKEN_ATTRIBUTES or {name, *entitlement.permissions} & set(ESCAPES):
+            yield key, f'"{name}" or one of its permissions is a reserved name; choose another'
+        yield from _known_entity(settings, (*key, "entity"), entitlement.entity)
+
+
+def _entities(settings: Settings) -> Faults:
+    types = (*SCALARS, *BUILT_IN_ENTITIES, *settings.entities)
+    for name, entity in settings.entities.items():
+        key: Key = ("entities", name)
+        if name in _TAKEN_TYPES:
+            yield key, f'"{name}" is a built-in type; choose another name'
+        for field, declared in entity.attributes.items():
+            if declared.name not in types:
+                text = f'unknown type "{declared.name}"{did_you_mean(declared.name, types)}'
+                yield (*key, "attributes", field), text
+        for parent in entity.parents:
+            if parent not in entity.attributes:
+                hint = did_you_mean(parent, entity.attributes)
+                yield (*key, "parents"), f'parent "{parent}" is not an attribute of {name}{hint}'
+            elif not entity.attributes[parent].is_entity:
+                yield (*key, "parents"), f'parent "{parent}" must have an entity as its type'
+
+
+def _components(settings: Settings) -> Faults:
+    for kind in get_args(Kind):
+        for name, component in settings.declared(kind).items():
+            key: Key = (f"{kind}s", name)
+            if component.resource:
+                entity = component.resource.entity
+                if entity not in BUILT_IN_ENTITIES:
+                    yield from _known_entity(settings, (*key, "resource"), entity)
+            for rows in component.rows:
+                yield from _known_entity(settings, (*key, "rows"), rows.entity)
+
+
+def _known_entity(settings: Settings, key: Key, name: str) -> Faults:
+    if name not in settings.entities:
+        yield key, f'"{name}" is not declared under entities{did_you_mean(name, settings.entities)}'

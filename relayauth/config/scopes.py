@@ -1,0 +1,81 @@
+"""Scope gates, and which scopes are in force for a token."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from relayauth.config.fields import Many, Scope, Section, as_list, closure
+from relayauth.config.tenant import Client
+
+
+def _groups(value: Any) -> Any:
+    items = as_list(value)
+    if items and all(isinstance(item, str) for item in items):
+        return [items]
+    groups = [as_list(item) for item in items]
+    if [] in groups:
+        raise ValueError("an empty group would let every token through; leave `scopes` out instead")
+    return groups
+
+
+ScopeGroups = Annotated[
+    tuple[tuple[Scope, ...], ...],
+    BeforeValidator(_groups, json_schema_input_type=str | list[str] | list[list[str]]),
+]
+"""Any one group, and all of its scopes."""
+
+
+class ScopeEntry(Section):
+    """What one scope means."""
+
+    description: str = Field(default="", description="Shown on the consent page.")
+    implies: Many[Scope] = Field(default=(), description="Scopes that this one includes.")
+    high_risk: bool = Field(default=False, description="Marked on the consent page.")
+    confirm: bool = Field(default=False, description="Ask the person before a call that uses it.")
+    resource_required: bool = Field(
+        default=False, description="Void in a token that has no `resource` claim."
+    )
+    session_limit: int | None = Field(
+        default=None, ge=1, description="Calls that may use it, per sign-in."
+    )
+
+
+class Scopes(Section):
+    """Gates that add up: a call passes `connect`, `call`, its tool's scopes and the policies."""
+
+    connect: Many[Scope] = Field(default=(), description="Needed by every request.")
+    list: Many[Scope] = Field(default=(), description="Needed by `tools/list`.")
+    call: Many[Scope] = Field(default=(), description="Needed by `tools/call`.")
+    include_granted: bool = Field(
+        default=False, description="Add the token's own scopes to a challenge."
+    )
+    hide_unscoped: bool = Field(
+        default=False, description="Hide tools that lack a scope, for runtimes that cannot step up."
+    )
+    catalog: dict[Scope, ScopeEntry] = Field(default={}, description="What each scope means.")
+
+    @cached_property
+    def _implies(self) -> dict[str, tuple[str, ...]]:
+        return {name: entry.implies for name, entry in self.catalog.items()}
+
+    @cached_property
+    def resource_required(self) -> frozenset[str]:
+        return frozenset(name for name, entry in self.catalog.items() if entry.resource_required)
+
+    def ceiling(self, client: Client | None) -> frozenset[str] | None:
+        """The scopes that a client may hold; None for no ceiling."""
+        if client is None or client.max_scopes is None:
+            return None
+        return closure(client.max_scopes, self._implies)
+
+    def in_force(
+        self, claimed: Iterable[str], client: Client | None, *, bound: bool
+    ) -> frozenset[str]:
+        """The claimed and implied scopes, less those that are void or above the ceiling."""
+        void = frozenset() if bound else self.resource_required
+        implies = {name: more for name, more in self._implies.items() if name not in void}
+        scopes = closure(claimed, implies) - void
+        ceiling = self.ceiling(client)
+        return scopes if ceiling is None else scopes & ceiling

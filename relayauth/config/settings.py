@@ -1,0 +1,133 @@
+"""The configuration file as a whole."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo
+
+from relayauth.config.document import Document, Key
+from relayauth.config.fields import Identifier, Location, Many, Section, Text, Url, beside_the_file
+from relayauth.config.model import Component, EntityType, Principal
+from relayauth.config.scopes import Scopes
+from relayauth.config.tenant import Tenant
+from relayauth.errors import Finding
+
+Kind = Literal["tool", "resource", "prompt"]
+
+_UNDECLARED = Component()
+
+
+def is_redis(state: str) -> bool:
+    return state.startswith(("redis://", "rediss://"))
+
+
+def _state(value: str, info: ValidationInfo) -> str:
+    if is_redis(value):
+        return value
+    if "://" in value:
+        raise ValueError("give a file's path, or a redis:// or rediss:// URL")
+    return str(beside_the_file(Path(value), info))
+
+
+def _no_query(url: str) -> str:
+    if "?" in url:
+        raise ValueError("the server's URL cannot have a query")
+    return url
+
+
+def origin_of(url: str) -> str:
+    """A URL's origin, as a browser writes it in the Origin header."""
+    parts = urlsplit(url.lower())
+    default_port = ":443" if parts.scheme == "https" else ":80"
+    return f"{parts.scheme}://{parts.netloc.removesuffix(default_port)}"
+
+
+class Settings(Section):
+    """The top level of `relayauth.yaml`."""
+
+    resource: Annotated[Url, AfterValidator(_no_query)] = Field(
+        description="This server's public URL. Its path is the MCP path."
+    )
+    server: Text | None = Field(
+        default=None, description="The FastMCP server for the commands, as `file.py:name`."
+    )
+    policies: Location = Field(
+        default=Path("cedar"),
+        description="Every `*.cedar` below. `tenants/NAME/` applies to that tenant only.",
+    )
+    shadow: Location | None = Field(
+        default=None, description="Policies that are tried on live traffic and decide nothing."
+    )
+    state: Annotated[Text, AfterValidator(_state)] = Field(
+        default=".relayauth/state.db", description="A SQLite file, or a `redis://` URL."
+    )
+    audit: Location | None = Field(default=None, description="Default: standard error.")
+    allowed_origins: Many[Annotated[Text, AfterValidator(origin_of)]] = Field(
+        default=(), description="Browser origins that are let in, beside that of `resource`."
+    )
+    row_filter: Literal["compiled", "cedar"] = Field(
+        default="compiled", description="`cedar` sends every row to Cedar: same answers, slower."
+    )
+    tenants: dict[str, Tenant] = Field(description="By name, or a folder of `NAME.yaml` files.")
+    principal: Principal = Field(default=Principal(), description="What a caller can have.")
+    entities: dict[Identifier, EntityType] = Field(default={}, description="By Cedar type name.")
+    scopes: Scopes = Field(default=Scopes(), description="Scope gates.")
+    tools: dict[str, Component] = Field(default={}, description="By name.")
+    resources: dict[str, Component] = Field(default={}, description="By name; templates too.")
+    prompts: dict[str, Component] = Field(default={}, description="By name.")
+
+    _path: Path = PrivateAttr(default=Path("relayauth.yaml"))
+    _document: Document = PrivateAttr(default_factory=lambda: Document("relayauth.yaml"))
+    _tenant_documents: dict[str, Document] = PrivateAttr(default_factory=dict)
+    _tenant_folder: Path | None = PrivateAttr(default=None)
+
+    def model_post_init(self, context: Any) -> None:
+        if context and "path" in context:
+            self._path = context["path"]
+            self._document = context["document"]
+            self._tenant_documents = context["tenant_documents"]
+            self._tenant_folder = context["tenant_folder"]
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    @property
+    def tenant_folder(self) -> Path | None:
+        return self._tenant_folder
+
+    @cached_property
+    def origin(self) -> str:
+        return origin_of(self.resource)
+
+    @cached_property
+    def mcp_path(self) -> str:
+        return urlsplit(self.resource).path or "/"
+
+    def declared(self, kind: Kind) -> dict[str, Component]:
+        return {"tool": self.tools, "resource": self.resources, "prompt": self.prompts}[kind]
+
+    def component(self, kind: Kind, name: str) -> Component:
+        return self.declared(kind).get(name, _UNDECLARED)
+
+    @property
+    def has_remote_tools(self) -> bool:
+        return False
+
+    def may_appear_later(self, name: str) -> bool:
+        """Whether a tool of this name could come from an upstream that has not listed it yet."""
+        return False
+
+    def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
+        """A finding at that key, in whichever file holds it."""
+        return locate(self._document, self._tenant_documents, key, message, warning=warning)
+
+
+def locate(
+    main: Document, tenants: dict[str, Document], key: Key, message: str, *, warning: bool = False
+) -> Finding:
+    if key[:1] == ("tenants",) and len(key) > 1 and key[1] in tenants:
+        return tenants[str(key[1])].finding(key[2:], message, warning=warning)
+    return main.finding(key, message, warning=warning)

@@ -1,0 +1,179 @@
+"""One tenant's settings: its provider, its claim shapes and its clients."""
+
+import re
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+
+from relayauth.config.fields import Duration, Location, Many, Scope, Section, Text, Url, safe_url
+from relayauth.config.presets import PRESETS, Preset, ProviderName
+
+Method = Literal["jwt", "introspection", "userinfo"]
+Algorithm = Literal[
+    "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"
+]
+
+
+def _pattern(text: str) -> str:
+    if sorted(re.findall(r"\{[^}]*\}", text)) != ["{id}", "{permission}"]:
+        raise ValueError('a pattern holds {permission} and {id} once each: "app:{permission}:{id}"')
+    return text
+
+
+def _bound(text: str) -> str:
+    if unknown := set(re.findall(r"\{[^}]*\}", text)) - {"{subject}", "{tenant}"}:
+        raise ValueError(
+            f"{min(unknown)} is unknown; only {{subject}} and {{tenant}} are filled in"
+        )
+    if "*" in text or ".." in text.split("/"):
+        raise ValueError(
+            f'"{text}" has * or ..; name the folder, which covers all that is below it'
+        )
+    return text
+
+
+class EntitlementClaim(Section):
+    """Where one entitlement is in the claims, if not simply a map of id to permissions."""
+
+    claim: Text = Field(description="The claim's exact name, else a JMESPath expression.")
+    pattern: Annotated[str, AfterValidator(_pattern)] | None = Field(
+        default=None, description="For a list of strings, such as `firewall:{permission}:{id}`."
+    )
+    id: Text = Field(default="id", description="For a list of objects: the key of the id.")
+    permissions: Text = Field(
+        default="permissions || roles", description="For objects: the key of the permissions."
+    )
+
+
+def _claim_alone(value: Any) -> Any:
+    return {"claim": value} if isinstance(value, str) else value
+
+
+class Claims(Section):
+    """Each value is a claim's exact name, else a JMESPath expression."""
+
+    subject: Text | None = Field(default=None, description="Default: the preset's.")
+    scopes: Text | None = Field(default=None, description="Default: the preset's.")
+    roles: Text | None = Field(default=None, description="Default: the preset's.")
+    groups: Text | None = Field(default=None, description="Default: the preset's.")
+    resource: Text | None = Field(
+        default=None, description="What the token is bound to. Default: `resource`."
+    )
+    attributes: dict[str, Text] = Field(
+        default={}, description="The claim for each of `principal.attributes`."
+    )
+    entitlements: dict[
+        str,
+        Annotated[
+            EntitlementClaim,
+            BeforeValidator(_claim_alone, json_schema_input_type=str | EntitlementClaim),
+        ],
+    ] = Field(default={}, description="The claim for each of `principal.entitlements`.")
+
+
+class Client(Section):
+    """An OAuth client that is let in, and its ceiling."""
+
+    max_scopes: Many[Scope] | None = Field(
+        default=None, description="Other scopes in its tokens are void, and never asked for."
+    )
+    allowed_resources: Many[Annotated[Text, AfterValidator(_bound)]] | None = Field(
+        default=None,
+        description="Bound arguments must be inside one. `{subject}` and `{tenant}` are filled in.",
+    )
+    denied_resources: Many[Annotated[Text, AfterValidator(_bound)]] = Field(
+        default=(), description="Bound arguments must be outside all of these."
+    )
+    redirect_uris: Many[Text] = Field(
+        default=(), description="For the consent server. Exact, but for the port on loopback."
+    )
+    secret: SecretStr | None = Field(
+        default=None, description="For the consent server: makes this a confidential client."
+    )
+
+
+class Tenant(Section):
+    """One identity provider and the people who sign in with it."""
+
+    issuer: Many[Text] = Field(
+        min_length=1, description="Compared exactly. Several are spellings of one provider."
+    )
+    provider: ProviderName = Field(default="generic", description="The preset for claim shapes.")
+    audience: Many[Text] | None = Field(
+        default=None,
+        min_length=1,
+        description="A token must name one. Default: `resource`. `any` waives the check.",
+    )
+    verify: Many[Method] = Field(default=("jwt",), min_length=1, description="All must pass.")
+    jwks_uri: Many[Url] = Field(default=(), description="Key sets. Default: from discovery.")
+    userinfo_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
+    introspection_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
+    token_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
+    authorization_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
+    client_id: Text | None = Field(default=None, description="Our own client at the provider.")
+    client_secret: SecretStr | None = Field(default=None, description="That client's secret.")
+    client_auth: Literal["client_secret_basic", "client_secret_post", "private_key_jwt"] | None = (
+        Field(default=None, description="How we authenticate. Default: the preset's.")
+    )
+    client_key: Location | None = Field(
+        default=None, description="A PEM private key, for `private_key_jwt`."
+    )
+    client_key_id: Text | None = Field(default=None, description="The `kid` of that key.")
+    algorithms: Many[Algorithm] = Field(
+        default=get_args(Algorithm), min_length=1, description="Signature algorithms allowed."
+    )
+    shared_secret: SecretStr | None = Field(
+        default=None, description="For development: verify HS256 with this, and no key set."
+    )
+    jwks_refresh: Duration = Field(default=600, gt=0, description="How long a key set is trusted.")
+    cache_ttl: Duration = Field(
+        default=60, description="How long a verified token is remembered. 0 asks every time."
+    )
+    leeway: Duration = Field(default=0, le=600, description="How long past `exp` a token is good.")
+    max_token_age: Duration = Field(
+        default=30 * 86400,
+        gt=0,
+        description="Older tokens are refused, so revocations need be kept no longer.",
+    )
+    timeout: Duration = Field(default=5, gt=0, description="For one call to the provider.")
+    ca_file: Location | None = Field(default=None, description="A private CA's PEM certificates.")
+    proxy: Text | None = Field(default=None, description="An HTTP proxy for calls to the provider.")
+    claims: Claims = Field(default=Claims(), description="Claims to the principal.")
+    clients: dict[str, Client] | None = Field(
+        default=None, description="If present, only these clients are let in."
+    )
+
+    @property
+    def preset(self) -> Preset:
+        return PRESETS[self.provider]
+
+    @property
+    def audience_waived(self) -> bool:
+        return self.audience == ("any",)
+
+    def client(self, name: str | None) -> Client | None:
+        return self.clients.get(name) if self.clients and name is not None else None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.audience and "any" in self.audience and not self.audience_waived:
+            raise ValueError('audience "any" stands alone')
+        if self.shared_secret and len(self.shared_secret.get_secret_value()) < 32:
+            raise ValueError("shared_secret needs at least 32 characters")
+        if (self.client_secret or self.client_key) and not self.client_id:
+            raise ValueError("client_id is missing")
+        if self.client_auth == "private_key_jwt" and not self.client_key:
+            raise ValueError("private_key_jwt needs client_key")
+        if self.proxy and not self.proxy.startswith(("http://", "https://")):
+            raise ValueError("proxy must be an http or https URL")
+        given = {
+            "jwt": ("jwks_uri", self.jwks_uri or self.shared_secret),
+            "userinfo": ("userinfo_endpoint", self.userinfo_endpoint),
+            "introspection": ("introspection_endpoint", self.introspection_endpoint),
+        }
+        for key, value in (given[method] for method in self.verify):
+            try:
+                _ = value or safe_url(self.issuer[0])
+            except ValueError as error:
+                raise ValueError(f"give {key}, or an issuer to discover it from: {error}") from None
+        return self

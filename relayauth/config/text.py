@@ -1,0 +1,74 @@
+"""Bytes to text, however the editor saved them."""
+
+import codecs
+import os
+import unicodedata
+from pathlib import Path
+
+from relayauth.config.limits import FILE_BYTES
+from relayauth.errors import ConfigError, Finding
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def shown(path: Path) -> str:
+    """A path as messages give it: relative to the working folder if it lies inside."""
+    absolute, here = Path(os.path.abspath(path)), Path.cwd()
+    return str(absolute.relative_to(here) if absolute.is_relative_to(here) else absolute)
+
+
+def decode(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32 as text with Unix line ends and composed accents."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    text = data.decode(encoding).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(FILE_BYTES + 1)
+    except OSError as error:
+        raise ConfigError([Finding(shown(path), 0, f"cannot be read: {error.strerror}")]) from None
+    if len(data) > FILE_BYTES:
+        raise ConfigError([Finding(shown(path), 0, "is over the limit of 10 MiB for one file")])
+    try:
+        return decode(data)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        message = f"byte 0x{data[error.start]:02x} is not {error.encoding}; save the file as UTF-8"
+        raise ConfigError([Finding(shown(path), line, message)]) from None
+
+
+def files_below(folder: Path, *suffixes: str) -> list[Path]:
+    """The files below a folder, through symbolic links, less hidden ones.
+
+    A Kubernetes volume holds every file twice, once under a hidden `..data` folder.
+    A folder that cannot be read is an error: skipping it could drop a forbid.
+    """
+
+    def refuse(error: OSError) -> None:
+        place = shown(Path(error.filename))
+        raise ConfigError([Finding(place, 0, f"cannot be read: {error.strerror}")])
+
+    found: list[Path] = []
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        here = Path(parent)
+        if here.is_symlink() and here.resolve() in (above.resolve() for above in here.parents):
+            folders.clear()  # a link back up: its files are found on the way here
+            continue
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        found += [
+            here / name
+            for name in names
+            if name.lower().endswith(suffixes) and not name.startswith(".")
+        ]
+    return sorted(found)

@@ -1,0 +1,99 @@
+"""The exception tree, and the findings that a bad configuration is reported as."""
+
+import difflib
+import importlib.util
+import math
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from types import TracebackType
+from typing import Literal
+
+Reason = Literal[
+    "malformed",
+    "issuer",
+    "signature",
+    "expired",
+    "audience",
+    "client",
+    "id_token",
+    "inactive",
+    "sender_constrained",
+    "revoked",
+]
+
+
+class RelayAuthError(Exception):
+    """The base of every error that relayauth raises."""
+
+
+class ConfigError(RelayAuthError):
+    """The configuration or the policies cannot be served. The message lists every fault."""
+
+    def __init__(self, findings: Iterable["Finding"]) -> None:
+        self.findings = tuple(sorted(set(findings)))
+        super().__init__("\n".join(map(str, self.findings)))
+
+
+class TokenRejectedError(RelayAuthError):
+    """The token is no good, and asking again will not change that."""
+
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(detail)
+        self.reason: Reason = reason
+
+
+class UnavailableError(RelayAuthError):
+    """A provider, the state store or the audit log cannot be used, so there is no answer."""
+
+    def __init__(self, detail: str, retry_after: float = 1) -> None:
+        super().__init__(detail)
+        self.retry_after = max(1, math.ceil(retry_after))
+
+
+class MissingExtraError(RelayAuthError, ImportError):
+    """A feature needs a package that is not installed."""
+
+
+@dataclass(frozen=True, order=True, slots=True)
+class Finding:
+    """One fault, and where it is. Line 0 stands for the file as a whole."""
+
+    file: str
+    line: int
+    message: str
+    warning: bool = False
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}" if self.line else self.file
+        return f"{place}: {'warning: ' if self.warning else ''}{self.message}"
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """The end of a message that suggests the nearest choice; empty if none is near."""
+    near = difflib.get_close_matches(word, list(choices), n=1)
+    return f'; did you mean "{near[0]}"?' if near else ""
+
+
+def require_extra(extra: str, module: str, feature: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise MissingExtraError(
+            f'{feature} needs the "{extra}" extra: install relayauth as "relayauth[{extra}]"'
+        )
+
+
+def quiet_if_uncaught() -> None:
+    """If a ConfigError ends the program, print its findings with no traceback, and exit with 2."""
+    previous = sys.excepthook
+
+    def report(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        if not isinstance(error, ConfigError):
+            previous(kind, error, trace)
+            return
+        print(error, file=sys.stderr)
+        sys.exit(2)
+
+    if getattr(previous, "__module__", None) != __name__:
+        sys.excepthook = report
