@@ -1,0 +1,1 @@
+"""Events to JSON lines, metrics and spans."""

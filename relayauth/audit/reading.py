@@ -1,0 +1,62 @@
+"""Reading an audit log back."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from relayauth.config.text import shown
+from relayauth.errors import ConfigError, Finding
+
+Event = dict[str, Any]
+
+
+def read_events(path: Path, skipped: list[int]) -> Iterator[Event]:
+    """The log's events. Other lines, as in a captured standard error, are noted in `skipped`."""
+    try:
+        with path.open("rb") as file:
+            for number, line in enumerate(file, 1):
+                try:
+                    event = json.loads(line)
+                    if "event" in event and datetime.fromisoformat(event["time"]).tzinfo:
+                        yield event
+                        continue
+                except (ValueError, TypeError, KeyError, RecursionError):
+                    pass
+                if line.strip():
+                    skipped.append(number)
+    except OSError as error:
+        raise ConfigError([Finding(shown(path), 0, f"cannot be read: {error.strerror}")]) from None
+
+
+def select(
+    events: Iterable[Event], wanted: Mapping[str, str], since: datetime | None
+) -> Iterator[Event]:
+    for event in events:
+        if all(event.get(key) == value for key, value in wanted.items()) and (
+            since is None or datetime.fromisoformat(event["time"]) >= since
+        ):
+            yield event
+
+
+def summarise(events: Iterable[Event]) -> dict[str, Any]:
+    """Counts by event and outcome, the most denied tools and callers, and rows filtered."""
+    outcomes: Counter[str] = Counter()
+    tools: Counter[str] = Counter()
+    callers: Counter[str] = Counter()
+    kept = dropped = 0
+    for event in events:
+        outcomes[f"{event['event']} {event.get('outcome')}"] += 1
+        kept += event.get("rows_kept", 0)
+        dropped += event.get("rows_dropped", 0)
+        if event["event"] == "call" and event.get("outcome") != "allow":
+            tools[str(event.get("tool"))] += 1
+            callers[f"{event.get('tenant')}/{event.get('subject')}"] += 1
+    return {
+        "events": dict(sorted(outcomes.items())),
+        "refused_tools": dict(tools.most_common(10)),
+        "refused_callers": dict(callers.most_common(10)),
+        "rows": {"kept": kept, "dropped": dropped},
+    }

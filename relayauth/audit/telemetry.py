@@ -1,0 +1,37 @@
+"""Spans and metrics through the OpenTelemetry API. Without an SDK they do nothing."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from opentelemetry import metrics, trace
+
+_tracer = trace.get_tracer("relayauth")
+_meter = metrics.get_meter("relayauth")
+_decisions = _meter.create_counter("relayauth.decisions", description="Decisions, by outcome")
+_lookups = _meter.create_counter("relayauth.token_cache.lookups", description="Hits and misses")
+_latency = _meter.create_histogram("relayauth.provider.duration", "s", "Calls to providers")
+_HIT, _MISS = {"result": "hit"}, {"result": "miss"}
+
+
+def count_lookup(*, hit: bool) -> None:
+    _lookups.add(1, _HIT if hit else _MISS)
+
+
+def count_decision(action: str, outcome: str, policies: Sequence[str], started_ns: int) -> None:
+    attributes = {"relayauth.action": action, "relayauth.outcome": outcome}
+    _decisions.add(1, attributes)
+    if trace.get_current_span().is_recording():
+        details = {**attributes, "relayauth.policies": list(policies)}
+        _tracer.start_span("relayauth.decide", attributes=details, start_time=started_ns).end()
+
+
+@contextmanager
+def provider_call(tenant: str, purpose: str) -> Iterator[None]:
+    attributes = {"relayauth.tenant": tenant, "relayauth.endpoint": purpose}
+    started = time.perf_counter()
+    try:
+        with _tracer.start_as_current_span("relayauth.provider", attributes=attributes):
+            yield
+    finally:
+        _latency.record(time.perf_counter() - started, attributes)

@@ -1,0 +1,18 @@
+"""Revocations, counters, single-use records and grants: one protocol, on SQLite or Redis."""
+
+from pathlib import Path
+
+from relayauth.config.settings import is_redis
+from relayauth.errors import require_extra
+from relayauth.state.sqlite import SqliteStore
+from relayauth.state.store import Store
+
+
+def open_store(location: str) -> Store:
+    """Connects on first use."""
+    if is_redis(location):
+        require_extra("redis", "redis", "state in Redis")
+        from relayauth.state.redis import RedisStore
+
+        return RedisStore(location)
+    return SqliteStore(Path(location))

@@ -1,0 +1,167 @@
+"""State in one SQLite file, shared by the workers of a machine."""
+
+import asyncio
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from relayauth.errors import UnavailableError
+from relayauth.state.store import FORMAT, Allowance
+
+T = TypeVar("T")
+
+_TABLES = (
+    "CREATE TABLE records (key TEXT PRIMARY KEY, value TEXT NOT NULL, expires REAL) WITHOUT ROWID",
+    "CREATE INDEX records_by_expiry ON records (expires)",
+    "CREATE TABLE uses (key TEXT NOT NULL, expires REAL NOT NULL)",
+    "CREATE INDEX uses_by_key ON uses (key, expires)",
+    "CREATE INDEX uses_by_expiry ON uses (expires)",
+    f"PRAGMA user_version = {FORMAT}",
+)
+_LOCK_WAIT = 5
+
+
+class SqliteStore:
+    """Reads run on the event loop and never wait; all that can wait runs in a thread.
+
+    In WAL mode a reader is not held up by writers, and a look-up by key takes a tenth of the
+    time that handing it to a thread would.
+    """
+
+    def __init__(self, path: Path, clock: Callable[[], float] = time.time) -> None:
+        self._path = str(path)
+        self._clock = clock
+        self._lock = threading.Lock()
+        self._turn = asyncio.Lock()
+        self._writer: sqlite3.Connection | None = None
+        self._reader: sqlite3.Connection | None = None
+        self._inode: int | None = None
+
+    async def read(self, *keys: str) -> list[str | None]:
+        if self._reader is not None:
+            with suppress(OSError, sqlite3.Error):
+                if os.stat(self._path).st_ino == self._inode:
+                    return self._select(self._reader, keys)
+        return await self._in_thread(lambda db: self._select(db, keys), write=False)
+
+    async def swap(self, key: str, old: str | None, new: str | None, ttl: float | None) -> bool:
+        def work(db: sqlite3.Connection) -> bool:
+            now = self._clock()
+            db.execute("DELETE FROM records WHERE expires <= ?", (now,))
+            if self._select(db, (key,)) != [old]:
+                return False
+            if new is None:
+                db.execute("DELETE FROM records WHERE key = ?", (key,))
+            else:
+                expires = None if ttl is None else now + ttl
+                db.execute("REPLACE INTO records VALUES (?, ?, ?)", (key, new, expires))
+            return True
+
+        return await self._in_thread(work, write=True)
+
+    async def spend(self, allowances: Sequence[Allowance]) -> tuple[Allowance, float] | None:
+        def work(db: sqlite3.Connection) -> tuple[Allowance, float] | None:
+            now = self._clock()
+            db.execute("DELETE FROM uses WHERE expires <= ?", (now,))
+            for allowance in allowances:
+                blocking = db.execute(
+                    "SELECT expires FROM uses WHERE key = ? ORDER BY expires DESC LIMIT 1 OFFSET ?",
+                    (allowance.key, allowance.limit - 1),
+                ).fetchone()
+                if blocking:
+                    return allowance, blocking[0] - now
+            uses = [(allowance.key, now + allowance.seconds) for allowance in allowances]
+            db.executemany("INSERT INTO uses VALUES (?, ?)", uses)
+            return None
+
+        return await self._in_thread(work, write=True)
+
+    async def close(self) -> None:
+        def disconnect() -> None:
+            with self._lock:
+                self._disconnect()
+
+        self._reader = None
+        await asyncio.to_thread(disconnect)
+        self._turn = asyncio.Lock()  # the next start may be on another event loop
+
+    def _select(self, db: sqlite3.Connection, keys: Sequence[str]) -> list[str | None]:
+        marks = ",".join("?" * len(keys))
+        rows = db.execute(f"SELECT * FROM records WHERE key IN ({marks})", keys).fetchall()
+        if not rows:
+            return [None] * len(keys)
+        now = self._clock()
+        live = {key: value for key, value, expires in rows if expires is None or expires > now}
+        return [live.get(key) for key in keys]
+
+    async def _in_thread(self, work: Callable[[sqlite3.Connection], T], *, write: bool) -> T:
+        def run() -> T:
+            with self._lock:
+                try:
+                    db = self._connection()
+                    with db:
+                        db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                        return work(db)
+                except (OSError, sqlite3.Error) as error:
+                    self._disconnect()
+                    raise UnavailableError(f"the state file {self._path}: {error}") from None
+
+        # Writers queue here rather than in threads, which tools need too.
+        try:
+            async with asyncio.timeout(_LOCK_WAIT * 2), self._turn:
+                return await asyncio.to_thread(run)
+        except TimeoutError:
+            raise UnavailableError(f"the state file {self._path} is locked") from None
+
+    def _connection(self) -> sqlite3.Connection:
+        if self._inode is None:
+            os.makedirs(os.path.dirname(self._path) or ".", mode=0o700, exist_ok=True)
+            with suppress(FileExistsError):
+                os.close(os.open(self._path, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o600))
+        # A file that vanished is not made anew: an empty one would undo every revocation.
+        inode = os.stat(self._path).st_ino
+        if self._writer is None or inode != self._inode:
+            self._disconnect()
+            self._writer = self._connect(_LOCK_WAIT)
+            self._prepare(self._writer)
+            self._reader = self._connect(0)
+            self._inode = inode
+        return self._writer
+
+    def _connect(self, wait: float) -> sqlite3.Connection:
+        return sqlite3.connect(self._path, wait, isolation_level=None, check_same_thread=False)
+
+    def _prepare(self, db: sqlite3.Connection) -> None:
+        # Workers that start together race to switch the mode, and SQLite does not wait for that.
+        for _ in range(_LOCK_WAIT * 20):
+            try:
+                db.execute("PRAGMA journal_mode = WAL")
+                break
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                    raise
+                time.sleep(0.05)
+        db.execute("PRAGMA synchronous = FULL")
+        if _format_of(db) == 0:
+            with db:
+                db.execute("BEGIN IMMEDIATE")
+                for statement in _TABLES if _format_of(db) == 0 else ():
+                    db.execute(statement)
+        if (found := _format_of(db)) != FORMAT:
+            raise sqlite3.DatabaseError(f"it has format {found}, from a later relayauth; upgrade")
+
+    def _disconnect(self) -> None:
+        # The reader may be in use on the event loop: it closes when its last reference goes.
+        self._reader = None
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+
+def _format_of(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
