@@ -1,0 +1,1 @@
+"""Token to Caller: tenants, keys, userinfo, introspection, claim mapping, cache."""

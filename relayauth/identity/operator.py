@@ -1,0 +1,85 @@
+"""Revocation on an operator's word. No provider is asked, so it works during an outage too."""
+
+import logging
+import time
+from dataclasses import dataclass, field
+
+from relayauth.audit.log import AuditLog
+from relayauth.config.settings import Settings
+from relayauth.errors import RelayAuthError, TokenRejectedError, UnavailableError, did_you_mean
+from relayauth.identity.checks import moment
+from relayauth.identity.claims import name_of
+from relayauth.identity.revocation import Revocations, retention
+from relayauth.identity.token import fingerprint, parse
+from relayauth.state import open_store
+
+logger = logging.getLogger("relayauth")
+
+
+@dataclass(frozen=True)
+class Order:
+    token: str | None = field(repr=False)
+    tenant: str | None
+    jti: str | None
+    subject: str | None
+    client: str | None
+
+
+async def carry_out(settings: Settings, order: Order) -> dict[str, str]:
+    """Returns what was revoked, once the store has it."""
+    store = open_store(settings.state)
+    revocations = Revocations(store, time.time)
+    try:
+        if order.token:
+            done = await _revoke_token(settings, revocations, order.token)
+        else:
+            tenant = _tenant(settings, order.tenant)
+            lasts = retention(settings.tenants[tenant])
+            if order.jti:
+                await revocations.jti(tenant, order.jti, lasts)
+            if order.subject:
+                await revocations.subject(tenant, order.subject, lasts, order.client)
+            named = {"token_id": order.jti, "subject": order.subject, "client": order.client}
+            done = {"tenant": tenant} | {key: value for key, value in named.items() if value}
+    finally:
+        await store.close()
+    audit = AuditLog(settings.audit)
+    try:
+        audit.record("revocation", outcome="revoked", source="command", **done)
+    except UnavailableError as error:
+        logger.warning("the revocation holds, but is not on record: %s", error)
+    audit.close()
+    return done
+
+
+async def _revoke_token(settings: Settings, revocations: Revocations, token: str) -> dict[str, str]:
+    try:
+        parsed = parse(token)
+        expiry = moment(parsed.claims, "exp") if parsed else None
+    except TokenRejectedError as error:
+        raise RelayAuthError(f"nothing is revoked: {error}") from None
+    tenants = settings.tenants.values()
+    if parsed is None and all("jwt" in tenant.verify for tenant in tenants):
+        raise RelayAuthError("nothing is revoked: this is not a JWT, and no tenant takes others")
+    # Nothing says when an opaque token ends, so its record lasts for max_token_age.
+    leeway = max(tenant.leeway for tenant in tenants)
+    lasts = None if expiry is None else max(expiry - time.time(), 0) + leeway + 60
+    name = fingerprint(token, parsed)
+    await revocations.token(name, lasts or max(map(retention, tenants)))
+    claims = parsed.claims if parsed else {}
+    owner = (key for key, one in settings.tenants.items() if claims.get("iss") in one.issuer)
+    done = {
+        "tenant": next(owner, None),
+        "token_id": name_of(claims.get("jti")) or f"sha256:{name[:16]}",
+    }
+    return {key: value for key, value in done.items() if value}
+
+
+def _tenant(settings: Settings, name: str | None) -> str:
+    if name is None and len(settings.tenants) == 1:
+        return next(iter(settings.tenants))
+    if name is None:
+        raise RelayAuthError("there are several tenants; say which with --tenant")
+    if name not in settings.tenants:
+        raise RelayAuthError(f'there is no tenant "{name}"{did_you_mean(name, settings.tenants)}')
+    return name

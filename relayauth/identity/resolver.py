@@ -1,0 +1,159 @@
+"""Token to Caller, with the cache in front and the revocation check behind."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from cachetools import TLRUCache, TTLCache
+
+from relayauth.audit import log
+from relayauth.audit.telemetry import count_lookup
+from relayauth.errors import Reason, TokenRejectedError, UnavailableError
+from relayauth.identity.flight import SingleFlight
+from relayauth.identity.revocation import Revocations, Watch
+from relayauth.identity.tenants import Tenants
+from relayauth.identity.token import Jwt, parse
+from relayauth.identity.verified import Verified
+from relayauth.identity.verifier import TenantVerifier
+from relayauth.state.store import Store
+
+CACHE_SIZE = 10_000
+"""In callers of ordinary size; see `Verified.weight`."""
+_REJECTION_LASTS = 5  # `active: false` can be our own misconfiguration
+_REFRESH_AFTER = 0.75  # of cache_ttl
+_KNOWN_FOR = 3600
+
+Key = tuple[str | None, bytes]
+"""The tenant that X-Tenant names, and the token's SHA-256. Without the header the token alone
+fixes the tenant, so a hit needs no parsing."""
+
+
+class OwnIssuer(Protocol):
+    """An issuer inside this process, whose tokens stand for the users of any tenant."""
+
+    @property
+    def issuer(self) -> str: ...
+
+    async def verify(self, token: Jwt, tenants: Tenants) -> Verified: ...
+
+
+@dataclass(slots=True, eq=False)
+class _Entry:
+    """Outlives `fresh_until`, unused, as proof that the token is no junk."""
+
+    verified: Verified
+    verifier: TenantVerifier
+    watch: Watch
+    claims_mark: list[str | None]
+    refresh_at: float
+    fresh_until: float
+
+
+def _weight(entry: _Entry) -> int:
+    return min(entry.verified.weight, CACHE_SIZE)
+
+
+def _kept_until(_key: Key, entry: _Entry, now: float) -> float:
+    known_until = max(now, entry.fresh_until) + _KNOWN_FOR
+    return min(entry.verified.good_until or known_until, known_until)
+
+
+class Resolver:
+    def __init__(
+        self, store: Store, audit: log.AuditLog | None, clock: Callable[[], float] = time.time
+    ) -> None:
+        self.revocations = Revocations(store, clock)
+        self.own_issuer: OwnIssuer | None = None
+        self._audit = audit
+        self._clock = clock
+        self._good: TLRUCache[Key, _Entry] = TLRUCache(CACHE_SIZE, _kept_until, clock, _weight)
+        # Apart from the good ones, so that junk cannot push them out.
+        self._bad: TTLCache[tuple[Key, Tenants], tuple[Reason, str]] = TTLCache(
+            CACHE_SIZE, _REJECTION_LASTS, clock
+        )
+        self._lookups: SingleFlight[_Entry] = SingleFlight()
+
+    async def resolve(
+        self,
+        tenants: Tenants,
+        token: str,
+        hint: str | None = None,
+        *,
+        request_id: str = "",
+        passed: list[str] | None = None,
+    ) -> Verified:
+        """Raises TokenRejectedError or UnavailableError, and audits all but a plain cache hit."""
+        key = (hint, hashlib.sha256(token.encode(errors="replace")).digest())
+        entry, now = self._good.get(key), self._clock()
+
+        def look_up(mark: list[str | None]) -> asyncio.Task[_Entry]:
+            checks = [] if passed is None else passed
+            return self._lookups.start(
+                (key, tenants), lambda: self._look_up(tenants, key, token, mark, request_id, checks)
+            )
+
+        try:
+            if entry and now < entry.fresh_until and tenants.is_current(entry.verifier):
+                count_lookup(hit=True)
+                if now >= entry.refresh_at:
+                    entry.refresh_at = (now + entry.fresh_until) / 2
+                    look_up(entry.claims_mark)
+            else:
+                count_lookup(hit=False)
+                entry = await asyncio.shield(look_up(entry.claims_mark if entry else []))
+            # A look-up that began before the claims changed may have read the old ones.
+            for _ in range(3):
+                mark = await self.revocations.check(entry.verified, entry.watch)
+                if mark == entry.claims_mark or not any(mark):
+                    return entry.verified
+                entry = await asyncio.shield(look_up(mark))
+            raise UnavailableError("the user's claims keep changing")
+        except (TokenRejectedError, UnavailableError) as error:
+            reason = error.reason if isinstance(error, TokenRejectedError) else "unavailable"
+            verified = entry.verified if entry else None
+            self._record(verified, request_id, outcome="refused", reason=reason, detail=str(error))
+            raise
+
+    def close(self) -> None:
+        self._lookups.cancel()
+
+    async def _look_up(
+        self,
+        tenants: Tenants,
+        key: Key,
+        token: str,
+        mark: list[str | None],
+        request_id: str,
+        passed: list[str],
+    ) -> _Entry:
+        if rejection := self._bad.get((key, tenants)):
+            raise TokenRejectedError(*rejection)
+        started = self._clock()
+        try:
+            parsed = parse(token)
+            if parsed and self.own_issuer and parsed.claims.get("iss") == self.own_issuer.issuer:
+                verified = await self.own_issuer.verify(parsed, tenants)
+                verifier = tenants.named(verified.caller.tenant)
+            else:
+                verifier = tenants.of_token(parsed, key[0])
+                passed.append(f"tenant {verifier.name}")
+                seen = key in self._good
+                verified = await verifier.verify(token, parsed, passed, seen_before=seen)
+        except TokenRejectedError as error:
+            self._good.pop(key, None)
+            self._bad[key, tenants] = (error.reason, str(error))
+            raise
+        self._record(verified, request_id, outcome="accepted")
+        ttl = verifier.tenant.cache_ttl
+        refresh_at, fresh_until = started + ttl * _REFRESH_AFTER, started + ttl
+        entry = _Entry(verified, verifier, Watch.of(verified), mark, refresh_at, fresh_until)
+        self._good[key] = entry
+        return entry
+
+    def _record(self, verified: Verified | None, request_id: str, **fields: object) -> None:
+        if self._audit:
+            who = log.who(verified.caller, verified.token_id) if verified else ""
+            self._audit.record("verification", who, request_id=request_id, **fields)

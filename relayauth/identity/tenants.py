@@ -1,0 +1,71 @@
+"""Which tenant a token belongs to."""
+
+from collections.abc import Callable
+
+from relayauth.config.settings import Settings
+from relayauth.errors import TokenRejectedError
+from relayauth.identity.checks import quoted
+from relayauth.identity.http import HttpClients
+from relayauth.identity.token import Jwt
+from relayauth.identity.verifier import TenantVerifier
+
+
+class Tenants:
+    """The tenants of one version of the settings. A verifier is made on its first use."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        clients: HttpClients,
+        clock: Callable[[], float],
+        previous: "Tenants | None" = None,
+    ) -> None:
+        self.settings = settings
+        self._clients = clients
+        self._clock = clock
+        tenants = settings.tenants
+        self._by_issuer = {issuer: name for name in tenants for issuer in tenants[name].issuer}
+        self._opaque = {name for name, tenant in tenants.items() if "jwt" not in tenant.verify}
+        self._verifiers: dict[str, TenantVerifier] = {}
+        if previous and _same_mapping(previous.settings, settings):
+            # An unchanged tenant keeps its keys and its cached callers across a reload.
+            kept = list(previous._verifiers.items())
+            self._verifiers = {name: one for name, one in kept if one.tenant == tenants.get(name)}
+
+    def named(self, name: str) -> TenantVerifier:
+        if (verifier := self._verifiers.get(name)) is None:
+            verifier = TenantVerifier(self.settings, name, self._clients, self._clock)
+            self._verifiers[name] = verifier
+        return verifier
+
+    def is_current(self, verifier: TenantVerifier) -> bool:
+        return self._verifiers.get(verifier.name) is verifier
+
+    def of_issuer(self, issuer: object) -> TenantVerifier:
+        if isinstance(issuer, str) and issuer in self._by_issuer:
+            return self.named(self._by_issuer[issuer])
+        detail = f"no tenant has the issuer {quoted(issuer)}"
+        spelling = str(issuer)[:-1] if str(issuer).endswith("/") else f"{issuer}/"
+        if spelling in self._by_issuer:
+            detail += "; a configured one differs in the final slash, and they must match exactly"
+        raise TokenRejectedError("issuer", detail)
+
+    def of_token(self, parsed: Jwt | None, hint: str | None) -> TenantVerifier:
+        """The one provider that may see this token. `hint` is the X-Tenant header."""
+        if parsed:
+            return self.of_issuer(parsed.claims.get("iss"))
+        if not self._opaque:
+            raise TokenRejectedError("malformed", "the token is not a JWT, and must be one")
+        if hint is None and len(self._opaque) == 1:
+            (hint,) = self._opaque
+        if hint is None:
+            detail = "several tenants take opaque tokens; name yours in the X-Tenant header"
+            raise TokenRejectedError("issuer", detail)
+        if hint not in self._opaque:
+            raise TokenRejectedError("issuer", "X-Tenant names no tenant that takes opaque tokens")
+        return self.named(hint)
+
+
+def _same_mapping(old: Settings, new: Settings) -> bool:
+    parts = {"resource", "principal", "scopes"}
+    return old.model_dump(include=parts) == new.model_dump(include=parts)

@@ -1,0 +1,65 @@
+"""What can be read from a token before anyone has vouched for it."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import jwt
+from jwt.utils import base64url_decode
+
+from relayauth.config.limits import NESTING, TOKEN_BYTES, nested_too_deep
+from relayauth.errors import TokenRejectedError
+
+Claims = dict[str, Any]
+
+_VISIBLE_ASCII = re.compile(r"[\x21-\x7e]+")
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Jwt:
+    text: str
+    header: Claims
+    claims: Claims
+
+
+def parse(token: str) -> Jwt | None:
+    """The token's parts, unverified; None if it is opaque."""
+    if len(token) > TOKEN_BYTES:
+        raise TokenRejectedError("malformed", "the token is over the limit of 32 KiB")
+    if not _VISIBLE_ASCII.fullmatch(token):
+        raise TokenRejectedError("malformed", "the token is empty, or has spaces or non-ASCII")
+    parts = token.split(".")
+    # A damaged JWT must not pass for an opaque token, which would go to another tenant's
+    # provider. Five parts are an encrypted token, and so opaque to us.
+    if len(parts) in (1, 5) or not any(part.startswith(("eyJ", "eyA", "ewo")) for part in parts):
+        return None
+    return parse_jwt(token)
+
+
+def parse_jwt(text: str) -> Jwt:
+    try:
+        if any(nested_too_deep(base64url_decode(part)) for part in text.split(".")[:2]):
+            raise ValueError(f"its JSON is nested past the limit of {NESTING}")
+        decoded = jwt.decode_complete(text, options={"verify_signature": False})
+    except (jwt.PyJWTError, ValueError) as error:
+        raise TokenRejectedError("malformed", f"not a well-formed JWT: {error}") from None
+    algorithm = decoded["header"].get("alg")
+    if not isinstance(algorithm, str) or algorithm.lower() == "none":
+        raise TokenRejectedError("signature", "the token is not signed")
+    return Jwt(text, decoded["header"], decoded["payload"])
+
+
+def fingerprint(token: str, parsed: Jwt | None) -> str:
+    """What names a token in the state store.
+
+    A JWT's signature is left out: it can be respelt, and an ECDSA one recomputed, without the key.
+    """
+    signed = token.rpartition(".")[0] if parsed else token
+    return hashlib.sha256(signed.encode()).hexdigest()
+
+
+def as_pasted(text: str) -> str:
+    """A token without what comes along when it is copied: quotes, `Bearer`, line breaks."""
+    text = re.sub(r"(?i)^\s*(authorization:)?\s*(bearer\s)?", "", text.strip().strip("\"'"))
+    return "".join(text.split()).strip("\"'")

@@ -1,0 +1,123 @@
+"""The provider's endpoints, and the tokens that it knows."""
+
+import secrets
+import time
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jwt
+from cryptography.hazmat.primitives.asymmetric import ec
+from jwt.algorithms import ECAlgorithm
+
+from relayauth.testing._server import LoopbackServer, Reply, Request
+
+_ABOUT_THE_TOKEN = {
+    "iss",
+    "aud",
+    "exp",
+    "iat",
+    "nbf",
+    "jti",
+    "scope",
+    "client_id",
+    "sid",
+    "resource",
+}
+
+
+class IdentityProvider:
+    """Serves discovery, a key set, userinfo and introspection from the moment it is made.
+
+    It trusts whoever asks, so it is for tests alone. Use it in a `with` block, or call `close`.
+    """
+
+    def __init__(self) -> None:
+        self._key = ec.generate_private_key(ec.SECP256R1())
+        self._kid = secrets.token_hex(4)
+        self._tokens: dict[str, dict[str, Any]] = {}
+        self._users: dict[str, dict[str, Any]] = {}
+        self.requests: Counter[str] = Counter()
+        """How often each path was asked for: `/jwks`, `/userinfo`, `/introspect`."""
+        self._server = LoopbackServer(self._answer)
+        self.issuer: str = self._server.url
+
+    def token(
+        self,
+        subject: str,
+        *,
+        audience: str,
+        scopes: str | Iterable[str] = (),
+        expires_in: float = 3600,
+        opaque: bool = False,
+        **claims: Any,
+    ) -> str:
+        """An access token. Further claims are added to it; one given as None is left out."""
+        now = time.time()
+        standard = {
+            "iss": self.issuer,
+            "sub": subject,
+            "aud": audience,
+            "client_id": "app1",
+            "scope": scopes if isinstance(scopes, str) else " ".join(scopes),
+            "iat": now,
+            "exp": now + expires_in,
+            "jti": secrets.token_hex(8),
+        }
+        claims = {name: value for name, value in (standard | claims).items() if value is not None}
+        token = secrets.token_urlsafe(32) if opaque else self._sign(claims, "at+jwt")
+        self._tokens[token] = claims
+        return token
+
+    def set_claims(self, subject: str, **claims: Any) -> None:
+        """Change what userinfo and introspection say of a user, for tokens already issued too."""
+        self._users.setdefault(subject, {}).update(claims)
+
+    def revoke(self, token: str) -> None:
+        """Userinfo and introspection refuse it from now on. Its signature stays good."""
+        self._tokens.pop(token, None)
+
+    def close(self) -> None:
+        self._server.stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.close()
+
+    def _sign(self, claims: dict[str, Any], kind: str) -> str:
+        return jwt.encode(claims, self._key, "ES256", {"kid": self._kid, "typ": kind})
+
+    def _claims_of(self, token: str) -> dict[str, Any] | None:
+        claims = self._tokens.get(token)
+        if claims is None or claims.get("exp", float("inf")) <= time.time():
+            return None
+        return claims | self._users.get(claims.get("sub", ""), {})
+
+    def _answer(self, request: Request) -> Reply:
+        self.requests[request.path] += 1
+        match request.path:
+            case "/.well-known/openid-configuration":
+                return Reply(200, self._metadata())
+            case "/jwks":
+                key = ECAlgorithm.to_jwk(self._key.public_key(), as_dict=True)
+                return Reply(200, {"keys": [{**key, "kid": self._kid, "use": "sig"}]})
+            case "/userinfo":
+                if claims := self._claims_of(request.authorization.removeprefix("Bearer ")):
+                    return Reply(
+                        200, {k: v for k, v in claims.items() if k not in _ABOUT_THE_TOKEN}
+                    )
+                return Reply(401, {"error": "invalid_token"})
+            case "/introspect":
+                claims = self._claims_of(request.form.get("token", ""))
+                return Reply(200, {**(claims or {}), "active": claims is not None})
+        return Reply(404, {"error": "not_found"})
+
+    def _metadata(self) -> dict[str, Any]:
+        return {
+            "issuer": self.issuer,
+            "jwks_uri": f"{self.issuer}/jwks",
+            "userinfo_endpoint": f"{self.issuer}/userinfo",
+            "introspection_endpoint": f"{self.issuer}/introspect",
+        }
