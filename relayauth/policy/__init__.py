@@ -1,0 +1,1 @@
+"""Caller and request to Decision or Plan. No network, no FastMCP."""

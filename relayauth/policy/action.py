@@ -1,0 +1,131 @@
+"""One action's policies, cut down to those that can matter to a caller."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+
+import cedarpy
+from cedarpy import pst
+
+from relayauth.config.fields import is_scope
+from relayauth.config.model import Component
+from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, walk
+from relayauth.policy.fold import SCOPES
+from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.shapes import Reads, add_read
+from relayauth.policy.sources import Policy
+from relayauth.policy.values import Entity
+
+
+class Slice:
+    """Some policies, parsed for Cedar, and what they read. Cedar's cost grows with the set."""
+
+    def __init__(self, policies: tuple[Policy, ...]) -> None:
+        self.policies = policies
+
+    @cached_property
+    def cedar(self) -> cedarpy.PolicySet:
+        # The action scopes have been matched already, so Cedar needs no action hierarchy for them.
+        trees = {
+            str(index): replace(policy.tree, id=str(index), action=pst.ScopeAny())
+            for index, policy in enumerate(self.policies)
+        }
+        return cedarpy.PolicySet.from_pst(pst.PolicySet(pst.FrozenMap(), pst.FrozenMap(trees), ()))
+
+    @cached_property
+    def reads(self) -> frozenset[Read | Has]:
+        nodes = (node for policy in self.policies for node in walk(policy.condition))
+        return frozenset(node for node in nodes if isinstance(node, Read | Has))
+
+    @cached_property
+    def context(self) -> frozenset[str]:
+        """The parts of the context that are read."""
+        paths = [node.path for node in self.reads if node.path[0] == "context"]
+        if ("context",) in paths:
+            return frozenset({"input", "scopes", "confirmed", "now", "field"})
+        return frozenset(path[1] for path in paths)
+
+    @cached_property
+    def inputs(self) -> Reads | None:
+        """The arguments that are read; None for all of them."""
+        reads: Reads = {}
+        for node in self.reads:
+            if node in (Read(("context",)), Read(("context", "input"))):
+                return None
+            if node.path[:2] == ("context", "input") and node.path[2:]:
+                add_read(reads, node.path[2:], presence_only=isinstance(node, Has))
+        return reads
+
+    @cached_property
+    def scopes(self) -> tuple[str, ...]:
+        """The scopes that the policies name."""
+        return tuple(dict.fromkeys(s for policy in self.policies for s in scopes_in(policy)))
+
+    @cached_property
+    def names_actions(self) -> bool:
+        return any(one.type == "Action" for policy in self.policies for one in policy.entities)
+
+    @cached_property
+    def personal(self) -> bool:
+        """Whether two callers with the same roles and entitlements could get different Plans."""
+        if any(one.type == "User" for policy in self.policies for one in policy.entities):
+            return True
+        nodes = [node for policy in self.policies for node in walk(policy.condition)]
+        memberships = sum(map(_is_plain_membership, nodes))
+        return Read(("principal", "subject")) in self.reads or nodes.count(_PRINCIPAL) > memberships
+
+
+_PRINCIPAL = Read(("principal",))
+
+
+def scopes_in(policy: Policy) -> list[str]:
+    """The literals that a policy holds against `context.scopes`. An argument is never one."""
+    found = []
+    for node in walk(policy.condition):
+        if isinstance(node, Op) and SCOPES in node.args:
+            for other in node.args:
+                found += _possible_values(other)
+    return [value for value in found if isinstance(value, str) and is_scope(value)]
+
+
+def _possible_values(expr: Expr) -> list[object]:
+    if isinstance(expr, Op) and expr.name in ("set", "if"):
+        choices = expr.args[1:] if expr.name == "if" else expr.args
+        return [value for choice in choices for value in _possible_values(choice)]
+    return [expr.value] if isinstance(expr, Const) else []
+
+
+def _is_plain_membership(node: Expr) -> bool:
+    """`principal in` or `is` something written out, which does not depend on who they are."""
+    if not (isinstance(node, Op) and node.name in ("in", "is") and node.args[0] == _PRINCIPAL):
+        return False
+    return not any(isinstance(inner, Read) for inner in walk(node.args[1]))
+
+
+slice_of = lru_cache(maxsize=4096)(Slice)
+
+
+@dataclass(frozen=True, eq=False)
+class Action:
+    """An action on one type of resource."""
+
+    name: str
+    resource_type: str
+    policies: Mapping[str | None, Sequence[Policy]]
+    """By tenant; under None, those for every tenant."""
+    present: Mapping[Path, bool]
+    """Attributes that its requests always or never have."""
+    tags: tuple[str, ...] = ()
+    operation: Operation | None = None
+    declared: Component = field(default_factory=Component)
+    gate: ScopeGroups = ((),)
+    """The scopes that the config asks of a call: those of its method and its own."""
+    fault: str | None = None
+    """Why every call is denied: the operation does not fit its policies or its declaration."""
+
+    @cached_property
+    def lineage(self) -> frozenset[Entity]:
+        return frozenset(Entity("Action", name) for name in (self.name, *self.tags))
+
+    def policies_of(self, tenant: str) -> Iterable[Policy]:
+        return (*self.policies.get(None, ()), *self.policies.get(tenant, ()))

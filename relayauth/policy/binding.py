@@ -1,0 +1,116 @@
+"""Whether a path or a name lies inside what a token and its client are bound to."""
+
+import os
+import re
+import unicodedata
+from typing import Any
+from urllib.parse import unquote
+
+from relayauth.caller import Caller
+from relayauth.config.model import Bind
+from relayauth.config.tenant import Client
+
+Segments = tuple[str, ...]
+
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
+_LONGEST = 4096
+_MOST_DECODINGS = 4
+
+
+def outside_bounds(caller: Caller, client: Client | None, bind: Bind, value: object) -> str | None:
+    """Why the argument is refused; None if it is not."""
+    allowed = [] if caller.resources is None else [list(caller.resources)]
+    denied: list[str] = []
+    if client and client.allowed_resources is not None:
+        allowed.append([one for one in _filled(client.allowed_resources, caller) if one])
+    if client:
+        denied = [one or "/" for one in _filled(client.denied_resources, caller)]
+    if not allowed and not denied:
+        return None
+    values: list[Any] = value if isinstance(value, list) else [value]
+    if not values or not all(isinstance(one, str) and one for one in values):
+        return "is empty or missing, and this token is bound to a resource"
+    for one in values:
+        readings = _readings(one)
+        if readings is None or any(map(_climbs, readings)):
+            return "has .., a control character, or too many layers of encoding"
+        if bind.kind == "name" and any(_normal(text) != _split(text) for text in readings):
+            return "is not a plain name: it has an empty or . segment"
+        follow = bind.kind == "path"
+        for text in readings:
+            if not all(any(_inside(text, b, follow) for b in bounds) for bounds in allowed):
+                return "is outside the resource that this token is bound to"
+            if any(_touches(text, bound, follow) for bound in denied):
+                return "is in a resource that this client may not use"
+    return None
+
+
+def _filled(templates: tuple[str, ...], caller: Caller) -> list[str | None]:
+    """None where the subject could not stand as one segment, and so would move the bound."""
+    readings = _readings(caller.subject) or {"/"}
+    unfit = any("/" in text or text.strip(". ") == "" for text in readings)
+    return [
+        None
+        if unfit and "{subject}" in template
+        else template.replace("{tenant}", caller.tenant).replace("{subject}", caller.subject)
+        for template in templates
+    ]
+
+
+def _readings(text: str) -> set[str] | None:
+    """Every way that a tool might read the text. All of them must be in bounds."""
+    readings = {text}
+    for _ in range(_MOST_DECODINGS):
+        if len(text) > _LONGEST or _UNSAFE.search(text):
+            return None
+        decoded = unquote(text)
+        plain = unicodedata.normalize("NFKC", decoded).replace("\\", "/")
+        if plain == text:
+            return readings
+        readings |= {decoded, plain}
+        text = plain
+    return None
+
+
+def _climbs(text: str) -> bool:
+    """`..` is refused even where it stays inside: after a symbolic link it goes elsewhere."""
+    return any(part.partition(";")[0].rstrip(" ") == ".." for part in text.split("/"))
+
+
+def _split(text: str) -> Segments:
+    return tuple(text.removesuffix("/").split("/"))
+
+
+def _normal(text: str) -> Segments:
+    """An absolute path begins with an empty segment."""
+    parts = tuple(part for part in text.split("/") if part not in ("", "."))
+    return ("", *parts) if text.startswith("/") else parts
+
+
+def _below(text: str, bound: str) -> bool:
+    prefix = _normal(bound)
+    return bool(prefix) and _normal(text)[: len(prefix)] == prefix
+
+
+def _inside(text: str, bound: str, follow_links: bool) -> bool:
+    if not any(_below(text, spelling) for spelling in _readings(bound) or ()):
+        return False
+    if follow_links and text.startswith("/"):
+        real = os.path.realpath(text)
+        return any(_below(real, os.path.realpath(one)) for one in _readings(bound) or ())
+    return True
+
+
+def _touches(text: str, bound: str, follow_links: bool) -> bool:
+    """Case is ignored, as some file systems and code hosts ignore it."""
+    if bound == "/" or text.startswith("/") != bound.startswith("/") or text.startswith("~"):
+        return True  # where it leads cannot be compared with the bound
+    pairs = [(text, bound)]
+    if follow_links and text.startswith("/"):
+        pairs.append((os.path.realpath(text), os.path.realpath(bound)))
+    return any(_below(_folded(one), _folded(other)) for one, other in pairs)
+
+
+def _folded(text: str) -> str:
+    """Windows drops the dots and spaces at the end of a name."""
+    return re.sub(r"(?<=[^/. ])[. ]+(?=/|$)", "", unicodedata.normalize("NFKC", text).casefold())

@@ -1,0 +1,74 @@
+"""Whether rows have the attributes that their type declares."""
+
+import re
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+from relayauth.config.model import Declared, EntityType
+from relayauth.policy.predicate import Row
+from relayauth.policy.values import LONG_MAX, LONG_MIN, UnfitError, converter
+
+_OCTET = "(?:[1-9][0-9]?+(?![0-9])|1[0-9][0-9]|2[0-4][0-9]|25[0-5]|0)"
+_IPV4_LINES = re.compile(
+    rf"(?:{_OCTET}\.{_OCTET}\.{_OCTET}\.{_OCTET}(?:/(?:3[0-2]|[12][0-9]|[0-9]))?+\n)*+"
+)
+
+
+def sound_rows(name: str, entity: EntityType, rows: list[Any]) -> tuple[list[Row], list[str]]:
+    """The rows that fit, and for each one that does not, why. No reason holds a value.
+
+    A whole column is checked at once, in C where possible. Only one that fails that check is
+    gone through row by row.
+    """
+    faults = []
+    if set(map(type, rows)) - {dict}:
+        faults = ["it is not an object" for row in rows if type(row) is not dict]
+        rows = [row for row in rows if type(row) is dict]
+    for field, declared in ((entity.id, Declared(name)), *entity.attributes.items()):
+        if not _plainly_fits(rows, field, declared):
+            convert = converter(declared.name, many=declared.many)
+            verdicts = [_fault(row.get(field), declared, convert) for row in rows]
+            faults += [f'its "{field}" {fault}' for fault in verdicts if fault]
+            rows = [row for row, fault in zip(rows, verdicts, strict=True) if not fault]
+    return rows, faults
+
+
+def _fault(value: object, declared: Declared, convert: Callable[[object], object]) -> str | None:
+    if value is None:
+        return None if declared.optional else "is missing"
+    try:
+        convert(value)
+    except UnfitError as error:
+        return str(error)
+    return None
+
+
+def _plainly_fits(rows: list[Row], field: str, declared: Declared) -> bool:
+    """True only if every value fits; False if one does not, or if it cannot tell quickly."""
+    try:
+        if declared.optional:
+            column = [value for row in rows if (value := row.get(field)) is not None]
+        else:
+            column = list(map(itemgetter(field), rows))
+        if not column or declared.many:
+            return not column
+        if declared.name == "Bool":
+            return set(map(type, column)) == {bool}
+        if declared.name == "Long":
+            return (
+                set(map(type, column)) == {int}
+                and min(column) >= LONG_MIN
+                and max(column) <= LONG_MAX
+            )
+        if declared.is_entity and type(column[0]) is int:
+            return set(map(type, column)) == {int}
+        if declared.name == "ipaddr":
+            text = "\n".join(column) + "\n"
+            return text.count("\n") == len(column) and _IPV4_LINES.fullmatch(text) is not None
+        if declared.name == "String" or declared.is_entity:
+            "".join(column).encode()
+            return True
+    except (KeyError, TypeError, UnicodeError):
+        pass
+    return False

@@ -1,0 +1,261 @@
+"""A Caller under one engine: its Cedar entity, its slices and its Plans, each made once."""
+
+import json
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+from weakref import WeakValueDictionary
+
+import cedarpy
+from cedarpy.pst import FrozenMap
+
+from relayauth.caller import Caller
+from relayauth.policy.action import Action, Slice, slice_of
+from relayauth.policy.engine import Engine
+from relayauth.policy.expression import Path, constants
+from relayauth.policy.fold import ABSENT, Facts
+from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, ScopeGroups
+from relayauth.policy.plan import Plan, Residual
+from relayauth.policy.sources import Policy
+from relayauth.policy.values import Entity, UnfitError, Value, converter, to_json
+
+_MOST_REMEMBERED = 4096
+
+
+@dataclass(eq=False)
+class _Profile:
+    """What callers have in common who differ in nothing but their subject."""
+
+    attributes: dict[str, Value]
+    memory: dict[Hashable, Any] = field(default_factory=dict)
+
+
+_profiles: WeakValueDictionary[Hashable, _Profile] = WeakValueDictionary()
+
+
+def uid(entity: Entity) -> dict[str, str]:
+    return {"type": entity.type, "id": entity.id}
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """Cedar's answer. An evaluation error denies, though Cedar alone would skip that policy."""
+
+    allowed: bool
+    policies: tuple[Policy, ...]
+    error: str | None = None
+
+
+class Standing:
+    def __init__(self, engine: Engine, caller: Caller) -> None:
+        self.engine = engine
+        self.caller = caller
+        settings = engine.settings
+        self.client = settings.tenants[caller.tenant].client(caller.client)
+        self.ceiling = settings.scopes.ceiling(self.client)
+        self.principal = Entity("User", f"{caller.tenant}/{caller.subject}")
+        parents = [Entity("Tenant", caller.tenant)]
+        parents += [Entity("Role", name) for name in caller.roles]
+        parents += [Entity("Group", name) for name in caller.groups]
+        self._parents = frozenset(parents)
+        self.lineage = self._parents | {self.principal}
+        self._is_large = len(parents) + sum(map(len, caller.entitlements.values())) > 250
+        self._entities: cedarpy.Entities | None = None
+        self._slices: dict[Action, Slice] = {}
+        self._memory: dict[Hashable, Any] = {}
+        key = (
+            engine,
+            self._parents,
+            caller.groups_known,
+            caller.client,
+            caller.scopes,
+            tuple((name, *held.items()) for name, held in caller.entitlements.items()),
+            tuple(caller.attributes.items()),
+        )
+        self._profile = _profiles.get(key) or _profiles.setdefault(
+            key, _Profile(self._attributes())
+        )
+
+    def slice(self, action: Action) -> Slice:
+        if (found := self._slices.get(action)) is None:
+            policies: Any = action.policies_of(self.caller.tenant)
+            if not self.caller.groups_known:
+                policies = filter(None, map(self.engine.without_groups, policies))
+            # Cedar tests the principal first, so one that fails there can neither apply nor fail.
+            mine = (
+                one for one in policies if one.principal is None or one.principal in self.lineage
+            )
+            found = _remember(self._slices, action, slice_of(tuple(mine)))
+        return found
+
+    def plan(self, action: Action, *, step_up: bool = True) -> Plan:
+        """The Plan of a call. With `step_up`, scopes that the client may get are left open."""
+        values = {("resource",): self.engine.server} if action.resource_type == "Server" else {}
+        return self._plan(action, values, step_up=step_up)
+
+    def row_plan(self, entity: str, field: str | None = None) -> Plan:
+        """The Plan of `row:view`, or of `field:view` on that field."""
+        action = self.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity)
+        memory = self.memory(action)
+        if (plan := memory.get((action, field))) is None:
+            values = {} if field is None else {("context", "field"): field}
+            parents = entity if self.engine.settings.entities[entity].parents else None
+            plan = self._plan(action, values, step_up=False, unknown_parents=parents)
+            _remember(memory, (action, field), plan)
+        return plan
+
+    def memory(self, action: Action) -> dict[Hashable, Any]:
+        """Where to keep what follows from this action's Plan."""
+        return self._memory if self.slice(action).personal else self._profile.memory
+
+    def sees(self, action: Action) -> bool:
+        """Whether some call of this caller's could be allowed."""
+        if (visible := self._profile.memory.get(action)) is None:
+            memory = self.memory(action)
+            if (visible := memory.get(action)) is None:
+                visible = _remember(memory, action, self._could_use(action))
+        return bool(visible)
+
+    def scopes_wanted(self, action: Action) -> tuple[str, ...]:
+        """The scopes that the policies name, if they allow no call at all without more of them."""
+        if not self.slice(action).scopes:
+            return ()
+        memory, key = self.memory(action), (action, "scopes")
+        if (wanted := memory.get(key)) is None:
+            wanted = ()
+            if not self.plan(action, step_up=False).possible():
+                named = set(constants(self.plan(action).condition))
+                wanted = tuple(scope for scope in self.slice(action).scopes if scope in named)
+            _remember(memory, key, wanted)
+        return wanted
+
+    def reachable(self, groups: ScopeGroups) -> ScopeGroups:
+        """The groups that lie within the client's ceiling."""
+        return tuple(g for g in groups if self.ceiling is None or self.ceiling.issuperset(g))
+
+    def ask(
+        self,
+        action: Action,
+        resource: Entity,
+        context: Mapping[str, Any],
+        row: Mapping[str, Any] | None = None,
+    ) -> Verdict:
+        """Cedar's own decision. `context` and `row` are in Cedar's JSON."""
+        sliced = self.slice(action)
+        added = [] if row is None else [row]
+        if sliced.names_actions:
+            tags = {**self.engine.action_entities, action.name: action.tags}
+            added += [_action_entity(name, parents) for name, parents in tags.items()]
+        entities = self.entities.with_added_json_str(json.dumps(added)) if added else self.entities
+        request = {
+            "principal": uid(self.principal),
+            "action": {"type": "Action", "id": action.name},
+            "resource": uid(resource),
+            "context": json.dumps(context) if context else None,
+        }
+        result = cedarpy.is_authorized(request, sliced.cedar, entities)
+        if errors := result.diagnostics.errors:
+            failed = [
+                one for i, one in enumerate(sliced.policies) if f"policy `{i}`" in str(errors)
+            ]
+            return Verdict(False, tuple(failed), errors[0].split("`: ", 1)[-1])
+        indexes = sorted(map(int, result.diagnostics.reasons))
+        return Verdict(result.allowed, tuple([sliced.policies[index] for index in indexes]))
+
+    @property
+    def entities(self) -> cedarpy.Entities:
+        return self._entities or self.warm()
+
+    def needs_warming(self) -> bool:
+        """Whether making `entities` would take long enough to hold up other requests."""
+        return self._entities is None and self._is_large
+
+    def warm(self) -> cedarpy.Entities:
+        attributes = {**self._profile.attributes, "subject": self.caller.subject}
+        user = {
+            "uid": uid(self.principal),
+            "attrs": {name: to_json(value) for name, value in attributes.items()},
+            "parents": [uid(parent) for parent in self._parents],
+        }
+        self._entities = cedarpy.Entities.from_json_str(
+            json.dumps([user]), release_gil=self._is_large
+        )
+        return self._entities
+
+    def _attributes(self) -> dict[str, Value]:
+        caller, declared = self.caller, self.engine.settings.principal
+        attributes: dict[str, Value] = {"tenant": Entity("Tenant", caller.tenant)}
+        if caller.client is not None:
+            attributes["client"] = caller.client
+        read = self.engine.principal_attributes
+        for name in read.intersection(caller.attributes, declared.attributes):
+            type_ = declared.attributes[name]
+            with suppress(UnfitError):  # as for a claim of the wrong type: it is absent
+                attributes[name] = converter(type_.name, many=type_.many)(caller.attributes[name])
+        for name in read.intersection(declared.entitlements):
+            type_name, held = declared.entitlements[name].entity, caller.entitlements.get(name, {})
+            attributes[name] = FrozenMap(
+                (one, frozenset([Entity(type_name, id_) for id_ in held if one in held[id_]]))
+                for one in declared.entitlements[name].permissions
+            )
+        return attributes
+
+    @cached_property
+    def _facts(self) -> dict[Path, Value]:
+        values: dict[Path, Value] = {
+            ("principal", name): self._profile.attributes.get(name, ABSENT)
+            for name in self.engine.principal_attributes
+        }
+        return values | {
+            ("principal",): self.principal,
+            ("principal", "subject"): self.caller.subject,
+        }
+
+    def _plan(
+        self,
+        action: Action,
+        values: Mapping[Any, Value],
+        *,
+        step_up: bool,
+        unknown_parents: str | None = None,
+    ) -> Plan:
+        me = Entity("Action", action.name)
+        known = {**self._facts, ("action",): me, **values}
+        if not step_up:
+            known["context", "scopes"] = self.caller.scopes
+        lineages = {self.principal: self.lineage, me: action.lineage}
+        for name, tags in self.engine.action_entities.items():
+            lineage = frozenset(Entity("Action", one) for one in (name, *tags))
+            lineages.setdefault(Entity("Action", name), lineage)
+        facts = Facts(
+            values=known,
+            present=action.present,
+            lineages=lineages,
+            resource_type=action.resource_type,
+            unknown_parents=unknown_parents,
+            held=self.caller.scopes,
+            ceiling=self.ceiling,
+        )
+        return Plan.of((Residual(one, one.condition) for one in self.slice(action).policies), facts)
+
+    def _could_use(self, action: Action) -> bool:
+        if not any(policy.permits for policy in self.slice(action).policies):
+            return False
+        step_up = not self.engine.settings.scopes.hide_unscoped
+        held = self.caller.scopes
+        usable = [g for g in self.reachable(action.gate) if step_up or held.issuperset(g)]
+        return bool(usable) and self.plan(action, step_up=step_up).possible()
+
+
+def _remember(memory: dict[Any, Any], key: Hashable, value: Any) -> Any:
+    if len(memory) >= _MOST_REMEMBERED:
+        memory.clear()
+    memory[key] = value
+    return value
+
+
+def _action_entity(name: str, tags: tuple[str, ...]) -> dict[str, Any]:
+    parents = [uid(Entity("Action", tag)) for tag in tags]
+    return {"uid": uid(Entity("Action", name)), "attrs": {}, "parents": parents}
