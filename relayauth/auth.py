@@ -1,0 +1,58 @@
+"""The entry point: a configuration, put in front of a server."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from fastmcp import FastMCP
+
+from relayauth.config.load import read_settings
+from relayauth.config.settings import Settings
+from relayauth.errors import ConfigError, quiet_if_uncaught
+from relayauth.guard.install import Installed, install
+from relayauth.policy.sources import read_policies
+
+Server = TypeVar("Server", bound=FastMCP[Any])
+
+
+class RelayAuth:
+    """Make one with `from_file`."""
+
+    _settings: Settings
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str] = "relayauth.yaml") -> Self:
+        """Raises ConfigError with every fault in the config, and every policy that does not parse.
+
+        The policies are validated against the server's tools when the server starts.
+        """
+        reading = read_settings(Path(path))
+        findings = list(reading.findings)
+        if reading.policies:
+            tenants = reading.settings.tenants if reading.settings else None
+            findings += read_policies(reading.policies, tenants).findings
+        if findings or reading.settings is None:
+            quiet_if_uncaught()
+            raise ConfigError(findings)
+        self = cls()
+        self._settings = reading.settings
+        return self
+
+    def protect(self, server: Server) -> Server:
+        """Put all four layers on the server, for every transport and for tools added later."""
+        protect(server, self._settings)
+        return server
+
+
+def add_remote_tools(server: FastMCP[Any], settings: Settings, installed: Installed | None) -> None:
+    """Without `installed` they are only described, for the commands that contact nobody."""
+
+
+def protect(
+    server: FastMCP[Any], settings: Settings, clock: Callable[[], float] = time.time
+) -> Installed:
+    installed = install(server, settings, clock)
+    add_remote_tools(server, settings, installed)
+    return installed

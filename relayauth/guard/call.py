@@ -1,0 +1,230 @@
+"""The third layer: one call of a tool, read of a resource or get of a prompt."""
+
+import logging
+import time
+from collections.abc import Awaitable
+from typing import Any, NoReturn
+
+from fastmcp.exceptions import FastMCPError, NotFoundError, ValidationError
+from fastmcp.server.middleware import CallNext, MiddlewareContext
+from fastmcp.server.middleware.authorization import _requested_version
+from pydantic import ValidationError as PydanticValidationError
+
+from relayauth.audit.telemetry import count_decision
+from relayauth.config.settings import Kind
+from relayauth.guard import lists, results, shadow
+from relayauth.guard.admission import Admission
+from relayauth.guard.allowances import over_a_limit
+from relayauth.guard.approval import address_in, approved
+from relayauth.guard.arguments import Arguments, arguments_of
+from relayauth.guard.components import DerivesScopes, SafeToShow
+from relayauth.guard.confirmation import INPUT_REQUIRED, Confirmation, NotConfirmedError
+from relayauth.guard.refusal import RefusedError, lacking_scopes
+from relayauth.guard.runtime import Runtime
+from relayauth.guard.trail import Trail, follow
+from relayauth.policy.action import Action
+from relayauth.policy.decision import (
+    OUTCOMES,
+    Allow,
+    Decision,
+    Deny,
+    NeedsConfirmation,
+    NeedsScopes,
+)
+from relayauth.policy.judge import decide, judged_arguments, refusal
+from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.rows import ForbiddenError, WithheldError
+
+logger = logging.getLogger("relayauth")
+
+
+class DeniedError(Exception):
+    """The message is for the caller."""
+
+
+class Call:
+    def __init__(
+        self, runtime: Runtime, admission: Admission, kind: Kind, context: MiddlewareContext[Any]
+    ) -> None:
+        self._runtime = runtime
+        self._admission = admission
+        self._kind = kind
+        self._context = context
+        self._nested = admission.decided
+        self._confirmed = False
+        self._judged: set[str] | None = None
+        self._more_scopes: ScopeGroups = ()
+        self.started = False
+        """Whether the tool has been let run: errors from then on are its own."""
+
+    async def run(self, call_next: CallNext[Any, Any]) -> Any:
+        trail, operation = await self._find()
+        action = self._admission.version.engine.action(operation)
+        arguments = await self._validate(trail, action)
+        confirmation = Confirmation(
+            self._runtime.store, self._admission, self._kind, action, arguments
+        )
+        if self._admission.ticket and not self._nested:
+            await self._confirm(action, confirmation.redeem())
+        decision = self._decide(operation, action, arguments)
+        if isinstance(decision, NeedsConfirmation):
+            self._record(action, decision)
+            if question := await self._ask(action, confirmation):
+                return question
+            decision = self._decide(operation, action, arguments)
+        if not isinstance(decision, Allow):
+            self._refuse(action, decision)
+        await self._count_against_limits(action, decision)
+        self._record(action, decision)
+        result = await self._let_run(action, arguments, call_next)
+        if isinstance(result, INPUT_REQUIRED):
+            return await confirmation.carried_over(result) if self._confirmed else result
+        return await self._filter(action, trail, result) if action.declared.rows else result
+
+    async def _find(self) -> tuple[Trail, Operation]:
+        """Hidden and absent leave by the same line, before arguments or scopes are looked at."""
+        runtime, admission, message = self._runtime, self._admission, self._context.message
+        address, version = address_in(message), _requested_version(message.meta)
+        component, visible = await lists.find(runtime, admission, self._kind, address, version)
+        operation = await runtime.catalog.operation(component) if component else None
+        if component and operation and visible:
+            trail = await follow(runtime.server, address, component)
+            runtime.catalog.on_trail(trail)
+            return trail, operation
+        # The name of something absent is the caller's own text, and a URI holds arguments.
+        absent = address[:128] if self._kind == "tool" else f"{self._kind}:?"
+        name, outcome = (operation.action, "hidden") if operation else (absent, "unknown")
+        admission.record("call", admission.seat.principal, tool=name, outcome=outcome)
+        count_decision(name if operation else "?", outcome, (), time.time_ns())
+        if operation:
+            shadow.compare_hidden(admission, operation)
+        raise NotFoundError(f"Unknown {self._kind}: {address!r}")
+
+    async def _validate(self, trail: Trail, action: Action) -> Arguments:
+        try:
+            arguments = await arguments_of(
+                trail, getattr(self._context.message, "arguments", None) or {}
+            )
+            if isinstance(trail.leaf, DerivesScopes):
+                self._more_scopes = trail.leaf.derived_scopes_for(arguments.raw)
+        except (FastMCPError, PydanticValidationError) as error:
+            self._admission.record("call", tool=action.name, outcome="invalid")
+            raise (
+                error if isinstance(error, FastMCPError) else ValidationError(str(error))
+            ) from None
+        return arguments
+
+    def _decide(self, operation: Operation, action: Action, arguments: Arguments) -> Decision:
+        standing, started = self._admission.seat.standing, time.time_ns()
+        terms: dict[str, Any] = {
+            "confirmed": self._confirmed,
+            "now": self._runtime.clock(),
+            "more_scopes": self._more_scopes,
+        }
+        self._judged = judged_arguments(standing, action)
+        decision = decide(standing, action, arguments.values(self._judged), **terms)
+        policies = [policy.id for policy in decision.policies]
+        count_decision(action.name, OUTCOMES[type(decision)], policies, started)
+        shadow.compare_call(self._admission, operation, arguments, decision, **terms)
+        return decision
+
+    async def _ask(self, action: Action, confirmation: Confirmation) -> Any:
+        admission, context = self._admission, self._context.fastmcp_context
+        if context is None:
+            raise DeniedError(refusal(action))
+        admission.decided = True  # on legacy, the question goes out in this response
+        question = await self._confirm(action, confirmation.ask(context, nested=self._nested))
+        if question is None:
+            # The person may have taken minutes, and the token may have been revoked meanwhile.
+            await self._runtime.admit(admission.token, admission.tenant_hint)
+        return question
+
+    async def _confirm(self, action: Action, step: Awaitable[Any]) -> Any:
+        try:
+            question = await step
+        except NotConfirmedError as error:
+            self._admission.record("confirmation", tool=action.name, outcome=error.outcome)
+            raise DeniedError(str(error)) from None
+        if question is None:
+            self._admission.record("confirmation", tool=action.name, outcome="accepted")
+            self._confirmed = True
+        return question
+
+    def _refuse(self, action: Action, decision: Decision) -> NoReturn:
+        admission = self._admission
+        self._record(action, decision)
+        if isinstance(decision, NeedsScopes):
+            raise RefusedError(
+                lacking_scopes(admission.version.settings, admission.verified, decision.scopes)
+            )
+        if isinstance(decision, Deny) and decision.detail:
+            logger.error(
+                "request %s: %s is denied: %s", admission.request_id, action.name, decision.detail
+            )
+        raise DeniedError(decision.message if isinstance(decision, Deny) else refusal(action))
+
+    async def _count_against_limits(self, action: Action, decision: Allow) -> None:
+        if why := await over_a_limit(self._runtime.store, self._admission, action, decision.scopes):
+            self._record(action, decision, outcome="limited", reason=why)
+            raise DeniedError(why)
+
+    def _record(self, action: Action, decision: Decision, **fields: object) -> None:
+        """Raises UnavailableError if the line cannot be written, and the tool then does not run."""
+        fields.setdefault("outcome", OUTCOMES[type(decision)])
+        match decision:
+            case Deny():
+                fields |= {"reason": decision.message, "detail": decision.detail}
+            case NeedsScopes():
+                fields["needs"] = decision.scopes
+        if self._more_scopes:
+            fields["derived_scopes"] = self._more_scopes
+        self._admission.record(
+            "call",
+            self._admission.seat.principal,
+            tool=action.name,
+            **fields,
+            resource=str(decision.resource),
+            policies=[policy.id for policy in decision.policies],
+            input=decision.inputs,
+            confirmed=self._confirmed,
+        )
+
+    async def _let_run(
+        self, action: Action, arguments: Arguments, call_next: CallNext[Any, Any]
+    ) -> Any:
+        context, component = self._context, arguments.trail.hops[0].component
+        changes: dict[str, Any] = {}
+        if arguments.parameters is None and self._kind != "resource":
+            changes["arguments"] = arguments.raw
+        if component.version is not None:
+            changes["meta"] = {"fastmcp": {"version": component.version}}
+        if changes:
+            context = context.copy(message=context.message.model_copy(update=changes))
+        # The person agreed to every argument, not only to those that a policy reads.
+        approved.set(arguments.approval(None if self._confirmed else self._judged))
+        self._admission.decided = self.started = True
+        try:
+            return await call_next(context)
+        except Exception as error:
+            if not action.declared.rows or isinstance(error, SafeToShow):
+                raise
+            # Its text may quote a row.
+            request = self._admission.request_id
+            logger.error("request %s: %s failed: %s", request, action.name, error)
+            raise DeniedError(
+                f"{action.name} failed; the server's log has request {request}"
+            ) from None
+
+    async def _filter(self, action: Action, trail: Trail, result: Any) -> Any:
+        schema = getattr(trail.hops[0].component, "output_schema", None)
+        self.started = False
+        try:
+            return await results.filtered(
+                self._admission, action, result, schema, self._runtime.clock()
+            )
+        except ForbiddenError:
+            raise DeniedError(refusal(action)) from None
+        except WithheldError:
+            raise DeniedError(
+                f"The result of {action.name} is withheld: it cannot be filtered"
+            ) from None

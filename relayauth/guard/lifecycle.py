@@ -1,0 +1,170 @@
+"""Start-up, reload and shutdown."""
+
+import asyncio
+import logging
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from weakref import WeakSet
+
+from mcp.server.connection import Connection
+from mcp.server.subscriptions import PromptsListChanged, ResourcesListChanged, ToolsListChanged
+
+from relayauth.config.load import load_settings
+from relayauth.config.references import cautions
+from relayauth.config.settings import Settings
+from relayauth.config.text import files_below
+from relayauth.errors import ConfigError, UnavailableError
+from relayauth.guard.runtime import Runtime
+from relayauth.guard.side_doors import side_doors
+from relayauth.guard.version import Version, build_engines
+from relayauth.identity.tenants import Tenants
+
+logger = logging.getLogger("relayauth")
+
+POLL_SECONDS = 1.0
+_SETTLE_SECONDS = 0.2
+_NEEDS_A_RESTART = ("resource", "server", "state", "audit", "upstreams", "consent")
+_SUFFIXES = (".cedar", ".yaml", ".yml", ".graphql", ".gql")
+
+Stamp = list[tuple[object, ...]]
+
+
+class Lifecycle:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._depth = 0
+        self._stamp: Stamp = []
+        self._watcher: asyncio.Task[None] | None = None
+        self.sessions: WeakSet[Connection] = WeakSet()
+        """The legacy sessions to tell when lists change."""
+        self.watched: list[Path] = []
+        """Further files and folders whose change causes a reload."""
+        self.preparers: list[Callable[[Settings], Awaitable[Callable[[], None]]]] = []
+        """Each runs before a reload is compiled, and returns what undoes it if the reload fails."""
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """FastMCP enters a server's lifespan several times; the outermost counts."""
+        self._depth += 1
+        try:
+            if self._depth == 1:
+                await self._start()
+            yield
+        finally:
+            self._depth -= 1
+            if self._depth == 0:
+                if self._watcher:
+                    self._watcher.cancel()
+                await asyncio.shield(self._runtime.close())
+
+    async def reload(self) -> bool:
+        """Take up the files as they are now. If they are broken, say so and change nothing."""
+        runtime, undo = self._runtime, []
+        self._stamp = stamp = await asyncio.to_thread(self._look)
+        try:
+            settings = await asyncio.to_thread(load_settings, runtime.settings.path)
+            _refuse_fixed_changes(runtime.settings, settings)
+            for prepare in self.preparers:
+                undo.append(await prepare(settings))
+            version = await self._compile(settings)
+            if await asyncio.to_thread(self._look) == stamp:  # else it may be half old, half new
+                runtime.audit.record(
+                    "reload", outcome="loaded", policy_version=version.engine.version
+                )
+                runtime.version, undo = version, []
+                await self.announce_changed_lists()
+                return True
+        except Exception as error:
+            logger.error(
+                "the change is not taken up, and the last good version stays:\n%s",
+                error,
+                exc_info=not isinstance(error, ConfigError | UnavailableError),
+            )
+            if isinstance(error, UnavailableError):
+                self._stamp = []  # no fault of the files: try again
+            with suppress(UnavailableError):
+                runtime.audit.record("reload", outcome="failed", detail=str(error))
+        finally:
+            for step in reversed(undo):
+                step()
+        return False
+
+    async def announce_changed_lists(self) -> None:
+        async def tell(session: Connection) -> None:
+            with suppress(Exception):  # a session that is gone or stuck must not stop the rest
+                async with asyncio.timeout(2):
+                    for kind in ("tools", "prompts", "resources"):
+                        await session.notify(f"notifications/{kind}/list_changed", None)
+
+        await asyncio.gather(*map(tell, list(self.sessions)))
+        if bus := self._runtime.server._mcp_server.subscriptions:
+            for event in (ToolsListChanged(), PromptsListChanged(), ResourcesListChanged()):
+                await bus.publish(event)
+
+    async def _start(self) -> None:
+        runtime = self._runtime
+        settings = runtime.settings
+        self._stamp = self._look()
+        version = await self._compile(settings)
+        try:
+            runtime.audit.open()
+        except OSError as error:
+            message = f"the audit log cannot be opened: {error.strerror}"
+            raise ConfigError([settings.finding(("audit",), message)]) from None
+        try:
+            await runtime.store.read("ready")
+        except UnavailableError as error:
+            logger.warning("answering 503 until this is mended: %s", error)
+        runtime.version = version
+        self._watcher = asyncio.create_task(self._watch())
+
+    async def _compile(self, settings: Settings) -> Version:
+        runtime = self._runtime
+        components = await runtime.catalog.components()
+        operations = [await runtime.catalog.operation(one) for one in components]
+        findings = side_doors(runtime.server, settings, components) + cautions(settings)
+        try:
+            engines = await asyncio.to_thread(
+                build_engines, settings, operations, runtime.server.name
+            )
+            findings += engines[0].findings
+        except ConfigError as error:
+            findings += error.findings
+        if faults := [finding for finding in findings if not finding.warning]:
+            raise ConfigError(faults)
+        for finding in findings:
+            logger.warning("%s", finding)
+        previous = runtime.version.tenants if runtime.version else None
+        return Version(*engines, Tenants(settings, runtime.http, runtime.clock, previous))
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(POLL_SECONDS)
+            if (stamp := await asyncio.to_thread(self._look)) != self._stamp:
+                # A file that is being written may lack its forbids; wait until it lies still.
+                await asyncio.sleep(_SETTLE_SECONDS)
+                if await asyncio.to_thread(self._look) == stamp:
+                    await self.reload()
+
+    def _look(self) -> Stamp:
+        """Polled by path, so that a swapped symbolic link shows as any other change does."""
+        settings, stamp = self._runtime.settings, Stamp()
+        places = (settings.path, settings.policies, settings.shadow, settings.tenant_folder)
+        for place in filter(None, (*places, *self.watched)):
+            try:
+                for path in files_below(place, *_SUFFIXES) if place.is_dir() else [place]:
+                    status = os.stat(path)
+                    stamp.append((path, status.st_ino, status.st_size, status.st_ctime_ns))
+            except (OSError, ConfigError) as error:
+                stamp.append((place, str(error)))
+        return stamp
+
+
+def _refuse_fixed_changes(old: Settings, new: Settings) -> None:
+    changed = [k for k in _NEEDS_A_RESTART if getattr(old, k, None) != getattr(new, k, None)]
+    if changed:
+        raise ConfigError(
+            new.finding((key,), f"a change of {key} needs a restart") for key in changed
+        )
