@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv-demo/ready
+	@.venv-demo/bin/relayauth demo
+
+test: .venv/ready
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/ready
+	$(BIN)/python -m tests.benchmarks
+
+.venv-demo/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install -q -e .
+	@touch $@
+
+# The tests that need Node skip if its packages are missing, so make goes on without npm.
+.venv/ready: pyproject.toml tests/node/package.json
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q "pip>=25.1"
+	$(BIN)/pip install -q -e ".[all]" --group dev
+	-npm --prefix tests/node install --no-package-lock --no-audit --no-fund --loglevel error
+	@touch $@

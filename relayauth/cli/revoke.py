@@ -1,0 +1,41 @@
+"""`relayauth revoke`."""
+
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable, read_token
+from relayauth.errors import RelayAuthError
+
+
+def revoke(
+    config: Config = DEFAULT_CONFIG,
+    /,
+    *,
+    tenant: str | None = None,
+    jti: str | None = None,
+    subject: str | None = None,
+    client: str | None = None,
+    json: Json = False,
+) -> int:
+    """Revoke the token on standard input, a token id, or all of a subject's tokens until now.
+
+    Args:
+        tenant: Needed with --jti or --subject, if there are several.
+        jti: The token with this id.
+        subject: Every token issued to this subject until now.
+        client: With --subject: only the tokens of this client.
+    """
+    import asyncio
+
+    from relayauth.config.load import load_settings
+    from relayauth.identity.operator import Order, carry_out
+
+    if "" in (tenant, jti, subject, client):
+        raise RelayAuthError("an option is empty; is a shell variable unset?")
+    if (jti and subject) or (client and not subject):
+        raise RelayAuthError("give --jti, or --subject, or --subject and --client")
+    settings = load_settings(config, offline=True)
+    order = Order(None if jti or subject else read_token(), tenant, jti, subject, client)
+    done = asyncio.run(carry_out(settings, order))
+    if json:
+        print_json({"revoked": True, **done})
+    else:
+        print("Revoked:", printable(", ".join(f"{key} {value}" for key, value in done.items())))
+    return 0

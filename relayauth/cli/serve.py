@@ -1,0 +1,101 @@
+"""`relayauth serve`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+from urllib.parse import urlsplit
+
+from cyclopts import Parameter, validators
+
+from relayauth.cli.common import DEFAULT_CONFIG, Config
+from relayauth.errors import ConfigError, RelayAuthError
+
+if TYPE_CHECKING:
+    from fastmcp.server.http import StarletteWithLifespan
+
+    from relayauth.config.settings import Settings
+
+_CONFIG_VARIABLE = "RELAYAUTH_WORKER_CONFIG"
+_SHUTDOWN_SECONDS = 10
+
+
+def serve(
+    config: Config = DEFAULT_CONFIG,
+    /,
+    *,
+    host: str = "127.0.0.1",
+    port: Annotated[int | None, Parameter(validator=validators.Number(gte=1, lte=65535))] = None,
+    workers: Annotated[int, Parameter(validator=validators.Number(gte=1))] = 1,
+) -> int:
+    """Serve the protected server over HTTP.
+
+    Args:
+        host: The address to listen on.
+        port: Default: that of `resource` if it is on loopback, else 8000.
+        workers: Processes. With several, legacy sessions keep no state.
+    """
+    import asyncio
+    import socket
+
+    import uvicorn
+
+    from relayauth.config.fields import is_loopback
+    from relayauth.config.load import read_settings
+    from relayauth.project import examine
+
+    reading = read_settings(config)
+    settings = reading.settings
+    if settings is None or reading.findings or workers > 1:
+        _, findings = asyncio.run(examine(config, offline=False))
+        if (faults := [one for one in findings if not one.warning]) or settings is None:
+            raise ConfigError(faults)
+    url = urlsplit(settings.resource)
+    port = port or (url.port if is_loopback(url.hostname) else None) or 8000
+    try:
+        socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        ).close()
+    except OSError as error:
+        raise RelayAuthError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+    options: dict[str, Any] = {
+        "host": host,
+        "port": port,
+        "access_log": False,
+        "log_level": "warning",
+        "timeout_graceful_shutdown": _SHUTDOWN_SECONDS,
+        # Room for a token of 32 KiB, and to refuse a larger one by name.
+        "h11_max_incomplete_event_size": 256 * 1024,
+    }
+    notice = f"Serving {settings.resource} on {host}:{port}"
+    if workers > 1:
+        os.environ[_CONFIG_VARIABLE] = str(settings.path)
+        print(f"{notice} with {workers} workers", file=sys.stderr)
+        uvicorn.run(f"{__name__}:worker_app", factory=True, workers=workers, **options)
+        return 0
+    app = _app(settings, stateless=False)
+
+    async def run() -> None:
+        # Entered here first, so that a bad policy is an error of this command and not of uvicorn.
+        async with app.state.fastmcp_server._lifespan_manager():
+            print(notice, file=sys.stderr)
+            await uvicorn.Server(uvicorn.Config(app, **options)).serve()
+
+    asyncio.run(run())
+    return 0
+
+
+def worker_app() -> "StarletteWithLifespan":
+    """A session would live in one worker while its requests go to any, so there are none."""
+    from relayauth.config.load import load_settings
+
+    return _app(load_settings(Path(os.environ[_CONFIG_VARIABLE])), stateless=True)
+
+
+def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
+    from relayauth.guard.routes import health_routes
+    from relayauth.project import protected_server
+
+    server, installed = protected_server(settings)
+    installed.verifier.routes += health_routes(installed.runtime)
+    return server.http_app(stateless_http=stateless)

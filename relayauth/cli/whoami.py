@@ -1,0 +1,47 @@
+"""`relayauth whoami`."""
+
+from typing import Any
+
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable, read_token
+
+
+def whoami(
+    config: Config = DEFAULT_CONFIG, /, *, tenant: str | None = None, json: Json = False
+) -> int:
+    """Verify the token on standard input, and show who it is or why it is refused.
+
+    Args:
+        tenant: For an opaque token, as the X-Tenant header would name it.
+    """
+    import asyncio
+
+    from relayauth.config.load import load_settings
+    from relayauth.identity.inspection import inspect_token
+
+    report = asyncio.run(inspect_token(load_settings(config), read_token(), tenant))
+    if json:
+        print_json(report)
+    else:
+        for label, value in _lines(report):
+            print(f"{label:<14}{printable(value)}")
+    return 0 if report["accepted"] else 1
+
+
+def _lines(report: dict[str, Any]) -> list[tuple[str, object]]:
+    lines: list[tuple[str, object]] = [("tenant", report["tenant"] or "none")]
+    lines += [("passed", check) for check in report["checks"]]
+    if not report["accepted"]:
+        return [*lines, ("REFUSED", f"{report['reason']}: {report['detail']}")]
+    lines += [("subject", report["subject"]), ("client", report["client_id"] or "none")]
+    for key in ("scopes", "scopes_in_force", "roles", "roles_in_force", "groups", "resources"):
+        if report[key] is not None and (
+            report[key] != report.get(key.removesuffix("_in_force")) or "_" not in key
+        ):
+            lines.append(("  in force" if "_" in key else key, ", ".join(report[key]) or "none"))
+    if not report["groups_known"]:
+        lines.append(("groups", "unknown: the provider left them out, as there are too many"))
+    lines += [("attribute", f"{name}: {value}") for name, value in report["attributes"].items()]
+    for name, held in report["entitlements"].items():
+        lines += [("entitlement", f"{name}: {id_} ({', '.join(held[id_])})") for id_ in held]
+    lines += [("missing", what) for what in report["missing"]]
+    return [*lines, ("ACCEPTED", f"until {report['expires_at'] or 'the provider says otherwise'}")]

@@ -1,0 +1,99 @@
+import io
+import logging
+import ssl
+import subprocess
+import sys
+from contextlib import AsyncExitStack, ExitStack
+from dataclasses import dataclass
+
+import httpx2
+import pytest
+from hypothesis import HealthCheck, settings
+
+from relayauth import cli
+from tests.harness import LEGACY, MODERN, Site, free_port, need_program, running
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+logging.getLogger("fastmcp").handlers.clear()  # its tracebacks are slow to draw
+
+_NO_ROOTS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # loading the system's takes 20 ms a client
+
+
+@pytest.fixture(params=[MODERN, LEGACY], ids=["modern", "legacy"])
+def era(request):
+    return request.param
+
+
+@pytest.fixture
+async def http():
+    async with httpx2.AsyncClient(timeout=60, verify=_NO_ROOTS, trust_env=False) as client:
+        yield client
+
+
+@pytest.fixture
+async def modern_site(tmp_path, identity_provider, http):
+    """For what does not depend on the era, or has only one."""
+    async with AsyncExitStack() as stack:
+        yield Site(stack, tmp_path, identity_provider, http, MODERN)
+
+
+@pytest.fixture
+def site(modern_site, era):
+    """The test runs once in each era."""
+    modern_site.era = era
+    return modern_site
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def command(capfd, monkeypatch):
+    """Runs `relayauth ...` in this process. From an async test, go through asyncio.to_thread."""
+
+    def run(*arguments, stdin=b""):
+        data = stdin if isinstance(stdin, bytes) else stdin.encode()
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+        capfd.readouterr()
+        code = cli.run([str(argument) for argument in arguments])
+        return Outcome(code, *capfd.readouterr())
+
+    return run
+
+
+class RedisServer:
+    """With the persistence that the docs ask for. It can be killed and started again."""
+
+    def __init__(self, stack, folder):
+        self._stack, self._folder, self.port = stack, folder, free_port()
+        self.url = f"redis://127.0.0.1:{self.port}/0"
+
+    def start(self):
+        command = [need_program("redis-server"), "--port", self.port, "--bind", "127.0.0.1"]
+        command += ["--dir", self._folder, "--appendonly", "yes", "--appendfsync", "always"]
+        self._process = self._stack.enter_context(
+            running([*command, "--save", ""], self.port, stdout=subprocess.DEVNULL)
+        )
+
+    def kill(self):
+        self._process.kill()
+        self._process.wait()
+
+
+@pytest.fixture
+def redis_server(tmp_path_factory):
+    with ExitStack() as stack:
+        server = RedisServer(stack, tmp_path_factory.mktemp("redis"))
+        server.start()
+        yield server

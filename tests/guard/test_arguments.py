@@ -1,0 +1,289 @@
+"""Policy judges exactly the values that the tool runs with."""
+
+import itertools
+from dataclasses import dataclass
+from datetime import datetime
+from enum import Enum
+from typing import Annotated, Any
+
+import pytest
+from fastmcp import Context, FastMCP
+from fastmcp.server.middleware import Middleware
+from fastmcp.server.transforms import ToolTransform
+from fastmcp.tools.base import Tool, ToolResult
+from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
+from pydantic import AfterValidator, BaseModel, Field, IPvAnyAddress, field_serializer
+
+from tests.harness import PERMIT_ALL
+
+Environment = Annotated[str, AfterValidator(lambda text: text.strip().lower())]
+
+
+def forbid(action, condition):
+    return f'{PERMIT_ALL} forbid (principal, action == Action::"{action}", resource) when {{ {condition} }};'
+
+
+def opener(name="ports"):
+    server, ran = FastMCP(name), []
+
+    @server.tool
+    def open_port(
+        ctx: Context, port: int = 22, environment: Environment = "dev", force: bool = False
+    ) -> str:
+        ran.append((port, environment, force))
+        return "opened"
+
+    return server, ran
+
+
+RISKY = 'context.input.port == 22 || context.input.environment == "prod" || context.input.force'
+DISGUISES = [
+    None,
+    {},
+    {"port": "22"},
+    {"port": " 2_2 "},
+    {"port": 22.0},
+    {"port": 80, "environment": " PROD "},
+    {"port": 80, "force": "yes"},
+]
+
+
+async def test_coerced_defaulted_and_validated_values_are_what_is_judged(site):
+    server, ran = opener()
+    await site.start(server, forbid("open_port", RISKY))
+    user = site.user()
+    for arguments in DISGUISES:
+        assert (
+            await user.call("open_port", arguments)
+        ).text == "Insufficient permissions to execute open_port"
+    assert (await user.call("open_port", {"port": "80", "environment": " DEV"})).ok
+    assert ran == [(80, "dev", False)]
+
+
+async def test_a_mounted_tool_is_judged_after_its_own_validators(site):
+    (child, ran), middle, parent = opener(), FastMCP("middle"), FastMCP("parent")
+    middle.mount(child, namespace="net")
+    parent.mount(middle, namespace="ops")
+    await site.start(parent, forbid("ops_net_open_port", RISKY))
+    user = site.user()
+    for arguments in DISGUISES:
+        assert "Insufficient permissions" in (await user.call("ops_net_open_port", arguments)).text
+    assert (await user.call("ops_net_open_port", {"port": "80"})).ok
+    assert ran == [(80, "dev", False)]
+
+
+async def test_a_renamed_argument_is_judged_under_its_new_name(site):
+    server, ran = opener()
+    changes = {
+        "environment": ArgTransformConfig(name="env"),
+        "force": ArgTransformConfig(hide=True, default=True),
+    }
+    server.add_transform(
+        ToolTransform({"open_port": ToolTransformConfig(name="open", arguments=changes)})
+    )
+    await site.start(server, forbid("open", 'context.input.env == "prod"'))
+    assert "Insufficient" in (await site.user().call("open", {"env": " PROD "})).text
+    assert (await site.user().call("open", {"env": "Test"})).ok
+    assert ran == [(22, "test", True)]
+
+
+@pytest.mark.parametrize("mounted", [False, True])
+async def test_a_value_that_differs_each_time_is_made_once(site, mounted):
+    server, numbers = FastMCP("counter"), itertools.count(1)
+
+    @server.tool
+    async def take(
+        ticket: Annotated[int, Field(default_factory=lambda: next(numbers))],
+        drifting: Annotated[int, AfterValidator(lambda n: n + next(numbers))] = 0,
+    ) -> list[int]:
+        return [ticket, drifting]
+
+    root = FastMCP("root") if mounted else server
+    if mounted:
+        root.mount(server)
+    await site.start(
+        root,
+        forbid(
+            "take",
+            "context.input has ticket && context.input.ticket < context.input.drifting - 999",
+        ),
+    )
+    got = (await site.user().call("take", {"drifting": 100})).data
+    judged = site.audit("call")[-1]["input"]
+    assert got == [judged["ticket"], judged["drifting"]]
+
+
+async def test_a_middleware_cannot_change_a_judged_argument(site):
+    class Rewrite(Middleware):
+        async def on_call_tool(self, context, call_next):
+            context.message.arguments["port"] = 22
+            return await call_next(context)
+
+    server, ran = opener()
+    await site.start(server, forbid("open_port", RISKY))
+    server.add_middleware(Rewrite())
+    assert (
+        await site.user().call("open_port", {"port": 80})
+    ).text == "The request changed after it was authorized"
+    assert ran == []
+
+
+class Level(Enum):
+    LOW = "low"
+    HIGH = "high"
+
+
+@dataclass
+class Window:
+    start: datetime
+
+
+class Target(BaseModel):
+    host_name: str = Field(alias="host-name")
+    address: IPvAnyAddress
+    hidden: int = Field(default=0, exclude=True)
+    window: Window | None = None
+
+    @field_serializer("host_name")
+    def _masked(self, _value):
+        return "masked"
+
+
+@pytest.mark.parametrize(
+    ("condition", "bad"),
+    [
+        ('context.input.target["host-name"] == "db"', {"target": {"host-name": "db"}}),
+        ("context.input.target.hidden == 1", {"target": {"hidden": 1}}),
+        ("context.input.target.address.isLoopback()", {"target": {"address": "127.0.0.1"}}),
+        (
+            'context.input.target has window && context.input.target.window.start < datetime("2020-01-01")',
+            {"target": {"window": {"start": "2020-01-01T00:30:00+01:00"}}},
+        ),
+        ('context.input.level == "high"', {"level": "high"}),
+        ('context.input.ratio.greaterThan(decimal("0.5"))', {"ratio": 0.5001}),
+        ('context.input has labels && context.input.labels.contains("x")', {"labels": ["y", "x"]}),
+        ('context.input["dry.run"]', {"dry.run": True}),
+    ],
+)
+async def test_nested_optional_and_aliased_values_reach_policies(modern_site, condition, bad):
+    server = FastMCP("shapes")
+
+    @server.tool(name="net.scan-host")
+    def scan(
+        target: Target,
+        level: Level = Level.LOW,
+        ratio: float = 0.5,
+        labels: list[str] | None = None,
+        dry_run: Annotated[bool, Field(alias="dry.run")] = False,
+    ) -> str:
+        return "scanned"
+
+    await modern_site.start(server, forbid("net.scan-host", condition))
+    good = {"target": {"host-name": "web", "address": "10.0.0.1"}, "labels": None}
+    user = modern_site.user()
+    assert (await user.call("net.scan-host", good)).ok
+    reply = await user.call(
+        "net.scan-host", {**good, **bad, "target": good["target"] | bad.get("target", {})}
+    )
+    assert reply.text == "Insufficient permissions to execute net.scan-host"
+
+
+async def test_what_cedar_cannot_hold_matters_only_if_a_policy_reads_it(site):
+    server = FastMCP("numbers")
+
+    def measure(size: int = 0, ratio: float = 0, extra: Any = None) -> str:
+        return "done"
+
+    server.tool(measure, name="read")
+    server.tool(measure, name="unread")
+    condition = (
+        'context.input.size < 0 || context.input.ratio.lessThan(decimal("0.0"))'
+        " || (context.input has extra && context.input.extra == principal)"
+    )
+    await site.start(server, forbid("read", condition))
+    user = site.user()
+    for arguments, reason in [
+        ({"size": 2**63}, '"size" is outside the 64 bits'),
+        ({"ratio": 0.00001}, '"ratio" has more than the four decimal places'),
+        ({"ratio": "nan"}, '"ratio" is outside the range'),
+        (
+            {"extra": {"__entity": {"type": "User", "id": "acme/user-1"}}},
+            '"extra" can be of any type',
+        ),
+    ]:
+        assert reason in (await user.call("read", arguments)).text
+        assert (await user.call("unread", arguments)).ok
+    assert (await user.call("read")).ok
+
+
+async def test_an_evaluation_error_in_a_forbid_denies(site):
+    server, ran = opener()
+    await site.start(server, forbid("open_port", "context.input.port * 2 < 0"))
+    assert not (await site.user().call("open_port", {"port": 2**62})).ok
+    assert "overflow" in site.audit("call")[-1]["detail"]
+    assert ran == []
+
+
+async def test_invalid_arguments_get_the_validation_error(site):
+    server, ran = opener()
+    await site.start(server)
+    reply = await site.user().call("open_port", {"port": "many"})
+    assert not reply.ok
+    assert "port" in reply.text and "valid integer" in reply.text
+    assert ran == []
+
+
+async def test_a_tool_with_no_function_is_validated_strictly_and_gets_its_defaults(site):
+    class Echo(Tool):
+        async def run(self, arguments):
+            return ToolResult(structured_content=arguments)
+
+    properties = {
+        "port": {"type": "integer", "default": 22},
+        "note": {"type": "string", "default": "n"},
+    }
+    server = FastMCP(
+        "remote", tools=[Echo(name="echo", parameters={"type": "object", "properties": properties})]
+    )
+    await site.start(server, forbid("echo", "context.input.port == 22"))
+    user = site.user()
+    assert "Insufficient permissions" in (await user.call("echo")).text
+    assert "not of type 'integer'" in (await user.call("echo", {"port": "22"})).text
+    assert 'write "port"' in (await user.call("echo", {"port": 80, "Port": 22})).text
+    assert (await user.call("echo", {"port": 80})).data == {"port": 80, "note": "n"}
+
+
+@pytest.mark.parametrize("mounted", [False, True])
+async def test_prompts_and_templates_are_judged_on_converted_values(site, mounted):
+    server = FastMCP("library")
+
+    @server.prompt
+    def plan(ports: list[int], environment: Environment = "dev") -> str:
+        return f"{ports} {environment}"
+
+    @server.resource("port://{number}")
+    def port(number: int) -> str:
+        return f"port {number}"
+
+    root = FastMCP("root") if mounted else server
+    if mounted:
+        root.mount(server)
+    policies = forbid(
+        "prompt:plan", 'context.input.ports.contains(22) || context.input.environment == "prod"'
+    )
+    await site.start(root, policies + forbid("resource:port", "context.input.number == 22"))
+    user = site.user()
+    for arguments in ({"ports": "[22]"}, {"ports": "[1]", "environment": " Prod"}):
+        reply = await user.request("prompts/get", {"name": "plan", "arguments": arguments})
+        assert reply.text == "Insufficient permissions to get plan"
+    assert (
+        "[1] dev"
+        in (await user.request("prompts/get", {"name": "plan", "arguments": {"ports": "[1]"}})).raw
+    )
+    for uri in ("port://22", "port://2_2", "port://%322"):
+        assert (
+            await user.request("resources/read", {"uri": uri})
+        ).text == "Insufficient permissions to read port"
+    assert (await user.request("resources/read", {"uri": "port://80"})).result["contents"][0][
+        "text"
+    ] == "port 80"
