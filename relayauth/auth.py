@@ -48,6 +48,10 @@ class RelayAuth:
 
 def add_remote_tools(server: FastMCP[Any], settings: Settings, installed: Installed | None) -> None:
     """Without `installed` they are only described, for the commands that contact nobody."""
+    if settings.has_remote_tools:
+        from relayauth import gateway
+
+        gateway.attach(server, settings, installed)
 
 
 def protect(
@@ -55,4 +59,8 @@ def protect(
 ) -> Installed:
     installed = install(server, settings, clock)
     add_remote_tools(server, settings, installed)
+    if settings.consent:
+        from relayauth import consent
+
+        consent.attach(installed)
     return installed

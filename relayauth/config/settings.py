@@ -7,8 +7,10 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo
 
+from relayauth.config.consent import Consent
 from relayauth.config.document import Document, Key
 from relayauth.config.fields import Identifier, Location, Many, Section, Text, Url, beside_the_file
+from relayauth.config.gateway import GraphQL, Upstream
 from relayauth.config.model import Component, EntityType, Principal
 from relayauth.config.scopes import Scopes
 from relayauth.config.tenant import Tenant
@@ -77,6 +79,11 @@ class Settings(Section):
     tools: dict[str, Component] = Field(default={}, description="By name.")
     resources: dict[str, Component] = Field(default={}, description="By name; templates too.")
     prompts: dict[str, Component] = Field(default={}, description="By name.")
+    upstreams: dict[str, Upstream] = Field(
+        default={}, description="MCP servers to protect, each by the prefix of its tools."
+    )
+    graphql: GraphQL | None = Field(default=None, description="A GraphQL API to offer as tools.")
+    consent: Consent | None = Field(default=None, description="Turns the consent server on.")
 
     _path: Path = PrivateAttr(default=Path("relayauth.yaml"))
     _document: Document = PrivateAttr(default_factory=lambda: Document("relayauth.yaml"))
@@ -114,11 +121,12 @@ class Settings(Section):
 
     @property
     def has_remote_tools(self) -> bool:
-        return False
+        return bool(self.upstreams or self.graphql)
 
     def may_appear_later(self, name: str) -> bool:
         """Whether a tool of this name could come from an upstream that has not listed it yet."""
-        return False
+        bare = name.removeprefix("prompt:").removeprefix("resource:")
+        return any(bare.startswith(f"{prefix}_") for prefix in self.upstreams)
 
     def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
         """A finding at that key, in whichever file holds it."""
