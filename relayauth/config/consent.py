@@ -1,0 +1,159 @@
+"""Settings for the consent server."""
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, SecretStr
+
+from relayauth.config.document import Key
+from relayauth.config.fields import Duration, Many, Scope, Section, Text, safe_url
+from relayauth.config.tenant import Client, Tenant
+from relayauth.errors import did_you_mean
+
+REGISTERED = "registered-"
+"""How the id of a dynamically registered client begins."""
+
+_RUN_BY_THE_BROWSER = ("javascript", "data", "vbscript", "file", "blob", "about")
+_OUR_PARAMETERS = (
+    "client_id",
+    "code_challenge",
+    "code_challenge_method",
+    "nonce",
+    "redirect_uri",
+    "response_mode",
+    "response_type",
+    "state",
+)
+
+
+def redirect_uri(uri: str) -> str:
+    """The URI unchanged, if a code may be sent to it."""
+    scheme = urlsplit(uri).scheme
+    if scheme in ("http", "https"):
+        return safe_url(uri)
+    if not scheme or scheme in _RUN_BY_THE_BROWSER or re.search(r'[^\x21-\x7e]|["\\#]', uri):
+        raise ValueError(
+            f"{uri!r} cannot be a redirect URI; use https, http on loopback, or an app's own "
+            "scheme, with no fragment"
+        )
+    return uri
+
+
+def _long_enough(key: SecretStr) -> SecretStr:
+    if len(key) < 32:
+        raise ValueError("needs at least 32 characters; make one with: openssl rand -hex 32")
+    return key
+
+
+def _parameters(given: dict[str, str]) -> dict[str, str]:
+    if taken := sorted(given.keys() & _OUR_PARAMETERS):
+        raise ValueError(f"{taken[0]} is set by relayauth, and cannot be given here")
+    if "openid" not in given.get("scope", "openid").split():
+        raise ValueError("scope must include openid")
+    return given
+
+
+def _bounds(templates: tuple[str, ...]) -> tuple[str, ...]:
+    """Held to the same rules as a configured client's."""
+    for template in templates:
+        try:
+            Client(denied_resources=(template,))
+        except ValueError:
+            raise ValueError(
+                f'"{template}" has *, .., or a placeholder other than {{subject}} and {{tenant}}'
+            ) from None
+    return templates
+
+
+class Registration(Section):
+    """Dynamic client registration (RFC 7591), and the ceiling of every client that uses it."""
+
+    max_scopes: Many[Scope] = Field(description="Other scopes are never shown or issued.")
+    allowed_resources: Annotated[Many[Text], AfterValidator(_bounds)] | None = Field(
+        default=None, description="As for a tenant's client."
+    )
+    denied_resources: Annotated[Many[Text], AfterValidator(_bounds)] = Field(
+        default=(), description="As for a tenant's client."
+    )
+    redirect_uris: Many[Annotated[Text, AfterValidator(redirect_uri)]] = Field(
+        default=(), description="What a client may register, beside any address on loopback."
+    )
+    tenants: Many[Text] | None = Field(
+        default=None,
+        description="Whose people may use such clients. Default: all, whatever their `clients`.",
+    )
+
+    @cached_property
+    def ceiling(self) -> Client:
+        return Client(
+            max_scopes=self.max_scopes,
+            allowed_resources=self.allowed_resources,
+            denied_resources=self.denied_resources,
+        )
+
+
+class Consent(Section):
+    """The authorization server, at the origin of `resource`, under `/oauth/`."""
+
+    access_token_ttl: Duration = Field(
+        default=900, ge=10, le=86400, description="How long an access token lasts."
+    )
+    refresh_token_ttl: Duration = Field(
+        default=86400,
+        description="How long a grant can be refreshed, from the sign-in. 0 issues no such token.",
+    )
+    key_rotation: Duration = Field(
+        default=30 * 86400, ge=3600, description="How long one key signs before the next is made."
+    )
+    encryption_key: Many[Annotated[SecretStr, AfterValidator(_long_enough)]] = Field(
+        default=(),
+        description="Encrypts signing keys and grants in `state`: the first writes, all read. "
+        "Default: a key that is kept in `state` itself.",
+    )
+    sign_in: dict[str, Annotated[dict[str, Text], AfterValidator(_parameters)]] = Field(
+        default={},
+        description="By tenant, parameters for its provider's sign-in, such as `scope` (default: "
+        "`openid profile offline_access`), `prompt` or `audience`.",
+    )
+    registration: Registration | None = Field(
+        default=None, description="Lets clients register themselves."
+    )
+
+    def registered(self, tenant: str, client: str | None) -> Client | None:
+        """The ceiling of a dynamically registered client, if the tenant takes such clients."""
+        terms = self.registration
+        if terms is None or not (client or "").startswith(REGISTERED):
+            return None
+        return terms.ceiling if terms.tenants is None or tenant in terms.tenants else None
+
+    def faults(self, tenants: Mapping[str, Tenant], origin: str) -> Iterator[tuple[Key, str]]:
+        """What does not fit between this section and the tenants."""
+        named: list[tuple[Key, str]] = [(("sign_in", name), name) for name in self.sign_in]
+        if self.registration:
+            named += [(("registration", "tenants"), n) for n in self.registration.tenants or ()]
+        for key, name in named:
+            if name not in tenants:
+                yield ("consent", *key), f'there is no tenant "{name}"{did_you_mean(name, tenants)}'
+        for name, tenant in tenants.items():
+            if origin in tenant.issuer:
+                yield ("tenants", name, "issuer"), f"{origin} is the consent server's own issuer"
+            for id_, client in (tenant.clients or {}).items():
+                for text in _client_faults(id_, client, tenant):
+                    yield ("tenants", name, "clients", id_), text
+
+
+def _client_faults(id_: str, client: Client, tenant: Tenant) -> Iterator[str]:
+    if id_.startswith(REGISTERED):
+        yield f'ids that begin with "{REGISTERED}" are kept for dynamic registration'
+    if client.secret is not None and not client.secret:
+        yield "secret is empty; leave it out for a public client"
+    if client.redirect_uris and not tenant.client_id:
+        yield "redirect_uris needs the tenant's client_id, with which people are signed in"
+    for uri in client.redirect_uris:
+        try:
+            redirect_uri(uri)
+        except ValueError as error:
+            yield f"redirect_uris: {error}"
