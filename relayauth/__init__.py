@@ -8,12 +8,24 @@ from relayauth.errors import ConfigError, RelayAuthError
 
 if TYPE_CHECKING:
     from relayauth.auth import RelayAuth
+    from relayauth.gateway.tokens import downstream_token
     from relayauth.guard.admission import current_caller
 
-__all__ = ["Caller", "ConfigError", "RelayAuth", "RelayAuthError", "current_caller"]
+__all__ = [
+    "Caller",
+    "ConfigError",
+    "RelayAuth",
+    "RelayAuthError",
+    "current_caller",
+    "downstream_token",
+]
 
 # Loaded on first use: FastMCP takes a second to import, and `relayauth --help` has no need of it.
-_HOMES = {"RelayAuth": "relayauth.auth", "current_caller": "relayauth.guard.admission"}
+_HOMES = {
+    "RelayAuth": "relayauth.auth",
+    "current_caller": "relayauth.guard.admission",
+    "downstream_token": "relayauth.gateway.tokens",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -1,0 +1,153 @@
+"""Settings for tools that come from elsewhere."""
+
+import re
+import shlex
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+
+from relayauth.config.fields import Duration, Location, Many, Scope, Section, Text, Url
+
+Grant = Literal["client_credentials", "token_exchange", "on_behalf_of"]
+
+_OUR_HEADERS = re.compile(r"accept|content-(type|length)|transfer-encoding|mcp-.*", re.IGNORECASE)
+
+
+def _header_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+", name):
+        raise ValueError(f"{name!r} is not a header's name")
+    if _OUR_HEADERS.fullmatch(name):
+        raise ValueError(f"the {name} header is set by the gateway")
+    return name
+
+
+def _header_value(value: SecretStr) -> SecretStr:
+    text = value.get_secret_value().strip()  # a secret read from a file ends in a line break
+    if not re.fullmatch(r"[\x20-\x7e]*", text):
+        raise ValueError("a header's value must be one line of ASCII")
+    return SecretStr(text)
+
+
+def _existing(path: Path) -> Path:
+    if not path.exists():
+        raise ValueError(f'there is no "{path}"')
+    return path
+
+
+def _words(command: Any) -> Any:
+    return shlex.split(command) if isinstance(command, str) else command
+
+
+Existing = Annotated[Location, AfterValidator(_existing)]
+
+
+class Credentials(Section):
+    """How the gateway gets the bearer token that it sends."""
+
+    grant: Grant = Field(
+        description="`token_exchange` (RFC 8693) and `on_behalf_of` (Entra) trade the caller's "
+        "token at their own tenant's provider. `client_credentials` acts as the gateway itself."
+    )
+    audience: Text | None = Field(default=None, description="Sent as `audience`.")
+    resource: Text | None = Field(default=None, description="Sent as `resource` (RFC 8707).")
+    scopes: Many[Scope] = Field(default=(), description="Sent as `scope`.")
+    token_endpoint: Url | None = Field(
+        default=None,
+        description="For `client_credentials`. Default: the provider and client of the caller's "
+        "tenant.",
+    )
+    client_id: Text | None = Field(default=None, description="Our client at `token_endpoint`.")
+    client_secret: SecretStr | None = Field(default=None, description="That client's secret.")
+
+    @property
+    def is_delegated(self) -> bool:
+        return self.grant != "client_credentials"
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        own = [self.token_endpoint, self.client_id, self.client_secret]
+        if self.is_delegated and any(own):
+            raise ValueError(
+                f"{self.grant} sends the caller's token to their own provider only; put "
+                "token_endpoint, client_id and client_secret under the tenant"
+            )
+        if any(own) and not all(own):
+            raise ValueError("token_endpoint, client_id and client_secret go together")
+        if self.grant == "on_behalf_of" and (self.audience or self.resource or not self.scopes):
+            raise ValueError("on_behalf_of names its API by scopes alone, as in api://ID/.default")
+        return self
+
+
+class Service(Section):
+    """What MCP upstreams and a GraphQL API have in common."""
+
+    headers: dict[
+        Annotated[str, AfterValidator(_header_name)],
+        Annotated[SecretStr, AfterValidator(_header_value)],
+    ] = Field(default={}, description="Sent with every request. None of the caller's are.")
+    credentials: Credentials | None = Field(
+        default=None, description="Gets a token for the `Authorization` header."
+    )
+    timeout: Duration = Field(default=30, gt=0, description="For one call, connecting included.")
+    ca_file: Existing | None = Field(default=None, description="A private CA's PEM certificates.")
+
+    @model_validator(mode="after")
+    def _one_authorization(self) -> Self:
+        if self.credentials and "authorization" in map(str.lower, self.headers):
+            raise ValueError("give credentials or an Authorization header, not both")
+        return self
+
+
+class Upstream(Service):
+    """An MCP server behind the gateway."""
+
+    url: Url | None = Field(default=None, description="Its Streamable HTTP endpoint.")
+    command: Annotated[
+        tuple[str, ...], BeforeValidator(_words, json_schema_input_type=str | list[str])
+    ] = Field(
+        default=(),
+        description="Instead of `url`: a program and its arguments, spoken to over stdio. It runs "
+        "in this file's folder, with no shell.",
+    )
+    env: dict[str, SecretStr] = Field(
+        default={}, description="For `command`, which inherits little more than PATH and HOME."
+    )
+    prefix: bool = Field(
+        default=True, description="`false` keeps its own names, with no `NAME_` before them."
+    )
+
+    @model_validator(mode="after")
+    def _one_transport(self) -> Self:
+        if bool(self.url) == bool(self.command):
+            raise ValueError("give either url or command")
+        if self.url and self.env:
+            raise ValueError("env is for a command; for a url, use headers")
+        if self.command and (self.headers or self.credentials or self.ca_file):
+            raise ValueError("headers, credentials and ca_file are for a url; a command takes env")
+        return self
+
+
+class GraphQL(Service):
+    """A GraphQL API whose operations become tools."""
+
+    url: Url = Field(description="Where operations are posted.")
+    schema_file: Existing = Field(
+        alias="schema", description="Its schema, with `@requiresScopes`: a file or a folder."
+    )
+    operations: Existing | None = Field(
+        default=None,
+        description="A `.graphql` file, or a folder of them. Each named operation is a tool, its "
+        "name in snake_case.",
+    )
+    arbitrary_operations: bool = Field(default=False, description="Offers `execute_graphql`.")
+    expose_schema: bool = Field(default=False, description="Offers `get_schema`.")
+    mutations: bool = Field(
+        default=True, description="`false` offers none as a tool, and `execute_graphql` runs none."
+    )
+
+    @model_validator(mode="after")
+    def _offers_something(self) -> Self:
+        if not (self.operations or self.arbitrary_operations or self.expose_schema):
+            raise ValueError("there is no tool to offer; give operations")
+        return self

@@ -1,0 +1,29 @@
+"""Tools that come from elsewhere: MCP upstreams and GraphQL operations."""
+
+from typing import Any
+
+from fastmcp import FastMCP
+
+from relayauth.config.settings import Settings
+from relayauth.errors import require_extra
+from relayauth.guard.install import Installed
+
+
+def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None) -> None:
+    """Without `installed` the tools are only described, from files, and nobody is contacted."""
+    # First, since of two providers with one name the earlier wins, and this one's are reviewed.
+    if settings.graphql:
+        require_extra("graphql", "graphql", "The graphql section")
+        from relayauth.gateway.graphql.provider import Operations
+
+        server.add_provider(Operations(server, settings, installed))
+    if settings.upstreams:
+        from relayauth.gateway.provider import Outages, Upstreams
+        from relayauth.gateway.requests import relay_completions, relay_subscriptions
+
+        upstreams = Upstreams(server, settings, installed)
+        server.add_provider(upstreams)
+        if installed:
+            server.add_transform(Outages(upstreams))
+            relay_completions(server)
+            relay_subscriptions(server)

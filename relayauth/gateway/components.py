@@ -1,0 +1,233 @@
+"""An upstream's tools, prompts and resources as FastMCP components.
+
+FastMCP's own proxy components forward the caller's `_meta`, and keep one slot per connection for
+whom to relay to, which does not hold once a connection is reused.
+"""
+
+import base64
+import re
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import mcp_types as types
+from fastmcp.exceptions import ToolError
+from fastmcp.prompts.base import (
+    InputRequiredPromptResult,
+    Message,
+    Prompt,
+    PromptArgument,
+    PromptResult,
+)
+from fastmcp.resources.base import (
+    InputRequiredResourceResult,
+    Resource,
+    ResourceContent,
+    ResourceResult,
+)
+from fastmcp.resources.template import ResourceTemplate, expand_uri_template
+from fastmcp.server.dependencies import get_context
+from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, Tool, ToolResult
+from jsonschema import Draft202012Validator
+from jsonschema.validators import validator_for
+from mcp import MCPError
+from mcp.client._input_required import InputRequiredRoundsExceededError, run_input_required_driver
+from mcp.shared.inbound import x_mcp_header_map
+from pydantic import PrivateAttr
+
+from relayauth.config.settings import Kind
+from relayauth.gateway.connections import Asker, Connections
+from relayauth.gateway.failure import UpstreamError
+from relayauth.gateway.link import Link
+from relayauth.gateway.listing import Entry
+from relayauth.gateway.relay import Relay
+from relayauth.gateway.tokens import Subject
+from relayauth.guard.admission import current_admission
+from relayauth.guard.components import Component
+from relayauth.policy.shapes import input_shape
+
+
+class Origin:
+    """Where a component comes from, and what it is called there."""
+
+    def __init__(self, connections: Connections | None, entry: Entry, kind: Kind, name: str):
+        self._connections = connections
+        self._kind: Kind = kind
+        self._name = name
+        self.entry = entry
+
+    def __deepcopy__(self, memo: object) -> "Origin":
+        return self  # FastMCP copies components, and a connection cannot be copied
+
+    @property
+    def connections(self) -> Connections:
+        if self._connections is None:
+            raise UpstreamError(f"{self._name} is only described here, and cannot be used")
+        return self._connections
+
+    async def request(self, send: Callable[[Link, Relay], Awaitable[Any]]) -> Any:
+        admission = current_admission()
+        caller, declared = admission.caller, admission.version.settings
+        relay = Relay(get_context(), filtered=bool(declared.component(self._kind, self._name).rows))
+        asker = Asker(Subject.of(admission), (caller.tenant, caller.subject, caller.client), relay)
+        try:
+            return await self.connections.request(asker, lambda link: send(link, relay))
+        except UpstreamError as error:
+            raise error.logged() from None
+
+    async def use(self, send: Callable[..., Awaitable[Any]]) -> Any:
+        """A request that the upstream may answer with questions of its own."""
+        context = get_context()
+        first = (context.input_responses, context.request_state)
+
+        async def rounds(link: Link, relay: Relay) -> Any:
+            async def one_round(answers: Any, state: str | None) -> Any:
+                if not link.is_modern:
+                    return await send(link, relay)
+                bare = {k: v.model_copy(update={"meta": None}) for k, v in (answers or {}).items()}
+                terms = {"input_responses": bare or None, "request_state": state}
+                result = await send(link, relay, **terms, allow_input_required=True)
+                questions = getattr(result, "input_requests", None) or {}
+                if not all(map(relay.may_ask, questions.values())):
+                    raise UpstreamError(f"{self._name} needs input that cannot be asked for here")
+                return result
+
+            result = await one_round(*first)
+            if not (relay.is_legacy and isinstance(result, types.InputRequiredResult)):
+                return result
+            try:
+                return await run_input_required_driver(
+                    result, dispatch=lambda _key, question: relay.ask(question), retry=one_round
+                )
+            except InputRequiredRoundsExceededError:
+                raise UpstreamError(f"{self._name} does not stop asking for input") from None
+
+        result = await self.request(rounds)
+        meta = {k: v for k, v in (result.meta or {}).items() if not k.startswith(_PROTOCOL_META)}
+        result.meta = meta or None
+        return result
+
+    async def read(self, uri: str) -> ResourceResult:
+        result = await self.use(lambda link, _, **terms: link.session.read_resource(uri, **terms))
+        if isinstance(result, types.InputRequiredResult):
+            return InputRequiredResourceResult(result)
+        contents = [
+            ResourceContent(
+                one.text if hasattr(one, "text") else base64.b64decode(one.blob),
+                one.mime_type,
+                one.meta,
+            )
+            for one in result.contents
+        ]
+        return ResourceResult(contents, result.meta)
+
+
+_PROTOCOL_META = "io.modelcontextprotocol/"
+
+
+class UpstreamTool(Tool):
+    _origin: Origin = PrivateAttr()
+
+    async def run(self, arguments: dict[str, Any]) -> ToolResult:
+        name = self._origin.entry.name
+
+        async def send(link: Link, relay: Relay, **terms: Any) -> Any:
+            # The SDK mirrors arguments into headers only for tools that this session has listed.
+            link.session._x_mcp_header_maps[name] = x_mcp_header_map(self.parameters)
+            progress = relay.progress if relay.wants_progress else None
+            return await link.session.call_tool(name, arguments, None, progress, **terms)
+
+        try:
+            result = await self._origin.use(send)
+        except MCPError as error:
+            raise ToolError(f"{self.name} failed: {error.message}") from None
+        if isinstance(result, types.InputRequiredResult):
+            return InputRequiredToolResult(result)
+        structured = result.structured_content
+        is_object = structured is None or isinstance(structured, dict)
+        # Constructed, not validated: the SDK has just parsed it.
+        return (ToolResult if is_object else RawStructuredToolResult).model_construct(
+            content=result.content,
+            structured_content=structured,
+            meta=result.meta,
+            is_error=result.is_error,
+        )
+
+
+class UpstreamPrompt(Prompt):
+    _origin: Origin = PrivateAttr()
+
+    async def render(self, arguments: dict[str, Any] | None = None) -> PromptResult:
+        name = self._origin.entry.name
+        result = await self._origin.use(
+            lambda link, _, **terms: link.session.get_prompt(name, arguments, **terms)
+        )
+        if isinstance(result, types.InputRequiredResult):
+            return InputRequiredPromptResult(result)
+        messages = [Message(one.content, one.role) for one in result.messages]
+        return PromptResult(messages, result.description, result.meta)
+
+
+class UpstreamResource(Resource):
+    _origin: Origin = PrivateAttr()
+
+    async def read(self) -> ResourceResult:
+        assert isinstance(self._origin.entry, types.Resource)
+        return await self._origin.read(self._origin.entry.uri)
+
+
+class UpstreamTemplate(ResourceTemplate):
+    _origin: Origin = PrivateAttr()
+
+    async def _read(self, uri: str, params: dict[str, Any]) -> ResourceResult:
+        # Built again from the values that were judged, less any query that they do not cover.
+        return await self._origin.read(expand_uri_template(self.uri_template, params))
+
+
+Remote = UpstreamTool | UpstreamPrompt | UpstreamResource | UpstreamTemplate
+
+
+def origin_of(component: Component | None) -> Origin | None:
+    return component._origin if isinstance(component, Remote) else None
+
+
+def component_of(entry: Entry, name: str, connections: Connections | None) -> Remote:
+    """Raises if the entry is malformed. It gets no tags: those are the upstream's own word."""
+    common: dict[str, Any] = {"name": name}
+    common |= {key: getattr(entry, key) for key in ("title", "description", "icons")}
+    made: Remote
+    kind: Kind = "resource"
+    if isinstance(entry, types.Tool):
+        schema = entry.input_schema
+        validator_for(schema, default=Draft202012Validator).check_schema(schema)
+        input_shape(schema)
+        common |= {"output_schema": entry.output_schema, "annotations": entry.annotations}
+        made, kind = UpstreamTool(parameters=schema, **common), "tool"
+    elif isinstance(entry, types.Prompt):
+        arguments = [
+            PromptArgument(name=one.name, description=one.description, required=bool(one.required))
+            for one in entry.arguments or ()
+        ]
+        made, kind = UpstreamPrompt(arguments=arguments, **common), "prompt"
+    else:
+        common |= {"mime_type": entry.mime_type or "text/plain", "annotations": entry.annotations}
+        if isinstance(entry, types.Resource):
+            made = UpstreamResource.model_validate({"uri": entry.uri, **common})
+        else:
+            pattern = entry.uri_template
+            made = UpstreamTemplate(uri_template=pattern, parameters=_schema_of(pattern), **common)
+    made._origin = Origin(connections, entry, kind, name)
+    return made
+
+
+def _schema_of(template: str) -> dict[str, Any]:
+    """A template's variables, so that policies can read them."""
+    properties: dict[str, Any] = {}
+    required = []
+    for operator, names in re.findall(r"\{([?&]?)[+#./;]?([^}]*)\}", template):
+        for name in names.split(","):
+            is_list = bool(operator) and name.endswith("*")
+            name = name.rstrip("*").replace("-", "_")  # as FastMCP names what it matches
+            text = {"type": "string"}
+            properties[name] = {"type": "array", "items": text} if is_list else text
+            required += [] if operator else [name]
+    return {"type": "object", "properties": properties, "required": required}

@@ -1,0 +1,197 @@
+"""The sessions with one upstream, and one request over the right one of them."""
+
+import asyncio
+import contextvars
+import hashlib
+from collections.abc import Awaitable, Callable, Hashable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import mcp_types as types
+from mcp import MCPError
+from mcp.shared.exceptions import ConnectionClosedError
+from pydantic import ValidationError
+
+from relayauth.config.gateway import Upstream
+from relayauth.gateway import relay, transport
+from relayauth.gateway.credentials import Keyring
+from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
+from relayauth.gateway.link import Link
+from relayauth.gateway.relay import Relay
+from relayauth.gateway.tokens import Subject
+
+T = TypeVar("T")
+
+MOST_LINKS = 256
+_IDLE_SECONDS = 600
+_TRUSTED_SECONDS = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Asker:
+    """Whom a request is made for. With the defaults, the gateway itself."""
+
+    subject: Subject | None = None
+    person: Hashable = None
+    relay: Relay = field(default_factory=Relay)
+
+
+class Connections:
+    def __init__(
+        self,
+        name: str,
+        upstream: Upstream,
+        folder: Path,
+        keyring: Keyring,
+        clock: Callable[[], float],
+    ) -> None:
+        self.label = f'The upstream "{name}"'
+        self.keyring = keyring
+        self.on_list_change: Callable[[Asker], None] = lambda _asker: None
+        self._upstream = upstream
+        self._folder = folder
+        self._clock = clock
+        self._links: dict[Hashable, Link] = {}
+        """The least recently used first."""
+        self._unfinished: set[Link] = set()
+        self._is_stateless = False
+
+    async def request(self, asker: Asker, send: Callable[[Link], Awaitable[T]]) -> T:
+        """Runs `send` once. Raises UpstreamError, or the upstream's own MCPError."""
+        loop, channel = asyncio.get_running_loop(), asker.relay
+        channel.deadline = loop.time() + self._upstream.timeout
+        # In a task, so that the timeout holds however long the SDK takes to give up. In an empty
+        # context, because the SDK would send on the trace headers that it found in the caller's.
+        context = contextvars.Context()
+        context.run(relay.current.set, channel)
+        task = loop.create_task(self._send(asker, send), context=context)
+        task.add_done_callback(partial(_wake, channel))
+        try:
+            while True:
+                async with asyncio.timeout_at(channel.deadline):
+                    step = await channel.waiting.get()
+                if step is None:
+                    return task.result()
+                await step()
+        except TimeoutError:
+            raise too_slow(self.label, self._upstream.timeout) from None
+        finally:
+            channel.is_over = True
+            task.cancel()
+
+    def holding(self, uri: str) -> list[Link]:
+        return [link for link in self._links.values() if uri in link.subscribers]
+
+    async def close(self) -> None:
+        self._links.clear()
+        for link in self._unfinished:
+            link.close()
+        await asyncio.gather(*(link.task for link in self._unfinished), return_exceptions=True)
+
+    async def _send(self, asker: Asker, send: Callable[[Link], Awaitable[T]]) -> T:
+        link, channel = await self._acquire(asker), asker.relay
+        try:
+            channel.status = 0
+            return await send(link)
+        except MCPError as error:
+            raise self._explained(error, link, asker) from None
+        except ValidationError as error:
+            raise UpstreamError(f"{self.label} sent a malformed reply", error.title) from None
+        except asyncio.CancelledError:
+            # The SDK posts the cancellation in line: if that hangs too, so does all that follows.
+            late = asyncio.get_running_loop().time() >= channel.deadline
+            if late and self._upstream.url:
+                link.retire()
+            raise
+        finally:
+            link.last_used = self._clock()
+            link.release()
+
+    def _explained(self, error: MCPError, link: Link, asker: Asker) -> Exception:
+        status = asker.relay.status
+        # The modern era gives a 400 or 404 to an ordinary error; in a session they end it.
+        if status >= 400 and not (link.is_modern and status in (400, 404)):
+            if status == 401:
+                self.keyring.forget(asker.subject)
+            if status in (400, 401, 404):
+                link.retire()
+            return refused(self.label, status)
+        if isinstance(error, ConnectionClosedError):
+            link.retire()
+            return unreachable(self.label, error)
+        return error
+
+    async def _acquire(self, asker: Asker) -> Link:
+        headers = await self.keyring.headers(asker.subject)
+        link = await self._open(asker, headers)
+        try:
+            quiet = self._clock() - link.last_used > _TRUSTED_SECONDS
+            if quiet and self._upstream.url and not link.is_modern:
+                # A call is never sent twice, so find out first whether the session still exists.
+                await link.session.send_ping()
+        except BaseException as error:
+            if isinstance(error, MCPError) and error.code == types.METHOD_NOT_FOUND:
+                return link
+            link.retire()
+            link.release()
+            if not isinstance(error, MCPError):
+                raise
+            return await self._open(asker, headers)
+        return link
+
+    async def _open(self, asker: Asker, headers: dict[str, str]) -> Link:
+        # A legacy client is matched with a legacy session, where an upstream can ask it things.
+        mirrored = asker.relay.is_legacy and self._upstream.url
+        abilities = asker.relay.abilities if mirrored else None
+        key: Hashable = None  # there is one process, for everybody
+        if self._upstream.url:
+            # A legacy session holds state, so it is one person's. A modern one holds none.
+            person = None if self._is_stateless and not mirrored else asker.person
+            key = (hashlib.sha256(repr(headers).encode()).digest(), person, abilities)
+        link = self._links.pop(key, None)
+        if is_new := link is None or link.is_retired:
+            link = self._new_link(asker, headers, abilities)
+        assert link is not None
+        self._links[key] = link
+        try:
+            await link.acquire()
+        except UpstreamError:
+            if link.status == 401:
+                self.keyring.forget(asker.subject)
+            raise
+        if is_new or not link.last_used:
+            link.last_used = self._clock()
+        if abilities is None:
+            self._is_stateless = link.is_modern
+            if self._upstream.url and not link.is_modern and person != asker.person:
+                link.release()  # it has been rolled back to the legacy era since we last looked
+                return await self._open(asker, headers)
+        return link
+
+    def _new_link(
+        self, asker: Asker, headers: dict[str, str], abilities: frozenset[str] | None
+    ) -> Link:
+        now = self._clock()
+        for key, old in list(self._links.items()):
+            stale = old.is_idle and now - old.last_used > _IDLE_SECONDS
+            if stale or old.is_retired or len(self._links) >= MOST_LINKS:
+                self._links.pop(key).retire()
+        subject = asker.subject
+        link = Link(
+            self.label,
+            partial(transport.streams, self._upstream, self._folder, headers),
+            self._upstream.timeout,
+            abilities,
+            lambda: self.on_list_change(Asker(subject)),
+        )
+        self._unfinished.add(link)
+        link.task.add_done_callback(lambda _task: self._unfinished.discard(link))
+        return link
+
+
+def _wake(channel: Relay, task: asyncio.Task[object]) -> None:
+    channel.waiting.put_nowait(None)
+    if not task.cancelled():
+        task.exception()  # seen: after a timeout there is nobody left to take it

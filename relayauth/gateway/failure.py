@@ -1,0 +1,41 @@
+"""The error for whatever keeps a service behind us from answering."""
+
+import logging
+
+from fastmcp.exceptions import ToolError
+
+from relayauth.errors import RelayAuthError
+from relayauth.guard.components import SafeToShow
+
+
+class UpstreamError(ToolError, RelayAuthError, SafeToShow):
+    """The message is for the caller. `detail` may name hosts and files, and is for the operator."""
+
+    def __init__(self, message: str, detail: str = "") -> None:
+        super().__init__(message, log_level=logging.DEBUG)
+        self.detail = detail
+
+    @property
+    def in_full(self) -> str:
+        return f"{self} ({self.detail})" if self.detail else str(self)
+
+    def logged(self) -> "UpstreamError":
+        logging.getLogger("relayauth").warning("%s", self.in_full)
+        return self
+
+
+def unreachable(service: str, error: BaseException) -> UpstreamError:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    cause = error.__cause__ or error
+    return UpstreamError(f"{service} is unavailable", f"{type(cause).__name__}: {cause}"[:500])
+
+
+def too_slow(service: str, seconds: float) -> UpstreamError:
+    return UpstreamError(f"{service} did not answer in {seconds:g} s; the request is not repeated")
+
+
+def refused(service: str, status: int) -> UpstreamError:
+    """Never passed on as a 401 or 403: the caller's own token is not what was refused."""
+    what = "refused the gateway's credentials" if status in (401, 403) else "is unavailable"
+    return UpstreamError(f"{service} {what}: it answered HTTP {status}")

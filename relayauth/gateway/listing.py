@@ -1,0 +1,121 @@
+"""What an upstream offers: asked of it, or read from the snapshot that is committed."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import mcp_types as types
+from mcp import MCPError
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from relayauth.config.limits import nested_too_deep
+from relayauth.config.settings import Settings
+from relayauth.config.text import read_text, shown
+from relayauth.errors import ConfigError, Finding
+from relayauth.gateway.connections import Asker, Connections
+from relayauth.gateway.failure import UpstreamError
+from relayauth.gateway.link import Link
+
+Entry = types.Tool | types.Prompt | types.Resource | types.ResourceTemplate
+
+MOST_ENTRIES = 10_000
+
+_MOST_PAGES = 1000
+_CAPABILITIES = {
+    "tools": "tools",
+    "prompts": "prompts",
+    "resources": "resources",
+    "resource_templates": "resources",
+}
+
+
+class Listing(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    tools: list[types.Tool] = []
+    prompts: list[types.Prompt] = []
+    resources: list[types.Resource] = []
+    resource_templates: list[types.ResourceTemplate] = []
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [*self.tools, *self.prompts, *self.resources, *self.resource_templates]
+
+    @property
+    def text(self) -> str:
+        """In a fixed order, so that a review shows only what changed."""
+        lists = self.model_dump(mode="json", by_alias=True, exclude_none=True)
+        ordered = {k: sorted(v, key=lambda one: one["name"]) for k, v in lists.items() if v}
+        return json.dumps(ordered, indent=2) + "\n"
+
+
+async def fetch(connections: Connections, asker: Asker) -> Listing:
+    async def send(link: Link) -> Listing:
+        offered = link.session.server_capabilities
+        wanted = (k for k, name in _CAPABILITIES.items() if getattr(offered, name) is not None)
+        return Listing(**{kind: await _pages(connections.label, link, kind) for kind in wanted})
+
+    try:
+        return await connections.request(asker, send)
+    except MCPError as error:
+        message = f"{connections.label} did not give its lists"
+        raise UpstreamError(message, repr(error.message[:300])) from None
+
+
+async def _pages(label: str, link: Link, kind: str) -> list[Any]:
+    found: list[Any] = []
+    cursor = None
+    for _ in range(_MOST_PAGES):
+        try:
+            params = types.PaginatedRequestParams(cursor=cursor) if cursor else None
+            page = await getattr(link.session, f"list_{kind}")(params=params)
+        except MCPError as error:
+            if error.code == types.METHOD_NOT_FOUND:
+                return found
+            raise
+        # `_meta` is where an upstream keeps its tags and versions, none of which counts here.
+        found += [entry.model_copy(update={"meta": None}) for entry in getattr(page, kind)]
+        if len(found) > MOST_ENTRIES:
+            break
+        if not (cursor := page.next_cursor):
+            return found
+    raise UpstreamError(f"{label} lists more than {MOST_ENTRIES} {kind} or {_MOST_PAGES} pages")
+
+
+def snapshot_path(settings: Settings, name: str) -> Path:
+    return settings.path.parent / "upstreams" / f"{name}.json"
+
+
+def read_snapshot(path: Path) -> Listing | None:
+    if not path.exists():
+        return None
+    text, line, why = read_text(path), 0, "it is nested too deeply"
+    try:
+        if not nested_too_deep(text.encode()):
+            return Listing.model_validate(json.loads(text))
+    except json.JSONDecodeError as error:
+        line, why = error.lineno, error.msg
+    except ValidationError as error:
+        fault = error.errors()[0]
+        why = f"{'.'.join(map(str, fault['loc'])) or 'the file'}: {fault['msg']}"
+    message = f"not a snapshot ({why}); write it again with `relayauth snapshot`"
+    raise ConfigError([Finding(shown(path), line, message)])
+
+
+def check_names(settings: Settings) -> None:
+    """A name becomes part of tools' names, and of a file's."""
+    findings = [
+        settings.finding(("upstreams", name), f'upstream name "{name}" {_NAME_RULE}')
+        for name in settings.upstreams
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]*", name)
+    ]
+    bare = [name for name, upstream in settings.upstreams.items() if not upstream.prefix]
+    for name in bare[1:]:
+        message = f'only one upstream can go without a prefix, and "{bare[0]}" does'
+        findings.append(settings.finding(("upstreams", name, "prefix"), message))
+    if findings:
+        raise ConfigError(findings)
+
+
+_NAME_RULE = "must begin with a letter, and hold only letters, digits, _ and -"

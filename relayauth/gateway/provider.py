@@ -1,0 +1,201 @@
+"""All MCP upstreams as one FastMCP provider."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any
+
+from fastmcp import FastMCP
+from fastmcp.server.providers.base import Provider
+from fastmcp.server.transforms import Transform
+from fastmcp.tools.base import Tool
+from fastmcp.utilities.versions import VersionSpec
+
+from relayauth.config.settings import Settings
+from relayauth.config.text import shown
+from relayauth.gateway.components import Remote, UpstreamTemplate
+from relayauth.gateway.failure import UpstreamError, too_slow
+from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
+from relayauth.gateway.source import Offer, Source
+from relayauth.gateway.tokens import Subject
+from relayauth.guard.admission import admitted
+from relayauth.guard.components import address_of
+from relayauth.guard.install import Installed
+
+logger = logging.getLogger("relayauth")
+
+_START_SECONDS = 10
+_LIST_SECONDS = 2
+"""The longest that one slow upstream holds up a list that the others are in."""
+
+
+class Upstreams(Provider):
+    def __init__(self, server: FastMCP[Any], settings: Settings, installed: Installed | None):
+        super().__init__()
+        check_names(settings)
+        self._server = server
+        self._installed = installed
+        runtime = installed.runtime if installed else None
+        self._sources = [Source(name, settings, runtime) for name in settings.upstreams]
+        self._by_prefix = sorted(self._sources, key=lambda source: -len(source.prefix))
+        for source in self._sources:
+            source.owns = partial(self._owns, source)
+            source.on_change = self._changed
+        self._read_snapshots(settings)
+        if installed:
+            installed.lifecycle.watched += [snapshot_path(settings, n) for n in settings.upstreams]
+            installed.lifecycle.preparers.append(self._prepare)
+            return
+        for source in self._sources:
+            if source.snapshot is None:
+                message = (
+                    f"there is no {shown(snapshot_path(settings, source.name))}, so the tools of "
+                    f'"{source.name}" are unknown here; write it with `relayauth snapshot`'
+                )
+                key = ("upstreams", source.name)
+                logger.warning("%s", settings.finding(key, message, warning=True))
+
+    @asynccontextmanager
+    async def lifespan(self) -> AsyncIterator[None]:
+        """An upstream that is down does not keep the server from starting."""
+        try:
+            await asyncio.gather(
+                *(
+                    source.view(None, source.config.timeout if is_new else _START_SECONDS)
+                    for source in self._sources
+                    for is_new in [source.snapshot is None]
+                    if source.connections and not source.connections.keyring.needs_a_caller
+                )
+            )
+            yield
+        finally:
+            await asyncio.shield(asyncio.gather(*(source.close() for source in self._sources)))
+
+    async def outage(self, name: str) -> UpstreamError | None:
+        """Why it cannot be said whether there is such a tool; the same for every name."""
+        source, subject = self._owner(name), _subject()
+        if not (source and source.connections and subject) or source.snapshot is not None:
+            return None
+        view = await source.view(subject, 0)
+        # A hidden tool of the server's own would stand out among those names by being "unknown".
+        if view.offer is not None or source in map(self._owner, await self._taken("tools")):
+            return None
+        failure = view.failure or too_slow(source.connections.label, source.config.timeout)
+        return UpstreamError(str(failure))
+
+    async def get_tasks(self) -> Sequence[Any]:
+        return []
+
+    async def _list_tools(self) -> Sequence[Any]:
+        return await self._list("tool", await self._taken("tools"))
+
+    async def _list_prompts(self) -> Sequence[Any]:
+        return await self._list("prompt", await self._taken("prompts"))
+
+    async def _list_resources(self) -> Sequence[Any]:
+        return await self._list("resource", await self._taken("resources"))
+
+    async def _list_resource_templates(self) -> Sequence[Any]:
+        return await self._list("template", await self._taken("resource_templates"))
+
+    async def _get_tool(self, name: str, version: VersionSpec | None = None) -> Any:
+        return await self._named("tool", name)
+
+    async def _get_prompt(self, name: str, version: VersionSpec | None = None) -> Any:
+        return await self._named("prompt", name)
+
+    async def _get_resource(self, uri: str, version: VersionSpec | None = None) -> Any:
+        offers = await self._offers(patience=0)
+        return next(filter(None, (offer.get(("resource", uri)) for offer in offers)), None)
+
+    async def _get_resource_template(self, uri: str, version: VersionSpec | None = None) -> Any:
+        for offer in await self._offers(patience=0):
+            for one in offer.values():
+                if isinstance(one, UpstreamTemplate) and one.matches(uri) is not None:
+                    return one
+        return None
+
+    async def _named(self, kind: str, name: str) -> Remote | None:
+        if (source := self._owner(name)) is None:
+            return None
+        return (await self._offer(source, 0, source.config.timeout)).get((kind, name))
+
+    async def _list(self, kind: str, taken: set[str]) -> list[Remote]:
+        found: dict[str, Remote] = {}
+        for offer in await self._offers(_LIST_SECONDS):
+            for (its_kind, address), one in offer.items():
+                if its_kind == kind and address not in taken:
+                    found.setdefault(address, one)  # of two with one URI, the first is served
+        return list(found.values())
+
+    async def _offers(self, patience: float) -> list[Offer]:
+        return await asyncio.gather(
+            *(self._offer(source, patience, _LIST_SECONDS) for source in self._sources)
+        )
+
+    async def _offer(self, source: Source, patience: float, if_unknown: float) -> Offer:
+        """It never depends on the name asked for, so hidden and absent take the same time."""
+        if (subject := _subject()) is None:
+            return source.baseline
+        view = await source.view(subject, patience)
+        if view.offer is None and not patience:
+            has_snapshot = source.snapshot is not None
+            await source.view(subject, _LIST_SECONDS if has_snapshot else if_unknown)
+        return (source.snapshot or {}) if view.offer is None else view.offer
+
+    async def _taken(self, kind: str) -> set[str]:
+        """The server's own names, which an upstream must not pose under. Look-ups try them first."""
+        earlier = self._server.providers[: self._server.providers.index(self)]
+        lists = [getattr(provider, f"list_{kind}")() for provider in earlier]
+        answers = await asyncio.gather(*lists, return_exceptions=True)
+        return {address_of(c) for one in answers if not isinstance(one, BaseException) for c in one}
+
+    def _owner(self, name: str) -> Source | None:
+        return next((one for one in self._by_prefix if name.startswith(one.prefix)), None)
+
+    def _owns(self, source: Source, name: str) -> bool:
+        return self._owner(name) is source
+
+    async def _changed(self, components: list[Remote]) -> None:
+        if self._installed and (version := self._installed.runtime.version):
+            for one in components:  # reports a misfit now, not at its first call
+                version.engine.action(await self._installed.runtime.catalog.operation(one))
+            await self._installed.lifecycle.announce_changed_lists()
+
+    async def _prepare(self, settings: Settings) -> Callable[[], None]:
+        before = [source.snapshot for source in self._sources]
+        self._read_snapshots(settings)
+        return partial(self._set_snapshots, before)
+
+    def _read_snapshots(self, settings: Settings) -> None:
+        found = [(one, read_snapshot(snapshot_path(settings, one.name))) for one in self._sources]
+        self._set_snapshots([one.offer_of(listing) if listing else None for one, listing in found])
+
+    def _set_snapshots(self, offers: list[Offer | None]) -> None:
+        for source, offer in zip(self._sources, offers, strict=True):
+            source.snapshot = offer
+
+
+class Outages(Transform):
+    """Keeps an upstream that has never answered from looking like missing tools.
+
+    A transform, because FastMCP takes a provider's error for "no such tool".
+    """
+
+    def __init__(self, upstreams: Upstreams) -> None:
+        self._upstreams = upstreams
+
+    async def get_tool(
+        self, name: str, call_next: Any, *, version: VersionSpec | None = None
+    ) -> Tool | None:
+        tool: Tool | None = await call_next(name, version=version)
+        if tool is None and (outage := await self._upstreams.outage(name)):
+            raise outage
+        return tool
+
+
+def _subject() -> Subject | None:
+    admission = admitted.get()
+    return Subject.of(admission) if admission else None

@@ -1,0 +1,153 @@
+"""One upstream's components, as they are known to each holder of credentials."""
+
+import asyncio
+import contextvars
+import logging
+from collections.abc import Awaitable, Callable, Hashable
+from dataclasses import dataclass, field
+
+from cachetools import LRUCache
+
+from relayauth.config.settings import Settings
+from relayauth.gateway.components import Remote, component_of
+from relayauth.gateway.connections import Asker, Connections
+from relayauth.gateway.credentials import Keyring
+from relayauth.gateway.failure import UpstreamError, unreachable
+from relayauth.gateway.listing import MOST_ENTRIES, Entry, Listing, fetch
+from relayauth.gateway.tokens import Subject
+from relayauth.guard.components import address_of
+from relayauth.guard.runtime import Runtime
+
+logger = logging.getLogger("relayauth")
+
+Offer = dict[tuple[str, str], Remote]
+"""By FastMCP's kind of component, and its name or URI."""
+
+FRESH_SECONDS = 5
+_RETRY_SECONDS = 1
+_MOST_HOLDERS = 1000
+
+
+@dataclass(slots=True)
+class View:
+    offer: Offer | None = None
+    """The last that the upstream gave. It stays through an outage."""
+    failure: UpstreamError | None = None
+    due: float = 0
+    refresh: asyncio.Task[None] | None = field(default=None, repr=False)
+
+
+class Source:
+    def __init__(self, name: str, settings: Settings, runtime: Runtime | None) -> None:
+        """Without a runtime it has only its snapshot."""
+        self.name = name
+        self.config = config = settings.upstreams[name]
+        self.prefix = f"{name}_" if config.prefix else ""
+        self.snapshot: Offer | None = None
+        self.owns: Callable[[str], bool] = lambda _name: True
+        self.on_change: Callable[[list[Remote]], Awaitable[None]] | None = None
+        self._first: Offer | None = None
+        self._views: LRUCache[Hashable, View] = LRUCache(_MOST_HOLDERS)
+        self._made: LRUCache[str, Remote | None] = LRUCache(4 * MOST_ENTRIES)
+        self._refreshing: set[asyncio.Task[None]] = set()
+        self._runtime = runtime
+        self.connections: Connections | None = None
+        if runtime:
+            keyring = Keyring(name, config, runtime.http, runtime.clock)
+            folder = settings.path.parent
+            self.connections = Connections(name, config, folder, keyring, runtime.clock)
+            self.connections.on_list_change = self._list_changed
+
+    @property
+    def baseline(self) -> Offer:
+        """What the policies must fit for the server to start or reload.
+
+        Whatever differs from it is checked when it is met, and a misfit then stops only itself.
+        """
+        if self.snapshot is not None:
+            return self.snapshot
+        now = self._views.get(None, View()).offer or {}
+        first = self._first if self.prefix and self._first is not None else now
+        return {key: one for key, one in now.items() if first.get(key) is one}
+
+    async def view(self, subject: Subject | None, patience: float) -> View:
+        """Asks the upstream again if it is time, and waits that long for its answer."""
+        view = self._view_of(subject)
+        if view.refresh is None and self._runtime and self._runtime.clock() >= view.due:
+            self._start_refresh(view, subject)
+        # One that failed last time is not waited for, unless there is nothing else to go by.
+        is_unknown = view.offer is None and self.snapshot is None
+        if view.refresh and patience and (view.failure is None or is_unknown):
+            await asyncio.wait([view.refresh], timeout=patience)
+        return view
+
+    def offer_of(self, listing: Listing) -> Offer:
+        made = filter(None, map(self._component, listing.entries))
+        return {(one.KEY_PREFIX, address_of(one)): one for one in made}
+
+    async def close(self) -> None:
+        for task in self._refreshing:
+            task.cancel()
+        await asyncio.gather(*self._refreshing, return_exceptions=True)
+        self._views.clear()
+        if self.connections:
+            await self.connections.close()
+
+    def _view_of(self, subject: Subject | None) -> View:
+        holder = self.connections.keyring.holder(subject) if self.connections else None
+        if (view := self._views.get(holder)) is None:
+            view = self._views[holder] = View()
+        return view
+
+    def _list_changed(self, asker: Asker) -> None:
+        view = self._view_of(asker.subject)
+        view.due = 0
+        # A caller's own list waits for their next request: their token may have ended since.
+        if view.refresh is None and view is self._views.get(None):
+            self._start_refresh(view, None)
+
+    def _start_refresh(self, view: View, subject: Subject | None) -> None:
+        task = asyncio.create_task(self._refresh(view, subject), context=contextvars.Context())
+        view.refresh = task
+        self._refreshing.add(task)
+        task.add_done_callback(self._refreshing.discard)
+
+    async def _refresh(self, view: View, subject: Subject | None) -> None:
+        assert self._runtime and self.connections
+        clock, before = self._runtime.clock, view.offer
+        view.due = clock() + FRESH_SECONDS
+        try:
+            view.offer = self.offer_of(await fetch(self.connections, Asker(subject)))
+        except Exception as error:
+            known = isinstance(error, UpstreamError)
+            failure = error if known else unreachable(self.connections.label, error)
+            assert isinstance(failure, UpstreamError)
+            if str(failure) != str(view.failure):
+                failure.logged()
+            view.failure, view.due = failure, clock() + _RETRY_SECONDS
+            return
+        finally:
+            view.refresh = None
+        was_down, view.failure = view.failure is not None, None
+        if view is self._views.get(None):
+            self._first = view.offer if self._first is None else self._first
+            before = before or self.snapshot or {}
+            changed = [one for key, one in view.offer.items() if before.get(key) is not one]
+            if was_down:
+                logger.warning("%s answers again", self.connections.label)
+            if self.on_change and (changed or before.keys() != view.offer.keys()):
+                await self.on_change(changed)
+
+    def _component(self, entry: Entry) -> Remote | None:
+        """The same object for the same entry, so that the guard's caches keep working."""
+        key = type(entry).__name__ + entry.model_dump_json(exclude_none=True)
+        if key not in self._made:
+            name, self._made[key] = self.prefix + entry.name, None
+            try:
+                if not self.owns(name):
+                    raise ValueError("that name belongs to another upstream")
+                self._made[key] = component_of(entry, name, self.connections)
+            except Exception as error:  # whatever is wrong with one entry, the rest go on
+                why = str(error).partition("\n")[0][:300]
+                logger.error('%r of upstream "%s" is left out: %s', name[:200], self.name, why)
+        return self._made[key]

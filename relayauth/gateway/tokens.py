@@ -1,0 +1,160 @@
+"""Tokens for the services behind us, from a provider's token endpoint."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+from cachetools import LRUCache
+from pydantic import BaseModel, Field, ValidationError
+
+from relayauth.config.gateway import Credentials, Grant
+from relayauth.errors import RelayAuthError, UnavailableError
+from relayauth.gateway.failure import UpstreamError
+from relayauth.guard.admission import Admission, current_admission
+from relayauth.identity.flight import SingleFlight
+from relayauth.identity.provider import Provider, Reply
+
+_MOST_TOKENS = 10_000
+_ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"
+_EARLY_SECONDS = 30
+
+
+@dataclass(frozen=True, slots=True)
+class Subject:
+    """A caller's token, and the one provider that may see it."""
+
+    provider: Provider
+    token: str = field(repr=False)
+
+    @classmethod
+    def of(cls, admission: Admission) -> "Subject":
+        tenant = admission.version.tenants.named(admission.caller.tenant)
+        return cls(tenant.provider, admission.token)
+
+    @property
+    def digest(self) -> bytes:
+        return hashlib.sha256(self.token.encode()).digest()
+
+
+class _Issued(BaseModel):
+    access_token: str = Field(pattern=r"^[\x21-\x7e]+$")
+    token_type: str = Field(default="bearer", pattern=r"^(?i:bearer)$")
+    expires_in: float = Field(default=60, allow_inf_nan=False)
+
+
+class _Kept:
+    def __init__(self) -> None:
+        self.tokens: LRUCache[object, tuple[str, float]] = LRUCache(_MOST_TOKENS)
+        self.flight: SingleFlight[str] = SingleFlight()
+
+
+# A reload that changes a tenant makes a new Provider, and the old one's tokens go with it.
+_kept: WeakKeyDictionary[Provider, _Kept] = WeakKeyDictionary()
+
+
+async def downstream_token(
+    *,
+    audience: str | None = None,
+    resource: str | None = None,
+    scopes: str | Iterable[str] = (),
+    grant: Grant = "token_exchange",
+) -> str:
+    """A token for another API, from the provider of the caller of the tool that is running.
+
+    It is kept for this caller's token until it expires. If the provider refuses or is down, this
+    raises a RelayAuthError that is fit to be the tool's own error.
+    """
+    wanted = tuple(scopes.split() if isinstance(scopes, str) else scopes)
+    try:
+        credentials = Credentials(grant=grant, audience=audience, resource=resource, scopes=wanted)
+    except ValidationError as error:
+        raise RelayAuthError(f"downstream_token: {error.errors()[0]['msg']}") from None
+    try:
+        return await token_for(credentials, Subject.of(current_admission()))
+    except UpstreamError as error:
+        raise error.logged() from None
+
+
+async def token_for(wanted: Credentials, subject: Subject) -> str:
+    provider, key = subject.provider, _key(wanted, subject)
+    if (kept := _kept.get(provider)) is None:
+        kept = _kept[provider] = _Kept()
+    token, until = kept.tokens.get(key, ("", 0))
+    if provider._clock() < until:
+        return token
+
+    async def ask() -> str:
+        asked_at, issued = provider._clock(), await _issue(wanted, subject)
+        # Given up early, so that it does not expire on its way to the service.
+        lasts = issued.expires_in - min(_EARLY_SECONDS, issued.expires_in / 10)
+        kept.tokens[key] = (issued.access_token, asked_at + lasts)
+        return issued.access_token
+
+    return await kept.flight.run(key, ask)
+
+
+def forget(wanted: Credentials, subject: Subject) -> None:
+    """For a token that the service has refused: the next call asks for a new one."""
+    if kept := _kept.get(subject.provider):
+        kept.tokens.pop(_key(wanted, subject), None)
+
+
+def _key(wanted: Credentials, subject: Subject) -> object:
+    # By token, not by user: what is exchanged for a broad token must not serve a narrow one.
+    return wanted, subject.digest if wanted.is_delegated else None
+
+
+def _form(wanted: Credentials, token: str) -> dict[str, str]:
+    target = {
+        "audience": wanted.audience,
+        "resource": wanted.resource,
+        "scope": " ".join(wanted.scopes),
+    }
+    form = {name: value for name, value in target.items() if value}
+    match wanted.grant:
+        case "client_credentials":
+            return form | {"grant_type": "client_credentials"}
+        case "token_exchange":
+            return form | {
+                "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
+                "subject_token": token,
+                "subject_token_type": _ACCESS_TOKEN,
+                "requested_token_type": _ACCESS_TOKEN,
+            }
+        case "on_behalf_of":
+            return form | {
+                "grant_type": "urn:ietf:params:oauth:grant-type:jwt-bearer",
+                "assertion": token,
+                "requested_token_use": "on_behalf_of",
+            }
+
+
+async def _issue(wanted: Credentials, subject: Subject) -> _Issued:
+    provider = subject.provider
+    failed, where = "No downstream token could be had", f'{wanted.grant} for "{provider.name}"'
+    if provider.tenant.client_id is None:
+        raise UpstreamError(f"{failed}: no client is configured", f"{where} needs a client_id")
+    try:
+        reply = await provider.post("token_endpoint", _form(wanted, subject.token))
+        if reply.status != 200:
+            raise UpstreamError(f"{failed}: the provider answered {_error_code(reply)}", where)
+        issued = _Issued.model_validate(provider.json("token_endpoint", reply))
+    except UnavailableError as error:
+        raise UpstreamError(f"{failed}: the provider is unavailable", str(error)) from None
+    except ValidationError:
+        raise UpstreamError(f"{failed}: the provider gave no bearer token", where) from None
+    if issued.access_token == subject.token:
+        raise UpstreamError(f"{failed}: the provider gave the caller's own token back", where)
+    return issued
+
+
+def _error_code(reply: Reply) -> str:
+    """The code alone: a provider's description may quote the token."""
+    with suppress(ValueError, KeyError, TypeError, RecursionError):
+        if code := re.fullmatch(r"[a-z_]{1,40}", json.loads(reply.body)["error"]):
+            return code[0]
+    return f"HTTP {reply.status}"

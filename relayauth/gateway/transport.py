@@ -1,0 +1,101 @@
+"""The streams to an upstream: Streamable HTTP, or a process's stdio."""
+
+import ssl
+import sys
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from functools import lru_cache
+from http.cookiejar import CookieJar, DefaultCookiePolicy
+from pathlib import Path
+from typing import Any, Self
+
+import anyio
+import httpx2
+from mcp.client.stdio import StdioServerParameters, stdio_client
+from mcp.client.streamable_http import streamable_http_client
+
+from relayauth.config.gateway import Upstream
+from relayauth.gateway import relay
+
+MESSAGE_BYTES = 32 * 1024 * 1024
+
+_DRAIN_SECONDS = 0.5
+
+
+@asynccontextmanager
+async def streams(
+    upstream: Upstream, folder: Path, headers: Mapping[str, str], statuses: list[int]
+) -> AsyncIterator[tuple[Any, Any]]:
+    """`statuses` is left holding that of the last POST which was no caller's request."""
+    if upstream.url is None:
+        program, *arguments = upstream.command
+        env = {name: value.get_secret_value() for name, value in upstream.env.items()}
+        process = StdioServerParameters(command=program, args=arguments, env=env, cwd=folder)
+        async with stdio_client(process, sys.__stderr__ or sys.stderr) as pair:
+            yield pair
+        return
+
+    async def on_response(response: httpx2.Response) -> None:
+        if response.request.method == "POST":
+            if asker := relay.current.get():
+                asker.status = response.status_code
+            else:
+                statuses[:] = [response.status_code]
+            response.stream = _Body(response)
+
+    client = httpx2.AsyncClient(
+        # Uncompressed, so that the limit on a reply's size is one on what is held in memory.
+        headers={"User-Agent": "relayauth", "Accept-Encoding": "identity", **headers},
+        verify=_trust(upstream.ca_file),
+        timeout=httpx2.Timeout(upstream.timeout, read=None),
+        # Servers commonly drop an idle connection after 5 s, and a call lost that way stays lost.
+        limits=httpx2.Limits(
+            max_connections=None, max_keepalive_connections=100, keepalive_expiry=4
+        ),
+        cookies=CookieJar(DefaultCookiePolicy(allowed_domains=())),  # callers may share this client
+        event_hooks={"response": [on_response]},
+    )
+    async with (
+        client,
+        streamable_http_client(
+            upstream.url,
+            http_client=client,
+            max_sse_event_size=MESSAGE_BYTES,
+            keep_open_on_network_error=True,
+        ) as pair,
+    ):
+        yield pair
+
+
+@lru_cache(maxsize=64)
+def _trust(ca_file: Path | None) -> ssl.SSLContext:
+    return ssl.create_default_context(cafile=ca_file) if ca_file else httpx2.create_ssl_context()
+
+
+class _Body(httpx2.AsyncByteStream):
+    """Bounded, and read to its end: the SDK stops at the result, which would cost the socket."""
+
+    def __init__(self, response: httpx2.Response) -> None:
+        assert isinstance(response.stream, httpx2.AsyncByteStream)
+        self._stream = response.stream
+        self._chunks = aiter(response.stream)
+        self._is_events = "event-stream" in response.headers.get("content-type", "")
+        self._size = 0
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> bytes:
+        chunk = await anext(self._chunks)
+        self._size += len(chunk)
+        if self._size > MESSAGE_BYTES and not self._is_events:
+            raise httpx2.ReadError("its reply is over the limit of 32 MiB")
+        return chunk
+
+    async def aclose(self) -> None:
+        try:
+            with anyio.move_on_after(_DRAIN_SECONDS), suppress(httpx2.HTTPError):
+                async for _ in self:
+                    pass
+        finally:
+            await self._stream.aclose()
