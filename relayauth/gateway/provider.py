@@ -146,7 +146,7 @@ class Upstreams(Provider):
         return (source.snapshot or {}) if view.offer is None else view.offer
 
     async def _taken(self, kind: str) -> set[str]:
-        """The server's own names, which an upstream must not pose under. Look-ups try them first."""
+        """The server's own names, which an upstream must not pose under."""
         earlier = self._server.providers[: self._server.providers.index(self)]
         lists = [getattr(provider, f"list_{kind}")() for provider in earlier]
         answers = await asyncio.gather(*lists, return_exceptions=True)

@@ -60,10 +60,10 @@ class Relay:
     async def ask(self, question: Any) -> Any:
         answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
         context = self._context
-        if context and self.is_legacy and self.may_ask(question):
-            if self._queue(partial(self._put, context, question, answer)):
-                return await answer
-        return _NOBODY
+        if not (context and self.is_legacy and self.may_ask(question)):
+            return _NOBODY
+        is_queued = self._queue(partial(self._put, context, question, answer))
+        return await answer if is_queued else _NOBODY
 
     def _queue(self, step: Callable[[], Awaitable[None]]) -> bool:
         if has_room := not self.is_over and self.waiting.qsize() < _MOST_WAITING:

@@ -1,0 +1,40 @@
+"""`relayauth snapshot`."""
+
+from dataclasses import asdict
+
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable, read_token
+
+
+def snapshot(
+    config: Config = DEFAULT_CONFIG,
+    /,
+    *,
+    check: bool = False,
+    tenant: str | None = None,
+    json: Json = False,
+) -> int:
+    """Write what each upstream offers to upstreams/NAME.json, for the offline commands.
+
+    If an upstream's credentials depend on the caller, give a token on standard input.
+
+    Args:
+        check: Write nothing, and exit with 1 if a snapshot is out of date.
+        tenant: Whose token it is, if it is opaque and several tenants take those.
+    """
+    import asyncio
+
+    from relayauth.config.load import load_settings
+    from relayauth.gateway.snapshot import needs_a_token, take
+
+    settings = load_settings(config)
+    token = read_token() if needs_a_token(settings) else None
+    outcomes = asyncio.run(take(settings, token, tenant, write=not check))
+    if json:
+        print_json([asdict(outcome) for outcome in outcomes])
+    for one in () if json else outcomes:
+        state = ("out of date" if check else "written") if one.differs else "up to date"
+        print(printable(one.error or f"{one.file}: {state}"))
+        for mark, names in (("+", one.added), ("-", one.removed), ("~", one.changed)):
+            for name in names:
+                print(f"  {mark} {printable(name)}")
+    return int(any(one.error or (check and one.differs) for one in outcomes))

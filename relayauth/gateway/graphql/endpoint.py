@@ -1,0 +1,76 @@
+"""Posting one operation to the API."""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+
+import httpx
+from fastmcp.tools.base import ToolResult
+from mcp_types import TextContent
+from pydantic_core import from_json, to_json
+
+from relayauth.config.gateway import GraphQL
+from relayauth.config.limits import BODY_BYTES, nested_too_deep
+from relayauth.gateway.credentials import Keyring
+from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
+from relayauth.gateway.graphql.operations import Prepared
+from relayauth.gateway.tokens import Subject
+from relayauth.guard.admission import current_admission
+from relayauth.guard.runtime import Runtime
+
+_LABEL = "The GraphQL API"
+_HEADERS = {
+    "Accept": "application/graphql-response+json, application/json",
+    "User-Agent": "relayauth",
+}
+
+
+class Endpoint:
+    def __init__(self, config: GraphQL, runtime: Runtime) -> None:
+        self._config = config
+        self._clients = runtime.http
+        self._keyring = Keyring("graphql", config, runtime.http, runtime.clock)
+
+    async def run(self, operation: Prepared, variables: dict[str, Any]) -> ToolResult:
+        """The response's `data`. With `errors`, the whole response as an error."""
+        request = {"query": operation.text, "variables": variables}
+        request |= {"operationName": operation.name} if operation.name else {}
+        try:
+            async with asyncio.timeout(self._config.timeout):
+                reply = await self._post(request)
+        except TimeoutError:
+            raise too_slow(_LABEL, self._config.timeout).logged() from None
+        except (httpx.HTTPError, OSError) as error:
+            raise unreachable(_LABEL, error).logged() from None
+        except UpstreamError as error:
+            raise error.logged() from None
+        failed = bool(reply.get("errors"))
+        shown = {k: reply[k] for k in ("data", "errors") if k in reply} if failed else reply["data"]
+        return ToolResult.model_construct(
+            content=[TextContent(type="text", text=to_json(shown).decode())],
+            structured_content=None if failed else shown,
+            is_error=failed,
+        )
+
+    async def _post(self, request: dict[str, Any]) -> dict[str, Any]:
+        subject, body = Subject.of(current_admission()), bytearray()
+        headers = httpx.Headers(_HEADERS)
+        headers.update(await self._keyring.headers(subject))
+        client = self._clients.get(self._config.ca_file)
+        async with client.stream("POST", self._config.url, json=request, headers=headers) as answer:
+            async for chunk in answer.aiter_bytes():
+                body += chunk
+                if len(body) > BODY_BYTES:
+                    raise UpstreamError(f"{_LABEL} sent a reply over the limit of 4 MiB")
+        status = answer.status_code
+        if status == 401:
+            self._keyring.forget(subject)
+        if not (answer.is_success or status in (400, 422)):  # those two may carry `errors`
+            raise refused(_LABEL, status)
+        with suppress(ValueError):
+            reply = None if nested_too_deep(bytes(body)) else from_json(body, allow_inf_nan=False)
+            if isinstance(reply, dict) and (
+                reply.get("errors") or isinstance(reply.get("data"), dict)
+            ):
+                return reply
+        raise UpstreamError(f"{_LABEL} answered HTTP {status} with no GraphQL response")

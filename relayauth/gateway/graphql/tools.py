@@ -1,0 +1,197 @@
+"""The tools of one version of the schema and the operations."""
+
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from functools import lru_cache, partial
+from typing import Any
+
+from fastmcp.exceptions import ToolError, ValidationError
+from fastmcp.tools.base import Tool, ToolResult
+from graphql import GraphQLError, get_variable_values
+from mcp_types import ToolAnnotations
+from pydantic import PrivateAttr
+
+from relayauth.config.gateway import GraphQL
+from relayauth.gateway.graphql.endpoint import Endpoint
+from relayauth.gateway.graphql.files import refuse
+from relayauth.gateway.graphql.inputs import input_schema
+from relayauth.gateway.graphql.operations import (
+    Prepared,
+    prepare_query,
+    read_operations,
+    snake_case,
+)
+from relayauth.gateway.graphql.schema import read_schema
+from relayauth.guard.admission import current_admission
+from relayauth.guard.components import DerivesScopes
+from relayauth.guard.runtime import Runtime
+from relayauth.policy.operation import ScopeGroups
+
+BUILT_IN = ("get_operation_info", "get_schema", "execute_graphql")
+
+Arguments = Mapping[str, Any]
+
+_TEXT = {"type": "string"}
+
+
+class GraphQLTool(Tool, DerivesScopes):
+    _perform: Callable[[Arguments], Awaitable[ToolResult]] = PrivateAttr()
+    _check: Callable[[Arguments], ScopeGroups] | None = PrivateAttr(default=None)
+    _scopes: ScopeGroups = PrivateAttr(default=())
+
+    def derived_scopes(self) -> ScopeGroups:
+        return self._scopes
+
+    def derived_scopes_for(self, arguments: Arguments) -> ScopeGroups:
+        return self._check(arguments) if self._check else ()
+
+    async def run(self, arguments: dict[str, Any]) -> ToolResult:
+        return await self._perform(arguments)
+
+
+class Api:
+    def __init__(self, config: GraphQL, runtime: Runtime | None) -> None:
+        """Raises ConfigError for faults in the files. Without a runtime, nothing can be run."""
+        self.tools: dict[str, GraphQLTool] = {}
+        self._config = config
+        self._runtime = runtime
+        self._endpoint = Endpoint(config, runtime) if runtime else None
+        self._schema = read_schema(config.schema_file)
+        self._operations: dict[str, Prepared] = {}
+        # Each query is needed twice: for its scopes, and then to be sent.
+        self._prepare = lru_cache(maxsize=128)(partial(prepare_query, self._schema))
+        self._add_operations()
+        self._add_built_in()
+
+    def __deepcopy__(self, memo: object) -> "Api":
+        return self  # FastMCP copies tools, which hold our methods
+
+    def _add_operations(self) -> None:
+        if (place := self._config.operations) is None:
+            return
+        faults = []
+        for operation in read_operations(self._schema, place):
+            name = snake_case(operation.name or "")
+            if name in BUILT_IN or name in self._operations:
+                message = f'there is a tool "{name}" already; rename {operation.name}'
+                faults.append(GraphQLError(message, operation.node))
+            elif self._config.mutations or not operation.is_mutation:
+                self._operations[name] = operation
+                tool = self._add(
+                    name,
+                    operation.description,
+                    input_schema(self._schema.types, operation.node),
+                    partial(self._send, operation),
+                    reads_only=not operation.is_mutation,
+                )
+                tool._scopes = operation.scopes
+                tool._check = partial(self._check_variables, operation)
+        refuse(faults, place)
+
+    def _add_built_in(self) -> None:
+        self._add(
+            "get_operation_info",
+            "Describe one of the GraphQL tools: its operation, its input and the scopes it needs.",
+            _record(operation_name=_TEXT),
+            self._describe,
+        )
+        if self._config.expose_schema:
+            self._add("get_schema", "The GraphQL API's schema.", _record(), self._show_schema)
+        if self._config.arbitrary_operations:
+            kinds = "query or mutation" if self._config.mutations else "query"
+            tool = self._add(
+                "execute_graphql",
+                f"Run a GraphQL {kinds}. It needs the scopes of the fields that it selects.",
+                _record(
+                    query=_TEXT,
+                    variables={"type": ["object", "null"]},
+                    operation_name={"type": ["string", "null"]},
+                ),
+                self._execute,
+                reads_only=not self._config.mutations,
+            )
+            tool._check = lambda arguments: self._query_in(arguments).scopes
+
+    def _add(
+        self,
+        name: str,
+        description: str | None,
+        parameters: dict[str, Any],
+        perform: Callable[[Arguments], Awaitable[ToolResult]],
+        *,
+        reads_only: bool = True,
+    ) -> GraphQLTool:
+        hints = ToolAnnotations(read_only_hint=reads_only)
+        tool = self.tools[name] = GraphQLTool(
+            name=name, description=description, parameters=parameters, annotations=hints
+        )
+        tool._perform = perform
+        return tool
+
+    def _check_variables(self, operation: Prepared, variables: Arguments) -> ScopeGroups:
+        """GraphQL's own rules, some of which JSON Schema does not say, such as `@oneOf`."""
+        definitions = operation.node.variable_definitions or ()
+        if unknown := variables.keys() - {one.variable.name.value for one in definitions}:
+            raise ValidationError(f"The operation has no variable ${min(unknown)[:100]}")
+        outcome = get_variable_values(
+            self._schema.types, definitions, dict(variables), 1, not self._config.expose_schema
+        )
+        if isinstance(outcome, list):
+            raise ValidationError(outcome[0].message[:500])
+        return ()
+
+    def _query_in(self, arguments: Arguments) -> Prepared:
+        config, name = self._config, arguments.get("operation_name") or None
+        try:
+            operation = self._prepare(arguments["query"], name, config.expose_schema)
+        except GraphQLError as error:
+            at = f" (line {error.locations[0].line})" if error.locations else ""
+            raise ValidationError(f"The query is refused{at}: {error.message[:500]}") from None
+        except RecursionError:
+            raise ValidationError("The query is refused: it is nested too deeply") from None
+        if operation.is_mutation and not config.mutations:
+            raise ValidationError("The query is refused: mutations are switched off")
+        self._check_variables(operation, arguments.get("variables") or {})
+        return operation
+
+    async def _execute(self, arguments: Arguments) -> ToolResult:
+        return await self._send(self._query_in(arguments), arguments.get("variables") or {})
+
+    async def _send(self, operation: Prepared, variables: Arguments) -> ToolResult:
+        if self._endpoint is None:
+            raise ToolError("This tool is only described here, and cannot be used")
+        return await self._endpoint.run(operation, dict(variables))
+
+    async def _show_schema(self, _arguments: Arguments) -> ToolResult:
+        return ToolResult(self._schema.text)
+
+    async def _describe(self, arguments: Arguments) -> ToolResult:
+        admission, asked = current_admission(), arguments["operation_name"]
+        name = snake_case(asked[:256])
+        if self._runtime and (operation := self._operations.get(name)):
+            tool = self.tools[name]
+            action = admission.version.engine.action(await self._runtime.catalog.operation(tool))
+            if admission.seat.standing.sees(action):
+                groups = admission.seat.standing.reachable(action.gate)
+                described = {
+                    "name": name,
+                    "operation_name": operation.name,
+                    "kind": operation.node.operation.value,
+                    "description": tool.description,
+                    "scopes": [list(group) for group in groups if group],
+                    "input_schema": tool.parameters,
+                    "query": operation.text,
+                }
+                return ToolResult(structured_content=described)
+        # The same for one that is hidden as for one that does not exist.
+        raise ToolError(f"Unknown operation: {asked[:256]!r}", log_level=logging.DEBUG)
+
+
+def _record(**properties: Mapping[str, Any]) -> dict[str, Any]:
+    required = [name for name, schema in properties.items() if schema is _TEXT]
+    return {
+        "type": "object",
+        "properties": {name: dict(schema) for name, schema in properties.items()},
+        "required": required,
+        "additionalProperties": False,
+    }

@@ -1,0 +1,102 @@
+"""Writing down what the upstreams offer, for the commands that contact nobody."""
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+
+from relayauth.config.settings import Settings
+from relayauth.config.text import shown
+from relayauth.errors import ConfigError, RelayAuthError, TokenRejectedError
+from relayauth.gateway.connections import Asker, Connections
+from relayauth.gateway.credentials import Keyring
+from relayauth.gateway.failure import UpstreamError
+from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
+from relayauth.gateway.tokens import Subject
+from relayauth.identity.http import HttpClients
+from relayauth.identity.tenants import Tenants
+from relayauth.identity.token import parse
+
+
+@dataclass(frozen=True)
+class Outcome:
+    upstream: str
+    file: str
+    error: str | None = None
+    is_new: bool = False
+    added: list[str] = field(default_factory=list)
+    removed: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+
+    @property
+    def differs(self) -> bool:
+        return bool(self.is_new or self.added or self.removed or self.changed)
+
+
+def needs_a_token(settings: Settings) -> bool:
+    grants = (upstream.credentials for upstream in settings.upstreams.values())
+    return any(one and one.token_endpoint is None for one in grants)
+
+
+async def take(
+    settings: Settings, token: str | None, tenant: str | None, *, write: bool
+) -> list[Outcome]:
+    """An upstream that fails keeps its old snapshot, and the others are still written."""
+    if not settings.upstreams:
+        raise ConfigError([settings.finding((), "there are no upstreams to take a snapshot of")])
+    check_names(settings)
+    clients, subject = HttpClients(), None
+    try:
+        if token:
+            verifier = Tenants(settings, clients, time.time).of_token(parse(token), tenant)
+            subject = Subject(verifier.provider, token)
+        return await asyncio.gather(
+            *(_take_one(settings, name, clients, subject, write) for name in settings.upstreams)
+        )
+    except TokenRejectedError as error:
+        raise RelayAuthError(f"the token cannot be used: {error}") from None
+    finally:
+        await clients.close()
+
+
+async def _take_one(
+    settings: Settings, name: str, clients: HttpClients, subject: Subject | None, write: bool
+) -> Outcome:
+    upstream, path = settings.upstreams[name], snapshot_path(settings, name)
+    keyring = Keyring(name, upstream, clients, time.time)
+    connections = Connections(name, upstream, settings.path.parent, keyring, time.time)
+    try:
+        listing = await fetch(connections, Asker(subject))
+    except UpstreamError as error:
+        return Outcome(name, shown(path), error.in_full)
+    finally:
+        await connections.close()
+    try:
+        before = read_snapshot(path)
+    except ConfigError:
+        before = None  # writing it again is how a broken one is mended
+    old, new = _entries(before or Listing()), _entries(listing)
+    outcome = Outcome(
+        name,
+        shown(path),
+        is_new=before is None,
+        added=sorted(new.keys() - old.keys()),
+        removed=sorted(old.keys() - new.keys()),
+        changed=sorted(key for key in new.keys() & old.keys() if new[key] != old[key]),
+    )
+    if write and outcome.differs:
+        try:
+            path.parent.mkdir(exist_ok=True)
+            draft = path.with_name(f".{path.name}")  # a running server must not read half of it
+            draft.write_text(listing.text, encoding="utf-8")
+            draft.replace(path)
+        except OSError as error:
+            return Outcome(name, shown(path), f"{shown(path)} cannot be written: {error.strerror}")
+    return outcome
+
+
+def _entries(listing: Listing) -> dict[str, object]:
+    return {
+        f"{type(entry).__name__.lower().removeprefix('resource') or 'resource'} "
+        f"{getattr(entry, 'uri', entry.name)}": entry.model_dump(exclude_none=True)
+        for entry in listing.entries
+    }
