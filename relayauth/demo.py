@@ -1,7 +1,10 @@
 """The firewall example with two stand-in providers, and a tour of it over real HTTP."""
 
 import asyncio
+import importlib.util
+import json
 import os
+import runpy
 import socket
 import tempfile
 from collections.abc import AsyncIterator
@@ -15,11 +18,13 @@ from fastmcp.client.elicitation import ElicitResult
 from mcp import MCPError
 
 from relayauth.client import connect
+from relayauth.config.document import read_document
 from relayauth.config.load import load_settings
 from relayauth.project import protected_server
 from relayauth.testing import IdentityProvider
 
 _SCOPES = "mcp:access firewall:write"
+_NO_PAGES = 'To try the consent and sessions pages too, install relayauth as "relayauth[consent]".'
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,8 @@ def example_config() -> Path:
 async def run_demo(*, keep: bool) -> None:
     with IdentityProvider() as acme, IdentityProvider() as globex:
         providers = {"acme": acme, "globex": globex}
-        async with _serving(providers) as (url, folder, stopped):
+        consent = keep and importlib.util.find_spec("jinja2") is not None
+        async with _serving(providers, consent=consent) as (url, folder, stopped):
             tokens = {user.label: _token(providers[user.tenant], url, user) for user in USERS}
             await _tour(url, tokens)
             if keep:
@@ -66,8 +72,19 @@ async def run_demo(*, keep: bool) -> None:
                 print(f"Audit log: {folder / 'audit.jsonl'}")
                 print("In MCP Inspector, give one of these as the bearer token:")
                 for label, token in tokens.items():
-                    print(f"\n{label}\n{token}", flush=True)
+                    print(f"\n{label}\n{token}")
+                print(f"\n{_invitation(url) if consent else _NO_PAGES}", flush=True)
                 await stopped
+
+
+def _invitation(url: str) -> str:
+    origin = url.removesuffix("/mcp")
+    return (
+        "To try the consent server, open these in a browser, and sign in as developer-1:\n"
+        f"  Grant an agent access   {origin}/agent\n"
+        f"  See it, and revoke it   {origin}/oauth/sessions?tenant=acme\n"
+        "An MCP client with no token can sign in too; the organisation is acme or globex."
+    )
 
 
 def _token(provider: IdentityProvider, url: str, user: User) -> str:
@@ -81,14 +98,26 @@ def _token(provider: IdentityProvider, url: str, user: User) -> str:
     else:
         held = [f"firewall:{one}:{app}" for app, all_ in user.applications.items() for one in all_]
         claims = {"app_roles": [user.role], "permissions": held}
+        provider.set_claims(subject, **claims)  # for its sign-in page
     return provider.token(
         subject, audience=url, scopes=_SCOPES, expires_in=8 * 3600, opaque=False, **claims
     )
 
 
+def _with_consent(folder: Path) -> Path:
+    """The example's config and its consent.yaml as one file. Alone, it needs no extra."""
+    example = example_config()
+    config, more = (read_document(p).data for p in (example, example.with_name("consent.yaml")))
+    for name, keys in more.pop("tenants").items():
+        config["tenants"][name].update(keys)
+    config |= more | {key: str(example.parent / config[key]) for key in ("server", "policies")}
+    (folder / example.name).write_text(json.dumps(config, indent=2))
+    return folder / example.name
+
+
 @asynccontextmanager
 async def _serving(
-    providers: dict[str, IdentityProvider],
+    providers: dict[str, IdentityProvider], *, consent: bool
 ) -> AsyncIterator[tuple[str, Path, asyncio.Task[None]]]:
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -97,8 +126,13 @@ async def _serving(
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/mcp"
         os.environ.update(FIREWALL_URL=url, FIREWALL_DATA=folder)
         os.environ.update({f"{name.upper()}_ISSUER": one.issuer for name, one in providers.items()})
-        server, _ = protected_server(load_settings(example_config()))
-        config = uvicorn.Config(server.http_app(), log_level="error", timeout_graceful_shutdown=1)
+        path = _with_consent(Path(folder)) if consent else example_config()
+        server, _ = protected_server(load_settings(path))
+        app = server.http_app()
+        if consent:
+            agent = runpy.run_path(str(example_config().with_name("agent.py")))
+            app.router.routes += agent["routes"](url)
+        config = uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1)
         http = uvicorn.Server(config)
         async with server._lifespan_manager():
             serving = asyncio.create_task(http.serve([listener]))

@@ -5,7 +5,7 @@ def demo(*, keep: bool = False) -> int:
     """Run the firewall example on loopback, and show what four users get from it.
 
     Args:
-        keep: Leave it running, and print its URL and tokens for MCP Inspector.
+        keep: Leave it running, with tokens for MCP Inspector and the consent pages to try.
     """
     import asyncio
 

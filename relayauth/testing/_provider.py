@@ -10,6 +10,7 @@ import jwt
 from cryptography.hazmat.primitives.asymmetric import ec
 from jwt.algorithms import ECAlgorithm
 
+from relayauth.testing._code_flow import CodeFlow, SignIn
 from relayauth.testing._server import LoopbackServer, Reply, Request
 
 _ABOUT_THE_TOKEN = {
@@ -27,8 +28,9 @@ _ABOUT_THE_TOKEN = {
 
 
 class IdentityProvider:
-    """Serves discovery, a key set, userinfo and introspection from the moment it is made.
+    """Serves discovery, a key set, userinfo, introspection and a code flow once it is made.
 
+    Its sign-in page offers every user that `set_claims` has named, and asks for no password.
     It trusts whoever asks, so it is for tests alone. Use it in a `with` block, or call `close`.
     """
 
@@ -38,7 +40,8 @@ class IdentityProvider:
         self._tokens: dict[str, dict[str, Any]] = {}
         self._users: dict[str, dict[str, Any]] = {}
         self.requests: Counter[str] = Counter()
-        """How often each path was asked for: `/jwks`, `/userinfo`, `/introspect`."""
+        """How often each path was asked for: `/jwks`, `/userinfo`, `/introspect`, `/token`."""
+        self._flow = CodeFlow(self._users, self._tokens_for)
         self._server = LoopbackServer(self._answer)
         self.issuer: str = self._server.url
 
@@ -77,6 +80,10 @@ class IdentityProvider:
         """Userinfo and introspection refuse it from now on. Its signature stays good."""
         self._tokens.pop(token, None)
 
+    def sign_out(self, subject: str) -> None:
+        """End the user's sign-ins of the code flow: their refresh tokens are refused from now."""
+        self._flow.sign_out(subject)
+
     def close(self) -> None:
         self._server.stop()
 
@@ -89,6 +96,21 @@ class IdentityProvider:
     def _sign(self, claims: dict[str, Any], kind: str) -> str:
         return jwt.encode(claims, self._key, "ES256", {"kid": self._kid, "typ": kind})
 
+    def _tokens_for(self, sign_in: SignIn) -> dict[str, Any]:
+        subject, client, now = sign_in.subject, sign_in.client, time.time()
+        about = {**self._users[subject], "sid": sign_in.sid}
+        claims = {"client_id": client, **about}
+        identity = {"iss": self.issuer, "sub": subject, "aud": client, "sid": sign_in.sid}
+        identity |= {"nonce": sign_in.nonce} if sign_in.nonce else {}
+        return {
+            "access_token": self.token(
+                subject, audience=self.issuer, scopes=sign_in.scope, **claims
+            ),
+            "id_token": self._sign({**identity, "iat": now, "exp": now + 3600}, "JWT"),
+            "token_type": "Bearer",
+            "expires_in": 3600,
+        }
+
     def _claims_of(self, token: str) -> dict[str, Any] | None:
         claims = self._tokens.get(token)
         if claims is None or claims.get("exp", float("inf")) <= time.time():
@@ -100,6 +122,10 @@ class IdentityProvider:
         match request.path:
             case "/.well-known/openid-configuration":
                 return Reply(200, self._metadata())
+            case "/authorize":
+                return self._flow.authorize(request, self.issuer)
+            case "/token":
+                return self._flow.token(request)
             case "/jwks":
                 key = ECAlgorithm.to_jwk(self._key.public_key(), as_dict=True)
                 return Reply(200, {"keys": [{**key, "kid": self._kid, "use": "sig"}]})
@@ -117,6 +143,10 @@ class IdentityProvider:
     def _metadata(self) -> dict[str, Any]:
         return {
             "issuer": self.issuer,
+            "authorization_endpoint": f"{self.issuer}/authorize",
+            "token_endpoint": f"{self.issuer}/token",
+            "response_types_supported": ["code"],
+            "code_challenge_methods_supported": ["S256"],
             "jwks_uri": f"{self.issuer}/jwks",
             "userinfo_endpoint": f"{self.issuer}/userinfo",
             "introspection_endpoint": f"{self.issuer}/introspect",

@@ -1,0 +1,181 @@
+"""Our side of OpenID Connect: signing a person in at their provider, and asking again later."""
+
+import base64
+import hashlib
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+from urllib.parse import quote
+
+from mcp.server.auth.provider import construct_redirect_uri
+
+from relayauth.config.fields import as_list
+from relayauth.config.settings import Settings
+from relayauth.consent.records import Departure, Profile, ProviderToken, SignIn
+from relayauth.consent.vault import digest, new_secret
+from relayauth.errors import TokenRejectedError
+from relayauth.identity.checks import deadline, moment, quoted
+from relayauth.identity.claims import Mapped, Sources, lookup, map_claims, name_of
+from relayauth.identity.token import Claims, parse
+from relayauth.identity.verifier import TenantVerifier
+
+CALLBACK = "/oauth/callback/"
+
+
+def principal(settings: Settings, tenant: str, profile: Profile) -> Mapped:
+    """Through the tenant's own mapping. The claims name our client, which `clients` need not."""
+    any_client = settings.tenants[tenant].model_copy(update={"clients": None})
+    sources = Sources(profile.token, profile.introspection, profile.userinfo)
+    return map_claims(
+        settings.model_copy(update={"tenants": {tenant: any_client}}), tenant, sources
+    )
+
+
+def display_name(profile: Profile, subject: str) -> str:
+    claims = profile.token | profile.userinfo
+    names = (name_of(claims.get(key)) for key in ("preferred_username", "email", "name"))
+    return next(filter(None, names), subject)[:120]
+
+
+class RelyingParty:
+    """A provider that says no is a TokenRejectedError; one at fault, an UnavailableError."""
+
+    def __init__(self, settings: Settings, verifier: TenantVerifier, now: float) -> None:
+        self._settings = settings
+        self._verifier = verifier
+        self._tenant = verifier.tenant
+        self._provider = verifier.provider
+        self._now = now
+        # One for each tenant, so that no provider can have us send it another's code (RFC 9700).
+        self._callback = settings.origin + CALLBACK + quote(verifier.name, safe="")
+
+    async def sign_in_url(self, departure: Departure, parameters: Mapping[str, str]) -> str:
+        (url,) = await self._provider.endpoints("authorization_endpoint")
+        # Cognito refuses offline_access, and gives a refresh token without it.
+        offline = "" if self._tenant.provider == "cognito" else " offline_access"
+        challenge = base64.urlsafe_b64encode(hashlib.sha256(departure.verifier.encode()).digest())
+        query = {
+            "scope": f"openid profile{offline}",
+            **parameters,
+            "response_type": "code",
+            "client_id": self._tenant.client_id,
+            "redirect_uri": self._callback,
+            "state": departure.flow,
+            "nonce": departure.nonce,
+            "code_challenge": challenge.decode().rstrip("="),
+            "code_challenge_method": "S256",
+        }
+        return construct_redirect_uri(url, **query)
+
+    async def redeem(
+        self, departure: Departure, code: str
+    ) -> tuple[SignIn, Profile, ProviderToken]:
+        form = {"code": code, "redirect_uri": self._callback, "code_verifier": departure.verifier}
+        token, id_token = await self._tokens({"grant_type": "authorization_code", **form})
+        if id_token is None:
+            raise self._provider.unavailable("it sent no ID token; may our client ask for openid?")
+        identity = await self._identity(id_token)
+        if identity.get("nonce") != departure.nonce:
+            raise TokenRejectedError("malformed", "the ID token is not for this sign-in (nonce)")
+        sub = str(name_of(identity["sub"]))
+        profile = await self._profile(token, identity, sub)
+        subject = principal(self._settings, self._verifier.name, profile).caller.subject
+        sign_in = SignIn(
+            tenant=self._verifier.name,
+            issuer=identity["iss"],
+            subject=subject,
+            fingerprint=digest(new_secret()),
+            sub=None if sub == subject else sub,
+            sid=name_of(identity.get("sid") or profile.token.get("sid")),
+            signed_in_at=moment(identity, "auth_time"),
+            issued_at=self._now,
+        )
+        return sign_in, profile, token
+
+    async def renew(self, old: ProviderToken) -> tuple[ProviderToken, str | None]:
+        """New tokens and any ID token. With no refresh token, the old one serves while it can."""
+        if old.refresh is None:
+            return old, None
+        new, id_token = await self._tokens(
+            {"grant_type": "refresh_token", "refresh_token": old.refresh}
+        )
+        return ProviderToken(access=new.access, refresh=new.refresh or old.refresh), id_token
+
+    async def read_again(
+        self, sign_in: SignIn, token: ProviderToken, id_token: str | None
+    ) -> Profile:
+        """Nothing is carried over from the last reading, so what was withdrawn is gone."""
+        identity = await self._identity(id_token) if id_token else {}
+        profile = await self._profile(token, identity, sign_in.sub or sign_in.subject)
+        if principal(self._settings, sign_in.tenant, profile).caller.subject != sign_in.subject:
+            raise TokenRejectedError("inactive", "the provider now names another subject")
+        return profile
+
+    async def _tokens(self, form: Mapping[str, str]) -> tuple[ProviderToken, str | None]:
+        provider, purpose = self._provider, "token_endpoint"
+        reply = await provider.post(purpose, form)
+        if reply.status != 200:
+            if b"invalid_grant" in reply.body:
+                raise TokenRejectedError("inactive", "the provider no longer accepts this sign-in")
+            raise provider.unavailable(
+                f"{purpose} answered HTTP {reply.status}; check client_id, client_secret and "
+                f"client_auth, and that the client may use {form['grant_type']}"
+            )
+        answer = provider.json(purpose, reply)
+        access, refresh, id_token = (
+            name_of(answer.get(f"{kind}_token")) for kind in ("access", "refresh", "id")
+        )
+        if access is None or not (access.isascii() and access.isprintable()):
+            raise provider.unavailable(f"{purpose} sent no usable access_token")
+        return ProviderToken(access=access, refresh=refresh), id_token
+
+    async def _identity(self, id_token: str) -> Claims:
+        """The checks of OpenID Connect Core, 3.1.3.7."""
+        tenant, parsed = self._tenant, parse(id_token)
+        if parsed is None:
+            raise TokenRejectedError("malformed", "the ID token is not a signed JWT")
+        await self._verifier.keys.check(parsed)
+        claims = parsed.claims
+        if claims.get("iss") not in tenant.issuer:
+            raise TokenRejectedError("issuer", f"the ID token is from {quoted(claims.get('iss'))}")
+        ours = tenant.client_id
+        if ours not in as_list(claims.get("aud")) or claims.get("azp", ours) != ours:
+            raise TokenRejectedError("audience", "the ID token is for another client")
+        if claims.get("exp") is None or name_of(claims.get("sub")) is None:
+            raise TokenRejectedError("malformed", "the ID token has no exp, or no sub")
+        deadline(tenant, claims, self._now)
+        return claims
+
+    async def _profile(self, token: ProviderToken, identity: Claims, sub: str) -> Profile:
+        """From the same sources as a relayed token's claims, so the principal is the same."""
+        verifier, methods = self._verifier, self._tenant.verify
+        access = await self._readable(token.access)
+        introspection = (
+            await verifier.introspect(token.access) if "introspection" in methods else {}
+        )
+        # With no refresh token, only a call can show that the provider still vouches for them.
+        told = introspection or (access and (identity or token.refresh))
+        userinfo: Claims = {}
+        if "userinfo" in methods or (not told and (not identity or await self._has_userinfo())):
+            userinfo = await verifier.userinfo(token.access)
+        stable = self._tenant.preset.subject
+        for claims in (identity, access, introspection, userinfo):
+            names = {name_of(claims.get("sub")), name_of(lookup(claims, stable))} - {None}
+            if names and names.isdisjoint({sub, name_of(lookup(identity, stable))}):
+                raise TokenRejectedError("inactive", "the provider's reply is about someone else")
+        return Profile(token=identity | access, introspection=introspection, userinfo=userinfo)
+
+    async def _readable(self, access_token: str) -> dict[str, Any]:
+        """Its claims, if the tenant's keys vouch for them. One for another API may be opaque."""
+        with suppress(TokenRejectedError):
+            if (parsed := parse(access_token)) and parsed.claims.get("iss") in self._tenant.issuer:
+                await self._verifier.keys.check(parsed)
+                deadline(self._tenant, parsed.claims, self._now)
+                return parsed.claims
+        return {}
+
+    async def _has_userinfo(self) -> bool:
+        tenant = self._tenant
+        if tenant.userinfo_endpoint or (tenant.authorization_endpoint and tenant.token_endpoint):
+            return bool(tenant.userinfo_endpoint)
+        return "userinfo_endpoint" in await self._provider.metadata()
