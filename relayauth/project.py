@@ -1,32 +1,64 @@
 """A configuration together with the server that it names, for the commands."""
 
-import importlib
-import importlib.util
+import asyncio
 import sys
 import traceback
+from collections.abc import Mapping
 from contextlib import redirect_stdout
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 from fastmcp import FastMCP
+from fastmcp.prompts.base import Prompt
+from fastmcp.resources.template import ResourceTemplate, expand_uri_template
+from fastmcp.utilities.versions import version_sort_key
+from pydantic import ValidationError
 
 from relayauth.auth import add_remote_tools, protect
 from relayauth.config.load import read_settings
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding, did_you_mean
-from relayauth.guard.catalog import Catalog
+from relayauth.guard.arguments import arguments_of
+from relayauth.guard.catalog import Catalog, prompt_schema
+from relayauth.guard.components import Component, DerivesScopes, address_of
 from relayauth.guard.install import Installed, installed_on
 from relayauth.guard.side_doors import side_doors
+from relayauth.guard.trail import follow
 from relayauth.policy.engine import Engine
 from relayauth.policy.sources import read_policies
-
-_imports = count()
+from relayauth.review.importing import import_afresh
+from relayauth.review.served import InvalidArgumentsError, Prepared, Served
 
 
 async def examine(path: Path, *, offline: bool = True) -> tuple[Engine | None, list[Finding]]:
     """Every fault and warning at once, and the engine if one could be built. Contacts nobody."""
+    served, findings = await _examine(path, offline)
+    return served.engine if served else None, findings
+
+
+def examine_for_review(path: Path) -> tuple[Served | None, list[Finding]]:
+    return asyncio.run(_examine(path, offline=True))
+
+
+def load_for_review(path: Path) -> Served:
+    """Raises ConfigError where serving would."""
+    return _sound(*examine_for_review(path))
+
+
+async def load_engine(path: Path) -> Engine:
+    """The engine that serving would use. Raises ConfigError where serving would."""
+    return _sound(*await _examine(path, offline=True)).engine
+
+
+def _sound(served: Served | None, findings: list[Finding]) -> Served:
+    faults = [finding for finding in findings if not finding.warning]
+    if faults or served is None:
+        raise ConfigError(faults)
+    return served
+
+
+async def _examine(path: Path, offline: bool) -> tuple[Served | None, list[Finding]]:
     reading = read_settings(path, offline=offline)
     settings, findings = reading.settings, list(reading.findings)
     try:
@@ -41,7 +73,7 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Engine | None, l
             engine = Engine(settings, policies, operations, server.name)
             findings += side_doors(server, settings, components)
             findings += policies.findings if reading.broken_types else engine.findings
-            return engine, sorted(set(findings))
+            return _served(engine, server, components), sorted(set(findings))
     except ConfigError as error:
         findings += error.findings
     if reading.policies:
@@ -49,13 +81,43 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Engine | None, l
     return None, sorted(set(findings))
 
 
-async def load_engine(path: Path) -> Engine:
-    """The engine that serving would use. Raises ConfigError where serving would."""
-    engine, findings = await examine(path)
-    faults = [finding for finding in findings if not finding.warning]
-    if faults or engine is None:
-        raise ConfigError(faults)
-    return engine
+def _served(engine: Engine, server: FastMCP[Any], components: list[Component]) -> Served:
+    pairs = zip(components, engine.operations, strict=True)
+    latest = {
+        operation.action: (component, operation)
+        for component, operation in sorted(pairs, key=lambda pair: version_sort_key(pair[0]))
+    }
+
+    def prepare(action: str, arguments: Mapping[str, Any]) -> Prepared:
+        return asyncio.run(_prepared(server, latest[action][0], dict(arguments)))
+
+    operations = {name: operation for name, (_, operation) in latest.items()}
+    schemas = {
+        name: prompt_schema(one) if isinstance(one, Prompt) else getattr(one, "parameters", {})
+        for name, (one, _) in latest.items()
+    }
+    return Served(engine, operations, schemas, prepare)
+
+
+async def _prepared(server: FastMCP[Any], component: Component, raw: dict[str, Any]) -> Prepared:
+    address = address_of(component)
+    try:
+        if isinstance(component, ResourceTemplate):
+            address = expand_uri_template(address, raw)
+        with redirect_stdout(sys.stderr):
+            arguments = await arguments_of(trail := await follow(server, address, component), raw)
+        leaf = trail.leaf
+        more = leaf.derived_scopes_for(arguments.raw) if isinstance(leaf, DerivesScopes) else ()
+    except Exception as error:  # a validator is the server's own code, and may raise anything
+        raise InvalidArgumentsError(_in_one_line(error)) from None
+    return Prepared(arguments.values(None), more)
+
+
+def _in_one_line(error: BaseException) -> str:
+    cause = error if isinstance(error, ValidationError) else error.__cause__
+    if not isinstance(cause, ValidationError):
+        return " ".join(str(error).split())
+    return "; ".join(f"{'.'.join(map(str, one['loc']))}: {one['msg']}" for one in cause.errors())
 
 
 def protected_server(settings: Settings) -> tuple[FastMCP[Any], Installed]:
@@ -73,7 +135,7 @@ def load_server(settings: Settings) -> FastMCP[Any]:
 
     if settings.server is None:
         if settings.has_remote_tools:
-            return FastMCP("relayauth")
+            return FastMCP("relayauth", dereference_schemas=False)
         raise fault('"server" is missing: name the FastMCP server, as in server.py:mcp')
     source, colon, name = settings.server.rpartition(":")
     if not colon or not name.isidentifier():
@@ -83,10 +145,10 @@ def load_server(settings: Settings) -> FastMCP[Any]:
         raise fault(f"there is no file {shown(file)}")
     try:
         with redirect_stdout(sys.stderr):  # a print in the server must not end up in a report
-            module = _import(source, file, settings.path.parent)
+            module = import_afresh(source, file, settings.path.parent)
     except ConfigError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(file)]
         message = f"importing the server failed: {type(error).__name__}: {error}"
@@ -98,14 +160,3 @@ def load_server(settings: Settings) -> FastMCP[Any]:
         hint = did_you_mean(name, servers) or "".join(f'; it has "{key}"' for key in servers)
         raise fault(f'{source} has no FastMCP server named "{name}"{hint}')
     return servers[name]
-
-
-def _import(source: str, file: Path, folder: Path) -> object:
-    """A file is imported afresh each time, so that two versions of it can be compared."""
-    sys.path.insert(0, str(file.parent if source.endswith(".py") else folder))
-    spec = importlib.util.spec_from_file_location(f"relayauth_server_{next(_imports)}", file)
-    if not source.endswith(".py") or spec is None or spec.loader is None:
-        return importlib.import_module(source)
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module

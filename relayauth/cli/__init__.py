@@ -8,9 +8,22 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Group, Parameter
 
-from relayauth.cli import audit, demo, revoke, schema, serve, whoami
+from relayauth.cli import (
+    audit,
+    check,
+    demo,
+    diff,
+    explain,
+    init,
+    revoke,
+    schema,
+    serve,
+    snapshot,
+    test,
+    whoami,
+)
 from relayauth.errors import RelayAuthError, UnavailableError
 
 app = App(
@@ -20,8 +33,22 @@ app = App(
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
-for _command in (demo.demo, serve.serve, schema.schema, whoami.whoami, revoke.revoke, audit.audit):
-    app.command(_command)
+_COMMANDS = {
+    "Start": (demo.demo, init.init),
+    "Review": (
+        check.check,
+        test.test,
+        explain.explain,
+        diff.diff,
+        schema.schema,
+        snapshot.snapshot,
+    ),
+    "Operate": (serve.serve, whoami.whoami, revoke.revoke, audit.audit),
+}
+for _title, _commands in _COMMANDS.items():
+    _group = Group.create_ordered(_title)
+    for _place, _command in enumerate(_commands):
+        app.command(_command, group=_group, sort_key=_place)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -1,0 +1,40 @@
+"""`relayauth check`."""
+
+import sys
+from typing import Literal
+
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable
+
+
+def check(
+    config: Config = DEFAULT_CONFIG,
+    /,
+    *,
+    fix: bool = False,
+    strict: bool = False,
+    format: Literal["text", "github"] = "text",
+    json: Json = False,
+) -> int:
+    """Validate the config, the tenants and the policies. Contacts nobody.
+
+    Args:
+        fix: Format the policy files and rewrite a stale schema.cedarschema.
+        strict: Fail on warnings too.
+        format: `github` annotates a pull request.
+    """
+    from relayauth.project import examine_for_review
+    from relayauth.review.check import check as run
+
+    report = run(*examine_for_review(config))
+    if fix and report.mends:
+        for mend in report.mends:
+            mend.apply()
+            print(f"rewrote {printable(mend.finding.file)}", file=sys.stderr)
+        report = run(*examine_for_review(config))  # the lines have moved
+    if json:
+        print_json(report.as_json())
+    else:
+        for line in report.as_github() if format == "github" else report.findings:
+            print(printable(line))
+        print(report.summary)
+    return 2 if report.errors else int(strict and bool(report.findings))

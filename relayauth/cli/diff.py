@@ -1,0 +1,44 @@
+"""`relayauth diff`."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Literal
+
+from relayauth.cli.common import DEFAULT_CONFIG, Json, print_json, printable
+
+
+def diff(
+    old: str,
+    new: Path = DEFAULT_CONFIG,
+    /,
+    *,
+    audit: Path | None = None,
+    format: Literal["text", "markdown"] = "text",
+    json: Json = False,
+) -> int:
+    """Show who gains and who loses what. Imports the server of both sides.
+
+    Args:
+        old: A configuration file, or a git revision of NEW.
+        new: A configuration file.
+        audit: Also decide the calls in this audit log again, on both sides.
+        format: `markdown` suits a pull request.
+    """
+    from relayauth.project import load_for_review
+    from relayauth.review import diff_report
+    from relayauth.review.diff import compare
+    from relayauth.review.replay import replay
+    from relayauth.review.revision import at_revision
+
+    after = load_for_review(new)
+    is_file = Path(old).is_file() or old.endswith((".yaml", ".yml"))
+    with nullcontext(Path(old)) if is_file else at_revision(old, new) as path:
+        before = load_for_review(path)
+        difference = compare(before, after)
+        recorded = replay(before, after, audit) if audit else None
+    if json:
+        print_json(diff_report.as_json(difference, recorded))
+    else:
+        lines = diff_report.as_markdown if format == "markdown" else diff_report.as_text
+        print("\n".join(map(printable, lines(difference, recorded))))
+    return int(bool(difference or (recorded and recorded.changes)))

@@ -1,0 +1,86 @@
+"""`relayauth explain`."""
+
+from json import loads
+from pathlib import Path
+from typing import Any
+
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable
+from relayauth.errors import RelayAuthError, did_you_mean
+
+
+def explain(
+    config: Config = DEFAULT_CONFIG,
+    /,
+    *,
+    caller: str | None = None,
+    claims: Path | None = None,
+    tenant: str | None = None,
+    call: str | None = None,
+    arguments: str | None = None,
+    confirmed: bool = False,
+    at: str | None = None,
+    matrix: bool = False,
+    json: Json = False,
+) -> int:
+    """Say what a caller may do, or why one call is answered as it is.
+
+    Args:
+        caller: One of the callers in the `*.test.yaml` files.
+        claims: Instead, a JSON or YAML file of a provider's claims.
+        tenant: Whose claims they are, if their `iss` does not say.
+        call: A tool, `prompt:NAME` or `resource:NAME`.
+        arguments: The call's arguments, as a JSON object.
+        confirmed: As if the person had confirmed the call.
+        at: The time of the call, as 2030-01-31T09:00:00Z. Default: now.
+        matrix: Every named caller by every tool.
+    """
+    if [caller is not None, claims is not None, matrix].count(True) != 1:
+        raise RelayAuthError("give one of --caller NAME, --claims FILE and --matrix")
+    if (matrix and call) or (not call and (arguments or confirmed or at)):
+        raise RelayAuthError("--arguments, --confirmed and --at need --call, and that a caller")
+    if tenant and not claims:
+        raise RelayAuthError("--tenant goes with --claims")
+    values = _json_object(arguments or "{}")
+
+    from relayauth.project import load_for_review
+    from relayauth.review import explain_report
+    from relayauth.review.callers import caller_in_file
+    from relayauth.review.cases import moment, read_suite
+
+    try:
+        now = moment(at) if at else None
+    except ValueError as error:
+        raise RelayAuthError(f"--at: {error}") from None
+    served = load_for_review(config)
+    if claims:
+        chosen = [caller_in_file(served.settings, claims, tenant)]
+    elif not (known := read_suite(served).callers):
+        raise RelayAuthError("no *.test.yaml beside the policies names a caller; use --claims FILE")
+    elif caller is not None and caller not in known:
+        hint = did_you_mean(caller, known) or f"; there are {', '.join(known)}"
+        raise RelayAuthError(f'there is no caller "{caller}"{hint}')
+    else:
+        chosen = [known[caller]] if caller else list(known.values())
+    if matrix:
+        report = explain_report.matrix(served, chosen)
+    elif call:
+        report = explain_report.of_call(
+            served, chosen[0], call, values, confirmed=confirmed, now=now
+        )
+    else:
+        report = explain_report.of_caller(served, chosen[0])
+    if json:
+        print_json(report.data)
+    else:
+        print("\n".join(map(printable, report.lines)))
+    return int(report.refused)
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    try:
+        if isinstance(value := loads(text), dict):
+            return value
+        why = "it is not an object"
+    except (ValueError, RecursionError) as error:
+        why = str(error)
+    raise RelayAuthError(f"""--arguments takes JSON such as '{{"port": 22}}': {why}""")

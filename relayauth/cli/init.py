@@ -1,0 +1,25 @@
+"""`relayauth init`."""
+
+import shlex
+from pathlib import Path
+
+
+def init(folder: Path = Path(), /, *, server: str | None = None) -> int:
+    """Write a config, a server, policies, tests and a client that work as they are.
+
+    Args:
+        folder: Where to write them. No file is overwritten.
+        server: Start from the tools of this FastMCP server, given as `file.py:name`.
+    """
+    from relayauth.config.text import shown
+    from relayauth.project import load_for_review
+    from relayauth.review.scaffold import scaffold
+
+    for path in scaffold(folder, server, load_for_review):
+        print(f"wrote {shown(path)}")
+    print("\nNext:")
+    if folder.resolve() != Path.cwd():
+        print(f"  cd {shlex.quote(str(folder))}")
+    print("  relayauth check\n  relayauth test\n  relayauth serve")
+    print("  python client.py    # in a second terminal")
+    return 0

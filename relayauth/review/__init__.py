@@ -1,0 +1,1 @@
+"""Policy files under review, answered by the serving engine with no provider and no server."""

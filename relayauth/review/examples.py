@@ -1,0 +1,173 @@
+"""A solution of a search as a caller, a call's arguments and a row."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from cedarpy.pst import FrozenMap
+
+from relayauth.caller import Caller
+from relayauth.config.fields import closure
+from relayauth.config.settings import Settings
+from relayauth.policy.expression import Path
+from relayauth.policy.shapes import Opaque, Record, SetOf, Shape
+from relayauth.policy.values import Decimal, Entity, Value
+from relayauth.review.candidates import SOMEONE, candidates
+from relayauth.review.conditions import Origin
+from relayauth.review.formula import Assignment
+from relayauth.review.served import Served
+from relayauth.review.unknowns import (
+    INPUT,
+    NOW,
+    Unknown,
+    principal_shape,
+    row_shape,
+    schema_at,
+)
+
+_FORMATS = {
+    "date": "2030-01-01",
+    "time": "12:00:00",
+    "duration": "PT1H",
+    "email": "someone@example.com",
+    "uri": "https://example.com/",
+    "uuid": "00000000-0000-4000-8000-000000000000",
+    "ipv6": "2001:db8::1",
+}
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Claimant:
+    """A caller as their token has them, before a configuration implies or voids anything."""
+
+    tenant: str
+    subject: str = SOMEONE
+    client: str | None = None
+    roles: tuple[str, ...] = ()
+    groups: tuple[str, ...] | None = ()
+    scopes: tuple[str, ...] = ()
+    entitlements: Mapping[str, Mapping[str, list[str]]] = field(default_factory=dict)
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    resources: tuple[str, ...] | None = None
+
+    def under(self, settings: Settings) -> Caller | None:
+        """None if that configuration does not let the tenant or the client in."""
+        tenant = settings.tenants.get(self.tenant)
+        client = settings.client(self.tenant, self.client) if tenant else None
+        if tenant is None or (tenant.clients is not None and client is None):
+            return None
+        return Caller(
+            tenant=self.tenant,
+            subject=self.subject,
+            client=self.client,
+            scopes=settings.scopes.in_force(self.scopes, client, bound=bool(self.resources)),
+            roles=closure(self.roles, settings.principal.roles),
+            groups=frozenset(self.groups or ()),
+            groups_known=self.groups is not None,
+            entitlements={
+                name: {id_: frozenset(permissions) for id_, permissions in held.items()}
+                for name, held in self.entitlements.items()
+            },
+            attributes={
+                name: tuple(value) if isinstance(value, list) else value
+                for name, value in self.attributes.items()
+            },
+            resources=self.resources,
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+class Example:
+    def __init__(self, values: Assignment, origin: Origin) -> None:
+        self._values = values
+        self._origin = origin
+        # Half a millisecond on, so that the float is not rounded down to the one before.
+        self.now: float = (values[NOW].ms + 0.5) / 1000 if NOW in values else time.time()
+
+    def claimant(self, *sides: Settings) -> Claimant:
+        held: dict[str, Any] = {}
+        entitlements: dict[str, dict[str, list[str]]] = {}
+        for settings in sides:
+            held |= self._record(principal_shape(settings), ("principal",), {})
+        for name in sorted({name for one in sides for name in one.principal.entitlements}):
+            for path, entities in sorted(self._values.items(), key=lambda item: item[0]):
+                for entity in sorted(entities) if path[:-1] == ("principal", name) else ():
+                    entitlements.setdefault(name, {}).setdefault(entity.id, []).append(path[-1])
+        declared = {name for settings in sides for name in settings.principal.attributes}
+        return Claimant(
+            tenant=self._origin.tenant,
+            subject=held["subject"],
+            client=self._origin.client or held.get("client"),
+            roles=self._raised("role"),
+            groups=self._raised("group"),
+            scopes=self._raised("scope"),
+            entitlements=entitlements,
+            attributes={name: value for name, value in held.items() if name in declared},
+            resources=self._origin.resources,
+        )
+
+    def arguments(self, served: Served, name: str) -> dict[str, Any]:
+        action = served.actions[name]
+        if named := action.declared.resource:
+            path = (*INPUT, named.argument)
+            shape = served.operations[name].input.fields[named.argument]
+            schema = schema_at(served.schemas[name], path[2:])
+            stand_in = self._any(named.entity.lower(), Unknown(shape, schema=schema))
+            self._values = {path: stand_in, **self._values}
+        return self._record(served.operations[name].input, INPUT, served.schemas[name])
+
+    def row(self, settings: Settings, entity: str) -> dict[str, Any]:
+        return self._record(row_shape(settings, entity), ("resource",), {})
+
+    def _raised(self, kind: str) -> tuple[str, ...]:
+        return tuple(sorted(p[1] for p, value in self._values.items() if p[0] == kind and value))
+
+    def _record(self, shape: Record, at: Path, root: Mapping[str, Any]) -> dict[str, Any]:
+        record: dict[str, Any] = {}
+        required = schema_at(root, at[2:]).get("required", ())
+        for name, inner in shape.fields.items():
+            path, schema = (*at, name), schema_at(root, (*at[2:], name))
+            chosen = any(path in (p[: len(path)], p[1 : len(path) + 1]) for p in self._values)
+            needed = name in required if root else name not in shape.optional
+            if self._values.get(("has", *path)) is False:
+                record |= {name: None} if needed or schema.get("default") is not None else {}
+            elif path in self._values:
+                record[name] = _as_json(self._values[path])
+            elif isinstance(inner, Record) and (chosen or needed):
+                record[name] = self._record(inner, path, root)
+            elif chosen or needed:
+                record[name] = _as_json(self._any(name, Unknown(inner, schema=schema)))
+        return record
+
+    def _any(self, name: str, unknown: Unknown) -> Value:
+        """For what no policy reads: a value that the tool is likely to take."""
+        shape: Shape = unknown.shape
+        schema = unknown.schema
+        if examples := schema.get("examples"):
+            return examples[0]
+        if schema.get("format") in _FORMATS:
+            return _FORMATS[schema["format"]]
+        if isinstance(shape, Opaque):
+            return {"object": {}, "array": []}.get(str(schema.get("type")), f"{name}-1")
+        if isinstance(shape, SetOf):
+            item = Unknown(shape.item, schema=schema.get("items", {}))
+            return [_as_json(self._any(name, item))] * schema.get("minItems", 0)
+        value = next(candidates(name, unknown, [], [self._origin.tenant]), None)
+        if isinstance(value, str) and "enum" not in schema and "const" not in schema:
+            return value.ljust(schema.get("minLength", 0), "x")[: schema.get("maxLength")]
+        return value
+
+
+def _as_json(value: Value) -> Any:
+    if isinstance(value, Entity):
+        return value.id
+    if isinstance(value, frozenset):
+        return sorted(map(_as_json, value), key=repr)
+    if isinstance(value, FrozenMap):
+        return {key: _as_json(item) for key, item in value.items()}
+    if isinstance(value, Decimal):
+        return float(str(value))
+    return value if isinstance(value, str | int | float | list | dict | None) else str(value)

@@ -1,0 +1,165 @@
+"""What is valid and yet probably not meant."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+from cedarpy import pst
+
+from relayauth.config.fields import is_loopback
+from relayauth.config.references import cautions
+from relayauth.errors import Finding, did_you_mean
+from relayauth.policy.engine import Engine
+from relayauth.policy.expression import Has, Op, Read, walk
+from relayauth.policy.fold import SCOPES
+from relayauth.policy.operation import ROW_VIEW
+from relayauth.policy.sources import Policy, read_policies
+from relayauth.review.reach import Reach
+from relayauth.review.served import Served
+from relayauth.review.words import listed
+
+_TENANT = Read(("principal", "tenant"))
+
+
+def warnings_of(served: Served, *, sound: bool) -> list[Finding]:
+    """Unless the policies are `sound`, only what can be said without evaluating them."""
+    found = [*cautions(served.settings), *_development_secrets(served)]
+    found += [*_unknown_names(served), *_repeated_ids(served), *_permits_for_everyone(served)]
+    if sound:
+        reach = Reach(served)
+        found += [*_without_effect(served, reach), *_unpermitted(served, reach)]
+        found += [*_unseparated_rows(served, reach), *_shadow(served)]
+    return [replace(finding, warning=True) for finding in found]
+
+
+def _development_secrets(served: Served) -> Iterator[Finding]:
+    settings = served.settings
+    for name, tenant in settings.tenants.items():
+        if tenant.shared_secret and not is_loopback(urlsplit(settings.resource).hostname):
+            text = f'tenant "{name}" has a shared_secret, which is for development, on a public URL'
+            yield settings.finding(("tenants", name, "shared_secret"), text)
+
+
+def _shadow(served: Served) -> Iterator[Finding]:
+    settings, live = served.settings, served.engine
+    if settings.shadow:
+        policies = read_policies(settings.shadow, settings.tenants)
+        shadow = Engine(settings, policies, live.operations, live.server.id)
+        for one in set(shadow.findings) - set(live.findings):
+            if not one.warning:
+                yield replace(one, message=f"{one.message} (so the shadow is not evaluated)")
+
+
+def _unknown_names(served: Served) -> Iterator[Finding]:
+    settings = served.settings
+    roles = settings.principal.roles
+    for role, implied in roles.items():
+        for name in set(implied) - roles.keys():
+            text = f'the role "{name}" is not declared{did_you_mean(name, roles)}'
+            yield settings.finding(("principal", "roles", role), text)
+    for policy in served.engine.policies.policies:
+        for type_, name in policy.entities:
+            if type_ == "Role" and name not in roles:
+                text = f'the role "{name}" is not in principal.roles{did_you_mean(name, roles)}'
+            elif type_ == "Tenant" and name not in settings.tenants:
+                text = f'there is no tenant "{name}"{did_you_mean(name, settings.tenants)}'
+            elif type_ == "User" and name.partition("/")[0] not in settings.tenants:
+                text = f'User::"{name}" is nobody: write User::"TENANT/SUBJECT"'
+            else:
+                continue
+            yield policy.finding(text, near=f'::"{name}"')
+
+
+def _repeated_ids(served: Served) -> Iterator[Finding]:
+    """Two tenants' own policies never meet, so they may share an id."""
+    earlier: dict[str, list[Policy]] = defaultdict(list)
+    for policy in served.engine.policies.policies:
+        met = (
+            o
+            for o in earlier[policy.id]
+            if o.tenant == policy.tenant or not (o.tenant and policy.tenant)
+        )
+        if (first := next(met, None)) and "id" in policy.tree.annotations:
+            yield policy.finding(f'the @id "{policy.id}" is also at {first.file}:{first.line}')
+        earlier[policy.id].append(policy)
+
+
+def _permits_for_everyone(served: Served) -> Iterator[Finding]:
+    for policy in served.engine.policies.policies:
+        reads = [node for node in walk(policy.condition) if isinstance(node, Read | Has)]
+        limited = SCOPES in reads or any(node.path[0] == "principal" for node in reads)
+        unscoped = isinstance(policy.tree.principal, pst.ScopeAny)
+        if policy.permits and unscoped and not limited and policy.tenant is None:
+            text = f"{policy.id} permits everyone; if that is meant, write `principal is User`"
+            yield policy.finding(text)
+
+
+def _without_effect(served: Served, reach: Reach) -> Iterator[Finding]:
+    for policy in served.engine.policies.policies:
+        if any(map(served.settings.may_appear_later, policy.actions or ())):
+            continue
+        if not reach.can_apply(policy):
+            yield policy.finding(
+                f"{policy.id} can never apply: no valid request was found that meets its conditions"
+            )
+        elif policy.permits and reach.is_overridden(policy):
+            yield policy.finding(
+                f"{policy.id} can never allow: a forbid covers all that it permits"
+            )
+
+
+def _unpermitted(served: Served, reach: Reach) -> Iterator[Finding]:
+    settings = served.settings
+    for action in served.actions.values():
+        if action.operation and not reach.permits_of(action):
+            key = (f"{action.operation.kind}s", action.operation.name)
+            declared = action.operation.name in settings.declared(action.operation.kind)
+            text = f"nothing permits {action.name}, so it is hidden from everyone"
+            yield settings.finding(key if declared else ("server",), text)
+    for entity in _filtered_types(served):
+        if not reach.permits_of(served.engine.row_action(ROW_VIEW, entity)):
+            text = f"no policy permits {ROW_VIEW} on {entity}, so every such row is removed"
+            yield settings.finding(("entities", entity), text)
+
+
+def _filtered_types(served: Served) -> list[str]:
+    return sorted({rows.entity for one in served.actions.values() for rows in one.declared.rows})
+
+
+def _unseparated_rows(served: Served, reach: Reach) -> Iterator[Finding]:
+    settings = served.settings
+    for entity in _filtered_types(served) if len(settings.tenants) > 1 else ():
+        action = served.engine.row_action(ROW_VIEW, entity)
+        forbids = [one for one in reach.policies_of(action) if not one.permits]
+        walls = {one.tenant for one in forbids if _separates(served, entity, one)}
+        if None in walls or walls.issuperset(settings.tenants):
+            continue
+        permits = (one for one in reach.permits_of(action) if one.tenant not in walls)
+        if open_ := [one.id for one in permits if not _separates(served, entity, one)]:
+            yield settings.finding(
+                ("entities", entity),
+                f"no policy separates the tenants' {entity} rows ({listed(open_, 'and')} would "
+                f"show another tenant's); forbid {ROW_VIEW} unless "
+                "resource.tenant == principal.tenant",
+            )
+
+
+def _separates(served: Served, entity: str, policy: Policy) -> bool:
+    """Whether it holds the row against the caller's tenant, or against the caller, who has one."""
+    attributes = served.settings.entities[entity].attributes
+    owners = {
+        Read(("resource", name))
+        for name, one in attributes.items()
+        if one.name in ("Tenant", "User")
+    }
+    for node in walk(policy.condition):
+        if not isinstance(node, Op) or node.name in ("and", "or", "not"):
+            continue
+        of_the_row = any(isinstance(a, Read) and a.path[0] == "resource" for a in node.args)
+        if owners.intersection(node.args) or (of_the_row and _TENANT in node.args):
+            return True
+        # A tenant's own policy may name it as plain text: resource.tenant == "acme".
+        if policy.tenant and Read(("resource", "tenant")) in node.args:
+            return True
+    return False

@@ -1,0 +1,166 @@
+"""Recorded calls, decided again under two configurations."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from relayauth.audit.reading import read_events
+from relayauth.config.fields import closure
+from relayauth.config.text import shown
+from relayauth.errors import ConfigError, Finding
+from relayauth.policy.expression import Has, Read
+from relayauth.policy.standing import Standing
+from relayauth.review.answers import Answer, answer_call
+from relayauth.review.changes import Change, Request, rank
+from relayauth.review.examples import Claimant
+from relayauth.review.served import Prepared, Served
+from relayauth.review.unknowns import INPUT
+
+_CLAIMANT = TypeAdapter(Claimant)
+_Scalar = bool | int | float | str
+
+
+class _Principal(BaseModel):
+    roles: tuple[str, ...]
+    groups: tuple[str, ...] | None
+    entitlements: dict[str, dict[str, list[str]]]
+    attributes: dict[str, _Scalar | list[_Scalar]]
+    resources: tuple[str, ...] | None
+
+
+class _Call(BaseModel):
+    time: datetime
+    tenant: str
+    subject: str
+    client: str | None
+    scopes: tuple[str, ...]
+    principal: _Principal
+    tool: str
+    input: dict[str, Any] | None = None
+    confirmed: bool = False
+    derived_scopes: tuple[tuple[str, ...], ...] = ()
+
+
+@dataclass
+class Replay:
+    changes: list[Change] = field(default_factory=list)
+    replayed: int = 0
+    incomplete: int = 0
+    """Calls whose line lacks an argument that the new policies read."""
+    unreadable: int = 0
+    """Lines that are not audit events."""
+
+
+def replay(old: Served, new: Served, log: Path) -> Replay:
+    """Calls of one caller and tool that change in the same way are counted as one change."""
+    result, skipped = Replay(), list[int]()
+    found: dict[object, Change] = {}
+    standing_of = lru_cache(maxsize=1024)(_standing)
+    for event in read_events(log, skipped):
+        if event["event"] != "call" or event.get("outcome") in ("unknown", "invalid"):
+            continue
+        try:
+            call = _Call.model_validate(event)
+        except ValidationError:
+            result.unreadable += 1
+            continue
+        claimant = _claimant(call, old)
+        standings = [standing_of(side, json.dumps(claimant.as_json())) for side in (old, new)]
+        if call.input is not None and not _has_all(call, (old, new), standings):
+            result.incomplete += 1
+            continue
+        result.replayed += 1
+        before, after = map(_answer, (old, new), standings, (call, call))
+        appears = before.outcome == "hidden" and call.input is None and after != before
+        if appears or rank(before) != rank(after) or set(before.scopes) != set(after.scopes):
+            request = Request(
+                action=call.tool,
+                caller=claimant,
+                arguments=call.input,
+                confirmed=call.confirmed,
+                time=event["time"],
+            )
+            key = (call.tenant, call.subject, call.tool, before, after)
+            first = found.get(key) or Change(request, before, after, calls=0)
+            found[key] = replace(first, calls=(first.calls or 0) + 1)
+    result.unreadable += len(skipped)
+    if result.unreadable and not (result.replayed or result.incomplete):
+        message = "has no recorded call, and lines that are not audit events; is it the audit log?"
+        raise ConfigError([Finding(shown(log), 0, message)])
+    result.changes = list(found.values())
+    return result
+
+
+def _claimant(call: _Call, old: Served) -> Claimant:
+    """A line has the roles and scopes in force. Those that others imply are taken as implied."""
+    settings, held = old.settings, call.principal
+    return Claimant(
+        tenant=call.tenant,
+        subject=call.subject,
+        client=call.client,
+        roles=_roots(held.roles, lambda role: closure([role], settings.principal.roles)),
+        groups=held.groups,
+        scopes=_roots(call.scopes, lambda one: settings.scopes.in_force([one], None, bound=True)),
+        entitlements=held.entitlements,
+        attributes=held.attributes,
+        resources=held.resources,
+    )
+
+
+def _roots(names: Iterable[str], implied: Callable[[str], frozenset[str]]) -> tuple[str, ...]:
+    below = {name: implied(name) for name in names}
+    return tuple(
+        name
+        for name, own in below.items()
+        if not any(name in theirs and other not in own for other, theirs in below.items())
+    )
+
+
+def _standing(served: Served, claimant: str) -> Standing | None:
+    """The caller comes as JSON so that it can be a key of the cache."""
+    caller = _CLAIMANT.validate_json(claimant).under(served.settings)
+    return Standing(served.engine, caller) if caller else None
+
+
+def _has_all(call: _Call, sides: Iterable[Served], standings: list[Standing | None]) -> bool:
+    """The log holds only the arguments that policies read when the call was made."""
+    old, new = map(_reads, sides, standings, (call.tool, call.tool))
+    for read in new - old:
+        whole = any(Read(read.path[:length]) in old for length in range(len(read.path) + 1))
+        only_presence = Has(read.path) in old
+        if not whole and (only_presence or not _holds(call.input, read.path[2:])):
+            return False
+    return True
+
+
+def _reads(served: Served, standing: Standing | None, name: str) -> set[Read | Has]:
+    if standing is None or (action := served.actions.get(name)) is None:
+        return set()
+    declared = filter(None, [action.declared.resource, *action.declared.bind])
+    named = {Read((*INPUT, one.argument)) for one in declared}
+    return {one for one in standing.slice(action).reads if one.path[:2] == INPUT} | named
+
+
+def _holds(value: object, path: tuple[str, ...]) -> bool:
+    for step in path:
+        if not isinstance(value, Mapping) or step not in value:
+            return False
+        value = value[step]
+    return bool(path)
+
+
+def _answer(served: Served, standing: Standing | None, call: _Call) -> Answer:
+    if standing is None:
+        return Answer("rejected", message="the tenant or the client is not let in")
+    if call.input is None:
+        if call.tool in served.actions and standing.sees(served.actions[call.tool]):
+            return Answer("allow", message="the tool is shown; the log has no arguments to judge")
+        return Answer("hidden")
+    arguments, now = Prepared(call.input, call.derived_scopes), call.time.timestamp()
+    return answer_call(served, standing, call.tool, arguments, confirmed=call.confirmed, now=now)

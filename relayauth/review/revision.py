@@ -1,0 +1,57 @@
+"""A configuration as a git revision has it."""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from relayauth.config.load import read_settings
+from relayauth.config.text import shown
+from relayauth.errors import ConfigError, RelayAuthError
+
+
+@contextmanager
+def at_revision(revision: str, config: Path) -> Iterator[Path]:
+    """That config in a temporary copy of the revision. The repository is left as it is."""
+    config = config.parent.resolve() / config.name
+    neither = f'"{revision}" is neither a file nor a git revision'
+    root = Path(_git(config.parent, neither, "rev-parse", "--show-toplevel"))
+    verify = ("rev-parse", "--verify", "--quiet", "--end-of-options")
+    tree = _git(root, neither, *verify, f"{revision}^{{tree}}")
+    with tempfile.TemporaryDirectory(prefix="relayauth-") as scratch:
+        copy, index = Path(scratch).resolve() / "tree", Path(scratch) / "index"
+        # Not `git archive`, which leaves out what is marked export-ignore.
+        failed = f"{revision} cannot be read"
+        _git(root, failed, "read-tree", "--no-sparse-checkout", tree, index=index)
+        _git(root, failed, "checkout-index", "--all", f"--prefix={copy}/", index=index)
+        old = copy / config.relative_to(root)
+        if not old.is_file():
+            raise RelayAuthError(f"{revision} has no {config.relative_to(root)}")
+        policies = read_settings(old, offline=True).policies
+        if policies and not policies.resolve().is_relative_to(copy):
+            message = f"the policies of {revision} lie outside the repository; give two configs"
+            raise RelayAuthError(message)
+        try:
+            yield old
+        except ConfigError as error:
+            prefix = f"{shown(copy)}{os.sep}"
+            raise ConfigError(
+                replace(one, file=one.file.replace(prefix, f"{revision}:"))
+                for one in error.findings
+            ) from None
+
+
+def _git(folder: Path, failure: str, *arguments: str, index: Path | None = None) -> str:
+    environment = {**os.environ, **({"GIT_INDEX_FILE": str(index)} if index else {})}
+    try:
+        done = subprocess.run(
+            ["git", "-C", folder, *arguments], capture_output=True, text=True, env=environment
+        )
+    except OSError as error:
+        raise RelayAuthError(f"{failure}: git cannot be run: {error.strerror}") from None
+    if done.returncode:
+        raise RelayAuthError(": ".join([failure, *done.stderr.strip().splitlines()[:1]]))
+    return done.stdout.rstrip("\n")

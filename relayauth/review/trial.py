@@ -1,0 +1,184 @@
+"""Running the cases."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from relayauth.config.model import Rows
+from relayauth.policy.conformity import sound_rows
+from relayauth.policy.rows import ForbiddenError, RowFilter, WithheldError
+from relayauth.policy.shapes import Record, SetOf, Shape
+from relayauth.policy.sources import Policy
+from relayauth.policy.standing import Standing
+from relayauth.review.answers import (
+    Answer,
+    answer_call,
+    answer_list,
+    answer_row,
+    cited,
+    listed_tools,
+    rows_at,
+)
+from relayauth.review.cases import Located, Suite, moment
+from relayauth.review.scalars import typed
+from relayauth.review.served import Served
+from relayauth.review.unknowns import row_shape
+
+
+@dataclass
+class Result:
+    located: Located
+    faults: list[str] = field(default_factory=list)
+    """Empty if the case passed."""
+    exercised: set[Policy] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class Trial:
+    results: list[Result]
+    policies: int
+    unexercised: list[Policy]
+    """Those that decided no call, row or field in any case."""
+
+    @property
+    def failed(self) -> list[Result]:
+        return [result for result in self.results if result.faults]
+
+
+def run_suite(served: Served, suite: Suite) -> Trial:
+    results = [_Run(served, suite, located).result for located in suite.cases]
+    exercised = set[Policy]().union(*(result.exercised for result in results))
+    policies = served.engine.policies.policies
+    return Trial(results, len(policies), [one for one in policies if one not in exercised])
+
+
+class _Run:
+    def __init__(self, served: Served, suite: Suite, located: Located) -> None:
+        self._served, self._case = served, located.case
+        self._now = moment(self._case.at) if self._case.at else time.time()
+        self.result = Result(located)
+        named = suite.callers[self._case.caller]
+        if named.caller is None:
+            self._expect(Answer("rejected", message=named.rejection))
+            return
+        self._standing = Standing(served.engine, named.caller)
+        if self._case.call:
+            self._call(self._case.call)
+        elif self._expect(answer_list(self._standing)) and self._case.tools is not None:
+            self._tools(set(self._case.tools))
+        if self.result.faults and named.missing:
+            self.result.faults.append(f"not in the caller's claims: {'; '.join(named.missing)}")
+
+    def _fail(self, text: str, policies: tuple[Policy, ...] | None = None) -> None:
+        self.result.faults.append(text)
+        if policies is not None:
+            lines = [f"  decided by {cited(policy)}" for policy in policies]
+            self.result.faults += lines or ["  no policy permits it"]
+
+    def _expect(self, answer: Answer) -> bool:
+        case, expected = self._case, self._case.expect or "allow"
+        self.result.exercised.update(answer.policies)
+        behind = answer.policies if answer.policies or answer.outcome == "deny" else None
+        if answer.outcome != expected:
+            self._fail(f"expected {expected}, got {answer}", behind)
+        elif case.scopes is not None and set(case.scopes) != set(answer.scopes):
+            self._fail(f"expected challenge for {' '.join(case.scopes)}, got {answer}", behind)
+        elif case.reason and case.reason not in answer.message:
+            self._fail(f'expected a reason with "{case.reason}", got {answer}', behind)
+        return not self.result.faults
+
+    def _typed(self, name: str, shape: Shape) -> Any:
+        located = self.result.located
+        return typed(located.document, (*located.key, name), getattr(self._case, name), shape)
+
+    def _tools(self, expected: set[str]) -> None:
+        listed = set(listed_tools(self._standing))
+        for name in sorted(listed ^ expected):
+            plan = self._standing.plan(self._served.actions[name])
+            if name in listed:
+                self._fail(f"{name} is listed", tuple(one.policy for one in plan.permits))
+            else:
+                left = plan.residuals if plan.permits else ()
+                self._fail(f"{name} is not listed", tuple(one.policy for one in left))
+
+    def _call(self, name: str) -> None:
+        action, case = self._served.actions[name], self._case
+        arguments = self._typed("arguments", self._served.operations[name].input) or {}
+        answer = answer_call(
+            self._served, self._standing, name, arguments, confirmed=case.confirmed, now=self._now
+        )
+        if not self._expect(answer) or case.kept is None:
+            return
+        if not (places := action.declared.rows):
+            self._fail(f'{name} has no "rows" in the config, so its result is not filtered')
+            return
+        result = self._typed("result", self._result_shape(case.result, places, ()))
+        row_filter = RowFilter(self._standing, places, self._now)
+        try:
+            filtered = row_filter.apply(result)
+        except ForbiddenError:
+            filtered = None
+        except WithheldError as error:
+            self._fail(f"the result is withheld: {error}")
+            return
+        # A mistyped row is dropped whatever the policies say, which must not pass for their doing.
+        for fault in row_filter.tally.faults:
+            self._fail(f"a row does not fit its declaration: {fault}")
+        if not self.result.faults:
+            self._rows(places, result, filtered)
+
+    def _result_shape(self, value: Any, places: tuple[Rows, ...], path: tuple[str, ...]) -> Shape:
+        if isinstance(value, list):
+            merged = {k: v for one in value if isinstance(one, dict) for k, v in one.items()}
+            return SetOf(self._result_shape(merged, places, path))
+        fields: dict[str, Shape] = {}
+        for name, inner in value.items() if isinstance(value, dict) else ():
+            if any(place.path[: len(path) + 1] == (*path, name) for place in places):
+                fields[name] = self._result_shape(inner, places, (*path, name))
+        for place in (place for place in places if place.path == path):
+            fields |= row_shape(self._served.settings, place.entity).fields
+        return Record(fields)
+
+    def _rows(self, places: tuple[Rows, ...], whole: Any, filtered: Any) -> None:
+        entities, case = self._served.settings.entities, self._case
+        kept = [
+            str(row.get(entities[place.entity].id))
+            for place in places
+            for row in rows_at(filtered, place.path)
+        ]
+        if sorted(kept) != sorted(case.kept or ()):
+            self._fail(f"expected rows {_listed(case.kept or ())}, got {_listed(kept)}")
+        for id_ in sorted(case.removed_fields.keys() - set(case.kept or ())):
+            self._fail(f'removed_fields names row {id_}, which is not in "kept"')
+        judged = set()
+        for id_, name, answer in self._answers(places, whole):
+            self.result.exercised.update(answer.policies)
+            allowed = answer.outcome == "allow"
+            if name is None and kept.count(id_) != (case.kept or ()).count(id_):
+                self._fail(f"row {id_} is {'kept' if allowed else 'dropped'}", answer.policies)
+            elif name is not None and id_ in (case.kept or ()):
+                judged.add((id_, name))
+                if allowed == (name in case.removed_fields.get(id_, ())):
+                    state = "shown" if allowed else "removed"
+                    self._fail(f"{name} of row {id_} is {state}", answer.policies)
+        for id_, names in case.removed_fields.items():
+            for name in (name for name in names if id_ in kept and (id_, name) not in judged):
+                self._fail(f"{name} of row {id_} is not removed: it is not guarded, or not there")
+
+    def _answers(
+        self, places: tuple[Rows, ...], whole: Any
+    ) -> Iterator[tuple[str, str | None, Answer]]:
+        """Cedar's answer for each row, and for each guarded field of a row that is kept."""
+        for place in places:
+            entity = self._served.settings.entities[place.entity]
+            for row in sound_rows(place.entity, entity, list(rows_at(whole, place.path)))[0]:
+                for name in (None, *(name for name in entity.guarded if name in row)):
+                    answer = answer_row(self._standing, place.entity, row, name, self._now)
+                    yield str(row[entity.id]), name, answer
+                    if name is None and answer.outcome != "allow":
+                        break
+
+
+def _listed(ids: Any) -> str:
+    return f"[{', '.join(ids)}]"
