@@ -22,6 +22,7 @@ from relayauth.review.unknowns import CLIENT, INPUT, SUBJECT, Unknowns
 
 _PRINCIPAL = Read(("principal",))
 _NO_FACTS = Facts()
+_MOST_REMEMBERED = 4096
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +82,7 @@ class Conditions:
         self.served, self.action, self.origin = served, action, origin
         self.unknowns = Unknowns(served, action)
         self.grants = grants_of(served, origin)
+        self.formula = lru_cache(maxsize=_MOST_REMEMBERED)(self._formula)
         me = Entity("Action", action.name)
         values: dict[Path, object] = {
             ("action",): me,
@@ -151,7 +153,7 @@ class Conditions:
             tests.append(Op("and", (there, inside)))
         return tests
 
-    def formula(self, expr: Expr) -> Formula:
+    def _formula(self, expr: Expr) -> Formula:
         match expr:
             case Op("and", args):
                 return all_of(map(self.formula, args))

@@ -63,7 +63,7 @@ class Search:
         while test.parts:
             test = test.parts[0]
         # A set comes last: only then is it known which members matter.
-        path = min(test.unknowns, key=lambda p: (isinstance(self._typed(p)[0].shape, SetOf), p))
+        path = min(test.unknowns, key=lambda one: (self._is_a_set(one), one))
         if path[0] in FLAGS:
             flags = [one for one in formula.unknowns if one[0] in FLAGS]
             if len(flags) > _MANY_FLAGS:
@@ -77,6 +77,9 @@ class Search:
         for unknown in self._typed(path):
             for value in candidates(path[-1], unknown, exprs, self._tenants):
                 yield {path: value}
+
+    def _is_a_set(self, path: Path) -> bool:
+        return any(isinstance(unknown.shape, SetOf) for unknown in self._typed(path))
 
     def _typed(self, path: Path) -> list[Unknown]:
         """Two versions of a tool may give an argument different limits."""

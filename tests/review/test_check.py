@@ -1,0 +1,177 @@
+import json
+
+import cedarpy
+import pytest
+
+from tests.harness import ROOT
+from tests.review.projects import (
+    ACME,
+    CONFIG,
+    GLOBEX,
+    VIEWERS,
+    edit,
+    firewall,
+    on_rows,
+    opening,
+    project,
+)
+
+TWO = {"tenants": {"acme": ACME, "globex": GLOBEX}}
+CALLS = """permit (principal is User,
+    action in [Action::"open_port", Action::"list_docs"], resource);"""
+
+
+@pytest.fixture
+def check(tmp_path, command, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(policies, *flags, **config):
+        project(tmp_path, cedarpy.format_policies(policies), **config)
+        return command("check", *flags)
+
+    return run
+
+
+def test_the_example_has_no_warning(command):
+    outcome = command("check", ROOT / "examples/firewall/relayauth.yaml", "--strict")
+    assert (outcome.code, outcome.out) == (0, "10 policies, 5 actions: 0 errors, 0 warnings\n")
+
+
+@pytest.mark.parametrize(
+    ("policies", "config", "message"),
+    [
+        (
+            VIEWERS + VIEWERS.replace("viewer", "admn"),
+            {},
+            'cedar:8: warning: the role "admn" is not in principal.roles; did you mean "admin"?',
+        ),
+        (
+            VIEWERS,
+            {"principal": {"roles": {"admin": "viewr", "viewer": []}}},
+            'the role "viewr" is not declared; did you mean "viewer"?',
+        ),
+        (
+            VIEWERS + opening('principal in Tenant::"acne" || true'),
+            {},
+            'no tenant "acne"; did you mean "acme"?',
+        ),
+        (VIEWERS + opening("true") * 2, {}, 'the @id "rule" is also at cedar/policies.cedar:7'),
+        (opening("true") + on_rows("true"), {}, "nothing permits list_docs"),
+        (
+            "permit (principal, action, resource);",
+            {},
+            "cedar:1: warning: policies.cedar:1 permits everyone",
+        ),
+        (
+            VIEWERS + opening('context.input.environment == "prod"', "forbid"),
+            {},
+            "rule can never apply",
+        ),
+        (
+            VIEWERS + opening("context.input.port > 9 && context.input.port < 10"),
+            {},
+            "rule can never apply",
+        ),
+        (
+            VIEWERS
+            + opening("context.input.port == 5")
+            + opening("context.input.port < 9", "forbid", "low"),
+            {},
+            "rule can never allow",
+        ),
+        (CALLS, {}, "no policy permits row:view on Doc"),
+        (VIEWERS, TWO, "no policy separates the tenants' Doc rows"),
+        (VIEWERS, {"tenants": {"acme": ACME | {"audience": "any"}}}, "waives the audience check"),
+        (VIEWERS, {"tenants": {"acme": ACME | {"shared_secret": "x" * 32}}}, "on a public URL"),
+        (VIEWERS, {"shadow": "next"}, "so the shadow is not evaluated"),
+    ],
+)
+def test_a_warning_fails_only_when_strict(check, policies, config, message):
+    outcome = check(policies, **config)
+    assert message in outcome.out
+    assert outcome.out.endswith("0 errors, 1 warning\n")
+    assert (outcome.code, check(policies, "--strict", **config).code) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    "policies",
+    [
+        VIEWERS + on_rows("resource.tenant != principal.tenant", "forbid"),
+        CALLS + on_rows("principal in resource.tenant"),
+        CALLS + on_rows("resource has owner && resource.owner == principal"),
+        CALLS
+        + on_rows("resource.tenant == principal.tenant && resource.size * 3 - 1 == 299")
+        + opening('context.input.name like "a*" && context.input.name like "*z"', id_="both"),
+    ],
+)
+def test_sound_policies_draw_no_warning(check, policies):
+    outcome = check(policies, "--strict", **TWO)
+    assert outcome.code == 0, outcome.out
+
+
+def test_all_findings_come_at_once(tmp_path, command, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config = firewall(tmp_path)
+    edit(config, "verify:", "verifi:")
+    edit(tmp_path / "cedar/guardrails.cedar", "input.port == 23", "input.prot == 23")
+    edit(tmp_path / "cedar/firewall.cedar", 'Role::"viewer"', 'Role::"viewr"')
+    outcome = command("check", "--json")
+    found = [
+        (f["file"], f["message"].rpartition("; ")[2]) for f in json.loads(outcome.out)["findings"]
+    ]
+    assert outcome.code == 2
+    assert found == [
+        ("cedar/firewall.cedar", 'did you mean "viewer"?'),
+        ("cedar/guardrails.cedar", 'did you mean "port"?'),
+        ("relayauth.yaml", 'did you mean "verify"?'),
+    ]
+
+
+def test_fix_formats_and_renews_the_schema_and_keeps_comments_and_line_ends(tmp_path, command):
+    config = project(tmp_path)
+    policies, schema = tmp_path / "cedar/policies.cedar", tmp_path / "cedar/schema.cedarschema"
+    policies.write_bytes(f"// café\r\n{VIEWERS}".encode())
+    schema.write_text("entity Old;")
+    out = command("check", config).out
+    assert "policies.cedar:2: warning: the file is not formatted" in out
+    assert "schema.cedarschema:1: warning: the file does not match" in out
+    assert command("check", config, "--fix", "--strict").code == 0
+    assert policies.read_bytes().startswith("// café\r\npermit (\r\n".encode())
+    assert schema.read_text() == command("schema", config).out
+
+
+def test_fix_leaves_a_file_that_does_not_parse(tmp_path, command):
+    config = project(tmp_path, VIEWERS + "permit (;")
+    assert command("check", config, "--fix").code == 2
+    assert (tmp_path / "cedar/policies.cedar").read_text() == VIEWERS + "permit (;"
+
+
+def test_github_annotations_are_one_line_each_from_the_root(check, tmp_path, monkeypatch):
+    monkeypatch.setenv("GITHUB_WORKSPACE", str(tmp_path.parent))
+    outcome = check(VIEWERS + VIEWERS.replace("viewer", "5%\\n::error"), "--format", "github")
+    assert outcome.out.splitlines()[0] == (
+        f"::warning file={tmp_path.name}/cedar/policies.cedar,line=7::"
+        'the role "5%25%0A::error" is not in principal.roles'
+    )
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"entities": {"Doc": CONFIG["entities"]["Doc"] | {"parents": "x"}}}, 'parent "x"'),
+        ({"entities": {}}, '"Doc" is not declared'),
+        ({"server": "import sys\nsys.exit(3)"}, "server.py:2: importing the server failed"),
+    ],
+)
+def test_a_broken_project_gets_a_finding_and_no_traceback(check, tmp_path, config, message):
+    (tmp_path / "cedar").mkdir()
+    (tmp_path / "cedar/schema.cedarschema").write_text("")
+    outcome = check(VIEWERS, **config)
+    assert outcome.code == 2
+    assert message in outcome.out
+
+
+def test_a_missing_config_is_named(tmp_path, command):
+    outcome = command("check", tmp_path / "none.yaml")
+    assert outcome.code == 2
+    assert "none.yaml: cannot be read" in outcome.out

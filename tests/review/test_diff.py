@@ -1,0 +1,322 @@
+import json
+import subprocess
+
+import pytest
+
+from tests.review.projects import (
+    ACME,
+    CONFIG,
+    GLOBEX,
+    SERVER,
+    VIEWERS,
+    edit,
+    firewall,
+    on_rows,
+    opening,
+    project,
+    report,
+)
+
+PORT, NAME = "context.input.port", "context.input.name"
+
+
+@pytest.fixture
+def diff(tmp_path, command):
+    def run(old, new, *flags, before=None, after=None, text=False):
+        sides = project(tmp_path / "old", old, **before or {}), tmp_path / "new"
+        outcome = command(
+            "diff",
+            sides[0],
+            project(sides[1], new, **after or {}),
+            *flags,
+            *([] if text else ["--json"]),
+        )
+        return outcome if text else report(outcome) | {"code": outcome.code}
+
+    return run
+
+
+def only(found, direction="newly_allowed"):
+    other = "newly_denied" if direction == "newly_allowed" else "newly_allowed"
+    assert (found["code"], found[other], len(found[direction])) == (1, [], 1), found
+    return found[direction][0]
+
+
+def test_a_moved_boundary_yields_the_value_between(diff):
+    change = only(diff(opening(f"{PORT} > 1024"), opening(f"{PORT} > 1023")))
+    assert change["arguments"] == {"port": 1024}
+    assert (change["before"]["outcome"], change["after"]["outcome"]) == ("deny", "allow")
+    assert [policy["id"] for policy in change["after"]["policies"]] == ["rule"]
+
+
+SOURCE = "context.input has source && context.input.source"
+LEVEL = "context.input.options has level && context.input.options.level"
+
+
+@pytest.mark.parametrize(
+    ("template", "old", "new", "argument", "value"),
+    [
+        (PORT + " * 2 + 10 < {}", 100, 102, "port", 45),
+        ('context.input.cost.lessThan(decimal("{}"))', "9.5", "9.5001", "cost", 9.5),
+        (SOURCE + '.isInRange(ip("10.0.0.0/{}"))', 16, 15, "source", "10.1.255.255"),
+        (NAME + ' like "{}*"', "dev-", "dev", "name", "devx"),
+        ("context.input.labels.containsAll({})", '["a", "b"]', '["a"]', "labels", ["a"]),
+        ("{}.containsAll(context.input.labels)", '["a"]', '["a", "b"]', "labels", ["b"]),
+        (LEVEL + " {} 3", "<", "<=", "options", {"level": 3}),
+        ("{} || !context.input.options.force", "false", "true", "options", {"force": True}),
+        (f"(if context.input.options.force then 9 else {{}}) >= {PORT}", 20, 21, "port", 21),
+        (
+            'context.input has until && context.input.until {} datetime("2031-01-01")',
+            *("<", "<=", "until", "2031-01-01T00:00:00.000Z"),
+        ),
+    ],
+)
+def test_values_come_from_the_literals_of_every_type(diff, template, old, new, argument, value):
+    change = only(diff(opening(template.format(old)), opening(template.format(new))))
+    assert change["arguments"][argument] == value
+    assert not change["note"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "key", "value"),
+    [
+        (
+            "principal has level && principal.level > 3",
+            "principal has level && principal.level > 2",
+            "attributes",
+            {"level": 3},
+        ),
+        ("false", 'principal in Group::"ops"', "groups", ["ops"]),
+        ("false", 'principal == User::"acme/u-7"', "subject", "u-7"),
+        ("false", 'principal has client && principal.client == "cli"', "client", "cli"),
+        ("false", 'context.scopes.containsAll(["a", "b"])', "scopes", ["a", "b"]),
+    ],
+)
+def test_callers_come_from_what_the_policy_mentions(diff, old, new, key, value):
+    assert only(diff(opening(old), opening(new)))["caller"][key] == value
+
+
+def test_a_change_of_hours_yields_a_time(diff):
+    hours = 'context.now.toTime() < duration("{}h")'
+    assert "T17:" in only(diff(opening(hours.format(17)), opening(hours.format(18))))["time"]
+
+
+def test_each_added_member_of_a_list_has_its_own_example(diff):
+    found = diff(opening(f"[80].contains({PORT})"), opening(f"[80, 443, 22].contains({PORT})"))
+    assert sorted(one["arguments"]["port"] for one in found["newly_allowed"]) == [22, 443]
+
+
+def test_an_overflow_that_a_rewrite_brings_in_is_a_denial(diff):
+    level = "principal has level && principal.level"
+    change = only(diff(opening(f"{level} > 4"), opening(f"{level} + 1 > 5")), "newly_denied")
+    assert change["caller"]["attributes"] == {"level": 2**63 - 1}
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (opening(f"{PORT} > 1023"), opening(f"!({PORT} < 1024)", id_="renamed")),
+        (opening(f"[1, 2].contains({PORT})"), opening(f"{PORT} == 2") + opening(f"{PORT} == 1")),
+        (opening(f"{PORT} < 70000"), opening("true")),
+        (
+            opening('context.input.environment != "staging"'),
+            opening('context.input.environment like "p*"'),
+        ),
+        (VIEWERS, VIEWERS + VIEWERS.replace("viewer", "admin")),
+        (opening(f"{PORT} != 23"), opening("true") + opening(f"{PORT} == 23", "forbid")),
+    ],
+)
+def test_a_rewording_exits_0_and_claims_no_proof(diff, old, new):
+    outcome = diff(old, new, text=True)
+    assert outcome.code == 0, outcome.out
+    assert "No difference was found" in outcome.out
+    assert "not a proof" in outcome.out
+
+
+def test_a_dropped_owner_test_yields_another_users_row(diff):
+    owner = "resource has owner && resource.owner"
+    change = only(diff(on_rows(f"{owner} == principal"), on_rows("resource has owner")))
+    assert change["row"]["owner"] != f"acme/{change['caller']['subject']}"
+
+
+def test_a_policy_of_one_tenant_is_searched_in_that_tenant(diff):
+    tenants = {"tenants": {"acme": ACME, "globex": GLOBEX}}
+    found = diff("", {"tenants/globex/own.cedar": opening("true")}, before=tenants, after=tenants)
+    assert only(found)["caller"]["tenant"] == "globex"
+
+
+def tool(**declared):
+    return {"tools": CONFIG["tools"] | {"open_port": declared}}
+
+
+def clients(**named):
+    return {"tenants": {"acme": ACME | {"clients": named}}}
+
+
+def catalog(**entry):
+    return tool(scopes=["write"]) | {"scopes": {"catalog": {"write": entry}}}
+
+
+BOUND = {"tools": {"list_docs": {"rows": "Doc", "bind": {"argument": "path"}}}}
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "action", "was"),
+    [
+        (tool(scopes=["write"]), {}, "open_port", "challenge"),
+        (tool(confirm=True), {}, "open_port", "confirm"),
+        (catalog(confirm=True), catalog(), "open_port", "confirm"),
+        (catalog(resource_required=True), catalog(), "open_port", "deny"),
+        (
+            catalog(),
+            catalog() | {"scopes": {"catalog": {"x": {"implies": "write"}}}},
+            "open_port",
+            "challenge",
+        ),
+        ({"scopes": {"connect": "a"}}, {}, "connect", "challenge"),
+        ({"scopes": {"list": "a"}}, {}, "tools/list", "challenge"),
+        (clients(a={}), clients(a={}, b={}), "connect", "rejected"),
+        (clients(a={}), {}, "connect", "rejected"),
+        ({}, {"tenants": {"acme": ACME, "globex": GLOBEX}}, "connect", "rejected"),
+        (
+            catalog() | clients(a={"max_scopes": "read"}),
+            catalog() | clients(a={}),
+            "open_port",
+            "hidden",
+        ),
+        (BOUND, {}, "list_docs", "deny"),
+        (
+            BOUND | clients(a={"denied_resources": "/etc"}),
+            BOUND | clients(a={}),
+            "list_docs",
+            "deny",
+        ),
+    ],
+)
+def test_a_config_change_counts_in_both_directions(diff, before, after, action, was):
+    change = only(diff(VIEWERS, VIEWERS, before=before, after=after))
+    assert (change["action"], change["before"]["outcome"]) == (action, was)
+    reverse = only(diff(VIEWERS, VIEWERS, before=after, after=before), "newly_denied")
+    assert (reverse["action"], reverse["after"]["outcome"]) == (action, was)
+
+
+def test_each_role_that_gains_by_the_hierarchy_is_named(diff):
+    roles = {"admin": ["viewer"], "viewer": [], "guest": ["viewer"], "auditor": ["viewer"]}
+    policy = opening('principal in Role::"viewer"')
+    found = diff(policy, policy, after={"principal": CONFIG["principal"] | {"roles": roles}})
+    assert sorted(one["caller"]["roles"] for one in found["newly_allowed"]) == [
+        ["auditor"],
+        ["guest"],
+    ]
+
+
+def test_dropped_rows_yield_a_row_and_a_field_that_now_leave(diff):
+    policies = 'permit (principal is User, action == Action::"list_docs", resource);'
+    policies += on_rows("resource.size < 10")
+    row, field = diff(policies, policies, after={"tools": {}})["newly_allowed"]
+    assert (row["action"], row["field"], field["field"]) == ("list_docs", None, "secret")
+    assert row["row"]["size"] >= 10 > field["row"]["size"]
+    assert "not filtered" in row["after"]["message"]
+
+
+def test_a_field_that_is_no_longer_guarded_is_a_gain(diff):
+    entities = {"Doc": CONFIG["entities"]["Doc"] | {"guarded": []}}
+    change = only(diff(on_rows("true"), on_rows("true"), after={"entities": entities}))
+    assert (change["action"], change["field"]) == ("field:view", "secret")
+
+
+def test_a_setting_that_cannot_be_searched_is_named_without_its_value(diff):
+    changed = ACME | {"claims": {"roles": "groups"}, "shared_secret": "s3cret" * 6}
+    outcome = diff(VIEWERS, VIEWERS, after={"tenants": {"acme": changed}}, text=True)
+    assert outcome.code == 1
+    assert "tenants.acme.claims.roles\n  tenants.acme.shared_secret\n" in outcome.out
+    assert "s3cret" not in outcome.out
+
+
+def test_a_respelt_setting_is_no_change(diff):
+    after = {"tenants": {"acme": ACME | {"cache_ttl": "1m", "verify": "jwt"}}, "audit": "a.jsonl"}
+    assert diff(VIEWERS, VIEWERS, after=after)["code"] == 0
+
+
+def test_a_tool_that_refuses_made_up_arguments_still_shows_its_change(diff):
+    server = {
+        "server": SERVER.replace(
+            "    environment:",
+            '    key: Annotated[str, Field(pattern="^K[0-9]$")],\n    environment:',
+        )
+    }
+    change = only(diff(opening(f"{PORT} > 9"), opening(f"{PORT} > 8"), before=server, after=server))
+    assert change["arguments"]["port"] == 9
+    assert "refuses these made-up arguments" in change["note"]
+
+
+def test_a_search_that_reaches_its_limit_is_not_taken_for_no_change(diff):
+    """Nine groups cannot each have one of eight seats, which takes very long to find out."""
+    seat = 'principal in Group::"{}-{}"'.format
+    rules = [f"({' || '.join(seat(g, s) for s in range(8))})" for g in range(9)]
+    rules += [
+        f"!({seat(a, s)} && {seat(b, s)})" for s in range(8) for a in range(9) for b in range(a)
+    ]
+    forbids = "".join(opening(f"!({rule})", "forbid", f"f{n}") for n, rule in enumerate(rules))
+    found = diff(forbids, forbids + opening("true"))
+    assert (found["code"], found["unfinished"]) == (1, ["open_port: rule"])
+
+
+def test_widening_comes_first_and_markdown_keeps_values_as_code(diff):
+    old, new = opening(f'{NAME} == "a"'), opening(f'{NAME} == "`<b>\\n# x"')
+    out = diff(old, new, "--format", "markdown", text=True).out
+    assert out.index("### Newly allowed") < out.index("### Newly denied")
+    assert '  - call: `` {"port": 1, "name": "`<b>\\n# x"} ``\n' in out
+
+
+def test_two_servers_do_not_share_their_sibling_modules(tmp_path, command):
+    server = "import shared\n" + SERVER.replace(
+        "@mcp.tool\ndef open", "@mcp.tool(tags=shared.TAGS)\ndef open"
+    )
+    policy = 'permit (principal is User, action in Action::"tag:safe", resource);'
+    config = {"tools": {"list_docs": {"tags": "safe"}}}
+    for side, tags in (("old", "set()"), ("new", "{'safe'}")):
+        project(tmp_path / side, policy, server=server, **config)
+        (tmp_path / side / "shared.py").write_text(f"TAGS = {tags}")
+    outcome = command(
+        "diff", tmp_path / "old/relayauth.yaml", tmp_path / "new/relayauth.yaml", "--json"
+    )
+    assert only(report(outcome) | {"code": outcome.code})["action"] == "open_port"
+
+
+def commit(folder):
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for arguments in (["init", "-q"], ["add", "."], ["commit", "-qm", "policies", "--no-verify"]):
+        subprocess.run(["git", "-C", folder, *identity, *arguments], check=True)
+
+
+def test_a_git_revision_is_held_against_the_working_tree(tmp_path, command, monkeypatch):
+    firewall(tmp_path / "service")
+    (tmp_path / ".gitattributes").write_text("*.cedar export-ignore\n")
+    commit(tmp_path)
+    index = (tmp_path / ".git" / "index").read_bytes()
+    monkeypatch.chdir(tmp_path / "service")
+    assert command("diff", "HEAD").code == 0
+    edit(tmp_path / "service/cedar/guardrails.cedar", "port == 23", "port == 23 && false")
+    (change,) = report(command("diff", "HEAD", "--json"))["newly_allowed"]
+    assert change["arguments"]["port"] == 23
+    assert (tmp_path / ".git" / "index").read_bytes() == index
+    missing = command("diff", "mian")
+    assert (missing.code, missing.err) == (2, '"mian" is neither a file nor a git revision\n')
+
+
+def test_a_fault_in_a_revision_names_the_revision(tmp_path, command):
+    config = project(tmp_path, "permit (;")
+    commit(tmp_path)
+    outcome = command("diff", "HEAD", project(tmp_path))
+    assert (outcome.code, config.exists()) == (2, True)
+    assert outcome.err.startswith("HEAD:cedar/policies.cedar:1: ")
+
+
+def test_a_revision_whose_policies_are_the_working_trees_is_refused(tmp_path, command):
+    config = project(tmp_path)
+    config.write_text(json.dumps(CONFIG | {"policies": str(tmp_path / "cedar")}))
+    commit(tmp_path)
+    outcome = command("diff", "HEAD", config)
+    assert outcome.code == 2
+    assert "outside the repository" in outcome.err
