@@ -2,6 +2,7 @@
 
 import logging
 
+from relayauth.config.settings import is_redis
 from relayauth.errors import require_extra
 from relayauth.guard.install import Installed
 
@@ -17,6 +18,10 @@ def attach(installed: Installed) -> None:
     authority = Authority(runtime)
     runtime.resolver.own_issuer = authority.tokens
     installed.verifier.routes += routes(authority)
-    if not any(tenant.client_id for tenant in runtime.settings.tenants.values()):
-        text = "no tenant has a client_id, so nobody can sign in; only token exchange will work"
-        logger.warning("%s", runtime.settings.finding(("consent",), text, warning=True))
+    settings, cautions = runtime.settings, []
+    if not any(tenant.client_id for tenant in settings.tenants.values()):
+        cautions.append("no tenant has a client_id, so nobody can sign in; only exchange will work")
+    if is_redis(settings.state) and not authority.options.encryption_key:
+        cautions.append("with no encryption_key, whoever can read Redis can sign tokens")
+    for text in cautions:
+        logger.warning("%s", settings.finding(("consent",), text, warning=True))

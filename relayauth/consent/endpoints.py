@@ -29,6 +29,8 @@ def in_json(endpoint: Endpoint) -> Endpoint:
     """Turns refusals and outages into the answers of RFC 6749, 5.2."""
 
     async def answer(request: Request) -> Response:
+        if request.method == "OPTIONS":  # one that is no CORS preflight must not act as a POST
+            return Response(status_code=204)
         try:
             response = await endpoint(request)
         except ClientDisconnect:
@@ -109,7 +111,12 @@ class Endpoints:
             return JSONResponse(await exchange.exchange(self._authority, client, form, hint))
         redemption = Redemption(self._authority, client, form)
         handler = TokenHandler(cast(Any, redemption), cast(Any, client))
-        response: Response = await handler.handle(replayed(request, form.single()))
+        fields = form.single()
+        # Passed over, as it was when the grant was asked for.
+        fields["scope"] = " ".join(
+            s for s in fields.get("scope", "").split() if s != "offline_access"
+        )
+        response: Response = await handler.handle(replayed(request, fields))
         if response.status_code != 200:
             refusal = json.loads(bytes(response.body))
             raise OAuthError(refusal["error"], refusal["error_description"].replace("\n", "; "))

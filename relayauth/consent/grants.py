@@ -62,16 +62,16 @@ class Grants:
         await self._vault.add(_key(grant.id), grant)
 
     async def of_person(self, sign_in: SignIn) -> list[Grant]:
-        """Those that still work, newest first."""
-        live = []
-        for listed in reversed((await self._listed(sign_in))[1]):
-            if held := await self.get(listed.id):
-                try:
-                    await self.check(held.record)
-                except TokenRejectedError:
-                    continue
-                live.append(held.record)
-        return live
+        """Newest first, whether they work at present or not."""
+        found = [await self.get(one.id) for one in reversed((await self._listed(sign_in))[1])]
+        return [held.record for held in found if held]
+
+    async def works(self, grant: Grant) -> bool:
+        try:
+            await self.check(grant)
+        except TokenRejectedError:
+            return False
+        return True
 
     async def check(self, grant: Grant) -> list[str | None]:
         """Refuse a grant that any revocation covers. Returns the mark of its person's claims.

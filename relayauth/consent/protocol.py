@@ -77,7 +77,11 @@ class Parameters:
 
     def single(self) -> dict[str, str]:
         """All but those that may repeat."""
-        return {key: self.require(key) for key in dict(self.pairs) if key not in _MAY_REPEAT}
+        fields: dict[str, str] = {}
+        for key, value in self.pairs:
+            if key not in _MAY_REPEAT:
+                fields[key] = self.require(key) if key in fields else value
+        return fields
 
 
 async def read_body(request: Request, limit: int = BODY_BYTES) -> bytes:

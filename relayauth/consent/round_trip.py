@@ -53,7 +53,7 @@ class RoundTrip:
             200 if given is None else 400,
             # A provider is on https or on loopback.
             leads_to=("http://127.0.0.1", *leads_to),
-            action=request.url.path,
+            action=request.scope["path"],
             kept=[(key, value) for key, value in query.pairs if key != "tenant"],
             given=given,
         )

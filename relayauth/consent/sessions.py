@@ -91,7 +91,8 @@ class Sessions:
             self._cookies.clear(response, self._cookies.visit)
             return response
         wanted, outcome = form.require("revoke"), ""
-        # Found through the person's own list, so that another's id matches nothing.
+        # Found through the person's own list, so that another's id matches nothing. "All" takes
+        # in those that are not shown: a client that is out of the config may be put back.
         for grant in await authority.grants.of_person(held.record.sign_in):
             if wanted in ("all", grant.id):
                 await authority.grants.end(grant, "person")
@@ -99,7 +100,8 @@ class Sessions:
         return RedirectResponse(authority.issuer + SESSIONS + outcome, 303)
 
     async def _show(self, visit: Visit, secret: str, revoked: bool) -> Response:
-        grants = await self._authority.grants.of_person(visit.sign_in)
+        grants = self._authority.grants
+        live = [one for one in await grants.of_person(visit.sign_in) if await grants.works(one)]
         return render(
             "sessions.html",
             action=SESSIONS,
@@ -108,7 +110,7 @@ class Sessions:
             tenant=visit.sign_in.tenant,
             server=self._authority.runtime.server.name,
             revoked=revoked,
-            sessions=[await self._row(grant) for grant in grants],
+            sessions=[await self._row(grant) for grant in live],
         )
 
     async def _row(self, grant: Grant) -> _Row:

@@ -228,6 +228,8 @@ async def test_malformed_token_requests_get_the_rfc_error(flow):
             f"{flow.origin}/oauth/token", content=body, headers=headers
         )
         assert error_of(reply) == expected, body[:60]
+    not_a_post = await flow.site.http.options(f"{flow.origin}/oauth/token?client_id=agent")
+    assert not_a_post.status_code == 204
 
 
 @pytest.mark.parametrize("bound", ["myorg/frontend", "/srv/frontend"])
@@ -263,3 +265,7 @@ async def test_client_that_is_taken_out_of_the_config_loses_its_sessions(flow):
     assert await flow.site.installed.lifecycle.reload()
     assert await flow.status(tokens) == 401
     assert (await flow.answer(page)).status_code == 400
+    sessions = await flow.sessions_page()
+    assert values(sessions, "revoke") == []
+    await flow.press(sessions, revoke="all")
+    assert flow.site.audit("revocation")[0]["client"] == "agent"

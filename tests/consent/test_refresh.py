@@ -1,0 +1,177 @@
+import asyncio
+
+from relayauth.identity.token import fingerprint, parse
+from tests.consent.flow import claims_of, error_of
+
+HOUR = 3600
+
+
+async def test_refresh_rotates_and_reuse_ends_the_grant(flow, state):
+    await flow.start(state=state)
+    first = await flow.tokens()
+    second = (await flow.refresh(first)).json()
+    third = (await flow.refresh(second)).json()
+    assert len({one["refresh_token"] for one in (first, second, third)}) == 3
+    assert await flow.status(third) == 200
+    assert error_of(await flow.refresh(first)) == (400, "invalid_grant")
+    assert await flow.status(third) == 401
+    assert error_of(await flow.refresh(third)) == (400, "invalid_grant")
+    (line,) = flow.site.audit("revocation")
+    assert (line["source"], line["scopes"]) == ("refresh_reuse", ["mcp:access", "files:read"])
+
+
+async def test_concurrent_uses_of_one_refresh_token_yield_at_most_one_success(flow, state):
+    await flow.start(state=state)
+    tokens = await flow.tokens()
+    before = flow.site.provider.requests["/token"]
+    replies = await asyncio.gather(*(flow.refresh(tokens) for _ in range(8)))
+    assert sorted(reply.status_code for reply in replies)[1:] == [400] * 7
+    assert flow.site.provider.requests["/token"] - before <= 1
+    assert await flow.status(tokens) == 401
+
+
+async def test_knowing_a_sessions_id_or_being_another_client_does_not_end_it(flow):
+    await flow.start()
+    tokens = await flow.tokens()
+    forged = {"refresh_token": claims_of(tokens["access_token"])["sid"] + ".anything"}
+    assert error_of(await flow.refresh(forged)) == (400, "invalid_grant")
+    assert error_of(await flow.refresh(tokens, client_id="reader")) == (400, "invalid_grant")
+    assert (await flow.refresh(tokens)).status_code == 200
+
+
+async def test_refresh_can_narrow_one_token_and_leaves_the_grant_whole(flow):
+    await flow.start()
+    narrow = (await flow.refresh(await flow.tokens(), scope="mcp:access offline_access")).json()
+    assert (await flow.call(narrow)).data["scopes"] == ["mcp:access"]
+    assert (await flow.refresh(narrow)).json()["scope"] == "mcp:access files:read"
+    line = flow.site.audit("token")[1]
+    assert (line["outcome"], line["scopes"]) == ("refreshed", ["mcp:access"])
+
+
+async def test_access_token_lasts_fifteen_minutes_and_the_grant_a_day(flow):
+    await flow.start()
+    tokens = await flow.tokens()
+    assert await flow.status(tokens) == 200
+    flow.site.clock.advance(901)
+    assert await flow.status(tokens) == 401
+    tokens = (await flow.refresh(tokens)).json()
+    assert await flow.status(tokens) == 200
+    flow.site.clock.advance(24 * HOUR - 901)
+    reply = await flow.refresh(tokens)
+    assert reply.json()["error_description"] == "refresh token does not exist"
+
+
+async def test_no_token_outlasts_its_grant(flow):
+    await flow.start({"refresh_token_ttl": "20m"})
+    tokens = await flow.tokens()
+    flow.site.clock.advance(1000)
+    assert (await flow.refresh(tokens)).json()["expires_in"] <= 200
+
+
+async def test_refresh_tokens_can_be_turned_off(flow):
+    await flow.start({"refresh_token_ttl": 0})
+    assert "Up to 15 minutes" in (await flow.consent_page()).text
+    tokens = await flow.tokens()
+    assert "refresh_token" not in tokens
+    assert await flow.status(tokens) == 200
+
+
+async def test_entitlements_are_read_again_at_each_refresh(flow):
+    await flow.start()
+    tokens = await flow.tokens()
+    flow.site.provider.set_claims("developer-1", roles=["viewer"], applications=None)
+    seen = (await flow.call((await flow.refresh(tokens)).json())).data
+    assert (seen["roles"], seen["applications"]) == (["viewer"], [])
+
+
+async def test_provider_that_gives_no_refresh_token_is_asked_by_userinfo(flow):
+    await flow.start({"sign_in": {"acme": {"scope": "openid"}}})
+    tokens = await flow.tokens()
+    flow.site.provider.set_claims("developer-1", roles=["viewer"])
+    assert (await flow.call((await flow.refresh(tokens)).json())).data["roles"] == ["viewer"]
+    assert flow.site.provider.requests["/token"] == 1
+
+
+async def test_pushed_change_of_claims_makes_the_agent_refresh(flow):
+    await flow.start(tenant={"verify": "introspection"})
+    tokens = await flow.tokens()
+    assert await flow.status(tokens) == 200
+    flow.site.provider.set_claims("developer-1", roles=["viewer"])
+    await flow.revocations.claims_changed("acme", "developer-1", HOUR)
+    assert await flow.status(tokens) == 401
+    assert (await flow.call((await flow.refresh(tokens)).json())).data["roles"] == ["viewer"]
+
+
+async def test_provider_that_refuses_the_refresh_ends_the_grant(flow):
+    await flow.start()
+    tokens = await flow.tokens()
+    flow.site.provider.sign_out("developer-1")
+    assert error_of(await flow.refresh(tokens)) == (400, "invalid_grant")
+    assert await flow.status(tokens) == 401
+
+
+async def test_outage_in_mid_refresh_is_503_and_the_token_stays_good(flow, monkeypatch):
+    await flow.start(tenant={"verify": ["jwt", "userinfo"]})
+    tokens = await flow.tokens()
+    # By then the provider has rotated its own refresh token, and the new one must be kept.
+    with monkeypatch.context() as patch:
+        patch.setattr(flow.site.provider, "_claims_of", lambda _token: {"no": "sub"})
+        reply = await flow.refresh(tokens)
+    assert error_of(reply) == (503, "temporarily_unavailable")
+    assert reply.headers["retry-after"]
+    assert await flow.status((await flow.refresh(tokens)).json()) == 200
+
+
+async def test_every_revocation_by_an_operator_ends_the_grant(flow):
+    await flow.start()
+    revoke, provider = flow.revocations, flow.site.provider
+
+    def provider_session():
+        return list(provider._tokens.values())[-1]["sid"]
+
+    for order in (
+        lambda token: revoke.subject("acme", "developer-1", HOUR),
+        lambda token: revoke.subject("acme", "developer-1", HOUR, "agent"),
+        lambda token: revoke.session("acme", provider_session(), HOUR),
+        lambda token: revoke.jti("acme", claims_of(token)["jti"], HOUR),
+        lambda token: revoke.token(fingerprint(token, parse(token)), HOUR),
+    ):
+        tokens = (await flow.refresh(await flow.tokens())).json()
+        assert await flow.status(tokens) == 200
+        await order(tokens["access_token"])
+        flow.site.clock.advance(1)
+        assert await flow.status(tokens) == 401
+        assert error_of(await flow.refresh(tokens)) == (400, "invalid_grant")
+
+
+async def test_revocation_between_consent_and_redemption_voids_the_code(flow):
+    await flow.start()
+    code = await flow.code()
+    await flow.revocations.subject("acme", "developer-1", HOUR)
+    assert error_of(await flow.redeem(code)) == (400, "invalid_grant")
+
+
+async def test_client_revokes_with_either_token(flow, era):
+    await flow.start()
+    flow.site.era = era
+    for kind in ("access_token", "refresh_token"):
+        tokens = await flow.tokens()
+        by_another = await flow.post("revoke", client_id="reader", token=tokens[kind])
+        assert (by_another.status_code, await flow.status(tokens)) == (200, 200)
+        reply = await flow.post(
+            "revoke", client_id="agent", token=tokens[kind], token_type_hint="unheard_of"
+        )
+        assert (reply.status_code, await flow.status(tokens)) == (200, 401)
+        assert error_of(await flow.refresh(tokens)) == (400, "invalid_grant")
+    assert [line["source"] for line in flow.site.audit("revocation")] == ["client"] * 2
+
+
+async def test_revoking_an_unknown_token_is_200(flow):
+    await flow.start()
+    relayed = flow.app_token()
+    for token in ("unknown", "eyJ.broken", "sp ace é", relayed):
+        assert (await flow.post("revoke", client_id="agent", token=token)).status_code == 200
+    assert await flow.status({"access_token": relayed}) == 200
+    assert error_of(await flow.post("revoke", client_id="agent")) == (400, "invalid_request")
+    no_secret = await flow.post("revoke", client_id="runtime", token="x")
+    assert error_of(no_secret) == (401, "invalid_client")
