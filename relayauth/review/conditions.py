@@ -70,7 +70,7 @@ class Grants:
         return all_of(map(self.scope, sorted(names)))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=_MOST_REMEMBERED)
 def grants_of(served: Served, origin: Origin) -> Grants:
     return Grants(served.settings, origin)
 

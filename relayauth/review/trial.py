@@ -58,6 +58,7 @@ class _Run:
         self._served, self._case = served, located.case
         self._now = moment(self._case.at) if self._case.at else time.time()
         self.result = Result(located)
+        self._unpermitted = False
         named = suite.callers[self._case.caller]
         if named.caller is None:
             self._expect(Answer("rejected", message=named.rejection))
@@ -67,19 +68,24 @@ class _Run:
             self._call(self._case.call)
         elif self._expect(answer_list(self._standing)) and self._case.tools is not None:
             self._tools(set(self._case.tools))
-        if self.result.faults and named.missing:
-            self.result.faults.append(f"not in the caller's claims: {'; '.join(named.missing)}")
+        # Most callers have no groups, and a failure is seldom for that.
+        missing = [one for one in named.missing if not one.startswith("groups")]
+        if self._unpermitted and missing:
+            self.result.faults.append(f"not in the caller's claims: {'; '.join(missing)}")
 
     def _fail(self, text: str, policies: tuple[Policy, ...] | None = None) -> None:
         self.result.faults.append(text)
         if policies is not None:
             lines = [f"  decided by {cited(policy)}" for policy in policies]
             self.result.faults += lines or ["  no policy permits it"]
+            self._unpermitted |= not policies
 
     def _expect(self, answer: Answer) -> bool:
         case, expected = self._case, self._case.expect or "allow"
         self.result.exercised.update(answer.policies)
-        behind = answer.policies if answer.policies or answer.outcome == "deny" else None
+        behind = answer.policies or (() if answer.outcome == "deny" else None)
+        if answer.outcome == "hidden" and case.call:
+            behind = self._hiding(case.call)
         if answer.outcome != expected:
             self._fail(f"expected {expected}, got {answer}", behind)
         elif case.scopes is not None and set(case.scopes) != set(answer.scopes):
@@ -95,12 +101,18 @@ class _Run:
     def _tools(self, expected: set[str]) -> None:
         listed = set(listed_tools(self._standing))
         for name in sorted(listed ^ expected):
-            plan = self._standing.plan(self._served.actions[name])
             if name in listed:
-                self._fail(f"{name} is listed", tuple(one.policy for one in plan.permits))
+                permits = self._standing.plan(self._served.actions[name]).permits
+                self._fail(f"{name} is listed", tuple(one.policy for one in permits))
             else:
-                left = plan.residuals if plan.permits else ()
-                self._fail(f"{name} is not listed", tuple(one.policy for one in left))
+                self._fail(f"{name} is not listed", self._hiding(name))
+
+    def _hiding(self, name: str) -> tuple[Policy, ...] | None:
+        """The forbids that hide an action; None if its scopes do, and no policy."""
+        plan = self._standing.plan(self._served.actions[name])
+        if not plan.satisfiable(plan.permitted):
+            return ()
+        return None if plan.possible() else tuple(one.policy for one in plan.forbids)
 
     def _call(self, name: str) -> None:
         action, case = self._served.actions[name], self._case

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import subprocess
 
 from tests.harness import ROOT, write_project
 
@@ -88,6 +89,12 @@ def edit(path, old, new):
     text = path.read_text()
     assert old in text
     path.write_text(text.replace(old, new, 1))
+
+
+def commit(folder):
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for arguments in (["init", "-q"], ["add", "."], ["commit", "-qm", "policies", "--no-verify"]):
+        subprocess.run(["git", "-C", folder, *identity, *arguments], check=True)
 
 
 def report(outcome):

@@ -1,5 +1,4 @@
 import json
-import subprocess
 
 import pytest
 
@@ -9,6 +8,7 @@ from tests.review.projects import (
     GLOBEX,
     SERVER,
     VIEWERS,
+    commit,
     edit,
     firewall,
     on_rows,
@@ -282,12 +282,6 @@ def test_two_servers_do_not_share_their_sibling_modules(tmp_path, command):
         "diff", tmp_path / "old/relayauth.yaml", tmp_path / "new/relayauth.yaml", "--json"
     )
     assert only(report(outcome) | {"code": outcome.code})["action"] == "open_port"
-
-
-def commit(folder):
-    identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
-    for arguments in (["init", "-q"], ["add", "."], ["commit", "-qm", "policies", "--no-verify"]):
-        subprocess.run(["git", "-C", folder, *identity, *arguments], check=True)
 
 
 def test_a_git_revision_is_held_against_the_working_tree(tmp_path, command, monkeypatch):
