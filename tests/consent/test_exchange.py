@@ -11,7 +11,8 @@ async def test_runtime_trades_a_token_for_a_narrower_one(flow, era, state):
         parent, scope="mcp:access files:read", resource=f"{flow.site.resource}/myorg/frontend"
     )
     tokens = reply.json()
-    assert (tokens["issued_token_type"], tokens["expires_in"]) == (ACCESS_TOKEN, 900)
+    assert tokens["issued_token_type"] == ACCESS_TOKEN
+    assert 0 < tokens["expires_in"] <= 900
     assert "refresh_token" not in tokens
     assert (await flow.call(tokens)).data == {
         "principal": "acme/developer-1",

@@ -175,3 +175,15 @@ async def test_revoking_an_unknown_token_is_200(flow):
     assert error_of(await flow.post("revoke", client_id="agent")) == (400, "invalid_request")
     no_secret = await flow.post("revoke", client_id="runtime", token="x")
     assert error_of(no_secret) == (401, "invalid_client")
+
+
+async def test_revoke_command_given_an_access_token_ends_its_session(flow, command):
+    await flow.start()
+    tokens = await flow.tokens()
+    assert await flow.status(tokens) == 200
+    done = await asyncio.to_thread(
+        command, "revoke", flow.site.config, stdin=tokens["access_token"]
+    )
+    assert done.code == 0, done.err
+    assert await flow.status(tokens) == 401
+    assert error_of(await flow.refresh(tokens)) == (400, "invalid_grant")
