@@ -64,6 +64,11 @@ class Credentials(Section):
     def is_delegated(self) -> bool:
         return self.grant != "client_credentials"
 
+    @property
+    def needs_a_caller(self) -> bool:
+        """For their token, or for their tenant's provider."""
+        return self.token_endpoint is None
+
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         own = [self.token_endpoint, self.client_id, self.client_secret]

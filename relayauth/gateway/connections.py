@@ -25,8 +25,10 @@ from relayauth.gateway.tokens import Subject
 T = TypeVar("T")
 
 MOST_LINKS = 256
+_START_SECONDS = 30
 _IDLE_SECONDS = 600
 _TRUSTED_SECONDS = 2
+_ORDINARY = (types.INVALID_PARAMS, types.MISSING_REQUIRED_CLIENT_CAPABILITY)
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +51,9 @@ class Connections:
     ) -> None:
         self.label = f'The upstream "{name}"'
         self.keyring = keyring
-        self.on_list_change: Callable[[Asker], None] = lambda _asker: None
+        self.on_list_change: Callable[[Hashable], None] = lambda _holder: None
+        self.start_timeout = max(upstream.timeout, 0 if upstream.url else _START_SECONDS)
+        """A process may need longer to start than a call to be answered."""
         self._upstream = upstream
         self._folder = folder
         self._clock = clock
@@ -58,10 +62,13 @@ class Connections:
         self._unfinished: set[Link] = set()
         self._is_stateless = False
 
-    async def request(self, asker: Asker, send: Callable[[Link], Awaitable[T]]) -> T:
+    async def request(
+        self, asker: Asker, send: Callable[[Link], Awaitable[T]], seconds: float = 0
+    ) -> T:
         """Runs `send` once. Raises UpstreamError, or the upstream's own MCPError."""
         loop, channel = asyncio.get_running_loop(), asker.relay
-        channel.deadline = loop.time() + self._upstream.timeout
+        seconds = seconds or self._upstream.timeout
+        channel.deadline = loop.time() + seconds
         # In a task, so that the timeout holds however long the SDK takes to give up. In an empty
         # context, because the SDK would send on the trace headers that it found in the caller's.
         context = contextvars.Context()
@@ -76,7 +83,7 @@ class Connections:
                     return task.result()
                 await step()
         except TimeoutError:
-            raise too_slow(self.label, self._upstream.timeout) from None
+            raise too_slow(self.label, seconds) from None
         finally:
             channel.is_over = True
             task.cancel()
@@ -111,8 +118,10 @@ class Connections:
 
     def _explained(self, error: MCPError, link: Link, asker: Asker) -> Exception:
         status = asker.relay.status
-        # The modern era gives a 400 or 404 to an ordinary error; in a session they end it.
-        if status >= 400 and not (link.is_modern and status in (400, 404)):
+        # The modern era gives a 400 or 404 to an ordinary error too. Any other such status says
+        # that the session is gone, or that what answers there has been replaced.
+        is_ordinary = error.code in _ORDINARY or lacks_method(error)
+        if status >= 400 and not (link.is_modern and status in (400, 404) and is_ordinary):
             if status == 401:
                 self.keyring.forget(asker.subject)
             if status in (400, 401, 404):
@@ -132,7 +141,7 @@ class Connections:
                 # A call is never sent twice, so find out first whether the session still exists.
                 await link.session.send_ping()
         except BaseException as error:
-            if isinstance(error, MCPError) and error.code == types.METHOD_NOT_FOUND:
+            if isinstance(error, MCPError) and lacks_method(error):
                 return link
             link.retire()
             link.release()
@@ -151,9 +160,9 @@ class Connections:
             person = None if self._is_stateless and not mirrored else asker.person
             key = (hashlib.sha256(repr(headers).encode()).digest(), person, abilities)
         link = self._links.pop(key, None)
-        if is_new := link is None or link.is_retired:
+        self._make_room()
+        if link is None or link.is_retired:
             link = self._new_link(asker, headers, abilities)
-        assert link is not None
         self._links[key] = link
         try:
             await link.acquire()
@@ -161,8 +170,7 @@ class Connections:
             if link.status == 401:
                 self.keyring.forget(asker.subject)
             raise
-        if is_new or not link.last_used:
-            link.last_used = self._clock()
+        link.last_used = link.last_used or self._clock()
         if abilities is None:
             self._is_stateless = link.is_modern
             if self._upstream.url and not link.is_modern and person != asker.person:
@@ -170,25 +178,32 @@ class Connections:
                 return await self._open(asker, headers)
         return link
 
+    def _make_room(self) -> None:
+        while self._links:
+            key, oldest = next(iter(self._links.items()))
+            is_stale = oldest.is_idle and self._clock() - oldest.last_used > _IDLE_SECONDS
+            if not (is_stale or oldest.is_retired or len(self._links) >= MOST_LINKS):
+                return
+            self._links.pop(key).retire()
+
     def _new_link(
         self, asker: Asker, headers: dict[str, str], abilities: frozenset[str] | None
     ) -> Link:
-        now = self._clock()
-        for key, old in list(self._links.items()):
-            stale = old.is_idle and now - old.last_used > _IDLE_SECONDS
-            if stale or old.is_retired or len(self._links) >= MOST_LINKS:
-                self._links.pop(key).retire()
-        subject = asker.subject
         link = Link(
             self.label,
             partial(transport.streams, self._upstream, self._folder, headers),
-            self._upstream.timeout,
+            self.start_timeout,
             abilities,
-            lambda: self.on_list_change(Asker(subject)),
+            partial(self.on_list_change, self.keyring.holder(asker.subject)),
         )
         self._unfinished.add(link)
         link.task.add_done_callback(lambda _task: self._unfinished.discard(link))
         return link
+
+
+def lacks_method(error: MCPError) -> bool:
+    """The SDK gives the same code, with these words, to a bare 404 such as a proxy's."""
+    return error.code == types.METHOD_NOT_FOUND and error.message != "Not Found"
 
 
 def _wake(channel: Relay, task: asyncio.Task[object]) -> None:

@@ -30,7 +30,7 @@ class Keyring:
 
     @property
     def needs_a_caller(self) -> bool:
-        return self._wanted is not None and self._own is None
+        return self._wanted is not None and self._wanted.needs_a_caller
 
     def holder(self, subject: Subject | None) -> Hashable:
         """Equal for two callers only if the service cannot tell them apart."""

@@ -13,7 +13,7 @@ from relayauth.config.limits import nested_too_deep
 from relayauth.config.settings import Settings
 from relayauth.config.text import read_text, shown
 from relayauth.errors import ConfigError, Finding
-from relayauth.gateway.connections import Asker, Connections
+from relayauth.gateway.connections import Asker, Connections, lacks_method
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.link import Link
 
@@ -57,7 +57,7 @@ async def fetch(connections: Connections, asker: Asker) -> Listing:
         return Listing(**{kind: await _pages(connections.label, link, kind) for kind in wanted})
 
     try:
-        return await connections.request(asker, send)
+        return await connections.request(asker, send, connections.start_timeout)
     except MCPError as error:
         message = f"{connections.label} did not give its lists"
         raise UpstreamError(message, repr(error.message[:300])) from None
@@ -71,7 +71,7 @@ async def _pages(label: str, link: Link, kind: str) -> list[Any]:
             params = types.PaginatedRequestParams(cursor=cursor) if cursor else None
             page = await getattr(link.session, f"list_{kind}")(params=params)
         except MCPError as error:
-            if error.code == types.METHOD_NOT_FOUND:
+            if lacks_method(error):
                 return found
             raise
         # `_meta` is where an upstream keeps its tags and versions, none of which counts here.
@@ -105,8 +105,9 @@ def read_snapshot(path: Path) -> Listing | None:
 
 def check_names(settings: Settings) -> None:
     """A name becomes part of tools' names, and of a file's."""
+    rule = "must begin with a letter, and hold only letters, digits, _ and -"
     findings = [
-        settings.finding(("upstreams", name), f'upstream name "{name}" {_NAME_RULE}')
+        settings.finding(("upstreams", name), f'upstream name "{name}" {rule}')
         for name in settings.upstreams
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]*", name)
     ]
@@ -116,6 +117,3 @@ def check_names(settings: Settings) -> None:
         findings.append(settings.finding(("upstreams", name, "prefix"), message))
     if findings:
         raise ConfigError(findings)
-
-
-_NAME_RULE = "must begin with a letter, and hold only letters, digits, _ and -"

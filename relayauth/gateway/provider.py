@@ -18,7 +18,7 @@ from relayauth.config.text import shown
 from relayauth.gateway.components import Remote, UpstreamTemplate
 from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
-from relayauth.gateway.source import Offer, Source
+from relayauth.gateway.source import Offer, Source, View
 from relayauth.gateway.tokens import Subject
 from relayauth.guard.admission import admitted
 from relayauth.guard.components import address_of
@@ -61,14 +61,13 @@ class Upstreams(Provider):
     async def lifespan(self) -> AsyncIterator[None]:
         """An upstream that is down does not keep the server from starting."""
         try:
-            await asyncio.gather(
-                *(
-                    source.view(None, source.config.timeout if is_new else _START_SECONDS)
-                    for source in self._sources
-                    for is_new in [source.snapshot is None]
-                    if source.connections and not source.connections.keyring.needs_a_caller
-                )
-            )
+            views = [
+                source.view(None)
+                for source in self._sources
+                if source.connections and not source.connections.keyring.needs_a_caller
+            ]
+            for view in views:
+                await view.settled(_START_SECONDS)
             yield
         finally:
             await asyncio.shield(asyncio.gather(*(source.close() for source in self._sources)))
@@ -78,7 +77,7 @@ class Upstreams(Provider):
         source, subject = self._owner(name), _subject()
         if not (source and source.connections and subject) or source.snapshot is not None:
             return None
-        view = await source.view(subject, 0)
+        view = source.view(subject)
         # A hidden tool of the server's own would stand out among those names by being "unknown".
         if view.offer is not None or source in map(self._owner, await self._taken("tools")):
             return None
@@ -107,43 +106,45 @@ class Upstreams(Provider):
         return await self._named("prompt", name)
 
     async def _get_resource(self, uri: str, version: VersionSpec | None = None) -> Any:
-        offers = await self._offers(patience=0)
+        offers = await self._offers(fresh=False)
         return next(filter(None, (offer.get(("resource", uri)) for offer in offers)), None)
 
     async def _get_resource_template(self, uri: str, version: VersionSpec | None = None) -> Any:
-        for offer in await self._offers(patience=0):
+        for offer in await self._offers(fresh=False):
             for one in offer.values():
                 if isinstance(one, UpstreamTemplate) and one.matches(uri) is not None:
                     return one
         return None
 
     async def _named(self, kind: str, name: str) -> Remote | None:
+        """What it waits for depends on the prefix alone, so hidden and absent take as long."""
         if (source := self._owner(name)) is None:
             return None
-        return (await self._offer(source, 0, source.config.timeout)).get((kind, name))
+        if (subject := _subject()) is None:
+            return source.baseline.get((kind, name))
+        view = source.view(subject)
+        if view.offer is None and source.snapshot is None:
+            await view.settled(source.config.timeout)
+        elif view.offer is None and view.failure is None:
+            await view.settled(_LIST_SECONDS)
+        return _best(source, view).get((kind, name))
 
     async def _list(self, kind: str, taken: set[str]) -> list[Remote]:
         found: dict[str, Remote] = {}
-        for offer in await self._offers(_LIST_SECONDS):
+        for offer in await self._offers(fresh=True):
             for (its_kind, address), one in offer.items():
                 if its_kind == kind and address not in taken:
                     found.setdefault(address, one)  # of two with one URI, the first is served
         return list(found.values())
 
-    async def _offers(self, patience: float) -> list[Offer]:
-        return await asyncio.gather(
-            *(self._offer(source, patience, _LIST_SECONDS) for source in self._sources)
-        )
-
-    async def _offer(self, source: Source, patience: float, if_unknown: float) -> Offer:
-        """It never depends on the name asked for, so hidden and absent take the same time."""
+    async def _offers(self, *, fresh: bool) -> list[Offer]:
         if (subject := _subject()) is None:
-            return source.baseline
-        view = await source.view(subject, patience)
-        if view.offer is None and not patience:
-            has_snapshot = source.snapshot is not None
-            await source.view(subject, _LIST_SECONDS if has_snapshot else if_unknown)
-        return (source.snapshot or {}) if view.offer is None else view.offer
+            return [source.baseline for source in self._sources]
+        views = [(source, source.view(subject)) for source in self._sources]
+        for _, view in views:
+            if view.failure is None and (fresh or view.offer is None):
+                await view.settled(_LIST_SECONDS)
+        return [_best(source, view) for source, view in views]
 
     async def _taken(self, kind: str) -> set[str]:
         """The server's own names, which an upstream must not pose under."""
@@ -194,6 +195,10 @@ class Outages(Transform):
         if tool is None and (outage := await self._upstreams.outage(name)):
             raise outage
         return tool
+
+
+def _best(source: Source, view: View) -> Offer:
+    return (source.snapshot or {}) if view.offer is None else view.offer
 
 
 def _subject() -> Subject | None:

@@ -34,7 +34,7 @@ class Outcome:
 
 def needs_a_token(settings: Settings) -> bool:
     grants = (upstream.credentials for upstream in settings.upstreams.values())
-    return any(one and one.token_endpoint is None for one in grants)
+    return any(one and one.needs_a_caller for one in grants)
 
 
 async def take(

@@ -34,7 +34,14 @@ class View:
     """The last that the upstream gave. It stays through an outage."""
     failure: UpstreamError | None = None
     due: float = 0
+    asked_at: float = 0
     refresh: asyncio.Task[None] | None = field(default=None, repr=False)
+
+    async def settled(self, seconds: float) -> None:
+        """Counted from when the upstream was asked, so one that hangs is waited for only once."""
+        left = self.asked_at + seconds - asyncio.get_running_loop().time()
+        if self.refresh and left > 0:
+            await asyncio.wait([self.refresh], timeout=left)
 
 
 class Source:
@@ -70,15 +77,13 @@ class Source:
         first = self._first if self.prefix and self._first is not None else now
         return {key: one for key, one in now.items() if first.get(key) is one}
 
-    async def view(self, subject: Subject | None, patience: float) -> View:
-        """Asks the upstream again if it is time, and waits that long for its answer."""
-        view = self._view_of(subject)
+    def view(self, subject: Subject | None) -> View:
+        """What is known now. If that is old, the upstream is asked again."""
+        holder = self.connections.keyring.holder(subject) if self.connections else None
+        if (view := self._views.get(holder)) is None:
+            view = self._views[holder] = View()
         if view.refresh is None and self._runtime and self._runtime.clock() >= view.due:
             self._start_refresh(view, subject)
-        # One that failed last time is not waited for, unless there is nothing else to go by.
-        is_unknown = view.offer is None and self.snapshot is None
-        if view.refresh and patience and (view.failure is None or is_unknown):
-            await asyncio.wait([view.refresh], timeout=patience)
         return view
 
     def offer_of(self, listing: Listing) -> Offer:
@@ -93,22 +98,17 @@ class Source:
         if self.connections:
             await self.connections.close()
 
-    def _view_of(self, subject: Subject | None) -> View:
-        holder = self.connections.keyring.holder(subject) if self.connections else None
+    def _list_changed(self, holder: Hashable) -> None:
         if (view := self._views.get(holder)) is None:
-            view = self._views[holder] = View()
-        return view
-
-    def _list_changed(self, asker: Asker) -> None:
-        view = self._view_of(asker.subject)
+            return
         view.due = 0
         # A caller's own list waits for their next request: their token may have ended since.
-        if view.refresh is None and view is self._views.get(None):
+        if view.refresh is None and holder is None:
             self._start_refresh(view, None)
 
     def _start_refresh(self, view: View, subject: Subject | None) -> None:
         task = asyncio.create_task(self._refresh(view, subject), context=contextvars.Context())
-        view.refresh = task
+        view.refresh, view.asked_at = task, task.get_loop().time()
         self._refreshing.add(task)
         task.add_done_callback(self._refreshing.discard)
 
@@ -119,9 +119,8 @@ class Source:
         try:
             view.offer = self.offer_of(await fetch(self.connections, Asker(subject)))
         except Exception as error:
-            known = isinstance(error, UpstreamError)
-            failure = error if known else unreachable(self.connections.label, error)
-            assert isinstance(failure, UpstreamError)
+            label = self.connections.label
+            failure = error if isinstance(error, UpstreamError) else unreachable(label, error)
             if str(failure) != str(view.failure):
                 failure.logged()
             view.failure, view.due = failure, clock() + _RETRY_SECONDS

@@ -84,11 +84,11 @@ async def token_for(wanted: Credentials, subject: Subject) -> str:
     if (kept := _kept.get(provider)) is None:
         kept = _kept[provider] = _Kept()
     token, until = kept.tokens.get(key, ("", 0))
-    if provider._clock() < until:
+    if provider.clock() < until:
         return token
 
     async def ask() -> str:
-        asked_at, issued = provider._clock(), await _issue(wanted, subject)
+        asked_at, issued = provider.clock(), await _issue(wanted, subject)
         # Given up early, so that it does not expire on its way to the service.
         lasts = issued.expires_in - min(_EARLY_SECONDS, issued.expires_in / 10)
         kept.tokens[key] = (issued.access_token, asked_at + lasts)

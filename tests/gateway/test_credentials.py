@@ -188,3 +188,26 @@ async def test_a_servers_own_tool_can_ask_for_a_downstream_token(site, issuer):
 async def test_a_downstream_token_needs_a_caller():
     with pytest.raises(relayauth.RelayAuthError, match="there is no caller"):
         await relayauth.downstream_token(audience="a")
+
+
+async def test_a_tenant_with_no_client_is_warned_of_and_its_token_stays_here(
+    modern_site, peers, issuer, caplog
+):
+    issuer.tenant = {"token_endpoint": issuer.url}
+    await start(modern_site, peers, issuer, EXCHANGE)
+    assert 'tenant "acme" has no client_id' in caplog.text
+    assert "no client is configured" in (await modern_site.user().call(*SEARCH)).text
+    assert issuer.seen == []
+
+
+async def test_a_graphql_api_gets_an_exchanged_token_too(modern_site, peers, issuer):
+    async def answer(request):
+        return {"data": {"me": request.headers["authorization"]}}
+
+    site, api = modern_site, await peers(answering(answer))
+    (site.folder / "schema.graphql").write_text("type Query { me: String }")
+    section = {"url": api.url, "schema": "schema.graphql", "arbitrary_operations": True}
+    await start_gateway(site, tenant=issuer.tenant, graphql={**section, "credentials": EXCHANGE})
+    for number in (1, 2):
+        reply = await site.user(f"user-{number}").call("execute_graphql", {"query": "{ me }"})
+        assert reply.data == {"me": f"Bearer issued-{number}"}

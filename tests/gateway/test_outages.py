@@ -135,3 +135,44 @@ def is_running(pid):
     except ProcessLookupError:
         return False
     return True
+
+
+async def test_a_bare_404_is_an_outage_and_not_an_empty_list(site, peers, caplog):
+    upstream = await peers(wiki())
+    await start_gateway(site, upstreams={"wiki": {"url": upstream.url}})
+    upstream.status = 404
+    site.clock.advance(FRESH_SECONDS)
+    user = site.user()
+    await user.tools()
+    await eventually(lambda: "it answered HTTP 404" in caplog.text)
+    assert await user.tools() == ["wiki_delete", "wiki_search"]
+    assert "is unavailable" in (await user.call(*SEARCH)).text
+
+
+async def test_an_upstream_that_is_rolled_back_to_the_legacy_era_is_followed(modern_site, peers):
+    upstream = await peers(wiki())
+    await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
+    upstream.legacy_only = True
+    assert "HTTP 400" in (await modern_site.user().call(*SEARCH)).text
+    upstream.seen.clear()
+    for subject in ("user-1", "user-2"):
+        assert (await modern_site.user(subject).call(*SEARCH)).ok
+    assert len({one.headers["mcp-session-id"] for one in upstream.asked("tools/call")}) == 2
+
+
+async def test_a_list_does_not_wait_for_an_upstream_that_hangs(modern_site, peers):
+    upstream, other = await peers(wiki()), await peers(wiki())
+    upstreams = {"wiki": {"url": upstream.url, "timeout": "1h"}, "docs": {"url": other.url}}
+    await start_gateway(modern_site, permit("wiki_search", "docs_search"), upstreams=upstreams)
+    upstream.stall()
+    modern_site.clock.advance(FRESH_SECONDS)
+    assert await modern_site.user().tools() == ["docs_search", "wiki_search"]
+
+
+async def test_a_reply_over_the_limit_is_refused(modern_site, peers, monkeypatch, caplog):
+    upstream = await peers(wiki())
+    await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
+    monkeypatch.setattr("relayauth.gateway.transport.MESSAGE_BYTES", 10_000)
+    assert not (await modern_site.user().call("wiki_search", {"text": "a" * 10_000})).ok
+    assert "over the limit" in caplog.text
+    assert (await modern_site.user().call(*SEARCH)).ok

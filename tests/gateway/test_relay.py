@@ -3,6 +3,7 @@
 import asyncio
 
 import mcp_types as types
+import pytest
 from fastmcp import Context, FastMCP
 
 from tests.gateway.peers import start_gateway
@@ -28,6 +29,7 @@ def asking():
     return server
 
 
+@pytest.mark.filterwarnings("ignore::mcp.shared.exceptions.MCPDeprecationWarning")
 async def test_logs_and_progress_of_concurrent_calls_reach_their_own_callers_in_order(site, peers):
     server, together = FastMCP("jobs"), asyncio.Barrier(2)
 

@@ -3,12 +3,12 @@
 import json
 
 import pytest
-from fastmcp import Context, FastMCP
+from fastmcp import Client, Context, FastMCP
 from fastmcp.tools.base import Tool, ToolResult
 
 from relayauth.gateway.source import FRESH_SECONDS
 from tests.gateway.peers import permit, start_gateway, wiki
-from tests.harness import PERMIT_ALL, eventually
+from tests.harness import LEGACY, PERMIT_ALL, eventually
 
 PAGES = {"Page": {"attributes": {"owner": "String"}, "guarded": ["draft"]}}
 OWN_PAGES = permit("wiki_pages") + permit("row:view", when="resource.owner == principal.subject")
@@ -96,6 +96,7 @@ async def test_an_upstreams_tags_and_hints_grant_nothing(site, peers):
     assert not (await site.user().call("wiki_search", {"text": "a"})).ok
 
 
+@pytest.mark.filterwarnings("ignore::mcp.shared.exceptions.MCPDeprecationWarning")
 async def test_rows_that_come_only_as_text_are_filtered_and_no_other_text_gets_out(site, peers):
     server = FastMCP("wiki")
 
@@ -245,3 +246,29 @@ async def test_two_people_never_share_a_legacy_session(site, peers):
         assert (await site.user(subject).call("wiki_search", {"text": "a"})).ok
     first, second, third = (one.headers["mcp-session-id"] for one in upstream.asked("tools/call"))
     assert first == third != second
+
+
+async def test_sessions_past_the_bound_are_closed_oldest_first(modern_site, peers, monkeypatch):
+    monkeypatch.setattr("relayauth.gateway.connections.MOST_LINKS", 2)
+    upstream = await peers(wiki())
+    upstream.legacy_only = True
+    await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
+    for subject in ("user-1", "user-2", "user-3", "user-1"):
+        assert (await modern_site.user(subject).call("wiki_search", {"text": "a"})).ok
+    assert len({one.headers["mcp-session-id"] for one in upstream.asked("tools/call")}) == 4
+
+
+async def test_a_real_client_works_and_a_header_argument_is_mirrored(site, peers):
+    server, region = FastMCP("wiki"), {"type": "string", "x-mcp-header": "Region"}
+    server.add_tool(
+        Raw(name="raw", parameters={"type": "object", "properties": {"region": region}})
+    )
+    upstream = await peers(server)
+    await start_gateway(site, upstreams={"wiki": {"url": upstream.url}})
+    mode = "legacy" if site.era == LEGACY else "auto"
+    async with Client(site.url, auth=site.token(), mode=mode) as client:
+        assert [tool.name for tool in await client.list_tools()] == ["wiki_raw"]
+        result = await client.call_tool("wiki_raw", {"region": "north"})
+    assert json.loads(result.content[0].text) == {"region": "north"}
+    mirrored = upstream.asked("tools/call")[0].headers.get("mcp-param-region")
+    assert mirrored == (None if site.era == LEGACY else "north")
