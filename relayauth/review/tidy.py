@@ -56,7 +56,7 @@ def mends(engine: Engine) -> Iterator[Mend]:
 
 
 def _mend(path: Path, text: str, wanted: str, fault: str) -> Iterator[Mend]:
-    if text.rstrip() != wanted.rstrip():
+    if text.strip() != wanted.strip():  # the formatter puts a blank line before a lone comment
         pairs = enumerate(zip_longest(text.split("\n"), wanted.split("\n")), 1)
         line = next(number for number, (has, wants) in pairs if has != wants)
         message = f"the file {fault}; run `relayauth check --fix`"

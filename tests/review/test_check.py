@@ -140,6 +140,11 @@ def test_fix_formats_and_renews_the_schema_and_keeps_comments_and_line_ends(tmp_
     assert schema.read_text() == command("schema", config).out
 
 
+def test_a_file_of_comments_alone_is_formatted(tmp_path, command):
+    files = {"a.cedar": cedarpy.format_policies(VIEWERS), "b.cedar": "// none yet\n"}
+    assert command("check", project(tmp_path, files), "--strict").code == 0
+
+
 def test_fix_leaves_a_file_that_does_not_parse(tmp_path, command):
     config = project(tmp_path, VIEWERS + "permit (;")
     assert command("check", config, "--fix").code == 2
