@@ -29,11 +29,13 @@ class Subject:
 
     provider: Provider
     token: str = field(repr=False)
+    is_ours: bool = False
+    """Whether the consent server issued it, in which case not even that provider may."""
 
     @classmethod
     def of(cls, admission: Admission) -> "Subject":
         tenant = admission.version.tenants.named(admission.caller.tenant)
-        return cls(tenant.provider, admission.token)
+        return cls(tenant.provider, admission.token, admission.verified.parent is not None)
 
     @property
     def digest(self) -> bytes:
@@ -136,6 +138,9 @@ def _form(wanted: Credentials, token: str) -> dict[str, str]:
 async def _issue(wanted: Credentials, subject: Subject) -> _Issued:
     provider = subject.provider
     failed, where = "No downstream token could be had", f'{wanted.grant} for "{provider.name}"'
+    if wanted.is_delegated and subject.is_ours:
+        why = "only a token that the identity provider issued can be exchanged"
+        raise UpstreamError(f"{failed}: {why}", f"{where}: the token is the consent server's")
     if provider.tenant.client_id is None:
         raise UpstreamError(f"{failed}: no client is configured", f"{where} needs a client_id")
     try:

@@ -12,6 +12,7 @@ from starlette.responses import JSONResponse
 
 import relayauth
 from relayauth.gateway.source import FRESH_SECONDS
+from tests.consent.flow import Flow
 from tests.gateway.peers import answering, permit, start_gateway, wiki
 from tests.harness import PERMIT_ALL
 
@@ -211,3 +212,14 @@ async def test_a_graphql_api_gets_an_exchanged_token_too(modern_site, peers, iss
     for number in (1, 2):
         reply = await site.user(f"user-{number}").call("execute_graphql", {"query": "{ me }"})
         assert reply.data == {"me": f"Bearer issued-{number}"}
+
+
+async def test_a_token_of_the_consent_server_is_not_sent_to_the_provider(
+    modern_site, peers, issuer
+):
+    upstreams = {"wiki": {"url": (await peers(wiki())).url, "credentials": EXCHANGE}}
+    flow = await Flow(modern_site, None).start(tenant=issuer.tenant, upstreams=upstreams)
+    ours = (await flow.exchange(flow.app_token(), scope="mcp:access")).json()
+    reply = await flow.call(ours, "wiki_search", text="a")
+    assert "only a token that the identity provider issued can be exchanged" in reply.text
+    assert issuer.seen == []
