@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -122,6 +122,10 @@ class _Server(uvicorn.Server):
     def capture_signals(self):
         yield
 
+    async def serve(self, sockets=None):
+        with suppress(SystemExit):  # it has logged why
+            await super().serve(sockets)
+
 
 @asynccontextmanager
 async def serving(app, listener):
@@ -130,7 +134,7 @@ async def serving(app, listener):
     server = _Server(config)
     task = asyncio.create_task(server.serve([listener]))
     await eventually(lambda: server.started or task.done())
-    assert server.started, "the server did not start"
+    assert server.started, "the server did not start; the captured log says why"
     try:
         yield
     finally:

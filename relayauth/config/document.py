@@ -70,7 +70,7 @@ def _build(node: Node, key: Key, document: Document) -> Any:
     if isinstance(node, ScalarNode):
         if not node.style:
             document.unquoted.add(key)
-        return {} if str(node.tag).endswith(":null") else node.value
+        return {} if str(node.tag).endswith(":null") else _text(node, document)
     if not isinstance(node, MappingNode):
         return [_build(item, (*key, index), document) for index, item in enumerate(node.value)]
     mapping = {}
@@ -78,6 +78,15 @@ def _build(node: Node, key: Key, document: Document) -> Any:
         document.lines[*key, name] = line
         mapping[name] = _build(value, (*key, name), document)
     return mapping
+
+
+def _text(node: ScalarNode, document: Document) -> str:
+    """Escapes can spell what no path, URL or Cedar string may hold."""
+    text: str = node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    if "\0" in text or text.count("\ufffd") > node.value.count("\ufffd"):
+        line = node.start_mark.line + 1
+        document.findings.append(Finding(document.file, line, "a NUL or half a character is here"))
+    return text.replace("\0", "\ufffd")
 
 
 def _entries(node: MappingNode, document: Document, merges: int) -> dict[str, tuple[int, Node]]:
@@ -97,7 +106,7 @@ def _entries(node: MappingNode, document: Document, merges: int) -> dict[str, tu
         elif name.value in own:
             fault = f'the key "{name.value}" is repeated: lines {own[name.value][0]} and {line}'
         else:
-            own[name.value] = (line, value)
+            own[_text(name, document)] = (line, value)
         if fault:
             document.findings.append(Finding(document.file, line, fault))
     return merged | own

@@ -1,6 +1,7 @@
 """The kinds of value that settings are made of."""
 
 import ipaddress
+import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -134,7 +135,7 @@ def _filled(text: str) -> str:
 
 def beside_the_file(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / path.expanduser()
+    return folder / os.path.expanduser(path)
 
 
 Many = Annotated[tuple[T, ...], _OneOrMany()]

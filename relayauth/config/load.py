@@ -107,7 +107,7 @@ def _rebase(tenant: Any, folder: Path) -> None:
     """Paths in a tenant's own file are relative to that file."""
     for key in ("ca_file", "client_key"):
         if isinstance(tenant, dict) and isinstance(tenant.get(key), str):
-            tenant[key] = str(folder / Path(tenant[key]).expanduser())
+            tenant[key] = str(folder / os.path.expanduser(tenant[key]))
 
 
 def _substitute(value: Any, key: Key, document: Document, offline: bool) -> Any:

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, field_validator
 
 from relayauth.config.fields import Duration, Identifier, Many, Section, Text
 from relayauth.config.scopes import ScopeGroups
@@ -139,3 +139,11 @@ class Component(Section):
         Annotated[RateLimit, BeforeValidator(_calls_per, json_schema_input_type=str | RateLimit)]
         | None
     ) = Field(default=None, description="Per caller.")
+
+    @field_validator("scopes", "rows", "bind", mode="before")
+    @classmethod
+    def _not_left_blank(cls, value: Any) -> Any:
+        """A key whose value was forgotten must not turn its check off."""
+        if value == {}:
+            raise ValueError("needs a value")
+        return value

@@ -31,7 +31,7 @@ ESCAPES = ("__entity", "__extn", "__expr")
 
 
 def broken_references(settings: Settings) -> list[Finding]:
-    checks = (_tenants, _principal, _entities, _components)
+    checks = (_tenants, _principal, _entities, _components, _consent)
     return [settings.finding(key, text) for check in checks for key, text in check(settings)]
 
 
@@ -137,6 +137,11 @@ def _components(settings: Settings) -> Faults:
                     yield from _known_entity(settings, (*key, "resource"), entity)
             for rows in component.rows:
                 yield from _known_entity(settings, (*key, "rows"), rows.entity)
+
+
+def _consent(settings: Settings) -> Faults:
+    if settings.consent:
+        yield from settings.consent.faults(settings.tenants, settings.origin)
 
 
 def _known_entity(settings: Settings, key: Key, name: str) -> Faults:

@@ -13,7 +13,7 @@ from relayauth.config.fields import Identifier, Location, Many, Section, Text, U
 from relayauth.config.gateway import GraphQL, Upstream
 from relayauth.config.model import Component, EntityType, Principal
 from relayauth.config.scopes import Scopes
-from relayauth.config.tenant import Tenant
+from relayauth.config.tenant import Client, Tenant
 from relayauth.errors import Finding
 
 Kind = Literal["tool", "resource", "prompt"]
@@ -113,6 +113,11 @@ class Settings(Section):
     def mcp_path(self) -> str:
         return urlsplit(self.resource).path or "/"
 
+    def client(self, tenant: str, name: str | None) -> Client | None:
+        """The ceiling of a configured client, or of one that registered with the consent server."""
+        configured = self.tenants[tenant].client(name)
+        return configured or (self.consent.registered(tenant, name) if self.consent else None)
+
     def declared(self, kind: Kind) -> dict[str, Component]:
         return {"tool": self.tools, "resource": self.resources, "prompt": self.prompts}[kind]
 
@@ -123,8 +128,14 @@ class Settings(Section):
     def has_remote_tools(self) -> bool:
         return bool(self.upstreams or self.graphql)
 
+    def is_optional_tool(self, name: str) -> bool:
+        """The built-in GraphQL tools may be declared, and have policies, while they are off."""
+        return self.graphql is not None and name in ("get_schema", "execute_graphql")
+
     def may_appear_later(self, name: str) -> bool:
         """Whether a tool of this name could come from an upstream that has not listed it yet."""
+        if self.is_optional_tool(name):
+            return True
         bare = name.removeprefix("prompt:").removeprefix("resource:")
         return any(bare.startswith(f"{prefix}_") for prefix in self.upstreams)
 
