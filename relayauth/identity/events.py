@@ -77,6 +77,8 @@ class ProviderEvents:
             await self._revocations.subject(name, notice.subject, lasts)
         elif notice.subject:
             lasts = verifier.tenant.cache_ttl + 10 * verifier.tenant.timeout
+            if consent := verifier.settings.consent:
+                lasts += consent.access_token_ttl  # its tokens carry claims too
             await self._revocations.claims_changed(name, notice.subject, lasts)
         else:
             raise TokenRejectedError("malformed", "the event names no subject that we can match")

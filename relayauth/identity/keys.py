@@ -133,6 +133,7 @@ class Keys:
         stale_at = min((one.good_until for one in self._sets.values()), default=-math.inf)
         retry_at = self._clock() + self._failure.retry_after if self._failure else -math.inf
         self._next_fetch = max(stale_at, retry_at)
+        self._next_forced_fetch = max(self._next_forced_fetch, retry_at)
 
     async def _fetch_one(self, url: str) -> UnavailableError | None:
         provider = self._provider

@@ -67,9 +67,15 @@ async def _revoke_token(settings: Settings, revocations: Revocations, token: str
     name = fingerprint(token, parsed)
     await revocations.token(name, lasts or max(map(retention, tenants)))
     claims = parsed.claims if parsed else {}
-    owner = (key for key, one in settings.tenants.items() if claims.get("iss") in one.issuer)
+    owners = (key for key, one in settings.tenants.items() if claims.get("iss") in one.issuer)
+    owner = next(owners, None)
+    if settings.consent and claims.get("iss") == settings.origin:
+        # One of our own: its grant ends too, or a refresh would bring the agent back.
+        owner, grant = name_of(claims.get("tenant")), name_of(claims.get("sid"))
+        if owner and grant and owner in settings.tenants:
+            await revocations.session(owner, grant, retention(settings.tenants[owner]))
     done = {
-        "tenant": next(owner, None),
+        "tenant": owner,
         "token_id": name_of(claims.get("jti")) or f"sha256:{name[:16]}",
     }
     return {key: value for key, value in done.items() if value}

@@ -50,7 +50,7 @@ class Provider:
         self.name = name
         self.tenant = tenant
         self._clients = clients
-        self._clock = clock
+        self.clock = self._clock = clock
         self._metadata: tuple[float, dict[str, Any]] | None = None
         self._discovery: SingleFlight[dict[str, Any]] = SingleFlight()
         self._paused: dict[str, tuple[float, str]] = {}
@@ -71,7 +71,7 @@ class Provider:
             raise self.unavailable(f"{key} from discovery: {error}") from None
 
     async def metadata(self) -> dict[str, Any]:
-        if self._metadata and self._clock() < self._metadata[0]:
+        if self._metadata and self.clock() < self._metadata[0]:
             return self._metadata[1]
         return await self._discovery.run(None, self._discover)
 
@@ -91,7 +91,7 @@ class Provider:
     ) -> Reply:
         """A reply with status 200, or with a 4xx for the caller to interpret."""
         until, why = self._paused.get(url, (0, ""))
-        if (wait := until - self._clock()) > 0:
+        if (wait := until - self.clock()) > 0:
             raise self.unavailable(why, wait)
         try:
             with provider_call(self.name, purpose):
@@ -107,9 +107,9 @@ class Provider:
         if status == 200 or (400 <= status < 500 and status not in (408, 429)):
             return Reply(status, response.headers.get("content-type", "").lower(), body)
         why = f"{purpose} answered HTTP {status}"
-        wait = _reset_time(response.headers, self._clock()) if status in (429, 503) else 0
+        wait = _reset_time(response.headers, self.clock()) if status in (429, 503) else 0
         if wait := wait or (1 if status == 429 else 0):
-            self._paused[url] = (self._clock() + wait, why)
+            self._paused[url] = (self.clock() + wait, why)
         raise self.unavailable(why, wait)
 
     def json(self, purpose: str, reply: Reply) -> dict[str, Any]:
@@ -155,7 +155,7 @@ class Provider:
                 f"it calls itself {quoted(document.get('issuer'))}, but the config says "
                 f"{quoted(self.tenant.issuer[0])}; issuers are compared exactly"
             )
-        self._metadata = (self._clock() + _DISCOVERY_LASTS, document)
+        self._metadata = (self.clock() + _DISCOVERY_LASTS, document)
         return document
 
     def _credentials(self, url: str) -> tuple[dict[str, str], dict[str, str]]:
@@ -181,7 +181,7 @@ class Provider:
         return {}, form
 
     def _assertion(self, url: str) -> str:
-        tenant, now = self.tenant, int(self._clock())
+        tenant, now = self.tenant, int(self.clock())
         claims = {
             "iss": tenant.client_id,
             "sub": tenant.client_id,

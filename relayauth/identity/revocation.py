@@ -35,7 +35,12 @@ class Watch:
             revoked.append(key_of("revoked", "session", tenant, verified.session))
         else:
             revoked += [key_of("revoked", "sessionless", tenant, name) for name in subjects]
-        return cls(tuple(revoked), tuple(key_of("changed", tenant, name) for name in subjects))
+        if verified.parent:
+            revoked += cls.of(verified.parent).revoked
+        return cls(
+            tuple(dict.fromkeys(revoked)),
+            tuple(key_of("changed", tenant, name) for name in subjects),
+        )
 
 
 def retention(tenant: Tenant) -> float:

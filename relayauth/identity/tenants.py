@@ -67,5 +67,6 @@ class Tenants:
 
 
 def _same_mapping(old: Settings, new: Settings) -> bool:
-    parts = {"resource", "principal", "scopes"}
-    return old.model_dump(include=parts) == new.model_dump(include=parts)
+    return all(
+        getattr(old, key) == getattr(new, key) for key in ("resource", "principal", "scopes")
+    )

@@ -24,6 +24,8 @@ class Verified:
     issued_at: float | None = None
     good_until: float | None = None
     """The expiry, with leeway and `max_token_age` applied."""
+    parent: "Verified | None" = None
+    """The provider's token or sign-in that a token of our own stands on, and falls with."""
 
     @property
     def token_id(self) -> str:
@@ -32,6 +34,8 @@ class Verified:
     @property
     def sign_in(self) -> str:
         """What stays the same when a token is refreshed, as far as the provider tells."""
+        if self.parent:
+            return self.parent.sign_in
         if self.session:
             return f"sid {self.session}"
         return f"at {self.signed_in_at:.0f}" if self.signed_in_at else self.fingerprint

@@ -54,7 +54,7 @@ class TenantVerifier:
         if methods != ("jwt",):
             async with self._budget.turn(genuine=seen_before or "jwt" in methods):
                 if "introspection" in methods:
-                    introspection = await self._introspect(token)
+                    introspection = await self.introspect(token)
                     passed.append("introspection")
                 if "userinfo" in methods:
                     userinfo = await self.userinfo(token)
@@ -87,7 +87,7 @@ class TenantVerifier:
             raise self.provider.unavailable(f"its signed userinfo reply: {error}") from None
         return signed.claims
 
-    async def _introspect(self, token: str) -> Claims:
+    async def introspect(self, token: str) -> Claims:
         provider, purpose = self.provider, "introspection_endpoint"
         reply = await provider.post(purpose, {"token": token, "token_type_hint": "access_token"})
         if reply.status in (401, 403):
