@@ -1,6 +1,6 @@
 """One action's policies, cut down to those that can matter to a caller."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
@@ -22,6 +22,32 @@ class Slice:
 
     def __init__(self, policies: tuple[Policy, ...]) -> None:
         self.policies = policies
+        self.avoidable: dict[Hashable, bool] = {}
+        """Whether some call escapes all of `parts[1]`, by the scopes held and obtainable."""
+
+    @cached_property
+    def parts(self) -> tuple["Slice", "Slice"]:
+        """The rest, and the forbids that read only parts of the context that the rest do not.
+
+        Whether a call can escape those is much the same question for every caller.
+        """
+        paths = {one: {node.path[:3] for node in Slice((one,)).reads} for one in self.policies}
+        free = {
+            policy
+            for policy, read in paths.items()
+            if not policy.permits and all(path[0] == "context" for path in read)
+        }
+        while True:
+            others = [path for policy in paths.keys() - free for path in paths[policy]]
+            tied = {
+                policy
+                for policy in free
+                if any(a[: len(b)] == b[: len(a)] for a in paths[policy] for b in set(others))
+            }
+            if not tied:
+                rest = tuple(policy for policy in self.policies if policy not in free)
+                return Slice(rest), Slice(tuple(one for one in self.policies if one in free))
+            free -= tied
 
     @cached_property
     def cedar(self) -> cedarpy.PolicySet:

@@ -1,7 +1,10 @@
 """Whether rows have the attributes that their type declares."""
 
 import re
+import socket
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import repeat
 from operator import itemgetter
 from typing import Any
 
@@ -64,6 +67,8 @@ def _plainly_fits(rows: list[Row], field: str, declared: Declared) -> bool:
         if declared.is_entity and type(column[0]) is int:
             return set(map(type, column)) == {int}
         if declared.name == "ipaddr":
+            with suppress(OSError, ValueError):  # not all are plain IPv4 addresses
+                return all(map(socket.inet_pton, repeat(socket.AF_INET), column))
             text = "\n".join(column) + "\n"
             return text.count("\n") == len(column) and _IPV4_LINES.fullmatch(text) is not None
         if declared.name == "String" or declared.is_entity:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
-from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Op, constants, walk
+from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Op, Read, constants, walk
 from relayauth.policy.fold import RESOURCE, Facts, fold, junction, may_fail, negation
 from relayauth.policy.sources import Policy
 from relayauth.policy.values import Entity
@@ -54,21 +54,29 @@ class Plan:
     def permitted(self) -> Expr:
         return junction("or", (one.condition for one in self.permits))
 
+    @property
+    def unforbidden(self) -> Expr:
+        if any(one.condition is ERROR for one in self.forbids):
+            return FALSE
+        return negation(junction("or", (one.condition for one in self.forbids)))
+
     @cached_property
     def condition(self) -> Expr:
         """True for all that the Plan allows; unless it `may_fail`, for nothing else."""
         if any(one.condition is ERROR for one in self.residuals):
             return FALSE
-        forbidden = junction("or", (one.condition for one in self.forbids))
-        return junction("and", (self.permitted, negation(forbidden)))
+        return junction("and", (self.permitted, self.unforbidden))
 
     def possible(self) -> bool:
         """False only if no request can be allowed."""
         return self.satisfiable(self.condition)
 
     def satisfiable(self, condition: Expr) -> bool:
-        if isinstance(condition, Const):
-            return bool(condition.value)
+        match condition:
+            case Const(value):
+                return bool(value)
+            case Op("in", (Read(("resource",)), Const())):
+                return True  # the commonest; it would have been folded if it named nothing
         if self.has_parents or not _only_looks_up_the_resource(condition):
             return _satisfiable(condition, [_SEARCH_STEPS])
         # Then the resource is one of those that the condition names, or as good as any other.

@@ -16,9 +16,10 @@ from relayauth.policy.expression import Expr, condition_of, constants, entity_of
 from relayauth.policy.values import Entity
 
 # Just enough of Cedar's syntax to find where each policy starts; its parser reports no lines.
-_TOKEN = re.compile(r'//[^\n]*|"(?:[^"\\]|\\.)*"|\w+|\S', re.DOTALL)
+_TOKEN = re.compile(r'//[^\n]*|"(?:[^"\\]|\\.)*"|\w+|&&|\|\||\S', re.DOTALL)
 _MOST_NESTING = 64
-_MOST_OPERATORS = 500
+_MOST_TESTS = 256
+_MOST_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,13 +141,16 @@ def _statements(source: str) -> Iterator[tuple[int, str]]:
 
 def _check_size(text: str) -> None:
     """Cedar recurses natively, so a deep enough expression would kill the process."""
-    depth = operators = 0
+    depth = tests = steps = 0
     for token in _TOKEN.findall(text) if len(text) > _MOST_NESTING * 2 else ():
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
-        operators += token in ("&", "|", "+", "-", "*", "if")
+        tests += token in ("&&", "||", "if", "when", "unless")
+        steps = (
+            0 if token in ("&&", "||", ",") else steps + (token in (".", "[", "+", "-", "*", "if"))
+        )
         if depth > _MOST_NESTING:
             raise ValueError(f"the policy is nested past the limit of {_MOST_NESTING}")
-        if operators > _MOST_OPERATORS * 2:
+        if tests > _MOST_TESTS or steps > _MOST_STEPS:
             raise ValueError("the policy has too many operators; use a set, or several policies")
 
 
@@ -166,8 +170,11 @@ def _lines_before_fault(text: str, message: str) -> int:
 
 def _reworded(text: str, error: ValueError) -> str:
     message = str(error)
+    if "nesting exceeds" in message:
+        return "the policy is nested past the limit of 100; use a set in place of a chain of ||"
     if re.search("[\u201c\u201d]", text) and "invalid token" in message:
         return f'{message}; replace the curly quotes by straight ones (")'
-    if re.search("end of input|token `(@|permit|forbid)`", message):
+    effects = [token for token in _TOKEN.findall(text) if token in ("permit", "forbid")]
+    if "end of input" in message or ("unexpected token" in message and len(effects) > 1):
         return f"{message}; is the ; at the end of a policy missing?"
     return message

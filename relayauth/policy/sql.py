@@ -66,10 +66,9 @@ def translate(plan: Plan, entity: EntityType, columns: Mapping[str, Any]) -> tup
     clauses = [translator.where(plan.condition, True)]
     # The row filter drops a row that lacks a required attribute, so the count must not have it.
     required = [entity.id, *(name for name, one in entity.attributes.items() if not one.optional)]
-    for column in (columns.get(name) for name in required):
-        if _is_column(column) and getattr(column, "nullable", True):
-            clauses.append(column.is_not(None))
-    return sa.and_(*clauses), translator.exact and not plan.may_fail
+    known = [column for name in required if _is_column(column := columns.get(name))]
+    clauses += [column.is_not(None) for column in known if getattr(column, "nullable", True)]
+    return sa.and_(*clauses), translator.exact and not plan.may_fail and len(known) == len(required)
 
 
 def _is_column(value: Any) -> TypeGuard[sa.ColumnElement[Any]]:

@@ -52,8 +52,10 @@ class Standing:
     def __init__(self, engine: Engine, caller: Caller) -> None:
         self.engine = engine
         self.caller = caller
+        self.identity = object()
+        """For cache keys that must not keep all of this alive."""
         settings = engine.settings
-        self.client = settings.tenants[caller.tenant].client(caller.client)
+        self.client = settings.client(caller.tenant, caller.client)
         self.ceiling = settings.scopes.ceiling(self.client)
         self.principal = Entity("User", f"{caller.tenant}/{caller.subject}")
         parents = [Entity("Tenant", caller.tenant)]
@@ -92,8 +94,7 @@ class Standing:
 
     def plan(self, action: Action, *, step_up: bool = True) -> Plan:
         """The Plan of a call. With `step_up`, scopes that the client may get are left open."""
-        values = {("resource",): self.engine.server} if action.resource_type == "Server" else {}
-        return self._plan(action, values, step_up=step_up)
+        return self._plan(action, self.slice(action), {}, step_up=step_up)
 
     def row_plan(self, entity: str, field: str | None = None) -> Plan:
         """The Plan of `row:view`, or of `field:view` on that field."""
@@ -102,7 +103,9 @@ class Standing:
         if (plan := memory.get((action, field))) is None:
             values = {} if field is None else {("context", "field"): field}
             parents = entity if self.engine.settings.entities[entity].parents else None
-            plan = self._plan(action, values, step_up=False, unknown_parents=parents)
+            plan = self._plan(
+                action, self.slice(action), values, step_up=False, unknown_parents=parents
+            )
             _remember(memory, (action, field), plan)
         return plan
 
@@ -125,7 +128,7 @@ class Standing:
         memory, key = self.memory(action), (action, "scopes")
         if (wanted := memory.get(key)) is None:
             wanted = ()
-            if not self.plan(action, step_up=False).possible():
+            if not self._possible(action, step_up=False):
                 named = set(constants(self.plan(action).condition))
                 wanted = tuple(scope for scope in self.slice(action).scopes if scope in named)
             _remember(memory, key, wanted)
@@ -216,6 +219,7 @@ class Standing:
     def _plan(
         self,
         action: Action,
+        sliced: Slice,
         values: Mapping[Any, Value],
         *,
         step_up: bool,
@@ -223,6 +227,8 @@ class Standing:
     ) -> Plan:
         me = Entity("Action", action.name)
         known = {**self._facts, ("action",): me, **values}
+        if action.resource_type == "Server":
+            known["resource",] = self.engine.server
         if not step_up:
             known["context", "scopes"] = self.caller.scopes
         lineages = {self.principal: self.lineage, me: action.lineage}
@@ -238,7 +244,7 @@ class Standing:
             held=self.caller.scopes,
             ceiling=self.ceiling,
         )
-        return Plan.of((Residual(one, one.condition) for one in self.slice(action).policies), facts)
+        return Plan.of((Residual(one, one.condition) for one in sliced.policies), facts)
 
     def _could_use(self, action: Action) -> bool:
         if not any(policy.permits for policy in self.slice(action).policies):
@@ -246,11 +252,22 @@ class Standing:
         step_up = not self.engine.settings.scopes.hide_unscoped
         held = self.caller.scopes
         usable = [g for g in self.reachable(action.gate) if step_up or held.issuperset(g)]
-        return bool(usable) and self.plan(action, step_up=step_up).possible()
+        return bool(usable) and self._possible(action, step_up=step_up)
+
+    def _possible(self, action: Action, *, step_up: bool) -> bool:
+        """`plan(action).possible()`, with the part that callers share worked out once."""
+        sliced, key = self.slice(action), (self.caller.scopes, self.ceiling, step_up)
+        rest, free = sliced.parts
+        if (avoidable := sliced.avoidable.get(key)) is None:
+            plan = self._plan(action, free, {}, step_up=step_up)
+            avoidable = _remember(sliced.avoidable, key, plan.satisfiable(plan.unforbidden), 64)
+        return avoidable and self._plan(action, rest, {}, step_up=step_up).possible()
 
 
-def _remember(memory: dict[Any, Any], key: Hashable, value: Any) -> Any:
-    if len(memory) >= _MOST_REMEMBERED:
+def _remember(
+    memory: dict[Any, Any], key: Hashable, value: Any, most: int = _MOST_REMEMBERED
+) -> Any:
+    if len(memory) >= most:
         memory.clear()
     memory[key] = value
     return value

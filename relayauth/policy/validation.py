@@ -44,14 +44,15 @@ def check_policies(
             by_name[name].append(index)
     declared_tags = {f"tag:{tag}" for one in settings.tools.values() for tag in one.tags}
     known = {*by_name, *declared_tags, ROW_VIEW, FIELD_VIEW}
+    served = {*by_name, ROW_VIEW, FIELD_VIEW}
     groups: dict[tuple[int, ...], list[Policy]] = defaultdict(list)
-    lenient = set()
+    lenient = set()  # these may have no action to apply to yet
     for policy in policies:
         for name in sorted(named_actions(policy) - known):
             later = settings.may_appear_later(name)
             message = f'there is no action "{name}"{did_you_mean(name, known)}'
             yield policy.finding(message, warning=later, near=f'"{name}"')
-        if not named_actions(policy) <= {*by_name, ROW_VIEW, FIELD_VIEW}:
+        if not operations or not named_actions(policy) <= served:
             lenient.add(policy)
         names = by_name if policy.actions is None else policy.actions
         groups[tuple(sorted({i for name in names for i in by_name.get(name, ())}))].append(policy)
@@ -104,6 +105,8 @@ def _finding(
     elif message.endswith("not found") and parents[:1] == ["input"]:
         culprits = [one for one in operations if f'"{one.action}"' in message]
         message += _about_argument(culprits[0].input, parents[1:], name) if culprits else ""
+    elif message.endswith("not found") and name == "input":
+        message += "; rows have no input, so name the actions that the policy is for"
     elif message.endswith("not found"):
         message += did_you_mean(name, _attribute_names(settings))
         if any(f"`{row}`" in message for row in (*settings.entities, "Server")):
@@ -133,8 +136,9 @@ def check_declarations(settings: Settings, operations: Sequence[Operation]) -> I
         names = {operation.name for operation in operations if operation.kind == kind}
         for name in settings.declared(kind).keys() - names:
             message = f'the server has no {kind} "{name}"{did_you_mean(name, names)}'
-            later = settings.may_appear_later(name)
-            yield settings.finding((f"{kind}s", name), message, warning=later)
+            if not settings.is_optional_tool(name):
+                later = settings.may_appear_later(name)
+                yield settings.finding((f"{kind}s", name), message, warning=later)
     for operation in operations:
         yield from check_declaration(settings, operation)
 

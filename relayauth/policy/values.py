@@ -88,6 +88,8 @@ EXTENSIONS = {Decimal: "decimal", Datetime: "datetime", Duration: "duration", Ip
 def quote(text: str) -> str:
     """A Cedar string literal."""
     escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    if escaped.isprintable():
+        return f'"{escaped}"'
     return '"' + "".join(c if c.isprintable() else f"\\u{{{ord(c):x}}}" for c in escaped) + '"'
 
 

@@ -1,0 +1,208 @@
+"""The SQL condition never loses a permitted row, and is exact where it says so."""
+
+import glob
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+import uuid
+from collections import Counter
+
+import pytest
+import sqlalchemy as sa
+from fastmcp import FastMCP
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+
+from relayauth.caller import Caller
+from relayauth.policy.conformity import sound_rows
+from relayauth.policy.rows import ask_cedar, plan_now
+from relayauth.policy.sql import translate
+from relayauth.policy.standing import Standing
+from relayauth.sql import row_condition
+from tests.harness import free_port, missing, running
+from tests.policy.generator import NOW, SETTINGS, Generator
+from tests.servers import MAPPING, MODEL, ROW_POLICIES, permit
+
+
+@pytest.fixture(scope="module")
+def postgresql():
+    initdb = max(glob.glob("/usr/lib/postgresql/*/bin/initdb"), default=None) or shutil.which(
+        "initdb"
+    )
+    programs = os.path.dirname(initdb or missing("PostgreSQL is not installed"))
+    account = {"user": "nobody"} if os.geteuid() == 0 else {}  # it refuses to run as root
+    with tempfile.TemporaryDirectory() as folder:
+        if account:
+            shutil.chown(folder, **account)
+        options = {
+            **account,
+            "cwd": folder,
+            "stdout": subprocess.DEVNULL,
+            "stderr": subprocess.DEVNULL,
+        }
+        subprocess.run(
+            [
+                f"{programs}/initdb",
+                "-D",
+                "data",
+                "-U",
+                "test",
+                "-A",
+                "trust",
+                "-E",
+                "UTF8",
+                "--no-sync",
+                "--locale=C",
+            ],
+            check=True,
+            **options,
+        )
+        port = free_port()
+        with running(
+            [f"{programs}/postgres", "-D", "data", "-p", port, "-h", "127.0.0.1", "-k", "", "-F"],
+            port,
+            **options,
+        ) as process:
+            engine = sa.create_engine(f"postgresql+psycopg://test@127.0.0.1:{port}/postgres")
+            for _ in range(600):
+                try:
+                    with engine.begin() as db:
+                        db.execute(
+                            sa.text(
+                                "CREATE COLLATION nocase (provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
+                            )
+                        )
+                    break
+                except sa.exc.OperationalError:  # it listens before it is ready
+                    time.sleep(0.05)
+            yield engine
+            engine.dispose()
+            process.send_signal(signal.SIGINT)
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database(request):
+    engine = (
+        sa.create_engine("sqlite://")
+        if request.param == "sqlite"
+        else request.getfixturevalue("postgresql")
+    )
+    with engine.connect() as connection:
+        yield connection
+
+
+def test_the_condition_agrees_with_cedar(database):
+    entity, text = SETTINGS.entities["Row"], sa.String(collation="nocase")
+    kinds = {"port": sa.BigInteger, "size": sa.Integer, "open": sa.Boolean, "labels": sa.JSON}
+    columns = (sa.Column(name, kinds.get(name, text)) for name in ("id", *entity.attributes))
+    table = sa.Table("rows", sa.MetaData(), sa.Column("number", sa.Integer), *columns)
+    table.create(database)
+    maker = Generator(0)
+    rows = [maker.row() | {"number": number} for number in range(30)]
+    rows = [row | {name: str(row[name]) for name in ("id", "app")} for row in rows]
+    rows += [
+        rows[n] | {"number": 100 + n, name: None}
+        for n, name in enumerate(["app", "name", "port", "open", "tenant"])
+    ]
+    database.execute(table.insert(), rows)
+    sound, seen = sound_rows("Row", entity, rows)[0], Counter()
+    for seed in range(400):
+        generator = Generator(seed, plain=seed % 2 == 0)
+        standing = Standing(generator.engine(), generator.caller())
+        permitted = {
+            row["number"] for row in sound if ask_cedar(standing, "Row", row, None, NOW).allowed
+        }
+        clause, exact = translate(plan_now(standing, "Row", None, NOW), entity, dict(table.c))
+        found = set(database.scalars(sa.select(table.c.number).where(clause)))
+        assert found == permitted if exact else found >= permitted, (
+            f"seed {seed}\n{generator.text}\n{clause}"
+        )
+        seen[exact, 0 < len(permitted) < len(sound)] += 1
+    assert len(seen) == 4 and min(seen.values()) > 10, seen
+
+
+@pytest.mark.parametrize(
+    ("kind", "values"),
+    [
+        (sa.Integer, [7, 8]),
+        (sa.Uuid, [uuid.UUID(int=0xA), uuid.UUID(int=0xB)]),
+        (sa.Enum("x", "y", name="xy"), ["x", "y"]),
+    ],
+    ids=["integer", "uuid", "enum"],
+)
+def test_ids_are_matched_in_the_columns_own_type(database, kind, values):
+    table = sa.Table("typed", sa.MetaData(), sa.Column("app", kind))
+    table.create(database)
+    database.execute(table.insert(), [{"app": value} for value in values])
+    generator = Generator(0)
+    generator.policy = lambda effect, action: (
+        f"permit (principal, {action}, resource) when {{ resource.app in principal.apps.read }};"
+    )
+    held = dict.fromkeys(
+        [str(values[0]), str(values[1]).upper() + "0", "08", "9" * 30, "'; --"], frozenset({"read"})
+    )
+    standing = Standing(
+        generator.engine(), Caller(tenant="acme", subject="u", entitlements={"apps": held})
+    )
+    clause, exact = translate(standing.row_plan("Row"), SETTINGS.entities["Row"], dict(table.c))
+    assert list(database.scalars(sa.select(table.c.app).where(clause))) == values[:1]
+    assert not exact  # the table lacks required attributes, so the row filter may yet drop rows
+
+
+class Model(DeclarativeBase):
+    pass
+
+
+class Rule(Model):
+    __tablename__ = "rules"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    application: Mapped[str]
+    port: Mapped[int]
+
+
+async def test_a_tool_gets_full_pages_and_right_counts(site):
+    engine, server = sa.create_engine(f"sqlite:///{site.folder}/rules.db"), FastMCP("test")
+    Model.metadata.create_all(engine)
+    with engine.begin() as db:
+        db.execute(
+            sa.insert(Rule),
+            [{"id": n, "application": f"app-{n % 10}", "port": n} for n in range(100)],
+        )
+
+    @server.tool
+    def page(entity: str = "Rule"):
+        visible = row_condition(entity, Rule, columns={"app": Rule.application})
+        with engine.connect() as db:
+            rows = db.execute(
+                sa.select(Rule.id, Rule.application.label("app"), Rule.port)
+                .where(visible.clause)
+                .limit(3)
+            )
+            total = db.scalar(sa.select(sa.func.count()).select_from(Rule).where(visible.clause))
+            return {
+                "items": [row._asdict() for row in rows],
+                "total": total,
+                "exact": visible.exact,
+            }
+
+    await site.start(
+        server,
+        ROW_POLICIES + permit("page"),
+        tenant=MAPPING,
+        tools={"page": {"rows": {"entity": "Rule", "at": "items"}}},
+        **MODEL,
+    )
+    result = (
+        await site.user(
+            entitlements={"applications": {"app-3": ["read"], "' OR 1 --": ["read"]}}
+        ).call("page")
+    ).data
+    assert ([row["id"] for row in result["items"]], result["total"], result["exact"]) == (
+        [3, 13, 23],
+        10,
+        True,
+    )
+    assert site.audit("result")[-1]["rows_dropped"] == 0
+    assert (await site.user().call("page")).data["total"] == 0
