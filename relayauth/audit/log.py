@@ -16,12 +16,15 @@ from relayauth.errors import UnavailableError
 FORMAT = 1
 
 # ASCII only, so that nothing in a value can pass for a line break in any viewer.
-_encode = json.JSONEncoder(separators=(",", ":"), default=str, check_circular=False).encode
+_encode = json.JSONEncoder(separators=(",", ":"), default=str, allow_nan=False).encode
 
 
 def members(fields: dict[str, object]) -> str:
     """Fields as the inside of a JSON object, to be encoded once and written many times."""
-    return _encode(fields)[1:-1]
+    try:
+        return _encode(fields)[1:-1]
+    except ValueError:  # NaN or an infinity, which JSON lacks: they are written as text
+        return _encode(json.loads(json.dumps(fields, default=str), parse_constant=str))[1:-1]
 
 
 def who(caller: Caller, token_id: str) -> str:
@@ -69,7 +72,7 @@ class AuditLog:
 
     def record(self, event: str, *encoded: str, **fields: object) -> None:
         """Write a line now, or raise UnavailableError. `encoded` comes from `members`."""
-        parts = ",".join(filter(None, (members(fields), *encoded)))
+        parts = ",".join(filter(None, (members(fields) if fields else "", *encoded)))
         line = f'{{"v":{FORMAT},"time":"{self._now()}","event":"{event}",{parts}}}\n'
         try:
             descriptor = self.open()

@@ -43,7 +43,9 @@ class Admission:
             self.refusal = refusal
 
     def record(self, event: str, *encoded: str, **fields: object) -> None:
-        self.audit.record(event, self.seat.who, *encoded, request_id=self.request_id, **fields)
+        self.audit.record(
+            event, f'"request_id":"{self.request_id}"', self.seat.who, *encoded, **fields
+        )
 
 
 admitted: ContextVar[Admission | None] = ContextVar("relayauth.admission", default=None)

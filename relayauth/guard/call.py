@@ -10,6 +10,7 @@ from fastmcp.server.middleware import CallNext, MiddlewareContext
 from fastmcp.server.middleware.authorization import _requested_version
 from pydantic import ValidationError as PydanticValidationError
 
+from relayauth.audit.log import members
 from relayauth.audit.telemetry import count_decision
 from relayauth.config.settings import Kind
 from relayauth.guard import lists, results, shadow
@@ -20,18 +21,17 @@ from relayauth.guard.arguments import Arguments, arguments_of
 from relayauth.guard.components import DerivesScopes, SafeToShow
 from relayauth.guard.confirmation import INPUT_REQUIRED, Confirmation, NotConfirmedError
 from relayauth.guard.refusal import RefusedError, lacking_scopes
+from relayauth.guard.rulings import Ruling
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.trail import Trail, follow
 from relayauth.policy.action import Action
 from relayauth.policy.decision import (
-    OUTCOMES,
     Allow,
-    Decision,
     Deny,
     NeedsConfirmation,
     NeedsScopes,
 )
-from relayauth.policy.judge import decide, judged_arguments, refusal
+from relayauth.policy.judge import judged_arguments, refusal
 from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.rows import ForbiddenError, WithheldError
 
@@ -66,16 +66,16 @@ class Call:
         )
         if self._admission.ticket and not self._nested:
             await self._confirm(action, confirmation.redeem())
-        decision = self._decide(operation, action, arguments)
-        if isinstance(decision, NeedsConfirmation):
-            self._record(action, decision)
+        ruling = self._decide(operation, action, arguments)
+        if isinstance(ruling.decision, NeedsConfirmation):
+            self._record(ruling)
             if question := await self._ask(action, confirmation):
                 return question
-            decision = self._decide(operation, action, arguments)
-        if not isinstance(decision, Allow):
-            self._refuse(action, decision)
-        await self._count_against_limits(action, decision)
-        self._record(action, decision)
+            ruling = self._decide(operation, action, arguments)
+        if not isinstance(ruling.decision, Allow):
+            self._refuse(action, ruling)
+        await self._count_against_limits(action, ruling, ruling.decision.scopes)
+        self._record(ruling)
         result = await self._let_run(action, arguments, call_next)
         if isinstance(result, INPUT_REQUIRED):
             return await confirmation.carried_over(result) if self._confirmed else result
@@ -114,19 +114,21 @@ class Call:
             ) from None
         return arguments
 
-    def _decide(self, operation: Operation, action: Action, arguments: Arguments) -> Decision:
-        standing, started = self._admission.seat.standing, time.time_ns()
+    def _decide(self, operation: Operation, action: Action, arguments: Arguments) -> Ruling:
+        admission, started = self._admission, time.time_ns()
+        standing = admission.seat.standing
         terms: dict[str, Any] = {
             "confirmed": self._confirmed,
             "now": self._runtime.clock(),
             "more_scopes": self._more_scopes,
         }
         self._judged = judged_arguments(standing, action)
-        decision = decide(standing, action, arguments.values(self._judged), **terms)
-        policies = [policy.id for policy in decision.policies]
-        count_decision(action.name, OUTCOMES[type(decision)], policies, started)
-        shadow.compare_call(self._admission, operation, arguments, decision, **terms)
-        return decision
+        ruling = admission.version.rulings.on(
+            standing, action, arguments.values(self._judged), **terms
+        )
+        count_decision(action.name, ruling.outcome, ruling.policies, started)
+        shadow.compare_call(admission, operation, arguments, ruling.decision, **terms)
+        return ruling
 
     async def _ask(self, action: Action, confirmation: Confirmation) -> Any:
         admission, context = self._admission, self._context.fastmcp_context
@@ -150,9 +152,9 @@ class Call:
             self._confirmed = True
         return question
 
-    def _refuse(self, action: Action, decision: Decision) -> NoReturn:
-        admission = self._admission
-        self._record(action, decision)
+    def _refuse(self, action: Action, ruling: Ruling) -> NoReturn:
+        admission, decision = self._admission, ruling.decision
+        self._record(ruling)
         if isinstance(decision, NeedsScopes):
             raise RefusedError(
                 lacking_scopes(admission.version.settings, admission.verified, decision.scopes)
@@ -163,31 +165,18 @@ class Call:
             )
         raise DeniedError(decision.message if isinstance(decision, Deny) else refusal(action))
 
-    async def _count_against_limits(self, action: Action, decision: Allow) -> None:
-        if why := await over_a_limit(self._runtime.store, self._admission, action, decision.scopes):
-            self._record(action, decision, outcome="limited", reason=why)
+    async def _count_against_limits(
+        self, action: Action, ruling: Ruling, scopes: tuple[str, ...]
+    ) -> None:
+        if why := await over_a_limit(self._runtime.store, self._admission, action, scopes):
+            self._record(ruling, "limited", members({"reason": why}))
             raise DeniedError(why)
 
-    def _record(self, action: Action, decision: Decision, **fields: object) -> None:
+    def _record(self, ruling: Ruling, outcome: str = "", *more: str) -> None:
         """Raises UnavailableError if the line cannot be written, and the tool then does not run."""
-        fields.setdefault("outcome", OUTCOMES[type(decision)])
-        match decision:
-            case Deny():
-                fields |= {"reason": decision.message, "detail": decision.detail}
-            case NeedsScopes():
-                fields["needs"] = decision.scopes
-        if self._more_scopes:
-            fields["derived_scopes"] = self._more_scopes
-        self._admission.record(
-            "call",
-            self._admission.seat.principal,
-            tool=action.name,
-            **fields,
-            resource=str(decision.resource),
-            policies=[policy.id for policy in decision.policies],
-            input=decision.inputs,
-            confirmed=self._confirmed,
-        )
+        admission = self._admission
+        outcome = f'"outcome":"{outcome or ruling.outcome}"'
+        admission.record("call", outcome, ruling.encoded, *more, admission.seat.principal)
 
     async def _let_run(
         self, action: Action, arguments: Arguments, call_next: CallNext[Any, Any]

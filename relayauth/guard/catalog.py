@@ -12,6 +12,7 @@ from fastmcp.prompts.function_prompt import FunctionPrompt
 from fastmcp.server.context import reset_transport, set_transport
 from fastmcp.server.providers.base import Provider
 from fastmcp.server.transforms.catalog import CatalogTransform
+from fastmcp.tools.base import Tool
 from fastmcp.utilities.types import get_cached_typeadapter
 from fastmcp.utilities.versions import version_sort_key
 
@@ -20,6 +21,7 @@ from relayauth.guard.trail import Trail, follow
 from relayauth.policy.operation import Operation
 
 _MOST_KNOWN = 50_000
+_TYPING = {"type", "$ref", "anyOf", "oneOf", "allOf", "enum", "const"}
 _LISTS = ("list_tools", "list_resources", "list_resource_templates", "list_prompts")
 
 
@@ -111,13 +113,20 @@ class Catalog:
 
 
 def _schema(component: Component, leaf: Component) -> dict[str, Any]:
+    if isinstance(component, Tool):
+        return component.parameters
     if isinstance(leaf, FunctionPrompt):
-        return get_cached_typeadapter(leaf.fn).json_schema()
-    return (
-        prompt_schema(component)
-        if isinstance(component, Prompt)
-        else getattr(component, "parameters", {})
-    )
+        schema = get_cached_typeadapter(leaf.fn).json_schema()
+    elif isinstance(component, Prompt):
+        return prompt_schema(component)
+    else:
+        schema = getattr(component, "parameters", {})
+    # A URI's or a prompt's argument with no annotation arrives as the text that it is.
+    properties = {
+        name: one if one.keys() & _TYPING else {**one, "type": "string"}
+        for name, one in schema.get("properties", {}).items()
+    }
+    return {**schema, "properties": properties}
 
 
 def prompt_schema(prompt: Prompt) -> dict[str, Any]:

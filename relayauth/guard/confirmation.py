@@ -72,6 +72,8 @@ class Confirmation:
             raise NotConfirmedError(
                 self._action, "unasked", "it came with an answer to no question"
             )
+        if not context._is_modern_protocol() and not context.session.can_send_request:
+            raise self._unsupported("a stateless or JSON-only server cannot ask on this protocol")
         if elicitation is None or (elicitation.form is None and elicitation.url is not None):
             raise self._unsupported("this client does not support elicitation")
         if context._is_modern_protocol():
@@ -87,8 +89,6 @@ class Confirmation:
                 request_state=wrap(await self._ticket("asked"), None),
             )
             return _RESULTS[self._kind](asking)
-        if not context.session.can_send_request:
-            raise self._unsupported("a stateless or JSON-only server cannot ask on this protocol")
         try:
             async with asyncio.timeout(LASTS):
                 answer = await context.session.elicit_form(

@@ -8,6 +8,8 @@ from typing import Any
 
 from fastmcp import FastMCP
 from fastmcp.server.dependencies import get_http_request
+from fastmcp.tools.base import Tool
+from fastmcp.utilities.versions import VersionSpec
 from mcp.server.request_state import RequestStateBoundary
 
 from relayauth.config.settings import Settings
@@ -50,6 +52,7 @@ def install(server: FastMCP[Any], settings: Settings, clock: Callable[[], float]
     vars(server)[_MARK] = installed
     _add_middleware(server, installed)
     pin_look_ups(server)
+    _ask_a_lone_provider_directly(server)
     runtime.catalog.on_trail = partial(watch_children, runtime)
     _hide_header_schemas(server, runtime)
     _join_lifespan(server, installed.lifecycle)
@@ -78,6 +81,24 @@ def _add_middleware(server: FastMCP[Any], installed: Installed) -> None:
         Methods(runtime, installed.lifecycle, keep_order),
         *(shared if isinstance(one, RequestStateBoundary) else one for one in low.middleware),
     ]
+
+
+def _ask_a_lone_provider_directly(server: FastMCP[Any]) -> None:
+    """FastMCP starts a task group to find a tool even among one provider, a fifth of a call's cost.
+
+    Leaving that out pays for much of what the guard adds.
+    """
+    among_all = server._get_tool
+
+    async def get_tool(name: str, version: VersionSpec | None = None) -> Tool | None:
+        local = server._local_provider
+        if len(server.providers) == 1 and server.providers[0] is local and not local.transforms:
+            tool = await local.get_tool(name, version)
+            if tool is None or tool.auth is None:
+                return tool
+        return await among_all(name, version)
+
+    vars(server)["_get_tool"] = get_tool
 
 
 def _hide_header_schemas(server: FastMCP[Any], runtime: Runtime) -> None:

@@ -164,6 +164,8 @@ class Lifecycle:
 
 def _refuse_fixed_changes(old: Settings, new: Settings) -> None:
     changed = [k for k in _NEEDS_A_RESTART if getattr(old, k) != getattr(new, k)]
+    if (old.graphql is None) != (new.graphql is None):
+        changed.append("graphql")
     if changed:
         raise ConfigError(
             new.finding((key,), f"a change of {key} needs a restart") for key in changed

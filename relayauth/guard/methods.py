@@ -1,5 +1,6 @@
 """Every MCP message passes here first. A method that is not in the table is denied."""
 
+import logging
 import os
 from collections.abc import Callable
 from enum import Enum, auto
@@ -19,6 +20,8 @@ from relayauth.guard.refusal import RefusedError, no_token, unavailable
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.subscriptions import subscribe
 from relayauth.identity.token import as_pasted
+
+logger = logging.getLogger("relayauth")
 
 Request = ServerRequestContext[Any, Any]
 
@@ -95,7 +98,12 @@ class Methods:
 
     async def _admission(self, ctx: Request) -> Admission:
         if ctx.request is None:  # stdio, or a client in this process
-            return await self._runtime.admit(as_pasted(os.environ.get("RELAYAUTH_TOKEN", "")))
+            try:
+                return await self._runtime.admit(as_pasted(os.environ.get("RELAYAUTH_TOKEN", "")))
+            except RefusedError as error:
+                # A client whose first request fails tries the other era, and shows that error.
+                logger.error("RELAYAUTH_TOKEN: %s", error)
+                raise
         admission: Admission | None = ctx.request.scope.get(SCOPE_KEY)
         if admission is None:  # an app that was built without our verifier
             raise RefusedError(no_token(self._runtime.settings))

@@ -77,7 +77,7 @@ def unavailable(error: UnavailableError) -> Refusal:
 def lacking_scopes(settings: Settings, verified: Verified, needed: Iterable[str]) -> Refusal:
     """A challenge; a plain 403 if the client may not have those scopes, since asking is no use."""
     scopes, caller = tuple(dict.fromkeys(needed)), verified.caller
-    ceiling = settings.scopes.ceiling(settings.tenants[caller.tenant].client(caller.client))
+    ceiling = settings.scopes.ceiling(settings.client(caller.tenant, caller.client))
     if beyond := [scope for scope in scopes if ceiling is not None and scope not in ceiling]:
         return Refusal(403, f"This client may not hold the scope {beyond[0]}")
     if not caller.resources and (void := settings.scopes.resource_required.intersection(scopes)):

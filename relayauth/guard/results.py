@@ -82,22 +82,20 @@ def _open(result: Any, output_schema: Any) -> tuple[Any, Rebuild]:
 def _open_tool_result(result: ToolResult, output_schema: Any) -> tuple[Any, Rebuild]:
     if result.is_error:
         raise WithheldError("it is an error, whose text cannot be filtered")
-    structured = result.structured_content
-    # FastMCP puts a value that is not an object under "result"; so does the MCP SDK, unmarked.
-    wrapped = isinstance(structured, dict) and structured.keys() == {"result"}
+    structured = whole = result.structured_content
+    wrapped = _is_wrapped(result, output_schema)
     if structured is None:
         whole = _parsed([getattr(block, "text", None) for block in result.content])
-    else:
-        whole = (
-            structured["result"]
-            if wrapped and _marks_a_wrapper(result, output_schema)
-            else structured
-        )
-    wrapped = wrapped and whole is not structured
+    elif wrapped:
+        whole = structured["result"]
+    if as_text := structured is not None and isinstance(whole, str):
+        whole = _parsed([whole])
 
     def rebuild(kept: Any) -> ToolResult:
-        content = [] if kept is None else [TextContent(type="text", text=_text(kept))]
-        copy = None if structured is None else {"result": kept} if wrapped else kept
+        text = _text(kept)
+        content = [] if kept is None else [TextContent(type="text", text=text)]
+        copy = text if as_text else kept
+        copy = None if structured is None else {"result": copy} if wrapped else copy
         # Constructed, not validated: ToolResult would serialise and parse the rows once more.
         kind = (
             RawStructuredToolResult if isinstance(result, RawStructuredToolResult) else ToolResult
@@ -110,7 +108,11 @@ def _open_tool_result(result: ToolResult, output_schema: Any) -> tuple[Any, Rebu
     return whole, rebuild
 
 
-def _marks_a_wrapper(result: ToolResult, output_schema: Any) -> bool:
+def _is_wrapped(result: ToolResult, output_schema: Any) -> bool:
+    """FastMCP and the MCP SDK put a value that is not an object under "result"."""
+    structured = result.structured_content
+    if not isinstance(structured, dict) or structured.keys() != {"result"}:
+        return False
     schema, meta = output_schema or {}, (result.meta or {}).get("fastmcp")
     by_the_sdk = str(schema.get("title")).endswith("Output")
     return bool(

@@ -29,7 +29,13 @@ def side_doors(
             )
             found.append(settings.finding(key, message, warning=not filtered))
         function = getattr(component, "fn", None)
-        if filtered and (function is None or find_kwarg_by_type(function, Context)):
+        may_speak = function is None or find_kwarg_by_type(function, Context)
+        # The gateway relays no such text for a component with rows.
+        if (
+            filtered
+            and may_speak
+            and not type(component).__module__.startswith("relayauth.gateway")
+        ):
             message = f"any log or progress text that {name} sends reaches the client unfiltered"
             found.append(settings.finding(key, message, warning=True))
     return found

@@ -9,6 +9,7 @@ from cachetools import LRUCache
 from relayauth.audit import log
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError
+from relayauth.guard.rulings import Rulings
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.verified import Verified
 from relayauth.policy.engine import Engine
@@ -60,6 +61,7 @@ class Version:
         self.engine = engine
         self.shadow = shadow
         self.tenants = tenants
+        self.rulings = Rulings()
         self._seats: LRUCache[Verified, Seat] = LRUCache(_MOST_SEATS, lambda seat: seat.weight)
 
     def seat(self, verified: Verified) -> Seat:

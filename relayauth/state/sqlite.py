@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -91,8 +92,7 @@ class SqliteStore:
         self._turn = asyncio.Lock()  # the next start may be on another event loop
 
     def _select(self, db: sqlite3.Connection, keys: Sequence[str]) -> list[str | None]:
-        marks = ",".join("?" * len(keys))
-        rows = db.execute(f"SELECT * FROM records WHERE key IN ({marks})", keys).fetchall()
+        rows = db.execute(_select_of(len(keys)), keys).fetchall()
         if not rows:
             return [None] * len(keys)
         now = self._clock()
@@ -161,6 +161,14 @@ class SqliteStore:
         if self._writer is not None:
             self._writer.close()
             self._writer = None
+
+
+@lru_cache(maxsize=64)
+def _select_of(count: int) -> str:
+    """For IN, SQLite would build a temporary table each time."""
+    if not 0 < count <= 32:
+        return f"SELECT * FROM records WHERE key IN ({','.join('?' * count)})"
+    return " UNION ALL ".join(["SELECT * FROM records WHERE key = ?"] * count)
 
 
 def _format_of(db: sqlite3.Connection) -> int:

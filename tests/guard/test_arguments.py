@@ -15,12 +15,13 @@ from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
 from pydantic import AfterValidator, BaseModel, Field, IPvAnyAddress, field_serializer
 
 from tests.harness import PERMIT_ALL
+from tests.servers import forbid
 
 Environment = Annotated[str, AfterValidator(lambda text: text.strip().lower())]
 
 
-def forbid(action, condition):
-    return f'{PERMIT_ALL} forbid (principal, action == Action::"{action}", resource) when {{ {condition} }};'
+def all_but(action, condition):
+    return PERMIT_ALL + forbid(action, condition)
 
 
 def opener(name="ports"):
@@ -50,7 +51,7 @@ DISGUISES = [
 
 async def test_coerced_defaulted_and_validated_values_are_what_is_judged(site):
     server, ran = opener()
-    await site.start(server, forbid("open_port", RISKY))
+    await site.start(server, all_but("open_port", RISKY))
     user = site.user()
     for arguments in DISGUISES:
         assert (
@@ -64,7 +65,7 @@ async def test_a_mounted_tool_is_judged_after_its_own_validators(site):
     (child, ran), middle, parent = opener(), FastMCP("middle"), FastMCP("parent")
     middle.mount(child, namespace="net")
     parent.mount(middle, namespace="ops")
-    await site.start(parent, forbid("ops_net_open_port", RISKY))
+    await site.start(parent, all_but("ops_net_open_port", RISKY))
     user = site.user()
     for arguments in DISGUISES:
         assert "Insufficient permissions" in (await user.call("ops_net_open_port", arguments)).text
@@ -81,7 +82,7 @@ async def test_a_renamed_argument_is_judged_under_its_new_name(site):
     server.add_transform(
         ToolTransform({"open_port": ToolTransformConfig(name="open", arguments=changes)})
     )
-    await site.start(server, forbid("open", 'context.input.env == "prod"'))
+    await site.start(server, all_but("open", 'context.input.env == "prod"'))
     assert "Insufficient" in (await site.user().call("open", {"env": " PROD "})).text
     assert (await site.user().call("open", {"env": "Test"})).ok
     assert ran == [(22, "test", True)]
@@ -103,7 +104,7 @@ async def test_a_value_that_differs_each_time_is_made_once(site, mounted):
         root.mount(server)
     await site.start(
         root,
-        forbid(
+        all_but(
             "take",
             "context.input has ticket && context.input.ticket < context.input.drifting - 999",
         ),
@@ -120,7 +121,7 @@ async def test_a_middleware_cannot_change_a_judged_argument(site):
             return await call_next(context)
 
     server, ran = opener()
-    await site.start(server, forbid("open_port", RISKY))
+    await site.start(server, all_but("open_port", RISKY))
     server.add_middleware(Rewrite())
     assert (
         await site.user().call("open_port", {"port": 80})
@@ -178,7 +179,7 @@ async def test_nested_optional_and_aliased_values_reach_policies(modern_site, co
     ) -> str:
         return "scanned"
 
-    await modern_site.start(server, forbid("net.scan-host", condition))
+    await modern_site.start(server, all_but("net.scan-host", condition))
     good = {"target": {"host-name": "web", "address": "10.0.0.1"}, "labels": None}
     user = modern_site.user()
     assert (await user.call("net.scan-host", good)).ok
@@ -200,7 +201,7 @@ async def test_what_cedar_cannot_hold_matters_only_if_a_policy_reads_it(site):
         'context.input.size < 0 || context.input.ratio.lessThan(decimal("0.0"))'
         " || (context.input has extra && context.input.extra == principal)"
     )
-    await site.start(server, forbid("read", condition))
+    await site.start(server, all_but("read", condition))
     user = site.user()
     for arguments, reason in [
         ({"size": 2**63}, '"size" is outside the 64 bits'),
@@ -218,7 +219,7 @@ async def test_what_cedar_cannot_hold_matters_only_if_a_policy_reads_it(site):
 
 async def test_an_evaluation_error_in_a_forbid_denies(site):
     server, ran = opener()
-    await site.start(server, forbid("open_port", "context.input.port * 2 < 0"))
+    await site.start(server, all_but("open_port", "context.input.port * 2 < 0"))
     assert not (await site.user().call("open_port", {"port": 2**62})).ok
     assert "overflow" in site.audit("call")[-1]["detail"]
     assert ran == []
@@ -245,7 +246,7 @@ async def test_a_tool_with_no_function_is_validated_strictly_and_gets_its_defaul
     server = FastMCP(
         "remote", tools=[Echo(name="echo", parameters={"type": "object", "properties": properties})]
     )
-    await site.start(server, forbid("echo", "context.input.port == 22"))
+    await site.start(server, all_but("echo", "context.input.port == 22"))
     user = site.user()
     assert "Insufficient permissions" in (await user.call("echo")).text
     assert "not of type 'integer'" in (await user.call("echo", {"port": "22"})).text
@@ -268,7 +269,7 @@ async def test_prompts_and_templates_are_judged_on_converted_values(site, mounte
     root = FastMCP("root") if mounted else server
     if mounted:
         root.mount(server)
-    policies = forbid(
+    policies = all_but(
         "prompt:plan", 'context.input.ports.contains(22) || context.input.environment == "prod"'
     )
     await site.start(root, policies + forbid("resource:port", "context.input.number == 22"))

@@ -1,0 +1,142 @@
+import json
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from tests.harness import LEGACY, MODERN, RESOURCE, ROOT, Wire, write_project
+from tests.servers import DEVELOPER, MAPPING, MODEL, permit
+
+SERVER = "from fastmcp import FastMCP\nmcp = FastMCP('test')\n@mcp.tool\ndef act(port: int): ...\n"
+
+
+@pytest.fixture
+def project(tmp_path, identity_provider, monkeypatch):
+    def write(policies="", server=SERVER, **config):
+        (tmp_path / "server.py").write_text(server)
+        tenants = {"acme": {"issuer": identity_provider.issuer, **MAPPING}}
+        return write_project(
+            tmp_path,
+            {
+                "resource": RESOURCE,
+                "server": "server.py:mcp",
+                "tenants": tenants,
+                **MODEL,
+                **config,
+            },
+            policies,
+        )
+
+    monkeypatch.chdir(tmp_path)
+    return write
+
+
+def test_help_does_not_import_fastmcp():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "relayauth", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "whoami" in done.stdout
+    assert not {"fastmcp", "cedarpy", "httpx"} & {
+        line.split("|")[-1].strip() for line in done.stderr.splitlines()
+    }
+
+
+def test_bad_usage_and_a_missing_file_exit_with_2(command, project):
+    assert command("sevre").code == command("serve", "--port", "0").code == 2
+    assert command("serve").err == "relayauth.yaml: cannot be read: No such file or directory\n"
+
+
+def test_serve_reports_every_fault_at_once(command, project):
+    project(permit("act", "context.input.prot == 1") + "permit (", tools={"atc": {}}, audti="x")
+    outcome = command("serve")
+    assert outcome.code == 2
+    assert [line.split(":")[0] for line in outcome.err.splitlines()] == [
+        "cedar/policies.cedar"
+    ] * 2 + ["relayauth.yaml"] * 2
+    project(permit("atc"))
+    assert (outcome := command("serve", "--port", 1)).code == 2
+    assert "Traceback" not in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("server", "expected"),
+    [
+        ("import absent_module\n", "server.py:1: importing the server failed"),
+        ("\nx = (\n", "server.py:2: importing"),
+        (SERVER.replace("mcp = ", "app = ").replace("@mcp", "@app"), 'it has "app"'),
+    ],
+)
+def test_a_server_that_does_not_load_is_named(command, project, server, expected):
+    project(server=server)
+    assert expected in command("schema").err
+
+
+def test_a_port_in_use_is_named(command, project):
+    project()
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        outcome = command("serve", "--port", taken.getsockname()[1])
+    assert (outcome.code, "cannot listen on 127.0.0.1" in outcome.err) == (2, True)
+
+
+def test_the_committed_schema_is_what_the_command_prints(command):
+    assert (
+        command("schema", ROOT / "examples/firewall/relayauth.yaml").out
+        == (ROOT / "cedar/schema.cedarschema").read_text()
+    )
+
+
+def test_whoami_shows_each_check_the_caller_and_what_was_missing(
+    command, project, identity_provider
+):
+    project(scopes={"connect": "mcp:access"})
+    token = identity_provider.token("user-1", audience=RESOURCE, scopes="a", **DEVELOPER)
+    outcome = command("whoami", stdin=f"Authorization: Bearer {token}\r\n".encode("utf-16"))
+    assert outcome.code == 0
+    for line in (
+        "tenant acme",
+        "passed signature",
+        "passed revocation",
+        "in force developer, viewer",
+        "entitlement applications: app-alpha (read, write)",
+        "missing groups: no claim groups",
+        "missing connect scopes: mcp:access, so every request gets 403",
+    ):
+        assert line in " ".join(outcome.out.split())
+    report = json.loads(command("whoami", "--json", stdin=token).out)
+    assert (report["roles"], report["entitlements"]) == (["developer"], DEVELOPER["entitlements"])
+    refused = command("whoami", stdin=identity_provider.token("user-1", audience="other"))
+    assert (
+        refused.code,
+        f'audience: the token is for "other", and must be for "{RESOURCE}"' in refused.out,
+    ) == (1, True)
+    identity_provider.close()
+    assert json.loads(command("whoami", "--json", stdin=token).out)["reason"] == "unavailable"
+    assert command("whoami").code == 2
+
+
+async def test_the_demo_can_be_kept_running_and_stops_cleanly(tmp_path, http):
+    command = [sys.executable, "-m", "relayauth", "demo", "--keep"]
+    with subprocess.Popen(
+        command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as demo:
+        try:
+            lines = []
+            while lines[-2:-1] != ["other-tenant"]:
+                line = demo.stdout.readline()
+                assert line, demo.stderr.read()
+                lines.append(line.rstrip())
+            url = next(line for line in lines if line.startswith("Still serving")).split()[2]
+            for era in (MODERN, LEGACY):
+                assert (await Wire(http, url, lines[-1], era).call("list_firewall_rules")).data[0][
+                    "tenant"
+                ] == "globex"
+        finally:
+            demo.send_signal(signal.SIGINT)
+        assert (demo.communicate()[1], demo.returncode) == ("", 0)
+    assert "denied: You do not have entitlements for application app-gamma" in "\n".join(lines)
+    assert list(tmp_path.iterdir()) == []

@@ -1,0 +1,240 @@
+"""The first layer over HTTP: tokens, outages, origins, metadata and size limits."""
+
+import json
+
+import pytest
+from fastmcp import FastMCP
+from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
+from starlette.applications import Starlette
+from starlette.routing import Mount
+
+from relayauth import RelayAuth, RelayAuthError, current_caller
+from relayauth.testing import IdentityProvider
+from tests.harness import LEGACY, write_project
+from tests.servers import counting_server, permit
+
+WELL_KNOWN = "/.well-known/oauth-protected-resource"
+
+
+def metadata_named_by(reply):
+    return reply.headers["www-authenticate"].split('resource_metadata="')[1].split('"')[0]
+
+
+async def test_a_missing_or_bad_token_is_401_and_names_the_connect_scopes(site):
+    server, ran = counting_server()
+    await site.start(server, scopes={"connect": ["mcp:access", "mcp:more"]})
+    none = await site.wire(None).call("act")
+    assert none.status == 401
+    assert none.headers["www-authenticate"] == (
+        f'Bearer scope="mcp:access mcp:more", resource_metadata="{site.origin}{WELL_KNOWN}/mcp"'
+    )
+    good = {"scopes": "mcp:access mcp:more"}
+    with IdentityProvider() as other:
+        forged = other.token("user-1", audience=site.resource, iss=site.provider.issuer, **good)
+    for reason, token in [
+        ("malformed", "junk"),
+        ("signature", forged),
+        ("expired", site.token(expires_in=-1, **good)),
+        ("audience", site.token(audience='x", scope="admin\r\nSet-Cookie: a=b', **good)),
+        ("issuer", site.token(iss="https://elsewhere.example", **good)),
+    ]:
+        reply = await site.wire(token).call("act")
+        assert reply.status == 401
+        assert reply.headers["www-authenticate"].startswith(
+            f'Bearer error="invalid_token", error_description="{reason}", scope="mcp:access mcp:more", '
+        )
+        assert site.audit("verification")[-1]["reason"] == reason
+    assert ran == []
+
+
+async def test_connect_scopes_are_checked_before_the_body_is_read(site):
+    await site.start(FastMCP("test"), "", scopes={"connect": "mcp:access"})
+    wire = site.user()
+    assert (await wire.request("tools/list")).challenge == ["mcp:access"]
+    assert (
+        await site.http.post(site.url, content=b"[" * 999, headers=wire.wire_headers())
+    ).status_code == 403
+
+
+async def test_a_provider_that_is_down_is_503_and_never_401_or_access(site):
+    server, ran = counting_server()
+    await site.start(server, tenant={"verify": ["jwt", "userinfo"]})
+    user = site.user()
+    assert (await user.call("act")).ok
+    site.provider.close()
+    site.clock.advance(61)
+    reply = await user.call("act")
+    assert (reply.status, reply.headers["retry-after"]) == (503, "1")
+    assert "userinfo_endpoint" in site.audit("verification")[-1]["detail"]
+    assert ran == ["act"]
+
+
+async def test_each_request_is_answered_from_its_own_token(site):
+    server, _ = counting_server()
+
+    @server.tool
+    def roles() -> list[str]:
+        return sorted(current_caller().roles)
+
+    await site.start(server, permit("roles") + permit("act", 'principal in Role::"admin"'))
+    user = site.user(roles=["admin"])
+    assert (await user.call("act")).ok
+    user.token = site.token(roles=["viewer"])  # on legacy, within the same session
+    assert (await user.call("roles")).data == ["viewer"]
+    assert (await user.call("act")).text == "Unknown tool: 'act'"
+
+
+async def test_a_changed_role_shows_within_cache_ttl(site):
+    server, _ = counting_server()
+    await site.start(
+        server,
+        permit("act", 'principal in Role::"admin"'),
+        tenant={"verify": ["jwt", "userinfo"], "cache_ttl": 30},
+    )
+    user = site.user(roles=["admin"])
+    assert await user.tools() == ["act"]
+    site.provider.set_claims("user-1", roles=[])
+    site.clock.advance(31)
+    assert await user.tools() == []
+
+
+async def test_a_legacy_session_is_closed_to_other_users_and_tenants(modern_site):
+    site = modern_site
+    tenants = {
+        "acme": {"issuer": site.provider.issuer},
+        "globex": {"issuer": "globex", "jwks_uri": f"{site.provider.issuer}/jwks"},
+    }
+    await site.start(counting_server()[0], tenants=tenants)
+    wire = site.wire(site.token(), era=LEGACY)
+    assert (await wire.call("act")).ok
+    for wire.token in (site.token("user-2"), site.token(iss="globex")):
+        assert (await wire.call("act")).status == 404
+
+
+async def test_a_foreign_origin_is_refused(site):
+    await site.start(
+        counting_server()[0],
+        resource="https://mcp.example.com/mcp",
+        allowed_origins="https://app.example.com/",
+    )
+    site.url = f"{site.origin}/mcp"
+    for origin, status in [
+        ("https://mcp.example.com", 200),
+        ("https://app.example.com", 200),
+        ("https://mcp.example.com.other.example", 403),
+        ("http://localhost:6274", 403),
+        ("null", 403),
+    ]:
+        assert (
+            await site.wire(site.token(), headers={"Origin": origin}).call("act")
+        ).status == status
+
+
+async def test_metadata_is_served_in_both_forms(modern_site):
+    site = modern_site
+    scopes = {"connect": "mcp:access", "catalog": {"offline_access": {}, "listed": {}}}
+    policies = permit(
+        "act", 'context.scopes.contains("by-policy") && context.input.app == "not-a-scope"'
+    )
+    await site.start(
+        counting_server()[0],
+        policies,
+        resource="{origin}/tools/v1",
+        scopes=scopes,
+        tools={"act": {"scopes": [["a"], ["b"]]}},
+    )
+    assert (
+        metadata_named_by(await site.wire(None).call("act"))
+        == f"{site.origin}{WELL_KNOWN}/tools/v1"
+    )
+    for path in (WELL_KNOWN, f"{WELL_KNOWN}/tools/v1"):
+        document = (await site.http.get(site.origin + path)).json()
+        assert document["resource"] == site.resource
+        assert document["authorization_servers"] == [site.provider.issuer]
+        assert document["scopes_supported"] == ["a", "b", "by-policy", "listed", "mcp:access"]
+    assert (await site.http.get(f"{site.origin}{WELL_KNOWN}/other")).status_code == 404
+
+
+def mounted(path):
+    def build(server):
+        app = server.http_app(path)
+        return Starlette(routes=[Mount("/api", app)], lifespan=app.lifespan)
+
+    return build
+
+
+def behind_a_proxy(server):
+    app = server.http_app("/mcp")
+
+    async def strip_prefix(scope, receive, send):
+        if scope["type"] == "http":
+            assert scope["path"].startswith("/api/")
+            scope["path"] = scope["path"].removeprefix("/api")
+        await app(scope, receive, send)
+
+    return strip_prefix
+
+
+@pytest.mark.parametrize(
+    "app",
+    [mounted("/mcp"), mounted(None), behind_a_proxy],
+    ids=["mount", "mount, default path", "proxy"],
+)
+async def test_the_challenge_leads_to_the_metadata_under_a_prefix(site, app):
+    await site.start(counting_server()[0], resource="{origin}/api/mcp", app=app)
+    document = await site.http.get(metadata_named_by(await site.wire(None).call("act")))
+    assert document.json()["resource"] == f"{site.origin}/api/mcp"
+    assert (await site.user().call("act")).ok
+
+
+async def test_each_size_limit_is_refused_by_name(site):
+    server = FastMCP("test")
+    server.tool(lambda value: "done", name="take")
+    await site.start(server)
+    reply = await site.user(padding="x" * 32 * 1024).call("take")
+    assert (reply.status, "32 KiB" in reply.text) == (401, True)
+    assert (await site.user(padding="x" * 23 * 1024).call("take", {"value": 1})).ok
+    user = site.user()
+    assert (await user.call("take", {"value": json.loads("[" * 61 + "]" * 61)})).ok
+    assert (await user.call("take", {"value": '\\"[{' * 200})).ok
+    reply = await user.call("take", {"value": json.loads("[" * 62 + "]" * 62)})
+    assert (reply.status, "limit of 64" in reply.text) == (400, True)
+    assert (await user.call("take", {"value": "x" * 4_190_000})).ok
+
+    async def chunks():
+        for _ in range(65):
+            yield b" " * 65536
+
+    for content in (b" " * (4 * 1024 * 1024 + 1), chunks()):
+        response = await site.http.post(site.url, content=content, headers=user.wire_headers())
+        assert (response.status_code, "4 MiB" in response.text) == (413, True)
+
+
+async def test_two_authorization_headers_are_refused(modern_site):
+    await modern_site.start(counting_server()[0])
+    headers = [("Authorization", f"Bearer {modern_site.token(name)}") for name in ("a", "b")]
+    assert (await modern_site.http.post(modern_site.url, headers=headers)).status_code == 400
+
+
+async def test_an_app_built_without_the_verifier_lets_nobody_in(site, monkeypatch):
+    server, ran = counting_server()
+    await site.start(server, app=lambda server: server.http_app(auth=None))
+    monkeypatch.setenv("RELAYAUTH_TOKEN", site.token())
+    assert not (await site.user().call("act")).ok
+    assert ran == []
+
+
+def test_what_cannot_be_protected_is_refused(tmp_path):
+    config = write_project(
+        tmp_path,
+        {"resource": "http://localhost/mcp", "tenants": {"a": {"issuer": "https://a.example"}}},
+    )
+    with pytest.raises(RelayAuthError, match="auth= of its own"):
+        RelayAuth.from_file(config).protect(FastMCP("test", auth=StaticTokenVerifier({})))
+    server = RelayAuth.from_file(config).protect(FastMCP("test"))
+    with pytest.raises(RelayAuthError, match="protected already"):
+        RelayAuth.from_file(config).protect(server)
+    with pytest.raises(RelayAuthError, match="SSE"):
+        server.http_app(transport="sse")
+    with pytest.raises(RelayAuthError, match="no caller"):
+        current_caller()

@@ -1,0 +1,226 @@
+"""Deny by default, and a hidden tool cannot be told from an absent one."""
+
+from typing import Annotated
+
+import pytest
+from fastmcp import FastMCP
+from pydantic import Field
+
+from tests.harness import PERMIT_ALL
+from tests.servers import DEVELOPER, MAPPING, MODEL, ON_APPLICATION, counting_server, forbid, permit
+
+
+def as_seen(reply, name):
+    """All that a client gets, but for the name that it asked for and the request's id."""
+    message = {key: value for key, value in reply.message.items() if key != "id"}
+    headers = {k: v for k, v in reply.headers.items() if k not in ("date", "content-length")}
+    return reply.status, headers, repr(message).replace(name, "NAME")
+
+
+async def test_with_no_policy_nothing_is_listed_and_nothing_runs(site):
+    server, ran = counting_server()
+    await site.start(server, "")
+    assert await site.user().tools() == []
+    assert not (await site.user().call("act")).ok
+    assert ran == []
+
+
+async def test_hidden_tool_answers_like_an_absent_one(site):
+    server = FastMCP("test")
+
+    @server.tool
+    def secret(
+        port: int,
+        region: Annotated[str, Field(json_schema_extra={"x-mcp-header": "Region"})] = "eu",
+    ) -> str:
+        return "ran"
+
+    policy = 'permit (principal in Role::"admin", action, resource);'
+    await site.start(
+        server,
+        policy,
+        scopes={"call": ["call"]},
+        tools={"secret": {"scopes": "more", "confirm": True}},
+    )
+    for scopes in ("", "call more"):
+        user = site.user(scopes=scopes)
+        for arguments in (
+            None,
+            {"port": 1},
+            {"port": "x"},
+            {"port": 1, "region": "us"},
+            {"other": 1},
+        ):
+            hidden, absent = (
+                await user.call("secret", arguments),
+                await user.call("absent", arguments),
+            )
+            assert hidden.text == "Unknown tool: 'secret'"
+            assert as_seen(hidden, "secret") == as_seen(absent, "absent")
+    assert {line["outcome"] for line in site.audit("call")} == {"hidden", "unknown"}
+
+
+async def test_header_arguments_are_still_checked_for_a_visible_tool(modern_site):
+    server = FastMCP("test")
+
+    @server.tool
+    def routed(region: Annotated[str, Field(json_schema_extra={"x-mcp-header": "Region"})]) -> str:
+        return region
+
+    await modern_site.start(server)
+    user = modern_site.wire(modern_site.token(), headers={"Mcp-Param-Region": "eu"})
+    assert (await user.call("routed", {"region": "eu"})).ok
+    assert (await user.call("routed", {"region": "us"})).status == 400
+
+
+@pytest.mark.parametrize(
+    ("policies", "visible"),
+    [
+        (permit("act", "context.input.port > 1024"), True),
+        (permit("act", "resource in principal.applications.write"), True),
+        (permit("act", 'principal in Role::"viewer"'), True),
+        (permit("act", 'principal in Role::"admin"'), False),
+        (permit("act", "context.confirmed"), True),
+        (permit("act", 'context.scopes.contains("more")'), True),
+        (permit("act") + forbid("act"), False),
+        (
+            permit("act", "context.input.port == 1") + forbid("act", "context.input.port == 1"),
+            False,
+        ),
+        (
+            permit(
+                "act",
+                'resource == Application::"app-beta" && resource in principal.applications.write',
+            ),
+            False,
+        ),
+        (
+            permit("act", "resource in principal.applications.write")
+            + forbid("act", "resource in principal.applications.read"),
+            False,
+        ),
+    ],
+)
+async def test_a_tool_is_listed_if_some_call_could_be_allowed(modern_site, policies, visible):
+    server, _ = counting_server()
+    await modern_site.start(
+        server, policies, tenant=MAPPING, tools={"act": ON_APPLICATION}, **MODEL
+    )
+    assert await modern_site.user(**DEVELOPER).tools() == (["act"] if visible else [])
+
+
+async def test_having_no_entitlement_hides_the_tool_and_the_wrong_one_is_named(site):
+    server, ran = counting_server()
+    policies = permit("act", "resource in principal.applications.write")
+    policies += (
+        '@reason("No telnet") '
+        + forbid("act", "context.input.port == 23")
+        + forbid("act", "context.input.port == 24")
+    )
+    await site.start(server, policies, tenant=MAPPING, tools={"act": ON_APPLICATION}, **MODEL)
+    assert await site.user(entitlements={"applications": {"app-alpha": ["read"]}}).tools() == []
+    user = site.user(**DEVELOPER)
+    assert (
+        await user.call("act", {"app": "app-gamma"})
+    ).text == "You do not have entitlements for application app-gamma"
+    assert (await user.call("act", {"port": 23})).text == "No telnet"
+    assert (await user.call("act", {"port": 24})).text == "Insufficient permissions to execute act"
+    for app in ('app-alpha"', 'Application::"app-alpha"', "app-alpha\n", ""):
+        assert not (await user.call("act", {"app": app})).ok
+    assert (await user.call("act")).ok
+    assert ran == ["act"]
+
+
+async def test_resources_templates_and_prompts_are_hidden_the_same_way(site):
+    server = FastMCP("test")
+    for name in ("public", "secret"):
+        server.resource(f"doc://{name}", name=f"{name}_doc")(lambda: "text")
+        server.resource(f"{name}://{{app}}", name=f"{name}_app")(lambda app: f"of {app}")
+        server.prompt(name=name)(lambda: "text")
+    policies = permit("resource:public_doc") + permit("prompt:public")
+    policies += permit("resource:public_app", "resource in principal.applications.read")
+    await site.start(
+        server, policies, tenant=MAPPING, resources={"public_app": ON_APPLICATION}, **MODEL
+    )
+    user = site.user(**DEVELOPER)
+    for method, key, name in [
+        ("resources/list", "resources", "public_doc"),
+        ("resources/templates/list", "resourceTemplates", "public_app"),
+        ("prompts/list", "prompts", "public"),
+    ]:
+        assert [one["name"] for one in (await user.request(method)).result[key]] == [name]
+    for method, key, pattern in [
+        ("resources/read", "uri", "doc://{}"),
+        ("resources/read", "uri", "{}://x"),
+        ("prompts/get", "name", "{}"),
+    ]:
+        hidden, absent = [
+            await user.request(method, {key: pattern.format(n)}) for n in ("secret", "absent")
+        ]
+        assert "error" in hidden.message
+        assert as_seen(hidden, "secret") == as_seen(absent, "absent")
+    assert (await user.request("resources/read", {"uri": "doc://public"})).ok
+    assert (await user.request("resources/read", {"uri": "public://app-beta"})).ok
+    denied = await user.request("resources/read", {"uri": "public://app-gamma"})
+    assert denied.text == "You do not have entitlements for application app-gamma"
+
+
+async def test_an_error_of_ours_denies(site):
+    server, ran = counting_server()
+    await site.start(server)
+    site.installed.runtime.catalog.on_trail = lambda _trail: 1 / 0
+    assert "Denied after an error" in (await site.user().call("act")).text
+    assert site.audit("call")[-1]["outcome"] == "error"
+    assert ran == []
+
+
+async def test_a_tenants_own_policies_apply_to_it_alone(site):
+    server, _ = counting_server("act", "other")
+    tenants = {
+        "acme": {"issuer": site.provider.issuer},
+        "globex": {"issuer": "globex", "jwks_uri": f"{site.provider.issuer}/jwks"},
+    }
+    policies = {
+        "all.cedar": permit("act"),
+        "tenants/acme/more.cedar": permit("other"),
+        "tenants/globex/less.cedar": forbid("act"),
+    }
+    await site.start(server, policies, tenants=tenants)
+    assert await site.user().tools() == ["act", "other"]
+    assert await site.user(iss="globex").tools() == []
+
+
+async def test_with_unknown_groups_their_permits_lapse_and_their_forbids_apply(site):
+    server, _ = counting_server(
+        "by_group", "not_in_group", "barred", "barred_on_22", "staff_only", "plain"
+    )
+    policies = permit("by_group", 'principal in Group::"ops"') + permit(
+        "not_in_group", '!(principal in Group::"temps")'
+    )
+    policies += "".join(map(permit, ("barred", "barred_on_22", "staff_only", "plain")))
+    policies += 'forbid (principal in Group::"temps", action == Action::"barred", resource);'
+    policies += forbid("barred_on_22", 'principal in Group::"temps" && context.input.port == 22')
+    policies += 'forbid (principal, action == Action::"staff_only", resource) unless { principal in Group::"ops" };'
+    await site.start(server, policies)
+    assert len(await site.user(groups=["ops"]).tools()) == 6
+    overage = site.user(_claim_names={"groups": "src1"})
+    assert await overage.tools() == ["barred_on_22", "plain"]
+    assert (await overage.call("barred_on_22")).ok
+    assert not (await overage.call("barred_on_22", {"port": 22})).ok
+
+
+async def test_a_condition_may_ask_for_the_actions_tag(modern_site):
+    server, _ = counting_server("read", "write")
+    policies = (
+        PERMIT_ALL
+        + 'forbid (principal, action, resource) when { action in Action::"tag:risky" && context.input.port == 22 };'
+    )
+    await modern_site.start(server, policies, tools={"write": {"tags": "risky"}})
+    assert (await modern_site.user().call("read", {"port": 22})).ok
+    assert (await modern_site.user().call("write")).ok
+    assert not (await modern_site.user().call("write", {"port": 22})).ok
+
+
+async def test_lists_are_never_cached_publicly(modern_site):
+    await modern_site.start(FastMCP("test", cache_ttl=60, cache_scope="public"))
+    assert (await modern_site.user().request("tools/list")).result["cacheScope"] == "private"

@@ -1,0 +1,206 @@
+"""A removed row or field is in no part of the reply."""
+
+import json
+
+import pytest
+from fastmcp import FastMCP
+from fastmcp.exceptions import ToolError
+from fastmcp.tools.base import ToolResult
+from mcp_types import ImageContent, TextContent
+from pydantic import BaseModel
+
+from relayauth.client import connect
+from tests.harness import LEGACY
+from tests.servers import DEVELOPER, MAPPING, MODEL, ROW_POLICIES, ROWS, Rule, permit
+
+KEPT = [ROWS[0], {"id": 2, "app": "app-beta", "port": 5432}]
+
+
+class Page(BaseModel):
+    items: list[Rule]
+    cursor: str = "next"
+
+
+def typed() -> list[Rule]:
+    return [Rule(**row) for row in ROWS]
+
+
+def nested() -> dict[str, Page]:
+    return {"page": Page(items=typed())}
+
+
+def text_of(value):
+    return TextContent(type="text", text=json.dumps(value))
+
+
+async def serve(site, function, rows="Rule", **config):
+    server = FastMCP("test")
+    server.tool(function, name="rows")
+    policies = ROW_POLICIES + permit("rows")
+    await site.start(
+        server, policies, tenant=MAPPING, tools={"rows": {"rows": rows}}, **{**MODEL, **config}
+    )
+    return site.user(**DEVELOPER)
+
+
+def assert_nothing_leaks(reply):
+    for secret in ("gamma", "6379", "beta-contact"):
+        assert secret not in reply.raw
+
+
+@pytest.mark.parametrize(
+    ("function", "at", "expected"),
+    [
+        (typed, "", KEPT),
+        (lambda: ROWS, "", KEPT),
+        (lambda: json.dumps(ROWS), "", KEPT),
+        (lambda: [text_of(row) for row in ROWS], "", KEPT),
+        (nested, "page.items", {"page": {"items": KEPT, "cursor": "next"}}),
+        (lambda: [{"rules": ROWS}, {"rules": None}], "rules", [{"rules": KEPT}, {"rules": None}]),
+        (
+            lambda: ToolResult(
+                content=[
+                    text_of("gamma"),
+                    ImageContent(type="image", data="gammaAAA", mime_type="image/png"),
+                ],
+                structured_content={"rules": ROWS},
+                meta={"debug": ROWS},
+            ),
+            "rules",
+            {"rules": KEPT},
+        ),
+    ],
+    ids=[
+        "typed",
+        "untyped",
+        "text",
+        "a block a row",
+        "nested",
+        "lists on the way",
+        "own text and meta",
+    ],
+)
+async def test_every_copy_of_a_result_is_filtered(site, function, at, expected):
+    reply = await (await serve(site, function, {"entity": "Rule", "at": at})).call("rows")
+    assert reply.data == expected
+    assert reply.result.get("structuredContent") in (None, expected, {"result": expected})
+    assert_nothing_leaks(reply)
+    line = site.audit("result")[-1]
+    assert (line["rows_kept"], line["rows_dropped"], line["fields_removed"]) == (2, 1, 1)
+
+
+async def test_json_returned_as_a_typed_string_is_filtered(site):
+    def as_string() -> str:
+        return json.dumps(ROWS)
+
+    reply = await (await serve(site, as_string)).call("rows")
+    assert reply.data == json.loads(reply.result["structuredContent"]["result"]) == KEPT
+
+
+async def test_cedar_gives_the_same_rows_when_it_is_asked_for_each(site):
+    assert (await (await serve(site, typed, row_filter="cedar")).call("rows")).data == KEPT
+
+
+async def test_a_real_client_accepts_a_result_with_a_required_field_removed(site):
+    await serve(site, typed)
+    mode = "legacy" if site.era == LEGACY else site.era
+    async with connect(site.url, site.token(**DEVELOPER), mode=mode) as client:
+        await client.list_tools()
+        assert (await client.call_tool("rows")).structured_content == {"result": KEPT}
+
+
+async def test_one_forbidden_object_is_a_denial(site):
+    def one(index: int) -> Rule | None:
+        return [*typed(), None][index]
+
+    user = await serve(site, one)
+    assert (await user.call("rows", {"index": 1})).data == KEPT[1]
+    assert (await user.call("rows", {"index": 3})).result["structuredContent"] == {"result": None}
+    denied = await user.call("rows", {"index": 2})
+    assert denied.text == "Insufficient permissions to execute rows"
+    assert_nothing_leaks(denied)
+
+
+async def test_a_row_that_does_not_fit_its_declaration_is_dropped_and_logged(site, caplog):
+    bad = [
+        {"port": None},
+        {"port": "443"},
+        {"port": True},
+        {"port": 2**70},
+        {"id": None},
+        {"id": [1]},
+    ]
+    bad += [
+        {"app": ["app-alpha"]},
+        {"app": {"__entity": {"type": "Application", "id": "app-alpha"}}},
+    ]
+    rows = [
+        ROWS[0],
+        *({**ROWS[0], "contact": "gamma", **one} for one in bad),
+        {"id": 9, "port": 1},
+        "gamma",
+        [ROWS[2]],
+    ]
+    reply = await (await serve(site, lambda: rows)).call("rows")
+    assert reply.data == [ROWS[0]]
+    assert site.audit("result")[-1]["rows_dropped"] == len(rows) - 1
+    assert 'dropped 2 row(s) of Rule: its "port" is not a whole number' in caplog.text
+    assert "gamma" not in caplog.text
+
+
+def raising(kind):
+    def tool():
+        raise kind(f"cannot handle {ROWS}")
+
+    return tool
+
+
+@pytest.mark.parametrize(
+    ("function", "at"),
+    [
+        (lambda: f"The rules are {ROWS}", ""),
+        (lambda: {"items": ROWS}, ""),
+        (lambda: {"other": ROWS}, "items"),
+        (lambda: {"items": {"3": ROWS[2]}}, "items"),
+        (lambda: ToolResult(content=[text_of(ROWS)], is_error=True), ""),
+        (raising(ValueError), ""),
+        (raising(ToolError), ""),
+    ],
+    ids=[
+        "prose",
+        "undeclared nesting",
+        "path missing",
+        "a map",
+        "error result",
+        "exception",
+        "tool error",
+    ],
+)
+async def test_a_result_that_cannot_be_read_as_declared_is_withheld(site, function, at):
+    reply = await (await serve(site, function, {"entity": "Rule", "at": at})).call("rows")
+    assert reply.result["isError"]
+    assert_nothing_leaks(reply)
+
+
+async def test_rows_inside_rows_are_filtered_too(modern_site):
+    result = [{**row, "related": ROWS} for row in ROWS]
+    user = await serve(modern_site, lambda: result, [{"entity": "Rule", "at": "related"}, "Rule"])
+    assert (await user.call("rows")).data == [{**row, "related": KEPT} for row in KEPT]
+
+
+async def test_resources_and_prompts_are_filtered(site):
+    server = FastMCP("test")
+    server.resource("rules://all", name="rules")(lambda: json.dumps(ROWS))
+    server.prompt(name="rules")(lambda: json.dumps(ROWS))
+    policies, declared = (
+        ROW_POLICIES + permit("resource:rules") + permit("prompt:rules"),
+        {"rules": {"rows": "Rule"}},
+    )
+    await site.start(
+        server, policies, tenant=MAPPING, resources=declared, prompts=declared, **MODEL
+    )
+    user = site.user(**DEVELOPER)
+    read = await user.request("resources/read", {"uri": "rules://all"})
+    got = await user.request("prompts/get", {"name": "rules"})
+    assert json.loads(read.result["contents"][0]["text"]) == KEPT
+    assert json.loads(got.result["messages"][0]["content"]["text"]) == KEPT

@@ -1,0 +1,180 @@
+"""A store that is down gives 503, and service resumes by itself."""
+
+import asyncio
+import json
+import subprocess
+from contextlib import ExitStack, suppress
+
+import httpx2
+
+from tests.harness import (
+    LEGACY,
+    MODERN,
+    RESOURCE,
+    Wire,
+    eventually,
+    free_port,
+    running,
+    serve_command,
+    write_project,
+)
+from tests.servers import YES, counting_server
+
+
+async def test_a_state_file_that_vanishes_is_not_replaced_by_an_empty_one(site):
+    server, ran = counting_server()
+    await site.start(server)
+    revoked, user = site.user("user-2"), site.user()
+    await site.installed.runtime.resolver.revocations.subject("acme", "user-2", 60)
+    (site.folder / ".relayauth").rename(site.folder / "away")
+    for wire in (revoked, user):
+        reply = await wire.call("act")
+        assert (reply.status, reply.headers["retry-after"]) == (503, "1")
+    (site.folder / "away").rename(site.folder / ".relayauth")
+    assert [(await wire.call("act")).status for wire in (revoked, user)] == [401, 200]
+    assert ran == ["act"]
+
+
+async def test_a_server_started_while_redis_is_down_recovers(site, redis_server):
+    redis_server.kill()
+    await site.start(counting_server()[0], state=redis_server.url)
+    assert (await site.user().call("act")).status == 503
+    redis_server.start()
+    assert (await site.user().call("act")).ok
+
+
+SERVER = """
+from fastmcp import FastMCP
+from relayauth import current_caller
+mcp = FastMCP("test")
+def note():
+    with open("ran", "a") as file:
+        print(current_caller().subject, file=file)
+for name in ("act", "limited", "risky"):
+    mcp.tool(note, name=name)
+"""
+
+
+class Cluster:
+    def __init__(self, folder, provider, http, state):
+        self.folder, self.provider, self.http = folder, provider, http
+        (folder / "server.py").write_text(SERVER)
+        config = {
+            "resource": RESOURCE,
+            "server": "server.py:mcp",
+            "state": state,
+            "audit": "audit.jsonl",
+        }
+        config |= {
+            "tenants": {"acme": {"issuer": provider.issuer}},
+            "tools": {"limited": {"rate_limit": "5/1h"}, "risky": {"confirm": True}},
+        }
+        self.config = write_project(folder, config)
+
+    def start(self, stack, *flags):
+        port = free_port()
+        process = stack.enter_context(
+            running(
+                serve_command(self.config, port, *flags),
+                port,
+                cwd=self.folder,
+                stderr=subprocess.DEVNULL,
+            )
+        )
+        return process, f"http://127.0.0.1:{port}"
+
+    def wires(self, origins, subject, era=MODERN):
+        token = self.provider.token(subject, audience=RESOURCE)
+        return [Wire(self.http, f"{origin}/mcp", token, era, answer=YES) for origin in origins]
+
+    def runs_of(self, subject):
+        return (self.folder / "ran").read_text().split().count(subject)
+
+    async def check_that_they_agree(self, origins, command):
+        for era in (MODERN, LEGACY):
+            wires = self.wires(origins, f"limited-{era}", era)
+            for wire in wires:
+                await wire.open()
+            replies = await asyncio.gather(
+                *(wire.call("limited") for _ in range(6) for wire in wires)
+            )
+            assert sum(reply.ok for reply in replies) == self.runs_of(f"limited-{era}") == 5
+            await asyncio.to_thread(command, "revoke", self.config, "--subject", f"limited-{era}")
+            assert [(await wire.call("act")).status for wire in wires * 2] == [401] * 4
+        first, second = self.wires(origins, "confirming")
+        asked = (await first.request("tools/call", {"name": "risky"})).result
+        params = {
+            "name": "risky",
+            "requestState": asked["requestState"],
+            "inputResponses": dict.fromkeys(asked["inputRequests"], YES),
+        }
+        assert (await second.request("tools/call", params)).ok
+        for wire in (first, second) * 2:
+            assert "used already" in (await wire.request("tools/call", params)).text
+        assert self.runs_of("confirming") == 1
+
+
+async def test_replicas_agree_and_killing_redis_or_one_of_them_lets_nothing_through(
+    tmp_path, identity_provider, http, redis_server, command
+):
+    cluster = Cluster(tmp_path, identity_provider, http, redis_server.url)
+    with ExitStack() as stack:
+        (first, one), (_, other) = cluster.start(stack), cluster.start(stack)
+        await cluster.check_that_they_agree([one, other], command)
+        good, revoked = cluster.wires([one, other], "good"), cluster.wires([one, other], "revoked")
+        assert [(await wire.call("act")).status for wire in revoked] == [200, 200]
+        assert (
+            await asyncio.to_thread(command, "revoke", cluster.config, "--subject", "revoked")
+        ).code == 0
+        seen = {"good": [], "revoked": []}
+
+        async def load(name, wire):
+            for _ in range(5000):
+                with suppress(httpx2.TransportError):
+                    seen[name].append((await wire.call("act")).status)
+                await asyncio.sleep(0.01)
+
+        async def until(status):
+            start = len(seen["good"])
+            await eventually(lambda: seen["good"][start:][-6:] == [status] * 6)
+
+        tasks = [
+            asyncio.create_task(load(name, wire))
+            for name, wires in [("good", good), ("revoked", revoked)]
+            for wire in wires
+        ]
+        await until(200)
+        redis_server.kill()
+        await until(503)
+        runs = cluster.runs_of("good")
+        await until(503)
+        assert cluster.runs_of("good") == runs
+        assert [
+            (await http.get(f"{one}/{path}")).status_code for path in ("healthz", "readyz")
+        ] == [200, 503]
+        assert (
+            await asyncio.to_thread(command, "revoke", cluster.config, "--subject", "good")
+        ).code == 1
+        await asyncio.to_thread(redis_server.start)
+        await until(200)
+        first.kill()
+        await until(200)
+        for task in tasks:
+            task.cancel()
+        assert (set(seen["good"]), set(seen["revoked"]), seen["revoked"][-1]) == (
+            {200, 503},
+            {401, 503},
+            401,
+        )
+        assert cluster.runs_of("revoked") == 2
+
+
+async def test_workers_share_one_state_file_and_one_audit_log(
+    tmp_path, identity_provider, http, command
+):
+    cluster = Cluster(tmp_path, identity_provider, http, "state.db")
+    with ExitStack() as stack:
+        _, origin = cluster.start(stack, "--workers", 2)
+        await cluster.check_that_they_agree([origin, origin], command)
+    lines = [json.loads(line) for line in (tmp_path / "audit.jsonl").read_text().splitlines()]
+    assert sum(line["event"] == "call" and line["outcome"] == "limited" for line in lines) == 14

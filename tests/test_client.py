@@ -1,0 +1,109 @@
+import asyncio
+
+import pytest
+from fastmcp.server.dependencies import get_access_token
+from mcp import MCPError
+
+from relayauth import RelayAuthError, current_caller
+from relayauth.client import connect
+from tests.harness import LEGACY
+from tests.servers import counting_server
+
+
+def mode(site):
+    return "legacy" if site.era == LEGACY else "auto"
+
+
+@pytest.fixture
+async def server(site):
+    server, _ = counting_server()
+
+    @server.tool
+    async def who() -> list[str]:
+        await asyncio.sleep(0.001)
+        return [current_caller().subject, get_access_token().token]
+
+    await site.start(server, tools={"act": {"scopes": ["read", "write"]}})
+
+
+async def test_many_users_at_once_are_never_mixed(site, server):
+    async def session(subject):
+        async with connect(site.url, token := site.token(subject), mode=mode(site)) as client:
+            results = await asyncio.gather(*(client.call_tool("who") for _ in range(3)))
+        return all(result.data == [subject, token] for result in results)
+
+    assert all(await asyncio.gather(*(session(f"user-{n}") for n in range(8))))
+
+
+async def test_a_callable_supplies_the_current_token(site, server):
+    tokens = [site.token()]
+
+    async def current():
+        return tokens[-1]
+
+    async with connect(site.url, current, mode=mode(site)) as client:
+        tokens.append(site.token())
+        assert (await client.call_tool("who")).data[1] == tokens[1]
+
+
+async def test_a_challenge_goes_to_the_callback_once_and_the_call_is_retried(site, server):
+    asked = []
+
+    async def step_up(scopes):
+        asked.append(scopes)
+        return site.token(scopes=scopes, expires_in=100)
+
+    async with connect(
+        site.url, site.token(scopes="read"), step_up=step_up, mode=mode(site)
+    ) as client:
+        results = await asyncio.gather(*(client.call_tool("act") for _ in range(3)))
+        assert [result.data for result in results] == ["done"] * 3
+        assert asked == [["read", "write"]]
+        site.clock.advance(101)
+        assert (await client.call_tool("who")).data[0] == "user-1"
+
+
+@pytest.mark.parametrize("gives", ["nothing", "too little"])
+async def test_a_step_up_that_does_not_help_ends_in_the_servers_own_words(site, server, gives):
+    asked = []
+
+    def step_up(scopes):
+        asked.append(scopes)
+        return None if gives == "nothing" else site.token()
+
+    async with connect(site.url, site.token(), step_up=step_up, mode=mode(site)) as client:
+        with pytest.raises(MCPError, match="Insufficient scope; this needs: read write") as caught:
+            await client.call_tool("act")
+    assert (caught.value.error.code, caught.value.error.data["scope"], len(asked)) == (
+        403,
+        "read write",
+        1,
+    )
+
+
+async def test_a_refused_token_says_why(site, server):
+    with pytest.raises(MCPError, match="the token expired"):
+        async with connect(site.url, site.token(expires_in=-5), mode=mode(site)):
+            pass
+
+
+async def test_the_tenant_is_named_for_an_opaque_token(site):
+    tenants = {
+        name: {
+            "issuer": name,
+            "verify": "introspection",
+            "introspection_endpoint": f"{site.provider.issuer}/introspect",
+        }
+        for name in "ab"
+    }
+    await site.start(counting_server()[0], tenants=tenants)
+    async with connect(
+        site.url, site.token(opaque=True, iss="b"), tenant="b", mode=mode(site)
+    ) as client:
+        await client.call_tool("act")
+    assert site.audit("call")[0]["tenant"] == "b"
+
+
+def test_a_token_is_not_sent_over_plain_http():
+    with pytest.raises(RelayAuthError, match="plain http"):
+        connect("http://mcp.example.com/mcp", "token")
