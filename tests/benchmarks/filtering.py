@@ -1,0 +1,222 @@
+"""The filter step alone, the SQL condition, and how both grow."""
+
+import gc
+import json
+import tempfile
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import cedarpy
+import sqlalchemy as sa
+
+from relayauth.config.load import load_settings
+from relayauth.identity.claims import Sources, map_claims
+from relayauth.policy.decision import Allow
+from relayauth.policy.engine import Engine
+from relayauth.policy.judge import decide
+from relayauth.policy.operation import Operation
+from relayauth.policy.rows import RowFilter
+from relayauth.policy.sources import read_policies
+from relayauth.policy.sql import translate
+from relayauth.policy.standing import Standing
+from tests.benchmarks import workload
+from tests.benchmarks.load import interleaved, report
+
+INPUT = {
+    "properties": {
+        "app_name": {"type": "string"},
+        "port": {"type": "integer"},
+        "environment": {"type": "string", "default": "staging"},
+    },
+    "required": ["app_name", "port"],
+}
+
+
+def settings_in(folder, **sizes):
+    return load_settings(workload.project(Path(folder), "https://sso.example", **sizes))
+
+
+def engine_for(settings):
+    operations = [Operation.of("tool", name, INPUT) for name in settings.tools]
+    return Engine(settings, read_policies(settings.policies), operations, "benchmark").checked()
+
+
+def standing_for(engine, entitlements=50):
+    claims = {"sub": "user", **workload.claims(entitlements)}
+    return Standing(engine, map_claims(engine.settings, "acme", Sources(claims, {}, {})).caller)
+
+
+def filtered(standing, rows):
+    return RowFilter(standing, standing.engine.settings.tools["rows"].rows).apply(rows)
+
+
+async def milliseconds(work, prepare=tuple):
+    arguments = prepare()
+    gc.collect()
+    started = time.perf_counter()
+    work(*arguments)
+    return (time.perf_counter() - started) * 1000
+
+
+async def rows():
+    with tempfile.TemporaryDirectory() as folder:
+        settings, given = settings_in(folder), workload.rows(workload.ROWS, 100)
+        standing = standing_for(engine_for(settings))
+        expected = [row for row in given if int(row["app"][4:]) < 50]
+
+        def ref(type_, id_):
+            return {"__entity": {"type": type_, "id": str(id_)}}
+
+        # Cedar gets its best case: policies, entities and requests are all prepared beforehand.
+        entities = [
+            {
+                "uid": ref("Rule", row["id"]),
+                "attrs": {"app": ref("Application", row["app"]), "tenant": ref("Tenant", "acme")},
+                "parents": [ref("Application", row["app"])],
+            }
+            for row in given
+        ]
+        store, policies = (
+            standing.entities.with_added_json_str(json.dumps(entities)),
+            cedarpy.PolicySet.from_str(workload.ROW_POLICIES),
+        )
+        common = {
+            "principal": ref("User", "acme/user")["__entity"],
+            "action": ref("Action", "row:view")["__entity"],
+        }
+        requests = [{**common, "resource": entity["uid"]["__entity"]} for entity in entities]
+        results = {}
+
+        def batch():
+            answers = cedarpy.is_authorized_batch(requests, policies, store)
+            results["cedar"] = [
+                row for row, answer in zip(given, answers, strict=True) if answer.allowed
+            ]
+
+        def ours(fresh):
+            results["ours"] = filtered(fresh, given)
+
+        ms = await interleaved(
+            {
+                "cedar": partial(milliseconds, batch),
+                "ours": partial(milliseconds, ours, lambda: [standing_for(engine_for(settings))]),
+            },
+            11,
+        )
+        assert results["ours"] == results["cedar"] == expected
+        ratio = ms["cedar"] / ms["ours"]
+        report(
+            "filtering 10,000 rows, first call (times faster)",
+            f"{ms['ours']:.1f} ms",
+            f"batch {ms['cedar']:.0f} ms",
+            ratio,
+            ">= 50",
+            ratio >= 50,
+        )
+
+
+async def sql():
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        sa.create_engine(f"sqlite:///{folder}/rules.db").connect() as db,
+    ):
+        engine = engine_for(settings_in(folder))
+        columns = (
+            sa.Column(name, sa.Integer if name == "port" else sa.String, nullable=False)
+            for name in workload.ATTRIBUTES
+        )
+        table = sa.Table(
+            "rules",
+            sa.MetaData(),
+            sa.Column("id", sa.Integer, primary_key=True),
+            *columns,
+            sa.Index("by_app", "tenant", "app"),
+        )
+        table.create(db)
+        db.exec_driver_sql(
+            "INSERT INTO rules VALUES (?, ?, ?, ?, ?, ?)",
+            [tuple(row.values()) for row in workload.rows(1_000_000, 5000)],
+        )
+        db.commit()
+        standing, results = standing_for(engine), {}
+
+        def by_hand():
+            where = sa.and_(
+                table.c.tenant == "acme", table.c.app.in_([f"app-{n}" for n in range(50)])
+            )
+            results["hand"] = db.execute(sa.select(table).where(where)).all()
+
+        def ours():
+            where, _ = translate(
+                standing.row_plan("Rule"), engine.settings.entities["Rule"], dict(table.c)
+            )
+            results["ours"] = db.execute(sa.select(table).where(where)).all()
+
+        ms = await interleaved(
+            {"hand": partial(milliseconds, by_hand), "ours": partial(milliseconds, ours)}, 31
+        )
+        assert len(results["ours"]) == 10_000 and set(results["ours"]) == set(results["hand"])
+        ratio = ms["ours"] / ms["hand"]
+        report(
+            "1,000,000 rows in SQLite, 1% permitted",
+            f"{ms['ours']:.1f} ms",
+            f"by hand {ms['hand']:.1f} ms",
+            ratio,
+            "<= 1.2",
+            ratio <= 1.2,
+        )
+
+
+def first_call(standing):
+    """All that a new caller causes: the list, and one decision."""
+    engine = standing.engine
+    assert sum(standing.sees(engine.action(operation)) for operation in engine.operations)
+    arguments = {"app_name": "app-7", "port": 1, "environment": "staging"}
+    assert isinstance(decide(standing, engine.action(engine.operations[0]), arguments), Allow)
+
+
+async def growth():
+    with tempfile.TemporaryDirectory() as folder:
+        engine = engine_for(settings_in(folder))
+        cases = {
+            "rows (10,000 to 100,000)": lambda n: partial(
+                filtered, standing_for(engine), workload.rows(10_000 * n)
+            ),
+            "entitlements (500 to 5,000)": lambda n: (
+                lambda: first_call(standing_for(engine, 500 * n))
+            ),
+            "policies (100 to 1,000)": lambda n: partial(
+                lambda s: first_call(standing_for(engine_for(s))),
+                settings_in(f"{folder}/{n}", tools=20 * n),
+            ),
+        }
+        for name, make in cases.items():
+            works = {n: make(n) for n in (1, 10)}
+            ms = await interleaved({n: partial(milliseconds, work) for n, work in works.items()}, 9)
+            ratio = ms[10] / ms[1]
+            report(
+                f"ten times the {name}: time",
+                f"{ms[10]:.1f} ms",
+                f"{ms[1]:.1f} ms",
+                ratio,
+                "<= 12",
+                ratio <= 12,
+            )
+            kilobytes = {}
+            for n, work in works.items():
+                gc.collect()
+                tracemalloc.start()
+                work()
+                kilobytes[n] = tracemalloc.get_traced_memory()[1] / 1024
+                tracemalloc.stop()
+            ratio = kilobytes[10] / kilobytes[1]
+            report(
+                "  peak Python memory",
+                f"{kilobytes[10]:.0f} KB",
+                f"{kilobytes[1]:.0f} KB",
+                ratio,
+                "<= 12",
+                ratio <= 12,
+            )

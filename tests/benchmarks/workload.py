@@ -1,0 +1,126 @@
+"""The servers, policies, callers and rows that the benchmark measures."""
+
+import sys
+from pathlib import Path
+
+import uvicorn
+from fastmcp import FastMCP
+from fastmcp.server.auth import require_scopes
+from fastmcp.server.auth.providers.jwt import JWTVerifier
+
+from relayauth import RelayAuth
+from tests.harness import RESOURCE, write_project
+
+ROWS = 10_000
+ATTRIBUTES = {
+    "app": "Application",
+    "tenant": "Tenant",
+    "port": "Long",
+    "environment": "String",
+    "source": "ipaddr",
+}
+ROW_POLICIES = """
+permit (principal in Role::"viewer", action == Action::"rows", resource);
+permit (principal in Role::"viewer", action == Action::"row:view", resource) when { resource in principal.applications.read };
+forbid (principal, action == Action::"row:view", resource) unless { resource.tenant == principal.tenant };
+"""
+
+
+def tool_policies(number):
+    """Five for each tool, as in the firewall example. A developer sees every second tool."""
+    action, role = f'action == Action::"tool_{number}"', "admin" if number % 2 else "developer"
+    return f"""
+permit (principal in Role::"{role}", {action}, resource) when {{ resource in principal.applications.write }};
+permit (principal in Role::"admin", {action}, resource);
+forbid (principal, {action}, resource) when {{ context.input.port == {1000 + number} }};
+forbid (principal, {action}, resource) when {{ context.input.environment == "production" }} unless {{ context.scopes.contains("production") }};
+forbid (principal, {action}, resource) when {{ context.input.port == 22 }} unless {{ context.confirmed }};
+"""
+
+
+def rows(count, applications=50):
+    return [
+        {
+            "id": n,
+            "app": f"app-{n % applications}",
+            "tenant": "acme",
+            "port": n,
+            "environment": f"env-{n}",
+            "source": f"10.{n >> 16}.{n >> 8 & 255}.{n & 255}",
+        }
+        for n in range(count)
+    ]
+
+
+def claims(entitlements=50, first=0):
+    held = {f"app-{first + n}": ["read", "write"] for n in range(entitlements)}
+    return {
+        "scope": "mcp:access write",
+        "roles": ["developer"],
+        "entitlements": {"applications": held},
+    }
+
+
+def project(folder, issuer, *, tools=1, tenants=1, more_policies="", **tenant):
+    mapping = {"claims": {"entitlements": {"applications": "entitlements.applications"}}}
+    others = {
+        f"tenant-{n}": {"issuer": f"https://sso-{n}.example", **mapping} for n in range(tenants - 1)
+    }
+    declared = {"scopes": "write", "resource": {"entity": "Application", "argument": "app_name"}}
+    config = {
+        "resource": RESOURCE,
+        "server": "server.py:mcp",
+        "audit": "audit.jsonl",
+        "tenants": {**others, "acme": {"issuer": issuer, **mapping, **tenant}},
+        "principal": {
+            "roles": {"admin": ["developer"], "developer": ["viewer"], "viewer": []},
+            "entitlements": {
+                "applications": {"entity": "Application", "permissions": ["read", "write"]}
+            },
+        },
+        "entities": {"Application": {}, "Rule": {"attributes": ATTRIBUTES, "parents": ["app"]}},
+        "scopes": {"connect": "mcp:access"},
+        "tools": {f"tool_{n}": declared for n in range(tools)}
+        | ({"rows": {"rows": "Rule"}} if tools == 1 else {}),
+    }
+    policies = "".join(map(tool_policies, range(tools))) + (ROW_POLICIES if tools == 1 else "")
+    path = write_project(folder, config, policies + more_policies)
+    (folder / "server.py").write_text(
+        f"from tests.benchmarks.workload import server\nmcp = server({tools})\n"
+    )
+    return path
+
+
+def server(tools, issuer=None):
+    """With an issuer, behind FastMCP's own JWTVerifier and `require_scopes`."""
+    auth = issuer and JWTVerifier(
+        jwks_uri=f"{issuer}/jwks",
+        issuer=issuer,
+        audience=RESOURCE,
+        algorithm="ES256",
+        required_scopes=["mcp:access"],
+    )
+    mcp = FastMCP("benchmark", auth=auth)
+    for number in range(tools):
+        # Async and empty, so that nothing hides the cost of authorization.
+        @mcp.tool(name=f"tool_{number}", auth=issuer and require_scopes("write"))
+        async def tool(app_name: str, port: int, environment: str = "staging") -> str:
+            """Open a port of an application."""
+            return f"opened {port}"
+
+    if tools == 1:
+        result = rows(ROWS)
+
+        @mcp.tool(name="rows")
+        async def all_rows() -> list[dict]:
+            return result
+
+    return mcp
+
+
+if __name__ == "__main__":
+    port, tools, protection = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+    mcp = server(tools, protection if protection.startswith("http") else None)
+    if protection.endswith(".yaml"):
+        RelayAuth.from_file(Path(protection)).protect(mcp)
+    uvicorn.run(mcp.http_app(), port=port, log_level="error", timeout_keep_alive=600)
