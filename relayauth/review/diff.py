@@ -56,14 +56,17 @@ class _Comparison:
             premises = question.premises(origin, sides, sides[wider])
             search = Search([one for r in (*rules, *premises) for one in r.unknowns], tenants)
             given, own = allowed_by_all(premises), self._what_is_its_own(origin)
-            for cause, goal in goals:
-                if (key := (question, wider, cause, own)) in self._found:
+            for goal in goals:
+                if (key := (question, wider, goal.cause, own)) in self._found:
                     continue
                 self.difference.searches += 1
-                if change := self._witness(question, origin, search, all_of([goal, given]), wider):
+                if not search.may_hold(goal.core):
+                    continue
+                whole = all_of([goal.core, *goal.rest, given])
+                if change := self._witness(question, origin, search, whole, wider):
                     self._found[key] = change
                 elif search.cut_short:
-                    self.difference.unfinished.append(f"{question}: {cause[0]}")
+                    self.difference.unfinished.append(f"{question}: {goal.cause[0]}")
 
     def _plainly_the_same(self, question: Question, origin: Origin) -> bool:
         """Spares making formulas for the many calls that a change does not touch."""

@@ -70,8 +70,7 @@ class Reach:
         return Conditions(self._served, action, Origin(tenant, None, (BOUND_TO,)), field)
 
     def _possible(self, conditions: Conditions, goal: Formula) -> bool:
-        search = Search([conditions.unknowns], [conditions.origin.tenant])
-        return next(search.solutions(goal), None) is not None or search.cut_short
+        return Search([conditions.unknowns], [conditions.origin.tenant]).may_hold(goal)
 
 
 def _covering(action: Action) -> Iterator[Policy]:

@@ -21,10 +21,16 @@ BOUND_TO = "/bound"
 """The `resource` claim of the tokens that a search makes up."""
 
 
-Cause = tuple[str, Formula | None]
-"""A policy or setting, and which of its added or removed members is meant, if one is."""
-
 _MOST_CASES = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Goal:
+    cause: tuple[str, Formula | None]
+    """A policy or setting, and which of its added or removed members is meant, if one is."""
+    core: Formula
+    """The changed rule against what it replaces. If this cannot hold, the rest is not looked at."""
+    rest: tuple[Formula, ...]
 
 
 @dataclass(frozen=True)
@@ -50,24 +56,26 @@ class Rules:
     def unpermitted(self) -> Formula:
         return all_of(map(negated, self.permits))
 
-    def beyond(self, other: "Rules") -> Iterator[tuple[Cause, Formula]]:
+    def beyond(self, other: "Rules") -> Iterator[Goal]:
         """Goals that between them cover all that these rules allow and the others do not."""
         for mine, theirs, rest in (
             (self.permits, other.permits, (other.unpermitted, self.unhindered)),
             (other.obstacles, self.obstacles, (self.allowed,)),
         ):
+            replaced = [one for one in theirs if one not in mine]
             for rule, name in mine.items():
                 if rule in theirs:
                     continue
-                # Its other version comes right after it: a rewording then fails in a few steps.
-                versions = [one for one, its in theirs.items() if its == name]
-                goal = all_of([rule, *map(negated, versions), *rest])
-                yield (name, None), goal
+                versions = [one for one in replaced if theirs[one] == name]
+                # A policy may have been renamed or split, or have no @id and another line.
+                rivals = replaced if len(replaced) <= _MOST_CASES else versions
+                core = all_of([rule, *map(negated, rivals)])
+                yield Goal((name, None), core, rest)
                 for case in _cases(rule, versions):
-                    yield (name, case), all_of([case, goal])
+                    yield Goal((name, case), all_of([case, core]), rest)
         for hint, name in other.hints.items():
             if hint not in self.hints:
-                yield (name, None), all_of([hint, self.allowed])
+                yield Goal((name, None), hint, (self.allowed,))
 
 
 UNCONDITIONAL = Rules({ALWAYS: "config"})

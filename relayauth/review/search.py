@@ -31,6 +31,10 @@ class Search:
         self.cut_short = False
         """Whether the last search ended at a limit, and not for want of candidates."""
 
+    def may_hold(self, goal: Formula) -> bool:
+        """False only if every candidate was tried."""
+        return next(self.solutions(goal), None) is not None or self.cut_short
+
     def solutions(self, goal: Formula) -> Iterator[Assignment]:
         """Unknowns that a solution leaves out may have any value."""
         self.cut_short = False

@@ -107,7 +107,7 @@ def commands(folder, policies=1000, tools=TOOLS):
 def timed(arguments, expected):
     started = time.perf_counter()
     done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
-    if done.returncode != expected:
+    if done.returncode != expected or "reached their limit" in done.stdout:
         sys.exit(f"{arguments} ended with {done.returncode}:\n{done.stdout[-2000:]}{done.stderr}")
     return time.perf_counter() - started
 

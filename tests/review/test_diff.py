@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from tests.benchmarks.review import write_project as crowd
 from tests.review.projects import (
     ACME,
     CONFIG,
@@ -260,6 +261,13 @@ def test_a_search_that_reaches_its_limit_is_not_taken_for_no_change(diff):
     forbids = "".join(opening(f"!({rule})", "forbid", f"f{n}") for n, rule in enumerate(rules))
     found = diff(forbids, forbids + opening("true"))
     assert (found["code"], found["unfinished"]) == (1, ["open_port: rule"])
+
+
+def test_one_change_among_many_policies_of_a_tool_is_searched_to_the_end(tmp_path, command):
+    sides = [crowd(tmp_path / name, 1000, 1, changed) for name, changed in (("a", ()), ("b", {2}))]
+    found = report(command("diff", *sides, "--json"))
+    assert [one["arguments"]["port"] for one in found["newly_allowed"]] == [1026]
+    assert found["unfinished"] == []
 
 
 def test_widening_comes_first_and_markdown_keeps_values_as_code(diff):

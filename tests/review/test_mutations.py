@@ -1,4 +1,4 @@
-"""The example's policies, mutated. A grid of requests, put to the engine one by one, tells which
+"""The example's policies, mutated. A grid of requests, put to Cedar one by one, tells which
 mutants change a decision; it shares nothing with the search, which must find each of those."""
 
 import random
@@ -10,10 +10,10 @@ import pytest
 
 from relayauth.identity.claims import Sources, map_claims
 from relayauth.policy.engine import Engine
-from relayauth.policy.judge import decide
 from relayauth.policy.rows import ask_cedar
 from relayauth.policy.sources import parse_policies
 from relayauth.policy.standing import Standing
+from relayauth.policy.values import Entity
 from relayauth.project import load_for_review
 from relayauth.review.diff import compare
 from tests.harness import ROOT
@@ -91,10 +91,11 @@ def answers(served, standing, name):
     action, adds = served.actions[name], name == "add_firewall_rule"
     ports, places = ((21, 22, 23, 24), ("staging", "production")) if adds else ([1], ["staging"])
     for port, place, confirmed in product(ports, places, (False, True)[: 1 + adds]):
-        arguments = {"app_name": "app", "port": port, "environment": place}
-        yield standing.sees(action) and (
-            type(decide(standing, action, arguments, confirmed=confirmed)).__name__ == "Allow"
-        )
+        context = {"input": {"port": port, "environment": place}, "confirmed": confirmed}
+        context["scopes"] = list(standing.caller.scopes)  # all of which pass the tools' gates
+        named = action.declared.resource
+        resource = Entity("Application", "app") if named else served.engine.server
+        yield standing.ask(action, resource, context).allowed
 
 
 def touched(served, other):
