@@ -161,7 +161,7 @@ def test_unexercised_policies_are_reported_and_fail_when_strict(run):
 
 
 def test_junit_and_json_have_every_case(run, tmp_path):
-    cases = [f"{DOCS}, expect: allow", f'name: "<\\0>", {DOCS}, expect: deny']
+    cases = [f"{DOCS}, expect: allow", f'name: "<\\e>", {DOCS}, expect: deny']
     found = report(run(cases, VIEWERS, "--json", "--junit", "out/junit.xml"))
     assert [(one["line"], one["passed"]) for one in found["cases"]] == [(4, True), (5, False)]
     suite = ElementTree.parse(tmp_path / "out/junit.xml").find("testsuite")
