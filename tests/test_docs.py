@@ -1,0 +1,139 @@
+"""The manual's samples run. Those of the providers, review, gateway and consent pages have tests
+beside their packages."""
+
+import asyncio
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import pytest
+import sqlalchemy as sa
+from fastmcp import FastMCP
+from ruamel.yaml import YAML
+
+from relayauth import cli
+from relayauth.config.load import load_settings
+from relayauth.policy.engine import Engine
+from relayauth.policy.sources import Policies, parse_policies
+from relayauth.project import load_engine
+from tests.harness import RESOURCE, ROOT, free_port, running, serve_command, write_project
+from tests.servers import DEVELOPER, MAPPING, MODEL, ROW_POLICIES, permit
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language, *pages):
+    text = "".join((ROOT / page).read_text() for page in pages)
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def write_named_files(page, folder):
+    """A block whose first line is a comment with a file's name is that file."""
+    for block in blocks(r"\w+", page):
+        if named := re.match(r"(?:#|//) ([\w/]+\.\w+)\n", block):
+            (folder / named[1]).parent.mkdir(exist_ok=True)
+            (folder / named[1]).write_text(block)
+
+
+async def test_getting_started_works_as_written(tmp_path, identity_provider, monkeypatch, command):
+    write_named_files("docs/getting-started.md", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert (await asyncio.to_thread(command, "check", "--fix", "--strict")).code == 0
+    subprocess.run([sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"], check=True)
+    url = f"http://127.0.0.1:{(port := free_port())}/mcp"
+    monkeypatch.setenv("MCP_URL", url)
+    monkeypatch.setenv("ACME_ISSUER", identity_provider.issuer)
+
+    def token(scopes=()):
+        return identity_provider.token("user-1", audience=url, scopes=scopes, **DEVELOPER)
+
+    with running(serve_command("relayauth.yaml", port), port):
+        assert (
+            await runpy.run_path("agent.py")["deploy"](url, token, token)
+            == "user-1 deployed app-alpha"
+        )
+
+
+async def test_the_sql_sample_pages(modern_site):
+    write_named_files("docs/policies.md", modern_site.folder)
+    page, server = runpy.run_path(str(modern_site.folder / "paging.py"))["page"], FastMCP("test")
+
+    @server.tool
+    def rules():
+        table = sa.Table(
+            "rules",
+            sa.MetaData(),
+            sa.Column("id", sa.Integer),
+            sa.Column("app", sa.String),
+            sa.Column("port", sa.Integer),
+        )
+        with sa.create_engine("sqlite://").connect() as db:
+            table.create(db)
+            db.execute(
+                table.insert(),
+                [{"id": 1, "app": app, "port": 1} for app in ("other", "app-beta", "app-alpha")],
+            )
+            return page(db, table, 1)
+
+    entities = {"Application": {}, "FirewallRule": MODEL["entities"]["Rule"]}
+    await modern_site.start(
+        server, ROW_POLICIES + permit("rules"), tenant=MAPPING, **MODEL | {"entities": entities}
+    )
+    assert (await modern_site.user(**DEVELOPER).call("rules")).data == [
+        [{"id": 1, "app": "app-beta", "port": 1}],
+        2,
+    ]
+
+
+@pytest.mark.parametrize(
+    "sample",
+    blocks("yaml", "docs/policies.md", "docs/scopes.md", "docs/operating.md"),
+    ids=lambda text: text[:20],
+)
+def test_each_config_sample_loads(tmp_path, sample):
+    given = YAML(typ="safe").load(sample)
+    config = {"resource": RESOURCE, "tenants": {"acme": {"issuer": "https://a.example"}}, **given}
+    assert load_settings(write_project(tmp_path, config)).model_fields_set >= given.keys()
+
+
+async def test_each_policy_sample_validates_for_the_firewall_example():
+    engine = await load_engine(ROOT / "examples/firewall/relayauth.yaml")
+    samples = blocks("cedar", "README.md", "docs/policies.md", "docs/scopes.md")
+    policies = tuple(parse_policies("".join(samples), "docs", "docs"))
+    assert len(policies) == len(samples) > 3
+    assert (
+        Engine(
+            engine.settings, Policies(None, policies, (), ""), engine.operations, "firewall"
+        ).findings
+        == []
+    )
+
+
+def test_each_command_line_is_one_that_the_program_takes():
+    text = "".join(blocks("sh", *PAGES))
+    lines = re.findall(r"(?:^|&& )relayauth ([^#<&|>\n]+)", text, re.MULTILINE)
+    assert len(lines) > 10
+    for line in lines:
+        cli.app.parse_args(shlex.split(line), exit_on_error=False)
+
+
+def test_each_message_under_troubleshooting_is_in_the_source():
+    table = (ROOT / "docs/operating.md").read_text().split("## Troubleshooting")[1]
+    source = "".join(path.read_text() for path in (ROOT / "relayauth").rglob("*.py"))
+    messages = set(re.findall(r"^\| `([^`]+)`", table, re.MULTILINE)) - {"Unknown tool"}
+    assert len(messages) > 10
+    assert [message for message in messages if message not in source] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_link_leads_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (file or page.name)
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
+            ]
