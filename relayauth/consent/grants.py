@@ -96,10 +96,10 @@ class Grants:
 
     async def end(self, grant: Grant, source: str) -> None:
         """The revocation comes first: it is what a replica with the token in its cache reads."""
-        lasts = max(grant.ends - self._runtime.clock(), 0) + CLOCK_SKEW
-        await self._revocations.session(grant.sign_in.tenant, grant.id, lasts)
+        await self._revoke(grant.sign_in.tenant, grant.id, grant.ends)
         await self._vault.discard(_key(grant.id))
         self._runtime.audit.record("revocation", outcome="revoked", source=source, **about(grant))
+        await self._unlist(grant)
 
     async def note_use(self, grant: Grant) -> None:
         key, now = _use_key(grant.id), self._runtime.clock()
@@ -111,6 +111,10 @@ class Grants:
         (text,) = await self._store.read(_use_key(grant.id))
         return None if text is None else float(unversioned(text))
 
+    async def _revoke(self, tenant: str, id_: str, ends: float) -> None:
+        lasts = max(ends - self._runtime.clock(), 0) + CLOCK_SKEW
+        await self._revocations.session(tenant, id_, lasts)
+
     async def _listed(self, sign_in: SignIn) -> tuple[str | None, list[_Listed]]:
         (text,) = await self._store.read(_list_key(sign_in))
         entries = [_Listed(*one[:3]) for one in json.loads(unversioned(text))] if text else []
@@ -120,19 +124,32 @@ class Grants:
         while True:
             old, entries = await self._listed(grant.sign_in)
             if len(entries) >= MOST_PER_PERSON:
-                entries = await self._with_room(entries)
+                entries = await self._with_room(grant.sign_in.tenant, entries)
             entries.append(_Listed(grant.id, grant.client, grant.ends))
-            lasts = max(1, max(one.ends for one in entries) - self._runtime.clock())
-            new = versioned(json.dumps(entries))
-            if await self._store.swap(_list_key(grant.sign_in), old, new, lasts):
+            if await self._swap_list(grant.sign_in, old, entries):
                 return
 
-    async def _with_room(self, entries: list[_Listed]) -> list[_Listed]:
+    async def _unlist(self, grant: Grant) -> None:
+        """Or it would go on counting against the person's limit, and push out a live one."""
+        while True:
+            old, entries = await self._listed(grant.sign_in)
+            rest = [one for one in entries if one.id != grant.id]
+            if rest == entries or await self._swap_list(grant.sign_in, old, rest):
+                return
+
+    async def _swap_list(self, sign_in: SignIn, old: str | None, entries: list[_Listed]) -> bool:
+        lasts = max(1, max((one.ends for one in entries), default=0) - self._runtime.clock())
+        new = versioned(json.dumps(entries))
+        return await self._store.swap(_list_key(sign_in), old, new, lasts)
+
+    async def _with_room(self, tenant: str, entries: list[_Listed]) -> list[_Listed]:
         """The client that holds the most loses its oldest, so a busy one pushes out no other."""
         ((busiest, _),) = Counter(one.client for one in entries).most_common(1)
         oldest = next(one for one in entries if one.client == busiest)
         if held := await self.get(oldest.id):
             await self.end(held.record, "too_many_sessions")
+        else:  # it may be about to be stored, and would then be one that its person cannot see
+            await self._revoke(tenant, oldest.id, oldest.ends)
         return [one for one in entries if one != oldest]
 
 

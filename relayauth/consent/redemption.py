@@ -161,9 +161,12 @@ class Redemption:
 
     async def _still_good(self, grant: Grant) -> None:
         try:
-            await self._authority.grants.check(grant)
+            mark = await self._authority.grants.check(grant)
         except TokenRejectedError as error:
             raise OAuthError("invalid_grant", f"sign in again: {error}") from None
+        # A token made now would outlast the mark, and then work with the old claims.
+        if any(mark) and mark != grant.claims_mark:
+            raise OAuthError("invalid_grant", "sign in again: the user's claims have changed")
 
     async def _mint(self, grant: Grant, scopes: Sequence[str]) -> Minted:
         """The ceiling may have been lowered since the person was asked."""

@@ -3,6 +3,7 @@ import re
 import pytest
 
 from relayauth.consent import grants
+from relayauth.consent.vault import Vault
 from relayauth.testing import IdentityProvider
 from tests.consent.flow import CLIENTS, REGISTRATION, claims_of, query_of, values
 
@@ -201,3 +202,26 @@ async def test_busy_client_loses_its_own_oldest_session(flow, monkeypatch):
     tokens = [await flow.tokens()]
     tokens += [(await flow.exchange(flow.app_token())).json() for _ in range(3)]
     assert [await flow.status(one) for one in tokens] == [200, 401, 200, 200]
+
+
+async def test_sessions_that_have_ended_push_out_no_live_one(flow, monkeypatch):
+    monkeypatch.setattr("relayauth.consent.grants.MOST_PER_PERSON", 3)
+    await flow.start()
+    kept = await flow.tokens()
+    for _ in range(3):
+        await flow.post("revoke", client_id="agent", token=(await flow.tokens())["access_token"])
+    assert await flow.status(kept) == 200
+
+
+async def test_session_that_is_pushed_out_before_it_is_stored_does_not_work(flow, monkeypatch):
+    monkeypatch.setattr("relayauth.consent.grants.MOST_PER_PERSON", 1)
+    await flow.start()
+    add = Vault.add
+
+    async def overtaken(vault, key, record):
+        monkeypatch.setattr(Vault, "add", add)
+        await flow.exchange(flow.app_token())
+        return await add(vault, key, record)
+
+    monkeypatch.setattr(Vault, "add", overtaken)
+    assert await flow.status((await flow.exchange(flow.app_token())).json()) == 401

@@ -177,13 +177,22 @@ async def test_revoking_an_unknown_token_is_200(flow):
     assert error_of(no_secret) == (401, "invalid_client")
 
 
-async def test_revoke_command_given_an_access_token_ends_its_session(flow, command):
+async def test_revoke_command_given_any_access_token_ends_its_session(flow, command):
     await flow.start()
-    tokens = await flow.tokens()
+    earlier = await flow.tokens()
+    tokens = (await flow.refresh(earlier)).json()
     assert await flow.status(tokens) == 200
     done = await asyncio.to_thread(
-        command, "revoke", flow.site.config, stdin=tokens["access_token"]
+        command, "revoke", flow.site.config, stdin=earlier["access_token"]
     )
     assert done.code == 0, done.err
     assert await flow.status(tokens) == 401
     assert error_of(await flow.refresh(tokens)) == (400, "invalid_grant")
+
+
+async def test_change_of_claims_between_sign_in_and_redemption_voids_the_code(flow):
+    await flow.start()
+    code = await flow.code()
+    await flow.revocations.claims_changed("acme", "developer-1", 600)
+    assert error_of(await flow.redeem(code)) == (400, "invalid_grant")
+    assert await flow.status(await flow.tokens()) == 200
