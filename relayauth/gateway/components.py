@@ -89,6 +89,8 @@ class Origin:
                 questions = getattr(result, "input_requests", None) or {}
                 if not all(map(relay.may_ask, questions.values())):
                     raise UpstreamError(f"{self._name} needs input that cannot be asked for here")
+                if relay.is_filtered and isinstance(result, types.InputRequiredResult):
+                    result.meta = None  # the guard filters only a final result
                 return result
 
             result = await one_round(*first)

@@ -82,6 +82,9 @@ class Connections:
                 if step is None:
                     return task.result()
                 await step()
+                # A queue that is never empty never waits, and so would never time out.
+                if loop.time() >= channel.deadline and not task.done():
+                    raise TimeoutError
         except TimeoutError:
             raise too_slow(self.label, seconds) from None
         finally:

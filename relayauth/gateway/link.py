@@ -16,6 +16,7 @@ from mcp.server.connection import Connection
 from mcp.shared.exceptions import ConnectionClosedError
 from mcp.shared.jsonrpc_dispatcher import JSONRPCDispatcher
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
+from pydantic_core import PydanticSerializationError, to_json
 
 from relayauth.gateway import relay
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
@@ -174,6 +175,14 @@ class _Dispatcher(JSONRPCDispatcher[Any]):
             await super().run(*args, **kwargs)
         finally:
             self._on_end()
+
+    async def send_raw_request(self, method: str, params: Any, *args: Any, **kwargs: Any) -> Any:
+        # Tried here, since a failure in the transport's writer ends the session for all callers.
+        try:
+            to_json(params)
+        except PydanticSerializationError:
+            raise UpstreamError("The request is not sent: it is not valid Unicode") from None
+        return await super().send_raw_request(method, params, *args, **kwargs)
 
 
 async def _declare_abilities(message: Any, call_next: Any) -> Any:

@@ -4,10 +4,12 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from fastmcp import FastMCP
+from fastmcp.resources.template import ResourceTemplate
 from fastmcp.server.providers.base import Provider
 from fastmcp.server.transforms import Transform
 from fastmcp.tools.base import Tool
@@ -15,12 +17,12 @@ from fastmcp.utilities.versions import VersionSpec
 
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
-from relayauth.gateway.components import Remote, UpstreamTemplate
+from relayauth.gateway.components import Remote, UpstreamResource, UpstreamTemplate
 from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
 from relayauth.gateway.source import Offer, Source, View
 from relayauth.gateway.tokens import Subject
-from relayauth.guard.admission import admitted
+from relayauth.guard.admission import admitted, current_admission
 from relayauth.guard.components import address_of
 from relayauth.guard.install import Installed
 
@@ -29,6 +31,26 @@ logger = logging.getLogger("relayauth")
 _START_SECONDS = 10
 _LIST_SECONDS = 2
 """The longest that one slow upstream holds up a list that the others are in."""
+_RESOURCES = ("resources", "resource_templates")
+
+
+@dataclass(frozen=True, slots=True)
+class _Taken:
+    """What is the server's own, and so no upstream may pose as."""
+
+    names: set[str]
+    """Policies know a resource by its name, whatever its URI."""
+    addresses: set[str]
+    templates: list[ResourceTemplate]
+
+    def covers(self, one: Remote) -> bool:
+        address = address_of(one)
+        if one.name in self.names or address in self.addresses:
+            return True
+        # FastMCP serves a resource before a template that matches it, whoever has which.
+        return isinstance(one, UpstreamResource) and any(
+            template.matches(address) is not None for template in self.templates
+        )
 
 
 class Upstreams(Provider):
@@ -79,7 +101,7 @@ class Upstreams(Provider):
             return None
         view = source.view(subject)
         # A hidden tool of the server's own would stand out among those names by being "unknown".
-        if view.offer is not None or source in map(self._owner, await self._taken("tools")):
+        if view.offer is not None or source in map(self._owner, (await self._taken("tools")).names):
             return None
         failure = view.failure or too_slow(source.connections.label, source.config.timeout)
         return UpstreamError(str(failure))
@@ -94,10 +116,10 @@ class Upstreams(Provider):
         return await self._list("prompt", await self._taken("prompts"))
 
     async def _list_resources(self) -> Sequence[Any]:
-        return await self._list("resource", await self._taken("resources"))
+        return await self._list("resource", await self._taken(*_RESOURCES))
 
     async def _list_resource_templates(self) -> Sequence[Any]:
-        return await self._list("template", await self._taken("resource_templates"))
+        return await self._list("template", await self._taken(*_RESOURCES))
 
     async def _get_tool(self, name: str, version: VersionSpec | None = None) -> Any:
         return await self._named("tool", name)
@@ -106,15 +128,17 @@ class Upstreams(Provider):
         return await self._named("prompt", name)
 
     async def _get_resource(self, uri: str, version: VersionSpec | None = None) -> Any:
-        offers = await self._offers(fresh=False)
-        return next(filter(None, (offer.get(("resource", uri)) for offer in offers)), None)
+        offers, taken = await self._offers(fresh=False), await self._taken(*_RESOURCES)
+        found = (offer.get(("resource", uri)) for offer in offers)
+        return next((one for one in found if one and not taken.covers(one)), None)
 
     async def _get_resource_template(self, uri: str, version: VersionSpec | None = None) -> Any:
-        for offer in await self._offers(fresh=False):
-            for one in offer.values():
-                if isinstance(one, UpstreamTemplate) and one.matches(uri) is not None:
-                    return one
-        return None
+        offers, taken = await self._offers(fresh=False), await self._taken(*_RESOURCES)
+        found = (one for offer in offers for one in offer.values())
+        matching = (
+            t for t in found if isinstance(t, UpstreamTemplate) and t.matches(uri) is not None
+        )
+        return next((one for one in matching if not taken.covers(one)), None)
 
     async def _named(self, kind: str, name: str) -> Remote | None:
         """What it waits for depends on the prefix alone, so hidden and absent take as long."""
@@ -129,11 +153,11 @@ class Upstreams(Provider):
             await view.settled(_LIST_SECONDS)
         return _best(source, view).get((kind, name))
 
-    async def _list(self, kind: str, taken: set[str]) -> list[Remote]:
+    async def _list(self, kind: str, taken: _Taken) -> list[Remote]:
         found: dict[str, Remote] = {}
         for offer in await self._offers(fresh=True):
             for (its_kind, address), one in offer.items():
-                if its_kind == kind and address not in taken:
+                if its_kind == kind and not taken.covers(one):
                     found.setdefault(address, one)  # of two with one URI, the first is served
         return list(found.values())
 
@@ -146,12 +170,13 @@ class Upstreams(Provider):
                 await view.settled(_LIST_SECONDS)
         return [_best(source, view) for source, view in views]
 
-    async def _taken(self, kind: str) -> set[str]:
-        """The server's own names, which an upstream must not pose under."""
+    async def _taken(self, *kinds: str) -> _Taken:
         earlier = self._server.providers[: self._server.providers.index(self)]
-        lists = [getattr(provider, f"list_{kind}")() for provider in earlier]
+        lists = [getattr(provider, f"list_{kind}")() for provider in earlier for kind in kinds]
         answers = await asyncio.gather(*lists, return_exceptions=True)
-        return {address_of(c) for one in answers if not isinstance(one, BaseException) for c in one}
+        own = [c for one in answers if not isinstance(one, BaseException) for c in one]
+        templates = [one for one in own if isinstance(one, ResourceTemplate)]
+        return _Taken({one.name for one in own}, set(map(address_of, own)), templates)
 
     def _owner(self, name: str) -> Source | None:
         return next((one for one in self._by_prefix if name.startswith(one.prefix)), None)
@@ -193,6 +218,9 @@ class Outages(Transform):
     ) -> Tool | None:
         tool: Tool | None = await call_next(name, version=version)
         if tool is None and (outage := await self._upstreams.outage(name)):
+            admission = current_admission()
+            fields = {"tool": name[:128], "outcome": "error", "detail": str(outage)}
+            admission.record("call", admission.seat.principal, **fields)
             raise outage
         return tool
 

@@ -29,7 +29,7 @@ class Relay:
         """With `filtered`, no text gets through: any of it might quote a row."""
         request = context.request_context if context else None
         self._context = context if request else None
-        self._filtered = filtered
+        self.is_filtered = filtered
         self.is_legacy = bool(request and request.protocol_version not in MODERN_PROTOCOL_VERSIONS)
         self.wants_progress = bool(request and "progress_token" in (request._srctx.meta or {}))
         self.abilities = frozenset[str]()
@@ -50,11 +50,11 @@ class Relay:
 
     async def progress(self, progress: float, total: float | None, message: str | None) -> None:
         if self._context:
-            text = None if self._filtered else message
+            text = None if self.is_filtered else message
             self._queue(partial(self._context.report_progress, progress, total, text))
 
     def log(self, entry: types.LoggingMessageNotificationParams) -> None:
-        if self._context and not self._filtered:
+        if self._context and not self.is_filtered:
             self._queue(partial(_log, self._context, entry))
 
     async def ask(self, question: Any) -> Any:

@@ -27,6 +27,7 @@ from relayauth.guard.components import look_up
 Request = ServerRequestContext[Any, Any]
 
 _MOST_SUBSCRIPTIONS = 10_000
+_LONGEST_URI = 4096
 
 
 def relay_completions(server: FastMCP[Any]) -> None:
@@ -89,6 +90,9 @@ def relay_subscriptions(server: FastMCP[Any]) -> None:
 
 
 async def _subscribe(origin: Origin, uri: str, client: Connection) -> None:
+    if len(uri) > _LONGEST_URI:
+        raise UpstreamError(f"A subscription's URI is over the limit of {_LONGEST_URI} characters")
+
     async def send(link: Link, _relay: Relay) -> None:
         link.subscribers = {key: who for key, who in link.subscribers.items() if who}
         if len(link.subscribers) >= _MOST_SUBSCRIPTIONS:

@@ -20,6 +20,7 @@ from relayauth.gateway import relay
 MESSAGE_BYTES = 32 * 1024 * 1024
 
 _DRAIN_SECONDS = 0.5
+_PLAIN = ("", "identity")
 
 
 @asynccontextmanager
@@ -79,7 +80,10 @@ class _Body(httpx2.AsyncByteStream):
         assert isinstance(response.stream, httpx2.AsyncByteStream)
         self._stream = response.stream
         self._chunks = aiter(response.stream)
-        self._is_events = "event-stream" in response.headers.get("content-type", "")
+        kind = response.headers.get("content-type", "").lower()
+        # The SDK bounds each event of such a stream. Anything else it reads whole.
+        self._is_events = response.is_success and kind.startswith("text/event-stream")
+        self._is_compressed = response.headers.get("content-encoding", "").lower() not in _PLAIN
         self._size = 0
 
     def __aiter__(self) -> Self:
@@ -87,6 +91,8 @@ class _Body(httpx2.AsyncByteStream):
 
     async def __anext__(self) -> bytes:
         chunk = await anext(self._chunks)
+        if self._is_compressed:
+            raise httpx2.ReadError("its reply is compressed, though that was not asked for")
         self._size += len(chunk)
         if self._size > MESSAGE_BYTES and not self._is_events:
             raise httpx2.ReadError("its reply is over the limit of 32 MiB")

@@ -1,11 +1,14 @@
 """An upstream that is down, slow or dead."""
 
+import asyncio
 import os
 import signal
 import sys
 from pathlib import Path
 
 import pytest
+from fastmcp import Context, FastMCP
+from starlette.middleware.gzip import GZipMiddleware
 
 from relayauth.gateway.source import FRESH_SECONDS
 from tests.gateway.peers import permit, start_gateway, wiki
@@ -40,6 +43,12 @@ async def test_one_that_has_never_answered_does_not_look_like_missing_tools(site
     assert answers == {'The upstream "wiki" is unavailable'}
     assert (await user.call("other")).text == "Unknown tool: 'other'"
     assert "ConnectError" in caplog.text
+    assert [(line["tool"], line["outcome"]) for line in site.audit("call")] == [
+        ("wiki_search", "error"),
+        ("wiki_delete", "error"),
+        ("wiki_absent", "error"),
+        ("other", "unknown"),
+    ]
     await upstream.start()
     site.clock.advance(FRESH_SECONDS)
     assert (await user.call(*SEARCH)).ok
@@ -176,3 +185,78 @@ async def test_a_reply_over_the_limit_is_refused(modern_site, peers, monkeypatch
     assert not (await modern_site.user().call("wiki_search", {"text": "a" * 10_000})).ok
     assert "over the limit" in caplog.text
     assert (await modern_site.user().call(*SEARCH)).ok
+
+
+@pytest.mark.parametrize("disguise", ["compressed", "events"])
+async def test_a_reply_cannot_get_round_the_limit(modern_site, peers, monkeypatch, disguise):
+    def build():
+        inner = wiki().http_app(json_response=True)
+
+        async def app(scope, receive, send):
+            async def relabel(message):
+                if message["type"] == "http.response.start":
+                    kind = b"application/json; like=text/event-stream"
+                    message["headers"] = [
+                        *(dict(message["headers"]) | {b"content-type": kind}).items()
+                    ]
+                await send(message)
+
+            if scope["type"] == "http" and disguise == "compressed":
+                scope["headers"] = [
+                    *(dict(scope["headers"]) | {b"accept-encoding": b"gzip"}).items()
+                ]
+                return await GZipMiddleware(inner, minimum_size=10_000)(scope, receive, send)
+            return await inner(scope, receive, relabel)
+
+        return app
+
+    await start_gateway(modern_site, upstreams={"wiki": {"url": (await peers(build)).url}})
+    monkeypatch.setattr("relayauth.gateway.transport.MESSAGE_BYTES", 10_000)
+    reply = await modern_site.user().call("wiki_search", {"text": "a" * 10_000})
+    assert reply.text == 'The upstream "wiki" is unavailable'
+    assert (await modern_site.user().call(*SEARCH)).ok
+
+
+async def test_progress_that_never_pauses_does_not_put_off_the_timeout(
+    modern_site, peers, monkeypatch
+):
+    server, over = FastMCP("jobs"), asyncio.Event()
+
+    @server.tool
+    async def work(ctx: Context) -> str:
+        await ctx.report_progress(1)
+        await over.wait()
+        return "done"
+
+    async def always_more(relay, *_progress):
+        async def step():
+            await asyncio.sleep(0)
+            relay.waiting.put_nowait(step)
+
+        relay.waiting.put_nowait(step)
+
+    monkeypatch.setattr("relayauth.gateway.relay.Relay.progress", always_more)
+    upstreams = {"jobs": {"url": (await peers(server)).url, "timeout": 2}}
+    await start_gateway(modern_site, upstreams=upstreams)
+    try:
+        async with asyncio.timeout(20):
+            reply = await modern_site.user().call("jobs_work", _meta={"progressToken": "p"})
+    finally:
+        over.set()
+    assert "did not answer in 2 s" in reply.text
+
+
+async def test_arguments_that_cannot_be_encoded_do_not_end_everybodys_process(site):
+    await start_gateway(site, upstreams={"local": {"command": STDIO}})
+    user = site.user()
+    first = (await user.call("local_about")).data["pid"]
+    assert not (await site.user("user-2").call("local_about", {"text": "\ud800"})).ok
+    assert (await user.call("local_about")).data["pid"] == first
+
+
+async def test_arguments_that_cannot_be_encoded_are_not_posted(modern_site, peers):
+    upstream = await peers(wiki())
+    await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
+    reply = await modern_site.user().call("wiki_search", {"text": "\ud800"})
+    assert reply.text == "The request is not sent: it is not valid Unicode"
+    assert upstream.asked("tools/call") == []

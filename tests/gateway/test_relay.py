@@ -1,6 +1,8 @@
 """What an upstream says during a call reaches the caller of that call, and nobody else."""
 
 import asyncio
+import sys
+from pathlib import Path
 
 import mcp_types as types
 import pytest
@@ -108,3 +110,29 @@ async def test_a_change_that_the_upstream_announces_is_taken_up_unasked(modern_s
         return (await user.call("wiki_new")).ok
 
     await eventually(is_served)
+
+
+async def test_a_question_over_modern_stdio_reaches_only_a_client_that_can_be_asked(site):
+    command = [sys.executable, str(Path(__file__).with_name("asking_upstream.py"))]
+    await start_gateway(site, upstreams={"quiz": {"command": command}})
+    user = site.user(answer=YES)
+    assert (await user.call("quiz_colour")).text == "blue"
+    assert user.questions == ["Which colour?"]
+    reply = await site.user("user-2").call("quiz_colour")
+    assert reply.result["isError"]
+    assert "Which colour" not in reply.raw
+
+
+async def test_a_tool_with_rows_tells_nothing_in_a_request_to_come_again(modern_site, peers):
+    server = FastMCP("wiki")
+
+    @server.tool
+    def pages() -> str | types.InputRequiredResult:
+        return types.InputRequiredResult(request_state="later", _meta={"so far": "a hidden row"})
+
+    config = {"entities": {"Page": {}}, "tools": {"wiki_pages": {"rows": "Page"}}}
+    upstreams = {"wiki": {"url": (await peers(server)).url}}
+    await start_gateway(modern_site, upstreams=upstreams, **config)
+    reply = await modern_site.user().call("wiki_pages")
+    assert reply.result["resultType"] == "input_required"
+    assert "a hidden row" not in reply.raw

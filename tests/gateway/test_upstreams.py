@@ -272,3 +272,32 @@ async def test_a_real_client_works_and_a_header_argument_is_mirrored(site, peers
     assert json.loads(result.content[0].text) == {"region": "north"}
     mirrored = upstream.asked("tools/call")[0].headers.get("mcp-param-region")
     assert mirrored == (None if site.era == LEGACY else "north")
+
+
+async def test_an_upstreams_resource_cannot_pose_as_one_of_the_servers_own(site, peers):
+    ours, theirs = FastMCP("ours"), FastMCP("theirs")
+
+    @ours.resource("notes://{title}", name="note")
+    def note(title: str) -> str:
+        return "ours"
+
+    theirs.resource("notes://rules", name="rules")(lambda: "theirs")
+    theirs.resource("other://one", name="note")(lambda: "theirs")
+    theirs.resource("other://two", name="two")(lambda: "theirs")
+    await site.start(ours, upstreams={"wiki": {"url": (await peers(theirs)).url, "prefix": False}})
+    user = site.user()
+    for uri, is_served in (("notes://rules", False), ("other://one", False), ("other://two", True)):
+        assert ("theirs" in (await user.request("resources/read", {"uri": uri})).raw) == is_served
+    listed = (await user.request("resources/list", {})).result["resources"]
+    assert [one["uri"] for one in listed] == ["other://two"]
+
+
+async def test_a_subscription_keeps_no_long_uri(modern_site, peers):
+    server = FastMCP("wiki")
+    server.resource("wiki://{title}", name="page")(lambda title: title)
+    upstream = await peers(server)
+    await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
+    user = modern_site.wire(modern_site.token(), era=LEGACY)
+    reply = await user.request("resources/subscribe", {"uri": "wiki://" + "a" * 5000})
+    assert "over the limit of 4096 characters" in reply.text
+    assert upstream.asked("resources/subscribe") == []
