@@ -21,6 +21,7 @@ class Caller:
     entitlements: Mapping[str, Mapping[str, frozenset[str]]] = field(default_factory=dict)
     """`entitlements["applications"]["app-alpha"]` is the set of permissions on app-alpha."""
     attributes: Mapping[str, object] = field(default_factory=dict)
+    """None stands for a claim that is there but does not have the declared type."""
     resources: tuple[str, ...] | None = None
     """What the token's `resource` claim binds it to; None for a token with no such claim."""
     expires_at: float | None = None

@@ -43,15 +43,7 @@ def examine_for_review(path: Path) -> tuple[Served | None, list[Finding]]:
 
 def load_for_review(path: Path) -> Served:
     """Raises ConfigError where serving would."""
-    return _sound(*examine_for_review(path))
-
-
-async def load_engine(path: Path) -> Engine:
-    """The engine that serving would use. Raises ConfigError where serving would."""
-    return _sound(*await _examine(path, offline=True)).engine
-
-
-def _sound(served: Served | None, findings: list[Finding]) -> Served:
+    served, findings = examine_for_review(path)
     faults = [finding for finding in findings if not finding.warning]
     if faults or served is None:
         raise ConfigError(faults)

@@ -17,7 +17,7 @@ from relayauth import cli
 from relayauth.config.load import load_settings
 from relayauth.policy.engine import Engine
 from relayauth.policy.sources import Policies, parse_policies
-from relayauth.project import load_engine
+from relayauth.project import examine
 from tests.harness import RESOURCE, ROOT, free_port, running, serve_command, write_project
 from tests.servers import DEVELOPER, MAPPING, MODEL, ROW_POLICIES, permit
 
@@ -99,7 +99,7 @@ def test_each_config_sample_loads(tmp_path, sample):
 
 
 async def test_each_policy_sample_validates_for_the_firewall_example():
-    engine = await load_engine(ROOT / "examples/firewall/relayauth.yaml")
+    engine, _ = await examine(ROOT / "examples/firewall/relayauth.yaml")
     samples = blocks("cedar", "README.md", "docs/policies.md", "docs/scopes.md")
     policies = tuple(parse_policies("".join(samples), "docs", "docs"))
     assert len(policies) == len(samples) > 3

@@ -102,6 +102,11 @@ def is_identifier(text: str) -> bool:
     return re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", text) is not None and text not in _RESERVED
 
 
+def loosely(name: str) -> str:
+    """The same for `owner_email`, `ownerEmail` and `Owner-Email`."""
+    return name.casefold().replace("_", "").replace("-", "")
+
+
 def closure(start: Iterable[str], implies: Mapping[str, Iterable[str]]) -> frozenset[str]:
     """The names given, with all that they imply, directly or not."""
     found = set(start)

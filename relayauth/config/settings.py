@@ -121,6 +121,10 @@ class Settings(Section):
     def declared(self, kind: Kind) -> dict[str, Component]:
         return {"tool": self.tools, "resource": self.resources, "prompt": self.prompts}[kind]
 
+    @property
+    def components(self) -> list[Component]:
+        return [*self.tools.values(), *self.resources.values(), *self.prompts.values()]
+
     def component(self, kind: Kind, name: str) -> Component:
         return self.declared(kind).get(name, _UNDECLARED)
 

@@ -16,6 +16,8 @@ from relayauth.policy.shapes import Reads, add_read
 from relayauth.policy.sources import Policy
 from relayauth.policy.values import Entity
 
+CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field"})
+
 
 class Slice:
     """Some policies, parsed for Cedar, and what they read. Cedar's cost grows with the set."""
@@ -68,7 +70,7 @@ class Slice:
         """The parts of the context that are read."""
         paths = [node.path for node in self.reads if node.path[0] == "context"]
         if ("context",) in paths:
-            return frozenset({"input", "scopes", "confirmed", "now", "field"})
+            return CONTEXT_KEYS
         return frozenset(path[1] for path in paths)
 
     @cached_property

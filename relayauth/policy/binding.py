@@ -14,6 +14,7 @@ Segments = tuple[str, ...]
 
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _LONGEST = 4096
+_MOST_VALUES = 1000
 _MOST_DECODINGS = 4
 
 
@@ -30,6 +31,8 @@ def outside_bounds(caller: Caller, client: Client | None, bind: Bind, value: obj
     values: list[Any] = value if isinstance(value, list) else [value]
     if not values or not all(isinstance(one, str) and one for one in values):
         return "is empty or missing, and this token is bound to a resource"
+    if len(values) > _MOST_VALUES:
+        return f"is over the limit of {_MOST_VALUES} bound values"
     for one in values:
         readings = _readings(one)
         if readings is None or any(map(_climbs, readings)):

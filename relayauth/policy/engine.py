@@ -4,26 +4,24 @@ import hashlib
 import json
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding
-from relayauth.policy.action import Action, scopes_in
+from relayauth.policy.action import CONTEXT_KEYS, Action, scopes_in
 from relayauth.policy.expression import Has, Op, Path, Read, constants, walk
-from relayauth.policy.fold import Facts, fold
 from relayauth.policy.gates import TooManyGroupsError, combine
-from relayauth.policy.groups import assuming_the_worst
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
-from relayauth.policy.schema import resource_type_of, tags_of
+from relayauth.policy.schema import resource_type_of, row_types, tags_of
 from relayauth.policy.sources import Policies, Policy
+from relayauth.policy.unknowns import assuming_the_worst
+from relayauth.policy.unloaded import unloaded_entities
 from relayauth.policy.validation import applies, check_against, check_declarations, check_policies
 from relayauth.policy.values import Entity
 
 logger = logging.getLogger("relayauth")
-
-_CONTEXT_KEYS = ("input", "scopes", "confirmed", "now", "field")
 
 
 class Engine:
@@ -43,7 +41,7 @@ class Engine:
                 self._by_name[name].append(index)
         self.action = lru_cache(maxsize=2 * len(operations) + 1024)(self._action)
         self.row_action = lru_cache(maxsize=2 * len(settings.entities))(self._row_action)
-        self.without_groups = lru_cache(maxsize=len(policies.policies))(self._without_groups)
+        self.at_worst = lru_cache(2 * len(policies.policies))(partial(assuming_the_worst, settings))
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -51,8 +49,10 @@ class Engine:
         found = [*self.policies.findings, *check_declarations(self.settings, self.operations)]
         found += check_policies(self.settings, self.policies.policies, self.operations)
         if all(finding.warning for finding in found):
-            for operation in self.operations:
-                found += self._unloaded_attributes(self.action(operation))
+            actions = [self.action(operation) for operation in self.operations]
+            for entity in row_types(self.settings):
+                actions += [self.row_action(name, entity) for name in (ROW_VIEW, FIELD_VIEW)]
+            found += [one for action in actions for one in unloaded_entities(self.settings, action)]
         return sorted(set(found))
 
     def checked(self) -> "Engine":
@@ -91,9 +91,6 @@ class Engine:
         wanted = (operation for operation in self.operations if operation.action in named)
         return {one.action: tuple(tags_of(self.settings, one)) for one in wanted}
 
-    def _without_groups(self, policy: Policy) -> Policy | None:
-        return assuming_the_worst(self.settings, policy)
-
     def _covering(self, name: str, tags: Iterable[str] = ()) -> list[Policy]:
         indexes = {index for key in (None, name, *tags) for index in self._by_name.get(key, ())}
         policies = (self.policies.policies[index] for index in sorted(indexes))
@@ -123,7 +120,7 @@ class Engine:
         if operation in self._validated:
             return action
         faults = check_against(self.settings, policies, operation)
-        if faults := faults or list(self._unloaded_attributes(action)):
+        if faults := faults or list(unloaded_entities(self.settings, action)):
             logger.error("every call of %s is denied:\n%s", operation.action, ConfigError(faults))
             return replace(action, fault=str(faults[0]))
         return action
@@ -134,7 +131,7 @@ class Engine:
         return Action(name, entity, _by_tenant(self._covering(name)), present)
 
     def _present(self, entity: str, context: Sequence[str], *, row: bool) -> dict[Path, bool]:
-        present: dict[Path, bool] = {("context", key): key in context for key in _CONTEXT_KEYS}
+        present: dict[Path, bool] = {("context", key): key in context for key in CONTEXT_KEYS}
         declared = (
             self.settings.entities[entity].attributes if entity in self.settings.entities else {}
         )
@@ -147,26 +144,6 @@ class Engine:
     def _tested_on_resources(self) -> set[str]:
         nodes = (node for policy in self.policies.policies for node in walk(policy.condition))
         return {n.path[1] for n in nodes if isinstance(n, Has) and n.path[0] == "resource"}
-
-    def _unloaded_attributes(self, action: Action) -> Iterator[Finding]:
-        """A call knows its resource by id alone, so `resource has x` would be false unnoticed."""
-        entity = self.settings.entities.get(action.resource_type)
-        if not (entity and entity.attributes) and action.resource_type != "User":
-            return
-        me = Entity("Action", action.name)
-        facts = Facts(
-            values={("action",): me},
-            lineages={me: action.lineage},
-            present=action.present,
-            resource_type=action.resource_type,
-        )
-        for policy in (policy for policies in action.policies.values() for policy in policies):
-            for node in walk(fold(policy.condition, facts)):
-                if isinstance(node, Read | Has) and node.path[0] == "resource" and node.path[1:]:
-                    yield policy.finding(
-                        f"a call of {action.name} gives only the id of its {action.resource_type}, "
-                        f"so resource.{node.path[1]} cannot be read; test it under {ROW_VIEW}"
-                    )
 
 
 def _by_tenant(policies: list[Policy]) -> dict[str | None, list[Policy]]:

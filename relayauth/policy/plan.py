@@ -1,7 +1,7 @@
 """What is left of an action's policies once the Caller is filled in."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 
@@ -35,8 +35,10 @@ class Plan:
         return cls(live, facts.resource_type or "", facts.unknown_parents is not None)
 
     def given(self, facts: Facts) -> "Plan":
-        plan = Plan.of(self.residuals, facts)
-        return Plan(plan.residuals, self.resource_type, self.has_parents)
+        """With more filled in. What is known of the resource's type still holds."""
+        parents = self.resource_type if self.has_parents else None
+        known = replace(facts, resource_type=self.resource_type, unknown_parents=parents)
+        return Plan.of(self.residuals, known)
 
     @property
     def permits(self) -> list[Residual]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from relayauth.config.fields import loosely
 from relayauth.config.model import Rows
 from relayauth.policy.conformity import sound_rows
 from relayauth.policy.fold import Facts
@@ -124,6 +125,12 @@ class RowFilter:
             raise WithheldError(f"the result is neither a list nor one row: {next(iter(new))}")
         raise ForbiddenError(f"{ROW_VIEW} does not allow this {place.entity}")
 
+    def _guarded_keys(self, entity: str, rows: list[Row]) -> list[tuple[str, str]]:
+        """Each guarded field with the keys that spell it: a serialiser may write `ownerEmail`."""
+        guarded = self._entities[entity].guarded
+        keys = set[str]().union(*rows) if guarded else ()
+        return [(name, key) for name in guarded for key in keys if loosely(key) == loosely(name)]
+
     def _rows(self, given: list[Any], place: Rows) -> list[Row]:
         name, tally = place.entity, self.tally
         rows, faults = sound_rows(name, self._entities[name], given)
@@ -133,9 +140,10 @@ class RowFilter:
         tally.dropped += len(given) - len(rows)
         # A guarded field may be an attribute too, so all are judged on the whole row.
         whole = rows
-        for guarded in self._entities[name].guarded:
-            shown = self._tests[name, guarded]
+        for declared, guarded in self._guarded_keys(name, rows):
+            shown = self._tests[name, declared]
             hidden = [i for i, row in enumerate(whole) if guarded in row and not shown(row)]
+            hidden = [index for index in hidden if guarded in rows[index]]
             if hidden and rows is whole:
                 rows = list(whole)
             for index in hidden:

@@ -69,8 +69,7 @@ def row_types(settings: Settings) -> list[str]:
 
     One that only ever stands for an id is left out, or `resource.tenant` would never validate.
     """
-    sections = (settings.tools, settings.resources, settings.prompts)
-    used = {rows.entity for section in sections for one in section.values() for rows in one.rows}
+    used = {rows.entity for one in settings.components for rows in one.rows}
     return [
         name
         for name, entity in settings.entities.items()

@@ -42,6 +42,7 @@ _TYPES = {"string": "String", "integer": "Long", "boolean": "Bool", "number": "d
 _LITERALS = {str: "String", int: "Long", bool: "Bool", float: "decimal"}
 _IP_FORMATS = ("ipv4", "ipv6", "ipvany")
 _DEEPEST = 16
+_MOST_ITEMS = 10_000  # Cedar holds the interpreter's lock while it reads them
 _UNDECLARED = Opaque("is not in the tool's input schema")
 
 
@@ -151,6 +152,13 @@ def project(value: Any, reads: Reads | None) -> Any:
     }
 
 
+def _size(value: Any) -> int:
+    inner = (
+        value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
+    )
+    return 1 if inner is None else max(1, sum(map(_size, inner)))
+
+
 def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Value:
     """Projected arguments as a Cedar value. UnfitError names the argument and the reason."""
     if reads == {} and path:
@@ -163,6 +171,8 @@ def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Va
                 raise UnfitError(f"{why}, which Cedar cannot hold")
             case SetOf() if not isinstance(value, list):
                 raise UnfitError("is not a list")
+            case SetOf() if _size(value) > _MOST_ITEMS:
+                raise UnfitError(f"is over the limit of {_MOST_ITEMS} items that a policy can read")
             case Record() if not isinstance(value, dict):
                 raise UnfitError("is not an object")
     except UnfitError as error:

@@ -16,12 +16,12 @@ from relayauth.policy.action import Action, Slice, slice_of
 from relayauth.policy.engine import Engine
 from relayauth.policy.expression import Path, constants
 from relayauth.policy.fold import ABSENT, Facts
+from relayauth.policy.memory import remember
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, ScopeGroups
 from relayauth.policy.plan import Plan, Residual
 from relayauth.policy.sources import Policy
+from relayauth.policy.unknowns import unknowns_of
 from relayauth.policy.values import Entity, UnfitError, Value, converter, to_json
-
-_MOST_REMEMBERED = 4096
 
 
 @dataclass(eq=False)
@@ -65,6 +65,7 @@ class Standing:
         self.lineage = self._parents | {self.principal}
         self._is_large = len(parents) + sum(map(len, caller.entitlements.values())) > 250
         self._entities: cedarpy.Entities | None = None
+        self._unknowns = unknowns_of(settings, caller)
         self._slices: dict[Action, Slice] = {}
         self._memory: dict[Hashable, Any] = {}
         key = (
@@ -83,13 +84,13 @@ class Standing:
     def slice(self, action: Action) -> Slice:
         if (found := self._slices.get(action)) is None:
             policies: Any = action.policies_of(self.caller.tenant)
-            if not self.caller.groups_known:
-                policies = filter(None, map(self.engine.without_groups, policies))
+            if unknowns := self._unknowns:
+                policies = filter(None, (self.engine.at_worst(one, unknowns) for one in policies))
             # Cedar tests the principal first, so one that fails there can neither apply nor fail.
             mine = (
                 one for one in policies if one.principal is None or one.principal in self.lineage
             )
-            found = _remember(self._slices, action, slice_of(tuple(mine)))
+            found = remember(self._slices, action, slice_of(tuple(mine)))
         return found
 
     def plan(self, action: Action, *, step_up: bool = True) -> Plan:
@@ -106,7 +107,7 @@ class Standing:
             plan = self._plan(
                 action, self.slice(action), values, step_up=False, unknown_parents=parents
             )
-            _remember(memory, (action, field), plan)
+            remember(memory, (action, field), plan)
         return plan
 
     def memory(self, action: Action) -> dict[Hashable, Any]:
@@ -115,10 +116,9 @@ class Standing:
 
     def sees(self, action: Action) -> bool:
         """Whether some call of this caller's could be allowed."""
-        if (visible := self._profile.memory.get(action)) is None:
-            memory = self.memory(action)
-            if (visible := memory.get(action)) is None:
-                visible = _remember(memory, action, self._could_use(action))
+        memory = self.memory(action)
+        if (visible := memory.get(action)) is None:
+            visible = remember(memory, action, self._could_use(action))
         return bool(visible)
 
     def scopes_wanted(self, action: Action) -> tuple[str, ...]:
@@ -131,7 +131,7 @@ class Standing:
             if not self._possible(action, step_up=False):
                 named = set(constants(self.plan(action).condition))
                 wanted = tuple(scope for scope in self.slice(action).scopes if scope in named)
-            _remember(memory, key, wanted)
+            remember(memory, key, wanted)
         return wanted
 
     def reachable(self, groups: ScopeGroups) -> ScopeGroups:
@@ -195,7 +195,7 @@ class Standing:
         read = self.engine.principal_attributes
         for name in read.intersection(caller.attributes, declared.attributes):
             type_ = declared.attributes[name]
-            with suppress(UnfitError):  # as for a claim of the wrong type: it is absent
+            with suppress(UnfitError):  # it is unknown, and no policy that is left reads it
                 attributes[name] = converter(type_.name, many=type_.many)(caller.attributes[name])
         for name in read.intersection(declared.entitlements):
             type_name, held = declared.entitlements[name].entity, caller.entitlements.get(name, {})
@@ -260,17 +260,8 @@ class Standing:
         rest, free = sliced.parts
         if (avoidable := sliced.avoidable.get(key)) is None:
             plan = self._plan(action, free, {}, step_up=step_up)
-            avoidable = _remember(sliced.avoidable, key, plan.satisfiable(plan.unforbidden), 64)
+            avoidable = remember(sliced.avoidable, key, plan.satisfiable(plan.unforbidden), 64)
         return avoidable and self._plan(action, rest, {}, step_up=step_up).possible()
-
-
-def _remember(
-    memory: dict[Any, Any], key: Hashable, value: Any, most: int = _MOST_REMEMBERED
-) -> Any:
-    if len(memory) >= most:
-        memory.clear()
-    memory[key] = value
-    return value
 
 
 def _action_entity(name: str, tags: tuple[str, ...]) -> dict[str, Any]:

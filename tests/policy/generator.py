@@ -217,9 +217,7 @@ class Generator:
             ),
             lambda: f"{{a: resource.port, b: resource.open}} == {{a: {self.long()}, b: true}}",
             lambda: f"{{a: {self.long()}}}.a {self.order()} 22",
-            lambda: 'resource.owner in Role::"dev"',
-            lambda: "(resource.owner has level && resource.owner.level > 0)",
-            lambda: "resource.owner.subject == principal.subject",
+            lambda: 'resource.owner in User::"acme/u1"',
             lambda: f"resource in [resource.app, Application::{self.string()}]",
             lambda: (
                 '(if resource.open then resource.app else Application::"beta") in principal.apps.read'

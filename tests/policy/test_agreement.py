@@ -56,7 +56,11 @@ def cedar_says(policies, caller, action, resource, context, row=None):
             name: value for name, value in row.items() if value is not None and name != "id"
         }
         for name, type_ in {
-            "app": "Application", "backup": "Application", "tenant": "Tenant", "owner": "User", "team": "Group"
+            "app": "Application",
+            "backup": "Application",
+            "tenant": "Tenant",
+            "owner": "User",
+            "team": "Group",
         }.items():
             attributes |= {name: ref(type_, row[name])} if name in attributes else {}
         attributes |= {

@@ -175,3 +175,26 @@ def test_any_input_schema_gives_a_schema_and_any_argument_a_clean_answer(
     assert isinstance(decision, Allow) or (
         isinstance(decision, Deny) and 'the argument "value' in decision.message
     )
+
+
+@pytest.mark.parametrize(
+    ("action", "condition", "refused"),
+    [
+        ("act", 'resource in Application::"a"', True),
+        ("row:view", 'resource in Team::"a"', True),
+        ("row:view", "resource is Rule && resource.app has locked && resource.app.locked", True),
+        ("row:view", 'resource is Rule && resource.app in Team::"a"', True),
+        ("row:view", 'resource is Application && resource in Team::"a"', False),
+        ("row:view", "resource is Rule && resource.app in principal.applications.read", False),
+    ],
+)
+def test_a_test_of_what_is_never_loaded_is_refused(tmp_path, action, condition, refused):
+    application = {"attributes": {"team": "Team", "locked": "Bool?"}, "parents": "team"}
+    entities = {**MODEL["entities"], "Team": {}, "Application": application}
+    tools = {"act": {"resource": {"entity": "Rule", "argument": "app"}}}
+    findings = engine_for(
+        tmp_path, forbid(action, condition), entities=entities, tools=tools
+    ).findings
+    assert {"make that an attribute of a row" in one.message for one in findings} == (
+        {True} if refused else set()
+    )
