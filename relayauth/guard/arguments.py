@@ -70,7 +70,7 @@ async def arguments_of(trail: Trail, raw: dict[str, Any]) -> Arguments:
     """Raises FastMCP's ValidationError for arguments that the component would refuse."""
     leaf, hop = trail.leaf, trail.hops[-1]
     try:
-        if isinstance(leaf, FunctionTool) and type(leaf).run is FunctionTool.run:
+        if isinstance(leaf, FunctionTool):
             passed, names = _through(trail.renames, raw)
             await _probe_tool(ungated(leaf.fn)).run(passed)
         elif isinstance(leaf, FunctionPrompt) and type(leaf).render is FunctionPrompt.render:

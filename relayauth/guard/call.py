@@ -13,6 +13,7 @@ from pydantic import ValidationError as PydanticValidationError
 from relayauth.audit.log import members
 from relayauth.audit.telemetry import count_decision
 from relayauth.config.settings import Kind
+from relayauth.errors import TokenRejectedError
 from relayauth.guard import lists, results, shadow
 from relayauth.guard.admission import Admission
 from relayauth.guard.allowances import over_a_limit
@@ -23,7 +24,9 @@ from relayauth.guard.confirmation import INPUT_REQUIRED, Confirmation, NotConfir
 from relayauth.guard.refusal import RefusedError, lacking_scopes
 from relayauth.guard.rulings import Ruling
 from relayauth.guard.runtime import Runtime
+from relayauth.guard.streams import RECHECK_SECONDS
 from relayauth.guard.trail import Trail, follow
+from relayauth.identity.revocation import Watch
 from relayauth.policy.action import Action
 from relayauth.policy.decision import (
     Allow,
@@ -66,18 +69,21 @@ class Call:
         )
         if self._admission.ticket and not self._nested:
             await self._confirm(action, confirmation.redeem())
-        ruling = self._decide(operation, action, arguments)
+        ruling = await self._decide(operation, action, arguments)
         if isinstance(ruling.decision, NeedsConfirmation):
             self._record(ruling)
             if question := await self._ask(action, confirmation):
                 return question
-            ruling = self._decide(operation, action, arguments)
+            action = self._admission.version.engine.action(operation)
+            ruling = await self._decide(operation, action, arguments)
         if not isinstance(ruling.decision, Allow):
             self._refuse(action, ruling)
         await self._count_against_limits(action, ruling, ruling.decision.scopes)
         self._record(ruling)
         result = await self._let_run(action, arguments, call_next)
         if isinstance(result, INPUT_REQUIRED):
+            if action.declared.rows:
+                result.input_required.meta = None  # it could hold rows, like any result's
             return await confirmation.carried_over(result) if self._confirmed else result
         return await self._filter(action, trail, result) if action.declared.rows else result
 
@@ -114,7 +120,7 @@ class Call:
             ) from None
         return arguments
 
-    def _decide(self, operation: Operation, action: Action, arguments: Arguments) -> Ruling:
+    async def _decide(self, operation: Operation, action: Action, arguments: Arguments) -> Ruling:
         admission, started = self._admission, time.time_ns()
         standing = admission.seat.standing
         terms: dict[str, Any] = {
@@ -123,7 +129,7 @@ class Call:
             "more_scopes": self._more_scopes,
         }
         self._judged = judged_arguments(standing, action)
-        ruling = admission.version.rulings.on(
+        ruling = await admission.version.rulings.on(
             standing, action, arguments.values(self._judged), **terms
         )
         count_decision(action.name, ruling.outcome, ruling.policies, started)
@@ -134,11 +140,12 @@ class Call:
         admission, context = self._admission, self._context.fastmcp_context
         if context is None:
             raise DeniedError(refusal(action))
-        admission.decided = True  # on legacy, the question goes out in this response
         question = await self._confirm(action, confirmation.ask(context, nested=self._nested))
         if question is None:
-            # The person may have taken minutes, and the token may have been revoked meanwhile.
-            await self._runtime.admit(admission.token, admission.tenant_hint)
+            # The person may have taken minutes, so the call is judged anew, as on modern.
+            again = await self._runtime.admit(admission.token, admission.tenant_hint)
+            admission.version, admission.verified = again.version, again.verified
+            admission.seat = again.seat
         return question
 
     async def _confirm(self, action: Action, step: Awaitable[Any]) -> Any:
@@ -161,7 +168,7 @@ class Call:
             )
         if isinstance(decision, Deny) and decision.detail:
             logger.error(
-                "request %s: %s is denied: %s", admission.request_id, action.name, decision.detail
+                "request %s: %s is denied: %r", admission.request_id, action.name, decision.detail
             )
         raise DeniedError(decision.message if isinstance(decision, Deny) else refusal(action))
 
@@ -192,17 +199,29 @@ class Call:
         # The person agreed to every argument, not only to those that a policy reads.
         approved.set(arguments.approval(None if self._confirmed else self._judged))
         self._admission.decided = self.started = True
+        began = self._runtime.clock()
         try:
-            return await call_next(context)
+            result = await call_next(context)
         except Exception as error:
             if not action.declared.rows or isinstance(error, SafeToShow):
                 raise
             # Its text may quote a row.
             request = self._admission.request_id
-            logger.error("request %s: %s failed: %s", request, action.name, error)
+            logger.error("request %s: %s failed: %r", request, action.name, str(error))
             raise DeniedError(
                 f"{action.name} failed; the server's log has request {request}"
             ) from None
+        if self._runtime.clock() - began > RECHECK_SECONDS:
+            await self._withhold_if_revoked(action)
+        return result
+
+    async def _withhold_if_revoked(self, action: Action) -> None:
+        verified = self._admission.verified
+        try:
+            await self._runtime.resolver.revocations.check(verified, Watch.of(verified))
+        except TokenRejectedError:
+            self._admission.record("result", tool=action.name, outcome="withheld", detail="revoked")
+            raise DeniedError(f"{action.name} ran, but the token was revoked meanwhile") from None
 
     async def _filter(self, action: Action, trail: Trail, result: Any) -> Any:
         schema = getattr(trail.hops[0].component, "output_schema", None)

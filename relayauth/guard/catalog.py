@@ -66,9 +66,6 @@ class Catalog:
             reset_transport(transport)
         return list(found.values())
 
-    async def operations(self) -> list[Operation]:
-        return [await self.operation(component) for component in await self.components()]
-
     def listed(self, component: Component) -> Operation | None:
         """Quick, and enough to tell whether it is visible: its inputs are not compared."""
         known = self._known.get(component.key)

@@ -89,6 +89,7 @@ class Confirmation:
                 request_state=wrap(await self._ticket("asked"), None),
             )
             return _RESULTS[self._kind](asking)
+        self._admission.decided = True  # the question goes out in this response
         try:
             async with asyncio.timeout(LASTS):
                 answer = await context.session.elicit_form(

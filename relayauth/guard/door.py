@@ -1,7 +1,5 @@
 """The ASGI layer in front of the MCP endpoint: origin, token, size limits, and real 403s."""
 
-from urllib.parse import urlsplit
-
 from fastmcp.server.auth import AccessToken
 from mcp.server.auth.middleware.auth_context import auth_context_var
 from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
@@ -9,10 +7,10 @@ from starlette._utils import get_route_path
 from starlette.authentication import AuthCredentials
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from relayauth.config.fields import is_loopback
 from relayauth.config.limits import BODY_BYTES, NESTING, nested_too_deep
 from relayauth.guard.admission import SCOPE_KEY, Admission
 from relayauth.guard.metadata import metadata_url
+from relayauth.guard.origins import check_origin, preflight, readable_by
 from relayauth.guard.refusal import Refusal, RefusedError
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.streams import while_admitted
@@ -66,7 +64,11 @@ class Door:
             return await self._app(scope, receive, send)
         try:
             headers = _headers(scope)
-            self._check_origin(headers.get(b"origin"))
+            if (origin := headers.get(b"origin")) is not None:
+                check_origin(self._runtime.settings, origin)
+                send = readable_by(origin, send)
+                if scope["method"] == "OPTIONS":
+                    return await preflight(scope)(scope, receive, send)
             admission = await self._admit(headers)
             if scope["method"] == "POST":
                 receive = _replaying(
@@ -95,16 +97,6 @@ class Door:
             scope["path"] = scope["root_path"] + own_path
             return True
         return False
-
-    def _check_origin(self, header: bytes | None) -> None:
-        """Another site's page must not reach us through the browser, as by DNS rebinding."""
-        if header is None:
-            return
-        settings, origin = self._runtime.settings, header.decode("latin-1")
-        if origin == settings.origin or origin in settings.allowed_origins:
-            return
-        if not all(map(_is_local, (origin, settings.origin))):
-            raise RefusedError(Refusal(403, "This Origin is not let in; see allowed_origins"))
 
     async def _admit(self, headers: dict[bytes, bytes]) -> Admission:
         scheme, _, token = headers.get(b"authorization", b"").decode("latin-1").partition(" ")
@@ -160,13 +152,6 @@ def _headers(scope: Scope) -> dict[bytes, bytes]:
     if len(headers) < len(pairs):  # a proxy and we might each go by a different one
         raise RefusedError(Refusal(400, "Authorization, Origin and X-Tenant may each come once"))
     return headers
-
-
-def _is_local(origin: str) -> bool:
-    try:
-        return is_loopback(urlsplit(origin).hostname)
-    except ValueError:
-        return False
 
 
 def _replaying(body: bytes, receive: Receive) -> Receive:

@@ -13,6 +13,7 @@ from jsonschema.protocols import Validator
 from jsonschema.validators import validator_for
 from referencing import Registry
 
+from relayauth.config.fields import loosely
 from relayauth.policy.shapes import resolve
 
 # By identity, with the schema kept so that its id cannot be reused.
@@ -69,11 +70,7 @@ def _describing(schema: Any, root: Mapping[str, Any]) -> Mapping[str, Any]:
 def _refuse_lookalikes(value: dict[str, Any], properties: Mapping[str, Any], path: str) -> None:
     """Go's JSON decoder, among others, reads `Port` as `port`, which no policy would have seen."""
     if unknown := value.keys() - properties.keys():
-        declared = {_folded(name): name for name in properties}
+        declared = {loosely(name): name for name in properties}
         for name in unknown:
-            if twin := declared.get(_folded(name)):
+            if twin := declared.get(loosely(name)):
                 raise ValidationError(f'Unknown argument {json.dumps(path + name)}; write "{twin}"')
-
-
-def _folded(name: str) -> str:
-    return name.casefold().replace("_", "").replace("-", "")

@@ -1,5 +1,6 @@
 """Decisions with their audit fields, remembered for a call that is repeated."""
 
+import asyncio
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +9,11 @@ from relayauth.audit.log import members
 from relayauth.policy.action import Action
 from relayauth.policy.decision import OUTCOMES, Decision, Deny, NeedsScopes
 from relayauth.policy.judge import decide
+from relayauth.policy.memory import remember
 from relayauth.policy.operation import ScopeGroups
 from relayauth.policy.standing import Standing
 
-_MOST_RULINGS = 4096
-_LONGEST_KEY = 512
+_LONGEST_KEY = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +34,7 @@ class Rulings:
     def __init__(self) -> None:
         self._known: dict[Hashable, Ruling] = {}
 
-    def on(
+    async def on(
         self,
         standing: Standing,
         action: Action,
@@ -47,17 +48,18 @@ class Rulings:
         key = (standing.identity, action, text, confirmed, more_scopes)
         if ruling := self._known.get(key):
             return ruling
-        decision = decide(
-            standing, action, arguments, confirmed=confirmed, now=now, more_scopes=more_scopes
-        )
-        ruling = _ruling(action, decision, confirmed, more_scopes)
+
+        def rule() -> Ruling:
+            decision = decide(
+                standing, action, arguments, confirmed=confirmed, now=now, more_scopes=more_scopes
+            )
+            return _ruling(action, decision, confirmed, more_scopes)
+
+        if len(text) > _LONGEST_KEY:  # Cedar may be asked many times, and other requests go on
+            return await asyncio.to_thread(rule)
         # The clock moves, and a bound path's symbolic links can change.
         may_change = action.declared.bind or "now" in standing.slice(action).context
-        if not may_change and len(text) <= _LONGEST_KEY:
-            if len(self._known) >= _MOST_RULINGS:
-                self._known.clear()
-            self._known[key] = ruling
-        return ruling
+        return rule() if may_change else remember(self._known, key, rule())
 
 
 def _ruling(

@@ -91,9 +91,10 @@ def map_claims(
     attributes = {}
     for key, declared in settings.principal.attributes.items():
         claimed = find(f"attributes.{key}", wanted.attributes.get(key))
-        if (value := _attribute(claimed, declared)) is not None:
-            attributes[key] = value
-        elif claimed is not None:
+        if claimed is None:
+            continue
+        attributes[key] = _attribute(claimed, declared)
+        if attributes[key] is None:
             missing.append(f"attributes.{key}: the claim is not a {declared.cedar}")
     entitlements = {}
     for key, entitlement in settings.principal.entitlements.items():
@@ -188,8 +189,10 @@ def _attribute(value: object, declared: Declared) -> object:
         items = tuple(_attribute(item, Declared(declared.name)) for item in as_list(value))
         return None if None in items else items
     match declared.name, value:
-        case "Bool", bool() | "true" | "false":
-            return value in (True, "true")
+        case _, [only]:
+            return _attribute(only, declared)
+        case "Bool", bool() | str() if str(value).lower() in ("true", "false"):
+            return str(value).lower() == "true"
         case "Long", int() | str() if re.fullmatch(r"-?[0-9]{1,18}", str(value)):
             return int(value)
         case "decimal", float():

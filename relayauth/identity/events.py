@@ -74,7 +74,7 @@ class ProviderEvents:
         elif notice.ends_session and notice.session:
             await self._revocations.session(name, notice.session, lasts, notice.subject)
         elif notice.ends_session and notice.subject:
-            await self._revocations.subject(name, notice.subject, lasts)
+            await self._revocations.signed_out(name, notice.subject, lasts)
         elif notice.subject:
             lasts = verifier.tenant.cache_ttl + 10 * verifier.tenant.timeout
             if consent := verifier.settings.consent:

@@ -50,7 +50,7 @@ class Provider:
         self.name = name
         self.tenant = tenant
         self._clients = clients
-        self.clock = self._clock = clock
+        self.clock = clock
         self._metadata: tuple[float, dict[str, Any]] | None = None
         self._discovery: SingleFlight[dict[str, Any]] = SingleFlight()
         self._paused: dict[str, tuple[float, str]] = {}

@@ -15,7 +15,7 @@ from relayauth.errors import Reason, TokenRejectedError, UnavailableError
 from relayauth.identity.flight import SingleFlight
 from relayauth.identity.revocation import Revocations, Watch
 from relayauth.identity.tenants import Tenants
-from relayauth.identity.token import Jwt, parse
+from relayauth.identity.token import Jwt, is_meant_as_jwt, parse
 from relayauth.identity.verified import Verified
 from relayauth.identity.verifier import TenantVerifier
 from relayauth.state.store import Store
@@ -27,8 +27,8 @@ _REFRESH_AFTER = 0.75  # of cache_ttl
 _KNOWN_FOR = 3600
 
 Key = tuple[str | None, bytes]
-"""The tenant that X-Tenant names, and the token's SHA-256. Without the header the token alone
-fixes the tenant, so a hit needs no parsing."""
+"""The tenant that X-Tenant names, and the token's SHA-256. A JWT alone fixes its
+tenant, so a hit needs no parsing."""
 
 
 class OwnIssuer(Protocol):
@@ -50,6 +50,7 @@ class _Entry:
     claims_mark: list[str | None]
     refresh_at: float
     fresh_until: float
+    first_seen: float
 
 
 def _weight(entry: _Entry) -> int:
@@ -86,6 +87,8 @@ class Resolver:
         passed: list[str] | None = None,
     ) -> Verified:
         """Raises TokenRejectedError or UnavailableError, and audits all but a plain cache hit."""
+        if hint is not None and is_meant_as_jwt(token):
+            hint = None  # it would only multiply the look-ups of one token
         key = (hint, hashlib.sha256(token.encode(errors="replace")).digest())
         entry, now = self._good.get(key), self._clock()
 
@@ -106,7 +109,7 @@ class Resolver:
                 entry = await asyncio.shield(look_up(entry.claims_mark if entry else []))
             # A look-up that began before the claims changed may have read the old ones.
             for _ in range(3):
-                mark = await self.revocations.check(entry.verified, entry.watch)
+                mark = await self.revocations.check(entry.verified, entry.watch, entry.first_seen)
                 if mark == entry.claims_mark or not any(mark):
                     return entry.verified
                 entry = await asyncio.shield(look_up(mark))
@@ -131,7 +134,7 @@ class Resolver:
     ) -> _Entry:
         if rejection := self._bad.get((key, tenants)):
             raise TokenRejectedError(*rejection)
-        started = self._clock()
+        started, earlier = self._clock(), self._good.get(key)
         try:
             parsed = parse(token)
             if parsed and self.own_issuer and parsed.claims.get("iss") == self.own_issuer.issuer:
@@ -140,7 +143,7 @@ class Resolver:
             else:
                 verifier = tenants.of_token(parsed, key[0])
                 passed.append(f"tenant {verifier.name}")
-                seen = key in self._good
+                seen = earlier is not None
                 verified = await verifier.verify(token, parsed, passed, seen_before=seen)
         except TokenRejectedError as error:
             self._good.pop(key, None)
@@ -149,7 +152,10 @@ class Resolver:
         self._record(verified, request_id, outcome="accepted")
         ttl = verifier.tenant.cache_ttl
         refresh_at, fresh_until = started + ttl * _REFRESH_AFTER, started + ttl
-        entry = _Entry(verified, verifier, Watch.of(verified), mark, refresh_at, fresh_until)
+        first_seen = earlier.first_seen if earlier else started
+        entry = _Entry(
+            verified, verifier, Watch.of(verified), mark, refresh_at, fresh_until, first_seen
+        )
         self._good[key] = entry
         return entry
 

@@ -1,5 +1,6 @@
 """Revocation records: how they are written, and how a token is held against them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from secrets import token_hex
@@ -11,6 +12,7 @@ from relayauth.identity.verified import Verified
 from relayauth.state.store import Store, key_of
 
 _EVERY_TOKEN = "all"
+_NO_KNOWN_END = 30 * 86400
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +20,7 @@ class Watch:
     """The keys to read on each request of one token."""
 
     revoked: tuple[str, ...]
+    signed_out: tuple[str, ...]
     changed: tuple[str, ...]
 
     @classmethod
@@ -25,22 +28,26 @@ class Watch:
         caller = verified.caller
         tenant = caller.tenant
         subjects = [name for name in (caller.subject, verified.sub) if name]
+
+        def for_each_name(*kind: str, client: tuple[str, ...] = ()) -> list[str]:
+            return [key_of(*kind, tenant, name, *client) for name in subjects]
+
         revoked = [key_of("revoked", "token", verified.fingerprint)]
-        revoked += [key_of("revoked", "subject", tenant, name) for name in subjects]
+        revoked += for_each_name("revoked", "subject")
+        signed_out = for_each_name("revoked", "logout")
         if caller.client:
-            revoked.append(key_of("revoked", "client", tenant, caller.subject, caller.client))
+            revoked += for_each_name("revoked", "client", client=(caller.client,))
         if verified.jti:
             revoked.append(key_of("revoked", "jti", tenant, verified.jti))
         if verified.session:
             revoked.append(key_of("revoked", "session", tenant, verified.session))
         else:
-            revoked += [key_of("revoked", "sessionless", tenant, name) for name in subjects]
+            signed_out += for_each_name("revoked", "sessionless")
         if verified.parent:
-            revoked += cls.of(verified.parent).revoked
-        return cls(
-            tuple(dict.fromkeys(revoked)),
-            tuple(key_of("changed", tenant, name) for name in subjects),
-        )
+            revoked += (parent := cls.of(verified.parent)).revoked
+            signed_out += parent.signed_out
+        unique = (tuple(dict.fromkeys(keys)) for keys in (revoked, signed_out))
+        return cls(next(unique), next(unique), tuple(for_each_name("changed")))
 
 
 def retention(tenant: Tenant) -> float:
@@ -55,15 +62,29 @@ class Revocations:
         self._store = store
         self._clock = clock
 
-    async def check(self, verified: Verified, watch: Watch) -> list[str | None]:
-        """Refuse a revoked token. Returns a mark that changes when the subject's claims do."""
-        values = await self._store.read(*watch.revoked, *watch.changed)
-        issued = verified.issued_at
-        for value in values[: len(watch.revoked)]:
-            # A token that does not say when it was issued may be an old one.
-            if value and (value == _EVERY_TOKEN or issued is None or issued <= float(value)):
-                raise TokenRejectedError("revoked", "the token has been revoked")
-        return values[len(watch.revoked) :]
+    async def check(
+        self, verified: Verified, watch: Watch, first_seen: float = math.inf
+    ) -> list[str | None]:
+        """Refuse a revoked token. Returns a mark that changes when the subject's claims do.
+
+        A token that was `first_seen` here before a cut-off is older than it, whatever it says.
+        """
+        values = await self._store.read(*watch.revoked, *watch.signed_out, *watch.changed)
+        issued, records = verified.issued_at, len(values) - len(watch.changed)
+        for index, value in enumerate(values[:records] if any(values) else ()):
+            if value is None:
+                continue
+            # A token with no iat may be an old one. After a mere sign-out the provider is believed
+            # that it is not, or the user could never sign in again.
+            covered = issued is None and index < len(watch.revoked)
+            if value != _EVERY_TOKEN and not covered and (issued or math.inf) > float(value):
+                if first_seen > float(value):
+                    continue
+                # Other replicas may not have seen it before, so they are told.
+                lasts = (verified.good_until or self._clock() + _NO_KNOWN_END) - self._clock()
+                await self.token(verified.fingerprint, lasts + CLOCK_SKEW)
+            raise TokenRejectedError("revoked", "the token has been revoked")
+        return values[records:]
 
     async def token(self, fingerprint: str, lasts: float) -> None:
         await self._record(key_of("revoked", "token", fingerprint), _EVERY_TOKEN, lasts)
@@ -86,6 +107,10 @@ class Revocations:
         parts = ("client", tenant, subject, client) if client else ("subject", tenant, subject)
         await self._record(key_of("revoked", *parts), None, lasts)
 
+    async def signed_out(self, tenant: str, subject: str, lasts: float) -> None:
+        """The provider's word that all of the user's sessions until now have ended."""
+        await self._record(key_of("revoked", "logout", tenant, subject), None, lasts)
+
     async def claims_changed(self, tenant: str, subject: str, lasts: float) -> None:
         key, mark = key_of("changed", tenant, subject), token_hex(8)
         while not await self._store.swap(key, (await self._store.read(key))[0], mark, lasts):
@@ -95,6 +120,6 @@ class Revocations:
         """With no value, the present time; an earlier time never replaces a later one."""
         while True:
             (old,) = await self._store.read(key)
-            new = value or f"{max(self._clock(), float(old or 0)):.3f}"
+            new = value or repr(max(self._clock(), float(old or 0)))
             if await self._store.swap(key, old, new, lasts):
                 return

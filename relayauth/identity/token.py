@@ -29,12 +29,16 @@ def parse(token: str) -> Jwt | None:
         raise TokenRejectedError("malformed", "the token is over the limit of 32 KiB")
     if not _VISIBLE_ASCII.fullmatch(token):
         raise TokenRejectedError("malformed", "the token is empty, or has spaces or non-ASCII")
+    return parse_jwt(token) if is_meant_as_jwt(token) else None
+
+
+def is_meant_as_jwt(token: str) -> bool:
+    """A damaged JWT must not pass for an opaque token, which may go to another tenant's provider.
+
+    Five parts are an encrypted token, and so opaque to us.
+    """
     parts = token.split(".")
-    # A damaged JWT must not pass for an opaque token, which would go to another tenant's
-    # provider. Five parts are an encrypted token, and so opaque to us.
-    if len(parts) in (1, 5) or not any(part.startswith(("eyJ", "eyA", "ewo")) for part in parts):
-        return None
-    return parse_jwt(token)
+    return len(parts) not in (1, 5) and any(one.startswith(("eyJ", "eyA", "ewo")) for one in parts)
 
 
 def parse_jwt(text: str) -> Jwt:

@@ -84,6 +84,7 @@ REVOKED = [
     token("user/2"),
     token(client_id="revoked-client"),
     token("user-3", sid=None),
+    token("user-4"),
 ]
 
 
@@ -98,6 +99,7 @@ async def scenario(site):
     await revocations.session("acme", "ended", lasts, "user-3")
     await revocations.subject("acme", "user/2", lasts)
     await revocations.subject("acme", "user-1", lasts, "revoked-client")
+    await revocations.signed_out("acme", "user-4", lasts)
     await user.tools()
     for name, arguments in [("act", {"port": port}) for port in (80, 22, 23, "x")] + [
         (name, {}) for name in ("limited", "limited", "shell", "rows", "absent")
@@ -124,7 +126,7 @@ async def test_stored_revocations_and_counts_still_hold(modern_site, stored):
     await start(site := modern_site, stored)
     assert [
         (await site.wire(one).call("act")).message["error"]["data"]["reason"] for one in REVOKED
-    ] == ["revoked"] * 6
+    ] == ["revoked"] * 7
     user = site.wire(token())
     assert (await user.call("act")).ok
     assert "rate limit" in (await user.call("limited")).text

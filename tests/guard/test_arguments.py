@@ -11,6 +11,7 @@ from fastmcp import Context, FastMCP
 from fastmcp.server.middleware import Middleware
 from fastmcp.server.transforms import ToolTransform
 from fastmcp.tools.base import Tool, ToolResult
+from fastmcp.tools.function_tool import FunctionTool
 from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
 from pydantic import AfterValidator, BaseModel, Field, IPvAnyAddress, field_serializer
 
@@ -288,3 +289,35 @@ async def test_prompts_and_templates_are_judged_on_converted_values(site, mounte
     assert (await user.request("resources/read", {"uri": "port://80"})).result["contents"][0][
         "text"
     ] == "port 80"
+
+
+async def test_a_subclass_of_function_tool_is_judged_after_its_validators(site):
+    class Timed(FunctionTool):
+        async def run(self, arguments):
+            return await super().run(arguments)
+
+    def deploy(environment: Environment) -> str:
+        return environment
+
+    await site.start(
+        FastMCP("test", tools=[Timed.from_function(deploy)]),
+        all_but("deploy", 'context.input.environment == "prod"'),
+    )
+    assert not (await site.user().call("deploy", {"environment": " PROD "})).ok
+    assert (await site.user().call("deploy", {"environment": " DEV "})).text == "dev"
+
+
+async def test_a_list_that_a_policy_reads_has_a_limit(modern_site):
+    server = FastMCP("test")
+
+    @server.tool
+    def take(items: list[list[int]]) -> None: ...
+
+    user = (
+        await modern_site.start(server, all_but("take", "context.input.items.isEmpty()"))
+    ).user()
+    assert (await user.call("take", {"items": [list(range(100))] * 100})).ok
+    assert (
+        "limit of 10000 items"
+        in (await user.call("take", {"items": [list(range(101))] * 100})).text
+    )

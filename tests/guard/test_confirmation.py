@@ -9,7 +9,7 @@ from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResul
 
 from relayauth.client import connect
 from tests.harness import LEGACY, PERMIT_ALL
-from tests.servers import NO, YES, counting_server, forbid
+from tests.servers import MODEL, NO, ROWS, YES, counting_server, forbid, permit
 
 ASKING = {"tools": {"act": {"confirm": True}}}
 
@@ -116,17 +116,22 @@ async def test_a_tool_keeps_its_own_round_of_input(modern_site):
     def act(ctx: Context):
         seen.append((ctx.request_state, list(ctx.input_responses or ())))
         if ctx.request_state:
-            return "done"
+            return ROWS
         question = ElicitRequestFormParams(
             message="Which?", requested_schema={"type": "object", "properties": {}}
         )
         return InputRequiredResult(
-            input_requests={"which": ElicitRequest(params=question)}, request_state="own"
+            input_requests={"which": ElicitRequest(params=question)},
+            request_state="own",
+            _meta={"rows": "secret"},
         )
 
-    user = (await modern_site.start(server, **ASKING)).user(answer=YES)
-    assert (await user.call("act")).text == "done"
-    assert user.questions == ["Allow act?", "Which?"]
+    tools = {"act": {"confirm": True, "rows": "Rule"}}
+    user = (await modern_site.start(server, tools=tools, **MODEL)).user(answer=YES)
+    confirmation = await user.request("tools/call", {"name": "act"})
+    own = await user.request("tools/call", {"name": "act", **answered(confirmation)})
+    assert "Which?" in own.raw and "secret" not in own.raw
+    assert (await user.request("tools/call", {"name": "act", **answered(own)})).data == ROWS
     assert seen == [(None, []), ("own", ["which"])]
 
 
@@ -170,4 +175,25 @@ async def test_a_token_revoked_while_the_person_thinks_does_not_run(site):
     ) as client:
         with pytest.raises(Exception, match=r"revoked|[Tt]imed out"):
             await client.call_tool("act")
+    assert ran == []
+
+
+async def test_a_role_withdrawn_while_the_person_thinks_counts(site):
+    server, ran = counting_server()
+    await site.start(
+        server,
+        permit("act", 'principal in Role::"admin"'),
+        tenant={"verify": ["jwt", "userinfo"], "cache_ttl": 0},
+        **ASKING,
+    )
+
+    async def demote_then_accept(*_question):
+        site.provider.set_claims("user-1", roles=[])
+        return ElicitResult(action="accept")
+
+    mode = "legacy" if site.era == LEGACY else site.era
+    async with connect(
+        site.url, site.token(roles="admin"), mode=mode, elicitation_handler=demote_then_accept
+    ) as client:
+        assert (await client.call_tool("act", raise_on_error=False)).is_error
     assert ran == []

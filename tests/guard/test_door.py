@@ -238,3 +238,18 @@ def test_what_cannot_be_protected_is_refused(tmp_path):
         server.http_app(transport="sse")
     with pytest.raises(RelayAuthError, match="no caller"):
         current_caller()
+
+
+async def test_a_browser_that_is_let_in_can_read_the_challenge(modern_site):
+    site = await modern_site.start(counting_server()[0], allowed_origins="https://app.example.com")
+    asked = {"Origin": "https://app.example.com", "Access-Control-Request-Headers": "authorization"}
+    answer = await site.http.options(site.url, headers=asked)
+    assert (answer.status_code, answer.headers["access-control-allow-headers"]) == (
+        204,
+        "authorization",
+    )
+    refused = await site.wire(None, headers=asked).call("act")
+    assert refused.headers["access-control-allow-origin"] == "https://app.example.com"
+    assert "WWW-Authenticate" in refused.headers["access-control-expose-headers"]
+    foreign = await site.http.options(site.url, headers={"Origin": "https://other.example"})
+    assert (foreign.status_code, foreign.headers.get("access-control-allow-origin")) == (403, None)

@@ -224,3 +224,36 @@ async def test_a_condition_may_ask_for_the_actions_tag(modern_site):
 async def test_lists_are_never_cached_publicly(modern_site):
     await modern_site.start(FastMCP("test", cache_ttl=60, cache_scope="public"))
     assert (await modern_site.user().request("tools/list")).result["cacheScope"] == "private"
+
+
+async def test_a_policy_for_one_user_is_not_shared_with_their_peers(site):
+    policies = (
+        'permit (principal == User::"acme/user-2", action == Action::"own", resource);'
+        + permit("act")
+    )
+    policies += 'forbid (principal == User::"acme/user-3", action, resource);'
+    await site.start(counting_server("act", "own")[0], policies)
+    assert [await site.user(f"user-{n}").tools() for n in (1, 2, 3, 4)] == [
+        ["act"],
+        ["act", "own"],
+        [],
+        ["act"],
+    ]
+
+
+async def test_what_cannot_be_read_of_a_caller_goes_against_them(modern_site):
+    policies = PERMIT_ALL + forbid("act", "principal has suspended && principal.suspended")
+    policies += forbid("other", 'principal in Role::"contractor"')
+    claims = {"roles": "groups", "attributes": {"suspended": "suspended"}}
+    site = await modern_site.start(
+        counting_server("act", "other")[0],
+        policies,
+        tenant={"claims": claims},
+        principal={"attributes": {"suspended": "Bool"}},
+    )
+    for claim in ("True", ["true"], 1, {"since": 1}):
+        assert await site.user(suspended=claim).tools() == ["other"]
+    assert (
+        await site.user(suspended="False").tools() == await site.user().tools() == ["act", "other"]
+    )
+    assert await site.user(hasgroups=True).tools() == ["act"]

@@ -204,3 +204,29 @@ async def test_resources_and_prompts_are_filtered(site):
     got = await user.request("prompts/get", {"name": "rules"})
     assert json.loads(read.result["contents"][0]["text"]) == KEPT
     assert json.loads(got.result["messages"][0]["content"]["text"]) == KEPT
+
+
+async def test_a_guarded_field_is_removed_in_any_spelling(site):
+    reply = await (
+        await serve(
+            site, lambda: [KEPT[1] | {"Contact": "beta-contact", "con_tact": "beta-contact"}]
+        )
+    ).call("rows")
+    assert reply.data == [KEPT[1]]
+
+
+async def test_a_misspelt_guard_is_warned_of(modern_site, caplog):
+    await serve(
+        modern_site,
+        typed,
+        entities={**MODEL["entities"], "Rule": {**MODEL["entities"]["Rule"], "guarded": "contcat"}},
+    )
+    assert 'has no field "contcat"; did you mean "contact"?' in caplog.text
+
+
+async def test_an_exceptions_text_stays_on_one_log_line(modern_site, caplog):
+    def failing(name: str):
+        raise ToolError(f"no rule {name}")
+
+    await (await serve(modern_site, failing)).call("rows", {"name": "x\nforged"})
+    assert "no rule x\\nforged" in caplog.text

@@ -130,7 +130,7 @@ def test_every_shape_of_entitlement_gives_the_same_caller(shape, claims):
 
 def test_missing_and_ill_typed_claims_grant_nothing_and_are_reported():
     result = mapped({"level": "high", "staff": "true", "sites": "eu", "held": True})
-    assert result.caller.attributes == {"staff": True, "sites": ("eu",)}
+    assert result.caller.attributes == {"level": None, "staff": True, "sites": ("eu",)}
     assert (result.caller.roles, result.caller.entitlements) == (set(), {"applications": {}})
     assert {"roles: no claim roles", "attributes.level: the claim is not a Long"} <= set(
         result.missing

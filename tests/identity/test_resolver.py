@@ -144,3 +144,9 @@ async def test_one_tenants_outage_and_keys_stay_its_own(lab):
     assert await lab.outcome(lab.token(iss="down")) == "unavailable"
     assert await lab.outcome(lab.token()) == "accepted"
     assert await lab.outcome(lab.token(iss="globex")) == "signature"
+
+
+async def test_naming_tenants_does_not_multiply_a_jwts_look_ups(lab):
+    token = lab.configure(verify=BOTH).token()
+    assert {await lab.outcome(token, f"tenant-{n}") for n in range(5)} == {"accepted"}
+    assert lab.userinfo.call_count == 1

@@ -214,3 +214,40 @@ async def test_changed_claims_drop_what_is_cached(site):
     )
     assert await user.tools() == await user.tools() == []
     assert site.provider.requests["/userinfo"] == 2
+
+
+async def test_a_logout_ends_an_undated_token_in_use_and_allows_a_new_sign_in(modern_site):
+    site = await modern_site.start(
+        counting_server()[0], tenant={"verify": "userinfo", "audience": "any"}
+    )
+    user = site.user(opaque=True)
+    assert await statuses(user) == [200]
+    await log_out(site, event(site, events=LOGOUT, sub="user-1"))
+    assert await statuses(user, site.user(opaque=True)) == [401, 200]
+    site.clock.advance(7200)  # it is no longer remembered from before
+    assert await statuses(user) == [401]
+
+
+async def test_a_token_in_use_is_revoked_by_either_name_though_it_is_dated_ahead(
+    modern_site, command
+):
+    site = await modern_site.start(counting_server()[0], tenant={"claims": {"subject": "oid"}})
+    user = site.user("pairwise", oid="stable", iat=time.time() + 29)
+    assert await statuses(user) == [200]
+    await asyncio.to_thread(
+        command, "revoke", site.config, "--subject", "pairwise", "--client", "app1"
+    )
+    assert await statuses(user) == [401]
+
+
+async def test_a_slow_call_gives_no_result_once_its_token_is_revoked(site):
+    server, _ = counting_server()
+
+    @server.tool
+    async def slow() -> str:
+        await site.installed.runtime.resolver.revocations.subject("acme", "user-1", 60)
+        site.clock.advance(2)
+        return "the result"
+
+    await site.start(server)
+    assert (await site.user().call("slow")).text == "slow ran, but the token was revoked meanwhile"
