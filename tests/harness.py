@@ -130,6 +130,7 @@ class _Server(uvicorn.Server):
 @asynccontextmanager
 async def serving(app, listener):
     """An ASGI app on this event loop."""
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each reply waits 40 ms
     config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=1)
     server = _Server(config)
     task = asyncio.create_task(server.serve([listener]))

@@ -35,6 +35,7 @@ _UNITS = {
     "day": 86400,
 }
 _SCOPE = re.compile(r"[\x21\x23-\x5b\x5d-\x7e]+")
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _RESERVED = {"true", "false", "if", "then", "else", "in", "is", "like", "has", "__cedar"}
 
 
@@ -96,6 +97,11 @@ def safe_url(url: str) -> str:
 def is_scope(text: str) -> bool:
     """Whether RFC 6749 allows it as a scope, which also makes it safe in a header."""
     return _SCOPE.fullmatch(text) is not None
+
+
+def is_unicode(text: str) -> bool:
+    """JSON can spell half a character, which neither Cedar nor a store can hold."""
+    return text.isascii() or _SURROGATE.search(text) is None
 
 
 def is_identifier(text: str) -> bool:

@@ -9,7 +9,7 @@ from jmespath.exceptions import JMESPathError
 
 from relayauth.config.document import Key
 from relayauth.config.model import BUILT_IN_ENTITIES, SCALARS
-from relayauth.config.settings import Kind, Settings
+from relayauth.config.settings import Kind, Settings, is_redis
 from relayauth.errors import Finding, did_you_mean
 
 Faults = Iterator[tuple[Key, str]]
@@ -40,15 +40,25 @@ def has_broken_types(settings: Settings) -> bool:
 
 
 def cautions(settings: Settings) -> list[Finding]:
-    """Settings that work but weaken a check."""
-    found = []
+    """Settings that can be served, but weaken a check or leave a feature unusable."""
+    return [settings.finding(key, text, warning=True) for key, text in _cautions(settings)]
+
+
+def _cautions(settings: Settings) -> Faults:
+    services = (*settings.upstreams.values(), settings.graphql)
+    delegates = any(one and one.credentials and one.credentials.needs_a_caller for one in services)
     for name, tenant in settings.tenants.items():
         if tenant.audience_waived:
-            text = (
-                f'tenant "{name}" waives the audience check: tokens for other services are let in'
-            )
-            found.append(settings.finding(("tenants", name, "audience"), text, warning=True))
-    return found
+            text = "waives the audience check: tokens for other services are let in"
+            yield ("tenants", name, "audience"), f'tenant "{name}" {text}'
+        if delegates and tenant.client_id is None:
+            text = "has no client_id, so its callers get no downstream token"
+            yield ("tenants", name), f'tenant "{name}" {text}'
+    if settings.consent and not any(tenant.client_id for tenant in settings.tenants.values()):
+        text = "no tenant has a client_id, so nobody can sign in; only exchange will work"
+        yield ("consent",), text
+    if settings.consent and is_redis(settings.state) and not settings.consent.encryption_key:
+        yield ("consent",), "with no encryption_key, whoever can read Redis can sign tokens"
 
 
 def _tenants(settings: Settings) -> Faults:

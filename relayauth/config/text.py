@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_USUAL_BYTES = 64 * 1024
 
 
 def shown(path: Path) -> str:
@@ -35,7 +36,9 @@ def decode(data: bytes) -> str:
 def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(FILE_BYTES + 1)
+            data = file.read(_USUAL_BYTES)  # asking for the limit at once would allocate all of it
+            if len(data) == _USUAL_BYTES:
+                data += file.read(FILE_BYTES)
     except OSError as error:
         raise ConfigError([Finding(shown(path), 0, f"cannot be read: {error.strerror}")]) from None
     if len(data) > FILE_BYTES:

@@ -92,7 +92,7 @@ class Grants:
             issued_at=sign_in.issued_at,
             parent=sign_in.verified(),
         )
-        return await self._revocations.check(latest, Watch.of(latest))
+        return await self._revocations.check(latest, Watch.of(latest), grant.began)
 
     async def end(self, grant: Grant, source: str) -> None:
         """The revocation comes first: it is what a replica with the token in its cache reads."""

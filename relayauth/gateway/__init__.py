@@ -1,6 +1,5 @@
 """Tools that come from elsewhere: MCP upstreams and GraphQL operations."""
 
-import logging
 from typing import Any
 
 from fastmcp import FastMCP
@@ -12,7 +11,6 @@ from relayauth.guard.install import Installed
 
 def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None) -> None:
     """Without `installed` the tools are only described, from files, and nobody is contacted."""
-    _warn_of_missing_clients(settings)
     # First, since of two providers with one name the earlier wins, and this one's are reviewed.
     if settings.graphql:
         require_extra("graphql", "graphql", "The graphql section")
@@ -29,13 +27,3 @@ def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None
             server.add_transform(Outages(upstreams))
             relay_completions(server)
             relay_subscriptions(server)
-
-
-def _warn_of_missing_clients(settings: Settings) -> None:
-    """Not an error, since those tenants' callers may have no business with these services."""
-    services = (*settings.upstreams.values(), settings.graphql)
-    if any(one and one.credentials and one.credentials.needs_a_caller for one in services):
-        for name in (name for name, one in settings.tenants.items() if one.client_id is None):
-            message = f'tenant "{name}" has no client_id, so its callers get no downstream token'
-            finding = settings.finding(("tenants", name), message, warning=True)
-            logging.getLogger("relayauth").warning("%s", finding)

@@ -16,7 +16,7 @@ from relayauth.guard.admission import SCOPE_KEY, Admission, admitted
 from relayauth.guard.approval import approved
 from relayauth.guard.completions import complete
 from relayauth.guard.lifecycle import Lifecycle
-from relayauth.guard.refusal import RefusedError, no_token, unavailable
+from relayauth.guard.refusal import RefusedError, no_token, refusal_for
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.subscriptions import subscribe
 from relayauth.identity.token import as_pasted
@@ -81,7 +81,7 @@ class Methods:
             admitted.set(admission)
             result = await self._dispatch(admission, ctx, call_next)
         except (RefusedError, UnavailableError) as error:
-            refusal = error.refusal if isinstance(error, RefusedError) else unavailable(error)
+            refusal = refusal_for(error)
             if admission:
                 admission.refuse(refusal)
             if ctx.request_id is None:

@@ -14,7 +14,7 @@ from relayauth.guard import lists
 from relayauth.guard.admission import Admission, admitted
 from relayauth.guard.approval import USES, approved
 from relayauth.guard.call import Call, DeniedError
-from relayauth.guard.refusal import Refusal, RefusedError, unavailable
+from relayauth.guard.refusal import Refusal, RefusedError, refusal_for
 from relayauth.guard.runtime import Runtime
 
 logger = logging.getLogger("relayauth")
@@ -59,7 +59,7 @@ class Guard(Middleware):
         except DeniedError as error:
             raise _in_band(kind, Refusal(403, str(error))) from None
         except (RefusedError, UnavailableError) as error:
-            refusal = error.refusal if isinstance(error, RefusedError) else unavailable(error)
+            refusal = refusal_for(error)
             admission.refuse(refusal)
             raise _in_band(kind, refusal) from None
         except Exception as error:

@@ -74,6 +74,10 @@ def unavailable(error: UnavailableError) -> Refusal:
     return Refusal(503, message, retry_after=error.retry_after)
 
 
+def refusal_for(error: RefusedError | UnavailableError) -> Refusal:
+    return error.refusal if isinstance(error, RefusedError) else unavailable(error)
+
+
 def lacking_scopes(settings: Settings, verified: Verified, needed: Iterable[str]) -> Refusal:
     """A challenge; a plain 403 if the client may not have those scopes, since asking is no use."""
     scopes, caller = tuple(dict.fromkeys(needed)), verified.caller

@@ -10,7 +10,7 @@ from starlette.routing import Route
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.door import read_body
 from relayauth.guard.metadata import WELL_KNOWN, document
-from relayauth.guard.refusal import RefusedError, unavailable
+from relayauth.guard.refusal import RefusedError, refusal_for
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.events import Channel, ProviderEvents
 
@@ -44,10 +44,8 @@ def routes(runtime: Runtime) -> list[Route]:
             if channel == "logout":
                 text = parse_qs(text).get("logout_token", [""])[0]
             await events.receive(runtime.serving().tenants, channel, text)
-        except RefusedError as error:
-            return error.refusal.response("")
-        except UnavailableError as error:
-            return unavailable(error).response("")
+        except (RefusedError, UnavailableError) as error:
+            return refusal_for(error).response("")
         except TokenRejectedError as error:
             why = ascii(str(error))[1:-1]
             logger.warning("a pushed %s event was refused: %s", channel, why)

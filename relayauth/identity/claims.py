@@ -14,7 +14,7 @@ from jmespath.exceptions import JMESPathError
 from jmespath.parser import ParsedResult
 
 from relayauth.caller import Caller
-from relayauth.config.fields import as_list, closure, is_scope
+from relayauth.config.fields import as_list, closure, is_scope, is_unicode
 from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
 from relayauth.config.tenant import EntitlementClaim, Tenant
@@ -124,12 +124,9 @@ def name_of(value: object) -> str | None:
     """An id as text. Providers write numeric ids both ways."""
     if type(value) is int:
         return str(value)
-    if isinstance(value, str) and value and (value.isascii() or not _SURROGATE.search(value)):
+    if isinstance(value, str) and value and is_unicode(value):
         return value
     return None
-
-
-_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def names(value: object) -> tuple[str, ...]:

@@ -143,11 +143,10 @@ class RowFilter:
         for declared, guarded in self._guarded_keys(name, rows):
             shown = self._tests[name, declared]
             hidden = [i for i, row in enumerate(whole) if guarded in row and not shown(row)]
-            hidden = [index for index in hidden if guarded in rows[index]]
             if hidden and rows is whole:
                 rows = list(whole)
             for index in hidden:
                 rows[index] = row = rows[index].copy()
-                del row[guarded]
+                row.pop(guarded, None)
             tally.fields_removed += len(hidden)
         return rows

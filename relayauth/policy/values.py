@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 from cedarpy.pst import FrozenMap
 
+from relayauth.config.fields import is_unicode
+
 Value = Any
 
 LONG_MIN, LONG_MAX = -(2**63), 2**63 - 1
@@ -20,7 +22,6 @@ DAY = 86_400_000
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
-_SURROGATE = re.compile("[\ud800-\udfff]")
 _PREFIX = re.compile(r"0|[1-9][0-9]{0,2}")
 _DURATION = re.compile(r"(-?)(?:(\d+)d)?(?:(\d+)h)?(?:(\d+)m(?!s))?(?:(\d+)s)?(?:(\d+)ms)?")
 
@@ -109,7 +110,7 @@ def to_json(value: Value) -> Any:
 def to_string(value: object) -> str:
     if type(value) is not str:
         raise UnfitError("is not a string")
-    if not value.isascii() and _SURROGATE.search(value):
+    if not is_unicode(value):
         raise UnfitError("is not valid Unicode")
     return value
 

@@ -101,6 +101,13 @@ async def test_exchanged_token_dies_with_its_parent(flow):
         assert error_of(await flow.exchange(parent)) == (400, "invalid_request")
 
 
+async def test_a_logout_ends_what_was_exchanged_for_an_undated_token(flow):
+    await flow.start()
+    tokens = (await flow.exchange(flow.app_token(iat=None))).json()
+    await flow.revocations.signed_out("acme", "developer-1", 600)
+    assert await flow.status(tokens) == 401
+
+
 async def test_exchanging_again_does_not_reset_a_session_limit(flow):
     await flow.start()
     parent = flow.app_token(scopes="mcp:access shell", resource="repo")
