@@ -69,7 +69,7 @@ async def rows():
         def ref(type_, id_):
             return {"__entity": {"type": type_, "id": str(id_)}}
 
-        # Cedar gets its best case: policies, entities and requests are all prepared beforehand.
+        # Cedar is given only the attributes that policies read; we check all that are declared.
         entities = [
             {
                 "uid": ref("Rule", row["id"]),
@@ -89,8 +89,8 @@ async def rows():
         requests = [{**common, "resource": entity["uid"]["__entity"]} for entity in entities]
         results = {}
 
-        def batch():
-            answers = cedarpy.is_authorized_batch(requests, policies, store)
+        def batch(given_entities):
+            answers = cedarpy.is_authorized_batch(requests, policies, given_entities)
             results["cedar"] = [
                 row for row, answer in zip(given, answers, strict=True) if answer.allowed
             ]
@@ -100,21 +100,28 @@ async def rows():
 
         ms = await interleaved(
             {
-                "cedar": partial(milliseconds, batch),
+                "batch": partial(
+                    milliseconds, batch, lambda: [json.loads(str(standing.entities)) + entities]
+                ),
+                "preloaded": partial(milliseconds, batch, lambda: [store]),
                 "ours": partial(milliseconds, ours, lambda: [standing_for(engine_for(settings))]),
             },
             11,
         )
         assert results["ours"] == results["cedar"] == expected
-        ratio = ms["cedar"] / ms["ours"]
-        report(
-            "filtering 10,000 rows, first call (times faster)",
-            f"{ms['ours']:.1f} ms",
-            f"batch {ms['cedar']:.0f} ms",
-            ratio,
-            ">= 50",
-            ratio >= 50,
-        )
+        for name, work in [
+            ("batch", "filtering 10,000 rows, first call (times faster)"),
+            ("preloaded", "  against Cedar with the rows loaded beforehand"),
+        ]:
+            ratio = ms[name] / ms["ours"]
+            report(
+                work,
+                f"{ms['ours']:.1f} ms",
+                f"{name} {ms[name]:.0f} ms",
+                ratio,
+                ">= 50",
+                ratio >= 50,
+            )
 
 
 async def sql():

@@ -18,8 +18,9 @@ from tests.benchmarks import workload
 from tests.benchmarks.load import Connection, interleaved, report, throughput
 from tests.harness import LEGACY, MODERN, RESOURCE, ROOT, free_port, running, serve_command
 
-ROUNDS, SECONDS, AT_ONCE = 21, 0.3, 8
+ROUNDS, SECONDS, AT_ONCE = 21, 0.25, 8
 CALL = {"name": "tool_0", "arguments": {"app_name": "app-7", "port": 8443}}
+_PORTS = itertools.count(10_000)
 
 
 class Bench(ExitStack):
@@ -66,6 +67,15 @@ async def call(_name, connection):
     )
 
 
+async def novel_call(_name, connection):
+    """The port is new each time, so no decision is remembered."""
+    port = next(_PORTS)
+    reply = await connection.request(
+        "tools/call", {**CALL, "arguments": {**CALL["arguments"], "port": port}}
+    )
+    assert b'"structuredContent":{"result":"opened %d"}' % port in reply
+
+
 async def list_tools(name, connection):
     assert (await connection.request("tools/list", {})).count(b'"inputSchema"') == (
         200 if name == "bare" else 100
@@ -97,6 +107,12 @@ async def calls():
             versus(f"tools/call, 50 entitlements, {era}", rates, "small", "bare", 0.9)
             versus("  the same", rates, "small", "JWTVerifier", 1)
             versus("  with 1,000 policies, 200 tools, 1,000 tenants", rates, "large", "small", 0.9)
+            rates = await bench.compare(ports, novel_call, era=era)
+            versus("  with arguments that never repeat", rates, "small", "bare", 0.9)
+            versus("    the same", rates, "small", "JWTVerifier", 1)
+            versus(
+                "    with 1,000 policies, 200 tools, 1,000 tenants", rates, "large", "small", 0.9
+            )
         both = {"bare": ports["bare"], "ours": ports["small"]}
         rates = await bench.compare(both, get_rows, at_once=1)
         versus("a call that returns 10,000 rows, all kept", rates, "ours", "bare", 0.75)
@@ -201,7 +217,13 @@ async def scaling():
         token = bench.token()
 
         async def measure(ports):
-            connections = [await Connection.open(ports[n % len(ports)], token) for n in range(16)]
+            connections = []
+            # Each is opened while the others are busy, or one idle worker would accept them all.
+            for number in range(16):
+                busy = asyncio.create_task(throughput(list(connections), partial(call, ""), 0.02))
+                await asyncio.sleep(0.005)
+                connections.append(await Connection.open(ports[number % len(ports)], token))
+                await busy
             rate = await throughput(connections, partial(call, ""), 0.6)
             for connection in connections:
                 connection.close()
