@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench wheel-check
 
 demo: .venv-demo/ready
 	@.venv-demo/bin/relayauth demo
@@ -17,6 +17,9 @@ lint: .venv/ready
 
 bench: .venv/ready
 	$(BIN)/python -m tests.benchmarks
+
+wheel-check: .venv/ready
+	.ci/wheel-check $(PYTHON)
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
