@@ -1,6 +1,8 @@
 """`relayauth diff`."""
 
-from contextlib import nullcontext
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Literal
 
@@ -30,15 +32,27 @@ def diff(
     from relayauth.review.replay import replay
     from relayauth.review.revision import at_revision
 
-    after = load_for_review(new)
     is_file = Path(old).is_file() or old.endswith((".yaml", ".yml"))
-    with nullcontext(Path(old)) if is_file else at_revision(old, new) as path:
-        before = load_for_review(path)
-        difference = compare(before, after)
-        recorded = replay(before, after, audit) if audit else None
+    with _collecting_seldom():
+        after = load_for_review(new)
+        with nullcontext(Path(old)) if is_file else at_revision(old, new) as path:
+            before = load_for_review(path)
+            difference = compare(before, after)
+            recorded = replay(before, after, audit) if audit else None
     if json:
         print_json(diff_report.as_json(difference, recorded))
     else:
         lines = diff_report.as_markdown if format == "markdown" else diff_report.as_text
         print("\n".join(map(printable, lines(difference, recorded))))
     return int(bool(difference or (recorded and recorded.changes)))
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Nearly all that a comparison makes stays in use, so looking for garbage is time lost."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)

@@ -32,16 +32,23 @@ class Formula:
         return self._hash
 
     def given(self, values: Assignment) -> "Formula":
-        if values.keys().isdisjoint(self.unknowns):
-            return self
-        if isinstance(self.test, Read):
-            return ALWAYS if values[self.test.path] else NEVER
-        if self.test is not None and self.reread is not None:
-            return self.reread(_filled(self.test, values))
-        parts = (part.given(values) for part in self.parts)
-        if self.kind == "not":
-            return negated(next(parts))
-        return all_of(parts) if self.kind == "and" else any_of(parts)
+        done: dict[int, Formula] = {}  # many policies share a test, which is filled in once
+
+        def filled(one: Formula) -> Formula:
+            if one.unknowns.isdisjoint(values):
+                return one
+            if one.kind == "not":
+                return negated(filled(one.parts[0]))
+            if one.parts:
+                return (all_of if one.kind == "and" else any_of)(map(filled, one.parts))
+            if isinstance(one.test, Read):
+                return ALWAYS if values[one.test.path] else NEVER
+            if id(one) not in done:
+                assert one.test is not None and one.reread is not None
+                done[id(one)] = one.reread(_filled(one.test, values))
+            return done[id(one)]
+
+        return filled(self)
 
     def tests(self) -> Iterator["Formula"]:
         if self.kind == "test":
@@ -49,12 +56,15 @@ class Formula:
         for part in self.parts:
             yield from part.tests()
 
-    def tests_of(self, unknown: Path) -> Iterator["Formula"]:
-        if unknown in self.unknowns:
-            if self.kind == "test":
-                yield self
-            for part in self.parts:
-                yield from part.tests_of(unknown)
+    def tests_of(self, unknown: Path) -> list["Formula"]:
+        found, waiting = [], [self]
+        while waiting:
+            if unknown in (one := waiting.pop()).unknowns:
+                if one.parts:
+                    waiting += one.parts[::-1]
+                else:
+                    found.append(one)
+        return found
 
 
 ALWAYS, NEVER = Formula("and"), Formula("or")

@@ -28,6 +28,7 @@ class Search:
     def __init__(self, unknowns: Sequence[Unknowns], tenants: Sequence[str]) -> None:
         self._unknowns = unknowns
         self._tenants = tenants
+        self._types: dict[Path, list[Unknown]] = {}
         self.cut_short = False
         """Whether the last search ended at a limit, and not for want of candidates."""
 
@@ -74,7 +75,7 @@ class Search:
                 yield dict.fromkeys(flags, False)
             yield from ({path: False}, {path: True})
             return
-        tests = list(formula.tests_of(path))
+        tests = list(dict.fromkeys(formula.tests_of(path)))
         linked = sorted({other for one in tests for other in one.unknowns} - {path})
         tests += [one for other in linked for one in formula.tests_of(other)]
         exprs = [one.test for one in dict.fromkeys(tests) if one.test is not None]
@@ -87,5 +88,7 @@ class Search:
 
     def _typed(self, path: Path) -> list[Unknown]:
         """Two versions of a tool may give an argument different limits."""
-        found = [unknown for side in self._unknowns if (unknown := side.get(path))]
-        return [one for index, one in enumerate(found) if one not in found[:index]]
+        if path not in self._types:
+            found = [unknown for side in self._unknowns if (unknown := side.get(path))]
+            self._types[path] = [one for i, one in enumerate(found) if one not in found[:i]]
+        return self._types[path]

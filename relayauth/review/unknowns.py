@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from relayauth.config.model import Declared
@@ -62,8 +63,9 @@ class Unknowns:
             fields["resource"] = row_shape(served.settings, action.resource_type)
         self._request = Record(fields | {"context": Record(context)})
         self._schema = served.schemas.get(action.name, {})
+        self.get = cache(self._get)
 
-    def get(self, path: Path) -> Unknown | None:
+    def _get(self, path: Path) -> Unknown | None:
         if path[0] in FLAGS:
             return Unknown(Scalar("Bool"))
         shape: Shape = self._request
