@@ -27,7 +27,7 @@ from relayauth.guard.side_doors import side_doors
 from relayauth.guard.trail import follow
 from relayauth.policy.engine import Engine
 from relayauth.policy.sources import read_policies
-from relayauth.review.importing import import_afresh
+from relayauth.review.importing import import_afresh, source_and_name
 from relayauth.review.served import InvalidArgumentsError, Prepared, Served
 
 
@@ -129,9 +129,7 @@ def load_server(settings: Settings) -> FastMCP[Any]:
         if settings.has_remote_tools:
             return FastMCP("relayauth", dereference_schemas=False)
         raise fault('"server" is missing: name the FastMCP server, as in server.py:mcp')
-    source, colon, name = settings.server.rpartition(":")
-    if not colon or not name.isidentifier():
-        source, name = settings.server, "mcp"
+    source, name = source_and_name(settings.server)
     file = settings.path.parent / source
     if source.endswith(".py") and not file.is_file():
         raise fault(f"there is no file {shown(file)}")

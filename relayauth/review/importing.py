@@ -12,6 +12,12 @@ _last: list[tuple[Path, frozenset[str]]] = []
 """The last server's folder, and the modules that there were before it was imported."""
 
 
+def source_and_name(server: str) -> tuple[str, str]:
+    """`server.py:app` in two. The name may be left out, and a path may hold a colon."""
+    source, colon, name = server.rpartition(":")
+    return (source, name) if colon and name.isidentifier() else (server, "mcp")
+
+
 def import_afresh(source: str, file: Path, folder: Path) -> ModuleType:
     """`source` is a module's name, or ends in .py and stands for `file`."""
     while _last:
