@@ -9,6 +9,7 @@ from relayauth.policy.judge import decide
 from relayauth.policy.rows import ask_cedar
 from relayauth.policy.sources import Policy
 from relayauth.policy.standing import Standing
+from relayauth.policy.unknowns import unknowns_of
 from relayauth.review.served import InvalidArgumentsError, Prepared, Served
 
 Outcome = Literal["allow", "deny", "challenge", "confirm", "hidden", "invalid", "rejected"]
@@ -36,12 +37,22 @@ class Answer:
         }
 
 
+NOT_LET_IN = Answer("rejected", message="the tenant or the client is not let in")
+
+
 def policy_as_json(policy: Policy) -> dict[str, Any]:
     return {"id": policy.id, "effect": policy.tree.effect, "file": policy.file, "line": policy.line}
 
 
 def cited(policy: Policy) -> str:
     return f"{policy.tree.effect} {policy.id} ({policy.file}:{policy.line})"
+
+
+def what_is_unknown(standing: Standing) -> list[str]:
+    """A line for a report, if the engine assumes the worst of something about this caller."""
+    names = ", ".join(sorted(unknowns_of(standing.engine.settings, standing.caller)))
+    effect = "a permit that tests one is left out, and in a forbid it counts against the caller"
+    return [f"unknown: {names}; {effect}"] if names else []
 
 
 def answer_connect(standing: Standing) -> Answer:

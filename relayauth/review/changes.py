@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from relayauth.review.answers import Answer
-from relayauth.review.examples import Claimant
+from relayauth.review.claimant import Claimant
 
 CONNECT, LIST = "connect", "tools/list"
 

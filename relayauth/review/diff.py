@@ -107,13 +107,11 @@ class _Comparison:
         fallback = None
         for values in search.solutions(goal):
             change = self._tried(question, origin, values, wider, validate=True)
-            answers = (change.before, change.after)
-            if rank(answers[wider]) > max(rank(answers[1 - wider]), 1):
+            if _allows_more(change, wider):
                 return change
-            if fallback is None and answers[wider].outcome == "invalid":
+            if fallback is None and (change.before, change.after)[wider].outcome == "invalid":
                 change = self._tried(question, origin, values, wider, validate=False)
-                answers = (change.before, change.after)
-                if rank(answers[wider]) > max(rank(answers[1 - wider]), 1):
+                if _allows_more(change, wider):
                     fallback = replace(change, note=_UNVALIDATED)
         return fallback
 
@@ -135,3 +133,9 @@ class _Comparison:
             for side, request in zip(self._sides, requests, strict=True)
         )
         return Change(requests[wider], before, after)
+
+
+def _allows_more(change: Change, wider: int) -> bool:
+    """A challenge is no gain: the caller who has its scopes is the one to show."""
+    answers = (change.before, change.after)
+    return rank(answers[wider]) > max(rank(answers[1 - wider]), 1)

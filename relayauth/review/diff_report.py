@@ -7,7 +7,6 @@ from typing import Any
 
 from relayauth.review.answers import Answer
 from relayauth.review.changes import Change, Difference
-from relayauth.review.explain_report import who
 from relayauth.review.replay import Replay
 from relayauth.review.words import counted, visible
 
@@ -26,7 +25,7 @@ def _sections(difference: Difference, replay: Replay | None) -> list[tuple[str, 
 
 def _facts(change: Change) -> Iterator[tuple[str, str]]:
     request = change.request
-    yield "caller", who(request.caller)
+    yield "caller", str(request.caller)
     if request.arguments is not None:
         confirmed = ", confirmed" if request.confirmed else ""
         yield "call", json.dumps(request.arguments, ensure_ascii=False) + confirmed

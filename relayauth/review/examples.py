@@ -2,18 +2,16 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from cedarpy.pst import FrozenMap
 
-from relayauth.caller import Caller
-from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
 from relayauth.policy.expression import Path
 from relayauth.policy.shapes import Opaque, Record, SetOf, Shape
 from relayauth.policy.values import Decimal, Entity, Value
-from relayauth.review.candidates import SOMEONE, candidates
+from relayauth.review.candidates import candidates
+from relayauth.review.claimant import Claimant
 from relayauth.review.conditions import Origin
 from relayauth.review.formula import Assignment
 from relayauth.review.served import Served
@@ -35,49 +33,6 @@ _FORMATS = {
     "uuid": "00000000-0000-4000-8000-000000000000",
     "ipv6": "2001:db8::1",
 }
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Claimant:
-    """A caller as their token has them, before a configuration implies or voids anything."""
-
-    tenant: str
-    subject: str = SOMEONE
-    client: str | None = None
-    roles: tuple[str, ...] = ()
-    groups: tuple[str, ...] | None = ()
-    scopes: tuple[str, ...] = ()
-    entitlements: Mapping[str, Mapping[str, list[str]]] = field(default_factory=dict)
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-    resources: tuple[str, ...] | None = None
-
-    def under(self, settings: Settings) -> Caller | None:
-        """None if that configuration does not let the tenant or the client in."""
-        tenant = settings.tenants.get(self.tenant)
-        client = settings.client(self.tenant, self.client) if tenant else None
-        if tenant is None or (tenant.clients is not None and client is None):
-            return None
-        return Caller(
-            tenant=self.tenant,
-            subject=self.subject,
-            client=self.client,
-            scopes=settings.scopes.in_force(self.scopes, client, bound=bool(self.resources)),
-            roles=closure(self.roles, settings.principal.roles),
-            groups=frozenset(self.groups or ()),
-            groups_known=self.groups is not None,
-            entitlements={
-                name: {id_: frozenset(permissions) for id_, permissions in held.items()}
-                for name, held in self.entitlements.items()
-            },
-            attributes={
-                name: tuple(value) if isinstance(value, list) else value
-                for name, value in self.attributes.items()
-            },
-            resources=self.resources,
-        )
-
-    def as_json(self) -> dict[str, Any]:
-        return asdict(self)
 
 
 class Example:

@@ -1,17 +1,21 @@
 """The three forms of `relayauth explain`, each as lines of text and as JSON."""
 
-import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from relayauth.audit.log import entitlements_of
-from relayauth.caller import Caller
 from relayauth.errors import RelayAuthError, did_you_mean
 from relayauth.policy.standing import Standing
-from relayauth.review.answers import Answer, answer_call, answer_list, cited, policy_as_json
+from relayauth.review.answers import (
+    Answer,
+    answer_call,
+    answer_list,
+    cited,
+    policy_as_json,
+    what_is_unknown,
+)
 from relayauth.review.callers import NamedCaller
-from relayauth.review.examples import Claimant
+from relayauth.review.claimant import Claimant
 from relayauth.review.explain import (
     Ability,
     access_of,
@@ -21,7 +25,6 @@ from relayauth.review.explain import (
     row_abilities,
 )
 from relayauth.review.served import Served
-from relayauth.review.words import listed
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,37 +32,6 @@ class Report:
     lines: list[str]
     data: dict[str, Any]
     refused: bool = False
-
-
-def who(caller: Claimant) -> str:
-    parts = [f"{caller.tenant}/{caller.subject}"]
-    parts += [f"client {caller.client}"] if caller.client else []
-    for label, names in (
-        ("role", caller.roles),
-        ("group", caller.groups),
-        ("scope", caller.scopes),
-    ):
-        parts += [f"{label}{'s' * (len(names) > 1)} {', '.join(names)}"] if names else []
-    for held in caller.entitlements.values():
-        grants = [f"{'+'.join(permissions)} on {id_}" for id_, permissions in held.items()]
-        parts += [listed(grants, "and")] if grants else []
-    parts += [f"{k} {json.dumps(v, ensure_ascii=False)}" for k, v in caller.attributes.items()]
-    parts += [] if caller.resources is None else [f"bound to {listed(caller.resources)}"]
-    return "; ".join(parts)
-
-
-def _in_force(caller: Caller) -> Claimant:
-    return Claimant(
-        tenant=caller.tenant,
-        subject=caller.subject,
-        client=caller.client,
-        roles=tuple(sorted(caller.roles)),
-        groups=tuple(sorted(caller.groups)) if caller.groups_known else None,
-        scopes=tuple(sorted(caller.scopes)),
-        entitlements=entitlements_of(caller),
-        attributes=dict(caller.attributes),
-        resources=caller.resources,
-    )
 
 
 def _rejected(named: NamedCaller) -> Report:
@@ -70,10 +42,10 @@ def _rejected(named: NamedCaller) -> Report:
 def of_caller(served: Served, named: NamedCaller) -> Report:
     if named.caller is None:
         return _rejected(named)
-    standing, caller = Standing(served.engine, named.caller), _in_force(named.caller)
+    standing, caller = Standing(served.engine, named.caller), Claimant.of(named.caller)
     gate = answer_list(standing)
     calls, rows = call_abilities(served, standing), list(row_abilities(served, standing))
-    lines = [f"caller: {who(caller)}"]
+    lines = [f"caller: {caller}", *what_is_unknown(standing)]
     lines += [] if gate.outcome == "allow" else [f"tools/list is answered with a {gate}"]
     for heading, abilities in (("Calls", calls), ("Rows and fields", rows)):
         if abilities:
@@ -106,11 +78,12 @@ def of_call(
         raise RelayAuthError(f'the server has no tool "{name}"{did_you_mean(name, served.actions)}')
     if named.caller is None:
         return _rejected(named)
-    standing, caller = Standing(served.engine, named.caller), _in_force(named.caller)
+    standing, caller = Standing(served.engine, named.caller), Claimant.of(named.caller)
     answer = answer_call(served, standing, name, arguments, confirmed=confirmed, now=now)
     ways = remedies(served, named.caller, name, arguments, answer, confirmed=confirmed, now=now)
     plan = call_ability(served, standing, served.actions[name]).words
-    lines = [f"caller: {who(caller)}", f"{name}: {plan}", "", f"decision: {answer}"]
+    lines = [f"caller: {caller}", *what_is_unknown(standing)]
+    lines += [f"{name}: {plan}", "", f"decision: {answer}"]
     lines += [f"decided by: {cited(policy)}" for policy in answer.policies]
     if answer.outcome == "deny" and not answer.policies:
         lines.append("decided by: no permit applies to this call")

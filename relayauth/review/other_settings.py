@@ -40,7 +40,11 @@ def other_changes(old: Settings, new: Settings) -> list[str]:
     before, after = (dict(_leaves(one, (), one.path.parent)) for one in (old, new))
     # A tenant that comes or goes is reported whole, as a caller who can or cannot connect.
     whole = {("tenants", name) for name in old.tenants.keys() ^ new.tenants.keys()}
-    changed = (key for key in before | after if before.get(key) != after.get(key))
+    changed = [key for key in before | after if before.get(key) != after.get(key)]
+    # Another type makes other claims unreadable, and no search makes up such a caller.
+    was, now = old.principal.attributes, new.principal.attributes
+    retyped = (name for name in was.keys() & now.keys() if was[name].cedar != now[name].cedar)
+    changed += [("principal", "attributes", name) for name in retyped]
     return sorted(".".join(key) for key in changed if key[:2] not in whole)
 
 

@@ -12,6 +12,7 @@ from relayauth.policy.rows import RowFilter, WithheldError
 from relayauth.policy.schema import row_types
 from relayauth.policy.standing import Standing
 from relayauth.review.answers import (
+    NOT_LET_IN,
     Answer,
     answer_call,
     answer_connect,
@@ -20,8 +21,9 @@ from relayauth.review.answers import (
     rows_at,
 )
 from relayauth.review.changes import CONNECT, LIST, Request
+from relayauth.review.claimant import Claimant
 from relayauth.review.conditions import Origin, grants_of
-from relayauth.review.examples import Claimant, Example
+from relayauth.review.examples import Example
 from relayauth.review.formula import ALWAYS, Formula, all_of, negated
 from relayauth.review.rules import UNCONDITIONAL, Rules, paths_near, rules_of_call, rules_of_row
 from relayauth.review.served import Prepared, Served
@@ -85,7 +87,7 @@ class Question:
 
     def answer(self, served: Served, request: Request, now: float, *, validate: bool) -> Answer:
         if (caller := request.caller.under(served.settings)) is None:
-            return Answer("rejected", message="the tenant or the client is not let in")
+            return NOT_LET_IN
         standing = Standing(served.engine, caller)
         if self.action in (CONNECT, LIST):
             return (answer_connect if self.action == CONNECT else answer_list)(standing)

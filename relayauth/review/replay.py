@@ -16,9 +16,9 @@ from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.expression import Has, Read
 from relayauth.policy.standing import Standing
-from relayauth.review.answers import Answer, answer_call
+from relayauth.review.answers import NOT_LET_IN, Answer, answer_call
 from relayauth.review.changes import Change, Request, rank
-from relayauth.review.examples import Claimant
+from relayauth.review.claimant import Claimant
 from relayauth.review.served import Prepared, Served
 from relayauth.review.unknowns import INPUT
 
@@ -30,7 +30,7 @@ class _Principal(BaseModel):
     roles: tuple[str, ...]
     groups: tuple[str, ...] | None
     entitlements: dict[str, dict[str, list[str]]]
-    attributes: dict[str, _Scalar | list[_Scalar]]
+    attributes: dict[str, _Scalar | list[_Scalar] | None]
     resources: tuple[str, ...] | None
 
 
@@ -157,7 +157,7 @@ def _holds(value: object, path: tuple[str, ...]) -> bool:
 
 def _answer(served: Served, standing: Standing | None, call: _Call) -> Answer:
     if standing is None:
-        return Answer("rejected", message="the tenant or the client is not let in")
+        return NOT_LET_IN
     if call.input is None:
         if call.tool in served.actions and standing.sees(served.actions[call.tool]):
             return Answer("allow", message="the tool is shown; the log has no arguments to judge")

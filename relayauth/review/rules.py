@@ -11,8 +11,8 @@ from relayauth.policy.expression import Const, Op, Read
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.shapes import SetOf
 from relayauth.review.candidates import SOMEONE
+from relayauth.review.claimant import Claimant
 from relayauth.review.conditions import Conditions, Origin
-from relayauth.review.examples import Claimant
 from relayauth.review.formula import ALWAYS, Formula, all_of, any_of, flag, negated
 from relayauth.review.served import Served
 from relayauth.review.unknowns import CONFIRMED, INPUT, Unknowns

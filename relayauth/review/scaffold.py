@@ -18,8 +18,10 @@ from relayauth.policy.schema import schema_text
 from relayauth.policy.standing import Standing
 from relayauth.policy.values import quote
 from relayauth.review.answers import answer_call
+from relayauth.review.claimant import Claimant
 from relayauth.review.conditions import Origin
-from relayauth.review.examples import Claimant, Example
+from relayauth.review.examples import Example
+from relayauth.review.importing import source_and_name
 from relayauth.review.served import Served
 from relayauth.review.tidy import SCHEMA_FILE
 
@@ -72,9 +74,7 @@ def _for_notes(load: Load) -> dict[str, str]:
 
 
 def _for_server(folder: Path, server: str, load: Load) -> dict[str, str]:
-    source, colon, name = server.rpartition(":")
-    if not colon or not name.isidentifier():
-        source, name = server, "mcp"
+    source, name = source_and_name(server)
     if not source.endswith(".py") or not Path(source).is_file():
         raise RelayAuthError(f"--server: there is no Python file {source}; give it as file.py:name")
     # Admins alone, as nothing here can tell which of the tools are safe for others.

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 from relayauth.config.model import Rows
@@ -19,6 +20,7 @@ from relayauth.review.answers import (
     cited,
     listed_tools,
     rows_at,
+    what_is_unknown,
 )
 from relayauth.review.cases import Located, Suite, moment
 from relayauth.review.scalars import typed
@@ -48,9 +50,11 @@ class Trial:
 
 def run_suite(served: Served, suite: Suite) -> Trial:
     results = [_Run(served, suite, located).result for located in suite.cases]
-    exercised = set[Policy]().union(*(result.exercised for result in results))
+    # By place: for a caller of whom something is unknown, a rewritten copy of a forbid decides.
+    place = attrgetter("file", "line", "text")
+    exercised = {place(policy) for result in results for policy in result.exercised}
     policies = served.engine.policies.policies
-    return Trial(results, len(policies), [one for one in policies if one not in exercised])
+    return Trial(results, len(policies), [one for one in policies if place(one) not in exercised])
 
 
 class _Run:
@@ -72,6 +76,8 @@ class _Run:
         missing = [one for one in named.missing if not one.startswith("groups")]
         if self._unpermitted and missing:
             self.result.faults.append(f"not in the caller's claims: {'; '.join(missing)}")
+        if self.result.faults:
+            self.result.faults += what_is_unknown(self._standing)
 
     def _fail(self, text: str, policies: tuple[Policy, ...] | None = None) -> None:
         self.result.faults.append(text)

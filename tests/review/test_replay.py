@@ -59,3 +59,20 @@ async def test_a_file_that_is_no_audit_log_is_refused(recorded, tmp_path):
     outcome = await recorded(log=tmp_path / "server.py")
     assert outcome.code == 2
     assert "is it the audit log?" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("unknown", "test"),
+    [
+        ({"attributes": {"level": None}}, "principal has level && principal.level < 3"),
+        ({"groups": None}, 'principal in Group::"interns"'),
+    ],
+)
+async def test_what_was_unknown_of_a_caller_is_unknown_again(recorded, tmp_path, unknown, test):
+    events = map(json.loads, (tmp_path / "audit.jsonl").read_text().splitlines())
+    allowed = next(one for one in events if one.get("input") == {"port": 2000})
+    doubtful = allowed | {"subject": "u-3", "principal": allowed["principal"] | unknown}
+    (log := tmp_path / "two.jsonl").write_text(f"{json.dumps(allowed)}\n{json.dumps(doubtful)}\n")
+    audit = report(await recorded(POLICY + opening(test, "forbid", "new"), log))["audit"]
+    assert (audit["replayed"], audit["unreadable"]) == (2, 0)
+    assert [one["caller"]["subject"] for one in audit["newly_denied"]] == ["u-3"]
