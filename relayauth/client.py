@@ -50,7 +50,7 @@ class RelayedToken(httpx2.Auth):
     def __init__(
         self, token: _Token, *, step_up: _StepUp | None = None, tenant: str | None = None
     ) -> None:
-        self._token = token
+        self._token = token if callable(token) else _checked(token)
         self._step_up = step_up
         self._tenant = tenant
         self._upgrade: tuple[str, str] | None = None
@@ -83,12 +83,18 @@ class RelayedToken(httpx2.Auth):
         return self._upgrade[1] if self._upgrade and self._upgrade[0] == given else given
 
     def _with(self, token: str, request: httpx2.Request) -> httpx2.Request:
-        if not isinstance(token, str) or not re.fullmatch(r"[\x21-\x7e]+", token):
-            raise RelayAuthError('the token is empty, or has spaces or line breaks; omit "Bearer "')
-        request.headers["Authorization"] = f"Bearer {token}"
+        request.headers["Authorization"] = f"Bearer {_checked(token)}"
         if self._tenant:
             request.headers["X-Tenant"] = self._tenant
         return request
+
+
+def _checked(token: object) -> str:
+    if not isinstance(token, str):
+        raise RelayAuthError(f"a token must be a str, not {type(token).__name__}")
+    if not re.fullmatch(r"[\x21-\x7e]+", token):
+        raise RelayAuthError('the token is empty, or has spaces or line breaks; omit "Bearer "')
+    return token
 
 
 def _scopes_asked_for(response: httpx2.Response) -> list[str]:

@@ -107,3 +107,11 @@ async def test_the_tenant_is_named_for_an_opaque_token(site):
 def test_a_token_is_not_sent_over_plain_http():
     with pytest.raises(RelayAuthError, match="plain http"):
         connect("http://mcp.example.com/mcp", "token")
+
+
+@pytest.mark.parametrize(
+    ("token", "cause"), [("Bearer x", "omit"), ("x\n", "line breaks"), (b"x", "not bytes")]
+)
+def test_a_mistyped_token_is_refused_before_anything_is_sent(token, cause):
+    with pytest.raises(RelayAuthError, match=cause):
+        connect("https://mcp.example.com/mcp", token)
