@@ -19,7 +19,7 @@ from relayauth.policy.standing import Standing
 
 logger = logging.getLogger("relayauth")
 
-_MOST_SEATS = 3000
+_MOST_SEATS = 1200  # one with 50 entitlements takes some 60 KB, most of it inside Cedar
 
 
 def build_engines(

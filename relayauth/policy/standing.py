@@ -199,8 +199,9 @@ class Standing:
                 attributes[name] = converter(type_.name, many=type_.many)(caller.attributes[name])
         for name in read.intersection(declared.entitlements):
             type_name, held = declared.entitlements[name].entity, caller.entitlements.get(name, {})
+            things = {Entity(type_name, id_): granted for id_, granted in held.items()}
             attributes[name] = FrozenMap(
-                (one, frozenset([Entity(type_name, id_) for id_ in held if one in held[id_]]))
+                (one, frozenset([thing for thing, granted in things.items() if one in granted]))
                 for one in declared.entitlements[name].permissions
             )
         return attributes

@@ -1,5 +1,6 @@
 """A removed row or field is in no part of the reply."""
 
+import asyncio
 import json
 
 import pytest
@@ -230,3 +231,18 @@ async def test_an_exceptions_text_stays_on_one_log_line(modern_site, caplog):
 
     await (await serve(modern_site, failing)).call("rows", {"name": "x\nforged"})
     assert "no rule x\\nforged" in caplog.text
+
+
+async def test_other_requests_are_answered_while_cedar_goes_through_many_rows(modern_site):
+    returned = asyncio.Event()
+
+    async def many():
+        returned.set()
+        return ROWS * 4000
+
+    user = await serve(modern_site, many, row_filter="cedar")
+    slow = asyncio.create_task(user.call("rows"))
+    await returned.wait()
+    assert await user.tools() == ["rows"]
+    assert len((await slow).data) == 8000
+    assert [line["event"] for line in modern_site.audit()][-2:] == ["list", "result"]
