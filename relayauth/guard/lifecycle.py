@@ -36,6 +36,7 @@ class Lifecycle:
         self._runtime = runtime
         self._depth = 0
         self._stamp: Stamp = []
+        self._blamed: set[Path] = set()
         self._watcher: asyncio.Task[None] | None = None
         self.sessions: WeakSet[Connection] = WeakSet()
         """The legacy sessions to tell when lists change."""
@@ -82,6 +83,9 @@ class Lifecycle:
                 error,
                 exc_info=not isinstance(error, ConfigError | UnavailableError),
             )
+            if isinstance(error, ConfigError):
+                # The fault may be in a folder that the last good version knows nothing of.
+                self._blamed |= {Path.cwd() / one.file for one in error.findings}
             if isinstance(error, UnavailableError):
                 self._stamp = []  # no fault of the files: try again
             with suppress(UnavailableError):
@@ -152,14 +156,14 @@ class Lifecycle:
         """Polled by path, so that a swapped symbolic link shows as any other change does."""
         settings, stamp = self._runtime.settings, Stamp()
         places = (settings.path, settings.policies, settings.shadow, settings.tenant_folder)
-        for place in filter(None, (*places, *self.watched)):
+        for place in filter(None, (*places, *self.watched, *sorted(self._blamed))):
             try:
                 for path in files_below(place, *_SUFFIXES) if place.is_dir() else [place]:
                     status = os.stat(path)
                     stamp.append((path, status.st_ino, status.st_size, status.st_ctime_ns))
             except (OSError, ConfigError) as error:
                 stamp.append((place, str(error)))
-        return stamp
+        return list(dict.fromkeys(stamp))
 
 
 def _refuse_fixed_changes(old: Settings, new: Settings) -> None:

@@ -177,3 +177,15 @@ mcp.run("http", show_banner=False, port=0)
         'cedar/policies.cedar:1: attribute `input.prot` in context for Action::"act" not found; did you mean "port"?',
         'relayauth.yaml:1: the server has no tool "atc"; did you mean "act"?',
     ]
+
+
+async def test_mending_a_folder_that_a_broken_edit_brought_in_causes_a_reload(modern_site):
+    site = await modern_site.start(counting_server()[0])
+    (site.folder / "tenants").mkdir()
+    (site.folder / "tenants" / "globex.yaml").write_text("isuer: x")
+    site.config.write_text(json.dumps(json.loads(site.config.read_text()) | {"tenants": "tenants"}))
+    await eventually(lambda: len(site.audit("reload")) == 2)  # again, now that it watches the file
+    (site.folder / "tenants" / "globex.yaml").write_text(f"issuer: {site.provider.issuer}")
+    await eventually(lambda: site.audit("reload")[-1]["outcome"] == "loaded")
+    assert (await site.user().call("act")).ok
+    assert site.audit("call")[-1]["tenant"] == "globex"

@@ -16,8 +16,8 @@ from mcp import MCPError
 from mcp_types import RequestParams
 from mcp_types.methods import SPEC_CLIENT_METHODS, SPEC_CLIENT_NOTIFICATION_METHODS
 
+from relayauth.examination import examine
 from relayauth.guard.methods import METHODS
-from relayauth.project import examine
 from tests.harness import LEGACY, MODERN, PERMIT_ALL, RESOURCE, write_project
 from tests.servers import DEVELOPER, MAPPING, MODEL, ON_APPLICATION, counting_server, forbid, permit
 
