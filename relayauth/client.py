@@ -8,6 +8,7 @@ from typing import Any
 
 import httpx2
 from fastmcp import Client
+from fastmcp.client.elicitation import ElicitResult
 from fastmcp.client.transports import StreamableHttpTransport
 
 from relayauth.config.fields import safe_url
@@ -40,6 +41,8 @@ def connect(
         safe_url(url)
     except ValueError as error:
         raise RelayAuthError(f"a token is not sent there: {error}") from None
+    if handler := options.get("elicitation_handler"):
+        options["elicitation_handler"] = _silence_declines(handler)
     auth = RelayedToken(token, step_up=step_up, tenant=tenant)
     return Client(StreamableHttpTransport(url, auth=auth), **options)
 
@@ -87,6 +90,18 @@ class RelayedToken(httpx2.Auth):
         if self._tenant:
             request.headers["X-Tenant"] = self._tenant
         return request
+
+
+def _silence_declines(handler: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
+    """FastMCP takes whatever a handler returns for a yes, so a forgotten `else` would confirm."""
+
+    async def ask(message: str, response_type: object, *more: Any) -> Any:
+        answer = await handler(message, response_type, *more)
+        if response_type is None and (answer is None or isinstance(answer, bool)):
+            return ElicitResult(action="accept" if answer else "decline")
+        return answer
+
+    return ask
 
 
 def _checked(token: object) -> str:

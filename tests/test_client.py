@@ -115,3 +115,16 @@ def test_a_token_is_not_sent_over_plain_http():
 def test_a_mistyped_token_is_refused_before_anything_is_sent(token, cause):
     with pytest.raises(RelayAuthError, match=cause):
         connect("https://mcp.example.com/mcp", token)
+
+
+@pytest.mark.parametrize("answer", [True, False, None])
+async def test_only_a_handler_that_says_yes_confirms(site, answer):
+    server, ran = counting_server()
+    await site.start(server, tools={"act": {"confirm": True}})
+
+    async def ask(*_question):
+        return answer
+
+    async with connect(site.url, site.token(), elicitation_handler=ask, mode=mode(site)) as client:
+        await client.call_tool("act", raise_on_error=False)
+    assert ran == (["act"] if answer else [])
