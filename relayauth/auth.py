@@ -41,7 +41,7 @@ class RelayAuth:
         return self
 
     def protect(self, server: Server) -> Server:
-        """Put all four layers on the server, for every transport and for tools added later."""
+        """Guard the server, for every transport and for tools added later."""
         protect(server, self._settings)
         return server
 

@@ -69,10 +69,15 @@ class Finding:
         return f"{place}: {'warning: ' if self.warning else ''}{self.message}"
 
 
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
+def did_you_mean(word: str, choices: Iterable[str], *, cutoff: float = 0.6) -> str:
     """The end of a message that suggests the nearest choice; empty if none is near."""
-    near = difflib.get_close_matches(word, list(choices), n=1)
+    near = difflib.get_close_matches(word, list(choices), n=1, cutoff=cutoff)
     return f'; did you mean "{near[0]}"?' if near else ""
+
+
+def printable(value: object) -> str:
+    """Outside text with its control characters escaped, so that it cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
 
 
 def require_extra(extra: str, module: str, feature: str) -> None:

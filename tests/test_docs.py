@@ -15,9 +15,9 @@ from ruamel.yaml import YAML
 
 from relayauth import cli
 from relayauth.config.load import load_settings
+from relayauth.examination import examine
 from relayauth.policy.engine import Engine
 from relayauth.policy.sources import Policies, parse_policies
-from relayauth.project import examine
 from tests.harness import RESOURCE, ROOT, free_port, running, serve_command, write_project
 from tests.servers import DEVELOPER, MAPPING, MODEL, ROW_POLICIES, permit
 

@@ -35,10 +35,15 @@ def select(
     events: Iterable[Event], wanted: Mapping[str, str], since: datetime | None
 ) -> Iterator[Event]:
     for event in events:
-        if all(event.get(key) == value for key, value in wanted.items()) and (
+        if all(_matches(event, key, value) for key, value in wanted.items()) and (
             since is None or datetime.fromisoformat(event["time"]) >= since
         ):
             yield event
+
+
+def _matches(event: Event, key: str, value: str) -> bool:
+    in_full = key == "subject" and f"{event.get('tenant')}/{event.get('subject')}" == value
+    return in_full or event.get(key) == value
 
 
 def summarise(events: Iterable[Event]) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable
-from relayauth.errors import RelayAuthError
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
+from relayauth.errors import RelayAuthError, printable
 
 
 def audit(
@@ -58,8 +58,14 @@ def audit(
     wanted, skipped = {k: v for k, v in filters.items() if v is not None}, list[int]()
     events = select(read_events(path, skipped), wanted, _moment(since) if since else None)
     if not summary:
+        one = None
         for one in events:
             print(json_module.dumps(one) if json else _line(one))
+        if one is None:
+            print(
+                "no event matches; --summary shows the events and outcomes that there are",
+                file=sys.stderr,
+            )
     elif json:
         print_json(summarise(events))
     else:

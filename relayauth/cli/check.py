@@ -3,7 +3,8 @@
 import sys
 from typing import Literal
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
+from relayauth.errors import printable
 
 
 def check(
@@ -22,7 +23,7 @@ def check(
         strict: Fail on warnings too.
         format: `github` annotates a pull request.
     """
-    from relayauth.project import examine_for_review
+    from relayauth.examination import examine_for_review
     from relayauth.review.check import check as run
 
     report = run(*examine_for_review(config))

@@ -19,11 +19,6 @@ def print_json(value: object) -> None:
     print(json.dumps(value, indent=2, default=str))
 
 
-def printable(value: object) -> str:
-    """Outside text with its control characters escaped, so that it cannot drive the terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
-
-
 def read_token() -> str:
     """From standard input: an argument would show in the process list and the shell's history."""
     from relayauth.config.limits import BODY_BYTES

@@ -6,7 +6,8 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Literal
 
-from relayauth.cli.common import DEFAULT_CONFIG, Json, print_json, printable
+from relayauth.cli.common import DEFAULT_CONFIG, Json, print_json
+from relayauth.errors import printable
 
 
 def diff(
@@ -26,7 +27,7 @@ def diff(
         audit: Also decide the calls in this audit log again, on both sides.
         format: `markdown` suits a pull request.
     """
-    from relayauth.project import load_for_review
+    from relayauth.examination import load_for_review
     from relayauth.review import diff_report
     from relayauth.review.diff import compare
     from relayauth.review.replay import replay

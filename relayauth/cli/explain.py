@@ -4,8 +4,8 @@ from json import loads
 from pathlib import Path
 from typing import Any
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable
-from relayauth.errors import RelayAuthError, did_you_mean
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
+from relayauth.errors import RelayAuthError, did_you_mean, printable
 
 
 def explain(
@@ -42,7 +42,7 @@ def explain(
         raise RelayAuthError("--tenant goes with --claims")
     values = _json_object(arguments or "{}")
 
-    from relayauth.project import load_for_review
+    from relayauth.examination import load_for_review
     from relayauth.review import explain_report
     from relayauth.review.callers import caller_in_file
     from relayauth.review.cases import moment, read_suite

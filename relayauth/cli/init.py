@@ -12,7 +12,7 @@ def init(folder: Path = Path(), /, *, server: str | None = None) -> int:
         server: Start from the tools of this FastMCP server, given as `file.py:name`.
     """
     from relayauth.config.text import shown
-    from relayauth.project import load_for_review
+    from relayauth.examination import load_for_review
     from relayauth.review.scaffold import scaffold
 
     for path in scaffold(folder, server, load_for_review):

@@ -1,7 +1,7 @@
 """`relayauth revoke`."""
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable, read_token
-from relayauth.errors import RelayAuthError
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, read_token
+from relayauth.errors import RelayAuthError, printable
 
 
 def revoke(

@@ -9,8 +9,8 @@ def schema(config: Config = DEFAULT_CONFIG, /) -> int:
     import asyncio
 
     from relayauth.config.load import load_settings
+    from relayauth.examination import examine
     from relayauth.policy.schema import schema_text
-    from relayauth.project import examine
 
     # Broken policies do not stop it: the schema is what one needs to mend them.
     load_settings(config, offline=True)

@@ -1,5 +1,7 @@
 """`relayauth serve`."""
 
+import asyncio
+import logging
 import os
 import sys
 from pathlib import Path
@@ -35,14 +37,14 @@ def serve(
         port: Default: that of `resource` if it is on loopback, else 8000.
         workers: Processes. With several, legacy sessions keep no state.
     """
-    import asyncio
+    import signal
     import socket
 
     import uvicorn
 
     from relayauth.config.fields import is_loopback
     from relayauth.config.load import read_settings
-    from relayauth.project import examine
+    from relayauth.examination import examine
 
     reading = read_settings(config)
     settings = reading.settings
@@ -79,6 +81,9 @@ def serve(
         # Entered here first, so that a bad policy is an error of this command and not of uvicorn.
         async with app.state.fastmcp_server._lifespan_manager():
             print(notice, file=sys.stderr)
+            # Uvicorn raises the signal again after draining, which would cut our shutdown short.
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, lambda *_: None)
             await uvicorn.Server(uvicorn.Config(app, **options)).serve()
 
     asyncio.run(run())
@@ -96,6 +101,12 @@ def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
     from relayauth.guard.routes import health_routes
     from relayauth.project import protected_server
 
+    logging.getLogger("uvicorn.error").addFilter(_is_not_a_cancelled_request)
     server, installed = protected_server(settings)
     installed.verifier.routes += health_routes(installed.runtime)
     return server.http_app(stateless_http=stateless)
+
+
+def _is_not_a_cancelled_request(record: logging.LogRecord) -> bool:
+    """Uvicorn says in one line that it cancels what outlasts the shutdown; that is enough."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))

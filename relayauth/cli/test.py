@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable
-from relayauth.errors import RelayAuthError
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
+from relayauth.errors import RelayAuthError, printable
 
 
 def test(
@@ -21,7 +21,7 @@ def test(
         junit: Also write the results to this file, as JUnit XML.
     """
     from relayauth.config.text import shown
-    from relayauth.project import load_for_review
+    from relayauth.examination import load_for_review
     from relayauth.review import trial_report
     from relayauth.review.cases import read_suite
     from relayauth.review.trial import run_suite

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, printable, read_token
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, read_token
+from relayauth.errors import printable
 
 
 def whoami(

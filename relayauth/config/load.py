@@ -40,6 +40,10 @@ def load_settings(path: Path, *, offline: bool = False) -> Settings:
 def read_settings(path: Path, *, offline: bool = False) -> Reading:
     """Read and check everything. `offline` lets secrets be unset, for commands that use none."""
     path = path.absolute()
+    if not path.exists() or path.is_dir() or path.name.endswith((".cedar", ".test.yaml")):
+        what = "this is not a config file" if path.exists() else "there is no such file"
+        message = f"{what}; give the config, such as relayauth.yaml"
+        return Reading(None, [Finding(shown(path), 0, message)], None)
     try:
         main = read_document(path)
     except ConfigError as error:

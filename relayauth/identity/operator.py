@@ -33,14 +33,20 @@ async def carry_out(settings: Settings, order: Order) -> dict[str, str]:
         if order.token:
             done = await _revoke_token(settings, revocations, order.token)
         else:
-            tenant = _tenant(settings, order.tenant)
+            prefix = (order.subject or "").partition("/")[0]
+            is_spelt_out = prefix != order.subject and prefix in settings.tenants
+            tenant = _tenant(settings, order.tenant or (prefix if is_spelt_out else None))
             lasts = retention(settings.tenants[tenant])
             if order.jti:
                 await revocations.jti(tenant, order.jti, lasts)
-            if order.subject:
-                await revocations.subject(tenant, order.subject, lasts, order.client)
+            # Reports write a user as tenant/subject, and that is what gets pasted.
+            for subject in {order.subject, (order.subject or "").removeprefix(f"{tenant}/")}:
+                if subject:
+                    await revocations.subject(tenant, subject, lasts, order.client)
             named = {"token_id": order.jti, "subject": order.subject, "client": order.client}
             done = {"tenant": tenant} | {key: value for key, value in named.items() if value}
+    except UnavailableError as error:
+        raise UnavailableError(f"the revocation may not be stored; try again: {error}") from None
     finally:
         await store.close()
     audit = AuditLog(settings.audit)

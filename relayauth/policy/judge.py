@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, combinations, islice
 from typing import Any
 
+from relayauth.errors import printable
 from relayauth.policy.action import Action
 from relayauth.policy.binding import outside_bounds
 from relayauth.policy.decision import Allow, Decision, Deny, NeedsConfirmation, NeedsScopes
@@ -173,9 +174,7 @@ class _Question:
             or not (reason or on_resource.possible())
         ):
             kind = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|_", " ", self._resource.type).lower()
-            name = "".join(
-                c if c.isprintable() else ascii(c)[1:-1] for c in self._resource.id[:200]
-            )
+            name = printable(self._resource.id[:200])
             return self.deny(f"You do not have entitlements for {kind} {name}", verdict)
         if reason and not verdict.error:
             return self.deny(reason, verdict)

@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from relayauth.errors import printable
 from relayauth.review.answers import Answer
 from relayauth.review.changes import Change, Difference
 from relayauth.review.replay import Replay
-from relayauth.review.words import counted, visible
+from relayauth.review.words import counted
 
 _OTHER = "Other settings that changed (not searched; review them yourself)"
 _UNFINISHED = "Searches that reached their limit (these may hide a change)"
@@ -99,7 +100,7 @@ def as_markdown(difference: Difference, replay: Replay | None) -> Iterator[str]:
 
 def _code(text: str) -> str:
     """A code span that nothing in the text can end, so that no value becomes markup."""
-    text = visible(text)
+    text = printable(text)
     fence = "`" * (max(map(len, re.findall("`+", text)), default=0) + 1)
     return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"
 

@@ -10,11 +10,13 @@ from cedarpy import pst
 from relayauth.config.fields import is_loopback
 from relayauth.config.references import cautions
 from relayauth.errors import Finding, did_you_mean
+from relayauth.policy.action import scopes_in
 from relayauth.policy.engine import Engine
 from relayauth.policy.expression import Has, Op, Read, walk
-from relayauth.policy.fold import SCOPES
+from relayauth.policy.fold import RESOURCE, SCOPES
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.sources import Policy, read_policies
+from relayauth.policy.validation import applies
 from relayauth.review.reach import Reach
 from relayauth.review.served import Served
 from relayauth.review.words import listed
@@ -25,6 +27,7 @@ _TENANT = Read(("principal", "tenant"))
 def warnings_of(served: Served, *, sound: bool) -> list[Finding]:
     """Unless the policies are `sound`, only what can be said without evaluating them."""
     found = [*cautions(served.settings), *_development_secrets(served)]
+    found += _misspelt_scopes(served)
     found += [*_unknown_names(served), *_repeated_ids(served), *_permits_for_everyone(served)]
     if sound:
         reach = Reach(served)
@@ -71,6 +74,29 @@ def _unknown_names(served: Served) -> Iterator[Finding]:
             yield policy.finding(text, near=f'::"{name}"')
 
 
+def _misspelt_scopes(served: Served) -> Iterator[Finding]:
+    """A scope need not be in the catalog, so only one that is nearly a known one is reported."""
+    scopes = served.settings.scopes
+    known = {*scopes.catalog, *scopes.connect, *scopes.list, *scopes.call}
+    known.update(*(group for one in served.settings.components for group in one.scopes))
+    for policy in served.engine.policies.policies if scopes.catalog else ():
+        for name in set(scopes_in(policy)) - known:
+            if hint := did_you_mean(name, known, cutoff=0.9):
+                text = f'the scope "{name}" is not in scopes.catalog{hint}'
+                yield policy.finding(text, near=f'"{name}"')
+
+
+def _likely_cause(served: Served, policy: Policy) -> str:
+    nodes = list(walk(policy.condition))
+    covered = [one for one in served.actions.values() if applies(policy, one.name, one.tags)]
+    if RESOURCE in nodes and covered and all(one.resource_type == "Server" for one in covered):
+        return f"; {covered[0].name} declares no `resource`, so its resource is the Server"
+    guarded = sorted({name for one in served.settings.entities.values() for name in one.guarded})
+    if Read(("context", "field")) in nodes and guarded:
+        return f"; the guarded fields are {listed(guarded, 'and')}"
+    return ""
+
+
 def _repeated_ids(served: Served) -> Iterator[Finding]:
     """Two tenants' own policies never meet, so they may share an id."""
     earlier: dict[str, list[Policy]] = defaultdict(list)
@@ -102,6 +128,7 @@ def _without_effect(served: Served, reach: Reach) -> Iterator[Finding]:
         if not reach.can_apply(policy):
             yield policy.finding(
                 f"{policy.id} can never apply: no valid request was found that meets its conditions"
+                + _likely_cause(served, policy)
             )
         elif policy.permits and reach.is_overridden(policy):
             yield policy.finding(

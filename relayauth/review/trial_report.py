@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree import ElementTree
 
+from relayauth.errors import printable
 from relayauth.review.answers import cited, policy_as_json
 from relayauth.review.trial import Trial
-from relayauth.review.words import counted, visible
+from relayauth.review.words import counted
 
 
 def as_text(trial: Trial) -> Iterator[str]:
@@ -49,10 +50,10 @@ def as_junit(trial: Trial) -> bytes:
     suite = ElementTree.SubElement(root, "testsuite", {"name": "relayauth", **counts})
     for result in trial.results:
         located = result.located
-        file = visible(located.document.file)
+        file = printable(located.document.file)
         place = {"classname": file, "file": file, "line": str(located.line)}
-        case = ElementTree.SubElement(suite, "testcase", place, name=visible(located.title))
-        if faults := [visible(fault) for fault in result.faults]:
+        case = ElementTree.SubElement(suite, "testcase", place, name=printable(located.title))
+        if faults := [printable(fault) for fault in result.faults]:
             ElementTree.SubElement(case, "failure", message=faults[0]).text = "\n".join(faults)
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)) + b"\n"

@@ -37,11 +37,6 @@ def counted(number: int, one: str, many: str = "") -> str:
     return f"{number:,} {one if number == 1 else many or f'{one}s'}"
 
 
-def visible(text: str) -> str:
-    """With control characters escaped, so that outside text cannot start a line of its own."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def listed(items: Iterable[str], word: str = "or") -> str:
     *others, last = list(items) or ["nothing"]
     if len(others) >= _MOST_LISTED:

@@ -150,6 +150,8 @@ async def test_the_command_filters_and_summarises(modern_site, command):
     assert summary["events"] == {"call allow": 1, "call deny": 2, "verification accepted": 3}
     assert "2  act" in command("audit", site.config, "--summary").out
     assert command("audit", site.config, "--since", "2999-01-01").out == ""
+    assert "no event matches" in command("audit", site.config, "--outcome", "denied").err
+    assert len(command("audit", site.config, "--subject", "acme/user-1").out.splitlines()) == 4
     assert command("audit", site.config, "--since", "soon").code == 2
 
 

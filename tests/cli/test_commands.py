@@ -6,7 +6,17 @@ import sys
 
 import pytest
 
-from tests.harness import LEGACY, MODERN, RESOURCE, ROOT, Wire, write_project
+from tests.harness import (
+    LEGACY,
+    MODERN,
+    RESOURCE,
+    ROOT,
+    Wire,
+    free_port,
+    running,
+    serve_command,
+    write_project,
+)
 from tests.servers import DEVELOPER, MAPPING, MODEL, permit
 
 SERVER = "from fastmcp import FastMCP\nmcp = FastMCP('test')\n@mcp.tool\ndef act(port: int): ...\n"
@@ -48,7 +58,10 @@ def test_help_does_not_import_fastmcp():
 
 def test_bad_usage_and_a_missing_file_exit_with_2(command, project):
     assert command("sevre").code == command("serve", "--port", "0").code == 2
-    assert command("serve").err == "relayauth.yaml: cannot be read: No such file or directory\n"
+    assert (
+        command("serve").err
+        == "relayauth.yaml: there is no such file; give the config, such as relayauth.yaml\n"
+    )
 
 
 def test_serve_reports_every_fault_at_once(command, project):
@@ -140,3 +153,31 @@ async def test_the_demo_can_be_kept_running_and_stops_cleanly(tmp_path, http):
         assert (demo.communicate()[1], demo.returncode) == ("", 0)
     assert "denied: You do not have entitlements for application app-gamma" in "\n".join(lines)
     assert list(tmp_path.iterdir()) == []
+
+
+SLOW = """
+import asyncio, os, signal
+from fastmcp import FastMCP
+mcp = FastMCP("test")
+@mcp.tool
+async def act() -> str:
+    os.kill(os.getpid(), signal.SIGTERM)
+    await asyncio.sleep(0.5)
+    return "done"
+"""
+
+
+async def test_a_running_call_finishes_after_sigterm(project, identity_provider, http):
+    port, token = free_port(), identity_provider.token("user-1", audience=RESOURCE)
+    with running(serve_command(project(permit("act"), SLOW), port), port) as server:
+        assert (
+            await Wire(http, f"http://127.0.0.1:{port}/mcp", token, MODERN).call("act")
+        ).text == "done"
+        assert server.wait(60) == 0
+
+
+@pytest.mark.parametrize("given", ["cedar", "cedar/policies.cedar", "absent.yaml"])
+def test_a_path_that_is_not_the_config_is_named_as_such(command, project, given):
+    project()
+    outcome = command("check", given)
+    assert (outcome.code, "give the config" in outcome.out) == (2, True)

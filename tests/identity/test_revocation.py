@@ -27,6 +27,7 @@ async def statuses(*users):
         (["--jti", "first"], [401, 200, 200, 200]),
         (["--subject", "user-1", "--client", "app1"], [401, 401, 200, 200]),
         (["--subject", "user-1"], [401, 401, 401, 200]),
+        (["--subject", "acme/user-1"], [401, 401, 401, 200]),
     ],
 )
 async def test_the_command_stops_exactly_the_tokens_that_it_names(site, command, flags, expected):

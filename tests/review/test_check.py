@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import cedarpy
 import pytest
@@ -179,4 +180,29 @@ def test_a_broken_project_gets_a_finding_and_no_traceback(check, tmp_path, confi
 def test_a_missing_config_is_named(tmp_path, command):
     outcome = command("check", tmp_path / "none.yaml")
     assert outcome.code == 2
-    assert "none.yaml: cannot be read" in outcome.out
+    assert "none.yaml: there is no such file" in outcome.out
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "hint"),
+    [
+        (
+            "cedar/guardrails.cedar",
+            '"firewall:production"',
+            '"firewall:prodution"',
+            'did you mean "firewall:production"?',
+        ),
+        ("cedar/firewall.cedar", '"contact"', '"contcat"', "the guarded fields are contact"),
+        (
+            "examples/firewall/relayauth.yaml",
+            "[firewall:write]\n    resource: {entity: Application, argument: app_name}",
+            "[firewall:write]",
+            "declares no `resource`, so its resource is the Server",
+        ),
+    ],
+)
+def test_a_likely_slip_is_named(tmp_path, command, file, old, new, hint):
+    for folder in ("cedar", "examples/firewall"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
+    assert hint in command("check", tmp_path / "examples/firewall/relayauth.yaml").out

@@ -8,13 +8,13 @@ from itertools import product
 
 import pytest
 
+from relayauth.examination import load_for_review
 from relayauth.identity.claims import Sources, map_claims
 from relayauth.policy.engine import Engine
 from relayauth.policy.rows import ask_cedar
 from relayauth.policy.sources import parse_policies
 from relayauth.policy.standing import Standing
 from relayauth.policy.values import Entity
-from relayauth.project import load_for_review
 from relayauth.review.diff import compare
 from tests.harness import ROOT
 
