@@ -6,7 +6,8 @@ import shutil
 
 import pytest
 
-from relayauth.project import load_server, read_settings
+from relayauth.config.load import read_settings
+from relayauth.project import load_server
 from tests.review.projects import CONFIG, SERVER, opening, project, report
 
 POLICY = opening('principal in Role::"viewer" && context.input.port > 1024')
