@@ -3,6 +3,8 @@
 import codecs
 import os
 import unicodedata
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from relayauth.config.limits import FILE_BYTES
@@ -15,7 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_USUAL_BYTES = 64 * 1024
+_PIECE_BYTES = 64 * 1024
 
 
 def shown(path: Path) -> str:
@@ -36,9 +38,9 @@ def decode(data: bytes) -> str:
 def read_text(path: Path) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(_USUAL_BYTES)  # asking for the limit at once would allocate all of it
-            if len(data) == _USUAL_BYTES:
-                data += file.read(FILE_BYTES)
+            # In pieces: asking for the limit at once would allocate all of it.
+            pieces = iter(partial(file.read, _PIECE_BYTES), b"")
+            data = b"".join(islice(pieces, FILE_BYTES // _PIECE_BYTES + 1))
     except OSError as error:
         raise ConfigError([Finding(shown(path), 0, f"cannot be read: {error.strerror}")]) from None
     if len(data) > FILE_BYTES:
