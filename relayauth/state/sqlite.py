@@ -134,7 +134,9 @@ class SqliteStore:
         return self._writer
 
     def _connect(self, wait: float) -> sqlite3.Connection:
-        return sqlite3.connect(self._path, wait, isolation_level=None, check_same_thread=False)
+        return sqlite3.connect(
+            self._path, timeout=wait, isolation_level=None, check_same_thread=False
+        )
 
     def _prepare(self, db: sqlite3.Connection) -> None:
         # Workers that start together race to switch the mode, and SQLite does not wait for that.
