@@ -6,6 +6,7 @@ from typing import Any
 from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import VersionSpec, version_sort_key
 
+from relayauth.config.fields import loosely
 from relayauth.config.settings import Kind
 from relayauth.guard import shadow
 from relayauth.guard.admission import Admission
@@ -66,7 +67,9 @@ def _as_advertised(admission: Admission, action: Action, component: Component) -
         changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: [list(scopes)]}
     if action.declared.rows and isinstance(component, Tool) and component.output_schema:
         entities = admission.version.settings.entities
-        guarded = {name for rows in action.declared.rows for name in entities[rows.entity].guarded}
+        guarded = {
+            loosely(name) for rows in action.declared.rows for name in entities[rows.entity].guarded
+        }
         changes["output_schema"] = _loosened(component.output_schema, guarded)
     return component.model_copy(update=changes) if changes else component
 
@@ -79,7 +82,9 @@ def _loosened(schema: Any, guarded: set[str]) -> Any:
         return schema
     loose = {key: _loosened(value, guarded) for key, value in schema.items()}
     if isinstance(loose.get("required"), list):
-        loose["required"] = [name for name in loose["required"] if name not in guarded]
+        loose["required"] = [
+            name for name in loose["required"] if loosely(str(name)) not in guarded
+        ]
     if isinstance(loose.get("minItems"), int):
         del loose["minItems"]
     return loose

@@ -110,6 +110,25 @@ async def test_a_real_client_accepts_a_result_with_a_required_field_removed(site
         assert (await client.call_tool("rows")).structured_content == {"result": KEPT}
 
 
+async def test_a_real_client_accepts_a_result_that_spelt_the_removed_field_differently(site):
+    class Respelt(BaseModel):
+        id: int
+        app: str
+        port: int
+        Contact: str
+
+    def respelt() -> list[Respelt]:
+        return [Respelt(Contact=row["contact"], **row) for row in ROWS]
+
+    await serve(site, respelt)
+    mode = "legacy" if site.era == LEGACY else site.era
+    async with connect(site.url, site.token(**DEVELOPER), mode=mode) as client:
+        await client.list_tools()
+        shown, stripped = (await client.call_tool("rows")).structured_content["result"]
+    assert shown["Contact"] == ROWS[0]["contact"]
+    assert stripped == KEPT[1]
+
+
 async def test_one_forbidden_object_is_a_denial(site):
     def one(index: int) -> Rule | None:
         return [*typed(), None][index]
