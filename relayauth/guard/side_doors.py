@@ -51,9 +51,10 @@ def _misspelt_guards(settings: Settings, component: Component) -> Iterator[Findi
     """A guard on a name that the result lacks leaves the field that was meant in plain view."""
     names = set(_property_names(getattr(component, "output_schema", None)))
     for rows in settings.component(kind_of(component), component.name).rows:
-        entity = settings.entities.get(rows.entity)
-        for guarded in entity.guarded if entity else ():
-            others = names.difference(entity.guarded, entity.attributes) if entity else names
+        if (entity := settings.entities.get(rows.entity)) is None:
+            continue
+        others = names.difference(entity.guarded, entity.attributes)
+        for guarded in entity.guarded:
             hint = did_you_mean(guarded, others)
             if hint and loosely(guarded) not in map(loosely, names):
                 message = f'the result of {component.name} has no field "{guarded}"{hint}'

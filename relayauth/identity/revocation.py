@@ -46,8 +46,8 @@ class Watch:
         if verified.parent:
             revoked += (parent := cls.of(verified.parent)).revoked
             signed_out += parent.signed_out
-        unique = (tuple(dict.fromkeys(keys)) for keys in (revoked, signed_out))
-        return cls(next(unique), next(unique), tuple(for_each_name("changed")))
+        changed = for_each_name("changed")
+        return cls(tuple(dict.fromkeys(revoked)), tuple(dict.fromkeys(signed_out)), tuple(changed))
 
 
 def retention(tenant: Tenant) -> float:
