@@ -110,12 +110,21 @@ class RowFilter:
             return [self._descend(item, place, path) for item in value]
         if isinstance(value, dict) and path[0] in value:
             return {**value, path[0]: self._descend(value[path[0]], place, path[1:])}
-        if isinstance(value, dict) and self._guards(path[0]):
+        if isinstance(value, dict) and self._may_have_lost(
+            value, place.path[: -len(path)], path[0]
+        ):
             return value  # the rows were in a guarded field, which has been removed
         raise WithheldError(f'the result has no "{path[0]}" on the way to "{place.at}"')
 
-    def _guards(self, name: str) -> bool:
-        return any(field == name for _, field in self._tests)
+    def _may_have_lost(self, value: Row, at: tuple[str, ...], name: str) -> bool:
+        """Only a row loses a field, and then in every spelling. Anything else is a wrong path."""
+        guarded = {
+            loosely(field)
+            for outer in self._places
+            if outer.path == at
+            for field in self._entities[outer.entity].guarded
+        }
+        return loosely(name) in guarded.difference(map(loosely, value))
 
     def _one(self, value: Any, place: Rows) -> Row:
         faults = self.tally.faults.copy()

@@ -208,6 +208,24 @@ async def test_rows_inside_rows_are_filtered_too(modern_site):
     assert (await user.call("rows")).data == [{**row, "related": KEPT} for row in KEPT]
 
 
+@pytest.mark.parametrize("key", ["contact", "Contact"])
+async def test_rows_inside_a_guarded_field_go_with_it(modern_site, key):
+    result = [KEPT[1] | {key: ROWS}, KEPT[1] | {"app": "app-alpha", key: ROWS}]
+    user = await serve(modern_site, lambda: result, ["Rule", {"entity": "Rule", "at": key}])
+    assert (await user.call("rows")).data == [KEPT[1], result[1] | {key: KEPT}]
+
+
+@pytest.mark.parametrize(
+    ("result", "outer"),
+    [({"rules": ROWS}, []), ([KEPT[1] | {"app": "app-alpha", "Contact": ROWS}], ["Rule"])],
+    ids=["no row that could have lost it", "there under another spelling"],
+)
+async def test_a_wrong_path_is_not_taken_for_a_removed_field(modern_site, result, outer):
+    user = await serve(modern_site, lambda: result, [*outer, {"entity": "Rule", "at": "contact"}])
+    assert_nothing_leaks(await user.call("rows"))
+    assert modern_site.audit("result")[-1]["outcome"] == "withheld"
+
+
 async def test_resources_and_prompts_are_filtered(site):
     server = FastMCP("test")
     server.resource("rules://all", name="rules")(lambda: json.dumps(ROWS))
