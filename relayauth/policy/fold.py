@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from cedarpy.pst import FrozenMap
 
 from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Has, Op, Path, Read, walk
-from relayauth.policy.operators import FAILURES, FALLIBLE, OPERATORS
+from relayauth.policy.operators import CONSTRUCTORS, FAILURES, FALLIBLE, OPERATORS
 from relayauth.policy.values import Entity, Value
 
 ABSENT = object()
@@ -14,7 +14,6 @@ ABSENT = object()
 
 RESOURCE = Read(("resource",))
 SCOPES = Read(("context", "scopes"))
-_CONSTRUCTORS = ("decimal", "ip", "datetime", "duration")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -138,8 +137,7 @@ def _apply(op: Op, values: list[Value]) -> Expr:
     try:
         return Const(OPERATORS[op.name](*values))
     except FAILURES:
-        # Cedar takes a few literals that Python does not, such as the year 0.
-        return op if op.name in _CONSTRUCTORS else ERROR
+        return op if op.name in CONSTRUCTORS else ERROR
 
 
 def _simplify(op: Op, facts: Facts) -> Expr:

@@ -27,6 +27,9 @@ FALLIBLE = frozenset(
 )
 """The operators that can fail in a validated policy: by overflow, or on an unknown entity."""
 
+CONSTRUCTORS = ("decimal", "ip", "datetime", "duration")
+"""A literal that one of these cannot read is left to Cedar."""
+
 FAILURES = (ValueError, TypeError, AttributeError, KeyError)
 """What an operator raises where Cedar reports an evaluation error."""
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from relayauth.config.model import Declared, EntityType
 from relayauth.policy.expression import Const, Expr, Has, Op, Read
-from relayauth.policy.operators import FAILURES, OPERATORS, within
+from relayauth.policy.operators import CONSTRUCTORS, FAILURES, FALLIBLE, OPERATORS, within
 from relayauth.policy.plan import Plan
 from relayauth.policy.values import Entity, Value, converter
 
@@ -103,8 +103,8 @@ class _Compiler:
                 (Read() as read, Const(Entity() as one)) | (Const(Entity() as one), Read() as read),
             ):
                 return self._one_of([self._field(read)], frozenset({one}))
-            case Op(name, args) if name in OPERATORS:
-                return self._operator(OPERATORS[name], args)
+            case Op(name, args) if name in OPERATORS and name not in CONSTRUCTORS:
+                return self._operator(name, args)
         raise UnsupportedError
 
     def _field(self, read: Expr) -> tuple[str, Declared]:
@@ -118,8 +118,10 @@ class _Compiler:
         convert = converter(declared.name, many=declared.many)
         return lambda row: convert(row[field])
 
-    def _operator(self, apply: Callable[..., Value], args: tuple[Expr, ...]) -> Function:
-        match args:
+    def _operator(self, name: str, args: tuple[Expr, ...]) -> Function:
+        apply = OPERATORS[name]
+        # A row may write a Long as 7.0. That compares exactly, but arithmetic on it rounds.
+        match () if name in FALLIBLE else args:
             case (Read() as read, Const(value)) if self._field(read)[1] in _AS_THEY_ARE:
                 field = self._field(read)[0]
                 return lambda row: apply(row[field], value)

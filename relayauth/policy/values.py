@@ -22,6 +22,11 @@ DAY = 86_400_000
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
+_FOUR_CENTURIES = 146_097 * DAY  # after which the calendar repeats
+_LONGEST_OFFSET = DAY - 60_000
+_FIRST_MS, _LAST_MS = -62_167_219_200_000, 253_402_300_799_999  # of the years 0000 to 9999
+# Our own, since the thread's belongs to the server and may round or trap differently.
+_DECIMALS = decimal.Context(prec=40, Emin=-999, Emax=999, traps=[decimal.InvalidOperation])
 _PREFIX = re.compile(r"0|[1-9][0-9]{0,2}")
 _DURATION = re.compile(r"(-?)(?:(\d+)d)?(?:(\d+)h)?(?:(\d+)m(?!s))?(?:(\d+)s)?(?:(\d+)ms)?")
 
@@ -53,8 +58,15 @@ class Datetime:
     ms: int
 
     def __str__(self) -> str:
-        moment = _EPOCH + self.ms * _MILLISECOND
-        return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        """Cedar reads four-digit years only, so a moment just outside them needs an offset."""
+        ms, zone = self.ms, "Z"
+        if ms > _LAST_MS:
+            ms, zone = ms - _LONGEST_OFFSET, "-2359"
+        elif ms < _FIRST_MS:
+            ms, zone = ms + _LONGEST_OFFSET, "+2359"
+        cycles, ms = divmod(ms, _FOUR_CENTURIES)
+        moment = _EPOCH + ms * _MILLISECOND
+        return f"{moment.year + 400 * cycles:04}-{moment:%m-%dT%H:%M:%S}.{ms % 1000:03}{zone}"
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -138,15 +150,15 @@ def to_bool(value: object) -> bool:
 def to_decimal(value: object) -> Decimal:
     """Never rounded: 100.00001 must not pass a limit of 100."""
     try:
-        number = decimal.Decimal(str(value) if type(value) in (int, float, str) else "")
+        number = decimal.Decimal(str(value) if type(value) in (int, float, str) else "", _DECIMALS)
     except (ArithmeticError, ValueError):
         raise UnfitError("is not a number") from None
     if not number.is_finite() or number.adjusted() > 15:
         raise UnfitError("is outside the range of Cedar's decimal")
-    rounded = number.quantize(decimal.Decimal("0.0001"))
+    rounded = number.quantize(decimal.Decimal("0.0001"), context=_DECIMALS)
     if rounded != number:
         raise UnfitError("has more than the four decimal places that Cedar holds")
-    if not LONG_MIN <= (units := int(rounded.scaleb(4))) <= LONG_MAX:
+    if not LONG_MIN <= (units := int(rounded.scaleb(4, _DECIMALS))) <= LONG_MAX:
         raise UnfitError("is outside the range of Cedar's decimal")
     return Decimal(units)
 
@@ -167,11 +179,13 @@ def to_ip(value: object) -> Ip:
 
 def to_datetime(value: object) -> Datetime:
     """ISO 8601, cut to Cedar's milliseconds. A date alone is midnight in UTC."""
-    text = to_string(value)
+    text, shift = to_string(value), 0
+    if text.startswith("0000"):  # a year that Cedar has and Python lacks
+        text, shift = f"0400{text[4:]}", _FOUR_CENTURIES
     try:
         moment = datetime.fromisoformat(f"{text}T00:00Z" if len(text) == 10 else text)
         if moment.tzinfo:
-            return Datetime((moment.astimezone(UTC) - _EPOCH) // _MILLISECOND)
+            return Datetime((moment - _EPOCH) // _MILLISECOND - shift)
     except (ValueError, OverflowError):
         raise UnfitError("is not an ISO 8601 date and time") from None
     raise UnfitError("has no time zone")

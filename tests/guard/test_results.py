@@ -1,6 +1,7 @@
 """A removed row or field is in no part of the reply."""
 
 import asyncio
+import decimal
 import json
 
 import pytest
@@ -283,3 +284,31 @@ async def test_other_requests_are_answered_while_cedar_goes_through_many_rows(mo
     assert await user.tools() == ["rows"]
     assert len((await slow).data) == 8000
     assert [line["event"] for line in modern_site.audit()][-2:] == ["list", "result"]
+
+
+@pytest.mark.parametrize("row_filter", ["compiled", "cedar"])
+@pytest.mark.parametrize(
+    ("condition", "kept"),
+    [
+        ('resource.at < datetime("9999-12-31T23:59:59-0500")', [1]),
+        ('resource.cost.greaterThan(decimal("1234567.1234"))', [2]),
+        ("resource.size + 1 == 9007199254740992", [2]),
+    ],
+)
+async def test_values_at_the_edge_get_cedars_answer(modern_site, row_filter, condition, kept):
+    server = FastMCP("test")
+    rows = [
+        {"id": 1, "at": "0001-01-01T00:00:00+05:00", "cost": 1234567.1234, "size": 2.0**53},
+        {"id": 2, "at": "9999-12-31T23:59:59-05:00", "cost": "1234567.1235", "size": 2.0**53 - 1},
+    ]
+    server.tool(lambda: rows, name="rows")
+    entities = {"Row": {"attributes": {"at": "datetime", "cost": "decimal", "size": "Long"}}}
+    with decimal.localcontext(prec=6, traps=[decimal.Inexact, decimal.FloatOperation]):
+        await modern_site.start(
+            server,
+            permit("rows") + permit("row:view", condition),
+            entities=entities,
+            tools={"rows": {"rows": "Row"}},
+            row_filter=row_filter,
+        )
+        assert [row["id"] for row in (await modern_site.user().call("rows")).data] == kept

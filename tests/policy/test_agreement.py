@@ -245,3 +245,23 @@ def test_an_address_is_read_as_cedar_reads_it(text):
         ).allowed
         == expected
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "9999-12-31T23:59:59-0500",
+        "9999-12-31T23:59:59.999-2359",
+        "0001-01-01T00:00:00+0500",
+        "0000-02-29",
+        "0000-01-01T00:00:00+2359",
+        "1969-12-31T23:59:59.999Z",
+    ],
+)
+def test_every_datetime_that_cedar_has_is_read_and_written_as_cedar_does(text):
+    moment = converter("datetime")(text)
+    since = f'datetime("{text}").durationSince(datetime("1970-01-01")).toMilliseconds()'
+    condition = f'{since} == {moment.ms} && datetime("{text}") == datetime("{moment}")'
+    policy = f"permit (principal, action, resource) when {{ {condition} }};"
+    request = {"principal": 'A::"a"', "action": 'Action::"a"', "resource": 'A::"a"'}
+    assert cedarpy.is_authorized(request, policy, []).allowed
