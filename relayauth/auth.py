@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -16,6 +17,9 @@ from relayauth.policy.sources import read_policies
 
 Server = TypeVar("Server", bound=FastMCP[Any])
 
+under_review = ContextVar("relayauth.under_review", default=False)
+"""True while a review command imports a server, whose own `from_file` then needs no secrets."""
+
 
 class RelayAuth:
     """Make one with `from_file`."""
@@ -28,7 +32,7 @@ class RelayAuth:
 
         The policies are validated against the server's tools when the server starts.
         """
-        reading = read_settings(Path(path))
+        reading = read_settings(Path(path), offline=under_review.get())
         findings = list(reading.findings)
         if reading.policies:
             tenants = reading.settings.tenants if reading.settings else None

@@ -13,7 +13,7 @@ from fastmcp.resources.template import ResourceTemplate, expand_uri_template
 from fastmcp.utilities.versions import version_sort_key
 from pydantic import ValidationError
 
-from relayauth.auth import add_remote_tools
+from relayauth.auth import add_remote_tools, under_review
 from relayauth.config.load import read_settings
 from relayauth.errors import ConfigError, Finding
 from relayauth.guard.arguments import arguments_of
@@ -50,6 +50,7 @@ def load_for_review(path: Path) -> Served:
 async def _examine(path: Path, offline: bool) -> tuple[Served | None, list[Finding]]:
     reading = read_settings(path, offline=offline)
     settings, findings = reading.settings, list(reading.findings)
+    under_review.set(offline)
     try:
         if settings:
             server = load_server(settings)

@@ -8,9 +8,10 @@ from pathlib import Path
 from fastmcp import FastMCP
 from fastmcp.exceptions import ToolError
 
-from relayauth import current_caller
+from relayauth import RelayAuth, current_caller
 
 mcp = FastMCP("code-review")
+RelayAuth.from_file(Path(__file__).with_name("relayauth.yaml")).protect(mcp)
 
 SCRATCH = Path(__file__).parent / os.environ.get("REVIEW_DATA", ".relayauth") / "scratch"
 

@@ -13,10 +13,12 @@ def init(folder: Path = Path(), /, *, server: str | None = None) -> int:
     """
     from relayauth.config.text import shown
     from relayauth.examination import load_for_review
-    from relayauth.review.scaffold import scaffold
+    from relayauth.review.scaffold import how_to_protect, scaffold
 
     for path in scaffold(folder, server, load_for_review):
         print(f"wrote {shown(path)}")
+    if server:
+        print(f"\n{how_to_protect(folder, server)}")
     print("\nNext:")
     if folder.resolve() != Path.cwd():
         print(f"  cd {shlex.quote(str(folder))}")

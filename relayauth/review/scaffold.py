@@ -50,6 +50,20 @@ def scaffold(folder: Path, server: str | None, load: Load) -> list[Path]:
     return [folder / name for name in written]
 
 
+def how_to_protect(folder: Path, server: str) -> str:
+    """The lines that an existing server needs. It is the author's file, so we do not edit it."""
+    source, name = source_and_name(server)
+    config = Path(os.path.relpath(folder.resolve() / _CONFIG, Path(source).resolve().parent))
+    return (
+        f"`relayauth serve` protects {source}. Started in any other way, as by `fastmcp run`, it\n"
+        f"has NO authorization until you add these lines below where `{name}` is made:\n\n"
+        "  from pathlib import Path\n"
+        "  from relayauth import RelayAuth\n"
+        f"  RelayAuth.from_file(Path(__file__).parent / {json.dumps(config.as_posix())})"
+        f".protect({name})"
+    )
+
+
 def _starter(name: str, **values: str) -> str:
     text = (files("relayauth.review") / "starter" / f"{name}.in").read_text("utf-8")
     return Template(text).substitute(values)

@@ -1,6 +1,9 @@
 import subprocess
 import sys
+import textwrap
+from pathlib import Path
 
+import httpx2
 import pytest
 
 from tests.harness import free_port, running, serve_command
@@ -79,3 +82,30 @@ def test_help_lists_the_commands_without_importing_fastmcp():
     shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert all(name in shown for name in ("init", "check", "test", "explain", "diff"))
     assert shown.endswith("False\n")
+
+
+def answer_without_a_token(server):
+    port = free_port()
+    fastmcp = [Path(sys.executable).with_name("fastmcp"), "run", server, "--no-banner"]
+    with running([*fastmcp, "--transport", "http", "--port", port], port):
+        return httpx2.post(f"http://127.0.0.1:{port}/mcp", json={}, trust_env=False).status_code
+
+
+def test_the_new_server_is_protected_however_it_is_started(command):
+    assert command("init", "new").code == 0
+    assert answer_without_a_token("new/server.py") == 401
+
+
+def test_the_new_server_is_reviewed_without_its_secrets(tmp_path, command):
+    command("init")
+    secret = 'issuer: development\n    client_id: us\n    client_secret: "${NOT_SET}"'
+    edit(tmp_path / "relayauth.yaml", "issuer: development", secret)
+    passes(command, "relayauth.yaml")
+
+
+def test_the_lines_that_init_asks_for_protect_an_existing_server(tmp_path, command):
+    (server := tmp_path / "app.py").write_text(SERVER)
+    advice = command("init", "auth", "--server", "app.py:mcp").out.split("\n\n")[2]
+    server.write_text(f"{SERVER}\n{textwrap.dedent(advice)}\n")
+    assert answer_without_a_token("app.py") == 401
+    passes(command, "auth/relayauth.yaml")
