@@ -1,7 +1,6 @@
 import io
 import logging
 import ssl
-import subprocess
 import sys
 from contextlib import AsyncExitStack, ExitStack
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from relayauth import cli
-from tests.harness import LEGACY, MODERN, Site, free_port, need_program, running
+from tests.harness import LEGACY, MODERN, RedisServer, Site
 
 settings.register_profile(
     "seeded",
@@ -70,25 +69,6 @@ def command(capfd, monkeypatch):
         return Outcome(code, *capfd.readouterr())
 
     return run
-
-
-class RedisServer:
-    """With the persistence that the docs ask for. It can be killed and started again."""
-
-    def __init__(self, stack, folder):
-        self._stack, self._folder, self.port = stack, folder, free_port()
-        self.url = f"redis://127.0.0.1:{self.port}/0"
-
-    def start(self):
-        command = [need_program("redis-server"), "--port", self.port, "--bind", "127.0.0.1"]
-        command += ["--dir", self._folder, "--appendonly", "yes", "--appendfsync", "always"]
-        self._process = self._stack.enter_context(
-            running([*command, "--save", ""], self.port, stdout=subprocess.DEVNULL)
-        )
-
-    def kill(self):
-        self._process.kill()
-        self._process.wait()
 
 
 @pytest.fixture

@@ -90,6 +90,26 @@ def running(command, port, **options):
             process.wait()
 
 
+class RedisServer:
+    """With the persistence that the docs ask for. It can be killed and started again."""
+
+    def __init__(self, stack, folder):
+        self._stack, self._folder, self.port = stack, folder, free_port()
+        self.url = f"redis://127.0.0.1:{self.port}/0"
+
+    def start(self, *options):
+        command = [need_program("redis-server"), "--port", self.port, "--bind", "127.0.0.1"]
+        command += options
+        command += ["--dir", self._folder, "--appendonly", "yes", "--appendfsync", "always"]
+        self._process = self._stack.enter_context(
+            running([*command, "--save", ""], self.port, stdout=subprocess.DEVNULL)
+        )
+
+    def kill(self):
+        self._process.kill()
+        self._process.wait()
+
+
 def serve_command(config, port, *flags):
     return [sys.executable, "-m", "relayauth", "serve", config, "--port", port, *flags]
 

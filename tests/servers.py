@@ -3,6 +3,9 @@
 from fastmcp import FastMCP
 from pydantic import BaseModel
 
+from relayauth.guard.install import installed_on
+from relayauth.guard.routes import health_routes
+
 ROWS = [
     {"id": 1, "app": "app-alpha", "port": 443, "contact": "alpha-contact"},
     {"id": 2, "app": "app-beta", "port": 5432, "contact": "beta-contact"},
@@ -67,3 +70,10 @@ def counting_server(*names):
     for name in names or ("act",):
         add(name)
     return server, ran
+
+
+def with_health_routes(server):
+    """The app as `relayauth serve` builds it."""
+    installed = installed_on(server)
+    installed.verifier.routes += health_routes(installed.runtime)
+    return server.http_app()

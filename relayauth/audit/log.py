@@ -1,5 +1,6 @@
 """The audit log: one JSON object a line."""
 
+import errno
 import json
 import os
 import stat
@@ -12,6 +13,10 @@ from pathlib import Path
 
 from relayauth.caller import Caller
 from relayauth.errors import UnavailableError
+
+if sys.platform != "win32":
+    import fcntl
+    import resource
 
 FORMAT = 1
 
@@ -59,7 +64,7 @@ def entitlements_of(caller: Caller) -> dict[str, dict[str, list[str]]]:
 
 
 class AuditLog:
-    """Each line is one append, which the system keeps whole among several workers."""
+    """Each line is one append under a lock, so lines stay whole among several workers."""
 
     def __init__(self, path: Path | None, clock: Callable[[], float] = time.time) -> None:
         self._path = None if path is None else str(path)
@@ -67,7 +72,10 @@ class AuditLog:
         self._descriptor: int | None = None
         self._inode = 0
         self._is_file = False
+        self._end = 0
+        """Where our last whole line in the file ended."""
         self._torn = False
+        self._failed = False
         self._second = (-1, "")
 
     def record(self, event: str, *encoded: str, **fields: object) -> None:
@@ -75,31 +83,37 @@ class AuditLog:
         parts = ",".join(filter(None, (members(fields) if fields else "", *encoded)))
         line = f'{{"v":{FORMAT},"time":"{self._now()}","event":"{event}",{parts}}}\n'
         try:
-            descriptor = self.open()
-            if self._is_file:
-                self._write(descriptor, line)
-            else:
-                self._write_to_stream(descriptor, line)
+            self._append(self.open(), line.encode())
         except OSError as error:
-            self.close()
-            where = self._path or "on standard error"
-            raise UnavailableError(f"the audit log {where}: {error.strerror}") from None
+            self._failed = True
+            raise self._unavailable(error) from None
+        self._failed = False
+
+    def check_writable(self) -> None:
+        """Raises UnavailableError if a line could not be written now."""
+        try:
+            descriptor = self.open()
+            os.write(descriptor, b"")
+            if self._is_file and sys.platform != "win32":
+                _check_room(descriptor)
+        except OSError as error:
+            raise self._unavailable(error) from None
+        if self._failed:  # for a cause that only a real write shows, such as a quota
+            self.record("audit", outcome="resumed")
 
     def open(self) -> int:
         """The descriptor to write to; a new one if the file has been rotated away."""
         if self._path is None:
             return 2
         if self._descriptor is not None:
-            try:
+            with suppress(FileNotFoundError):
                 if os.stat(self._path).st_ino == self._inode:
                     return self._descriptor
-            except FileNotFoundError:
-                pass
             self.close()
         os.makedirs(os.path.dirname(self._path) or ".", exist_ok=True)
         self._descriptor = os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
         status = os.fstat(self._descriptor)
-        self._inode, self._is_file = status.st_ino, stat.S_ISREG(status.st_mode)
+        self._inode, self._is_file, self._end = status.st_ino, stat.S_ISREG(status.st_mode), -1
         return self._descriptor
 
     def close(self) -> None:
@@ -107,30 +121,57 @@ class AuditLog:
             os.close(self._descriptor)
             self._descriptor = None
 
+    def _unavailable(self, error: OSError) -> UnavailableError:
+        self.close()
+        where = self._path or "on standard error"
+        return UnavailableError(f"the audit log {where}: {error.strerror}")
+
     def _now(self) -> str:
         second, fraction = divmod(self._clock(), 1)
         if second != self._second[0]:
             self._second = (int(second), f"{datetime.fromtimestamp(second, UTC):%Y-%m-%dT%H:%M:%S}")
         return f"{self._second[1]}.{int(fraction * 1000):03}Z"
 
-    def _write(self, descriptor: int, line: str) -> None:
-        # After a write that a full disk cut short, the next line starts on a line of its own.
-        data = ("\n" + line if self._torn else line).encode()
-        while data:
-            data = data[os.write(descriptor, data) :]
-            self._torn = bool(data)
-
-    def _write_to_stream(self, descriptor: int, line: str) -> None:
-        """A pipe keeps only short writes whole, so workers take turns."""
-        if sys.platform == "win32":
-            self._write(descriptor, line)
-            return
-        import fcntl
-
-        with suppress(OSError):
-            fcntl.lockf(descriptor, fcntl.LOCK_EX)
+    def _append(self, descriptor: int, line: bytes) -> None:
+        _lock(descriptor, held=True)
         try:
-            self._write(descriptor, line)
+            size = os.lseek(descriptor, 0, os.SEEK_END) if self._is_file else self._end
+            if size != self._end:  # another worker, or an earlier run, wrote last
+                self._torn = self._ends_mid_line(size)
+            data = b"\n" + line if self._torn else line
+            end = size + len(data)
+            while data:
+                data = data[os.write(descriptor, data) :]
+                self._torn = bool(data)
+            self._end = end
         finally:
-            with suppress(OSError):
-                fcntl.lockf(descriptor, fcntl.LOCK_UN)
+            _lock(descriptor, held=False)
+
+    def _ends_mid_line(self, size: int) -> bool:
+        """As it does after a write that a full disk cut short."""
+        if not size or self._path is None:
+            return False
+        with suppress(OSError), open(self._path, "rb", buffering=0) as file:
+            file.seek(size - 1)
+            return file.read(1) not in (b"\n", b"")
+        return self._torn
+
+
+def _lock(descriptor: int, *, held: bool) -> None:
+    if sys.platform != "win32":
+        # Workers share one open standard error, which flock would not lock among them. A lockf
+        # ends when the process closes any descriptor of the file, as `_ends_mid_line` does.
+        lock = fcntl.lockf if descriptor == 2 else fcntl.flock
+        try:
+            lock(descriptor, fcntl.LOCK_EX if held else fcntl.LOCK_UN)
+        except OSError:  # not every file system has locks
+            return
+
+
+def _check_room(descriptor: int) -> None:
+    disk = os.fstatvfs(descriptor)
+    if disk.f_blocks and not (disk.f_bavail if os.geteuid() else disk.f_bfree):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    largest = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    if largest != resource.RLIM_INFINITY and os.fstat(descriptor).st_size >= largest:
+        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))

@@ -1,13 +1,15 @@
 """Reading an audit log back."""
 
+import io
 import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from relayauth.config.text import shown
+from relayauth.config.text import encoding_of, shown
 from relayauth.errors import ConfigError, Finding
 
 Event = dict[str, Any]
@@ -17,18 +19,23 @@ def read_events(path: Path, skipped: list[int]) -> Iterator[Event]:
     """The log's events. Other lines, as in a captured standard error, are noted in `skipped`."""
     try:
         with path.open("rb") as file:
-            for number, line in enumerate(file, 1):
-                try:
-                    event = json.loads(line)
-                    if "event" in event and datetime.fromisoformat(event["time"]).tzinfo:
-                        yield event
-                        continue
-                except (ValueError, TypeError, KeyError, RecursionError):
-                    pass
-                if line.strip():
+            lines = io.TextIOWrapper(file, encoding_of(file.peek(4)), errors="replace")
+            for number, line in enumerate(lines, 1):
+                if event := _event_in(line.lstrip("\ufeff")):
+                    yield event
+                elif line.strip():
                     skipped.append(number)
     except OSError as error:
         raise ConfigError([Finding(shown(path), 0, f"cannot be read: {error.strerror}")]) from None
+
+
+def _event_in(line: str) -> Event | None:
+    """An indented line is part of a traceback, whatever it holds."""
+    with suppress(ValueError, TypeError, KeyError, RecursionError):
+        event: Event = json.loads(line) if line.startswith("{") else {}
+        if isinstance(event["event"], str) and datetime.fromisoformat(event["time"]).tzinfo:
+            return event
+    return None
 
 
 def select(

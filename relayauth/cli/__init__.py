@@ -24,7 +24,7 @@ from relayauth.cli import (
     test,
     whoami,
 )
-from relayauth.errors import RelayAuthError, UnavailableError
+from relayauth.errors import ConfigError, RelayAuthError, UnavailableError, printable
 
 app = App(
     name="relayauth",
@@ -57,7 +57,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except CycloptsError:
         return 2
     except RelayAuthError as error:
-        print(error, file=sys.stderr)
+        print(error if isinstance(error, ConfigError) else printable(error), file=sys.stderr)
         return 1 if isinstance(error, UnavailableError) else 2
     except BrokenPipeError:  # as with `| head`
         sys.stderr.close()

@@ -2,8 +2,11 @@
 
 import asyncio
 import logging
+import multiprocessing
 import os
+import signal
 import sys
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import urlsplit
@@ -37,7 +40,6 @@ def serve(
         port: Default: that of `resource` if it is on loopback, else 8000.
         workers: Processes. With several, legacy sessions keep no state.
     """
-    import signal
     import socket
 
     import uvicorn
@@ -94,7 +96,15 @@ def worker_app() -> "StarletteWithLifespan":
     """A session would live in one worker while its requests go to any, so there are none."""
     from relayauth.config.load import load_settings
 
+    threading.Thread(target=_end_with_the_parent, daemon=True).start()
     return _app(load_settings(Path(os.environ[_CONFIG_VARIABLE])), stateless=True)
+
+
+def _end_with_the_parent() -> None:
+    """A parent that is killed outright cannot stop its workers, which would keep the port."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
 
 
 def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":

@@ -5,6 +5,7 @@ Every scalar stays the text that was typed, and the models decide what it means.
 """
 
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
-from relayauth.config.limits import NESTING
+from relayauth.config.limits import FILE_BYTES, NESTING
 from relayauth.config.text import read_text, shown
 from relayauth.errors import ConfigError, Finding
 
 Key = tuple[str | int, ...]
 
-_MOST_VALUES = 1_000_000  # aliases can multiply a small file into billions
+_MOST_VALUES = 1_000_000
+_MOST_COPIES = 200_000  # aliases can multiply a small file into billions of values
 _TOO_DEEP = f"is nested past the limit of {NESTING} levels"
 
 
@@ -44,7 +46,8 @@ def read_document(path: Path) -> Document:
     document = Document(shown(path))
     text = read_text(path)
     try:
-        root = YAML(typ="safe", pure=True).compose(text)
+        if (root := YAML(typ="safe", pure=True).compose(text)) is not None:
+            _limit_aliases(root, document.file)
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         message = f"not valid YAML: {' '.join(filter(None, (error.context, error.problem)))}"
@@ -59,6 +62,32 @@ def read_document(path: Path) -> Document:
         raise ConfigError([Finding(document.file, 0, _TOO_DEEP)]) from None
     document.data = {} if root is None else _build(root, (), document)
     return document
+
+
+def _limit_aliases(root: Node, file: str) -> None:
+    """Measure what aliases and merge keys would copy, before anything is copied."""
+    sizes: dict[int, tuple[int, int]] = {}
+    copied_values = copied_text = 0
+
+    def measure(node: Node) -> tuple[int, int]:
+        nonlocal copied_values, copied_text
+        if known := sizes.get(id(node)):
+            copied_values, copied_text = copied_values + known[0], copied_text + known[1]
+            if copied_values > _MOST_COPIES or copied_text > FILE_BYTES:
+                limit = f"{_MOST_COPIES} values or 10 MiB"
+                message = f"its aliases and merge keys copy more than the limit of {limit}"
+                raise ConfigError([Finding(file, node.start_mark.line + 1, message)])
+            return known
+        if isinstance(node, ScalarNode):
+            size = (1, len(node.value))
+        else:
+            inside = chain(*node.value) if isinstance(node, MappingNode) else node.value
+            parts = [measure(one) for one in inside]
+            size = (1 + sum(part[0] for part in parts), sum(part[1] for part in parts))
+        sizes[id(node)] = size
+        return size
+
+    measure(root)
 
 
 def _build(node: Node, key: Key, document: Document) -> Any:

@@ -9,7 +9,8 @@ from jmespath.exceptions import JMESPathError
 
 from relayauth.config.document import Key
 from relayauth.config.model import BUILT_IN_ENTITIES, SCALARS
-from relayauth.config.settings import Kind, Settings, is_redis
+from relayauth.config.settings import Kind, Settings
+from relayauth.config.state import is_redis
 from relayauth.errors import Finding, did_you_mean
 
 Faults = Iterator[tuple[Key, str]]

@@ -5,32 +5,21 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo
+from pydantic import AfterValidator, Field, PrivateAttr
 
 from relayauth.config.consent import Consent
 from relayauth.config.document import Document, Key
-from relayauth.config.fields import Identifier, Location, Many, Section, Text, Url, beside_the_file
+from relayauth.config.fields import Identifier, Location, Many, Section, Text, Url
 from relayauth.config.gateway import GraphQL, Upstream
 from relayauth.config.model import Component, EntityType, Principal
 from relayauth.config.scopes import Scopes
+from relayauth.config.state import state_location
 from relayauth.config.tenant import Client, Tenant
 from relayauth.errors import Finding
 
 Kind = Literal["tool", "resource", "prompt"]
 
 _UNDECLARED = Component()
-
-
-def is_redis(state: str) -> bool:
-    return state.startswith(("redis://", "rediss://"))
-
-
-def _state(value: str, info: ValidationInfo) -> str:
-    if is_redis(value):
-        return value
-    if "://" in value:
-        raise ValueError("give a file's path, or a redis:// or rediss:// URL")
-    return str(beside_the_file(Path(value), info))
 
 
 def _no_query(url: str) -> str:
@@ -62,8 +51,9 @@ class Settings(Section):
     shadow: Location | None = Field(
         default=None, description="Policies that are tried on live traffic and decide nothing."
     )
-    state: Annotated[Text, AfterValidator(_state)] = Field(
-        default=".relayauth/state.db", description="A SQLite file, or a `redis://` URL."
+    state: Annotated[Text, AfterValidator(state_location)] = Field(
+        default=".relayauth/state.db",
+        description="A SQLite file, or a `redis://` or `redis+sentinel://` URL.",
     )
     audit: Location | None = Field(default=None, description="Default: standard error.")
     allowed_origins: Many[Annotated[Text, AfterValidator(origin_of)]] = Field(

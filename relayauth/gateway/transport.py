@@ -1,25 +1,28 @@
 """The streams to an upstream: Streamable HTTP, or a process's stdio."""
 
+import os
 import ssl
-import sys
+import threading
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from functools import lru_cache
 from http.cookiejar import CookieJar, DefaultCookiePolicy
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TextIO
 
 import anyio
 import httpx2
 from mcp.client.stdio import StdioServerParameters, stdio_client
 from mcp.client.streamable_http import streamable_http_client
 
+from relayauth.audit.stderr import defused
 from relayauth.config.gateway import Upstream
 from relayauth.gateway import relay
 
 MESSAGE_BYTES = 32 * 1024 * 1024
 
 _DRAIN_SECONDS = 0.5
+_LONGEST_LINE = 4000
 _PLAIN = ("", "identity")
 
 
@@ -32,8 +35,9 @@ async def streams(
         program, *arguments = upstream.command
         env = {name: value.get_secret_value() for name, value in upstream.env.items()}
         process = StdioServerParameters(command=program, args=arguments, env=env, cwd=folder)
-        async with stdio_client(process, sys.__stderr__ or sys.stderr) as pair:
-            yield pair
+        with _standard_error() as errors:
+            async with stdio_client(process, errors) as pair:
+                yield pair
         return
 
     async def on_response(response: httpx2.Response) -> None:
@@ -66,6 +70,21 @@ async def streams(
         ) as pair,
     ):
         yield pair
+
+
+def _standard_error() -> TextIO:
+    """A pipe to ours, which may be the audit log too. What a process prints can quote a caller."""
+    reading, writing = os.pipe()
+
+    def copy() -> None:
+        with open(reading, errors="replace") as lines:
+            while line := lines.readline(_LONGEST_LINE):
+                text = defused(line.rstrip("\n"))
+                with suppress(OSError):
+                    os.write(2, f"{text}\n".encode())
+
+    threading.Thread(target=copy, name="relayauth-upstream-stderr", daemon=True).start()
+    return open(writing, "w")
 
 
 @lru_cache(maxsize=64)

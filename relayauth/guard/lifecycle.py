@@ -11,6 +11,7 @@ from weakref import WeakSet
 from mcp.server.connection import Connection
 from mcp.server.subscriptions import PromptsListChanged, ResourcesListChanged, ToolsListChanged
 
+from relayauth.audit.stderr import defuse_log_records
 from relayauth.config.load import load_settings
 from relayauth.config.references import cautions
 from relayauth.config.settings import Settings
@@ -110,6 +111,8 @@ class Lifecycle:
     async def _start(self) -> None:
         runtime = self._runtime
         settings = runtime.settings
+        if settings.audit is None:
+            defuse_log_records()
         self._stamp = self._look()
         version = await self._compile(settings)
         try:

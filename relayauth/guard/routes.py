@@ -13,6 +13,8 @@ from relayauth.guard.metadata import WELL_KNOWN, document
 from relayauth.guard.refusal import RefusedError, refusal_for
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.events import Channel, ProviderEvents
+from relayauth.identity.flight import SingleFlight
+from relayauth.state.store import check_writable
 
 logger = logging.getLogger("relayauth")
 
@@ -69,6 +71,8 @@ def routes(runtime: Runtime) -> list[Route]:
 
 
 def health_routes(runtime: Runtime) -> list[Route]:
+    probes: SingleFlight[None] = SingleFlight()
+
     async def alive(_request: Request) -> Response:
         return JSONResponse({"status": "ok"}, headers=_NO_STORE)
 
@@ -76,9 +80,9 @@ def health_routes(runtime: Runtime) -> list[Route]:
         """Providers are not asked: one tenant's outage must not take a replica out of service."""
         try:
             version = runtime.serving().engine.version
-            await runtime.store.read("ready")
-            runtime.audit.open()
-        except (UnavailableError, OSError) as error:
+            await probes.run(None, lambda: check_writable(runtime.store))
+            runtime.audit.check_writable()
+        except UnavailableError as error:
             logger.warning("not ready: %s", error)
             return JSONResponse({"status": "unavailable"}, 503, {**_NO_STORE, "Retry-After": "1"})
         return JSONResponse({"status": "ok", "policy_version": version}, headers=_NO_STORE)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from relayauth.config.settings import is_redis
+from relayauth.config.state import is_redis
 from relayauth.errors import require_extra
 from relayauth.state.sqlite import SqliteStore
 from relayauth.state.store import Store

@@ -1,22 +1,40 @@
 """State in Redis, shared by replicas."""
 
+import asyncio
 import math
 import secrets
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio.connection import parse_url
 from redis.asyncio.retry import Retry
+from redis.asyncio.sentinel import Sentinel
 from redis.backoff import NoBackoff
 from redis.exceptions import ConnectionError as RedisConnectionError
-from redis.exceptions import RedisError
+from redis.exceptions import ReadOnlyError, RedisError
 
+from relayauth.config.state import Sentinels, sentinels_of
 from relayauth.errors import UnavailableError
 from relayauth.state.store import FORMAT, Allowance
 
+_TIMEOUT = 2
+_SENTINEL_TIMEOUT = 0.5
+_MASTER_LASTS = 1
 _FORMAT_KEY = "relayauth:format"
+_NEVER_SET = "relayauth:probe"
 _RECORDS = "relayauth:record:"
 _USES = "relayauth:uses:"
+
+# A node that has been demoted still answers reads, but may have missed a revocation. It refuses
+# even a write that changes nothing, and so shows what it is.
+_READ = """
+local probe = redis.pcall('DEL', KEYS[1])
+if type(probe) == 'table' and probe.err:find('READONLY') then return probe end
+return redis.call('MGET', unpack(KEYS, 2))
+"""
 
 # A value goes with "=" before it, so that the empty string can stand for absence.
 _SWAP = """
@@ -50,11 +68,16 @@ return {}
 class RedisStore:
     def __init__(self, url: str) -> None:
         self._url = url
+        self._sentinels = sentinels_of(url)
         self._client: Redis | None = None
+        self._finder: Sentinel | None = None
+        self._master: tuple[str, int] | None = None
+        self._ask_again_at = 0.0
+        self._asking = asyncio.Lock()
 
     async def read(self, *keys: str) -> list[str | None]:
-        names = [_FORMAT_KEY, *(_RECORDS + key for key in keys)]
-        found, *values = await self._run("MGET", *names, repeatable=True)
+        names = [_NEVER_SET, _FORMAT_KEY, *(_RECORDS + key for key in keys)]
+        found, *values = await self._run("EVAL", _READ, len(names), *names, repeatable=True)
         if found is None:
             await self._run("SET", _FORMAT_KEY, FORMAT, "NX", repeatable=True)
         elif found != str(FORMAT):
@@ -73,30 +96,63 @@ class RedisStore:
         return (allowances[refused[0] - 1], refused[1] / 1000) if refused else None
 
     async def close(self) -> None:
-        client, self._client = self._client, None
-        if client is not None:
+        clients = [self._client, *(self._finder.sentinels if self._finder else ())]
+        self._client = self._finder = self._master = None
+        self._ask_again_at, self._asking = 0, asyncio.Lock()
+        for client in filter(None, clients):
             await client.aclose()
 
-    async def _run(self, *command: str | int, repeatable: bool = False) -> Any:
+    async def _run(self, *command: str | int, repeatable: bool = False, again: bool = True) -> Any:
         try:
-            if self._client is None:
-                # No retries: a swap or a spend that was sent may have taken effect.
-                pool = BlockingConnectionPool.from_url(
-                    self._url,
-                    decode_responses=True,
-                    timeout=2,
-                    socket_timeout=2,
-                    socket_connect_timeout=2,
-                    retry=Retry(NoBackoff(), 0),
-                )
-                self._client = Redis.from_pool(pool)
-            return await self._client.execute_command(*command)  # type: ignore[no-untyped-call]
+            if self._sentinels and time.monotonic() >= self._ask_again_at:
+                async with asyncio.timeout(2 * _TIMEOUT), self._asking:
+                    await self._follow_master(self._sentinels)
+            client = self._client = self._client or _connect(self._url)
+            return await client.execute_command(*command)  # type: ignore[no-untyped-call]
         except (RedisError, OSError, ValueError) as error:
-            if repeatable and isinstance(error, RedisConnectionError) and self._client:
-                # After a restart of Redis every idle connection is dead.
-                await self._client.connection_pool.disconnect(inuse_connections=False)
-                return await self._run(*command)
-            raise UnavailableError(f"Redis: {error}") from None
+            demoted = isinstance(error, ReadOnlyError)
+            if self._client and (demoted or isinstance(error, RedisConnectionError)):
+                # After a restart or a failover, every idle connection leads to the wrong place.
+                self._ask_again_at = 0
+                with suppress(RedisError, OSError):
+                    await self._client.connection_pool.disconnect(inuse_connections=False)
+                # A swap or a spend that was sent may have taken effect, unless it was refused.
+                if again and (repeatable or demoted):
+                    return await self._run(*command, again=False)
+            why = "the server is a replica; `state` must lead to the master" if demoted else error
+            raise UnavailableError(f"Redis: {str(why) or 'no answer in time'}") from None
+
+    async def _follow_master(self, given: Sentinels) -> None:
+        """Asked again and again, since a former master goes on answering for some seconds."""
+        if time.monotonic() < self._ask_again_at:
+            return  # another request has just asked
+        if self._finder is None:
+            tls = {k: v for k, v in parse_url(given.url).items() if k.startswith("ssl")}
+            terms = _options(_SENTINEL_TIMEOUT) | tls | given.credentials
+            terms["ssl"] = given.url.startswith("rediss:")
+            self._finder = Sentinel(given.addresses, sentinel_kwargs=terms)
+        master = await self._finder.discover_master(given.master_name)
+        former = self._client
+        if master != self._master:
+            self._client, self._master = _connect(given.url_of(*master)), master
+        self._ask_again_at = time.monotonic() + _MASTER_LASTS
+        if former and former is not self._client:
+            await former.aclose()
+
+
+def _options(timeout: float) -> dict[str, Any]:
+    return {
+        "decode_responses": True,
+        "socket_timeout": timeout,
+        "socket_connect_timeout": timeout,
+        "retry": Retry(NoBackoff(), 0),
+    }
+
+
+def _connect(url: str) -> Redis:
+    return Redis.from_pool(
+        BlockingConnectionPool.from_url(url, timeout=_TIMEOUT, **_options(_TIMEOUT))
+    )
 
 
 def _milliseconds(seconds: float) -> int:

@@ -3,9 +3,9 @@
 import asyncio
 import os
 import sqlite3
-import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -28,7 +28,7 @@ _LOCK_WAIT = 5
 
 
 class SqliteStore:
-    """Reads run on the event loop and never wait; all that can wait runs in a thread.
+    """Reads run on the event loop and never wait; all that can wait runs in one thread.
 
     In WAL mode a reader is not held up by writers, and a look-up by key takes a tenth of the
     time that handing it to a thread would.
@@ -37,8 +37,8 @@ class SqliteStore:
     def __init__(self, path: Path, clock: Callable[[], float] = time.time) -> None:
         self._path = str(path)
         self._clock = clock
-        self._lock = threading.Lock()
-        self._turn = asyncio.Lock()
+        # Not the loop's default pool, which slow tools and filters can fill.
+        self._thread = ThreadPoolExecutor(1, "relayauth-state")
         self._writer: sqlite3.Connection | None = None
         self._reader: sqlite3.Connection | None = None
         self._inode: int | None = None
@@ -83,13 +83,8 @@ class SqliteStore:
         return await self._in_thread(work, write=True)
 
     async def close(self) -> None:
-        def disconnect() -> None:
-            with self._lock:
-                self._disconnect()
-
         self._reader = None
-        await asyncio.to_thread(disconnect)
-        self._turn = asyncio.Lock()  # the next start may be on another event loop
+        await asyncio.wrap_future(self._thread.submit(self._disconnect))
 
     def _select(self, db: sqlite3.Connection, keys: Sequence[str]) -> list[str | None]:
         rows = db.execute(_select_of(len(keys)), keys).fetchall()
@@ -101,20 +96,18 @@ class SqliteStore:
 
     async def _in_thread(self, work: Callable[[sqlite3.Connection], T], *, write: bool) -> T:
         def run() -> T:
-            with self._lock:
-                try:
-                    db = self._connection()
-                    with db:
-                        db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                        return work(db)
-                except (OSError, sqlite3.Error) as error:
-                    self._disconnect()
-                    raise UnavailableError(f"the state file {self._path}: {error}") from None
+            try:
+                db = self._connection()
+                with db:
+                    db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                    return work(db)
+            except (OSError, sqlite3.Error) as error:
+                self._disconnect()
+                raise UnavailableError(f"the state file {self._path}: {error}") from None
 
-        # Writers queue here rather than in threads, which tools need too.
         try:
-            async with asyncio.timeout(_LOCK_WAIT * 2), self._turn:
-                return await asyncio.to_thread(run)
+            async with asyncio.timeout(_LOCK_WAIT * 2):
+                return await asyncio.wrap_future(self._thread.submit(run))
         except TimeoutError:
             raise UnavailableError(f"the state file {self._path} is locked") from None
 

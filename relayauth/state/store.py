@@ -1,5 +1,6 @@
 """What a state store can do."""
 
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -34,6 +35,13 @@ class Store(Protocol):
         """Count one use of each, or of none: then return one that is used up, and for how long."""
 
     async def close(self) -> None: ...
+
+
+async def check_writable(store: Store) -> None:
+    """A store that can only be read serves no limit, confirmation or revocation."""
+    key = key_of("ready", secrets.token_hex(8))
+    await store.read(key)
+    await store.swap(key, None, "1", 1)
 
 
 def key_of(*parts: str) -> str:

@@ -208,3 +208,22 @@ def test_any_value_in_any_place_gives_settings_or_findings(tmp_path, example, da
     reading = read_settings(write_project(tmp_path, config))
     assert reading.settings or reading.findings
     assert all(finding.file and finding.message for finding in reading.findings)
+
+
+def _merges():
+    levels = (f"m{n}: &m{n} {{<<: [{', '.join([f'*m{n - 1}'] * 80)}]}}" for n in range(1, 5))
+    return "m0: &m0 {a: 1}\n" + "\n".join(levels)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        _merges(),
+        f"a: &a {'x' * 15_000}\nb: &b [{'*a,' * 900}]\nc: [{'*b,' * 900}]",
+        f"a: &a [{'1,' * 900}]\nb: [{'*a,' * 900}]",
+    ],
+    ids=["merge keys", "long text", "many values"],
+)
+def test_aliases_that_multiply_a_file_are_refused_by_name(tmp_path, text):
+    with pytest.raises(ConfigError, match=r"yaml:\d+: its aliases and merge keys copy more than"):
+        load_settings(write_project(tmp_path, text))

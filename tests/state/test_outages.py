@@ -2,7 +2,10 @@
 
 import asyncio
 import json
+import resource
+import socket
 import subprocess
+import threading
 from contextlib import ExitStack, suppress
 
 import httpx2
@@ -18,7 +21,7 @@ from tests.harness import (
     serve_command,
     write_project,
 )
-from tests.servers import YES, counting_server
+from tests.servers import YES, counting_server, with_health_routes
 
 
 async def test_a_state_file_that_vanishes_is_not_replaced_by_an_empty_one(site):
@@ -178,3 +181,60 @@ async def test_workers_share_one_state_file_and_one_audit_log(
         await cluster.check_that_they_agree([origin, origin], command)
     lines = [json.loads(line) for line in (tmp_path / "audit.jsonl").read_text().splitlines()]
     assert sum(line["event"] == "call" and line["outcome"] == "limited" for line in lines) == 14
+
+
+async def test_workers_end_when_their_parent_is_killed(tmp_path, identity_provider, http):
+    cluster = Cluster(tmp_path, identity_provider, http, "state.db")
+    with ExitStack() as stack:
+        parent, origin = cluster.start(stack, "--workers", 2)
+        assert (await cluster.wires([origin], "someone")[0].call("act")).ok
+        parent.kill()
+
+        def port_is_free():
+            with suppress(OSError), socket.create_server(("127.0.0.1", httpx2.URL(origin).port)):
+                return True
+
+        await eventually(port_is_free, 60)
+
+
+async def test_the_store_writes_while_every_shared_thread_is_busy(modern_site):
+    await modern_site.start(counting_server()[0], tools={"act": {"rate_limit": "5/1h"}})
+    user, loop, release = modern_site.user(), asyncio.get_running_loop(), threading.Event()
+    assert (await user.call("act")).ok
+    busy = [loop.run_in_executor(None, release.wait) for _ in range(64)]
+    try:
+        assert (await user.call("act")).ok
+    finally:
+        release.set()
+        await asyncio.gather(*busy)
+
+
+async def test_a_full_audit_disk_is_not_ready_and_its_torn_line_costs_no_other(
+    tmp_path, identity_provider, http
+):
+    cluster, log = Cluster(tmp_path, identity_provider, http, "state.db"), tmp_path / "audit.jsonl"
+    room = 1 << 20  # a limit on file size, which stands in for the disk's
+    log.write_text("\n" * (room - 100))
+
+    def start(stack, largest):
+        process, origin = cluster.start(stack)
+        resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (largest, resource.RLIM_INFINITY))
+        return process, f"{origin}/readyz", cluster.wires([origin], "someone")[0]
+
+    with ExitStack() as stack:
+        _, readyz, user = start(stack, room)
+        assert (await user.call("act")).status == (await http.get(readyz)).status_code == 503
+    with ExitStack() as stack:
+        process, readyz, user = start(stack, room)
+        assert (await http.get(readyz)).status_code == 503
+        resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        assert (await http.get(readyz)).status_code == 200
+        assert (await user.call("act")).ok
+    torn, *whole = log.read_text().strip().split("\n")
+    assert len(torn) == 100
+    assert [json.loads(line)["event"] for line in whole] == ["verification", "call"]
+
+
+async def test_an_audit_device_that_takes_nothing_is_not_ready(modern_site):
+    await modern_site.start(counting_server()[0], audit="/dev/full", app=with_health_routes)
+    assert (await modern_site.http.get(f"{modern_site.origin}/readyz")).status_code == 503
