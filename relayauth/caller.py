@@ -17,7 +17,7 @@ class Caller:
     """With implied ones."""
     groups: frozenset[str] = frozenset()
     groups_known: bool = True
-    """False where the provider left the groups out because there were too many."""
+    """False where the user may have more: the provider left them out, or they cannot be read."""
     entitlements: Mapping[str, Mapping[str, frozenset[str]]] = field(default_factory=dict)
     """`entitlements["applications"]["app-alpha"]` is the set of permissions on app-alpha."""
     attributes: Mapping[str, object] = field(default_factory=dict)
@@ -25,3 +25,6 @@ class Caller:
     resources: tuple[str, ...] | None = None
     """What the token's `resource` claim binds it to; None for a token with no such claim."""
     expires_at: float | None = None
+    incomplete: frozenset[str] = frozenset()
+    """What may have more than could be read from the claims: any of `roles`, `groups`, `client`,
+    `attributes.NAME` and `entitlements.NAME`."""

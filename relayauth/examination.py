@@ -23,6 +23,7 @@ from relayauth.guard.install import installed_on
 from relayauth.guard.side_doors import side_doors
 from relayauth.guard.trail import follow
 from relayauth.policy.engine import Engine
+from relayauth.policy.operation import Operation
 from relayauth.policy.sources import read_policies
 from relayauth.project import load_server
 from relayauth.review.served import InvalidArgumentsError, Prepared, Served
@@ -61,7 +62,7 @@ async def _examine(path: Path, offline: bool) -> tuple[Served | None, list[Findi
             operations = [await catalog.operation(component) for component in components]
             policies = read_policies(settings.policies, settings.tenants)
             engine = Engine(settings, policies, operations, server.name)
-            findings += side_doors(server, settings, components)
+            findings += side_doors(server, settings, components, operations)
             findings += policies.findings if reading.broken_types else engine.findings
             return _served(engine, server, components), sorted(set(findings))
     except ConfigError as error:
@@ -79,7 +80,7 @@ def _served(engine: Engine, server: FastMCP[Any], components: list[Component]) -
     }
 
     def prepare(action: str, arguments: Mapping[str, Any]) -> Prepared:
-        return asyncio.run(_prepared(server, latest[action][0], dict(arguments)))
+        return asyncio.run(_prepared(server, *latest[action], dict(arguments)))
 
     operations = {name: operation for name, (_, operation) in latest.items()}
     schemas = {
@@ -89,13 +90,17 @@ def _served(engine: Engine, server: FastMCP[Any], components: list[Component]) -
     return Served(engine, operations, schemas, prepare)
 
 
-async def _prepared(server: FastMCP[Any], component: Component, raw: dict[str, Any]) -> Prepared:
+async def _prepared(
+    server: FastMCP[Any], component: Component, operation: Operation, raw: dict[str, Any]
+) -> Prepared:
     address = address_of(component)
     try:
         if isinstance(component, ResourceTemplate):
             address = expand_uri_template(address, raw)
         with redirect_stdout(sys.stderr):
-            arguments = await arguments_of(trail := await follow(server, address, component), raw)
+            arguments = await arguments_of(
+                trail := await follow(server, address, component), raw, operation.input
+            )
         leaf = trail.leaf
         more = leaf.derived_scopes_for(arguments.raw) if isinstance(leaf, DerivesScopes) else ()
     except Exception as error:  # a validator is the server's own code, and may raise anything

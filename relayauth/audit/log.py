@@ -5,6 +5,7 @@ import json
 import os
 import stat
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -46,13 +47,15 @@ def who(caller: Caller, token_id: str) -> str:
 
 def principal(caller: Caller) -> str:
     """The rest of the Caller: with `who`, enough to make the same decision again."""
-    held = {
+    held: dict[str, object] = {
         "roles": sorted(caller.roles),
-        "groups": sorted(caller.groups) if caller.groups_known else None,
+        "groups": sorted(caller.groups) if caller.groups_known or caller.groups else None,
         "entitlements": entitlements_of(caller),
         "attributes": dict(caller.attributes),
         "resources": caller.resources,
     }
+    if caller.incomplete:
+        held["incomplete"] = sorted(caller.incomplete)
     return members({"principal": held})
 
 
@@ -76,28 +79,31 @@ class AuditLog:
         """Where our last whole line in the file ended."""
         self._torn = False
         self._failed = False
+        self._writing = threading.Lock()
         self._second = (-1, "")
 
     def record(self, event: str, *encoded: str, **fields: object) -> None:
         """Write a line now, or raise UnavailableError. `encoded` comes from `members`."""
         parts = ",".join(filter(None, (members(fields) if fields else "", *encoded)))
         line = f'{{"v":{FORMAT},"time":"{self._now()}","event":"{event}",{parts}}}\n'
-        try:
-            self._append(self.open(), line.encode())
-        except OSError as error:
-            self._failed = True
-            raise self._unavailable(error) from None
-        self._failed = False
+        with self._writing:
+            try:
+                self._append(self.open(), line.encode())
+            except OSError as error:
+                self._failed = True
+                raise self._unavailable(error) from None
+            self._failed = False
 
     def check_writable(self) -> None:
         """Raises UnavailableError if a line could not be written now."""
-        try:
-            descriptor = self.open()
-            os.write(descriptor, b"")
-            if self._is_file and sys.platform != "win32":
-                _check_room(descriptor)
-        except OSError as error:
-            raise self._unavailable(error) from None
+        with self._writing:
+            try:
+                descriptor = self.open()
+                os.write(descriptor, b"")
+                if self._is_file and sys.platform != "win32":
+                    _check_room(descriptor)
+            except OSError as error:
+                raise self._unavailable(error) from None
         if self._failed:  # for a cause that only a real write shows, such as a quota
             self.record("audit", outcome="resumed")
 

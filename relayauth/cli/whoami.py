@@ -39,8 +39,9 @@ def _lines(report: dict[str, Any]) -> list[tuple[str, object]]:
             report[key] != report.get(key.removesuffix("_in_force")) or "_" not in key
         ):
             lines.append(("  in force" if "_" in key else key, ", ".join(report[key]) or "none"))
-    if not report["groups_known"]:
-        lines.append(("groups", "unknown: the provider left them out, as there are too many"))
+    if report["incomplete"]:
+        effect = "a policy's test of what could not be read goes against this caller"
+        lines.append(("unknown", f"{', '.join(report['incomplete'])}: {effect}"))
     lines += [("attribute", f"{name}: {value}") for name, value in report["attributes"].items()]
     for name, held in report["entitlements"].items():
         lines += [("entitlement", f"{name}: {id_} ({', '.join(held[id_])})") for id_ in held]

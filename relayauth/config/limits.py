@@ -7,6 +7,7 @@ TOKEN_BYTES = 32 * 1024
 BODY_BYTES = 4 * 1024 * 1024
 FILE_BYTES = 10 * 1024 * 1024
 NESTING = 64
+ADDRESS_LENGTH = 8192
 
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _NOT_A_BRACKET = bytes(set(range(256)) - set(b"[]{}"))

@@ -131,7 +131,8 @@ class Settings(Section):
         if self.is_optional_tool(name):
             return True
         bare = name.removeprefix("prompt:").removeprefix("resource:")
-        return any(bare.startswith(f"{prefix}_") for prefix in self.upstreams)
+        is_uri = ":/" in bare  # which has no prefix to say whose it is
+        return any(is_uri or bare.startswith(f"{prefix}_") for prefix in self.upstreams)
 
     def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
         """A finding at that key, in whichever file holds it."""

@@ -73,10 +73,11 @@ class Redemption:
         authority, record = self._authority, self._code.record
         grant, spent = record.grant, _spent(record)
         self._check_resource(grant)
+        if record.family is not None:  # before the claim, after which a second use may end it
+            await self._still_good(grant)
         if record.family is None or not await authority.vault.replace(self._code, spent):
             await authority.grants.end(grant, "code_reuse")
             raise OAuthError("invalid_grant", "the code was used before; its session has ended")
-        await self._still_good(grant)
         minted = await self._mint(grant, grant.scopes)
         refresh_token, update = None, {"provider_token": ""}
         if authority.options.refresh_token_ttl:

@@ -15,7 +15,8 @@ from relayauth.consent.records import Departure, Profile, ProviderToken, SignIn
 from relayauth.consent.vault import digest, new_secret
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import deadline, moment, quoted
-from relayauth.identity.claims import Mapped, Sources, lookup, map_claims, name_of
+from relayauth.identity.claim_shapes import lookup, name_of
+from relayauth.identity.claims import Mapped, Sources, map_claims
 from relayauth.identity.token import Claims, parse
 from relayauth.identity.verifier import TenantVerifier
 

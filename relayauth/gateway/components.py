@@ -53,6 +53,8 @@ class Origin:
         self._connections = connections
         self._kind: Kind = kind
         self._name = name
+        address = getattr(entry, "uri", None) or getattr(entry, "uri_template", name)
+        self._config_names = (name, str(address))
         self.entry = entry
 
     def __deepcopy__(self, memo: object) -> "Origin":
@@ -66,8 +68,9 @@ class Origin:
 
     async def request(self, send: Callable[[Link, Relay], Awaitable[Any]]) -> Any:
         admission = current_admission()
-        caller, declared = admission.caller, admission.version.settings
-        relay = Relay(get_context(), filtered=bool(declared.component(self._kind, self._name).rows))
+        caller, settings = admission.caller, admission.version.settings
+        filtered = any(settings.component(self._kind, name).rows for name in self._config_names)
+        relay = Relay(get_context(), filtered=filtered)
         asker = Asker(Subject.of(admission), (caller.tenant, caller.subject, caller.client), relay)
         try:
             return await self.connections.request(asker, lambda link: send(link, relay))

@@ -2,7 +2,7 @@
 
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from relayauth.audit.log import AuditLog
 from relayauth.caller import Caller
@@ -12,6 +12,14 @@ from relayauth.guard.version import Seat, Version
 from relayauth.identity.verified import Verified
 
 SCOPE_KEY = "relayauth.admission"
+
+
+class Shown(NamedTuple):
+    """What a person was asked to confirm. It travels in the sealed request state."""
+
+    digest: str
+    defaults: dict[str, Any]
+    is_second: bool
 
 
 @dataclass(slots=True, eq=False)
@@ -32,6 +40,7 @@ class Admission:
     ticket: str | None = None
     answer: Any = None
     """`ticket` and `answer` are the client's reply to a confirmation, if the request has one."""
+    shown: Shown | None = None
 
     @property
     def caller(self) -> Caller:

@@ -6,7 +6,7 @@ of the validators. Each could change what runs, so each is closed here.
 
 import inspect
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -20,7 +20,7 @@ from fastmcp.utilities.async_utils import is_coroutine_function
 from fastmcp.utilities.versions import VersionSpec
 
 from relayauth.config.settings import Kind
-from relayauth.guard.components import Component
+from relayauth.guard.components import Component, SafeToShow
 from relayauth.guard.trail import Hop
 
 logger = logging.getLogger("relayauth")
@@ -44,6 +44,8 @@ class Approval:
     function: Callable[..., Any] | None = None
     values: dict[str, Any] = field(default_factory=dict)
     """The very objects that were judged, by the function's own parameter names."""
+    returned: list[Any] = field(default_factory=list)
+    """What the function gave, before any serializer."""
     entered: set[int] = field(default_factory=set)
 
 
@@ -80,6 +82,10 @@ def pin_look_ups(server: FastMCP[Any]) -> None:
             setattr(server, name, pinned(getattr(server, name), prefix))
 
 
+class ChangedError(AuthorizationError, SafeToShow):
+    pass
+
+
 class Seal(Middleware):
     """The innermost middleware. It denies a request that others changed after it was judged."""
 
@@ -94,7 +100,7 @@ class Seal(Middleware):
                 or (approval.sealed and not arguments.keys() <= approval.raw.keys())
             ):
                 logger.error("a middleware changed the request for %r after it was judged", address)
-                raise AuthorizationError("The request changed after it was authorized")
+                raise ChangedError("The request changed after it was authorized")
         return await call_next(context)
 
 
@@ -126,17 +132,36 @@ def gated(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     signature = inspect.signature(function)
 
-    def judged(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+    def called(*args: Any, **kwargs: Any) -> Any:
         kwargs = dict(zip(signature.parameters, args, strict=False)) | kwargs
-        approval = approved.get()
-        return kwargs | approval.values if approval and approval.function is function else kwargs
+        if (approval := approved.get()) is None or approval.function is not function:
+            return function(**kwargs)
+        return _kept(function(**kwargs | approval.values), approval.returned)
 
     async def awaited(*args: Any, **kwargs: Any) -> Any:
-        return await function(**judged(args, kwargs))
-
-    def called(*args: Any, **kwargs: Any) -> Any:
-        return function(**judged(args, kwargs))
+        return await called(*args, **kwargs)
 
     gate = stand_in(function, awaited if is_coroutine_function(function) else called)
     gate.relayauth_original = function  # type: ignore[attr-defined]
     return gate
+
+
+def _kept(result: Any, returned: list[Any]) -> Any:
+    """The result, which is added to `returned` once it is there."""
+
+    async def when_awaited() -> Any:
+        return _kept(await result, returned)
+
+    async def when_yielded() -> AsyncIterator[Any]:
+        items: list[Any] = []
+        returned.append(items)
+        async for item in result:
+            items.append(item)
+            yield item
+
+    if inspect.isawaitable(result):
+        return when_awaited()
+    if inspect.isasyncgen(result):
+        return when_yielded()
+    returned.append(list(result) if isinstance(result, Iterator) else result)
+    return returned[-1]

@@ -6,7 +6,7 @@ reports what it was given. That way the values come from FastMCP's own code, not
 """
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache
@@ -24,39 +24,64 @@ from pydantic import ConfigDict, validate_call
 
 from relayauth.guard.approval import Approval, gated, stand_in, ungated
 from relayauth.guard.catalog import prompt_schema
-from relayauth.guard.json_arguments import validated
-from relayauth.guard.plain import names_in_schema, plain
+from relayauth.guard.json_arguments import validate, with_defaults
+from relayauth.guard.plain import UNTRACED, name_in_schema, plain
+from relayauth.guard.pydantic_types import Field, type_of
 from relayauth.guard.trail import Trail
+from relayauth.policy.shapes import Reads, Record
 
 _BY_NAME = ConfigDict(validate_by_name=True)  # as FastMCP validates a template's parameters
 _PROBE_TOOL = FunctionTool.from_function(lambda: None, name="probe")
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Arguments:
     trail: Trail
     raw: dict[str, Any]
-    """What is passed on."""
+    """As the request has them."""
+    shape: Record
     objects: dict[str, Any]
-    """By the names in the exposed schema."""
-    parameters: dict[str, str] | None = None
-    """Those names as the function's own; None if there is no function."""
+    """What the function gets, by the names in the exposed schema. Without one, the JSON."""
+    parameters: dict[str, Field] | None = None
+    """The function's parameter for each of those names; None if there is no function."""
+    schema: Mapping[str, Any] | None = None
+    """Without a function, the schema that has the defaults."""
 
-    def values(self, names: Iterable[str] | None) -> dict[str, Any]:
+    def values(self, reads: Reads | None) -> dict[str, Any]:
         """As JSON, for policies. Only what they read is converted."""
-        wanted = self.objects if names is None else (n for n in names if n in self.objects)
         if self.parameters is None:
-            return {name: self.objects[name] for name in wanted}
-        return {name: plain(self.objects[name]) for name in wanted}
+            given = with_defaults(self.objects, self.schema, reads) if self.schema else self.objects
+            return given if reads is None else {k: v for k, v in given.items() if k in reads}
+        return {
+            name: plain(
+                self.objects[name],
+                self.parameters[name].type,
+                self.shape.fields.get(name),
+                reads and reads[name],
+            )
+            if name in self.objects
+            else UNTRACED
+            for name in dict.fromkeys([*self.shape.fields, *self.objects])
+            if reads is None or name in reads
+        }
 
-    def approval(self, names: set[str] | None) -> Approval:
-        """Hold the call to these arguments; None for all of them."""
-        judged = {*self.raw, *self.objects} if names is None else names
-        raw = {name: _copy(self.raw.get(name)) for name in judged}
-        approval = Approval(self.trail.hops, raw, sealed=names is None)
-        if self.parameters is not None and judged:
+    def sent(self, reads: Reads | None) -> dict[str, Any]:
+        """What is passed on. With no function, that has the defaults which the decision used."""
+        return with_defaults(self.raw, self.schema, reads) if self.schema else self.raw
+
+    def shown(self, reads: Reads | None) -> dict[str, Any]:
+        """What a person is asked to confirm: all that the tool will get."""
+        return self.sent(reads) if self.schema else self.values(None)
+
+    def approval(self, reads: Reads | None, *, whole: bool, watched: bool) -> Approval:
+        """Hold the call to what was read, or to the `whole`. If `watched`, keep what it returns."""
+        sent, whole = self.sent(reads), whole or reads is None
+        judged = {*sent, *self.objects} if whole else {*(reads or ())}
+        raw = {name: _copy(sent.get(name)) for name in judged}
+        approval = Approval(self.trail.hops, raw, sealed=whole)
+        if self.parameters is not None and (judged or watched):
             approval.values = {
-                self.parameters[n]: self.objects[n] for n in judged if n in self.objects
+                self.parameters[n].name: self.objects[n] for n in judged if n in self.objects
             }
             approval.function = _install_gate(self.trail.leaf)
         return approval
@@ -66,38 +91,45 @@ class _Given(BaseException):
     """Not an Exception, so that nothing between the stand-in and us takes it for a failure."""
 
 
-async def arguments_of(trail: Trail, raw: dict[str, Any]) -> Arguments:
-    """Raises FastMCP's ValidationError for arguments that the component would refuse."""
-    leaf, hop = trail.leaf, trail.hops[-1]
+async def arguments_of(
+    trail: Trail, raw: dict[str, Any], shape: Record, pinned: dict[str, Any] | None = None
+) -> Arguments:
+    """Raises FastMCP's ValidationError for arguments that the component would refuse.
+
+    `pinned` is validated in place of `raw`, to give a function values that it had made earlier.
+    """
+    leaf, hop, names = trail.leaf, trail.hops[-1], None
+    given = raw if pinned is None else pinned
     try:
         if isinstance(leaf, FunctionTool):
-            passed, names = _through(trail.renames, raw)
+            passed, names = _through(trail.renames, given)
             await _probe_tool(ungated(leaf.fn)).run(passed)
         elif isinstance(leaf, FunctionPrompt) and type(leaf).render is FunctionPrompt.render:
-            names = None
-            await leaf.model_copy(update={"fn": _reporter(ungated(leaf.fn))}).render(raw)
+            await leaf.model_copy(update={"fn": _reporter(ungated(leaf.fn))}).render(given)
         elif isinstance(leaf, FunctionResourceTemplate) and hasattr(leaf.fn, "raw_function"):
-            names, probe = None, _validating(_reporter(_function_of(leaf)))
-            await leaf.model_copy(update={"fn": probe}).read(leaf.matches(hop.address) or {})
-    except _Given as given:
-        found: dict[str, Any] = given.args[0]
-        own = names_in_schema(_reporter(_function_of(leaf)))
-        own = (
-            own
-            if names is None
-            else {outer: own[name] for outer, name in names.items() if name in own}
-        )
-        own = {name: parameter for name, parameter in own.items() if parameter in found}
-        return Arguments(
-            trail, raw, {name: found[parameter] for name, parameter in own.items()}, own
-        )
+            probe = leaf.model_copy(update={"fn": _validating(_reporter(_function_of(leaf)))})
+            await probe.read((pinned or {}) | (leaf.matches(hop.address) or {}))
+    except _Given as reported:
+        found: dict[str, Any] = reported.args[0]
+        fields = type_of(_reporter(_function_of(leaf))).objects[0].fields
+        inner = shape if names is None else Record(dict.fromkeys(names.values(), shape))
+        own = {name_in_schema(field, inner): field for field in fields if field.name in found}
+        if names is not None:
+            own = {outer: own[name] for outer, name in names.items() if name in own}
+        return Arguments(trail, raw, shape, {name: found[own[name].name] for name in own}, own)
     exposed = trail.hops[0].component
     if isinstance(exposed, ResourceTemplate):
-        return Arguments(trail, raw, exposed.matches(trail.hops[0].address) or {})
+        return Arguments(trail, raw, shape, _from_uri(exposed, trail.hops[0].address))
     if isinstance(exposed, Tool | Prompt):
         schema = exposed.parameters if isinstance(exposed, Tool) else prompt_schema(exposed)
-        raw = validated(exposed.name, schema, raw)
-    return Arguments(trail, raw, raw)
+        validate(exposed.name, schema, raw)
+        return Arguments(trail, raw, shape, raw, schema=schema or None)
+    return Arguments(trail, raw, shape, raw)
+
+
+def _from_uri(template: ResourceTemplate, uri: str) -> dict[str, Any]:
+    """With no function to fill in defaults, and no way to pass them on, they are the schema's."""
+    return with_defaults(template.matches(uri) or {}, template.parameters, None)
 
 
 def _through(

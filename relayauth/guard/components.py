@@ -13,6 +13,7 @@ from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import VersionSpec
 
 from relayauth.config.settings import Kind
+from relayauth.policy.layout import Layout
 from relayauth.policy.operation import ScopeGroups
 
 Component = Tool | Resource | ResourceTemplate | Prompt
@@ -28,6 +29,13 @@ class DerivesScopes:
     def derived_scopes_for(self, arguments: Mapping[str, Any]) -> ScopeGroups:
         """Those that these validated arguments add. May raise ToolError to refuse them."""
         return ()
+
+
+class DescribesResult:
+    """For a tool that knows the layout of its result better than an output schema could say."""
+
+    def result_layout(self) -> Layout:
+        raise NotImplementedError
 
 
 class SafeToShow:

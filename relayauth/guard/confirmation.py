@@ -19,7 +19,7 @@ from mcp import MCPError
 from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResult
 
 from relayauth.config.settings import Kind
-from relayauth.guard.admission import Admission
+from relayauth.guard.admission import Admission, Shown
 from relayauth.guard.arguments import Arguments
 from relayauth.guard.request_state import ANSWER_KEY, wrap
 from relayauth.policy.action import Action
@@ -46,13 +46,20 @@ class Confirmation:
     """Of one call by one caller."""
 
     def __init__(
-        self, store: Store, admission: Admission, kind: Kind, action: Action, arguments: Arguments
+        self,
+        store: Store,
+        admission: Admission,
+        kind: Kind,
+        action: Action,
+        arguments: Arguments,
+        shown: dict[str, Any],
     ) -> None:
         self._store = store
         self._admission = admission
         self._kind = kind
         self._action = action
         self._arguments = arguments
+        self._shown = shown
 
     async def redeem(self) -> None:
         """Spend the request's ticket. Returns only if the person agreed to this very call."""
@@ -68,7 +75,8 @@ class Confirmation:
         """None once the person has agreed; on modern, the result that carries the question."""
         capabilities = context.session.client_capabilities if context.request_context else None
         elicitation = capabilities.elicitation if capabilities else None
-        if (context.input_responses and not context.request_state) or self._admission.answer:
+        unasked = self._admission.answer and not self._admission.ticket
+        if (context.input_responses and not context.request_state) or unasked:
             raise NotConfirmedError(
                 self._action, "unasked", "it came with an answer to no question"
             )
@@ -86,7 +94,7 @@ class Confirmation:
             )
             asking = InputRequiredResult(
                 input_requests={ANSWER_KEY: ElicitRequest(params=question)},
-                request_state=wrap(await self._ticket("asked"), None),
+                request_state=wrap(await self._ticket("asked"), None, self._as_shown()),
             )
             return _RESULTS[self._kind](asking)
         self._admission.decided = True  # the question goes out in this response
@@ -103,8 +111,30 @@ class Confirmation:
     async def carried_over(self, result: Any) -> Any:
         """A confirmed tool that has a question of its own keeps its confirmation for the reply."""
         asking = result.input_required
-        state = wrap(await self._ticket("granted"), asking.request_state)
+        state = wrap(await self._ticket("granted"), asking.request_state, self._as_shown())
         return _RESULTS[self._kind](asking.model_copy(update={"request_state": state}))
+
+    def is_as_shown(self) -> bool:
+        """Whether these are the values that the person saw in the round before."""
+        earlier = self._admission.shown
+        return earlier is not None and earlier.digest == _digest(self._shown)
+
+    def pinned(self) -> dict[str, Any]:
+        """The request's arguments, with the defaults that were shown where they now differ."""
+        earlier = self._admission.shown
+        found: dict[str, Any] = _pin(
+            self._arguments.raw, earlier.defaults if earlier else {}, self._shown
+        )
+        return found
+
+    def refuse_if_asked_twice(self) -> None:
+        if self._admission.shown and self._admission.shown.is_second:
+            why = "its arguments come out differently each time that they are validated"
+            raise NotConfirmedError(self._action, "unsupported", why)
+
+    def _as_shown(self) -> Shown:
+        defaults = _not_given(self._shown, self._arguments.raw) or {}
+        return Shown(_digest(self._shown), defaults, self._admission.ticket is not None)
 
     def _require_yes(self, answer: dict[str, Any]) -> None:
         content = answer.get("content")
@@ -124,13 +154,46 @@ class Confirmation:
         caller, hop = self._admission.caller, self._arguments.trail.hops[0]
         who = [caller.tenant, caller.subject, caller.client]
         call = [self._action.name, hop.address, hop.component.version, self._arguments.raw]
-        text = json.dumps([who, call], sort_keys=True, default=str)
-        return f"{stage} {hashlib.sha256(text.encode()).hexdigest()}"
+        return f"{stage} {_digest([who, call])}"
 
     def _question(self) -> str:
         """Values are JSON in full, so that none can hide text or pose as part of the question."""
         lines = [f"Allow {self._action.name}?"]
-        for name, value in self._arguments.values(None).items():
+        for name, value in self._shown.items():
             text = json.dumps({name: value}, ensure_ascii=False, default=str)[1:-1]
-            lines.append("".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text))
+            escapes = {ord(c): json.dumps(c)[1:-1] for c in set(text) if not c.isprintable()}
+            lines.append(text.translate(escapes) if escapes else text)
         return "\n".join(lines)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _by_position(value: Any) -> Any:
+    return (
+        {str(index): one for index, one in enumerate(value)} if isinstance(value, list) else value
+    )
+
+
+def _not_given(shown: Any, raw: Any) -> dict[str, Any] | None:
+    """What the server filled in: under each name or position, `[value]` or more of the same."""
+    shown, raw = _by_position(shown), _by_position(raw)
+    if not (isinstance(shown, dict) and isinstance(raw, dict)):
+        return None
+    found = {
+        name: _not_given(one, raw[name]) if name in raw else [one] for name, one in shown.items()
+    }
+    return {name: one for name, one in found.items() if one and one != [None]}
+
+
+def _pin(raw: Any, defaults: dict[str, Any], now: Any) -> Any:
+    """A default that has not changed is left out, so that the tool still knows it as unset."""
+    given, now = dict(_by_position(raw)), _by_position(now)
+    for name, one in defaults.items():
+        present = now.get(name) if isinstance(now, dict) else None
+        if isinstance(one, dict):
+            given[name] = _pin(given[name], one, present)
+        elif _digest(one[0]) != _digest(present):
+            given[name] = one[0]
+    return list(given.values()) if isinstance(raw, list) else given

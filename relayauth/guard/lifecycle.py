@@ -131,7 +131,7 @@ class Lifecycle:
         runtime = self._runtime
         components = await runtime.catalog.components()
         operations = [await runtime.catalog.operation(one) for one in components]
-        findings = side_doors(runtime.server, settings, components) + cautions(settings)
+        findings = side_doors(runtime.server, settings, components, operations) + cautions(settings)
         try:
             engines = await asyncio.to_thread(
                 build_engines, settings, operations, runtime.server.name

@@ -13,6 +13,8 @@ from relayauth.guard.admission import Admission
 from relayauth.guard.components import Component, address_of, kind_of, look_up
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.action import Action
+from relayauth.policy.guarded import removable_keys
+from relayauth.policy.operation import Operation
 
 LISTS = frozenset({"tools/list", "resources/list", "resources/templates/list", "prompts/list"})
 SCOPES_META_KEY = "relayauth/scopes"
@@ -32,7 +34,7 @@ async def visible(
         operation = runtime.catalog.listed(component) or await runtime.catalog.operation(component)
         operations.append(operation)
         if standing.sees(action := action_of(operation)):
-            shown.append(_as_advertised(admission, action, component))
+            shown.append(_as_advertised(admission, action, operation, component))
     hidden = len(components) - len(shown)
     admission.record("list", method=method, outcome="allow", shown=len(shown), hidden=hidden)
     shadow.compare_list(admission, operations)
@@ -58,7 +60,9 @@ async def find(
     return found, False
 
 
-def _as_advertised(admission: Admission, action: Action, component: Component) -> Component:
+def _as_advertised(
+    admission: Admission, action: Action, operation: Operation, component: Component
+) -> Component:
     changes: dict[str, Any] = {}
     if not any(map(admission.caller.scopes.issuperset, action.gate)):
         groups = [list(group) for group in admission.seat.standing.reachable(action.gate)]
@@ -66,10 +70,10 @@ def _as_advertised(admission: Admission, action: Action, component: Component) -
     elif scopes := admission.seat.standing.scopes_wanted(action):
         changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: [list(scopes)]}
     if action.declared.rows and isinstance(component, Tool) and component.output_schema:
-        entities = admission.version.settings.entities
-        guarded = {
-            loosely(name) for rows in action.declared.rows for name in entities[rows.entity].guarded
-        }
+        entities, guarded = admission.version.settings.entities, set[str]()
+        for rows in action.declared.rows:
+            names = entities[rows.entity].guarded
+            guarded |= removable_keys(operation.output, rows.path, names)
         changes["output_schema"] = _loosened(component.output_schema, guarded)
     return component.model_copy(update=changes) if changes else component
 

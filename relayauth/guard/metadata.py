@@ -26,7 +26,7 @@ def scopes_supported(engine: Engine) -> list[str]:
     scopes = engine.settings.scopes
     found = {*scopes.connect, *scopes.list, *scopes.call, *scopes.catalog, *engine.named_scopes}
     for operation in engine.operations:
-        declared = engine.settings.component(operation.kind, operation.name).scopes
+        declared = operation.declared_in(engine.settings).scopes
         found.update(*declared, *operation.scopes)
     return sorted(found - {"offline_access"})
 

@@ -4,7 +4,7 @@ import logging
 from contextlib import suppress
 from typing import Any
 
-from fastmcp.exceptions import FastMCPError, NotFoundError, ToolError
+from fastmcp.exceptions import FastMCPError, NotFoundError
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 from mcp import MCPError
 
@@ -13,7 +13,7 @@ from relayauth.errors import UnavailableError
 from relayauth.guard import lists
 from relayauth.guard.admission import Admission, admitted
 from relayauth.guard.approval import USES, approved
-from relayauth.guard.call import Call, DeniedError
+from relayauth.guard.call import Call, DeniedError, InBandError
 from relayauth.guard.refusal import Refusal, RefusedError, refusal_for
 from relayauth.guard.runtime import Runtime
 
@@ -75,5 +75,5 @@ class Guard(Middleware):
 def _in_band(kind: Kind, refusal: Refusal) -> Exception:
     """A tool's error is a result, for the model to read; any other is a JSON-RPC error."""
     if kind == "tool":
-        return ToolError(refusal.message, log_level=logging.DEBUG)
+        return InBandError(refusal.message, log_level=logging.DEBUG)
     return MCPError(refusal.status, refusal.message, refusal.data or None)

@@ -1,10 +1,12 @@
 """The state that a client carries between the rounds of one modern call."""
 
 import json
+import logging
 import secrets
 from dataclasses import replace
 from typing import Any
 
+from mcp import MCPError
 from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 from mcp.server.request_state import (
     AESGCMRequestStateCodec,
@@ -13,8 +15,11 @@ from mcp.server.request_state import (
 )
 from mcp_types.methods import INPUT_REQUIRED_METHODS, is_input_required
 
-from relayauth.guard.admission import admitted
+from relayauth.errors import UnavailableError
+from relayauth.guard.admission import Shown, admitted
 from relayauth.state.store import Store, key_of
+
+logger = logging.getLogger("relayauth")
 
 ANSWER_KEY = "relayauth_confirmation"
 
@@ -22,9 +27,9 @@ _MARK = "relayauth:"
 _KEY = key_of("secret", "request-state")
 
 
-def wrap(ticket: str, inner: str | None) -> str:
+def wrap(ticket: str, inner: str | None, shown: Shown) -> str:
     """Our ticket, around whatever state the tool has of its own."""
-    return _MARK + json.dumps([ticket, inner])
+    return _MARK + json.dumps([ticket, inner, shown], default=str)
 
 
 class SharedRequestState:
@@ -45,7 +50,13 @@ class SharedRequestState:
         async def unsealed(ctx: ServerRequestContext[Any, Any]) -> HandlerResult:
             result = await call_next(_without_our_part(ctx))
             if is_input_required(result):
-                await self._load_key()
+                try:
+                    await self._load_key()
+                except UnavailableError as error:
+                    if not (admission := admitted.get()) or not admission.decided:
+                        raise
+                    logger.warning("a tool's question is lost: %s", error)
+                    raise MCPError(503, "The tool ran, but its question cannot be put") from None
             return result
 
         if ctx.params and "requestState" in ctx.params:
@@ -71,5 +82,7 @@ def _without_our_part(ctx: ServerRequestContext[Any, Any]) -> ServerRequestConte
         # Only the confirmation was asked, so any other answer beside it is not the tool's to see.
         del params["inputResponses"]
     if str(params.get("requestState")).startswith(_MARK):
-        admission.ticket, params["requestState"] = json.loads(params["requestState"][len(_MARK) :])
+        ours = json.loads(params["requestState"][len(_MARK) :])
+        admission.ticket, params["requestState"], *shown = ours
+        admission.shown = Shown(*shown[0]) if shown else None
     return replace(ctx, params={key: value for key, value in params.items() if value is not None})

@@ -1,8 +1,8 @@
 """The fourth layer: every copy of a result is rebuilt from the filtered rows, or dropped."""
 
-import asyncio
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from fastmcp.prompts.base import Message, PromptResult
@@ -13,27 +13,36 @@ from pydantic_core import from_json, to_json
 
 from relayauth.guard import shadow
 from relayauth.guard.admission import Admission
+from relayauth.guard.offload import is_large, offload
 from relayauth.policy.action import Action
-from relayauth.policy.rows import ForbiddenError, RowFilter, WithheldError
+from relayauth.policy.layout import Layout
+from relayauth.policy.rows import ForbiddenError, RowFilter, Tally, WithheldError
 
 logger = logging.getLogger("relayauth")
 
 Rebuild = Callable[[Any], Any]
 
+_MOST_ON_THE_LOOP = 2000
 _WRAPPED = {"fastmcp": {"wrap_result": True}}
 
 
 async def filtered(
-    admission: Admission, action: Action, result: Any, output_schema: Any, now: float
+    admission: Admission,
+    action: Action,
+    result: Any,
+    output_schema: Any,
+    layout_for: Callable[[Any], Layout],
+    now: float,
 ) -> Any:
     """Raises WithheldError where nothing can be given."""
-    rows = RowFilter(admission.seat.standing, action.declared.rows, now)
-    other = shadow.filter_of(admission, action, now)
-    whole = kept = None
+    whole = kept = rows = None
     outcome: dict[str, object] = {"outcome": "withheld"}
     try:
         whole, rebuild = _open(result, output_schema)
-        kept = await asyncio.to_thread(rows.apply, whole) if rows.uses_cedar else rows.apply(whole)
+        is_long = is_large(whole, _MOST_ON_THE_LOOP)
+        layout = await offload(lambda: layout_for(whole), when=is_long)
+        rows = RowFilter(admission.seat.standing, action.declared.rows, now, layout)
+        kept = await offload(partial(rows.apply, whole), when=is_long or rows.uses_cedar)
         answer, outcome = rebuild(kept), {"outcome": "allow"}
         return answer
     except WithheldError as error:
@@ -43,7 +52,7 @@ async def filtered(
             logger.error("the result of %s is withheld: %s", action.name, error)
         raise
     finally:
-        tally = rows.tally
+        tally = rows.tally if rows else Tally()
         for fault, count in tally.faults.items():
             logger.warning("%s: dropped %d row(s) of %s", action.name, count, fault)
         if tally.faults:
@@ -56,12 +65,11 @@ async def filtered(
             fields_removed=tally.fields_removed,
             **outcome,
         )
-        if (
-            other
-            and whole is not None
-            and await asyncio.to_thread(shadow.differs, other, whole, kept)
-        ):
-            shadow.report_rows(admission, action, tally, other.tally)
+        other = shadow.filter_of(admission, action, now, layout) if rows else None
+        if other is not None:
+            differs = await offload(partial(shadow.differs, other, whole, kept))
+            if differs:
+                shadow.report_rows(admission, action, tally, other.tally)
 
 
 def _open(result: Any, output_schema: Any) -> tuple[Any, Rebuild]:

@@ -1,11 +1,11 @@
 """Decisions with their audit fields, remembered for a call that is repeated."""
 
-import asyncio
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from relayauth.audit.log import members
+from relayauth.guard.offload import is_large, offload
 from relayauth.policy.action import Action
 from relayauth.policy.decision import OUTCOMES, Decision, Deny, NeedsScopes
 from relayauth.policy.judge import decide
@@ -44,10 +44,6 @@ class Rulings:
         now: float,
         more_scopes: ScopeGroups,
     ) -> Ruling:
-        text = repr(arguments)  # which tells 1 from 1.0 and True, as equality does not
-        key = (standing.identity, action, text, confirmed, more_scopes)
-        if ruling := self._known.get(key):
-            return ruling
 
         def rule() -> Ruling:
             decision = decide(
@@ -55,11 +51,18 @@ class Rulings:
             )
             return _ruling(action, decision, confirmed, more_scopes)
 
-        if len(text) > _LONGEST_KEY:  # Cedar may be asked many times, and other requests go on
-            return await asyncio.to_thread(rule)
+        if is_large(arguments):
+            return await offload(rule)
+        text = repr(arguments)  # which tells 1 from 1.0 and True, as equality does not
+        key = (standing.identity, action, text, confirmed, more_scopes)
+        if ruling := self._known.get(key):
+            return ruling
+        ruling = await offload(rule, when=standing.is_slow_to_ask(action))
         # The clock moves, and a bound path's symbolic links can change.
         may_change = action.declared.bind or "now" in standing.slice(action).context
-        return rule() if may_change else remember(self._known, key, rule())
+        return (
+            ruling if may_change or len(text) > _LONGEST_KEY else remember(self._known, key, ruling)
+        )
 
 
 def _ruling(

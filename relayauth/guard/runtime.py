@@ -1,6 +1,5 @@
 """What a protected server keeps while it runs, and the first layer: who is let in."""
 
-import asyncio
 import logging
 import os
 from collections.abc import Callable
@@ -66,8 +65,6 @@ class Runtime:
                 self.audit, version, verified, seat, request_id, token, tenant_hint
             )
             self.require_scopes(admission, "connect", settings.scopes.connect)
-            if seat.standing.needs_warming():
-                await asyncio.to_thread(seat.standing.warm)
         except TokenRejectedError as error:
             raise RefusedError(refusal.bad_token(settings, error)) from None
         except UnavailableError as error:

@@ -10,6 +10,7 @@ from relayauth.guard.arguments import Arguments
 from relayauth.policy.action import Action
 from relayauth.policy.decision import OUTCOMES, Decision, NeedsScopes
 from relayauth.policy.judge import decide, judged_arguments
+from relayauth.policy.layout import Layout
 from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.rows import RowFilter, Tally, WithheldError
 from relayauth.policy.standing import Standing
@@ -87,10 +88,10 @@ def _outcome(decision: Decision) -> str:
     return " ".join((OUTCOMES[type(decision)], *sorted(scopes)))
 
 
-def filter_of(admission: Admission, action: Action, now: float) -> RowFilter | None:
+def filter_of(admission: Admission, action: Action, now: float, layout: Layout) -> RowFilter | None:
     if shadow := admission.seat.shadow:
         with _harmless():
-            return RowFilter(shadow, action.declared.rows, now)
+            return RowFilter(shadow, action.declared.rows, now, layout)
     return None
 
 

@@ -1,5 +1,6 @@
 """Subscriptions, which FastMCP would take for any URI and keep for ever."""
 
+import asyncio
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from mcp.server.subscriptions import SUBSCRIPTION_ID_META_KEY
 from mcp_types import INVALID_PARAMS
 from pydantic import ValidationError
 
+from relayauth.config.limits import ADDRESS_LENGTH
 from relayauth.guard import lists
 from relayauth.guard.admission import Admission
 from relayauth.guard.arguments import arguments_of
@@ -55,7 +57,8 @@ async def subscribe(
 
 
 async def _may_read(runtime: Runtime, admission: Admission, uri: object) -> bool:
-    if not isinstance(uri, str):
+    await asyncio.sleep(0)  # one request may name a thousand
+    if not isinstance(uri, str) or len(uri) > ADDRESS_LENGTH:
         return False
     try:
         async with Context(fastmcp=runtime.server):
@@ -63,10 +66,12 @@ async def _may_read(runtime: Runtime, admission: Admission, uri: object) -> bool
             component, visible = await lists.find(runtime, admission, "resource", uri, None)
             if component is None or not visible:
                 return False
-            arguments = await arguments_of(await follow(runtime.server, uri, component), {})
+            operation = await runtime.catalog.operation(component)
+            trail = await follow(runtime.server, uri, component)
+            arguments = await arguments_of(trail, {}, operation.input)
     except (FastMCPError, NotFoundError, ValidationError):
         return False
     standing = admission.seat.standing
-    action = admission.version.engine.action(await runtime.catalog.operation(component))
+    action = admission.version.engine.action(operation)
     values = arguments.values(judged_arguments(standing, action))
     return isinstance(decide(standing, action, values, now=runtime.clock()), Allow)

@@ -8,7 +8,7 @@ from typing import Any
 from relayauth.config.fields import as_list
 from relayauth.config.tenant import Tenant
 from relayauth.errors import TokenRejectedError
-from relayauth.identity.claims import lookup
+from relayauth.identity.claim_shapes import lookup
 from relayauth.identity.token import Jwt
 
 CLOCK_SKEW = 30

@@ -9,18 +9,19 @@ from functools import lru_cache
 from types import MappingProxyType
 from typing import Any
 
-import jmespath
-from jmespath.exceptions import JMESPathError
-from jmespath.parser import ParsedResult
-
 from relayauth.caller import Caller
-from relayauth.config.fields import as_list, closure, is_scope, is_unicode
+from relayauth.config.fields import as_list, closure, is_scope, loosely
 from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
 from relayauth.config.tenant import EntitlementClaim, Tenant
 from relayauth.errors import TokenRejectedError
+from relayauth.identity.claim_shapes import Claims, is_overlooked, lookup, name_of, read_names
 
-Claims = Mapping[str, Any]
+_MACHINE = "client:"
+_OF_A_PERSON = (
+    *("preferred_username", "username", "user_name", "user_id", "upn", "unique_name", "email"),
+    *("name", "given_name", "family_name", "sid", "session_state", "auth_time", "amr"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,97 +48,132 @@ class Mapped:
     """What the mapping looked for and did not find, in words."""
 
 
-def lookup(claims: Claims, source: str) -> Any:
-    """The claim of exactly that name, else what the JMESPath expression finds, else None."""
-    if source in claims:
-        return claims[source]
-    expression = _compiled(source)
-    try:
-        return expression.search(claims) if expression and claims else None
-    except (JMESPathError, TypeError):
-        return None
-
-
-@lru_cache(maxsize=4096)
-def _compiled(source: str) -> ParsedResult | None:
-    try:
-        return jmespath.compile(source)
-    except JMESPathError:
-        return None
-
-
 def map_claims(
     settings: Settings, name: str, sources: Sources, expires_at: float | None = None
 ) -> Mapped:
     """Raises TokenRejectedError if the claims name nobody, or a client that is not let in."""
     tenant = settings.tenants[name]
-    wanted, preset = tenant.claims, tenant.preset
-    merged = {**sources.token, **sources.introspection, **sources.userinfo}
-    missing: list[str] = []
-
-    def find(what: str, source: str | None) -> Any:
-        value = None if source is None else lookup(merged, source)
-        if value is None:
-            missing.append(f"{what}: {f'no claim {source}' if source else 'not mapped'}")
-        return value
-
+    wanted, preset, reader = tenant.claims, tenant.preset, _Reader(sources)
     client = client_of(tenant, sources)
+    if client is None and not (sources.token or sources.introspection):
+        reader.incomplete.add("client")  # userinfo never says
     scopes = _scopes(tenant, sources)
     if not scopes:
-        missing.append(f"scopes: no claim {wanted.scopes or preset.scopes}")
-    roles = names(find("roles", wanted.roles or preset.roles))
-    groups = find("groups", wanted.groups or preset.groups)
+        reader.missing.append(f"scopes: no claim {wanted.scopes or preset.scopes}")
+    roles = reader.names("roles", wanted.roles or preset.roles)
+    groups = reader.names("groups", wanted.groups or preset.groups)
+    if not groups and "groups" in reader.left_out:
+        reader.incomplete.add("groups")
     resources = _resources(tenant, sources)
-    attributes = {}
+    attributes: dict[str, object] = {}
     for key, declared in settings.principal.attributes.items():
-        claimed = find(f"attributes.{key}", wanted.attributes.get(key))
-        if claimed is None:
-            continue
-        attributes[key] = _attribute(claimed, declared)
-        if attributes[key] is None:
-            missing.append(f"attributes.{key}: the claim is not a {declared.cedar}")
-    entitlements = {}
-    for key, entitlement in settings.principal.entitlements.items():
-        shape = wanted.entitlements.get(key)
-        claimed = find(f"entitlements.{key}", shape.claim if shape else None)
-        held = _entitlements(claimed, shape, entitlement.permissions) if shape else {}
-        if claimed and not held:
-            missing.append(f"entitlements.{key}: nothing in the claim is a declared permission")
-        entitlements[key] = MappingProxyType(held)
+        attributes |= reader.attribute(key, wanted.attributes.get(key), declared)
+    entitlements = {
+        key: reader.entitlements(key, wanted.entitlements.get(key), entitlement.permissions)
+        for key, entitlement in settings.principal.entitlements.items()
+    }
     caller = Caller(
         tenant=name,
         subject=_subject(tenant, sources, client),
         client=client,
         scopes=settings.scopes.in_force(scopes, tenant.client(client), bound=bool(resources)),
         roles=closure(roles, settings.principal.roles),
-        groups=frozenset(names(groups)),
-        groups_known=groups is not None or not _too_many_groups(merged),
+        groups=frozenset(groups),
+        groups_known="groups" not in reader.incomplete,
         entitlements=MappingProxyType(entitlements),
         attributes=MappingProxyType(attributes),
         resources=resources,
         expires_at=expires_at,
+        incomplete=frozenset(reader.incomplete),
     )
-    return Mapped(caller, scopes, roles, tuple(missing))
+    return Mapped(caller, scopes, roles, tuple(reader.missing))
 
 
-def name_of(value: object) -> str | None:
-    """An id as text. Providers write numeric ids both ways."""
-    if type(value) is int:
-        return str(value)
-    if isinstance(value, str) and value and is_unicode(value):
+def mapped_from_groups(tenant: Tenant) -> frozenset[str]:
+    """What is incomplete in a Caller of this tenant whose `groups` claim was left out."""
+    claims = tenant.claims
+    sources = {"groups": "groups", "roles": claims.roles or ""}
+    sources |= {f"attributes.{name}": source for name, source in claims.attributes.items()}
+    sources |= {f"entitlements.{name}": one.claim for name, one in claims.entitlements.items()}
+    return frozenset(name for name, source in sources.items() if _mentions(source, "groups"))
+
+
+def _mentions(source: str, claim: str) -> bool:
+    return re.search(rf"(?<!\w){re.escape(claim)}(?!\w)", source) is not None
+
+
+class _Reader:
+    """The principal's parts from one token's claims, with a note of each that may have more."""
+
+    def __init__(self, sources: Sources) -> None:
+        merged = self._claims = {**sources.token, **sources.introspection, **sources.userinfo}
+        self.missing: list[str] = []
+        self.incomplete: set[str] = set()
+        # OIDC's distributed claims, as in Entra's overage, whose address is never fetched; and
+        # claims for which a reply gives null, which is no word on what the user has.
+        elsewhere = merged.get("_claim_names")
+        named = [*(elsewhere if isinstance(elsewhere, dict) else ())]
+        named += ["groups"] if merged.get("hasgroups") else []
+        named += [k for one in (sources.token, sources.introspection) for k in one if one[k]]
+        self.left_out = {claim for claim in named if merged.get(claim) is None}
+
+    def names(self, what: str, source: str) -> tuple[str, ...]:
+        found, complete = read_names(self._find(what, source))
+        if not complete:
+            self._unknown(what, f"the claim {source} is in a shape that cannot be read in full")
+        return found
+
+    def attribute(self, name: str, source: str | None, declared: Declared) -> dict[str, object]:
+        what = f"attributes.{name}"
+        claimed = self._find(what, source)
+        value = _attribute(claimed, declared)
+        if claimed is not None and value is None:
+            self._unknown(what, f"the claim is not a {declared.cedar}")
+        if what in self.incomplete:
+            return {name: None}
+        return {} if value is None else {name: value}
+
+    def entitlements(
+        self, name: str, shape: EntitlementClaim | None, permissions: tuple[str, ...]
+    ) -> Mapping[str, frozenset[str]]:
+        what, complete = f"entitlements.{name}", True
+        claimed = self._find(what, shape.claim if shape else None)
+        held: dict[str, frozenset[str]] = {}
+        for raw_id, granted in _grants(claimed, shape, permissions) if shape and claimed else ():
+            id_, (given, understood) = name_of(raw_id), read_names(granted)
+            complete &= understood and id_ is not None
+            if id_ and (known := frozenset(given).intersection(permissions)):
+                held[sys.intern(id_)] = _shared(known | held.get(id_, known))
+        if not complete:
+            self._unknown(what, "the claim is in a shape that cannot be read in full")
+        elif claimed and not held:
+            self.missing.append(f"{what}: nothing in the claim is a declared permission")
+        return MappingProxyType(held)
+
+    def _find(self, what: str, source: str | None) -> Any:
+        if source is None:
+            self.missing.append(f"{what}: not mapped")
+            if loosely(name := what.partition(".")[2]) in map(loosely, self._claims):
+                self._unknown(what, f"the provider sends a claim like {name}; map it")
+            return None
+        if (value := lookup(self._claims, source)) is None:
+            self.missing.append(f"{what}: no claim {source}")
+        if value in (None, []) and is_overlooked(self._claims, source):
+            self._unknown(what, f"the claims have {source} in another shape or spelling")
+        elif any(_mentions(source, claim) for claim in self.left_out):
+            self._unknown(what, f"the provider left {source} out")
         return value
-    return None
 
-
-def names(value: object) -> tuple[str, ...]:
-    """One name, a list of them, or the keys of a map. Never split: a role may hold spaces."""
-    if isinstance(value, dict):
-        value = [key for key, held in value.items() if held not in (False, None, "false")]
-    return tuple(dict.fromkeys(filter(None, map(name_of, as_list(value)))))
+    def _unknown(self, what: str, why: str) -> None:
+        self.incomplete.add(what)
+        self.missing.append(f"{what}: {why}")
 
 
 def client_of(tenant: Tenant, sources: Sources) -> str | None:
-    client = name_of(sources.own(tenant.preset.client)) or name_of(sources.own("client_id"))
+    claimed = [sources.own(tenant.preset.client), sources.own("client_id")]
+    client = next(filter(None, map(name_of, claimed)), None)
+    if client is None and any(claimed):
+        raise TokenRejectedError("malformed", "the token's client is not one name")
     if tenant.clients is not None and client not in tenant.clients:
         named = f"client {json.dumps(client)} is" if client else "the token names no client, and is"
         raise TokenRejectedError("client", f"{named} not among the tenant's clients")
@@ -146,11 +182,31 @@ def client_of(tenant: Tenant, sources: Sources) -> str | None:
 
 def _subject(tenant: Tenant, sources: Sources, client: str | None) -> str:
     source = tenant.claims.subject or tenant.preset.subject
-    if subject := name_of(sources.own(source)) or name_of(lookup(sources.userinfo, source)):
+    claimed = [sources.own(source), lookup(sources.userinfo, source)]
+    subject, sign = (
+        next(filter(None, map(name_of, claimed)), None),
+        _sign_of_a_person(sources, client),
+    )
+    if subject and sign and subject.startswith(_MACHINE):
+        detail = f'the subject begins with "{_MACHINE}", which is kept for machines'
+        raise TokenRejectedError("malformed", f"{detail}; set claims.subject to a stable id")
+    if subject:
         return subject
-    if client and sources.own("sub") is None and "sub" not in sources.userinfo:
-        return f"client:{client}"
-    raise TokenRejectedError("malformed", f"the token has no subject in the claim {source}")
+    detail = f"the token has no subject in the claim {source}"
+    if sign:
+        cure = "have the provider add it (in Keycloak, by the client scope basic)"
+        detail += f", though its {sign} shows a person; {cure}, or set claims.subject"
+    elif client and claimed == [None, None] and sources.own("sub") is None and not sources.userinfo:
+        return _MACHINE + client
+    raise TokenRejectedError("malformed", detail)
+
+
+def _sign_of_a_person(sources: Sources, client: str | None) -> str | None:
+    """A claim that a token which a client got for itself would not have."""
+    own_names = (None, "", client, f"service-account-{client}".lower())  # the last is Keycloak's
+    replies = (sources.token, sources.introspection, sources.userinfo)
+    signs = (name for name in _OF_A_PERSON for one in replies if one.get(name) not in own_names)
+    return next(signs, None)
 
 
 def _scopes(tenant: Tenant, sources: Sources) -> tuple[str, ...]:
@@ -159,9 +215,16 @@ def _scopes(tenant: Tenant, sources: Sources) -> tuple[str, ...]:
     claimed = [lookup(sources.token, source), lookup(sources.introspection, source)]
     if claimed == [None, None] and tenant.claims.scopes:
         claimed = [lookup(sources.userinfo, source)]
-    lists = [" ".join(names(value)).split(" ") for value in claimed if value is not None] or [[]]
+    read = [read_names(_words(value)) for value in claimed if value is not None]
+    if not all(complete for _, complete in read):
+        raise TokenRejectedError("malformed", f"the scopes in the claim {source} cannot be read")
+    lists = [" ".join(found).split(" ") for found, _ in read] or [[]]
     agreed = set(lists[-1])
     return tuple(dict.fromkeys(s for s in lists[0] if s in agreed and is_scope(s)))
+
+
+def _words(value: object) -> object:
+    return value.split(" ") if isinstance(value, str) else value
 
 
 def _resources(tenant: Tenant, sources: Sources) -> tuple[str, ...] | None:
@@ -170,13 +233,9 @@ def _resources(tenant: Tenant, sources: Sources) -> tuple[str, ...] | None:
     if claimed is None and tenant.claims.resource:
         claimed = lookup(sources.userinfo, source)
     # A claim that cannot be read binds the token to nothing; it does not set it free.
-    return None if claimed is None else names([] if isinstance(claimed, dict) else claimed)
-
-
-def _too_many_groups(claims: Claims) -> bool:
-    """Entra's overage. The address that it offers instead is never fetched."""
-    elsewhere = claims.get("_claim_names")
-    return (isinstance(elsewhere, dict) and "groups" in elsewhere) or bool(claims.get("hasgroups"))
+    if claimed is None:
+        return None
+    return read_names([one for one in as_list(claimed) if not isinstance(one, dict)])[0]
 
 
 def _attribute(value: object, declared: Declared) -> object:
@@ -199,34 +258,37 @@ def _attribute(value: object, declared: Declared) -> object:
     return None
 
 
-def _entitlements(
-    claimed: object, shape: EntitlementClaim, permissions: tuple[str, ...]
-) -> dict[str, frozenset[str]]:
-    held: dict[str, frozenset[str]] = {}
-    for raw_id, granted in _grants(claimed, shape, permissions):
-        id_, known = name_of(raw_id), frozenset(names(granted)).intersection(permissions)
-        if id_ and known:
-            held[sys.intern(id_)] = _shared(known | held.get(id_, known))
-    return held
-
-
 def _grants(
     claimed: object, shape: EntitlementClaim, permissions: tuple[str, ...]
 ) -> Iterator[tuple[object, object]]:
+    """Each id with its permissions. The id is None for a part that cannot be read."""
     if shape.pattern:
-        is_scopes = shape.claim in ("scope", "scp") and isinstance(claimed, str)
-        pattern = _pattern(shape.pattern, permissions)
-        for text in str(claimed).split(" ") if is_scopes else names(claimed):
-            if match := pattern.fullmatch(text):
-                yield match["id"], match["permission"]
+        texts, complete = read_names(
+            _words(claimed) if shape.claim in ("scope", "scp") else claimed
+        )
+        for match in filter(None, map(_pattern(shape.pattern, permissions).fullmatch, texts)):
+            yield match["id"], [match["permission"]]
+        if not complete:
+            yield None, None
     elif isinstance(claimed, dict):
         for id_, value in claimed.items():
             inner = lookup(value, shape.permissions) if isinstance(value, dict) else None
-            yield id_, value if inner is None else inner
+            yield id_, _permissions_in(value, shape) if inner is None else inner
     else:
         for item in as_list(claimed):
-            if isinstance(item, dict):
-                yield lookup(item, shape.id), lookup(item, shape.permissions)
+            if not isinstance(item, dict):
+                yield None, None
+            elif (granted := lookup(item, shape.permissions)) is not None:
+                yield lookup(item, shape.id), granted
+            elif not any(_mentions(shape.permissions, key) for key in item):
+                yield None, None
+
+
+def _permissions_in(value: object, shape: EntitlementClaim) -> object:
+    """Less an empty list under the key of the permissions, which JMESPath's `||` passes over."""
+    if not isinstance(value, dict):
+        return value
+    return {key: one for key, one in value.items() if one or not _mentions(shape.permissions, key)}
 
 
 @lru_cache(maxsize=1024)

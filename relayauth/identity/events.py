@@ -8,7 +8,7 @@ from relayauth.audit.log import AuditLog
 from relayauth.config.fields import as_list
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import CLOCK_SKEW, moment, quoted
-from relayauth.identity.claims import name_of
+from relayauth.identity.claim_shapes import name_of
 from relayauth.identity.revocation import Revocations, retention
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import Claims, parse_jwt

@@ -49,6 +49,7 @@ def _accepted(settings: Settings, verified: Verified) -> dict[str, Any]:
         "roles_in_force": sorted(caller.roles),
         "groups": sorted(caller.groups),
         "groups_known": caller.groups_known,
+        "incomplete": sorted(caller.incomplete),
         "entitlements": entitlements_of(caller),
         "attributes": dict(caller.attributes),
         "resources": caller.resources,

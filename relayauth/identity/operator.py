@@ -8,7 +8,7 @@ from relayauth.audit.log import AuditLog
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError, TokenRejectedError, UnavailableError, did_you_mean
 from relayauth.identity.checks import moment
-from relayauth.identity.claims import name_of
+from relayauth.identity.claim_shapes import name_of
 from relayauth.identity.revocation import Revocations, retention
 from relayauth.identity.token import fingerprint, parse
 from relayauth.state import open_store

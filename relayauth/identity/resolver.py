@@ -149,7 +149,10 @@ class Resolver:
             self._good.pop(key, None)
             self._bad[key, tenants] = (error.reason, str(error))
             raise
-        self._record(verified, request_id, outcome="accepted")
+        unknown = verified.caller.incomplete
+        causes = [one for one in verified.missing if one.partition(": ")[0] in unknown]
+        why = {"detail": "; ".join(causes)} if causes else {}
+        self._record(verified, request_id, outcome="accepted", **why)
         ttl = verifier.tenant.cache_ttl
         refresh_at, fresh_until = started + ttl * _REFRESH_AFTER, started + ttl
         first_seen = earlier.first_seen if earlier else started

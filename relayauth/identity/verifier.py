@@ -13,7 +13,8 @@ from relayauth.identity.checks import (
     moment,
     quoted,
 )
-from relayauth.identity.claims import Sources, client_of, lookup, map_claims, name_of
+from relayauth.identity.claim_shapes import lookup, name_of
+from relayauth.identity.claims import Sources, client_of, map_claims
 from relayauth.identity.http import HttpClients
 from relayauth.identity.keys import Keys
 from relayauth.identity.provider import Provider

@@ -9,7 +9,7 @@ from cedarpy import pst
 
 from relayauth.config.fields import is_scope
 from relayauth.config.model import Component
-from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, walk
+from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, constants, walk
 from relayauth.policy.fold import SCOPES
 from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.shapes import Reads, add_read
@@ -74,6 +74,10 @@ class Slice:
         return frozenset(path[1] for path in paths)
 
     @cached_property
+    def attribute_names(self) -> frozenset[str]:
+        return attribute_names(self.policies)
+
+    @cached_property
     def inputs(self) -> Reads | None:
         """The arguments that are read; None for all of them."""
         reads: Reads = {}
@@ -104,6 +108,17 @@ class Slice:
 
 
 _PRINCIPAL = Read(("principal",))
+
+
+def attribute_names(policies: Iterable[Policy]) -> frozenset[str]:
+    """Every name that might be read from an entity."""
+    names: set[str] = set()
+    for node in (node for policy in policies for node in walk(policy.condition)):
+        if isinstance(node, Read | Has):
+            names.update(node.path)
+        elif isinstance(node, Op) and node.name in ("get", "has"):
+            names.update(constants(node.args[1]))
+    return frozenset(names)
 
 
 def scopes_in(policy: Policy) -> list[str]:

@@ -9,6 +9,7 @@ from operator import itemgetter
 from typing import Any
 
 from relayauth.config.model import Declared, EntityType
+from relayauth.policy.attributes import Reading
 from relayauth.policy.predicate import Row
 from relayauth.policy.values import LONG_MAX, LONG_MIN, UnfitError, converter
 
@@ -25,9 +26,9 @@ def sound_rows(name: str, entity: EntityType, rows: list[Any]) -> tuple[list[Row
     gone through row by row.
     """
     faults = []
-    if set(map(type, rows)) - {dict}:
-        faults = ["it is not an object" for row in rows if type(row) is not dict]
-        rows = [row for row in rows if type(row) is dict]
+    if set(map(type, rows)) - {dict, Reading}:
+        faults = ["it is not an object" for row in rows if type(row) not in (dict, Reading)]
+        rows = [row for row in rows if type(row) in (dict, Reading)]
     for field, declared in ((entity.id, Declared(name)), *entity.attributes.items()):
         if not _plainly_fits(rows, field, declared):
             convert = converter(declared.name, many=declared.many)

@@ -4,20 +4,23 @@ import hashlib
 import json
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding
-from relayauth.policy.action import CONTEXT_KEYS, Action, scopes_in
-from relayauth.policy.expression import Has, Op, Path, Read, constants, walk
+from relayauth.policy.action import CONTEXT_KEYS, Action, attribute_names, scopes_in
+from relayauth.policy.expression import Path
 from relayauth.policy.gates import TooManyGroupsError, combine
+from relayauth.policy.misnamed import undeclared_attributes, unmapped_claims
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
+from relayauth.policy.outputs import check_outputs
 from relayauth.policy.schema import resource_type_of, row_types, tags_of
+from relayauth.policy.shapes import record_lacking
 from relayauth.policy.sources import Policies, Policy
 from relayauth.policy.unknowns import assuming_the_worst
-from relayauth.policy.unloaded import unloaded_entities
+from relayauth.policy.unloaded import unloaded_entities, unloaded_literals
 from relayauth.policy.validation import applies, check_against, check_declarations, check_policies
 from relayauth.policy.values import Entity
 
@@ -40,8 +43,8 @@ class Engine:
             for name in [None] if policy.actions is None else policy.actions:
                 self._by_name[name].append(index)
         self.action = lru_cache(maxsize=2 * len(operations) + 1024)(self._action)
-        self.row_action = lru_cache(maxsize=2 * len(settings.entities))(self._row_action)
-        self.at_worst = lru_cache(2 * len(policies.policies))(partial(assuming_the_worst, settings))
+        self._row_actions = lru_cache(maxsize=2 * len(settings.entities) + 1024)(self._row_action)
+        self.at_worst = lru_cache(8 * len(policies.policies))(partial(assuming_the_worst, settings))
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -49,11 +52,26 @@ class Engine:
         found = [*self.policies.findings, *check_declarations(self.settings, self.operations)]
         found += check_policies(self.settings, self.policies.policies, self.operations)
         if all(finding.warning for finding in found):
-            actions = [self.action(operation) for operation in self.operations]
-            for entity in row_types(self.settings):
-                actions += [self.row_action(name, entity) for name in (ROW_VIEW, FIELD_VIEW)]
-            found += [one for action in actions for one in unloaded_entities(self.settings, action)]
+            found += self._unknowable()
         return sorted(set(found))
+
+    def row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
+        """For a row of which those attributes are unknown."""
+        return self._row_actions(name, entity, unknown)
+
+    def _unknowable(self) -> Iterator[Finding]:
+        """Valid policies and declarations that rest on a fact which will never be known."""
+        settings, policies = self.settings, self.policies.policies
+        calls = [replace(self.action(one), operation=one) for one in self.operations]
+        names = (ROW_VIEW, FIELD_VIEW)
+        rows = [self.row_action(name, entity) for entity in row_types(settings) for name in names]
+        for action in (*calls, *rows):
+            yield from unloaded_entities(settings, action)
+        for policy in policies:
+            yield from unloaded_literals(settings, policy)
+            yield from undeclared_attributes(settings, policy)
+        yield from unmapped_claims(settings, policies)
+        yield from check_outputs(settings, calls, rows)
 
     def checked(self) -> "Engine":
         if faults := [finding for finding in self.findings if not finding.warning]:
@@ -70,14 +88,11 @@ class Engine:
     @cached_property
     def principal_attributes(self) -> frozenset[str]:
         """Every name that might be read from the principal. Others are not given to Cedar."""
-        names: set[str] = set()
-        for policy in self.policies.policies:
-            for node in walk(policy.condition):
-                if isinstance(node, Read | Has):
-                    names.update(node.path)
-                elif isinstance(node, Op) and node.name in ("get", "has"):
-                    names.update(constants(node.args[1]))
-        return frozenset(names)
+        return attribute_names(self.policies.policies)
+
+    @cached_property
+    def named_entities(self) -> frozenset[Entity]:
+        return frozenset(one for policy in self.policies.policies for one in policy.entities)
 
     @cached_property
     def named_scopes(self) -> frozenset[str]:
@@ -87,7 +102,7 @@ class Engine:
     @cached_property
     def action_entities(self) -> dict[str, tuple[str, ...]]:
         """The tags of each action that a policy names in a condition."""
-        named = {one.id for policy in self.policies.policies for one in policy.entities}
+        named = {one.id for one in self.named_entities}
         wanted = (operation for operation in self.operations if operation.action in named)
         return {one.action: tuple(tags_of(self.settings, one)) for one in wanted}
 
@@ -99,9 +114,12 @@ class Engine:
     def _action(self, operation: Operation) -> Action:
         tags = tuple(tags_of(self.settings, operation))
         policies = self._covering(operation.action, tags)
+        if shared := operation.under_shared_name:
+            policies = self._with_shared_name(policies, shared)
         resource_type = resource_type_of(self.settings, operation)
         present = self._present(resource_type, ("input", "scopes", "confirmed", "now"), row=False)
-        declared = self.settings.component(operation.kind, operation.name)
+        present |= dict.fromkeys(_absent_arguments(operation, policies), False)
+        declared = operation.declared_in(self.settings)
         method = (self.settings.scopes.call,) if operation.kind == "tool" else ()
         action = Action(
             operation.action,
@@ -125,10 +143,23 @@ class Engine:
             return replace(action, fault=str(faults[0]))
         return action
 
-    def _row_action(self, name: str, entity: str) -> Action:
+    def _with_shared_name(self, own: list[Policy], shared: Operation) -> list[Policy]:
+        """What is forbidden under a shared name is forbidden to all. Nothing is permitted so."""
+        name = Entity("Action", shared.action)
+        forbids = self._covering(shared.action, tags_of(self.settings, shared))
+        kept = (one for one in own if not (one.permits and name in one.entities))
+        return list(dict.fromkeys([*kept, *(one for one in forbids if not one.permits)]))
+
+    def _row_action(self, name: str, entity: str, unknown: frozenset[str]) -> Action:
         context = ("scopes", "now", "field") if name == FIELD_VIEW else ("scopes", "now")
         present = self._present(entity, context, row=True)
-        return Action(name, entity, _by_tenant(self._covering(name)), present)
+        policies = self._covering(name)
+        if unknown:
+            unknowns = {f"resource.{one}" for one in unknown}
+            if unknown.intersection(self.settings.entities[entity].parents):
+                unknowns.add("resource")
+            policies = [self.at_worst(policy, frozenset(unknowns)) for policy in policies]
+        return Action(name, entity, _by_tenant(policies), present)
 
     def _present(self, entity: str, context: Sequence[str], *, row: bool) -> dict[Path, bool]:
         present: dict[Path, bool] = {("context", key): key in context for key in CONTEXT_KEYS}
@@ -142,8 +173,19 @@ class Engine:
 
     @cached_property
     def _tested_on_resources(self) -> set[str]:
-        nodes = (node for policy in self.policies.policies for node in walk(policy.condition))
-        return {n.path[1] for n in nodes if isinstance(n, Has) and n.path[0] == "resource"}
+        paths = (path for policy in self.policies.policies for path in policy.tested_with_has)
+        return {path[1] for path in paths if path[0] == "resource"}
+
+
+def _absent_arguments(operation: Operation, policies: list[Policy]) -> Iterator[Path]:
+    """Those that are tested with `has` and not in the schema. A call that has one is denied."""
+    for path in (path for policy in policies for path in policy.tested_with_has):
+        if (
+            path[:2] == ("context", "input")
+            and path[2:]
+            and record_lacking(operation.input, path[2:])
+        ):
+            yield path
 
 
 def _by_tenant(policies: list[Policy]) -> dict[str | None, list[Policy]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from cedarpy import pst
 
@@ -53,6 +54,15 @@ def walk(expr: Expr) -> Iterator[Expr]:
         yield (node := waiting.pop())
         if isinstance(node, Op):
             waiting += reversed(node.args)
+
+
+def tests_that_matter_if(expr: Expr, *, true: bool) -> Iterator[Expr]:
+    """The parts whose being true can make the whole true; or with `true=False`, false."""
+    if isinstance(expr, Op) and expr.name in ("and", "or", "not"):
+        for arg in expr.args:
+            yield from tests_that_matter_if(arg, true=true != (expr.name == "not"))
+    else:
+        yield from islice(walk(expr), 0 if true else 1, None)
 
 
 def constants(expr: Expr) -> Iterator[Value]:

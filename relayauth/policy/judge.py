@@ -15,17 +15,17 @@ from relayauth.policy.fold import Facts
 from relayauth.policy.gates import combine, nearest
 from relayauth.policy.operation import ScopeGroups
 from relayauth.policy.plan import Plan
-from relayauth.policy.shapes import convert, project
+from relayauth.policy.shapes import Reads, Unknown, convert, project
 from relayauth.policy.standing import Standing, Verdict
 from relayauth.policy.values import Datetime, Entity, UnfitError, Value, to_id, to_json
 
 _MOST_SCOPE_SETS = 128
 
 
-def judged_arguments(standing: Standing, action: Action) -> set[str] | None:
-    """The arguments that a decision depends on; None for all of them."""
+def judged_arguments(standing: Standing, action: Action) -> Reads | None:
+    """The parts of the arguments that a decision depends on; None for all of them."""
     reads = standing.slice(action).inputs
-    return None if reads is None else {*reads, *_declared_arguments(action)}
+    return None if reads is None else reads | dict.fromkeys(_declared_arguments(action))
 
 
 def _declared_arguments(action: Action) -> list[str]:
@@ -225,6 +225,8 @@ class _Question:
 
 def _named_entity(type_: str, argument: str, arguments: Mapping[str, Any]) -> Entity:
     try:
+        if isinstance(unknown := arguments.get(argument), Unknown):
+            raise UnfitError(unknown.why)
         if arguments.get(argument) in (None, ""):
             raise UnfitError("is empty or missing")
         return Entity(type_, to_id(arguments[argument]))

@@ -1,10 +1,12 @@
 """A tool, resource or prompt, as far as policies are concerned."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from relayauth.config.settings import Kind
+from relayauth.config.model import Component
+from relayauth.config.settings import Kind, Settings
+from relayauth.policy.layout import Layout
 from relayauth.policy.shapes import Record, input_shape
 
 ROW_VIEW, FIELD_VIEW = "row:view", "field:view"
@@ -21,6 +23,11 @@ class Operation:
     input: Record = field(default=Record({}), hash=False)
     scopes: ScopeGroups = field(default=(), hash=False)
     """Scopes that it needs beside those in the config, such as a GraphQL operation's."""
+    shared_name: str | None = None
+    """Its name, if others have that too. `name` is then its URI, or an app tool's hashed name."""
+    output: Layout = field(default=Layout(), compare=False)
+    writes: bool = field(default=False, compare=False)
+    """Whether it seems to change something. Only for warnings."""
 
     @classmethod
     def of(
@@ -36,3 +43,17 @@ class Operation:
     @property
     def action(self) -> str:
         return self.name if self.kind == "tool" else f"{self.kind}:{self.name}"
+
+    @property
+    def under_shared_name(self) -> "Operation | None":
+        """As forbids see it. A permit never counts under a name that several share."""
+        return replace(self, name=self.shared_name, shared_name=None) if self.shared_name else None
+
+    def config_key(self, settings: Settings) -> tuple[str, str]:
+        """What is declared under a shared name holds for all that have no entry of their own."""
+        declared = settings.declared(self.kind)
+        is_shared = self.name not in declared and self.shared_name in declared
+        return f"{self.kind}s", self.shared_name if is_shared and self.shared_name else self.name
+
+    def declared_in(self, settings: Settings) -> Component:
+        return settings.component(self.kind, self.config_key(settings)[1])

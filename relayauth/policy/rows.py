@@ -1,20 +1,30 @@
 """Rows and guarded fields, filtered for one caller."""
 
+import operator
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import compress
 from typing import Any
 
 from relayauth.config.fields import loosely
 from relayauth.config.model import Rows
+from relayauth.policy.attributes import read_rows
 from relayauth.policy.conformity import sound_rows
 from relayauth.policy.fold import Facts
+from relayauth.policy.guarded import GuardedField
+from relayauth.policy.layout import Layout
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plan import Plan
 from relayauth.policy.predicate import Row, UnsupportedError, compile_plan, entities_in
 from relayauth.policy.standing import Standing, Verdict, uid
 from relayauth.policy.values import Datetime, Entity, converter, to_json
+
+KNOWN = frozenset[str]()
+"""In place of the attributes that are unknown."""
 
 Test = Callable[[Row], bool]
 
@@ -23,7 +33,11 @@ class WithheldError(Exception):
     """The result cannot be given at all. The message is for the operator and holds no data."""
 
 
-class ForbiddenError(WithheldError):
+class _LeftOutError(WithheldError):
+    """One object cannot be given. If it is in an item of a list, that item is left out."""
+
+
+class ForbiddenError(_LeftOutError):
     """The result is one object, and the caller may not see it."""
 
 
@@ -35,10 +49,12 @@ class Tally:
     faults: Counter[str] = field(default_factory=Counter)
 
 
-def plan_now(standing: Standing, entity: str, field: str | None, now: float) -> Plan:
+def plan_now(
+    standing: Standing, entity: str, field: str | None, now: float, unknown: frozenset[str] = KNOWN
+) -> Plan:
     """The row Plan with the time filled in, if it asks for it."""
-    plan = standing.row_plan(entity, field)
-    action = standing.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity)
+    plan = standing.row_plan(entity, field, unknown)
+    action = standing.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity, unknown)
     if "now" not in standing.slice(action).context:
         return plan
     return plan.given(Facts(values={("context", "now"): Datetime(int(now * 1000))}))
@@ -62,28 +78,40 @@ def ask_cedar(standing: Standing, entity: str, row: Row, field: str | None, now:
         "parents": [uid(parent) for parent in parents if parent != resource],
     }
     context = {"scopes": list(standing.caller.scopes), "now": to_json(Datetime(int(now * 1000)))}
-    action = standing.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity)
-    return standing.ask(action, resource, context | ({"field": field} if field else {}), stored)
+    name = ROW_VIEW if field is None else FIELD_VIEW
+    action = standing.engine.row_action(name, entity, getattr(row, "unknown", KNOWN))
+    named = entities_in(row, (one for one in declared.attributes.items() if one[1].is_entity))
+    context |= {"field": field} if field else {}
+    return standing.ask(action, resource, context, stored, named)
 
 
 class RowFilter:
-    """Filters one result. Its tests are made up front, so `apply` may run in a thread."""
+    """Filters one result. It may run in a thread."""
 
     def __init__(
-        self, standing: Standing, places: Sequence[Rows], now: float | None = None
+        self,
+        standing: Standing,
+        places: Sequence[Rows],
+        now: float | None = None,
+        layout: Layout | None = None,
     ) -> None:
         self._standing = standing
         self._entities = standing.engine.settings.entities
         # Outer rows first: rows inside one that is dropped are then not counted as kept.
         self._places = sorted(places, key=lambda place: len(place.path))
         self._now = time.time() if now is None else now
+        self._layout = cache(lambda path: (layout or Layout()).at(*path))
+        self._test = cache(self._new_test)
+        self._guarded = cache(self._guarded_fields)
         self.tally = Tally()
-        self.uses_cedar = False
-        self._tests = {
-            (place.entity, name): self._test(place.entity, name)
-            for place in places
+
+    @property
+    def uses_cedar(self) -> bool:
+        return any(
+            isinstance(self._test(place.entity, name, KNOWN), partial)
+            for place in self._places
             for name in (None, *self._entities[place.entity].guarded)
-        }
+        )
 
     def apply(self, result: Any) -> Any:
         """The result less what the caller may not see. The argument is not changed."""
@@ -91,15 +119,24 @@ class RowFilter:
             result = self._descend(result, place, place.path)
         return result
 
-    def _test(self, entity: str, field: str | None) -> Test:
+    def _new_test(self, entity: str, field: str | None, unknown: frozenset[str]) -> Test:
         standing, now = self._standing, self._now
         if standing.engine.settings.row_filter == "compiled":
-            try:
-                return compile_plan(plan_now(standing, entity, field, now), self._entities[entity])
-            except UnsupportedError:
-                pass
-        self.uses_cedar = True
-        return lambda row: ask_cedar(standing, entity, row, field, now).allowed
+            with suppress(UnsupportedError):
+                plan = plan_now(standing, entity, field, now, unknown)
+                return compile_plan(plan, self._entities[entity])
+        return partial(_cedar_allows, standing, entity, field, now)
+
+    def _guarded_fields(self, place: Rows) -> dict[str, GuardedField]:
+        depth, found = len(place.path), {}
+        for name in self._entities[place.entity].guarded:
+            spared = frozenset(
+                inner.path[depth:]
+                for inner in self._places
+                if inner.path[:depth] == place.path and name in self._entities[inner.entity].guarded
+            )
+            found[name] = GuardedField(name, self._layout(place.path), spared)
+        return found
 
     def _descend(self, value: Any, place: Rows, path: tuple[str, ...]) -> Any:
         if value is None:
@@ -107,55 +144,80 @@ class RowFilter:
         if not path:
             return self._rows(value, place) if isinstance(value, list) else self._one(value, place)
         if isinstance(value, list):
-            return [self._descend(item, place, path) for item in value]
+            items = []
+            for item in value:
+                with suppress(_LeftOutError):  # as an edge goes with its node
+                    items.append(self._descend(item, place, path))
+            return items
         if isinstance(value, dict) and path[0] in value:
             return {**value, path[0]: self._descend(value[path[0]], place, path[1:])}
-        if isinstance(value, dict) and self._may_have_lost(
-            value, place.path[: -len(path)], path[0]
-        ):
-            return value  # the rows were in a guarded field, which has been removed
+        if isinstance(value, dict) and self._was_guarded(value, place.path[: -len(path)], path[0]):
+            return value
         raise WithheldError(f'the result has no "{path[0]}" on the way to "{place.at}"')
 
-    def _may_have_lost(self, value: Row, at: tuple[str, ...], name: str) -> bool:
-        """Only a row loses a field, and then in every spelling. Anything else is a wrong path."""
-        guarded = {
-            loosely(field)
+    def _was_guarded(self, value: Row, at: tuple[str, ...], key: str) -> bool:
+        """Whether the rows were in a guarded field. Any other missing key is a wrong path."""
+        if any(self._layout(at).is_field(other, key) for other in value):
+            return False
+        return any(
+            (outer.path == at and loosely(name) == loosely(key))
+            or (*at, key)[len(outer.path) :] in guarded.removed
             for outer in self._places
-            if outer.path == at
-            for field in self._entities[outer.entity].guarded
-        }
-        return loosely(name) in guarded.difference(map(loosely, value))
+            if outer.path == at[: len(outer.path)]
+            for name, guarded in self._guarded(outer).items()
+        )
 
     def _one(self, value: Any, place: Rows) -> Row:
         faults = self.tally.faults.copy()
         if kept := self._rows([value], place):
             return kept[0]
         if new := self.tally.faults - faults:
-            raise WithheldError(f"the result is neither a list nor one row: {next(iter(new))}")
+            raise _LeftOutError(f"the result is neither a list nor one row: {next(iter(new))}")
         raise ForbiddenError(f"{ROW_VIEW} does not allow this {place.entity}")
 
-    def _guarded_keys(self, entity: str, rows: list[Row]) -> list[tuple[str, str]]:
-        """Each guarded field with the keys that spell it: a serialiser may write `ownerEmail`."""
-        guarded = self._entities[entity].guarded
-        keys = set[str]().union(*rows) if guarded else ()
-        return [(name, key) for name in guarded for key in keys if loosely(key) == loosely(name)]
-
     def _rows(self, given: list[Any], place: Rows) -> list[Row]:
-        name, tally = place.entity, self.tally
-        rows, faults = sound_rows(name, self._entities[name], given)
+        name, entity, tally = place.entity, self._entities[place.entity], self.tally
+        read = read_rows(entity, self._layout(place.path), given)
+        rows, faults = sound_rows(name, entity, read)
+        if read is given:
+            rows = list(filter(self._test(name, None, KNOWN), rows))
+        else:
+            verdicts = [self._allows(name, None, row) for row in rows]
+            faults += self._doubts(name, compress(rows, map(operator.not_, verdicts)))
+            rows = list(compress(rows, verdicts))
+        if entity.guarded:
+            stripped = [self._stripped(row, place, faults) for row in rows]
+            rows = [row for row in stripped if row is not None]
+        elif read is not given:
+            rows = [getattr(row, "row", row) for row in rows]
         tally.faults.update(f"{name}: {fault}" for fault in faults)
-        rows = list(filter(self._tests[name, None], rows))
         tally.kept += len(rows)
         tally.dropped += len(given) - len(rows)
-        # A guarded field may be an attribute too, so all are judged on the whole row.
-        whole = rows
-        for declared, guarded in self._guarded_keys(name, rows):
-            shown = self._tests[name, declared]
-            hidden = [i for i, row in enumerate(whole) if guarded in row and not shown(row)]
-            if hidden and rows is whole:
-                rows = list(whole)
-            for index in hidden:
-                rows[index] = row = rows[index].copy()
-                row.pop(guarded, None)
-            tally.fields_removed += len(hidden)
         return rows
+
+    def _allows(self, entity: str, field: str | None, row: Row) -> bool:
+        return self._test(entity, field, getattr(row, "unknown", KNOWN))(row)
+
+    def _doubts(self, entity: str, dropped: Iterable[Row]) -> Iterator[str]:
+        """For each row that is out only because an attribute is unknown."""
+        for row in dropped:
+            unknown = getattr(row, "unknown", KNOWN)
+            if unknown and self._test(entity, None, KNOWN)(dict(row)):
+                names = ", ".join(f'"{name}"' for name in sorted(unknown))
+                yield f"its {names} is unknown: the tool does not write it, or not in one way"
+
+    def _stripped(self, judged: Row, place: Rows, faults: list[str]) -> Row | None:
+        """A guarded field may be an attribute too, so all are judged on the whole row."""
+        row: Row = getattr(judged, "row", judged)
+        for name, guarded in self._guarded(place).items():
+            if not self._allows(place.entity, name, judged):
+                count, row = guarded.count, guarded.remove_from(row)
+                self.tally.fields_removed += guarded.count - count
+                if guarded.count == count and not self._layout(place.path).is_traced:
+                    faults.append(f'its "{name}" cannot be traced through a serializer')
+                    return None
+        return row
+
+
+def _cedar_allows(standing: Standing, entity: str, field: str | None, now: float, row: Row) -> bool:
+    return ask_cedar(standing, entity, row, field, now).allowed

@@ -20,7 +20,7 @@ def tags_of(settings: Settings, operation: Operation) -> list[str]:
 
 
 def resource_type_of(settings: Settings, operation: Operation) -> str:
-    named = settings.component(operation.kind, operation.name).resource
+    named = operation.declared_in(settings).resource
     return named.entity if named else "Server"
 
 

@@ -24,6 +24,8 @@ class SetOf:
 class Record:
     fields: Mapping[str, "Shape"]
     optional: frozenset[str] = frozenset()
+    is_open: bool = False
+    """Whether its schema invites other keys, which `has` may then test."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +33,18 @@ class Opaque:
     """What Cedar has no type for. It is left out of the schema."""
 
     why: str
+
+
+@dataclass(frozen=True, slots=True)
+class Unknown:
+    """Stands in the arguments for a value that could not be read. A policy that reads it denies."""
+
+    what: str
+    why: str
+    is_present: bool = False
+
+    def __str__(self) -> str:
+        return f"<{self.what}>"
 
 
 Shape = Scalar | SetOf | Record | Opaque
@@ -41,14 +55,27 @@ Reads = dict[str, "Reads | None"]
 _TYPES = {"string": "String", "integer": "Long", "boolean": "Bool", "number": "decimal"}
 _LITERALS = {str: "String", int: "Long", bool: "Bool", float: "decimal"}
 _IP_FORMATS = ("ipv4", "ipv6", "ipvany")
+_MORE_KEYS = ("additionalProperties", "patternProperties", "allOf", "anyOf", "oneOf", "if")
 _DEEPEST = 16
+_MOST_WAYS = 64
 _MOST_ITEMS = 10_000  # Cedar holds the interpreter's lock while it reads them
 _UNDECLARED = Opaque("is not in the tool's input schema")
+_FREE = Opaque("can be of any type")
 
 
 def input_shape(schema: Mapping[str, Any]) -> Record:
     shape, _ = _shape(schema, schema, ())
-    return shape if isinstance(shape, Record) else Record({})
+    return shape if isinstance(shape, Record) else Record({}, is_open=True)
+
+
+def record_lacking(shape: Shape, path: tuple[str, ...]) -> Record | None:
+    """The record that the path ends in, if its schema has no place for the path's last name."""
+    for name in path[:-1]:
+        shape = shape.fields.get(name, _UNDECLARED) if isinstance(shape, Record) else shape
+    is_closed = isinstance(shape, Record) and not shape.is_open
+    return (
+        shape if isinstance(shape, Record) and is_closed and path[-1] not in shape.fields else None
+    )
 
 
 def _shape(schema: Any, root: Mapping[str, Any], trail: tuple[object, ...]) -> tuple[Shape, bool]:
@@ -95,6 +122,29 @@ def resolve(reference: object, root: Mapping[str, Any]) -> Any:
     return target
 
 
+def alternatives(schema: Any, root: Mapping[str, Any]) -> list[list[Mapping[str, Any]]]:
+    """The ways to meet a schema, each as all the schemas that then hold. Null is not among them."""
+
+    def ways(one: Any, above: tuple[int, ...]) -> list[list[Mapping[str, Any]]]:
+        if not isinstance(one, Mapping) or id(one) in above or len(above) > _DEEPEST:
+            return [] if one is False else [[]]
+        if one.get("type") == "null":
+            return []
+        above, found = (*above, id(one)), [[one]]
+        choices = [[part] for part in one.get("allOf", ())]
+        choices += [[resolve(one["$ref"], root)]] if "$ref" in one else []
+        choices += [one[key] for key in ("anyOf", "oneOf") if key in one]
+        choices += [[one.get("then"), one.get("else")]] if "if" in one else []
+        for choice in choices:
+            more = [way for part in choice for way in ways(part, above)]
+            found = [left + right for left in found for right in more]
+            if len(found) > _MOST_WAYS:  # then all at once, and one way of which nothing is known
+                found = [list({id(part): part for way in found for part in way}.values()), []]
+        return found
+
+    return ways(schema, ())
+
+
 def _union(
     choices: list[Any], root: Mapping[str, Any], trail: tuple[object, ...]
 ) -> tuple[Shape, bool]:
@@ -128,7 +178,8 @@ def _record(schema: Mapping[str, Any], root: Mapping[str, Any], trail: tuple[obj
         has_default = isinstance(inner, Mapping) and inner.get("default") is not None
         if nullable or not (has_default or name in schema.get("required", ())):
             optional.add(name)
-    return Record(fields, frozenset(optional))
+    is_open = any(schema.get(keyword) not in (None, False) for keyword in _MORE_KEYS)
+    return Record(fields, frozenset(optional), is_open)
 
 
 def add_read(reads: Reads, path: tuple[str, ...], *, presence_only: bool) -> None:
@@ -141,7 +192,7 @@ def add_read(reads: Reads, path: tuple[str, ...], *, presence_only: bool) -> Non
 
 def project(value: Any, reads: Reads | None) -> Any:
     """The parts of the arguments that policies read, and no others. Null counts as absent."""
-    if reads is None:
+    if reads is None or (isinstance(value, Unknown) and not value.is_present):
         return value
     if not isinstance(value, dict):
         return True  # it is there, and nothing reads what it is
@@ -161,9 +212,11 @@ def _size(value: Any) -> int:
 
 def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Value:
     """Projected arguments as a Cedar value. UnfitError names the argument and the reason."""
-    if reads == {} and path:
-        return True
     try:
+        if isinstance(value, Unknown):
+            raise UnfitError(value.why)
+        if reads == {} and path and shape is not _UNDECLARED:
+            return True
         match shape:
             case Scalar(name):
                 return CONVERTERS[name](value)
@@ -179,12 +232,13 @@ def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Va
         raise UnfitError(f'the argument "{path}" {error}') from None
     if isinstance(shape, SetOf):
         return frozenset(convert(item, shape.item, None, path) for item in value)
+    undeclared = _FREE if shape.is_open else _UNDECLARED
     return FrozenMap(
         (
             key,
             convert(
                 item,
-                shape.fields.get(key, _UNDECLARED),
+                shape.fields.get(key, undeclared),
                 None if reads is None else reads[key],
                 f"{path}.{key}".lstrip("."),
             ),

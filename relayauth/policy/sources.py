@@ -12,7 +12,15 @@ from cedarpy import pst
 
 from relayauth.config.text import files_below, read_text, shown
 from relayauth.errors import ConfigError, Finding, did_you_mean
-from relayauth.policy.expression import Expr, condition_of, constants, entity_of
+from relayauth.policy.expression import (
+    Expr,
+    Has,
+    condition_of,
+    constants,
+    entity_of,
+    tests_that_matter_if,
+    walk,
+)
 from relayauth.policy.values import Entity
 
 # Just enough of Cedar's syntax to find where each policy starts; its parser reports no lines.
@@ -61,6 +69,15 @@ class Policy:
         """What its scope asks the principal to be, or to be in."""
         scope = self.tree.principal
         return None if isinstance(scope, pst.ScopeAny | pst.ScopeIs) else entity_of(scope.entity)
+
+    @cached_property
+    def tested_with_has(self) -> frozenset[tuple[str, ...]]:
+        return frozenset(node.path for node in walk(self.condition) if isinstance(node, Has))
+
+    @cached_property
+    def denying_tests(self) -> frozenset[Expr]:
+        """Those that stand against the caller when true. One that is never true opens a hole."""
+        return frozenset(tests_that_matter_if(self.condition, true=not self.permits))
 
     def finding(self, message: str, *, warning: bool = False, near: str = "") -> Finding:
         """A finding at the line where `near` stands, else at the policy's first."""

@@ -1,7 +1,7 @@
 """A Caller under one engine: its Cedar entity, its slices and its Plans, each made once."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -35,6 +35,9 @@ class _Profile:
 _profiles: WeakValueDictionary[Hashable, _Profile] = WeakValueDictionary()
 
 
+_MOST_STORES = 4
+
+
 def uid(entity: Entity) -> dict[str, str]:
     return {"type": entity.type, "id": entity.id}
 
@@ -63,15 +66,15 @@ class Standing:
         parents += [Entity("Group", name) for name in caller.groups]
         self._parents = frozenset(parents)
         self.lineage = self._parents | {self.principal}
-        self._is_large = len(parents) + sum(map(len, caller.entitlements.values())) > 250
-        self._entities: cedarpy.Entities | None = None
+        self._is_large = sum(map(len, caller.entitlements.values())) > 250
+        self._entities: dict[Hashable, cedarpy.Entities] = {}
         self._unknowns = unknowns_of(settings, caller)
         self._slices: dict[Action, Slice] = {}
         self._memory: dict[Hashable, Any] = {}
         key = (
             engine,
             self._parents,
-            caller.groups_known,
+            self._unknowns,
             caller.client,
             caller.scopes,
             tuple((name, *held.items()) for name, held in caller.entitlements.items()),
@@ -85,7 +88,7 @@ class Standing:
         if (found := self._slices.get(action)) is None:
             policies: Any = action.policies_of(self.caller.tenant)
             if unknowns := self._unknowns:
-                policies = filter(None, (self.engine.at_worst(one, unknowns) for one in policies))
+                policies = (self.engine.at_worst(one, unknowns) for one in policies)
             # Cedar tests the principal first, so one that fails there can neither apply nor fail.
             mine = (
                 one for one in policies if one.principal is None or one.principal in self.lineage
@@ -97,9 +100,11 @@ class Standing:
         """The Plan of a call. With `step_up`, scopes that the client may get are left open."""
         return self._plan(action, self.slice(action), {}, step_up=step_up)
 
-    def row_plan(self, entity: str, field: str | None = None) -> Plan:
+    def row_plan(
+        self, entity: str, field: str | None = None, unknown: frozenset[str] = frozenset()
+    ) -> Plan:
         """The Plan of `row:view`, or of `field:view` on that field."""
-        action = self.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity)
+        action = self.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity, unknown)
         memory = self.memory(action)
         if (plan := memory.get((action, field))) is None:
             values = {} if field is None else {("context", "field"): field}
@@ -144,14 +149,17 @@ class Standing:
         resource: Entity,
         context: Mapping[str, Any],
         row: Mapping[str, Any] | None = None,
+        named: Iterable[Entity] = (),
     ) -> Verdict:
-        """Cedar's own decision. `context` and `row` are in Cedar's JSON."""
+        """Cedar's own decision. `context` and `row` are in Cedar's JSON; the row has `named`."""
         sliced = self.slice(action)
         added = [] if row is None else [row]
         if sliced.names_actions:
             tags = {**self.engine.action_entities, action.name: action.tags}
             added += [_action_entity(name, parents) for name, parents in tags.items()]
-        entities = self.entities.with_added_json_str(json.dumps(added)) if added else self.entities
+        entities = self._principal(sliced, (resource, *named))
+        if added:
+            entities = entities.with_added_json_str(json.dumps(added))
         request = {
             "principal": uid(self.principal),
             "action": {"type": "Action", "id": action.name},
@@ -167,25 +175,33 @@ class Standing:
         indexes = sorted(map(int, result.diagnostics.reasons))
         return Verdict(result.allowed, tuple([sliced.policies[index] for index in indexes]))
 
-    @property
-    def entities(self) -> cedarpy.Entities:
-        return self._entities or self.warm()
+    def is_slow_to_ask(self, action: Action) -> bool:
+        """Whether giving this caller to Cedar would take long enough to hold up other requests."""
+        return self._is_large and self._key(self.slice(action), ()) not in self._entities
 
-    def needs_warming(self) -> bool:
-        """Whether making `entities` would take long enough to hold up other requests."""
-        return self._entities is None and self._is_large
+    def _key(
+        self, sliced: Slice, named: Iterable[Entity]
+    ) -> tuple[frozenset[str], frozenset[Entity]]:
+        read = sliced.attribute_names if self._is_large else self.engine.principal_attributes
+        held = read.intersection(self._profile.attributes)
+        return held, self._parents.intersection(named) - self.engine.named_entities
 
-    def warm(self) -> cedarpy.Entities:
-        attributes = {**self._profile.attributes, "subject": self.caller.subject}
-        user = {
-            "uid": uid(self.principal),
-            "attrs": {name: to_json(value) for name, value in attributes.items()},
-            "parents": [uid(parent) for parent in self._parents],
-        }
-        self._entities = cedarpy.Entities.from_json_str(
-            json.dumps([user]), release_gil=self._is_large
-        )
-        return self._entities
+    def _principal(self, sliced: Slice, named: Iterable[Entity]) -> cedarpy.Entities:
+        """With only what can be tested, since Cedar copies all of it for each row.
+
+        A role or group can be tested only if a policy, the resource or the row names it.
+        """
+        if (found := self._entities.get(key := self._key(sliced, named))) is None:
+            attributes = {name: to_json(self._profile.attributes[name]) for name in key[0]}
+            parents = key[1] | (self._parents & self.engine.named_entities)
+            user = {
+                "uid": uid(self.principal),
+                "attrs": {**attributes, "subject": self.caller.subject},
+                "parents": [uid(one) for one in {*parents, Entity("Tenant", self.caller.tenant)}],
+            }
+            found = cedarpy.Entities.from_json_str(json.dumps([user]), release_gil=self._is_large)
+            remember(self._entities, key, found, _MOST_STORES)
+        return found
 
     def _attributes(self) -> dict[str, Value]:
         caller, declared = self.caller, self.engine.settings.principal

@@ -1,6 +1,5 @@
-"""Policies for a caller of whom something is unknown, which is not the same as absent."""
+"""Policies for a request of which something is unknown, which is not the same as absent."""
 
-import re
 from dataclasses import replace
 
 from cedarpy import pst
@@ -12,71 +11,123 @@ from relayauth.policy.sources import Policy
 from relayauth.policy.values import Entity, UnfitError, converter
 
 Unknowns = frozenset[str]
-"""Entity types whose membership is unknown, and `principal.NAME` for an unknown attribute."""
+"""`Group` or `Role` if the principal may be in more of them; `principal.NAME` or `resource.NAME`
+for an attribute or entitlement; and `resource` if a row may have more parents."""
+
+_MEMBERSHIPS = {"groups": "Group", "roles": "Role"}
 
 
 def unknowns_of(settings: Settings, caller: Caller) -> Unknowns:
-    """Attributes that could not be read; and left-out groups, with all that is mapped from them."""
-    found = set()
+    found = set() if caller.groups_known else {"Group"}
+    for name in caller.incomplete - ({"client"} if caller.client else set()):
+        found.add(_MEMBERSHIPS.get(name) or f"principal.{name.partition('.')[2] or name}")
     for name, declared in settings.principal.attributes.items():
         try:
             if name in caller.attributes:
                 converter(declared.name, many=declared.many)(caller.attributes[name])
         except UnfitError:
             found.add(f"principal.{name}")
-    if not caller.groups_known:
-        claims = settings.tenants[caller.tenant].claims
-        sources = {"Group": "groups", "Role": claims.roles or ""}
-        sources |= {f"principal.{name}": source for name, source in claims.attributes.items()}
-        sources |= {f"principal.{name}": one.claim for name, one in claims.entitlements.items()}
-        found |= {name for name, source in sources.items() if re.search(r"\bgroups\b", source)}
     return frozenset(found)
 
 
-def assuming_the_worst(settings: Settings, policy: Policy, unknowns: Unknowns) -> Policy | None:
-    """A permit that tests an unknown is dropped; in a forbid, the test goes against the caller."""
-    holders = {
-        name
-        for entity in settings.entities.values()
-        for name, declared in entity.attributes.items()
-        if declared.name in unknowns
-    }
-    may_be_the_resource = any(
-        one.resource and one.resource.entity in unknowns for one in settings.components
+def assuming_the_worst(settings: Settings, policy: Policy, unknowns: Unknowns) -> Policy:
+    """The policy with each test of an unknown replaced by the answer that is worse for the caller.
+
+    So it allows only what would be allowed whatever the unknowns are.
+    """
+    tests, tree = _Tests(settings, unknowns), policy.tree
+    if not tests.is_unknown(policy.condition):
+        return policy
+    clauses = tuple(
+        replace(one, expr=tests.at_worst(one.expr, isinstance(one, pst.When) != policy.permits))
+        for one in tree.clauses
     )
+    tree = replace(tree, clauses=clauses)
+    if not policy.permits:
+        if policy.principal is not None and policy.principal.type in unknowns:
+            tree = replace(tree, principal=_without_in(tree.principal))
+        if "resource" in unknowns:
+            tree = replace(tree, resource=_without_in(tree.resource))
+    return replace(policy, tree=tree, condition=condition_of(tree))
 
-    def is_unknown(expr: Expr) -> bool:
-        for node in walk(expr):
-            match node:
-                case Const(Entity(type_, _)) if type_ in unknowns:
-                    return True
-                case Read(path) | Has(path) if ".".join(path[:2]) in unknowns:
-                    return True
-                case Read(("resource", name)) if name in holders:
-                    return True
-                case Op("in", (Read(("principal",)), Read(("resource",)))) if may_be_the_resource:
-                    return True
-        return False
 
-    def worst(node: pst.Expr, wanted: bool) -> pst.Expr:
-        if not is_unknown(from_pst(node)):
+def _without_in(scope: pst.PrincipalOrResourceConstraint) -> pst.PrincipalOrResourceConstraint:
+    if isinstance(scope, pst.ScopeIsIn):
+        return pst.ScopeIs(scope.entity_type)
+    return pst.ScopeAny() if isinstance(scope, pst.ScopeIn) else scope
+
+
+class _Tests:
+    def __init__(self, settings: Settings, unknowns: Unknowns) -> None:
+        self._unknowns = unknowns
+        self._entitlements = settings.principal.entitlements
+        self._holders = {
+            name
+            for entity in settings.entities.values()
+            for name, declared in entity.attributes.items()
+            if declared.name in unknowns
+        }
+        self._may_be_the_resource = any(
+            one.resource and one.resource.entity in unknowns for one in settings.components
+        )
+
+    def at_worst(self, node: pst.Expr, worse: bool) -> pst.Expr:
+        if not self.is_unknown(expr := from_pst(node)):
             return node
         match node:
             case pst.UnaryOp("not", inner):
-                return replace(node, arg=worst(inner, not wanted))
+                return replace(node, arg=self.at_worst(inner, not worse))
             case pst.BinaryOp("and" | "or", left, right):
-                return replace(node, left=worst(left, wanted), right=worst(right, wanted))
-        return pst.BoolLit(wanted)
+                left, right = self.at_worst(left, worse), self.at_worst(right, worse)
+                return replace(node, left=left, right=right)
+            case pst.IfThenElse(test, then, otherwise) if not self.is_unknown(from_pst(test)):
+                branches = (self.at_worst(one, worse) for one in (then, otherwise))
+                return pst.IfThenElse(test, *branches)
+        return node if not worse and self._stays_true(expr) else pst.BoolLit(worse)
 
-    if not is_unknown(policy.condition):
-        return policy
-    if policy.permits:
-        return None
-    clauses = tuple(
-        replace(clause, expr=worst(clause.expr, isinstance(clause, pst.When)))
-        for clause in policy.tree.clauses
-    )
-    in_unknown = policy.principal is not None and policy.principal.type in unknowns
-    scope = pst.ScopeAny() if in_unknown else policy.tree.principal
-    tree = replace(policy.tree, principal=scope, clauses=clauses)
-    return replace(policy, tree=tree, condition=condition_of(tree))
+    def is_unknown(self, expr: Expr) -> bool:
+        for node in walk(expr):
+            match node:
+                case Read(path) | Has(path) if path[1:] and ".".join(path[:2]) in self._unknowns:
+                    return True
+                case Op("get" | "has", (_, Const(name))) if self._unknowns.intersection(
+                    (f"principal.{name}", f"resource.{name}")
+                ):
+                    return True
+                case Op("in", (member, target)) if self._may_be_in_more(member, target):
+                    return True
+        return False
+
+    def _may_be_in_more(self, member: Expr, target: Expr) -> bool:
+        if "resource" in self._unknowns and Read(("resource",)) in walk(member):
+            return True
+        for node in walk(target):
+            match node:
+                case Const(Entity(type_, _)) if type_ in self._unknowns:
+                    return True
+                case Read(("resource", name)) | Op("get", (_, Const(name))) if (
+                    name in self._holders
+                ):
+                    return True
+                case Read(("resource",)) if self._may_be_the_resource:
+                    return True
+        return False
+
+    def _stays_true(self, expr: Expr) -> bool:
+        """Whether it tests membership, so that what is known may already be enough."""
+        match expr:
+            case Op("and", parts):  # `is ... in ...`
+                return all(self._stays_true(one) or not self.is_unknown(one) for one in parts)
+            case Op("in", (fixed, growing)) | Op("contains" | "contains_all", (growing, fixed)):
+                return not self.is_unknown(fixed) and self._can_only_grow(growing)
+            case Op("contains_any", sets):
+                return all(map(self._can_only_grow, sets))
+            case Has(("principal", name, *_)):
+                return name in self._entitlements
+        return False
+
+    def _can_only_grow(self, expr: Expr) -> bool:
+        match expr:
+            case Read(("principal", name, _)) if name in self._entitlements:
+                return True
+        return not self.is_unknown(expr)

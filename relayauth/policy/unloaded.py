@@ -10,8 +10,18 @@ from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
 from relayauth.errors import Finding
 from relayauth.policy.action import Action
-from relayauth.policy.expression import Const, Expr, Has, Op, Read, constants, walk
+from relayauth.policy.expression import (
+    Const,
+    Expr,
+    Has,
+    Op,
+    Read,
+    constants,
+    tests_that_matter_if,
+    walk,
+)
 from relayauth.policy.fold import Facts, fold
+from relayauth.policy.sources import Policy
 from relayauth.policy.values import Entity
 
 
@@ -27,36 +37,75 @@ def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:
         resource_type=type_,
         unknown_parents=type_,
     )
-    known = f"a call of {action.name} gives only the id of its {type_}"
-    if not is_call:
-        known = f"only the {type_} itself is loaded"
+    known = f"only the {type_} itself is loaded"
+    cure = "make that an attribute of the row"
+    if is_call:
+        known = f"a call of {action.name} gives only the id of its {type_}"
+        cure = "test an argument or an entitlement, or check it in the tool before it acts"
     for policy in (policy for policies in action.policies.values() for policy in policies):
-        for node in walk(fold(policy.condition, facts)):
+        condition = fold(policy.condition, facts)
+        denying = set(tests_that_matter_if(condition, true=not policy.permits))
+        for node in walk(condition):
             match node:
                 case Read(("resource", *path)) | Has(("resource", *path)) if len(path) > (
                     not is_call
                 ):
                     text = f"resource.{'.'.join(path)} cannot be read"
                 case Op("in", (Read(("resource", *path)), target)) if lost := (
-                    _unloaded_ancestors(settings, action, path) & _types_of(settings, target)
+                    _unloaded_ancestors(settings, action, path, denies=node in denying)
+                    & _types_of(settings, target)
                 ):
                     text = f"it is not known which {min(lost)} that is in"
+                case Op("has" | "in", (Op() as base, _)) if node in denying and any(
+                    isinstance(one, Read) and one.path[0] == "resource" for one in walk(base)
+                ):
+                    text = "an entity that is computed from it may be unknown"
                 case _:
                     continue
-            yield policy.finding(f"{known}, so {text}; make that an attribute of a row")
+            yield policy.finding(f"{known}, so {text}; {cure}")
 
 
-def _unloaded_ancestors(settings: Settings, action: Action, path: list[str]) -> frozenset[str]:
-    parents: Mapping[str, set[str]] = {"User": {"Tenant", "Role", "Group"}} | {
+def unloaded_literals(settings: Settings, policy: Policy) -> Iterator[Finding]:
+    """An entity that a policy writes out has no attributes and no parents."""
+    parents = _parent_types(settings)
+    for test in policy.denying_tests:
+        match test:
+            case Op("has", (Const(Entity() as entity), _)):
+                pass
+            case Op("in", (Const(Entity() as entity), target)) if closure(
+                parents.get(entity.type, ()), parents
+            ) & _types_of(settings, target):
+                pass
+            case _:
+                continue
+        yield policy.finding(f"{entity} is never loaded, so nothing is known of it but its id")
+
+
+def _parent_types(settings: Settings) -> Mapping[str, set[str]]:
+    return {"User": {"Tenant", "Role", "Group"}} | {
         name: {entity.attributes[parent].name for parent in entity.parents}
         for name, entity in settings.entities.items()
     }
-    type_, entity = action.resource_type, settings.entities.get(action.resource_type)
+
+
+def _unloaded_ancestors(
+    settings: Settings, action: Action, path: list[str], *, denies: bool
+) -> frozenset[str]:
+    """A test that can only allow may miss an ancestor of a type that is also known in part."""
+    parents, type_ = _parent_types(settings), action.resource_type
+    entity = settings.entities.get(type_)
     if path:
         type_ = entity.attributes[path[0]].name if entity and path[0] in entity.attributes else ""
     direct = parents.get(type_, set())
-    is_the_row = action.operation is None and not path
-    return closure(direct, parents) - (direct if is_the_row else set()) - {type_}
+    ancestors = closure(direct, parents)
+    if entity is None or action.operation is not None or path:
+        return ancestors if denies else ancestors - {type_}
+    if not denies:
+        return ancestors - direct - {type_}
+    # Where folders lie in folders, only a Set can name all that a row is in.
+    own = [entity.attributes[parent] for parent in entity.parents]
+    nested = {name for name in ancestors if name in closure(parents.get(name, ()), parents)}
+    return (ancestors - direct) | (nested - {one.name for one in own if one.many})
 
 
 def _types_of(settings: Settings, target: Expr) -> set[str]:

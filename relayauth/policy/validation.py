@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 from typing import get_args
 
 import cedarpy
@@ -12,10 +13,12 @@ from relayauth.config.document import Key
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Kind, Settings
 from relayauth.errors import Finding, did_you_mean
+from relayauth.policy.misnamed import misnamed_arguments, tests_for_arguments
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 from relayauth.policy.schema import actions_text, entities_text, tags_of
 from relayauth.policy.shapes import Opaque, Record, Scalar, SetOf, Shape
 from relayauth.policy.sources import Policy
+from relayauth.policy.values import Entity, quote
 
 _NO_ACTION = "unable to find an applicable action"
 _RESERVED = ("tag:", "prompt:", "resource:", "row:", "field:")
@@ -39,6 +42,8 @@ def check_policies(
     Cedar would check every policy against every action, which takes many seconds at scale.
     """
     by_name: dict[str, list[int]] = defaultdict(list)
+    yield from _shared_names(settings, policies, operations)
+    operations = [*operations, *filter(None, (one.under_shared_name for one in operations))]
     for index, operation in enumerate(operations):
         for name in (operation.action, *tags_of(settings, operation)):
             by_name[name].append(index)
@@ -57,10 +62,31 @@ def check_policies(
         names = by_name if policy.actions is None else policy.actions
         groups[tuple(sorted({i for name in names for i in by_name.get(name, ())}))].append(policy)
     for indexes, group in groups.items():
+        for policy, index in product(filter(tests_for_arguments, group), indexes):
+            yield from misnamed_arguments(policy, operations[index])
         for version in _one_version_each([operations[index] for index in indexes]):
             for policy, finding in validate(settings, group, version):
                 if not (policy in lenient and _NO_ACTION in finding.message):
                     yield finding
+
+
+def _shared_names(
+    settings: Settings, policies: Sequence[Policy], operations: Sequence[Operation]
+) -> Iterator[Finding]:
+    sharing: dict[str, list[Operation]] = defaultdict(list)
+    for operation in operations:
+        if shared := operation.under_shared_name:
+            sharing[shared.action].append(operation)
+            if {operation.name, shared.name} <= settings.declared(operation.kind).keys():
+                text = f'"{shared.name}" and "{operation.name}" both declare it; keep one entry'
+                yield settings.finding(operation.config_key(settings), text)
+    for policy in policies if sharing else ():
+        for name in named_actions(policy) & sharing.keys():
+            if policy.permits or Entity("Action", name) in policy.entities:
+                own = " or ".join(sorted({quote(one.action) for one in sharing[name]})[:5])
+                effect = "it permits none" if policy.permits else "a condition cannot test it"
+                text = f'the name "{name}" is shared, so {effect} of them; write {own}'
+                yield policy.finding(text, warning=policy.permits, near=f'"{name}"')
 
 
 def _one_version_each(operations: list[Operation]) -> list[list[Operation]]:
@@ -74,8 +100,12 @@ def check_against(
     settings: Settings, policies: Sequence[Policy], operation: Operation
 ) -> list[Finding]:
     """For an operation that appeared or changed after start-up, and the policies that cover it."""
-    found = [finding for _, finding in validate(settings, policies, [operation])]
+    shared = operation.under_shared_name
+    names = [operation, shared] if shared else [operation]
+    found = [finding for _, finding in validate(settings, policies, names)]
+    found += [one for one in _shared_names(settings, policies, [operation]) if not one.warning]
     found = [finding for finding in found if _NO_ACTION not in finding.message]
+    found += [one for policy in policies for one in misnamed_arguments(policy, operation)]
     return found + list(check_declaration(settings, operation))
 
 
@@ -133,7 +163,8 @@ def _attribute_names(settings: Settings) -> set[str]:
 
 def check_declarations(settings: Settings, operations: Sequence[Operation]) -> Iterator[Finding]:
     for kind in get_args(Kind):
-        names = {operation.name for operation in operations if operation.kind == kind}
+        same_kind = [operation for operation in operations if operation.kind == kind]
+        names = {name for one in same_kind for name in (one.name, one.shared_name) if name}
         for name in settings.declared(kind).keys() - names:
             message = f'the server has no {kind} "{name}"{did_you_mean(name, names)}'
             if not settings.is_optional_tool(name):
@@ -144,8 +175,11 @@ def check_declarations(settings: Settings, operations: Sequence[Operation]) -> I
 
 
 def check_declaration(settings: Settings, operation: Operation) -> Iterator[Finding]:
-    declared = settings.component(operation.kind, operation.name)
-    key: Key = (f"{operation.kind}s", operation.name)
+    declared = operation.declared_in(settings)
+    key: Key = operation.config_key(settings)
+    if declared.rows and operation.output.is_callers_choice:
+        why = "its caller chooses the fields and their aliases; use named operations"
+        yield settings.finding((*key, "rows"), f"{operation.name} cannot be filtered: {why}")
     if operation.kind == "tool" and operation.name.startswith(_RESERVED):
         yield settings.finding(key, f'a tool named "{operation.name}" would pose as another action')
     text, number = Scalar("String"), Scalar("Long")

@@ -51,7 +51,7 @@ def cited(policy: Policy) -> str:
 def what_is_unknown(standing: Standing) -> list[str]:
     """A line for a report, if the engine assumes the worst of something about this caller."""
     names = ", ".join(sorted(unknowns_of(standing.engine.settings, standing.caller)))
-    effect = "a permit that tests one is left out, and in a forbid it counts against the caller"
+    effect = "each test of what could not be read goes against the caller"
     return [f"unknown: {names}; {effect}"] if names else []
 
 

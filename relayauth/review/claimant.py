@@ -9,6 +9,7 @@ from relayauth.audit.log import entitlements_of
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
+from relayauth.identity.claims import mapped_from_groups
 from relayauth.review.candidates import SOMEONE
 from relayauth.review.words import listed
 
@@ -26,6 +27,7 @@ class Claimant:
     entitlements: Mapping[str, Mapping[str, list[str]]] = field(default_factory=dict)
     attributes: Mapping[str, Any] = field(default_factory=dict)
     resources: tuple[str, ...] | None = None
+    incomplete: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, caller: Caller) -> Self:
@@ -35,11 +37,12 @@ class Claimant:
             subject=caller.subject,
             client=caller.client,
             roles=tuple(sorted(caller.roles)),
-            groups=tuple(sorted(caller.groups)) if caller.groups_known else None,
+            groups=tuple(sorted(caller.groups)) if caller.groups_known or caller.groups else None,
             scopes=tuple(sorted(caller.scopes)),
             entitlements=entitlements_of(caller),
             attributes=dict(caller.attributes),
             resources=caller.resources,
+            incomplete=tuple(sorted(caller.incomplete)),
         )
 
     def under(self, settings: Settings) -> Caller | None:
@@ -48,6 +51,9 @@ class Claimant:
         client = settings.client(self.tenant, self.client) if tenant else None
         if tenant is None or (tenant.clients is not None and client is None):
             return None
+        incomplete = frozenset(self.incomplete)
+        if self.groups is None and not incomplete:  # an audit line that has no such list
+            incomplete = mapped_from_groups(tenant)
         return Caller(
             tenant=self.tenant,
             subject=self.subject,
@@ -55,7 +61,7 @@ class Claimant:
             scopes=settings.scopes.in_force(self.scopes, client, bound=bool(self.resources)),
             roles=closure(self.roles, settings.principal.roles),
             groups=frozenset(self.groups or ()),
-            groups_known=self.groups is not None,
+            groups_known="groups" not in incomplete,
             entitlements={
                 name: {id_: frozenset(permissions) for id_, permissions in held.items()}
                 for name, held in self.entitlements.items()
@@ -65,6 +71,7 @@ class Claimant:
                 for name, value in self.attributes.items()
             },
             resources=self.resources,
+            incomplete=incomplete,
         )
 
     def as_json(self) -> dict[str, Any]:

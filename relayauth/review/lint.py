@@ -140,8 +140,8 @@ def _unpermitted(served: Served, reach: Reach) -> Iterator[Finding]:
     settings = served.settings
     for action in served.actions.values():
         if action.operation and not reach.permits_of(action):
-            key = (f"{action.operation.kind}s", action.operation.name)
-            declared = action.operation.name in settings.declared(action.operation.kind)
+            key = action.operation.config_key(settings)
+            declared = key[1] in settings.declared(action.operation.kind)
             text = f"nothing permits {action.name}, so it is hidden from everyone"
             yield settings.finding(key if declared else ("server",), text)
     for entity in _filtered_types(served):

@@ -32,6 +32,7 @@ class _Principal(BaseModel):
     entitlements: dict[str, dict[str, list[str]]]
     attributes: dict[str, _Scalar | list[_Scalar] | None]
     resources: tuple[str, ...] | None
+    incomplete: tuple[str, ...] = ()
 
 
 class _Call(BaseModel):
@@ -110,6 +111,7 @@ def _claimant(call: _Call, old: Served) -> Claimant:
         entitlements=held.entitlements,
         attributes=held.attributes,
         resources=held.resources,
+        incomplete=held.incomplete,
     )
 
 

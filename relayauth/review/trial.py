@@ -7,7 +7,9 @@ from operator import attrgetter
 from typing import Any
 
 from relayauth.config.model import Rows
+from relayauth.policy.attributes import read_rows
 from relayauth.policy.conformity import sound_rows
+from relayauth.policy.guarded import GuardedField
 from relayauth.policy.rows import ForbiddenError, RowFilter, WithheldError
 from relayauth.policy.shapes import Record, SetOf, Shape
 from relayauth.policy.sources import Policy
@@ -131,8 +133,9 @@ class _Run:
         if not (places := action.declared.rows):
             self._fail(f'{name} has no "rows" in the config, so its result is not filtered')
             return
+        self._layout = self._served.operations[name].output
         result = self._typed("result", self._result_shape(case.result, places, ()))
-        row_filter = RowFilter(self._standing, places, self._now)
+        row_filter = RowFilter(self._standing, places, self._now, self._layout)
         try:
             filtered = row_filter.apply(result)
         except ForbiddenError:
@@ -163,7 +166,7 @@ class _Run:
         kept = [
             str(row.get(entities[place.entity].id))
             for place in places
-            for row in rows_at(filtered, place.path)
+            for row in self._read(place, filtered)
         ]
         if sorted(kept) != sorted(case.kept or ()):
             self._fail(f"expected rows {_listed(case.kept or ())}, got {_listed(kept)}")
@@ -184,14 +187,22 @@ class _Run:
             for name in (name for name in names if id_ in kept and (id_, name) not in judged):
                 self._fail(f"{name} of row {id_} is not removed: it is not guarded, or not there")
 
+    def _read(self, place: Rows, result: Any) -> list[Any]:
+        entity = self._served.settings.entities[place.entity]
+        return read_rows(entity, self._layout.at(*place.path), list(rows_at(result, place.path)))
+
     def _answers(
         self, places: tuple[Rows, ...], whole: Any
     ) -> Iterator[tuple[str, str | None, Answer]]:
         """Cedar's answer for each row, and for each guarded field of a row that is kept."""
         for place in places:
             entity = self._served.settings.entities[place.entity]
-            for row in sound_rows(place.entity, entity, list(rows_at(whole, place.path)))[0]:
-                for name in (None, *(name for name in entity.guarded if name in row)):
+            layout = self._layout.at(*place.path)
+            guarded = {name: GuardedField(name, layout) for name in entity.guarded}
+            for row in sound_rows(place.entity, entity, self._read(place, whole))[0]:
+                given = getattr(row, "row", row)
+                there = (name for name in guarded if guarded[name].remove_from(given) is not given)
+                for name in (None, *there):
                     answer = answer_row(self._standing, place.entity, row, name, self._now)
                     yield str(row[entity.id]), name, answer
                     if name is None and answer.outcome != "allow":

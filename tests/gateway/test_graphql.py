@@ -101,7 +101,7 @@ async def test_cedar_judges_the_variables_that_are_sent_and_rows_are_filtered(si
     assert reply.data == {"employees": [{"id": "e1", "team": "core"}]}
     assert "secret" not in reply.raw
     (sent,) = api.seen
-    assert sent.body["variables"] == {"limit": 10, "filter": {"team": "core", "mood": "CALM"}}
+    assert sent.body["variables"] == {"limit": 10, "filter": {}}
 
 
 async def test_a_mutation_can_need_confirmation(site, api):

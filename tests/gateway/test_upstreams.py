@@ -52,11 +52,16 @@ async def test_exactly_what_was_judged_is_forwarded(site, peers):
     assert [one.body["params"]["arguments"] for one in upstream.asked("tools/call")] == [good]
 
 
-async def test_defaults_are_sent_and_not_left_to_the_upstream(modern_site, peers):
+@pytest.mark.parametrize(
+    ("condition", "sent"),
+    [("context.input.limit <= 10", {"text": "a", "limit": 10}), ("true", {"text": "a"})],
+)
+async def test_only_a_default_that_the_decision_used_is_sent(modern_site, peers, condition, sent):
     upstream = await peers(wiki())
-    await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
+    policy = permit("wiki_search", when=condition)
+    await start_gateway(modern_site, policy, upstreams={"wiki": {"url": upstream.url}})
     assert (await modern_site.user().call("wiki_search", {"text": "a"})).ok
-    assert upstream.asked("tools/call")[0].body["params"]["arguments"] == {"text": "a", "limit": 10}
+    assert upstream.asked("tools/call")[0].body["params"]["arguments"] == sent
 
 
 async def test_nothing_of_the_callers_request_goes_upstream(site, peers):

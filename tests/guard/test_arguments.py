@@ -235,7 +235,7 @@ async def test_invalid_arguments_get_the_validation_error(site):
     assert ran == []
 
 
-async def test_a_tool_with_no_function_is_validated_strictly_and_gets_its_defaults(site):
+async def test_a_tool_with_no_function_is_validated_strictly_and_judged_with_its_defaults(site):
     class Echo(Tool):
         async def run(self, arguments):
             return ToolResult(structured_content=arguments)
@@ -252,7 +252,7 @@ async def test_a_tool_with_no_function_is_validated_strictly_and_gets_its_defaul
     assert "Insufficient permissions" in (await user.call("echo")).text
     assert "not of type 'integer'" in (await user.call("echo", {"port": "22"})).text
     assert 'write "port"' in (await user.call("echo", {"port": 80, "Port": 22})).text
-    assert (await user.call("echo", {"port": 80})).data == {"port": 80, "note": "n"}
+    assert (await user.call("echo", {"port": 80})).data == {"port": 80}
 
 
 @pytest.mark.parametrize("mounted", [False, True])

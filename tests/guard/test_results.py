@@ -130,7 +130,7 @@ async def test_a_real_client_accepts_a_result_that_spelt_the_removed_field_diffe
     assert stripped == KEPT[1]
 
 
-async def test_one_forbidden_object_is_a_denial(site):
+async def test_one_forbidden_object_is_withheld(site):
     def one(index: int) -> Rule | None:
         return [*typed(), None][index]
 
@@ -138,7 +138,7 @@ async def test_one_forbidden_object_is_a_denial(site):
     assert (await user.call("rows", {"index": 1})).data == KEPT[1]
     assert (await user.call("rows", {"index": 3})).result["structuredContent"] == {"result": None}
     denied = await user.call("rows", {"index": 2})
-    assert denied.text == "Insufficient permissions to execute rows"
+    assert denied.text == "rows ran, but its result is withheld: you may not see it"
     assert_nothing_leaks(denied)
 
 

@@ -192,5 +192,8 @@ async def test_a_call_from_within_a_tool_gets_its_refusal_in_band(site):
 
     await site.start(server, tools={"act": {"scopes": "write"}})
     reply = await site.user().call("outer")
-    assert (reply.status, reply.text) == (200, "Insufficient scope; this needs: write")
+    assert (reply.status, reply.text) == (
+        200,
+        "outer ran, and a call that it made was refused: Insufficient scope; this needs: write",
+    )
     assert ran == []

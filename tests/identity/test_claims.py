@@ -8,6 +8,7 @@ from relayauth.identity.checks import check_access_token, check_audience, deadli
 from relayauth.identity.claims import Sources, map_claims
 from relayauth.identity.token import Jwt, parse
 from relayauth.policy.engine import Engine
+from relayauth.policy.operation import Operation
 from relayauth.policy.sources import Policies, parse_policies
 from relayauth.policy.standing import Standing
 from tests.harness import RESOURCE
@@ -180,7 +181,9 @@ def test_any_claims_give_one_cedar_principal_or_a_rejection(token, introspection
     except TokenRejectedError as error:
         assert error.reason == "malformed"
     else:
-        assert len(Standing(Engine(SETTINGS, POLICIES, [], "test"), caller).entities) == 1
+        engine = Engine(SETTINGS, POLICIES, [], "test")
+        action = engine.action(Operation("tool", "act"))
+        assert Standing(engine, caller).ask(action, engine.server, {}).allowed
         assert all(scope.isascii() and '"' not in scope for scope in caller.scopes)
 
 

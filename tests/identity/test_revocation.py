@@ -251,4 +251,6 @@ async def test_a_slow_call_gives_no_result_once_its_token_is_revoked(site):
         return "the result"
 
     await site.start(server)
-    assert (await site.user().call("slow")).text == "slow ran, but the token was revoked meanwhile"
+    assert (
+        await site.user().call("slow")
+    ).text == "slow ran, but its result is withheld: the token was revoked meanwhile"

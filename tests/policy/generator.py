@@ -8,6 +8,7 @@ from relayauth.config.settings import Settings
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 from relayauth.policy.sources import Policies, parse_policies
+from relayauth.policy.validation import check_policies
 from tests.harness import RESOURCE
 
 NOW = 1_700_000_000
@@ -101,9 +102,10 @@ class Generator:
             for effect in ["permit"] * self.pick([1, 2]) + ["forbid"] * self.pick([0, 1, 2])
         )
         self.text = text
-        return Engine(
-            SETTINGS, Policies(None, tuple(parse_policies(text, "f", "f")), (), "v"), [ACT], "test"
-        ).checked()
+        # Valid Cedar, though start-up would refuse some of it for testing what is never loaded.
+        policies = tuple(parse_policies(text, "f", "f"))
+        assert not list(check_policies(SETTINGS, policies, [ACT]))
+        return Engine(SETTINGS, Policies(None, policies, (), "v"), [ACT], "test")
 
     def policy(self, effect, action):
         principal = self.pick(

@@ -167,7 +167,7 @@ def test_a_hidden_tool_has_no_allowed_call_and_every_answer_is_true():
             seen[type(decision).__name__] += 1
             if not caller.groups_known:
                 for groups in (
-                    (set(), {"g"})
+                    (caller.groups, caller.groups | {"g"})
                     if isinstance(decision, Allow) and "*" not in generator.text
                     else ()
                 ):

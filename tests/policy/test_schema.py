@@ -195,6 +195,6 @@ def test_a_test_of_what_is_never_loaded_is_refused(tmp_path, action, condition, 
     findings = engine_for(
         tmp_path, forbid(action, condition), entities=entities, tools=tools
     ).findings
-    assert {"make that an attribute of a row" in one.message for one in findings} == (
-        {True} if refused else set()
-    )
+    cure = "check it in the tool" if action == "act" else "make that an attribute of the row"
+    faults = [one for one in findings if not one.warning]
+    assert {cure in one.message for one in faults} == ({True} if refused else set())

@@ -10,6 +10,7 @@ from graphql import (
     DocumentNode,
     ExecutableDefinitionsRule,
     FieldNode,
+    FragmentDefinitionNode,
     FragmentSpreadNode,
     GraphQLError,
     InlineFragmentNode,
@@ -49,6 +50,7 @@ class Prepared:
     text: str
     """Printed from what was judged: this operation and its fragments, and nothing else."""
     scopes: ScopeGroups
+    fragments: dict[str, FragmentDefinitionNode]
 
     @property
     def name(self) -> str | None:
@@ -125,7 +127,9 @@ def _prepared(schema: Schema, document: DocumentNode, node: OperationDefinitionN
         scopes = scopes_of(schema, document, node)
     except TooManyGroupsError as error:
         raise GraphQLError(str(error), node) from None
-    return Prepared(node, print_ast(visit(document, _WithoutDescriptions())), scopes)
+    return Prepared(
+        node, print_ast(visit(document, _WithoutDescriptions())), scopes, fragments_in(document)
+    )
 
 
 class _WithoutDescriptions(Visitor):

@@ -22,9 +22,11 @@ from relayauth.gateway.graphql.operations import (
     snake_case,
 )
 from relayauth.gateway.graphql.schema import read_schema
+from relayauth.gateway.graphql.selection import layout_of
 from relayauth.guard.admission import current_admission
-from relayauth.guard.components import DerivesScopes
+from relayauth.guard.components import DerivesScopes, DescribesResult
 from relayauth.guard.runtime import Runtime
+from relayauth.policy.layout import Layout
 from relayauth.policy.operation import ScopeGroups
 
 BUILT_IN = ("get_operation_info", "get_schema", "execute_graphql")
@@ -34,10 +36,14 @@ Arguments = Mapping[str, Any]
 _TEXT = {"type": "string"}
 
 
-class GraphQLTool(Tool, DerivesScopes):
+class GraphQLTool(Tool, DerivesScopes, DescribesResult):
     _perform: Callable[[Arguments], Awaitable[ToolResult]] = PrivateAttr()
     _check: Callable[[Arguments], ScopeGroups] | None = PrivateAttr(default=None)
     _scopes: ScopeGroups = PrivateAttr(default=())
+    _layout: Layout = PrivateAttr(default_factory=Layout)
+
+    def result_layout(self) -> Layout:
+        return self._layout
 
     def derived_scopes(self) -> ScopeGroups:
         return self._scopes
@@ -85,6 +91,7 @@ class Api:
                     reads_only=not operation.is_mutation,
                 )
                 tool._scopes = operation.scopes
+                tool._layout = layout_of(operation.node.selection_set, operation.fragments)
                 tool._check = partial(self._check_variables, operation)
         refuse(faults, place)
 
@@ -110,6 +117,7 @@ class Api:
                 self._execute,
                 reads_only=not self._config.mutations,
             )
+            tool._layout = Layout(is_callers_choice=True)
             tool._check = lambda arguments: self._query_in(arguments).scopes
 
     def _add(

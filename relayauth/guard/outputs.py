@@ -1,0 +1,61 @@
+"""The Layout of a tool's result: from its schema, its Python types and what it returned."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from fastmcp.tools.base import Tool, ToolResult
+from fastmcp.tools.tool_transform import TransformedTool
+from mcp_types import CallToolResult, ContentBlock
+
+from relayauth.guard.components import Component, DescribesResult
+from relayauth.guard.pydantic_types import described
+from relayauth.guard.tracing import Tracer, forms_of
+from relayauth.policy.layout import ANYTHING, UNTRACED, Form, Layout, forms_in_schema
+
+_MOST_REMEMBERED = 64
+
+_earlier: WeakKeyDictionary[Layout, dict[str, list[Form]]] = WeakKeyDictionary()
+
+
+def layout_of(component: Component, leaf: Component) -> Layout:
+    if isinstance(leaf, DescribesResult):
+        return leaf.result_layout()
+    if not isinstance(component, Tool):
+        return Layout()
+    schema = component.output_schema or {}
+    inner = schema["properties"]["result"] if wraps_result(schema) else schema
+    while isinstance(leaf, TransformedTool):
+        leaf = leaf.parent_tool
+    annotation = getattr(leaf, "return_type", None)
+    try:
+        notes = forms_of(described(annotation))
+    except TypeError:  # an annotation that cannot be hashed; its objects are still traced
+        notes = []
+    # A string may hold JSON, of which the schema says nothing.
+    return Layout(tuple(forms_in_schema(inner, schema)) or (ANYTHING,), tuple(notes))
+
+
+def wraps_result(schema: Mapping[str, Any]) -> bool:
+    """FastMCP and the MCP SDK put a value that is not an object under "result"."""
+    is_marked = schema.get("x-fastmcp-wrap-result") or str(schema.get("title")).endswith("Output")
+    properties = schema.get("properties")
+    return bool(is_marked) and isinstance(properties, dict) and properties.keys() == {"result"}
+
+
+def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterable[str]) -> Layout:
+    """`returned` has what the function gave. It is empty if a cache answered in its place."""
+    earlier = _earlier.setdefault(layout, {})
+    if not returned:
+        notes = [form for forms in list(earlier.values()) for form in forms]
+        return replace(layout, notes=(*layout.notes, *(notes if earlier else [UNTRACED])))
+    value = returned[-1]
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    is_json = isinstance(first, str | bytes | ToolResult | CallToolResult | ContentBlock)
+    notes = [] if is_json else Tracer(guarded).trace([(value, sent)], Layout((), layout.notes))
+    if len(earlier) < _MOST_REMEMBERED:
+        earlier[repr(notes)] = notes
+    elif repr(notes) not in earlier:
+        earlier[""] = [UNTRACED]
+    return replace(layout, notes=(*layout.notes, *notes))

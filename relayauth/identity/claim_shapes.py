@@ -1,0 +1,119 @@
+"""Reading one claim. Each reader also says whether it understood all that was there."""
+
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import jmespath
+from jmespath.exceptions import JMESPathError
+from jmespath.parser import ParsedResult
+from jmespath.visitor import TreeInterpreter
+
+from relayauth.config.fields import as_list, is_unicode, loosely
+
+Claims = Mapping[str, Any]
+
+# Several names in one string. A comma is part of a name only in LDAP's `cn=a,ou=b`.
+_PACKED = re.compile(r"\s*[\[{]|(?!\w+=).*[,;|\n]")
+
+
+def lookup(claims: Claims, source: str) -> Any:
+    """The claim of exactly that name, else what the JMESPath expression finds, else None."""
+    if source in claims:
+        return claims[source]
+    expression = _compiled(source)
+    try:
+        return expression.search(claims) if expression and claims else None
+    except (JMESPathError, TypeError):
+        return None
+
+
+def is_overlooked(claims: Claims, source: str) -> bool:
+    """For a source that found nothing: whether the claims have it in another shape or spelling."""
+    if source in claims:
+        return False
+    if loosely(source) in map(loosely, claims):
+        return True
+    search = _WatchedSearch()
+    try:
+        if expression := _compiled(source):
+            search.visit(expression.parsed, claims)
+    except (JMESPathError, TypeError):
+        return any(claims.get(word) is not None for word in re.findall(r"\w+", source))
+    return search.overlooked
+
+
+class _WatchedSearch(TreeInterpreter):
+    """JMESPath answers null both for a key that is missing and for a value of the wrong kind."""
+
+    overlooked = False
+
+    def visit_field(self, node: Any, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            name = node["value"]
+            self.overlooked |= name not in value and loosely(name) in map(loosely, value)
+        else:
+            self.overlooked |= bool(value)
+        return super().visit_field(node, value)
+
+    def visit_projection(self, node: Any, value: Any) -> Any:
+        self._expect_a_list(node, value)
+        return super().visit_projection(node, value)
+
+    def visit_filter_projection(self, node: Any, value: Any) -> Any:
+        self._expect_a_list(node, value)
+        return super().visit_filter_projection(node, value)
+
+    def visit_flatten(self, node: Any, value: Any) -> Any:
+        self._expect_a_list(node, value)
+        return super().visit_flatten(node, value)
+
+    def _expect_a_list(self, node: Any, value: Any) -> None:
+        base = self.visit(node["children"][0], value)
+        self.overlooked |= bool(base) and not isinstance(base, list)
+
+
+@lru_cache(maxsize=4096)
+def _compiled(source: str) -> ParsedResult | None:
+    try:
+        return jmespath.compile(source)
+    except JMESPathError:
+        return None
+
+
+def name_of(value: object) -> str | None:
+    """An id as text. Providers write numeric ids both ways."""
+    if type(value) is int:
+        return str(value)
+    if isinstance(value, str) and value and is_unicode(value):
+        return value
+    return None
+
+
+def read_names(value: object) -> tuple[tuple[str, ...], bool]:
+    """The names in a claim, and whether they are surely all of them.
+
+    A claim is one name, a list of names or of SCIM's `{"value": name}` (RFC 9068), or a map whose
+    keys are the names. Nothing is split: a role may hold spaces.
+    """
+    if isinstance(value, dict) and name_of(value.get("value")) is None:
+        keys = [key for key, held in value.items() if held not in (False, None, "false")]
+        found, complete = read_names(keys)
+        # Under a key such as "items", the names would be in the value.
+        return found, complete and all(_is_a_mark(value[key]) for key in keys)
+    items = [
+        item.get("value", item) if isinstance(item, dict) else item
+        for item in as_list(value)
+        if item not in (None, "")
+    ]
+    read = list(map(name_of, items))
+    is_packed = isinstance(value, str) and _PACKED.match(value) is not None
+    return tuple(dict.fromkeys(filter(None, read))), all(read) and not is_packed
+
+
+def _is_a_mark(value: object) -> bool:
+    """True, or details of the name that it stands under, as in Zitadel's roles."""
+    if isinstance(value, dict):
+        return not any(isinstance(one, list) for one in value.values())
+    return value in (True, "true")
