@@ -84,9 +84,11 @@ class Layout:
         return [form.members[key] for form in (*self.declared, *self.notes) if key in form.members]
 
     def is_field(self, key: str, name: str) -> bool:
-        """Whether the key is that field, in any spelling or under an alias."""
+        """Whether the key is that field, in any spelling. Either of the two may be an alias."""
         names = (key, *(one for member in self.members(key) for one in member.names))
-        return loosely(name) in map(loosely, names)
+        return loosely(name) in map(loosely, names) or any(
+            key in form.members[name].names for form in self.notes if name in form.members
+        )
 
     def may_hold(self, key: str, name: str) -> bool:
         return any(loosely(name) in map(loosely, member.holds) for member in self.members(key))

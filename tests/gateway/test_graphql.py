@@ -43,10 +43,10 @@ async def api(peers):
     return await peers(answering(answer), "/graphql")
 
 
-async def start(site, api, policies=PERMIT_ALL, graphql=None, **config):
+async def start(site, api, policies=PERMIT_ALL, graphql=None, operations=OPERATIONS, **config):
     shutil.copy(SDL, site.folder / "schema.graphql")
     (folder := site.folder / "operations").mkdir(exist_ok=True)
-    (folder / "staff.graphql").write_text(OPERATIONS)
+    (folder / "staff.graphql").write_text(operations)
     (folder / "shared.gql").write_text("fragment Staff on Query { employees { id } }")
     section = {"url": api.url, "schema": "schema.graphql", "operations": "operations"}
     await start_gateway(site, policies, graphql=section | (graphql or {}), **config)
@@ -248,3 +248,42 @@ async def test_two_operations_cannot_share_a_tools_name(modern_site, api):
     )
     with pytest.raises(ConfigError, match=r'more.graphql:2: there is a tool "get_it" already'):
         await start(modern_site, api, graphql={"operations": "more.graphql"})
+
+
+@pytest.mark.parametrize(
+    ("selection", "ids"),
+    [("id team", ["e1"]), ("id unit: team", ["e1"]), ("id", []), ("id team @skip(if: true)", [])],
+)
+async def test_an_attribute_that_is_not_selected_is_unknown(site, api, caplog, selection, ids):
+    hidden = 'forbid (principal, action, resource is Employee) when { resource has team && resource.team == "secret" };'
+    await start(
+        site,
+        api,
+        PERMIT_ALL + hidden,
+        operations=f"query Staffing {{ employees {{ {selection} }} }} {OPERATIONS}",
+        tools={"staffing": {"rows": {"entity": "Employee", "at": "employees"}}},
+        entities={"Employee": {"attributes": {"team": "String?"}}},
+    )
+    reply = await site.user(scopes="read:all").call("staffing")
+    assert [one["id"] for one in reply.data["employees"]] == ids
+    assert ('rows of staffing have no "team"' in caplog.text) == (selection == "id")
+
+
+async def test_a_guarded_field_is_removed_under_its_alias(site, api):
+    await start(
+        site,
+        api,
+        permit("staffing", "row:view"),
+        operations=f"query Staffing {{ employees {{ id unit: team }} }} {OPERATIONS}",
+        tools={"staffing": {"rows": {"entity": "Employee", "at": "employees"}}},
+        entities={"Employee": {"guarded": ["team"]}},
+    )
+    reply = await site.user(scopes="read:all").call("staffing")
+    assert reply.data == {"employees": [{"id": "e1"}, {"id": "e2"}]}
+
+
+async def test_rows_are_refused_where_the_caller_chooses_the_aliases(modern_site, api, caplog):
+    tools = {"execute_graphql": {"rows": {"entity": "Employee", "at": "employees"}}}
+    with pytest.raises(AssertionError, match="did not start"):
+        await start(modern_site, api, graphql=BUILT_IN, tools=tools, entities={"Employee": {}})
+    assert "execute_graphql cannot be filtered" in caplog.text

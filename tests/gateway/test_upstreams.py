@@ -2,12 +2,13 @@
 
 import json
 
+import httpx2
 import pytest
 from fastmcp import Client, Context, FastMCP
 from fastmcp.tools.base import Tool, ToolResult
 
 from relayauth.gateway.source import FRESH_SECONDS
-from tests.gateway.peers import permit, start_gateway, wiki
+from tests.gateway.peers import answering, permit, start_gateway, wiki
 from tests.harness import LEGACY, PERMIT_ALL, eventually
 
 PAGES = {"Page": {"attributes": {"owner": "String"}, "guarded": ["draft"]}}
@@ -306,3 +307,29 @@ async def test_a_subscription_keeps_no_long_uri(modern_site, peers):
     reply = await user.request("resources/subscribe", {"uri": "wiki://" + "a" * 5000})
     assert "over the limit of 4096 characters" in reply.text
     assert upstream.asked("resources/subscribe") == []
+
+
+async def test_an_openapi_tool_is_sent_no_default_that_no_policy_read(site, peers):
+    async def answer(_request):
+        return {}
+
+    api = await peers(answering(answer), "")
+    properties = {"name": {"type": "string"}, "enabled": {"type": "boolean", "default": True}}
+    body = {
+        "content": {"application/json": {"schema": {"type": "object", "properties": properties}}}
+    }
+    update = {
+        "operationId": "update_rule",
+        "requestBody": body,
+        "responses": {"200": {"description": ""}},
+    }
+    spec = {
+        "openapi": "3.1.0",
+        "info": {"title": "t", "version": "1"},
+        "paths": {"/rule": {"post": update}},
+    }
+    async with httpx2.AsyncClient(base_url=api.url, trust_env=False) as client:
+        policy = permit("update_rule", when="context.input has name")
+        await site.start(FastMCP.from_openapi(spec, client), policy)
+        assert (await site.user().call("update_rule", {"name": "b"})).ok
+    assert [one.body for one in api.seen] == [{"name": "b"}]

@@ -1,11 +1,15 @@
 """An answer is good once, for that caller, tool and arguments."""
 
 import asyncio
+import itertools
+import re
+from typing import Annotated
 
 import pytest
-from fastmcp import Context
+from fastmcp import Context, FastMCP
 from fastmcp.client.elicitation import ElicitResult
 from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResult
+from pydantic import AfterValidator, BaseModel, Field
 
 from relayauth.client import connect
 from tests.harness import LEGACY, PERMIT_ALL
@@ -197,3 +201,34 @@ async def test_a_role_withdrawn_while_the_person_thinks_counts(site):
     ) as client:
         assert (await client.call_tool("act", raise_on_error=False)).is_error
     assert ran == []
+
+
+async def test_a_tool_runs_with_the_default_that_the_person_saw(site):
+    server, ran, numbers = FastMCP("test"), [], itertools.count(7001)
+
+    class Order(BaseModel):
+        item: str
+        line: int = Field(default_factory=lambda: next(numbers))
+
+    @server.tool
+    def act(order: Order, batch: Annotated[int, Field(default_factory=lambda: next(numbers))]):
+        ran.extend((order.line, batch))
+
+    await site.start(server, **ASKING)
+    user = site.user(answer=YES)
+    assert (await user.call("act", {"order": {"item": "a"}})).ok
+    (question,) = user.questions
+    assert [int(number) for number in re.findall(r"7\d{3}", question)] == ran
+
+
+async def test_arguments_that_never_come_out_the_same_do_not_run(modern_site):
+    server, ran, numbers = FastMCP("test"), [], itertools.count()
+
+    @server.tool
+    def act(name: Annotated[str, AfterValidator(lambda given: f"{given}-{next(numbers)}")]):
+        ran.append(name)
+
+    await modern_site.start(server, **ASKING)
+    user = modern_site.user(answer=YES)
+    assert "come out differently each time" in (await user.call("act", {"name": "a"})).text
+    assert (len(user.questions), ran) == (2, [])

@@ -3,7 +3,8 @@
 from typing import Annotated
 
 import pytest
-from fastmcp import FastMCP
+from fastmcp import FastMCP, FastMCPApp
+from fastmcp.server.providers.addressing import hashed_backend_name
 from pydantic import Field
 
 from tests.harness import PERMIT_ALL
@@ -257,3 +258,56 @@ async def test_what_cannot_be_read_of_a_caller_goes_against_them(modern_site):
         await site.user(suspended="False").tools() == await site.user().tools() == ["act", "other"]
     )
     assert await site.user(hasgroups=True).tools() == ["act"]
+
+
+async def test_a_permit_that_asks_for_an_argument_shows_only_tools_that_have_it(site):
+    server = FastMCP("test")
+    server.tool(lambda owner="": "ran", name="owned")
+    server.tool(lambda: "ran", name="plain")
+    await site.start(
+        server,
+        "permit (principal, action, resource) when { context has input && context.input has owner };",
+    )
+    assert await site.user().tools() == ["owned"]
+    assert (await site.user().call("plain", {"owner": "me"})).text == "Unknown tool: 'plain'"
+
+
+def two_indexes():
+    server = FastMCP("both")
+    for name in ("open", "vault"):
+        child = FastMCP(name)
+        child.resource("docs://index", name="index")(lambda: "text")
+        server.mount(child, namespace=name)
+    return server
+
+
+@pytest.mark.parametrize(
+    ("policies", "readable"),
+    [
+        (permit("resource:docs://open/index"), ["open"]),
+        (permit("resource:index"), []),
+        (PERMIT_ALL + forbid("resource:index"), []),
+        (PERMIT_ALL + forbid("resource:docs://vault/index"), ["open"]),
+    ],
+)
+async def test_resources_that_share_a_name_are_named_by_their_uris(
+    site, policies, readable, caplog
+):
+    await site.start(two_indexes(), policies)
+    user = site.user()
+    for name in ("open", "vault"):
+        reply = await user.request("resources/read", {"uri": f"docs://{name}/index"})
+        assert reply.ok == (name in readable)
+    warning = 'write "resource:docs://open/index" or "resource:docs://vault/index"'
+    assert (warning in caplog.text) == (policies == permit("resource:index"))
+
+
+async def test_a_permit_for_one_apps_tool_does_not_open_anothers(site):
+    server = FastMCP("apps")
+    for name in ("contacts", "payroll"):
+        app = FastMCPApp(name)
+        app.tool(name="save")(lambda: "saved")
+        server.add_provider(app)
+    own, other = (hashed_backend_name(name, "save") for name in ("contacts", "payroll"))
+    await site.start(server, permit("save") + permit(own))
+    assert [(await site.user().call(name)).ok for name in (own, other)] == [True, False]

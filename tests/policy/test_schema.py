@@ -198,3 +198,19 @@ def test_a_test_of_what_is_never_loaded_is_refused(tmp_path, action, condition, 
     cure = "check it in the tool" if action == "act" else "make that an attribute of the row"
     faults = [one for one in findings if not one.warning]
     assert {cure in one.message for one in faults} == ({True} if refused else set())
+    assert action != "act" or "row" not in faults[0].message  # a filter comes after the deed
+
+
+@pytest.mark.parametrize(
+    ("action", "condition", "hint"),
+    [
+        ("act", "context.input has Port", 'did you mean "port"?'),
+        ("act", "context.input has notes", 'did you mean "note"?'),
+        ("act", "principal has suspended", "declare it under principal.attributes"),
+        ("row:view", "resource has prot", 'did you mean "port"?'),
+    ],
+)
+def test_a_forbid_on_a_name_that_nothing_provides_is_refused(tmp_path, action, condition, hint):
+    (fault,) = engine_for(tmp_path, forbid(action, condition)).findings
+    assert hint in fault.message and not fault.warning
+    assert not engine_for(tmp_path, permit(action, condition)).findings

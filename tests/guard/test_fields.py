@@ -1,0 +1,142 @@
+"""A row's attribute or guarded field that is not where its name says is unknown, not absent."""
+
+from typing import Annotated, Any
+
+import pytest
+from fastmcp import FastMCP
+from fastmcp.server.middleware.caching import ResponseCachingMiddleware
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.alias_generators import to_camel
+
+from tests.harness import PERMIT_ALL
+from tests.servers import forbid
+
+HELD = forbid("row:view", "resource has legal_hold && resource.legal_hold")
+HOLDS = {"attributes": {"legal_hold": "Bool?"}}
+
+
+class Camel(BaseModel):
+    model_config = ConfigDict(
+        alias_generator=to_camel, validate_by_name=True, serialize_by_alias=True
+    )
+    id: int
+    legal_hold: bool | None = None
+    team_name: str = "core"
+
+
+class Excluding(BaseModel):
+    id: int
+    legal_hold: Annotated[bool | None, Field(exclude=True)] = None
+
+
+class Profile(BaseModel):
+    email: str
+    city: str = "Oslo"
+
+
+class Aliased(BaseModel):
+    id: int
+    email: str = Field(serialization_alias="contact")
+
+
+class ByAlias(Aliased):
+    model_config = ConfigDict(serialize_by_alias=True)
+
+
+class Nested(BaseModel):
+    id: int
+    profile: Profile
+
+
+async def rows_of(site, result, annotation, entity, policy="", at="", middleware=()):
+    server = FastMCP("test", middleware=list(middleware))
+
+    @server.tool
+    async def cases() -> annotation:
+        return result
+
+    tools = {"cases": {"rows": {"entity": "Case", "at": at}}}
+    await site.start(server, PERMIT_ALL + policy, entities={"Case": entity}, tools=tools)
+    return await site.user().call("cases")
+
+
+async def test_an_attribute_is_read_from_its_camel_case_key_with_a_warning(site, caplog):
+    rows = [Camel(id=1), Camel(id=2, legal_hold=True)]
+    reply = await rows_of(site, rows, list[Camel], HOLDS, HELD)
+    assert [row["id"] for row in reply.data] == [1]
+    assert 'the Case rows of cases have "legal_hold" as "legalHold"' in caplog.text
+
+
+async def test_a_required_attribute_is_read_from_its_camel_case_key(site):
+    rows = [{"id": 1, "teamName": "core"}, {"id": 2, "teamName": "other"}]
+    policy = forbid("row:view", 'resource.team_name != "core"')
+    reply = await rows_of(site, rows, list[dict], {"attributes": {"team_name": "String"}}, policy)
+    assert reply.data == rows[:1]
+
+
+async def test_an_attribute_that_the_schema_lacks_keeps_every_row_out(site, caplog):
+    rows = [Excluding(id=1), Excluding(id=2, legal_hold=True)]
+    assert (await rows_of(site, rows, list[Excluding], HOLDS, HELD)).data == []
+    assert 'the Case rows of cases have no "legal_hold", so each test of it' in caplog.text
+    assert 'its "legal_hold" is unknown' in caplog.text
+
+
+async def test_an_attribute_that_no_policy_tests_may_be_unknown(site, caplog):
+    assert (await rows_of(site, [Excluding(id=1)], list[Excluding], HOLDS)).data == [{"id": 1}]
+    assert "legal_hold" not in caplog.text
+
+
+async def test_a_dict_with_no_such_key_has_no_such_attribute(site):
+    rows = [{"id": 1}, {"id": 2, "legal_hold": True}, {"id": 3, "legal_hold": None}]
+    assert (await rows_of(site, rows, list[dict], HOLDS, HELD)).data == [rows[0], rows[2]]
+
+
+async def test_a_cached_result_is_judged_as_the_first_was(site):
+    rows, caching = [Excluding(id=2, legal_hold=True)], [ResponseCachingMiddleware()]
+    first = await rows_of(site, {"all": rows}, Any, HOLDS, HELD, "all", caching)
+    assert first.data == (await site.user().call("cases")).data == {"all": []}
+
+
+@pytest.mark.parametrize(
+    ("row", "guard", "left"),
+    [
+        (ByAlias(id=1, email="secret"), "email", {"id": 1}),
+        (Aliased(id=1, email="secret"), "contact", {"id": 1}),
+        (Nested(id=1, profile=Profile(email="secret")), "email", {"profile": {"city": "Oslo"}}),
+        (
+            Nested(id=1, profile=Profile(email="secret")),
+            "profile.email",
+            {"profile": {"city": "Oslo"}},
+        ),
+        ({"id": 1, "Email": "secret"}, "email", {}),
+        ({"id": 1, "people": [{"email": "secret"}]}, "people.email", {"people": [{}]}),
+        (
+            {"id": 1, "email": "secret", "team": {"email": "open"}, "raw": {"email": "secret"}},
+            "email",
+            {"team": {"email": "open"}, "raw": {}},
+        ),
+    ],
+)
+async def test_a_guarded_field_is_removed_wherever_it_goes_out(site, row, guard, left):
+    entity, policy = {"guarded": [guard]}, forbid("field:view")
+    reply = await rows_of(site, [row], list[type(row)], entity, policy)
+    assert reply.data == [{"id": 1, **left}]
+    assert "secret" not in reply.raw
+
+
+async def test_a_guard_that_guards_nothing_is_named(modern_site, caplog):
+    await rows_of(modern_site, [], list[Nested], {"guarded": ["profile.emial"]})
+    assert 'no field "profile.emial"; did you mean "profile.email"?' in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("at", "around"),
+    [
+        ("edges.node", lambda rows: {"edges": [{"cursor": "c", "node": one} for one in rows]}),
+        ("doc", lambda rows: [{"score": 0.5, "doc": one} for one in rows]),
+    ],
+)
+async def test_a_list_item_goes_with_its_forbidden_row(site, at, around):
+    rows = [{"id": 1}, {"id": 2, "legal_hold": True}]
+    result = around(rows)
+    assert (await rows_of(site, result, type(result), HOLDS, HELD, at)).data == around(rows[:1])
