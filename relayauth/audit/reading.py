@@ -21,7 +21,7 @@ def read_events(path: Path, skipped: list[int]) -> Iterator[Event]:
         with path.open("rb") as file:
             lines = io.TextIOWrapper(file, encoding_of(file.peek(4)), errors="replace")
             for number, line in enumerate(lines, 1):
-                if event := _event_in(line.lstrip("\ufeff")):
+                if event := event_in(line.lstrip("\ufeff")):
                     yield event
                 elif line.strip():
                     skipped.append(number)
@@ -29,11 +29,12 @@ def read_events(path: Path, skipped: list[int]) -> Iterator[Event]:
         raise ConfigError([Finding(shown(path), 0, f"cannot be read: {error.strerror}")]) from None
 
 
-def _event_in(line: str) -> Event | None:
+def event_in(line: str) -> Event | None:
     """An indented line is part of a traceback, whatever it holds."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         event: Event = json.loads(line) if line.startswith("{") else {}
-        if isinstance(event["event"], str) and datetime.fromisoformat(event["time"]).tzinfo:
+        is_ours = event["v"] and isinstance(event["event"], str)
+        if is_ours and datetime.fromisoformat(event["time"]).tzinfo:
             return event
     return None
 

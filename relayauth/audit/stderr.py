@@ -9,14 +9,19 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+from relayauth.audit.reading import event_in
 from relayauth.errors import printable
 
-_OBJECT_START = re.compile(r'\{(?=\s*")')
+_EVENT_START = re.compile(r'\{(?="v":)')
 
 
 def defused(text: str) -> str:
-    """The text with no control character but line breaks, and no JSON object on any line."""
-    return "\n".join(_OBJECT_START.sub(r"{\\", printable(line)) for line in text.split("\n"))
+    """The text with no audit event in it, and no control character but line breaks and tabs."""
+    lines = ("\t".join(map(printable, line.split("\t"))) for line in text.split("\n"))
+    return "\n".join(
+        line.replace("{", "{\\", 1) if event_in(line) else _EVENT_START.sub(r"{\\", line)
+        for line in lines
+    )
 
 
 @cache

@@ -119,7 +119,7 @@ class Redemption:
             verifier = version.tenants.named(grant.sign_in.tenant)
             party = RelyingParty(version.settings, verifier, authority.clock())
             provider_token, id_token = await party.renew(provider_token)
-            profile = await party.read_again(grant.sign_in, provider_token, id_token)
+            profile = await party.read_again(grant.sign_in, grant.profile, provider_token, id_token)
             minted = await self._mint(grant, scopes)
             self._record("refreshed", grant, minted, scopes)
         except TokenRejectedError as error:

@@ -103,11 +103,19 @@ class RelyingParty:
         return ProviderToken(access=new.access, refresh=new.refresh or old.refresh), id_token
 
     async def read_again(
-        self, sign_in: SignIn, token: ProviderToken, id_token: str | None
+        self, sign_in: SignIn, earlier: Profile | None, token: ProviderToken, id_token: str | None
     ) -> Profile:
         """Nothing is carried over from the last reading, so what was withdrawn is gone."""
         identity = await self._identity(id_token) if id_token else {}
         profile = await self._profile(token, identity, sign_in.sub or sign_in.subject)
+        if earlier and not id_token:
+            # What only the ID token said is now unknown. Distributed claims are read as that.
+            elsewhere = earlier.token.get("_claim_names")
+            named = [*earlier.token, *(elsewhere if isinstance(elsewhere, dict) else ())]
+            named += ["groups"] if earlier.token.get("hasgroups") else []
+            now = profile.token.get("_claim_names")
+            lost = dict.fromkeys((one for one in named if one not in profile.token), "id_token")
+            profile.token["_claim_names"] = lost | (now if isinstance(now, dict) else {})
         if principal(self._settings, sign_in.tenant, profile).caller.subject != sign_in.subject:
             raise TokenRejectedError("inactive", "the provider now names another subject")
         return profile

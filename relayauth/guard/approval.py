@@ -6,15 +6,16 @@ of the validators. Each could change what runs, so each is closed here.
 
 import inspect
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache, wraps
 from typing import Any
 
 from fastmcp import FastMCP
 from fastmcp.exceptions import AuthorizationError
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
+from fastmcp.tools.base import Tool, ToolResult
 from fastmcp.tools.function_tool import _wrap_body_errors
 from fastmcp.utilities.async_utils import is_coroutine_function
 from fastmcp.utilities.versions import VersionSpec
@@ -44,8 +45,8 @@ class Approval:
     function: Callable[..., Any] | None = None
     values: dict[str, Any] = field(default_factory=dict)
     """The very objects that were judged, by the function's own parameter names."""
-    returned: list[Any] = field(default_factory=list)
-    """What the function gave, before any serializer."""
+    returned: list[Any] | None = None
+    """What results were made from, before any serializer; None if nobody needs to know."""
     entered: set[int] = field(default_factory=set)
 
 
@@ -134,9 +135,9 @@ def gated(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def called(*args: Any, **kwargs: Any) -> Any:
         kwargs = dict(zip(signature.parameters, args, strict=False)) | kwargs
-        if (approval := approved.get()) is None or approval.function is not function:
-            return function(**kwargs)
-        return _kept(function(**kwargs | approval.values), approval.returned)
+        if (approval := approved.get()) and approval.function is function:
+            kwargs |= approval.values
+        return function(**kwargs)
 
     async def awaited(*args: Any, **kwargs: Any) -> Any:
         return await called(*args, **kwargs)
@@ -146,22 +147,28 @@ def gated(function: Callable[..., Any]) -> Callable[..., Any]:
     return gate
 
 
-def _kept(result: Any, returned: list[Any]) -> Any:
-    """The result, which is added to `returned` once it is there."""
+@cache
+def watch_results() -> None:
+    """Note the objects that a result is made of. FastMCP keeps only their JSON."""
+    convert, build = Tool.convert_result, ToolResult.__init__
 
-    async def when_awaited() -> Any:
-        return _kept(await result, returned)
+    @wraps(convert)
+    def convert_result(tool: Tool, raw_value: Any) -> ToolResult:
+        approval = approved.get()
+        if approval is None or approval.returned is None or isinstance(raw_value, ToolResult):
+            return convert(tool, raw_value)
+        earlier = approval.returned.copy()
+        result = convert(tool, raw_value)
+        approval.returned[:] = [*earlier, raw_value]
+        return result
 
-    async def when_yielded() -> AsyncIterator[Any]:
-        items: list[Any] = []
-        returned.append(items)
-        async for item in result:
-            items.append(item)
-            yield item
+    @wraps(build)
+    def init(
+        self: ToolResult, content: Any = None, structured_content: Any = None, *more: Any, **kw: Any
+    ) -> None:
+        if (approval := approved.get()) and approval.returned is not None:
+            approval.returned.append(content if structured_content is None else structured_content)
+        build(self, content, structured_content, *more, **kw)
 
-    if inspect.isawaitable(result):
-        return when_awaited()
-    if inspect.isasyncgen(result):
-        return when_yielded()
-    returned.append(list(result) if isinstance(result, Iterator) else result)
-    return returned[-1]
+    Tool.convert_result = convert_result  # type: ignore[method-assign, assignment]
+    ToolResult.__init__ = init  # type: ignore[method-assign]

@@ -25,8 +25,9 @@ from pydantic import ConfigDict, validate_call
 from relayauth.guard.approval import Approval, gated, stand_in, ungated
 from relayauth.guard.catalog import prompt_schema
 from relayauth.guard.json_arguments import validate, with_defaults
+from relayauth.guard.offload import is_large, offload
 from relayauth.guard.plain import UNTRACED, name_in_schema, plain
-from relayauth.guard.pydantic_types import Field, type_of
+from relayauth.guard.pydantic_types import UNTYPED, Field, type_of
 from relayauth.guard.trail import Trail
 from relayauth.policy.shapes import Reads, Record
 
@@ -78,8 +79,8 @@ class Arguments:
         sent, whole = self.sent(reads), whole or reads is None
         judged = {*sent, *self.objects} if whole else {*(reads or ())}
         raw = {name: _copy(sent.get(name)) for name in judged}
-        approval = Approval(self.trail.hops, raw, sealed=whole)
-        if self.parameters is not None and (judged or watched):
+        approval = Approval(self.trail.hops, raw, sealed=whole, returned=[] if watched else None)
+        if self.parameters is not None and judged:
             approval.values = {
                 self.parameters[n].name: self.objects[n] for n in judged if n in self.objects
             }
@@ -114,6 +115,9 @@ async def arguments_of(
         fields = type_of(_reporter(_function_of(leaf))).objects[0].fields
         inner = shape if names is None else Record(dict.fromkeys(names.values(), shape))
         own = {name_in_schema(field, inner): field for field in fields if field.name in found}
+        if isinstance(leaf, ResourceTemplate):  # its function may take the URI's as **kwargs
+            extra = found.keys() - {field.name for field in fields}
+            own |= {name: Field(name, (name,), None, UNTYPED, True) for name in extra}
         if names is not None:
             own = {outer: own[name] for outer, name in names.items() if name in own}
         return Arguments(trail, raw, shape, {name: found[own[name].name] for name in own}, own)
@@ -122,7 +126,7 @@ async def arguments_of(
         return Arguments(trail, raw, shape, _from_uri(exposed, trail.hops[0].address))
     if isinstance(exposed, Tool | Prompt):
         schema = exposed.parameters if isinstance(exposed, Tool) else prompt_schema(exposed)
-        validate(exposed.name, schema, raw)
+        await offload(lambda: validate(exposed.name, schema, raw), when=is_large(raw))
         return Arguments(trail, raw, shape, raw, schema=schema or None)
     return Arguments(trail, raw, shape, raw)
 

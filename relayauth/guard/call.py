@@ -1,6 +1,5 @@
 """The third layer: one call of a tool, read of a resource or get of a prompt."""
 
-import asyncio
 import logging
 import time
 from collections.abc import Awaitable
@@ -12,6 +11,7 @@ from fastmcp.exceptions import FastMCPError, NotFoundError, ToolError, Validatio
 from fastmcp.server.middleware import CallNext, MiddlewareContext
 from fastmcp.server.middleware.authorization import _requested_version
 from fastmcp.tools.function_tool import FunctionTool
+from fastmcp.tools.tool_transform import TransformedTool
 from pydantic import ValidationError as PydanticValidationError
 
 from relayauth.audit.log import members
@@ -151,8 +151,7 @@ class Call:
         self, trail: Trail, operation: Operation, pinned: dict[str, Any] | None = None
     ) -> Arguments:
         raw = getattr(self._context.message, "arguments", None) or {}
-        validating = partial(arguments_of, trail, raw, operation.input, pinned)
-        return await (offload(lambda: asyncio.run(validating())) if self._large else validating())
+        return await arguments_of(trail, raw, operation.input, pinned)
 
     async def _validate(self, trail: Trail, operation: Operation) -> Arguments:
         try:
@@ -273,7 +272,10 @@ class Call:
 
     def _traced(self, action: Action, arguments: Arguments) -> list[EntityType]:
         """The row types for which it matters what a serializer does with the returned objects."""
-        if not isinstance(arguments.trail.leaf, FunctionTool):
+        leaf = arguments.trail.leaf
+        while isinstance(leaf, TransformedTool):
+            leaf = leaf.parent_tool
+        if not isinstance(leaf, FunctionTool):
             return []
         entities = (
             self._admission.version.settings.entities[one.entity] for one in action.declared.rows
@@ -302,7 +304,7 @@ class Call:
         approval, traced = approved.get(), self._traced(action, arguments)
 
         def layout_for(sent: Any) -> Layout:
-            if not (traced and approval):
+            if approval is None or approval.returned is None:
                 return operation.output
             guarded = [name for entity in traced for name in entity.guarded]
             return as_returned(operation.output, approval.returned, sent, guarded)

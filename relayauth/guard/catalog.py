@@ -12,6 +12,7 @@ from fastmcp import Context, FastMCP
 from fastmcp.exceptions import NotFoundError
 from fastmcp.prompts.base import Prompt
 from fastmcp.prompts.function_prompt import FunctionPrompt
+from fastmcp.resources.template import ResourceTemplate
 from fastmcp.server.context import reset_transport, set_transport
 from fastmcp.server.providers.addressing import tool_identity
 from fastmcp.server.providers.base import Provider
@@ -112,6 +113,7 @@ class Catalog:
             component.name if is_shared else None,
             layout_of(component, leaf),
             _seems_to_write(component),
+            None if is_shared or own_name == component.name else own_name,
         )
         self._known[key] = _Known(operation, component.name, set(component.tags), described_by)
         if kind == "tool":
@@ -218,6 +220,9 @@ def _schema(component: Component, leaf: Component) -> dict[str, Any]:
         name: one if one.keys() & _TYPING else {**one, "type": "string"}
         for name, one in schema.get("properties", {}).items()
     }
+    if isinstance(component, ResourceTemplate):  # its function may take them as **kwargs
+        names = re.findall(r"[\w-]+", " ".join(re.findall(r"\{(.*?)\}", component.uri_template)))
+        properties = {name.replace("-", "_"): {"type": "string"} for name in names} | properties
     return {**schema, "properties": properties}
 
 

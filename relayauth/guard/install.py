@@ -15,7 +15,7 @@ from mcp.server.request_state import RequestStateBoundary
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, RelayAuthError, quiet_if_uncaught
 from relayauth.guard.admission import SCOPE_KEY
-from relayauth.guard.approval import Seal, pin_look_ups
+from relayauth.guard.approval import Seal, pin_look_ups, watch_results
 from relayauth.guard.lifecycle import Lifecycle
 from relayauth.guard.methods import Methods
 from relayauth.guard.middleware import Guard
@@ -52,6 +52,7 @@ def install(server: FastMCP[Any], settings: Settings, clock: Callable[[], float]
     vars(server)[_MARK] = installed
     _add_middleware(server, installed)
     pin_look_ups(server)
+    watch_results()
     _ask_a_lone_provider_directly(server)
     runtime.catalog.on_trail = partial(watch_children, runtime)
     _hide_header_schemas(server, runtime)

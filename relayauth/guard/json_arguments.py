@@ -22,6 +22,7 @@ from relayauth.policy.shapes import Reads, Unknown, alternatives
 _MOST_FAULTS = 20
 _SEVERAL = Unknown("default", "has more than one default; give its value")
 _NULL_OR_DEFAULT = Unknown("null", "is null, which may mean its default; give a value or omit it")
+_MAYBE_ALIASED = Unknown("unknown", "is missing, and may be one of the undeclared names beside it")
 _RESPELT = Unknown("unknown", "is given in another spelling")
 
 # By identity. A _Place keeps its schema, so the id cannot be reused.
@@ -69,6 +70,13 @@ class _Place:
     def names(self) -> dict[str, None]:
         parts = (part for way in self._ways for part in way)
         return dict.fromkeys(name for part in parts for name in part.get("properties", ()))
+
+    @cached_property
+    def is_open(self) -> bool:
+        """Whether the schema invites other keys."""
+        keywords = ("additionalProperties", "patternProperties")
+        parts = (part for way in self._ways for part in way)
+        return any(part.get(key) not in (None, False) for part in parts for key in keywords)
 
     @cached_property
     def spellings(self) -> dict[str, str]:
@@ -125,6 +133,8 @@ def _filled(value: Any, place: _Place, reads: Reads | None) -> Any:
         elif member.default is not None:
             default = _filled(deepcopy(member.default), member, inner)
             filled[name] = _NULL_OR_DEFAULT if name in value else default
+        elif reads is not None and not place.is_open and value.keys() - place.names.keys():
+            filled[name] = _MAYBE_ALIASED
     return filled
 
 

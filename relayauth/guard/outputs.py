@@ -11,7 +11,7 @@ from mcp_types import CallToolResult, ContentBlock
 
 from relayauth.guard.components import Component, DescribesResult
 from relayauth.guard.pydantic_types import described
-from relayauth.guard.tracing import Tracer, forms_of
+from relayauth.guard.tracing import Tracer, forms_of, is_plain
 from relayauth.policy.layout import ANYTHING, UNTRACED, Form, Layout, forms_in_schema
 
 _MOST_REMEMBERED = 64
@@ -50,12 +50,21 @@ def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterabl
     if not returned:
         notes = [form for forms in list(earlier.values()) for form in forms]
         return replace(layout, notes=(*layout.notes, *(notes if earlier else [UNTRACED])))
-    value = returned[-1]
+    # A wrapper may have made a result anew from the JSON of the first.
+    objects = [one for one in returned if not is_plain(one)] if returned[1:] else ()
+    value = (objects or returned)[-1]
     first = value[0] if isinstance(value, list | tuple) and value else value
     is_json = isinstance(first, str | bytes | ToolResult | CallToolResult | ContentBlock)
     notes = [] if is_json else Tracer(guarded).trace([(value, sent)], Layout((), layout.notes))
+    if not layout.notes and _has_untraced(notes) and is_plain(value):
+        notes = []  # middleware has reshaped it, and it had no objects to lose anything from
     if len(earlier) < _MOST_REMEMBERED:
         earlier[repr(notes)] = notes
     elif repr(notes) not in earlier:
         earlier[""] = [UNTRACED]
     return replace(layout, notes=(*layout.notes, *notes))
+
+
+def _has_untraced(forms: list[Form]) -> bool:
+    inner = (member.forms for form in forms for member in form.members.values())
+    return UNTRACED in forms or any(map(_has_untraced, inner))

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from enum import Enum
 from functools import cache, lru_cache, partial
+from itertools import islice
 from typing import Any
 
 from pydantic import BaseModel, RootModel
@@ -22,7 +23,7 @@ Pair = tuple[Any, Any]
 
 _LISTS = (list, tuple, set, frozenset, deque)
 _PLAIN = (str, int, float)
-_DEEPEST = 16
+_MOST_SEARCHED = 500  # values in and around one row, which may lead back to all the others
 _SHORTEST_TRACE = 4  # a shorter value turns up in other text by chance
 
 
@@ -40,6 +41,7 @@ def forms_of(type_: Type) -> list[Form]:
                 for key in {field.name, field.output_alias or field.name}:
                     member = form.members.setdefault(key, Member())
                     member.names.add(field.name)
+                    member.holds.update(field.input_names)
                     member.is_made |= field.type.has_serializer
                     member.forms += forms(field.type)
             for key, name in kind.computed.items():
@@ -59,6 +61,7 @@ class Tracer:
 
     def __init__(self, guarded: Iterable[str]) -> None:
         self._guarded = {loosely(steps_of(name)[-1]) for name in guarded}
+        self._is_guarded = cache(lambda name: loosely(name) in self._guarded)
 
     def trace(self, pairs: list[Pair], types: Layout) -> list[Form]:
         """Each pair is a returned value and its JSON, all of them from one place."""
@@ -69,17 +72,22 @@ class Tracer:
         types, form = Layout((), (*types.notes, *more)), Form()
         inside: dict[str, list[Pair]] = {}
         names_for = cache(partial(_names_for, types))
+        loaded = cache(lambda fields, keys: frozenset((*fields, *keys)))
         for value, sent in objects:
             if (fields := _fields_of(value)) is None:
                 is_traced = False
             else:
+                if not isinstance(value, Mapping) and not _takes_extras(value):
+                    form.loaded.add(loaded(tuple(fields), tuple(sent)))
                 self._trace_object(
                     value, fields, sent, names_for(tuple(fields), tuple(sent)), form, inside
                 )
         for key, inner in inside.items():
             if forms := self.trace(inner, types.at(key)):
                 form.members.setdefault(key, Member()).forms += forms
-        return [form] * bool(form.members or form.lost) + [UNTRACED] * (not is_traced)
+        return [form] * bool(form.members or form.lost or form.loaded) + [UNTRACED] * (
+            not is_traced
+        )
 
     def _trace_object(
         self,
@@ -124,7 +132,7 @@ class Tracer:
                 if source is not None and _is_alike(source, sent[key]):
                     del made[key]
         if made and self._guarded:
-            secrets = list(self._guarded_in(fields))
+            secrets = self._guarded_in(fields)
             for key, source in made.items():
                 text = json.dumps(sent[key], ensure_ascii=False).casefold()
                 holds = {name for name, _ in self._guarded_in(source)}
@@ -132,17 +140,34 @@ class Tracer:
                 if holds:
                     form.members.setdefault(key, Member()).holds |= holds
 
-    def _guarded_in(self, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
-        value = value.root if isinstance(value, RootModel) else value
-        if depth > _DEEPEST or value is None or isinstance(value, _PLAIN):
-            return
-        if isinstance(value, _LISTS):
-            for item in value:
-                yield from self._guarded_in(item, depth + 1)
-        for name, inner in (_fields_of(value) or {}).items():
-            if inner is not None and loosely(name) in self._guarded:
-                yield name, inner
-            yield from self._guarded_in(inner, depth + 1)
+    def _guarded_in(self, value: Any) -> list[tuple[str, Any]]:
+        found = _within(value)
+        return [(name, one) for name, one in found if one is not None and self._is_guarded(name)]
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is dicts and lists of scalars, with no object that a serializer could change."""
+    if isinstance(value, dict):
+        return all(map(is_plain, value.values()))
+    if isinstance(value, _LISTS):
+        return all(map(is_plain, value))
+    return not isinstance(value, Iterator) and _fields_of(value) is None
+
+
+def _within(value: Any) -> Iterator[tuple[str, Any]]:
+    """The value and those inside it, nearest first, each with the name of its field."""
+    waiting = [("", value)]
+    for name, one in waiting:
+        one = one.root if isinstance(one, RootModel) else one
+        yield name, one
+        if one is not None and not isinstance(one, _PLAIN):
+            is_list = isinstance(one, _LISTS)
+            inner = (("", item) for item in one) if is_list else (_fields_of(one) or {}).items()
+            waiting += islice(inner, max(_MOST_SEARCHED - len(waiting), 0))
+
+
+def _takes_extras(value: Any) -> bool:
+    return isinstance(value, BaseModel) and value.model_extra is not None
 
 
 def _flatten(pairs: Iterable[Pair], objects: list[Pair]) -> bool:
@@ -190,13 +215,13 @@ def _is_rewritten(value: Any, sent: Any) -> bool:
 
 
 def _shows_in(value: Any, text: str) -> bool:
-    parts = value if isinstance(value, _LISTS) else [value]
     traces = (
         json.dumps(str(one), ensure_ascii=False)[1:-1].casefold()
-        for one in parts
-        if not isinstance(one, bool)
+        for _, one in _within(value)
+        if one is not None and not isinstance(one, (bool, *_LISTS)) and _fields_of(one) is None
     )
-    return any(len(trace) >= _SHORTEST_TRACE and trace in text for trace in traces)
+    texts = (text, text.replace(",", ""))  # a number may be written with separators
+    return any(len(one) >= _SHORTEST_TRACE and any(one in t for t in texts) for one in traces)
 
 
 def _names_for(

@@ -15,7 +15,9 @@ from relayauth.config.fields import as_list, is_unicode, loosely
 Claims = Mapping[str, Any]
 
 # Several names in one string. A comma is part of a name only in LDAP's `cn=a,ou=b`.
-_PACKED = re.compile(r"\s*[\[{]|(?!\w+=).*[,;|\n]")
+_PACKED = re.compile(r"\s*[\[{]|(?!\w+=).*[,;|\n]|.*[;|]\s*\w+=")
+_JSON_TEXT = ('["', '{"')
+_NAMING_KEYS = {"name", "displayname", "display", "value", "id"}
 
 
 def lookup(claims: Claims, source: str) -> Any:
@@ -30,18 +32,16 @@ def lookup(claims: Claims, source: str) -> Any:
 
 
 def is_overlooked(claims: Claims, source: str) -> bool:
-    """For a source that found nothing: whether the claims have it in another shape or spelling."""
+    """Whether the claims have more for this source, in another shape or spelling."""
     if source in claims:
         return False
-    if loosely(source) in map(loosely, claims):
-        return True
-    search = _WatchedSearch()
+    search, found = _WatchedSearch(), None
     try:
         if expression := _compiled(source):
-            search.visit(expression.parsed, claims)
+            found = search.visit(expression.parsed, claims)
     except (JMESPathError, TypeError):
         return any(claims.get(word) is not None for word in re.findall(r"\w+", source))
-    return search.overlooked
+    return search.overlooked or (not found and loosely(source) in map(loosely, claims))
 
 
 class _WatchedSearch(TreeInterpreter):
@@ -57,21 +57,34 @@ class _WatchedSearch(TreeInterpreter):
             self.overlooked |= bool(value)
         return super().visit_field(node, value)
 
+    def visit_or_expression(self, node: Any, value: Any) -> Any:
+        """Its author knew of several shapes, so one that is found is the right one."""
+        before = self.overlooked
+        if found := super().visit_or_expression(node, value):
+            self.overlooked = before
+        return found
+
     def visit_projection(self, node: Any, value: Any) -> Any:
-        self._expect_a_list(node, value)
-        return super().visit_projection(node, value)
+        items, found = self._base(node, value, list), super().visit_projection(node, value)
+        self.overlooked |= bool(items) and not found  # no item has the key
+        return found
+
+    def visit_value_projection(self, node: Any, value: Any) -> Any:
+        self._base(node, value, dict)
+        return super().visit_value_projection(node, value)
 
     def visit_filter_projection(self, node: Any, value: Any) -> Any:
-        self._expect_a_list(node, value)
+        self._base(node, value, list)
         return super().visit_filter_projection(node, value)
 
     def visit_flatten(self, node: Any, value: Any) -> Any:
-        self._expect_a_list(node, value)
+        self._base(node, value, list)
         return super().visit_flatten(node, value)
 
-    def _expect_a_list(self, node: Any, value: Any) -> None:
+    def _base(self, node: Any, value: Any, expected: type) -> Any:
         base = self.visit(node["children"][0], value)
-        self.overlooked |= bool(base) and not isinstance(base, list)
+        self.overlooked |= bool(base) and not isinstance(base, expected)
+        return base
 
 
 @lru_cache(maxsize=4096)
@@ -108,12 +121,17 @@ def read_names(value: object) -> tuple[tuple[str, ...], bool]:
         if item not in (None, "")
     ]
     read = list(map(name_of, items))
-    is_packed = isinstance(value, str) and _PACKED.match(value) is not None
-    return tuple(dict.fromkeys(filter(None, read))), all(read) and not is_packed
+    names = tuple(dict.fromkeys(filter(None, read)))
+    return names, all(read) and not (is_packed(value) or any(n[:2] in _JSON_TEXT for n in names))
+
+
+def is_packed(value: object) -> bool:
+    return isinstance(value, str) and _PACKED.match(value) is not None
 
 
 def _is_a_mark(value: object) -> bool:
     """True, or details of the name that it stands under, as in Zitadel's roles."""
     if isinstance(value, dict):
-        return not any(isinstance(one, list) for one in value.values())
+        is_named = not _NAMING_KEYS.isdisjoint(map(loosely, value))
+        return not is_named and not any(isinstance(one, list) for one in value.values())
     return value in (True, "true")

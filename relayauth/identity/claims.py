@@ -15,13 +15,21 @@ from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
 from relayauth.config.tenant import EntitlementClaim, Tenant
 from relayauth.errors import TokenRejectedError
-from relayauth.identity.claim_shapes import Claims, is_overlooked, lookup, name_of, read_names
+from relayauth.identity.claim_shapes import (
+    Claims,
+    is_overlooked,
+    is_packed,
+    lookup,
+    name_of,
+    read_names,
+)
 
 _MACHINE = "client:"
-_OF_A_PERSON = (
-    *("preferred_username", "username", "user_name", "user_id", "upn", "unique_name", "email"),
-    *("name", "given_name", "family_name", "sid", "session_state", "auth_time", "amr"),
-)
+_OF_A_PERSON = {
+    *("preferredusername", "username", "user", "userid", "uid", "oid", "upn", "uniquename"),
+    *("login", "nickname", "email", "name", "givenname", "familyname"),
+    *("sid", "sessionstate", "authtime", "amr"),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,8 +63,9 @@ def map_claims(
     tenant = settings.tenants[name]
     wanted, preset, reader = tenant.claims, tenant.preset, _Reader(sources)
     client = client_of(tenant, sources)
-    if client is None and not (sources.token or sources.introspection):
-        reader.incomplete.add("client")  # userinfo never says
+    own = {**sources.token, **sources.introspection}
+    if client is None and (not own or is_overlooked(own, "client_id")):  # userinfo never says
+        reader.incomplete.add("client")
     scopes = _scopes(tenant, sources)
     if not scopes:
         reader.missing.append(f"scopes: no claim {wanted.scopes or preset.scopes}")
@@ -64,7 +73,7 @@ def map_claims(
     groups = reader.names("groups", wanted.groups or preset.groups)
     if not groups and "groups" in reader.left_out:
         reader.incomplete.add("groups")
-    resources = _resources(tenant, sources)
+    resources = _resources(tenant, sources, reader)
     attributes: dict[str, object] = {}
     for key, declared in settings.principal.attributes.items():
         attributes |= reader.attribute(key, wanted.attributes.get(key), declared)
@@ -141,7 +150,8 @@ class _Reader:
         held: dict[str, frozenset[str]] = {}
         for raw_id, granted in _grants(claimed, shape, permissions) if shape and claimed else ():
             id_, (given, understood) = name_of(raw_id), read_names(granted)
-            complete &= understood and id_ is not None
+            words = (word for one in given if one not in permissions for word in one.split())
+            complete &= understood and id_ is not None and set(words).isdisjoint(permissions)
             if id_ and (known := frozenset(given).intersection(permissions)):
                 held[sys.intern(id_)] = _shared(known | held.get(id_, known))
         if not complete:
@@ -158,11 +168,15 @@ class _Reader:
             return None
         if (value := lookup(self._claims, source)) is None:
             self.missing.append(f"{what}: no claim {source}")
-        if value in (None, []) and is_overlooked(self._claims, source):
-            self._unknown(what, f"the claims have {source} in another shape or spelling")
-        elif any(_mentions(source, claim) for claim in self.left_out):
-            self._unknown(what, f"the provider left {source} out")
+        if why := self.why_unknown(source):
+            self._unknown(what, why)
         return value
+
+    def why_unknown(self, source: str) -> str | None:
+        if is_overlooked(self._claims, source):
+            return f"the claims have {source} in another shape or spelling"
+        is_left_out = any(_mentions(source, claim) for claim in self.left_out)
+        return f"the provider left {source} out" if is_left_out else None
 
     def _unknown(self, what: str, why: str) -> None:
         self.incomplete.add(what)
@@ -203,10 +217,11 @@ def _subject(tenant: Tenant, sources: Sources, client: str | None) -> str:
 
 def _sign_of_a_person(sources: Sources, client: str | None) -> str | None:
     """A claim that a token which a client got for itself would not have."""
-    own_names = (None, "", client, f"service-account-{client}".lower())  # the last is Keycloak's
-    replies = (sources.token, sources.introspection, sources.userinfo)
-    signs = (name for name in _OF_A_PERSON for one in replies if one.get(name) not in own_names)
-    return next(signs, None)
+    claims = {**sources.token, **sources.introspection, **sources.userinfo}
+    if claims.get("preferred_username") == f"service-account-{client}".lower():  # Keycloak's
+        return None
+    named = (name for name, value in claims.items() if value not in (None, "", client))
+    return next((name for name in named if loosely(name) in _OF_A_PERSON), None)
 
 
 def _scopes(tenant: Tenant, sources: Sources) -> tuple[str, ...]:
@@ -227,14 +242,14 @@ def _words(value: object) -> object:
     return value.split(" ") if isinstance(value, str) else value
 
 
-def _resources(tenant: Tenant, sources: Sources) -> tuple[str, ...] | None:
+def _resources(tenant: Tenant, sources: Sources, reader: _Reader) -> tuple[str, ...] | None:
     source = tenant.claims.resource or tenant.preset.resource
     claimed = sources.own(source)
     if claimed is None and tenant.claims.resource:
         claimed = lookup(sources.userinfo, source)
     # A claim that cannot be read binds the token to nothing; it does not set it free.
     if claimed is None:
-        return None
+        return () if reader.why_unknown(source) else None
     return read_names([one for one in as_list(claimed) if not isinstance(one, dict)])[0]
 
 
@@ -243,7 +258,7 @@ def _attribute(value: object, declared: Declared) -> object:
         return None
     if declared.many:
         items = tuple(_attribute(item, Declared(declared.name)) for item in as_list(value))
-        return None if None in items else items
+        return None if None in items or is_packed(value) else items
     match declared.name, value:
         case _, [only]:
             return _attribute(only, declared)
@@ -266,11 +281,12 @@ def _grants(
         texts, complete = read_names(
             _words(claimed) if shape.claim in ("scope", "scp") else claimed
         )
-        for match in filter(None, map(_pattern(shape.pattern, permissions).fullmatch, texts)):
+        matching = _pattern(shape.pattern, permissions).fullmatch
+        for match in filter(None, map(matching, texts)):
             yield match["id"], [match["permission"]]
-        if not complete:
+        if not complete or any(" " in one and any(map(matching, one.split()[1:])) for one in texts):
             yield None, None
-    elif isinstance(claimed, dict):
+    elif isinstance(claimed, dict) and not _is_one_grant(claimed, shape):
         for id_, value in claimed.items():
             inner = lookup(value, shape.permissions) if isinstance(value, dict) else None
             yield id_, _permissions_in(value, shape) if inner is None else inner
@@ -282,6 +298,11 @@ def _grants(
                 yield lookup(item, shape.id), granted
             elif not any(_mentions(shape.permissions, key) for key in item):
                 yield None, None
+
+
+def _is_one_grant(claimed: Claims, shape: EntitlementClaim) -> bool:
+    """Some providers send a list of one as its item."""
+    return bool(name_of(lookup(claimed, shape.id)) and lookup(claimed, shape.permissions))
 
 
 def _permissions_in(value: object, shape: EntitlementClaim) -> object:

@@ -37,6 +37,8 @@ class Watch:
         signed_out = for_each_name("revoked", "logout")
         if caller.client:
             revoked += for_each_name("revoked", "client", client=(caller.client,))
+        elif "client" in caller.incomplete:
+            revoked += for_each_name("revoked", "clientless")
         if verified.jti:
             revoked.append(key_of("revoked", "jti", tenant, verified.jti))
         if verified.session:
@@ -104,6 +106,8 @@ class Revocations:
         self, tenant: str, subject: str, lasts: float, client: str | None = None
     ) -> None:
         """Every token issued to the subject until now; only that client's, if one is given."""
+        if client:  # a token whose client cannot be told may be that one's
+            await self._record(key_of("revoked", "clientless", tenant, subject), None, lasts)
         parts = ("client", tenant, subject, client) if client else ("subject", tenant, subject)
         await self._record(key_of("revoked", *parts), None, lasts)
 

@@ -26,12 +26,7 @@ def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
     keys = set[str]().union(*(row for row in rows if isinstance(row, dict))) - names.keys()
     spellings = {name: [key for key in keys if layout.is_field(key, name)] for name in names}
     lost = {name for name in optional if layout.is_lost(name)}
-    kinds = layout.kinds_of_row(entity.id)
-    must_come = {
-        name
-        for name in optional
-        if any(form.writes_nulls or not layout.can_have(form, name) for form in kinds)
-    }
+    must_come = {name for name in optional if layout.is_unknown_if_missing(name, entity.id)}
     if not (contested or lost or must_come or any(spellings.values())):
         return rows
 

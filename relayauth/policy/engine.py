@@ -115,7 +115,7 @@ class Engine:
         tags = tuple(tags_of(self.settings, operation))
         policies = self._covering(operation.action, tags)
         if shared := operation.under_shared_name:
-            policies = self._with_shared_name(policies, shared)
+            policies = self._with_shared_name(policies, operation, shared)
         resource_type = resource_type_of(self.settings, operation)
         present = self._present(resource_type, ("input", "scopes", "confirmed", "now"), row=False)
         present |= dict.fromkeys(_absent_arguments(operation, policies), False)
@@ -135,6 +135,9 @@ class Engine:
         except TooManyGroupsError as error:
             logger.error("every call of %s is denied: %s", operation.action, error)
             return replace(action, fault=str(error))
+        if fault := self._misaddressed(operation):
+            logger.error("every call of %s is denied: %s", operation.action, fault)
+            return replace(action, fault=fault)
         if operation in self._validated:
             return action
         faults = check_against(self.settings, policies, operation)
@@ -143,12 +146,34 @@ class Engine:
             return replace(action, fault=str(faults[0]))
         return action
 
-    def _with_shared_name(self, own: list[Policy], shared: Operation) -> list[Policy]:
+    def _with_shared_name(
+        self, own: list[Policy], operation: Operation, shared: Operation
+    ) -> list[Policy]:
         """What is forbidden under a shared name is forbidden to all. Nothing is permitted so."""
-        name = Entity("Action", shared.action)
-        forbids = self._covering(shared.action, tags_of(self.settings, shared))
-        kept = (one for one in own if not (one.permits and name in one.entities))
-        return list(dict.fromkeys([*kept, *(one for one in forbids if not one.permits)]))
+        tags = tags_of(self.settings, shared)
+        common = {shared.action, *tags} - {f"tag:{tag}" for tag in operation.tags}
+        is_own = {operation.action, *(f"tag:{tag}" for tag in operation.tags)}.intersection
+
+        def rests_on_it(policy: Policy) -> bool:
+            tested = {one.id for one in policy.entities if one.type == "Action"}
+            scope = policy.actions or frozenset()
+            return bool(common & tested or (common & scope and not is_own(scope)))
+
+        kept = (one for one in own if not (one.permits and rests_on_it(one)))
+        forbids = (one for one in self._covering(shared.action, tags) if not one.permits)
+        return list(dict.fromkeys([*kept, *forbids]))
+
+    def _misaddressed(self, operation: Operation) -> str | None:
+        """A name can cease to be shared. What was forbidden by URI must not then be let through."""
+        if operation.unused_name is None:
+            return None
+        other = replace(operation, name=operation.unused_name)
+        is_named = (
+            other.action in self._by_name or Entity("Action", other.action) in self.named_entities
+        )
+        if is_named or other.name in self.settings.declared(other.kind):
+            return f'its name is not shared, so write "{operation.name}" in place of "{other.name}"'
+        return None
 
     def _row_action(self, name: str, entity: str, unknown: frozenset[str]) -> Action:
         context = ("scopes", "now", "field") if name == FIELD_VIEW else ("scopes", "now")

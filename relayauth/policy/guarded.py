@@ -46,9 +46,8 @@ class GuardedField:
 
     def remove_from(self, row: Row) -> Row:
         """The same object if there was nothing to remove."""
-        own = (row[key] for key in row if self._means((), key, self._steps) == "is")
-        value = None if self._steps[1:] else next((one for one in own if one is not None), None)
-        kept: Row = self._without(row, (), self._steps, value)
+        own = [row[key] for key in row if self._means((), key, self._steps) == "is"]
+        kept: Row = self._without(row, (), self._steps, [] if self._steps[1:] else own)
         return kept
 
     def declared_paths(self) -> Iterator[Path]:
@@ -73,7 +72,7 @@ class GuardedField:
             return "is"
         return "holds" if layout.may_hold(key, steps[-1]) else ""
 
-    def _without(self, value: Any, path: Path, steps: Path, own: object) -> Any:
+    def _without(self, value: Any, path: Path, steps: Path, own: list[Any]) -> Any:
         if isinstance(value, list):
             items = [self._without(item, path, steps, own) for item in value]
             return value if all(map(operator.is_, items, value)) else items
@@ -82,7 +81,7 @@ class GuardedField:
         count, kept = self.count, {}
         for key, inner in value.items():
             means = self._means(path, key, steps)
-            if means == "is" and path and own is not None and inner != own:
+            if means == "is" and path and own and (inner is None or inner not in own):
                 means = ""  # something else of the same name
             if means:
                 self.removed.add((*path, key))

@@ -23,6 +23,7 @@ class Member:
     """Fields that a serializer may have put somewhere in its value."""
     is_made: bool = False
     """Whether code makes its value, so that `holds` may differ from call to call."""
+    is_required: bool = False
     forms: list["Form"] = field(default_factory=list)
 
 
@@ -39,6 +40,8 @@ class Form:
     """Whether a field with no value still comes, so that a missing key says nothing."""
     lost: set[str] = field(default_factory=set)
     """Fields that had a value, which a serializer left out."""
+    loaded: set[frozenset[str]] = field(default_factory=set)
+    """For each class of returned object, all the fields that it held."""
 
 
 ANYTHING = Form(is_open=True)
@@ -94,8 +97,27 @@ class Layout:
         return any(loosely(name) in map(loosely, member.holds) for member in self.members(key))
 
     def is_lost(self, name: str) -> bool:
-        lost = (loosely(one) for form in self.notes for one in form.lost)
-        return not self.is_traced or loosely(name) in lost
+        if not self.is_traced and any(member.is_made for member in self.members(name)):
+            return True
+        return any(loosely(name) == loosely(one) for form in self.notes for one in form.lost)
+
+    def is_unknown_if_missing(self, name: str, id_: str) -> bool:
+        """Whether a row without that key says nothing of the field: it must come, or cannot."""
+
+        def has(keys: Iterable[str], wanted: str) -> bool:
+            return any(self.is_field(key, wanted) for key in keys)
+
+        held = (keys for form in self.notes for keys in form.loaded if has(keys, id_))
+        return (
+            not self.is_traced
+            or not all(has(keys, name) for keys in held)
+            or any(
+                form.writes_nulls
+                or not self.can_have(form, name)
+                or has((key for key, one in form.members.items() if one.is_required), name)
+                for form in self.kinds_of_row(id_)
+            )
+        )
 
     def is_contested(self, name: str) -> bool:
         """Whether that key is another field's alias, while the field itself is elsewhere."""
@@ -150,7 +172,9 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
             found.append(form := Form(is_open=not any(part.get("properties") for part in way)))
             for part in way:
                 for name, inner in part.get("properties", {}).items():
-                    form.members.setdefault(name, Member()).forms += forms_of(inner)
+                    member = form.members.setdefault(name, Member())
+                    member.is_required |= name in part.get("required", ())
+                    member.forms += forms_of(inner)
                 more = [
                     part.get("additionalProperties"),
                     *part.get("patternProperties", {}).values(),

@@ -4,12 +4,13 @@ Cedar takes any name after `has`, and validates nothing behind one that it does 
 with such a test would never apply, and nobody would notice.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Set
 
 from relayauth.config.fields import loosely
 from relayauth.config.settings import Settings
 from relayauth.errors import Finding, did_you_mean
-from relayauth.policy.expression import Has, Op, Read
+from relayauth.policy.action import CONTEXT_KEYS
+from relayauth.policy.expression import Has, Op, Path, Read
 from relayauth.policy.operation import Operation
 from relayauth.policy.shapes import record_lacking
 from relayauth.policy.sources import Policy
@@ -27,6 +28,15 @@ def undeclared_attributes(settings: Settings, policy: Policy) -> Iterator[Findin
                 where, hint = "principal.attributes", did_you_mean(name, own)
             case Has(("resource", name)) if settings.entities and name not in of_rows | own:
                 where, hint = "the entity's attributes", did_you_mean(name, of_rows)
+            case Has(("principal", held, name)) if (
+                one := principal.entitlements.get(held)
+            ) and name not in one.permissions:
+                where = f"principal.entitlements.{held}"
+                hint = did_you_mean(name, one.permissions)
+            case Has(("context", name)) if name not in CONTEXT_KEYS:
+                text = f'the context has no "{name}", so this test never holds'
+                yield policy.finding(text + did_you_mean(name, CONTEXT_KEYS), near=name)
+                continue
             case _:
                 continue
         text = f'"{name}" is never loaded, so this test never holds; declare it under {where}'
@@ -63,12 +73,20 @@ def tests_for_arguments(policy: Policy) -> list[Has]:
     return [test for test in tests if test.path[:2] == _INPUT and test.path[2:]]
 
 
-def misnamed_arguments(policy: Policy, operation: Operation) -> Iterator[Finding]:
+def arguments_tested(policies: Iterable[Policy]) -> set[Path]:
+    return {test.path for policy in policies for test in tests_for_arguments(policy)}
+
+
+def misnamed_arguments(
+    policy: Policy, operation: Operation, tested: Set[Path]
+) -> Iterator[Finding]:
+    """`tested` is what any policy tests against the caller. A name among those is not missed."""
     for test in tests_for_arguments(policy):
         if (record := record_lacking(operation.input, test.path[2:])) is None:
             continue
         *above, name = test.path
-        untested = [one for one in record.fields if (*above, one) not in policy.tested_with_has]
+        tested = tested | policy.tested_with_has
+        untested = [one for one in record.fields if (*above, one) not in tested]
         hint = did_you_mean(
             name, [one for one in untested if loosely(one) == loosely(name)], cutoff=0
         )

@@ -28,6 +28,8 @@ class Operation:
     output: Layout = field(default=Layout(), compare=False)
     writes: bool = field(default=False, compare=False)
     """Whether it seems to change something. Only for warnings."""
+    unused_name: str | None = field(default=None, compare=False)
+    """The URI or hashed name that it would go by if its name were shared."""
 
     @classmethod
     def of(

@@ -81,7 +81,8 @@ def _attributes(rows: str, entity: EntityType, layout: Layout, read: set[str]) -
         if is_unknown and not is_optional:
             yield f'{rows} have no "{name}", so they are dropped{hint}'
         elif is_unknown and name in read:
-            yield f'{rows} have no "{name}", so each test of it goes against the caller{hint}'
+            text = f'{rows} have no "{name}", so each test of it goes against the caller'
+            yield text + (hint or "; return it, as null where there is none")
         elif keys and name not in layout.keys:
             yield f'{rows} have "{name}" as "{keys[0]}"; it is read from there, but name it alike'
 

@@ -15,7 +15,7 @@ _CONTEXT = {"scopes": "Set<String>", "now": "datetime"}
 
 def tags_of(settings: Settings, operation: Operation) -> list[str]:
     """The actions that an operation is `in`."""
-    tags = operation.tags.union(settings.component(operation.kind, operation.name).tags)
+    tags = operation.tags.union(operation.declared_in(settings).tags)
     return sorted(f"tag:{tag}" for tag in tags)
 
 

@@ -13,7 +13,7 @@ from relayauth.config.document import Key
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Kind, Settings
 from relayauth.errors import Finding, did_you_mean
-from relayauth.policy.misnamed import misnamed_arguments, tests_for_arguments
+from relayauth.policy.misnamed import arguments_tested, misnamed_arguments, tests_for_arguments
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 from relayauth.policy.schema import actions_text, entities_text, tags_of
 from relayauth.policy.shapes import Opaque, Record, Scalar, SetOf, Shape
@@ -61,9 +61,10 @@ def check_policies(
             lenient.add(policy)
         names = by_name if policy.actions is None else policy.actions
         groups[tuple(sorted({i for name in names for i in by_name.get(name, ())}))].append(policy)
+    tested = arguments_tested(policies)
     for indexes, group in groups.items():
         for policy, index in product(filter(tests_for_arguments, group), indexes):
-            yield from misnamed_arguments(policy, operations[index])
+            yield from misnamed_arguments(policy, operations[index], tested)
         for version in _one_version_each([operations[index] for index in indexes]):
             for policy, finding in validate(settings, group, version):
                 if not (policy in lenient and _NO_ACTION in finding.message):
@@ -105,7 +106,8 @@ def check_against(
     found = [finding for _, finding in validate(settings, policies, names)]
     found += [one for one in _shared_names(settings, policies, [operation]) if not one.warning]
     found = [finding for finding in found if _NO_ACTION not in finding.message]
-    found += [one for policy in policies for one in misnamed_arguments(policy, operation)]
+    tested = arguments_tested(policies)
+    found += [one for policy in policies for one in misnamed_arguments(policy, operation, tested)]
     return found + list(check_declaration(settings, operation))
 
 

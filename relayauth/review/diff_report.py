@@ -66,7 +66,7 @@ def _closing(difference: Difference, replay: Replay | None) -> Iterator[str]:
         if replay.incomplete:
             yield (
                 f"{counted(replay.incomplete, 'call')} could not be replayed: "
-                "the log lacks an argument that the new policies read."
+                "the log lacks an argument or a claim that the new policies read."
             )
         if replay.unreadable:
             yield f"Skipped {counted(replay.unreadable, 'line')} that could not be read."

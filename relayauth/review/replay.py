@@ -53,7 +53,7 @@ class Replay:
     changes: list[Change] = field(default_factory=list)
     replayed: int = 0
     incomplete: int = 0
-    """Calls whose line lacks an argument that the new policies read."""
+    """Calls whose line lacks an argument or a claim that the new policies read."""
     unreadable: int = 0
     """Lines that are not audit events."""
 
@@ -73,7 +73,9 @@ def replay(old: Served, new: Served, log: Path) -> Replay:
             continue
         claimant = _claimant(call, old)
         standings = [standing_of(side, json.dumps(claimant.as_json())) for side in (old, new)]
-        if call.input is not None and not _has_all(call, (old, new), standings):
+        if _reads_unlogged_claims(call, old, new, standings[1]) or (
+            call.input is not None and not _has_all(call, (old, new), standings)
+        ):
             result.incomplete += 1
             continue
         result.replayed += 1
@@ -128,6 +130,26 @@ def _standing(served: Served, claimant: str) -> Standing | None:
     """The caller comes as JSON so that it can be a key of the cache."""
     caller = _CLAIMANT.validate_json(claimant).under(served.settings)
     return Standing(served.engine, caller) if caller else None
+
+
+def _reads_unlogged_claims(
+    call: _Call, old: Served, new: Served, standing: Standing | None
+) -> bool:
+    """The log holds only the attributes and entitlements that were mapped at the time."""
+    if standing is None or (action := new.actions.get(call.tool)) is None:
+        return False
+    read = {
+        one.path[1]
+        for one in standing.slice(action).reads
+        if one.path[:1] == ("principal",) and one.path[1:]
+    }
+    before, after = (side.settings.tenants.get(call.tenant) for side in (old, new))
+    return any(
+        name in getattr(after.claims, part) and name not in getattr(before.claims, part)
+        for part in ("attributes", "entitlements")
+        for name in read
+        if before and after
+    )
 
 
 def _has_all(call: _Call, sides: Iterable[Served], standings: list[Standing | None]) -> bool:

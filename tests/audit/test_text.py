@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from relayauth.audit.stderr import defused
 from tests.harness import (
     MODERN,
     RESOURCE,
@@ -82,3 +83,9 @@ def test_no_file_under_review_can_write_to_the_terminal(tmp_path, command, name,
     shown = outcome.out + outcome.err
     assert "\x1b" not in shown and "\n0 errors" not in shown
     assert "x\\x1b[2J\\n0 errors" in shown or (name == "schema" and place != "config")
+
+
+def test_a_servers_own_json_logs_are_left_as_they_are():
+    line = '{"time": "2026-01-01T00:00:00Z", "event": "order",\t"id": 7}'
+    assert defused(line) == line
+    assert defused(forged := line.replace('"id"', '"v"')) != forged

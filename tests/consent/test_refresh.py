@@ -2,6 +2,8 @@ import asyncio
 
 from relayauth.identity.token import fingerprint, parse
 from tests.consent.flow import claims_of, error_of
+from tests.harness import PERMIT_ALL
+from tests.servers import forbid
 
 HOUR = 3600
 
@@ -196,3 +198,19 @@ async def test_change_of_claims_between_sign_in_and_redemption_voids_the_code(fl
     await flow.revocations.claims_changed("acme", "developer-1", 600)
     assert error_of(await flow.redeem(code)) == (400, "invalid_grant")
     assert await flow.status(await flow.tokens()) == 200
+
+
+async def test_what_only_the_id_token_said_is_unknown_once_a_refresh_brings_none(flow, monkeypatch):
+    provider, issue = flow.site.provider, flow.site.provider._flow._issue
+
+    def tokens_for(sign_in):
+        tokens = issue(sign_in)
+        identity = claims_of(tokens.pop("id_token")) | {"groups": ["contractors"]}
+        return tokens | ({"id_token": provider._sign(identity, "JWT")} if sign_in.nonce else {})
+
+    monkeypatch.setattr(provider._flow, "_issue", tokens_for)
+    await flow.start(policies=PERMIT_ALL + forbid("whoami", 'principal in Group::"contractors"'))
+    tokens = await flow.tokens()
+    for _ in range(3):
+        assert (await flow.call(tokens)).text == "Unknown tool: 'whoami'"
+        tokens = (await flow.refresh(tokens)).json()

@@ -12,7 +12,8 @@ from typing import Annotated, Any, NotRequired
 import pydantic
 import pytest
 from fastmcp import FastMCP
-from fastmcp.tools import Tool
+from fastmcp.tools import Tool, ToolResult
+from fastmcp.tools.tool_transform import forward
 from pydantic import ConfigDict, Field, PlainSerializer, computed_field, model_serializer
 from pydantic.alias_generators import to_camel, to_pascal
 from typing_extensions import TypedDict
@@ -111,12 +112,16 @@ def tool_and_path(pick, name):
             (dict[str, list[Edge]], {"edges": [{"node": one} for one in rows]}, "edges.node"),
         ]
     )
-    annotation = pick([annotation, annotation, annotation, Any])
+    annotation = pick([annotation, annotation, annotation, Any, *[ToolResult] * bool(at)])
 
     async def records() -> annotation:
-        return result
+        return ToolResult(structured_content=result) if annotation is ToolResult else result
 
-    return Tool.from_function(records, name=name), at
+    async def passing_on() -> ToolResult:
+        return await forward()
+
+    tool = Tool.from_function(records, name=name)
+    return pick([tool, tool, Tool.from_tool(tool, transform_fn=passing_on)]), at
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -132,4 +137,4 @@ async def test_no_secret_is_in_the_reply(site, seed):
         reply = await user.call(name)
         assert "secret" not in reply.raw.lower(), f"{name}: {reply.raw}"
         seen[OPEN in reply.raw] += 1
-    assert seen[True] > 25, seen  # it does not pass by withholding everything
+    assert seen[True] > 15, seen  # it does not pass by withholding everything

@@ -321,3 +321,29 @@ async def test_a_list_that_a_policy_reads_has_a_limit(modern_site):
         "limit of 10000 items"
         in (await user.call("take", {"items": [list(range(101))] * 100})).text
     )
+
+
+async def test_a_template_that_takes_kwargs_is_judged_on_its_uri(site):
+    server = FastMCP("test")
+    server.resource("app://{app}/log", name="log")(lambda **given: given["app"])
+    await site.start(
+        server, all_but("resource:log", 'context.input has app && context.input.app == "prod"')
+    )
+    read = [
+        await site.user().request("resources/read", {"uri": f"app://{app}/log"})
+        for app in ("dev", "prod")
+    ]
+    assert [reply.ok for reply in read] == [True, False]
+
+
+async def test_an_undeclared_name_may_be_the_argument_that_a_policy_misses(site):
+    class Echo(Tool):
+        async def run(self, arguments):
+            return ToolResult(structured_content=arguments)
+
+    schema = {"type": "object", "properties": {"port": {"type": "integer"}}}
+    server = FastMCP("remote", tools=[Echo(name="echo", parameters=schema)])
+    await site.start(server, all_but("echo", "context.input has port && context.input.port == 23"))
+    user = site.user()
+    assert '"port" is missing, and may be' in (await user.call("echo", {"open_port": 23})).text
+    assert (await user.call("echo")).ok and (await user.call("echo", {"port": 80, "x": 1})).ok

@@ -1,11 +1,14 @@
 """A row's attribute or guarded field that is not where its name says is unknown, not absent."""
 
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 import pytest
 from fastmcp import FastMCP
+from fastmcp.server.middleware import Middleware
 from fastmcp.server.middleware.caching import ResponseCachingMiddleware
-from pydantic import BaseModel, ConfigDict, Field
+from fastmcp.tools import ToolResult
+from pydantic import BaseModel, ConfigDict, Field, computed_field
 from pydantic.alias_generators import to_camel
 
 from tests.harness import PERMIT_ALL
@@ -115,6 +118,7 @@ async def test_a_cached_result_is_judged_as_the_first_was(site):
             "email",
             {"team": {"email": "open"}, "raw": {}},
         ),
+        ({"id": 1, "email": None, "team": {"email": "open"}}, "email", {"team": {"email": "open"}}),
     ],
 )
 async def test_a_guarded_field_is_removed_wherever_it_goes_out(site, row, guard, left):
@@ -140,3 +144,62 @@ async def test_a_list_item_goes_with_its_forbidden_row(site, at, around):
     rows = [{"id": 1}, {"id": 2, "legal_hold": True}]
     result = around(rows)
     assert (await rows_of(site, result, type(result), HOLDS, HELD, at)).data == around(rows[:1])
+
+
+class Summary(BaseModel):
+    id: int
+
+
+class Strict(BaseModel):
+    id: int
+    legal_hold: bool
+
+
+@pytest.mark.filterwarnings("ignore:Pydantic serializer")
+@pytest.mark.parametrize(
+    ("row", "annotation"),
+    [(Summary(id=1), Any), ({"id": 1}, list[Strict]), (SimpleNamespace(id=1), list[Camel])],
+    ids=["a class without it", "a required key", "a column that was not loaded"],
+)
+async def test_an_attribute_that_could_not_have_come_is_unknown(site, row, annotation):
+    assert (await rows_of(site, [row], annotation, HOLDS, HELD)).text in ("[]", "")
+
+
+class Paid(BaseModel):
+    id: int
+    profile: Profile
+    salary: int
+    contact: str = Field(validation_alias="phone")
+    team: Any = Field(None, exclude=True)
+
+    @computed_field
+    def label(self) -> str:
+        return f"lives in {self.profile.city}"
+
+    @computed_field
+    def pay(self) -> str:
+        return f"{self.salary:,.2f}"
+
+
+async def test_what_is_made_of_a_guarded_field_goes_with_it(site):
+    team = []
+    team += [
+        Paid(id=n, profile=Profile(email="a@b.c"), salary=123456, phone="1", team=team)
+        for n in range(50)
+    ]
+    for member in team:
+        member.team = team  # every row leads back to all the others
+    entity = {"guarded": ["profile", "salary", "phone"]}
+    reply = await rows_of(site, team, list[Paid], entity, forbid("field:view"))
+    assert reply.data == [{"id": n} for n in range(50)]
+
+
+async def test_dicts_need_no_tracing_through_middleware(site):
+    class FirstOnly(Middleware):
+        async def on_call_tool(self, context, call_next):
+            rows = (await call_next(context)).structured_content["all"]
+            return ToolResult(structured_content={"all": rows[:1]})
+
+    result = {"all": [{"id": 1}, {"id": 2}]}
+    reply = await rows_of(site, result, dict, HOLDS, HELD, "all", [FirstOnly()])
+    assert reply.data == {"all": [{"id": 1}]}

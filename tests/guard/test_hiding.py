@@ -311,3 +311,29 @@ async def test_a_permit_for_one_apps_tool_does_not_open_anothers(site):
     own, other = (hashed_backend_name(name, "save") for name in ("contacts", "payroll"))
     await site.start(server, permit("save") + permit(own))
     assert [(await site.user().call(name)).ok for name in (own, other)] == [True, False]
+
+
+@pytest.mark.parametrize(
+    "policies",
+    [
+        PERMIT_ALL
+        + 'forbid (principal, action, resource) when { action in Action::"tag:secret" };',
+        'permit (principal, action, resource) unless { action in Action::"tag:secret" };',
+        'permit (principal, action in Action::"tag:secret", resource);',
+    ],
+)
+async def test_a_tag_under_a_shared_name_forbids_and_does_not_permit(modern_site, policies):
+    await modern_site.start(two_indexes(), policies, resources={"index": {"tags": ["secret"]}})
+    assert not (
+        await modern_site.user().request("resources/read", {"uri": "docs://vault/index"})
+    ).ok
+
+
+async def test_a_forbid_by_uri_holds_after_the_name_has_ceased_to_be_shared(modern_site):
+    server = two_indexes()
+    await modern_site.start(server, PERMIT_ALL + forbid("resource:docs://vault/index"))
+    del server.providers[1]
+    server.resource("docs://new")(lambda: "text")
+    user = modern_site.user()
+    assert (await user.request("resources/list")).ok
+    assert not (await user.request("resources/read", {"uri": "docs://vault/index"})).ok

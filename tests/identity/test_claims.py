@@ -211,3 +211,46 @@ def test_any_text_is_a_jwt_an_opaque_token_or_a_rejection(parts):
         assert error.reason in ("malformed", "signature")
     else:
         assert parsed is None or len(parts) <= 3
+
+
+@pytest.mark.parametrize(
+    ("mapping", "claims", "unknown"),
+    [
+        ({"groups": "teams[].name"}, {"teams": [{"name": "a"}]}, None),
+        ({"groups": "teams[].name || teams"}, {"teams": ["a"]}, None),
+        ({"groups": "teams[].name"}, {"teams": [{"name": "a"}, "b"]}, "groups"),
+        ({"groups": "teams[].name"}, {"teams": [{"title": "a"}]}, "groups"),
+        ({"groups": "orgs.*.teams[]"}, {"orgs": [{"teams": ["a"]}]}, "groups"),
+        ({"attributes": {"staff": "job.kind == 'staff'"}}, {"job": "{}"}, "attributes.staff"),
+        ({"attributes": {"sites": "sites"}}, {"sites": "eu,us"}, "attributes.sites"),
+        (
+            {"entitlements": {"applications": "held"}},
+            {"held": {"a": "read write"}},
+            "entitlements.applications",
+        ),
+        (
+            {"entitlements": {"applications": {"claim": "held", "pattern": "{permission}:{id}"}}},
+            {"held": "read:a write:b"},
+            "entitlements.applications",
+        ),
+        ({}, {"clientId": "app1"}, "client"),
+    ],
+)
+def test_a_claim_that_its_mapping_reads_only_in_part_is_incomplete(mapping, claims, unknown):
+    sources = Sources({"sub": "u", **claims}, {}, {})
+    caller = map_claims(settings_for(claims=mapping), "acme", sources).caller
+    assert caller.incomplete == {unknown} - {None}
+
+
+def test_one_grant_is_read_as_a_list_of_one():
+    caller = mapped({"held": {"id": "a", "permissions": ["read"]}}).caller
+    assert caller.entitlements["applications"] == {"a": {"read"}}
+
+
+@pytest.mark.parametrize(
+    "claims",
+    [{"bound": '{"to": "/a"}'}, {"bound": {"To": "/a"}}, {"_claim_names": {"bound": "elsewhere"}}],
+)
+def test_a_resource_claim_that_is_overlooked_binds_to_nothing(claims):
+    settings, sources = settings_for(claims={"resource": "bound.to"}), {"sub": "u", **claims}
+    assert map_claims(settings, "acme", Sources(sources, {}, {})).caller.resources == ()

@@ -254,3 +254,12 @@ async def test_a_slow_call_gives_no_result_once_its_token_is_revoked(site):
     assert (
         await site.user().call("slow")
     ).text == "slow ran, but its result is withheld: the token was revoked meanwhile"
+
+
+async def test_revoking_for_one_client_ends_a_token_whose_client_cannot_be_told(modern_site):
+    site = modern_site
+    await site.start(counting_server()[0], tenant={"verify": ["userinfo"], "audience": "any"})
+    users = [site.user(opaque=True), site.user("user-2", opaque=True)]
+    assert await statuses(*users) == [200, 200]
+    await site.installed.runtime.resolver.revocations.subject("acme", "user-1", 60, "app1")
+    assert await statuses(*users) == [401, 200]

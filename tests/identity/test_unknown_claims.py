@@ -30,6 +30,9 @@ NOT_CONTRACTORS = PERMIT_ALL + forbid("act", 'principal in Group::"contractors"'
         ('["contractors"]', False, True),
         ([["contractors"]], False, True),
         (True, False, True),
+        (['["contractors"]'], False, True),
+        ("cn=staff,ou=groups;cn=contractors,ou=groups", False, True),
+        ({"17": {"name": "contractors"}}, False, True),
     ],
 )
 async def test_groups_are_read_in_the_standard_shapes_and_unknown_in_others(
@@ -68,7 +71,7 @@ async def test_a_known_group_still_permits_beside_unreadable_ones(site):
     assert (await site.user(groups=["staff", {"name": "other"}]).call("act")).ok
 
 
-@pytest.mark.parametrize("sign", [{"preferred_username": "pat", "sid": "s-1"}, {"email": "p@a.b"}])
+@pytest.mark.parametrize("sign", [{"preferred_username": "pat", "sid": "s-1"}, {"userId": 7}])
 async def test_a_person_with_no_subject_is_not_taken_for_the_client(site, sign):
     await site.start(counting_server()[0])
     reply = await site.user(None, **sign).call("act")

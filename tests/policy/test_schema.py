@@ -207,10 +207,20 @@ def test_a_test_of_what_is_never_loaded_is_refused(tmp_path, action, condition, 
         ("act", "context.input has Port", 'did you mean "port"?'),
         ("act", "context.input has notes", 'did you mean "note"?'),
         ("act", "principal has suspended", "declare it under principal.attributes"),
+        ("act", "principal.applications has reed", 'did you mean "read"?'),
+        ("act", "context has inputs", 'did you mean "input"?'),
         ("row:view", "resource has prot", 'did you mean "port"?'),
     ],
 )
 def test_a_forbid_on_a_name_that_nothing_provides_is_refused(tmp_path, action, condition, hint):
-    (fault,) = engine_for(tmp_path, forbid(action, condition)).findings
-    assert hint in fault.message and not fault.warning
+    findings = engine_for(tmp_path, forbid(action, condition)).findings
+    assert [hint in one.message for one in findings if not one.warning] == [True]
     assert not engine_for(tmp_path, permit(action, condition)).findings
+
+
+def test_each_version_of_a_tool_may_have_a_forbid_for_its_own_argument(tmp_path):
+    versions = [
+        Operation.of("tool", "act", {"properties": {name: {}}}) for name in ("port", "ports")
+    ]
+    policies = forbid("act", "context.input has port") + forbid("act", "context.input has ports")
+    assert engine_for(tmp_path, policies, versions).findings == []

@@ -77,3 +77,10 @@ async def test_what_was_unknown_of_a_caller_is_unknown_again(recorded, tmp_path,
     audit = report(await recorded(POLICY + opening(test, "forbid", "new"), log))["audit"]
     assert (audit["replayed"], audit["unreadable"]) == (2, 0)
     assert [one["caller"]["subject"] for one in audit["newly_denied"]] == ["u-3"]
+
+
+async def test_a_call_is_not_guessed_at_if_its_claim_was_not_mapped_then(recorded, modern_site):
+    acme = {"issuer": modern_site.provider.issuer, "claims": {"attributes": {"level": "level"}}}
+    policy = POLICY + opening("principal has level", "forbid", "new")
+    audit = report(await recorded(policy, tenants={"acme": acme}))["audit"]
+    assert (audit["replayed"], audit["incomplete"]) == (0, 4)
