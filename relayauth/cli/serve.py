@@ -1,6 +1,7 @@
 """`relayauth serve`."""
 
 import asyncio
+import gc
 import logging
 import multiprocessing
 import os
@@ -114,7 +115,11 @@ def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
     logging.getLogger("uvicorn.error").addFilter(_is_not_a_cancelled_request)
     server, installed = protected_server(settings)
     installed.verifier.routes += health_routes(installed.runtime)
-    return server.http_app(stateless_http=stateless)
+    app = server.http_app(stateless_http=stateless)
+    # A large request sets off full collections, which would go through all that was imported.
+    gc.collect()
+    gc.freeze()
+    return app
 
 
 def _is_not_a_cancelled_request(record: logging.LogRecord) -> bool:

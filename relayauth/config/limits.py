@@ -1,17 +1,23 @@
 """The size limits on outside input."""
 
-import re
-from itertools import accumulate
-
 TOKEN_BYTES = 32 * 1024
 BODY_BYTES = 4 * 1024 * 1024
 FILE_BYTES = 10 * 1024 * 1024
 NESTING = 64
 ADDRESS_LENGTH = 8192
+# These bound work that holds the interpreter's lock, and so makes every other caller wait.
+BODY_VALUES = 110_000
+BODY_LISTS = 20_000
+"""In a request. A key counts as a value."""
+FUNCTION_VALUES = 50_000
+FUNCTION_OBJECTS = 10_000
+"""In the arguments of a local function, where pydantic may make a model or an error of each."""
+READ_ITEMS = 10_000
+READ_CHARACTERS = 512 * 1024
+"""In one list that a policy reads, and in all of the text that policies read."""
 
-_ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _NOT_A_BRACKET = bytes(set(range(256)) - set(b"[]{}"))
-_STEP = dict(zip(b"[{]}", (1, 1, -1, -1), strict=True))
+_ONE_KIND = bytes.maketrans(b"{}", b"[]")
 
 
 def nested_too_deep(text: bytes) -> bool:
@@ -20,6 +26,28 @@ def nested_too_deep(text: bytes) -> bool:
         return False
     if b"\0" in text:
         return True  # UTF-16 or UTF-32: json.loads reads them, and the scan below would not
-    outside_strings = b"".join(_ESCAPE.sub(b"", text).split(b'"')[::2])
-    brackets = outside_strings.translate(None, _NOT_A_BRACKET)
-    return max(accumulate(map(_STEP.__getitem__, brackets)), default=0) > NESTING
+    brackets = b"".join(_split_at_quotes(text)[::2]).translate(_ONE_KIND, _NOT_A_BRACKET)
+    for depth in range(NESTING):  # each round takes off the innermost pairs
+        if b"[]" not in brackets:
+            return depth + brackets.count(b"[") > NESTING
+        brackets = brackets.replace(b"[]", b"")
+    return b"[" in brackets
+
+
+def too_many_values(text: bytes) -> str | None:
+    """The limit that JSON text is over. Run before parsing, which takes time for each value."""
+    if _limit_passed_by(text) is None:
+        return None
+    parts = _split_at_quotes(text, 2 * BODY_VALUES)
+    return _limit_passed_by(b"".join(parts[::2]))
+
+
+def _limit_passed_by(text: bytes) -> str | None:
+    if max(text.count(b",") + text.count(b":"), text.count(b"{")) > BODY_VALUES:
+        return f"{BODY_VALUES:,} JSON values and keys"
+    return f"{BODY_LISTS:,} lists" if text.count(b"[") > BODY_LISTS else None
+
+
+def _split_at_quotes(text: bytes, most: int = -1) -> list[bytes]:
+    """Every second part is the inside of a string."""
+    return text.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"', most)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+from fastmcp.exceptions import ValidationError
 from fastmcp.prompts.base import Prompt
 from fastmcp.prompts.function_prompt import FunctionPrompt
 from fastmcp.resources.template import FunctionResourceTemplate, ResourceTemplate
@@ -21,7 +22,9 @@ from fastmcp.tools.function_tool import FunctionTool, _wrap_body_errors
 from fastmcp.tools.tool_transform import TransformedTool
 from fastmcp.utilities.types import NotSet
 from pydantic import ConfigDict, validate_call
+from pydantic import ValidationError as PydanticValidationError
 
+from relayauth.config.limits import FUNCTION_OBJECTS, FUNCTION_VALUES
 from relayauth.guard.approval import Approval, gated, stand_in, ungated
 from relayauth.guard.catalog import prompt_schema
 from relayauth.guard.json_arguments import validate, with_defaults
@@ -32,7 +35,21 @@ from relayauth.guard.trail import Trail
 from relayauth.policy.shapes import Reads, Record
 
 _BY_NAME = ConfigDict(validate_by_name=True)  # as FastMCP validates a template's parameters
-_PROBE_TOOL = FunctionTool.from_function(lambda: None, name="probe")
+_MOST_ERRORS = 1000
+
+
+class _Probe(FunctionTool):
+    async def _execute(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return await super()._execute(*args, **kwargs)
+        except PydanticValidationError as error:
+            if error.error_count() <= _MOST_ERRORS:
+                raise
+            # FastMCP would write out every one of them, while all other callers wait.
+            raise ValidationError(f"{error.error_count()} validation errors; try fewer") from None
+
+
+_PROBE_TOOL = _Probe.from_function(lambda: None, name="probe")
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,6 +120,7 @@ async def arguments_of(
     given = raw if pinned is None else pinned
     try:
         if isinstance(leaf, FunctionTool):
+            await offload(lambda: _check_size(given), when=is_large(given))
             passed, names = _through(trail.renames, given)
             await _probe_tool(ungated(leaf.fn)).run(passed)
         elif isinstance(leaf, FunctionPrompt) and type(leaf).render is FunctionPrompt.render:
@@ -129,6 +147,17 @@ async def arguments_of(
         await offload(lambda: validate(exposed.name, schema, raw), when=is_large(raw))
         return Arguments(trail, raw, shape, raw, schema=schema or None)
     return Arguments(trail, raw, shape, raw)
+
+
+def _check_size(arguments: dict[str, Any]) -> None:
+    values, objects = list(arguments.values()), 0
+    for one in values:
+        if isinstance(one, dict | list):
+            objects += isinstance(one, dict)
+            values += one.values() if isinstance(one, dict) else one
+            if len(values) > FUNCTION_VALUES or objects > FUNCTION_OBJECTS:
+                limit = f"{FUNCTION_VALUES:,} values, or {FUNCTION_OBJECTS:,} objects"
+                raise ValidationError(f"The arguments are over the limit of {limit}")
 
 
 def _from_uri(template: ResourceTemplate, uri: str) -> dict[str, Any]:

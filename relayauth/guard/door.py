@@ -7,7 +7,12 @@ from starlette._utils import get_route_path
 from starlette.authentication import AuthCredentials
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from relayauth.config.limits import BODY_BYTES, NESTING, nested_too_deep
+from relayauth.config.limits import (
+    BODY_BYTES,
+    NESTING,
+    nested_too_deep,
+    too_many_values,
+)
 from relayauth.guard.admission import SCOPE_KEY, Admission
 from relayauth.guard.metadata import metadata_url
 from relayauth.guard.origins import check_origin, preflight, readable_by
@@ -16,7 +21,6 @@ from relayauth.guard.runtime import Runtime
 from relayauth.guard.streams import while_admitted
 
 _READ = frozenset({b"authorization", b"origin", b"x-tenant", b"content-length"})
-_TOO_LARGE = Refusal(413, "The request body is over the limit of 4 MiB")
 
 
 def access_token(admission: Admission) -> AccessToken:
@@ -33,23 +37,30 @@ def access_token(admission: Admission) -> AccessToken:
     )
 
 
-async def read_body(receive: Receive, declared: bytes = b"") -> bytes:
+async def read_body(receive: Receive, declared: bytes = b"", most: int = BODY_BYTES) -> bytes:
     """Raises RefusedError as soon as the body is known to be past a limit."""
-    if declared.isdigit() and (len(declared) > 18 or int(declared) > BODY_BYTES):
-        raise RefusedError(_TOO_LARGE)
+    if declared.isdigit() and (len(declared) > 18 or int(declared) > most):
+        raise _too_large(most)
     chunks, size, more = [], 0, True
     while more:
         message = await receive()
         chunks.append(message.get("body", b""))
         size, more = size + len(chunks[-1]), message.get("more_body", False)
-        if size > BODY_BYTES:
-            raise RefusedError(_TOO_LARGE)
+        if size > most:
+            raise _too_large(most)
     body = b"".join(chunks)
+    if limit := too_many_values(body):
+        raise RefusedError(Refusal(413, f"The request is over the limit of {limit}"))
     if nested_too_deep(body):
         raise RefusedError(
             Refusal(400, f"The request's JSON is nested past the limit of {NESTING}")
         )
     return body
+
+
+def _too_large(most: int) -> RefusedError:
+    limit = f"{most >> 20} MiB" if most >> 20 else f"{most >> 10} KiB"
+    return RefusedError(Refusal(413, f"The request body is over the limit of {limit}"))
 
 
 class Door:

@@ -7,6 +7,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
+from relayauth.config.limits import TOKEN_BYTES
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.door import read_body
 from relayauth.guard.metadata import WELL_KNOWN, document
@@ -42,7 +43,7 @@ def routes(runtime: Runtime) -> list[Route]:
 
     async def receive(request: Request, channel: Channel) -> Response:
         try:
-            text = (await read_body(request.receive)).decode("latin-1")
+            text = (await read_body(request.receive, most=2 * TOKEN_BYTES)).decode("latin-1")
             if channel == "logout":
                 text = parse_qs(text).get("logout_token", [""])[0]
             await events.receive(runtime.serving().tenants, channel, text)

@@ -6,6 +6,7 @@ from typing import Any
 
 from cedarpy.pst import FrozenMap
 
+from relayauth.config.limits import READ_CHARACTERS, READ_ITEMS
 from relayauth.config.references import ESCAPES
 from relayauth.policy.values import CONVERTERS, UnfitError, Value
 
@@ -58,7 +59,6 @@ _IP_FORMATS = ("ipv4", "ipv6", "ipvany")
 _MORE_KEYS = ("additionalProperties", "patternProperties", "allOf", "anyOf", "oneOf", "if")
 _DEEPEST = 16
 _MOST_WAYS = 64
-_MOST_ITEMS = 10_000  # Cedar holds the interpreter's lock while it reads them
 _UNDECLARED = Opaque("is not in the tool's input schema")
 _FREE = Opaque("can be of any type")
 
@@ -203,15 +203,15 @@ def project(value: Any, reads: Reads | None) -> Any:
     }
 
 
-def _size(value: Any) -> int:
-    inner = (
-        value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
-    )
-    return 1 if inner is None else max(1, sum(map(_size, inner)))
+def _leaves(value: Any) -> list[Any]:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return [leaf for one in inner for leaf in _leaves(one)] or [value]
 
 
 def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Value:
     """Projected arguments as a Cedar value. UnfitError names the argument and the reason."""
+    if not path and sum(len(v) for v in _leaves(value) if isinstance(v, str)) > READ_CHARACTERS:
+        raise UnfitError(f"policies can read at most {READ_CHARACTERS:,} characters of arguments")
     try:
         if isinstance(value, Unknown):
             raise UnfitError(value.why)
@@ -224,8 +224,8 @@ def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Va
                 raise UnfitError(f"{why}, which Cedar cannot hold")
             case SetOf() if not isinstance(value, list):
                 raise UnfitError("is not a list")
-            case SetOf() if _size(value) > _MOST_ITEMS:
-                raise UnfitError(f"is over the limit of {_MOST_ITEMS} items that a policy can read")
+            case SetOf() if len(_leaves(value)) > READ_ITEMS:
+                raise UnfitError(f"is over the limit of {READ_ITEMS} items that a policy can read")
             case Record() if not isinstance(value, dict):
                 raise UnfitError("is not an object")
     except UnfitError as error:

@@ -6,7 +6,7 @@ import os
 import platform
 import sys
 
-from tests.benchmarks import filtering, gateway, review, serving
+from tests.benchmarks import filtering, gateway, review, serving, stalls
 
 PARTS = {
     "calls": serving.calls,
@@ -16,6 +16,7 @@ PARTS = {
     "growth": filtering.growth,
     "cold": serving.cold,
     "scaling": serving.scaling,
+    "stalls": stalls.main,
     "gateway": gateway.main,
     "review": review.main,
     "memory": serving.memory,

@@ -24,11 +24,15 @@ class Connection:
                 "clientInfo": {"name": "load", "version": "1"},
             }
             await self.request("initialize", hello)
-            await self._post({"method": "notifications/initialized"}, "")
+            await self.send(self._encoded({"method": "notifications/initialized"}, ""))
         return self
 
     async def request(self, method, params):
         """The reply's JSON, as bytes."""
+        reply = await self.send(self.prepare(method, params))
+        return reply[reply.index(b"{") :]
+
+    def prepare(self, method, params):
         headers = ""
         if self._era == MODERN:
             meta = {
@@ -39,24 +43,24 @@ class Connection:
             headers = f"Mcp-Method: {method}\r\n" + (
                 f"Mcp-Name: {params['name']}\r\n" if "name" in params else ""
             )
-        body = await self._post(
-            {"id": next(self._ids), "method": method, "params": params}, headers
-        )
-        return body[body.index(b"{") :]
+        return self._encoded({"id": next(self._ids), "method": method, "params": params}, headers)
 
     def close(self):
         self._writer.close()
 
-    async def _post(self, message, headers):
+    def _encoded(self, message, headers):
         body = json.dumps({"jsonrpc": "2.0", **message})
         headers += self._session + (f"Authorization: Bearer {self.token}\r\n" if self.token else "")
-        self._writer.write(
+        return (
             "POST /mcp HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
             f"Accept: application/json, text/event-stream\r\nMCP-Protocol-Version: {self._era}\r\n"
             f"{headers}Content-Length: {len(body)}\r\n\r\n{body}".encode()
         )
+
+    async def send(self, prepared):
+        self._writer.write(prepared)
         status, *lines = (await self._reader.readuntil(b"\r\n\r\n")).decode().split("\r\n")
-        assert status.split()[1] in ("200", "202"), status
+        assert status.split()[1] in ("200", "202", "413"), status
         reply = dict(line.split(": ", 1) for line in lines if line)
         if "mcp-session-id" in reply:
             self._session = f"Mcp-Session-Id: {reply['mcp-session-id']}\r\n"

@@ -333,3 +333,10 @@ async def test_an_openapi_tool_is_sent_no_default_that_no_policy_read(site, peer
         await site.start(FastMCP.from_openapi(spec, client), policy)
         assert (await site.user().call("update_rule", {"name": "b"})).ok
     assert [one.body for one in api.seen] == [{"name": "b"}]
+
+
+async def test_a_hundred_thousand_small_objects_go_through(modern_site, peers):
+    server = FastMCP("bulk")
+    server.tool(lambda items: len(items), name="count")
+    await start_gateway(modern_site, upstreams={"bulk": {"url": (await peers(server)).url}})
+    assert (await modern_site.user().call("bulk_count", {"items": [{}] * 100_000})).data == 100_000

@@ -5,10 +5,13 @@ import json
 import pytest
 from fastmcp import FastMCP
 from fastmcp.server.auth.providers.jwt import StaticTokenVerifier
+from hypothesis import given
+from hypothesis import strategies as st
 from starlette.applications import Starlette
 from starlette.routing import Mount
 
 from relayauth import RelayAuth, RelayAuthError, current_caller
+from relayauth.config.limits import nested_too_deep
 from relayauth.testing import IdentityProvider
 from tests.harness import LEGACY, write_project
 from tests.servers import counting_server, permit
@@ -253,3 +256,45 @@ async def test_a_browser_that_is_let_in_can_read_the_challenge(modern_site):
     assert "WWW-Authenticate" in refused.headers["access-control-expose-headers"]
     foreign = await site.http.options(site.url, headers={"Origin": "https://other.example"})
     assert (foreign.status_code, foreign.headers.get("access-control-allow-origin")) == (403, None)
+
+
+@pytest.mark.parametrize(
+    ("value", "status", "text"),
+    [
+        ([0] * 110_001, 413, "over the limit of 110,000 JSON values and keys"),
+        ([[]] * 20_001, 413, "over the limit of 20,000 lists"),
+        ([0] * 50_001, 200, "over the limit of 50,000 values, or 10,000 objects"),
+        ([{}] * 10_001, 200, "over the limit of 50,000 values, or 10,000 objects"),
+        (["x"] * 1001, 200, "1001 validation errors"),
+        ([{"a": '\\",:[{' * 200_000}], 200, "ran"),
+    ],
+    ids=["values", "lists", "own values", "own objects", "errors", "all of it in a string"],
+)
+async def test_what_would_stall_other_callers_is_refused_by_name(site, value, status, text):
+    server = FastMCP("test")
+
+    @server.tool
+    def take(items: list[dict]) -> str:
+        return "ran"
+
+    await site.start(server)
+    reply = await site.user().call("take", {"items": value})
+    assert reply.status == status and text in reply.text
+
+
+async def test_policies_read_only_so_much_text(modern_site):
+    await modern_site.start(counting_server()[0], permit("act", 'context.input.app like "a*"'))
+    user = modern_site.user()
+    assert (await user.call("act", {"app": "a" * 512 * 1024})).ok
+    assert "at most 524,288 characters" in (await user.call("act", {"app": "a" * 600_000})).text
+
+
+@given(
+    st.integers(0, 70), st.lists(st.sampled_from(["]", "[[", '\\"', "\\", {}, [[]]]), max_size=70)
+)
+def test_nesting_is_measured_outside_strings(depth, items):
+    value = items
+    for level in range(depth):
+        value = {"[": value} if level % 2 else [value, "}"]
+    inner = 3 if [[]] in items else 2 if {} in items else 1
+    assert nested_too_deep(json.dumps(value).encode()) == (depth + inner > 64)
