@@ -1,4 +1,7 @@
-"""A firewall-rule server for two tenants. Who may do what is in ../../cedar, not here."""
+"""A firewall-rule server for two tenants. Who may do what is in ../../cedar, not here.
+
+Start it with `relayauth serve`, which protects it as relayauth.yaml says.
+"""
 
 from typing import Annotated, Literal
 

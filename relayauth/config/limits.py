@@ -7,8 +7,8 @@ NESTING = 64
 ADDRESS_LENGTH = 8192
 # These bound work that holds the interpreter's lock, and so makes every other caller wait.
 BODY_VALUES = 110_000
+BODY_KEYS = 40_000
 BODY_LISTS = 20_000
-"""In a request. A key counts as a value."""
 FUNCTION_VALUES = 50_000
 FUNCTION_OBJECTS = 10_000
 """In the arguments of a local function, where pydantic may make a model or an error of each."""
@@ -38,13 +38,15 @@ def too_many_values(text: bytes) -> str | None:
     """The limit that JSON text is over. Run before parsing, which takes time for each value."""
     if _limit_passed_by(text) is None:
         return None
-    parts = _split_at_quotes(text, 2 * BODY_VALUES)
+    parts = _split_at_quotes(text, 2 * (BODY_VALUES + BODY_KEYS))
     return _limit_passed_by(b"".join(parts[::2]))
 
 
 def _limit_passed_by(text: bytes) -> str | None:
-    if max(text.count(b",") + text.count(b":"), text.count(b"{")) > BODY_VALUES:
-        return f"{BODY_VALUES:,} JSON values and keys"
+    if max(text.count(b","), text.count(b"{")) > BODY_VALUES:
+        return f"{BODY_VALUES:,} JSON values"
+    if text.count(b":") > BODY_KEYS:
+        return f"{BODY_KEYS:,} keys"
     return f"{BODY_LISTS:,} lists" if text.count(b"[") > BODY_LISTS else None
 
 

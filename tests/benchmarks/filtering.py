@@ -63,7 +63,6 @@ async def milliseconds(work, prepare=tuple):
 async def rows():
     with tempfile.TemporaryDirectory() as folder:
         settings, given = settings_in(folder), workload.rows(workload.ROWS, 100)
-        standing = standing_for(engine_for(settings))
         expected = [row for row in given if int(row["app"][4:]) < 50]
 
         def ref(type_, id_):
@@ -78,8 +77,16 @@ async def rows():
             }
             for row in given
         ]
+        user = {
+            "uid": ref("User", "acme/user"),
+            "attrs": {
+                "tenant": ref("Tenant", "acme"),
+                "applications": {"read": [ref("Application", f"app-{n}") for n in range(50)]},
+            },
+            "parents": [ref("Role", "viewer")],
+        }
         store, policies = (
-            standing.entities.with_added_json_str(json.dumps(entities)),
+            cedarpy.Entities.from_json_str(json.dumps([user, *entities])),
             cedarpy.PolicySet.from_str(workload.ROW_POLICIES),
         )
         common = {
@@ -100,9 +107,7 @@ async def rows():
 
         ms = await interleaved(
             {
-                "batch": partial(
-                    milliseconds, batch, lambda: [json.loads(str(standing.entities)) + entities]
-                ),
+                "batch": partial(milliseconds, batch, lambda: [[user, *entities]]),
                 "preloaded": partial(milliseconds, batch, lambda: [store]),
                 "ours": partial(milliseconds, ours, lambda: [standing_for(engine_for(settings))]),
             },

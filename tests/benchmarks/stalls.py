@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from relayauth.config.limits import (
     BODY_BYTES,
+    BODY_KEYS,
     BODY_LISTS,
     BODY_VALUES,
     FUNCTION_OBJECTS,
@@ -83,10 +84,8 @@ def requests():
     """The work, its request, and what its reply must hold."""
     fields = " ".join(f"f{n}: door {{ g{n}: id }}" for n in range(249))
     item, lists, own_values = dict.fromkeys("nopq", 1), BODY_LISTS - 10, FUNCTION_VALUES - 10
-    for prefix, where, objects, keys in (
-        ("", "local", FUNCTION_OBJECTS, own_values),
-        ("far_", "gateway", VALUES, VALUES // 2),
-    ):
+    keys = BODY_KEYS - 20
+    for prefix, where, objects in (("", "local", FUNCTION_OBJECTS), ("far_", "gateway", VALUES)):
         for work, arguments in {
             f"{objects:,} empty objects": {"free" if prefix else "items": [{}] * objects},
             "10,000 objects of four fields": {"items": [item] * 9990},

@@ -261,14 +261,15 @@ async def test_a_browser_that_is_let_in_can_read_the_challenge(modern_site):
 @pytest.mark.parametrize(
     ("value", "status", "text"),
     [
-        ([0] * 110_001, 413, "over the limit of 110,000 JSON values and keys"),
+        ([0] * 110_001, 413, "over the limit of 110,000 JSON values"),
+        ([{"a": 1, "b": 2}] * 20_001, 413, "over the limit of 40,000 keys"),
         ([[]] * 20_001, 413, "over the limit of 20,000 lists"),
         ([0] * 50_001, 200, "over the limit of 50,000 values, or 10,000 objects"),
         ([{}] * 10_001, 200, "over the limit of 50,000 values, or 10,000 objects"),
         (["x"] * 1001, 200, "1001 validation errors"),
         ([{"a": '\\",:[{' * 200_000}], 200, "ran"),
     ],
-    ids=["values", "lists", "own values", "own objects", "errors", "all of it in a string"],
+    ids=["values", "keys", "lists", "own values", "own objects", "errors", "all of it in a string"],
 )
 async def test_what_would_stall_other_callers_is_refused_by_name(site, value, status, text):
     server = FastMCP("test")
