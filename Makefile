@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := $(shell sed -n 's/.*"fastmcp>=\([0-9.]*\),.*/\1/p' pyproject.toml)
 
-.PHONY: demo test lint bench wheel-check
+.PHONY: demo test test-lowest lint bench wheel-check
 
 demo: .venv-demo/ready
 	@.venv-demo/bin/relayauth demo
 
 test: .venv/ready
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# .venv has the highest FastMCP that the requirements allow. The lowest is put in front of it.
+test-lowest: .venv/ready
+	$(BIN)/pip install -q --upgrade --no-deps --target .venv/lowest fastmcp-slim==$(LOWEST)
+	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/python -c "import fastmcp; assert fastmcp.__version__ == '$(LOWEST)'"
+	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/pytest -q -n auto --dist worksteal \
+		tests/access tests/examples tests/gateway tests/guard tests/hooks
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ from relayauth.errors import ConfigError, RelayAuthError
 if TYPE_CHECKING:
     from relayauth.auth import RelayAuth
     from relayauth.gateway.tokens import downstream_token
-    from relayauth.guard.admission import current_caller
+    from relayauth.guard.request import current_caller
 
 __all__ = [
     "Caller",
@@ -23,7 +23,7 @@ __all__ = [
 # Loaded on first use: FastMCP takes a second to import, and `relayauth --help` has no need of it.
 _HOMES = {
     "RelayAuth": "relayauth.auth",
-    "current_caller": "relayauth.guard.admission",
+    "current_caller": "relayauth.guard.request",
     "downstream_token": "relayauth.gateway.tokens",
 }
 

@@ -11,9 +11,9 @@ from fastmcp import FastMCP
 
 from relayauth.config.load import read_settings
 from relayauth.config.settings import Settings
-from relayauth.errors import ConfigError, quiet_if_uncaught
+from relayauth.errors import ConfigError, quiet_if_uncaught, require_extra
 from relayauth.guard.install import Installed, install
-from relayauth.policy.sources import read_policies
+from relayauth.policy.cedar.files import read_policies
 
 Server = TypeVar("Server", bound=FastMCP[Any])
 
@@ -64,7 +64,8 @@ def protect(
     installed = install(server, settings, clock)
     add_remote_tools(server, settings, installed)
     if settings.consent:
-        from relayauth import consent
+        require_extra("consent", "jinja2", "the consent server")
+        from relayauth.consent.routes import attach
 
-        consent.attach(installed)
+        attach(installed)
     return installed

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from relayauth.access.rows import plan_now
 from relayauth.errors import RelayAuthError, did_you_mean, require_extra
-from relayauth.guard.admission import current_admission
-from relayauth.policy.rows import plan_now
+from relayauth.guard.request import current_request
 
 if TYPE_CHECKING:
     from sqlalchemy import ColumnElement
@@ -34,10 +34,10 @@ def row_condition(
     What SQL cannot say exactly makes the condition wider, and the tool's `rows` filter removes
     the surplus. So the tool still needs `rows` in the config.
     """
-    from relayauth.policy.sql import translate
+    from relayauth.policy.plans.sql import translate
 
-    standing = current_admission().seat.standing
-    entities = standing.engine.settings.entities
+    principal = current_request().principal
+    entities = principal.engine.settings.entities
     if entity not in entities:
         raise RelayAuthError(
             f'"{entity}" is not declared under entities{did_you_mean(entity, entities)}'
@@ -52,5 +52,5 @@ def row_condition(
     found = {
         name: own.get(name) if own is not table else getattr(table, name, None) for name in names
     }
-    plan = plan_now(standing, entity, None, time.time())
+    plan = plan_now(principal, entity, None, time.time())
     return RowCondition(*translate(plan, declared, found | dict(columns or {})))

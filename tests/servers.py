@@ -3,8 +3,10 @@
 from fastmcp import FastMCP
 from pydantic import BaseModel
 
+from relayauth.guard.http.routes import health_routes
 from relayauth.guard.install import installed_on
-from relayauth.guard.routes import health_routes
+from relayauth.policy.cedar.shapes import input_shape
+from relayauth.policy.operation import Operation
 
 ROWS = [
     {"id": 1, "app": "app-alpha", "port": 443, "contact": "alpha-contact"},
@@ -77,3 +79,7 @@ def with_health_routes(server):
     installed = installed_on(server)
     installed.verifier.routes += health_routes(installed.runtime)
     return server.http_app()
+
+
+def tool_of(name, schema, tags=()):
+    return Operation("tool", name, frozenset(tags), input_shape(schema))

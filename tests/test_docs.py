@@ -15,9 +15,9 @@ from ruamel.yaml import YAML
 
 from relayauth import cli
 from relayauth.config.load import load_settings
-from relayauth.examination import examine
+from relayauth.loading.offline import examine
+from relayauth.policy.cedar.files import Policies, parse_policies
 from relayauth.policy.engine import Engine
-from relayauth.policy.sources import Policies, parse_policies
 from tests.harness import RESOURCE, ROOT, free_port, running, serve_command, write_project
 from tests.servers import DEVELOPER, MAPPING, MODEL, ROW_POLICIES, permit
 
@@ -99,7 +99,7 @@ def test_each_config_sample_loads(tmp_path, sample):
 
 
 async def test_each_policy_sample_validates_for_the_firewall_example():
-    engine, _ = await examine(ROOT / "examples/firewall/relayauth.yaml")
+    engine = (await examine(ROOT / "examples/firewall/relayauth.yaml"))[0].engine
     samples = blocks("cedar", "README.md", "docs/policies.md", "docs/scopes.md")
     policies = tuple(parse_policies("".join(samples), "docs", "docs"))
     assert len(policies) == len(samples) > 3

@@ -15,11 +15,11 @@ import sqlalchemy as sa
 from fastmcp import FastMCP
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
+from relayauth.access.principal import Principal
+from relayauth.access.rows import ask_cedar, plan_now
 from relayauth.caller import Caller
-from relayauth.policy.conformity import sound_rows
-from relayauth.policy.rows import ask_cedar, plan_now
-from relayauth.policy.sql import translate
-from relayauth.policy.standing import Standing
+from relayauth.policy.plans.sql import translate
+from relayauth.policy.results.attributes import sound_rows
 from relayauth.sql import row_condition
 from tests.harness import free_port, missing, running
 from tests.policy.generator import NOW, SETTINGS, Generator
@@ -110,11 +110,11 @@ def test_the_condition_agrees_with_cedar(database):
     sound, seen = sound_rows("Row", entity, rows)[0], Counter()
     for seed in range(400):
         generator = Generator(seed, plain=seed % 2 == 0)
-        standing = Standing(generator.engine(), generator.caller())
+        principal = Principal(generator.engine(), generator.caller())
         permitted = {
-            row["number"] for row in sound if ask_cedar(standing, "Row", row, None, NOW).allowed
+            row["number"] for row in sound if ask_cedar(principal, "Row", row, None, NOW).allowed
         }
-        clause, exact = translate(plan_now(standing, "Row", None, NOW), entity, dict(table.c))
+        clause, exact = translate(plan_now(principal, "Row", None, NOW), entity, dict(table.c))
         found = set(database.scalars(sa.select(table.c.number).where(clause)))
         assert found == permitted if exact else found >= permitted, (
             f"seed {seed}\n{generator.text}\n{clause}"
@@ -143,10 +143,10 @@ def test_ids_are_matched_in_the_columns_own_type(database, kind, values):
     held = dict.fromkeys(
         [str(values[0]), str(values[1]).upper() + "0", "08", "9" * 30, "'; --"], frozenset({"read"})
     )
-    standing = Standing(
+    principal = Principal(
         generator.engine(), Caller(tenant="acme", subject="u", entitlements={"apps": held})
     )
-    clause, exact = translate(standing.row_plan("Row"), SETTINGS.entities["Row"], dict(table.c))
+    clause, exact = translate(principal.row_plan("Row"), SETTINGS.entities["Row"], dict(table.c))
     assert list(database.scalars(sa.select(table.c.app).where(clause))) == values[:1]
     assert not exact  # the table lacks required attributes, so the row filter may yet drop rows
 

@@ -17,11 +17,11 @@ from relayauth import cli
 from relayauth.auth import protect
 from relayauth.config.load import load_settings
 from relayauth.config.settings import Settings
-from relayauth.guard.routes import health_routes
+from relayauth.guard.http.routes import health_routes
+from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.operation import Operation
-from relayauth.policy.schema import schema_text
 from tests.harness import RESOURCE, write_project
-from tests.servers import MODEL, ON_APPLICATION
+from tests.servers import MODEL, ON_APPLICATION, tool_of
 
 PINNED = Path(__file__).with_name("surface.txt")
 
@@ -116,10 +116,8 @@ def routes_and_vocabulary():
         "at": {"type": "string", "format": "date-time"},
         "ip": {"type": "string", "format": "ipv4"},
     }
-    operations = [
-        Operation.of("tool", "act", {"properties": kinds, "required": ["app"]}, ["write"])
-    ]
-    operations += [Operation.of(kind, "doc", {}) for kind in ("prompt", "resource")]
+    operations = [tool_of("act", {"properties": kinds, "required": ["app"]}, ["write"])]
+    operations += [Operation(kind, "doc") for kind in ("prompt", "resource")]
     for declaration in re.sub(r"//.*", "", schema_text(settings, operations)).split(";")[:-1]:
         yield "cedar " + " ".join(declaration.split())
 

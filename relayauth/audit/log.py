@@ -25,38 +25,32 @@ FORMAT = 1
 _encode = json.JSONEncoder(separators=(",", ":"), default=str, allow_nan=False).encode
 
 
-def members(fields: dict[str, object]) -> str:
-    """Fields as the inside of a JSON object, to be encoded once and written many times."""
-    try:
-        return _encode(fields)[1:-1]
-    except ValueError:  # NaN or an infinity, which JSON lacks: they are written as text
-        return _encode(json.loads(json.dumps(fields, default=str), parse_constant=str))[1:-1]
+class Fields:
+    """Values that many lines share, so that they are encoded only once."""
+
+    def __init__(self, **values: object) -> None:
+        try:
+            text = _encode(values)
+        except ValueError:  # NaN or an infinity, which JSON lacks: they are written as text
+            text = _encode(json.loads(json.dumps(values, default=str), parse_constant=str))
+        self.encoded = text[1:-1]
 
 
-def who(caller: Caller, token_id: str) -> str:
-    return members(
-        {
-            "tenant": caller.tenant,
-            "subject": caller.subject,
-            "client": caller.client,
-            "token_id": token_id,
-            "scopes": sorted(caller.scopes),
-        }
-    )
+def identity_of(caller: Caller) -> dict[str, object]:
+    named = {"tenant": caller.tenant, "subject": caller.subject, "client": caller.client}
+    return {**named, "scopes": sorted(caller.scopes)}
 
 
-def principal(caller: Caller) -> str:
-    """The rest of the Caller: with `who`, enough to make the same decision again."""
-    held: dict[str, object] = {
+def claims_of(caller: Caller) -> dict[str, object]:
+    """The rest of the Caller: with `identity_of`, enough to make the same decision again."""
+    return {
         "roles": sorted(caller.roles),
         "groups": sorted(caller.groups) if caller.groups_known or caller.groups else None,
         "entitlements": entitlements_of(caller),
         "attributes": dict(caller.attributes),
         "resources": caller.resources,
+        **({"incomplete": sorted(caller.incomplete)} if caller.incomplete else {}),
     }
-    if caller.incomplete:
-        held["incomplete"] = sorted(caller.incomplete)
-    return members({"principal": held})
 
 
 def entitlements_of(caller: Caller) -> dict[str, dict[str, list[str]]]:
@@ -82,10 +76,10 @@ class AuditLog:
         self._writing = threading.Lock()
         self._second = (-1, "")
 
-    def record(self, event: str, *encoded: str, **fields: object) -> None:
-        """Write a line now, or raise UnavailableError. `encoded` comes from `members`."""
-        parts = ",".join(filter(None, (members(fields) if fields else "", *encoded)))
-        line = f'{{"v":{FORMAT},"time":"{self._now()}","event":"{event}",{parts}}}\n'
+    def record(self, event: str, *shared: Fields, **values: object) -> None:
+        """Write a line now, or raise UnavailableError."""
+        own = Fields(v=FORMAT, time=self._now(), event=event, **values)
+        line = "{" + ",".join([one.encoded for one in (own, *shared)]) + "}\n"
         with self._writing:
             try:
                 self._append(self.open(), line.encode())

@@ -23,15 +23,17 @@ def check(
         strict: Fail on warnings too.
         format: `github` annotates a pull request.
     """
-    from relayauth.examination import examine_for_review
-    from relayauth.review.check import check as run
+    import asyncio
 
-    report = run(*examine_for_review(config))
+    from relayauth.loading.offline import examine
+    from relayauth.review.check.report import check as run
+
+    report = run(*asyncio.run(examine(config)))
     if fix and report.mends:
         for mend in report.mends:
             mend.apply()
             print(f"rewrote {printable(mend.finding.file)}", file=sys.stderr)
-        report = run(*examine_for_review(config))  # the lines have moved
+        report = run(*asyncio.run(examine(config)))  # the lines have moved
     if json:
         print_json(report.as_json())
     else:

@@ -9,7 +9,7 @@ def demo(*, keep: bool = False) -> int:
     """
     import asyncio
 
-    from relayauth.demo import run_demo
+    from relayauth.cli.tour import run_demo
 
     try:
         asyncio.run(run_demo(keep=keep))

@@ -27,11 +27,11 @@ def diff(
         audit: Also decide the calls in this audit log again, on both sides.
         format: `markdown` suits a pull request.
     """
-    from relayauth.examination import load_for_review
-    from relayauth.review import diff_report
-    from relayauth.review.diff import compare
-    from relayauth.review.replay import replay
-    from relayauth.review.revision import at_revision
+    from relayauth.loading.offline import load_for_review
+    from relayauth.review.diff import report as diff_report
+    from relayauth.review.diff.compare import compare
+    from relayauth.review.diff.replay import replay
+    from relayauth.review.diff.revision import at_revision
 
     is_file = Path(old).is_file() or old.endswith((".yaml", ".yml"))
     with _collecting_seldom():

@@ -42,19 +42,19 @@ def explain(
         raise RelayAuthError("--tenant goes with --claims")
     values = _json_object(arguments or "{}")
 
-    from relayauth.examination import load_for_review
-    from relayauth.review import explain_report
+    from relayauth.loading.offline import load_for_review
     from relayauth.review.callers import caller_in_file
-    from relayauth.review.cases import moment, read_suite
+    from relayauth.review.explain import report as explain_report
+    from relayauth.review.test.cases import moment, read_suite
 
     try:
         now = moment(at) if at else None
     except ValueError as error:
         raise RelayAuthError(f"--at: {error}") from None
-    served = load_for_review(config)
+    project = load_for_review(config)
     if claims:
-        chosen = [caller_in_file(served.settings, claims, tenant)]
-    elif not (known := read_suite(served).callers):
+        chosen = [caller_in_file(project.settings, claims, tenant)]
+    elif not (known := read_suite(project).callers):
         raise RelayAuthError("no *.test.yaml beside the policies names a caller; use --claims FILE")
     elif caller is not None and caller not in known:
         hint = did_you_mean(caller, known) or f"; there are {', '.join(known)}"
@@ -62,13 +62,13 @@ def explain(
     else:
         chosen = [known[caller]] if caller else list(known.values())
     if matrix:
-        report = explain_report.matrix(served, chosen)
+        report = explain_report.matrix(project, chosen)
     elif call:
         report = explain_report.of_call(
-            served, chosen[0], call, values, confirmed=confirmed, now=now
+            project, chosen[0], call, values, confirmed=confirmed, now=now
         )
     else:
-        report = explain_report.of_caller(served, chosen[0])
+        report = explain_report.of_caller(project, chosen[0])
     if json:
         print_json(report.data)
     else:

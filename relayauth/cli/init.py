@@ -11,9 +11,9 @@ def init(folder: Path = Path(), /, *, server: str | None = None) -> int:
         folder: Where to write them. No file is overwritten.
         server: Start from the tools of this FastMCP server, given as `file.py:name`.
     """
+    from relayauth.cli.starter import how_to_protect, scaffold
     from relayauth.config.text import shown
-    from relayauth.examination import load_for_review
-    from relayauth.review.scaffold import how_to_protect, scaffold
+    from relayauth.loading.offline import load_for_review
 
     for path in scaffold(folder, server, load_for_review):
         print(f"wrote {shown(path)}")

@@ -9,13 +9,13 @@ def schema(config: Config = DEFAULT_CONFIG, /) -> int:
     import asyncio
 
     from relayauth.config.load import load_settings
-    from relayauth.examination import examine
-    from relayauth.policy.schema import schema_text
+    from relayauth.loading.offline import examine
+    from relayauth.policy.cedar.schema import schema_text
 
     # Broken policies do not stop it: the schema is what one needs to mend them.
     load_settings(config, offline=True)
-    engine, findings = asyncio.run(examine(config))
-    if engine is None:
+    project, findings = asyncio.run(examine(config))
+    if project is None:
         raise ConfigError(findings)
-    print(schema_text(engine.settings, engine.operations), end="")
+    print(schema_text(project.settings, project.engine.operations), end="")
     return 0

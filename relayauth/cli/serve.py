@@ -47,7 +47,7 @@ def serve(
 
     from relayauth.config.fields import is_loopback
     from relayauth.config.load import read_settings
-    from relayauth.examination import examine
+    from relayauth.loading.offline import examine
 
     reading = read_settings(config)
     settings = reading.settings
@@ -82,7 +82,7 @@ def serve(
 
     async def run() -> None:
         # Entered here first, so that a bad policy is an error of this command and not of uvicorn.
-        async with app.state.fastmcp_server._lifespan_manager():
+        async with app.state.fastmcp_server.lifespan_context():
             print(notice, file=sys.stderr)
             # Uvicorn raises the signal again after draining, which would cut our shutdown short.
             for number in (signal.SIGINT, signal.SIGTERM):
@@ -109,8 +109,8 @@ def _end_with_the_parent() -> None:
 
 
 def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
-    from relayauth.guard.routes import health_routes
-    from relayauth.project import protected_server
+    from relayauth.guard.http.routes import health_routes
+    from relayauth.loading.server import protected_server
 
     logging.getLogger("uvicorn.error").addFilter(_is_not_a_cancelled_request)
     server, installed = protected_server(settings)

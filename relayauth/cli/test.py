@@ -21,25 +21,25 @@ def test(
         junit: Also write the results to this file, as JUnit XML.
     """
     from relayauth.config.text import shown
-    from relayauth.examination import load_for_review
-    from relayauth.review import trial_report
-    from relayauth.review.cases import read_suite
-    from relayauth.review.trial import run_suite
+    from relayauth.loading.offline import load_for_review
+    from relayauth.review.test import report as test_report
+    from relayauth.review.test.cases import read_suite
+    from relayauth.review.test.run import run_suite
 
-    served = load_for_review(config)
-    suite = read_suite(served)
+    project = load_for_review(config)
+    suite = read_suite(project)
     if not suite.cases:
-        folder = shown(served.settings.policies)
+        folder = shown(project.settings.policies)
         raise RelayAuthError(f"there are no cases; write them in {folder}/NAME.test.yaml")
-    trial = run_suite(served, suite)
+    outcome = run_suite(project, suite)
     if junit:
         try:
             junit.parent.mkdir(parents=True, exist_ok=True)
-            junit.write_bytes(trial_report.as_junit(trial))
+            junit.write_bytes(test_report.as_junit(outcome))
         except OSError as error:
             raise RelayAuthError(f"{junit}: cannot be written: {error.strerror}") from None
     if json:
-        print_json(trial_report.as_json(trial))
+        print_json(test_report.as_json(outcome))
     else:
-        print("\n".join(map(printable, trial_report.as_text(trial))))
-    return int(bool(trial.failed or (strict and trial.unexercised)))
+        print("\n".join(map(printable, test_report.as_text(outcome))))
+    return int(bool(outcome.failed or (strict and outcome.unexercised)))

@@ -1,24 +1,27 @@
-"""Every route of the consent server."""
+"""Adding the consent server, with every one of its routes, to a protected server."""
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Route, request_response
 
-from relayauth.consent.approval import CONSENT, Approval
-from relayauth.consent.authority import Authority
-from relayauth.consent.authorization import Authorization
-from relayauth.consent.endpoints import Endpoint, Endpoints, in_json
-from relayauth.consent.pages import as_page
-from relayauth.consent.registration import Registrar
-from relayauth.consent.round_trip import RoundTrip
-from relayauth.consent.sessions import SESSIONS, Sessions
+from relayauth.consent.browser.consent_page import CONSENT, ConsentPage
+from relayauth.consent.browser.pages import as_page
+from relayauth.consent.browser.sessions_page import SESSIONS, Sessions
+from relayauth.consent.browser.sign_in_pages import SignInPages
+from relayauth.consent.oauth.authorization import Authorization
+from relayauth.consent.oauth.endpoints import Endpoint, Endpoints, in_json
+from relayauth.consent.oauth.registration import Registrar
+from relayauth.consent.server import AuthorizationServer
 from relayauth.consent.sign_in import CALLBACK
+from relayauth.guard.install import Installed
 
 
-def routes(authority: Authority) -> list[Route]:
-    endpoints = Endpoints(authority)
-    trip = RoundTrip(authority)
-    approval, sessions = Approval(authority), Sessions(authority, trip)
-    authorization = Authorization(authority, trip, approval, sessions)
+def attach(installed: Installed) -> None:
+    server = AuthorizationServer(installed.runtime)
+    installed.runtime.resolver.own_issuer = server.tokens
+    endpoints = Endpoints(server)
+    sign_in_pages = SignInPages(server)
+    consent_page, sessions = ConsentPage(server), Sessions(server, sign_in_pages)
+    authorization = Authorization(server, sign_in_pages, consent_page, sessions)
     found = [
         _for_programs("/.well-known/oauth-authorization-server", endpoints.metadata, "GET"),
         _for_programs("/oauth/jwks", endpoints.jwks, "GET"),
@@ -26,12 +29,12 @@ def routes(authority: Authority) -> list[Route]:
         _for_programs("/oauth/revoke", endpoints.revoke, "POST"),
         Route("/oauth/authorize", as_page(authorization.begin), methods=["GET", "POST"]),
         Route(CALLBACK + "{tenant}", as_page(authorization.resume), methods=["GET"]),
-        Route(CONSENT, as_page(approval.page), methods=["GET", "POST"]),
+        Route(CONSENT, as_page(consent_page.page), methods=["GET", "POST"]),
         Route(SESSIONS, as_page(sessions.page), methods=["GET", "POST"]),
     ]
-    if authority.options.registration:
-        found.append(_for_programs("/oauth/register", Registrar(authority).register, "POST"))
-    return found
+    if server.options.registration:
+        found.append(_for_programs("/oauth/register", Registrar(server).register, "POST"))
+    installed.verifier.routes += found
 
 
 def _for_programs(path: str, endpoint: Endpoint, method: str) -> Route:

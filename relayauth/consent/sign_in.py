@@ -11,8 +11,8 @@ from mcp.server.auth.provider import construct_redirect_uri
 
 from relayauth.config.fields import as_list
 from relayauth.config.settings import Settings
-from relayauth.consent.records import Departure, Profile, ProviderToken, SignIn
-from relayauth.consent.vault import digest, new_secret
+from relayauth.consent.storage.encrypted import digest, new_secret
+from relayauth.consent.storage.records import PendingSignIn, Profile, ProviderToken, SignIn
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import deadline, moment, quoted
 from relayauth.identity.claim_shapes import lookup, name_of
@@ -50,33 +50,33 @@ class RelyingParty:
         # One for each tenant, so that no provider can have us send it another's code (RFC 9700).
         self._callback = settings.origin + CALLBACK + quote(verifier.name, safe="")
 
-    async def sign_in_url(self, departure: Departure, parameters: Mapping[str, str]) -> str:
+    async def sign_in_url(self, pending: PendingSignIn, parameters: Mapping[str, str]) -> str:
         (url,) = await self._provider.endpoints("authorization_endpoint")
         # Cognito refuses offline_access, and gives a refresh token without it.
         offline = "" if self._tenant.provider == "cognito" else " offline_access"
-        challenge = base64.urlsafe_b64encode(hashlib.sha256(departure.verifier.encode()).digest())
+        challenge = base64.urlsafe_b64encode(hashlib.sha256(pending.verifier.encode()).digest())
         query = {
             "scope": f"openid profile{offline}",
             **parameters,
             "response_type": "code",
             "client_id": self._tenant.client_id,
             "redirect_uri": self._callback,
-            "state": departure.flow,
-            "nonce": departure.nonce,
+            "state": pending.flow,
+            "nonce": pending.nonce,
             "code_challenge": challenge.decode().rstrip("="),
             "code_challenge_method": "S256",
         }
         return construct_redirect_uri(url, **query)
 
     async def redeem(
-        self, departure: Departure, code: str
+        self, pending: PendingSignIn, code: str
     ) -> tuple[SignIn, Profile, ProviderToken]:
-        form = {"code": code, "redirect_uri": self._callback, "code_verifier": departure.verifier}
+        form = {"code": code, "redirect_uri": self._callback, "code_verifier": pending.verifier}
         token, id_token = await self._tokens({"grant_type": "authorization_code", **form})
         if id_token is None:
             raise self._provider.unavailable("it sent no ID token; may our client ask for openid?")
         identity = await self._identity(id_token)
-        if identity.get("nonce") != departure.nonce:
+        if identity.get("nonce") != pending.nonce:
             raise TokenRejectedError("malformed", "the ID token is not for this sign-in (nonce)")
         sub = str(name_of(identity["sub"]))
         profile = await self._profile(token, identity, sub)

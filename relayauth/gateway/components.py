@@ -29,9 +29,7 @@ from fastmcp.server.dependencies import get_context
 from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, Tool, ToolResult
 from jsonschema import Draft202012Validator
 from jsonschema.validators import validator_for
-from mcp import MCPError
-from mcp.client._input_required import InputRequiredRoundsExceededError, run_input_required_driver
-from mcp.shared.inbound import x_mcp_header_map
+from mcp import InputRequiredRoundsExceededError, MCPError
 from pydantic import PrivateAttr
 
 from relayauth.config.settings import Kind
@@ -41,9 +39,10 @@ from relayauth.gateway.link import Link
 from relayauth.gateway.listing import Entry
 from relayauth.gateway.relay import Relay
 from relayauth.gateway.tokens import Subject
-from relayauth.guard.admission import current_admission
-from relayauth.guard.components import Component
-from relayauth.policy.shapes import input_shape
+from relayauth.guard.components.kinds import Component
+from relayauth.guard.request import current_request
+from relayauth.hooks.sessions import answer_questions, mirror_headers
+from relayauth.policy.cedar.shapes import input_shape
 
 
 class Origin:
@@ -67,11 +66,11 @@ class Origin:
         return self._connections
 
     async def request(self, send: Callable[[Link, Relay], Awaitable[Any]]) -> Any:
-        admission = current_admission()
-        caller, settings = admission.caller, admission.version.settings
+        request = current_request()
+        caller, settings = request.caller, request.version.settings
         filtered = any(settings.component(self._kind, name).rows for name in self._config_names)
         relay = Relay(get_context(), filtered=filtered)
-        asker = Asker(Subject.of(admission), (caller.tenant, caller.subject, caller.client), relay)
+        asker = Asker(Subject.of(request), (caller.tenant, caller.subject, caller.client), relay)
         try:
             return await self.connections.request(asker, lambda link: send(link, relay))
         except UpstreamError as error:
@@ -100,7 +99,7 @@ class Origin:
             if not (relay.is_legacy and isinstance(result, types.InputRequiredResult)):
                 return result
             try:
-                return await run_input_required_driver(
+                return await answer_questions(
                     result, dispatch=lambda _key, question: relay.ask(question), retry=one_round
                 )
             except InputRequiredRoundsExceededError:
@@ -136,8 +135,7 @@ class UpstreamTool(Tool):
         name = self._origin.entry.name
 
         async def send(link: Link, relay: Relay, **terms: Any) -> Any:
-            # The SDK mirrors arguments into headers only for tools that this session has listed.
-            link.session._x_mcp_header_maps[name] = x_mcp_header_map(self.parameters)
+            mirror_headers(link.session, name, self.parameters)
             progress = relay.progress if relay.wants_progress else None
             return await link.session.call_tool(name, arguments, None, progress, **terms)
 

@@ -16,11 +16,10 @@ from pydantic import ValidationError
 
 from relayauth.config.gateway import Upstream
 from relayauth.gateway import relay, transport
-from relayauth.gateway.credentials import Keyring
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
 from relayauth.gateway.link import Link
 from relayauth.gateway.relay import Relay
-from relayauth.gateway.tokens import Subject
+from relayauth.gateway.tokens import ServiceHeaders, Subject
 
 T = TypeVar("T")
 
@@ -46,11 +45,11 @@ class Connections:
         name: str,
         upstream: Upstream,
         folder: Path,
-        keyring: Keyring,
+        service_headers: ServiceHeaders,
         clock: Callable[[], float],
     ) -> None:
         self.label = f'The upstream "{name}"'
-        self.keyring = keyring
+        self.service_headers = service_headers
         self.on_list_change: Callable[[Hashable], None] = lambda _holder: None
         self.start_timeout = max(upstream.timeout, 0 if upstream.url else _START_SECONDS)
         """A process may need longer to start than a call to be answered."""
@@ -126,7 +125,7 @@ class Connections:
         is_ordinary = error.code in _ORDINARY or lacks_method(error)
         if status >= 400 and not (link.is_modern and status in (400, 404) and is_ordinary):
             if status == 401:
-                self.keyring.forget(asker.subject)
+                self.service_headers.forget(asker.subject)
             if status in (400, 401, 404):
                 link.retire()
             return refused(self.label, status)
@@ -136,7 +135,7 @@ class Connections:
         return error
 
     async def _acquire(self, asker: Asker) -> Link:
-        headers = await self.keyring.headers(asker.subject)
+        headers = await self.service_headers.headers(asker.subject)
         link = await self._open(asker, headers)
         try:
             quiet = self._clock() - link.last_used > _TRUSTED_SECONDS
@@ -171,7 +170,7 @@ class Connections:
             await link.acquire()
         except UpstreamError:
             if link.status == 401:
-                self.keyring.forget(asker.subject)
+                self.service_headers.forget(asker.subject)
             raise
         link.last_used = link.last_used or self._clock()
         if abilities is None:
@@ -197,7 +196,7 @@ class Connections:
             partial(transport.streams, self._upstream, self._folder, headers),
             self.start_timeout,
             abilities,
-            partial(self.on_list_change, self.keyring.holder(asker.subject)),
+            partial(self.on_list_change, self.service_headers.holder(asker.subject)),
         )
         self._unfinished.add(link)
         link.task.add_done_callback(lambda _task: self._unfinished.discard(link))
@@ -212,4 +211,4 @@ def lacks_method(error: MCPError) -> bool:
 def _wake(channel: Relay, task: asyncio.Task[object]) -> None:
     channel.waiting.put_nowait(None)
     if not task.cancelled():
-        task.exception()  # seen: after a timeout there is nobody left to take it
+        task.exception()  # marks it as retrieved; after a timeout nobody awaits it

@@ -5,7 +5,7 @@ import logging
 from fastmcp.exceptions import ToolError
 
 from relayauth.errors import RelayAuthError
-from relayauth.guard.components import SafeToShow
+from relayauth.guard.components.kinds import SafeToShow
 
 
 class UpstreamError(ToolError, RelayAuthError, SafeToShow):

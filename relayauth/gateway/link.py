@@ -11,7 +11,6 @@ from weakref import WeakSet
 import anyio
 import mcp_types as types
 from mcp import ClientSession, MCPError
-from mcp.client._probe import negotiate_auto
 from mcp.server.connection import Connection
 from mcp.shared.exceptions import ConnectionClosedError
 from mcp.shared.jsonrpc_dispatcher import JSONRPCDispatcher
@@ -20,6 +19,7 @@ from pydantic_core import PydanticSerializationError, to_json
 
 from relayauth.gateway import relay
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
+from relayauth.hooks.sessions import negotiate
 
 Streams = Callable[[list[int]], AbstractAsyncContextManager[tuple[Any, Any]]]
 
@@ -146,7 +146,7 @@ class Link:
 
     async def _negotiate(self) -> None:
         if self._abilities is None:
-            return await negotiate_auto(self.session)
+            return await negotiate(self.session)
         try:
             await self.session.initialize()
         except MCPError as error:

@@ -22,9 +22,9 @@ from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
 from relayauth.gateway.source import Offer, Source, View
 from relayauth.gateway.tokens import Subject
-from relayauth.guard.admission import admitted, current_admission
-from relayauth.guard.components import address_of
+from relayauth.guard.components.kinds import address_of
 from relayauth.guard.install import Installed
+from relayauth.guard.request import authenticated, current_request
 
 logger = logging.getLogger("relayauth")
 
@@ -86,7 +86,7 @@ class Upstreams(Provider):
             views = [
                 source.view(None)
                 for source in self._sources
-                if source.connections and not source.connections.keyring.needs_a_caller
+                if source.connections and not source.connections.service_headers.needs_a_caller
             ]
             for view in views:
                 await view.settled(_START_SECONDS)
@@ -100,7 +100,7 @@ class Upstreams(Provider):
         if not (source and source.connections and subject) or source.snapshot is not None:
             return None
         view = source.view(subject)
-        # A hidden tool of the server's own would stand out among those names by being "unknown".
+        # If a local tool has this prefix, its "unknown" among "unavailable" would reveal it.
         if view.offer is not None or source in map(self._owner, (await self._taken("tools")).names):
             return None
         failure = view.failure or too_slow(source.connections.label, source.config.timeout)
@@ -141,7 +141,7 @@ class Upstreams(Provider):
         return next((one for one in matching if not taken.covers(one)), None)
 
     async def _named(self, kind: str, name: str) -> Remote | None:
-        """What it waits for depends on the prefix alone, so hidden and absent take as long."""
+        """The wait depends on the prefix alone, so timing does not reveal a hidden tool."""
         if (source := self._owner(name)) is None:
             return None
         if (subject := _subject()) is None:
@@ -218,9 +218,8 @@ class Outages(Transform):
     ) -> Tool | None:
         tool: Tool | None = await call_next(name, version=version)
         if tool is None and (outage := await self._upstreams.outage(name)):
-            admission = current_admission()
-            fields = {"tool": name[:128], "outcome": "error", "detail": str(outage)}
-            admission.record("call", admission.seat.principal, **fields)
+            request = current_request()
+            request.record_call(tool=name[:128], outcome="error", detail=str(outage))
             raise outage
         return tool
 
@@ -230,5 +229,5 @@ def _best(source: Source, view: View) -> Offer:
 
 
 def _subject() -> Subject | None:
-    admission = admitted.get()
-    return Subject.of(admission) if admission else None
+    request = authenticated.get()
+    return Subject.of(request) if request else None

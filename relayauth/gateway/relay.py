@@ -9,15 +9,16 @@ import warnings
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import mcp_types as types
 from fastmcp import Context
-from fastmcp.server.context import _MCP_LEVEL_SEVERITY, _get_client_log_level
 from mcp import MCPError
 from mcp.shared.exceptions import MCPDeprecationWarning
 from mcp.shared.message import ServerMessageMetadata
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
+
+from relayauth.hooks.sessions import client_log_level
 
 _MOST_WAITING = 1000
 _SECONDS_TO_ANSWER = 600
@@ -31,7 +32,7 @@ class Relay:
         self._context = context if request else None
         self.is_filtered = filtered
         self.is_legacy = bool(request and request.protocol_version not in MODERN_PROTOCOL_VERSIONS)
-        self.wants_progress = bool(request and "progress_token" in (request._srctx.meta or {}))
+        self.wants_progress = bool(request and "progressToken" in (request.meta or {}))
         self.abilities = frozenset[str]()
         """What the client may be asked. Never its roots, with which a server widens its reach."""
         if request and not filtered and (declared := request.session.client_capabilities):
@@ -113,8 +114,8 @@ async def on_sampling(context: object, params: types.CreateMessageRequestParams)
 
 async def _log(context: Context, entry: types.LoggingMessageNotificationParams) -> None:
     """Not `Context.log`, which wraps the data in a shape of its own."""
-    least = _get_client_log_level(context.session) or "debug"
-    if _MCP_LEVEL_SEVERITY[entry.level] >= _MCP_LEVEL_SEVERITY[least]:
+    levels, least = get_args(types.LoggingLevel), client_log_level(context.session) or "debug"
+    if levels.index(entry.level) >= levels.index(least):
         with warnings.catch_warnings(action="ignore", category=MCPDeprecationWarning):
             sending = context.session.send_log_message(
                 entry.level, entry.data, entry.logger, context.origin_request_id

@@ -22,7 +22,9 @@ from relayauth.gateway.components import Origin, origin_of
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.link import Link
 from relayauth.gateway.relay import Relay
-from relayauth.guard.components import look_up
+from relayauth.guard.components.kinds import look_up
+from relayauth.hooks.server import completion_handler, completion_target, sdk_server
+from relayauth.hooks.sessions import connection_of
 
 Request = ServerRequestContext[Any, Any]
 
@@ -31,12 +33,12 @@ _LONGEST_URI = 4096
 
 
 def relay_completions(server: FastMCP[Any]) -> None:
-    own = server._completion_handler
+    own = completion_handler(server)
 
     async def complete(ref: Any, argument: types.CompletionArgument, given: Any) -> Any:
         is_prompt = isinstance(ref, types.PromptReference)
         async with Context(fastmcp=server):
-            target = await server._completion_target(ref.type, ref.name if is_prompt else ref.uri)
+            target = await completion_target(server, ref.type, ref.name if is_prompt else ref.uri)
             if (origin := origin_of(target)) is None:
                 if own is None or is_coroutine_function(own):
                     answer = own(ref, argument, given) if own else None
@@ -62,7 +64,7 @@ def relay_completions(server: FastMCP[Any]) -> None:
 
 def relay_subscriptions(server: FastMCP[Any]) -> None:
     """For the legacy era's `resources/subscribe`."""
-    low = server._mcp_server
+    low = sdk_server(server)
 
     def serve(method: str, params_type: Any, act: Any) -> None:
         own = low.get_request_handler(method)
@@ -73,7 +75,7 @@ def relay_subscriptions(server: FastMCP[Any]) -> None:
                     found = await look_up(server, "resource", params.uri, None)
                     try:
                         if origin := origin_of(found):
-                            await act(origin, params.uri, request.session._connection)
+                            await act(origin, params.uri, connection_of(request.session))
                             return types.EmptyResult()
                     except UpstreamError as error:
                         raise to_mcp_error(error) from None

@@ -8,11 +8,10 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, RelayAuthError, TokenRejectedError
 from relayauth.gateway.connections import Asker, Connections
-from relayauth.gateway.credentials import Keyring
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
-from relayauth.gateway.tokens import Subject
-from relayauth.identity.http import HttpClients
+from relayauth.gateway.tokens import ServiceHeaders, Subject
+from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import parse
 
@@ -62,8 +61,8 @@ async def _take_one(
     settings: Settings, name: str, clients: HttpClients, subject: Subject | None, write: bool
 ) -> Outcome:
     upstream, path = settings.upstreams[name], snapshot_path(settings, name)
-    keyring = Keyring(name, upstream, clients, time.time)
-    connections = Connections(name, upstream, settings.path.parent, keyring, time.time)
+    service_headers = ServiceHeaders(name, upstream, clients, time.time)
+    connections = Connections(name, upstream, settings.path.parent, service_headers, time.time)
     try:
         listing = await fetch(connections, Asker(subject))
     except UpstreamError as error:

@@ -11,11 +11,10 @@ from cachetools import LRUCache
 from relayauth.config.settings import Settings
 from relayauth.gateway.components import Remote, component_of
 from relayauth.gateway.connections import Asker, Connections
-from relayauth.gateway.credentials import Keyring
 from relayauth.gateway.failure import UpstreamError, unreachable
 from relayauth.gateway.listing import MOST_ENTRIES, Entry, Listing, fetch
-from relayauth.gateway.tokens import Subject
-from relayauth.guard.components import address_of
+from relayauth.gateway.tokens import ServiceHeaders, Subject
+from relayauth.guard.components.kinds import address_of
 from relayauth.guard.runtime import Runtime
 
 logger = logging.getLogger("relayauth")
@@ -60,9 +59,9 @@ class Source:
         self._runtime = runtime
         self.connections: Connections | None = None
         if runtime:
-            keyring = Keyring(name, config, runtime.http, runtime.clock)
+            service_headers = ServiceHeaders(name, config, runtime.http, runtime.clock)
             folder = settings.path.parent
-            self.connections = Connections(name, config, folder, keyring, runtime.clock)
+            self.connections = Connections(name, config, folder, service_headers, runtime.clock)
             self.connections.on_list_change = self._list_changed
 
     @property
@@ -79,7 +78,7 @@ class Source:
 
     def view(self, subject: Subject | None) -> View:
         """What is known now. If that is old, the upstream is asked again."""
-        holder = self.connections.keyring.holder(subject) if self.connections else None
+        holder = self.connections.service_headers.holder(subject) if self.connections else None
         if (view := self._views.get(holder)) is None:
             view = self._views[holder] = View()
         if view.refresh is None and self._runtime and self._runtime.clock() >= view.due:

@@ -1,9 +1,9 @@
-"""Tokens for the services behind us, from a provider's token endpoint."""
+"""What the services behind us are sent: headers, and tokens from a provider. Never the caller's."""
 
 import hashlib
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
@@ -11,12 +11,13 @@ from weakref import WeakKeyDictionary
 from cachetools import LRUCache
 from pydantic import BaseModel, Field, ValidationError
 
-from relayauth.config.gateway import Credentials, Grant
+from relayauth.config.gateway import Credentials, Grant, Service
+from relayauth.config.tenant import Tenant
 from relayauth.errors import RelayAuthError, UnavailableError
 from relayauth.gateway.failure import UpstreamError
-from relayauth.guard.admission import Admission, current_admission
-from relayauth.identity.flight import SingleFlight
-from relayauth.identity.provider import Provider, Reply
+from relayauth.guard.request import McpRequest, current_request
+from relayauth.identity.provider.client import HttpClients, Provider, Reply
+from relayauth.identity.provider.flight import SingleFlight
 
 _MOST_TOKENS = 10_000
 _ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"
@@ -33,9 +34,9 @@ class Subject:
     """Whether the consent server issued it, in which case not even that provider may."""
 
     @classmethod
-    def of(cls, admission: Admission) -> "Subject":
-        tenant = admission.version.tenants.named(admission.caller.tenant)
-        return cls(tenant.provider, admission.token, admission.verified.parent is not None)
+    def of(cls, request: McpRequest) -> "Subject":
+        tenant = request.version.tenants.named(request.caller.tenant)
+        return cls(tenant.provider, request.token, request.verified.parent is not None)
 
     @property
     def digest(self) -> bytes:
@@ -76,7 +77,7 @@ async def downstream_token(
     except ValidationError as error:
         raise RelayAuthError(f"downstream_token: {error.errors()[0]['msg']}") from None
     try:
-        return await token_for(credentials, Subject.of(current_admission()))
+        return await token_for(credentials, Subject.of(current_request()))
     except UpstreamError as error:
         raise error.logged() from None
 
@@ -163,3 +164,43 @@ def _error_code(reply: Reply) -> str:
         if code := re.fullmatch(r"[a-z_]{1,40}", json.loads(reply.body)["error"]):
             return code[0]
     return f"HTTP {reply.status}"
+
+
+class ServiceHeaders:
+    def __init__(
+        self, name: str, service: Service, clients: HttpClients, clock: Callable[[], float]
+    ) -> None:
+        self._wanted = wanted = service.credentials
+        self._fixed = {key: value.get_secret_value() for key, value in service.headers.items()}
+        self._own: Subject | None = None
+        if wanted and wanted.token_endpoint:
+            client = Tenant(
+                issuer=(wanted.token_endpoint,),
+                token_endpoint=wanted.token_endpoint,
+                client_id=wanted.client_id,
+                client_secret=wanted.client_secret,
+                ca_file=service.ca_file,
+            )
+            self._own = Subject(Provider(name, client, clients, clock), "")
+
+    @property
+    def needs_a_caller(self) -> bool:
+        return self._wanted is not None and self._wanted.needs_a_caller
+
+    def holder(self, subject: Subject | None) -> Hashable:
+        """Equal for two callers only if the service cannot tell them apart."""
+        if not (subject and self._wanted and self.needs_a_caller):
+            return None
+        return subject.provider.name, subject.digest if self._wanted.is_delegated else None
+
+    async def headers(self, subject: Subject | None) -> dict[str, str]:
+        if self._wanted is None:
+            return self._fixed
+        if (subject := self._own or subject) is None:
+            raise UpstreamError(f"The {self._wanted.grant} grant needs a caller's token")
+        token = await token_for(self._wanted, subject)
+        return {**self._fixed, "Authorization": f"Bearer {token}"}
+
+    def forget(self, subject: Subject | None) -> None:
+        if self._wanted and (subject := self._own or subject):
+            forget(self._wanted, subject)

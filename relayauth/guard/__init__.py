@@ -1,1 +1,1 @@
-"""The only place that knows FastMCP's hooks and ASGI: verifier, middleware, challenges, results."""
+"""Translates between MCP over HTTP and `access`."""

@@ -9,17 +9,16 @@ from pathlib import Path
 from weakref import WeakSet
 
 from mcp.server.connection import Connection
-from mcp.server.subscriptions import PromptsListChanged, ResourcesListChanged, ToolsListChanged
 
 from relayauth.audit.stderr import defuse_log_records
 from relayauth.config.load import load_settings
 from relayauth.config.references import cautions
 from relayauth.config.settings import Settings
 from relayauth.config.text import files_below
-from relayauth.errors import ConfigError, UnavailableError
+from relayauth.errors import ConfigError, UnavailableError, quiet_if_uncaught
+from relayauth.guard.bypasses import bypasses
 from relayauth.guard.runtime import Runtime
-from relayauth.guard.side_doors import side_doors
-from relayauth.guard.version import Version, build_engines
+from relayauth.guard.version import PolicyVersion, build_engines
 from relayauth.identity.tenants import Tenants
 
 logger = logging.getLogger("relayauth")
@@ -54,6 +53,9 @@ class Lifecycle:
             if self._depth == 1:
                 await self._start()
             yield
+        except ConfigError:
+            quiet_if_uncaught()
+            raise
         finally:
             self._depth -= 1
             if self._depth == 0:
@@ -104,9 +106,10 @@ class Lifecycle:
                         await session.notify(f"notifications/{kind}/list_changed", None)
 
         await asyncio.gather(*map(tell, list(self.sessions)))
-        if bus := self._runtime.server._mcp_server.subscriptions:
-            for event in (ToolsListChanged(), PromptsListChanged(), ResourcesListChanged()):
-                await bus.publish(event)
+        for kind in ("tools", "prompts", "resources"):
+            # Early 4.2 releases have no streams to tell, and so no such methods.
+            if notify := getattr(self._runtime.server, f"notify_{kind}_changed", None):
+                await notify()
 
     async def _start(self) -> None:
         runtime = self._runtime
@@ -127,11 +130,11 @@ class Lifecycle:
         runtime.version = version
         self._watcher = asyncio.create_task(self._watch())
 
-    async def _compile(self, settings: Settings) -> Version:
+    async def _compile(self, settings: Settings) -> PolicyVersion:
         runtime = self._runtime
         components = await runtime.catalog.components()
         operations = [await runtime.catalog.operation(one) for one in components]
-        findings = side_doors(runtime.server, settings, components, operations) + cautions(settings)
+        findings = bypasses(runtime.server, settings, components, operations) + cautions(settings)
         try:
             engines = await asyncio.to_thread(
                 build_engines, settings, operations, runtime.server.name
@@ -144,7 +147,7 @@ class Lifecycle:
         for finding in findings:
             logger.warning("%s", finding)
         previous = runtime.version.tenants if runtime.version else None
-        return Version(*engines, Tenants(settings, runtime.http, runtime.clock, previous))
+        return PolicyVersion(*engines, Tenants(settings, runtime.http, runtime.clock, previous))
 
     async def _watch(self) -> None:
         while True:

@@ -1,25 +1,38 @@
-"""What a protected server keeps while it runs, and the first layer: who is let in."""
+"""What a protected server keeps while it runs, and the way from a token to a request."""
 
 import logging
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, TypeVar
 
+import anyio
 from fastmcp import FastMCP
 
+from relayauth.access import layers
+from relayauth.access.decision import Decision
 from relayauth.audit.log import AuditLog
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.guard import refusal
-from relayauth.guard.admission import Admission
-from relayauth.guard.catalog import Catalog
-from relayauth.guard.refusal import RefusedError
-from relayauth.guard.version import Version
-from relayauth.identity.http import HttpClients
+from relayauth.guard.components.catalog import Catalog
+from relayauth.guard.http.errors import (
+    HttpError,
+    as_http_error,
+    bad_token,
+    lacking_scopes,
+    no_token,
+)
+from relayauth.guard.request import McpRequest
+from relayauth.guard.version import PolicyVersion
+from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.resolver import Resolver
 from relayauth.state import open_store
 
 logger = logging.getLogger("relayauth")
+
+T = TypeVar("T")
+
+RECHECK_SECONDS = 1.0
 
 
 class Runtime:
@@ -33,7 +46,7 @@ class Runtime:
         self.http = HttpClients()
         self.resolver = Resolver(self.store, self.audit, clock)
         self.catalog = Catalog(server)
-        self.version: Version | None = None
+        self.version: PolicyVersion | None = None
         """None until the server has started."""
         self._first_settings = settings
 
@@ -41,49 +54,38 @@ class Runtime:
     def settings(self) -> Settings:
         return self.version.settings if self.version else self._first_settings
 
-    def serving(self) -> Version:
+    def serving(self) -> PolicyVersion:
         if self.version is None:
             raise UnavailableError("the server has not started; is its lifespan being run?")
         return self.version
 
-    async def admit(self, token: str | None, tenant_hint: str | None = None) -> Admission:
-        """Raises RefusedError unless the token is good and has the connect scopes."""
+    async def authenticate(self, token: str | None, tenant_hint: str | None = None) -> McpRequest:
+        """From a bearer token through the connect layer. Raises HttpError: 401, 403 or 503."""
         request_id = os.urandom(8).hex()
         try:
             version = self.serving()
-            settings = version.settings
             if not token:
                 self.audit.record(
                     "verification", request_id=request_id, outcome="refused", reason="no_token"
                 )
-                raise RefusedError(refusal.no_token(settings))
+                raise no_token(version.settings)
+            # The token's tenant, its provider's checks, the claim mapping, and revocation.
             verified = await self.resolver.resolve(
                 version.tenants, token, tenant_hint, request_id=request_id
             )
-            seat = version.seat(verified)
-            admission = Admission(
-                self.audit, version, verified, seat, request_id, token, tenant_hint
+            principal = version.principal(verified)
+            request = McpRequest(
+                self.audit, version, verified, principal, request_id, token, tenant_hint
             )
-            self.require_scopes(admission, "connect", settings.scopes.connect)
+            require_scopes(request, "connect", layers.connect(principal))
         except TokenRejectedError as error:
-            raise RefusedError(refusal.bad_token(settings, error)) from None
-        except UnavailableError as error:
-            raise RefusedError(refusal.unavailable(error)) from None
-        except RefusedError:
-            raise
+            raise bad_token(version.settings, error) from None
+        except (HttpError, UnavailableError) as error:
+            raise as_http_error(error) from None
         except Exception as error:
             logger.exception("request %s: the token could not be verified", request_id)
-            raise RefusedError(
-                refusal.unavailable(UnavailableError(type(error).__name__))
-            ) from None
-        return admission
-
-    def require_scopes(self, admission: Admission, event: str, scopes: tuple[str, ...]) -> None:
-        if not admission.caller.scopes.issuperset(scopes):
-            answer = refusal.lacking_scopes(admission.version.settings, admission.verified, scopes)
-            outcome = "challenge" if answer.error else "deny"
-            admission.record(event, outcome=outcome, needs=scopes, reason=answer.message)
-            raise RefusedError(answer)
+            raise as_http_error(UnavailableError(type(error).__name__)) from None
+        return request
 
     async def close(self) -> None:
         self.version = None
@@ -91,3 +93,49 @@ class Runtime:
         await self.http.close()
         await self.store.close()
         self.audit.close()
+
+
+def require_scopes(request: McpRequest, event: str, decision: Decision) -> None:
+    if not decision.allowed:
+        error = lacking_scopes(request.version.settings, request.verified, decision.scopes)
+        outcome = "challenge" if error.error else "deny"
+        request.record(event, outcome=outcome, needs=decision.scopes, reason=error.message)
+        raise error
+
+
+async def while_token_is_valid(
+    runtime: Runtime,
+    request: McpRequest,
+    stream: Callable[[], Awaitable[T]],
+    still_allowed: Callable[[McpRequest], Awaitable[bool]] | None = None,
+) -> T | None:
+    """For a stream that stays open: its result, or None if the token ended or cannot be checked."""
+    outcome: list[T] = []
+    failure: Exception | None = None
+
+    async def watch() -> None:
+        principal = request.principal
+        with suppress(HttpError):
+            while True:
+                left = (request.verified.good_until or float("inf")) - runtime.clock()
+                await anyio.sleep(min(RECHECK_SECONDS, max(left, 0.01)))
+                again = await runtime.authenticate(request.token, request.tenant_hint)
+                if (
+                    still_allowed
+                    and again.principal is not principal
+                    and not await still_allowed(again)
+                ):
+                    break
+                principal = again.principal
+        group.cancel_scope.cancel()
+
+    async with anyio.create_task_group() as group:
+        group.start_soon(watch)
+        try:
+            outcome.append(await stream())
+        except Exception as error:  # raised below, so that it is not wrapped in a group
+            failure = error
+        group.cancel_scope.cancel()
+    if failure:
+        raise failure
+    return outcome[0] if outcome else None

@@ -2,24 +2,21 @@
 
 import logging
 from collections.abc import Sequence
-from functools import cached_property
 
 from cachetools import LRUCache
 
-from relayauth.audit import log
+from relayauth.access.principal import Principal
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError
-from relayauth.guard.rulings import Rulings
 from relayauth.identity.tenants import Tenants
-from relayauth.identity.verified import Verified
+from relayauth.identity.token import VerifiedToken, weight_of
+from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
-from relayauth.policy.sources import read_policies
-from relayauth.policy.standing import Standing
 
 logger = logging.getLogger("relayauth")
 
-_MOST_SEATS = 1200  # one with 50 entitlements takes some 60 KB, most of it inside Cedar
+_MOST_PRINCIPALS = 1200  # one with 50 entitlements takes some 60 KB, most of it inside Cedar
 
 
 def build_engines(
@@ -38,22 +35,7 @@ def build_engines(
         return engine, None
 
 
-class Seat:
-    """What is worked out once for a verified token under one version."""
-
-    def __init__(self, version: "Version", verified: Verified) -> None:
-        self.standing = Standing(version.engine, verified.caller)
-        self.shadow = Standing(version.shadow, verified.caller) if version.shadow else None
-        stamp = log.members({"policy_version": version.engine.version})
-        self.who = f"{log.who(verified.caller, verified.token_id)},{stamp}"
-        self.weight = min(verified.weight, _MOST_SEATS)
-
-    @cached_property
-    def principal(self) -> str:
-        return log.principal(self.standing.caller)
-
-
-class Version:
+class PolicyVersion:
     """Every cache that depends on the policies hangs from here, and goes when this does."""
 
     def __init__(self, engine: Engine, shadow: Engine | None, tenants: Tenants) -> None:
@@ -61,12 +43,13 @@ class Version:
         self.engine = engine
         self.shadow = shadow
         self.tenants = tenants
-        self.rulings = Rulings()
-        self._seats: LRUCache[Verified, Seat] = LRUCache(_MOST_SEATS, lambda seat: seat.weight)
+        self._principals: LRUCache[VerifiedToken, Principal] = LRUCache(
+            _MOST_PRINCIPALS, lambda one: min(weight_of(one.caller), _MOST_PRINCIPALS)
+        )
 
-    def seat(self, verified: Verified) -> Seat:
+    def principal(self, token: VerifiedToken) -> Principal:
         try:
-            return self._seats[verified]
+            return self._principals[token]
         except KeyError:
-            seat = self._seats[verified] = Seat(self, verified)
-            return seat
+            made = self._principals[token] = Principal(self.engine, token.caller, self.shadow)
+            return made

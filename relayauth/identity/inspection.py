@@ -7,10 +7,10 @@ from typing import Any
 from relayauth.audit.log import entitlements_of
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.identity.http import HttpClients
+from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.resolver import Resolver
 from relayauth.identity.tenants import Tenants
-from relayauth.identity.verified import Verified
+from relayauth.identity.token import VerifiedToken
 from relayauth.state import open_store
 
 
@@ -32,7 +32,7 @@ async def inspect_token(settings: Settings, token: str, hint: str | None) -> dic
     return report | {"checks": list(dict.fromkeys(passed))}
 
 
-def _accepted(settings: Settings, verified: Verified) -> dict[str, Any]:
+def _accepted(settings: Settings, verified: VerifiedToken) -> dict[str, Any]:
     caller = verified.caller
     missing = list(verified.missing)
     if lacking := [scope for scope in settings.scopes.connect if scope not in caller.scopes]:

@@ -12,16 +12,15 @@ from cachetools import TLRUCache, TTLCache
 from relayauth.audit import log
 from relayauth.audit.telemetry import count_lookup
 from relayauth.errors import Reason, TokenRejectedError, UnavailableError
-from relayauth.identity.flight import SingleFlight
+from relayauth.identity.provider.flight import SingleFlight
 from relayauth.identity.revocation import Revocations, Watch
 from relayauth.identity.tenants import Tenants
-from relayauth.identity.token import Jwt, is_meant_as_jwt, parse
-from relayauth.identity.verified import Verified
+from relayauth.identity.token import Jwt, VerifiedToken, is_meant_as_jwt, parse, weight_of
 from relayauth.identity.verifier import TenantVerifier
 from relayauth.state.store import Store
 
 CACHE_SIZE = 10_000
-"""In callers of ordinary size; see `Verified.weight`."""
+"""In callers of ordinary size; see `weight_of`."""
 _REJECTION_LASTS = 5  # `active: false` can be our own misconfiguration
 _REFRESH_AFTER = 0.75  # of cache_ttl
 _KNOWN_FOR = 3600
@@ -37,14 +36,14 @@ class OwnIssuer(Protocol):
     @property
     def issuer(self) -> str: ...
 
-    async def verify(self, token: Jwt, tenants: Tenants) -> Verified: ...
+    async def verify(self, token: Jwt, tenants: Tenants) -> VerifiedToken: ...
 
 
 @dataclass(slots=True, eq=False)
 class _Entry:
-    """Outlives `fresh_until`, unused, as proof that the token is no junk."""
+    """Kept past `fresh_until` only so that the next look-up counts as a genuine token's."""
 
-    verified: Verified
+    verified: VerifiedToken
     verifier: TenantVerifier
     watch: Watch
     claims_mark: list[str | None]
@@ -54,7 +53,7 @@ class _Entry:
 
 
 def _weight(entry: _Entry) -> int:
-    return min(entry.verified.weight, CACHE_SIZE)
+    return min(weight_of(entry.verified.caller), CACHE_SIZE)
 
 
 def _kept_until(_key: Key, entry: _Entry, now: float) -> float:
@@ -85,7 +84,7 @@ class Resolver:
         *,
         request_id: str = "",
         passed: list[str] | None = None,
-    ) -> Verified:
+    ) -> VerifiedToken:
         """Raises TokenRejectedError or UnavailableError, and audits all but a plain cache hit."""
         if hint is not None and is_meant_as_jwt(token):
             hint = None  # it would only multiply the look-ups of one token
@@ -162,7 +161,8 @@ class Resolver:
         self._good[key] = entry
         return entry
 
-    def _record(self, verified: Verified | None, request_id: str, **fields: object) -> None:
+    def _record(self, verified: VerifiedToken | None, request_id: str, **fields: object) -> None:
         if self._audit:
-            who = log.who(verified.caller, verified.token_id) if verified else ""
-            self._audit.record("verification", who, request_id=request_id, **fields)
+            if verified:
+                fields |= {**log.identity_of(verified.caller), "token_id": verified.token_id}
+            self._audit.record("verification", request_id=request_id, **fields)

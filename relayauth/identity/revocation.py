@@ -8,7 +8,7 @@ from secrets import token_hex
 from relayauth.config.tenant import Tenant
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import CLOCK_SKEW
-from relayauth.identity.verified import Verified
+from relayauth.identity.token import VerifiedToken
 from relayauth.state.store import Store, key_of
 
 _EVERY_TOKEN = "all"
@@ -24,7 +24,7 @@ class Watch:
     changed: tuple[str, ...]
 
     @classmethod
-    def of(cls, verified: Verified) -> "Watch":
+    def of(cls, verified: VerifiedToken) -> "Watch":
         caller = verified.caller
         tenant = caller.tenant
         subjects = [name for name in (caller.subject, verified.sub) if name]
@@ -65,7 +65,7 @@ class Revocations:
         self._clock = clock
 
     async def check(
-        self, verified: Verified, watch: Watch, first_seen: float = math.inf
+        self, verified: VerifiedToken, watch: Watch, first_seen: float = math.inf
     ) -> list[str | None]:
         """Refuse a revoked token. Returns a mark that changes when the subject's claims do.
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import quoted
-from relayauth.identity.http import HttpClients
+from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.token import Jwt
 from relayauth.identity.verifier import TenantVerifier
 

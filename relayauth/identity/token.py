@@ -1,4 +1,4 @@
-"""What can be read from a token before anyone has vouched for it."""
+"""A token: what can be read from it unverified, and what is known once it is verified."""
 
 import hashlib
 import re
@@ -8,6 +8,7 @@ from typing import Any
 import jwt
 from jwt.utils import base64url_decode
 
+from relayauth.caller import Caller
 from relayauth.config.limits import NESTING, TOKEN_BYTES, nested_too_deep
 from relayauth.errors import TokenRejectedError
 
@@ -67,3 +68,45 @@ def as_pasted(text: str) -> str:
     """A token without what comes along when it is copied: quotes, `Bearer`, line breaks."""
     text = re.sub(r"(?i)^\s*(authorization:)?\s*(bearer\s)?", "", text.strip().strip("\"'"))
     return "".join(text.split()).strip("\"'")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class VerifiedToken:
+    """The Caller, and what revocation, limits and the audit log need to know of its token."""
+
+    caller: Caller
+    scopes: tuple[str, ...]
+    """As claimed, without implied ones; so are `roles`."""
+    roles: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    fingerprint: str
+    jti: str | None = None
+    sub: str | None = None
+    """The provider's `sub`, which its events name, where that is not the mapped subject."""
+    session: str | None = None
+    """The provider's `sid`."""
+    signed_in_at: float | None = None
+    issued_at: float | None = None
+    good_until: float | None = None
+    """The expiry, with leeway and `max_token_age` applied."""
+    parent: "VerifiedToken | None" = None
+    """The provider's token or sign-in that a token of our own stands on, and falls with."""
+
+    @property
+    def token_id(self) -> str:
+        return self.jti or f"sha256:{self.fingerprint[:16]}"
+
+    @property
+    def sign_in(self) -> str:
+        """What stays the same when a token is refreshed, as far as the provider tells."""
+        if self.parent:
+            return self.parent.sign_in
+        if self.session:
+            return f"sid {self.session}"
+        return f"at {self.signed_in_at:.0f}" if self.signed_in_at else self.fingerprint
+
+
+def weight_of(caller: Caller) -> int:
+    """For cache bounds: a caller with many entitlements or groups counts as several."""
+    held = (caller.groups, caller.roles, caller.scopes, *caller.entitlements.values())
+    return 1 + sum(map(len, held)) // 64

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError
-from relayauth.identity.budget import Budget
 from relayauth.identity.checks import (
     check_access_token,
     check_audience,
@@ -15,11 +14,10 @@ from relayauth.identity.checks import (
 )
 from relayauth.identity.claim_shapes import lookup, name_of
 from relayauth.identity.claims import Sources, client_of, map_claims
-from relayauth.identity.http import HttpClients
-from relayauth.identity.keys import Keys
-from relayauth.identity.provider import Provider
-from relayauth.identity.token import Claims, Jwt, fingerprint, parse_jwt
-from relayauth.identity.verified import Verified
+from relayauth.identity.provider.budget import Budget
+from relayauth.identity.provider.client import HttpClients, Provider
+from relayauth.identity.provider.keys import Keys
+from relayauth.identity.token import Claims, Jwt, VerifiedToken, fingerprint, parse_jwt
 
 
 class TenantVerifier:
@@ -38,7 +36,7 @@ class TenantVerifier:
 
     async def verify(
         self, token: str, parsed: Jwt | None, passed: list[str], *, seen_before: bool = False
-    ) -> Verified:
+    ) -> VerifiedToken:
         """Each check that the token passes is added to `passed`."""
         methods = self.tenant.verify
         if parsed:
@@ -126,7 +124,7 @@ class TenantVerifier:
         if "introspection" not in tenant.verify:
             client_of(tenant, Sources(claims, {}, {}))
 
-    def _conclude(self, sources: Sources, fingerprint_: str, passed: list[str]) -> Verified:
+    def _conclude(self, sources: Sources, fingerprint_: str, passed: list[str]) -> VerifiedToken:
         tenant, now = self.tenant, self._clock()
         about_the_token = (sources.token, sources.introspection)
         ends = [deadline(tenant, claims, now) for claims in about_the_token]
@@ -141,7 +139,7 @@ class TenantVerifier:
         passed.append("client")
         facts = {**sources.introspection, **sources.token}
         sub = name_of(facts.get("sub") or sources.userinfo.get("sub"))
-        return Verified(
+        return VerifiedToken(
             caller=mapped.caller,
             scopes=mapped.scopes,
             roles=mapped.roles,

@@ -1,20 +1,21 @@
-"""One action's policies, cut down to those that can matter to a caller."""
+"""An action, and the slice of its policies that can apply to one caller."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Any, TypeVar
 
 import cedarpy
 from cedarpy import pst
 
 from relayauth.config.fields import is_scope
 from relayauth.config.model import Component
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.shapes import Reads, add_read
+from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, constants, walk
-from relayauth.policy.fold import SCOPES
 from relayauth.policy.operation import Operation, ScopeGroups
-from relayauth.policy.shapes import Reads, add_read
-from relayauth.policy.sources import Policy
-from relayauth.policy.values import Entity
+from relayauth.policy.plans.fold import SCOPES
 
 CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field"})
 
@@ -172,3 +173,14 @@ class Action:
 
     def policies_of(self, tenant: str) -> Iterable[Policy]:
         return (*self.policies.get(None, ()), *self.policies.get(tenant, ()))
+
+
+T = TypeVar("T")
+
+
+def remember(memory: dict[Any, Any], key: Hashable, value: T, most: int = 4096) -> T:
+    """A plain dict, emptied when full: a hit costs one look-up, and threads may share it."""
+    if len(memory) >= most:
+        memory.clear()
+    memory[key] = value
+    return value

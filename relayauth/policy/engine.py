@@ -4,25 +4,29 @@ import hashlib
 import json
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.action import CONTEXT_KEYS, Action, attribute_names, scopes_in
+from relayauth.policy.cedar.files import Policies, Policy
+from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
+from relayauth.policy.cedar.schema import resource_type_of, row_types, tags_of
+from relayauth.policy.cedar.shapes import record_lacking
+from relayauth.policy.cedar.validation import (
+    applies,
+    check_against,
+    check_declarations,
+    check_policies,
+)
+from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import Path
-from relayauth.policy.gates import TooManyGroupsError, combine
-from relayauth.policy.misnamed import undeclared_attributes, unmapped_claims
-from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
-from relayauth.policy.outputs import check_outputs
-from relayauth.policy.schema import resource_type_of, row_types, tags_of
-from relayauth.policy.shapes import record_lacking
-from relayauth.policy.sources import Policies, Policy
-from relayauth.policy.unknowns import assuming_the_worst
-from relayauth.policy.unloaded import unloaded_entities, unloaded_literals
-from relayauth.policy.validation import applies, check_against, check_declarations, check_policies
-from relayauth.policy.values import Entity
+from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation, TooManyGroupsError, combine
+from relayauth.policy.plans.worst_case import assuming_the_worst
+from relayauth.policy.results.checks import check_outputs
 
 logger = logging.getLogger("relayauth")
 
@@ -37,13 +41,15 @@ class Engine:
         self.policies = policies
         self.operations = tuple(operations)
         self.server = Entity("Server", server)
+        self.decisions: dict[Hashable, Any] = {}
+        """Recent ones, kept here so that they go when these policies do."""
         self._validated = frozenset(self.operations)
         self._by_name: dict[str | None, list[int]] = defaultdict(list)
         for index, policy in enumerate(policies.policies):
             for name in [None] if policy.actions is None else policy.actions:
                 self._by_name[name].append(index)
         self.action = lru_cache(maxsize=2 * len(operations) + 1024)(self._action)
-        self._row_actions = lru_cache(maxsize=2 * len(settings.entities) + 1024)(self._row_action)
+        self.row_action = lru_cache(maxsize=2 * len(settings.entities) + 1024)(self._row_action)
         self.at_worst = lru_cache(8 * len(policies.policies))(partial(assuming_the_worst, settings))
 
     @cached_property
@@ -55,10 +61,6 @@ class Engine:
             found += self._unknowable()
         return sorted(set(found))
 
-    def row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
-        """For a row of which those attributes are unknown."""
-        return self._row_actions(name, entity, unknown)
-
     def _unknowable(self) -> Iterator[Finding]:
         """Valid policies and declarations that rest on a fact which will never be known."""
         settings, policies = self.settings, self.policies.policies
@@ -67,10 +69,7 @@ class Engine:
         rows = [self.row_action(name, entity) for entity in row_types(settings) for name in names]
         for action in (*calls, *rows):
             yield from unloaded_entities(settings, action)
-        for policy in policies:
-            yield from unloaded_literals(settings, policy)
-            yield from undeclared_attributes(settings, policy)
-        yield from unmapped_claims(settings, policies)
+        yield from check_names(settings, policies)
         yield from check_outputs(settings, calls, rows)
 
     def checked(self) -> "Engine":
@@ -175,7 +174,8 @@ class Engine:
             return f'its name is not shared, so write "{operation.name}" in place of "{other.name}"'
         return None
 
-    def _row_action(self, name: str, entity: str, unknown: frozenset[str]) -> Action:
+    def _row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
+        """`unknown` are the attributes that could not be read from the row."""
         context = ("scopes", "now", "field") if name == FIELD_VIEW else ("scopes", "now")
         present = self._present(entity, context, row=True)
         policies = self._covering(name)

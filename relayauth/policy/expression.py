@@ -6,7 +6,7 @@ from itertools import islice
 
 from cedarpy import pst
 
-from relayauth.policy.values import Entity, Value
+from relayauth.policy.cedar.values import Entity, Value
 
 Path = tuple[str, ...]
 

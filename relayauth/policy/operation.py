@@ -1,13 +1,12 @@
-"""A tool, resource or prompt, as far as policies are concerned."""
+"""A tool, resource or prompt as policies see it, and the scopes that it needs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from relayauth.config.model import Component
 from relayauth.config.settings import Kind, Settings
-from relayauth.policy.layout import Layout
-from relayauth.policy.shapes import Record, input_shape
+from relayauth.policy.cedar.shapes import Record
+from relayauth.policy.results.layout import Layout
 
 ROW_VIEW, FIELD_VIEW = "row:view", "field:view"
 
@@ -31,17 +30,6 @@ class Operation:
     unused_name: str | None = field(default=None, compare=False)
     """The URI or hashed name that it would go by if its name were shared."""
 
-    @classmethod
-    def of(
-        cls,
-        kind: Kind,
-        name: str,
-        schema: Mapping[str, Any],
-        tags: Iterable[str] = (),
-        scopes: ScopeGroups = (),
-    ) -> "Operation":
-        return cls(kind, name, frozenset(tags), input_shape(schema), scopes)
-
     @property
     def action(self) -> str:
         return self.name if self.kind == "tool" else f"{self.kind}:{self.name}"
@@ -59,3 +47,34 @@ class Operation:
 
     def declared_in(self, settings: Settings) -> Component:
         return settings.component(self.kind, self.config_key(settings)[1])
+
+
+MOST_GROUPS = 1024
+
+
+class TooManyGroupsError(ValueError):
+    pass
+
+
+def combine(*requirements: ScopeGroups) -> ScopeGroups:
+    """All of the requirements at once: their product, in order, less redundant groups.
+
+    An empty requirement asks for nothing. The result has at least one group, which may be empty.
+    """
+    groups: ScopeGroups = ((),)
+    for requirement in filter(None, requirements):
+        product = [tuple(dict.fromkeys(left + right)) for left in groups for right in requirement]
+        if len(product) > MOST_GROUPS:
+            raise TooManyGroupsError(f"its scopes combine in more than {MOST_GROUPS} ways")
+        sets = [frozenset(group) for group in product]
+        groups = tuple(
+            group
+            for index, group in enumerate(product)
+            if not any(other < sets[index] for other in sets) and sets[index] not in sets[:index]
+        )
+    return groups
+
+
+def nearest(groups: ScopeGroups, held: Set[str]) -> tuple[str, ...]:
+    """The group with the fewest missing scopes; of equals, the first."""
+    return groups[0] if len(groups) == 1 else min(groups, key=lambda g: len(set(g) - held))

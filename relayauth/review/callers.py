@@ -1,14 +1,19 @@
-"""Callers written as their provider's claims."""
+"""Callers with no token: named in a file of claims, made up by a search, or read from a log."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from relayauth.audit.log import claims_of, entitlements_of, identity_of
 from relayauth.caller import Caller
 from relayauth.config.document import Document, Key, read_document
+from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, TokenRejectedError, did_you_mean
-from relayauth.identity.claims import Sources, map_claims
+from relayauth.identity.claims import Sources, map_claims, mapped_from_groups
+from relayauth.policy.plans.words import listed
 from relayauth.review.scalars import typed
 
 
@@ -54,3 +59,49 @@ def caller_in_file(settings: Settings, path: Path, tenant: str | None) -> NamedC
     return named_caller(
         settings, path.stem, tenant or next(issuing, None), document, (), document.data
     )
+
+
+def in_force(claimed: Caller, settings: Settings) -> Caller | None:
+    """A caller as a token has them, with the roles and scopes that one config implies or voids.
+
+    None if that config does not let the tenant or the client in.
+    """
+    tenant = settings.tenants.get(claimed.tenant)
+    client = settings.client(claimed.tenant, claimed.client) if tenant else None
+    if tenant is None or (tenant.clients is not None and client is None):
+        return None
+    incomplete = claimed.incomplete
+    if not (claimed.groups_known or incomplete):  # an audit line that has no such list
+        incomplete = mapped_from_groups(tenant)
+    scopes = settings.scopes.in_force(claimed.scopes, client, bound=bool(claimed.resources))
+    roles = closure(claimed.roles, settings.principal.roles)
+    return replace(claimed, scopes=scopes, roles=roles, incomplete=incomplete)
+
+
+def caller_as_json(caller: Caller) -> dict[str, Any]:
+    return {**identity_of(caller), "incomplete": [], **claims_of(caller)}
+
+
+def caller_in_words(caller: Caller) -> str:
+    parts = [f"{caller.tenant}/{caller.subject}"]
+    parts += [f"client {caller.client}"] if caller.client else []
+    for label, names in (
+        ("role", caller.roles),
+        ("group", caller.groups),
+        ("scope", caller.scopes),
+    ):
+        parts += [f"{label}{'s' * (len(names) > 1)} {', '.join(sorted(names))}"] if names else []
+    parts += [] if caller.groups_known or caller.groups else ["groups unknown"]
+    for held in entitlements_of(caller).values():
+        grants = [f"{'+'.join(permissions)} on {id_}" for id_, permissions in held.items()]
+        parts += [listed(grants, "and")] if grants else []
+    for name, value in caller.attributes.items():
+        parts.append(
+            f"{name} {'unknown' if value is None else json.dumps(value, ensure_ascii=False)}"
+        )
+    parts += [] if caller.resources is None else [f"bound to {listed(caller.resources)}"]
+    return "; ".join(parts)
+
+
+def as_attributes(given: Mapping[str, Any]) -> dict[str, object]:
+    return {name: tuple(one) if isinstance(one, list) else one for name, one in given.items()}

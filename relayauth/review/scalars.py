@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from relayauth.config.document import Document, Key
-from relayauth.policy.shapes import Record, Scalar, SetOf, Shape
+from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape
 
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,99})")
 _NUMBER = re.compile(r"[-+]?[0-9]{1,99}(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")

@@ -11,18 +11,17 @@ from pathlib import Path
 import cedarpy
 import sqlalchemy as sa
 
+from relayauth.access.calls import decide
+from relayauth.access.principal import Principal
+from relayauth.access.rows import RowFilter
 from relayauth.config.load import load_settings
 from relayauth.identity.claims import Sources, map_claims
-from relayauth.policy.decision import Allow
+from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
-from relayauth.policy.judge import decide
-from relayauth.policy.operation import Operation
-from relayauth.policy.rows import RowFilter
-from relayauth.policy.sources import read_policies
-from relayauth.policy.sql import translate
-from relayauth.policy.standing import Standing
+from relayauth.policy.plans.sql import translate
 from tests.benchmarks import workload
 from tests.benchmarks.load import interleaved, report
+from tests.servers import tool_of
 
 INPUT = {
     "properties": {
@@ -39,17 +38,17 @@ def settings_in(folder, **sizes):
 
 
 def engine_for(settings):
-    operations = [Operation.of("tool", name, INPUT) for name in settings.tools]
+    operations = [tool_of(name, INPUT) for name in settings.tools]
     return Engine(settings, read_policies(settings.policies), operations, "benchmark").checked()
 
 
-def standing_for(engine, entitlements=50):
+def principal_for(engine, entitlements=50):
     claims = {"sub": "user", **workload.claims(entitlements)}
-    return Standing(engine, map_claims(engine.settings, "acme", Sources(claims, {}, {})).caller)
+    return Principal(engine, map_claims(engine.settings, "acme", Sources(claims, {}, {})).caller)
 
 
-def filtered(standing, rows):
-    return RowFilter(standing, standing.engine.settings.tools["rows"].rows).apply(rows)
+def filtered(principal, rows):
+    return RowFilter(principal, principal.engine.settings.tools["rows"].rows).apply(rows)
 
 
 async def milliseconds(work, prepare=tuple):
@@ -109,7 +108,7 @@ async def rows():
             {
                 "batch": partial(milliseconds, batch, lambda: [[user, *entities]]),
                 "preloaded": partial(milliseconds, batch, lambda: [store]),
-                "ours": partial(milliseconds, ours, lambda: [standing_for(engine_for(settings))]),
+                "ours": partial(milliseconds, ours, lambda: [principal_for(engine_for(settings))]),
             },
             11,
         )
@@ -152,7 +151,7 @@ async def sql():
             [tuple(row.values()) for row in workload.rows(1_000_000, 5000)],
         )
         db.commit()
-        standing, results = standing_for(engine), {}
+        principal, results = principal_for(engine), {}
 
         def by_hand():
             where = sa.and_(
@@ -162,7 +161,7 @@ async def sql():
 
         def ours():
             where, _ = translate(
-                standing.row_plan("Rule"), engine.settings.entities["Rule"], dict(table.c)
+                principal.row_plan("Rule"), engine.settings.entities["Rule"], dict(table.c)
             )
             results["ours"] = db.execute(sa.select(table).where(where)).all()
 
@@ -181,12 +180,12 @@ async def sql():
         )
 
 
-def first_call(standing):
+def first_call(principal):
     """All that a new caller causes: the list, and one decision."""
-    engine = standing.engine
-    assert sum(standing.sees(engine.action(operation)) for operation in engine.operations)
+    engine = principal.engine
+    assert sum(principal.sees(engine.action(operation)) for operation in engine.operations)
     arguments = {"app_name": "app-7", "port": 1, "environment": "staging"}
-    assert isinstance(decide(standing, engine.action(engine.operations[0]), arguments), Allow)
+    assert decide(principal, engine.action(engine.operations[0]), arguments).allowed
 
 
 async def growth():
@@ -194,13 +193,13 @@ async def growth():
         engine = engine_for(settings_in(folder))
         cases = {
             "rows (10,000 to 100,000)": lambda n: partial(
-                filtered, standing_for(engine), workload.rows(10_000 * n)
+                filtered, principal_for(engine), workload.rows(10_000 * n)
             ),
             "entitlements (500 to 5,000)": lambda n: (
-                lambda: first_call(standing_for(engine, 500 * n))
+                lambda: first_call(principal_for(engine, 500 * n))
             ),
             "policies (100 to 1,000)": lambda n: partial(
-                lambda s: first_call(standing_for(engine_for(s))),
+                lambda s: first_call(principal_for(engine_for(s))),
                 settings_in(f"{folder}/{n}", tools=20 * n),
             ),
         }

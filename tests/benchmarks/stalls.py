@@ -132,7 +132,7 @@ def start_servers(bench):
     upstream, port = free_port(), free_port()
     command = [sys.executable, "-m", "tests.benchmarks.stalls", upstream]
     bench.enter_context(running(command, upstream, cwd=ROOT))
-    shutil.copy(ROOT / "tests/gateway/staff.graphql", bench.folder)
+    shutil.copy(ROOT / "tests/gateway/graphql/staff.graphql", bench.folder)
     (bench.folder / "server.py").write_text(
         "from tests.benchmarks.stalls import server\nmcp = server()\n"
     )

@@ -9,7 +9,7 @@ from ruamel.yaml import YAML
 
 from relayauth import ConfigError, RelayAuth
 from relayauth.config.load import load_settings, read_settings
-from relayauth.policy.sources import read_policies
+from relayauth.policy.cedar.files import read_policies
 from tests.harness import ROOT, write_project
 from tests.strategies import JSON
 

@@ -7,16 +7,16 @@ from fastmcp import FastMCP
 from hypothesis import given
 from hypothesis import strategies as st
 
+from relayauth.access.binding import outside_bounds
 from relayauth.auth import protect
 from relayauth.caller import Caller
 from relayauth.config.consent import Consent, Registration
 from relayauth.config.load import load_settings
 from relayauth.config.model import Bind
 from relayauth.config.settings import Settings
-from relayauth.consent.protocol import OAuthError
-from relayauth.consent.terms import requested_bound
+from relayauth.consent.oauth.protocol import OAuthError
+from relayauth.consent.oauth.terms import requested_bound
 from relayauth.errors import ConfigError, MissingExtraError
-from relayauth.policy.binding import outside_bounds
 from tests.harness import RESOURCE, ROOT, write_project
 
 MANUAL = (ROOT / "docs" / "consent.md").read_text()

@@ -4,7 +4,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from relayauth.config.load import load_settings
-from relayauth.project import protected_server
+from relayauth.loading.server import protected_server
 from tests.harness import ROOT, serving
 
 

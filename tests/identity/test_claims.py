@@ -2,15 +2,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from relayauth.access.principal import Principal
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import check_access_token, check_audience, deadline
 from relayauth.identity.claims import Sources, map_claims
 from relayauth.identity.token import Jwt, parse
+from relayauth.policy.cedar.files import Policies, parse_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
-from relayauth.policy.sources import Policies, parse_policies
-from relayauth.policy.standing import Standing
 from tests.harness import RESOURCE
 from tests.servers import MODEL
 from tests.strategies import JSON, TEXT
@@ -183,7 +183,7 @@ def test_any_claims_give_one_cedar_principal_or_a_rejection(token, introspection
     else:
         engine = Engine(SETTINGS, POLICIES, [], "test")
         action = engine.action(Operation("tool", "act"))
-        assert Standing(engine, caller).ask(action, engine.server, {}).allowed
+        assert Principal(engine, caller).ask(action, engine.server, {}).allowed
         assert all(scope.isascii() and '"' not in scope for scope in caller.scopes)
 
 

@@ -5,7 +5,8 @@ import time
 
 import httpx
 
-from relayauth.identity import budget, resolver
+from relayauth.identity import resolver
+from relayauth.identity.provider import budget
 from tests.harness import RESOURCE, eventually
 
 BOTH = ["jwt", "userinfo"]

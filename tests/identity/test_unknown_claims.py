@@ -108,7 +108,7 @@ async def test_cedar_is_given_only_the_groups_that_can_be_tested(modern_site, mo
             return load(text, **options)
 
     monkeypatch.setattr(
-        "relayauth.policy.standing.cedarpy",
+        "relayauth.access.principal.cedarpy",
         SimpleNamespace(**vars(cedarpy) | {"Entities": Watched}),
     )
     user = site.user(opaque=True, groups=[f"g-{number}" for number in range(10_000)])

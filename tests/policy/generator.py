@@ -5,11 +5,11 @@ import random
 
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
+from relayauth.policy.cedar.files import Policies, parse_policies
+from relayauth.policy.cedar.validation import check_policies
 from relayauth.policy.engine import Engine
-from relayauth.policy.operation import Operation
-from relayauth.policy.sources import Policies, parse_policies
-from relayauth.policy.validation import check_policies
 from tests.harness import RESOURCE
+from tests.servers import tool_of
 
 NOW = 1_700_000_000
 ATTRIBUTES = {
@@ -49,8 +49,7 @@ SETTINGS = Settings.model_validate(
     }
 )
 KINDS = {"app": "string", "port": "integer", "name": "string", "open": "boolean"}
-ACT = Operation.of(
-    "tool",
+ACT = tool_of(
     "act",
     {"properties": {name: {"type": kind} for name, kind in KINDS.items()}, "required": list(KINDS)},
 )

@@ -9,7 +9,7 @@ import socket
 import subprocess
 
 from relayauth.config.load import load_settings
-from relayauth.project import protected_server
+from relayauth.loading.server import protected_server
 from tests.harness import MODERN, ROOT, Wire, serving
 from tests.review.projects import commit, edit
 

@@ -11,11 +11,10 @@ from pydantic_core import from_json, to_json
 
 from relayauth.config.gateway import GraphQL
 from relayauth.config.limits import BODY_BYTES, nested_too_deep
-from relayauth.gateway.credentials import Keyring
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
 from relayauth.gateway.graphql.operations import Prepared
-from relayauth.gateway.tokens import Subject
-from relayauth.guard.admission import current_admission
+from relayauth.gateway.tokens import ServiceHeaders, Subject
+from relayauth.guard.request import current_request
 from relayauth.guard.runtime import Runtime
 
 _LABEL = "The GraphQL API"
@@ -29,7 +28,7 @@ class Endpoint:
     def __init__(self, config: GraphQL, runtime: Runtime) -> None:
         self._config = config
         self._clients = runtime.http
-        self._keyring = Keyring("graphql", config, runtime.http, runtime.clock)
+        self._service_headers = ServiceHeaders("graphql", config, runtime.http, runtime.clock)
 
     async def run(self, operation: Prepared, variables: dict[str, Any]) -> ToolResult:
         """The response's `data`. With `errors`, the whole response as an error."""
@@ -53,9 +52,9 @@ class Endpoint:
         )
 
     async def _post(self, request: dict[str, Any]) -> dict[str, Any]:
-        subject, body = Subject.of(current_admission()), bytearray()
+        subject, body = Subject.of(current_request()), bytearray()
         headers = httpx.Headers(_HEADERS)
-        headers.update(await self._keyring.headers(subject))
+        headers.update(await self._service_headers.headers(subject))
         client = self._clients.get(self._config.ca_file)
         async with client.stream("POST", self._config.url, json=request, headers=headers) as answer:
             async for chunk in answer.aiter_bytes():
@@ -64,7 +63,7 @@ class Endpoint:
                     raise UpstreamError(f"{_LABEL} sent a reply over the limit of 4 MiB")
         status = answer.status_code
         if status == 401:
-            self._keyring.forget(subject)
+            self._service_headers.forget(subject)
         if not (answer.is_success or status in (400, 422)):  # those two may carry `errors`
             raise refused(_LABEL, status)
         with suppress(ValueError):

@@ -31,9 +31,8 @@ from graphql import (
 
 from relayauth.gateway.graphql.files import read_document, refuse
 from relayauth.gateway.graphql.schema import Schema
-from relayauth.gateway.graphql.scopes import fragments_in, scopes_of
-from relayauth.policy.gates import TooManyGroupsError
-from relayauth.policy.operation import ScopeGroups
+from relayauth.gateway.graphql.selection import fragments_in, scopes_of
+from relayauth.policy.operation import ScopeGroups, TooManyGroupsError
 
 MOST_CHARACTERS = 32 * 1024
 MOST_TOKENS = 4000

@@ -12,8 +12,9 @@ from fastmcp.utilities.versions import VersionSpec
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError
 from relayauth.gateway.graphql.tools import Api, GraphQLTool
-from relayauth.guard.admission import admitted
 from relayauth.guard.install import Installed
+from relayauth.guard.request import authenticated
+from relayauth.hooks.server import own_tool_names
 
 
 class Operations(Provider):
@@ -36,8 +37,8 @@ class Operations(Provider):
         return self._tools().get(name)
 
     def _tools(self) -> dict[str, GraphQLTool]:
-        admission = admitted.get()
-        own = admission.version.settings if admission else None
+        request = authenticated.get()
+        own = request.version.settings if request else None
         return next((t for settings, t in self._versions if settings is own), self._versions[0][1])
 
     async def _prepare(self, settings: Settings) -> Callable[[], None]:
@@ -56,8 +57,7 @@ class Operations(Provider):
             watched = self._installed.lifecycle.watched
             watched += {config.schema_file, config.operations or config.schema_file} - {*watched}
         tools = Api(config, self._installed.runtime if self._installed else None).tools
-        own = self._server.local_provider._components.values()
-        if clashes := tools.keys() & {one.name for one in own if isinstance(one, Tool)}:
+        if clashes := tools.keys() & own_tool_names(self._server):
             raise ConfigError(
                 settings.finding(("graphql",), f'the server has a tool "{name}" of its own')
                 for name in clashes

@@ -23,11 +23,11 @@ from relayauth.gateway.graphql.operations import (
 )
 from relayauth.gateway.graphql.schema import read_schema
 from relayauth.gateway.graphql.selection import layout_of
-from relayauth.guard.admission import current_admission
-from relayauth.guard.components import DerivesScopes, DescribesResult
+from relayauth.guard.components.kinds import SelfDescribing
+from relayauth.guard.request import current_request
 from relayauth.guard.runtime import Runtime
-from relayauth.policy.layout import Layout
 from relayauth.policy.operation import ScopeGroups
+from relayauth.policy.results.layout import Layout
 
 BUILT_IN = ("get_operation_info", "get_schema", "execute_graphql")
 
@@ -36,7 +36,7 @@ Arguments = Mapping[str, Any]
 _TEXT = {"type": "string"}
 
 
-class GraphQLTool(Tool, DerivesScopes, DescribesResult):
+class GraphQLTool(Tool, SelfDescribing):
     _perform: Callable[[Arguments], Awaitable[ToolResult]] = PrivateAttr()
     _check: Callable[[Arguments], ScopeGroups] | None = PrivateAttr(default=None)
     _scopes: ScopeGroups = PrivateAttr(default=())
@@ -174,13 +174,13 @@ class Api:
         return ToolResult(self._schema.text)
 
     async def _describe(self, arguments: Arguments) -> ToolResult:
-        admission, asked = current_admission(), arguments["operation_name"]
+        request, asked = current_request(), arguments["operation_name"]
         name = snake_case(asked[:256])
         if self._runtime and (operation := self._operations.get(name)):
             tool = self.tools[name]
-            action = admission.version.engine.action(await self._runtime.catalog.operation(tool))
-            if admission.seat.standing.sees(action):
-                groups = admission.seat.standing.reachable(action.gate)
+            action = request.version.engine.action(await self._runtime.catalog.operation(tool))
+            if request.principal.sees(action):
+                groups = request.principal.reachable(action.gate)
                 described = {
                     "name": name,
                     "operation_name": operation.name,

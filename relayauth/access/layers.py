@@ -1,0 +1,111 @@
+"""The four layers, in order: connect, list, call, result.
+
+The guard, the review commands and the shadow policies all ask here, so they cannot disagree.
+"""
+
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+from relayauth.access.calls import arguments_read, decide
+from relayauth.access.decision import ALLOW, HIDDEN, Decision
+from relayauth.access.offload import LARGE_RESULT, is_large, offload
+from relayauth.access.principal import Principal
+from relayauth.access.rows import Filtered, RowFilter, WithheldError
+from relayauth.policy.action import Action, remember
+from relayauth.policy.cedar.shapes import Reads
+from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.results.layout import Layout
+
+_LONGEST_REMEMBERED = 1024
+
+
+class Arguments(Protocol):
+    """A call's arguments, once the tool's own validation has passed them."""
+
+    @property
+    def raw(self) -> Mapping[str, Any]: ...
+    @property
+    def derived_scopes(self) -> ScopeGroups: ...
+    @property
+    def confirmed(self) -> bool: ...
+    def values(self, reads: Reads | None) -> Mapping[str, Any]:
+        """As JSON, with their defaults. What is not among `reads` may be left out."""
+
+
+A = TypeVar("A", bound=Arguments)
+
+
+def connect(principal: Principal) -> Decision:
+    """Layer 1: whether the token may be used here at all."""
+    return _require(principal, principal.engine.settings.scopes.connect)
+
+
+def list_tools(principal: Principal) -> Decision:
+    """Layer 2: whether tools may be listed. Of each one, `sees` says whether it is shown."""
+    connecting, needed = connect(principal), principal.engine.settings.scopes.list
+    return _require(principal, needed) if connecting.allowed else connecting
+
+
+def sees(principal: Principal, operation: Operation) -> bool:
+    return principal.sees(principal.engine.action(operation))
+
+
+async def call(
+    principal: Principal,
+    operation: Operation | None,
+    validate: Callable[[], Awaitable[A]],
+    now: float,
+) -> tuple[Decision, A | None]:
+    """Layer 3: one call of a tool, read of a resource or get of a prompt. Nothing is run or spent.
+
+    `operation` is None if there is no such thing. `validate` is not reached for that, nor for a
+    hidden one, since its errors would show what exists. Those errors pass through.
+    """
+    if not (connecting := connect(principal)).allowed:
+        return connecting, None
+    if operation is None or not sees(principal, operation):
+        return HIDDEN, None
+    arguments = await validate()
+    return await decide_call(principal, operation, arguments, now), arguments
+
+
+async def result(
+    principal: Principal, action: Action, value: Any, layout: Layout, now: float
+) -> Filtered:
+    """Layer 4: a result as JSON, less the rows and fields that the caller may not see."""
+    rows = RowFilter(principal, action.declared.rows, now, layout)
+    is_slow = is_large(value, LARGE_RESULT) or rows.uses_cedar
+    try:
+        return Filtered(await offload(lambda: rows.apply(value), when=is_slow), rows.counts)
+    except WithheldError as error:
+        return Filtered(None, rows.counts, error)
+
+
+async def decide_call(
+    principal: Principal, operation: Operation, arguments: Arguments, now: float
+) -> Decision:
+    """The last step of `call`: bound resources, scopes and Cedar. A repeated call is remembered."""
+    engine, large = principal.engine, is_large(arguments.raw)
+    action = engine.action(operation)
+    reads = arguments_read(principal, action)
+    values = await offload(lambda: arguments.values(reads), when=large)
+    confirmed, derived = arguments.confirmed, arguments.derived_scopes
+    ask = partial(decide, principal, action, values, confirmed=confirmed, now=now, derived=derived)
+    if large and is_large(values):
+        return await offload(ask)
+    text = repr(values)  # which tells 1 from 1.0 and True, as equality does not
+    key = (principal.identity, action, text, confirmed, derived)
+    decision: Decision | None = engine.decisions.get(key)
+    if decision is None:
+        decision = await offload(ask, when=principal.is_slow_to_ask(action))
+        # The clock moves, and a bound path's symbolic links can change.
+        may_change = action.declared.bind or "now" in principal.slice(action).context
+        if not may_change and len(text) <= _LONGEST_REMEMBERED:
+            remember(engine.decisions, key, decision)
+    return decision
+
+
+def _require(principal: Principal, scopes: tuple[str, ...]) -> Decision:
+    held = principal.caller.scopes.issuperset(scopes)
+    return ALLOW if held else Decision("challenge", scopes=scopes)

@@ -1,0 +1,57 @@
+"""Long work in a thread, so that one caller's large request does not hold up the others."""
+
+import asyncio
+import contextvars
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+LARGE_RESULT = 2000
+
+_SMALL = 128
+_CHARACTERS_AS_ONE_VALUE = 32
+_SHORT_TURN = 0.0002
+
+# Not the loop's default pool, which tools and the reload share.
+_threads = ThreadPoolExecutor(4, "relayauth-work")
+_lock = threading.Lock()
+_turns: list[float] = []
+
+
+def is_large(value: Any, most: int = _SMALL) -> bool:
+    """Whether JSON has more than so many values. It costs no more than counting that far."""
+    waiting = [value]
+    for one in waiting:
+        if isinstance(one, str):
+            most -= len(one) // _CHARACTERS_AS_ONE_VALUE
+        elif isinstance(one, dict | list) and (most := most - len(one)) >= 0:
+            waiting += [*one, *one.values()] if isinstance(one, dict) else one
+        if most < 0:
+            return True
+    return False
+
+
+async def offload(work: Callable[[], T], *, when: bool = True) -> T:
+    if not when:
+        return work()
+    run = _threads.submit(contextvars.copy_context().run, _in_short_turns, work)
+    return await asyncio.wrap_future(run)
+
+
+def _in_short_turns(work: Callable[[], T]) -> T:
+    """The event loop gives up the interpreter's lock dozens of times in one request, and by default
+    would wait 5 ms each time to get it back."""
+    with _lock:
+        _turns.append(sys.getswitchinterval())
+        sys.setswitchinterval(min(_SHORT_TURN, _turns[0]))
+    try:
+        return work()
+    finally:
+        with _lock:
+            usual = _turns.pop()
+            if not _turns:
+                sys.setswitchinterval(usual)

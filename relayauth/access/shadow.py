@@ -1,0 +1,84 @@
+"""The shadow policies, asked beside the live ones. Nothing here can change an answer."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from relayauth.access import layers
+from relayauth.access.decision import Decision
+from relayauth.access.layers import Arguments
+from relayauth.access.offload import offload
+from relayauth.access.principal import Principal
+from relayauth.access.rows import Filtered
+from relayauth.policy.action import Action
+from relayauth.policy.operation import Operation
+from relayauth.policy.results.layout import Layout
+
+logger = logging.getLogger("relayauth")
+
+
+class Shadow:
+    """For one request. `record` writes an audit event, which is done where the two sides differ."""
+
+    def __init__(self, live: Principal, other: Principal, record: Callable[..., None]) -> None:
+        self._live = live
+        self._other = other
+        self._differs = partial(
+            record, "shadow", outcome="differs", shadow_version=other.engine.version
+        )
+
+    def compare_list(self, operations: Sequence[Operation]) -> None:
+        with _harmless():
+            live, other = (
+                {one.action for one in operations if layers.sees(side, one)}
+                for side in (self._live, self._other)
+            )
+            if live != other:
+                self._differs(would_show=sorted(other - live), would_hide=sorted(live - other))
+
+    def compare_hidden(self, operation: Operation) -> None:
+        with _harmless():
+            if layers.sees(self._other, operation):
+                self._differs(tool=operation.action, live="hidden", shadow="visible")
+
+    async def compare_call(
+        self, operation: Operation, arguments: Arguments, live: Decision, now: float
+    ) -> None:
+        with _harmless():
+            other = await layers.decide_call(self._other, operation, arguments, now)
+            outcome = _outcome(other) if layers.sees(self._other, operation) else "hidden"
+            if outcome != _outcome(live) and (outcome, live.outcome) != ("hidden", "deny"):
+                self._differs(
+                    tool=operation.action,
+                    live=_outcome(live),
+                    shadow=outcome,
+                    policies=[policy.id for policy in live.policies],
+                    shadow_policies=[policy.id for policy in other.policies],
+                    input={**live.inputs, **other.inputs},
+                )
+
+    async def compare_result(
+        self, action: Action, value: Any, layout: Layout, live: Filtered, now: float
+    ) -> None:
+        with _harmless():
+            other = await layers.result(self._other, action, value, layout, now)
+            if await offload(lambda: other.value != live.value):
+                ours, theirs = (
+                    {"rows_kept": one.counts.kept, "fields_removed": one.counts.fields_removed}
+                    for one in (live, other)
+                )
+                self._differs(tool=action.name, live=ours, shadow=theirs)
+
+
+@contextmanager
+def _harmless() -> Iterator[None]:
+    try:
+        yield
+    except Exception:
+        logger.exception("the shadow policies could not be evaluated")
+
+
+def _outcome(decision: Decision) -> str:
+    return " ".join((decision.outcome, *sorted(decision.scopes)))

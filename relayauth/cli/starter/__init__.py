@@ -1,0 +1,170 @@
+"""The files that `relayauth init` writes."""
+
+import json
+import os
+import secrets
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+import cedarpy
+
+from relayauth.access.principal import Principal
+from relayauth.caller import Caller
+from relayauth.config.text import shown
+from relayauth.errors import ConfigError, RelayAuthError
+from relayauth.loading.server import source_and_name
+from relayauth.policy.cedar.schema import schema_text
+from relayauth.policy.cedar.values import quote
+from relayauth.review.callers import in_force
+from relayauth.review.check.tidy import SCHEMA_FILE
+from relayauth.review.project import Project, answer_call
+from relayauth.review.search.candidates import SOMEONE
+from relayauth.review.search.conditions import Origin
+from relayauth.review.search.examples import Example
+
+Load = Callable[[Path], Project]
+
+_CONFIG = "relayauth.yaml"
+_POLICIES, _CASES = "cedar/policies.cedar", "cedar/policies.test.yaml"
+_SHOW_NOTES = """\
+        for note in (await client.call_tool("list_notes")).structured_content["result"]:
+            print("  ", note)
+"""
+
+
+def scaffold(folder: Path, server: str | None, load: Load) -> list[Path]:
+    """Writes all of the files or none. `load` gives what a config would serve."""
+    names = [_CONFIG, _POLICIES, _CASES, f"cedar/{SCHEMA_FILE}", "client.py"]
+    names += [] if server else ["server.py"]
+    taken = [folder / name for name in names if os.path.lexists(folder / name)]
+    if taken := taken or sorted(folder.glob("cedar/**/*.cedar")):
+        there = ", ".join(map(shown, taken))
+        raise RelayAuthError(f"nothing was written, as these exist: {there}; name another folder")
+    written = _for_server(folder, server, load) if server else _for_notes(load)
+    if not os.path.lexists(folder / ".gitignore"):
+        written[".gitignore"] = ".relayauth/\n__pycache__/\n"
+    _write(folder, written)
+    return [folder / name for name in written]
+
+
+def how_to_protect(folder: Path, server: str) -> str:
+    """The lines that an existing server needs. It is the author's file, so we do not edit it."""
+    source, name = source_and_name(server)
+    config = Path(os.path.relpath(folder.resolve() / _CONFIG, Path(source).resolve().parent))
+    return (
+        f"`relayauth serve` protects {source}. Started in any other way, as by `fastmcp run`, it\n"
+        f"has NO authorization until you add these lines below where `{name}` is made:\n\n"
+        "  from pathlib import Path\n"
+        "  from relayauth import RelayAuth\n"
+        f"  RelayAuth.from_file(Path(__file__).parent / {json.dumps(config.as_posix())})"
+        f".protect({name})"
+    )
+
+
+def _starter(name: str, **values: str) -> str:
+    text = (files(__name__) / f"{name}.in").read_text("utf-8")
+    return Template(text).substitute(values)
+
+
+def _config(server: str, declarations: str = "") -> str:
+    values = {"secret": secrets.token_urlsafe(32), "declarations": declarations}
+    plain = server.isascii() and server.translate(dict.fromkeys(b"./:_-")).isalnum()
+    name = server if plain else json.dumps(server, ensure_ascii=False)
+    return _starter(_CONFIG, server=name, **values).rstrip() + "\n"
+
+
+def _for_notes(load: Load) -> dict[str, str]:
+    written = {
+        _CONFIG: _config("server.py:mcp", _starter("notes.yaml")),
+        "server.py": _starter("server.py"),
+        _POLICIES: _starter("notes.cedar"),
+        _CASES: _starter("callers.yaml") + _starter("notes.test.yaml"),
+        "client.py": _starter("client.py", calls=_SHOW_NOTES),
+    }
+    return written | _schema(_tried(written, load))
+
+
+def _for_server(folder: Path, server: str, load: Load) -> dict[str, str]:
+    source, name = source_and_name(server)
+    if not source.endswith(".py") or not Path(source).is_file():
+        raise RelayAuthError(f"--server: there is no Python file {source}; give it as file.py:name")
+    # Admins alone, as nothing here can tell which of the tools are safe for others.
+    policy = '@id("admins-do-all") permit (principal in Role::"admin", action, resource);'
+    project = _tried(
+        {_CONFIG: _config(f"{Path(source).resolve()}:{name}"), _POLICIES: policy}, load
+    )
+    if not project.actions:
+        raise RelayAuthError(f"{source} has no tools, resources or prompts to start from")
+    relative = Path(os.path.relpath(Path(source).resolve(), folder.resolve())).as_posix()
+    return {
+        _CONFIG: _config(f"{relative}:{name}"),
+        _POLICIES: _policies(project),
+        _CASES: _starter("callers.yaml") + _cases(project),
+        "client.py": _starter("client.py", calls=""),
+        **_schema(project),
+    }
+
+
+def _policies(project: Project) -> str:
+    text = '// Only admins, to begin with. Change a role to "viewer", or add a `when { ... }`.\n'
+    for name in project.actions:
+        scope = f'principal in Role::"admin", action == Action::{quote(name)}, resource'
+        text += f"@id({quote(f'use-{name}')})\npermit ({scope});\n\n"
+    return cedarpy.format_policies(text)
+
+
+def _cases(project: Project) -> str:
+    tools = [name for name in project.actions if project.operations[name].kind == "tool"]
+    cases = ["caller: viewer\n    tools: []", f"caller: admin\n    tools: {json.dumps(tools)}"]
+    claimed = Caller(
+        tenant="dev", subject=SOMEONE, roles=frozenset({"admin"}), scopes=frozenset({"mcp:access"})
+    )
+    admin = in_force(claimed, project.settings)
+    assert admin is not None
+    for name in project.actions:
+        arguments = Example({}, Origin("dev")).arguments(project, name)
+        case = f"caller: admin\n    call: {json.dumps(name)}\n"
+        case += f"    arguments: {json.dumps(arguments)}\n" if arguments else ""
+        answer = answer_call(project, Principal(project.engine, admin), name, arguments)
+        if answer.outcome == "invalid":
+            case += (
+                "    # The tool refuses these made-up arguments. Give real ones; expect allow.\n"
+            )
+        cases.append(f"{case}    expect: {answer.outcome}")
+    return "\n".join(f"  - {case}\n" for case in cases)
+
+
+def _schema(project: Project) -> dict[str, str]:
+    return {f"cedar/{SCHEMA_FILE}": schema_text(project.settings, project.engine.operations)}
+
+
+def _tried(written: dict[str, str], load: Load) -> Project:
+    with tempfile.TemporaryDirectory(prefix="relayauth-") as scratch:
+        _write(Path(scratch), written)
+        try:
+            return load(Path(scratch) / _CONFIG)
+        except ConfigError as error:
+            raise ConfigError(
+                replace(one, file="--server", line=0) if one.file.endswith(_CONFIG) else one
+                for one in error.findings
+            ) from None
+
+
+def _write(folder: Path, written: dict[str, str]) -> None:
+    done: list[Path] = []
+    try:
+        for name, text in written.items():
+            (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+            mode = 0o600 if name == _CONFIG else 0o666  # the config holds the secret
+            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+            done.append(path)
+            with open(descriptor, "w", encoding="utf-8") as file:
+                file.write(text)
+    except OSError as error:
+        for path in done:
+            path.unlink()
+        raise RelayAuthError(f"{error.filename or folder}: {error.strerror}") from None

@@ -1,0 +1,179 @@
+"""The firewall example with two stand-in providers, and a tour of it over real HTTP."""
+
+import asyncio
+import importlib.util
+import json
+import os
+import runpy
+import socket
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import uvicorn
+from fastmcp.client.elicitation import ElicitResult
+from mcp import MCPError
+
+from relayauth.client import connect
+from relayauth.config.document import read_document
+from relayauth.config.load import load_settings
+from relayauth.loading.server import protected_server
+from relayauth.testing import IdentityProvider
+
+_SCOPES = "mcp:access firewall:write"
+_NO_PAGES = 'To try the consent and sessions pages too, install relayauth as "relayauth[consent]".'
+
+
+@dataclass(frozen=True)
+class User:
+    label: str
+    tenant: str
+    role: str
+    applications: dict[str, list[str]]
+
+
+USERS = (
+    User("viewer", "acme", "viewer", {"app-beta": ["read"]}),
+    User("developer", "acme", "developer", {"app-alpha": ["read", "write"], "app-beta": ["read"]}),
+    User("admin", "acme", "admin", {}),
+    User("other-tenant", "globex", "developer", {"app-alpha": ["read", "write"]}),
+)
+
+_NEW_RULE = {"app_name": "app-alpha", "source": "10.0.0.0/8"}
+_CALLS: tuple[tuple[str, str, dict[str, Any]], ...] = (
+    ("viewer", "add_firewall_rule", {**_NEW_RULE, "port": 8443}),
+    ("developer", "get_firewall_rule", {"app_name": "app-gamma", "rule_id": 4}),
+    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 23}),
+    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 443, "environment": "production"}),
+    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 22}),
+    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 8443}),
+    ("other-tenant", "delete_firewall_rule", {"app_name": "app-alpha", "rule_id": 1}),
+)
+
+
+def example_config() -> Path:
+    package = Path(__file__).parent.parent
+    root = package / "_bundled" if (package / "_bundled").is_dir() else package.parent
+    return root / "examples" / "firewall" / "relayauth.yaml"
+
+
+async def run_demo(*, keep: bool) -> None:
+    with IdentityProvider() as acme, IdentityProvider() as globex:
+        providers = {"acme": acme, "globex": globex}
+        consent = keep and importlib.util.find_spec("jinja2") is not None
+        async with _serving(providers, consent=consent) as (url, folder, stopped):
+            tokens = {user.label: _token(providers[user.tenant], url, user) for user in USERS}
+            await _tour(url, tokens)
+            if keep:
+                print(f"\nStill serving {url} (Streamable HTTP); Ctrl-C stops it.")
+                print(f"Audit log: {folder / 'audit.jsonl'}")
+                print("In MCP Inspector, give one of these as the bearer token:")
+                for label, token in tokens.items():
+                    print(f"\n{label}\n{token}")
+                print(f"\n{_invitation(url) if consent else _NO_PAGES}", flush=True)
+                await stopped
+
+
+def _invitation(url: str) -> str:
+    origin = url.removesuffix("/mcp")
+    return (
+        "To try the consent server, open these in a browser, and sign in as developer-1:\n"
+        f"  Grant an agent access   {origin}/agent\n"
+        f"  See it, and revoke it   {origin}/oauth/sessions?tenant=acme\n"
+        "An MCP client with no token can sign in too; the organisation is acme or globex."
+    )
+
+
+def _token(provider: IdentityProvider, url: str, user: User) -> str:
+    """acme's roles and entitlements come from userinfo, globex's in the token and another shape."""
+    subject = f"{user.role}-1"
+    if user.tenant == "acme":
+        provider.set_claims(
+            subject, roles=[user.role], entitlements={"applications": user.applications}
+        )
+        claims = {}
+    else:
+        held = [f"firewall:{one}:{app}" for app, all_ in user.applications.items() for one in all_]
+        claims = {"app_roles": [user.role], "permissions": held}
+        provider.set_claims(subject, **claims)  # for its sign-in page
+    return provider.token(
+        subject, audience=url, scopes=_SCOPES, expires_in=8 * 3600, opaque=False, **claims
+    )
+
+
+def _with_consent(folder: Path) -> Path:
+    """The example's config and its consent.yaml as one file. Alone, it needs no extra."""
+    example = example_config()
+    config, more = (read_document(p).data for p in (example, example.with_name("consent.yaml")))
+    for name, keys in more.pop("tenants").items():
+        config["tenants"][name].update(keys)
+    config |= more | {key: str(example.parent / config[key]) for key in ("server", "policies")}
+    (folder / example.name).write_text(json.dumps(config, indent=2))
+    return folder / example.name
+
+
+@asynccontextmanager
+async def _serving(
+    providers: dict[str, IdentityProvider], *, consent: bool
+) -> AsyncIterator[tuple[str, Path, asyncio.Task[None]]]:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        socket.create_server(("127.0.0.1", 0)) as listener,
+    ):
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}/mcp"
+        os.environ.update(FIREWALL_URL=url, FIREWALL_DATA=folder)
+        os.environ.update({f"{name.upper()}_ISSUER": one.issuer for name, one in providers.items()})
+        path = _with_consent(Path(folder)) if consent else example_config()
+        server, _ = protected_server(load_settings(path))
+        app = server.http_app()
+        if consent:
+            agent = runpy.run_path(str(example_config().with_name("agent.py")))
+            app.router.routes += agent["routes"](url)
+        config = uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1)
+        http = uvicorn.Server(config)
+        async with server.lifespan_context():
+            serving = asyncio.create_task(http.serve([listener]))
+            try:
+                yield url, Path(folder), serving
+            finally:
+                http.should_exit = True
+                await serving
+
+
+async def _tour(url: str, tokens: dict[str, str]) -> None:
+    tools, rows = {}, {}
+    for label, token in tokens.items():
+        async with connect(url, token) as client:
+            tools[label] = [tool.name.partition("_")[0] for tool in await client.list_tools()]
+            result = await client.call_tool("list_firewall_rules")
+            rows[label] = (result.structured_content or {})["result"]
+    print("Who sees which firewall tools")
+    for user in USERS:
+        held = ", ".join(f"{app}:{'+'.join(one)}" for app, one in user.applications.items())
+        seen = ", ".join(tools[user.label])
+        print(f"  {user.label:<13}{seen:<31}{user.tenant}; {held or 'role admin'}")
+    print("\nThe same call, list_firewall_rules()  (* with the guarded contact field)")
+    for label, found in rows.items():
+        shown = (f"#{r['id']} {r['app']}:{r['port']}{'*' if 'contact' in r else ''}" for r in found)
+        print(f"  {label:<13}{'  '.join(shown)}")
+    print("\nCalls")
+    for label, tool, arguments in _CALLS:
+        given = ", ".join(str(value) for key, value in arguments.items() if key != "source")
+        outcome = await _outcome(url, tokens[label], tool, arguments)
+        print(f"  {label:<13}{tool}({given})\n{'':17}{outcome}")
+
+
+async def _outcome(url: str, token: str, tool: str, arguments: dict[str, Any]) -> str:
+    async def decline(*_question: object) -> ElicitResult[Any]:
+        return ElicitResult(action="decline")
+
+    async with connect(url, token, elicitation_handler=decline) as client:
+        try:
+            result = await client.call_tool(tool, arguments, raise_on_error=False)
+        except MCPError as error:
+            return f"HTTP {error.error.code}: {error.error.message}"
+    text = " ".join(getattr(block, "text", "") for block in result.content)
+    return f"{'denied' if result.is_error else 'ran'}: {text}"

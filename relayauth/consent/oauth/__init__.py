@@ -1,0 +1,1 @@
+"""The OAuth endpoints, and the rules of what they grant."""

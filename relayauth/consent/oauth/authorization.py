@@ -1,0 +1,118 @@
+"""The authorization endpoint: a client's request, up to the consent page."""
+
+import re
+
+from mcp.server.auth.errors import stringify_pydantic_error
+from mcp.server.auth.handlers.authorize import AuthorizationRequest
+from pydantic import ValidationError
+from starlette.requests import Request
+from starlette.responses import Response
+
+from relayauth.consent.browser.consent_page import ConsentPage, back_to_client
+from relayauth.consent.browser.pages import Cookies
+from relayauth.consent.browser.sessions_page import Sessions
+from relayauth.consent.browser.sign_in_pages import SignInPages
+from relayauth.consent.oauth import terms
+from relayauth.consent.oauth.clients import Known, redirects_to
+from relayauth.consent.oauth.protocol import OAuthError, Parameters
+from relayauth.consent.server import AuthorizationServer
+from relayauth.consent.storage.records import ConsentRequest
+
+
+class Authorization:
+    """Not the SDK's handler: that leaves `iss` out of errors, normalises redirect URIs before it
+    compares them, and reads a missing PKCE method as S256, where RFC 7636 reads it as plain.
+    """
+
+    def __init__(
+        self,
+        server: AuthorizationServer,
+        sign_in_pages: SignInPages,
+        consent_page: ConsentPage,
+        sessions: Sessions,
+    ) -> None:
+        self._server = server
+        self._sign_in_pages = sign_in_pages
+        self._consent_page = consent_page
+        self._sessions = sessions
+        self._cookies = Cookies(server.issuer)
+
+    async def begin(self, request: Request) -> Response:
+        query = await Parameters.of(request)
+        client = await self._server.clients.find(query.require("client_id"))
+        if client is None:
+            raise OAuthError(
+                "invalid_client", "this client is not registered, or its registration has lapsed"
+            )
+        uri = query.get("redirect_uri") or _only_redirect_uri(client)
+        tenants = [name for name, one in client.terms.items() if redirects_to(one, uri)]
+        if not tenants:
+            raise OAuthError("invalid_request", "redirect_uri is not registered for this client")
+        # From here on the address is known to be the client's, so errors go to it.
+        try:
+            challenge = _challenge(query)
+            settings, engine = self._server.settings, self._server.runtime.serving().engine
+            requested = terms.requested_scopes(engine, query.get("scope"))
+            bound = terms.requested_bound(settings, query.all("resource"))
+            tenant = self._sign_in_pages.tenant_or_question(request, query, tenants, uri)
+            if isinstance(tenant, Response):
+                return tenant
+            wanted = requested or settings.scopes.connect
+            offered = terms.under_ceiling(settings, client.terms[tenant], wanted)
+            if wanted and not offered:
+                raise OAuthError("invalid_scope", "this client may hold none of those scopes")
+            terms.check_bound_scopes(settings, offered, bound=bound is not None)
+            ask = ConsentRequest(
+                client=client.id,
+                client_name=client.name,
+                redirect_uri=uri,
+                redirect_uri_given=query.get("redirect_uri") is not None,
+                state=query.get("state"),
+                challenge=challenge,
+                requested=requested,
+                offered=offered,
+                resource=bound,
+            )
+            return await self._sign_in_pages.depart(request, tenant, ask)
+        except OAuthError as error:
+            state = next(iter(query.all("state")), None)
+            return back_to_client(self._server, uri, state, **error.fields)
+
+    async def resume(self, request: Request) -> Response:
+        """Where the provider sends the browser back to."""
+        query = await Parameters.of(request)
+        pending = await self._sign_in_pages.departure_of(request, query)
+        if (ask := pending.ask) is None:
+            response = await self._sessions.admit(await self._sign_in_pages.arrive(pending, query))
+        else:
+            try:
+                arrival = await self._sign_in_pages.arrive(pending, query)
+                return await self._consent_page.propose(pending.flow, ask, arrival)
+            except OAuthError as error:
+                response = back_to_client(self._server, ask.redirect_uri, ask.state, **error.fields)
+        self._cookies.clear(response, self._cookies.flow(pending.flow))
+        return response
+
+
+def _only_redirect_uri(client: Known) -> str:
+    uris = {uri for one in client.terms.values() for uri in one.redirect_uris}
+    if len(uris) != 1:
+        raise OAuthError("invalid_request", "redirect_uri is missing")
+    return uris.pop()
+
+
+def _challenge(query: Parameters) -> str:
+    if query.require("response_type") != "code":
+        raise OAuthError("unsupported_response_type", "response_type must be code")
+    try:
+        parsed = AuthorizationRequest.model_validate(query.single())
+    except ValidationError as error:
+        detail = stringify_pydantic_error(error).replace("\n", "; ")
+        raise OAuthError("invalid_request", detail) from None
+    if query.get("code_challenge_method") is None:
+        raise OAuthError("invalid_request", "code_challenge_method must be S256")
+    if not re.fullmatch(r"[A-Za-z0-9_-]{43}", parsed.code_challenge):
+        raise OAuthError("invalid_request", "code_challenge must be a SHA-256 hash in base64url")
+    if query.get("response_mode") not in (None, "query"):
+        raise OAuthError("invalid_request", "response_mode must be query")
+    return parsed.code_challenge

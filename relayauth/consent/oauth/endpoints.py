@@ -1,0 +1,123 @@
+"""The endpoints that programs call: metadata, keys, tokens and revocation."""
+
+import json
+from collections.abc import Awaitable, Callable
+from typing import Any, cast
+
+from mcp.server.auth.handlers.revoke import RevocationHandler
+from mcp.server.auth.handlers.token import TokenHandler
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import JSONResponse, Response
+
+from relayauth.consent.oauth import exchange
+from relayauth.consent.oauth.clients import Authenticated
+from relayauth.consent.oauth.protocol import OAuthError, Parameters, replayed
+from relayauth.consent.oauth.redemption import Redemption
+from relayauth.consent.server import AuthorizationServer
+from relayauth.errors import UnavailableError
+from relayauth.guard.http.errors import as_http_error
+from relayauth.guard.http.routes import scopes_supported
+
+Endpoint = Callable[[Request], Awaitable[Response]]
+
+_NO_STORE = {"Cache-Control": "no-store", "Pragma": "no-cache"}
+_GRANT_TYPES = ["authorization_code", "refresh_token", exchange.GRANT_TYPE]
+_CLIENT_AUTH = ["client_secret_basic", "client_secret_post", "none"]
+
+
+def in_json(endpoint: Endpoint) -> Endpoint:
+    """Turns refusals and outages into the answers of RFC 6749, 5.2."""
+
+    async def answer(request: Request) -> Response:
+        if request.method == "OPTIONS":  # one that is no CORS preflight must not act as a POST
+            return Response(status_code=204)
+        try:
+            response = await endpoint(request)
+        except ClientDisconnect:
+            response = Response(status_code=400)
+        except OAuthError as error:
+            response = JSONResponse(error.fields, error.status)
+            if error.status == 401:
+                response.headers["WWW-Authenticate"] = 'Basic realm="relayauth"'
+        except UnavailableError as error:
+            fields = OAuthError("temporarily_unavailable", as_http_error(error).message).fields
+            response = JSONResponse(fields, 503, {"Retry-After": str(error.retry_after)})
+        response.headers.update(_NO_STORE)
+        return response
+
+    return answer
+
+
+class Endpoints:
+    def __init__(self, server: AuthorizationServer) -> None:
+        self._server = server
+
+    async def metadata(self, _request: Request) -> Response:
+        """RFC 8414. The SDK's model has no `jwks_uri`, and its builder no token exchange."""
+        server = self._server
+        under = f"{server.issuer}/oauth"
+        document = {
+            "issuer": server.issuer,
+            "authorization_endpoint": f"{under}/authorize",
+            "token_endpoint": f"{under}/token",
+            "revocation_endpoint": f"{under}/revoke",
+            "jwks_uri": f"{under}/jwks",
+            "scopes_supported": scopes_supported(server.runtime.serving().engine),
+            "response_types_supported": ["code"],
+            "response_modes_supported": ["query"],
+            "grant_types_supported": _GRANT_TYPES,
+            "code_challenge_methods_supported": ["S256"],
+            "token_endpoint_auth_methods_supported": _CLIENT_AUTH,
+            "revocation_endpoint_auth_methods_supported": _CLIENT_AUTH,
+            "authorization_response_iss_parameter_supported": True,
+        }
+        if server.options.registration:
+            document["registration_endpoint"] = f"{under}/register"
+        return JSONResponse(document)
+
+    async def jwks(self, _request: Request) -> Response:
+        return JSONResponse({"keys": await self._server.keys.published()})
+
+    async def token(self, request: Request) -> Response:
+        form, client = await Parameters.of(request), None
+        try:
+            client = await self._server.clients.authenticate(replayed(request, form.single()))
+            return await self._issue(request, form, client)
+        except OAuthError as error:
+            asked = dict(form.pairs)
+            self._server.runtime.audit.record(
+                "token",
+                outcome="refused",
+                client=client.info.client_id if client else None,
+                grant_type=asked.get("grant_type", "")[:100],
+                scopes_requested=asked.get("scope", "")[:1000].split(),
+                reason=error.code,
+                detail=error.description,
+            )
+            raise
+
+    async def revoke(self, request: Request) -> Response:
+        form = await Parameters.of(request)
+        # The SDK refuses a hint that it does not know, which RFC 7009, 2.2, says to ignore.
+        fields = {key: value for key, value in form.single().items() if key != "token_type_hint"}
+        client = await self._server.clients.authenticate(replayed(request, fields))
+        redemption = Redemption(self._server, client, form)
+        handler = RevocationHandler(cast(Any, redemption), cast(Any, client))
+        return await handler.handle(replayed(request, fields))
+
+    async def _issue(self, request: Request, form: Parameters, client: Authenticated) -> Response:
+        if form.require("grant_type") == exchange.GRANT_TYPE:
+            hint = request.headers.get("x-tenant")
+            return JSONResponse(await exchange.exchange(self._server, client, form, hint))
+        redemption = Redemption(self._server, client, form)
+        handler = TokenHandler(cast(Any, redemption), cast(Any, client))
+        fields = form.single()
+        # Passed over, as it was when the grant was asked for.
+        fields["scope"] = " ".join(
+            s for s in fields.get("scope", "").split() if s != "offline_access"
+        )
+        response: Response = await handler.handle(replayed(request, fields))
+        if response.status_code != 200:
+            refused = json.loads(bytes(response.body))
+            raise OAuthError(refused["error"], refused["error_description"].replace("\n", "; "))
+        return response

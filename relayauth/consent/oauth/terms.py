@@ -1,0 +1,123 @@
+"""Which scopes and which resource may be granted."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from urllib.parse import unquote
+
+from relayauth.access.binding import outside_bounds
+from relayauth.caller import Caller
+from relayauth.config.model import Bind
+from relayauth.config.settings import Settings
+from relayauth.config.tenant import Client
+from relayauth.consent.oauth.protocol import OAuthError
+from relayauth.guard.http.routes import scopes_supported
+from relayauth.policy.engine import Engine
+
+_LONGEST_BOUND = 512
+_NAME = Bind(argument="resource", kind="name")
+_PATH = Bind(argument="resource", kind="path")
+
+
+def requested_scopes(engine: Engine, text: str | None) -> tuple[str, ...]:
+    """`offline_access` is passed over: whether a grant can be refreshed is not the client's say."""
+    known = set(scopes_supported(engine))
+    scopes = tuple(dict.fromkeys(s for s in (text or "").split(" ") if s and s != "offline_access"))
+    for scope in scopes:
+        if "*" in scope:
+            raise OAuthError("invalid_scope", f"{scope[:100]} is a wildcard; name each scope")
+        if scope not in known:
+            raise OAuthError("invalid_scope", f"{scope[:100]} is not a scope of this server")
+    return scopes
+
+
+def under_ceiling(
+    settings: Settings, client: Client | None, scopes: Iterable[str]
+) -> tuple[str, ...]:
+    ceiling = settings.scopes.ceiling(client)
+    return tuple(scope for scope in scopes if ceiling is None or scope in ceiling)
+
+
+def check_bound_scopes(settings: Settings, scopes: Iterable[str], *, bound: bool) -> None:
+    if not bound and (void := settings.scopes.resource_required.intersection(scopes)):
+        raise OAuthError(
+            "invalid_scope",
+            f"{min(void)} is granted only for one resource; add resource={_prefix(settings)}PATH",
+        )
+
+
+def requested_bound(settings: Settings, indicators: Sequence[str]) -> str | None:
+    """The path or repository that RFC 8707's `resource` names; None for the server as a whole."""
+    prefix = _prefix(settings)
+    bounds = set()
+    for indicator in indicators:
+        if indicator in (prefix, prefix[:-1]):
+            continue
+        if not indicator.startswith(prefix) or "?" in indicator or "#" in indicator:
+            raise OAuthError("invalid_target", f"resource must be {prefix[:-1]} or {prefix}PATH")
+        bounds.add(_plain_bound(unquote(indicator.removeprefix(prefix)).removesuffix("/")))
+    if len(bounds) > 1:
+        raise OAuthError("invalid_target", "a token is bound to one resource at most")
+    return next(iter(bounds), None)
+
+
+def check_within(caller: Caller, client: Client | None, bound: str | None) -> None:
+    """Refuse a bound that lies outside the caller's own, or outside the client's ceiling."""
+    if bound is not None and outside_bounds(caller, client, _PATH, bound):
+        raise OAuthError("invalid_target", f"{bound} is outside what may be granted here")
+
+
+def check_handed_over(parent: Caller, old: Client | None, new: Client, bound: str | None) -> None:
+    """A token that passes to another client must not shed the first one's resource ceiling."""
+    if old is None or old == new:
+        return
+    check_within(parent, old, bound)
+    lost = set(old.denied_resources) - set(new.denied_resources)
+    if bound is None:
+        if lost or old.allowed_resources not in (None, new.allowed_resources):
+            raise OAuthError(
+                "invalid_target", "the subject token's client is held to resources; name one"
+            )
+        return
+    for template in lost:
+        denied = template.replace("{tenant}", parent.tenant).replace("{subject}", parent.subject)
+        # With the roles swapped: whether the denied place lies inside the bound.
+        inverse = Client.model_construct(denied_resources=(bound,))
+        if outside_bounds(replace(parent, resources=None), inverse, _PATH, denied):
+            raise OAuthError(
+                "invalid_target", f"{bound} holds a resource that the subject token may not use"
+            )
+
+
+def narrowed(
+    settings: Settings, parent: Caller, client: str, scopes: Iterable[str], bound: str | None
+) -> Caller:
+    """The same principal, acting through that client with no more than it was granted."""
+    resources = parent.resources
+    if bound is not None:
+        resources = () if outside_bounds(parent, None, _PATH, bound) else (bound,)
+    ceiling = settings.client(parent.tenant, client)
+    in_force = settings.scopes.in_force(scopes, ceiling, bound=bool(resources))
+    return replace(parent, client=client, scopes=in_force, resources=resources)
+
+
+def _prefix(settings: Settings) -> str:
+    return settings.resource.removesuffix("/") + "/"
+
+
+def _plain_bound(bound: str) -> str:
+    """A person must be able to read from the page exactly what it covers."""
+    probe = Caller(tenant="", subject="", resources=(bound,))
+    if (
+        len(bound) > _LONGEST_BOUND
+        or not bound.strip("/ ")
+        or not bound.isprintable()
+        or {"*", "%", "\\", "\ufffd"}.intersection(bound)
+        or bound.endswith("/")
+        or outside_bounds(probe, None, _NAME, bound)
+    ):
+        raise OAuthError(
+            "invalid_target",
+            f"the path in resource must be plain: at most {_LONGEST_BOUND} characters, with no "
+            "wildcard, control character, second encoding, or empty, . or .. segment",
+        )
+    return bound

@@ -1,0 +1,119 @@
+"""Our access tokens: how one is made, and what the guard learns from it."""
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from mcp.shared.auth import OAuthToken
+
+from relayauth.config.consent import Consent
+from relayauth.consent.oauth.terms import narrowed
+from relayauth.consent.sign_in import principal
+from relayauth.consent.storage.encrypted import unlock
+from relayauth.consent.storage.grants import Grants
+from relayauth.consent.storage.records import Grant
+from relayauth.consent.storage.signing import SigningKeys
+from relayauth.errors import TokenRejectedError
+from relayauth.guard.runtime import Runtime
+from relayauth.identity.tenants import Tenants
+from relayauth.identity.token import Jwt, VerifiedToken, fingerprint, parse, parse_jwt
+
+
+@dataclass(frozen=True, slots=True)
+class Minted:
+    text: str = field(repr=False)
+    jti: str
+    scopes: Sequence[str]
+    expires_in: int
+
+    def noted_in(self, grant: Grant) -> Grant:
+        name = fingerprint(self.text, parse_jwt(self.text))
+        return grant.model_copy(update={"token_id": self.jti, "token_fingerprint": name})
+
+    def reply(self, refresh_token: str | None = None) -> OAuthToken:
+        return OAuthToken(
+            access_token=self.text,
+            expires_in=self.expires_in,
+            scope=" ".join(self.scopes),
+            refresh_token=refresh_token,
+        )
+
+
+class AccessTokens:
+    """A token names its grant and holds no entitlements: they stay small, and stay private."""
+
+    def __init__(
+        self, runtime: Runtime, options: Consent, keys: SigningKeys, grants: Grants
+    ) -> None:
+        self.issuer = runtime.settings.origin
+        self._runtime = runtime
+        self._options = options
+        self._keys = keys
+        self._grants = grants
+
+    async def mint(self, grant: Grant, scopes: Sequence[str]) -> Minted:
+        now, jti = int(self._runtime.clock()), secrets.token_hex(16)
+        expiry = int(min(now + self._options.access_token_ttl, grant.ends))
+        claims = {
+            "iss": self.issuer,
+            "aud": self._runtime.settings.resource,
+            "sub": grant.sign_in.subject,
+            "tenant": grant.sign_in.tenant,
+            "client_id": grant.client,
+            "scope": " ".join(scopes),
+            **({} if grant.resource is None else {"resource": grant.resource}),
+            "sid": grant.id,
+            "jti": jti,
+            "iat": now,
+            "exp": expiry,
+        }
+        return Minted(await self._keys.sign(claims), jti, scopes, expiry - now)
+
+    async def grant_of(self, token: Jwt) -> Grant:
+        """Whether or not the token has expired."""
+        await self._keys.check(token)
+        if (held := await self._grants.get(str(token.claims.get("sid")))) is None:
+            if token.claims["exp"] <= self._runtime.clock():
+                raise TokenRejectedError("expired", "the token has expired")
+            raise TokenRejectedError("revoked", "the session has ended")
+        return held.record
+
+    async def verify(self, token: Jwt, tenants: Tenants) -> VerifiedToken:
+        grant, claims, settings = await self.grant_of(token), token.claims, tenants.settings
+        if claims["exp"] <= self._runtime.clock():
+            raise TokenRejectedError("expired", "the token has expired")
+        if claims["aud"] != settings.resource:
+            raise TokenRejectedError("audience", "the token is for another server")
+        mark = await self._grants.check(grant)
+        scopes = tuple(scope for scope in claims["scope"].split() if scope in grant.scopes)
+        if grant.profile is None:
+            parent = await self._parent_token(grant, token, tenants)
+        elif any(mark) and mark != grant.claims_mark:
+            # Only the refresh token unlocks the provider's, so the client must bring it.
+            raise TokenRejectedError("expired", "the user's claims have changed; refresh the token")
+        else:
+            mapped = principal(settings, grant.sign_in.tenant, grant.profile)
+            parent = replace(grant.sign_in.verified(), caller=mapped.caller, roles=mapped.roles)
+        caller = narrowed(settings, parent.caller, grant.client, scopes, grant.resource)
+        in_force = caller.scopes if grant.profile else caller.scopes & parent.caller.scopes
+        await self._grants.note_use(grant)
+        return VerifiedToken(
+            caller=replace(caller, scopes=in_force, expires_at=claims["exp"]),
+            scopes=scopes,
+            roles=parent.roles,
+            fingerprint=fingerprint(token.text, token),
+            jti=claims["jti"],
+            sub=grant.sign_in.sub,
+            session=grant.id,
+            # Not the token's own iat: a refresh must not get past an earlier revocation.
+            issued_at=grant.sign_in.issued_at,
+            good_until=claims["exp"],
+            parent=grant.sign_in.verified(),
+        )
+
+    async def _parent_token(self, grant: Grant, token: Jwt, tenants: Tenants) -> VerifiedToken:
+        """Verified anew, so that what its provider withdraws is gone from this token too."""
+        if (parent := unlock(grant.provider_token, token.text)) is None:
+            raise TokenRejectedError("signature", "the token is not spelt as it was issued")
+        verifier = tenants.named(grant.sign_in.tenant)
+        return await verifier.verify(parent.access, parse(parent.access), [], seen_before=True)

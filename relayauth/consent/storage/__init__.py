@@ -1,0 +1,1 @@
+"""Grants and keys in the state store."""

@@ -1,0 +1,165 @@
+"""Grants in the store: each one, the list of a person's, and their end."""
+
+import json
+from collections import Counter
+from typing import NamedTuple
+
+from relayauth.caller import Caller
+from relayauth.config.settings import Settings
+from relayauth.consent.storage.encrypted import EncryptedStore, Held, unversioned, versioned
+from relayauth.consent.storage.records import Grant, SignIn
+from relayauth.errors import TokenRejectedError
+from relayauth.guard.runtime import Runtime
+from relayauth.identity.checks import CLOCK_SKEW
+from relayauth.identity.revocation import Watch
+from relayauth.identity.token import VerifiedToken
+from relayauth.state.store import key_of
+
+MOST_PER_PERSON = 200
+
+_USE_NOTED_EVERY = 30
+
+
+class _Listed(NamedTuple):
+    id: str
+    client: str
+    ends: float
+
+
+def about(grant: Grant) -> dict[str, object]:
+    """The audit fields that say which grant an event is about."""
+    return {
+        "tenant": grant.sign_in.tenant,
+        "subject": grant.sign_in.subject,
+        "client": grant.client,
+        "session": grant.id,
+        "resource": grant.resource,
+        "scopes_requested": grant.requested,
+        "scopes": grant.scopes,
+    }
+
+
+def check_tenant(settings: Settings, sign_in: SignIn) -> None:
+    """A name that now stands for another provider does not inherit the old one's people."""
+    tenant = settings.tenants.get(sign_in.tenant)
+    if tenant is None or sign_in.issuer not in tenant.issuer:
+        raise TokenRejectedError("issuer", "the tenant that this session is of is gone")
+
+
+class Grants:
+    def __init__(self, runtime: Runtime, records: EncryptedStore) -> None:
+        self._runtime = runtime
+        self._store = runtime.store
+        self._revocations = runtime.resolver.revocations
+        self._records = records
+
+    async def get(self, id_: str) -> Held[Grant] | None:
+        return await self._records.get(_key(id_), Grant)
+
+    async def add(self, grant: Grant) -> None:
+        """Listed first: there must be no grant that its person cannot see and revoke."""
+        await self._list(grant)
+        await self._records.add(_key(grant.id), grant)
+
+    async def of_person(self, sign_in: SignIn) -> list[Grant]:
+        """Newest first, whether they work at present or not."""
+        found = [await self.get(one.id) for one in reversed((await self._listed(sign_in))[1])]
+        return [held.record for held in found if held]
+
+    async def works(self, grant: Grant) -> bool:
+        try:
+            await self.check(grant)
+        except TokenRejectedError:
+            return False
+        return True
+
+    async def check(self, grant: Grant) -> list[str | None]:
+        """Refuse a grant that any revocation covers. Returns the mark of its person's claims.
+
+        Revoking its latest access token counts too, or the agent would simply refresh.
+        """
+        sign_in, settings = grant.sign_in, self._runtime.serving().settings
+        check_tenant(settings, sign_in)
+        if settings.client(sign_in.tenant, grant.client) is None:
+            raise TokenRejectedError("client", "the client is no longer let in")
+        latest = VerifiedToken(
+            caller=Caller(tenant=sign_in.tenant, subject=sign_in.subject, client=grant.client),
+            scopes=(),
+            fingerprint=grant.token_fingerprint,
+            jti=grant.token_id,
+            sub=sign_in.sub,
+            session=grant.id,
+            issued_at=sign_in.issued_at,
+            parent=sign_in.verified(),
+        )
+        return await self._revocations.check(latest, Watch.of(latest), grant.began)
+
+    async def end(self, grant: Grant, source: str) -> None:
+        """The revocation comes first: it is what a replica with the token in its cache reads."""
+        await self._revoke(grant.sign_in.tenant, grant.id, grant.ends)
+        await self._records.discard(_key(grant.id))
+        self._runtime.audit.record("revocation", outcome="revoked", source=source, **about(grant))
+        await self._unlist(grant)
+
+    async def note_use(self, grant: Grant) -> None:
+        key, now = _use_key(grant.id), self._runtime.clock()
+        (old,) = await self._store.read(key)
+        if old is None or now - float(unversioned(old)) >= _USE_NOTED_EVERY:
+            await self._store.swap(key, old, versioned(f"{now:.0f}"), max(1, grant.ends - now))
+
+    async def last_use(self, grant: Grant) -> float | None:
+        (text,) = await self._store.read(_use_key(grant.id))
+        return None if text is None else float(unversioned(text))
+
+    async def _revoke(self, tenant: str, id_: str, ends: float) -> None:
+        lasts = max(ends - self._runtime.clock(), 0) + CLOCK_SKEW
+        await self._revocations.session(tenant, id_, lasts)
+
+    async def _listed(self, sign_in: SignIn) -> tuple[str | None, list[_Listed]]:
+        (text,) = await self._store.read(_list_key(sign_in))
+        entries = [_Listed(*one[:3]) for one in json.loads(unversioned(text))] if text else []
+        return text, [one for one in entries if one.ends > self._runtime.clock()]
+
+    async def _list(self, grant: Grant) -> None:
+        while True:
+            old, entries = await self._listed(grant.sign_in)
+            if len(entries) >= MOST_PER_PERSON:
+                entries = await self._with_room(grant.sign_in.tenant, entries)
+            entries.append(_Listed(grant.id, grant.client, grant.ends))
+            if await self._swap_list(grant.sign_in, old, entries):
+                return
+
+    async def _unlist(self, grant: Grant) -> None:
+        """A dead grant would count against the person's limit, and push out a live one."""
+        while True:
+            old, entries = await self._listed(grant.sign_in)
+            rest = [one for one in entries if one.id != grant.id]
+            if rest == entries or await self._swap_list(grant.sign_in, old, rest):
+                return
+
+    async def _swap_list(self, sign_in: SignIn, old: str | None, entries: list[_Listed]) -> bool:
+        lasts = max(1, max((one.ends for one in entries), default=0) - self._runtime.clock())
+        new = versioned(json.dumps(entries))
+        return await self._store.swap(_list_key(sign_in), old, new, lasts)
+
+    async def _with_room(self, tenant: str, entries: list[_Listed]) -> list[_Listed]:
+        """The client that holds the most loses its oldest, so a busy one pushes out no other."""
+        ((busiest, _),) = Counter(one.client for one in entries).most_common(1)
+        oldest = next(one for one in entries if one.client == busiest)
+        if held := await self.get(oldest.id):
+            await self.end(held.record, "too_many_sessions")
+        else:  # it may be about to be stored, and would then be one that its person cannot see
+            await self._revoke(tenant, oldest.id, oldest.ends)
+        return [one for one in entries if one != oldest]
+
+
+def _key(id_: str) -> str:
+    return key_of("consent", "grant", id_)
+
+
+def _use_key(id_: str) -> str:
+    return key_of("consent", "used", id_)
+
+
+def _list_key(sign_in: SignIn) -> str:
+    return key_of("consent", "person", sign_in.tenant, sign_in.subject)

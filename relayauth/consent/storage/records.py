@@ -1,0 +1,148 @@
+"""What the consent server keeps. Later releases must read these: add only fields with defaults."""
+
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict
+
+from relayauth.caller import Caller
+from relayauth.identity.token import VerifiedToken
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, hide_input_in_errors=True)
+
+    ends: float
+    """When the record is void."""
+
+
+class SignIn(BaseModel):
+    """The provider's sign-in, or its token, that a grant stands on and dies with."""
+
+    tenant: str
+    issuer: str
+    subject: str
+    fingerprint: str
+    sub: str | None = None
+    sid: str | None = None
+    jti: str | None = None
+    client: str | None = None
+    signed_in_at: float | None = None
+    issued_at: float | None = None
+
+    @classmethod
+    def of(cls, token: VerifiedToken, issuer: str) -> Self:
+        return cls(
+            tenant=token.caller.tenant,
+            issuer=issuer,
+            subject=token.caller.subject,
+            fingerprint=token.fingerprint,
+            sub=token.sub,
+            sid=token.session,
+            jti=token.jti,
+            client=token.caller.client,
+            signed_in_at=token.signed_in_at,
+            issued_at=token.issued_at,
+        )
+
+    def verified(self) -> VerifiedToken:
+        """In the shape that revocations and session limits are held against."""
+        return VerifiedToken(
+            caller=Caller(tenant=self.tenant, subject=self.subject, client=self.client),
+            scopes=(),
+            fingerprint=self.fingerprint,
+            jti=self.jti,
+            sub=self.sub,
+            session=self.sid,
+            signed_in_at=self.signed_in_at,
+            issued_at=self.issued_at,
+        )
+
+
+class Profile(BaseModel):
+    """What the provider said of a person. It is mapped on use, so today's config applies."""
+
+    token: dict[str, Any]
+    introspection: dict[str, Any]
+    userinfo: dict[str, Any]
+
+
+class ProviderToken(BaseModel):
+    """What lets us ask the provider about a person again."""
+
+    access: str
+    refresh: str | None = None
+
+
+class ConsentRequest(BaseModel):
+    """An authorization request that has passed every check that needs no person."""
+
+    client: str
+    client_name: str
+    redirect_uri: str
+    redirect_uri_given: bool
+    state: str | None
+    challenge: str
+    requested: tuple[str, ...]
+    offered: tuple[str, ...]
+    resource: str | None
+
+
+class Grant(Record):
+    id: str
+    sign_in: SignIn
+    client: str
+    client_name: str
+    requested: tuple[str, ...]
+    scopes: tuple[str, ...]
+    resource: str | None
+    began: float
+    profile: Profile | None = None
+    """None for a grant made by exchange, whose parent token is verified anew instead."""
+    claims_mark: list[str | None] = []
+    provider_token: str = ""
+    """Locked with the secret that the client holds: its code, refresh token or exchanged token."""
+    refresh_hash: str | None = None
+    token_id: str | None = None
+    token_fingerprint: str = ""
+    """`token_id` and `token_fingerprint` are those of the latest access token."""
+
+
+class PendingSignIn(Record):
+    """A browser that has been sent to its provider. Kept in a cookie, since it may be anyone's."""
+
+    flow: str
+    tenant: str
+    nonce: str
+    verifier: str
+    ask: ConsentRequest | None
+    """None on the way to the sessions page."""
+
+
+class Proposal(Record):
+    """A consent page that awaits its answer."""
+
+    ask: ConsentRequest
+    grant: Grant
+    person: str
+
+
+class Code(Record):
+    """Stays until it expires, so that a second use can end the grant that the first began."""
+
+    ask: ConsentRequest
+    grant: Grant
+    family: str | None
+    """The part that the grant's refresh tokens will share; None once the code is spent."""
+
+
+class Visit(Record):
+    """A browser that is signed in to the sessions page."""
+
+    sign_in: SignIn
+    person: str
+
+
+class SigningKey(Record):
+    kid: str
+    pem: str
+    signs_until: float

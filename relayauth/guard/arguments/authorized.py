@@ -1,0 +1,133 @@
+"""Holding a request to what was judged: the same component, and the same argument values.
+
+Between the guard and the tool's function lie other middleware, a second look-up and a second run
+of the validators. Each could change what runs, so each is closed here.
+"""
+
+import inspect
+import logging
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from fastmcp import FastMCP
+from fastmcp.exceptions import AuthorizationError
+from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
+from fastmcp.utilities.async_utils import is_coroutine_function
+from fastmcp.utilities.versions import VersionSpec
+
+from relayauth.config.settings import Kind
+from relayauth.guard.components.kinds import Component, SafeToShow
+from relayauth.guard.components.paths import Hop
+from relayauth.hooks.tools import as_fastmcp_sees
+
+logger = logging.getLogger("relayauth")
+
+USES: dict[str | None, Kind] = {
+    "tools/call": "tool",
+    "resources/read": "resource",
+    "prompts/get": "prompt",
+}
+
+
+@dataclass(slots=True, eq=False)
+class AuthorizedCall:
+    hops: list[Hop]
+    sent: dict[str, Any]
+    raw: dict[str, Any]
+    """The judged arguments as they must leave the middleware; None for one that is absent."""
+    is_whole: bool
+    """Whether `raw` is all of the arguments."""
+    function: Callable[..., Any] | None = None
+    values: dict[str, Any] = field(default_factory=dict)
+    """The very objects that were judged, by the function's own parameter names."""
+    entered: set[int] = field(default_factory=set)
+    """The hops that the call has passed, to tell it from calls that the tool makes itself."""
+
+
+authorized_call: ContextVar[AuthorizedCall | None] = ContextVar(
+    "relayauth.authorized", default=None
+)
+
+
+def address_in(message: Any) -> str:
+    return str(getattr(message, "uri", None) or message.name)
+
+
+def authorized_component(
+    server: FastMCP[Any], kind: str, address: str, version: VersionSpec | None
+) -> Component | None:
+    """The server's own look-up must find the component that was judged."""
+    authorized = authorized_call.get()
+    for hop in authorized.hops if authorized else ():
+        found = hop.component
+        is_same = hop.server is server and (hop.address, found.KEY_PREFIX) == (address, kind)
+        if is_same and (version is None or version.matches(found.version)):
+            return found
+    return None
+
+
+class ChangedError(AuthorizationError, SafeToShow):
+    pass
+
+
+class RefuseChanges(Middleware):
+    """The innermost middleware. It denies a request that others changed after it was judged."""
+
+    async def __call__(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
+        if context.method in USES and not isinstance(context.message, dict):
+            authorized, address = authorized_call.get(), address_in(context.message)
+            arguments = getattr(context.message, "arguments", None) or {}
+            if (
+                authorized is None
+                or address != authorized.hops[0].address
+                or any(arguments.get(name) != value for name, value in authorized.raw.items())
+                or (authorized.is_whole and not arguments.keys() <= authorized.raw.keys())
+            ):
+                logger.error("a middleware changed the request for %r after it was judged", address)
+                raise ChangedError("The request changed after it was authorized")
+        return await call_next(context)
+
+
+def stand_in(model: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, made to look like `model` to pydantic and to FastMCP's injection."""
+    described = as_fastmcp_sees(model)
+    for name in (
+        "__signature__",
+        "__annotations__",
+        "__name__",
+        "__qualname__",
+        "__module__",
+        "__doc__",
+    ):
+        setattr(function, name, getattr(described, name))
+    return function
+
+
+def ungated(function: Callable[..., Any]) -> Callable[..., Any]:
+    original: Callable[..., Any] = getattr(function, "relayauth_original", function)
+    return original
+
+
+@lru_cache(maxsize=8192)
+def gated(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, taking the judged objects in place of those that validation made again.
+
+    A default factory or a validator need not give the same value twice.
+    """
+    signature = inspect.signature(function)
+
+    def called(*args: Any, **kwargs: Any) -> Any:
+        kwargs = dict(zip(signature.parameters, args, strict=False)) | kwargs
+        if (authorized := authorized_call.get()) and authorized.function is function:
+            kwargs |= authorized.values
+        return function(**kwargs)
+
+    async def awaited(*args: Any, **kwargs: Any) -> Any:
+        return await called(*args, **kwargs)
+
+    gate = stand_in(function, awaited if is_coroutine_function(function) else called)
+    gate.relayauth_original = function  # type: ignore[attr-defined]
+    return gate

@@ -1,0 +1,1 @@
+"""The server's tools, resources and prompts, as policies know them."""

@@ -1,0 +1,68 @@
+"""FastMCP's tools, resources and prompts under one set of names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fastmcp import FastMCP
+from fastmcp.prompts.base import Prompt
+from fastmcp.resources.base import Resource
+from fastmcp.resources.template import ResourceTemplate
+from fastmcp.server.providers.addressing import parse_hashed_backend_name
+from fastmcp.server.providers.prefab_synthesis import synthesize_prefab_resource_by_uri
+from fastmcp.tools.base import Tool
+from fastmcp.utilities.versions import VersionSpec
+
+from relayauth.config.settings import Kind
+from relayauth.hooks.server import find_resource
+from relayauth.policy.operation import ScopeGroups
+from relayauth.policy.results.layout import Layout
+
+Component = Tool | Resource | ResourceTemplate | Prompt
+
+
+class SelfDescribing:
+    """For a tool that knows its own scopes and result, such as a GraphQL operation."""
+
+    def derived_scopes(self) -> ScopeGroups:
+        """Those of every call."""
+        return ()
+
+    def derived_scopes_for(self, arguments: Mapping[str, Any]) -> ScopeGroups:
+        """Those that these validated arguments add. May raise ToolError to refuse them."""
+        return ()
+
+    def result_layout(self) -> Layout:
+        return Layout()
+
+
+class SafeToShow:
+    """For an error whose text is ours and quotes no result, so a filtered tool may pass it on."""
+
+
+def kind_of(component: Component) -> Kind:
+    prefix = component.KEY_PREFIX
+    return "tool" if prefix == "tool" else "prompt" if prefix == "prompt" else "resource"
+
+
+def address_of(component: Component) -> str:
+    """What a request names it by; for a template, the pattern of that."""
+    if isinstance(component, ResourceTemplate):
+        return component.uri_template
+    return str(component.uri) if isinstance(component, Resource) else component.name
+
+
+async def look_up(
+    server: FastMCP[Any], kind: Kind, address: str, version: VersionSpec | None
+) -> Component | None:
+    """The component that FastMCP would run for this name or URI, found in the same order."""
+    if kind == "prompt":
+        return await server.get_prompt(address, version)
+    if kind == "tool":
+        tool = await server.get_tool(address, version)
+        if tool is None and (hashed := parse_hashed_backend_name(address)):
+            return await server.get_tool_by_hash(*hashed, version=version)
+        return tool
+    if renderer := await synthesize_prefab_resource_by_uri(server, address):
+        return renderer
+    resource, exists = await find_resource(server, address, version)
+    return resource if exists else await server.get_resource_template(address, version)

@@ -1,0 +1,1 @@
+"""HTTP: the bearer token, origins, error responses and the routes beside MCP."""

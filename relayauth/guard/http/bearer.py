@@ -1,0 +1,181 @@
+"""The ASGI layer in front of the MCP endpoint: origin, token, size limits, and real 403s."""
+
+from fastmcp.server.auth import AccessToken, TokenVerifier
+from mcp.server.auth.middleware.auth_context import auth_context_var
+from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
+from starlette.authentication import AuthCredentials
+from starlette.middleware import Middleware
+from starlette.routing import Route
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from relayauth.guard.http.body import read_body
+from relayauth.guard.http.errors import HttpError
+from relayauth.guard.http.origins import check_origin, preflight, readable_by
+from relayauth.guard.http.routes import metadata_url, routes
+from relayauth.guard.request import SCOPE_KEY, McpRequest
+from relayauth.guard.runtime import Runtime, while_token_is_valid
+
+_READ = frozenset({b"authorization", b"origin", b"x-tenant", b"content-length"})
+
+
+def access_token(request: McpRequest) -> AccessToken:
+    """The SDK ties legacy sessions and request state to this client, `iss` and subject."""
+    caller = request.caller
+    issuer = request.version.settings.tenants[caller.tenant].issuer[0]
+    return AccessToken(
+        token=request.token,
+        client_id=caller.client or "",
+        scopes=list(caller.scopes),
+        expires_at=None if caller.expires_at is None else int(caller.expires_at),
+        subject=caller.subject,
+        claims={"iss": issuer, "sub": caller.subject},
+    )
+
+
+class BearerAuth:
+    def __init__(self, app: ASGIApp, runtime: Runtime) -> None:
+        self._app = app
+        self._runtime = runtime
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await self._app(scope, receive, _without_traceback(send))
+        if scope["type"] != "http" or not self._is_for_mcp(scope):
+            return await self._app(scope, receive, send)
+        try:
+            headers = _headers(scope)
+            if (origin := headers.get(b"origin")) is not None:
+                check_origin(self._runtime.settings, origin)
+                send = readable_by(origin, send)
+                if scope["method"] == "OPTIONS":
+                    return await preflight(scope)(scope, receive, send)
+            request = await self._authenticate(headers)
+            if scope["method"] == "POST":
+                receive = _replaying(
+                    await read_body(receive, headers.get(b"content-length", b"")), receive
+                )
+        except HttpError as error:
+            return await self._refuse(error, scope, receive, send)
+        scope[SCOPE_KEY] = request
+        scope["user"] = user = AuthenticatedUser(access_token(request))
+        scope["auth"] = AuthCredentials(user.scopes)
+        previous = auth_context_var.set(user)
+        try:
+            if scope["method"] == "GET":
+                await self._stream(request, scope, receive, send)
+            else:
+                await self._app(scope, receive, self._held_back(request, scope, receive, send))
+        finally:
+            auth_context_var.reset(previous)
+
+    def _is_for_mcp(self, scope: Scope) -> bool:
+        own_path, path, root = scope["app"].state.path, scope["path"], scope.get("root_path", "")
+        if own_path == (path[len(root) :] if f"{path}/".startswith(f"{root}/") else path):
+            return True
+        # Mounted under a prefix that is part of `resource`, the app is reached at that URL.
+        if root and path == self._runtime.settings.mcp_path:
+            scope["path"] = root + own_path
+            return True
+        return False
+
+    async def _authenticate(self, headers: dict[bytes, bytes]) -> McpRequest:
+        scheme, _, token = headers.get(b"authorization", b"").decode("latin-1").partition(" ")
+        hint = headers.get(b"x-tenant", b"").decode(errors="replace")[:256] or None
+        return await self._runtime.authenticate(
+            token.strip() if scheme.lower() == "bearer" else None, hint
+        )
+
+    async def _refuse(self, refused: HttpError, scope: Scope, receive: Receive, send: Send) -> None:
+        await refused.response(metadata_url(self._runtime.settings, scope))(scope, receive, send)
+
+    def _held_back(self, request: McpRequest, scope: Scope, receive: Receive, send: Send) -> Send:
+        """The SDK starts a 200 before we decide. Delay it, so that a 403 can take its place."""
+        held: list[Message] | None = []
+        replaced = False
+
+        async def hold(message: Message) -> None:
+            nonlocal held, replaced
+            if held is None:
+                return None if replaced else await send(message)
+            held.append(message)
+            if request.http_error:
+                held, replaced = None, True
+                await self._refuse(request.http_error, scope, receive, send)
+            elif message["type"] != "http.response.start" and (
+                request.decided or not message.get("more_body")
+            ):
+                waiting, held = held, None
+                for one in waiting:
+                    await send(one)
+            return None
+
+        return hold
+
+    async def _stream(
+        self, request: McpRequest, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        is_open = False
+
+        async def watched(message: Message) -> None:
+            nonlocal is_open
+            is_open = message["type"] == "http.response.start" or message.get("more_body", False)
+            await send(message)
+
+        await while_token_is_valid(
+            self._runtime, request, lambda: self._app(scope, receive, watched)
+        )
+        if is_open:
+            await send({"type": "http.response.body"})
+
+
+def _headers(scope: Scope) -> dict[bytes, bytes]:
+    pairs = [(name, value) for name, value in scope["headers"] if name in _READ]
+    headers = dict(pairs)
+    if len(headers) < len(pairs):  # a proxy and we might each go by a different one
+        raise HttpError(400, "Authorization, Origin and X-Tenant may each come once")
+    return headers
+
+
+def _replaying(body: bytes, receive: Receive) -> Receive:
+    waiting = [{"type": "http.request", "body": body}]
+
+    async def replay() -> Message:
+        return waiting.pop() if waiting else await receive()
+
+    return replay
+
+
+def _without_traceback(send: Send) -> Send:
+    """Starlette reports a failed start as a traceback; for a bad config, keep just the findings."""
+
+    async def trimmed(message: Message) -> None:
+        if message["type"] == "lifespan.startup.failed":
+            message["message"] = message["message"].rpartition("errors.ConfigError: ")[2]
+        await send(message)
+
+    return trimmed
+
+
+class Verifier(TokenVerifier):
+    """relayauth as a FastMCP auth provider."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        super().__init__()
+        self._runtime = runtime
+        self.routes = routes(runtime)
+
+    async def verify_token(self, token: str) -> AccessToken | None:
+        """None for a bad token. An outage raises, since it must not be taken for one."""
+        try:
+            return access_token(await self._runtime.authenticate(token))
+        except HttpError as error:
+            if error.status == 503:
+                raise
+            return None
+
+    def get_middleware(self) -> list[Middleware]:
+        # In place of the stock pair, which can answer neither 503 nor a challenge for one call.
+        return [Middleware(BearerAuth, runtime=self._runtime)]
+
+    def get_routes(self, mcp_path: str | None = None) -> list[Route]:
+        return self.routes

@@ -1,0 +1,88 @@
+"""Answers that are given as an HTTP status: 401, 403 with a challenge, 503, and the limits."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from starlette.responses import JSONResponse
+
+from relayauth.config.fields import is_scope
+from relayauth.config.settings import Settings
+from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.identity.token import VerifiedToken
+
+logger = logging.getLogger("relayauth")
+
+_LONGEST_SCOPE_LIST = 4000  # proxies refuse response headers much larger than this
+
+
+@dataclass(eq=False)
+class HttpError(Exception):
+    status: int
+    message: str
+    error: str | None = None
+    """The RFC 6750 error code."""
+    reason: str | None = None
+    scopes: tuple[str, ...] = ()
+    retry_after: int | None = None
+
+    def __str__(self) -> str:
+        return self.message
+
+    def challenge(self, metadata_url: str) -> str:
+        """`WWW-Authenticate`. Nothing in it is free text, so no claim can add a parameter."""
+        parameters = {
+            "error": self.error,
+            "error_description": self.reason,
+            "scope": " ".join(filter(is_scope, self.scopes)),
+            "resource_metadata": metadata_url,
+        }
+        return "Bearer " + ", ".join(f'{key}="{v}"' for key, v in parameters.items() if v)
+
+    def response(self, metadata_url: str) -> JSONResponse:
+        """The body is a JSON-RPC error, since that is what MCP clients show their users."""
+        headers = {"Cache-Control": "no-store"}
+        if self.status == 401 or self.error:
+            headers["WWW-Authenticate"] = self.challenge(metadata_url)
+        if self.retry_after:
+            headers["Retry-After"] = str(self.retry_after)
+        error = {"code": self.status, "message": self.message, "data": self.data}
+        return JSONResponse({"jsonrpc": "2.0", "id": None, "error": error}, self.status, headers)
+
+    @property
+    def data(self) -> dict[str, object]:
+        known = {"error": self.error, "reason": self.reason, "retry_after": self.retry_after}
+        return {k: v for k, v in {**known, "scope": " ".join(self.scopes)}.items() if v}
+
+
+def no_token(settings: Settings) -> HttpError:
+    return HttpError(401, "A bearer token is required", scopes=settings.scopes.connect)
+
+
+def bad_token(settings: Settings, error: TokenRejectedError) -> HttpError:
+    message = f"The token was refused: {error}".encode(errors="replace").decode()
+    return HttpError(401, message, "invalid_token", error.reason, settings.scopes.connect)
+
+
+def as_http_error(error: HttpError | UnavailableError) -> HttpError:
+    if isinstance(error, HttpError):
+        return error
+    logger.warning("answering 503: %s", error)  # it names files and hosts, so it is not sent
+    message = f"Authorization is unavailable; try again in {error.retry_after} s"
+    return HttpError(503, message, retry_after=error.retry_after)
+
+
+def lacking_scopes(settings: Settings, verified: VerifiedToken, needed: Iterable[str]) -> HttpError:
+    """A challenge; a plain 403 if the client may not have those scopes, since asking is no use."""
+    scopes, caller = tuple(dict.fromkeys(needed)), verified.caller
+    ceiling = settings.scopes.ceiling(settings.client(caller.tenant, caller.client))
+    if beyond := [scope for scope in scopes if ceiling is not None and scope not in ceiling]:
+        return HttpError(403, f"This client may not hold the scope {beyond[0]}")
+    if not caller.resources and (void := settings.scopes.resource_required.intersection(scopes)):
+        return HttpError(403, f"The scope {min(void)} counts only in a token bound to a resource")
+    message = f"Insufficient scope; this needs: {' '.join(scopes)}"
+    if settings.scopes.include_granted:
+        granted = [s for s in verified.scopes if s in caller.scopes and s != "offline_access"]
+        if sum(map(len, granted)) + len(granted) <= _LONGEST_SCOPE_LIST:
+            scopes = tuple(dict.fromkeys((*scopes, *granted)))
+    return HttpError(403, message, "insufficient_scope", scopes=scopes)

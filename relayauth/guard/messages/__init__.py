@@ -1,0 +1,1 @@
+"""MCP messages: what is done with each method."""

@@ -1,0 +1,263 @@
+"""One call of a tool, read of a resource or get of a prompt, from its name to its result."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from fastmcp.exceptions import FastMCPError, NotFoundError, ToolError, ValidationError
+from fastmcp.server.middleware import CallNext, MiddlewareContext
+from mcp import MCPError
+from pydantic import ValidationError as PydanticValidationError
+
+from relayauth.access import layers
+from relayauth.access.calls import arguments_read, denial_text
+from relayauth.access.decision import Decision
+from relayauth.access.limits import over_a_limit
+from relayauth.access.offload import is_large, offload
+from relayauth.access.rows import ForbiddenError, WithheldError
+from relayauth.audit.telemetry import count_decision
+from relayauth.config.limits import ADDRESS_LENGTH
+from relayauth.config.settings import Kind
+from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.guard.arguments.authorized import address_in, authorized_call
+from relayauth.guard.arguments.validation import Arguments, arguments_of
+from relayauth.guard.components.kinds import Component, SafeToShow
+from relayauth.guard.components.paths import follow
+from relayauth.guard.http.errors import HttpError, lacking_scopes
+from relayauth.guard.messages import lists
+from relayauth.guard.messages.confirmation import INPUT_REQUIRED, Confirmation, pass_on_question
+from relayauth.guard.request import DeniedError, McpRequest
+from relayauth.guard.results.filtering import filter_result
+from relayauth.guard.results.layouts import needs_tracing
+from relayauth.guard.runtime import RECHECK_SECONDS, Runtime
+from relayauth.hooks.server import requested_version
+from relayauth.hooks.tools import collecting_returned
+from relayauth.identity.revocation import Watch
+from relayauth.policy.action import Action
+from relayauth.policy.operation import Operation
+
+logger = logging.getLogger("relayauth")
+
+_LONGEST_ERROR = 8000
+
+
+class RefusedToolError(ToolError):
+    """Our refusal as a tool's result, for the model to read."""
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    runtime: Runtime
+    request: McpRequest
+    kind: Kind
+    context: MiddlewareContext[Any]
+    is_nested: bool
+    """Whether a running tool makes it."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Judged:
+    operation: Operation
+    arguments: Arguments
+    decision: Decision
+
+
+async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
+    runtime, request, started = call.runtime, call.request, time.time_ns()
+    with _errors_deny(request):
+        component, operation = await _find(call)
+        validate, now = partial(_validate, call, component, operation), runtime.clock()
+        decision, arguments = await layers.call(request.principal, operation, validate, now)
+        if operation is None or arguments is None:
+            raise _not_found(call, operation)
+        await _observe(request, judged := _Judged(operation, arguments, decision), now, started)
+        if decision.outcome == "confirm":
+            _record(request, judged)
+            confirmation = await Confirmation.of(runtime, request, operation, arguments)
+            if question := await confirmation.ask(call.context.fastmcp_context, call.is_nested):
+                return question  # the client calls again with the answer
+            judged = await _decide_again(call, operation, replace(arguments, confirmed=True))
+        action, arguments = request.principal.engine.action(operation), judged.arguments
+        await _enforce(call, action, judged)
+        context = await _hold_to_what_was_judged(call, action, arguments)
+    path, began = arguments.path, runtime.clock()
+    returned = list[Any]() if needs_tracing(request.version.settings, action, path) else None
+    with collecting_returned(returned), _errors_say_that_it_ran(request, action):
+        result = await call_next(context)
+    with _errors_withhold(call, action):
+        if (now := runtime.clock()) - began > RECHECK_SECONDS:  # it may have been revoked since
+            await runtime.resolver.revocations.check(request.verified, Watch.of(request.verified))
+        if isinstance(result, INPUT_REQUIRED):
+            return await pass_on_question(runtime, request, operation, arguments, result)
+        return await filter_result(request, action, path, result, returned, now)
+
+
+async def _find(call: Call) -> tuple[Component | None, Operation | None]:
+    message = call.context.message
+    if len(address := address_in(message)) > ADDRESS_LENGTH:
+        raise DeniedError(f"The name or URI is over the limit of {ADDRESS_LENGTH} characters")
+    version = requested_version(message.meta)
+    component = await lists.find(call.runtime, call.request, call.kind, address, version)
+    return component, await call.runtime.catalog.operation(component) if component else None
+
+
+def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
+    """The error is the same for a hidden tool and an absent one; only the audit line differs."""
+    address = address_in(call.context.message)
+    # The name of something absent is the caller's own text, and a URI holds arguments.
+    absent = address[:128] if call.kind == "tool" else f"{call.kind}:?"
+    name, outcome = (hidden.action, "hidden") if hidden else (absent, "unknown")
+    call.request.record_call(tool=name, outcome=outcome)
+    count_decision(name if hidden else "?", outcome, (), time.time_ns())
+    if hidden and (shadow := call.request.shadow):
+        shadow.compare_hidden(hidden)
+    return NotFoundError(f"Unknown {call.kind}: {address!r}")
+
+
+async def _validate(
+    call: Call, component: Component | None, operation: Operation | None
+) -> Arguments:
+    """The values that it would run with; `confirmed` if the request brings the person's yes."""
+    assert component and operation  # `layers.call` validates only what it has found
+    runtime, request, message = call.runtime, call.request, call.context.message
+    runtime.catalog.on_path(path := await follow(runtime.server, address_in(message), component))
+    try:
+        raw = getattr(message, "arguments", None) or {}
+        arguments = await arguments_of(path, raw, operation.input)
+    except (FastMCPError, PydanticValidationError) as error:
+        request.record("call", tool=operation.action, outcome="invalid")
+        if isinstance(error, FastMCPError) and len(str(error)) <= _LONGEST_ERROR:
+            raise error from None
+        raise ValidationError(str(error)[:_LONGEST_ERROR]) from None
+    if request.reply.ticket and not call.is_nested:
+        return await (await Confirmation.of(runtime, request, operation, arguments)).redeem()
+    return arguments
+
+
+async def _decide_again(call: Call, operation: Operation, arguments: Arguments) -> _Judged:
+    """After a yes within the call. The person may have taken minutes, so nothing is assumed."""
+    runtime, request = call.runtime, call.request
+    again = await runtime.authenticate(request.token, request.tenant_hint)
+    request.version, request.verified = again.version, again.verified
+    request.principal, now, started = again.principal, runtime.clock(), time.time_ns()
+    decision = await layers.decide_call(request.principal, operation, arguments, now)
+    await _observe(request, judged := _Judged(operation, arguments, decision), now, started)
+    return judged
+
+
+async def _enforce(call: Call, action: Action, judged: _Judged) -> None:
+    """Returns only if the call is allowed, is within its limits, and is in the audit log."""
+    request, decision = call.request, judged.decision
+    if decision.allowed:
+        sign_in, used = request.verified.sign_in, decision.scopes_used
+        if why := await over_a_limit(call.runtime.store, request.principal, sign_in, action, used):
+            _record(request, judged, outcome="limited", reason=why)
+            raise DeniedError(why)
+    _record(request, judged)
+    if decision.outcome == "challenge":
+        raise lacking_scopes(request.version.settings, request.verified, decision.scopes)
+    if detail := decision.detail:
+        logger.error("request %s: %s is denied: %r", request.request_id, action.name, detail)
+    if not decision.allowed:
+        raise DeniedError(decision.message or denial_text(action))
+
+
+async def _hold_to_what_was_judged(
+    call: Call, action: Action, arguments: Arguments
+) -> MiddlewareContext[Any]:
+    """The request to pass on. From here, only this component can run, with these values."""
+    context, reads = call.context, arguments_read(call.request.principal, action)
+    authorized = await offload(lambda: arguments.authorize(reads), when=is_large(arguments.raw))
+    changes: dict[str, Any] = {}
+    if arguments.parameters is None and call.kind != "resource":
+        changes["arguments"] = authorized.sent
+    if (version := arguments.path.hops[0].component.version) is not None:
+        changes["meta"] = {"fastmcp": {"version": version}}
+    authorized_call.set(authorized)
+    call.request.decided = True
+    return context.copy(message=context.message.model_copy(update=changes)) if changes else context
+
+
+async def _observe(request: McpRequest, judged: _Judged, now: float, started: int) -> None:
+    operation, decision = judged.operation, judged.decision
+    count_decision(operation.action, decision.outcome, [p.id for p in decision.policies], started)
+    if shadow := request.shadow:
+        await shadow.compare_call(operation, judged.arguments, decision, now)
+
+
+def _record(request: McpRequest, judged: _Judged, **changes: object) -> None:
+    arguments, decision = judged.arguments, judged.decision
+    values: dict[str, object] = {"outcome": decision.outcome, "tool": judged.operation.action}
+    if decision.outcome == "deny":
+        values |= {"reason": decision.message, "detail": decision.detail}
+    if decision.outcome == "challenge":
+        values["needs"] = decision.scopes
+    if arguments.derived_scopes:
+        values["derived_scopes"] = arguments.derived_scopes
+    request.record_call(
+        **values | changes,
+        resource=str(decision.resource),
+        policies=[policy.id for policy in decision.policies],
+        input=decision.inputs,
+        confirmed=arguments.confirmed,
+    )
+
+
+@contextmanager
+def _errors_deny(request: McpRequest) -> Iterator[None]:
+    try:
+        yield
+    except (DeniedError, HttpError, UnavailableError, NotFoundError, FastMCPError, MCPError):
+        raise
+    except Exception as error:
+        logger.exception("request %s is denied after an error", request.request_id)
+        with suppress(UnavailableError):
+            request.record("call", outcome="error", detail=type(error).__name__)
+        raise DeniedError(f"Denied after an error; {_see_the_log(request)}") from None
+
+
+@contextmanager
+def _errors_say_that_it_ran(request: McpRequest, action: Action) -> Iterator[None]:
+    try:
+        yield
+    except RefusedToolError as error:
+        why = f"a call that it made was refused: {error}"
+        raise DeniedError(f"{action.name} ran, and {why}") from None
+    except Exception as error:
+        if not action.declared.rows or isinstance(error, SafeToShow):
+            raise
+        # Its text may quote a row, so it is logged and not sent.
+        logger.error("request %s: %s failed: %r", request.request_id, action.name, str(error))
+        raise DeniedError(f"{action.name} ran and failed; {_see_the_log(request)}") from None
+
+
+@contextmanager
+def _errors_withhold(call: Call, action: Action) -> Iterator[None]:
+    """The message says that the tool ran, so that nobody tries again what has been done."""
+    request = call.request
+    try:
+        yield
+        return
+    except ForbiddenError:
+        if call.kind != "tool":
+            raise DeniedError(denial_text(action)) from None
+        why = "you may not see it"
+    except WithheldError:
+        why = "it cannot be filtered"
+    except TokenRejectedError:
+        why = "the token was revoked meanwhile"
+        with suppress(UnavailableError):
+            request.record("result", tool=action.name, outcome="withheld", detail="revoked")
+    except Exception as error:
+        why = f"it could not be checked; {_see_the_log(request)}"
+        trace, id_ = not isinstance(error, UnavailableError), request.request_id
+        logger.error("request %s: a result is withheld: %s", id_, error, exc_info=trace)
+    raise DeniedError(f"{action.name} ran, but its result is withheld: {why}")
+
+
+def _see_the_log(request: McpRequest) -> str:
+    return f"the server's log has request {request.request_id}"

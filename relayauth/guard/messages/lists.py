@@ -1,0 +1,91 @@
+"""Lists of tools, resources and prompts, as one caller is shown them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fastmcp.tools.base import Tool
+from fastmcp.utilities.versions import VersionSpec, version_sort_key
+
+from relayauth.access import layers
+from relayauth.access.principal import Principal
+from relayauth.config.fields import loosely
+from relayauth.config.settings import Kind
+from relayauth.guard.components.kinds import Component, address_of, kind_of, look_up
+from relayauth.guard.request import McpRequest
+from relayauth.guard.runtime import Runtime
+from relayauth.policy.operation import Operation
+from relayauth.policy.results.guarded import removable_keys
+
+LISTS = frozenset({"tools/list", "resources/list", "resources/templates/list", "prompts/list"})
+SCOPES_META_KEY = "relayauth/scopes"
+
+
+async def is_visible(runtime: Runtime, request: McpRequest, component: Component) -> bool:
+    operation = runtime.catalog.listed(component) or await runtime.catalog.operation(component)
+    return layers.sees(request.principal, operation)
+
+
+async def visible(
+    runtime: Runtime, request: McpRequest, method: str, components: Sequence[Component]
+) -> list[Component]:
+    shown, operations = [], []
+    for component in components:
+        operation = runtime.catalog.listed(component) or await runtime.catalog.operation(component)
+        operations.append(operation)
+        if layers.sees(request.principal, operation):
+            shown.append(_as_advertised(request.principal, operation, component))
+    hidden = len(components) - len(shown)
+    request.record("list", method=method, outcome="allow", shown=len(shown), hidden=hidden)
+    if shadow := request.shadow:
+        shadow.compare_list(operations)
+    return shown
+
+
+async def find(
+    runtime: Runtime, request: McpRequest, kind: Kind, address: str, version: VersionSpec | None
+) -> Component | None:
+    """What a name or URI means to this caller. It may be hidden from them."""
+    found = await look_up(runtime.server, kind, address, version)
+    if found and found.version is not None and not await is_visible(runtime, request, found):
+        # The list shows the highest version that the caller can see, so a call must run that one.
+        same = (one for one in await runtime.catalog.components() if kind_of(one) == kind)
+        versions = [one for one in same if address_of(one) == address_of(found) and one.version]
+        for older in sorted(versions, key=version_sort_key, reverse=True):
+            if version is None or version.matches(older.version):
+                served = await look_up(runtime.server, kind, address, VersionSpec(eq=older.version))
+                if served is not None and await is_visible(runtime, request, served):
+                    return served
+    return found
+
+
+def _as_advertised(principal: Principal, operation: Operation, component: Component) -> Component:
+    action = principal.engine.action(operation)
+    changes: dict[str, Any] = {}
+    if not principal.holds_scopes_of(action):
+        groups = [list(group) for group in principal.reachable(action.gate)]
+        changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: groups}
+    elif scopes := principal.scopes_wanted(action):
+        changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: [list(scopes)]}
+    if action.declared.rows and isinstance(component, Tool) and component.output_schema:
+        entities, guarded = principal.engine.settings.entities, set[str]()
+        for rows in action.declared.rows:
+            names = entities[rows.entity].guarded
+            guarded |= removable_keys(operation.output, rows.path, names)
+        changes["output_schema"] = _loosened(component.output_schema, guarded)
+    return component.model_copy(update=changes) if changes else component
+
+
+def _loosened(schema: Any, guarded: set[str]) -> Any:
+    """Clients validate results against this, so it must allow for what may be removed."""
+    if isinstance(schema, list):
+        return [_loosened(item, guarded) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    loose = {key: _loosened(value, guarded) for key, value in schema.items()}
+    if isinstance(loose.get("required"), list):
+        loose["required"] = [
+            name for name in loose["required"] if loosely(str(name)) not in guarded
+        ]
+    if isinstance(loose.get("minItems"), int):
+        del loose["minItems"]
+    return loose

@@ -1,0 +1,60 @@
+"""The outermost FastMCP middleware. Calls that tools make themselves come through here too."""
+
+import logging
+from typing import Any
+
+from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
+from mcp import MCPError
+
+from relayauth.config.settings import Kind
+from relayauth.errors import UnavailableError
+from relayauth.guard.arguments.authorized import USES, authorized_call
+from relayauth.guard.http.errors import HttpError, as_http_error
+from relayauth.guard.messages import lists
+from relayauth.guard.messages.calls import Call, RefusedToolError, handle_call
+from relayauth.guard.request import DeniedError, authenticated
+from relayauth.guard.runtime import Runtime
+
+
+class Guard(Middleware):
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+
+    async def __call__(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
+        method = context.method or ""
+        kind = USES.get(method)
+        # A dict is a request that has failed already, shown to middleware on its way out.
+        if (kind is None and method not in lists.LISTS) or isinstance(context.message, dict):
+            return await call_next(context)
+        request = authenticated.get()
+        if request is None or request.audit is not self._runtime.audit:
+            # Called from Python, or mounted under a server that has verified no token for us.
+            if kind is None:
+                return []
+            raise _as_mcp_error(kind, HttpError(401, "A bearer token is required"))
+        outer = authorized_call.set(None)
+        try:
+            if kind is None:
+                listed = await call_next(context)
+                return await lists.visible(self._runtime, request, method, listed)
+            call = Call(self._runtime, request, kind, context, is_nested=request.decided)
+            return await _refusing_in_mcp(call, call_next)
+        finally:
+            authorized_call.reset(outer)
+
+
+async def _refusing_in_mcp(call: Call, call_next: CallNext[Any, Any]) -> Any:
+    try:
+        return await handle_call(call, call_next)
+    except DeniedError as error:
+        raise _as_mcp_error(call.kind, HttpError(403, str(error))) from None
+    except (HttpError, UnavailableError) as error:
+        call.request.refuse(refused := as_http_error(error))
+        raise _as_mcp_error(call.kind, refused) from None
+
+
+def _as_mcp_error(kind: Kind, error: HttpError) -> Exception:
+    """A tool's error is a result, for the model to read; any other is a JSON-RPC error."""
+    if kind == "tool":
+        return RefusedToolError(error.message, log_level=logging.DEBUG)
+    return MCPError(error.status, error.message, error.data or None)

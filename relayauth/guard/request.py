@@ -1,0 +1,90 @@
+"""One request whose token has been verified."""
+
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from relayauth.access.principal import Principal
+from relayauth.access.shadow import Shadow
+from relayauth.audit.log import AuditLog, Fields
+from relayauth.caller import Caller
+from relayauth.errors import RelayAuthError
+from relayauth.guard.http.errors import HttpError
+from relayauth.guard.version import PolicyVersion
+from relayauth.identity.token import VerifiedToken
+
+SCOPE_KEY = "relayauth.request"
+
+
+class DeniedError(Exception):
+    """Ends a call. The message is for the caller."""
+
+
+class Shown(NamedTuple):
+    """What a person was asked to confirm. It travels in the sealed request state."""
+
+    digest: str
+    defaults: dict[str, Any]
+    is_second: bool
+
+
+class ConfirmationReply(NamedTuple):
+    """What a modern request brings back from the round that asked for a confirmation."""
+
+    ticket: str | None = None
+    answer: Any = None
+    shown: Shown | None = None
+
+
+@dataclass(slots=True, eq=False)
+class McpRequest:
+    """Made anew from each request's own token. Nothing of it is kept in MCP session state."""
+
+    audit: AuditLog
+    version: PolicyVersion
+    verified: VerifiedToken
+    principal: Principal
+    request_id: str
+    token: str = field(repr=False)
+    tenant_hint: str | None = None
+    reply: ConfirmationReply = field(default=ConfirmationReply())
+    decided: bool = False
+    """Once true, no HTTP error will come, and the response may begin."""
+    http_error: HttpError | None = None
+    """What is sent in place of the SDK's response."""
+
+    @property
+    def caller(self) -> Caller:
+        return self.verified.caller
+
+    @property
+    def shadow(self) -> Shadow | None:
+        other = self.principal.shadow
+        return Shadow(self.principal, other, self.record) if other else None
+
+    def refuse(self, error: HttpError) -> None:
+        """Too late for a call that a running tool makes; that gets only its JSON-RPC error."""
+        if not self.decided:
+            self.http_error = error
+
+    def record(self, event: str, *shared: Fields, **values: object) -> None:
+        """Raises UnavailableError if the audit line cannot be written."""
+        values |= {"request_id": self.request_id, "token_id": self.verified.token_id}
+        self.audit.record(event, self.principal.audit_identity, *shared, **values)
+
+    def record_call(self, **values: object) -> None:
+        self.record("call", self.principal.audit_claims, **values)
+
+
+authenticated: ContextVar[McpRequest | None] = ContextVar("relayauth.request", default=None)
+
+
+def current_request() -> McpRequest:
+    if (request := authenticated.get()) is None:
+        raise RelayAuthError("there is no caller: this is not a request to a protected server")
+    return request
+
+
+def current_caller() -> Caller:
+    """The caller of the tool, resource or prompt that is running."""
+    return current_request().caller

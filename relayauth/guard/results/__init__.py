@@ -1,0 +1,1 @@
+"""FastMCP's results as JSON for the row filter, and back."""

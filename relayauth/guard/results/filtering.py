@@ -1,0 +1,138 @@
+"""A result taken apart for the row filter. Each copy of it is rebuilt from what is kept."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from fastmcp.prompts.base import Message, PromptResult
+from fastmcp.resources.base import ResourceContent, ResourceResult
+from fastmcp.tools.base import RawStructuredToolResult, ToolResult
+from mcp_types import TextContent
+from pydantic_core import from_json, to_json
+
+from relayauth.access import layers
+from relayauth.access.offload import LARGE_RESULT, is_large, offload
+from relayauth.access.rows import Filtered, ForbiddenError, RowCounts, WithheldError
+from relayauth.guard.components.paths import CallPath
+from relayauth.guard.request import McpRequest
+from relayauth.guard.results.layouts import as_returned, is_wrapper
+from relayauth.policy.action import Action
+
+logger = logging.getLogger("relayauth")
+
+Rebuild = Callable[[Any], Any]
+
+_WRAPPED = {"fastmcp": {"wrap_result": True}}
+
+
+async def filter_result(
+    request: McpRequest,
+    action: Action,
+    path: CallPath,
+    result: Any,
+    returned: list[Any] | None,
+    now: float,
+) -> Any:
+    """`returned` has the objects behind the result, if they are traced. Raises WithheldError."""
+    if not action.declared.rows or action.operation is None:
+        return result
+    try:
+        whole, rebuild = _open(result, getattr(path.hops[0].component, "output_schema", None))
+    except WithheldError as error:
+        _record(request, action, Filtered(None, RowCounts(), error))
+        raise
+    layout, entities = action.operation.output, request.version.settings.entities
+    if returned is not None:
+        guarded = [name for one in action.declared.rows for name in entities[one.entity].guarded]
+        trace = partial(as_returned, layout, returned, whole, guarded)
+        layout = await offload(trace, when=is_large(whole, LARGE_RESULT))
+    filtered = await layers.result(request.principal, action, whole, layout, now)
+    _record(request, action, filtered)
+    if shadow := request.shadow:
+        await shadow.compare_result(action, whole, layout, filtered, now)
+    if filtered.withheld:
+        raise filtered.withheld
+    return rebuild(filtered.value)
+
+
+def _record(request: McpRequest, action: Action, filtered: Filtered) -> None:
+    counts, error = filtered.counts, filtered.withheld
+    values: dict[str, object] = {"outcome": "allow"}
+    if isinstance(error, ForbiddenError):
+        values = {"outcome": "deny", "detail": str(error)}
+    elif error:
+        values = {"outcome": "withheld", "detail": str(error)}
+        logger.error("the result of %s is withheld: %s", action.name, error)
+    for fault, count in counts.faults.items():
+        logger.warning("%s: dropped %d row(s) of %s", action.name, count, fault)
+        values["malformed"] = dict(counts.faults)
+    values |= {"rows_kept": counts.kept, "rows_dropped": counts.dropped}
+    request.record("result", tool=action.name, fields_removed=counts.fields_removed, **values)
+
+
+def _open(result: Any, output_schema: Any) -> tuple[Any, Rebuild]:
+    """The result as one JSON value, and how to make a result of what is left of it."""
+    if isinstance(result, ToolResult):
+        return _open_tool_result(result, output_schema)
+    if isinstance(result, ResourceResult):
+        contents = [one.content for one in result.contents]
+        return _parsed(contents), lambda kept: ResourceResult(
+            [ResourceContent(_text(kept), "application/json")]
+        )
+    if isinstance(result, PromptResult):
+        texts = [getattr(message.content, "text", None) for message in result.messages]
+        return _parsed(texts), lambda kept: PromptResult([Message(_text(kept))])
+    raise WithheldError(f"a {type(result).__name__} cannot be filtered")
+
+
+def _open_tool_result(result: ToolResult, output_schema: Any) -> tuple[Any, Rebuild]:
+    if result.is_error:
+        raise WithheldError("it is an error, whose text cannot be filtered")
+    structured = whole = result.structured_content
+    wrapped = _is_wrapped(result, output_schema)
+    if structured is None:
+        whole = _parsed([getattr(block, "text", None) for block in result.content])
+    elif wrapped:
+        whole = structured["result"]
+    if as_text := structured is not None and isinstance(whole, str):
+        whole = _parsed([whole])
+
+    def rebuild(kept: Any) -> ToolResult:
+        text = _text(kept)
+        content = [] if kept is None else [TextContent(type="text", text=text)]
+        copy = text if as_text else kept
+        copy = None if structured is None else {"result": copy} if wrapped else copy
+        # Constructed, not validated: ToolResult would serialise and parse the rows once more.
+        kind = (
+            RawStructuredToolResult if isinstance(result, RawStructuredToolResult) else ToolResult
+        )
+        marked = (result.meta or {}).get("fastmcp") == _WRAPPED["fastmcp"]
+        return kind.model_construct(
+            content=content, structured_content=copy, meta=dict(_WRAPPED) if marked else None
+        )
+
+    return whole, rebuild
+
+
+def _is_wrapped(result: ToolResult, output_schema: Any) -> bool:
+    structured = result.structured_content
+    if not isinstance(structured, dict) or structured.keys() != {"result"}:
+        return False
+    meta = (result.meta or {}).get("fastmcp")
+    return is_wrapper(output_schema or {}) or (
+        isinstance(meta, dict) and bool(meta.get("wrap_result"))
+    )
+
+
+def _parsed(texts: list[Any]) -> Any:
+    """One block of JSON is the value; several are a list, as some servers send a block a row."""
+    try:
+        values = [from_json(text, allow_inf_nan=False) for text in texts]
+    except (ValueError, TypeError):
+        raise WithheldError("it has a part that is not JSON") from None
+    return values[0] if len(values) == 1 else values or None
+
+
+def _text(value: Any) -> str:
+    return to_json(value).decode()

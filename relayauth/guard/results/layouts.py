@@ -1,0 +1,85 @@
+"""The Layout of a tool's result: from its schema, its Python types and what it returned."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from fastmcp.tools.base import Tool, ToolResult
+from fastmcp.tools.function_tool import FunctionTool
+from fastmcp.tools.tool_transform import TransformedTool
+from mcp_types import CallToolResult, ContentBlock
+
+from relayauth.config.settings import Settings
+from relayauth.guard.components.kinds import Component, SelfDescribing
+from relayauth.guard.components.paths import CallPath
+from relayauth.guard.components.pydantic_types import described
+from relayauth.guard.results.tracing import Tracer, forms_of, is_plain
+from relayauth.policy.action import Action
+from relayauth.policy.results.layout import ANYTHING, UNTRACED, Form, Layout, forms_in_schema
+
+_MOST_REMEMBERED = 64
+
+_earlier: WeakKeyDictionary[Layout, dict[str, list[Form]]] = WeakKeyDictionary()
+
+
+def layout_of(component: Component, leaf: Component) -> Layout:
+    if isinstance(leaf, SelfDescribing):
+        return leaf.result_layout()
+    if not isinstance(component, Tool):
+        return Layout()
+    schema = component.output_schema or {}
+    properties = schema.get("properties")
+    is_wrapped = is_wrapper(schema) and isinstance(properties, dict) and [*properties] == ["result"]
+    inner = schema["properties"]["result"] if is_wrapped else schema
+    annotation = getattr(_innermost(leaf), "return_type", None)
+    try:
+        notes = forms_of(described(annotation))
+    except TypeError:  # an annotation that cannot be hashed; its objects are still traced
+        notes = []
+    # A string may hold JSON, of which the schema says nothing.
+    return Layout(tuple(forms_in_schema(inner, schema)) or (ANYTHING,), tuple(notes))
+
+
+def is_wrapper(schema: Mapping[str, Any]) -> bool:
+    """FastMCP and the MCP SDK put a value that is not an object under "result"."""
+    return bool(schema.get("x-fastmcp-wrap-result")) or str(schema.get("title")).endswith("Output")
+
+
+def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
+    """Whether it matters what a serializer does with the objects that the tool returns."""
+    entities = (settings.entities[one.entity] for one in action.declared.rows)
+    return any(
+        one.guarded or any(attribute.optional for attribute in one.attributes.values())
+        for one in entities
+    ) and isinstance(_innermost(path.leaf), FunctionTool)
+
+
+def _innermost(tool: Component) -> Component:
+    return _innermost(tool.parent_tool) if isinstance(tool, TransformedTool) else tool
+
+
+def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterable[str]) -> Layout:
+    """`returned` has what the function gave. It is empty if a cache answered in its place."""
+    earlier = _earlier.setdefault(layout, {})
+    if not returned:
+        notes = [form for forms in list(earlier.values()) for form in forms]
+        return replace(layout, notes=(*layout.notes, *(notes if earlier else [UNTRACED])))
+    # A wrapper may have made a result anew from the JSON of the first.
+    objects = [one for one in returned if not is_plain(one)] if returned[1:] else ()
+    value = (objects or returned)[-1]
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    is_json = isinstance(first, str | bytes | ToolResult | CallToolResult | ContentBlock)
+    notes = [] if is_json else Tracer(guarded).trace([(value, sent)], Layout((), layout.notes))
+    if not layout.notes and _has_untraced(notes) and is_plain(value):
+        notes = []  # middleware has reshaped it, and it had no objects to lose anything from
+    if len(earlier) < _MOST_REMEMBERED:
+        earlier[repr(notes)] = notes
+    elif repr(notes) not in earlier:
+        earlier[""] = [UNTRACED]
+    return replace(layout, notes=(*layout.notes, *notes))
+
+
+def _has_untraced(forms: list[Form]) -> bool:
+    inner = (member.forms for form in forms for member in form.members.values())
+    return UNTRACED in forms or any(map(_has_untraced, inner))

@@ -1,0 +1,249 @@
+"""The objects that a function returned, held against the JSON that was made of them.
+
+A serializer may rename a field, leave it out or fold it into another, and no schema need show that.
+"""
+
+import dataclasses
+import json
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from enum import Enum
+from functools import cache, lru_cache, partial
+from itertools import islice
+from typing import Any
+
+from pydantic import BaseModel, RootModel
+
+from relayauth.config.fields import loosely
+from relayauth.guard.components.pydantic_types import Type, type_of_instance
+from relayauth.policy.results.guarded import steps_of
+from relayauth.policy.results.layout import UNTRACED, Form, Layout, Member
+
+Pair = tuple[Any, Any]
+
+_LISTS = (list, tuple, set, frozenset, deque)
+_PLAIN = (str, int, float)
+_MOST_SEARCHED = 500  # values in and around one row, which may lead back to all the others
+_SHORTEST_TRACE = 4  # a shorter value turns up in other text by chance
+
+
+@lru_cache(maxsize=8192)
+def forms_of(type_: Type) -> list[Form]:
+    """The aliases that a type declares, whether or not they are in use."""
+    made: dict[Type, list[Form]] = {}
+
+    def forms(one: Type) -> list[Form]:
+        if one in made:
+            return made[one]
+        found = made[one] = [Form() for _ in one.objects]
+        for form, kind in zip(list(found), one.objects, strict=True):
+            for field in kind.fields:
+                for key in {field.name, field.output_alias or field.name}:
+                    member = form.members.setdefault(key, Member())
+                    member.names.add(field.name)
+                    member.holds.update(field.input_names)
+                    member.is_made |= field.type.has_serializer
+                    member.forms += forms(field.type)
+            for key, name in kind.computed.items():
+                form.members[key] = Member({name}, is_made=True)
+        if one.items is not one:
+            found += [
+                *forms(one.items),
+                *([Form(others=forms(one.values))] if forms(one.values) else []),
+            ]
+        return found
+
+    return forms(type_)
+
+
+class Tracer:
+    """Notes only what is remarkable, so that plain results leave nothing to remember."""
+
+    def __init__(self, guarded: Iterable[str]) -> None:
+        self._guarded = {loosely(steps_of(name)[-1]) for name in guarded}
+        self._is_guarded = cache(lambda name: loosely(name) in self._guarded)
+
+    def trace(self, pairs: list[Pair], types: Layout) -> list[Form]:
+        """Each pair is a returned value and its JSON, all of them from one place."""
+        objects: list[Pair] = []
+        is_traced = _flatten(pairs, objects)
+        classes = {type(value): value for value, _ in objects}.values()
+        more = [form for value in classes for form in forms_of(type_of_instance(value))]
+        types, form = Layout((), (*types.notes, *more)), Form()
+        inside: dict[str, list[Pair]] = {}
+        names_for = cache(partial(_names_for, types))
+        loaded = cache(lambda fields, keys: frozenset((*fields, *keys)))
+        for value, sent in objects:
+            if (fields := _fields_of(value)) is None:
+                is_traced = False
+            else:
+                if not isinstance(value, Mapping) and not _takes_extras(value):
+                    form.loaded.add(loaded(tuple(fields), tuple(sent)))
+                self._trace_object(
+                    value, fields, sent, names_for(tuple(fields), tuple(sent)), form, inside
+                )
+        for key, inner in inside.items():
+            if forms := self.trace(inner, types.at(key)):
+                form.members.setdefault(key, Member()).forms += forms
+        return [form] * bool(form.members or form.lost or form.loaded) + [UNTRACED] * (
+            not is_traced
+        )
+
+    def _trace_object(
+        self,
+        value: Any,
+        fields: Mapping[str, Any],
+        sent: dict[str, Any],
+        names: dict[str, tuple[str, ...]],
+        form: Form,
+        inside: dict[str, list[Pair]],
+    ) -> None:
+        lost = {name for name, one in fields.items() if one is not None}
+        made: dict[str, Any] = {}  # keys whose value code has made, with what it was made from
+        for key, written in sent.items():
+            for name in names[key]:
+                given = fields[name]
+                if name != key:
+                    form.members.setdefault(key, Member()).names.add(name)
+                if written is not None:
+                    lost.discard(name)
+                if isinstance(written, dict | list):
+                    inside.setdefault(key, []).append((given, written))
+                    if self._guarded and not _is_alike(given, written):
+                        made[key] = given
+                elif self._guarded and written is not None and _is_rewritten(given, written):
+                    made[key] = given
+        form.lost |= lost
+        for key in (key for key in sent if not names[key]):
+            computed = {
+                k: v for kind in type_of_instance(value).objects for k, v in kind.computed.items()
+            }
+            made[key] = None if key in computed else {name: fields[name] for name in lost}
+            if isinstance(sent[key], dict | list):
+                alike = [fields[name] for name in lost if _is_alike(fields[name], sent[key])]
+                source = (
+                    getattr(value, computed[key])
+                    if key in computed
+                    else alike[0]
+                    if len(alike) == 1
+                    else None
+                )
+                inside.setdefault(key, []).append((source, sent[key]))
+                if source is not None and _is_alike(source, sent[key]):
+                    del made[key]
+        if made and self._guarded:
+            secrets = self._guarded_in(fields)
+            for key, source in made.items():
+                text = json.dumps(sent[key], ensure_ascii=False).casefold()
+                holds = {name for name, _ in self._guarded_in(source)}
+                holds.update(name for name, one in secrets if _shows_in(one, text))
+                if holds:
+                    form.members.setdefault(key, Member()).holds |= holds
+
+    def _guarded_in(self, value: Any) -> list[tuple[str, Any]]:
+        found = _within(value)
+        return [(name, one) for name, one in found if one is not None and self._is_guarded(name)]
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is dicts and lists of scalars, with no object that a serializer could change."""
+    if isinstance(value, dict):
+        return all(map(is_plain, value.values()))
+    if isinstance(value, _LISTS):
+        return all(map(is_plain, value))
+    return not isinstance(value, Iterator) and _fields_of(value) is None
+
+
+def _within(value: Any) -> Iterator[tuple[str, Any]]:
+    """The value and those inside it, nearest first, each with the name of its field."""
+    waiting = [("", value)]
+    for name, one in waiting:
+        one = one.root if isinstance(one, RootModel) else one
+        yield name, one
+        if one is not None and not isinstance(one, _PLAIN):
+            is_list = isinstance(one, _LISTS)
+            inner = (("", item) for item in one) if is_list else (_fields_of(one) or {}).items()
+            waiting += islice(inner, max(_MOST_SEARCHED - len(waiting), 0))
+
+
+def _takes_extras(value: Any) -> bool:
+    return isinstance(value, BaseModel) and value.model_extra is not None
+
+
+def _flatten(pairs: Iterable[Pair], objects: list[Pair]) -> bool:
+    """Enter the lists. False if one does not match the list that was made of it."""
+    matches = True
+    for value, sent in pairs:
+        value = value.root if isinstance(value, RootModel) else value
+        if type(value) in (dict, list) and _equal(value, sent):
+            continue
+        if isinstance(sent, dict):
+            objects.append((value, sent))
+        elif isinstance(sent, list) and _is_alike(value, sent):
+            matches &= _flatten(zip(value, sent, strict=True), objects)
+        elif isinstance(sent, list) and sent:
+            matches = False
+    return matches
+
+
+def _equal(value: Any, sent: Any) -> bool:
+    try:
+        return bool(value == sent)
+    except (ValueError, TypeError):  # as an array's comparison raises
+        return False
+
+
+def _is_alike(value: Any, sent: Any) -> bool:
+    value = value.root if isinstance(value, RootModel) else value
+    if isinstance(sent, list):
+        return (
+            isinstance(value, _LISTS)
+            and len(value) == len(sent)
+            and not any(
+                not isinstance(item, dict | list) and _is_rewritten(one, item)
+                for one, item in zip(value, sent, strict=True)
+            )
+        )
+    return _fields_of(value) is not None
+
+
+def _is_rewritten(value: Any, sent: Any) -> bool:
+    """Whether text was changed, or an object turned into text."""
+    if isinstance(value, _PLAIN) or value is None:
+        return bool(value != sent)
+    return isinstance(value, (*_LISTS, BaseModel, Mapping)) or dataclasses.is_dataclass(value)
+
+
+def _shows_in(value: Any, text: str) -> bool:
+    traces = (
+        json.dumps(str(one), ensure_ascii=False)[1:-1].casefold()
+        for _, one in _within(value)
+        if one is not None and not isinstance(one, (bool, *_LISTS)) and _fields_of(one) is None
+    )
+    texts = (text, text.replace(",", ""))  # a number may be written with separators
+    return any(len(one) >= _SHORTEST_TRACE and any(one in t for t in texts) for one in traces)
+
+
+def _names_for(
+    types: Layout, fields: tuple[str, ...], keys: tuple[str, ...]
+) -> dict[str, tuple[str, ...]]:
+    """For each key, the fields that it is: by alias or name, else by another spelling."""
+    found = {}
+    for key in keys:
+        aliased = {key, *(name for member in types.members(key) for name in member.names)}
+        found[key] = tuple(aliased.intersection(fields))
+    loose = {loosely(name): name for name in set(fields).difference(*found.values())}
+    return {
+        key: names or ((loose[loosely(key)],) if loosely(key) in loose else ())
+        for key, names in found.items()
+    }
+
+
+def _fields_of(value: Any) -> Mapping[str, Any] | None:
+    if isinstance(value, BaseModel):
+        return {**value.model_extra, **vars(value)} if value.model_extra else vars(value)
+    if isinstance(value, Mapping):
+        return {str(key.value if isinstance(key, Enum) else key): one for key, one in value.items()}
+    if dataclasses.is_dataclass(value):
+        return {one.name: getattr(value, one.name, None) for one in dataclasses.fields(value)}
+    return None if isinstance(value, (*_PLAIN, Enum)) else getattr(value, "__dict__", None)

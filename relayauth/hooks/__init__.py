@@ -1,0 +1,5 @@
+"""Every private name of FastMCP and the MCP SDK that relayauth uses, and everything it replaces.
+
+Each function says why no public interface serves. When one of those libraries is upgraded, this is
+the package to read. ruff forbids private names everywhere else.
+"""

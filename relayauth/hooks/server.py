@@ -1,0 +1,139 @@
+"""Inside a FastMCP server."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
+from typing import Any
+
+from fastmcp import FastMCP
+from fastmcp.resources.base import Resource
+from fastmcp.server.middleware import authorization
+from fastmcp.tools.base import Tool
+from fastmcp.utilities.versions import VersionSpec
+from mcp.server.lowlevel import Server as SdkServer
+from mcp.server.request_state import RequestStateBoundary
+
+Server = FastMCP[Any]
+
+_LOOK_UPS = {"get_tool": "tool", "get_prompt": "prompt", "get_resource_template": "template"}
+
+
+def sdk_server(server: Server) -> SdkServer[Any]:
+    """FastMCP offers no way to add a request handler, or to ask whether there is one."""
+    return server._mcp_server
+
+
+def intercept_messages(server: Server, first: Any, request_state: Callable[[Any], Any]) -> None:
+    """FastMCP's own middleware never sees completions, subscriptions or unknown methods.
+
+    `request_state` makes what replaces the SDK's sealing of that state, from the server's settings.
+    """
+    low, ours = sdk_server(server), request_state(server._request_state_security)
+    (theirs,) = (one for one in low.middleware if isinstance(one, RequestStateBoundary))
+    low.middleware = [first, *(ours if one is theirs else one for one in low.middleware)]
+
+
+def join_lifespan(server: Server, ours: Callable[[], AbstractAsyncContextManager[None]]) -> None:
+    """`lifespan=` is given only at construction, and runs before the providers have started."""
+    own = server._lifespan_manager
+
+    @asynccontextmanager
+    async def both() -> AsyncIterator[None]:
+        async with own(), ours():
+            yield
+
+    vars(server)["_lifespan_manager"] = both
+
+
+def intercept_look_ups(server: Server, known: Callable[..., Any]) -> None:
+    """Middleware cannot say which component is to run: FastMCP looks it up again by name.
+
+    `known(server, kind, address, version)` gives that component, or None to let FastMCP look.
+    """
+
+    def asking_first(look_up: Callable[..., Awaitable[Any]], kind: str) -> Any:
+        async def get(*args: Any, **kwargs: Any) -> Any:
+            version = args[1] if args[1:] else kwargs.get("version")
+            found = known(server, kind, args[0], version) if args else None
+            return found or await look_up(*args, **kwargs)
+
+        return get
+
+    for name, kind in _LOOK_UPS.items():
+        if name not in vars(server):
+            setattr(server, name, asking_first(getattr(server, name), kind))
+
+
+def hide_header_schemas(server: Server, is_visible: Callable[[str], bool]) -> None:
+    """The SDK checks `x-mcp-header` arguments before any middleware, which shows a hidden tool."""
+    low = sdk_server(server)
+    if (own := low.get_tool_input_schema) is not None:
+        low.get_tool_input_schema = lambda name: own(name) if is_visible(name) else None
+
+
+def ask_a_lone_provider_directly(server: Server) -> None:
+    """Only for speed: FastMCP starts a task group to find a tool even among one provider."""
+    among_all, local = server._get_tool, server.local_provider
+
+    async def get_tool(name: str, version: VersionSpec | None = None) -> Tool | None:
+        if len(server.providers) == 1 and server.providers[0] is local and not local.transforms:
+            tool = await local.get_tool(name, version)
+            if tool is None or tool.auth is None:
+                return tool
+        return await among_all(name, version)
+
+    vars(server)["_get_tool"] = get_tool
+
+
+def requested_version(meta: Any) -> VersionSpec | None:
+    """Read by FastMCP's own code, so that we judge the version that it will run."""
+    return authorization._requested_version(meta)
+
+
+async def find_resource(
+    server: Server, uri: str, version: VersionSpec | None
+) -> tuple[Resource | None, bool]:
+    """Also whether one exists there. `get_resource` does not say, and if so no template is read."""
+    return await server._lookup_resource(uri, version)
+
+
+async def canonical_uri(server: Server, uri: str, version: VersionSpec | None = None) -> str:
+    """The URI that a read of this one comes to. Early 4.2 releases read a URI as it is spelt."""
+    if not hasattr(server, "_canonical_resource_uri"):
+        return uri
+    return await server._canonical_resource_uri(uri, version)
+
+
+async def completion_target(server: Server, kind: str, name: str) -> Any:
+    """The prompt or template that FastMCP would complete for."""
+    return await server._completion_target(kind, name)
+
+
+def completion_handler(server: Server) -> Any:
+    """A handler can be set in public, but the one that it replaces cannot be read."""
+    return server._completion_handler
+
+
+def custom_routes(server: Server) -> list[Any]:
+    """With those of mounted servers. They show in public only once the app is built."""
+    return server._get_additional_http_routes()
+
+
+def own_tool_names(server: Server) -> set[str]:
+    """The public list is async, and `protect` is not."""
+    return {c.name for c in server.local_provider._components.values() if isinstance(c, Tool)}
+
+
+def behind_mount(mounted: Any) -> tuple[Server, str]:
+    """The mounted server, and the name, URI or template that a component has there."""
+    names = ("_original_uri_template", "_original_uri", "_original_name")
+    return mounted._server, next(getattr(mounted, one) for one in names if hasattr(mounted, one))
+
+
+@contextmanager
+def bypassed(transform: Any) -> Iterator[None]:
+    """A search transform keeps tools out of the list that can still be called."""
+    token = transform._bypass.set(True)
+    try:
+        yield
+    finally:
+        transform._bypass.reset(token)

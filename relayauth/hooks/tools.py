@@ -1,0 +1,69 @@
+"""Inside the running of a FastMCP tool."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any
+
+from fastmcp.exceptions import ValidationError
+from fastmcp.tools import function_tool
+from fastmcp.tools.base import Tool, ToolResult
+from fastmcp.tools.function_tool import FunctionTool
+from pydantic import ValidationError as PydanticValidationError
+
+_MOST_ERRORS = 1000
+
+_returned: ContextVar[list[Any] | None] = ContextVar("relayauth.returned", default=None)
+
+
+def as_fastmcp_sees(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With the signature that FastMCP validates against, for partials and callable objects too."""
+    return function_tool._wrap_body_errors(function)
+
+
+class BriefTool(FunctionTool):
+    """FastMCP writes out every validation error, while all other callers wait."""
+
+    async def _execute(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return await super()._execute(*args, **kwargs)
+        except PydanticValidationError as error:
+            if error.error_count() <= _MOST_ERRORS:
+                raise
+            raise ValidationError(f"{error.error_count()} validation errors; try fewer") from None
+
+
+@contextmanager
+def collecting_returned(into: list[Any] | None) -> Iterator[None]:
+    """Collect the objects that results are made of. Middleware gets only their JSON."""
+    _watch_results()
+    token = _returned.set(into)
+    try:
+        yield
+    finally:
+        _returned.reset(token)
+
+
+@cache
+def _watch_results() -> None:
+    convert, build = Tool.convert_result, ToolResult.__init__
+
+    @wraps(convert)
+    def convert_result(tool: Tool, raw_value: Any) -> ToolResult:
+        if (returned := _returned.get()) is None or isinstance(raw_value, ToolResult):
+            return convert(tool, raw_value)
+        returned.append(raw_value)
+        with collecting_returned(None):
+            return convert(tool, raw_value)
+
+    @wraps(build)
+    def init(
+        self: ToolResult, content: Any = None, structured_content: Any = None, *more: Any, **kw: Any
+    ) -> None:
+        if (returned := _returned.get()) is not None:
+            returned.append(content if structured_content is None else structured_content)
+        build(self, content, structured_content, *more, **kw)
+
+    Tool.convert_result = convert_result  # type: ignore[method-assign, assignment]
+    ToolResult.__init__ = init  # type: ignore[method-assign]

@@ -1,0 +1,1 @@
+"""Calls to identity providers, their signing keys, and the bounds on both."""

@@ -1,0 +1,99 @@
+"""A project as the offline commands see it: every fault at once, and the engine."""
+
+import asyncio
+import sys
+from collections.abc import Mapping
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from fastmcp import FastMCP
+from fastmcp.prompts.base import Prompt
+from fastmcp.resources.template import ResourceTemplate, expand_uri_template
+from fastmcp.utilities.versions import version_sort_key
+from pydantic import ValidationError
+
+from relayauth.auth import add_remote_tools, under_review
+from relayauth.config.load import read_settings
+from relayauth.errors import ConfigError, Finding
+from relayauth.guard.arguments.validation import arguments_of
+from relayauth.guard.bypasses import bypasses
+from relayauth.guard.components.catalog import Catalog, prompt_schema
+from relayauth.guard.components.kinds import Component, address_of
+from relayauth.guard.components.paths import follow
+from relayauth.guard.install import installed_on
+from relayauth.hooks.self_test import check_hooks
+from relayauth.loading.server import load_server
+from relayauth.policy.cedar.files import read_policies
+from relayauth.policy.engine import Engine
+from relayauth.review.project import InvalidArgumentsError, JsonArguments, Project
+
+
+def load_for_review(path: Path) -> Project:
+    """Raises ConfigError where serving would."""
+    project, findings = asyncio.run(examine(path))
+    faults = [finding for finding in findings if not finding.warning]
+    if faults or project is None:
+        raise ConfigError(faults)
+    return project
+
+
+async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, list[Finding]]:
+    """Every fault and warning at once, and the project if it could be built. Contacts nobody."""
+    reading = read_settings(path, offline=offline)
+    settings, findings = reading.settings, list(reading.findings)
+    under_review.set(offline)
+    try:
+        if settings:
+            check_hooks()
+            server = load_server(settings)
+            if installed_on(server) is None:
+                add_remote_tools(server, settings, None)
+            catalog = Catalog(server)
+            components = await catalog.components()
+            operations = [await catalog.operation(component) for component in components]
+            policies = read_policies(settings.policies, settings.tenants)
+            engine = Engine(settings, policies, operations, server.name)
+            findings += bypasses(server, settings, components, operations)
+            findings += policies.findings if reading.broken_types else engine.findings
+            return _project(engine, server, components), sorted(set(findings))
+    except ConfigError as error:
+        findings += error.findings
+    if reading.policies:
+        findings += read_policies(reading.policies).findings
+    return None, sorted(set(findings))
+
+
+def _project(engine: Engine, server: FastMCP[Any], components: list[Component]) -> Project:
+    pairs = zip(components, engine.operations, strict=True)
+    latest = {
+        operation.action: (component, operation)
+        for component, operation in sorted(pairs, key=lambda pair: version_sort_key(pair[0]))
+    }
+
+    async def validate(action: str, raw: Mapping[str, Any]) -> JsonArguments:
+        component, operation = latest[action]
+        address = address_of(component)
+        try:
+            if isinstance(component, ResourceTemplate):
+                address = expand_uri_template(address, dict(raw))
+            with redirect_stdout(sys.stderr):
+                path = await follow(server, address, component)
+                arguments = await arguments_of(path, dict(raw), operation.input)
+        except Exception as error:  # a validator is the server's own code, and may raise anything
+            raise InvalidArgumentsError(_in_one_line(error)) from None
+        return JsonArguments(arguments.values(None), arguments.derived_scopes)
+
+    operations = {name: operation for name, (_, operation) in latest.items()}
+    schemas = {
+        name: prompt_schema(one) if isinstance(one, Prompt) else getattr(one, "parameters", {})
+        for name, (one, _) in latest.items()
+    }
+    return Project(engine, operations, schemas, validate)
+
+
+def _in_one_line(error: BaseException) -> str:
+    cause = error if isinstance(error, ValidationError) else error.__cause__
+    if not isinstance(cause, ValidationError):
+        return " ".join(str(error).split())
+    return "; ".join(f"{'.'.join(map(str, one['loc']))}: {one['msg']}" for one in cause.errors())

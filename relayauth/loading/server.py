@@ -1,0 +1,106 @@
+"""The server that a configuration names, loaded for the commands."""
+
+import importlib
+import importlib.util
+import sys
+import traceback
+from contextlib import redirect_stdout
+from itertools import count
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from fastmcp import FastMCP
+
+from relayauth.auth import protect
+from relayauth.config.settings import Settings
+from relayauth.config.text import shown
+from relayauth.errors import ConfigError, Finding, did_you_mean
+from relayauth.guard.install import Installed, installed_on
+
+
+def protected_server(settings: Settings) -> tuple[FastMCP[Any], Installed]:
+    server = load_server(settings)
+    installed = installed_on(server) or protect(server, settings)
+    if not installed.runtime.settings.path.samefile(settings.path):
+        message = f"the server protects itself with another file, {installed.runtime.settings.path}"
+        raise ConfigError([settings.finding(("server",), message)])
+    return server, installed
+
+
+def load_server(settings: Settings) -> FastMCP[Any]:
+    def fault(message: str) -> ConfigError:
+        return ConfigError([settings.finding(("server",), message)])
+
+    if settings.server is None:
+        if settings.has_remote_tools:
+            return FastMCP("relayauth", dereference_schemas=False)
+        raise fault('"server" is missing: name the FastMCP server, as in server.py:mcp')
+    source, name = source_and_name(settings.server)
+    file = settings.path.parent / source
+    if source.endswith(".py") and not file.is_file():
+        raise fault(f"there is no file {shown(file)}")
+    try:
+        with redirect_stdout(sys.stderr):  # a print in the server must not end up in a report
+            module = import_afresh(source, file, settings.path.parent)
+    except ConfigError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(file)]
+        message = f"importing the server failed: {type(error).__name__}: {error}"
+        if line := lines[-1] if lines else getattr(error, "lineno", None):
+            raise ConfigError([Finding(shown(file), line, message)]) from None
+        raise fault(message) from None
+    servers = {key: value for key, value in vars(module).items() if isinstance(value, FastMCP)}
+    if name not in servers:
+        hint = did_you_mean(name, servers) or "".join(f'; it has "{key}"' for key in servers)
+        raise fault(f'{source} has no FastMCP server named "{name}"{hint}')
+    return servers[name]
+
+
+_imports = count()
+_last: list[tuple[Path, frozenset[str]]] = []
+"""The last server's folder, and the modules that there were before it was imported."""
+
+
+def source_and_name(server: str) -> tuple[str, str]:
+    """`server.py:app` in two. The name may be left out, and a path may hold a colon."""
+    source, colon, name = server.rpartition(":")
+    return (source, name) if colon and name.isidentifier() else (server, "mcp")
+
+
+def import_afresh(source: str, file: Path, folder: Path) -> ModuleType:
+    """`source` is a module's name, or ends in .py and stands for `file`."""
+    while _last:
+        _forget(*_last.pop())
+    is_file = source.endswith(".py")
+    home = file.parent if is_file else folder
+    _last.append((home, frozenset(sys.modules)))
+    sys.path.insert(0, str(home))
+    importlib.invalidate_caches()
+    spec = importlib.util.spec_from_file_location(f"relayauth_server_{next(_imports)}", file)
+    if not is_file or spec is None or spec.loader is None:
+        return importlib.import_module(source)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _forget(home: Path, before: frozenset[str]) -> None:
+    """Otherwise the next server's `import models` would get this one's."""
+    own = []
+    for name in sys.modules.keys() - before:
+        top, module = name.partition(".")[0], sys.modules[name]
+        known = getattr(module, "__dict__", {})
+        places = [known.get("__file__"), *(() if "." in name else known.get("__path__", ()))]
+        if top not in before and any(
+            Path(place) == home / f"{top}.py" or Path(place).is_relative_to(home / top)
+            for place in places
+            if isinstance(place, str)
+        ):
+            own.append(name)
+    for name in own:
+        del sys.modules[name]
+    if str(home) in sys.path:
+        sys.path.remove(str(home))

@@ -1,0 +1,1 @@
+"""Cedar: reading policy files, the schema, validation and values."""

@@ -1,0 +1,203 @@
+"""Policy files to parsed policies, each with its file and line."""
+
+import hashlib
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import cedarpy
+from cedarpy import pst
+
+from relayauth.config.text import files_below, read_text, shown
+from relayauth.errors import ConfigError, Finding, did_you_mean
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.expression import (
+    Expr,
+    Has,
+    condition_of,
+    constants,
+    entity_of,
+    tests_that_matter_if,
+    walk,
+)
+
+# Just enough of Cedar's syntax to find where each policy starts; its parser reports no lines.
+_TOKEN = re.compile(r'//[^\n]*|"(?:[^"\\]|\\.)*"|\w+|&&|\|\||\S', re.DOTALL)
+_MOST_NESTING = 64
+_MOST_TESTS = 256
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    id: str
+    """Its `@id`, else its file and line within the policy folder."""
+    file: str
+    line: int
+    tenant: str | None
+    text: str
+    tree: pst.Template
+    condition: Expr
+
+    @cached_property
+    def permits(self) -> bool:
+        return self.tree.effect == "permit"
+
+    @property
+    def reason(self) -> str | None:
+        return self.tree.annotations.get("reason") or None
+
+    @cached_property
+    def actions(self) -> frozenset[str] | None:
+        """The actions and tags in its scope; None for every action."""
+        match self.tree.action:
+            case pst.ActionEq(uid):
+                return frozenset({uid.id})
+            case pst.ActionIn(uids):
+                return frozenset(uid.id for uid in uids)
+        return None
+
+    @cached_property
+    def entities(self) -> frozenset[Entity]:
+        """The entities that it names, outside its action scope."""
+        return frozenset(v for v in constants(self.condition) if isinstance(v, Entity))
+
+    @cached_property
+    def principal(self) -> Entity | None:
+        """What its scope asks the principal to be, or to be in."""
+        scope = self.tree.principal
+        return None if isinstance(scope, pst.ScopeAny | pst.ScopeIs) else entity_of(scope.entity)
+
+    @cached_property
+    def tested_with_has(self) -> frozenset[tuple[str, ...]]:
+        return frozenset(node.path for node in walk(self.condition) if isinstance(node, Has))
+
+    @cached_property
+    def denying_tests(self) -> frozenset[Expr]:
+        """Those that stand against the caller when true. One that is never true opens a hole."""
+        return frozenset(tests_that_matter_if(self.condition, true=not self.permits))
+
+    def __str__(self) -> str:
+        return f"{self.tree.effect} {self.id} ({self.file}:{self.line})"
+
+    def as_json(self) -> dict[str, object]:
+        return {"id": self.id, "effect": self.tree.effect, "file": self.file, "line": self.line}
+
+    def finding(self, message: str, *, warning: bool = False, near: str = "") -> Finding:
+        """A finding at the line where `near` stands, else at the policy's first."""
+        position = max(0, self.text.find(near))
+        return Finding(self.file, self.line + self.text.count("\n", 0, position), message, warning)
+
+
+@dataclass(frozen=True)
+class Policies:
+    folder: Path
+    policies: tuple[Policy, ...]
+    findings: tuple[Finding, ...]
+    version: str
+    """A hash of the files' names and text."""
+
+
+def read_policies(folder: Path, tenants: Collection[str] | None = None) -> Policies:
+    """All that parses, and a finding for each policy that does not."""
+    policies: list[Policy] = []
+    findings: list[Finding] = []
+    digest = hashlib.sha256()
+    try:
+        paths = files_below(folder, ".cedar")
+    except ConfigError as error:
+        paths = []
+        findings += error.findings
+    for path in paths:
+        inside = path.relative_to(folder)
+        tenant = inside.parts[1] if inside.parts[0] == "tenants" and inside.parts[2:] else None
+        if tenant is not None and tenants is not None and tenant not in tenants:
+            text = f'there is no tenant "{tenant}"{did_you_mean(tenant, tenants)}'
+            findings.append(Finding(shown(path), 1, text))
+        elif tenant is None and inside.parts[0] == "tenants" and inside.parts[1:]:
+            text = "this would apply to every tenant; move it to tenants/NAME/, or out of tenants/"
+            findings.append(Finding(shown(path), 1, text))
+        try:
+            source = read_text(path)
+        except ConfigError as error:
+            findings += error.findings
+            continue
+        digest.update(f"{inside.as_posix()}\0{source}\0".encode(errors="replace"))
+        for parsed in parse_policies(source, shown(path), inside.as_posix(), tenant):
+            if isinstance(parsed, Policy):
+                policies.append(parsed)
+            else:
+                findings.append(parsed)
+    return Policies(folder, tuple(policies), tuple(findings), digest.hexdigest()[:12])
+
+
+def parse_policies(
+    source: str, file: str, name: str, tenant: str | None = None
+) -> Iterator[Policy | Finding]:
+    for line, text in _statements(source):
+        try:
+            _check_size(text)
+            parsed = cedarpy.policies_to_pst(text)
+            (tree,) = (*parsed.static_policies.values(), *parsed.templates.values())
+            id_ = tree.annotations.get("id") or f"{name}:{line}"
+            yield Policy(id_, file, line, tenant, text, tree, condition_of(tree))
+        except ValueError as error:
+            yield Finding(
+                file, line + _lines_before_fault(text, str(error)), _reworded(text, error)
+            )
+
+
+def _statements(source: str) -> Iterator[tuple[int, str]]:
+    start, line, counted = None, 1, 0
+    for token in _TOKEN.finditer(source):
+        if start is None and not token[0].startswith("//"):
+            start = token.start()
+            line, counted = line + source.count("\n", counted, start), start
+        if token[0] == ";":
+            yield line, source[start : token.end()]
+            start = None
+    if start is not None:
+        yield line, source[start:]
+
+
+def _check_size(text: str) -> None:
+    """Cedar recurses natively, so a deep enough expression would kill the process."""
+    depth = tests = steps = 0
+    for token in _TOKEN.findall(text) if len(text) > _MOST_NESTING * 2 else ():
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        tests += token in ("&&", "||", "if", "when", "unless")
+        steps = (
+            0 if token in ("&&", "||", ",") else steps + (token in (".", "[", "+", "-", "*", "if"))
+        )
+        if depth > _MOST_NESTING:
+            raise ValueError(f"the policy is nested past the limit of {_MOST_NESTING}")
+        if tests > _MOST_TESTS or steps > _MOST_STEPS:
+            raise ValueError("the policy has too many operators; use a set, or several policies")
+
+
+def _lines_before_fault(text: str, message: str) -> int:
+    """The fault is on the first line where the text so far fails in the same way."""
+    lines = text.rstrip().split("\n")
+    if "end of input" in message:
+        return len(lines) - 1
+    for count in range(1, len(lines)) if "token" in message else ():
+        try:
+            cedarpy.policies_to_pst("\n".join(lines[:count]))
+        except ValueError as error:
+            if str(error) == message:
+                return count - 1
+    return len(lines) - 1 if "token" in message else 0
+
+
+def _reworded(text: str, error: ValueError) -> str:
+    message = str(error)
+    if "nesting exceeds" in message:
+        return "the policy is nested past the limit of 100; use a set in place of a chain of ||"
+    if re.search("[\u201c\u201d]", text) and "invalid token" in message:
+        return f'{message}; replace the curly quotes by straight ones (")'
+    effects = [token for token in _TOKEN.findall(text) if token in ("permit", "forbid")]
+    if "end of input" in message or ("unexpected token" in message and len(effects) > 1):
+        return f"{message}; is the ; at the end of a policy missing?"
+    return message

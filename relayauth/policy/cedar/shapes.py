@@ -1,0 +1,248 @@
+"""A tool's input schema as Cedar types, and its arguments as Cedar values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from cedarpy.pst import FrozenMap
+
+from relayauth.config.limits import READ_CHARACTERS, READ_ITEMS
+from relayauth.config.references import ESCAPES
+from relayauth.policy.cedar.values import CONVERTERS, UnfitError, Value
+
+
+@dataclass(frozen=True, slots=True)
+class Scalar:
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class SetOf:
+    item: "Shape"
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    fields: Mapping[str, "Shape"]
+    optional: frozenset[str] = frozenset()
+    is_open: bool = False
+    """Whether its schema invites other keys, which `has` may then test."""
+
+
+@dataclass(frozen=True, slots=True)
+class Opaque:
+    """What Cedar has no type for. It is left out of the schema."""
+
+    why: str
+
+
+@dataclass(frozen=True, slots=True)
+class Unknown:
+    """Stands in the arguments for a value that could not be read. A policy that reads it denies."""
+
+    what: str
+    why: str
+    is_present: bool = False
+
+    def __str__(self) -> str:
+        return f"<{self.what}>"
+
+
+Shape = Scalar | SetOf | Record | Opaque
+
+Reads = dict[str, "Reads | None"]
+"""The fields that policies read: None for all of one, an empty dict for its presence alone."""
+
+_TYPES = {"string": "String", "integer": "Long", "boolean": "Bool", "number": "decimal"}
+_LITERALS = {str: "String", int: "Long", bool: "Bool", float: "decimal"}
+_IP_FORMATS = ("ipv4", "ipv6", "ipvany")
+_MORE_KEYS = ("additionalProperties", "patternProperties", "allOf", "anyOf", "oneOf", "if")
+_DEEPEST = 16
+_MOST_WAYS = 64
+_UNDECLARED = Opaque("is not in the tool's input schema")
+_FREE = Opaque("can be of any type")
+
+
+def input_shape(schema: Mapping[str, Any]) -> Record:
+    shape, _ = _shape(schema, schema, ())
+    return shape if isinstance(shape, Record) else Record({}, is_open=True)
+
+
+def record_lacking(shape: Shape, path: tuple[str, ...]) -> Record | None:
+    """The record that the path ends in, if its schema has no place for the path's last name."""
+    for name in path[:-1]:
+        shape = shape.fields.get(name, _UNDECLARED) if isinstance(shape, Record) else shape
+    is_closed = isinstance(shape, Record) and not shape.is_open
+    return (
+        shape if isinstance(shape, Record) and is_closed and path[-1] not in shape.fields else None
+    )
+
+
+def _shape(schema: Any, root: Mapping[str, Any], trail: tuple[object, ...]) -> tuple[Shape, bool]:
+    """The type, and whether null is allowed."""
+    if not isinstance(schema, Mapping):
+        return Opaque("can be of any type"), True
+    if id(schema) in trail or len(trail) > _DEEPEST:
+        return Opaque("is recursive"), True
+    trail = (*trail, id(schema))
+    if "$ref" in schema:
+        return _shape(resolve(schema["$ref"], root), root, trail)
+    if len(schema.get("allOf", ())) == 1 and "type" not in schema:
+        return _shape(schema["allOf"][0], root, trail)
+    kinds = schema.get("type")
+    if isinstance(kinds, list):
+        return _union([{**schema, "type": kind} for kind in kinds], root, trail)
+    if kinds is None and (choices := schema.get("anyOf") or schema.get("oneOf")):
+        return _union(choices, root, trail)
+    if kinds is None and (
+        values := schema.get("enum", [schema["const"]] if "const" in schema else [])
+    ):
+        names = {_LITERALS.get(type(value), "") for value in values if value is not None}
+        return _common([Scalar(name) for name in names]), None in values
+    nullable = schema.get("nullable") is True
+    if kinds == "array":
+        items = [*schema.get("prefixItems", ()), *filter(None, [schema.get("items")])]
+        item, _ = _union(items, root, trail)
+        return item if isinstance(item, Opaque) else SetOf(item), nullable
+    if kinds == "object" or (kinds is None and "properties" in schema):
+        return _record(schema, root, trail), nullable
+    if kinds not in _TYPES:
+        return Opaque("can be of any type"), True
+    form = str(schema.get("format")) if kinds == "string" else ""
+    name = "datetime" if form == "date-time" else "ipaddr" if form.startswith(_IP_FORMATS) else None
+    return Scalar(name or _TYPES[kinds]), nullable
+
+
+def resolve(reference: object, root: Mapping[str, Any]) -> Any:
+    """What a local `$ref` points to; None for any other."""
+    target: Any = root if str(reference).startswith("#") else None
+    for step in str(reference).split("/")[1:]:
+        step = step.replace("~1", "/").replace("~0", "~")
+        target = target.get(step) if isinstance(target, Mapping) else None
+    return target
+
+
+def alternatives(schema: Any, root: Mapping[str, Any]) -> list[list[Mapping[str, Any]]]:
+    """The ways to meet a schema, each as all the schemas that then hold. Null is not among them."""
+
+    def ways(one: Any, above: tuple[int, ...]) -> list[list[Mapping[str, Any]]]:
+        if not isinstance(one, Mapping) or id(one) in above or len(above) > _DEEPEST:
+            return [] if one is False else [[]]
+        if one.get("type") == "null":
+            return []
+        above, found = (*above, id(one)), [[one]]
+        choices = [[part] for part in one.get("allOf", ())]
+        choices += [[resolve(one["$ref"], root)]] if "$ref" in one else []
+        choices += [one[key] for key in ("anyOf", "oneOf") if key in one]
+        choices += [[one.get("then"), one.get("else")]] if "if" in one else []
+        for choice in choices:
+            more = [way for part in choice for way in ways(part, above)]
+            found = [left + right for left in found for right in more]
+            if len(found) > _MOST_WAYS:  # then all at once, and one way of which nothing is known
+                found = [list({id(part): part for way in found for part in way}.values()), []]
+        return found
+
+    return ways(schema, ())
+
+
+def _union(
+    choices: list[Any], root: Mapping[str, Any], trail: tuple[object, ...]
+) -> tuple[Shape, bool]:
+    real = [c for c in choices if not (isinstance(c, Mapping) and c.get("type") == "null")]
+    shapes = [_shape(choice, root, trail) for choice in real]
+    nullable = len(real) < len(choices) or any(null for _, null in shapes)
+    # Pydantic describes a Decimal as a number, or a string with a pattern.
+    if [shape for shape, _ in shapes] == [
+        Scalar("decimal"),
+        Scalar("String"),
+    ] and "pattern" in real[1]:
+        return Scalar("decimal"), nullable
+    return _common([shape for shape, _ in shapes]), nullable
+
+
+def _common(shapes: list[Shape]) -> Shape:
+    if shapes and all(shape == shapes[0] != Scalar("") for shape in shapes):
+        return shapes[0]
+    if shapes and all(shape in (Scalar("Long"), Scalar("decimal")) for shape in shapes):
+        return Scalar("decimal")
+    return Opaque("can be of several types" if shapes else "can be of any type")
+
+
+def _record(schema: Mapping[str, Any], root: Mapping[str, Any], trail: tuple[object, ...]) -> Shape:
+    if "properties" not in schema:
+        return Opaque("is a map with free keys")
+    fields, optional = {}, set()
+    for name, inner in schema["properties"].items():
+        shape, nullable = _shape(inner, root, trail)
+        fields[name] = Opaque("has a name that Cedar reserves") if name in ESCAPES else shape
+        has_default = isinstance(inner, Mapping) and inner.get("default") is not None
+        if nullable or not (has_default or name in schema.get("required", ())):
+            optional.add(name)
+    is_open = any(schema.get(keyword) not in (None, False) for keyword in _MORE_KEYS)
+    return Record(fields, frozenset(optional), is_open)
+
+
+def add_read(reads: Reads, path: tuple[str, ...], *, presence_only: bool) -> None:
+    name, *rest = path
+    if not rest and not presence_only:
+        reads[name] = None
+    elif (inner := reads.setdefault(name, {})) is not None and rest:
+        add_read(inner, tuple(rest), presence_only=presence_only)
+
+
+def project(value: Any, reads: Reads | None) -> Any:
+    """The parts of the arguments that policies read, and no others. Null counts as absent."""
+    if reads is None or (isinstance(value, Unknown) and not value.is_present):
+        return value
+    if not isinstance(value, dict):
+        return True  # it is there, and nothing reads what it is
+    return {
+        key: project(value[key], inner)
+        for key, inner in reads.items()
+        if value.get(key) is not None
+    }
+
+
+def _leaves(value: Any) -> list[Any]:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return [leaf for one in inner for leaf in _leaves(one)] or [value]
+
+
+def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Value:
+    """Projected arguments as a Cedar value. UnfitError names the argument and the reason."""
+    if not path and sum(len(v) for v in _leaves(value) if isinstance(v, str)) > READ_CHARACTERS:
+        raise UnfitError(f"policies can read at most {READ_CHARACTERS:,} characters of arguments")
+    try:
+        if isinstance(value, Unknown):
+            raise UnfitError(value.why)
+        if reads == {} and path and shape is not _UNDECLARED:
+            return True
+        match shape:
+            case Scalar(name):
+                return CONVERTERS[name](value)
+            case Opaque(why):
+                raise UnfitError(f"{why}, which Cedar cannot hold")
+            case SetOf() if not isinstance(value, list):
+                raise UnfitError("is not a list")
+            case SetOf() if len(_leaves(value)) > READ_ITEMS:
+                raise UnfitError(f"is over the limit of {READ_ITEMS} items that a policy can read")
+            case Record() if not isinstance(value, dict):
+                raise UnfitError("is not an object")
+    except UnfitError as error:
+        raise UnfitError(f'the argument "{path}" {error}') from None
+    if isinstance(shape, SetOf):
+        return frozenset(convert(item, shape.item, None, path) for item in value)
+    undeclared = _FREE if shape.is_open else _UNDECLARED
+    return FrozenMap(
+        (
+            key,
+            convert(
+                item,
+                shape.fields.get(key, undeclared),
+                None if reads is None else reads[key],
+                f"{path}.{key}".lstrip("."),
+            ),
+        )
+        for key, item in value.items()
+        if item is not None
+    )

@@ -1,0 +1,207 @@
+"""Policies and declarations held against the operations that the server really has."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
+from typing import get_args
+
+import cedarpy
+from cedarpy import pst
+
+from relayauth.config.document import Key
+from relayauth.config.model import BUILT_IN_ENTITIES
+from relayauth.config.settings import Kind, Settings
+from relayauth.errors import Finding, did_you_mean
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.never_loaded import (
+    arguments_tested,
+    misnamed_arguments,
+    tests_for_arguments,
+)
+from relayauth.policy.cedar.schema import actions_text, entities_text, tags_of
+from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
+from relayauth.policy.cedar.values import Entity, quote
+from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
+
+_NO_ACTION = "unable to find an applicable action"
+_RESERVED = ("tag:", "prompt:", "resource:", "row:", "field:")
+
+
+def applies(policy: Policy, action: str, tags: Iterable[str] = ()) -> bool:
+    if policy.actions is None or action in policy.actions:
+        return True
+    return isinstance(policy.tree.action, pst.ActionIn) and not policy.actions.isdisjoint(tags)
+
+
+def named_actions(policy: Policy) -> set[str]:
+    return {one.id for one in policy.entities if one.type == "Action"}.union(policy.actions or ())
+
+
+def check_policies(
+    settings: Settings, policies: Sequence[Policy], operations: Sequence[Operation]
+) -> Iterator[Finding]:
+    """Each policy is validated against just the operations that it applies to.
+
+    Cedar would check every policy against every action, which takes many seconds at scale.
+    """
+    by_name: dict[str, list[int]] = defaultdict(list)
+    yield from _shared_names(settings, policies, operations)
+    operations = [*operations, *filter(None, (one.under_shared_name for one in operations))]
+    for index, operation in enumerate(operations):
+        for name in (operation.action, *tags_of(settings, operation)):
+            by_name[name].append(index)
+    declared_tags = {f"tag:{tag}" for one in settings.tools.values() for tag in one.tags}
+    known = {*by_name, *declared_tags, ROW_VIEW, FIELD_VIEW}
+    served = {*by_name, ROW_VIEW, FIELD_VIEW}
+    groups: dict[tuple[int, ...], list[Policy]] = defaultdict(list)
+    lenient = set()  # these may have no action to apply to yet
+    for policy in policies:
+        for name in sorted(named_actions(policy) - known):
+            later = settings.may_appear_later(name)
+            message = f'there is no action "{name}"{did_you_mean(name, known)}'
+            yield policy.finding(message, warning=later, near=f'"{name}"')
+        if not operations or not named_actions(policy) <= served:
+            lenient.add(policy)
+        names = by_name if policy.actions is None else policy.actions
+        groups[tuple(sorted({i for name in names for i in by_name.get(name, ())}))].append(policy)
+    tested = arguments_tested(policies)
+    for indexes, group in groups.items():
+        for policy, index in product(filter(tests_for_arguments, group), indexes):
+            yield from misnamed_arguments(policy, operations[index], tested)
+        for version in _one_version_each([operations[index] for index in indexes]):
+            for policy, finding in validate(settings, group, version):
+                if not (policy in lenient and _NO_ACTION in finding.message):
+                    yield finding
+
+
+def _shared_names(
+    settings: Settings, policies: Sequence[Policy], operations: Sequence[Operation]
+) -> Iterator[Finding]:
+    sharing: dict[str, list[Operation]] = defaultdict(list)
+    for operation in operations:
+        if shared := operation.under_shared_name:
+            sharing[shared.action].append(operation)
+            if {operation.name, shared.name} <= settings.declared(operation.kind).keys():
+                text = f'"{shared.name}" and "{operation.name}" both declare it; keep one entry'
+                yield settings.finding(operation.config_key(settings), text)
+    for policy in policies if sharing else ():
+        for name in named_actions(policy) & sharing.keys():
+            if policy.permits or Entity("Action", name) in policy.entities:
+                own = " or ".join(sorted({quote(one.action) for one in sharing[name]})[:5])
+                effect = "it permits none" if policy.permits else "a condition cannot test it"
+                text = f'the name "{name}" is shared, so {effect} of them; write {own}'
+                yield policy.finding(text, warning=policy.permits, near=f'"{name}"')
+
+
+def _one_version_each(operations: list[Operation]) -> list[list[Operation]]:
+    """A schema has an action once, so each further version of a tool needs another schema."""
+    latest = {operation.action: operation for operation in operations}
+    others = (one for one in operations if latest[one.action] != one)
+    return [list(latest.values()), *(list({**latest, one.action: one}.values()) for one in others)]
+
+
+def check_against(
+    settings: Settings, policies: Sequence[Policy], operation: Operation
+) -> list[Finding]:
+    """For an operation that appeared or changed after start-up, and the policies that cover it."""
+    shared = operation.under_shared_name
+    names = [operation, shared] if shared else [operation]
+    found = [finding for _, finding in validate(settings, policies, names)]
+    found += [one for one in _shared_names(settings, policies, [operation]) if not one.warning]
+    found = [finding for finding in found if _NO_ACTION not in finding.message]
+    tested = arguments_tested(policies)
+    found += [one for policy in policies for one in misnamed_arguments(policy, operation, tested)]
+    return found + list(check_declaration(settings, operation))
+
+
+def validate(
+    settings: Settings, policies: Sequence[Policy], operations: list[Operation]
+) -> Iterator[tuple[Policy, Finding]]:
+    stubs = {name for policy in policies for name in named_actions(policy)}
+    schema = entities_text(settings) + actions_text(settings, operations, stubs)
+    text = "\n".join(policy.text for policy in policies)
+    for error in cedarpy.validate_policies(text, schema, release_gil=True).errors:
+        # An error with no policy is about the schema; it must still stop something.
+        blamed = [policies[int(error.policy_id[6:])]] if error.policy_id else policies
+        for policy in blamed:
+            yield policy, _finding(settings, policy, error.error, operations)
+
+
+def _finding(
+    settings: Settings, policy: Policy, error: str, operations: list[Operation]
+) -> Finding:
+    message = re.sub(r"^for policy `\w+`, ", "", error)
+    quoted = re.search(r"`([^`]+)`", message)
+    *parents, name = re.split(r'\.|\["', quoted[1].replace('"]', "")) if quoted else [""]
+    if "optional attribute" in message:
+        message += f"; test for it first with `has {name}`"
+    elif message.startswith("unrecognized entity type"):
+        message += did_you_mean(name, [*settings.entities, *BUILT_IN_ENTITIES])
+    elif message.endswith("not found") and parents[:1] == ["input"]:
+        culprits = [one for one in operations if f'"{one.action}"' in message]
+        message += _about_argument(culprits[0].input, parents[1:], name) if culprits else ""
+    elif message.endswith("not found") and name == "input":
+        message += "; rows have no input, so name the actions that the policy is for"
+    elif message.endswith("not found"):
+        message += did_you_mean(name, _attribute_names(settings))
+        if any(f"`{row}`" in message for row in (*settings.entities, "Server")):
+            message += "" if "?" in message else "; narrow the policy with `resource is TYPE`"
+    return policy.finding(message, near=name if len(name) > 2 else "")
+
+
+def _about_argument(shape: Shape | None, parents: list[str], name: str) -> str:
+    for parent in parents:
+        shape = shape.fields.get(parent) if isinstance(shape, Record) else None
+    fields = shape.fields if isinstance(shape, Record) else {}
+    if isinstance(found := fields.get(name), Opaque):
+        return f": the argument {found.why}, which Cedar cannot hold"
+    return did_you_mean(name, fields)
+
+
+def _attribute_names(settings: Settings) -> set[str]:
+    principal = settings.principal
+    names = {"tenant", "subject", "client", "input", "scopes", "confirmed", "now", "field"}
+    names.update(principal.attributes, principal.entitlements)
+    names.update(*(one.permissions for one in principal.entitlements.values()))
+    return names.union(*(one.attributes for one in settings.entities.values()))
+
+
+def check_declarations(settings: Settings, operations: Sequence[Operation]) -> Iterator[Finding]:
+    for kind in get_args(Kind):
+        same_kind = [operation for operation in operations if operation.kind == kind]
+        names = {name for one in same_kind for name in (one.name, one.shared_name) if name}
+        for name in settings.declared(kind).keys() - names:
+            message = f'the server has no {kind} "{name}"{did_you_mean(name, names)}'
+            if not settings.is_optional_tool(name):
+                later = settings.may_appear_later(name)
+                yield settings.finding((f"{kind}s", name), message, warning=later)
+    for operation in operations:
+        yield from check_declaration(settings, operation)
+
+
+def check_declaration(settings: Settings, operation: Operation) -> Iterator[Finding]:
+    declared = operation.declared_in(settings)
+    key: Key = operation.config_key(settings)
+    if declared.rows and operation.output.is_callers_choice:
+        why = "its caller chooses the fields and their aliases; use named operations"
+        yield settings.finding((*key, "rows"), f"{operation.name} cannot be filtered: {why}")
+    if operation.kind == "tool" and operation.name.startswith(_RESERVED):
+        yield settings.finding(key, f'a tool named "{operation.name}" would pose as another action')
+    text, number = Scalar("String"), Scalar("Long")
+    uses: list[tuple[str, str, tuple[Shape, ...]]] = [
+        ("bind", one.argument, (text, SetOf(text))) for one in declared.bind
+    ]
+    if declared.resource:
+        uses.append(("resource", declared.resource.argument, (text, number)))
+    fields = operation.input.fields
+    for use, argument, fitting in uses:
+        if argument not in fields:
+            hint = did_you_mean(argument, fields)
+            yield settings.finding(
+                (*key, use), f'{operation.name} has no argument "{argument}"{hint}'
+            )
+        elif fields[argument] not in fitting and not isinstance(fields[argument], Opaque):
+            also = "a list of strings" if use == "bind" else "an integer"
+            message = f'the argument "{argument}" must be a string or {also}'
+            yield settings.finding((*key, use), message)

@@ -1,0 +1,1 @@
+"""Plans: partial evaluation of policies, and what is left as Python, SQL or words."""

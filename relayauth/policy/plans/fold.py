@@ -1,0 +1,175 @@
+"""Partial evaluation: fill in what is known and simplify, keeping every error that Cedar raises."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from cedarpy.pst import FrozenMap
+
+from relayauth.policy.cedar.values import Entity, Value
+from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Has, Op, Path, Read, walk
+from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, FALLIBLE, OPERATORS
+
+ABSENT = object()
+"""In `Facts.values`: the attribute is known not to be there."""
+
+RESOURCE = Read(("resource",))
+SCOPES = Read(("context", "scopes"))
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Facts:
+    """What is known. Whatever is not here stays in the expression."""
+
+    values: Mapping[Path, Value] = field(default_factory=dict)
+    """By variable, or by variable and attribute."""
+    present: Mapping[Path, bool] = field(default_factory=dict)
+    """Attributes that are always or never there, whatever their value."""
+    lineages: Mapping[Entity, frozenset[Entity]] = field(default_factory=dict)
+    """Entities with ancestors: each with itself and all of them."""
+    resource_type: str | None = None
+    unknown_parents: str | None = None
+    """The type of the rows, if rows have parents: any such entity might be the row."""
+    held: frozenset[str] = frozenset()
+    ceiling: frozenset[str] | None = None
+    """Bounds on `context.scopes` while it is unknown: it has `held`, and at most these."""
+
+
+def may_fail(expr: Expr) -> bool:
+    for node in walk(expr):
+        if isinstance(node, Op) and node.name in FALLIBLE:
+            return True
+        # Only the row is in the store, not the entities that it refers to.
+        if isinstance(node, Read) and node.path[0] != "context" and len(node.path) > 2:
+            return True
+    return False
+
+
+def fold(expr: Expr, facts: Facts) -> Expr:
+    if isinstance(expr, Const):
+        return expr
+    if isinstance(expr, Read):
+        return _read(expr, facts)
+    if isinstance(expr, Has):
+        return _has(expr, facts)
+    if expr.name in ("and", "or"):
+        return junction(expr.name, (fold(arg, facts) for arg in expr.args))
+    if expr.name == "if":
+        test = fold(expr.args[0], facts)
+        if isinstance(test, Const):
+            return fold(expr.args[1 if test.value else 2], facts)
+        branches = (fold(arg, facts) for arg in expr.args[1:])
+        return ERROR if test is ERROR else Op("if", (test, *branches))
+    args = tuple([fold(arg, facts) for arg in expr.args])
+    if expr.name == "error" or any(arg is ERROR for arg in args):
+        return ERROR
+    if expr.name == "in" and isinstance(args[0], Const):
+        return _membership(args[0], args[1], facts)
+    values = [arg.value for arg in args if isinstance(arg, Const)]
+    if len(values) == len(args):
+        return _apply(Op(expr.name, args), values)
+    return _simplify(Op(expr.name, args), facts)
+
+
+def junction(name: str, operands: Iterable[Expr]) -> Expr:
+    """`and` or `or`, which stop at the first operand that decides."""
+    decisive = name == "or"
+    kept: list[Expr] = []
+    for operand in operands:
+        if isinstance(operand, Const):
+            if operand.value is not decisive:
+                continue
+            if not any(map(may_fail, kept)):
+                return operand
+        kept += operand.args if isinstance(operand, Op) and operand.name == name else (operand,)
+        if operand is ERROR or isinstance(operand, Const):
+            break
+    if not kept:
+        return FALSE if decisive else TRUE
+    return kept[0] if len(kept) == 1 else Op(name, tuple(kept))
+
+
+def negation(expr: Expr) -> Expr:
+    if isinstance(expr, Const):
+        return FALSE if expr.value else TRUE
+    return expr.args[0] if isinstance(expr, Op) and expr.name == "not" else Op("not", (expr,))
+
+
+def _read(expr: Read, facts: Facts) -> Expr:
+    path = expr.path
+    value = facts.values.get(path[:2], expr)
+    if isinstance(value, Read):
+        return expr
+    for name in path[2:]:
+        value = value.get(name, ABSENT) if isinstance(value, FrozenMap) else ABSENT
+    return ERROR if value is ABSENT else Const(value)
+
+
+def _has(expr: Has, facts: Facts) -> Expr:
+    path = expr.path
+    if path in facts.present:
+        return Const(facts.present[path])
+    if path[:2] not in facts.values:
+        return expr
+    if len(path) > 2 and _read(Read(path[:-1]), facts) is ERROR:
+        return ERROR
+    return Const(_read(Read(path), facts) is not ERROR)
+
+
+def _membership(left: Const, right: Expr, facts: Facts) -> Expr:
+    entity = left.value
+    if not isinstance(entity, Entity):
+        return ERROR
+    if entity.type == facts.unknown_parents:
+        return Op("in", (left, right))
+    lineage = facts.lineages.get(entity) or frozenset({entity})
+    test = Op("within", (Const(lineage), right))
+    return _apply(test, [lineage, right.value]) if isinstance(right, Const) else test
+
+
+def _apply(op: Op, values: list[Value]) -> Expr:
+    if op.name in ("get", "has") and isinstance(values[0], FrozenMap):
+        found = values[0].get(values[1], ABSENT)
+        if op.name == "has":
+            return Const(found is not ABSENT)
+        return ERROR if found is ABSENT else Const(found)
+    if op.name not in OPERATORS:
+        return op  # left to Cedar
+    try:
+        return Const(OPERATORS[op.name](*values))
+    except FAILURES:
+        return op if op.name in CONSTRUCTORS else ERROR
+
+
+def _simplify(op: Op, facts: Facts) -> Expr:
+    match op.name, op.args:
+        case "not", (inner,):
+            return negation(inner)
+        case "is", (Read(("resource",)), Const(name)) if facts.resource_type:
+            return Const(name == facts.resource_type)
+        case "eq", (Read(("resource",)), Const(Entity(name))) if facts.resource_type not in (
+            None,
+            name,
+        ):
+            return FALSE
+        case "in", (Read(("resource",)), Const(target)) if (
+            facts.resource_type and not facts.unknown_parents
+        ):
+            # With no parents it can only be in itself.
+            targets = target if isinstance(target, frozenset) else (target,)
+            if not any(getattr(one, "type", None) == facts.resource_type for one in targets):
+                return FALSE
+        case (("in" | "contains_any"), (other, Const(frozenset() as items))) if not items:
+            return op if may_fail(other) else FALSE
+        case (("contains" | "contains_any"), (Const(frozenset() as items), other)) if not items:
+            return op if may_fail(other) else FALSE
+        case "contains", (Read(("context", "scopes")), Const(scope)):
+            if scope in facts.held:
+                return TRUE
+            return op if facts.ceiling is None or scope in facts.ceiling else FALSE
+        case (
+            ("contains_all" | "contains_any"),
+            (Read(("context", "scopes")), Const(frozenset() as items)),
+        ):
+            tests = (fold(Op("contains", (SCOPES, Const(one))), facts) for one in sorted(items))
+            return junction("and" if op.name == "contains_all" else "or", tests)
+    return op

@@ -1,0 +1,132 @@
+"""What is left of an action's policies once the Caller is filled in."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Op, Read, constants, walk
+from relayauth.policy.plans.fold import RESOURCE, Facts, fold, junction, may_fail, negation
+
+_SEARCH_STEPS = 200
+_CONNECTIVES = ("and", "or", "not", "if")
+
+
+@dataclass(frozen=True, slots=True)
+class Residual:
+    policy: Policy
+    condition: Expr
+
+
+@dataclass(frozen=True)
+class Plan:
+    """It allows where some permit holds, no forbid does, and none of either fails."""
+
+    residuals: tuple[Residual, ...]
+    resource_type: str
+    has_parents: bool = False
+
+    @classmethod
+    def of(cls, residuals: Iterable[Residual], facts: Facts) -> "Plan":
+        folded = (Residual(one.policy, fold(one.condition, facts)) for one in residuals)
+        live = tuple(one for one in folded if one.condition != FALSE)
+        return cls(live, facts.resource_type or "", facts.unknown_parents is not None)
+
+    def given(self, facts: Facts) -> "Plan":
+        """With more filled in. What is known of the resource's type still holds."""
+        parents = self.resource_type if self.has_parents else None
+        known = replace(facts, resource_type=self.resource_type, unknown_parents=parents)
+        return Plan.of(self.residuals, known)
+
+    @property
+    def permits(self) -> list[Residual]:
+        return [one for one in self.residuals if one.policy.permits]
+
+    @property
+    def forbids(self) -> list[Residual]:
+        return [one for one in self.residuals if not one.policy.permits]
+
+    @cached_property
+    def may_fail(self) -> bool:
+        return any(may_fail(one.condition) for one in self.residuals)
+
+    @cached_property
+    def permitted(self) -> Expr:
+        return junction("or", (one.condition for one in self.permits))
+
+    @property
+    def unforbidden(self) -> Expr:
+        if any(one.condition is ERROR for one in self.forbids):
+            return FALSE
+        return negation(junction("or", (one.condition for one in self.forbids)))
+
+    @cached_property
+    def condition(self) -> Expr:
+        """True for all that the Plan allows; unless it `may_fail`, for nothing else."""
+        if any(one.condition is ERROR for one in self.residuals):
+            return FALSE
+        return junction("and", (self.permitted, self.unforbidden))
+
+    def possible(self) -> bool:
+        """False only if no request can be allowed."""
+        return self.satisfiable(self.condition)
+
+    def satisfiable(self, condition: Expr) -> bool:
+        match condition:
+            case Const(value):
+                return bool(value)
+            case Op("in", (Read(("resource",)), Const())):
+                return True  # the commonest; it would have been folded if it named nothing
+        if self.has_parents or not _only_looks_up_the_resource(condition):
+            return _satisfiable(condition, [_SEARCH_STEPS])
+        # Then the resource is one of those that the condition names, or as good as any other.
+        unnamed = Entity(self.resource_type, "\ud800")  # no valid id holds a lone surrogate
+        for steps, resource in enumerate(chain(constants(condition), [unnamed])):
+            if steps > _SEARCH_STEPS:
+                return True
+            if isinstance(resource, Entity) and resource.type == self.resource_type:
+                known = fold(condition, Facts(values={RESOURCE.path: resource}))
+                if _satisfiable(known, [_SEARCH_STEPS]):
+                    return True
+        return False
+
+
+def _only_looks_up_the_resource(condition: Expr) -> bool:
+    uses = [node for node in walk(condition) if isinstance(node, Op) and RESOURCE in node.args]
+    return bool(uses) and all(
+        use.name in ("in", "eq", "contains", "within")
+        and any(isinstance(arg, Const) for arg in use.args)
+        for use in uses
+    )
+
+
+def _satisfiable(condition: Expr, steps: list[int]) -> bool:
+    """Tries each test as true and as false. Out of steps, it answers that it may be."""
+    if isinstance(condition, Const):
+        return bool(condition.value)
+    steps[0] -= 1
+    test: Expr = condition
+    while isinstance(test, Op) and test.name in _CONNECTIVES:
+        test = test.args[0]
+    if steps[0] < 0:
+        return True
+    return any(_satisfiable(_assume(condition, test, truth), steps) for truth in (TRUE, FALSE))
+
+
+def _assume(condition: Expr, test: Expr, truth: Const) -> Expr:
+    if condition == test:
+        return truth
+    if not isinstance(condition, Op) or condition.name not in _CONNECTIVES:
+        return condition
+    args = [_assume(arg, test, truth) for arg in condition.args]
+    if condition.name == "not":
+        return negation(args[0])
+    if condition.name == "if":
+        if isinstance(args[0], Const):
+            return args[1 if args[0].value else 2]
+        return Op("if", tuple(args))
+    # An operand that fails allows nothing either, so here errors need not be kept.
+    decisive = TRUE if condition.name == "or" else FALSE
+    return decisive if decisive in args else junction(condition.name, args)

@@ -1,0 +1,1 @@
+"""Where a result has its rows' attributes and guarded fields."""

@@ -1,0 +1,124 @@
+"""A row's id and attributes: finding them under whichever keys, and checking their types."""
+
+import re
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import repeat
+from operator import itemgetter
+from typing import Any
+
+from relayauth.config.model import Declared, EntityType
+from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN, UnfitError, converter
+from relayauth.policy.plans.predicate import Row
+from relayauth.policy.results.layout import Layout
+
+
+class RowAttributes(dict[str, Any]):
+    """Stands in for a row that does not simply have its attributes under their own names."""
+
+    __slots__ = ("row", "unknown")
+    row: Row
+    unknown: frozenset[str]
+
+
+def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
+    """The same list if its rows can be judged as they are; else a RowAttributes for each object."""
+    names = dict.fromkeys((entity.id, *entity.attributes))
+    optional = [name for name, declared in entity.attributes.items() if declared.optional]
+    contested = {name for name in names if layout.is_contested(name)}
+    is_plain = not rows or (isinstance(rows[0], dict) and rows[0].keys() >= names.keys())
+    if is_plain and not (optional or contested):
+        return rows
+    keys = set[str]().union(*(row for row in rows if isinstance(row, dict))) - names.keys()
+    spellings = {name: [key for key in keys if layout.is_field(key, name)] for name in names}
+    lost = {name for name in optional if layout.is_lost(name)}
+    must_come = {name for name in optional if layout.is_unknown_if_missing(name, entity.id)}
+    if not (contested or lost or must_come or any(spellings.values())):
+        return rows
+
+    def read(row: Row) -> RowAttributes:
+        reading, unknown = RowAttributes(), set(contested)
+        for name in names.keys() - contested:
+            if (value := row.get(name)) is None:
+                given = [row[key] for key in spellings[name] if key in row]
+                value, *others = [one for one in given if one is not None] or [None]
+                if any(other != value for other in others):
+                    value = None
+                    unknown.add(name)
+                elif value is None and (
+                    name in lost or (name in must_come and not given and name not in row)
+                ):
+                    unknown.add(name)
+            reading[name] = value
+        reading.row, reading.unknown = row, frozenset(unknown)
+        return reading
+
+    return [read(row) if isinstance(row, dict) else row for row in rows]
+
+
+_OCTET = "(?:[1-9][0-9]?+(?![0-9])|1[0-9][0-9]|2[0-4][0-9]|25[0-5]|0)"
+_IPV4_LINES = re.compile(
+    rf"(?:{_OCTET}\.{_OCTET}\.{_OCTET}\.{_OCTET}(?:/(?:3[0-2]|[12][0-9]|[0-9]))?+\n)*+"
+)
+
+
+def sound_rows(name: str, entity: EntityType, rows: list[Any]) -> tuple[list[Row], list[str]]:
+    """The rows that fit, and for each one that does not, why. No reason holds a value.
+
+    A whole column is checked at once, in C where possible. Only one that fails that check is
+    gone through row by row.
+    """
+    faults = []
+    if set(map(type, rows)) - {dict, RowAttributes}:
+        faults = ["it is not an object" for row in rows if type(row) not in (dict, RowAttributes)]
+        rows = [row for row in rows if type(row) in (dict, RowAttributes)]
+    for field, declared in ((entity.id, Declared(name)), *entity.attributes.items()):
+        if not _plainly_fits(rows, field, declared):
+            convert = converter(declared.name, many=declared.many)
+            verdicts = [_fault(row.get(field), declared, convert) for row in rows]
+            faults += [f'its "{field}" {fault}' for fault in verdicts if fault]
+            rows = [row for row, fault in zip(rows, verdicts, strict=True) if not fault]
+    return rows, faults
+
+
+def _fault(value: object, declared: Declared, convert: Callable[[object], object]) -> str | None:
+    if value is None:
+        return None if declared.optional else "is missing"
+    try:
+        convert(value)
+    except UnfitError as error:
+        return str(error)
+    return None
+
+
+def _plainly_fits(rows: list[Row], field: str, declared: Declared) -> bool:
+    """True only if every value fits; False if one does not, or if it cannot tell quickly."""
+    try:
+        if declared.optional:
+            column = [value for row in rows if (value := row.get(field)) is not None]
+        else:
+            column = list(map(itemgetter(field), rows))
+        if not column or declared.many:
+            return not column
+        if declared.name == "Bool":
+            return set(map(type, column)) == {bool}
+        if declared.name == "Long":
+            return (
+                set(map(type, column)) == {int}
+                and min(column) >= LONG_MIN
+                and max(column) <= LONG_MAX
+            )
+        if declared.is_entity and type(column[0]) is int:
+            return set(map(type, column)) == {int}
+        if declared.name == "ipaddr":
+            with suppress(OSError, ValueError):  # not all are plain IPv4 addresses
+                return all(map(socket.inet_pton, repeat(socket.AF_INET), column))
+            text = "\n".join(column) + "\n"
+            return text.count("\n") == len(column) and _IPV4_LINES.fullmatch(text) is not None
+        if declared.name == "String" or declared.is_entity:
+            "".join(column).encode()
+            return True
+    except (KeyError, TypeError, UnicodeError):
+        pass
+    return False

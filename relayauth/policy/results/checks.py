@@ -1,0 +1,119 @@
+"""`rows` and the entities that it names, held against what each tool says that it returns.
+
+All but one of these are warnings: serving is safe, since what is unknown keeps a row out.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from relayauth.config.document import Key
+from relayauth.config.fields import loosely
+from relayauth.config.model import EntityType, Rows
+from relayauth.config.settings import Settings
+from relayauth.errors import Finding, did_you_mean
+from relayauth.policy.action import Action
+from relayauth.policy.expression import Has, Read, walk
+from relayauth.policy.operation import Operation
+from relayauth.policy.results.guarded import GuardedField
+from relayauth.policy.results.layout import Layout
+
+
+def check_outputs(
+    settings: Settings, calls: Sequence[Action], row_actions: Sequence[Action]
+) -> Iterator[Finding]:
+    tested: dict[str, set[str]] = {}
+    for action in row_actions:
+        names = tested.setdefault(action.resource_type, set())
+        names.update(path[1] for path in _paths(action) if path[0] == "resource" and path[1:])
+    found: dict[str, list[tuple[str, Layout]]] = {name: [] for name in settings.entities}
+    for action in calls:
+        if (operation := action.operation) is None or not action.declared.rows:
+            continue
+        key = (*operation.config_key(settings), "rows")
+        texts = [*_after_the_fact(action, operation), *_rows_elsewhere(settings, action, operation)]
+        for place in action.declared.rows:
+            entity, layout = settings.entities[place.entity], operation.output.at(*place.path)
+            if wrong := _wrong_path(operation, place):
+                texts.append(wrong)
+                continue
+            found[place.entity].append((action.name, layout))
+            read = tested.get(place.entity, set()).union(entity.parents)
+            texts += _attributes(f"the {place.entity} rows of {action.name}", entity, layout, read)
+        yield from (settings.finding(key, text, warning=True) for text in texts)
+    for name, results in found.items():
+        place_of_guards: Key = ("entities", name, "guarded")
+        for text in _idle_guards(settings.entities[name], results):
+            yield settings.finding(place_of_guards, text, warning=True)
+
+
+def _paths(action: Action) -> set[tuple[str, ...]]:
+    policies = (policy for group in action.policies.values() for policy in group)
+    nodes = (node for policy in policies for node in walk(policy.condition))
+    return {node.path for node in nodes if isinstance(node, Read | Has)}
+
+
+def _after_the_fact(action: Action, operation: Operation) -> Iterator[str]:
+    is_judged = any(p[0] == "resource" or p[:2] == ("context", "input") for p in _paths(action))
+    writes = operation.writes or "tag:write" in action.tags
+    if writes and not (is_judged or action.declared.bind):
+        yield (
+            f"{action.name} seems to write, and `rows` filters only what it returns afterwards; "
+            "let a policy test its `resource` or arguments, or give it readOnlyHint"
+        )
+
+
+def _wrong_path(operation: Operation, place: Rows) -> str | None:
+    for depth, step in enumerate(place.path):
+        layout = operation.output.at(*place.path[:depth])
+        if layout.is_described and step not in layout.keys:
+            text = f'the result of {operation.action} has no "{step}" on the way to "{place.at}"'
+            return f"{text}, so it is withheld{did_you_mean(step, layout.keys)}"
+    return None
+
+
+def _attributes(rows: str, entity: EntityType, layout: Layout, read: set[str]) -> Iterator[str]:
+    names = dict.fromkeys((entity.id, *entity.attributes))
+    kinds = layout.kinds_of_row(entity.id)
+    for name in names:
+        is_optional = name != entity.id and entity.attributes[name].optional
+        keys = sorted(key for key in layout.keys - names.keys() if layout.is_field(key, name))
+        is_unknown = layout.is_contested(name) or not all(layout.can_have(f, name) for f in kinds)
+        hint = did_you_mean(name, layout.keys - names.keys())
+        if is_unknown and not is_optional:
+            yield f'{rows} have no "{name}", so they are dropped{hint}'
+        elif is_unknown and name in read:
+            text = f'{rows} have no "{name}", so each test of it goes against the caller'
+            yield text + (hint or "; return it, as null where there is none")
+        elif keys and name not in layout.keys:
+            yield f'{rows} have "{name}" as "{keys[0]}"; it is read from there, but name it alike'
+
+
+def _rows_elsewhere(settings: Settings, action: Action, operation: Operation) -> Iterator[str]:
+    places, output = action.declared.rows, operation.output
+    known = {place.path for place in places}
+    for place in places:
+        entity, keys = settings.entities[place.entity], output.at(*place.path).keys
+        if not entity.attributes or len(keys) < 2:
+            continue
+        for path, layout in output.below():
+            if layout.keys == keys and path not in known:
+                known.add(path)
+                where = f'at "{".".join(path)}"' if path else "at its top"
+                yield f"{action.name} seems to return a {place.entity} {where} too, unfiltered"
+                break
+
+
+def _idle_guards(entity: EntityType, results: list[tuple[str, Layout]]) -> Iterator[str]:
+    """One tool may well lack a guarded field. It is suspect if all do, or one has a near miss."""
+    described = [(tool, layout) for tool, layout in results if layout.is_described]
+    for name in entity.guarded:
+        lacking = [
+            (tool, layout)
+            for tool, layout in described
+            if not any(GuardedField(name, layout).declared_paths())
+        ]
+        for tool, layout in lacking:
+            paths = (".".join((*path, key)) for path, one in layout.below() for key in one.keys)
+            declared = {*map(loosely, (*entity.guarded, *entity.attributes))}
+            hint = did_you_mean(name, (path for path in paths if loosely(path) not in declared))
+            if hint or len(lacking) == len(results):
+                yield f'nothing is guarded: the result of {tool} has no field "{name}"{hint}'

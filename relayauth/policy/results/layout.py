@@ -1,0 +1,198 @@
+"""Where a result keeps its fields, as far as that can be known without guessing.
+
+A key that a row lacks means "no value" only if the tool could have written it. And the key under
+which a field goes out need not be its name.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from relayauth.config.fields import as_list, loosely
+from relayauth.policy.cedar.shapes import alternatives
+
+
+@dataclass(eq=False)
+class Member:
+    """One key of an object."""
+
+    names: set[str] = field(default_factory=set)
+    """The fields whose value it is, where the key is an alias."""
+    holds: set[str] = field(default_factory=set)
+    """Fields that a serializer may have put somewhere in its value."""
+    is_made: bool = False
+    """Whether code makes its value, so that `holds` may differ from call to call."""
+    is_required: bool = False
+    forms: list["Form"] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Form:
+    """One kind of object. A list counts as its items."""
+
+    members: dict[str, Member] = field(default_factory=dict)
+    others: list["Form"] = field(default_factory=list)
+    """What is under keys that it does not name."""
+    is_open: bool = False
+    """Whether it may have such keys."""
+    writes_nulls: bool = False
+    """Whether a field with no value still comes, so that a missing key says nothing."""
+    lost: set[str] = field(default_factory=set)
+    """Fields that had a value, which a serializer left out."""
+    loaded: set[frozenset[str]] = field(default_factory=set)
+    """For each class of returned object, all the fields that it held."""
+
+
+ANYTHING = Form(is_open=True)
+ANYTHING.others.append(ANYTHING)
+UNTRACED = Form(is_open=True)
+"""What cannot be traced to the objects that the tool returned: any field may have been lost."""
+UNTRACED.others.append(UNTRACED)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """One place in a result."""
+
+    declared: tuple[Form, ...] = (ANYTHING,)
+    """From the output schema or the GraphQL selection. These say which keys there can be."""
+    notes: tuple[Form, ...] = ()
+    """From Python's types and from the returned objects. These say only what a key carries."""
+    is_callers_choice: bool = False
+    """Whether the caller chooses the keys, as in a GraphQL query of their own."""
+
+    def __deepcopy__(self, memo: object) -> "Layout":
+        return self  # FastMCP copies tools, and forms are told apart by identity
+
+    def at(self, *path: str) -> "Layout":
+        layout = self
+        for key in path:
+            layout = Layout(_inside(layout.declared, key), _inside(layout.notes, key))
+        return layout
+
+    @cached_property
+    def keys(self) -> frozenset[str]:
+        return frozenset(key for form in self.declared for key in form.members)
+
+    @cached_property
+    def is_described(self) -> bool:
+        return bool(self.declared) and not any(form.is_open for form in self.declared)
+
+    @cached_property
+    def is_traced(self) -> bool:
+        return UNTRACED not in (*self.declared, *self.notes)
+
+    def members(self, key: str) -> list[Member]:
+        return [form.members[key] for form in (*self.declared, *self.notes) if key in form.members]
+
+    def is_field(self, key: str, name: str) -> bool:
+        """Whether the key is that field, in any spelling. Either of the two may be an alias."""
+        names = (key, *(one for member in self.members(key) for one in member.names))
+        return loosely(name) in map(loosely, names) or any(
+            key in form.members[name].names for form in self.notes if name in form.members
+        )
+
+    def may_hold(self, key: str, name: str) -> bool:
+        return any(loosely(name) in map(loosely, member.holds) for member in self.members(key))
+
+    def is_lost(self, name: str) -> bool:
+        if not self.is_traced and any(member.is_made for member in self.members(name)):
+            return True
+        return any(loosely(name) == loosely(one) for form in self.notes for one in form.lost)
+
+    def is_unknown_if_missing(self, name: str, id_: str) -> bool:
+        """Whether a row without that key says nothing of the field: it must come, or cannot."""
+
+        def has(keys: Iterable[str], wanted: str) -> bool:
+            return any(self.is_field(key, wanted) for key in keys)
+
+        held = (keys for form in self.notes for keys in form.loaded if has(keys, id_))
+        return (
+            not self.is_traced
+            or not all(has(keys, name) for keys in held)
+            or any(
+                form.writes_nulls
+                or not self.can_have(form, name)
+                or has((key for key, one in form.members.items() if one.is_required), name)
+                for form in self.kinds_of_row(id_)
+            )
+        )
+
+    def is_contested(self, name: str) -> bool:
+        """Whether that key is another field's alias, while the field itself is elsewhere."""
+        own = {one for member in self.members(name) for one in member.names}
+        if not own or own == {name}:
+            return False
+        keys = {key for form in (*self.declared, *self.notes) for key in form.members} - {name}
+        return any(name in member.names for key in keys for member in self.members(key))
+
+    def kinds_of_row(self, id_: str) -> list[Form]:
+        """The declared forms, less those that have no id and so are something else."""
+        return [form for form in self.declared if self.can_have(form, id_)] or [*self.declared]
+
+    def can_have(self, form: Form, name: str) -> bool:
+        return form.is_open or any(self.is_field(key, name) for key in form.members)
+
+    def below(self) -> Iterator[tuple[tuple[str, ...], "Layout"]]:
+        """This place and the declared ones inside it, nearest first. A recursive one comes once."""
+        waiting, seen = [(tuple[str, ...](), self)], set[tuple[object, ...]]()
+        for path, layout in waiting:
+            yield path, layout
+            for key in sorted(layout.keys):
+                inner = layout.at(key)
+                if inner.keys and (mark := (key, layout.declared)) not in seen:
+                    seen.add(mark)
+                    waiting.append(((*path, key), inner))
+
+
+def _inside(forms: Iterable[Form], key: str) -> tuple[Form, ...]:
+    inner = (form.members[key].forms if key in form.members else form.others for form in forms)
+    return tuple(dict.fromkeys(one for found in inner for one in found))
+
+
+def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
+    """The objects that a JSON Schema describes."""
+    made: dict[tuple[int, ...], list[Form]] = {}
+
+    def forms_of(one: Any) -> list[Form]:
+        return [form for way in alternatives(one, root) for form in forms_in(way)]
+
+    def forms_in(way: list[Mapping[str, Any]]) -> list[Form]:
+        kinds = {kind for part in way for kind in as_list(part.get("type", []))}
+        is_named = any("properties" in part for part in way)
+        # A reference is not part of the key, so that a recursive type meets itself again.
+        key = tuple(id(part) for part in way if part.keys() & _STRUCTURE)
+        if key in made:
+            return made[key]
+        if not kinds and not is_named:
+            return [] if any(part.keys() & {"enum", "const"} for part in way) else [ANYTHING]
+        found = made[key] = []
+        if "object" in kinds or is_named:
+            found.append(form := Form(is_open=not any(part.get("properties") for part in way)))
+            for part in way:
+                for name, inner in part.get("properties", {}).items():
+                    member = form.members.setdefault(name, Member())
+                    member.is_required |= name in part.get("required", ())
+                    member.forms += forms_of(inner)
+                more = [
+                    part.get("additionalProperties"),
+                    *part.get("patternProperties", {}).values(),
+                ]
+                for inner in (one for one in more if one not in (None, False)):
+                    form.is_open = True
+                    form.others += forms_of(inner)
+            form.others = form.others or [ANYTHING] * form.is_open
+        if "array" in kinds:
+            items = [one for part in way for key in _ITEMS for one in as_list(part.get(key, []))]
+            found += [form for item in items for form in forms_of(item)] if items else [ANYTHING]
+        return found
+
+    try:
+        return forms_of(schema)
+    except (TypeError, AttributeError, RecursionError):  # an upstream's schema may be no schema
+        return [UNTRACED]
+
+
+_ITEMS = ("items", "prefixItems")
+_STRUCTURE = {"type", "properties", "additionalProperties", "patternProperties", *_ITEMS}

@@ -1,0 +1,192 @@
+"""What is valid and yet probably not meant."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+from cedarpy import pst
+
+from relayauth.config.fields import is_loopback
+from relayauth.config.references import cautions
+from relayauth.errors import Finding, did_you_mean
+from relayauth.policy.action import scopes_in
+from relayauth.policy.cedar.files import Policy, read_policies
+from relayauth.policy.cedar.validation import applies
+from relayauth.policy.engine import Engine
+from relayauth.policy.expression import Has, Op, Read, walk
+from relayauth.policy.operation import ROW_VIEW
+from relayauth.policy.plans.fold import RESOURCE, SCOPES
+from relayauth.policy.plans.words import listed
+from relayauth.review.check.reach import Reach
+from relayauth.review.project import Project
+
+_TENANT = Read(("principal", "tenant"))
+
+
+def warnings_of(project: Project, *, sound: bool) -> list[Finding]:
+    """Unless the policies are `sound`, only what can be said without evaluating them."""
+    found = [*cautions(project.settings), *_development_secrets(project)]
+    found += _misspelt_scopes(project)
+    found += [*_unknown_names(project), *_repeated_ids(project), *_permits_for_everyone(project)]
+    if sound:
+        reach = Reach(project)
+        found += [*_without_effect(project, reach), *_unpermitted(project, reach)]
+        found += [*_unseparated_rows(project, reach), *_shadow(project)]
+    return [replace(finding, warning=True) for finding in found]
+
+
+def _development_secrets(project: Project) -> Iterator[Finding]:
+    settings = project.settings
+    for name, tenant in settings.tenants.items():
+        if tenant.shared_secret and not is_loopback(urlsplit(settings.resource).hostname):
+            text = f'tenant "{name}" has a shared_secret, which is for development, on a public URL'
+            yield settings.finding(("tenants", name, "shared_secret"), text)
+
+
+def _shadow(project: Project) -> Iterator[Finding]:
+    settings, live = project.settings, project.engine
+    if settings.shadow:
+        policies = read_policies(settings.shadow, settings.tenants)
+        shadow = Engine(settings, policies, live.operations, live.server.id)
+        for one in set(shadow.findings) - set(live.findings):
+            if not one.warning:
+                yield replace(one, message=f"{one.message} (so the shadow is not evaluated)")
+
+
+def _unknown_names(project: Project) -> Iterator[Finding]:
+    settings = project.settings
+    roles = settings.principal.roles
+    for role, implied in roles.items():
+        for name in set(implied) - roles.keys():
+            text = f'the role "{name}" is not declared{did_you_mean(name, roles)}'
+            yield settings.finding(("principal", "roles", role), text)
+    for policy in project.engine.policies.policies:
+        for type_, name in policy.entities:
+            if type_ == "Role" and name not in roles:
+                text = f'the role "{name}" is not in principal.roles{did_you_mean(name, roles)}'
+            elif type_ == "Tenant" and name not in settings.tenants:
+                text = f'there is no tenant "{name}"{did_you_mean(name, settings.tenants)}'
+            elif type_ == "User" and name.partition("/")[0] not in settings.tenants:
+                text = f'User::"{name}" is nobody: write User::"TENANT/SUBJECT"'
+            else:
+                continue
+            yield policy.finding(text, near=f'::"{name}"')
+
+
+def _misspelt_scopes(project: Project) -> Iterator[Finding]:
+    """A scope need not be in the catalog, so only one that is nearly a known one is reported."""
+    scopes = project.settings.scopes
+    known = {*scopes.catalog, *scopes.connect, *scopes.list, *scopes.call}
+    known.update(*(group for one in project.settings.components for group in one.scopes))
+    for policy in project.engine.policies.policies if scopes.catalog else ():
+        for name in set(scopes_in(policy)) - known:
+            if hint := did_you_mean(name, known, cutoff=0.9):
+                text = f'the scope "{name}" is not in scopes.catalog{hint}'
+                yield policy.finding(text, near=f'"{name}"')
+
+
+def _likely_cause(project: Project, policy: Policy) -> str:
+    nodes = list(walk(policy.condition))
+    covered = [one for one in project.actions.values() if applies(policy, one.name, one.tags)]
+    if RESOURCE in nodes and covered and all(one.resource_type == "Server" for one in covered):
+        return f"; {covered[0].name} declares no `resource`, so its resource is the Server"
+    guarded = sorted({name for one in project.settings.entities.values() for name in one.guarded})
+    if Read(("context", "field")) in nodes and guarded:
+        return f"; the guarded fields are {listed(guarded, 'and')}"
+    return ""
+
+
+def _repeated_ids(project: Project) -> Iterator[Finding]:
+    """Two tenants' own policies never meet, so they may share an id."""
+    earlier: dict[str, list[Policy]] = defaultdict(list)
+    for policy in project.engine.policies.policies:
+        met = (
+            o
+            for o in earlier[policy.id]
+            if o.tenant == policy.tenant or not (o.tenant and policy.tenant)
+        )
+        if (first := next(met, None)) and "id" in policy.tree.annotations:
+            yield policy.finding(f'the @id "{policy.id}" is also at {first.file}:{first.line}')
+        earlier[policy.id].append(policy)
+
+
+def _permits_for_everyone(project: Project) -> Iterator[Finding]:
+    for policy in project.engine.policies.policies:
+        reads = [node for node in walk(policy.condition) if isinstance(node, Read | Has)]
+        limited = SCOPES in reads or any(node.path[0] == "principal" for node in reads)
+        unscoped = isinstance(policy.tree.principal, pst.ScopeAny)
+        if policy.permits and unscoped and not limited and policy.tenant is None:
+            text = f"{policy.id} permits everyone; if that is meant, write `principal is User`"
+            yield policy.finding(text)
+
+
+def _without_effect(project: Project, reach: Reach) -> Iterator[Finding]:
+    for policy in project.engine.policies.policies:
+        if any(map(project.settings.may_appear_later, policy.actions or ())):
+            continue
+        if not reach.can_apply(policy):
+            yield policy.finding(
+                f"{policy.id} can never apply: no valid request was found that meets its conditions"
+                + _likely_cause(project, policy)
+            )
+        elif policy.permits and reach.is_overridden(policy):
+            yield policy.finding(
+                f"{policy.id} can never allow: a forbid covers all that it permits"
+            )
+
+
+def _unpermitted(project: Project, reach: Reach) -> Iterator[Finding]:
+    settings = project.settings
+    for action in project.actions.values():
+        if action.operation and not reach.permits_of(action):
+            key = action.operation.config_key(settings)
+            declared = key[1] in settings.declared(action.operation.kind)
+            text = f"nothing permits {action.name}, so it is hidden from everyone"
+            yield settings.finding(key if declared else ("server",), text)
+    for entity in _filtered_types(project):
+        if not reach.permits_of(project.engine.row_action(ROW_VIEW, entity)):
+            text = f"no policy permits {ROW_VIEW} on {entity}, so every such row is removed"
+            yield settings.finding(("entities", entity), text)
+
+
+def _filtered_types(project: Project) -> list[str]:
+    return sorted({rows.entity for one in project.actions.values() for rows in one.declared.rows})
+
+
+def _unseparated_rows(project: Project, reach: Reach) -> Iterator[Finding]:
+    settings = project.settings
+    for entity in _filtered_types(project) if len(settings.tenants) > 1 else ():
+        action = project.engine.row_action(ROW_VIEW, entity)
+        forbids = [one for one in reach.policies_of(action) if not one.permits]
+        walls = {one.tenant for one in forbids if _separates(project, entity, one)}
+        if None in walls or walls.issuperset(settings.tenants):
+            continue
+        permits = (one for one in reach.permits_of(action) if one.tenant not in walls)
+        if open_ := [one.id for one in permits if not _separates(project, entity, one)]:
+            yield settings.finding(
+                ("entities", entity),
+                f"no policy separates the tenants' {entity} rows ({listed(open_, 'and')} would "
+                f"show another tenant's); forbid {ROW_VIEW} unless "
+                "resource.tenant == principal.tenant",
+            )
+
+
+def _separates(project: Project, entity: str, policy: Policy) -> bool:
+    """Whether it holds the row against the caller's tenant, or against the caller, who has one."""
+    attributes = project.settings.entities[entity].attributes
+    owners = {
+        Read(("resource", name))
+        for name, one in attributes.items()
+        if one.name in ("Tenant", "User")
+    }
+    for node in walk(policy.condition):
+        if not isinstance(node, Op) or node.name in ("and", "or", "not"):
+            continue
+        of_the_row = any(isinstance(a, Read) and a.path[0] == "resource" for a in node.args)
+        if owners.intersection(node.args) or (of_the_row and _TENANT in node.args):
+            return True
+        # A tenant's own policy may name it as plain text: resource.tenant == "acme".
+        if policy.tenant and Read(("resource", "tenant")) in node.args:
+            return True
+    return False

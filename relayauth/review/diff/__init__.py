@@ -1,0 +1,1 @@
+"""`relayauth diff`."""

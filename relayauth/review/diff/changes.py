@@ -1,0 +1,152 @@
+"""What differs between two configurations: requests, and settings that no search can judge."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from relayauth.access.decision import Decision
+from relayauth.caller import Caller
+from relayauth.config.settings import Settings
+from relayauth.review.callers import caller_as_json
+
+CONNECT, LIST = "connect", "tools/list"
+
+_RANKS = {"allow": 3, "confirm": 2, "challenge": 1}
+
+
+def rank(answer: Decision) -> int:
+    """How near it comes to access."""
+    return _RANKS.get(answer.outcome, 0)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Request:
+    action: str
+    caller: Caller
+    arguments: Mapping[str, Any] | None = None
+    confirmed: bool = False
+    time: str | None = None
+    """Only where a policy reads it."""
+    entity: str | None = None
+    row: Mapping[str, Any] | None = None
+    field: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    request: Request
+    before: Decision
+    after: Decision
+    note: str = ""
+    calls: int | None = None
+    """How many recorded calls it stands for; None for a request that a search made up."""
+
+    @property
+    def widens(self) -> bool:
+        return rank(self.after) > rank(self.before) or self.before.outcome == "hidden"
+
+    @property
+    def key(self) -> str:
+        return json.dumps(self.as_json(), sort_keys=True, default=str)
+
+    def as_json(self) -> dict[str, Any]:
+        request = self.request
+        return {
+            "action": request.action,
+            "caller": caller_as_json(request.caller),
+            "arguments": request.arguments,
+            "confirmed": request.confirmed,
+            "time": request.time,
+            "entity": request.entity,
+            "row": request.row,
+            "field": request.field,
+            "before": self.before.as_json(),
+            "after": self.after.as_json(),
+            "note": self.note,
+            "calls": self.calls,
+        }
+
+
+@dataclass
+class Difference:
+    changes: list[Change] = field(default_factory=list)
+    settings: list[str] = field(default_factory=list)
+    """Changed keys that bear on access, and that no search can judge."""
+    unfinished: list[str] = field(default_factory=list)
+    """Searches that ended at their limit."""
+    actions: int = 0
+    searches: int = 0
+
+    def __bool__(self) -> bool:
+        return bool(self.changes or self.settings or self.unfinished)
+
+
+_SEARCHED = (
+    "principal.roles",
+    "principal.attributes",
+    "principal.entitlements",
+    "entities.*.parents",
+    "entities.*.guarded",
+    *(f"scopes.{key}" for key in ("connect", "list", "call")),
+    *(f"scopes.catalog.*.{key}" for key in ("implies", "confirm", "resource_required")),
+    *(
+        f"{kind}.*.{key}"
+        for kind in ("tools", "resources", "prompts")
+        for key in ("scopes", "resource", "rows", "bind", "tags", "confirm")
+    ),
+    *(
+        f"tenants.*.clients.*.{key}"
+        for key in ("max_scopes", "allowed_resources", "denied_resources")
+    ),
+)
+_HARMLESS = (
+    *("server", "policies", "shadow", "state", "audit", "row_filter"),
+    *("scopes.catalog.*.description", "scopes.catalog.*.high_risk", "tenants.*.timeout"),
+)
+_SKIPPED = [tuple(pattern.split(".")) for pattern in (*_SEARCHED, *_HARMLESS)]
+
+Key = tuple[str, ...]
+
+
+def other_changes(old: Settings, new: Settings) -> list[str]:
+    """The keys alone, as a value may be a secret. A key that is not known to be harmless counts."""
+    before, after = (dict(_leaves(one, (), one.path.parent)) for one in (old, new))
+    # A tenant that comes or goes is reported whole, as a caller who can or cannot connect.
+    whole = {("tenants", name) for name in old.tenants.keys() ^ new.tenants.keys()}
+    changed = [key for key in before | after if before.get(key) != after.get(key)]
+    # Another type makes other claims unreadable, and no search makes up such a caller.
+    was, now = old.principal.attributes, new.principal.attributes
+    retyped = (name for name in was.keys() & now.keys() if was[name].cedar != now[name].cedar)
+    changed += [("principal", "attributes", name) for name in retyped]
+    return sorted(".".join(key) for key in changed if key[:2] not in whole)
+
+
+def _leaves(value: object, key: Key, folder: Path) -> Iterator[tuple[Key, object]]:
+    if any(_matches(key, pattern) for pattern in _SKIPPED):
+        return
+    if isinstance(value, BaseModel):
+        for name, info in type(value).model_fields.items():
+            if (inner := getattr(value, name)) != info.default:
+                yield from _leaves(inner, (*key, name), folder)
+        if len(key) == 1 and Settings.model_fields[key[0]].default is None:
+            yield key, True  # an empty section may turn a feature on
+    elif isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _leaves(inner, (*key, name), folder)
+    elif isinstance(value, Path):
+        yield key, os.path.relpath(value, folder) if value.is_relative_to(folder) else value
+    elif isinstance(value, tuple) and key[-1] in ("issuer", "audience", "verify", "algorithms"):
+        yield key, frozenset(value)
+    else:
+        yield key, value
+
+
+def _matches(key: Key, pattern: Key) -> bool:
+    return len(key) == len(pattern) and all(
+        p in ("*", k) for k, p in zip(key, pattern, strict=True)
+    )

@@ -1,0 +1,188 @@
+"""Recorded calls, decided again under two configurations."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from relayauth.access.decision import Decision
+from relayauth.access.principal import Principal
+from relayauth.audit.reading import read_events
+from relayauth.caller import Caller
+from relayauth.config.fields import closure
+from relayauth.config.text import shown
+from relayauth.errors import ConfigError, Finding
+from relayauth.policy.action import remember
+from relayauth.policy.expression import Has, Read
+from relayauth.review.callers import as_attributes, caller_as_json, in_force
+from relayauth.review.diff.changes import Change, Request, rank
+from relayauth.review.project import NOT_LET_IN, JsonArguments, Project, answer_call
+from relayauth.review.search.variables import INPUT
+
+_Scalar = bool | int | float | str
+
+
+class _Principal(BaseModel):
+    roles: tuple[str, ...]
+    groups: tuple[str, ...] | None
+    entitlements: dict[str, dict[str, frozenset[str]]]
+    attributes: dict[str, _Scalar | list[_Scalar] | None]
+    resources: tuple[str, ...] | None
+    incomplete: frozenset[str] = frozenset()
+
+
+class _Call(BaseModel):
+    time: datetime
+    tenant: str
+    subject: str
+    client: str | None
+    scopes: tuple[str, ...]
+    principal: _Principal
+    tool: str
+    input: dict[str, Any] | None = None
+    confirmed: bool = False
+    derived_scopes: tuple[tuple[str, ...], ...] = ()
+
+
+@dataclass
+class Replay:
+    changes: list[Change] = field(default_factory=list)
+    replayed: int = 0
+    incomplete: int = 0
+    """Calls whose line lacks an argument or a claim that the new policies read."""
+    unreadable: int = 0
+    """Lines that are not audit events."""
+
+
+def replay(old: Project, new: Project, log: Path) -> Replay:
+    """Calls of one caller and tool that change in the same way are counted as one change."""
+    result, skipped = Replay(), list[int]()
+    found: dict[object, Change] = {}
+    known: dict[str, list[Principal | None]] = {}
+    for event in read_events(log, skipped):
+        if event["event"] != "call" or event.get("outcome") in ("unknown", "invalid"):
+            continue
+        try:
+            call = _Call.model_validate(event)
+        except ValidationError:
+            result.unreadable += 1
+            continue
+        claimed = _claimed(call, old)
+        if (principals := known.get(who := json.dumps(caller_as_json(claimed)))) is None:
+            callers = [(side.engine, in_force(claimed, side.settings)) for side in (old, new)]
+            made = [Principal(engine, caller) if caller else None for engine, caller in callers]
+            principals = remember(known, who, made, 512)
+        if _reads_unlogged_claims(call, old, new, principals[1]) or (
+            call.input is not None and not _has_all(call, (old, new), principals)
+        ):
+            result.incomplete += 1
+            continue
+        result.replayed += 1
+        before, after = map(_answer, (old, new), principals, (call, call))
+        appears = before.outcome == "hidden" and call.input is None and after != before
+        if appears or rank(before) != rank(after) or set(before.scopes) != set(after.scopes):
+            request = Request(
+                action=call.tool,
+                caller=claimed,
+                arguments=call.input,
+                confirmed=call.confirmed,
+                time=event["time"],
+            )
+            key = (call.tenant, call.subject, call.tool, before, after)
+            first = found.get(key) or Change(request, before, after, calls=0)
+            found[key] = replace(first, calls=(first.calls or 0) + 1)
+    result.unreadable += len(skipped)
+    if result.unreadable and not (result.replayed or result.incomplete):
+        message = "has no recorded call, and lines that are not audit events; is it the audit log?"
+        raise ConfigError([Finding(shown(log), 0, message)])
+    result.changes = list(found.values())
+    return result
+
+
+def _claimed(call: _Call, old: Project) -> Caller:
+    """A line has the roles and scopes in force. Those that others imply are taken as implied."""
+    settings, held = old.settings, call.principal
+    return Caller(
+        tenant=call.tenant,
+        subject=call.subject,
+        client=call.client,
+        roles=_roots(held.roles, lambda role: closure([role], settings.principal.roles)),
+        groups=frozenset(held.groups or ()),
+        groups_known=held.groups is not None and "groups" not in held.incomplete,
+        scopes=_roots(call.scopes, lambda one: settings.scopes.in_force([one], None, bound=True)),
+        entitlements=held.entitlements,
+        attributes=as_attributes(held.attributes),
+        resources=held.resources,
+        incomplete=held.incomplete,
+    )
+
+
+def _roots(names: Iterable[str], implied: Callable[[str], frozenset[str]]) -> frozenset[str]:
+    below = {name: implied(name) for name in names}
+    return frozenset(
+        name
+        for name, own in below.items()
+        if not any(name in theirs and other not in own for other, theirs in below.items())
+    )
+
+
+def _reads_unlogged_claims(
+    call: _Call, old: Project, new: Project, principal: Principal | None
+) -> bool:
+    """The log holds only the attributes and entitlements that were mapped at the time."""
+    if principal is None or (action := new.actions.get(call.tool)) is None:
+        return False
+    read = {
+        one.path[1]
+        for one in principal.slice(action).reads
+        if one.path[:1] == ("principal",) and one.path[1:]
+    }
+    before, after = (side.settings.tenants.get(call.tenant) for side in (old, new))
+    return any(
+        name in getattr(after.claims, part) and name not in getattr(before.claims, part)
+        for part in ("attributes", "entitlements")
+        for name in read
+        if before and after
+    )
+
+
+def _has_all(call: _Call, sides: Iterable[Project], principals: list[Principal | None]) -> bool:
+    """The log holds only the arguments that policies read when the call was made."""
+    old, new = map(_reads, sides, principals, (call.tool, call.tool))
+    for read in new - old:
+        whole = any(Read(read.path[:length]) in old for length in range(len(read.path) + 1))
+        only_presence = Has(read.path) in old
+        if not whole and (only_presence or not _holds(call.input, read.path[2:])):
+            return False
+    return True
+
+
+def _reads(project: Project, principal: Principal | None, name: str) -> set[Read | Has]:
+    if principal is None or (action := project.actions.get(name)) is None:
+        return set()
+    declared = filter(None, [action.declared.resource, *action.declared.bind])
+    named = {Read((*INPUT, one.argument)) for one in declared}
+    return {one for one in principal.slice(action).reads if one.path[:2] == INPUT} | named
+
+
+def _holds(value: object, path: tuple[str, ...]) -> bool:
+    for step in path:
+        if not isinstance(value, Mapping) or step not in value:
+            return False
+        value = value[step]
+    return bool(path)
+
+
+def _answer(project: Project, principal: Principal | None, call: _Call) -> Decision:
+    if principal is None:
+        return NOT_LET_IN
+    if call.input is None:
+        if call.tool in project.actions and principal.sees(project.actions[call.tool]):
+            return Decision("allow", message="the tool is shown; the log has no arguments to judge")
+        return Decision("hidden")
+    arguments, now = JsonArguments(call.input, call.derived_scopes), call.time.timestamp()
+    return answer_call(project, principal, call.tool, arguments, confirmed=call.confirmed, now=now)

@@ -1,0 +1,114 @@
+"""What a configuration would serve, and the four layers of `access` asked of it offline."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from relayauth.access import layers
+from relayauth.access.decision import Decision, Outcome
+from relayauth.access.principal import Principal
+from relayauth.access.rows import Filtered, ask_cedar
+from relayauth.config.settings import Settings
+from relayauth.errors import RelayAuthError
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.shapes import Reads
+from relayauth.policy.engine import Engine
+from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.plans.worst_case import unknowns_of
+from relayauth.policy.results.layout import Layout
+
+
+class InvalidArgumentsError(RelayAuthError):
+    """The tool would refuse these arguments before any policy is asked."""
+
+
+@dataclass(frozen=True, slots=True)
+class JsonArguments:
+    """A call's arguments as policies get them: validated, and with their defaults."""
+
+    raw: Mapping[str, Any]
+    derived_scopes: ScopeGroups = ()
+    confirmed: bool = False
+
+    def values(self, reads: Reads | None) -> Mapping[str, Any]:
+        return self.raw
+
+
+@dataclass(frozen=True, eq=False)
+class Project:
+    engine: Engine
+    operations: Mapping[str, Operation]
+    """By action. Of several versions, the highest."""
+    schemas: Mapping[str, Mapping[str, Any]]
+    """Each action's JSON Schema, which has the ranges and choices that Cedar's types lack."""
+    validate: Callable[[str, Mapping[str, Any]], Awaitable[JsonArguments]]
+    """Runs the tool's own validation, never the tool. Raises InvalidArgumentsError."""
+
+    @property
+    def settings(self) -> Settings:
+        return self.engine.settings
+
+    @cached_property
+    def actions(self) -> dict[str, Action]:
+        return {name: self.engine.action(self.operations[name]) for name in sorted(self.operations)}
+
+
+NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
+
+
+def what_is_unknown(principal: Principal) -> list[str]:
+    """A line for a report, if the engine assumes the worst of something about this caller."""
+    names = ", ".join(sorted(unknowns_of(principal.engine.settings, principal.caller)))
+    effect = "each test of what could not be read goes against the caller"
+    return [f"unknown: {names}; {effect}"] if names else []
+
+
+def answer_call(
+    project: Project,
+    principal: Principal,
+    name: str,
+    arguments: Mapping[str, Any] | JsonArguments,
+    *,
+    confirmed: bool = False,
+    now: float | None = None,
+) -> Decision:
+    """JsonArguments are taken as they are; others go through the tool's validation."""
+
+    async def validate() -> JsonArguments:
+        if isinstance(arguments, JsonArguments):
+            return replace(arguments, confirmed=confirmed)
+        return replace(await project.validate(name, arguments), confirmed=confirmed)
+
+    operation, now = project.operations.get(name), time.time() if now is None else now
+    try:
+        return asyncio.run(layers.call(principal, operation, validate, now))[0]
+    except InvalidArgumentsError as error:
+        return Decision("invalid", message=str(error))
+
+
+def answer_result(
+    principal: Principal, action: Action, value: Any, layout: Layout, now: float
+) -> Filtered:
+    return asyncio.run(layers.result(principal, action, value, layout, now))
+
+
+def answer_row(
+    principal: Principal, entity: str, row: dict[str, Any], field: str | None, now: float
+) -> Decision:
+    """Cedar's own answer, with the policies behind it, for a row that fits its declaration."""
+    if field is not None and field not in principal.engine.settings.entities[entity].guarded:
+        return Decision("allow", message="the field is not guarded")
+    response = ask_cedar(principal, entity, row, field, now)
+    outcome: Outcome = "allow" if response.allowed else "deny"
+    return Decision(outcome, response.policies, message=response.error or "")
+
+
+def rows_at(value: Any, path: tuple[str, ...]) -> Iterator[dict[str, Any]]:
+    if isinstance(value, list):
+        for item in value:
+            yield from rows_at(item, path)
+    elif isinstance(value, dict):
+        yield from rows_at(value.get(path[0]), path[1:]) if path else [value]

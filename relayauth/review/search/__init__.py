@@ -1,0 +1,1 @@
+"""Finding a request that meets a condition, for `check` and `diff`."""

@@ -1,0 +1,155 @@
+"""The `*.test.yaml` files beside the policies."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, ValidationError, model_validator
+
+from relayauth.access.decision import Outcome
+from relayauth.config.document import Document, Key, read_document
+from relayauth.config.fields import Many, Section, Text
+from relayauth.config.text import files_below
+from relayauth.config.validation import explain
+from relayauth.errors import ConfigError, Finding, did_you_mean
+from relayauth.policy.cedar.values import UnfitError, to_datetime
+from relayauth.review.callers import NamedCaller, named_caller
+from relayauth.review.project import Project
+
+SUFFIXES = (".test.yaml", ".test.yml")
+
+_OF_A_CALL = ("arguments", "confirmed", "at", "reason", "result")
+
+
+def moment(text: str) -> float:
+    try:
+        return (to_datetime(text).ms + 0.5) / 1000  # so the float is not rounded down
+    except UnfitError as error:
+        raise ValueError(f'"{text}" {error}; write it as 2030-01-31T09:00:00Z') from None
+
+
+def _a_moment(text: str) -> str:
+    moment(text)
+    return text
+
+
+class CallerEntry(Section):
+    tenant: Text | None = None
+    claims: dict[str, Any]
+
+
+class Case(Section):
+    name: Text | None = None
+    caller: Text
+    tools: Many[Text] | None = None
+    call: Text | None = None
+    arguments: dict[str, Any] | None = None
+    confirmed: bool = False
+    at: Annotated[str, AfterValidator(_a_moment)] | None = None
+    expect: Outcome | None = None
+    scopes: Many[Text] | None = None
+    reason: Text | None = None
+    result: Any = None
+    kept: Many[Text] | None = None
+    removed_fields: dict[str, Many[Text]] = Field(default={})
+
+    @model_validator(mode="after")
+    def _asserts_something(self) -> Self:
+        given = self.model_fields_set
+        if self.call is None and (stray := given.intersection(_OF_A_CALL)):
+            raise ValueError(f'"{min(stray)}" needs "call"')
+        if self.call is not None and self.tools is not None:
+            raise ValueError('"tools" and "call" are two cases')
+        if ("result" in given) != ("kept" in given) or (self.removed_fields and self.kept is None):
+            raise ValueError('"result" and "kept" go together, and "removed_fields" needs them')
+        if self.tools is None and self.kept is None and self.expect is None:
+            raise ValueError('the case expects nothing; give "tools", "expect" or "kept"')
+        if self.expect not in (None, "allow") and (self.kept is not None or self.tools is not None):
+            raise ValueError(f"there is no list or result if the answer is {self.expect}")
+        if self.scopes is not None and self.expect != "challenge":
+            raise ValueError('"scopes" goes with "expect: challenge"')
+        return self
+
+
+class CaseFile(Section):
+    callers: dict[str, CallerEntry] = Field(default={})
+    cases: Many[Case] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Located:
+    case: Case
+    document: Document
+    key: Key
+
+    @property
+    def line(self) -> int:
+        return self.document.finding(self.key, "").line
+
+    @property
+    def title(self) -> str:
+        case = self.case
+        return case.name or f"{case.caller}: {case.call or 'tools/list'}"
+
+
+@dataclass
+class Suite:
+    callers: dict[str, NamedCaller] = field(default_factory=dict)
+    """Those of every file: a case may use any of them."""
+    cases: list[Located] = field(default_factory=list)
+
+
+def read_suite(project: Project) -> Suite:
+    """Raises ConfigError with every fault of every file."""
+    suite, findings, places = Suite(), list[Finding](), dict[str, Finding]()
+    complete = True
+    for path in files_below(project.settings.policies, *SUFFIXES):
+        try:
+            document = read_document(path)
+            findings += document.findings
+            parsed = _parsed(document)
+        except ConfigError as error:
+            findings += error.findings
+            complete = False
+            continue
+        for name, entry in parsed.callers.items():
+            key: Key = ("callers", name)
+            here = document.finding(key, "")
+            if (first := places.setdefault(name, here)) is not here:
+                text = f'the caller "{name}" is also at {first.file}:{first.line}'
+                findings.append(document.finding(key, text))
+            try:
+                suite.callers[name] = named_caller(
+                    project.settings, name, entry.tenant, document, (*key, "claims"), entry.claims
+                )
+            except ConfigError as error:
+                findings += error.findings
+        listed = isinstance(document.data.get("cases"), list)
+        for index, case in enumerate(parsed.cases):
+            suite.cases.append(Located(case, document, ("cases", index) if listed else ("cases",)))
+    for located in suite.cases:
+        findings += _unknown_names(project, located, places if complete else None)
+    if findings:
+        raise ConfigError(findings)
+    return suite
+
+
+def _parsed(document: Document) -> CaseFile:
+    try:
+        return CaseFile.model_validate(document.data)
+    except ValidationError as error:
+        raise ConfigError(document.finding(*fault) for fault in explain(error, CaseFile)) from None
+
+
+def _unknown_names(
+    project: Project, located: Located, callers: dict[str, Finding] | None
+) -> Iterator[Finding]:
+    """A misspelt tool is hidden from everyone, so a case about it would pass and prove nothing."""
+    case, document, key = located.case, located.document, located.key
+    if callers is not None and case.caller not in callers:
+        text = f'there is no caller "{case.caller}"{did_you_mean(case.caller, callers)}'
+        yield document.finding((*key, "caller"), text)
+    for place, names in (("call", [case.call] if case.call else []), ("tools", case.tools or ())):
+        for name in set(names) - project.operations.keys():
+            text = f'the server has no tool "{name}"{did_you_mean(name, project.operations)}'
+            yield document.finding((*key, place), text)

@@ -1,0 +1,210 @@
+"""Running the cases."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
+
+from relayauth.access import layers
+from relayauth.access.decision import Decision
+from relayauth.access.principal import Principal
+from relayauth.access.rows import ForbiddenError
+from relayauth.config.model import Rows
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.shapes import Record, SetOf, Shape
+from relayauth.policy.results.attributes import read_rows, sound_rows
+from relayauth.policy.results.guarded import GuardedField
+from relayauth.review.project import (
+    Project,
+    answer_call,
+    answer_result,
+    answer_row,
+    rows_at,
+    what_is_unknown,
+)
+from relayauth.review.scalars import typed
+from relayauth.review.search.variables import row_shape
+from relayauth.review.test.cases import Located, Suite, moment
+
+
+@dataclass
+class Result:
+    located: Located
+    faults: list[str] = field(default_factory=list)
+    """Empty if the case passed."""
+    exercised: set[Policy] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class SuiteResult:
+    results: list[Result]
+    policies: int
+    unexercised: list[Policy]
+    """Those that decided no call, row or field in any case."""
+
+    @property
+    def failed(self) -> list[Result]:
+        return [result for result in self.results if result.faults]
+
+
+def run_suite(project: Project, suite: Suite) -> SuiteResult:
+    results = [_Run(project, suite, located).result for located in suite.cases]
+    # By place: for a caller of whom something is unknown, a rewritten copy of a forbid decides.
+    place = attrgetter("file", "line", "text")
+    exercised = {place(policy) for result in results for policy in result.exercised}
+    policies = project.engine.policies.policies
+    return SuiteResult(
+        results, len(policies), [one for one in policies if place(one) not in exercised]
+    )
+
+
+class _Run:
+    def __init__(self, project: Project, suite: Suite, located: Located) -> None:
+        self._project, self._case = project, located.case
+        self._now = moment(self._case.at) if self._case.at else time.time()
+        self.result = Result(located)
+        self._unpermitted = False
+        named = suite.callers[self._case.caller]
+        if named.caller is None:
+            self._expect(Decision("rejected", message=named.rejection))
+            return
+        self._principal = Principal(project.engine, named.caller)
+        if self._case.call:
+            self._call(self._case.call)
+        elif self._expect(layers.list_tools(self._principal)) and self._case.tools is not None:
+            self._tools(set(self._case.tools))
+        # Most callers have no groups, and a failure is seldom for that.
+        missing = [one for one in named.missing if not one.startswith("groups")]
+        if self._unpermitted and missing:
+            self.result.faults.append(f"not in the caller's claims: {'; '.join(missing)}")
+        if self.result.faults:
+            self.result.faults += what_is_unknown(self._principal)
+
+    def _fail(self, text: str, policies: tuple[Policy, ...] | None = None) -> None:
+        self.result.faults.append(text)
+        if policies is not None:
+            lines = [f"  decided by {policy}" for policy in policies]
+            self.result.faults += lines or ["  no policy permits it"]
+            self._unpermitted |= not policies
+
+    def _expect(self, answer: Decision) -> bool:
+        case, expected = self._case, self._case.expect or "allow"
+        self.result.exercised.update(answer.policies)
+        behind = answer.policies or (() if answer.outcome == "deny" else None)
+        if answer.outcome == "hidden" and case.call:
+            behind = self._hiding(case.call)
+        if answer.outcome != expected:
+            self._fail(f"expected {expected}, got {answer}", behind)
+        elif case.scopes is not None and set(case.scopes) != set(answer.scopes):
+            self._fail(f"expected challenge for {' '.join(case.scopes)}, got {answer}", behind)
+        elif case.reason and case.reason not in answer.reason:
+            self._fail(f'expected a reason with "{case.reason}", got {answer}', behind)
+        return not self.result.faults
+
+    def _typed(self, name: str, shape: Shape) -> Any:
+        located = self.result.located
+        return typed(located.document, (*located.key, name), getattr(self._case, name), shape)
+
+    def _tools(self, expected: set[str]) -> None:
+        tools = (one for one in self._project.engine.operations if one.kind == "tool")
+        listed = {one.name for one in tools if layers.sees(self._principal, one)}
+        for name in sorted(listed ^ expected):
+            if name in listed:
+                permits = self._principal.plan(self._project.actions[name]).permits
+                self._fail(f"{name} is listed", tuple(one.policy for one in permits))
+            else:
+                self._fail(f"{name} is not listed", self._hiding(name))
+
+    def _hiding(self, name: str) -> tuple[Policy, ...] | None:
+        """The forbids that hide an action; None if its scopes do, and no policy."""
+        plan = self._principal.plan(self._project.actions[name])
+        if not plan.satisfiable(plan.permitted):
+            return ()
+        return None if plan.possible() else tuple(one.policy for one in plan.forbids)
+
+    def _call(self, name: str) -> None:
+        action, case = self._project.actions[name], self._case
+        arguments = self._typed("arguments", self._project.operations[name].input) or {}
+        answer = answer_call(
+            self._project, self._principal, name, arguments, confirmed=case.confirmed, now=self._now
+        )
+        if not self._expect(answer) or case.kept is None:
+            return
+        if not (places := action.declared.rows):
+            self._fail(f'{name} has no "rows" in the config, so its result is not filtered')
+            return
+        self._layout = self._project.operations[name].output
+        result = self._typed("result", self._result_shape(case.result, places, ()))
+        filtered = answer_result(self._principal, action, result, self._layout, self._now)
+        if filtered.withheld and not isinstance(filtered.withheld, ForbiddenError):
+            self._fail(f"the result is withheld: {filtered.withheld}")
+            return
+        # A mistyped row is dropped whatever the policies say, which must not pass for their doing.
+        for fault in filtered.counts.faults:
+            self._fail(f"a row does not fit its declaration: {fault}")
+        if not self.result.faults:
+            self._rows(places, result, filtered.value)
+
+    def _result_shape(self, value: Any, places: tuple[Rows, ...], path: tuple[str, ...]) -> Shape:
+        if isinstance(value, list):
+            merged = {k: v for one in value if isinstance(one, dict) for k, v in one.items()}
+            return SetOf(self._result_shape(merged, places, path))
+        fields: dict[str, Shape] = {}
+        for name, inner in value.items() if isinstance(value, dict) else ():
+            if any(place.path[: len(path) + 1] == (*path, name) for place in places):
+                fields[name] = self._result_shape(inner, places, (*path, name))
+        for place in (place for place in places if place.path == path):
+            fields |= row_shape(self._project.settings, place.entity).fields
+        return Record(fields)
+
+    def _rows(self, places: tuple[Rows, ...], whole: Any, filtered: Any) -> None:
+        entities, case = self._project.settings.entities, self._case
+        kept = [
+            str(row.get(entities[place.entity].id))
+            for place in places
+            for row in self._read(place, filtered)
+        ]
+        if sorted(kept) != sorted(case.kept or ()):
+            self._fail(f"expected rows {_listed(case.kept or ())}, got {_listed(kept)}")
+        for id_ in sorted(case.removed_fields.keys() - set(case.kept or ())):
+            self._fail(f'removed_fields names row {id_}, which is not in "kept"')
+        judged = set()
+        for id_, name, answer in self._answers(places, whole):
+            self.result.exercised.update(answer.policies)
+            allowed = answer.allowed
+            if name is None and kept.count(id_) != (case.kept or ()).count(id_):
+                self._fail(f"row {id_} is {'kept' if allowed else 'dropped'}", answer.policies)
+            elif name is not None and id_ in (case.kept or ()):
+                judged.add((id_, name))
+                if allowed == (name in case.removed_fields.get(id_, ())):
+                    state = "shown" if allowed else "removed"
+                    self._fail(f"{name} of row {id_} is {state}", answer.policies)
+        for id_, names in case.removed_fields.items():
+            for name in (name for name in names if id_ in kept and (id_, name) not in judged):
+                self._fail(f"{name} of row {id_} is not removed: it is not guarded, or not there")
+
+    def _read(self, place: Rows, result: Any) -> list[Any]:
+        entity = self._project.settings.entities[place.entity]
+        return read_rows(entity, self._layout.at(*place.path), list(rows_at(result, place.path)))
+
+    def _answers(
+        self, places: tuple[Rows, ...], whole: Any
+    ) -> Iterator[tuple[str, str | None, Decision]]:
+        """Cedar's answer for each row, and for each guarded field of a row that is kept."""
+        for place in places:
+            entity = self._project.settings.entities[place.entity]
+            layout = self._layout.at(*place.path)
+            guarded = {name: GuardedField(name, layout) for name in entity.guarded}
+            for row in sound_rows(place.entity, entity, self._read(place, whole))[0]:
+                given = getattr(row, "row", row)
+                there = (name for name in guarded if guarded[name].remove_from(given) is not given)
+                for name in (None, *there):
+                    answer = answer_row(self._principal, place.entity, row, name, self._now)
+                    yield str(row[entity.id]), name, answer
+                    if name is None and not answer.allowed:
+                        break
+
+
+def _listed(ids: Any) -> str:
+    return f"[{', '.join(ids)}]"
