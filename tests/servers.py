@@ -1,5 +1,7 @@
 """A small server with applications and rows, and the config and policies that go with it."""
 
+import inspect
+
 from fastmcp import FastMCP
 from pydantic import BaseModel
 
@@ -83,3 +85,8 @@ def with_health_routes(server):
 
 def tool_of(name, schema, tags=()):
     return Operation("tool", name, frozenset(tags), input_shape(schema))
+
+
+# What FastMCP has only in later releases of 4.2.
+HAS_LISTEN = hasattr(FastMCP, "notify_tools_changed")
+HAS_AUTH_PER_APP = "auth" in inspect.signature(FastMCP.http_app).parameters

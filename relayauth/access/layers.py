@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
-from relayauth.access.calls import arguments_read, decide
+from relayauth.access.decide import arguments_read, decide
 from relayauth.access.decision import ALLOW, HIDDEN, Decision
 from relayauth.access.offload import LARGE_RESULT, is_large, offload
 from relayauth.access.principal import Principal
@@ -57,8 +57,9 @@ async def call(
     validate: Callable[[], Awaitable[A]],
     now: float,
 ) -> tuple[Decision, A | None]:
-    """Layer 3: one call of a tool, read of a resource or get of a prompt. Nothing is run or spent.
+    """Layer 3: one call of a tool, read of a resource or get of a prompt.
 
+    It runs no tool and counts against no limit.
     `operation` is None if there is no such thing. `validate` is not reached for that, nor for a
     hidden one, since its errors would show what exists. Those errors pass through.
     """

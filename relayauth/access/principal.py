@@ -23,6 +23,8 @@ from relayauth.policy.plans.fold import ABSENT, Facts
 from relayauth.policy.plans.plan import Plan, Residual
 from relayauth.policy.plans.worst_case import unknowns_of
 
+_MOST_STORES = 4
+
 
 @dataclass(eq=False)
 class _Profile:
@@ -33,9 +35,6 @@ class _Profile:
 
 
 _profiles: WeakValueDictionary[Hashable, _Profile] = WeakValueDictionary()
-
-
-_MOST_STORES = 4
 
 
 def uid(entity: Entity) -> dict[str, str]:
@@ -126,7 +125,7 @@ class Principal:
         return plan
 
     def memory(self, action: Action) -> dict[Hashable, Any]:
-        """A cache for this action's Plan: the caller's own, or one shared with callers alike."""
+        """The Plan's cache, shared by callers with equal claims unless a policy reads who asks."""
         return self._memory if self.slice(action).personal else self._profile.memory
 
     def sees(self, action: Action) -> bool:

@@ -1,7 +1,6 @@
 """Rows and guarded fields, filtered for one caller."""
 
 import operator
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -22,8 +21,7 @@ from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import GuardedField
 from relayauth.policy.results.layout import Layout
 
-KNOWN = frozenset[str]()
-"""The unknown attributes of a row that has none."""
+NO_UNKNOWNS = frozenset[str]()
 
 Test = Callable[[Row], bool]
 
@@ -60,7 +58,7 @@ def plan_now(
     entity: str,
     field: str | None,
     now: float,
-    unknown: frozenset[str] = KNOWN,
+    unknown: frozenset[str] = NO_UNKNOWNS,
 ) -> Plan:
     """The row Plan with the time filled in, if it asks for it."""
     plan = principal.row_plan(entity, field, unknown)
@@ -91,7 +89,7 @@ def ask_cedar(
     }
     context = {"scopes": list(principal.caller.scopes), "now": to_json(Datetime(int(now * 1000)))}
     name = ROW_VIEW if field is None else FIELD_VIEW
-    action = principal.engine.row_action(name, entity, getattr(row, "unknown", KNOWN))
+    action = principal.engine.row_action(name, entity, getattr(row, "unknown", NO_UNKNOWNS))
     named = entities_in(row, (one for one in declared.attributes.items() if one[1].is_entity))
     context |= {"field": field} if field else {}
     return principal.ask(action, resource, context, stored, named)
@@ -101,26 +99,23 @@ class RowFilter:
     """Filters one result. It may run in a thread."""
 
     def __init__(
-        self,
-        principal: Principal,
-        places: Sequence[Rows],
-        now: float | None = None,
-        layout: Layout | None = None,
+        self, principal: Principal, places: Sequence[Rows], now: float, layout: Layout
     ) -> None:
         self._principal = principal
         self._entities = principal.engine.settings.entities
         # Outer rows first: rows inside one that is dropped are then not counted as kept.
         self._places = sorted(places, key=lambda place: len(place.path))
-        self._now = time.time() if now is None else now
-        self._layout = cache(lambda path: (layout or Layout()).at(*path))
+        self._now = now
+        self._layout = cache(lambda path: layout.at(*path))
         self._test = cache(self._new_test)
         self._guarded = cache(self._guarded_fields)
         self.counts = RowCounts()
 
     @property
     def uses_cedar(self) -> bool:
+        """Whether some test could not be compiled. Those, and only those, are partials."""
         return any(
-            isinstance(self._test(place.entity, name, KNOWN), partial)
+            isinstance(self._test(place.entity, name, NO_UNKNOWNS), partial)
             for place in self._places
             for name in (None, *self._entities[place.entity].guarded)
         )
@@ -158,7 +153,7 @@ class RowFilter:
         if isinstance(value, list):
             items = []
             for item in value:
-                with suppress(_LeftOutError):  # as an edge goes with its node
+                with suppress(_LeftOutError):  # the whole item goes, as a GraphQL edge does
                     items.append(self._descend(item, place, path))
             return items
         if isinstance(value, dict) and path[0] in value:
@@ -191,8 +186,8 @@ class RowFilter:
         name, entity, counts = place.entity, self._entities[place.entity], self.counts
         read = read_rows(entity, self._layout(place.path), given)
         rows, faults = sound_rows(name, entity, read)
-        if read is given:
-            rows = list(filter(self._test(name, None, KNOWN), rows))
+        if read is given:  # every row has its attributes under their own names
+            rows = list(filter(self._test(name, None, NO_UNKNOWNS), rows))
         else:
             allowed = [self._allows(name, None, row) for row in rows]
             faults += self._doubts(name, compress(rows, map(operator.not_, allowed)))
@@ -208,13 +203,13 @@ class RowFilter:
         return rows
 
     def _allows(self, entity: str, field: str | None, row: Row) -> bool:
-        return self._test(entity, field, getattr(row, "unknown", KNOWN))(row)
+        return self._test(entity, field, getattr(row, "unknown", NO_UNKNOWNS))(row)
 
     def _doubts(self, entity: str, dropped: Iterable[Row]) -> Iterator[str]:
         """For each row that is out only because an attribute is unknown."""
         for row in dropped:
-            unknown = getattr(row, "unknown", KNOWN)
-            if unknown and self._test(entity, None, KNOWN)(dict(row)):
+            unknown = getattr(row, "unknown", NO_UNKNOWNS)
+            if unknown and self._test(entity, None, NO_UNKNOWNS)(dict(row)):
                 names = ", ".join(f'"{name}"' for name in sorted(unknown))
                 yield f"its {names} is unknown: the tool does not write it, or not in one way"
 

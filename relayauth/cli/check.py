@@ -26,7 +26,7 @@ def check(
     import asyncio
 
     from relayauth.loading.offline import examine
-    from relayauth.review.check.report import check as run
+    from relayauth.review.check.findings import check as run
 
     report = run(*asyncio.run(examine(config)))
     if fix and report.mends:

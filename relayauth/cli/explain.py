@@ -44,7 +44,7 @@ def explain(
 
     from relayauth.loading.offline import load_for_review
     from relayauth.review.callers import caller_in_file
-    from relayauth.review.explain import report as explain_report
+    from relayauth.review.explain import report as explained
     from relayauth.review.test.cases import moment, read_suite
 
     try:
@@ -62,13 +62,11 @@ def explain(
     else:
         chosen = [known[caller]] if caller else list(known.values())
     if matrix:
-        report = explain_report.matrix(project, chosen)
+        report = explained.matrix(project, chosen)
     elif call:
-        report = explain_report.of_call(
-            project, chosen[0], call, values, confirmed=confirmed, now=now
-        )
+        report = explained.of_call(project, chosen[0], call, values, confirmed=confirmed, now=now)
     else:
-        report = explain_report.of_caller(project, chosen[0])
+        report = explained.of_caller(project, chosen[0])
     if json:
         print_json(report.data)
     else:

@@ -47,6 +47,7 @@ def serve(
 
     from relayauth.config.fields import is_loopback
     from relayauth.config.load import read_settings
+    from relayauth.hooks.server import started
     from relayauth.loading.offline import examine
 
     reading = read_settings(config)
@@ -82,7 +83,7 @@ def serve(
 
     async def run() -> None:
         # Entered here first, so that a bad policy is an error of this command and not of uvicorn.
-        async with app.state.fastmcp_server.lifespan_context():
+        async with started(app.state.fastmcp_server):
             print(notice, file=sys.stderr)
             # Uvicorn raises the signal again after draining, which would cut our shutdown short.
             for number in (signal.SIGINT, signal.SIGTERM):

@@ -22,9 +22,8 @@ def test(
     """
     from relayauth.config.text import shown
     from relayauth.loading.offline import load_for_review
-    from relayauth.review.test import report as test_report
     from relayauth.review.test.cases import read_suite
-    from relayauth.review.test.run import run_suite
+    from relayauth.review.test.run import as_json, as_junit, as_text, run_suite
 
     project = load_for_review(config)
     suite = read_suite(project)
@@ -35,11 +34,11 @@ def test(
     if junit:
         try:
             junit.parent.mkdir(parents=True, exist_ok=True)
-            junit.write_bytes(test_report.as_junit(outcome))
+            junit.write_bytes(as_junit(outcome))
         except OSError as error:
             raise RelayAuthError(f"{junit}: cannot be written: {error.strerror}") from None
     if json:
-        print_json(test_report.as_json(outcome))
+        print_json(as_json(outcome))
     else:
-        print("\n".join(map(printable, test_report.as_text(outcome))))
+        print("\n".join(map(printable, as_text(outcome))))
     return int(bool(outcome.failed or (strict and outcome.unexercised)))

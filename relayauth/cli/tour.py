@@ -20,11 +20,22 @@ from mcp import MCPError
 from relayauth.client import connect
 from relayauth.config.document import read_document
 from relayauth.config.load import load_settings
+from relayauth.hooks.server import started
 from relayauth.loading.server import protected_server
 from relayauth.testing import IdentityProvider
 
 _SCOPES = "mcp:access firewall:write"
 _NO_PAGES = 'To try the consent and sessions pages too, install relayauth as "relayauth[consent]".'
+_NEW_RULE = {"app_name": "app-alpha", "source": "10.0.0.0/8"}
+_CALLS: tuple[tuple[str, str, dict[str, Any]], ...] = (
+    ("viewer", "add_firewall_rule", {**_NEW_RULE, "port": 8443}),
+    ("developer", "get_firewall_rule", {"app_name": "app-gamma", "rule_id": 4}),
+    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 23}),
+    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 443, "environment": "production"}),
+    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 22}),
+    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 8443}),
+    ("other-tenant", "delete_firewall_rule", {"app_name": "app-alpha", "rule_id": 1}),
+)
 
 
 @dataclass(frozen=True)
@@ -40,17 +51,6 @@ USERS = (
     User("developer", "acme", "developer", {"app-alpha": ["read", "write"], "app-beta": ["read"]}),
     User("admin", "acme", "admin", {}),
     User("other-tenant", "globex", "developer", {"app-alpha": ["read", "write"]}),
-)
-
-_NEW_RULE = {"app_name": "app-alpha", "source": "10.0.0.0/8"}
-_CALLS: tuple[tuple[str, str, dict[str, Any]], ...] = (
-    ("viewer", "add_firewall_rule", {**_NEW_RULE, "port": 8443}),
-    ("developer", "get_firewall_rule", {"app_name": "app-gamma", "rule_id": 4}),
-    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 23}),
-    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 443, "environment": "production"}),
-    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 22}),
-    ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 8443}),
-    ("other-tenant", "delete_firewall_rule", {"app_name": "app-alpha", "rule_id": 1}),
 )
 
 
@@ -134,7 +134,7 @@ async def _serving(
             app.router.routes += agent["routes"](url)
         config = uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1)
         http = uvicorn.Server(config)
-        async with server.lifespan_context():
+        async with started(server):
             serving = asyncio.create_task(http.serve([listener]))
             try:
                 yield url, Path(folder), serving

@@ -17,7 +17,7 @@ def whoami(
     import asyncio
 
     from relayauth.config.load import load_settings
-    from relayauth.identity.inspection import inspect_token
+    from relayauth.identity.operator import inspect_token
 
     report = asyncio.run(inspect_token(load_settings(config), read_token(), tenant))
     if json:

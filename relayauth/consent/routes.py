@@ -8,8 +8,7 @@ from relayauth.consent.browser.pages import as_page
 from relayauth.consent.browser.sessions_page import SESSIONS, Sessions
 from relayauth.consent.browser.sign_in_pages import SignInPages
 from relayauth.consent.oauth.authorization import Authorization
-from relayauth.consent.oauth.endpoints import Endpoint, Endpoints, in_json
-from relayauth.consent.oauth.registration import Registrar
+from relayauth.consent.oauth.endpoints import Endpoint, Endpoints, Registrar, in_json
 from relayauth.consent.server import AuthorizationServer
 from relayauth.consent.sign_in import CALLBACK
 from relayauth.guard.install import Installed
@@ -19,9 +18,9 @@ def attach(installed: Installed) -> None:
     server = AuthorizationServer(installed.runtime)
     installed.runtime.resolver.own_issuer = server.tokens
     endpoints = Endpoints(server)
-    sign_in_pages = SignInPages(server)
-    consent_page, sessions = ConsentPage(server), Sessions(server, sign_in_pages)
-    authorization = Authorization(server, sign_in_pages, consent_page, sessions)
+    sign_ins = SignInPages(server)
+    consent_page, sessions = ConsentPage(server), Sessions(server, sign_ins)
+    authorization = Authorization(server, sign_ins, consent_page, sessions)
     found = [
         _for_programs("/.well-known/oauth-authorization-server", endpoints.metadata, "GET"),
         _for_programs("/oauth/jwks", endpoints.jwks, "GET"),

@@ -14,7 +14,7 @@ def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None
     # First, since of two providers with one name the earlier wins, and this one's are reviewed.
     if settings.graphql:
         require_extra("graphql", "graphql", "The graphql section")
-        from relayauth.gateway.graphql.provider import Operations
+        from relayauth.gateway.graphql.tools import Operations
 
         server.add_provider(Operations(server, settings, installed))
     if settings.upstreams:

@@ -44,6 +44,8 @@ from relayauth.guard.request import current_request
 from relayauth.hooks.sessions import answer_questions, mirror_headers
 from relayauth.policy.cedar.shapes import input_shape
 
+_PROTOCOL_META = "io.modelcontextprotocol/"
+
 
 class Origin:
     """Where a component comes from, and what it is called there."""
@@ -123,9 +125,6 @@ class Origin:
             for one in result.contents
         ]
         return ResourceResult(contents, result.meta)
-
-
-_PROTOCOL_META = "io.modelcontextprotocol/"
 
 
 class UpstreamTool(Tool):

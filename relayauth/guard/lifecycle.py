@@ -19,6 +19,7 @@ from relayauth.errors import ConfigError, UnavailableError, quiet_if_uncaught
 from relayauth.guard.bypasses import bypasses
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.version import PolicyVersion, build_engines
+from relayauth.hooks.server import RELEASE
 from relayauth.identity.tenants import Tenants
 
 logger = logging.getLogger("relayauth")
@@ -106,10 +107,8 @@ class Lifecycle:
                         await session.notify(f"notifications/{kind}/list_changed", None)
 
         await asyncio.gather(*map(tell, list(self.sessions)))
-        for kind in ("tools", "prompts", "resources"):
-            # Early 4.2 releases have no streams to tell, and so no such methods.
-            if notify := getattr(self._runtime.server, f"notify_{kind}_changed", None):
-                await notify()
+        for kind in ("tools", "prompts", "resources") if RELEASE >= (4, 2, 6) else ():
+            await getattr(self._runtime.server, f"notify_{kind}_changed")()  # modern clients
 
     async def _start(self) -> None:
         runtime = self._runtime

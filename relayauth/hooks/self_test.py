@@ -2,28 +2,27 @@
 
 import asyncio
 import pkgutil
-from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
-from functools import cache
+from contextlib import nullcontext
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
+import httpx2
 from fastmcp import Client, FastMCP
+from fastmcp.client.transports import StreamableHttpTransport
 from fastmcp.server.transforms.catalog import CatalogTransform
+from fastmcp.telemetry import suppress_fastmcp_telemetry
+from fastmcp.tools.base import ToolResult
 
 from relayauth.errors import RelayAuthError
 from relayauth.hooks import server as hooks
 from relayauth.hooks import sessions, tools
 
 _NAMES = [
-    *(
-        f"fastmcp:FastMCP._{name}"
-        for name in (
-            *("lifespan_manager", "get_tool", "lookup_resource", "completion_target"),
-            "get_additional_http_routes",
-        )
-    ),
+    "fastmcp:FastMCP._lookup_resource",
+    "fastmcp:FastMCP._completion_target",
+    "fastmcp:FastMCP._get_additional_http_routes",
     "fastmcp.server.context:_get_client_log_level",
     "fastmcp.server.middleware.authorization:_requested_version",
     "fastmcp.tools.function_tool:_wrap_body_errors",
@@ -38,7 +37,10 @@ _NAMES = [
         for method in (f"_get_{kind}", f"_list_{kind}s")
     ),
 ]
-_MUST_RUN = ("join_lifespan", "intercept_messages", "intercept_look_ups", "collecting_returned")
+_MUST_RUN = (
+    *("lifespan", "messages", "request state", "header schemas", "returned", "ToolResult"),
+    *("tool look-ups", "prompt look-ups", "template look-ups"),
+)
 
 
 @cache
@@ -56,7 +58,7 @@ def check_hooks() -> None:
     except Exception as error:
         raise _unsupported(f"{type(error).__name__}: {error}", "fastmcp", "mcp") from error
     if idle := [name for name in _MUST_RUN if name not in ran]:
-        raise _unsupported(f"the hook {idle[0]} has no effect", "fastmcp", "mcp")
+        raise _unsupported(f"the hook for {idle[0]} has no effect", "fastmcp", "mcp")
 
 
 def _unsupported(why: str, *libraries: str) -> RelayAuthError:
@@ -65,35 +67,37 @@ def _unsupported(why: str, *libraries: str) -> RelayAuthError:
     return RelayAuthError(f"relayauth cannot protect a server with {installed}: {why}; {cure}")
 
 
-async def _try_on_a_server() -> set[str]:
-    """Use each hook on a scratch server, make one call, and say which hooks ran."""
-    server, child, ran, returned = FastMCP("relayauth"), FastMCP(), set[str](), list[Any]()
-    child.tool(lambda: "done", name="probe")
+async def _try_on_a_server() -> list[Any]:
+    """Use each hook on a scratch server, make requests in this process, and list what ran."""
+    server, child, ran = FastMCP("relayauth"), FastMCP(), list[Any]()
+    child.tool(lambda any: ToolResult("ToolResult").content and "returned", name="probe")
+    child.prompt(lambda: "", name="probe")
     child.resource("probe://one", name="one")(lambda: "")
-    child.resource("probe://{any}", name="any")(lambda any: "")
+    child.resource("probe://any/{name}", name="any")(lambda name: "")
     server.mount(child)
+    note: Any = ran.append
 
-    @asynccontextmanager
-    async def lifespan() -> AsyncIterator[None]:
-        ran.add("join_lifespan")
-        yield
+    def middleware(name: str) -> Any:
+        async def noting(context: Any, call_next: Any) -> Any:
+            ran.extend((name, sessions.connection_of(context.session)))
+            with tools.collecting_returned(ran):
+                return await call_next(context)
 
-    async def on_message(context: Any, call_next: Any) -> Any:
-        sessions.connection_of(context.session)
-        ran.add("intercept_messages")
-        with tools.collecting_returned(returned):
-            return await call_next(context)
+        return noting
 
-    hooks.join_lifespan(server, lifespan)
-    hooks.intercept_messages(server, on_message, lambda _security: lambda ctx, go_on: go_on(ctx))
-    hooks.intercept_look_ups(server, lambda *_: ran.add("intercept_look_ups"))
-    hooks.hide_header_schemas(server, bool)
-    hooks.completion_handler(server)
-    hooks.own_tool_names(child)
-    async with Client(server) as client:
-        sessions.mirror_headers(client.session, "probe", {})
-        await client.call_tool("probe")
-    with hooks.bypassed(CatalogTransform()):
+    hooks.join_lifespan(server, lambda: nullcontext(note("lifespan")))
+    hooks.intercept_messages(server, middleware("messages"), lambda _: middleware("request state"))
+    hooks.intercept_look_ups(server, lambda _, kind, *__: note(f"{kind} look-ups"))
+    hooks.hide_header_schemas(server, lambda _: bool(note("header schemas")))
+    app = server.http_app("/mcp", host_origin_protection=False)
+    http = partial(httpx2.AsyncClient, transport=httpx2.ASGITransport(app))
+    transport = StreamableHttpTransport("http://self-test.invalid/mcp", httpx_client_factory=http)
+    with suppress_fastmcp_telemetry(), hooks.bypassed(CatalogTransform()):
+        async with app.lifespan(app), Client(transport) as client:
+            sessions.mirror_headers(client.session, "probe", {})
+            await client.call_tool("probe", {"any": 1})
+            await client.get_prompt("probe")
+            await client.read_resource(await hooks.canonical_uri(server, "probe://any/x"))
         for listed in (server.list_tools, server.list_resources, server.list_resource_templates):
             hooks.behind_mount((await listed())[0])
-    return ran | ({"collecting_returned"} if "done" in returned else set())
+    return [*ran, hooks.completion_handler(server), hooks.own_tool_names(child)]

@@ -1,9 +1,11 @@
 """Inside a FastMCP server."""
 
+import re
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
 from typing import Any
 
+import fastmcp
 from fastmcp import FastMCP
 from fastmcp.resources.base import Resource
 from fastmcp.server.middleware import authorization
@@ -13,6 +15,8 @@ from mcp.server.lowlevel import Server as SdkServer
 from mcp.server.request_state import RequestStateBoundary
 
 Server = FastMCP[Any]
+
+RELEASE = tuple(int(part) for part in re.findall(r"\d+", fastmcp.__version__)[:3])
 
 _LOOK_UPS = {"get_tool": "tool", "get_prompt": "prompt", "get_resource_template": "template"}
 
@@ -42,6 +46,11 @@ def join_lifespan(server: Server, ours: Callable[[], AbstractAsyncContextManager
             yield
 
     vars(server)["_lifespan_manager"] = both
+
+
+def started(server: Server) -> AbstractAsyncContextManager[None]:
+    """`lifespan_context` does this, but not in early 4.2 releases."""
+    return server._lifespan_manager()
 
 
 def intercept_look_ups(server: Server, known: Callable[..., Any]) -> None:
@@ -97,10 +106,8 @@ async def find_resource(
 
 
 async def canonical_uri(server: Server, uri: str, version: VersionSpec | None = None) -> str:
-    """The URI that a read of this one comes to. Early 4.2 releases read a URI as it is spelt."""
-    if not hasattr(server, "_canonical_resource_uri"):
-        return uri
-    return await server._canonical_resource_uri(uri, version)
+    """The URI that a read of this one comes to. Before 4.2.7, a URI is read as it is spelt."""
+    return await server._canonical_resource_uri(uri, version) if RELEASE >= (4, 2, 7) else uri
 
 
 async def completion_target(server: Server, kind: str, name: str) -> Any:

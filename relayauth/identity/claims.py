@@ -50,7 +50,7 @@ class Sources:
 class Mapped:
     caller: Caller
     scopes: tuple[str, ...]
-    """As claimed, without implied ones; so are `roles`."""
+    """`scopes` and `roles` are as claimed, without the implied ones that the Caller has."""
     roles: tuple[str, ...]
     missing: tuple[str, ...]
     """What the mapping looked for and did not find, in words."""

@@ -41,7 +41,7 @@ class OwnIssuer(Protocol):
 
 @dataclass(slots=True, eq=False)
 class _Entry:
-    """Kept past `fresh_until` only so that the next look-up counts as a genuine token's."""
+    """A stale one is never served. It is kept to show that the token was good, for its Budget."""
 
     verified: VerifiedToken
     verifier: TenantVerifier

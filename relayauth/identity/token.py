@@ -76,7 +76,7 @@ class VerifiedToken:
 
     caller: Caller
     scopes: tuple[str, ...]
-    """As claimed, without implied ones; so are `roles`."""
+    """`scopes` and `roles` are as claimed, without the implied ones that the Caller has."""
     roles: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     fingerprint: str

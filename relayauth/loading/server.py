@@ -18,6 +18,10 @@ from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding, did_you_mean
 from relayauth.guard.install import Installed, installed_on
 
+_imports = count()
+_last: list[tuple[Path, frozenset[str]]] = []
+"""The last server's folder, and the modules that there were before it was imported."""
+
 
 def protected_server(settings: Settings) -> tuple[FastMCP[Any], Installed]:
     server = load_server(settings)
@@ -57,11 +61,6 @@ def load_server(settings: Settings) -> FastMCP[Any]:
         hint = did_you_mean(name, servers) or "".join(f'; it has "{key}"' for key in servers)
         raise fault(f'{source} has no FastMCP server named "{name}"{hint}')
     return servers[name]
-
-
-_imports = count()
-_last: list[tuple[Path, frozenset[str]]] = []
-"""The last server's folder, and the modules that there were before it was imported."""
 
 
 def source_and_name(server: str) -> tuple[str, str]:

@@ -18,6 +18,8 @@ from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.plans.fold import SCOPES
 
 CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field"})
+_PRINCIPAL = Read(("principal",))
+T = TypeVar("T")
 
 
 class Slice:
@@ -108,9 +110,6 @@ class Slice:
         return Read(("principal", "subject")) in self.reads or nodes.count(_PRINCIPAL) > memberships
 
 
-_PRINCIPAL = Read(("principal",))
-
-
 def attribute_names(policies: Iterable[Policy]) -> frozenset[str]:
     """Every name that might be read from an entity."""
     names: set[str] = set()
@@ -173,9 +172,6 @@ class Action:
 
     def policies_of(self, tenant: str) -> Iterable[Policy]:
         return (*self.policies.get(None, ()), *self.policies.get(tenant, ()))
-
-
-T = TypeVar("T")
 
 
 def remember(memory: dict[Any, Any], key: Hashable, value: T, most: int = 4096) -> T:

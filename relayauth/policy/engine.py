@@ -49,7 +49,7 @@ class Engine:
             for name in [None] if policy.actions is None else policy.actions:
                 self._by_name[name].append(index)
         self.action = lru_cache(maxsize=2 * len(operations) + 1024)(self._action)
-        self.row_action = lru_cache(maxsize=2 * len(settings.entities) + 1024)(self._row_action)
+        self._row_actions = lru_cache(2 * len(settings.entities) + 1024)(self._row_action)
         self.at_worst = lru_cache(8 * len(policies.policies))(partial(assuming_the_worst, settings))
 
     @cached_property
@@ -60,6 +60,10 @@ class Engine:
         if all(finding.warning for finding in found):
             found += self._unknowable()
         return sorted(set(found))
+
+    def row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
+        """`unknown` are the attributes that could not be read from the row."""
+        return self._row_actions(name, entity, unknown)
 
     def _unknowable(self) -> Iterator[Finding]:
         """Valid policies and declarations that rest on a fact which will never be known."""
@@ -139,7 +143,7 @@ class Engine:
             return replace(action, fault=fault)
         if operation in self._validated:
             return action
-        faults = check_against(self.settings, policies, operation)
+        faults = check_against(self.settings, policies, operation, self.operations)
         if faults := faults or list(unloaded_entities(self.settings, action)):
             logger.error("every call of %s is denied:\n%s", operation.action, ConfigError(faults))
             return replace(action, fault=str(faults[0]))
@@ -174,8 +178,7 @@ class Engine:
             return f'its name is not shared, so write "{operation.name}" in place of "{other.name}"'
         return None
 
-    def _row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
-        """`unknown` are the attributes that could not be read from the row."""
+    def _row_action(self, name: str, entity: str, unknown: frozenset[str]) -> Action:
         context = ("scopes", "now", "field") if name == FIELD_VIEW else ("scopes", "now")
         present = self._present(entity, context, row=True)
         policies = self._covering(name)

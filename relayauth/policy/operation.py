@@ -11,6 +11,7 @@ from relayauth.policy.results.layout import Layout
 ROW_VIEW, FIELD_VIEW = "row:view", "field:view"
 
 ScopeGroups = tuple[tuple[str, ...], ...]
+MOST_GROUPS = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,9 +48,6 @@ class Operation:
 
     def declared_in(self, settings: Settings) -> Component:
         return settings.component(self.kind, self.config_key(settings)[1])
-
-
-MOST_GROUPS = 1024
 
 
 class TooManyGroupsError(ValueError):

@@ -20,6 +20,8 @@ from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.plans.worst_case import unknowns_of
 from relayauth.policy.results.layout import Layout
 
+NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
+
 
 class InvalidArgumentsError(RelayAuthError):
     """The tool would refuse these arguments before any policy is asked."""
@@ -54,9 +56,6 @@ class Project:
     @cached_property
     def actions(self) -> dict[str, Action]:
         return {name: self.engine.action(self.operations[name]) for name in sorted(self.operations)}
-
-
-NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
 
 
 def what_is_unknown(principal: Principal) -> list[str]:

@@ -11,7 +11,7 @@ from pathlib import Path
 import cedarpy
 import sqlalchemy as sa
 
-from relayauth.access.calls import decide
+from relayauth.access.decide import decide
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
 from relayauth.config.load import load_settings
@@ -19,6 +19,7 @@ from relayauth.identity.claims import Sources, map_claims
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.plans.sql import translate
+from relayauth.policy.results.layout import Layout
 from tests.benchmarks import workload
 from tests.benchmarks.load import interleaved, report
 from tests.servers import tool_of
@@ -48,7 +49,9 @@ def principal_for(engine, entitlements=50):
 
 
 def filtered(principal, rows):
-    return RowFilter(principal, principal.engine.settings.tools["rows"].rows).apply(rows)
+    return RowFilter(principal, principal.engine.settings.tools["rows"].rows, 0, Layout()).apply(
+        rows
+    )
 
 
 async def milliseconds(work, prepare=tuple):
@@ -185,7 +188,7 @@ def first_call(principal):
     engine = principal.engine
     assert sum(principal.sees(engine.action(operation)) for operation in engine.operations)
     arguments = {"app_name": "app-7", "port": 1, "environment": "staging"}
-    assert decide(principal, engine.action(engine.operations[0]), arguments).allowed
+    assert decide(principal, engine.action(engine.operations[0]), arguments, now=0).allowed
 
 
 async def growth():

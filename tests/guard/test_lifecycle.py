@@ -5,11 +5,13 @@ import json
 import subprocess
 import sys
 
+import pytest
 from fastmcp import Context
 
 from tests.harness import LEGACY, PERMIT_ALL, RESOURCE, eventually, write_project
 from tests.servers import (
     DEVELOPER,
+    HAS_LISTEN,
     MAPPING,
     MODEL,
     ROW_POLICIES,
@@ -100,6 +102,8 @@ async def test_a_request_sees_one_version_throughout(site):
 
 
 async def test_clients_are_told_that_their_list_changed(site):
+    if site.era != LEGACY and not HAS_LISTEN:
+        pytest.skip("this FastMCP has no subscriptions/listen")
     await site.start(counting_server()[0])
     user = site.user()
     await user.tools()

@@ -46,10 +46,18 @@ def test_an_attribute_that_is_gone(protect, monkeypatch):
         protect()
 
 
-@pytest.mark.parametrize("hook", ["join_lifespan", "intercept_messages", "intercept_look_ups"])
-def test_a_hook_that_the_library_passes_over(protect, monkeypatch, hook):
+@pytest.mark.parametrize(
+    ("hook", "name"),
+    [
+        ("join_lifespan", "lifespan"),
+        ("intercept_messages", "messages"),
+        ("intercept_look_ups", "tool look-ups"),
+        ("hide_header_schemas", "header schemas"),
+    ],
+)
+def test_a_hook_that_the_library_passes_over(protect, monkeypatch, hook, name):
     monkeypatch.setattr(server, hook, lambda *_: None)
-    with pytest.raises(RelayAuthError, match=f"the hook {hook} has no effect"):
+    with pytest.raises(RelayAuthError, match=f"the hook for {name} has no effect"):
         protect()
 
 
@@ -63,5 +71,5 @@ def test_results_that_are_made_in_another_way(protect, monkeypatch):
             return watched(tool, value)
 
     monkeypatch.setattr(Tool, "convert_result", unseen)
-    with pytest.raises(RelayAuthError, match="the hook collecting_returned has no effect"):
+    with pytest.raises(RelayAuthError, match="the hook for returned has no effect"):
         protect()

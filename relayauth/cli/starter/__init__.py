@@ -13,16 +13,17 @@ from string import Template
 import cedarpy
 
 from relayauth.access.principal import Principal
-from relayauth.caller import Caller
+from relayauth.caller import Caller as Caller
+from relayauth.config.fields import closure
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, RelayAuthError
 from relayauth.loading.server import source_and_name
 from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.cedar.values import quote
-from relayauth.review.callers import in_force
+from relayauth.review.callers import in_force as in_force
 from relayauth.review.check.tidy import SCHEMA_FILE
 from relayauth.review.project import Project, answer_call
-from relayauth.review.search.candidates import SOMEONE
+from relayauth.review.search.candidates import SOMEONE as SOMEONE
 from relayauth.review.search.conditions import Origin
 from relayauth.review.search.examples import Example
 
@@ -120,11 +121,8 @@ def _policies(project: Project) -> str:
 def _cases(project: Project) -> str:
     tools = [name for name in project.actions if project.operations[name].kind == "tool"]
     cases = ["caller: viewer\n    tools: []", f"caller: admin\n    tools: {json.dumps(tools)}"]
-    claimed = Caller(
-        tenant="dev", subject=SOMEONE, roles=frozenset({"admin"}), scopes=frozenset({"mcp:access"})
-    )
-    admin = in_force(claimed, project.settings)
-    assert admin is not None
+    roles, scopes = closure(["admin"], project.settings.principal.roles), frozenset({"mcp:access"})
+    admin = replace(Origin("dev").caller, roles=roles, scopes=scopes)
     for name in project.actions:
         arguments = Example({}, Origin("dev")).arguments(project, name)
         case = f"caller: admin\n    call: {json.dumps(name)}\n"

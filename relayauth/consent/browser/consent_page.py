@@ -14,7 +14,7 @@ from relayauth.consent.browser.pages import (
     render,
     shown_scopes,
 )
-from relayauth.consent.browser.sign_in_pages import Arrival
+from relayauth.consent.browser.sign_in_pages import SignedIn
 from relayauth.consent.oauth import terms
 from relayauth.consent.oauth.clients import is_loopback_uri, redirects_to
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
@@ -45,11 +45,11 @@ class ConsentPage:
         self._server = server
         self._cookies = Cookies(server.issuer)
 
-    async def propose(self, flow: str, ask: ConsentRequest, arrival: Arrival) -> Response:
+    async def propose(self, flow: str, ask: ConsentRequest, signed_in: SignedIn) -> Response:
         """Store what the page will show. The person can then grant that or less, never more."""
-        server, sign_in = self._server, arrival.sign_in
+        server, sign_in = self._server, signed_in.sign_in
         settings, options, now = server.settings, server.options, server.clock()
-        caller = principal(settings, sign_in.tenant, arrival.profile).caller
+        caller = principal(settings, sign_in.tenant, signed_in.profile).caller
         terms.check_within(caller, settings.client(sign_in.tenant, ask.client), ask.resource)
         # Past max_token_age, the record of an operator's revocation would be gone.
         lasts = min(
@@ -67,14 +67,14 @@ class ConsentPage:
             resource=ask.resource,
             began=now,
             ends=now + lasts,
-            profile=arrival.profile,
-            provider_token=lock(arrival.token, secret),
+            profile=signed_in.profile,
+            provider_token=lock(signed_in.token, secret),
         )
         try:
             grant = grant.model_copy(update={"claims_mark": await server.grants.check(grant)})
         except TokenRejectedError as error:
             raise OAuthError("access_denied", str(error)) from None
-        person = display_name(arrival.profile, sign_in.subject)
+        person = display_name(signed_in.profile, sign_in.subject)
         ends = min(now + FLOW_LASTS, grant.ends)
         await server.records.add(
             _key(secret), Proposal(ask=ask, grant=grant, person=person, ends=ends)

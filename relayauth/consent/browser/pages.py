@@ -40,6 +40,8 @@ _HEADERS = {
     "Referrer-Policy": "same-origin",
 }
 _UNLISTED = ScopeEntry()
+FLOW_LASTS = 600
+_MOST_FLOWS = 3
 
 
 def render(
@@ -116,11 +118,6 @@ def in_words(seconds: float) -> str:
     unit, size = next((name, size) for name, size, least in units if seconds >= size * least)
     count = round(seconds / size)
     return f"{count} {unit}{'' if count == 1 else 's'}"
-
-
-FLOW_LASTS = 600
-
-_MOST_FLOWS = 3
 
 
 class Cookies:

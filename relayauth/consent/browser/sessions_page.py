@@ -16,7 +16,7 @@ from relayauth.consent.browser.pages import (
     render,
     shown_scopes,
 )
-from relayauth.consent.browser.sign_in_pages import Arrival, SignInPages
+from relayauth.consent.browser.sign_in_pages import SignedIn, SignInPages
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
 from relayauth.consent.server import AuthorizationServer
 from relayauth.consent.sign_in import display_name
@@ -45,17 +45,17 @@ class _Row:
 
 
 class Sessions:
-    def __init__(self, server: AuthorizationServer, sign_in_pages: SignInPages) -> None:
+    def __init__(self, server: AuthorizationServer, sign_ins: SignInPages) -> None:
         self._server = server
-        self._sign_in_pages = sign_in_pages
+        self._sign_ins = sign_ins
         self._cookies = Cookies(server.issuer)
 
-    async def admit(self, arrival: Arrival) -> Response:
+    async def admit(self, signed_in: SignedIn) -> Response:
         """The provider's tokens are dropped here: this page needs only to know who it is."""
         server, secret = self._server, new_secret()
-        person = display_name(arrival.profile, arrival.sign_in.subject)
-        visit = Visit(sign_in=arrival.sign_in, person=person, ends=server.clock() + VISIT_LASTS)
-        if not await self._stands(visit):  # or the page would send them round again, for ever
+        person = display_name(signed_in.profile, signed_in.sign_in.subject)
+        visit = Visit(sign_in=signed_in.sign_in, person=person, ends=server.clock() + VISIT_LASTS)
+        if not await self._is_valid(visit):  # or the page would send them round again, for ever
             raise OAuthError("access_denied", "this sign-in has been revoked", 403)
         await server.records.add(_key(secret), visit)
         response = RedirectResponse(server.issuer + SESSIONS, 303)
@@ -66,7 +66,7 @@ class Sessions:
         form = await Parameters.of(request)
         secret = request.cookies.get(self._cookies.visit, "")
         held = await self._server.records.get(_key(secret), Visit)
-        if held and not await self._stands(held.record):
+        if held and not await self._is_valid(held.record):
             held = None
         if request.method == "POST":
             if held is None:
@@ -76,14 +76,12 @@ class Sessions:
             return await self._act(held, form)
         if held and form.get("tenant") in (None, held.record.sign_in.tenant):
             return await self._show(held.record, secret, form.get("revoked") is not None)
-        tenant = self._sign_in_pages.tenant_or_question(
-            request, form, self._server.settings.tenants
-        )
+        tenant = self._sign_ins.tenant_or_question(request, form, self._server.settings.tenants)
         if isinstance(tenant, Response):
             return tenant
-        return await self._sign_in_pages.depart(request, tenant, None)
+        return await self._sign_ins.begin(request, tenant, None)
 
-    async def _stands(self, visit: Visit) -> bool:
+    async def _is_valid(self, visit: Visit) -> bool:
         verified = visit.sign_in.verified()
         try:
             check_tenant(self._server.settings, visit.sign_in)

@@ -28,7 +28,7 @@ _LONGEST_COOKIE = 3900
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Arrival:
+class SignedIn:
     sign_in: SignIn
     profile: Profile
     token: ProviderToken
@@ -63,7 +63,7 @@ class SignInPages:
             given=given,
         )
 
-    async def depart(self, request: Request, tenant: str, ask: ConsentRequest | None) -> Response:
+    async def begin(self, request: Request, tenant: str, ask: ConsentRequest | None) -> Response:
         """Nothing is stored yet, since the visitor has not signed in."""
         server = self._server
         pending = PendingSignIn(
@@ -87,7 +87,7 @@ class SignInPages:
         self._cookies.set(response, name, sealed, FLOW_LASTS)
         return response
 
-    async def departure_of(self, request: Request, query: Parameters) -> PendingSignIn:
+    async def pending_of(self, request: Request, query: Parameters) -> PendingSignIn:
         """Only the browser that left can come back, and only from the provider that it went to."""
         name = self._cookies.flow(query.get("state"))
         sealed, pending = request.cookies.get(name, ""), None
@@ -109,13 +109,13 @@ class SignInPages:
             )
         return pending
 
-    async def arrive(self, pending: PendingSignIn, query: Parameters) -> Arrival:
+    async def finish(self, pending: PendingSignIn, query: Parameters) -> SignedIn:
         try:
             if error := query.get("error"):
                 detail = f"{error} {query.get('error_description') or ''}"[:300]
                 raise TokenRejectedError("inactive", f"the provider answered {detail}")
             party = self._party(pending.tenant)
-            return Arrival(*await party.redeem(pending, query.require("code")))
+            return SignedIn(*await party.redeem(pending, query.require("code")))
         except TokenRejectedError as error:
             logger.warning("consent: a sign-in at %s failed: %a", pending.tenant, str(error))
             self._server.runtime.audit.record(

@@ -27,12 +27,12 @@ class Authorization:
     def __init__(
         self,
         server: AuthorizationServer,
-        sign_in_pages: SignInPages,
+        sign_ins: SignInPages,
         consent_page: ConsentPage,
         sessions: Sessions,
     ) -> None:
         self._server = server
-        self._sign_in_pages = sign_in_pages
+        self._sign_ins = sign_ins
         self._consent_page = consent_page
         self._sessions = sessions
         self._cookies = Cookies(server.issuer)
@@ -54,7 +54,7 @@ class Authorization:
             settings, engine = self._server.settings, self._server.runtime.serving().engine
             requested = terms.requested_scopes(engine, query.get("scope"))
             bound = terms.requested_bound(settings, query.all("resource"))
-            tenant = self._sign_in_pages.tenant_or_question(request, query, tenants, uri)
+            tenant = self._sign_ins.tenant_or_question(request, query, tenants, uri)
             if isinstance(tenant, Response):
                 return tenant
             wanted = requested or settings.scopes.connect
@@ -73,7 +73,7 @@ class Authorization:
                 offered=offered,
                 resource=bound,
             )
-            return await self._sign_in_pages.depart(request, tenant, ask)
+            return await self._sign_ins.begin(request, tenant, ask)
         except OAuthError as error:
             state = next(iter(query.all("state")), None)
             return back_to_client(self._server, uri, state, **error.fields)
@@ -81,13 +81,13 @@ class Authorization:
     async def resume(self, request: Request) -> Response:
         """Where the provider sends the browser back to."""
         query = await Parameters.of(request)
-        pending = await self._sign_in_pages.departure_of(request, query)
+        pending = await self._sign_ins.pending_of(request, query)
         if (ask := pending.ask) is None:
-            response = await self._sessions.admit(await self._sign_in_pages.arrive(pending, query))
+            response = await self._sessions.admit(await self._sign_ins.finish(pending, query))
         else:
             try:
-                arrival = await self._sign_in_pages.arrive(pending, query)
-                return await self._consent_page.propose(pending.flow, ask, arrival)
+                signed_in = await self._sign_ins.finish(pending, query)
+                return await self._consent_page.propose(pending.flow, ask, signed_in)
             except OAuthError as error:
                 response = back_to_client(self._server, ask.redirect_uri, ask.state, **error.fields)
         self._cookies.clear(response, self._cookies.flow(pending.flow))

@@ -1,17 +1,23 @@
-"""The tools of one version of the schema and the operations."""
+"""A GraphQL API as tools, which are read again at each reload."""
 
+import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
+from fastmcp import FastMCP
 from fastmcp.exceptions import ToolError, ValidationError
+from fastmcp.server.providers.base import Provider
 from fastmcp.tools.base import Tool, ToolResult
+from fastmcp.utilities.versions import VersionSpec
 from graphql import GraphQLError, get_variable_values
 from mcp_types import ToolAnnotations
 from pydantic import PrivateAttr
 
 from relayauth.config.gateway import GraphQL
+from relayauth.config.settings import Settings
+from relayauth.errors import ConfigError
 from relayauth.gateway.graphql.endpoint import Endpoint
 from relayauth.gateway.graphql.files import refuse
 from relayauth.gateway.graphql.inputs import input_schema
@@ -24,8 +30,10 @@ from relayauth.gateway.graphql.operations import (
 from relayauth.gateway.graphql.schema import read_schema
 from relayauth.gateway.graphql.selection import layout_of
 from relayauth.guard.components.kinds import SelfDescribing
-from relayauth.guard.request import current_request
+from relayauth.guard.install import Installed
+from relayauth.guard.request import authenticated, current_request
 from relayauth.guard.runtime import Runtime
+from relayauth.hooks.server import own_tool_names
 from relayauth.policy.operation import ScopeGroups
 from relayauth.policy.results.layout import Layout
 
@@ -203,3 +211,51 @@ def _record(**properties: Mapping[str, Any]) -> dict[str, Any]:
         "required": required,
         "additionalProperties": False,
     }
+
+
+class Operations(Provider):
+    def __init__(self, server: FastMCP[Any], settings: Settings, installed: Installed | None):
+        super().__init__()
+        self._server = server
+        self._installed = installed
+        self._versions = [(settings, self._read(settings))]
+        """The last two, newest first: a request keeps the version that it was let in under."""
+        if installed:
+            installed.lifecycle.preparers.append(self._prepare)
+
+    async def get_tasks(self) -> Sequence[Any]:
+        return []
+
+    async def _list_tools(self) -> Sequence[Tool]:
+        return list(self._tools().values())
+
+    async def _get_tool(self, name: str, version: VersionSpec | None = None) -> Tool | None:
+        return self._tools().get(name)
+
+    def _tools(self) -> dict[str, GraphQLTool]:
+        request = authenticated.get()
+        own = request.version.settings if request else None
+        return next((t for settings, t in self._versions if settings is own), self._versions[0][1])
+
+    async def _prepare(self, settings: Settings) -> Callable[[], None]:
+        before = self._versions
+        self._versions = [(settings, await asyncio.to_thread(self._read, settings)), before[0]]
+
+        def undo() -> None:
+            self._versions = before
+
+        return undo
+
+    def _read(self, settings: Settings) -> dict[str, GraphQLTool]:
+        if (config := settings.graphql) is None:
+            return {}
+        if self._installed:
+            watched = self._installed.lifecycle.watched
+            watched += {config.schema_file, config.operations or config.schema_file} - {*watched}
+        tools = Api(config, self._installed.runtime if self._installed else None).tools
+        if clashes := tools.keys() & own_tool_names(self._server):
+            raise ConfigError(
+                settings.finding(("graphql",), f'the server has a tool "{name}" of its own')
+                for name in clashes
+            )
+        return tools

@@ -13,7 +13,7 @@ from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import VersionSpec
 
 from relayauth.config.settings import Kind
-from relayauth.hooks.server import find_resource
+from relayauth.hooks.server import RELEASE, find_resource
 from relayauth.policy.operation import ScopeGroups
 from relayauth.policy.results.layout import Layout
 
@@ -60,7 +60,8 @@ async def look_up(
     if kind == "tool":
         tool = await server.get_tool(address, version)
         if tool is None and (hashed := parse_hashed_backend_name(address)):
-            return await server.get_tool_by_hash(*hashed, version=version)
+            pinned: dict[str, Any] = {"version": version} if RELEASE >= (4, 2, 10) else {}
+            return await server.get_tool_by_hash(*hashed, **pinned)
         return tool
     if renderer := await synthesize_prefab_resource_by_uri(server, address):
         return renderer

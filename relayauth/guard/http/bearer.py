@@ -8,9 +8,8 @@ from starlette.middleware import Middleware
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from relayauth.guard.http.body import read_body
+from relayauth.guard.http.checks import check_origin, preflight, read_body, readable_by
 from relayauth.guard.http.errors import HttpError
-from relayauth.guard.http.origins import check_origin, preflight, readable_by
 from relayauth.guard.http.routes import metadata_url, routes
 from relayauth.guard.request import SCOPE_KEY, McpRequest
 from relayauth.guard.runtime import Runtime, while_token_is_valid

@@ -11,7 +11,7 @@ from starlette.types import Scope
 from relayauth.config.limits import TOKEN_BYTES
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.guard.http.body import read_body
+from relayauth.guard.http.checks import read_body
 from relayauth.guard.http.errors import HttpError, as_http_error
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.events import Channel, ProviderEvents
@@ -27,6 +27,7 @@ _SET_ERRORS = {
     "issuer": "invalid_issuer",
     "audience": "invalid_audience",
 }
+WELL_KNOWN = "/.well-known/oauth-protected-resource"
 
 
 def routes(runtime: Runtime) -> list[Route]:
@@ -91,9 +92,6 @@ def health_routes(runtime: Runtime) -> list[Route]:
         return JSONResponse({"status": "ok", "policy_version": version}, headers=_NO_STORE)
 
     return [Route("/healthz", alive), Route("/readyz", ready)]
-
-
-WELL_KNOWN = "/.well-known/oauth-protected-resource"
 
 
 def metadata_url(settings: Settings, scope: Scope) -> str:

@@ -14,7 +14,7 @@ from mcp import MCPError
 from pydantic import ValidationError as PydanticValidationError
 
 from relayauth.access import layers
-from relayauth.access.calls import arguments_read, denial_text
+from relayauth.access.decide import arguments_read, denial_text
 from relayauth.access.decision import Decision
 from relayauth.access.limits import over_a_limit
 from relayauth.access.offload import is_large, offload
@@ -83,8 +83,9 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
             judged = await _decide_again(call, operation, replace(arguments, confirmed=True))
         action, arguments = request.principal.engine.action(operation), judged.arguments
         await _enforce(call, action, judged)
-        context = await _hold_to_what_was_judged(call, action, arguments)
+        context = await _pin_tool_and_arguments(call, action, arguments)
     path, began = arguments.path, runtime.clock()
+    # The objects that the tool returns show what a serializer has done with their fields.
     returned = list[Any]() if needs_tracing(request.version.settings, action, path) else None
     with collecting_returned(returned), _errors_say_that_it_ran(request, action):
         result = await call_next(context)
@@ -166,7 +167,7 @@ async def _enforce(call: Call, action: Action, judged: _Judged) -> None:
         raise DeniedError(decision.message or denial_text(action))
 
 
-async def _hold_to_what_was_judged(
+async def _pin_tool_and_arguments(
     call: Call, action: Action, arguments: Arguments
 ) -> MiddlewareContext[Any]:
     """The request to pass on. From here, only this component can run, with these values."""

@@ -23,7 +23,7 @@ from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResul
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic import ValidationError as PydanticValidationError
 
-from relayauth.access.calls import arguments_read
+from relayauth.access.decide import arguments_read
 from relayauth.access.offload import is_large, offload
 from relayauth.config.settings import Kind
 from relayauth.guard.arguments.validation import Arguments, arguments_of
@@ -118,7 +118,8 @@ class Confirmation:
         with suppress(FastMCPError, PydanticValidationError):  # a default factory has moved on
             pinned = _pin(arguments.raw, earlier.defaults, self.shown)
             again = await arguments_of(arguments.path, arguments.raw, arguments.shape, pinned)
-            if again.parameters is not None and earlier.digest == _digest(again.values(None)):
+            shown = await offload(lambda: again.values(None), when=is_large(again.raw))
+            if again.parameters is not None and earlier.digest == _digest(shown):
                 return replace(again, confirmed=True)
         if earlier.is_second:
             why = "its arguments come out differently each time that they are validated"

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
-from enum import Enum, auto
+from enum import Enum
 from typing import Any
 
 from mcp import MCPError
@@ -29,15 +29,11 @@ Request = ServerRequestContext[Any, Any]
 
 
 class Rule(Enum):
-    CONNECT = auto()
-    """Says nothing of any component, so the connect layer is enough."""
-    LIST = auto()
-    USE = auto()
-    """These two are decided by the Guard middleware."""
-    COMPLETE = auto()
-    """Only for a prompt or template that the caller can see."""
-    SUBSCRIBE = auto()
-    """Only to resources that the caller may read."""
+    CONNECT = "says nothing of any component, so the connect layer is enough"
+    LIST = "is filtered by the Guard middleware"
+    USE = "is decided by the Guard middleware"
+    COMPLETE = "is only for a prompt or template that the caller can see"
+    SUBSCRIBE = "is only for resources that the caller may read"
 
 
 METHODS = {

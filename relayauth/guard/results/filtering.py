@@ -37,23 +37,26 @@ async def filter_result(
     """`returned` has the objects behind the result, if they are traced. Raises WithheldError."""
     if not action.declared.rows or action.operation is None:
         return result
+    layout, entities = action.operation.output, request.version.settings.entities
+    filtered = Filtered(None, RowCounts(), WithheldError("filtering it failed"))
     try:
         whole, rebuild = _open(result, getattr(path.hops[0].component, "output_schema", None))
+        if returned is not None:
+            guarded = [n for one in action.declared.rows for n in entities[one.entity].guarded]
+            trace = partial(as_returned, layout, returned, whole, guarded)
+            layout = await offload(trace, when=is_large(whole, LARGE_RESULT))
+        outcome = await layers.result(request.principal, action, whole, layout, now)
+        answer, filtered = None if outcome.withheld else rebuild(outcome.value), outcome
     except WithheldError as error:
-        _record(request, action, Filtered(None, RowCounts(), error))
+        filtered = Filtered(None, RowCounts(), error)
         raise
-    layout, entities = action.operation.output, request.version.settings.entities
-    if returned is not None:
-        guarded = [name for one in action.declared.rows for name in entities[one.entity].guarded]
-        trace = partial(as_returned, layout, returned, whole, guarded)
-        layout = await offload(trace, when=is_large(whole, LARGE_RESULT))
-    filtered = await layers.result(request.principal, action, whole, layout, now)
-    _record(request, action, filtered)
+    finally:
+        _record(request, action, filtered)
     if shadow := request.shadow:
         await shadow.compare_result(action, whole, layout, filtered, now)
     if filtered.withheld:
         raise filtered.withheld
-    return rebuild(filtered.value)
+    return answer
 
 
 def _record(request: McpRequest, action: Action, filtered: Filtered) -> None:

@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from enum import Enum
 from functools import cache, lru_cache, partial
-from itertools import islice
 from typing import Any
 
 from pydantic import BaseModel, RootModel
@@ -23,7 +22,8 @@ Pair = tuple[Any, Any]
 
 _LISTS = (list, tuple, set, frozenset, deque)
 _PLAIN = (str, int, float)
-_MOST_SEARCHED = 500  # values in and around one row, which may lead back to all the others
+_MOST_SEARCHED = 500  # objects in and around one row, which may lead back to all the others
+_ANY_TEXT = object()  # for a value that was not found, and so may show anywhere
 _SHORTEST_TRACE = 4  # a shorter value turns up in other text by chance
 
 
@@ -141,7 +141,8 @@ class Tracer:
                     form.members.setdefault(key, Member()).holds |= holds
 
     def _guarded_in(self, value: Any) -> list[tuple[str, Any]]:
-        found = _within(value)
+        if (found := _within(value)) is None:
+            return [(name, _ANY_TEXT) for name in self._guarded]
         return [(name, one) for name, one in found if one is not None and self._is_guarded(name)]
 
 
@@ -154,16 +155,19 @@ def is_plain(value: Any) -> bool:
     return not isinstance(value, Iterator) and _fields_of(value) is None
 
 
-def _within(value: Any) -> Iterator[tuple[str, Any]]:
-    """The value and those inside it, nearest first, each with the name of its field."""
-    waiting = [("", value)]
-    for name, one in waiting:
+def _within(value: Any) -> list[tuple[str, Any]] | None:
+    """Each value inside, with the name of its field. None if there are too many objects to see."""
+    found, entered = [("", value)], set[int]()
+    for _, one in found:
         one = one.root if isinstance(one, RootModel) else one
-        yield name, one
-        if one is not None and not isinstance(one, _PLAIN):
-            is_list = isinstance(one, _LISTS)
-            inner = (("", item) for item in one) if is_list else (_fields_of(one) or {}).items()
-            waiting += islice(inner, max(_MOST_SEARCHED - len(waiting), 0))
+        if one is None or isinstance(one, _PLAIN) or id(one) in entered:
+            continue
+        entered.add(id(one))
+        if len(entered) > _MOST_SEARCHED:
+            return None
+        is_list = isinstance(one, _LISTS)
+        found += [("", item) for item in one] if is_list else (_fields_of(one) or {}).items()
+    return found
 
 
 def _takes_extras(value: Any) -> bool:
@@ -215,9 +219,11 @@ def _is_rewritten(value: Any, sent: Any) -> bool:
 
 
 def _shows_in(value: Any, text: str) -> bool:
+    if value is _ANY_TEXT or (parts := _within(value)) is None:
+        return True
     traces = (
         json.dumps(str(one), ensure_ascii=False)[1:-1].casefold()
-        for _, one in _within(value)
+        for _, one in parts
         if one is not None and not isinstance(one, (bool, *_LISTS)) and _fields_of(one) is None
     )
     texts = (text, text.replace(",", ""))  # a number may be written with separators

@@ -4,7 +4,7 @@ Cedar takes any name after `has`. And a call knows its resource by id alone, whi
 own attributes and parents but not theirs.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from relayauth.config.fields import closure, loosely
 from relayauth.config.settings import Settings
@@ -18,7 +18,6 @@ from relayauth.policy.expression import (
     Expr,
     Has,
     Op,
-    Path,
     Read,
     constants,
     tests_that_matter_if,
@@ -92,20 +91,18 @@ def tests_for_arguments(policy: Policy) -> list[Has]:
     return [test for test in tests if test.path[:2] == _INPUT and test.path[2:]]
 
 
-def arguments_tested(policies: Iterable[Policy]) -> set[Path]:
-    return {test.path for policy in policies for test in tests_for_arguments(policy)}
-
-
 def misnamed_arguments(
-    policy: Policy, operation: Operation, tested: Set[Path]
+    policy: Policy, operation: Operation, others: Sequence[Operation], policies: Sequence[Policy]
 ) -> Iterator[Finding]:
-    """`tested` is what any policy tests against the caller. A name among those is not missed."""
+    """No slip if one of the `others` has that name, and one of `policies` tests the look-alike."""
     for test in tests_for_arguments(policy):
         if (record := record_lacking(operation.input, test.path[2:])) is None:
             continue
         *above, name = test.path
-        tested = tested | policy.tested_with_has
-        untested = [one for one in record.fields if (*above, one) not in tested]
+        untested = [one for one in record.fields if (*above, one) not in policy.tested_with_has]
+        if any(record_lacking(one.input, test.path[2:]) is None for one in others):
+            tested = {one.path for other in policies for one in tests_for_arguments(other)}
+            untested = [one for one in untested if (*above, one) not in tested]
         hint = did_you_mean(
             name, [one for one in untested if loosely(one) == loosely(name)], cutoff=0
         )

@@ -10,6 +10,15 @@ from relayauth.config.limits import READ_CHARACTERS, READ_ITEMS
 from relayauth.config.references import ESCAPES
 from relayauth.policy.cedar.values import CONVERTERS, UnfitError, Value
 
+Reads = dict[str, "Reads | None"]
+"""The fields that policies read: None for all of one, an empty dict for its presence alone."""
+_TYPES = {"string": "String", "integer": "Long", "boolean": "Bool", "number": "decimal"}
+_LITERALS = {str: "String", int: "Long", bool: "Bool", float: "decimal"}
+_IP_FORMATS = ("ipv4", "ipv6", "ipvany")
+_MORE_KEYS = ("additionalProperties", "patternProperties", "allOf", "anyOf", "oneOf", "if")
+_DEEPEST = 16
+_MOST_WAYS = 64
+
 
 @dataclass(frozen=True, slots=True)
 class Scalar:
@@ -50,15 +59,7 @@ class Unknown:
 
 Shape = Scalar | SetOf | Record | Opaque
 
-Reads = dict[str, "Reads | None"]
-"""The fields that policies read: None for all of one, an empty dict for its presence alone."""
 
-_TYPES = {"string": "String", "integer": "Long", "boolean": "Bool", "number": "decimal"}
-_LITERALS = {str: "String", int: "Long", bool: "Bool", float: "decimal"}
-_IP_FORMATS = ("ipv4", "ipv6", "ipvany")
-_MORE_KEYS = ("additionalProperties", "patternProperties", "allOf", "anyOf", "oneOf", "if")
-_DEEPEST = 16
-_MOST_WAYS = 64
 _UNDECLARED = Opaque("is not in the tool's input schema")
 _FREE = Opaque("can be of any type")
 

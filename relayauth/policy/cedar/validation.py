@@ -14,11 +14,7 @@ from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Kind, Settings
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.never_loaded import (
-    arguments_tested,
-    misnamed_arguments,
-    tests_for_arguments,
-)
+from relayauth.policy.cedar.never_loaded import misnamed_arguments, tests_for_arguments
 from relayauth.policy.cedar.schema import actions_text, entities_text, tags_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
 from relayauth.policy.cedar.values import Entity, quote
@@ -65,11 +61,11 @@ def check_policies(
             lenient.add(policy)
         names = by_name if policy.actions is None else policy.actions
         groups[tuple(sorted({i for name in names for i in by_name.get(name, ())}))].append(policy)
-    tested = arguments_tested(policies)
     for indexes, group in groups.items():
-        for policy, index in product(filter(tests_for_arguments, group), indexes):
-            yield from misnamed_arguments(policy, operations[index], tested)
-        for version in _one_version_each([operations[index] for index in indexes]):
+        covered = [operations[index] for index in indexes]
+        for policy, operation in product(filter(tests_for_arguments, group), covered):
+            yield from misnamed_arguments(policy, operation, covered, policies)
+        for version in _one_version_each(covered):
             for policy, finding in validate(settings, group, version):
                 if not (policy in lenient and _NO_ACTION in finding.message):
                     yield finding
@@ -102,7 +98,10 @@ def _one_version_each(operations: list[Operation]) -> list[list[Operation]]:
 
 
 def check_against(
-    settings: Settings, policies: Sequence[Policy], operation: Operation
+    settings: Settings,
+    policies: Sequence[Policy],
+    operation: Operation,
+    others: Sequence[Operation],
 ) -> list[Finding]:
     """For an operation that appeared or changed after start-up, and the policies that cover it."""
     shared = operation.under_shared_name
@@ -110,8 +109,7 @@ def check_against(
     found = [finding for _, finding in validate(settings, policies, names)]
     found += [one for one in _shared_names(settings, policies, [operation]) if not one.warning]
     found = [finding for finding in found if _NO_ACTION not in finding.message]
-    tested = arguments_tested(policies)
-    found += [one for policy in policies for one in misnamed_arguments(policy, operation, tested)]
+    found += [f for one in policies for f in misnamed_arguments(one, operation, others, policies)]
     return found + list(check_declaration(settings, operation))
 
 

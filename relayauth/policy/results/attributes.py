@@ -13,6 +13,11 @@ from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN, UnfitError, conver
 from relayauth.policy.plans.predicate import Row
 from relayauth.policy.results.layout import Layout
 
+_OCTET = "(?:[1-9][0-9]?+(?![0-9])|1[0-9][0-9]|2[0-4][0-9]|25[0-5]|0)"
+_IPV4_LINES = re.compile(
+    rf"(?:{_OCTET}\.{_OCTET}\.{_OCTET}\.{_OCTET}(?:/(?:3[0-2]|[12][0-9]|[0-9]))?+\n)*+"
+)
+
 
 class RowAttributes(dict[str, Any]):
     """Stands in for a row that does not simply have its attributes under their own names."""
@@ -55,12 +60,6 @@ def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
         return reading
 
     return [read(row) if isinstance(row, dict) else row for row in rows]
-
-
-_OCTET = "(?:[1-9][0-9]?+(?![0-9])|1[0-9][0-9]|2[0-4][0-9]|25[0-5]|0)"
-_IPV4_LINES = re.compile(
-    rf"(?:{_OCTET}\.{_OCTET}\.{_OCTET}\.{_OCTET}(?:/(?:3[0-2]|[12][0-9]|[0-9]))?+\n)*+"
-)
 
 
 def sound_rows(name: str, entity: EntityType, rows: list[Any]) -> tuple[list[Row], list[str]]:

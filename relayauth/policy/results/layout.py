@@ -12,6 +12,9 @@ from typing import Any
 from relayauth.config.fields import as_list, loosely
 from relayauth.policy.cedar.shapes import alternatives
 
+_ITEMS = ("items", "prefixItems")
+_STRUCTURE = {"type", "properties", "additionalProperties", "patternProperties", *_ITEMS}
+
 
 @dataclass(eq=False)
 class Member:
@@ -192,7 +195,3 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
         return forms_of(schema)
     except (TypeError, AttributeError, RecursionError):  # an upstream's schema may be no schema
         return [UNTRACED]
-
-
-_ITEMS = ("items", "prefixItems")
-_STRUCTURE = {"type", "properties", "additionalProperties", "patternProperties", *_ITEMS}

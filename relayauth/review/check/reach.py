@@ -70,7 +70,7 @@ class Reach:
         return Conditions(self._project, action, Origin(tenant, None, (BOUND_TO,)), field)
 
     def _possible(self, conditions: Conditions, goal: Formula) -> bool:
-        return Search([conditions.unknowns], [conditions.origin.tenant]).may_hold(goal)
+        return Search([conditions.variables], [conditions.origin.tenant]).may_hold(goal)
 
 
 def _covering(action: Action) -> Iterator[Policy]:

@@ -17,6 +17,30 @@ from relayauth.review.callers import caller_as_json
 CONNECT, LIST = "connect", "tools/list"
 
 _RANKS = {"allow": 3, "confirm": 2, "challenge": 1}
+_SEARCHED = (
+    "principal.roles",
+    "principal.attributes",
+    "principal.entitlements",
+    "entities.*.parents",
+    "entities.*.guarded",
+    *(f"scopes.{key}" for key in ("connect", "list", "call")),
+    *(f"scopes.catalog.*.{key}" for key in ("implies", "confirm", "resource_required")),
+    *(
+        f"{kind}.*.{key}"
+        for kind in ("tools", "resources", "prompts")
+        for key in ("scopes", "resource", "rows", "bind", "tags", "confirm")
+    ),
+    *(
+        f"tenants.*.clients.*.{key}"
+        for key in ("max_scopes", "allowed_resources", "denied_resources")
+    ),
+)
+_HARMLESS = (
+    *("server", "policies", "shadow", "state", "audit", "row_filter"),
+    *("scopes.catalog.*.description", "scopes.catalog.*.high_risk", "tenants.*.timeout"),
+)
+_SKIPPED = [tuple(pattern.split(".")) for pattern in (*_SEARCHED, *_HARMLESS)]
+Key = tuple[str, ...]
 
 
 def rank(answer: Decision) -> int:
@@ -84,33 +108,6 @@ class Difference:
 
     def __bool__(self) -> bool:
         return bool(self.changes or self.settings or self.unfinished)
-
-
-_SEARCHED = (
-    "principal.roles",
-    "principal.attributes",
-    "principal.entitlements",
-    "entities.*.parents",
-    "entities.*.guarded",
-    *(f"scopes.{key}" for key in ("connect", "list", "call")),
-    *(f"scopes.catalog.*.{key}" for key in ("implies", "confirm", "resource_required")),
-    *(
-        f"{kind}.*.{key}"
-        for kind in ("tools", "resources", "prompts")
-        for key in ("scopes", "resource", "rows", "bind", "tags", "confirm")
-    ),
-    *(
-        f"tenants.*.clients.*.{key}"
-        for key in ("max_scopes", "allowed_resources", "denied_resources")
-    ),
-)
-_HARMLESS = (
-    *("server", "policies", "shadow", "state", "audit", "row_filter"),
-    *("scopes.catalog.*.description", "scopes.catalog.*.high_risk", "tenants.*.timeout"),
-)
-_SKIPPED = [tuple(pattern.split(".")) for pattern in (*_SEARCHED, *_HARMLESS)]
-
-Key = tuple[str, ...]
 
 
 def other_changes(old: Settings, new: Settings) -> list[str]:

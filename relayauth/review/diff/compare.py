@@ -52,7 +52,7 @@ class _Comparison:
             if not (goals := list(rules[wider].beyond(rules[narrower]))):
                 continue
             premises = question.premises(origin, sides, sides[wider])
-            search = Search([one for r in (*rules, *premises) for one in r.unknowns], tenants)
+            search = Search([one for r in (*rules, *premises) for one in r.variables], tenants)
             given, own = allowed_by_all(premises), self._what_is_its_own(origin)
             for goal in goals:
                 if (key := (question, wider, goal.cause, own)) in self._found:

@@ -38,6 +38,7 @@ from relayauth.review.search.rules import (
 )
 
 Sides = Sequence[Project]
+_OTHER_CLIENT = "another-client"
 
 
 @dataclass(frozen=True)
@@ -164,9 +165,6 @@ def _defaults(project: Project, name: str) -> dict[str, Any]:
     properties = project.schemas.get(name, {}).get("properties", {})
     described = ((key, one) for key, one in properties.items() if isinstance(one, dict))
     return {key: one["default"] for key, one in described if "default" in one}
-
-
-_OTHER_CLIENT = "another-client"
 
 
 def origins(*sides: Project) -> Iterator[Origin]:

@@ -1,4 +1,4 @@
-"""The values worth trying for an unknown: the literals it is held against, and their edges."""
+"""The values worth trying for an variable: the literals it is held against, and their edges."""
 
 import math
 import time
@@ -38,10 +38,10 @@ _LAST_MOMENT = 253_402_300_799_999  # the end of the year 9999, past which Pytho
 
 
 def candidates(
-    name: str, unknown: Variable, tests: Sequence[Expr], tenants: Sequence[str]
+    name: str, variable: Variable, tests: Sequence[Expr], tenants: Sequence[str]
 ) -> Iterator[Value]:
     """Each value once, the plainest first. `tenants` begins with the caller's own."""
-    shape, schema = unknown.shape, unknown.schema
+    shape, schema = variable.shape, variable.schema
     values: Iterable[Value] = ()
     match shape:
         case SetOf(item):

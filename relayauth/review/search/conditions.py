@@ -1,6 +1,6 @@
 """An action's policies as formulas over what a token claims and a request holds.
 
-The unknowns are claimed roles and scopes, not those in force. So two configurations share them,
+The variables are claimed roles and scopes, not those in force. So two configurations share them,
 and a changed hierarchy or ceiling shows as a changed formula. A formula only proposes requests:
 the engine decides them.
 """
@@ -88,7 +88,7 @@ class Conditions:
         self, project: Project, action: Action, origin: Origin, field: str | None = None
     ) -> None:
         self.project, self.action, self.origin = project, action, origin
-        self.unknowns = Variables(project, action)
+        self.variables = Variables(project, action)
         self.grants = grants_of(project, origin)
         self.formula = lru_cache(maxsize=_MOST_REMEMBERED)(self._formula)
         me = Entity("Action", action.name)
@@ -113,7 +113,7 @@ class Conditions:
         return {one: self.of(one) for one in self.action.policies_of(self.origin.tenant)}
 
     def of(self, policy: Policy) -> Formula:
-        return self.formula(self._in_unknowns(fold(policy.condition, self._facts)))
+        return self.formula(self._in_variables(fold(policy.condition, self._facts)))
 
     @cached_property
     def _resource(self) -> Expr:
@@ -126,29 +126,31 @@ class Conditions:
             return Const(self.project.engine.server)
         return Op("entity", (Const((action.resource_type, "")), Read(id_)))
 
-    def _in_unknowns(self, expr: Expr) -> Expr:
+    def _in_variables(self, expr: Expr) -> Expr:
         match expr:
             case Read(("resource",)):
                 return self._resource
             case Read(("principal",)):
                 return Op("entity", (Const(("User", f"{self.origin.tenant}/")), Read(SUBJECT)))
             case Has(path):
-                unknown = self.unknowns.get(path)
+                variable = self.variables.get(path)
                 return (
-                    Read(("has", *path)) if unknown and unknown.optional else Const(bool(unknown))
+                    Read(("has", *path))
+                    if variable and variable.optional
+                    else Const(bool(variable))
                 )
             case Op("is", (Read(("principal" | "resource" as which,)), Const(name))):
                 return Const(
                     name == ("User" if which == "principal" else self.action.resource_type)
                 )
             case Op("in", (left, right)) if left in (_PRINCIPAL, RESOURCE):
-                target = self._in_unknowns(right)
-                itself = Op("in", (self._in_unknowns(left), target))
+                target = self._in_variables(right)
+                itself = Op("in", (self._in_variables(left), target))
                 if left == RESOURCE:
                     return Op("or", (*self._parents_in(target), itself))
                 return Op("or", (Op("member", (target,)), itself))
             case Op(name, args):
-                return Op(name, tuple(map(self._in_unknowns, args)))
+                return Op(name, tuple(map(self._in_variables, args)))
         return expr
 
     def _parents_in(self, target: Expr) -> list[Expr]:
@@ -156,7 +158,7 @@ class Conditions:
             return []  # a call knows its resource by id alone
         entity, tests = self.project.settings.entities[self.action.resource_type], list[Expr]()
         for name in entity.parents:
-            parent, there = Read(("resource", name)), self._in_unknowns(Has(("resource", name)))
+            parent, there = Read(("resource", name)), self._in_variables(Has(("resource", name)))
             inside = Op("within" if entity.attributes[name].many else "in", (parent, target))
             tests.append(Op("and", (there, inside)))
         return tests
@@ -196,13 +198,13 @@ class Conditions:
 
     def _test(self, expr: Expr) -> Formula:
         nodes = list(walk(expr))
-        unknowns = {n.path for n in nodes if isinstance(n, Read) and self.unknowns.get(n.path)}
-        if not unknowns:
+        variables = {n.path for n in nodes if isinstance(n, Read) and self.variables.get(n.path)}
+        if not variables:
             # An error, or what only Cedar can evaluate: both answers are tried on the engine.
             return flag("guess", repr(expr))
         indirect = SCOPES in nodes or any(isinstance(n, Op) and n.name == "member" for n in nodes)
         meaning = self.grants.meaning if indirect else None
-        return Formula("test", (), expr, meaning, frozenset(unknowns), self.formula)
+        return Formula("test", (), expr, meaning, frozenset(variables), self.formula)
 
 
 def _swap(expr: Expr, old: Expr, new: Expr) -> Expr:

@@ -99,10 +99,10 @@ class Example:
                 record[name] = _as_json(self._any(name, Variable(inner, schema=schema)))
         return record
 
-    def _any(self, name: str, unknown: Variable) -> Value:
+    def _any(self, name: str, variable: Variable) -> Value:
         """For what no policy reads: a value that the tool is likely to take."""
-        shape: Shape = unknown.shape
-        schema = unknown.schema
+        shape: Shape = variable.shape
+        schema = variable.schema
         if examples := schema.get("examples"):
             return examples[0]
         if schema.get("format") in _FORMATS:
@@ -112,7 +112,7 @@ class Example:
         if isinstance(shape, SetOf):
             item = Variable(shape.item, schema=schema.get("items", {}))
             return [_as_json(self._any(name, item))] * schema.get("minItems", 0)
-        value = next(candidates(name, unknown, [], [self._origin.tenant]), None)
+        value = next(candidates(name, variable, [], [self._origin.tenant]), None)
         if isinstance(value, str) and "enum" not in schema and "const" not in schema:
             return value.ljust(schema.get("minLength", 0), "x")[: schema.get("maxLength")]
         return value

@@ -1,4 +1,4 @@
-"""Conditions over unknowns, which shrink as the unknowns are given values."""
+"""Conditions over variables, which shrink as the variables are given values."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from relayauth.policy.expression import Const, Expr, Op, Path, Read
 Assignment = Mapping[Path, Value]
 
 FLAGS = ("role", "group", "scope", "has", "guess")
-"""The first step of an unknown that is true or false, as in `("role", "admin")`."""
+"""The first step of an variable that is true or false, as in `("role", "admin")`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,9 +20,9 @@ class Formula:
     test: Expr | None = None
     meaning: Hashable = None
     """What a test depends on beside its text, such as the role hierarchy."""
-    unknowns: frozenset[Path] = field(default=frozenset(), compare=False)
+    variables: frozenset[Path] = field(default=frozenset(), compare=False)
     reread: Callable[[Expr], "Formula"] | None = field(default=None, compare=False)
-    """Makes a formula of the test once some of its unknowns are filled in."""
+    """Makes a formula of the test once some of its variables are filled in."""
     _hash: int = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -35,7 +35,7 @@ class Formula:
         done: dict[int, Formula] = {}  # many policies share a test, which is filled in once
 
         def filled(one: Formula) -> Formula:
-            if one.unknowns.isdisjoint(values):
+            if one.variables.isdisjoint(values):
                 return one
             if one.kind == "not":
                 return negated(filled(one.parts[0]))
@@ -56,10 +56,10 @@ class Formula:
         for part in self.parts:
             yield from part.tests()
 
-    def tests_of(self, unknown: Path) -> list["Formula"]:
+    def tests_of(self, variable: Path) -> list["Formula"]:
         found, waiting = [], [self]
         while waiting:
-            if unknown in (one := waiting.pop()).unknowns:
+            if variable in (one := waiting.pop()).variables:
                 if one.parts:
                     waiting += one.parts[::-1]
                 else:
@@ -71,7 +71,7 @@ ALWAYS, NEVER = Formula("and"), Formula("or")
 
 
 def flag(*path: str) -> Formula:
-    return Formula("test", test=Read(path), unknowns=frozenset({path}))
+    return Formula("test", test=Read(path), variables=frozenset({path}))
 
 
 def all_of(parts: Iterable[Formula]) -> Formula:
@@ -84,7 +84,7 @@ def any_of(parts: Iterable[Formula]) -> Formula:
 
 def negated(formula: Formula) -> Formula:
     if formula.kind == "test":
-        return Formula("not", (formula,), unknowns=formula.unknowns)
+        return Formula("not", (formula,), variables=formula.variables)
     if formula.kind == "not":
         return formula.parts[0]
     return (any_of if formula.kind == "and" else all_of)(map(negated, formula.parts))
@@ -98,8 +98,8 @@ def _joined(neutral: Formula, decisive: Formula, parts: Iterable[Formula]) -> Fo
         kept += part.parts if part.kind == neutral.kind else (part,)
     if len(kept) < 2:
         return kept[0] if kept else neutral
-    unknowns = frozenset[Path]().union(*[part.unknowns for part in kept])
-    return Formula(neutral.kind, tuple(kept), unknowns=unknowns)
+    variables = frozenset[Path]().union(*[part.variables for part in kept])
+    return Formula(neutral.kind, tuple(kept), variables=variables)
 
 
 def _filled(expr: Expr, values: Assignment) -> Expr:

@@ -42,7 +42,7 @@ class Rules:
     """Forbids, and gates that are not passed."""
     hints: Mapping[Formula, str] = field(default_factory=dict)
     """Where the config may ask for a confirmation; only the engine can tell whether it does."""
-    unknowns: Sequence[Variables] = ()
+    variables: Sequence[Variables] = ()
 
     @cached_property
     def unhindered(self) -> Formula:
@@ -114,7 +114,7 @@ def rules_of_call(project: Project, name: str, origin: Origin, paths: Sequence[s
         gates[unconfirmed] = "confirm"
     for bind in action.declared.bind:
         gates[_out_of_bounds(conditions, bind, paths)] = f"bind {bind.argument}"
-    flags = {path for one in conditions.policies.values() for path in one.unknowns}
+    flags = {path for one in conditions.policies.values() for path in one.variables}
     used = {path[1] for path in flags if path[0] == "scope"}.union(scopes.connect, *action.gate)
     hints = {
         all_of([unconfirmed, grants.scope(scope)]): "confirm"
@@ -135,7 +135,7 @@ def _rules(conditions: Conditions, gates: dict[Formula, str], hints: dict[Formul
     policies = conditions.policies.items()
     permits = {formula: policy.id for policy, formula in policies if policy.permits}
     forbids = {formula: policy.id for policy, formula in policies if not policy.permits}
-    return Rules(permits, forbids | gates, hints, [conditions.unknowns])
+    return Rules(permits, forbids | gates, hints, [conditions.variables])
 
 
 def paths_near(clients: Sequence[Client | None], tenant: str) -> list[str]:
@@ -149,17 +149,14 @@ def paths_near(clients: Sequence[Client | None], tenant: str) -> list[str]:
 
 def _out_of_bounds(conditions: Conditions, bind: Bind, paths: Sequence[str]) -> Formula:
     origin, settings = conditions.origin, conditions.project.settings
-    claimed = origin.caller
-    caller, client = (
-        in_force(claimed, settings),
-        settings.tenants[origin.tenant].client(origin.client),
-    )
+    caller = in_force(origin.caller, settings)
+    client = settings.tenants[origin.tenant].client(origin.client)
     if caller is None or not outside_bounds(caller, client, bind, None):
         return negated(ALWAYS)
     inside = frozenset(one for one in paths if not outside_bounds(caller, client, bind, one))
     argument = Read((*INPUT, bind.argument))
-    unknown = conditions.unknowns.get(argument.path)
-    test = "contains_any" if unknown and isinstance(unknown.shape, SetOf) else "contains"
+    variable = conditions.variables.get(argument.path)
+    test = "contains_any" if variable and isinstance(variable.shape, SetOf) else "contains"
     known_outside, known_inside = (
         conditions.formula(Op(test, (Const(values), argument)))
         for values in (frozenset(paths) - inside, inside)

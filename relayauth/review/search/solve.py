@@ -25,8 +25,8 @@ class _Branch:
 class Search:
     """Depth first, always on the first test that is still open, so put what matters first."""
 
-    def __init__(self, unknowns: Sequence[Variables], tenants: Sequence[str]) -> None:
-        self._unknowns = unknowns
+    def __init__(self, variables: Sequence[Variables], tenants: Sequence[str]) -> None:
+        self._variables = variables
         self._tenants = tenants
         self._types: dict[Path, list[Variable]] = {}
         self.cut_short = False
@@ -59,7 +59,7 @@ class Search:
                 yield values
             elif rest not in hopeless:
                 # A test may turn into flags that have their values already.
-                settled = {path: values[path] for path in rest.unknowns.intersection(values)}
+                settled = {path: values[path] for path in rest.variables.intersection(values)}
                 choices = iter([settled]) if settled else self._choices(rest)
                 stack.append(_Branch(rest, values, choices, proposals))
 
@@ -68,27 +68,27 @@ class Search:
         while test.parts:
             test = test.parts[0]
         # A set comes last: only then is it known which members matter.
-        path = min(test.unknowns, key=lambda one: (self._is_a_set(one), one))
+        path = min(test.variables, key=lambda one: (self._is_a_set(one), one))
         if path[0] in FLAGS:
-            flags = [one for one in formula.unknowns if one[0] in FLAGS]
+            flags = [one for one in formula.variables if one[0] in FLAGS]
             if len(flags) > _MANY_FLAGS:
                 yield dict.fromkeys(flags, False)
             yield from ({path: False}, {path: True})
             return
         tests = list(dict.fromkeys(formula.tests_of(path)))
-        linked = sorted({other for one in tests for other in one.unknowns} - {path})
+        linked = sorted({other for one in tests for other in one.variables} - {path})
         tests += [one for other in linked for one in formula.tests_of(other)]
         exprs = [one.test for one in dict.fromkeys(tests) if one.test is not None]
-        for unknown in self._typed(path):
-            for value in candidates(path[-1], unknown, exprs, self._tenants):
+        for variable in self._typed(path):
+            for value in candidates(path[-1], variable, exprs, self._tenants):
                 yield {path: value}
 
     def _is_a_set(self, path: Path) -> bool:
-        return any(isinstance(unknown.shape, SetOf) for unknown in self._typed(path))
+        return any(isinstance(variable.shape, SetOf) for variable in self._typed(path))
 
     def _typed(self, path: Path) -> list[Variable]:
         """Two versions of a tool may give an argument different limits."""
         if path not in self._types:
-            found = [unknown for side in self._unknowns if (unknown := side.get(path))]
+            found = [variable for side in self._variables if (variable := side.get(path))]
             self._types[path] = [one for i, one in enumerate(found) if one not in found[:i]]
         return self._types[path]

@@ -8,7 +8,7 @@ from typing import Any
 from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
 from relayauth.policy.action import Action
-from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, resolve
+from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, alternatives
 from relayauth.policy.expression import Path
 from relayauth.review.project import Project
 from relayauth.review.search.formula import FLAGS
@@ -18,8 +18,6 @@ CONFIRMED = ("context", "confirmed")
 NOW = ("context", "now")
 SUBJECT = ("principal", "subject")
 CLIENT = ("principal", "client")
-
-_MOST_REFERENCES = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,12 +88,6 @@ def schema_at(root: Mapping[str, Any], path: Path) -> Mapping[str, Any]:
 
 def unwrapped(schema: Any, root: Mapping[str, Any]) -> Mapping[str, Any]:
     """A JSON Schema with what its reference, or its one choice beside null, says."""
-    found: dict[str, Any] = {}
-    for _ in range(_MOST_REFERENCES):
-        if not isinstance(schema, Mapping):
-            break
-        found = {**schema, **found}
-        choices = schema.get("anyOf") or schema.get("oneOf") or schema.get("allOf") or ()
-        real = [one for one in choices if one != {"type": "null"}]
-        schema = real[0] if len(real) == 1 else resolve(schema.get("$ref"), root)
-    return found
+    ways = alternatives(schema, root)
+    parts = ways[0] if len(ways) == 1 else [schema] if isinstance(schema, Mapping) else []
+    return {key: value for part in reversed(parts) for key, value in part.items()}

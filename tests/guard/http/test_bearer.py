@@ -14,7 +14,7 @@ from relayauth import RelayAuth, RelayAuthError, current_caller
 from relayauth.config.limits import nested_too_deep
 from relayauth.testing import IdentityProvider
 from tests.harness import LEGACY, write_project
-from tests.servers import counting_server, permit
+from tests.servers import HAS_AUTH_PER_APP, counting_server, permit
 
 WELL_KNOWN = "/.well-known/oauth-protected-resource"
 
@@ -219,6 +219,7 @@ async def test_two_authorization_headers_are_refused(modern_site):
     assert (await modern_site.http.post(modern_site.url, headers=headers)).status_code == 400
 
 
+@pytest.mark.skipif(not HAS_AUTH_PER_APP, reason="this FastMCP cannot build such an app")
 async def test_an_app_built_without_the_verifier_lets_nobody_in(site, monkeypatch):
     server, ran = counting_server()
     await site.start(server, app=lambda server: server.http_app(auth=None))

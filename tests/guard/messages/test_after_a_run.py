@@ -64,3 +64,10 @@ async def test_a_store_that_fails_meanwhile(site):
     reply = await site.user().call("act")
     assert reply.status == 200
     assert reply.text.startswith("act ran, but its result is withheld: it could not be checked")
+
+
+async def test_an_error_in_the_filter_is_in_the_audit_log(modern_site, monkeypatch):
+    monkeypatch.setattr("relayauth.access.rows.RowFilter.apply", lambda *_: 1 / 0)
+    await start(modern_site, "act", tickets("act"))
+    assert "could not be checked" in (await modern_site.user().call("act")).text
+    assert [line["outcome"] for line in modern_site.audit("result")] == ["withheld"]

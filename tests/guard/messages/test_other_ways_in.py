@@ -19,7 +19,16 @@ from mcp_types.methods import SPEC_CLIENT_METHODS, SPEC_CLIENT_NOTIFICATION_METH
 from relayauth.guard.messages.methods import METHODS
 from relayauth.loading.offline import examine
 from tests.harness import LEGACY, MODERN, PERMIT_ALL, RESOURCE, write_project
-from tests.servers import DEVELOPER, MAPPING, MODEL, ON_APPLICATION, counting_server, forbid, permit
+from tests.servers import (
+    DEVELOPER,
+    HAS_LISTEN,
+    MAPPING,
+    MODEL,
+    ON_APPLICATION,
+    counting_server,
+    forbid,
+    permit,
+)
 
 
 def test_the_table_has_every_method_of_the_protocol():
@@ -142,6 +151,7 @@ async def events_of(response):
 
 
 @pytest.mark.parametrize("ending", ["expiry", "revocation", "policy"])
+@pytest.mark.skipif(not HAS_LISTEN, reason="this FastMCP has no subscriptions/listen")
 async def test_a_subscription_takes_readable_uris_only_and_ends_with_access(modern_site, ending):
     site, server = modern_site, FastMCP("test")
     server.resource("doc://{name}", name="doc")(lambda name: name)

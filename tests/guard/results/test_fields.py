@@ -203,3 +203,22 @@ async def test_dicts_need_no_tracing_through_middleware(site):
     result = {"all": [{"id": 1}, {"id": 2}]}
     reply = await rows_of(site, result, dict, HOLDS, HELD, "all", [FirstOnly()])
     assert reply.data == {"all": [{"id": 1}]}
+
+
+class Tagged(BaseModel):
+    id: int
+    tags: list[Any]
+    profile: Profile
+
+    @computed_field
+    def label(self) -> str:
+        return f"write to {self.profile.email}"
+
+
+@pytest.mark.parametrize("tag", [str, lambda n: [n]], ids=["many values", "many objects"])
+async def test_a_large_row_does_not_hide_where_a_guarded_value_went(modern_site, tag):
+    row = Tagged(id=1, tags=[*map(tag, range(600))], profile=Profile(email="secret@example.com"))
+    reply = await rows_of(
+        modern_site, [row], list[Tagged], {"guarded": ["email"]}, forbid("field:view")
+    )
+    assert "secret" not in reply.raw and len(reply.data[0]["tags"]) == 600

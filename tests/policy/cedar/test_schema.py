@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relayauth.access.calls import decide
+from relayauth.access.decide import decide
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.load import load_settings
@@ -91,7 +91,7 @@ def test_the_longest_policy_that_is_taken_can_be_decided(tmp_path):
         engine = engine_for(tmp_path, permit("act", condition)).checked()
         principal = Principal(engine, Caller(tenant="acme", subject="u"))
         assert principal.sees(engine.action(ACT))
-        assert decide(principal, engine.action(ACT), {"port": 89}).allowed
+        assert decide(principal, engine.action(ACT), {"port": 89}, now=0).allowed
 
 
 @pytest.mark.parametrize(
@@ -169,6 +169,7 @@ def test_any_input_schema_gives_a_schema_and_any_argument_a_clean_answer(
         Principal(engine, Caller(tenant="acme", subject="u")),
         engine.action(operation),
         {"value": value},
+        now=0,
     )
     assert decision.allowed or (
         decision.outcome == "deny" and 'the argument "value' in decision.message
@@ -220,3 +221,9 @@ def test_each_version_of_a_tool_may_have_a_forbid_for_its_own_argument(tmp_path)
     versions = [tool_of("act", {"properties": {name: {}}}) for name in ("port", "ports")]
     policies = forbid("act", "context.input has port") + forbid("act", "context.input has ports")
     assert engine_for(tmp_path, policies, versions).findings == []
+
+
+def test_a_slip_is_refused_though_another_forbid_has_the_name_right(tmp_path):
+    policies = forbid("act", "context.input has Note") + forbid("act", "context.input has note")
+    (fault,) = engine_for(tmp_path, policies).findings
+    assert 'did you mean "note"?' in fault.message

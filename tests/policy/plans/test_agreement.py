@@ -10,12 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relayauth.access.calls import decide
+from relayauth.access.decide import decide
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
 from relayauth.config.model import Rows
 from relayauth.policy.cedar.values import UnfitError, converter
 from relayauth.policy.results.attributes import sound_rows
+from relayauth.policy.results.layout import Layout
 from tests.policy.generator import ACT, APPS, LONGS, NOW, SETTINGS, STRINGS, Generator
 from tests.strategies import JSON
 
@@ -117,7 +118,7 @@ def test_the_row_filter_equals_cedar_with_errors_denying(batch):
                     expected.append(
                         {key: value for key, value in row.items() if shown or key != "note"}
                     )
-            row_filter = RowFilter(principal, [Rows(entity="Row")], NOW)
+            row_filter = RowFilter(principal, [Rows(entity="Row")], NOW, Layout())
             assert row_filter.apply(rows) == expected, f"seed {seed}\n{generator.text}\n{caller}"
             seen.update(
                 kept=len(expected),

@@ -1,7 +1,6 @@
 """The checks of one call: its resource, its bounds, its scopes and Cedar."""
 
 import re
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, combinations, islice
 from typing import Any
@@ -46,27 +45,31 @@ def decide(
     action: Action,
     arguments: Mapping[str, Any],
     *,
+    now: float,
     confirmed: bool = False,
-    now: float | None = None,
     derived: ScopeGroups = (),
 ) -> Decision:
-    """`derived` are the scopes that these very arguments need. Reach it through `layers.call`."""
-    question = _Question(principal, action, arguments, time.time() if now is None else now)
-    if denial := question.read_arguments() or question.check_bounds():
+    """`derived` are the scopes that these very arguments need.
+
+    `layers.decide_call` remembers the answer. If it can change for the same caller, policies and
+    arguments, add that case to `may_change` there.
+    """
+    request = _CedarRequest(principal, action, arguments, now)
+    if denial := request.read_arguments() or request.check_bounds():
         return denial
     gate = combine(action.gate, derived) if derived else action.gate
     held = principal.caller.scopes
     group = nearest(gate, held)
     if held.issuperset(group):
-        response = question.ask(held, confirmed)
+        response = request.ask(held, confirmed)
         if response.allowed:
-            return question.allow(response, group, confirmed)
+            return request.allow(response, group, confirmed)
         if response.error:
-            return question.deny(denial_text(action), response)
-    return question.what_it_would_take(gate, confirmed)
+            return request.deny(denial_text(action), response)
+    return request.what_it_would_take(gate, confirmed)
 
 
-class _Question:
+class _CedarRequest:
     """One call, to be put to Cedar with various scopes, confirmed and not."""
 
     def __init__(
@@ -139,7 +142,7 @@ class _Question:
 
     def what_it_would_take(self, gate: ScopeGroups, confirmed: bool) -> Decision:
         """For a call that is not allowed as it is: a challenge, a confirmation, or a denial."""
-        now = self.ask(self._held, confirmed)
+        as_it_is = self.ask(self._held, confirmed)
         facts: dict[Path, Value] = {("resource",): self._resource}
         on_resource = self._principal.plan(self._action).given(Facts(values=facts))
         facts = {("context", name): value for name, value in self._known.items()}
@@ -156,16 +159,16 @@ class _Question:
                     if not self.ask(scopes, with_confirmation).allowed:
                         continue
                     if scopes == self._held:
-                        return self._decision("confirm", now)
+                        return self._decision("confirm", as_it_is)
                     needed = self._needed(group, scopes, with_confirmation)
-                    return self._decision("challenge", now, scopes=needed)
-        return self._why_not(on_resource, gate, self.ask(self._with(candidates), True), now)
+                    return self._decision("challenge", as_it_is, scopes=needed)
+        return self._why_not(on_resource, gate, self.ask(self._with(candidates), True), as_it_is)
 
     def _why_not(
-        self, on_resource: Plan, gate: ScopeGroups, at_best: Response, now: Response
+        self, on_resource: Plan, gate: ScopeGroups, at_best: Response, as_it_is: Response
     ) -> Decision:
         """The reason that would still stand with every scope and a confirmation."""
-        response = now if at_best.allowed else at_best
+        response = as_it_is if at_best.allowed else at_best
         response = Response(False, () if response.allowed else response.policies, response.error)
         reason = next(
             (one.reason for one in response.policies if one.reason and not one.permits), None
@@ -180,13 +183,15 @@ class _Question:
         if reason and not response.error:
             return self.deny(reason, response)
         wanted = [*nearest(gate, self._held), *self._slice.scopes]
-        void = [s for s in wanted if s in self._scopes.resource_required and s not in self._held]
+        unusable = [
+            s for s in wanted if s in self._scopes.resource_required and s not in self._held
+        ]
         if (
-            void
+            unusable
             and not self._principal.caller.resources
             and self.ask(self._with(wanted) | set(wanted), True).allowed
         ):
-            why = f"the scope {void[0]} counts only in a token that is bound to a resource"
+            why = f"the scope {unusable[0]} counts only in a token that is bound to a resource"
             return self.deny(f"{denial_text(self._action)}: {why}", response)
         return self.deny(denial_text(self._action), response)
 
@@ -202,7 +207,7 @@ class _Question:
         return self._scopes.in_force(scopes, self._principal.client, bound=bound)
 
     def _cheapest_first(self, candidates: list[str]) -> Iterator[Sequence[str]]:
-        """Small sets before large, narrow before broad. Past the bound, all of them at once."""
+        """Small sets before large, narrow before broad. After 128 sets, all of them at once."""
         narrow_first = sorted(candidates, key=lambda scope: len(self._in_force((scope,))))
         sets = (combinations(narrow_first, size) for size in range(len(candidates)))
         return chain(islice(chain.from_iterable(sets), _MOST_SCOPE_SETS), [narrow_first])
