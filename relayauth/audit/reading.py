@@ -33,7 +33,7 @@ def event_in(line: str) -> Event | None:
     """An indented line is part of a traceback, whatever it holds."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         event: Event = json.loads(line) if line.startswith("{") else {}
-        is_ours = event["v"] and isinstance(event["event"], str)
+        is_ours = "v" in event and isinstance(event["event"], str)
         if is_ours and datetime.fromisoformat(event["time"]).tzinfo:
             return event
     return None
@@ -62,8 +62,8 @@ def summarise(events: Iterable[Event]) -> dict[str, Any]:
     kept = dropped = 0
     for event in events:
         outcomes[f"{event['event']} {event.get('outcome')}"] += 1
-        kept += event.get("rows_kept", 0)
-        dropped += event.get("rows_dropped", 0)
+        kept += int(event.get("rows_kept") or 0)
+        dropped += int(event.get("rows_dropped") or 0)
         if event["event"] == "call" and event.get("outcome") != "allow":
             tools[str(event.get("tool"))] += 1
             callers[f"{event.get('tenant')}/{event.get('subject')}"] += 1

@@ -28,9 +28,10 @@ Endpoint = Callable[[Request], Awaitable[Response]]
 _NO_STORE = {"Cache-Control": "no-store", "Pragma": "no-cache"}
 _GRANT_TYPES = ["authorization_code", "refresh_token", exchange.GRANT_TYPE]
 _CLIENT_AUTH = ["client_secret_basic", "client_secret_post", "none"]
-ALLOWANCE = Allowance(key_of("consent", "registrations"), 500, 3600)
+# Anyone may register, so these three bound what strangers can put in the store.
+REGISTRATIONS = Allowance(key_of("consent", "registrations"), 500, 3600)
 _KEPT_UNUSED = 86400
-_BODY_BYTES = 8 * 1024
+_REGISTRATION_BYTES = 8 * 1024
 _LONGEST_NAME = 80
 
 
@@ -132,16 +133,15 @@ class Endpoints:
         return response
 
 
-# Anyone may register, so these three bound what strangers can put in the store.
-
-
 class Registrar:
     def __init__(self, server: AuthorizationServer) -> None:
         self._server = server
 
     async def register(self, request: Request) -> Response:
         handler = RegistrationHandler(cast(Any, self), ClientRegistrationOptions(enabled=True))
-        return await handler.handle(replayed(request, await read_body(request, _BODY_BYTES)))
+        return await handler.handle(
+            replayed(request, await read_body(request, _REGISTRATION_BYTES))
+        )
 
     async def register_client(self, info: OAuthClientInformationFull) -> None:
         """What is changed in `info` here is what the SDK's handler answers with."""
@@ -159,9 +159,10 @@ class Registrar:
                 "invalid_client_metadata",
                 f"client_name must be at most {_LONGEST_NAME} printable characters",
             )
-        if refused := await runtime.store.spend([ALLOWANCE]):
+        if refused := await runtime.store.spend([REGISTRATIONS]):
             raise UnavailableError(
-                f"consent: over {ALLOWANCE.limit} clients have registered in an hour", refused[1]
+                f"consent: over {REGISTRATIONS.limit} clients have registered in an hour",
+                refused[1],
             )
         # A secret that anyone can get proves nothing, so all such clients are public.
         info.client_id = REGISTERED + info.client_id

@@ -59,6 +59,7 @@ class _Place:
             for way in product(*(alternatives(one, root) for one in schemas))
         ]
         self._members: dict[str, _Place] = {}
+        self.is_described = bool(self._ways)
 
     @cached_property
     def validator(self) -> Validator:
@@ -140,7 +141,7 @@ def _filled(value: Any, place: _Place, reads: Reads | None) -> Any:
 
 def _refuse_lookalikes(value: Any, place: _Place, path: str) -> None:
     """Go's JSON decoder, among others, reads `Port` as `port`, which no policy would have seen."""
-    if isinstance(value, list):
+    if isinstance(value, list) and place.items.is_described:
         for item in value:
             _refuse_lookalikes(item, place.items, path)
     elif isinstance(value, dict) and place.names:

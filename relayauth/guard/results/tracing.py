@@ -7,9 +7,14 @@ import dataclasses
 import json
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
+from datetime import date, datetime
+from decimal import Decimal
 from enum import Enum
 from functools import cache, lru_cache, partial
+from itertools import islice
+from types import NoneType
 from typing import Any
+from uuid import UUID
 
 from pydantic import BaseModel, RootModel
 
@@ -22,6 +27,7 @@ Pair = tuple[Any, Any]
 
 _LISTS = (list, tuple, set, frozenset, deque)
 _PLAIN = (str, int, float)
+_SCALARS = {*_PLAIN, bool, NoneType, date, datetime, Decimal, UUID}
 _MOST_SEARCHED = 500  # objects in and around one row, which may lead back to all the others
 _ANY_TEXT = object()  # for a value that was not found, and so may show anywhere
 _SHORTEST_TRACE = 4  # a shorter value turns up in other text by chance
@@ -155,18 +161,27 @@ def is_plain(value: Any) -> bool:
     return not isinstance(value, Iterator) and _fields_of(value) is None
 
 
-def _within(value: Any) -> list[tuple[str, Any]] | None:
-    """Each value inside, with the name of its field. None if there are too many objects to see."""
+def _within(value: Any, *, leaves: bool = False) -> list[tuple[str, Any]] | None:
+    """Each value inside, with the name of its field. None if there are too many objects to see.
+
+    Without `leaves`, lists of plain values are not entered.
+    """
     found, entered = [("", value)], set[int]()
-    for _, one in found:
-        one = one.root if isinstance(one, RootModel) else one
+    for index, (name, one) in enumerate(found):
+        while isinstance(one, RootModel):
+            found[index] = (name, one := one.root)
         if one is None or isinstance(one, _PLAIN) or id(one) in entered:
             continue
-        entered.add(id(one))
-        if len(entered) > _MOST_SEARCHED:
+        if not isinstance(one, _LISTS):
+            inner = list((_fields_of(one) or {}).items())
+        elif not leaves and set(map(type, one)).issubset(_SCALARS):
+            continue
+        else:
+            inner = [("", item) for item in islice(one, _MOST_SEARCHED + 1)]
+        entered.update([id(one)] if inner else ())
+        if max(len(entered), len(inner)) > _MOST_SEARCHED:
             return None
-        is_list = isinstance(one, _LISTS)
-        found += [("", item) for item in one] if is_list else (_fields_of(one) or {}).items()
+        found += inner
     return found
 
 
@@ -219,7 +234,7 @@ def _is_rewritten(value: Any, sent: Any) -> bool:
 
 
 def _shows_in(value: Any, text: str) -> bool:
-    if value is _ANY_TEXT or (parts := _within(value)) is None:
+    if value is _ANY_TEXT or (parts := _within(value, leaves=True)) is None:
         return True
     traces = (
         json.dumps(str(one), ensure_ascii=False)[1:-1].casefold()

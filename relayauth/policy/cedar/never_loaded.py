@@ -11,13 +11,14 @@ from relayauth.config.settings import Settings
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import CONTEXT_KEYS, Action
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.shapes import record_lacking
+from relayauth.policy.cedar.shapes import Record, Shape, record_lacking
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import (
     Const,
     Expr,
     Has,
     Op,
+    Path,
     Read,
     constants,
     tests_that_matter_if,
@@ -91,17 +92,24 @@ def tests_for_arguments(policy: Policy) -> list[Has]:
     return [test for test in tests if test.path[:2] == _INPUT and test.path[2:]]
 
 
+def _has_argument(shape: Shape | None, path: Path) -> bool:
+    if not path or not isinstance(shape, Record):
+        return not path and shape is not None
+    return _has_argument(shape.fields.get(path[0]), path[1:])
+
+
 def misnamed_arguments(
-    policy: Policy, operation: Operation, others: Sequence[Operation], policies: Sequence[Policy]
+    policy: Policy, operation: Operation, others: Sequence[Operation], policies: Iterable[Policy]
 ) -> Iterator[Finding]:
     """No slip if one of the `others` has that name, and one of `policies` tests the look-alike."""
+    tested: set[Path] = set()
     for test in tests_for_arguments(policy):
         if (record := record_lacking(operation.input, test.path[2:])) is None:
             continue
         *above, name = test.path
         untested = [one for one in record.fields if (*above, one) not in policy.tested_with_has]
-        if any(record_lacking(one.input, test.path[2:]) is None for one in others):
-            tested = {one.path for other in policies for one in tests_for_arguments(other)}
+        if any(_has_argument(one.input, test.path[2:]) for one in others):
+            tested |= {one.path for other in policies for one in tests_for_arguments(other)}
             untested = [one for one in untested if (*above, one) not in tested]
         hint = did_you_mean(
             name, [one for one in untested if loosely(one) == loosely(name)], cutoff=0

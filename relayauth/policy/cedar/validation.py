@@ -30,6 +30,10 @@ def applies(policy: Policy, action: str, tags: Iterable[str] = ()) -> bool:
     return isinstance(policy.tree.action, pst.ActionIn) and not policy.actions.isdisjoint(tags)
 
 
+def _covers(settings: Settings, policy: Policy, operation: Operation) -> bool:
+    return applies(policy, operation.action, tags_of(settings, operation))
+
+
 def named_actions(policy: Policy) -> set[str]:
     return {one.id for one in policy.entities if one.type == "Action"}.union(policy.actions or ())
 
@@ -64,7 +68,8 @@ def check_policies(
     for indexes, group in groups.items():
         covered = [operations[index] for index in indexes]
         for policy, operation in product(filter(tests_for_arguments, group), covered):
-            yield from misnamed_arguments(policy, operation, covered, policies)
+            beside = (one for one in policies if _covers(settings, one, operation))
+            yield from misnamed_arguments(policy, operation, covered, beside)
         for version in _one_version_each(covered):
             for policy, finding in validate(settings, group, version):
                 if not (policy in lenient and _NO_ACTION in finding.message):
@@ -109,7 +114,9 @@ def check_against(
     found = [finding for _, finding in validate(settings, policies, names)]
     found += [one for one in _shared_names(settings, policies, [operation]) if not one.warning]
     found = [finding for finding in found if _NO_ACTION not in finding.message]
-    found += [f for one in policies for f in misnamed_arguments(one, operation, others, policies)]
+    for policy in filter(tests_for_arguments, policies):
+        covered = [one for one in others if _covers(settings, policy, one)]
+        found += misnamed_arguments(policy, operation, covered, policies)
     return found + list(check_declaration(settings, operation))
 
 

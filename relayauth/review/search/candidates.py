@@ -1,4 +1,4 @@
-"""The values worth trying for an variable: the literals it is held against, and their edges."""
+"""The values worth trying for a variable: the literals it is held against, and their edges."""
 
 import math
 import time

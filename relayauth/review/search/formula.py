@@ -10,7 +10,7 @@ from relayauth.policy.expression import Const, Expr, Op, Path, Read
 Assignment = Mapping[Path, Value]
 
 FLAGS = ("role", "group", "scope", "has", "guess")
-"""The first step of an variable that is true or false, as in `("role", "admin")`."""
+"""The first step of a variable that is true or false, as in `("role", "admin")`."""
 
 
 @dataclass(frozen=True, slots=True)

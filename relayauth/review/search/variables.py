@@ -88,6 +88,6 @@ def schema_at(root: Mapping[str, Any], path: Path) -> Mapping[str, Any]:
 
 def unwrapped(schema: Any, root: Mapping[str, Any]) -> Mapping[str, Any]:
     """A JSON Schema with what its reference, or its one choice beside null, says."""
-    ways = alternatives(schema, root)
-    parts = ways[0] if len(ways) == 1 else [schema] if isinstance(schema, Mapping) else []
+    first, *others = alternatives(schema, root) or [[]]
+    parts = [part for part in first if all(any(one is part for one in way) for way in others)]
     return {key: value for part in reversed(parts) for key, value in part.items()}

@@ -28,6 +28,7 @@ POLICIES = (
     + forbid("row:view", "resource has legal_hold && resource.legal_hold")
     + forbid("field:view")
 )
+Address = pydantic.RootModel[str]
 HOLDS = [
     Field(),
     Field(serialization_alias="legalHold"),
@@ -87,13 +88,15 @@ def record_type(pick, fields, *, with_code=False):
 
 def tool_and_path(pick, name):
     """A tool that returns the two records, and the `at` that leads to them."""
-    email = {"email": Annotated[str, pick(EMAILS)]}
+    is_root = pick([True, False, False, False])
+    email = {"email": Address if is_root else Annotated[str, pick(EMAILS)]}
+    address = Address(EMAIL) if is_root else EMAIL
     profile = pick([None, None, record_type(pick, email)])
     fields = {"id": int, "body": str, "legal_hold": Annotated[bool | None, pick(HOLDS)]}
     record = record_type(
         pick, fields | ({"profile": profile} if profile else email), with_code=True
     )
-    contact = {"profile": profile(email=EMAIL)} if profile else {"email": EMAIL}
+    contact = {"profile": profile(email=address)} if profile else {"email": address}
     rows = [
         record(id=1, body=OPEN, legal_hold=False, **contact),
         record(id=2, body=HELD, legal_hold=True, **contact),

@@ -227,3 +227,14 @@ def test_a_slip_is_refused_though_another_forbid_has_the_name_right(tmp_path):
     policies = forbid("act", "context.input has Note") + forbid("act", "context.input has note")
     (fault,) = engine_for(tmp_path, policies).findings
     assert 'did you mean "note"?' in fault.message
+
+
+def test_a_forbid_on_another_tool_excuses_no_slip(tmp_path):
+    names = {"act": "dryRun", "other": "dry_run", "third": "dryRun"}
+    tools = [tool_of(tool, {"properties": {name: {}}}) for tool, name in names.items()]
+    both = 'forbid (principal, action in [Action::"act", Action::"other"], resource)'
+    policies = f"{both} when {{ context.input has dry_run }};" + forbid(
+        "third", "context.input has dryRun"
+    )
+    (fault,) = engine_for(tmp_path, policies, tools).findings
+    assert 'act has no argument "dry_run"' in fault.message
