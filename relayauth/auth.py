@@ -18,7 +18,8 @@ from relayauth.policy.cedar.files import read_policies
 Server = TypeVar("Server", bound=FastMCP[Any])
 
 under_review = ContextVar("relayauth.under_review", default=False)
-"""True while a review command imports a server, whose own `from_file` then needs no secrets."""
+"""True while a review command imports a server, which will not be served. Its own config then needs
+no secrets, and is not applied, since the config under review may be another."""
 
 
 class RelayAuth:
@@ -46,7 +47,8 @@ class RelayAuth:
 
     def protect(self, server: Server) -> Server:
         """Guard the server, for every transport and for tools added later."""
-        protect(server, self._settings)
+        if not under_review.get():
+            protect(server, self._settings)
         return server
 
 

@@ -42,7 +42,7 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
     """Every fault and warning at once, and the project if it could be built. Contacts nobody."""
     reading = read_settings(path, offline=offline)
     settings, findings = reading.settings, list(reading.findings)
-    under_review.set(offline)
+    reviewing = under_review.set(offline)
     try:
         if settings:
             check_hooks()
@@ -59,6 +59,8 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             return _project(engine, server, components), sorted(set(findings))
     except ConfigError as error:
         findings += error.findings
+    finally:
+        under_review.reset(reviewing)
     if reading.policies:
         findings += read_policies(reading.policies).findings
     return None, sorted(set(findings))

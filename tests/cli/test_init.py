@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -6,7 +7,7 @@ from pathlib import Path
 import httpx2
 import pytest
 
-from tests.harness import free_port, running, serve_command
+from tests.harness import ROOT, free_port, running, serve_command
 from tests.review.projects import SERVER, edit
 
 
@@ -109,3 +110,13 @@ def test_the_lines_that_init_asks_for_protect_an_existing_server(tmp_path, comma
     server.write_text(f"{SERVER}\n{textwrap.dedent(advice)}\n")
     assert answer_without_a_token("app.py") == 401
     passes(command, "auth/relayauth.yaml")
+
+
+def test_a_server_that_protects_itself_is_reviewed_under_the_config_that_is_named(
+    tmp_path, command
+):
+    command("init")
+    shutil.copy(ROOT / "tests/gateway/graphql/staff.graphql", tmp_path)
+    api = "graphql: {url: 'https://api.example.com', schema: staff.graphql, expose_schema: true}"
+    (tmp_path / "other.yaml").write_text(f"{(tmp_path / 'relayauth.yaml').read_text()}\n{api}\n")
+    assert "get_schema" in command("schema", "other.yaml").out
