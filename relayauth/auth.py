@@ -12,7 +12,7 @@ from fastmcp import FastMCP
 from relayauth.config.load import read_settings
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, quiet_if_uncaught, require_extra
-from relayauth.guard.install import Installed, install
+from relayauth.guard.install import Installed, install, withhold
 from relayauth.policy.cedar.files import read_policies
 
 Server = TypeVar("Server", bound=FastMCP[Any])
@@ -47,7 +47,9 @@ class RelayAuth:
 
     def protect(self, server: Server) -> Server:
         """Guard the server, for every transport and for tools added later."""
-        if not under_review.get():
+        if under_review.get():
+            withhold(server)
+        else:
             protect(server, self._settings)
         return server
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, wraps
-from typing import Any
+from typing import Any, NoReturn
 
 from fastmcp import FastMCP
 from fastmcp.server.dependencies import get_http_request
@@ -24,6 +24,7 @@ from relayauth.hooks import server as hooks
 from relayauth.hooks.self_test import check_hooks
 
 _MARK = "_relayauth"
+_WITHHELD = "_relayauth_withheld"
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,30 @@ def installed_on(server: FastMCP[Any]) -> Installed | None:
     return vars(server).get(_MARK)
 
 
-def install(server: FastMCP[Any], settings: Settings, clock: Callable[[], float]) -> Installed:
-    if server.auth is not None:
-        what = (
-            "is protected already" if isinstance(server.auth, Verifier) else "has auth= of its own"
+def withhold(server: FastMCP[Any]) -> None:
+    """In place of `install`, for a server that a review command imports. It cannot then start."""
+    _require_no_verifier(server)
+    vars(server)[_WITHHELD] = True
+
+    def refuse() -> NoReturn:
+        raise RelayAuthError(
+            f"the server {server.name} was imported for a review, and cannot serve"
         )
+
+    hooks.join_lifespan(server, refuse)
+
+
+def _require_no_verifier(server: FastMCP[Any]) -> None:
+    is_ours = isinstance(server.auth, Verifier) or _WITHHELD in vars(server)
+    if is_ours or server.auth is not None:
+        what = "is protected already" if is_ours else "has auth= of its own"
         raise RelayAuthError(
             f"the server {server.name} {what}; relayauth must be its only verifier"
         )
+
+
+def install(server: FastMCP[Any], settings: Settings, clock: Callable[[], float]) -> Installed:
+    _require_no_verifier(server)
     check_hooks()
     runtime = Runtime(server, settings, clock)
     installed = vars(server)[_MARK] = Installed(runtime, Lifecycle(runtime), Verifier(runtime))

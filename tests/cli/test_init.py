@@ -120,3 +120,22 @@ def test_a_server_that_protects_itself_is_reviewed_under_the_config_that_is_name
     api = "graphql: {url: 'https://api.example.com', schema: staff.graphql, expose_schema: true}"
     (tmp_path / "other.yaml").write_text(f"{(tmp_path / 'relayauth.yaml').read_text()}\n{api}\n")
     assert "get_schema" in command("schema", "other.yaml").out
+
+
+@pytest.mark.parametrize(
+    ("line", "fault"),
+    [
+        ("RelayAuth.from_file().protect(mcp)", "is protected already"),
+        (
+            "ThreadPoolExecutor().submit(asyncio.run, fastmcp.Client(mcp).__aenter__()).result()",
+            "cannot serve",
+        ),
+    ],
+)
+def test_a_server_under_review_is_refused_what_would_leave_it_open(tmp_path, command, line, fault):
+    command("init")
+    server = tmp_path / "server.py"
+    imports = "import asyncio, fastmcp\nfrom concurrent.futures import ThreadPoolExecutor"
+    server.write_text(f"{server.read_text()}\n{imports}\n{line}\n")
+    outcome = command("check")
+    assert (outcome.code, fault in outcome.out + outcome.err) == (2, True)
