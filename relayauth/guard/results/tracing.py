@@ -7,6 +7,7 @@ import dataclasses
 import json
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from datetime import date, datetime
 from decimal import Decimal
 from enum import Enum
@@ -17,6 +18,7 @@ from typing import Any
 from uuid import UUID
 
 from pydantic import BaseModel, RootModel
+from pydantic_core import to_jsonable_python
 
 from relayauth.config.fields import loosely
 from relayauth.guard.components.pydantic_types import Type, type_of_instance
@@ -236,13 +238,24 @@ def _is_rewritten(value: Any, sent: Any) -> bool:
 def _shows_in(value: Any, text: str) -> bool:
     if value is _ANY_TEXT or (parts := _within(value, leaves=True)) is None:
         return True
-    traces = (
-        json.dumps(str(one), ensure_ascii=False)[1:-1].casefold()
-        for _, one in parts
-        if one is not None and not isinstance(one, (bool, *_LISTS)) and _fields_of(one) is None
-    )
+    written = (spelling for _, one in parts for spelling in _spellings(one))
+    traces = (json.dumps(one, ensure_ascii=False)[1:-1].casefold() for one in written)
     texts = (text, text.replace(",", ""))  # a number may be written with separators
     return any(len(one) >= _SHORTEST_TRACE and any(one in t for t in texts) for one in traces)
+
+
+def _spellings(value: Any) -> Iterator[str]:
+    """The usual ways to write a plain value. Of a mapping, those of its keys, which may be data."""
+    if isinstance(value, Mapping):
+        yield from (spelling for key in value for spelling in _spellings(key))
+    elif not (value is None or isinstance(value, (bool, *_LISTS)) or _fields_of(value) is not None):
+        yield str(value)
+        with suppress(ValueError, TypeError):
+            yield str(to_jsonable_python(value))
+        if isinstance(value, date):
+            yield value.isoformat()[:10]
+        elif isinstance(value, float | Decimal):
+            yield from (f"{value:.0f}", str(value).partition(".")[0])
 
 
 def _names_for(
