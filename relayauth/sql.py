@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from relayauth.access.rows import plan_now
+from relayauth.access.row_tests import plan_now
 from relayauth.errors import RelayAuthError, did_you_mean, require_extra
 from relayauth.guard.request import current_request
 

@@ -77,3 +77,11 @@ def redis_server(tmp_path_factory):
         server = RedisServer(stack, tmp_path_factory.mktemp("redis"))
         server.start()
         yield server
+
+
+@pytest.fixture(scope="session")
+def postgresql():
+    from tests.postgresql import started
+
+    with started() as engine:
+        yield engine

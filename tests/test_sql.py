@@ -1,12 +1,5 @@
 """The SQL condition never loses a permitted row, and is exact where it says so."""
 
-import glob
-import os
-import shutil
-import signal
-import subprocess
-import tempfile
-import time
 import uuid
 from collections import Counter
 
@@ -16,70 +9,14 @@ from fastmcp import FastMCP
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from relayauth.access.principal import Principal
-from relayauth.access.rows import ask_cedar, plan_now
+from relayauth.access.row_tests import plan_now
 from relayauth.caller import Caller
 from relayauth.policy.plans.sql import translate
 from relayauth.policy.results.attributes import sound_rows
+from relayauth.review.project import answer_row
 from relayauth.sql import row_condition
-from tests.harness import free_port, missing, running
 from tests.policy.generator import NOW, SETTINGS, Generator
 from tests.servers import MAPPING, MODEL, ROW_POLICIES, permit
-
-
-@pytest.fixture(scope="module")
-def postgresql():
-    initdb = max(glob.glob("/usr/lib/postgresql/*/bin/initdb"), default=None) or shutil.which(
-        "initdb"
-    )
-    programs = os.path.dirname(initdb or missing("PostgreSQL is not installed"))
-    account = {"user": "nobody"} if os.geteuid() == 0 else {}  # it refuses to run as root
-    with tempfile.TemporaryDirectory() as folder:
-        if account:
-            shutil.chown(folder, **account)
-        options = {
-            **account,
-            "cwd": folder,
-            "stdout": subprocess.DEVNULL,
-            "stderr": subprocess.DEVNULL,
-        }
-        subprocess.run(
-            [
-                f"{programs}/initdb",
-                "-D",
-                "data",
-                "-U",
-                "test",
-                "-A",
-                "trust",
-                "-E",
-                "UTF8",
-                "--no-sync",
-                "--locale=C",
-            ],
-            check=True,
-            **options,
-        )
-        port = free_port()
-        with running(
-            [f"{programs}/postgres", "-D", "data", "-p", port, "-h", "127.0.0.1", "-k", "", "-F"],
-            port,
-            **options,
-        ) as process:
-            engine = sa.create_engine(f"postgresql+psycopg://test@127.0.0.1:{port}/postgres")
-            for _ in range(600):
-                try:
-                    with engine.begin() as db:
-                        db.execute(
-                            sa.text(
-                                "CREATE COLLATION nocase (provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
-                            )
-                        )
-                    break
-                except sa.exc.OperationalError:  # it listens before it is ready
-                    time.sleep(0.05)
-            yield engine
-            engine.dispose()
-            process.send_signal(signal.SIGINT)
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -112,7 +49,7 @@ def test_the_condition_agrees_with_cedar(database):
         generator = Generator(seed, plain=seed % 2 == 0)
         principal = Principal(generator.engine(), generator.caller())
         permitted = {
-            row["number"] for row in sound if ask_cedar(principal, "Row", row, None, NOW).allowed
+            row["number"] for row in sound if answer_row(principal, "Row", row, None, NOW).allowed
         }
         clause, exact = translate(plan_now(principal, "Row", None, NOW), entity, dict(table.c))
         found = set(database.scalars(sa.select(table.c.number).where(clause)))

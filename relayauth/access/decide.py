@@ -1,20 +1,33 @@
 """The checks of one call: its resource, its bounds, its scopes and Cedar."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import chain, combinations, islice
 from typing import Any
 
 from relayauth.access.binding import outside_bounds
 from relayauth.access.decision import Decision, Outcome
+from relayauth.access.loaded_call import LoadedCall
+from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal, Response
 from relayauth.errors import printable
 from relayauth.policy.action import Action
-from relayauth.policy.cedar.shapes import Reads, Unknown, convert, project
-from relayauth.policy.cedar.values import Datetime, Entity, UnfitError, Value, to_id, to_json
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.shapes import (
+    Reads,
+    Record,
+    Shape,
+    argument_path,
+    convert,
+    project,
+    up_to_entities,
+)
+from relayauth.policy.cedar.values import Datetime, Entity, UnfitError, Value, to_json
 from relayauth.policy.expression import Path, constants
 from relayauth.policy.operation import ScopeGroups, combine, nearest
-from relayauth.policy.plans.fold import Facts
+from relayauth.policy.plans.entities import Entities
+from relayauth.policy.plans.fold import RESOURCE, Facts
 from relayauth.policy.plans.plan import Plan
 
 _MOST_SCOPE_SETS = 128
@@ -23,13 +36,42 @@ _MOST_SCOPE_SETS = 128
 def arguments_read(principal: Principal, action: Action) -> Reads | None:
     """The parts of the arguments that a decision depends on; None for all of them."""
     reads = principal.slice(action).inputs
-    return None if reads is None else reads | dict.fromkeys(_declared_arguments(action))
+    return None if reads is None else _with_declared(reads, action, into_lists=False)
 
 
-def _declared_arguments(action: Action) -> list[str]:
-    declared = action.declared
-    named = [declared.resource.argument] if declared.resource else []
-    return named + [bind.argument for bind in declared.bind]
+def _with_declared(reads: Reads, action: Action, *, into_lists: bool) -> Reads:
+    """With the arguments that the config names. A list on the way to one is whole, or entered."""
+    reads = reads | dict.fromkeys(bind.argument for bind in action.declared.bind)
+    for argument in action.declared.naming_arguments:
+        path = argument_path(action.input, argument)
+        reads = _with_path(reads, path, None if into_lists else action.input) or {}
+    return reads
+
+
+def _with_path(reads: Reads | None, path: Path, shape: Shape | None) -> Reads | None:
+    if reads is None or not path or not (shape is None or isinstance(shape, Record)):
+        return None
+    inner = shape.fields.get(path[0]) if shape else None
+    return reads | {path[0]: _with_path(reads.get(path[0], {}), path[1:], inner)}
+
+
+def loads_entities(principal: Principal, action: Action) -> bool:
+    loadable = principal.engine.settings.loadable
+    return bool(
+        loadable and loadable & (action.named_types | principal.slice(action).followed_types)
+    )
+
+
+def entities_wanted(
+    principal: Principal,
+    action: Action,
+    arguments: Mapping[str, Any],
+    now: float,
+    entities: Entities,
+) -> Iterable[Entity]:
+    """Those that `decide` needs, as far as `entities` show; none if it refuses anyway."""
+    request = _CedarRequest(principal, action, arguments, now, entities)
+    return () if request.read_arguments() or request.check_bounds() else request.wanted()
 
 
 def denial_text(action: Action) -> str:
@@ -48,13 +90,16 @@ def decide(
     now: float,
     confirmed: bool = False,
     derived: ScopeGroups = (),
+    entities: Entities | None = None,
 ) -> Decision:
-    """`derived` are the scopes that these very arguments need.
+    """`derived` are the scopes that these very arguments need; `entities`, what is loaded.
 
     `layers.decide_call` remembers the answer. If it can change for the same caller, policies and
     arguments, add that case to `may_change` there.
     """
-    request = _CedarRequest(principal, action, arguments, now)
+    if entities is None and loads_entities(principal, action):
+        entities = Entities(principal.engine.settings)
+    request = _CedarRequest(principal, action, arguments, now, entities)
     if denial := request.read_arguments() or request.check_bounds():
         return denial
     gate = combine(action.gate, derived) if derived else action.gate
@@ -64,7 +109,7 @@ def decide(
         response = request.ask(held, confirmed)
         if response.allowed:
             return request.allow(response, group, confirmed)
-        if response.error:
+        if response.error and entities is None:
             return request.deny(denial_text(action), response)
     return request.what_it_would_take(gate, confirmed)
 
@@ -73,39 +118,64 @@ class _CedarRequest:
     """One call, to be put to Cedar with various scopes, confirmed and not."""
 
     def __init__(
-        self, principal: Principal, action: Action, arguments: Mapping[str, Any], now: float
+        self,
+        principal: Principal,
+        action: Action,
+        arguments: Mapping[str, Any],
+        now: float,
+        entities: Entities | None,
     ) -> None:
         self._principal = principal
         self._action = action
         self._arguments = arguments
         self._now = now
+        self._entities = entities
         self._slice = principal.slice(action)
         self._scopes = principal.engine.settings.scopes
         self._held = principal.caller.scopes
+        self._resources = [principal.engine.server]
         self._resource = principal.engine.server
-        self._read = project(dict(arguments), self._slice.inputs)
-        self._inputs = self._read | {
-            name: arguments.get(name) for name in _declared_arguments(action)
-        }
+        """The first that the latest answer denied, else the first."""
+        self._others: list[Entity] = []
         self._known: dict[str, Value] = {}
+        self._loaded: LoadedCall | None = None
 
     def read_arguments(self) -> Decision | None:
-        """Work out the resource and the context, or say why there can be none."""
+        """Work out the resources and the context, or say why there can be none."""
         action = self._action
         if action.fault or action.operation is None:
             return self.deny(denial_text(action), Response(False, (), action.fault))
         try:
-            if named := action.declared.resource:
-                self._resource = _named_entity(named.entity, named.argument, self._arguments)
+            self._resources = resources_named(action, self._arguments) or self._resources
+            self._resource, self._others = self._resources[0], others_named(action, self._arguments)
             if "input" in self._slice.context:
-                self._known["input"] = convert(
-                    self._read, action.operation.input, self._slice.inputs
-                )
+                reads = up_to_entities(self._slice.inputs, action.input)
+                read = project(dict(self._arguments), reads)
+                self._known["input"] = convert(read, action.input, reads)
         except UnfitError as error:
             return self.deny(f"{denial_text(action)}: {error}")
         if "now" in self._slice.context:
             self._known["now"] = Datetime(int(self._now * 1000))
         return None
+
+    def wanted(self) -> Iterable[Entity]:
+        return loaded.wanted() if (loaded := self._with_entities()) else ()
+
+    def _with_entities(self) -> LoadedCall | None:
+        if self._loaded is None and self._entities is not None:
+            self._loaded = LoadedCall(
+                self._principal,
+                self._action,
+                self._resources,
+                self._others,
+                self._context,
+                self._entities,
+            )
+        return self._loaded
+
+    @property
+    def _context(self) -> dict[Path, Value]:
+        return {("context", name): value for name, value in self._known.items()}
 
     def check_bounds(self) -> Decision | None:
         action, principal = self._action, self._principal
@@ -121,7 +191,20 @@ class _CedarRequest:
             context["scopes"] = list(scopes)
         if "confirmed" in self._slice.context:
             context["confirmed"] = confirmed
-        return self._principal.ask(self._action, self._resource, context)
+        loaded, permits = self._with_entities(), dict[Policy, None]()
+        for resource in self._resources:
+            self._resource = resource
+            if loaded:
+                response = loaded.ask(self._resource, context)
+            else:
+                response = self._principal.ask(
+                    self._action, self._resource, context, (), self._others
+                )
+            if not response.allowed:
+                return response
+            permits |= dict.fromkeys(response.policies)
+        self._resource = self._resources[0]
+        return Response(True, tuple(permits))
 
     def deny(self, message: str, response: Response | None = None) -> Decision:
         response = response or Response(False, ())
@@ -143,15 +226,13 @@ class _CedarRequest:
     def what_it_would_take(self, gate: ScopeGroups, confirmed: bool) -> Decision:
         """For a call that is not allowed as it is: a challenge, a confirmation, or a denial."""
         as_it_is = self.ask(self._held, confirmed)
-        facts: dict[Path, Value] = {("resource",): self._resource}
-        on_resource = self._principal.plan(self._action).given(Facts(values=facts))
-        facts = {("context", name): value for name, value in self._known.items()}
-        plan = on_resource.given(Facts(values=facts))
-        left_open = {value for one in plan.residuals for value in constants(one.condition)}
+        plans = [self._plan_for(resource) for resource in self._resources]
+        residuals = (one for plan in plans for one in plan.residuals)
+        left_open = {value for one in residuals for value in constants(one.condition)}
         candidates = [s for s in self._slice.scopes if s in left_open and s not in self._held]
         candidates = [scope for scope in candidates if self._obtainable(scope)]
         groups = tuple(g for g in gate if all(map(self._obtainable, g)))
-        if groups and plan.possible():
+        if groups and all(plan.possible() for plan in plans):
             group = nearest(groups, self._held)
             for with_confirmation in (True,) if confirmed else (False, True):
                 for extra in self._cheapest_first(candidates):
@@ -162,25 +243,38 @@ class _CedarRequest:
                         return self._decision("confirm", as_it_is)
                     needed = self._needed(group, scopes, with_confirmation)
                     return self._decision("challenge", as_it_is, scopes=needed)
-        return self._why_not(on_resource, gate, self.ask(self._with(candidates), True), as_it_is)
+        return self._why_not(gate, self.ask(self._with(candidates), True), as_it_is)
 
-    def _why_not(
-        self, on_resource: Plan, gate: ScopeGroups, at_best: Response, as_it_is: Response
-    ) -> Decision:
+    def _plan_for(self, resource: Entity) -> Plan:
+        if self._loaded:
+            return self._loaded.plan(resource)
+        return self._on(resource).given(Facts(values=self._context))
+
+    def _on(self, resource: Entity) -> Plan:
+        return self._plan.given(Facts(values={RESOURCE.path: resource}))
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return self._principal.plan(self._action)
+
+    def _why_not(self, gate: ScopeGroups, at_best: Response, as_it_is: Response) -> Decision:
         """The reason that would still stand with every scope and a confirmation."""
         response = as_it_is if at_best.allowed else at_best
         response = Response(False, () if response.allowed else response.policies, response.error)
-        reason = next(
-            (one.reason for one in response.policies if one.reason and not one.permits), None
-        )
+        on_resource, loaded = self._on(self._resource), self._loaded
+        forbids = [one for one in response.policies if not one.permits and not response.error]
+        is_hopeless = not on_resource.possible()
+        if loaded:
+            forbids = loaded.may_be_told(self._resource, forbids, self._with(self._slice.scopes))
+            is_hopeless |= loaded.is_about_the_resource and not at_best.allowed
+        reason = next((one.reason for one in forbids if one.reason), None)
         if self._action.declared.resource and (
-            not on_resource.satisfiable(on_resource.permitted)
-            or not (reason or on_resource.possible())
+            not on_resource.satisfiable(on_resource.permitted) or (is_hopeless and not reason)
         ):
             kind = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|_", " ", self._resource.type).lower()
             name = printable(self._resource.id[:200])
             return self.deny(f"You do not have entitlements for {kind} {name}", response)
-        if reason and not response.error:
+        if reason:
             return self.deny(reason, response)
         wanted = [*nearest(gate, self._held), *self._slice.scopes]
         unusable = [
@@ -226,17 +320,22 @@ class _CedarRequest:
         return (*group, *asked)
 
     def _decision(self, outcome: Outcome, response: Response, **more: Any) -> Decision:
+        reads, doubts = self._slice.inputs, [more["detail"]] if more.get("detail") else []
+        reads = None if reads is None else _with_declared(reads, self._action, into_lists=True)
+        inputs = project(dict(self._arguments), reads)
+        # Null too, so that a replay can tell an argument that was missing from one not logged.
+        declared = _with_declared({}, self._action, into_lists=True)
+        inputs = inputs | {name: None for name in declared if name not in inputs}
+        if loaded := self._loaded:
+            doubts += loaded.doubts()
+            more["entities"] = loaded.values_read()
+            if outcome == "deny":
+                more["detail"] = "; ".join([*loaded.absent(self._resource), *doubts]) or None
         return Decision(
-            outcome, response.policies, resource=self._resource, inputs=self._inputs, **more
+            outcome,
+            response.policies,
+            resource=self._resource,
+            inputs=inputs,
+            doubts=tuple(doubts),
+            **more,
         )
-
-
-def _named_entity(type_: str, argument: str, arguments: Mapping[str, Any]) -> Entity:
-    try:
-        if isinstance(unknown := arguments.get(argument), Unknown):
-            raise UnfitError(unknown.why)
-        if arguments.get(argument) in (None, ""):
-            raise UnfitError("is empty or missing")
-        return Entity(type_, to_id(arguments[argument]))
-    except UnfitError as error:
-        raise UnfitError(f'the argument "{argument}" {error}') from None

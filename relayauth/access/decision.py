@@ -26,6 +26,10 @@ class Decision:
     """The arguments that were judged: enough to ask again, and nothing else."""
     scopes_used: tuple[str, ...] = field(default=(), compare=False)
     """Of an allowed call, for their `session_limit`."""
+    entities: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, compare=False)
+    """The values that were read from loaded entities, by type and id."""
+    doubts: tuple[str, ...] = field(default=(), compare=False)
+    """For the operator: what went wrong in loading or evaluating, whatever the outcome."""
 
     @property
     def allowed(self) -> bool:

@@ -7,13 +7,16 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
-from relayauth.access.decide import arguments_read, decide
+from relayauth.access.decide import arguments_read, decide, entities_wanted, loads_entities
 from relayauth.access.decision import ALLOW, HIDDEN, Decision
+from relayauth.access.loaded_call import LoadedCall
+from relayauth.access.loader import FEW, Loader
 from relayauth.access.offload import LARGE_RESULT, is_large, offload
 from relayauth.access.principal import Principal
 from relayauth.access.rows import Filtered, RowFilter, WithheldError
 from relayauth.policy.action import Action, remember
 from relayauth.policy.cedar.shapes import Reads
+from relayauth.policy.cedar.values import Entity
 from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.results.layout import Layout
 
@@ -56,27 +59,32 @@ async def call(
     operation: Operation | None,
     validate: Callable[[], Awaitable[A]],
     now: float,
+    loader: Loader,
 ) -> tuple[Decision, A | None]:
     """Layer 3: one call of a tool, read of a resource or get of a prompt.
 
     It runs no tool and counts against no limit.
     `operation` is None if there is no such thing. `validate` is not reached for that, nor for a
-    hidden one, since its errors would show what exists. Those errors pass through.
+    hidden one, since its errors would show what exists. Those errors pass through, as does the
+    UnavailableError of a source.
     """
     if not (connecting := connect(principal)).allowed:
         return connecting, None
     if operation is None or not sees(principal, operation):
         return HIDDEN, None
     arguments = await validate()
-    return await decide_call(principal, operation, arguments, now), arguments
+    return await decide_call(principal, operation, arguments, now, loader), arguments
 
 
 async def result(
-    principal: Principal, action: Action, value: Any, layout: Layout, now: float
+    principal: Principal, action: Action, value: Any, layout: Layout, now: float, loader: Loader
 ) -> Filtered:
     """Layer 4: a result as JSON, less the rows and fields that the caller may not see."""
-    rows = RowFilter(principal, action.declared.rows, now, layout)
+    rows = RowFilter(principal, action.declared.rows, now, layout, loader.entities)
+    if rows.loads_entities:
+        await loader.load(lambda: rows.wanted(value), slow=is_large(value))
     is_slow = is_large(value, LARGE_RESULT) or rows.uses_cedar
+    is_slow |= rows.loads_entities and (loader.is_large or is_large(value))
     try:
         return Filtered(await offload(lambda: rows.apply(value), when=is_slow), rows.counts)
     except WithheldError as error:
@@ -84,7 +92,7 @@ async def result(
 
 
 async def decide_call(
-    principal: Principal, operation: Operation, arguments: Arguments, now: float
+    principal: Principal, operation: Operation, arguments: Arguments, now: float, loader: Loader
 ) -> Decision:
     """The last step of `call`: bound resources, scopes and Cedar. A repeated call is remembered."""
     engine, large = principal.engine, is_large(arguments.raw)
@@ -93,6 +101,13 @@ async def decide_call(
     values = await offload(lambda: arguments.values(reads), when=large)
     confirmed, derived = arguments.confirmed, arguments.derived_scopes
     ask = partial(decide, principal, action, values, confirmed=confirmed, now=now, derived=derived)
+    if loads_entities(principal, action):  # never remembered: the entities can change
+        wanted = partial(entities_wanted, principal, action, values, now, loader.entities)
+        is_slow = is_large(values, FEW) or principal.is_slow_to_ask(action)
+        await loader.load(wanted, slow=is_slow, fresh=confirmed)
+        return await offload(
+            partial(ask, entities=loader.entities), when=is_slow or loader.is_large
+        )
     if large and is_large(values):
         return await offload(ask)
     text = repr(values)  # which tells 1 from 1.0 and True, as equality does not
@@ -105,6 +120,29 @@ async def decide_call(
         if not may_change and len(text) <= _LONGEST_REMEMBERED:
             remember(engine.decisions, key, decision)
     return decision
+
+
+async def completions(
+    principal: Principal, action: Action, argument: str, ids: list[str], loader: Loader
+) -> list[str]:
+    """Of the values offered for an argument, those with which a call could be allowed."""
+    declared, entities = action.declared, loader.entities
+    if declared.resource and declared.resource.argument == argument:
+        named = [Entity(declared.resource.entity, id_) for id_ in ids]
+
+        def call() -> LoadedCall:
+            return LoadedCall(principal, action, named, [], {}, entities)
+
+        await loader.load(lambda: call().wanted(), slow=len(ids) > FEW)
+        loaded = call()
+        return await offload(
+            lambda: [one.id for one in named if loaded.plan(one).possible()], when=len(ids) > FEW
+        )
+    if (type_ := declared.entities.get(argument)) in principal.engine.settings.loadable:
+        named = [Entity(str(type_), id_) for id_ in ids]
+        await loader.load(lambda: named)
+        return [one.id for one in named if entities.exists(one)]
+    return ids
 
 
 def _require(principal: Principal, scopes: tuple[str, ...]) -> Decision:

@@ -19,7 +19,8 @@ from relayauth.policy.cedar.values import Entity, UnfitError, Value, converter, 
 from relayauth.policy.engine import Engine
 from relayauth.policy.expression import Path, constants
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, ScopeGroups
-from relayauth.policy.plans.fold import ABSENT, Facts
+from relayauth.policy.plans.entities import ABSENT, Entities, uid
+from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan, Residual
 from relayauth.policy.plans.worst_case import unknowns_of
 
@@ -35,10 +36,6 @@ class _Profile:
 
 
 _profiles: WeakValueDictionary[Hashable, _Profile] = WeakValueDictionary()
-
-
-def uid(entity: Entity) -> dict[str, str]:
-    return {"type": entity.type, "id": entity.id}
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,11 +113,8 @@ class Principal:
         action = self.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity, unknown)
         memory = self.memory(action)
         if (plan := memory.get((action, field))) is None:
-            values = {} if field is None else {("context", "field"): field}
-            parents = entity if self.engine.settings.entities[entity].parents else None
-            plan = self._plan(
-                action, self.slice(action), values, step_up=False, unknown_parents=parents
-            )
+            values: dict[Path, Value] = {} if field is None else {("context", "field"): field}
+            plan = self._plan(action, self.slice(action), values, step_up=False)
             remember(memory, (action, field), plan)
         return plan
 
@@ -160,18 +154,23 @@ class Principal:
         action: Action,
         resource: Entity,
         context: Mapping[str, Any],
-        row: Mapping[str, Any] | None = None,
+        more: Iterable[Mapping[str, Any]] = (),
         named: Iterable[Entity] = (),
+        sliced: Slice | None = None,
     ) -> Response:
-        """Cedar's own decision. `context` and `row` are in Cedar's JSON; the row has `named`."""
-        sliced = self.slice(action)
-        added = [] if row is None else [row]
+        """Cedar's own decision. `context` and the entities in `more` are in Cedar's JSON.
+
+        `named` are the entities that those two refer to.
+        """
+        sliced, added = sliced or self.slice(action), list(more)
         if sliced.names_actions:
             tags = {**self.engine.action_entities, action.name: action.tags}
             added += [_action_entity(name, parents) for name, parents in tags.items()]
         entities = self._principal(sliced, (resource, *named))
-        if added:
-            entities = entities.with_added_json_str(json.dumps(added))
+        try:
+            entities = entities.with_added_json_str(json.dumps(added)) if added else entities
+        except ValueError as error:  # a row that a source has among its own ancestors
+            return Response(False, (), " ".join(str(error).split()))
         request = {
             "principal": uid(self.entity),
             "action": {"type": "Action", "id": action.name},
@@ -201,7 +200,7 @@ class Principal:
     def _principal(self, sliced: Slice, named: Iterable[Entity]) -> cedarpy.Entities:
         """With only what can be tested, since Cedar copies all of it for each row.
 
-        A role or group can be tested only if a policy, the resource or the row names it.
+        A role or group can be tested only if a policy, the call or an entity names it.
         """
         if (found := self._entities.get(key := self._key(sliced, named))) is None:
             attributes = {name: to_json(self._profile.attributes[name]) for name in key[0]}
@@ -243,14 +242,15 @@ class Principal:
         return values | {("principal",): self.entity, ("principal", "subject"): self.caller.subject}
 
     def _plan(
-        self,
-        action: Action,
-        sliced: Slice,
-        values: Mapping[Any, Value],
-        *,
-        step_up: bool,
-        unknown_parents: str | None = None,
+        self, action: Action, sliced: Slice, values: Mapping[Path, Value], *, step_up: bool
     ) -> Plan:
+        facts = self.facts(action, values, step_up=step_up)
+        return Plan.of((Residual(one, one.condition) for one in sliced.policies), facts)
+
+    def facts(self, action: Action, values: Mapping[Path, Value], *, step_up: bool) -> Facts:
+        """What is known of any request of this caller's, and `values`. Nothing is loaded yet."""
+        settings, type_ = self.engine.settings, action.resource_type
+        is_known = action.operation is None or type_ in settings.loadable
         me = Entity("Action", action.name)
         known = {**self._facts, ("action",): me, **values}
         if action.resource_type == "Server":
@@ -261,16 +261,16 @@ class Principal:
         for name, tags in self.engine.action_entities.items():
             lineage = frozenset(Entity("Action", one) for one in (name, *tags))
             lineages.setdefault(Entity("Action", name), lineage)
-        facts = Facts(
+        return Facts(
             values=known,
             present=action.present,
             lineages=lineages,
             resource_type=action.resource_type,
-            unknown_parents=unknown_parents,
+            unknown_parents=type_ if is_known and settings.parent_types.get(type_) else None,
+            entities=Entities(settings) if settings.loadable else None,
             held=self.caller.scopes,
             ceiling=self.ceiling,
         )
-        return Plan.of((Residual(one, one.condition) for one in sliced.policies), facts)
 
     def _could_use(self, action: Action) -> bool:
         if not any(policy.permits for policy in self.slice(action).policies):

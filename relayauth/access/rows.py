@@ -1,29 +1,25 @@
 """Rows and guarded fields, filtered for one caller."""
 
 import operator
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
-from itertools import compress
+from functools import cache, cached_property
+from itertools import compress, product
 from typing import Any
 
-from relayauth.access.principal import Principal, Response, uid
+from relayauth.access.principal import Principal
+from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
 from relayauth.config.fields import loosely
 from relayauth.config.model import Rows
-from relayauth.policy.cedar.values import Datetime, Entity, converter, to_json
-from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
-from relayauth.policy.plans.fold import Facts
-from relayauth.policy.plans.plan import Plan
-from relayauth.policy.plans.predicate import Row, UnsupportedError, compile_plan, entities_in
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.operation import ROW_VIEW
+from relayauth.policy.plans.entities import Entities
+from relayauth.policy.plans.predicate import Row
 from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import GuardedField
 from relayauth.policy.results.layout import Layout
-
-NO_UNKNOWNS = frozenset[str]()
-
-Test = Callable[[Row], bool]
 
 
 class WithheldError(Exception):
@@ -44,6 +40,8 @@ class RowCounts:
     dropped: int = 0
     fields_removed: int = 0
     faults: Counter[str] = field(default_factory=Counter)
+    doubts: Counter[str] = field(default_factory=Counter)
+    """The related entities that could not be had, each with how many rows and fields it cost."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,86 +51,74 @@ class Filtered:
     withheld: WithheldError | None = None
 
 
-def plan_now(
-    principal: Principal,
-    entity: str,
-    field: str | None,
-    now: float,
-    unknown: frozenset[str] = NO_UNKNOWNS,
-) -> Plan:
-    """The row Plan with the time filled in, if it asks for it."""
-    plan = principal.row_plan(entity, field, unknown)
-    action = principal.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity, unknown)
-    if "now" not in principal.slice(action).context:
-        return plan
-    return plan.given(Facts(values={("context", "now"): Datetime(int(now * 1000))}))
-
-
-def ask_cedar(
-    principal: Principal, entity: str, row: Row, field: str | None, now: float
-) -> Response:
-    """Cedar's own answer for a row that fits its declaration, or for one of its fields.
-
-    Each row gets a store of its own: two rows may share an id, and must not see each other.
-    """
-    declared = principal.engine.settings.entities[entity]
-    resource = Entity(entity, str(row[declared.id]))
-    parents = entities_in(row, ((name, declared.attributes[name]) for name in declared.parents))
-    stored = {
-        "uid": uid(resource),
-        "attrs": {
-            name: to_json(converter(type_.name, many=type_.many)(row[name]))
-            for name, type_ in declared.attributes.items()
-            if row.get(name) is not None
-        },
-        "parents": [uid(parent) for parent in parents if parent != resource],
-    }
-    context = {"scopes": list(principal.caller.scopes), "now": to_json(Datetime(int(now * 1000)))}
-    name = ROW_VIEW if field is None else FIELD_VIEW
-    action = principal.engine.row_action(name, entity, getattr(row, "unknown", NO_UNKNOWNS))
-    named = entities_in(row, (one for one in declared.attributes.items() if one[1].is_entity))
-    context |= {"field": field} if field else {}
-    return principal.ask(action, resource, context, stored, named)
+def rows_at(value: Any, path: tuple[str, ...]) -> Iterator[Row]:
+    if isinstance(value, list):
+        for item in value:
+            yield from rows_at(item, path)
+    elif isinstance(value, dict):
+        yield from rows_at(value.get(path[0]), path[1:]) if path else [value]
 
 
 class RowFilter:
     """Filters one result. It may run in a thread."""
 
     def __init__(
-        self, principal: Principal, places: Sequence[Rows], now: float, layout: Layout
+        self,
+        principal: Principal,
+        places: Sequence[Rows],
+        now: float,
+        layout: Layout,
+        loaded: Entities | None = None,
     ) -> None:
         self._principal = principal
         self._entities = principal.engine.settings.entities
         # Outer rows first: rows inside one that is dropped are then not counted as kept.
         self._places = sorted(places, key=lambda place: len(place.path))
-        self._now = now
         self._layout = cache(lambda path: layout.at(*path))
-        self._test = cache(self._new_test)
+        loaded = loaded or Entities(principal.engine.settings)
+        self._test = cache(
+            lambda *which: RowTest(principal, which[0], which[1], which[2], now, loaded)
+        )
         self._guarded = cache(self._guarded_fields)
+        self._by_unknowns: dict[Rows, dict[frozenset[str], list[Row]]] = {}
         self.counts = RowCounts()
 
     @property
     def uses_cedar(self) -> bool:
-        """Whether some test could not be compiled. Those, and only those, are partials."""
-        return any(
-            isinstance(self._test(place.entity, name, NO_UNKNOWNS), partial)
+        """Whether some test could not be compiled."""
+        return any(test.uses_cedar for test in self._tests)
+
+    @property
+    def loads_entities(self) -> bool:
+        return any(test.loads_entities for test in self._tests)
+
+    @cached_property
+    def _tests(self) -> list[RowTest]:
+        return [
+            self._test(place.entity, name, NO_UNKNOWNS)
             for place in self._places
             for name in (None, *self._entities[place.entity].guarded)
-        )
+        ]
+
+    def wanted(self, result: Any) -> Iterator[Entity]:
+        """The related entities of all of its rows, as far as those loaded so far show."""
+        for place in self._places:
+            entity = self._entities[place.entity]
+            if (groups := self._by_unknowns.get(place)) is None:
+                groups = self._by_unknowns[place] = defaultdict(list)
+                read = read_rows(
+                    entity, self._layout(place.path), list(rows_at(result, place.path))
+                )
+                for row in sound_rows(place.entity, entity, read)[0]:
+                    groups[unknown_in(row)].append(row)
+            for (unknown, rows), name in product(groups.items(), (None, *entity.guarded)):
+                yield from self._test(place.entity, name, unknown).wanted(rows)
 
     def apply(self, result: Any) -> Any:
         """The result less what the caller may not see. The argument is not changed."""
         for place in self._places:
             result = self._descend(result, place, place.path)
         return result
-
-    def _new_test(self, entity: str, field: str | None, unknown: frozenset[str]) -> Test:
-        principal, now = self._principal, self._now
-        if principal.engine.settings.row_filter == "compiled":
-            with suppress(UnsupportedError):
-                plan = plan_now(principal, entity, field, now, unknown)
-                return compile_plan(plan, self._entities[entity])
-        return partial(_cedar_allows, principal, entity, field, now)
 
     def _guarded_fields(self, place: Rows) -> dict[str, GuardedField]:
         depth, found = len(place.path), {}
@@ -186,8 +172,8 @@ class RowFilter:
         name, entity, counts = place.entity, self._entities[place.entity], self.counts
         read = read_rows(entity, self._layout(place.path), given)
         rows, faults = sound_rows(name, entity, read)
-        if read is given:  # every row has its attributes under their own names
-            rows = list(filter(self._test(name, None, NO_UNKNOWNS), rows))
+        if read is given and not self.loads_entities:  # its attributes have their own names
+            rows = list(filter(self._test(name, None, NO_UNKNOWNS).allows, rows))
         else:
             allowed = [self._allows(name, None, row) for row in rows]
             faults += self._doubts(name, compress(rows, map(operator.not_, allowed)))
@@ -203,13 +189,16 @@ class RowFilter:
         return rows
 
     def _allows(self, entity: str, field: str | None, row: Row) -> bool:
-        return self._test(entity, field, getattr(row, "unknown", NO_UNKNOWNS))(row)
+        test = self._test(entity, field, unknown_in(row))
+        if not (allowed := test.allows(row)):
+            self.counts.doubts.update(test.doubts(row))
+        return allowed
 
     def _doubts(self, entity: str, dropped: Iterable[Row]) -> Iterator[str]:
         """For each row that is out only because an attribute is unknown."""
         for row in dropped:
-            unknown = getattr(row, "unknown", NO_UNKNOWNS)
-            if unknown and self._test(entity, None, NO_UNKNOWNS)(dict(row)):
+            unknown = unknown_in(row)
+            if unknown and self._test(entity, None, NO_UNKNOWNS).allows(dict(row)):
                 names = ", ".join(f'"{name}"' for name in sorted(unknown))
                 yield f"its {names} is unknown: the tool does not write it, or not in one way"
 
@@ -224,9 +213,3 @@ class RowFilter:
                     faults.append(f'its "{name}" cannot be traced through a serializer')
                     return None
         return row
-
-
-def _cedar_allows(
-    principal: Principal, entity: str, field: str | None, now: float, row: Row
-) -> bool:
-    return ask_cedar(principal, entity, row, field, now).allowed

@@ -9,6 +9,7 @@ from typing import Any
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.layers import Arguments
+from relayauth.access.loader import Loader
 from relayauth.access.offload import offload
 from relayauth.access.principal import Principal
 from relayauth.access.rows import Filtered
@@ -44,10 +45,10 @@ class Shadow:
                 self._differs(tool=operation.action, live="hidden", shadow="visible")
 
     async def compare_call(
-        self, operation: Operation, arguments: Arguments, live: Decision, now: float
+        self, operation: Operation, arguments: Arguments, live: Decision, now: float, loader: Loader
     ) -> None:
         with _harmless():
-            other = await layers.decide_call(self._other, operation, arguments, now)
+            other = await layers.decide_call(self._other, operation, arguments, now, loader)
             outcome = _outcome(other) if layers.sees(self._other, operation) else "hidden"
             if outcome != _outcome(live) and (outcome, live.outcome) != ("hidden", "deny"):
                 self._differs(
@@ -57,13 +58,14 @@ class Shadow:
                     policies=[policy.id for policy in live.policies],
                     shadow_policies=[policy.id for policy in other.policies],
                     input={**live.inputs, **other.inputs},
+                    **({"entities": other.entities} if other.entities else {}),
                 )
 
     async def compare_result(
-        self, action: Action, value: Any, layout: Layout, live: Filtered, now: float
+        self, action: Action, value: Any, layout: Layout, live: Filtered, now: float, loader: Loader
     ) -> None:
         with _harmless():
-            other = await layers.result(self._other, action, value, layout, now)
+            other = await layers.result(self._other, action, value, layout, now, loader)
             if await offload(lambda: other.value != live.value):
                 ours, theirs = (
                     {"rows_kept": one.counts.kept, "fields_removed": one.counts.fields_removed}

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from opentelemetry import metrics, trace
 
@@ -11,6 +11,7 @@ _meter = metrics.get_meter("relayauth")
 _decisions = _meter.create_counter("relayauth.decisions", description="Decisions, by outcome")
 _lookups = _meter.create_counter("relayauth.token_cache.lookups", description="Hits and misses")
 _latency = _meter.create_histogram("relayauth.provider.duration", "s", "Calls to providers")
+_loading = _meter.create_histogram("relayauth.source.duration", "s", "Batches from sources")
 _HIT, _MISS = {"result": "hit"}, {"result": "miss"}
 
 
@@ -26,12 +27,20 @@ def count_decision(action: str, outcome: str, policies: Sequence[str], started_n
         _tracer.start_span("relayauth.decide", attributes=details, start_time=started_ns).end()
 
 
-@contextmanager
-def provider_call(tenant: str, purpose: str) -> Iterator[None]:
+def provider_call(tenant: str, purpose: str) -> AbstractContextManager[None]:
     attributes = {"relayauth.tenant": tenant, "relayauth.endpoint": purpose}
+    return _timed("relayauth.provider", _latency, attributes)
+
+
+def source_call(name: str) -> AbstractContextManager[None]:
+    return _timed("relayauth.source", _loading, {"relayauth.source": name})
+
+
+@contextmanager
+def _timed(span: str, durations: metrics.Histogram, attributes: dict[str, str]) -> Iterator[None]:
     started = time.perf_counter()
     try:
-        with _tracer.start_as_current_span("relayauth.provider", attributes=attributes):
+        with _tracer.start_as_current_span(span, attributes=attributes):
             yield
     finally:
-        _latency.record(time.perf_counter() - started, attributes)
+        durations.record(time.perf_counter() - started, attributes)

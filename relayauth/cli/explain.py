@@ -17,6 +17,7 @@ def explain(
     tenant: str | None = None,
     call: str | None = None,
     arguments: str | None = None,
+    entities: Path | None = None,
     confirmed: bool = False,
     at: str | None = None,
     matrix: bool = False,
@@ -30,6 +31,7 @@ def explain(
         tenant: Whose claims they are, if their `iss` does not say.
         call: A tool, `prompt:NAME` or `resource:NAME`.
         arguments: The call's arguments, as a JSON object.
+        entities: A JSON or YAML file with the rows of each type that has a source.
         confirmed: As if the person had confirmed the call.
         at: The time of the call, as 2030-01-31T09:00:00Z. Default: now.
         matrix: Every named caller by every tool.
@@ -44,6 +46,7 @@ def explain(
 
     from relayauth.loading.offline import load_for_review
     from relayauth.review.callers import caller_in_file
+    from relayauth.review.entities import entities_in_file
     from relayauth.review.explain import report as explained
     from relayauth.review.test.cases import moment, read_suite
 
@@ -61,12 +64,15 @@ def explain(
         raise RelayAuthError(f'there is no caller "{caller}"{hint}')
     else:
         chosen = [known[caller]] if caller else list(known.values())
+    given = entities_in_file(project.settings, entities) if entities else {}
     if matrix:
-        report = explained.matrix(project, chosen)
+        report = explained.matrix(project, chosen, given)
     elif call:
-        report = explained.of_call(project, chosen[0], call, values, confirmed=confirmed, now=now)
+        report = explained.of_call(
+            project, chosen[0], call, values, given, confirmed=confirmed, now=now
+        )
     else:
-        report = explained.of_caller(project, chosen[0])
+        report = explained.of_caller(project, chosen[0], given)
     if json:
         print_json(report.data)
     else:

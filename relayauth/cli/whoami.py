@@ -45,5 +45,6 @@ def _lines(report: dict[str, Any]) -> list[tuple[str, object]]:
     lines += [("attribute", f"{name}: {value}") for name, value in report["attributes"].items()]
     for name, held in report["entitlements"].items():
         lines += [("entitlement", f"{name}: {id_} ({', '.join(held[id_])})") for id_ in held]
+    lines += [("from source", f"claim {name}") for name in report["from_source"] or ()]
     lines += [("missing", what) for what in report["missing"]]
     return [*lines, ("ACCEPTED", f"until {report['expires_at'] or 'the provider says otherwise'}")]

@@ -15,6 +15,13 @@ FUNCTION_OBJECTS = 10_000
 READ_ITEMS = 10_000
 READ_CHARACTERS = 512 * 1024
 """In one list that a policy reads, and in all of the text that policies read."""
+NAMED_ENTITIES = 1000
+ID_LENGTH = 1024
+"""How many entities the arguments of one call may name, and the longest id that is looked up."""
+LOADED_LEVELS = 32
+LOADED_ENTITIES = 10_000
+LOADED_VALUES = 200_000
+"""For one call, or one result. A level is one more step from an entity to those that it names."""
 
 _NOT_A_BRACKET = bytes(set(range(256)) - set(b"[]{}"))
 _ONE_KIND = bytes.maketrans(b"{}", b"[]")

@@ -16,7 +16,15 @@ from relayauth.config.validation import explain
 from relayauth.errors import ConfigError, Finding
 
 _VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}")
-_SECRET_KEYS = {"client_secret", "shared_secret", "secret", "headers", "env", "encryption_key"}
+_SECRET_KEYS = {
+    "client_secret",
+    "shared_secret",
+    "secret",
+    "headers",
+    "env",
+    "encryption_key",
+    "sql",
+}
 
 
 @dataclass(frozen=True)
@@ -109,9 +117,10 @@ def _read_tenants(folder: Path, findings: list[Finding], offline: bool) -> dict[
 
 def _rebase(tenant: Any, folder: Path) -> None:
     """Paths in a tenant's own file are relative to that file."""
-    for key in ("ca_file", "client_key"):
-        if isinstance(tenant, dict) and isinstance(tenant.get(key), str):
-            tenant[key] = str(folder / os.path.expanduser(tenant[key]))
+    for block in (tenant, tenant.get("source")) if isinstance(tenant, dict) else ():
+        for key in ("ca_file", "client_key", "file"):
+            if isinstance(block, dict) and isinstance(block.get(key), str):
+                block[key] = str(folder / os.path.expanduser(block[key]))
 
 
 def _substitute(value: Any, key: Key, document: Document, offline: bool) -> Any:

@@ -2,15 +2,26 @@
 
 import re
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, field_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from relayauth.config.fields import Duration, Identifier, Many, Section, Text
 from relayauth.config.scopes import ScopeGroups
+from relayauth.config.services import Source
 
 SCALARS = ("String", "Long", "Bool", "decimal", "ipaddr", "datetime")
 BUILT_IN_ENTITIES = ("User", "Tenant", "Role", "Group", "Server")
+MEMBERSHIPS = {"Group": "groups", "Role": "roles"}
+"""The built-in types that may have a source, each with the part of a Caller that names them."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,13 +82,46 @@ class EntityType(Section):
     )
     parents: Many[Text] = Field(default=(), description="Attributes that the row is `in`.")
     guarded: Many[Text] = Field(default=(), description="Fields shown only if `field:view` allows.")
+    source: Source | None = Field(default=None, description="Where it is loaded from, by id.")
+
+    @cached_property
+    def tenant_attribute(self) -> str | None:
+        """The one that says whose row it is: `tenant`, else the first that names one Tenant."""
+        names = [name for name, one in self.attributes.items() if one.name == "Tenant"]
+        return min(names, key=lambda n: (self.attributes[n].many, n != "tenant"), default=None)
 
 
 class ResourceArgument(Section):
-    """The argument that names a call's Cedar resource."""
+    """The arguments that name a call's Cedar resource."""
 
     entity: Identifier = Field(description="The resource's type.")
-    argument: Text = Field(description="The argument that holds its id.")
+    argument: Text | None = Field(
+        default=None,
+        description="The argument that holds its id, or a dotted path to it. A list names "
+        "several, and all must be allowed.",
+    )
+    id: Text | None = Field(
+        default=None, description="Instead, an id built from arguments, as `{owner}/{repo}`."
+    )
+
+    @cached_property
+    def pieces(self) -> list[str]:
+        """Of `id`: plain text and arguments in turn, with text, which may be empty, at each end."""
+        return re.split(r"\{([^{}]+)\}", self.id or "")
+
+    @property
+    def arguments(self) -> list[str]:
+        return [self.argument] if self.argument else self.pieces[1::2]
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if (self.argument is None) == (self.id is None):
+            raise ValueError("give either argument or id")
+        if any("{" in text or "}" in text for text in self.pieces[::2]):
+            raise ValueError('id has a stray brace; write it as "{owner}/{repo}"')
+        if not all(self.pieces[2:-1:2]):
+            raise ValueError("id needs a separator between its arguments, such as /")
+        return self
 
 
 class Rows(Section):
@@ -129,6 +173,10 @@ class Component(Section):
     resource: ResourceArgument | None = Field(
         default=None, description="Default: the resource is the `Server`."
     )
+    entities: dict[Text, Identifier] = Field(
+        default={},
+        description="Further arguments that name entities, each with the type that policies see.",
+    )
     rows: Many[
         Annotated[Rows, BeforeValidator(_entity_alone, json_schema_input_type=str | Rows)]
     ] = Field(default=(), description="The rows to filter in its result.")
@@ -139,6 +187,11 @@ class Component(Section):
         Annotated[RateLimit, BeforeValidator(_calls_per, json_schema_input_type=str | RateLimit)]
         | None
     ) = Field(default=None, description="Per caller.")
+
+    @property
+    def naming_arguments(self) -> list[str]:
+        """Those that name the resource or another entity."""
+        return [*(self.resource.arguments if self.resource else ()), *self.entities]
 
     @field_validator("scopes", "rows", "bind", mode="before")
     @classmethod

@@ -8,7 +8,7 @@ import jmespath
 from jmespath.exceptions import JMESPathError
 
 from relayauth.config.document import Key
-from relayauth.config.model import BUILT_IN_ENTITIES, SCALARS
+from relayauth.config.model import BUILT_IN_ENTITIES, MEMBERSHIPS, SCALARS
 from relayauth.config.settings import Kind, Settings
 from relayauth.config.state import is_redis
 from relayauth.errors import Finding, did_you_mean
@@ -32,7 +32,7 @@ ESCAPES = ("__entity", "__extn", "__expr")
 
 
 def broken_references(settings: Settings) -> list[Finding]:
-    checks = (_tenants, _principal, _entities, _components, _consent)
+    checks = (_tenants, _principal, _entities, _sources, _components, _consent)
     return [settings.finding(key, text) for check in checks for key, text in check(settings)]
 
 
@@ -46,7 +46,8 @@ def cautions(settings: Settings) -> list[Finding]:
 
 
 def _cautions(settings: Settings) -> Faults:
-    services = (*settings.upstreams.values(), settings.graphql)
+    yield from _shared_sources(settings)
+    services = (*settings.upstreams.values(), settings.graphql, *settings.sources.values())
     delegates = any(one and one.credentials and one.credentials.needs_a_caller for one in services)
     for name, tenant in settings.tenants.items():
         if tenant.audience_waived:
@@ -60,6 +61,21 @@ def _cautions(settings: Settings) -> Faults:
         yield ("consent",), text
     if settings.consent and is_redis(settings.state) and not settings.consent.encryption_key:
         yield ("consent",), "with no encryption_key, whoever can read Redis can sign tokens"
+
+
+def _shared_sources(settings: Settings) -> Faults:
+    for name, entity in settings.entities.items() if len(settings.tenants) > 1 else ():
+        if entity.source and not (entity.source.knows_the_tenant or entity.tenant_attribute):
+            text = f"the source of {name} cannot tell tenants apart, so each gets the rows of all"
+            cure = "put {tenant} in its URL, or " if entity.source.url else ""
+            yield ("entities", name, "source"), f"{text}; {cure}give it a Tenant attribute"
+    first: dict[object, str] = {}
+    for name, tenant in settings.tenants.items():
+        if (source := tenant.source) and not source.knows_the_tenant:
+            place = (source.file, source.sql, source.table, source.url, *source.headers.values())
+            if (other := first.setdefault(place, name)) != name:
+                text = f'tenants "{other}" and "{name}" share a source that cannot tell them apart'
+                yield ("tenants", name, "source"), f"{text}, so equal subjects get equal claims"
 
 
 def _tenants(settings: Settings) -> Faults:
@@ -124,8 +140,9 @@ def _entities(settings: Settings) -> Faults:
     types = (*SCALARS, *BUILT_IN_ENTITIES, *settings.entities)
     for name, entity in settings.entities.items():
         key: Key = ("entities", name)
-        if name in _TAKEN_TYPES:
-            yield key, f'"{name}" is a built-in type; choose another name'
+        if name in _TAKEN_TYPES and not (name in MEMBERSHIPS and entity.source):
+            cure = "give it a source, or leave it out" if name in MEMBERSHIPS else ""
+            yield key, f'"{name}" is a built-in type; {cure or "choose another name"}'
         for field, declared in entity.attributes.items():
             if declared.name not in types:
                 text = f'unknown type "{declared.name}"{did_you_mean(declared.name, types)}'
@@ -136,6 +153,16 @@ def _entities(settings: Settings) -> Faults:
                 yield (*key, "parents"), f'parent "{parent}" is not an attribute of {name}{hint}'
             elif not entity.attributes[parent].is_entity:
                 yield (*key, "parents"), f'parent "{parent}" must have an entity as its type'
+            elif name in MEMBERSHIPS and entity.attributes[parent].name not in MEMBERSHIPS:
+                yield (*key, "parents"), f'parent "{parent}" of a {name} must be a Group or a Role'
+
+
+def _sources(settings: Settings) -> Faults:
+    for name, entity in settings.entities.items():
+        fields = (entity.id, *entity.attributes)
+        for field in entity.source.columns.keys() - fields if entity.source else ():
+            text = f'"{field}" is not an attribute of {name}{did_you_mean(field, fields)}'
+            yield ("entities", name, "source", "columns", field), text
 
 
 def _components(settings: Settings) -> Faults:
@@ -146,6 +173,9 @@ def _components(settings: Settings) -> Faults:
                 entity = component.resource.entity
                 if entity not in BUILT_IN_ENTITIES:
                     yield from _known_entity(settings, (*key, "resource"), entity)
+            for argument, entity in component.entities.items():
+                if entity not in BUILT_IN_ENTITIES:
+                    yield from _known_entity(settings, (*key, "entities", argument), entity)
             for rows in component.rows:
                 yield from _known_entity(settings, (*key, "rows"), rows.entity)
 

@@ -9,10 +9,10 @@ from pydantic import AfterValidator, Field, PrivateAttr
 
 from relayauth.config.consent import Consent
 from relayauth.config.document import Document, Key
-from relayauth.config.fields import Identifier, Location, Many, Section, Text, Url
-from relayauth.config.gateway import GraphQL, Upstream
+from relayauth.config.fields import Identifier, Location, Many, Section, Text, Url, closure
 from relayauth.config.model import Component, EntityType, Principal
 from relayauth.config.scopes import Scopes
+from relayauth.config.services import GraphQL, Source, Upstream
 from relayauth.config.state import state_location
 from relayauth.config.tenant import Client, Tenant
 from relayauth.errors import Finding
@@ -117,6 +117,34 @@ class Settings(Section):
 
     def component(self, kind: Kind, name: str) -> Component:
         return self.declared(kind).get(name, _UNDECLARED)
+
+    @cached_property
+    def sources(self) -> dict[Key, Source]:
+        """Each by the key of its entity or tenant."""
+        owners: dict[Key, EntityType | Tenant] = {}
+        owners |= {("entities", name): one for name, one in self.entities.items()}
+        owners |= {("tenants", name): one for name, one in self.tenants.items()}
+        return {key: one.source for key, one in owners.items() if one.source}
+
+    @cached_property
+    def loadable(self) -> frozenset[str]:
+        """The entity types that have a source."""
+        return frozenset(name for name, one in self.entities.items() if one.source)
+
+    @cached_property
+    def parent_types(self) -> dict[str, set[str]]:
+        return {"User": {"Tenant", "Role", "Group"}} | {
+            name: {entity.attributes[parent].name for parent in entity.parents}
+            for name, entity in self.entities.items()
+        }
+
+    @cached_property
+    def ancestor_types(self) -> dict[str, frozenset[str]]:
+        return {name: closure(one, self.parent_types) for name, one in self.parent_types.items()}
+
+    def folder_of(self, key: Key) -> Path:
+        """That of the file which holds the key."""
+        return Path(self.finding(key, "").file).absolute().parent
 
     @property
     def has_remote_tools(self) -> bool:

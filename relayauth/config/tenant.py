@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_va
 
 from relayauth.config.fields import Duration, Location, Many, Scope, Section, Text, Url, safe_url
 from relayauth.config.presets import PRESETS, Preset, ProviderName
+from relayauth.config.services import Source
 
 Method = Literal["jwt", "introspection", "userinfo"]
 Algorithm = Literal[
@@ -138,6 +139,7 @@ class Tenant(Section):
     timeout: Duration = Field(default=5, gt=0, description="For one call to the provider.")
     ca_file: Location | None = Field(default=None, description="A private CA's PEM certificates.")
     proxy: Text | None = Field(default=None, description="An HTTP proxy for calls to the provider.")
+    source: Source | None = Field(default=None, description="More claims, found by subject.")
     claims: Claims = Field(default=Claims(), description="Claims to the principal.")
     clients: dict[str, Client] | None = Field(
         default=None, description="If present, only these clients are let in."

@@ -38,7 +38,6 @@ from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.link import Link
 from relayauth.gateway.listing import Entry
 from relayauth.gateway.relay import Relay
-from relayauth.gateway.tokens import Subject
 from relayauth.guard.components.kinds import Component
 from relayauth.guard.request import current_request
 from relayauth.hooks.sessions import answer_questions, mirror_headers
@@ -72,7 +71,7 @@ class Origin:
         caller, settings = request.caller, request.version.settings
         filtered = any(settings.component(self._kind, name).rows for name in self._config_names)
         relay = Relay(get_context(), filtered=filtered)
-        asker = Asker(Subject.of(request), (caller.tenant, caller.subject, caller.client), relay)
+        asker = Asker(request.subject, (caller.tenant, caller.subject, caller.client), relay)
         try:
             return await self.connections.request(asker, lambda link: send(link, relay))
         except UpstreamError as error:

@@ -14,12 +14,13 @@ from mcp import MCPError
 from mcp.shared.exceptions import ConnectionClosedError
 from pydantic import ValidationError
 
-from relayauth.config.gateway import Upstream
+from relayauth.config.services import Upstream
 from relayauth.gateway import relay, transport
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
 from relayauth.gateway.link import Link
 from relayauth.gateway.relay import Relay
-from relayauth.gateway.tokens import ServiceHeaders, Subject
+from relayauth.gateway.tokens import UpstreamHeaders
+from relayauth.identity.provider.downstream import Subject
 
 T = TypeVar("T")
 
@@ -45,7 +46,7 @@ class Connections:
         name: str,
         upstream: Upstream,
         folder: Path,
-        service_headers: ServiceHeaders,
+        service_headers: UpstreamHeaders,
         clock: Callable[[], float],
     ) -> None:
         self.label = f'The upstream "{name}"'

@@ -21,10 +21,10 @@ from relayauth.gateway.components import Remote, UpstreamResource, UpstreamTempl
 from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
 from relayauth.gateway.source import Offer, Source, View
-from relayauth.gateway.tokens import Subject
 from relayauth.guard.components.kinds import address_of
 from relayauth.guard.install import Installed
 from relayauth.guard.request import authenticated, current_request
+from relayauth.identity.provider.downstream import Subject
 
 logger = logging.getLogger("relayauth")
 
@@ -230,4 +230,4 @@ def _best(source: Source, view: View) -> Offer:
 
 def _subject() -> Subject | None:
     request = authenticated.get()
-    return Subject.of(request) if request else None
+    return request.subject if request else None

@@ -10,8 +10,9 @@ from relayauth.errors import ConfigError, RelayAuthError, TokenRejectedError
 from relayauth.gateway.connections import Asker, Connections
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
-from relayauth.gateway.tokens import ServiceHeaders, Subject
+from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.identity.provider.client import HttpClients
+from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import parse
 
@@ -61,7 +62,7 @@ async def _take_one(
     settings: Settings, name: str, clients: HttpClients, subject: Subject | None, write: bool
 ) -> Outcome:
     upstream, path = settings.upstreams[name], snapshot_path(settings, name)
-    service_headers = ServiceHeaders(name, upstream, clients, time.time)
+    service_headers = UpstreamHeaders(name, upstream, clients, time.time)
     connections = Connections(name, upstream, settings.path.parent, service_headers, time.time)
     try:
         listing = await fetch(connections, Asker(subject))

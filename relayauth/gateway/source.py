@@ -13,9 +13,10 @@ from relayauth.gateway.components import Remote, component_of
 from relayauth.gateway.connections import Asker, Connections
 from relayauth.gateway.failure import UpstreamError, unreachable
 from relayauth.gateway.listing import MOST_ENTRIES, Entry, Listing, fetch
-from relayauth.gateway.tokens import ServiceHeaders, Subject
+from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.components.kinds import address_of
 from relayauth.guard.runtime import Runtime
+from relayauth.identity.provider.downstream import Subject
 
 logger = logging.getLogger("relayauth")
 
@@ -59,7 +60,7 @@ class Source:
         self._runtime = runtime
         self.connections: Connections | None = None
         if runtime:
-            service_headers = ServiceHeaders(name, config, runtime.http, runtime.clock)
+            service_headers = UpstreamHeaders(name, config, runtime.http, runtime.clock)
             folder = settings.path.parent
             self.connections = Connections(name, config, folder, service_headers, runtime.clock)
             self.connections.on_list_change = self._list_changed

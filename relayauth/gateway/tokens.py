@@ -1,62 +1,14 @@
-"""What the services behind us are sent: headers, and tokens from a provider. Never the caller's."""
+"""Downstream tokens for the caller of a tool. A failure to get one is the tool's own error."""
 
-import hashlib
-import json
-import re
-from collections.abc import Callable, Hashable, Iterable
-from contextlib import suppress
-from dataclasses import dataclass, field
-from weakref import WeakKeyDictionary
+from collections.abc import Iterable
 
-from cachetools import LRUCache
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import ValidationError
 
-from relayauth.config.gateway import Credentials, Grant, Service
-from relayauth.config.tenant import Tenant
-from relayauth.errors import RelayAuthError, UnavailableError
+from relayauth.config.services import Credentials, Grant
+from relayauth.errors import RelayAuthError
 from relayauth.gateway.failure import UpstreamError
-from relayauth.guard.request import McpRequest, current_request
-from relayauth.identity.provider.client import HttpClients, Provider, Reply
-from relayauth.identity.provider.flight import SingleFlight
-
-_MOST_TOKENS = 10_000
-_ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"
-_EARLY_SECONDS = 30
-
-
-@dataclass(frozen=True, slots=True)
-class Subject:
-    """A caller's token, and the one provider that may see it."""
-
-    provider: Provider
-    token: str = field(repr=False)
-    is_ours: bool = False
-    """Whether the consent server issued it, in which case not even that provider may."""
-
-    @classmethod
-    def of(cls, request: McpRequest) -> "Subject":
-        tenant = request.version.tenants.named(request.caller.tenant)
-        return cls(tenant.provider, request.token, request.verified.parent is not None)
-
-    @property
-    def digest(self) -> bytes:
-        return hashlib.sha256(self.token.encode()).digest()
-
-
-class _Issued(BaseModel):
-    access_token: str = Field(pattern=r"^[\x21-\x7e]+$")
-    token_type: str = Field(default="bearer", pattern=r"^(?i:bearer)$")
-    expires_in: float = Field(default=60, allow_inf_nan=False)
-
-
-class _Kept:
-    def __init__(self) -> None:
-        self.tokens: LRUCache[object, tuple[str, float]] = LRUCache(_MOST_TOKENS)
-        self.flight: SingleFlight[str] = SingleFlight()
-
-
-# A reload that changes a tenant makes a new Provider, and the old one's tokens go with it.
-_kept: WeakKeyDictionary[Provider, _Kept] = WeakKeyDictionary()
+from relayauth.guard.request import current_request
+from relayauth.identity.provider.downstream import NoTokenError, ServiceHeaders, Subject, token_for
 
 
 async def downstream_token(
@@ -77,130 +29,14 @@ async def downstream_token(
     except ValidationError as error:
         raise RelayAuthError(f"downstream_token: {error.errors()[0]['msg']}") from None
     try:
-        return await token_for(credentials, Subject.of(current_request()))
-    except UpstreamError as error:
-        raise error.logged() from None
+        return await token_for(credentials, current_request().subject)
+    except NoTokenError as error:
+        raise UpstreamError(str(error), error.detail).logged() from None
 
 
-async def token_for(wanted: Credentials, subject: Subject) -> str:
-    provider, key = subject.provider, _key(wanted, subject)
-    if (kept := _kept.get(provider)) is None:
-        kept = _kept[provider] = _Kept()
-    token, until = kept.tokens.get(key, ("", 0))
-    if provider.clock() < until:
-        return token
-
-    async def ask() -> str:
-        asked_at, issued = provider.clock(), await _issue(wanted, subject)
-        # Given up early, so that it does not expire on its way to the service.
-        lasts = issued.expires_in - min(_EARLY_SECONDS, issued.expires_in / 10)
-        kept.tokens[key] = (issued.access_token, asked_at + lasts)
-        return issued.access_token
-
-    return await kept.flight.run(key, ask)
-
-
-def forget(wanted: Credentials, subject: Subject) -> None:
-    """For a token that the service has refused: the next call asks for a new one."""
-    if kept := _kept.get(subject.provider):
-        kept.tokens.pop(_key(wanted, subject), None)
-
-
-def _key(wanted: Credentials, subject: Subject) -> object:
-    # By token, not by user: what is exchanged for a broad token must not serve a narrow one.
-    return wanted, subject.digest if wanted.is_delegated else None
-
-
-def _form(wanted: Credentials, token: str) -> dict[str, str]:
-    target = {
-        "audience": wanted.audience,
-        "resource": wanted.resource,
-        "scope": " ".join(wanted.scopes),
-    }
-    form = {name: value for name, value in target.items() if value}
-    match wanted.grant:
-        case "client_credentials":
-            return form | {"grant_type": "client_credentials"}
-        case "token_exchange":
-            return form | {
-                "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
-                "subject_token": token,
-                "subject_token_type": _ACCESS_TOKEN,
-                "requested_token_type": _ACCESS_TOKEN,
-            }
-        case "on_behalf_of":
-            return form | {
-                "grant_type": "urn:ietf:params:oauth:grant-type:jwt-bearer",
-                "assertion": token,
-                "requested_token_use": "on_behalf_of",
-            }
-
-
-async def _issue(wanted: Credentials, subject: Subject) -> _Issued:
-    provider = subject.provider
-    failed, where = "No downstream token could be had", f'{wanted.grant} for "{provider.name}"'
-    if wanted.is_delegated and subject.is_ours:
-        why = "only a token that the identity provider issued can be exchanged"
-        raise UpstreamError(f"{failed}: {why}", f"{where}: the token is the consent server's")
-    if provider.tenant.client_id is None:
-        raise UpstreamError(f"{failed}: no client is configured", f"{where} needs a client_id")
-    try:
-        reply = await provider.post("token_endpoint", _form(wanted, subject.token))
-        if reply.status != 200:
-            raise UpstreamError(f"{failed}: the provider answered {_error_code(reply)}", where)
-        issued = _Issued.model_validate(provider.json("token_endpoint", reply))
-    except UnavailableError as error:
-        raise UpstreamError(f"{failed}: the provider is unavailable", str(error)) from None
-    except ValidationError:
-        raise UpstreamError(f"{failed}: the provider gave no bearer token", where) from None
-    if issued.access_token == subject.token:
-        raise UpstreamError(f"{failed}: the provider gave the caller's own token back", where)
-    return issued
-
-
-def _error_code(reply: Reply) -> str:
-    """The code alone: a provider's description may quote the token."""
-    with suppress(ValueError, KeyError, TypeError, RecursionError):
-        if code := re.fullmatch(r"[a-z_]{1,40}", json.loads(reply.body)["error"]):
-            return code[0]
-    return f"HTTP {reply.status}"
-
-
-class ServiceHeaders:
-    def __init__(
-        self, name: str, service: Service, clients: HttpClients, clock: Callable[[], float]
-    ) -> None:
-        self._wanted = wanted = service.credentials
-        self._fixed = {key: value.get_secret_value() for key, value in service.headers.items()}
-        self._own: Subject | None = None
-        if wanted and wanted.token_endpoint:
-            client = Tenant(
-                issuer=(wanted.token_endpoint,),
-                token_endpoint=wanted.token_endpoint,
-                client_id=wanted.client_id,
-                client_secret=wanted.client_secret,
-                ca_file=service.ca_file,
-            )
-            self._own = Subject(Provider(name, client, clients, clock), "")
-
-    @property
-    def needs_a_caller(self) -> bool:
-        return self._wanted is not None and self._wanted.needs_a_caller
-
-    def holder(self, subject: Subject | None) -> Hashable:
-        """Equal for two callers only if the service cannot tell them apart."""
-        if not (subject and self._wanted and self.needs_a_caller):
-            return None
-        return subject.provider.name, subject.digest if self._wanted.is_delegated else None
-
+class UpstreamHeaders(ServiceHeaders):
     async def headers(self, subject: Subject | None) -> dict[str, str]:
-        if self._wanted is None:
-            return self._fixed
-        if (subject := self._own or subject) is None:
-            raise UpstreamError(f"The {self._wanted.grant} grant needs a caller's token")
-        token = await token_for(self._wanted, subject)
-        return {**self._fixed, "Authorization": f"Bearer {token}"}
-
-    def forget(self, subject: Subject | None) -> None:
-        if self._wanted and (subject := self._own or subject):
-            forget(self._wanted, subject)
+        try:
+            return await super().headers(subject)
+        except NoTokenError as error:
+            raise UpstreamError(str(error), error.detail) from None

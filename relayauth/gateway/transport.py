@@ -16,7 +16,7 @@ from mcp.client.stdio import StdioServerParameters, stdio_client
 from mcp.client.streamable_http import streamable_http_client
 
 from relayauth.audit.stderr import defused
-from relayauth.config.gateway import Upstream
+from relayauth.config.services import Upstream
 from relayauth.gateway import relay
 
 MESSAGE_BYTES = 32 * 1024 * 1024

@@ -20,7 +20,7 @@ from relayauth.guard.bypasses import bypasses
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.version import PolicyVersion, build_engines
 from relayauth.hooks.server import RELEASE
-from relayauth.identity.tenants import Tenants
+from relayauth.identity.tenants import Tenants, open_sources
 
 logger = logging.getLogger("relayauth")
 
@@ -141,12 +141,17 @@ class Lifecycle:
             findings += engines[0].findings
         except ConfigError as error:
             findings += error.findings
+        previous = runtime.version.tenants if runtime.version else None
+        sources = open_sources(
+            settings, runtime.http, runtime.clock, previous.sources if previous else None
+        )
+        findings += await asyncio.to_thread(sources.open_all)
         if faults := [finding for finding in findings if not finding.warning]:
             raise ConfigError(faults)
         for finding in findings:
             logger.warning("%s", finding)
-        previous = runtime.version.tenants if runtime.version else None
-        return PolicyVersion(*engines, Tenants(settings, runtime.http, runtime.clock, previous))
+        tenants = Tenants(settings, runtime.http, runtime.clock, previous, sources)
+        return PolicyVersion(*engines, tenants)
 
     async def _watch(self) -> None:
         while True:
@@ -161,7 +166,8 @@ class Lifecycle:
         """Polled by path, so that a swapped symbolic link shows as any other change does."""
         settings, stamp = self._runtime.settings, Stamp()
         places = (settings.path, settings.policies, settings.shadow, settings.tenant_folder)
-        for place in filter(None, (*places, *self.watched, *sorted(self._blamed))):
+        rows = (source.file for source in settings.sources.values())
+        for place in filter(None, (*places, *rows, *self.watched, *sorted(self._blamed))):
             try:
                 for path in files_below(place, *_SUFFIXES) if place.is_dir() else [place]:
                     status = os.stat(path)

@@ -4,6 +4,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
 from relayauth.access.shadow import Shadow
 from relayauth.audit.log import AuditLog, Fields
@@ -11,6 +12,7 @@ from relayauth.caller import Caller
 from relayauth.errors import RelayAuthError
 from relayauth.guard.http.errors import HttpError
 from relayauth.guard.version import PolicyVersion
+from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.token import VerifiedToken
 
 SCOPE_KEY = "relayauth.request"
@@ -55,12 +57,19 @@ class McpRequest:
 
     @property
     def caller(self) -> Caller:
-        return self.verified.caller
+        return self.principal.caller
+
+    @property
+    def subject(self) -> Subject:
+        return self.version.subject(self.verified, self.token)
 
     @property
     def shadow(self) -> Shadow | None:
         other = self.principal.shadow
         return Shadow(self.principal, other, self.record) if other else None
+
+    def loader(self) -> Loader:
+        return self.version.loader(self.verified, self.token)
 
     def refuse(self, error: HttpError) -> None:
         """Too late for a call that a running tool makes; that gets only its JSON-RPC error."""

@@ -73,7 +73,7 @@ class Runtime:
             verified = await self.resolver.resolve(
                 version.tenants, token, tenant_hint, request_id=request_id
             )
-            principal = version.principal(verified)
+            principal = await version.principal(verified, token)
             request = McpRequest(
                 self.audit, version, verified, principal, request_id, token, tenant_hint
             )
@@ -107,23 +107,24 @@ async def while_token_is_valid(
     runtime: Runtime,
     request: McpRequest,
     stream: Callable[[], Awaitable[T]],
-    still_allowed: Callable[[McpRequest], Awaitable[bool]] | None = None,
+    still_allowed: Callable[[McpRequest, bool], Awaitable[bool]] | None = None,
 ) -> T | None:
-    """For a stream that stays open: its result, or None if the token ended or cannot be checked."""
+    """For a stream that stays open: its result, or None if the token ended or cannot be checked.
+
+    `still_allowed` is also told whether the caller or the policies have changed.
+    """
     outcome: list[T] = []
     failure: Exception | None = None
 
     async def watch() -> None:
         principal = request.principal
-        with suppress(HttpError):
+        with suppress(HttpError, UnavailableError):
             while True:
                 left = (request.verified.good_until or float("inf")) - runtime.clock()
                 await anyio.sleep(min(RECHECK_SECONDS, max(left, 0.01)))
                 again = await runtime.authenticate(request.token, request.tenant_hint)
-                if (
-                    still_allowed
-                    and again.principal is not principal
-                    and not await still_allowed(again)
+                if still_allowed and not await still_allowed(
+                    again, again.principal is not principal
                 ):
                     break
                 principal = again.principal

@@ -1,13 +1,17 @@
 """One version of the settings and policies. A request sees one from start to end."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import partial
 
 from cachetools import LRUCache
 
+from relayauth.access.loaded_call import MOST_DOUBTS
+from relayauth.access.loader import Loader, has_nested, with_ancestors
 from relayauth.access.principal import Principal
 from relayauth.config.settings import Settings
-from relayauth.errors import ConfigError
+from relayauth.errors import ConfigError, printable
+from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import VerifiedToken, weight_of
 from relayauth.policy.cedar.files import read_policies
@@ -43,13 +47,38 @@ class PolicyVersion:
         self.engine = engine
         self.shadow = shadow
         self.tenants = tenants
-        self._principals: LRUCache[VerifiedToken, Principal] = LRUCache(
+        self._tested = engine.tested_memberships.union(shadow.tested_memberships if shadow else ())
+        self._has_nested = has_nested(self.settings, self._tested)
+        self._principals: LRUCache[Hashable, Principal] = LRUCache(
             _MOST_PRINCIPALS, lambda one: min(weight_of(one.caller), _MOST_PRINCIPALS)
         )
 
-    def principal(self, token: VerifiedToken) -> Principal:
+    def subject(self, verified: VerifiedToken, token: str) -> Subject:
+        provider = self.tenants.named(verified.caller.tenant).provider
+        return Subject(provider, token, is_ours=verified.parent is not None)
+
+    def loader(self, verified: VerifiedToken, token: str) -> Loader:
+        """For one decision."""
+        return Loader(
+            self.settings,
+            self.tenants.sources.fetch_for(
+                verified.caller.tenant, partial(self.subject, verified, token)
+            ),
+        )
+
+    async def principal(self, verified: VerifiedToken, token: str) -> Principal:
+        """Raises UnavailableError if the source of nested groups or roles is down."""
+        caller, doubts = verified.caller, list[str]()
+        key: Hashable = verified
+        if self._has_nested:
+            loader = self.loader(verified, token)
+            caller, doubts = await with_ancestors(self.settings, self._tested, caller, loader)
+            key = (verified, caller.groups, caller.roles, caller.incomplete)
         try:
-            return self._principals[token]
+            return self._principals[key]
         except KeyError:
-            made = self._principals[token] = Principal(self.engine, token.caller, self.shadow)
+            if doubts:
+                why = printable("; ".join(doubts[:MOST_DOUBTS]))
+                logger.warning("%r may be in more groups or roles: %s", caller.subject, why)
+            made = self._principals[key] = Principal(self.engine, caller, self.shadow)
             return made

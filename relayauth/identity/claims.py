@@ -4,7 +4,7 @@ import json
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from types import MappingProxyType
 from typing import Any
@@ -39,6 +39,12 @@ class Sources:
     token: Claims
     introspection: Claims
     userinfo: Claims
+    row: Claims = field(default_factory=dict)
+    """From the tenant's source. It counts as userinfo does, but cannot name the subject."""
+
+    @property
+    def about_the_user(self) -> Claims:
+        return {**self.userinfo, **self.row}
 
     def own(self, expression: str) -> Any:
         """A fact about the token itself, which no reply can override and userinfo cannot give."""
@@ -115,7 +121,7 @@ class _Reader:
     """The principal's parts from one token's claims, with a note of each that may have more."""
 
     def __init__(self, sources: Sources) -> None:
-        merged = self._claims = {**sources.token, **sources.introspection, **sources.userinfo}
+        merged = self._claims = {**sources.token, **sources.introspection, **sources.about_the_user}
         self.missing: list[str] = []
         self.incomplete: set[str] = set()
         # OIDC's distributed claims, as in Entra's overage, whose address is never fetched; and
@@ -123,7 +129,8 @@ class _Reader:
         elsewhere = merged.get("_claim_names")
         named = [*(elsewhere if isinstance(elsewhere, dict) else ())]
         named += ["groups"] if merged.get("hasgroups") else []
-        named += [k for one in (sources.token, sources.introspection) for k in one if one[k]]
+        replies = (sources.token, sources.introspection, sources.userinfo)
+        named += [key for one in replies for key in one if one[key]]
         self.left_out = {claim for claim in named if merged.get(claim) is None}
 
     def names(self, what: str, source: str) -> tuple[str, ...]:
@@ -229,7 +236,7 @@ def _scopes(tenant: Tenant, sources: Sources) -> tuple[str, ...]:
     source = tenant.claims.scopes or tenant.preset.scopes
     claimed = [lookup(sources.token, source), lookup(sources.introspection, source)]
     if claimed == [None, None] and tenant.claims.scopes:
-        claimed = [lookup(sources.userinfo, source)]
+        claimed = [lookup(sources.about_the_user, source)]
     read = [read_names(_words(value)) for value in claimed if value is not None]
     if not all(complete for _, complete in read):
         raise TokenRejectedError("malformed", f"the scopes in the claim {source} cannot be read")
@@ -246,7 +253,7 @@ def _resources(tenant: Tenant, sources: Sources, reader: _Reader) -> tuple[str, 
     source = tenant.claims.resource or tenant.preset.resource
     claimed = sources.own(source)
     if claimed is None and tenant.claims.resource:
-        claimed = lookup(sources.userinfo, source)
+        claimed = lookup(sources.about_the_user, source)
     # A claim that cannot be read binds the token to nothing; it does not set it free.
     if claimed is None:
         return () if reader.why_unknown(source) else None

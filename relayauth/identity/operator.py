@@ -125,6 +125,8 @@ def _accepted(settings: Settings, verified: VerifiedToken) -> dict[str, Any]:
     missing = list(verified.missing)
     if lacking := [scope for scope in settings.scopes.connect if scope not in caller.scopes]:
         missing.append(f"connect scopes: {' '.join(lacking)}, so every request gets 403")
+    if settings.tenants[caller.tenant].source and verified.from_source is None:
+        missing.append(f"source: it has no row for {caller.subject}")
     expiry = min(caller.expires_at, 2**37) if caller.expires_at else None
     return {
         "accepted": True,
@@ -142,5 +144,6 @@ def _accepted(settings: Settings, verified: VerifiedToken) -> dict[str, Any]:
         "attributes": dict(caller.attributes),
         "resources": caller.resources,
         "expires_at": expiry and datetime.fromtimestamp(int(expiry), UTC).isoformat(),
+        "from_source": verified.from_source,
         "missing": missing,
     }

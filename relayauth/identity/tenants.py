@@ -1,13 +1,19 @@
 """Which tenant a token belongs to."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
+from relayauth.config.services import Source
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import quoted
 from relayauth.identity.provider.client import HttpClients
+from relayauth.identity.provider.downstream import ServiceHeaders
 from relayauth.identity.token import Jwt
 from relayauth.identity.verifier import TenantVerifier
+from relayauth.sources.batches import Batches
+from relayauth.sources.configured import Sources
 
 
 class Tenants:
@@ -19,10 +25,12 @@ class Tenants:
         clients: HttpClients,
         clock: Callable[[], float],
         previous: "Tenants | None" = None,
+        sources: Sources | None = None,
     ) -> None:
         self.settings = settings
         self._clients = clients
         self._clock = clock
+        self.sources = sources or open_sources(settings, clients, clock)
         tenants = settings.tenants
         self._by_issuer = {issuer: name for name in tenants for issuer in tenants[name].issuer}
         self._opaque = {name for name, tenant in tenants.items() if "jwt" not in tenant.verify}
@@ -30,13 +38,21 @@ class Tenants:
         if previous and _same_mapping(previous.settings, settings):
             # An unchanged tenant keeps its keys and its cached callers across a reload.
             kept = list(previous._verifiers.items())
-            self._verifiers = {name: one for name, one in kept if one.tenant == tenants.get(name)}
+            self._verifiers = {
+                name: one
+                for name, one in kept
+                if one.tenant == tenants.get(name) and one.source is self._source(name)
+            }
 
     def named(self, name: str) -> TenantVerifier:
         if (verifier := self._verifiers.get(name)) is None:
-            verifier = TenantVerifier(self.settings, name, self._clients, self._clock)
+            source = self._source(name)
+            verifier = TenantVerifier(self.settings, name, self._clients, self._clock, source)
             self._verifiers[name] = verifier
         return verifier
+
+    def _source(self, name: str) -> Batches | None:
+        return self.sources.at(("tenants", name)) if self.settings.tenants[name].source else None
 
     def is_current(self, verifier: TenantVerifier) -> bool:
         return self._verifiers.get(verifier.name) is verifier
@@ -64,6 +80,18 @@ class Tenants:
         if hint not in self._opaque:
             raise TokenRejectedError("issuer", "X-Tenant names no tenant that takes opaque tokens")
         return self.named(hint)
+
+
+def open_sources(
+    settings: Settings,
+    clients: HttpClients,
+    clock: Callable[[], float],
+    previous: Sources | None = None,
+) -> Sources:
+    def connect(name: str, source: Source) -> tuple[Callable[[], Any], ServiceHeaders]:
+        return partial(clients.get, source.ca_file), ServiceHeaders(name, source, clients, clock)
+
+    return Sources(settings, connect, clock, previous)
 
 
 def _same_mapping(old: Settings, new: Settings) -> bool:

@@ -79,6 +79,8 @@ class VerifiedToken:
     """`scopes` and `roles` are as claimed, without the implied ones that the Caller has."""
     roles: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
+    from_source: tuple[str, ...] | None = None
+    """The names of the claims that the tenant's source gave; None if it has no row."""
     fingerprint: str
     jti: str | None = None
     sub: str | None = None

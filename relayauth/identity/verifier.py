@@ -1,9 +1,10 @@
 """The checks of one token with one tenant's provider."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from relayauth.config.settings import Settings
-from relayauth.errors import TokenRejectedError
+from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.identity.checks import (
     check_access_token,
     check_audience,
@@ -16,16 +17,25 @@ from relayauth.identity.claim_shapes import lookup, name_of
 from relayauth.identity.claims import Sources, client_of, map_claims
 from relayauth.identity.provider.budget import Budget
 from relayauth.identity.provider.client import HttpClients, Provider
+from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.provider.keys import Keys
 from relayauth.identity.token import Claims, Jwt, VerifiedToken, fingerprint, parse_jwt
+from relayauth.policy.plans.entities import ABSENT_ROW, Missing
+from relayauth.sources.batches import Batches
 
 
 class TenantVerifier:
     """Holds all that is remembered of one provider, so no tenant shares any of it."""
 
     def __init__(
-        self, settings: Settings, name: str, clients: HttpClients, clock: Callable[[], float]
+        self,
+        settings: Settings,
+        name: str,
+        clients: HttpClients,
+        clock: Callable[[], float],
+        source: Batches | None,
     ) -> None:
+        self.source = source
         self.settings = settings
         self.name = name
         self.tenant = settings.tenants[name]
@@ -59,7 +69,26 @@ class TenantVerifier:
                     userinfo = await self.userinfo(token)
                     passed.append("userinfo")
         sources = Sources(parsed.claims if parsed else {}, introspection, userinfo)
-        return self._conclude(sources, fingerprint(token, parsed), passed)
+        verified = self._conclude(sources, fingerprint(token, parsed), passed)
+        # Only now: the source is asked about nobody whose token has not passed every check.
+        if (
+            row := await self.row_of(verified.caller.subject, Subject(self.provider, token))
+        ) is None:
+            return verified
+        passed.append("source")
+        verified = self._conclude(replace(sources, row=row), verified.fingerprint, [])
+        return replace(verified, from_source=tuple(row))
+
+    async def row_of(self, subject: str, token: Subject) -> Claims | None:
+        """From the tenant's source. A row that cannot be read may hold what a forbid looks for."""
+        if self.source is None:
+            return None
+        seconds = self.source.source.timeout
+        row = (await self.source.load([subject], self.name, token, seconds=seconds))[subject]
+        if isinstance(row, Missing) and row is not ABSENT_ROW:
+            about = f'the source of tenant "{self.name}", asked for {quoted(subject)}'
+            raise UnavailableError(f"{about}: {row.why}")
+        return None if isinstance(row, Missing) else row
 
     async def userinfo(self, token: str) -> Claims:
         provider, purpose = self.provider, "userinfo_endpoint"

@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import time
 from collections.abc import Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -23,6 +24,8 @@ from relayauth.guard.components.kinds import Component, address_of
 from relayauth.guard.components.paths import follow
 from relayauth.guard.install import installed_on
 from relayauth.hooks.self_test import check_hooks
+from relayauth.identity.provider.client import HttpClients
+from relayauth.identity.tenants import open_sources
 from relayauth.loading.server import load_server
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
@@ -54,6 +57,7 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             operations = [await catalog.operation(component) for component in components]
             policies = read_policies(settings.policies, settings.tenants)
             engine = Engine(settings, policies, operations, server.name)
+            findings += open_sources(settings, HttpClients(), time.time).open_all(offline=offline)
             findings += bypasses(server, settings, components, operations)
             findings += policies.findings if reading.broken_types else engine.findings
             return _project(engine, server, components), sorted(set(findings))

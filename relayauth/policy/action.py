@@ -11,11 +11,11 @@ from cedarpy import pst
 from relayauth.config.fields import is_scope
 from relayauth.config.model import Component
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.shapes import Reads, add_read
+from relayauth.policy.cedar.shapes import Reads, Record, add_read
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, constants, walk
 from relayauth.policy.operation import Operation, ScopeGroups
-from relayauth.policy.plans.fold import SCOPES
+from relayauth.policy.plans.fold import FOLLOWING, SCOPES
 
 CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field"})
 _PRINCIPAL = Read(("principal",))
@@ -92,6 +92,22 @@ class Slice:
         return reads
 
     @cached_property
+    def followed(self) -> frozenset[Path | Entity]:
+        """Variables and literals of which more may be read than their own value."""
+        found: set[Path | Entity] = set()
+        for node in (node for policy in self.policies for node in walk(policy.condition)):
+            if isinstance(node, Read | Has) and node.path[2:]:
+                found.add(node.path[:2])
+            elif isinstance(node, Op) and node.name in FOLLOWING:
+                found.update(one.path[:2] for one in walk(node.args[0]) if isinstance(one, Read))
+                found.update(one for one in constants(node.args[0]) if isinstance(one, Entity))
+        return frozenset(found)
+
+    @cached_property
+    def followed_types(self) -> frozenset[str]:
+        return frozenset(one.type for one in self.followed if isinstance(one, Entity))
+
+    @cached_property
     def scopes(self) -> tuple[str, ...]:
         """The scopes that the policies name."""
         return tuple(dict.fromkeys(s for policy in self.policies for s in scopes_in(policy)))
@@ -161,6 +177,8 @@ class Action:
     tags: tuple[str, ...] = ()
     operation: Operation | None = None
     declared: Component = field(default_factory=Component)
+    input: Record = field(default=Record({}))
+    """The operation's, with the entity types that are declared for its arguments."""
     gate: ScopeGroups = ((),)
     """The scopes that the config asks of a call: those of its method and its own."""
     fault: str | None = None
@@ -169,6 +187,11 @@ class Action:
     @cached_property
     def lineage(self) -> frozenset[Entity]:
         return frozenset(Entity("Action", name) for name in (self.name, *self.tags))
+
+    @cached_property
+    def named_types(self) -> frozenset[str]:
+        """Those of the entities that a call's arguments name."""
+        return frozenset({self.resource_type, *self.declared.entities.values()})
 
     def policies_of(self, tenant: str) -> Iterable[Policy]:
         return (*self.policies.get(None, ()), *self.policies.get(tenant, ()))

@@ -9,12 +9,13 @@ from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
+from relayauth.config.model import MEMBERSHIPS
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.action import CONTEXT_KEYS, Action, attribute_names, scopes_in
 from relayauth.policy.cedar.files import Policies, Policy
 from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
-from relayauth.policy.cedar.schema import resource_type_of, row_types, tags_of
+from relayauth.policy.cedar.schema import input_of, resource_type_of, row_types, tags_of
 from relayauth.policy.cedar.shapes import record_lacking
 from relayauth.policy.cedar.validation import (
     applies,
@@ -85,7 +86,9 @@ class Engine:
     def version(self) -> str:
         """Changes with the policies, and with the settings that take part in a decision."""
         parts = {"principal", "entities", "scopes", "tools", "resources", "prompts"}
-        declared = json.dumps(self.settings.model_dump(include=parts, warnings=False), default=str)
+        elsewhere = {"entities": {"__all__": {"source"}}}  # its paths differ between machines
+        dumped = self.settings.model_dump(include=parts, exclude=elsewhere, warnings=False)
+        declared = json.dumps(dumped, default=str)
         return hashlib.sha256(f"{self.policies.version}{declared}".encode()).hexdigest()[:12]
 
     @cached_property
@@ -96,6 +99,20 @@ class Engine:
     @cached_property
     def named_entities(self) -> frozenset[Entity]:
         return frozenset(one for policy in self.policies.policies for one in policy.entities)
+
+    @cached_property
+    def tested_memberships(self) -> frozenset[str]:
+        """Group and Role, if a policy can ask whether the principal is in one."""
+        settings = self.settings
+        types = {one.type for one in self.named_entities}
+        types.update(one.entity for one in settings.principal.entitlements.values())
+        for component in settings.components:
+            types.update(component.entities.values())
+            types.update(one.entity for one in (component.resource, *component.rows) if one)
+        for entity in settings.entities.values():
+            read = self.principal_attributes.intersection(entity.attributes)
+            types.update(entity.attributes[name].name for name in read)
+        return frozenset(types.intersection(MEMBERSHIPS))
 
     @cached_property
     def named_scopes(self) -> frozenset[str]:
@@ -132,6 +149,7 @@ class Engine:
             tags,
             operation,
             declared,
+            input_of(self.settings, operation),
         )
         try:
             action = replace(action, gate=combine(method, declared.scopes, operation.scopes))

@@ -65,6 +65,15 @@ def tests_that_matter_if(expr: Expr, *, true: bool) -> Iterator[Expr]:
         yield from islice(walk(expr), 0 if true else 1, None)
 
 
+def single_tests(condition: Expr) -> Iterator[Expr]:
+    """A condition taken apart at `&&`, `||`, `!` and `if`."""
+    if isinstance(condition, Op) and condition.name in ("and", "or", "not", "if"):
+        for arg in condition.args:
+            yield from single_tests(arg)
+    else:
+        yield condition
+
+
 def constants(expr: Expr) -> Iterator[Value]:
     """The literal values in an expression, with sets taken apart."""
     for node in walk(expr):
@@ -80,14 +89,14 @@ def entity_of(uid: pst.EntityOrSlot) -> Entity:
 
 def condition_of(policy: pst.Template) -> Expr:
     """All that must hold for the policy to apply, but for its action scope."""
-    parts = [*_scope("principal", policy.principal), *_scope("resource", policy.resource)]
+    parts = [*scope_tests("principal", policy.principal), *scope_tests("resource", policy.resource)]
     for clause in policy.clauses:
         expr = from_pst(clause.expr)
         parts.append(expr if isinstance(clause, pst.When) else Op("not", (expr,)))
     return Op("and", tuple(parts))
 
 
-def _scope(variable: str, scope: pst.PrincipalOrResourceConstraint) -> Iterator[Expr]:
+def scope_tests(variable: str, scope: pst.PrincipalOrResourceConstraint) -> Iterator[Expr]:
     subject = Read((variable,))
     if isinstance(scope, pst.ScopeIs | pst.ScopeIsIn):
         yield Op("is", (subject, Const(str(scope.entity_type))))

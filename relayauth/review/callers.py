@@ -13,8 +13,8 @@ from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, TokenRejectedError, did_you_mean
 from relayauth.identity.claims import Sources, map_claims, mapped_from_groups
+from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.plans.words import listed
-from relayauth.review.scalars import typed
 
 
 @dataclass(frozen=True, slots=True)

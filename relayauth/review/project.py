@@ -2,23 +2,27 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision, Outcome
+from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
-from relayauth.access.rows import Filtered, ask_cedar
+from relayauth.access.row_tests import RowTest, unknown_in
+from relayauth.access.rows import Filtered
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Reads
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.plans.entities import Fetch
 from relayauth.policy.plans.worst_case import unknowns_of
 from relayauth.policy.results.layout import Layout
+from relayauth.review.entities import nothing
 
 NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
 
@@ -73,6 +77,7 @@ def answer_call(
     *,
     confirmed: bool = False,
     now: float | None = None,
+    fetch: Fetch = nothing,
 ) -> Decision:
     """JsonArguments are taken as they are; others go through the tool's validation."""
 
@@ -83,31 +88,45 @@ def answer_call(
 
     operation, now = project.operations.get(name), time.time() if now is None else now
     try:
-        return asyncio.run(layers.call(principal, operation, validate, now))[0]
+        return asyncio.run(
+            layers.call(principal, operation, validate, now, Loader(project.settings, fetch))
+        )[0]
     except InvalidArgumentsError as error:
         return Decision("invalid", message=str(error))
 
 
 def answer_result(
-    principal: Principal, action: Action, value: Any, layout: Layout, now: float
+    principal: Principal,
+    action: Action,
+    value: Any,
+    layout: Layout,
+    now: float,
+    fetch: Fetch = nothing,
 ) -> Filtered:
-    return asyncio.run(layers.result(principal, action, value, layout, now))
+    return asyncio.run(
+        layers.result(
+            principal, action, value, layout, now, Loader(principal.engine.settings, fetch)
+        )
+    )
 
 
 def answer_row(
-    principal: Principal, entity: str, row: dict[str, Any], field: str | None, now: float
+    principal: Principal,
+    entity: str,
+    row: dict[str, Any],
+    field: str | None,
+    now: float,
+    fetch: Fetch = nothing,
 ) -> Decision:
     """Cedar's own answer, with the policies behind it, for a row that fits its declaration."""
     if field is not None and field not in principal.engine.settings.entities[entity].guarded:
         return Decision("allow", message="the field is not guarded")
-    response = ask_cedar(principal, entity, row, field, now)
+    loader = Loader(principal.engine.settings, fetch)
+    test = RowTest(principal, entity, field, unknown_in(row), now, loader.entities)
+    if test.loads_entities:
+        asyncio.run(loader.load(lambda: test.wanted([row])))
+    response = test.ask_cedar(row)
     outcome: Outcome = "allow" if response.allowed else "deny"
-    return Decision(outcome, response.policies, message=response.error or "")
-
-
-def rows_at(value: Any, path: tuple[str, ...]) -> Iterator[dict[str, Any]]:
-    if isinstance(value, list):
-        for item in value:
-            yield from rows_at(item, path)
-    elif isinstance(value, dict):
-        yield from rows_at(value.get(path[0]), path[1:]) if path else [value]
+    return Decision(
+        outcome, response.policies, message=response.error or "; ".join(test.doubts(row))
+    )

@@ -3,11 +3,13 @@
 import pytest
 
 from relayauth.access import layers
+from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.load import load_settings
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
+from relayauth.review.entities import nothing
 from relayauth.review.project import JsonArguments
 from tests.harness import RESOURCE, write_project
 from tests.servers import permit, tool_of
@@ -40,5 +42,7 @@ async def test_each_layer_is_reached_only_through_those_before(
         asked.append(True)
         return JsonArguments({"port": port})
 
-    decision, _ = await layers.call(Principal(engine, caller), ACT, validate, 0)
+    decision, _ = await layers.call(
+        Principal(engine, caller), ACT, validate, 0, Loader(engine.settings, nothing)
+    )
     assert (decision.outcome, bool(asked)) == (outcome, validated)

@@ -9,11 +9,11 @@ from fastmcp.tools.base import ToolResult
 from mcp_types import TextContent
 from pydantic_core import from_json, to_json
 
-from relayauth.config.gateway import GraphQL
 from relayauth.config.limits import BODY_BYTES, nested_too_deep
+from relayauth.config.services import GraphQL
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
 from relayauth.gateway.graphql.operations import Prepared
-from relayauth.gateway.tokens import ServiceHeaders, Subject
+from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.request import current_request
 from relayauth.guard.runtime import Runtime
 
@@ -28,7 +28,7 @@ class Endpoint:
     def __init__(self, config: GraphQL, runtime: Runtime) -> None:
         self._config = config
         self._clients = runtime.http
-        self._service_headers = ServiceHeaders("graphql", config, runtime.http, runtime.clock)
+        self._service_headers = UpstreamHeaders("graphql", config, runtime.http, runtime.clock)
 
     async def run(self, operation: Prepared, variables: dict[str, Any]) -> ToolResult:
         """The response's `data`. With `errors`, the whole response as an error."""
@@ -52,7 +52,7 @@ class Endpoint:
         )
 
     async def _post(self, request: dict[str, Any]) -> dict[str, Any]:
-        subject, body = Subject.of(current_request()), bytearray()
+        subject, body = current_request().subject, bytearray()
         headers = httpx.Headers(_HEADERS)
         headers.update(await self._service_headers.headers(subject))
         client = self._clients.get(self._config.ca_file)

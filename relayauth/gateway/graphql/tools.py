@@ -15,7 +15,7 @@ from graphql import GraphQLError, get_variable_values
 from mcp_types import ToolAnnotations
 from pydantic import PrivateAttr
 
-from relayauth.config.gateway import GraphQL
+from relayauth.config.services import GraphQL
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError
 from relayauth.gateway.graphql.endpoint import Endpoint

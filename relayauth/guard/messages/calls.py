@@ -17,6 +17,7 @@ from relayauth.access import layers
 from relayauth.access.decide import arguments_read, denial_text
 from relayauth.access.decision import Decision
 from relayauth.access.limits import over_a_limit
+from relayauth.access.loader import Loader
 from relayauth.access.offload import is_large, offload
 from relayauth.access.rows import ForbiddenError, WithheldError
 from relayauth.audit.telemetry import count_decision
@@ -64,6 +65,7 @@ class _Judged:
     operation: Operation
     arguments: Arguments
     decision: Decision
+    loader: Loader
 
 
 async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
@@ -71,10 +73,16 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
     with _errors_deny(request):
         component, operation = await _find(call)
         validate, now = partial(_validate, call, component, operation), runtime.clock()
-        decision, arguments = await layers.call(request.principal, operation, validate, now)
+        loader = request.loader()
+        with _outage_is_recorded(request, operation):
+            decision, arguments = await layers.call(
+                request.principal, operation, validate, now, loader
+            )
         if operation is None or arguments is None:
             raise _not_found(call, operation)
-        await _observe(request, judged := _Judged(operation, arguments, decision), now, started)
+        await _observe(
+            request, judged := _Judged(operation, arguments, decision, loader), now, started
+        )
         if decision.outcome == "confirm":
             _record(request, judged)
             confirmation = await Confirmation.of(runtime, request, operation, arguments)
@@ -145,8 +153,10 @@ async def _decide_again(call: Call, operation: Operation, arguments: Arguments) 
     again = await runtime.authenticate(request.token, request.tenant_hint)
     request.version, request.verified = again.version, again.verified
     request.principal, now, started = again.principal, runtime.clock(), time.time_ns()
-    decision = await layers.decide_call(request.principal, operation, arguments, now)
-    await _observe(request, judged := _Judged(operation, arguments, decision), now, started)
+    loader = request.loader()
+    with _outage_is_recorded(request, operation):
+        decision = await layers.decide_call(request.principal, operation, arguments, now, loader)
+    await _observe(request, judged := _Judged(operation, arguments, decision, loader), now, started)
     return judged
 
 
@@ -161,8 +171,9 @@ async def _enforce(call: Call, action: Action, judged: _Judged) -> None:
     _record(request, judged)
     if decision.outcome == "challenge":
         raise lacking_scopes(request.version.settings, request.verified, decision.scopes)
-    if detail := decision.detail:
-        logger.error("request %s: %s is denied: %r", request.request_id, action.name, detail)
+    if doubts := "; ".join(decision.doubts):
+        what = "is allowed all the same" if decision.allowed else "is denied"
+        logger.error("request %s: %s %s: %r", request.request_id, action.name, what, doubts)
     if not decision.allowed:
         raise DeniedError(decision.message or denial_text(action))
 
@@ -187,7 +198,7 @@ async def _observe(request: McpRequest, judged: _Judged, now: float, started: in
     operation, decision = judged.operation, judged.decision
     count_decision(operation.action, decision.outcome, [p.id for p in decision.policies], started)
     if shadow := request.shadow:
-        await shadow.compare_call(operation, judged.arguments, decision, now)
+        await shadow.compare_call(operation, judged.arguments, decision, now, judged.loader)
 
 
 def _record(request: McpRequest, judged: _Judged, **changes: object) -> None:
@@ -197,6 +208,8 @@ def _record(request: McpRequest, judged: _Judged, **changes: object) -> None:
         values |= {"reason": decision.message, "detail": decision.detail}
     if decision.outcome == "challenge":
         values["needs"] = decision.scopes
+    if decision.entities:
+        values["entities"] = decision.entities
     if arguments.derived_scopes:
         values["derived_scopes"] = arguments.derived_scopes
     request.record_call(
@@ -206,6 +219,17 @@ def _record(request: McpRequest, judged: _Judged, **changes: object) -> None:
         input=decision.inputs,
         confirmed=arguments.confirmed,
     )
+
+
+@contextmanager
+def _outage_is_recorded(request: McpRequest, operation: Operation | None) -> Iterator[None]:
+    try:
+        yield
+    except UnavailableError as error:
+        with suppress(UnavailableError):  # it may be the audit log that is out
+            name = operation and operation.action
+            request.record("call", tool=name, outcome="unavailable", detail=str(error))
+        raise
 
 
 @contextmanager

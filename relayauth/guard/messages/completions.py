@@ -6,12 +6,11 @@ from typing import Any
 from fastmcp import Context
 from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 
+from relayauth.access import layers
 from relayauth.guard.messages import lists
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import completion_target
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.plans.fold import RESOURCE, Facts
 
 _NOTHING = {"type": "ref/prompt", "name": "\0"}
 
@@ -36,14 +35,9 @@ async def complete(
         return await call_next(replace(ctx, params={**params, "ref": _NOTHING}))
     request.record("request", method=ctx.method, tool=action.name, outcome="allow")
     result = await call_next(ctx)
-    named = action.declared.resource
-    if named and isinstance(result, dict) and params["argument"]["name"] == named.argument:
-        # Offer only the resources that the caller could go on to use.
-        plan = principal.plan(action)
-        values = [
-            value
-            for value in result["completion"]["values"]
-            if plan.given(Facts(values={RESOURCE.path: Entity(named.entity, value)})).possible()
-        ]
-        return {**result, "completion": {"values": values}}
+    if action.declared.naming_arguments and isinstance(result, dict):
+        argument, offered = params["argument"]["name"], result["completion"]["values"]
+        values = await layers.completions(principal, action, argument, offered, request.loader())
+        if argument in action.declared.naming_arguments:  # with no total, which counts the rest
+            return {**result, "completion": {"values": values}}
     return result

@@ -13,6 +13,8 @@ from mcp_types import INVALID_PARAMS
 from pydantic import ValidationError
 
 from relayauth.access import layers
+from relayauth.access.decision import HIDDEN, Decision
+from relayauth.access.loader import Loader
 from relayauth.config.limits import ADDRESS_LENGTH
 from relayauth.guard.arguments.validation import Arguments, arguments_of
 from relayauth.guard.components.paths import follow
@@ -31,7 +33,7 @@ async def subscribe(
     if ctx.method == "resources/subscribe":
         uri = params.get("uri")
         served = sdk_server(runtime.server).get_request_handler(ctx.method)
-        if served and not await _may_read(runtime, request, uri):
+        if served and not (await _decide(runtime, request, uri, request.loader())).allowed:
             request.record("request", method=ctx.method, outcome="deny")
             raise MCPError(INVALID_PARAMS, f"Resource not found: {uri!r}", {"uri": uri})
         return await call_next(ctx)
@@ -39,15 +41,22 @@ async def subscribe(
     asked = wanted.get("resourceSubscriptions") if isinstance(wanted, dict) else None
     asked = asked if isinstance(asked, list) else []
     # The acknowledgement lists what is honoured. A hidden URI is left out like an absent one.
-    uris = [uri for uri in asked[:_MOST_URIS] if await _may_read(runtime, request, uri)]
+    loader = request.loader()
+    decided = [(uri, await _decide(runtime, request, uri, loader)) for uri in asked[:_MOST_URIS]]
+    uris = [uri for uri, decision in decided if decision.allowed]
+    on_entities = [uri for uri, decision in decided if decision.allowed and decision.entities]
     if isinstance(wanted, dict):
         params["notifications"] = {**wanted, "resourceSubscriptions": uris}
     hidden = len(asked) - len(uris)
     request.record("request", method=ctx.method, outcome="allow", shown=len(uris), hidden=hidden)
     request.decided = True
 
-    async def still_allowed(again: McpRequest) -> bool:
-        return all([await _may_read(runtime, again, uri) for uri in uris])
+    async def still_allowed(again: McpRequest, has_changed: bool) -> bool:
+        nonlocal on_entities
+        loader, due = again.loader(), uris if has_changed else on_entities
+        decided = [(uri, await _decide(runtime, again, uri, loader)) for uri in due]
+        on_entities = [uri for uri, decision in decided if decision.entities]
+        return all(decision.allowed for _, decision in decided)
 
     result = await while_token_is_valid(
         runtime, request, lambda: call_next(replace(ctx, params=params)), still_allowed
@@ -55,22 +64,24 @@ async def subscribe(
     return result or {"resultType": "complete", "_meta": {SUBSCRIPTION_ID_META_KEY: ctx.request_id}}
 
 
-async def _may_read(runtime: Runtime, request: McpRequest, uri: object) -> bool:
+async def _decide(runtime: Runtime, request: McpRequest, uri: object, loader: Loader) -> Decision:
     await asyncio.sleep(0)  # one request may name a thousand
     if not isinstance(uri, str) or len(uri) > ADDRESS_LENGTH:
-        return False
+        return HIDDEN
     try:
         async with Context(fastmcp=runtime.server):
             address = await canonical_uri(runtime.server, uri)
             if (component := await lists.find(runtime, request, "resource", address, None)) is None:
-                return False
+                return HIDDEN
             operation = await runtime.catalog.operation(component)
 
             async def validate() -> Arguments:
                 path = await follow(runtime.server, address, component)
                 return await arguments_of(path, {}, operation.input)
 
-            decision, _ = await layers.call(request.principal, operation, validate, runtime.clock())
+            decision, _ = await layers.call(
+                request.principal, operation, validate, runtime.clock(), loader
+            )
     except (FastMCPError, NotFoundError, ValidationError):
-        return False
-    return decision.allowed
+        return HIDDEN
+    return decision

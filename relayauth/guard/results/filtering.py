@@ -12,8 +12,10 @@ from mcp_types import TextContent
 from pydantic_core import from_json, to_json
 
 from relayauth.access import layers
+from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.access.offload import LARGE_RESULT, is_large, offload
 from relayauth.access.rows import Filtered, ForbiddenError, RowCounts, WithheldError
+from relayauth.errors import UnavailableError
 from relayauth.guard.components.paths import CallPath
 from relayauth.guard.request import McpRequest
 from relayauth.guard.results.layouts import as_returned, is_wrapper
@@ -45,15 +47,16 @@ async def filter_result(
             guarded = [n for one in action.declared.rows for n in entities[one.entity].guarded]
             trace = partial(as_returned, layout, returned, whole, guarded)
             layout = await offload(trace, when=is_large(whole, LARGE_RESULT))
-        outcome = await layers.result(request.principal, action, whole, layout, now)
+        loader = request.loader()  # not the call's: the tool may have changed what that holds
+        outcome = await layers.result(request.principal, action, whole, layout, now, loader)
         answer, filtered = None if outcome.withheld else rebuild(outcome.value), outcome
-    except WithheldError as error:
-        filtered = Filtered(None, RowCounts(), error)
+    except (WithheldError, UnavailableError) as error:
+        filtered = Filtered(None, RowCounts(), WithheldError(str(error)))
         raise
     finally:
         _record(request, action, filtered)
     if shadow := request.shadow:
-        await shadow.compare_result(action, whole, layout, filtered, now)
+        await shadow.compare_result(action, whole, layout, filtered, now, loader)
     if filtered.withheld:
         raise filtered.withheld
     return answer
@@ -70,6 +73,9 @@ def _record(request: McpRequest, action: Action, filtered: Filtered) -> None:
     for fault, count in counts.faults.items():
         logger.warning("%s: dropped %d row(s) of %s", action.name, count, fault)
         values["malformed"] = dict(counts.faults)
+    if doubts := dict(counts.doubts.most_common(MOST_DOUBTS)):
+        logger.warning("%s: rows or fields are left out: %r", action.name, "; ".join(doubts))
+        values["unknown"] = doubts
     values |= {"rows_kept": counts.kept, "rows_dropped": counts.dropped}
     request.record("result", tool=action.name, fields_removed=counts.fields_removed, **values)
 

@@ -19,6 +19,7 @@ from relayauth.policy.expression import (
     condition_of,
     constants,
     entity_of,
+    single_tests,
     tests_that_matter_if,
     walk,
 )
@@ -73,6 +74,10 @@ class Policy:
     @cached_property
     def tested_with_has(self) -> frozenset[tuple[str, ...]]:
         return frozenset(node.path for node in walk(self.condition) if isinstance(node, Has))
+
+    @cached_property
+    def tests(self) -> frozenset[Expr]:
+        return frozenset(single_tests(self.condition))
 
     @cached_property
     def denying_tests(self) -> frozenset[Expr]:

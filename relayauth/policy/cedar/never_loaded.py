@@ -1,15 +1,16 @@
 """Tests that Cedar validates and then finds false, so that a forbid would lapse unnoticed.
 
-Cedar takes any name after `has`. And a call knows its resource by id alone, while a row knows its
-own attributes and parents but not theirs.
+Cedar takes any name after `has`. And without a source a call knows its resource by id alone, while
+a row knows its own attributes and parents but not theirs.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from relayauth.config.fields import closure, loosely
+from relayauth.config.fields import loosely
 from relayauth.config.settings import Settings
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import CONTEXT_KEYS, Action
+from relayauth.policy.cedar.entity_types import EntityTypes, ancestors_of
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Record, Shape, record_lacking
 from relayauth.policy.cedar.values import Entity
@@ -25,7 +26,8 @@ from relayauth.policy.expression import (
     walk,
 )
 from relayauth.policy.operation import Operation
-from relayauth.policy.plans.fold import Facts, fold
+from relayauth.policy.plans.entities import Entities
+from relayauth.policy.plans.fold import RESOURCE, Facts, fold
 
 _INPUT = ("context", "input")
 
@@ -122,90 +124,124 @@ def misnamed_arguments(
 
 
 def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:
-    entity, is_call = settings.entities.get(action.resource_type), action.operation is not None
-    if not (entity and entity.attributes) and action.resource_type != "User":
+    entity, type_ = settings.entities.get(action.resource_type), action.resource_type
+    has_more = (entity and entity.attributes) or type_ == "User" or action.declared.entities
+    if not (has_more or settings.loadable):
         return
-    me, type_ = Entity("Action", action.name), action.resource_type
+    me, types = Entity("Action", action.name), EntityTypes(settings, action)
     facts = Facts(
         values={("action",): me},
         lineages={me: action.lineage},
         present=action.present,
         resource_type=type_,
         unknown_parents=type_,
+        entities=Entities(settings) if settings.loadable else None,
     )
     known = f"only the {type_} itself is loaded"
     cure = "make that an attribute of the row"
-    if is_call:
+    if action.operation is not None:
         known = f"a call of {action.name} gives only the id of its {type_}"
-        cure = "test an argument or an entitlement, or check it in the tool before it acts"
+        cure = "test an argument or an entitlement"
     for policy in (policy for policies in action.policies.values() for policy in policies):
         condition = fold(policy.condition, facts)
         denying = set(tests_that_matter_if(condition, true=not policy.permits))
         for node in walk(condition):
-            match node:
-                case Read(("resource", *path)) | Has(("resource", *path)) if len(path) > (
-                    not is_call
-                ):
-                    text = f"resource.{'.'.join(path)} cannot be read"
-                case Op("in", (Read(("resource", *path)), target)) if lost := (
-                    _unloaded_ancestors(settings, action, path, denies=node in denying)
-                    & _types_of(settings, target)
-                ):
-                    text = f"it is not known which {min(lost)} that is in"
-                case Op("has" | "in", (Op() as base, _)) if node in denying and any(
-                    isinstance(one, Read) and one.path[0] == "resource" for one in walk(base)
-                ):
-                    text = "an entity that is computed from it may be unknown"
-                case _:
-                    continue
-            yield policy.finding(f"{known}, so {text}; {cure}")
+            if text := _undeclared(settings, types, node) if node in denying else None:
+                yield policy.finding(text)
+            elif fault := _never_known(settings, action, types, node, denies=node in denying):
+                lacking, text = fault
+                why = (
+                    known if lacking == type_ or not (action.operation or settings.loadable) else ""
+                )
+                remedy = f"give {lacking} a source, or " if lacking in settings.entities else ""
+                why = why or f"a {lacking} is known by its id alone"
+                yield policy.finding(f"{why}, so {text}; {remedy}{cure}")
+
+
+def _undeclared(settings: Settings, types: EntityTypes, node: Expr) -> str | None:
+    match node:
+        case Has((*above, name)):
+            owners = types.of(Read(tuple(above)))
+        case Op("has", (base, Const(name))):
+            owners = types.of(base)
+        case _:
+            return None
+    for owner in sorted(owners & settings.loadable):
+        if name not in (declared := settings.entities[owner].attributes):
+            text = f'"{name}" is not an attribute of {owner}, so this test never holds'
+            return text + did_you_mean(name, declared)
+    return None
+
+
+def _never_known(
+    settings: Settings, action: Action, types: EntityTypes, node: Expr, *, denies: bool
+) -> tuple[str, str] | None:
+    """The type that lacks a source, and what is not known for that."""
+    match node:
+        case Read(path) | Has(path) if path[0] != "principal":
+            for depth in range(1 if action.operation else 2, len(path)):
+                if lacking := types.of(Read(path[:depth])) - settings.loadable:
+                    return min(lacking), f"{'.'.join(path)} cannot be read"
+        case Op("in", (Const(Entity(type_, _)), _)) if type_ not in settings.loadable:
+            pass  # `_unloaded_literals` has it
+        case Op("in", (member, target)) if _is_known_by_type(settings, types, member):
+            is_row = member == RESOURCE and action.operation is None
+            starts = settings.parent_types[action.resource_type] if is_row else types.of(member)
+            reached, lost = ancestors_of(settings, starts)
+            if not denies:  # then an ancestor may be missed, if its type is also known in part
+                lost -= reached | types.of(member)
+            elif is_row:
+                lost -= _named_by_the_row(settings, action.resource_type)
+            if lost := lost & (types.of(target) or lost):
+                above = settings.ancestor_types
+                lacking = {n for n in reached - settings.loadable if min(lost) in above.get(n, ())}
+                return min(lacking), f"it is not known which {min(lost)} that is in"
+        case Op("has" | "in", (Op() as base, _)) if denies and any(
+            _may_be_an_entity(settings, types, one) for one in walk(base)
+        ):
+            if lacking := (types.of(base) or {action.resource_type}) - settings.loadable:
+                return min(lacking), "an entity that is computed from it may be unknown"
+    return None
+
+
+def _is_known_by_type(settings: Settings, types: EntityTypes, member: Expr) -> bool:
+    if isinstance(member, Read):
+        return member.path[0] != "principal" and bool(types.of(member))
+    return bool(found := types.of(member)) and found <= settings.loadable
+
+
+def _may_be_an_entity(settings: Settings, types: EntityTypes, expr: Expr) -> bool:
+    if isinstance(expr, Read):
+        return expr.path[0] == "resource" or (expr.path[0] == "context" and bool(types.of(expr)))
+    return isinstance(expr, Const) and not settings.loadable.isdisjoint(types.of(expr))
+
+
+def _named_by_the_row(settings: Settings, type_: str) -> set[str]:
+    """Where folders lie in folders, only a Set can name all that a row is in."""
+    entity = settings.entities[type_]
+    own = [entity.attributes[parent] for parent in entity.parents]
+    above = settings.ancestor_types
+    return {one.name for one in own if one.many or one.name not in above.get(one.name, ())}
 
 
 def _unloaded_literals(settings: Settings, policy: Policy) -> Iterator[Finding]:
-    """An entity that a policy writes out has no attributes and no parents."""
-    parents = _parent_types(settings)
+    """With no source, an entity that a policy writes out has no attributes and no parents."""
     for test in policy.denying_tests:
         match test:
             case Op("has", (Const(Entity() as entity), _)):
                 pass
-            case Op("in", (Const(Entity() as entity), target)) if closure(
-                parents.get(entity.type, ()), parents
+            case Op("in", (Const(Entity() as entity), target)) if settings.ancestor_types.get(
+                entity.type, frozenset()
             ) & _types_of(settings, target):
                 pass
             case _:
                 continue
-        yield policy.finding(f"{entity} is never loaded, so nothing is known of it but its id")
-
-
-def _parent_types(settings: Settings) -> Mapping[str, set[str]]:
-    return {"User": {"Tenant", "Role", "Group"}} | {
-        name: {entity.attributes[parent].name for parent in entity.parents}
-        for name, entity in settings.entities.items()
-    }
-
-
-def _unloaded_ancestors(
-    settings: Settings, action: Action, path: list[str], *, denies: bool
-) -> frozenset[str]:
-    """A test that can only allow may miss an ancestor of a type that is also known in part."""
-    parents, type_ = _parent_types(settings), action.resource_type
-    entity = settings.entities.get(type_)
-    if path:
-        type_ = entity.attributes[path[0]].name if entity and path[0] in entity.attributes else ""
-    direct = parents.get(type_, set())
-    ancestors = closure(direct, parents)
-    if entity is None or action.operation is not None or path:
-        return ancestors if denies else ancestors - {type_}
-    if not denies:
-        return ancestors - direct - {type_}
-    # Where folders lie in folders, only a Set can name all that a row is in.
-    own = [entity.attributes[parent] for parent in entity.parents]
-    nested = {name for name in ancestors if name in closure(parents.get(name, ()), parents)}
-    return (ancestors - direct) | (nested - {one.name for one in own if one.many})
+        if entity.type not in settings.loadable:
+            yield policy.finding(f"{entity} is never loaded, so nothing is known of it but its id")
 
 
 def _types_of(settings: Settings, target: Expr) -> set[str]:
-    """The types that the right side of an `in` may have."""
+    """The types that the right side of an `in` may have, whatever the action."""
     entitlements = settings.principal.entitlements
     match target:
         case Const():

@@ -5,7 +5,15 @@ from collections.abc import Iterable, Mapping
 from relayauth.config.fields import is_identifier
 from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
-from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
+from relayauth.policy.cedar.shapes import (
+    Opaque,
+    Record,
+    Scalar,
+    SetOf,
+    Shape,
+    argument_path,
+    as_entity,
+)
 from relayauth.policy.cedar.values import quote
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 
@@ -24,6 +32,36 @@ def resource_type_of(settings: Settings, operation: Operation) -> str:
     return named.entity if named else "Server"
 
 
+def input_of(settings: Settings, operation: Operation) -> Record:
+    """Its arguments as policies see them: those that name an entity have its type."""
+    shape: Shape = operation.input
+    for argument, entity in operation.declared_in(settings).entities.items():
+        shape = as_entity(shape, argument_path(operation.input, argument), entity)
+    assert isinstance(shape, Record)
+    return shape
+
+
+def shape_of(declared: Declared) -> Shape:
+    return SetOf(Scalar(declared.name)) if declared.many else Scalar(declared.name)
+
+
+def row_shape(settings: Settings, entity: str) -> Record:
+    declared = settings.entities[entity]
+    fields = {name: shape_of(one) for name, one in declared.attributes.items()}
+    optional = frozenset(name for name, one in declared.attributes.items() if one.optional)
+    return Record({declared.id: Scalar("String")} | fields, optional)
+
+
+def principal_shape(settings: Settings) -> Record:
+    principal = settings.principal
+    fields: dict[str, Shape] = {"tenant": Scalar("Tenant")}
+    fields |= dict.fromkeys(("subject", "client"), Scalar("String"))
+    fields |= {name: shape_of(one) for name, one in principal.attributes.items()}
+    for name, one in principal.entitlements.items():
+        fields[name] = Record(dict.fromkeys(one.permissions, SetOf(Scalar(one.entity))))
+    return Record(fields, frozenset({"client", *principal.attributes}))
+
+
 def schema_text(settings: Settings, operations: Iterable[Operation]) -> str:
     """The whole schema. Of several versions of one tool, it shows the last."""
     latest = {operation.action: operation for operation in operations}
@@ -38,7 +76,10 @@ def entities_text(settings: Settings) -> str:
     for name, entitlement in principal.entitlements.items():
         sets = {_name(one): f"Set<{entitlement.entity}>" for one in entitlement.permissions}
         user[_name(name)] = _record(sets)
-    lines = ["entity Tenant, Role, Group, Server;"]
+    plain = (
+        name for name in ("Tenant", "Role", "Group", "Server") if name not in settings.entities
+    )
+    lines = [f"entity {', '.join(plain)};"]
     lines.append(f"entity User in [Tenant, Role, Group] {_record(user)};")
     for name, entity in settings.entities.items():
         parents = sorted({entity.attributes[parent].name for parent in entity.parents})
@@ -54,7 +95,7 @@ def actions_text(settings: Settings, operations: list[Operation], stubs: Iterabl
     defined = {operation.action for operation in operations} | {ROW_VIEW, FIELD_VIEW}
     lines = [f"action {quote(name)};" for name in sorted(tags.union(stubs) - defined)]
     for operation in operations:
-        context = {"input": _type(operation.input), **_CONTEXT, "confirmed": "Bool"}
+        context = {"input": _type(input_of(settings, operation)), **_CONTEXT, "confirmed": "Bool"}
         resources = [resource_type_of(settings, operation)]
         lines.append(_action(operation.action, tags_of(settings, operation), resources, context))
     rows = row_types(settings)
@@ -68,12 +109,13 @@ def row_types(settings: Settings) -> list[str]:
     """The entity types that `row:view` applies to.
 
     One that only ever stands for an id is left out, or `resource.tenant` would never validate.
+    So is one that has a source and that no tool returns.
     """
     used = {rows.entity for one in settings.components for rows in one.rows}
     return [
         name
         for name, entity in settings.entities.items()
-        if name in used or entity.attributes or entity.guarded
+        if name in used or (entity.attributes and not entity.source) or entity.guarded
     ]
 
 

@@ -1,14 +1,14 @@
 """A tool's input schema as Cedar types, and its arguments as Cedar values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cedarpy.pst import FrozenMap
 
 from relayauth.config.limits import READ_CHARACTERS, READ_ITEMS
 from relayauth.config.references import ESCAPES
-from relayauth.policy.cedar.values import CONVERTERS, UnfitError, Value
+from relayauth.policy.cedar.values import CONVERTERS, UnfitError, Value, converter
 
 Reads = dict[str, "Reads | None"]
 """The fields that policies read: None for all of one, an empty dict for its presence alone."""
@@ -23,6 +23,11 @@ _MOST_WAYS = 64
 @dataclass(frozen=True, slots=True)
 class Scalar:
     name: str
+    """It may also be an entity type."""
+
+    @property
+    def is_entity(self) -> bool:
+        return self.name not in CONVERTERS
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +82,32 @@ def record_lacking(shape: Shape, path: tuple[str, ...]) -> Record | None:
     return (
         shape if isinstance(shape, Record) and is_closed and path[-1] not in shape.fields else None
     )
+
+
+def argument_path(shape: Record, argument: str) -> tuple[str, ...]:
+    """An argument's own name, if it has that one; else the steps of a dotted path."""
+    if argument in shape.fields:
+        return (argument,)
+    return tuple(step.removesuffix("[]") for step in argument.split("."))
+
+
+def as_entity(shape: Shape, path: tuple[str, ...], entity: str) -> Shape:
+    """The shape with an entity type in place of the id at that path. Lists are entered."""
+    if isinstance(shape, SetOf):
+        return SetOf(as_entity(shape.item, path, entity))
+    if not path:
+        return Scalar(entity)
+    if isinstance(shape, Record) and path[0] in shape.fields:
+        inner = as_entity(shape.fields[path[0]], path[1:], entity)
+        return replace(shape, fields={**shape.fields, path[0]: inner})
+    return shape
+
+
+def up_to_entities(reads: Reads | None, shape: Shape | None) -> Reads | None:
+    """To read an attribute of an entity that an argument names is to read that argument."""
+    if reads and isinstance(shape, Record):
+        return {key: up_to_entities(one, shape.fields.get(key)) for key, one in reads.items()}
+    return None if reads and isinstance(shape, Scalar) and shape.is_entity else reads
 
 
 def _shape(schema: Any, root: Mapping[str, Any], trail: tuple[object, ...]) -> tuple[Shape, bool]:
@@ -195,6 +226,8 @@ def project(value: Any, reads: Reads | None) -> Any:
     """The parts of the arguments that policies read, and no others. Null counts as absent."""
     if reads is None or (isinstance(value, Unknown) and not value.is_present):
         return value
+    if isinstance(value, list) and reads:
+        return [project(one, reads) for one in value]
     if not isinstance(value, dict):
         return True  # it is there, and nothing reads what it is
     return {
@@ -220,7 +253,7 @@ def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Va
             return True
         match shape:
             case Scalar(name):
-                return CONVERTERS[name](value)
+                return (CONVERTERS.get(name) or converter(name))(value)
             case Opaque(why):
                 raise UnfitError(f"{why}, which Cedar cannot hold")
             case SetOf() if not isinstance(value, list):

@@ -16,7 +16,7 @@ from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.never_loaded import misnamed_arguments, tests_for_arguments
 from relayauth.policy.cedar.schema import actions_text, entities_text, tags_of
-from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
+from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape, argument_path
 from relayauth.policy.cedar.values import Entity, quote
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 
@@ -193,20 +193,41 @@ def check_declaration(settings: Settings, operation: Operation) -> Iterator[Find
         yield settings.finding((*key, "rows"), f"{operation.name} cannot be filtered: {why}")
     if operation.kind == "tool" and operation.name.startswith(_RESERVED):
         yield settings.finding(key, f'a tool named "{operation.name}" would pose as another action')
-    text, number = Scalar("String"), Scalar("Long")
-    uses: list[tuple[str, str, tuple[Shape, ...]]] = [
-        ("bind", one.argument, (text, SetOf(text))) for one in declared.bind
-    ]
-    if declared.resource:
-        uses.append(("resource", declared.resource.argument, (text, number)))
-    fields = operation.input.fields
-    for use, argument, fitting in uses:
-        if argument not in fields:
-            hint = did_you_mean(argument, fields)
-            yield settings.finding(
-                (*key, use), f'{operation.name} has no argument "{argument}"{hint}'
-            )
-        elif fields[argument] not in fitting and not isinstance(fields[argument], Opaque):
-            also = "a list of strings" if use == "bind" else "an integer"
-            message = f'the argument "{argument}" must be a string or {also}'
-            yield settings.finding((*key, use), message)
+    for bind in declared.bind:
+        if fault := _unfit_to_bind(operation, bind.argument):
+            yield settings.finding((*key, "bind"), fault)
+    resource = declared.resource
+    uses = {"resource": resource.arguments if resource else [], "entities": [*declared.entities]}
+    for use, arguments in uses.items():
+        for argument in arguments:
+            is_a_part = use == "resource" and resource is not None and resource.id is not None
+            if fault := _unfit_to_name(operation, argument, use, is_a_part):
+                yield settings.finding((*key, use), fault)
+
+
+def _unfit_to_bind(operation: Operation, argument: str) -> str | None:
+    fields, text = operation.input.fields, Scalar("String")
+    if argument not in fields:
+        return f'{operation.name} has no argument "{argument}"{did_you_mean(argument, fields)}'
+    if fields[argument] not in (text, SetOf(text)) and not isinstance(fields[argument], Opaque):
+        return f'the argument "{argument}" must be a string or a list of strings'
+    return None
+
+
+def _unfit_to_name(operation: Operation, argument: str, use: str, is_a_part: bool) -> str | None:
+    shape: Shape = operation.input
+    for step in argument_path(operation.input, argument):
+        if isinstance(shape, Opaque):  # what it holds is seen in each call
+            why = f'the argument that holds "{step}" {shape.why}, so Cedar cannot hold it'
+            return why if use == "entities" else None
+        fields = shape.fields if isinstance(shape, Record) else {}
+        if step not in fields:
+            return f'{operation.name} has no argument "{argument}"{did_you_mean(step, fields)}'
+        shape = fields[step]
+        while isinstance(shape, SetOf):
+            if is_a_part:
+                return f'the argument "{argument}" is a list, so it cannot be a part of an id'
+            shape = shape.item
+    if shape not in (Scalar("String"), Scalar("Long")) and not isinstance(shape, Opaque):
+        return f'the argument "{argument}" must be a string or an integer, or a list of them'
+    return None

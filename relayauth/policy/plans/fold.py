@@ -7,13 +7,13 @@ from cedarpy.pst import FrozenMap
 
 from relayauth.policy.cedar.values import Entity, Value
 from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Has, Op, Path, Read, walk
+from relayauth.policy.plans.entities import ABSENT, UNKNOWN, Entities, Lineage, types_in
 from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, FALLIBLE, OPERATORS
-
-ABSENT = object()
-"""In `Facts.values`: the attribute is known not to be there."""
 
 RESOURCE = Read(("resource",))
 SCOPES = Read(("context", "scopes"))
+FOLLOWING = ("get", "has", "in")
+"""The operators that look at more of their first operand, if it is an entity, than its id."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -21,7 +21,7 @@ class Facts:
     """What is known. Whatever is not here stays in the expression."""
 
     values: Mapping[Path, Value] = field(default_factory=dict)
-    """By variable, or by variable and attribute."""
+    """By variable, or by variable and attribute, which may be ABSENT."""
     present: Mapping[Path, bool] = field(default_factory=dict)
     """Attributes that are always or never there, whatever their value."""
     lineages: Mapping[Entity, frozenset[Entity]] = field(default_factory=dict)
@@ -32,13 +32,17 @@ class Facts:
     held: frozenset[str] = frozenset()
     ceiling: frozenset[str] | None = None
     """Bounds on `context.scopes` while it is unknown: it has `held`, and at most these."""
+    entities: Entities | None = None
+    """None if no type has a source. A test of an entity that is yet to be loaded stays."""
+    row_parents: tuple[Entity, ...] = ()
+    """Those of the row's parents whose own parents are loaded."""
 
 
 def may_fail(expr: Expr) -> bool:
     for node in walk(expr):
         if isinstance(node, Op) and node.name in FALLIBLE:
             return True
-        # Only the row is in the store, not the entities that it refers to.
+        # An entity that the row refers to may not be in the store.
         if isinstance(node, Read) and node.path[0] != "context" and len(node.path) > 2:
             return True
     return False
@@ -62,6 +66,8 @@ def fold(expr: Expr, facts: Facts) -> Expr:
     args = tuple([fold(arg, facts) for arg in expr.args])
     if expr.name == "error" or any(arg is ERROR for arg in args):
         return ERROR
+    if facts.entities and expr.name in FOLLOWING and (led := _follow(expr.name, args, facts)):
+        return led
     if expr.name == "in" and isinstance(args[0], Const):
         return _membership(args[0], args[1], facts)
     values = [arg.value for arg in args if isinstance(arg, Const)]
@@ -95,11 +101,17 @@ def negation(expr: Expr) -> Expr:
 
 
 def _read(expr: Read, facts: Facts) -> Expr:
-    path = expr.path
-    value = facts.values.get(path[:2], expr)
+    path, entities = expr.path, facts.entities
+    start = 1 if entities and entities.is_loadable(facts.values.get(path[:1])) else 2
+    value = facts.values.get(path[:start], expr)
     if isinstance(value, Read):
         return expr
-    for name in path[2:]:
+    for index, name in enumerate(path[start:], start):
+        if entities and entities.is_loadable(value):
+            rest: Expr = Const(value)
+            for name in path[index:]:
+                rest = Op("get", (rest, Const(name)))
+            return fold(rest, facts)
         value = value.get(name, ABSENT) if isinstance(value, FrozenMap) else ABSENT
     return ERROR if value is ABSENT else Const(value)
 
@@ -108,11 +120,44 @@ def _has(expr: Has, facts: Facts) -> Expr:
     path = expr.path
     if path in facts.present:
         return Const(facts.present[path])
+    if facts.entities:
+        owner = _read(Read(path[:-1]), facts)
+        if isinstance(owner, Op) or facts.entities.is_loadable(getattr(owner, "value", None)):
+            return fold(Op("has", (owner, Const(path[-1]))), facts)
     if path[:2] not in facts.values:
         return expr
     if len(path) > 2 and _read(Read(path[:-1]), facts) is ERROR:
         return ERROR
     return Const(_read(Read(path), facts) is not ERROR)
+
+
+def _follow(name: str, args: tuple[Expr, ...], facts: Facts) -> Expr | None:
+    """`get`, `has` or `in` on an entity that has a source; None for anything else."""
+    entities, (subject, other) = facts.entities, args
+    assert entities is not None
+    match subject, other:
+        case Op("if", (test, *branches)), _:
+            return Op("if", (test, *(fold(Op(name, (one, other)), facts) for one in branches)))
+        case Read(path), Const(attribute) if name != "in":
+            return fold((Read if name == "get" else Has)((*path, attribute)), facts)
+        case Read(("resource",)), _ if facts.row_parents:
+            above = (fold(Op("in", (Const(one), other)), facts) for one in facts.row_parents)
+            return junction("or", [*above, _simplify(Op(name, args), facts)])
+        case Const(entity), _ if name == "in" and entities.is_loadable(entity):
+            lineage = lineage_for(entity, other, entities)
+            return _within(lineage.known, other) if lineage.is_whole else Op(name, args)
+        case Const(entity), Const(attribute) if entities.is_loadable(entity):
+            if (value := entities.attribute(entity, attribute)) is UNKNOWN:
+                return Op(name, args)
+            if name == "has":
+                return Const(value is not ABSENT)
+            return ERROR if value is ABSENT else Const(value)
+    return None
+
+
+def lineage_for(entity: Entity, target: Expr, entities: Entities) -> Lineage:
+    types = types_in(target.value) if isinstance(target, Const) else None
+    return entities.lineage(entity, types=types)
 
 
 def _membership(left: Const, right: Expr, facts: Facts) -> Expr:
@@ -121,9 +166,12 @@ def _membership(left: Const, right: Expr, facts: Facts) -> Expr:
         return ERROR
     if entity.type == facts.unknown_parents:
         return Op("in", (left, right))
-    lineage = facts.lineages.get(entity) or frozenset({entity})
-    test = Op("within", (Const(lineage), right))
-    return _apply(test, [lineage, right.value]) if isinstance(right, Const) else test
+    return _within(facts.lineages.get(entity) or frozenset({entity}), right)
+
+
+def _within(lineage: frozenset[Entity], target: Expr) -> Expr:
+    test = Op("within", (Const(lineage), target))
+    return _apply(test, [lineage, target.value]) if isinstance(target, Const) else test
 
 
 def _apply(op: Op, values: list[Value]) -> Expr:

@@ -8,6 +8,7 @@ from itertools import chain
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Op, Read, constants, walk
+from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.fold import RESOURCE, Facts, fold, junction, may_fail, negation
 
 _SEARCH_STEPS = 200
@@ -27,17 +28,22 @@ class Plan:
     residuals: tuple[Residual, ...]
     resource_type: str
     has_parents: bool = False
+    entities: Entities | None = None
 
     @classmethod
     def of(cls, residuals: Iterable[Residual], facts: Facts) -> "Plan":
         folded = (Residual(one.policy, fold(one.condition, facts)) for one in residuals)
         live = tuple(one for one in folded if one.condition != FALSE)
-        return cls(live, facts.resource_type or "", facts.unknown_parents is not None)
+        return cls(
+            live, facts.resource_type or "", facts.unknown_parents is not None, facts.entities
+        )
 
     def given(self, facts: Facts) -> "Plan":
         """With more filled in. What is known of the resource's type still holds."""
         parents = self.resource_type if self.has_parents else None
-        known = replace(facts, resource_type=self.resource_type, unknown_parents=parents)
+        known = replace(
+            facts, resource_type=self.resource_type, unknown_parents=parents, entities=self.entities
+        )
         return Plan.of(self.residuals, known)
 
     @property
@@ -87,7 +93,9 @@ class Plan:
             if steps > _SEARCH_STEPS:
                 return True
             if isinstance(resource, Entity) and resource.type == self.resource_type:
-                known = fold(condition, Facts(values={RESOURCE.path: resource}))
+                known = fold(
+                    condition, Facts(values={RESOURCE.path: resource}, entities=self.entities)
+                )
                 if _satisfiable(known, [_SEARCH_STEPS]):
                     return True
         return False

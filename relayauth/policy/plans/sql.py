@@ -15,6 +15,7 @@ from sqlalchemy.sql.functions import FunctionElement
 from relayauth.config.model import Declared, EntityType
 from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN, Entity
 from relayauth.policy.expression import Const, Expr, Has, Op, Read
+from relayauth.policy.plans.entities import types_in
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.predicate import UnsupportedError, field_of, fields_holding, spellings
 
@@ -62,7 +63,7 @@ def _for_the_index(element: _ForTheIndex, compiler: SQLCompiler, **options: Any)
 
 def translate(plan: Plan, entity: EntityType, columns: Mapping[str, Any]) -> tuple[Clause, bool]:
     """The condition, and whether it is exact for rows whose values have the declared types."""
-    translator = _Translator(plan.resource_type, entity, columns)
+    translator = _Translator(plan, entity, columns)
     clauses = [translator.where(plan.condition, True)]
     # The row filter drops a row that lacks a required attribute, so the count must not have it.
     required = [entity.id, *(name for name, one in entity.attributes.items() if not one.optional)]
@@ -76,8 +77,9 @@ def _is_column(value: Any) -> TypeGuard[sa.ColumnElement[Any]]:
 
 
 class _Translator:
-    def __init__(self, name: str, entity: EntityType, columns: Mapping[str, Any]) -> None:
-        self._name = name
+    def __init__(self, plan: Plan, entity: EntityType, columns: Mapping[str, Any]) -> None:
+        self._name = plan.resource_type
+        self._entities = plan.entities
         self._entity = entity
         self._columns = columns
         self._values = 0
@@ -122,7 +124,13 @@ class _Translator:
                 return self._among([field_of(name, entity, expr)], [True], wanted)
             case Op("in", (left, Const(target))):
                 targets = target if isinstance(target, frozenset) else [target]
-                return self._among(fields_holding(name, entity, left), targets, wanted)
+                fields = fields_holding(name, entity, left)
+                named = fields[1:] if left == Read(("resource",)) else fields
+                if self._leads_further([one.name for _, one in named], types_in(target)):
+                    if wanted:
+                        raise UnsupportedError
+                    self.exact = False
+                return self._among(fields, targets, wanted)
             case Op("contains" | "within", (Const(frozenset() as values), Read() as read)):
                 return self._among([field_of(name, entity, read)], values, wanted)
             case Op("eq", (Read() as read, Const(value)) | (Const(value), Read() as read)):
@@ -138,6 +146,11 @@ class _Translator:
                 column = self._column(field_of(name, entity, read)[0], sa.String)
                 return _Bytewise(column).startswith(start, autoescape=True)
         raise UnsupportedError
+
+    def _leads_further(self, types: list[str], targets: frozenset[str]) -> bool:
+        """Whether a row can be in the targets by way of an entity that a source has."""
+        entities = self._entities
+        return entities is not None and any(entities.is_below(one, targets) for one in types)
 
     def _column(self, field: str, *types: type) -> Any:
         """A TypeDecorator or an Enum may store something other than what the row shows."""

@@ -1,6 +1,7 @@
 """Policies for a request of which something is unknown, which is not the same as absent."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from cedarpy import pst
 
@@ -8,7 +9,17 @@ from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.values import Entity, UnfitError, converter
-from relayauth.policy.expression import Const, Expr, Has, Op, Read, condition_of, from_pst, walk
+from relayauth.policy.expression import (
+    Const,
+    Expr,
+    Has,
+    Op,
+    Read,
+    condition_of,
+    from_pst,
+    scope_tests,
+    walk,
+)
 
 Unknowns = frozenset[str]
 """`Group` or `Role` if the principal may be in more of them; `principal.NAME` or `resource.NAME`
@@ -35,18 +46,48 @@ def assuming_the_worst(settings: Settings, policy: Policy, unknowns: Unknowns) -
 
     So it allows only what would be allowed whatever the unknowns are.
     """
-    tests, tree = _Tests(settings, unknowns), policy.tree
+    return _rewritten(policy, _UnknownFacts(settings, unknowns))
+
+
+@lru_cache(maxsize=4096)
+def without_tests(policy: Policy, unknown: frozenset[Expr], growing: frozenset[Expr]) -> Policy:
+    """The same for tests of entities that could not be loaded.
+
+    `growing` are the memberships among them for which the ancestors that are known may be enough.
+    """
+    return _rewritten(policy, _UnknownTests(unknown, growing))
+
+
+def _rewritten(policy: Policy, tests: "_UnknownFacts | _UnknownTests") -> Policy:
+    def at_worst(node: pst.Expr, worse: bool) -> pst.Expr:
+        if not tests.is_unknown(expr := from_pst(node)):
+            return node
+        match node:
+            case pst.UnaryOp("not", inner):
+                return replace(node, arg=at_worst(inner, not worse))
+            case pst.BinaryOp("and" | "or", left, right):
+                return replace(node, left=at_worst(left, worse), right=at_worst(right, worse))
+            case pst.IfThenElse(test, then, otherwise) if not tests.is_unknown(from_pst(test)):
+                return pst.IfThenElse(test, at_worst(then, worse), at_worst(otherwise, worse))
+        return node if not worse and stays_true(expr) else pst.BoolLit(worse)
+
+    def stays_true(expr: Expr) -> bool:
+        if isinstance(expr, Op) and expr.name == "and":  # `is ... in ...`
+            return all(stays_true(one) or not tests.is_unknown(one) for one in expr.args)
+        return tests.stays_true(expr)
+
     if not tests.is_unknown(policy.condition):
         return policy
+    tree = policy.tree
     clauses = tuple(
-        replace(one, expr=tests.at_worst(one.expr, isinstance(one, pst.When) != policy.permits))
+        replace(one, expr=at_worst(one.expr, isinstance(one, pst.When) != policy.permits))
         for one in tree.clauses
     )
     tree = replace(tree, clauses=clauses)
     if not policy.permits:
-        if policy.principal is not None and policy.principal.type in unknowns:
+        if any(map(tests.is_unknown, scope_tests("principal", tree.principal))):
             tree = replace(tree, principal=_without_in(tree.principal))
-        if "resource" in unknowns:
+        if any(map(tests.is_unknown, scope_tests("resource", tree.resource))):
             tree = replace(tree, resource=_without_in(tree.resource))
     return replace(policy, tree=tree, condition=condition_of(tree))
 
@@ -57,7 +98,19 @@ def _without_in(scope: pst.PrincipalOrResourceConstraint) -> pst.PrincipalOrReso
     return pst.ScopeAny() if isinstance(scope, pst.ScopeIn) else scope
 
 
-class _Tests:
+@dataclass(frozen=True, slots=True)
+class _UnknownTests:
+    unknown: frozenset[Expr]
+    growing: frozenset[Expr]
+
+    def is_unknown(self, expr: Expr) -> bool:
+        return not self.unknown.isdisjoint(walk(expr))
+
+    def stays_true(self, expr: Expr) -> bool:
+        return expr in self.growing
+
+
+class _UnknownFacts:
     def __init__(self, settings: Settings, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
         self._entitlements = settings.principal.entitlements
@@ -67,23 +120,17 @@ class _Tests:
             for name, declared in entity.attributes.items()
             if declared.name in unknowns
         }
+        self._holders |= {
+            step
+            for one in settings.components
+            for argument, entity in one.entities.items()
+            if entity in unknowns
+            for step in (argument, *argument.replace("[]", "").split("."))
+        }
+        self._holders |= {n for n, one in self._entitlements.items() if one.entity in unknowns}
         self._may_be_the_resource = any(
             one.resource and one.resource.entity in unknowns for one in settings.components
-        )
-
-    def at_worst(self, node: pst.Expr, worse: bool) -> pst.Expr:
-        if not self.is_unknown(expr := from_pst(node)):
-            return node
-        match node:
-            case pst.UnaryOp("not", inner):
-                return replace(node, arg=self.at_worst(inner, not worse))
-            case pst.BinaryOp("and" | "or", left, right):
-                left, right = self.at_worst(left, worse), self.at_worst(right, worse)
-                return replace(node, left=left, right=right)
-            case pst.IfThenElse(test, then, otherwise) if not self.is_unknown(from_pst(test)):
-                branches = (self.at_worst(one, worse) for one in (then, otherwise))
-                return pst.IfThenElse(test, *branches)
-        return node if not worse and self._stays_true(expr) else pst.BoolLit(worse)
+        ) or not unknowns.isdisjoint(settings.entities)
 
     def is_unknown(self, expr: Expr) -> bool:
         for node in walk(expr):
@@ -105,19 +152,17 @@ class _Tests:
             match node:
                 case Const(Entity(type_, _)) if type_ in self._unknowns:
                     return True
-                case Read(("resource", name)) | Op("get", (_, Const(name))) if (
-                    name in self._holders
-                ):
+                case Read((_, *names)) if not self._holders.isdisjoint(names):
+                    return True
+                case Op("get", (_, Const(name))) if name in self._holders:
                     return True
                 case Read(("resource",)) if self._may_be_the_resource:
                     return True
         return False
 
-    def _stays_true(self, expr: Expr) -> bool:
+    def stays_true(self, expr: Expr) -> bool:
         """Whether it tests membership, so that what is known may already be enough."""
         match expr:
-            case Op("and", parts):  # `is ... in ...`
-                return all(self._stays_true(one) or not self.is_unknown(one) for one in parts)
             case Op("in", (fixed, growing)) | Op("contains" | "contains_all", (growing, fixed)):
                 return not self.is_unknown(fixed) and self._can_only_grow(growing)
             case Op("contains_any", sets):

@@ -5,13 +5,13 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel
 
 from relayauth.access.decision import Decision
 from relayauth.caller import Caller
-from relayauth.config.settings import Settings
+from relayauth.config.settings import Kind, Settings
 from relayauth.review.callers import caller_as_json
 
 CONNECT, LIST = "connect", "tools/list"
@@ -59,6 +59,8 @@ class Request:
     entity: str | None = None
     row: Mapping[str, Any] | None = None
     field: str | None = None
+    entities: Mapping[str, Mapping[str, Any]] | None = None
+    """Those that are loaded for it, by type and id."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +91,7 @@ class Change:
             "entity": request.entity,
             "row": request.row,
             "field": request.field,
+            "entities": request.entities or {},
             "before": self.before.as_json(),
             "after": self.after.as_json(),
             "note": self.note,
@@ -120,7 +123,20 @@ def other_changes(old: Settings, new: Settings) -> list[str]:
     was, now = old.principal.attributes, new.principal.attributes
     retyped = (name for name in was.keys() & now.keys() if was[name].cedar != now[name].cedar)
     changed += [("principal", "attributes", name) for name in retyped]
+    changed += _loaded_otherwise(old, new)
     return sorted(".".join(key) for key in changed if key[:2] not in whole)
+
+
+def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
+    """A search makes up the entities behind one way of naming and nesting them, not behind two."""
+    for name in old.loadable & new.loadable:
+        if set(old.entities[name].parents) != set(new.entities[name].parents):
+            yield "entities", name, "parents"
+    for kind in get_args(Kind):
+        for name in old.declared(kind).keys() & new.declared(kind).keys():
+            was, now = (side.component(kind, name).resource for side in (old, new))
+            if was and now and was != now and (was.id or now.id or now.entity in new.loadable):
+                yield f"{kind}s", name, "resource"
 
 
 def _leaves(value: object, key: Key, folder: Path) -> Iterator[tuple[Key, object]]:

@@ -63,8 +63,18 @@ class _Comparison:
                 whole = all_of([goal.core, *goal.rest, given])
                 if change := self._witness(question, origin, search, whole, wider):
                     self._found[key] = change
-                elif search.cut_short:
+                elif search.cut_short or (
+                    self._makes_up_entities(question) and search.may_hold(whole)
+                ):
                     self.difference.unfinished.append(f"{question}: {goal.cause[0]}")
+
+    def _makes_up_entities(self, question: Question) -> bool:
+        """Made-up entities may not fit together, so a request that fails rules nothing out."""
+        actions = (side.actions.get(question.action) for side in self._sides)
+        named = (action.declared.resource for action in actions if action)
+        return any(side.settings.loadable for side in self._sides) or any(
+            one and one.id for one in named
+        )
 
     def _plainly_the_same(self, question: Question, origin: Origin) -> bool:
         """Spares making formulas for the many calls that a change does not touch."""

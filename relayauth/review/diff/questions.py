@@ -7,15 +7,18 @@ from typing import Any
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.principal import Principal
+from relayauth.access.rows import rows_at
 from relayauth.caller import Caller
 from relayauth.config.model import Rows
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
+from relayauth.policy.plans.entities import Fetch
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import in_force
 from relayauth.review.diff.changes import CONNECT, LIST, Request
+from relayauth.review.entities import fetch_from
 from relayauth.review.project import (
     NOT_LET_IN,
     JsonArguments,
@@ -23,7 +26,6 @@ from relayauth.review.project import (
     answer_call,
     answer_result,
     answer_row,
-    rows_at,
 )
 from relayauth.review.search.conditions import Origin, grants_of
 from relayauth.review.search.examples import Example
@@ -78,6 +80,7 @@ class Question:
         return [one.rules(side, origin, sides) for one in before for side in sides] + call
 
     def request(self, example: Example, caller: Caller, project: Project, sides: Sides) -> Request:
+        example.entities = {}
         arguments = (
             example.arguments(project, self.action) if self.action in project.actions else None
         )
@@ -93,6 +96,7 @@ class Question:
             entity=self.entity,
             row=row,
             field=self.field,
+            entities={name: rows for name, rows in example.entities.items() if rows},
         )
 
     def answer(self, project: Project, request: Request, now: float, *, validate: bool) -> Decision:
@@ -101,34 +105,59 @@ class Question:
         principal = Principal(project.engine, caller)
         if self.action in (CONNECT, LIST):
             return (layers.connect if self.action == CONNECT else layers.list_tools)(principal)
+        fetch = _made_up(project, request)
         if self.entity is None:
             given = request.arguments or {}
             arguments = (
                 given if validate else JsonArguments(_defaults(project, self.action) | {**given})
             )
             return answer_call(
-                project, principal, self.action, arguments, confirmed=request.confirmed, now=now
+                project,
+                principal,
+                self.action,
+                arguments,
+                confirmed=request.confirmed,
+                now=now,
+                fetch=fetch,
             )
         row = dict(request.row or {})
         if self.place and self.place not in _places(project.actions[self.action]):
-            return self._unfiltered(principal, project.actions[self.action], self.place, row, now)
+            return self._unfiltered(
+                principal, project.actions[self.action], self.place, row, now, fetch
+            )
         if faults := sound_rows(self.entity, project.settings.entities[self.entity], [row])[1]:
             return Decision("deny", message=faults[0])
-        return answer_row(principal, self.entity, row, self.field, now)
+        return answer_row(principal, self.entity, row, self.field, now, fetch)
 
     def _unfiltered(
-        self, principal: Principal, action: Action, place: Rows, row: dict[str, Any], now: float
+        self,
+        principal: Principal,
+        action: Action,
+        place: Rows,
+        row: dict[str, Any],
+        now: float,
+        fetch: Fetch,
     ) -> Decision:
         """The tool's other `rows` may still catch it, or withhold the result."""
         result: Any = [row]
         for step in reversed(place.path):
             result = {step: result}
-        filtered = answer_result(principal, action, result, Layout(), now)
+        filtered = answer_result(principal, action, result, Layout(), now, fetch)
         if filtered.withheld:
             return Decision("deny", message=str(filtered.withheld))
         if any(self.field in (None, *kept) for kept in rows_at(filtered.value, place.path)):
             return Decision("allow", message="these rows are not filtered")
         return Decision("deny")
+
+
+def _made_up(project: Project, request: Request) -> Fetch:
+    declared = project.settings.entities
+    given = {
+        name: [{**row, declared[name].id: id_} for id_, row in rows.items()]
+        for name, rows in (request.entities or {}).items()
+        if name in declared
+    }
+    return fetch_from(project.settings, request.caller.tenant, given)
 
 
 def admits(project: Project, origin: Origin) -> bool:

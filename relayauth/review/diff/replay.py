@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from relayauth.access.decision import Decision
+from relayauth.access.loader import has_nested
 from relayauth.access.principal import Principal
 from relayauth.audit.reading import read_events
 from relayauth.caller import Caller
@@ -17,7 +18,9 @@ from relayauth.config.fields import closure
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.action import remember
+from relayauth.policy.cedar.shapes import argument_path
 from relayauth.policy.expression import Has, Read
+from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
 from relayauth.review.callers import as_attributes, caller_as_json, in_force
 from relayauth.review.diff.changes import Change, Request, rank
 from relayauth.review.project import NOT_LET_IN, JsonArguments, Project, answer_call
@@ -44,8 +47,22 @@ class _Call(BaseModel):
     principal: _Principal
     tool: str
     input: dict[str, Any] | None = None
+    entities: dict[str, dict[str, dict[str, Any] | None]] = {}
     confirmed: bool = False
     derived_scopes: tuple[tuple[str, ...], ...] = ()
+
+
+class _Logged:
+    """The entities of one line, as a source. A line has only the values that were read."""
+
+    def __init__(self, call: _Call) -> None:
+        self._entities = call.entities
+        self.lacks_an_entity = False
+
+    async def fetch(self, entity: str, ids: list[str], fresh: bool) -> Found:
+        rows = self._entities.get(entity, {})
+        self.lacks_an_entity |= not rows.keys() >= set(ids)
+        return {id_: ABSENT_ROW if (row := rows.get(id_)) is None else row for id_ in ids}
 
 
 @dataclass
@@ -53,7 +70,7 @@ class Replay:
     changes: list[Change] = field(default_factory=list)
     replayed: int = 0
     incomplete: int = 0
-    """Calls whose line lacks an argument or a claim that the new policies read."""
+    """Calls whose line lacks an argument, a claim or an entity that the new policies read."""
     unreadable: int = 0
     """Lines that are not audit events."""
 
@@ -64,7 +81,11 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
     found: dict[object, Change] = {}
     known: dict[str, list[Principal | None]] = {}
     for event in read_events(log, skipped):
-        if event["event"] != "call" or event.get("outcome") in ("unknown", "invalid"):
+        if event["event"] != "call" or event.get("outcome") in (
+            "unknown",
+            "invalid",
+            "unavailable",
+        ):
             continue
         try:
             call = _Call.model_validate(event)
@@ -81,8 +102,15 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
         ):
             result.incomplete += 1
             continue
+        logged = _Logged(call)
+        before, after = (
+            _answer(*side, call, logged) for side in zip((old, new), principals, strict=True)
+        )
+        doubts = (*before.doubts, *after.doubts)
+        if logged.lacks_an_entity or any(doubt.endswith(UNREAD) for doubt in doubts):
+            result.incomplete += 1
+            continue
         result.replayed += 1
-        before, after = map(_answer, (old, new), principals, (call, call))
         appears = before.outcome == "hidden" and call.input is None and after != before
         if appears or rank(before) != rank(after) or set(before.scopes) != set(after.scopes):
             request = Request(
@@ -91,6 +119,7 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
                 arguments=call.input,
                 confirmed=call.confirmed,
                 time=event["time"],
+                entities=call.entities,
             )
             key = (call.tenant, call.subject, call.tool, before, after)
             first = found.get(key) or Change(request, before, after, calls=0)
@@ -133,9 +162,12 @@ def _roots(names: Iterable[str], implied: Callable[[str], frozenset[str]]) -> fr
 def _reads_unlogged_claims(
     call: _Call, old: Project, new: Project, principal: Principal | None
 ) -> bool:
-    """The log holds only the attributes and entitlements that were mapped at the time."""
+    """The log holds only the claims mapped, and the nested groups loaded, at the time."""
     if principal is None or (action := new.actions.get(call.tool)) is None:
         return False
+    nested = (has_nested(side.settings, side.engine.tested_memberships) for side in (old, new))
+    if tuple(nested) == (False, True):
+        return True
     read = {
         one.path[1]
         for one in principal.slice(action).reads
@@ -164,8 +196,8 @@ def _has_all(call: _Call, sides: Iterable[Project], principals: list[Principal |
 def _reads(project: Project, principal: Principal | None, name: str) -> set[Read | Has]:
     if principal is None or (action := project.actions.get(name)) is None:
         return set()
-    declared = filter(None, [action.declared.resource, *action.declared.bind])
-    named = {Read((*INPUT, one.argument)) for one in declared}
+    declared = [*action.declared.naming_arguments, *(one.argument for one in action.declared.bind)]
+    named = {Read((*INPUT, *argument_path(action.input, one))) for one in declared}
     return {one for one in principal.slice(action).reads if one.path[:2] == INPUT} | named
 
 
@@ -177,7 +209,9 @@ def _holds(value: object, path: tuple[str, ...]) -> bool:
     return bool(path)
 
 
-def _answer(project: Project, principal: Principal | None, call: _Call) -> Decision:
+def _answer(
+    project: Project, principal: Principal | None, call: _Call, logged: _Logged
+) -> Decision:
     if principal is None:
         return NOT_LET_IN
     if call.input is None:
@@ -185,4 +219,12 @@ def _answer(project: Project, principal: Principal | None, call: _Call) -> Decis
             return Decision("allow", message="the tool is shown; the log has no arguments to judge")
         return Decision("hidden")
     arguments, now = JsonArguments(call.input, call.derived_scopes), call.time.timestamp()
-    return answer_call(project, principal, call.tool, arguments, confirmed=call.confirmed, now=now)
+    return answer_call(
+        project,
+        principal,
+        call.tool,
+        arguments,
+        confirmed=call.confirmed,
+        now=now,
+        fetch=logged.fetch,
+    )

@@ -33,6 +33,8 @@ def _facts(change: Change) -> Iterator[tuple[str, str]]:
         yield "call", json.dumps(request.arguments, ensure_ascii=False) + confirmed
     if request.row is not None:
         yield "row", json.dumps(request.row, ensure_ascii=False)
+    if request.entities:
+        yield "with", json.dumps(request.entities, ensure_ascii=False)
     if request.time:
         yield "at", request.time
     yield "before", _answer(change.before)
@@ -67,7 +69,7 @@ def _closing(difference: Difference, replay: Replay | None) -> Iterator[str]:
         if replay.incomplete:
             yield (
                 f"{counted(replay.incomplete, 'call')} could not be replayed: "
-                "the log lacks an argument or a claim that the new policies read."
+                "the log lacks an argument, a claim or an entity that the new policies read."
             )
         if replay.unreadable:
             yield f"Skipped {counted(replay.unreadable, 'line')} that could not be read."

@@ -1,11 +1,15 @@
 """What a caller may do, why one call is answered as it is, and the matrix of both."""
 
+import json
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Literal
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
@@ -13,9 +17,13 @@ from relayauth.errors import RelayAuthError, did_you_mean
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.schema import row_types
+from relayauth.policy.cedar.values import Entity, UnfitError
+from relayauth.policy.plans.entities import Fetch
 from relayauth.policy.plans.plan import Plan
+from relayauth.policy.plans.predicate import entities_in
 from relayauth.policy.plans.words import Wording, listed
 from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words
+from relayauth.review.entities import Given, fetch_from, principal_with
 from relayauth.review.project import Project, answer_call, what_is_unknown
 from relayauth.review.search.variables import schema_at
 
@@ -102,6 +110,7 @@ def remedies(
     *,
     confirmed: bool,
     now: float | None,
+    fetch: Fetch,
 ) -> list[str]:
     """What would get the call allowed, each tried on the engine. Any one is enough."""
 
@@ -109,8 +118,10 @@ def remedies(
         steps: list[str] = []
         agreed = confirmed
         for _ in range(4):  # the connect gate, the call's scopes, a confirmation, the answer
-            principal = Principal(project.engine, other)
-            got = answer_call(project, principal, name, arguments, confirmed=agreed, now=now)
+            principal = principal_with(project.engine, other, fetch)
+            got = answer_call(
+                project, principal, name, arguments, confirmed=agreed, now=now, fetch=fetch
+            )
             if got.outcome == "challenge":
                 steps += [f"scope {one}" for one in got.scopes if one not in other.scopes]
                 more = project.settings.scopes.in_force(
@@ -128,37 +139,57 @@ def remedies(
     if steps := steps_for(caller):
         return [" and ".join(steps)]
     found = (
-        (gain, steps_for(other)) for gain, other in _with_more(project, caller, name, arguments)
+        (gain, steps_for(other))
+        for gain, other in _with_more(project, caller, name, arguments, answer)
     )
     return [" and ".join([gain, *steps]) for gain, steps in found if steps is not None]
 
 
 def _with_more(
-    project: Project, caller: Caller, name: str, arguments: Mapping[str, Any]
+    project: Project, caller: Caller, name: str, arguments: Mapping[str, Any], answer: Decision
 ) -> Iterator[tuple[str, Caller]]:
     """The caller with one more role, group or entitlement."""
     principal, action = project.settings.principal, project.actions[name]
     named = {one for policy in action.policies_of(caller.tenant) for one in policy.entities}
-    for entity in sorted(named):
+    involved = set(_involved(project, action, arguments, answer))
+    for entity in sorted(named | involved):
         if entity.type == "Role" and entity.id not in caller.roles:
             roles = caller.roles | closure([entity.id], principal.roles)
             yield f"role {entity.id}", replace(caller, roles=roles)
         elif entity.type == "Group" and entity.id not in caller.groups:
             yield f"group {entity.id}", replace(caller, groups=caller.groups | {entity.id})
-    if (resource := action.declared.resource) is None or resource.argument not in arguments:
-        return
-    id_ = str(arguments[resource.argument])
-    for kind, entitlement in principal.entitlements.items():
+    for (kind, entitlement), (type_, id_) in product(
+        principal.entitlements.items(), sorted(involved)
+    ):
         held = caller.entitlements.get(kind, {})
-        for permission in entitlement.permissions if entitlement.entity == resource.entity else ():
+        for permission in entitlement.permissions if entitlement.entity == type_ else ():
             more = {**held, id_: held.get(id_, frozenset()) | {permission}}
             entitlements = {**caller.entitlements, kind: more}
             yield f"{permission} on {id_}", replace(caller, entitlements=entitlements)
 
 
-def access_of(project: Project, caller: Caller | None) -> dict[str, Access]:
+def _involved(
+    project: Project, action: Action, arguments: Mapping[str, Any], answer: Decision
+) -> Iterator[Entity]:
+    """The entities that the call names, and those that were found by way of them."""
+    with suppress(UnfitError):
+        yield from resources_named(action, arguments)
+        yield from others_named(action, arguments)
+    for type_, rows in answer.entities.items():
+        declared = project.settings.entities[type_].attributes.items()
+        for row in filter(None, rows.values()):
+            yield from entities_in(row, (one for one in declared if one[1].is_entity))
+
+
+def _principal(project: Project, caller: Caller, given: Given) -> Principal:
+    return principal_with(
+        project.engine, caller, fetch_from(project.settings, caller.tenant, given)
+    )
+
+
+def access_of(project: Project, caller: Caller | None, given: Given) -> dict[str, Access]:
     """One column of the matrix."""
-    principal = Principal(project.engine, caller) if caller else None
+    principal = _principal(project, caller, given) if caller else None
     if principal is None or not layers.connect(principal).allowed:
         return dict.fromkeys(project.actions, "no")
     return {ability.name: ability.access for ability in call_abilities(project, principal)}
@@ -176,10 +207,10 @@ def _rejected(named: NamedCaller) -> Report:
     return Report([str(answer)], {"caller": None, **answer.as_json()}, refused=True)
 
 
-def of_caller(project: Project, named: NamedCaller) -> Report:
+def of_caller(project: Project, named: NamedCaller, given: Given) -> Report:
     if named.caller is None:
         return _rejected(named)
-    principal, caller = Principal(project.engine, named.caller), named.caller
+    caller = (principal := _principal(project, named.caller, given)).caller
     gate = layers.list_tools(principal)
     calls, rows = call_abilities(project, principal), list(row_abilities(project, principal))
     lines = [f"caller: {caller_in_words(caller)}", *what_is_unknown(principal)]
@@ -207,6 +238,7 @@ def of_call(
     named: NamedCaller,
     name: str,
     arguments: Mapping[str, Any],
+    given: Given,
     *,
     confirmed: bool,
     now: float | None,
@@ -217,25 +249,40 @@ def of_call(
         )
     if named.caller is None:
         return _rejected(named)
-    principal, caller = Principal(project.engine, named.caller), named.caller
-    answer = answer_call(project, principal, name, arguments, confirmed=confirmed, now=now)
-    ways = remedies(project, named.caller, name, arguments, answer, confirmed=confirmed, now=now)
+    caller = (principal := _principal(project, named.caller, given)).caller
+    fetch = fetch_from(project.settings, caller.tenant, given)
+    answer = answer_call(
+        project, principal, name, arguments, confirmed=confirmed, now=now, fetch=fetch
+    )
+    ways = remedies(
+        project, named.caller, name, arguments, answer, confirmed=confirmed, now=now, fetch=fetch
+    )
     plan = call_ability(project, principal, project.actions[name]).words
     lines = [f"caller: {caller_in_words(caller)}", *what_is_unknown(principal)]
     lines += [f"{name}: {plan}", "", f"decision: {answer}"]
     lines += [f"decided by: {policy}" for policy in answer.policies]
-    if answer.outcome == "deny" and not answer.policies:
+    for type_, rows in answer.entities.items():
+        for id_, row in rows.items():
+            values = (
+                "is not among the entities given"
+                if row is None
+                else json.dumps(row, ensure_ascii=False)
+            )
+            lines.append(f"read: {Entity(type_, id_)} {values}")
+    if answer.outcome == "deny" and not answer.policies and not answer.detail:
         lines.append("decided by: no permit applies to this call")
     if ways:
         lines.append(f"it would take: {', or '.join(ways)}")
     elif answer.outcome in ("deny", "hidden"):
         lines.append("it would take: no scope, and no one role, group or entitlement, is enough")
     data = {"caller": caller_as_json(caller), "action": name, "plan": plan, **answer.as_json()}
-    return Report(lines, data | {"would_take": ways}, refused=not answer.allowed)
+    return Report(
+        lines, data | {"would_take": ways, "entities": answer.entities}, refused=not answer.allowed
+    )
 
 
-def matrix(project: Project, callers: Iterable[NamedCaller]) -> Report:
-    columns = {named.name: access_of(project, named.caller) for named in callers}
+def matrix(project: Project, callers: Iterable[NamedCaller], given: Given) -> Report:
+    columns = {named.name: access_of(project, named.caller, given) for named in callers}
     table = [["", *columns]]
     for action in project.actions:
         cells = (column[action] for column in columns.values())

@@ -66,6 +66,8 @@ def candidates(
             values = _addresses(tests)
         case Scalar("String"):
             values = _strings(name, tests)
+            if name.startswith("from ") and "default" in schema:  # an id that is built
+                values = chain([schema["default"]], values)
         case Scalar(type_):
             values = _entities(type_, tests, tenants)
     seen = set()

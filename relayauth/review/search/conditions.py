@@ -13,18 +13,23 @@ from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
 from relayauth.policy.action import Action
+from relayauth.policy.cedar.entity_types import EntityTypes
 from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.shapes import SetOf
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, walk
+from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.fold import RESOURCE, SCOPES, Facts, fold
 from relayauth.review.project import Project
 from relayauth.review.search.candidates import SOMEONE
 from relayauth.review.search.formula import ALWAYS, NEVER, Formula, all_of, any_of, flag, negated
-from relayauth.review.search.variables import CLIENT, INPUT, SUBJECT, Variables
+from relayauth.review.search.variables import CLIENT, SUBJECT, Variables, resource_variable
 
 _PRINCIPAL = Read(("principal",))
 _NO_FACTS = Facts()
 _MOST_REMEMBERED = 4096
+_MOST_LEVELS = 2
+"""How often a search climbs from a type to that same type, as from folder to folder."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,6 +94,8 @@ class Conditions:
     ) -> None:
         self.project, self.action, self.origin = project, action, origin
         self.variables = Variables(project, action)
+        self._types = EntityTypes(project.settings, action)
+        self._loadable = project.settings.loadable
         self.grants = grants_of(project, origin)
         self.formula = lru_cache(maxsize=_MOST_REMEMBERED)(self._formula)
         me = Entity("Action", action.name)
@@ -105,7 +112,10 @@ class Conditions:
             for name, tags in project.engine.action_entities.items()
         }
         self._facts = Facts(
-            values=values, present=action.present, lineages=lineages | {me: action.lineage}
+            values=values,
+            present=action.present,
+            lineages=lineages | {me: action.lineage},
+            entities=Entities(project.settings) if project.settings.loadable else None,
         )
 
     @cached_property
@@ -121,7 +131,7 @@ class Conditions:
         if action.operation is None:
             id_: Path = ("resource", self.project.settings.entities[action.resource_type].id)
         elif action.declared.resource:
-            id_ = (*INPUT, action.declared.resource.argument)
+            id_ = resource_variable(action)[0]
         else:
             return Const(self.project.engine.server)
         return Op("entity", (Const((action.resource_type, "")), Read(id_)))
@@ -132,6 +142,8 @@ class Conditions:
                 return self._resource
             case Read(("principal",)):
                 return Op("entity", (Const(("User", f"{self.origin.tenant}/")), Read(SUBJECT)))
+            case Read(path) if self._is_the_tenant(path):
+                return Const(Entity("Tenant", self.origin.tenant))
             case Has(path):
                 variable = self.variables.get(path)
                 return (
@@ -147,21 +159,49 @@ class Conditions:
                 target = self._in_variables(right)
                 itself = Op("in", (self._in_variables(left), target))
                 if left == RESOURCE:
-                    return Op("or", (*self._parents_in(target), itself))
+                    above = self._parents_in(RESOURCE, target, self._types.of(right), _MOST_LEVELS)
+                    return Op("or", (*above, itself))
                 return Op("or", (Op("member", (target,)), itself))
+            case Op("in", (Read() as left, right)) if self._types.of(left) & self._loadable:
+                return self._inside(
+                    left, self._in_variables(right), self._types.of(right), _MOST_LEVELS
+                )
+            case Op("in", (left, right)) if self._types.of(left) & self._loadable:
+                return Op("in, once loaded", (self._in_variables(left), self._in_variables(right)))
             case Op(name, args):
                 return Op(name, tuple(map(self._in_variables, args)))
         return expr
 
-    def _parents_in(self, target: Expr) -> list[Expr]:
-        if self.action.operation:
-            return []  # a call knows its resource by id alone
-        entity, tests = self.project.settings.entities[self.action.resource_type], list[Expr]()
-        for name in entity.parents:
-            parent, there = Read(("resource", name)), self._in_variables(Has(("resource", name)))
-            inside = Op("within" if entity.attributes[name].many else "in", (parent, target))
-            tests.append(Op("and", (there, inside)))
+    def _is_the_tenant(self, path: Path) -> bool:
+        """A loaded entity exists only if this attribute of it names the caller's tenant."""
+        if not path[1:] or (path[:-1] == RESOURCE.path and not self.action.operation):
+            return False
+        entities = self.project.settings.entities
+        owners = (entities[name] for name in self._types.of(Read(path[:-1])) & self._loadable)
+        return any(
+            one.tenant_attribute == path[-1] and not one.attributes[path[-1]].many for one in owners
+        )
+
+    def _parents_in(self, member: Read, target: Expr, types: set[str], levels: int) -> list[Expr]:
+        (type_,) = self._types.of(member)
+        is_row = member == RESOURCE and self.action.operation is None
+        if not (is_row or type_ in self._loadable):
+            return []  # it is known by its id alone
+        settings, tests = self.project.settings, list[Expr]()
+        for name in settings.entities[type_].parents:
+            parent = Read((*member.path, name))
+            above = settings.ancestor_types.get(settings.entities[type_].attributes[name].name, ())
+            inside = self._inside(parent, target, types, levels - (type_ in above))
+            tests.append(Op("and", (self._in_variables(Has(parent.path)), inside)))
         return tests
+
+    def _inside(self, member: Read, target: Expr, types: set[str], levels: int) -> Expr:
+        variable = self.variables.get(member.path)
+        test = "within" if variable and isinstance(variable.shape, SetOf) else "in"
+        could_be = not (self._loadable and types) or not types.isdisjoint(self._types.of(member))
+        itself = [Op(test, (self._in_variables(member), target))] * could_be
+        above = self._parents_in(member, target, types, levels) if levels > 0 else []
+        return Op("or", (*itself, *above)) if itself or above else Const(False)
 
     def _formula(self, expr: Expr) -> Formula:
         match expr:

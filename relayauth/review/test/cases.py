@@ -14,6 +14,7 @@ from relayauth.config.validation import explain
 from relayauth.errors import ConfigError, Finding, did_you_mean
 from relayauth.policy.cedar.values import UnfitError, to_datetime
 from relayauth.review.callers import NamedCaller, named_caller
+from relayauth.review.entities import Given, entities_at
 from relayauth.review.project import Project
 
 SUFFIXES = (".test.yaml", ".test.yml")
@@ -44,6 +45,7 @@ class Case(Section):
     tools: Many[Text] | None = None
     call: Text | None = None
     arguments: dict[str, Any] | None = None
+    entities: dict[str, Any] = Field(default={})
     confirmed: bool = False
     at: Annotated[str, AfterValidator(_a_moment)] | None = None
     expect: Outcome | None = None
@@ -73,6 +75,7 @@ class Case(Section):
 
 class CaseFile(Section):
     callers: dict[str, CallerEntry] = Field(default={})
+    entities: dict[str, Any] = Field(default={})
     cases: Many[Case] = ()
 
 
@@ -81,6 +84,8 @@ class Located:
     case: Case
     document: Document
     key: Key
+    entities: tuple[Given, Given]
+    """Those of its file, and its own."""
 
     @property
     def line(self) -> int:
@@ -125,13 +130,26 @@ def read_suite(project: Project) -> Suite:
             except ConfigError as error:
                 findings += error.findings
         listed = isinstance(document.data.get("cases"), list)
+        shared = _entities(project, document, (), parsed.entities, findings)
         for index, case in enumerate(parsed.cases):
-            suite.cases.append(Located(case, document, ("cases", index) if listed else ("cases",)))
+            key = ("cases", index) if listed else ("cases",)
+            own = _entities(project, document, key, case.entities, findings)
+            suite.cases.append(Located(case, document, key, (shared, own)))
     for located in suite.cases:
         findings += _unknown_names(project, located, places if complete else None)
     if findings:
         raise ConfigError(findings)
     return suite
+
+
+def _entities(
+    project: Project, document: Document, key: Key, data: Any, findings: list[Finding]
+) -> Given:
+    try:
+        return entities_at(project.settings, document, (*key, "entities"), data)
+    except ConfigError as error:
+        findings += error.findings
+        return {}
 
 
 def _parsed(document: Document) -> CaseFile:

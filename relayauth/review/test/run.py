@@ -9,25 +9,24 @@ from xml.etree import ElementTree
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
-from relayauth.access.principal import Principal
-from relayauth.access.rows import ForbiddenError
+from relayauth.access.rows import ForbiddenError, rows_at
 from relayauth.config.model import Rows
 from relayauth.errors import printable
 from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.scalars import typed
+from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.plans.words import counted
 from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import GuardedField
+from relayauth.review.entities import fetch_from, principal_with
 from relayauth.review.project import (
     Project,
     answer_call,
     answer_result,
     answer_row,
-    rows_at,
     what_is_unknown,
 )
-from relayauth.review.scalars import typed
-from relayauth.review.search.variables import row_shape
 from relayauth.review.test.cases import Located, Suite, moment
 
 
@@ -72,7 +71,8 @@ class _Run:
         if named.caller is None:
             self._expect(Decision("rejected", message=named.rejection))
             return
-        self._principal = Principal(project.engine, named.caller)
+        self._fetch = fetch_from(project.settings, named.caller.tenant, *located.entities)
+        self._principal = principal_with(project.engine, named.caller, self._fetch)
         if self._case.call:
             self._call(self._case.call)
         elif self._expect(layers.list_tools(self._principal)) and self._case.tools is not None:
@@ -94,7 +94,7 @@ class _Run:
     def _expect(self, answer: Decision) -> bool:
         case, expected = self._case, self._case.expect or "allow"
         self.result.exercised.update(answer.policies)
-        behind = answer.policies or (() if answer.outcome == "deny" else None)
+        behind = answer.policies or (() if answer.outcome == "deny" and not answer.detail else None)
         if answer.outcome == "hidden" and case.call:
             behind = self._hiding(case.call)
         if answer.outcome != expected:
@@ -130,7 +130,13 @@ class _Run:
         action, case = self._project.actions[name], self._case
         arguments = self._typed("arguments", self._project.operations[name].input) or {}
         answer = answer_call(
-            self._project, self._principal, name, arguments, confirmed=case.confirmed, now=self._now
+            self._project,
+            self._principal,
+            name,
+            arguments,
+            confirmed=case.confirmed,
+            now=self._now,
+            fetch=self._fetch,
         )
         if not self._expect(answer) or case.kept is None:
             return
@@ -139,7 +145,9 @@ class _Run:
             return
         self._layout = self._project.operations[name].output
         result = self._typed("result", self._result_shape(case.result, places, ()))
-        filtered = answer_result(self._principal, action, result, self._layout, self._now)
+        filtered = answer_result(
+            self._principal, action, result, self._layout, self._now, self._fetch
+        )
         if filtered.withheld and not isinstance(filtered.withheld, ForbiddenError):
             self._fail(f"the result is withheld: {filtered.withheld}")
             return
@@ -148,6 +156,8 @@ class _Run:
             self._fail(f"a row does not fit its declaration: {fault}")
         if not self.result.faults:
             self._rows(places, result, filtered.value)
+        if self.result.faults:
+            self.result.faults += [f"unknown: {doubt}" for doubt in filtered.counts.doubts]
 
     def _result_shape(self, value: Any, places: tuple[Rows, ...], path: tuple[str, ...]) -> Shape:
         if isinstance(value, list):
@@ -203,7 +213,9 @@ class _Run:
                 given = getattr(row, "row", row)
                 there = (name for name in guarded if guarded[name].remove_from(given) is not given)
                 for name in (None, *there):
-                    answer = answer_row(self._principal, place.entity, row, name, self._now)
+                    answer = answer_row(
+                        self._principal, place.entity, row, name, self._now, self._fetch
+                    )
                     yield str(row[entity.id]), name, answer
                     if name is None and not answer.allowed:
                         break

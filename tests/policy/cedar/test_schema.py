@@ -194,7 +194,7 @@ def test_a_test_of_what_is_never_loaded_is_refused(tmp_path, action, condition, 
     findings = engine_for(
         tmp_path, forbid(action, condition), entities=entities, tools=tools
     ).findings
-    cure = "check it in the tool" if action == "act" else "make that an attribute of the row"
+    cure = "give Rule a source" if action == "act" else "make that an attribute of the row"
     faults = [one for one in findings if not one.warning]
     assert {cure in one.message for one in faults} == ({True} if refused else set())
     assert action != "act" or "row" not in faults[0].message  # a filter comes after the deed

@@ -9,13 +9,13 @@ from itertools import product
 import pytest
 
 from relayauth.access.principal import Principal
-from relayauth.access.rows import ask_cedar
 from relayauth.identity.claims import Sources, map_claims
 from relayauth.loading.offline import load_for_review
 from relayauth.policy.cedar.files import parse_policies
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.review.diff.compare import compare
+from relayauth.review.project import answer_row
 from tests.harness import ROOT
 
 SWAPS = [
@@ -86,7 +86,7 @@ def answers(served, principal, name):
         row = {"id": 1, "app": "app", "port": 1, "environment": "staging", "source": "10.0.0.1"}
         for each in (row | {"tenant": "acme"}, row | {"tenant": "globex"}):
             fields = [None, "contact"] if name == "field:view" else [None]
-            yield all(ask_cedar(principal, "FirewallRule", each, f, 0).allowed for f in fields)
+            yield all(answer_row(principal, "FirewallRule", each, f, 0).allowed for f in fields)
         return
     action, adds = served.actions[name], name == "add_firewall_rule"
     ports, places = ((21, 22, 23, 24), ("staging", "production")) if adds else ([1], ["staging"])

@@ -1,9 +1,10 @@
-"""Settings for tools that come from elsewhere."""
+"""Settings for the services that we call: MCP upstreams, a GraphQL API, and sources."""
 
 import re
 import shlex
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
@@ -37,6 +38,23 @@ def _existing(path: Path) -> Path:
 
 def _words(command: Any) -> Any:
     return shlex.split(command) if isinstance(command, str) else command
+
+
+def _row_url(url: str) -> str:
+    if unknown := set(re.findall(r"\{[^}]*\}?", url)) - {"{id}", "{tenant}"}:
+        raise ValueError(f"{min(unknown)} is unknown; only {{id}} and {{tenant}} are filled in")
+    if "{" in urlsplit(url).netloc:
+        raise ValueError("{id} and {tenant} may stand in the path or the query, not in the host")
+    if "{id}" not in url:
+        raise ValueError("the URL needs {id}, as in https://example.com/rows/{id}")
+    return url
+
+
+def _function_name(text: str) -> str:
+    module, _, name = text.rpartition(":")
+    if not (module and name.isidentifier()):
+        raise ValueError(f'"{text}" does not name a function; write it as tickets.py:by_id')
+    return text
 
 
 Existing = Annotated[Location, AfterValidator(_existing)]
@@ -85,7 +103,7 @@ class Credentials(Section):
 
 
 class Service(Section):
-    """What MCP upstreams and a GraphQL API have in common."""
+    """What MCP upstreams, a GraphQL API and a source have in common."""
 
     headers: dict[
         Annotated[str, AfterValidator(_header_name)],
@@ -156,3 +174,55 @@ class GraphQL(Service):
         if not (self.operations or self.arbitrary_operations or self.expose_schema):
             raise ValueError("there is no tool to offer; give operations")
         return self
+
+
+_SOURCE_KEYS = {
+    "file": (),
+    "function": (),
+    "sql": ("table", "columns"),
+    "url": ("at", "headers", "credentials", "ca_file"),
+}
+
+
+class Source(Service):
+    """Where rows are found by their id: give one of `file`, `function`, `sql` and `url`."""
+
+    file: Existing | None = Field(
+        default=None, description="A JSON or YAML list of rows. Reloaded as policies are."
+    )
+    function: Annotated[str, AfterValidator(_function_name)] | None = Field(
+        default=None,
+        description="As `tickets.py:by_id`. It takes a list of ids and the tenant's name, and "
+        "returns the rows that exist.",
+    )
+    sql: SecretStr | None = Field(default=None, description="A SQLAlchemy database URL.")
+    table: Text | None = Field(default=None, description="For `sql`: a table or a view.")
+    columns: dict[str, Text] = Field(
+        default={}, description="For `sql`: the column of each field that has another name."
+    )
+    url: Annotated[Url, AfterValidator(_row_url)] | None = Field(
+        default=None, description="One GET for each `{id}`. It may hold `{tenant}` too."
+    )
+    at: str = Field(default="", description="For `url`: a dotted path to the row in the reply.")
+    cache_ttl: Duration = Field(default=0, description="How long a row is remembered.")
+    timeout: Duration = Field(
+        default=5, gt=0, description="For all that one decision asks of this source."
+    )
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        kinds = [kind for kind in _SOURCE_KEYS if getattr(self, kind) is not None]
+        if len(kinds) != 1:
+            raise ValueError("give one of file, function, sql and url")
+        for kind, keys in _SOURCE_KEYS.items():
+            if kind not in kinds and (stray := self.model_fields_set.intersection(keys)):
+                raise ValueError(f"{min(stray)} is for a source with {kind}")
+        if self.sql is not None and self.table is None:
+            raise ValueError("sql needs table")
+        return self
+
+    @property
+    def knows_the_tenant(self) -> bool:
+        """Whether it is told, in some way, which tenant asks."""
+        is_signed = self.credentials is not None and self.credentials.needs_a_caller
+        return bool(self.function or "{tenant}" in (self.url or "") or is_signed)

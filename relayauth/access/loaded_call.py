@@ -1,0 +1,137 @@
+"""A call whose entities are loaded: whether they exist, and what a denial may give away."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from relayauth.access.principal import Principal, Response
+from relayauth.access.related import Related
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.values import Entity, Value
+from relayauth.policy.expression import TRUE, Has, Path, Read, walk
+from relayauth.policy.plans.entities import ABSENT_ROW, Entities
+from relayauth.policy.plans.fold import RESOURCE, Facts
+from relayauth.policy.plans.plan import Plan
+
+MOST_DOUBTS = 10
+
+
+class LoadedCall:
+    def __init__(
+        self,
+        principal: Principal,
+        action: Action,
+        resources: list[Entity],
+        others: list[Entity],
+        context: Mapping[Path, Value],
+        entities: Entities,
+    ) -> None:
+        self._principal = principal
+        self._action = action
+        self._others = others
+        self._entities = entities
+        self._named = [one for one in (*resources, *others) if entities.is_loadable(one)]
+        # Nothing is assumed of the scopes, as Cedar is asked with more of them and with fewer.
+        facts = replace(
+            principal.facts(action, context, step_up=True), held=frozenset(), ceiling=None
+        )
+        self._related = {
+            one: Related(
+                principal,
+                action,
+                replace(facts, values={**facts.values, RESOURCE.path: one}),
+                entities,
+            )
+            for one in resources
+        }
+        self._lacking_others = self._lacking(others)
+
+    @property
+    def is_about_the_resource(self) -> bool:
+        """Whether the resource is the one entity that the call names and that may not exist."""
+        loadable = self._principal.engine.settings.loadable
+        is_alone = loadable.isdisjoint(self._action.declared.entities.values())
+        return is_alone and self._action.resource_type in loadable
+
+    def wanted(self) -> Iterator[Entity]:
+        """What is named is always loaded: it must exist, and be the caller's tenant's."""
+        yield from self._named
+        for resource, related in self._related.items():
+            if not any(one in self._entities.rows for one in self._lacking_for(resource)):
+                yield from related.wanted()
+
+    def ask(self, resource: Entity, context: Mapping[str, Any]) -> Response:
+        if self._lacking_for(resource):
+            return Response(False, ())
+        return self._related[resource].ask(resource, context, self._others)
+
+    def plan(self, resource: Entity) -> Plan:
+        if self._lacking_for(resource):
+            return Plan((), resource.type)
+        caller = self._principal
+        return self._related[resource].plan.given(
+            Facts(held=caller.caller.scopes, ceiling=caller.ceiling)
+        )
+
+    def may_be_told(
+        self, resource: Entity, forbids: list[Policy], scopes: frozenset[str]
+    ) -> list[Policy]:
+        """The forbids whose `@reason` the caller may hear.
+
+        One that rests on loaded values shows that the resource exists. So it is only for a caller
+        whom a permit covers that is about this resource. Others hear what holds for any id.
+        """
+        related = self._related[resource]
+        if not self._lacking_for(resource) and self._is_covered(related):
+            return [one for one in forbids if not related.is_assumed(one)]
+        at_best: dict[Path, Value] = {("context", "scopes"): scopes, ("context", "confirmed"): True}
+        blind = related.plan_with(Entities(self._principal.engine.settings))
+        return [
+            one.policy
+            for one in blind.given(Facts(values=at_best)).forbids
+            if one.condition == TRUE
+        ]
+
+    def absent(self, resource: Entity) -> list[str]:
+        lacking = (one for one in self._lacking_for(resource) if self._is_absent(one))
+        return [self._entities.why_unknown(one) for one in lacking][:MOST_DOUBTS]
+
+    def doubts(self) -> list[str]:
+        """A resource that does not exist is the caller's mistake, and is not among these."""
+        broken = (one for one in self._lacking(self._named) if not self._is_absent(one))
+        found = [self._entities.why_unknown(one) for one in broken]
+        for resource, related in self._related.items():
+            found += [] if self._lacking_for(resource) else related.doubts
+        return list(dict.fromkeys(found))[:MOST_DOUBTS]
+
+    def values_read(self) -> dict[str, dict[str, Any]]:
+        read = self._entities.unread()
+        for resource, related in self._related.items():
+            if not self._lacking_for(resource):
+                read.note_reads_of(related.read)
+        return read.as_read(also=self._named)
+
+    def _is_covered(self, related: Related) -> bool:
+        permits = related.plan.permits
+        if self._action.resource_type in self._principal.engine.settings.loadable:
+            specific = {
+                one.policy
+                for one in self._principal.plan(self._action).permits
+                if any(
+                    isinstance(n, Read | Has) and n.path[0] == "resource"
+                    for n in walk(one.condition)
+                )
+            }
+            permits = [one for one in permits if related.as_written(one.policy) in specific]
+        return any(related.plan.satisfiable(one.condition) for one in permits)
+
+    def _lacking_for(self, resource: Entity) -> list[Entity]:
+        return self._lacking([resource]) + self._lacking_others[:MOST_DOUBTS]
+
+    def _lacking(self, named: list[Entity]) -> list[Entity]:
+        entities = self._entities
+        return [one for one in named if entities.is_loadable(one) and not entities.exists(one)]
+
+    def _is_absent(self, entity: Entity) -> bool:
+        return self._entities.rows.get(entity) is ABSENT_ROW

@@ -1,0 +1,111 @@
+"""Entities loaded for one decision, a level at a time; and a caller's nested groups and roles."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
+
+from relayauth.access.offload import offload
+from relayauth.caller import Caller
+from relayauth.config.fields import closure
+from relayauth.config.limits import LOADED_ENTITIES, LOADED_LEVELS, LOADED_VALUES
+from relayauth.config.model import MEMBERSHIPS
+from relayauth.config.settings import Settings
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.plans.entities import Entities, Fetch, Lineage, Missing, weight_of
+
+FEW = 16
+"""So many entities, or rows, can be gone through without holding up other requests."""
+
+_TOO_MUCH = Missing(
+    f"one decision loads at most {LOADED_ENTITIES:,} entities, with {LOADED_VALUES:,} values"
+)
+
+
+class Loader:
+    """Nothing outlives it: the next decision has another."""
+
+    def __init__(self, settings: Settings, fetch: Fetch) -> None:
+        self._settings = settings
+        self._fetch = fetch
+        self.values = 0
+
+    @cached_property
+    def entities(self) -> Entities:
+        return Entities(self._settings)
+
+    @property
+    def is_large(self) -> bool:
+        return self.values > 50 * FEW
+
+    async def load(
+        self, wanted: Callable[[], Iterable[Entity]], *, slow: bool = False, fresh: bool = False
+    ) -> None:
+        """Asks `wanted` again after each level. Raises UnavailableError if a source is down."""
+        rows = self.entities.rows
+        for _ in range(LOADED_LEVELS):
+            level = await offload(
+                lambda: sorted(set(wanted()) - rows.keys()), when=slow or self.is_large
+            )
+            if not level:
+                return
+            room = LOADED_ENTITIES - len(rows) if self.values <= LOADED_VALUES else 0
+            await self._load(level[: max(room, 0)], fresh)
+            rows.update((one, _TOO_MUCH) for one in level[max(room, 0) :])
+
+    async def _load(self, level: list[Entity], fresh: bool) -> None:
+        batches = {t: [one.id for one in same] for t, same in groupby(level, attrgetter("type"))}
+        found = await asyncio.gather(*(self._fetch(*one, fresh) for one in batches.items()))
+        for (type_, ids), by_id in zip(batches.items(), found, strict=True):
+            for id_ in ids:
+                self.values += weight_of(row := by_id[id_])
+                is_within = self.values <= LOADED_VALUES
+                self.entities.rows[Entity(type_, id_)] = row if is_within else _TOO_MUCH
+
+
+def has_nested(settings: Settings, tested: frozenset[str]) -> bool:
+    """Whether a source can put a caller into more of the `tested` types than the token names."""
+    return any(
+        tested & settings.ancestor_types[one] for one in settings.loadable & MEMBERSHIPS.keys()
+    )
+
+
+async def with_ancestors(
+    settings: Settings, tested: frozenset[str], caller: Caller, loader: Loader
+) -> tuple[Caller, list[str]]:
+    """The caller with all that its groups and roles are in, and why that may not be all."""
+    if not has_nested(settings, tested):
+        return caller, []
+    entities = loader.entities
+    own = {Entity(t, id_) for t, part in MEMBERSHIPS.items() for id_ in getattr(caller, part)}
+
+    def climb() -> Lineage:
+        starts = own
+        while True:
+            lineage = entities.lineage(*sorted(starts), types=tested)
+            roles = closure(
+                (one.id for one in lineage.known if one.type == "Role"), settings.principal.roles
+            )
+            if (more := {Entity("Role", name) for name in roles}) <= lineage.known:
+                return lineage
+            starts = starts | more
+
+    await loader.load(lambda: climb().open, slow=len(own) > 8 * FEW)
+    lineage = await offload(climb, when=loader.is_large)
+    doubts = [entities.why_unknown(one) for one in lineage.open] + [*filter(None, [lineage.cycle])]
+    # What the token may have left out could be in anything, too.
+    partial = {one.type for one in (own if lineage.cycle else lineage.open)}
+    partial |= {type_ for type_, part in MEMBERSHIPS.items() if part in caller.incomplete}
+    partial |= set() if caller.groups_known else {"Group"}
+    above = (settings.ancestor_types[type_] for type_ in partial & settings.loadable)
+    incomplete = caller.incomplete.union(MEMBERSHIPS[type_] for one in above for type_ in one)
+    nested = replace(
+        caller,
+        groups=frozenset(one.id for one in lineage.known if one.type == "Group"),
+        roles=frozenset(one.id for one in lineage.known if one.type == "Role"),
+        groups_known=caller.groups_known and "groups" not in incomplete,
+        incomplete=incomplete,
+    )
+    return nested, doubts

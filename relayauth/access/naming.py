@@ -1,0 +1,85 @@
+"""The entities that a call's arguments name: its resources, and any others."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from relayauth.config.limits import NAMED_ENTITIES
+from relayauth.config.model import ResourceArgument
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.shapes import Unknown, argument_path
+from relayauth.policy.cedar.values import Entity, UnfitError, quote, to_id
+
+
+def resources_named(action: Action, arguments: Mapping[str, Any]) -> list[Entity]:
+    """At least one, if the action declares a `resource`. Raises UnfitError."""
+    if (named := action.declared.resource) is None:
+        return []
+    if named.argument is None:
+        return [Entity(named.entity, _built_id(action, named, arguments))]
+    ids = ids_named(action, named.argument, arguments, required=True)
+    return [Entity(named.entity, id_) for id_ in dict.fromkeys(ids)]
+
+
+def others_named(action: Action, arguments: Mapping[str, Any]) -> list[Entity]:
+    return [
+        Entity(entity, id_)
+        for argument, entity in action.declared.entities.items()
+        for id_ in ids_named(action, argument, arguments, required=False)
+    ]
+
+
+def _built_id(action: Action, named: ResourceArgument, arguments: Mapping[str, Any]) -> str:
+    """No two sets of arguments may give one id, or a permit for one would open the other."""
+    pieces = list(named.pieces)
+    for index in range(1, len(pieces), 2):
+        argument, separators = named.pieces[index], named.pieces[2:-1:2]
+        (part,) = ids_named(action, argument, arguments, required=True, single=True)
+        # With its neighbours, as "a:" before "::" would move where that begins.
+        around = [named.pieces[index - 1], named.pieces[index + 1]]
+        for separator in separators:
+            if _count(separator, part.join(around)) > _count(separator, "\0".join(around)):
+                raise UnfitError(
+                    f'the argument "{argument}" holds the separator {quote(separator)}'
+                )
+        if part in (".", ".."):
+            raise UnfitError(f'the argument "{argument}" is "{part}", which is not a name')
+        pieces[index] = part
+    return "".join(pieces)
+
+
+def _count(separator: str, text: str) -> int:
+    return len(re.findall(f"(?={re.escape(separator)})", text))
+
+
+def ids_named(
+    action: Action,
+    argument: str,
+    arguments: Mapping[str, Any],
+    *,
+    required: bool,
+    single: bool = False,
+) -> list[str]:
+    try:
+        values = list(_at(arguments, argument_path(action.input, argument), single))
+        if required and (not values or any(value in (None, "") for value in values)):
+            raise UnfitError("is empty or missing")
+        if len(values) > NAMED_ENTITIES:
+            raise UnfitError(f"is over the limit of {NAMED_ENTITIES} ids")
+        return [to_id(value) for value in values if value is not None]
+    except UnfitError as error:
+        raise UnfitError(f'the argument "{argument}" {error}') from None
+
+
+def _at(value: Any, path: tuple[str, ...], single: bool) -> Iterator[Any]:
+    if isinstance(value, Unknown):
+        raise UnfitError(value.why)
+    if isinstance(value, list) and not single:
+        for item in value:
+            yield from _at(item, path, single)
+    elif not path or value is None:
+        yield value
+    elif isinstance(value, Mapping):
+        yield from _at(value.get(path[0]), path[1:], single)
+    else:
+        raise UnfitError("is not inside an object")

@@ -1,0 +1,160 @@
+"""Whether one row, or one of its guarded fields, may be seen: by a compiled Plan, or by Cedar."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, cached_property, partial
+
+from relayauth.access.principal import Principal, Response
+from relayauth.access.related import Related
+from relayauth.policy.cedar.values import Datetime, Entity, Value, converter, to_json
+from relayauth.policy.expression import Path
+from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
+from relayauth.policy.plans.entities import ABSENT, Entities, uid
+from relayauth.policy.plans.fold import RESOURCE, Facts
+from relayauth.policy.plans.plan import Plan
+from relayauth.policy.plans.predicate import Row, UnsupportedError, compile_plan, entities_in
+
+NO_UNKNOWNS = frozenset[str]()
+
+Test = Callable[[Row], bool]
+Names = tuple[tuple[object, ...], tuple[Entity, ...]]
+"""What a row names that may have to be loaded: the values of some attributes, and parents."""
+
+
+def unknown_in(row: Row) -> frozenset[str]:
+    return getattr(row, "unknown", NO_UNKNOWNS)
+
+
+def plan_now(
+    principal: Principal,
+    entity: str,
+    field: str | None,
+    now: float,
+    unknown: frozenset[str] = NO_UNKNOWNS,
+) -> Plan:
+    """The row Plan with the time filled in, if it asks for it."""
+    plan = principal.row_plan(entity, field, unknown)
+    action = principal.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity, unknown)
+    if "now" not in principal.slice(action).context:
+        return plan
+    return plan.given(Facts(values={("context", "now"): Datetime(int(now * 1000))}))
+
+
+class RowTest:
+    """For the rows of one type in one result. `unknown` are attributes that they lack."""
+
+    def __init__(
+        self,
+        principal: Principal,
+        entity: str,
+        field: str | None,
+        unknown: frozenset[str],
+        now: float,
+        entities: Entities,
+    ) -> None:
+        settings = principal.engine.settings
+        self._principal = principal
+        self._entity = entity
+        self._declared = declared = settings.entities[entity]
+        self._field = field
+        self._unknown = unknown
+        self._now = now
+        self._entities = entities
+        self._action = principal.engine.row_action(
+            FIELD_VIEW if field else ROW_VIEW, entity, unknown
+        )
+        self._followed: list[str] = []
+        self._parents: list[str] = []
+        self.loads_entities = False
+        if settings.loadable:
+            sliced, types = principal.slice(self._action), declared.attributes
+            is_whole = RESOURCE.path in sliced.followed
+            self._followed = [
+                name
+                for name, one in types.items()
+                if one.name in settings.loadable and not one.many
+                if ("resource", name) in sliced.followed
+                or (is_whole and name in sliced.attribute_names)
+            ]
+            parents = declared.parents if is_whole else ()
+            self._parents = [name for name in parents if entities.is_below(types[name].name, None)]
+            literals = settings.loadable & sliced.followed_types
+            self.loads_entities = bool(self._followed or self._parents or literals)
+        self._related = cache(self._related_to)
+        self._test = cache(self._test_for)
+
+    @cached_property
+    def allows(self) -> Test:
+        """For rows that fit their declaration."""
+        if self.loads_entities:
+            return lambda row: self._test(self._names(row))(row)
+        return self._compiled(
+            partial(plan_now, self._principal, self._entity, self._field, self._now, self._unknown)
+        )
+
+    @property
+    def uses_cedar(self) -> bool:
+        return self.allows == self._cedar_allows
+
+    def wanted(self, rows: Iterable[Row]) -> Iterator[Entity]:
+        for names in set(map(self._names, rows)) if self.loads_entities else ():
+            yield from self._related(names).wanted()
+
+    def doubts(self, row: Row) -> list[str]:
+        return self._related(self._names(row)).doubts if self.loads_entities else []
+
+    def ask_cedar(self, row: Row) -> Response:
+        """Each row gets its own store: two may share an id, and must not see each other."""
+        declared, principal = self._declared, self._principal
+        resource = Entity(self._entity, str(row[declared.id]))
+        parents = entities_in(row, ((name, declared.attributes[name]) for name in declared.parents))
+        stored = {
+            "uid": uid(resource),
+            "attrs": {
+                name: to_json(converter(type_.name, many=type_.many)(row[name]))
+                for name, type_ in declared.attributes.items()
+                if row.get(name) is not None
+            },
+            "parents": [uid(parent) for parent in parents if parent != resource],
+        }
+        context = {name: to_json(value) for (_, name), value in self._context.items()}
+        named = entities_in(row, (one for one in declared.attributes.items() if one[1].is_entity))
+        if self.loads_entities:
+            return self._related(self._names(row)).ask(resource, context, named, stored)
+        return principal.ask(self._action, resource, context, [stored], named)
+
+    @cached_property
+    def _context(self) -> dict[Path, Value]:
+        context = {"scopes": self._principal.caller.scopes, "now": Datetime(int(self._now * 1000))}
+        field = {"field": self._field} if self._field else {}
+        return {("context", name): value for name, value in (context | field).items()}
+
+    def _compiled(self, plan: Callable[[], Plan]) -> Test:
+        if self._principal.engine.settings.row_filter == "compiled":
+            with suppress(UnsupportedError):
+                return compile_plan(plan(), self._declared)
+        return self._cedar_allows
+
+    def _cedar_allows(self, row: Row) -> bool:
+        return self.ask_cedar(row).allowed
+
+    def _names(self, row: Row) -> Names:
+        """Rows that name the same entities share one folding of the policies."""
+        parents = entities_in(
+            row, ((name, self._declared.attributes[name]) for name in self._parents)
+        )
+        return tuple(map(row.get, self._followed)), tuple(parents)
+
+    def _related_to(self, names: Names) -> Related:
+        values = dict(self._context)
+        for name, id_ in zip(self._followed, names[0], strict=True):
+            type_ = self._declared.attributes[name].name
+            values["resource", name] = ABSENT if id_ is None else Entity(type_, str(id_))
+        facts = self._principal.facts(self._action, values, step_up=False)
+        return Related(
+            self._principal, self._action, replace(facts, row_parents=names[1]), self._entities
+        )
+
+    def _test_for(self, names: Names) -> Test:
+        return self._compiled(lambda: self._related(names).plan)

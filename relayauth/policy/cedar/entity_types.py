@@ -1,0 +1,64 @@
+"""The entity types that an expression in a policy can have, and how far up each is known."""
+
+from collections.abc import Iterator
+
+from relayauth.config.settings import Settings
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.schema import principal_shape, row_shape
+from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.expression import Const, Expr, Op, Read, constants
+
+
+class EntityTypes:
+    """For the policies of one action."""
+
+    def __init__(self, settings: Settings, action: Action) -> None:
+        self._settings = settings
+        context = Record({"input": action.input})
+        self._request = Record(
+            {
+                "principal": Scalar("User"),
+                "resource": Scalar(action.resource_type),
+                "context": context,
+            }
+        )
+
+    def of(self, expr: Expr) -> set[str]:
+        """Its own type, or that of its members if it is a set."""
+        return {one.name for one in self._shapes(expr) if isinstance(one, Scalar) and one.is_entity}
+
+    def _shapes(self, expr: Expr) -> Iterator[Shape]:
+        match expr:
+            case Const():
+                yield from (Scalar(one.type) for one in constants(expr) if isinstance(one, Entity))
+            case Read((*above, name)):
+                for owner in self._shapes(Read(tuple(above))) if above else [self._request]:
+                    yield from self._step(owner, name)
+            case Op("get", (Op("record", (Const(keys), *values)), Const(name))) if name in keys:
+                yield from self._shapes(values[keys.index(name)])
+            case Op("get", (base, Const(name))):
+                for owner in self._shapes(base):
+                    yield from self._step(owner, name)
+            case Op("if", (_, *choices)) | Op("set", [*choices]):
+                for choice in choices:
+                    yield from self._shapes(choice)
+
+    def _step(self, owner: Shape, name: str) -> Iterator[Shape]:
+        if owner == Scalar("User"):
+            owner = principal_shape(self._settings)
+        elif isinstance(owner, Scalar) and owner.name in self._settings.entities:
+            owner = row_shape(self._settings, owner.name)
+        if isinstance(owner, Record) and (shape := owner.fields.get(name)):
+            yield shape.item if isinstance(shape, SetOf) else shape
+
+
+def ancestors_of(settings: Settings, types: set[str]) -> tuple[set[str], set[str]]:
+    """The types that loading these reaches, with themselves; and those that lie beyond it."""
+    reached, waiting = set(types), list(types)
+    for name in waiting:
+        if name in settings.loadable:
+            waiting += settings.parent_types[name] - reached
+            reached |= settings.parent_types[name]
+    ends = reached - settings.loadable
+    return reached, set[str]().union(*(settings.ancestor_types.get(name, ()) for name in ends))

@@ -1,0 +1,103 @@
+"""Entities that are written out for a review, in place of their sources."""
+
+import asyncio
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from relayauth.access.loader import Loader, with_ancestors
+from relayauth.access.principal import Principal
+from relayauth.caller import Caller
+from relayauth.config.document import Document, Key, read_document
+from relayauth.config.settings import Settings
+from relayauth.errors import ConfigError, Finding, did_you_mean
+from relayauth.policy.cedar.scalars import typed
+from relayauth.policy.cedar.schema import row_shape
+from relayauth.policy.cedar.values import UnfitError
+from relayauth.policy.engine import Engine
+from relayauth.policy.plans.entities import ABSENT_ROW, Fetch, Found, Missing, Row
+from relayauth.sources.rows import by_id, id_of, read
+
+Given = Mapping[str, list[Row]]
+"""The rows of each type."""
+
+
+async def nothing(entity: str, ids: list[str], fresh: bool) -> Found:
+    return dict.fromkeys(ids, ABSENT_ROW)
+
+
+def fetch_from(settings: Settings, tenant: str, *layers: Given) -> Fetch:
+    """As a source would answer. A row in a later layer takes the place of one in an earlier."""
+
+    async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
+        declared, found = settings.entities[entity], await nothing(entity, ids, fresh)
+        for rows in (given.get(entity, []) for given in layers):
+            replaced = {id_of(row, declared.id) for row in rows}.intersection(ids)
+            found |= by_id(declared, rows, list(replaced), tenant)
+        return found
+
+    return fetch
+
+
+def principal_with(engine: Engine, caller: Caller, fetch: Fetch) -> Principal:
+    """With the groups and roles that its own are in."""
+    settings = engine.settings
+    nested = with_ancestors(settings, engine.tested_memberships, caller, Loader(settings, fetch))
+    return Principal(engine, asyncio.run(nested)[0])
+
+
+def entities_in_file(settings: Settings, path: Path) -> Given:
+    document = read_document(path)
+    if document.findings:
+        raise ConfigError(document.findings)
+    return entities_at(settings, document, (), document.data)
+
+
+def entities_at(settings: Settings, document: Document, key: Key, data: Any) -> Given:
+    """Raises ConfigError. A mistyped row would deny, which must not pass for a policy's doing."""
+    if not isinstance(data, dict):
+        raise ConfigError([document.finding(key, "write each type with a list of its rows")])
+    given: dict[str, list[Row]] = {}
+    findings: list[Finding] = []
+    for name, written in data.items():
+        if name not in settings.loadable:
+            hint = did_you_mean(name, settings.loadable)
+            text = f'"{name}" is not an entity with a source, so it is never loaded{hint}'
+            findings.append(document.finding((*key, name), text))
+            continue
+        given[name] = []
+        for place, row in _rows(settings, name, document, (*key, name), written):
+            given[name].append(row)
+            if why := _fault(settings, name, row):
+                findings.append(document.finding(place, f"this {name} does not fit: {why}"))
+    if findings:
+        raise ConfigError(findings)
+    return given
+
+
+def _rows(
+    settings: Settings, name: str, document: Document, key: Key, written: Any
+) -> Iterator[tuple[Key, Any]]:
+    """A list of rows, or each row under its id."""
+    shape, id_field = row_shape(settings, name), settings.entities[name].id
+    if not isinstance(written, dict | list):
+        yield key, written
+    for step, one in written.items() if isinstance(written, dict) else ():
+        row = typed(document, (*key, step), one, shape) or {}
+        yield (*key, step), {id_field: step, **row} if isinstance(row, dict) else row
+    for index, one in enumerate(written) if isinstance(written, list) else ():
+        yield (*key, index), typed(document, (*key, index), one, shape)
+
+
+def _fault(settings: Settings, name: str, row: Any) -> str | None:
+    entity = settings.entities[name]
+    if not isinstance(row, dict):
+        return "it is not a mapping of attributes"
+    try:
+        id_of(row, entity.id)
+    except UnfitError as error:
+        return f"it {error}"
+    if isinstance(found := read(entity, row, None), Missing):
+        return found.why
+    unknown = sorted(entity.attributes.keys() - found.keys())
+    return f'it has a key that looks like "{unknown[0]}"' if unknown else None

@@ -1,0 +1,1 @@
+"""Rows by id, from a file, a function, SQL or a URL."""

@@ -1,0 +1,108 @@
+"""One source as requests see it: remembered rows, merged loads, and a limit on time."""
+
+import asyncio
+import contextvars
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol
+
+from cachetools import TLRUCache
+
+from relayauth.audit.telemetry import source_call
+from relayauth.config.limits import ID_LENGTH, LOADED_VALUES
+from relayauth.config.services import Source
+from relayauth.errors import UnavailableError
+from relayauth.policy.plans.entities import Found, Missing, Row, weight_of
+
+Key = tuple[str, Hashable, str]
+"""The tenant, whose credentials are sent, and the id."""
+
+_TOO_LONG = Missing(f"its id is over the limit of {ID_LENGTH} characters")
+_ROW_AS_VALUES = 10
+
+
+class Rows(Protocol):
+    async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
+        """An answer for each id. Whatever it raises means that the source is down."""
+
+
+class Batches:
+    def __init__(
+        self,
+        name: str,
+        source: Source,
+        rows: Rows,
+        holder: Callable[[Any], Hashable],
+        clock: Callable[[], float],
+    ) -> None:
+        self.source = source
+        self.rows = rows
+        self._name = name
+        self._holder = holder
+        self._clock = clock
+        self._running: dict[Key, asyncio.Task[Found]] = {}
+        self._kept: TLRUCache[Key, tuple[Row, float]] = TLRUCache(
+            LOADED_VALUES, lambda _key, kept, _now: kept[1], clock, _weight
+        )
+
+    async def load(
+        self, ids: list[str], tenant: str, subject: Any, *, seconds: float, fresh: bool = False
+    ) -> Found:
+        """Raises UnavailableError. `fresh` takes nothing that was asked for before now."""
+        holder = self._holder(subject)
+        found: Found = {}
+        tasks: dict[str, asyncio.Task[Found]] = {}
+        new = []
+        for id_ in ids:
+            if len(id_) > ID_LENGTH:
+                found[id_] = _TOO_LONG
+            elif not fresh and (kept := self._kept.get((tenant, holder, id_))):
+                found[id_] = kept[0]
+            elif not fresh and (task := self._running.get((tenant, holder, id_))):
+                tasks[id_] = task
+            else:
+                new.append(id_)
+        if new:
+            # A task of its own, so that one who hangs up does not fail the others; and with an
+            # empty context, so that a function cannot answer them all as the first one's caller.
+            work = self._find(new, tenant, holder, subject)
+            task = asyncio.create_task(work, context=contextvars.Context())
+            task.add_done_callback(lambda done: done.cancelled() or done.exception())
+            self._running |= {(tenant, holder, id_): task for id_ in new}
+            tasks |= dict.fromkeys(new, task)
+        if tasks and (await asyncio.wait(set(tasks.values()), timeout=max(seconds, 0)))[1]:
+            raise self._too_slow()
+        return found | {id_: task.result()[id_] for id_, task in tasks.items()}
+
+    async def _find(self, ids: list[str], tenant: str, holder: Hashable, subject: Any) -> Found:
+        until, me = self._clock() + self.source.cache_ttl, asyncio.current_task()
+        found: Found = {}
+        try:
+            with source_call(self._name):
+                async with asyncio.timeout(self.source.timeout) as limit:
+                    found = await self.rows.find(ids, tenant, subject)
+            return found
+        except (Exception, SystemExit) as error:
+            raise self._too_slow() if limit.expired() else self._down(error) from None
+        finally:
+            for id_ in ids:
+                # If a fresh load has taken this one's place, what this one found may be older.
+                if self._running.get(key := (tenant, holder, id_)) is me:
+                    del self._running[key]
+                    self._kept.pop(key, None)
+                    if self.source.cache_ttl and isinstance(row := found.get(id_), dict):
+                        self._kept[key] = (row, until)
+
+    def _too_slow(self) -> UnavailableError:
+        seconds = self.source.timeout
+        return UnavailableError(f"the source of {self._name} did not answer in {seconds:g} s")
+
+    def _down(self, error: BaseException) -> UnavailableError:
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        why = " ".join(f"{error} {getattr(error, 'detail', '')}".split())[:500]
+        kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
+        return UnavailableError(f"the source of {self._name} failed: {kind}{why}")
+
+
+def _weight(kept: tuple[Row, float]) -> int:
+    return min(_ROW_AS_VALUES + weight_of(kept[0]), LOADED_VALUES)

@@ -1,0 +1,117 @@
+"""The sources of one version of the settings."""
+
+import time
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import httpx
+
+from relayauth.config.document import Key
+from relayauth.config.model import EntityType
+from relayauth.config.services import Source
+from relayauth.config.settings import Settings
+from relayauth.errors import ConfigError, Finding, MissingExtraError, require_extra
+from relayauth.policy.cedar.schema import row_shape
+from relayauth.policy.plans.entities import Fetch, Found
+from relayauth.sources.batches import Batches, Rows
+from relayauth.sources.file import FileRows
+from relayauth.sources.function import FunctionRows
+from relayauth.sources.url import Headers, UrlRows
+
+Connect = Callable[[str, Source], tuple[Callable[[], httpx.AsyncClient], Headers]]
+"""Gives a named source with a URL its pooled client and its headers."""
+
+
+class Sources:
+    """Each is opened on its first use. One that has not changed is kept across a reload."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        connect: Connect,
+        clock: Callable[[], float],
+        previous: "Sources | None" = None,
+    ) -> None:
+        self.settings = settings
+        self._connect = connect
+        self._clock = clock
+        self._open: dict[Key, Batches] = {}
+        self._earlier = {
+            key: batches
+            for key, batches in (list(previous._open.items()) if previous else ())
+            if previous and _owner(previous.settings, key) == _owner(settings, key)
+        }
+
+    def open_all(self, *, offline: bool = False) -> list[Finding]:
+        """Every fault and warning. It reads files and imports functions, and contacts nobody."""
+        findings: list[Finding] = []
+        for key, source in self.settings.sources.items():
+            if offline and source.sql and "://unset.invalid/" in source.sql.get_secret_value():
+                continue
+            try:
+                if isinstance(rows := self.at(key).rows, FileRows):
+                    findings += rows.warnings()
+            except ConfigError as error:
+                findings += error.findings
+        return findings
+
+    def at(self, key: Key) -> Batches:
+        """By the key of its entity or tenant. Raises ConfigError."""
+        if (batches := self._open.get(key)) is None:
+            earlier = self._earlier.pop(key, None)
+            batches = self._new(key) if earlier is None or earlier.source.file else earlier
+            # Cached tokens hold a tenant's rows, and stay only as long as its Batches does.
+            self._open[key] = batches = (
+                earlier if earlier and earlier.rows == batches.rows else batches
+            )
+        return batches
+
+    def fetch_for(self, tenant: str, subject: Callable[[], Any]) -> Fetch:
+        """For one decision, which has each source's `timeout` to spend."""
+        spent: dict[str, float] = {}
+
+        async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
+            batches, began = self.at(("entities", entity)), time.monotonic()
+            seconds = batches.source.timeout - spent.setdefault(entity, 0)
+            found = await batches.load(ids, tenant, subject(), seconds=seconds, fresh=fresh)
+            spent[entity] += time.monotonic() - began
+            return found
+
+        return fetch
+
+    def _new(self, key: Key) -> Batches:
+        settings, name = self.settings, str(key[1])
+        source, entity = settings.sources[key], _entity(settings, key)
+        title, folder = name if entity else f'tenant "{name}"', settings.folder_of(key)
+        holder: Callable[[Any], Hashable] = _nobody
+        rows: Rows
+        try:
+            if source.file:
+                rows = FileRows(source.file, entity, row_shape(settings, name) if entity else None)
+            elif source.function:
+                rows = FunctionRows(source.function, folder, entity)
+            elif source.url:
+                client, headers = self._connect(name, source)
+                rows, holder = UrlRows(source, entity, client, headers), headers.holder
+            else:
+                require_extra("sql", "sqlalchemy", "a source with sql")
+                from relayauth.sources.sql import SqlRows
+
+                rows = SqlRows(source, folder, entity)
+        except (ValueError, MissingExtraError) as error:
+            message = f"the source of {title}: {error}"
+            raise ConfigError([settings.finding((*key, "source"), message)]) from None
+        return Batches(title, source, rows, holder, self._clock)
+
+
+def _nobody(_subject: Any) -> None:
+    return None
+
+
+def _entity(settings: Settings, key: Key) -> EntityType | None:
+    return settings.entities.get(str(key[1])) if key[0] == "entities" else None
+
+
+def _owner(settings: Settings, key: Key) -> object:
+    """All of the settings that a source's rows depend on."""
+    return settings.sources.get(key), _entity(settings, key)

@@ -1,0 +1,164 @@
+"""Rows from a table, in one statement with bound values."""
+
+import asyncio
+import json
+import math
+import re
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.exc import ArgumentError, DBAPIError, NoSuchTableError
+
+from relayauth.config.limits import LOADED_ENTITIES
+from relayauth.config.model import EntityType
+from relayauth.config.services import Source
+from relayauth.errors import did_you_mean
+from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN
+from relayauth.policy.plans.entities import Found
+from relayauth.sources.rows import by_id
+
+_CONNECTIONS = 8
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+
+Types = dict[str, sa.types.TypeEngine[Any]]
+
+
+class SqlRows:
+    def __init__(self, source: Source, folder: Path, entity: EntityType | None) -> None:
+        """Raises ValueError for a URL that cannot be used. It does not connect."""
+        self._source = source
+        self._entity = entity
+        self._engine = _engine(source, folder)
+        self._threads = ThreadPoolExecutor(_CONNECTIONS, "relayauth-source")
+        self._types: Types | None = None
+        weakref.finalize(self, self._engine.dispose)
+
+    async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
+        loop = asyncio.get_running_loop()
+        try:
+            return await loop.run_in_executor(self._threads, self._find, ids, tenant)
+        except Exception as error:
+            self._types = None  # the table may have changed
+            raise (error.orig or error) if isinstance(error, DBAPIError) else error from None
+
+    def _find(self, ids: list[str], tenant: str) -> Found:
+        entity, source = self._entity, self._source
+        schema, _, name = str(source.table).rpartition(".")
+        with self._engine.connect() as connection:
+            if connection.dialect.name == "postgresql":  # or a locked table would keep the thread
+                limit = str(math.ceil(source.timeout * 1000))
+                connection.execute(sa.select(sa.func.set_config("statement_timeout", limit, True)))
+            if (types := self._types) is None or entity is None:  # a new column is a new claim
+                types = self._types = _reflect(connection, name, schema or None)
+            columns = self._columns(types)
+            tests = [_among(columns[entity.id if entity else "id"], types, ids)]
+            if entity and (whose := entity.tenant_attribute) and not entity.attributes[whose].many:
+                tests.append(_among(columns[whose], types, [tenant]))
+            table = sa.table(name, schema=schema or None)
+            # The columns have no types, so that nothing is guessed: SQLite's "no" is not True.
+            statement = sa.select(*map(_named, columns.values())).select_from(table).where(*tests)
+            given = connection.execute(statement.limit(2 * LOADED_ENTITIES + 1)).all()
+        if len(given) > 2 * LOADED_ENTITIES:
+            raise ValueError(f'"{source.table}" has many rows with the same id')
+        rows = (
+            {
+                field: self._decoded(field, types[column], value)
+                for (field, column), value in zip(columns.items(), row, strict=True)
+            }
+            for row in given
+        )
+        return by_id(entity, rows, ids, tenant)
+
+    def _columns(self, types: Types) -> dict[str, str]:
+        """The column of each field. Claims come from every column."""
+        entity, renamed = self._entity, self._source.columns
+        others = (column for column in types if column not in renamed.values())
+        fields = (entity.id, *entity.attributes) if entity else ("id", *renamed, *others)
+        columns = {field: renamed.get(field, field) for field in fields}
+        for column in columns.values():
+            if column not in types:
+                hint = did_you_mean(column, types) or "; rename it with columns"
+                raise ValueError(f'"{self._source.table}" has no column "{column}"{hint}')
+        return columns
+
+    def _decoded(self, field: str, kind: Any, value: Any) -> Any:
+        """SQLite has a truth value as 0 or 1, and a list as JSON text."""
+        declared = self._entity.attributes.get(field) if self._entity else None
+        is_truth = declared.name == "Bool" if declared else isinstance(kind, sa.Boolean)
+        if is_truth and type(value) is int and value in (0, 1):
+            return bool(value)
+        may_be_json = declared.many if declared else not self._entity and field != "id"
+        if may_be_json and isinstance(value, str) and value.lstrip()[:1] in ("[", "{"):
+            with suppress(ValueError, RecursionError):
+                return json.loads(value)
+        return value
+
+
+def _engine(source: Source, folder: Path) -> sa.Engine:
+    """No message quotes the URL, which holds a password."""
+    assert source.sql is not None
+    try:
+        url = sa.make_url(re.sub(r"^postgres:", "postgresql:", source.sql.get_secret_value()))
+        if url.get_dialect().is_async:
+            raise ValueError(f"{url.drivername} is an async driver; name one that is not")
+        options: dict[str, Any] = {}
+        if url.get_backend_name() == "sqlite":
+            options["timeout"] = source.timeout
+            if url.database in (None, "", ":memory:"):
+                raise ValueError("a SQLite database in memory would be empty; name a file")
+            if "uri" not in url.query:  # read-only, so that a wrong path makes no empty file
+                file = f"file:{quote(str(folder / str(url.database)))}"
+                url = url.set(database=file).update_query_dict({"mode": "ro", "uri": "true"})
+        elif url.get_driver_name().startswith("psycopg") and "connect_timeout" not in url.query:
+            options["connect_timeout"] = math.ceil(source.timeout)
+        return sa.create_engine(
+            url,
+            connect_args=options,
+            pool_size=_CONNECTIONS,
+            pool_pre_ping=True,
+            hide_parameters=True,
+        )
+    except ArgumentError:
+        raise ValueError("sql is not a database URL, such as postgresql://USER@HOST/DB") from None
+    except ImportError as error:
+        raise ValueError(f"the database's driver is not installed: {error}") from None
+
+
+def _reflect(connection: sa.Connection, table: str, schema: str | None) -> Types:
+    try:
+        columns = sa.inspect(connection).get_columns(table, schema)
+    except NoSuchTableError:
+        raise ValueError(f'there is no table "{table}"') from None
+    return {column["name"]: column["type"] for column in columns}
+
+
+def _named(column: str) -> sa.ColumnClause[Any]:
+    return sa.column(sa.quoted_name(column, quote=True))
+
+
+def _among(name: str, types: Types, values: list[str]) -> sa.ColumnElement[bool]:
+    """Text that the column could not hold is not sent: to PostgreSQL that would be an error."""
+    column, kind = _named(name), types[name]
+    if isinstance(kind, sa.Integer):
+        numbers = (int(one) for one in values if _INTEGER.fullmatch(one))
+        fitting = [one for one in numbers if LONG_MIN <= one <= LONG_MAX]
+        return column.in_(sa.bindparam(None, fitting, sa.BigInteger, expanding=True))
+    if isinstance(kind, sa.Uuid):
+        uuids = list(filter(None, map(_uuid, values)))
+        return column.in_(sa.bindparam(None, uuids, sa.Uuid, expanding=True))
+    is_text = isinstance(kind, sa.String) and not isinstance(kind, sa.Enum)
+    texts = [one for one in values if "\0" not in one]
+    return (column if is_text else sa.cast(column, sa.Text)).in_(texts)
+
+
+def _uuid(text: str) -> UUID | None:
+    try:
+        return UUID(text)
+    except ValueError:
+        return None

@@ -1,0 +1,115 @@
+"""Rows from an HTTP service, one GET for each id."""
+
+import asyncio
+import json
+import re
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Protocol
+from urllib.parse import quote
+
+import httpx
+
+from relayauth.config.limits import BODY_BYTES, nested_too_deep, too_many_values
+from relayauth.config.model import EntityType
+from relayauth.config.services import Source
+from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
+from relayauth.sources.file import no_repeated_keys
+from relayauth.sources.rows import field_of, read
+
+_AT_ONCE = 16
+_CONNECTIONS = 64
+_ABOUT_THE_ID = (400, 414, 422)
+
+
+class Headers(Protocol):
+    """What is sent with each request. `subject` stands for the caller's token."""
+
+    def holder(self, subject: Any) -> Hashable: ...
+    async def headers(self, subject: Any) -> Mapping[str, str]: ...
+    def forget(self, subject: Any) -> None: ...
+
+
+class UrlRows:
+    def __init__(
+        self,
+        source: Source,
+        entity: EntityType | None,
+        client: Callable[[], httpx.AsyncClient],
+        headers: Headers,
+    ) -> None:
+        self._source = source
+        self._entity = entity
+        self._client = client
+        self._headers = headers
+        self._connections = asyncio.Semaphore(_CONNECTIONS)
+
+    async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
+        headers = {"Accept": "application/json", "User-Agent": "relayauth"}
+        headers |= await self._headers.headers(subject)
+        found: Found = {}
+        waiting = iter(ids)
+
+        async def work() -> None:
+            for id_ in waiting:
+                async with self._connections:
+                    found[id_] = await self._get(id_, tenant, subject, headers)
+
+        async with asyncio.TaskGroup() as group:
+            for _ in range(min(len(ids), _AT_ONCE)):
+                group.create_task(work())
+        return found
+
+    async def _get(
+        self, id_: str, tenant: str, subject: Any, headers: Mapping[str, str]
+    ) -> Row | Missing:
+        # Encoding does not tame these: many servers decode %2F and %2E before they route.
+        if not id_ or any(re.fullmatch(r"\.\.? *(;.*)?", one) for one in re.split(r"[/\\]", id_)):
+            return Missing("its id would move a URL's path")
+        url = str(self._source.url).replace("{tenant}", quote(tenant, safe=""))
+        request = httpx.Request("GET", url.replace("{id}", quote(id_, safe="")), headers=headers)
+        response = await self._client().send(request, stream=True, follow_redirects=False)
+        body = bytearray()
+        try:
+            async for chunk in response.aiter_bytes():
+                body += chunk
+                if len(body) > BODY_BYTES:
+                    return Missing("the reply is over the limit of 4 MiB")
+        finally:
+            await response.aclose()
+        status, credentials = response.status_code, self._source.credentials
+        if status in (404, 410):
+            return ABSENT_ROW
+        if status in _ABOUT_THE_ID or (status == 403 and credentials and credentials.is_delegated):
+            return Missing(f"the source answered HTTP {status}")
+        if status == 401:
+            self._headers.forget(subject)
+        if status != 200:
+            raise ValueError(f"it answered HTTP {status}")
+        document = _parsed(bytes(body))
+        if "next" in response.links or field_of(document, "@odata.nextLink"):
+            return Missing("the reply is only the first of several pages")
+        return self._row(document, id_, tenant)
+
+    def _row(self, document: Any, id_: str, tenant: str) -> Row | Missing:
+        for step in filter(None, self._source.at.split(".")):
+            if not isinstance(document, dict) or step not in document:
+                return Missing(f'the reply has no "{step}" on the way to "{self._source.at}"')
+            document = document[step]
+        if document is None:
+            return ABSENT_ROW
+        if not isinstance(document, dict):
+            return Missing("the reply is not one object; say where the row is with `at`")
+        # A server may take several spellings of an id, and a forbid names only one.
+        own = field_of(document, self._entity.id) if self._entity else None
+        if own is not None and str(own) != id_:
+            return Missing("the reply has another id")
+        return read(self._entity, document, tenant)
+
+
+def _parsed(body: bytes) -> Any:
+    if nested_too_deep(body) or too_many_values(body):
+        raise ValueError("its reply is over the limits for JSON")
+    try:
+        return json.loads(body, object_pairs_hook=no_repeated_keys)
+    except ValueError as error:
+        raise ValueError(f"its reply is not JSON: {getattr(error, 'msg', error)}") from None

@@ -1,0 +1,123 @@
+"""The ways in which arguments name resources and other entities."""
+
+import pytest
+from fastmcp import FastMCP
+
+from tests.gateway.peers import start_gateway
+from tests.harness import PERMIT_ALL
+from tests.servers import forbid, permit
+from tests.sources.helpdesk import SUSPENDED
+
+OWNS = "resource.owner == principal.subject"
+MOVE = {
+    "resource": {"entity": "Ticket", "argument": "change.ticket"},
+    "entities": {"to": "Project"},
+}
+
+
+@pytest.fixture(params=["local", "gateway"])
+def start(request, site, desk, peers):
+    async def started(policies, tools, server=desk.server):
+        config = {"entities": desk.entities() | {"Repository": {}}, "tools": tools}
+        if request.param == "local":
+            return await site.start(server, policies, **config)
+        upstreams = {"desk": {"url": (await peers(server)).url, "prefix": False}}
+        return await start_gateway(site, policies, upstreams=upstreams, **config)
+
+    return started
+
+
+async def test_a_nested_argument_and_a_further_entity(site, desk, start):
+    frozen = forbid("move_ticket", "context.input has to && context.input.to.frozen")
+    outside = forbid("move_ticket", 'context.input has to && context.input.to in Org::"suspended"')
+    await start(permit("move_ticket", OWNS) + frozen + outside, {"move_ticket": MOVE})
+
+    async def move(ticket, **to):
+        return await site.user().call(
+            "move_ticket", {"change": {"ticket": ticket, "note": "private"}, **to}
+        )
+
+    assert (await move("T-3", to="web")).ok
+    assert desk.asked == [("Project", ["web"]), ("Ticket", ["T-3"])]
+    assert site.audit("call")[0]["input"] == {"change": {"ticket": "T-3"}, "to": "web"}
+    assert (await move("T-1")).ok
+    denied = [await move("T-1", to=to) for to in ("old", "bad", "gone")] + [
+        await move("T-2", to="web")
+    ]
+    assert {reply.text for reply in denied} == {"Insufficient permissions to execute move_ticket"}
+
+
+@pytest.mark.parametrize("nested", [False, True])
+async def test_every_resource_in_a_list_must_be_allowed(site, desk, start, nested):
+    tool, argument = ("edit_tickets", "changes[].ticket") if nested else ("delete_tickets", "ids")
+    await start(
+        permit(tool, OWNS) + SUSPENDED,
+        {tool: {"resource": {"entity": "Ticket", "argument": argument}}},
+    )
+
+    def call(*ids):
+        changes = [{"ticket": id_, "note": "private"} for id_ in ids]
+        return site.user().call(tool, {"changes": changes} if nested else {"ids": ids})
+
+    assert (await call("T-1", "T-3", "T-1")).ok
+    assert desk.asked == [("Ticket", ["T-1", "T-3"]), ("Project", ["old", "web"])]
+    for other in ("T-2", "T-4", "T-9"):
+        assert (
+            await call("T-1", other, "T-3")
+        ).text == f"You do not have entitlements for ticket {other}"
+    assert "is empty or missing" in (await call()).text
+    assert "over the limit of 1000 ids" in (await call(*map(str, range(1001)))).text
+    assert "private" not in str(site.audit("call"))
+
+
+@pytest.mark.parametrize(
+    ("template", "named", "good", "bad"),
+    [
+        ("{owner}/{repo}", "a/b", ("a", "b"), [("a/b", "c"), ("a", "b/"), ("a", ".."), ("", "b")]),
+        (
+            "gh:{owner}::{repo}",
+            "gh:a::b:c",
+            ("a", "b:c"),
+            [("a:", "b"), ("a", ":b"), ("a::b", "c")],
+        ),
+    ],
+)
+async def test_an_id_is_built_from_arguments_that_cannot_pose_as_others(
+    site, start, template, named, good, bad
+):
+    server = FastMCP("code")
+
+    @server.tool
+    def get(owner: str, repo: str) -> str:
+        return "code"
+
+    await start(PERMIT_ALL, {"get": {"resource": {"entity": "Repository", "id": template}}}, server)
+    replies = [await site.user().call("get", {"owner": o, "repo": r}) for o, r in (good, *bad)]
+    assert [reply.ok for reply in replies] == [True] + [False] * len(bad)
+    assert site.audit("call")[0]["resource"] == f'Repository::"{named}"'
+    assert 'the argument "owner" holds the separator' in replies[1].text
+
+
+@pytest.mark.parametrize(
+    ("tool", "declared", "fault"),
+    [
+        (
+            "move_ticket",
+            {"resource": {"entity": "Ticket", "argument": "change.tickt"}},
+            'did you mean "ticket"',
+        ),
+        (
+            "move_ticket",
+            {"resource": {"entity": "Ticket", "argument": "change"}},
+            "must be a string",
+        ),
+        ("move_ticket", {"entities": {"too": "Project"}}, 'did you mean "to"'),
+        ("delete_tickets", {"resource": {"entity": "Ticket", "id": "x/{ids}"}}, "cannot be a part"),
+    ],
+)
+async def test_a_name_that_the_tool_lacks_stops_the_start(
+    modern_site, desk, caplog, tool, declared, fault
+):
+    with pytest.raises(AssertionError, match="did not start"):
+        await desk.start(modern_site, PERMIT_ALL, tools={tool: declared})
+    assert fault in caplog.text
