@@ -117,3 +117,28 @@ cases:
     call: list_firewall_rules
     result: *rules
     kept: [4]
+
+  - name: a developer deletes their own rule
+    caller: developer
+    call: delete_firewall_rule
+    arguments: {rule_id: 1}
+    entities:                           # in place of the source
+      FirewallRule: [{<<: *first, owner: developer}]
+    expect: allow
+
+  - name: a developer does not delete another's
+    caller: developer
+    call: delete_firewall_rule
+    arguments: {rule_id: 1}
+    entities:
+      FirewallRule: [{<<: *first, owner: releaser}]
+    expect: deny
+    reason: Only its owner
+
+  - name: even to an admin, the other tenant's rule does not exist
+    caller: admin
+    call: delete_firewall_rule
+    arguments: {rule_id: 1}
+    entities:
+      FirewallRule: [{<<: *first, tenant: globex}]
+    expect: deny

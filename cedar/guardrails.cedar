@@ -35,3 +35,14 @@ forbid (
 )
 when { context.input.port == 22 }
 unless { context.confirmed };
+
+// The rule is loaded by its id before the tool runs.
+@id("owners-delete")
+@reason("Only its owner, or an admin, deletes this rule")
+forbid (
+  principal,
+  action == Action::"delete_firewall_rule",
+  resource
+)
+when { resource has owner && resource.owner != principal.subject }
+unless { principal in Role::"admin" };

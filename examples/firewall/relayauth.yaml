@@ -27,9 +27,16 @@ principal:
 entities:
   Application: {}
   FirewallRule:
-    attributes: {app: Application, tenant: Tenant, port: Long, environment: String, source: ipaddr}
+    attributes:
+      app: Application
+      tenant: Tenant                    # so another tenant's rule is never loaded
+      port: Long
+      environment: String
+      source: ipaddr
+      owner: String?
     parents: [app]
     guarded: [contact]
+    source: {function: "rules.py:by_id"}
 
 scopes:
   connect: [mcp:access]
@@ -52,6 +59,6 @@ tools:
     resource: {entity: Application, argument: app_name}
   delete_firewall_rule:
     scopes: [firewall:write]
-    resource: {entity: Application, argument: app_name}
+    resource: {entity: FirewallRule, argument: rule_id}
   reset_firewall:
     scopes: [firewall:write]

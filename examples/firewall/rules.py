@@ -43,6 +43,7 @@ def _database() -> Iterator[sqlite3.Connection]:
             )
             db.execute("CREATE INDEX rules_by_app ON rules (tenant, app)")
             db.executemany("INSERT INTO rules VALUES (?, ?, ?, ?, ?, ?, ?)", _FIRST_RULES)
+        db.execute("CREATE TABLE IF NOT EXISTS owners (id INTEGER PRIMARY KEY, owner TEXT)")
         yield db
 
 
@@ -78,6 +79,14 @@ def _visible() -> tuple[str, dict[str, object]]:
     return str(compiled), dict(compiled.params)
 
 
+def by_id(ids: list[str], tenant: str) -> list[dict[str, object]]:
+    """The source of FirewallRule: the rules that a call names, for the policies to judge."""
+    marks = ", ".join("?" * len(ids))
+    query = f"SELECT * FROM rules LEFT JOIN owners USING (id) WHERE tenant = ? AND id IN ({marks})"
+    with _database() as db:
+        return [dict(row) for row in db.execute(query, (tenant, *ids))]
+
+
 def get(tenant: str, app: str, rule_id: int) -> Rule | None:
     query = "SELECT * FROM rules WHERE tenant = ? AND app = ? AND id = ?"
     with _database() as db:
@@ -85,16 +94,17 @@ def get(tenant: str, app: str, rule_id: int) -> Rule | None:
     return Rule(**row) if row else None
 
 
-def add(tenant: str, app: str, port: int, environment: str, source: str, contact: str) -> int:
+def add(tenant: str, app: str, port: int, environment: str, source: str, owner: str) -> int:
     query = "INSERT INTO rules VALUES (NULL, ?, ?, ?, ?, ?, ?)"
     with _database() as db:
-        return db.execute(query, (tenant, app, port, environment, source, contact)).lastrowid or 0
+        rule_id = db.execute(query, (tenant, app, port, environment, source, owner)).lastrowid
+        db.execute("INSERT INTO owners VALUES (?, ?)", (rule_id, owner))
+    return rule_id or 0
 
 
-def delete(tenant: str, app: str, rule_id: int) -> bool:
-    query = "DELETE FROM rules WHERE tenant = ? AND app = ? AND id = ?"
+def delete(rule_id: int) -> None:
     with _database() as db:
-        return db.execute(query, (tenant, app, str(rule_id))).rowcount > 0
+        db.execute("DELETE FROM rules WHERE id = ?", (rule_id,))
 
 
 def clear(tenant: str) -> int:

@@ -44,12 +44,10 @@ def add_firewall_rule(
 
 
 @mcp.tool(tags={"write"})
-def delete_firewall_rule(app_name: str, rule_id: int) -> str:
-    """Delete one rule of an application."""
-    # The policy judged app_name, so the rule is found by it and by the tenant, not by id alone.
-    if rules.delete(current_caller().tenant, app_name, rule_id):
-        return f"Deleted rule {rule_id}"
-    return f"{app_name} has no rule {rule_id}; nothing changed"
+def delete_firewall_rule(rule_id: int) -> str:
+    """Delete one rule."""
+    rules.delete(rule_id)
+    return f"Deleted rule {rule_id}"
 
 
 @mcp.tool

@@ -34,7 +34,9 @@ _CALLS: tuple[tuple[str, str, dict[str, Any]], ...] = (
     ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 443, "environment": "production"}),
     ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 22}),
     ("developer", "add_firewall_rule", {**_NEW_RULE, "port": 8443}),
-    ("other-tenant", "delete_firewall_rule", {"app_name": "app-alpha", "rule_id": 1}),
+    ("admin", "add_firewall_rule", {**_NEW_RULE, "port": 9090}),
+    ("developer", "delete_firewall_rule", {"rule_id": 8}),
+    ("other-tenant", "delete_firewall_rule", {"rule_id": 1}),
 )
 
 

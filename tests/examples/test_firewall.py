@@ -32,22 +32,24 @@ async def test_each_user_gets_their_own_rows_in_full_pages(users):
     assert await ids(users["globex admin"], limit=1, offset=1) == [6]
 
 
-async def test_a_rule_id_from_elsewhere_changes_nothing(users):
-    for who, rule_id in [("globex", 1), ("developer", 4), ("developer", 5)]:
-        arguments = {"app_name": "app-alpha", "rule_id": rule_id}
-        assert "nothing changed" in (await users[who].call("delete_firewall_rule", arguments)).text
-        assert (await users[who].call("get_firewall_rule", arguments)).text == ""
-    assert (
-        await users["globex"].call(
-            "add_firewall_rule", {"app_name": "app-alpha", "port": 81, "source": "10.0.0.0/8"}
-        )
-    ).ok
-    assert (
-        await users["developer"].call(
-            "delete_firewall_rule", {"app_name": "app-alpha", "rule_id": 2}
-        )
-    ).ok
-    assert (await ids(users["admin"]), await ids(users["globex admin"])) == ([1, 3, 4], [5, 6, 7])
+async def test_a_rule_is_deleted_only_by_one_who_may_change_that_rule(users):
+    def delete(who, rule_id):
+        return users[who].call("delete_firewall_rule", {"rule_id": rule_id})
+
+    new = {"app_name": "app-alpha", "port": 81, "source": "10.0.0.0/8"}
+    for who in ("globex", "admin", "developer"):
+        assert (await users[who].call("add_firewall_rule", new)).ok
+    for who, rule_id in [("globex", 1), ("developer", 3), ("admin", 5), ("admin", 99)]:
+        expected = f"You do not have entitlements for firewall rule {rule_id}"
+        assert (await delete(who, rule_id)).text == expected
+    assert "Only its owner" in (await delete("developer", 8)).text
+    assert [(await delete("developer", rule_id)).ok for rule_id in (2, 9)] == [True, True]
+    assert (await ids(users["admin"]), await ids(users["globex admin"])) == (
+        [1, 3, 4, 8],
+        [5, 6, 7],
+    )
+    arguments = {"app_name": "app-alpha", "rule_id": 5}
+    assert (await users["developer"].call("get_firewall_rule", arguments)).text == ""
 
 
 async def test_a_reset_is_for_admins_and_clears_one_tenant(users):

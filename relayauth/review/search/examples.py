@@ -9,7 +9,7 @@ from typing import Any
 
 from cedarpy.pst import FrozenMap
 
-from relayauth.access.naming import ids_named, resources_named
+from relayauth.access.naming import ids_named, others_named, resources_named
 from relayauth.caller import Caller
 from relayauth.config.model import ResourceArgument
 from relayauth.config.settings import Settings
@@ -95,6 +95,7 @@ class Example:
             for argument, part in _parts(named, id_).items():
                 _put(arguments, action.input, argument_path(action.input, argument), part)
         with suppress(UnfitError):
+            self._taken.update(one.id for one in others_named(action, arguments))
             for resource in resources_named(action, arguments)[:1]:
                 self._make_up(settings, resource, ("resource",))
             for argument, entity in action.declared.entities.items():

@@ -15,7 +15,8 @@ from relayauth.policy.cedar.files import parse_policies
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.review.diff.compare import compare
-from relayauth.review.project import answer_row
+from relayauth.review.entities import fetch_from
+from relayauth.review.project import JsonArguments, answer_call, answer_row
 from tests.harness import ROOT
 
 SWAPS = [
@@ -82,9 +83,19 @@ def decisions(served, actions):
 
 
 def answers(served, principal, name):
+    row = {"id": 1, "app": "app", "port": 1, "environment": "staging", "source": "10.0.0.1"}
+    if name == "delete_firewall_rule":
+        for owner in (None, "s", "other"):
+            rules = {"FirewallRule": [row | {"tenant": "acme", "owner": owner}]}
+            fetch, arguments = (
+                fetch_from(served.settings, "acme", rules),
+                JsonArguments({"rule_id": 1}),
+            )
+            yield answer_call(served, principal, name, arguments, fetch=fetch).allowed
+        return
     if name not in served.actions:
-        row = {"id": 1, "app": "app", "port": 1, "environment": "staging", "source": "10.0.0.1"}
-        for each in (row | {"tenant": "acme"}, row | {"tenant": "globex"}):
+        owned = (row | {"tenant": "acme", "owner": owner} for owner in (None, "s", "other"))
+        for each in (*owned, row | {"tenant": "globex"}):
             fields = [None, "contact"] if name == "field:view" else [None]
             yield all(answer_row(principal, "FirewallRule", each, f, 0).allowed for f in fields)
         return
