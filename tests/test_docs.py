@@ -32,7 +32,7 @@ def blocks(language, *pages):
 def write_named_files(page, folder):
     """A block whose first line is a comment with a file's name is that file."""
     for block in blocks(r"\w+", page):
-        if named := re.match(r"(?:#|//) ([\w/]+\.\w+)\n", block):
+        if named := re.match(r"(?:#|//) ([\w/.]+\.\w+)\n", block):
             (folder / named[1]).parent.mkdir(exist_ok=True)
             (folder / named[1]).write_text(block)
 
@@ -54,6 +54,13 @@ async def test_getting_started_works_as_written(tmp_path, identity_provider, mon
             await runpy.run_path("agent.py")["deploy"](url, token, token)
             == "user-1 deployed app-alpha"
         )
+
+
+def test_the_sources_sample_passes_its_cases(tmp_path, monkeypatch, command):
+    write_named_files("docs/sources.md", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert command("check", "--fix", "--strict").code == 0
+    assert command("test", "--strict").out.startswith("2 passed, 0 failed")
 
 
 async def test_the_sql_sample_pages(modern_site):
@@ -89,7 +96,8 @@ async def test_the_sql_sample_pages(modern_site):
 
 @pytest.mark.parametrize(
     "sample",
-    blocks("yaml", "docs/policies.md", "docs/scopes.md", "docs/operating.md"),
+    blocks("yaml", "docs/policies.md", "docs/scopes.md", "docs/operating.md")
+    + blocks("yaml", "docs/sources.md")[2:],
     ids=lambda text: text[:20],
 )
 def test_each_config_sample_loads(tmp_path, sample):

@@ -19,6 +19,7 @@ from relayauth.config.limits import (
     BODY_VALUES,
     FUNCTION_OBJECTS,
     FUNCTION_VALUES,
+    NAMED_ENTITIES,
     READ_CHARACTERS,
     READ_ITEMS,
     TOKEN_BYTES,
@@ -39,6 +40,7 @@ from tests.harness import (
 )
 
 ROUNDS, TARGET_MS = 5, 100
+HERE = "tests.benchmarks.stalls"
 VALUES, BYTES = BODY_VALUES - 100, BODY_BYTES - 1000
 POLICIES = f"""{PERMIT_ALL}
 forbid (principal, action in [Action::"take", Action::"far_take"], resource)
@@ -46,6 +48,7 @@ when {{ context.input.labels.contains("no") || context.input.text like "*no*" }}
 forbid (principal, action == Action::"row:view", resource is Rule) when {{ resource.port == 22 }};
 forbid (principal, action == Action::"row:view", resource is Doc)
 when {{ principal in resource.team }};
+forbid (principal, action, resource is Issue) when {{ resource.board.frozen }};
 """
 
 
@@ -54,6 +57,10 @@ class Item(BaseModel):
     o: int = 0
     p: int = 0
     q: int = 0
+
+
+def returning(rows):
+    return lambda: rows
 
 
 def server():
@@ -72,8 +79,20 @@ def server():
     mcp.tool(take, name="confirmed")
     mcp.tool(lambda: rows, name="rules")
     mcp.tool(lambda: [{"id": n, "team": "other"} for n in range(1000)], name="docs")
+    mcp.tool(lambda ids: "done", name="close")
+    for name, count in (("issues", 100), ("scattered", 5000)):
+        issues = [{"id": n, "board": n % count} for n in range(workload.ROWS)]
+        mcp.tool(returning(issues), name=name)
     mcp.resource("notes://{name}", name="note")(lambda name: name)
     return mcp
+
+
+def issues_by_id(ids, tenant):
+    return [{"id": one, "board": one} for one in ids]
+
+
+def boards_by_id(ids, tenant):
+    return [{"id": one, "frozen": False} for one in ids]
 
 
 def call(name, **arguments):
@@ -103,6 +122,13 @@ def requests():
     yield "asking to confirm 10,000 objects", call("confirmed", items=[item] * 9990), b"confirm"
     yield "a result of 10,000 rows, filtered", call("rules"), b"env-9999"
     yield "1,000 rows that Cedar decides", call("docs"), b"other"
+    yield (
+        "1,000 resources, each with a parent",
+        call("close", ids=[*range(NAMED_ENTITIES)]),
+        b"done",
+    )
+    yield "10,000 rows with 100 related entities", call("issues"), b"9999"
+    yield "10,000 rows with 5,000 related entities", call("scattered"), b"9999"
     yield "the largest GraphQL query", call("execute_graphql", query=f"{{{fields}}}"), b"GraphQL"
 
 
@@ -146,11 +172,22 @@ def start_servers(bench):
         "entities": {
             "Rule": {"attributes": {"port": "Long"}},
             "Doc": {"attributes": {"team": "Group"}},
+            "Issue": {
+                "attributes": {"board": "Board"},
+                "source": {"function": f"{HERE}:issues_by_id"},
+            },
+            "Board": {
+                "attributes": {"frozen": "Bool"},
+                "source": {"function": f"{HERE}:boards_by_id"},
+            },
         },
         "tools": {
             "confirmed": {"confirm": True},
             "rules": {"rows": "Rule"},
             "docs": {"rows": "Doc"},
+            "close": {"resource": {"entity": "Issue", "argument": "ids"}},
+            "issues": {"rows": "Issue"},
+            "scattered": {"rows": "Issue"},
         },
         "upstreams": {"far": {"url": f"{url}/mcp"}},
         "graphql": {"url": url, "schema": "staff.graphql", "arbitrary_operations": True},
