@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from cedarpy import pst
 
@@ -66,12 +66,14 @@ def tests_that_matter_if(expr: Expr, *, true: bool) -> Iterator[Expr]:
 
 
 def single_tests(condition: Expr) -> Iterator[Expr]:
-    """A condition taken apart at `&&`, `||`, `!` and `if`."""
-    if isinstance(condition, Op) and condition.name in ("and", "or", "not", "if"):
-        for arg in condition.args:
-            yield from single_tests(arg)
-    else:
-        yield condition
+    """A condition taken apart at `&&`, `||`, `!` and `if`. What an `if` tests stays whole."""
+    match condition:
+        case Op("and" | "or" | "not", parts):
+            yield from chain.from_iterable(map(single_tests, parts))
+        case Op("if", (test, then, otherwise)):
+            yield from (test, *single_tests(then), *single_tests(otherwise))
+        case _:
+            yield condition
 
 
 def constants(expr: Expr) -> Iterator[Value]:

@@ -6,13 +6,14 @@ import os
 import platform
 import sys
 
-from tests.benchmarks import filtering, gateway, review, serving, stalls
+from tests.benchmarks import filtering, gateway, review, serving, sources, stalls
 
 PARTS = {
     "calls": serving.calls,
     "lists": serving.lists,
     "rows": filtering.rows,
     "sql": filtering.sql,
+    "sources": sources.main,
     "growth": filtering.growth,
     "cold": serving.cold,
     "scaling": serving.scaling,

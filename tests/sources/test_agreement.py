@@ -23,7 +23,8 @@ from relayauth.review.project import JsonArguments
 from tests.harness import RESOURCE
 from tests.servers import tool_of
 
-SEEDS = range(int(os.environ.get("SEEDS", "80")))
+# The last two have a test in an `if` that the answer does not need, and that is not loaded.
+SEEDS = [*range(int(os.environ.get("SEEDS", "80"))), 302, 1069]
 TYPES = {
     "Group": ({"within": "Set<Group>"}, ["within"]),
     "Folder": (

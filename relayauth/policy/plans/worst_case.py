@@ -67,7 +67,7 @@ def _rewritten(policy: Policy, tests: "_UnknownFacts | _UnknownTests") -> Policy
                 return replace(node, arg=at_worst(inner, not worse))
             case pst.BinaryOp("and" | "or", left, right):
                 return replace(node, left=at_worst(left, worse), right=at_worst(right, worse))
-            case pst.IfThenElse(test, then, otherwise) if not tests.is_unknown(from_pst(test)):
+            case pst.IfThenElse(test, then, otherwise) if tests.can_choose(from_pst(test)):
                 return pst.IfThenElse(test, at_worst(then, worse), at_worst(otherwise, worse))
         return node if not worse and stays_true(expr) else pst.BoolLit(worse)
 
@@ -104,7 +104,10 @@ class _UnknownTests:
     growing: frozenset[Expr]
 
     def is_unknown(self, expr: Expr) -> bool:
-        return not self.unknown.isdisjoint(walk(expr))
+        return not self.unknown.isdisjoint(single_tests(expr))
+
+    def can_choose(self, test: Expr) -> bool:
+        return test not in self.unknown
 
     def stays_true(self, expr: Expr) -> bool:
         return expr in self.growing
@@ -144,6 +147,9 @@ class _UnknownFacts:
                 case Op("in", (member, target)) if self._may_be_in_more(member, target):
                     return True
         return False
+
+    def can_choose(self, test: Expr) -> bool:
+        return not self.is_unknown(test)
 
     def _may_be_in_more(self, member: Expr, target: Expr) -> bool:
         if "resource" in self._unknowns and Read(("resource",)) in walk(member):
