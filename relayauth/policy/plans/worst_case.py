@@ -18,6 +18,7 @@ from relayauth.policy.expression import (
     condition_of,
     from_pst,
     scope_tests,
+    single_tests,
     walk,
 )
 
