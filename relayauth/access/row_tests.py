@@ -130,6 +130,10 @@ class RowTest:
         field = {"field": self._field} if self._field else {}
         return {("context", name): value for name, value in (context | field).items()}
 
+    @cached_property
+    def _facts(self) -> Facts:
+        return self._principal.facts(self._action, self._context, step_up=False)
+
     def _compiled(self, plan: Callable[[], Plan]) -> Test:
         if self._principal.engine.settings.row_filter == "compiled":
             with suppress(UnsupportedError):
@@ -147,14 +151,12 @@ class RowTest:
         return tuple(map(row.get, self._followed)), tuple(parents)
 
     def _related_to(self, names: Names) -> Related:
-        values = dict(self._context)
+        values = dict(self._facts.values)
         for name, id_ in zip(self._followed, names[0], strict=True):
             type_ = self._declared.attributes[name].name
             values["resource", name] = ABSENT if id_ is None else Entity(type_, str(id_))
-        facts = self._principal.facts(self._action, values, step_up=False)
-        return Related(
-            self._principal, self._action, replace(facts, row_parents=names[1]), self._entities
-        )
+        facts = replace(self._facts, values=values, row_parents=names[1])
+        return Related(self._principal, self._action, facts, self._entities)
 
     def _test_for(self, names: Names) -> Test:
         return self._compiled(lambda: self._related(names).plan)

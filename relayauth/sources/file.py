@@ -75,7 +75,8 @@ def _read(path: Path, text: str, shape: Record) -> tuple[Document, Any]:
     try:
         if nested_too_deep(text.encode()):
             raise ValueError("it is nested too deeply")
-        return Document(shown(path)), json.loads(text, object_pairs_hook=no_repeated_keys)
+        rows = json.loads(text, object_pairs_hook=no_repeated_keys)
+        return Document(shown(path), lines={(): 0}), rows  # the parser gives no lines
     except ValueError as error:
         why = f"not valid JSON: {getattr(error, 'msg', error)}"
         raise ConfigError([Finding(shown(path), getattr(error, "lineno", 0), why)]) from None
