@@ -11,6 +11,7 @@ from relayauth.access.decision import Decision, Outcome
 from relayauth.access.loaded_call import LoadedCall
 from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal, Response
+from relayauth.config.limits import JUDGED_VALUES
 from relayauth.errors import printable
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
@@ -26,7 +27,7 @@ from relayauth.policy.cedar.shapes import (
 from relayauth.policy.cedar.values import Datetime, Entity, UnfitError, Value, to_json
 from relayauth.policy.expression import Path, constants
 from relayauth.policy.operation import ScopeGroups, combine, nearest
-from relayauth.policy.plans.entities import Entities
+from relayauth.policy.plans.entities import Entities, weight_of
 from relayauth.policy.plans.fold import RESOURCE, Facts
 from relayauth.policy.plans.plan import Plan
 
@@ -151,6 +152,8 @@ class _CedarRequest:
             if "input" in self._slice.context:
                 reads = up_to_entities(self._slice.inputs, action.input)
                 read = project(dict(self._arguments), reads)
+                if self._resources[1:] and weight_of(read) * len(self._resources) > JUDGED_VALUES:
+                    raise UnfitError("it names too many resources for arguments of this size")
                 self._known["input"] = convert(read, action.input, reads)
         except UnfitError as error:
             return self.deny(f"{denial_text(action)}: {error}")
@@ -197,9 +200,8 @@ class _CedarRequest:
             if loaded:
                 response = loaded.ask(self._resource, context)
             else:
-                response = self._principal.ask(
-                    self._action, self._resource, context, (), self._others
-                )
+                store = self._principal.store(self._action, [resource, *self._others])
+                response = self._principal.ask(self._action, resource, context, store)
             if not response.allowed:
                 return response
             permits |= dict.fromkeys(response.policies)

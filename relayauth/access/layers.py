@@ -4,6 +4,7 @@ The guard, the review commands and the shadow policies all ask here, so they can
 """
 
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
@@ -11,12 +12,13 @@ from relayauth.access.decide import arguments_read, decide, entities_wanted, loa
 from relayauth.access.decision import ALLOW, HIDDEN, Decision
 from relayauth.access.loaded_call import LoadedCall
 from relayauth.access.loader import FEW, Loader
+from relayauth.access.naming import resources_named
 from relayauth.access.offload import LARGE_RESULT, is_large, offload
 from relayauth.access.principal import Principal
 from relayauth.access.rows import Filtered, RowFilter, WithheldError
 from relayauth.policy.action import Action, remember
 from relayauth.policy.cedar.shapes import Reads
-from relayauth.policy.cedar.values import Entity
+from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.results.layout import Layout
 
@@ -123,26 +125,32 @@ async def decide_call(
 
 
 async def completions(
-    principal: Principal, action: Action, argument: str, ids: list[str], loader: Loader
+    principal: Principal,
+    action: Action,
+    argument: str,
+    offered: list[str],
+    given: Mapping[str, Any],
+    loader: Loader,
 ) -> list[str]:
-    """Of the values offered for an argument, those with which a call could be allowed."""
-    declared, entities = action.declared, loader.entities
-    if declared.resource and declared.resource.argument == argument:
-        named = [Entity(declared.resource.entity, id_) for id_ in ids]
+    """Of the values offered for an argument, those with which a call could be allowed.
 
-        def call() -> LoadedCall:
-            return LoadedCall(principal, action, named, [], {}, entities)
-
-        await loader.load(lambda: call().wanted(), slow=len(ids) > FEW)
-        loaded = call()
+    `given` are the other arguments so far. Without all parts of an id, nothing is offered.
+    """
+    declared, entities, is_slow = action.declared, loader.entities, len(offered) > FEW
+    if declared.resource and argument in declared.resource.arguments:
+        named: dict[str, Entity] = {}
+        for value in offered:
+            with suppress(UnfitError):
+                named[value] = resources_named(action, {**given, argument: value})[0]
+        call = LoadedCall(principal, action, list(named.values()), [], {}, entities)
+        await loader.load(call.wanted, slow=is_slow)
         return await offload(
-            lambda: [one.id for one in named if loaded.plan(one).possible()], when=len(ids) > FEW
+            lambda: [v for v in named if call.plan(named[v]).possible()], when=is_slow
         )
-    if (type_ := declared.entities.get(argument)) in principal.engine.settings.loadable:
-        named = [Entity(str(type_), id_) for id_ in ids]
-        await loader.load(lambda: named)
-        return [one.id for one in named if entities.exists(one)]
-    return ids
+    if (type_ := declared.entities.get(argument, "")) in principal.engine.settings.loadable:
+        await loader.load(lambda: (Entity(type_, value) for value in offered))
+        return [value for value in offered if entities.exists(Entity(type_, value))]
+    return offered
 
 
 def _require(principal: Principal, scopes: tuple[str, ...]) -> Decision:

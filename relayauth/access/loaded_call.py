@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-from relayauth.access.principal import Principal, Response
+from relayauth.access.principal import Principal, Response, Store
 from relayauth.access.related import Related
-from relayauth.policy.action import Action
+from relayauth.policy.action import Action, Slice
 from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.shapes import argument_path
 from relayauth.policy.cedar.values import Entity, Value
-from relayauth.policy.expression import TRUE, Has, Path, Read, walk
+from relayauth.policy.expression import TRUE, Path, Read, constants
 from relayauth.policy.plans.entities import ABSENT_ROW, Entities
 from relayauth.policy.plans.fold import RESOURCE, Facts
 from relayauth.policy.plans.plan import Plan
@@ -64,7 +66,7 @@ class LoadedCall:
     def ask(self, resource: Entity, context: Mapping[str, Any]) -> Response:
         if self._lacking_for(resource):
             return Response(False, ())
-        return self._related[resource].ask(resource, context, self._others)
+        return self._related[resource].ask(resource, context, self._store)
 
     def plan(self, resource: Entity) -> Plan:
         if self._lacking_for(resource):
@@ -106,25 +108,46 @@ class LoadedCall:
         return list(dict.fromkeys(found))[:MOST_DOUBTS]
 
     def values_read(self) -> dict[str, dict[str, Any]]:
+        return self._read.as_read(also=self._named)
+
+    @cached_property
+    def _read(self) -> Entities:
         read = self._entities.unread()
         for resource, related in self._related.items():
             if not self._lacking_for(resource):
                 read.note_reads_of(related.read)
-        return read.as_read(also=self._named)
+        return read
+
+    @cached_property
+    def _store(self) -> Store:
+        """One for all of its resources, which may share a large parent."""
+        named = [*self._related, *self._others, *self._read.named()]
+        return self._principal.store(self._action, named, self._read.for_cedar())
 
     def _is_covered(self, related: Related) -> bool:
-        permits = related.plan.permits
-        if self._action.resource_type in self._principal.engine.settings.loadable:
-            specific = {
-                one.policy
-                for one in self._principal.plan(self._action).permits
-                if any(
-                    isinstance(n, Read | Has) and n.path[0] == "resource"
-                    for n in walk(one.condition)
-                )
-            }
-            permits = [one for one in permits if related.as_written(one.policy) in specific]
-        return any(related.plan.satisfiable(one.condition) for one in permits)
+        """Whether each entity that may not exist is tested by a permit that can hold."""
+        action, loadable = self._action, self._principal.engine.settings.loadable
+        plan = related.plan
+        permits = {
+            related.as_written(one.policy)
+            for one in plan.permits
+            if plan.satisfiable(one.condition)
+        }
+        read = {node.path for node in Slice(tuple(permits)).reads if isinstance(node, Read)}
+        for argument, type_ in action.declared.entities.items():
+            path = ("context", "input", *argument_path(action.input, argument))
+            if type_ in loadable and not any(one[: len(path)] == path for one in read):
+                return False
+        if action.resource_type not in loadable:
+            return bool(permits)
+        # A permit that is settled for an id which nobody knows is not about this one.
+        anything = Entity(action.resource_type, "\ud800")
+        facts = replace(related.facts, values={**related.facts.values, RESOURCE.path: anything})
+        blind = replace(related, facts=facts).plan_with(self._entities.unread(), permits)
+        return bool(
+            permits
+            - {one.policy for one in blind.permits if anything not in constants(one.condition)}
+        )
 
     def _lacking_for(self, resource: Entity) -> list[Entity]:
         return self._lacking([resource]) + self._lacking_others[:MOST_DOUBTS]

@@ -65,18 +65,17 @@ class Loader:
                 self.entities.rows[Entity(type_, id_)] = row if is_within else _TOO_MUCH
 
 
-def has_nested(settings: Settings, tested: frozenset[str]) -> bool:
-    """Whether a source can put a caller into more of the `tested` types than the token names."""
-    return any(
-        tested & settings.ancestor_types[one] for one in settings.loadable & MEMBERSHIPS.keys()
-    )
+def nested_types(settings: Settings, tested: frozenset[str]) -> frozenset[str]:
+    """Those of the `tested` types of which a source can give a caller more than the token names."""
+    sourced = settings.loadable.intersection(MEMBERSHIPS)
+    return tested & frozenset[str]().union(*(settings.ancestor_types[one] for one in sourced))
 
 
 async def with_ancestors(
     settings: Settings, tested: frozenset[str], caller: Caller, loader: Loader
 ) -> tuple[Caller, list[str]]:
     """The caller with all that its groups and roles are in, and why that may not be all."""
-    if not has_nested(settings, tested):
+    if not nested_types(settings, tested):
         return caller, []
     entities = loader.entities
     own = {Entity(t, id_) for t, part in MEMBERSHIPS.items() for id_ in getattr(caller, part)}

@@ -64,6 +64,8 @@ def ids_named(
         values = list(_at(arguments, argument_path(action.input, argument), single))
         if required and (not values or any(value in (None, "") for value in values)):
             raise UnfitError("is empty or missing")
+        if "" in values:
+            raise UnfitError("is empty; leave it out, or make it null")
         if len(values) > NAMED_ENTITIES:
             raise UnfitError(f"is over the limit of {NAMED_ENTITIES} ids")
         return [to_id(value) for value in values if value is not None]

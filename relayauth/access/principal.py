@@ -26,6 +26,9 @@ from relayauth.policy.plans.worst_case import unknowns_of
 
 _MOST_STORES = 4
 
+Store = cedarpy.Entities | str
+"""Or why Cedar refused them."""
+
 
 @dataclass(eq=False)
 class _Profile:
@@ -149,28 +152,36 @@ class Principal:
         """The groups that lie within the client's ceiling."""
         return tuple(g for g in groups if self.ceiling is None or self.ceiling.issuperset(g))
 
+    def store(
+        self, action: Action, named: Iterable[Entity], more: Iterable[Mapping[str, Any]] = ()
+    ) -> Store:
+        """Cedar's entities for a request: this caller, and `more`, which are in Cedar's JSON.
+
+        `named` are the entities that the request and `more` refer to.
+        """
+        sliced, added = self.slice(action), list(more)
+        if sliced.names_actions:
+            tags = {**self.engine.action_entities, action.name: action.tags}
+            added += [_action_entity(name, parents) for name, parents in tags.items()]
+        entities = self._principal(sliced, named)
+        try:
+            return entities.with_added_json_str(json.dumps(added)) if added else entities
+        except ValueError as error:  # a row that a source has among its own ancestors
+            return " ".join(str(error).split())
+
     def ask(
         self,
         action: Action,
         resource: Entity,
         context: Mapping[str, Any],
-        more: Iterable[Mapping[str, Any]] = (),
-        named: Iterable[Entity] = (),
+        store: Store | None = None,
         sliced: Slice | None = None,
     ) -> Response:
-        """Cedar's own decision. `context` and the entities in `more` are in Cedar's JSON.
-
-        `named` are the entities that those two refer to.
-        """
-        sliced, added = sliced or self.slice(action), list(more)
-        if sliced.names_actions:
-            tags = {**self.engine.action_entities, action.name: action.tags}
-            added += [_action_entity(name, parents) for name, parents in tags.items()]
-        entities = self._principal(sliced, (resource, *named))
-        try:
-            entities = entities.with_added_json_str(json.dumps(added)) if added else entities
-        except ValueError as error:  # a row that a source has among its own ancestors
-            return Response(False, (), " ".join(str(error).split()))
+        """Cedar's own decision. `context` is in Cedar's JSON."""
+        sliced = sliced or self.slice(action)
+        entities = self.store(action, [resource]) if store is None else store
+        if isinstance(entities, str):
+            return Response(False, (), entities)
         request = {
             "principal": uid(self.entity),
             "action": {"type": "Action", "id": action.name},

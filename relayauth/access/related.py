@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from relayauth.access.principal import Principal, Response
+from relayauth.access.principal import Principal, Response, Store
 from relayauth.policy.action import Action, Slice, slice_of
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.values import Entity
@@ -82,16 +82,9 @@ class Related:
         residuals = [one for one in self._unsettled.residuals if one.policy is written]
         return written is not policy and any(self._open_in(one.condition for one in residuals))
 
-    def ask(
-        self,
-        resource: Entity,
-        context: Mapping[str, Any],
-        named: Iterable[Entity],
-        row: Mapping[str, Any] | None = None,
-    ) -> Response:
-        more = [row, *self.read.for_cedar(but=resource)] if row else self.read.for_cedar()
-        named = [*named, *self.read.named()]
-        response = self.principal.ask(self.action, resource, context, more, named, self._settled[1])
+    def ask(self, resource: Entity, context: Mapping[str, Any], store: Store) -> Response:
+        """`store` must hold all that is in `read`."""
+        response = self.principal.ask(self.action, resource, context, store, self._settled[1])
         if response.allowed or self.doubts:
             return response
         # What was not loaded, since the answer was no already, has decided nothing.

@@ -120,9 +120,13 @@ class RowTest:
         }
         context = {name: to_json(value) for (_, name), value in self._context.items()}
         named = entities_in(row, (one for one in declared.attributes.items() if one[1].is_entity))
-        if self.loads_entities:
-            return self._related(self._names(row)).ask(resource, context, named, stored)
-        return principal.ask(self._action, resource, context, [stored], named)
+        if not self.loads_entities:
+            store = principal.store(self._action, [resource, *named], [stored])
+            return principal.ask(self._action, resource, context, store)
+        read = (related := self._related(self._names(row))).read
+        more = [stored, *read.for_cedar(but=resource)]
+        store = principal.store(self._action, [resource, *named, *read.named()], more)
+        return related.ask(resource, context, store)
 
     @cached_property
     def _context(self) -> dict[Path, Value]:

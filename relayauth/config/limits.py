@@ -18,6 +18,8 @@ READ_CHARACTERS = 512 * 1024
 NAMED_ENTITIES = 1000
 ID_LENGTH = 1024
 """How many entities the arguments of one call may name, and the longest id that is looked up."""
+JUDGED_VALUES = 100_000
+"""A call's resources times the argument values that policies read: Cedar gets those for each."""
 LOADED_LEVELS = 32
 LOADED_ENTITIES = 10_000
 LOADED_VALUES = 200_000

@@ -86,9 +86,9 @@ class EntityType(Section):
 
     @cached_property
     def tenant_attribute(self) -> str | None:
-        """The one that says whose row it is: `tenant`, else the first that names one Tenant."""
+        """The one that says whose row it is: the only one of type Tenant, else `tenant`."""
         names = [name for name, one in self.attributes.items() if one.name == "Tenant"]
-        return min(names, key=lambda n: (self.attributes[n].many, n != "tenant"), default=None)
+        return "tenant" if "tenant" in names else next(iter(names), None)
 
 
 class ResourceArgument(Section):

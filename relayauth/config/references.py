@@ -159,6 +159,10 @@ def _entities(settings: Settings) -> Faults:
 
 def _sources(settings: Settings) -> Faults:
     for name, entity in settings.entities.items():
+        owners = [field for field, one in entity.attributes.items() if one.name == "Tenant"]
+        if entity.source and owners[1:] and "tenant" not in owners:
+            text = f'{name} has several Tenant attributes; name the one that owns the row "tenant"'
+            yield ("entities", name, "attributes"), text
         fields = (entity.id, *entity.attributes)
         for field in entity.source.columns.keys() - fields if entity.source else ():
             text = f'"{field}" is not an attribute of {name}{did_you_mean(field, fields)}'

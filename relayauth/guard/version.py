@@ -7,7 +7,7 @@ from functools import partial
 from cachetools import LRUCache
 
 from relayauth.access.loaded_call import MOST_DOUBTS
-from relayauth.access.loader import Loader, has_nested, with_ancestors
+from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, printable
@@ -48,7 +48,7 @@ class PolicyVersion:
         self.shadow = shadow
         self.tenants = tenants
         self._tested = engine.tested_memberships.union(shadow.tested_memberships if shadow else ())
-        self._has_nested = has_nested(self.settings, self._tested)
+        self._has_nested = bool(nested_types(self.settings, self._tested))
         self._principals: LRUCache[Hashable, Principal] = LRUCache(
             _MOST_PRINCIPALS, lambda one: min(weight_of(one.caller), _MOST_PRINCIPALS)
         )

@@ -71,7 +71,8 @@ def _function_named(text: str, folder: Path) -> Callable[..., Any]:
         raise ValueError(f"importing {source} failed: {type(error).__name__}: {error}") from None
     function: Callable[..., Any] | None = getattr(module, name, None)
     if not callable(function):
-        raise ValueError(f'{source} has no function "{name}"{did_you_mean(name, vars(module))}')
+        functions = (key for key, value in vars(module).items() if callable(value))
+        raise ValueError(f'{source} has no function "{name}"{did_you_mean(name, functions)}')
     try:
         inspect.signature(function).bind([], "")
     except TypeError:

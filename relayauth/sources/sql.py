@@ -24,6 +24,7 @@ from relayauth.policy.plans.entities import Found
 from relayauth.sources.rows import by_id
 
 _CONNECTIONS = 8
+_JSON = re.compile(r"\s*[\[{]|null$")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 Types = dict[str, sa.types.TypeEngine[Any]]
@@ -94,7 +95,7 @@ class SqlRows:
         if is_truth and type(value) is int and value in (0, 1):
             return bool(value)
         may_be_json = declared.many if declared else not self._entity and field != "id"
-        if may_be_json and isinstance(value, str) and value.lstrip()[:1] in ("[", "{"):
+        if may_be_json and isinstance(value, str) and _JSON.match(value):
             with suppress(ValueError, RecursionError):
                 return json.loads(value)
         return value
@@ -105,7 +106,11 @@ def _engine(source: Source, folder: Path) -> sa.Engine:
     assert source.sql is not None
     try:
         url = sa.make_url(re.sub(r"^postgres:", "postgresql:", source.sql.get_secret_value()))
-        if url.get_dialect().is_async:
+        is_async = url.get_dialect().is_async
+    except (ArgumentError, ValueError):
+        raise ValueError("sql is not a database URL, such as postgresql://USER@HOST/DB") from None
+    try:
+        if is_async:
             raise ValueError(f"{url.drivername} is an async driver; name one that is not")
         options: dict[str, Any] = {}
         if url.get_backend_name() == "sqlite":
@@ -125,7 +130,7 @@ def _engine(source: Source, folder: Path) -> sa.Engine:
             hide_parameters=True,
         )
     except ArgumentError:
-        raise ValueError("sql is not a database URL, such as postgresql://USER@HOST/DB") from None
+        raise ValueError("the database's driver does not take this URL") from None
     except ImportError as error:
         raise ValueError(f"the database's driver is not installed: {error}") from None
 

@@ -103,6 +103,8 @@ class UrlRows:
         own = field_of(document, self._entity.id) if self._entity else None
         if own is not None and str(own) != id_:
             return Missing("the reply has another id")
+        if own is None and self._entity and re.search(r"[/\\]", id_):
+            return Missing("its id has a slash, so the reply must have the id to show what it is")
         return read(self._entity, document, tenant)
 
 

@@ -55,6 +55,9 @@ async def test_listing_and_a_hidden_tool_load_nothing(site, desk):
     "policies",
     [
         OWNERS + FROZEN + SUSPENDED,
+        permit("delete_ticket", 'resource != Ticket::"T-0"')
+        + '@reason("Not yours")'
+        + forbid("delete_ticket", f"!({OWNS})"),
         PERMIT_ALL + '@reason("Not yours")' + forbid("delete_ticket", f"!({OWNS})"),
         PERMIT_ALL
         + '@reason("Closed today")'
@@ -266,6 +269,7 @@ async def test_completions_and_subscriptions_follow_the_entities(modern_site, de
     [
         ("resource.project.frozen", "Project", "give Project a source"),
         ('resource in Org::"a"', "Project", "give Project a source"),
+        ('{a: {b: resource}}.a.b in Org::"a"', None, "not loaded through a record"),
         ("resource.project has frozn", None, 'did you mean "frozen"'),
         ('Project::"web" in Org::"a"', "Project", "never loaded"),
         (

@@ -165,6 +165,21 @@ async def test_a_tenant_gets_only_its_own_row_of_an_id(modern_site, desk, stored
             assert await allowed(other, "1", "2") == ["2"]
 
 
+async def test_json_null_in_sqlite_is_no_value(modern_site, desk, stored):
+    data = {"Ticket": [{"id": "a", "labels": ["held"]}, {"id": "b", "labels": None}]}
+    entities = await stored("sqlite", data, {"Ticket": {"attributes": {"labels": "Set<String>?"}}})
+    await desk.start(
+        modern_site, permit("delete_ticket", "!(resource has labels)"), entities=entities
+    )
+    assert await allowed(modern_site.user(), "a", "b") == ["b"]
+
+
+def test_the_tenant_that_owns_a_row_does_not_hang_on_the_order_of_keys(tmp_path):
+    entity = {"attributes": {"seller": "Tenant", "buyer": "Tenant"}, "source": {"function": "a:b"}}
+    with pytest.raises(ConfigError, match="several Tenant attributes"):
+        load_settings(configured(tmp_path, {}, entities={"Deal": entity}))
+
+
 async def test_postgresql_gives_its_own_types(modern_site, desk, postgresql):
     id_ = str(uuid.uuid4())
     with postgresql.begin() as db:
@@ -346,6 +361,7 @@ def test_a_source_that_makes_no_sense_is_refused(tmp_path, source, fault):
         ({"function": "x.py:by_ids"}, "def by_id(a, b): ...", 'did you mean "by_id"'),
         ({"function": "x.py:by_id"}, "def by_id(ids): ...", "must take two arguments"),
         ({"function": "x.py:by_id"}, "1/0", "ZeroDivisionError"),
+        ({"sql": "postgresql://app:hunter2/x", "table": "t"}, "", "not a database URL"),
         ({"sql": "hunter2", "table": "t"}, "", "not a database URL"),
         ({"sql": "postgresql+asyncpg://u:hunter2@h/d", "table": "t"}, "", "async driver"),
         ({"file": "x.yaml"}, "a: b", "x.yaml:1: the file must be a list of rows"),

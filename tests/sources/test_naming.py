@@ -121,3 +121,47 @@ async def test_a_name_that_the_tool_lacks_stops_the_start(
     with pytest.raises(AssertionError, match="did not start"):
         await desk.start(modern_site, PERMIT_ALL, tools={tool: declared})
     assert fault in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("permits", "is_told"),
+    [(OWNS, False), (f'{OWNS} && context.input has to && context.input.to in Org::"good"', True)],
+)
+async def test_a_reason_shows_a_further_entity_only_to_one_whose_permit_tests_it(
+    modern_site, desk, permits, is_told
+):
+    frozen = '@reason("Frozen")' + forbid(
+        "move_ticket", "context.input has to && context.input.to.frozen"
+    )
+    await desk.start(
+        modern_site, permit("move_ticket", permits) + frozen, tools={"move_ticket": MOVE}
+    )
+    calls = ({"change": {"ticket": "T-1"}, "to": to} for to in ("old", "gone", ""))
+    old, gone, empty = [(await modern_site.user().call("move_ticket", one)).text for one in calls]
+    assert old == ("Frozen" if is_told else gone)
+    assert 'the argument "to" is empty' in empty
+
+
+async def test_many_resources_with_large_arguments_are_refused(modern_site, desk):
+    tools = {"delete_tickets": {"resource": {"entity": "Ticket", "argument": "ids"}}}
+    await desk.start(
+        modern_site, permit("delete_tickets", '!context.input.ids.contains("x")'), tools=tools
+    )
+    reply = await modern_site.user().call("delete_tickets", {"ids": [*map(str, range(500))]})
+    assert ("too many resources" in reply.text, desk.asked) == (True, [])
+
+
+async def test_completions_of_a_built_id_are_judged_with_its_other_parts(modern_site):
+    server, uri = FastMCP("code"), "code://{owner}/{repo}"
+    server.resource(uri, name="code")(lambda owner, repo: "code")
+    server.completion(lambda ref, argument, context: ["mine", "theirs"])
+    await modern_site.start(
+        server,
+        permit("resource:code", 'resource == Repository::"a/mine"'),
+        entities={"Repository": {}},
+        resources={"code": {"resource": {"entity": "Repository", "id": "{owner}/{repo}"}}},
+    )
+    asked = {"ref": {"type": "ref/resource", "uri": uri}, "argument": {"name": "repo", "value": ""}}
+    for more, values in (({"context": {"arguments": {"owner": "a"}}}, ["mine"]), ({}, [])):
+        reply = await modern_site.user().request("completion/complete", asked | more)
+        assert reply.result["completion"]["values"] == values

@@ -173,3 +173,51 @@ async def test_a_replay_uses_the_values_in_the_log(modern_site, desk, tmp_path_f
     assert await replay(OWNERS + SUSPENDED) == (5, 0, 0)
     assert await replay(OWNERS) == (5, 0, 2)
     assert await replay(OWNERS + SUSPENDED + FROZEN) == (4, 1, 0)
+
+
+def test_diff_names_a_changed_file_and_does_not_pass_a_deeper_nesting(tmp_path, command):
+    nested = {"attributes": {"up": "Ticket"}, "parents": "up", "source": {"file": "rows.json"}}
+    near = " || ".join(f'resource{".up" * n} == Ticket::"a"' for n in range(3))
+    sides = []
+    for index, (condition, rows) in enumerate(
+        [(near, []), ('resource in Ticket::"a"', []), (near, [{"id": 1, "up": 1}])]
+    ):
+        sides.append(
+            helpdesk(tmp_path / str(index), deleting(condition), entities={"Ticket": nested})
+        )
+        sides[-1].with_name("rows.json").write_text(json.dumps(rows))
+    assert command("diff", sides[0], sides[1]).code == 1
+    changed = report(command("diff", sides[0], sides[2], "--json"))
+    assert changed["other_settings"] == ["entities.Ticket.source.file"]
+
+
+async def test_a_replay_does_not_trust_roles_that_were_never_loaded(
+    modern_site, desk, tmp_path_factory, command
+):
+    group = {
+        "attributes": {"within": "Set<Group>", "grants": "Set<Role>"},
+        "parents": ["within", "grants"],
+    }
+    desk.rows = {"Group": [{"id": "web", "within": [], "grants": ["guest"]}]}
+    old = deleting('principal in Group::"web"')
+    await desk.start(modern_site, old, entities=desk.entities({"Group": group}), tools={})
+    assert (await modern_site.user(groups=["web"]).call("delete_ticket", {"ticket_id": "x"})).ok
+    tenants = {"acme": {"issuer": "https://a.example", "claims": {"roles": "groups"}}}
+    sides = [
+        helpdesk(
+            tmp_path_factory.mktemp("side"),
+            one,
+            entities={"Group": group | SOURCE},
+            tools={},
+            tenants=tenants,
+        )
+        for one in (old, old + forbid("delete_ticket", 'principal in Role::"guest"'))
+    ]
+    found = await asyncio.to_thread(
+        command, "diff", *sides, "--audit", modern_site.folder / "audit.jsonl", "--json"
+    )
+    assert report(found)["audit"]["incomplete"] == 1
+    assert (
+        "roles comes from the groups in the token"
+        in (await asyncio.to_thread(command, "check", sides[0])).out
+    )

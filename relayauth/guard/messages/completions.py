@@ -37,7 +37,10 @@ async def complete(
     result = await call_next(ctx)
     if action.declared.naming_arguments and isinstance(result, dict):
         argument, offered = params["argument"]["name"], result["completion"]["values"]
-        values = await layers.completions(principal, action, argument, offered, request.loader())
+        given = (params.get("context") or {}).get("arguments") or {}
+        values = await layers.completions(
+            principal, action, argument, offered, given, request.loader()
+        )
         if argument in action.declared.naming_arguments:  # with no total, which counts the rest
             return {**result, "completion": {"values": values}}
     return result

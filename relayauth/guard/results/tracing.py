@@ -251,7 +251,7 @@ def _spellings(value: Any) -> Iterator[str]:
     elif not (value is None or isinstance(value, (bool, *_LISTS)) or _fields_of(value) is not None):
         yield str(value)
         with suppress(ValueError, TypeError):
-            yield str(to_jsonable_python(value))
+            yield str(value if isinstance(value, Iterator) else to_jsonable_python(value))
         if isinstance(value, date):
             yield value.isoformat()[:10]
         elif isinstance(value, float | Decimal):

@@ -35,8 +35,6 @@ class EntityTypes:
             case Read((*above, name)):
                 for owner in self._shapes(Read(tuple(above))) if above else [self._request]:
                     yield from self._step(owner, name)
-            case Op("get", (Op("record", (Const(keys), *values)), Const(name))) if name in keys:
-                yield from self._shapes(values[keys.index(name)])
             case Op("get", (base, Const(name))):
                 for owner in self._shapes(base):
                     yield from self._step(owner, name)

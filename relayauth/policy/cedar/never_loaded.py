@@ -27,7 +27,7 @@ from relayauth.policy.expression import (
 )
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.entities import Entities
-from relayauth.policy.plans.fold import RESOURCE, Facts, fold
+from relayauth.policy.plans.fold import FOLLOWING, RESOURCE, Facts, fold
 
 _INPUT = ("context", "input")
 
@@ -146,7 +146,9 @@ def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:
         condition = fold(policy.condition, facts)
         denying = set(tests_that_matter_if(condition, true=not policy.permits))
         for node in walk(condition):
-            if text := _undeclared(settings, types, node) if node in denying else None:
+            if settings.loadable and _looks_into_a_record(settings, types, node):
+                yield policy.finding("an entity is not loaded through a record; name it directly")
+            elif text := _undeclared(settings, types, node) if node in denying else None:
                 yield policy.finding(text)
             elif fault := _never_known(settings, action, types, node, denies=node in denying):
                 lacking, text = fault
@@ -156,6 +158,16 @@ def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:
                 remedy = f"give {lacking} a source, or " if lacking in settings.entities else ""
                 why = why or f"a {lacking} is known by its id alone"
                 yield policy.finding(f"{why}, so {text}; {remedy}{cure}")
+
+
+def _looks_into_a_record(settings: Settings, types: EntityTypes, node: Expr) -> bool:
+    """As in `{a: resource}.a`, which folding cannot see through while a member is open."""
+    if not (isinstance(node, Op) and node.name in FOLLOWING):
+        return False
+    records = (one for one in walk(node.args[0]) if isinstance(one, Op) and one.name == "record")
+    return any(
+        _may_be_an_entity(settings, types, one) for record in records for one in walk(record)
+    )
 
 
 def _undeclared(settings: Settings, types: EntityTypes, node: Expr) -> str | None:

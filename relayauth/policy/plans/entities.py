@@ -72,6 +72,8 @@ class Entities:
     def note_reads_of(self, other: "Entities") -> None:
         for entity, names in other._read.items():
             self._read.setdefault(entity, set()).update(names)
+        for entity, parents in other._climbed.items():
+            self._climbed.setdefault(entity, set()).update(parents)
 
     def is_loadable(self, value: object) -> bool:
         return isinstance(value, Entity) and value.type in self._settings.loadable

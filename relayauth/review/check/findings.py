@@ -13,6 +13,7 @@ from cedarpy import pst
 from relayauth.config.fields import is_loopback
 from relayauth.config.references import cautions
 from relayauth.errors import Finding, did_you_mean
+from relayauth.identity.claims import mapped_from_groups
 from relayauth.policy.action import scopes_in
 from relayauth.policy.cedar.files import Policy, read_policies
 from relayauth.policy.cedar.validation import applies
@@ -77,7 +78,7 @@ def _escaped(text: str) -> str:
 def warnings_of(project: Project, *, sound: bool) -> list[Finding]:
     """Unless the policies are `sound`, only what can be said without evaluating them."""
     found = [*cautions(project.settings), *_development_secrets(project)]
-    found += _misspelt_scopes(project)
+    found += [*_misspelt_scopes(project), *_mapped_from_flat_groups(project)]
     found += [*_unknown_names(project), *_repeated_ids(project), *_permits_for_everyone(project)]
     if sound:
         reach = Reach(project)
@@ -92,6 +93,16 @@ def _development_secrets(project: Project) -> Iterator[Finding]:
         if tenant.shared_secret and not is_loopback(urlsplit(settings.resource).hostname):
             text = f'tenant "{name}" has a shared_secret, which is for development, on a public URL'
             yield settings.finding(("tenants", name, "shared_secret"), text)
+
+
+def _mapped_from_flat_groups(project: Project) -> Iterator[Finding]:
+    settings = project.settings
+    for name, tenant in settings.tenants.items() if settings.parent_types.get("Group") else ():
+        for part in sorted(mapped_from_groups(tenant) - {"groups"}):
+            text = f"{part} comes from the groups in the token, not from those that they are in"
+            yield settings.finding(
+                ("tenants", name, "claims"), f"{text}; let policies test the Group"
+            )
 
 
 def _shadow(project: Project) -> Iterator[Finding]:

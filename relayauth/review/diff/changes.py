@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from relayauth.access.decision import Decision
 from relayauth.caller import Caller
 from relayauth.config.settings import Kind, Settings
+from relayauth.config.text import read_text
 from relayauth.review.callers import caller_as_json
 
 CONNECT, LIST = "connect", "tools/list"
@@ -124,14 +125,18 @@ def other_changes(old: Settings, new: Settings) -> list[str]:
     retyped = (name for name in was.keys() & now.keys() if was[name].cedar != now[name].cedar)
     changed += [("principal", "attributes", name) for name in retyped]
     changed += _loaded_otherwise(old, new)
-    return sorted(".".join(key) for key in changed if key[:2] not in whole)
+    return sorted({".".join(key) for key in changed if key[:2] not in whole})
 
 
 def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
-    """A search makes up the entities behind one way of naming and nesting them, not behind two."""
+    """A search makes up its entities, for one way of naming and nesting them, and reads no file."""
     for name in old.loadable & new.loadable:
         if set(old.entities[name].parents) != set(new.entities[name].parents):
             yield "entities", name, "parents"
+    for key in old.sources.keys() & new.sources.keys():
+        before, after = old.sources[key].file, new.sources[key].file
+        if before and after and read_text(before) != read_text(after):
+            yield (*map(str, key), "source", "file")
     for kind in get_args(Kind):
         for name in old.declared(kind).keys() & new.declared(kind).keys():
             was, now = (side.component(kind, name).resource for side in (old, new))

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from relayauth.access.decision import Decision
-from relayauth.access.loader import has_nested
+from relayauth.access.loader import nested_types
 from relayauth.access.principal import Principal
 from relayauth.audit.reading import read_events
 from relayauth.caller import Caller
@@ -165,8 +165,8 @@ def _reads_unlogged_claims(
     """The log holds only the claims mapped, and the nested groups loaded, at the time."""
     if principal is None or (action := new.actions.get(call.tool)) is None:
         return False
-    nested = (has_nested(side.settings, side.engine.tested_memberships) for side in (old, new))
-    if tuple(nested) == (False, True):
+    was, now = (nested_types(side.settings, side.engine.tested_memberships) for side in (old, new))
+    if now - was:
         return True
     read = {
         one.path[1]

@@ -201,6 +201,8 @@ class Conditions:
         could_be = not (self._loadable and types) or not types.isdisjoint(self._types.of(member))
         itself = [Op(test, (self._in_variables(member), target))] * could_be
         above = self._parents_in(member, target, types, levels) if levels > 0 else []
+        if levels <= 0 and self._types.of(member) & self._loadable:  # there may be more above it
+            above = [Op("in, once loaded", (self._in_variables(member), target))]
         return Op("or", (*itself, *above)) if itself or above else Const(False)
 
     def _formula(self, expr: Expr) -> Formula:
