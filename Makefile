@@ -1,14 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := $(shell sed -n 's/.*"fastmcp>=\([0-9.]*\),.*/\1/p' pyproject.toml)
+KEYCLOAK_VERSION := 26.7.3
+KEYCLOAK := .providers/keycloak-$(KEYCLOAK_VERSION).tar.gz
+HYDRA_VERSION := 2.3.0
+HYDRA := .providers/hydra-$(HYDRA_VERSION)
 
-.PHONY: demo test test-lowest lint bench wheel-check
+.PHONY: demo demo-keycloak test test-providers test-lowest lint bench wheel-check
 
 demo: .venv-demo/ready
 	@.venv-demo/bin/relayauth demo
 
+demo-keycloak: .venv-demo/ready $(KEYCLOAK)
+	@.venv-demo/bin/python examples/keycloak/run.py $(KEYCLOAK)
+
 test: .venv/ready
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/providers
+
+# A provider that cannot be had here skips its own tests, so make goes on without it.
+test-providers: .venv/ready
+	-$(MAKE) -k -j3 $(KEYCLOAK) $(HYDRA) .providers/python/ready
+	KEYCLOAK=$(KEYCLOAK) HYDRA=$(HYDRA) PROVIDERS_PYTHON=.providers/python/bin/python \
+		$(BIN)/pytest -q tests/providers
 
 # .venv has the highest FastMCP that the requirements allow. The lowest is put in front of it.
 test-lowest: .venv/ready
@@ -40,4 +53,26 @@ wheel-check: .venv/ready
 	$(BIN)/pip install -q "pip>=25.1"
 	$(BIN)/pip install -q -e ".[all]" --group dev
 	-npm --prefix tests/node install --no-package-lock --no-audit --no-fund --loglevel error
+	@touch $@
+
+$(KEYCLOAK):
+	@command -v mvn >/dev/null || { echo "Keycloak is fetched by Maven: install mvn and Java 17 or later"; exit 1; }
+	mvn -q -B dependency:copy -DoutputDirectory=.providers \
+		-Dartifact=org.keycloak:keycloak-quarkus-dist:$(KEYCLOAK_VERSION):tar.gz
+	mv .providers/keycloak-quarkus-dist-$(KEYCLOAK_VERSION).tar.gz $@
+
+# `go install` refuses a module that replaces one of its requirements, so ours repeats Hydra's.
+$(HYDRA):
+	@command -v go >/dev/null || { echo "Hydra is built by Go: install Go 1.22 or later, and a C compiler"; exit 1; }
+	rm -rf .providers/go && mkdir -p .providers/go
+	cd .providers/go && go mod init providers && go mod edit \
+		-require github.com/ory/hydra/v2@v$(HYDRA_VERSION) \
+		-replace github.com/gobuffalo/pop/v6=github.com/ory/pop/v6@v6.2.1-0.20241121111754-e5dfc0f3344b
+	cd .providers/go && { CGO_CFLAGS=-O0 go build -mod=mod -tags sqlite,json1 -ldflags=-w \
+		-o $(CURDIR)/$@ github.com/ory/hydra/v2 2>build.log || { tail -20 build.log; exit 1; }; }
+
+# Apart from .venv, so that nothing of theirs can stand in for a requirement of ours.
+.providers/python/ready: tests/providers/requirements.txt
+	$(PYTHON) -m venv .providers/python
+	.providers/python/bin/pip install -q --disable-pip-version-check -r $<
 	@touch $@

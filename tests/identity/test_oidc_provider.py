@@ -5,16 +5,13 @@ import base64
 import hashlib
 import json
 import subprocess
+from functools import partial
 from urllib.parse import parse_qsl, urlencode, urljoin, urlsplit
 
-import httpx2
 import pytest
-from mcp import Client
-from mcp.client.auth import AuthorizationCodeResult, OAuthClientProvider
-from mcp.client.streamable_http import streamable_http_client
-from mcp.shared.auth import OAuthClientInformationFull, OAuthClientMetadata
 
-from tests.harness import LEGACY, NODE, free_port, need_node_package, running
+from tests.harness import NODE, free_port, need_node_package, running
+from tests.identity.clients import signing_in_client
 from tests.servers import MAPPING, MODEL, ON_APPLICATION, counting_server, permit
 
 CALLBACK = "http://127.0.0.1/callback"
@@ -34,14 +31,14 @@ def issuer():
         yield f"http://127.0.0.1:{port}"
 
 
-async def sign_in(http, url):
+async def browse(http, url):
     """What a browser does: follow redirects, up to the client's own address."""
     http.cookies.clear()
     while not url.startswith(CALLBACK):
         response = await http.get(url)
         assert response.is_redirect, response.text
         url = urljoin(url, response.headers["location"])
-    return dict(parse_qsl(urlsplit(url).query))
+    return url
 
 
 async def tokens(http, issuer, client, **parameters):
@@ -57,7 +54,8 @@ async def tokens(http, issuer, client, **parameters):
         **common,
         **parameters,
     }
-    code = (await sign_in(http, f"{issuer}/auth?{urlencode(query)}"))["code"]
+    back = await browse(http, f"{issuer}/auth?{urlencode(query)}")
+    code = dict(parse_qsl(urlsplit(back).query))["code"]
     form = {"grant_type": "authorization_code", "code": code, "code_verifier": verifier, **common}
     return (await http.post(f"{issuer}/token", data=form)).json()
 
@@ -125,26 +123,8 @@ async def test_its_plain_and_signed_userinfo_give_the_entitlements(site, issuer,
     assert (await site.wire("unknown").call("act")).status == 401
 
 
-class Storage:
-    saved = None
-
-    async def get_tokens(self):
-        return self.saved
-
-    async def set_tokens(self, tokens):
-        self.saved = tokens
-
-    async def get_client_info(self):
-        return OAuthClientInformationFull(
-            client_id="agent", redirect_uris=[CALLBACK], token_endpoint_auth_method="none"
-        )
-
-    async def set_client_info(self, _info):
-        pass
-
-
 def assert_stepped_up(asked):
-    assert [set(scopes.split()) - {"offline_access"} for scopes in asked] == [
+    assert [scopes - {"offline_access"} for scopes in asked] == [
         {"mcp:access"},
         {"mcp:access", "firewall:write"},
     ]
@@ -152,23 +132,9 @@ def assert_stepped_up(asked):
 
 async def test_the_python_client_steps_up(site, issuer):
     await serve(site, issuer, {"scopes": "firewall:write"}, {"connect": "mcp:access"})
-    asked, answers = [], []
-
-    async def redirect(url):
-        asked.append(dict(parse_qsl(urlsplit(url).query))["scope"])
-        answers.append(await sign_in(site.http, url))
-
-    async def callback():
-        return AuthorizationCodeResult(**answers[-1])
-
-    auth = OAuthClientProvider(
-        site.url, OAuthClientMetadata(redirect_uris=[CALLBACK]), Storage(), redirect, callback
-    )
-    async with httpx2.AsyncClient(auth=auth, timeout=60) as http:
-        transport = streamable_http_client(site.url, http_client=http)
-        async with Client(transport, mode="legacy" if site.era == LEGACY else "auto") as client:
-            assert (await client.call_tool("act", {})).content[0].text == "done"
-            assert client.protocol_version == site.era
+    visit = partial(browse, site.http)
+    async with signing_in_client(site, "agent", CALLBACK, visit) as (client, asked):
+        assert (await client.call_tool("act", {})).content[0].text == "done"
     assert_stepped_up(asked)
 
 
@@ -182,4 +148,4 @@ async def test_the_typescript_client_steps_up(site, issuer):
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
     assert (report["text"], report["version"]) == ("done", site.era)
-    assert_stepped_up(report["asked"])
+    assert_stepped_up(set(scopes.split()) for scopes in report["asked"])
