@@ -11,6 +11,8 @@ def whoami(
 ) -> int:
     """Verify the token on standard input, and show who it is or why it is refused.
 
+    Where other lines of config would fit the token, they are shown too. Nothing is written.
+
     Args:
         tenant: For an opaque token, as the X-Tenant header would name it.
     """
@@ -25,6 +27,8 @@ def whoami(
     else:
         for label, value in _lines(report):
             print(f"{label:<14}{printable(value)}")
+        if report["suggestion"]:
+            print("", *map(printable, report["suggestion"].splitlines()), sep="\n")
     return 0 if report["accepted"] else 1
 
 

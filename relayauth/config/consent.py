@@ -116,7 +116,7 @@ class Consent(Section):
     sign_in: dict[str, Annotated[dict[str, Text], AfterValidator(_parameters)]] = Field(
         default={},
         description="By tenant, parameters for its provider's sign-in, such as `scope` (default: "
-        "`openid profile offline_access`), `prompt` or `audience`.",
+        "`openid profile offline_access`, less what it does not list), `prompt` or `audience`.",
     )
     registration: Registration | None = Field(
         default=None, description="Lets clients register themselves."
@@ -152,6 +152,8 @@ def _client_faults(id_: str, client: Client, tenant: Tenant) -> Iterator[str]:
         yield "secret is empty; leave it out for a public client"
     if client.redirect_uris and not tenant.client_id:
         yield "redirect_uris needs the tenant's client_id, with which people are signed in"
+    elif client.redirect_uris and not tenant.can_sign_in:
+        yield f"redirect_uris needs OpenID Connect, which {tenant.provider} lacks; use exchange"
     for uri in client.redirect_uris:
         try:
             redirect_uri(uri)

@@ -2,9 +2,24 @@
 
 from dataclasses import dataclass
 from typing import Literal
+from urllib.parse import quote, urlsplit
+
+_GOOGLE = "accounts.google.com"
 
 ProviderName = Literal[
-    "generic", "keycloak", "entra", "okta", "auth0", "cognito", "zitadel", "authentik", "duende"
+    "generic",
+    "keycloak",
+    "entra",
+    "okta",
+    "auth0",
+    "cognito",
+    "zitadel",
+    "authentik",
+    "duende",
+    "dex",
+    "hydra",
+    "google",
+    "github",
 ]
 
 
@@ -19,15 +34,28 @@ class Preset:
     resource: str = "resource"
     access_token: str | None = None
     """True of `{header, claims}` for this provider's access tokens and not for its ID tokens."""
+    token_format: Literal["jwt", "opaque"] | None = None
+    """If all of its access tokens have one format, so that a token in the other is not one."""
+    lightweight_jti: str | None = None
+    """How the `jti` begins, as a regular expression, if claims were left for introspection."""
+    addressed_to_clients: bool = False
+    """Its tokens name the client that got them, and can never name this server."""
+    needs_openid: bool | None = None
+    """Whether a client must ask for `openid`. None: if userinfo is asked."""
     client_auth: Literal["client_secret_basic", "client_secret_post"] = "client_secret_basic"
-    assertion_audience: Literal["issuer", "endpoint"] = "issuer"
-    """Whom a `private_key_jwt` assertion is addressed to."""
+    assertion_audience: Literal["issuer", "token_endpoint", "endpoint"] = "issuer"
+    """Whom a `private_key_jwt` assertion is addressed to; `endpoint` is the one that it goes to."""
+    assertion_type: str = "JWT"
+    """The `typ` of an assertion that is addressed to the issuer."""
 
 
 PRESETS: dict[ProviderName, Preset] = {
     "generic": Preset(),
     "keycloak": Preset(
-        client="azp || client_id", roles="realm_access.roles", access_token="claims.typ == 'Bearer'"
+        client="azp || client_id",
+        roles="realm_access.roles",
+        access_token="claims.typ == 'Bearer'",
+        lightweight_jti="[a-z]{2}lt[a-z]{2}:",
     ),
     "entra": Preset(
         subject="oid || sub",
@@ -49,9 +77,52 @@ PRESETS: dict[ProviderName, Preset] = {
         access_token="claims.token_use == 'access'",
     ),
     "zitadel": Preset(roles='"urn:zitadel:iam:org:project:roles"', access_token="claims.jti"),
-    # Authentik does not form-decode Basic credentials, so they go in the body.
-    "authentik": Preset(access_token="claims.azp", client_auth="client_secret_post"),
+    # Authentik does not form-decode Basic credentials, so they go in the body. Its introspection
+    # answers alike for refresh tokens, which only their format tells apart.
+    "authentik": Preset(
+        access_token="claims.azp", token_format="jwt", client_auth="client_secret_post"
+    ),
     "duende": Preset(
-        roles="role", access_token="contains(['at+jwt', 'application/at+jwt'], header.typ)"
+        roles="role",
+        access_token="contains(['at+jwt', 'application/at+jwt'], header.typ)",
+        assertion_type="client-authentication+jwt",
+    ),
+    # Dex signs an access token as it does an ID token. Only one that came with a code has c_hash.
+    "dex": Preset(
+        client="azp || client_id || to_array(aud)[0]",
+        access_token="!(claims.c_hash)",
+        token_format="jwt",
+        addressed_to_clients=True,
+        needs_openid=True,
+    ),
+    # What the consent app adds is under `ext`, but at the top in userinfo.
+    "hydra": Preset(
+        roles="not_null(roles, ext.roles)",
+        groups="not_null(groups, ext.groups)",
+        resource="not_null(resource, ext.resource)",
+        access_token="claims.client_id",
+        assertion_audience="token_endpoint",
+    ),
+    "google": Preset(token_format="opaque", addressed_to_clients=True, needs_openid=True),
+    "github": Preset(
+        subject="id || sub", token_format="opaque", addressed_to_clients=True, needs_openid=False
     ),
 }
+
+
+def usual_endpoint(provider: ProviderName, issuer: str, key: str, client_id: str) -> str | None:
+    """One that no metadata names. It follows from the issuer, so a token goes to nobody else."""
+    parts = urlsplit(issuer)
+    if provider == "google" and issuer.removeprefix("https://").rstrip("/") == _GOOGLE:
+        return (
+            "https://oauth2.googleapis.com/tokeninfo" if key == "introspection_endpoint" else None
+        )
+    if provider != "github" or not parts.netloc:
+        return None
+    is_hosted = parts.netloc == "github.com" or parts.netloc.endswith(".ghe.com")
+    api = f"api.{parts.netloc}" if is_hosted else f"{parts.netloc}/api/v3"
+    path = {
+        "userinfo_endpoint": "user",
+        "introspection_endpoint": f"applications/{quote(client_id, safe='')}/token",
+    }.get(key)
+    return path and f"{parts.scheme}://{api}/{path}"

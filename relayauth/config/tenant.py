@@ -1,18 +1,35 @@
 """One tenant's settings: its provider, its claim shapes and its clients."""
 
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
-from relayauth.config.fields import Duration, Location, Many, Scope, Section, Text, Url, safe_url
-from relayauth.config.presets import PRESETS, Preset, ProviderName
+from relayauth.config.fields import (
+    Duration,
+    Location,
+    Many,
+    Scope,
+    Section,
+    Text,
+    Url,
+    as_list,
+    safe_url,
+)
+from relayauth.config.presets import PRESETS, Preset, ProviderName, usual_endpoint
 from relayauth.config.services import Source
 
 Method = Literal["jwt", "introspection", "userinfo"]
 Algorithm = Literal[
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"
 ]
+
+_UNDISCOVERED = {
+    "hydra": "Hydra has it at /admin/oauth2/introspect, on the admin port",
+    "google": "Google's is known only for the issuer https://accounts.google.com",
+}
+_OIDC_SCOPES = ("openid", "profile", "email", "address", "phone", "offline_access")
 
 
 def _pattern(text: str) -> str:
@@ -103,9 +120,20 @@ class Tenant(Section):
     audience: Many[Text] | None = Field(
         default=None,
         min_length=1,
-        description="A token must name one. Default: `resource`. `any` waives the check.",
+        description="A token must name one. Default: `resource`; for `dex`, `google` and `github`, "
+        "`client_id` or one of `clients`. `any` waives the check.",
     )
-    verify: Many[Method] = Field(default=("jwt",), min_length=1, description="All must pass.")
+    verify: Many[Method] = Field(
+        default=("jwt",),
+        min_length=1,
+        description="All must pass. `google` and `github` default to `introspection`, or with "
+        "`audience: any` to `userinfo`.",
+    )
+    scope_prefix: Scope | None = Field(
+        default=None,
+        description="Put before scope names in challenges and metadata, and taken off those in "
+        "tokens.",
+    )
     jwks_uri: Many[Url] = Field(default=(), description="Key sets. Default: from discovery.")
     userinfo_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
     introspection_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
@@ -117,9 +145,16 @@ class Tenant(Section):
         Field(default=None, description="How we authenticate. Default: the preset's.")
     )
     client_key: Location | None = Field(
-        default=None, description="A PEM private key, for `private_key_jwt`."
+        default=None,
+        description="A PEM private key, for `private_key_jwt`. If the file holds its certificate "
+        "too, assertions name that by `x5t`.",
     )
     client_key_id: Text | None = Field(default=None, description="The `kid` of that key.")
+    client_assertion_audience: Literal["issuer", "token_endpoint"] | None = Field(
+        default=None,
+        description="Whom a `private_key_jwt` assertion is addressed to. Default: `issuer`, "
+        "but `entra`, `okta` and `hydra` have their own.",
+    )
     algorithms: Many[Algorithm] = Field(
         default=get_args(Algorithm), min_length=1, description="Signature algorithms allowed."
     )
@@ -153,8 +188,47 @@ class Tenant(Section):
     def audience_waived(self) -> bool:
         return self.audience == ("any",)
 
+    @property
+    def needs_openid(self) -> bool:
+        needs = self.preset.needs_openid
+        return "userinfo" in self.verify if needs is None else needs
+
+    @property
+    def can_sign_in(self) -> bool:
+        """Whether the consent server can send people there. GitHub issues no ID token."""
+        return self.client_id is not None and self.provider != "github"
+
+    def audiences(self, resource: str) -> tuple[str, ...]:
+        """A token must name one of these."""
+        if self.audience or not self.preset.addressed_to_clients:
+            return self.audience or (resource,)
+        return tuple(filter(None, (self.client_id, *(self.clients or ()))))
+
+    def endpoint(self, key: str) -> str | tuple[str, ...] | None:
+        """For a key such as `jwks_uri`; None if it is to be discovered."""
+        return getattr(self, key, None) or usual_endpoint(
+            self.provider, self.issuer[0], key, self.client_id or ""
+        )
+
+    def prefixed(self, scope: str) -> str:
+        """The name by which a client asks this provider for one of our scopes."""
+        return scope if scope in _OIDC_SCOPES else f"{self.scope_prefix or ''}{scope}"
+
     def client(self, name: str | None) -> Client | None:
         return self.clients.get(name) if self.clients and name is not None else None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _opaque_tokens_need_a_call(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or "verify" in given:
+            return given
+        if not any(
+            given.get("provider") == name and preset.token_format == "opaque"
+            for name, preset in PRESETS.items()
+        ):
+            return given
+        is_waived = as_list(given.get("audience")) == ["any"]
+        return {**given, "verify": "userinfo" if is_waived else "introspection"}
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -168,6 +242,8 @@ class Tenant(Section):
             raise ValueError("private_key_jwt needs client_key")
         if self.proxy and not self.proxy.startswith(("http://", "https://")):
             raise ValueError("proxy must be an http or https URL")
+        if fault := next(self._preset_faults(), None):
+            raise ValueError(fault)
         given = {
             "jwt": ("jwks_uri", self.jwks_uri or self.shared_secret),
             "userinfo": ("userinfo_endpoint", self.userinfo_endpoint),
@@ -179,3 +255,18 @@ class Tenant(Section):
             except ValueError as error:
                 raise ValueError(f"give {key}, or an issuer to discover it from: {error}") from None
         return self
+
+    def _preset_faults(self) -> Iterator[str]:
+        name, preset, introspects = self.provider, self.preset, "introspection" in self.verify
+        waiver = "or let in every app's tokens with audience: any"
+        if preset.token_format == "opaque":
+            if "jwt" in self.verify:
+                yield f"the access tokens of {name} are not JWTs; take jwt out of verify"
+            if not (introspects or self.audience_waived):
+                yield f"userinfo cannot tell whose app a token is for; use introspection, {waiver}"
+        if name == "github" and introspects and not self.client_secret:
+            yield f"github needs our client_id and client_secret; give both, {waiver}"
+        if preset.addressed_to_clients and not self.audiences(""):
+            yield f"a token of {name} names only its client; give that id as audience, {waiver}"
+        if name in _UNDISCOVERED and introspects and not self.endpoint("introspection_endpoint"):
+            yield f"give introspection_endpoint; {_UNDISCOVERED[name]}"

@@ -16,7 +16,7 @@ from relayauth.consent.storage.records import PendingSignIn, Profile, ProviderTo
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import deadline, moment, quoted
 from relayauth.identity.claim_shapes import lookup, name_of
-from relayauth.identity.claims import Mapped, Sources, map_claims
+from relayauth.identity.claims import Mapped, Sources, email_of, map_claims
 from relayauth.identity.token import Claims, parse
 from relayauth.identity.verifier import TenantVerifier
 
@@ -52,11 +52,9 @@ class RelyingParty:
 
     async def sign_in_url(self, pending: PendingSignIn, parameters: Mapping[str, str]) -> str:
         (url,) = await self._provider.endpoints("authorization_endpoint")
-        # Cognito refuses offline_access, and gives a refresh token without it.
-        offline = "" if self._tenant.provider == "cognito" else " offline_access"
         challenge = base64.urlsafe_b64encode(hashlib.sha256(pending.verifier.encode()).digest())
         query = {
-            "scope": f"openid profile{offline}",
+            "scope": parameters.get("scope") or await self._usual_scopes(),
             **parameters,
             "response_type": "code",
             "client_id": self._tenant.client_id,
@@ -67,6 +65,17 @@ class RelyingParty:
             "code_challenge_method": "S256",
         }
         return construct_redirect_uri(url, **query)
+
+    async def _usual_scopes(self) -> str:
+        """Less what the provider does not list, since many refuse a scope that they do not know."""
+        tenant, wanted = self._tenant, ["profile", "offline_access"]
+        if tenant.provider == "cognito":  # it gives a refresh token unasked
+            wanted.remove("offline_access")
+        keys = tenant.jwks_uri or tenant.shared_secret
+        if not (tenant.authorization_endpoint and tenant.token_endpoint and keys):
+            listed = (await self._provider.metadata()).get("scopes_supported")
+            wanted = [one for one in wanted if not isinstance(listed, list) or one in listed]
+        return " ".join(["openid", *wanted])
 
     async def redeem(
         self, pending: PendingSignIn, code: str
@@ -87,6 +96,7 @@ class RelyingParty:
             subject=subject,
             fingerprint=digest(new_secret()),
             sub=None if sub == subject else sub,
+            email=email_of(Sources(profile.token, profile.introspection, profile.userinfo)),
             sid=name_of(identity.get("sid") or profile.token.get("sid")),
             signed_in_at=moment(identity, "auth_time"),
             issued_at=self._now,
@@ -122,13 +132,15 @@ class RelyingParty:
 
     async def _tokens(self, form: Mapping[str, str]) -> tuple[ProviderToken, str | None]:
         provider, purpose = self._provider, "token_endpoint"
-        reply = await provider.post(purpose, form)
+        secret = form.get("code") or form["refresh_token"]
+        reply = await provider.post(purpose, form, user=digest(secret))
         if reply.status != 200:
             if b"invalid_grant" in reply.body:
                 raise TokenRejectedError("inactive", "the provider no longer accepts this sign-in")
             raise provider.unavailable(
-                f"{purpose} answered HTTP {reply.status}; check client_id, client_secret and "
-                f"client_auth, and that the client may use {form['grant_type']}"
+                f"{purpose} answered HTTP {reply.status}{reply.explanation(secret)}; check "
+                "client_id, client_secret and client_auth, and that the client may use "
+                f"{form['grant_type']} with the scopes of consent.sign_in"
             )
         answer = provider.json(purpose, reply)
         access, refresh, id_token = (
@@ -166,7 +178,7 @@ class RelyingParty:
         told = introspection or (access and (identity or token.refresh))
         userinfo: Claims = {}
         if "userinfo" in methods or (not told and (not identity or await self._has_userinfo())):
-            userinfo = await verifier.userinfo(token.access)
+            userinfo = await verifier.userinfo(token.access, sub)
         stable = self._tenant.preset.subject
         for claims in (identity, access, introspection, userinfo):
             names = {name_of(claims.get("sub")), name_of(lookup(claims, stable))} - {None}

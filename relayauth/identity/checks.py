@@ -2,10 +2,11 @@
 
 import json
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from relayauth.config.fields import as_list
+from relayauth.config.fields import as_list, loosely
 from relayauth.config.tenant import Tenant
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.claim_shapes import lookup
@@ -14,8 +15,13 @@ from relayauth.identity.token import Jwt
 CLOCK_SKEW = 30
 """How far ahead of ours a provider's clock may run. `leeway` can raise it."""
 
-_HEADER_TYPES = ("", "jwt", "at+jwt", "jose")
-_OTHER_KINDS = ("id", "refresh", "offline", "logout", "id_token", "refresh_token")
+_ACCESS_TYPES = ("at+jwt", "okta-internal-at+jwt")
+_HEADER_TYPES = ("", "jwt", "jose", *_ACCESS_TYPES)
+_KIND_CLAIMS = ("typ", "token_use", "token_type", "token_usage", "tokenName")
+_OTHER_KINDS = ("id", "refresh", "offline", "logout")
+# Entra writes an application's id bare in a v2 token, and as its default URI in a v1 token.
+_ENTRA_APP = re.compile(r"(?:api://)?([\w-]+)/?", re.ASCII)
+_HTTP_URL = re.compile(r"(?i)(https?)://([^/?#@]+)(.*)", re.DOTALL)
 
 
 def quoted(value: object) -> str:
@@ -26,12 +32,22 @@ def quoted(value: object) -> str:
 
 def check_bearer(claims: Mapping[str, Any]) -> None:
     """Refuse what the claims or an introspection reply mark as anything but a bearer token."""
-    kinds = [str(claims.get(key, "")).lower() for key in ("typ", "token_use", "token_type")]
+    kinds = [str(claims.get(key, "")).lower() for key in _KIND_CLAIMS]
     if claims.get("cnf") is not None or "dpop" in kinds:
         detail = "the token is bound to a key (DPoP or mutual TLS), so it cannot be relayed"
         raise TokenRejectedError("sender_constrained", detail)
-    if other := next((kind for kind in kinds if kind in _OTHER_KINDS), None):
-        raise TokenRejectedError("id_token", f'the token is of kind "{other}", not an access token')
+    for kind in kinds:  # such as Refresh, refresh_token, or the URN of RFC 8693
+        if loosely(kind.rpartition(":")[2]).removesuffix("token") in _OTHER_KINDS:
+            detail = f"the token is of kind {quoted(kind)}, not an access token"
+            raise TokenRejectedError("id_token", detail)
+
+
+def check_format(tenant: Tenant, token: str, parsed: Jwt | None) -> None:
+    wanted, not_ours = tenant.preset.token_format, f"the access tokens of {tenant.provider} are"
+    if wanted == "opaque" and parsed:
+        raise TokenRejectedError("id_token", f"{not_ours} opaque; was the ID token relayed?")
+    if wanted == "jwt" and not parsed and token.count(".") != 4:  # five parts: an encrypted JWT
+        raise TokenRejectedError("id_token", f"{not_ours} JWTs; was the refresh token relayed?")
 
 
 def check_access_token(tenant: Tenant, token: Jwt) -> None:
@@ -44,7 +60,7 @@ def check_access_token(tenant: Tenant, token: Jwt) -> None:
         if not lookup({"header": {**token.header, "typ": kind}, "claims": claims}, marker):
             detail = f"this is not an access token of {tenant.provider}, which has {marker}"
             raise TokenRejectedError("id_token", f"{detail}; was the ID token relayed?")
-    elif kind != "at+jwt" and _looks_like_an_id_token(tenant, claims):
+    elif kind not in _ACCESS_TYPES and _looks_like_an_id_token(tenant, claims):
         raise TokenRejectedError("id_token", "this is an ID token; relay the access token")
 
 
@@ -56,12 +72,34 @@ def _looks_like_an_id_token(tenant: Tenant, claims: Mapping[str, Any]) -> bool:
     return for_a_client and lookup(claims, tenant.claims.scopes or tenant.preset.scopes) is None
 
 
-def check_audience(tenant: Tenant, resource: str, claimed: object) -> None:
-    wanted = tenant.audience or (resource,)
-    if tenant.audience_waived or any(one in wanted for one in as_list(claimed)):
-        return
-    found = "names no audience" if claimed is None else f"is for {quoted(claimed)}"
-    raise TokenRejectedError("audience", f"the token {found}, and must be for {quoted(wanted[0])}")
+def check_audience(tenant: Tenant, resource: str, claimed: object, client: object = None) -> None:
+    if not has_our_audience(tenant, resource, claimed, client):
+        found = f"is for {quoted(claimed)}" if claimed else "names no audience"
+        wanted = quoted(tenant.audiences(resource)[0])
+        raise TokenRejectedError("audience", f"the token {found}, and must be for {wanted}")
+
+
+def has_our_audience(tenant: Tenant, resource: str, claimed: object, client: object = None) -> bool:
+    wanted = tenant.audiences(resource)
+    # Cognito's `audience` is an app client, whose tokens gain an `aud` once it sends `resource`.
+    if tenant.provider == "cognito" and client in wanted:
+        wanted += (resource,)
+    return tenant.audience_waived or names_one_of(tenant, claimed, wanted)
+
+
+def names_one_of(tenant: Tenant, claimed: object, audiences: Iterable[str]) -> bool:
+    named = {_canonical(tenant, one) for one in as_list(claimed) if isinstance(one, str)}
+    return any(_canonical(tenant, one) in named for one in audiences)
+
+
+def _canonical(tenant: Tenant, audience: str) -> str:
+    """The same for spellings of one URI (RFC 3986, 6.2.3). `/mcp` and `/mcp/` stay two."""
+    if tenant.provider == "entra" and (app := _ENTRA_APP.fullmatch(audience)):
+        return app[1].lower()
+    if not audience.isascii() or not (url := _HTTP_URL.fullmatch(audience)):
+        return audience
+    scheme, host = url[1].lower(), url[2].lower()
+    return f"{scheme}://{host.removesuffix(':443' if scheme == 'https' else ':80')}{url[3] or '/'}"
 
 
 def moment(claims: Mapping[str, Any], key: str) -> float | None:

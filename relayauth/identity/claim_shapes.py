@@ -14,6 +14,9 @@ from relayauth.config.fields import as_list, is_unicode, loosely
 
 Claims = Mapping[str, Any]
 
+ID_CLAIMS = ("sub", "oid", "uid", "user_id", "account_id", "id", "uuid", "username", "login")
+"""Where providers name a user, those that are least likely to change first."""
+
 # Several names in one string. A comma is part of a name only in LDAP's `cn=a,ou=b`.
 _PACKED = re.compile(r"\s*[\[{]|(?!\w+=).*[,;|\n]|.*[;|]\s*\w+=")
 _JSON_TEXT = ('["', '{"')

@@ -60,6 +60,7 @@ class Mapped:
     roles: tuple[str, ...]
     missing: tuple[str, ...]
     """What the mapping looked for and did not find, in words."""
+    foreign_scopes: frozenset[str] = frozenset()
 
 
 def map_claims(
@@ -67,12 +68,12 @@ def map_claims(
 ) -> Mapped:
     """Raises TokenRejectedError if the claims name nobody, or a client that is not let in."""
     tenant = settings.tenants[name]
-    wanted, preset, reader = tenant.claims, tenant.preset, _Reader(sources)
+    wanted, preset, reader = tenant.claims, tenant.preset, _Reader(tenant, sources)
     client = client_of(tenant, sources)
     own = {**sources.token, **sources.introspection}
     if client is None and (not own or is_overlooked(own, "client_id")):  # userinfo never says
         reader.incomplete.add("client")
-    scopes = _scopes(tenant, sources)
+    scopes, foreign = _without_prefix(tenant, _scopes(tenant, sources))
     if not scopes:
         reader.missing.append(f"scopes: no claim {wanted.scopes or preset.scopes}")
     roles = reader.names("roles", wanted.roles or preset.roles)
@@ -101,7 +102,18 @@ def map_claims(
         expires_at=expires_at,
         incomplete=frozenset(reader.incomplete),
     )
-    return Mapped(caller, scopes, roles, tuple(reader.missing))
+    return Mapped(caller, scopes, roles, tuple(reader.missing), foreign)
+
+
+def is_lightweight(tenant: Tenant, claims: Claims) -> bool:
+    """Whether the provider kept this token's claims back, to give them by introspection."""
+    start = tenant.preset.lightweight_jti
+    return start is not None and re.match(start, str(claims.get("jti"))) is not None
+
+
+def email_of(sources: Sources) -> str | None:
+    email = name_of({**sources.token, **sources.introspection, **sources.userinfo}.get("email"))
+    return email.lower() if email and "@" in email else None
 
 
 def mapped_from_groups(tenant: Tenant) -> frozenset[str]:
@@ -120,7 +132,8 @@ def _mentions(source: str, claim: str) -> bool:
 class _Reader:
     """The principal's parts from one token's claims, with a note of each that may have more."""
 
-    def __init__(self, sources: Sources) -> None:
+    def __init__(self, tenant: Tenant, sources: Sources) -> None:
+        self._is_lightweight = not sources.introspection and is_lightweight(tenant, sources.token)
         merged = self._claims = {**sources.token, **sources.introspection, **sources.about_the_user}
         self.missing: list[str] = []
         self.incomplete: set[str] = set()
@@ -182,6 +195,8 @@ class _Reader:
     def why_unknown(self, source: str) -> str | None:
         if is_overlooked(self._claims, source):
             return f"the claims have {source} in another shape or spelling"
+        if self._is_lightweight and lookup(self._claims, source) is None:
+            return f"a lightweight token leaves {source} out; add introspection to verify"
         is_left_out = any(_mentions(source, claim) for claim in self.left_out)
         return f"the provider left {source} out" if is_left_out else None
 
@@ -243,6 +258,18 @@ def _scopes(tenant: Tenant, sources: Sources) -> tuple[str, ...]:
     lists = [" ".join(found).split(" ") for found, _ in read] or [[]]
     agreed = set(lists[-1])
     return tuple(dict.fromkeys(s for s in lists[0] if s in agreed and is_scope(s)))
+
+
+def _without_prefix(
+    tenant: Tenant, claimed: tuple[str, ...]
+) -> tuple[tuple[str, ...], frozenset[str]]:
+    """Our names for them, and which are foreign. Cognito writes the prefix; Entra does not."""
+    prefix = tenant.scope_prefix
+    if prefix is None or not any(scope.startswith(prefix) for scope in claimed):
+        return claimed, frozenset()
+    ours = {scope.removeprefix(prefix) for scope in claimed if scope.startswith(prefix)}
+    names = tuple(dict.fromkeys(filter(None, (scope.removeprefix(prefix) for scope in claimed))))
+    return names, frozenset(names) - ours
 
 
 def _words(value: object) -> object:

@@ -1,13 +1,14 @@
-"""What providers push: OIDC back-channel logout, and CAEP events over RFC 8935."""
+"""What providers push: OIDC back-channel logout, and CAEP and RISC events over RFC 8935."""
 
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from relayauth.audit.log import AuditLog
 from relayauth.config.fields import as_list
 from relayauth.errors import TokenRejectedError
-from relayauth.identity.checks import CLOCK_SKEW, moment, quoted
+from relayauth.identity.checks import CLOCK_SKEW, moment, names_one_of, quoted
 from relayauth.identity.claim_shapes import name_of
 from relayauth.identity.revocation import Revocations, retention
 from relayauth.identity.tenants import Tenants
@@ -18,8 +19,19 @@ from relayauth.state.store import Store, key_of
 Channel = Literal["logout", "caep"]
 
 _LOGOUT = "http://schemas.openid.net/event/backchannel-logout"
-_SESSION_REVOKED = "https://schemas.openid.net/secevent/caep/event-type/session-revoked"
-_CLAIMS_CHANGED = "https://schemas.openid.net/secevent/caep/event-type/token-claims-change"
+_EVENT_TYPE = re.compile(r"https://schemas\.openid\.net/secevent/\w+/event-type/([\w-]+)")
+_ENDING = {
+    *("session-revoked", "sessions-revoked", "tokens-revoked"),
+    *("account-disabled", "account-purged", "identifier-recycled"),
+    *("credential-change", "credential-compromise", "account-credential-change-required"),
+}
+_CHANGING = {"token-claims-change", "identifier-changed"}
+_ASKING_NOTHING = {
+    *("verification", "stream-updated", "session-established", "session-presented"),
+    *("account-enabled", "recovery-activated", "recovery-information-changed"),
+    *("opt-in", "opt-out-initiated", "opt-out-cancelled", "opt-out-effective"),
+}
+_EVERY_SESSION = "ALL"  # Keycloak's id for them
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +40,8 @@ class _Notice:
     subject: str | None
     session: str | None = None
     jti: str | None = None
+    is_by_email: bool = False
+    ends_offline_access: bool = False
 
 
 class ProviderEvents:
@@ -42,21 +56,24 @@ class ProviderEvents:
         token = parse_jwt(text.strip())
         verifier = tenants.of_issuer(token.claims.get("iss"))
         await verifier.keys.check(token)
-        jti = self._check(verifier, token.claims)
+        jti, until = self._check(verifier, token.claims)
         notices = list(_logout(token.claims) if channel == "logout" else _caep(token.claims))
         # Replayed later, an event would end the sessions that the user has begun since.
         seen = key_of("event", verifier.name, jti)
         if await self._store.read(seen) == [None]:
             for notice in notices:
-                await self._apply(verifier, notice, channel)
+                await self._apply(verifier, notice, until, channel)
             await self._store.swap(seen, None, "1", retention(verifier.tenant))
+        for notice in notices:
+            _check_matched(verifier, notice)
 
-    def _check(self, verifier: TenantVerifier, claims: Claims) -> str:
+    def _check(self, verifier: TenantVerifier, claims: Claims) -> tuple[str, float]:
+        """The event's id, and the time up to which tokens count as having come before it."""
         tenant, now = verifier.tenant, self._clock()
         # A logout token is addressed to the client that signed the user in.
         ours = {verifier.settings.resource, *(tenant.audience or ()), *(tenant.clients or ())}
         ours = (ours | {tenant.client_id or "any"}) - {"any"}
-        if not any(name_of(one) in ours for one in as_list(claims.get("aud"))):
+        if not names_one_of(tenant, list(map(name_of, as_list(claims.get("aud")))), ours):
             detail = f"the event is for {quoted(claims.get('aud'))}, which is not our audience"
             raise TokenRejectedError("audience", f"{detail}, client_id or one of clients")
         issued, jti = moment(claims, "iat"), name_of(claims.get("jti"))
@@ -65,23 +82,25 @@ class ProviderEvents:
         expiry = min(moment(claims, "exp") or float("inf"), issued + tenant.max_token_age)
         if not issued - max(tenant.leeway, CLOCK_SKEW) <= now < expiry + tenant.leeway:
             raise TokenRejectedError("expired", "the event has expired, or is dated in the future")
-        return jti
+        # By either clock, so that neither can spare a token; but a late delivery adds little.
+        return jti, max(issued, min(now, issued + max(tenant.leeway, CLOCK_SKEW)))
 
-    async def _apply(self, verifier: TenantVerifier, notice: _Notice, channel: Channel) -> None:
-        name, lasts = verifier.name, retention(verifier.tenant)
+    async def _apply(
+        self, verifier: TenantVerifier, notice: _Notice, until: float, channel: Channel
+    ) -> None:
+        name, lasts, revocations = verifier.name, retention(verifier.tenant), self._revocations
+        if not (notice.jti or notice.subject or (notice.session and notice.ends_session)):
+            raise TokenRejectedError(
+                "malformed", "the event names no subject that we can match; use the format iss_sub"
+            )
         if notice.jti:
-            await self._revocations.jti(name, notice.jti, lasts)
-        elif notice.ends_session and notice.session:
-            await self._revocations.session(name, notice.session, lasts, notice.subject)
-        elif notice.ends_session and notice.subject:
-            await self._revocations.signed_out(name, notice.subject, lasts)
-        elif notice.subject:
-            lasts = verifier.tenant.cache_ttl + 10 * verifier.tenant.timeout
-            if consent := verifier.settings.consent:
-                lasts += consent.access_token_ttl  # its tokens carry claims too
-            await self._revocations.claims_changed(name, notice.subject, lasts)
-        else:
-            raise TokenRejectedError("malformed", "the event names no subject that we can match")
+            await revocations.jti(name, notice.jti, lasts)
+        if notice.ends_session and notice.session:
+            # An offline grant outlives its browser session, and its later tokens keep the sid.
+            cut_off = None if notice.ends_offline_access else until
+            await revocations.session(name, notice.session, lasts, cut_off)
+        for subject in _names_of(verifier, notice):
+            await self._apply_to_user(verifier, notice, subject, until)
         self._audit.record(
             "revocation",
             outcome="revoked" if notice.ends_session or notice.jti else "claims_changed",
@@ -92,33 +111,94 @@ class ProviderEvents:
             token_id=notice.jti,
         )
 
+    async def _apply_to_user(
+        self, verifier: TenantVerifier, notice: _Notice, subject: str, until: float
+    ) -> None:
+        name, tenant, revocations = verifier.name, verifier.tenant, self._revocations
+        if not notice.ends_session:
+            lasts = tenant.cache_ttl + 10 * tenant.timeout
+            if consent := verifier.settings.consent:
+                lasts += consent.access_token_ttl  # its tokens carry claims too
+            await revocations.claims_changed(name, subject, lasts)
+        elif notice.session:
+            await revocations.sessionless(name, subject, retention(tenant), until)
+        else:
+            await revocations.signed_out(name, subject, retention(tenant), until)
+            if notice.ends_offline_access:
+                await revocations.sign_ins(name, subject, retention(tenant), until)
+
+
+def _names_of(verifier: TenantVerifier, notice: _Notice) -> set[str]:
+    if notice.subject is None or not notice.is_by_email:
+        return set(filter(None, [notice.subject]))
+    address = notice.subject.lower()
+    return {notice.subject, address, verifier.subjects_by_email.get(address, address)}
+
+
+def _check_matched(verifier: TenantVerifier, notice: _Notice) -> None:
+    """Tokens need not hold an address. The transmitter must not think that it has ended those."""
+    if not (notice.is_by_email and notice.subject) or notice.session:
+        return
+    is_the_subject = verifier.tenant.claims.subject == "email"
+    if not is_the_subject and notice.subject.lower() not in verifier.subjects_by_email:
+        raise TokenRejectedError(
+            "malformed",
+            "no token with that email is known here; the event ends those that have it as a claim, "
+            "and cannot find the user's others. Use the format iss_sub",
+        )
+
 
 def _logout(claims: Claims) -> Iterator[_Notice]:
-    if not isinstance(claims["events"].get(_LOGOUT), dict) or "nonce" in claims:
+    events = claims["events"]
+    if not isinstance(events.get(_LOGOUT), dict) or "nonce" in claims:
         raise TokenRejectedError("malformed", "not a logout token: wrong events, or it has a nonce")
-    yield _Notice(True, name_of(claims.get("sub")), name_of(claims.get("sid")))
+    # Keycloak puts it beside the event; the draft that it comes from, among the claims.
+    places = (claims, events, events[_LOGOUT])
+    offline = any(one.get("revoke_offline_access", False) not in (False, None) for one in places)
+    subject, session = name_of(claims.get("sub")), name_of(claims.get("sid"))
+    yield _Notice(True, subject, session, ends_offline_access=offline)
 
 
 def _caep(claims: Claims) -> Iterator[_Notice]:
-    """Other event types, such as a stream's verification, are acknowledged and ignored."""
-    for kind in claims["events"].keys() & {_SESSION_REVOKED, _CLAIMS_CHANGED}:
-        event = claims["events"][kind]
-        # Transmitters of the earlier drafts put the subject inside the event.
-        named = claims.get("sub_id") or (event.get("subject") if isinstance(event, dict) else None)
-        named = named if isinstance(named, dict) else {"id": claims.get("sub")}
-        ends = kind == _SESSION_REVOKED
-        if "user" in named or "session" in named:
-            yield _Notice(ends, _id_in(named.get("user")), _id_in(named.get("session")))
-        elif "jti" in named:
-            yield _Notice(ends, None, jti=name_of(named["jti"]))
-        else:
-            yield _Notice(ends, _id_in(named))
-            if ends and named.get("format") == "opaque":  # the id may be a session's as well
-                yield _Notice(ends, None, _id_in(named))
+    """An event that we cannot act on is refused, unless it asks nothing of a receiver."""
+    kinds = {uri: (found := _EVENT_TYPE.fullmatch(uri)) and found[1] for uri in claims["events"]}
+    if (_ENDING | _CHANGING | _ASKING_NOTHING).isdisjoint(kinds.values()):
+        raise TokenRejectedError("malformed", f"we cannot act on the events {quoted(list(kinds))}")
+    for uri, kind in kinds.items():
+        event = claims["events"][uri] if isinstance(claims["events"][uri], dict) else {}
+        is_new_credential = kind == "credential-change" and event.get("change_type") == "create"
+        if kind in _ENDING | _CHANGING and not is_new_credential:
+            # Transmitters of the earlier drafts put the subject inside the event.
+            named = claims.get("sub_id") or event.get("subject") or {"sub": claims.get("sub")}
+            for notice in _notices(kind in _ENDING, named):
+                # What befalls an account befalls all of its sessions, whichever one it came from.
+                is_wider = notice.subject and kind != "session-revoked"
+                yield replace(notice, session=None) if is_wider else notice
 
 
-def _id_in(named: Any) -> str | None:
-    """The value of an RFC 9493 identifier in the format iss_sub, opaque or email."""
-    if not isinstance(named, dict):
-        return None
-    return name_of(named.get("sub") or named.get("id") or named.get("email"))
+def _notices(ends: bool, named: Any) -> Iterator[_Notice]:
+    """From an identifier of RFC 9493, or a complex subject that is made of them."""
+    named = named if isinstance(named, dict) else {}
+    if "user" in named or "session" in named:
+        session = _users(ends, named.get("session"))[0].subject
+        for user in _users(ends, named.get("user")):
+            yield replace(user, session=None if session == _EVERY_SESSION else session)
+    elif "jti" in named:
+        yield _Notice(ends, None, jti=name_of(named["jti"]))
+    else:
+        yield from _users(ends, named)
+        if ends and named.get("format") == "opaque":  # the id may be a session's as well
+            yield _Notice(ends, None, name_of(named.get("id")))
+
+
+def _users(ends: bool, named: Any) -> list[_Notice]:
+    """At least one. Of aliases, an address counts only where there is no id."""
+    each = as_list(named.get("identifiers", named)) if isinstance(named, dict) else []
+    identifiers = [one for one in each if isinstance(one, dict)]
+    ids = filter(None, (name_of(one.get("sub") or one.get("id")) for one in identifiers))
+    addresses = filter(None, (name_of(one.get("email")) for one in identifiers))
+    return (
+        [_Notice(ends, one) for one in ids]
+        or [_Notice(ends, one, is_by_email="@" in one) for one in addresses]
+        or [_Notice(ends, None)]
+    )

@@ -14,8 +14,10 @@ from relayauth.identity.claim_shapes import name_of
 from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.resolver import Resolver
 from relayauth.identity.revocation import Revocations, retention
+from relayauth.identity.suggestions.lines import suggest
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import VerifiedToken, fingerprint, parse
+from relayauth.identity.verifier import Trace
 from relayauth.state import open_store
 
 logger = logging.getLogger("relayauth")
@@ -103,21 +105,21 @@ def _tenant(settings: Settings, name: str | None) -> str:
 
 
 async def inspect_token(settings: Settings, token: str, hint: str | None) -> dict[str, Any]:
-    store, clients, passed = open_store(settings.state), HttpClients(), list[str]()
+    store, clients, trace = open_store(settings.state), HttpClients(), Trace()
     tenants = Tenants(settings, clients, time.time)
     try:
-        verified = await Resolver(store, None).resolve(tenants, token, hint, passed=passed)
-        passed.append("revocation")
+        verified = await Resolver(store, None).resolve(tenants, token, hint, trace=trace)
+        trace.passed.append("revocation")
         report = _accepted(settings, verified)
     except (TokenRejectedError, UnavailableError) as error:
         reason = error.reason if isinstance(error, TokenRejectedError) else "unavailable"
-        report = {"accepted": False, "reason": reason, "detail": str(error), "tenant": None}
+        report = {"accepted": False, "reason": reason, "detail": str(error), "tenant": trace.tenant}
     finally:
         await clients.close()
         await store.close()
-    if passed and passed[0].startswith("tenant "):
-        report["tenant"], passed[0] = passed[0].removeprefix("tenant "), "issuer"
-    return report | {"checks": list(dict.fromkeys(passed))}
+    checks = dict.fromkeys(["issuer", *trace.passed] if trace.tenant else [])
+    suggestion = suggest(settings, token, trace, report.get("reason"))
+    return report | {"checks": list(checks), "suggestion": suggestion}
 
 
 def _accepted(settings: Settings, verified: VerifiedToken) -> dict[str, Any]:

@@ -15,8 +15,15 @@ from relayauth.errors import Reason, TokenRejectedError, UnavailableError
 from relayauth.identity.provider.flight import SingleFlight
 from relayauth.identity.revocation import Revocations, Watch
 from relayauth.identity.tenants import Tenants
-from relayauth.identity.token import Jwt, VerifiedToken, is_meant_as_jwt, parse, weight_of
-from relayauth.identity.verifier import TenantVerifier
+from relayauth.identity.token import (
+    Jwt,
+    TenantsTokenRejectedError,
+    VerifiedToken,
+    is_meant_as_jwt,
+    parse,
+    weight_of,
+)
+from relayauth.identity.verifier import TenantVerifier, Trace
 from relayauth.state.store import Store
 
 CACHE_SIZE = 10_000
@@ -71,7 +78,7 @@ class Resolver:
         self._clock = clock
         self._good: TLRUCache[Key, _Entry] = TLRUCache(CACHE_SIZE, _kept_until, clock, _weight)
         # Apart from the good ones, so that junk cannot push them out.
-        self._bad: TTLCache[tuple[Key, Tenants], tuple[Reason, str]] = TTLCache(
+        self._bad: TTLCache[tuple[Key, Tenants], tuple[Reason, str, str | None]] = TTLCache(
             CACHE_SIZE, _REJECTION_LASTS, clock
         )
         self._lookups: SingleFlight[_Entry] = SingleFlight()
@@ -83,7 +90,7 @@ class Resolver:
         hint: str | None = None,
         *,
         request_id: str = "",
-        passed: list[str] | None = None,
+        trace: Trace | None = None,
     ) -> VerifiedToken:
         """Raises TokenRejectedError or UnavailableError, and audits all but a plain cache hit."""
         if hint is not None and is_meant_as_jwt(token):
@@ -92,7 +99,7 @@ class Resolver:
         entry, now = self._good.get(key), self._clock()
 
         def look_up(mark: list[str | None]) -> asyncio.Task[_Entry]:
-            checks = [] if passed is None else passed
+            checks = trace or Trace()
             return self._lookups.start(
                 (key, tenants), lambda: self._look_up(tenants, key, token, mark, request_id, checks)
             )
@@ -117,6 +124,9 @@ class Resolver:
             reason = error.reason if isinstance(error, TokenRejectedError) else "unavailable"
             verified = entry.verified if entry else None
             self._record(verified, request_id, outcome="refused", reason=reason, detail=str(error))
+            if type(error) is TokenRejectedError and verified and not verified.parent:  # revoked
+                tenant = verified.caller.tenant
+                raise TenantsTokenRejectedError(error.reason, str(error), tenant) from None
             raise
 
     def close(self) -> None:
@@ -129,11 +139,11 @@ class Resolver:
         token: str,
         mark: list[str | None],
         request_id: str,
-        passed: list[str],
+        trace: Trace,
     ) -> _Entry:
         if rejection := self._bad.get((key, tenants)):
-            raise TokenRejectedError(*rejection)
-        started, earlier = self._clock(), self._good.get(key)
+            raise TenantsTokenRejectedError(*rejection)
+        started, earlier, tenant = self._clock(), self._good.get(key), None
         try:
             parsed = parse(token)
             if parsed and self.own_issuer and parsed.claims.get("iss") == self.own_issuer.issuer:
@@ -141,13 +151,13 @@ class Resolver:
                 verifier = tenants.named(verified.caller.tenant)
             else:
                 verifier = tenants.of_token(parsed, key[0])
-                passed.append(f"tenant {verifier.name}")
+                trace.tenant = tenant = verifier.name
                 seen = earlier is not None
-                verified = await verifier.verify(token, parsed, passed, seen_before=seen)
+                verified = await verifier.verify(token, parsed, trace, seen_before=seen)
         except TokenRejectedError as error:
             self._good.pop(key, None)
-            self._bad[key, tenants] = (error.reason, str(error))
-            raise
+            self._bad[key, tenants] = (error.reason, str(error), tenant)
+            raise TenantsTokenRejectedError(error.reason, str(error), tenant) from None
         unknown = verified.caller.incomplete
         causes = [one for one in verified.missing if one.partition(": ")[0] in unknown]
         why = {"detail": "; ".join(causes)} if causes else {}

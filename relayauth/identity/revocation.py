@@ -21,13 +21,15 @@ class Watch:
 
     revoked: tuple[str, ...]
     signed_out: tuple[str, ...]
+    sign_ins: tuple[str, ...]
+    """Held against the time of the sign-in, which a refresh does not move."""
     changed: tuple[str, ...]
 
     @classmethod
     def of(cls, verified: VerifiedToken) -> "Watch":
         caller = verified.caller
         tenant = caller.tenant
-        subjects = [name for name in (caller.subject, verified.sub) if name]
+        subjects = dict.fromkeys(filter(None, (caller.subject, verified.sub, verified.email)))
 
         def for_each_name(*kind: str, client: tuple[str, ...] = ()) -> list[str]:
             return [key_of(*kind, tenant, name, *client) for name in subjects]
@@ -45,11 +47,12 @@ class Watch:
             revoked.append(key_of("revoked", "session", tenant, verified.session))
         else:
             signed_out += for_each_name("revoked", "sessionless")
+        sign_ins = for_each_name("revoked", "sign_in") if verified.signed_in_at else []
         if verified.parent:
             revoked += (parent := cls.of(verified.parent)).revoked
-            signed_out += parent.signed_out
+            signed_out += (*parent.signed_out, *parent.sign_ins)  # a grant is as old as its sign-in
         changed = for_each_name("changed")
-        return cls(tuple(dict.fromkeys(revoked)), tuple(dict.fromkeys(signed_out)), tuple(changed))
+        return cls(*(tuple(dict.fromkeys(one)) for one in (revoked, signed_out, sign_ins, changed)))
 
 
 def retention(tenant: Tenant) -> float:
@@ -71,11 +74,15 @@ class Revocations:
 
         A token that was `first_seen` here before a cut-off is older than it, whatever it says.
         """
-        values = await self._store.read(*watch.revoked, *watch.signed_out, *watch.changed)
-        issued, records = verified.issued_at, len(values) - len(watch.changed)
+        values = await self._store.read(
+            *watch.revoked, *watch.signed_out, *watch.sign_ins, *watch.changed
+        )
+        records = len(values) - len(watch.changed)
         for index, value in enumerate(values[:records] if any(values) else ()):
             if value is None:
                 continue
+            is_of_sign_in = index >= records - len(watch.sign_ins)
+            issued = verified.signed_in_at if is_of_sign_in else verified.issued_at
             # A token with no iat may be an old one. After a mere sign-out the provider is believed
             # that it is not, or the user could never sign in again.
             covered = issued is None and index < len(watch.revoked)
@@ -95,35 +102,43 @@ class Revocations:
         await self._record(key_of("revoked", "jti", tenant, jti), _EVERY_TOKEN, lasts)
 
     async def session(
-        self, tenant: str, sid: str, lasts: float, subject: str | None = None
+        self, tenant: str, sid: str, lasts: float, until: float | None = None
     ) -> None:
-        """With `subject`, also that user's tokens that do not say which session they are of."""
-        await self._record(key_of("revoked", "session", tenant, sid), _EVERY_TOKEN, lasts)
-        if subject:
-            await self._record(key_of("revoked", "sessionless", tenant, subject), None, lasts)
+        """Every token of the session; only those issued `until` then, if that is given."""
+        await self._record(key_of("revoked", "session", tenant, sid), until or _EVERY_TOKEN, lasts)
+
+    async def sessionless(self, tenant: str, subject: str, lasts: float, until: float) -> None:
+        """The user's tokens that do not say which session they are of."""
+        await self._record(key_of("revoked", "sessionless", tenant, subject), until, lasts)
 
     async def subject(
         self, tenant: str, subject: str, lasts: float, client: str | None = None
     ) -> None:
         """Every token issued to the subject until now; only that client's, if one is given."""
+        now = self._clock()
         if client:  # a token whose client cannot be told may be that one's
-            await self._record(key_of("revoked", "clientless", tenant, subject), None, lasts)
+            await self._record(key_of("revoked", "clientless", tenant, subject), now, lasts)
         parts = ("client", tenant, subject, client) if client else ("subject", tenant, subject)
-        await self._record(key_of("revoked", *parts), None, lasts)
+        await self._record(key_of("revoked", *parts), now, lasts)
 
-    async def signed_out(self, tenant: str, subject: str, lasts: float) -> None:
-        """The provider's word that all of the user's sessions until now have ended."""
-        await self._record(key_of("revoked", "logout", tenant, subject), None, lasts)
+    async def signed_out(self, tenant: str, subject: str, lasts: float, until: float) -> None:
+        """The provider's word that all of the user's sessions until then have ended."""
+        await self._record(key_of("revoked", "logout", tenant, subject), until, lasts)
+
+    async def sign_ins(self, tenant: str, subject: str, lasts: float, until: float) -> None:
+        """Tokens that stem from the user's sign-ins until then, however late they are refreshed."""
+        await self._record(key_of("revoked", "sign_in", tenant, subject), until, lasts)
 
     async def claims_changed(self, tenant: str, subject: str, lasts: float) -> None:
         key, mark = key_of("changed", tenant, subject), token_hex(8)
         while not await self._store.swap(key, (await self._store.read(key))[0], mark, lasts):
             pass
 
-    async def _record(self, key: str, value: str | None, lasts: float) -> None:
-        """With no value, the present time; an earlier time never replaces a later one."""
+    async def _record(self, key: str, value: str | float, lasts: float) -> None:
+        """A record never replaces one that covers more."""
         while True:
             (old,) = await self._store.read(key)
-            new = value or repr(max(self._clock(), float(old or 0)))
+            is_total = _EVERY_TOKEN in (old, value)
+            new = _EVERY_TOKEN if is_total else repr(max(float(value), float(old or 0)))
             if await self._store.swap(key, old, new, lasts):
                 return

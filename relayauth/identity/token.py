@@ -10,11 +10,20 @@ from jwt.utils import base64url_decode
 
 from relayauth.caller import Caller
 from relayauth.config.limits import NESTING, TOKEN_BYTES, nested_too_deep
-from relayauth.errors import TokenRejectedError
+from relayauth.errors import Reason, TokenRejectedError
 
 Claims = dict[str, Any]
 
+_JSON_START = re.compile(rb'\s*\{\s*"(?:[ !#-~]+"\s*:|[ !#-~]{8,}$)')
 _VISIBLE_ASCII = re.compile(r"[\x21-\x7e]+")
+
+
+class TenantsTokenRejectedError(TokenRejectedError):
+    """Of a token whose tenant is known, so that the challenge can suit that provider."""
+
+    def __init__(self, reason: Reason, detail: str, tenant: str | None) -> None:
+        super().__init__(reason, detail)
+        self.tenant = tenant
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -39,7 +48,13 @@ def is_meant_as_jwt(token: str) -> bool:
     Five parts are an encrypted token, and so opaque to us.
     """
     parts = token.split(".")
-    return len(parts) not in (1, 5) and any(one.startswith(("eyJ", "eyA", "ewo")) for one in parts)
+    return len(parts) not in (1, 5) and any(map(_begins_as_json, parts))
+
+
+def _begins_as_json(part: str) -> bool:
+    """One random part in 262,144 begins with `eyJ` too, so the first key must be there as well."""
+    start = re.match(r"(?=eyJ|eyA|ewo|ew0)(?:[\w-]{4}){1,32}", part, re.ASCII)
+    return start is not None and _JSON_START.match(base64url_decode(start[0])) is not None
 
 
 def parse_jwt(text: str) -> Jwt:
@@ -77,6 +92,8 @@ class VerifiedToken:
     caller: Caller
     scopes: tuple[str, ...]
     """`scopes` and `roles` are as claimed, without the implied ones that the Caller has."""
+    foreign_scopes: frozenset[str] = frozenset()
+    """Those of `scopes` that lack the `scope_prefix` which others in the token have."""
     roles: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     from_source: tuple[str, ...] | None = None
@@ -85,6 +102,8 @@ class VerifiedToken:
     jti: str | None = None
     sub: str | None = None
     """The provider's `sub`, which its events name, where that is not the mapped subject."""
+    email: str | None = None
+    """In lower case. Events may name the user by it, and nothing is ever granted by it."""
     session: str | None = None
     """The provider's `sid`."""
     signed_in_at: float | None = None

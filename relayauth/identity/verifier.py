@@ -1,7 +1,10 @@
 """The checks of one token with one tenant's provider."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from cachetools import LRUCache
 
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
@@ -9,19 +12,32 @@ from relayauth.identity.checks import (
     check_access_token,
     check_audience,
     check_bearer,
+    check_format,
     deadline,
     moment,
     quoted,
 )
-from relayauth.identity.claim_shapes import lookup, name_of
-from relayauth.identity.claims import Sources, client_of, map_claims
+from relayauth.identity.claim_shapes import ID_CLAIMS, lookup, name_of
+from relayauth.identity.claims import Sources, client_of, email_of, map_claims
 from relayauth.identity.provider.budget import Budget
 from relayauth.identity.provider.client import HttpClients, Provider
 from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.introspection import introspect
 from relayauth.identity.provider.keys import Keys
 from relayauth.identity.token import Claims, Jwt, VerifiedToken, fingerprint, parse_jwt
 from relayauth.policy.plans.entities import ABSENT_ROW, Missing
 from relayauth.sources.batches import Batches
+
+_MOST_ADDRESSES = 10_000
+
+
+@dataclass(slots=True, repr=False)
+class Trace:
+    """How far a token got, and what the provider said of it, for `whoami`."""
+
+    tenant: str | None = None
+    passed: list[str] = field(default_factory=list)
+    sources: Sources | None = None
 
 
 class TenantVerifier:
@@ -41,14 +57,16 @@ class TenantVerifier:
         self.tenant = settings.tenants[name]
         self.provider = Provider(name, self.tenant, clients, clock)
         self.keys = Keys(self.provider, clock)
+        self.subjects_by_email: LRUCache[str, str] = LRUCache(_MOST_ADDRESSES)
+        """Of the tokens that were accepted here, for events that name a user by address."""
         self._budget = Budget(self.provider, clock)
         self._clock = clock
 
     async def verify(
-        self, token: str, parsed: Jwt | None, passed: list[str], *, seen_before: bool = False
+        self, token: str, parsed: Jwt | None, trace: Trace, *, seen_before: bool = False
     ) -> VerifiedToken:
-        """Each check that the token passes is added to `passed`."""
-        methods = self.tenant.verify
+        methods, passed = self.tenant.verify, trace.passed
+        check_format(self.tenant, token, parsed)
         if parsed:
             if "jwt" in methods:
                 await self.keys.check(parsed)
@@ -66,17 +84,22 @@ class TenantVerifier:
                     introspection = await self.introspect(token)
                     passed.append("introspection")
                 if "userinfo" in methods:
-                    userinfo = await self.userinfo(token)
+                    known = Sources(parsed.claims if parsed else {}, introspection, {})
+                    userinfo = await self.userinfo(token, name_of(known.own("sub")))
                     passed.append("userinfo")
-        sources = Sources(parsed.claims if parsed else {}, introspection, userinfo)
+        sources = trace.sources = Sources(parsed.claims if parsed else {}, introspection, userinfo)
         verified = self._conclude(sources, fingerprint(token, parsed), passed)
+        for name in (verified.caller.subject, verified.sub, verified.email):
+            if name and "@" in name:
+                self.subjects_by_email[name.lower()] = verified.caller.subject
         # Only now: the source is asked about nobody whose token has not passed every check.
         if (
             row := await self.row_of(verified.caller.subject, Subject(self.provider, token))
         ) is None:
             return verified
         passed.append("source")
-        verified = self._conclude(replace(sources, row=row), verified.fingerprint, [])
+        trace.sources = replace(sources, row=row)
+        verified = self._conclude(trace.sources, verified.fingerprint, [])
         return replace(verified, from_source=tuple(row))
 
     async def row_of(self, subject: str, token: Subject) -> Claims | None:
@@ -90,20 +113,25 @@ class TenantVerifier:
             raise UnavailableError(f"{about}: {row.why}")
         return None if isinstance(row, Missing) else row
 
-    async def userinfo(self, token: str) -> Claims:
+    async def userinfo(self, token: str, sub: str | None = None) -> Claims:
         provider, purpose = self.provider, "userinfo_endpoint"
         (url,) = await provider.endpoints(purpose)
-        reply = await provider.send(purpose, url, headers={"Authorization": f"Bearer {token}"})
+        headers, user = {"Authorization": f"Bearer {token}"}, sub or fingerprint(token, None)
+        reply = await provider.send(purpose, url, headers=headers, user=user)
         if reply.status in (400, 401, 403):
             detail = f"the provider's userinfo refused the token with HTTP {reply.status}"
-            hint = "; it may need the scope openid" if reply.status == 403 else ""
-            raise TokenRejectedError("inactive", detail + hint)
+            is_about_scope = reply.status == 403 and self.tenant.needs_openid
+            hint = "; it may need the scope openid" if is_about_scope else ""
+            raise TokenRejectedError("inactive", detail + reply.explanation(token) + hint)
         if reply.status == 200 and reply.content_type.startswith("application/jwt"):
             claims = await self._signed_userinfo(reply.body)
         else:
             claims = provider.json(purpose, reply)
-        if name_of(claims.get("sub")) is None:
-            raise provider.unavailable("its userinfo reply has no sub")
+        if not (self._names(claims) or self._mapped_name(claims)):
+            ids = [name for name in ID_CLAIMS if name_of(claims.get(name))]
+            hint = f"; if its {ids[0]} names the user, set claims.subject: {ids[0]}" if ids else ""
+            source = self.tenant.claims.subject or "sub"
+            raise provider.unavailable(f"its userinfo reply has no {source}{hint}")
         return claims
 
     async def _signed_userinfo(self, body: bytes) -> Claims:
@@ -116,14 +144,8 @@ class TenantVerifier:
         return signed.claims
 
     async def introspect(self, token: str) -> Claims:
-        provider, purpose = self.provider, "introspection_endpoint"
-        reply = await provider.post(purpose, {"token": token, "token_type_hint": "access_token"})
-        if reply.status in (401, 403):
-            raise provider.unavailable(
-                f"introspection refused our own credentials with HTTP {reply.status}; "
-                "check client_id, client_secret and client_auth"
-            )
-        claims = provider.json(purpose, reply)
+        provider = self.provider
+        claims = await introspect(provider, token)
         if claims.get("active") is False:
             raise TokenRejectedError(
                 "inactive",
@@ -149,7 +171,7 @@ class TenantVerifier:
             raise TokenRejectedError("malformed", "the token has no exp, so it would never expire")
         audience = lookup(claims, tenant.preset.audience)
         if audience is not None or "introspection" not in tenant.verify:
-            check_audience(tenant, self.settings.resource, audience)
+            check_audience(tenant, self.settings.resource, audience, claims.get("client_id"))
         if "introspection" not in tenant.verify:
             client_of(tenant, Sources(claims, {}, {}))
 
@@ -158,9 +180,13 @@ class TenantVerifier:
         about_the_token = (sources.token, sources.introspection)
         ends = [deadline(tenant, claims, now) for claims in about_the_token]
         passed.append("expiry")
-        check_audience(tenant, self.settings.resource, sources.own(tenant.preset.audience))
+        resource, client = self.settings.resource, sources.own("client_id")
+        check_audience(tenant, resource, sources.own(tenant.preset.audience), client)
         if (audience := sources.introspection.get("aud")) is not None:
-            check_audience(tenant, self.settings.resource, audience)
+            check_audience(tenant, resource, audience, client)
+        elif tenant.provider == "okta" and sources.own("aud") is None:
+            # Only a waived audience gets here. Okta calls its refresh tokens Bearer too.
+            raise TokenRejectedError("id_token", "Okta gives no aud, so this is a refresh token")
         passed.append("audience")
         self._check_one_subject(sources)
         expiry = min(filter(None, (moment(c, "exp") for c in about_the_token)), default=None)
@@ -171,11 +197,13 @@ class TenantVerifier:
         return VerifiedToken(
             caller=mapped.caller,
             scopes=mapped.scopes,
+            foreign_scopes=mapped.foreign_scopes,
             roles=mapped.roles,
             missing=mapped.missing,
             fingerprint=fingerprint_,
             jti=name_of(facts.get("jti") or facts.get("uti")),
             sub=None if sub == mapped.caller.subject else sub,
+            email=email_of(sources),
             session=name_of(facts.get("sid")),
             signed_in_at=moment(facts, "auth_time"),
             issued_at=moment(facts, "iat"),
@@ -183,12 +211,19 @@ class TenantVerifier:
         )
 
     def _check_one_subject(self, sources: Sources) -> None:
-        """Okta's userinfo knows the user by the token's `uid`, so either name will do."""
-        stable = self.tenant.preset.subject
-        known = [
-            {name_of(claims.get("sub")), name_of(lookup(claims, stable))} - {None}
-            for claims in (sources.token, sources.introspection, sources.userinfo)
-        ]
+        each = (sources.token, sources.introspection, sources.userinfo)
+        known = list(map(self._names, each))
+        if sources.userinfo and not known[-1]:  # plain OAuth: it has only what is mapped
+            known = [self._names(claims) | self._mapped_name(claims) for claims in each]
         named = [names for names in known if names]
         if any(names.isdisjoint(named[0]) for names in named):
             raise TokenRejectedError("inactive", "the provider's reply is about another subject")
+
+    def _names(self, claims: Mapping[str, Any]) -> set[str | None]:
+        """Okta's userinfo knows the user by the token's `uid`, so either name will do."""
+        stable = lookup(claims, self.tenant.preset.subject)
+        return {name_of(claims.get("sub")), name_of(stable)} - {None}
+
+    def _mapped_name(self, claims: Mapping[str, Any]) -> set[str | None]:
+        source = self.tenant.claims.subject
+        return {name_of(lookup(claims, source))} - {None} if source else set()

@@ -53,6 +53,9 @@ class Lab:
         self.discovery = mock.get(f"{ISSUER}/.well-known/openid-configuration").respond(
             json=metadata
         )
+        self.oauth_metadata = mock.get(f"{ISSUER}/.well-known/oauth-authorization-server").respond(
+            404
+        )
         self.jwks = mock.get(f"{ISSUER}/jwks").mock(
             side_effect=lambda _: httpx.Response(200, json={"keys": self.keys})
         )
@@ -62,6 +65,7 @@ class Lab:
         )
 
     def configure(self, config=None, **tenant):
+        tenant = {key: value for key, value in tenant.items() if value is not None}
         config = {
             "resource": RESOURCE,
             "tenants": {"acme": {"issuer": ISSUER, **tenant}},

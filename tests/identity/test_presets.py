@@ -4,6 +4,7 @@ The cases are model-written from the providers' documentation, not captured from
 """
 
 import json
+import re
 import time
 from pathlib import Path
 
@@ -97,11 +98,40 @@ def test_an_entra_v1_token_is_the_same_user(whoami):
     assert (report["subject"], report["client_id"]) == (case["expect"]["subject"], "app")
 
 
+def section_of(provider):
+    page = (ROOT / "docs" / "providers.md").read_text()
+    return page.split(f"### {provider}\n")[1].split("\n### ")[0]
+
+
+def recipe_of(provider):
+    return YAML(typ="safe").load(section_of(provider).split("```yaml\n")[1].split("```")[0])
+
+
 @pytest.mark.parametrize("provider", PRESETS)
+def test_each_recipe_says_what_it_was_run_against(provider):
+    assert re.match(r"\n(Run against .*\d|Not run)", section_of(provider))
+
+
+@pytest.mark.parametrize(
+    ("provider", "version"),
+    [
+        ("keycloak", r"KEYCLOAK_VERSION := (.*)"),
+        ("hydra", r"HYDRA_VERSION := (.*)"),
+        ("generic", r"django-oauth-toolkit==(.*)"),
+        ("cognito", r"moto.*==(.*)"),
+    ],
+)
+def test_a_recipe_names_the_version_that_is_tested(provider, version):
+    pins = "".join(
+        (ROOT / one).read_text() for one in ("Makefile", "tests/providers/requirements.txt")
+    )
+    assert re.search(version, pins)[1] in section_of(provider)
+
+
+@pytest.mark.parametrize("provider", [n for n in PRESETS if PRESETS[n].token_format != "opaque"])
 def test_the_recipe_in_the_docs_accepts_that_providers_token(whoami, provider, monkeypatch):
     monkeypatch.setenv("ACME_SECRET", "secret")
-    section = (ROOT / "docs" / "providers.md").read_text().split(f"### {provider}\n")[1]
-    recipe = YAML(typ="safe").load(section.split("```yaml\n")[1].split("```")[0])
+    recipe = recipe_of(provider)
     case, issuer = accepted_case(provider), recipe["issuer"]
     claims = case["claims"] | {"iss": issuer if isinstance(issuer, str) else issuer[0]}
     claims["client_id" if provider == "cognito" else "aud"] = recipe.get("audience", RESOURCE)
@@ -111,4 +141,4 @@ def test_the_recipe_in_the_docs_accepts_that_providers_token(whoami, provider, m
     )
     assert report["accepted"], report
     assert report["subject"] == case["expect"]["subject"]
-    assert report["scopes"]
+    assert bool(report["scopes"]) == (provider != "dex")

@@ -91,9 +91,8 @@ async def test_an_access_token_is_tied_to_the_app_client(site, pool, url):
 
 
 async def test_with_no_audience_in_the_config_an_unbound_token_is_refused(modern_site, pool):
-    site = await modern_site.start(
-        telling_server(), tenant=pool.tenant | pool.keys | {"audience": None}
-    )
+    del pool.tenant["audience"]
+    site = await modern_site.start(telling_server(), tenant=pool.tenant | pool.keys)
     assert await outcome(site, (await pool.sign_in())["AccessToken"]) == "audience"
 
 

@@ -44,7 +44,7 @@ class SignInPages:
     ) -> str | Response:
         """The person types the name, since a list would tell anyone who our tenants are."""
         tenants, given = self._server.settings.tenants, query.get("tenant")
-        able = [name for name in candidates if tenants[name].client_id]
+        able = [name for name in candidates if tenants[name].can_sign_in]
         if not able:
             logger.warning("consent: nobody can sign in until their tenant has a client_id")
             raise OAuthError("server_error", "signing in is not set up on this server")

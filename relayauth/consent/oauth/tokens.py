@@ -17,6 +17,7 @@ from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import Jwt, VerifiedToken, fingerprint, parse, parse_jwt
+from relayauth.identity.verifier import Trace
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,6 +105,7 @@ class AccessTokens:
             fingerprint=fingerprint(token.text, token),
             jti=claims["jti"],
             sub=grant.sign_in.sub,
+            email=grant.sign_in.email,
             session=grant.id,
             # Not the token's own iat: a refresh must not get past an earlier revocation.
             issued_at=grant.sign_in.issued_at,
@@ -116,4 +118,4 @@ class AccessTokens:
         if (parent := unlock(grant.provider_token, token.text)) is None:
             raise TokenRejectedError("signature", "the token is not spelt as it was issued")
         verifier = tenants.named(grant.sign_in.tenant)
-        return await verifier.verify(parent.access, parse(parent.access), [], seen_before=True)
+        return await verifier.verify(parent.access, parse(parent.access), Trace(), seen_before=True)

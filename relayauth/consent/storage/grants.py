@@ -88,6 +88,7 @@ class Grants:
             fingerprint=grant.token_fingerprint,
             jti=grant.token_id,
             sub=sign_in.sub,
+            email=sign_in.email,
             session=grant.id,
             issued_at=sign_in.issued_at,
             parent=sign_in.verified(),

@@ -23,6 +23,7 @@ class SignIn(BaseModel):
     subject: str
     fingerprint: str
     sub: str | None = None
+    email: str | None = None
     sid: str | None = None
     jti: str | None = None
     client: str | None = None
@@ -37,6 +38,7 @@ class SignIn(BaseModel):
             subject=token.caller.subject,
             fingerprint=token.fingerprint,
             sub=token.sub,
+            email=token.email,
             sid=token.session,
             jti=token.jti,
             client=token.caller.client,
@@ -52,6 +54,7 @@ class SignIn(BaseModel):
             fingerprint=self.fingerprint,
             jti=self.jti,
             sub=self.sub,
+            email=self.email,
             session=self.sid,
             signed_in_at=self.signed_in_at,
             issued_at=self.issued_at,

@@ -8,8 +8,9 @@ from starlette.responses import JSONResponse
 
 from relayauth.config.fields import is_scope
 from relayauth.config.settings import Settings
+from relayauth.config.tenant import Tenant
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.identity.token import VerifiedToken
+from relayauth.identity.token import TenantsTokenRejectedError, VerifiedToken
 
 logger = logging.getLogger("relayauth")
 
@@ -55,13 +56,30 @@ class HttpError(Exception):
         return {k: v for k, v in {**known, "scope": " ".join(self.scopes)}.items() if v}
 
 
+def sign_in_tenant(settings: Settings) -> Tenant | None:
+    """Where a standard client goes, which is the first issuer; None if that is our own."""
+    return None if settings.consent else next(iter(settings.tenants.values()), None)
+
+
+def scopes_to_ask(tenant: Tenant | None, scopes: Iterable[str]) -> tuple[str, ...]:
+    """What a client must ask of that provider to get these scopes, in a token that we can check."""
+    if tenant is None:
+        return tuple(scopes)
+    openid = ["openid"] if tenant.needs_openid else []
+    return tuple(dict.fromkeys((*map(tenant.prefixed, scopes), *openid)))
+
+
 def no_token(settings: Settings) -> HttpError:
-    return HttpError(401, "A bearer token is required", scopes=settings.scopes.connect)
+    scopes = scopes_to_ask(sign_in_tenant(settings), settings.scopes.connect)
+    return HttpError(401, "A bearer token is required", scopes=scopes)
 
 
 def bad_token(settings: Settings, error: TokenRejectedError) -> HttpError:
     message = f"The token was refused: {error}".encode(errors="replace").decode()
-    return HttpError(401, message, "invalid_token", error.reason, settings.scopes.connect)
+    name = error.tenant if isinstance(error, TenantsTokenRejectedError) else None
+    tenant = settings.tenants[name] if name else sign_in_tenant(settings)
+    scopes = scopes_to_ask(tenant, settings.scopes.connect)
+    return HttpError(401, message, "invalid_token", error.reason, scopes)
 
 
 def as_http_error(error: HttpError | UnavailableError) -> HttpError:
@@ -80,9 +98,22 @@ def lacking_scopes(settings: Settings, verified: VerifiedToken, needed: Iterable
         return HttpError(403, f"This client may not hold the scope {beyond[0]}")
     if not caller.resources and (void := settings.scopes.resource_required.intersection(scopes)):
         return HttpError(403, f"The scope {min(void)} counts only in a token bound to a resource")
-    message = f"Insufficient scope; this needs: {' '.join(scopes)}"
+    granted = [s for s in verified.scopes if s in caller.scopes and s != "offline_access"]
+    message = f"Insufficient scope; this needs: {' '.join(spelt_for(settings, verified, scopes))}"
+    asked = spelt_for(settings, verified, scopes)
     if settings.scopes.include_granted:
-        granted = [s for s in verified.scopes if s in caller.scopes and s != "offline_access"]
-        if sum(map(len, granted)) + len(granted) <= _LONGEST_SCOPE_LIST:
-            scopes = tuple(dict.fromkeys((*scopes, *granted)))
-    return HttpError(403, message, "insufficient_scope", scopes=scopes)
+        foreign = [scope for scope in granted if scope in verified.foreign_scopes]
+        held = (*spelt_for(settings, verified, [s for s in granted if s not in foreign]), *foreign)
+        asked += held if sum(map(len, held)) + len(held) <= _LONGEST_SCOPE_LIST else ()
+    # A client that asks for no more than this would otherwise get a token that userinfo refuses.
+    if "openid" in verified.scopes and settings.tenants[caller.tenant].needs_openid:
+        asked += () if verified.parent else ("openid",)
+    return HttpError(403, message, "insufficient_scope", scopes=tuple(dict.fromkeys(asked)))
+
+
+def spelt_for(
+    settings: Settings, verified: VerifiedToken, scopes: Iterable[str]
+) -> tuple[str, ...]:
+    """As the issuer of that token names them. Our own has no prefix."""
+    tenant = settings.tenants[verified.caller.tenant]
+    return tuple(scopes if verified.parent else map(tenant.prefixed, scopes))

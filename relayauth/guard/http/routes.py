@@ -12,7 +12,7 @@ from relayauth.config.limits import TOKEN_BYTES
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.http.checks import read_body
-from relayauth.guard.http.errors import HttpError, as_http_error
+from relayauth.guard.http.errors import HttpError, as_http_error, scopes_to_ask, sign_in_tenant
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.events import Channel, ProviderEvents
 from relayauth.identity.provider.flight import SingleFlight
@@ -121,7 +121,7 @@ def document(engine: Engine, own_issuer: str | None) -> dict[str, object]:
     return {
         "resource": settings.resource,
         "authorization_servers": [own_issuer] if own_issuer else issuers,
-        "scopes_supported": scopes_supported(engine),
+        "scopes_supported": scopes_to_ask(sign_in_tenant(settings), scopes_supported(engine)),
         "bearer_methods_supported": ["header"],
         "resource_name": engine.server.id,
     }

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 
 from relayauth.errors import RelayAuthError
 from relayauth.identity.provider.client import Provider
+from relayauth.identity.provider.pauses import PausedError
 
 AT_ONCE = 8
 FAILURES_AT_FIRST = 30
@@ -37,6 +38,8 @@ class Budget:
                 raise self._provider.unavailable("too many unknown tokens have failed there", wait)
             try:
                 yield
+            except PausedError:
+                raise  # the provider was not asked
             except RelayAuthError:
                 self._left -= 0 if genuine else 1
                 raise

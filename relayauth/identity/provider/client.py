@@ -1,24 +1,19 @@
 """Calls to one tenant's identity provider, and the pooled HTTP clients that carry them."""
 
 import asyncio
-import base64
 import json
-import secrets
+import re
 import ssl
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from email.utils import parsedate_to_datetime
 from http.cookiejar import CookieJar, DefaultCookiePolicy
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote_plus
+from urllib.parse import urlsplit
 
 import httpx
-import jwt
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from relayauth.audit.telemetry import provider_call
 from relayauth.config.fields import as_list, safe_url
@@ -26,10 +21,12 @@ from relayauth.config.limits import BODY_BYTES, NESTING, nested_too_deep
 from relayauth.config.tenant import Tenant
 from relayauth.errors import UnavailableError
 from relayauth.identity.checks import quoted
+from relayauth.identity.provider.credentials import assertion_form, auth_method, secret_credentials
 from relayauth.identity.provider.flight import SingleFlight
+from relayauth.identity.provider.pauses import PausedError, Pauses, is_rate_limit, reset_time
 
 _DISCOVERY_LASTS = 3600
-_LONGEST_PAUSE = 3600
+_PLAIN_WORDS = re.compile(r"[A-Za-z_'-]{1,20}[,.]?(?: [A-Za-z_'-]{1,20}[,.]?){1,24}")
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -37,6 +34,23 @@ class Reply:
     status: int
     content_type: str
     body: bytes
+    challenge: str = ""
+
+    def explanation(self, *secrets: str) -> str:
+        """The end of a message with the provider's own words, if they cannot hold a token."""
+        found = re.search(r'error_description="([^"]*)"', self.challenge) or re.search(
+            r'"error_description"\s*:\s*"([^"]*)"', self.body[:4096].decode("latin-1")
+        )
+        words = found[1] if found and _PLAIN_WORDS.fullmatch(found[1]) else ""
+        return f' ("{words}")' if words and not any(one in words for one in secrets) else ""
+
+
+@dataclass(frozen=True, slots=True)
+class _Metadata:
+    document: dict[str, Any]
+    good_until: float
+    is_whole: bool
+    """Whether every well-known address was asked, and not only those up to the first answer."""
 
 
 class HttpClients:
@@ -79,18 +93,19 @@ class Provider:
         self.tenant = tenant
         self._clients = clients
         self.clock = clock
-        self._metadata: tuple[float, dict[str, Any]] | None = None
-        self._discovery: SingleFlight[dict[str, Any]] = SingleFlight()
-        self._paused: dict[str, tuple[float, str]] = {}
+        self._metadata: _Metadata | None = None
+        self._discovery: SingleFlight[_Metadata] = SingleFlight()
+        self._pauses = Pauses(clock)
 
     def unavailable(self, detail: str, retry_after: float = 1) -> UnavailableError:
         return UnavailableError(f'the provider of tenant "{self.name}": {detail}', retry_after)
 
     async def endpoints(self, key: str) -> tuple[str, ...]:
         """The configured URLs for a key such as `jwks_uri`, else the one from discovery."""
-        if given := getattr(self.tenant, key, None):
+        if given := self.tenant.endpoint(key):
             return tuple(map(str, as_list(given)))
-        url = (await self.metadata()).get(key)
+        # A provider may keep what OpenID Connect does not define for its RFC 8414 document.
+        url = (await self.metadata()).get(key) or (await self.metadata(whole=True)).get(key)
         if not isinstance(url, str):
             raise self.unavailable(f"its discovery document has no {key}; give one in the config")
         try:
@@ -98,16 +113,17 @@ class Provider:
         except ValueError as error:
             raise self.unavailable(f"{key} from discovery: {error}") from None
 
-    async def metadata(self) -> dict[str, Any]:
-        if self._metadata and self.clock() < self._metadata[0]:
-            return self._metadata[1]
-        return await self._discovery.run(None, self._discover)
+    async def metadata(self, *, whole: bool = False) -> dict[str, Any]:
+        known = self._metadata
+        if not (known and self.clock() < known.good_until and known.is_whole >= whole):
+            known = await self._discovery.run(whole, lambda: self._discover(whole))
+        return known.document
 
-    async def post(self, key: str, form: Mapping[str, str]) -> Reply:
+    async def post(self, key: str, form: Mapping[str, str], user: Hashable = None) -> Reply:
         """Send a form to the endpoint of that key, authenticated as our own client."""
         (url,) = await self.endpoints(key)
-        headers, credentials = self._credentials(url)
-        return await self.send(key, url, headers=headers, form={**form, **credentials})
+        headers, credentials = await self._credentials(url)
+        return await self.send(key, url, headers=headers, form={**form, **credentials}, user=user)
 
     async def send(
         self,
@@ -116,28 +132,35 @@ class Provider:
         *,
         headers: Mapping[str, str] | None = None,
         form: Mapping[str, str] | None = None,
+        document: object = None,
+        user: Hashable = None,
     ) -> Reply:
-        """A reply with status 200, or with a 4xx for the caller to interpret."""
-        until, why = self._paused.get(url, (0, ""))
-        if (wait := until - self.clock()) > 0:
-            raise self.unavailable(why, wait)
+        """A reply that is no outage, for the caller to interpret.
+
+        `user` names the one for whom the call is made, if the provider may limit each user.
+        """
+        if pause := self._pauses.of(url, user):
+            raise PausedError(str(self.unavailable(pause.why)), pause.until - self.clock())
         try:
             with provider_call(self.name, purpose):
                 async with asyncio.timeout(self.tenant.timeout):
-                    response, body = await self._exchange(url, headers or {}, form)
+                    response, body = await self._exchange(url, headers or {}, form, document)
         except (TimeoutError, httpx.TimeoutException):
             raise self.unavailable(
                 f"{purpose} did not answer in {self.tenant.timeout:g} s"
             ) from None
         except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
             raise self.unavailable(f"{purpose}: {type(error).__name__} {error}") from None
-        status = response.status_code
-        if status == 200 or (400 <= status < 500 and status not in (408, 429)):
-            return Reply(status, response.headers.get("content-type", "").lower(), body)
+        status, said = response.status_code, response.headers
+        is_limited = is_rate_limit(status, said)
+        if status < 500 and status != 408 and not is_limited:
+            self._pauses.note_answer(url)
+            kind = said.get("content-type", "").lower()
+            return Reply(status, kind, body, said.get("www-authenticate", ""))
         why = f"{purpose} answered HTTP {status}"
-        wait = _reset_time(response.headers, self.clock()) if status in (429, 503) else 0
-        if wait := wait or (1 if status == 429 else 0):
-            self._paused[url] = (self.clock() + wait, why)
+        wait = reset_time(said, self.clock()) if is_limited or status == 503 else 0
+        if wait := wait or (1 if is_limited else 0):
+            self._pauses.begin(url, user if is_limited else None, wait, why)
         raise self.unavailable(why, wait)
 
     def json(self, purpose: str, reply: Reply) -> dict[str, Any]:
@@ -151,14 +174,15 @@ class Provider:
         raise self.unavailable(f"{purpose} did not answer with a JSON object")
 
     async def _exchange(
-        self, url: str, headers: Mapping[str, str], form: Mapping[str, str] | None
+        self, url: str, headers: Mapping[str, str], form: Mapping[str, str] | None, document: object
     ) -> tuple[httpx.Response, bytes]:
         client = self._clients.get(self.tenant.ca_file, self.tenant.proxy)
         request = httpx.Request(
-            "GET" if form is None else "POST",
+            "GET" if form is None and document is None else "POST",
             url,
             headers={"Accept": "application/json, */*", "User-Agent": "relayauth", **headers},
             data=form,
+            json=document,
         )
         response = await client.send(request, stream=True, follow_redirects=False)
         body = bytearray()
@@ -171,71 +195,52 @@ class Provider:
             await response.aclose()
         return response, bytes(body)
 
-    async def _discover(self) -> dict[str, Any]:
-        url = f"{self.tenant.issuer[0].rstrip('/')}/.well-known/openid-configuration"
+    async def _discover(self, whole: bool) -> _Metadata:
+        merged: dict[str, Any] = {}
+        absent: list[UnavailableError] = []
         try:
-            safe_url(url)
+            urls = _well_known(safe_url(self.tenant.issuer[0]))
         except ValueError as error:
             raise self.unavailable(f"discovery: {error}") from None
-        document = self.json("discovery", await self.send("discovery", url))
-        if document.get("issuer") not in self.tenant.issuer:
-            raise self.unavailable(
-                f"it calls itself {quoted(document.get('issuer'))}, but the config says "
-                f"{quoted(self.tenant.issuer[0])}; issuers are compared exactly"
-            )
-        self._metadata = (self.clock() + _DISCOVERY_LASTS, document)
-        return document
+        for url in urls:
+            reply = await self.send("discovery", url)
+            try:
+                document = self.json("discovery", reply)
+            except UnavailableError as error:  # such as a 404, or a site's page for any address
+                absent.append(error)
+                continue
+            if document.get("issuer") in self.tenant.issuer:
+                merged = document | merged
+                if not whole:
+                    break
+            elif not merged:
+                raise self.unavailable(
+                    f"it calls itself {quoted(document.get('issuer'))}, but the config says "
+                    f"{quoted(self.tenant.issuer[0])}; issuers are compared exactly"
+                )
+        if not merged:
+            raise UnavailableError(f"{absent[0]} at {urls[0]}, and there is no RFC 8414 metadata")
+        self._metadata = _Metadata(merged, self.clock() + _DISCOVERY_LASTS, whole)
+        return self._metadata
 
-    def _credentials(self, url: str) -> tuple[dict[str, str], dict[str, str]]:
+    async def _credentials(self, url: str) -> tuple[dict[str, str], dict[str, str]]:
         """The headers and the form fields that say who we are."""
         tenant = self.tenant
-        if tenant.client_id is None:
-            return {}, {}
-        method = tenant.client_auth or (
-            "private_key_jwt" if tenant.client_key else tenant.preset.client_auth
-        )
-        form = {"client_id": tenant.client_id}
-        if method == "private_key_jwt":
-            form["client_assertion_type"] = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
-            form["client_assertion"] = self._assertion(url)
-        elif tenant.client_secret and method == "client_secret_post":
-            form["client_secret"] = tenant.client_secret.get_secret_value()
-        elif tenant.client_secret:
-            # RFC 6749 form-encodes both halves first; httpx's Basic does not.
-            pair = map(quote_plus, (tenant.client_id, tenant.client_secret.get_secret_value()))
-            return {
-                "Authorization": f"Basic {base64.b64encode(':'.join(pair).encode()).decode()}"
-            }, {}
-        return {}, form
-
-    def _assertion(self, url: str) -> str:
-        tenant, now = self.tenant, int(self.clock())
-        claims = {
-            "iss": tenant.client_id,
-            "sub": tenant.client_id,
-            "aud": tenant.issuer[0] if tenant.preset.assertion_audience == "issuer" else url,
-            "jti": secrets.token_urlsafe(16),
-            "iat": now,
-            "exp": now + 60,
-        }
-        headers = {"kid": tenant.client_key_id} if tenant.client_key_id else {}
+        if auth_method(tenant) != "private_key_jwt":
+            return secret_credentials(tenant)
+        addressee = tenant.client_assertion_audience or tenant.preset.assertion_audience
+        if addressee == "token_endpoint":
+            (url,) = await self.endpoints("token_endpoint")
         try:
-            pem = tenant.client_key.read_bytes() if tenant.client_key else b""
-            key = load_pem_private_key(pem, None, unsafe_skip_rsa_key_validation=True)
-            algorithm = "RS256" if isinstance(key, rsa.RSAPrivateKey) else "EdDSA"
-            if isinstance(key, ec.EllipticCurvePrivateKey):
-                algorithm = f"ES{min(key.curve.key_size, 512)}"
-            return jwt.encode(claims, key, algorithm, headers)  # type: ignore[arg-type]
-        except (OSError, ValueError, TypeError, jwt.PyJWTError) as error:
-            raise self.unavailable(f"client_key is not a usable PEM private key: {error}") from None
+            return {}, assertion_form(tenant, None if addressee == "issuer" else url, self.clock())
+        except ValueError as error:
+            raise self.unavailable(str(error)) from None
 
 
-def _reset_time(headers: httpx.Headers, now: float) -> float:
-    """Seconds until the provider wants to hear from us again; 0 if it does not say."""
-    for name in ("retry-after", "x-rate-limit-reset", "x-ratelimit-reset"):
-        with suppress(ValueError, KeyError, OverflowError):
-            text = headers[name].strip()
-            value = int(text) if text.isdigit() else parsedate_to_datetime(text).timestamp()
-            # Okta and Auth0 give a point in time, Retry-After mostly a number of seconds.
-            return min(max(value - now if value > 1e9 else value, 0), _LONGEST_PAUSE)
-    return 0
+def _well_known(issuer: str) -> list[str]:
+    """OpenID Connect puts its name after the issuer's path, and RFC 8414 before. Both are mixed."""
+    parts = urlsplit(issuer)
+    origin, path = f"{parts.scheme}://{parts.netloc}", parts.path.rstrip("/")
+    oidc, oauth = "/.well-known/openid-configuration", "/.well-known/oauth-authorization-server"
+    places = (path + oidc, oauth + path, oidc + path, path + oauth)
+    return [origin + place for place in dict.fromkeys(places)]

@@ -123,7 +123,8 @@ async def _issue(wanted: Credentials, subject: Subject) -> _Issued:
     if provider.tenant.client_id is None:
         raise NoTokenError(f"{failed}: no client is configured", f"{where} needs a client_id")
     try:
-        reply = await provider.post("token_endpoint", _form(wanted, subject.token))
+        user = subject.digest if wanted.is_delegated else None
+        reply = await provider.post("token_endpoint", _form(wanted, subject.token), user)
         if reply.status != 200:
             raise NoTokenError(f"{failed}: the provider answered {_error_code(reply)}", where)
         issued = _Issued.model_validate(provider.json("token_endpoint", reply))

@@ -7,23 +7,39 @@ import secrets
 import httpx2
 import jwt
 import pytest
+from cryptography.hazmat.primitives.asymmetric import rsa
 
 from examples.keycloak.keycloak import PASSWORD, REALM, Browser, keycloak
 from tests.harness import PERMIT_ALL, RESOURCE, need_program
+from tests.identity.clients import pem_of
 from tests.providers.programs import fetched, telling_server
 from tests.servers import MODEL
 
+KEYS = "org.keycloak.keys.KeyProvider"
 SECRET = "s3cret +:%/"
 
 
 @pytest.fixture(scope="package")
-def keycloak_url():
+def administered():
+    """Keycloak's URL, and an administrator's token that outlasts the tests."""
     need_program("java")
     transmitter = "--spi-ssf-transmitter--default"
     events = ["--features=ssf", f"{transmitter}--outbox-drainer-interval=1s"]
     events.append(f"{transmitter}--allow-insecure-push-targets=true")  # plain http on loopback
-    with keycloak(fetched("KEYCLOAK"), RESOURCE, *events) as url:
-        yield url
+    with (
+        keycloak(fetched("KEYCLOAK"), RESOURCE, *events) as url,
+        httpx2.Client(timeout=120, trust_env=False) as http,
+    ):
+
+        def sign_in():
+            form = {"grant_type": "password", "client_id": "admin-cli"}
+            form |= {"username": "admin", "password": PASSWORD}
+            reply = http.post(f"{url}/realms/master/protocol/openid-connect/token", data=form)
+            return {"Authorization": f"Bearer {reply.json()['access_token']}"}
+
+        hours = {"accessTokenLifespan": 7200, "ssoSessionIdleTimeout": 7200}
+        http.put(f"{url}/admin/realms/master", json=hours, headers=sign_in()).raise_for_status()
+        yield url, sign_in()
 
 
 def mapper(kind, name, config):
@@ -38,6 +54,20 @@ def mapper(kind, name, config):
 
 def scope(name, *mappers):
     return {"name": name, "protocol": "openid-connect", "protocolMappers": list(mappers)}
+
+
+def key_providers():
+    """The realm's own key is made here. Keycloak would make two, and take seconds over it."""
+    pem = pem_of(rsa.generate_private_key(65537, 2048)).decode()
+    return [
+        {
+            "name": "first",
+            "providerId": "rsa",
+            "config": {"privateKey": [pem], "priority": ["100"]},
+        },
+        {"name": "hmac", "providerId": "hmac-generated", "config": {"algorithm": ["HS512"]}},
+        {"name": "aes", "providerId": "aes-generated", "config": {}},
+    ]
 
 
 def document(name, origin):
@@ -73,13 +103,14 @@ def document(name, origin):
     for user in realm["users"]:
         user["id"] = f"{name}-{user['username']}"
     cheap = "hashAlgorithm(pbkdf2-sha256) and hashIterations(1)"
-    return realm | {"realm": name, "passwordPolicy": cheap}
+    return realm | {"realm": name, "passwordPolicy": cheap, "components": {KEYS: key_providers()}}
 
 
 class Realm:
     """Keycloak calls the server under test on this event loop, so nothing here may block it."""
 
-    def __init__(self, url, http):
+    def __init__(self, url, administrator, http):
+        self._administrator = administrator
         self._url, self._http, self.name = url, http, f"realm-{secrets.token_hex(4)}"
         self.issuer = f"{url}/realms/{self.name}"
         self.endpoints = f"{self.issuer}/protocol/openid-connect"
@@ -107,14 +138,8 @@ class Realm:
         return reply.json() if reply.content else None
 
     async def _admin(self, method, path, body):
-        form = {"grant_type": "password", "client_id": "admin-cli"}
-        signed_in = await self._http.post(
-            f"{self._url}/realms/master/protocol/openid-connect/token",
-            data=form | {"username": "admin", "password": PASSWORD},
-        )
-        headers = {"Authorization": f"Bearer {signed_in.json()['access_token']}"}
         url = f"{self._url}/admin/realms{path}"
-        reply = await self._http.request(method, url, json=body, headers=headers)
+        reply = await self._http.request(method, url, json=body, headers=self._administrator)
         assert reply.is_success, reply.text
         return reply
 
@@ -168,9 +193,9 @@ class Realm:
 
 
 @pytest.fixture
-async def new_realm(keycloak_url):
+async def new_realm(administered):
     async with httpx2.AsyncClient(timeout=120, trust_env=False) as http:
-        yield lambda: Realm(keycloak_url, http)
+        yield lambda: Realm(*administered, http)
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from tests.servers import MODEL
 DEVELOPER = {
     "tenant": "acme",
     "client": "app1",
-    "scopes": ["mcp:access", "openid", "profile"],
+    "scopes": ["groups", "mcp:access", "openid", "profile"],
     "roles": ["developer", "offline_access", "viewer"],
     "groups": ["/eng/platform"],
     "unknown": [],
@@ -166,7 +166,7 @@ async def test_the_official_client_signs_in_and_steps_up_by_the_challenges_alone
     async with signing_in_client(site, "app1", CALLBACK, visit) as (client, asked):
         assert (await client.call_tool("me")).structured_content["subject"] == realm.developer
         assert (await client.call_tool("write")).content[0].text == "written"
-    assert [one - {"offline_access"} for one in asked] == [
+    assert [one - {"offline_access", "groups", "profile"} for one in asked] == [
         {"mcp:access", "openid"},
         {"mcp:access", "openid", "files:write"},
     ]
@@ -208,7 +208,7 @@ async def test_a_new_key_is_taken_up_and_a_withdrawn_one_dropped(
     token = await realm.token()
     assert token.split(".")[0] != old.split(".")[0]
     assert [await outcome(site, one) for one in (token, old)] == ["accepted", "accepted"]
-    (first,) = (one for one in earlier if one["providerId"] == "rsa-generated")
+    (first,) = (one for one in earlier if one["name"] == "first")
     await realm.admin("DELETE", f"/components/{first['id']}")
     site.clock.advance(101)
     assert [await outcome(site, one) for one in (token, old)] == ["accepted", "signature"]

@@ -1,0 +1,74 @@
+"""Leaving an endpoint alone for as long as its provider asks: for one user, or for all."""
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+
+import httpx
+from cachetools import TLRUCache
+
+from relayauth.errors import UnavailableError
+
+SEVERAL = 5
+"""So many users, limited one after another, show that the limit is not on each but on all."""
+
+_LONGEST = 3600
+_MOST_USERS = 10_000
+
+
+class PausedError(UnavailableError):
+    """The provider was not asked, since it has told us to wait."""
+
+
+@dataclass(frozen=True, slots=True)
+class Pause:
+    until: float
+    why: str
+
+
+class Pauses:
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._of_all: dict[str, Pause] = {}
+        self._of_users: TLRUCache[tuple[str, Hashable], Pause] = TLRUCache(
+            _MOST_USERS, lambda _key, pause, _now: pause.until, clock
+        )
+        self._in_a_row: dict[str, dict[Hashable, Pause]] = {}
+
+    def of(self, url: str, user: Hashable) -> Pause | None:
+        pause = self._of_all.get(url)
+        return pause if pause and self._clock() < pause.until else self._of_users.get((url, user))
+
+    def note_answer(self, url: str) -> None:
+        self._in_a_row.pop(url, None)
+
+    def begin(self, url: str, user: Hashable, seconds: float, why: str) -> None:
+        now = self._clock()
+        if user is None:
+            self._of_all[url] = Pause(now + seconds, why)
+            return
+        pause = self._of_users[url, user] = Pause(now + seconds, f"{why} for this user")
+        earlier = self._in_a_row.get(url, {})
+        limited = {name: one for name, one in earlier.items() if now < one.until} | {user: pause}
+        self._in_a_row[url] = limited
+        if len(limited) >= SEVERAL:
+            until = min(one.until for one in self._in_a_row.pop(url).values())
+            self._of_all[url] = Pause(until, f"{why} for {SEVERAL} users in a row")
+
+
+def is_rate_limit(status: int, headers: httpx.Headers) -> bool:
+    """GitHub says so with a 403 as well."""
+    is_spent = "retry-after" in headers or headers.get("x-ratelimit-remaining") == "0"
+    return status == 429 or (status == 403 and is_spent)
+
+
+def reset_time(headers: httpx.Headers, now: float) -> float:
+    """Seconds until the provider wants to hear from us again; 0 if it does not say."""
+    for name in ("retry-after", "x-rate-limit-reset", "x-ratelimit-reset"):
+        with suppress(ValueError, KeyError, OverflowError):
+            text = headers[name].strip()
+            value = int(text) if text.isdigit() else parsedate_to_datetime(text).timestamp()
+            # Okta and Auth0 give a point in time, Retry-After mostly a number of seconds.
+            return min(max(value - now if value > 1e9 else value, 0), _LONGEST)
+    return 0

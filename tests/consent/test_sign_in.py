@@ -1,0 +1,48 @@
+"""What the provider is asked for, and what it can end."""
+
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+
+from relayauth.errors import ConfigError
+from tests.consent.flow import error_of
+from tests.identity.test_revocation import event, push
+
+DISABLED = {"https://schemas.openid.net/secevent/risc/event-type/account-disabled": {}}
+
+
+@pytest.mark.parametrize(
+    ("listed", "given", "asked"),
+    [
+        (["openid", "profile", "offline_access"], {}, "openid profile offline_access"),
+        (["openid", "email", "profile"], {}, "openid profile"),
+        (["openid"], {}, "openid"),
+        (None, {}, "openid profile offline_access"),
+        (["openid"], {"scope": "openid offline_access"}, "openid offline_access"),
+    ],
+)
+async def test_a_scope_that_the_provider_does_not_list_is_not_asked_for(
+    flow, monkeypatch, listed, given, asked
+):
+    metadata = flow.site.provider._metadata() | {"scopes_supported": listed}
+    monkeypatch.setattr(flow.site.provider, "_metadata", lambda: metadata)
+    await flow.start({"sign_in": {"acme": given}})
+    departure = await flow.authorize()
+    assert parse_qs(urlsplit(departure.headers["location"]).query)["scope"] == [asked]
+    assert await flow.status((await flow.refresh(await flow.tokens())).json()) == 200
+
+
+async def test_an_event_for_the_persons_address_ends_their_session(flow):
+    await flow.start()
+    flow.site.provider.set_claims("developer-1", email="pat@acme.example")
+    tokens = await flow.tokens()
+    assert await flow.status(tokens) == 200
+    named = {"format": "email", "email": "pat@acme.example"}
+    await push(flow.site, event(flow.site, events=DISABLED, sub_id=named))
+    assert await flow.status(tokens) == 401
+    assert error_of(await flow.refresh(tokens)) == (400, "invalid_grant")
+
+
+async def test_nobody_is_sent_to_a_provider_that_has_no_id_tokens(flow):
+    with pytest.raises(ConfigError, match="needs OpenID Connect, which github lacks"):
+        await flow.start(tenant={"provider": "github", "client_secret": "s3cret"})
