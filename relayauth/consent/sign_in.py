@@ -16,17 +16,19 @@ from relayauth.consent.storage.records import PendingSignIn, Profile, ProviderTo
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import deadline, moment, quoted
 from relayauth.identity.claim_shapes import lookup, name_of
-from relayauth.identity.claims import Mapped, Sources, email_of, map_claims
+from relayauth.identity.claims import Mapped, TokenClaims, email_of, map_claims
 from relayauth.identity.token import Claims, parse
 from relayauth.identity.verifier import TenantVerifier
 
 CALLBACK = "/oauth/callback/"
 
 
-def principal(settings: Settings, tenant: str, profile: Profile) -> Mapped:
+def principal(
+    settings: Settings, tenant: str, profile: Profile, row: Claims | None = None
+) -> Mapped:
     """Through the tenant's own mapping. The claims name our client, which `clients` need not."""
     any_client = settings.tenants[tenant].model_copy(update={"clients": None})
-    sources = Sources(profile.token, profile.introspection, profile.userinfo)
+    sources = TokenClaims(profile.token, profile.introspection, profile.userinfo, row or {})
     return map_claims(
         settings.model_copy(update={"tenants": {tenant: any_client}}), tenant, sources
     )
@@ -96,7 +98,7 @@ class RelyingParty:
             subject=subject,
             fingerprint=digest(new_secret()),
             sub=None if sub == subject else sub,
-            email=email_of(Sources(profile.token, profile.introspection, profile.userinfo)),
+            email=email_of(TokenClaims(profile.token, profile.introspection, profile.userinfo)),
             sid=name_of(identity.get("sid") or profile.token.get("sid")),
             signed_in_at=moment(identity, "auth_time"),
             issued_at=self._now,

@@ -33,7 +33,7 @@ _OF_A_PERSON = {
 
 
 @dataclass(frozen=True, slots=True)
-class Sources:
+class TokenClaims:
     """All that is known of one token. A source that was not asked is empty."""
 
     token: Claims
@@ -64,7 +64,7 @@ class Mapped:
 
 
 def map_claims(
-    settings: Settings, name: str, sources: Sources, expires_at: float | None = None
+    settings: Settings, name: str, sources: TokenClaims, expires_at: float | None = None
 ) -> Mapped:
     """Raises TokenRejectedError if the claims name nobody, or a client that is not let in."""
     tenant = settings.tenants[name]
@@ -111,7 +111,7 @@ def is_lightweight(tenant: Tenant, claims: Claims) -> bool:
     return start is not None and re.match(start, str(claims.get("jti"))) is not None
 
 
-def email_of(sources: Sources) -> str | None:
+def email_of(sources: TokenClaims) -> str | None:
     email = name_of({**sources.token, **sources.introspection, **sources.userinfo}.get("email"))
     return email.lower() if email and "@" in email else None
 
@@ -132,7 +132,7 @@ def _mentions(source: str, claim: str) -> bool:
 class _Reader:
     """The principal's parts from one token's claims, with a note of each that may have more."""
 
-    def __init__(self, tenant: Tenant, sources: Sources) -> None:
+    def __init__(self, tenant: Tenant, sources: TokenClaims) -> None:
         self._is_lightweight = not sources.introspection and is_lightweight(tenant, sources.token)
         merged = self._claims = {**sources.token, **sources.introspection, **sources.about_the_user}
         self.missing: list[str] = []
@@ -205,7 +205,7 @@ class _Reader:
         self.missing.append(f"{what}: {why}")
 
 
-def client_of(tenant: Tenant, sources: Sources) -> str | None:
+def client_of(tenant: Tenant, sources: TokenClaims) -> str | None:
     claimed = [sources.own(tenant.preset.client), sources.own("client_id")]
     client = next(filter(None, map(name_of, claimed)), None)
     if client is None and any(claimed):
@@ -216,7 +216,7 @@ def client_of(tenant: Tenant, sources: Sources) -> str | None:
     return client
 
 
-def _subject(tenant: Tenant, sources: Sources, client: str | None) -> str:
+def _subject(tenant: Tenant, sources: TokenClaims, client: str | None) -> str:
     source = tenant.claims.subject or tenant.preset.subject
     claimed = [sources.own(source), lookup(sources.userinfo, source)]
     subject, sign = (
@@ -237,7 +237,7 @@ def _subject(tenant: Tenant, sources: Sources, client: str | None) -> str:
     raise TokenRejectedError("malformed", detail)
 
 
-def _sign_of_a_person(sources: Sources, client: str | None) -> str | None:
+def _sign_of_a_person(sources: TokenClaims, client: str | None) -> str | None:
     """A claim that a token which a client got for itself would not have."""
     claims = {**sources.token, **sources.introspection, **sources.userinfo}
     if claims.get("preferred_username") == f"service-account-{client}".lower():  # Keycloak's
@@ -246,7 +246,7 @@ def _sign_of_a_person(sources: Sources, client: str | None) -> str | None:
     return next((name for name in named if loosely(name) in _OF_A_PERSON), None)
 
 
-def _scopes(tenant: Tenant, sources: Sources) -> tuple[str, ...]:
+def _scopes(tenant: Tenant, sources: TokenClaims) -> tuple[str, ...]:
     """Those that the token and introspection agree on. Userinfo counts only if mapped to."""
     source = tenant.claims.scopes or tenant.preset.scopes
     claimed = [lookup(sources.token, source), lookup(sources.introspection, source)]
@@ -276,7 +276,7 @@ def _words(value: object) -> object:
     return value.split(" ") if isinstance(value, str) else value
 
 
-def _resources(tenant: Tenant, sources: Sources, reader: _Reader) -> tuple[str, ...] | None:
+def _resources(tenant: Tenant, sources: TokenClaims, reader: _Reader) -> tuple[str, ...] | None:
     source = tenant.claims.resource or tenant.preset.resource
     claimed = sources.own(source)
     if claimed is None and tenant.claims.resource:

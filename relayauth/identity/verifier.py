@@ -18,7 +18,7 @@ from relayauth.identity.checks import (
     quoted,
 )
 from relayauth.identity.claim_shapes import ID_CLAIMS, lookup, name_of
-from relayauth.identity.claims import Sources, client_of, email_of, map_claims
+from relayauth.identity.claims import TokenClaims, client_of, email_of, map_claims
 from relayauth.identity.provider.budget import Budget
 from relayauth.identity.provider.client import HttpClients, Provider
 from relayauth.identity.provider.downstream import Subject
@@ -37,7 +37,7 @@ class Trace:
 
     tenant: str | None = None
     passed: list[str] = field(default_factory=list)
-    sources: Sources | None = None
+    sources: TokenClaims | None = None
 
 
 class TenantVerifier:
@@ -84,10 +84,12 @@ class TenantVerifier:
                     introspection = await self.introspect(token)
                     passed.append("introspection")
                 if "userinfo" in methods:
-                    known = Sources(parsed.claims if parsed else {}, introspection, {})
+                    known = TokenClaims(parsed.claims if parsed else {}, introspection, {})
                     userinfo = await self.userinfo(token, name_of(known.own("sub")))
                     passed.append("userinfo")
-        sources = trace.sources = Sources(parsed.claims if parsed else {}, introspection, userinfo)
+        sources = trace.sources = TokenClaims(
+            parsed.claims if parsed else {}, introspection, userinfo
+        )
         verified = self._conclude(sources, fingerprint(token, parsed), passed)
         for name in (verified.caller.subject, verified.sub, verified.email):
             if name and "@" in name:
@@ -173,9 +175,11 @@ class TenantVerifier:
         if audience is not None or "introspection" not in tenant.verify:
             check_audience(tenant, self.settings.resource, audience, claims.get("client_id"))
         if "introspection" not in tenant.verify:
-            client_of(tenant, Sources(claims, {}, {}))
+            client_of(tenant, TokenClaims(claims, {}, {}))
 
-    def _conclude(self, sources: Sources, fingerprint_: str, passed: list[str]) -> VerifiedToken:
+    def _conclude(
+        self, sources: TokenClaims, fingerprint_: str, passed: list[str]
+    ) -> VerifiedToken:
         tenant, now = self.tenant, self._clock()
         about_the_token = (sources.token, sources.introspection)
         ends = [deadline(tenant, claims, now) for claims in about_the_token]
@@ -210,7 +214,7 @@ class TenantVerifier:
             good_until=min(filter(None, ends), default=None),
         )
 
-    def _check_one_subject(self, sources: Sources) -> None:
+    def _check_one_subject(self, sources: TokenClaims) -> None:
         each = (sources.token, sources.introspection, sources.userinfo)
         known = list(map(self._names, each))
         if sources.userinfo and not known[-1]:  # plain OAuth: it has only what is mapped

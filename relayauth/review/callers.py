@@ -12,7 +12,7 @@ from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, TokenRejectedError, did_you_mean
-from relayauth.identity.claims import Sources, map_claims, mapped_from_groups
+from relayauth.identity.claims import TokenClaims, map_claims, mapped_from_groups
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.plans.words import listed
 
@@ -42,7 +42,7 @@ def named_caller(
     # What a test leaves unsaid must not be what it turns on, so a subject is supplied.
     given = {"sub": name, **(typed(document, key, claims) or {})}
     try:
-        mapped = map_claims(settings, tenant, Sources(given, {}, {}))
+        mapped = map_claims(settings, tenant, TokenClaims(given, {}, {}))
     except TokenRejectedError as error:
         return NamedCaller(name, None, str(error))
     return NamedCaller(name, mapped.caller, missing=mapped.missing)

@@ -15,7 +15,7 @@ from relayauth.access.decide import decide
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
 from relayauth.config.load import load_settings
-from relayauth.identity.claims import Sources, map_claims
+from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.plans.sql import translate
@@ -45,7 +45,9 @@ def engine_for(settings):
 
 def principal_for(engine, entitlements=50):
     claims = {"sub": "user", **workload.claims(entitlements)}
-    return Principal(engine, map_claims(engine.settings, "acme", Sources(claims, {}, {})).caller)
+    return Principal(
+        engine, map_claims(engine.settings, "acme", TokenClaims(claims, {}, {})).caller
+    )
 
 
 def filtered(principal, rows):

@@ -1,5 +1,6 @@
 """What the provider is asked for, and what it can end."""
 
+import json
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -46,3 +47,19 @@ async def test_an_event_for_the_persons_address_ends_their_session(flow):
 async def test_nobody_is_sent_to_a_provider_that_has_no_id_tokens(flow):
     with pytest.raises(ConfigError, match="needs OpenID Connect, which github lacks"):
         await flow.start(tenant={"provider": "github", "client_secret": "s3cret"})
+
+
+async def test_a_granted_token_has_the_row_of_the_tenants_source(flow):
+    rows = [{"id": "developer-1", "applications": {"app-beta": ["read"]}}]
+    (flow.site.folder / "people.json").write_text(json.dumps(rows))
+    await flow.start(tenant={"source": {"file": "people.json"}})
+    exchanged = (await flow.exchange(flow.app_token())).json()
+    for tokens in (await flow.tokens(), exchanged):
+        assert json.loads((await flow.call(tokens)).text)["applications"] == ["app-beta"]
+
+
+async def test_a_granted_token_is_not_exchanged_for_the_tenants_source(flow):
+    credentials = {"grant": "token_exchange", "audience": "people"}
+    source = {"url": flow.site.provider.issuer + "/people/{id}", "credentials": credentials}
+    await flow.start(tenant={"source": source})
+    assert await flow.status(await flow.tokens()) == 503

@@ -6,7 +6,7 @@ from relayauth.access.principal import Principal
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import check_access_token, check_audience, deadline
-from relayauth.identity.claims import Sources, map_claims
+from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.identity.token import Jwt, parse
 from relayauth.policy.cedar.files import Policies, parse_policies
 from relayauth.policy.engine import Engine
@@ -37,7 +37,9 @@ def settings_for(entitlement="held", **tenant):
 
 
 def mapped(claims, entitlement="held"):
-    return map_claims(settings_for(entitlement), "acme", Sources({"sub": "u", **claims}, {}, {}))
+    return map_claims(
+        settings_for(entitlement), "acme", TokenClaims({"sub": "u", **claims}, {}, {})
+    )
 
 
 def test_the_reference_reply_becomes_a_caller():
@@ -53,7 +55,7 @@ def test_the_reference_reply_becomes_a_caller():
         ("infrastructure", {"firewalls": {"read"}}),
     ]:
         caller = map_claims(
-            settings_for(f"entitlements.{source}"), "acme", Sources({}, {}, reply)
+            settings_for(f"entitlements.{source}"), "acme", TokenClaims({}, {}, reply)
         ).caller
         assert (caller.subject, caller.roles) == ("user-123", {"developer", "viewer"})
         assert caller.entitlements["applications"] == expected
@@ -177,7 +179,7 @@ POLICIES = Policies(
 @given(CLAIMS, CLAIMS, CLAIMS)
 def test_any_claims_give_one_cedar_principal_or_a_rejection(token, introspection, userinfo):
     try:
-        caller = map_claims(SETTINGS, "acme", Sources(token, introspection, userinfo)).caller
+        caller = map_claims(SETTINGS, "acme", TokenClaims(token, introspection, userinfo)).caller
     except TokenRejectedError as error:
         assert error.reason == "malformed"
     else:
@@ -237,7 +239,7 @@ def test_any_text_is_a_jwt_an_opaque_token_or_a_rejection(parts):
     ],
 )
 def test_a_claim_that_its_mapping_reads_only_in_part_is_incomplete(mapping, claims, unknown):
-    sources = Sources({"sub": "u", **claims}, {}, {})
+    sources = TokenClaims({"sub": "u", **claims}, {}, {})
     caller = map_claims(settings_for(claims=mapping), "acme", sources).caller
     assert caller.incomplete == {unknown} - {None}
 
@@ -253,4 +255,4 @@ def test_one_grant_is_read_as_a_list_of_one():
 )
 def test_a_resource_claim_that_is_overlooked_binds_to_nothing(claims):
     settings, sources = settings_for(claims={"resource": "bound.to"}), {"sub": "u", **claims}
-    assert map_claims(settings, "acme", Sources(sources, {}, {})).caller.resources == ()
+    assert map_claims(settings, "acme", TokenClaims(sources, {}, {})).caller.resources == ()

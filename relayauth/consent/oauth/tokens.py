@@ -15,6 +15,7 @@ from relayauth.consent.storage.records import Grant
 from relayauth.consent.storage.signing import SigningKeys
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
+from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import Jwt, VerifiedToken, fingerprint, parse, parse_jwt
 from relayauth.identity.verifier import Trace
@@ -93,7 +94,11 @@ class AccessTokens:
             # Only the refresh token unlocks the provider's, so the client must bring it.
             raise TokenRejectedError("expired", "the user's claims have changed; refresh the token")
         else:
-            mapped = principal(settings, grant.sign_in.tenant, grant.profile)
+            # Not kept with the grant: a row would then be as old as the last refresh.
+            verifier = tenants.named(grant.sign_in.tenant)
+            ours = Subject(verifier.provider, token.text, is_ours=True)
+            row = await verifier.row_of(grant.sign_in.subject, ours)
+            mapped = principal(settings, grant.sign_in.tenant, grant.profile, row)
             parent = replace(grant.sign_in.verified(), caller=mapped.caller, roles=mapped.roles)
         caller = narrowed(settings, parent.caller, grant.client, scopes, grant.resource)
         in_force = caller.scopes if grant.profile else caller.scopes & parent.caller.scopes

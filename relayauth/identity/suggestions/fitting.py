@@ -17,7 +17,7 @@ from relayauth.config.tenant import Tenant
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import check_access_token, check_format, has_our_audience, quoted
 from relayauth.identity.claim_shapes import lookup, name_of
-from relayauth.identity.claims import Sources, is_lightweight, map_claims
+from relayauth.identity.claims import TokenClaims, is_lightweight, map_claims
 from relayauth.identity.suggestions import claims as looks
 from relayauth.identity.suggestions.presets import likely_preset
 from relayauth.identity.token import Jwt
@@ -43,7 +43,7 @@ class Fitting:
     """Changes a tenant step by step, and keeps the lines that say so."""
 
     def __init__(
-        self, settings: Settings, name: str | None, parsed: Jwt | None, sources: Sources
+        self, settings: Settings, name: str | None, parsed: Jwt | None, sources: TokenClaims
     ) -> None:
         self._settings, self._parsed, self._sources = settings, parsed, sources
         self._claims = {**sources.token, **sources.introspection, **sources.about_the_user}

@@ -8,7 +8,7 @@ from ruamel.yaml.comments import CommentedSeq
 
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError
-from relayauth.identity.claims import Sources
+from relayauth.identity.claims import TokenClaims
 from relayauth.identity.suggestions.fitting import NEW_TENANT, Fitting, is_plain
 from relayauth.identity.suggestions.presets import block_for_opaque
 from relayauth.identity.token import parse
@@ -30,7 +30,7 @@ def suggest(settings: Settings, token: str, trace: Trace, refusal: str | None) -
             return None
         note = "The token is opaque, so only its provider can read it. Fill in what is in capitals."
         return _as_yaml(trace.tenant or NEW_TENANT, block_for_opaque(token), [note])
-    sources = trace.sources or Sources(parsed.claims if parsed else {}, {}, {})
+    sources = trace.sources or TokenClaims(parsed.claims if parsed else {}, {}, {})
     if trace.tenant is None and not _is_a_new_issuer(settings, sources.token.get("iss")):
         return None
     fitting = Fitting(settings, trace.tenant, parsed, sources)

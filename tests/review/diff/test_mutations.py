@@ -9,7 +9,7 @@ from itertools import product
 import pytest
 
 from relayauth.access.principal import Principal
-from relayauth.identity.claims import Sources, map_claims
+from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.loading.offline import load_for_review
 from relayauth.policy.cedar.files import parse_policies
 from relayauth.policy.cedar.values import Entity
@@ -75,7 +75,7 @@ def decisions(served, actions):
     for roles, grants, scope in product(ROLES, GRANTS, SCOPES):
         claims = {"sub": "s", "roles": roles, "scope": scope}
         claims["entitlements"] = {"applications": {"app": grants}}
-        caller = map_claims(served.settings, "acme", Sources(claims, {}, {})).caller
+        caller = map_claims(served.settings, "acme", TokenClaims(claims, {}, {})).caller
         principal = Principal(served.engine, caller)
         for name in actions:
             found[name] += answers(served, principal, name)
