@@ -54,6 +54,11 @@ class Scopes(Section):
     hide_unscoped: bool = Field(
         default=False, description="Hide tools that lack a scope, for runtimes that cannot step up."
     )
+    step_up: bool = Field(
+        default=True,
+        description="If false, a call that lacks scopes gets a tool error that names them, not a "
+        "403.",
+    )
     catalog: dict[Scope, ScopeEntry] = Field(default={}, description="What each scope means.")
 
     @cached_property
@@ -69,6 +74,9 @@ class Scopes(Section):
         if client is None or client.max_scopes is None:
             return None
         return closure(client.max_scopes, self._implies)
+
+    def steps_up(self, client: Client | None) -> bool:
+        return self.step_up if client is None or client.step_up is None else client.step_up
 
     def in_force(
         self, claimed: Iterable[str], client: Client | None, *, bound: bool

@@ -102,6 +102,9 @@ class Client(Section):
     denied_resources: Many[Annotated[Text, AfterValidator(_bound)]] = Field(
         default=(), description="Bound arguments must be outside all of these."
     )
+    step_up: bool | None = Field(
+        default=None, description="Takes the place of `scopes.step_up` for this client."
+    )
     redirect_uris: Many[Text] = Field(
         default=(), description="For the consent server. Exact, but for the port on loopback."
     )

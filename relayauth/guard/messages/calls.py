@@ -170,7 +170,11 @@ async def _enforce(call: Call, action: Action, judged: _Judged) -> None:
             raise DeniedError(why)
     _record(request, judged)
     if decision.outcome == "challenge":
-        raise lacking_scopes(request.version.settings, request.verified, decision.scopes)
+        settings, caller = request.version.settings, request.caller
+        refusal = lacking_scopes(settings, request.verified, decision.scopes)
+        if settings.scopes.steps_up(settings.client(caller.tenant, caller.client)):
+            raise refusal
+        raise DeniedError(refusal.message)
     if doubts := "; ".join(decision.doubts):
         what = "is allowed all the same" if decision.allowed else "is denied"
         logger.error("request %s: %s %s: %r", request.request_id, action.name, what, doubts)

@@ -39,6 +39,7 @@ _SEARCHED = (
 _HARMLESS = (
     *("server", "policies", "shadow", "state", "audit", "row_filter"),
     *("scopes.catalog.*.description", "scopes.catalog.*.high_risk", "tenants.*.timeout"),
+    *("scopes.step_up", "tenants.*.clients.*.step_up"),
 )
 _SKIPPED = [tuple(pattern.split(".")) for pattern in (*_SEARCHED, *_HARMLESS)]
 Key = tuple[str, ...]

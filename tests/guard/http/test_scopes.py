@@ -125,6 +125,27 @@ async def test_a_tool_that_lacks_only_a_scope_is_listed_with_it_unless_hidden(si
     assert (await site.user().call("act")).status == (200 if hide else 403)
 
 
+@pytest.mark.parametrize("usual", [True, False])
+async def test_without_step_up_a_shortfall_is_a_tool_error_that_names_the_scopes(site, usual):
+    server, ran = counting_server("act", "by_policy")
+    await site.start(
+        server,
+        permit("act") + permit("by_policy", 'context.scopes.contains("more")'),
+        scopes={"connect": "mcp", "step_up": usual},
+        tools={"act": {"scopes": ["read", "write"]}},
+        tenant={"clients": {"app1": {}, "other": {"step_up": not usual}}},
+    )
+    challenged, told = ("app1", "other") if usual else ("other", "app1")
+    for tool, needs in (("act", "read write"), ("by_policy", "more")):
+        reply = await site.user(scopes="mcp", client_id=told).call(tool)
+        assert (reply.status, reply.result["isError"]) == (200, True)
+        assert reply.text == f"Insufficient scope; this needs: {needs}"
+        reply = await site.user(scopes="mcp", client_id=challenged).call(tool)
+        assert reply.challenge == needs.split()
+    assert not ran
+    assert (await site.user(client_id=told).call("act")).challenge == ["mcp"]
+
+
 async def test_a_clients_ceiling_voids_scopes_and_bounds_challenges(site):
     server, ran = counting_server("act", "write", "either")
     clients = {
