@@ -148,7 +148,8 @@ class _CedarRequest:
             return self.deny(denial_text(action), Response(False, (), action.fault))
         try:
             self._resources = resources_named(action, self._arguments) or self._resources
-            self._resource, self._others = self._resources[0], others_named(action, self._arguments)
+            self._resource, loadable = self._resources[0], self._principal.engine.settings.loadable
+            self._others = others_named(action, self._arguments, loadable)
             if "input" in self._slice.context:
                 reads = up_to_entities(self._slice.inputs, action.input)
                 read = project(dict(self._arguments), reads)

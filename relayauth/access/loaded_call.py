@@ -7,13 +7,13 @@ from typing import Any
 
 from relayauth.access.principal import Principal, Response, Store
 from relayauth.access.related import Related
-from relayauth.policy.action import Action, Slice
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import argument_path
 from relayauth.policy.cedar.values import Entity, Value
-from relayauth.policy.expression import TRUE, Path, Read, constants
+from relayauth.policy.expression import TRUE, Expr, Has, Op, Path, Read, constants, walk
 from relayauth.policy.plans.entities import ABSENT_ROW, Entities
-from relayauth.policy.plans.fold import RESOURCE, Facts
+from relayauth.policy.plans.fold import FOLLOWING, RESOURCE, Facts
 from relayauth.policy.plans.plan import Plan
 
 MOST_DOUBTS = 10
@@ -133,13 +133,21 @@ class LoadedCall:
             for one in plan.permits
             if plan.satisfiable(one.condition)
         }
-        read = {node.path for node in Slice(tuple(permits)).reads if isinstance(node, Read)}
+        # With the caller's facts folded in, and nothing of this call.
+        left = {one.policy: one.condition for one in self._principal.plan(action).permits}
+        tests = [(one, node) for one in permits & left.keys() for node in walk(left[one])]
+        named_types = loadable.intersection(one.type for one in self._others)
         for argument, type_ in action.declared.entities.items():
             path = ("context", "input", *argument_path(action.input, argument))
-            if type_ in loadable and not any(one[: len(path)] == path for one in read):
+            if type_ in named_types and not any(_looks_into(node, path) for _, node in tests):
                 return False
         if action.resource_type not in loadable:
             return bool(permits)
+        permits = {
+            one
+            for one, node in tests
+            if isinstance(node, Read | Has) and node.path[0] == "resource"
+        }
         # A permit that is settled for an id which nobody knows is not about this one.
         anything = Entity(action.resource_type, "\ud800")
         facts = replace(related.facts, values={**related.facts.values, RESOURCE.path: anything})
@@ -158,3 +166,10 @@ class LoadedCall:
 
     def _is_absent(self, entity: Entity) -> bool:
         return self._entities.rows.get(entity) is ABSENT_ROW
+
+
+def _looks_into(node: Expr, entity: Path) -> bool:
+    """Whether it tests an attribute or an ancestor, where a comparison of ids would not."""
+    if isinstance(node, Read | Has):
+        return len(node.path) > len(entity) and node.path[: len(entity)] == entity
+    return isinstance(node, Op) and node.name in FOLLOWING and node.args[0] == Read(entity)

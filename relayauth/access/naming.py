@@ -1,7 +1,7 @@
 """The entities that a call's arguments name: its resources, and any others."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 from relayauth.config.limits import NAMED_ENTITIES
@@ -21,12 +21,16 @@ def resources_named(action: Action, arguments: Mapping[str, Any]) -> list[Entity
     return [Entity(named.entity, id_) for id_ in dict.fromkeys(ids)]
 
 
-def others_named(action: Action, arguments: Mapping[str, Any]) -> list[Entity]:
-    return [
-        Entity(entity, id_)
-        for argument, entity in action.declared.entities.items()
-        for id_ in ids_named(action, argument, arguments, required=False)
-    ]
+def others_named(
+    action: Action, arguments: Mapping[str, Any], loadable: Container[str] = ()
+) -> list[Entity]:
+    named: list[Entity] = []
+    for argument, type_ in action.declared.entities.items():
+        ids = ids_named(action, argument, arguments, required=False)
+        if type_ in loadable and "" in ids:
+            raise UnfitError(f'the argument "{argument}" is empty; only null names no {type_}')
+        named += (Entity(type_, id_) for id_ in ids)
+    return named
 
 
 def _built_id(action: Action, named: ResourceArgument, arguments: Mapping[str, Any]) -> str:
@@ -64,8 +68,6 @@ def ids_named(
         values = list(_at(arguments, argument_path(action.input, argument), single))
         if required and (not values or any(value in (None, "") for value in values)):
             raise UnfitError("is empty or missing")
-        if "" in values:
-            raise UnfitError("is empty; leave it out, or make it null")
         if len(values) > NAMED_ENTITIES:
             raise UnfitError(f"is over the limit of {NAMED_ENTITIES} ids")
         return [to_id(value) for value in values if value is not None]

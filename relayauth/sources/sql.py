@@ -24,7 +24,7 @@ from relayauth.policy.plans.entities import Found
 from relayauth.sources.rows import by_id
 
 _CONNECTIONS = 8
-_JSON = re.compile(r"\s*[\[{]|null$")
+_JSON = re.compile(r"\s*[\[{]")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 Types = dict[str, sa.types.TypeEngine[Any]]
@@ -94,6 +94,8 @@ class SqlRows:
         is_truth = declared.name == "Bool" if declared else isinstance(kind, sa.Boolean)
         if is_truth and type(value) is int and value in (0, 1):
             return bool(value)
+        if value == "null" and (declared.many if declared else isinstance(kind, sa.JSON)):
+            return None
         may_be_json = declared.many if declared else not self._entity and field != "id"
         if may_be_json and isinstance(value, str) and _JSON.match(value):
             with suppress(ValueError, RecursionError):

@@ -288,3 +288,12 @@ async def test_a_test_that_no_source_can_answer_stops_the_start(
             modern_site, PERMIT_ALL + forbid("delete_ticket", condition), entities=entities
         )
     assert fault in caplog.text
+
+
+async def test_a_permit_that_holds_for_any_id_by_another_branch_hears_no_reason(modern_site, desk):
+    await desk.start(
+        modern_site, permit("delete_ticket", f'{OWNS} || principal in Role::"support"') + FROZEN
+    )
+    support = modern_site.user("user-9", roles=["support"])
+    assert "frozen" not in (await delete(support, "T-3")).text
+    assert (await delete(modern_site.user(), "T-3")).text == "The project is frozen"

@@ -1,7 +1,9 @@
 """The same rows in each kind of source give the same answers."""
 
 import json
+import sqlite3
 import uuid
+from contextlib import closing
 from urllib.parse import unquote
 
 import pytest
@@ -402,3 +404,28 @@ def test_check_warns_where_a_source_cannot_tell_tenants_apart(tmp_path, command,
     assert outcome.code == 0
     assert ("the source of Ticket cannot tell tenants apart" in outcome.out) == warns
     assert ('tenants "a" and "b" share a source' in outcome.out) == warns
+
+
+async def test_the_text_null_is_a_claim_like_any_other(modern_site, desk):
+    with closing(sqlite3.connect(modern_site.folder / "people.db")) as db:
+        db.executescript(
+            "CREATE TABLE people (id TEXT, groups TEXT); INSERT INTO people VALUES ('user-1', 'null')"
+        )
+    tenant = {"source": {"sql": "sqlite:///people.db", "table": "people"}}
+    await desk.start(
+        modern_site, permit("delete_ticket", 'principal in Group::"null"'), tenant=tenant
+    )
+    assert await allowed(modern_site.user(), "T-1") == ["T-1"]
+
+
+async def test_a_reply_for_an_id_with_a_slash_must_have_that_id(modern_site, desk, peers):
+    async def answer(request):
+        id_ = request.url.path[1:]
+        return {"owner": "user-1"} | ({"id": id_} if id_ == "c/d" else {})
+
+    source = {"url": (await peers(answering(answer), "/{id}")).url}
+    entities = {"Ticket": {"attributes": {"owner": "String"}, "source": source}}
+    await desk.start(
+        modern_site, permit("delete_ticket", 'resource.owner == "user-1"'), entities=entities
+    )
+    assert await allowed(modern_site.user(), "a", "a/b", "c/d") == ["a", "c/d"]

@@ -125,7 +125,15 @@ async def test_a_name_that_the_tool_lacks_stops_the_start(
 
 @pytest.mark.parametrize(
     ("permits", "is_told"),
-    [(OWNS, False), (f'{OWNS} && context.input has to && context.input.to in Org::"good"', True)],
+    [
+        (OWNS, False),
+        (f'{OWNS} && !(context.input has to && context.input.to == Project::"vault")', False),
+        (
+            f'{OWNS} || (principal in Role::"admin" && context.input has to && context.input.to in Org::"good")',
+            False,
+        ),
+        (f'{OWNS} && context.input has to && context.input.to in Org::"good"', True),
+    ],
 )
 async def test_a_reason_shows_a_further_entity_only_to_one_whose_permit_tests_it(
     modern_site, desk, permits, is_told
@@ -165,3 +173,30 @@ async def test_completions_of_a_built_id_are_judged_with_its_other_parts(modern_
     for more, values in (({"context": {"arguments": {"owner": "a"}}}, ["mine"]), ({}, [])):
         reply = await modern_site.user().request("completion/complete", asked | more)
         assert reply.result["completion"]["values"] == values
+
+
+async def test_an_owner_hears_the_reason_when_no_further_entity_is_named(modern_site, desk):
+    frozen = '@reason("Frozen")' + forbid("move_ticket", "resource.project.frozen")
+    await desk.start(modern_site, permit("move_ticket", OWNS) + frozen, tools={"move_ticket": MOVE})
+    assert (
+        await modern_site.user().call("move_ticket", {"change": {"ticket": "T-3"}})
+    ).text == "Frozen"
+
+
+@pytest.mark.parametrize(
+    "held", ["{a: context}.a.input", "{a: context.input, b: context.scopes}.a"]
+)
+async def test_an_argument_is_not_followed_through_a_record(modern_site, desk, caplog, held):
+    policies = PERMIT_ALL + forbid("move_ticket", f'{held} has to && {held}.to in Org::"suspended"')
+    with pytest.raises(AssertionError, match="did not start"):
+        await desk.start(modern_site, policies, tools={"move_ticket": MOVE})
+    assert "not loaded through a record" in caplog.text
+
+
+async def test_an_empty_default_names_an_entity_that_has_no_source(modern_site):
+    server = FastMCP("tasks")
+    server.tool(lambda to="": "ran", name="assign")
+    await modern_site.start(
+        server, entities={"Project": {}}, tools={"assign": {"entities": {"to": "Project"}}}
+    )
+    assert (await modern_site.user().call("assign")).text == "ran"

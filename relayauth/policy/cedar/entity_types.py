@@ -28,6 +28,10 @@ class EntityTypes:
         """Its own type, or that of its members if it is a set."""
         return {one.name for one in self._shapes(expr) if isinstance(one, Scalar) and one.is_entity}
 
+    def holds_an_entity(self, expr: Expr) -> bool:
+        """Itself, or at any depth of its records and sets."""
+        return any(map(_holds_an_entity, self._shapes(expr)))
+
     def _shapes(self, expr: Expr) -> Iterator[Shape]:
         match expr:
             case Const():
@@ -49,6 +53,14 @@ class EntityTypes:
             owner = row_shape(self._settings, owner.name)
         if isinstance(owner, Record) and (shape := owner.fields.get(name)):
             yield shape.item if isinstance(shape, SetOf) else shape
+
+
+def _holds_an_entity(shape: Shape) -> bool:
+    if isinstance(shape, Record):
+        return any(map(_holds_an_entity, shape.fields.values()))
+    if isinstance(shape, SetOf):
+        return _holds_an_entity(shape.item)
+    return isinstance(shape, Scalar) and shape.is_entity
 
 
 def ancestors_of(settings: Settings, types: set[str]) -> tuple[set[str], set[str]]:

@@ -224,7 +224,9 @@ def _is_known_by_type(settings: Settings, types: EntityTypes, member: Expr) -> b
 
 def _may_be_an_entity(settings: Settings, types: EntityTypes, expr: Expr) -> bool:
     if isinstance(expr, Read):
-        return expr.path[0] == "resource" or (expr.path[0] == "context" and bool(types.of(expr)))
+        return expr.path[0] == "resource" or (
+            expr.path[0] == "context" and types.holds_an_entity(expr)
+        )
     return isinstance(expr, Const) and not settings.loadable.isdisjoint(types.of(expr))
 
 
