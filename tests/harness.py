@@ -148,10 +148,12 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serving(app, listener):
+async def serving(app, listener, **options):
     """An ASGI app on this event loop."""
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each reply waits 40 ms
-    config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=1)
+    config = uvicorn.Config(
+        app, log_config=None, access_log=False, timeout_graceful_shutdown=1, **options
+    )
     server = _Server(config)
     task = asyncio.create_task(server.serve([listener]))
     await eventually(lambda: server.started or task.done())

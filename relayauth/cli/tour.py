@@ -75,6 +75,8 @@ async def run_demo(*, keep: bool) -> None:
                 print("In MCP Inspector, give one of these as the bearer token:")
                 for label, token in tokens.items():
                     print(f"\n{label}\n{token}")
+                stepped_up = _token(acme, url, USERS[1], f"{_SCOPES} firewall:production")
+                print(f"\ndeveloper after a step-up, for the call in production\n{stepped_up}")
                 print(f"\n{_invitation(url) if consent else _NO_PAGES}", flush=True)
                 await stopped
 
@@ -89,7 +91,7 @@ def _invitation(url: str) -> str:
     )
 
 
-def _token(provider: IdentityProvider, url: str, user: User) -> str:
+def _token(provider: IdentityProvider, url: str, user: User, scopes: str = _SCOPES) -> str:
     """acme's roles and entitlements come from userinfo, globex's in the token and another shape."""
     subject = f"{user.role}-1"
     if user.tenant == "acme":
@@ -102,7 +104,7 @@ def _token(provider: IdentityProvider, url: str, user: User) -> str:
         claims = {"app_roles": [user.role], "permissions": held}
         provider.set_claims(subject, **claims)  # for its sign-in page
     return provider.token(
-        subject, audience=url, scopes=_SCOPES, expires_in=8 * 3600, opaque=False, **claims
+        subject, audience=url, scopes=scopes, expires_in=8 * 3600, opaque=False, **claims
     )
 
 
@@ -113,6 +115,8 @@ def _with_consent(folder: Path) -> Path:
     for name, keys in more.pop("tenants").items():
         config["tenants"][name].update(keys)
     config |= more | {key: str(example.parent / config[key]) for key in ("server", "policies")}
+    source = config["entities"]["FirewallRule"]["source"]
+    source["function"] = str(example.parent / source["function"])
     (folder / example.name).write_text(json.dumps(config, indent=2))
     return folder / example.name
 

@@ -1,10 +1,10 @@
 """Settings for the consent server."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Annotated
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from pydantic import AfterValidator, Field, SecretStr
 
@@ -17,6 +17,9 @@ REGISTERED = "registered-"
 """How the id of a dynamically registered client begins."""
 
 _RUN_BY_THE_BROWSER = ("javascript", "data", "vbscript", "file", "blob", "about")
+_HOST = r"[a-z0-9-]+(?:\.[a-z0-9-]+)*(?::[0-9]{1,5})?"
+_DOCUMENT = re.compile(rf"https://({_HOST})(/[\w.~%!$&'()*+,;=:@/-]+)(?:\?[\w.~%&=+:/-]*)?", re.A)
+_SEGMENT = re.compile(r"[\w~-][\w.~-]{0,199}", re.A)
 _OUR_PARAMETERS = (
     "client_id",
     "code_challenge",
@@ -40,6 +43,25 @@ def redirect_uri(uri: str) -> str:
             "scheme, with no fragment"
         )
     return uri
+
+
+def is_pattern(uri: str) -> bool:
+    """Whether it ends in a `*` that stands for one path segment."""
+    return uri.startswith("https://") and uri.endswith("/*") and "?" not in uri
+
+
+def document_host(client_id: str) -> str | None:
+    """If the id is a metadata document's URL, plain enough that all parsers read it alike."""
+    if (match := _DOCUMENT.fullmatch(client_id)) is None:
+        return None
+    segments = re.split(r"[/\\;]", unquote(match[2]))
+    return None if {".", ".."}.intersection(segments) else match[1]
+
+
+def _host(text: str) -> str:
+    if not re.fullmatch(_HOST, text.lower()):
+        raise ValueError(f'"{text}" is not a host, such as agent.example or agent.example:8443')
+    return text.lower()
 
 
 def _long_enough(key: SecretStr) -> SecretStr:
@@ -69,7 +91,7 @@ def _bounds(templates: tuple[str, ...]) -> tuple[str, ...]:
 
 
 class Registration(Section):
-    """Dynamic client registration (RFC 7591), and the ceiling of every client that uses it."""
+    """Clients that no tenant lists: those that register (RFC 7591) or have a metadata document."""
 
     max_scopes: Many[Scope] = Field(description="Other scopes are never shown or issued.")
     allowed_resources: Annotated[Many[Text], AfterValidator(_bounds)] | None = Field(
@@ -79,12 +101,29 @@ class Registration(Section):
         default=(), description="As for a tenant's client."
     )
     redirect_uris: Many[Annotated[Text, AfterValidator(redirect_uri)]] = Field(
-        default=(), description="What a client may register, beside any address on loopback."
+        default=(),
+        description="What such a client may use, beside any address on loopback. A final `/*` on "
+        "an https URI stands for one more path segment.",
+    )
+    document_hosts: Many[Annotated[Text, AfterValidator(_host)]] = Field(
+        default=(), description="The hosts from which client ID metadata documents are fetched."
     )
     tenants: Many[Text] | None = Field(
         default=None,
         description="Whose people may use such clients. Default: all, whatever their `clients`.",
     )
+
+    def covers(self, client_id: str) -> bool:
+        if client_id.startswith(REGISTERED):
+            return True
+        return bool(self.document_hosts) and document_host(client_id) in self.document_hosts
+
+    def lists(self, uri: str) -> bool:
+        parent, _, last = uri.rpartition("/")
+        pattern = f"{parent}/*"
+        if is_pattern(pattern) and pattern in self.redirect_uris and _SEGMENT.fullmatch(last):
+            return True
+        return uri in self.redirect_uris and not is_pattern(uri)
 
     @cached_property
     def ceiling(self) -> Client:
@@ -105,6 +144,11 @@ class Consent(Section):
         default=86400,
         description="How long a grant can be refreshed, from the sign-in. 0 issues no such token.",
     )
+    refresh_grace: Duration = Field(
+        default=30,
+        le=300,
+        description="How long a used refresh token still gives its successor. 0 is strict.",
+    )
     key_rotation: Duration = Field(
         default=30 * 86400, ge=3600, description="How long one key signs before the next is made."
     )
@@ -123,9 +167,9 @@ class Consent(Section):
     )
 
     def registered(self, tenant: str, client: str | None) -> Client | None:
-        """The ceiling of a dynamically registered client, if the tenant takes such clients."""
+        """The ceiling of a client that no tenant lists, if this one takes such clients."""
         terms = self.registration
-        if terms is None or not (client or "").startswith(REGISTERED):
+        if terms is None or not terms.covers(client or ""):
             return None
         return terms.ceiling if terms.tenants is None or tenant in terms.tenants else None
 
@@ -143,6 +187,20 @@ class Consent(Section):
             for id_, client in (tenant.clients or {}).items():
                 for text in _client_faults(id_, client, tenant):
                     yield ("tenants", name, "clients", id_), text
+
+    def cautions(self, tenants: Mapping[str, Tenant]) -> Iterator[tuple[Key, str]]:
+        """A `*` that is compared as it stands, so that no real callback matches."""
+        own = self.registration.redirect_uris if self.registration else ()
+        listed: dict[Key, Iterable[str]] = {
+            ("consent", "registration"): [u for u in own if not is_pattern(u) or u.count("*") > 1]
+        }
+        for name, tenant in tenants.items():
+            for id_, client in (tenant.clients or {}).items():
+                listed["tenants", name, "clients", id_] = client.redirect_uris
+        rule = "only a final /* of an https URI under consent.registration stands for a segment"
+        for key, uris in listed.items():
+            for uri in (one for one in uris if "*" in one):
+                yield (*key, "redirect_uris"), f"the * in {uri} matches only itself; {rule}"
 
 
 def _client_faults(id_: str, client: Client, tenant: Tenant) -> Iterator[str]:

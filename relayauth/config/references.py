@@ -59,6 +59,8 @@ def _cautions(settings: Settings) -> Faults:
     if settings.consent and not any(tenant.client_id for tenant in settings.tenants.values()):
         text = "no tenant has a client_id, so nobody can sign in; only exchange will work"
         yield ("consent",), text
+    if settings.consent:
+        yield from settings.consent.cautions(settings.tenants)
     if settings.consent and is_redis(settings.state) and not settings.consent.encryption_key:
         yield ("consent",), "with no encryption_key, whoever can read Redis can sign tokens"
 

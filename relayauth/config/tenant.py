@@ -193,8 +193,11 @@ class Tenant(Section):
 
     @property
     def needs_openid(self) -> bool:
-        needs = self.preset.needs_openid
-        return "userinfo" in self.verify if needs is None else needs
+        if self.preset.needs_openid is not None:
+            return self.preset.needs_openid
+        # An address of its own, whose reply has no `sub`, is a plain OAuth provider's profile.
+        is_plain = self.userinfo_endpoint and self.claims.subject not in (None, "sub")
+        return "userinfo" in self.verify and ("jwt" in self.verify or not is_plain)
 
     @property
     def can_sign_in(self) -> bool:

@@ -17,6 +17,7 @@ from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import deadline, moment, quoted
 from relayauth.identity.claim_shapes import lookup, name_of
 from relayauth.identity.claims import Mapped, TokenClaims, email_of, map_claims
+from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.token import Claims, parse
 from relayauth.identity.verifier import TenantVerifier
 
@@ -32,6 +33,15 @@ def principal(
     return map_claims(
         settings.model_copy(update={"tenants": {tenant: any_client}}), tenant, sources
     )
+
+
+async def principal_with_row(
+    settings: Settings, verifier: TenantVerifier, sign_in: SignIn, profile: Profile
+) -> Mapped:
+    """The row is not kept with a grant, where it would be as old as the last refresh."""
+    verifier.note_addresses(sign_in.verified())
+    row = await verifier.row_of(sign_in.subject, Subject(verifier.provider, "", is_ours=True))
+    return principal(settings, sign_in.tenant, profile, row)
 
 
 def display_name(profile: Profile, subject: str) -> str:
@@ -139,8 +149,9 @@ class RelyingParty:
         if reply.status != 200:
             if b"invalid_grant" in reply.body:
                 raise TokenRejectedError("inactive", "the provider no longer accepts this sign-in")
+            said = provider.explanation(reply, secret)
             raise provider.unavailable(
-                f"{purpose} answered HTTP {reply.status}{reply.explanation(secret)}; check "
+                f"{purpose} answered HTTP {reply.status}{said}; check "
                 "client_id, client_secret and client_auth, and that the client may use "
                 f"{form['grant_type']} with the scopes of consent.sign_in"
             )

@@ -7,13 +7,14 @@ from typing import Any, NoReturn
 
 from fastmcp import FastMCP
 from fastmcp.server.dependencies import get_http_request
+from starlette.routing import Route
 
 from relayauth.access import layers
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError
 from relayauth.guard.arguments.authorized import RefuseChanges, authorized_component
 from relayauth.guard.components.mounts import watch_children
-from relayauth.guard.http.bearer import Verifier
+from relayauth.guard.http.bearer import Verifier, behind_bearer_auth
 from relayauth.guard.lifecycle import Lifecycle
 from relayauth.guard.messages.methods import Methods
 from relayauth.guard.messages.middleware import Guard
@@ -38,6 +39,16 @@ def installed_on(server: FastMCP[Any]) -> Installed | None:
     return vars(server).get(_MARK)
 
 
+def require_fastmcp(server: object) -> None:
+    if not isinstance(server, FastMCP):
+        kind = type(server)
+        raise RelayAuthError(
+            f"only a fastmcp.FastMCP can be protected, and this is a {kind.__name__} from "
+            f"{kind.__module__.partition('.')[0]}. Build it with FastMCP, whose decorators are "
+            "much like the MCP SDK's, or run it as it is behind the gateway, under upstreams"
+        )
+
+
 def withhold(server: FastMCP[Any]) -> None:
     """In place of `install`, for a server that a review command imports. It cannot then start."""
     _require_no_verifier(server)
@@ -52,6 +63,7 @@ def withhold(server: FastMCP[Any]) -> None:
 
 
 def _require_no_verifier(server: FastMCP[Any]) -> None:
+    require_fastmcp(server)
     is_ours = isinstance(server.auth, Verifier) or _WITHHELD in vars(server)
     if is_ours or server.auth is not None:
         what = "is protected already" if is_ours else "has auth= of its own"
@@ -102,6 +114,10 @@ def _serve_at_resource_path(server: FastMCP[Any], settings: Settings) -> None:
         if kwargs.get("host_origin_protection") == "auto":
             # BearerAuth checks Origin. FastMCP's default would turn away a reverse proxy's Host.
             kwargs["host_origin_protection"] = False
-        return build(path or settings.mcp_path, *args, **kwargs)
+        app = build(path or settings.mcp_path, *args, **kwargs)
+        for route in app.routes:
+            if isinstance(route, Route) and route.path == app.state.path:
+                route.app = behind_bearer_auth(route.app)
+        return app
 
     vars(server)["http_app"] = http_app

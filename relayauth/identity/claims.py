@@ -112,8 +112,13 @@ def is_lightweight(tenant: Tenant, claims: Claims) -> bool:
 
 
 def email_of(sources: TokenClaims) -> str | None:
-    email = name_of({**sources.token, **sources.introspection, **sources.userinfo}.get("email"))
-    return email.lower() if email and "@" in email else None
+    """Unless the provider says that it has not verified it: it may be someone else's."""
+    claims = {**sources.token, **sources.introspection, **sources.userinfo}
+    email, is_unverified = (
+        name_of(claims.get("email")),
+        claims.get("email_verified") in (False, "false"),
+    )
+    return email.lower() if email and "@" in email and not is_unverified else None
 
 
 def mapped_from_groups(tenant: Tenant) -> frozenset[str]:
@@ -265,8 +270,10 @@ def _without_prefix(
 ) -> tuple[tuple[str, ...], frozenset[str]]:
     """Our names for them, and which are foreign. Cognito writes the prefix; Entra does not."""
     prefix = tenant.scope_prefix
-    if prefix is None or not any(scope.startswith(prefix) for scope in claimed):
+    if prefix is None:
         return claimed, frozenset()
+    if tenant.provider != "cognito" and not any(scope.startswith(prefix) for scope in claimed):
+        return claimed, frozenset(scope for scope in claimed if "/" in scope)
     ours = {scope.removeprefix(prefix) for scope in claimed if scope.startswith(prefix)}
     names = tuple(dict.fromkeys(filter(None, (scope.removeprefix(prefix) for scope in claimed))))
     return names, frozenset(names) - ours
@@ -283,7 +290,9 @@ def _resources(tenant: Tenant, sources: TokenClaims, reader: _Reader) -> tuple[s
         claimed = lookup(sources.about_the_user, source)
     # A claim that cannot be read binds the token to nothing; it does not set it free.
     if claimed is None:
-        return () if reader.why_unknown(source) else None
+        if why := reader.why_unknown(source):
+            reader.missing.append(f"resource: {why}; every bound argument is refused")
+        return () if why else None
     return read_names([one for one in as_list(claimed) if not isinstance(one, dict)])[0]
 
 

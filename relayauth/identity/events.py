@@ -10,7 +10,7 @@ from relayauth.config.fields import as_list
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import CLOCK_SKEW, moment, names_one_of, quoted
 from relayauth.identity.claim_shapes import name_of
-from relayauth.identity.revocation import Revocations, retention
+from relayauth.identity.revocation import Address, Revocations, retention
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import Claims, parse_jwt
 from relayauth.identity.verifier import TenantVerifier
@@ -60,10 +60,12 @@ class ProviderEvents:
         notices = list(_logout(token.claims) if channel == "logout" else _caep(token.claims))
         # Replayed later, an event would end the sessions that the user has begun since.
         seen = key_of("event", verifier.name, jti)
-        if await self._store.read(seen) == [None]:
-            for notice in notices:
-                await self._apply(verifier, notice, until, channel)
-            await self._store.swap(seen, None, "1", retention(verifier.tenant))
+        (first,) = await self._store.read(seen)
+        for notice in notices:
+            # An address may be known by now, or here, that was not when the event first came.
+            if first is None or notice.is_by_email:
+                await self._apply(verifier, notice, float(first or until), channel)
+        await self._store.swap(seen, None, repr(until), retention(verifier.tenant))
         for notice in notices:
             _check_matched(verifier, notice)
 
@@ -82,8 +84,9 @@ class ProviderEvents:
         expiry = min(moment(claims, "exp") or float("inf"), issued + tenant.max_token_age)
         if not issued - max(tenant.leeway, CLOCK_SKEW) <= now < expiry + tenant.leeway:
             raise TokenRejectedError("expired", "the event has expired, or is dated in the future")
-        # By either clock, so that neither can spare a token; but a late delivery adds little.
-        return jti, max(issued, min(now, issued + max(tenant.leeway, CLOCK_SKEW)))
+        # By either clock. A late delivery adds little, unless there are grants, which ours dates.
+        late = float("inf") if verifier.settings.consent else max(tenant.leeway, CLOCK_SKEW)
+        return jti, max(issued, min(now, issued + late))
 
     async def _apply(
         self, verifier: TenantVerifier, notice: _Notice, until: float, channel: Channel
@@ -112,7 +115,7 @@ class ProviderEvents:
         )
 
     async def _apply_to_user(
-        self, verifier: TenantVerifier, notice: _Notice, subject: str, until: float
+        self, verifier: TenantVerifier, notice: _Notice, subject: str | Address, until: float
     ) -> None:
         name, tenant, revocations = verifier.name, verifier.tenant, self._revocations
         if not notice.ends_session:
@@ -124,15 +127,15 @@ class ProviderEvents:
             await revocations.sessionless(name, subject, retention(tenant), until)
         else:
             await revocations.signed_out(name, subject, retention(tenant), until)
-            if notice.ends_offline_access:
+            if notice.ends_offline_access and isinstance(subject, str):
                 await revocations.sign_ins(name, subject, retention(tenant), until)
 
 
-def _names_of(verifier: TenantVerifier, notice: _Notice) -> set[str]:
+def _names_of(verifier: TenantVerifier, notice: _Notice) -> set[str | Address]:
     if notice.subject is None or not notice.is_by_email:
-        return set(filter(None, [notice.subject]))
+        return {notice.subject} if notice.subject else set()
     address = notice.subject.lower()
-    return {notice.subject, address, verifier.subjects_by_email.get(address, address)}
+    return {notice.subject, address, Address(address), *verifier.subjects_by_email.get(address, ())}
 
 
 def _check_matched(verifier: TenantVerifier, notice: _Notice) -> None:
@@ -192,13 +195,13 @@ def _notices(ends: bool, named: Any) -> Iterator[_Notice]:
 
 
 def _users(ends: bool, named: Any) -> list[_Notice]:
-    """At least one. Of aliases, an address counts only where there is no id."""
+    """At least one. A `sub` is sure to match; an opaque id may be another system's."""
     each = as_list(named.get("identifiers", named)) if isinstance(named, dict) else []
-    identifiers = [one for one in each if isinstance(one, dict)]
-    ids = filter(None, (name_of(one.get("sub") or one.get("id")) for one in identifiers))
-    addresses = filter(None, (name_of(one.get("email")) for one in identifiers))
-    return (
-        [_Notice(ends, one) for one in ids]
-        or [_Notice(ends, one, is_by_email="@" in one) for one in addresses]
-        or [_Notice(ends, None)]
-    )
+
+    def given(key: str) -> list[str]:
+        return [name for one in each if isinstance(one, dict) and (name := name_of(one.get(key)))]
+
+    addresses = [] if given("sub") else given("email")
+    users = [_Notice(ends, one) for one in (*given("sub"), *given("id"))]
+    users += [_Notice(ends, one, is_by_email="@" in one) for one in addresses]
+    return users or [_Notice(ends, None)]

@@ -152,8 +152,8 @@ class Resolver:
             else:
                 verifier = tenants.of_token(parsed, key[0])
                 trace.tenant = tenant = verifier.name
-                seen = earlier is not None
-                verified = await verifier.verify(token, parsed, trace, seen_before=seen)
+                seen = earlier.verified if earlier else None
+                verified = await verifier.verify(token, parsed, trace, seen_as=seen)
         except TokenRejectedError as error:
             self._good.pop(key, None)
             self._bad[key, tenants] = (error.reason, str(error), tenant)

@@ -16,6 +16,17 @@ _NO_KNOWN_END = 30 * 86400
 
 
 @dataclass(frozen=True, slots=True)
+class Address:
+    """A user as an event may name them: by the `email` claim. It never meets a subject's record."""
+
+    text: str
+
+
+def _parts(user: str | Address) -> tuple[str, ...]:
+    return ("email", user.text) if isinstance(user, Address) else (user,)
+
+
+@dataclass(frozen=True, slots=True)
 class Watch:
     """The keys to read on each request of one token."""
 
@@ -29,14 +40,19 @@ class Watch:
     def of(cls, verified: VerifiedToken) -> "Watch":
         caller = verified.caller
         tenant = caller.tenant
-        subjects = dict.fromkeys(filter(None, (caller.subject, verified.sub, verified.email)))
+        subjects = dict.fromkeys(filter(None, (caller.subject, verified.sub)))
+        users: list[str | Address] = [*subjects]
+        users += [Address(verified.email)] if verified.email else []
 
         def for_each_name(*kind: str, client: tuple[str, ...] = ()) -> list[str]:
             return [key_of(*kind, tenant, name, *client) for name in subjects]
 
+        def for_each_user(*kind: str) -> list[str]:
+            return [key_of(*kind, tenant, *_parts(user)) for user in users]
+
         revoked = [key_of("revoked", "token", verified.fingerprint)]
         revoked += for_each_name("revoked", "subject")
-        signed_out = for_each_name("revoked", "logout")
+        signed_out = for_each_user("revoked", "logout")
         if caller.client:
             revoked += for_each_name("revoked", "client", client=(caller.client,))
         elif "client" in caller.incomplete:
@@ -46,12 +62,12 @@ class Watch:
         if verified.session:
             revoked.append(key_of("revoked", "session", tenant, verified.session))
         else:
-            signed_out += for_each_name("revoked", "sessionless")
+            signed_out += for_each_user("revoked", "sessionless")
         sign_ins = for_each_name("revoked", "sign_in") if verified.signed_in_at else []
         if verified.parent:
             revoked += (parent := cls.of(verified.parent)).revoked
             signed_out += (*parent.signed_out, *parent.sign_ins)  # a grant is as old as its sign-in
-        changed = for_each_name("changed")
+        changed = for_each_user("changed")
         return cls(*(tuple(dict.fromkeys(one)) for one in (revoked, signed_out, sign_ins, changed)))
 
 
@@ -107,9 +123,11 @@ class Revocations:
         """Every token of the session; only those issued `until` then, if that is given."""
         await self._record(key_of("revoked", "session", tenant, sid), until or _EVERY_TOKEN, lasts)
 
-    async def sessionless(self, tenant: str, subject: str, lasts: float, until: float) -> None:
+    async def sessionless(
+        self, tenant: str, user: str | Address, lasts: float, until: float
+    ) -> None:
         """The user's tokens that do not say which session they are of."""
-        await self._record(key_of("revoked", "sessionless", tenant, subject), until, lasts)
+        await self._record(key_of("revoked", "sessionless", tenant, *_parts(user)), until, lasts)
 
     async def subject(
         self, tenant: str, subject: str, lasts: float, client: str | None = None
@@ -121,16 +139,18 @@ class Revocations:
         parts = ("client", tenant, subject, client) if client else ("subject", tenant, subject)
         await self._record(key_of("revoked", *parts), now, lasts)
 
-    async def signed_out(self, tenant: str, subject: str, lasts: float, until: float) -> None:
+    async def signed_out(
+        self, tenant: str, user: str | Address, lasts: float, until: float
+    ) -> None:
         """The provider's word that all of the user's sessions until then have ended."""
-        await self._record(key_of("revoked", "logout", tenant, subject), until, lasts)
+        await self._record(key_of("revoked", "logout", tenant, *_parts(user)), until, lasts)
 
     async def sign_ins(self, tenant: str, subject: str, lasts: float, until: float) -> None:
         """Tokens that stem from the user's sign-ins until then, however late they are refreshed."""
         await self._record(key_of("revoked", "sign_in", tenant, subject), until, lasts)
 
-    async def claims_changed(self, tenant: str, subject: str, lasts: float) -> None:
-        key, mark = key_of("changed", tenant, subject), token_hex(8)
+    async def claims_changed(self, tenant: str, user: str | Address, lasts: float) -> None:
+        key, mark = key_of("changed", tenant, *_parts(user)), token_hex(8)
         while not await self._store.swap(key, (await self._store.read(key))[0], mark, lasts):
             pass
 

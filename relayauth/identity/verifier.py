@@ -28,7 +28,7 @@ from relayauth.identity.token import Claims, Jwt, VerifiedToken, fingerprint, pa
 from relayauth.policy.plans.entities import ABSENT_ROW, Missing
 from relayauth.sources.batches import Batches
 
-_MOST_ADDRESSES = 10_000
+_MOST_ADDRESSES, _MOST_SHARING_ONE = 10_000, 100
 
 
 @dataclass(slots=True, repr=False)
@@ -57,14 +57,15 @@ class TenantVerifier:
         self.tenant = settings.tenants[name]
         self.provider = Provider(name, self.tenant, clients, clock)
         self.keys = Keys(self.provider, clock)
-        self.subjects_by_email: LRUCache[str, str] = LRUCache(_MOST_ADDRESSES)
+        self.subjects_by_email: LRUCache[str, tuple[str, ...]] = LRUCache(_MOST_ADDRESSES)
         """Of the tokens that were accepted here, for events that name a user by address."""
         self._budget = Budget(self.provider, clock)
         self._clock = clock
 
     async def verify(
-        self, token: str, parsed: Jwt | None, trace: Trace, *, seen_before: bool = False
+        self, token: str, parsed: Jwt | None, trace: Trace, *, seen_as: VerifiedToken | None = None
     ) -> VerifiedToken:
+        """`seen_as` is what an earlier check of the same token found."""
         methods, passed = self.tenant.verify, trace.passed
         check_format(self.tenant, token, parsed)
         if parsed:
@@ -79,21 +80,20 @@ class TenantVerifier:
         introspection: Claims = {}
         userinfo: Claims = {}
         if methods != ("jwt",):
-            async with self._budget.turn(genuine=seen_before or "jwt" in methods):
+            async with self._budget.turn(genuine=seen_as is not None or "jwt" in methods):
                 if "introspection" in methods:
                     introspection = await self.introspect(token)
                     passed.append("introspection")
                 if "userinfo" in methods:
                     known = TokenClaims(parsed.claims if parsed else {}, introspection, {})
-                    userinfo = await self.userinfo(token, name_of(known.own("sub")))
+                    earlier = (seen_as.sub or seen_as.caller.subject) if seen_as else None
+                    userinfo = await self.userinfo(token, name_of(known.own("sub")) or earlier)
                     passed.append("userinfo")
         sources = trace.sources = TokenClaims(
             parsed.claims if parsed else {}, introspection, userinfo
         )
         verified = self._conclude(sources, fingerprint(token, parsed), passed)
-        for name in (verified.caller.subject, verified.sub, verified.email):
-            if name and "@" in name:
-                self.subjects_by_email[name.lower()] = verified.caller.subject
+        self.note_addresses(verified)
         # Only now: the source is asked about nobody whose token has not passed every check.
         if (
             row := await self.row_of(verified.caller.subject, Subject(self.provider, token))
@@ -103,6 +103,15 @@ class TenantVerifier:
         trace.sources = replace(sources, row=row)
         verified = self._conclude(trace.sources, verified.fingerprint, [])
         return replace(verified, from_source=tuple(row))
+
+    def note_addresses(self, verified: VerifiedToken) -> None:
+        subject = verified.caller.subject
+        for name in (subject, verified.sub, verified.email):
+            if name and "@" in name:
+                others = (
+                    one for one in self.subjects_by_email.get(name.lower(), ()) if one != subject
+                )
+                self.subjects_by_email[name.lower()] = (subject, *others)[:_MOST_SHARING_ONE]
 
     async def row_of(self, subject: str, token: Subject) -> Claims | None:
         """From the tenant's source. A row that cannot be read may hold what a forbid looks for."""
@@ -188,7 +197,7 @@ class TenantVerifier:
         check_audience(tenant, resource, sources.own(tenant.preset.audience), client)
         if (audience := sources.introspection.get("aud")) is not None:
             check_audience(tenant, resource, audience, client)
-        elif tenant.provider == "okta" and sources.own("aud") is None:
+        elif tenant.provider == "okta" and sources.introspection and sources.own("aud") is None:
             # Only a waived audience gets here. Okta calls its refresh tokens Bearer too.
             raise TokenRejectedError("id_token", "Okta gives no aud, so this is a refresh token")
         passed.append("audience")

@@ -11,12 +11,13 @@ from types import ModuleType
 from typing import Any
 
 from fastmcp import FastMCP
+from mcp.server import MCPServer
 
 from relayauth.auth import protect
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
-from relayauth.errors import ConfigError, Finding, did_you_mean
-from relayauth.guard.install import Installed, installed_on
+from relayauth.errors import ConfigError, Finding, RelayAuthError, did_you_mean
+from relayauth.guard.install import Installed, installed_on, require_fastmcp
 
 _imports = count()
 _last: list[tuple[Path, frozenset[str]]] = []
@@ -57,6 +58,11 @@ def load_server(settings: Settings) -> FastMCP[Any]:
             raise ConfigError([Finding(shown(file), line, message)]) from None
         raise fault(message) from None
     servers = {key: value for key, value in vars(module).items() if isinstance(value, FastMCP)}
+    if name not in servers and isinstance(vars(module).get(name), MCPServer):
+        try:
+            require_fastmcp(vars(module)[name])
+        except RelayAuthError as error:
+            raise fault(str(error)) from None
     if name not in servers:
         hint = did_you_mean(name, servers) or "".join(f'; it has "{key}"' for key in servers)
         raise fault(f'{source} has no FastMCP server named "{name}"{hint}')

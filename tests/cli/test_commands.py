@@ -1,11 +1,16 @@
 import json
+import os
 import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+from mcp.server import MCPServer
 
+from relayauth import RelayAuth
+from relayauth.errors import RelayAuthError
 from tests.harness import (
     LEGACY,
     MODERN,
@@ -139,15 +144,21 @@ async def test_the_demo_can_be_kept_running_and_stops_cleanly(tmp_path, http):
     ) as demo:
         try:
             lines = []
-            while lines[-2:-1] != ["other-tenant"]:
+            while not "".join(lines[-2:-1]).startswith("developer after a step-up"):
                 line = demo.stdout.readline()
                 assert line, demo.stderr.read()
                 lines.append(line.rstrip())
             url = next(line for line in lines if line.startswith("Still serving")).split()[2]
             for era in (MODERN, LEGACY):
-                assert (await Wire(http, url, lines[-1], era).call("list_firewall_rules")).data[0][
-                    "tenant"
-                ] == "globex"
+                other, developer = (
+                    Wire(http, url, lines[lines.index(label) + 1], era)
+                    for label in ("other-tenant", "developer")
+                )
+                assert (await other.call("list_firewall_rules")).data[0]["tenant"] == "globex"
+                rule = {"app_name": "app-alpha", "source": "10.0.0.0/8", "port": 443}
+                call = ("add_firewall_rule", rule | {"environment": "production"})
+                assert "firewall:production" in (await developer.call(*call)).challenge
+                assert (await Wire(http, url, lines[-1], era).call(*call)).ok
         finally:
             demo.send_signal(signal.SIGINT)
         assert (demo.communicate()[1], demo.returncode) == ("", 0)
@@ -181,3 +192,20 @@ def test_a_path_that_is_not_the_config_is_named_as_such(command, project, given)
     project()
     outcome = command("check", given)
     assert (outcome.code, "give the config" in outcome.out) == (2, True)
+
+
+def test_the_sdks_own_server_is_told_what_to_do(project, command):
+    config = project(permit("act"), "from mcp.server import MCPServer\nmcp = MCPServer('own')")
+    advice = "this is a MCPServer from mcp. Build it with FastMCP"
+    assert advice in command("check", config).out
+    with pytest.raises(RelayAuthError, match=advice):
+        RelayAuth.from_file(config).protect(MCPServer("own"))
+
+
+def test_fastmcp_inspect_is_told_why_it_sees_no_tools(project):
+    protects = "from relayauth import RelayAuth\nRelayAuth.from_file().protect(mcp)"
+    folder = project(permit("act"), SLOW + protects).parent
+    inspect = [Path(sys.executable).with_name("fastmcp"), "inspect", "server.py:mcp"]
+    quiet = os.environ | {"FASTMCP_CHECK_FOR_UPDATES": "off"}
+    done = subprocess.run(inspect, cwd=folder, env=quiet, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("Run relayauth schema")) == (0, 1)

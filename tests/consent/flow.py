@@ -142,8 +142,16 @@ class Flow:
         url = f"{self.origin}/oauth/authorize"
         return await self.browser.get(url, params=given(query | changes))
 
+    async def go_on(self, page, headers=None, **changes):
+        """From the page that comes first for a client that no tenant lists."""
+        form = {name: values(page, name) for name in ("flow", "csrf")} | {"decision": "continue"}
+        url = f"{self.origin}/oauth/authorize"
+        return await self.browser.post(url, data=given(form | changes), headers=headers)
+
     async def at_provider(self, departure, user="developer-1"):
         """The URL that the provider sends the browser back to."""
+        if "continue" in values(departure, "decision"):
+            departure = await self.go_on(departure)
         assert departure.status_code == 303, departure.text
         answer = await self.browser.post(departure.headers["location"], data={"user": user})
         return answer.headers["location"]

@@ -6,8 +6,8 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from relayauth.errors import ConfigError
-from tests.consent.flow import error_of
-from tests.identity.test_revocation import event, push
+from tests.consent.flow import error_of, query_of
+from tests.identity.test_revocation import LOGOUT, event, log_out, push
 
 DISABLED = {"https://schemas.openid.net/secevent/risc/event-type/account-disabled": {}}
 
@@ -39,7 +39,9 @@ async def test_an_event_for_the_persons_address_ends_their_session(flow):
     tokens = await flow.tokens()
     assert await flow.status(tokens) == 200
     named = {"format": "email", "email": "pat@acme.example"}
-    await push(flow.site, event(flow.site, events=DISABLED, sub_id=named))
+    assert (
+        await push(flow.site, event(flow.site, events=DISABLED, sub_id=named))
+    ).status_code == 202
     assert await flow.status(tokens) == 401
     assert error_of(await flow.refresh(tokens)) == (400, "invalid_grant")
 
@@ -58,8 +60,27 @@ async def test_a_granted_token_has_the_row_of_the_tenants_source(flow):
         assert json.loads((await flow.call(tokens)).text)["applications"] == ["app-beta"]
 
 
-async def test_a_granted_token_is_not_exchanged_for_the_tenants_source(flow):
+async def test_no_token_of_ours_is_exchanged_for_the_tenants_source(flow, caplog):
     credentials = {"grant": "token_exchange", "audience": "people"}
     source = {"url": flow.site.provider.issuer + "/people/{id}", "credentials": credentials}
     await flow.start(tenant={"source": source})
-    assert await flow.status(await flow.tokens()) == 503
+    assert (await flow.consent_page()).status_code == 503
+    assert "the token is the consent server's" in caplog.text
+
+
+async def test_a_bound_from_the_tenants_source_holds_on_the_consent_page(flow):
+    (flow.site.folder / "people.json").write_text('[{"id": "developer-1", "home": "myorg/mine"}]')
+    await flow.start(tenant={"source": {"file": "people.json"}, "claims": {"resource": "home"}})
+    mine, other = [
+        await flow.consent_page(resource=f"{flow.site.resource}/myorg/{one}")
+        for one in ("mine", "other")
+    ]
+    assert (mine.status_code, query_of(other)["error"]) == (200, "invalid_target")
+
+
+async def test_a_logout_from_a_provider_whose_clock_is_slow_ends_the_session(flow):
+    await flow.start()
+    tokens = await flow.tokens()
+    told = event(flow.site, sub="developer-1", events=LOGOUT, iat=flow.site.clock() - 45)
+    assert (await log_out(flow.site, told)).status_code == 200
+    assert await flow.status(tokens) == 401

@@ -96,10 +96,11 @@ async def scenario(site):
     )
     await revocations.token(fingerprint(REVOKED[0], parse(REVOKED[0])), lasts)
     await revocations.jti("acme", "revoked:jti", lasts)
-    await revocations.session("acme", "ended", lasts, "user-3")
+    await revocations.session("acme", "ended", lasts)
+    await revocations.sessionless("acme", "user-3", lasts, site.clock())
     await revocations.subject("acme", "user/2", lasts)
     await revocations.subject("acme", "user-1", lasts, "revoked-client")
-    await revocations.signed_out("acme", "user-4", lasts)
+    await revocations.signed_out("acme", "user-4", lasts, site.clock())
     await user.tools()
     for name, arguments in [("act", {"port": port}) for port in (80, 22, 23, "x")] + [
         (name, {}) for name in ("limited", "limited", "shell", "rows", "absent")

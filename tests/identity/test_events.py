@@ -128,3 +128,30 @@ async def test_a_token_that_is_dated_back_counts_as_issued_before_a_revocation(s
     for wait, expected in ((240, 401), (61, 200)):
         site.clock.advance(wait)
         assert await statuses(site.user(iat=site.clock() - 300)) == [expected]
+
+
+async def test_an_event_that_comes_again_finds_an_address_that_is_known_by_then(site):
+    with_it, without = site.user(email="pat@acme.example"), site.user()
+    told = event(site, events=REVOKED, sub_id=ADDRESS)
+    assert (await push(site, told)).status_code == 400
+    later = refreshed(site, email="pat@acme.example")
+    assert await statuses(with_it, later) == [401, 200]
+    site.clock.advance(5)
+    assert (await push(site, told)).status_code == 202
+    assert await statuses(without, later) == [401, 200]
+
+
+async def test_an_address_ends_all_who_share_it_and_none_who_only_claim_it(site):
+    names, address = ("user-1", "user-2", "user-3"), "pat@acme.example"
+    shown = [site.user(one, email=address, email_verified=one != "user-3") for one in names]
+    others = list(map(site.user, names))
+    assert await statuses(*shown) == [200] * 3
+    aliases = {"format": "aliases", "identifiers": [{"format": "opaque", "id": "hr-7"}, ADDRESS]}
+    assert (await push(site, event(site, events=REVOKED, sub_id=aliases))).status_code == 202
+    assert await statuses(*others) == [401, 401, 200]
+
+
+async def test_a_subjects_record_does_not_end_another_who_has_it_as_address(site):
+    users = [site.user("pat@acme.example"), site.user(email="pat@acme.example")]
+    await site.installed.runtime.resolver.revocations.subject("acme", "pat@acme.example", 3600)
+    assert await statuses(*users) == [401, 200]

@@ -88,8 +88,12 @@ async def test_a_claim_that_only_userinfo_has_is_found(lab):
 @pytest.mark.parametrize(
     ("claims", "tenant", "lines"),
     [
-        ({"aud": "api://orders"}, {}, {"audience": "api://orders"}),
-        ({"aud": "api://orders"}, {"audience": "old"}, {"audience": ["old", "api://orders"]}),
+        ({"aud": "api://orders", "scope": "a"}, {}, {"audience": "api://orders"}),
+        (
+            {"aud": "api://orders", "scope": "a"},
+            {"audience": "old"},
+            {"audience": ["old", "api://orders"]},
+        ),
         ({"client_id": "app2"}, {"clients": {"app1": {}}}, {"clients": {"app2": {}}}),
         ({"iss": "https://sso.example.com/"}, {}, {"issuer": "https://sso.example.com/"}),
         (
@@ -162,3 +166,23 @@ def test_the_command_prints_the_lines_and_writes_nothing(tmp_path, identity_prov
         {},
         before,
     )
+
+
+async def test_the_audience_of_what_may_be_an_id_token_is_not_suggested(lab):
+    token = lab.token(header={"typ": "JWT"}, sub="auth0|1", aud="spa", scope=None, client_id=None)
+    suggestion = (await whoami(lab, token))["suggestion"]
+    assert ("may be an ID token" in suggestion, "spa" in suggestion) == (True, False)
+
+
+async def test_another_apis_prefix_is_not_suggested(lab):
+    lab.configure({"scopes": {"connect": "access", "catalog": {"admin": {}}}})
+    report = await inspect_token(
+        lab.tenants.settings, lab.token(scope="access billing/admin"), None
+    )
+    assert report["suggestion"] is None
+
+
+async def test_a_preset_that_renames_people_comes_with_a_warning_and_not_for_an_old_token(lab):
+    okta = {"cid": "app1", "scp": ["a"], "uid": "00u1"}
+    assert "changes subjects" in (await whoami(lab, lab.token(aud="other", **okta)))["suggestion"]
+    assert (await whoami(lab, lab.token(exp=1, **okta)))["suggestion"] is None

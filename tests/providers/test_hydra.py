@@ -104,12 +104,15 @@ class Hydra:
         query = {
             "client_id": self.id,
             "response_type": "code",
+            "redirect_uri": CALLBACK,
             "state": "12345678",
             "scope": SCOPES,
         }
         back = await self.visit(f"{self.issuer}/oauth2/auth?{urlencode(query)}", audience=audience)
         code = dict(parse_qsl(urlsplit(back).query))["code"]
-        return await self.post("token", grant_type="authorization_code", code=code)
+        return await self.post(
+            "token", grant_type="authorization_code", code=code, redirect_uri=CALLBACK
+        )
 
     async def post(self, endpoint, **form):
         form |= {"client_id": self.id, "client_secret": SECRET}

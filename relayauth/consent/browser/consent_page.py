@@ -1,11 +1,12 @@
 """The consent page, and the code that a yes leads to."""
 
+from typing import Any
 from urllib.parse import urlencode, urlsplit
 
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
-from relayauth.config.consent import REGISTERED
+from relayauth.config.consent import document_host
 from relayauth.consent.browser.pages import (
     FLOW_LASTS,
     Cookies,
@@ -20,7 +21,7 @@ from relayauth.consent.oauth.clients import is_loopback_uri, redirects_to
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
 from relayauth.consent.oauth.redemption import CODE_LASTS, code_key, grant_id
 from relayauth.consent.server import AuthorizationServer
-from relayauth.consent.sign_in import display_name, principal
+from relayauth.consent.sign_in import display_name, principal_with_row
 from relayauth.consent.storage.encrypted import digest, lock, new_secret, unlock
 from relayauth.consent.storage.grants import about
 from relayauth.consent.storage.records import Code, ConsentRequest, Grant, Proposal
@@ -40,6 +41,25 @@ def back_to_client(
     return RedirectResponse(f"{uri}{'&' if '?' in uri else '?'}{query}", 303)
 
 
+def about_request(server: AuthorizationServer, tenant: str, ask: ConsentRequest) -> dict[str, Any]:
+    """Who asks for what, as both pages show it."""
+    settings, target = server.settings, urlsplit(ask.redirect_uri)
+    on_the_web, client = target.scheme in ("http", "https"), settings.client(tenant, ask.client)
+    is_listed = settings.tenants[tenant].client(ask.client) is not None
+    return {
+        "client": ask.client_name,
+        "unverified": not is_listed,
+        "host": None if is_listed else document_host(ask.client),
+        "tenant": tenant,
+        "server": server.runtime.server.name,
+        "url": settings.resource,
+        "resource": ask.resource,
+        "destination": target.netloc if on_the_web else f"{target.scheme}:",
+        "local": is_loopback_uri(ask.redirect_uri) or not on_the_web,
+        "scopes": shown_scopes(settings, client, ask.offered, bound=ask.resource is not None),
+    }
+
+
 class ConsentPage:
     def __init__(self, server: AuthorizationServer) -> None:
         self._server = server
@@ -49,7 +69,8 @@ class ConsentPage:
         """Store what the page will show. The person can then grant that or less, never more."""
         server, sign_in = self._server, signed_in.sign_in
         settings, options, now = server.settings, server.options, server.clock()
-        caller = principal(settings, sign_in.tenant, signed_in.profile).caller
+        verifier = server.runtime.serving().tenants.named(sign_in.tenant)
+        caller = (await principal_with_row(settings, verifier, sign_in, signed_in.profile)).caller
         terms.check_within(caller, settings.client(sign_in.tenant, ask.client), ask.resource)
         # Past max_token_age, the record of an operator's revocation would be gone.
         lasts = min(
@@ -109,27 +130,16 @@ class ConsentPage:
             raise OAuthError("invalid_client", "this client is no longer registered")
 
     def _show(self, proposal: Proposal, secret: str) -> Response:
-        server, ask, grant = self._server, proposal.ask, proposal.grant
-        settings, target = server.settings, urlsplit(ask.redirect_uri)
-        client = settings.client(grant.sign_in.tenant, ask.client)
-        on_the_web = target.scheme in ("http", "https")
+        ask, grant = proposal.ask, proposal.grant
         return render(
             "consent.html",
             leads_to=[ask.redirect_uri],
             action=CONSENT,
             flow=grant.id,
             csrf=csrf_token(secret),
-            client=ask.client_name,
-            unverified=ask.client.startswith(REGISTERED),
             person=proposal.person,
-            tenant=grant.sign_in.tenant,
-            server=server.runtime.server.name,
-            url=settings.resource,
-            resource=ask.resource,
             lifetime=in_words(grant.ends - grant.began),
-            destination=target.netloc if on_the_web else f"{target.scheme}:",
-            local=is_loopback_uri(ask.redirect_uri) or not on_the_web,
-            scopes=shown_scopes(settings, client, ask.offered, bound=ask.resource is not None),
+            **about_request(self._server, grant.sign_in.tenant, ask),
         )
 
     async def _answer(

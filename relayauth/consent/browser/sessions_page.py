@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
-from relayauth.config.consent import REGISTERED
+from relayauth.config.consent import REGISTERED, document_host
 from relayauth.consent.browser.pages import (
     Cookies,
     ShownScope,
@@ -36,6 +36,7 @@ class _Row:
     id: str
     client: str
     unverified: bool
+    host: str | None
     exchanged: bool
     scopes: list[ShownScope]
     resource: str | None
@@ -131,6 +132,7 @@ class Sessions:
             id=grant.id,
             client=grant.client_name,
             unverified=grant.client.startswith(REGISTERED),
+            host=document_host(grant.client),
             exchanged=grant.profile is None,
             scopes=shown_scopes(settings, client, grant.scopes, bound=grant.resource is not None),
             resource=grant.resource,

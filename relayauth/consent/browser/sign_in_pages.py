@@ -24,6 +24,9 @@ from relayauth.errors import TokenRejectedError
 
 logger = logging.getLogger("relayauth")
 
+ANY_PROVIDER = "http://127.0.0.1"
+"""For `render`, which lets https through as well: a provider is on https or on loopback."""
+
 _LONGEST_COOKIE = 3900
 
 
@@ -56,54 +59,62 @@ class SignInPages:
         return render(
             "tenant.html",
             200 if given is None else 400,
-            # A provider is on https or on loopback.
-            leads_to=("http://127.0.0.1", *leads_to),
+            leads_to=(ANY_PROVIDER, *leads_to),
             action=request.scope["path"],
             kept=[(key, value) for key, value in query.pairs if key != "tenant"],
             given=given,
         )
 
     async def begin(self, request: Request, tenant: str, ask: ConsentRequest | None) -> Response:
-        """Nothing is stored yet, since the visitor has not signed in."""
-        server = self._server
+        pending, sealed = await self.prepare(tenant, ask)
+        return self.with_cookie(request, await self.to_provider(pending), pending, sealed)
+
+    async def prepare(self, tenant: str, ask: ConsentRequest | None) -> tuple[PendingSignIn, str]:
+        """With its cookie's value. Nothing is stored yet, since the visitor has not signed in."""
         pending = PendingSignIn(
             flow=secrets.token_hex(16),
             tenant=tenant,
             nonce=new_secret(),
             verifier=new_secret(),
             ask=ask,
-            ends=server.clock() + FLOW_LASTS,
+            ends=self._server.clock() + FLOW_LASTS,
         )
-        name = self._cookies.flow(pending.flow)
-        sealed = await server.records.seal(name, pending)
+        sealed = await self._server.records.seal(self._cookies.flow(pending.flow), pending)
         if len(sealed) > _LONGEST_COOKIE:
             raise OAuthError(
                 "invalid_request", "state, scope, resource and redirect_uri are too long together"
             )
-        parameters = server.options.sign_in.get(tenant, {})
-        url = await self._party(tenant).sign_in_url(pending, parameters)
-        response = RedirectResponse(url, 303)
+        return pending, sealed
+
+    def with_cookie(
+        self, request: Request, response: Response, pending: PendingSignIn, sealed: str
+    ) -> Response:
         self._cookies.clear_old_flows(request, response)
-        self._cookies.set(response, name, sealed, FLOW_LASTS)
+        self._cookies.set(response, self._cookies.flow(pending.flow), sealed, FLOW_LASTS)
         return response
 
-    async def pending_of(self, request: Request, query: Parameters) -> PendingSignIn:
-        """Only the browser that left can come back, and only from the provider that it went to."""
-        name = self._cookies.flow(query.get("state"))
+    async def to_provider(self, pending: PendingSignIn) -> Response:
+        parameters = self._server.options.sign_in.get(pending.tenant, {})
+        url = await self._party(pending.tenant).sign_in_url(pending, parameters)
+        return RedirectResponse(url, 303)
+
+    async def in_cookie(self, request: Request, flow: str | None) -> tuple[PendingSignIn, str]:
+        name = self._cookies.flow(flow)
         sealed, pending = request.cookies.get(name, ""), None
         if sealed.startswith(f"{FORMAT}."):
             pending = await self._server.records.open(name, sealed, PendingSignIn)
-        if pending is None:
+        if pending is None or pending.tenant not in self._server.settings.tenants:
             raise OAuthError(
                 "invalid_request",
                 "this sign-in has expired, or began in another browser; start again",
             )
-        tenant = self._server.settings.tenants.get(pending.tenant)
-        if (
-            tenant is None
-            or request.path_params["tenant"] != pending.tenant
-            or query.get("iss") not in (None, *tenant.issuer)
-        ):
+        return pending, sealed
+
+    async def pending_of(self, request: Request, query: Parameters) -> PendingSignIn:
+        """Only the browser that left can come back, and only from the provider that it went to."""
+        pending, _ = await self.in_cookie(request, query.get("state"))
+        issuers = (None, *self._server.settings.tenants[pending.tenant].issuer)
+        if request.path_params["tenant"] != pending.tenant or query.get("iss") not in issuers:
             raise OAuthError(
                 "invalid_request", "the answer is not from the provider that was asked"
             )

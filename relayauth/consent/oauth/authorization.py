@@ -8,12 +8,14 @@ from pydantic import ValidationError
 from starlette.requests import Request
 from starlette.responses import Response
 
+from relayauth.config.consent import document_host
 from relayauth.consent.browser.consent_page import ConsentPage, back_to_client
+from relayauth.consent.browser.introduction import Introduction
 from relayauth.consent.browser.pages import Cookies
 from relayauth.consent.browser.sessions_page import Sessions
 from relayauth.consent.browser.sign_in_pages import SignInPages
 from relayauth.consent.oauth import terms
-from relayauth.consent.oauth.clients import Known, redirects_to
+from relayauth.consent.oauth.clients import NOT_ALLOWED, Known, redirects_to
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
 from relayauth.consent.server import AuthorizationServer
 from relayauth.consent.storage.records import ConsentRequest
@@ -35,17 +37,20 @@ class Authorization:
         self._sign_ins = sign_ins
         self._consent_page = consent_page
         self._sessions = sessions
+        self._introduction = Introduction(server, sign_ins)
         self._cookies = Cookies(server.issuer)
 
     async def begin(self, request: Request) -> Response:
         query = await Parameters.of(request)
-        client = await self._server.clients.find(query.require("client_id"))
+        if request.method == "POST" and query.get("flow") and not query.get("client_id"):
+            return await self._introduction.answer(request, query)
+        client = await self._server.clients.find(id_ := query.require("client_id"))
         if client is None:
-            raise OAuthError(
-                "invalid_client", "this client is not registered, or its registration has lapsed"
-            )
+            raise OAuthError("invalid_client", _why_unknown(id_))
         uri = query.get("redirect_uri") or _only_redirect_uri(client)
         tenants = [name for name, one in client.terms.items() if redirects_to(one, uri)]
+        if not (tenants or client.is_listed or self._server.clients.may_register(uri)):
+            raise OAuthError("invalid_request", f"redirect_uri {uri[:200]} {NOT_ALLOWED}")
         if not tenants:
             raise OAuthError("invalid_request", "redirect_uri is not registered for this client")
         # From here on the address is known to be the client's, so errors go to it.
@@ -73,7 +78,9 @@ class Authorization:
                 offered=offered,
                 resource=bound,
             )
-            return await self._sign_ins.begin(request, tenant, ask)
+            if client.is_listed:
+                return await self._sign_ins.begin(request, tenant, ask)
+            return await self._introduction.show(request, tenant, ask)
         except OAuthError as error:
             state = next(iter(query.all("state")), None)
             return back_to_client(self._server, uri, state, **error.fields)
@@ -92,6 +99,14 @@ class Authorization:
                 response = back_to_client(self._server, ask.redirect_uri, ask.state, **error.fields)
         self._cookies.clear(response, self._cookies.flow(pending.flow))
         return response
+
+
+def _why_unknown(id_: str) -> str:
+    if host := document_host(id_):
+        return f"{host} is not in consent.registration.document_hosts"
+    if id_.lower().startswith(("http://", "https://")):
+        return "client_id must be a plain https URL with a path, to name a metadata document"
+    return "this client is not registered, or its registration has lapsed"
 
 
 def _only_redirect_uri(client: Known) -> str:

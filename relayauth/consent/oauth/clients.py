@@ -1,31 +1,32 @@
-"""Who a client is: from the tenants' config or from dynamic registration."""
+"""Who a client is: from the tenants' config, dynamic registration or its metadata document."""
 
+import base64
 import re
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, cast
 
 from mcp.server.auth.middleware.client_auth import AuthenticationError, ClientAuthenticator
 from mcp.shared.auth import OAuthClientInformationFull
-from pydantic import BaseModel
 from starlette.requests import Request
 
 from relayauth.config.consent import REGISTERED
 from relayauth.config.tenant import Client
-from relayauth.consent.oauth.protocol import OAuthError
+from relayauth.consent.oauth.documents import Documents
+from relayauth.consent.oauth.protocol import OAuthError, replayed
 from relayauth.consent.storage.encrypted import unversioned, versioned
+from relayauth.consent.storage.records import Registered
 from relayauth.guard.runtime import Runtime
 from relayauth.state.store import key_of
+
+NOT_ALLOWED = "is neither on loopback nor in consent.registration.redirect_uris"
 
 _KEPT_AFTER_USE = 90 * 86400
 _LONGEST_ID = 256
 _LOOPBACK = re.compile(
     r"(http://(?:127\.0\.0\.1|\[::1\]|localhost))(?::([0-9]{1,5}))?((?:[/?][\x21-\x7e]*)?)"
 )
-
-
-class Registered(BaseModel):
-    name: str
-    redirect_uris: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +36,8 @@ class Known:
     id: str
     name: str
     terms: dict[str, Client]
+    is_listed: bool = True
+    """False for one that speaks for itself."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,33 +63,36 @@ def redirects_to(client: Client, uri: str) -> bool:
 
 
 def _without_port(uri: str) -> str:
-    return _LOOPBACK.sub(r"\1\3", uri, count=1) if is_loopback_uri(uri) else uri
+    """An empty path is `/`, which is how a registration's is stored."""
+    match = _LOOPBACK.fullmatch(uri)
+    return f"{match[1]}/{match[3].removeprefix('/')}" if match and is_loopback_uri(uri) else uri
 
 
 class Clients:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
+        self._documents = Documents(runtime)
 
     async def find(self, id_: str) -> Known | None:
-        settings = self._runtime.serving().settings
-        terms = {name: one for name in settings.tenants if (one := settings.client(name, id_))}
-        if not terms or len(id_) > _LONGEST_ID:
+        """With the addresses that it may be sent to."""
+        terms, tenants = self._terms(id_), self._runtime.serving().settings.tenants
+        listed = {name: one for name, one in terms.items() if tenants[name].client(id_)}
+        if listed or not terms:  # an id that the operator has listed is never fetched
+            return Known(id_, id_, listed) if listed else None
+        is_registered = id_.startswith(REGISTERED)
+        said = await (self._registered(id_) if is_registered else self._documents.read(id_))
+        if said is None:
             return None
-        if not id_.startswith(REGISTERED):
-            return Known(id_, id_, terms)
-        (text,) = await self._runtime.store.read(_key(id_))
-        if text is None:
-            return None
-        record = Registered.model_validate_json(unversioned(text))
-        uris = tuple(filter(self.may_register, record.redirect_uris))
+        uris = tuple(filter(self.may_register, said.redirect_uris))
         own = next(iter(terms.values())).model_copy(update={"redirect_uris": uris})
-        return Known(id_, record.name, dict.fromkeys(terms, own))
+        return Known(id_, said.name, dict.fromkeys(terms, own), is_listed=False)
 
     def may_register(self, uri: str) -> bool:
         """Else anyone could make this server redirect to any site, and dress a page as theirs."""
         consent = self._runtime.settings.consent
-        listed = consent.registration.redirect_uris if consent and consent.registration else ()
-        return uri in listed or (is_loopback_uri(uri) and "#" not in uri)
+        if is_loopback_uri(uri) and "#" not in uri:
+            return True
+        return bool(consent and consent.registration and consent.registration.lists(uri))
 
     async def add(self, id_: str, record: Registered, lasts: float) -> None:
         await self._runtime.store.swap(_key(id_), None, versioned(record.model_dump_json()), lasts)
@@ -97,21 +103,41 @@ class Clients:
         if id_.startswith(REGISTERED) and (text := (await store.read(_key(id_)))[0]):
             await store.swap(_key(id_), text, text, _KEPT_AFTER_USE)
 
-    async def authenticate(self, request: Request) -> Authenticated:
-        """The SDK checks one secret for an id, so it is asked once for each that the id has."""
+    async def authenticate(self, request: Request, form: Mapping[str, str]) -> Authenticated:
+        """In Basic credentials `+` is a space (RFC 6749, 2.3.1), but curl means it as it stands."""
+        if (respelt := _with_plus_as_space(request)) is not None:
+            with suppress(OAuthError):
+                return await self._authenticate(replayed(respelt, form))
+        return await self._authenticate(replayed(request, form))
+
+    def _terms(self, id_: str) -> dict[str, Client]:
+        settings = self._runtime.serving().settings
+        names = settings.tenants if len(id_) <= _LONGEST_ID else ()
+        return {name: one for name in names if (one := settings.client(name, id_))}
+
+    async def _registered(self, id_: str) -> Registered | None:
+        (text,) = await self._runtime.store.read(_key(id_))
+        return None if text is None else Registered.model_validate_json(unversioned(text))
+
+    async def _authenticate(self, request: Request) -> Authenticated:
+        """The SDK checks one secret for an id, so it is asked once for each that the id has.
+
+        No document is fetched: a grant shows that it was good, and its host may be down now.
+        """
         try:
-            named = await _authenticate(request, None)
+            named = await _check_secret(request, None)
         except AuthenticationError as error:
             raise OAuthError("invalid_client", error.message, 401) from None
-        known = await self.find(named.client_id)
+        id_ = named.client_id
+        has_lapsed = id_.startswith(REGISTERED) and not await self.find(id_)
         by_secret: dict[str | None, dict[str, Client]] = {}
-        for tenant, client in known.terms.items() if known else ():
+        for tenant, client in () if has_lapsed else self._terms(id_).items():
             secret = None if client.secret is None else client.secret.get_secret_value()
             by_secret.setdefault(secret, {})[tenant] = client
         passed: dict[str, Client] = {}
         for secret, terms in by_secret.items():
             try:
-                await _authenticate(request, secret)
+                await _check_secret(request, secret)
             except AuthenticationError:
                 continue
             passed |= terms
@@ -131,7 +157,21 @@ class _AnyClient:
         )
 
 
-async def _authenticate(request: Request, secret: str | None) -> OAuthClientInformationFull:
+def _with_plus_as_space(request: Request) -> Request | None:
+    """None if that changes nothing. The SDK decodes percent signs alone."""
+    scheme, _, encoded = request.headers.get("authorization", "").partition(" ")
+    try:
+        pair = base64.b64decode(encoded) if scheme == "Basic" else b""
+    except ValueError:
+        return None
+    if b"+" not in pair:
+        return None
+    headers = request.headers.mutablecopy()
+    headers["authorization"] = "Basic " + base64.b64encode(pair.replace(b"+", b"%20")).decode()
+    return Request({**request.scope, "headers": headers.raw})
+
+
+async def _check_secret(request: Request, secret: str | None) -> OAuthClientInformationFull:
     in_header = request.headers.get("authorization", "").startswith("Basic ")
     method = "client_secret_basic" if in_header else "client_secret_post"
     clients = _AnyClient("none" if secret is None else method, secret)

@@ -14,10 +14,19 @@ from starlette.responses import JSONResponse, Response
 
 from relayauth.config.consent import REGISTERED
 from relayauth.consent.oauth import exchange
-from relayauth.consent.oauth.clients import Authenticated, Registered
-from relayauth.consent.oauth.protocol import OAuthError, Parameters, read_body, replayed
+from relayauth.consent.oauth.clients import NOT_ALLOWED, Authenticated
+from relayauth.consent.oauth.protocol import (
+    METADATA_BYTES,
+    OAuthError,
+    Parameters,
+    client_name,
+    read_body,
+    replayed,
+)
 from relayauth.consent.oauth.redemption import Redemption
+from relayauth.consent.oauth.terms import meant_for_us
 from relayauth.consent.server import AuthorizationServer
+from relayauth.consent.storage.records import Registered
 from relayauth.errors import UnavailableError
 from relayauth.guard.http.errors import as_http_error
 from relayauth.guard.http.routes import scopes_supported
@@ -28,11 +37,9 @@ Endpoint = Callable[[Request], Awaitable[Response]]
 _NO_STORE = {"Cache-Control": "no-store", "Pragma": "no-cache"}
 _GRANT_TYPES = ["authorization_code", "refresh_token", exchange.GRANT_TYPE]
 _CLIENT_AUTH = ["client_secret_basic", "client_secret_post", "none"]
-# Anyone may register, so these three bound what strangers can put in the store.
+# Anyone may register, so these two bound what strangers can put in the store.
 REGISTRATIONS = Allowance(key_of("consent", "registrations"), 500, 3600)
 _KEPT_UNUSED = 86400
-_REGISTRATION_BYTES = 8 * 1024
-_LONGEST_NAME = 80
 
 
 def in_json(endpoint: Endpoint) -> Endpoint:
@@ -81,8 +88,10 @@ class Endpoints:
             "revocation_endpoint_auth_methods_supported": _CLIENT_AUTH,
             "authorization_response_iss_parameter_supported": True,
         }
-        if server.options.registration:
+        if registration := server.options.registration:
             document["registration_endpoint"] = f"{under}/register"
+            if registration.document_hosts:
+                document["client_id_metadata_document_supported"] = True
         return JSONResponse(document)
 
     async def jwks(self, _request: Request) -> Response:
@@ -91,7 +100,7 @@ class Endpoints:
     async def token(self, request: Request) -> Response:
         form, client = await Parameters.of(request), None
         try:
-            client = await self._server.clients.authenticate(replayed(request, form.single()))
+            client = await self._server.clients.authenticate(request, form.single())
             return await self._issue(request, form, client)
         except OAuthError as error:
             asked = dict(form.pairs)
@@ -110,7 +119,7 @@ class Endpoints:
         form = await Parameters.of(request)
         # The SDK refuses a hint that it does not know, which RFC 7009, 2.2, says to ignore.
         fields = {key: value for key, value in form.single().items() if key != "token_type_hint"}
-        client = await self._server.clients.authenticate(replayed(request, fields))
+        client = await self._server.clients.authenticate(request, fields)
         redemption = Redemption(self._server, client, form)
         handler = RevocationHandler(cast(Any, redemption), cast(Any, client))
         return await handler.handle(replayed(request, fields))
@@ -122,10 +131,8 @@ class Endpoints:
         redemption = Redemption(self._server, client, form)
         handler = TokenHandler(cast(Any, redemption), cast(Any, client))
         fields = form.single()
-        # Passed over, as it was when the grant was asked for.
-        fields["scope"] = " ".join(
-            s for s in fields.get("scope", "").split() if s != "offline_access"
-        )
+        engine = self._server.runtime.serving().engine
+        fields["scope"] = " ".join(meant_for_us(engine, fields.get("scope", "").split()))
         response: Response = await handler.handle(replayed(request, fields))
         if response.status_code != 200:
             refused = json.loads(bytes(response.body))
@@ -139,26 +146,19 @@ class Registrar:
 
     async def register(self, request: Request) -> Response:
         handler = RegistrationHandler(cast(Any, self), ClientRegistrationOptions(enabled=True))
-        return await handler.handle(
-            replayed(request, await read_body(request, _REGISTRATION_BYTES))
-        )
+        return await handler.handle(replayed(request, await read_body(request, METADATA_BYTES)))
 
     async def register_client(self, info: OAuthClientInformationFull) -> None:
         """What is changed in `info` here is what the SDK's handler answers with."""
         server, runtime = self._server, self._server.runtime
-        uris = tuple(map(str, info.redirect_uris or ()))
-        for uri in uris:
-            if not server.clients.may_register(uri):
-                raise OAuthError(
-                    "invalid_redirect_uri",
-                    f"{uri[:200]} is neither on loopback nor in consent.registration.redirect_uris",
-                )
-        name = " ".join((info.client_name or "").split()) or "Unnamed client"
-        if len(name) > _LONGEST_NAME or not name.isprintable():
-            raise OAuthError(
-                "invalid_client_metadata",
-                f"client_name must be at most {_LONGEST_NAME} printable characters",
-            )
+        given = list(map(str, info.redirect_uris or ()))
+        # An editor registers every address that it could use, so the others are left out.
+        if not (uris := tuple(filter(server.clients.may_register, given))):
+            raise OAuthError("invalid_redirect_uri", f"{' '.join(given)[:200]} {NOT_ALLOWED}")
+        try:
+            name = client_name(info.client_name)
+        except ValueError as error:
+            raise OAuthError("invalid_client_metadata", str(error)) from None
         if refused := await runtime.store.spend([REGISTRATIONS]):
             raise UnavailableError(
                 f"consent: over {REGISTRATIONS.limit} clients have registered in an hour",
@@ -169,6 +169,7 @@ class Registrar:
         info.token_endpoint_auth_method = "none"
         info.client_secret = info.client_secret_expires_at = None
         info.grant_types = ["authorization_code", "refresh_token"]
+        info.redirect_uris = [uri for uri in info.redirect_uris or () if str(uri) in uris]
         info.scope = None  # the ceiling is the config's, and may change
         runtime.audit.record(
             "registration",

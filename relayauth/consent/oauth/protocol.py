@@ -13,6 +13,10 @@ from relayauth.config.limits import TOKEN_BYTES
 BODY_BYTES = 2 * TOKEN_BYTES
 """The largest request holds one token, to be exchanged."""
 
+METADATA_BYTES = 8 * 1024
+"""For what a client says of itself."""
+
+_LONGEST_NAME = 80
 _MAY_REPEAT = ("resource", "audience", "grant")
 _MOST_FIELDS = 1000
 
@@ -29,6 +33,14 @@ class OAuthError(Exception):
     @property
     def fields(self) -> dict[str, str]:
         return {"error": self.code, "error_description": self.description}
+
+
+def client_name(given: str | None) -> str:
+    """As the pages show it."""
+    name = " ".join((given or "").split()) or "Unnamed client"
+    if len(name) > _LONGEST_NAME or not name.isprintable():
+        raise ValueError(f"client_name must be at most {_LONGEST_NAME} printable characters")
+    return name
 
 
 def plain(text: str) -> str:

@@ -1,8 +1,6 @@
 """Codes, refresh tokens and their revocation: what the SDK's handlers ask of a provider."""
 
-import hmac
 import math
-from collections.abc import Sequence
 
 from mcp.server.auth.provider import AccessToken, AuthorizationCode, RefreshToken
 from mcp.shared.auth import OAuthToken
@@ -10,14 +8,12 @@ from pydantic import AnyUrl
 
 from relayauth.consent.oauth.clients import Authenticated
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
+from relayauth.consent.oauth.refresh import Refresh, held_by
 from relayauth.consent.oauth.terms import requested_bound, under_ceiling
-from relayauth.consent.oauth.tokens import Minted
 from relayauth.consent.server import AuthorizationServer
-from relayauth.consent.sign_in import RelyingParty
-from relayauth.consent.storage.encrypted import Held, digest, lock, new_secret, unlock
-from relayauth.consent.storage.grants import about
-from relayauth.consent.storage.records import Code, Grant, ProviderToken
-from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.consent.storage.encrypted import Held, digest, new_secret, unlock
+from relayauth.consent.storage.records import Code, Grant
+from relayauth.errors import TokenRejectedError
 from relayauth.identity.token import parse
 from relayauth.state.store import key_of
 
@@ -40,7 +36,6 @@ class Redemption:
     """One request of one authenticated client."""
 
     _code: Held[Code]
-    _grant: Held[Grant]
     _named: Grant
 
     def __init__(
@@ -80,21 +75,27 @@ class Redemption:
         if record.family is None or not await server.records.replace(self._code, spent):
             await server.grants.end(grant, "code_reuse")
             raise OAuthError("invalid_grant", "the code was used before; its session has ended")
-        minted = await self._mint(grant, grant.scopes)
+        # The ceiling may have been lowered since the person was asked.
+        client = self._client.terms[grant.sign_in.tenant]
+        minted = await server.tokens.mint(
+            grant, under_ceiling(server.settings, client, grant.scopes)
+        )
         refresh_token, update = None, {"provider_token": ""}
         if server.options.refresh_token_ttl:
+            if (provider_token := unlock(grant.provider_token, code.code)) is None:
+                raise OAuthError("invalid_grant", "the session cannot be read; sign in again")
             refresh_token = f"{record.family}.{new_secret()}"
-            update = _held_by(refresh_token, _unlocked(grant, code.code))
+            update = held_by(refresh_token, provider_token)
         await server.grants.add(minted.noted_in(grant).model_copy(update=update))
         await server.clients.keep(grant.client)
-        self._record("issued", grant, minted, grant.requested)
+        server.tokens.record("issued", grant, minted, grant.requested)
         return minted.reply(refresh_token)
 
     async def load_refresh_token(self, _client: object, token: str) -> RefreshToken | None:
         held = await self._server.grants.get(grant_id(token.partition(".")[0]))
         if held is None or held.record.refresh_hash is None or not self._owns(held.record):
             return None
-        self._grant, self._named = held, held.record
+        self._named = held.record
         return RefreshToken(
             token=token, client_id=held.record.client, scopes=list(held.record.scopes)
         )
@@ -102,41 +103,10 @@ class Redemption:
     async def exchange_refresh_token(
         self, _client: object, token: RefreshToken, scopes: list[str]
     ) -> OAuthToken:
-        server, grant = self._server, self._grant.record
+        grant = self._named
         self._check_resource(grant)
-        successor = f"{token.token.partition('.')[0]}.{new_secret()}"
-        # Claimed before the provider is asked: its own refresh token may be good only once, too.
-        claim = grant.model_copy(update={"refresh_hash": digest(successor)})
-        is_latest = hmac.compare_digest(grant.refresh_hash or "", digest(token.token))
-        claimed = await server.records.replace(self._grant, claim) if is_latest else None
-        if claimed is None:
-            await server.grants.end(grant, "refresh_reuse")
-            raise OAuthError(
-                "invalid_grant", "the refresh token was used before; its session has ended"
-            )
-        provider_token = _unlocked(grant, token.token)
-        try:
-            mark = await server.grants.check(grant)
-            version = server.runtime.serving()
-            verifier = version.tenants.named(grant.sign_in.tenant)
-            party = RelyingParty(version.settings, verifier, server.clock())
-            provider_token, id_token = await party.renew(provider_token)
-            profile = await party.read_again(grant.sign_in, grant.profile, provider_token, id_token)
-            minted = await self._mint(grant, scopes)
-            self._record("refreshed", grant, minted, scopes)
-        except TokenRejectedError as error:
-            await server.grants.end(grant, "refresh")
-            raise OAuthError("invalid_grant", f"sign in again: {error}") from None
-        except UnavailableError:
-            # An outage is not the client's doing: its token is good for another try.
-            restored = grant.model_copy(update=_held_by(token.token, provider_token))
-            await server.records.replace(claimed, restored)
-            raise
-        update = {"profile": profile, "claims_mark": mark, **_held_by(successor, provider_token)}
-        renewed = minted.noted_in(grant).model_copy(update=update)
-        if not await server.records.replace(claimed, renewed):
-            raise OAuthError("invalid_grant", "the session has ended")
-        return minted.reply(successor)
+        refresh = Refresh(self._server, self._client.terms[grant.sign_in.tenant], scopes)
+        return await refresh.answer(grant.id, token.token)
 
     async def load_access_token(self, token: str) -> AccessToken | None:
         try:
@@ -171,30 +141,7 @@ class Redemption:
         if any(mark) and mark != grant.claims_mark:
             raise OAuthError("invalid_grant", "sign in again: the user's claims have changed")
 
-    async def _mint(self, grant: Grant, scopes: Sequence[str]) -> Minted:
-        """The ceiling may have been lowered since the person was asked."""
-        client = self._client.terms[grant.sign_in.tenant]
-        allowed = under_ceiling(self._server.settings, client, dict.fromkeys(scopes))
-        return await self._server.tokens.mint(grant, allowed)
-
-    def _record(self, outcome: str, grant: Grant, minted: Minted, asked: Sequence[str]) -> None:
-        fields = about(grant) | {"scopes_requested": asked, "scopes": minted.scopes}
-        self._server.runtime.audit.record("token", outcome=outcome, token_id=minted.jti, **fields)
-
 
 def _spent(code: Code) -> Code:
     grant = code.grant.model_copy(update={"provider_token": ""})
     return code.model_copy(update={"family": None, "grant": grant})
-
-
-def _unlocked(grant: Grant, secret: str) -> ProviderToken:
-    if (token := unlock(grant.provider_token, secret)) is None:
-        raise OAuthError("invalid_grant", "the session cannot be read; sign in again")
-    return token
-
-
-def _held_by(refresh_token: str, provider_token: ProviderToken) -> dict[str, str]:
-    return {
-        "refresh_hash": digest(refresh_token),
-        "provider_token": lock(provider_token, refresh_token),
-    }

@@ -1,27 +1,37 @@
 """Which scopes and which resource may be granted."""
 
+import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from urllib.parse import unquote
 
 from relayauth.access.binding import outside_bounds
 from relayauth.caller import Caller
 from relayauth.config.model import Bind
-from relayauth.config.settings import Settings
+from relayauth.config.settings import Settings, origin_of
 from relayauth.config.tenant import Client
 from relayauth.consent.oauth.protocol import OAuthError
 from relayauth.guard.http.routes import scopes_supported
 from relayauth.policy.engine import Engine
 
 _LONGEST_BOUND = 512
+_BY_HABIT = frozenset({"offline_access", "openid", "email", "profile"})
 _NAME = Bind(argument="resource", kind="name")
 _PATH = Bind(argument="resource", kind="path")
 
 
+def meant_for_us(engine: Engine, scopes: Iterable[str]) -> tuple[str, ...]:
+    """Less those of OpenID Connect that clients send by habit, unless this server has them.
+
+    Whether a grant can be refreshed is not the client's say.
+    """
+    passed_over = _BY_HABIT.difference(scopes_supported(engine))
+    return tuple(dict.fromkeys(scope for scope in scopes if scope and scope not in passed_over))
+
+
 def requested_scopes(engine: Engine, text: str | None) -> tuple[str, ...]:
-    """`offline_access` is passed over: whether a grant can be refreshed is not the client's say."""
-    known = set(scopes_supported(engine))
-    scopes = tuple(dict.fromkeys(s for s in (text or "").split(" ") if s and s != "offline_access"))
+    known, scopes = set(scopes_supported(engine)), meant_for_us(engine, (text or "").split(" "))
     for scope in scopes:
         if "*" in scope:
             raise OAuthError("invalid_scope", f"{scope[:100]} is a wildcard; name each scope")
@@ -47,14 +57,7 @@ def check_bound_scopes(settings: Settings, scopes: Iterable[str], *, bound: bool
 
 def requested_bound(settings: Settings, indicators: Sequence[str]) -> str | None:
     """The path or repository that RFC 8707's `resource` names; None for the server as a whole."""
-    prefix = _prefix(settings)
-    bounds = set()
-    for indicator in indicators:
-        if indicator in (prefix, prefix[:-1]):
-            continue
-        if not indicator.startswith(prefix) or "?" in indicator or "#" in indicator:
-            raise OAuthError("invalid_target", f"resource must be {prefix[:-1]} or {prefix}PATH")
-        bounds.add(_plain_bound(unquote(indicator.removeprefix(prefix)).removesuffix("/")))
+    bounds = {bound for one in indicators if (bound := _bound_in(settings, one)) is not None}
     if len(bounds) > 1:
         raise OAuthError("invalid_target", "a token is bound to one resource at most")
     return next(iter(bounds), None)
@@ -102,6 +105,20 @@ def narrowed(
 
 def _prefix(settings: Settings) -> str:
     return settings.resource.removesuffix("/") + "/"
+
+
+def _bound_in(settings: Settings, indicator: str) -> str | None:
+    """Clients send the server's URL as their user typed it, or only its origin."""
+    own = settings.mcp_path.removesuffix("/")
+    url = re.fullmatch(r"(?i)(https?://[\w.:\[\]-]+)((?:/[^?#]*)?)(\?[^#]*)?", indicator, re.A)
+    with suppress(ValueError):
+        if url and origin_of(url[1]) == settings.origin:
+            if url[2].removesuffix("/") in ("", own):
+                return None
+            if url[2].startswith(f"{own}/") and url[3] is None:
+                return _plain_bound(unquote(url[2].removeprefix(f"{own}/")).removesuffix("/"))
+    prefix = _prefix(settings)
+    raise OAuthError("invalid_target", f"resource must be {prefix[:-1]} or {prefix}PATH")
 
 
 def _plain_bound(bound: str) -> str:

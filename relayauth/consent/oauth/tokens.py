@@ -8,14 +8,13 @@ from mcp.shared.auth import OAuthToken
 
 from relayauth.config.consent import Consent
 from relayauth.consent.oauth.terms import narrowed
-from relayauth.consent.sign_in import principal
+from relayauth.consent.sign_in import principal_with_row
 from relayauth.consent.storage.encrypted import unlock
-from relayauth.consent.storage.grants import Grants
+from relayauth.consent.storage.grants import Grants, about
 from relayauth.consent.storage.records import Grant
 from relayauth.consent.storage.signing import SigningKeys
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
-from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import Jwt, VerifiedToken, fingerprint, parse, parse_jwt
 from relayauth.identity.verifier import Trace
@@ -71,6 +70,10 @@ class AccessTokens:
         }
         return Minted(await self._keys.sign(claims), jti, scopes, expiry - now)
 
+    def record(self, outcome: str, grant: Grant, minted: Minted, asked: Sequence[str]) -> None:
+        fields = about(grant) | {"scopes_requested": asked, "scopes": minted.scopes}
+        self._runtime.audit.record("token", outcome=outcome, token_id=minted.jti, **fields)
+
     async def grant_of(self, token: Jwt) -> Grant:
         """Whether or not the token has expired."""
         await self._keys.check(token)
@@ -94,11 +97,8 @@ class AccessTokens:
             # Only the refresh token unlocks the provider's, so the client must bring it.
             raise TokenRejectedError("expired", "the user's claims have changed; refresh the token")
         else:
-            # Not kept with the grant: a row would then be as old as the last refresh.
             verifier = tenants.named(grant.sign_in.tenant)
-            ours = Subject(verifier.provider, token.text, is_ours=True)
-            row = await verifier.row_of(grant.sign_in.subject, ours)
-            mapped = principal(settings, grant.sign_in.tenant, grant.profile, row)
+            mapped = await principal_with_row(settings, verifier, grant.sign_in, grant.profile)
             parent = replace(grant.sign_in.verified(), caller=mapped.caller, roles=mapped.roles)
         caller = narrowed(settings, parent.caller, grant.client, scopes, grant.resource)
         in_force = caller.scopes if grant.profile else caller.scopes & parent.caller.scopes
@@ -123,4 +123,5 @@ class AccessTokens:
         if (parent := unlock(grant.provider_token, token.text)) is None:
             raise TokenRejectedError("signature", "the token is not spelt as it was issued")
         verifier = tenants.named(grant.sign_in.tenant)
-        return await verifier.verify(parent.access, parse(parent.access), Trace(), seen_before=True)
+        access, seen_as = parent.access, grant.sign_in.verified()
+        return await verifier.verify(access, parse(access), Trace(), seen_as=seen_as)

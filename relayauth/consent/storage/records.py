@@ -76,6 +76,13 @@ class ProviderToken(BaseModel):
     refresh: str | None = None
 
 
+class Registered(BaseModel):
+    """What a client that no tenant lists says of itself."""
+
+    name: str
+    redirect_uris: tuple[str, ...]
+
+
 class ConsentRequest(BaseModel):
     """An authorization request that has passed every check that needs no person."""
 
@@ -88,6 +95,14 @@ class ConsentRequest(BaseModel):
     requested: tuple[str, ...]
     offered: tuple[str, ...]
     resource: str | None
+
+
+class Rotation(BaseModel):
+    """A refresh token that was used a moment ago. With the salt, it gives its successor again."""
+
+    used_hash: str
+    salt: str
+    grace_ends: float
 
 
 class Grant(Record):
@@ -105,6 +120,7 @@ class Grant(Record):
     provider_token: str = ""
     """Locked with the secret that the client holds: its code, refresh token or exchanged token."""
     refresh_hash: str | None = None
+    rotations: list[Rotation] = []
     token_id: str | None = None
     token_fingerprint: str = ""
     """`token_id` and `token_fingerprint` are those of the latest access token."""

@@ -1,5 +1,7 @@
 """The ASGI layer in front of the MCP endpoint: origin, token, size limits, and real 403s."""
 
+import logging
+
 from fastmcp.server.auth import AccessToken, TokenVerifier
 from mcp.server.auth.middleware.auth_context import auth_context_var
 from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
@@ -14,6 +16,12 @@ from relayauth.guard.http.routes import metadata_url, routes
 from relayauth.guard.request import SCOPE_KEY, McpRequest
 from relayauth.guard.runtime import Runtime, while_token_is_valid
 
+logger = logging.getLogger("relayauth")
+
+_COPIED = (
+    "The MCP app's routes were copied without its middleware, so no token can be verified. Mount "
+    'it instead: Starlette(routes=[..., Mount("/", mcp_app)], lifespan=mcp_app.lifespan)'
+)
 _READ = frozenset({b"authorization", b"origin", b"x-tenant", b"content-length"})
 
 
@@ -69,10 +77,15 @@ class BearerAuth:
 
     def _is_for_mcp(self, scope: Scope) -> bool:
         own_path, path, root = scope["app"].state.path, scope["path"], scope.get("root_path", "")
-        if own_path == (path[len(root) :] if f"{path}/".startswith(f"{root}/") else path):
+        inner = path[len(root) :] if f"{path}/".startswith(f"{root}/") else path
+        if inner == own_path:
+            return True
+        # Starlette would answer a final slash with a redirect, and behind a proxy to plain http.
+        if inner.removesuffix("/") == own_path.removesuffix("/"):
+            scope["path"] = path.removesuffix(inner) + own_path
             return True
         # Mounted under a prefix that is part of `resource`, the app is reached at that URL.
-        if root and path == self._runtime.settings.mcp_path:
+        if root and path.removesuffix("/") == self._runtime.settings.mcp_path.removesuffix("/"):
             scope["path"] = root + own_path
             return True
         return False
@@ -125,6 +138,18 @@ class BearerAuth:
         )
         if is_open:
             await send({"type": "http.response.body"})
+
+
+def behind_bearer_auth(endpoint: ASGIApp) -> ASGIApp:
+    """For the MCP route, which can be copied into an app that lacks our middleware."""
+
+    async def checked(scope: Scope, receive: Receive, send: Send) -> None:
+        if SCOPE_KEY in scope:
+            return await endpoint(scope, receive, send)
+        logger.error(_COPIED)
+        return await HttpError(500, _COPIED).response("")(scope, receive, send)
+
+    return checked
 
 
 def _headers(scope: Scope) -> dict[bytes, bytes]:

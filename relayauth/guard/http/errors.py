@@ -69,8 +69,13 @@ def scopes_to_ask(tenant: Tenant | None, scopes: Iterable[str]) -> tuple[str, ..
     return tuple(dict.fromkeys((*map(tenant.prefixed, scopes), *openid)))
 
 
+def _to_connect(settings: Settings, tenant: Tenant | None) -> tuple[str, ...]:
+    """Told of none, a client asks for all in the metadata; told of `openid`, for that alone."""
+    return scopes_to_ask(tenant, settings.scopes.connect) if settings.scopes.connect else ()
+
+
 def no_token(settings: Settings) -> HttpError:
-    scopes = scopes_to_ask(sign_in_tenant(settings), settings.scopes.connect)
+    scopes = _to_connect(settings, sign_in_tenant(settings))
     return HttpError(401, "A bearer token is required", scopes=scopes)
 
 
@@ -78,8 +83,7 @@ def bad_token(settings: Settings, error: TokenRejectedError) -> HttpError:
     message = f"The token was refused: {error}".encode(errors="replace").decode()
     name = error.tenant if isinstance(error, TenantsTokenRejectedError) else None
     tenant = settings.tenants[name] if name else sign_in_tenant(settings)
-    scopes = scopes_to_ask(tenant, settings.scopes.connect)
-    return HttpError(401, message, "invalid_token", error.reason, scopes)
+    return HttpError(401, message, "invalid_token", error.reason, _to_connect(settings, tenant))
 
 
 def as_http_error(error: HttpError | UnavailableError) -> HttpError:
@@ -99,8 +103,8 @@ def lacking_scopes(settings: Settings, verified: VerifiedToken, needed: Iterable
     if not caller.resources and (void := settings.scopes.resource_required.intersection(scopes)):
         return HttpError(403, f"The scope {min(void)} counts only in a token bound to a resource")
     granted = [s for s in verified.scopes if s in caller.scopes and s != "offline_access"]
-    message = f"Insufficient scope; this needs: {' '.join(spelt_for(settings, verified, scopes))}"
     asked = spelt_for(settings, verified, scopes)
+    message = f"Insufficient scope; this needs: {' '.join(asked)}"
     if settings.scopes.include_granted:
         foreign = [scope for scope in granted if scope in verified.foreign_scopes]
         held = (*spelt_for(settings, verified, [s for s in granted if s not in foreign]), *foreign)

@@ -11,7 +11,7 @@ from starlette.types import Scope
 from relayauth.config.limits import TOKEN_BYTES
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.guard.http.checks import read_body
+from relayauth.guard.http.checks import preflight, read_body
 from relayauth.guard.http.errors import HttpError, as_http_error, scopes_to_ask, sign_in_tenant
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.events import Channel, ProviderEvents
@@ -34,6 +34,12 @@ def routes(runtime: Runtime) -> list[Route]:
     events = ProviderEvents(runtime.store, runtime.audit, runtime.clock)
 
     async def metadata(request: Request) -> Response:
+        """Any site's page may read it, and the 404 that makes a client try another address."""
+        response = preflight(request.scope) if request.method == "OPTIONS" else described(request)
+        response.headers["Access-Control-Allow-Origin"] = "*"
+        return response
+
+    def described(request: Request) -> Response:
         if not runtime.settings.mcp_path.rstrip("/").endswith(
             request.path_params["rest"].rstrip("/")
         ):
@@ -41,8 +47,7 @@ def routes(runtime: Runtime) -> list[Route]:
         if runtime.version is None:
             return Response(status_code=503, headers={"Retry-After": "1"})
         own = runtime.resolver.own_issuer
-        body = document(runtime.version.engine, own.issuer if own else None)
-        return JSONResponse(body, headers={"Access-Control-Allow-Origin": "*"})
+        return JSONResponse(document(runtime.version.engine, own.issuer if own else None))
 
     async def receive(request: Request, channel: Channel) -> Response:
         try:
@@ -68,7 +73,7 @@ def routes(runtime: Runtime) -> list[Route]:
         return await receive(request, "caep")
 
     return [
-        Route(WELL_KNOWN + "{rest:path}", metadata),
+        Route(WELL_KNOWN + "{rest:path}", metadata, methods=["GET", "OPTIONS"]),
         Route("/events/logout", logout, methods=["POST"]),
         Route("/events/caep", caep, methods=["POST"]),
     ]

@@ -15,10 +15,13 @@ from relayauth.guard.messages.calls import Call, RefusedToolError, handle_call
 from relayauth.guard.request import DeniedError, authenticated
 from relayauth.guard.runtime import Runtime
 
+logger = logging.getLogger("relayauth")
+
 
 class Guard(Middleware):
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
+        self._has_explained = False
 
     async def __call__(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
         method = context.method or ""
@@ -30,6 +33,7 @@ class Guard(Middleware):
         if request is None or request.audit is not self._runtime.audit:
             # Called from Python, or mounted under a server that has verified no token for us.
             if kind is None:
+                self._explain_empty_lists()
                 return []
             raise _as_mcp_error(kind, HttpError(401, "A bearer token is required"))
         outer = authorized_call.set(None)
@@ -41,6 +45,15 @@ class Guard(Middleware):
             return await _refusing_in_mcp(call, call_next)
         finally:
             authorized_call.reset(outer)
+
+    def _explain_empty_lists(self) -> None:
+        if not self._has_explained:
+            self._has_explained = True
+            logger.warning(
+                "%s is protected, so it lists nothing without a token, as in fastmcp inspect. Run "
+                "relayauth schema to see every action, or connect over HTTP with a token",
+                self._runtime.server.name,
+            )
 
 
 async def _refusing_in_mcp(call: Call, call_next: CallNext[Any, Any]) -> Any:

@@ -97,6 +97,10 @@ class Provider:
         self._discovery: SingleFlight[_Metadata] = SingleFlight()
         self._pauses = Pauses(clock)
 
+    def explanation(self, reply: Reply, secret: str) -> str:
+        own = self.tenant.client_secret
+        return reply.explanation(secret, *([own.get_secret_value()] if own else []))
+
     def unavailable(self, detail: str, retry_after: float = 1) -> UnavailableError:
         return UnavailableError(f'the provider of tenant "{self.name}": {detail}', retry_after)
 

@@ -75,10 +75,11 @@ def _thumbprints(tenant: Tenant, pem: bytes, key: Any) -> dict[str, str]:
     if b"-----BEGIN CERTIFICATE-----" in pem:
         chain = x509.load_pem_x509_certificates(pem)
         ours = next((one for one in chain if one.public_key() == key.public_key()), None)
-        if ours is None:
+        if ours is None and tenant.provider == "entra" and not tenant.client_key_id:
             raise ValueError("no certificate in the file is that key's")
         found = {"x5t": hashes.SHA1(), "x5t#S256": hashes.SHA256()}
-        return {k: base64url_encode(ours.fingerprint(one)).decode() for k, one in found.items()}
+        if ours:
+            return {k: base64url_encode(ours.fingerprint(one)).decode() for k, one in found.items()}
     given = (tenant.client_key_id or "") if tenant.provider == "entra" else ""
     if re.fullmatch(r"[0-9A-Fa-f]{40}", digits := given.replace(":", "")):
         return {"x5t": base64url_encode(bytes.fromhex(digits)).decode()}

@@ -65,8 +65,11 @@ class Fitting:
         parsed, likely = self._parsed, likely_preset(self._header, self._claims)
         # A tenant that works stays as it is: another preset could name its people otherwise.
         if self._tenant.provider == "generic" and likely != "generic" and not is_accepted:
-            self.lines = {"provider": likely, **self.lines}
+            self.lines, before = {"provider": likely, **self.lines}, self._caller()
             self._tenant = self._tenant.model_copy(update={"provider": likely})
+            after, is_known = self._caller(), self.name in self._settings.tenants
+            if is_known and before and after and before.subject != after.subject:
+                self.notes.append("This preset changes subjects; see to all that names the old.")
         try:
             check_format(self._tenant, token, parsed)
             if parsed:
@@ -93,6 +96,9 @@ class Fitting:
         claimed = own(tenant.preset.audience)
         if has_our_audience(tenant, resource, claimed, own("client_id")):
             return
+        if self._may_be_an_id_token():
+            self.notes.append("With no scope and no client_id, it may be an ID token. Try another.")
+            return
         # Keycloak names every client in which the user has a role, whoever the token is for.
         shared = [self._claims.get("iss"), *as_list(lookup(self._claims, "keys(resource_access)"))]
         named = [str(one) for one in as_list(claimed) if is_plain(one) and one not in shared]
@@ -104,7 +110,16 @@ class Fitting:
         self.notes.append("Take this audience only if it stands for this server and no other.")
         best = resource if resource in named else named[0]
         self.lines["audience"] = [*tenant.audience, best] if tenant.audience else best
+        if self.name in self._settings.tenants and not tenant.audience:
+            self.notes.append("If this tenant has tokens that work now, list their audience too.")
         self._note_others("audience", [best, *(one for one in named if one != best)])
+
+    def _may_be_an_id_token(self) -> bool:
+        """With its audience in the config, every ID token of that app would be let in."""
+        preset, own = self._tenant.preset, self._sources.own
+        is_marked = preset.access_token or str(self._header.get("typ")).lower().endswith("at+jwt")
+        signs = (self._tenant.claims.scopes or preset.scopes, "client_id")
+        return not (is_marked or self._sources.introspection or any(map(own, signs)))
 
     def fit_clients(self) -> None:
         clients, own = self._tenant.clients, self._sources.own
@@ -162,7 +177,9 @@ class Fitting:
         caller, scopes = self._caller(), self._settings.scopes
         if self._tenant.scope_prefix or caller is None:
             return
-        ours = [name for name in (*scopes.connect, *scopes.catalog) if name not in caller.scopes]
+        ours = [*scopes.connect, *scopes.catalog]
+        if not caller.scopes.isdisjoint(ours):  # so a prefix would be another API's
+            ours = []
         prefixes = [
             held.removesuffix(name)
             for held in sorted(caller.scopes)
@@ -173,6 +190,7 @@ class Fitting:
             prefixes.append(f"{app.rstrip('/')}/" if "://" in app else f"api://{app}/")
         if prefixes and is_plain(prefixes[0]):
             self.lines["scope_prefix"] = prefixes[0]
+            self.notes.append("Scopes with that prefix will count as ours. It must be this API's.")
 
     def _with(self, key: tuple[str, ...], source: Any) -> Tenant | None:
         mapping = self._tenant.claims.model_dump()

@@ -14,7 +14,14 @@ from relayauth.identity.suggestions.presets import block_for_opaque
 from relayauth.identity.token import parse
 from relayauth.identity.verifier import Trace
 
-_NOT_OF_THE_CONFIG = ("signature", "revoked", "sender_constrained", "inactive", "unavailable")
+_NOT_OF_THE_CONFIG = (
+    "signature",
+    "expired",
+    "revoked",
+    "sender_constrained",
+    "inactive",
+    "unavailable",
+)
 
 
 def suggest(settings: Settings, token: str, trace: Trace, refusal: str | None) -> str | None:

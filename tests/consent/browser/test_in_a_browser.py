@@ -83,6 +83,9 @@ async def test_official_client_is_granted_a_part_steps_up_and_is_revoked(flow, p
     @asynccontextmanager
     async def when_asked():
         await page.goto(await opened.get())
+        await expect(page.get_by_role("heading").first).to_contain_text("Desktop agent asks")
+        await fits_and_is_pictured(page, "introduction")
+        await press(page, "Continue")
         yield
         await expect(page.get_by_text("You can close this tab")).to_be_visible()
 

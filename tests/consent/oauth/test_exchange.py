@@ -104,7 +104,7 @@ async def test_exchanged_token_dies_with_its_parent(flow):
 async def test_a_logout_ends_what_was_exchanged_for_an_undated_token(flow):
     await flow.start()
     tokens = (await flow.exchange(flow.app_token(iat=None))).json()
-    await flow.revocations.signed_out("acme", "developer-1", 600)
+    await flow.revocations.signed_out("acme", "developer-1", 600, flow.site.clock())
     assert await flow.status(tokens) == 401
 
 

@@ -15,6 +15,7 @@ async def test_refresh_rotates_and_reuse_ends_the_grant(flow, state):
     third = (await flow.refresh(second)).json()
     assert len({one["refresh_token"] for one in (first, second, third)}) == 3
     assert await flow.status(third) == 200
+    flow.site.clock.advance(31)
     assert error_of(await flow.refresh(first)) == (400, "invalid_grant")
     assert await flow.status(third) == 401
     assert error_of(await flow.refresh(third)) == (400, "invalid_grant")
@@ -22,8 +23,54 @@ async def test_refresh_rotates_and_reuse_ends_the_grant(flow, state):
     assert (line["source"], line["scopes"]) == ("refresh_reuse", ["mcp:access", "files:read"])
 
 
-async def test_concurrent_uses_of_one_refresh_token_yield_at_most_one_success(flow, state):
+async def test_windows_that_refresh_together_all_go_on(flow, state):
     await flow.start(state=state)
+    tokens = await flow.tokens()
+    before = flow.site.provider.requests["/token"]
+    replies = [
+        one.json() for one in await asyncio.gather(*(flow.refresh(tokens) for _ in range(8)))
+    ]
+    assert len({one["refresh_token"] for one in replies} - {tokens["refresh_token"]}) == 1
+    assert [await flow.status(one) for one in replies] == [200] * 8
+    assert flow.site.provider.requests["/token"] - before == 1
+    assert [line["outcome"] for line in flow.site.audit("token")].count("refreshed") == 8
+    flow.site.clock.advance(31)
+    assert await flow.status((await flow.refresh(replies[0])).json()) == 200
+
+
+async def test_the_grace_gives_the_latest_token_and_is_not_prolonged(flow):
+    await flow.start()
+    first = await flow.tokens()
+    third = (await flow.refresh((await flow.refresh(first)).json())).json()
+    flow.site.clock.advance(20)
+    late = (await flow.refresh(first, scope="mcp:access")).json()
+    assert (late["refresh_token"], late["scope"]) == (third["refresh_token"], "mcp:access")
+    flow.site.clock.advance(11)
+    assert error_of(await flow.refresh(first)) == (400, "invalid_grant")
+    assert await flow.status(late) == 401
+
+
+async def test_the_grace_gets_past_no_revocation_or_change_of_claims(flow):
+    await flow.start()
+    first = await flow.tokens()
+    await flow.refresh(first)
+    flow.site.provider.set_claims("developer-1", roles=["viewer"])
+    await flow.revocations.claims_changed("acme", "developer-1", HOUR)
+    assert (await flow.call((await flow.refresh(first)).json())).data["roles"] == ["viewer"]
+    await flow.revocations.subject("acme", "developer-1", HOUR)
+    assert error_of(await flow.refresh(first)) == (400, "invalid_grant")
+
+
+async def test_windows_that_refresh_together_share_the_providers_refusal(flow):
+    await flow.start()
+    tokens = await flow.tokens()
+    flow.site.provider.sign_out("developer-1")
+    replies = await asyncio.gather(*(flow.refresh(tokens) for _ in range(4)))
+    assert set(map(error_of, replies)) == {(400, "invalid_grant")}
+
+
+async def test_with_no_grace_concurrent_uses_yield_at_most_one_success(flow, state):
+    await flow.start({"refresh_grace": 0}, state=state)
     tokens = await flow.tokens()
     before = flow.site.provider.requests["/token"]
     replies = await asyncio.gather(*(flow.refresh(tokens) for _ in range(8)))
@@ -118,8 +165,9 @@ async def test_outage_in_mid_refresh_is_503_and_the_token_stays_good(flow, monke
     # By then the provider has rotated its own refresh token, and the new one must be kept.
     with monkeypatch.context() as patch:
         patch.setattr(flow.site.provider, "_claims_of", lambda _token: {"no": "sub"})
-        reply = await flow.refresh(tokens)
-    assert error_of(reply) == (503, "temporarily_unavailable")
+        reply, other = await asyncio.gather(flow.refresh(tokens), flow.refresh(tokens))
+    assert error_of(reply) == error_of(other) == (503, "temporarily_unavailable")
+    flow.site.clock.advance(31)
     assert reply.headers["retry-after"]
     assert await flow.status((await flow.refresh(tokens)).json()) == 200
 

@@ -300,3 +300,24 @@ def test_nesting_is_measured_outside_strings(depth, items):
         value = {"[": value} if level % 2 else [value, "}"]
     inner = 3 if [[]] in items else 2 if {} in items else 1
     assert nested_too_deep(json.dumps(value).encode()) == (depth + inner > 64)
+
+
+async def test_copied_routes_say_to_mount_the_app(site, caplog):
+    def copied(server):
+        app = server.http_app()
+        return Starlette(routes=[*app.routes], lifespan=app.lifespan)
+
+    server, ran = counting_server("act")
+    await site.start(server, app=copied)
+    reply = await site.http.post(
+        site.url, json={}, headers={"Authorization": f"Bearer {site.token()}"}
+    )
+    assert (reply.status_code, ran) == (500, type(ran)())
+    assert 'Mount("/", mcp_app)' in reply.json()["error"]["message"]
+    assert "routes were copied" in caplog.text
+
+
+async def test_a_resource_with_a_final_slash_is_served_without_it(site):
+    await site.start(counting_server("act")[0], resource="{origin}/mcp/")
+    site.url = site.url.removesuffix("/")
+    assert (await site.user().call("act")).ok

@@ -12,7 +12,7 @@ GATES = {"scopes": {"connect": "access"}, "tools": {"act": {"scopes": "write"}}}
 
 
 def asked(reply):
-    return re.search(r' scope="([^"]*)"', reply.headers["www-authenticate"])[1].split()
+    return "".join(re.findall(r' scope="([^"]*)"', reply.headers["www-authenticate"])).split()
 
 
 async def supported(site):
@@ -33,7 +33,11 @@ async def test_the_prefix_is_asked_for_and_need_not_come_back(site, written):
 
 @pytest.mark.parametrize(
     ("held", "kept"),
-    [("access email", ["email"]), (f"{PREFIX}access other/read", ["other/read"])],
+    [
+        ("access email", ["email"]),
+        ("access other/read", ["other/read"]),
+        (f"{PREFIX}access other/read", ["other/read"]),
+    ],
 )
 async def test_granted_scopes_are_named_as_they_were_asked_for(modern_site, held, kept):
     gates = GATES | {"scopes": {"connect": "access", "include_granted": True}}
@@ -62,7 +66,7 @@ async def test_where_userinfo_is_asked_the_client_is_told_of_openid(site, connec
     await site.start(
         counting_server()[0], tenant=tenant, **GATES | {"scopes": {"connect": connect}}
     )
-    wanted, refused = [*(PREFIX + one for one in connect), "openid"], site.token()
+    wanted, refused = [PREFIX + "access", "openid"] if connect else [], site.token()
     site.provider.revoke(refused)
     assert [asked(await site.wire(one).call("act")) for one in (None, refused)] == [wanted] * 2
     assert "openid" in await supported(site)
@@ -78,3 +82,17 @@ async def test_the_consent_server_is_asked_by_the_plain_names(modern_site, http)
     assert (await flow.call(await flow.tokens(), "write")).challenge == ["files:write"]
     relayed = modern_site.user(scopes="mcp:access")
     assert (await relayed.call("write")).challenge == [PREFIX + "files:write"]
+
+
+async def test_a_plain_oauth_provider_is_not_asked_for_openid(modern_site):
+    profile = {
+        "userinfo_endpoint": f"{modern_site.provider.issuer}/user",
+        "claims": {"subject": "id"},
+    }
+    site = await modern_site.start(
+        counting_server()[0], tenant={"verify": "userinfo", "audience": "any", **profile}, **GATES
+    )
+    assert (asked(await site.wire(None).call("act")), await supported(site)) == (
+        ["access"],
+        ["access", "write"],
+    )

@@ -64,6 +64,7 @@ async def test_a_certificate_beside_the_key_is_named_by_its_thumbprints(lab):
     assert sent["payload"]["nbf"] == sent["payload"]["iat"]
     assert await assertion(lab, pem_of(KEY) + chain[0], provider="entra") is None
     assert "no certificate in the file is that key's" in str(lab.error)
+    assert "x5t" not in (await assertion(lab, pem_of(KEY) + chain[0]))["header"]
 
 
 @pytest.mark.parametrize("given", ["FF" * 20, "ff:" * 19 + "ff", "_" * 26 + "8"])

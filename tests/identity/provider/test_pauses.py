@@ -73,3 +73,20 @@ async def test_a_providers_reason_is_passed_on_unless_it_may_hold_a_token(lab, s
     lab.userinfo.respond(403, headers={"WWW-Authenticate": f'Bearer error_description="{said}"'})
     assert await lab.outcome("letters") == "inactive"
     assert (said in str(lab.error)) == is_passed_on
+
+
+async def test_one_users_known_opaque_tokens_count_as_one_user(lab):
+    lab.configure(verify="userinfo", audience="any").userinfo.respond(json={"sub": "busy"})
+    tokens = [f"busy-{number}" for number in range(2 * SEVERAL)]
+    assert {await lab.outcome(one) for one in tokens} == {"accepted"}
+    lab.clock.advance(61)
+    limit(lab, lambda token: token.startswith("busy"))
+    assert {await lab.outcome(one) for one in tokens} == {"unavailable"}
+    assert await lab.outcome("other") == "accepted"
+
+
+async def test_okta_by_userinfo_alone_takes_an_opaque_token(lab):
+    lab.configure(provider="okta", verify="userinfo", audience="any").userinfo.respond(
+        json={"sub": "a"}
+    )
+    assert await lab.outcome("opaque") == "accepted"

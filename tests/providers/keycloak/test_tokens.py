@@ -87,6 +87,14 @@ async def test_a_lightweight_token_gets_its_claims_by_introspection(site, realm)
     assert await outcome(site, await realm.token("openid for-relayauth")) == "audience"
 
 
+async def test_userinfo_refuses_a_lightweight_token(modern_site, realm):
+    await realm.serve(modern_site, {"verify": ["introspection", "userinfo"], **realm.credentials})
+    scope = f"openid {INTROSPECTED}"
+    assert await outcome(modern_site, await realm.token(scope)) == "accepted"
+    await realm.configure("app1", LIGHTWEIGHT)
+    assert await outcome(modern_site, await realm.token(scope)) == "inactive"
+
+
 async def test_a_lightweight_token_is_refused_without_introspection(modern_site, realm, command):
     site = modern_site
     await realm.serve(site)
