@@ -1,12 +1,16 @@
 import asyncio
+import tomllib
 
+import httpx
+import httpx2
 import pytest
 from fastmcp.server.dependencies import get_access_token
 from mcp import MCPError
 
 from relayauth import RelayAuthError, current_caller
-from relayauth.client import connect
-from tests.harness import LEGACY
+from relayauth.client import RelayedToken, connect, refusal
+from relayauth.config.fields import safe_url
+from tests.harness import LEGACY, ROOT
 from tests.servers import counting_server
 
 
@@ -107,6 +111,88 @@ async def test_the_tenant_is_named_for_an_opaque_token(site):
 def test_a_token_is_not_sent_over_plain_http():
     with pytest.raises(RelayAuthError, match="plain http"):
         connect("http://mcp.example.com/mcp", "token")
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "https://mcp.example.com/mcp?team=blue",
+        "http://localhost:8000/mcp",
+        "http://127.0.0.2/mcp",
+        "http://[::1]:8000/mcp",
+        "http://localhost.example.com/mcp",
+        "http://192.0.2.1/mcp",
+        "http://127.0.0.1@example.com/mcp",
+        "https://@example.com/mcp",
+        "https://example.com:0/mcp",
+        "https://example.com:port/mcp",
+        "https://[::1/mcp",
+        "https://example.com/mcp#part",
+        "https://example.com/m cp",
+        "https://example.com\\mcp",
+        'https://example.com/"',
+        "https://exämple.com/mcp",
+        "https:///mcp",
+        "ftp://example.com/mcp",
+        "server.py",
+    ],
+)
+def test_the_helper_takes_the_urls_that_the_config_takes(url):
+    try:
+        safe_url(url)
+    except ValueError as error:
+        with pytest.raises(RelayAuthError) as caught:
+            connect(url, "token")
+        assert str(caught.value).endswith(str(error))
+    else:
+        assert connect(url, "token").transport.url == url
+
+
+@pytest.mark.parametrize("library", [httpx, httpx2], ids=["httpx", "httpx2"])
+async def test_either_http_library_steps_up_and_keeps_the_reason(modern_site, library):
+    site, offers = modern_site, ["read", "write"]
+    await site.start(counting_server()[0], tools={"act": {"scopes": ["write"]}})
+    auth = RelayedToken(site.token(), step_up=lambda _: site.token(scopes=offers.pop(0)))
+    async with library.AsyncClient(auth=auth, trust_env=False) as http:
+        wire = site.wire(None)
+        wire.http = http
+        with pytest.raises(library.HTTPStatusError) as caught:
+            async with wire.stream("tools/call", {"name": "act"}) as response:
+                response.raise_for_status()
+        assert refusal(caught.value) == "Insufficient scope; this needs: write"
+        assert (await wire.call("act")).ok
+
+
+def test_a_refusal_is_found_in_groups_and_causes():
+    wrapped = RuntimeError("failed to connect")
+    wrapped.__cause__ = ExceptionGroup("", [OSError(), MCPError(401, "the token expired")])
+    assert refusal(wrapped) == "the token expired"
+
+
+def test_other_errors_are_no_refusal():
+    def failed(**body):
+        return httpx.HTTPStatusError("", request=None, response=httpx.Response(401, **body))
+
+    circular, later = ValueError("secret"), ValueError("secret")
+    circular.__cause__, later.__context__ = circular, MCPError(403, "dealt with")
+    errors = [
+        circular,
+        later,
+        MCPError(-32603, "secret"),
+        failed(json={"error": {"code": 401, "message": "the model's key is wrong"}}),
+        failed(json=[]),
+        failed(text="<html>"),
+        failed(content=iter([b"never read"])),
+    ]
+    assert [refusal(error) for error in errors] == [None] * len(errors)
+
+
+def test_both_distributions_have_one_version():
+    whole, helper = (
+        tomllib.loads((ROOT / folder / "pyproject.toml").read_text())["project"]
+        for folder in (".", "relayauth/client")
+    )
+    assert all(whole[key] == helper[key] for key in ("version", "requires-python"))
 
 
 @pytest.mark.parametrize(

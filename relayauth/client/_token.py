@@ -1,4 +1,4 @@
-"""For the agent runtime: relay a user's token to a protected server."""
+"""Puts one user's token on each request, and steps up when the server asks for scopes."""
 
 import asyncio
 import inspect
@@ -6,52 +6,20 @@ import re
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import Any
 
-import httpx2
-from fastmcp import Client
-from fastmcp.client.elicitation import ElicitResult
-from fastmcp.client.transports import StreamableHttpTransport
+from ._auth import Auth
+from ._errors import REFUSED, RelayAuthError
 
-from relayauth.config.fields import safe_url
-from relayauth.errors import RelayAuthError
-
-__all__ = ["RelayedToken", "connect"]
-
-_Token = str | Callable[[], str | Awaitable[str]]
-_StepUp = Callable[[list[str]], str | Awaitable[str | None] | None]
+Token = str | Callable[[], str | Awaitable[str]]
+StepUp = Callable[[list[str]], str | Awaitable[str | None] | None]
 
 _PARAMETER = re.compile(r'([\w-]+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,"]+))')
 
 
-def connect(
-    url: str,
-    token: _Token,
-    *,
-    step_up: _StepUp | None = None,
-    tenant: str | None = None,
-    **options: Any,
-) -> Client[StreamableHttpTransport]:
-    """A FastMCP client that acts for one user. Make one for each user; they share nothing.
-
-    `token` is the user's token, or a function that gives the current one before each request.
-    `step_up` is given the scopes that the server asks for, and returns a token that has them, or
-    None. `tenant` is needed only where several tenants have opaque tokens. Further options go to
-    `fastmcp.Client`.
-    """
-    try:
-        safe_url(url)
-    except ValueError as error:
-        raise RelayAuthError(f"a token is not sent there: {error}") from None
-    if handler := options.get("elicitation_handler"):
-        options["elicitation_handler"] = _silence_declines(handler)
-    auth = RelayedToken(token, step_up=step_up, tenant=tenant)
-    return Client(StreamableHttpTransport(url, auth=auth), **options)
-
-
-class RelayedToken(httpx2.Auth):
-    """The `auth` that `connect` uses, for a client that you build yourself."""
+class RelayedToken(Auth):
+    """The `auth` that `connect` uses, for an async client of httpx or httpx2."""
 
     def __init__(
-        self, token: _Token, *, step_up: _StepUp | None = None, tenant: str | None = None
+        self, token: Token, *, step_up: StepUp | None = None, tenant: str | None = None
     ) -> None:
         self._token = token if callable(token) else _checked(token)
         self._step_up = step_up
@@ -60,16 +28,16 @@ class RelayedToken(httpx2.Auth):
         self._upgraded_for: frozenset[str] = frozenset()
         self._stepping_up = asyncio.Lock()
 
-    async def async_auth_flow(
-        self, request: httpx2.Request
-    ) -> AsyncGenerator[httpx2.Request, httpx2.Response]:
+    async def async_auth_flow(self, request: Any) -> AsyncGenerator[Any, Any]:
         given = await _settled(self._token() if callable(self._token) else self._token)
         sent = self._current(given)
         response = yield self._with(sent, request)
+        await _keep_reason(response)
         if response.status_code == 401 and sent != given:
             # The upgraded token has run out; the runtime's own may still be good.
             self._upgrade, sent = None, given
             response = yield self._with(sent, request)
+            await _keep_reason(response)
         if self._step_up is None or not (scopes := _scopes_asked_for(response)):
             return
         async with self._stepping_up:  # calls that are refused together ask the person once
@@ -79,29 +47,18 @@ class RelayedToken(httpx2.Auth):
                     return
                 upgraded = answer
                 self._upgrade, self._upgraded_for = (given, upgraded), frozenset(scopes)
-        yield self._with(upgraded, request)
+        response = yield self._with(upgraded, request)
+        await _keep_reason(response)
 
     def _current(self, given: str) -> str:
         """An upgrade lasts until the runtime supplies another token."""
         return self._upgrade[1] if self._upgrade and self._upgrade[0] == given else given
 
-    def _with(self, token: str, request: httpx2.Request) -> httpx2.Request:
+    def _with(self, token: str, request: Any) -> Any:
         request.headers["Authorization"] = f"Bearer {_checked(token)}"
         if self._tenant:
             request.headers["X-Tenant"] = self._tenant
         return request
-
-
-def _silence_declines(handler: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
-    """FastMCP takes whatever a handler returns for a yes, so a forgotten `else` would confirm."""
-
-    async def ask(message: str, response_type: object, *more: Any) -> Any:
-        answer = await handler(message, response_type, *more)
-        if response_type is None and (answer is None or isinstance(answer, bool)):
-            return ElicitResult(action="accept" if answer else "decline")
-        return answer
-
-    return ask
 
 
 def _checked(token: object) -> str:
@@ -112,7 +69,13 @@ def _checked(token: object) -> str:
     return token
 
 
-def _scopes_asked_for(response: httpx2.Response) -> list[str]:
+async def _keep_reason(response: Any) -> None:
+    """Version 1 of the MCP SDK closes a refused response unread, and the reason is in its body."""
+    if response.status_code in REFUSED and "json" in response.headers.get("content-type", ""):
+        await response.aread()
+
+
+def _scopes_asked_for(response: Any) -> list[str]:
     header = response.headers.get("www-authenticate", "") if response.status_code == 403 else ""
     found = {name.lower(): quoted or bare for name, quoted, bare in _PARAMETER.findall(header)}
     return found.get("scope", "").split() if found.get("error") == "insufficient_scope" else []
