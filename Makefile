@@ -5,8 +5,10 @@ KEYCLOAK_VERSION := 26.7.3
 KEYCLOAK := .providers/keycloak-$(KEYCLOAK_VERSION).tar.gz
 HYDRA_VERSION := 2.3.0
 HYDRA := .providers/hydra-$(HYDRA_VERSION)
+RUNTIMES := typescript $(basename $(notdir $(wildcard tests/runtimes/requirements/*.txt)))
+UV := .runtimes/uv/bin/uv
 
-.PHONY: demo demo-keycloak test test-providers test-lowest lint bench wheel-check
+.PHONY: demo demo-keycloak test test-providers test-runtimes test-lowest lint bench wheel-check
 
 demo: .venv-demo/ready
 	@.venv-demo/bin/relayauth demo
@@ -15,13 +17,18 @@ demo-keycloak: .venv-demo/ready $(KEYCLOAK)
 	@.venv-demo/bin/python examples/keycloak/run.py $(KEYCLOAK)
 
 test: .venv/ready
-	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/providers
+	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/providers --ignore tests/runtimes
 
 # A provider that cannot be had here skips its own tests, so make goes on without it.
 test-providers: .venv/ready
 	-$(MAKE) -k -j3 $(KEYCLOAK) $(HYDRA) .providers/python/ready
 	KEYCLOAK=$(KEYCLOAK) HYDRA=$(HYDRA) PROVIDERS_PYTHON=.providers/python/bin/python \
 		$(BIN)/pytest -q tests/providers
+
+# A runtime that cannot be installed skips its own tests, which quote its log.
+test-runtimes: .venv/ready
+	-$(MAKE) -k -j2 $(RUNTIMES:%=.runtimes/%/ready)
+	$(BIN)/pytest -q -n 2 --dist loadgroup tests/runtimes
 
 # .venv has the highest FastMCP that the requirements allow. The lowest is put in front of it.
 test-lowest: .venv/ready
@@ -40,7 +47,8 @@ bench: .venv/ready
 	$(BIN)/python -m tests.benchmarks
 
 wheel-check: .venv/ready
-	.ci/wheel-check $(PYTHON)
+	.ci/wheel-check $(PYTHON) wheel
+	.ci/wheel-check $(PYTHON) git
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
@@ -75,4 +83,23 @@ $(HYDRA):
 .providers/python/ready: tests/providers/requirements.txt
 	$(PYTHON) -m venv .providers/python
 	.providers/python/bin/pip install -q --disable-pip-version-check -r $<
+	@touch $@
+
+$(UV):
+	$(PYTHON) -m venv .runtimes/uv
+	.runtimes/uv/bin/pip install -q --disable-pip-version-check uv
+
+# The helper is resolved together with the runtime, so that a conflict between them would show.
+.runtimes/%/ready: tests/runtimes/requirements/%.txt $(wildcard relayauth/client/*.*) | $(UV)
+	rm -f $@
+	{ $(UV) venv -q --clear --no-project --python $(BIN)/python $(@D) && \
+		$(UV) pip install -q --python $(@D) --refresh-package relayauth-client \
+		-r $< ./relayauth/client; } >$(@D).log 2>&1
+	@touch $@
+
+.runtimes/typescript/ready: tests/runtimes/requirements/package.json examples/runtimes/with_typescript.ts
+	rm -f $@ && mkdir -p $(@D) && cp $^ $(@D)
+	cd $(@D) && { npm install --no-package-lock --no-audit --no-fund --loglevel error && \
+		node_modules/.bin/tsc --strict --module nodenext --types node --skipLibCheck \
+		with_typescript.ts; } >../typescript.log 2>&1
 	@touch $@
