@@ -14,10 +14,12 @@ async def run(model: Any, prompt: str, url: str, token: Any, step_up: Any, confi
         agreed = await confirm(question.message) is True
         return ElicitResult(action="accept" if agreed else "decline")
 
-    def converse() -> str:
-        auth = RelayedToken(token, step_up=step_up)
-        with MCPClient(url=url, auth_provider=auth, elicitation_callback=ask) as client:
-            agent = Agent(model=model, tools=client.list_tools_sync(), callback_handler=None)
-            return str(agent(prompt))
-
-    return await asyncio.to_thread(converse)  # connecting blocks, and other users must not wait
+    auth = RelayedToken(token, step_up=step_up)
+    client = MCPClient(url=url, auth_provider=auth, elicitation_callback=ask)
+    await asyncio.to_thread(client.start)  # these block, and other users' runs must not wait
+    try:
+        tools = await asyncio.to_thread(client.list_tools_sync)
+        agent = Agent(model=model, tools=tools, callback_handler=None)
+        return str(await agent.invoke_async(prompt))
+    finally:
+        await asyncio.to_thread(client.stop, None, None, None)
