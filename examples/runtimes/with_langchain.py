@@ -8,9 +8,10 @@ from relayauth_client import connect, refusal
 
 
 async def run(model: Any, prompt: str, url: str, token: Any, step_up: Any, confirm: Any) -> str:
-    client = connect(
-        url, token, step_up=step_up, elicitation_handler=lambda message, *_: confirm(message)
-    )
+    async def ask(message: str, *_: Any) -> bool:
+        return await confirm(message) is True
+
+    client = connect(url, token, step_up=step_up, elicitation_handler=ask)
     async with MCPAdapter(client) as adapter:
         tools = await adapter.list_tools()
         for tool in tools:  # or the model is told only a number

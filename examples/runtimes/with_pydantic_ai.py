@@ -17,9 +17,10 @@ async def pass_reason_on(_context: Any, call: Any, name: str, arguments: Any) ->
 
 
 async def run(model: Any, prompt: str, url: str, token: Any, step_up: Any, confirm: Any) -> str:
-    # The handler goes to `connect`. Given to MCPToolset, one that returns None would confirm.
-    client = connect(
-        url, token, step_up=step_up, elicitation_handler=lambda message, *_: confirm(message)
-    )
+    async def ask(message: str, *_: Any) -> bool:
+        return await confirm(message) is True
+
+    # The handler goes to `connect`. MCPToolset would take any answer, even None, for a yes.
+    client = connect(url, token, step_up=step_up, elicitation_handler=ask)
     tools = MCPToolset(client, tool_error_behavior="failed", process_tool_call=pass_reason_on)
     return (await Agent(model, toolsets=[tools]).run(prompt)).output

@@ -135,19 +135,15 @@ class LoadedCall:
         }
         # With the caller's facts folded in, and nothing of this call.
         left = {one.policy: one.condition for one in self._principal.plan(action).permits}
-        tests = [(one, node) for one in permits & left.keys() for node in walk(left[one])]
+        permits &= left.keys()
         named_types = loadable.intersection(one.type for one in self._others)
         for argument, type_ in action.declared.entities.items():
             path = ("context", "input", *argument_path(action.input, argument))
-            if type_ in named_types and not any(_looks_into(node, path) for _, node in tests):
+            if type_ in named_types and not any(_rests_on(left[one], path) for one in permits):
                 return False
         if action.resource_type not in loadable:
             return bool(permits)
-        permits = {
-            one
-            for one, node in tests
-            if isinstance(node, Read | Has) and node.path[0] == "resource"
-        }
+        permits = {one for one in permits if any(map(_reads_the_resource, walk(left[one])))}
         # A permit that is settled for an id which nobody knows is not about this one.
         anything = Entity(action.resource_type, "\ud800")
         facts = replace(related.facts, values={**related.facts.values, RESOURCE.path: anything})
@@ -166,6 +162,23 @@ class LoadedCall:
 
     def _is_absent(self, entity: Entity) -> bool:
         return self._entities.rows.get(entity) is ABSENT_ROW
+
+
+def _reads_the_resource(node: Expr) -> bool:
+    return isinstance(node, Read | Has) and node.path[0] == "resource"
+
+
+def _rests_on(condition: Expr, entity: Path) -> bool:
+    """Whether each way to meet it looks into the entity, given that the call names one."""
+    match condition:
+        case Op("and", parts):
+            return any(_rests_on(one, entity) for one in parts)
+        case Op("or", parts):
+            return all(one == Op("not", (Has(entity),)) or _rests_on(one, entity) for one in parts)
+        case Op("if", (test, then, otherwise)):
+            ways = (then,) if test == Has(entity) else (then, otherwise)
+            return _rests_on(test, entity) or all(_rests_on(one, entity) for one in ways)
+    return any(_looks_into(node, entity) for node in walk(condition))
 
 
 def _looks_into(node: Expr, entity: Path) -> bool:

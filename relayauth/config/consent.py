@@ -47,7 +47,7 @@ def redirect_uri(uri: str) -> str:
 
 def is_pattern(uri: str) -> bool:
     """Whether it ends in a `*` that stands for one path segment."""
-    return uri.startswith("https://") and uri.endswith("/*") and "?" not in uri
+    return re.fullmatch(r"https://[^/?*]+(/[^?]*)?/\*", uri) is not None
 
 
 def document_host(client_id: str) -> str | None:

@@ -39,7 +39,8 @@ async def principal_with_row(
     settings: Settings, verifier: TenantVerifier, sign_in: SignIn, profile: Profile
 ) -> Mapped:
     """The row is not kept with a grant, where it would be as old as the last refresh."""
-    verifier.note_addresses(sign_in.verified())
+    claims = TokenClaims(profile.token, profile.introspection, profile.userinfo)
+    verifier.note_addresses(sign_in.verified(), claims)
     row = await verifier.row_of(sign_in.subject, Subject(verifier.provider, "", is_ours=True))
     return principal(settings, sign_in.tenant, profile, row)
 

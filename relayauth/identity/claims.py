@@ -111,14 +111,13 @@ def is_lightweight(tenant: Tenant, claims: Claims) -> bool:
     return start is not None and re.match(start, str(claims.get("jti"))) is not None
 
 
-def email_of(sources: TokenClaims) -> str | None:
-    """Unless the provider says that it has not verified it: it may be someone else's."""
+def email_of(sources: TokenClaims, *, verified: bool = False) -> str | None:
+    """With `verified`, none that the provider says it has not checked: it may be another's."""
     claims = {**sources.token, **sources.introspection, **sources.userinfo}
-    email, is_unverified = (
-        name_of(claims.get("email")),
-        claims.get("email_verified") in (False, "false"),
-    )
-    return email.lower() if email and "@" in email and not is_unverified else None
+    if verified and claims.get("email_verified") in (False, "false"):
+        return None
+    email = name_of(claims.get("email"))
+    return email.lower() if email and "@" in email else None
 
 
 def mapped_from_groups(tenant: Tenant) -> frozenset[str]:

@@ -62,9 +62,15 @@ class ProviderEvents:
         seen = key_of("event", verifier.name, jti)
         (first,) = await self._store.read(seen)
         for notice in notices:
-            # An address may be known by now, or here, that was not when the event first came.
-            if first is None or notice.is_by_email:
-                await self._apply(verifier, notice, float(first or until), channel)
+            users = _names_of(verifier, notice)
+            if first is None:
+                await self._apply(verifier, notice, users, until, channel)
+            # An address may by now, or here, stand for users that it did not when the event came.
+            for user in (one for one in users if notice.is_by_email and isinstance(one, str)):
+                reached = key_of("event", verifier.name, jti, user)
+                if first and await self._store.read(reached) == [None]:
+                    await self._apply(verifier, notice, {user}, float(first), channel)
+                await self._store.swap(reached, None, "1", retention(verifier.tenant))
         await self._store.swap(seen, None, repr(until), retention(verifier.tenant))
         for notice in notices:
             _check_matched(verifier, notice)
@@ -89,7 +95,12 @@ class ProviderEvents:
         return jti, max(issued, min(now, issued + late))
 
     async def _apply(
-        self, verifier: TenantVerifier, notice: _Notice, until: float, channel: Channel
+        self,
+        verifier: TenantVerifier,
+        notice: _Notice,
+        users: set[str | Address],
+        until: float,
+        channel: Channel,
     ) -> None:
         name, lasts, revocations = verifier.name, retention(verifier.tenant), self._revocations
         if not (notice.jti or notice.subject or (notice.session and notice.ends_session)):
@@ -102,7 +113,7 @@ class ProviderEvents:
             # An offline grant outlives its browser session, and its later tokens keep the sid.
             cut_off = None if notice.ends_offline_access else until
             await revocations.session(name, notice.session, lasts, cut_off)
-        for subject in _names_of(verifier, notice):
+        for subject in users:
             await self._apply_to_user(verifier, notice, subject, until)
         self._audit.record(
             "revocation",

@@ -93,7 +93,7 @@ class TenantVerifier:
             parsed.claims if parsed else {}, introspection, userinfo
         )
         verified = self._conclude(sources, fingerprint(token, parsed), passed)
-        self.note_addresses(verified)
+        self.note_addresses(verified, sources)
         # Only now: the source is asked about nobody whose token has not passed every check.
         if (
             row := await self.row_of(verified.caller.subject, Subject(self.provider, token))
@@ -104,9 +104,9 @@ class TenantVerifier:
         verified = self._conclude(trace.sources, verified.fingerprint, [])
         return replace(verified, from_source=tuple(row))
 
-    def note_addresses(self, verified: VerifiedToken) -> None:
+    def note_addresses(self, verified: VerifiedToken, sources: TokenClaims) -> None:
         subject = verified.caller.subject
-        for name in (subject, verified.sub, verified.email):
+        for name in (subject, verified.sub, email_of(sources, verified=True)):
             if name and "@" in name:
                 others = (
                     one for one in self.subjects_by_email.get(name.lower(), ()) if one != subject

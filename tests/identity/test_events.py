@@ -139,6 +139,8 @@ async def test_an_event_that_comes_again_finds_an_address_that_is_known_by_then(
     site.clock.advance(5)
     assert (await push(site, told)).status_code == 202
     assert await statuses(without, later) == [401, 200]
+    assert (await push(site, told)).status_code == 202
+    assert len(site.audit("revocation")) == 2
 
 
 async def test_an_address_ends_all_who_share_it_and_none_who_only_claim_it(site):
@@ -148,7 +150,7 @@ async def test_an_address_ends_all_who_share_it_and_none_who_only_claim_it(site)
     assert await statuses(*shown) == [200] * 3
     aliases = {"format": "aliases", "identifiers": [{"format": "opaque", "id": "hr-7"}, ADDRESS]}
     assert (await push(site, event(site, events=REVOKED, sub_id=aliases))).status_code == 202
-    assert await statuses(*others) == [401, 401, 200]
+    assert await statuses(*others, shown[2]) == [401, 401, 200, 401]
 
 
 async def test_a_subjects_record_does_not_end_another_who_has_it_as_address(site):

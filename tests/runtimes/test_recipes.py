@@ -164,7 +164,7 @@ async def test_the_caller_is_told_why_a_run_cannot_start(runtime, site, reason):
     assert user.steps == [WHOAMI]  # the model was never asked
 
 
-@pytest.mark.parametrize("says", [True, False, None, "no"])
+@pytest.mark.parametrize("says", [True, False, None, "no", {"action": "decline"}], ids=str)
 async def test_only_a_yes_confirms(runtime, site, says):
     ran = await start(site)
     user = User(site.token(), [WIPE], says=says)
@@ -173,6 +173,5 @@ async def test_only_a_yes_confirms(runtime, site, says):
         assert_read(user, "this client does not support elicitation")
         assert (user.questions, ran) == ([], [])
     else:
-        # FastMCP's client takes text for a fault in the handler, and words that in its own way.
-        assert_read(user, {True: "user-1 wiped", "no": ""}.get(says, "the user declined"))
+        assert_read(user, "user-1 wiped" if says is True else "the user declined")
         assert (user.questions, len(ran)) == (["Allow wipe?"], says is True)

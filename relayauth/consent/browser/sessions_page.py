@@ -124,6 +124,7 @@ class Sessions:
     async def _row(self, grant: Grant) -> _Row:
         settings, now = self._server.settings, self._server.clock()
         client = settings.client(grant.sign_in.tenant, grant.client)
+        is_listed = settings.tenants[grant.sign_in.tenant].client(grant.client) is not None
         used = await self._server.grants.last_use(grant)
         last_used = "Never"
         if used is not None:
@@ -132,7 +133,7 @@ class Sessions:
             id=grant.id,
             client=grant.client_name,
             unverified=grant.client.startswith(REGISTERED),
-            host=document_host(grant.client),
+            host=None if is_listed else document_host(grant.client),
             exchanged=grant.profile is None,
             scopes=shown_scopes(settings, client, grant.scopes, bound=grant.resource is not None),
             resource=grant.resource,

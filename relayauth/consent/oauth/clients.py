@@ -3,7 +3,6 @@
 import base64
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -105,10 +104,17 @@ class Clients:
 
     async def authenticate(self, request: Request, form: Mapping[str, str]) -> Authenticated:
         """In Basic credentials `+` is a space (RFC 6749, 2.3.1), but curl means it as it stands."""
-        if (respelt := _with_plus_as_space(request)) is not None:
-            with suppress(OAuthError):
-                return await self._authenticate(replayed(respelt, form))
-        return await self._authenticate(replayed(request, form))
+        readings = filter(None, (_with_plus_as_space(request), request))
+        passed: list[Authenticated] = []
+        for reading in readings:
+            try:
+                passed.append(await self._authenticate(replayed(reading, form)))
+            except OAuthError:
+                if reading is request and not passed:
+                    raise
+        info = passed[0].info
+        same = (one.terms for one in passed if one.info.client_id == info.client_id)
+        return Authenticated(info, {name: one for terms in same for name, one in terms.items()})
 
     def _terms(self, id_: str) -> dict[str, Client]:
         settings = self._runtime.serving().settings

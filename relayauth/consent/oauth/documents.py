@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from collections import defaultdict
 from typing import NamedTuple
 
 import httpx
@@ -17,7 +18,7 @@ from relayauth.identity.provider.flight import SingleFlight
 
 SECONDS = 5.0
 MOST_AT_ONCE = 8
-"""Anyone can name a document, so this bounds the requests that strangers can have us make."""
+"""Anyone can name a document, so this bounds the requests that strangers can send to a host."""
 _MOST_KEPT = 256
 _KEPT_USUALLY, _KEPT_AT_MOST = 300, 3600
 
@@ -45,7 +46,7 @@ class Documents:
             _MOST_KEPT, lambda _url, kept, now: now + kept.seconds, runtime.clock
         )
         self._flight: SingleFlight[Registered] = SingleFlight()
-        self._fetching = asyncio.Semaphore(MOST_AT_ONCE)
+        self._slots = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(MOST_AT_ONCE))
 
     async def read(self, url: str) -> Registered:
         if kept := self._kept.get(url):
@@ -53,10 +54,10 @@ class Documents:
         return await self._flight.run(url, lambda: self._fetch(url))
 
     async def _fetch(self, url: str) -> Registered:
-        if self._fetching.locked():
+        if (slots := self._slots[url.split("/")[2]]).locked():
             raise UnavailableError(f"consent: {MOST_AT_ONCE} metadata documents are being fetched")
         try:
-            async with self._fetching, asyncio.timeout(SECONDS):
+            async with slots, asyncio.timeout(SECONDS):
                 body, headers = await self._get(url)
         except TimeoutError:
             raise UnavailableError(f"consent: {url} did not answer in {SECONDS:g} s") from None

@@ -76,7 +76,7 @@ class Refresh:
         minted = await self._mint(grant)
         if not await self._server.records.replace(held, minted.noted_in(grant)):
             return None
-        self._server.tokens.record("refreshed", grant, minted, self._scopes)
+        self._server.tokens.record("refreshed", grant, minted, self._scopes, source="grace")
         return minted.reply(latest)
 
     async def _rotate(
@@ -102,7 +102,8 @@ class Refresh:
             await server.records.replace(claimed, restored)
             raise
         update = {"profile": profile, "claims_mark": mark, **held_by(successor, provider_token)}
-        renewed = minted.noted_in(claim).model_copy(update=update)
+        update["rotations"] = self._rotations(grant, token, salt)  # the grace runs from the reply
+        renewed = minted.noted_in(grant).model_copy(update=update)
         if not await server.records.replace(claimed, renewed):
             raise OAuthError("invalid_grant", "the session has ended")
         return minted.reply(successor)

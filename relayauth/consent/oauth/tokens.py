@@ -70,8 +70,10 @@ class AccessTokens:
         }
         return Minted(await self._keys.sign(claims), jti, scopes, expiry - now)
 
-    def record(self, outcome: str, grant: Grant, minted: Minted, asked: Sequence[str]) -> None:
-        fields = about(grant) | {"scopes_requested": asked, "scopes": minted.scopes}
+    def record(
+        self, outcome: str, grant: Grant, minted: Minted, asked: Sequence[str], **more: str
+    ) -> None:
+        fields = about(grant) | {"scopes_requested": asked, "scopes": minted.scopes, **more}
         self._runtime.audit.record("token", outcome=outcome, token_id=minted.jti, **fields)
 
     async def grant_of(self, token: Jwt) -> Grant:

@@ -81,11 +81,11 @@ class BearerAuth:
         if inner == own_path:
             return True
         # Starlette would answer a final slash with a redirect, and behind a proxy to plain http.
-        if inner.removesuffix("/") == own_path.removesuffix("/"):
+        if inner.rstrip("/") == own_path.rstrip("/"):
             scope["path"] = path.removesuffix(inner) + own_path
             return True
         # Mounted under a prefix that is part of `resource`, the app is reached at that URL.
-        if root and path.removesuffix("/") == self._runtime.settings.mcp_path.removesuffix("/"):
+        if root and path.rstrip("/") == self._runtime.settings.mcp_path.rstrip("/"):
             scope["path"] = root + own_path
             return True
         return False

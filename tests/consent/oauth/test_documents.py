@@ -246,6 +246,7 @@ async def test_a_url_that_a_tenant_lists_keeps_that_tenants_terms(flow, host):
     await flow.start(host.consent, tenant={"clients": clients})
     tokens = await flow.tokens(client_id=host.url, scope="files:write")
     assert (tokens["scope"], host.asked) == ("files:write", [])
+    assert "Named by" not in (await flow.sessions_page()).text
 
 
 @pytest.mark.parametrize("name", ["https://agent.example", "*.example", "agent.example/a"])

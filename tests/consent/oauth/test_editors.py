@@ -56,6 +56,7 @@ async def test_a_final_star_stands_for_one_path_segment(flow):
 
 async def test_check_names_each_star_that_matches_only_itself(flow):
     literal = [
+        "https://*",
         "https://*.example/cb",
         "https://a.example/*/cb",
         "app://a/*",
@@ -65,6 +66,8 @@ async def test_check_names_each_star_that_matches_only_itself(flow):
     await flow.start(registration(*literal, "https://a.example/*"), tenant={"clients": clients})
     named = [one.message.split()[3] for one in cautions(load_settings(flow.site.config))]
     assert named == [*literal, f"{HOSTED}*"]
+    assert (await flow.register(redirect_uris=["https://other.example"])).status_code == 400
+    assert not flow.site.installed.runtime.settings.consent.registration.lists("https://b.example")
 
 
 @pytest.mark.parametrize(
@@ -135,3 +138,11 @@ async def test_a_page_of_ours_comes_before_the_providers(flow):
     answer = query_of(await flow.go_on(page, decision="cancel"))
     assert (answer["error"], answer["state"]) == ("access_denied", "the state")
     assert (await flow.go_on(page)).status_code == 400
+
+
+async def test_a_secret_with_a_plus_holds_beside_a_public_client_of_that_id(flow):
+    clients = {"app1": {}, "runtime": {"secret": "a+b"}}
+    acme = {"issuer": flow.site.provider.issuer, "clients": clients}
+    globex = {"issuer": "https://login.globex.example", "clients": {"runtime": {}}}
+    await flow.start(tenants={"acme": acme, "globex": globex})
+    assert (await flow.exchange(flow.app_token(), auth=("runtime", "a+b"))).status_code == 200

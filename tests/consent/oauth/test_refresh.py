@@ -33,7 +33,7 @@ async def test_windows_that_refresh_together_all_go_on(flow, state):
     assert len({one["refresh_token"] for one in replies} - {tokens["refresh_token"]}) == 1
     assert [await flow.status(one) for one in replies] == [200] * 8
     assert flow.site.provider.requests["/token"] - before == 1
-    assert [line["outcome"] for line in flow.site.audit("token")].count("refreshed") == 8
+    assert [line.get("source") for line in flow.site.audit("token")] == [None] * 2 + ["grace"] * 7
     flow.site.clock.advance(31)
     assert await flow.status((await flow.refresh(replies[0])).json()) == 200
 
