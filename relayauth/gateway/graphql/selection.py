@@ -16,7 +16,8 @@ from graphql import (
     get_named_type,
 )
 
-from relayauth.gateway.graphql.schema import Place, Schema
+from relayauth.gateway.graphql.requirements import Place
+from relayauth.gateway.graphql.schema import Schema
 from relayauth.policy.operation import ScopeGroups, combine
 from relayauth.policy.results.layout import ANYTHING, Form, Layout, Member
 
@@ -44,10 +45,10 @@ def scopes_of(
             )
             if isinstance(inner, FragmentDefinitionNode | InlineFragmentNode):
                 on = inner.type_condition
-                kind = schema.types.type_map[on.name.value] if on else parent
+                kind = schema.whole.type_map[on.name.value] if on else parent
                 yield from walk(inner.selection_set, kind)
 
-    root = schema.types.get_root_type(operation.operation)
+    root = schema.whole.get_root_type(operation.operation)
     assert root is not None
     places = dict.fromkeys(walk(operation.selection_set, root))
     asked = dict.fromkeys(one for place in places for one in schema.requirements.get(place, ()))
@@ -70,7 +71,7 @@ def _places(schema: Schema, parent: GraphQLNamedType, name: str) -> Iterator[Pla
         return
     owners = [parent]
     if isinstance(parent, GraphQLInterfaceType):
-        owners += schema.types.get_possible_types(parent)
+        owners += schema.whole.get_possible_types(parent)
     for owner in (one for kind in owners for one in (kind, *kind.interfaces)):
         if field := owner.fields.get(name):
             yield owner.name, None

@@ -17,7 +17,7 @@ from pydantic import PrivateAttr
 
 from relayauth.config.services import GraphQL
 from relayauth.config.settings import Settings
-from relayauth.errors import ConfigError
+from relayauth.errors import ConfigError, Finding
 from relayauth.gateway.graphql.endpoint import Endpoint
 from relayauth.gateway.graphql.files import refuse
 from relayauth.gateway.graphql.inputs import input_schema
@@ -29,7 +29,7 @@ from relayauth.gateway.graphql.operations import (
 )
 from relayauth.gateway.graphql.schema import read_schema
 from relayauth.gateway.graphql.selection import layout_of
-from relayauth.guard.components.kinds import SelfDescribing
+from relayauth.guard.components.kinds import Cautioning, SelfDescribing
 from relayauth.guard.install import Installed
 from relayauth.guard.request import authenticated, current_request
 from relayauth.guard.runtime import Runtime
@@ -71,6 +71,7 @@ class Api:
         self._runtime = runtime
         self._endpoint = Endpoint(config, runtime) if runtime else None
         self._schema = read_schema(config.schema_file)
+        self.cautions = self._schema.cautions
         self._operations: dict[str, Prepared] = {}
         # Each query is needed twice: for its scopes, and then to be sent.
         self._prepare = lru_cache(maxsize=128)(partial(prepare_query, self._schema))
@@ -213,7 +214,7 @@ def _record(**properties: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-class Operations(Provider):
+class Operations(Provider, Cautioning):
     def __init__(self, server: FastMCP[Any], settings: Settings, installed: Installed | None):
         super().__init__()
         self._server = server
@@ -222,6 +223,11 @@ class Operations(Provider):
         """The last two, newest first: a request keeps the version that it was let in under."""
         if installed:
             installed.lifecycle.preparers.append(self._prepare)
+
+    def cautions(self) -> list[Finding]:
+        """Warnings about the newest version of the files."""
+        api = self._versions[0][1]
+        return list(api.cautions) if api else []
 
     async def get_tasks(self) -> Sequence[Any]:
         return []
@@ -235,7 +241,8 @@ class Operations(Provider):
     def _tools(self) -> dict[str, GraphQLTool]:
         request = authenticated.get()
         own = request.version.settings if request else None
-        return next((t for settings, t in self._versions if settings is own), self._versions[0][1])
+        api = next((a for settings, a in self._versions if settings is own), self._versions[0][1])
+        return api.tools if api else {}
 
     async def _prepare(self, settings: Settings) -> Callable[[], None]:
         before = self._versions
@@ -246,16 +253,16 @@ class Operations(Provider):
 
         return undo
 
-    def _read(self, settings: Settings) -> dict[str, GraphQLTool]:
+    def _read(self, settings: Settings) -> Api | None:
         if (config := settings.graphql) is None:
-            return {}
+            return None
         if self._installed:
             watched = self._installed.lifecycle.watched
             watched += {config.schema_file, config.operations or config.schema_file} - {*watched}
-        tools = Api(config, self._installed.runtime if self._installed else None).tools
-        if clashes := tools.keys() & own_tool_names(self._server):
+        api = Api(config, self._installed.runtime if self._installed else None)
+        if clashes := api.tools.keys() & own_tool_names(self._server):
             raise ConfigError(
                 settings.finding(("graphql",), f'the server has a tool "{name}" of its own')
                 for name in clashes
             )
-        return tools
+        return api

@@ -1,0 +1,77 @@
+"""What a schema's `@link` and `@core` bring in, and under which names."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from graphql import DirectiveNode, DocumentNode, value_from_ast_untyped
+from graphql.language import ast
+
+
+@dataclass(frozen=True)
+class Link:
+    node: DirectiveNode
+    feature: str
+    """The name in its URL, as `join` in `.../join/v0.3`."""
+    prefix: str
+    """Its directive is `@prefix`, and its other definitions are `prefix__name`."""
+    imports: tuple[tuple[str, str], ...]
+    """The feature's name for each, and this schema's. A directive's begin with `@`."""
+
+    def names_for(self, directive: str) -> set[str]:
+        """The names that it gives a directive outright, without a prefix."""
+        names = {own.removeprefix("@") for name, own in self.imports if name == f"@{directive}"}
+        return names | {self.prefix} if self.feature == directive else names
+
+    def brings(self, name: str) -> bool:
+        """`name` is a type's, or a directive's with its `@`."""
+        return (
+            name == f"@{self.prefix}"
+            or (bool(self.prefix) and name.removeprefix("@").startswith(f"{self.prefix}__"))
+            or any(name == own for _name, own in self.imports)
+        )
+
+
+def links_in(document: DocumentNode) -> list[Link]:
+    candidates = [
+        _link(one)
+        for definition in document.definitions
+        if isinstance(definition, ast.SchemaDefinitionNode | ast.SchemaExtensionNode)
+        for one in definition.directives or ()
+    ]
+    # `@link` may itself be renamed, by a use that links its own specification.
+    linking = {"link", "core"}
+    linking |= {one.node.name.value for one in candidates if one.feature in ("link", "core")}
+    return [one for one in candidates if one.node.name.value in linking]
+
+
+def is_spelling(name: str, directive: str, links: list[Link]) -> bool:
+    """The plain name counts even beside another: to overlook a use would expose something."""
+    return (
+        name == directive
+        or name.endswith(f"__{directive}")
+        or any(name in link.names_for(directive) for link in links)
+    )
+
+
+def arguments_of(directive: DirectiveNode) -> dict[str, Any]:
+    return {one.name.value: value_from_ast_untyped(one.value) for one in directive.arguments or ()}
+
+
+def _link(node: DirectiveNode) -> Link:
+    arguments = arguments_of(node)
+    url = str(arguments.get("url") or arguments.get("feature") or "")
+    path = re.split(r"[?#]", url)[0].rstrip("/")
+    feature = re.sub(r"/v\d[^/]*$", "", path).rpartition("/")[2]
+    prefix = str(arguments.get("as") or feature).removeprefix("@")
+    return Link(node, feature, prefix, tuple(_imports(arguments.get("import"))))
+
+
+def _imports(listed: object) -> Iterator[tuple[str, str]]:
+    for one in listed if isinstance(listed, list) else [listed]:
+        if isinstance(one, str):
+            yield one, one
+        elif isinstance(one, dict) and isinstance(name := one.get("name"), str):
+            own = str(one.get("as") or name).removeprefix("@")
+            yield name, f"@{own}" if name.startswith("@") else own
