@@ -1,7 +1,5 @@
 """`relayauth snapshot`."""
 
-from dataclasses import asdict
-
 from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, read_token
 from relayauth.errors import printable
 
@@ -31,11 +29,10 @@ def snapshot(
     token = read_token() if needs_a_token(settings) else None
     outcomes = asyncio.run(take(settings, token, tenant, write=not check))
     if json:
-        print_json([asdict(outcome) for outcome in outcomes])
+        print_json([outcome.as_json() for outcome in outcomes])
     for one in () if json else outcomes:
         state = ("out of date" if check else "written") if one.differs else "up to date"
         print(printable(one.error or f"{one.file}: {state}"))
-        for mark, names in (("+", one.added), ("-", one.removed), ("~", one.changed)):
-            for name in names:
-                print(f"  {mark} {printable(name)}")
+        for line in (*one.changes.lines(), *(f"  ! {note}" for note in one.left_out)):
+            print(printable(line))
     return int(any(one.error or (check and one.differs) for one in outcomes))

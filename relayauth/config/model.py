@@ -164,15 +164,22 @@ def _entity_alone(value: Any) -> Any:
     return {"entity": value} if isinstance(value, str) else value
 
 
+def _server_alone(value: Any) -> Any:
+    return None if value == "Server" else value
+
+
 class Component(Section):
     """What is declared of one tool, resource or prompt."""
 
     scopes: ScopeGroups = Field(
         default=(), description="Any one group, with all of its scopes. A flat list is one group."
     )
-    resource: ResourceArgument | None = Field(
-        default=None, description="Default: the resource is the `Server`."
-    )
+    resource: Annotated[
+        ResourceArgument | None,
+        BeforeValidator(
+            _server_alone, json_schema_input_type=ResourceArgument | Literal["Server"] | None
+        ),
+    ] = Field(default=None, description="The arguments that name it. Default: `Server`.")
     entities: dict[Text, Identifier] = Field(
         default={},
         description="Further arguments that name entities, each with the type that policies see.",

@@ -139,6 +139,10 @@ class Upstream(Service):
     prefix: bool = Field(
         default=True, description="`false` keeps its own names, with no `NAME_` before them."
     )
+    pin: bool = Field(
+        default=False,
+        description="Serve only the tools whose description and schemas are as in the snapshot.",
+    )
 
     @model_validator(mode="after")
     def _one_transport(self) -> Self:

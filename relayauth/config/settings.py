@@ -1,8 +1,9 @@
 """The configuration file as a whole."""
 
+import re
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PrivateAttr
@@ -20,6 +21,22 @@ from relayauth.errors import Finding
 Kind = Literal["tool", "resource", "prompt"]
 
 _UNDECLARED = Component()
+_STAR = re.compile(r"\*(?![^{]*\})")  # not the one in a template's {path*}
+
+
+def is_pattern(key: str) -> bool:
+    return _STAR.search(key) is not None
+
+
+def _matches(pieces: list[str], name: str) -> bool:
+    """Whether the name is these pieces, with any text between them."""
+    first, *middle, last = pieces
+    end, at = len(name) - len(last), len(first)
+    for piece in middle:
+        if (at := name.find(piece, at, end)) < 0:
+            return False
+        at += len(piece)
+    return at <= end and name.startswith(first) and name.endswith(last)
 
 
 def _no_query(url: str) -> str:
@@ -66,9 +83,11 @@ class Settings(Section):
     principal: Principal = Field(default=Principal(), description="What a caller can have.")
     entities: dict[Identifier, EntityType] = Field(default={}, description="By Cedar type name.")
     scopes: Scopes = Field(default=Scopes(), description="Scope gates.")
-    tools: dict[str, Component] = Field(default={}, description="By name.")
-    resources: dict[str, Component] = Field(default={}, description="By name; templates too.")
-    prompts: dict[str, Component] = Field(default={}, description="By name.")
+    tools: dict[str, Component] = Field(
+        default={}, description="By name, or by a pattern with `*`. All entries that match apply."
+    )
+    resources: dict[str, Component] = Field(default={}, description="Likewise; templates too.")
+    prompts: dict[str, Component] = Field(default={}, description="Likewise.")
     upstreams: dict[str, Upstream] = Field(
         default={}, description="MCP servers to protect, each by the prefix of its tools."
     )
@@ -118,6 +137,18 @@ class Settings(Section):
     def component(self, kind: Kind, name: str) -> Component:
         return self.declared(kind).get(name, _UNDECLARED)
 
+    def patterns_for(self, kind: Kind, *names: str) -> list[str]:
+        """The keys with a `*` that match one of the names."""
+        patterns = self._patterns[kind]
+        return [key for key in patterns if any(_matches(patterns[key], name) for name in names)]
+
+    @cached_property
+    def _patterns(self) -> dict[Kind, dict[str, list[str]]]:
+        return {
+            kind: {key: _STAR.split(key) for key in self.declared(kind) if is_pattern(key)}
+            for kind in get_args(Kind)
+        }
+
     @cached_property
     def sources(self) -> dict[Key, Source]:
         """Each by the key of its entity or tenant."""
@@ -161,6 +192,12 @@ class Settings(Section):
         bare = name.removeprefix("prompt:").removeprefix("resource:")
         is_uri = ":/" in bare  # which has no prefix to say whose it is
         return any(is_uri or bare.startswith(f"{prefix}_") for prefix in self.upstreams)
+
+    def may_match_later(self, pattern: str) -> bool:
+        start = pattern.partition("*")[0]
+        return any(f"{one}_".startswith(start) for one in self.upstreams) or (
+            self.may_appear_later(pattern)
+        )
 
     def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
         """A finding at that key, in whichever file holds it."""

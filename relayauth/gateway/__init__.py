@@ -7,6 +7,7 @@ from fastmcp import FastMCP
 from relayauth.config.settings import Settings
 from relayauth.errors import require_extra
 from relayauth.guard.install import Installed
+from relayauth.hooks.server import respell_uris
 
 
 def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None) -> None:
@@ -18,11 +19,13 @@ def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None
 
         server.add_provider(Operations(server, settings, installed))
     if settings.upstreams:
+        from relayauth.gateway.components import respelt
         from relayauth.gateway.provider import Outages, Upstreams
         from relayauth.gateway.requests import relay_completions, relay_subscriptions
 
         upstreams = Upstreams(server, settings, installed)
         server.add_provider(upstreams)
+        respell_uris(server, respelt)
         if installed:
             server.add_transform(Outages(upstreams))
             relay_completions(server)

@@ -8,6 +8,7 @@ import base64
 import re
 from collections.abc import Awaitable, Callable
 from typing import Any
+from urllib.parse import unquote
 
 import mcp_types as types
 from fastmcp.exceptions import ToolError
@@ -27,18 +28,18 @@ from fastmcp.resources.base import (
 from fastmcp.resources.template import ResourceTemplate, expand_uri_template
 from fastmcp.server.dependencies import get_context
 from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, Tool, ToolResult
-from jsonschema import Draft202012Validator
-from jsonschema.validators import validator_for
 from mcp import InputRequiredRoundsExceededError, MCPError
 from pydantic import PrivateAttr
 
 from relayauth.config.settings import Kind
-from relayauth.gateway.connections import Asker, Connections
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.link import Link
-from relayauth.gateway.listing import Entry
-from relayauth.gateway.relay import Relay
-from relayauth.guard.components.kinds import Component
+from relayauth.gateway.sessions.connections import Asker, Connections
+from relayauth.gateway.sessions.entries import Entry
+from relayauth.gateway.sessions.link import Link
+from relayauth.gateway.sessions.relay import Relay
+from relayauth.gateway.templates import Template, is_beyond_fastmcp
+from relayauth.guard.arguments.json_schema import validator_of
+from relayauth.guard.components.kinds import Component, SelfExpanding
 from relayauth.guard.request import current_request
 from relayauth.hooks.sessions import answer_questions, mirror_headers
 from relayauth.policy.cedar.shapes import input_shape
@@ -69,7 +70,8 @@ class Origin:
     async def request(self, send: Callable[[Link, Relay], Awaitable[Any]]) -> Any:
         request = current_request()
         caller, settings = request.caller, request.version.settings
-        filtered = any(settings.component(self._kind, name).rows for name in self._config_names)
+        keys = (*self._config_names, *settings.patterns_for(self._kind, *self._config_names))
+        filtered = any(settings.component(self._kind, key).rows for key in keys)
         relay = Relay(get_context(), filtered=filtered)
         asker = Asker(request.subject, (caller.tenant, caller.subject, caller.client), relay)
         try:
@@ -176,12 +178,24 @@ class UpstreamResource(Resource):
         return await self._origin.read(self._origin.entry.uri)
 
 
-class UpstreamTemplate(ResourceTemplate):
+class UpstreamTemplate(ResourceTemplate, SelfExpanding):
     _origin: Origin = PrivateAttr()
+    _template: Template | None = PrivateAttr(default=None)
+
+    def matches(self, uri: str) -> dict[str, Any] | None:
+        """None for a path with `..`: the upstream would read another than the one judged."""
+        if {".", ".."}.intersection(re.split(r"[/\\]", unquote(uri.partition("?")[0]))):
+            return None
+        return self._template.match(uri) if self._template else super().matches(uri)
+
+    def expand(self, values: dict[str, Any]) -> str:
+        if self._template:
+            return self._template.expand(values)
+        return expand_uri_template(self.uri_template, values)
 
     async def _read(self, uri: str, params: dict[str, Any]) -> ResourceResult:
         # Built again from the values that were judged, less any query that they do not cover.
-        return await self._origin.read(expand_uri_template(self.uri_template, params))
+        return await self._origin.read(self.expand(params))
 
 
 Remote = UpstreamTool | UpstreamPrompt | UpstreamResource | UpstreamTemplate
@@ -191,15 +205,21 @@ def origin_of(component: Component | None) -> Origin | None:
     return component._origin if isinstance(component, Remote) else None
 
 
+def respelt(template: ResourceTemplate, values: dict[str, Any]) -> str | None:
+    """The URI that a read comes to, where FastMCP cannot work that out."""
+    is_own = isinstance(template, UpstreamTemplate) and template._template
+    return template.expand(values) if is_own and isinstance(template, SelfExpanding) else None
+
+
 def component_of(entry: Entry, name: str, connections: Connections | None) -> Remote:
     """Raises if the entry is malformed. It gets no tags: those are the upstream's own word."""
     common: dict[str, Any] = {"name": name}
-    common |= {key: getattr(entry, key) for key in ("title", "description", "icons")}
+    common |= {key: getattr(entry, key) for key in ("title", "description", "icons", "meta")}
     made: Remote
     kind: Kind = "resource"
     if isinstance(entry, types.Tool):
         schema = entry.input_schema
-        validator_for(schema, default=Draft202012Validator).check_schema(schema)
+        validator_of(schema)
         input_shape(schema)
         common |= {"output_schema": entry.output_schema, "annotations": entry.annotations}
         made, kind = UpstreamTool(parameters=schema, **common), "tool"
@@ -215,7 +235,10 @@ def component_of(entry: Entry, name: str, connections: Connections | None) -> Re
             made = UpstreamResource.model_validate({"uri": entry.uri, **common})
         else:
             pattern = entry.uri_template
-            made = UpstreamTemplate(uri_template=pattern, parameters=_schema_of(pattern), **common)
+            template = Template(pattern) if is_beyond_fastmcp(pattern) else None
+            schema = template.schema if template else _schema_of(pattern)
+            made = UpstreamTemplate(uri_template=pattern, parameters=schema, **common)
+            made._template = template
     made._origin = Origin(connections, entry, kind, name)
     return made
 
@@ -224,7 +247,7 @@ def _schema_of(template: str) -> dict[str, Any]:
     """A template's variables, so that policies can read them."""
     properties: dict[str, Any] = {}
     required = []
-    for operator, names in re.findall(r"\{([?&]?)[+#./;]?([^}]*)\}", template):
+    for operator, names in re.findall(r"\{([?&]?)([^}]*)\}", template):
         for name in names.split(","):
             is_list = bool(operator) and name.endswith("*")
             name = name.rstrip("*").replace("-", "_")  # as FastMCP names what it matches

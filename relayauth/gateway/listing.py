@@ -7,26 +7,26 @@ from typing import Any
 
 import mcp_types as types
 from mcp import MCPError
+from mcp.shared.exceptions import ConnectionClosedError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from relayauth.config.limits import nested_too_deep
 from relayauth.config.settings import Settings
 from relayauth.config.text import read_text, shown
 from relayauth.errors import ConfigError, Finding
-from relayauth.gateway.connections import Asker, Connections, lacks_method
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.link import Link
-
-Entry = types.Tool | types.Prompt | types.Resource | types.ResourceTemplate
+from relayauth.gateway.sessions.connections import Asker, Connections, lacks_method
+from relayauth.gateway.sessions.entries import UNCHECKED, Entry, read_entry
+from relayauth.gateway.sessions.link import Link
 
 MOST_ENTRIES = 10_000
 
 _MOST_PAGES = 1000
-_CAPABILITIES = {
-    "tools": "tools",
-    "prompts": "prompts",
-    "resources": "resources",
-    "resource_templates": "resources",
+_METHODS = {
+    "tools": "tools/list",
+    "prompts": "prompts/list",
+    "resources": "resources/list",
+    "resource_templates": "resources/templates/list",
 }
 
 
@@ -50,11 +50,29 @@ class Listing(BaseModel):
         return json.dumps(ordered, indent=2) + "\n"
 
 
-async def fetch(connections: Connections, asker: Asker) -> Listing:
-    async def send(link: Link) -> Listing:
-        offered = link.session.server_capabilities
-        wanted = (k for k, name in _CAPABILITIES.items() if getattr(offered, name) is not None)
-        return Listing(**{kind: await _pages(connections.label, link, kind) for kind in wanted})
+async def fetch(connections: Connections, asker: Asker) -> tuple[Listing, list[str]]:
+    """With a note of each part that had to be left out."""
+
+    async def send(link: Link) -> tuple[Listing, list[str]]:
+        lists, notes = dict[str, Any](), list[str]()
+        for kind, method in _METHODS.items():
+            if getattr(link.session.server_capabilities, method.partition("/")[0]) is None:
+                continue
+            try:
+                given = await _pages(connections.label, link, kind)
+            except (MCPError, ValidationError) as error:
+                if (
+                    kind == "tools"
+                    or isinstance(error, ConnectionClosedError)
+                    or asker.relay.status >= 401
+                ):
+                    raise
+                notes.append(f"{method} failed, so that list is empty: {str(error)[:300]!r}")
+                continue
+            read = [read_entry(method, one, is_modern=link.is_modern) for one in given]
+            lists[kind] = [entry for entry, _ in read if entry]
+            notes += [note for _, note in read if note]
+        return Listing(**lists), notes
 
     try:
         return await connections.request(asker, send, connections.start_timeout)
@@ -74,8 +92,7 @@ async def _pages(label: str, link: Link, kind: str) -> list[Any]:
             if lacks_method(error):
                 return found
             raise
-        # `_meta` is where an upstream keeps its tags and versions, none of which counts here.
-        found += [entry.model_copy(update={"meta": None}) for entry in getattr(page, kind)]
+        found += page.meta[UNCHECKED]
         if len(found) > MOST_ENTRIES:
             break
         if not (cursor := page.next_cursor):

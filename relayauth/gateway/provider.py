@@ -17,11 +17,12 @@ from fastmcp.utilities.versions import VersionSpec
 
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
+from relayauth.errors import Finding
 from relayauth.gateway.components import Remote, UpstreamResource, UpstreamTemplate
 from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
-from relayauth.gateway.source import Offer, Source, View
-from relayauth.guard.components.kinds import address_of
+from relayauth.gateway.source import Offer, Source
+from relayauth.guard.components.kinds import Cautioning, address_of
 from relayauth.guard.install import Installed
 from relayauth.guard.request import authenticated, current_request
 from relayauth.identity.provider.downstream import Subject
@@ -31,6 +32,7 @@ logger = logging.getLogger("relayauth")
 _START_SECONDS = 10
 _LIST_SECONDS = 2
 """The longest that one slow upstream holds up a list that the others are in."""
+_LONGEST_NAME = 64
 _RESOURCES = ("resources", "resource_templates")
 
 
@@ -53,11 +55,12 @@ class _Taken:
         )
 
 
-class Upstreams(Provider):
+class Upstreams(Provider, Cautioning):
     def __init__(self, server: FastMCP[Any], settings: Settings, installed: Installed | None):
         super().__init__()
         check_names(settings)
         self._server = server
+        self._settings = settings
         self._installed = installed
         runtime = installed.runtime if installed else None
         self._sources = [Source(name, settings, runtime) for name in settings.upstreams]
@@ -71,7 +74,7 @@ class Upstreams(Provider):
             installed.lifecycle.preparers.append(self._prepare)
             return
         for source in self._sources:
-            if source.snapshot is None:
+            if source.snapshot is None and not source.config.pin:
                 message = (
                     f"there is no {shown(snapshot_path(settings, source.name))}, so the tools of "
                     f'"{source.name}" are unknown here; write it with `relayauth snapshot`'
@@ -106,6 +109,22 @@ class Upstreams(Provider):
         failure = view.failure or too_slow(source.connections.label, source.config.timeout)
         return UpstreamError(str(failure))
 
+    def cautions(self) -> list[Finding]:
+        found, settings = [], self._settings
+        for source in self._sources:
+            key, path = ("upstreams", source.name), shown(snapshot_path(settings, source.name))
+            if source.config.pin and source.snapshot is None:
+                text = f"pin needs {path}; write it with `relayauth snapshot`"
+                found.append(settings.finding((*key, "pin"), text))
+            names = (name for kind, name in source.baseline if kind == "tool")
+            if long := sorted(name for name in names if len(name) > _LONGEST_NAME):
+                text = f"many model APIs refuse a tool's name of over {_LONGEST_NAME} characters"
+                cure = "; give the upstream a shorter name, or prefix: false" * bool(source.prefix)
+                found.append(
+                    settings.finding(key, f"{text}: {', '.join(long)}{cure}", warning=True)
+                )
+        return found
+
     async def get_tasks(self) -> Sequence[Any]:
         return []
 
@@ -134,11 +153,19 @@ class Upstreams(Provider):
 
     async def _get_resource_template(self, uri: str, version: VersionSpec | None = None) -> Any:
         offers, taken = await self._offers(fresh=False), await self._taken(*_RESOURCES)
-        found = (one for offer in offers for one in offer.values())
-        matching = (
-            t for t in found if isinstance(t, UpstreamTemplate) and t.matches(uri) is not None
-        )
-        return next((one for one in matching if not taken.covers(one)), None)
+        served = [one for offer in offers for one in offer.values()]
+        templates = [
+            one for one in served if isinstance(one, UpstreamTemplate) and not taken.covers(one)
+        ]
+
+        def first_for(address: str) -> UpstreamTemplate | None:
+            return next((one for one in templates if one.matches(address) is not None), None)
+
+        if (found := first_for(uri)) and (sent := found.expand(found.matches(uri) or {})) != uri:
+            # Spelt as the upstream will get it, it must not be something with policies of its own.
+            is_listed = any(("resource", sent) in offer for offer in offers)
+            return None if is_listed or first_for(sent) is not found else found
+        return found
 
     async def _named(self, kind: str, name: str) -> Remote | None:
         """The wait depends on the prefix alone, so timing does not reveal a hidden tool."""
@@ -151,7 +178,7 @@ class Upstreams(Provider):
             await view.settled(source.config.timeout)
         elif view.offer is None and view.failure is None:
             await view.settled(_LIST_SECONDS)
-        return _best(source, view).get((kind, name))
+        return source.served(view).get((kind, name))
 
     async def _list(self, kind: str, taken: _Taken) -> list[Remote]:
         found: dict[str, Remote] = {}
@@ -168,7 +195,7 @@ class Upstreams(Provider):
         for _, view in views:
             if view.failure is None and (fresh or view.offer is None):
                 await view.settled(_LIST_SECONDS)
-        return [_best(source, view) for source, view in views]
+        return [source.served(view) for source, view in views]
 
     async def _taken(self, *kinds: str) -> _Taken:
         earlier = self._server.providers[: self._server.providers.index(self)]
@@ -222,10 +249,6 @@ class Outages(Transform):
             request.record_call(tool=name[:128], outcome="error", detail=str(outage))
             raise outage
         return tool
-
-
-def _best(source: Source, view: View) -> Offer:
-    return (source.snapshot or {}) if view.offer is None else view.offer
 
 
 def _subject() -> Subject | None:

@@ -2,14 +2,17 @@
 
 import asyncio
 import time
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
 
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, RelayAuthError, TokenRejectedError
-from relayauth.gateway.connections import Asker, Connections
+from relayauth.gateway.changes import Changes, between
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
+from relayauth.gateway.sessions.connections import Asker, Connections
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.provider.downstream import Subject
@@ -23,13 +26,17 @@ class Outcome:
     file: str
     error: str | None = None
     is_new: bool = False
-    added: list[str] = field(default_factory=list)
-    removed: list[str] = field(default_factory=list)
-    changed: list[str] = field(default_factory=list)
+    changes: Changes = field(default_factory=lambda: between(None, Listing()))
+    left_out: list[str] = field(default_factory=list)
 
     @property
     def differs(self) -> bool:
-        return bool(self.is_new or self.added or self.removed or self.changed)
+        return bool(self.is_new or self.changes)
+
+    def as_json(self) -> dict[str, Any]:
+        whole = asdict(self)
+        changes: dict[str, Any] = whole.pop("changes")
+        return whole | changes
 
 
 def needs_a_token(settings: Settings) -> bool:
@@ -58,31 +65,32 @@ async def take(
         await clients.close()
 
 
+async def ask(
+    settings: Settings, name: str, folder: Path, clients: HttpClients, subject: Subject | None
+) -> tuple[Listing, list[str]]:
+    """Over a session of its own. A command runs in `folder`. Raises UpstreamError."""
+    upstream = settings.upstreams[name]
+    service_headers = UpstreamHeaders(name, upstream, clients, time.time)
+    connections = Connections(name, upstream, folder, service_headers, time.time)
+    try:
+        return await fetch(connections, Asker(subject))
+    finally:
+        await connections.close()
+
+
 async def _take_one(
     settings: Settings, name: str, clients: HttpClients, subject: Subject | None, write: bool
 ) -> Outcome:
-    upstream, path = settings.upstreams[name], snapshot_path(settings, name)
-    service_headers = UpstreamHeaders(name, upstream, clients, time.time)
-    connections = Connections(name, upstream, settings.path.parent, service_headers, time.time)
+    path = snapshot_path(settings, name)
     try:
-        listing = await fetch(connections, Asker(subject))
+        listing, notes = await ask(settings, name, settings.path.parent, clients, subject)
     except UpstreamError as error:
         return Outcome(name, shown(path), error.in_full)
-    finally:
-        await connections.close()
     try:
         before = read_snapshot(path)
     except ConfigError:
         before = None  # writing it again is how a broken one is mended
-    old, new = _entries(before or Listing()), _entries(listing)
-    outcome = Outcome(
-        name,
-        shown(path),
-        is_new=before is None,
-        added=sorted(new.keys() - old.keys()),
-        removed=sorted(old.keys() - new.keys()),
-        changed=sorted(key for key in new.keys() & old.keys() if new[key] != old[key]),
-    )
+    outcome = Outcome(name, shown(path), None, before is None, between(before, listing), notes)
     if write and outcome.differs:
         try:
             path.parent.mkdir(exist_ok=True)
@@ -92,11 +100,3 @@ async def _take_one(
         except OSError as error:
             return Outcome(name, shown(path), f"{shown(path)} cannot be written: {error.strerror}")
     return outcome
-
-
-def _entries(listing: Listing) -> dict[str, object]:
-    return {
-        f"{type(entry).__name__.lower().removeprefix('resource') or 'resource'} "
-        f"{getattr(entry, 'uri', entry.name)}": entry.model_dump(exclude_none=True)
-        for entry in listing.entries
-    }

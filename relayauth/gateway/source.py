@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from cachetools import LRUCache
 
 from relayauth.config.settings import Settings
-from relayauth.gateway.components import Remote, component_of
-from relayauth.gateway.connections import Asker, Connections
+from relayauth.gateway.components import Remote, UpstreamTool, component_of
 from relayauth.gateway.failure import UpstreamError, unreachable
-from relayauth.gateway.listing import MOST_ENTRIES, Entry, Listing, fetch
+from relayauth.gateway.listing import MOST_ENTRIES, Listing, fetch
+from relayauth.gateway.sessions.connections import Asker, Connections
+from relayauth.gateway.sessions.entries import Entry
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.components.kinds import address_of
 from relayauth.guard.runtime import Runtime
@@ -26,6 +27,11 @@ Offer = dict[tuple[str, str], Remote]
 FRESH_SECONDS = 5
 _RETRY_SECONDS = 1
 _MOST_HOLDERS = 1000
+_PINNED = {
+    "description": "description",
+    "input schema": "parameters",
+    "output schema": "output_schema",
+}
 
 
 @dataclass(slots=True)
@@ -36,6 +42,8 @@ class View:
     due: float = 0
     asked_at: float = 0
     refresh: asyncio.Task[None] | None = field(default=None, repr=False)
+    pinned: tuple[Offer, Offer | None, Offer] | None = None
+    """An offer, a snapshot, and what of the first the second allows."""
 
     async def settled(self, seconds: float) -> None:
         """Counted from when the upstream was asked, so one that hangs is waited for only once."""
@@ -56,6 +64,7 @@ class Source:
         self._first: Offer | None = None
         self._views: LRUCache[Hashable, View] = LRUCache(_MOST_HOLDERS)
         self._made: LRUCache[str, Remote | None] = LRUCache(4 * MOST_ENTRIES)
+        self._reported: LRUCache[str, None] = LRUCache(MOST_ENTRIES)
         self._refreshing: set[asyncio.Task[None]] = set()
         self._runtime = runtime
         self.connections: Connections | None = None
@@ -86,6 +95,17 @@ class Source:
             self._start_refresh(view, subject)
         return view
 
+    def served(self, view: View) -> Offer:
+        """The live lists, else the snapshot's. With `pin`, less the tools that nobody reviewed."""
+        offer, snapshot = view.offer, self.snapshot
+        if offer is None or not self.config.pin:
+            return (snapshot or {}) if offer is None else offer
+        if not (view.pinned and view.pinned[0] is offer and view.pinned[1] is snapshot):
+            reviewed = snapshot or {}
+            kept = {key: one for key, one in offer.items() if self._is_as(reviewed.get(key), one)}
+            view.pinned = offer, snapshot, kept
+        return view.pinned[2]
+
     def offer_of(self, listing: Listing) -> Offer:
         made = filter(None, map(self._component, listing.entries))
         return {(one.KEY_PREFIX, address_of(one)): one for one in made}
@@ -97,6 +117,27 @@ class Source:
         self._views.clear()
         if self.connections:
             await self.connections.close()
+
+    def _is_as(self, reviewed: Remote | None, live: Remote) -> bool:
+        if live is reviewed or not isinstance(live, UpstreamTool):
+            return True
+        differing = [
+            w for w, key in _PINNED.items() if getattr(reviewed, key, None) != getattr(live, key)
+        ]
+        if differing:
+            why = (
+                f"its {differing[0]} is not the snapshot's" if reviewed else "the snapshot lacks it"
+            )
+            self._report(
+                f"{live.name[:200]!r} is withheld: {why}; see `relayauth snapshot --check`"
+            )
+        return not differing
+
+    def _report(self, note: str) -> None:
+        """Once, though a list is fetched every few seconds."""
+        if note not in self._reported:
+            self._reported[note] = None
+            logger.error('upstream "%s": %s', self.name, note)
 
     def _list_changed(self, holder: Hashable) -> None:
         if (view := self._views.get(holder)) is None:
@@ -114,10 +155,11 @@ class Source:
 
     async def _refresh(self, view: View, subject: Subject | None) -> None:
         assert self._runtime and self.connections
-        clock, before = self._runtime.clock, view.offer
+        clock, before = self._runtime.clock, view.offer and self.served(view)
         view.due = clock() + FRESH_SECONDS
         try:
-            view.offer = self.offer_of(await fetch(self.connections, Asker(subject)))
+            listing, notes = await fetch(self.connections, Asker(subject))
+            view.offer = self.offer_of(listing)
         except Exception as error:
             label = self.connections.label
             failure = error if isinstance(error, UpstreamError) else unreachable(label, error)
@@ -127,14 +169,17 @@ class Source:
             return
         finally:
             view.refresh = None
+        for note in notes:
+            self._report(note)
+        served = self.served(view)
         was_down, view.failure = view.failure is not None, None
         if view is self._views.get(None):
             self._first = view.offer if self._first is None else self._first
             before = before or self.snapshot or {}
-            changed = [one for key, one in view.offer.items() if before.get(key) is not one]
+            changed = [one for key, one in served.items() if before.get(key) is not one]
             if was_down:
                 logger.warning("%s answers again", self.connections.label)
-            if self.on_change and (changed or before.keys() != view.offer.keys()):
+            if self.on_change and (changed or before.keys() != served.keys()):
                 await self.on_change(changed)
 
     def _component(self, entry: Entry) -> Remote | None:

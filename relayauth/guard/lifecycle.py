@@ -17,6 +17,7 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import files_below
 from relayauth.errors import ConfigError, UnavailableError, quiet_if_uncaught
 from relayauth.guard.bypasses import bypasses
+from relayauth.guard.components.kinds import cautions_of
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.version import PolicyVersion, build_engines
 from relayauth.hooks.server import RELEASE
@@ -134,6 +135,7 @@ class Lifecycle:
         components = await runtime.catalog.components()
         operations = [await runtime.catalog.operation(one) for one in components]
         findings = bypasses(runtime.server, settings, components, operations) + cautions(settings)
+        findings += cautions_of(runtime.server)
         try:
             engines = await asyncio.to_thread(
                 build_engines, settings, operations, runtime.server.name

@@ -110,6 +110,20 @@ async def canonical_uri(server: Server, uri: str, version: VersionSpec | None = 
     return await server._canonical_resource_uri(uri, version) if RELEASE >= (4, 2, 7) else uri
 
 
+def respell_uris(server: Server, respelt: Callable[[Any, dict[str, Any]], str | None]) -> None:
+    """FastMCP reads the URI that a template's values make, but knows only its own operators."""
+    if RELEASE < (4, 2, 7):
+        return
+    usual = server._respelled_target
+
+    def target(uri: str, template: Any, values: dict[str, Any]) -> str | None:
+        if (own := respelt(template, values)) is None:
+            return usual(uri, template, values)
+        return None if own == uri else own
+
+    vars(server)["_respelled_target"] = target
+
+
 async def completion_target(server: Server, kind: str, name: str) -> Any:
     """The prompt or template that FastMCP would complete for."""
     return await server._completion_target(kind, name)

@@ -20,7 +20,7 @@ from relayauth.errors import ConfigError, Finding
 from relayauth.guard.arguments.validation import arguments_of
 from relayauth.guard.bypasses import bypasses
 from relayauth.guard.components.catalog import Catalog, prompt_schema
-from relayauth.guard.components.kinds import Component, address_of
+from relayauth.guard.components.kinds import Component, SelfExpanding, address_of, cautions_of
 from relayauth.guard.components.paths import follow
 from relayauth.guard.install import installed_on
 from relayauth.hooks.self_test import check_hooks
@@ -58,7 +58,7 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             policies = read_policies(settings.policies, settings.tenants)
             engine = Engine(settings, policies, operations, server.name)
             findings += open_sources(settings, HttpClients(), time.time).open_all(offline=offline)
-            findings += bypasses(server, settings, components, operations)
+            findings += bypasses(server, settings, components, operations) + cautions_of(server)
             findings += policies.findings if reading.broken_types else engine.findings
             return _project(engine, server, components), sorted(set(findings))
     except ConfigError as error:
@@ -81,7 +81,9 @@ def _project(engine: Engine, server: FastMCP[Any], components: list[Component]) 
         component, operation = latest[action]
         address = address_of(component)
         try:
-            if isinstance(component, ResourceTemplate):
+            if isinstance(component, SelfExpanding):
+                address = component.expand(dict(raw))
+            elif isinstance(component, ResourceTemplate):
                 address = expand_uri_template(address, dict(raw))
             with redirect_stdout(sys.stderr):
                 path = await follow(server, address, component)

@@ -139,7 +139,8 @@ class Engine:
         resource_type = resource_type_of(self.settings, operation)
         present = self._present(resource_type, ("input", "scopes", "confirmed", "now"), row=False)
         present |= dict.fromkeys(_absent_arguments(operation, policies), False)
-        declared = operation.declared_in(self.settings)
+        declaration = operation.declaration(self.settings)
+        declared = declaration.component
         method = (self.settings.scopes.call,) if operation.kind == "tool" else ()
         action = Action(
             operation.action,
@@ -156,6 +157,12 @@ class Engine:
         except TooManyGroupsError as error:
             logger.error("every call of %s is denied: %s", operation.action, error)
             return replace(action, fault=str(error))
+        if declaration.unfit:
+            pattern, setting = declaration.unfit[0]
+            fault: str | None = f'it lacks the arguments that the {setting} of "{pattern}" names'
+            if operation not in self._validated:  # the others are among the findings
+                logger.error("%s is hidden: %s", operation.action, fault)
+            return replace(action, policies={}, fault=fault)
         if fault := self._misaddressed(operation):
             logger.error("every call of %s is denied: %s", operation.action, fault)
             return replace(action, fault=fault)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from relayauth.config.model import Component
 from relayauth.config.settings import Kind, Settings
 from relayauth.policy.cedar.shapes import Record
+from relayauth.policy.declaration import Declaration, added_up
 from relayauth.policy.results.layout import Layout
 
 ROW_VIEW, FIELD_VIEW = "row:view", "field:view"
@@ -41,13 +42,28 @@ class Operation:
         return replace(self, name=self.shared_name, shared_name=None) if self.shared_name else None
 
     def config_key(self, settings: Settings) -> tuple[str, str]:
-        """What is declared under a shared name holds for all that have no entry of their own."""
+        """Its own entry, else the first pattern that matches.
+
+        What is declared under a shared name holds for all that have no entry of their own.
+        """
         declared = settings.declared(self.kind)
-        is_shared = self.name not in declared and self.shared_name in declared
-        return f"{self.kind}s", self.shared_name if is_shared and self.shared_name else self.name
+        keys = (self.name, self.shared_name, *self.patterns_in(settings))
+        return f"{self.kind}s", next((key for key in keys if key and key in declared), self.name)
+
+    def patterns_in(self, settings: Settings) -> list[str]:
+        """A resource's URI is matched too, whether or not it goes by that."""
+        other = self.shared_name or (self.unused_name if self.kind == "resource" else None)
+        return settings.patterns_for(self.kind, self.name, other or self.name)
+
+    def declaration(self, settings: Settings) -> Declaration:
+        own = self.config_key(settings)[1]
+        if not (patterns := self.patterns_in(settings)):
+            return Declaration(settings.component(self.kind, own))
+        entries = {key: settings.component(self.kind, key) for key in (own, *patterns)}
+        return added_up(entries, self.name, self.input)
 
     def declared_in(self, settings: Settings) -> Component:
-        return settings.component(self.kind, self.config_key(settings)[1])
+        return self.declaration(settings).component
 
 
 class TooManyGroupsError(ValueError):

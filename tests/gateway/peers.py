@@ -3,8 +3,10 @@
 import asyncio
 import json
 import socket
+import sys
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from urllib.parse import parse_qsl
 
 from fastmcp import FastMCP
@@ -116,3 +118,18 @@ async def start_gateway(site, policies=PERMIT_ALL, **config):
 def permit(*actions, when="true"):
     names = ", ".join(f'Action::"{action}"' for action in actions)
     return f"permit (principal, action in [{names}], resource) when {{ {when} }};\n"
+
+
+def scripted(folder, **script):
+    """The config of an upstream that lists this. Call it again to change what is listed."""
+    (folder / "draft.json").write_text(json.dumps(script))
+    (folder / "draft.json").replace(folder / "script.json")
+    program = Path(__file__).with_name("scripted_upstream.py")
+    return {"command": [sys.executable, str(program), str(folder / "script.json")]}
+
+
+def tool(name, required=(), /, *, more=None, **properties):
+    """A property is a JSON Schema, or a type's name."""
+    typed = {key: {"type": one} if isinstance(one, str) else one for key, one in properties.items()}
+    schema = {"type": "object", "properties": typed, "required": list(required)}
+    return {"name": name, "inputSchema": schema, **(more or {})}

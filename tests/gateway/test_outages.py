@@ -181,7 +181,7 @@ async def test_a_list_does_not_wait_for_an_upstream_that_hangs(modern_site, peer
 async def test_a_reply_over_the_limit_is_refused(modern_site, peers, monkeypatch, caplog):
     upstream = await peers(wiki())
     await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
-    monkeypatch.setattr("relayauth.gateway.transport.MESSAGE_BYTES", 10_000)
+    monkeypatch.setattr("relayauth.gateway.sessions.transport.MESSAGE_BYTES", 10_000)
     assert not (await modern_site.user().call("wiki_search", {"text": "a" * 10_000})).ok
     assert "over the limit" in caplog.text
     assert (await modern_site.user().call(*SEARCH)).ok
@@ -211,7 +211,7 @@ async def test_a_reply_cannot_get_round_the_limit(modern_site, peers, monkeypatc
         return app
 
     await start_gateway(modern_site, upstreams={"wiki": {"url": (await peers(build)).url}})
-    monkeypatch.setattr("relayauth.gateway.transport.MESSAGE_BYTES", 10_000)
+    monkeypatch.setattr("relayauth.gateway.sessions.transport.MESSAGE_BYTES", 10_000)
     reply = await modern_site.user().call("wiki_search", {"text": "a" * 10_000})
     assert reply.text == 'The upstream "wiki" is unavailable'
     assert (await modern_site.user().call(*SEARCH)).ok
@@ -235,7 +235,7 @@ async def test_progress_that_never_pauses_does_not_put_off_the_timeout(
 
         relay.waiting.put_nowait(step)
 
-    monkeypatch.setattr("relayauth.gateway.relay.Relay.progress", always_more)
+    monkeypatch.setattr("relayauth.gateway.sessions.relay.Relay.progress", always_more)
     upstreams = {"jobs": {"url": (await peers(server)).url, "timeout": 2}}
     await start_gateway(modern_site, upstreams=upstreams)
     try:
@@ -258,5 +258,6 @@ async def test_arguments_that_cannot_be_encoded_are_not_posted(modern_site, peer
     upstream = await peers(wiki())
     await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
     reply = await modern_site.user().call("wiki_search", {"text": "\ud800"})
-    assert reply.text == "The request is not sent: it is not valid Unicode"
+    # Newer releases of the SDK refuse it before we see it.
+    assert reply.text in ("The request is not sent: it is not valid Unicode", "Parse error")
     assert upstream.asked("tools/call") == []

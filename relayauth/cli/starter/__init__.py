@@ -1,6 +1,7 @@
 """The files that `relayauth init` writes."""
 
 import json
+import logging
 import os
 import secrets
 import tempfile
@@ -9,12 +10,15 @@ from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from string import Template
+from typing import TypeVar
 
 import cedarpy
 
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller as Caller
+from relayauth.cli.starter import upstreams as remote
 from relayauth.config.fields import closure
+from relayauth.config.load import load_settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, RelayAuthError
 from relayauth.loading.server import source_and_name
@@ -27,7 +31,10 @@ from relayauth.review.search.candidates import SOMEONE as SOMEONE
 from relayauth.review.search.conditions import Origin
 from relayauth.review.search.examples import Example
 
+logger = logging.getLogger("relayauth")
+
 Load = Callable[[Path], Project]
+T = TypeVar("T")
 
 _CONFIG = "relayauth.yaml"
 _POLICIES, _CASES = "cedar/policies.cedar", "cedar/policies.test.yaml"
@@ -37,15 +44,21 @@ _SHOW_NOTES = """\
 """
 
 
-def scaffold(folder: Path, server: str | None, load: Load) -> list[Path]:
+def scaffold(folder: Path, server: str | None, upstreams: list[str], load: Load) -> list[Path]:
     """Writes all of the files or none. `load` gives what a config would serve."""
     names = [_CONFIG, _POLICIES, _CASES, f"cedar/{SCHEMA_FILE}", "client.py"]
-    names += [] if server else ["server.py"]
+    if server and upstreams:
+        raise RelayAuthError("give --server or --upstream; the other can be added to the config")
+    names += [f"upstreams/{one.partition('=')[0].strip()}.json" for one in upstreams]
+    names += [] if server or upstreams else ["server.py"]
     taken = [folder / name for name in names if os.path.lexists(folder / name)]
     if taken := taken or sorted(folder.glob("cedar/**/*.cedar")):
         there = ", ".join(map(shown, taken))
         raise RelayAuthError(f"nothing was written, as these exist: {there}; name another folder")
-    written = _for_server(folder, server, load) if server else _for_notes(load)
+    if upstreams:
+        written = _for_upstreams(folder, upstreams, load)
+    else:
+        written = _for_server(folder, server, load) if server else _for_notes(load)
     if not os.path.lexists(folder / ".gitignore"):
         written[".gitignore"] = ".relayauth/\n__pycache__/\n"
     _write(folder, written)
@@ -72,10 +85,11 @@ def _starter(name: str, **values: str) -> str:
 
 
 def _config(server: str, declarations: str = "") -> str:
+    """With no `server`, the line is left out."""
     values = {"secret": secrets.token_urlsafe(32), "declarations": declarations}
     plain = server.isascii() and server.translate(dict.fromkeys(b"./:_-")).isalnum()
     name = server if plain else json.dumps(server, ensure_ascii=False)
-    return _starter(_CONFIG, server=name, **values).rstrip() + "\n"
+    return _starter(_CONFIG, server=f"server: {name}\n" * bool(server), **values).rstrip() + "\n"
 
 
 def _for_notes(load: Load) -> dict[str, str]:
@@ -110,6 +124,25 @@ def _for_server(folder: Path, server: str, load: Load) -> dict[str, str]:
     }
 
 
+def _for_upstreams(folder: Path, given: list[str], load: Load) -> dict[str, str]:
+    as_typed = {_CONFIG: _config("", remote.section(given, Path()))}
+    answers = remote.ask_all(_tried(as_typed, load_settings, "--upstream"))
+    for name, (_, notes) in answers.items():
+        for note in notes:
+            logger.warning('upstream "%s": %s', name, note)
+    listings = {name: listing for name, (listing, _) in answers.items()}
+    written = {f"upstreams/{name}.json": listing.text for name, listing in listings.items()}
+    config = _config("", remote.section(given, folder))
+    project = _tried(written | {_CONFIG: config, _POLICIES: ""}, load, "--upstream")
+    if not (tags := remote.proposed_tags(project, listings)):
+        raise RelayAuthError("there are no tools, resources or prompts to start from")
+    written[_CONFIG] = config + remote.declarations(project, tags)
+    written[_POLICIES] = remote.policies({tag for tag, _ in tags.values()})
+    project = _tried(written, load, "--upstream")
+    written[_CASES] = _starter("callers.yaml") + "\n".join(remote.cases(project))
+    return written | {"client.py": _starter("client.py", calls=""), **_schema(project)}
+
+
 def _policies(project: Project) -> str:
     text = '// Only admins, to begin with. Change a role to "viewer", or add a `when { ... }`.\n'
     for name in project.actions:
@@ -140,14 +173,14 @@ def _schema(project: Project) -> dict[str, str]:
     return {f"cedar/{SCHEMA_FILE}": schema_text(project.settings, project.engine.operations)}
 
 
-def _tried(written: dict[str, str], load: Load) -> Project:
+def _tried(written: dict[str, str], load: Callable[[Path], T], flag: str = "--server") -> T:
     with tempfile.TemporaryDirectory(prefix="relayauth-") as scratch:
         _write(Path(scratch), written)
         try:
             return load(Path(scratch) / _CONFIG)
         except ConfigError as error:
             raise ConfigError(
-                replace(one, file="--server", line=0) if one.file.endswith(_CONFIG) else one
+                replace(one, file=flag, line=0) if one.file.endswith(_CONFIG) else one
                 for one in error.findings
             ) from None
 

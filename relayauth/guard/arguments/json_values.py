@@ -5,21 +5,18 @@ import threading
 from collections.abc import Mapping
 from copy import deepcopy
 from functools import cached_property
-from itertools import islice, product
+from itertools import product
 from typing import Any
 
 from cachetools import LRUCache
 from fastmcp.exceptions import ValidationError
-from jsonschema import Draft202012Validator
-from jsonschema.exceptions import best_match
 from jsonschema.protocols import Validator
-from jsonschema.validators import validator_for
-from referencing import Registry
 
 from relayauth.config.fields import as_list, loosely
+from relayauth.guard.arguments.json_schema import first_fault, validator_of
+from relayauth.guard.arguments.patterns import TooSlowError
 from relayauth.policy.cedar.shapes import Reads, Unknown, alternatives
 
-_MOST_FAULTS = 20
 _SEVERAL = Unknown("default", "has more than one default; give its value")
 _NULL_OR_DEFAULT = Unknown("null", "is null, which may mean its default; give a value or omit it")
 _MAYBE_ALIASED = Unknown("unknown", "is missing, and may be one of the undeclared names beside it")
@@ -33,7 +30,12 @@ _lock = threading.Lock()
 def validate(name: str, schema: Mapping[str, Any], arguments: dict[str, Any]) -> None:
     """Nothing is coerced, so the tool has nothing left to read differently from the policies."""
     place = _place_of(schema)
-    if fault := best_match(islice(place.validator.iter_errors(arguments), _MOST_FAULTS)):
+    try:
+        fault = first_fault(place.validator, arguments)
+    except TooSlowError as error:
+        why = f"the pattern {str(error)[:200]!r} takes too long on them"
+        raise ValidationError(f"Invalid arguments for {name}: {why}") from None
+    if fault:
         where = ".".join(map(str, fault.absolute_path))
         at = f" at {json.dumps(where[:200])}" if where else ""
         raise ValidationError(f"Invalid arguments for {name}{at}: {fault.message[:500]}")
@@ -63,9 +65,7 @@ class _Place:
 
     @cached_property
     def validator(self) -> Validator:
-        # An empty registry: a `$ref` to a URL fails instead of being fetched.
-        kind = validator_for(self._root, default=Draft202012Validator)
-        return kind(self._root, registry=Registry())
+        return validator_of(self._root)
 
     @cached_property
     def names(self) -> dict[str, None]:

@@ -103,8 +103,18 @@ def _members(
             shape = record.fields.get(name)
             found[name] = plain(extras[name], type_.values, shape, reads and reads[name])
         elif name in record.fields and name not in found:
-            found[name] = UNTRACED if fields else nothing
+            is_known = not fields or _is_of_another_member(name, kind, type_, rivals)
+            found[name] = nothing if is_known else UNTRACED
     return found
+
+
+def _is_of_another_member(name: str, kind: Object | None, type_: Type, rivals: set[str]) -> bool:
+    """Whether it belongs to another object of a union, and this one has nothing like it."""
+    if kind is None or kind not in type_.objects or type_.may_be_replaced:
+        return False
+    own = {loosely(one) for field in kind.fields for one in (field.name, *field.input_names)}
+    others = (field for other in type_.objects for field in other.fields)
+    return loosely(name) not in own | rivals and any(name in one.input_names for one in others)
 
 
 def _scalar(value: Any) -> Any:

@@ -13,6 +13,7 @@ from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import VersionSpec
 
 from relayauth.config.settings import Kind
+from relayauth.errors import Finding
 from relayauth.hooks.server import RELEASE, find_resource
 from relayauth.policy.operation import ScopeGroups
 from relayauth.policy.results.layout import Layout
@@ -35,8 +36,27 @@ class SelfDescribing:
         return Layout()
 
 
+class SelfExpanding:
+    """For a template that makes its own URIs."""
+
+    def expand(self, values: dict[str, Any]) -> str:
+        raise NotImplementedError
+
+
+class Cautioning:
+    """For a provider that has findings of its own."""
+
+    def cautions(self) -> list[Finding]:
+        return []
+
+
 class SafeToShow:
     """For an error whose text is ours and quotes no result, so a filtered tool may pass it on."""
+
+
+def cautions_of(server: FastMCP[Any]) -> list[Finding]:
+    providers = (one for one in server.providers if isinstance(one, Cautioning))
+    return [finding for one in providers for finding in one.cautions()]
 
 
 def kind_of(component: Component) -> Kind:

@@ -41,6 +41,8 @@ class Record:
     optional: frozenset[str] = frozenset()
     is_open: bool = False
     """Whether its schema invites other keys, which `has` may then test."""
+    may_be_other: bool = False
+    """Whether it may also be no object, such as a string. A policy that reads that denies."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +68,7 @@ Shape = Scalar | SetOf | Record | Opaque
 
 
 _UNDECLARED = Opaque("is not in the tool's input schema")
+_OTHER = Record({}, is_open=True, may_be_other=True)
 _FREE = Opaque("can be of any type")
 
 
@@ -197,14 +200,36 @@ def _common(shapes: list[Shape]) -> Shape:
         return shapes[0]
     if shapes and all(shape in (Scalar("Long"), Scalar("decimal")) for shape in shapes):
         return Scalar("decimal")
+    if records := [one for one in shapes if isinstance(one, Record)]:
+        return _either(records + [_OTHER] * (len(records) < len(shapes)))
+    if shapes and len(items := [one.item for one in shapes if isinstance(one, SetOf)]) == len(
+        shapes
+    ):
+        return item if isinstance(item := _common(items), Opaque) else SetOf(item)
     return Opaque("can be of several types" if shapes else "can be of any type")
 
 
+def _either(records: list[Record]) -> Record:
+    """Every member of any of them. It is optional unless all require it."""
+    names = dict.fromkeys(name for one in records for name in one.fields)
+    fields = {n: _common([one.fields[n] for one in records if n in one.fields]) for n in names}
+    optional = (
+        n for n in names if any(n in one.optional or n not in one.fields for one in records)
+    )
+    is_open = any(one.is_open for one in records)
+    return Record(fields, frozenset(optional), is_open, any(one.may_be_other for one in records))
+
+
 def _record(schema: Mapping[str, Any], root: Mapping[str, Any], trail: tuple[object, ...]) -> Shape:
-    if "properties" not in schema:
+    choices = schema.get("anyOf") or schema.get("oneOf") or ()
+    branches = [_shape(one, root, trail)[0] for one in choices]
+    # A branch with no members of its own, such as a bare `required`, allows those of the others.
+    merged = _either([one if isinstance(one, Record) else Record({}) for one in branches])
+    if "properties" not in schema and not merged.fields:
         return Opaque("is a map with free keys")
-    fields, optional = {}, set()
-    for name, inner in schema["properties"].items():
+    own = schema.get("properties", {})
+    fields, optional = dict(merged.fields), set(merged.optional.difference(own))
+    for name, inner in own.items():
         shape, nullable = _shape(inner, root, trail)
         fields[name] = Opaque("has a name that Cedar reserves") if name in ESCAPES else shape
         has_default = isinstance(inner, Mapping) and inner.get("default") is not None

@@ -11,16 +11,27 @@ from cedarpy import pst
 
 from relayauth.config.document import Key
 from relayauth.config.model import BUILT_IN_ENTITIES
-from relayauth.config.settings import Kind, Settings
+from relayauth.config.settings import Kind, Settings, is_pattern
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.never_loaded import misnamed_arguments, tests_for_arguments
 from relayauth.policy.cedar.schema import actions_text, entities_text, tags_of
-from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape, argument_path
+from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape
 from relayauth.policy.cedar.values import Entity, quote
+from relayauth.policy.declaration import faults
+from relayauth.policy.expression import Const, Op, Read, walk
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 
 _NO_ACTION = "unable to find an applicable action"
+_NONE = {"resource": "Server", "entities": "{}", "bind": "[]"}
+_DECIMAL_FORMS = {
+    "less": ".lessThan({})",
+    "less_eq": ".lessThanOrEqual({})",
+    "greater": ".greaterThan({})",
+    "greater_eq": ".greaterThanOrEqual({})",
+    "eq": " == {}",
+    "not_eq": " != {}",
+}
 _RESERVED = ("tag:", "prompt:", "resource:", "row:", "field:")
 
 
@@ -51,7 +62,7 @@ def check_policies(
     for index, operation in enumerate(operations):
         for name in (operation.action, *tags_of(settings, operation)):
             by_name[name].append(index)
-    declared_tags = {f"tag:{tag}" for one in settings.tools.values() for tag in one.tags}
+    declared_tags = {f"tag:{tag}" for one in settings.components for tag in one.tags}
     known = {*by_name, *declared_tags, ROW_VIEW, FIELD_VIEW}
     served = {*by_name, ROW_VIEW, FIELD_VIEW}
     groups: dict[tuple[int, ...], list[Policy]] = defaultdict(list)
@@ -152,7 +163,29 @@ def _finding(
         message += did_you_mean(name, _attribute_names(settings))
         if any(f"`{row}`" in message for row in (*settings.entities, "Server")):
             message += "" if "?" in message else "; narrow the policy with `resource is TYPE`"
+    elif "decimal" in message:
+        message += _as_a_decimal(policy, operations)
     return policy.finding(message, near=name if len(name) > 2 else "")
+
+
+def _as_a_decimal(policy: Policy, operations: list[Operation]) -> str:
+    """JSON Schema's `number` is Cedar's decimal, which has methods in place of `<` and `>`."""
+    for node in walk(policy.condition):
+        match node:
+            case Op(test, (Read(path), Const(int(number)))) if test in _DECIMAL_FORMS:
+                pass
+            case Op(test, (Const(int(number)), Read(path))) if test in _DECIMAL_FORMS:
+                sides = ("less", "greater") if test.startswith("less") else ("greater", "less")
+                test = test.replace(*sides)
+            case _:
+                continue
+        shapes: list[Shape | None] = [one.input for one in operations if path[1:2] == ("input",)]
+        for name in path[2:]:
+            shapes = [one.fields.get(name) for one in shapes if isinstance(one, Record)]
+        if Scalar("decimal") in shapes:
+            form = _DECIMAL_FORMS[test].format(f'decimal("{number}.0")')
+            return f"; the schema says number, so write {'.'.join(path)}{form}"
+    return ""
 
 
 def _about_argument(shape: Shape | None, parents: list[str], name: str) -> str:
@@ -176,58 +209,36 @@ def check_declarations(settings: Settings, operations: Sequence[Operation]) -> I
     for kind in get_args(Kind):
         same_kind = [operation for operation in operations if operation.kind == kind]
         names = {name for one in same_kind for name in (one.name, one.shared_name) if name}
-        for name in settings.declared(kind).keys() - names:
+        matched = {key for one in same_kind for key in one.patterns_in(settings)}
+        for name in settings.declared(kind).keys() - names - matched:
             message = f'the server has no {kind} "{name}"{did_you_mean(name, names)}'
             if not settings.is_optional_tool(name):
-                later = settings.may_appear_later(name)
-                yield settings.finding((f"{kind}s", name), message, warning=later)
+                may_come = (
+                    settings.may_match_later if is_pattern(name) else settings.may_appear_later
+                )
+                yield settings.finding((f"{kind}s", name), message, warning=may_come(name))
+    lacking: dict[Key, list[str]] = defaultdict(list)
     for operation in operations:
         yield from check_declaration(settings, operation)
+        for pattern, setting in operation.declaration(settings).unfit:
+            lacking[f"{operation.kind}s", pattern, setting].append(operation.name)
+    for key, lack in lacking.items():
+        text = f"these lack the arguments that {key[2]} names, so nobody can use them"
+        cure = f"give each that is wanted its own {key[2]}, which may be {_NONE[str(key[2])]}"
+        yield settings.finding(key, f"{text}: {', '.join(sorted(set(lack)))}; {cure}", warning=True)
 
 
 def check_declaration(settings: Settings, operation: Operation) -> Iterator[Finding]:
-    declared = operation.declared_in(settings)
+    declaration = operation.declaration(settings)
+    declared = declaration.component
     key: Key = operation.config_key(settings)
     if declared.rows and operation.output.is_callers_choice:
         why = "its caller chooses the fields and their aliases; use named operations"
         yield settings.finding((*key, "rows"), f"{operation.name} cannot be filtered: {why}")
     if operation.kind == "tool" and operation.name.startswith(_RESERVED):
         yield settings.finding(key, f'a tool named "{operation.name}" would pose as another action')
-    for bind in declared.bind:
-        if fault := _unfit_to_bind(operation, bind.argument):
-            yield settings.finding((*key, "bind"), fault)
-    resource = declared.resource
-    uses = {"resource": resource.arguments if resource else [], "entities": [*declared.entities]}
-    for use, arguments in uses.items():
-        for argument in arguments:
-            is_a_part = use == "resource" and resource is not None and resource.id is not None
-            if fault := _unfit_to_name(operation, argument, use, is_a_part):
-                yield settings.finding((*key, use), fault)
-
-
-def _unfit_to_bind(operation: Operation, argument: str) -> str | None:
-    fields, text = operation.input.fields, Scalar("String")
-    if argument not in fields:
-        return f'{operation.name} has no argument "{argument}"{did_you_mean(argument, fields)}'
-    if fields[argument] not in (text, SetOf(text)) and not isinstance(fields[argument], Opaque):
-        return f'the argument "{argument}" must be a string or a list of strings'
-    return None
-
-
-def _unfit_to_name(operation: Operation, argument: str, use: str, is_a_part: bool) -> str | None:
-    shape: Shape = operation.input
-    for step in argument_path(operation.input, argument):
-        if isinstance(shape, Opaque):  # what it holds is seen in each call
-            why = f'the argument that holds "{step}" {shape.why}, so Cedar cannot hold it'
-            return why if use == "entities" else None
-        fields = shape.fields if isinstance(shape, Record) else {}
-        if step not in fields:
-            return f'{operation.name} has no argument "{argument}"{did_you_mean(step, fields)}'
-        shape = fields[step]
-        while isinstance(shape, SetOf):
-            if is_a_part:
-                return f'the argument "{argument}" is a list, so it cannot be a part of an id'
-            shape = shape.item
-    if shape not in (Scalar("String"), Scalar("Long")) and not isinstance(shape, Opaque):
-        return f'the argument "{argument}" must be a string or an integer, or a list of them'
-    return None
+    for entry, text in declaration.conflicts:
+        yield settings.finding((key[0], entry), text)
+    for setting, text in faults(declared, operation.name, operation.input):
+        if setting not in (unfit for _, unfit in declaration.unfit):
+            yield settings.finding((*key, setting), text)

@@ -22,6 +22,7 @@ from relayauth.policy.expression import Has, Op, Read, walk
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.fold import RESOURCE, SCOPES
 from relayauth.policy.plans.words import counted, listed
+from relayauth.review.check.folding import folded
 from relayauth.review.check.reach import Reach
 from relayauth.review.check.tidy import Mend, mends
 from relayauth.review.project import Project
@@ -65,7 +66,7 @@ def check(project: Project | None, findings: list[Finding]) -> Check:
         found += [*warnings_of(project, sound=sound), *(mend.finding for mend in mendable)]
         policies = counted(len(project.engine.policies.policies), "policy", "policies")
         scope = f"{policies}, {counted(len(project.actions), 'action')}: "
-    found = sorted(set(found))
+    found = folded(sorted(set(found)))
     warnings = sum(finding.warning for finding in found)
     summary = f"{scope}{counted(len(found) - warnings, 'error')}, {counted(warnings, 'warning')}"
     return Check(found, mendable, summary)
@@ -200,7 +201,7 @@ def _without_effect(project: Project, reach: Reach) -> Iterator[Finding]:
 def _unpermitted(project: Project, reach: Reach) -> Iterator[Finding]:
     settings = project.settings
     for action in project.actions.values():
-        if action.operation and not reach.permits_of(action):
+        if action.operation and not (action.fault or reach.permits_of(action)):
             key = action.operation.config_key(settings)
             declared = key[1] in settings.declared(action.operation.kind)
             text = f"nothing permits {action.name}, so it is hidden from everyone"

@@ -15,10 +15,10 @@ from mcp.shared.exceptions import ConnectionClosedError
 from pydantic import ValidationError
 
 from relayauth.config.services import Upstream
-from relayauth.gateway import relay, transport
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
-from relayauth.gateway.link import Link
-from relayauth.gateway.relay import Relay
+from relayauth.gateway.sessions import relay, transport
+from relayauth.gateway.sessions.link import Link
+from relayauth.gateway.sessions.relay import Relay
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.identity.provider.downstream import Subject
 
@@ -61,6 +61,8 @@ class Connections:
         """The least recently used first."""
         self._unfinished: set[Link] = set()
         self._is_stateless = False
+        self._needs_initialize = False
+        """Whether the process, asked for its era, ends in place of saying no."""
 
     async def request(
         self, asker: Asker, send: Callable[[Link], Awaitable[T]], seconds: float = 0
@@ -172,6 +174,10 @@ class Connections:
         except UpstreamError:
             if link.status == 401:
                 self.service_headers.forget(asker.subject)
+            if self._upstream.command:
+                self._needs_initialize = link.asks_for_the_era
+                if link.asks_for_the_era:
+                    return await self._open(asker, headers)
             raise
         link.last_used = link.last_used or self._clock()
         if abilities is None:
@@ -196,8 +202,9 @@ class Connections:
             self.label,
             partial(transport.streams, self._upstream, self._folder, headers),
             self.start_timeout,
-            abilities,
+            frozenset() if self._needs_initialize else abilities,
             partial(self.on_list_change, self.service_headers.holder(asker.subject)),
+            is_process=self._upstream.url is None,
         )
         self._unfinished.add(link)
         link.task.add_done_callback(lambda _task: self._unfinished.discard(link))

@@ -17,14 +17,16 @@ from mcp.shared.jsonrpc_dispatcher import JSONRPCDispatcher
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic_core import PydanticSerializationError, to_json
 
-from relayauth.gateway import relay
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
+from relayauth.gateway.sessions import relay
+from relayauth.gateway.sessions.entries import set_entries_aside
 from relayauth.hooks.sessions import negotiate
 
 Streams = Callable[[list[int]], AbstractAsyncContextManager[tuple[Any, Any]]]
 
 _US = types.Implementation(name="relayauth", version=version("relayauth"))
 _SECONDS_TO_CLOSE = 2
+_NUDGE_SECONDS = 1
 _LIST_CHANGES = (
     types.ToolListChangedNotification,
     types.PromptListChangedNotification,
@@ -42,11 +44,15 @@ class Link:
         timeout: float,
         abilities: frozenset[str] | None,
         on_list_change: Callable[[], None],
+        *,
+        is_process: bool,
     ) -> None:
         """With `abilities` the legacy era is preferred, in which the session declares them."""
         self._label = label
         self._timeout = timeout
         self._abilities = abilities
+        self._is_process = is_process
+        self.asks_for_the_era = abilities is None
         self._on_list_change = on_list_change
         self._opened = asyncio.Event()
         self._finished = asyncio.Event()
@@ -140,19 +146,30 @@ class Link:
             logging_callback=relay.on_log,
             log_level="debug",
             message_handler=self._on_message,
-            middleware=[_declare_abilities],
+            middleware=[_declare_abilities, set_entries_aside],
             validate_tool_results=False,  # the caller's own client does that
         )
 
     async def _negotiate(self) -> None:
         if self._abilities is None:
-            return await negotiate(self.session)
+            nudging = asyncio.create_task(self._nudge())
+            try:
+                return await negotiate(self.session)
+            finally:
+                nudging.cancel()
         try:
             await self.session.initialize()
         except MCPError as error:
             if isinstance(error, ConnectionClosedError):
                 raise
             await self.session.discover()
+
+    async def _nudge(self) -> None:
+        """A process that has failed on `server/discover` may not exit until it reads on."""
+        while self._is_process:
+            await asyncio.sleep(_NUDGE_SECONDS)
+            with anyio.move_on_after(0.1), suppress(MCPError):
+                await self.session.send_ping()
 
     async def _on_message(self, message: object) -> None:
         if isinstance(message, _LIST_CHANGES):

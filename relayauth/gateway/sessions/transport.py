@@ -17,9 +17,8 @@ from mcp.client.streamable_http import streamable_http_client
 
 from relayauth.audit.stderr import defused
 from relayauth.config.services import Upstream
-from relayauth.gateway import relay
-
-MESSAGE_BYTES = 32 * 1024 * 1024
+from relayauth.gateway.sessions import relay
+from relayauth.gateway.sessions.lines import ENCODING, MESSAGE_BYTES
 
 _DRAIN_SECONDS = 0.5
 _LONGEST_LINE = 4000
@@ -34,7 +33,9 @@ async def streams(
     if upstream.url is None:
         program, *arguments = upstream.command
         env = {name: value.get_secret_value() for name, value in upstream.env.items()}
-        process = StdioServerParameters(command=program, args=arguments, env=env, cwd=folder)
+        process = StdioServerParameters(
+            command=program, args=arguments, env=env, cwd=folder, encoding=ENCODING
+        )
         with _standard_error() as errors:
             async with stdio_client(process, errors) as pair:
                 yield pair

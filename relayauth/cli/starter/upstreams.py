@@ -1,0 +1,146 @@
+"""A first config for MCP servers behind the gateway, from what they list."""
+
+import asyncio
+import json
+import os
+import re
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+
+import cedarpy
+
+from relayauth.config.settings import Settings, is_pattern
+from relayauth.errors import RelayAuthError, printable
+from relayauth.gateway.failure import UpstreamError
+from relayauth.gateway.listing import Listing, check_names
+from relayauth.gateway.snapshot import ask
+from relayauth.identity.provider.client import HttpClients
+from relayauth.review.project import Project
+
+_ROLES = {"read": "viewer", "write": "admin"}
+_REVIEW = """
+# REVIEW THESE TAGS. They follow each tool's own hints, which may be wrong or missing. Whoever is a
+# viewer can use all that is tagged read.
+"""
+
+
+def section(given: list[str], folder: Path) -> str:
+    """The config's `upstreams`, for commands that will run in `folder`."""
+    lines = {}
+    for one in given:
+        name, _, place = (part.strip() for part in one.partition("="))
+        if not place or not re.fullmatch(r"[\w-]+", name):
+            raise RelayAuthError(
+                "--upstream takes NAME=URL or NAME=COMMAND, as in 'git=uvx mcp-server-git'"
+            )
+        if name in lines:
+            raise RelayAuthError(f'--upstream: "{name}" is given twice')
+        is_url = re.match(r"\w+://", place)
+        where = f"url: {_yaml(place)}" if is_url else f"command: {_yaml(_words(place, folder))}"
+        pin = "pin: true   # a tool that changes is withheld until `relayauth snapshot`"
+        lines[name] = f"  {_key(name)}:\n    {where}\n    {pin}\n"
+    return "\nupstreams:\n" + "".join(lines.values())
+
+
+def ask_all(settings: Settings) -> dict[str, tuple[Listing, list[str]]]:
+    """A command is run where it was typed."""
+
+    async def ask_one(name: str) -> tuple[Listing, list[str]]:
+        clients = HttpClients()
+        try:
+            return await ask(settings, name, Path.cwd(), clients, None)
+        except UpstreamError as error:
+            cure = "If it needs headers or env, write it into a config and run `relayauth snapshot`"
+            raise RelayAuthError(f"nothing was written. {error.in_full}. {cure}") from None
+        finally:
+            await clients.close()
+
+    check_names(settings)
+    return {name: asyncio.run(ask_one(name)) for name in settings.upstreams}
+
+
+def proposed_tags(project: Project, listings: dict[str, Listing]) -> dict[str, tuple[str, str]]:
+    """By action, each with the reason."""
+    hints = {
+        f"{name}_{tool.name}": tool.annotations
+        for name, listing in listings.items()
+        for tool in listing.tools
+    }
+    tags = {}
+    for action in project.actions:
+        said = hints.get(action)
+        if project.operations[action].kind != "tool":
+            tags[action] = "read", ""
+        elif said is None or said.read_only_hint is None:
+            tags[action] = "write", "it has no readOnlyHint"
+        elif said.read_only_hint and said.destructive_hint:
+            tags[action] = "write", "it has both readOnlyHint and destructiveHint"
+        else:
+            tags[action] = "read" if said.read_only_hint else "write", ""
+    return tags
+
+
+def declarations(project: Project, tags: dict[str, tuple[str, str]]) -> str:
+    sections = {"tool": "", "resource": "", "prompt": ""}
+    for action, (tag, why) in tags.items():
+        operation = project.operations[action]
+        # Either would be read as more than a name. With no entry, nobody can use it.
+        if not ("${" in operation.name or is_pattern(operation.name)):
+            line = f"  {_key(operation.name)}: {{tags: [{tag}]}}"
+            sections[operation.kind] += f"{line}   # {why}\n" if why else f"{line}\n"
+    return _REVIEW + "".join(f"{kind}s:\n{lines}" for kind, lines in sections.items() if lines)
+
+
+def policies(tags: set[str]) -> str:
+    text = "// The tags are in relayauth.yaml. An admin is a viewer too.\n"
+    for tag in (one for one in _ROLES if one in tags):
+        scope = f'principal in Role::"{_ROLES[tag]}", action in Action::"tag:{tag}", resource'
+        text += f'@id("{_ROLES[tag]}s-{tag}")\npermit ({scope});\n\n'
+    return cedarpy.format_policies(text)
+
+
+def cases(project: Project) -> Iterator[str]:
+    """The lists are written out, so that a change of a tag fails a case."""
+    tools = {
+        name: action.tags
+        for name, action in project.actions.items()
+        if action.tags and project.operations[name].kind == "tool"
+    }
+    reading = [name for name in tools if "tag:read" in tools[name]]
+    for role, names in (("viewer", reading), ("admin", list(tools))):
+        listed = "".join(f"\n      - {_key(name)}" for name in names)
+        yield f"  - caller: {role}\n    tools:{listed or ' []'}\n"
+    for name in [name for name in tools if name not in reading][:1]:
+        yield f"  - caller: viewer\n    call: {_key(name)}\n    expect: hidden\n"
+
+
+def _words(command: str, folder: Path) -> list[str]:
+    """A word that names a file here must name that file from the config's folder."""
+    try:
+        words = shlex.split(command)
+    except ValueError as error:
+        raise RelayAuthError(f"--upstream: the command cannot be read: {error}") from None
+    for at, word in enumerate(words if folder.resolve() != Path.cwd() else ()):
+        is_a_module = words[at - 1 : at] == ["-m"]
+        if (
+            os.path.exists(word)
+            and not (os.path.isabs(word) or is_a_module)
+            and (at or "/" in word)
+        ):
+            words[at] = os.path.relpath(os.path.abspath(word), folder.resolve())
+            words[at] = words[at] if at or "/" in words[at] else f"./{words[at]}"
+    return words
+
+
+def _key(name: str) -> str:
+    is_plain = re.fullmatch(r"[A-Za-z][\w.-]*", name, re.A) and name.lower() not in (
+        "true",
+        "false",
+        "null",
+    )
+    return name if is_plain else _yaml(name)
+
+
+def _yaml(value: object) -> str:
+    return printable(json.dumps(value, ensure_ascii=False))

@@ -1,0 +1,73 @@
+"""How two listings of an upstream differ, as text that a reviewer can read."""
+
+import difflib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from relayauth.config.settings import Settings
+from relayauth.gateway.listing import Listing, read_snapshot, snapshot_path
+
+
+@dataclass(frozen=True)
+class Changes:
+    added: list[str]
+    removed: list[str]
+    changed: list[str]
+    text: dict[str, list[str]]
+    """The lines of a unified diff, for each entry that is added or changed."""
+
+    def __bool__(self) -> bool:
+        return bool(self.added or self.removed or self.changed)
+
+    def lines(self) -> Iterator[str]:
+        for mark, names in (("+", self.added), ("-", self.removed), ("~", self.changed)):
+            for name in names:
+                yield f"  {mark} {name}"
+                yield from (f"      {line}" for line in self.text.get(name, ()))
+
+
+def between(before: Listing | None, after: Listing) -> Changes:
+    """With nothing before, there is no text: the snapshot itself is what is reviewed."""
+    old, new = _entries(before or Listing()), _entries(after)
+    changed = sorted(key for key in new.keys() & old.keys() if new[key] != old[key])
+    added = sorted(new.keys() - old.keys())
+    text = {key: _diff(old.get(key, {}), new[key]) for key in (*added, *changed) if before}
+    return Changes(added, sorted(old.keys() - new.keys()), changed, text)
+
+
+def between_snapshots(old: Settings, new: Settings) -> dict[str, Changes]:
+    """By upstream, of those that both have."""
+    found = {}
+    for name in sorted(old.upstreams.keys() & new.upstreams.keys()):
+        before, after = (read_snapshot(snapshot_path(side, name)) for side in (old, new))
+        if changes := between(before, after or Listing()):
+            found[name] = changes
+    return found
+
+
+def _entries(listing: Listing) -> dict[str, dict[str, Any]]:
+    return {
+        f"{type(entry).__name__.lower().removeprefix('resource') or 'resource'} "
+        f"{getattr(entry, 'uri', entry.name)}": entry.model_dump(
+            mode="json", by_alias=True, exclude_none=True
+        )
+        for entry in listing.entries
+    }
+
+
+def _diff(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    lines = difflib.unified_diff(list(_flat(old, "")), list(_flat(new, "")), n=0, lineterm="")
+    return [f"{line[0]} {line[1:]}" for line in list(lines)[2:] if not line.startswith("@@")]
+
+
+def _flat(value: Any, path: str) -> Iterator[str]:
+    """A line for each value, and for each line of a text."""
+    if isinstance(value, dict) and (value or not path):
+        for key in sorted(value):
+            yield from _flat(value[key], f"{path}.{key}" if path else key)
+    elif isinstance(value, str):
+        yield from (f"{path}: {line}" for line in value.split("\n"))
+    else:
+        yield f"{path}: {json.dumps(value, sort_keys=True, ensure_ascii=False)}"

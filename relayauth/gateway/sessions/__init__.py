@@ -1,0 +1,1 @@
+"""MCP sessions with an upstream: opening and keeping them, and what passes over them."""

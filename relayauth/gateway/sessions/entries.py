@@ -1,0 +1,67 @@
+"""One entry of an upstream's list at a time, so that a malformed one costs only itself."""
+
+import json
+from functools import lru_cache
+from typing import Any
+
+import mcp_types as types
+from mcp_types.methods import validate_server_result
+from pydantic import ValidationError
+
+Entry = types.Tool | types.Prompt | types.Resource | types.ResourceTemplate
+
+UNCHECKED = "relayauth/entries"
+"""Where `set_entries_aside` leaves them, in a page's `_meta`."""
+
+_LEGACY = "2025-11-25"
+_LISTS: dict[str, tuple[str, type[Entry]]] = {
+    "tools/list": ("tools", types.Tool),
+    "prompts/list": ("prompts", types.Prompt),
+    "resources/list": ("resources", types.Resource),
+    "resources/templates/list": ("resourceTemplates", types.ResourceTemplate),
+}
+_NEEDED = {"name", "inputSchema", "uri", "uriTemplate", "arguments"}
+# Of `_meta`, what MCP Apps need. Tags and versions are there too, and none of them counts here.
+_FOR_APPS = ("ui", "ui/resourceUri")
+
+
+async def set_entries_aside(message: Any, call_next: Any) -> Any:
+    """A session's middleware. The SDK would refuse a whole page for one entry."""
+    result = await call_next(message)
+    if message.method in _LISTS and isinstance(result.get(key := _LISTS[message.method][0]), list):
+        return {**result, key: [], "_meta": {UNCHECKED: result[key]}}
+    return result
+
+
+def read_entry(method: str, given: object, *, is_modern: bool) -> tuple[Entry | None, str]:
+    """With what had to be left out, in words."""
+    return _read(method, json.dumps(given), is_modern)
+
+
+@lru_cache(maxsize=20_000)
+def _read(method: str, text: str, is_modern: bool) -> tuple[Entry | None, str]:
+    key, kind = _LISTS[method]
+    given = json.loads(text)
+    entry = {k: v for k, v in given.items() if v is not None} if isinstance(given, dict) else {}
+    meta, name = entry.pop("_meta", None), f"{str(entry.get('name', '?'))[:200]!r} in {method}"
+    if kept := {k: meta[k] for k in _FOR_APPS if k in meta} if isinstance(meta, dict) else {}:
+        entry["_meta"] = kept
+    if kind is types.Tool and isinstance(schema := entry.get("inputSchema", {}), dict):
+        entry["inputSchema"] = {"type": "object", **schema}  # arguments always are one
+    # The newer era allows any output schema, and FastMCP wraps it for the older.
+    is_free = is_modern and isinstance(entry.get("outputSchema"), dict)
+    try:
+        checked = {k: v for k, v in entry.items() if not (is_free and k == "outputSchema")}
+        validate_server_result(method, _LEGACY, {key: [checked]})
+        unfit = {}
+    except ValidationError as error:
+        unfit = {str(one["loc"][2]): one["msg"] for one in error.errors()}
+    if lacking := sorted(unfit.keys() & _NEEDED):
+        return None, f"{name} is left out: {lacking[0]}: {unfit[lacking[0]]}"
+    try:
+        made = kind.model_validate({k: v for k, v in entry.items() if k not in unfit})
+        made.model_dump_json()
+    except ValueError as error:
+        return None, f"{name} is left out: {' '.join(str(error).split())[:300]}"
+    why = "; ".join(f"{key}: {fault}" for key, fault in unfit.items())
+    return made, why and f"{name} is served without its {why}"

@@ -1,0 +1,62 @@
+"""An upstream's URI templates that use more of RFC 6570 than FastMCP reads."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import quote
+
+from mcp.shared.uri_template import UriTemplate
+
+_BEYOND_FASTMCP = re.compile(r"\{(?:[+#./;]|(?![?&])[^}]*[,:])")
+
+
+def is_beyond_fastmcp(text: str) -> bool:
+    return _BEYOND_FASTMCP.search(text) is not None
+
+
+class Template:
+    """`{/path*}` is one string to policies, as `{+path}` is: a set would lose the order."""
+
+    def __init__(self, text: str) -> None:
+        """Raises ValueError for one that cannot be matched, or only ambiguously."""
+        self._parsed = UriTemplate.parse(text)
+        self._variables = {one.name: one for one in self._parsed.variables}
+
+    def __deepcopy__(self, memo: object) -> "Template":
+        return self
+
+    @property
+    def schema(self) -> dict[str, Any]:
+        text, optional = {"type": "string"}, self._parsed.query_variable_names
+        properties = {
+            name: {"type": "array", "items": text} if one.explode and one.operator == ";" else text
+            for name, one in self._variables.items()
+        }
+        required = [name for name in properties if name not in optional]
+        return {"type": "object", "properties": properties, "required": required}
+
+    def match(self, uri: str) -> dict[str, Any] | None:
+        """None too if the upstream would be sent a URI that means other values."""
+        if (found := self._parsed.match(uri)) is None:
+            return None
+        values = {
+            name: by.join(one) if (by := self._separator(name)) else one
+            for name, one in found.items()
+        }
+        return values if self._parsed.match(self.expand(values)) == found else None
+
+    def expand(self, values: Mapping[str, Any]) -> str:
+        return self._parsed.expand(
+            {name: self._part(name, values[name]) for name in self._variables if name in values}
+        )
+
+    def _part(self, name: str, value: Any) -> Any:
+        if separator := self._separator(name):
+            return str(value).split(separator) if value else []
+        if self._variables[name].operator in ("+", "#"):  # these would pass as they are
+            return re.sub("[%?#]", lambda found: quote(found[0]), str(value))
+        return value if isinstance(value, list) else str(value)
+
+    def _separator(self, name: str) -> str:
+        one = self._variables[name]
+        return one.operator if one.explode and one.operator in ("/", ".") else ""

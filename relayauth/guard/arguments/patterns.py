@@ -1,0 +1,98 @@
+"""A schema's `pattern`, read as ECMAScript and as Python read it, within a time limit.
+
+We cannot tell which of them the tool's own validator is, so text that either takes is taken.
+The engines made for ECMAScript cannot be stopped in time, so its syntax is put into `regex`'s.
+"""
+
+import re
+import time
+from contextlib import suppress
+from functools import lru_cache
+
+import regex
+
+_SECONDS = 0.02
+_SECONDS_A_CHARACTER = 2.5e-7
+_SECONDS_A_MATCH = 2e-5
+
+_WORD = "[A-Za-z0-9_]"
+_SETS = {"d": "0-9", "w": "A-Za-z0-9_", "s": r"\t-\r\p{Zs}\u2028\u2029\ufeff"}
+_OUTSIDE_A_SET = {
+    ".": r"[^\n\r\u2028\u2029]",
+    "$": r"\Z",
+    "[]": "(?!)",
+    "[^]": "(?s:.)",
+    r"\b": f"(?:(?<={_WORD})(?!{_WORD})|(?<!{_WORD})(?={_WORD}))",
+    r"\B": f"(?:(?<={_WORD})(?={_WORD})|(?<!{_WORD})(?!{_WORD}))",
+}
+_ESCAPE = r"\\(?:u\{\w+\}|u[dD][89abAB]\w\w\\u\w{4}|k<\w+>|[1-9]\d*|c[A-Za-z]|[pP]\{[^}]*\}|.)"
+_BACK_REFERENCE = re.compile(r"\\(?:([1-9]\d*)|k<(\w+)>)")
+_CLASS = re.compile(r"\\[dDwWsSpP]")
+_PART = re.compile(rf"{_ESCAPE}|\[(?:\\.|[^\]\\])*\]|.", re.S)
+_PART_OF_A_SET = re.compile(rf"{_ESCAPE}|.", re.S)
+
+
+class TooSlowError(Exception):
+    pass
+
+
+class Matcher:
+    """For one call's arguments, which share the time. It grows with the text that there is."""
+
+    def __init__(self) -> None:
+        self._left = _SECONDS
+
+    def search(self, pattern: str, text: str) -> bool:
+        """A pattern that neither dialect can read is left to the tool."""
+        readings = _readings(pattern)
+        self._left += _SECONDS_A_MATCH + len(text) * _SECONDS_A_CHARACTER
+        began = time.thread_time()
+        try:
+            limit = max(self._left / max(len(readings), 1), 1e-6)
+            found = (
+                one.search(text, timeout=limit, concurrent=len(text) > 1000) for one in readings
+            )
+            return not readings or any(found)
+        except (TimeoutError, MemoryError):
+            raise TooSlowError(pattern) from None
+        finally:
+            self._left -= time.thread_time() - began
+
+
+@lru_cache(maxsize=4096)
+def _readings(pattern: str) -> "tuple[regex.Pattern[str], ...]":
+    found = []
+    with suppress(regex.error, ValueError, OverflowError, RecursionError):
+        found.append(regex.compile("".join(map(_translated, _PART.findall(pattern))), regex.V1))
+    with suppress(regex.error, ValueError, OverflowError, RecursionError):
+        found.append(regex.compile(pattern, regex.V0))
+    return tuple(found)
+
+
+def _translated(part: str) -> str:
+    if group := _BACK_REFERENCE.fullmatch(part):  # one to a group that did not take part is empty
+        return rf"(?({group[1] or group[2]})\g<{group[1] or group[2]}>)"
+    if part in _OUTSIDE_A_SET or not (part[0] == "[" and part[1:]):
+        return _OUTSIDE_A_SET.get(part) or _unescaped(part)
+    start = "[^" if part[1] == "^" else "["
+    members = _PART_OF_A_SET.findall(part[len(start) : -1])
+    # In `regex`, some of these would nest a set, or combine two.
+    plain = [f"\\{one}" if one in "[&|~-" else _unescaped(one) for one in members]
+    at = 1
+    while at < len(members) - 1:
+        is_a_class = any(_CLASS.match(one) for one in (members[at - 1], members[at + 1]))
+        if members[at] == "-" and not is_a_class:
+            plain[at], at = "-", at + 2
+        at += 1
+    return f"{start}{''.join(plain)}]"
+
+
+def _unescaped(part: str) -> str:
+    kind, rest = part[1:2], part[2:]
+    if kind.lower() in _SETS:
+        return f"[{'^' if kind.isupper() else ''}{_SETS[kind.lower()]}]"
+    if kind == "u" and rest.startswith("{"):
+        return f"\\U{int(rest[1:-1], 16):08x}"
+    if kind == "u" and rest:  # a surrogate pair
+        return bytes.fromhex(rest.replace("\\u", "")).decode("utf-16-be")
+    return f"\\x{ord(rest) % 32:02x}" if kind == "c" and rest else part

@@ -1,0 +1,136 @@
+"""What the config declares of one operation: all the entries that match it, added up."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice, product
+from typing import Any
+
+from relayauth.config.model import Component
+from relayauth.config.settings import is_pattern
+from relayauth.errors import did_you_mean
+from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape, argument_path
+
+_NAMING = ("resource", "entities", "bind")
+_MOST_GROUPS = 2048  # past what a gate may have, so that `combine` refuses it
+
+
+@dataclass(frozen=True, slots=True)
+class Declaration:
+    component: Component
+    conflicts: list[tuple[str, str]] = field(default_factory=list)
+    """Each with the key of the entry that it is reported at."""
+    unfit: list[tuple[str, str]] = field(default_factory=list)
+    """The patterns, each with its setting, that name arguments which the operation cannot give."""
+
+
+def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Declaration:
+    """A pattern's setting that does not fit yields to the same setting of an entry that does."""
+    settings: dict[str, dict[str, Any]] = {
+        setting: {
+            k: getattr(one, setting)
+            for k, one in entries.items()
+            if setting in one.model_fields_set
+        }
+        for setting in Component.model_fields
+    }
+    unfit: list[tuple[str, str]] = []
+    for setting in _NAMING:
+        given = settings[setting]
+        misfits = [
+            key
+            for key in given
+            if is_pattern(key) and setting in dict(faults(entries[key], name, input_))
+        ]
+        if len(misfits) < len(given):
+            settings[setting] = {key: one for key, one in given.items() if key not in misfits}
+        else:
+            unfit += [(key, setting) for key in misfits]
+    return Declaration(_sum(settings), list(_conflicts(settings, name)), unfit)
+
+
+def _sum(settings: dict[str, dict[str, Any]]) -> Component:
+    def joined(setting: str) -> tuple[Any, ...]:
+        return tuple(dict.fromkeys(one for many in settings[setting].values() for one in many))
+
+    gates = list(filter(None, settings["scopes"].values()))
+    ways = islice(product(*gates), _MOST_GROUPS) if gates else ()
+    return Component.model_construct(
+        scopes=tuple(tuple(dict.fromkeys(s for group in way for s in group)) for way in ways),
+        resource=next(iter(settings["resource"].values()), None),
+        entities={key: one for many in settings["entities"].values() for key, one in many.items()},
+        rows=joined("rows"),
+        bind=joined("bind"),
+        tags=joined("tags"),
+        confirm=any(settings["confirm"].values()),
+        rate_limit=next(iter(settings["rate_limit"].values()), None),
+    )
+
+
+def _conflicts(settings: dict[str, dict[str, Any]], name: str) -> Iterator[tuple[str, str]]:
+    said = [
+        (what, key, one)
+        for what in ("resource", "confirm", "rate_limit")
+        for key, one in settings[what].items()
+    ]
+    for key, many in settings["entities"].items():
+        said += [(f'the entity of "{argument}"', key, one) for argument, one in many.items()]
+    for key, many in settings["rows"].items():
+        said += [(f'the rows at "{".".join(one.path)}"', key, one.entity) for one in many]
+    first: dict[str, tuple[str, Any]] = {}
+    for what, key, value in said:
+        other, earlier = first.setdefault(what, (key, value))
+        if other != key and earlier != value:
+            yield key, f'"{other}" and "{key}" both match {name}, and differ in {what}'
+
+
+def faults(declared: Component, name: str, input_: Record) -> Iterator[tuple[str, str]]:
+    """The settings that name arguments which cannot serve, each with the reason."""
+    for bind in declared.bind:
+        if fault := _unfit_to_bind(name, input_, bind.argument):
+            yield "bind", fault
+    resource = declared.resource
+    uses = {"resource": resource.arguments if resource else [], "entities": [*declared.entities]}
+    for use, arguments in uses.items():
+        for argument in arguments:
+            is_a_part = use == "resource" and resource is not None and resource.id is not None
+            if fault := _unfit_to_name(name, input_, argument, use, is_a_part):
+                yield use, fault
+
+
+def _unfit_to_bind(name: str, input_: Record, argument: str) -> str | None:
+    fields, text = input_.fields, Scalar("String")
+    if argument not in fields:
+        return f'{name} has no argument "{argument}"{did_you_mean(argument, fields)}'
+    if fields[argument] not in (text, SetOf(text)) and not _may_be_text(fields[argument]):
+        return f'the argument "{argument}" must be a string or a list of strings'
+    return None
+
+
+def _unfit_to_name(
+    name: str, input_: Record, argument: str, use: str, is_a_part: bool
+) -> str | None:
+    shape: Shape = input_
+    for step in argument_path(input_, argument):
+        if isinstance(shape, Opaque):  # what it holds is seen in each call
+            why = f'the argument that holds "{step}" {shape.why}, so Cedar cannot hold it'
+            return why if use == "entities" else None
+        fields = shape.fields if isinstance(shape, Record) else {}
+        if step not in fields and use == "resource" and _may_be_text(shape):
+            return None
+        if step not in fields:
+            return f'{name} has no argument "{argument}"{did_you_mean(step, fields)}'
+        shape = fields[step]
+        while isinstance(shape, SetOf):
+            if is_a_part:
+                return f'the argument "{argument}" is a list, so it cannot be a part of an id'
+            shape = shape.item
+    if shape not in (Scalar("String"), Scalar("Long")) and not _may_be_text(shape):
+        return f'the argument "{argument}" must be a string or an integer, or a list of them'
+    return None
+
+
+def _may_be_text(shape: Shape) -> bool:
+    """Though its type does not say so. Each call shows whether it is."""
+    if isinstance(shape, SetOf):
+        return _may_be_text(shape.item)
+    return isinstance(shape, Opaque) or (isinstance(shape, Record) and shape.may_be_other)

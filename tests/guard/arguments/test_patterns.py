@@ -1,0 +1,97 @@
+"""Whatever an ECMAScript engine or Python matches, we match, and nothing else."""
+
+import os
+import random
+import re
+import warnings
+
+import regress
+
+from relayauth.guard.arguments.patterns import Matcher
+
+ATOMS = [
+    *(
+        "a",
+        "é",
+        "😀",
+        "-",
+        ".",
+        r"\.",
+        r"\d",
+        r"\D",
+        r"\w",
+        r"\W",
+        r"\s",
+        r"\S",
+        r"\p{L}",
+        r"\P{Lu}",
+    ),
+    *(r"\p{Script=Greek}", r"\u{1F600}", r"\uD83D\uDE00", r"\u00e9", r"\x41", r"\cJ", r"\n", r"\/"),
+    *(
+        "[^]",
+        "[]",
+        "[a-c]",
+        "[^a-c]",
+        "[[a]",
+        "[a&&b]",
+        "[a||b]",
+        "[+--]",
+        "[a-]",
+        r"[\w-]",
+        r"[\]a]",
+    ),
+    *(
+        r"[\W\d]",
+        r"[^\S\n]",
+        r"[^\W_]",
+        r"[\p{L} ]",
+        r"[\b]",
+        r"[\u{1F600}-\u{1F602}]",
+        r"[\w-.]",
+        r"[\--/]",
+    ),
+    *("(a|é)", "(?:-|1)", r"(?<n>.)\k<n>", r"(.)\1"),
+]
+CHECKS = ["^", "$", r"\b", r"\B", "(?=a)", r"(?!\d)", "(?<=a)", r"(?<!\w)"]
+TEXT = "aabcAéΩ😀1٣_-.,/[]&| \n\r\ufeff\u2028\x1c\x08"
+
+
+def as_ecmascript(pattern, text):
+    try:
+        return regress.Regex(pattern, "u").find(text) is not None
+    except regress.RegressError:
+        return None
+
+
+def as_python(pattern, text):
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return re.search(pattern, text) is not None
+        except re.error:
+            return None
+
+
+def test_generated_patterns():
+    rng, taken, refused = random.Random(1), 0, 0
+    for _ in range(int(os.environ.get("SEEDS", 600))):
+        parts = [
+            rng.choice(CHECKS)
+            if rng.random() < 0.25
+            else rng.choice(ATOMS) + rng.choice(["", "", "+", "?", "{2}", "*?"])
+            for _ in range(rng.randint(1, 3))
+        ]
+        pattern = rng.choice(["{}", "^{}$"]).format("".join(parts))
+        for _ in range(25):
+            text = "".join(rng.choices(TEXT, k=rng.randint(0, 3)))
+            theirs, ours = (
+                (as_ecmascript(pattern, text), as_python(pattern, text)),
+                Matcher().search(pattern, text),
+            )
+            # Python's \s has four control characters that no standard counts.
+            if theirs[0] or (theirs[1] and "\x1c" not in text and text):
+                taken += 1
+                assert ours, (pattern, text)
+            elif theirs == (False, False) and "\x1c" not in text and text:
+                refused += 1
+                assert not ours, (pattern, text)
+    assert min(taken, refused) > 1000
