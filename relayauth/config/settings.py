@@ -165,7 +165,7 @@ class Settings(Section):
     @cached_property
     def parent_types(self) -> dict[str, set[str]]:
         return {"User": {"Tenant", "Role", "Group"}} | {
-            name: {entity.attributes[parent].name for parent in entity.parents}
+            name: {one.name for key, one in entity.attributes.items() if key in entity.parents}
             for name, entity in self.entities.items()
         }
 

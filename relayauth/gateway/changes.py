@@ -2,6 +2,7 @@
 
 import difflib
 import json
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -48,13 +49,14 @@ def between_snapshots(old: Settings, new: Settings) -> dict[str, Changes]:
 
 
 def _entries(listing: Listing) -> dict[str, dict[str, Any]]:
-    return {
-        f"{type(entry).__name__.lower().removeprefix('resource') or 'resource'} "
-        f"{getattr(entry, 'uri', entry.name)}": entry.model_dump(
-            mode="json", by_alias=True, exclude_none=True
-        )
-        for entry in listing.entries
-    }
+    """Templates that share a name are told apart by their URIs."""
+    found, names = {}, Counter(one.name for one in listing.resource_templates)
+    for entry in listing.entries:
+        kind = type(entry).__name__.lower().removeprefix("resource") or "resource"
+        name = getattr(entry, "uri_template", entry.name) if names[entry.name] > 1 else entry.name
+        dumped = entry.model_dump(mode="json", by_alias=True, exclude_none=True)
+        found[f"{kind} {getattr(entry, 'uri', name)}"] = dumped
+    return found
 
 
 def _diff(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

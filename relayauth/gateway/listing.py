@@ -67,8 +67,11 @@ async def fetch(connections: Connections, asker: Asker) -> tuple[Listing, list[s
                     or asker.relay.status >= 401
                 ):
                     raise
-                notes.append(f"{method} failed, so that list is empty: {str(error)[:300]!r}")
-                continue
+                effect = "that list is empty" if kind == "prompts" else "no template is served"
+                notes.append(f"{method} failed, so {effect}: {str(error)[:300]!r}")
+                if kind == "prompts":
+                    continue
+                break  # a template could open what that list has under policies of its own
             read = [read_entry(method, one, is_modern=link.is_modern) for one in given]
             lists[kind] = [entry for entry, _ in read if entry]
             notes += [note for _, note in read if note]

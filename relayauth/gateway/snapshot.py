@@ -10,6 +10,7 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, RelayAuthError, TokenRejectedError
 from relayauth.gateway.changes import Changes, between
+from relayauth.gateway.components import component_of
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
 from relayauth.gateway.sessions.connections import Asker, Connections
@@ -73,9 +74,15 @@ async def ask(
     service_headers = UpstreamHeaders(name, upstream, clients, time.time)
     connections = Connections(name, upstream, folder, service_headers, time.time)
     try:
-        return await fetch(connections, Asker(subject))
+        listing, notes = await fetch(connections, Asker(subject))
     finally:
         await connections.close()
+    for entry in listing.entries:
+        try:
+            component_of(entry, entry.name, None)
+        except Exception as error:  # as when it is served
+            notes.append(f"{entry.name[:200]!r} is left out: {str(error).splitlines()[0][:300]}")
+    return listing, notes
 
 
 async def _take_one(

@@ -102,7 +102,11 @@ class Source:
             return (snapshot or {}) if offer is None else offer
         if not (view.pinned and view.pinned[0] is offer and view.pinned[1] is snapshot):
             reviewed = snapshot or {}
-            kept = {key: one for key, one in offer.items() if self._is_as(reviewed.get(key), one)}
+            kept = {
+                key: reviewed[key] if isinstance(one, UpstreamTool) else one  # with its old title
+                for key, one in offer.items()
+                if self._is_as(reviewed.get(key), one)
+            }
             view.pinned = offer, snapshot, kept
         return view.pinned[2]
 

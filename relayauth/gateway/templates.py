@@ -8,6 +8,8 @@ from urllib.parse import quote
 from mcp.shared.uri_template import UriTemplate
 
 _BEYOND_FASTMCP = re.compile(r"\{(?:[+#./;]|(?![?&])[^}]*[,:])")
+_SPANNING = re.compile(r"\{(?:[+#][^}]*|[^}]*\*)\}")
+_TWO_IN_A_SEGMENT = re.compile(r"\}(?:[\w.~-][^/{]*\{(?!/)|\{\.)")
 
 
 def is_beyond_fastmcp(text: str) -> bool:
@@ -20,6 +22,10 @@ class Template:
     def __init__(self, text: str) -> None:
         """Raises ValueError for one that cannot be matched, or only ambiguously."""
         self._parsed = UriTemplate.parse(text)
+        # Before a variable of many segments, libraries split `{a}-{b}` in different places.
+        spanning = _SPANNING.search(text)
+        if spanning and _TWO_IN_A_SEGMENT.search(text[: spanning.end()]):
+            raise ValueError("two of its variables share a segment, and could be split otherwise")
         self._variables = {one.name: one for one in self._parsed.variables}
 
     def __deepcopy__(self, memo: object) -> "Template":

@@ -24,7 +24,7 @@ class Declaration:
 
 
 def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Declaration:
-    """A pattern's setting that does not fit yields to the same setting of an entry that does."""
+    """A pattern's setting that does not fit yields only to an entry that says so on purpose."""
     settings: dict[str, dict[str, Any]] = {
         setting: {
             k: getattr(one, setting)
@@ -41,11 +41,23 @@ def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Dec
             for key in given
             if is_pattern(key) and setting in dict(faults(entries[key], name, input_))
         ]
-        if len(misfits) < len(given):
-            settings[setting] = {key: one for key, one in given.items() if key not in misfits}
-        else:
+        # There is one resource, but `bind` and `entities` add up: one more says nothing of these.
+        others = (key for key in given if key not in misfits)
+        if not any(setting == "resource" or not (is_pattern(key) and given[key]) for key in others):
             unfit += [(key, setting) for key in misfits]
+            continue
+        for key in misfits:
+            given[key] = _that_fit(given[key], setting, name, input_)
+            if setting == "resource":
+                del given[key]
     return Declaration(_sum(settings), list(_conflicts(settings, name)), unfit)
+
+
+def _that_fit(members: Any, setting: str, name: str, input_: Record) -> Any:
+    if setting == "bind":
+        return tuple(one for one in members if not _unfit_to_bind(name, input_, one.argument))
+    named = members.items() if setting == "entities" else ()
+    return {key: one for key, one in named if not _unfit_to_name(name, input_, key, setting, False)}
 
 
 def _sum(settings: dict[str, dict[str, Any]]) -> Component:

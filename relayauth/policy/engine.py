@@ -11,7 +11,7 @@ from typing import Any
 
 from relayauth.config.model import MEMBERSHIPS
 from relayauth.config.settings import Settings
-from relayauth.errors import ConfigError, Finding
+from relayauth.errors import ConfigError, Finding, printable
 from relayauth.policy.action import CONTEXT_KEYS, Action, attribute_names, scopes_in
 from relayauth.policy.cedar.files import Policies, Policy
 from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
@@ -20,10 +20,10 @@ from relayauth.policy.cedar.shapes import record_lacking
 from relayauth.policy.cedar.validation import (
     applies,
     check_against,
-    check_declarations,
     check_policies,
 )
 from relayauth.policy.cedar.values import Entity
+from relayauth.policy.declaration_checks import check_declarations
 from relayauth.policy.expression import Path
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation, TooManyGroupsError, combine
 from relayauth.policy.plans.worst_case import assuming_the_worst
@@ -132,7 +132,7 @@ class Engine:
         return [policy for policy in policies if applies(policy, name, tags)]
 
     def _action(self, operation: Operation) -> Action:
-        tags = tuple(tags_of(self.settings, operation))
+        tags, shown = tuple(tags_of(self.settings, operation)), printable(operation.action)
         policies = self._covering(operation.action, tags)
         if shared := operation.under_shared_name:
             policies = self._with_shared_name(policies, operation, shared)
@@ -155,22 +155,22 @@ class Engine:
         try:
             action = replace(action, gate=combine(method, declared.scopes, operation.scopes))
         except TooManyGroupsError as error:
-            logger.error("every call of %s is denied: %s", operation.action, error)
+            logger.error("every call of %s is denied: %s", shown, error)
             return replace(action, fault=str(error))
         if declaration.unfit:
             pattern, setting = declaration.unfit[0]
             fault: str | None = f'it lacks the arguments that the {setting} of "{pattern}" names'
             if operation not in self._validated:  # the others are among the findings
-                logger.error("%s is hidden: %s", operation.action, fault)
+                logger.error("%s is hidden: %s", shown, printable(fault))
             return replace(action, policies={}, fault=fault)
         if fault := self._misaddressed(operation):
-            logger.error("every call of %s is denied: %s", operation.action, fault)
+            logger.error("every call of %s is denied: %s", shown, printable(fault))
             return replace(action, fault=fault)
         if operation in self._validated:
             return action
         faults = check_against(self.settings, policies, operation, self.operations)
         if faults := faults or list(unloaded_entities(self.settings, action)):
-            logger.error("every call of %s is denied:\n%s", operation.action, ConfigError(faults))
+            logger.error("every call of %s is denied:\n%s", shown, ConfigError(faults))
             return replace(action, fault=str(faults[0]))
         return action
 

@@ -75,3 +75,22 @@ def test_a_command_names_the_same_files_from_the_configs_folder(
 def test_bad_input_is_named_and_nothing_is_written(tmp_path, command, flags, fault):
     done = command("init", tmp_path / "new", *flags)
     assert (done.code, fault in done.err, list(tmp_path.iterdir())) == (2, True, []), done.err
+
+
+def test_a_hint_counts_only_from_the_upstream_that_has_the_name(tmp_path, command):
+    flags = []
+    for name, tools in (
+        ("git_hub", [tool("delete", more=WRITES)]),
+        (
+            "git",
+            [tool("hub_delete", more=READS), tool("${HOME}", more=READS), tool("*", more=READS)],
+        ),
+    ):
+        (tmp_path / name).mkdir()
+        flags += [
+            "--upstream",
+            f"{name}={shlex.join(scripted(tmp_path / name, tools=tools)['command'])}",
+        ]
+    assert command("init", tmp_path / "new", *flags).code == 0
+    tools = load_settings(tmp_path / "new" / "relayauth.yaml").tools
+    assert {name: one.tags for name, one in tools.items()} == {"git_hub_delete": ("write",)}

@@ -163,3 +163,28 @@ def test_diff_sees_what_a_pattern_grants(tmp_path, command):
         "diff", *(tmp_path / side / "relayauth.yaml" for side in ("old", "new")), "--json"
     )
     assert {one["action"] for one in json.loads(compared.out)["changes"]} == {"gh_search"}
+
+
+async def test_another_patterns_bind_does_not_excuse_one_that_lacks_an_argument(modern_site):
+    both = {"bind": [{"argument": one, "kind": "name"} for one in ("owner", "repo")]}
+    declared = {"gh_*": both, "*": {"bind": {"argument": "team"}}, "gh_b": {"bind": []}}
+    await start(
+        modern_site, declared, tools=[tool(one, owner="string", team="string") for one in "ab"]
+    )
+    user = modern_site.user(resource="acme")
+    assert await user.tools() == ["gh_b"]
+    assert [
+        (await user.call("gh_b", {"owner": one, "team": "acme"})).ok for one in ("acme", "other")
+    ] == [True, False]
+
+
+async def test_a_template_that_gets_round_a_uri_pattern_is_warned_of(modern_site, caplog):
+    server = FastMCP("own")
+    server.resource("docs://hr/index", name="index")(lambda: "text")
+    server.resource("docs://{path*}", name="page")(lambda path: "text")
+    server.resource("docs://wiki/{id}", name="wiki")(lambda id: "text")
+    await modern_site.start(server, resources={"docs://hr/*": {"scopes": "hr"}})
+    assert ("template page can serve" in caplog.text, "template wiki" in caplog.text) == (
+        True,
+        False,
+    )

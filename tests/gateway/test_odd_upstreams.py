@@ -307,3 +307,44 @@ async def test_so_is_a_union_of_a_local_tools_models(site):
         False,
         False,
     ]
+
+
+async def test_a_failed_list_does_not_open_its_resources_through_a_template(modern_site):
+    script = {
+        "tools": [tool("a")],
+        "resourceTemplates": [{"name": "any", "uriTemplate": "docs://{+path}"}],
+    }
+    user = await start(modern_site, resources="fails", **script)
+    assert (await user.tools(), await read(user, "docs://admin/keys")) == (["up_a"], None)
+
+
+def test_snapshot_names_all_that_is_left_out_and_can_be_read_again(tmp_path, command):
+    deep = {"type": "string"}
+    for _ in range(40):
+        deep = tool("", a=deep)["inputSchema"]
+    unclear = ["r://{a}-{+b}", "r://{a}.{b}/{+c}", "r://{a}{.b}{/c*}"]
+    clear = ["s://{a}.git{/b*}", "t://{a}.git/{+b}", "u://{+a}/{b}-{c}"]
+    templates = [{"name": one, "uriTemplate": one} for one in unclear + clear]
+    checked(
+        tmp_path,
+        command,
+        PERMIT_ALL,
+        tools=[tool("deep", a=deep), tool("typo", a="strng"), tool("a")],
+        resourceTemplates=templates,
+    )
+    (outcome,) = json.loads(
+        command("snapshot", tmp_path / "relayauth.yaml", "--check", "--json").out
+    )
+    assert sorted(one.split("'")[1] for one in outcome["left_out"]) == sorted(
+        ["deep", "typo", *unclear]
+    )
+    assert outcome["is_new"] is False
+
+
+def test_snapshot_tells_templates_of_one_name_apart(tmp_path, command):
+    def listed(first):
+        return [{"name": "t", "uriTemplate": one} for one in (first, "b://{id}")]
+
+    checked(tmp_path, command, PERMIT_ALL, resourceTemplates=listed("a://{id}"))
+    scripted(tmp_path, resourceTemplates=listed("file://{+path}"))
+    assert command("snapshot", tmp_path / "relayauth.yaml", "--check").code == 1

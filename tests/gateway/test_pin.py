@@ -43,6 +43,7 @@ async def test_a_changed_or_new_tool_is_withheld_until_the_snapshot_is_renewed(
         return await user.tools() == list(names)
 
     await eventually(lambda: lists("up_other"))
+    assert "New" not in (await user.request("tools/list")).raw
     for name in ("up_search", "up_new"):
         assert (await user.call(name)).text == f"Unknown tool: {name!r}"
     assert caplog.text.count(f"'up_search' is withheld: its {what}") == 1

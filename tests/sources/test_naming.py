@@ -128,7 +128,10 @@ async def test_a_name_that_the_tool_lacks_stops_the_start(
     [
         (OWNS, False),
         (f'{OWNS} || (context.input has to && context.input.to in Org::"nowhere")', False),
-        (f'{OWNS} && (!(context.input has to) || context.input.to in Org::"good")', True),
+        (
+            f'{OWNS} && (if context.input has to then context.input.to in Org::"good" else true)',
+            True,
+        ),
         (f'{OWNS} && !(context.input has to && context.input.to == Project::"vault")', False),
         (
             f'{OWNS} || (principal in Role::"admin" && context.input has to && context.input.to in Org::"good")',

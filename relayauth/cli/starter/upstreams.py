@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 import re
 import shlex
@@ -18,10 +19,13 @@ from relayauth.gateway.snapshot import ask
 from relayauth.identity.provider.client import HttpClients
 from relayauth.review.project import Project
 
+logger = logging.getLogger("relayauth")
+
+_LONGEST_KEY = 1000
 _ROLES = {"read": "viewer", "write": "admin"}
 _REVIEW = """
 # REVIEW THESE TAGS. They follow each tool's own hints, which may be wrong or missing. Whoever is a
-# viewer can use all that is tagged read.
+# viewer can use all that is tagged read, as every resource and prompt is.
 """
 
 
@@ -64,13 +68,16 @@ def proposed_tags(project: Project, listings: dict[str, Listing]) -> dict[str, t
     """By action, each with the reason."""
     hints = {
         f"{name}_{tool.name}": tool.annotations
-        for name, listing in listings.items()
-        for tool in listing.tools
+        for name in sorted(listings, key=len)  # a name is that of the longest prefix that it has
+        for tool in listings[name].tools
     }
     tags = {}
     for action in project.actions:
         said = hints.get(action)
-        if project.operations[action].kind != "tool":
+        name = project.operations[action].name
+        if "${" in name or is_pattern(name) or len(_key(name)) > _LONGEST_KEY:
+            logger.warning("%r cannot be a key in the config, so nobody can use it", name[:200])
+        elif project.operations[action].kind != "tool":
             tags[action] = "read", ""
         elif said is None or said.read_only_hint is None:
             tags[action] = "write", "it has no readOnlyHint"
@@ -85,10 +92,8 @@ def declarations(project: Project, tags: dict[str, tuple[str, str]]) -> str:
     sections = {"tool": "", "resource": "", "prompt": ""}
     for action, (tag, why) in tags.items():
         operation = project.operations[action]
-        # Either would be read as more than a name. With no entry, nobody can use it.
-        if not ("${" in operation.name or is_pattern(operation.name)):
-            line = f"  {_key(operation.name)}: {{tags: [{tag}]}}"
-            sections[operation.kind] += f"{line}   # {why}\n" if why else f"{line}\n"
+        line = f"  {_key(operation.name)}: {{tags: [{tag}]}}"
+        sections[operation.kind] += f"{line}   # {why}\n" if why else f"{line}\n"
     return _REVIEW + "".join(f"{kind}s:\n{lines}" for kind, lines in sections.items() if lines)
 
 

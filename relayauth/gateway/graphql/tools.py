@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from fastmcp.exceptions import ToolError, ValidationError
 from fastmcp.server.providers.base import Provider
 from fastmcp.tools.base import Tool, ToolResult
 from fastmcp.utilities.versions import VersionSpec
-from graphql import GraphQLError, get_variable_values
+from graphql import GraphQLError, GraphQLSchema, get_variable_values
 from mcp_types import ToolAnnotations
 from pydantic import PrivateAttr
 
@@ -84,8 +85,12 @@ class Api:
     def _add_operations(self) -> None:
         if (place := self._config.operations) is None:
             return
-        faults = []
-        for operation in read_operations(self._schema, place):
+        faults, schema = [], self._schema
+        try:
+            operations = read_operations(schema, place)
+        except ConfigError:  # the operator wrote these, and a subgraph serves what a router hides
+            operations = read_operations(schema := replace(schema, types=schema.whole), place)
+        for operation in operations:
             name = snake_case(operation.name or "")
             if name in BUILT_IN or name in self._operations:
                 message = f'there is a tool "{name}" already; rename {operation.name}'
@@ -95,13 +100,13 @@ class Api:
                 tool = self._add(
                     name,
                     operation.description,
-                    input_schema(self._schema.types, operation.node),
+                    input_schema(schema.types, operation.node),
                     partial(self._send, operation),
                     reads_only=not operation.is_mutation,
                 )
                 tool._scopes = operation.scopes
                 tool._layout = layout_of(operation.node.selection_set, operation.fragments)
-                tool._check = partial(self._check_variables, operation)
+                tool._check = partial(self._check_variables, schema.types, operation)
         refuse(faults, place)
 
     def _add_built_in(self) -> None:
@@ -145,13 +150,15 @@ class Api:
         tool._perform = perform
         return tool
 
-    def _check_variables(self, operation: Prepared, variables: Arguments) -> ScopeGroups:
+    def _check_variables(
+        self, types: GraphQLSchema, operation: Prepared, variables: Arguments
+    ) -> ScopeGroups:
         """GraphQL's own rules, some of which JSON Schema does not say, such as `@oneOf`."""
         definitions = operation.node.variable_definitions or ()
         if unknown := variables.keys() - {one.variable.name.value for one in definitions}:
             raise ValidationError(f"The operation has no variable ${min(unknown)[:100]}")
         outcome = get_variable_values(
-            self._schema.types, definitions, dict(variables), 1, not self._config.expose_schema
+            types, definitions, dict(variables), 1, not self._config.expose_schema
         )
         if isinstance(outcome, list):
             raise ValidationError(outcome[0].message[:500])
@@ -168,7 +175,7 @@ class Api:
             raise ValidationError("The query is refused: it is nested too deeply") from None
         if operation.is_mutation and not config.mutations:
             raise ValidationError("The query is refused: mutations are switched off")
-        self._check_variables(operation, arguments.get("variables") or {})
+        self._check_variables(self._schema.types, operation, arguments.get("variables") or {})
         return operation
 
     async def _execute(self, arguments: Arguments) -> ToolResult:

@@ -8,6 +8,8 @@ import mcp_types as types
 from mcp_types.methods import validate_server_result
 from pydantic import ValidationError
 
+from relayauth.config.limits import nested_too_deep
+
 Entry = types.Tool | types.Prompt | types.Resource | types.ResourceTemplate
 
 UNCHECKED = "relayauth/entries"
@@ -44,6 +46,8 @@ def _read(method: str, text: str, is_modern: bool) -> tuple[Entry | None, str]:
     given = json.loads(text)
     entry = {k: v for k, v in given.items() if v is not None} if isinstance(given, dict) else {}
     meta, name = entry.pop("_meta", None), f"{str(entry.get('name', '?'))[:200]!r} in {method}"
+    if nested_too_deep(f"[[{text}]]".encode()):  # as it would stand in a snapshot
+        return None, f"{name} is left out: it is nested too deeply"
     if kept := {k: meta[k] for k in _FOR_APPS if k in meta} if isinstance(meta, dict) else {}:
         entry["_meta"] = kept
     if kind is types.Tool and isinstance(schema := entry.get("inputSchema", {}), dict):

@@ -43,12 +43,19 @@ def validator_of(schema: Mapping[str, Any]) -> Validator:
 
 def first_fault(validator: Validator, value: Any) -> ValidationError | None:
     """Raises TooSlowError."""
-    previous = _matcher.set(Matcher())
-    try:
+
+    def fault() -> ValidationError | None:
         found: ValidationError | None = best_match(
             islice(validator.iter_errors(value), _MOST_FAULTS)
         )
         return found
+
+    previous = _matcher.set(matcher := Matcher())
+    try:
+        if (first := fault()) is None or not matcher.has_been_used:
+            return first
+        matcher.as_python = True
+        return None if fault() is None else first
     finally:
         _matcher.reset(previous)
 
@@ -79,8 +86,9 @@ def _extended(dialect: Any) -> type[Validator]:
 
     def multiple_of(validator: Any, step: Any, value: Any, schema: Any) -> Faults:
         """0.3 is a multiple of 0.1, though not in binary."""
-        is_close = isinstance(value, float) and math.isfinite(times := value / step)
-        if not (is_close and math.isclose(times, round(times), rel_tol=1e-12)):
+        is_small = type(value) in (int, float) and abs(value) < 1e15
+        is_close = is_small and isinstance(step, float) and math.isfinite(times := value / step)
+        if not (is_close and math.isclose(times, round(times), rel_tol=1e-14)):
             yield from usual["multipleOf"](validator, step, value, schema)
 
     own = {

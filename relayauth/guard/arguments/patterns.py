@@ -14,6 +14,7 @@ import regex
 _SECONDS = 0.02
 _SECONDS_A_CHARACTER = 2.5e-7
 _SECONDS_A_MATCH = 2e-5
+_LONGEST = 20_000
 
 _WORD = "[A-Za-z0-9_]"
 _SETS = {"d": "0-9", "w": "A-Za-z0-9_", "s": r"\t-\r\p{Zs}\u2028\u2029\ufeff"}
@@ -29,6 +30,7 @@ _ESCAPE = r"\\(?:u\{\w+\}|u[dD][89abAB]\w\w\\u\w{4}|k<\w+>|[1-9]\d*|c[A-Za-z]|[p
 _BACK_REFERENCE = re.compile(r"\\(?:([1-9]\d*)|k<(\w+)>)")
 _CLASS = re.compile(r"\\[dDwWsSpP]")
 _PART = re.compile(rf"{_ESCAPE}|\[(?:\\.|[^\]\\])*\]|.", re.S)
+_PART_OR_COUNT = re.compile(rf"\{{[0-9]+|{_PART.pattern}", re.S)
 _PART_OF_A_SET = re.compile(rf"{_ESCAPE}|.", re.S)
 
 
@@ -41,18 +43,19 @@ class Matcher:
 
     def __init__(self) -> None:
         self._left = _SECONDS
+        self.as_python = False
+        self.has_been_used = False
 
     def search(self, pattern: str, text: str) -> bool:
-        """A pattern that neither dialect can read is left to the tool."""
-        readings = _readings(pattern)
+        """In the other dialect if only that can read it. If neither can, it is left to the tool."""
+        if not (readings := _readings(pattern)):
+            return True
+        self.has_been_used = True
         self._left += _SECONDS_A_MATCH + len(text) * _SECONDS_A_CHARACTER
-        began = time.thread_time()
+        began, reading = time.thread_time(), readings[-1 if self.as_python else 0]
         try:
-            limit = max(self._left / max(len(readings), 1), 1e-6)
-            found = (
-                one.search(text, timeout=limit, concurrent=len(text) > 1000) for one in readings
-            )
-            return not readings or any(found)
+            limit = max(self._left, 1e-6)
+            return reading.search(text, timeout=limit, concurrent=len(text) > 1000) is not None
         except (TimeoutError, MemoryError):
             raise TooSlowError(pattern) from None
         finally:
@@ -61,12 +64,31 @@ class Matcher:
 
 @lru_cache(maxsize=4096)
 def _readings(pattern: str) -> "tuple[regex.Pattern[str], ...]":
+    if _written_out(pattern) > _LONGEST:
+        return ()
     found = []
     with suppress(regex.error, ValueError, OverflowError, RecursionError):
         found.append(regex.compile("".join(map(_translated, _PART.findall(pattern))), regex.V1))
     with suppress(regex.error, ValueError, OverflowError, RecursionError):
         found.append(regex.compile(pattern, regex.V0))
     return tuple(found)
+
+
+def _written_out(pattern: str) -> int:
+    """Its length once `regex` has made a copy for each repetition that is required."""
+    sizes, last = [0], 0
+    for part in _PART_OR_COUNT.findall(pattern):
+        if part == "(":
+            sizes.append(0)
+            continue
+        if part == ")" and sizes[1:]:
+            last = sizes.pop()
+        elif part[0] == "{" and part[1:]:
+            last *= int(part[1:10])
+        else:
+            last = 1
+        sizes[-1] += last
+    return sum(sizes)
 
 
 def _translated(part: str) -> str:

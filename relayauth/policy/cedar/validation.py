@@ -1,29 +1,26 @@
-"""Policies and declarations held against the operations that the server really has."""
+"""Policies held against the operations that the server really has."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
-from typing import get_args
 
 import cedarpy
 from cedarpy import pst
 
-from relayauth.config.document import Key
 from relayauth.config.model import BUILT_IN_ENTITIES
-from relayauth.config.settings import Kind, Settings, is_pattern
+from relayauth.config.settings import Settings
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.never_loaded import misnamed_arguments, tests_for_arguments
 from relayauth.policy.cedar.schema import actions_text, entities_text, tags_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape
 from relayauth.policy.cedar.values import Entity, quote
-from relayauth.policy.declaration import faults
+from relayauth.policy.declaration_checks import check_declaration
 from relayauth.policy.expression import Const, Op, Read, walk
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 
 _NO_ACTION = "unable to find an applicable action"
-_NONE = {"resource": "Server", "entities": "{}", "bind": "[]"}
 _DECIMAL_FORMS = {
     "less": ".lessThan({})",
     "less_eq": ".lessThanOrEqual({})",
@@ -32,7 +29,6 @@ _DECIMAL_FORMS = {
     "eq": " == {}",
     "not_eq": " != {}",
 }
-_RESERVED = ("tag:", "prompt:", "resource:", "row:", "field:")
 
 
 def applies(policy: Policy, action: str, tags: Iterable[str] = ()) -> bool:
@@ -203,42 +199,3 @@ def _attribute_names(settings: Settings) -> set[str]:
     names.update(principal.attributes, principal.entitlements)
     names.update(*(one.permissions for one in principal.entitlements.values()))
     return names.union(*(one.attributes for one in settings.entities.values()))
-
-
-def check_declarations(settings: Settings, operations: Sequence[Operation]) -> Iterator[Finding]:
-    for kind in get_args(Kind):
-        same_kind = [operation for operation in operations if operation.kind == kind]
-        names = {name for one in same_kind for name in (one.name, one.shared_name) if name}
-        matched = {key for one in same_kind for key in one.patterns_in(settings)}
-        for name in settings.declared(kind).keys() - names - matched:
-            message = f'the server has no {kind} "{name}"{did_you_mean(name, names)}'
-            if not settings.is_optional_tool(name):
-                may_come = (
-                    settings.may_match_later if is_pattern(name) else settings.may_appear_later
-                )
-                yield settings.finding((f"{kind}s", name), message, warning=may_come(name))
-    lacking: dict[Key, list[str]] = defaultdict(list)
-    for operation in operations:
-        yield from check_declaration(settings, operation)
-        for pattern, setting in operation.declaration(settings).unfit:
-            lacking[f"{operation.kind}s", pattern, setting].append(operation.name)
-    for key, lack in lacking.items():
-        text = f"these lack the arguments that {key[2]} names, so nobody can use them"
-        cure = f"give each that is wanted its own {key[2]}, which may be {_NONE[str(key[2])]}"
-        yield settings.finding(key, f"{text}: {', '.join(sorted(set(lack)))}; {cure}", warning=True)
-
-
-def check_declaration(settings: Settings, operation: Operation) -> Iterator[Finding]:
-    declaration = operation.declaration(settings)
-    declared = declaration.component
-    key: Key = operation.config_key(settings)
-    if declared.rows and operation.output.is_callers_choice:
-        why = "its caller chooses the fields and their aliases; use named operations"
-        yield settings.finding((*key, "rows"), f"{operation.name} cannot be filtered: {why}")
-    if operation.kind == "tool" and operation.name.startswith(_RESERVED):
-        yield settings.finding(key, f'a tool named "{operation.name}" would pose as another action')
-    for entry, text in declaration.conflicts:
-        yield settings.finding((key[0], entry), text)
-    for setting, text in faults(declared, operation.name, operation.input):
-        if setting not in (unfit for _, unfit in declaration.unfit):
-            yield settings.finding((*key, setting), text)

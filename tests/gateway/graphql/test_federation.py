@@ -78,9 +78,14 @@ async def test_nothing_hidden_is_sent_or_suggested(modern_site, router):
     assert router.seen == []
 
 
-async def test_a_named_operation_cannot_use_what_is_hidden(modern_site, router):
-    with pytest.raises(ConfigError, match="Cannot query field 'secretTotal'"):
-        await start(modern_site, router, operations="query Total { secretTotal }")
+async def test_only_the_operators_own_operation_can_use_what_is_hidden(modern_site, router):
+    await start(modern_site, router, operations="query Total { secretTotal }")
+    user = modern_site.user()
+    assert "total" in await user.tools()
+    assert (
+        "Cannot query field"
+        in (await user.call("execute_graphql", {"query": "{ secretTotal }"})).text
+    )
 
 
 async def test_scopes_hold_even_where_a_hidden_type_asks_for_them(modern_site, router):

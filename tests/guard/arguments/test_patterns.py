@@ -1,5 +1,6 @@
 """Whatever an ECMAScript engine or Python matches, we match, and nothing else."""
 
+import functools
 import os
 import random
 import re
@@ -7,7 +8,7 @@ import warnings
 
 import regress
 
-from relayauth.guard.arguments.patterns import Matcher
+from relayauth.guard.arguments.json_schema import first_fault, validator_of
 
 ATOMS = [
     *(
@@ -56,6 +57,32 @@ CHECKS = ["^", "$", r"\b", r"\B", "(?=a)", r"(?!\d)", "(?<=a)", r"(?<!\w)"]
 TEXT = "aabcAéΩ😀1٣_-.,/[]&| \n\r\ufeff\u2028\x1c\x08"
 
 
+def matches(pattern, text):
+    return first_fault(_validator(pattern), text) is None
+
+
+@functools.lru_cache
+def _validator(pattern):
+    return validator_of({"pattern": pattern})
+
+
+def test_a_dialect_holds_for_the_whole_schema():
+    validator = validator_of({"not": {"pattern": r"^\w+$"}, "multipleOf": 0.00001})
+    assert [first_fault(validator, one) is None for one in ("é", "e", 1.5e-6)] == [
+        True,
+        False,
+        False,
+    ]
+    assert first_fault(validator_of({"multipleOf": 0.00001}), 1) is None
+
+
+def test_a_pattern_too_large_to_compile_is_left_to_the_tool():
+    assert [matches(one, "b") for one in ("^(?:a{2000}){2000}$", "^(?:a{20}){20}$")] == [
+        True,
+        False,
+    ]
+
+
 def as_ecmascript(pattern, text):
     try:
         return regress.Regex(pattern, "u").find(text) is not None
@@ -85,7 +112,7 @@ def test_generated_patterns():
             text = "".join(rng.choices(TEXT, k=rng.randint(0, 3)))
             theirs, ours = (
                 (as_ecmascript(pattern, text), as_python(pattern, text)),
-                Matcher().search(pattern, text),
+                matches(pattern, text),
             )
             # Python's \s has four control characters that no standard counts.
             if theirs[0] or (theirs[1] and "\x1c" not in text and text):
