@@ -1,0 +1,157 @@
+"""Arguments, rows and entities for an example: the values that were chosen, and plain ones."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from relayauth.access.naming import others_named, resources_named
+from relayauth.config.settings import Settings
+from relayauth.policy.cedar.schema import row_shape
+from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, alternatives, argument_path
+from relayauth.policy.cedar.values import Entity, UnfitError
+from relayauth.policy.expression import Path
+from relayauth.review.project import Project
+
+Schema = Mapping[str, Any]
+
+INPUT = ("context", "input")
+SOMEONE = "someone"
+
+_USUAL = {"Bool": False, "datetime": "2030-01-01T00:00:00.000Z", "ipaddr": "192.0.2.1"}
+_FORMATS = {
+    "date": "2030-01-01",
+    "time": "12:00:00",
+    "duration": "PT1H",
+    "email": "someone@example.com",
+    "uri": "https://example.com/",
+    "uuid": "00000000-0000-4000-8000-000000000000",
+    **dict.fromkeys(("ipv6", "ipv6network"), "2001:db8::1"),
+}
+
+
+class Example:
+    def __init__(self, chosen: Mapping[Path, Any], tenant: str) -> None:
+        self._chosen, self._tenant = chosen, tenant
+        self.entities: dict[str, dict[str, dict[str, Any]]] = {}
+        """Those that have a source and that the example leads to, by type and id."""
+
+    def arguments(self, project: Project, name: str) -> dict[str, Any]:
+        action = project.actions[name]
+        arguments = self.record(action.input, INPUT, project.schemas.get(name, {}))
+        for argument in action.declared.resource.arguments if action.declared.resource else ():
+            if self._chosen.get(("has", "named by", argument)):
+                id_ = self._chosen["named by", argument]
+                _put(arguments, action.input, argument_path(action.input, argument), id_)
+        with suppress(UnfitError):
+            for entity in (*others_named(action, arguments), *resources_named(action, arguments)):
+                self.make_up(project.settings, entity)
+        return arguments
+
+    def row(self, settings: Settings, type_: str, id_: str) -> dict[str, Any]:
+        declared, row = settings.entities[type_], dict[str, Any]()
+        for name, one in declared.attributes.items():
+            usual = any_value(name, row_shape(settings, type_).fields[name], {})
+            if name == declared.tenant_attribute:
+                usual = [self._tenant] if one.many else self._tenant
+            needed = not one.optional or name == declared.tenant_attribute
+            if self._chosen.get(("has", "entity", type_, name, id_), needed):
+                row[name] = value = self._chosen.get(("entity", type_, name, id_), usual)
+                for other in value if one.many else [value]:
+                    self.make_up(settings, Entity(one.name, other))
+        return row
+
+    def make_up(self, settings: Settings, entity: Entity) -> None:
+        if entity.type in settings.loadable and self._chosen.get(("exists", *entity), True):
+            rows = self.entities.setdefault(entity.type, {})
+            if entity.id not in rows:
+                rows[entity.id] = {}  # it may lead back to itself
+                rows[entity.id] = self.row(settings, *entity)
+
+    def record(self, shape: Record, at: Path, root: Schema) -> dict[str, Any]:
+        record: dict[str, Any] = {}
+        required = schema_at(root, at[2:]).get("required", ())
+        paths = [one[1:] if one[0] == "has" else one for one in self._chosen]
+        for name, inner in shape.fields.items():
+            path, schema = (*at, name), schema_at(root, (*at[2:], name))
+            needed = name in required if root else name not in shape.optional
+            if self._chosen.get(("has", *path)) is False:
+                record |= {name: None} if needed or schema.get("default") is not None else {}
+            elif isinstance(inner, SetOf) and (items := self._chosen.get(path)):
+                if isinstance(inner.item, Record):  # with the fields that no policy reads
+                    items = [
+                        any_value(name, inner.item, schema.get("items", {})) | one for one in items
+                    ]
+                record[name] = items + items[-1:] * (schema.get("minItems", 0) - len(items))
+            elif path in self._chosen:
+                record[name] = self._chosen[path]
+            elif needed or any(one[: len(path)] == path for one in paths):
+                if isinstance(inner, Record):
+                    record[name] = self.record(inner, path, root)
+                else:
+                    record[name] = any_value(name, inner, schema)
+        for path in (one for one in self._chosen if one[:-1] == ("has", *at)):
+            if self._chosen[path] and path[-1] not in shape.fields:  # the schema invites other keys
+                record[path[-1]] = f"{path[-1]}-1"
+        return record
+
+
+def any_value(name: str, shape: Shape, schema: Schema) -> Any:
+    """One that the tool is likely to take."""
+    listed = (
+        [schema["const"]] if "const" in schema else schema.get("enum") or schema.get("examples")
+    )
+    if listed or schema.get("format") in _FORMATS:
+        return listed[0] if listed else _FORMATS[schema["format"]]
+    match shape:
+        case SetOf(item):
+            return [any_value(name, item, schema.get("items", {}))] * schema.get("minItems", 0)
+        case Record():
+            return Example({}, "").record(shape, INPUT, schema)
+        case Scalar(type_) if type_ in ("Long", "decimal") or schema.get("type") == "integer":
+            return _any_number(schema)
+        case Scalar(type_) if type_ in _USUAL:
+            return _USUAL[type_]
+        case Scalar(type_):
+            text = f"{type_.lower() if shape.is_entity else name}-1"
+            return text.ljust(schema.get("minLength", 0), "x")[: schema.get("maxLength")]
+    first = _unwrapped(next(iter(schema.get("anyOf", ())), schema), schema)
+    usual: dict[str, Any] = {"object": {}, "array": [], "boolean": False}
+    usual |= dict.fromkeys(("integer", "number"), _any_number(first))
+    return usual.get(str(first.get("type")), f"{name}-1")
+
+
+def _any_number(schema: Schema) -> float:
+    low = schema.get("minimum", schema.get("exclusiveMinimum", -math.inf))
+    high = schema.get("maximum", schema.get("exclusiveMaximum", math.inf))
+    step = schema.get("multipleOf") or 1
+    near = (one // step * step + n * step for one in (1, low, high) for n in (0, 1, -1))
+    excluded = (schema.get("exclusiveMinimum"), schema.get("exclusiveMaximum"))
+    fitting = (one for one in near if low <= one <= high and one not in excluded)
+    found: float = next(fitting, (low + high) / 2)
+    return found
+
+
+def _put(record: dict[str, Any], shape: Shape | None, path: Path, value: Any) -> None:
+    name, rest = path[0], path[1:]
+    inner = shape.fields.get(name) if isinstance(shape, Record) else None
+    is_list, item = isinstance(inner, SetOf), inner.item if isinstance(inner, SetOf) else inner
+    if rest:
+        held = next(iter(record.get(name) or [{}])) if is_list else record.get(name) or {}
+        _put(held, item, rest, value)
+        value = held
+    record[name] = [value] if is_list else value
+
+
+def schema_at(root: Schema, path: Path) -> Schema:
+    schema = _unwrapped(root, root)
+    for step in path:
+        schema = _unwrapped(schema.get("properties", {}).get(step), root)
+    return {**schema, "items": _unwrapped(schema["items"], root)} if "items" in schema else schema
+
+
+def _unwrapped(schema: Any, root: Schema) -> Schema:
+    """A JSON Schema with what its reference, or its one choice beside null, says."""
+    first, *others = alternatives(schema, root) or [[]]
+    parts = [part for part in first if all(any(one is part for one in way) for way in others)]
+    return {key: value for part in reversed(parts) for key, value in part.items()}

@@ -1,0 +1,177 @@
+"""A policy as two terms: where it applies, and where it fails.
+
+Cedar skips a policy that fails, and we deny. So each expression has a term for its errors beside
+that for its value, and the value means nothing where the first holds.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.shapes import Opaque, Record, SetOf
+from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN
+from relayauth.policy.expression import Const, Expr, Has, Op, Read
+from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, OPERATORS
+from relayauth.review.solver import terms as t
+from relayauth.review.solver.operators import MAY_OVERFLOW, ON_SCALARS, TESTS, like
+from relayauth.review.solver.request import Unknowns
+from relayauth.review.solver.store import Store
+from relayauth.review.solver.terms import Term, UnsupportedError
+from relayauth.review.solver.values import Symbolic, constant, packed, scalar
+
+
+@dataclass(frozen=True, slots=True)
+class Condition:
+    applies: Term
+    fails: Term
+
+
+class _AlwaysFailsError(Exception):
+    pass
+
+
+class Conditions:
+    """`variables` are Cedar's four. What is left open is shared by those with the same `key`."""
+
+    def __init__(
+        self, variables: Mapping[str, Symbolic], store: Store, unknowns: Unknowns, key: object
+    ) -> None:
+        self._variables, self._store, self._unknowns, self._key = variables, store, unknowns, key
+        self._errors: list[Term] = []
+        self._overflows: list[Term] = []
+
+    def of(self, policy: Policy) -> Condition:
+        self._policy, self._overflows, loads = policy, [], self._store.loads
+        value, fails = self._test(policy.condition)
+        applies = t.both(value, t.negated(fails))
+        if policy.permits and self._store.loads > loads and self._overflows:
+            # If another permit is enough, its entities are not loaded, and other parts of it run.
+            open_ = self._unknowns.flag(self._key, policy.text)
+            fails = t.choose(t.any_of(self._overflows), open_, fails)
+        return Condition(applies, fails)
+
+    def _apart(self, read: Callable[[], Symbolic]) -> tuple[Symbolic | None, Term]:
+        """For an operand that is not always evaluated, so that its errors do not always count."""
+        outer, self._errors = self._errors, []
+        try:
+            return read(), t.any_of(self._errors)
+        except _AlwaysFailsError:
+            return None, t.TRUE
+        finally:
+            self._errors = outer
+
+    def _test(self, expr: Expr) -> tuple[Term, Term]:
+        try:
+            value, fails = self._apart(lambda: self._value(expr))
+            if value and value.type != "Bool":
+                raise UnsupportedError("a test is not true or false")
+            return value.term if value else t.FALSE, fails
+        except (UnsupportedError, RuntimeError) as error:  # cvc5 refuses operands of another sort
+            self._unknowns.doubts[f"in {self._policy.id}, {error}"] = None
+            flag = self._unknowns.flag
+            return flag(self._key, repr(expr)), flag(self._key, repr(expr), "fails")
+
+    def _value(self, expr: Expr) -> Symbolic:
+        match expr:
+            case Const(value):
+                return constant(value)
+            case Read((name,)):
+                return self._variables[name]
+            case Read((*above, name)):
+                return self._get(self._value(Read(tuple(above))), name)
+            case Op("get", (base, Const(name))):
+                return self._get(self._value(base), name)
+            case Has((*above, name)):
+                return scalar("Bool", self._field(self._value(Read(tuple(above))), name)[0])
+            case Op("has", (base, Const(name))):
+                return scalar("Bool", self._field(self._value(base), name)[0])
+            case Op("and" | "or" as name, parts):
+                return scalar("Bool", self._junction(parts, stops_at=name == "or"))
+            case Op("if", (test, then, otherwise)):
+                return self._if(self._junction((test,), stops_at=True), then, otherwise)
+            case Op("not", (inner,)):
+                return scalar("Bool", t.negated(self._junction((inner,), stops_at=True)))
+            case Op("like", (base, Const(pieces))):
+                return scalar("Bool", like(self._value(base).term, pieces))
+            case Op("is", (base, Const(name))):
+                return constant(self._value(base).type == name)
+            case Op("record", (Const(keys), *values)):
+                fields = dict(zip(keys, map(self._value, values), strict=True))
+                shape = Record({name: one.shape for name, one in fields.items()})
+                return Symbolic(shape, field=lambda name: (t.TRUE, fields[name]))
+            case Op(name, (Const(text),)) if name in CONSTRUCTORS:
+                try:
+                    return constant(OPERATORS[name](text))
+                except FAILURES:
+                    raise UnsupportedError(f"a {name} cannot be read") from None
+        assert isinstance(expr, Op)
+        return self._apply(expr.name, [self._value(one) for one in expr.args])
+
+    def _apply(self, name: str, args: list[Symbolic]) -> Symbolic:
+        if name == "set" and args:
+            return Symbolic(SetOf(args[0].shape), items=args)
+        if name == "has_tag":  # no entity has tags
+            return constant(False)
+        if test := self._store.within if name == "in" else TESTS.get(name):
+            return scalar("Bool", test(*args))
+        if name not in ON_SCALARS:
+            raise UnsupportedError(f'"{name}" is not supported here')
+        type_, operator = ON_SCALARS[name]
+        result = operator(*(one.term for one in args))
+        if name in MAY_OVERFLOW:
+            self._overflows.append(t.negated(t.between(result, LONG_MIN, LONG_MAX)))
+            self._errors.append(self._overflows[-1])
+        return scalar(type_, result)
+
+    def _junction(self, parts: tuple[Expr, ...], *, stops_at: bool) -> Term:
+        read = []
+        for part in parts:
+            read.append(self._test(part))
+            if read[-1][0] is t.truth(stops_at):  # what follows need not even have a type
+                break
+        fails = t.FALSE
+        for value, own in reversed(read):
+            fails = t.either(own, t.both(t.negated(value) if stops_at else value, fails))
+        self._errors.append(fails)
+        return (t.any_of if stops_at else t.all_of)(value for value, _ in read)
+
+    def _if(self, test: Term, then: Expr, otherwise: Expr) -> Symbolic:
+        if test is t.TRUE or test is t.FALSE:
+            return self._value(then if test is t.TRUE else otherwise)
+        first, fails = self._apart(lambda: self._value(then))
+        second, else_fails = self._apart(lambda: self._value(otherwise))
+        self._errors.append(t.choose(test, fails, else_fails))
+        if not (either := first or second):
+            raise _AlwaysFailsError
+        return _chosen(test, first, second) if first and second else either
+
+    def _field(self, owner: Symbolic, name: str) -> tuple[Term, Symbolic | None]:
+        if not (isinstance(owner.shape, Record) and owner.field):
+            return self._store.attribute(owner, name)
+        return (
+            owner.field(name)
+            if name in owner.shape.fields or owner.shape.is_open
+            else (t.FALSE, None)
+        )
+
+    def _get(self, owner: Symbolic, name: str) -> Symbolic:
+        present, value = self._field(owner, name)
+        if value is None:
+            raise _AlwaysFailsError
+        if isinstance(value.shape, Opaque):
+            raise UnsupportedError(f'"{name}" {value.shape.why}')
+        self._errors.append(t.negated(present))
+        return value
+
+
+def _chosen(test: Term, first: Symbolic, second: Symbolic) -> Symbolic:
+    shape, left, right = first.shape, first.field, second.field
+    if not (left and right and shape == second.shape):
+        return Symbolic(shape, t.choose(test, packed(first, shape), packed(second, shape)))
+
+    def field(name: str) -> tuple[Term, Symbolic]:
+        (has, one), (else_has, other) = left(name), right(name)
+        is_held = not isinstance(one.shape, Opaque)
+        return t.choose(test, has, else_has), _chosen(test, one, other) if is_held else one
+
+    return Symbolic(shape, field=field)

@@ -1,0 +1,94 @@
+"""What a value can be, by its type and its JSON Schema, and what an example would rather show."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from fractions import Fraction
+from typing import Any
+
+from cvc5 import Kind
+
+from relayauth.policy.cedar.shapes import Scalar, SetOf, Shape
+from relayauth.policy.cedar.values import DAY, LONG_MAX, LONG_MIN, UnfitError, converter
+from relayauth.review.examples import Schema, any_value
+from relayauth.review.solver import terms as t
+from relayauth.review.solver.operators import remainder, within_any
+from relayauth.review.solver.terms import Term, term
+from relayauth.review.solver.values import constant, ip_parts
+
+LAST_MOMENT = 253_402_300_799_999  # the end of the year 9999, past which Python has no dates
+_FIRST_MOMENT = -62_167_219_200_000
+_NEW_YEAR = 1_893_456_000_000  # 2030
+_SCALES = {"Long": 1, "decimal": 10_000}
+_PRINTABLE = term(Kind.REGEXP_PLUS, term(Kind.REGEXP_RANGE, t.text("!"), t.text("~")))
+
+
+def of_type(value: Term, shape: Shape) -> Term:
+    """Members of a set are left open, which can cost a proof but never gives one."""
+    match shape:
+        case Scalar("Long" | "decimal"):
+            return t.between(value, LONG_MIN, LONG_MAX)
+        case Scalar("datetime"):
+            return t.between(value, _FIRST_MOMENT - DAY, LAST_MOMENT + DAY)
+        case Scalar("ipaddr"):
+            return within_any("0.0.0.0/0", "::/0")(value)
+    return t.TRUE
+
+
+def constants(type_: str, values: Iterable[Any]) -> Iterator[Term]:
+    for value in values:
+        with suppress(UnfitError):
+            yield constant(converter(type_)(value)).term
+
+
+def of_schema(value: Term, shape: Shape, schema: Schema) -> Term:
+    """Its choices and range. A default is not validated, so it may lie outside them."""
+    default = schema.get("default")
+    if isinstance(shape, SetOf) and isinstance(shape.item, Scalar) and "prefixItems" not in schema:
+        if "enum" not in schema.get("items", {}):
+            return t.TRUE
+        choices = [*schema["items"]["enum"], *(default if isinstance(default, list) else ())]
+        return t.subset(value, t.set_of(constants(shape.item.name, choices), value.getSort()))
+    if not isinstance(shape, Scalar):
+        return t.TRUE
+    limits, scale = [], _SCALES.get(shape.name)
+    if choices := schema.get("enum", [schema["const"]] if "const" in schema else []):
+        limits.append(t.any_of(t.equal(value, one) for one in constants(shape.name, choices)))
+    for key, kind, rounded in (
+        ("minimum", Kind.GEQ, math.ceil),
+        ("exclusiveMinimum", Kind.GT, math.floor),
+        ("maximum", Kind.LEQ, math.floor),
+        ("exclusiveMaximum", Kind.LT, math.ceil),
+    ):
+        if scale and type(schema.get(key)) in (int, float) and abs(schema[key]) < 2 * LONG_MAX:
+            limits.append(term(kind, value, t.number(rounded(Fraction(str(schema[key])) * scale))))
+    defaults = (t.equal(value, one) for one in constants(shape.name, [default]))
+    return t.either(t.all_of(limits), *defaults)
+
+
+def wishes(value: Term, type_: str, name: str, schema: Schema) -> Iterator[Term]:
+    """The best first. They shape an example, and have no part in a proof."""
+    usual, scale = [schema.get("default")], _SCALES.get(type_)
+    usual += [any_value(name, Scalar(type_), schema)] if not scale or "examples" in schema else []
+    yield from (t.equal(value, one) for one in dict.fromkeys(constants(type_, usual)))
+    if scale:
+        step = schema["multipleOf"] if type(schema.get("multipleOf")) is int else 1
+        whole, small = (
+            t.equal(remainder(value, scale * step), t.number(0)),
+            t.between(value, 1, 65_535 * scale),
+        )
+        yield from (t.both(whole, small), whole, small)
+    elif type_ == "datetime":
+        hourly = t.equal(remainder(value, DAY // 24), t.number(0))
+        spans = [(_NEW_YEAR, _NEW_YEAR + DAY), (0, 2 * _NEW_YEAR), (0, LAST_MOMENT)]
+        for span in (t.between(value, *one) for one in spans):
+            yield from (t.both(span, hourly), span)
+    elif type_ == "ipaddr":
+        six, open_, address = ip_parts(value)
+        single = t.equal(open_, t.TERMS.mkBitVector(128, 0))
+        start = term(Kind.BITVECTOR_SHL, term(Kind.BITVECTOR_LSHR, address, open_), open_)
+        yield from (t.both(single, t.negated(six)), single, t.equal(address, start))
+    elif type_ != "Bool":
+        length = term(Kind.STRING_LENGTH, value)
+        fits = t.between(length, schema.get("minLength", 1), schema.get("maxLength", LONG_MAX))
+        yield from (t.both(fits, term(Kind.STRING_IN_REGEXP, value, _PRINTABLE)), fits)

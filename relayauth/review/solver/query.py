@@ -1,0 +1,97 @@
+"""Asking cvc5 whether some request meets a goal, and for the plainest one that does."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvc5
+
+from relayauth.review.solver import terms as t
+from relayauth.review.solver.request import Choice, Model, Unknowns
+from relayauth.review.solver.terms import Term
+
+_MILLISECONDS_FOR_A_WISH = 1000
+_EVALUATOR = cvc5.Solver(t.TERMS)
+
+
+class UndecidedError(Exception):
+    """The solver gave up, and this says why."""
+
+
+def holds(test: Term, model: Model) -> bool:
+    return bool(_EVALUATOR.simplify(test.substitute(list(model), list(model.values()))) == t.TRUE)
+
+
+class Query:
+    """`facts` hold for every real request, so where none meets a goal, that is a proof."""
+
+    def __init__(self, facts: Sequence[Term], seconds: float) -> None:
+        self._facts, self._seconds, self._has_a_request = facts, seconds, False
+
+    @cached_property
+    def _solver(self) -> Any:
+        solver = cvc5.Solver(t.TERMS)
+        for option in ("incremental", "produce-models", "strings-exp"):
+            solver.setOption(option, "true")
+        solver.setLogic("ALL")
+        solver.assertFormula(t.all_of(self._facts))
+        return solver
+
+    def _check(self, goals: Sequence[Term], milliseconds: float) -> Any:
+        self._solver.setOption("tlimit-per", str(max(1, round(milliseconds))))
+        return self._solver.checkSatAssuming(*goals)
+
+    def possible(self, *goals: Term) -> bool:
+        """Raises UndecidedError."""
+        if t.all_of(goals) is t.FALSE:
+            return False
+        if (result := self._check(goals, self._seconds * 1000)).isUnknown():
+            late = result.getUnknownExplanation() == cvc5.UnknownExplanation.TIMEOUT
+            raise UndecidedError(f"the solver gave up{f' after {self._seconds:g} s' * late}")
+        self._has_a_request |= result.isSat()
+        if not self._has_a_request and not (goals and self.possible()):  # or all would be proved
+            raise UndecidedError("no value that Cedar can hold fits the tool's schema")
+        return bool(result.isSat())
+
+    def example(self, goals: Sequence[Term], unknowns: Unknowns) -> Model | None:
+        """None if there is no such request. Raises UndecidedError."""
+        wishes, choices = list(dict.fromkeys(unknowns.wishes)), unknowns.choices
+        if not self.possible(*goals):
+            return None
+        taken, values = list(goals), list(choices)
+        model = dict(zip(values, self._solver.getValue(values), strict=True))
+
+        def granted(wish: Term) -> bool:
+            if found := self._check([*taken, wish], _MILLISECONDS_FOR_A_WISH).isSat():
+                model.update(zip(values, self._solver.getValue(values), strict=True))
+            return bool(found)
+
+        if wishes and granted(t.all_of(wishes)):
+            taken += wishes
+        else:
+            for wish in wishes:
+                taken += [wish] * granted(wish)
+        names = (
+            choices[one].wishes()
+            for one in values
+            if one.getSort() == t.STRING and not choices[one].follows
+        )
+        granted(t.all_of(next(iter(one), t.TRUE) for one in names))  # mostly, all at once will do
+        for value, choice in choices.items():
+            any(holds(wish, {value: model[value]}) or granted(wish) for wish in choice.wishes())
+            tried: set[Term] = set()
+            while choice.plainer and any(
+                map(granted, _smaller(value, model[value], choice, tried))
+            ):
+                pass
+            taken.append(t.equal(value, model[value]))
+        return model
+
+
+def _smaller(value: Term, now: Term, choice: Choice, tried: set[Term]) -> Iterator[Term]:
+    members = sorted(now.getSetValue(), key=str)
+    for one in (one for one in members if one not in tried):
+        tried.add(one)
+        rest = [other for other in members if other != one]
+        for instead in ([], *([other] for other in choice.plainer(one))) if choice.plainer else ():
+            yield t.subset(value, t.set_of([*rest, *instead], value.getSort()))

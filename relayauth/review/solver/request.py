@@ -1,0 +1,192 @@
+"""The unknowns of one request, which the configurations that are compared have in common."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from relayauth.caller import Caller
+from relayauth.config.fields import closure
+from relayauth.config.settings import Settings
+from relayauth.policy.cedar.schema import shape_of
+from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
+from relayauth.policy.expression import Path
+from relayauth.review.callers import as_attributes
+from relayauth.review.examples import INPUT, SOMEONE, Schema, any_value, schema_at
+from relayauth.review.solver import domains
+from relayauth.review.solver import terms as t
+from relayauth.review.solver.terms import Term
+from relayauth.review.solver.values import Symbolic, as_json, sort_of
+
+TENANT, SUBJECT, CLIENT = (t.variable(name, t.STRING) for name in ("tenant", "subject", "client"))
+HAS_CLIENT, BOUND = (t.variable(name, t.BOOL) for name in ("has a client", "bound"))
+ROLES, GROUPS, SCOPES = (t.variable(name, t.STRINGS) for name in ("roles", "groups", "scopes"))
+"""As a token claims them. What is in force depends on the configuration."""
+USER = t.joined(TENANT, t.text("/"), SUBJECT)
+
+BOUND_TO = "/bound"
+"""The `resource` claim of the tokens in examples."""
+
+
+Model = dict[Term, Term]
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    """How an example settles one value."""
+
+    wishes: Callable[[], Iterable[Term]] = tuple
+    """The first that can hold is taken."""
+    plainer: Callable[[Term], Iterable[Term]] | None = None
+    """For a set, which is made as small as it can be: what to try in place of a member."""
+    follows: bool = False
+    """Whether it must wait for the choices before it."""
+
+
+class Unknowns:
+    """It grows as policies are read, so it holds only what some policy or setting asks about."""
+
+    def __init__(self, sides: Sequence[Settings], schemas: Sequence[Schema] = ()) -> None:
+        self._sides, self._schemas = sides, schemas
+        self._tenants = list(dict.fromkeys(name for one in sides[::-1] for name in one.tenants))
+        self._places: dict[Term, tuple[Path, Term | None, Shape]] = {}
+        self._named = Counter[str]()
+        self.facts = [t.negated(t.equal(SUBJECT, t.text("")))]
+        self.wishes: list[Term] = []
+        """What makes a solution a real request, where terms allow more than there can be."""
+        self.doubts: dict[str, None] = {}
+        """What has no exact term."""
+        self.asked: list[tuple[Symbolic, str]] = []
+        """The entities on the left of an `in`, each with the type on its right."""
+        roles, scopes = sides[-1].principal.roles, sides[-1].scopes.catalog
+        implies = {name: entry.implies for name, entry in scopes.items()}
+        self.choices: dict[Term, Choice] = {
+            TENANT: Choice(lambda: (t.equal(TENANT, t.text(one)) for one in self._tenants)),
+            **{one: Choice(partial(list, [t.negated(one)])) for one in (BOUND, HAS_CLIENT)},
+            SUBJECT: Choice(partial(domains.wishes, SUBJECT, "String", "", {"default": SOMEONE})),
+            ROLES: Choice(plainer=partial(_weaker, roles, "role")),
+            GROUPS: Choice(plainer=partial(_weaker, {}, "group")),
+            SCOPES: Choice(plainer=partial(_weaker, implies, "scope")),
+        }
+        if any(one.consent or any(own.clients for own in one.tenants.values()) for one in sides):
+            self.client()
+
+    def client(self) -> Symbolic:
+        return self._noted(CLIENT, ("client",), Scalar("String"))
+
+    def flag(self, *key: Hashable) -> Term:
+        """Something that terms leave open: true or false, as suits the solver."""
+        return t.variable(key, t.BOOL)
+
+    def value(self, path: Path, shape: Shape, of: Term = None, stem: str = "") -> Symbolic:
+        """A part of the request, or with `of`, an attribute of the entity that has that id."""
+        if isinstance(shape, Record):
+            return Symbolic(shape, field=partial(self._field, path, shape))
+        if isinstance(shape, Opaque):
+            return Symbolic(shape)
+        # An id is the same text whichever type a configuration gives it.
+        sort = sort_of(shape)
+        key = (path, None if sort in (t.STRING, t.STRINGS) else repr(shape))
+        value = t.variable(key, sort) if of is None else t.function(key, of, sort)
+        return self._noted(value, path, shape, of, stem)
+
+    def _noted(
+        self, value: Term, path: Path, shape: Shape, of: Term = None, stem: str = ""
+    ) -> Symbolic:
+        if value in self._places:
+            return Symbolic(shape, value)
+        self._places[value] = path, of, shape
+        found = (schema_at(one, path[2:]) for one in self._schemas if path[:2] == INPUT)
+        schemas = [one for one in found if one] or [{}]
+        limits = [domains.of_schema(value, shape, one) for one in schemas]
+        self.facts += [domains.of_type(value, shape), t.any_of(limits)]
+        self.wishes += limits if len(set(limits)) > 1 else []
+        if of is not None:
+            self.choices.setdefault(of, Choice())
+        self.choices[value] = self._choice(value, shape, stem or path[-1], schemas[-1], path)
+        return Symbolic(shape, value)
+
+    def has(self, path: Path, of: Term = None) -> Term:
+        return self.value(("has", *path), Scalar("Bool"), of).term
+
+    def takes_more(self, path: Path) -> bool:
+        """Whether that object in the arguments may have keys that it does not declare."""
+        return any(
+            schema_at(one, path).get("additionalProperties") is not False for one in self._schemas
+        )
+
+    def _field(self, path: Path, shape: Record, name: str) -> tuple[Term, Symbolic]:
+        inner = shape.fields.get(name, Opaque("is not declared"))
+        is_sure = name in shape.fields and name not in shape.optional
+        return t.TRUE if is_sure else self.has((*path, name)), self.value((*path, name), inner)
+
+    def _choice(self, value: Term, shape: Shape, name: str, schema: Schema, path: Path) -> Choice:
+        if isinstance(shape, SetOf):
+            item = shape.item.name if isinstance(shape.item, Scalar) else "String"
+            usual = any_value(name, shape.item, schema.get("items", {}))
+            plain = list(domains.constants(item, [usual] * isinstance(shape.item, Scalar)))
+            if schema.get("minItems"):
+                self.wishes.append(t.negated(t.equal(value, t.set_of((), value.getSort()))))
+            return Choice(plainer=lambda one: [other for other in plain if other != one])
+        assert isinstance(shape, Scalar)
+        first: list[Term] = []
+        if shape.name == "Tenant":
+            first = [TENANT, *map(t.text, self._tenants[:2])]
+        elif shape.name == "User":
+            first = [USER, t.joined(TENANT, t.text("/user-1"))]
+        elif shape.is_entity and schema.get("type") != "integer":
+            self._named[shape.name] += 1
+            first = [t.text(f"{shape.name.lower()}-{self._named[shape.name]}")]
+        elif path[:3] == (
+            "has",
+            *INPUT,
+        ):  # to leave out an argument that has a default takes a null
+            defaults = (schema_at(one, path[3:]).get("default") for one in self._schemas)
+            first = [t.truth(any(one is not None for one in defaults))]
+        rest = partial(domains.wishes, value, shape.name, name, schema)
+        return Choice(lambda: (*(t.equal(value, one) for one in first), *rest()))
+
+    def chosen(self, model: Model) -> dict[Path, Any]:
+        """As JSON. The path of an entity's attribute has the id at its end."""
+        return {
+            (path if of is None else (*path, t.text_of(model[of]))): as_json(model[value], shape)
+            for value, (path, of, shape) in self._places.items()
+        }
+
+    def caller(self, model: Model) -> Caller:
+        chosen = self.chosen(model)
+        attributes: dict[str, Any] = {}
+        entitlements: dict[str, dict[str, frozenset[str]]] = {}
+        for declared in (one.principal for one in self._sides):
+            for name, type_ in declared.attributes.items():
+                if chosen.get(("has", "principal", name)):
+                    usual = any_value(name, shape_of(type_), {})
+                    attributes[name] = chosen.get(("principal", name), usual)
+            for name, one in declared.entitlements.items():
+                for permission in one.permissions:
+                    for id_ in chosen.get(("principal", name, permission), ()):
+                        held = entitlements.setdefault(name, {})
+                        held[id_] = held.get(id_, frozenset()) | {permission}
+        roles, groups, scopes = (
+            frozenset(map(t.text_of, model[one].getSetValue())) for one in (ROLES, GROUPS, SCOPES)
+        )
+        return Caller(
+            tenant=t.text_of(model[TENANT]),
+            subject=t.text_of(model[SUBJECT]),
+            client=chosen.get(("client",), "client-1") if model[HAS_CLIENT] == t.TRUE else None,
+            roles=roles,
+            groups=groups,
+            scopes=scopes,
+            entitlements=entitlements,
+            attributes=as_attributes(attributes),
+            resources=(BOUND_TO,) if model[BOUND] == t.TRUE else None,
+        )
+
+
+def _weaker(implies: dict[str, Any], stem: str, held: Term) -> Iterable[Term]:
+    name = t.text_of(held)
+    implied = sorted(closure([name], implies) - {name})
+    names = sorted(implied, key=lambda one: len(closure([one], implies)))
+    return map(t.text, [*islice(names, 8), *[f"{stem}-1"] * (len(name) < 3)])

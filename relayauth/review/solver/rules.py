@@ -1,0 +1,232 @@
+"""All that must hold for a request to be allowed, and where two versions of that can part."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+from cvc5 import Kind
+
+from relayauth.policy.action import Action, scopes_in
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.shapes import Record, Scalar, Shape
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.engine import Engine
+from relayauth.review.examples import INPUT
+from relayauth.review.solver import terms as t
+from relayauth.review.solver.conditions import Condition, Conditions
+from relayauth.review.solver.domains import LAST_MOMENT
+from relayauth.review.solver.grants import Grants, in_tenant
+from relayauth.review.solver.naming import out_of_bounds, resource_of
+from relayauth.review.solver.request import USER, Unknowns
+from relayauth.review.solver.store import Store
+from relayauth.review.solver.terms import Term
+from relayauth.review.solver.values import Symbolic, constant, scalar
+
+CONFIRMED, NOW = ("context", "confirmed"), ("context", "now")
+
+_MOST_CASES = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Goal:
+    cause: str
+    """A policy or a setting."""
+    tests: tuple[Term, ...]
+    cases: Sequence[Term]
+    """The roles, groups, scopes and listed values that only one version of the cause has."""
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Each term comes with the name of the policy or setting behind it."""
+
+    permits: Mapping[Term, str] = field(default_factory=dict)
+    obstacles: Mapping[Term, str] = field(default_factory=dict)
+    """Forbids, errors, and gates that are not passed."""
+
+    @cached_property
+    def permitted(self) -> Term:
+        return t.any_of(self.permits)
+
+    @cached_property
+    def unhindered(self) -> Term:
+        return t.negated(t.any_of(self.obstacles))
+
+    @property
+    def allowed(self) -> Term:
+        return t.both(self.permitted, self.unhindered)
+
+    def beyond(self, other: "Rules") -> Iterator[Goal]:
+        """Goals that between them cover all that these rules allow and the others do not.
+
+        For such a request the others have no permit, so the one here is new; or they have an
+        obstacle, which is then not here.
+        """
+        for mine, theirs, rest in (
+            (self.permits, other.permits, (t.negated(other.permitted), self.unhindered)),
+            (other.obstacles, self.obstacles, (self.allowed,)),
+        ):
+            for rule in (one for one in mine if one not in theirs and one is not t.FALSE):
+                versions = [one for one, name in theirs.items() if name == mine[rule]]
+                versions = [one for one in versions if one not in mine]
+                own, others = dict.fromkeys(_members([rule])), dict.fromkeys(_members(versions))
+                cases = [one for one in own | others if (one in own) != (one in others)]
+                yield Goal(mine[rule], (rule, *rest), cases[:_MOST_CASES] if versions else ())
+
+
+UNCONDITIONAL = Rules({t.TRUE: "config"})
+
+
+def _members(tests: Iterable[Term]) -> Iterator[Term]:
+    waiting, seen = list(tests), set()
+    for one in waiting:
+        if (kind := one.getKind()) in (Kind.AND, Kind.OR, Kind.NOT, Kind.ITE) and one not in seen:
+            seen.add(one)
+            waiting += list(one)
+        elif kind in (Kind.SET_MEMBER, Kind.EQUAL) and any(map(_is_written_out, one)):
+            yield one
+
+
+def _is_written_out(value: Term) -> bool:
+    return value.getKind() in (Kind.CONST_STRING, Kind.CONST_INTEGER, Kind.CONST_BITVECTOR)
+
+
+@lru_cache(maxsize=4)
+def grants_of(engine: Engine) -> Grants:
+    return Grants(engine.settings)
+
+
+class Encoding:
+    """One action of one configuration, as `access.decide` and `access.row_tests` judge it."""
+
+    def __init__(
+        self, engine: Engine, action: Action, unknowns: Unknowns, field: str | None = None
+    ) -> None:
+        self._settings, self._action, self._unknowns = engine.settings, action, unknowns
+        self._grants, self._field = grants_of(engine), field
+        self._resource, self._is_named = resource_of(engine, action, unknowns)
+        self._store = Store(engine, action, self._grants, unknowns, self._resource)
+
+    @cached_property
+    def policies(self) -> dict[Policy, Condition]:
+        return self._with(self._grants.scopes)
+
+    def is_in(self, scope: Entity | None) -> Term:
+        return self._store.within(scalar("User", USER), constant(scope)) if scope else t.TRUE
+
+    def _with(self, scopes: Symbolic) -> dict[Policy, Condition]:
+        variables = {
+            "principal": scalar("User", USER),
+            "action": constant(Entity("Action", self._action.name)),
+            "resource": self._resource,
+            "context": self._context(scopes),
+        }
+        conditions, found = (
+            Conditions(variables, self._store, self._unknowns, (self, scopes.term)),
+            {},
+        )
+        for tenant, policies in self._action.policies.items():
+            for policy in policies:
+                one, own = conditions.of(policy), in_tenant(tenant)
+                found[policy] = Condition(t.both(own, one.applies), t.both(own, one.fails))
+        return found
+
+    def _context(self, scopes: Symbolic) -> Symbolic:
+        unknowns, known = self._unknowns, {"scopes": scopes}
+        shapes: dict[str, Shape] = {"now": Scalar("datetime")}
+        if self._action.operation:
+            known["input"] = unknowns.value(INPUT, self._action.input)
+            shapes["confirmed"] = Scalar("Bool")
+        elif self._field is not None:
+            known["field"] = constant(self._field)
+
+        def part(name: str) -> tuple[Term, Symbolic]:
+            value = known.get(name) or unknowns.value(("context", name), shapes[name])
+            unknowns.facts += [t.between(value.term, 0, LAST_MOMENT)] if name == "now" else []
+            return t.TRUE, value
+
+        return Symbolic(
+            Record({name: one.shape for name, one in known.items()} | shapes), field=part
+        )
+
+    def rules(self, paths: Sequence[str] = ()) -> Rules:
+        """`paths` are the values that an example may give a bound argument."""
+        action, gates = self._action, dict[Term, str]()
+        if action.operation:
+            gates[t.negated(self._is_named)] = "resource"
+            gates[t.negated(t.any_of(map(self._grants.holds, action.gate)))] = "scopes"
+            for bind in action.declared.bind:
+                outside = out_of_bounds(action, bind, self._grants, self._unknowns, paths)
+                gates[outside] = f"bind {bind.argument}"
+            gates |= self._undeclared_arguments()
+            needs_a_yes = t.TRUE if action.declared.confirm else t.any_of(self._confirming_scopes())
+            if needs_a_yes is not t.FALSE:
+                confirmed = self._unknowns.value(CONFIRMED, Scalar("Bool")).term
+                gates[t.both(needs_a_yes, t.negated(confirmed))] = "confirm"
+        return Rules() if action.fault else _rules(self.policies, gates)
+
+    def _undeclared_arguments(self) -> dict[Term, str]:
+        """A call is denied if it has one, and a policy for its caller asks whether it does."""
+        gates, unknowns = {}, self._unknowns
+        for policy in self.policies:
+            for path in sorted(policy.tested_with_has):
+                if (
+                    path[:2] == INPUT
+                    and path[2:]
+                    and path in self._action.present
+                    and unknowns.takes_more(path[2:-1])
+                ):
+                    asks = t.both(in_tenant(policy.tenant), self.is_in(policy.principal))
+                    gates[t.both(asks, unknowns.has(path))] = policy.id
+        return gates
+
+    def _confirming_scopes(self) -> Iterator[Term]:
+        """For each scope that has `confirm`, whether the call uses it."""
+        scopes, holds = self._settings.scopes, self._grants.holds
+        if not (confirming := [name for name, one in scopes.catalog.items() if one.confirm]):
+            return
+        given, earlier = (
+            defaultdict(lambda: t.FALSE, dict.fromkeys(scopes.connect, t.TRUE)),
+            t.FALSE,
+        )
+        for group in self._action.gate:  # the first that is held is the one used
+            for name in group:
+                given[name] = t.either(given[name], t.both(holds(group), t.negated(earlier)))
+            earlier = t.either(earlier, holds(group))
+        asked: dict[str, Term] = {}
+        for policy in self.policies:
+            for name in scopes_in(policy):
+                counts = t.both(
+                    self.is_in(policy.principal), in_tenant(policy.tenant), holds([name])
+                )
+                asked[name] = t.either(
+                    asked.get(name, t.FALSE), t.both(counts, t.negated(given[name]))
+                )
+
+        def allows(kept: dict[str, Term]) -> Term:
+            named = [*given.items(), *kept.items()]
+            claimed = t.union(t.choose(on, t.set_of([t.text(one)]), t.NOTHING) for one, on in named)
+            return _rules(self._with(self._grants.scopes_from(claimed)), {}).allowed
+
+        for name in confirming:
+            yield given[name]
+            if name in asked:
+                # The engine gives up one scope after another, while the call stays allowed. So
+                # when it comes to this one it has all others, or some with which it is allowed.
+                others = {one: test for one, test in asked.items() if one != name}
+                some = {
+                    one: t.both(others[one], self._unknowns.flag(self, name, one)) for one in others
+                }
+                enough = allows({**some, name: t.TRUE}) if others else t.TRUE
+                left = {one: t.choose(enough, some[one], others[one]) for one in others}
+                yield t.both(asked[name], t.negated(allows(left)))
+
+
+def _rules(policies: Mapping[Policy, Condition], gates: dict[Term, str]) -> Rules:
+    permits = {one.applies: policy.id for policy, one in policies.items() if policy.permits}
+    obstacles = {
+        one.fails if policy.permits else t.either(one.applies, one.fails): policy.id
+        for policy, one in policies.items()
+    }
+    return Rules(permits, obstacles | gates)
