@@ -142,3 +142,20 @@ cases:
     entities:
       FirewallRule: [{<<: *first, tenant: globex}]
     expect: deny
+
+invariants:                             # proved for every caller and all arguments
+  - name: no row of another tenant
+    never: |
+      (principal, action in [Action::"row:view", Action::"field:view"], resource)
+      when { resource.tenant != principal.tenant }
+
+  - name: only an admin changes an application without the write entitlement
+    never: |
+      (principal, action in Action::"tag:write", resource)
+      unless { principal in Role::"admin" || resource in principal.applications.write }
+
+  - name: ssh is never opened in production without the scope and the person's word
+    never: |
+      (principal, action == Action::"add_firewall_rule", resource)
+      when { context.input.port == 22 && context.input.environment == "production" }
+      unless { context.confirmed && context.scopes.contains("firewall:production") }

@@ -1,13 +1,20 @@
 """`relayauth diff`."""
 
 import gc
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal, TypeVar
+
+from cyclopts import Parameter, validators
 
 from relayauth.cli.common import DEFAULT_CONFIG, Json, print_json
 from relayauth.errors import printable
+
+T = TypeVar("T")
+Seconds = Annotated[float, Parameter(validator=validators.Number(gt=0, lte=86_400))]
+SECONDS = 10.0
 
 
 def diff(
@@ -17,15 +24,17 @@ def diff(
     *,
     audit: Path | None = None,
     format: Literal["text", "markdown"] = "text",
+    timeout: Seconds = SECONDS,
     json: Json = False,
 ) -> int:
-    """Show who gains and who loses what. Imports the server of both sides.
+    """Show who gains and who loses what, or prove that nobody does. Imports both servers.
 
     Args:
         old: A configuration file, or a git revision of NEW.
         new: A configuration file.
         audit: Also decide the calls in this audit log again, on both sides.
         format: `markdown` suits a pull request.
+        timeout: The seconds that the solver has for each question.
     """
     from relayauth.loading.offline import load_for_review
     from relayauth.review.diff import report as diff_report
@@ -38,7 +47,7 @@ def diff(
         after = load_for_review(new)
         with nullcontext(Path(old)) if is_file else at_revision(old, new) as path:
             before = load_for_review(path)
-            difference = compare(before, after)
+            difference = compare(before, after, seconds=timeout, progress=_with_progress)
             recorded = replay(before, after, audit) if audit else None
     if json:
         print_json(diff_report.as_json(difference, recorded))
@@ -46,6 +55,15 @@ def diff(
         lines = diff_report.as_markdown if format == "markdown" else diff_report.as_text
         print("\n".join(map(printable, lines(difference, recorded))))
     return int(bool(difference or (recorded and recorded.changes)))
+
+
+def _with_progress(items: Sequence[T]) -> Iterable[T]:
+    if not sys.stderr.isatty():
+        return items
+    from rich.console import Console
+    from rich.progress import track
+
+    return track(items, "Comparing", console=Console(stderr=True), transient=True)
 
 
 @contextmanager

@@ -45,10 +45,10 @@ def explain(
     values = _json_object(arguments or "{}")
 
     from relayauth.loading.offline import load_for_review
-    from relayauth.review.callers import caller_in_file
+    from relayauth.review.callers import caller_in_file, moment
     from relayauth.review.entities import entities_in_file
     from relayauth.review.explain import report as explained
-    from relayauth.review.test.cases import moment, read_suite
+    from relayauth.review.test.cases import read_suite
 
     try:
         now = moment(at) if at else None

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
+from relayauth.cli.diff import SECONDS, Seconds
 from relayauth.errors import RelayAuthError, printable
 
 
@@ -12,13 +13,15 @@ def test(
     *,
     strict: bool = False,
     junit: Path | None = None,
+    timeout: Seconds = SECONDS,
     json: Json = False,
 ) -> int:
-    """Run the cases in the `*.test.yaml` files beside the policies.
+    """Run the cases and prove the invariants in the `*.test.yaml` files beside the policies.
 
     Args:
         strict: Fail too if a policy decides no case.
         junit: Also write the results to this file, as JUnit XML.
+        timeout: The seconds that the solver has for each question.
     """
     from relayauth.config.text import shown
     from relayauth.loading.offline import load_for_review
@@ -27,10 +30,10 @@ def test(
 
     project = load_for_review(config)
     suite = read_suite(project)
-    if not suite.cases:
+    if not (suite.cases or suite.invariants):
         folder = shown(project.settings.policies)
         raise RelayAuthError(f"there are no cases; write them in {folder}/NAME.test.yaml")
-    outcome = run_suite(project, suite)
+    outcome = run_suite(project, suite, timeout)
     if junit:
         try:
             junit.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Callers with no token: named in a file of claims, made up by a search, or read from a log."""
+"""Callers with no token: named in a file of claims, found by the solver, or read from a log."""
 
 import json
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, TokenRejectedError, did_you_mean
 from relayauth.identity.claims import TokenClaims, map_claims, mapped_from_groups
 from relayauth.policy.cedar.scalars import typed
+from relayauth.policy.cedar.values import UnfitError, to_datetime
 from relayauth.policy.plans.words import listed
 
 
@@ -101,6 +102,13 @@ def caller_in_words(caller: Caller) -> str:
         )
     parts += [] if caller.resources is None else [f"bound to {listed(caller.resources)}"]
     return "; ".join(parts)
+
+
+def moment(text: str) -> float:
+    try:
+        return (to_datetime(text).ms + 0.5) / 1000  # so the float is not rounded down
+    except UnfitError as error:
+        raise ValueError(f'"{text}" {error}; write it as 2030-01-31T09:00:00Z') from None
 
 
 def as_attributes(given: Mapping[str, Any]) -> dict[str, object]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from relayauth.access.loader import Loader, with_ancestors
+from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.document import Document, Key, read_document
@@ -42,6 +42,8 @@ def fetch_from(settings: Settings, tenant: str, *layers: Given) -> Fetch:
 def principal_with(engine: Engine, caller: Caller, fetch: Fetch) -> Principal:
     """With the groups and roles that its own are in."""
     settings = engine.settings
+    if not nested_types(settings, engine.tested_memberships):
+        return Principal(engine, caller)
     nested = with_ancestors(settings, engine.tested_memberships, caller, Loader(settings, fetch))
     return Principal(engine, asyncio.run(nested)[0])
 

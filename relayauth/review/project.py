@@ -61,6 +61,24 @@ class Project:
     def actions(self) -> dict[str, Action]:
         return {name: self.engine.action(self.operations[name]) for name in sorted(self.operations)}
 
+    @cached_property
+    def entity_types(self) -> dict[str, object]:
+        """As far as they bear on a decision: where a source is does not."""
+        types = self.settings.entities.items()
+        return {n: (one.attributes, one.parents, one.guarded, not one.source) for n, one in types}
+
+    @cached_property
+    def older_versions(self) -> list[Operation]:
+        return [one for one in self.engine.operations if one is not self.operations[one.action]]
+
+    def at(self, version: Operation) -> "Project":
+        """With just that version of one operation, whose limits and validation are not at hand."""
+
+        async def refuse(name: str, arguments: Mapping[str, Any]) -> JsonArguments:
+            raise InvalidArgumentsError("it is an older version")
+
+        return Project(self.engine, {version.action: version}, {}, refuse)
+
 
 def what_is_unknown(principal: Principal) -> list[str]:
     """A line for a report, if the engine assumes the worst of something about this caller."""

@@ -143,7 +143,26 @@ def test_diff_makes_up_the_entities_that_show_a_change(tmp_path, command, old, n
     assert (found["newly_denied"], found["unfinished"]) == ([], [])
 
 
-def test_diff_passes_a_rewording_and_not_what_it_cannot_search(tmp_path, command):
+def test_a_number_that_names_a_resource_is_its_digits(tmp_path, command):
+    def diff(old, new):
+        server = SERVER.replace('ticket_id: str = ""', "ticket_id: int")
+        sides = (
+            project(tmp_path / str(hash(one)), deleting(one), server=server, **CONFIG)
+            for one in (old, new)
+        )
+        return report(command("diff", *sides, "--json"))
+
+    same = diff(
+        'resource == Ticket::"7" || resource == Ticket::"07"', "context.input.ticket_id == 7"
+    )
+    assert (same["proved"], same["newly_allowed"], same["newly_denied"]) == (True, [], [])
+    (change,) = diff("false", "context.input.ticket_id == -12 && resource.project.frozen")[
+        "newly_allowed"
+    ]
+    assert list(change["entities"]["Ticket"]) == ["-12"]
+
+
+def test_diff_proves_a_rewording_and_finds_a_named_entity(tmp_path, command):
     old = helpdesk(tmp_path / "old", OWNERS + FROZEN)
     reworded = OWNERS + forbid("delete_ticket", "!(resource.project.frozen == false)")
     assert command("diff", old, helpdesk(tmp_path / "same", reworded)).code == 0
@@ -186,7 +205,8 @@ def test_diff_names_a_changed_file_and_does_not_pass_a_deeper_nesting(tmp_path, 
             helpdesk(tmp_path / str(index), deleting(condition), entities={"Ticket": nested})
         )
         sides[-1].with_name("rows.json").write_text(json.dumps(rows))
-    assert command("diff", sides[0], sides[1]).code == 1
+    deeper = report(command("diff", sides[0], sides[1], "--json"))
+    assert len(deeper["newly_allowed"][0]["entities"]["Ticket"]) >= 4
     changed = report(command("diff", sides[0], sides[2], "--json"))
     assert changed["other_settings"] == ["entities.Ticket.source.file"]
 

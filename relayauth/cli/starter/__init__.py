@@ -15,7 +15,7 @@ from typing import TypeVar
 import cedarpy
 
 from relayauth.access.principal import Principal
-from relayauth.caller import Caller as Caller
+from relayauth.caller import Caller
 from relayauth.cli.starter import upstreams as remote
 from relayauth.config.fields import closure
 from relayauth.config.load import load_settings
@@ -26,10 +26,8 @@ from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.cedar.values import quote
 from relayauth.review.callers import in_force as in_force
 from relayauth.review.check.tidy import SCHEMA_FILE
+from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import Project, answer_call
-from relayauth.review.search.candidates import SOMEONE as SOMEONE
-from relayauth.review.search.conditions import Origin
-from relayauth.review.search.examples import Example
 
 logger = logging.getLogger("relayauth")
 
@@ -155,9 +153,9 @@ def _cases(project: Project) -> str:
     tools = [name for name in project.actions if project.operations[name].kind == "tool"]
     cases = ["caller: viewer\n    tools: []", f"caller: admin\n    tools: {json.dumps(tools)}"]
     roles, scopes = closure(["admin"], project.settings.principal.roles), frozenset({"mcp:access"})
-    admin = replace(Origin("dev").caller, roles=roles, scopes=scopes)
+    admin = Caller(tenant="dev", subject=SOMEONE, roles=roles, scopes=scopes)
     for name in project.actions:
-        arguments = Example({}, Origin("dev")).arguments(project, name)
+        arguments = Example({}, "dev").arguments(project, name)
         case = f"caller: admin\n    call: {json.dumps(name)}\n"
         case += f"    arguments: {json.dumps(arguments)}\n" if arguments else ""
         answer = answer_call(project, Principal(project.engine, admin), name, arguments)

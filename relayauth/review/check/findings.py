@@ -79,12 +79,13 @@ def _escaped(text: str) -> str:
 def warnings_of(project: Project, *, sound: bool) -> list[Finding]:
     """Unless the policies are `sound`, only what can be said without evaluating them."""
     found = [*cautions(project.settings), *_development_secrets(project)]
-    found += [*_misspelt_scopes(project), *_mapped_from_flat_groups(project)]
+    found += _misspelt_scopes(project)
     found += [*_unknown_names(project), *_repeated_ids(project), *_permits_for_everyone(project)]
     if sound:
         reach = Reach(project)
         found += [*_without_effect(project, reach), *_unpermitted(project, reach)]
         found += [*_unseparated_rows(project, reach), *_shadow(project)]
+        found += _mapped_from_flat_groups(project)
     return [replace(finding, warning=True) for finding in found]
 
 
@@ -184,30 +185,32 @@ def _permits_for_everyone(project: Project) -> Iterator[Finding]:
 
 
 def _without_effect(project: Project, reach: Reach) -> Iterator[Finding]:
-    for policy in project.engine.policies.policies:
-        if any(map(project.settings.may_appear_later, policy.actions or ())):
+    settings = project.settings
+    for policy in reversed(project.engine.policies.policies):  # of two alike, the later is named
+        if any(map(settings.may_appear_later, policy.actions or ())) or reach.decides(policy):
             continue
+        is_open = policy.actions is None or any(one.startswith("tag:") for one in policy.actions)
+        may_matter = policy.reason or (is_open and settings.upstreams)
         if not reach.can_apply(policy):
-            yield policy.finding(
-                f"{policy.id} can never apply: no valid request was found that meets its conditions"
-                + _likely_cause(project, policy)
-            )
+            text = "can never apply: no valid request meets its conditions"
+            yield policy.finding(f"{policy.id} {text}{_likely_cause(project, policy)}")
         elif policy.permits and reach.is_overridden(policy):
-            yield policy.finding(
-                f"{policy.id} can never allow: a forbid covers all that it permits"
-            )
+            text = "can never allow: a forbid covers all that it permits"
+            yield policy.finding(f"{policy.id} {text}")
+        elif not may_matter and reach.drop(policy):
+            yield policy.finding(f"{policy.id} is redundant: removing it changes nothing")
 
 
 def _unpermitted(project: Project, reach: Reach) -> Iterator[Finding]:
     settings = project.settings
     for action in project.actions.values():
-        if action.operation and not (action.fault or reach.permits_of(action)):
+        if action.operation and not (action.fault or any(reach.permits_of(action))):
             key = action.operation.config_key(settings)
             declared = key[1] in settings.declared(action.operation.kind)
             text = f"nothing permits {action.name}, so it is hidden from everyone"
             yield settings.finding(key if declared else ("server",), text)
     for entity in _filtered_types(project):
-        if not reach.permits_of(project.engine.row_action(ROW_VIEW, entity)):
+        if not any(reach.permits_of(project.engine.row_action(ROW_VIEW, entity))):
             text = f"no policy permits {ROW_VIEW} on {entity}, so every such row is removed"
             yield settings.finding(("entities", entity), text)
 

@@ -1,77 +1,97 @@
-"""Whether any request can meet a policy."""
+"""Whether any request can meet a policy, and whether any needs it."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Iterable, Iterator
 
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.schema import row_types
+from relayauth.policy.cedar.values import Entity
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.review.project import Project
-from relayauth.review.search.conditions import Conditions, Origin
-from relayauth.review.search.formula import Formula, all_of, negated
-from relayauth.review.search.rules import BOUND_TO
-from relayauth.review.search.solve import Search
+from relayauth.review.solver import terms as t
+from relayauth.review.solver.grants import in_tenant
+from relayauth.review.solver.query import Query, UndecidedError
+from relayauth.review.solver.request import Unknowns
+from relayauth.review.solver.rules import Encoding
+from relayauth.review.solver.terms import Term
 
-_MOST_FORBIDS = 50
+_SECONDS = 2
+
+
+class _Situation:
+    """An action, or one guarded field. What the solver gives up on is possible: no warning."""
+
+    def __init__(self, project: Project, action: Action, field: str | None) -> None:
+        is_highest = action.operation not in project.older_versions
+        schema = project.schemas.get(action.name, {}) if is_highest else {}
+        unknowns = Unknowns([project.settings], [schema])
+        encoding = Encoding(project.engine, action, unknowns, field)
+        self.policies = encoding.policies
+        self._outside = {p.principal: t.negated(encoding.is_in(p.principal)) for p in self.policies}
+        self.forbids = [policy for policy in self.policies if not policy.permits]
+        tenants = t.any_of(map(in_tenant, project.settings.tenants))
+        self._query = Query([*unknowns.facts, tenants], _SECONDS)
+
+    def possible(self, *goals: Term) -> bool:
+        try:
+            return self._query.possible(*goals)
+        except UndecidedError:
+            return True
+
+    def applies(self, policy: Policy, without: Iterable[Policy] = ()) -> bool:
+        """Policies for other principals seldom matter, and are costly, so they come last."""
+        near, far = list[Term](), dict[Entity | None, list[Term]]()
+        for other in without:
+            is_near = other.principal in (None, policy.principal)
+            rivals = near if is_near else far.setdefault(other.principal, [])
+            rivals.append(self.policies[other].applies)
+        goal = self.policies[policy].applies, t.negated(t.any_of(near))
+        if self.possible(*goal, *map(self._outside.get, far)):
+            return True
+        rest = (t.negated(t.any_of(one)) for one in far.values())
+        return bool(far) and self.possible(*goal) and self.possible(*goal, *rest)
 
 
 class Reach:
-    """A search that ends at its limit counts as a success, so a doubt is never a warning."""
-
     def __init__(self, project: Project) -> None:
-        self._project = project
-        self._conditions = cache(self._conditions_of)
-        self._applies = cache(self._applies_to)
-        self._forbids = cache(self._forbids_of)
-        # Every version of a tool counts, not only the highest.
-        actions = [project.engine.action(one) for one in project.engine.operations]
+        engine = project.engine
+        actions = [engine.action(one) for one in engine.operations]  # every version of a tool
         for entity in row_types(project.settings):
-            actions += [project.engine.row_action(name, entity) for name in (ROW_VIEW, FIELD_VIEW)]
-        self._actions: dict[Policy, list[Action]] = defaultdict(list)
-        for action in actions:
-            for policy in _covering(action):
-                self._actions[policy].append(action)
+            actions += [engine.row_action(name, entity) for name in (ROW_VIEW, FIELD_VIEW)]
+        self._of_action: dict[Action, list[_Situation]] = defaultdict(list)
+        self._of_policy: dict[Policy, list[_Situation]] = defaultdict(list)
+        for action in dict.fromkeys(one for one in actions if one.policies):
+            rows = project.settings.entities.get(action.resource_type)
+            for field in rows.guarded if rows and action.name == FIELD_VIEW else [None]:
+                self._of_action[action].append(situation := _Situation(project, action, field))
+                for policy in situation.policies:
+                    self._of_policy[policy].append(situation)
+        self._gone: set[Policy] = set()
 
-    def policies_of(self, action: Action) -> list[Policy]:
-        return [policy for policy in _covering(action) if self._applies(policy, action)]
+    def policies_of(self, action: Action) -> Iterator[Policy]:
+        covering = (policy for own in action.policies.values() for policy in own)
+        return (p for p in covering if any(one.applies(p) for one in self._of_action[action]))
 
-    def permits_of(self, action: Action) -> list[Policy]:
-        return [policy for policy in self.policies_of(action) if policy.permits]
+    def permits_of(self, action: Action) -> Iterator[Policy]:
+        return (policy for policy in self.policies_of(action) if policy.permits)
 
     def can_apply(self, policy: Policy) -> bool:
-        return any(self._applies(policy, action) for action in self._actions[policy])
+        return any(one.applies(policy) for one in self._of_policy[policy])
 
     def is_overridden(self, permit: Policy) -> bool:
-        for action in self._actions[permit]:
-            for conditions in self._situations(permit, action):
-                goal = all_of([conditions.of(permit), self._forbids(conditions)])
-                if self._possible(conditions, goal):
-                    return False
-        return True
+        return not any(one.applies(permit, one.forbids) for one in self._of_policy[permit])
 
-    def _forbids_of(self, conditions: Conditions) -> Formula:
-        policies = conditions.action.policies_of(conditions.origin.tenant)
-        forbids = [policy for policy in policies if not policy.permits]
-        return all_of(negated(conditions.of(policy)) for policy in forbids[:_MOST_FORBIDS])
+    def decides(self, policy: Policy) -> bool:
+        """Whether it can apply where no other does that has its effect, or overrides it."""
+        for one in self._of_policy[policy]:
+            others = one.policies if policy.permits else one.forbids
+            if one.applies(policy, (p for p in others if p is not policy and p not in self._gone)):
+                return True
+        return False
 
-    def _applies_to(self, policy: Policy, action: Action) -> bool:
-        return any(self._possible(one, one.of(policy)) for one in self._situations(policy, action))
-
-    def _situations(self, policy: Policy, action: Action) -> Iterator[Conditions]:
-        settings = self._project.settings
-        guarded = action.name == FIELD_VIEW
-        for tenant in [policy.tenant] if policy.tenant else settings.tenants:
-            for field in settings.entities[action.resource_type].guarded if guarded else [None]:
-                yield self._conditions(action, tenant, field)
-
-    def _conditions_of(self, action: Action, tenant: str, field: str | None) -> Conditions:
-        return Conditions(self._project, action, Origin(tenant, None, (BOUND_TO,)), field)
-
-    def _possible(self, conditions: Conditions, goal: Formula) -> bool:
-        return Search([conditions.variables], [conditions.origin.tenant]).may_hold(goal)
-
-
-def _covering(action: Action) -> Iterator[Policy]:
-    return (policy for policies in action.policies.values() for policy in policies)
+    def drop(self, policy: Policy) -> bool:
+        """Unless it can fail, and so deny. It then covers no other, so of two alike one stays."""
+        if not any(one.possible(one.policies[policy].fails) for one in self._of_policy[policy]):
+            self._gone.add(policy)
+        return policy in self._gone

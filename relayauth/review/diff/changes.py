@@ -1,4 +1,4 @@
-"""What differs between two configurations: requests, and settings that no search can judge."""
+"""What differs between two configurations: requests, and settings that the solver cannot judge."""
 
 import json
 import os
@@ -18,7 +18,7 @@ from relayauth.review.callers import caller_as_json
 CONNECT, LIST = "connect", "tools/list"
 
 _RANKS = {"allow": 3, "confirm": 2, "challenge": 1}
-_SEARCHED = (
+_SOLVED = (
     "principal.roles",
     "principal.attributes",
     "principal.entitlements",
@@ -41,7 +41,7 @@ _HARMLESS = (
     *("scopes.catalog.*.description", "scopes.catalog.*.high_risk", "tenants.*.timeout"),
     *("scopes.step_up", "tenants.*.clients.*.step_up"),
 )
-_SKIPPED = [tuple(pattern.split(".")) for pattern in (*_SEARCHED, *_HARMLESS)]
+_SKIPPED = [tuple(pattern.split(".")) for pattern in (*_SOLVED, *_HARMLESS)]
 Key = tuple[str, ...]
 
 
@@ -72,7 +72,7 @@ class Change:
     after: Decision
     note: str = ""
     calls: int | None = None
-    """How many recorded calls it stands for; None for a request that a search made up."""
+    """How many recorded calls it stands for; None for a request that the solver found."""
 
     @property
     def widens(self) -> bool:
@@ -105,11 +105,16 @@ class Change:
 class Difference:
     changes: list[Change] = field(default_factory=list)
     settings: list[str] = field(default_factory=list)
-    """Changed keys that bear on access, and that no search can judge."""
+    """Changed keys that bear on access, and that the solver cannot judge."""
     unfinished: list[str] = field(default_factory=list)
-    """Searches that ended at their limit."""
+    """What is undecided, each with the reason."""
     actions: int = 0
     searches: int = 0
+
+    @property
+    def proved(self) -> bool:
+        """Whether nothing can differ but through the changes that are listed."""
+        return not (self.settings or self.unfinished)
 
     def __bool__(self) -> bool:
         return bool(self.changes or self.settings or self.unfinished)
@@ -121,7 +126,7 @@ def other_changes(old: Settings, new: Settings) -> list[str]:
     # A tenant that comes or goes is reported whole, as a caller who can or cannot connect.
     whole = {("tenants", name) for name in old.tenants.keys() ^ new.tenants.keys()}
     changed = [key for key in before | after if before.get(key) != after.get(key)]
-    # Another type makes other claims unreadable, and no search makes up such a caller.
+    # Another type makes other claims unreadable, and the solver makes up no such caller.
     was, now = old.principal.attributes, new.principal.attributes
     retyped = (name for name in was.keys() & now.keys() if was[name].cedar != now[name].cedar)
     changed += [("principal", "attributes", name) for name in retyped]
@@ -130,7 +135,14 @@ def other_changes(old: Settings, new: Settings) -> list[str]:
 
 
 def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
-    """A search makes up its entities, for one way of naming and nesting them, and reads no file."""
+    """The solver makes up entities, for one way of naming and nesting them, and reads no file."""
+    if "Role" in new.loadable and old.principal.roles != new.principal.roles:
+        yield "principal", "roles"  # the source may put an implied role in more
+    if new.graphql and new.scopes.catalog != old.scopes.catalog:
+        yield "scopes", "catalog"  # a caller's own query may need any of them
+    for name in new.tenants.keys() & old.tenants.keys() if new.graphql else ():
+        if new.tenants[name].clients != old.tenants[name].clients:
+            yield "tenants", name, "clients"
     for name in old.loadable & new.loadable:
         if set(old.entities[name].parents) != set(new.entities[name].parents):
             yield "entities", name, "parents"

@@ -1,6 +1,7 @@
-"""What two configurations are compared on: for whom, how to search each, and how to ask."""
+"""What two configurations are compared on: the rules of each side, and how to ask its engine."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,17 +9,19 @@ from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.principal import Principal
 from relayauth.access.rows import rows_at
-from relayauth.caller import Caller
-from relayauth.config.model import Rows
+from relayauth.config.model import MEMBERSHIPS, Rows
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.expression import constants
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import Fetch
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
-from relayauth.review.callers import in_force
+from relayauth.review.callers import in_force, moment
 from relayauth.review.diff.changes import CONNECT, LIST, Request
-from relayauth.review.entities import fetch_from
+from relayauth.review.entities import fetch_from, principal_with
+from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import (
     NOT_LET_IN,
     JsonArguments,
@@ -27,85 +30,124 @@ from relayauth.review.project import (
     answer_result,
     answer_row,
 )
-from relayauth.review.search.conditions import Origin, grants_of
-from relayauth.review.search.examples import Example
-from relayauth.review.search.formula import ALWAYS, Formula, all_of, negated
-from relayauth.review.search.rules import (
-    BOUND_TO,
-    UNCONDITIONAL,
-    Rules,
-    paths_near,
-    rules_of_call,
-    rules_of_row,
-)
-
-Sides = Sequence[Project]
-_OTHER_CLIENT = "another-client"
+from relayauth.review.solver import terms as t
+from relayauth.review.solver.request import BOUND_TO, Model, Unknowns
+from relayauth.review.solver.rules import CONFIRMED, NOW, UNCONDITIONAL, Encoding, Rules, grants_of
+from relayauth.review.solver.terms import Term
 
 
 @dataclass(frozen=True)
 class Question:
     """With no `entity`, a call or a gate. With one, a row: anywhere, or at `place` in a result."""
 
+    sides: tuple[Project, Project]
     action: str
     entity: str | None = None
     field: str | None = None
     place: Rows | None = None
+    is_a_gate: bool = False
+    """A tool may be named `connect` too."""
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.action, self.entity, self.field)))
 
-    def rules(self, project: Project, origin: Origin, sides: Sides) -> Rules:
-        if not admits(project, origin):
-            return Rules()
-        if self.action in (CONNECT, LIST):
-            scopes = project.settings.scopes
-            needed = scopes.connect if self.action == CONNECT else scopes.list
-            return Rules(
-                {ALWAYS: "config"}, {negated(grants_of(project, origin).scopes(needed)): ""}
+    @property
+    def is_plainly_the_same(self) -> bool:
+        """Whether its terms would be made of the very same things on both sides."""
+        if self.place or self.is_a_gate or not all(self._action(side) for side in self.sides):
+            return False
+        old, new = (
+            (
+                (action.operation, action.declared, action.gate, action.fault),
+                [(one.tenant, one.text) for own in action.policies.values() for one in own],
+                (side.settings.scopes, side.settings.principal, grants_of(side.engine).clients),
+                side.entity_types,
+                (side.engine.server, side.engine.action_entities),
             )
+            for side in self.sides
+            if (action := self._action(side))
+        )
+        return old == new
+
+    def _action(self, project: Project) -> Action | None:
         if self.entity is None:
-            clients = [one.settings.tenants[origin.tenant].client(origin.client) for one in sides]
-            return rules_of_call(project, self.action, origin, paths_near(clients, origin.tenant))
+            return project.actions.get(self.action)
+        return project.engine.row_action(FIELD_VIEW if self.field else ROW_VIEW, self.entity)
+
+    def rules(self, project: Project, unknowns: Unknowns) -> Rules:
+        grants, scopes = grants_of(project.engine), project.settings.scopes
+        if self.is_a_gate:
+            held = grants.holds(scopes.connect if self.action == CONNECT else scopes.list)
+            return Rules({grants.admitted: "tenants"}, {t.negated(held): "scopes"})
         if self.place and self.place not in _places(project.actions[self.action]):
             return UNCONDITIONAL
-        return rules_of_row(project, self.entity, self.field, origin)
+        if self.field and self.field not in project.settings.entities[self.entity or ""].guarded:
+            return UNCONDITIONAL
+        if (action := self._action(project)) is None:
+            return Rules()
+        paths = self._paths() if action.declared.bind else []
+        return Encoding(project.engine, action, unknowns, self.field).rules(paths)
 
-    def premises(self, origin: Origin, sides: Sides, wider: Project) -> list[Rules]:
+    def _paths(self) -> list[str]:
+        """One inside each bound of either side, one outside all, and those that policies name."""
+        bounds, named = [BOUND_TO, "/elsewhere"], list[object]()
+        for side in self.sides:
+            for (tenant, _), (_, client) in grants_of(side.engine).clients.items():
+                for one in (*(client.allowed_resources or ()), *client.denied_resources):
+                    bounds.append(one.replace("{subject}", SOMEONE).replace("{tenant}", tenant))
+            for own in action.policies.values() if (action := self._action(side)) else ():
+                named += (value for policy in own for value in constants(policy.condition))
+        paths = [f"{one.rstrip('/')}/x" for one in bounds]
+        return list(dict.fromkeys(paths + [one for one in named if isinstance(one, str)][:16]))
+
+    def premises(self, wider: Project, unknowns: Unknowns) -> list[Term]:
         """What must be allowed on both sides, so that one change is not reported as several."""
-        before = [] if self.action == CONNECT else [Question(CONNECT)]
-        if self.field:
-            before.append(replace(self, field=None))
-        call = [Question(self.action).rules(wider, origin, sides)] if self.place else []
-        return [one.rules(side, origin, sides) for one in before for side in sides] + call
+        before = [Question(self.sides, CONNECT, is_a_gate=True)]
+        before = [] if self in before else before
+        before += [replace(self, field=None)] if self.field else []
+        rules = [one.rules(side, unknowns) for one in before for side in self.sides]
+        rules += [Question(self.sides, self.action).rules(wider, unknowns)] if self.place else []
+        return [one.allowed for one in rules]
 
-    def request(self, example: Example, caller: Caller, project: Project, sides: Sides) -> Request:
-        example.entities = {}
-        arguments = (
-            example.arguments(project, self.action) if self.action in project.actions else None
-        )
-        row: dict[str, Any] | None = None
+    def request(self, project: Project, unknowns: Unknowns, model: Model) -> Request:
+        chosen, caller, settings = unknowns.chosen(model), unknowns.caller(model), project.settings
+        example, row = Example(chosen, caller.tenant), dict[str, Any]()
+        is_a_call = self.action in project.actions and not self.is_a_gate
+        arguments = example.arguments(project, self.action) if is_a_call else None
         if self.entity:
-            declaring = [one.settings for one in sides if self.entity in one.settings.entities]
-            row = {k: v for one in declaring for k, v in example.row(one, self.entity).items()}
+            id_ = chosen.get(("row", self.entity), f"{self.entity.lower()}-1")
+            for one in (s.settings for s in self.sides if self.entity in s.settings.entities):
+                row |= {one.entities[self.entity].id: id_} | example.row(one, self.entity, id_)
             row = {self.field: "..."} | row if self.field else row
+        held = [
+            Entity(kind, one) for kind, part in MEMBERSHIPS.items() for one in getattr(caller, part)
+        ]
+        paths = (path[path[0] == "has" :] for path in chosen)
+        read = {Entity(path[1], path[-1]) for path in paths if path[0] == "entity"}
+        for entity in sorted([*held, *read & project.engine.named_entities]):
+            example.make_up(settings, entity)
         return Request(
             action=self.action,
             caller=caller,
             arguments=arguments,
+            confirmed=chosen.get(CONFIRMED, False),
+            time=chosen.get(NOW),
             entity=self.entity,
-            row=row,
+            row=row or None,
             field=self.field,
-            entities={name: rows for name, rows in example.entities.items() if rows},
+            entities=example.entities,
         )
 
-    def answer(self, project: Project, request: Request, now: float, *, validate: bool) -> Decision:
+    def answer(self, project: Project, request: Request, *, validate: bool) -> Decision:
         if (caller := in_force(request.caller, project.settings)) is None:
             return NOT_LET_IN
-        principal = Principal(project.engine, caller)
-        if self.action in (CONNECT, LIST):
+        fetch, now = (
+            _made_up(project, request),
+            moment(request.time) if request.time else time.time(),
+        )
+        principal = principal_with(project.engine, caller, fetch)
+        if self.is_a_gate:
             return (layers.connect if self.action == CONNECT else layers.list_tools)(principal)
-        fetch = _made_up(project, request)
         if self.entity is None:
             given = request.arguments or {}
             arguments = (
@@ -160,30 +202,26 @@ def _made_up(project: Project, request: Request) -> Fetch:
     return fetch_from(project.settings, request.caller.tenant, given)
 
 
-def admits(project: Project, origin: Origin) -> bool:
-    return in_force(origin.caller, project.settings) is not None
-
-
-def allowed_by_all(premises: Sequence[Rules]) -> Formula:
-    return all_of(dict.fromkeys(rules.allowed for rules in premises))
-
-
 def questions(old: Project, new: Project) -> Iterator[Question]:
-    yield from (Question(CONNECT), Question(LIST))
+    sides = old, new
+    yield from (Question(sides, CONNECT, is_a_gate=True), Question(sides, LIST, is_a_gate=True))
     for name in sorted({*old.actions, *new.actions}):
-        yield Question(name)
+        yield Question(sides, name)
         if name in old.actions and name in new.actions:
-            for one, other in ((old, new), (new, old)):
+            for one, other in (sides, sides[::-1]):
                 for place in _places(one.actions[name]):
                     if place not in _places(other.actions[name]):
                         for field in (None, *one.settings.entities[place.entity].guarded):
-                            yield Question(name, place.entity, field, place)
+                            yield Question(sides, name, place.entity, field, place)
+    for operation in dict.fromkeys([*old.older_versions, *new.older_versions]):
+        if all(operation in side.engine.operations for side in sides):
+            yield Question((old.at(operation), new.at(operation)), operation.action)
     for entity in dict.fromkeys([*row_types(old.settings), *row_types(new.settings)]):
         if entity in old.settings.entities and entity in new.settings.entities:
-            yield Question(ROW_VIEW, entity)
-            guarded = (side.settings.entities[entity].guarded for side in (old, new))
+            yield Question(sides, ROW_VIEW, entity)
+            guarded = (side.settings.entities[entity].guarded for side in sides)
             for field in sorted(set[str]().union(*guarded)):
-                yield Question(FIELD_VIEW, entity, field)
+                yield Question(sides, FIELD_VIEW, entity, field)
 
 
 def _places(action: Action) -> list[Rows]:
@@ -194,32 +232,3 @@ def _defaults(project: Project, name: str) -> dict[str, Any]:
     properties = project.schemas.get(name, {}).get("properties", {})
     described = ((key, one) for key, one in properties.items() if isinstance(one, dict))
     return {key: one["default"] for key, one in described if "default" in one}
-
-
-def origins(*sides: Project) -> Iterator[Origin]:
-    """Of tenants that neither a policy nor their clients tell apart, only the first."""
-    policies = [policy for side in sides for policy in side.engine.policies.policies]
-    named = {policy.tenant for policy in policies}
-    for entity in (entity for policy in policies for entity in policy.entities):
-        if entity.type in ("Tenant", "User"):
-            named.add(entity.id.partition("/")[0])
-    seen = set()
-    for name in dict.fromkeys(name for side in sides for name in side.settings.tenants):
-        tenants = [side.settings.tenants.get(name) for side in sides]
-        clients = [tenant.clients for tenant in tenants if tenant and tenant.clients is not None]
-        kind = (
-            name if name in named or None in tenants else repr([t and t.clients for t in tenants])
-        )
-        if kind in seen:
-            continue
-        seen.add(kind)
-        known = list(dict.fromkeys(client for one in clients for client in one))
-        for client in [*known, _OTHER_CLIENT] if clients else [None]:
-            yield Origin(name, client)
-            if any(map(_binding_matters, sides)):
-                yield Origin(name, client, (BOUND_TO,))
-
-
-def _binding_matters(project: Project) -> bool:
-    bound = (action.declared.bind for action in project.actions.values())
-    return bool(project.settings.scopes.resource_required) or any(bound)

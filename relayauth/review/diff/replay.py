@@ -23,8 +23,8 @@ from relayauth.policy.expression import Has, Read
 from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
 from relayauth.review.callers import as_attributes, caller_as_json, in_force
 from relayauth.review.diff.changes import Change, Request, rank
+from relayauth.review.examples import INPUT
 from relayauth.review.project import NOT_LET_IN, JsonArguments, Project, answer_call
-from relayauth.review.search.variables import INPUT
 
 _Scalar = bool | int | float | str
 

@@ -9,11 +9,11 @@ from relayauth.access.decision import Decision
 from relayauth.errors import printable
 from relayauth.policy.plans.words import counted
 from relayauth.review.callers import caller_in_words
-from relayauth.review.diff.changes import Change, Difference
+from relayauth.review.diff.changes import Change, Difference, Request
 from relayauth.review.diff.replay import Replay
 
-_OTHER = "Other settings that changed (not searched; review them yourself)"
-_UNFINISHED = "Searches that reached their limit (these may hide a change)"
+_OTHER = "Other settings that changed (no proof covers them; review them yourself)"
+_UNFINISHED = "Undecided (these may hide a change)"
 
 
 def _sections(difference: Difference, replay: Replay | None) -> list[tuple[str, list[Change]]]:
@@ -25,8 +25,7 @@ def _sections(difference: Difference, replay: Replay | None) -> list[tuple[str, 
     return [(title, changes) for title, changes in found if changes]
 
 
-def _facts(change: Change) -> Iterator[tuple[str, str]]:
-    request = change.request
+def request_in_words(request: Request) -> Iterator[tuple[str, str]]:
     yield "caller", caller_in_words(request.caller)
     if request.arguments is not None:
         confirmed = ", confirmed" if request.confirmed else ""
@@ -37,18 +36,22 @@ def _facts(change: Change) -> Iterator[tuple[str, str]]:
         yield "with", json.dumps(request.entities, ensure_ascii=False)
     if request.time:
         yield "at", request.time
-    yield "before", _answer(change.before)
-    yield "after", _answer(change.after)
+
+
+def _facts(change: Change) -> Iterator[tuple[str, str]]:
+    yield from request_in_words(change.request)
+    yield "before", answer_in_words(change.before)
+    yield "after", answer_in_words(change.after)
     if change.note:
         yield "note", change.note
 
 
-def _answer(answer: Decision) -> str:
+def answer_in_words(answer: Decision) -> str:
     policies = ", ".join(policy.id for policy in answer.policies)
     return f"{answer} [{policies}]" if policies else str(answer)
 
 
-def _title(change: Change) -> str:
+def title_of(change: Change) -> str:
     request = change.request
     thing = ".".join(filter(None, (request.entity, request.field)))
     title = f"{request.action} {thing}".strip()
@@ -56,14 +59,18 @@ def _title(change: Change) -> str:
 
 
 def _closing(difference: Difference, replay: Replay | None) -> Iterator[str]:
-    if not difference and not (replay and replay.changes):
-        yield "No difference was found."
-    yield (
-        f"Compared {counted(difference.actions, 'action')} and ran "
-        f"{counted(difference.searches, 'search', 'searches')} over the roles, scopes, "
-        "entitlements, literals and boundaries that the changed rules mention."
-    )
-    yield "Each example was decided on both sides. This is a search, not a proof."
+    compared = f"Compared {counted(difference.actions, 'action')}."
+    if difference.changes:
+        yield f"{compared} Each example was decided on both sides."
+    if not difference.proved:
+        yield "Not proved: more may differ than is shown."
+    elif difference.changes:
+        yield "Proved: no other changed policy or setting makes a difference."
+    else:
+        yield f"No difference was found. {compared} Proved: both sides allow the same requests."
+    yield from [
+        "A proof covers the policies and the config, not the tools' code."
+    ] * difference.proved
     if replay:
         yield f"Replayed {counted(replay.replayed, 'recorded call')}."
         if replay.incomplete:
@@ -79,7 +86,7 @@ def as_text(difference: Difference, replay: Replay | None) -> Iterator[str]:
     for title, changes in _sections(difference, replay):
         yield f"{title} ({len(changes)})"
         for change in changes:
-            yield f"  {_title(change)}"
+            yield f"  {title_of(change)}"
             yield from (f"    {label:<8}{text}" for label, text in _facts(change))
         yield ""
     for title, items in ((_OTHER, difference.settings), (_UNFINISHED, difference.unfinished)):
@@ -91,7 +98,7 @@ def as_markdown(difference: Difference, replay: Replay | None) -> Iterator[str]:
     for title, changes in _sections(difference, replay):
         yield from (f"### {title} ({len(changes)})", "")
         for change in changes:
-            yield f"- {_code(_title(change))}"
+            yield f"- {_code(title_of(change))}"
             yield from (f"  - {label}: {_code(text)}" for label, text in _facts(change))
         yield ""
     for title, items in ((_OTHER, difference.settings), (_UNFINISHED, difference.unfinished)):
@@ -125,6 +132,7 @@ def as_json(difference: Difference, replay: Replay | None) -> dict[str, Any]:
     return by_direction(difference.changes) | {
         "other_settings": difference.settings,
         "unfinished": difference.unfinished,
+        "proved": difference.proved,
         "searched": {"actions": difference.actions, "searches": difference.searches},
         "audit": recorded,
     }

@@ -24,8 +24,8 @@ from relayauth.policy.plans.predicate import entities_in
 from relayauth.policy.plans.words import Wording, listed
 from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words
 from relayauth.review.entities import Given, fetch_from, principal_with
+from relayauth.review.examples import schema_at
 from relayauth.review.project import Project, answer_call, what_is_unknown
-from relayauth.review.search.variables import schema_at
 
 Access = Literal["yes", "some", "no"]
 

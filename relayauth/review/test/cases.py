@@ -12,21 +12,15 @@ from relayauth.config.fields import Many, Section, Text
 from relayauth.config.text import files_below
 from relayauth.config.validation import explain
 from relayauth.errors import ConfigError, Finding, did_you_mean
-from relayauth.policy.cedar.values import UnfitError, to_datetime
-from relayauth.review.callers import NamedCaller, named_caller
+from relayauth.policy.cedar.files import Policy
+from relayauth.review.callers import NamedCaller, moment, named_caller
 from relayauth.review.entities import Given, entities_at
 from relayauth.review.project import Project
+from relayauth.review.test.invariants import as_forbid
 
 SUFFIXES = (".test.yaml", ".test.yml")
 
 _OF_A_CALL = ("arguments", "confirmed", "at", "reason", "result")
-
-
-def moment(text: str) -> float:
-    try:
-        return (to_datetime(text).ms + 0.5) / 1000  # so the float is not rounded down
-    except UnfitError as error:
-        raise ValueError(f'"{text}" {error}; write it as 2030-01-31T09:00:00Z') from None
 
 
 def _a_moment(text: str) -> str:
@@ -73,10 +67,16 @@ class Case(Section):
         return self
 
 
+class Invariant(Section):
+    name: Text
+    never: Text
+
+
 class CaseFile(Section):
     callers: dict[str, CallerEntry] = Field(default={})
     entities: dict[str, Any] = Field(default={})
     cases: Many[Case] = ()
+    invariants: Many[Invariant] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,6 +102,7 @@ class Suite:
     callers: dict[str, NamedCaller] = field(default_factory=dict)
     """Those of every file: a case may use any of them."""
     cases: list[Located] = field(default_factory=list)
+    invariants: list[tuple[str, Policy]] = field(default_factory=list)
 
 
 def read_suite(project: Project) -> Suite:
@@ -135,6 +136,13 @@ def read_suite(project: Project) -> Suite:
             key = ("cases", index) if listed else ("cases",)
             own = _entities(project, document, key, case.entities, findings)
             suite.cases.append(Located(case, document, key, (shared, own)))
+        listed = isinstance(document.data.get("invariants"), list)
+        for index, one in enumerate(parsed.invariants):
+            key = ("invariants", index) if listed else ("invariants",)
+            try:
+                suite.invariants.append((one.name, as_forbid(project, one.never, document, key)))
+            except ConfigError as error:
+                findings += error.findings
     for located in suite.cases:
         findings += _unknown_names(project, located, places if complete else None)
     if findings:

@@ -19,6 +19,7 @@ from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.plans.words import counted
 from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import GuardedField
+from relayauth.review.callers import moment
 from relayauth.review.entities import fetch_from, principal_with
 from relayauth.review.project import (
     Project,
@@ -27,12 +28,15 @@ from relayauth.review.project import (
     answer_row,
     what_is_unknown,
 )
-from relayauth.review.test.cases import Located, Suite, moment
+from relayauth.review.test.cases import Located, Suite
+from relayauth.review.test.invariants import faults_of
 
 
 @dataclass
 class Result:
-    located: Located
+    name: str
+    file: str
+    line: int
     faults: list[str] = field(default_factory=list)
     """Empty if the case passed."""
     exercised: set[Policy] = field(default_factory=set)
@@ -41,6 +45,8 @@ class Result:
 @dataclass(frozen=True)
 class SuiteResult:
     results: list[Result]
+    """Those of the cases, and then of the invariants."""
+    invariants: list[Result]
     policies: int
     unexercised: list[Policy]
     """Those that decided no call, row or field in any case."""
@@ -50,22 +56,28 @@ class SuiteResult:
         return [result for result in self.results if result.faults]
 
 
-def run_suite(project: Project, suite: Suite) -> SuiteResult:
+def run_suite(project: Project, suite: Suite, seconds: float) -> SuiteResult:
     results = [_Run(project, suite, located).result for located in suite.cases]
     # By place: for a caller of whom something is unknown, a rewritten copy of a forbid decides.
     place = attrgetter("file", "line", "text")
     exercised = {place(policy) for result in results for policy in result.exercised}
     policies = project.engine.policies.policies
-    return SuiteResult(
-        results, len(policies), [one for one in policies if place(one) not in exercised]
-    )
+    invariants = [
+        Result(name, one.file, one.line, faults_of(project, one, seconds))
+        for name, one in suite.invariants
+    ]
+    unexercised = [one for one in policies if place(one) not in exercised]
+    return SuiteResult(results + invariants, invariants, len(policies), unexercised)
 
 
 class _Run:
     def __init__(self, project: Project, suite: Suite, located: Located) -> None:
         self._project, self._case = project, located.case
         self._now = moment(self._case.at) if self._case.at else time.time()
-        self.result = Result(located)
+        self._located, self.result = (
+            located,
+            Result(located.title, located.document.file, located.line),
+        )
         self._unpermitted = False
         named = suite.callers[self._case.caller]
         if named.caller is None:
@@ -106,7 +118,7 @@ class _Run:
         return not self.result.faults
 
     def _typed(self, name: str, shape: Shape) -> Any:
-        located = self.result.located
+        located = self._located
         return typed(located.document, (*located.key, name), getattr(self._case, name), shape)
 
     def _tools(self, expected: set[str]) -> None:
@@ -227,12 +239,14 @@ def _listed(ids: Any) -> str:
 
 def as_text(outcome: SuiteResult) -> Iterator[str]:
     for result in outcome.failed:
-        located = result.located
-        yield f"{located.document.file}:{located.line}: FAILED {located.title}"
+        yield f"{result.file}:{result.line}: FAILED {result.name}"
         yield from (f"  {fault}" for fault in result.faults)
     for policy in outcome.unexercised:
         yield f"not exercised: {policy}"
     failed, exercised = len(outcome.failed), outcome.policies - len(outcome.unexercised)
+    if invariants := outcome.invariants:
+        proved = sum(not one.faults for one in invariants)
+        yield f"{proved} of {counted(len(invariants), 'invariant')} proved"
     yield (
         f"{len(outcome.results) - failed} passed, {failed} failed; "
         f"{exercised} of {counted(outcome.policies, 'policy', 'policies')} exercised"
@@ -242,9 +256,9 @@ def as_text(outcome: SuiteResult) -> Iterator[str]:
 def as_json(outcome: SuiteResult) -> dict[str, Any]:
     cases = [
         {
-            "name": result.located.title,
-            "file": result.located.document.file,
-            "line": result.located.line,
+            "name": result.name,
+            "file": result.file,
+            "line": result.line,
             "passed": not result.faults,
             "faults": [fault.strip() for fault in result.faults],
         }
@@ -253,7 +267,8 @@ def as_json(outcome: SuiteResult) -> dict[str, Any]:
     return {
         "passed": len(cases) - len(outcome.failed),
         "failed": len(outcome.failed),
-        "cases": cases,
+        "cases": cases[: len(cases) - len(outcome.invariants)],
+        "invariants": cases[len(cases) - len(outcome.invariants) :],
         "policies": outcome.policies,
         "unexercised": [policy.as_json() for policy in outcome.unexercised],
     }
@@ -268,10 +283,9 @@ def as_junit(outcome: SuiteResult) -> bytes:
     root = ElementTree.Element("testsuites", counts)
     suite = ElementTree.SubElement(root, "testsuite", {"name": "relayauth", **counts})
     for result in outcome.results:
-        located = result.located
-        file = printable(located.document.file)
-        place = {"classname": file, "file": file, "line": str(located.line)}
-        case = ElementTree.SubElement(suite, "testcase", place, name=printable(located.title))
+        file = printable(result.file)
+        place = {"classname": file, "file": file, "line": str(result.line)}
+        case = ElementTree.SubElement(suite, "testcase", place, name=printable(result.name))
         if faults := [printable(fault) for fault in result.faults]:
             ElementTree.SubElement(case, "failure", message=faults[0]).text = "\n".join(faults)
     ElementTree.indent(root)

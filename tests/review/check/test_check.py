@@ -35,7 +35,7 @@ def check(tmp_path, command, monkeypatch):
 
 def test_the_example_has_no_warning(command):
     outcome = command("check", ROOT / "examples/firewall/relayauth.yaml", "--strict")
-    assert (outcome.code, outcome.out) == (0, "10 policies, 5 actions: 0 errors, 0 warnings\n")
+    assert (outcome.code, outcome.out) == (0, "11 policies, 5 actions: 0 errors, 0 warnings\n")
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,13 @@ def test_the_example_has_no_warning(command):
             {},
             'no tenant "acne"; did you mean "acme"?',
         ),
-        (VIEWERS + opening("true") * 2, {}, 'the @id "rule" is also at cedar/policies.cedar:7'),
+        (
+            VIEWERS
+            + opening("context.confirmed")
+            + opening("!context.confirmed").replace("is User", 'in Role::"guest"'),
+            {},
+            'the @id "rule" is also at cedar/policies.cedar:7',
+        ),
         (opening("true") + on_rows("true"), {}, "nothing permits list_docs"),
         (
             "permit (principal, action, resource);",
@@ -100,7 +106,7 @@ def test_a_warning_fails_only_when_strict(check, policies, config, message):
         VIEWERS + on_rows("resource.tenant != principal.tenant", "forbid"),
         CALLS + on_rows("principal in resource.tenant"),
         CALLS + on_rows("resource has owner && resource.owner == principal"),
-        CALLS
+        CALLS.replace('Action::"open_port", ', "")
         + on_rows("resource.tenant == principal.tenant && resource.size * 3 - 1 == 299")
         + opening('context.input.name like "a*" && context.input.name like "*z"', id_="both"),
     ],
@@ -108,6 +114,42 @@ def test_a_warning_fails_only_when_strict(check, policies, config, message):
 def test_sound_policies_draw_no_warning(check, policies):
     outcome = check(policies, "--strict", **TWO)
     assert outcome.code == 0, outcome.out
+
+
+def port(test, effect="permit", id_="rule"):
+    return opening(f"context.input.port {test}", effect, id_)
+
+
+OTHERS = CALLS.replace('Action::"open_port", ', "") + on_rows("true")
+ANY_PORT = opening("true", id_="any")
+NAMED = opening(
+    " && ".join(f'context.input.name like "{one}"' for one in ("a*", "*-b-*", "*c", "*d*"))
+)
+
+
+@pytest.mark.parametrize(
+    ("policies", "redundant"),
+    [
+        (port("< 9", id_="low") + port("> 5", id_="high") + port("!= 7"), ["rule"]),
+        (port("< 9", id_="first") + port("<= 8", id_="second"), ["second"]),
+        (ANY_PORT + port("< 9", "forbid", "low") + port("== 3", "forbid"), ["rule"]),
+        (
+            VIEWERS.replace("action,", 'action == Action::"open_port",')
+            + opening('principal in Role::"admin"'),
+            ["rule"],
+        ),
+        (port("> 9", id_="high") + port("> 8") + port("== 9", "forbid", "nine"), ["rule"]),
+        (NAMED, []),
+        # A guardrail that no permit reaches yet, a reason of its own, and a permit that can fail.
+        (port("> 1023") + port("== 23", "forbid", "telnet"), []),
+        (ANY_PORT + port("< 9", "forbid", "low") + '@reason("No")' + port("== 3", "forbid"), []),
+        (ANY_PORT + opening("principal has level && principal.level + 1 > 5"), []),
+    ],
+)
+def test_a_policy_is_redundant_only_if_removing_it_changes_nothing(check, policies, redundant):
+    findings = json.loads(check(OTHERS + policies, "--json").out)["findings"]
+    expected = [f"{one} is redundant: removing it changes nothing" for one in redundant]
+    assert [one["message"] for one in findings] == expected
 
 
 def test_all_findings_come_at_once(tmp_path, command, monkeypatch):
@@ -195,8 +237,8 @@ def test_a_missing_config_is_named(tmp_path, command):
         ("cedar/firewall.cedar", '"contact"', '"contcat"', "the guarded fields are contact"),
         (
             "examples/firewall/relayauth.yaml",
-            "[firewall:write]\n    resource: {entity: Application, argument: app_name}",
-            "[firewall:write]",
+            "    resource: {entity: ",
+            "    # resource: {entity: ",
             "declares no `resource`, so its resource is the Server",
         ),
     ],

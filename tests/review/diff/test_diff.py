@@ -1,4 +1,5 @@
 import json
+from itertools import product
 
 import pytest
 
@@ -40,6 +41,7 @@ def diff(tmp_path, command):
 def only(found, direction="newly_allowed"):
     other = "newly_denied" if direction == "newly_allowed" else "newly_allowed"
     assert (found["code"], found[other], len(found[direction])) == (1, [], 1), found
+    assert found["unfinished"] == []
     return found[direction][0]
 
 
@@ -59,8 +61,8 @@ LEVEL = "context.input.options has level && context.input.options.level"
     [
         (PORT + " * 2 + 10 < {}", 100, 102, "port", 45),
         ('context.input.cost.lessThan(decimal("{}"))', "9.5", "9.5001", "cost", 9.5),
-        (SOURCE + '.isInRange(ip("10.0.0.0/{}"))', 16, 15, "source", "10.1.255.255"),
-        (NAME + ' like "{}*"', "dev-", "dev", "name", "devx"),
+        (SOURCE + '.isInRange(ip("10.0.0.0/{}"))', 16, 15, "source", "10.1.0.0"),
+        (NAME + ' like "{}*"', "dev-", "dev", "name", "dev"),
         ("context.input.labels.containsAll({})", '["a", "b"]', '["a"]', "labels", ["a"]),
         ("{}.containsAll(context.input.labels)", '["a"]', '["a", "b"]', "labels", ["b"]),
         (LEVEL + " {} 3", "<", "<=", "options", {"level": 3}),
@@ -72,7 +74,7 @@ LEVEL = "context.input.options has level && context.input.options.level"
         ),
     ],
 )
-def test_values_come_from_the_literals_of_every_type(diff, template, old, new, argument, value):
+def test_a_boundary_of_every_type_yields_a_value(diff, template, old, new, argument, value):
     change = only(diff(opening(template.format(old)), opening(template.format(new))))
     assert change["arguments"][argument] == value
     assert not change["note"]
@@ -127,11 +129,11 @@ def test_an_overflow_that_a_rewrite_brings_in_is_a_denial(diff):
         (opening(f"{PORT} != 23"), opening("true") + opening(f"{PORT} == 23", "forbid")),
     ],
 )
-def test_a_rewording_exits_0_and_claims_no_proof(diff, old, new):
+def test_a_rewording_is_proved_and_exits_0(diff, old, new):
     outcome = diff(old, new, text=True)
     assert outcome.code == 0, outcome.out
     assert "No difference was found" in outcome.out
-    assert "not a proof" in outcome.out
+    assert "Proved: both sides allow the same requests" in outcome.out
 
 
 def test_a_dropped_owner_test_yields_another_users_row(diff):
@@ -140,7 +142,7 @@ def test_a_dropped_owner_test_yields_another_users_row(diff):
     assert change["row"]["owner"] != f"acme/{change['caller']['subject']}"
 
 
-def test_a_policy_of_one_tenant_is_searched_in_that_tenant(diff):
+def test_a_policy_of_one_tenant_is_compared_in_that_tenant(diff):
     tenants = {"tenants": {"acme": ACME, "globex": GLOBEX}}
     found = diff("", {"tenants/globex/own.cedar": opening("true")}, before=tenants, after=tenants)
     assert only(found)["caller"]["tenant"] == "globex"
@@ -226,12 +228,13 @@ def test_a_field_that_is_no_longer_guarded_is_a_gain(diff):
     assert (change["action"], change["field"]) == ("field:view", "secret")
 
 
-def test_a_setting_that_cannot_be_searched_is_named_without_its_value(diff):
+def test_a_setting_that_no_proof_covers_is_named_without_its_value(diff):
     changed = ACME | {"claims": {"roles": "groups"}, "shared_secret": "s3cret" * 6}
     outcome = diff(VIEWERS, VIEWERS, after={"tenants": {"acme": changed}}, text=True)
     assert outcome.code == 1
     assert "tenants.acme.claims.roles\n  tenants.acme.shared_secret\n" in outcome.out
     assert "s3cret" not in outcome.out
+    assert "Not proved" in outcome.out
 
 
 def test_a_respelt_setting_is_no_change(diff):
@@ -251,19 +254,19 @@ def test_a_tool_that_refuses_made_up_arguments_still_shows_its_change(diff):
     assert "refuses these made-up arguments" in change["note"]
 
 
-def test_a_search_that_reaches_its_limit_is_not_taken_for_no_change(diff):
-    """Nine groups cannot each have one of eight seats, which takes very long to find out."""
+def test_a_question_that_runs_out_of_time_is_undecided_and_exits_1(diff):
+    """Sixteen groups cannot each have one of fifteen seats, which takes very long to find out."""
     seat = 'principal in Group::"{}-{}"'.format
-    rules = [f"({' || '.join(seat(g, s) for s in range(8))})" for g in range(9)]
-    rules += [
-        f"!({seat(a, s)} && {seat(b, s)})" for s in range(8) for a in range(9) for b in range(a)
-    ]
+    rules = [" || ".join(seat(g, s) for s in range(15)) for g in range(16)]
+    for s, a in product(range(15), range(1, 16)):
+        rules.append(f"!({seat(a, s)} && ({' || '.join(seat(b, s) for b in range(a))}))")
     forbids = "".join(opening(f"!({rule})", "forbid", f"f{n}") for n, rule in enumerate(rules))
-    found = diff(forbids, forbids + opening("true"))
-    assert (found["code"], found["unfinished"]) == (1, ["open_port: rule"])
+    found = diff(forbids, forbids + opening("true"), "--timeout", "0.2")
+    assert (found["code"], found["proved"], found["newly_allowed"]) == (1, False, [])
+    assert found["unfinished"] == ["open_port: rule: the solver gave up after 0.2 s"]
 
 
-def test_one_change_among_many_policies_of_a_tool_is_searched_to_the_end(tmp_path, command):
+def test_one_change_among_many_policies_of_a_tool_is_decided(tmp_path, command):
     sides = [crowd(tmp_path / name, 1000, 1, changed) for name, changed in (("a", ()), ("b", {2}))]
     found = report(command("diff", *sides, "--json"))
     assert [one["arguments"]["port"] for one in found["newly_allowed"]] == [1026]

@@ -1,5 +1,5 @@
 """The example's policies, mutated. A grid of requests, put to Cedar one by one, tells which
-mutants change a decision; it shares nothing with the search, which must find each of those."""
+mutants change a decision; it shares nothing with the solver, which must find each of those."""
 
 import random
 import re
@@ -134,7 +134,7 @@ def test_diff_finds_a_witness_for_every_mutation_that_changes_a_decision(served)
         for name, allowed in decisions(other, touched(served, other)).items():
             pairs = zip(original[name], allowed, strict=True)
             expected |= {(name, after) for before, after in pairs if before != after}
-        difference = compare(served, other)
+        difference = compare(served, other, seconds=60)
         found = {(one.request.action, one.widens) for one in difference.changes}
         if "row:view" in touched(served, other):  # a row's change is not repeated for its field
             expected, found = (

@@ -25,7 +25,7 @@ def run(tmp_path, command, monkeypatch):
 def test_the_examples_policies_are_fully_covered(command):
     outcome = command("test", ROOT / "examples/firewall/relayauth.yaml", "--strict")
     assert outcome.code == 0
-    assert outcome.out.endswith("0 failed; 10 of 10 policies exercised\n")
+    assert outcome.out.endswith("0 failed; 11 of 11 policies exercised\n")
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,0 @@
-"""Finding a request that meets a condition, for `check` and `diff`."""

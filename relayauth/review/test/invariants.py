@@ -1,0 +1,57 @@
+"""What must never be allowed. It holds if adding it as a forbid would deny nothing more."""
+
+import re
+from dataclasses import replace
+
+from relayauth.config.document import Document, Key
+from relayauth.errors import ConfigError, Finding
+from relayauth.policy.cedar.files import Policy, parse_policies
+from relayauth.policy.engine import Engine
+from relayauth.review.check.reach import Reach
+from relayauth.review.diff.compare import compare
+from relayauth.review.diff.report import answer_in_words, request_in_words, title_of
+from relayauth.review.project import Project
+
+_ID = "the invariant"
+_FORM = "write one scope and its conditions, as in (principal, action, resource) when { ... }"
+
+
+def as_forbid(project: Project, text: str, document: Document, key: Key) -> Policy:
+    """Raises ConfigError. It is held to all that a policy is, or it could hold by a slip."""
+    whole = f"forbid {text}" if re.match(r"(\s|//.*\n)*\(", text) else text
+    first, *more = [*parse_policies(f"{whole.rstrip().removesuffix(';')}\n;", "", "")]
+    faults = [f"{first.message}; {_FORM}"] if isinstance(first, Finding) else []
+    if isinstance(first, Policy) and not first.permits and not more:
+        forbid = replace(first, id=_ID, file=document.file, line=document.finding(key, "").line)
+        findings = _serving(project, forbid).engine.findings
+        if not (faults := [one.message for one in findings if one.file == document.file]):
+            return forbid
+    raise ConfigError(document.finding(key, one) for one in faults or [_FORM])
+
+
+def _serving(project: Project, *policies: Policy) -> Project:
+    engine = project.engine
+    served = replace(engine.policies, policies=policies, findings=())
+    return replace(
+        project, engine=Engine(engine.settings, served, engine.operations, engine.server.id)
+    )
+
+
+def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
+    """None, if it is proved."""
+    if not Reach(_serving(project, forbid)).can_apply(forbid):
+        return ["no valid request meets its conditions, so it would hold whatever the policies say"]
+    stricter = _serving(project, *project.engine.policies.policies, forbid)
+    difference = compare(project, stricter, seconds=seconds, cause=_ID)
+    faults = [f"undecided: {one}" for one in difference.unfinished]
+    for change in difference.changes:
+        facts = [*request_in_words(change.request), ("gets", answer_in_words(change.before))]
+        facts += [("note", change.note)] * bool(change.note)
+        facts += [("note", f"the invariant fails: {change.after.detail}")] * bool(
+            change.after.detail
+        )
+        faults += [
+            f"broken by {title_of(change)}",
+            *(f"  {label:<8}{text}" for label, text in facts),
+        ]
+    return faults
