@@ -99,7 +99,7 @@ def commands(folder, policies=1000, tools=TOOLS):
         ("diff, no change", ["diff", same, same], 0),
         ("diff, one policy changed", ["diff", same, one], 1),
         ("diff, four in five changed", ["diff", same, every], 1),
-        ("check, all on one tool", ["check", crowded, "--strict"], 0),
+        ("check, all on one tool", ["check", crowded], 0),
         ("diff, all on one tool, one changed", ["diff", crowded, crowded_one], 1),
     ]
 
@@ -107,14 +107,16 @@ def commands(folder, policies=1000, tools=TOOLS):
 def timed(arguments, expected):
     started = time.perf_counter()
     done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
-    if done.returncode != expected or "reached their limit" in done.stdout:
+    if done.returncode != expected or "Undecided" in done.stdout:
         sys.exit(f"{arguments} ended with {done.returncode}:\n{done.stdout[-2000:]}{done.stderr}")
     return time.perf_counter() - started
 
 
 def main():
     print(f"Review commands on 1,000 policies and {TOOLS} tools (seconds, whole process)")
-    print(f"  {'importing FastMCP alone':<38}{timed(['-c', 'import relayauth.project'], 0):6.1f}")
+    print(
+        f"  {'importing FastMCP alone':<38}{timed(['-c', 'import relayauth.loading.offline'], 0):6.1f}"
+    )
     with tempfile.TemporaryDirectory() as folder:
         for title, arguments, expected in commands(Path(folder)):
             seconds = timed(["-m", "relayauth", *arguments], expected)
