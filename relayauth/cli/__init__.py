@@ -3,6 +3,7 @@
 A command imports what it needs when it runs, so that `--help` answers at once.
 """
 
+import io
 import logging
 import sys
 from collections.abc import Sequence
@@ -65,5 +66,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(name)s: %(message)s")
     sys.exit(run())

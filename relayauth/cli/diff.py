@@ -48,6 +48,13 @@ def diff(
         with nullcontext(Path(old)) if is_file else at_revision(old, new) as path:
             before = load_for_review(path)
             difference = compare(before, after, seconds=timeout, progress=_with_progress)
+            if after.settings.upstreams:
+                from relayauth.gateway.changes import between_snapshots
+
+                for name, changes in between_snapshots(before.settings, after.settings).items():
+                    difference.snapshots[name] = list(changes.lines())
+                    if after.settings.upstreams[name].pin:  # renewing it lets the new text through
+                        difference.settings.append(f"upstreams.{name}.snapshot")
             recorded = replay(before, after, audit) if audit else None
     if json:
         print_json(diff_report.as_json(difference, recorded))

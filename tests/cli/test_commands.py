@@ -209,3 +209,11 @@ def test_fastmcp_inspect_is_told_why_it_sees_no_tools(project):
     quiet = os.environ | {"FASTMCP_CHECK_FOR_UPDATES": "off"}
     done = subprocess.run(inspect, cwd=folder, env=quiet, capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("Run relayauth schema")) == (0, 1)
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(project):
+    check = [sys.executable, "-m", "relayauth", "check", project(permit("é"), SLOW)]
+    done = subprocess.run(
+        check, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True
+    )
+    assert (done.returncode, b'no action "\\xe9"' in done.stdout) == (2, True)

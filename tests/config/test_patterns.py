@@ -162,7 +162,7 @@ def test_diff_sees_what_a_pattern_grants(tmp_path, command):
     compared = command(
         "diff", *(tmp_path / side / "relayauth.yaml" for side in ("old", "new")), "--json"
     )
-    assert {one["action"] for one in json.loads(compared.out)["changes"]} == {"gh_search"}
+    assert {one["action"] for one in json.loads(compared.out)["newly_allowed"]} == {"gh_search"}
 
 
 async def test_another_patterns_bind_does_not_excuse_one_that_lacks_an_argument(modern_site):

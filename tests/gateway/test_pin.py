@@ -75,6 +75,7 @@ def test_snapshot_and_diff_show_the_change_as_text(tmp_path, command, pin):
     command("snapshot", new)
     compared = command("diff", old, new)
     assert (compared.code, shown in compared.out) == (int(pin), True)
-    assert json.loads(command("diff", old, new, "--json").out)["upstreams"]["up"]["changed"] == [
-        "tool search"
-    ]
+    assert (
+        json.loads(command("diff", old, new, "--json").out)["snapshots"]["up"][0]
+        == "  ~ tool search"
+    )

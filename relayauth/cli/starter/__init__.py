@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from importlib.resources import files
+from itertools import islice
 from pathlib import Path
 from string import Template
 from typing import TypeVar
@@ -137,7 +138,11 @@ def _for_upstreams(folder: Path, given: list[str], load: Load) -> dict[str, str]
     written[_CONFIG] = config + remote.declarations(project, tags)
     written[_POLICIES] = remote.policies({tag for tag, _ in tags.values()})
     project = _tried(written, load, "--upstream")
-    written[_CASES] = _starter("callers.yaml") + "\n".join(remote.cases(project))
+    cases = list(remote.cases(project))
+    for wanted in sorted({tag for tag, _ in tags.values()}):  # one allowed call for each permit
+        calls = (_call_case(project, name) for name, (tag, _) in tags.items() if tag == wanted)
+        cases += islice((f"  - {case}\n" for case, is_allowed in calls if is_allowed), 1)
+    written[_CASES] = _starter("callers.yaml") + "\n".join(cases)
     return written | {"client.py": _starter("client.py", calls=""), **_schema(project)}
 
 
@@ -152,19 +157,21 @@ def _policies(project: Project) -> str:
 def _cases(project: Project) -> str:
     tools = [name for name in project.actions if project.operations[name].kind == "tool"]
     cases = ["caller: viewer\n    tools: []", f"caller: admin\n    tools: {json.dumps(tools)}"]
+    cases += (_call_case(project, name)[0] for name in project.actions)
+    return "\n".join(f"  - {case}\n" for case in cases)
+
+
+def _call_case(project: Project, name: str) -> tuple[str, bool]:
+    """An admin's call with made-up arguments, and whether it is allowed."""
     roles, scopes = closure(["admin"], project.settings.principal.roles), frozenset({"mcp:access"})
     admin = Caller(tenant="dev", subject=SOMEONE, roles=roles, scopes=scopes)
-    for name in project.actions:
-        arguments = Example({}, "dev").arguments(project, name)
-        case = f"caller: admin\n    call: {json.dumps(name)}\n"
-        case += f"    arguments: {json.dumps(arguments)}\n" if arguments else ""
-        answer = answer_call(project, Principal(project.engine, admin), name, arguments)
-        if answer.outcome == "invalid":
-            case += (
-                "    # The tool refuses these made-up arguments. Give real ones; expect allow.\n"
-            )
-        cases.append(f"{case}    expect: {answer.outcome}")
-    return "\n".join(f"  - {case}\n" for case in cases)
+    arguments = Example({}, "dev").arguments(project, name)
+    case = f"caller: admin\n    call: {remote.as_yaml(name)}\n"
+    case += f"    arguments: {remote.as_yaml(arguments)}\n" if arguments else ""
+    answer = answer_call(project, Principal(project.engine, admin), name, arguments)
+    if answer.outcome == "invalid":
+        case += "    # The tool refuses these made-up arguments. Give real ones; expect allow.\n"
+    return f"{case}    expect: {answer.outcome}", answer.allowed
 
 
 def _schema(project: Project) -> dict[str, str]:

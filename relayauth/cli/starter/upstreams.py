@@ -41,7 +41,7 @@ def section(given: list[str], folder: Path) -> str:
         if name in lines:
             raise RelayAuthError(f'--upstream: "{name}" is given twice')
         is_url = re.match(r"\w+://", place)
-        where = f"url: {_yaml(place)}" if is_url else f"command: {_yaml(_words(place, folder))}"
+        where = f"url: {as_yaml(place)}" if is_url else f"command: {as_yaml(_words(place, folder))}"
         pin = "pin: true   # a tool that changes is withheld until `relayauth snapshot`"
         lines[name] = f"  {_key(name)}:\n    {where}\n    {pin}\n"
     return "\nupstreams:\n" + "".join(lines.values())
@@ -144,8 +144,8 @@ def _key(name: str) -> str:
         "false",
         "null",
     )
-    return name if is_plain else _yaml(name)
+    return name if is_plain else as_yaml(name)
 
 
-def _yaml(value: object) -> str:
+def as_yaml(value: object) -> str:
     return printable(json.dumps(value, ensure_ascii=False))

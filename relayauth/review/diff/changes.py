@@ -110,6 +110,8 @@ class Difference:
     """What is undecided, each with the reason."""
     actions: int = 0
     searches: int = 0
+    snapshots: dict[str, list[str]] = field(default_factory=dict)
+    """By upstream, how its snapshot differs, as lines of text."""
 
     @property
     def proved(self) -> bool:

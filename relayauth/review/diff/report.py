@@ -91,6 +91,8 @@ def as_text(difference: Difference, replay: Replay | None) -> Iterator[str]:
         yield ""
     for title, items in ((_OTHER, difference.settings), (_UNFINISHED, difference.unfinished)):
         yield from [title, *(f"  {item}" for item in items), ""] if items else []
+    for name, lines in difference.snapshots.items():
+        yield from (f"The snapshot of {name}", *lines, "")
     yield from _closing(difference, replay)
 
 
@@ -105,6 +107,8 @@ def as_markdown(difference: Difference, replay: Replay | None) -> Iterator[str]:
         yield from (
             [f"### {title}", "", *(f"- {_code(item)}" for item in items), ""] if items else []
         )
+    for name, lines in difference.snapshots.items():  # indented, and so a block of code
+        yield from (f"### The snapshot of {_code(name)}", "", *(f"    {one}" for one in lines), "")
     yield " ".join(_closing(difference, replay))
 
 
@@ -132,6 +136,7 @@ def as_json(difference: Difference, replay: Replay | None) -> dict[str, Any]:
     return by_direction(difference.changes) | {
         "other_settings": difference.settings,
         "unfinished": difference.unfinished,
+        "snapshots": difference.snapshots,
         "proved": difference.proved,
         "searched": {"actions": difference.actions, "searches": difference.searches},
         "audit": recorded,

@@ -6,7 +6,7 @@ import json
 import pytest
 from fastmcp import FastMCP
 
-from tests.gateway import conformance_upstream
+from tests.gateway.real import conformance_upstream
 from tests.harness import need_node_package
 
 
