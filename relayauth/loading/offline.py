@@ -71,7 +71,7 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
 
 
 def _project(engine: Engine, server: FastMCP[Any], components: list[Component]) -> Project:
-    pairs = zip(components, engine.operations, strict=True)
+    pairs = list(zip(components, engine.operations, strict=True))
     latest = {
         operation.action: (component, operation)
         for component, operation in sorted(pairs, key=lambda pair: version_sort_key(pair[0]))
@@ -97,7 +97,8 @@ def _project(engine: Engine, server: FastMCP[Any], components: list[Component]) 
         name: prompt_schema(one) if isinstance(one, Prompt) else getattr(one, "parameters", {})
         for name, (one, _) in latest.items()
     }
-    return Project(engine, operations, schemas, validate)
+    versions = {(operation.action, one.version): operation for one, operation in pairs}
+    return Project(engine, operations, schemas, validate, versions)
 
 
 def _in_one_line(error: BaseException) -> str:

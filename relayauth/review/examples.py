@@ -1,7 +1,7 @@
 """Arguments, rows and entities for an example: the values that were chosen, and plain ones."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -148,6 +148,24 @@ def schema_at(root: Schema, path: Path) -> Schema:
     for step in path:
         schema = _unwrapped(schema.get("properties", {}).get(step), root)
     return {**schema, "items": _unwrapped(schema["items"], root)} if "items" in schema else schema
+
+
+def declares(root: Schema, path: Path) -> bool:
+    """In any member of a union, though `schema_at` knows nothing of those."""
+    found: list[Any] = [root]
+    for step in path:
+        parts = (part for one in found for way in alternatives(one, root) for part in way)
+        found = [one["properties"][step] for one in parts if step in one.get("properties", ())]
+    return bool(found)
+
+
+def defaults_above(root: Schema, path: Path) -> Iterator[Any]:
+    """What the default of each object on the way holds there. Nothing validates it."""
+    for depth in range(1, len(path)):
+        value = schema_at(root, path[:depth]).get("default")
+        for step in path[depth:]:
+            value = value.get(step) if isinstance(value, dict) else None
+        yield from [value] * (value is not None)
 
 
 def _unwrapped(schema: Any, root: Schema) -> Schema:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -52,6 +52,8 @@ class Project:
     """Each action's JSON Schema, which has the ranges and choices that Cedar's types lack."""
     validate: Callable[[str, Mapping[str, Any]], Awaitable[JsonArguments]]
     """Runs the tool's own validation, never the tool. Raises InvalidArgumentsError."""
+    versions: Mapping[tuple[str, str | None], Operation] = field(default_factory=dict)
+    """By action and version."""
 
     @property
     def settings(self) -> Settings:

@@ -25,7 +25,6 @@ from relayauth.errors import ConfigError, RelayAuthError
 from relayauth.loading.server import source_and_name
 from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.cedar.values import quote
-from relayauth.review.callers import in_force as in_force
 from relayauth.review.check.tidy import SCHEMA_FILE
 from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import Project, answer_call

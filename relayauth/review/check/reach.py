@@ -25,10 +25,14 @@ class _Situation:
     def __init__(self, project: Project, action: Action, field: str | None) -> None:
         is_highest = action.operation not in project.older_versions
         schema = project.schemas.get(action.name, {}) if is_highest else {}
-        unknowns = Unknowns([project.settings], [schema])
+        unknowns = Unknowns(
+            [project.settings], [schema], knows_the_tenant=False
+        )  # a wall may say it again
         encoding = Encoding(project.engine, action, unknowns, field)
         self.policies = encoding.policies
         self._outside = {p.principal: t.negated(encoding.is_in(p.principal)) for p in self.policies}
+        self.refusing = set(encoding.undeclared_arguments().values())
+        """The ids of those that deny a call by asking whether it has an undeclared argument."""
         self.forbids = [policy for policy in self.policies if not policy.permits]
         tenants = t.any_of(map(in_tenant, project.settings.tenants))
         self._query = Query([*unknowns.facts, tenants], _SECONDS)
@@ -83,10 +87,14 @@ class Reach:
         return not any(one.applies(permit, one.forbids) for one in self._of_policy[permit])
 
     def decides(self, policy: Policy) -> bool:
-        """Whether it can apply where no other does that has its effect, or overrides it."""
+        """Whether it can apply where no other does that has its effect, or denies otherwise."""
         for one in self._of_policy[policy]:
             others = one.policies if policy.permits else one.forbids
             if one.applies(policy, (p for p in others if p is not policy and p not in self._gone)):
+                return True
+            if policy.id in one.refusing or (
+                not policy.permits and one.possible(one.policies[policy].fails)
+            ):
                 return True
         return False
 

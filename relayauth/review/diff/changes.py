@@ -5,15 +5,16 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import BaseModel
 
 from relayauth.access.decision import Decision
 from relayauth.caller import Caller
-from relayauth.config.settings import Kind, Settings
+from relayauth.config.settings import Settings
 from relayauth.config.text import read_text
 from relayauth.review.callers import caller_as_json
+from relayauth.review.project import Project
 
 CONNECT, LIST = "connect", "tools/list"
 
@@ -136,6 +137,27 @@ def other_changes(old: Settings, new: Settings) -> list[str]:
     return sorted({".".join(key) for key in changed if key[:2] not in whole})
 
 
+def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator[str]:
+    """For each action, since which entries match it can change while no entry does."""
+    for name in sorted(old.actions.keys() & new.actions.keys()):
+        was, now, operation = (
+            old.actions[name].declared,
+            new.actions[name].declared,
+            new.operations[name],
+        )
+        key = f"{operation.kind}s.{operation.name}"
+        for setting in ("entities", "rate_limit"):
+            is_named = any(f".{setting}" in one for one in known)
+            if getattr(was, setting) != getattr(now, setting) and not is_named:
+                yield f"{key}.{setting}"
+        before, after = was.resource, now.resource
+        is_solved = not (
+            before and after and (before.id or after.id or after.entity in new.settings.loadable)
+        )
+        if before != after and not is_solved:
+            yield f"{key}.resource"
+
+
 def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
     """The solver makes up entities, for one way of naming and nesting them, and reads no file."""
     if "Role" in new.loadable and old.principal.roles != new.principal.roles:
@@ -152,11 +174,6 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
         before, after = old.sources[key].file, new.sources[key].file
         if before and after and read_text(before) != read_text(after):
             yield (*map(str, key), "source", "file")
-    for kind in get_args(Kind):
-        for name in old.declared(kind).keys() & new.declared(kind).keys():
-            was, now = (side.component(kind, name).resource for side in (old, new))
-            if was and now and was != now and (was.id or now.id or now.entity in new.loadable):
-                yield f"{kind}s", name, "resource"
 
 
 def _leaves(value: object, key: Key, folder: Path) -> Iterator[tuple[Key, object]]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from relayauth.review.diff.changes import Change, Difference, other_changes
+from relayauth.review.diff.changes import Change, Difference, declared_otherwise, other_changes
 from relayauth.review.diff.questions import Question, questions
 from relayauth.review.project import Project
 from relayauth.review.solver import terms as t
@@ -29,6 +29,7 @@ def compare(
 ) -> Difference:
     """An example for each changed policy or setting, action and direction; or for `cause` alone."""
     difference = Difference(settings=other_changes(old.settings, new.settings))
+    difference.settings += declared_otherwise(old, new, list(difference.settings))
     for question in progress(list(questions(old, new))):
         difference.actions += 1
         if not question.is_plainly_the_same:

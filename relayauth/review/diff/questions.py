@@ -83,7 +83,7 @@ class Question:
             return UNCONDITIONAL
         if self.field and self.field not in project.settings.entities[self.entity or ""].guarded:
             return UNCONDITIONAL
-        if (action := self._action(project)) is None:
+        if (action := self._action(project)) is None or action.fault:
             return Rules()
         paths = self._paths() if action.declared.bind else []
         return Encoding(project.engine, action, unknowns, self.field).rules(paths)
@@ -206,22 +206,27 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
     sides = old, new
     yield from (Question(sides, CONNECT, is_a_gate=True), Question(sides, LIST, is_a_gate=True))
     for name in sorted({*old.actions, *new.actions}):
-        yield Question(sides, name)
-        if name in old.actions and name in new.actions:
-            for one, other in (sides, sides[::-1]):
-                for place in _places(one.actions[name]):
-                    if place not in _places(other.actions[name]):
-                        for field in (None, *one.settings.entities[place.entity].guarded):
-                            yield Question(sides, name, place.entity, field, place)
-    for operation in dict.fromkeys([*old.older_versions, *new.older_versions]):
-        if all(operation in side.engine.operations for side in sides):
-            yield Question((old.at(operation), new.at(operation)), operation.action)
+        yield from _about_a_call(old, new, name)
+    for (name, version), now in new.versions.items():
+        # A version that is new is held against what a caller had before, the highest.
+        was = old.versions.get((name, version)) or old.operations.get(name)
+        if was is not old.operations.get(name) or now is not new.operations[name]:
+            yield from _about_a_call(old.at(was) if was else old, new.at(now), name)
     for entity in dict.fromkeys([*row_types(old.settings), *row_types(new.settings)]):
         if entity in old.settings.entities and entity in new.settings.entities:
             yield Question(sides, ROW_VIEW, entity)
             guarded = (side.settings.entities[entity].guarded for side in sides)
             for field in sorted(set[str]().union(*guarded)):
                 yield Question(sides, FIELD_VIEW, entity, field)
+
+
+def _about_a_call(old: Project, new: Project, name: str) -> Iterator[Question]:
+    yield Question(sides := (old, new), name)
+    for one, other in (sides, sides[::-1]) if name in old.actions and name in new.actions else ():
+        for place in _places(one.actions[name]):
+            if place not in _places(other.actions[name]):
+                for field in (None, *one.settings.entities[place.entity].guarded):
+                    yield Question(sides, name, place.entity, field, place)
 
 
 def _places(action: Action) -> list[Rows]:

@@ -14,7 +14,15 @@ from relayauth.policy.cedar.schema import shape_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
 from relayauth.policy.expression import Path
 from relayauth.review.callers import as_attributes
-from relayauth.review.examples import INPUT, SOMEONE, Schema, any_value, schema_at
+from relayauth.review.examples import (
+    INPUT,
+    SOMEONE,
+    Schema,
+    any_value,
+    declares,
+    defaults_above,
+    schema_at,
+)
 from relayauth.review.solver import domains
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.terms import Term
@@ -48,7 +56,15 @@ class Choice:
 class Unknowns:
     """It grows as policies are read, so it holds only what some policy or setting asks about."""
 
-    def __init__(self, sides: Sequence[Settings], schemas: Sequence[Schema] = ()) -> None:
+    def __init__(
+        self,
+        sides: Sequence[Settings],
+        schemas: Sequence[Schema] = (),
+        *,
+        knows_the_tenant: bool = True,
+    ) -> None:
+        """`knows_the_tenant`: that a loaded resource is the caller's tenant's, or is denied."""
+        self.knows_the_tenant = knows_the_tenant
         self._sides, self._schemas = sides, schemas
         self._tenants = list(dict.fromkeys(name for one in sides[::-1] for name in one.tenants))
         self._places: dict[Term, tuple[Path, Term | None, Shape]] = {}
@@ -98,11 +114,17 @@ class Unknowns:
         if value in self._places:
             return Symbolic(shape, value)
         self._places[value] = path, of, shape
-        found = (schema_at(one, path[2:]) for one in self._schemas if path[:2] == INPUT)
-        schemas = [one for one in found if one] or [{}]
+        roots = [one for one in self._schemas if path[:2] == INPUT and declares(one, path[2:])]
+        schemas = [schema_at(one, path[2:]) for one in roots] or [{}]
         limits = [domains.of_schema(value, shape, one) for one in schemas]
-        self.facts += [domains.of_type(value, shape), t.any_of(limits)]
-        self.wishes += limits if len(set(limits)) > 1 else []
+        given = [
+            {**schemas[-1], "default": one}
+            for root in roots
+            for one in defaults_above(root, path[2:])
+        ]
+        allowed = [*limits, *(domains.of_schema(value, shape, one) for one in given)]
+        self.facts += [domains.of_type(value, shape), t.any_of(allowed)]
+        self.wishes += limits if len(set(allowed)) > 1 else []
         if of is not None:
             self.choices.setdefault(of, Choice())
         self.choices[value] = self._choice(value, shape, stem or path[-1], schemas[-1], path)

@@ -159,14 +159,14 @@ class Encoding:
             for bind in action.declared.bind:
                 outside = out_of_bounds(action, bind, self._grants, self._unknowns, paths)
                 gates[outside] = f"bind {bind.argument}"
-            gates |= self._undeclared_arguments()
+            gates |= self.undeclared_arguments()
             needs_a_yes = t.TRUE if action.declared.confirm else t.any_of(self._confirming_scopes())
             if needs_a_yes is not t.FALSE:
                 confirmed = self._unknowns.value(CONFIRMED, Scalar("Bool")).term
                 gates[t.both(needs_a_yes, t.negated(confirmed))] = "confirm"
-        return Rules() if action.fault else _rules(self.policies, gates)
+        return _rules(self.policies, gates)
 
-    def _undeclared_arguments(self) -> dict[Term, str]:
+    def undeclared_arguments(self) -> dict[Term, str]:
         """A call is denied if it has one, and a policy for its caller asks whether it does."""
         gates, unknowns = {}, self._unknowns
         for policy in self.policies:

@@ -1,0 +1,175 @@
+"""Changes that do let more through, in the places where the solver assumes something."""
+
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+
+from tests.review.projects import ACME, GLOBEX, VIEWERS, opening, project, report
+
+HEAD = """
+from typing import Annotated, Literal
+from fastmcp import FastMCP
+from fastmcp.tools import Tool
+from pydantic import BaseModel, Field
+from typing_extensions import TypedDict
+mcp = FastMCP("test")
+def never(ids, tenant): raise AssertionError
+"""
+ALL = "permit (principal is User, action, resource);"
+SOURCE = {"source": {"function": "server.py:never"}}
+OWNED = {"attributes": {"tenant": "Tenant"}, **SOURCE}
+
+
+def on(action, condition, effect="permit"):
+    return f'{effect} (principal is User, action == Action::"{action}", resource) when {{ {condition} }};\n'
+
+
+@pytest.fixture
+def make(tmp_path):
+    def make(name, policies, server, **config):
+        usual = {"tools": {}, "entities": {}, "tenants": {"acme": ACME, "globex": GLOBEX}}
+        return project(tmp_path / name, policies, server=HEAD + server, **usual | config)
+
+    return make
+
+
+@pytest.fixture
+def widened(command):
+    def widened(old, new):
+        return [
+            one["action"] for one in report(command("diff", old, new, "--json"))["newly_allowed"]
+        ]
+
+    return widened
+
+
+def test_a_wall_on_a_related_entitys_tenant(make, widened, command):
+    server = "@mcp.tool\ndef t() -> list[dict]: ..."
+    config = {
+        "tools": {"t": {"rows": "Ticket"}},
+        "entities": {"Ticket": {"attributes": {"project": "Project"}}, "Project": OWNED},
+    }
+    wall = on("row:view", "resource.project.tenant != principal.tenant", "forbid")
+    old = make("old", ALL + wall, server, **config)
+    assert widened(old, make("new", ALL, server, **config)) == ["row:view"]
+    assert "never apply" not in command("check", old).out
+
+
+def test_the_tenant_of_a_loaded_resource_is_an_invariant(make, command):
+    never = (
+        '(principal, action == Action::"t", resource) when { resource.tenant != principal.tenant }'
+    )
+    config = {
+        "tools": {"t": {"resource": {"entity": "Ticket", "argument": "id"}}},
+        "entities": {"Ticket": OWNED},
+    }
+    cases = f"invariants:\n  - name: own\n    never: {never}\n"
+    outcome = command(
+        "test", make("one", ALL, "@mcp.tool\ndef t(id: str): ...", cases=cases, **config)
+    )
+    assert (outcome.code, "1 of 1 invariant proved" in outcome.out) == (0, True)
+
+
+def test_a_new_member_of_a_union(make, command):
+    models = 'class A(BaseModel):\n  kind: Literal["read"]\nclass B(BaseModel):\n  kind: Literal["drop"]\n'
+    old = make(
+        "old", on("t", 'context.input.op.kind == "read"'), models + "@mcp.tool\ndef t(op: A): ..."
+    )
+    new = make("new", on("t", "true"), models + "@mcp.tool\ndef t(op: A | B): ...")
+    assert command("diff", old, new).code == 1
+
+
+def test_an_objects_default_that_is_outside_the_limits(make, command):
+    server = 'class O(TypedDict):\n  limit: Annotated[int, Field(ge=1)]\n@mcp.tool\ndef t(o: O = {"limit": 0}): ...'
+    old = make("old", on("t", "context.input.o.limit > 0"), server)
+    assert command("diff", old, make("new", on("t", "true"), server)).code == 1
+
+
+VERSIONS = """
+@mcp.tool(name="t", version="2", tags={"closed"})
+def new() -> list[dict]: ...
+@mcp.tool(name="t", version="1", tags=%s)
+def old() -> list[dict]: ...
+@mcp.tool
+def other() -> list[dict]: ...
+"""
+CLOSED = on("t", "true") + 'forbid (principal, action in Action::"tag:closed", resource);'
+
+
+def test_an_older_version_that_loses_a_tag(make, widened):
+    assert widened(
+        make("old", CLOSED, VERSIONS % '{"closed"}'), make("new", CLOSED, VERSIONS % "None")
+    ) == ["t"]
+
+
+def test_rows_that_only_an_older_version_returns(make, widened):
+    policies = CLOSED + on("row:view", "resource.tenant == principal.tenant")
+    sides = (
+        make(
+            name,
+            policies,
+            VERSIONS % "None",
+            entities={"Doc": {"attributes": {"tenant": "Tenant"}}},
+            tools={tool: {"rows": "Doc"} for tool in tools},
+        )
+        for name, tools in (("old", ["t", "other"]), ("new", ["other"]))
+    )
+    assert widened(*sides) == ["t"]
+
+
+def test_a_resource_that_leaves_a_pattern(make, command):
+    server = '@mcp.resource("%s://{id}")\ndef doc(id: str): ...\n@mcp.resource("a://x/{id}")\ndef other(id: str): ...'
+    config = {
+        "entities": {"Ticket": OWNED},
+        "resources": {"a://*": {"rate_limit": "1/1m", "entities": {"id": "Ticket"}}},
+    }
+    found = report(
+        command("diff", *(make(one, ALL, server % one, **config) for one in "ab"), "--json")
+    )
+    assert found["other_settings"] == ["resources.doc.entities", "resources.doc.rate_limit"]
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [{"bind": {"argument": "path"}}, {"resource": {"entity": "App", "argument": "path"}}],
+    ids=str,
+)
+def test_a_tool_that_a_pattern_had_hidden(make, widened, setting):
+    server = "@mcp.tool\ndef t(path: str): ...\n@mcp.tool\ndef u(path: bool): ...\n@mcp.tool\ndef v(): ..."
+    old = make("old", VIEWERS, server, entities={"App": {}}, tools={"*": setting})
+    assert {"u", "v"} <= set(widened(old, make("new", VIEWERS, server, entities={"App": {}})))
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "context.input has force || context.input.port == 1",
+        "principal has level && principal.level + 1 < principal.level",
+    ],
+)
+def test_a_forbid_that_denies_without_applying_is_not_called_idle(make, command, condition):
+    server = """
+class Open(Tool):
+    async def run(self, arguments): ...
+mcp.add_tool(Open(name="t", parameters={"type": "object", "properties": {"port": {"type": "integer"}}, "required": ["port"]}))
+@mcp.tool
+def u(force: bool | None = None): ...
+"""
+    policies = ALL + on("t", "context.input.port < 9", "forbid") + on("t", condition, "forbid")
+    said = command("check", make("one", policies, server)).out
+    assert ("redundant" in said, "never apply" in said, "0 errors" in said) == (False, False, True)
+
+
+def test_a_terminal_shows_progress(tmp_path):
+    sides = [project(tmp_path / str(n), opening(f"context.input.port > {n}")) for n in (1, 2)]
+    screen, terminal = pty.openpty()
+    diff = [sys.executable, "-m", "relayauth", "diff", *sides]
+    done = subprocess.run(
+        diff, stderr=terminal, stdout=subprocess.PIPE, env=os.environ | {"TERM": "xterm"}
+    )
+    os.close(terminal)
+    with open(screen, "rb", buffering=0) as shown:
+        assert (done.returncode, b"Comparing" in shown.read(65536)) == (1, True)
