@@ -81,7 +81,8 @@ async def ask(
         try:
             component_of(entry, entry.name, None)
         except Exception as error:  # as when it is served
-            notes.append(f"{entry.name[:200]!r} is left out: {str(error).splitlines()[0][:300]}")
+            why = str(error).partition("\n")[0][:300]
+            notes.append(f"{entry.name[:200]!r} is left out: {why}")
     return listing, notes
 
 

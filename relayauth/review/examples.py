@@ -160,12 +160,13 @@ def declares(root: Schema, path: Path) -> bool:
 
 
 def defaults_above(root: Schema, path: Path) -> Iterator[Any]:
-    """What the default of each object on the way holds there. Nothing validates it."""
+    """What the default of each object on the way holds there, or None. Nothing validates it."""
     for depth in range(1, len(path)):
         value = schema_at(root, path[:depth]).get("default")
-        for step in path[depth:]:
+        for step in path[depth:-1]:
             value = value.get(step) if isinstance(value, dict) else None
-        yield from [value] * (value is not None)
+        if isinstance(value, dict):
+            yield value.get(path[-1])
 
 
 def _unwrapped(schema: Any, root: Schema) -> Schema:

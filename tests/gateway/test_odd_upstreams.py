@@ -348,3 +348,17 @@ def test_snapshot_tells_templates_of_one_name_apart(tmp_path, command):
     checked(tmp_path, command, PERMIT_ALL, resourceTemplates=listed("a://{id}"))
     scripted(tmp_path, resourceTemplates=listed("file://{+path}"))
     assert command("snapshot", tmp_path / "relayauth.yaml", "--check").code == 1
+
+
+async def test_nor_does_a_resource_that_has_no_name(modern_site):
+    templates = [{"name": "any", "uriTemplate": "docs://{+path}"}]
+    user = await start(
+        modern_site,
+        permit("resource:up_any"),
+        resources=[{"uri": "docs://keys"}],
+        resourceTemplates=templates,
+    )
+    assert [await read(user, one) for one in ("docs://home", "docs://keys")] == [
+        "docs://home",
+        None,
+    ]

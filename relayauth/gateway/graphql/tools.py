@@ -12,7 +12,7 @@ from fastmcp.exceptions import ToolError, ValidationError
 from fastmcp.server.providers.base import Provider
 from fastmcp.tools.base import Tool, ToolResult
 from fastmcp.utilities.versions import VersionSpec
-from graphql import GraphQLError, GraphQLSchema, get_variable_values
+from graphql import GraphQLError, GraphQLSchema, get_variable_values, parse, validate
 from mcp_types import ToolAnnotations
 from pydantic import PrivateAttr
 
@@ -85,12 +85,13 @@ class Api:
     def _add_operations(self) -> None:
         if (place := self._config.operations) is None:
             return
-        faults, schema = [], self._schema
+        faults, public = [], self._schema
         try:
-            operations = read_operations(schema, place)
+            operations = read_operations(public, place)
         except ConfigError:  # the operator wrote these, and a subgraph serves what a router hides
-            operations = read_operations(schema := replace(schema, types=schema.whole), place)
+            operations = read_operations(replace(public, types=public.whole), place)
         for operation in operations:
+            types = public.whole if validate(public.types, parse(operation.text)) else public.types
             name = snake_case(operation.name or "")
             if name in BUILT_IN or name in self._operations:
                 message = f'there is a tool "{name}" already; rename {operation.name}'
@@ -100,13 +101,13 @@ class Api:
                 tool = self._add(
                     name,
                     operation.description,
-                    input_schema(schema.types, operation.node),
+                    input_schema(types, operation.node),
                     partial(self._send, operation),
                     reads_only=not operation.is_mutation,
                 )
                 tool._scopes = operation.scopes
                 tool._layout = layout_of(operation.node.selection_set, operation.fragments)
-                tool._check = partial(self._check_variables, schema.types, operation)
+                tool._check = partial(self._check_variables, types, operation)
         refuse(faults, place)
 
     def _add_built_in(self) -> None:

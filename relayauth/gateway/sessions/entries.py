@@ -50,6 +50,9 @@ def _read(method: str, text: str, is_modern: bool) -> tuple[Entry | None, str]:
         return None, f"{name} is left out: it is nested too deeply"
     if kept := {k: meta[k] for k in _FOR_APPS if k in meta} if isinstance(meta, dict) else {}:
         entry["_meta"] = kept
+    address = entry.get("uri") or entry.get("uriTemplate")
+    if address and not isinstance(entry.get("name"), str):
+        entry["name"] = address  # left out, it would be served by any template that covers it
     if kind is types.Tool and isinstance(schema := entry.get("inputSchema", {}), dict):
         entry["inputSchema"] = {"type": "object", **schema}  # arguments always are one
     # The newer era allows any output schema, and FastMCP wraps it for the older.

@@ -4,6 +4,7 @@ We cannot tell which of them the tool's own validator is, so text that either ta
 The engines made for ECMAScript cannot be stopped in time, so its syntax is put into `regex`'s.
 """
 
+import math
 import re
 import time
 from contextlib import suppress
@@ -31,6 +32,7 @@ _BACK_REFERENCE = re.compile(r"\\(?:([1-9]\d*)|k<(\w+)>)")
 _CLASS = re.compile(r"\\[dDwWsSpP]")
 _PART = re.compile(rf"{_ESCAPE}|\[(?:\\.|[^\]\\])*\]|.", re.S)
 _PART_OR_COUNT = re.compile(rf"\{{[0-9]+|{_PART.pattern}", re.S)
+_HAS_COMMENTS = re.compile(r"\(\?(?:#|[a-zA-Z]*x)")
 _PART_OF_A_SET = re.compile(rf"{_ESCAPE}|.", re.S)
 
 
@@ -76,6 +78,10 @@ def _readings(pattern: str) -> "tuple[regex.Pattern[str], ...]":
 
 def _written_out(pattern: str) -> int:
     """Its length once `regex` has made a copy for each repetition that is required."""
+    if _HAS_COMMENTS.search(pattern):  # a count may stand far from what it repeats
+        return len(pattern) * math.prod(
+            max(int(one[:9]), 1) for one in re.findall(r"\{\s*0*([0-9]+)", pattern)
+        )
     sizes, last = [0], 0
     for part in _PART_OR_COUNT.findall(pattern):
         if part == "(":
@@ -84,7 +90,7 @@ def _written_out(pattern: str) -> int:
         if part == ")" and sizes[1:]:
             last = sizes.pop()
         elif part[0] == "{" and part[1:]:
-            last *= int(part[1:10])
+            last *= int(part[1:].lstrip("0")[:9] or 1)
         else:
             last = 1
         sizes[-1] += last

@@ -147,7 +147,7 @@ def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator
         )
         key = f"{operation.kind}s.{operation.name}"
         for setting in ("entities", "rate_limit"):
-            is_named = any(f".{setting}" in one for one in known)
+            is_named = any(one.startswith(f"{key}.{setting}") for one in known)
             if getattr(was, setting) != getattr(now, setting) and not is_named:
                 yield f"{key}.{setting}"
         before, after = was.resource, now.resource

@@ -142,6 +142,8 @@ class Unknowns:
     def _field(self, path: Path, shape: Record, name: str) -> tuple[Term, Symbolic]:
         inner = shape.fields.get(name, Opaque("is not declared"))
         is_sure = name in shape.fields and name not in shape.optional
+        for root in self._schemas if path[:2] == INPUT else ():
+            is_sure &= None not in defaults_above(root, (*path[2:], name))
         return t.TRUE if is_sure else self.has((*path, name)), self.value((*path, name), inner)
 
     def _choice(self, value: Term, shape: Shape, name: str, schema: Schema, path: Path) -> Choice:

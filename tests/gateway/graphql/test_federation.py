@@ -13,6 +13,7 @@ from tests.gateway.graphql.test_scopes import schema_of, scopes
 from tests.gateway.peers import answering
 from tests.harness import PERMIT_ALL
 
+FIND = "query Find($s: Speed, $w: Where) { parcels(speed: $s, where: $w) { id } }"
 SUPERGRAPH = Path(__file__).with_name("supergraph.graphql").read_text()
 UNSEEN = re.compile(r"secret|join__|link|@needs|needs__|private|depot", re.IGNORECASE)
 SPECS = "https://specs.apollo.dev"
@@ -42,8 +43,7 @@ def assert_shows(text, expected):
 
 
 async def test_nothing_hidden_is_shown(modern_site, router):
-    operation = "query Find($s: Speed, $w: Where) { parcels(speed: $s, where: $w) { id } }"
-    await start(modern_site, router, operations=operation)
+    await start(modern_site, router, operations=FIND)
     user = modern_site.user()
     text = (await user.call("get_schema")).text
     assert not UNSEEN.search(text)
@@ -79,8 +79,9 @@ async def test_nothing_hidden_is_sent_or_suggested(modern_site, router):
 
 
 async def test_only_the_operators_own_operation_can_use_what_is_hidden(modern_site, router):
-    await start(modern_site, router, operations="query Total { secretTotal }")
+    await start(modern_site, router, operations="query Total { secretTotal } " + FIND)
     user = modern_site.user()
+    assert "SECRET" not in (await user.request("tools/list")).raw
     assert "total" in await user.tools()
     assert (
         "Cannot query field"

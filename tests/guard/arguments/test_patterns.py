@@ -77,6 +77,12 @@ def test_a_dialect_holds_for_the_whole_schema():
 
 
 def test_a_pattern_too_large_to_compile_is_left_to_the_tool():
+    for one in (
+        "(?:a{200})(?#){200}",
+        "(?x)(?:a{200}) {200}",
+        "(?:a{0000000000200}){0000000000200}",
+    ):
+        assert matches(one, "b"), one
     assert [matches(one, "b") for one in ("^(?:a{2000}){2000}$", "^(?:a{20}){20}$")] == [
         True,
         False,

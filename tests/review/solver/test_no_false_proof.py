@@ -82,8 +82,9 @@ def test_a_new_member_of_a_union(make, command):
     assert command("diff", old, new).code == 1
 
 
-def test_an_objects_default_that_is_outside_the_limits(make, command):
-    server = 'class O(TypedDict):\n  limit: Annotated[int, Field(ge=1)]\n@mcp.tool\ndef t(o: O = {"limit": 0}): ...'
+@pytest.mark.parametrize("default", [{"limit": 0}, {}], ids=str)
+def test_an_objects_default_that_is_outside_the_limits(make, command, default):
+    server = f"class O(TypedDict):\n  limit: Annotated[int, Field(ge=1)]\n@mcp.tool\ndef t(o: O = {default}): ..."
     old = make("old", on("t", "context.input.o.limit > 0"), server)
     assert command("diff", old, make("new", on("t", "true"), server)).code == 1
 
