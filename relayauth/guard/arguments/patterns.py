@@ -4,7 +4,6 @@ We cannot tell which of them the tool's own validator is, so text that either ta
 The engines made for ECMAScript cannot be stopped in time, so its syntax is put into `regex`'s.
 """
 
-import math
 import re
 import time
 from contextlib import suppress
@@ -32,7 +31,6 @@ _BACK_REFERENCE = re.compile(r"\\(?:([1-9]\d*)|k<(\w+)>)")
 _CLASS = re.compile(r"\\[dDwWsSpP]")
 _PART = re.compile(rf"{_ESCAPE}|\[(?:\\.|[^\]\\])*\]|.", re.S)
 _PART_OR_COUNT = re.compile(rf"\{{[0-9]+|{_PART.pattern}", re.S)
-_HAS_COMMENTS = re.compile(r"\(\?(?:#|[a-zA-Z]*x)")
 _PART_OF_A_SET = re.compile(rf"{_ESCAPE}|.", re.S)
 
 
@@ -66,7 +64,11 @@ class Matcher:
 
 @lru_cache(maxsize=4096)
 def _readings(pattern: str) -> "tuple[regex.Pattern[str], ...]":
-    if _written_out(pattern) > _LONGEST:
+    # Comments and, in verbose mode, spaces can stand between a count and what it repeats.
+    spellings = [pattern, re.sub(r"\(\?#[^)]*\)", "", pattern)]
+    if re.search(r"(?<!\\)\(\?\w*x[\w-]*[:)]", pattern):
+        spellings.append(re.sub(r"\s|#.*", "", spellings[1]))
+    if max(map(_written_out, spellings)) > _LONGEST:
         return ()
     found = []
     with suppress(regex.error, ValueError, OverflowError, RecursionError):
@@ -78,10 +80,6 @@ def _readings(pattern: str) -> "tuple[regex.Pattern[str], ...]":
 
 def _written_out(pattern: str) -> int:
     """Its length once `regex` has made a copy for each repetition that is required."""
-    if _HAS_COMMENTS.search(pattern):  # a count may stand far from what it repeats
-        return len(pattern) * math.prod(
-            max(int(one[:9]), 1) for one in re.findall(r"\{\s*0*([0-9]+)", pattern)
-        )
     sizes, last = [0], 0
     for part in _PART_OR_COUNT.findall(pattern):
         if part == "(":

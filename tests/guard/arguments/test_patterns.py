@@ -128,3 +128,16 @@ def test_generated_patterns():
                 refused += 1
                 assert not ours, (pattern, text)
     assert min(taken, refused) > 1000
+
+
+def test_counts_that_follow_one_another_are_not_too_large():
+    key = "(?x)^[0-9a-f]{8}-[0-9a-f]{4}-[0-9a-f]{4}-[0-9a-f]{4}-[0-9a-f]{12}$"
+    for one in (
+        key,
+        "^a{200} {200}$",
+        "^a{40}(?#sha):a{40}$",
+        r"^\d{3}-\d{3}-\d{4} \(?ext \d{4}\)? [A-Z]{4}$",
+    ):
+        assert not matches(one, "b"), one
+    for one in ("(?x)(?:a{2 0 0}){2 0 0}", "(?x)(?:a{#\n200}){#\n200}", "(?V1x)(?:a{200}) {200}"):
+        assert matches(one, "b"), one
