@@ -3,7 +3,7 @@
 import asyncio
 import contextvars
 from collections.abc import Callable, Hashable
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from cachetools import TLRUCache
 
@@ -12,6 +12,7 @@ from relayauth.config.limits import ID_LENGTH, LOADED_VALUES
 from relayauth.config.services import Source
 from relayauth.errors import UnavailableError
 from relayauth.policy.plans.entities import Found, Missing, Row, weight_of
+from relayauth.policy.plans.plan import Plan
 
 Key = tuple[str, Hashable, str]
 """The tenant, whose credentials are sent, and the id."""
@@ -23,6 +24,17 @@ _ROW_AS_VALUES = 10
 class Rows(Protocol):
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
         """An answer for each id. Whatever it raises means that the source is down."""
+
+
+@runtime_checkable
+class Listable(Protocol):
+    async def ids(
+        self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
+    ) -> list[str | int]:
+        """In order, and as they are stored. None is left out that the tenant has and `plan` allows.
+
+        Others may be among them. Fewer than `limit` means that there are no more.
+        """
 
 
 class Batches:
@@ -72,6 +84,18 @@ class Batches:
         if tasks and (await asyncio.wait(set(tasks.values()), timeout=max(seconds, 0)))[1]:
             raise self._too_slow()
         return found | {id_: task.result()[id_] for id_, task in tasks.items()}
+
+    async def ids(
+        self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
+    ) -> list[str | int]:
+        """Of a Listable source. Raises UnavailableError."""
+        assert isinstance(self.rows, Listable)
+        try:
+            with source_call(self._name):
+                async with asyncio.timeout(self.source.timeout) as deadline:
+                    return await self.rows.ids(tenant, plan, after, limit)
+        except Exception as error:
+            raise self._too_slow() if deadline.expired() else self._down(error) from None
 
     async def _find(self, ids: list[str], tenant: str, holder: Hashable, subject: Any) -> Found:
         until, me = self._clock() + self.source.cache_ttl, asyncio.current_task()

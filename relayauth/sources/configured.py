@@ -71,6 +71,8 @@ class Sources:
         spent: dict[str, float] = {}
 
         async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
+            if ("entities", entity) not in self.settings.sources:
+                return {id_: {} for id_ in ids}  # only a request's properties describe it
             batches, began = self.at(("entities", entity)), time.monotonic()
             seconds = batches.source.timeout - spent.setdefault(entity, 0)
             found = await batches.load(ids, tenant, subject(), seconds=seconds, fresh=fresh)

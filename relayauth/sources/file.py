@@ -1,7 +1,9 @@
 """Rows in a JSON or YAML file, read once for each version of the settings."""
 
 import json
+from bisect import bisect_right
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf
 from relayauth.policy.cedar.values import UnfitError
 from relayauth.policy.plans.entities import Found, Missing
+from relayauth.policy.plans.plan import Plan
 from relayauth.sources.rows import by_id, field_of, id_of, read
 
 _MOST_WARNINGS = 10
@@ -46,6 +49,21 @@ class FileRows:
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
         rows = (self._rows[index] for id_ in ids for index in self._indexes.get(id_, ()))
         return by_id(self._entity, rows, ids, tenant)
+
+    async def ids(
+        self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
+    ) -> list[str | int]:
+        start = 0 if after is None else bisect_right(self._ordered, str(after))
+        return [*self._ordered[start : start + limit]]
+
+    @cached_property
+    def fields(self) -> frozenset[str]:
+        """Those that any of its rows has."""
+        return frozenset(key for row in self._rows for key in row)
+
+    @cached_property
+    def _ordered(self) -> list[str]:
+        return sorted(self._indexes)
 
     def warnings(self) -> list[Finding]:
         """A bad row denies only what depends on it, so the file can still be served."""

@@ -12,7 +12,7 @@ from pydantic_core import to_jsonable_python
 
 from relayauth.config.fields import as_list, loosely
 from relayauth.config.limits import READ_ITEMS
-from relayauth.config.model import EntityType
+from relayauth.config.model import Declared, EntityType
 from relayauth.policy.cedar.values import UnfitError, converter, to_id
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
 
@@ -69,12 +69,7 @@ def read(entity: EntityType | None, given: Any, tenant: str | None) -> Row | Mis
         try:
             value = _find(given, name)
             is_unknown = value is _NOT_THERE and not _could_have(entity, given, name)
-            if (value := None if value is _NOT_THERE else _as_json(value)) is not None:
-                converter(declared.name, many=declared.many)(value)
-            if value is None and not declared.optional:
-                raise UnfitError("is missing")
-            if declared.many and value and len(value) > READ_ITEMS:
-                raise UnfitError(f"is over the limit of {READ_ITEMS} items")
+            value = _fitting(declared, None if value is _NOT_THERE else _as_json(value))
         except UnfitError as error:
             return Missing(f'its "{name}" {error}')
         if tenant and name == entity.tenant_attribute and not _names(value, tenant):
@@ -82,6 +77,30 @@ def read(entity: EntityType | None, given: Any, tenant: str | None) -> Row | Mis
         if not is_unknown:
             row[name] = value
     return row
+
+
+def attributes_in(entity: EntityType, properties: Mapping[str, Any], tenant: str) -> Row:
+    """Just those that are given, to lay over a row. Raises UnfitError."""
+    row: Row = {}
+    for name, declared in entity.attributes.items():
+        try:
+            if (value := _find(properties, name)) is not _NOT_THERE:
+                row[name] = _fitting(declared, value)
+                if name == entity.tenant_attribute and not _names(value, tenant):
+                    raise UnfitError("names another tenant")
+        except UnfitError as error:
+            raise UnfitError(f'the property "{name}" {error}') from None
+    return row
+
+
+def _fitting(declared: Declared, value: Any) -> Any:
+    if value is not None:
+        converter(declared.name, many=declared.many)(value)
+    elif not declared.optional:
+        raise UnfitError("is missing")
+    if declared.many and value and len(value) > READ_ITEMS:
+        raise UnfitError(f"is over the limit of {READ_ITEMS} items")
+    return value
 
 
 def _names(value: Any, tenant: str) -> bool:

@@ -5,10 +5,11 @@ import json
 import math
 import re
 import weakref
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import quote
 from uuid import UUID
 
@@ -21,12 +22,15 @@ from relayauth.config.services import Source
 from relayauth.errors import did_you_mean
 from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN
 from relayauth.policy.plans.entities import Found
+from relayauth.policy.plans.plan import Plan
+from relayauth.policy.plans.sql import translate
 from relayauth.sources.rows import by_id
 
 _CONNECTIONS = 8
 _JSON = re.compile(r"\s*[\[{]")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
+T = TypeVar("T")
 Types = dict[str, sa.types.TypeEngine[Any]]
 
 
@@ -41,27 +45,66 @@ class SqlRows:
         weakref.finalize(self, self._engine.dispose)
 
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
-        loop = asyncio.get_running_loop()
+        return await self._in_a_thread(lambda: self._find(ids, tenant))
+
+    async def ids(
+        self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
+    ) -> list[str | int]:
+        return await self._in_a_thread(lambda: self._ids(tenant, plan, after, limit))
+
+    async def _in_a_thread(self, work: Callable[[], T]) -> T:
         try:
-            return await loop.run_in_executor(self._threads, self._find, ids, tenant)
+            return await asyncio.get_running_loop().run_in_executor(self._threads, work)
         except Exception as error:
             self._types = None  # the table may have changed
             raise (error.orig or error) if isinstance(error, DBAPIError) else error from None
 
-    def _find(self, ids: list[str], tenant: str) -> Found:
-        entity, source = self._entity, self._source
-        schema, _, name = str(source.table).rpartition(".")
+    @contextmanager
+    def _connected(self) -> Iterator[tuple[sa.Connection, sa.TableClause, Types]]:
+        schema, _, name = str(self._source.table).rpartition(".")
         with self._engine.connect() as connection:
             if connection.dialect.name == "postgresql":  # or a locked table would keep the thread
-                limit = str(math.ceil(source.timeout * 1000))
+                limit = str(math.ceil(self._source.timeout * 1000))
                 connection.execute(sa.select(sa.func.set_config("statement_timeout", limit, True)))
-            if (types := self._types) is None or entity is None:  # a new column is a new claim
+            if (types := self._types) is None or not self._entity:  # a new column is a new claim
                 types = self._types = _reflect(connection, name, schema or None)
+            yield connection, sa.table(name, schema=schema or None), types
+
+    def _of_the_tenant(self, tenant: str, types: Types) -> list[sa.ColumnElement[bool]]:
+        entity = self._entity
+        if entity and (whose := entity.tenant_attribute) and not entity.attributes[whose].many:
+            return [_among(self._columns(types)[whose], types, [tenant])]
+        return []
+
+    def _ids(
+        self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
+    ) -> list[str | int]:
+        entity = self._entity
+        with self._connected() as (connection, table, types):
+            columns, tests = self._columns(types), self._of_the_tenant(tenant, types)
+            if plan and entity and connection.dialect.name in ("sqlite", "postgresql"):
+                typed = {
+                    field: _named(column, self._held_as(field, types[column]))
+                    for field, column in columns.items()
+                }
+                tests.append(translate(plan, entity, typed)[0])
+            key, bound = _in_order(columns[entity.id if entity else "id"], types, after)
+            tests.append(key.is_not(None) if after is None else key > bound)
+            statement = sa.select(key).select_from(table).where(*tests).order_by(key).limit(limit)
+            found = connection.scalars(statement).all()
+        return [one if type(one) is int else str(one) for one in found]
+
+    def _held_as(self, field: str, kind: Any) -> Any:
+        declared = self._entity.attributes.get(field) if self._entity else None
+        is_truth = declared and declared.name == "Bool" and isinstance(kind, sa.Integer)
+        return sa.Boolean() if is_truth and self._engine.dialect.name == "sqlite" else kind
+
+    def _find(self, ids: list[str], tenant: str) -> Found:
+        entity, source = self._entity, self._source
+        with self._connected() as (connection, table, types):
             columns = self._columns(types)
             tests = [_among(columns[entity.id if entity else "id"], types, ids)]
-            if entity and (whose := entity.tenant_attribute) and not entity.attributes[whose].many:
-                tests.append(_among(columns[whose], types, [tenant]))
-            table = sa.table(name, schema=schema or None)
+            tests += self._of_the_tenant(tenant, types)
             # The columns have no types, so that nothing is guessed: SQLite's "no" is not True.
             statement = sa.select(*map(_named, columns.values())).select_from(table).where(*tests)
             given = connection.execute(statement.limit(2 * LOADED_ENTITIES + 1)).all()
@@ -145,8 +188,19 @@ def _reflect(connection: sa.Connection, table: str, schema: str | None) -> Types
     return {column["name"]: column["type"] for column in columns}
 
 
-def _named(column: str) -> sa.ColumnClause[Any]:
-    return sa.column(sa.quoted_name(column, quote=True))
+def _named(column: str, kind: Any = None) -> sa.ColumnClause[Any]:
+    return sa.column(sa.quoted_name(column, quote=True), kind)
+
+
+def _in_order(name: str, types: Types, after: str | int | None) -> tuple[Any, Any]:
+    """The id column as its index has it, and `after` as a value to hold against that."""
+    column, kind = _named(name), types[name]
+    if isinstance(kind, sa.Uuid):
+        return column, sa.bindparam(None, _uuid(str(after)), sa.Uuid)
+    if type(after) is int:
+        return column, sa.bindparam(None, after, sa.BigInteger)
+    is_plain = isinstance(kind, sa.Integer | sa.String) and not isinstance(kind, sa.Enum)
+    return column if is_plain else sa.cast(column, sa.Text), after
 
 
 def _among(name: str, types: Types, values: list[str]) -> sa.ColumnElement[bool]:

@@ -1,0 +1,1 @@
+"""The AuthZEN routes: a trusted service asks what the policies would answer."""
