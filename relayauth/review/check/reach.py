@@ -25,9 +25,7 @@ class _Situation:
     def __init__(self, project: Project, action: Action, field: str | None) -> None:
         is_highest = action.operation not in project.older_versions
         schema = project.schemas.get(action.name, {}) if is_highest else {}
-        unknowns = Unknowns(
-            [project.settings], [schema], knows_the_tenant=False
-        )  # a wall may say it again
+        unknowns = Unknowns([project.settings], [schema])
         encoding = Encoding(project.engine, action, unknowns, field)
         self.policies = encoding.policies
         self._outside = {p.principal: t.negated(encoding.is_in(p.principal)) for p in self.policies}

@@ -4,15 +4,16 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import permutations
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel
 
 from relayauth.access.decision import Decision
 from relayauth.caller import Caller
-from relayauth.config.settings import Settings
-from relayauth.config.text import read_text
+from relayauth.config.settings import Kind, Settings
+from relayauth.config.text import files_below, read_text
 from relayauth.review.callers import caller_as_json
 from relayauth.review.project import Project
 
@@ -28,8 +29,8 @@ _SOLVED = (
     *(f"scopes.{key}" for key in ("connect", "list", "call")),
     *(f"scopes.catalog.*.{key}" for key in ("implies", "confirm", "resource_required")),
     *(
-        f"{kind}.*.{key}"
-        for kind in ("tools", "resources", "prompts")
+        f"{kind}s.*.{key}"
+        for kind in get_args(Kind)
         for key in ("scopes", "resource", "rows", "bind", "tags", "confirm")
     ),
     *(
@@ -129,33 +130,50 @@ def other_changes(old: Settings, new: Settings) -> list[str]:
     # A tenant that comes or goes is reported whole, as a caller who can or cannot connect.
     whole = {("tenants", name) for name in old.tenants.keys() ^ new.tenants.keys()}
     changed = [key for key in before | after if before.get(key) != after.get(key)]
-    # Another type makes other claims unreadable, and the solver makes up no such caller.
-    was, now = old.principal.attributes, new.principal.attributes
-    retyped = (name for name in was.keys() & now.keys() if was[name].cedar != now[name].cedar)
-    changed += [("principal", "attributes", name) for name in retyped]
-    changed += _loaded_otherwise(old, new)
+    changed += [*_claims_read_otherwise(old, new), *_loaded_otherwise(old, new)]
     return sorted({".".join(key) for key in changed if key[:2] not in whole})
 
 
 def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator[str]:
     """For each action, since which entries match it can change while no entry does."""
+    loadable = new.settings.loadable
     for name in sorted(old.actions.keys() & new.actions.keys()):
-        was, now, operation = (
-            old.actions[name].declared,
-            new.actions[name].declared,
-            new.operations[name],
-        )
-        key = f"{operation.kind}s.{operation.name}"
+        was, now = old.actions[name].declared, new.actions[name].declared
+        key = f"{new.operations[name].kind}s.{new.operations[name].name}"
         for setting in ("entities", "rate_limit"):
             is_named = any(one.startswith(f"{key}.{setting}") for one in known)
             if getattr(was, setting) != getattr(now, setting) and not is_named:
                 yield f"{key}.{setting}"
         before, after = was.resource, now.resource
-        is_solved = not (
-            before and after and (before.id or after.id or after.entity in new.settings.loadable)
-        )
-        if before != after and not is_solved:
+        is_open = before and after and (before.id or after.id or after.entity in loadable)
+        if is_open and before != after:
             yield f"{key}.resource"
+        if _spared(old, name) != _spared(new, name):
+            yield f"{key}.rows"
+
+
+def _spared(project: Project, name: str) -> set[tuple[Key, Key, str]]:
+    """A guard reaches into inner rows, unless they guard that field too. Terms judge rows apart."""
+    types = project.settings.entities
+    return {
+        (outer.path, inner.path, field)
+        for outer, inner in permutations(project.actions[name].declared.rows, 2)
+        if inner.path[: len(outer.path)] == outer.path
+        for field in {*types[outer.entity].guarded} & {*types[inner.entity].guarded}
+    }
+
+
+def _claims_read_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
+    """The solver makes up callers, not claims, so the same claims must give the same caller."""
+    was, now = old.principal, new.principal
+    for name in was.attributes.keys() & now.attributes.keys():
+        if was.attributes[name].cedar != now.attributes[name].cedar:
+            yield "principal", "attributes", name
+    for name in was.entitlements.keys() & now.entitlements.keys():
+        claims = (tenant.claims.entitlements.get(name) for tenant in new.tenants.values())
+        is_same = {*was.entitlements[name].permissions} == {*now.entitlements[name].permissions}
+        if not is_same and any(one and one.pattern for one in claims):
+            yield "principal", "entitlements", name, "permissions"
 
 
 def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
@@ -164,6 +182,9 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
         yield "principal", "roles"  # the source may put an implied role in more
     if new.graphql and new.scopes.catalog != old.scopes.catalog:
         yield "scopes", "catalog"  # a caller's own query may need any of them
+    is_free = new.graphql and new.graphql.arbitrary_operations
+    if is_free and _schema_texts(old) != _schema_texts(new):
+        yield "graphql", "schema"  # which says what scopes such a query needs
     for name in new.tenants.keys() & old.tenants.keys() if new.graphql else ():
         if new.tenants[name].clients != old.tenants[name].clients:
             yield "tenants", name, "clients"
@@ -174,6 +195,14 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
         before, after = old.sources[key].file, new.sources[key].file
         if before and after and read_text(before) != read_text(after):
             yield (*map(str, key), "source", "file")
+
+
+def _schema_texts(settings: Settings) -> list[str]:
+    if settings.graphql is None:
+        return []
+    place = settings.graphql.schema_file
+    paths = files_below(place, ".graphql", ".gql") if place.is_dir() else [place]
+    return sorted(map(read_text, paths))
 
 
 def _leaves(value: object, key: Key, folder: Path) -> Iterator[tuple[Key, object]]:

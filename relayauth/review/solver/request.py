@@ -56,15 +56,7 @@ class Choice:
 class Unknowns:
     """It grows as policies are read, so it holds only what some policy or setting asks about."""
 
-    def __init__(
-        self,
-        sides: Sequence[Settings],
-        schemas: Sequence[Schema] = (),
-        *,
-        knows_the_tenant: bool = True,
-    ) -> None:
-        """`knows_the_tenant`: that a loaded resource is the caller's tenant's, or is denied."""
-        self.knows_the_tenant = knows_the_tenant
+    def __init__(self, sides: Sequence[Settings], schemas: Sequence[Schema] = ()) -> None:
         self._sides, self._schemas = sides, schemas
         self._tenants = list(dict.fromkeys(name for one in sides[::-1] for name in one.tenants))
         self._places: dict[Term, tuple[Path, Term | None, Shape]] = {}
@@ -163,10 +155,7 @@ class Unknowns:
         elif shape.is_entity and schema.get("type") != "integer":
             self._named[shape.name] += 1
             first = [t.text(f"{shape.name.lower()}-{self._named[shape.name]}")]
-        elif path[:3] == (
-            "has",
-            *INPUT,
-        ):  # to leave out an argument that has a default takes a null
+        elif path[:3] == ("has", *INPUT):  # to leave out one that has a default takes a null
             defaults = (schema_at(one, path[3:]).get("default") for one in self._schemas)
             first = [t.truth(any(one is not None for one in defaults))]
         rest = partial(domains.wishes, value, shape.name, name, schema)

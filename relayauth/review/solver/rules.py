@@ -9,9 +9,10 @@ from cvc5 import Kind
 
 from relayauth.policy.action import Action, scopes_in
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.shapes import Record, Scalar, Shape
+from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape, argument_path
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
+from relayauth.policy.expression import Path, Read, walk
 from relayauth.review.examples import INPUT
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.conditions import Condition, Conditions
@@ -122,10 +123,8 @@ class Encoding:
             "resource": self._resource,
             "context": self._context(scopes),
         }
-        conditions, found = (
-            Conditions(variables, self._store, self._unknowns, (self, scopes.term)),
-            {},
-        )
+        conditions = Conditions(variables, self._store, self._unknowns, (self, scopes.term))
+        found = {}
         for tenant, policies in self._action.policies.items():
             for policy in policies:
                 one, own = conditions.of(policy), in_tenant(tenant)
@@ -154,7 +153,9 @@ class Encoding:
         """`paths` are the values that an example may give a bound argument."""
         action, gates = self._action, dict[Term, str]()
         if action.operation:
-            gates[t.negated(self._is_named)] = "resource"
+            is_foreign = self._store.is_foreign(self._resource)
+            gates[t.either(t.negated(self._is_named), is_foreign)] = "resource"
+            gates[t.any_of(map(self._names_a_foreign_one, action.declared.entities))] = "entities"
             gates[t.negated(t.any_of(map(self._grants.holds, action.gate)))] = "scopes"
             for bind in action.declared.bind:
                 outside = out_of_bounds(action, bind, self._grants, self._unknowns, paths)
@@ -166,30 +167,49 @@ class Encoding:
                 gates[t.both(needs_a_yes, t.negated(confirmed))] = "confirm"
         return _rules(self.policies, gates)
 
+    def _names_a_foreign_one(self, argument: str) -> Term:
+        """Of those in a list nothing is said, which can cost a proof but never gives one."""
+        given, value = t.TRUE, self._unknowns.value(INPUT, self._action.input)
+        for step in argument_path(self._action.input, argument):
+            if value.field is None:
+                return t.FALSE
+            present, value = value.field(step)
+            given = t.both(given, present)
+        return t.both(given, self._store.is_foreign(value))
+
     def undeclared_arguments(self) -> dict[Term, str]:
-        """A call is denied if it has one, and a policy for its caller asks whether it does."""
-        gates, unknowns = {}, self._unknowns
-        for policy in self.policies:
-            for path in sorted(policy.tested_with_has):
-                if (
-                    path[:2] == INPUT
-                    and path[2:]
-                    and path in self._action.present
-                    and unknowns.takes_more(path[2:-1])
-                ):
-                    asks = t.both(in_tenant(policy.tenant), self.is_in(policy.principal))
-                    gates[t.both(asks, unknowns.has(path))] = policy.id
+        """A call is denied if it has one, and a policy for its caller comes upon it."""
+        gates = {}
+        for policy in self.policies if self._action.operation else ():
+            for path in self._denied_if_given(policy):
+                asks = t.both(in_tenant(policy.tenant), self.is_in(policy.principal))
+                gates[t.both(asks, self._unknowns.has(path))] = policy.id
         return gates
+
+    def _denied_if_given(self, policy: Policy) -> Iterator[Path]:
+        """What it asks for with `has`, and what Cedar cannot hold of an object that it reads."""
+        takes_more = self._unknowns.takes_more
+        for path in sorted(policy.tested_with_has & self._action.present.keys()):
+            if path[:2] == INPUT and path[2:] and takes_more(path[2:-1]):
+                yield path
+        reads = {node.path for node in walk(policy.condition) if isinstance(node, Read)}
+        waiting: list[tuple[Path, Shape]] = [(INPUT, self._action.input)]
+        for path, shape in waiting:
+            is_read = any(path[: len(one)] == one for one in reads)
+            if isinstance(shape, Record):
+                waiting += [((*path, name), inner) for name, inner in shape.fields.items()]
+                if is_read and takes_more(path[2:]):
+                    yield (*path, "undeclared key")
+            elif is_read and isinstance(shape, Opaque):
+                yield path
 
     def _confirming_scopes(self) -> Iterator[Term]:
         """For each scope that has `confirm`, whether the call uses it."""
         scopes, holds = self._settings.scopes, self._grants.holds
         if not (confirming := [name for name, one in scopes.catalog.items() if one.confirm]):
             return
-        given, earlier = (
-            defaultdict(lambda: t.FALSE, dict.fromkeys(scopes.connect, t.TRUE)),
-            t.FALSE,
-        )
+        given = defaultdict(lambda: t.FALSE, dict.fromkeys(scopes.connect, t.TRUE))
+        earlier = t.FALSE
         for group in self._action.gate:  # the first that is held is the one used
             for name in group:
                 given[name] = t.either(given[name], t.both(holds(group), t.negated(earlier)))

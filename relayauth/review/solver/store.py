@@ -59,12 +59,16 @@ class Store:
         path, type_ = ("entity", entity.type, name), declared.attributes[name]
         value = self._unknowns.value(path, shape_of(type_), entity.term)
         present = self._unknowns.has(path, entity.term) if type_.optional else t.TRUE
-        # A call on another tenant's is denied. A related one is unknown, and a test of it matters.
-        is_own = self._unknowns.knows_the_tenant and entity.term == self._resource.term
-        if is_loaded and is_own and name == declared.tenant_attribute:
-            own = t.both(present, contains(_as_set(value), scalar("Tenant", TENANT)))
-            self._unknowns.facts.append(t.either(is_the_row, own))
         return t.both(t.TRUE if is_loaded else is_the_row, present), value
+
+    def is_foreign(self, entity: Symbolic) -> Term:
+        """Whether its source has it for other tenants only."""
+        declared = self._settings.entities.get(entity.type)
+        if not (declared and declared.source and declared.tenant_attribute):
+            return t.FALSE
+        present, owners = self.attribute(entity, declared.tenant_attribute)
+        assert owners
+        return t.negated(t.both(present, contains(_as_set(owners), scalar("Tenant", TENANT))))
 
     def _of_the_caller(self, name: str) -> tuple[Term, Symbolic | None]:
         if name in ("tenant", "subject"):

@@ -174,3 +174,97 @@ def test_a_terminal_shows_progress(tmp_path):
     os.close(terminal)
     with open(screen, "rb", buffering=0) as shown:
         assert (done.returncode, b"Comparing" in shown.read(65536)) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("argument", "read"),
+    [
+        ("to", "context.input has to && context.input.to"),
+        ("move.to", "context.input.move.to"),
+    ],
+)
+@pytest.mark.parametrize(
+    "test", [".tenant != principal.tenant", ".boss.tenant != principal.tenant"]
+)
+def test_the_tenant_of_an_entity_that_an_argument_names_is_an_invariant(
+    make, command, argument, read, test
+):
+    """But not that of one which it leads to, since nothing has loaded that."""
+    server = "class M(BaseModel):\n  to: str\n@mcp.tool\ndef t(move: M, to: str | None = None): ..."
+    config = {
+        "tools": {"t": {"entities": {argument: "Project"}}},
+        "entities": {"Project": {"attributes": {"tenant": "Tenant", "boss": "Project"}, **SOURCE}},
+    }
+    never = f'(principal, action == Action::"t", resource) when {{ {read}{test} }}'
+    cases = f"invariants:\n  - name: own\n    never: {never}\n"
+    outcome = command("test", make("one", ALL, server, cases=cases, **config))
+    expected = (1, True) if "boss" in test else (0, False)
+    assert (outcome.code, "broken by t" in outcome.out) == expected, outcome.out + outcome.err
+
+
+@pytest.mark.parametrize(
+    ("more", "code"),
+    [
+        ("  model_config = {'extra': 'allow'}", 1),
+        ("  model_config = {'extra': 'forbid'}\n  env: dict | None = None", 1),
+        ("  model_config = {'extra': 'forbid'}", 0),
+    ],
+)
+@pytest.mark.parametrize(
+    "whole",
+    ["context.input.o == {n: 1}", "(if true then context.input else context.input).o.n == 1"],
+)
+def test_an_object_that_is_no_longer_read_whole_may_hold_more(make, command, more, code, whole):
+    server = f"class O(BaseModel):\n  n: int\n{more}\n@mcp.tool\ndef t(o: O): ..."
+    old = make("old", on("t", whole), server)
+    outcome = command("diff", old, make("new", on("t", "context.input.o.n == 1"), server), "--json")
+    assert (outcome.code, len(report(outcome)["newly_allowed"])) == (code, code), outcome.out
+
+
+@pytest.mark.parametrize("before", [{"rows": []}, {"guarded": []}], ids=str)
+def test_inner_rows_that_take_a_field_over_from_the_outer_guard(make, command, before):
+    """A Doc's guard removes each `secret` further in, but for those of rows that guard their own."""
+
+    def side(name, rows=({"entity": "Note", "at": "notes"},), guarded=("secret",)):
+        policies = ALL + on("field:view", "resource is Doc", "forbid")
+        entities = {"Doc": {"guarded": ["secret"]}, "Note": {"guarded": guarded}}
+        server, tools = "@mcp.tool\ndef t() -> list[dict]: ...", {"t": {"rows": ["Doc", *rows]}}
+        return make(name, policies, server, entities=entities, tools=tools)
+
+    found = report(command("diff", side("old", **before), side("new"), "--json"))
+    assert (found["proved"], found["other_settings"]) == (False, ["tools.t.rows"])
+
+
+def test_a_permission_that_changes_how_a_pattern_splits_a_claim(make, command):
+    """Once `write-logs` is gone, `write-logs-app` is write on `logs-app`."""
+
+    def side(name, claim, *permissions):
+        return make(
+            name,
+            on("t", "resource in principal.apps.write"),
+            "@mcp.tool\ndef t(app: str): ...",
+            tenants={"acme": ACME | {"claims": {"entitlements": {"apps": claim}}}},
+            principal={"entitlements": {"apps": {"entity": "App", "permissions": permissions}}},
+            entities={"App": {}},
+            tools={"t": {"resource": {"entity": "App", "argument": "app"}}},
+        )
+
+    split = {"claim": "apps", "pattern": "{permission}-{id}"}
+    for claim, named in ((split, ["principal.entitlements.apps.permissions"]), ("apps", [])):
+        sides = side("old", claim, "write", "write-logs"), side("new", claim, "write")
+        assert report(command("diff", *sides, "--json"))["other_settings"] == named
+
+
+@pytest.mark.parametrize("place", ["schema.graphql", "."])
+def test_a_field_that_a_callers_own_query_needs_no_scope_for_any_more(make, command, place):
+    def side(name, directive):
+        graphql = {"url": "https://api.example/graphql", "schema": place}
+        config = make(name, ALL, "", graphql=graphql | {"arbitrary_operations": True})
+        (config.parent / "schema.graphql").write_text(f"type Query {{ pay: Int {directive} }}")
+        return config
+
+    old = side("old", '@requiresScopes(scopes: [["hr"]])')
+    assert command("diff", old, old).code == 0
+    assert report(command("diff", old, side("new", ""), "--json"))["other_settings"] == [
+        "graphql.schema"
+    ]
