@@ -191,14 +191,15 @@ def _without_effect(project: Project, reach: Reach) -> Iterator[Finding]:
             continue
         is_open = policy.actions is None or any(one.startswith("tag:") for one in policy.actions)
         may_matter = policy.reason or (is_open and settings.upstreams)
-        if not reach.can_apply(policy):
-            text = "can never apply: no valid request meets its conditions"
-            yield policy.finding(f"{policy.id} {text}{_likely_cause(project, policy)}")
-        elif policy.permits and reach.is_overridden(policy):
+        if reach.takes_effect(policy):
+            if not may_matter and reach.drop(policy):
+                yield policy.finding(f"{policy.id} is redundant: removing it changes nothing")
+        elif reach.can_apply(policy):
             text = "can never allow: a forbid covers all that it permits"
             yield policy.finding(f"{policy.id} {text}")
-        elif not may_matter and reach.drop(policy):
-            yield policy.finding(f"{policy.id} is redundant: removing it changes nothing")
+        else:
+            text = "can never apply: no valid request meets its conditions"
+            yield policy.finding(f"{policy.id} {text}{_likely_cause(project, policy)}")
 
 
 def _unpermitted(project: Project, reach: Reach) -> Iterator[Finding]:

@@ -32,6 +32,7 @@ class _Situation:
         self.refusing = set(encoding.undeclared_arguments().values())
         """The ids of those that deny a call by asking whether it has an undeclared argument."""
         self.forbids = [policy for policy in self.policies if not policy.permits]
+        self._allowing: set[Policy] = set()
         tenants = t.any_of(map(in_tenant, project.settings.tenants))
         self._query = Query([*unknowns.facts, tenants], _SECONDS)
 
@@ -42,17 +43,29 @@ class _Situation:
             return True
 
     def applies(self, policy: Policy, without: Iterable[Policy] = ()) -> bool:
-        """Policies for other principals seldom matter, and are costly, so they come last."""
-        near, far = list[Term](), dict[Entity | None, list[Term]]()
+        """Few rivals mostly settle it, and many are costly, so they are added in three steps."""
+        own, common, far = list[Term](), list[Term](), dict[Entity | None, list[Term]]()
         for other in without:
-            is_near = other.principal in (None, policy.principal)
-            rivals = near if is_near else far.setdefault(other.principal, [])
-            rivals.append(self.policies[other].applies)
-        goal = self.policies[policy].applies, t.negated(t.any_of(near))
+            if other.principal not in (None, policy.principal):
+                far.setdefault(other.principal, []).append(self.policies[other].applies)
+            else:
+                (own if other.permits else common).append(self.policies[other].applies)
+        goal = [self.policies[policy].applies, t.negated(t.any_of(own))]
+        if own and common and not self.possible(*goal):
+            return False
+        goal.append(t.negated(t.any_of(common)))
         if self.possible(*goal, *map(self._outside.get, far)):
             return True
         rest = (t.negated(t.any_of(one)) for one in far.values())
         return bool(far) and self.possible(*goal) and self.possible(*goal, *rest)
+
+    def allows(self, permit: Policy) -> bool:
+        """The request that one permit allows often shows the same of others for its principal."""
+        if permit not in self._allowing and self.applies(permit, self.forbids):
+            peers = (one for one in self.policies if one.principal == permit.principal)
+            self._allowing.add(permit)
+            self._allowing.update(p for p in peers if self._query.met(self.policies[p].applies))
+        return permit in self._allowing
 
 
 class Reach:
@@ -81,8 +94,11 @@ class Reach:
     def can_apply(self, policy: Policy) -> bool:
         return any(one.applies(policy) for one in self._of_policy[policy])
 
-    def is_overridden(self, permit: Policy) -> bool:
-        return not any(one.applies(permit, one.forbids) for one in self._of_policy[permit])
+    def takes_effect(self, policy: Policy) -> bool:
+        """Whether it can apply, and if it is a permit, where no forbid does."""
+        if not policy.permits:
+            return self.can_apply(policy)
+        return any(one.allows(policy) for one in self._of_policy[policy])
 
     def decides(self, policy: Policy) -> bool:
         """Whether it can apply where no other does that has its effect, or denies otherwise."""

@@ -26,7 +26,8 @@ class Query:
     """`facts` hold for every real request, so where none meets a goal, that is a proof."""
 
     def __init__(self, facts: Sequence[Term], seconds: float) -> None:
-        self._facts, self._seconds, self._has_a_request = facts, seconds, False
+        self._facts, self._seconds = facts, seconds
+        self._has_a_request = self._was_met = False
 
     @cached_property
     def _solver(self) -> Any:
@@ -39,7 +40,12 @@ class Query:
 
     def _check(self, goals: Sequence[Term], milliseconds: float) -> Any:
         self._solver.setOption("tlimit-per", str(max(1, round(milliseconds))))
-        return self._solver.checkSatAssuming(*goals)
+        self._was_met = (result := self._solver.checkSatAssuming(*goals)).isSat()
+        return result
+
+    def met(self, test: Term) -> bool:
+        """Whether the last question was answered with a request, and that meets this too."""
+        return self._was_met and self._solver.getValue(test) == t.TRUE
 
     def possible(self, *goals: Term) -> bool:
         """Raises UndecidedError."""
@@ -48,7 +54,7 @@ class Query:
         if (result := self._check(goals, self._seconds * 1000)).isUnknown():
             late = result.getUnknownExplanation() == cvc5.UnknownExplanation.TIMEOUT
             raise UndecidedError(f"the solver gave up{f' after {self._seconds:g} s' * late}")
-        self._has_a_request |= result.isSat()
+        self._has_a_request |= self._was_met
         if not self._has_a_request and not (goals and self.possible()):  # or all would be proved
             raise UndecidedError("no value that Cedar can hold fits the tool's schema")
         return bool(result.isSat())

@@ -248,3 +248,15 @@ def test_a_likely_slip_is_named(tmp_path, command, file, old, new, hint):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
     assert hint in command("check", tmp_path / "examples/firewall/relayauth.yaml").out
+
+
+def test_a_request_that_one_permit_allows_speaks_only_for_those_that_allow_it_too(check):
+    policies = port("== 3", id_="covered") + port("> 5", id_="high") + port("> 7", id_="higher")
+    policies += port("== 0", id_="idle") + port("> 9", id_="highest") + port("< 4", "forbid")
+    findings = json.loads(check(OTHERS + policies, "--json").out)["findings"]
+    assert [one["message"].partition(":")[0] for one in findings] == [
+        "covered can never allow",
+        "higher is redundant",
+        "idle can never apply",
+        "highest is redundant",
+    ]

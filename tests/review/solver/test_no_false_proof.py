@@ -221,11 +221,12 @@ def test_an_object_that_is_no_longer_read_whole_may_hold_more(make, command, mor
     assert (outcome.code, len(report(outcome)["newly_allowed"])) == (code, code), outcome.out
 
 
-@pytest.mark.parametrize("before", [{"rows": []}, {"guarded": []}], ids=str)
+@pytest.mark.parametrize("before", [{"at": []}, {"guarded": []}], ids=str)
 def test_inner_rows_that_take_a_field_over_from_the_outer_guard(make, command, before):
     """A Doc's guard removes each `secret` further in, but for those of rows that guard their own."""
 
-    def side(name, rows=({"entity": "Note", "at": "notes"},), guarded=("secret",)):
+    def side(name, at=("notes",), guarded=("secret",)):
+        rows = [{"entity": "Note", "at": one} for one in at]
         policies = ALL + on("field:view", "resource is Doc", "forbid")
         entities = {"Doc": {"guarded": ["secret"]}, "Note": {"guarded": guarded}}
         server, tools = "@mcp.tool\ndef t() -> list[dict]: ...", {"t": {"rows": ["Doc", *rows]}}
