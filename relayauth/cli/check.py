@@ -3,10 +3,18 @@
 import sys
 from typing import Literal
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
+from relayauth.cli.common import (
+    DEFAULT_CONFIG,
+    Config,
+    Json,
+    collecting_seldom,
+    print_json,
+    print_lines,
+)
 from relayauth.errors import printable
 
 
+@collecting_seldom()
 def check(
     config: Config = DEFAULT_CONFIG,
     /,
@@ -37,7 +45,6 @@ def check(
     if json:
         print_json(report.as_json())
     else:
-        for line in report.as_github() if format == "github" else report.findings:
-            print(printable(line))
-        print(report.summary)
+        findings = report.as_github() if format == "github" else report.findings
+        print_lines([*findings, report.summary])
     return 2 if report.errors else int(strict and bool(report.findings))

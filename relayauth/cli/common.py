@@ -1,18 +1,43 @@
 """Arguments and input that several commands have."""
 
+import atexit
+import gc
 import json
 import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
-from cyclopts import Parameter
+from cyclopts import Parameter, validators
 
-from relayauth.errors import RelayAuthError
+from relayauth.errors import RelayAuthError, printable
 
 Config = Annotated[Path, Parameter(help="The configuration file.")]
 Json = Annotated[bool, Parameter(help="Print JSON.")]
+Seconds = Annotated[float, Parameter(validator=validators.Number(gt=0, lte=86_400))]
 
 DEFAULT_CONFIG = Path("relayauth.yaml")
+SECONDS = 10.0
+
+
+@contextmanager
+def collecting_seldom() -> Iterator[None]:
+    """Nearly all that a review imports and loads stays in use, so looking for garbage is time lost.
+
+    That goes for the last look too, as the process ends.
+    """
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000, 50)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+def print_lines(lines: Iterable[object]) -> None:
+    print("\n".join(map(printable, lines)))
 
 
 def print_json(value: object) -> None:

@@ -1,22 +1,25 @@
 """`relayauth diff`."""
 
-import gc
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Literal, TypeVar
 
-from cyclopts import Parameter, validators
-
-from relayauth.cli.common import DEFAULT_CONFIG, Json, print_json
-from relayauth.errors import printable
+from relayauth.cli.common import (
+    DEFAULT_CONFIG,
+    SECONDS,
+    Json,
+    Seconds,
+    collecting_seldom,
+    print_json,
+    print_lines,
+)
 
 T = TypeVar("T")
-Seconds = Annotated[float, Parameter(validator=validators.Number(gt=0, lte=86_400))]
-SECONDS = 10.0
 
 
+@collecting_seldom()
 def diff(
     old: str,
     new: Path = DEFAULT_CONFIG,
@@ -43,24 +46,23 @@ def diff(
     from relayauth.review.diff.revision import at_revision
 
     is_file = Path(old).is_file() or old.endswith((".yaml", ".yml"))
-    with _collecting_seldom():
-        after = load_for_review(new)
-        with nullcontext(Path(old)) if is_file else at_revision(old, new) as path:
-            before = load_for_review(path)
-            difference = compare(before, after, seconds=timeout, progress=_with_progress)
-            if after.settings.upstreams:
-                from relayauth.gateway.changes import between_snapshots
+    after = load_for_review(new)
+    with nullcontext(Path(old)) if is_file else at_revision(old, new) as path:
+        before = load_for_review(path)
+        difference = compare(before, after, seconds=timeout, progress=_with_progress)
+        if after.settings.upstreams:
+            from relayauth.gateway.changes import between_snapshots
 
-                for name, changes in between_snapshots(before.settings, after.settings).items():
-                    difference.snapshots[name] = list(changes.lines())
-                    if after.settings.upstreams[name].pin:  # renewing it lets the new text through
-                        difference.settings.append(f"upstreams.{name}.snapshot")
-            recorded = replay(before, after, audit) if audit else None
+            for name, changes in between_snapshots(before.settings, after.settings).items():
+                difference.snapshots[name] = list(changes.lines())
+                if after.settings.upstreams[name].pin:  # renewing it lets the new text through
+                    difference.settings.append(f"upstreams.{name}.snapshot")
+        recorded = replay(before, after, audit) if audit else None
     if json:
         print_json(diff_report.as_json(difference, recorded))
     else:
         lines = diff_report.as_markdown if format == "markdown" else diff_report.as_text
-        print("\n".join(map(printable, lines(difference, recorded))))
+        print_lines(lines(difference, recorded))
     return int(bool(difference or (recorded and recorded.changes)))
 
 
@@ -71,14 +73,3 @@ def _with_progress(items: Sequence[T]) -> Iterable[T]:
     from rich.progress import track
 
     return track(items, "Comparing", console=Console(stderr=True), transient=True)
-
-
-@contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Nearly all that a comparison makes stays in use, so looking for garbage is time lost."""
-    usual = gc.get_threshold()
-    gc.set_threshold(100_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)

@@ -4,10 +4,18 @@ from json import loads
 from pathlib import Path
 from typing import Any
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
-from relayauth.errors import RelayAuthError, did_you_mean, printable
+from relayauth.cli.common import (
+    DEFAULT_CONFIG,
+    Config,
+    Json,
+    collecting_seldom,
+    print_json,
+    print_lines,
+)
+from relayauth.errors import RelayAuthError, did_you_mean
 
 
+@collecting_seldom()
 def explain(
     config: Config = DEFAULT_CONFIG,
     /,
@@ -76,7 +84,7 @@ def explain(
     if json:
         print_json(report.data)
     else:
-        print("\n".join(map(printable, report.lines)))
+        print_lines(report.lines)
     return int(report.refused)
 
 

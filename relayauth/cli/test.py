@@ -2,11 +2,20 @@
 
 from pathlib import Path
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
-from relayauth.cli.diff import SECONDS, Seconds
-from relayauth.errors import RelayAuthError, printable
+from relayauth.cli.common import (
+    DEFAULT_CONFIG,
+    SECONDS,
+    Config,
+    Json,
+    Seconds,
+    collecting_seldom,
+    print_json,
+    print_lines,
+)
+from relayauth.errors import RelayAuthError
 
 
+@collecting_seldom()
 def test(
     config: Config = DEFAULT_CONFIG,
     /,
@@ -43,5 +52,5 @@ def test(
     if json:
         print_json(as_json(outcome))
     else:
-        print("\n".join(map(printable, as_text(outcome))))
+        print_lines(as_text(outcome))
     return int(bool(outcome.failed or (strict and outcome.unexercised)))

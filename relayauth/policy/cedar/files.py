@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from weakref import WeakValueDictionary
 
 import cedarpy
 from cedarpy import pst
@@ -138,20 +139,31 @@ def read_policies(folder: Path, tenants: Collection[str] | None = None) -> Polic
     return Policies(folder, tuple(policies), tuple(findings), digest.hexdigest()[:12])
 
 
+_in_use: WeakValueDictionary[str, Policy] = WeakValueDictionary()
+"""By text. A reload, a shadow and the other side of a diff mostly have the same policies."""
+
+
 def parse_policies(
     source: str, file: str, name: str, tenant: str | None = None
 ) -> Iterator[Policy | Finding]:
     for line, text in _statements(source):
         try:
-            _check_size(text)
-            parsed = cedarpy.policies_to_pst(text)
-            (tree,) = (*parsed.static_policies.values(), *parsed.templates.values())
+            known = _in_use.get(text)
+            tree, condition = (known.tree, known.condition) if known else _parsed(text)
             id_ = tree.annotations.get("id") or f"{name}:{line}"
-            yield Policy(id_, file, line, tenant, text, tree, condition_of(tree))
+            _in_use[text] = policy = Policy(id_, file, line, tenant, text, tree, condition)
+            yield policy
         except ValueError as error:
             yield Finding(
                 file, line + _lines_before_fault(text, str(error)), _reworded(text, error)
             )
+
+
+def _parsed(text: str) -> tuple[pst.Template, Expr]:
+    _check_size(text)
+    parsed = cedarpy.policies_to_pst(text)
+    (tree,) = (*parsed.static_policies.values(), *parsed.templates.values())
+    return tree, condition_of(tree)
 
 
 def _statements(source: str) -> Iterator[tuple[int, str]]:

@@ -3,6 +3,7 @@ from itertools import product
 
 import pytest
 
+from relayauth.policy.cedar.files import parse_policies
 from tests.benchmarks.review import write_project as crowd
 from tests.review.projects import (
     ACME,
@@ -325,3 +326,10 @@ def test_a_revision_whose_policies_are_the_working_trees_is_refused(tmp_path, co
     outcome = command("diff", "HEAD", config)
     assert outcome.code == 2
     assert "outside the repository" in outcome.err
+
+
+def test_a_policy_that_both_sides_have_is_parsed_once_and_keeps_its_own_place():
+    (old,) = parse_policies(VIEWERS, "old", "a.cedar")
+    (new,) = parse_policies(f"\n{VIEWERS}", "new", "b.cedar", "acme")
+    assert new.tree is old.tree
+    assert (new.id, new.file, new.line, new.tenant) == ("b.cedar:2", "new", 2, "acme")
