@@ -69,6 +69,8 @@ def test_a_command_names_the_same_files_from_the_configs_folder(
         (["--upstream", "up=a 'b"], "cannot be read"),
         (["--upstream", "up=http://a.example/mcp"], "plain http"),
         (["--upstream", "up=./no-such-program"], "No such file"),
+        (["--upstream", "up=no-such-program a"], 'There is no program "no-such-program"'),
+        (["--upstream", "up=false"], "If it needs headers or env"),
         (["--upstream", "up=a", "--server", "server.py"], "--server or --upstream"),
     ],
 )

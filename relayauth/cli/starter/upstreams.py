@@ -6,7 +6,8 @@ import logging
 import os
 import re
 import shlex
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import cedarpy
@@ -55,13 +56,19 @@ def ask_all(settings: Settings) -> dict[str, tuple[Listing, list[str]]]:
         try:
             return await ask(settings, name, Path.cwd(), clients, None)
         except UpstreamError as error:
-            cure = "If it needs headers or env, write it into a config and run `relayauth snapshot`"
+            cure = _cure(settings.upstreams[name].command)
             raise RelayAuthError(f"nothing was written. {error.in_full}. {cure}") from None
         finally:
             await clients.close()
 
     check_names(settings)
     return {name: asyncio.run(ask_one(name)) for name in settings.upstreams}
+
+
+def _cure(command: Sequence[str] | None) -> str:
+    if command and not shutil.which(command[0]):
+        return f'There is no program "{printable(command[0])}": install it, or give its path'
+    return "If it needs headers or env, write it into a config and run `relayauth snapshot`"
 
 
 def proposed_tags(project: Project, listings: dict[str, Listing]) -> dict[str, tuple[str, str]]:
