@@ -218,11 +218,10 @@ async def test_only_a_handler_that_says_yes_confirms(site, answer):
     assert ran == (["act"] if answer else [])
 
 
-def test_the_manual_shows_each_recipe_and_the_versions_that_are_tested():
+def test_the_manual_links_each_recipe_and_names_the_versions_that_are_tested():
     page = (ROOT / "docs/runtimes.md").read_text()
-    shown = re.findall(r"^```(?:python|typescript)\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
-    recipes = [file.read_text() for file in (ROOT / "examples/runtimes").glob("with_*")]
-    assert sorted(shown) == sorted(text.split("\n", 1)[1].lstrip() for text in recipes)
+    linked = re.findall(r"\]\(\.\./examples/runtimes/(\S+)\)", page)
+    assert sorted(linked) == sorted(one.name for one in (ROOT / "examples/runtimes").glob("with_*"))
     folder, sdk = ROOT / "tests/runtimes/requirements", "@modelcontextprotocol/client"
     pins = {pin for file in folder.glob("*.txt") for pin in file.read_text().split()}
     pins.add(f"{sdk}@{json.loads((folder / 'package.json').read_text())['dependencies'][sdk]}")

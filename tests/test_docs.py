@@ -56,6 +56,17 @@ async def test_getting_started_works_as_written(tmp_path, identity_provider, mon
         )
 
 
+def test_the_readme_quotes_the_demo():
+    demo = [sys.executable, "-m", "relayauth", "demo"]
+    printed = iter(subprocess.check_output(demo, text=True).splitlines())
+    quoted = blocks("text", "README.md")[0].splitlines()
+    assert [line for line in quoted if line not in printed] == []  # in that order
+
+
+def test_no_two_pages_differ_only_in_case():
+    assert len({page.name.lower() for page in PAGES}) == len(PAGES)
+
+
 def test_the_sources_sample_passes_its_cases(tmp_path, monkeypatch, command):
     write_named_files("docs/sources.md", tmp_path)
     monkeypatch.chdir(tmp_path)
