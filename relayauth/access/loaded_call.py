@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from relayauth.access.principal import Principal, Response, Store
@@ -20,6 +19,8 @@ MOST_DOUBTS = 10
 
 
 class LoadedCall:
+    """It can serve from the first level to the answer. Until loading ends, ask only `wanted`."""
+
     def __init__(
         self,
         principal: Principal,
@@ -35,19 +36,14 @@ class LoadedCall:
         self._entities = entities
         self._named = [one for one in (*resources, *others) if entities.is_loadable(one)]
         # Nothing is assumed of the scopes, as Cedar is asked with more of them and with fewer.
-        facts = replace(
-            principal.facts(action, context, step_up=True), held=frozenset(), ceiling=None
-        )
+        facts = principal.facts(action, context, step_up=True)
+        facts = replace(facts, held=frozenset(), ceiling=None)
         self._related = {
-            one: Related(
-                principal,
-                action,
-                replace(facts, values={**facts.values, RESOURCE.path: one}),
-                entities,
-            )
-            for one in resources
+            one: Related(principal, action, _about(one, facts), entities) for one in resources
         }
-        self._lacking_others = self._lacking(others)
+        self._lacking_others: list[Entity] | None = None
+        self._reads: Entities | None = None
+        self._store: Store | None = None
 
     @property
     def is_about_the_resource(self) -> bool:
@@ -58,14 +54,21 @@ class LoadedCall:
 
     def wanted(self) -> Iterator[Entity]:
         """What is named is always loaded: it must exist, and be the caller's tenant's."""
-        yield from self._named
-        for resource, related in self._related.items():
-            if not any(one in self._entities.rows for one in self._lacking_for(resource)):
-                yield from related.wanted()
+        entities = self._entities
+        if unloaded := [one for one in self._named if one not in entities.rows]:
+            yield from unloaded
+        elif not self._lacking(self._others):
+            for resource, related in self._related.items():
+                if not self._lacks(resource):
+                    yield from related.wanted()
 
     def ask(self, resource: Entity, context: Mapping[str, Any]) -> Response:
         if self._lacking_for(resource):
             return Response(False, ())
+        if self._store is None:  # one for all of its resources, which may share a large parent
+            read = self._read()
+            named = [*self._related, *self._others, *read.named()]
+            self._store = self._principal.store(self._action, named, read.for_cedar())
         return self._related[resource].ask(resource, context, self._store)
 
     def plan(self, resource: Entity) -> Plan:
@@ -108,21 +111,16 @@ class LoadedCall:
         return list(dict.fromkeys(found))[:MOST_DOUBTS]
 
     def values_read(self) -> dict[str, dict[str, Any]]:
-        return self._read.as_read(also=self._named)
+        return self._read().as_read(also=self._named)
 
-    @cached_property
     def _read(self) -> Entities:
-        read = self._entities.unread()
-        for resource, related in self._related.items():
-            if not self._lacking_for(resource):
-                read.note_reads_of(related.read)
-        return read
-
-    @cached_property
-    def _store(self) -> Store:
-        """One for all of its resources, which may share a large parent."""
-        named = [*self._related, *self._others, *self._read.named()]
-        return self._principal.store(self._action, named, self._read.for_cedar())
+        if self._reads is None:
+            reads = self._entities.unread()
+            for resource, related in self._related.items():
+                if not self._lacking_for(resource):
+                    reads.note_reads_of(related.read)
+            self._reads = reads
+        return self._reads
 
     def _is_covered(self, related: Related) -> bool:
         """Whether each entity that may not exist is tested by a permit that can hold."""
@@ -146,22 +144,30 @@ class LoadedCall:
         permits = {one for one in permits if any(map(_reads_the_resource, walk(left[one])))}
         # A permit that is settled for an id which nobody knows is not about this one.
         anything = Entity(action.resource_type, "\ud800")
-        facts = replace(related.facts, values={**related.facts.values, RESOURCE.path: anything})
-        blind = replace(related, facts=facts).plan_with(self._entities.unread(), permits)
+        other = Related(self._principal, action, _about(anything, related.facts), self._entities)
+        blind = other.plan_with(self._entities.unread(), permits)
         return bool(
             permits
             - {one.policy for one in blind.permits if anything not in constants(one.condition)}
         )
 
     def _lacking_for(self, resource: Entity) -> list[Entity]:
-        return self._lacking([resource]) + self._lacking_others[:MOST_DOUBTS]
+        if self._lacking_others is None:
+            self._lacking_others = self._lacking(self._others)[:MOST_DOUBTS]
+        return [resource, *self._lacking_others] if self._lacks(resource) else self._lacking_others
 
     def _lacking(self, named: list[Entity]) -> list[Entity]:
-        entities = self._entities
-        return [one for one in named if entities.is_loadable(one) and not entities.exists(one)]
+        return list(filter(self._lacks, named))
+
+    def _lacks(self, entity: Entity) -> bool:
+        return not self._entities.exists(entity) and self._entities.is_loadable(entity)
 
     def _is_absent(self, entity: Entity) -> bool:
         return self._entities.rows.get(entity) is ABSENT_ROW
+
+
+def _about(resource: Entity, facts: Facts) -> Facts:
+    return replace(facts, values={**facts.values, RESOURCE.path: resource})
 
 
 def _reads_the_resource(node: Expr) -> bool:

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
 from itertools import groupby
 from operator import attrgetter
 
@@ -28,13 +27,9 @@ class Loader:
     """Nothing outlives it: the next decision has another."""
 
     def __init__(self, settings: Settings, fetch: Fetch) -> None:
-        self._settings = settings
         self._fetch = fetch
+        self.entities = Entities(settings)
         self.values = 0
-
-    @cached_property
-    def entities(self) -> Entities:
-        return Entities(self._settings)
 
     @property
     def is_large(self) -> bool:
@@ -45,19 +40,21 @@ class Loader:
     ) -> None:
         """Asks `wanted` again after each level. Raises UnavailableError if a source is down."""
         rows = self.entities.rows
+
+        def next_level() -> list[Entity]:
+            return sorted({one for one in wanted() if one not in rows})
+
         for _ in range(LOADED_LEVELS):
-            level = await offload(
-                lambda: sorted(set(wanted()) - rows.keys()), when=slow or self.is_large
-            )
-            if not level:
+            if not (level := await offload(next_level, when=slow or self.is_large)):
                 return
-            room = LOADED_ENTITIES - len(rows) if self.values <= LOADED_VALUES else 0
-            await self._load(level[: max(room, 0)], fresh)
-            rows.update((one, _TOO_MUCH) for one in level[max(room, 0) :])
+            room = max(LOADED_ENTITIES - len(rows), 0) if self.values <= LOADED_VALUES else 0
+            await self._load(level[:room], fresh)
+            rows.update(dict.fromkeys(level[room:], _TOO_MUCH))
 
     async def _load(self, level: list[Entity], fresh: bool) -> None:
         batches = {t: [one.id for one in same] for t, same in groupby(level, attrgetter("type"))}
-        found = await asyncio.gather(*(self._fetch(*one, fresh) for one in batches.items()))
+        loads = [self._fetch(type_, ids, fresh) for type_, ids in batches.items()]
+        found = [await loads[0]] if len(loads) == 1 else await asyncio.gather(*loads)
         for (type_, ids), by_id in zip(batches.items(), found, strict=True):
             for id_ in ids:
                 self.values += weight_of(row := by_id[id_])

@@ -1,7 +1,6 @@
 """The entities that have been loaded for one request, and what policies have read of them."""
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator
-from copy import copy
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -54,7 +53,10 @@ class Lineage:
 
 
 class Entities:
-    """What is not here is unknown. Cedar would take it as having no attributes and no parents."""
+    """What is not here is unknown. Cedar would take it as having no attributes and no parents.
+
+    `rows` only grows: no row is changed or taken out once it is there.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -65,8 +67,8 @@ class Entities:
 
     def unread(self) -> "Entities":
         """The same rows, with a record of its own of what is read."""
-        other = copy(self)
-        other._read, other._climbed = {}, {}
+        other = Entities(self._settings)
+        other.rows, other._values = self.rows, self._values
         return other
 
     def note_reads_of(self, other: "Entities") -> None:

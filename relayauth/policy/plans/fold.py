@@ -12,6 +12,7 @@ from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, FALLIBLE, O
 
 RESOURCE = Read(("resource",))
 SCOPES = Read(("context", "scopes"))
+CONNECTIVES = ("and", "or", "not", "if")
 FOLLOWING = ("get", "has", "in")
 """The operators that look at more of their first operand, if it is an entity, than its id."""
 
@@ -55,25 +56,62 @@ def fold(expr: Expr, facts: Facts) -> Expr:
         return _read(expr, facts)
     if isinstance(expr, Has):
         return _has(expr, facts)
-    if expr.name in ("and", "or"):
-        return junction(expr.name, (fold(arg, facts) for arg in expr.args))
-    if expr.name == "if":
+    name = expr.name
+    if name in ("and", "or"):
+        return junction(name, (fold(arg, facts) for arg in expr.args))
+    if name == "if":
         test = fold(expr.args[0], facts)
         if isinstance(test, Const):
             return fold(expr.args[1 if test.value else 2], facts)
-        branches = (fold(arg, facts) for arg in expr.args[1:])
-        return ERROR if test is ERROR else Op("if", (test, *branches))
-    args = tuple([fold(arg, facts) for arg in expr.args])
-    if expr.name == "error" or any(arg is ERROR for arg in args):
+        return _choice(test, *(fold(arg, facts) for arg in expr.args[1:]))
+    return _operator(name, tuple([fold(arg, facts) for arg in expr.args]), facts)
+
+
+def fold_every_test(condition: Expr, facts: Facts, undecided: list[tuple[Expr, Expr]]) -> Expr:
+    """As `fold`, but it skips none of the `single_tests`, even where the answer is settled.
+
+    Each that does not come to a value is added to `undecided`, with what is left of it.
+    """
+    if not isinstance(condition, Op) or condition.name not in CONNECTIVES:
+        return _test(condition, facts, undecided)
+    if condition.name == "if":
+        test = _test(condition.args[0], facts, undecided)
+        return _choice(test, *(fold_every_test(x, facts, undecided) for x in condition.args[1:]))
+    parts = [fold_every_test(one, facts, undecided) for one in condition.args]
+    if condition.name == "not":
+        return _operator("not", tuple(parts), facts)
+    return junction(condition.name, parts)
+
+
+def _test(test: Expr, facts: Facts, undecided: list[tuple[Expr, Expr]]) -> Expr:
+    if not isinstance(left := fold(test, facts), Const):
+        undecided.append((test, left))
+    return left
+
+
+def _choice(test: Expr, then: Expr, otherwise: Expr) -> Expr:
+    if isinstance(test, Const):
+        return then if test.value else otherwise
+    return ERROR if test is ERROR else Op("if", (test, then, otherwise))
+
+
+def _operator(name: str, args: tuple[Expr, ...], facts: Facts) -> Expr:
+    """Its operands are folded already."""
+    values = []
+    for arg in args:
+        if isinstance(arg, Const):
+            values.append(arg.value)
+        elif arg is ERROR:
+            return ERROR
+    if name == "error":
         return ERROR
-    if facts.entities and expr.name in FOLLOWING and (led := _follow(expr.name, args, facts)):
+    if facts.entities and name in FOLLOWING and (led := _follow(name, args, facts)):
         return led
-    if expr.name == "in" and isinstance(args[0], Const):
+    if name == "in" and isinstance(args[0], Const):
         return _membership(args[0], args[1], facts)
-    values = [arg.value for arg in args if isinstance(arg, Const)]
     if len(values) == len(args):
-        return _apply(Op(expr.name, args), values)
-    return _simplify(Op(expr.name, args), facts)
+        return _apply(name, args, values)
+    return _simplify(Op(name, args), facts)
 
 
 def junction(name: str, operands: Iterable[Expr]) -> Expr:
@@ -108,12 +146,23 @@ def _read(expr: Read, facts: Facts) -> Expr:
         return expr
     for index, name in enumerate(path[start:], start):
         if entities and entities.is_loadable(value):
-            rest: Expr = Const(value)
-            for name in path[index:]:
-                rest = Op("get", (rest, Const(name)))
-            return fold(rest, facts)
+            return _read_loaded(value, path[index:], entities)
         value = value.get(name, ABSENT) if isinstance(value, FrozenMap) else ABSENT
     return ERROR if value is ABSENT else Const(value)
+
+
+def _read_loaded(value: Value, names: Path, entities: Entities) -> Expr:
+    """From one entity to the next. What lies past one that is not at hand stays a `get`."""
+    for index, name in enumerate(names):
+        found = entities.attribute(value, name) if entities.is_loadable(value) else UNKNOWN
+        if found is UNKNOWN:
+            rest: Expr = Const(value)
+            for step in names[index:]:
+                rest = Op("get", (rest, Const(step)))
+            return rest
+        if (value := found) is ABSENT:
+            return ERROR
+    return Const(value)
 
 
 def _has(expr: Has, facts: Facts) -> Expr:
@@ -135,6 +184,19 @@ def _follow(name: str, args: tuple[Expr, ...], facts: Facts) -> Expr | None:
     """`get`, `has` or `in` on an entity that has a source; None for anything else."""
     entities, (subject, other) = facts.entities, args
     assert entities is not None
+    if isinstance(subject, Const):
+        if not entities.is_loadable(entity := subject.value):
+            return None
+        if name == "in":
+            lineage = lineage_for(entity, other, entities)
+            return _within(lineage.known, other) if lineage.is_whole else Op(name, args)
+        if not isinstance(other, Const):
+            return None
+        if (value := entities.attribute(entity, other.value)) is UNKNOWN:
+            return Op(name, args)
+        if name == "has":
+            return Const(value is not ABSENT)
+        return ERROR if value is ABSENT else Const(value)
     match subject, other:
         case Op("if", (test, *branches)), _:
             return Op("if", (test, *(fold(Op(name, (one, other)), facts) for one in branches)))
@@ -143,15 +205,6 @@ def _follow(name: str, args: tuple[Expr, ...], facts: Facts) -> Expr | None:
         case Read(("resource",)), _ if facts.row_parents:
             above = (fold(Op("in", (Const(one), other)), facts) for one in facts.row_parents)
             return junction("or", [*above, _simplify(Op(name, args), facts)])
-        case Const(entity), _ if name == "in" and entities.is_loadable(entity):
-            lineage = lineage_for(entity, other, entities)
-            return _within(lineage.known, other) if lineage.is_whole else Op(name, args)
-        case Const(entity), Const(attribute) if entities.is_loadable(entity):
-            if (value := entities.attribute(entity, attribute)) is UNKNOWN:
-                return Op(name, args)
-            if name == "has":
-                return Const(value is not ABSENT)
-            return ERROR if value is ABSENT else Const(value)
     return None
 
 
@@ -170,22 +223,24 @@ def _membership(left: Const, right: Expr, facts: Facts) -> Expr:
 
 
 def _within(lineage: frozenset[Entity], target: Expr) -> Expr:
-    test = Op("within", (Const(lineage), target))
-    return _apply(test, [lineage, target.value]) if isinstance(target, Const) else test
+    args = (Const(lineage), target)
+    if isinstance(target, Const):
+        return _apply("within", args, [lineage, target.value])
+    return Op("within", args)
 
 
-def _apply(op: Op, values: list[Value]) -> Expr:
-    if op.name in ("get", "has") and isinstance(values[0], FrozenMap):
+def _apply(name: str, args: tuple[Expr, ...], values: list[Value]) -> Expr:
+    if name in ("get", "has") and isinstance(values[0], FrozenMap):
         found = values[0].get(values[1], ABSENT)
-        if op.name == "has":
+        if name == "has":
             return Const(found is not ABSENT)
         return ERROR if found is ABSENT else Const(found)
-    if op.name not in OPERATORS:
-        return op  # left to Cedar
+    if name not in OPERATORS:
+        return Op(name, args)  # left to Cedar
     try:
-        return Const(OPERATORS[op.name](*values))
+        return Const(OPERATORS[name](*values))
     except FAILURES:
-        return op if op.name in CONSTRUCTORS else ERROR
+        return Op(name, args) if name in CONSTRUCTORS else ERROR
 
 
 def _simplify(op: Op, facts: Facts) -> Expr:

@@ -9,10 +9,17 @@ from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Op, Read, constants, walk
 from relayauth.policy.plans.entities import Entities
-from relayauth.policy.plans.fold import RESOURCE, Facts, fold, junction, may_fail, negation
+from relayauth.policy.plans.fold import (
+    CONNECTIVES,
+    RESOURCE,
+    Facts,
+    fold,
+    junction,
+    may_fail,
+    negation,
+)
 
 _SEARCH_STEPS = 200
-_CONNECTIVES = ("and", "or", "not", "if")
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +40,11 @@ class Plan:
     @classmethod
     def of(cls, residuals: Iterable[Residual], facts: Facts) -> "Plan":
         folded = (Residual(one.policy, fold(one.condition, facts)) for one in residuals)
-        live = tuple(one for one in folded if one.condition != FALSE)
+        return cls.of_folded(folded, facts)
+
+    @classmethod
+    def of_folded(cls, residuals: Iterable[Residual], facts: Facts) -> "Plan":
+        live = tuple([one for one in residuals if one.condition != FALSE])
         return cls(
             live, facts.resource_type or "", facts.unknown_parents is not None, facts.entities
         )
@@ -116,7 +127,7 @@ def _satisfiable(condition: Expr, steps: list[int]) -> bool:
         return bool(condition.value)
     steps[0] -= 1
     test: Expr = condition
-    while isinstance(test, Op) and test.name in _CONNECTIVES:
+    while isinstance(test, Op) and test.name in CONNECTIVES:
         test = test.args[0]
     if steps[0] < 0:
         return True
@@ -126,7 +137,7 @@ def _satisfiable(condition: Expr, steps: list[int]) -> bool:
 def _assume(condition: Expr, test: Expr, truth: Const) -> Expr:
     if condition == test:
         return truth
-    if not isinstance(condition, Op) or condition.name not in _CONNECTIVES:
+    if not isinstance(condition, Op) or condition.name not in CONNECTIVES:
         return condition
     args = [_assume(arg, test, truth) for arg in condition.args]
     if condition.name == "not":
