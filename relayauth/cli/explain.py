@@ -59,7 +59,8 @@ def explain(
     from relayauth.review.test.cases import read_suite
 
     try:
-        now = moment(at) if at else None
+        if at:
+            moment(at)
     except ValueError as error:
         raise RelayAuthError(f"--at: {error}") from None
     project = load_for_review(config)
@@ -77,7 +78,7 @@ def explain(
         report = explained.matrix(project, chosen, given)
     elif call:
         report = explained.of_call(
-            project, chosen[0], call, values, given, confirmed=confirmed, now=now
+            project, chosen[0], call, values, given, confirmed=confirmed, at=at
         )
     else:
         report = explained.of_caller(project, chosen[0], given)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from relayauth.access.decision import ALLOW, Decision
 from relayauth.audit.log import claims_of, entitlements_of, identity_of
 from relayauth.caller import Caller
 from relayauth.config.document import Document, Key, read_document
@@ -22,7 +23,7 @@ from relayauth.policy.plans.words import listed
 class NamedCaller:
     name: str
     caller: Caller | None
-    rejection: str = ""
+    refusal: Decision = ALLOW
     """Why there is no caller."""
     missing: tuple[str, ...] = ()
     """What the mapping looked for in the claims and did not find."""
@@ -45,7 +46,7 @@ def named_caller(
     try:
         mapped = map_claims(settings, tenant, TokenClaims(given, {}, {}))
     except TokenRejectedError as error:
-        return NamedCaller(name, None, str(error))
+        return NamedCaller(name, None, Decision("rejected", message=str(error)))
     return NamedCaller(name, mapped.caller, missing=mapped.missing)
 
 

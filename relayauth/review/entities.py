@@ -1,20 +1,15 @@
 """Entities that are written out for a review, in place of their sources."""
 
-import asyncio
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from relayauth.access.loader import Loader, nested_types, with_ancestors
-from relayauth.access.principal import Principal
-from relayauth.caller import Caller
 from relayauth.config.document import Document, Key, read_document
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding, did_you_mean
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.values import UnfitError
-from relayauth.policy.engine import Engine
 from relayauth.policy.plans.entities import ABSENT_ROW, Fetch, Found, Missing, Row
 from relayauth.sources.rows import by_id, id_of, read
 
@@ -37,15 +32,6 @@ def fetch_from(settings: Settings, tenant: str, *layers: Given) -> Fetch:
         return found
 
     return fetch
-
-
-def principal_with(engine: Engine, caller: Caller, fetch: Fetch) -> Principal:
-    """With the groups and roles that its own are in."""
-    settings = engine.settings
-    if not nested_types(settings, engine.tested_memberships):
-        return Principal(engine, caller)
-    nested = with_ancestors(settings, engine.tested_memberships, caller, Loader(settings, fetch))
-    return Principal(engine, asyncio.run(nested)[0])
 
 
 def entities_in_file(settings: Settings, path: Path) -> Given:

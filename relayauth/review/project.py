@@ -8,11 +8,12 @@ from functools import cached_property
 from typing import Any
 
 from relayauth.access import layers
-from relayauth.access.decision import Decision, Outcome
-from relayauth.access.loader import Loader
+from relayauth.access.decision import Decision
+from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
 from relayauth.access.row_tests import RowTest, unknown_in
 from relayauth.access.rows import Filtered
+from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
@@ -22,7 +23,8 @@ from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.plans.entities import Fetch
 from relayauth.policy.plans.worst_case import unknowns_of
 from relayauth.policy.results.layout import Layout
-from relayauth.review.entities import nothing
+from relayauth.review.callers import moment
+from relayauth.review.entities import Given, fetch_from, nothing
 
 NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
 
@@ -41,6 +43,15 @@ class JsonArguments:
 
     def values(self, reads: Reads | None) -> Mapping[str, Any]:
         return self.raw
+
+
+@dataclass(frozen=True, slots=True)
+class Circumstances:
+    """All that an answer rests on beside the caller and what they ask."""
+
+    fetch: Fetch = nothing
+    now: float = field(default_factory=time.time)
+    confirmed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +77,8 @@ class Project:
     @cached_property
     def entity_types(self) -> dict[str, object]:
         """As far as they bear on a decision: where a source is does not."""
-        types = self.settings.entities.items()
-        return {n: (one.attributes, one.parents, one.guarded, not one.source) for n, one in types}
+        types, loadable = self.settings.entities.items(), self.settings.loadable
+        return {n: (one.attributes, one.parents, one.guarded, n in loadable) for n, one in types}
 
     @cached_property
     def older_versions(self) -> list[Operation]:
@@ -82,6 +93,18 @@ class Project:
         return Project(self.engine, {version.action: version}, {}, refuse)
 
 
+def arriving(
+    project: Project, caller: Caller, *given: Given, at: str | None = None, confirmed: bool = False
+) -> tuple[Principal, Circumstances]:
+    """With the groups and roles that the caller's own are in. `given` stands in for the sources."""
+    settings, tested = project.settings, project.engine.tested_memberships
+    fetch = fetch_from(settings, caller.tenant, *given)
+    if nested_types(settings, tested):
+        caller, _ = asyncio.run(with_ancestors(settings, tested, caller, Loader(settings, fetch)))
+    now = moment(at) if at else time.time()
+    return Principal(project.engine, caller), Circumstances(fetch, now, confirmed)
+
+
 def what_is_unknown(principal: Principal) -> list[str]:
     """A line for a report, if the engine assumes the worst of something about this caller."""
     names = ", ".join(sorted(unknowns_of(principal.engine.settings, principal.caller)))
@@ -94,40 +117,28 @@ def answer_call(
     principal: Principal,
     name: str,
     arguments: Mapping[str, Any] | JsonArguments,
-    *,
-    confirmed: bool = False,
-    now: float | None = None,
-    fetch: Fetch = nothing,
+    at: Circumstances | None = None,
 ) -> Decision:
     """JsonArguments are taken as they are; others go through the tool's validation."""
+    at = at or Circumstances()
 
     async def validate() -> JsonArguments:
         if isinstance(arguments, JsonArguments):
-            return replace(arguments, confirmed=confirmed)
-        return replace(await project.validate(name, arguments), confirmed=confirmed)
+            return replace(arguments, confirmed=at.confirmed)
+        return replace(await project.validate(name, arguments), confirmed=at.confirmed)
 
-    operation, now = project.operations.get(name), time.time() if now is None else now
+    operation, loader = project.operations.get(name), Loader(project.settings, at.fetch)
     try:
-        return asyncio.run(
-            layers.call(principal, operation, validate, now, Loader(project.settings, fetch))
-        )[0]
+        return asyncio.run(layers.call(principal, operation, validate, at.now, loader))[0]
     except InvalidArgumentsError as error:
         return Decision("invalid", message=str(error))
 
 
 def answer_result(
-    principal: Principal,
-    action: Action,
-    value: Any,
-    layout: Layout,
-    now: float,
-    fetch: Fetch = nothing,
+    principal: Principal, action: Action, value: Any, layout: Layout, at: Circumstances
 ) -> Filtered:
-    return asyncio.run(
-        layers.result(
-            principal, action, value, layout, now, Loader(principal.engine.settings, fetch)
-        )
-    )
+    loader = Loader(principal.engine.settings, at.fetch)
+    return asyncio.run(layers.result(principal, action, value, layout, at.now, loader))
 
 
 def answer_row(
@@ -146,7 +157,5 @@ def answer_row(
     if test.loads_entities:
         asyncio.run(loader.load(lambda: test.wanted([row])))
     response = test.ask_cedar(row)
-    outcome: Outcome = "allow" if response.allowed else "deny"
-    return Decision(
-        outcome, response.policies, message=response.error or "; ".join(test.doubts(row))
-    )
+    why = response.error or "; ".join(test.doubts(row))
+    return Decision("allow" if response.allowed else "deny", response.policies, message=why)

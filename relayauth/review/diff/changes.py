@@ -1,9 +1,10 @@
 """What differs between two configurations: requests, and settings that the solver cannot judge."""
 
-import json
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from itertools import permutations
 from pathlib import Path
 from typing import Any, get_args
@@ -43,7 +44,7 @@ _HARMLESS = (
     *("scopes.catalog.*.description", "scopes.catalog.*.high_risk", "tenants.*.timeout"),
     *("scopes.step_up", "tenants.*.clients.*.step_up"),
 )
-_SKIPPED = [tuple(pattern.split(".")) for pattern in (*_SOLVED, *_HARMLESS)]
+_SKIPPED = [pattern.split(".") for pattern in (*_SOLVED, *_HARMLESS)]
 Key = tuple[str, ...]
 
 
@@ -52,7 +53,7 @@ def rank(answer: Decision) -> int:
     return _RANKS.get(answer.outcome, 0)
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     action: str
     caller: Caller
@@ -63,7 +64,7 @@ class Request:
     entity: str | None = None
     row: Mapping[str, Any] | None = None
     field: str | None = None
-    entities: Mapping[str, Mapping[str, Any]] | None = None
+    entities: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     """Those that are loaded for it, by type and id."""
 
 
@@ -80,22 +81,9 @@ class Change:
     def widens(self) -> bool:
         return rank(self.after) > rank(self.before) or self.before.outcome == "hidden"
 
-    @property
-    def key(self) -> str:
-        return json.dumps(self.as_json(), sort_keys=True, default=str)
-
     def as_json(self) -> dict[str, Any]:
-        request = self.request
-        return {
-            "action": request.action,
-            "caller": caller_as_json(request.caller),
-            "arguments": request.arguments,
-            "confirmed": request.confirmed,
-            "time": request.time,
-            "entity": request.entity,
-            "row": request.row,
-            "field": request.field,
-            "entities": request.entities or {},
+        return vars(self.request) | {
+            "caller": caller_as_json(self.request.caller),
             "before": self.before.as_json(),
             "after": self.after.as_json(),
             "note": self.note,
@@ -206,7 +194,7 @@ def _schema_texts(settings: Settings) -> list[str]:
 
 
 def _leaves(value: object, key: Key, folder: Path) -> Iterator[tuple[Key, object]]:
-    if any(_matches(key, pattern) for pattern in _SKIPPED):
+    if any(len(key) == len(one) and all(map(fnmatchcase, key, one)) for one in _SKIPPED):
         return
     if isinstance(value, BaseModel):
         for name, info in type(value).model_fields.items():
@@ -223,9 +211,3 @@ def _leaves(value: object, key: Key, folder: Path) -> Iterator[tuple[Key, object
         yield key, frozenset(value)
     else:
         yield key, value
-
-
-def _matches(key: Key, pattern: Key) -> bool:
-    return len(key) == len(pattern) and all(
-        p in ("*", k) for k, p in zip(key, pattern, strict=True)
-    )

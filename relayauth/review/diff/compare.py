@@ -34,7 +34,7 @@ def compare(
         difference.actions += 1
         if not question.is_plainly_the_same:
             _Comparison(question, difference, seconds).run(cause)
-    difference.changes = list({one.key: one for one in difference.changes}.values())
+    difference.changes = list({repr(one.as_json()): one for one in difference.changes}.values())
     difference.unfinished = list(dict.fromkeys(difference.unfinished))
     return difference
 
@@ -51,9 +51,8 @@ class _Comparison:
         gains = {wider: list(rules[wider].beyond(rules[1 - wider])) for wider in (1, 0)}
         premises = {n: question.premises(question.sides[n], unknowns) for n in gains if gains[n]}
         query = Query(unknowns.facts, self._seconds)
-        for wider, goal in (
-            (n, one) for n in gains for one in gains[n] if cause in (None, one.cause)
-        ):
+        asked = ((n, one) for n in gains for one in gains[n] if cause in (None, one.cause))
+        for wider, goal in asked:
             try:
                 whole = replace(goal, tests=(*goal.tests, *premises[wider]))
                 self._difference.changes += self._examples(query, whole, wider)

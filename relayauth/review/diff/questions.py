@@ -1,6 +1,5 @@
 """What two configurations are compared on: the rules of each side, and how to ask its engine."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,20 +14,21 @@ from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import constants
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
-from relayauth.policy.plans.entities import Fetch
+from relayauth.policy.plans.entities import Row
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
-from relayauth.review.callers import in_force, moment
+from relayauth.review.callers import in_force
 from relayauth.review.diff.changes import CONNECT, LIST, Request
-from relayauth.review.entities import fetch_from, principal_with
 from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import (
     NOT_LET_IN,
+    Circumstances,
     JsonArguments,
     Project,
     answer_call,
     answer_result,
     answer_row,
+    arriving,
 )
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.request import BOUND_TO, Model, Unknowns
@@ -79,7 +79,7 @@ class Question:
         if self.is_a_gate:
             held = grants.holds(scopes.connect if self.action == CONNECT else scopes.list)
             return Rules({grants.admitted: "tenants"}, {t.negated(held): "scopes"})
-        if self.place and self.place not in _places(project.actions[self.action]):
+        if self._is_unfiltered(project):
             return UNCONDITIONAL
         if self.field and self.field not in project.settings.entities[self.entity or ""].guarded:
             return UNCONDITIONAL
@@ -102,8 +102,8 @@ class Question:
 
     def premises(self, wider: Project, unknowns: Unknowns) -> list[Term]:
         """What must be allowed on both sides, so that one change is not reported as several."""
-        before = [Question(self.sides, CONNECT, is_a_gate=True)]
-        before = [] if self in before else before
+        connecting = Question(self.sides, CONNECT, is_a_gate=True)
+        before = [] if self == connecting else [connecting]
         before += [replace(self, field=None)] if self.field else []
         rules = [one.rules(side, unknowns) for one in before for side in self.sides]
         rules += [Question(self.sides, self.action).rules(wider, unknowns)] if self.place else []
@@ -141,65 +141,43 @@ class Question:
     def answer(self, project: Project, request: Request, *, validate: bool) -> Decision:
         if (caller := in_force(request.caller, project.settings)) is None:
             return NOT_LET_IN
-        fetch, now = (
-            _made_up(project, request),
-            moment(request.time) if request.time else time.time(),
+        rows = {
+            name: [{**row, declared.id: id_} for id_, row in request.entities[name].items()]
+            for name, declared in project.settings.entities.items()
+            if name in request.entities
+        }
+        principal, at = arriving(
+            project, caller, rows, at=request.time, confirmed=request.confirmed
         )
-        principal = principal_with(project.engine, caller, fetch)
         if self.is_a_gate:
             return (layers.connect if self.action == CONNECT else layers.list_tools)(principal)
         if self.entity is None:
-            given = request.arguments or {}
-            arguments = (
-                given if validate else JsonArguments(_defaults(project, self.action) | {**given})
-            )
-            return answer_call(
-                project,
-                principal,
-                self.action,
-                arguments,
-                confirmed=request.confirmed,
-                now=now,
-                fetch=fetch,
-            )
+            given = dict(request.arguments or {})
+            raw = JsonArguments(_defaults(project, self.action) | given)
+            return answer_call(project, principal, self.action, given if validate else raw, at)
         row = dict(request.row or {})
-        if self.place and self.place not in _places(project.actions[self.action]):
-            return self._unfiltered(
-                principal, project.actions[self.action], self.place, row, now, fetch
-            )
+        if self.place and self._is_unfiltered(project):
+            return self._in_a_result(project.actions[self.action], self.place, row, principal, at)
         if faults := sound_rows(self.entity, project.settings.entities[self.entity], [row])[1]:
             return Decision("deny", message=faults[0])
-        return answer_row(principal, self.entity, row, self.field, now, fetch)
+        return answer_row(principal, self.entity, row, self.field, at.now, at.fetch)
 
-    def _unfiltered(
-        self,
-        principal: Principal,
-        action: Action,
-        place: Rows,
-        row: dict[str, Any],
-        now: float,
-        fetch: Fetch,
+    def _is_unfiltered(self, project: Project) -> bool:
+        return self.place is not None and self.place not in _places(project.actions[self.action])
+
+    def _in_a_result(
+        self, action: Action, place: Rows, row: Row, principal: Principal, at: Circumstances
     ) -> Decision:
         """The tool's other `rows` may still catch it, or withhold the result."""
         result: Any = [row]
         for step in reversed(place.path):
             result = {step: result}
-        filtered = answer_result(principal, action, result, Layout(), now, fetch)
+        filtered = answer_result(principal, action, result, Layout(), at)
         if filtered.withheld:
             return Decision("deny", message=str(filtered.withheld))
         if any(self.field in (None, *kept) for kept in rows_at(filtered.value, place.path)):
             return Decision("allow", message="these rows are not filtered")
         return Decision("deny")
-
-
-def _made_up(project: Project, request: Request) -> Fetch:
-    declared = project.settings.entities
-    given = {
-        name: [{**row, declared[name].id: id_} for id_, row in rows.items()]
-        for name, rows in (request.entities or {}).items()
-        if name in declared
-    }
-    return fetch_from(project.settings, request.caller.tenant, given)
 
 
 def questions(old: Project, new: Project) -> Iterator[Question]:

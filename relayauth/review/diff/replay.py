@@ -24,9 +24,10 @@ from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
 from relayauth.review.callers import as_attributes, caller_as_json, in_force
 from relayauth.review.diff.changes import Change, Request, rank
 from relayauth.review.examples import INPUT
-from relayauth.review.project import NOT_LET_IN, JsonArguments, Project, answer_call
+from relayauth.review.project import NOT_LET_IN, Circumstances, JsonArguments, Project, answer_call
 
 _Scalar = bool | int | float | str
+_NEVER_JUDGED = ("unknown", "invalid", "unavailable")
 
 
 class _Principal(BaseModel):
@@ -52,19 +53,6 @@ class _Call(BaseModel):
     derived_scopes: tuple[tuple[str, ...], ...] = ()
 
 
-class _Logged:
-    """The entities of one line, as a source. A line has only the values that were read."""
-
-    def __init__(self, call: _Call) -> None:
-        self._entities = call.entities
-        self.lacks_an_entity = False
-
-    async def fetch(self, entity: str, ids: list[str], fresh: bool) -> Found:
-        rows = self._entities.get(entity, {})
-        self.lacks_an_entity |= not rows.keys() >= set(ids)
-        return {id_: ABSENT_ROW if (row := rows.get(id_)) is None else row for id_ in ids}
-
-
 @dataclass
 class Replay:
     changes: list[Change] = field(default_factory=list)
@@ -81,11 +69,7 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
     found: dict[object, Change] = {}
     known: dict[str, list[Principal | None]] = {}
     for event in read_events(log, skipped):
-        if event["event"] != "call" or event.get("outcome") in (
-            "unknown",
-            "invalid",
-            "unavailable",
-        ):
+        if event["event"] != "call" or event.get("outcome") in _NEVER_JUDGED:
             continue
         try:
             call = _Call.model_validate(event)
@@ -97,19 +81,10 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
             callers = [(side.engine, in_force(claimed, side.settings)) for side in (old, new)]
             made = [Principal(engine, caller) if caller else None for engine, caller in callers]
             principals = remember(known, who, made, 512)
-        if _reads_unlogged_claims(call, old, new, principals[1]) or (
-            call.input is not None and not _has_all(call, (old, new), principals)
-        ):
+        if not (answers := _answers(call, (old, new), principals)):
             result.incomplete += 1
             continue
-        logged = _Logged(call)
-        before, after = (
-            _answer(*side, call, logged) for side in zip((old, new), principals, strict=True)
-        )
-        doubts = (*before.doubts, *after.doubts)
-        if logged.lacks_an_entity or any(doubt.endswith(UNREAD) for doubt in doubts):
-            result.incomplete += 1
-            continue
+        before, after = answers
         result.replayed += 1
         appears = before.outcome == "hidden" and call.input is None and after != before
         if appears or rank(before) != rank(after) or set(before.scopes) != set(after.scopes):
@@ -185,7 +160,7 @@ def _reads_unlogged_claims(
 def _has_all(call: _Call, sides: Iterable[Project], principals: list[Principal | None]) -> bool:
     """The log holds only the arguments that policies read when the call was made."""
     old, new = map(_reads, sides, principals, (call.tool, call.tool))
-    for read in new - old:
+    for read in new - old if call.input is not None else ():
         whole = any(Read(read.path[:length]) in old for length in range(len(read.path) + 1))
         only_presence = Has(read.path) in old
         if not whole and (only_presence or not _holds(call.input, read.path[2:])):
@@ -209,22 +184,30 @@ def _holds(value: object, path: tuple[str, ...]) -> bool:
     return bool(path)
 
 
-def _answer(
-    project: Project, principal: Principal | None, call: _Call, logged: _Logged
-) -> Decision:
-    if principal is None:
-        return NOT_LET_IN
-    if call.input is None:
+def _answers(
+    call: _Call, sides: tuple[Project, Project], principals: list[Principal | None]
+) -> list[Decision] | None:
+    """None if the line lacks something. Of its entities, it has only the values that were read."""
+    if _reads_unlogged_claims(call, *sides, principals[1]) or not _has_all(call, sides, principals):
+        return None
+    unlogged = set[str]()
+
+    async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
+        rows = call.entities.get(entity, {})
+        unlogged.update(ids - rows.keys())
+        return {id_: ABSENT_ROW if (row := rows.get(id_)) is None else row for id_ in ids}
+
+    def answer(project: Project, principal: Principal | None) -> Decision:
+        if principal is None:
+            return NOT_LET_IN
+        if call.input is not None:
+            at = Circumstances(fetch, call.time.timestamp(), call.confirmed)
+            arguments = JsonArguments(call.input, call.derived_scopes)
+            return answer_call(project, principal, call.tool, arguments, at)
         if call.tool in project.actions and principal.sees(project.actions[call.tool]):
             return Decision("allow", message="the tool is shown; the log has no arguments to judge")
         return Decision("hidden")
-    arguments, now = JsonArguments(call.input, call.derived_scopes), call.time.timestamp()
-    return answer_call(
-        project,
-        principal,
-        call.tool,
-        arguments,
-        confirmed=call.confirmed,
-        now=now,
-        fetch=logged.fetch,
-    )
+
+    answers = list(map(answer, sides, principals))
+    is_unread = any(doubt.endswith(UNREAD) for one in answers for doubt in one.doubts)
+    return None if unlogged or is_unread else answers

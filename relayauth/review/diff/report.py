@@ -2,30 +2,41 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from relayauth.access.decision import Decision
 from relayauth.errors import printable
 from relayauth.policy.plans.words import counted
 from relayauth.review.callers import caller_in_words
-from relayauth.review.diff.changes import Change, Difference, Request
+from relayauth.review.diff.changes import Change, Difference
 from relayauth.review.diff.replay import Replay
 
 _OTHER = "Other settings that changed (no proof covers them; review them yourself)"
 _UNFINISHED = "Undecided (these may hide a change)"
 
+Item = tuple[str, Iterable[tuple[str, str]]]
+"""A name, and facts with their labels."""
 
-def _sections(difference: Difference, replay: Replay | None) -> list[tuple[str, list[Change]]]:
-    found = [("Newly allowed", [one for one in difference.changes if one.widens])]
+
+def _sections(difference: Difference, replay: Replay | None) -> Iterator[tuple[str, list[Item]]]:
     recorded = sorted(replay.changes, key=lambda one: -(one.calls or 0)) if replay else []
-    found.append(("Recorded calls, newly allowed", [one for one in recorded if one.widens]))
-    found.append(("Newly denied", [one for one in difference.changes if not one.widens]))
-    found.append(("Recorded calls, newly denied", [one for one in recorded if not one.widens]))
-    return [(title, changes) for title, changes in found if changes]
+    for widens, word in ((True, "allowed"), (False, "denied")):
+        for title, changes in (("Newly", difference.changes), ("Recorded calls, newly", recorded)):
+            if items := [_item(one) for one in changes if one.widens == widens]:
+                yield f"{title} {word} ({len(items)})", items
+    for title, names in ((_OTHER, difference.settings), (_UNFINISHED, difference.unfinished)):
+        if names:
+            yield title, [(name, ()) for name in names]
 
 
-def request_in_words(request: Request) -> Iterator[tuple[str, str]]:
+def _item(change: Change) -> Item:
+    return title_of(change), facts_of(change, {"before": change.before, "after": change.after})
+
+
+def facts_of(change: Change, answers: dict[str, Decision]) -> Iterator[tuple[str, str]]:
+    """The request, and those answers to it, each under its label."""
+    request = change.request
     yield "caller", caller_in_words(request.caller)
     if request.arguments is not None:
         confirmed = ", confirmed" if request.confirmed else ""
@@ -36,19 +47,11 @@ def request_in_words(request: Request) -> Iterator[tuple[str, str]]:
         yield "with", json.dumps(request.entities, ensure_ascii=False)
     if request.time:
         yield "at", request.time
-
-
-def _facts(change: Change) -> Iterator[tuple[str, str]]:
-    yield from request_in_words(change.request)
-    yield "before", answer_in_words(change.before)
-    yield "after", answer_in_words(change.after)
+    for label, answer in answers.items():
+        policies = ", ".join(policy.id for policy in answer.policies)
+        yield label, f"{answer} [{policies}]" if policies else str(answer)
     if change.note:
         yield "note", change.note
-
-
-def answer_in_words(answer: Decision) -> str:
-    policies = ", ".join(policy.id for policy in answer.policies)
-    return f"{answer} [{policies}]" if policies else str(answer)
 
 
 def title_of(change: Change) -> str:
@@ -68,9 +71,8 @@ def _closing(difference: Difference, replay: Replay | None) -> Iterator[str]:
         yield "Proved: no other changed policy or setting makes a difference."
     else:
         yield f"No difference was found. {compared} Proved: both sides allow the same requests."
-    yield from [
-        "A proof covers the policies and the config, not the tools' code."
-    ] * difference.proved
+    if difference.proved:
+        yield "A proof covers the policies and the config, not the tools' code."
     if replay:
         yield f"Replayed {counted(replay.replayed, 'recorded call')}."
         if replay.incomplete:
@@ -83,30 +85,23 @@ def _closing(difference: Difference, replay: Replay | None) -> Iterator[str]:
 
 
 def as_text(difference: Difference, replay: Replay | None) -> Iterator[str]:
-    for title, changes in _sections(difference, replay):
-        yield f"{title} ({len(changes)})"
-        for change in changes:
-            yield f"  {title_of(change)}"
-            yield from (f"    {label:<8}{text}" for label, text in _facts(change))
+    for title, items in _sections(difference, replay):
+        yield title
+        for name, facts in items:
+            yield from (f"  {name}", *(f"    {label:<8}{text}" for label, text in facts))
         yield ""
-    for title, items in ((_OTHER, difference.settings), (_UNFINISHED, difference.unfinished)):
-        yield from [title, *(f"  {item}" for item in items), ""] if items else []
     for name, lines in difference.snapshots.items():
         yield from (f"The snapshot of {name}", *lines, "")
     yield from _closing(difference, replay)
 
 
 def as_markdown(difference: Difference, replay: Replay | None) -> Iterator[str]:
-    for title, changes in _sections(difference, replay):
-        yield from (f"### {title} ({len(changes)})", "")
-        for change in changes:
-            yield f"- {_code(title_of(change))}"
-            yield from (f"  - {label}: {_code(text)}" for label, text in _facts(change))
+    for title, items in _sections(difference, replay):
+        yield from (f"### {title}", "")
+        for name, facts in items:
+            yield f"- {_code(name)}"
+            yield from (f"  - {label}: {_code(text)}" for label, text in facts)
         yield ""
-    for title, items in ((_OTHER, difference.settings), (_UNFINISHED, difference.unfinished)):
-        yield from (
-            [f"### {title}", "", *(f"- {_code(item)}" for item in items), ""] if items else []
-        )
     for name, lines in difference.snapshots.items():  # indented, and so a block of code
         yield from (f"### The snapshot of {_code(name)}", "", *(f"    {one}" for one in lines), "")
     yield " ".join(_closing(difference, replay))
@@ -128,11 +123,8 @@ def as_json(difference: Difference, replay: Replay | None) -> dict[str, Any]:
 
     recorded = None
     if replay:
-        recorded = by_direction(replay.changes) | {
-            "replayed": replay.replayed,
-            "incomplete": replay.incomplete,
-            "unreadable": replay.unreadable,
-        }
+        counts = {key: getattr(replay, key) for key in ("replayed", "incomplete", "unreadable")}
+        recorded = by_direction(replay.changes) | counts
     return by_direction(difference.changes) | {
         "other_settings": difference.settings,
         "unfinished": difference.unfinished,

@@ -1,7 +1,7 @@
 """What a caller may do, why one call is answered as it is, and the matrix of both."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -18,16 +18,17 @@ from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.cedar.values import Entity, UnfitError
-from relayauth.policy.plans.entities import Fetch
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.predicate import entities_in
 from relayauth.policy.plans.words import Wording, listed
 from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words
-from relayauth.review.entities import Given, fetch_from, principal_with
+from relayauth.review.entities import Given
 from relayauth.review.examples import schema_at
-from relayauth.review.project import Project, answer_call, what_is_unknown
+from relayauth.review.project import Project, answer_call, arriving, what_is_unknown
 
 Access = Literal["yes", "some", "no"]
+Ask = Callable[[Caller, bool], Decision]
+"""The answer to one call, for that caller, confirmed or not."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,14 +40,10 @@ class Ability:
     policies: tuple[Policy, ...] = ()
 
 
-def call_abilities(project: Project, principal: Principal) -> list[Ability]:
-    return [call_ability(project, principal, action) for action in project.actions.values()]
-
-
 def call_ability(project: Project, principal: Principal, action: Action) -> Ability:
     if not principal.sees(action):
         return Ability(action.name, "no", f"hidden: {_why_hidden(principal, action)}")
-    plan, schema = principal.plan(action), project.schemas[action.name]
+    plan, schema = principal.plan(action), project.schemas.get(action.name, {})
     clauses = Wording("on", lambda path: "enum" in schema_at(schema, path[2:])).clauses(plan)
     clauses += _asked_by_the_config(principal, action)
     return _ability(action.name, plan, clauses, "always")
@@ -101,47 +98,34 @@ def _why_hidden(principal: Principal, action: Action) -> str:
     return "it needs a scope that the token lacks, and hide_unscoped is set"
 
 
-def remedies(
+def _steps(project: Project, caller: Caller, ask: Ask, confirmed: bool) -> list[str] | None:
+    """The scopes and the confirmation with which the call is allowed, if any are enough."""
+    steps, client = list[str](), project.settings.client(caller.tenant, caller.client)
+    for _ in range(4):  # the connect gate, the call's scopes, a confirmation, the answer
+        if (got := ask(caller, confirmed)).outcome == "challenge":
+            steps += [f"scope {one}" for one in got.scopes if one not in caller.scopes]
+            more = project.settings.scopes.in_force(
+                got.scopes, client, bound=bool(caller.resources)
+            )
+            caller = replace(caller, scopes=caller.scopes | more)
+        elif got.outcome == "confirm":
+            steps, confirmed = [*steps, "confirmation"], True
+        else:
+            return steps if got.allowed else None
+    return None
+
+
+def _remedies(
     project: Project,
     caller: Caller,
-    name: str,
-    arguments: Mapping[str, Any],
-    answer: Decision,
-    *,
+    others: Iterable[tuple[str, Caller]],
+    ask: Ask,
     confirmed: bool,
-    now: float | None,
-    fetch: Fetch,
 ) -> list[str]:
     """What would get the call allowed, each tried on the engine. Any one is enough."""
-
-    def steps_for(other: Caller) -> list[str] | None:
-        steps: list[str] = []
-        agreed = confirmed
-        for _ in range(4):  # the connect gate, the call's scopes, a confirmation, the answer
-            principal = principal_with(project.engine, other, fetch)
-            got = answer_call(
-                project, principal, name, arguments, confirmed=agreed, now=now, fetch=fetch
-            )
-            if got.outcome == "challenge":
-                steps += [f"scope {one}" for one in got.scopes if one not in other.scopes]
-                more = project.settings.scopes.in_force(
-                    got.scopes, principal.client, bound=bool(other.resources)
-                )
-                other = replace(other, scopes=other.scopes | more)
-            elif got.outcome == "confirm":
-                steps, agreed = [*steps, "confirmation"], True
-            else:
-                return steps if got.allowed else None
-        return None
-
-    if answer.outcome in ("allow", "invalid"):
-        return []
-    if steps := steps_for(caller):
+    if steps := _steps(project, caller, ask, confirmed):
         return [" and ".join(steps)]
-    found = (
-        (gain, steps_for(other))
-        for gain, other in _with_more(project, caller, name, arguments, answer)
-    )
+    found = ((gain, _steps(project, other, ask, confirmed)) for gain, other in others)
     return [" and ".join([gain, *steps]) for gain, steps in found if steps is not None]
 
 
@@ -181,18 +165,11 @@ def _involved(
             yield from entities_in(row, (one for one in declared if one[1].is_entity))
 
 
-def _principal(project: Project, caller: Caller, given: Given) -> Principal:
-    return principal_with(
-        project.engine, caller, fetch_from(project.settings, caller.tenant, given)
-    )
-
-
-def access_of(project: Project, caller: Caller | None, given: Given) -> dict[str, Access]:
-    """One column of the matrix."""
-    principal = _principal(project, caller, given) if caller else None
+def _column(project: Project, caller: Caller | None, given: Given) -> dict[str, Access]:
+    principal = arriving(project, caller, given)[0] if caller else None
     if principal is None or not layers.connect(principal).allowed:
         return dict.fromkeys(project.actions, "no")
-    return {ability.name: ability.access for ability in call_abilities(project, principal)}
+    return {name: call_ability(project, principal, a).access for name, a in project.actions.items()}
 
 
 @dataclass(frozen=True, slots=True)
@@ -203,16 +180,16 @@ class Report:
 
 
 def _rejected(named: NamedCaller) -> Report:
-    answer = Decision("rejected", message=named.rejection)
-    return Report([str(answer)], {"caller": None, **answer.as_json()}, refused=True)
+    return Report([str(named.refusal)], {"caller": None, **named.refusal.as_json()}, refused=True)
 
 
 def of_caller(project: Project, named: NamedCaller, given: Given) -> Report:
     if named.caller is None:
         return _rejected(named)
-    caller = (principal := _principal(project, named.caller, given)).caller
+    caller = (principal := arriving(project, named.caller, given)[0]).caller
     gate = layers.list_tools(principal)
-    calls, rows = call_abilities(project, principal), list(row_abilities(project, principal))
+    calls = [call_ability(project, principal, one) for one in project.actions.values()]
+    rows = list(row_abilities(project, principal))
     lines = [f"caller: {caller_in_words(caller)}", *what_is_unknown(principal)]
     lines += [] if gate.allowed else [f"tools/list is answered with a {gate}"]
     for heading, abilities in (("Calls", calls), ("Rows and fields", rows)):
@@ -241,33 +218,31 @@ def of_call(
     given: Given,
     *,
     confirmed: bool,
-    now: float | None,
+    at: str | None,
 ) -> Report:
     if name not in project.actions:
-        raise RelayAuthError(
-            f'the server has no tool "{name}"{did_you_mean(name, project.actions)}'
-        )
+        hint = did_you_mean(name, project.actions)
+        raise RelayAuthError(f'the server has no tool "{name}"{hint}')
     if named.caller is None:
         return _rejected(named)
-    caller = (principal := _principal(project, named.caller, given)).caller
-    fetch = fetch_from(project.settings, caller.tenant, given)
-    answer = answer_call(
-        project, principal, name, arguments, confirmed=confirmed, now=now, fetch=fetch
-    )
-    ways = remedies(
-        project, named.caller, name, arguments, answer, confirmed=confirmed, now=now, fetch=fetch
-    )
+
+    def ask(caller: Caller, confirmed: bool) -> Decision:
+        principal, circumstances = arriving(project, caller, given, at=at, confirmed=confirmed)
+        return answer_call(project, principal, name, arguments, circumstances)
+
+    caller = (principal := arriving(project, named.caller, given)[0]).caller
+    answer, ways = ask(named.caller, confirmed), list[str]()
+    if answer.outcome not in ("allow", "invalid"):
+        others = _with_more(project, named.caller, name, arguments, answer)
+        ways = _remedies(project, named.caller, others, ask, confirmed)
     plan = call_ability(project, principal, project.actions[name]).words
     lines = [f"caller: {caller_in_words(caller)}", *what_is_unknown(principal)]
     lines += [f"{name}: {plan}", "", f"decision: {answer}"]
     lines += [f"decided by: {policy}" for policy in answer.policies]
     for type_, rows in answer.entities.items():
         for id_, row in rows.items():
-            values = (
-                "is not among the entities given"
-                if row is None
-                else json.dumps(row, ensure_ascii=False)
-            )
+            shown = json.dumps(row, ensure_ascii=False)
+            values = "is not among the entities given" if row is None else shown
             lines.append(f"read: {Entity(type_, id_)} {values}")
     if answer.outcome == "deny" and not answer.policies and not answer.detail:
         lines.append("decided by: no permit applies to this call")
@@ -282,7 +257,7 @@ def of_call(
 
 
 def matrix(project: Project, callers: Iterable[NamedCaller], given: Given) -> Report:
-    columns = {named.name: access_of(project, named.caller, given) for named in callers}
+    columns = {named.name: _column(project, named.caller, given) for named in callers}
     table = [["", *columns]]
     for action in project.actions:
         cells = (column[action] for column in columns.values())

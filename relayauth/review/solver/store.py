@@ -142,7 +142,8 @@ class Store:
     def _beyond(self, entity: Symbolic, name: str, type_: str, levels: int) -> Term:
         """All of that type that it is in by way of one attribute."""
         unknowns, settings = self._unknowns, self._settings
-        nesting = repr([(n, one.parents, not one.source) for n, one in settings.entities.items()])
+        nesting = repr([(n, one.parents) for n, one in settings.entities.items()])
+        nesting += repr(sorted(settings.loadable))
         nesting += repr(settings.principal.roles) if type_ == "Role" else ""
         beyond = t.function((nesting, entity.type, name, type_), entity.term, t.STRINGS)
         present, parents = self.attribute(entity, name)

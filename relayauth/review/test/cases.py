@@ -87,15 +87,6 @@ class Located:
     entities: tuple[Given, Given]
     """Those of its file, and its own."""
 
-    @property
-    def line(self) -> int:
-        return self.document.finding(self.key, "").line
-
-    @property
-    def title(self) -> str:
-        case = self.case
-        return case.name or f"{case.caller}: {case.call or 'tools/list'}"
-
 
 @dataclass
 class Suite:
@@ -130,15 +121,13 @@ def read_suite(project: Project) -> Suite:
                 )
             except ConfigError as error:
                 findings += error.findings
-        listed = isinstance(document.data.get("cases"), list)
         shared = _entities(project, document, (), parsed.entities, findings)
         for index, case in enumerate(parsed.cases):
-            key = ("cases", index) if listed else ("cases",)
+            key = ("cases", index) if isinstance(document.data["cases"], list) else ("cases",)
             own = _entities(project, document, key, case.entities, findings)
             suite.cases.append(Located(case, document, key, (shared, own)))
-        listed = isinstance(document.data.get("invariants"), list)
         for index, one in enumerate(parsed.invariants):
-            key = ("invariants", index) if listed else ("invariants",)
+            key = ("invariants", index)
             try:
                 suite.invariants.append((one.name, as_forbid(project, one.never, document, key)))
             except ConfigError as error:

@@ -9,7 +9,7 @@ from relayauth.policy.cedar.files import Policy, parse_policies
 from relayauth.policy.engine import Engine
 from relayauth.review.check.reach import Reach
 from relayauth.review.diff.compare import compare
-from relayauth.review.diff.report import answer_in_words, request_in_words, title_of
+from relayauth.review.diff.report import facts_of, title_of
 from relayauth.review.project import Project
 
 _ID = "the invariant"
@@ -32,9 +32,8 @@ def as_forbid(project: Project, text: str, document: Document, key: Key) -> Poli
 def _serving(project: Project, *policies: Policy) -> Project:
     engine = project.engine
     served = replace(engine.policies, policies=policies, findings=())
-    return replace(
-        project, engine=Engine(engine.settings, served, engine.operations, engine.server.id)
-    )
+    other = Engine(engine.settings, served, engine.operations, engine.server.id)
+    return replace(project, engine=other)
 
 
 def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
@@ -45,13 +44,10 @@ def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
     difference = compare(project, stricter, seconds=seconds, cause=_ID)
     faults = [f"undecided: {one}" for one in difference.unfinished]
     for change in difference.changes:
-        facts = [*request_in_words(change.request), ("gets", answer_in_words(change.before))]
-        facts += [("note", change.note)] * bool(change.note)
-        facts += [("note", f"the invariant fails: {change.after.detail}")] * bool(
-            change.after.detail
+        faults.append(f"broken by {title_of(change)}")
+        faults += (
+            f"  {label:<8}{text}" for label, text in facts_of(change, {"gets": change.before})
         )
-        faults += [
-            f"broken by {title_of(change)}",
-            *(f"  {label:<8}{text}" for label, text in facts),
-        ]
+        if change.after.detail:
+            faults.append(f"  note    the invariant fails: {change.after.detail}")
     return faults

@@ -1,6 +1,5 @@
 """Running the cases, and their outcome as text, JSON and JUnit XML."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -19,13 +18,12 @@ from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.plans.words import counted
 from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import GuardedField
-from relayauth.review.callers import moment
-from relayauth.review.entities import fetch_from, principal_with
 from relayauth.review.project import (
     Project,
     answer_call,
     answer_result,
     answer_row,
+    arriving,
     what_is_unknown,
 )
 from relayauth.review.test.cases import Located, Suite
@@ -41,15 +39,22 @@ class Result:
     """Empty if the case passed."""
     exercised: set[Policy] = field(default_factory=set)
 
+    def as_json(self) -> dict[str, Any]:
+        place = {"name": self.name, "file": self.file, "line": self.line}
+        return place | {"passed": not self.faults, "faults": [one.strip() for one in self.faults]}
+
 
 @dataclass(frozen=True)
 class SuiteResult:
-    results: list[Result]
-    """Those of the cases, and then of the invariants."""
+    cases: list[Result]
     invariants: list[Result]
     policies: int
     unexercised: list[Policy]
     """Those that decided no call, row or field in any case."""
+
+    @property
+    def results(self) -> list[Result]:
+        return self.cases + self.invariants
 
     @property
     def failed(self) -> list[Result]:
@@ -67,28 +72,27 @@ def run_suite(project: Project, suite: Suite, seconds: float) -> SuiteResult:
         for name, one in suite.invariants
     ]
     unexercised = [one for one in policies if place(one) not in exercised]
-    return SuiteResult(results + invariants, invariants, len(policies), unexercised)
+    return SuiteResult(results, invariants, len(policies), unexercised)
 
 
 class _Run:
     def __init__(self, project: Project, suite: Suite, located: Located) -> None:
-        self._project, self._case = project, located.case
-        self._now = moment(self._case.at) if self._case.at else time.time()
-        self._located, self.result = (
-            located,
-            Result(located.title, located.document.file, located.line),
-        )
+        self._project, self._located, self._case = project, located, located.case
+        case, place = located.case, located.document.finding(located.key, "")
+        title = case.name or f"{case.caller}: {case.call or 'tools/list'}"
+        self.result = Result(title, place.file, place.line)
         self._unpermitted = False
-        named = suite.callers[self._case.caller]
+        named = suite.callers[case.caller]
         if named.caller is None:
-            self._expect(Decision("rejected", message=named.rejection))
+            self._expect(named.refusal)
             return
-        self._fetch = fetch_from(project.settings, named.caller.tenant, *located.entities)
-        self._principal = principal_with(project.engine, named.caller, self._fetch)
-        if self._case.call:
-            self._call(self._case.call)
-        elif self._expect(layers.list_tools(self._principal)) and self._case.tools is not None:
-            self._tools(set(self._case.tools))
+        self._principal, self._at = arriving(
+            project, named.caller, *located.entities, at=case.at, confirmed=case.confirmed
+        )
+        if case.call:
+            self._call(case.call)
+        elif self._expect(layers.list_tools(self._principal)) and case.tools is not None:
+            self._tools(set(case.tools))
         # Most callers have no groups, and a failure is seldom for that.
         missing = [one for one in named.missing if not one.startswith("groups")]
         if self._unpermitted and missing:
@@ -141,15 +145,7 @@ class _Run:
     def _call(self, name: str) -> None:
         action, case = self._project.actions[name], self._case
         arguments = self._typed("arguments", self._project.operations[name].input) or {}
-        answer = answer_call(
-            self._project,
-            self._principal,
-            name,
-            arguments,
-            confirmed=case.confirmed,
-            now=self._now,
-            fetch=self._fetch,
-        )
+        answer = answer_call(self._project, self._principal, name, arguments, self._at)
         if not self._expect(answer) or case.kept is None:
             return
         if not (places := action.declared.rows):
@@ -157,9 +153,7 @@ class _Run:
             return
         self._layout = self._project.operations[name].output
         result = self._typed("result", self._result_shape(case.result, places, ()))
-        filtered = answer_result(
-            self._principal, action, result, self._layout, self._now, self._fetch
-        )
+        filtered = answer_result(self._principal, action, result, self._layout, self._at)
         if filtered.withheld and not isinstance(filtered.withheld, ForbiddenError):
             self._fail(f"the result is withheld: {filtered.withheld}")
             return
@@ -217,6 +211,7 @@ class _Run:
         self, places: tuple[Rows, ...], whole: Any
     ) -> Iterator[tuple[str, str | None, Decision]]:
         """Cedar's answer for each row, and for each guarded field of a row that is kept."""
+        at = self._at
         for place in places:
             entity = self._project.settings.entities[place.entity]
             layout = self._layout.at(*place.path)
@@ -225,9 +220,7 @@ class _Run:
                 given = getattr(row, "row", row)
                 there = (name for name in guarded if guarded[name].remove_from(given) is not given)
                 for name in (None, *there):
-                    answer = answer_row(
-                        self._principal, place.entity, row, name, self._now, self._fetch
-                    )
+                    answer = answer_row(self._principal, place.entity, row, name, at.now, at.fetch)
                     yield str(row[entity.id]), name, answer
                     if name is None and not answer.allowed:
                         break
@@ -254,32 +247,19 @@ def as_text(outcome: SuiteResult) -> Iterator[str]:
 
 
 def as_json(outcome: SuiteResult) -> dict[str, Any]:
-    cases = [
-        {
-            "name": result.name,
-            "file": result.file,
-            "line": result.line,
-            "passed": not result.faults,
-            "faults": [fault.strip() for fault in result.faults],
-        }
-        for result in outcome.results
-    ]
     return {
-        "passed": len(cases) - len(outcome.failed),
+        "passed": len(outcome.results) - len(outcome.failed),
         "failed": len(outcome.failed),
-        "cases": cases[: len(cases) - len(outcome.invariants)],
-        "invariants": cases[len(cases) - len(outcome.invariants) :],
+        "cases": [one.as_json() for one in outcome.cases],
+        "invariants": [one.as_json() for one in outcome.invariants],
         "policies": outcome.policies,
         "unexercised": [policy.as_json() for policy in outcome.unexercised],
     }
 
 
 def as_junit(outcome: SuiteResult) -> bytes:
-    counts = {
-        "tests": str(len(outcome.results)),
-        "failures": str(len(outcome.failed)),
-        "errors": "0",
-    }
+    tests, failures = len(outcome.results), len(outcome.failed)
+    counts = {"tests": str(tests), "failures": str(failures), "errors": "0"}
     root = ElementTree.Element("testsuites", counts)
     suite = ElementTree.SubElement(root, "testsuite", {"name": "relayauth", **counts})
     for result in outcome.results:

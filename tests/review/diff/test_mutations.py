@@ -16,7 +16,7 @@ from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.review.diff.compare import compare
 from relayauth.review.entities import fetch_from
-from relayauth.review.project import JsonArguments, answer_call, answer_row
+from relayauth.review.project import Circumstances, JsonArguments, answer_call, answer_row
 from tests.harness import ROOT
 
 SWAPS = [
@@ -91,7 +91,7 @@ def answers(served, principal, name):
                 fetch_from(served.settings, "acme", rules),
                 JsonArguments({"rule_id": 1}),
             )
-            yield answer_call(served, principal, name, arguments, fetch=fetch).allowed
+            yield answer_call(served, principal, name, arguments, Circumstances(fetch)).allowed
         return
     if name not in served.actions:
         owned = (row | {"tenant": "acme", "owner": owner} for owner in (None, "s", "other"))
