@@ -35,9 +35,7 @@ class LoadedCall:
         self._others = others
         self._entities = entities
         self._named = [one for one in (*resources, *others) if entities.is_loadable(one)]
-        # Nothing is assumed of the scopes, as Cedar is asked with more of them and with fewer.
         facts = principal.facts(action, context, step_up=True)
-        facts = replace(facts, held=frozenset(), ceiling=None)
         self._related = {
             one: Related(principal, action, _about(one, facts), entities) for one in resources
         }
@@ -87,11 +85,13 @@ class LoadedCall:
         One that rests on loaded values shows that the resource exists. So it is only for a caller
         whom a permit covers that is about this resource. Others hear what holds for any id.
         """
-        related = self._related[resource]
+        related, policies = self._related[resource], self._principal.slice(self._action).policies
+        if not (with_reason := [one for one in policies if one.reason and not one.permits]):
+            return []
         if not self._lacking_for(resource) and self._is_covered(related):
             return [one for one in forbids if not related.is_assumed(one)]
         at_best: dict[Path, Value] = {("context", "scopes"): scopes, ("context", "confirmed"): True}
-        blind = related.plan_with(Entities(self._principal.engine.settings))
+        blind = related.plan_with(Entities(self._principal.engine.settings), with_reason)
         return [
             one.policy
             for one in blind.given(Facts(values=at_best)).forbids
@@ -167,7 +167,9 @@ class LoadedCall:
 
 
 def _about(resource: Entity, facts: Facts) -> Facts:
-    return replace(facts, values={**facts.values, RESOURCE.path: resource})
+    """Nothing is assumed of the scopes, as Cedar is asked with more of them and with fewer."""
+    values = {**facts.values, RESOURCE.path: resource}
+    return replace(facts, values=values, held=frozenset(), ceiling=None)
 
 
 def _reads_the_resource(node: Expr) -> bool:
