@@ -27,6 +27,12 @@ class Rows(Protocol):
 
 
 @runtime_checkable
+class AtHand(Protocol):
+    def at_once(self, ids: list[str], tenant: str) -> Found | None:
+        """What `find` would give, if that can be had with no wait and little work."""
+
+
+@runtime_checkable
 class Listable(Protocol):
     async def ids(
         self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
@@ -48,6 +54,7 @@ class Batches:
     ) -> None:
         self.source = source
         self.rows = rows
+        self._at_hand = rows if isinstance(rows, AtHand) else None
         self._name = name
         self._holder = holder
         self._clock = clock
@@ -60,20 +67,22 @@ class Batches:
         self, ids: list[str], tenant: str, subject: Any, *, seconds: float, fresh: bool = False
     ) -> Found:
         """Raises UnavailableError. `fresh` takes nothing that was asked for before now."""
-        holder = self._holder(subject)
+        holder, keeps = self._holder(subject), self.source.cache_ttl
         found: Found = {}
         tasks: dict[str, asyncio.Task[Found]] = {}
         new = []
         for id_ in ids:
             if len(id_) > ID_LENGTH:
                 found[id_] = _TOO_LONG
-            elif not fresh and (kept := self._kept.get((tenant, holder, id_))):
+            elif keeps and not fresh and (kept := self._kept.get((tenant, holder, id_))):
                 found[id_] = kept[0]
             elif not fresh and (task := self._running.get((tenant, holder, id_))):
                 tasks[id_] = task
             else:
                 new.append(id_)
-        if new:
+        if new and seconds > 0 and (at_once := self._at_once(new, tenant, holder)):
+            found |= at_once
+        elif new:
             # A task of its own, so that one who hangs up does not fail the others; and with an
             # empty context, so that a function cannot answer them all as the first one's caller.
             work = self._find(new, tenant, holder, subject)
@@ -97,6 +106,18 @@ class Batches:
         except Exception as error:
             raise self._too_slow() if deadline.expired() else self._down(error) from None
 
+    def _at_once(self, ids: list[str], tenant: str, holder: Hashable) -> Found | None:
+        if self._at_hand is None:
+            return None
+        until = self._clock() + self.source.cache_ttl
+        try:
+            found = self._at_hand.at_once(ids, tenant)
+        except Exception as error:
+            raise self._down(error) from None
+        for id_, row in (found or {}).items():
+            self._keep((tenant, holder, id_), row, until)
+        return found
+
     async def _find(self, ids: list[str], tenant: str, holder: Hashable, subject: Any) -> Found:
         until, me = self._clock() + self.source.cache_ttl, asyncio.current_task()
         found: Found = {}
@@ -111,10 +132,15 @@ class Batches:
             for id_ in ids:
                 # If a fresh load has taken this one's place, what this one found may be older.
                 if self._running.get(key := (tenant, holder, id_)) is me:
-                    del self._running[key]
-                    self._kept.pop(key, None)
-                    if self.source.cache_ttl and isinstance(row := found.get(id_), dict):
-                        self._kept[key] = (row, until)
+                    self._keep(key, found.get(id_), until)
+
+    def _keep(self, key: Key, row: Row | Missing | None, until: float) -> None:
+        """The newest answer. No load that is still under way may put its own in its place."""
+        self._running.pop(key, None)
+        if self.source.cache_ttl and isinstance(row, dict):
+            self._kept[key] = (row, until)
+        elif self.source.cache_ttl:
+            self._kept.pop(key, None)
 
     def _too_slow(self) -> UnavailableError:
         seconds = self.source.timeout

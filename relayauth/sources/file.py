@@ -46,9 +46,12 @@ class FileRows:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FileRows) and self.text == other.text
 
+    def at_once(self, ids: list[str], tenant: str) -> Found:
+        rows, indexes = self._rows, self._indexes
+        return by_id(self._entity, (rows[i] for x in ids for i in indexes.get(x, ())), ids, tenant)
+
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
-        rows = (self._rows[index] for id_ in ids for index in self._indexes.get(id_, ()))
-        return by_id(self._entity, rows, ids, tenant)
+        return self.at_once(ids, tenant)
 
     async def ids(
         self, tenant: str, plan: Plan | None, after: str | int | None, limit: int

@@ -5,9 +5,11 @@ import json
 import math
 import re
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
@@ -25,13 +27,17 @@ from relayauth.policy.plans.entities import Found
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.sql import translate
 from relayauth.sources.rows import by_id
+from relayauth.sources.sqlite import SqliteFile
 
 _CONNECTIONS = 8
+_FEW = 8
+_TIME_LIMIT = sa.select(sa.func.set_config("statement_timeout", sa.bindparam("ms"), True))
 _JSON = re.compile(r"\s*[\[{]")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 T = TypeVar("T")
 Types = dict[str, sa.types.TypeEngine[Any]]
+Work = Callable[[sa.Connection, "_Table"], T]
 
 
 class SqlRows:
@@ -41,57 +47,84 @@ class SqlRows:
         self._entity = entity
         self._engine = _engine(source, folder)
         self._threads = ThreadPoolExecutor(_CONNECTIONS, "relayauth-source")
-        self._types: Types | None = None
+        self._table: _Table | None = None
+        self._file = SqliteFile(self._engine) if self._engine.driver == "pysqlite" else None
         weakref.finalize(self, self._engine.dispose)
 
+    def at_once(self, ids: list[str], tenant: str) -> Found | None:
+        """From SQLite. A tenant's rows are not among these: their columns are read each time."""
+        if not (self._file and self._entity) or len(ids) > _FEW:
+            return None
+        self._follow_the_file()
+        if (table := self._table) is None or table.select_one is None:
+            return None
+        found: Found = {}
+        for id_ in ids:
+            values = list(table.values([id_], tenant).values())
+            given = self._file.select(table.select_one, [*chain(*values)]) if all(values) else []
+            if given is None:
+                return None
+            found |= self._found(table, given, [id_], tenant)
+        return found
+
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
-        return await self._in_a_thread(lambda: self._find(ids, tenant))
+        return await self._in_a_thread(partial(self._find, ids, tenant))
 
     async def ids(
         self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
     ) -> list[str | int]:
-        return await self._in_a_thread(lambda: self._ids(tenant, plan, after, limit))
+        return await self._in_a_thread(partial(self._ids, tenant, plan, after, limit))
 
-    async def _in_a_thread(self, work: Callable[[], T]) -> T:
+    def _follow_the_file(self) -> None:
+        if self._file and self._file.was_replaced():
+            self._table = None
+
+    async def _in_a_thread(self, work: Work[T]) -> T:
+        self._follow_the_file()
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+            return await asyncio.get_running_loop().run_in_executor(self._threads, self._run, work)
         except Exception as error:
-            self._types = None  # the table may have changed
+            self._table = None  # it may have changed
             raise (error.orig or error) if isinstance(error, DBAPIError) else error from None
 
-    @contextmanager
-    def _connected(self) -> Iterator[tuple[sa.Connection, sa.TableClause, Types]]:
-        schema, _, name = str(self._source.table).rpartition(".")
+    def _run(self, work: Work[T]) -> T:
+        try:
+            return self._connected(work)
+        except DBAPIError as error:
+            if not error.connection_invalidated:
+                raise
+        # The database had closed a kept connection, and the pool has now given up all of them.
+        return self._connected(work)
+
+    def _connected(self, work: Work[T]) -> T:
         with self._engine.connect() as connection:
             if connection.dialect.name == "postgresql":  # or a locked table would keep the thread
-                limit = str(math.ceil(self._source.timeout * 1000))
-                connection.execute(sa.select(sa.func.set_config("statement_timeout", limit, True)))
-            if (types := self._types) is None or not self._entity:  # a new column is a new claim
-                types = self._types = _reflect(connection, name, schema or None)
-            yield connection, sa.table(name, schema=schema or None), types
-
-    def _of_the_tenant(self, tenant: str, types: Types) -> list[sa.ColumnElement[bool]]:
-        entity = self._entity
-        if entity and (whose := entity.tenant_attribute) and not entity.attributes[whose].many:
-            return [_among(self._columns(types)[whose], types, [tenant])]
-        return []
+                connection.execute(_TIME_LIMIT, {"ms": str(math.ceil(self._source.timeout * 1000))})
+            if (table := self._table) is None or not self._entity:  # a new column is a new claim
+                table = self._table = _Table(connection, self._source, self._entity)
+            return work(connection, table)
 
     def _ids(
-        self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
+        self,
+        tenant: str,
+        plan: Plan | None,
+        after: str | int | None,
+        limit: int,
+        connection: sa.Connection,
+        table: "_Table",
     ) -> list[str | int]:
-        entity = self._entity
-        with self._connected() as (connection, table, types):
-            columns, tests = self._columns(types), self._of_the_tenant(tenant, types)
-            if plan and entity and connection.dialect.name in ("sqlite", "postgresql"):
-                typed = {
-                    field: _named(column, self._held_as(field, types[column]))
-                    for field, column in columns.items()
-                }
-                tests.append(translate(plan, entity, typed)[0])
-            key, bound = _in_order(columns[entity.id if entity else "id"], types, after)
-            tests.append(key.is_not(None) if after is None else key > bound)
-            statement = sa.select(key).select_from(table).where(*tests).order_by(key).limit(limit)
-            found = connection.scalars(statement).all()
+        entity, tests = self._entity, table.tests(table.keys.keys() - {"ids"})
+        if plan and entity and connection.dialect.name in ("sqlite", "postgresql"):
+            typed = {
+                field: sa.type_coerce(column, self._held_as(field, table.types[field]))
+                for field, column in table.columns.items()
+            }
+            tests.append(translate(plan, entity, typed)[0])
+        field = table.keys["ids"]
+        key, bound = _in_order(table.columns[field], table.types[field], after)
+        tests.append(key.is_not(None) if after is None else key > bound)
+        statement = sa.select(key).where(*tests).order_by(key).limit(limit)
+        found = connection.scalars(statement, table.values([], tenant)).all()
         return [one if type(one) is int else str(one) for one in found]
 
     def _held_as(self, field: str, kind: Any) -> Any:
@@ -99,37 +132,23 @@ class SqlRows:
         is_truth = declared and declared.name == "Bool" and isinstance(kind, sa.Integer)
         return sa.Boolean() if is_truth and self._engine.dialect.name == "sqlite" else kind
 
-    def _find(self, ids: list[str], tenant: str) -> Found:
-        entity, source = self._entity, self._source
-        with self._connected() as (connection, table, types):
-            columns = self._columns(types)
-            tests = [_among(columns[entity.id if entity else "id"], types, ids)]
-            tests += self._of_the_tenant(tenant, types)
-            # The columns have no types, so that nothing is guessed: SQLite's "no" is not True.
-            statement = sa.select(*map(_named, columns.values())).select_from(table).where(*tests)
-            given = connection.execute(statement.limit(2 * LOADED_ENTITIES + 1)).all()
+    def _find(
+        self, ids: list[str], tenant: str, connection: sa.Connection, table: "_Table"
+    ) -> Found:
+        given = connection.execute(table.select, table.values(ids, tenant)).all()
         if len(given) > 2 * LOADED_ENTITIES:
-            raise ValueError(f'"{source.table}" has many rows with the same id')
+            raise ValueError(f'"{self._source.table}" has many rows with the same id')
+        return self._found(table, given, ids, tenant)
+
+    def _found(self, table: "_Table", given: Iterable[Any], ids: list[str], tenant: str) -> Found:
         rows = (
             {
-                field: self._decoded(field, types[column], value)
-                for (field, column), value in zip(columns.items(), row, strict=True)
+                field: self._decoded(field, kind, value)
+                for (field, kind), value in zip(table.types.items(), row, strict=True)
             }
             for row in given
         )
-        return by_id(entity, rows, ids, tenant)
-
-    def _columns(self, types: Types) -> dict[str, str]:
-        """The column of each field. Claims come from every column."""
-        entity, renamed = self._entity, self._source.columns
-        others = (column for column in types if column not in renamed.values())
-        fields = (entity.id, *entity.attributes) if entity else ("id", *renamed, *others)
-        columns = {field: renamed.get(field, field) for field in fields}
-        for column in columns.values():
-            if column not in types:
-                hint = did_you_mean(column, types) or "; rename it with columns"
-                raise ValueError(f'"{self._source.table}" has no column "{column}"{hint}')
-        return columns
+        return by_id(self._entity, rows, ids, tenant)
 
     def _decoded(self, field: str, kind: Any, value: Any) -> Any:
         """SQLite has a truth value as 0 or 1, and a list as JSON text."""
@@ -144,6 +163,67 @@ class SqlRows:
             with suppress(ValueError, RecursionError):
                 return json.loads(value)
         return value
+
+
+class _Table:
+    """The table as the database describes it, and the statements that read it."""
+
+    def __init__(self, connection: sa.Connection, source: Source, entity: EntityType | None):
+        schema, _, name = str(source.table).rpartition(".")
+        reflected = _reflect(connection, name, schema or None)
+        names = _column_names(source, entity, reflected)
+        # Columns are named with their table: alone, SQLite takes one that has gone for a string.
+        # They have no types, so that nothing is guessed: SQLite's "no" is not True.
+        quoted: list[Any] = [sa.column(sa.quoted_name(one, quote=True)) for one in reflected]
+        table = sa.table(name, *quoted, schema=schema or None)
+        self.columns = {field: table.c[column] for field, column in names.items()}
+        self.types = {field: reflected[column] for field, column in names.items()}
+        self.keys = {"ids": entity.id if entity else "id"}
+        """The fields that rows are found by, under the names of the statement's values."""
+        if entity and (whose := entity.tenant_attribute) and not entity.attributes[whose].many:
+            self.keys["tenants"] = whose
+        everything = sa.select(*self.columns.values())
+        self.select = everything.where(*self.tests(self.keys)).limit(2 * LOADED_ENTITIES + 1)
+        self.select_one: str | None = None
+        """As text for SQLite's driver, with one `?` for each of `keys`."""
+        kinds = [self.types[field] for field in self.keys.values()]
+        if connection.dialect.name == "sqlite" and not any(isinstance(k, sa.Uuid) for k in kinds):
+            tests = (self._compared(field)[0] == sa.text("?") for field in self.keys.values())
+            self.select_one = str(everything.where(*tests).compile(connection))
+
+    def tests(self, keys: Iterable[str]) -> list[sa.ColumnElement[bool]]:
+        compared = {key: self._compared(self.keys[key]) for key in keys}
+        return [
+            column.in_(sa.bindparam(key, type_=kind, expanding=True))
+            for key, (column, kind) in compared.items()
+        ]
+
+    def values(self, ids: list[str], tenant: str) -> dict[str, list[Any]]:
+        texts = {"ids": ids, "tenants": [tenant]}
+        return {key: _fitting(self.types[field], texts[key]) for key, field in self.keys.items()}
+
+    def _compared(self, field: str) -> tuple[sa.ColumnElement[Any], Any]:
+        """The column as values are held against it, and the type of those."""
+        column, kind = self.columns[field], self.types[field]
+        if isinstance(kind, sa.Integer):
+            return column, sa.BigInteger
+        if isinstance(kind, sa.Uuid):
+            return column, sa.Uuid
+        is_text = isinstance(kind, sa.String) and not isinstance(kind, sa.Enum)
+        return (column, sa.String) if is_text else (sa.cast(column, sa.Text), sa.Text)
+
+
+def _column_names(source: Source, entity: EntityType | None, types: Types) -> dict[str, str]:
+    """The column of each field. Claims come from every column."""
+    renamed = source.columns
+    others = (column for column in types if column not in renamed.values())
+    fields = (entity.id, *entity.attributes) if entity else ("id", *renamed, *others)
+    columns = {field: renamed.get(field, field) for field in fields}
+    for column in columns.values():
+        if column not in types:
+            hint = did_you_mean(column, types) or "; rename it with columns"
+            raise ValueError(f'"{source.table}" has no column "{column}"{hint}')
+    return columns
 
 
 def _engine(source: Source, folder: Path) -> sa.Engine:
@@ -168,11 +248,7 @@ def _engine(source: Source, folder: Path) -> sa.Engine:
         elif url.get_driver_name().startswith("psycopg") and "connect_timeout" not in url.query:
             options["connect_timeout"] = math.ceil(source.timeout)
         return sa.create_engine(
-            url,
-            connect_args=options,
-            pool_size=_CONNECTIONS,
-            pool_pre_ping=True,
-            hide_parameters=True,
+            url, connect_args=options, pool_size=_CONNECTIONS, hide_parameters=True
         )
     except ArgumentError:
         raise ValueError("the database's driver does not take this URL") from None
@@ -188,13 +264,8 @@ def _reflect(connection: sa.Connection, table: str, schema: str | None) -> Types
     return {column["name"]: column["type"] for column in columns}
 
 
-def _named(column: str, kind: Any = None) -> sa.ColumnClause[Any]:
-    return sa.column(sa.quoted_name(column, quote=True), kind)
-
-
-def _in_order(name: str, types: Types, after: str | int | None) -> tuple[Any, Any]:
+def _in_order(column: Any, kind: Any, after: str | int | None) -> tuple[Any, Any]:
     """The id column as its index has it, and `after` as a value to hold against that."""
-    column, kind = _named(name), types[name]
     if isinstance(kind, sa.Uuid):
         return column, sa.bindparam(None, _uuid(str(after)), sa.Uuid)
     if type(after) is int:
@@ -203,19 +274,14 @@ def _in_order(name: str, types: Types, after: str | int | None) -> tuple[Any, An
     return column if is_plain else sa.cast(column, sa.Text), after
 
 
-def _among(name: str, types: Types, values: list[str]) -> sa.ColumnElement[bool]:
+def _fitting(kind: Any, texts: list[str]) -> list[Any]:
     """Text that the column could not hold is not sent: to PostgreSQL that would be an error."""
-    column, kind = _named(name), types[name]
     if isinstance(kind, sa.Integer):
-        numbers = (int(one) for one in values if _INTEGER.fullmatch(one))
-        fitting = [one for one in numbers if LONG_MIN <= one <= LONG_MAX]
-        return column.in_(sa.bindparam(None, fitting, sa.BigInteger, expanding=True))
+        numbers = [int(one) for one in texts if _INTEGER.fullmatch(one)]
+        return [one for one in numbers if LONG_MIN <= one <= LONG_MAX]
     if isinstance(kind, sa.Uuid):
-        uuids = list(filter(None, map(_uuid, values)))
-        return column.in_(sa.bindparam(None, uuids, sa.Uuid, expanding=True))
-    is_text = isinstance(kind, sa.String) and not isinstance(kind, sa.Enum)
-    texts = [one for one in values if "\0" not in one]
-    return (column if is_text else sa.cast(column, sa.Text)).in_(texts)
+        return list(filter(None, map(_uuid, texts)))
+    return [one for one in texts if "\0" not in one]
 
 
 def _uuid(text: str) -> UUID | None:
