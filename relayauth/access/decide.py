@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import chain, combinations, islice
 from typing import Any
 
@@ -13,7 +14,7 @@ from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal, Response
 from relayauth.config.limits import JUDGED_VALUES
 from relayauth.errors import printable
-from relayauth.policy.action import Action
+from relayauth.policy.action import Action, Slice
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import (
     Reads,
@@ -34,10 +35,33 @@ from relayauth.policy.plans.plan import Plan
 _MOST_SCOPE_SETS = 128
 
 
+@dataclass(frozen=True, slots=True)
+class _Reading:
+    """Which parts of an action's arguments are needed for what; None for all of them."""
+
+    judged: Reads | None
+    for_cedar: Reads | None
+    logged: Reads | None
+    declared: Reads
+    """Those that the config names."""
+
+
+@lru_cache(maxsize=4096)
+def _reading(sliced: Slice, action: Action) -> _Reading:
+    declared = _with_declared({}, action, into_lists=True)
+    if (reads := sliced.inputs) is None:
+        return _Reading(None, None, None, declared)
+    return _Reading(
+        judged=_with_declared(reads, action, into_lists=False),
+        for_cedar=up_to_entities(reads, action.input),
+        logged=_with_declared(reads, action, into_lists=True),
+        declared=declared,
+    )
+
+
 def arguments_read(principal: Principal, action: Action) -> Reads | None:
     """The parts of the arguments that a decision depends on; None for all of them."""
-    reads = principal.slice(action).inputs
-    return None if reads is None else _with_declared(reads, action, into_lists=False)
+    return _reading(principal.slice(action), action).judged
 
 
 def _with_declared(reads: Reads, action: Action, *, into_lists: bool) -> Reads:
@@ -132,6 +156,7 @@ class _CedarRequest:
         self._now = now
         self._entities = entities
         self._slice = principal.slice(action)
+        self._reading = _reading(self._slice, action)
         self._scopes = principal.engine.settings.scopes
         self._held = principal.caller.scopes
         self._resources = [principal.engine.server]
@@ -151,7 +176,7 @@ class _CedarRequest:
             self._resource, loadable = self._resources[0], self._principal.engine.settings.loadable
             self._others = others_named(action, self._arguments, loadable)
             if "input" in self._slice.context:
-                reads = up_to_entities(self._slice.inputs, action.input)
+                reads = self._reading.for_cedar
                 read = project(dict(self._arguments), reads)
                 if self._resources[1:] and weight_of(read) * len(self._resources) > JUDGED_VALUES:
                     raise UnfitError("it names too many resources for arguments of this size")
@@ -203,7 +228,7 @@ class _CedarRequest:
             else:
                 store = self._principal.store(self._action, [resource, *self._others])
                 response = self._principal.ask(self._action, resource, context, store)
-            if not response.allowed:
+            if not response.allowed or len(self._resources) == 1:
                 return response
             permits |= dict.fromkeys(response.policies)
         self._resource = self._resources[0]
@@ -216,8 +241,8 @@ class _CedarRequest:
     def allow(self, response: Response, group: tuple[str, ...], confirmed: bool) -> Decision:
         """Allow, unless the config asks for a confirmation that the policies did not."""
         catalog, used = self._scopes.catalog, group
-        special = (catalog.get(name) for name in self._slice.scopes if name in self._held)
-        if any(entry and (entry.confirm or entry.session_limit) for entry in special):
+        named = self._held.intersection(self._slice.scopes, catalog)
+        if named and any(catalog[name].confirm or catalog[name].session_limit for name in named):
             used = self._needed(group, self._held, confirmed)
         used = self._scopes.connect + used
         if not confirmed and (
@@ -323,12 +348,11 @@ class _CedarRequest:
         return (*group, *asked)
 
     def _decision(self, outcome: Outcome, response: Response, **more: Any) -> Decision:
-        reads, doubts = self._slice.inputs, [more["detail"]] if more.get("detail") else []
-        reads = None if reads is None else _with_declared(reads, self._action, into_lists=True)
-        inputs = project(dict(self._arguments), reads)
+        doubts = [more["detail"]] if more.get("detail") else []
+        inputs = project(dict(self._arguments), self._reading.logged)
         # Null too, so that a replay can tell an argument that was missing from one not logged.
-        declared = _with_declared({}, self._action, into_lists=True)
-        inputs = inputs | {name: None for name in declared if name not in inputs}
+        for name in self._reading.declared:
+            inputs.setdefault(name, None)
         if loaded := self._loaded:
             doubts += loaded.doubts()
             more["entities"] = loaded.values_read()

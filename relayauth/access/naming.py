@@ -1,7 +1,7 @@
 """The entities that a call's arguments name: its resources, and any others."""
 
 import re
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from relayauth.config.limits import NAMED_ENTITIES
@@ -65,8 +65,8 @@ def ids_named(
     single: bool = False,
 ) -> list[str]:
     try:
-        values = list(_at(arguments, argument_path(action.input, argument), single))
-        if required and (not values or any(value in (None, "") for value in values)):
+        values = _at(arguments, argument_path(action.input, argument), single)
+        if required and (not values or None in values or "" in values):
             raise UnfitError("is empty or missing")
         if len(values) > NAMED_ENTITIES:
             raise UnfitError(f"is over the limit of {NAMED_ENTITIES} ids")
@@ -75,15 +75,13 @@ def ids_named(
         raise UnfitError(f'the argument "{argument}" {error}') from None
 
 
-def _at(value: Any, path: tuple[str, ...], single: bool) -> Iterator[Any]:
+def _at(value: Any, path: tuple[str, ...], single: bool) -> list[Any]:
     if isinstance(value, Unknown):
         raise UnfitError(value.why)
     if isinstance(value, list) and not single:
-        for item in value:
-            yield from _at(item, path, single)
-    elif not path or value is None:
-        yield value
-    elif isinstance(value, Mapping):
-        yield from _at(value.get(path[0]), path[1:], single)
-    else:
-        raise UnfitError("is not inside an object")
+        return [found for item in value for found in _at(item, path, single)]
+    if not path or value is None:
+        return [value]
+    if isinstance(value, Mapping):
+        return _at(value.get(path[0]), path[1:], single)
+    raise UnfitError("is not inside an object")

@@ -15,6 +15,7 @@ LARGE_RESULT = 2000
 _SMALL = 128
 _CHARACTERS_AS_ONE_VALUE = 32
 _SHORT_TURN = 0.0002
+_CONTAINERS = (dict, list)
 
 # Not the loop's default pool, which tools and the reload share.
 _threads = ThreadPoolExecutor(4, "relayauth-work")
@@ -28,8 +29,10 @@ def is_large(value: Any, most: int = _SMALL) -> bool:
     for one in waiting:
         if isinstance(one, str):
             most -= len(one) // _CHARACTERS_AS_ONE_VALUE
-        elif isinstance(one, dict | list) and (most := most - len(one)) >= 0:
-            waiting += [*one, *one.values()] if isinstance(one, dict) else one
+        elif isinstance(one, _CONTAINERS) and (most := most - len(one)) >= 0:
+            waiting += one
+            if isinstance(one, dict):
+                waiting += one.values()
         if most < 0:
             return True
     return False

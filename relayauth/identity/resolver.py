@@ -96,7 +96,11 @@ class Resolver:
         if hint is not None and is_meant_as_jwt(token):
             hint = None  # it would only multiply the look-ups of one token
         key = (hint, hashlib.sha256(token.encode(errors="replace")).digest())
-        entry, now = self._good.get(key), self._clock()
+        try:
+            entry = self._good[key]  # `get` takes three times as long
+        except KeyError:
+            entry = None
+        now = self._clock()
 
         def look_up(mark: list[str | None]) -> asyncio.Task[_Entry]:
             checks = trace or Trace()

@@ -17,6 +17,7 @@ from fastmcp.exceptions import AuthorizationError
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 from fastmcp.utilities.async_utils import is_coroutine_function
 from fastmcp.utilities.versions import VersionSpec
+from mcp_types import ReadResourceRequestParams
 
 from relayauth.config.settings import Kind
 from relayauth.guard.components.kinds import Component, SafeToShow
@@ -53,7 +54,7 @@ authorized_call: ContextVar[AuthorizedCall | None] = ContextVar(
 
 
 def address_in(message: Any) -> str:
-    return str(getattr(message, "uri", None) or message.name)
+    return str(message.uri if isinstance(message, ReadResourceRequestParams) else message.name)
 
 
 def authorized_component(

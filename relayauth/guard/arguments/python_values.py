@@ -27,12 +27,13 @@ UNTRACED = Unknown("unknown", "cannot be traced to a value that the tool gets")
 
 _ADDRESSES = (IPv4Address, IPv6Address, IPv4Network, IPv6Network)
 _AS_TEXT = (Decimal, UUID, PurePath, AnyUrl, *_ADDRESSES)
+_PLAIN = (str, int, float, bool, Unknown)
 _NO_RECORD = Record({})
 
 
 def plain(value: Any, type_: Type, shape: Shape | None, reads: Reads | None = None) -> Any:
     """With `reads`, the parts of an object that are not read are left out."""
-    if value is None or type(value) in (str, int, float, bool, Unknown):
+    if value is None or type(value) in _PLAIN:
         return value
     if value is MISSING:
         return None
@@ -52,7 +53,10 @@ def plain(value: Any, type_: Type, shape: Shape | None, reads: Reads | None = No
 
 
 def name_in_schema(field: Field, record: Record) -> str:
-    return next((name for name in field.input_names if name in record.fields), field.input_names[0])
+    for name in field.input_names:
+        if name in record.fields:
+            return name
+    return field.input_names[0]
 
 
 def _kinds_of(value: Any, type_: Type) -> list[Object | None]:

@@ -54,6 +54,8 @@ class Arguments:
     """Without a function, the schema that has the defaults."""
     derived_scopes: ScopeGroups = ()
     confirmed: bool = False
+    is_large: bool = False
+    """Whether work on `raw` belongs in a thread."""
 
     def values(self, reads: Reads | None) -> dict[str, Any]:
         """As JSON, for policies. Only what they read is converted."""
@@ -69,7 +71,7 @@ class Arguments:
             )
             if name in self.objects
             else UNTRACED
-            for name in dict.fromkeys([*self.shape.fields, *self.objects])
+            for name in {**self.shape.fields, **self.objects}
             if reads is None or name in reads
         }
 
@@ -107,10 +109,11 @@ async def arguments_of(
     `pinned` is validated in place of `raw`, to give a function values that it had made earlier.
     """
     leaf, hop, names = path.leaf, path.hops[-1], None
-    given = raw if pinned is None else pinned
+    given, large = raw if pinned is None else pinned, is_large(raw)
     try:
         if isinstance(leaf, FunctionTool):
-            await offload(lambda: _check_size(given), when=is_large(given))
+            if large or pinned is not None:
+                await offload(lambda: _check_size(given), when=is_large(given))
             passed, names = _through(path.renames, given)
             await _probe_tool(ungated(leaf.fn)).run(passed)
         elif isinstance(leaf, FunctionPrompt) and type(leaf).render is FunctionPrompt.render:
@@ -128,10 +131,11 @@ async def arguments_of(
             own |= {name: Field(name, (name,), None, UNTYPED, True) for name in extra}
         if names is not None:
             own = {outer: own[name] for outer, name in names.items() if name in own}
-        return Arguments(path, raw, shape, {name: found[own[name].name] for name in own}, own)
+        objects = {name: found[field.name] for name, field in own.items()}
+        return Arguments(path, raw, shape, objects, own, is_large=large)
     exposed = path.hops[0].component
     if isinstance(exposed, ResourceTemplate):
-        return Arguments(path, raw, shape, _from_uri(exposed, path.hops[0].address))
+        return Arguments(path, raw, shape, _from_uri(exposed, path.hops[0].address), is_large=large)
     if isinstance(exposed, Tool | Prompt):
         schema = exposed.parameters if isinstance(exposed, Tool) else prompt_schema(exposed)
 
@@ -139,9 +143,9 @@ async def arguments_of(
             validate(exposed.name, schema, raw)
             return leaf.derived_scopes_for(raw) if isinstance(leaf, SelfDescribing) else ()
 
-        derived = await offload(check, when=is_large(raw))
-        return Arguments(path, raw, shape, raw, None, schema or None, derived)
-    return Arguments(path, raw, shape, raw)
+        derived = await offload(check, when=large)
+        return Arguments(path, raw, shape, raw, None, schema or None, derived, is_large=large)
+    return Arguments(path, raw, shape, raw, is_large=large)
 
 
 def _check_size(arguments: dict[str, Any]) -> None:
@@ -222,4 +226,4 @@ def _validating(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _copy(value: Any) -> Any:
-    return deepcopy(value) if isinstance(value, dict | list) else value
+    return deepcopy(value) if isinstance(value, (dict, list)) else value

@@ -1,7 +1,7 @@
 """The path from a listed component, through mounts and renames, to the code that runs."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastmcp import FastMCP
 from fastmcp.exceptions import NotFoundError
@@ -26,8 +26,7 @@ _MOUNTED = (
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Hop:
+class Hop(NamedTuple):
     """A server that the request passes through, and what it is known as there."""
 
     server: FastMCP[Any]

@@ -2,11 +2,10 @@
 
 import logging
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastmcp.exceptions import FastMCPError, NotFoundError, ToolError, ValidationError
 from fastmcp.server.middleware import CallNext, MiddlewareContext
@@ -18,7 +17,7 @@ from relayauth.access.decide import arguments_read, denial_text
 from relayauth.access.decision import Decision
 from relayauth.access.limits import over_a_limit
 from relayauth.access.loader import Loader
-from relayauth.access.offload import is_large, offload
+from relayauth.access.offload import offload
 from relayauth.access.rows import ForbiddenError, WithheldError
 from relayauth.audit.telemetry import count_decision
 from relayauth.config.limits import ADDRESS_LENGTH
@@ -44,14 +43,14 @@ from relayauth.policy.operation import Operation
 logger = logging.getLogger("relayauth")
 
 _LONGEST_ERROR = 8000
+_REFUSALS = (DeniedError, HttpError, UnavailableError, NotFoundError, FastMCPError, MCPError)
 
 
 class RefusedToolError(ToolError):
     """Our refusal as a tool's result, for the model to read."""
 
 
-@dataclass(frozen=True, slots=True)
-class Call:
+class Call(NamedTuple):
     runtime: Runtime
     request: McpRequest
     kind: Kind
@@ -60,8 +59,7 @@ class Call:
     """Whether a running tool makes it."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Judged:
+class _Judged(NamedTuple):
     operation: Operation
     arguments: Arguments
     decision: Decision
@@ -69,40 +67,52 @@ class _Judged:
 
 
 async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
-    runtime, request, started = call.runtime, call.request, time.time_ns()
-    with _errors_deny(request):
-        component, operation = await _find(call)
-        validate, now = partial(_validate, call, component, operation), runtime.clock()
-        loader = request.loader()
-        with _outage_is_recorded(request, operation):
-            decision, arguments = await layers.call(
-                request.principal, operation, validate, now, loader
-            )
-        if operation is None or arguments is None:
-            raise _not_found(call, operation)
-        await _observe(
-            request, judged := _Judged(operation, arguments, decision, loader), now, started
-        )
-        if decision.outcome == "confirm":
+    runtime, request = call.runtime, call.request
+    try:
+        judged = await _judge(call)
+        operation, arguments = judged.operation, judged.arguments
+        if judged.decision.outcome == "confirm":
             _record(request, judged)
             confirmation = await Confirmation.of(runtime, request, operation, arguments)
             if question := await confirmation.ask(call.context.fastmcp_context, call.is_nested):
                 return question  # the client calls again with the answer
-            judged = await _decide_again(call, operation, replace(arguments, confirmed=True))
+            judged = await _judge_again(call, operation, replace(arguments, confirmed=True))
         action, arguments = request.principal.engine.action(operation), judged.arguments
         await _enforce(call, action, judged)
         context = await _pin_tool_and_arguments(call, action, arguments)
+    except _REFUSALS:
+        raise
+    except Exception as error:
+        raise _denied_after(request, error) from None
     path, began = arguments.path, runtime.clock()
     # The objects that the tool returns show what a serializer has done with their fields.
     returned = list[Any]() if needs_tracing(request.version.settings, action, path) else None
-    with collecting_returned(returned), _errors_say_that_it_ran(request, action):
-        result = await call_next(context)
-    with _errors_withhold(call, action):
+    with collecting_returned(returned):
+        result = await _run(request, action, call_next, context)
+    try:
         if (now := runtime.clock()) - began > RECHECK_SECONDS:  # it may have been revoked since
             await runtime.resolver.revocations.check(request.verified, Watch.of(request.verified))
         if isinstance(result, INPUT_REQUIRED):
             return await pass_on_question(runtime, request, operation, arguments, result)
         return await filter_result(request, action, path, result, returned, now)
+    except Exception as error:
+        raise _withheld(call, action, error) from None
+
+
+async def _judge(call: Call) -> _Judged:
+    request, started = call.request, time.time_ns()
+    component, operation = await _find(call)
+    validate, now = partial(_validate, call, component, operation), call.runtime.clock()
+    loader = request.loader()
+    try:
+        decision, arguments = await layers.call(request.principal, operation, validate, now, loader)
+    except UnavailableError as error:
+        _record_outage(request, operation, error)
+        raise
+    if operation is None or arguments is None:
+        raise _not_found(call, operation)
+    await _observe(request, judged := _Judged(operation, arguments, decision, loader), now, started)
+    return judged
 
 
 async def _find(call: Call) -> tuple[Component | None, Operation | None]:
@@ -147,15 +157,18 @@ async def _validate(
     return arguments
 
 
-async def _decide_again(call: Call, operation: Operation, arguments: Arguments) -> _Judged:
+async def _judge_again(call: Call, operation: Operation, arguments: Arguments) -> _Judged:
     """After a yes within the call. The person may have taken minutes, so nothing is assumed."""
     runtime, request = call.runtime, call.request
     again = await runtime.authenticate(request.token, request.tenant_hint)
     request.version, request.verified = again.version, again.verified
     request.principal, now, started = again.principal, runtime.clock(), time.time_ns()
     loader = request.loader()
-    with _outage_is_recorded(request, operation):
+    try:
         decision = await layers.decide_call(request.principal, operation, arguments, now, loader)
+    except UnavailableError as error:
+        _record_outage(request, operation, error)
+        raise
     await _observe(request, judged := _Judged(operation, arguments, decision, loader), now, started)
     return judged
 
@@ -187,7 +200,7 @@ async def _pin_tool_and_arguments(
 ) -> MiddlewareContext[Any]:
     """The request to pass on. From here, only this component can run, with these values."""
     context, reads = call.context, arguments_read(call.request.principal, action)
-    authorized = await offload(lambda: arguments.authorize(reads), when=is_large(arguments.raw))
+    authorized = await offload(lambda: arguments.authorize(reads), when=arguments.is_large)
     changes: dict[str, Any] = {}
     if arguments.parameters is None and call.kind != "resource":
         changes["arguments"] = authorized.sent
@@ -225,34 +238,24 @@ def _record(request: McpRequest, judged: _Judged, **changes: object) -> None:
     )
 
 
-@contextmanager
-def _outage_is_recorded(request: McpRequest, operation: Operation | None) -> Iterator[None]:
+def _record_outage(request: McpRequest, operation: Operation | None, error: Exception) -> None:
+    with suppress(UnavailableError):  # it may be the audit log that is out
+        name = operation and operation.action
+        request.record("call", tool=name, outcome="unavailable", detail=str(error))
+
+
+def _denied_after(request: McpRequest, error: Exception) -> DeniedError:
+    logger.error("request %s is denied after an error", request.request_id, exc_info=error)
+    with suppress(UnavailableError):
+        request.record("call", outcome="error", detail=type(error).__name__)
+    return DeniedError(f"Denied after an error; {_see_the_log(request)}")
+
+
+async def _run(
+    request: McpRequest, action: Action, run: CallNext[Any, Any], context: MiddlewareContext[Any]
+) -> Any:
     try:
-        yield
-    except UnavailableError as error:
-        with suppress(UnavailableError):  # it may be the audit log that is out
-            name = operation and operation.action
-            request.record("call", tool=name, outcome="unavailable", detail=str(error))
-        raise
-
-
-@contextmanager
-def _errors_deny(request: McpRequest) -> Iterator[None]:
-    try:
-        yield
-    except (DeniedError, HttpError, UnavailableError, NotFoundError, FastMCPError, MCPError):
-        raise
-    except Exception as error:
-        logger.exception("request %s is denied after an error", request.request_id)
-        with suppress(UnavailableError):
-            request.record("call", outcome="error", detail=type(error).__name__)
-        raise DeniedError(f"Denied after an error; {_see_the_log(request)}") from None
-
-
-@contextmanager
-def _errors_say_that_it_ran(request: McpRequest, action: Action) -> Iterator[None]:
-    try:
-        yield
+        return await run(context)
     except RefusedToolError as error:
         why = f"a call that it made was refused: {error}"
         raise DeniedError(f"{action.name} ran, and {why}") from None
@@ -264,28 +267,25 @@ def _errors_say_that_it_ran(request: McpRequest, action: Action) -> Iterator[Non
         raise DeniedError(f"{action.name} ran and failed; {_see_the_log(request)}") from None
 
 
-@contextmanager
-def _errors_withhold(call: Call, action: Action) -> Iterator[None]:
+def _withheld(call: Call, action: Action, error: Exception) -> DeniedError:
     """The message says that the tool ran, so that nobody tries again what has been done."""
     request = call.request
-    try:
-        yield
-        return
-    except ForbiddenError:
-        if call.kind != "tool":
-            raise DeniedError(denial_text(action)) from None
-        why = "you may not see it"
-    except WithheldError:
-        why = "it cannot be filtered"
-    except TokenRejectedError:
-        why = "the token was revoked meanwhile"
-        with suppress(UnavailableError):
-            request.record("result", tool=action.name, outcome="withheld", detail="revoked")
-    except Exception as error:
-        why = f"it could not be checked; {_see_the_log(request)}"
-        trace, id_ = not isinstance(error, UnavailableError), request.request_id
-        logger.error("request %s: a result is withheld: %s", id_, error, exc_info=trace)
-    raise DeniedError(f"{action.name} ran, but its result is withheld: {why}")
+    match error:
+        case ForbiddenError() if call.kind != "tool":
+            return DeniedError(denial_text(action))
+        case ForbiddenError():
+            why = "you may not see it"
+        case WithheldError():
+            why = "it cannot be filtered"
+        case TokenRejectedError():
+            why = "the token was revoked meanwhile"
+            with suppress(UnavailableError):
+                request.record("result", tool=action.name, outcome="withheld", detail="revoked")
+        case _:
+            why = f"it could not be checked; {_see_the_log(request)}"
+            trace, id_ = not isinstance(error, UnavailableError), request.request_id
+            logger.error("request %s: a result is withheld: %s", id_, error, exc_info=trace)
+    return DeniedError(f"{action.name} ran, but its result is withheld: {why}")
 
 
 def _see_the_log(request: McpRequest) -> str:

@@ -48,6 +48,8 @@ def is_wrapper(schema: Mapping[str, Any]) -> bool:
 
 def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
     """Whether it matters what a serializer does with the objects that the tool returns."""
+    if not action.declared.rows:
+        return False
     entities = (settings.entities[one.entity] for one in action.declared.rows)
     return any(
         one.guarded or any(attribute.optional for attribute in one.attributes.values())
