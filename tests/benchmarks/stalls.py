@@ -2,7 +2,6 @@
 
 import asyncio
 import shutil
-import statistics
 import subprocess
 import sys
 import time
@@ -25,7 +24,7 @@ from relayauth.config.limits import (
     TOKEN_BYTES,
 )
 from tests.benchmarks import workload
-from tests.benchmarks.load import Connection, report
+from tests.benchmarks.load import Connection, Median, report
 from tests.benchmarks.serving import Bench
 from tests.harness import (
     LEGACY,
@@ -39,7 +38,7 @@ from tests.harness import (
     write_project,
 )
 
-ROUNDS, TARGET_MS = 5, 100
+ROUNDS = 5
 HERE = "tests.benchmarks.stalls"
 VALUES, BYTES = BODY_VALUES - 100, BODY_BYTES - 1000
 POLICIES = f"""{PERMIT_ALL}
@@ -148,10 +147,15 @@ async def longest_wait(small, work):
 
 
 async def measure(work, small, start):
-    waits = [await longest_wait(small, start()) for _ in range(ROUNDS)]
-    middle = statistics.median(waits)
-    worst, target = f"worst {max(waits):.0f} ms", f"< {TARGET_MS} ms"
-    report(work, f"{middle:.0f} ms", worst, middle / TARGET_MS, target, middle < TARGET_MS)
+    """The baseline is the longest wait with no other caller, in as long a time or 50 ms."""
+    beside, alone = [], []
+    for _ in range(ROUNDS):
+        started = time.perf_counter()
+        beside.append(await longest_wait(small, start()))
+        seconds = min(time.perf_counter() - started, 0.05)
+        alone.append(await longest_wait(small, asyncio.sleep(seconds)))
+    beside, alone = Median(beside), Median(alone)
+    report(work, f"{beside:.0f} ms", f"alone {alone:.1f} ms", beside.over(alone))
 
 
 def start_servers(bench):

@@ -1,14 +1,18 @@
 """The servers, policies, callers and rows that the benchmark measures."""
 
+import gc
 import sys
+import time
 from pathlib import Path
 
 import uvicorn
 from fastmcp import FastMCP
-from fastmcp.server.auth import require_scopes
+from fastmcp.server.auth import AccessToken, TokenVerifier
 from fastmcp.server.auth.providers.jwt import JWTVerifier
 
-from relayauth import RelayAuth
+from relayauth.auth import protect
+from relayauth.config.load import load_settings
+from relayauth.hooks.server import ask_a_lone_provider_directly
 from tests.harness import RESOURCE, write_project
 
 ROWS = 10_000
@@ -92,18 +96,18 @@ def project(folder, issuer, *, tools=1, tenants=1, more_policies="", **tenant):
 
 
 def server(tools, issuer=None):
-    """With an issuer, behind FastMCP's own JWTVerifier and `require_scopes`."""
+    """With an issuer, behind FastMCP's own JWTVerifier, which checks the scopes too."""
     auth = issuer and JWTVerifier(
         jwks_uri=f"{issuer}/jwks",
         issuer=issuer,
         audience=RESOURCE,
         algorithm="ES256",
-        required_scopes=["mcp:access"],
+        required_scopes=["mcp:access", "write"],
     )
     mcp = FastMCP("benchmark", auth=auth)
     for number in range(tools):
         # Async and empty, so that nothing hides the cost of authorization.
-        @mcp.tool(name=f"tool_{number}", auth=issuer and require_scopes("write"))
+        @mcp.tool(name=f"tool_{number}")
         async def tool(app_name: str, port: int, environment: str = "staging") -> str:
             """Open a port of an application."""
             return f"opened {port}"
@@ -118,9 +122,36 @@ def server(tools, issuer=None):
     return mcp
 
 
-if __name__ == "__main__":
-    port, tools, protection = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+class AnyToken(TokenVerifier):
+    """It checks nothing, so it shows what FastMCP itself spends once a request has a user."""
+
+    async def verify_token(self, token):
+        return AccessToken(token=token, client_id="app1", scopes=[], subject=token[-16:])
+
+
+def app(tools, protection, clock=time.time):
+    """`protection` is a config's path, an issuer for JWTVerifier, `any`, `bare` or `stock`.
+
+    All but `stock` have the shortcut that relayauth installs.
+    """
     mcp = server(tools, protection if protection.startswith("http") else None)
+    if protection == "any":
+        mcp.auth = AnyToken()
     if protection.endswith(".yaml"):
-        RelayAuth.from_file(Path(protection)).protect(mcp)
-    uvicorn.run(mcp.http_app(), port=port, log_level="error", timeout_keep_alive=600)
+        protect(mcp, load_settings(Path(protection)), clock)
+    elif protection != "stock":
+        ask_a_lone_provider_directly(mcp)
+    return mcp.http_app()
+
+
+def serve(port, tools, protection):
+    """All but `stock` are served as `relayauth serve` does it."""
+    served = app(tools, protection)
+    if protection != "stock":
+        gc.collect()
+        gc.freeze()
+    uvicorn.run(served, port=port, http="h11", log_level="error", timeout_keep_alive=600)
+
+
+if __name__ == "__main__":
+    serve(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
