@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Iterator
-from typing import get_args
 
 import jmespath
 from jmespath.exceptions import JMESPathError
 
 from relayauth.config.document import Key
 from relayauth.config.model import BUILT_IN_ENTITIES, MEMBERSHIPS, SCALARS
-from relayauth.config.settings import Kind, Settings
+from relayauth.config.settings import Settings
 from relayauth.config.state import is_redis
 from relayauth.errors import Finding, did_you_mean
 
@@ -27,17 +26,20 @@ _TAKEN_TYPES = (
     "duration",
 )
 _TAKEN_ATTRIBUTES = ("tenant", "subject", "client")
+RESERVED_PREFIXES = ("tag:", "prompt:", "resource:", "row:", "field:")
+"""Of actions that are not tools."""
 ESCAPES = ("__entity", "__extn", "__expr")
 """Keys that Cedar's JSON reads as something other than data."""
 
 
 def broken_references(settings: Settings) -> list[Finding]:
-    checks = (_tenants, _principal, _entities, _sources, _components, _consent)
+    checks = (_tenants, _principal, _entities, _sources, _components, _actions, _consent)
     return [settings.finding(key, text) for check in checks for key, text in check(settings)]
 
 
 def has_broken_types(settings: Settings) -> bool:
-    return any(True for check in (_principal, _entities, _components) for _ in check(settings))
+    checks = (_principal, _entities, _components, _actions)
+    return any(True for check in checks for _ in check(settings))
 
 
 def cautions(settings: Settings) -> list[Finding]:
@@ -56,6 +58,12 @@ def _cautions(settings: Settings) -> Faults:
         if delegates and tenant.client_id is None:
             text = "has no client_id, so its callers get no downstream token"
             yield ("tenants", name), f'tenant "{name}" {text}'
+    if decisions := settings.decisions:
+        scopes = settings.scopes
+        gates = (scope for one in settings.components for group in one.scopes for scope in group)
+        if decisions.scope in (*scopes.connect, *scopes.list, *scopes.call, *gates):
+            text = f"users' tokens hold {decisions.scope}, so each can ask about all the others"
+            yield ("decisions", "scope"), f"{text}; choose a scope that only services get"
     if settings.consent and not any(tenant.client_id for tenant in settings.tenants.values()):
         text = "no tenant has a client_id, so nobody can sign in; only exchange will work"
         yield ("consent",), text
@@ -172,7 +180,7 @@ def _sources(settings: Settings) -> Faults:
 
 
 def _components(settings: Settings) -> Faults:
-    for kind in get_args(Kind):
+    for kind in ("tool", "resource", "prompt"):
         for name, component in settings.declared(kind).items():
             key: Key = (f"{kind}s", name)
             if component.resource:
@@ -184,6 +192,27 @@ def _components(settings: Settings) -> Faults:
                     yield from _known_entity(settings, (*key, "entities", argument), entity)
             for rows in component.rows:
                 yield from _known_entity(settings, (*key, "rows"), rows.entity)
+
+
+def _actions(settings: Settings) -> Faults:
+    entities = (*BUILT_IN_ENTITIES, *settings.entities)
+    named: dict[Key, tuple[str, tuple[str, ...]]] = {}
+    for name, action in settings.actions.items():
+        key: Key = ("actions", name)
+        if not name or "*" in name or name.startswith(RESERVED_PREFIXES):
+            prefixes = " ".join(RESERVED_PREFIXES)
+            yield key, f"an action's name cannot be empty, hold a *, or begin with: {prefixes}"
+        for field in action.input.keys() & ESCAPES:
+            yield (*key, "input", field), f'Cedar reserves the name "{field}"; choose another'
+        named[*key, "resource"] = action.resource, entities
+        named |= {(*key, "input", n): (t.name, SCALARS + entities) for n, t in action.input.items()}
+    for name, entity in settings.decisions.types.items() if settings.decisions else ():
+        named["decisions", "types", name] = entity, entities
+        if name.casefold() == "token":
+            yield ("decisions", "types", name), f'the type "{name}" stands for a relayed token'
+    for key, (type_, known) in named.items():
+        if type_ not in known:
+            yield key, f'unknown type "{type_}"{did_you_mean(type_, known)}'
 
 
 def _consent(settings: Settings) -> Faults:

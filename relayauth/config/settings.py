@@ -3,12 +3,13 @@
 import re
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PrivateAttr
 
 from relayauth.config.consent import Consent
+from relayauth.config.decisions import Decisions, DeclaredAction
 from relayauth.config.document import Document, Key
 from relayauth.config.fields import Identifier, Location, Many, Section, Text, Url, closure
 from relayauth.config.model import Component, EntityType, Principal
@@ -18,7 +19,7 @@ from relayauth.config.state import state_location
 from relayauth.config.tenant import Client, Tenant
 from relayauth.errors import Finding
 
-Kind = Literal["tool", "resource", "prompt"]
+Kind = Literal["tool", "resource", "prompt", "action"]
 
 _UNDECLARED = Component()
 _STAR = re.compile(r"\*(?![^{]*\})")  # not the one in a template's {path*}
@@ -88,6 +89,10 @@ class Settings(Section):
     )
     resources: dict[str, Component] = Field(default={}, description="Likewise; templates too.")
     prompts: dict[str, Component] = Field(default={}, description="Likewise.")
+    actions: dict[str, DeclaredAction] = Field(
+        default={}, description="What is asked about over AuthZEN and is no tool, by name."
+    )
+    decisions: Decisions | None = Field(default=None, description="Turns the AuthZEN routes on.")
     upstreams: dict[str, Upstream] = Field(
         default={}, description="MCP servers to protect, each by the prefix of its tools."
     )
@@ -127,12 +132,25 @@ class Settings(Section):
         configured = self.tenants[tenant].client(name)
         return configured or (self.consent.registered(tenant, name) if self.consent else None)
 
+    def but_with(self, **changes: Any) -> Self:
+        """A copy that remembers nothing which was worked out from the old values."""
+        other = self.model_copy(update=changes)
+        for name in vars(other).keys() - type(self).model_fields.keys():
+            del vars(other)[name]
+        return other
+
     def declared(self, kind: Kind) -> dict[str, Component]:
+        if kind == "action":
+            return self._as_components
         return {"tool": self.tools, "resource": self.resources, "prompt": self.prompts}[kind]
 
     @property
     def components(self) -> list[Component]:
-        return [*self.tools.values(), *self.resources.values(), *self.prompts.values()]
+        return [one for kind in get_args(Kind) for one in self.declared(kind).values()]
+
+    @cached_property
+    def _as_components(self) -> dict[str, Component]:
+        return {name: action.as_component() for name, action in self.actions.items()}
 
     def component(self, kind: Kind, name: str) -> Component:
         return self.declared(kind).get(name, _UNDECLARED)
@@ -159,8 +177,20 @@ class Settings(Section):
 
     @cached_property
     def loadable(self) -> frozenset[str]:
-        """The entity types that have a source."""
-        return frozenset(name for name, one in self.entities.items() if one.source)
+        """The entity types that have a source, and those that are `described`."""
+        return self.described.union(name for name, one in self.entities.items() if one.source)
+
+    @cached_property
+    def described(self) -> frozenset[str]:
+        """The types that have no source, and get their attributes from whoever asks over AuthZEN.
+
+        Not one that a call can name, since a call has no properties to give.
+        """
+        types = {action.resource for action in self.actions.values()}
+        for one in (*self.tools.values(), *self.resources.values(), *self.prompts.values()):
+            types -= {*one.entities.values(), *([one.resource.entity] if one.resource else ())}
+        known = (name for name, one in self.entities.items() if one.attributes and not one.source)
+        return frozenset(types.intersection(known))
 
     @cached_property
     def parent_types(self) -> dict[str, set[str]]:

@@ -28,6 +28,7 @@ logger = logging.getLogger("relayauth")
 POLL_SECONDS = 1.0
 _SETTLE_SECONDS = 0.2
 _NEEDS_A_RESTART = ("resource", "server", "state", "audit", "upstreams", "consent")
+_ON_OR_OFF = ("graphql", "decisions")
 _SUFFIXES = (".cedar", ".yaml", ".yml", ".graphql", ".gql")
 
 Stamp = list[tuple[object, ...]]
@@ -181,8 +182,7 @@ class Lifecycle:
 
 def _refuse_fixed_changes(old: Settings, new: Settings) -> None:
     changed = [k for k in _NEEDS_A_RESTART if getattr(old, k) != getattr(new, k)]
-    if (old.graphql is None) != (new.graphql is None):
-        changed.append("graphql")
+    changed += [k for k in _ON_OR_OFF if (getattr(old, k) is None) != (getattr(new, k) is None)]
     if changed:
         raise ConfigError(
             new.finding((key,), f"a change of {key} needs a restart") for key in changed

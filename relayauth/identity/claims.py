@@ -64,23 +64,34 @@ class Mapped:
 
 
 def map_claims(
-    settings: Settings, name: str, sources: TokenClaims, expires_at: float | None = None
+    settings: Settings,
+    name: str,
+    sources: TokenClaims,
+    expires_at: float | None = None,
+    *,
+    subject: str | None = None,
 ) -> Mapped:
-    """Raises TokenRejectedError if the claims name nobody, or a client that is not let in."""
+    """Raises TokenRejectedError if the claims name nobody, or a client that is not let in.
+
+    `subject` is for one who is asked about with no token. Then a claim that is not there is
+    unknown, since their token might have it.
+    """
     tenant = settings.tenants[name]
-    wanted, preset, reader = tenant.claims, tenant.preset, _Reader(tenant, sources)
-    client = client_of(tenant, sources)
+    wanted, preset = tenant.claims, tenant.preset
+    reader = _Reader(tenant, sources, has_token=subject is None)
+    client = client_of(tenant, sources) if sources.token or subject is None else None
     own = {**sources.token, **sources.introspection}
     if client is None and (not own or is_overlooked(own, "client_id")):  # userinfo never says
         reader.incomplete.add("client")
-    scopes, foreign = _without_prefix(tenant, _scopes(tenant, sources))
+    scopes, foreign = _without_prefix(tenant, _scopes(tenant, sources) if subject is None else ())
     if not scopes:
         reader.missing.append(f"scopes: no claim {wanted.scopes or preset.scopes}")
     roles = reader.names("roles", wanted.roles or preset.roles)
     groups = reader.names("groups", wanted.groups or preset.groups)
     if not groups and "groups" in reader.left_out:
         reader.incomplete.add("groups")
-    resources = _resources(tenant, sources, reader)
+    may_be_bound = subject is None or wanted.resource
+    resources = _resources(tenant, sources, reader) if may_be_bound else None
     attributes: dict[str, object] = {}
     for key, declared in settings.principal.attributes.items():
         attributes |= reader.attribute(key, wanted.attributes.get(key), declared)
@@ -90,7 +101,7 @@ def map_claims(
     }
     caller = Caller(
         tenant=name,
-        subject=_subject(tenant, sources, client),
+        subject=subject or _subject(tenant, sources, client),
         client=client,
         scopes=settings.scopes.in_force(scopes, tenant.client(client), bound=bool(resources)),
         roles=closure(roles, settings.principal.roles),
@@ -133,10 +144,17 @@ def _mentions(source: str, claim: str) -> bool:
     return re.search(rf"(?<!\w){re.escape(claim)}(?!\w)", source) is not None
 
 
+def _begins_at(source: str, claim: str) -> bool:
+    """Whether the expression reads that claim itself, and not a key of that name in another."""
+    start = rf'(?:^|\|\| *|(?<![\w\]])\[ *|[(,] *)"?{re.escape(claim)}"?(?=$|[ .,|\[\])])'
+    return claim in source and re.search(start, source) is not None
+
+
 class _Reader:
     """The principal's parts from one token's claims, with a note of each that may have more."""
 
-    def __init__(self, tenant: Tenant, sources: TokenClaims) -> None:
+    def __init__(self, tenant: Tenant, sources: TokenClaims, *, has_token: bool) -> None:
+        self._has_token = has_token
         self._is_lightweight = not sources.introspection and is_lightweight(tenant, sources.token)
         merged = self._claims = {**sources.token, **sources.introspection, **sources.about_the_user}
         self.missing: list[str] = []
@@ -201,6 +219,8 @@ class _Reader:
             return f"the claims have {source} in another shape or spelling"
         if self._is_lightweight and lookup(self._claims, source) is None:
             return f"a lightweight token leaves {source} out; add introspection to verify"
+        if not (self._has_token or any(_begins_at(source, claim) for claim in self._claims)):
+            return f"neither the tenant's source nor the properties have {source}"
         is_left_out = any(_mentions(source, claim) for claim in self.left_out)
         return f"the provider left {source} out" if is_left_out else None
 

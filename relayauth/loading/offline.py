@@ -28,6 +28,7 @@ from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.tenants import open_sources
 from relayauth.loading.server import load_server
 from relayauth.policy.cedar.files import read_policies
+from relayauth.policy.declared_actions import check_arguments, schema_of
 from relayauth.policy.engine import Engine
 from relayauth.review.project import InvalidArgumentsError, JsonArguments, Project
 
@@ -71,16 +72,20 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
 
 
 def _project(engine: Engine, server: FastMCP[Any], components: list[Component]) -> Project:
-    pairs = list(zip(components, engine.operations, strict=True))
+    served = [one for one in engine.operations if one.kind != "action"]
+    pairs, declared = list(zip(components, served, strict=True)), engine.settings.actions
     latest = {
         operation.action: (component, operation)
         for component, operation in sorted(pairs, key=lambda pair: version_sort_key(pair[0]))
     }
 
     async def validate(action: str, raw: Mapping[str, Any]) -> JsonArguments:
-        component, operation = latest[action]
-        address = address_of(component)
         try:
+            if action in declared:
+                check_arguments(declared[action], raw)
+                return JsonArguments(raw)
+            component, operation = latest[action]
+            address = address_of(component)
             if isinstance(component, SelfExpanding):
                 address = component.expand(dict(raw))
             elif isinstance(component, ResourceTemplate):
@@ -98,6 +103,9 @@ def _project(engine: Engine, server: FastMCP[Any], components: list[Component]) 
         for name, (one, _) in latest.items()
     }
     versions = {(operation.action, one.version): operation for one, operation in pairs}
+    for one in engine.operations[len(served) :]:
+        operations[one.action] = versions[one.action, None] = one
+        schemas[one.action] = schema_of(declared[one.name])
     return Project(engine, operations, schemas, validate, versions)
 
 

@@ -38,7 +38,7 @@ def load_server(settings: Settings) -> FastMCP[Any]:
         return ConfigError([settings.finding(("server",), message)])
 
     if settings.server is None:
-        if settings.has_remote_tools:
+        if settings.has_remote_tools or settings.decisions or settings.actions:
             return FastMCP("relayauth", dereference_schemas=False)
         raise fault('"server" is missing: name the FastMCP server, as in server.py:mcp')
     source, name = source_and_name(settings.server)

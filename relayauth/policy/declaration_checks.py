@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import get_args
 
 from relayauth.config.document import Key
+from relayauth.config.references import RESERVED_PREFIXES
 from relayauth.config.settings import Kind, Settings, is_pattern
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.declaration import faults
 from relayauth.policy.operation import Operation
 
 _NONE = {"resource": "Server", "entities": "{}", "bind": "[]"}
-_RESERVED = ("tag:", "prompt:", "resource:", "row:", "field:")
 
 
 def check_declarations(settings: Settings, operations: Sequence[Operation]) -> Iterator[Finding]:
@@ -62,8 +62,11 @@ def check_declaration(settings: Settings, operation: Operation) -> Iterator[Find
     if declared.rows and operation.output.is_callers_choice:
         why = "its caller chooses the fields and their aliases; use named operations"
         yield settings.finding((*key, "rows"), f"{operation.name} cannot be filtered: {why}")
-    if operation.kind == "tool" and operation.name.startswith(_RESERVED):
+    if operation.kind == "tool" and operation.name.startswith(RESERVED_PREFIXES):
         yield settings.finding(key, f'a tool named "{operation.name}" would pose as another action')
+    if operation.kind == "tool" and operation.name in settings.actions:
+        text = f'the server has a tool "{operation.name}" too; a tool needs no entry under actions'
+        yield settings.finding(("actions", operation.name), text)
     for entry, text in declaration.conflicts:
         yield settings.finding((key[0], entry), text)
     for setting, text in faults(declared, operation.name, operation.input):

@@ -24,6 +24,7 @@ from relayauth.policy.cedar.validation import (
 )
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.declaration_checks import check_declarations
+from relayauth.policy.declared_actions import declared_operations
 from relayauth.policy.expression import Path
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation, TooManyGroupsError, combine
 from relayauth.policy.plans.worst_case import assuming_the_worst
@@ -36,11 +37,19 @@ class Engine:
     """Immutable but for its caches. Serving and the review commands both decide through it."""
 
     def __init__(
-        self, settings: Settings, policies: Policies, operations: Sequence[Operation], server: str
+        self,
+        settings: Settings,
+        policies: Policies,
+        operations: Sequence[Operation],
+        server: str,
+        *,
+        has_gates: bool = True,
     ) -> None:
         self.settings = settings
         self.policies = policies
-        self.operations = tuple(operations)
+        served = (one for one in operations if one.kind != "action")
+        self.operations = (*served, *declared_operations(settings))
+        self._has_gates = has_gates
         self.server = Entity("Server", server)
         self.decisions: dict[Hashable, Any] = {}
         """Recent ones, kept here so that they go when these policies do."""
@@ -49,7 +58,7 @@ class Engine:
         for index, policy in enumerate(policies.policies):
             for name in [None] if policy.actions is None else policy.actions:
                 self._by_name[name].append(index)
-        self.action = lru_cache(maxsize=2 * len(operations) + 1024)(self._action)
+        self.action = lru_cache(maxsize=2 * len(self.operations) + 1024)(self._action)
         self._row_actions = lru_cache(2 * len(settings.entities) + 1024)(self._row_action)
         self.at_worst = lru_cache(8 * len(policies.policies))(partial(assuming_the_worst, settings))
 
@@ -73,9 +82,24 @@ class Engine:
         names = (ROW_VIEW, FIELD_VIEW)
         rows = [self.row_action(name, entity) for entity in row_types(settings) for name in names]
         for action in (*calls, *rows):
-            yield from unloaded_entities(settings, action)
-        yield from check_names(settings, policies)
+            yield from unloaded_entities(self._as_known_to(action.name), action)
+        yield from check_names(self._as_known_to(None), policies)
         yield from check_outputs(settings, calls, rows)
+
+    def _as_known_to(self, action: str | None) -> Settings:
+        """A request describes its own resource, and not that of any other declared action."""
+        settings = self.settings
+        own = {name: one for name, one in settings.actions.items() if name == action}
+        return settings.but_with(actions=own) if settings.described else settings
+
+    @cached_property
+    def without_gates(self) -> "Engine":
+        """For a subject that has no token. Policies that test `context.scopes` still do."""
+        scopes = self.settings.scopes.model_copy(update={"connect": (), "hide_unscoped": False})
+        settings = self.settings.but_with(scopes=scopes)
+        other = Engine(settings, self.policies, self.operations, self.server.id, has_gates=False)
+        other.version = self.version
+        return other
 
     def checked(self) -> "Engine":
         if faults := [finding for finding in self.findings if not finding.warning]:
@@ -86,6 +110,7 @@ class Engine:
     def version(self) -> str:
         """Changes with the policies, and with the settings that take part in a decision."""
         parts = {"principal", "entities", "scopes", "tools", "resources", "prompts"}
+        parts |= {"actions"} if self.settings.actions else set()
         elsewhere = {"entities": {"__all__": {"source"}}}  # its paths differ between machines
         dumped = self.settings.model_dump(include=parts, exclude=elsewhere, warnings=False)
         declared = json.dumps(dumped, default=str)
@@ -153,7 +178,8 @@ class Engine:
             input_of(self.settings, operation),
         )
         try:
-            action = replace(action, gate=combine(method, declared.scopes, operation.scopes))
+            if self._has_gates:
+                action = replace(action, gate=combine(method, declared.scopes, operation.scopes))
         except TooManyGroupsError as error:
             logger.error("every call of %s is denied: %s", shown, error)
             return replace(action, fault=str(error))
@@ -169,7 +195,7 @@ class Engine:
         if operation in self._validated:
             return action
         faults = check_against(self.settings, policies, operation, self.operations)
-        if faults := faults or list(unloaded_entities(self.settings, action)):
+        if faults := faults or list(unloaded_entities(self._as_known_to(None), action)):
             logger.error("every call of %s is denied:\n%s", shown, ConfigError(faults))
             return replace(action, fault=str(faults[0]))
         return action

@@ -1,4 +1,4 @@
-"""A tool, resource or prompt as policies see it, and the scopes that it needs."""
+"""A tool, resource, prompt or declared action as policies see it, and the scopes it needs."""
 
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
@@ -34,7 +34,7 @@ class Operation:
 
     @property
     def action(self) -> str:
-        return self.name if self.kind == "tool" else f"{self.kind}:{self.name}"
+        return self.name if self.kind in ("tool", "action") else f"{self.kind}:{self.name}"
 
     @property
     def under_shared_name(self) -> "Operation | None":
