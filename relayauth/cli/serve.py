@@ -70,6 +70,9 @@ def serve(
         "access_log": False,
         "log_level": "warning",
         "timeout_graceful_shutdown": _SHUTDOWN_SECONDS,
+        # Left to itself, uvicorn takes httptools if that is installed, which reads headers of any
+        # size and passes a request's trailers on as headers.
+        "http": "h11",
         # Room for a token of 32 KiB, and to refuse a larger one by name.
         "h11_max_incomplete_event_size": 256 * 1024,
     }
