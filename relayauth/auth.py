@@ -72,4 +72,8 @@ def protect(
         from relayauth.consent.routes import attach
 
         attach(installed)
+    if settings.decisions:
+        from relayauth.decisions.routes import routes
+
+        installed.verifier.routes += routes(installed.runtime)
     return installed

@@ -24,6 +24,10 @@ LOADED_LEVELS = 32
 LOADED_ENTITIES = 10_000
 LOADED_VALUES = 200_000
 """For one call, or one result. A level is one more step from an entity to those that it names."""
+EVALUATIONS = 1000
+"""In one AuthZEN batch, and results on one page of a search."""
+CANDIDATES = 5000
+"""How many a search evaluates for one page."""
 
 _NOT_A_BRACKET = bytes(set(range(256)) - set(b"[]{}"))
 _ONE_KIND = bytes.maketrans(b"{}", b"[]")

@@ -1,0 +1,152 @@
+"""An AuthZEN action and resource as the call that they stand for."""
+
+import re
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fastmcp import Context
+from fastmcp.exceptions import FastMCPError
+from mcp.server.auth.middleware.auth_context import auth_context_var
+from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
+from pydantic import ValidationError
+
+from relayauth.access import layers
+from relayauth.access.naming import resources_named
+from relayauth.config.decisions import RESOURCE_ARGUMENT, DeclaredAction
+from relayauth.config.fields import loosely
+from relayauth.config.model import ResourceArgument
+from relayauth.decisions.asker import Asker
+from relayauth.decisions.messages import Json
+from relayauth.decisions.names import names_of
+from relayauth.decisions.subjects import Somebody
+from relayauth.errors import RelayAuthError, UnavailableError
+from relayauth.guard.arguments.validation import arguments_of
+from relayauth.guard.components.kinds import Component
+from relayauth.guard.components.paths import follow
+from relayauth.guard.http.bearer import access_token
+from relayauth.guard.messages import lists
+from relayauth.guard.request import authenticated
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.shapes import Reads, Record, Scalar, SetOf, Shape, argument_path
+from relayauth.policy.cedar.values import Entity, UnfitError
+from relayauth.policy.declared_actions import check_arguments
+from relayauth.policy.operation import Operation, ScopeGroups
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_LONGEST_ERROR = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Found:
+    operation: Operation
+    tool: Component | None = None
+    """None for a declared action."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Properties:
+    raw: Mapping[str, Any]
+    derived_scopes: ScopeGroups = ()
+    confirmed: bool = False
+
+    def values(self, reads: Reads | None) -> Mapping[str, Any]:
+        return self.raw
+
+
+async def find(asker: Asker, who: Somebody, name: str) -> Found | None:
+    """A declared action, or the tool that this subject's call would reach. It may be hidden."""
+    if operation := names_of(asker.version.engine).declared.get(name):
+        return Found(operation)
+    async with _as_in_a_call(asker, who):
+        tool = await lists.find(asker.runtime, who.request, "tool", name, None)
+        return Found(await asker.runtime.catalog.operation(tool), tool) if tool else None
+
+
+async def all_names(asker: Asker, who: Somebody) -> list[str]:
+    async with _as_in_a_call(asker, who):
+        tools = await asker.runtime.server.list_tools(run_middleware=False)
+    return sorted({*asker.version.settings.actions, *(tool.name for tool in tools)})
+
+
+async def validated(
+    asker: Asker, who: Somebody, found: Found, resource: Entity, properties: Json
+) -> layers.Arguments:
+    """Raises UnfitError if the resource or the properties make no call that could run."""
+    operation, runtime = found.operation, asker.runtime
+    action = who.request.principal.engine.action(operation)
+    if resource.type != action.resource_type:
+        raise UnfitError(f"its resource is of the type {action.resource_type}")
+    if found.tool is None:
+        declared = asker.version.settings.actions[operation.name]
+        given = declared_among(declared, properties)
+        given |= {RESOURCE_ARGUMENT: resource.id} if action.declared.resource else {}
+        check_arguments(declared, given)
+        return _Properties(given)
+    raw = _naming(action, operation.input, resource, properties)
+    async with _as_in_a_call(asker, who):
+        try:
+            path = await follow(runtime.server, found.tool.name, found.tool)
+            arguments = await arguments_of(path, raw, operation.input)
+        except RelayAuthError:
+            raise
+        except (FastMCPError, ValidationError) as error:
+            raise UnfitError(str(error)[:_LONGEST_ERROR]) from None
+    return arguments if who.has_token else replace(arguments, derived_scopes=())
+
+
+def declared_among(action: DeclaredAction, properties: Json) -> Json:
+    """Another spelling of a declared one is kept, to be refused: a forbid may look for it."""
+    wanted = set(map(loosely, action.input)) if properties else ()
+    return {name: value for name, value in properties.items() if loosely(name) in wanted}
+
+
+@asynccontextmanager
+async def _as_in_a_call(asker: Asker, who: Somebody) -> AsyncIterator[None]:
+    """Providers, `auth=` checks and validators may all look at who is calling."""
+    token = access_token(who.request)
+    user = AuthenticatedUser(token if who.has_token else token.model_copy(update={"token": ""}))
+    previous = authenticated.set(who.request), auth_context_var.set(user)
+    try:
+        async with Context(fastmcp=asker.runtime.server):
+            yield
+    except UnavailableError:
+        raise
+    except RelayAuthError as error:  # an upstream cannot say what tools it has
+        raise UnavailableError(str(error)) from None
+    finally:
+        authenticated.reset(previous[0])
+        auth_context_var.reset(previous[1])
+
+
+def _naming(action: Action, shape: Record, resource: Entity, properties: Json) -> Json:
+    """The properties, with the resource's id in the arguments that name it."""
+    if (named := action.declared.resource) is None:
+        return properties
+    for argument, part in zip(named.arguments, _parts(named, resource.id), strict=True):
+        properties = _with_default(properties, shape, argument_path(shape, argument), part)
+    if resource not in resources_named(action, properties):
+        raise UnfitError(f"the resource is not the one in {', '.join(named.arguments)}")
+    return properties
+
+
+def _parts(named: ResourceArgument, id_: str) -> list[str]:
+    if named.argument:
+        return [id_]
+    parts, rest = [], id_.removeprefix(named.pieces[0]).removesuffix(named.pieces[-1])
+    for separator in named.pieces[2:-1:2]:
+        part, _, rest = rest.partition(separator)
+        parts.append(part)
+    return [*parts, rest]
+
+
+def _with_default(given: Any, shape: Shape | None, path: tuple[str, ...], id_: str) -> Any:
+    if given is None and isinstance(shape, SetOf):
+        return [_with_default(None, shape.item, path, id_)]
+    if not path and given is None:
+        return int(id_) if shape == Scalar("Long") and _INTEGER.fullmatch(id_) else id_
+    if not path or not isinstance(given := {} if given is None else given, dict):
+        return given
+    inner = shape.fields.get(path[0]) if isinstance(shape, Record) else None
+    return given | {path[0]: _with_default(given.get(path[0]), inner, path[1:], id_)}

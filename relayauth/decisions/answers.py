@@ -1,0 +1,100 @@
+"""A decision as the asker is told it, and as the audit log has it."""
+
+import logging
+from typing import NamedTuple
+
+from relayauth.access.decision import Decision
+from relayauth.audit.log import Fields
+from relayauth.config.limits import ID_LENGTH
+from relayauth.decisions.asker import Asker
+from relayauth.decisions.messages import Evaluation, Json, Subject
+from relayauth.decisions.subjects import Somebody, is_user
+from relayauth.guard.http.errors import lacking_scopes, spelt_for
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.operation import Operation
+from relayauth.policy.plans.worst_case import unknowns_of
+
+logger = logging.getLogger("relayauth")
+
+_LONGEST_LOGGED_NAME = 128
+_AS_CLAIMS = {"Group": "groups", "Role": "roles"}
+
+
+class Answer(NamedTuple):
+    question: Evaluation
+    who: Somebody | None
+    decision: Decision
+    operation: Operation | None = None
+    resource: Entity | None = None
+
+
+def reply(asker: Asker, answer: Answer) -> Json:
+    """A false one says why, and what would change it."""
+    decision, who = answer.decision, answer.who
+    if decision.allowed:
+        return {"decision": True}
+    context: Json = {"reason": decision.message}
+    if decision.outcome == "hidden":  # as in a call, the same as for one that does not exist
+        context["reason"] = (
+            f"Unknown action, or not for this subject: {answer.question.action.name}"
+        )
+    elif decision.outcome == "confirm":
+        context = {"reason": "It needs the user's confirmation", "confirmation": True}
+    elif decision.outcome == "challenge" and who:
+        context = _lacking(asker, who, decision.scopes)
+    if who and answer.operation and (unknown := _unknown(who, answer.operation)):
+        context["unknown"] = unknown
+    return {"decision": False, "context": context}
+
+
+def _lacking(asker: Asker, who: Somebody, scopes: tuple[str, ...]) -> Json:
+    settings, verified = asker.version.settings, who.request.verified
+    if who.has_token and not (refusal := lacking_scopes(settings, verified, scopes)).error:
+        return {"reason": refusal.message}  # no token of this client's could have them
+    needed = spelt_for(settings, verified, scopes)
+    return {"reason": f"Insufficient scope; this needs: {' '.join(needed)}", "scopes": needed}
+
+
+def _unknown(who: Somebody, operation: Operation) -> list[str]:
+    """What is not known of the subject, if a policy of this action had to assume the worst."""
+    principal = who.request.principal
+    caller, action = principal.caller, principal.engine.action(operation)
+    unknowns, at_worst = unknowns_of(principal.engine.settings, caller), principal.engine.at_worst
+    policies = list(action.policies_of(caller.tenant)) if unknowns else []
+    return sorted(
+        _AS_CLAIMS.get(unknown, unknown.removeprefix("principal."))
+        for unknown in unknowns
+        if any(at_worst(one, frozenset([unknown])) is not one for one in policies)
+    )
+
+
+def record(asker: Asker, answer: Answer) -> None:
+    """Raises UnavailableError, so that no answer is given which the log does not have."""
+    question, decision = answer.question, answer.decision
+    is_unknown = decision.outcome == "hidden" and answer.operation is None
+    values: Json = {
+        "outcome": "unknown" if is_unknown else decision.outcome,
+        "tool": question.action.name[:_LONGEST_LOGGED_NAME],
+        "resource": str(decision.resource or answer.resource or "") or None,
+    }
+    if decision.outcome in ("deny", "rejected"):  # not `invalid`, whose text quotes arguments
+        values |= {"reason": decision.message, "detail": decision.detail}
+    if decision.outcome == "challenge":
+        values["needs"] = decision.scopes
+    if decision.resource:
+        values |= {"policies": [one.id for one in decision.policies], "input": decision.inputs}
+    if decision.entities:
+        values["entities"] = decision.entities
+    asker.record("decision", *about(asker, question.subject, answer.who), **values)
+    if doubts := "; ".join(decision.doubts):
+        logger.error("request %s: %r: %r", asker.request_id, values["tool"], doubts)
+
+
+def about(asker: Asker, subject: Subject, who: Somebody | None) -> tuple[Fields, ...]:
+    """The id of any type but `user` may be a token, and is not written."""
+    if who is None:
+        id_ = subject.id[:ID_LENGTH] if is_user(asker, subject.type) else None
+        return (Fields(tenant=asker.tenant, subject=id_),)
+    principal = who.request.principal
+    token = (Fields(token_id=who.request.verified.token_id),) if who.has_token else ()
+    return principal.audit_identity, principal.audit_claims, *token

@@ -1,0 +1,86 @@
+"""The service that asks. Its token is verified like any other, and must hold `decisions.scope`."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from relayauth.audit.log import Fields, identity_of
+from relayauth.errors import TokenRejectedError
+from relayauth.guard.http.errors import HttpError, bad_token, lacking_scopes
+from relayauth.guard.runtime import Runtime
+from relayauth.guard.version import PolicyVersion
+from relayauth.identity.token import VerifiedToken
+
+_LONGEST_LOGGED_ID = 128
+
+
+@dataclass(frozen=True)
+class Asker:
+    """Made for one request, which sees one version of the policies and one moment."""
+
+    runtime: Runtime
+    version: PolicyVersion
+    verified: VerifiedToken
+    token: str = field(repr=False)
+    now: float
+    request_id: str
+    own_request_id: str | None
+    """Its X-Request-ID."""
+
+    @property
+    def tenant(self) -> str:
+        return self.verified.caller.tenant
+
+    @cached_property
+    def _fields(self) -> Fields:
+        caller = self.verified.caller
+        asker = {
+            "subject": caller.subject,
+            "client": caller.client,
+            "token_id": self.verified.token_id,
+            "request_id": self.own_request_id and self.own_request_id[:_LONGEST_LOGGED_ID],
+        }
+        return Fields(request_id=self.request_id, asker=asker)
+
+    def record(self, event: str, *shared: Fields, **values: object) -> None:
+        """Raises UnavailableError if the audit line cannot be written."""
+        self.runtime.audit.record(event, self._fields, *shared, **values)
+
+
+async def authenticate(
+    runtime: Runtime, token: str | None, tenant_hint: str | None, own_request_id: str | None
+) -> Asker:
+    """Raises HttpError, 401 or 403, or UnavailableError."""
+    version, request_id = runtime.serving(), os.urandom(8).hex()
+    settings = version.settings
+    assert settings.decisions is not None
+    needed = (settings.decisions.scope,)
+    if not token:
+        runtime.audit.record(
+            "verification", request_id=request_id, outcome="refused", reason="no_token"
+        )
+        raise HttpError(401, "A bearer token is required", scopes=needed)
+    try:
+        verified = await runtime.resolver.resolve(
+            version.tenants, token, tenant_hint, request_id=request_id
+        )
+    except TokenRejectedError as error:
+        refusal = bad_token(settings, error)
+        refusal.scopes = needed
+        raise refusal from None
+    if verified.parent:
+        refusal = HttpError(403, "A token of the consent server stands for a user, and cannot ask")
+    elif not verified.caller.scopes.issuperset(needed):
+        refusal = lacking_scopes(settings, verified, needed)
+    else:
+        return Asker(runtime, version, verified, token, runtime.clock(), request_id, own_request_id)
+    runtime.audit.record(
+        "connect",
+        **identity_of(verified.caller),
+        request_id=request_id,
+        token_id=verified.token_id,
+        outcome="challenge" if refusal.error else "deny",
+        needs=needed,
+        reason=refusal.message,
+    )
+    raise refusal

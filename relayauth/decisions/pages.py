@@ -1,0 +1,58 @@
+"""Where a search goes on. The token is encrypted: it holds an id that may not have been allowed."""
+
+import hashlib
+import json
+from typing import NamedTuple
+
+from cryptography.fernet import Fernet, InvalidToken
+
+from relayauth.config.limits import EVALUATIONS
+from relayauth.decisions.asker import Asker
+from relayauth.decisions.messages import Page, Search
+from relayauth.guard.http.errors import HttpError
+from relayauth.state.store import key_of
+
+_KEY = key_of("secret", "pages")
+
+Position = str | int | None
+"""The last candidate that was gone through; None before the first."""
+
+
+class Place(NamedTuple):
+    after: Position
+    limit: int
+
+
+async def place_of(asker: Asker, search: Search) -> Place:
+    """Raises a 400 for a token that was given to another asker, or for another query."""
+    page = search.page or Page()
+    limit = EVALUATIONS if page.limit is None else min(page.limit, EVALUATIONS)
+    if not page.token:
+        return Place(None, limit)
+    try:
+        query, *rest = json.loads((await _cipher(asker)).decrypt(page.token.encode()))
+    except InvalidToken:
+        raise HttpError(400, "page.token is not one of ours; search again without it") from None
+    place = Place(*rest)
+    if query != _digest(asker, search) or (page.limit is not None and limit != place.limit):
+        raise HttpError(400, "page.token is for another asker, query or limit")
+    return place
+
+
+async def token_for(asker: Asker, search: Search, place: Place) -> str:
+    payload = json.dumps([_digest(asker, search), *place])
+    return (await _cipher(asker)).encrypt(payload.encode()).decode()
+
+
+def _digest(asker: Asker, search: Search) -> str:
+    caller, query = asker.verified.caller, search.model_dump(exclude={"page"})
+    parts = [caller.tenant, caller.subject, caller.client, type(search).__name__, query]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+async def _cipher(asker: Asker) -> Fernet:
+    """The key is in the state store, so that any replica can give the next page."""
+    store = asker.runtime.store
+    while (key := (await store.read(_KEY))[0]) is None:
+        await store.swap(_KEY, None, Fernet.generate_key().decode(), None)
+    return Fernet(key)

@@ -1,0 +1,98 @@
+"""The AuthZEN endpoints and their metadata. An error's body is its message, as a JSON string."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+from pydantic_core import to_json
+from starlette.datastructures import Headers
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from relayauth.decisions import evaluation, search
+from relayauth.decisions.asker import Asker, authenticate
+from relayauth.decisions.messages import Json, parse
+from relayauth.errors import UnavailableError
+from relayauth.guard.http.checks import read_body
+from relayauth.guard.http.errors import HttpError, as_http_error
+from relayauth.guard.http.routes import WELL_KNOWN, metadata_url
+from relayauth.guard.runtime import Runtime
+
+logger = logging.getLogger("relayauth")
+
+Handler = Callable[[Asker, Any], Awaitable[Json]]
+
+_ENDPOINTS: dict[str, tuple[str, Handler]] = {
+    "access_evaluation_endpoint": ("/access/v1/evaluation", evaluation.evaluation),
+    "access_evaluations_endpoint": ("/access/v1/evaluations", evaluation.evaluations),
+    "search_subject_endpoint": ("/access/v1/search/subject", search.subject_search),
+    "search_resource_endpoint": ("/access/v1/search/resource", search.resource_search),
+    "search_action_endpoint": ("/access/v1/search/action", search.action_search),
+}
+
+
+def routes(runtime: Runtime) -> list[Route]:
+    async def metadata(request: Request) -> Response:
+        base = metadata_url(runtime.settings, request.scope).partition(WELL_KNOWN)[0]
+        urls = {name: base + path for name, (path, _) in _ENDPOINTS.items()}
+        return _response(request, {"policy_decision_point": base, **urls})
+
+    def endpoint(handler: Handler) -> Callable[[Request], Awaitable[Response]]:
+        async def respond(request: Request) -> Response:
+            try:
+                return _response(request, await _handle(runtime, request, handler))
+            except (HttpError, UnavailableError) as error:
+                return _refusal(runtime, request, as_http_error(error))
+            except Exception:
+                logger.exception("an AuthZEN request could not be answered")
+                return _response(request, "There is no answer; see the server's log", 500)
+
+        return respond
+
+    found = [Route(path, endpoint(one), methods=["POST"]) for path, one in _ENDPOINTS.values()]
+    return [*found, Route("/.well-known/authzen-configuration", metadata)]
+
+
+async def _handle(runtime: Runtime, request: Request, handler: Handler) -> Json:
+    headers = request.headers
+    scheme, _, token = _once(headers, "Authorization").partition(" ")
+    asker = await authenticate(
+        runtime,
+        token.strip() if scheme.lower() == "bearer" else None,
+        _once(headers, "X-Tenant").encode("latin-1").decode(errors="replace")[:256] or None,
+        headers.get("x-request-id"),
+    )
+    if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
+        raise HttpError(400, "The Content-Type must be application/json")
+    body = await read_body(request.receive, headers.get("content-length", "").encode("latin-1"))
+    try:
+        return await handler(asker, parse(body))
+    except UnavailableError as error:
+        with suppress(UnavailableError):  # it may be the audit log that is out
+            asker.record("decision", tenant=asker.tenant, outcome="unavailable", detail=str(error))
+        raise
+
+
+def _once(headers: Headers, name: str) -> str:
+    if len(values := headers.getlist(name)) > 1:  # a proxy and we might each go by a different one
+        raise HttpError(400, f"{name} may come once")
+    return values[0] if values else ""
+
+
+def _refusal(runtime: Runtime, request: Request, error: HttpError) -> Response:
+    response = _response(request, error.message, error.status)
+    if error.status == 401 or error.error:
+        challenge = error.challenge(metadata_url(runtime.settings, request.scope))
+        response.headers["WWW-Authenticate"] = challenge
+    if error.retry_after:
+        response.headers["Retry-After"] = str(error.retry_after)
+    return response
+
+
+def _response(request: Request, body: object, status: int = 200) -> Response:
+    headers = {"Cache-Control": "no-store"}
+    if (request_id := request.headers.get("x-request-id")) is not None:
+        headers["X-Request-ID"] = request_id
+    return Response(to_json(body), status, headers, "application/json")

@@ -1,0 +1,190 @@
+"""Searches. A source or the server gives the candidates, and each one is evaluated."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from relayauth.access import layers
+from relayauth.audit.log import Fields
+from relayauth.config.decisions import RESOURCE_ARGUMENT
+from relayauth.config.document import Key
+from relayauth.config.limits import CANDIDATES, JUDGED_VALUES
+from relayauth.decisions import actions
+from relayauth.decisions.answers import about
+from relayauth.decisions.asker import Asker
+from relayauth.decisions.evaluation import evaluate
+from relayauth.decisions.messages import (
+    Action,
+    ActionSearch,
+    Evaluation,
+    Json,
+    Resource,
+    ResourceSearch,
+    Search,
+    Subject,
+    SubjectSearch,
+    read,
+)
+from relayauth.decisions.names import names_of
+from relayauth.decisions.pages import Place, Position, place_of, token_for
+from relayauth.decisions.subjects import Somebody, Subjects, is_token, is_user
+from relayauth.decisions.together import in_chunks
+from relayauth.guard.http.errors import HttpError
+from relayauth.policy.cedar.shapes import argument_path, convert, project
+from relayauth.policy.cedar.values import Datetime, UnfitError, Value
+from relayauth.policy.expression import Path
+from relayauth.policy.plans.fold import Facts
+from relayauth.policy.plans.plan import Plan
+from relayauth.sources.batches import Batches, Listable
+
+_LEAST_LISTED = 100
+
+Listing = Callable[[Position, int], Awaitable[Sequence[str | int]]]
+"""So many candidates after a position, in order. Fewer means that there are no more."""
+
+
+class _Candidates(NamedTuple):
+    listing: Listing | None
+    """None if nothing could be allowed."""
+    question: Callable[[str], Evaluation]
+    subjects: Subjects
+
+
+async def subject_search(asker: Asker, body: Any) -> Json:
+    search = read(SubjectSearch, body)
+    type_, listing = search.subject.type, None
+    if is_token(type_):
+        raise HttpError(400, "Tokens cannot be listed; search for the type user")
+    if is_user(asker, type_):
+        listing = partial(_users(asker).ids, asker.tenant, None)
+
+    def question(id_: str) -> Evaluation:
+        subject = Subject.model_construct(type=type_, id=id_)
+        return Evaluation(subject=subject, action=search.action, resource=search.resource)
+
+    page, ids = await _page(
+        asker, search, _Candidates(listing, question, Subjects(asker, remember=False))
+    )
+    resource = f"{search.resource.type}::{search.resource.id}"
+    _record(asker, "subject", ids, tenant=asker.tenant, tool=search.action.name, resource=resource)
+    return {"page": page, "results": [{"type": type_, "id": id_} for id_ in ids]}
+
+
+async def resource_search(asker: Asker, body: Any) -> Json:
+    search, subjects = read(ResourceSearch, body), Subjects(asker)
+    type_, (who,) = search.resource.type, await subjects.of([search.subject])
+    somebody, listing = who if isinstance(who, Somebody) else None, None
+    if entity := names_of(asker.version.engine).entity(type_):
+        source = _listable(asker, ("entities", entity), f"The type {type_}")
+        if somebody and (plan := await _plan(asker, somebody, search.action, entity)):
+            listing = partial(source.ids, asker.tenant, plan)
+
+    def question(id_: str) -> Evaluation:
+        resource = Resource.model_construct(type=type_, id=id_)
+        return Evaluation(subject=search.subject, action=search.action, resource=resource)
+
+    page, ids = await _page(asker, search, _Candidates(listing, question, subjects))
+    subject = about(asker, search.subject, somebody)
+    _record(asker, "resource", ids, *subject, tool=search.action.name, resource=type_)
+    return {"page": page, "results": [{"type": type_, "id": id_} for id_ in ids]}
+
+
+async def action_search(asker: Asker, body: Any) -> Json:
+    search, subjects = read(ActionSearch, body), Subjects(asker)
+    (who,) = await subjects.of([search.subject])
+    somebody = who if isinstance(who, Somebody) else None
+    names = await actions.all_names(asker, somebody) if somebody else []
+
+    async def listing(after: Position, limit: int) -> list[str]:
+        return [name for name in names if after is None or name > str(after)][:limit]
+
+    def question(name: str) -> Evaluation:
+        action = Action.model_construct(name=name)
+        return Evaluation(subject=search.subject, action=action, resource=search.resource)
+
+    page, found = await _page(asker, search, _Candidates(listing, question, subjects))
+    resource = f"{search.resource.type}::{search.resource.id}"
+    _record(asker, "action", found, *about(asker, search.subject, somebody), resource=resource)
+    return {"page": page, "results": [{"name": name} for name in found]}
+
+
+async def _page(asker: Asker, search: Search, candidates: _Candidates) -> tuple[Json, list[str]]:
+    found, following = await _scan(asker, candidates, await place_of(asker, search))
+    token = await token_for(asker, search, following) if following else ""
+    return {"next_token": token, "count": len(found)}, found
+
+
+async def _scan(
+    asker: Asker, candidates: _Candidates, place: Place
+) -> tuple[list[str], Place | None]:
+    """One page, and where the next begins. It looks one result ahead, to know the last page."""
+    (after, limit), found, weight = place, list[str](), candidates.question("?").weight
+    left = max(1, min(CANDIDATES, JUDGED_VALUES // weight))
+    while candidates.listing and left:
+        wanted = min(left, max(limit + 1 - len(found), _LEAST_LISTED))
+        ids = await candidates.listing(after, wanted)
+        async for chunk in in_chunks(ids, weight):
+            questions = [candidates.question(str(id_)) for id_ in chunk]
+            answers = await evaluate(asker, candidates.subjects, questions)
+            for id_, answer in zip(chunk, answers, strict=True):
+                if answer.decision.allowed:
+                    if len(found) == limit:
+                        return found, Place(after, limit)
+                    found.append(str(id_))
+                after = id_
+        if len(ids) < wanted:
+            break
+        left -= wanted
+    return found, None if left else Place(after, limit)
+
+
+def _listable(asker: Asker, key: Key, what: str) -> Batches:
+    if key not in asker.version.settings.sources:
+        raise HttpError(400, f"{what} cannot be searched: it has no source")
+    if not isinstance((source := asker.version.tenants.sources.at(key)).rows, Listable):
+        raise HttpError(400, f"{what} cannot be searched: only a file or sql source can be listed")
+    return source
+
+
+def _users(asker: Asker) -> Batches:
+    what = "This tenant's users"
+    source, tenants = (
+        _listable(asker, ("tenants", asker.tenant), what),
+        asker.version.settings.tenants,
+    )
+
+    def place(one: Any) -> object:
+        return one and (one.file, one.sql, one.table)
+
+    if sum(place(one.source) == place(source.source) for one in tenants.values()) > 1:
+        raise HttpError(400, f"{what} cannot be searched: another tenant has the same source")
+    return source
+
+
+async def _plan(asker: Asker, who: Somebody, asked: Action, entity: str) -> Plan | None:
+    """It leaves out no resource that an evaluation would allow. None if there can be none."""
+    principal, found = who.request.principal, await actions.find(asker, who, asked.name)
+    if not (
+        found and layers.connect(principal).allowed and layers.sees(principal, found.operation)
+    ):
+        return None
+    action, properties = principal.engine.action(found.operation), asked.properties or {}
+    named, shape = action.declared.resource, found.operation.input
+    if not named or named.entity != entity or action.fault or action.declared.confirm:
+        return None
+    given = {*properties, *(argument_path(shape, one)[0] for one in named.arguments)}
+    if not principal.holds_scopes_of(action) or shape.fields.keys() - shape.optional - given:
+        return None
+    known: dict[Path, Value] = {("context", "confirmed"): False}
+    known["context", "now"] = Datetime(int(asker.now * 1000))
+    # A tool's arguments stay open, since its defaults and validators have the last word on them.
+    reads = principal.slice(action).inputs
+    if reads and not (found.tool or action.declared.entities or RESOURCE_ARGUMENT in reads):
+        with suppress(UnfitError):
+            known["context", "input"] = convert(project(properties, reads), action.input, reads)
+    return principal.plan(action, step_up=False).given(Facts(values=known))
+
+
+def _record(asker: Asker, kind: str, found: list[str], *shared: Fields, **values: object) -> None:
+    asker.record("search", *shared, outcome="allow", searched=kind, **values, results=found)

@@ -1,0 +1,152 @@
+"""Whom a request asks about: a user of the asker's tenant, by id or by a relayed token."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+from cachetools import LRUCache
+
+from relayauth.access.loader import nested_types, with_ancestors
+from relayauth.access.offload import is_large, offload
+from relayauth.access.principal import Principal
+from relayauth.caller import Caller
+from relayauth.config.limits import ID_LENGTH
+from relayauth.decisions.asker import Asker
+from relayauth.decisions.messages import Json, Subject
+from relayauth.decisions.names import names_of
+from relayauth.decisions.together import together
+from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.guard.request import McpRequest
+from relayauth.identity.checks import quoted
+from relayauth.identity.claims import TokenClaims, map_claims
+from relayauth.identity.token import TenantsTokenRejectedError, VerifiedToken, weight_of
+from relayauth.policy.engine import Engine
+from relayauth.policy.plans.entities import ABSENT_ROW, Missing
+from relayauth.sources.file import FileRows
+
+_MOST_PRINCIPALS = 1000
+_LONGEST_REMEMBERED = 8192
+
+
+@dataclass(frozen=True, slots=True)
+class Somebody:
+    request: McpRequest
+    """As a call of theirs would be. Without a token of their own, sources get the asker's."""
+    has_token: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Nobody:
+    """A subject for whom every answer is false."""
+
+    why: str
+
+
+def is_token(type_: str) -> bool:
+    return type_.casefold() == "token"
+
+
+def is_user(asker: Asker, type_: str) -> bool:
+    return names_of(asker.version.engine).entity(type_) == "User"
+
+
+class Subjects:
+    """Those of one request. Each is worked out once, however many evaluations name it."""
+
+    def __init__(self, asker: Asker, *, remember: bool = True) -> None:
+        """Without `remember`, as when going through all users, none displaces a frequent one."""
+        self._asker = asker
+        self._engine = asker.version.engine.without_gates
+        self._remembered = _principals_of(self._engine) if remember else None
+        self._known: dict[int, tuple[Subject, Somebody | Nobody]] = {}
+
+    async def of(self, subjects: Sequence[Subject]) -> list[Somebody | Nobody]:
+        """Raises UnavailableError if a provider, the store or a source cannot be asked."""
+        distinct = {id(one): one for one in subjects}
+        known = {key: self._known[key] for key in distinct if key in self._known}
+        if new := [one for key, one in distinct.items() if key not in known]:
+            rows = await self._rows([one.id for one in new if is_user(self._asker, one.type)])
+            found = await together([self._resolve(one, rows) for one in new])
+            known |= {id(one): (one, who) for one, who in zip(new, found, strict=True)}
+        self._known = known
+        return [known[id(one)][1] for one in subjects]
+
+    async def _resolve(self, subject: Subject, rows: dict[str, Json]) -> Somebody | Nobody:
+        if is_token(subject.type):
+            return await self._holder_of(subject.id)
+        if not is_user(self._asker, subject.type):
+            return Nobody("A subject's type is user or token")
+        if not 0 < len(subject.id) <= ID_LENGTH:
+            return Nobody(f"A user's id has 1 to {ID_LENGTH:,} characters")
+        claims = rows.get(subject.id, {}) | (subject.properties or {})
+        try:
+            principal = await self._principal(subject.id, claims, subject.properties or {})
+        except TokenRejectedError as error:
+            return Nobody(f"A token with these properties would be refused: {error.reason}")
+        asker = self._asker
+        return Somebody(self._request(asker.verified, principal, asker.token), has_token=False)
+
+    async def _holder_of(self, token: str) -> Somebody | Nobody:
+        """Of another tenant's token, the asker does not learn even whether it is good."""
+        asker, refused = self._asker, "The token was refused"
+        try:
+            verified = await asker.runtime.resolver.resolve(
+                asker.version.tenants, token, asker.tenant, request_id=asker.request_id
+            )
+        except TokenRejectedError as error:
+            is_own = isinstance(error, TenantsTokenRejectedError) and error.tenant == asker.tenant
+            return Nobody(f"{refused}: {error.reason}" if is_own else refused)
+        if verified.caller.tenant != asker.tenant:
+            return Nobody(refused)
+        principal = await asker.version.principal(verified, token)
+        return Somebody(self._request(verified, principal, token), has_token=True)
+
+    def _request(self, verified: VerifiedToken, principal: Principal, token: str) -> McpRequest:
+        asker = self._asker
+        audit, request_id = asker.runtime.audit, asker.request_id
+        return McpRequest(audit, asker.version, verified, principal, request_id, token)
+
+    async def _rows(self, ids: list[str]) -> dict[str, Json]:
+        asker = self._asker
+        ids = [one for one in dict.fromkeys(ids) if len(one) <= ID_LENGTH]
+        if not ids or (source := asker.version.tenants.named(asker.tenant).source) is None:
+            return {}
+        if (credentials := source.source.credentials) and credentials.is_delegated:
+            return {}  # with the asker's token, it might answer with the asker's claims
+        holder = asker.version.subject(asker.verified, asker.token)
+        found = await source.load(ids, asker.tenant, holder, seconds=source.source.timeout)
+        # A file leaves out what a user does not have, where a table has a null.
+        blank = dict.fromkeys(source.rows.fields - {"id"} if type(source.rows) is FileRows else ())
+        for id_, row in found.items():
+            if isinstance(row, Missing) and row is not ABSENT_ROW:
+                about = f'the source of tenant "{asker.tenant}", asked for {quoted(id_)}'
+                raise UnavailableError(f"{about}: {row.why}")
+        return {id_: blank | row for id_, row in found.items() if not isinstance(row, Missing)}
+
+    async def _principal(self, id_: str, claims: Json, properties: Json) -> Principal:
+        asker, engine, client = self._asker, self._engine, properties.get("client_id")
+        key = (asker.tenant, id_, repr(claims), "client_id" in properties)
+        remembered = self._remembered if len(key[2]) <= _LONGEST_REMEMBERED else None
+        if remembered is None or (principal := remembered.get(key)) is None:
+            sources = TokenClaims({} if client is None else {"client_id": client}, {}, {}, claims)
+            mapping = partial(map_claims, engine.settings, asker.tenant, sources, subject=id_)
+            principal = Principal(engine, (await offload(mapping, when=is_large(claims))).caller)
+            if remembered is not None:
+                remembered[key] = principal
+        return await self._with_ancestors(principal)
+
+    async def _with_ancestors(self, principal: Principal) -> Principal:
+        asker, engine = self._asker, self._engine
+        if not nested_types(engine.settings, tested := engine.tested_memberships):
+            return principal
+        loader = asker.version.loader(asker.verified, asker.token)
+        caller: Caller = (await with_ancestors(engine.settings, tested, principal.caller, loader))[
+            0
+        ]
+        return principal if caller == principal.caller else Principal(engine, caller)
+
+
+@lru_cache(maxsize=2)
+def _principals_of(_engine: Engine) -> LRUCache[Hashable, Principal]:
+    """By all of their claims, so that none outlives the row behind it."""
+    return LRUCache(_MOST_PRINCIPALS, lambda one: min(weight_of(one.caller), _MOST_PRINCIPALS))
