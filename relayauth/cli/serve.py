@@ -120,10 +120,14 @@ def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
     server, installed = protected_server(settings)
     installed.verifier.routes += health_routes(installed.runtime)
     app = server.http_app(stateless_http=stateless)
+    settle_the_collector()
+    return app
+
+
+def settle_the_collector() -> None:
     # A large request sets off full collections, which would go through all that was imported.
     gc.collect()
     gc.freeze()
-    return app
 
 
 def _is_not_a_cancelled_request(record: logging.LogRecord) -> bool:

@@ -122,14 +122,12 @@ async def rows():
             ("batch", "filtering 10,000 rows, first call (times faster)"),
             ("preloaded", "  against Cedar with the rows loaded beforehand"),
         ]:
-            ratio = ms[name] / ms["ours"]
+            ratio = ms[name].over(ms["ours"])
             report(
                 work,
                 f"{ms['ours']:.1f} ms",
                 f"{name} {ms[name]:.0f} ms",
                 ratio,
-                ">= 50",
-                ratio >= 50,
             )
 
 
@@ -174,14 +172,12 @@ async def sql():
             {"hand": partial(milliseconds, by_hand), "ours": partial(milliseconds, ours)}, 31
         )
         assert len(results["ours"]) == 10_000 and set(results["ours"]) == set(results["hand"])
-        ratio = ms["ours"] / ms["hand"]
+        ratio = ms["ours"].over(ms["hand"])
         report(
             "1,000,000 rows in SQLite, 1% permitted",
             f"{ms['ours']:.1f} ms",
             f"by hand {ms['hand']:.1f} ms",
             ratio,
-            "<= 1.2",
-            ratio <= 1.2,
         )
 
 
@@ -211,14 +207,12 @@ async def growth():
         for name, make in cases.items():
             works = {n: make(n) for n in (1, 10)}
             ms = await interleaved({n: partial(milliseconds, work) for n, work in works.items()}, 9)
-            ratio = ms[10] / ms[1]
+            ratio = ms[10].over(ms[1])
             report(
                 f"ten times the {name}: time",
                 f"{ms[10]:.1f} ms",
                 f"{ms[1]:.1f} ms",
                 ratio,
-                "<= 12",
-                ratio <= 12,
             )
             kilobytes = {}
             for n, work in works.items():
@@ -233,6 +227,4 @@ async def growth():
                 f"{kilobytes[10]:.0f} KB",
                 f"{kilobytes[1]:.0f} KB",
                 ratio,
-                "<= 12",
-                ratio <= 12,
             )

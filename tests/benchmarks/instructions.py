@@ -1,8 +1,8 @@
-"""Machine instructions for one call, counted by valgrind. Unlike times, they repeat.
+"""Machine instructions for one request, counted by valgrind. Unlike times, they repeat.
 
-One process starts every contender and lets the callers arrive. It then forks for a short run and a
-long one. A fork inherits the count so far, so all but the further calls cancels in the difference.
-Each of those calls has new arguments and another caller. No HTTP server is counted, nor the kernel.
+One process starts every contender, lets the callers arrive, and counts their further requests. Each
+comes from another caller than the last, with new arguments. The making of the request is counted,
+on both sides alike. No HTTP server is, nor the kernel, nor the gateway's upstream.
 """
 
 import asyncio
@@ -14,57 +14,76 @@ import shutil
 import subprocess
 import sys
 import time
-import traceback
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from tests.benchmarks import workload
-from tests.benchmarks.calls import Crowd, baselines, tokens_of
-from tests.benchmarks.load import InProcess, report
+from tests.benchmarks import calls, gateway, lists, sources, workload
+from tests.benchmarks.load import Crowd, InProcess, report
 from tests.benchmarks.serving import Bench
 from tests.harness import LEGACY, MODERN, ROOT
 
-SHORT, LONG = 2, 42
-ERAS = (MODERN, LEGACY)
+CALLERS = 20
 
 
-def main():
+class Work(NamedTuple):
+    title: str
+    module: object
+    """It has `contenders`, of which the first is ours, and `ask`, which makes one request."""
+    requests: int
+    eras: tuple[str, ...] = (MODERN,)
+
+
+WORKS = {
+    "calls": Work("new arguments", calls, 60, (MODERN, LEGACY)),
+    "lists": Work("tools/list", lists, 4),
+    "sources": Work("a ticket and its project", sources, 40),
+    "gateway": Work("gateway", gateway, 20),
+}
+
+
+def main(names=tuple(WORKS)):
     if not shutil.which("valgrind"):
         print("instructions are not counted: valgrind is not installed")
         return
     with Bench() as bench:
-        tokens = tokens_of(bench, LONG)
-        contenders = {"ours": (str(bench.project()), tokens), **baselines(bench, tokens)}
-        counts = counted(bench.folder, contenders)
-    for era in ERAS:
-        ours, work = counts[era].pop("ours"), f"instructions, new arguments, {era}"
-        for name, theirs in counts[era].items():
-            report(work, f"{ours / 1e6:.3f} M", f"{name} {theirs / 1e6:.3f} M", ours / theirs)
-            work = "  the same"
+        tokens = bench.tokens(CALLERS)
+        contenders = {name: WORKS[name].module.contenders(bench) for name in names}
+        counts = under_valgrind(bench.folder, {"contenders": contenders, "tokens": tokens})
+    for title, by_name in counts.items():
+        (_, ours), *others = by_name.items()
+        for name, theirs in others:
+            report(title, f"{ours / 1e6:.3f} M", f"{name} {theirs / 1e6:.3f} M", ours / theirs)
+            title = "  the same"
 
 
-def counted(folder, contenders):
-    """Instructions a call, by era and contender."""
+def under_valgrind(folder, given):
     command = ["valgrind", "--tool=cachegrind", "--cache-sim=no", f"--log-file={folder}/log.%p"]
-    command += [f"--cachegrind-out-file={folder}/count.%p", sys.executable, "-m", __name__]
-    output = subprocess.check_output(
-        command,
-        input=json.dumps(contenders).encode(),
-        cwd=ROOT,
-        env={**os.environ, "PYTHONHASHSEED": "0"},
-    )
+    command += [f"--cachegrind-out-file={folder}/count.%p", sys.executable, "-m", __name__, folder]
+    env = {**os.environ, "PYTHONHASHSEED": "0"}
+    output = subprocess.check_output(command, input=json.dumps(given).encode(), cwd=ROOT, env=env)
+    return json.loads(output)
 
-    def total(pid):
-        return int(re.search(r"(?m)^summary: (\d+)", Path(folder, f"count.{pid}").read_text())[1])
 
-    def per_call(before, long, after):
-        """A short run on each side, since the parent's count grows from one fork to the next."""
-        return (total(long) - (total(before) + total(after)) / 2) / (LONG - SHORT)
+def mark():
+    """Valgrind tells the count when a process ends, and a fork inherits it. Gives the fork's id."""
+    if (pid := os.fork()) == 0:
+        os._exit(0)
+    os.waitpid(pid, 0)
+    return pid
 
-    return {
-        era: {name: per_call(*pids) for name, pids in runs.items()}
-        for era, runs in json.loads(output).items()
-    }
+
+def count_at(folder, pid):
+    return int(re.search(rb"summary: (\d+)", Path(folder, f"count.{pid}").read_bytes()[-100:])[1])
+
+
+async def per_request(folder, request, times):
+    gc.collect()
+    marks = [mark(), mark()]  # two, to take off what a mark itself costs
+    for _ in range(times):
+        await request()
+    before, start, end = (count_at(folder, pid) for pid in [*marks, mark()])
+    return ((end - start) - (start - before)) / times
 
 
 async def started(app):
@@ -80,41 +99,24 @@ async def started(app):
     return task.result() if task.done() else task
 
 
-async def repeat(call, times):
-    for _ in range(times):
-        await call()
-
-
-def in_a_fork(loop, call, times):
-    if (pid := os.fork()) == 0:
-        try:
-            loop.run_until_complete(repeat(call, times))
-        except BaseException:
-            traceback.print_exc()
-            os._exit(1)
-        os._exit(0)
-    assert os.waitpid(pid, 0)[1] == 0
-    return pid
-
-
-def run_all(contenders):
-    """The process ids of each contender's runs, by era."""
-    loop, now, lifespans, calls = asyncio.new_event_loop(), time.time(), [], {}
-    for name, (protection, tokens) in contenders.items():
-        # The clock stands still, or tokens would be verified anew at valgrind's slow pace.
-        app = workload.app(1, protection, lambda: now)
-        lifespans.append(loop.run_until_complete(started(app)))
-        for era in ERAS:
-            crowd, connection = Crowd(tokens), InProcess(app, era=era)
-            loop.run_until_complete(crowd.arrive(connection))
-            calls[era, name] = partial(crowd.call, connection)
-    gc.collect()
-    runs = {era: {} for era in ERAS}
-    for (era, name), call in calls.items():
-        runs[era][name] = [in_a_fork(loop, call, times) for times in (SHORT, LONG, SHORT)]
-    return runs
+async def count_all(folder, contenders, tokens):
+    counts, now, lifespans = {}, time.time(), []
+    for key, by_name in contenders.items():
+        work = WORKS[key]
+        for name, (server, protection) in by_name.items():
+            # The clock stands still, or tokens would be verified anew at valgrind's slow pace.
+            app = workload.app(server, protection, lambda: now)
+            lifespans.append(await started(app))
+            gc.freeze()
+            for era in work.eras:
+                given = workload.tokens_for(protection, tokens[: work.requests])
+                crowd, connection = Crowd(given, work.module.ask), InProcess(app, era=era)
+                await crowd.arrive(connection)
+                count = await per_request(folder, partial(crowd.call, connection), work.requests)
+                counts.setdefault(f"instructions, {work.title}, {era}", {})[name] = count
+    print(json.dumps(counts), flush=True)
+    os._exit(0)  # the servers need no orderly end, which valgrind would make slow
 
 
 if __name__ == "__main__":
-    print(json.dumps(run_all(json.load(sys.stdin))), flush=True)
-    os._exit(0)
+    asyncio.run(count_all(sys.argv[1], **json.load(sys.stdin)))

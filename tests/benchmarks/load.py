@@ -8,7 +8,7 @@ import time
 
 from tests.harness import LEGACY, MODERN
 
-_IDS = itertools.count()
+_IDS, _NUMBERS = itertools.count(), itertools.count()
 
 
 class Connection:
@@ -114,6 +114,30 @@ class InProcess(Connection):
         return b"".join(message.get("body", b"") for message in sent)
 
 
+class Crowd:
+    """Callers who take turns, each with a token and a legacy session of their own.
+
+    `ask` makes one request and checks its reply. It is given the caller's number and the request's.
+    """
+
+    def __init__(self, tokens, ask):
+        self._tokens, self._ask, self._sessions = tokens, ask, {}
+        self._turns = itertools.cycle(range(len(tokens)))
+
+    async def call(self, connection):
+        caller = next(self._turns)
+        connection.token, connection.session = self._tokens[caller], self._sessions.get(caller)
+        if caller not in self._sessions:
+            await connection.begin()
+            self._sessions[caller] = connection.session
+        await self._ask(connection, caller, next(_NUMBERS))
+
+    async def arrive(self, connection):
+        """Each makes a first request, which is a cost of its own."""
+        for _ in self._tokens:
+            await self.call(connection)
+
+
 async def throughput(connections, send, seconds):
     """Requests a second. `send` makes one on a connection, and checks its reply."""
     done, started = 0, time.perf_counter()
@@ -150,7 +174,7 @@ async def interleaved(contenders, rounds):
     return {name: Median(found[1:]) for name, found in results.items()}  # less the warm-up
 
 
-def report(work, ours, baseline, ratio, *_):
+def report(work, ours, baseline, ratio):
     """A ratio that is a Median is followed by the range of the middle half of its rounds."""
     spread = ""
     if len(rounds := getattr(ratio, "rounds", ())) > 2:

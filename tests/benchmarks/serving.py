@@ -10,54 +10,82 @@ import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from relayauth.testing import IdentityProvider
 from tests.benchmarks import workload
-from tests.benchmarks.load import Connection, interleaved, report, throughput
+from tests.benchmarks.load import Connection, Crowd, interleaved, report, throughput
 from tests.harness import MODERN, RESOURCE, ROOT, free_port, running, serve_command
 
-ROUNDS, SECONDS, AT_ONCE = 21, 0.25, 8
+ROUNDS, SECONDS, AT_ONCE = 41, 0.1, 8
+"""Many short rounds, since a shared machine's speed changes from one second to the next."""
 CALL = {"name": "tool_0", "arguments": {"app_name": "app-7", "port": 8443}}
+
+
+class Server(NamedTuple):
+    port: int
+    protection: str
 
 
 class Bench(ExitStack):
     def __enter__(self):
         self.provider = self.enter_context(IdentityProvider())
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        self._users = itertools.count()
+        self._numbers = itertools.count()
         return self
 
-    def start(self, tools=1, protection="bare"):
+    def start(self, server, protection="bare"):
+        """Its port. See `workload.app`."""
         port = free_port()
-        command = [sys.executable, "-m", "tests.benchmarks.workload", port, tools, protection]
+        command = [sys.executable, "-m", "tests.benchmarks.workload", port, protection, *server]
         self.process = self.enter_context(running(command, port, cwd=ROOT))
         return port
 
+    def start_all(self, contenders):
+        return {name: Server(self.start(*one), one[1]) for name, one in contenders.items()}
+
     def project(self, **sizes):
-        return workload.project(self.folder / str(next(self._users)), self.provider.issuer, **sizes)
+        folder = self.folder / str(next(self._numbers))
+        return workload.project(folder, self.provider.issuer, **sizes)
 
-    def protected(self, tools=1, **sizes):
-        return self.start(tools, self.project(tools=tools, **sizes))
+    def token(self, subject=None, **sizes):
+        subject = subject or f"newcomer-{next(self._numbers)}"
+        return self.provider.token(subject, audience=RESOURCE, **workload.claims(**sizes))
 
-    def token(self, **sizes):
-        return self.provider.token(
-            f"user-{next(self._users)}", audience=RESOURCE, **workload.claims(**sizes)
-        )
+    def tokens(self, count):
+        """No two have the same entitlements."""
+        return [self.token(f"user-{number}", first=number) for number in range(count)]
 
-    async def compare(
-        self, ports, send, *, era=MODERN, at_once=AT_ONCE, seconds=SECONDS, rounds=ROUNDS
+    async def in_turn(
+        self, servers, ask, tokens, era=MODERN, *, at_once=AT_ONCE, seconds=SECONDS, rounds=ROUNDS
     ):
-        """Throughput by name. A name that begins with `bare` gets no token."""
+        """Throughput by name, of a Crowd whose first requests are behind it."""
+
+        async def ready(server):
+            given = workload.tokens_for(server.protection, tokens)
+            crowd, connections = (
+                Crowd(given, ask),
+                await self._open(server.port, given[0], era, at_once),
+            )
+            await crowd.arrive(connections[0])
+            return partial(throughput, connections, crowd.call, seconds)
+
+        contenders = await asyncio.gather(*map(ready, servers.values()))
+        return await interleaved(dict(zip(servers, contenders, strict=True)), rounds)
+
+    async def compare(self, ports, send, *, at_once=AT_ONCE, rounds=ROUNDS):
+        """Throughput by name, of one caller. `bare` gets no token."""
         token, contenders = self.token(), {}
         for name, port in ports.items():
-            connections = [
-                await Connection.open(port, None if name.startswith("bare") else token, era)
-                for _ in range(at_once)
-            ]
-            for connection in connections:
-                self.callback(connection.close)
-            contenders[name] = partial(throughput, connections, partial(send, name), seconds)
+            connections = await self._open(port, None if name == "bare" else token, MODERN, at_once)
+            contenders[name] = partial(throughput, connections, partial(send, name), SECONDS)
         return await interleaved(contenders, rounds)
+
+    async def _open(self, port, token, era, count):
+        connections = [await Connection.open(port, token, era) for _ in range(count)]
+        for connection in connections:
+            self.callback(connection.close)
+        return connections
 
 
 async def call(_name, connection):
@@ -66,15 +94,11 @@ async def call(_name, connection):
     )
 
 
-async def list_tools(name, connection):
-    assert (await connection.request("tools/list", {})).count(b'"inputSchema"') == (
-        200 if name == "bare" else 100
-    )
-
-
-def versus(work, rates, ours, baseline, *_):
-    ratio = rates[ours].over(rates[baseline])
-    report(work, f"{rates[ours]:.1f}/s", f"{baseline} {rates[baseline]:.1f}/s", ratio)
+def versus(work, rates, ours, *baselines):
+    for name in baselines:
+        ratio = rates[ours].over(rates[name])
+        report(work, f"{rates[ours]:.1f}/s", f"{name} {rates[name]:.1f}/s", ratio)
+        work = "  the same"
 
 
 async def latency(connection, send, token=None):
@@ -84,32 +108,13 @@ async def latency(connection, send, token=None):
     return (time.perf_counter() - started) * 1000
 
 
-async def lists():
-    with Bench() as bench:
-        ports = {"bare": bench.start(200), "ours": bench.protected(200)}
-        rates = await bench.compare(ports, list_tools, at_once=2)
-        versus("tools/list, 100 of 200 visible", rates, "ours", "bare")
-        firsts = itertools.count()  # other entitlements each time, so that no Plan is shared
-        tokens = {"bare": None, "ours": lambda: bench.token(first=next(firsts))}
-        contenders = {
-            name: partial(
-                latency, await Connection.open(port), partial(list_tools, name), tokens[name]
-            )
-            for name, port in ports.items()
-        }
-        ms = await interleaved(contenders, 41)
-        report(
-            "  a new caller's first list, with verification",
-            f"{ms['ours']:.1f} ms",
-            f"bare {ms['bare']:.1f} ms",
-            ms["ours"].over(ms["bare"]),
-        )
-
-
 async def cold():
     with Bench() as bench:
         for verify in (["jwt"], ["jwt", "userinfo"], ["introspection"]):
-            port, send = bench.protected(verify=verify), partial(call, "")
+            port, send = (
+                bench.start(workload.tools(1), bench.project(verify=verify)),
+                partial(call, ""),
+            )
             ms = await interleaved(
                 {
                     "cold": partial(latency, await Connection.open(port), send, bench.token),

@@ -1,6 +1,6 @@
 """The servers, policies, callers and rows that the benchmark measures."""
 
-import gc
+import pkgutil
 import sys
 import time
 from pathlib import Path
@@ -11,6 +11,7 @@ from fastmcp.server.auth import AccessToken, TokenVerifier
 from fastmcp.server.auth.providers.jwt import JWTVerifier
 
 from relayauth.auth import protect
+from relayauth.cli.serve import settle_the_collector
 from relayauth.config.load import load_settings
 from relayauth.hooks.server import ask_a_lone_provider_directly
 from tests.harness import RESOURCE, write_project
@@ -95,24 +96,20 @@ def project(folder, issuer, *, tools=1, tenants=1, more_policies="", **tenant):
     return path
 
 
-def server(tools, issuer=None):
-    """With an issuer, behind FastMCP's own JWTVerifier, which checks the scopes too."""
-    auth = issuer and JWTVerifier(
-        jwks_uri=f"{issuer}/jwks",
-        issuer=issuer,
-        audience=RESOURCE,
-        algorithm="ES256",
-        required_scopes=["mcp:access", "write"],
-    )
-    mcp = FastMCP("benchmark", auth=auth)
-    for number in range(tools):
+def tools(count):
+    return [f"{__name__}:server", str(count)]
+
+
+def server(count):
+    mcp, count = FastMCP("benchmark"), int(count)
+    for number in range(count):
         # Async and empty, so that nothing hides the cost of authorization.
         @mcp.tool(name=f"tool_{number}")
         async def tool(app_name: str, port: int, environment: str = "staging") -> str:
             """Open a port of an application."""
             return f"opened {port}"
 
-    if tools == 1:
+    if count == 1:
         result = rows(ROWS)
 
         @mcp.tool(name="rows")
@@ -129,14 +126,23 @@ class AnyToken(TokenVerifier):
         return AccessToken(token=token, client_id="app1", scopes=[], subject=token[-16:])
 
 
-def app(tools, protection, clock=time.time):
-    """`protection` is a config's path, an issuer for JWTVerifier, `any`, `bare` or `stock`.
+def app(server, protection, clock=time.time):
+    """`server` is the name of a function that makes one, and its arguments.
 
+    `protection` is a config's path, an issuer for FastMCP's JWTVerifier, `any`, `bare` or `stock`.
     All but `stock` have the shortcut that relayauth installs.
     """
-    mcp = server(tools, protection if protection.startswith("http") else None)
+    mcp = pkgutil.resolve_name(server[0])(*server[1:])
     if protection == "any":
         mcp.auth = AnyToken()
+    elif protection.startswith("http"):
+        mcp.auth = JWTVerifier(
+            jwks_uri=f"{protection}/jwks",
+            issuer=protection,
+            audience=RESOURCE,
+            algorithm="ES256",
+            required_scopes=["mcp:access", "write"],
+        )
     if protection.endswith(".yaml"):
         protect(mcp, load_settings(Path(protection)), clock)
     elif protection != "stock":
@@ -144,14 +150,18 @@ def app(tools, protection, clock=time.time):
     return mcp.http_app()
 
 
-def serve(port, tools, protection):
+def tokens_for(protection, tokens):
+    return [None] * len(tokens) if protection in ("bare", "stock") else tokens
+
+
+def serve(port, protection, *server):
     """All but `stock` are served as `relayauth serve` does it."""
-    served = app(tools, protection)
+    served = app(server, protection)
     if protection != "stock":
-        gc.collect()
-        gc.freeze()
-    uvicorn.run(served, port=port, http="h11", log_level="error", timeout_keep_alive=600)
+        settle_the_collector()
+    options = {"loop": "asyncio", "http": "h11", "log_level": "error", "access_log": False}
+    uvicorn.run(served, port=int(port), timeout_keep_alive=600, **options)
 
 
 if __name__ == "__main__":
-    serve(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
+    serve(*sys.argv[1:])
