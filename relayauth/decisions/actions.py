@@ -1,5 +1,6 @@
 """An AuthZEN action and resource as the call that they stand for."""
 
+import logging
 import re
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -34,6 +35,8 @@ from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.declared_actions import check_arguments
 from relayauth.policy.operation import Operation, ScopeGroups
 
+logger = logging.getLogger("relayauth")
+
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _LONGEST_ERROR = 1000
 
@@ -65,9 +68,13 @@ async def find(asker: Asker, who: Somebody, name: str) -> Found | None:
 
 
 async def all_names(asker: Asker, who: Somebody) -> list[str]:
+    server, settings = asker.runtime.server, asker.version.settings
     async with _as_in_a_call(asker, who):
-        tools = await asker.runtime.server.list_tools(run_middleware=False)
-    return sorted({*asker.version.settings.actions, *(tool.name for tool in tools)})
+        # A list passes over an upstream that has never answered. A look-up of any name raises.
+        for name, upstream in settings.upstreams.items():
+            await server.get_tool(f"{name}_?" if upstream.prefix else "?")
+        tools = await server.list_tools(run_middleware=False)
+    return sorted({*settings.actions, *(tool.name for tool in tools)})
 
 
 async def validated(
@@ -93,6 +100,11 @@ async def validated(
             raise
         except (FastMCPError, ValidationError) as error:
             raise UnfitError(str(error)[:_LONGEST_ERROR]) from None
+        except Exception:
+            logger.exception("request %s: %r failed to validate", asker.request_id, operation.name)
+            raise UnfitError(
+                f"it failed; the server's log has request {asker.request_id}"
+            ) from None
     return arguments if who.has_token else replace(arguments, derived_scopes=())
 
 

@@ -112,6 +112,8 @@ async def _answer(asker: Asker, question: Evaluation, who: Somebody, fetch: Fetc
         decision, _ = await layers.call(
             who.request.principal, operation, validate, asker.now, loader
         )
+        if overlay and decision.allowed and resource not in loader.entities.rows:
+            raise UnfitError("its validation respells the id, so the properties were not judged")
     except UnfitError as error:
         decision = Decision("invalid", message=f"{question.action.name}: {error}")
     return Answer(question, who, decision, operation, resource)

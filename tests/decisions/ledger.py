@@ -99,5 +99,6 @@ async def start(site, server=None, policies=POLICIES, *, files=None, tenant=None
         "actions": ACTIONS,
         "decisions": {"scope": SCOPE},
     }
-    await site.start(server or FastMCP("ledger"), policies, tenant=acme, **defaults | config)
+    config = {key: value for key, value in (defaults | config).items() if value is not None}
+    await site.start(server or FastMCP("ledger"), policies, tenant=acme, **config)
     return Service(site)

@@ -90,7 +90,7 @@ async def test_the_resource_fills_the_arguments_that_name_it(modern_site):
     for action, id_, expected in (
         ("nested", "7", True),
         ("nested", "8", False),
-        ("nested", "07", False),
+        ("nested", "seven", False),
         ("many", "7", True),
         (act("many", numbers=[7, 8]), "7", False),
         (act("nested", where={"number": 7}), "7", True),
@@ -120,6 +120,16 @@ async def test_one_items_properties_do_not_reach_another(modern_site, desk):
     body = question("user-1", "delete_ticket", None) | {"evaluations": items}
     assert await service.decisions(body) == [True, False] * 2
     assert not (await modern_site.user().call("delete_ticket", {"ticket_id": "T-2"})).ok
+
+
+async def test_properties_are_not_lost_when_the_tool_respells_the_id(modern_site, desk):
+    @desk.server.tool
+    def close(ticket_id: Annotated[str, AfterValidator(str.upper)]) -> None: ...
+
+    policies = OWNERS.replace("delete_ticket", "close")
+    service = await helpdesk(modern_site, desk, policies, {"close": ON_TICKET})
+    assert await service.allows("user-1", "close", ticket("t-1"))
+    assert not await service.allows("user-1", "close", ticket("t-1", owner="user-2"))
 
 
 async def test_a_tools_own_check_sees_the_subject_and_not_the_asker(modern_site):
