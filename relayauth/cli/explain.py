@@ -37,9 +37,9 @@ def explain(
         caller: One of the callers in the `*.test.yaml` files.
         claims: Instead, a JSON or YAML file of a provider's claims.
         tenant: Whose claims they are, if their `iss` does not say.
-        call: A tool, `prompt:NAME` or `resource:NAME`.
+        call: A tool, a declared action, `prompt:NAME` or `resource:NAME`.
         arguments: The call's arguments, as a JSON object.
-        entities: A JSON or YAML file with the rows of each type that has a source.
+        entities: A JSON or YAML file with the rows of each type that has a source or is described.
         confirmed: As if the person had confirmed the call.
         at: The time of the call, as 2030-01-31T09:00:00Z. Default: now.
         matrix: Every named caller by every tool.
@@ -74,6 +74,8 @@ def explain(
     else:
         chosen = [known[caller]] if caller else list(known.values())
     given = entities_in_file(project.settings, entities) if entities else {}
+    if not (matrix or chosen[0].has_token):
+        project = project.without_gates
     if matrix:
         report = explained.matrix(project, chosen, given)
     elif call:

@@ -27,10 +27,18 @@ class NamedCaller:
     """Why there is no caller."""
     missing: tuple[str, ...] = ()
     """What the mapping looked for in the claims and did not find."""
+    has_token: bool = True
 
 
 def named_caller(
-    settings: Settings, name: str, tenant: str | None, document: Document, key: Key, claims: Any
+    settings: Settings,
+    name: str,
+    tenant: str | None,
+    document: Document,
+    key: Key,
+    claims: Any,
+    *,
+    has_token: bool = True,
 ) -> NamedCaller:
     """`claims` stand at `key` in the document. Raises ConfigError if the tenant is not known."""
     if tenant is None and len(settings.tenants) == 1:
@@ -44,10 +52,15 @@ def named_caller(
     # What a test leaves unsaid must not be what it turns on, so a subject is supplied.
     given = {"sub": name, **(typed(document, key, claims) or {})}
     try:
-        mapped = map_claims(settings, tenant, TokenClaims(given, {}, {}))
+        if has_token:
+            mapped = map_claims(settings, tenant, TokenClaims(given, {}, {}))
+        else:
+            client = {key: given[key] for key in given.keys() & {"client_id"}}
+            sources = TokenClaims(client, {}, {}, given)
+            mapped = map_claims(settings, tenant, sources, subject=str(given["sub"]))
     except TokenRejectedError as error:
         return NamedCaller(name, None, Decision("rejected", message=str(error)))
-    return NamedCaller(name, mapped.caller, missing=mapped.missing)
+    return NamedCaller(name, mapped.caller, missing=mapped.missing, has_token=has_token)
 
 
 def caller_in_file(settings: Settings, path: Path, tenant: str | None) -> NamedCaller:
@@ -63,16 +76,17 @@ def caller_in_file(settings: Settings, path: Path, tenant: str | None) -> NamedC
     )
 
 
-def in_force(claimed: Caller, settings: Settings) -> Caller | None:
+def in_force(claimed: Caller, settings: Settings, *, has_token: bool = True) -> Caller | None:
     """A caller as a token has them, with the roles and scopes that one config implies or voids.
 
     None if that config does not let the tenant or the client in.
     """
     tenant = settings.tenants.get(claimed.tenant)
     client = settings.client(claimed.tenant, claimed.client) if tenant else None
-    if tenant is None or (tenant.clients is not None and client is None):
+    needs_a_client = has_token or claimed.client is not None
+    if tenant is None or (tenant.clients is not None and needs_a_client and client is None):
         return None
-    incomplete = claimed.incomplete
+    incomplete = claimed.incomplete if needs_a_client else claimed.incomplete | {"client"}
     if not (claimed.groups_known or incomplete):  # an audit line that has no such list
         incomplete = mapped_from_groups(tenant)
     scopes = settings.scopes.in_force(claimed.scopes, client, bound=bool(claimed.resources))

@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from relayauth.config.document import Document, Key, read_document
+from relayauth.config.model import EntityType
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding, did_you_mean
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.values import UnfitError
 from relayauth.policy.plans.entities import ABSENT_ROW, Fetch, Found, Missing, Row
-from relayauth.sources.rows import by_id, id_of, read
+from relayauth.sources.rows import attributes_in, by_id, id_of, read
 
 Given = Mapping[str, list[Row]]
 """The rows of each type."""
@@ -25,13 +26,25 @@ def fetch_from(settings: Settings, tenant: str, *layers: Given) -> Fetch:
     """As a source would answer. A row in a later layer takes the place of one in an earlier."""
 
     async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
-        declared, found = settings.entities[entity], await nothing(entity, ids, fresh)
+        declared, is_described = settings.entities[entity], entity in settings.described
+        found: Found = {id_: {} if is_described else ABSENT_ROW for id_ in ids}
         for rows in (given.get(entity, []) for given in layers):
-            replaced = {id_of(row, declared.id) for row in rows}.intersection(ids)
-            found |= by_id(declared, rows, list(replaced), tenant)
+            asked = {id_: row for row in rows if (id_ := id_of(row, declared.id)) in found}
+            if is_described:
+                found |= {id_: _described(declared, row, tenant) for id_, row in asked.items()}
+            else:
+                found |= by_id(declared, rows, list(asked), tenant)
         return found
 
     return fetch
+
+
+def _described(declared: EntityType, row: Row, tenant: str) -> Row | Missing:
+    """As the properties of a resource over AuthZEN, where what is left out is unknown."""
+    try:
+        return attributes_in(declared, row, tenant)
+    except UnfitError as error:
+        return Missing(str(error))
 
 
 def entities_in_file(settings: Settings, path: Path) -> Given:
@@ -85,6 +98,10 @@ def _fault(settings: Settings, name: str, row: Any) -> str | None:
         id_of(row, entity.id)
     except UnfitError as error:
         return f"it {error}"
+    if name in settings.described:  # any attribute may be left out, so a slip must be told apart
+        if stray := min(row.keys() - {entity.id, *entity.attributes}, default=None):
+            return f'there is no attribute "{stray}"{did_you_mean(stray, entity.attributes)}'
+        entity = EntityType(attributes={n: one for n, one in entity.attributes.items() if n in row})
     if isinstance(found := read(entity, row, None), Missing):
         return found.why
     unknown = sorted(entity.attributes.keys() - found.keys())

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from relayauth.access.naming import others_named, resources_named
+from relayauth.config.fields import as_list
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, alternatives, argument_path
@@ -59,6 +60,10 @@ class Example:
                 row[name] = value = self._chosen.get(("entity", type_, name, id_), usual)
                 for other in value if one.many else [value]:
                     self.make_up(settings, Entity(one.name, other))
+            elif (
+                type_ in settings.described and ("has", "entity", type_, name, id_) in self._chosen
+            ):
+                row[name] = None
         return row
 
     def make_up(self, settings: Settings, entity: Entity) -> None:
@@ -66,7 +71,12 @@ class Example:
             rows = self.entities.setdefault(entity.type, {})
             if entity.id not in rows:
                 rows[entity.id] = {}  # it may lead back to itself
-                rows[entity.id] = self.row(settings, *entity)
+                rows[entity.id] = row = self.row(settings, *entity)
+                owner = settings.entities[entity.type].tenant_attribute or ""
+                if entity.type in settings.described and self._tenant not in as_list(
+                    row.get(owner)
+                ):
+                    row.pop(owner, None)  # AuthZEN refuses another tenant's name, but not silence
 
     def record(self, shape: Record, at: Path, root: Schema) -> dict[str, Any]:
         record: dict[str, Any] = {}

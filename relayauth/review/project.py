@@ -14,13 +14,14 @@ from relayauth.access.principal import Principal
 from relayauth.access.row_tests import RowTest, unknown_in
 from relayauth.access.rows import Filtered
 from relayauth.caller import Caller
+from relayauth.config.decisions import RESOURCE_ARGUMENT
 from relayauth.config.settings import Settings
-from relayauth.errors import RelayAuthError
+from relayauth.errors import RelayAuthError, did_you_mean
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Reads
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation, ScopeGroups
-from relayauth.policy.plans.entities import Fetch
+from relayauth.policy.plans.entities import Fetch, Found
 from relayauth.policy.plans.worst_case import unknowns_of
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import moment
@@ -82,7 +83,16 @@ class Project:
 
     @cached_property
     def older_versions(self) -> list[Operation]:
-        return [one for one in self.engine.operations if one is not self.operations[one.action]]
+        return [one for one in self.engine.operations if one != self.operations[one.action]]
+
+    @cached_property
+    def without_gates(self) -> "Project":
+        """As it judges a subject that is asked about over AuthZEN, and has no token."""
+        return replace(self, engine=self.engine.without_gates)
+
+    def lacks(self, name: str) -> str:
+        what = "tool or action" if self.settings.actions else "tool"
+        return f'the server has no {what} "{name}"{did_you_mean(name, self.operations)}'
 
     def at(self, version: Operation) -> "Project":
         """With just that version of one operation, whose limits and validation are not at hand."""
@@ -127,7 +137,17 @@ def answer_call(
             return replace(arguments, confirmed=at.confirmed)
         return replace(await project.validate(name, arguments), confirmed=at.confirmed)
 
-    operation, loader = project.operations.get(name), Loader(project.settings, at.fetch)
+    async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
+        found = await at.fetch(entity, ids, fresh)
+        if entity not in project.settings.described:
+            return found
+        # Whoever asks can describe the resource, and nothing else.
+        is_its_type = entity == project.actions[name].resource_type
+        own = raw.get(RESOURCE_ARGUMENT) if is_its_type else None
+        return {id_: row if id_ == own else {} for id_, row in found.items()}
+
+    raw = arguments.raw if isinstance(arguments, JsonArguments) else arguments
+    operation, loader = project.operations.get(name), Loader(project.settings, fetch)
     try:
         return asyncio.run(layers.call(principal, operation, validate, at.now, loader))[0]
     except InvalidArgumentsError as error:

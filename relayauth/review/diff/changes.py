@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from itertools import permutations
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import BaseModel
 
 from relayauth.access.decision import Decision
 from relayauth.caller import Caller
-from relayauth.config.settings import Kind, Settings
+from relayauth.config.settings import Settings
 from relayauth.config.text import files_below, read_text
 from relayauth.review.callers import caller_as_json
 from relayauth.review.project import Project
@@ -30,8 +30,8 @@ _SOLVED = (
     *(f"scopes.{key}" for key in ("connect", "list", "call")),
     *(f"scopes.catalog.*.{key}" for key in ("implies", "confirm", "resource_required")),
     *(
-        f"{kind}s.*.{key}"
-        for kind in get_args(Kind)
+        f"{kind}.*.{key}"
+        for kind in ("tools", "resources", "prompts")
         for key in ("scopes", "resource", "rows", "bind", "tags", "confirm")
     ),
     *(
@@ -57,6 +57,7 @@ def rank(answer: Decision) -> int:
 class Request:
     action: str
     caller: Caller
+    has_token: bool = True
     arguments: Mapping[str, Any] | None = None
     confirmed: bool = False
     time: str | None = None
@@ -119,7 +120,10 @@ def other_changes(old: Settings, new: Settings) -> list[str]:
     whole = {("tenants", name) for name in old.tenants.keys() ^ new.tenants.keys()}
     changed = [key for key in before | after if before.get(key) != after.get(key)]
     changed += [*_claims_read_otherwise(old, new), *_loaded_otherwise(old, new)]
-    return sorted({".".join(key) for key in changed if key[:2] not in whole})
+    # But one that cannot connect may still ask over AuthZEN.
+    named = [key for key in changed if key[:2] not in whole] + [*whole] * bool(new.decisions)
+    named += [("actions", name) for name in old.actions.keys() ^ new.actions.keys()]
+    return sorted(set(map(".".join, named)))
 
 
 def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator[str]:
@@ -134,7 +138,7 @@ def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator
                 yield f"{key}.{setting}"
         before, after = was.resource, now.resource
         is_open = before and after and (before.id or after.id or after.entity in loadable)
-        if is_open and before != after:
+        if (is_open or new.settings.decisions) and before != after:  # AuthZEN names its type
             yield f"{key}.resource"
         if _spared(old, name) != _spared(new, name):
             yield f"{key}.rows"
@@ -168,12 +172,13 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
     """The solver makes up entities, for one way of naming and nesting them, and reads no file."""
     if "Role" in new.loadable and old.principal.roles != new.principal.roles:
         yield "principal", "roles"  # the source may put an implied role in more
-    if new.graphql and new.scopes.catalog != old.scopes.catalog:
-        yield "scopes", "catalog"  # a caller's own query may need any of them
+    # A caller's own query may need any scope, and one of them lets a service ask over AuthZEN.
+    if (new.graphql or new.decisions) and new.scopes.catalog != old.scopes.catalog:
+        yield "scopes", "catalog"
     is_free = new.graphql and new.graphql.arbitrary_operations
     if is_free and _schema_texts(old) != _schema_texts(new):
         yield "graphql", "schema"  # which says what scopes such a query needs
-    for name in new.tenants.keys() & old.tenants.keys() if new.graphql else ():
+    for name in new.tenants.keys() & old.tenants.keys() if new.graphql or new.decisions else ():
         if new.tenants[name].clients != old.tenants[name].clients:
             yield "tenants", name, "clients"
     for name in old.loadable & new.loadable:

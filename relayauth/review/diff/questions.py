@@ -31,7 +31,7 @@ from relayauth.review.project import (
     arriving,
 )
 from relayauth.review.solver import terms as t
-from relayauth.review.solver.request import BOUND_TO, Model, Unknowns
+from relayauth.review.solver.request import BOUND_TO, HAS_TOKEN, Model, Unknowns
 from relayauth.review.solver.rules import CONFIRMED, NOW, UNCONDITIONAL, Encoding, Rules, grants_of
 from relayauth.review.solver.terms import Term
 
@@ -107,7 +107,12 @@ class Question:
         before += [replace(self, field=None)] if self.field else []
         rules = [one.rules(side, unknowns) for one in before for side in self.sides]
         rules += [Question(self.sides, self.action).rules(wider, unknowns)] if self.place else []
-        return [one.allowed for one in rules]
+        with_a_token = t.all_of(one.allowed for one in rules)
+        operation = None if self.entity or self.is_a_gate else wider.operations[self.action]
+        if not (wider.settings.decisions and operation and operation.kind in ("tool", "action")):
+            return [HAS_TOKEN, with_a_token]
+        without = t.all_of(grants_of(side.engine).admitted_without_a_token for side in self.sides)
+        return [t.choose(HAS_TOKEN, with_a_token, without)]
 
     def request(self, project: Project, unknowns: Unknowns, model: Model) -> Request:
         chosen, caller, settings = unknowns.chosen(model), unknowns.caller(model), project.settings
@@ -129,6 +134,7 @@ class Question:
         return Request(
             action=self.action,
             caller=caller,
+            has_token=model[HAS_TOKEN] == t.TRUE,
             arguments=arguments,
             confirmed=chosen.get(CONFIRMED, False),
             time=chosen.get(NOW),
@@ -139,7 +145,9 @@ class Question:
         )
 
     def answer(self, project: Project, request: Request, *, validate: bool) -> Decision:
-        if (caller := in_force(request.caller, project.settings)) is None:
+        project = project if request.has_token else project.without_gates
+        caller = in_force(request.caller, project.settings, has_token=request.has_token)
+        if caller is None:
             return NOT_LET_IN
         rows = {
             name: [{**row, declared.id: id_} for id_, row in request.entities[name].items()]

@@ -37,7 +37,10 @@ def _item(change: Change) -> Item:
 def facts_of(change: Change, answers: dict[str, Decision]) -> Iterator[tuple[str, str]]:
     """The request, and those answers to it, each under its label."""
     request = change.request
-    yield "caller", caller_in_words(request.caller)
+    yield (
+        "caller",
+        caller_in_words(request.caller) + "; no token, over AuthZEN" * (not request.has_token),
+    )
     if request.arguments is not None:
         confirmed = ", confirmed" if request.confirmed else ""
         yield "call", json.dumps(request.arguments, ensure_ascii=False) + confirmed

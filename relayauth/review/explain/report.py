@@ -13,7 +13,7 @@ from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
-from relayauth.errors import RelayAuthError, did_you_mean
+from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.schema import row_types
@@ -165,8 +165,9 @@ def _involved(
             yield from entities_in(row, (one for one in declared if one[1].is_entity))
 
 
-def _column(project: Project, caller: Caller | None, given: Given) -> dict[str, Access]:
-    principal = arriving(project, caller, given)[0] if caller else None
+def _column(project: Project, named: NamedCaller, given: Given) -> dict[str, Access]:
+    project = project if named.has_token else project.without_gates
+    principal = arriving(project, named.caller, given)[0] if named.caller else None
     if principal is None or not layers.connect(principal).allowed:
         return dict.fromkeys(project.actions, "no")
     return {name: call_ability(project, principal, a).access for name, a in project.actions.items()}
@@ -221,8 +222,7 @@ def of_call(
     at: str | None,
 ) -> Report:
     if name not in project.actions:
-        hint = did_you_mean(name, project.actions)
-        raise RelayAuthError(f'the server has no tool "{name}"{hint}')
+        raise RelayAuthError(project.lacks(name))
     if named.caller is None:
         return _rejected(named)
 
@@ -257,7 +257,7 @@ def of_call(
 
 
 def matrix(project: Project, callers: Iterable[NamedCaller], given: Given) -> Report:
-    columns = {named.name: _column(project, named.caller, given) for named in callers}
+    columns = {named.name: _column(project, named, given) for named in callers}
     table = [["", *columns]]
     for action in project.actions:
         cells = (column[action] for column in columns.values())

@@ -47,7 +47,7 @@ def resource_of(engine: Engine, action: Action, unknowns: Unknowns) -> tuple[Sym
         valid += [
             t.negated(t.equal(part, t.text(dots))) for part, _ in found for dots in (".", "..")
         ]
-    if type_ in engine.settings.loadable:
+    if type_ in engine.settings.loadable - engine.settings.described:
         valid.append(unknowns.value(("exists", type_), Scalar("Bool"), id_).term)
     return scalar(type_, id_), t.all_of(valid)
 

@@ -30,6 +30,8 @@ from relayauth.review.solver.values import Symbolic, as_json, sort_of
 
 TENANT, SUBJECT, CLIENT = (t.variable(name, t.STRING) for name in ("tenant", "subject", "client"))
 HAS_CLIENT, BOUND = (t.variable(name, t.BOOL) for name in ("has a client", "bound"))
+HAS_TOKEN = t.variable("has a token", t.BOOL)
+"""A subject that is asked about over AuthZEN may have none, and then meets no scope gate."""
 ROLES, GROUPS, SCOPES = (t.variable(name, t.STRINGS) for name in ("roles", "groups", "scopes"))
 """As a token claims them. What is in force depends on the configuration."""
 USER = t.joined(TENANT, t.text("/"), SUBJECT)
@@ -71,6 +73,7 @@ class Unknowns:
         roles, scopes = sides[-1].principal.roles, sides[-1].scopes.catalog
         implies = {name: entry.implies for name, entry in scopes.items()}
         self.choices: dict[Term, Choice] = {
+            HAS_TOKEN: Choice(partial(list, [HAS_TOKEN])),
             TENANT: Choice(lambda: (t.equal(TENANT, t.text(one)) for one in self._tenants)),
             **{one: Choice(partial(list, [t.negated(one)])) for one in (BOUND, HAS_CLIENT)},
             SUBJECT: Choice(partial(domains.wishes, SUBJECT, "String", "", {"default": SOMEONE})),

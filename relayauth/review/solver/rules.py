@@ -19,7 +19,7 @@ from relayauth.review.solver.conditions import Condition, Conditions
 from relayauth.review.solver.domains import LAST_MOMENT
 from relayauth.review.solver.grants import Grants, in_tenant
 from relayauth.review.solver.naming import out_of_bounds, resource_of
-from relayauth.review.solver.request import USER, Unknowns
+from relayauth.review.solver.request import HAS_TOKEN, USER, Unknowns
 from relayauth.review.solver.store import Store
 from relayauth.review.solver.terms import Term
 from relayauth.review.solver.values import Symbolic, constant, scalar
@@ -156,12 +156,14 @@ class Encoding:
             is_foreign = self._store.is_foreign(self._resource)
             gates[t.either(t.negated(self._is_named), is_foreign)] = "resource"
             gates[t.any_of(map(self._names_a_foreign_one, action.declared.entities))] = "entities"
-            gates[t.negated(t.any_of(map(self._grants.holds, action.gate)))] = "scopes"
+            is_passed = t.any_of(map(self._grants.holds, action.gate))
+            gates[t.both(HAS_TOKEN, t.negated(is_passed))] = "scopes"
             for bind in action.declared.bind:
                 outside = out_of_bounds(action, bind, self._grants, self._unknowns, paths)
                 gates[outside] = f"bind {bind.argument}"
             gates |= self.undeclared_arguments()
-            needs_a_yes = t.TRUE if action.declared.confirm else t.any_of(self._confirming_scopes())
+            by_scope = t.both(HAS_TOKEN, t.any_of(self._confirming_scopes()))
+            needs_a_yes = t.TRUE if action.declared.confirm else by_scope
             if needs_a_yes is not t.FALSE:
                 confirmed = self._unknowns.value(CONFIRMED, Scalar("Bool")).term
                 gates[t.both(needs_a_yes, t.negated(confirmed))] = "confirm"

@@ -31,6 +31,7 @@ def _a_moment(text: str) -> str:
 class CallerEntry(Section):
     tenant: Text | None = None
     claims: dict[str, Any]
+    token: bool = True
 
 
 class Case(Section):
@@ -117,7 +118,13 @@ def read_suite(project: Project) -> Suite:
                 findings.append(document.finding(key, text))
             try:
                 suite.callers[name] = named_caller(
-                    project.settings, name, entry.tenant, document, (*key, "claims"), entry.claims
+                    project.settings,
+                    name,
+                    entry.tenant,
+                    document,
+                    (*key, "claims"),
+                    entry.claims,
+                    has_token=entry.token,
                 )
             except ConfigError as error:
                 findings += error.findings
@@ -166,5 +173,4 @@ def _unknown_names(
         yield document.finding((*key, "caller"), text)
     for place, names in (("call", [case.call] if case.call else []), ("tools", case.tools or ())):
         for name in set(names) - project.operations.keys():
-            text = f'the server has no tool "{name}"{did_you_mean(name, project.operations)}'
-            yield document.finding((*key, place), text)
+            yield document.finding((*key, place), project.lacks(name))

@@ -77,12 +77,13 @@ def run_suite(project: Project, suite: Suite, seconds: float) -> SuiteResult:
 
 class _Run:
     def __init__(self, project: Project, suite: Suite, located: Located) -> None:
+        named = suite.callers[located.case.caller]
+        project = project if named.has_token else project.without_gates
         self._project, self._located, self._case = project, located, located.case
         case, place = located.case, located.document.finding(located.key, "")
         title = case.name or f"{case.caller}: {case.call or 'tools/list'}"
         self.result = Result(title, place.file, place.line)
         self._unpermitted = False
-        named = suite.callers[case.caller]
         if named.caller is None:
             self._expect(named.refusal)
             return
