@@ -46,6 +46,9 @@ scopes:
     firewall:write: {description: Change firewall rules, implies: [firewall:read], high_risk: true}
     firewall:production: {description: Change rules in production, high_risk: true}
 
+decisions:
+  scope: decisions:ask                  # App1's own token has it; no user's does
+
 tools:
   list_firewall_rules:
     scopes: [firewall:read]

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import httpx
 import uvicorn
 from fastmcp.client.elicitation import ElicitResult
 from mcp import MCPError
@@ -69,6 +70,8 @@ async def run_demo(*, keep: bool) -> None:
         async with _serving(providers, consent=consent) as (url, folder, stopped):
             tokens = {user.label: _token(providers[user.tenant], url, user) for user in USERS}
             await _tour(url, tokens)
+            app1 = acme.token("app1", audience=url, scopes="decisions:ask", expires_in=8 * 3600)
+            await _ask_first(url, app1, tokens["developer"])
             if keep:
                 print(f"\nStill serving {url} (Streamable HTTP); Ctrl-C stops it.")
                 print(f"Audit log: {folder / 'audit.jsonl'}")
@@ -77,6 +80,7 @@ async def run_demo(*, keep: bool) -> None:
                     print(f"\n{label}\n{token}")
                 stepped_up = _token(acme, url, USERS[1], f"{_SCOPES} firewall:production")
                 print(f"\ndeveloper after a step-up, for the call in production\n{stepped_up}")
+                print(f"\nApp1's own, to ask at {url.removesuffix('mcp')}access/v1\n{app1}")
                 print(f"\n{_invitation(url) if consent else _NO_PAGES}", flush=True)
                 await stopped
 
@@ -170,6 +174,22 @@ async def _tour(url: str, tokens: dict[str, str]) -> None:
         given = ", ".join(str(value) for key, value in arguments.items() if key != "source")
         outcome = await _outcome(url, tokens[label], tool, arguments)
         print(f"  {label:<13}{tool}({given})\n{'':17}{outcome}")
+
+
+async def _ask_first(url: str, app1: str, relayed: str) -> None:
+    print("\nApp1 asks over AuthZEN which rules the developer may delete; then their agent tries")
+    ids = (2, 3, 8)
+    batch = {
+        "subject": {"type": "token", "id": relayed},
+        "action": {"name": "delete_firewall_rule"},
+        "evaluations": [{"resource": {"type": "FirewallRule", "id": str(id_)}} for id_ in ids],
+    }
+    async with httpx.AsyncClient(trust_env=False, timeout=30) as http:
+        endpoint = f"{url.removesuffix('mcp')}access/v1/evaluations"
+        reply = await http.post(endpoint, json=batch, headers={"Authorization": f"Bearer {app1}"})
+    for id_, answer in zip(ids, reply.raise_for_status().json()["evaluations"], strict=True):
+        outcome = await _outcome(url, relayed, "delete_firewall_rule", {"rule_id": id_})
+        print(f"  #{id_}  App1 is told {json.dumps(answer['decision']):<7}{outcome}")
 
 
 async def _outcome(url: str, token: str, tool: str, arguments: dict[str, Any]) -> str:
