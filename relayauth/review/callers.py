@@ -10,13 +10,19 @@ from relayauth.access.decision import ALLOW, Decision
 from relayauth.audit.log import claims_of, entitlements_of, identity_of
 from relayauth.caller import Caller
 from relayauth.config.document import Document, Key, read_document
-from relayauth.config.fields import closure
+from relayauth.config.fields import Section, Text, closure
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, TokenRejectedError, did_you_mean
 from relayauth.identity.claims import TokenClaims, map_claims, mapped_from_groups
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.values import UnfitError, to_datetime
 from relayauth.policy.plans.words import listed
+
+
+class CallerEntry(Section):
+    tenant: Text | None = None
+    claims: dict[str, Any]
+    token: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,36 +37,27 @@ class NamedCaller:
 
 
 def named_caller(
-    settings: Settings,
-    name: str,
-    tenant: str | None,
-    document: Document,
-    key: Key,
-    claims: Any,
-    *,
-    has_token: bool = True,
+    settings: Settings, name: str, entry: CallerEntry, document: Document, key: Key
 ) -> NamedCaller:
-    """`claims` stand at `key` in the document. Raises ConfigError if the tenant is not known."""
-    if tenant is None and len(settings.tenants) == 1:
-        (tenant,) = settings.tenants
-    if tenant not in settings.tenants:
-        message = f"name the tenant: there are {', '.join(settings.tenants)}"
-        if tenant is not None:
-            message = f'there is no tenant "{tenant}"{did_you_mean(tenant, settings.tenants)}'
+    """Its claims stand at `key` in the document. Raises ConfigError if the tenant is not known."""
+    tenant, known = entry.tenant or "", settings.tenants
+    if not tenant and len(known) == 1:
+        (tenant,) = known
+    if tenant not in known:
+        wrong = f'there is no tenant "{tenant}"{did_you_mean(tenant, known)}'
+        message = wrong if tenant else f"name the tenant: there are {', '.join(known)}"
         raise ConfigError([document.finding((*key[:-1], "tenant"), message)])
-    assert tenant is not None
     # What a test leaves unsaid must not be what it turns on, so a subject is supplied.
-    given = {"sub": name, **(typed(document, key, claims) or {})}
+    given = {"sub": name, **(typed(document, key, entry.claims) or {})}
+    sources, subject = TokenClaims(given, {}, {}), None
+    if not entry.token:
+        client = {key: given[key] for key in given.keys() & {"client_id"}}
+        sources, subject = TokenClaims(client, {}, {}, given), str(given["sub"])
     try:
-        if has_token:
-            mapped = map_claims(settings, tenant, TokenClaims(given, {}, {}))
-        else:
-            client = {key: given[key] for key in given.keys() & {"client_id"}}
-            sources = TokenClaims(client, {}, {}, given)
-            mapped = map_claims(settings, tenant, sources, subject=str(given["sub"]))
+        mapped = map_claims(settings, tenant, sources, subject=subject)
     except TokenRejectedError as error:
         return NamedCaller(name, None, Decision("rejected", message=str(error)))
-    return NamedCaller(name, mapped.caller, missing=mapped.missing, has_token=has_token)
+    return NamedCaller(name, mapped.caller, missing=mapped.missing, has_token=entry.token)
 
 
 def caller_in_file(settings: Settings, path: Path, tenant: str | None) -> NamedCaller:
@@ -71,9 +68,8 @@ def caller_in_file(settings: Settings, path: Path, tenant: str | None) -> NamedC
         raise ConfigError(document.findings)
     issuer = document.data.get("iss")
     issuing = (name for name, one in settings.tenants.items() if issuer in one.issuer)
-    return named_caller(
-        settings, path.stem, tenant or next(issuing, None), document, (), document.data
-    )
+    entry = CallerEntry.model_construct(tenant=tenant or next(issuing, None), claims=document.data)
+    return named_caller(settings, path.stem, entry, document, ())
 
 
 def in_force(claimed: Caller, settings: Settings, *, has_token: bool = True) -> Caller | None:
@@ -101,20 +97,16 @@ def caller_as_json(caller: Caller) -> dict[str, Any]:
 def caller_in_words(caller: Caller) -> str:
     parts = [f"{caller.tenant}/{caller.subject}"]
     parts += [f"client {caller.client}"] if caller.client else []
-    for label, names in (
-        ("role", caller.roles),
-        ("group", caller.groups),
-        ("scope", caller.scopes),
-    ):
+    held_names = {"role": caller.roles, "group": caller.groups, "scope": caller.scopes}
+    for label, names in held_names.items():
         parts += [f"{label}{'s' * (len(names) > 1)} {', '.join(sorted(names))}"] if names else []
     parts += [] if caller.groups_known or caller.groups else ["groups unknown"]
     for held in entitlements_of(caller).values():
         grants = [f"{'+'.join(permissions)} on {id_}" for id_, permissions in held.items()]
         parts += [listed(grants, "and")] if grants else []
     for name, value in caller.attributes.items():
-        parts.append(
-            f"{name} {'unknown' if value is None else json.dumps(value, ensure_ascii=False)}"
-        )
+        shown = "unknown" if value is None else json.dumps(value, ensure_ascii=False)
+        parts.append(f"{name} {shown}")
     parts += [] if caller.resources is None else [f"bound to {listed(caller.resources)}"]
     return "; ".join(parts)
 

@@ -49,30 +49,30 @@ def _described(declared: EntityType, row: Row, tenant: str) -> Row | Missing:
 
 def entities_in_file(settings: Settings, path: Path) -> Given:
     document = read_document(path)
-    if document.findings:
-        raise ConfigError(document.findings)
-    return entities_at(settings, document, (), document.data)
+    if not isinstance(document.data, dict):
+        document.findings.append(document.finding((), "write each type with a list of its rows"))
+    if not (faults := document.findings):
+        given = entities_at(settings, document, (), document.data, faults)
+    if faults:
+        raise ConfigError(faults)
+    return given
 
 
-def entities_at(settings: Settings, document: Document, key: Key, data: Any) -> Given:
-    """Raises ConfigError. A mistyped row would deny, which must not pass for a policy's doing."""
-    if not isinstance(data, dict):
-        raise ConfigError([document.finding(key, "write each type with a list of its rows")])
+def entities_at(
+    settings: Settings, document: Document, key: Key, data: Row, faults: list[Finding]
+) -> Given:
+    """A mistyped row would deny, which must not pass for a policy's doing, so it is a fault."""
     given: dict[str, list[Row]] = {}
-    findings: list[Finding] = []
     for name, written in data.items():
         if name not in settings.loadable:
             hint = did_you_mean(name, settings.loadable)
             text = f'"{name}" is not an entity with a source, so it is never loaded{hint}'
-            findings.append(document.finding((*key, name), text))
+            faults.append(document.finding((*key, name), text))
             continue
-        given[name] = []
         for place, row in _rows(settings, name, document, (*key, name), written):
-            given[name].append(row)
+            given.setdefault(name, []).append(row)
             if why := _fault(settings, name, row):
-                findings.append(document.finding(place, f"this {name} does not fit: {why}"))
-    if findings:
-        raise ConfigError(findings)
+                faults.append(document.finding(place, f"this {name} does not fit: {why}"))
     return given
 
 

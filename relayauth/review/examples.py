@@ -53,6 +53,8 @@ class Example:
         declared, row = settings.entities[type_], dict[str, Any]()
         for name, one in declared.attributes.items():
             usual = any_value(name, row_shape(settings, type_).fields[name], {})
+            if one.name == "User" and not one.many:
+                usual = f"{self._tenant}/{usual}"
             if name == declared.tenant_attribute:
                 usual = [self._tenant] if one.many else self._tenant
             needed = not one.optional or name == declared.tenant_attribute

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
-from itertools import permutations
+from itertools import permutations, product
 from pathlib import Path
 from typing import Any
 
@@ -22,29 +22,25 @@ CONNECT, LIST = "connect", "tools/list"
 
 _RANKS = {"allow": 3, "confirm": 2, "challenge": 1}
 _SOLVED = (
-    "principal.roles",
-    "principal.attributes",
-    "principal.entitlements",
-    "entities.*.parents",
-    "entities.*.guarded",
-    *(f"scopes.{key}" for key in ("connect", "list", "call")),
-    *(f"scopes.catalog.*.{key}" for key in ("implies", "confirm", "resource_required")),
-    *(
-        f"{kind}.*.{key}"
-        for kind in ("tools", "resources", "prompts")
-        for key in ("scopes", "resource", "rows", "bind", "tags", "confirm")
-    ),
-    *(
-        f"tenants.*.clients.*.{key}"
-        for key in ("max_scopes", "allowed_resources", "denied_resources")
-    ),
+    "principal.roles|attributes|entitlements",
+    "entities.*.parents|guarded",
+    "scopes.connect|list|call",
+    "scopes.catalog.*.implies|confirm|resource_required",
+    "tools|resources|prompts.*.scopes|resource|rows|bind|tags|confirm",
+    "tenants.*.clients.*.max_scopes|allowed_resources|denied_resources",
 )
 _HARMLESS = (
-    *("server", "policies", "shadow", "state", "audit", "row_filter"),
-    *("scopes.catalog.*.description", "scopes.catalog.*.high_risk", "tenants.*.timeout"),
-    *("scopes.step_up", "tenants.*.clients.*.step_up"),
+    "server|policies|shadow|state|audit|row_filter",
+    "scopes.step_up",
+    "scopes.catalog.*.description|high_risk",
+    "tenants.*.timeout",
+    "tenants.*.clients.*.step_up",
 )
-_SKIPPED = [pattern.split(".") for pattern in (*_SOLVED, *_HARMLESS)]
+_SKIPPED = [
+    key
+    for one in (*_SOLVED, *_HARMLESS)
+    for key in product(*(s.split("|") for s in one.split(".")))
+]
 Key = tuple[str, ...]
 
 
@@ -175,9 +171,8 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
     # A caller's own query may need any scope, and one of them lets a service ask over AuthZEN.
     if (new.graphql or new.decisions) and new.scopes.catalog != old.scopes.catalog:
         yield "scopes", "catalog"
-    is_free = new.graphql and new.graphql.arbitrary_operations
-    if is_free and _schema_texts(old) != _schema_texts(new):
-        yield "graphql", "schema"  # which says what scopes such a query needs
+    if _free_schema(old) != _free_schema(new):
+        yield "graphql", "schema"
     for name in new.tenants.keys() & old.tenants.keys() if new.graphql or new.decisions else ():
         if new.tenants[name].clients != old.tenants[name].clients:
             yield "tenants", name, "clients"
@@ -190,8 +185,9 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
             yield (*map(str, key), "source", "file")
 
 
-def _schema_texts(settings: Settings) -> list[str]:
-    if settings.graphql is None:
+def _free_schema(settings: Settings) -> list[str]:
+    """It says what scopes a caller's own query needs."""
+    if not (settings.graphql and settings.graphql.arbitrary_operations):
         return []
     place = settings.graphql.schema_file
     paths = files_below(place, ".graphql", ".gql") if place.is_dir() else [place]

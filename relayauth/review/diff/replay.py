@@ -134,26 +134,17 @@ def _roots(names: Iterable[str], implied: Callable[[str], frozenset[str]]) -> fr
     )
 
 
-def _reads_unlogged_claims(
-    call: _Call, old: Project, new: Project, principal: Principal | None
-) -> bool:
+def _reads_unlogged_claims(call: _Call, old: Project, new: Project, who: Principal | None) -> bool:
     """The log holds only the claims mapped, and the nested groups loaded, at the time."""
-    if principal is None or (action := new.actions.get(call.tool)) is None:
+    if who is None or (action := new.actions.get(call.tool)) is None:
         return False
     was, now = (nested_types(side.settings, side.engine.tested_memberships) for side in (old, new))
-    if now - was:
-        return True
-    read = {
-        one.path[1]
-        for one in principal.slice(action).reads
-        if one.path[:1] == ("principal",) and one.path[1:]
-    }
-    before, after = (side.settings.tenants.get(call.tenant) for side in (old, new))
-    return any(
-        name in getattr(after.claims, part) and name not in getattr(before.claims, part)
-        for part in ("attributes", "entitlements")
-        for name in read
-        if before and after
+    before, after = old.settings.tenants.get(call.tenant), new.settings.tenants[call.tenant]
+    read = {one.path[:2] for one in who.slice(action).reads}
+    return bool(now - was) or any(
+        ("principal", name) in read
+        for part in (("attributes", "entitlements") if before else ())
+        for name in getattr(after.claims, part).keys() - getattr(before and before.claims, part)
     )
 
 

@@ -2,10 +2,9 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from relayauth.access.decision import Decision
 from relayauth.errors import printable
 from relayauth.policy.plans.words import counted
 from relayauth.review.callers import caller_in_words
@@ -15,27 +14,26 @@ from relayauth.review.diff.replay import Replay
 _OTHER = "Other settings that changed (no proof covers them; review them yourself)"
 _UNFINISHED = "Undecided (these may hide a change)"
 
-Item = tuple[str, Iterable[tuple[str, str]]]
-"""A name, and facts with their labels."""
+Facts = Iterable[tuple[str, str]]
+"""Each with its label."""
+Item = tuple[str, Facts]
 
 
-def _sections(difference: Difference, replay: Replay | None) -> Iterator[tuple[str, list[Item]]]:
+def _sections(
+    difference: Difference, replay: Replay | None
+) -> Iterator[tuple[str, Sequence[Item]]]:
     recorded = sorted(replay.changes, key=lambda one: -(one.calls or 0)) if replay else []
     for widens, word in ((True, "allowed"), (False, "denied")):
         for title, changes in (("Newly", difference.changes), ("Recorded calls, newly", recorded)):
-            if items := [_item(one) for one in changes if one.widens == widens]:
+            if items := [(title_of(one), facts_of(one)) for one in changes if one.widens == widens]:
                 yield f"{title} {word} ({len(items)})", items
     for title, names in ((_OTHER, difference.settings), (_UNFINISHED, difference.unfinished)):
         if names:
             yield title, [(name, ()) for name in names]
 
 
-def _item(change: Change) -> Item:
-    return title_of(change), facts_of(change, {"before": change.before, "after": change.after})
-
-
-def facts_of(change: Change, answers: dict[str, Decision]) -> Iterator[tuple[str, str]]:
-    """The request, and those answers to it, each under its label."""
+def facts_of(change: Change, labels: Sequence[str] = ("before", "after")) -> Facts:
+    """The request, and as many of its answers as there are labels."""
     request = change.request
     yield (
         "caller",
@@ -50,7 +48,7 @@ def facts_of(change: Change, answers: dict[str, Decision]) -> Iterator[tuple[str
         yield "with", json.dumps(request.entities, ensure_ascii=False)
     if request.time:
         yield "at", request.time
-    for label, answer in answers.items():
+    for label, answer in zip(labels, (change.before, change.after), strict=False):
         policies = ", ".join(policy.id for policy in answer.policies)
         yield label, f"{answer} [{policies}]" if policies else str(answer)
     if change.note:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
@@ -15,7 +15,6 @@ from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
-from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.plans.plan import Plan
@@ -31,38 +30,34 @@ Ask = Callable[[Caller, bool], Decision]
 """The answer to one call, for that caller, confirmed or not."""
 
 
-@dataclass(frozen=True, slots=True)
-class Ability:
-    name: str
-    """An action, a row type, or a row type and a field."""
+class Ability(TypedDict):
     access: Access
-    words: str
-    policies: tuple[Policy, ...] = ()
+    plan: str
+    policies: list[dict[str, object]]
 
 
-def call_ability(project: Project, principal: Principal, action: Action) -> Ability:
+def _call_ability(project: Project, principal: Principal, action: Action) -> Ability:
     if not principal.sees(action):
-        return Ability(action.name, "no", f"hidden: {_why_hidden(principal, action)}")
+        return Ability(access="no", plan=f"hidden: {_why_hidden(principal, action)}", policies=[])
     plan, schema = principal.plan(action), project.schemas.get(action.name, {})
     clauses = Wording("on", lambda path: "enum" in schema_at(schema, path[2:])).clauses(plan)
-    clauses += _asked_by_the_config(principal, action)
-    return _ability(action.name, plan, clauses, "always")
+    return _ability(plan, [*clauses, *_asked_by_the_config(principal, action)], "always")
 
 
-def row_abilities(project: Project, principal: Principal) -> Iterator[Ability]:
+def _row_abilities(project: Project, principal: Principal) -> Iterator[tuple[str, Ability]]:
     for entity in row_types(project.settings):
         for field in (None, *project.settings.entities[entity].guarded):
             plan, name = principal.row_plan(entity, field), f"{entity}.{field}" if field else entity
             if plan.possible() and principal.row_plan(entity).possible():
                 everything = "in every row that is kept" if field else "every row"
-                yield _ability(name, plan, Wording("in").clauses(plan), everything)
+                yield name, _ability(plan, Wording("in").clauses(plan), everything)
             else:
-                yield Ability(name, "no", "never")
+                yield name, Ability(access="no", plan="never", policies=[])
 
 
-def _ability(name: str, plan: Plan, clauses: list[str], unlimited: str) -> Ability:
-    policies = tuple(one.policy for one in plan.residuals)
-    return Ability(name, "some" if clauses else "yes", "; ".join(clauses) or unlimited, policies)
+def _ability(plan: Plan, clauses: list[str], unlimited: str) -> Ability:
+    words, policies = "; ".join(clauses), [one.policy.as_json() for one in plan.residuals]
+    return Ability(access="some" if clauses else "yes", plan=words or unlimited, policies=policies)
 
 
 def _asked_by_the_config(principal: Principal, action: Action) -> Iterator[str]:
@@ -101,32 +96,17 @@ def _why_hidden(principal: Principal, action: Action) -> str:
 def _steps(project: Project, caller: Caller, ask: Ask, confirmed: bool) -> list[str] | None:
     """The scopes and the confirmation with which the call is allowed, if any are enough."""
     steps, client = list[str](), project.settings.client(caller.tenant, caller.client)
+    scopes = project.settings.scopes
     for _ in range(4):  # the connect gate, the call's scopes, a confirmation, the answer
         if (got := ask(caller, confirmed)).outcome == "challenge":
             steps += [f"scope {one}" for one in got.scopes if one not in caller.scopes]
-            more = project.settings.scopes.in_force(
-                got.scopes, client, bound=bool(caller.resources)
-            )
+            more = scopes.in_force(got.scopes, client, bound=bool(caller.resources))
             caller = replace(caller, scopes=caller.scopes | more)
         elif got.outcome == "confirm":
             steps, confirmed = [*steps, "confirmation"], True
         else:
             return steps if got.allowed else None
     return None
-
-
-def _remedies(
-    project: Project,
-    caller: Caller,
-    others: Iterable[tuple[str, Caller]],
-    ask: Ask,
-    confirmed: bool,
-) -> list[str]:
-    """What would get the call allowed, each tried on the engine. Any one is enough."""
-    if steps := _steps(project, caller, ask, confirmed):
-        return [" and ".join(steps)]
-    found = ((gain, _steps(project, other, ask, confirmed)) for gain, other in others)
-    return [" and ".join([gain, *steps]) for gain, steps in found if steps is not None]
 
 
 def _with_more(
@@ -142,9 +122,8 @@ def _with_more(
             yield f"role {entity.id}", replace(caller, roles=roles)
         elif entity.type == "Group" and entity.id not in caller.groups:
             yield f"group {entity.id}", replace(caller, groups=caller.groups | {entity.id})
-    for (kind, entitlement), (type_, id_) in product(
-        principal.entitlements.items(), sorted(involved)
-    ):
+    kinds = principal.entitlements.items()
+    for (kind, entitlement), (type_, id_) in product(kinds, sorted(involved)):
         held = caller.entitlements.get(kind, {})
         for permission in entitlement.permissions if entitlement.entity == type_ else ():
             more = {**held, id_: held.get(id_, frozenset()) | {permission}}
@@ -170,7 +149,7 @@ def _column(project: Project, named: NamedCaller, given: Given) -> dict[str, Acc
     principal = arriving(project, named.caller, given)[0] if named.caller else None
     if principal is None or not layers.connect(principal).allowed:
         return dict.fromkeys(project.actions, "no")
-    return {name: call_ability(project, principal, a).access for name, a in project.actions.items()}
+    return {n: _call_ability(project, principal, a)["access"] for n, a in project.actions.items()}
 
 
 @dataclass(frozen=True, slots=True)
@@ -189,26 +168,15 @@ def of_caller(project: Project, named: NamedCaller, given: Given) -> Report:
         return _rejected(named)
     caller = (principal := arriving(project, named.caller, given)[0]).caller
     gate = layers.list_tools(principal)
-    calls = [call_ability(project, principal, one) for one in project.actions.values()]
-    rows = list(row_abilities(project, principal))
+    calls = {name: _call_ability(project, principal, one) for name, one in project.actions.items()}
+    rows = dict(_row_abilities(project, principal))
     lines = [f"caller: {caller_in_words(caller)}", *what_is_unknown(principal)]
     lines += [] if gate.allowed else [f"tools/list is answered with a {gate}"]
     for heading, abilities in (("Calls", calls), ("Rows and fields", rows)):
         if abilities:
-            lines += ["", heading, *(f"  {one.name}: {one.words}" for one in abilities)]
+            lines += ["", heading, *(f"  {name}: {one['plan']}" for name, one in abilities.items())]
     data = {"caller": caller_as_json(caller), "list": gate.as_json()}
-    return Report(lines, data | {"calls": _as_json(calls), "rows": _as_json(rows)})
-
-
-def _as_json(abilities: Iterable[Ability]) -> dict[str, Any]:
-    return {
-        one.name: {
-            "access": one.access,
-            "plan": one.words,
-            "policies": [policy.as_json() for policy in one.policies],
-        }
-        for one in abilities
-    }
+    return Report(lines, data | {"calls": calls, "rows": rows})
 
 
 def of_call(
@@ -233,9 +201,12 @@ def of_call(
     caller = (principal := arriving(project, named.caller, given)[0]).caller
     answer, ways = ask(named.caller, confirmed), list[str]()
     if answer.outcome not in ("allow", "invalid"):
-        others = _with_more(project, named.caller, name, arguments, answer)
-        ways = _remedies(project, named.caller, others, ask, confirmed)
-    plan = call_ability(project, principal, project.actions[name]).words
+        own = _steps(project, named.caller, ask, confirmed)
+        others = () if own else _with_more(project, named.caller, name, arguments, answer)
+        tried = ((gain, _steps(project, other, ask, confirmed)) for gain, other in others)
+        found = [own] if own else [[gain, *steps] for gain, steps in tried if steps is not None]
+        ways = [" and ".join(steps) for steps in found]
+    plan = _call_ability(project, principal, project.actions[name])["plan"]
     lines = [f"caller: {caller_in_words(caller)}", *what_is_unknown(principal)]
     lines += [f"{name}: {plan}", "", f"decision: {answer}"]
     lines += [f"decided by: {policy}" for policy in answer.policies]
@@ -251,9 +222,8 @@ def of_call(
     elif answer.outcome in ("deny", "hidden"):
         lines.append("it would take: no scope, and no one role, group or entitlement, is enough")
     data = {"caller": caller_as_json(caller), "action": name, "plan": plan, **answer.as_json()}
-    return Report(
-        lines, data | {"would_take": ways, "entities": answer.entities}, refused=not answer.allowed
-    )
+    data |= {"would_take": ways, "entities": answer.entities}
+    return Report(lines, data, refused=not answer.allowed)
 
 
 def matrix(project: Project, callers: Iterable[NamedCaller], given: Given) -> Report:

@@ -1,6 +1,7 @@
 """The `*.test.yaml` files beside the policies."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Self
 
@@ -13,7 +14,7 @@ from relayauth.config.text import files_below
 from relayauth.config.validation import explain
 from relayauth.errors import ConfigError, Finding, did_you_mean
 from relayauth.policy.cedar.files import Policy
-from relayauth.review.callers import NamedCaller, moment, named_caller
+from relayauth.review.callers import CallerEntry, NamedCaller, moment, named_caller
 from relayauth.review.entities import Given, entities_at
 from relayauth.review.project import Project
 from relayauth.review.test.invariants import as_forbid
@@ -26,12 +27,6 @@ _OF_A_CALL = ("arguments", "confirmed", "at", "reason", "result")
 def _a_moment(text: str) -> str:
     moment(text)
     return text
-
-
-class CallerEntry(Section):
-    tenant: Text | None = None
-    claims: dict[str, Any]
-    token: bool = True
 
 
 class Case(Section):
@@ -100,67 +95,55 @@ class Suite:
 def read_suite(project: Project) -> Suite:
     """Raises ConfigError with every fault of every file."""
     suite, findings, places = Suite(), list[Finding](), dict[str, Finding]()
-    complete = True
-    for path in files_below(project.settings.policies, *SUFFIXES):
-        try:
+    unread = set(paths := files_below(project.settings.policies, *SUFFIXES))
+    for path in paths:
+        with _noted_in(findings):
             document = read_document(path)
             findings += document.findings
-            parsed = _parsed(document)
-        except ConfigError as error:
-            findings += error.findings
-            complete = False
-            continue
-        for name, entry in parsed.callers.items():
-            key: Key = ("callers", name)
-            here = document.finding(key, "")
-            if (first := places.setdefault(name, here)) is not here:
-                text = f'the caller "{name}" is also at {first.file}:{first.line}'
-                findings.append(document.finding(key, text))
-            try:
-                suite.callers[name] = named_caller(
-                    project.settings,
-                    name,
-                    entry.tenant,
-                    document,
-                    (*key, "claims"),
-                    entry.claims,
-                    has_token=entry.token,
-                )
-            except ConfigError as error:
-                findings += error.findings
-        shared = _entities(project, document, (), parsed.entities, findings)
-        for index, case in enumerate(parsed.cases):
-            key = ("cases", index) if isinstance(document.data["cases"], list) else ("cases",)
-            own = _entities(project, document, key, case.entities, findings)
-            suite.cases.append(Located(case, document, key, (shared, own)))
-        for index, one in enumerate(parsed.invariants):
-            key = ("invariants", index)
-            try:
-                suite.invariants.append((one.name, as_forbid(project, one.never, document, key)))
-            except ConfigError as error:
-                findings += error.findings
+            findings += _read_file(project, document, suite, places)
+            unread.discard(path)
     for located in suite.cases:
-        findings += _unknown_names(project, located, places if complete else None)
+        findings += _unknown_names(project, located, None if unread else places)
     if findings:
         raise ConfigError(findings)
     return suite
 
 
-def _entities(
-    project: Project, document: Document, key: Key, data: Any, findings: list[Finding]
-) -> Given:
+@contextmanager
+def _noted_in(findings: list[Finding]) -> Iterator[None]:
     try:
-        return entities_at(project.settings, document, (*key, "entities"), data)
+        yield
     except ConfigError as error:
         findings += error.findings
-        return {}
 
 
-def _parsed(document: Document) -> CaseFile:
+def _read_file(
+    project: Project, document: Document, suite: Suite, places: dict[str, Finding]
+) -> list[Finding]:
+    """Adds to the suite, and to the `places` of the callers. Raises ConfigError if nothing is."""
     try:
-        return CaseFile.model_validate(document.data)
+        parsed = CaseFile.model_validate(document.data)
     except ValidationError as error:
         raise ConfigError(document.finding(*fault) for fault in explain(error, CaseFile)) from None
+    settings, findings = project.settings, list[Finding]()
+    for name, entry in parsed.callers.items():
+        key: Key = ("callers", name)
+        here = document.finding(key, "")
+        if (first := places.setdefault(name, here)) is not here:
+            text = f'the caller "{name}" is also at {first.file}:{first.line}'
+            findings.append(document.finding(key, text))
+        with _noted_in(findings):
+            suite.callers[name] = named_caller(settings, name, entry, document, (*key, "claims"))
+    shared = entities_at(settings, document, ("entities",), parsed.entities, findings)
+    for index, case in enumerate(parsed.cases):
+        key = ("cases", index) if isinstance(document.data["cases"], list) else ("cases",)
+        own = entities_at(settings, document, (*key, "entities"), case.entities, findings)
+        suite.cases.append(Located(case, document, key, (shared, own)))
+    for index, one in enumerate(parsed.invariants):
+        with _noted_in(findings):
+            forbid = as_forbid(project, one.never, document, ("invariants", index))
+            suite.invariants.append((one.name, forbid))
+    return findings
 
 
 def _unknown_names(

@@ -45,9 +45,7 @@ def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
     faults = [f"undecided: {one}" for one in difference.unfinished]
     for change in difference.changes:
         faults.append(f"broken by {title_of(change)}")
-        faults += (
-            f"  {label:<8}{text}" for label, text in facts_of(change, {"gets": change.before})
-        )
+        faults += (f"  {label:<8}{text}" for label, text in facts_of(change, ["gets"]))
         if change.after.detail:
             faults.append(f"  note    the invariant fails: {change.after.detail}")
     return faults
