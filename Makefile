@@ -5,6 +5,8 @@ KEYCLOAK_VERSION := 26.7.3
 KEYCLOAK := .providers/keycloak-$(KEYCLOAK_VERSION).tar.gz
 HYDRA_VERSION := 2.3.0
 HYDRA := .providers/hydra-$(HYDRA_VERSION)
+CERBOS_VERSION := 0.55.0
+CERBOS := .providers/cerbos/$(CERBOS_VERSION)
 RUNTIMES := typescript $(basename $(notdir $(wildcard tests/runtimes/requirements/*.txt)))
 UV := .runtimes/uv/bin/uv
 
@@ -43,7 +45,7 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/ready
+bench: .venv/ready $(CERBOS)
 	$(BIN)/python -m tests.benchmarks
 
 wheel-check: .venv/ready
@@ -78,6 +80,11 @@ $(HYDRA):
 		-replace github.com/gobuffalo/pop/v6=github.com/ory/pop/v6@v6.2.1-0.20241121111754-e5dfc0f3344b
 	cd .providers/go && { CGO_CFLAGS=-O0 go build -mod=mod -tags sqlite,json1 -ldflags=-w \
 		-o $(CURDIR)/$@ github.com/ory/hydra/v2 2>build.log || { tail -20 build.log; exit 1; }; }
+
+$(CERBOS):
+	npm install --prefix $(@D) --no-package-lock --no-audit --no-fund --loglevel error \
+		@cerbos/cerbos-linux-x64@$(CERBOS_VERSION)
+	@touch $@
 
 # Apart from .venv, so that nothing of theirs can stand in for a requirement of ours.
 .providers/python/ready: tests/providers/requirements.txt
