@@ -18,7 +18,15 @@ from relayauth.config.load import load_settings
 from relayauth.loading.offline import examine
 from relayauth.policy.cedar.files import Policies, parse_policies
 from relayauth.policy.engine import Engine
-from tests.harness import RESOURCE, ROOT, free_port, running, serve_command, write_project
+from tests.harness import (
+    RESOURCE,
+    ROOT,
+    free_port,
+    need_program,
+    running,
+    serve_command,
+    write_project,
+)
 from tests.servers import DEVELOPER, MAPPING, MODEL, ROW_POLICIES, permit
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -72,6 +80,26 @@ def test_the_sources_sample_passes_its_cases(tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     assert command("check", "--fix", "--strict").code == 0
     assert command("test", "--strict").out.startswith("2 passed, 0 failed")
+
+
+def test_the_decisions_sample_prints_what_it_says(
+    tmp_path, identity_provider, monkeypatch, command
+):
+    write_named_files("docs/decisions.md", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert command("check", "--fix", "--strict").code == 0
+    url = f"http://127.0.0.1:{(port := free_port())}/mcp"
+    monkeypatch.setenv("MCP_URL", url)
+    monkeypatch.setenv("ACME_ISSUER", identity_provider.issuer)
+    monkeypatch.setenv("TOKEN", identity_provider.token("a", audience=url, scopes="decisions:ask"))
+    monkeypatch.setenv("no_proxy", "*")
+    (script,) = blocks("sh", "docs/decisions.md")
+    need_program("curl")
+    with running(serve_command("relayauth.yaml", port), port):
+        printed = subprocess.check_output(
+            ["sh", "-c", script.replace("8000", str(port))], text=True
+        )
+    assert printed == "".join(re.findall(r"^# (.*)", script, re.MULTILINE))
 
 
 async def test_the_sql_sample_pages(modern_site):

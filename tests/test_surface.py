@@ -99,6 +99,7 @@ def routes_and_vocabulary():
     config |= {
         "tools": {"act": ON_APPLICATION | {"rows": "Rule"}},
         "consent": {"registration": {"max_scopes": "a"}},
+        "decisions": {"scope": "ask"},
     }
     with tempfile.TemporaryDirectory() as folder:
         settings = load_settings(write_project(Path(folder), config))
