@@ -70,7 +70,7 @@ def audit(
         print_json(summarise(events))
     else:
         for section, counts in summarise(events).items():
-            print(section.replace("_", " "))
+            print(section.replace("_", " ") + ("" if counts else ": none"))
             for name, number in counts.items():
                 print(f"{number:>9}  {printable(name)}")
     if skipped:

@@ -85,7 +85,7 @@ def map_claims(
         reader.incomplete.add("client")
     scopes, foreign = _without_prefix(tenant, _scopes(tenant, sources) if subject is None else ())
     if not scopes:
-        reader.missing.append(f"scopes: no claim {wanted.scopes or preset.scopes}")
+        reader.missing.append(f"scopes: no claim {_in_words(wanted.scopes or preset.scopes)}")
     roles = reader.names("roles", wanted.roles or preset.roles)
     groups = reader.names("groups", wanted.groups or preset.groups)
     if not groups and "groups" in reader.left_out:
@@ -138,6 +138,10 @@ def mapped_from_groups(tenant: Tenant) -> frozenset[str]:
     sources |= {f"attributes.{name}": source for name, source in claims.attributes.items()}
     sources |= {f"entitlements.{name}": one.claim for name, one in claims.entitlements.items()}
     return frozenset(name for name, source in sources.items() if _mentions(source, "groups"))
+
+
+def _in_words(source: str) -> str:
+    return re.sub(r"^not_null\(([\w.]+), ([\w.]+)\)$", r"\1 or \2", source)
 
 
 def _mentions(source: str, claim: str) -> bool:
@@ -209,7 +213,7 @@ class _Reader:
                 self._unknown(what, f"the provider sends a claim like {name}; map it")
             return None
         if (value := lookup(self._claims, source)) is None:
-            self.missing.append(f"{what}: no claim {source}")
+            self.missing.append(f"{what}: no claim {_in_words(source)}")
         if why := self.why_unknown(source):
             self._unknown(what, why)
         return value

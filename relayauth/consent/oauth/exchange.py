@@ -1,6 +1,7 @@
 """Token exchange (RFC 8693): a provider's token for a narrower one of ours."""
 
 import math
+import secrets
 
 from relayauth.config.tenant import Client
 from relayauth.consent.oauth import terms
@@ -101,7 +102,9 @@ async def _parent(
         (hint,) = own
     if version.tenants.of_token(parsed, hint).name not in own:
         raise TokenRejectedError("client", "this client does not belong to the token's tenant")
-    return await server.runtime.resolver.resolve(version.tenants, token, None if parsed else hint)
+    return await server.runtime.resolver.resolve(
+        version.tenants, token, None if parsed else hint, request_id=secrets.token_hex(8)
+    )
 
 
 def _scopes(
