@@ -47,9 +47,10 @@ def diff(
 
     is_file = Path(old).is_file() or old.endswith((".yaml", ".yml"))
     after = load_for_review(new)
-    with nullcontext(Path(old)) if is_file else at_revision(old, new) as path:
+    with nullcontext((Path(old), None)) if is_file else at_revision(old, new) as (path, borrowed):
         before = load_for_review(path)
         difference = compare(before, after, seconds=timeout, progress=_with_progress)
+        difference.unfinished += borrowed(before.settings) if borrowed else []
         if after.settings.upstreams:
             from relayauth.gateway.changes import between_snapshots
 

@@ -2,19 +2,24 @@
 
 import os
 import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from relayauth.config.load import read_settings
-from relayauth.config.text import shown
+from relayauth.config.settings import Settings
+from relayauth.config.text import files_below, shown
 from relayauth.errors import ConfigError, RelayAuthError
+
+Borrowed = Callable[[Settings], Iterator[str]]
 
 
 @contextmanager
-def at_revision(revision: str, config: Path) -> Iterator[Path]:
+def at_revision(revision: str, config: Path) -> Iterator[tuple[Path, Borrowed]]:
     """That config in a temporary copy of the revision. The repository is left as it is."""
     config = config.parent.resolve() / config.name
     neither = f'"{revision}" is neither a file nor a git revision'
@@ -35,13 +40,30 @@ def at_revision(revision: str, config: Path) -> Iterator[Path]:
             message = f"the policies of {revision} lie outside the repository; give two configs"
             raise RelayAuthError(message)
         try:
-            yield old
+            yield old, partial(_borrowed, root.resolve(), copy)
         except ConfigError as error:
             prefix = f"{shown(copy)}{os.sep}"
             raise ConfigError(
                 replace(one, file=one.file.replace(prefix, f"{revision}:"))
                 for one in error.findings
             ) from None
+
+
+def _borrowed(root: Path, copy: Path, loaded: Settings) -> Iterator[str]:
+    """Changed files that the copy took from the working tree, so that no change can show.
+
+    An absolute path or link leads there, and so does an editable install of the server's package.
+    """
+    own = files_below(loaded.policies, ".cedar")
+    own += files_below(loaded.tenant_folder, ".yaml", ".yml") if loaded.tenant_folder else []
+    modules = (one for name, one in [*sys.modules.items()] if not name.startswith("relayauth"))
+    others = [getattr(one, "__dict__", {}).get("__file__") for one in modules]
+    others += [source.file for source in loaded.sources.values()]
+    for path in (*own, *filter(None, others)):
+        if (real := Path(path).resolve()).is_relative_to(root) and not real.is_relative_to(copy):
+            was = copy / real.relative_to(root)
+            if was.read_bytes() != real.read_bytes() if was.is_file() else path in own:
+                yield f"{shown(real)}: it changed, but both sides read it from the working tree"
 
 
 def _git(folder: Path, failure: str, *arguments: str, index: Path | None = None) -> str:

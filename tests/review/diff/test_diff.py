@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from itertools import product
 
 import pytest
@@ -326,6 +329,30 @@ def test_a_revision_whose_policies_are_the_working_trees_is_refused(tmp_path, co
     outcome = command("diff", "HEAD", config)
     assert outcome.code == 2
     assert "outside the repository" in outcome.err
+
+
+def test_a_linked_policy_file_of_the_working_tree_is_not_proved_the_same(tmp_path, command):
+    config, shared = project(tmp_path), tmp_path / "shared.txt"
+    shared.write_text(opening("context.input.port == 23", "forbid"))
+    (tmp_path / "cedar" / "shared.cedar").symlink_to(shared)
+    commit(tmp_path)
+    assert command("diff", "HEAD", config).code == 0
+    shared.write_text("")
+    (why,) = report(command("diff", "HEAD", config, "--json"))["unfinished"]
+    assert why.endswith("shared.txt: it changed, but both sides read it from the working tree")
+
+
+def test_server_code_that_is_installed_from_the_working_tree_is_not_proved_the_same(tmp_path):
+    closed = 'forbid (principal, action in Action::"tag:closed", resource);'
+    config = project(tmp_path, VIEWERS + closed, server="from installed import mcp")
+    (code := tmp_path / "src" / "installed.py").parent.mkdir()
+    code.write_text(SERVER.replace("@mcp.tool", '@mcp.tool(tags={"closed"})'))
+    commit(tmp_path)
+    edit(code, '{"closed"}', "None")
+    diff = [sys.executable, "-m", "relayauth", "diff", "HEAD", config]
+    environment = os.environ | {"PYTHONPATH": str(code.parent)}
+    done = subprocess.run(diff, capture_output=True, text=True, env=environment)
+    assert (done.returncode, "installed.py: it changed" in done.stdout) == (1, True), done.stderr
 
 
 def test_a_policy_that_both_sides_have_is_parsed_once_and_keeps_its_own_place():

@@ -269,3 +269,47 @@ def test_a_field_that_a_callers_own_query_needs_no_scope_for_any_more(make, comm
     assert report(command("diff", old, side("new", ""), "--json"))["other_settings"] == [
         "graphql.schema"
     ]
+
+
+@pytest.mark.parametrize(
+    ("named", "old", "new", "arguments"),
+    [
+        (
+            {"id": "{org}/{name}"},
+            'resource == Repo::"a/b"',
+            'context.input.org == "a" && context.input.name == "b"',
+            None,
+        ),
+        (
+            {"id": "{org}/{name}"},
+            "false",
+            'resource == Repo::"a/b/c" || resource == Repo::"a/.."',
+            None,
+        ),
+        ({"id": "{org}::{name}"}, "false", 'resource == Repo::"a:::b"', None),
+        (
+            {"id": "{org}::{name}"},
+            "false",
+            'resource == Repo::"a:x::b"',
+            {"org": "a:x", "name": "b"},
+        ),
+        ({"id": "{org}#{n}"}, "false", 'resource == Repo::"a#-7"', {"org": "a", "n": -7}),
+        (
+            {"argument": "n"},
+            'resource == Repo::"7" || resource == Repo::"07"',
+            "context.input.n == 7",
+            None,
+        ),
+        ({"argument": "n"}, 'resource == Repo::"7"', "[7, 8].contains(context.input.n)", {"n": 8}),
+    ],
+)
+def test_an_id_that_is_built_from_arguments(make, command, named, old, new, arguments):
+    server = "@mcp.tool\ndef t(org: str, name: str, n: int): ..."
+    config = {"entities": {"Repo": {}}, "tools": {"t": {"resource": {"entity": "Repo", **named}}}}
+    sides = (
+        make(name, on("t", one), server, **config) for name, one in (("old", old), ("new", new))
+    )
+    found = report(command("diff", *sides, "--json"))
+    assert (found["proved"], found["newly_denied"]) == (True, [])
+    shown = [one["arguments"].items() >= arguments.items() for one in found["newly_allowed"]]
+    assert shown == [True] * bool(arguments)

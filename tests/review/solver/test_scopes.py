@@ -5,6 +5,8 @@ import os
 import random
 from itertools import combinations, product
 
+import pytest
+
 from relayauth.access.decide import decide
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
@@ -45,7 +47,7 @@ def change(side, dice):
             side["condition"] = dice.choice(FORMS).format(*tests)
 
 
-def project(side):
+def project(side, more):
     async def validate(name, arguments):
         return JsonArguments(arguments)
 
@@ -55,7 +57,7 @@ def project(side):
         "tenants": {"acme": tenant},
         "scopes": {"catalog": side["catalog"]},
     }
-    settings = Settings.model_validate(config | {"tools": {"act": {"scopes": side["gate"]}}})
+    settings = Settings.model_validate(config | more | {"tools": {"act": {"scopes": side["gate"]}}})
     text = f'permit (principal, action == Action::"act", resource) when {{ {side["condition"]} }};'
     policies = Policies(None, tuple(parse_policies(text, "f", "f")), (), "v")
     return Project(Engine(settings, policies, [ACT], "test"), {"act": ACT}, {"act": {}}, validate)
@@ -64,12 +66,16 @@ def project(side):
 def answers(served):
     for scopes, client, bound in product(CLAIMED, "xy", (None, ("/bound",))):
         token = Caller(tenant="acme", subject="s", client=client, scopes=scopes, resources=bound)
-        principal = Principal(served.engine, in_force(token, served.settings))
-        for confirmed in (False, True):
-            yield decide(principal, served.actions["act"], {}, now=0, confirmed=confirmed).allowed
+        caller = in_force(token, served.settings)
+        may_lack_a_token = served.settings.decisions and not scopes
+        judges = [served, served.without_gates] if may_lack_a_token else [served]
+        for one, confirmed in product(judges, (False, True)):
+            principal = Principal(one.engine, caller)
+            yield decide(principal, one.actions["act"], {}, now=0, confirmed=confirmed).allowed
 
 
-def test_a_change_of_scope_settings_is_found_or_undecided_and_never_proved_away():
+@pytest.mark.parametrize("more", [{}, {"decisions": {"scope": "ask"}}], ids=["tokens", "AuthZEN"])
+def test_a_change_of_scope_settings_is_found_or_undecided_and_never_proved_away(more):
     seeds, same, undecided = 25 * int(os.environ.get("SEEDS", "1")), 0, 0
     for seed in range(seeds):
         dice = random.Random(seed)
@@ -82,13 +88,14 @@ def test_a_change_of_scope_settings_is_found_or_undecided_and_never_proved_away(
         for _ in range(8):
             change(old, dice)
         change(new := copy.deepcopy(old), dice)
-        sides = project(old), project(new)
+        sides = project(old, more), project(new, more)
         pairs = zip(*map(answers, sides), strict=True)
         expected = {after for before, after in pairs if before != after}
         difference = compare(*sides, seconds=60)
         found = {one.widens for one in difference.changes}
-        assert found == expected if difference.proved else found <= expected, (seed, old, new)
-        same, undecided = same + (not difference), undecided + (not difference.proved)
+        assert found == expected or (difference.unfinished and found < expected), (seed, old, new)
+        same += not (found or difference.unfinished)
+        undecided += bool(difference.unfinished)
     print(f"{seeds} pairs: {same} proved the same, {undecided} undecided")
     assert seeds / 10 < same < seeds * 9 / 10
     assert undecided <= seeds / 10
