@@ -1,6 +1,7 @@
 """A configuration as a git revision has it."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,8 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import files_below, shown
 from relayauth.errors import ConfigError, RelayAuthError
 
+_OURS = re.compile(r"relayauth(\.|$|_server_\d)")
+"""The modules of this package, and a server's own file, of which each side has one."""
 Borrowed = Callable[[Settings], Iterator[str]]
 
 
@@ -56,7 +59,7 @@ def _borrowed(root: Path, copy: Path, loaded: Settings) -> Iterator[str]:
     """
     own = files_below(loaded.policies, ".cedar")
     own += files_below(loaded.tenant_folder, ".yaml", ".yml") if loaded.tenant_folder else []
-    modules = (one for name, one in [*sys.modules.items()] if not name.startswith("relayauth"))
+    modules = (one for name, one in [*sys.modules.items()] if not _OURS.match(name))
     others = [getattr(one, "__dict__", {}).get("__file__") for one in modules]
     others += [source.file for source in loaded.sources.values()]
     for path in (*own, *filter(None, others)):
