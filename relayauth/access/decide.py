@@ -87,18 +87,6 @@ def loads_entities(principal: Principal, action: Action) -> bool:
     )
 
 
-def entities_wanted(
-    principal: Principal,
-    action: Action,
-    arguments: Mapping[str, Any],
-    now: float,
-    entities: Entities,
-) -> Iterable[Entity]:
-    """Those that `decide` needs, as far as `entities` show; none if it refuses anyway."""
-    request = _CedarRequest(principal, action, arguments, now, entities)
-    return () if request.read_arguments() or request.check_bounds() else request.wanted()
-
-
 def denial_text(action: Action) -> str:
     operation = action.operation
     verb = (
@@ -124,23 +112,14 @@ def decide(
     """
     if entities is None and loads_entities(principal, action):
         entities = Entities(principal.engine.settings)
-    request = _CedarRequest(principal, action, arguments, now, entities)
-    if denial := request.read_arguments() or request.check_bounds():
-        return denial
-    gate = combine(action.gate, derived) if derived else action.gate
-    held = principal.caller.scopes
-    group = nearest(gate, held)
-    if held.issuperset(group):
-        response = request.ask(held, confirmed)
-        if response.allowed:
-            return request.allow(response, group, confirmed)
-        if response.error and entities is None:
-            return request.deny(denial_text(action), response)
-    return request.what_it_would_take(gate, confirmed)
+    return CedarRequest(principal, action, arguments, now, entities).decide(confirmed, derived)
 
 
-class _CedarRequest:
-    """One call, to be put to Cedar with various scopes, confirmed and not."""
+class CedarRequest:
+    """One call, to be put to Cedar with various scopes, confirmed and not.
+
+    Ask `wanted` while `entities` are being loaded, and `decide` once that is done.
+    """
 
     def __init__(
         self,
@@ -165,9 +144,31 @@ class _CedarRequest:
         self._others: list[Entity] = []
         self._known: dict[str, Value] = {}
         self._loaded: LoadedCall | None = None
+        self._has_read_arguments = False
+
+    def wanted(self) -> Iterable[Entity]:
+        """Those that `decide` needs, as far as the loaded ones show; none if it refuses anyway."""
+        if self._loaded is None and (self.read_arguments() or self.check_bounds()):
+            return ()
+        return loaded.wanted() if (loaded := self._with_entities()) else ()
+
+    def decide(self, confirmed: bool, derived: ScopeGroups) -> Decision:
+        if denial := self.read_arguments() or self.check_bounds():
+            return denial
+        gate = combine(self._action.gate, derived) if derived else self._action.gate
+        group = nearest(gate, self._held)
+        if self._held.issuperset(group):
+            response = self.ask(self._held, confirmed)
+            if response.allowed:
+                return self.allow(response, group, confirmed)
+            if response.error and self._entities is None:
+                return self.deny(denial_text(self._action), response)
+        return self.what_it_would_take(gate, confirmed)
 
     def read_arguments(self) -> Decision | None:
         """Work out the resources and the context, or say why there can be none."""
+        if self._has_read_arguments:
+            return None
         action = self._action
         if action.fault or action.operation is None:
             return self.deny(denial_text(action), Response(False, (), action.fault))
@@ -185,10 +186,8 @@ class _CedarRequest:
             return self.deny(f"{denial_text(action)}: {error}")
         if "now" in self._slice.context:
             self._known["now"] = Datetime(int(self._now * 1000))
+        self._has_read_arguments = True
         return None
-
-    def wanted(self) -> Iterable[Entity]:
-        return loaded.wanted() if (loaded := self._with_entities()) else ()
 
     def _with_entities(self) -> LoadedCall | None:
         if self._loaded is None and self._entities is not None:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
-from relayauth.access.decide import arguments_read, decide, entities_wanted, loads_entities
+from relayauth.access.decide import CedarRequest, arguments_read, loads_entities
 from relayauth.access.decision import ALLOW, HIDDEN, Decision
 from relayauth.access.loaded_call import LoadedCall
 from relayauth.access.loader import FEW, Loader
@@ -102,14 +102,16 @@ async def decide_call(
     reads = arguments_read(principal, action)
     values = await offload(lambda: arguments.values(reads), when=large)
     confirmed, derived = arguments.confirmed, arguments.derived_scopes
-    ask = partial(decide, principal, action, values, confirmed=confirmed, now=now, derived=derived)
     if loads_entities(principal, action):  # never remembered: the entities can change
-        wanted = partial(entities_wanted, principal, action, values, now, loader.entities)
+        request = CedarRequest(principal, action, values, now, loader.entities)
         is_slow = is_large(values, FEW) or principal.is_slow_to_ask(action)
-        await loader.load(wanted, slow=is_slow, fresh=confirmed)
-        return await offload(
-            partial(ask, entities=loader.entities), when=is_slow or loader.is_large
-        )
+        await loader.load(request.wanted, slow=is_slow, fresh=confirmed)
+        is_slow |= loader.is_large
+        return await offload(partial(request.decide, confirmed, derived), when=is_slow)
+
+    def ask() -> Decision:
+        return CedarRequest(principal, action, values, now, None).decide(confirmed, derived)
+
     if large and is_large(values):
         return await offload(ask)
     text = repr(values)  # which tells 1 from 1.0 and True, as equality does not

@@ -1,7 +1,6 @@
 """A call whose entities are loaded: whether they exist, and what a denial may give away."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 from relayauth.access.principal import Principal, Response, Store
@@ -169,7 +168,7 @@ class LoadedCall:
 def _about(resource: Entity, facts: Facts) -> Facts:
     """Nothing is assumed of the scopes, as Cedar is asked with more of them and with fewer."""
     values = {**facts.values, RESOURCE.path: resource}
-    return replace(facts, values=values, held=frozenset(), ceiling=None)
+    return facts._replace(values=values, held=frozenset(), ceiling=None)
 
 
 def _reads_the_resource(node: Expr) -> bool:

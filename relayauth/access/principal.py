@@ -26,6 +26,8 @@ from relayauth.policy.plans.worst_case import unknowns_of
 
 _MOST_STORES = 4
 
+_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
 Store = cedarpy.Entities | str
 """Or why Cedar refused them."""
 
@@ -165,7 +167,7 @@ class Principal:
             added += [_action_entity(name, parents) for name, parents in tags.items()]
         entities = self._principal(sliced, named)
         try:
-            return entities.with_added_json_str(json.dumps(added)) if added else entities
+            return entities.with_added_json_str(_encode(added)) if added else entities
         except ValueError as error:  # a row that a source has among its own ancestors
             return " ".join(str(error).split())
 
@@ -182,12 +184,13 @@ class Principal:
         entities = self.store(action, [resource]) if store is None else store
         if isinstance(entities, str):
             return Response(False, (), entities)
-        request = {
+        request: dict[str, object] = {
             "principal": uid(self.entity),
             "action": {"type": "Action", "id": action.name},
             "resource": uid(resource),
-            "context": json.dumps(context) if context else None,
         }
+        if context:
+            request["context"] = _encode(context)
         result = cedarpy.is_authorized(request, sliced.cedar, entities)
         if errors := result.diagnostics.errors:
             failed = [
@@ -221,7 +224,7 @@ class Principal:
                 "attrs": {**attributes, "subject": self.caller.subject},
                 "parents": [uid(one) for one in {*parents, Entity("Tenant", self.caller.tenant)}],
             }
-            found = cedarpy.Entities.from_json_str(json.dumps([user]), release_gil=self._is_large)
+            found = cedarpy.Entities.from_json_str(_encode([user]), release_gil=self._is_large)
             remember(self._entities, key, found, _MOST_STORES)
         return found
 

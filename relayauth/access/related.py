@@ -60,7 +60,7 @@ class Related:
     def plan_with(self, entities: Entities, policies: Iterable[Policy] | None = None) -> Plan:
         policies = self._written.policies if policies is None else policies
         residuals = (Residual(one, one.condition) for one in policies)
-        return Plan.of(residuals, replace(self.facts, entities=entities))
+        return Plan.of(residuals, self.facts._replace(entities=entities))
 
     # The rest is for when the loading is done.
 
@@ -116,7 +116,7 @@ class Related:
     def _fold(self) -> _Folding:
         """Every test is looked at, needed or not: Cedar must never meet an unloaded entity."""
         read = self._loaded.unread()
-        facts, residuals, open_tests = replace(self.facts, entities=read), [], {}
+        facts, residuals, open_tests = self.facts._replace(entities=read), [], {}
         for policy in self._written.policies:
             undecided: list[tuple[Expr, Expr]] = []
             residuals.append(Residual(policy, fold_every_test(policy.condition, facts, undecided)))

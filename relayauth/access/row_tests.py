@@ -1,12 +1,13 @@
 """Whether one row, or one of its guarded fields, may be seen: by a compiled Plan, or by Cedar."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
+from typing import TypeVar
 
 from relayauth.access.principal import Principal, Response
 from relayauth.access.related import Related
+from relayauth.policy.action import remember
 from relayauth.policy.cedar.values import Datetime, Entity, Value, converter, to_json
 from relayauth.policy.expression import Path
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
@@ -20,6 +21,19 @@ NO_UNKNOWNS = frozenset[str]()
 Test = Callable[[Row], bool]
 Names = tuple[tuple[object, ...], tuple[Entity, ...]]
 """What a row names that may have to be loaded: the values of some attributes, and parents."""
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+
+class OnDemand(dict[K, V]):
+    """Each value is made when it is first asked for. A `functools.cache` is slow to set up."""
+
+    def __init__(self, make: Callable[[K], V]) -> None:
+        self._make = make
+
+    def __missing__(self, key: K) -> V:
+        return self.setdefault(key, self._make(key))
 
 
 def unknown_in(row: Row) -> frozenset[str]:
@@ -81,17 +95,23 @@ class RowTest:
             self._parents = [name for name in parents if entities.is_below(types[name].name, None)]
             literals = settings.loadable & sliced.followed_types
             self.loads_entities = bool(self._followed or self._parents or literals)
-        self._related = cache(self._related_to)
-        self._test = cache(self._test_for)
+        self._related = OnDemand(self._related_to)
+        self._test = OnDemand(self._test_for)
 
     @cached_property
     def allows(self) -> Test:
         """For rows that fit their declaration."""
         if self.loads_entities:
-            return lambda row: self._test(self._names(row))(row)
-        return self._compiled(
-            partial(plan_now, self._principal, self._entity, self._field, self._now, self._unknown)
-        )
+            return lambda row: self._test[self._names(row)](row)
+        principal, key = self._principal, (self._action, self._field, "compiled")
+        memory = principal.memory(self._action)
+        if (test := memory.get(key)) is None:
+            plan = partial(plan_now, principal, self._entity, self._field, self._now, self._unknown)
+            test = self._compiled(plan)
+            # Only the caller and the policies go into it, unless they ask for the time.
+            if test != self._cedar_allows and "now" not in principal.slice(self._action).context:
+                remember(memory, key, test)
+        return test
 
     @property
     def uses_cedar(self) -> bool:
@@ -99,10 +119,10 @@ class RowTest:
 
     def wanted(self, rows: Iterable[Row]) -> Iterator[Entity]:
         for names in set(map(self._names, rows)) if self.loads_entities else ():
-            yield from self._related(names).wanted()
+            yield from self._related[names].wanted()
 
     def doubts(self, row: Row) -> list[str]:
-        return self._related(self._names(row)).doubts if self.loads_entities else []
+        return self._related[self._names(row)].doubts if self.loads_entities else []
 
     def ask_cedar(self, row: Row) -> Response:
         """Each row gets its own store: two may share an id, and must not see each other."""
@@ -123,7 +143,7 @@ class RowTest:
         if not self.loads_entities:
             store = principal.store(self._action, [resource, *named], [stored])
             return principal.ask(self._action, resource, context, store)
-        read = (related := self._related(self._names(row))).read
+        read = (related := self._related[self._names(row)]).read
         more = [stored, *read.for_cedar(but=resource)]
         store = principal.store(self._action, [resource, *named, *read.named()], more)
         return related.ask(resource, context, store)
@@ -159,8 +179,8 @@ class RowTest:
         for name, id_ in zip(self._followed, names[0], strict=True):
             type_ = self._declared.attributes[name].name
             values["resource", name] = ABSENT if id_ is None else Entity(type_, str(id_))
-        facts = replace(self._facts, values=values, row_parents=names[1])
+        facts = self._facts._replace(values=values, row_parents=names[1])
         return Related(self._principal, self._action, facts, self._entities)
 
     def _test_for(self, names: Names) -> Test:
-        return self._compiled(lambda: self._related(names).plan)
+        return self._compiled(lambda: self._related[names].plan)

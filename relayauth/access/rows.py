@@ -5,12 +5,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import compress, product
 from typing import Any
 
 from relayauth.access.principal import Principal
-from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
+from relayauth.access.row_tests import NO_UNKNOWNS, OnDemand, RowTest, unknown_in
 from relayauth.config.fields import loosely
 from relayauth.config.model import Rows
 from relayauth.policy.cedar.values import Entity
@@ -74,12 +74,12 @@ class RowFilter:
         self._entities = principal.engine.settings.entities
         # Outer rows first: rows inside one that is dropped are then not counted as kept.
         self._places = sorted(places, key=lambda place: len(place.path))
-        self._layout = cache(lambda path: layout.at(*path))
-        loaded = loaded or Entities(principal.engine.settings)
-        self._test = cache(
-            lambda *which: RowTest(principal, which[0], which[1], which[2], now, loaded)
+        self._layout: dict[tuple[str, ...], Layout] = OnDemand(lambda path: layout.at(*path))
+        entities = loaded or Entities(principal.engine.settings)
+        self._test: dict[tuple[str, str | None, frozenset[str]], RowTest] = OnDemand(
+            lambda which: RowTest(principal, *which, now, entities)
         )
-        self._guarded = cache(self._guarded_fields)
+        self._guarded = OnDemand(self._guarded_fields)
         self._by_unknowns: dict[Rows, dict[frozenset[str], list[Row]]] = {}
         self.counts = RowCounts()
 
@@ -95,7 +95,7 @@ class RowFilter:
     @cached_property
     def _tests(self) -> list[RowTest]:
         return [
-            self._test(place.entity, name, NO_UNKNOWNS)
+            self._test[place.entity, name, NO_UNKNOWNS]
             for place in self._places
             for name in (None, *self._entities[place.entity].guarded)
         ]
@@ -107,12 +107,12 @@ class RowFilter:
             if (groups := self._by_unknowns.get(place)) is None:
                 groups = self._by_unknowns[place] = defaultdict(list)
                 read = read_rows(
-                    entity, self._layout(place.path), list(rows_at(result, place.path))
+                    entity, self._layout[place.path], list(rows_at(result, place.path))
                 )
                 for row in sound_rows(place.entity, entity, read)[0]:
                     groups[unknown_in(row)].append(row)
             for (unknown, rows), name in product(groups.items(), (None, *entity.guarded)):
-                yield from self._test(place.entity, name, unknown).wanted(rows)
+                yield from self._test[place.entity, name, unknown].wanted(rows)
 
     def apply(self, result: Any) -> Any:
         """The result less what the caller may not see. The argument is not changed."""
@@ -128,7 +128,7 @@ class RowFilter:
                 for inner in self._places
                 if inner.path[:depth] == place.path and name in self._entities[inner.entity].guarded
             )
-            found[name] = GuardedField(name, self._layout(place.path), spared)
+            found[name] = GuardedField(name, self._layout[place.path], spared)
         return found
 
     def _descend(self, value: Any, place: Rows, path: tuple[str, ...]) -> Any:
@@ -150,14 +150,14 @@ class RowFilter:
 
     def _was_guarded(self, value: Row, at: tuple[str, ...], key: str) -> bool:
         """Whether the rows were in a guarded field. Any other missing key is a wrong path."""
-        if any(self._layout(at).is_field(other, key) for other in value):
+        if any(self._layout[at].is_field(other, key) for other in value):
             return False
         return any(
             (outer.path == at and loosely(name) == loosely(key))
             or (*at, key)[len(outer.path) :] in guarded.removed
             for outer in self._places
             if outer.path == at[: len(outer.path)]
-            for name, guarded in self._guarded(outer).items()
+            for name, guarded in self._guarded[outer].items()
         )
 
     def _one(self, value: Any, place: Rows) -> Row:
@@ -170,10 +170,10 @@ class RowFilter:
 
     def _rows(self, given: list[Any], place: Rows) -> list[Row]:
         name, entity, counts = place.entity, self._entities[place.entity], self.counts
-        read = read_rows(entity, self._layout(place.path), given)
+        read = read_rows(entity, self._layout[place.path], given)
         rows, faults = sound_rows(name, entity, read)
         if read is given and not self.loads_entities:  # its attributes have their own names
-            rows = list(filter(self._test(name, None, NO_UNKNOWNS).allows, rows))
+            rows = list(filter(self._test[name, None, NO_UNKNOWNS].allows, rows))
         else:
             allowed = [self._allows(name, None, row) for row in rows]
             faults += self._doubts(name, compress(rows, map(operator.not_, allowed)))
@@ -189,7 +189,7 @@ class RowFilter:
         return rows
 
     def _allows(self, entity: str, field: str | None, row: Row) -> bool:
-        test = self._test(entity, field, unknown_in(row))
+        test = self._test[entity, field, unknown_in(row)]
         if not (allowed := test.allows(row)):
             self.counts.doubts.update(test.doubts(row))
         return allowed
@@ -198,18 +198,18 @@ class RowFilter:
         """For each row that is out only because an attribute is unknown."""
         for row in dropped:
             unknown = unknown_in(row)
-            if unknown and self._test(entity, None, NO_UNKNOWNS).allows(dict(row)):
+            if unknown and self._test[entity, None, NO_UNKNOWNS].allows(dict(row)):
                 names = ", ".join(f'"{name}"' for name in sorted(unknown))
                 yield f"its {names} is unknown: the tool does not write it, or not in one way"
 
     def _stripped(self, judged: Row, place: Rows, faults: list[str]) -> Row | None:
         """A guarded field may be an attribute too, so all are judged on the whole row."""
         row: Row = getattr(judged, "row", judged)
-        for name, guarded in self._guarded(place).items():
+        for name, guarded in self._guarded[place].items():
             if not self._allows(place.entity, name, judged):
                 count, row = guarded.count, guarded.remove_from(row)
                 self.counts.fields_removed += guarded.count - count
-                if guarded.count == count and not self._layout(place.path).is_traced:
+                if guarded.count == count and not self._layout[place.path].is_traced:
                     faults.append(f'its "{name}" cannot be traced through a serializer')
                     return None
         return row

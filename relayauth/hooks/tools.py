@@ -1,7 +1,7 @@
 """Inside the running of a FastMCP tool."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any
@@ -34,10 +34,14 @@ class BriefTool(FunctionTool):
             raise ValidationError(f"{error.error_count()} validation errors; try fewer") from None
 
 
-@contextmanager
-def collecting_returned(into: list[Any] | None) -> Iterator[None]:
+def collecting_returned(into: list[Any] | None) -> AbstractContextManager[None]:
     """Collect the objects that results are made of. Middleware gets only their JSON."""
     _watch_results()
+    return nullcontext() if into is _returned.get() else _collecting(into)
+
+
+@contextmanager
+def _collecting(into: list[Any] | None) -> Iterator[None]:
     token = _returned.set(into)
     try:
         yield

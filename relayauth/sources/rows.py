@@ -18,6 +18,7 @@ from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
 
 _LOOK_ALIKE = 0.85
 _NOT_THERE = object()
+_MAPPINGS = (dict, Mapping)  # a dict is the commonest, and far quicker to tell
 
 
 def by_id(entity: EntityType | None, given: Iterable[Any], ids: list[str], tenant: str) -> Found:
@@ -48,7 +49,7 @@ def id_of(given: Any, field: str) -> str:
 
 
 def is_object(given: Any) -> bool:
-    return isinstance(given, Mapping) or bool(_keys(given))
+    return isinstance(given, _MAPPINGS) or bool(_keys(given))
 
 
 def field_of(given: Any, name: str) -> Any:
@@ -64,7 +65,8 @@ def read(entity: EntityType | None, given: Any, tenant: str | None) -> Row | Mis
             return Missing(f"one of its values {error}")
     row: Row = {}
     # The tenant comes first: the faults of another tenant's row are none of this one's business.
-    for name in sorted(entity.attributes, key=lambda name: name != entity.tenant_attribute):
+    whose = entity.tenant_attribute
+    for name in dict.fromkeys([whose, *entity.attributes]) if whose else entity.attributes:
         declared = entity.attributes[name]
         try:
             value = _find(given, name)
@@ -72,7 +74,7 @@ def read(entity: EntityType | None, given: Any, tenant: str | None) -> Row | Mis
             value = _fitting(declared, None if value is _NOT_THERE else _as_json(value))
         except UnfitError as error:
             return Missing(f'its "{name}" {error}')
-        if tenant and name == entity.tenant_attribute and not _names(value, tenant):
+        if tenant and name == whose and not _names(value, tenant):
             return ABSENT_ROW
         if not is_unknown:
             row[name] = value
@@ -131,7 +133,7 @@ def _find(given: Any, name: str) -> Any:
 
 
 def _get(given: Any, name: str) -> Any:
-    if isinstance(given, Mapping):
+    if isinstance(given, _MAPPINGS):
         return given.get(name, _NOT_THERE)
     return getattr(given, name, _NOT_THERE)
 

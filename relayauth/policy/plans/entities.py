@@ -34,7 +34,7 @@ _CHARACTERS_AS_ONE_VALUE = 64
 
 
 def weight_of(value: Any) -> int:
-    if isinstance(value, dict | list):
+    if isinstance(value, (dict, list)):
         return 1 + sum(map(weight_of, value.values() if isinstance(value, dict) else value))
     return 1 + len(value) // _CHARACTERS_AS_ONE_VALUE if isinstance(value, str) else 1
 
@@ -60,6 +60,7 @@ class Entities:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._loadable = settings.loadable
         self.rows: dict[Entity, Row | Missing] = {}
         self._values: dict[tuple[Entity, str], Value] = {}
         self._read: dict[Entity, set[str]] = {}
@@ -78,7 +79,7 @@ class Entities:
             self._climbed.setdefault(entity, set()).update(parents)
 
     def is_loadable(self, value: object) -> bool:
-        return isinstance(value, Entity) and value.type in self._settings.loadable
+        return isinstance(value, Entity) and value.type in self._loadable
 
     def exists(self, entity: Entity) -> bool:
         return isinstance(self.rows.get(entity), dict)

@@ -1,7 +1,8 @@
 """Partial evaluation: fill in what is known and simplify, keeping every error that Cedar raises."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from cedarpy.pst import FrozenMap
 
@@ -16,16 +17,17 @@ CONNECTIVES = ("and", "or", "not", "if")
 FOLLOWING = ("get", "has", "in")
 """The operators that look at more of their first operand, if it is an entity, than its id."""
 
+_NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Facts:
+
+class Facts(NamedTuple):
     """What is known. Whatever is not here stays in the expression."""
 
-    values: Mapping[Path, Value] = field(default_factory=dict)
+    values: Mapping[Path, Value] = _NOTHING
     """By variable, or by variable and attribute, which may be ABSENT."""
-    present: Mapping[Path, bool] = field(default_factory=dict)
+    present: Mapping[Path, bool] = _NOTHING
     """Attributes that are always or never there, whatever their value."""
-    lineages: Mapping[Entity, frozenset[Entity]] = field(default_factory=dict)
+    lineages: Mapping[Entity, frozenset[Entity]] = _NOTHING
     """Entities with ancestors: each with itself and all of them."""
     resource_type: str | None = None
     unknown_parents: str | None = None

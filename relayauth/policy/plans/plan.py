@@ -1,7 +1,7 @@
 """What is left of an action's policies once the Caller is filled in."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
@@ -52,8 +52,8 @@ class Plan:
     def given(self, facts: Facts) -> "Plan":
         """With more filled in. What is known of the resource's type still holds."""
         parents = self.resource_type if self.has_parents else None
-        known = replace(
-            facts, resource_type=self.resource_type, unknown_parents=parents, entities=self.entities
+        known = facts._replace(
+            resource_type=self.resource_type, unknown_parents=parents, entities=self.entities
         )
         return Plan.of(self.residuals, known)
 
