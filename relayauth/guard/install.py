@@ -19,6 +19,7 @@ from relayauth.guard.lifecycle import Lifecycle
 from relayauth.guard.messages.methods import Methods
 from relayauth.guard.messages.middleware import Guard
 from relayauth.guard.messages.request_state import SharedRequestState
+from relayauth.guard.messages.shared_lists import SharedLists
 from relayauth.guard.request import SCOPE_KEY
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks import server as hooks
@@ -82,6 +83,7 @@ def install(server: FastMCP[Any], settings: Settings, clock: Callable[[], float]
     keep_order()
     methods = Methods(runtime, installed.lifecycle, keep_order)
     hooks.intercept_messages(server, methods, partial(SharedRequestState, runtime.store))
+    hooks.sdk_server(server).middleware.append(SharedLists(runtime))
     hooks.intercept_look_ups(server, authorized_component)
     hooks.ask_a_lone_provider_directly(server)
     hooks.hide_header_schemas(server, partial(_is_visible, runtime))

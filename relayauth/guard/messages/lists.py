@@ -13,7 +13,8 @@ from relayauth.config.settings import Kind
 from relayauth.guard.components.kinds import Component, address_of, kind_of, look_up
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
-from relayauth.policy.operation import Operation
+from relayauth.policy.action import Action
+from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.results.guarded import removable_keys
 
 LISTS = frozenset({"tools/list", "resources/list", "resources/templates/list", "prompts/list"})
@@ -34,11 +35,15 @@ async def visible(
         operations.append(operation)
         if layers.sees(request.principal, operation):
             shown.append(_as_advertised(request.principal, operation, component))
-    hidden = len(components) - len(shown)
-    request.record("list", method=method, outcome="allow", shown=len(shown), hidden=hidden)
+    record(request, method, operations, len(shown))
+    return shown
+
+
+def record(request: McpRequest, method: str, operations: Sequence[Operation], shown: int) -> None:
+    hidden = len(operations) - shown
+    request.record("list", method=method, outcome="allow", shown=shown, hidden=hidden)
     if shadow := request.shadow:
         shadow.compare_list(operations)
-    return shown
 
 
 async def find(
@@ -58,14 +63,18 @@ async def find(
     return found
 
 
+def scopes_lacking(principal: Principal, action: Action) -> ScopeGroups | None:
+    """The groups of scopes of which the caller must first get one; None if they need none."""
+    if not principal.holds_scopes_of(action):
+        return principal.reachable(action.gate)
+    return (scopes,) if (scopes := principal.scopes_wanted(action)) else None
+
+
 def _as_advertised(principal: Principal, operation: Operation, component: Component) -> Component:
     action = principal.engine.action(operation)
     changes: dict[str, Any] = {}
-    if not principal.holds_scopes_of(action):
-        groups = [list(group) for group in principal.reachable(action.gate)]
-        changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: groups}
-    elif scopes := principal.scopes_wanted(action):
-        changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: [list(scopes)]}
+    if (groups := scopes_lacking(principal, action)) is not None:
+        changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: list(map(list, groups))}
     if action.declared.rows and isinstance(component, Tool) and component.output_schema:
         entities, guarded = principal.engine.settings.entities, set[str]()
         for rows in action.declared.rows:

@@ -1,0 +1,146 @@
+"""One answer to `tools/list` for all callers who are shown the same tools.
+
+FastMCP takes far longer to write a list than the policies take to filter it. What a caller is shown
+is worked out, and audited, for each request; only the writing is shared. That is done only where
+the list can depend on nothing else than the tools themselves: see `_is_plain`.
+"""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from fastmcp import Context, FastMCP
+from fastmcp.server.middleware import Middleware
+from fastmcp.server.middleware.dereference import DereferenceRefsMiddleware
+from fastmcp.server.transforms.visibility import get_visibility_rules
+from fastmcp.tools.base import Tool
+from fastmcp.tools.function_tool import FunctionTool
+from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
+from mcp_types.methods import validate_client_request
+
+from relayauth.access import layers
+from relayauth.access.principal import Principal
+from relayauth.guard.arguments.authorized import RefuseChanges
+from relayauth.guard.messages import lists
+from relayauth.guard.messages.middleware import Guard
+from relayauth.guard.request import authenticated
+from relayauth.guard.runtime import Runtime
+from relayauth.hooks.server import sdk_server
+from relayauth.hooks.sessions import connection_of
+from relayauth.policy.action import remember
+from relayauth.policy.engine import Engine
+from relayauth.policy.operation import Operation, ScopeGroups
+
+_MOST_ANSWERS = 32
+_CODE = ("fn", "return_type")
+_KNOWN_MIDDLEWARE: set[type[Middleware]] = {Guard, DereferenceRefsMiddleware, RefuseChanges}
+
+Request = ServerRequestContext[Any, Any]
+View = tuple[ScopeGroups | bool, ...]
+"""For each tool, whether a caller sees it; in place of True, any scopes that they lack for it."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Listing:
+    """The answers that were given while the policies and the tools were these."""
+
+    engine: Engine
+    fields: list[dict[str, Any]]
+    """Of each tool. A deep copy, since a tool can be changed in place."""
+    operations: list[Operation]
+    views: WeakKeyDictionary[Principal, View] = field(default_factory=WeakKeyDictionary)
+    answers: dict[tuple[str, View], dict[str, Any]] = field(default_factory=dict)
+
+    def view_of(self, principal: Principal) -> View:
+        if (view := self.views.get(principal)) is None:
+            view = self.views[principal] = tuple(_entry(principal, one) for one in self.operations)
+        return view
+
+    def names_in(self, view: View) -> list[str]:
+        return [
+            one["name"] for one, entry in zip(self.fields, view, strict=True) if entry is not False
+        ]
+
+
+class SharedLists:
+    """The innermost middleware of the MCP SDK's server."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._latest: _Listing | None = None
+
+    async def __call__(self, ctx: Request, call_next: CallNext) -> HandlerResult:
+        request = authenticated.get() if _asks_for_all_tools(ctx) else None
+        if request is None or (listing := await self._listing(request.principal.engine)) is None:
+            return await call_next(ctx)
+        view = listing.view_of(request.principal)
+        if (answer := listing.answers.get(key := (ctx.protocol_version, view))) is not None:
+            lists.record(request, ctx.method, listing.operations, len(answer["tools"]))
+            return dict(answer)
+        result = await call_next(ctx)
+        # Not kept if FastMCP has left out a tool for a reason of its own, or something has changed.
+        if (
+            isinstance(result, dict)
+            and [tool["name"] for tool in result["tools"]] == listing.names_in(view)
+            and await self._listing(listing.engine) is listing
+        ):
+            remember(listing.answers, key, dict(result), _MOST_ANSWERS)
+        return result
+
+    async def _listing(self, engine: Engine) -> _Listing | None:
+        server, catalog = self._runtime.server, self._runtime.catalog
+        if sdk_server(server).middleware[-1] is not self or not _is_plain(server):
+            return None
+        async with Context(fastmcp=server) as context:
+            if await get_visibility_rules(context):  # a tool has changed what this session sees
+                return None
+        if not _are_plain(tools := await server.local_provider.list_tools()):
+            return None
+        latest = self._latest
+        if latest is None or latest.engine is not engine or latest.fields != list(map(vars, tools)):
+            fields = list(map(_copy_of, tools))
+            operations = [await catalog.operation(tool) for tool in tools]
+            latest = self._latest = _Listing(engine, fields, operations)
+        return latest
+
+
+def _asks_for_all_tools(ctx: Request) -> bool:
+    """In a way that the SDK accepts, and over HTTP: a client in this process would be handed the
+    shared objects themselves."""
+    if ctx.method != "tools/list" or ctx.request is None or "cursor" in (ctx.params or {}):
+        return False
+    try:
+        validate_client_request(ctx.method, ctx.protocol_version, ctx.params)
+    except (KeyError, ValueError):
+        return False
+    return connection_of(ctx.session).initialize_accepted
+
+
+def _is_plain(server: FastMCP[Any]) -> bool:
+    """Whether no code of the server's author, and no other server, has a say in its list."""
+    return (
+        type(server) is FastMCP
+        and "list_tools" not in vars(server)
+        and server.providers == [server.local_provider]
+        and not (server.transforms or server.local_provider.transforms)
+        and _KNOWN_MIDDLEWARE.issuperset(map(type, server.middleware))
+    )
+
+
+def _are_plain(tools: Sequence[Tool]) -> bool:
+    """Whether each is a function, with no check of its own and no other of its name."""
+    names = {tool.name for tool in tools if type(tool) is FunctionTool and tool.auth is None}
+    return len(names) == len(tools)
+
+
+def _copy_of(tool: Tool) -> dict[str, Any]:
+    return {name: one if name in _CODE else deepcopy(one) for name, one in vars(tool).items()}
+
+
+def _entry(principal: Principal, operation: Operation) -> ScopeGroups | bool:
+    if not layers.sees(principal, operation):
+        return False
+    lacking = lists.scopes_lacking(principal, principal.engine.action(operation))
+    return True if lacking is None else lacking
