@@ -87,7 +87,7 @@ def test_the_decisions_sample_prints_what_it_says(
 ):
     write_named_files("docs/decisions.md", tmp_path)
     monkeypatch.chdir(tmp_path)
-    assert command("check", "--fix", "--strict").code == 0
+    assert command("check", "--strict").code == 0
     url = f"http://127.0.0.1:{(port := free_port())}/mcp"
     monkeypatch.setenv("MCP_URL", url)
     monkeypatch.setenv("ACME_ISSUER", identity_provider.issuer)

@@ -80,9 +80,16 @@ async def run_demo(*, keep: bool) -> None:
                     print(f"\n{label}\n{token}")
                 stepped_up = _token(acme, url, USERS[1], f"{_SCOPES} firewall:production")
                 print(f"\ndeveloper after a step-up, for the call in production\n{stepped_up}")
-                print(f"\nApp1's own, to ask at {url.removesuffix('mcp')}access/v1\n{app1}")
+                print(f"\nAsk as App1 what the developer may do to #1\n{_curl(url, app1, tokens)}")
                 print(f"\n{_invitation(url) if consent else _NO_PAGES}", flush=True)
                 await stopped
+
+
+def _curl(url: str, app1: str, tokens: dict[str, str]) -> str:
+    subject = {"type": "token", "id": tokens["developer"]}
+    body = json.dumps({"subject": subject, "resource": {"type": "FirewallRule", "id": "1"}})
+    headers = f"-H 'Authorization: Bearer {app1}' -H 'Content-Type: application/json'"
+    return f"curl {url.removesuffix('mcp')}access/v1/search/action {headers} -d '{body}'"
 
 
 def _invitation(url: str) -> str:

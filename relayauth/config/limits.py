@@ -26,6 +26,8 @@ LOADED_VALUES = 200_000
 """For one call, or one result. A level is one more step from an entity to those that it names."""
 EVALUATIONS = 1000
 """In one AuthZEN batch, and results on one page of a search."""
+SUBJECT_TOKENS = 20
+"""In one batch. More bad ones would use up the provider's Budget, and keep new users out."""
 CANDIDATES = 5000
 """How many a search evaluates for one page."""
 

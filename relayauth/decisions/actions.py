@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fastmcp import Context
-from fastmcp.exceptions import FastMCPError
+from fastmcp.exceptions import AuthorizationError, FastMCPError
+from fastmcp.server.middleware import AuthMiddleware, MiddlewareContext
 from mcp.server.auth.middleware.auth_context import auth_context_var
 from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
+from mcp_types import CallToolRequestParams
 from pydantic import ValidationError
 
 from relayauth.access import layers
@@ -25,7 +27,7 @@ from relayauth.decisions.subjects import Somebody
 from relayauth.errors import RelayAuthError, UnavailableError
 from relayauth.guard.arguments.validation import arguments_of
 from relayauth.guard.components.kinds import Component
-from relayauth.guard.components.paths import follow
+from relayauth.guard.components.paths import CallPath, follow
 from relayauth.guard.http.bearer import access_token
 from relayauth.guard.messages import lists
 from relayauth.guard.request import authenticated
@@ -80,23 +82,26 @@ async def all_names(asker: Asker, who: Somebody) -> list[str]:
 async def validated(
     asker: Asker, who: Somebody, found: Found, resource: Entity, properties: Json
 ) -> layers.Arguments:
-    """Raises UnfitError if the resource or the properties make no call that could run."""
-    operation, runtime = found.operation, asker.runtime
-    action = who.request.principal.engine.action(operation)
+    """Raises UnfitError if the resource or the properties make no call that could run.
+
+    Raises AuthorizationError if FastMCP itself would refuse the call.
+    """
+    operation, runtime, principal = found.operation, asker.runtime, who.request.principal
+    action = principal.engine.action(operation)
     if resource.type != action.resource_type:
         raise UnfitError(f"its resource is of the type {action.resource_type}")
     if found.tool is None:
-        declared = asker.version.settings.actions[operation.name]
-        given = declared_among(declared, properties)
-        given |= {RESOURCE_ARGUMENT: resource.id} if action.declared.resource else {}
-        check_arguments(declared, given)
-        return _Properties(given)
+        return _Properties(_of_declared(asker, operation.name, resource, properties))
+    has_clients = asker.version.settings.tenants[asker.tenant].clients is not None
+    if action.declared.bind and has_clients and principal.caller.client is None:
+        raise UnfitError("its bounds depend on the client, so give the subject a client_id")
     raw = _naming(action, operation.input, resource, properties)
     async with _as_in_a_call(asker, who):
         try:
             path = await follow(runtime.server, found.tool.name, found.tool)
+            await _pass_auth_middleware(path)
             arguments = await arguments_of(path, raw, operation.input)
-        except RelayAuthError:
+        except (RelayAuthError, AuthorizationError):
             raise
         except (FastMCPError, ValidationError) as error:
             raise UnfitError(str(error)[:_LONGEST_ERROR]) from None
@@ -108,7 +113,34 @@ async def validated(
     return arguments if who.has_token else replace(arguments, derived_scopes=())
 
 
-def declared_among(action: DeclaredAction, properties: Json) -> Json:
+async def _pass_auth_middleware(path: CallPath) -> None:
+    """FastMCP's own checks. No other middleware is run, since it may count, cache or log calls."""
+
+    async def nothing(context: MiddlewareContext[Any]) -> Any:
+        return None
+
+    for hop in path.hops:
+        for one in hop.server.middleware:
+            if isinstance(one, AuthMiddleware):
+                version = hop.component.version
+                meta: Any = {"fastmcp": {"version": version}} if version else None
+                call = CallToolRequestParams(name=hop.address, _meta=meta)
+                context = MiddlewareContext(message=call, fastmcp_context=Context(hop.server))
+                await one.on_call_tool(context, nothing)
+
+
+def _of_declared(asker: Asker, name: str, resource: Entity, properties: Json) -> Json:
+    declared = asker.version.settings.actions[name]
+    given = _declared_among(declared, properties)
+    given |= {} if declared.resource == "Server" else {RESOURCE_ARGUMENT: resource.id}
+    check_arguments(declared, given)
+    for key, type_ in declared.input.items():
+        if type_.name == "User" and (ids := given.get(key)) is not None:
+            given[key] = list(map(asker.user, ids)) if type_.many else asker.user(ids)
+    return given
+
+
+def _declared_among(action: DeclaredAction, properties: Json) -> Json:
     """Another spelling of a declared one is kept, to be refused: a forbid may look for it."""
     wanted = set(map(loosely, action.input)) if properties else ()
     return {name: value for name, value in properties.items() if loosely(name) in wanted}

@@ -1,9 +1,13 @@
 """A decision as the asker is told it, and as the audit log has it."""
 
 import logging
+from collections.abc import Iterable
+from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 from relayauth.access.decision import Decision
+from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.audit.log import Fields
 from relayauth.config.limits import ID_LENGTH
 from relayauth.decisions.asker import Asker
@@ -11,6 +15,7 @@ from relayauth.decisions.messages import Evaluation, Json, Subject
 from relayauth.decisions.subjects import Somebody, is_user
 from relayauth.guard.http.errors import lacking_scopes, spelt_for
 from relayauth.policy.cedar.values import Entity
+from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.worst_case import unknowns_of
 
@@ -42,9 +47,7 @@ def reply(asker: Asker, answer: Answer) -> Json:
         context = {"reason": "It needs the user's confirmation", "confirmation": True}
     elif decision.outcome == "challenge" and who:
         context = _lacking(asker, who, decision.scopes)
-    if who and answer.operation and (unknown := _unknown(who, answer.operation)):
-        context["unknown"] = unknown
-    return {"decision": False, "context": context}
+    return {"decision": False, "context": context | unknown_of(who)}
 
 
 def _lacking(asker: Asker, who: Somebody, scopes: tuple[str, ...]) -> Json:
@@ -55,16 +58,23 @@ def _lacking(asker: Asker, who: Somebody, scopes: tuple[str, ...]) -> Json:
     return {"reason": f"Insufficient scope; this needs: {' '.join(needed)}", "scopes": needed}
 
 
-def _unknown(who: Somebody, operation: Operation) -> list[str]:
-    """What is not known of the subject, if a policy of this action had to assume the worst."""
-    principal = who.request.principal
-    caller, action = principal.caller, principal.engine.action(operation)
-    unknowns, at_worst = unknowns_of(principal.engine.settings, caller), principal.engine.at_worst
-    policies = list(action.policies_of(caller.tenant)) if unknowns else []
+def unknown_of(who: Somebody | None) -> Json:
+    """The claims that a policy tests and that are unknown. Of any action, or this would show which
+    are hidden."""
+    if who is None:
+        return {}
+    engine, caller = who.request.principal.engine, who.request.caller
+    names = _tested(engine, caller.tenant, unknowns_of(engine.settings, caller))
+    return {"unknown": names} if names else {}
+
+
+@lru_cache(maxsize=64)
+def _tested(engine: Engine, tenant: str, unknowns: frozenset[str]) -> list[str]:
+    policies = [one for one in engine.policies.policies if one.tenant in (None, tenant)]
     return sorted(
         _AS_CLAIMS.get(unknown, unknown.removeprefix("principal."))
         for unknown in unknowns
-        if any(at_worst(one, frozenset([unknown])) is not one for one in policies)
+        if any(engine.at_worst(one, frozenset([unknown])) is not one for one in policies)
     )
 
 
@@ -86,8 +96,13 @@ def record(asker: Asker, answer: Answer) -> None:
     if decision.entities:
         values["entities"] = decision.entities
     asker.record("decision", *about(asker, question.subject, answer.who), **values)
-    if doubts := "; ".join(decision.doubts):
-        logger.error("request %s: %r: %r", asker.request_id, values["tool"], doubts)
+    log_doubts(asker, decision.doubts)
+
+
+def log_doubts(asker: Asker, doubts: Iterable[str]) -> None:
+    """What could not be loaded or evaluated, for the operator."""
+    if text := "; ".join(islice(doubts, MOST_DOUBTS)):
+        logger.error("request %s: the worst is assumed: %r", asker.request_id, text)
 
 
 def about(asker: Asker, subject: Subject, who: Somebody | None) -> tuple[Fields, ...]:

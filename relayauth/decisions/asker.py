@@ -31,6 +31,10 @@ class Asker:
     def tenant(self) -> str:
         return self.verified.caller.tenant
 
+    def user(self, id_: str) -> str:
+        """The id in Cedar of one of its tenant's users."""
+        return f"{self.tenant}/{id_}"
+
     @cached_property
     def _fields(self) -> Fields:
         caller = self.verified.caller

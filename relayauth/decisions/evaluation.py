@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from fastmcp.exceptions import AuthorizationError
+
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.loader import Loader
-from relayauth.config.limits import JUDGED_VALUES
+from relayauth.config.limits import JUDGED_VALUES, SUBJECT_TOKENS
 from relayauth.decisions import actions
 from relayauth.decisions.answers import Answer, record, reply
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Batch, Evaluation, Json, Resource, read
 from relayauth.decisions.names import names_of
-from relayauth.decisions.subjects import Nobody, Somebody, Subjects
+from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token, overlaid
 from relayauth.decisions.together import MergedLoads, in_chunks, together
 from relayauth.guard.http.errors import HttpError
 from relayauth.identity.token import VerifiedToken
@@ -71,6 +73,9 @@ def _items(batch: Batch) -> tuple[list[Evaluation | HttpError], int]:
         if total > JUDGED_VALUES:
             limit = f"{JUDGED_VALUES:,} values, with a default counted each time that it is used"
             raise HttpError(413, f"The batch's properties are over the limit of {limit}")
+    subjects = (one.subject for one in items if isinstance(one, Evaluation))
+    if len({one.id for one in subjects if is_token(one.type)}) > SUBJECT_TOKENS:
+        raise HttpError(413, f"The batch is over the limit of {SUBJECT_TOKENS} different tokens")
     return items, heaviest
 
 
@@ -106,7 +111,7 @@ async def _answer(asker: Asker, question: Evaluation, who: Somebody, fetch: Fetc
         return await actions.validated(asker, who, found, resource, properties)
 
     if question.resource.properties:
-        fetch = partial(_overlaid, fetch, resource, overlay)
+        fetch = partial(_with_properties, fetch, resource, overlay)
     loader = Loader(asker.version.settings, fetch)
     try:
         decision, _ = await layers.call(
@@ -114,6 +119,8 @@ async def _answer(asker: Asker, question: Evaluation, who: Somebody, fetch: Fetc
         )
         if overlay and decision.allowed and resource not in loader.entities.rows:
             raise UnfitError("its validation respells the id, so the properties were not judged")
+    except AuthorizationError as error:
+        decision = Decision("deny", message=str(error))
     except UnfitError as error:
         decision = Decision("invalid", message=f"{question.action.name}: {error}")
     return Answer(question, who, decision, operation, resource)
@@ -123,7 +130,7 @@ def _entity(asker: Asker, resource: Resource, *, is_tool: bool) -> Entity:
     """A type that nothing has stays as it is written, and fits no action."""
     type_ = names_of(asker.version.engine).entity(resource.type) or f"{resource.type}?"
     is_own_user = type_ == "User" and not is_tool
-    return Entity(type_, f"{asker.tenant}/{resource.id}" if is_own_user else resource.id)
+    return Entity(type_, asker.user(resource.id) if is_own_user else resource.id)
 
 
 def _attributes(asker: Asker, resource: Entity, properties: Json | None) -> Row:
@@ -133,7 +140,7 @@ def _attributes(asker: Asker, resource: Entity, properties: Json | None) -> Row:
     return attributes_in(settings.entities[resource.type], properties, asker.tenant)
 
 
-async def _overlaid(
+async def _with_properties(
     fetch: Fetch, resource: Entity, overlay: Row, type_: str, ids: list[str], fresh: bool
 ) -> Found:
     """Properties change a row. They do not make one that the source lacks, or another tenant's."""
@@ -141,4 +148,4 @@ async def _overlaid(
     row = found.get(resource.id) if type_ == resource.type else None
     if row is None or isinstance(row, Missing):
         return found
-    return found | {resource.id: row | overlay}
+    return found | {resource.id: overlaid(row, overlay)}

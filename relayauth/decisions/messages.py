@@ -3,16 +3,17 @@
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
-from pydantic_core import from_json
+from pydantic_core import from_json, to_json
 
 from relayauth.config.limits import EVALUATIONS, ID_LENGTH
 from relayauth.guard.http.errors import HttpError
-from relayauth.policy.plans.entities import weight_of
 
 Json = dict[str, Any]
 Name = Annotated[str, Field(min_length=1, max_length=ID_LENGTH)]
+Properties = dict[Annotated[str, Field(max_length=ID_LENGTH)], Any]
 M = TypeVar("M", bound=BaseModel)
 
+_BYTES_AS_ONE_VALUE = 64
 _CAUSES = {
     "missing": "is missing",
     "model_type": "must be an object",
@@ -36,18 +37,18 @@ class Searched(_Message):
 class Subject(_Message):
     type: Name
     id: str = Field(min_length=1, repr=False)  # a token is longer than a Name
-    properties: Json | None = None
+    properties: Properties | None = None
 
 
 class Resource(_Message):
     type: Name
     id: Name
-    properties: Json | None = None
+    properties: Properties | None = None
 
 
 class Action(_Message):
     name: Name
-    properties: Json | None = None
+    properties: Properties | None = None
 
 
 class _Request(_Message):
@@ -62,8 +63,10 @@ class Evaluation(_Request):
 
     @property
     def weight(self) -> int:
-        parts = (self.subject.properties, self.action.properties, self.resource.properties)
-        return sum(map(weight_of, parts))
+        """About as many values as its properties have. Long names and texts count as several."""
+        parts = [self.subject.properties, self.action.properties, self.resource.properties]
+        text = to_json(parts)
+        return text.count(b",") + len(text) // _BYTES_AS_ONE_VALUE
 
 
 class Options(_Message):
@@ -120,6 +123,7 @@ def read(model: type[M], given: Any) -> M:
         return model.model_validate(given)
     except ValidationError as error:
         fault = error.errors(include_input=False)[0]
-        where = ".".join(map(str, fault["loc"])) or "The request"
+        where = ".".join(map(str, fault["loc"][:2])) or "The request"
+        where = f"A name in {where}" if fault["loc"][2:] else where
         cause = _CAUSES.get(fault["type"]) or fault["msg"].replace("Input should", "must")
         raise HttpError(400, f"{where} {cause}") from None

@@ -1,9 +1,12 @@
-"""What AuthZEN's types and action names mean under one version of the settings."""
+"""What AuthZEN's types, actions and users' ids mean under one version of the settings."""
 
+from collections import Counter
+from collections.abc import Hashable
 from functools import lru_cache
 from typing import NamedTuple
 
 from relayauth.config.model import BUILT_IN_ENTITIES
+from relayauth.config.services import Source
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 
@@ -13,6 +16,8 @@ class Names(NamedTuple):
     folded_types: dict[str, str | None]
     """None where two types differ in nothing but case."""
     declared: dict[str, Operation]
+    sharing: frozenset[str]
+    """The tenants whose source may have another tenant's users too."""
 
     def entity(self, type_: str) -> str | None:
         return self.exact_types.get(type_) or self.folded_types.get(type_.casefold())
@@ -27,4 +32,17 @@ def names_of(engine: Engine) -> Names:
     for name, entity in (exact | renamed).items():
         folded[name.casefold()] = entity if folded.get(name.casefold(), entity) == entity else None
     declared = {one.name: one for one in engine.operations if one.kind == "action"}
-    return Names(exact | renamed, folded, declared)
+    places = {name: _place(one.source) for name, one in settings.tenants.items() if one.source}
+    counts = Counter(filter(None, places.values()))
+    sharing = frozenset(name for name, place in places.items() if counts[place] > 1)
+    return Names(exact | renamed, folded, declared, sharing)
+
+
+def _place(source: Source) -> Hashable:
+    """None if it is told which tenant is meant. A default schema may be spelt out, or not."""
+    if source.sql:
+        schema, _, table = str(source.table).casefold().rpartition(".")
+        return source.sql, "" if schema in ("main", "public") else schema, table
+    if source.url:
+        return None if "{tenant}" in source.url or source.credentials else source.url
+    return source.file and source.file.resolve()

@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from relayauth.config.decisions import RESOURCE_ARGUMENT
 from relayauth.config.document import Key
 from relayauth.config.limits import CANDIDATES, JUDGED_VALUES
 from relayauth.decisions import actions
-from relayauth.decisions.answers import about
+from relayauth.decisions.answers import about, log_doubts, unknown_of
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.evaluation import evaluate
 from relayauth.decisions.messages import (
@@ -28,7 +29,7 @@ from relayauth.decisions.messages import (
 )
 from relayauth.decisions.names import names_of
 from relayauth.decisions.pages import Place, Position, place_of, token_for
-from relayauth.decisions.subjects import Somebody, Subjects, is_token, is_user
+from relayauth.decisions.subjects import SHARED, Somebody, Subjects, is_token, is_user
 from relayauth.decisions.together import in_chunks
 from relayauth.guard.http.errors import HttpError
 from relayauth.policy.cedar.shapes import argument_path, convert, project
@@ -51,24 +52,43 @@ class _Candidates(NamedTuple):
     subjects: Subjects
 
 
+@dataclass
+class _Page:
+    found: list[str] = field(default_factory=list)
+    next_token: str = ""
+    unknown: set[str] = field(default_factory=set)
+    doubts: dict[str, None] = field(default_factory=dict)
+
+    def note_unknown(self, who: Somebody | None) -> None:
+        self.unknown.update(unknown_of(who).get("unknown", ()))
+
+    def reply(self, results: list[Json]) -> Json:
+        page = {"next_token": self.next_token, "count": len(results)}
+        context = {"context": {"unknown": sorted(self.unknown)}} if self.unknown else {}
+        return {"page": page, **context, "results": results}
+
+
 async def subject_search(asker: Asker, body: Any) -> Json:
     search = read(SubjectSearch, body)
     type_, listing = search.subject.type, None
     if is_token(type_):
         raise HttpError(400, "Tokens cannot be listed; search for the type user")
     if is_user(asker, type_):
-        listing = partial(_users(asker).ids, asker.tenant, None)
+        if asker.tenant in names_of(asker.version.engine).sharing:
+            raise HttpError(400, SHARED)
+        source = _listable(asker, ("tenants", asker.tenant), "This tenant's users")
+        listing = partial(source.ids, asker.tenant, None)
 
     def question(id_: str) -> Evaluation:
         subject = Subject.model_construct(type=type_, id=id_)
         return Evaluation(subject=subject, action=search.action, resource=search.resource)
 
-    page, ids = await _page(
-        asker, search, _Candidates(listing, question, Subjects(asker, remember=False))
+    page = await _page(
+        asker, search, _Candidates(listing, question, Subjects(asker, is_search=True))
     )
     resource = f"{search.resource.type}::{search.resource.id}"
-    _record(asker, "subject", ids, tenant=asker.tenant, tool=search.action.name, resource=resource)
-    return {"page": page, "results": [{"type": type_, "id": id_} for id_ in ids]}
+    _record(asker, "subject", page, tenant=asker.tenant, tool=search.action.name, resource=resource)
+    return page.reply([{"type": type_, "id": id_} for id_ in page.found])
 
 
 async def resource_search(asker: Asker, body: Any) -> Json:
@@ -84,10 +104,11 @@ async def resource_search(asker: Asker, body: Any) -> Json:
         resource = Resource.model_construct(type=type_, id=id_)
         return Evaluation(subject=search.subject, action=search.action, resource=resource)
 
-    page, ids = await _page(asker, search, _Candidates(listing, question, subjects))
+    page = await _page(asker, search, _Candidates(listing, question, subjects))
+    page.note_unknown(somebody)  # the Plan has left some out unseen
     subject = about(asker, search.subject, somebody)
-    _record(asker, "resource", ids, *subject, tool=search.action.name, resource=type_)
-    return {"page": page, "results": [{"type": type_, "id": id_} for id_ in ids]}
+    _record(asker, "resource", page, *subject, tool=search.action.name, resource=type_)
+    return page.reply([{"type": type_, "id": id_} for id_ in page.found])
 
 
 async def action_search(asker: Asker, body: Any) -> Json:
@@ -103,40 +124,44 @@ async def action_search(asker: Asker, body: Any) -> Json:
         action = Action.model_construct(name=name)
         return Evaluation(subject=search.subject, action=action, resource=search.resource)
 
-    page, found = await _page(asker, search, _Candidates(listing, question, subjects))
+    page = await _page(asker, search, _Candidates(listing, question, subjects))
+    page.note_unknown(somebody)  # whether or not there is a hidden tool
     resource = f"{search.resource.type}::{search.resource.id}"
-    _record(asker, "action", found, *about(asker, search.subject, somebody), resource=resource)
-    return {"page": page, "results": [{"name": name} for name in found]}
+    _record(asker, "action", page, *about(asker, search.subject, somebody), resource=resource)
+    return page.reply([{"name": name} for name in page.found])
 
 
-async def _page(asker: Asker, search: Search, candidates: _Candidates) -> tuple[Json, list[str]]:
-    found, following = await _scan(asker, candidates, await place_of(asker, search))
-    token = await token_for(asker, search, following) if following else ""
-    return {"next_token": token, "count": len(found)}, found
+async def _page(asker: Asker, search: Search, candidates: _Candidates) -> _Page:
+    page = _Page()
+    following = await _scan(asker, candidates, await place_of(asker, search), page)
+    page.next_token = await token_for(asker, search, following) if following else ""
+    log_doubts(asker, page.doubts)
+    return page
 
 
-async def _scan(
-    asker: Asker, candidates: _Candidates, place: Place
-) -> tuple[list[str], Place | None]:
-    """One page, and where the next begins. It looks one result ahead, to know the last page."""
-    (after, limit), found, weight = place, list[str](), candidates.question("?").weight
+async def _scan(asker: Asker, candidates: _Candidates, place: Place, page: _Page) -> Place | None:
+    """Fills the page, and says where the next begins. It looks one result ahead to know that."""
+    (after, limit), weight = place, candidates.question("?").weight
     left = max(1, min(CANDIDATES, JUDGED_VALUES // weight))
     while candidates.listing and left:
-        wanted = min(left, max(limit + 1 - len(found), _LEAST_LISTED))
+        wanted = min(left, max(limit + 1 - len(page.found), _LEAST_LISTED))
         ids = await candidates.listing(after, wanted)
         async for chunk in in_chunks(ids, weight):
             questions = [candidates.question(str(id_)) for id_ in chunk]
             answers = await evaluate(asker, candidates.subjects, questions)
             for id_, answer in zip(chunk, answers, strict=True):
-                if answer.decision.allowed:
-                    if len(found) == limit:
-                        return found, Place(after, limit)
-                    found.append(str(id_))
+                page.doubts |= dict.fromkeys(answer.decision.doubts)
+                if not answer.decision.allowed:
+                    page.note_unknown(answer.who)
+                elif len(page.found) == limit:
+                    return Place(after, limit)
+                else:
+                    page.found.append(str(id_))
                 after = id_
         if len(ids) < wanted:
             break
         left -= wanted
-    return found, None if left else Place(after, limit)
+    return None if left else Place(after, limit)
 
 
 def _listable(asker: Asker, key: Key, what: str) -> Batches:
@@ -144,21 +169,6 @@ def _listable(asker: Asker, key: Key, what: str) -> Batches:
         raise HttpError(400, f"{what} cannot be searched: it has no source")
     if not isinstance((source := asker.version.tenants.sources.at(key)).rows, Listable):
         raise HttpError(400, f"{what} cannot be searched: only a file or sql source can be listed")
-    return source
-
-
-def _users(asker: Asker) -> Batches:
-    what = "This tenant's users"
-    source, tenants = (
-        _listable(asker, ("tenants", asker.tenant), what),
-        asker.version.settings.tenants,
-    )
-
-    def place(one: Any) -> object:
-        return one and (one.file, one.sql, one.table)
-
-    if sum(place(one.source) == place(source.source) for one in tenants.values()) > 1:
-        raise HttpError(400, f"{what} cannot be searched: another tenant has the same source")
     return source
 
 
@@ -186,5 +196,5 @@ async def _plan(asker: Asker, who: Somebody, asked: Action, entity: str) -> Plan
     return principal.plan(action, step_up=False).given(Facts(values=known))
 
 
-def _record(asker: Asker, kind: str, found: list[str], *shared: Fields, **values: object) -> None:
-    asker.record("search", *shared, outcome="allow", searched=kind, **values, results=found)
+def _record(asker: Asker, kind: str, page: _Page, *shared: Fields, **values: object) -> None:
+    asker.record("search", *shared, outcome="allow", searched=kind, **values, results=page.found)

@@ -1,6 +1,9 @@
 """Whom a request asks about: a user of the asker's tenant, by id or by a relayed token."""
 
+import logging
+from collections import Counter
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -9,7 +12,7 @@ from cachetools import LRUCache
 from relayauth.access.loader import nested_types, with_ancestors
 from relayauth.access.offload import is_large, offload
 from relayauth.access.principal import Principal
-from relayauth.caller import Caller
+from relayauth.config.fields import loosely
 from relayauth.config.limits import ID_LENGTH
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Json, Subject
@@ -19,10 +22,13 @@ from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.request import McpRequest
 from relayauth.identity.checks import quoted
 from relayauth.identity.claims import TokenClaims, map_claims
-from relayauth.identity.token import TenantsTokenRejectedError, VerifiedToken, weight_of
+from relayauth.identity.token import TenantsTokenRejectedError, VerifiedToken, parse, weight_of
 from relayauth.policy.engine import Engine
-from relayauth.policy.plans.entities import ABSENT_ROW, Missing
-from relayauth.sources.file import FileRows
+from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing
+
+logger = logging.getLogger("relayauth")
+
+SHARED = "Users cannot be told by id: another tenant has the same source; give each a view"
 
 _MOST_PRINCIPALS = 1000
 _LONGEST_REMEMBERED = 8192
@@ -53,11 +59,11 @@ def is_user(asker: Asker, type_: str) -> bool:
 class Subjects:
     """Those of one request. Each is worked out once, however many evaluations name it."""
 
-    def __init__(self, asker: Asker, *, remember: bool = True) -> None:
-        """Without `remember`, as when going through all users, none displaces a frequent one."""
+    def __init__(self, asker: Asker, *, is_search: bool = False) -> None:
+        """A search of all users displaces no frequent one, and passes over a row that is bad."""
         self._asker = asker
+        self._is_search = is_search
         self._engine = asker.version.engine.without_gates
-        self._remembered = _principals_of(self._engine) if remember else None
         self._known: dict[int, tuple[Subject, Somebody | Nobody]] = {}
 
     async def of(self, subjects: Sequence[Subject]) -> list[Somebody | Nobody]:
@@ -71,19 +77,31 @@ class Subjects:
         self._known = known
         return [known[id(one)][1] for one in subjects]
 
-    async def _resolve(self, subject: Subject, rows: dict[str, Json]) -> Somebody | Nobody:
+    async def _resolve(self, subject: Subject, rows: Found) -> Somebody | Nobody:
+        asker, properties = self._asker, subject.properties or {}
         if is_token(subject.type):
             return await self._holder_of(subject.id)
-        if not is_user(self._asker, subject.type):
+        if not is_user(asker, subject.type):
             return Nobody("A subject's type is user or token")
+        if asker.tenant in names_of(asker.version.engine).sharing:
+            return Nobody(SHARED)
         if not 0 < len(subject.id) <= ID_LENGTH:
             return Nobody(f"A user's id has 1 to {ID_LENGTH:,} characters")
-        claims = rows.get(subject.id, {}) | (subject.properties or {})
+        if isinstance(row := rows.get(subject.id, ABSENT_ROW), Missing) and row is not ABSENT_ROW:
+            why = (
+                f'the source of tenant "{asker.tenant}", asked for {quoted(subject.id)}: {row.why}'
+            )
+            if not self._is_search:
+                raise UnavailableError(why)  # as their call would get
+            logger.error("request %s: %s", asker.request_id, why)
+            return Nobody("The user's row cannot be read")
+        claims = overlaid(row, properties) if isinstance(row, dict) else properties
+        if properties and _has_two_spellings(claims, properties):
+            return Nobody("A property is spelt in two ways, or not as the user's row spells it")
         try:
-            principal = await self._principal(subject.id, claims, subject.properties or {})
+            principal = await self._principal(subject.id, claims, properties.get("client_id"))
         except TokenRejectedError as error:
             return Nobody(f"A token with these properties would be refused: {error.reason}")
-        asker = self._asker
         return Somebody(self._request(asker.verified, principal, asker.token), has_token=False)
 
     async def _holder_of(self, token: str) -> Somebody | Nobody:
@@ -96,42 +114,45 @@ class Subjects:
         except TokenRejectedError as error:
             is_own = isinstance(error, TenantsTokenRejectedError) and error.tenant == asker.tenant
             return Nobody(f"{refused}: {error.reason}" if is_own else refused)
+        except UnavailableError:
+            if self._is_of_another_tenant(token):
+                return Nobody(refused)
+            raise
         if verified.caller.tenant != asker.tenant:
             return Nobody(refused)
         principal = await asker.version.principal(verified, token)
         return Somebody(self._request(verified, principal, token), has_token=True)
+
+    def _is_of_another_tenant(self, token: str) -> bool:
+        with suppress(TokenRejectedError):
+            if parsed := parse(token):
+                tenants = self._asker.version.tenants
+                return tenants.of_issuer(parsed.claims.get("iss")).name != self._asker.tenant
+        return False
 
     def _request(self, verified: VerifiedToken, principal: Principal, token: str) -> McpRequest:
         asker = self._asker
         audit, request_id = asker.runtime.audit, asker.request_id
         return McpRequest(audit, asker.version, verified, principal, request_id, token)
 
-    async def _rows(self, ids: list[str]) -> dict[str, Json]:
+    async def _rows(self, ids: list[str]) -> Found:
         asker = self._asker
-        ids = [one for one in dict.fromkeys(ids) if len(one) <= ID_LENGTH]
         if not ids or (source := asker.version.tenants.named(asker.tenant).source) is None:
             return {}
         if (credentials := source.source.credentials) and credentials.is_delegated:
             return {}  # with the asker's token, it might answer with the asker's claims
-        holder = asker.version.subject(asker.verified, asker.token)
-        found = await source.load(ids, asker.tenant, holder, seconds=source.source.timeout)
-        # A file leaves out what a user does not have, where a table has a null.
-        blank = dict.fromkeys(source.rows.fields - {"id"} if type(source.rows) is FileRows else ())
-        for id_, row in found.items():
-            if isinstance(row, Missing) and row is not ABSENT_ROW:
-                about = f'the source of tenant "{asker.tenant}", asked for {quoted(id_)}'
-                raise UnavailableError(f"{about}: {row.why}")
-        return {id_: blank | row for id_, row in found.items() if not isinstance(row, Missing)}
+        holder, seconds = asker.version.subject(asker.verified, asker.token), source.source.timeout
+        return await source.load(list(dict.fromkeys(ids)), asker.tenant, holder, seconds=seconds)
 
-    async def _principal(self, id_: str, claims: Json, properties: Json) -> Principal:
-        asker, engine, client = self._asker, self._engine, properties.get("client_id")
-        key = (asker.tenant, id_, repr(claims), "client_id" in properties)
-        remembered = self._remembered if len(key[2]) <= _LONGEST_REMEMBERED else None
-        if remembered is None or (principal := remembered.get(key)) is None:
+    async def _principal(self, id_: str, claims: Json, client: object) -> Principal:
+        asker, engine = self._asker, self._engine
+        key = (asker.tenant, id_, repr((claims, client)))
+        remembered = _principals_of(engine)
+        if (principal := remembered.get(key)) is None:
             sources = TokenClaims({} if client is None else {"client_id": client}, {}, {}, claims)
             mapping = partial(map_claims, engine.settings, asker.tenant, sources, subject=id_)
             principal = Principal(engine, (await offload(mapping, when=is_large(claims))).caller)
-            if remembered is not None:
+            if not self._is_search and len(key[2]) <= _LONGEST_REMEMBERED:
                 remembered[key] = principal
         return await self._with_ancestors(principal)
 
@@ -140,10 +161,18 @@ class Subjects:
         if not nested_types(engine.settings, tested := engine.tested_memberships):
             return principal
         loader = asker.version.loader(asker.verified, asker.token)
-        caller: Caller = (await with_ancestors(engine.settings, tested, principal.caller, loader))[
-            0
-        ]
+        caller, _ = await with_ancestors(engine.settings, tested, principal.caller, loader)
         return principal if caller == principal.caller else Principal(engine, caller)
+
+
+def overlaid(row: Json, properties: Json) -> Json:
+    """A null takes no value away: many serializers write one for what was never set."""
+    return properties | row | {name: one for name, one in properties.items() if one is not None}
+
+
+def _has_two_spellings(claims: Json, properties: Json) -> bool:
+    spellings = Counter(map(loosely, claims))
+    return any(spellings[loosely(name)] > 1 for name in properties)
 
 
 @lru_cache(maxsize=2)

@@ -223,10 +223,15 @@ class _Reader:
             return f"the claims have {source} in another shape or spelling"
         if self._is_lightweight and lookup(self._claims, source) is None:
             return f"a lightweight token leaves {source} out; add introspection to verify"
-        if not (self._has_token or any(_begins_at(source, claim) for claim in self._claims)):
+        if not (self._has_token or self._is_given(source)):
             return f"neither the tenant's source nor the properties have {source}"
         is_left_out = any(_mentions(source, claim) for claim in self.left_out)
         return f"the provider left {source} out" if is_left_out else None
+
+    def _is_given(self, source: str) -> bool:
+        """Null counts for a plain name. `[a, b][]` has a value even where there is neither."""
+        is_read = any(_begins_at(source, claim) for claim in self._claims)
+        return source in self._claims or (is_read and lookup(self._claims, source) is not None)
 
     def _unknown(self, what: str, why: str) -> None:
         self.incomplete.add(what)

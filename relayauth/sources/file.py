@@ -60,11 +60,6 @@ class FileRows:
         return [*self._ordered[start : start + limit]]
 
     @cached_property
-    def fields(self) -> frozenset[str]:
-        """Those that any of its rows has."""
-        return frozenset(key for row in self._rows for key in row)
-
-    @cached_property
     def _ordered(self) -> list[str]:
         return sorted(self._indexes)
 

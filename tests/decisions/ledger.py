@@ -38,7 +38,7 @@ def invoice(id_, **properties):
     return thing("invoice", id_, **properties)
 
 
-def act(name, **properties):
+def act(name, /, **properties):
     return {"name": name} | ({"properties": properties} if properties else {})
 
 

@@ -1,6 +1,6 @@
 """What AuthZEN 1.0 asks of any decision point: single, batch, search and discovery."""
 
-from tests.decisions.ledger import act, invoice, question, start, user
+from tests.decisions.ledger import act, invoice, question, start, token, user
 
 GOOD = question("clerk", "view", "I-1")
 CIRCUMSTANCES = {"context": {"at": "2026-01-05T09:00+01:00", "from": "10.1.2.3"}}
@@ -186,6 +186,17 @@ async def test_a_batch_has_limits(service):
     assert await service.decisions(heavy | {"evaluations": [{}] * 3}) == [True] * 3
     response = await service.post("evaluations", heavy | {"evaluations": [{}] * 30})
     assert (response.status_code, "100,000 values" in response.json()) == (413, True)
+    long_names = question("clerk", "view", invoice("I-1", **{f"{n:01000}": 1 for n in range(99)}))
+    assert (
+        await service.post("evaluations", long_names | {"evaluations": [{}] * 99})
+    ).status_code == 413
+    said = await refusal(
+        service, "evaluation", question("clerk", "view", invoice("I-1", **{"k" * 1025: 1}))
+    )
+    assert said == "A name in resource.properties is over the limit of 1,024 characters"
+    tokens = [{"subject": token(f"junk-{number % 21}")} for number in range(42)]
+    assert await service.decisions(GOOD | {"evaluations": tokens[:20] * 2}) == [False] * 40
+    assert (await service.post("evaluations", GOOD | {"evaluations": tokens})).status_code == 413
 
 
 async def test_each_search_finds_what_evaluation_allows(service):

@@ -7,6 +7,7 @@ from typing import Annotated
 import pytest
 from fastmcp import FastMCP
 from fastmcp.server.auth import require_scopes
+from fastmcp.server.middleware import AuthMiddleware
 from pydantic import AfterValidator, BaseModel
 
 from tests.decisions.ledger import act, question, start, thing, token, user
@@ -140,6 +141,38 @@ async def test_a_tools_own_check_sees_the_subject_and_not_the_asker(modern_site)
     relayed = token(site.token(scopes="staff"))
     assert await service.search("action", question(relayed, None, SERVER)) == ["for_staff"]
     assert not await service.allows("clerk", "for_services", SERVER)
+
+
+@pytest.mark.parametrize("is_mounted", [False, True])
+async def test_fastmcps_auth_middleware_counts(site, is_mounted):
+    server = outer = FastMCP("test", middleware=[AuthMiddleware(auth=require_scopes("staff"))])
+    server.tool(lambda: None, name="act", version="2")
+    if is_mounted:
+        (outer := FastMCP("outer")).mount(server)
+    service = await start(site, outer, PERMIT_ALL, actions={})
+    for scopes, expected in (("staff", True), ("other", False)):
+        relayed = site.token(scopes=scopes)
+        assert await service.allows(token(relayed), "act", SERVER) is expected
+        assert (await site.wire(relayed).call("act")).ok is expected
+
+
+async def test_the_bounds_of_a_client_need_the_client(modern_site):
+    server = FastMCP("test")
+
+    @server.tool
+    def read(name: str) -> None: ...
+
+    service = await start(
+        modern_site,
+        server,
+        PERMIT_ALL,
+        tenant={"clients": {"app1": {"denied_resources": ["secret"]}}},
+        tools={"read": {"bind": {"argument": "name", "kind": "name"}}},
+    )
+    named = user("clerk", client_id="app1")
+    assert await service.allows(named, act("read", name="open/x"), SERVER)
+    for subject in (named, "clerk", user("clerk", client_id="other")):
+        assert not await service.allows(subject, act("read", name="secret/x"), SERVER)
 
 
 async def test_a_validator_that_fails_gives_no_true(modern_site):

@@ -8,8 +8,10 @@ import pytest
 from relayauth.testing import IdentityProvider
 from tests.decisions.ledger import (
     ACTIONS,
+    INVOICES,
     POLICIES,
     SCOPE,
+    STAFF,
     Service,
     act,
     invoice,
@@ -99,6 +101,8 @@ async def test_users_are_not_listed_from_a_source_that_two_tenants_have(
     acmes, _ = await two_tenants(modern_site, other_provider, source={"file": "staff.json"})
     response = await acmes.post("search/subject", SEARCHES["subject"])
     assert (response.status_code, "another tenant" in response.json()) == (400, True)
+    assert "another tenant" in (await acmes.ask("clerk", "view", "I-1"))["context"]["reason"]
+    assert await acmes.allows(token(modern_site.token("clerk")), "view", "I-1")
 
 
 async def test_a_page_token_holds_for_one_asker_and_query(service):
@@ -211,12 +215,61 @@ async def test_a_claim_that_nothing_gives_is_unknown_and_is_named(modern_site):
     assert (barred["decision"], "unknown" in barred["context"]) == (False, False)
 
 
-async def test_a_file_says_by_leaving_a_field_out_that_a_user_has_none(modern_site):
-    policies = ANYONE + 'forbid (principal in Group::"barred", action, resource);'
-    staff = [{"id": "clerk"}, {"id": "chief", "groups": ["barred"]}]
-    service = await start(modern_site, policies=policies, files={"staff": staff})
-    answers = [await service.allows(one, "view", "I-1") for one in ("clerk", "chief", "stranger")]
-    assert answers == [True, False, False]
+BARRED = ANYONE + 'forbid (principal in Group::"barred", action, resource);'
+
+
+async def test_a_field_that_a_users_row_leaves_out_is_unknown(modern_site):
+    staff = [{"id": "clerk"}, {"id": "chief", "groups": ["barred"]}, {"id": "temp", "groups": []}]
+    service = await start(modern_site, policies=BARRED, files={"staff": staff})
+    answers = [await service.allows(one, "view", "I-1") for one in ("clerk", "chief", "temp", "x")]
+    assert answers == [False, False, True, False]
+    for kind, results in (("subject", [user("temp")]), ("resource", []), ("action", [])):
+        reply = await service.ok(f"search/{kind}", SEARCHES[kind])
+        assert (reply["results"], reply["context"]) == (results, {"unknown": ["groups"]})
+    hidden, absent = [await service.ask("clerk", one, "I-1") for one in ("view", "other")]
+    assert hidden["context"].keys() == absent["context"].keys()
+
+
+async def test_a_nested_claim_is_known_only_if_all_of_its_path_is_given(modern_site):
+    service = await start(modern_site, policies=BARRED, tenant={"claims": {"groups": "org.groups"}})
+    assert await service.allows(user("x", org={"groups": []}), "view", "I-1")
+    assert not await service.allows(user("x", org={"name": "a"}), "view", "I-1")
+
+
+async def test_a_null_or_another_spelling_takes_nothing_from_a_row(modern_site):
+    held = "forbid (principal, action, resource is Invoice) when { resource has hold };"
+    service = await start(
+        modern_site,
+        policies=BARRED + held,
+        files={
+            "staff": [{"id": "clerk", "groups": []}, {"id": "chief", "groups": ["barred"]}],
+            "invoices": [{"id": "I-1"}, {"id": "I-2", "hold": True}],
+        },
+        entities={
+            "Invoice": {"attributes": {"hold": "Bool?"}, "source": {"file": "invoices.json"}}
+        },
+    )
+    assert await service.allows(user("clerk", groups=None), "view", invoice("I-1", hold=None))
+    assert not await service.allows(user("chief", groups=None), "view", "I-1")
+    assert not await service.allows("clerk", "view", invoice("I-2", hold=None))
+    assert not await service.allows(user("clerk", Groups=["barred"]), "view", "I-1")
+
+
+async def test_a_bad_row_costs_a_search_only_itself_and_is_logged(modern_site, caplog):
+    files = {"staff": [*STAFF, STAFF[0]], "invoices": [{"id": "I-0", "stage": []}, *INVOICES]}
+    service = await start(modern_site, files=files)
+    assert (await service.post("evaluation", GOOD)).status_code == 503  # as their call would be
+    caplog.clear()
+    assert await service.search("subject", SEARCHES["subject"]) == ["chief"]
+    assert await service.search("resource", question("chief", "view", "any")) == ["I-1", "I-2"]
+    assert ("two rows" in caplog.text, "I-0" in caplog.text) == (True, True)
+
+
+async def test_another_tenants_outage_is_none_of_the_askers(modern_site, other_provider):
+    acmes, _ = await two_tenants(modern_site, other_provider)
+    theirs = other_provider.token("clerk", audience=modern_site.resource)
+    other_provider.close()
+    assert not await acmes.allows(token(theirs), "view", "I-1")
 
 
 async def test_a_user_is_in_the_groups_that_their_own_are_in(modern_site):
@@ -274,6 +327,15 @@ async def test_a_user_as_a_resource_is_one_of_the_askers_tenant(modern_site):
     )
     assert await service.allows("clerk", "edit_profile", user("clerk"))
     assert not await service.allows("clerk", "edit_profile", user("chief"))
+
+
+async def test_a_user_in_a_property_is_spelt_as_a_subject_is(modern_site):
+    policies = """permit (principal, action, resource);
+    forbid (principal, action == Action::"hand_over", resource) when { context.input.to == principal };"""
+    actions = {"hand_over": {"resource": "Invoice", "input": {"to": "User"}}}
+    service = await start(modern_site, None, policies, actions=actions)
+    assert await service.allows("clerk", act("hand_over", to="chief"), "I-1")
+    assert not await service.allows("clerk", act("hand_over", to="clerk"), "I-1")
 
 
 async def test_a_reload_changes_the_answers(service):
