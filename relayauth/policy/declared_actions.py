@@ -35,7 +35,8 @@ def schema_of(action: DeclaredAction) -> dict[str, Any]:
         one = _SCHEMAS.get(declared.name, _TEXT)
         properties[name] = {"type": "array", "items": one} if declared.many else one
     required = [name for name, declared in arguments.items() if not declared.optional]
-    return {"type": "object", "properties": properties, "required": required}
+    schema = {"type": "object", "properties": properties, "required": required}
+    return schema | {"additionalProperties": False}
 
 
 def check_arguments(action: DeclaredAction, given: Mapping[str, Any]) -> None:

@@ -109,13 +109,13 @@ def row_types(settings: Settings) -> list[str]:
     """The entity types that `row:view` applies to.
 
     One that only ever stands for an id is left out, or `resource.tenant` would never validate.
-    So is one that has a source and that no tool returns.
+    So is one that is loaded, or described over AuthZEN, and that no tool returns.
     """
     used = {rows.entity for one in settings.components for rows in one.rows}
     return [
         name
         for name, entity in settings.entities.items()
-        if name in used or (entity.attributes and not entity.source) or entity.guarded
+        if name in used or (entity.attributes and name not in settings.loadable) or entity.guarded
     ]
 
 

@@ -1,0 +1,32 @@
+"""What a reviewer is told of a declared action is what the routes answer."""
+
+import asyncio
+import itertools
+import json
+
+from tests.decisions.ledger import act, invoice, start, user
+
+POLICIES = """
+permit (principal is User, action, resource) unless { context.input has reversible && !context.input.reversible };
+forbid (principal in Group::"barred", action, resource);
+forbid (principal, action, resource) when { resource.stage == "booked" } unless { principal has grade && principal.grade == "senior" };
+"""
+
+
+async def test_cases_pass_that_expect_what_the_routes_answer(modern_site, command):
+    entities = {"Invoice": {"attributes": {"stage": "String"}}}
+    service = await start(modern_site, None, POLICIES, entities=entities, tenant={"source": None})
+    claims = [{}, {"groups": []}, {"groups": ["barred"]}, {"groups": [], "grade": "senior"}]
+    callers = {f"u{n}": {"claims": one, "token": False} for n, one in enumerate(claims)}
+    cases, stages = [], ({}, {"stage": "draft"}, {"stage": "booked"})
+    for name, stage, given in itertools.product(callers, stages, ({}, {"reversible": False})):
+        subject = user(name, **callers[name]["claims"])
+        await service.ask(subject, act("void", **given), invoice("I-1", **stage))
+        case = {"caller": name, "call": "void", "arguments": {"resource": "I-1", **given}}
+        case["entities"] = {"Invoice": [{"id": "I-1", **stage}]}
+        cases.append(case | {"expect": modern_site.audit("decision")[-1]["outcome"]})
+    assert {one["expect"] for one in cases} == {"allow", "deny", "hidden"}
+    suite = json.dumps({"callers": callers, "cases": cases})
+    (modern_site.folder / "cedar/all.test.yaml").write_text(suite)
+    outcome = await asyncio.to_thread(command, "test", modern_site.config)
+    assert (outcome.code, "24 passed, 0 failed" in outcome.out) == (0, True), outcome
