@@ -1,7 +1,7 @@
 """One version of the settings and policies. A request sees one from start to end."""
 
 import logging
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from cachetools import LRUCache
@@ -49,7 +49,7 @@ class PolicyVersion:
         self.tenants = tenants
         self._tested = engine.tested_memberships.union(shadow.tested_memberships if shadow else ())
         self._has_nested = bool(nested_types(self.settings, self._tested))
-        self._principals: LRUCache[Hashable, Principal] = LRUCache(
+        self._principals: LRUCache[str, Principal] = LRUCache(
             _MOST_PRINCIPALS, lambda one: min(weight_of(one.caller), _MOST_PRINCIPALS)
         )
 
@@ -69,16 +69,15 @@ class PolicyVersion:
     async def principal(self, verified: VerifiedToken, token: str) -> Principal:
         """Raises UnavailableError if the source of nested groups or roles is down."""
         caller, doubts = verified.caller, list[str]()
-        key: Hashable = verified
         if self._has_nested:
             loader = self.loader(verified, token)
             caller, doubts = await with_ancestors(self.settings, self._tested, caller, loader)
-            key = (verified, caller.groups, caller.roles, caller.incomplete)
-        try:
-            return self._principals[key]
-        except KeyError:
-            if doubts:
-                why = printable("; ".join(doubts[:MOST_DOUBTS]))
-                logger.warning("%r may be in more groups or roles: %s", caller.subject, why)
-            made = self._principals[key] = Principal(self.engine, caller, self.shadow)
-            return made
+        # A token is verified anew every `cache_ttl`, and nearly always means the same as before.
+        known = self._principals.get(verified.fingerprint)
+        if known is not None and (known.caller is caller or known.caller == caller):
+            return known
+        if doubts:
+            why = printable("; ".join(doubts[:MOST_DOUBTS]))
+            logger.warning("%r may be in more groups or roles: %s", caller.subject, why)
+        made = self._principals[verified.fingerprint] = Principal(self.engine, caller, self.shadow)
+        return made

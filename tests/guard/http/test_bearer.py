@@ -101,6 +101,22 @@ async def test_a_changed_role_shows_within_cache_ttl(site):
     assert await user.tools() == []
 
 
+async def test_a_token_that_is_verified_anew_keeps_its_principal_until_it_means_something_else(
+    modern_site,
+):
+    site = await modern_site.start(counting_server()[0], tenant={"verify": ["jwt", "userinfo"]})
+    runtime, token = site.installed.runtime, site.token()
+    site.provider.set_claims("user-1", groups=["old"])
+    first = await runtime.authenticate(token)
+    site.clock.advance(61)
+    second = await runtime.authenticate(token)
+    assert second.verified is not first.verified
+    assert second.principal is first.principal
+    site.provider.set_claims("user-1", groups=["new"])
+    site.clock.advance(61)
+    assert (await runtime.authenticate(token)).principal.caller.groups == {"new"}
+
+
 async def test_a_legacy_session_is_closed_to_other_users_and_tenants(modern_site):
     site = modern_site
     tenants = {
