@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _CONFIG_VARIABLE = "RELAYAUTH_WORKER_CONFIG"
 _SHUTDOWN_SECONDS = 10
+_YOUNG_OBJECTS = 10_000
 
 
 def serve(
@@ -128,6 +129,8 @@ def settle_the_collector() -> None:
     # A large request sets off full collections, which would go through all that was imported.
     gc.collect()
     gc.freeze()
+    # At the default of 700, the objects of requests in flight are taken for long-lived ones.
+    gc.set_threshold(_YOUNG_OBJECTS)
 
 
 def _is_not_a_cancelled_request(record: logging.LogRecord) -> bool:
