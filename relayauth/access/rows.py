@@ -21,6 +21,9 @@ from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import GuardedField
 from relayauth.policy.results.layout import Layout
 
+_AT_A_TIME = 500
+"""Rows are gone through once for each attribute, and so many stay in the processor's cache."""
+
 
 class WithheldError(Exception):
     """The result cannot be given at all. The message is for the operator and holds no data."""
@@ -171,13 +174,16 @@ class RowFilter:
     def _rows(self, given: list[Any], place: Rows) -> list[Row]:
         name, entity, counts = place.entity, self._entities[place.entity], self.counts
         read = read_rows(entity, self._layout[place.path], given)
-        rows, faults = sound_rows(name, entity, read)
-        if read is given and not self.loads_entities:  # its attributes have their own names
-            rows = list(filter(self._test[name, None, NO_UNKNOWNS].allows, rows))
-        else:
-            allowed = [self._allows(name, None, row) for row in rows]
-            faults += self._doubts(name, compress(rows, map(operator.not_, allowed)))
-            rows = list(compress(rows, allowed))
+        rows, faults = list[Row](), list[str]()
+        for start in range(0, len(read), _AT_A_TIME):
+            sound, unsound = sound_rows(name, entity, read[start : start + _AT_A_TIME])
+            faults += unsound
+            if read is given and not self.loads_entities:  # its attributes have their own names
+                rows += filter(self._test[name, None, NO_UNKNOWNS].allows, sound)
+            else:
+                allowed = [self._allows(name, None, row) for row in sound]
+                faults += self._doubts(name, compress(sound, map(operator.not_, allowed)))
+                rows += compress(sound, allowed)
         if entity.guarded:
             stripped = [self._stripped(row, place, faults) for row in rows]
             rows = [row for row in stripped if row is not None]

@@ -1,6 +1,7 @@
 """The filter step alone, the SQL condition, and how both grow."""
 
 import gc
+import inspect
 import json
 import tempfile
 import time
@@ -11,17 +12,20 @@ from pathlib import Path
 import cedarpy
 import sqlalchemy as sa
 
-from relayauth.access.decide import decide
+from relayauth.access.decide import CedarRequest, decide
+from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
+from relayauth.caller import Caller
 from relayauth.config.load import load_settings
 from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.plans.sql import translate
 from relayauth.policy.results.layout import Layout
-from tests.benchmarks import workload
+from tests.benchmarks import sources, workload
 from tests.benchmarks.load import interleaved, report
+from tests.harness import RESOURCE, write_project
 from tests.servers import tool_of
 
 INPUT = {
@@ -189,6 +193,62 @@ def first_call(principal):
     assert decide(principal, engine.action(engine.operations[0]), arguments, now=0).allowed
 
 
+def loading(folder, count):
+    """One decision on that many tickets, each with a project of its own."""
+    source = {"function": "unused:rows"}
+    config = {
+        "resource": RESOURCE,
+        "tenants": {"acme": {"issuer": "https://sso.example"}},
+        "entities": {
+            "Ticket": {"attributes": {"owner": "String", "project": "Project"}, "source": source},
+            "Project": {"attributes": {"frozen": "Bool"}, "source": source},
+        },
+        "tools": {"close": {"resource": {"entity": "Ticket", "argument": "ids"}}},
+    }
+    settings = load_settings(write_project(Path(folder), config, sources.POLICY))
+    tool = tool_of("close", {"properties": {"ids": {"type": "array", "items": {"type": "string"}}}})
+    engine = Engine(settings, read_policies(settings.policies), [tool], "benchmark").checked()
+    principal, ids = (
+        Principal(engine, Caller(tenant="acme", subject="user")),
+        [*map(str, range(count))],
+    )
+
+    async def fetch(type_, ids, _fresh):
+        is_ticket = type_ == "Ticket"
+        return {n: {"owner": "user", "project": n} if is_ticket else {"frozen": False} for n in ids}
+
+    async def work():
+        loader = Loader(settings, fetch)
+        request = CedarRequest(principal, engine.action(tool), {"ids": ids}, 0, loader.entities)
+        await loader.load(request.wanted)
+        assert request.decide(False, ()).allowed and len(loader.entities.rows) == 2 * count
+
+    return work
+
+
+async def done(work):
+    if inspect.isawaitable(result := work()):
+        await result
+
+
+async def cpu_milliseconds(work, times):
+    """Of one run. The smaller work is repeated, so that both are timed for as long."""
+    gc.collect()
+    started = time.process_time()
+    for _ in range(times):
+        await done(work)
+    return (time.process_time() - started) * 1000 / times
+
+
+async def peak_kilobytes(work):
+    gc.collect()
+    tracemalloc.start()
+    await done(work)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1024
+
+
 async def growth():
     with tempfile.TemporaryDirectory() as folder:
         engine = engine_for(settings_in(folder))
@@ -203,28 +263,13 @@ async def growth():
                 lambda s: first_call(principal_for(engine_for(s))),
                 settings_in(f"{folder}/{n}", tools=20 * n),
             ),
+            "loaded entities (200 to 2,000)": lambda n: loading(f"{folder}/loading", 100 * n),
         }
         for name, make in cases.items():
             works = {n: make(n) for n in (1, 10)}
-            ms = await interleaved({n: partial(milliseconds, work) for n, work in works.items()}, 9)
-            ratio = ms[10].over(ms[1])
-            report(
-                f"ten times the {name}: time",
-                f"{ms[10]:.1f} ms",
-                f"{ms[1]:.1f} ms",
-                ratio,
-            )
-            kilobytes = {}
-            for n, work in works.items():
-                gc.collect()
-                tracemalloc.start()
-                work()
-                kilobytes[n] = tracemalloc.get_traced_memory()[1] / 1024
-                tracemalloc.stop()
-            ratio = kilobytes[10] / kilobytes[1]
-            report(
-                "  peak Python memory",
-                f"{kilobytes[10]:.0f} KB",
-                f"{kilobytes[1]:.0f} KB",
-                ratio,
-            )
+            timed = {n: partial(cpu_milliseconds, work, 10 // n) for n, work in works.items()}
+            ms = await interleaved(timed, 11)
+            work = f"ten times the {name}"
+            report(work, f"{ms[10]:.1f} ms", f"{ms[1]:.1f} ms", ms[10].over(ms[1]))
+            small, large = [await peak_kilobytes(work) for work in works.values()]
+            report("  peak Python memory", f"{large:.0f} KB", f"{small:.0f} KB", large / small)

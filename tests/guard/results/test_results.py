@@ -3,6 +3,7 @@
 import asyncio
 import decimal
 import json
+from datetime import UTC, datetime
 
 import pytest
 from fastmcp import FastMCP
@@ -312,3 +313,27 @@ async def test_values_at_the_edge_get_cedars_answer(modern_site, row_filter, con
             row_filter=row_filter,
         )
         assert [row["id"] for row in (await modern_site.user().call("rows")).data] == kept
+
+
+async def test_a_row_policy_that_reads_the_time_is_not_held_to_an_earlier_one(modern_site):
+    site, server = modern_site, FastMCP("test")
+    server.tool(lambda: [{"id": 1}], name="rows")
+    until = f'datetime("{datetime.fromtimestamp(site.clock() + 120, UTC):%Y-%m-%dT%H:%M:%SZ}")'
+    policy = f'permit (principal, action == Action::"row:view", resource) when {{ context.now < {until} }};'
+    await site.start(
+        server, permit("rows") + policy, entities={"Note": {}}, tools={"rows": {"rows": "Note"}}
+    )
+    user = site.user()
+    assert json.loads((await user.call("rows")).text) == [{"id": 1}]
+    site.clock.advance(180)
+    assert json.loads((await user.call("rows")).text) == []
+
+
+async def test_every_row_of_a_long_result_is_judged_and_keeps_its_place(modern_site):
+    apps = ("app-beta", "app-gamma", None)
+    rows = [{"id": n, "app": apps[n % 3], "port": n} for n in range(1701)]
+    user = await serve(modern_site, lambda: rows)
+    assert json.loads((await user.call("rows")).text) == rows[::3]
+    (line,) = modern_site.audit("result")
+    assert (line["rows_kept"], line["rows_dropped"]) == (567, 1134)
+    assert list(line["malformed"].values()) == [567]
