@@ -1,4 +1,8 @@
-"""The headline: calls with arguments that never repeat, from 1,000 callers in turn."""
+"""The headline: calls with arguments that never repeat, from 1,000 callers in turn.
+
+No token is verified anew meanwhile. A server that waits for its turn most of the time would do that
+for far more of its calls than a busy one does, so `cold` measures it apart.
+"""
 
 import json
 from functools import partial
@@ -12,7 +16,11 @@ CALLERS = 1000
 
 def contenders(bench):
     """Each one's server and protection. See `workload.app`."""
-    protections = {"ours": str(bench.project()), "bare": "bare", "stock bare": "stock"}
+    protections = {
+        "ours": str(bench.project(cache_ttl="1h")),
+        "bare": "bare",
+        "stock bare": "stock",
+    }
     protections |= {"no-op auth": "any", "JWTVerifier": bench.provider.issuer}
     return {name: (workload.tools(1), how) for name, how in protections.items()}
 
@@ -37,13 +45,13 @@ async def other_calls(bench, servers):
     ports = {name: servers[name].port for name in ("ours", "bare")}
     versus("repeated arguments, one caller", await bench.compare(ports, call), *ports)
 
-    large = (workload.tools(200), str(bench.project(tools=200, tenants=1000)))
+    large = (workload.tools(200), str(bench.project(tools=200, tenants=1000, cache_ttl="1h")))
     sizes = bench.start_all({"large": large}) | {"small": servers["ours"]}
     rates = await bench.in_turn(sizes, ask, bench.tokens(100))
     versus("1,000 policies, 200 tools and 1,000 tenants", rates, *sizes)
 
     replies = []
-    rates = await bench.compare(ports, partial(get_rows, replies), at_once=1, rounds=11)
+    rates = await bench.compare(ports, partial(get_rows, replies), at_once=1, rounds=7)
     versus("a call that returns 10,000 rows, all kept", rates, *ports)
     first, *others = (json.loads(reply)["result"] for reply in replies)
     assert all(other == first for other in others)

@@ -119,7 +119,7 @@ async def rows():
                 "preloaded": partial(milliseconds, batch, lambda: [store]),
                 "ours": partial(milliseconds, ours, lambda: [principal_for(engine_for(settings))]),
             },
-            11,
+            7,
         )
         assert results["ours"] == results["cedar"] == expected
         for name, work in [
@@ -154,8 +154,9 @@ async def sql():
         )
         table.create(db)
         db.exec_driver_sql(
-            "INSERT INTO rules VALUES (?, ?, ?, ?, ?, ?)",
-            [tuple(row.values()) for row in workload.rows(1_000_000, 5000)],
+            "WITH RECURSIVE ns(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM ns LIMIT 1000000) "
+            "INSERT INTO rules SELECT n, 'app-' || (n % 5000), 'acme', n, 'env-' || n, "
+            "printf('10.%d.%d.%d', n >> 16, n >> 8 & 255, n & 255) FROM ns"
         )
         db.commit()
         principal, results = principal_for(engine), {}
@@ -173,7 +174,7 @@ async def sql():
             results["ours"] = db.execute(sa.select(table).where(where)).all()
 
         ms = await interleaved(
-            {"hand": partial(milliseconds, by_hand), "ours": partial(milliseconds, ours)}, 31
+            {"hand": partial(milliseconds, by_hand), "ours": partial(milliseconds, ours)}, 15
         )
         assert len(results["ours"]) == 10_000 and set(results["ours"]) == set(results["hand"])
         ratio = ms["ours"].over(ms["hand"])
@@ -268,7 +269,7 @@ async def growth():
         for name, make in cases.items():
             works = {n: make(n) for n in (1, 10)}
             timed = {n: partial(cpu_milliseconds, work, 10 // n) for n, work in works.items()}
-            ms = await interleaved(timed, 11)
+            ms = await interleaved(timed, 7)
             work = f"ten times the {name}"
             report(work, f"{ms[10]:.1f} ms", f"{ms[1]:.1f} ms", ms[10].over(ms[1]))
             small, large = [await peak_kilobytes(work) for work in works.values()]

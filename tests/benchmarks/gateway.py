@@ -67,5 +67,5 @@ async def gateway():
         default = (["fastmcp.server:create_proxy", url], "bare")
         servers, tokens = bench.start_all(both | {"default proxy": default}), bench.tokens(CALLERS)
         for era in (MODERN, LEGACY):
-            rates = await bench.in_turn(servers, ask, tokens, era, seconds=0.25, rounds=21)
+            rates = await bench.in_turn(servers, ask, tokens, era, seconds=0.25, rounds=15)
             versus(f"gateway, {era}", rates, *servers)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -17,8 +18,9 @@ from tests.benchmarks import workload
 from tests.benchmarks.load import Connection, Crowd, interleaved, report, throughput
 from tests.harness import MODERN, RESOURCE, ROOT, free_port, running, serve_command
 
-ROUNDS, SECONDS, AT_ONCE = 41, 0.1, 8
+ROUNDS, SECONDS, AT_ONCE = 31, 0.1, 8
 """Many short rounds, since a shared machine's speed changes from one second to the next."""
+VERIFY = (["jwt"], ["jwt", "userinfo"], ["introspection"])
 CALL = {"name": "tool_0", "arguments": {"app_name": "app-7", "port": 8443}}
 
 
@@ -38,11 +40,13 @@ class Bench(ExitStack):
         """Its port. See `workload.app`."""
         port = free_port()
         command = [sys.executable, "-m", "tests.benchmarks.workload", port, protection, *server]
-        self.process = self.enter_context(running(command, port, cwd=ROOT))
+        self.enter_context(running(command, port, cwd=ROOT))
         return port
 
     def start_all(self, contenders):
-        return {name: Server(self.start(*one), one[1]) for name, one in contenders.items()}
+        with ThreadPoolExecutor() as threads:
+            started = threads.map(lambda one: Server(self.start(*one), one[1]), contenders.values())
+            return dict(zip(contenders, started, strict=True))
 
     def project(self, **sizes):
         folder = self.folder / str(next(self._numbers))
@@ -110,24 +114,27 @@ async def latency(connection, send, token=None):
 
 async def cold():
     with Bench() as bench:
-        for verify in (["jwt"], ["jwt", "userinfo"], ["introspection"]):
-            port, send = (
-                bench.start(workload.tools(1), bench.project(verify=verify)),
-                partial(call, ""),
-            )
+        ways = {" + ".join(way): {"verify": way} for way in VERIFY} | {"anew": {"cache_ttl": 0}}
+        servers = bench.start_all(
+            {name: (workload.tools(1), str(bench.project(**way))) for name, way in ways.items()}
+        )
+
+        async def timed(name, new_token=None):
+            connection = await Connection.open(servers[name].port, bench.token())
+            return partial(latency, connection, partial(call, ""), new_token)
+
+        works = {
+            f"a new token's first call, {name}": (name, bench.token, name)
+            for name in ways
+            if name != "anew"
+        }
+        works["a known token that is verified anew, jwt"] = ("anew", None, "jwt")
+        for work, (name, new_token, warm) in works.items():
             ms = await interleaved(
-                {
-                    "cold": partial(latency, await Connection.open(port), send, bench.token),
-                    "warm": partial(latency, await Connection.open(port, bench.token()), send),
-                },
-                51,
+                {"cold": await timed(name, new_token), "warm": await timed(warm)}, 51
             )
-            report(
-                f"a new token's first call, {' + '.join(verify)}",
-                f"{ms['cold']:.2f} ms",
-                f"warm {ms['warm']:.2f} ms",
-                ms["cold"].over(ms["warm"]),
-            )
+            ratio = ms["cold"].over(ms["warm"])
+            report(work, f"{ms['cold']:.2f} ms", f"warm {ms['warm']:.2f} ms", ratio)
 
 
 async def workers():
