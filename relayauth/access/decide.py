@@ -157,13 +157,13 @@ class CedarRequest:
             return denial
         gate = combine(self._action.gate, derived) if derived else self._action.gate
         group = nearest(gate, self._held)
+        response = self.ask(self._held, confirmed)
         if self._held.issuperset(group):
-            response = self.ask(self._held, confirmed)
             if response.allowed:
                 return self.allow(response, group, confirmed)
             if response.error and self._entities is None:
                 return self.deny(denial_text(self._action), response)
-        return self.what_it_would_take(gate, confirmed)
+        return self.what_it_would_take(gate, confirmed, response)
 
     def read_arguments(self) -> Decision | None:
         """Work out the resources and the context, or say why there can be none."""
@@ -250,9 +250,12 @@ class CedarRequest:
             return self._decision("confirm", response)
         return self._decision("allow", response, scopes_used=used)
 
-    def what_it_would_take(self, gate: ScopeGroups, confirmed: bool) -> Decision:
+    def what_it_would_take(
+        self, gate: ScopeGroups, confirmed: bool, as_it_is: Response
+    ) -> Decision:
         """For a call that is not allowed as it is: a challenge, a confirmation, or a denial."""
-        as_it_is = self.ask(self._held, confirmed)
+        if not as_it_is.allowed and self._slice.context.isdisjoint(("scopes", "confirmed")):
+            return self._why_not(gate, as_it_is, as_it_is)  # Cedar would be asked the same again
         plans = [self._plan_for(resource) for resource in self._resources]
         residuals = (one for plan in plans for one in plan.residuals)
         left_open = {value for one in residuals for value in constants(one.condition)}

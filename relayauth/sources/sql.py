@@ -25,7 +25,7 @@ from relayauth.errors import did_you_mean
 from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN
 from relayauth.policy.plans.entities import Found
 from relayauth.policy.plans.plan import Plan
-from relayauth.policy.plans.sql import translate
+from relayauth.policy.plans.sql import Bytewise, translate
 from relayauth.sources.rows import by_id
 from relayauth.sources.sqlite import SqliteFile
 
@@ -114,7 +114,8 @@ class SqlRows:
         table: "_Table",
     ) -> list[str | int]:
         entity, tests = self._entity, table.tests(table.keys.keys() - {"ids"})
-        if plan and entity and connection.dialect.name in ("sqlite", "postgresql"):
+        is_known = connection.dialect.name in ("sqlite", "postgresql")
+        if plan and entity and is_known:
             typed = {
                 field: sa.type_coerce(column, self._held_as(field, table.types[field]))
                 for field, column in table.columns.items()
@@ -122,8 +123,12 @@ class SqlRows:
             tests.append(translate(plan, entity, typed)[0])
         field = table.keys["ids"]
         key, bound = _in_order(table.columns[field], table.types[field], after)
-        tests.append(key.is_not(None) if after is None else key > bound)
-        statement = sa.select(key).where(*tests).order_by(key).limit(limit)
+        order, is_later = [key], key > bound if after is not None else key.is_not(None)
+        if is_known and isinstance(table.types[field], sa.String):
+            order.append(Bytewise(key))  # its collation may take "a" and "A" for one id
+            if after is not None:
+                is_later = sa.and_(key >= bound, sa.or_(is_later, order[1] > bound))
+        statement = sa.select(key).where(*tests, is_later).order_by(*order).limit(limit)
         found = connection.scalars(statement, table.values([], tenant)).all()
         return [one if type(one) is int else str(one) for one in found]
 

@@ -71,7 +71,7 @@ class Connection:
         self._writer.write(prepared)
         status, *lines = (await self._reader.readuntil(b"\r\n\r\n")).decode().split("\r\n")
         assert status.split()[1] in ("200", "202", "413"), status
-        reply = dict(line.split(": ", 1) for line in lines if line)
+        reply = {k.lower(): v for k, v in (line.split(": ", 1) for line in lines if line)}
         self.session = reply.get("mcp-session-id", self.session)
         if "content-length" in reply:
             return await self._reader.readexactly(int(reply["content-length"]))

@@ -51,11 +51,11 @@ def database(request, tmp_path):
     return engine
 
 
-def source_of(database, rows, id_type=sa.Integer):
+def source_of(database, rows, id_type=sa.Integer, *, is_key=True):
     kinds = {"total": sa.Integer, "paid": sa.Boolean}
     columns = [sa.Column(name, kinds.get(name, sa.Text)) for name in rows[0] if name != "id"]
     name = f"rows_{uuid.uuid4().hex}"
-    table = sa.Table(name, sa.MetaData(), sa.Column("id", id_type, primary_key=True), *columns)
+    table = sa.Table(name, sa.MetaData(), sa.Column("id", id_type, primary_key=is_key), *columns)
     with database.begin() as connection:
         table.create(connection)
         connection.execute(table.insert(), rows)
@@ -162,6 +162,14 @@ async def test_ids_of_any_type_are_paged(modern_site, database, id_type, ids):
         "resource", question("clerk", act("view", most=1), INVOICES), limit=1
     )
     assert sorted(pages) == sorted([str(one)] for one in ids)
+
+
+async def test_ids_that_the_collation_takes_for_one_are_each_on_a_page(modern_site, database):
+    rows = list(map(row, ["a", "A", "b", "B"]))
+    source = source_of(database, rows, sa.Text(collation="nocase"), is_key=False)
+    service = await ledger(modern_site, source, when("true"))
+    body = question("clerk", act("view", most=1), INVOICES)
+    assert await service.search("resource", body, limit=1) == ["A", "a", "B", "b"]
 
 
 async def test_users_are_found_in_a_table(modern_site, database):

@@ -31,7 +31,7 @@ _ORDER: dict[str, tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]] =
 }
 
 
-class _Bytewise(FunctionElement[str]):
+class Bytewise(FunctionElement[str]):
     """A text column compared as Cedar compares, whatever its collation or type."""
 
     type = sa.String()
@@ -39,13 +39,13 @@ class _Bytewise(FunctionElement[str]):
 
 
 class _ForTheIndex(FunctionElement[bool]):
-    """A test that adds nothing but a way to use an index, where `_Bytewise` would prevent it."""
+    """A test that adds nothing but a way to use an index, where `Bytewise` would prevent it."""
 
     inherit_cache = True
 
 
-@compiles(_Bytewise)
-def _bytewise(element: _Bytewise, compiler: SQLCompiler, **options: Any) -> str:
+@compiles(Bytewise)
+def _bytewise(element: Bytewise, compiler: SQLCompiler, **options: Any) -> str:
     column = compiler.process(element.clauses, **options)
     if compiler.dialect.name == "postgresql":
         return f'CAST({column} AS TEXT) COLLATE "C"'
@@ -144,7 +144,7 @@ class _Translator:
                 # A superset only: the rest of the pattern is left to the row filter.
                 self.exact = False
                 column = self._column(field_of(name, entity, read)[0], sa.String)
-                return _Bytewise(column).startswith(start, autoescape=True)
+                return Bytewise(column).startswith(start, autoescape=True)
         raise UnsupportedError
 
     def _leads_further(self, types: list[str], targets: frozenset[str]) -> bool:
@@ -194,7 +194,7 @@ class _Translator:
         stored: list[Any]
         if isinstance(kind, sa.String):
             stored = sorted(value for value in values if isinstance(value, str))
-            kind, compared = sa.String(), _Bytewise(column)
+            kind, compared = sa.String(), Bytewise(column)
             if not all(map(_storable, stored)):
                 raise UnsupportedError
         elif isinstance(kind, sa.Uuid):
