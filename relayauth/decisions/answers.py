@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable
-from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Evaluation, Json, Subject
 from relayauth.decisions.subjects import Somebody, is_user
 from relayauth.guard.http.errors import lacking_scopes, spelt_for
+from relayauth.policy.action import remember
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
@@ -64,11 +64,12 @@ def unknown_of(who: Somebody | None) -> Json:
     if who is None:
         return {}
     engine, caller = who.request.principal.engine, who.request.caller
-    names = _tested(engine, caller.tenant, unknowns_of(engine.settings, caller))
+    key = (caller.tenant, unknowns_of(engine.settings, caller))
+    if (names := engine.decisions.get(key)) is None:
+        names = remember(engine.decisions, key, _tested(engine, *key))
     return {"unknown": names} if names else {}
 
 
-@lru_cache(maxsize=64)
 def _tested(engine: Engine, tenant: str, unknowns: frozenset[str]) -> list[str]:
     policies = [one for one in engine.policies.policies if one.tenant in (None, tenant)]
     return sorted(

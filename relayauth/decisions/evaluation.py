@@ -15,7 +15,7 @@ from relayauth.decisions.answers import Answer, record, reply
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Batch, Evaluation, Json, Resource, read
 from relayauth.decisions.names import names_of
-from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token, overlaid
+from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token, without_nulls
 from relayauth.decisions.together import MergedLoads, in_chunks, together
 from relayauth.guard.http.errors import HttpError
 from relayauth.identity.token import VerifiedToken
@@ -137,6 +137,8 @@ def _attributes(asker: Asker, resource: Entity, properties: Json | None) -> Row:
     settings = asker.version.settings
     if not properties or resource.type not in settings.loadable:
         return {}
+    if resource.type not in settings.described:  # with no row, null alone can say "none"
+        properties = without_nulls(properties)
     return attributes_in(settings.entities[resource.type], properties, asker.tenant)
 
 
@@ -148,4 +150,4 @@ async def _with_properties(
     row = found.get(resource.id) if type_ == resource.type else None
     if row is None or isinstance(row, Missing):
         return found
-    return found | {resource.id: overlaid(row, overlay)}
+    return found | {resource.id: row | overlay}

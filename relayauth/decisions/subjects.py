@@ -78,7 +78,7 @@ class Subjects:
         return [known[id(one)][1] for one in subjects]
 
     async def _resolve(self, subject: Subject, rows: Found) -> Somebody | Nobody:
-        asker, properties = self._asker, subject.properties or {}
+        asker, properties = self._asker, without_nulls(subject.properties)
         if is_token(subject.type):
             return await self._holder_of(subject.id)
         if not is_user(asker, subject.type):
@@ -95,7 +95,7 @@ class Subjects:
                 raise UnavailableError(why)  # as their call would get
             logger.error("request %s: %s", asker.request_id, why)
             return Nobody("The user's row cannot be read")
-        claims = overlaid(row, properties) if isinstance(row, dict) else properties
+        claims = row | properties if isinstance(row, dict) else properties
         if properties and _has_two_spellings(claims, properties):
             return Nobody("A property is spelt in two ways, or not as the user's row spells it")
         try:
@@ -165,9 +165,9 @@ class Subjects:
         return principal if caller == principal.caller else Principal(engine, caller)
 
 
-def overlaid(row: Json, properties: Json) -> Json:
-    """A null takes no value away: many serializers write one for what was never set."""
-    return properties | row | {name: one for name, one in properties.items() if one is not None}
+def without_nulls(properties: Json | None) -> Json:
+    """Many serializers write one for what was never set, so it cannot say that there is none."""
+    return {name: one for name, one in (properties or {}).items() if one is not None}
 
 
 def _has_two_spellings(claims: Json, properties: Json) -> bool:

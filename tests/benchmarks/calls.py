@@ -35,6 +35,7 @@ async def ask(connection, caller, number):
 async def calls():
     with Bench() as bench:
         servers, tokens = bench.start_all(contenders(bench)), bench.tokens(CALLERS)
+        await bench.refused(servers["ours"], "tool_0", {"app_name": "other", "port": 80})
         for era in (MODERN, LEGACY):
             rates = await bench.in_turn(servers, ask, tokens, era)
             versus(f"new arguments, {CALLERS:,} callers, {era}", rates, *servers)
@@ -49,6 +50,10 @@ async def other_calls(bench, servers):
     sizes = bench.start_all({"large": large}) | {"small": servers["ours"]}
     rates = await bench.in_turn(sizes, ask, bench.tokens(100))
     versus("1,000 policies, 200 tools and 1,000 tenants", rates, *sizes)
+
+    pair = {name: servers[name] for name in ports}
+    rates = await bench.in_turn(pair, ask, bench.tokens(2 * CALLERS))
+    versus(f"{2 * CALLERS:,} callers, more than have their Principal kept", rates, *pair)
 
     replies = []
     rates = await bench.compare(ports, partial(get_rows, replies), at_once=1, rounds=7)

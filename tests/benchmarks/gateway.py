@@ -66,6 +66,7 @@ async def gateway():
         (_, url), _ = both["kept session"]
         default = (["fastmcp.server:create_proxy", url], "bare")
         servers, tokens = bench.start_all(both | {"default proxy": default}), bench.tokens(CALLERS)
+        await bench.refused(servers["ours"], "search", {"text": "salaries"})
         for era in (MODERN, LEGACY):
             rates = await bench.in_turn(servers, ask, tokens, era, seconds=0.25, rounds=15)
             versus(f"gateway, {era}", rates, *servers)

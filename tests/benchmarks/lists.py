@@ -3,6 +3,8 @@
 import itertools
 from functools import partial
 
+from fastmcp.server.middleware import Middleware
+
 from tests.benchmarks import workload
 from tests.benchmarks.load import Connection, interleaved, report
 from tests.benchmarks.serving import Bench, latency, versus
@@ -16,6 +18,12 @@ def contenders(bench):
     return {name: (workload.tools(200), how) for name, how in protections.items()}
 
 
+def with_middleware():
+    server = workload.server(200)
+    server.add_middleware(Middleware())
+    return server
+
+
 async def ask(connection, *_):
     reply = await connection.request("tools/list", {})
     assert reply.count(b'"inputSchema"') == (100 if connection.token else 200)
@@ -27,6 +35,11 @@ async def lists():
         for era in (MODERN, LEGACY):
             rates = await bench.in_turn(servers, ask, tokens, era, at_once=2)
             versus(f"tools/list, 100 of 200 visible, {era}", rates, *servers)
+        both = {
+            name: ([f"{__name__}:with_middleware"], one.protection) for name, one in servers.items()
+        }
+        rates = await bench.in_turn(bench.start_all(both), ask, tokens, at_once=2)
+        versus("  with a middleware, so that no answer is shared", rates, *both)
         firsts = itertools.count(CALLERS)  # other entitlements each time, so no Plan is shared
         new_token = {"bare": None, "ours": lambda: bench.token(first=next(firsts))}
         first_list = {

@@ -85,6 +85,12 @@ class Bench(ExitStack):
             contenders[name] = partial(throughput, connections, partial(send, name), SECONDS)
         return await interleaved(contenders, rounds)
 
+    async def refused(self, server, name, arguments):
+        """Shows that what is about to be timed does authorize."""
+        (connection,) = await self._open(server.port, self.token("user-0"), MODERN, 1)
+        reply = await connection.request("tools/call", {"name": name, "arguments": arguments})
+        assert b"You do not have" in reply or b"Insufficient permissions" in reply, reply
+
     async def _open(self, port, token, era, count):
         connections = [await Connection.open(port, token, era) for _ in range(count)]
         for connection in connections:

@@ -77,5 +77,6 @@ async def ask(connection, caller, number):
 async def sources():
     with Bench() as bench:
         servers = bench.start_all(contenders(bench))
+        await bench.refused(servers["ours"], "close", {"ticket": 1})
         rates = await bench.in_turn(servers, ask, bench.tokens(CALLERS))
         versus("a ticket and its project from SQLite", rates, *servers)

@@ -130,7 +130,7 @@ def app(server, protection, clock=time.time):
     """`server` is the name of a function that makes one, and its arguments.
 
     `protection` is a config's path, an issuer for FastMCP's JWTVerifier, `any`, `bare` or `stock`.
-    All but `stock` have the shortcut that relayauth installs.
+    All but `stock` have the look-up shortcut that relayauth installs.
     """
     mcp = pkgutil.resolve_name(server[0])(*server[1:])
     if protection == "any":

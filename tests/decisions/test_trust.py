@@ -243,7 +243,7 @@ async def test_a_null_or_another_spelling_takes_nothing_from_a_row(modern_site):
         policies=BARRED + held,
         files={
             "staff": [{"id": "clerk", "groups": []}, {"id": "chief", "groups": ["barred"]}],
-            "invoices": [{"id": "I-1"}, {"id": "I-2", "hold": True}],
+            "invoices": [{"id": "I-1"}, {"id": "I-2", "hold": True}, {"id": "I-3", "Holds": True}],
         },
         entities={
             "Invoice": {"attributes": {"hold": "Bool?"}, "source": {"file": "invoices.json"}}
@@ -252,6 +252,8 @@ async def test_a_null_or_another_spelling_takes_nothing_from_a_row(modern_site):
     assert await service.allows(user("clerk", groups=None), "view", invoice("I-1", hold=None))
     assert not await service.allows(user("chief", groups=None), "view", "I-1")
     assert not await service.allows("clerk", "view", invoice("I-2", hold=None))
+    assert not await service.allows(user("stranger", groups=None), "view", "I-1")
+    assert not await service.allows("clerk", "view", invoice("I-3", hold=None))
     assert not await service.allows(user("clerk", Groups=["barred"]), "view", "I-1")
 
 

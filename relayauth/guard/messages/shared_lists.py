@@ -100,7 +100,10 @@ class SharedLists:
             return None
         latest = self._latest
         if latest is None or latest.engine is not engine or latest.fields != list(map(vars, tools)):
-            fields = list(map(_copy_of, tools))
+            try:
+                fields = list(map(_copy_of, tools))
+            except Exception:  # something in a tool's meta cannot be copied, so a change could hide
+                return None
             operations = [await catalog.operation(tool) for tool in tools]
             latest = self._latest = _Listing(engine, fields, operations)
         return latest

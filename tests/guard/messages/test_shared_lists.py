@@ -1,9 +1,12 @@
 """Callers who see the same tools share one answer, and never one that is wrong for them."""
 
+import threading
+
 import pytest
 from fastmcp import Context, FastMCP
 from fastmcp.server.middleware import Middleware
 from fastmcp.tools.base import Tool
+from pydantic import BaseModel, PrivateAttr
 
 from relayauth import current_caller
 from relayauth.guard.messages.lists import SCOPES_META_KEY
@@ -163,3 +166,13 @@ async def test_malformed_request_is_refused_though_an_answer_is_at_hand(site):
     await start(site, server_of())
     reply = await site.user().request("tools/list", {"_meta": {"progressToken": []}})
     assert "error" in reply.message
+
+
+async def test_a_tool_that_cannot_be_copied_is_listed_all_the_same(site):
+    class Locked(BaseModel):
+        _lock = PrivateAttr(default_factory=threading.Lock)
+
+    server = FastMCP("test")
+    server.tool(lambda: None, name="read", meta={"held": Locked()})
+    await site.start(server)
+    assert [await site.user().tools() for _ in range(2)] == [["read"]] * 2
