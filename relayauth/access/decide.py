@@ -95,26 +95,6 @@ def denial_text(action: Action) -> str:
     return f"Insufficient permissions to {verb} {operation.name if operation else action.name}"
 
 
-def decide(
-    principal: Principal,
-    action: Action,
-    arguments: Mapping[str, Any],
-    *,
-    now: float,
-    confirmed: bool = False,
-    derived: ScopeGroups = (),
-    entities: Entities | None = None,
-) -> Decision:
-    """`derived` are the scopes that these very arguments need; `entities`, what is loaded.
-
-    `layers.decide_call` remembers the answer. If it can change for the same caller, policies and
-    arguments, add that case to `may_change` there.
-    """
-    if entities is None and loads_entities(principal, action):
-        entities = Entities(principal.engine.settings)
-    return CedarRequest(principal, action, arguments, now, entities).decide(confirmed, derived)
-
-
 class CedarRequest:
     """One call, to be put to Cedar with various scopes, confirmed and not.
 
@@ -153,6 +133,11 @@ class CedarRequest:
         return loaded.wanted() if (loaded := self._with_entities()) else ()
 
     def decide(self, confirmed: bool, derived: ScopeGroups) -> Decision:
+        """`derived` are the scopes that these very arguments need.
+
+        `layers.decide_call` remembers the answer. If it can change for the same caller, policies
+        and arguments, add that case to `may_change` there.
+        """
         if denial := self.read_arguments() or self.check_bounds():
             return denial
         gate = combine(self._action.gate, derived) if derived else self._action.gate

@@ -27,7 +27,7 @@ def _not_the_resource(name: str) -> str:
 
 
 class DeclaredAction(Section):
-    """Something that App1 asks about, and that is no tool."""
+    """Something that an app asks about, and that is no tool."""
 
     resource: Identifier = Field(default="Server", description="The type that it is done to.")
     input: dict[Annotated[Text, AfterValidator(_not_the_resource)], AttributeType] = Field(

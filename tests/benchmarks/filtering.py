@@ -12,7 +12,7 @@ from pathlib import Path
 import cedarpy
 import sqlalchemy as sa
 
-from relayauth.access.decide import CedarRequest, decide
+from relayauth.access.decide import CedarRequest
 from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
@@ -25,6 +25,7 @@ from relayauth.policy.plans.sql import translate
 from relayauth.policy.results.layout import Layout
 from tests.benchmarks import sources, workload
 from tests.benchmarks.load import interleaved, report
+from tests.deciding import decide
 from tests.harness import RESOURCE, write_project
 from tests.servers import tool_of
 

@@ -39,7 +39,7 @@ async def lists():
             name: ([f"{__name__}:with_middleware"], one.protection) for name, one in servers.items()
         }
         rates = await bench.in_turn(bench.start_all(both), ask, tokens, at_once=2)
-        versus("  with a middleware, so that no answer is shared", rates, *both)
+        versus(f"  with a middleware, so none is shared, {MODERN}", rates, *both)
         firsts = itertools.count(CALLERS)  # other entitlements each time, so no Plan is shared
         new_token = {"bare": None, "ours": lambda: bench.token(first=next(firsts))}
         first_list = {
@@ -48,7 +48,7 @@ async def lists():
         }
         ms = await interleaved(first_list, 41)
         report(
-            "  a new caller's first list, with verification",
+            f"  a new token's first list, {MODERN}",
             f"{ms['ours']:.1f} ms",
             f"bare {ms['bare']:.1f} ms",
             ms["ours"].over(ms["bare"]),

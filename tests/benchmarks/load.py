@@ -48,7 +48,7 @@ class Connection:
                 "io.modelcontextprotocol/protocolVersion": MODERN,
                 "io.modelcontextprotocol/clientCapabilities": {},
             }
-            params = {**params, "_meta": meta}
+            params = {**params, "_meta": meta | params.get("_meta", {})}
             headers = f"Mcp-Method: {method}\r\n" + (
                 f"Mcp-Name: {params['name']}\r\n" if "name" in params else ""
             )

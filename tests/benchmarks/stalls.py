@@ -98,7 +98,7 @@ def call(name, **arguments):
     return "tools/call", {"name": name, "arguments": arguments}
 
 
-def requests():
+def requests(era):
     """The work, its request, and what its reply must hold."""
     fields = " ".join(f"f{n}: door {{ g{n}: id }}" for n in range(249))
     item, lists, own_values = dict.fromkeys("nopq", 1), BODY_LISTS - 10, FUNCTION_VALUES - 10
@@ -118,7 +118,10 @@ def requests():
             yield f"{where}, {work}", call(f"{prefix}take", **arguments), b"done"
     yield "too many values", call("take", free=[0] * (BYTES // 3)), b"limit"
     yield "invalid items", call("take", items=["x"] * own_values), b"validation error"
-    yield "asking to confirm 10,000 objects", call("confirmed", items=[item] * 9990), b"confirm"
+    if era == MODERN:  # on the other protocol the call would wait for the answer
+        method, params = call("confirmed", items=[item] * 9990)
+        params["_meta"] = {"io.modelcontextprotocol/clientCapabilities": {"elicitation": {}}}
+        yield "asking to confirm 10,000 objects", (method, params), b"inputRequests"
     yield "a result of 10,000 rows, filtered", call("rules"), b"env-9999"
     yield "1,000 rows that Cedar decides", call("docs"), b"other"
     yield (
@@ -208,7 +211,7 @@ async def main():
         for era in (MODERN, LEGACY):
             print(f"Another caller's longest wait, {era}: the median of {ROUNDS} rounds")
             small, large = [await Connection.open(port, bench.token(), era) for _ in range(2)]
-            for work, request, expected in requests():
+            for work, request, expected in requests(era):
                 prepared = large.prepare(*request)  # beforehand, or this process would stall
                 await measure(f"  {work}", small, partial(send, large, prepared, expected))
             bench.callback(small.close), bench.callback(large.close)

@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relayauth.access.decide import decide
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.load import load_settings
@@ -13,6 +12,7 @@ from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import combine
+from tests.deciding import decide
 from tests.harness import RESOURCE, write_project
 from tests.servers import MODEL, forbid, permit, tool_of
 from tests.strategies import JSON, TEXT

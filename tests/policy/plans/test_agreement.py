@@ -10,13 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relayauth.access.decide import decide
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
 from relayauth.config.model import Rows
 from relayauth.policy.cedar.values import UnfitError, converter
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
+from tests.deciding import decide
 from tests.policy.generator import ACT, APPS, LONGS, NOW, SETTINGS, STRINGS, Generator
 from tests.strategies import JSON
 

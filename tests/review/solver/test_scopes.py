@@ -7,7 +7,6 @@ from itertools import combinations, product
 
 import pytest
 
-from relayauth.access.decide import decide
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
@@ -16,6 +15,7 @@ from relayauth.policy.engine import Engine
 from relayauth.review.callers import in_force
 from relayauth.review.diff.compare import compare
 from relayauth.review.project import JsonArguments, Project
+from tests.deciding import decide
 from tests.harness import RESOURCE
 from tests.servers import tool_of
 
