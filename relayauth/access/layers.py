@@ -5,6 +5,7 @@ The guard, the review commands and the shadow policies all ask here, so they can
 
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
@@ -36,6 +37,18 @@ class Arguments(Protocol):
     def confirmed(self) -> bool: ...
     def values(self, reads: Reads | None) -> Mapping[str, Any]:
         """As JSON, with their defaults. What is not among `reads` may be left out."""
+
+
+@dataclass(frozen=True, slots=True)
+class JsonArguments:
+    """A call's arguments as policies get them: validated, and with their defaults."""
+
+    raw: Mapping[str, Any]
+    derived_scopes: ScopeGroups = ()
+    confirmed: bool = False
+
+    def values(self, reads: Reads | None) -> Mapping[str, Any]:
+        return self.raw
 
 
 A = TypeVar("A", bound=Arguments)

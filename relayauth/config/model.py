@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     PlainValidator,
@@ -22,6 +23,8 @@ SCALARS = ("String", "Long", "Bool", "decimal", "ipaddr", "datetime")
 BUILT_IN_ENTITIES = ("User", "Tenant", "Role", "Group", "Server")
 MEMBERSHIPS = {"Group": "groups", "Role": "roles"}
 """The built-in types that may have a source, each with the part of a Caller that names them."""
+RESOURCE_ARGUMENT = "resource"
+"""A declared action is judged as a tool would be that has its resource's id in this argument."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -207,3 +210,27 @@ class Component(Section):
         if value == {}:
             raise ValueError("needs a value")
         return value
+
+
+def _not_the_resource(name: str) -> str:
+    if name == RESOURCE_ARGUMENT:
+        raise ValueError(f'"{name}" holds the id of the resource; choose another name')
+    return name
+
+
+class DeclaredAction(Section):
+    """Something that an app asks about, and that is no tool."""
+
+    resource: Identifier = Field(default="Server", description="The type that it is done to.")
+    input: dict[Annotated[Text, AfterValidator(_not_the_resource)], AttributeType] = Field(
+        default={}, description="Its properties, which are `context.input`, each with its type."
+    )
+    tags: Many[Text] = Field(default=(), description="As those of a tool.")
+
+    def as_component(self) -> Component:
+        named = ResourceArgument(entity=self.resource, argument=RESOURCE_ARGUMENT)
+        return Component(
+            resource=None if self.resource == "Server" else named,
+            entities={name: one.name for name, one in self.input.items() if one.is_entity},
+            tags=self.tags,
+        )

@@ -9,10 +9,9 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, PrivateAttr
 
 from relayauth.config.consent import Consent
-from relayauth.config.decisions import Decisions, DeclaredAction
 from relayauth.config.document import Document, Key
-from relayauth.config.fields import Identifier, Location, Many, Section, Text, Url, closure
-from relayauth.config.model import Component, EntityType, Principal
+from relayauth.config.fields import Identifier, Location, Many, Scope, Section, Text, Url, closure
+from relayauth.config.model import Component, DeclaredAction, EntityType, Principal
 from relayauth.config.scopes import Scopes
 from relayauth.config.services import GraphQL, Source, Upstream
 from relayauth.config.state import state_location
@@ -51,6 +50,15 @@ def origin_of(url: str) -> str:
     parts = urlsplit(url.lower())
     default_port = ":443" if parts.scheme == "https" else ":80"
     return f"{parts.scheme}://{parts.netloc.removesuffix(default_port)}"
+
+
+class Decisions(Section):
+    """Who may ask over AuthZEN, and what its types are called."""
+
+    scope: Scope = Field(description="The asking service's own token needs this, and no other.")
+    types: dict[Text, Identifier] = Field(
+        default={}, description="The entity of each AuthZEN type. Others match without case."
+    )
 
 
 class Settings(Section):

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,9 +17,8 @@ from pydantic import ValidationError
 
 from relayauth.access import layers
 from relayauth.access.naming import resources_named
-from relayauth.config.decisions import RESOURCE_ARGUMENT, DeclaredAction
 from relayauth.config.fields import loosely
-from relayauth.config.model import ResourceArgument
+from relayauth.config.model import RESOURCE_ARGUMENT, DeclaredAction, ResourceArgument
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Json
 from relayauth.decisions.names import names_of
@@ -32,10 +31,10 @@ from relayauth.guard.http.bearer import access_token
 from relayauth.guard.messages import lists
 from relayauth.guard.request import authenticated
 from relayauth.policy.action import Action
-from relayauth.policy.cedar.shapes import Reads, Record, Scalar, SetOf, Shape, argument_path
+from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, argument_path
 from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.declared_actions import check_arguments
-from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.operation import Operation
 
 logger = logging.getLogger("relayauth")
 
@@ -48,16 +47,6 @@ class Found:
     operation: Operation
     tool: Component | None = None
     """None for a declared action."""
-
-
-@dataclass(frozen=True, slots=True)
-class _Properties:
-    raw: Mapping[str, Any]
-    derived_scopes: ScopeGroups = ()
-    confirmed: bool = False
-
-    def values(self, reads: Reads | None) -> Mapping[str, Any]:
-        return self.raw
 
 
 async def find(asker: Asker, who: Somebody, name: str) -> Found | None:
@@ -91,7 +80,7 @@ async def validated(
     if resource.type != action.resource_type:
         raise UnfitError(f"its resource is of the type {action.resource_type}")
     if found.tool is None:
-        return _Properties(_of_declared(asker, operation.name, resource, properties))
+        return layers.JsonArguments(_of_declared(asker, operation.name, resource, properties))
     has_clients = asker.version.settings.tenants[asker.tenant].clients is not None
     if action.declared.bind and has_clients and principal.caller.client is None:
         raise UnfitError("its bounds depend on the client, so give the subject a client_id")

@@ -10,7 +10,7 @@ from relayauth.config.limits import EVALUATIONS
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Page, Search
 from relayauth.guard.http.errors import HttpError
-from relayauth.state.store import key_of
+from relayauth.state.store import key_of, stored_secret
 
 _KEY = key_of("secret", "pages")
 
@@ -52,7 +52,5 @@ def _digest(asker: Asker, search: Search) -> str:
 
 async def _cipher(asker: Asker) -> Fernet:
     """The key is in the state store, so that any replica can give the next page."""
-    store = asker.runtime.store
-    while (key := (await store.read(_KEY))[0]) is None:
-        await store.swap(_KEY, None, Fernet.generate_key().decode(), None)
+    key = await stored_secret(asker.runtime.store, _KEY, lambda: Fernet.generate_key().decode())
     return Fernet(key)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from relayauth.access import layers
 from relayauth.audit.log import Fields
-from relayauth.config.decisions import RESOURCE_ARGUMENT
 from relayauth.config.document import Key
 from relayauth.config.limits import CANDIDATES, JUDGED_VALUES
+from relayauth.config.model import RESOURCE_ARGUMENT
 from relayauth.decisions import actions
 from relayauth.decisions.answers import about, log_doubts, unknown_of
 from relayauth.decisions.asker import Asker

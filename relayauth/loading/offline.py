@@ -14,6 +14,7 @@ from fastmcp.resources.template import ResourceTemplate, expand_uri_template
 from fastmcp.utilities.versions import version_sort_key
 from pydantic import ValidationError
 
+from relayauth.access.layers import JsonArguments
 from relayauth.auth import add_remote_tools, under_review
 from relayauth.config.load import read_settings
 from relayauth.errors import ConfigError, Finding
@@ -30,7 +31,7 @@ from relayauth.loading.server import load_server
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.declared_actions import check_arguments, schema_of
 from relayauth.policy.engine import Engine
-from relayauth.review.project import InvalidArgumentsError, JsonArguments, Project
+from relayauth.review.project import InvalidArgumentsError, Project
 
 
 def load_for_review(path: Path) -> Project:

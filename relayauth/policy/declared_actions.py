@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from relayauth.config.decisions import RESOURCE_ARGUMENT, DeclaredAction
-from relayauth.config.model import Declared
+from relayauth.config.model import RESOURCE_ARGUMENT, Declared, DeclaredAction
 from relayauth.config.settings import Settings
 from relayauth.errors import did_you_mean
 from relayauth.policy.cedar.shapes import input_shape

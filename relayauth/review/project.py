@@ -9,18 +9,18 @@ from typing import Any
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.layers import JsonArguments
 from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
 from relayauth.access.row_tests import RowTest, unknown_in
 from relayauth.access.rows import Filtered
 from relayauth.caller import Caller
-from relayauth.config.decisions import RESOURCE_ARGUMENT
+from relayauth.config.model import RESOURCE_ARGUMENT
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError, did_you_mean
 from relayauth.policy.action import Action
-from relayauth.policy.cedar.shapes import Reads
 from relayauth.policy.engine import Engine
-from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.operation import Operation
 from relayauth.policy.plans.entities import Fetch, Found
 from relayauth.policy.plans.worst_case import unknowns_of
 from relayauth.policy.results.layout import Layout
@@ -32,18 +32,6 @@ NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let i
 
 class InvalidArgumentsError(RelayAuthError):
     """The tool would refuse these arguments before any policy is asked."""
-
-
-@dataclass(frozen=True, slots=True)
-class JsonArguments:
-    """A call's arguments as policies get them: validated, and with their defaults."""
-
-    raw: Mapping[str, Any]
-    derived_scopes: ScopeGroups = ()
-    confirmed: bool = False
-
-    def values(self, reads: Reads | None) -> Mapping[str, Any]:
-        return self.raw
 
 
 @dataclass(frozen=True, slots=True)

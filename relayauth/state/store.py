@@ -1,7 +1,7 @@
 """What a state store can do."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 from urllib.parse import quote
@@ -42,6 +42,13 @@ async def check_writable(store: Store) -> None:
     key = key_of("ready", secrets.token_hex(8))
     await store.read(key)
     await store.swap(key, None, "1", 1)
+
+
+async def stored_secret(store: Store, key: str, make: Callable[[], str]) -> str:
+    """The same for every replica: the first that needs it makes it."""
+    while (secret := (await store.read(key))[0]) is None:
+        await store.swap(key, None, make(), None)
+    return secret
 
 
 def key_of(*parts: str) -> str:

@@ -3,6 +3,7 @@
 import pytest
 
 from relayauth.access import layers
+from relayauth.access.layers import JsonArguments
 from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
@@ -10,7 +11,6 @@ from relayauth.config.load import load_settings
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
 from relayauth.review.entities import nothing
-from relayauth.review.project import JsonArguments
 from tests.harness import RESOURCE, write_project
 from tests.servers import permit, tool_of
 

@@ -11,6 +11,7 @@ import cedarpy
 import pytest
 
 from relayauth.access import layers
+from relayauth.access.layers import JsonArguments
 from relayauth.access.loader import Loader, with_ancestors
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
@@ -19,7 +20,6 @@ from relayauth.policy.cedar.files import Policies, parse_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.results.layout import Layout
 from relayauth.review.entities import fetch_from
-from relayauth.review.project import JsonArguments
 from tests.harness import RESOURCE
 from tests.servers import tool_of
 

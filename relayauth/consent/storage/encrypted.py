@@ -15,7 +15,7 @@ from pydantic import BaseModel, SecretStr
 
 from relayauth.consent.storage.records import ProviderToken, Record
 from relayauth.errors import UnavailableError
-from relayauth.state.store import Store, key_of
+from relayauth.state.store import Store, key_of, stored_secret
 
 FORMAT = "1"
 
@@ -124,6 +124,4 @@ class EncryptedStore:
 
     async def _default_key(self) -> str:
         """Read each time, so that replicas agree even after the store is emptied."""
-        while (key := (await self._store.read(_DEFAULT_KEY))[0]) is None:
-            await self._store.swap(_DEFAULT_KEY, None, new_secret(), None)
-        return key
+        return await stored_secret(self._store, _DEFAULT_KEY, new_secret)

@@ -17,7 +17,7 @@ from mcp_types.methods import INPUT_REQUIRED_METHODS, is_input_required
 
 from relayauth.errors import UnavailableError
 from relayauth.guard.request import ConfirmationReply, Shown, authenticated
-from relayauth.state.store import Store, key_of
+from relayauth.state.store import Store, key_of, stored_secret
 
 logger = logging.getLogger("relayauth")
 
@@ -66,8 +66,7 @@ class SharedRequestState:
     async def _load_key(self) -> None:
         """Read each time it is needed, so that replicas agree even after the store is emptied."""
         if self._is_ours:
-            while (key := (await self._store.read(_KEY))[0]) is None:
-                await self._store.swap(_KEY, None, secrets.token_hex(32), None)
+            key = await stored_secret(self._store, _KEY, lambda: secrets.token_hex(32))
             self._security.codec = AESGCMRequestStateCodec([key])
 
 

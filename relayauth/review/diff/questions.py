@@ -6,6 +6,7 @@ from typing import Any
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.layers import JsonArguments
 from relayauth.access.principal import Principal
 from relayauth.access.rows import rows_at
 from relayauth.config.model import MEMBERSHIPS, Rows
@@ -23,7 +24,6 @@ from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import (
     NOT_LET_IN,
     Circumstances,
-    JsonArguments,
     Project,
     answer_call,
     answer_result,

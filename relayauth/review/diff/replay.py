@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from relayauth.access.decision import Decision
+from relayauth.access.layers import JsonArguments
 from relayauth.access.loader import nested_types
 from relayauth.access.principal import Principal
 from relayauth.audit.reading import read_events
@@ -24,7 +25,7 @@ from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
 from relayauth.review.callers import as_attributes, caller_as_json, in_force
 from relayauth.review.diff.changes import Change, Request, rank
 from relayauth.review.examples import INPUT
-from relayauth.review.project import NOT_LET_IN, Circumstances, JsonArguments, Project, answer_call
+from relayauth.review.project import NOT_LET_IN, Circumstances, Project, answer_call
 
 _Scalar = bool | int | float | str
 _NEVER_JUDGED = ("unknown", "invalid", "unavailable")

@@ -8,6 +8,7 @@ from itertools import product
 
 import pytest
 
+from relayauth.access.layers import JsonArguments
 from relayauth.access.principal import Principal
 from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.loading.offline import load_for_review
@@ -16,7 +17,7 @@ from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.review.diff.compare import compare
 from relayauth.review.entities import fetch_from
-from relayauth.review.project import Circumstances, JsonArguments, answer_call, answer_row
+from relayauth.review.project import Circumstances, answer_call, answer_row
 from tests.harness import ROOT
 
 SWAPS = [

@@ -10,6 +10,7 @@ from math import prod
 import cedarpy
 import pytest
 
+from relayauth.access.layers import JsonArguments
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.files import Policies, parse_policies
 from relayauth.policy.cedar.validation import check_policies
@@ -17,7 +18,7 @@ from relayauth.policy.engine import Engine
 from relayauth.policy.expression import Op, walk
 from relayauth.policy.plans.operators import CONSTRUCTORS, OPERATORS
 from relayauth.review.diff.compare import compare
-from relayauth.review.project import JsonArguments, Project
+from relayauth.review.project import Project
 from tests.review.solver import domains as d
 from tests.servers import tool_of
 

@@ -7,6 +7,7 @@ from itertools import combinations, product
 
 import pytest
 
+from relayauth.access.layers import JsonArguments
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
@@ -14,7 +15,7 @@ from relayauth.policy.cedar.files import Policies, parse_policies
 from relayauth.policy.engine import Engine
 from relayauth.review.callers import in_force
 from relayauth.review.diff.compare import compare
-from relayauth.review.project import JsonArguments, Project
+from relayauth.review.project import Project
 from tests.deciding import decide
 from tests.harness import RESOURCE
 from tests.servers import tool_of

@@ -8,6 +8,7 @@ import os
 import random
 from collections import Counter
 
+from relayauth.access.layers import JsonArguments
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.files import Policies, parse_policies
@@ -15,7 +16,7 @@ from relayauth.policy.engine import Engine
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import in_force
 from relayauth.review.diff.compare import compare
-from relayauth.review.project import JsonArguments, Project, answer_call, answer_result, arriving
+from relayauth.review.project import Project, answer_call, answer_result, arriving
 from relayauth.review.test.invariants import faults_of
 from tests.harness import RESOURCE
 from tests.servers import tool_of
