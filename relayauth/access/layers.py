@@ -114,7 +114,7 @@ async def decide_call(
     action = engine.action(operation)
     reads = arguments_read(principal, action)
     values = await offload(lambda: arguments.values(reads), when=large)
-    confirmed, derived = arguments.confirmed, arguments.derived_scopes
+    confirmed, derived = arguments.confirmed, arguments.derived_scopes if engine.has_gates else ()
     if loads_entities(principal, action):  # never remembered: the entities can change
         request = CedarRequest(principal, action, values, now, loader.entities)
         is_slow = is_large(values, FEW) or principal.is_slow_to_ask(action)

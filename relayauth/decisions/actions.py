@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from fastmcp import Context
@@ -99,14 +99,14 @@ async def validated(
             raise UnfitError(
                 f"it failed; the server's log has request {asker.request_id}"
             ) from None
-    return arguments if who.has_token else replace(arguments, derived_scopes=())
+    return arguments
 
 
 async def _pass_auth_middleware(path: CallPath) -> None:
     """FastMCP's own checks. No other middleware is run, since it may count, cache or log calls."""
 
-    async def nothing(context: MiddlewareContext[Any]) -> Any:
-        return None
+    async def reached(context: MiddlewareContext[Any]) -> Any:
+        return path
 
     for hop in path.hops:
         for one in hop.server.middleware:
@@ -115,7 +115,11 @@ async def _pass_auth_middleware(path: CallPath) -> None:
                 meta: Any = {"fastmcp": {"version": version}} if version else None
                 call = CallToolRequestParams(name=hop.address, _meta=meta)
                 context = MiddlewareContext(message=call, fastmcp_context=Context(hop.server))
-                await one.on_call_tool(context, nothing)
+                answer: object = await one.on_call_tool(context, reached)
+                if answer is not path:  # a subclass may refuse with a result of its own
+                    raise AuthorizationError(
+                        "The server's middleware does not let the call through"
+                    )
 
 
 def _of_declared(asker: Asker, name: str, resource: Entity, properties: Json) -> Json:

@@ -49,7 +49,7 @@ class Engine:
         self.policies = policies
         served = (one for one in operations if one.kind != "action")
         self.operations = (*served, *declared_operations(settings))
-        self._has_gates = has_gates
+        self.has_gates = has_gates
         self.server = Entity("Server", server)
         self.decisions: dict[Hashable, Any] = {}
         """Recent ones, kept here so that they go when these policies do."""
@@ -95,7 +95,8 @@ class Engine:
     @cached_property
     def without_gates(self) -> "Engine":
         """For a subject that has no token. Policies that test `context.scopes` still do."""
-        scopes = self.settings.scopes.model_copy(update={"connect": (), "hide_unscoped": False})
+        ungated = {"connect": (), "list": (), "hide_unscoped": False}
+        scopes = self.settings.scopes.model_copy(update=ungated)
         settings = self.settings.but_with(scopes=scopes)
         other = Engine(settings, self.policies, self.operations, self.server.id, has_gates=False)
         other.version = self.version
@@ -178,7 +179,7 @@ class Engine:
             input_of(self.settings, operation),
         )
         try:
-            if self._has_gates:
+            if self.has_gates:
                 action = replace(action, gate=combine(method, declared.scopes, operation.scopes))
         except TooManyGroupsError as error:
             logger.error("every call of %s is denied: %s", shown, error)

@@ -51,8 +51,9 @@ def named_caller(
     given = {"sub": name, **(typed(document, key, entry.claims) or {})}
     sources, subject = TokenClaims(given, {}, {}), None
     if not entry.token:
-        client = {key: given[key] for key in given.keys() & {"client_id"}}
-        sources, subject = TokenClaims(client, {}, {}, given), str(given["sub"])
+        stated = {claim: value for claim, value in given.items() if value is not None}
+        client = {claim: stated[claim] for claim in stated.keys() & {"client_id"}}
+        sources, subject = TokenClaims(client, {}, {}, stated), str(given["sub"])
     try:
         mapped = map_claims(settings, tenant, sources, subject=subject)
     except TokenRejectedError as error:

@@ -8,6 +8,7 @@ import pytest
 from fastmcp import FastMCP
 from fastmcp.server.auth import require_scopes
 from fastmcp.server.middleware import AuthMiddleware
+from fastmcp.tools import ToolResult
 from pydantic import AfterValidator, BaseModel
 
 from tests.decisions.ledger import act, question, start, thing, token, user
@@ -154,6 +155,17 @@ async def test_fastmcps_auth_middleware_counts(site, is_mounted):
         relayed = site.token(scopes=scopes)
         assert await service.allows(token(relayed), "act", SERVER) is expected
         assert (await site.wire(relayed).call("act")).ok is expected
+
+
+async def test_an_auth_middleware_that_refuses_with_a_result_gives_no_true(modern_site):
+    class Polite(AuthMiddleware):
+        async def on_call_tool(self, context, call_next):
+            return ToolResult("Not today")
+
+    server = FastMCP("test", middleware=[Polite(auth=lambda context: True)])
+    server.tool(lambda: None, name="act")
+    service = await start(modern_site, server, PERMIT_ALL, actions={})
+    assert not await service.allows(token(modern_site.token()), "act", SERVER)
 
 
 async def test_the_bounds_of_a_client_need_the_client(modern_site):
