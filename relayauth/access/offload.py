@@ -1,4 +1,4 @@
-"""Long work in a thread, so that one caller's large request does not hold up the others."""
+"""Long work in a thread, or in parts, so that one caller's large request holds up no other."""
 
 import asyncio
 import contextvars
@@ -11,10 +11,12 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 LARGE_RESULT = 2000
+LARGE_MESSAGE = 10_000
 
 _SMALL = 128
 _CHARACTERS_AS_ONE_VALUE = 32
 _SHORT_TURN = 0.0002
+_A_SMALL_CALL = 0.008
 _CONTAINERS = (dict, list)
 
 # Not the loop's default pool, which tools and the reload share.
@@ -43,6 +45,13 @@ async def offload(work: Callable[[], T], *, when: bool = True) -> T:
         return work()
     run = _threads.submit(contextvars.copy_context().run, _in_short_turns, work)
     return await asyncio.wrap_future(run)
+
+
+async def give_way(*, when: bool) -> None:
+    """Between two long steps on the event loop. A small call takes many turns of the loop, so
+    after `sleep(0)` it would still have to wait for both."""
+    if when:
+        await asyncio.sleep(_A_SMALL_CALL)
 
 
 def _in_short_turns(work: Callable[[], T]) -> T:

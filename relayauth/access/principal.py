@@ -25,6 +25,7 @@ from relayauth.policy.plans.plan import Plan, Residual
 from relayauth.policy.plans.worst_case import unknowns_of
 
 _MOST_STORES = 4
+_MANY_ENTITIES = 200
 
 _encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
@@ -165,8 +166,15 @@ class Principal:
         if sliced.names_actions:
             tags = {**self.engine.action_entities, action.name: action.tags}
             added += [_action_entity(name, parents) for name, parents in tags.items()]
-        entities = self._principal(sliced, named)
+        key = self._key(sliced, named)
         try:
+            if len(added) > _MANY_ENTITIES:  # adding to a store would hold the interpreter's lock
+                whole = _encode([self._user(*key), *added])
+                return cedarpy.Entities.from_json_str(whole, release_gil=True)
+            if (entities := self._entities.get(key)) is None:
+                user = _encode([self._user(*key)])
+                entities = cedarpy.Entities.from_json_str(user, release_gil=self._is_large)
+                remember(self._entities, key, entities, _MOST_STORES)
             return entities.with_added_json_str(_encode(added)) if added else entities
         except ValueError as error:  # a row that a source has among its own ancestors
             return " ".join(str(error).split())
@@ -211,22 +219,18 @@ class Principal:
         held = read.intersection(self._profile.attributes)
         return held, self._parents.intersection(named) - self.engine.named_entities
 
-    def _principal(self, sliced: Slice, named: Iterable[Entity]) -> cedarpy.Entities:
+    def _user(self, read: frozenset[str], named: frozenset[Entity]) -> dict[str, Any]:
         """With only what can be tested, since Cedar copies all of it for each row.
 
         A role or group can be tested only if a policy, the call or an entity names it.
         """
-        if (found := self._entities.get(key := self._key(sliced, named))) is None:
-            attributes = {name: to_json(self._profile.attributes[name]) for name in key[0]}
-            parents = key[1] | (self._parents & self.engine.named_entities)
-            user = {
-                "uid": uid(self.entity),
-                "attrs": {**attributes, "subject": self.caller.subject},
-                "parents": [uid(one) for one in {*parents, Entity("Tenant", self.caller.tenant)}],
-            }
-            found = cedarpy.Entities.from_json_str(_encode([user]), release_gil=self._is_large)
-            remember(self._entities, key, found, _MOST_STORES)
-        return found
+        attributes = {name: to_json(self._profile.attributes[name]) for name in read}
+        parents = named | (self._parents & self.engine.named_entities)
+        return {
+            "uid": uid(self.entity),
+            "attrs": {**attributes, "subject": self.caller.subject},
+            "parents": [uid(one) for one in {*parents, Entity("Tenant", self.caller.tenant)}],
+        }
 
     def _attributes(self) -> dict[str, Value]:
         caller, declared = self.caller, self.engine.settings.principal

@@ -1,9 +1,8 @@
 """Whether one row, or one of its guarded fields, may be seen: by a compiled Plan, or by Cedar."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import TypeVar
 
 from relayauth.access.principal import Principal, Response
 from relayauth.access.related import Related
@@ -21,19 +20,6 @@ NO_UNKNOWNS = frozenset[str]()
 Test = Callable[[Row], bool]
 Names = tuple[tuple[object, ...], tuple[Entity, ...]]
 """What a row names that may have to be loaded: the values of some attributes, and parents."""
-
-K = TypeVar("K", bound=Hashable)
-V = TypeVar("V")
-
-
-class OnDemand(dict[K, V]):
-    """Each value is made when it is first asked for. A `functools.cache` is slow to set up."""
-
-    def __init__(self, make: Callable[[K], V]) -> None:
-        self._make = make
-
-    def __missing__(self, key: K) -> V:
-        return self.setdefault(key, self._make(key))
 
 
 def unknown_in(row: Row) -> frozenset[str]:
@@ -95,34 +81,27 @@ class RowTest:
             self._parents = [name for name in parents if entities.is_below(types[name].name, None)]
             literals = settings.loadable & sliced.followed_types
             self.loads_entities = bool(self._followed or self._parents or literals)
-        self._related = OnDemand(self._related_to)
-        self._test = OnDemand(self._test_for)
+        # Nothing here refers back to self: in a cycle, all this would wait for a full collection.
+        self._related: dict[Names, Related] = {}
+        self._tests: dict[Names, Test | None] = {}
 
-    @cached_property
+    @property
     def allows(self) -> Test:
         """For rows that fit their declaration."""
         if self.loads_entities:
-            return lambda row: self._test[self._names(row)](row)
-        principal, key = self._principal, (self._action, self._field, "compiled")
-        memory = principal.memory(self._action)
-        if (test := memory.get(key)) is None:
-            plan = partial(plan_now, principal, self._entity, self._field, self._now, self._unknown)
-            test = self._compiled(plan)
-            # Only the caller and the policies go into it, unless they ask for the time.
-            if test != self._cedar_allows and "now" not in principal.slice(self._action).context:
-                remember(memory, key, test)
-        return test
+            return self._allows_with_related
+        return self._test or self._cedar_allows
 
     @property
     def uses_cedar(self) -> bool:
-        return self.allows == self._cedar_allows
+        return not (self.loads_entities or self._test)
 
     def wanted(self, rows: Iterable[Row]) -> Iterator[Entity]:
         for names in set(map(self._names, rows)) if self.loads_entities else ():
-            yield from self._related[names].wanted()
+            yield from self._related_to(names).wanted()
 
     def doubts(self, row: Row) -> list[str]:
-        return self._related[self._names(row)].doubts if self.loads_entities else []
+        return self._related_to(self._names(row)).doubts if self.loads_entities else []
 
     def ask_cedar(self, row: Row) -> Response:
         """Each row gets its own store: two may share an id, and must not see each other."""
@@ -143,7 +122,7 @@ class RowTest:
         if not self.loads_entities:
             store = principal.store(self._action, [resource, *named], [stored])
             return principal.ask(self._action, resource, context, store)
-        read = (related := self._related[self._names(row)]).read
+        read = (related := self._related_to(self._names(row))).read
         more = [stored, *read.for_cedar(but=resource)]
         store = principal.store(self._action, [resource, *named, *read.named()], more)
         return related.ask(resource, context, store)
@@ -158,11 +137,28 @@ class RowTest:
     def _facts(self) -> Facts:
         return self._principal.facts(self._action, self._context, step_up=False)
 
-    def _compiled(self, plan: Callable[[], Plan]) -> Test:
+    @cached_property
+    def _test(self) -> Test | None:
+        principal, key = self._principal, (self._action, self._field, "compiled")
+        memory = principal.memory(self._action)
+        if (test := memory.get(key)) is None:
+            plan = partial(plan_now, principal, self._entity, self._field, self._now, self._unknown)
+            test = self._compiled(plan)
+            # Only the caller and the policies go into it, unless they ask for the time.
+            if test and "now" not in principal.slice(self._action).context:
+                remember(memory, key, test)
+        return test
+
+    def _compiled(self, plan: Callable[[], Plan]) -> Test | None:
         if self._principal.engine.settings.row_filter == "compiled":
             with suppress(UnsupportedError):
                 return compile_plan(plan(), self._declared)
-        return self._cedar_allows
+        return None
+
+    def _allows_with_related(self, row: Row) -> bool:
+        if (names := self._names(row)) not in self._tests:
+            self._tests[names] = self._compiled(lambda: self._related_to(names).plan)
+        return (self._tests[names] or self._cedar_allows)(row)
 
     def _cedar_allows(self, row: Row) -> bool:
         return self.ask_cedar(row).allowed
@@ -175,12 +171,11 @@ class RowTest:
         return tuple(map(row.get, self._followed)), tuple(parents)
 
     def _related_to(self, names: Names) -> Related:
-        values = dict(self._facts.values)
-        for name, id_ in zip(self._followed, names[0], strict=True):
-            type_ = self._declared.attributes[name].name
-            values["resource", name] = ABSENT if id_ is None else Entity(type_, str(id_))
-        facts = self._facts._replace(values=values, row_parents=names[1])
-        return Related(self._principal, self._action, facts, self._entities)
-
-    def _test_for(self, names: Names) -> Test:
-        return self._compiled(lambda: self._related[names].plan)
+        if names not in self._related:
+            values = dict(self._facts.values)
+            for name, id_ in zip(self._followed, names[0], strict=True):
+                type_ = self._declared.attributes[name].name
+                values["resource", name] = ABSENT if id_ is None else Entity(type_, str(id_))
+            facts = self._facts._replace(values=values, row_parents=names[1])
+            self._related[names] = Related(self._principal, self._action, facts, self._entities)
+        return self._related[names]

@@ -2,15 +2,15 @@
 
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress, product
-from typing import Any
+from typing import Any, TypeVar
 
 from relayauth.access.principal import Principal
-from relayauth.access.row_tests import NO_UNKNOWNS, OnDemand, RowTest, unknown_in
+from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
 from relayauth.config.fields import loosely
 from relayauth.config.model import Rows
 from relayauth.policy.cedar.values import Entity
@@ -23,6 +23,19 @@ from relayauth.policy.results.layout import Layout
 
 _AT_A_TIME = 500
 """Rows are gone through once for each attribute, and so many stay in the processor's cache."""
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+
+class _OnDemand(dict[K, V]):
+    """Each value is made when it is first asked for. A `functools.cache` is slow to set up."""
+
+    def __init__(self, make: Callable[[K], V]) -> None:
+        self._make = make
+
+    def __missing__(self, key: K) -> V:
+        return self.setdefault(key, self._make(key))
 
 
 class WithheldError(Exception):
@@ -77,12 +90,12 @@ class RowFilter:
         self._entities = principal.engine.settings.entities
         # Outer rows first: rows inside one that is dropped are then not counted as kept.
         self._places = sorted(places, key=lambda place: len(place.path))
-        self._layout: dict[tuple[str, ...], Layout] = OnDemand(lambda path: layout.at(*path))
+        self._layout: dict[tuple[str, ...], Layout] = _OnDemand(lambda path: layout.at(*path))
         entities = loaded or Entities(principal.engine.settings)
-        self._test: dict[tuple[str, str | None, frozenset[str]], RowTest] = OnDemand(
+        self._test: dict[tuple[str, str | None, frozenset[str]], RowTest] = _OnDemand(
             lambda which: RowTest(principal, *which, now, entities)
         )
-        self._guarded = OnDemand(self._guarded_fields)
+        self._guarded: dict[Rows, dict[str, GuardedField]] = {}
         self._by_unknowns: dict[Rows, dict[frozenset[str], list[Row]]] = {}
         self.counts = RowCounts()
 
@@ -124,6 +137,8 @@ class RowFilter:
         return result
 
     def _guarded_fields(self, place: Rows) -> dict[str, GuardedField]:
+        if place in self._guarded:
+            return self._guarded[place]
         depth, found = len(place.path), {}
         for name in self._entities[place.entity].guarded:
             spared = frozenset(
@@ -132,7 +147,7 @@ class RowFilter:
                 if inner.path[:depth] == place.path and name in self._entities[inner.entity].guarded
             )
             found[name] = GuardedField(name, self._layout[place.path], spared)
-        return found
+        return self._guarded.setdefault(place, found)
 
     def _descend(self, value: Any, place: Rows, path: tuple[str, ...]) -> Any:
         if value is None:
@@ -160,7 +175,7 @@ class RowFilter:
             or (*at, key)[len(outer.path) :] in guarded.removed
             for outer in self._places
             if outer.path == at[: len(outer.path)]
-            for name, guarded in self._guarded[outer].items()
+            for name, guarded in self._guarded_fields(outer).items()
         )
 
     def _one(self, value: Any, place: Rows) -> Row:
@@ -211,7 +226,7 @@ class RowFilter:
     def _stripped(self, judged: Row, place: Rows, faults: list[str]) -> Row | None:
         """A guarded field may be an attribute too, so all are judged on the whole row."""
         row: Row = getattr(judged, "row", judged)
-        for name, guarded in self._guarded[place].items():
+        for name, guarded in self._guarded_fields(place).items():
             if not self._allows(place.entity, name, judged):
                 count, row = guarded.count, guarded.remove_from(row)
                 self.counts.fields_removed += guarded.count - count

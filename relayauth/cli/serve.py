@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _CONFIG_VARIABLE = "RELAYAUTH_WORKER_CONFIG"
 _SHUTDOWN_SECONDS = 10
-_YOUNG_OBJECTS = 10_000
+_GENERATIONS = (10_000, 2, 40)
 
 
 def serve(
@@ -130,7 +130,8 @@ def settle_the_collector() -> None:
     gc.collect()
     gc.freeze()
     # At the default of 700, the objects of requests in flight are taken for long-lived ones.
-    gc.set_threshold(_YOUNG_OBJECTS)
+    # The middle generation is gone through sooner than by default, so that this stays short.
+    gc.set_threshold(*_GENERATIONS)
 
 
 def _is_not_a_cancelled_request(record: logging.LogRecord) -> bool:

@@ -137,7 +137,8 @@ class UpstreamTool(Tool):
         async def send(link: Link, relay: Relay, **terms: Any) -> Any:
             mirror_headers(link.session, name, self.parameters)
             progress = relay.progress if relay.wants_progress else None
-            return await link.session.call_tool(name, arguments, None, progress, **terms)
+            relay.arguments = arguments
+            return await link.session.call_tool(name, None, None, progress, **terms)
 
         try:
             result = await self._origin.use(send)

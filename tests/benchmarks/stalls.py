@@ -41,6 +41,7 @@ from tests.harness import (
 ROUNDS = 5
 HERE = "tests.benchmarks.stalls"
 VALUES, BYTES = BODY_VALUES - 100, BODY_BYTES - 1000
+WITHOUT_THE_FROZEN = rb'"[{\"id\":1,\"board\":0},'
 POLICIES = f"""{PERMIT_ALL}
 forbid (principal, action in [Action::"take", Action::"far_take"], resource)
 when {{ context.input.labels.contains("no") || context.input.text like "*no*" }};
@@ -77,10 +78,11 @@ def server():
     mcp.tool(take)
     mcp.tool(take, name="confirmed")
     mcp.tool(lambda: rows, name="rules")
+    mcp.tool(lambda: rows, name="unfiltered")
     mcp.tool(lambda: [{"id": n, "team": "other"} for n in range(1000)], name="docs")
     mcp.tool(lambda ids: "done", name="close")
     for name, count in (("issues", 100), ("scattered", 5000)):
-        issues = [{"id": n, "board": n % count} for n in range(workload.ROWS)]
+        issues = [{"id": n, "board": n % count - 1} for n in range(workload.ROWS)]
         mcp.tool(returning(issues), name=name)
     mcp.resource("notes://{name}", name="note")(lambda name: name)
     return mcp
@@ -91,7 +93,7 @@ def issues_by_id(ids, tenant):
 
 
 def boards_by_id(ids, tenant):
-    return [{"id": one, "frozen": False} for one in ids]
+    return [{"id": one, "frozen": one == "-1"} for one in ids]
 
 
 def call(name, **arguments):
@@ -122,15 +124,16 @@ def requests(era):
         method, params = call("confirmed", items=[item] * 9990)
         params["_meta"] = {"io.modelcontextprotocol/clientCapabilities": {"elicitation": {}}}
         yield "asking to confirm 10,000 objects", (method, params), b"inputRequests"
-    yield "a result of 10,000 rows, filtered", call("rules"), b"env-9999"
+    yield "a result of 10,000 rows, as FastMCP writes it", call("unfiltered"), b"env-22"
+    yield "a result of 10,000 rows, filtered", call("rules"), rb"10.0.0.21\"},{\"id\":23,"
     yield "1,000 rows that Cedar decides", call("docs"), b"other"
     yield (
         "1,000 resources, each with a parent",
         call("close", ids=[*range(NAMED_ENTITIES)]),
         b"done",
     )
-    yield "10,000 rows with 100 related entities", call("issues"), b"9999"
-    yield "10,000 rows with 5,000 related entities", call("scattered"), b"9999"
+    yield "10,000 rows with 100 related entities", call("issues"), WITHOUT_THE_FROZEN
+    yield "10,000 rows with 5,000 related entities", call("scattered"), WITHOUT_THE_FROZEN
     yield "the largest GraphQL query", call("execute_graphql", query=f"{{{fields}}}"), b"GraphQL"
 
 
@@ -158,7 +161,12 @@ async def measure(work, small, start):
         seconds = min(time.perf_counter() - started, 0.05)
         alone.append(await longest_wait(small, asyncio.sleep(seconds)))
     beside, alone = Median(beside), Median(alone)
-    report(work, f"{beside:.0f} ms", f"alone {alone:.1f} ms", beside.over(alone))
+    report(
+        work,
+        f"{beside:.0f} ms",
+        f"worst {max(beside.rounds):.0f}, alone {alone:.1f} ms",
+        beside.over(alone),
+    )
 
 
 def start_servers(bench):

@@ -68,6 +68,10 @@ async def test_every_resource_in_a_list_must_be_allowed(site, desk, start, neste
     assert "is empty or missing" in (await call()).text
     assert "over the limit of 1000 ids" in (await call(*map(str, range(1001)))).text
     assert "private" not in str(site.audit("call"))
+    desk.rows["Ticket"] += [{"id": str(n), "owner": "user-1", "project": "web"} for n in range(300)]
+    assert (await call(*map(str, range(300)))).ok
+    for other in ("T-2", "T-4"):
+        assert (await call(*map(str, range(300)), other)).text.endswith(f"ticket {other}")
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,11 @@
 """The related entities of rows, and groups within groups."""
 
+import gc
+
 import pytest
 import sqlalchemy as sa
 
+from relayauth.access.related import Related
 from relayauth.sql import row_condition
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid, permit
@@ -33,6 +36,22 @@ async def test_related_entities_are_loaded_in_one_batch_for_the_result(site, des
     assert (await site.user("maintainer").call("list_tickets")).data == desk.rows["Ticket"][:2]
     desk.rows["Project"][0]["frozen"] = True
     assert ids(await site.user().call("list_tickets")) == []
+
+
+@pytest.mark.parametrize("row_filter", ["compiled", "cedar"])
+async def test_what_was_worked_out_for_a_result_does_not_wait_for_the_collector(
+    modern_site, desk, row_filter
+):
+    entities = desk.entities(ENTITIES | {"Ticket": ENTITIES["Ticket"] | {"guarded": "owner"}})
+    policies = PERMIT_ALL + SUSPENDED
+    await desk.start(modern_site, policies, entities=entities, tools=ROWS, row_filter=row_filter)
+    gc.collect()
+    gc.disable()
+    try:
+        assert ids(await modern_site.user().call("list_tickets")) == ["T-1", "T-2", "T-3"]
+        assert not [one for one in gc.get_objects() if type(one) is Related]
+    finally:
+        gc.enable()
 
 
 async def test_a_result_is_withheld_if_a_source_is_down(modern_site, desk):

@@ -4,6 +4,7 @@ import asyncio
 import contextvars
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 from weakref import WeakSet
@@ -17,6 +18,7 @@ from mcp.shared.jsonrpc_dispatcher import JSONRPCDispatcher
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic_core import PydanticSerializationError, to_json
 
+from relayauth.access.offload import LARGE_MESSAGE, give_way, is_large
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
 from relayauth.gateway.sessions import relay
 from relayauth.gateway.sessions.entries import set_entries_aside
@@ -146,7 +148,7 @@ class Link:
             logging_callback=relay.on_log,
             log_level="debug",
             message_handler=self._on_message,
-            middleware=[_declare_abilities, set_entries_aside],
+            middleware=[_declare_abilities, _add_arguments, set_entries_aside],
             validate_tool_results=False,  # the caller's own client does that
         )
 
@@ -199,6 +201,7 @@ class _Dispatcher(JSONRPCDispatcher[Any]):
             to_json(params)
         except PydanticSerializationError:
             raise UpstreamError("The request is not sent: it is not valid Unicode") from None
+        await give_way(when=is_large(params, LARGE_MESSAGE))
         return await super().send_raw_request(method, params, *args, **kwargs)
 
 
@@ -207,4 +210,12 @@ async def _declare_abilities(message: Any, call_next: Any) -> Any:
     key, asker = types.CLIENT_CAPABILITIES_META_KEY, relay.current.get()
     if asker and key in message.meta:
         message = message.with_meta({key: {name: {} for name in sorted(asker.abilities)}})
+    return await call_next(message)
+
+
+async def _add_arguments(message: Any, call_next: Any) -> Any:
+    if message.method == "tools/call":
+        asker = relay.current.get()
+        assert asker  # only a caller's request calls a tool
+        message = replace(message, params={**message.params, "arguments": asker.arguments})
     return await call_next(message)

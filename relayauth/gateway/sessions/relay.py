@@ -39,6 +39,8 @@ class Relay:
             self.abilities = frozenset(
                 name for name in ("elicitation", "sampling") if getattr(declared, name) is not None
             )
+        self.arguments: dict[str, Any] = {}
+        """Of a tool's call. They join the message late, or the SDK would copy them, slowly."""
         self.status = 0
         """The HTTP status that the upstream answered with."""
         self.deadline = 0.0

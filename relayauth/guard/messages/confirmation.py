@@ -9,9 +9,10 @@ import asyncio
 import hashlib
 import json
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeVar
 
 from fastmcp import Context
 from fastmcp.exceptions import FastMCPError
@@ -24,7 +25,7 @@ from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic import ValidationError as PydanticValidationError
 
 from relayauth.access.decide import arguments_read
-from relayauth.access.offload import is_large, offload
+from relayauth.access.offload import offload
 from relayauth.config.settings import Kind
 from relayauth.guard.arguments.validation import Arguments, arguments_of
 from relayauth.guard.messages.request_state import ANSWER_KEY, wrap
@@ -32,6 +33,8 @@ from relayauth.guard.request import DeniedError, McpRequest, Shown
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.operation import Operation
 from relayauth.state.store import Store, key_of
+
+T = TypeVar("T")
 
 LASTS = 600
 
@@ -59,7 +62,7 @@ class Confirmation:
         cls, runtime: Runtime, request: McpRequest, operation: Operation, arguments: Arguments
     ) -> Self:
         reads = arguments_read(request.principal, request.principal.engine.action(operation))
-        shown = await offload(lambda: arguments.shown(reads), when=is_large(arguments.raw))
+        shown = await offload(lambda: arguments.shown(reads), when=arguments.is_large)
         return cls(runtime.store, request, operation, arguments, shown)
 
     async def ask(self, context: Context | None, is_nested: bool) -> Any:
@@ -84,14 +87,15 @@ class Confirmation:
             self._refuse(
                 "unsupported", "it cannot be asked from within another tool; call it directly"
             )
+        question = await self._offload(self._question)
         if is_modern:
-            form = ElicitRequestFormParams(message=self._question(), requested_schema=_NO_FIELDS)
+            form = ElicitRequestFormParams(message=question, requested_schema=_NO_FIELDS)
             asking = InputRequiredResult(input_requests={ANSWER_KEY: ElicitRequest(params=form)})
             return await self.with_ticket(asking, "asked")
         self.request.decided = True  # the question goes out in this response
         try:
             async with asyncio.timeout(LASTS):
-                answer = await session.elicit_form(self._question(), _NO_FIELDS, context.request_id)
+                answer = await session.elicit_form(question, _NO_FIELDS, context.request_id)
         except (MCPError, TimeoutError, ValueError):
             self._refuse("unsupported", "the client gave no answer")
         self._require_yes(answer.model_dump())
@@ -105,21 +109,22 @@ class Confirmation:
         """
         (ticket, answer, earlier), arguments = self.request.reply, self.arguments
         key = key_of("confirmation", ticket or "")
-        if await self.store.swap(key, self._stored("asked"), None, None):
+        call = await self._offload(self._call_digest)
+        if await self.store.swap(key, f"asked {call}", None, None):
             self._require_yes(answer if isinstance(answer, dict) else {})
-        elif not await self.store.swap(key, self._stored("granted"), None, None):
+        elif not await self.store.swap(key, f"granted {call}", None, None):
             why = "that answer has been used already, has expired, or was for another call"
             self._refuse("replayed", why)
         self._record("accepted")
         if earlier is None:
             return arguments
-        if earlier.digest == _digest(self.shown):
+        if earlier.digest == await self._offload(lambda: _digest(self.shown)):
             return replace(arguments, confirmed=True)
         with suppress(FastMCPError, PydanticValidationError):  # a default factory has moved on
-            pinned = _pin(arguments.raw, earlier.defaults, self.shown)
+            pinned = await self._offload(lambda: _pin(arguments.raw, earlier.defaults, self.shown))
             again = await arguments_of(arguments.path, arguments.raw, arguments.shape, pinned)
-            shown = await offload(lambda: again.values(None), when=is_large(again.raw))
-            if again.parameters is not None and earlier.digest == _digest(shown):
+            digest = await self._offload(lambda: _digest(again.values(None)))
+            if again.parameters is not None and earlier.digest == digest:
                 return replace(again, confirmed=True)
         if earlier.is_second:
             why = "its arguments come out differently each time that they are validated"
@@ -128,10 +133,19 @@ class Confirmation:
 
     async def with_ticket(self, asking: InputRequiredResult, stage: str) -> Any:
         ticket, is_second = secrets.token_urlsafe(24), self.request.reply.ticket is not None
-        await self.store.swap(key_of("confirmation", ticket), None, self._stored(stage), LASTS)
-        defaults = _not_given(self.shown, self.arguments.raw) or {}
-        state = wrap(ticket, asking.request_state, Shown(_digest(self.shown), defaults, is_second))
-        return _RESULTS[self.operation.kind](asking.model_copy(update={"request_state": state}))
+        call = await self._offload(self._call_digest)
+        await self.store.swap(key_of("confirmation", ticket), None, f"{stage} {call}", LASTS)
+
+        def state() -> str:
+            defaults = _not_given(self.shown, self.arguments.raw) or {}
+            shown = Shown(_digest(self.shown), defaults, is_second)
+            return wrap(ticket, asking.request_state, shown)
+
+        update = {"request_state": await self._offload(state)}
+        return _RESULTS[self.operation.kind](asking.model_copy(update=update))
+
+    async def _offload(self, work: Callable[[], T]) -> T:
+        return await offload(work, when=self.arguments.is_large)
 
     def _require_yes(self, answer: dict[str, Any]) -> None:
         content = answer.get("content")
@@ -146,11 +160,11 @@ class Confirmation:
     def _record(self, outcome: str) -> None:
         self.request.record("confirmation", tool=self.operation.action, outcome=outcome)
 
-    def _stored(self, stage: str) -> str:
+    def _call_digest(self) -> str:
         caller, hop = self.request.caller, self.arguments.path.hops[0]
         who = [caller.tenant, caller.subject, caller.client]
         call = [self.operation.action, hop.address, hop.component.version, self.arguments.raw]
-        return f"{stage} {_digest([who, call])}"
+        return _digest([who, call])
 
     def _question(self) -> str:
         """Values are JSON in full, so that none can hide text or pose as part of the question."""

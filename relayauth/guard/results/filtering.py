@@ -13,7 +13,7 @@ from pydantic_core import from_json, to_json
 
 from relayauth.access import layers
 from relayauth.access.loaded_call import MOST_DOUBTS
-from relayauth.access.offload import LARGE_RESULT, is_large, offload
+from relayauth.access.offload import LARGE_MESSAGE, LARGE_RESULT, give_way, is_large, offload
 from relayauth.access.rows import Filtered, ForbiddenError, RowCounts, WithheldError
 from relayauth.errors import UnavailableError
 from relayauth.guard.components.paths import CallPath
@@ -43,6 +43,7 @@ async def filter_result(
     filtered = Filtered(None, RowCounts(), WithheldError("filtering it failed"))
     try:
         whole, rebuild = _open(result, getattr(path.hops[0].component, "output_schema", None))
+        await give_way(when=is_large(whole, LARGE_MESSAGE))  # FastMCP has just written it
         if returned is not None:
             guarded = [n for one in action.declared.rows for n in entities[one.entity].guarded]
             trace = partial(as_returned, layout, returned, whole, guarded)
