@@ -156,3 +156,9 @@ Url = Annotated[str, AfterValidator(safe_url)]
 Scope = Annotated[str, AfterValidator(_scope)]
 Identifier = Annotated[str, AfterValidator(_identifier)]
 Location = Annotated[Path, AfterValidator(beside_the_file)]
+
+
+def source_and_name(server: str) -> tuple[str, str]:
+    """`server.py:app` in two. The name may be left out, and a path may hold a colon."""
+    source, colon, name = server.rpartition(":")
+    return (source, name) if colon and name.isidentifier() else (server, "mcp")

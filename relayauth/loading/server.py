@@ -14,6 +14,7 @@ from fastmcp import FastMCP
 from mcp.server import MCPServer
 
 from relayauth.auth import protect
+from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding, RelayAuthError, did_you_mean
@@ -67,12 +68,6 @@ def load_server(settings: Settings) -> FastMCP[Any]:
         hint = did_you_mean(name, servers) or "".join(f'; it has "{key}"' for key in servers)
         raise fault(f'{source} has no FastMCP server named "{name}"{hint}')
     return servers[name]
-
-
-def source_and_name(server: str) -> tuple[str, str]:
-    """`server.py:app` in two. The name may be left out, and a path may hold a colon."""
-    source, colon, name = server.rpartition(":")
-    return (source, name) if colon and name.isidentifier() else (server, "mcp")
 
 
 def import_afresh(source: str, file: Path, folder: Path) -> ModuleType:

@@ -51,6 +51,9 @@ def named_caller(
     given = {"sub": name, **(typed(document, key, entry.claims) or {})}
     sources, subject = TokenClaims(given, {}, {}), None
     if not entry.token:
+        if not settings.decisions:
+            message = 'only AuthZEN judges a caller with no token, and "decisions" is not set'
+            raise ConfigError([document.finding((*key[:-1], "token"), message)])
         stated = {claim: value for claim, value in given.items() if value is not None}
         client = {claim: stated[claim] for claim in stated.keys() & {"client_id"}}
         sources, subject = TokenClaims(client, {}, {}, stated), str(given["sub"])

@@ -248,3 +248,14 @@ def test_an_action_that_gains_a_tag_gets_an_example(make, command):
         command("diff", make("old", policies), make("new", policies, **tagged), "--json")
     )
     assert [one["action"] for one in found["newly_allowed"]] == ["view"]
+
+
+def test_a_caller_has_no_token_only_where_authzen_could_be_asked(make, command):
+    outcome = command("test", make(policies="", decisions=None, server="server.py:mcp"))
+    assert (outcome.code, '"decisions" is not set' in outcome.err) == (2, True), outcome.err
+    cases = [{"caller": "asked", "call": "prompt:greet", "expect": "deny"}]
+    config = make("two", suite={"cases": cases}, server="server.py:mcp")
+    with (config.parent / "server.py").open("a") as server:
+        server.write("\nmcp.prompt(lambda: 'hello', name='greet')\n")
+    outcome = command("test", config)
+    assert (outcome.code, "so asked needs a token" in outcome.err) == (2, True), outcome.err

@@ -18,11 +18,10 @@ import cedarpy
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.cli.starter import upstreams as remote
-from relayauth.config.fields import closure
+from relayauth.config.fields import closure, source_and_name
 from relayauth.config.load import load_settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, RelayAuthError
-from relayauth.loading.server import source_and_name
 from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.cedar.values import quote
 from relayauth.review.check.tidy import SCHEMA_FILE

@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from relayauth.config.fields import source_and_name
 from relayauth.config.load import read_settings
 from relayauth.config.settings import Settings
 from relayauth.config.text import files_below, shown
@@ -18,6 +19,7 @@ from relayauth.errors import ConfigError, RelayAuthError
 
 _OURS = re.compile(r"relayauth(\.|$|_server_\d)")
 """The modules of this package, and a server's own file, of which each side has one."""
+_SUFFIXES = (".cedar", ".yaml", ".yml", ".json", ".graphql", ".gql")
 Borrowed = Callable[[Settings], Iterator[str]]
 
 
@@ -57,16 +59,24 @@ def _borrowed(root: Path, copy: Path, loaded: Settings) -> Iterator[str]:
 
     An absolute path or link leads there, and so does an editable install of the server's package.
     """
-    own = files_below(loaded.policies, ".cedar")
-    own += files_below(loaded.tenant_folder, ".yaml", ".yml") if loaded.tenant_folder else []
+    folder, graphql = loaded.path.parent, loaded.graphql
+    own = [loaded.policies, loaded.tenant_folder, folder / "upstreams"]
+    own += [graphql.schema_file, graphql.operations] if graphql else []
+    own += [link for one in own if one for link in one.rglob("*") if link.is_symlink()]
     modules = (one for name, one in [*sys.modules.items()] if not _OURS.match(name))
     others = [getattr(one, "__dict__", {}).get("__file__") for one in modules]
     others += [source.file for source in loaded.sources.values()]
-    for path in (*own, *filter(None, others)):
+    others += [folder / source_and_name(loaded.server)[0]] if loaded.server else []
+    for path in filter(None, (*own, *others)):
         if (real := Path(path).resolve()).is_relative_to(root) and not real.is_relative_to(copy):
             was = copy / real.relative_to(root)
-            if was.read_bytes() != real.read_bytes() if was.is_file() else path in own:
+            if (path in own or was.is_file()) and _contents(was) != _contents(real):
                 yield f"{shown(real)}: it changed, but both sides read it from the working tree"
+
+
+def _contents(place: Path) -> dict[Path, bytes]:
+    paths = files_below(place, *_SUFFIXES) if place.is_dir() else [place]
+    return {one.relative_to(place): one.read_bytes() for one in paths if one.is_file()}
 
 
 def _git(folder: Path, failure: str, *arguments: str, index: Path | None = None) -> str:

@@ -104,6 +104,7 @@ def read_suite(project: Project) -> Suite:
             unread.discard(path)
     for located in suite.cases:
         findings += _unknown_names(project, located, None if unread else places)
+        findings += _needs_a_token(project, located, suite)
     if findings:
         raise ConfigError(findings)
     return suite
@@ -157,3 +158,11 @@ def _unknown_names(
     for place, names in (("call", [case.call] if case.call else []), ("tools", case.tools or ())):
         for name in set(names) - project.operations.keys():
             yield document.finding((*key, place), project.lacks(name))
+
+
+def _needs_a_token(project: Project, located: Located, suite: Suite) -> Iterator[Finding]:
+    case = located.case
+    named, operation = suite.callers.get(case.caller), project.operations.get(case.call or "")
+    if named and not named.has_token and operation and operation.kind in ("prompt", "resource"):
+        text = f"AuthZEN is not asked about a {operation.kind}, so {case.caller} needs a token"
+        yield located.document.finding((*located.key, "call"), text)

@@ -342,6 +342,53 @@ def test_a_linked_policy_file_of_the_working_tree_is_not_proved_the_same(tmp_pat
     assert why.endswith("shared.txt: it changed, but both sides read it from the working tree")
 
 
+@pytest.mark.parametrize("kind", ["server", "schema", "tenant", "linked folder"])
+def test_nothing_else_that_is_read_from_the_working_tree_is_proved_the_same(
+    tmp_path, command, kind
+):
+    (shared := tmp_path / "shared").mkdir()
+    config = project(tmp_path)
+    if kind == "server":
+        changed, more = tmp_path / "server.py", {"server": f"{tmp_path}/server.py:mcp"}
+    elif kind == "schema":
+        (changed := shared / "api.graphql").write_text("type Query { one: Int }")
+        (tmp_path / "link.gql").symlink_to(changed)
+        api = {"url": "https://api.example", "schema": "link.gql", "arbitrary_operations": True}
+        more = {"graphql": api}
+    elif kind == "tenant":
+        (shared / "acme.yaml").write_text(json.dumps(ACME))
+        (changed := shared / "globex.yaml").write_text(json.dumps(GLOBEX))
+        more = {"tenants": str(shared)}
+    else:
+        (changed := shared / "wall.cedar").write_text(opening(f"{PORT} == 23", "forbid"))
+        (tmp_path / "cedar" / "shared").symlink_to(shared)
+        more = {}
+    config.write_text(json.dumps(CONFIG | more))
+    commit(tmp_path)
+    assert command("diff", "HEAD", config).code == 0
+    if kind in ("server", "schema"):
+        changed.write_text(changed.read_text() + "\n# changed")
+    else:
+        changed.unlink()
+    (why,) = report(command("diff", "HEAD", config, "--json"))["unfinished"]
+    assert why.endswith("it changed, but both sides read it from the working tree")
+
+
+def test_a_wider_ceiling_for_registered_clients_is_shown_on_one(diff):
+    def config(*scopes):
+        return {
+            "tenants": {"acme": ACME | {"client_id": "ours", "clients": {"app": {}}}},
+            "scopes": {"catalog": {"read": {}, "write": {}}},
+            "tools": {"open_port": {"scopes": ["write"]}},
+            "consent": {"registration": {"max_scopes": scopes}},
+        }
+
+    found = diff(VIEWERS, VIEWERS, before=config("read"), after=config("read", "write"))
+    change = only(found)
+    assert (change["action"], change["caller"]["scopes"]) == ("open_port", ["write"])
+    assert change["caller"]["client"].startswith("registered-")
+
+
 def test_server_code_that_is_installed_from_the_working_tree_is_not_proved_the_same(tmp_path):
     closed = 'forbid (principal, action in Action::"tag:closed", resource);'
     config = project(tmp_path, VIEWERS + closed, server="from installed import mcp")
