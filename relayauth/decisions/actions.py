@@ -1,7 +1,6 @@
 """An AuthZEN action and resource as the call that they stand for."""
 
 import logging
-import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -32,13 +31,12 @@ from relayauth.guard.messages import lists
 from relayauth.guard.request import authenticated
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, argument_path
-from relayauth.policy.cedar.values import Entity, UnfitError
+from relayauth.policy.cedar.values import LONG_AS_ID, Entity, UnfitError
 from relayauth.policy.declared_actions import check_arguments
 from relayauth.policy.operation import Operation
 
 logger = logging.getLogger("relayauth")
 
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _LONGEST_ERROR = 1000
 
 
@@ -182,7 +180,7 @@ def _with_default(given: Any, shape: Shape | None, path: tuple[str, ...], id_: s
     if given is None and isinstance(shape, SetOf):
         return [_with_default(None, shape.item, path, id_)]
     if not path and given is None:
-        return int(id_) if shape == Scalar("Long") and _INTEGER.fullmatch(id_) else id_
+        return int(id_) if shape == Scalar("Long") and LONG_AS_ID.fullmatch(id_) else id_
     if not path or not isinstance(given := {} if given is None else given, dict):
         return given
     inner = shape.fields.get(path[0]) if isinstance(shape, Record) else None

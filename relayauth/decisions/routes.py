@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 
 from pydantic_core import to_json
-from starlette.datastructures import Headers
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
@@ -15,7 +14,7 @@ from relayauth.decisions import evaluation, search
 from relayauth.decisions.asker import Asker, authenticate
 from relayauth.decisions.messages import Json, parse
 from relayauth.errors import UnavailableError
-from relayauth.guard.http.checks import read_body
+from relayauth.guard.http.checks import headers_of, read_body, token_and_tenant
 from relayauth.guard.http.errors import HttpError, as_http_error
 from relayauth.guard.http.routes import WELL_KNOWN, metadata_url
 from relayauth.guard.runtime import Runtime
@@ -56,29 +55,17 @@ def routes(runtime: Runtime) -> list[Route]:
 
 
 async def _handle(runtime: Runtime, request: Request, handler: Handler) -> Json:
-    headers = request.headers
-    scheme, _, token = _once(headers, "Authorization").partition(" ")
-    asker = await authenticate(
-        runtime,
-        token.strip() if scheme.lower() == "bearer" else None,
-        _once(headers, "X-Tenant").encode("latin-1").decode(errors="replace")[:256] or None,
-        headers.get("x-request-id"),
-    )
+    headers, ours = request.headers, headers_of(request.scope)
+    asker = await authenticate(runtime, *token_and_tenant(ours), headers.get("x-request-id"))
     if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
         raise HttpError(400, "The Content-Type must be application/json")
-    body = await read_body(request.receive, headers.get("content-length", "").encode("latin-1"))
+    body = await read_body(request.receive, ours.get(b"content-length", b""))
     try:
         return await handler(asker, parse(body))
     except UnavailableError as error:
         with suppress(UnavailableError):  # it may be the audit log that is out
             asker.record("decision", tenant=asker.tenant, outcome="unavailable", detail=str(error))
         raise
-
-
-def _once(headers: Headers, name: str) -> str:
-    if len(values := headers.getlist(name)) > 1:  # a proxy and we might each go by a different one
-        raise HttpError(400, f"{name} may come once")
-    return values[0] if values else ""
 
 
 def _refusal(runtime: Runtime, request: Request, error: HttpError) -> Response:

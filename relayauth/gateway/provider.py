@@ -10,6 +10,7 @@ from typing import Any
 
 from fastmcp import FastMCP
 from fastmcp.resources.template import ResourceTemplate
+from fastmcp.server.dependencies import get_context
 from fastmcp.server.providers.base import Provider
 from fastmcp.server.transforms import Transform
 from fastmcp.tools.base import Tool
@@ -245,8 +246,8 @@ class Outages(Transform):
     ) -> Tool | None:
         tool: Tool | None = await call_next(name, version=version)
         if tool is None and (outage := await self._upstreams.outage(name)):
-            request = current_request()
-            request.record_call(tool=name[:128], outcome="error", detail=str(outage))
+            if get_context().request_context:  # else it is AuthZEN that asks, and nobody has called
+                current_request().record_call(tool=name[:128], outcome="error", detail=str(outage))
             raise outage
         return tool
 

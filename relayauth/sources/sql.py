@@ -22,7 +22,7 @@ from relayauth.config.limits import LOADED_ENTITIES
 from relayauth.config.model import EntityType
 from relayauth.config.services import Source
 from relayauth.errors import did_you_mean
-from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN
+from relayauth.policy.cedar.values import LONG_AS_ID, LONG_MAX, LONG_MIN
 from relayauth.policy.plans.entities import Found
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.sql import Bytewise, translate
@@ -33,7 +33,6 @@ _CONNECTIONS = 8
 _FEW = 8
 _TIME_LIMIT = sa.select(sa.func.set_config("statement_timeout", sa.bindparam("ms"), True))
 _JSON = re.compile(r"\s*[\[{]")
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 
 T = TypeVar("T")
 Types = dict[str, sa.types.TypeEngine[Any]]
@@ -282,7 +281,7 @@ def _in_order(column: Any, kind: Any, after: str | int | None) -> tuple[Any, Any
 def _fitting(kind: Any, texts: list[str]) -> list[Any]:
     """Text that the column could not hold is not sent: to PostgreSQL that would be an error."""
     if isinstance(kind, sa.Integer):
-        numbers = [int(one) for one in texts if _INTEGER.fullmatch(one)]
+        numbers = [int(one) for one in texts if LONG_AS_ID.fullmatch(one)]
         return [one for one in numbers if LONG_MIN <= one <= LONG_MAX]
     if isinstance(kind, sa.Uuid):
         return list(filter(None, map(_uuid, texts)))

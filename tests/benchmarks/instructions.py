@@ -42,13 +42,13 @@ WORKS = {
 }
 
 
-def main(names=tuple(WORKS)):
+def main():
     if not shutil.which("valgrind"):
         print("instructions are not counted: valgrind is not installed")
         return
     with Bench() as bench:
         tokens = bench.tokens(CALLERS)
-        contenders = {name: WORKS[name].module.contenders(bench) for name in names}
+        contenders = {name: work.module.contenders(bench) for name, work in WORKS.items()}
         counts = under_valgrind(bench.folder, {"contenders": contenders, "tokens": tokens})
     for title, by_name in counts.items():
         (_, ours), *others = by_name.items()

@@ -221,6 +221,7 @@ async def test_an_upstream_that_cannot_list_its_tools_is_a_503(modern_site, desk
     for path in ("evaluation", "search/action"):
         response = await service.post(path, question("clerk", "desk_list_tickets", SERVER))
         assert response.status_code == 503, response.text
+    assert modern_site.audit("call") == []
     assert await service.allows("clerk", "view", "I-1")
 
 

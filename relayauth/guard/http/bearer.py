@@ -10,7 +10,14 @@ from starlette.middleware import Middleware
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from relayauth.guard.http.checks import check_origin, preflight, read_body, readable_by
+from relayauth.guard.http.checks import (
+    check_origin,
+    headers_of,
+    preflight,
+    read_body,
+    readable_by,
+    token_and_tenant,
+)
 from relayauth.guard.http.errors import HttpError
 from relayauth.guard.http.routes import metadata_url, routes
 from relayauth.guard.request import SCOPE_KEY, McpRequest
@@ -22,7 +29,6 @@ _COPIED = (
     "The MCP app's routes were copied without its middleware, so no token can be verified. Mount "
     'it instead: Starlette(routes=[..., Mount("/", mcp_app)], lifespan=mcp_app.lifespan)'
 )
-_READ = frozenset({b"authorization", b"origin", b"x-tenant", b"content-length"})
 
 
 def access_token(request: McpRequest) -> AccessToken:
@@ -50,13 +56,13 @@ class BearerAuth:
         if scope["type"] != "http" or not self._is_for_mcp(scope):
             return await self._app(scope, receive, send)
         try:
-            headers = _headers(scope)
+            headers = headers_of(scope)
             if (origin := headers.get(b"origin")) is not None:
                 check_origin(self._runtime.settings, origin)
                 send = readable_by(origin, send)
                 if scope["method"] == "OPTIONS":
                     return await preflight(scope)(scope, receive, send)
-            request = await self._authenticate(headers)
+            request = await self._runtime.authenticate(*token_and_tenant(headers))
             if scope["method"] == "POST":
                 receive = _replaying(
                     await read_body(receive, headers.get(b"content-length", b"")), receive
@@ -89,13 +95,6 @@ class BearerAuth:
             scope["path"] = root + own_path
             return True
         return False
-
-    async def _authenticate(self, headers: dict[bytes, bytes]) -> McpRequest:
-        scheme, _, token = headers.get(b"authorization", b"").decode("latin-1").partition(" ")
-        hint = headers.get(b"x-tenant", b"").decode(errors="replace")[:256] or None
-        return await self._runtime.authenticate(
-            token.strip() if scheme.lower() == "bearer" else None, hint
-        )
 
     async def _refuse(self, refused: HttpError, scope: Scope, receive: Receive, send: Send) -> None:
         await refused.response(metadata_url(self._runtime.settings, scope))(scope, receive, send)
@@ -150,14 +149,6 @@ def behind_bearer_auth(endpoint: ASGIApp) -> ASGIApp:
         return await HttpError(500, _COPIED).response("")(scope, receive, send)
 
     return checked
-
-
-def _headers(scope: Scope) -> dict[bytes, bytes]:
-    pairs = [(name, value) for name, value in scope["headers"] if name in _READ]
-    headers = dict(pairs)
-    if len(headers) < len(pairs):  # a proxy and we might each go by a different one
-        raise HttpError(400, "Authorization, Origin and X-Tenant may each come once")
-    return headers
 
 
 def _replaying(body: bytes, receive: Receive) -> Receive:

@@ -1,4 +1,4 @@
-"""What a request must pass beside its token: its Origin, and the limits on its body."""
+"""What a request must pass beside its token's checks: its headers, and the limits on its body."""
 
 from urllib.parse import urlsplit
 
@@ -10,6 +10,22 @@ from relayauth.config.fields import is_loopback
 from relayauth.config.limits import BODY_BYTES, NESTING, nested_too_deep, too_many_values
 from relayauth.config.settings import Settings
 from relayauth.guard.http.errors import HttpError
+
+_READ = frozenset({b"authorization", b"origin", b"x-tenant", b"content-length"})
+
+
+def headers_of(scope: Scope) -> dict[bytes, bytes]:
+    pairs = [(name, value) for name, value in scope["headers"] if name in _READ]
+    headers = dict(pairs)
+    if len(headers) < len(pairs):  # a proxy and we might each go by a different one
+        raise HttpError(400, "Authorization, Origin and X-Tenant may each come once")
+    return headers
+
+
+def token_and_tenant(headers: dict[bytes, bytes]) -> tuple[str | None, str | None]:
+    scheme, _, token = headers.get(b"authorization", b"").decode("latin-1").partition(" ")
+    hint = headers.get(b"x-tenant", b"").decode(errors="replace")[:256] or None
+    return token.strip() if scheme.lower() == "bearer" else None, hint
 
 
 def check_origin(settings: Settings, header: bytes) -> None:

@@ -18,6 +18,7 @@ from relayauth.config.fields import is_unicode
 Value = Any
 
 LONG_MIN, LONG_MAX = -(2**63), 2**63 - 1
+LONG_AS_ID = re.compile(r"0|-?[1-9][0-9]{0,18}")
 DAY = 86_400_000
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -51,6 +51,23 @@ async def test_exchange_never_gives_more_than_the_token_and_the_ceiling(flow):
     assert seen["resources"] == ["myorg/frontend"]
 
 
+async def test_an_exchanged_token_cannot_ask_over_authzen(flow):
+    await flow.start(decisions={"scope": "files:read"})
+    own = flow.app_token()
+    narrow = (await flow.exchange(own, scope="mcp:access files:read")).json()["access_token"]
+    question = {
+        "subject": {"type": "user", "id": "viewer-1"},
+        "action": {"name": "anything"},
+        "resource": {"type": "server", "id": "files"},
+    }
+    for token, status in ((own, 200), (narrow, 403)):
+        headers = {"Authorization": f"Bearer {token}"}
+        url = f"{flow.origin}/access/v1/evaluation"
+        reply = await flow.browser.post(url, json=question, headers=headers)
+        assert reply.status_code == status, reply.text
+    assert "stands for a user" in reply.text
+
+
 async def test_exchange_does_not_shed_the_first_clients_resource_ceiling(flow):
     app1 = {"allowed_resources": "/srv/{subject}", "denied_resources": "/srv/{subject}/a/.ssh"}
     await flow.start(tenant={"clients": CLIENTS | {"app1": app1}})
