@@ -156,6 +156,7 @@ def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:
                     known if lacking == type_ or not (action.operation or settings.loadable) else ""
                 )
                 remedy = f"give {lacking} a source, or " if lacking in settings.entities else ""
+                remedy += "use a type of your own with a source, or " * (lacking == "User")
                 why = why or f"a {lacking} is known by its id alone"
                 yield policy.finding(f"{why}, so {text}; {remedy}{cure}")
 

@@ -250,6 +250,22 @@ def test_a_likely_slip_is_named(tmp_path, command, file, old, new, hint):
     assert hint in command("check", tmp_path / "examples/firewall/relayauth.yaml").out
 
 
+@pytest.mark.parametrize(
+    ("condition", "hint"),
+    [
+        ("principal in resource.readers", "Group, Role or Tenant, never in a Team"),
+        (
+            "resource.owner has level && resource.owner.level > 1",
+            "a type of your own with a source",
+        ),
+    ],
+)
+def test_a_policy_written_for_other_entities_is_told_what_fits(tmp_path, command, condition, hint):
+    entities = {"Team": {}, "Doc": {"attributes": {"readers": "Team", "owner": "User"}}}
+    config = project(tmp_path, on_rows(condition), entities=entities)
+    assert hint in command("check", config).out
+
+
 def test_a_request_that_one_permit_allows_speaks_only_for_those_that_allow_it_too(check):
     policies = port("== 3", id_="covered") + port("> 5", id_="high") + port("> 7", id_="higher")
     policies += port("== 0", id_="idle") + port("> 9", id_="highest") + port("< 4", "forbid")
