@@ -20,6 +20,19 @@ class Raw(Tool):
         return ToolResult(json.dumps(arguments))
 
 
+@pytest.mark.parametrize("number", ["1e999", "-1e999", "NaN"])
+async def test_a_number_that_would_arrive_as_null_is_refused(modern_site, peers, number):
+    server, schema = FastMCP("raw"), {"type": "object", "properties": {"limit": {"type": "number"}}}
+    server.add_tool(Raw(name="raw", parameters=schema))
+    wall = 'forbid (principal, action == Action::"up_raw", resource) unless { context.input has limit };'
+    upstreams = {"up": {"url": (await peers(server)).url}}
+    await start_gateway(modern_site, PERMIT_ALL + wall, upstreams=upstreams)
+    user = modern_site.user()
+    assert (await user.call("up_raw", {"limit": 1e99})).ok
+    for arguments in ({"limit": float(number)}, {"limit": 1, "more": [{"deep": float(number)}]}):
+        assert "a number is not finite" in (await user.call("up_raw", arguments)).text
+
+
 async def relisted(site, user, check):
     async def attempt():
         site.clock.advance(FRESH_SECONDS)

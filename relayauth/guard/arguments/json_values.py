@@ -29,6 +29,10 @@ _lock = threading.Lock()
 
 def validate(name: str, schema: Mapping[str, Any], arguments: dict[str, Any]) -> None:
     """Nothing is coerced, so the tool has nothing left to read differently from the policies."""
+    try:
+        json.dumps(arguments, allow_nan=False)
+    except ValueError:  # 1e999 is read as an infinity, and would be sent on as null
+        raise ValidationError(f"Invalid arguments for {name}: a number is not finite") from None
     place = _place_of(schema)
     try:
         fault = first_fault(place.validator, arguments)
