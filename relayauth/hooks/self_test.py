@@ -27,6 +27,7 @@ _NAMES = [
     "fastmcp.server.middleware.authorization:_requested_version",
     "fastmcp.tools.function_tool:_wrap_body_errors",
     "mcp.client._input_required:run_input_required_driver",
+    "mcp.server.connection:Connection.initialize_accepted",
     "mcp.client._probe:negotiate_auto",
     # Overridden by our subclasses, here and in the gateway.
     "fastmcp.tools.function_tool:FunctionTool._execute",

@@ -26,14 +26,16 @@ def sdk_server(server: Server) -> SdkServer[Any]:
     return server._mcp_server
 
 
-def intercept_messages(server: Server, first: Any, request_state: Callable[[Any], Any]) -> None:
+def intercept_messages(
+    server: Server, first: Any, request_state: Callable[[Any], Any], *last: Any
+) -> None:
     """FastMCP's own middleware never sees completions, subscriptions or unknown methods.
 
     `request_state` makes what replaces the SDK's sealing of that state, from the server's settings.
     """
     low, ours = sdk_server(server), request_state(server._request_state_security)
     (theirs,) = (one for one in low.middleware if isinstance(one, RequestStateBoundary))
-    low.middleware = [first, *(ours if one is theirs else one for one in low.middleware)]
+    low.middleware = [first, *(ours if one is theirs else one for one in low.middleware), *last]
 
 
 def join_lifespan(server: Server, ours: Callable[[], AbstractAsyncContextManager[None]]) -> None:
