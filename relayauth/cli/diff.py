@@ -50,7 +50,7 @@ def diff(
     with nullcontext((Path(old), None)) if is_file else at_revision(old, new) as (path, borrowed):
         before = load_for_review(path)
         difference = compare(before, after, seconds=timeout, progress=_with_progress)
-        difference.unfinished += borrowed(before.settings) if borrowed else []
+        difference.unfinished += dict.fromkeys(borrowed(before.settings)) if borrowed else []
         if after.settings.upstreams:
             from relayauth.gateway.changes import between_snapshots
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from relayauth.config.fields import source_and_name
@@ -19,7 +20,7 @@ from relayauth.errors import ConfigError, RelayAuthError
 
 _OURS = re.compile(r"relayauth(\.|$|_server_\d)")
 """The modules of this package, and a server's own file, of which each side has one."""
-_SUFFIXES = (".cedar", ".yaml", ".yml", ".json", ".graphql", ".gql")
+_SUFFIXES = (".cedar", ".yaml", ".yml", ".json", ".graphql", ".gql", ".py")
 Borrowed = Callable[[Settings], Iterator[str]]
 
 
@@ -32,11 +33,12 @@ def at_revision(revision: str, config: Path) -> Iterator[tuple[Path, Borrowed]]:
     verify = ("rev-parse", "--verify", "--quiet", "--end-of-options")
     tree = _git(root, neither, *verify, f"{revision}^{{tree}}")
     with tempfile.TemporaryDirectory(prefix="relayauth-") as scratch:
-        copy, index = Path(scratch).resolve() / "tree", Path(scratch) / "index"
-        # Not `git archive`, which leaves out what is marked export-ignore.
-        failed = f"{revision} cannot be read"
-        _git(root, failed, "read-tree", "--no-sparse-checkout", tree, index=index)
-        _git(root, failed, "checkout-index", "--all", f"--prefix={copy}/", index=index)
+        root, copy = root.resolve(), Path(scratch).resolve() / "tree"
+        lacking = list(_check_out(root, tree, copy, f"{revision} cannot be read"))
+        for link in [one for one in copy.rglob("*") if one.is_symlink()]:
+            if (own := _in_the_copy(root, copy, link.readlink())) and os.path.lexists(own):
+                link.unlink()
+                link.symlink_to(own)
         old = copy / config.relative_to(root)
         if not old.is_file():
             raise RelayAuthError(f"{revision} has no {config.relative_to(root)}")
@@ -45,7 +47,7 @@ def at_revision(revision: str, config: Path) -> Iterator[tuple[Path, Borrowed]]:
             message = f"the policies of {revision} lie outside the repository; give two configs"
             raise RelayAuthError(message)
         try:
-            yield old, partial(_borrowed, root.resolve(), copy)
+            yield old, partial(_borrowed, root, copy, lacking)
         except ConfigError as error:
             prefix = f"{shown(copy)}{os.sep}"
             raise ConfigError(
@@ -54,24 +56,58 @@ def at_revision(revision: str, config: Path) -> Iterator[tuple[Path, Borrowed]]:
             ) from None
 
 
-def _borrowed(root: Path, copy: Path, loaded: Settings) -> Iterator[str]:
-    """Changed files that the copy took from the working tree, so that no change can show.
+def _check_out(repository: Path, tree: str, copy: Path, failed: str) -> Iterator[Path]:
+    """Yields the submodules that cannot be had. `git archive` would leave out export-ignore."""
+    with tempfile.TemporaryDirectory(prefix="relayauth-") as scratch:
+        git = partial(_git, repository, failed, index=Path(scratch) / "index")
+        git("read-tree", "--no-sparse-checkout", tree)
+        git("checkout-index", "--all", f"--prefix={copy}/")
+        entries = git("ls-files", "--stage", "-z")
+    for commit, name in re.findall(r"(?:^|\0)160000 (\w+) 0\t([^\0]+)", entries):
+        try:
+            if not (repository / name / ".git").exists():
+                raise RelayAuthError(failed)
+            yield from _check_out(repository / name, commit, copy / name, failed)
+        except RelayAuthError:
+            yield copy / name
 
-    An absolute path or link leads there, and so does an editable install of the server's package.
+
+def _in_the_copy(root: Path, copy: Path, path: Path) -> Path | None:
+    """For an absolute path into the working tree. Links inside that tree are not followed."""
+    if not path.is_absolute() or path.is_relative_to(copy):  # the copy may lie in that tree
+        return None
+    for above in (*reversed(path.parents), path):
+        if (real := above.resolve()).is_relative_to(root):
+            return copy / real.relative_to(root) / path.relative_to(above)
+    return None
+
+
+def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> Iterator[str]:
+    """What the copy lacks, or took changed from the working tree, so that no change can show.
+
+    An absolute path leads there, as do a link to an untracked file and an editable install.
     """
     folder, graphql = loaded.path.parent, loaded.graphql
-    own = [loaded.policies, loaded.tenant_folder, folder / "upstreams"]
-    own += [graphql.schema_file, graphql.operations] if graphql else []
-    own += [link for one in own if one for link in one.rglob("*") if link.is_symlink()]
-    modules = (one for name, one in [*sys.modules.items()] if not _OURS.match(name))
-    others = [getattr(one, "__dict__", {}).get("__file__") for one in modules]
-    others += [source.file for source in loaded.sources.values()]
+    places = [loaded.policies, loaded.tenant_folder, folder / "upstreams"]
+    places += [graphql.schema_file, graphql.operations] if graphql else []
+    own = [one for one in places if one and one.exists()]
+    own += [link for one in own for link in one.rglob("*") if link.is_symlink()]
+    own += [file for one in own if one.is_dir() for file in files_below(one, *_SUFFIXES)]
+    others: list[object] = [source.file for source in loaded.sources.values()]
     others += [folder / source_and_name(loaded.server)[0]] if loaded.server else []
-    for path in filter(None, (*own, *others)):
-        if (real := Path(path).resolve()).is_relative_to(root) and not real.is_relative_to(copy):
-            was = copy / real.relative_to(root)
-            if (path in own or was.is_file()) and _contents(was) != _contents(real):
-                yield f"{shown(real)}: it changed, but both sides read it from the working tree"
+    for name, module in [*sys.modules.items()]:
+        known = {} if _OURS.match(name) else getattr(module, "__dict__", {})
+        others += [known.get("__file__"), *(() if "." in name else known.get("__path__") or ())]
+    read = dict.fromkeys(Path(one) for one in (*own, *others) if isinstance(one, str | Path))
+    for submodule, real in product(lacking, [one.resolve() for one in read] if lacking else ()):
+        if submodule.is_relative_to(real) or real.is_relative_to(submodule):
+            name = submodule.relative_to(copy).as_posix()
+            yield f"the submodule {name} cannot be checked out at that revision"
+    for path in read:
+        for way in (path, path.resolve()):
+            was = _in_the_copy(root, copy, way)
+            if was and (was.exists() or path in own) and _contents(was) != _contents(way):
+                yield f"{shown(way)}: it changed, but both sides read it from the working tree"
 
 
 def _contents(place: Path) -> dict[Path, bytes]:

@@ -1,7 +1,3 @@
-import json
-import os
-import subprocess
-import sys
 from itertools import product
 
 import pytest
@@ -14,9 +10,6 @@ from tests.review.projects import (
     GLOBEX,
     SERVER,
     VIEWERS,
-    commit,
-    edit,
-    firewall,
     on_rows,
     opening,
     project,
@@ -299,81 +292,6 @@ def test_two_servers_do_not_share_their_sibling_modules(tmp_path, command):
     assert only(report(outcome) | {"code": outcome.code})["action"] == "open_port"
 
 
-def test_a_git_revision_is_held_against_the_working_tree(tmp_path, command, monkeypatch):
-    firewall(tmp_path / "service")
-    (tmp_path / ".gitattributes").write_text("*.cedar export-ignore\n")
-    commit(tmp_path)
-    index = (tmp_path / ".git" / "index").read_bytes()
-    monkeypatch.chdir(tmp_path / "service")
-    assert command("diff", "HEAD").code == 0
-    edit(tmp_path / "service/cedar/guardrails.cedar", "port == 23", "port == 23 && false")
-    (change,) = report(command("diff", "HEAD", "--json"))["newly_allowed"]
-    assert change["arguments"]["port"] == 23
-    assert (tmp_path / ".git" / "index").read_bytes() == index
-    missing = command("diff", "mian")
-    assert (missing.code, missing.err) == (2, '"mian" is neither a file nor a git revision\n')
-
-
-def test_a_fault_in_a_revision_names_the_revision(tmp_path, command):
-    config = project(tmp_path, "permit (;")
-    commit(tmp_path)
-    outcome = command("diff", "HEAD", project(tmp_path))
-    assert (outcome.code, config.exists()) == (2, True)
-    assert outcome.err.startswith("HEAD:cedar/policies.cedar:1: ")
-
-
-def test_a_revision_whose_policies_are_the_working_trees_is_refused(tmp_path, command):
-    config = project(tmp_path)
-    config.write_text(json.dumps(CONFIG | {"policies": str(tmp_path / "cedar")}))
-    commit(tmp_path)
-    outcome = command("diff", "HEAD", config)
-    assert outcome.code == 2
-    assert "outside the repository" in outcome.err
-
-
-def test_a_linked_policy_file_of_the_working_tree_is_not_proved_the_same(tmp_path, command):
-    config, shared = project(tmp_path), tmp_path / "shared.txt"
-    shared.write_text(opening("context.input.port == 23", "forbid"))
-    (tmp_path / "cedar" / "shared.cedar").symlink_to(shared)
-    commit(tmp_path)
-    assert command("diff", "HEAD", config).code == 0
-    shared.write_text("")
-    (why,) = report(command("diff", "HEAD", config, "--json"))["unfinished"]
-    assert why.endswith("shared.txt: it changed, but both sides read it from the working tree")
-
-
-@pytest.mark.parametrize("kind", ["server", "schema", "tenant", "linked folder"])
-def test_nothing_else_that_is_read_from_the_working_tree_is_proved_the_same(
-    tmp_path, command, kind
-):
-    (shared := tmp_path / "shared").mkdir()
-    config = project(tmp_path)
-    if kind == "server":
-        changed, more = tmp_path / "server.py", {"server": f"{tmp_path}/server.py:mcp"}
-    elif kind == "schema":
-        (changed := shared / "api.graphql").write_text("type Query { one: Int }")
-        (tmp_path / "link.gql").symlink_to(changed)
-        api = {"url": "https://api.example", "schema": "link.gql", "arbitrary_operations": True}
-        more = {"graphql": api}
-    elif kind == "tenant":
-        (shared / "acme.yaml").write_text(json.dumps(ACME))
-        (changed := shared / "globex.yaml").write_text(json.dumps(GLOBEX))
-        more = {"tenants": str(shared)}
-    else:
-        (changed := shared / "wall.cedar").write_text(opening(f"{PORT} == 23", "forbid"))
-        (tmp_path / "cedar" / "shared").symlink_to(shared)
-        more = {}
-    config.write_text(json.dumps(CONFIG | more))
-    commit(tmp_path)
-    assert command("diff", "HEAD", config).code == 0
-    if kind in ("server", "schema"):
-        changed.write_text(changed.read_text() + "\n# changed")
-    else:
-        changed.unlink()
-    (why,) = report(command("diff", "HEAD", config, "--json"))["unfinished"]
-    assert why.endswith("it changed, but both sides read it from the working tree")
-
-
 def test_a_wider_ceiling_for_registered_clients_is_shown_on_one(diff):
     def config(*scopes):
         return {
@@ -387,19 +305,6 @@ def test_a_wider_ceiling_for_registered_clients_is_shown_on_one(diff):
     change = only(found)
     assert (change["action"], change["caller"]["scopes"]) == ("open_port", ["write"])
     assert change["caller"]["client"].startswith("registered-")
-
-
-def test_server_code_that_is_installed_from_the_working_tree_is_not_proved_the_same(tmp_path):
-    closed = 'forbid (principal, action in Action::"tag:closed", resource);'
-    config = project(tmp_path, VIEWERS + closed, server="from installed import mcp")
-    (code := tmp_path / "src" / "installed.py").parent.mkdir()
-    code.write_text(SERVER.replace("@mcp.tool", '@mcp.tool(tags={"closed"})'))
-    commit(tmp_path)
-    edit(code, '{"closed"}', "None")
-    diff = [sys.executable, "-m", "relayauth", "diff", "HEAD", config]
-    environment = os.environ | {"PYTHONPATH": str(code.parent)}
-    done = subprocess.run(diff, capture_output=True, text=True, env=environment)
-    assert (done.returncode, "installed.py: it changed" in done.stdout) == (1, True), done.stderr
 
 
 def test_a_policy_that_both_sides_have_is_parsed_once_and_keeps_its_own_place():

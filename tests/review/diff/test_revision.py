@@ -1,0 +1,149 @@
+"""A git revision as the old side, with all the ways in which it can lead to the working tree."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.review.projects import (
+    ACME,
+    CONFIG,
+    GLOBEX,
+    SERVER,
+    VIEWERS,
+    commit,
+    edit,
+    firewall,
+    opening,
+    project,
+    report,
+)
+
+WALL = opening("context.input.port == 23", "forbid")
+BORROWED = "it changed, but both sides read it from the working tree"
+
+
+def opened_ports(command, config):
+    found = report(command("diff", "HEAD", config, "--json"))
+    assert found["unfinished"] == []
+    return [one["arguments"]["port"] for one in found["newly_allowed"]]
+
+
+def test_a_git_revision_is_held_against_the_working_tree(tmp_path, command, monkeypatch):
+    firewall(tmp_path / "service")
+    (tmp_path / ".gitattributes").write_text("*.cedar export-ignore\n")
+    commit(tmp_path)
+    index = (tmp_path / ".git" / "index").read_bytes()
+    monkeypatch.chdir(tmp_path / "service")
+    assert command("diff", "HEAD").code == 0
+    edit(tmp_path / "service/cedar/guardrails.cedar", "port == 23", "port == 23 && false")
+    (change,) = report(command("diff", "HEAD", "--json"))["newly_allowed"]
+    assert change["arguments"]["port"] == 23
+    assert (tmp_path / ".git" / "index").read_bytes() == index
+    missing = command("diff", "mian")
+    assert (missing.code, missing.err) == (2, '"mian" is neither a file nor a git revision\n')
+
+
+def test_a_fault_in_a_revision_names_the_revision(tmp_path, command):
+    config = project(tmp_path, "permit (;")
+    commit(tmp_path)
+    outcome = command("diff", "HEAD", project(tmp_path))
+    assert (outcome.code, config.exists()) == (2, True)
+    assert outcome.err.startswith("HEAD:cedar/policies.cedar:1: ")
+
+
+def test_a_revision_whose_policies_are_the_working_trees_is_refused(tmp_path, command):
+    config = project(tmp_path)
+    config.write_text(json.dumps(CONFIG | {"policies": str(tmp_path / "cedar")}))
+    commit(tmp_path)
+    outcome = command("diff", "HEAD", config)
+    assert outcome.code == 2
+    assert "outside the repository" in outcome.err
+
+
+@pytest.mark.parametrize("change", ["emptied", "deleted", "pointed elsewhere"])
+def test_absolute_links_lead_to_the_revisions_own_files(tmp_path, command, change):
+    config = project(tmp_path)
+    for name in ("first", "second"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "wall.txt").write_text(WALL)
+    (tmp_path / "first/wall.cedar").symlink_to(tmp_path / "wall.txt")
+    (current := tmp_path / "current").symlink_to("first")
+    (tmp_path / "cedar/shared").symlink_to(current)
+    commit(tmp_path)
+    assert command("diff", "HEAD", config).code == 0
+    if change == "emptied":
+        (tmp_path / "wall.txt").write_text("")
+    elif change == "deleted":
+        (tmp_path / "first/wall.cedar").unlink()
+    else:
+        current.unlink()
+        current.symlink_to("second")
+    assert opened_ports(command, config) == [23]
+
+
+def test_a_config_that_is_an_absolute_link(tmp_path, command):
+    config = project(tmp_path, tools={"open_port": {"scopes": "write"}})
+    config.symlink_to(real := config.rename(tmp_path / "production.yaml"))
+    commit(tmp_path)
+    real.write_text(json.dumps(CONFIG | {"tools": {}}))
+    assert len(opened_ports(command, config)) == 1
+
+
+def test_a_submodule_is_read_at_its_commit_or_is_undecided(tmp_path, command):
+    config, shared = project(tmp_path), tmp_path / "cedar/shared"
+    for folder in (shared, unrelated := tmp_path / "vendor"):
+        folder.mkdir()
+        (folder / "wall.cedar").write_text(WALL)
+        commit(folder)
+    commit(tmp_path)
+    shutil.rmtree(unrelated / ".git")
+    assert command("diff", "HEAD", config).code == 0
+    (shared / "wall.cedar").write_text("")
+    assert opened_ports(command, config) == [23]
+    shutil.rmtree(shared / ".git")
+    (why,) = report(command("diff", "HEAD", config, "--json"))["unfinished"]
+    assert why == "the submodule cedar/shared cannot be checked out at that revision"
+
+
+@pytest.mark.parametrize("kind", ["server", "tenant", "untracked"])
+def test_a_change_to_what_both_sides_read_is_undecided(tmp_path, command, kind):
+    config, shared = project(tmp_path), tmp_path / "shared"
+    shared.mkdir()
+    for name, tenant in (("acme", ACME), ("globex", GLOBEX)):
+        (shared / f"{name}.yaml").write_text(json.dumps(tenant))
+    (tmp_path / "cedar/more").symlink_to(tmp_path / "untracked")
+    config.write_text(
+        json.dumps(CONFIG | {"server": f"{tmp_path}/server.py", "tenants": str(shared)})
+    )
+    commit(tmp_path)
+    assert command("diff", "HEAD", config).code == 0
+    if kind == "server":
+        edit(tmp_path / "server.py", "le=65535", "le=70000")
+    elif kind == "tenant":
+        (shared / "globex.yaml").unlink()
+    else:
+        (tmp_path / "untracked").mkdir()
+        (tmp_path / "untracked/open.cedar").write_text(opening("true"))
+    reasons = report(command("diff", "HEAD", config, "--json"))["unfinished"]
+    assert {why.rpartition(": ")[2] for why in reasons} == {BORROWED}
+
+
+@pytest.mark.parametrize("change", ["edited", "added", "deleted"])
+def test_a_package_that_is_installed_from_the_working_tree_is_not_proved_the_same(tmp_path, change):
+    config = project(tmp_path, VIEWERS, server="from installed import mcp")
+    (package := tmp_path / "src/installed").mkdir(parents=True)
+    (package / "__init__.py").write_text(SERVER)
+    (package / "plugin.py").write_text("")
+    commit(tmp_path)
+    if change == "deleted":
+        (package / "plugin.py").unlink()
+    else:
+        (package / ("plugin.py" if change == "edited" else "other.py")).write_text("more = 1")
+    diff = [sys.executable, "-m", "relayauth", "diff", "HEAD", config]
+    environment = os.environ | {"PYTHONPATH": str(package.parent)}
+    done = subprocess.run(diff, capture_output=True, text=True, env=environment)
+    assert (done.returncode, f"installed: {BORROWED}" in done.stdout) == (1, True), done.stderr
