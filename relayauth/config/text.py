@@ -58,11 +58,12 @@ def read_text(path: Path) -> str:
         raise ConfigError([Finding(shown(path), line, message)]) from None
 
 
-def files_below(folder: Path, *suffixes: str) -> list[Path]:
+def files_below(folder: Path, *suffixes: str, whole: bool = False) -> list[Path]:
     """The files below a folder, through symbolic links, less hidden ones.
 
     A Kubernetes volume holds every file twice, once under a hidden `..data` folder.
-    A folder that cannot be read is an error: skipping it could drop a forbid.
+    A folder that cannot be read is an error: skipping it could drop a forbid. With `whole`, so is
+    a link that leads nowhere, as it may stand for a folder.
     """
 
     def refuse(error: OSError) -> None:
@@ -76,9 +77,10 @@ def files_below(folder: Path, *suffixes: str) -> list[Path]:
             folders.clear()  # a link back up: its files are found on the way here
             continue
         folders[:] = [name for name in folders if not name.startswith(".")]
-        found += [
-            here / name
-            for name in names
-            if name.lower().endswith(suffixes) and not name.startswith(".")
-        ]
+        for path in (here / name for name in names if not name.startswith(".")):
+            if path.name.lower().endswith(suffixes):
+                found.append(path)
+            elif whole and path.is_symlink() and not path.exists():
+                message = "this link leads nowhere, so files may be missing; mend or remove it"
+                raise ConfigError([Finding(shown(path), 0, message)])
     return sorted(found)

@@ -55,6 +55,18 @@ async def test_a_volume_swapped_by_symbolic_link_is_taken_up(modern_site):
     assert await site.user().tools() == ["other"]
 
 
+async def test_forbids_do_not_lapse_when_their_linked_folder_goes(modern_site, caplog):
+    site = await modern_site.start(counting_server()[0], permit("act"))
+    (shared := site.folder / "shared").mkdir()
+    (shared / "wall.cedar").write_text("forbid (principal, action, resource);")
+    (site.folder / "cedar" / "shared").symlink_to(shared)
+    assert await site.installed.lifecycle.reload()
+    shared.rename(site.folder / "moved")
+    assert not await site.installed.lifecycle.reload()
+    assert "this link leads nowhere" in caplog.text
+    assert await site.user().tools() == []
+
+
 async def test_a_broken_edit_keeps_the_last_good_version(modern_site, caplog):
     site = await modern_site.start(counting_server()[0], permit("act"))
     good_config = site.config.read_text()

@@ -112,7 +112,7 @@ def read_policies(folder: Path, tenants: Collection[str] | None = None) -> Polic
     findings: list[Finding] = []
     digest = hashlib.sha256()
     try:
-        paths = files_below(folder, ".cedar")
+        paths = files_below(folder, ".cedar", whole=True)
     except ConfigError as error:
         paths = []
         findings += error.findings
