@@ -20,7 +20,7 @@ class Raw(Tool):
         return ToolResult(json.dumps(arguments))
 
 
-@pytest.mark.parametrize("number", ["1e999", "-1e999", "NaN"])
+@pytest.mark.parametrize("number", [1e999, -1e999, float("nan"), 10**400], ids=lambda n: str(n)[:5])
 async def test_a_number_that_would_arrive_as_null_is_refused(modern_site, peers, number):
     server, schema = FastMCP("raw"), {"type": "object", "properties": {"limit": {"type": "number"}}}
     server.add_tool(Raw(name="raw", parameters=schema))
@@ -29,7 +29,7 @@ async def test_a_number_that_would_arrive_as_null_is_refused(modern_site, peers,
     await start_gateway(modern_site, PERMIT_ALL + wall, upstreams=upstreams)
     user = modern_site.user()
     assert (await user.call("up_raw", {"limit": 1e99})).ok
-    for arguments in ({"limit": float(number)}, {"limit": 1, "more": [{"deep": float(number)}]}):
+    for arguments in ({"limit": number}, {"limit": 1, "more": [{"deep": number}]}):
         assert "a number is not finite" in (await user.call("up_raw", arguments)).text
 
 

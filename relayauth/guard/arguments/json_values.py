@@ -1,6 +1,7 @@
 """Arguments for a tool that has no local function: validated as they are, with defaults added."""
 
 import json
+import sys
 import threading
 from collections.abc import Mapping
 from copy import deepcopy
@@ -29,10 +30,8 @@ _lock = threading.Lock()
 
 def validate(name: str, schema: Mapping[str, Any], arguments: dict[str, Any]) -> None:
     """Nothing is coerced, so the tool has nothing left to read differently from the policies."""
-    try:
-        json.dumps(arguments, allow_nan=False)
-    except ValueError:  # 1e999 is read as an infinity, and would be sent on as null
-        raise ValidationError(f"Invalid arguments for {name}: a number is not finite") from None
+    if not _is_finite(arguments):
+        raise ValidationError(f"Invalid arguments for {name}: a number is not finite")
     place = _place_of(schema)
     try:
         fault = first_fault(place.validator, arguments)
@@ -44,6 +43,17 @@ def validate(name: str, schema: Mapping[str, Any], arguments: dict[str, Any]) ->
         at = f" at {json.dumps(where[:200])}" if where else ""
         raise ValidationError(f"Invalid arguments for {name}{at}: {fault.message[:500]}")
     _refuse_lookalikes(arguments, place, "")
+
+
+def _is_finite(arguments: dict[str, Any]) -> bool:
+    """1e999 would be sent on as null, and JavaScript makes the same of so large an integer."""
+    values = list(arguments.values())
+    for one in values:
+        if isinstance(one, dict | list):
+            values += one.values() if isinstance(one, dict) else one
+        elif isinstance(one, int | float) and not abs(one) <= sys.float_info.max:
+            return False
+    return True
 
 
 def with_defaults(
