@@ -4,7 +4,6 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from itertools import product
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -156,11 +155,13 @@ def _likely_cause(project: Project, policy: Policy) -> str:
     covered = [one for one in project.actions.values() if applies(policy, one.name, one.tags)]
     if RESOURCE in nodes and covered and all(one.resource_type == "Server" for one in covered):
         return f"; {covered[0].name} declares no `resource`, so its resource is the Server"
-    for node, entity in product(nodes, project.settings.entities.values()):
+    declared = [one.attributes for one in project.settings.entities.values()]
+    for node in nodes:
         match node:
-            case Op("in", (Read(("principal",)), Read((*_, name)))) if name in entity.attributes:
-                if (type_ := entity.attributes[name].name) not in BUILT_IN_ENTITIES:
-                    return f"; a caller is in a Group, Role or Tenant, never in a {type_}"
+            case Op("in", (Read(("principal",)), Read(("resource", *_, name)))):
+                types = sorted({one[name].name for one in declared if name in one})
+                if types and not {*types} & {*BUILT_IN_ENTITIES}:
+                    return f"; a caller is in a Group, Role or Tenant, never in a {listed(types)}"
     guarded = sorted({name for one in project.settings.entities.values() for name in one.guarded})
     if Read(("context", "field")) in nodes and guarded:
         return f"; the guarded fields are {listed(guarded, 'and')}"

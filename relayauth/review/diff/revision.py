@@ -20,7 +20,7 @@ from relayauth.errors import ConfigError, RelayAuthError
 
 _OURS = re.compile(r"relayauth(\.|$|_server_\d)")
 """The modules of this package, and a server's own file, of which each side has one."""
-_SUFFIXES = (".cedar", ".yaml", ".yml", ".json", ".graphql", ".gql", ".py")
+_SUFFIXES = (".cedar", ".yaml", ".yml", ".json", ".graphql", ".gql")
 Borrowed = Callable[[Settings], Iterator[str]]
 
 
@@ -91,7 +91,7 @@ def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> 
     places = [loaded.policies, loaded.tenant_folder, folder / "upstreams"]
     places += [graphql.schema_file, graphql.operations] if graphql else []
     own = [one for one in places if one and one.exists()]
-    own += [link for one in own for link in one.rglob("*") if link.is_symlink()]
+    own += [link for one in own for link in one.rglob("[!.]*") if link.is_symlink()]
     own += [file for one in own if one.is_dir() for file in files_below(one, *_SUFFIXES)]
     others: list[object] = [source.file for source in loaded.sources.values()]
     others += [folder / source_and_name(loaded.server)[0]] if loaded.server else []
@@ -99,19 +99,23 @@ def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> 
         known = {} if _OURS.match(name) else getattr(module, "__dict__", {})
         others += [known.get("__file__"), *(() if "." in name else known.get("__path__") or ())]
     read = dict.fromkeys(Path(one) for one in (*own, *others) if isinstance(one, str | Path))
-    for submodule, real in product(lacking, [one.resolve() for one in read] if lacking else ()):
+    reals = [one.resolve() for one in read] if lacking else []
+    for submodule, real in product(lacking, [_in_the_copy(root, copy, r) or r for r in reals]):
         if submodule.is_relative_to(real) or real.is_relative_to(submodule):
             name = submodule.relative_to(copy).as_posix()
             yield f"the submodule {name} cannot be checked out at that revision"
     for path in read:
+        if path in own and not path.exists():
+            yield f"the link {path.name} leads nowhere at that revision"
+        contents = partial(_contents, _SUFFIXES if path in own else (".py",))
         for way in (path, path.resolve()):
             was = _in_the_copy(root, copy, way)
-            if was and (was.exists() or path in own) and _contents(was) != _contents(way):
+            if was and (was.exists() or path in own) and contents(was) != contents(way):
                 yield f"{shown(way)}: it changed, but both sides read it from the working tree"
 
 
-def _contents(place: Path) -> dict[Path, bytes]:
-    paths = files_below(place, *_SUFFIXES) if place.is_dir() else [place]
+def _contents(suffixes: tuple[str, ...], place: Path) -> dict[Path, bytes]:
+    paths = files_below(place, *suffixes) if place.is_dir() else [place]
     return {one.relative_to(place): one.read_bytes() for one in paths if one.is_file()}
 
 
@@ -119,7 +123,10 @@ def _git(folder: Path, failure: str, *arguments: str, index: Path | None = None)
     environment = {**os.environ, **({"GIT_INDEX_FILE": str(index)} if index else {})}
     try:
         done = subprocess.run(
-            ["git", "-C", folder, *arguments], capture_output=True, text=True, env=environment
+            ["git", "-C", folder, *arguments],
+            capture_output=True,
+            errors="surrogateescape",
+            env=environment,
         )
     except OSError as error:
         raise RelayAuthError(f"{failure}: git cannot be run: {error.strerror}") from None

@@ -115,7 +115,8 @@ def test_a_change_to_what_both_sides_read_is_undecided(tmp_path, command, kind):
     shared.mkdir()
     for name, tenant in (("acme", ACME), ("globex", GLOBEX)):
         (shared / f"{name}.yaml").write_text(json.dumps(tenant))
-    (tmp_path / "cedar/more").symlink_to(tmp_path / "untracked")
+    (tmp_path / "cedar/more").symlink_to(untracked := tmp_path / "untracked")
+    untracked.mkdir()
     config.write_text(
         json.dumps(CONFIG | {"server": f"{tmp_path}/server.py", "tenants": str(shared)})
     )
@@ -126,24 +127,56 @@ def test_a_change_to_what_both_sides_read_is_undecided(tmp_path, command, kind):
     elif kind == "tenant":
         (shared / "globex.yaml").unlink()
     else:
-        (tmp_path / "untracked").mkdir()
-        (tmp_path / "untracked/open.cedar").write_text(opening("true"))
+        (untracked / "open.cedar").write_text(opening("true"))
     reasons = report(command("diff", "HEAD", config, "--json"))["unfinished"]
     assert {why.rpartition(": ")[2] for why in reasons} == {BORROWED}
 
 
-@pytest.mark.parametrize("change", ["edited", "added", "deleted"])
-def test_a_package_that_is_installed_from_the_working_tree_is_not_proved_the_same(tmp_path, change):
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        *((change, f"installed: {BORROWED}") for change in ("edited", "added", "deleted")),
+        ("a lost submodule", "the submodule src cannot"),
+        ("notes.yaml", "Proved"),
+    ],
+)
+def test_a_package_that_is_installed_from_the_working_tree(tmp_path, change, said):
     config = project(tmp_path, VIEWERS, server="from installed import mcp")
     (package := tmp_path / "src/installed").mkdir(parents=True)
     (package / "__init__.py").write_text(SERVER)
     (package / "plugin.py").write_text("")
+    if change == "a lost submodule":
+        commit(package.parent)
     commit(tmp_path)
     if change == "deleted":
         (package / "plugin.py").unlink()
+    elif change == "a lost submodule":
+        shutil.rmtree(package.parent / ".git")
     else:
-        (package / ("plugin.py" if change == "edited" else "other.py")).write_text("more = 1")
+        (package / {"edited": "plugin.py", "added": "other.py"}.get(change, change)).write_text("1")
     diff = [sys.executable, "-m", "relayauth", "diff", "HEAD", config]
     environment = os.environ | {"PYTHONPATH": str(package.parent)}
     done = subprocess.run(diff, capture_output=True, text=True, env=environment)
-    assert (done.returncode, f"installed: {BORROWED}" in done.stdout) == (1, True), done.stderr
+    assert (done.returncode, said in done.stdout) == (int(said != "Proved"), True), done.stderr
+
+
+def test_a_link_that_leads_nowhere_in_the_revision_gives_no_proof(tmp_path, command):
+    config = project(tmp_path / "repository")
+    for folder, link in (("policies", "cedar/shared"), ("snapshots", "upstreams/shared")):
+        (tmp_path / folder).mkdir()
+        (config.parent / link).parent.mkdir(exist_ok=True)
+        (config.parent / link).symlink_to(f"../../{folder}")
+    commit(config.parent)
+    (config.parent / "cedar/shared").unlink()
+    outcome = command("diff", "HEAD", config)
+    assert (outcome.code, outcome.err.startswith("HEAD:cedar/shared")) == (2, True), outcome.err
+    commit(config.parent)
+    (why,) = report(command("diff", "HEAD", config, "--json"))["unfinished"]
+    assert why == "the link shared leads nowhere at that revision"
+
+
+def test_a_file_name_need_not_be_unicode(tmp_path, command):
+    config = project(tmp_path)
+    (tmp_path / os.fsdecode(b"caf\xe9.txt")).write_text("")
+    commit(tmp_path)
+    assert command("diff", "HEAD", config).code == 0
