@@ -14,6 +14,7 @@ from tests.benchmarks.serving import AT_ONCE, Bench, versus
 from tests.harness import RESOURCE, ROOT, free_port, running, serve_command, write_project
 
 CERBOS = ROOT / ".providers/cerbos/node_modules/@cerbos/cerbos-linux-x64/cerbos-linux-x64"
+CERBOS_ENVIRONMENT = {"CERBOS_NO_TELEMETRY": "1", "GOGC": "800"}  # we collect seldom too
 USERS, TEAMS = 1000, 100
 _NUMBERS = itertools.count()
 
@@ -85,9 +86,7 @@ def start_cerbos(bench):
     }
     (folder / "config.yaml").write_text(json.dumps(config))
     command = on_one_core([CERBOS, "server", "--config=config.yaml", "--log-level=error"])
-    bench.enter_context(
-        running(command, port, cwd=folder, env=os.environ | {"CERBOS_NO_TELEMETRY": "1"})
-    )
+    bench.enter_context(running(command, port, cwd=folder, env=os.environ | CERBOS_ENVIRONMENT))
     return port
 
 

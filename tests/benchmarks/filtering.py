@@ -61,6 +61,10 @@ def filtered(principal, rows):
     )
 
 
+def all_kept(principal, rows):
+    assert len(filtered(principal, rows)) == len(rows)
+
+
 async def milliseconds(work, prepare=tuple):
     arguments = prepare()
     gc.collect()
@@ -256,7 +260,7 @@ async def growth():
         engine = engine_for(settings_in(folder))
         cases = {
             "rows (10,000 to 100,000)": lambda n: partial(
-                filtered, principal_for(engine), workload.rows(10_000 * n)
+                all_kept, principal_for(engine), workload.rows(10_000 * n)
             ),
             "entitlements (500 to 5,000)": lambda n: (
                 lambda: first_call(principal_for(engine, 500 * n))
