@@ -160,6 +160,19 @@ def test_a_package_that_is_installed_from_the_working_tree(tmp_path, change, sai
     assert (done.returncode, said in done.stdout) == (int(said != "Proved"), True), done.stderr
 
 
+def test_server_code_that_is_installed_from_the_working_tree_is_not_proved_the_same(tmp_path):
+    closed = 'forbid (principal, action in Action::"tag:closed", resource);'
+    config = project(tmp_path, VIEWERS + closed, server="from installed import mcp")
+    (code := tmp_path / "src" / "installed.py").parent.mkdir()
+    code.write_text(SERVER.replace("@mcp.tool", '@mcp.tool(tags={"closed"})'))
+    commit(tmp_path)
+    edit(code, '{"closed"}', "None")
+    diff = [sys.executable, "-m", "relayauth", "diff", "HEAD", config]
+    environment = os.environ | {"PYTHONPATH": str(code.parent)}
+    done = subprocess.run(diff, capture_output=True, text=True, env=environment)
+    assert (done.returncode, "installed.py: it changed" in done.stdout) == (1, True), done.stderr
+
+
 def test_a_link_that_leads_nowhere_in_the_revision_gives_no_proof(tmp_path, command):
     config = project(tmp_path / "repository")
     for folder, link in (("policies", "cedar/shared"), ("snapshots", "upstreams/shared")):
