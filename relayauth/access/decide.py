@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import chain, combinations, islice
 from typing import Any
 
@@ -12,18 +11,14 @@ from relayauth.access.decision import Decision, Outcome
 from relayauth.access.loaded_call import LoadedCall
 from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal, Response
+from relayauth.access.reading import reading_of
 from relayauth.config.limits import JUDGED_VALUES
 from relayauth.errors import printable
-from relayauth.policy.action import Action, Slice
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import (
-    Reads,
-    Record,
-    Shape,
-    argument_path,
     convert,
     project,
-    up_to_entities,
 )
 from relayauth.policy.cedar.values import Datetime, Entity, UnfitError, Value, to_json
 from relayauth.policy.expression import Path, constants
@@ -33,51 +28,6 @@ from relayauth.policy.plans.fold import RESOURCE, Facts
 from relayauth.policy.plans.plan import Plan
 
 _MOST_SCOPE_SETS = 128
-
-
-@dataclass(frozen=True, slots=True)
-class _Reading:
-    """Which parts of an action's arguments are needed for what; None for all of them."""
-
-    judged: Reads | None
-    for_cedar: Reads | None
-    logged: Reads | None
-    declared: Reads
-    """Those that the config names."""
-
-
-@lru_cache(maxsize=4096)
-def _reading(sliced: Slice, action: Action) -> _Reading:
-    declared = _with_declared({}, action, into_lists=True)
-    if (reads := sliced.inputs) is None:
-        return _Reading(None, None, None, declared)
-    return _Reading(
-        judged=_with_declared(reads, action, into_lists=False),
-        for_cedar=up_to_entities(reads, action.input),
-        logged=_with_declared(reads, action, into_lists=True),
-        declared=declared,
-    )
-
-
-def arguments_read(principal: Principal, action: Action) -> Reads | None:
-    """The parts of the arguments that a decision depends on; None for all of them."""
-    return _reading(principal.slice(action), action).judged
-
-
-def _with_declared(reads: Reads, action: Action, *, into_lists: bool) -> Reads:
-    """With the arguments that the config names. A list on the way to one is whole, or entered."""
-    reads = reads | dict.fromkeys(bind.argument for bind in action.declared.bind)
-    for argument in action.declared.naming_arguments:
-        path = argument_path(action.input, argument)
-        reads = _with_path(reads, path, None if into_lists else action.input) or {}
-    return reads
-
-
-def _with_path(reads: Reads | None, path: Path, shape: Shape | None) -> Reads | None:
-    if reads is None or not path or not (shape is None or isinstance(shape, Record)):
-        return None
-    inner = shape.fields.get(path[0]) if shape else None
-    return reads | {path[0]: _with_path(reads.get(path[0], {}), path[1:], inner)}
 
 
 def loads_entities(principal: Principal, action: Action) -> bool:
@@ -115,7 +65,7 @@ class CedarRequest:
         self._now = now
         self._entities = entities
         self._slice = principal.slice(action)
-        self._reading = _reading(self._slice, action)
+        self._reading = reading_of(self._slice, action)
         self._scopes = principal.engine.settings.scopes
         self._held = principal.caller.scopes
         self._resources = [principal.engine.server]

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
-from relayauth.access.decide import CedarRequest, arguments_read, loads_entities
+from relayauth.access.decide import CedarRequest, loads_entities
 from relayauth.access.decision import ALLOW, HIDDEN, Decision
 from relayauth.access.loaded_call import LoadedCall
 from relayauth.access.loader import FEW, Loader
 from relayauth.access.naming import resources_named
 from relayauth.access.offload import LARGE_RESULT, is_large, offload
 from relayauth.access.principal import Principal
+from relayauth.access.reading import arguments_read
 from relayauth.access.rows import Filtered, RowFilter, WithheldError
 from relayauth.policy.action import Action, remember
 from relayauth.policy.cedar.shapes import Reads

@@ -15,9 +15,10 @@ from relayauth.decisions.answers import Answer, record, reply
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Batch, Evaluation, Json, Resource, read
 from relayauth.decisions.names import names_of
-from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token, without_nulls
+from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token
 from relayauth.decisions.together import MergedLoads, in_chunks, together
 from relayauth.guard.http.errors import HttpError
+from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.token import VerifiedToken
 from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.plans.entities import Fetch, Found, Missing, Row

@@ -21,6 +21,7 @@ from relayauth.decisions.together import together
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.request import McpRequest
 from relayauth.identity.checks import quoted
+from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.identity.token import TenantsTokenRejectedError, VerifiedToken, parse, weight_of
 from relayauth.policy.engine import Engine
@@ -163,11 +164,6 @@ class Subjects:
         loader = asker.version.loader(asker.verified, asker.token)
         caller, _ = await with_ancestors(engine.settings, tested, principal.caller, loader)
         return principal if caller == principal.caller else Principal(engine, caller)
-
-
-def without_nulls(properties: Json | None) -> Json:
-    """Many serializers write one for what was never set, so it cannot say that there is none."""
-    return {name: one for name, one in (properties or {}).items() if one is not None}
 
 
 def _has_two_spellings(claims: Json, properties: Json) -> bool:

@@ -1,7 +1,7 @@
 """Reading one claim. Each reader also says whether it understood all that was there."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +11,8 @@ from jmespath.parser import ParsedResult
 from jmespath.visitor import TreeInterpreter
 
 from relayauth.config.fields import as_list, is_unicode, loosely
+from relayauth.config.model import Declared
+from relayauth.config.tenant import EntitlementClaim
 
 Claims = Mapping[str, Any]
 
@@ -138,3 +140,82 @@ def _is_a_mark(value: object) -> bool:
         is_named = not _NAMING_KEYS.isdisjoint(map(loosely, value))
         return not is_named and not any(isinstance(one, list) for one in value.values())
     return value in (True, "true")
+
+
+def mentions(source: str, claim: str) -> bool:
+    return re.search(rf"(?<!\w){re.escape(claim)}(?!\w)", source) is not None
+
+
+def as_words(value: object) -> object:
+    return value.split(" ") if isinstance(value, str) else value
+
+
+def read_attribute(value: object, declared: Declared) -> object:
+    if value is None:
+        return None
+    if declared.many:
+        items = tuple(read_attribute(item, Declared(declared.name)) for item in as_list(value))
+        return None if None in items or is_packed(value) else items
+    match declared.name, value:
+        case _, [only]:
+            return read_attribute(only, declared)
+        case "Bool", bool() | str() if str(value).lower() in ("true", "false"):
+            return str(value).lower() == "true"
+        case "Long", int() | str() if re.fullmatch(r"-?[0-9]{1,18}", str(value)):
+            return int(value)
+        case "decimal", float():
+            return value
+        case (("String" | "decimal" | "ipaddr" | "datetime"), _):
+            return "" if value == "" else name_of(value)
+    return None
+
+
+def read_grants(
+    claimed: object, shape: EntitlementClaim, permissions: tuple[str, ...]
+) -> Iterator[tuple[object, object]]:
+    """Each id with its permissions. The id is None for a part that cannot be read."""
+    if shape.pattern:
+        texts, complete = read_names(
+            as_words(claimed) if shape.claim in ("scope", "scp") else claimed
+        )
+        matching = _pattern(shape.pattern, permissions).fullmatch
+        for match in filter(None, map(matching, texts)):
+            yield match["id"], [match["permission"]]
+        if not complete or any(" " in one and any(map(matching, one.split()[1:])) for one in texts):
+            yield None, None
+    elif isinstance(claimed, dict) and not _is_one_grant(claimed, shape):
+        for id_, value in claimed.items():
+            inner = lookup(value, shape.permissions) if isinstance(value, dict) else None
+            yield id_, _permissions_in(value, shape) if inner is None else inner
+    else:
+        for item in as_list(claimed):
+            if not isinstance(item, dict):
+                yield None, None
+            elif (granted := lookup(item, shape.permissions)) is not None:
+                yield lookup(item, shape.id), granted
+            elif not any(mentions(shape.permissions, key) for key in item):
+                yield None, None
+
+
+def _is_one_grant(claimed: Claims, shape: EntitlementClaim) -> bool:
+    """Some providers send a list of one as its item."""
+    return bool(name_of(lookup(claimed, shape.id)) and lookup(claimed, shape.permissions))
+
+
+def _permissions_in(value: object, shape: EntitlementClaim) -> object:
+    """Less an empty list under the key of the permissions, which JMESPath's `||` passes over."""
+    if not isinstance(value, dict):
+        return value
+    return {key: one for key, one in value.items() if one or not mentions(shape.permissions, key)}
+
+
+@lru_cache(maxsize=1024)
+def _pattern(text: str, permissions: tuple[str, ...]) -> re.Pattern[str]:
+    longest_first = "|".join(map(re.escape, sorted(permissions, key=len, reverse=True)))
+    expression = re.escape(text).replace(r"\{id\}", "(?P<id>.+)")
+    return re.compile(expression.replace(r"\{permission\}", f"(?P<permission>{longest_first})"))
+
+
+def without_nulls(properties: Claims | None) -> dict[str, Any]:
+    """Many serializers write one for what was never set, so it cannot say that there is none."""
+    return {name: one for name, one in (properties or {}).items() if one is not None}

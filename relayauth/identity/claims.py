@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import MappingProxyType
@@ -17,10 +17,13 @@ from relayauth.config.tenant import EntitlementClaim, Tenant
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.claim_shapes import (
     Claims,
+    as_words,
     is_overlooked,
-    is_packed,
     lookup,
+    mentions,
     name_of,
+    read_attribute,
+    read_grants,
     read_names,
 )
 
@@ -137,15 +140,11 @@ def mapped_from_groups(tenant: Tenant) -> frozenset[str]:
     sources = {"groups": "groups", "roles": claims.roles or ""}
     sources |= {f"attributes.{name}": source for name, source in claims.attributes.items()}
     sources |= {f"entitlements.{name}": one.claim for name, one in claims.entitlements.items()}
-    return frozenset(name for name, source in sources.items() if _mentions(source, "groups"))
+    return frozenset(name for name, source in sources.items() if mentions(source, "groups"))
 
 
 def _in_words(source: str) -> str:
     return re.sub(r"^not_null\(([\w.]+), ([\w.]+)\)$", r"\1 or \2", source)
-
-
-def _mentions(source: str, claim: str) -> bool:
-    return re.search(rf"(?<!\w){re.escape(claim)}(?!\w)", source) is not None
 
 
 def _begins_at(source: str, claim: str) -> bool:
@@ -181,7 +180,7 @@ class _Reader:
     def attribute(self, name: str, source: str | None, declared: Declared) -> dict[str, object]:
         what = f"attributes.{name}"
         claimed = self._find(what, source)
-        value = _attribute(claimed, declared)
+        value = read_attribute(claimed, declared)
         if claimed is not None and value is None:
             self._unknown(what, f"the claim is not a {declared.cedar}")
         if what in self.incomplete:
@@ -194,7 +193,9 @@ class _Reader:
         what, complete = f"entitlements.{name}", True
         claimed = self._find(what, shape.claim if shape else None)
         held: dict[str, frozenset[str]] = {}
-        for raw_id, granted in _grants(claimed, shape, permissions) if shape and claimed else ():
+        for raw_id, granted in (
+            read_grants(claimed, shape, permissions) if shape and claimed else ()
+        ):
             id_, (given, understood) = name_of(raw_id), read_names(granted)
             words = (word for one in given if one not in permissions for word in one.split())
             complete &= understood and id_ is not None and set(words).isdisjoint(permissions)
@@ -225,7 +226,7 @@ class _Reader:
             return f"a lightweight token leaves {source} out; add introspection to verify"
         if not (self._has_token or self._is_given(source)):
             return f"neither the tenant's source nor the properties have {source}"
-        is_left_out = any(_mentions(source, claim) for claim in self.left_out)
+        is_left_out = any(mentions(source, claim) for claim in self.left_out)
         return f"the provider left {source} out" if is_left_out else None
 
     def _is_given(self, source: str) -> bool:
@@ -285,7 +286,7 @@ def _scopes(tenant: Tenant, sources: TokenClaims) -> tuple[str, ...]:
     claimed = [lookup(sources.token, source), lookup(sources.introspection, source)]
     if claimed == [None, None] and tenant.claims.scopes:
         claimed = [lookup(sources.about_the_user, source)]
-    read = [read_names(_words(value)) for value in claimed if value is not None]
+    read = [read_names(as_words(value)) for value in claimed if value is not None]
     if not all(complete for _, complete in read):
         raise TokenRejectedError("malformed", f"the scopes in the claim {source} cannot be read")
     lists = [" ".join(found).split(" ") for found, _ in read] or [[]]
@@ -307,10 +308,6 @@ def _without_prefix(
     return names, frozenset(names) - ours
 
 
-def _words(value: object) -> object:
-    return value.split(" ") if isinstance(value, str) else value
-
-
 def _resources(tenant: Tenant, sources: TokenClaims, reader: _Reader) -> tuple[str, ...] | None:
     source = tenant.claims.resource or tenant.preset.resource
     claimed = sources.own(source)
@@ -322,72 +319,6 @@ def _resources(tenant: Tenant, sources: TokenClaims, reader: _Reader) -> tuple[s
             reader.missing.append(f"resource: {why}; every bound argument is refused")
         return () if why else None
     return read_names([one for one in as_list(claimed) if not isinstance(one, dict)])[0]
-
-
-def _attribute(value: object, declared: Declared) -> object:
-    if value is None:
-        return None
-    if declared.many:
-        items = tuple(_attribute(item, Declared(declared.name)) for item in as_list(value))
-        return None if None in items or is_packed(value) else items
-    match declared.name, value:
-        case _, [only]:
-            return _attribute(only, declared)
-        case "Bool", bool() | str() if str(value).lower() in ("true", "false"):
-            return str(value).lower() == "true"
-        case "Long", int() | str() if re.fullmatch(r"-?[0-9]{1,18}", str(value)):
-            return int(value)
-        case "decimal", float():
-            return value
-        case (("String" | "decimal" | "ipaddr" | "datetime"), _):
-            return "" if value == "" else name_of(value)
-    return None
-
-
-def _grants(
-    claimed: object, shape: EntitlementClaim, permissions: tuple[str, ...]
-) -> Iterator[tuple[object, object]]:
-    """Each id with its permissions. The id is None for a part that cannot be read."""
-    if shape.pattern:
-        texts, complete = read_names(
-            _words(claimed) if shape.claim in ("scope", "scp") else claimed
-        )
-        matching = _pattern(shape.pattern, permissions).fullmatch
-        for match in filter(None, map(matching, texts)):
-            yield match["id"], [match["permission"]]
-        if not complete or any(" " in one and any(map(matching, one.split()[1:])) for one in texts):
-            yield None, None
-    elif isinstance(claimed, dict) and not _is_one_grant(claimed, shape):
-        for id_, value in claimed.items():
-            inner = lookup(value, shape.permissions) if isinstance(value, dict) else None
-            yield id_, _permissions_in(value, shape) if inner is None else inner
-    else:
-        for item in as_list(claimed):
-            if not isinstance(item, dict):
-                yield None, None
-            elif (granted := lookup(item, shape.permissions)) is not None:
-                yield lookup(item, shape.id), granted
-            elif not any(_mentions(shape.permissions, key) for key in item):
-                yield None, None
-
-
-def _is_one_grant(claimed: Claims, shape: EntitlementClaim) -> bool:
-    """Some providers send a list of one as its item."""
-    return bool(name_of(lookup(claimed, shape.id)) and lookup(claimed, shape.permissions))
-
-
-def _permissions_in(value: object, shape: EntitlementClaim) -> object:
-    """Less an empty list under the key of the permissions, which JMESPath's `||` passes over."""
-    if not isinstance(value, dict):
-        return value
-    return {key: one for key, one in value.items() if one or not _mentions(shape.permissions, key)}
-
-
-@lru_cache(maxsize=1024)
-def _pattern(text: str, permissions: tuple[str, ...]) -> re.Pattern[str]:
-    longest_first = "|".join(map(re.escape, sorted(permissions, key=len, reverse=True)))
-    expression = re.escape(text).replace(r"\{id\}", "(?P<id>.+)")
-    return re.compile(expression.replace(r"\{permission\}", f"(?P<permission>{longest_first})"))
 
 
 @lru_cache(maxsize=1024)

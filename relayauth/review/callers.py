@@ -13,6 +13,7 @@ from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import Section, Text, closure
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, TokenRejectedError, did_you_mean
+from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.claims import TokenClaims, map_claims, mapped_from_groups
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.values import UnfitError, to_datetime
@@ -54,7 +55,7 @@ def named_caller(
         if not settings.decisions:
             message = 'only AuthZEN judges a caller with no token, and "decisions" is not set'
             raise ConfigError([document.finding((*key[:-1], "token"), message)])
-        stated = {claim: value for claim, value in given.items() if value is not None}
+        stated = without_nulls(given)
         client = {claim: stated[claim] for claim in stated.keys() & {"client_id"}}
         sources, subject = TokenClaims(client, {}, {}, stated), str(given["sub"])
     try:

@@ -13,11 +13,12 @@ from mcp import MCPError
 from pydantic import ValidationError as PydanticValidationError
 
 from relayauth.access import layers
-from relayauth.access.decide import arguments_read, denial_text
+from relayauth.access.decide import denial_text
 from relayauth.access.decision import Decision
 from relayauth.access.limits import over_a_limit
 from relayauth.access.loader import Loader
 from relayauth.access.offload import offload
+from relayauth.access.reading import arguments_read
 from relayauth.access.rows import ForbiddenError, WithheldError
 from relayauth.audit.telemetry import count_decision
 from relayauth.config.limits import ADDRESS_LENGTH

@@ -24,8 +24,8 @@ from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResul
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic import ValidationError as PydanticValidationError
 
-from relayauth.access.decide import arguments_read
 from relayauth.access.offload import offload
+from relayauth.access.reading import arguments_read
 from relayauth.config.settings import Kind
 from relayauth.guard.arguments.validation import Arguments, arguments_of
 from relayauth.guard.messages.request_state import ANSWER_KEY, wrap
