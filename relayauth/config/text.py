@@ -80,7 +80,7 @@ def files_below(folder: Path, *suffixes: str, whole: bool = False) -> list[Path]
         for path in (here / name for name in names if not name.startswith(".")):
             if path.name.lower().endswith(suffixes):
                 found.append(path)
-            elif whole and path.is_symlink() and not path.exists():
+            elif whole and path.is_symlink() and not os.path.exists(path):
                 message = "this link leads nowhere, so files may be missing; mend or remove it"
                 raise ConfigError([Finding(shown(path), 0, message)])
     return sorted(found)

@@ -49,7 +49,7 @@ def _is_finite(arguments: dict[str, Any]) -> bool:
     """1e999 would be sent on as null, and JavaScript makes the same of so large an integer."""
     values = list(arguments.values())
     for one in values:
-        if isinstance(one, dict | list):
+        if isinstance(one, dict | list | tuple):
             values += one.values() if isinstance(one, dict) else one
         elif isinstance(one, int | float) and not abs(one) <= sys.float_info.max:
             return False

@@ -91,8 +91,8 @@ def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> 
     places = [loaded.policies, loaded.tenant_folder, folder / "upstreams"]
     places += [graphql.schema_file, graphql.operations] if graphql else []
     own = [one for one in places if one and one.exists()]
-    own += [link for one in own for link in one.rglob("[!.]*") if link.is_symlink()]
-    own += [file for one in own if one.is_dir() for file in files_below(one, *_SUFFIXES)]
+    below = [file for one in own if one.is_dir() for file in files_below(one, "")]
+    own += [one for one in below if one.suffix.lower() in _SUFFIXES or not os.path.exists(one)]
     others: list[object] = [source.file for source in loaded.sources.values()]
     others += [folder / source_and_name(loaded.server)[0]] if loaded.server else []
     for name, module in [*sys.modules.items()]:
@@ -105,7 +105,7 @@ def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> 
             name = submodule.relative_to(copy).as_posix()
             yield f"the submodule {name} cannot be checked out at that revision"
     for path in read:
-        if path in own and not path.exists():
+        if path in own and not os.path.exists(path):
             yield f"the link {path.name} leads nowhere at that revision"
         contents = partial(_contents, _SUFFIXES if path in own else (".py",))
         for way in (path, path.resolve()):

@@ -193,3 +193,18 @@ def test_a_file_name_need_not_be_unicode(tmp_path, command):
     (tmp_path / os.fsdecode(b"caf\xe9.txt")).write_text("")
     commit(tmp_path)
     assert command("diff", "HEAD", config).code == 0
+
+
+def test_broken_links_count_wherever_the_loader_looks_and_nowhere_else(tmp_path, command):
+    config = project(tmp_path)
+    for folder in ("cedar/.hidden", "upstreams", "more"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "cedar/.hidden/gone").symlink_to("nowhere")
+    (tmp_path / "upstreams/more").symlink_to("../more")
+    (tmp_path / "more/notes.txt").write_text("")
+    commit(tmp_path)
+    assert command("diff", "HEAD", config).code == 0
+    (tmp_path / "more/gone").symlink_to("nowhere")
+    commit(tmp_path)
+    (why,) = report(command("diff", "HEAD", config, "--json"))["unfinished"]
+    assert why == "the link gone leads nowhere at that revision"
