@@ -116,13 +116,14 @@ def serve_command(config, port, *flags):
 
 async def eventually(check, seconds=30):
     """Wait for what another task or process does. The bound only keeps a failure from hanging."""
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, 0.002
     while True:
         result = check()
         if result := (await result if asyncio.iscoroutine(result) else result):
             return result
         assert time.monotonic() < deadline, "it never came true"
-        await asyncio.sleep(0.03)
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, 0.03)
 
 
 def write_project(folder, config, policies=PERMIT_ALL):
@@ -138,6 +139,30 @@ def write_project(folder, config, policies=PERMIT_ALL):
 
 
 class _Server(uvicorn.Server):
+    """It stops as soon as it can. uvicorn's own waits 0.1 s at each step, in a thousand tests."""
+
+    def __init__(self, config):
+        super().__init__(config)
+        self.stop = asyncio.Event()
+
+    async def main_loop(self):
+        await self.on_tick(0)  # which sets the headers of every response
+        await self.stop.wait()
+
+    async def shutdown(self, sockets=None):
+        state = self.server_state
+        for server in self.servers:
+            server.close()
+        for connection in list(state.connections):
+            connection.shutdown()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(1):
+                while state.connections or state.tasks:
+                    await asyncio.sleep(0.002)
+        for task in state.tasks:
+            task.cancel()
+        await self.lifespan.shutdown()
+
     @contextmanager
     def capture_signals(self):
         yield
@@ -151,17 +176,14 @@ class _Server(uvicorn.Server):
 async def serving(app, listener, **options):
     """An ASGI app on this event loop."""
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each reply waits 40 ms
-    config = uvicorn.Config(
-        app, log_config=None, access_log=False, timeout_graceful_shutdown=1, **options
-    )
-    server = _Server(config)
+    server = _Server(uvicorn.Config(app, log_config=None, access_log=False, **options))
     task = asyncio.create_task(server.serve([listener]))
     await eventually(lambda: server.started or task.done())
     assert server.started, "the server did not start; the captured log says why"
     try:
         yield
     finally:
-        server.should_exit = True
+        server.stop.set()
         await task
 
 
