@@ -13,7 +13,7 @@ from relayauth.access.row_tests import plan_now
 from relayauth.caller import Caller
 from relayauth.policy.plans.sql import translate
 from relayauth.policy.results.attributes import sound_rows
-from relayauth.review.project import answer_row
+from relayauth.review.project import Project, Simulation
 from relayauth.sql import row_condition
 from tests.policy.generator import NOW, SETTINGS, Generator
 from tests.servers import MAPPING, MODEL, ROW_POLICIES, permit
@@ -48,9 +48,8 @@ def test_the_condition_agrees_with_cedar(database):
     for seed in range(400):
         generator = Generator(seed, plain=seed % 2 == 0)
         principal = Principal(generator.engine(), generator.caller())
-        permitted = {
-            row["number"] for row in sound if answer_row(principal, "Row", row, None, NOW).allowed
-        }
+        ask = Simulation(Project(principal.engine, {}, {}, None), principal, None, NOW)
+        permitted = {row["number"] for row in sound if ask.row("Row", row, None).allowed}
         clause, exact = translate(plan_now(principal, "Row", None, NOW), entity, dict(table.c))
         found = set(database.scalars(sa.select(table.c.number).where(clause)))
         assert found == permitted if exact else found >= permitted, (

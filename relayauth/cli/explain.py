@@ -74,8 +74,6 @@ def explain(
     else:
         chosen = [known[caller]] if caller else list(known.values())
     given = entities_in_file(project.settings, entities) if entities else {}
-    if not (matrix or chosen[0].has_token):
-        project = project.without_gates
     if matrix:
         report = explained.matrix(project, chosen, given)
     elif call:

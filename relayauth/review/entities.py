@@ -18,10 +18,6 @@ Given = Mapping[str, list[Row]]
 """The rows of each type."""
 
 
-async def nothing(entity: str, ids: list[str], fresh: bool) -> Found:
-    return dict.fromkeys(ids, ABSENT_ROW)
-
-
 def fetch_from(settings: Settings, tenant: str, *layers: Given) -> Fetch:
     """As a source would answer. A row in a later layer takes the place of one in an earlier."""
 

@@ -25,22 +25,13 @@ from relayauth.policy.plans.entities import Fetch, Found
 from relayauth.policy.plans.worst_case import unknowns_of
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import moment
-from relayauth.review.entities import Given, fetch_from, nothing
+from relayauth.review.entities import Given, fetch_from
 
 NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
 
 
 class InvalidArgumentsError(RelayAuthError):
     """The tool would refuse these arguments before any policy is asked."""
-
-
-@dataclass(frozen=True, slots=True)
-class Circumstances:
-    """All that an answer rests on beside the caller and what they ask."""
-
-    fetch: Fetch = nothing
-    now: float = field(default_factory=time.time)
-    confirmed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,79 +82,79 @@ class Project:
         return Project(self.engine, {version.action: version}, {}, refuse)
 
 
-def arriving(
-    project: Project, caller: Caller, *given: Given, at: str | None = None, confirmed: bool = False
-) -> tuple[Principal, Circumstances]:
+@dataclass(frozen=True, slots=True)
+class Simulation:
+    """A caller, with all that an answer rests on beside what they ask."""
+
+    project: Project
+    principal: Principal
+    fetch: Fetch
+    now: float
+    confirmed: bool = False
+
+    @property
+    def unknown(self) -> list[str]:
+        """A line for a report, if the engine assumes the worst of something about this caller."""
+        names = ", ".join(sorted(unknowns_of(self.project.settings, self.principal.caller)))
+        effect = "each test of what could not be read goes against the caller"
+        return [f"unknown: {names}; {effect}"] if names else []
+
+    def call(self, name: str, arguments: Mapping[str, Any] | JsonArguments) -> Decision:
+        """JsonArguments are taken as they are; others go through the tool's validation."""
+        project = self.project
+        raw = arguments.raw if isinstance(arguments, JsonArguments) else arguments
+
+        async def validate() -> JsonArguments:
+            if isinstance(arguments, JsonArguments):
+                return replace(arguments, confirmed=self.confirmed)
+            return replace(await project.validate(name, arguments), confirmed=self.confirmed)
+
+        async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
+            found = await self.fetch(entity, ids, fresh)
+            if entity not in project.settings.described:
+                return found
+            # Whoever asks can describe the resource, and nothing else.
+            is_its_type = entity == project.actions[name].resource_type
+            own = raw.get(RESOURCE_ARGUMENT) if is_its_type else None
+            return {id_: row if id_ == own else {} for id_, row in found.items()}
+
+        operation, loader = project.operations.get(name), Loader(project.settings, fetch)
+        try:
+            answer = asyncio.run(layers.call(self.principal, operation, validate, self.now, loader))
+        except InvalidArgumentsError as error:
+            return Decision("invalid", message=str(error))
+        return answer[0]
+
+    def result(self, action: Action, value: Any, layout: Layout) -> Filtered:
+        loader = Loader(self.project.settings, self.fetch)
+        return asyncio.run(layers.result(self.principal, action, value, layout, self.now, loader))
+
+    def row(self, entity: str, row: dict[str, Any], field: str | None) -> Decision:
+        """Cedar's own answer, with the policies behind it, for a row that fits its declaration."""
+        if field is not None and field not in self.project.settings.entities[entity].guarded:
+            return Decision("allow", message="the field is not guarded")
+        loader = Loader(self.project.settings, self.fetch)
+        test = RowTest(self.principal, entity, field, unknown_in(row), self.now, loader.entities)
+        if test.loads_entities:
+            asyncio.run(loader.load(lambda: test.wanted([row])))
+        response = test.ask_cedar(row)
+        why = response.error or "; ".join(test.doubts(row))
+        return Decision("allow" if response.allowed else "deny", response.policies, message=why)
+
+
+def simulate(
+    project: Project,
+    caller: Caller,
+    *given: Given,
+    has_token: bool = True,
+    at: str | None = None,
+    confirmed: bool = False,
+) -> Simulation:
     """With the groups and roles that the caller's own are in. `given` stands in for the sources."""
+    project = project if has_token else project.without_gates
     settings, tested = project.settings, project.engine.tested_memberships
     fetch = fetch_from(settings, caller.tenant, *given)
     if nested_types(settings, tested):
         caller, _ = asyncio.run(with_ancestors(settings, tested, caller, Loader(settings, fetch)))
     now = moment(at) if at else time.time()
-    return Principal(project.engine, caller), Circumstances(fetch, now, confirmed)
-
-
-def what_is_unknown(principal: Principal) -> list[str]:
-    """A line for a report, if the engine assumes the worst of something about this caller."""
-    names = ", ".join(sorted(unknowns_of(principal.engine.settings, principal.caller)))
-    effect = "each test of what could not be read goes against the caller"
-    return [f"unknown: {names}; {effect}"] if names else []
-
-
-def answer_call(
-    project: Project,
-    principal: Principal,
-    name: str,
-    arguments: Mapping[str, Any] | JsonArguments,
-    at: Circumstances | None = None,
-) -> Decision:
-    """JsonArguments are taken as they are; others go through the tool's validation."""
-    at = at or Circumstances()
-
-    async def validate() -> JsonArguments:
-        if isinstance(arguments, JsonArguments):
-            return replace(arguments, confirmed=at.confirmed)
-        return replace(await project.validate(name, arguments), confirmed=at.confirmed)
-
-    async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
-        found = await at.fetch(entity, ids, fresh)
-        if entity not in project.settings.described:
-            return found
-        # Whoever asks can describe the resource, and nothing else.
-        is_its_type = entity == project.actions[name].resource_type
-        own = raw.get(RESOURCE_ARGUMENT) if is_its_type else None
-        return {id_: row if id_ == own else {} for id_, row in found.items()}
-
-    raw = arguments.raw if isinstance(arguments, JsonArguments) else arguments
-    operation, loader = project.operations.get(name), Loader(project.settings, fetch)
-    try:
-        return asyncio.run(layers.call(principal, operation, validate, at.now, loader))[0]
-    except InvalidArgumentsError as error:
-        return Decision("invalid", message=str(error))
-
-
-def answer_result(
-    principal: Principal, action: Action, value: Any, layout: Layout, at: Circumstances
-) -> Filtered:
-    loader = Loader(principal.engine.settings, at.fetch)
-    return asyncio.run(layers.result(principal, action, value, layout, at.now, loader))
-
-
-def answer_row(
-    principal: Principal,
-    entity: str,
-    row: dict[str, Any],
-    field: str | None,
-    now: float,
-    fetch: Fetch = nothing,
-) -> Decision:
-    """Cedar's own answer, with the policies behind it, for a row that fits its declaration."""
-    if field is not None and field not in principal.engine.settings.entities[entity].guarded:
-        return Decision("allow", message="the field is not guarded")
-    loader = Loader(principal.engine.settings, fetch)
-    test = RowTest(principal, entity, field, unknown_in(row), now, loader.entities)
-    if test.loads_entities:
-        asyncio.run(loader.load(lambda: test.wanted([row])))
-    response = test.ask_cedar(row)
-    why = response.error or "; ".join(test.doubts(row))
-    return Decision("allow" if response.allowed else "deny", response.policies, message=why)
+    return Simulation(project, Principal(project.engine, caller), fetch, now, confirmed)

@@ -10,7 +10,7 @@ from relayauth.caller import Caller
 from relayauth.config.load import load_settings
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
-from relayauth.review.entities import nothing
+from relayauth.review.entities import fetch_from
 from tests.harness import RESOURCE, write_project
 from tests.servers import permit, tool_of
 
@@ -43,6 +43,10 @@ async def test_each_layer_is_reached_only_through_those_before(
         return JsonArguments({"port": port})
 
     decision, _ = await layers.call(
-        Principal(engine, caller), ACT, validate, 0, Loader(engine.settings, nothing)
+        Principal(engine, caller),
+        ACT,
+        validate,
+        0,
+        Loader(engine.settings, fetch_from(engine.settings, caller.tenant)),
     )
     assert (decision.outcome, bool(asked)) == (outcome, validated)

@@ -15,7 +15,7 @@ from typing import TypeVar
 
 import cedarpy
 
-from relayauth.access.principal import Principal
+from relayauth.access.principal import Principal as Principal
 from relayauth.caller import Caller
 from relayauth.cli.starter import upstreams as remote
 from relayauth.config.fields import closure, source_and_name
@@ -26,7 +26,7 @@ from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.cedar.values import quote
 from relayauth.review.check.tidy import SCHEMA_FILE
 from relayauth.review.examples import SOMEONE, Example
-from relayauth.review.project import Project, answer_call
+from relayauth.review.project import Project, simulate
 
 logger = logging.getLogger("relayauth")
 
@@ -166,7 +166,7 @@ def _call_case(project: Project, name: str) -> tuple[str, bool]:
     arguments = Example({}, "dev").arguments(project, name)
     case = f"caller: admin\n    call: {remote.as_yaml(name)}\n"
     case += f"    arguments: {remote.as_yaml(arguments)}\n" if arguments else ""
-    answer = answer_call(project, Principal(project.engine, admin), name, arguments)
+    answer = simulate(project, admin).call(name, arguments)
     if answer.outcome == "invalid":
         case += "    # The tool refuses these made-up arguments. Give real ones; expect allow.\n"
     return f"{case}    expect: {answer.outcome}", answer.allowed

@@ -7,7 +7,6 @@ from typing import Any
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.layers import JsonArguments
-from relayauth.access.principal import Principal
 from relayauth.access.rows import rows_at
 from relayauth.config.model import MEMBERSHIPS, Rows
 from relayauth.policy.action import Action
@@ -21,15 +20,7 @@ from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import in_force
 from relayauth.review.diff.changes import CONNECT, LIST, Request
 from relayauth.review.examples import SOMEONE, Example
-from relayauth.review.project import (
-    NOT_LET_IN,
-    Circumstances,
-    Project,
-    answer_call,
-    answer_result,
-    answer_row,
-    arriving,
-)
+from relayauth.review.project import NOT_LET_IN, Project, Simulation, simulate
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.request import BOUND_TO, HAS_TOKEN, Model, Unknowns
 from relayauth.review.solver.rules import CONFIRMED, NOW, UNCONDITIONAL, Encoding, Rules, grants_of
@@ -145,42 +136,37 @@ class Question:
         )
 
     def answer(self, project: Project, request: Request, *, validate: bool) -> Decision:
-        project = project if request.has_token else project.without_gates
-        caller = in_force(request.caller, project.settings, has_token=request.has_token)
-        if caller is None:
+        has_token, at, confirmed = request.has_token, request.time, request.confirmed
+        if (caller := in_force(request.caller, project.settings, has_token=has_token)) is None:
             return NOT_LET_IN
         rows = {
             name: [{**row, declared.id: id_} for id_, row in request.entities[name].items()]
             for name, declared in project.settings.entities.items()
             if name in request.entities
         }
-        principal, at = arriving(
-            project, caller, rows, at=request.time, confirmed=request.confirmed
-        )
+        ask = simulate(project, caller, rows, has_token=has_token, at=at, confirmed=confirmed)
         if self.is_a_gate:
-            return (layers.connect if self.action == CONNECT else layers.list_tools)(principal)
+            return (layers.connect if self.action == CONNECT else layers.list_tools)(ask.principal)
         if self.entity is None:
             given = dict(request.arguments or {})
             raw = JsonArguments(_defaults(project, self.action) | given)
-            return answer_call(project, principal, self.action, given if validate else raw, at)
+            return ask.call(self.action, given if validate else raw)
         row = dict(request.row or {})
         if self.place and self._is_unfiltered(project):
-            return self._in_a_result(project.actions[self.action], self.place, row, principal, at)
+            return self._in_a_result(project.actions[self.action], self.place, row, ask)
         if faults := sound_rows(self.entity, project.settings.entities[self.entity], [row])[1]:
             return Decision("deny", message=faults[0])
-        return answer_row(principal, self.entity, row, self.field, at.now, at.fetch)
+        return ask.row(self.entity, row, self.field)
 
     def _is_unfiltered(self, project: Project) -> bool:
         return self.place is not None and self.place not in _places(project.actions[self.action])
 
-    def _in_a_result(
-        self, action: Action, place: Rows, row: Row, principal: Principal, at: Circumstances
-    ) -> Decision:
+    def _in_a_result(self, action: Action, place: Rows, row: Row, ask: Simulation) -> Decision:
         """The tool's other `rows` may still catch it, or withhold the result."""
         result: Any = [row]
         for step in reversed(place.path):
             result = {step: result}
-        filtered = answer_result(principal, action, result, Layout(), at)
+        filtered = ask.result(action, result, Layout())
         if filtered.withheld:
             return Decision("deny", message=str(filtered.withheld))
         if any(self.field in (None, *kept) for kept in rows_at(filtered.value, place.path)):

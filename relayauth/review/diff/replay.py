@@ -25,7 +25,7 @@ from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
 from relayauth.review.callers import as_attributes, caller_as_json, in_force
 from relayauth.review.diff.changes import Change, Request, rank
 from relayauth.review.examples import INPUT
-from relayauth.review.project import NOT_LET_IN, Circumstances, Project, answer_call
+from relayauth.review.project import NOT_LET_IN, Project, Simulation
 
 _Scalar = bool | int | float | str
 _NEVER_JUDGED = ("unknown", "invalid", "unavailable")
@@ -193,9 +193,8 @@ def _answers(
         if principal is None:
             return NOT_LET_IN
         if call.input is not None:
-            at = Circumstances(fetch, call.time.timestamp(), call.confirmed)
-            arguments = JsonArguments(call.input, call.derived_scopes)
-            return answer_call(project, principal, call.tool, arguments, at)
+            ask = Simulation(project, principal, fetch, call.time.timestamp(), call.confirmed)
+            return ask.call(call.tool, JsonArguments(call.input, call.derived_scopes))
         if call.tool in project.actions and principal.sees(project.actions[call.tool]):
             return Decision("allow", message="the tool is shown; the log has no arguments to judge")
         return Decision("hidden")

@@ -23,10 +23,10 @@ from relayauth.policy.plans.words import Wording, listed
 from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words
 from relayauth.review.entities import Given
 from relayauth.review.examples import schema_at
-from relayauth.review.project import Project, answer_call, arriving, what_is_unknown
+from relayauth.review.project import Project, Simulation, simulate
 
 Access = Literal["yes", "some", "no"]
-Ask = Callable[[Caller, bool], Decision]
+AnswerTo = Callable[[Caller, bool], Decision]
 """The answer to one call, for that caller, confirmed or not."""
 
 
@@ -36,10 +36,11 @@ class Ability(TypedDict):
     policies: list[dict[str, object]]
 
 
-def _call_ability(project: Project, principal: Principal, action: Action) -> Ability:
+def _call_ability(ask: Simulation, name: str) -> Ability:
+    principal, action = ask.principal, ask.project.actions[name]
     if not principal.sees(action):
         return Ability(access="no", plan=f"hidden: {_why_hidden(principal, action)}", policies=[])
-    plan, schema = principal.plan(action), project.schemas.get(action.name, {})
+    plan, schema = principal.plan(action), ask.project.schemas.get(name, {})
     clauses = Wording("on", lambda path: "enum" in schema_at(schema, path[2:])).clauses(plan)
     return _ability(plan, [*clauses, *_asked_by_the_config(principal, action)], "always")
 
@@ -93,12 +94,14 @@ def _why_hidden(principal: Principal, action: Action) -> str:
     return "it needs a scope that the token lacks, and hide_unscoped is set"
 
 
-def _steps(project: Project, caller: Caller, ask: Ask, confirmed: bool) -> list[str] | None:
+def _steps(
+    project: Project, caller: Caller, answer_to: AnswerTo, confirmed: bool
+) -> list[str] | None:
     """The scopes and the confirmation with which the call is allowed, if any are enough."""
     steps, client = list[str](), project.settings.client(caller.tenant, caller.client)
     scopes = project.settings.scopes
     for _ in range(4):  # the connect gate, the call's scopes, a confirmation, the answer
-        if (got := ask(caller, confirmed)).outcome == "challenge":
+        if (got := answer_to(caller, confirmed)).outcome == "challenge":
             steps += [f"scope {one}" for one in got.scopes if one not in caller.scopes]
             more = scopes.in_force(got.scopes, client, bound=bool(caller.resources))
             caller = replace(caller, scopes=caller.scopes | more)
@@ -145,11 +148,11 @@ def _involved(
 
 
 def _column(project: Project, named: NamedCaller, given: Given) -> dict[str, Access]:
-    project = project if named.has_token else project.without_gates
-    principal = arriving(project, named.caller, given)[0] if named.caller else None
-    if principal is None or not layers.connect(principal).allowed:
-        return dict.fromkeys(project.actions, "no")
-    return {n: _call_ability(project, principal, a)["access"] for n, a in project.actions.items()}
+    if named.caller:
+        ask = simulate(project, named.caller, given, has_token=named.has_token)
+        if layers.connect(ask.principal).allowed:
+            return {name: _call_ability(ask, name)["access"] for name in project.actions}
+    return dict.fromkeys(project.actions, "no")
 
 
 @dataclass(frozen=True, slots=True)
@@ -166,11 +169,11 @@ def _rejected(named: NamedCaller) -> Report:
 def of_caller(project: Project, named: NamedCaller, given: Given) -> Report:
     if named.caller is None:
         return _rejected(named)
-    caller = (principal := arriving(project, named.caller, given)[0]).caller
-    gate = layers.list_tools(principal)
-    calls = {name: _call_ability(project, principal, one) for name, one in project.actions.items()}
-    rows = dict(_row_abilities(project, principal))
-    lines = [f"caller: {caller_in_words(caller)}", *what_is_unknown(principal)]
+    ask = simulate(project, named.caller, given, has_token=named.has_token)
+    caller, gate = ask.principal.caller, layers.list_tools(ask.principal)
+    calls = {name: _call_ability(ask, name) for name in project.actions}
+    rows = dict(_row_abilities(project, ask.principal))
+    lines = [f"caller: {caller_in_words(caller)}", *ask.unknown]
     lines += [] if gate.allowed else [f"tools/list is answered with a {gate}"]
     for heading, abilities in (("Calls", calls), ("Rows and fields", rows)):
         if abilities:
@@ -194,22 +197,21 @@ def of_call(
     if named.caller is None:
         return _rejected(named)
 
-    def ask(caller: Caller, confirmed: bool) -> Decision:
-        principal, circumstances = arriving(project, caller, given, at=at, confirmed=confirmed)
-        return answer_call(project, principal, name, arguments, circumstances)
+    def answer_to(caller: Caller, confirmed: bool) -> Decision:
+        other = simulate(ask.project, caller, given, at=at, confirmed=confirmed)
+        return other.call(name, arguments)
 
-    caller = (principal := arriving(project, named.caller, given)[0]).caller
-    answer, ways = ask(named.caller, confirmed), list[str]()
+    ask = simulate(project, named.caller, given, has_token=named.has_token)
+    caller, answer, ways = ask.principal.caller, answer_to(named.caller, confirmed), list[str]()
     if answer.outcome not in ("allow", "invalid"):
-        own = _steps(project, named.caller, ask, confirmed)
+        own = _steps(project, named.caller, answer_to, confirmed)
         others = () if own else _with_more(project, named.caller, name, arguments, answer)
-        tried = ((gain, _steps(project, other, ask, confirmed)) for gain, other in others)
+        tried = ((gain, _steps(project, other, answer_to, confirmed)) for gain, other in others)
         found = [own] if own else [[gain, *steps] for gain, steps in tried if steps is not None]
         ways = [" and ".join(steps) for steps in found]
-    plan = _call_ability(project, principal, project.actions[name])["plan"]
-    lines = [f"caller: {caller_in_words(caller)}", *what_is_unknown(principal)]
-    lines += [f"{name}: {plan}", "", f"decision: {answer}"]
-    lines += [f"decided by: {policy}" for policy in answer.policies]
+    plan = _call_ability(ask, name)["plan"]
+    lines = [f"caller: {caller_in_words(caller)}", *ask.unknown, f"{name}: {plan}", ""]
+    lines += [f"decision: {answer}", *(f"decided by: {policy}" for policy in answer.policies)]
     for type_, rows in answer.entities.items():
         for id_, row in rows.items():
             shown = json.dumps(row, ensure_ascii=False)

@@ -18,14 +18,7 @@ from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.plans.words import counted
 from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import GuardedField
-from relayauth.review.project import (
-    Project,
-    answer_call,
-    answer_result,
-    answer_row,
-    arriving,
-    what_is_unknown,
-)
+from relayauth.review.project import Project, simulate
 from relayauth.review.test.cases import Located, Suite
 from relayauth.review.test.invariants import faults_of
 
@@ -78,8 +71,7 @@ def run_suite(project: Project, suite: Suite, seconds: float) -> SuiteResult:
 class _Run:
     def __init__(self, project: Project, suite: Suite, located: Located) -> None:
         named = suite.callers[located.case.caller]
-        project = project if named.has_token else project.without_gates
-        self._project, self._located, self._case = project, located, located.case
+        self._located, self._case = located, located.case
         case, place = located.case, located.document.finding(located.key, "")
         title = case.name or f"{case.caller}: {case.call or 'tools/list'}"
         self.result = Result(title, place.file, place.line)
@@ -87,9 +79,11 @@ class _Run:
         if named.caller is None:
             self._expect(named.refusal)
             return
-        self._principal, self._at = arriving(
-            project, named.caller, *located.entities, at=case.at, confirmed=case.confirmed
+        given, at, has_token = located.entities, case.at, named.has_token
+        self._ask = simulate(
+            project, named.caller, *given, has_token=has_token, at=at, confirmed=case.confirmed
         )
+        self._project, self._principal = self._ask.project, self._ask.principal
         if case.call:
             self._call(case.call)
         elif self._expect(layers.list_tools(self._principal)) and case.tools is not None:
@@ -99,7 +93,7 @@ class _Run:
         if self._unpermitted and missing:
             self.result.faults.append(f"not in the caller's claims: {'; '.join(missing)}")
         if self.result.faults:
-            self.result.faults += what_is_unknown(self._principal)
+            self.result.faults += self._ask.unknown
 
     def _fail(self, text: str, policies: tuple[Policy, ...] | None = None) -> None:
         self.result.faults.append(text)
@@ -146,15 +140,14 @@ class _Run:
     def _call(self, name: str) -> None:
         action, case = self._project.actions[name], self._case
         arguments = self._typed("arguments", self._project.operations[name].input) or {}
-        answer = answer_call(self._project, self._principal, name, arguments, self._at)
-        if not self._expect(answer) or case.kept is None:
+        if not self._expect(self._ask.call(name, arguments)) or case.kept is None:
             return
         if not (places := action.declared.rows):
             self._fail(f'{name} has no "rows" in the config, so its result is not filtered')
             return
         self._layout = self._project.operations[name].output
         result = self._typed("result", self._result_shape(case.result, places, ()))
-        filtered = answer_result(self._principal, action, result, self._layout, self._at)
+        filtered = self._ask.result(action, result, self._layout)
         if filtered.withheld and not isinstance(filtered.withheld, ForbiddenError):
             self._fail(f"the result is withheld: {filtered.withheld}")
             return
@@ -212,7 +205,6 @@ class _Run:
         self, places: tuple[Rows, ...], whole: Any
     ) -> Iterator[tuple[str, str | None, Decision]]:
         """Cedar's answer for each row, and for each guarded field of a row that is kept."""
-        at = self._at
         for place in places:
             entity = self._project.settings.entities[place.entity]
             layout = self._layout.at(*place.path)
@@ -221,7 +213,7 @@ class _Run:
                 given = getattr(row, "row", row)
                 there = (name for name in guarded if guarded[name].remove_from(given) is not given)
                 for name in (None, *there):
-                    answer = answer_row(self._principal, place.entity, row, name, at.now, at.fetch)
+                    answer = self._ask.row(place.entity, row, name)
                     yield str(row[entity.id]), name, answer
                     if name is None and not answer.allowed:
                         break

@@ -17,7 +17,7 @@ from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.review.diff.compare import compare
 from relayauth.review.entities import fetch_from
-from relayauth.review.project import Circumstances, answer_call, answer_row
+from relayauth.review.project import Simulation
 from tests.harness import ROOT
 
 SWAPS = [
@@ -88,17 +88,15 @@ def answers(served, principal, name):
     if name == "delete_firewall_rule":
         for owner in (None, "s", "other"):
             rules = {"FirewallRule": [row | {"tenant": "acme", "owner": owner}]}
-            fetch, arguments = (
-                fetch_from(served.settings, "acme", rules),
-                JsonArguments({"rule_id": 1}),
-            )
-            yield answer_call(served, principal, name, arguments, Circumstances(fetch)).allowed
+            ask = Simulation(served, principal, fetch_from(served.settings, "acme", rules), 0)
+            yield ask.call(name, JsonArguments({"rule_id": 1})).allowed
         return
     if name not in served.actions:
+        ask = Simulation(served, principal, fetch_from(served.settings, "acme"), 0)
         owned = (row | {"tenant": "acme", "owner": owner} for owner in (None, "s", "other"))
         for each in (*owned, row | {"tenant": "globex"}):
             fields = [None, "contact"] if name == "field:view" else [None]
-            yield all(answer_row(principal, "FirewallRule", each, f, 0).allowed for f in fields)
+            yield all(ask.row("FirewallRule", each, f).allowed for f in fields)
         return
     action, adds = served.actions[name], name == "add_firewall_rule"
     ports, places = ((21, 22, 23, 24), ("staging", "production")) if adds else ([1], ["staging"])

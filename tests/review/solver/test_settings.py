@@ -16,7 +16,7 @@ from relayauth.policy.engine import Engine
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import in_force
 from relayauth.review.diff.compare import compare
-from relayauth.review.project import Project, answer_call, answer_result, arriving
+from relayauth.review.project import Project, simulate
 from relayauth.review.test.invariants import faults_of
 from tests.harness import RESOURCE
 from tests.servers import tool_of
@@ -168,10 +168,10 @@ def request(dice):
 
 def gets(served, caller, given, arguments, row):
     """The call, and the parts of its result."""
-    principal, at = arriving(served, in_force(caller, served.settings), given)
-    if not answer_call(served, principal, "act", arguments, at).allowed:
+    ask = simulate(served, in_force(caller, served.settings), given)
+    if not ask.call("act", arguments).allowed:
         return set()
-    rows = answer_result(principal, served.actions["act"], [row], Layout(), at).value
+    rows = ask.result(served.actions["act"], [row], Layout()).value
     notes = [note for one in rows for note in one["notes"]]
     return {
         "call",
