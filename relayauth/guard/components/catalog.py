@@ -23,6 +23,7 @@ from fastmcp.utilities.types import get_cached_typeadapter
 from fastmcp.utilities.versions import version_sort_key
 
 from relayauth.guard.arguments.authorized import ungated
+from relayauth.guard.components.decimals import with_decimals_marked
 from relayauth.guard.components.kinds import Component, SelfDescribing, address_of, kind_of
 from relayauth.guard.components.paths import CallPath, Hop, follow
 from relayauth.guard.results.layouts import layout_of
@@ -95,7 +96,7 @@ class Catalog:
                 others = await self._list(_LISTS[:1] if kind == "tool" else _LISTS[1:3])
                 await self._note_shared_names([*others, component])
         is_shared = own_name != component.name and self._shares_name.get(_named(component), True)
-        leaf = (await self._path(component)).leaf
+        leaf = (path := await self._path(component)).leaf
         # A proxied component's tags are the upstream's own word, and grant nothing.
         is_proxied = any(
             c.__module__ == "fastmcp.server.providers.proxy" for c in type(leaf).__mro__
@@ -104,7 +105,7 @@ class Catalog:
             kind,
             own_name if is_shared else component.name,
             frozenset(() if is_proxied else component.tags),
-            input_shape(_schema(component, leaf)),
+            input_shape(_schema(component, path)),
             component.derived_scopes() if isinstance(component, SelfDescribing) else (),
             component.name if is_shared else None,
             layout_of(component, leaf),
@@ -116,6 +117,10 @@ class Catalog:
             rivals = (component, self._latest.get(component.name, component))
             self._latest[component.name] = max(rivals, key=version_sort_key)
         return operation
+
+    async def schema(self, component: Component) -> dict[str, Any]:
+        """The JSON Schema of its arguments, as policies see them."""
+        return _schema(component, await self._path(component))
 
     @asynccontextmanager
     async def _unchecked(self) -> AsyncIterator[None]:
@@ -204,7 +209,15 @@ def _seems_to_write(component: Component) -> bool:
     return bool(hints and hints.destructive_hint) or verb in _WRITING
 
 
-def _schema(component: Component, leaf: Component) -> dict[str, Any]:
+def _schema(component: Component, path: CallPath) -> dict[str, Any]:
+    schema, function = _published_schema(component, path.leaf), getattr(path.leaf, "fn", None)
+    changes = (one for tool in path.renames for one in (tool.transform_args or {}).values())
+    if function is None or any(isinstance(one.name, str) for one in changes):
+        return schema  # an argument that was renamed may have taken the name of another
+    return with_decimals_marked(schema, ungated(getattr(function, "raw_function", function)))
+
+
+def _published_schema(component: Component, leaf: Component) -> dict[str, Any]:
     if isinstance(component, Tool):
         return component.parameters
     if isinstance(leaf, FunctionPrompt):

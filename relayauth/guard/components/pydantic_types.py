@@ -14,6 +14,7 @@ Core = Mapping[str, Any]
 _OBJECTS = ("model-fields", "dataclass-args", "typed-dict", "arguments")
 _WRAPPED = ("arguments_schema", "schema", "strict_schema", "lax_schema", "python_schema")
 _REPLACING = ("function-after", "function-wrap", "function-plain")
+_AROUND = ("default", "nullable", "definitions", "definition-ref", "function-before", *_REPLACING)
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +72,11 @@ class Type:
     def may_be_replaced(self) -> bool:
         """Whether a validator has the last word on the value."""
         return any(one["type"] in _REPLACING for one, _ in self._parts)
+
+    @cached_property
+    def is_decimal(self) -> bool:
+        """Or None."""
+        return {one["type"] for one, _ in self._parts}.difference(_AROUND) == {"decimal"}
 
     @cached_property
     def has_serializer(self) -> bool:

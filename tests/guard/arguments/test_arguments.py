@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from datetime import datetime
+from decimal import Decimal
 from enum import Enum
 from typing import Annotated, Any
 
@@ -15,6 +16,8 @@ from fastmcp.tools.function_tool import FunctionTool
 from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
 from pydantic import AfterValidator, BaseModel, Field, IPvAnyAddress, field_serializer
 
+from relayauth.guard.components.catalog import Catalog
+from relayauth.policy.cedar.shapes import Opaque, Scalar
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
 
@@ -347,3 +350,55 @@ async def test_an_undeclared_name_may_be_the_argument_that_a_policy_misses(site)
     user = site.user()
     assert '"port" is missing, and may be' in (await user.call("echo", {"open_port": 23})).text
     assert (await user.call("echo")).ok and (await user.call("echo", {"port": 80, "x": 1})).ok
+
+
+class Line(BaseModel):
+    price: Annotated[Decimal, Field(gt=0, alias="unitPrice")]
+    code: float | str = "none"
+
+
+@pytest.mark.parametrize("is_mounted", [False, True])
+async def test_a_decimal_is_one_to_policies_wherever_it_stands(site, is_mounted):
+    server, parent = FastMCP("shop"), FastMCP("parent")
+
+    @server.tool
+    def pay(
+        ctx: Context, total: Decimal, line: Line, tips: list[Decimal], fee: Decimal | None = None
+    ) -> str:
+        return "paid"
+
+    @server.prompt
+    def quote(total: Decimal) -> str:
+        return "quoted"
+
+    parent.mount(server)
+    over = 'greaterThan(decimal("100.0"))'
+    tests = [f"context.input.{name}.{over}" for name in ("total", "line.unitPrice")]
+    tests += ['context.input.tips.contains(decimal("100.01"))']
+    tests += [f"(context.input has fee && context.input.fee.{over})"]
+    policies = all_but("pay", " || ".join(tests)) + forbid("prompt:quote", tests[0])
+    await site.start(parent if is_mounted else server, policies)
+    user, usual = site.user(), {"total": "100", "line": {"unitPrice": 1}, "tips": [0.5]}
+    assert (await user.call("pay", usual)).text == "paid"
+    for name, value in (
+        ("total", "1.0001e2"),
+        ("line", {"unitPrice": 100.01}),
+        ("tips", ["100.010"]),
+        ("fee", "101"),
+    ):
+        assert "Insufficient permissions" in (await user.call("pay", usual | {name: value})).text
+    for total, is_allowed in (("100", True), ("100.01", False)):
+        reply = await user.request("prompts/get", {"name": "quote", "arguments": {"total": total}})
+        assert reply.ok == is_allowed
+
+
+async def test_a_number_or_text_beside_a_decimal_is_not_taken_for_one():
+    server = FastMCP("shop")
+
+    @server.tool
+    def pay(line: Line, either: Decimal | str) -> str: ...
+
+    catalog = Catalog(server)
+    fields = (await catalog.operation(*await catalog.components())).input.fields
+    assert fields["line"].fields["unitPrice"] == Scalar("decimal")
+    assert fields["line"].fields["code"] == fields["either"] == Opaque("can be of several types")
