@@ -24,7 +24,7 @@ def check(
     format: Literal["text", "github"] = "text",
     json: Json = False,
 ) -> int:
-    """Validate the config, the tenants and the policies. Contacts nobody.
+    """Validate the config, the tenants and the policies. Contacts no provider or upstream.
 
     Args:
         fix: Format the policy files and rewrite a stale schema.cedarschema.

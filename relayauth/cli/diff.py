@@ -43,14 +43,16 @@ def diff(
     from relayauth.review.diff import report as diff_report
     from relayauth.review.diff.compare import compare
     from relayauth.review.diff.replay import replay
-    from relayauth.review.diff.revision import at_revision
+    from relayauth.review.diff.revision import at_revision, shared_code
 
     is_file = Path(old).is_file() or old.endswith((".yaml", ".yml"))
     after = load_for_review(new)
+    shared = list(shared_code(new, Path(old))) if is_file else []
     with nullcontext((Path(old), None)) if is_file else at_revision(old, new) as (path, borrowed):
         before = load_for_review(path)
         difference = compare(before, after, seconds=timeout, progress=_with_progress)
-        difference.unfinished += dict.fromkeys(borrowed(before.settings)) if borrowed else []
+        shared += borrowed(before.settings) if borrowed else shared_code(path, new)
+        difference.unfinished += dict.fromkeys(shared)
         if after.settings.upstreams:
             from relayauth.gateway.changes import between_snapshots
 

@@ -33,6 +33,8 @@ class Document:
     unquoted: set[Key] = field(default_factory=set)
     """The scalars written without quotes, for a reader that wants numbers and booleans."""
     findings: list[Finding] = field(default_factory=list)
+    variables: dict[Key, str] = field(default_factory=dict)
+    """The values that read the environment, as they were written."""
 
     def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
         """A finding at that key, or at the nearest key above it that the file has."""

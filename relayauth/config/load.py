@@ -134,6 +134,7 @@ def _substitute(value: Any, key: Key, document: Document, offline: bool) -> Any:
         name, default = match[1], match[2]
         if name is None:
             return "${"
+        document.variables[key] = value
         if found := os.environ.get(name) or default:
             return found
         if default is None and not (offline and _SECRET_KEYS.intersection(key)):

@@ -127,6 +127,15 @@ class Settings(Section):
     def tenant_folder(self) -> Path | None:
         return self._tenant_folder
 
+    @property
+    def variables(self) -> dict[Key, str]:
+        """The values that read the environment, as they were written."""
+        return self._document.variables | {
+            ("tenants", name, *key): text
+            for name, document in self._tenant_documents.items()
+            for key, text in document.variables.items()
+        }
+
     @cached_property
     def origin(self) -> str:
         return origin_of(self.resource)

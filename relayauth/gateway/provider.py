@@ -126,6 +126,10 @@ class Upstreams(Provider, Cautioning):
                 )
         return found
 
+    def unlisted(self) -> list[str]:
+        unknown = (source.name for source in self._sources if source.snapshot is None)
+        return [f'the upstream "{name}" has no snapshot' for name in unknown]
+
     async def get_tasks(self) -> Sequence[Any]:
         return []
 

@@ -5,11 +5,12 @@ import sys
 import time
 from collections.abc import Mapping
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import fastmcp
 from fastmcp import FastMCP
-from fastmcp.prompts.base import Prompt
 from fastmcp.resources.template import ResourceTemplate, expand_uri_template
 from fastmcp.utilities.versions import version_sort_key
 from pydantic import ValidationError
@@ -20,8 +21,14 @@ from relayauth.config.load import read_settings
 from relayauth.errors import ConfigError, Finding
 from relayauth.guard.arguments.validation import arguments_of
 from relayauth.guard.bypasses import bypasses
-from relayauth.guard.components.catalog import Catalog, prompt_schema
-from relayauth.guard.components.kinds import Component, SelfExpanding, address_of, cautions_of
+from relayauth.guard.components.catalog import Catalog
+from relayauth.guard.components.kinds import (
+    Component,
+    SelfExpanding,
+    address_of,
+    cautions_of,
+    unlisted_in,
+)
 from relayauth.guard.components.paths import follow
 from relayauth.guard.install import installed_on
 from relayauth.hooks.self_test import check_hooks
@@ -44,7 +51,7 @@ def load_for_review(path: Path) -> Project:
 
 
 async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, list[Finding]]:
-    """Every fault and warning at once, and the project if it could be built. Contacts nobody."""
+    """Every fault and warning at once, and the project if it could be built."""
     reading = read_settings(path, offline=offline)
     settings, findings = reading.settings, list(reading.findings)
     reviewing = under_review.set(offline)
@@ -55,14 +62,17 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             if installed_on(server) is None:
                 add_remote_tools(server, settings, None)
             catalog = Catalog(server)
-            components = await catalog.components()
+            components, failure = await _listed(catalog, strictly=offline)
+            findings += [settings.finding(("server",), failure, warning=True)] if failure else []
             operations = [await catalog.operation(component) for component in components]
             policies = read_policies(settings.policies, settings.tenants)
             engine = Engine(settings, policies, operations, server.name)
             findings += open_sources(settings, HttpClients(), time.time).open_all(offline=offline)
             findings += bypasses(server, settings, components, operations) + cautions_of(server)
             findings += policies.findings if reading.broken_types else engine.findings
-            return _project(engine, server, components), sorted(set(findings))
+            unlisted = [*filter(None, [failure]), *unlisted_in(server)]
+            project = await _project(engine, server, catalog, components)
+            return replace(project, unlisted=unlisted), sorted(set(findings))
     except ConfigError as error:
         findings += error.findings
     finally:
@@ -72,7 +82,24 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
     return None, sorted(set(findings))
 
 
-def _project(engine: Engine, server: FastMCP[Any], components: list[Component]) -> Project:
+async def _listed(catalog: Catalog, *, strictly: bool) -> tuple[list[Component], str | None]:
+    """With why some are missing. FastMCP passes over a provider that fails, as if it had none."""
+    usual, failure = fastmcp.settings.mounted_components_raise_on_load_error, None
+    if strictly:
+        fastmcp.settings.mounted_components_raise_on_load_error = True
+        try:
+            return await catalog.components(), None
+        except Exception as error:  # a provider is the server's own code, and may raise anything
+            # Its text may hold a secret, and a report may be public. FastMCP logs it below.
+            failure = f"a part of the server cannot list what it offers ({type(error).__name__})"
+        finally:
+            fastmcp.settings.mounted_components_raise_on_load_error = usual
+    return await catalog.components(), failure
+
+
+async def _project(
+    engine: Engine, server: FastMCP[Any], catalog: Catalog, components: list[Component]
+) -> Project:
     served = [one for one in engine.operations if one.kind != "action"]
     pairs, declared = list(zip(components, served, strict=True)), engine.settings.actions
     latest = {
@@ -99,10 +126,7 @@ def _project(engine: Engine, server: FastMCP[Any], components: list[Component]) 
         return JsonArguments(arguments.values(None), arguments.derived_scopes)
 
     operations = {name: operation for name, (_, operation) in latest.items()}
-    schemas = {
-        name: prompt_schema(one) if isinstance(one, Prompt) else getattr(one, "parameters", {})
-        for name, (one, _) in latest.items()
-    }
+    schemas = {name: await catalog.schema(one) for name, (one, _) in latest.items()}
     versions = {(operation.action, one.version): operation for one, operation in pairs}
     for one in engine.operations[len(served) :]:
         operations[one.action] = versions[one.action, None] = one

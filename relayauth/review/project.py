@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -45,6 +45,8 @@ class Project:
     """Runs the tool's own validation, never the tool. Raises InvalidArgumentsError."""
     versions: Mapping[tuple[str, str | None], Operation] = field(default_factory=dict)
     """By action and version."""
+    unlisted: Sequence[str] = ()
+    """Why `operations` lacks some that would be served."""
 
     @property
     def settings(self) -> Settings:

@@ -49,6 +49,10 @@ class Cautioning:
     def cautions(self) -> list[Finding]:
         return []
 
+    def unlisted(self) -> list[str]:
+        """Why it cannot say offline all that it offers."""
+        return []
+
 
 class SafeToShow:
     """For an error whose text is ours and quotes no result, so a filtered tool may pass it on."""
@@ -57,6 +61,11 @@ class SafeToShow:
 def cautions_of(server: FastMCP[Any]) -> list[Finding]:
     providers = (one for one in server.providers if isinstance(one, Cautioning))
     return [finding for one in providers for finding in one.cautions()]
+
+
+def unlisted_in(server: FastMCP[Any]) -> list[str]:
+    providers = (one for one in server.providers if isinstance(one, Cautioning))
+    return [reason for one in providers for reason in one.unlisted()]
 
 
 def kind_of(component: Component) -> Kind:

@@ -61,6 +61,11 @@ class Policy:
                 return frozenset(uid.id for uid in uids)
         return None
 
+    @property
+    def is_open(self) -> bool:
+        """Whether it can cover an action that it does not name."""
+        return self.actions is None or any(one.startswith("tag:") for one in self.actions)
+
     @cached_property
     def entities(self) -> frozenset[Entity]:
         """The entities that it names, outside its action scope."""

@@ -24,7 +24,7 @@ from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.fold import RESOURCE, SCOPES
 from relayauth.policy.plans.words import counted, listed
 from relayauth.review.check.folding import folded
-from relayauth.review.check.reach import Reach
+from relayauth.review.check.reach import FIELD, UNGUARDED, Reach, fields_in
 from relayauth.review.check.tidy import Mend, mends
 from relayauth.review.project import Project
 
@@ -80,7 +80,7 @@ def _escaped(text: str) -> str:
 def warnings_of(project: Project, *, sound: bool) -> list[Finding]:
     """Unless the policies are `sound`, only what can be said without evaluating them."""
     found = [*cautions(project.settings), *_development_secrets(project)]
-    found += _misspelt_scopes(project)
+    found += [*_misspelt_scopes(project), *_unguarded_fields(project)]
     found += [*_unknown_names(project), *_repeated_ids(project), *_permits_for_everyone(project)]
     if sound:
         reach = Reach(project)
@@ -138,6 +138,18 @@ def _unknown_names(project: Project) -> Iterator[Finding]:
             yield policy.finding(text, near=f'::"{name}"')
 
 
+def _guarded_fields(project: Project) -> list[str]:
+    return sorted({name for one in project.settings.entities.values() for name in one.guarded})
+
+
+def _unguarded_fields(project: Project) -> Iterator[Finding]:
+    guarded = _guarded_fields(project)
+    for policy in project.engine.policies.policies:
+        for name in set(fields_in(policy)).difference(guarded):
+            text = f'"{name}" {UNGUARDED}{did_you_mean(name, guarded)}'
+            yield policy.finding(text, near=f'"{name}"')
+
+
 def _misspelt_scopes(project: Project) -> Iterator[Finding]:
     """A scope need not be in the catalog, so only one that is nearly a known one is reported."""
     scopes = project.settings.scopes
@@ -162,8 +174,7 @@ def _likely_cause(project: Project, policy: Policy) -> str:
                 types = sorted({one[name].name for one in declared if name in one})
                 if types and not {*types} & {*BUILT_IN_ENTITIES}:
                     return f"; a caller is in a Group, Role or Tenant, never in a {listed(types)}"
-    guarded = sorted({name for one in project.settings.entities.values() for name in one.guarded})
-    if Read(("context", "field")) in nodes and guarded:
+    if FIELD in nodes and (guarded := _guarded_fields(project)):
         return f"; the guarded fields are {listed(guarded, 'and')}"
     return ""
 
@@ -195,10 +206,10 @@ def _permits_for_everyone(project: Project) -> Iterator[Finding]:
 def _without_effect(project: Project, reach: Reach) -> Iterator[Finding]:
     settings = project.settings
     for policy in reversed(project.engine.policies.policies):  # of two alike, the later is named
-        if any(map(settings.may_appear_later, policy.actions or ())) or reach.decides(policy):
+        is_for_an_upstream = any(map(settings.may_appear_later, policy.actions or ()))
+        if is_for_an_upstream or (policy.is_open and project.unlisted) or reach.decides(policy):
             continue
-        is_open = policy.actions is None or any(one.startswith("tag:") for one in policy.actions)
-        may_matter = policy.reason or (is_open and settings.upstreams)
+        may_matter = policy.reason or (policy.is_open and settings.upstreams)
         if reach.takes_effect(policy):
             if not may_matter and reach.drop(policy):
                 yield policy.finding(f"{policy.id} is redundant: removing it changes nothing")

@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from relayauth.policy.action import Action
+from relayauth.policy.action import Action, scopes_in
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.cedar.values import Entity
+from relayauth.policy.expression import Op, Read, constants, walk
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.review.project import Project
 from relayauth.review.solver import terms as t
@@ -17,6 +18,35 @@ from relayauth.review.solver.rules import Encoding
 from relayauth.review.solver.terms import Term
 
 _SECONDS = 2
+FIELD = Read(("context", "field"))
+UNGUARDED = "is not among the guarded fields, so all who see a row see it"
+
+
+def _choosing(project: Project, action: Action) -> Iterator[str]:
+    """Where it matters which scope a call uses, each policy that names one has a say in that."""
+    named = {one: set(scopes_in(one)) for own in action.policies.values() for one in own}
+    catalog = project.settings.scopes.catalog
+    entries = (catalog[name] for names in named.values() for name in names & catalog.keys())
+    if action.operation and any(one.confirm or one.session_limit for one in entries):
+        yield from (policy.id for policy, names in named.items() if names)
+
+
+def fields_in(policy: Policy) -> list[str]:
+    """The literals that it holds against `context.field`."""
+    tests = (one for one in walk(policy.condition) if isinstance(one, Op) and FIELD in one.args)
+    return sorted({one for test in tests for one in constants(test) if isinstance(one, str)})
+
+
+def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:
+    """Those that it would hide by name, and that Cedar is never asked about."""
+    for name in fields_in(forbid):
+        is_guarded = []
+        for entity in row_types(project.settings):
+            rows = _Situation(project, project.engine.row_action(FIELD_VIEW, entity), name)
+            if forbid in rows.policies and rows.applies(forbid):
+                is_guarded.append(name in project.settings.entities[entity].guarded)
+        if is_guarded and not any(is_guarded):
+            yield f'"{name}" {UNGUARDED}'
 
 
 class _Situation:
@@ -29,8 +59,8 @@ class _Situation:
         encoding = Encoding(project.engine, action, unknowns, field)
         self.policies = encoding.policies
         self._outside = {p.principal: t.negated(encoding.is_in(p.principal)) for p in self.policies}
-        self.refusing = set(encoding.undeclared_arguments().values())
-        """The ids of those that deny a call by asking whether it has an undeclared argument."""
+        self.steering = {*encoding.undeclared_arguments().values(), *_choosing(project, action)}
+        """The ids of those that bear on a call by what they ask, whether or not they apply."""
         self.forbids = [policy for policy in self.policies if not policy.permits]
         self._allowing: set[Policy] = set()
         tenants = t.any_of(map(in_tenant, project.settings.tenants))
@@ -106,7 +136,7 @@ class Reach:
             others = one.policies if policy.permits else one.forbids
             if one.applies(policy, (p for p in others if p is not policy and p not in self._gone)):
                 return True
-            if policy.id in one.refusing or (
+            if policy.id in one.steering or (
                 not policy.permits and one.possible(one.policies[policy].fails)
             ):
                 return True

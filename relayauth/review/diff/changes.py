@@ -20,8 +20,16 @@ from relayauth.review.project import Project
 
 CONNECT, LIST = "connect", "tools/list"
 
+Key = tuple[str, ...]
+
+
+def _keys(*patterns: str) -> list[Key]:
+    return [key for one in patterns for key in product(*(s.split("|") for s in one.split(".")))]
+
+
 _RANKS = {"allow": 3, "confirm": 2, "challenge": 1}
-_SOLVED = (
+_SOLVED = _keys(
+    "server|policies",
     "principal.roles|attributes|entitlements",
     "entities.*.parents|guarded",
     "scopes.connect|list|call",
@@ -29,19 +37,13 @@ _SOLVED = (
     "tools|resources|prompts.*.scopes|resource|rows|bind|tags|confirm",
     "tenants.*.clients.*.max_scopes|allowed_resources|denied_resources",
 )
-_HARMLESS = (
-    "server|policies|shadow|state|audit|row_filter",
+_HARMLESS = _keys(
+    "shadow|state|audit|row_filter",
     "scopes.step_up",
     "scopes.catalog.*.description|high_risk",
     "tenants.*.timeout",
     "tenants.*.clients.*.step_up",
 )
-_SKIPPED = [
-    key
-    for one in (*_SOLVED, *_HARMLESS)
-    for key in product(*(s.split("|") for s in one.split(".")))
-]
-Key = tuple[str, ...]
 
 
 def rank(answer: Decision) -> int:
@@ -111,15 +113,37 @@ class Difference:
 
 def other_changes(old: Settings, new: Settings) -> list[str]:
     """The keys alone, as a value may be a secret. A key that is not known to be harmless counts."""
-    before, after = (dict(_leaves(one, (), one.path.parent)) for one in (old, new))
+    before, after = (dict(_leaves(one, ())) for one in (old, new))
     # A tenant that comes or goes is reported whole, as a caller who can or cannot connect.
     whole = {("tenants", name) for name in old.tenants.keys() ^ new.tenants.keys()}
-    changed = [key for key in before | after if before.get(key) != after.get(key)]
+    changed = [k for k in before | after if not _is_same(before.get(k), after.get(k), old, new)]
+    changed += (key for key, _ in _variables(old) ^ _variables(new))
     changed += [*_claims_read_otherwise(old, new), *_loaded_otherwise(old, new)]
     # But one that cannot connect may still ask over AuthZEN.
     named = [key for key in changed if key[:2] not in whole] + [*whole] * bool(new.decisions)
     named += [("actions", name) for name in old.actions.keys() ^ new.actions.keys()]
     return sorted(set(map(".".join, named)))
+
+
+def _is_same(before: object, after: object, old: Settings, new: Settings) -> bool:
+    """Two paths may also lead the same way from their configs."""
+    if isinstance(before, Path) and isinstance(after, Path) and before != after:
+        return os.path.relpath(before, old.path.parent) == os.path.relpath(after, new.path.parent)
+    return before == after
+
+
+def _variables(settings: Settings) -> set[tuple[Key, str]]:
+    """Two that have one value here may have two where the server runs."""
+    return {
+        (key, text)
+        for place, text in settings.variables.items()
+        if not _is_among(key := tuple(step for step in place if isinstance(step, str)), _HARMLESS)
+    }
+
+
+def _is_among(key: Key, patterns: list[Key]) -> bool:
+    """Or lies below one."""
+    return any(len(key) >= len(one) and all(map(fnmatchcase, key, one)) for one in patterns)
 
 
 def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator[str]:
@@ -194,20 +218,18 @@ def _free_schema(settings: Settings) -> list[str]:
     return sorted(map(read_text, paths))
 
 
-def _leaves(value: object, key: Key, folder: Path) -> Iterator[tuple[Key, object]]:
-    if any(len(key) == len(one) and all(map(fnmatchcase, key, one)) for one in _SKIPPED):
+def _leaves(value: object, key: Key) -> Iterator[tuple[Key, object]]:
+    if _is_among(key, _SOLVED + _HARMLESS):
         return
     if isinstance(value, BaseModel):
         for name, info in type(value).model_fields.items():
             if (inner := getattr(value, name)) != info.default:
-                yield from _leaves(inner, (*key, name), folder)
+                yield from _leaves(inner, (*key, name))
         if len(key) == 1 and Settings.model_fields[key[0]].default is None:
             yield key, True  # an empty section may turn a feature on
     elif isinstance(value, dict):
         for name, inner in value.items():
-            yield from _leaves(inner, (*key, name), folder)
-    elif isinstance(value, Path):
-        yield key, os.path.relpath(value, folder) if value.is_relative_to(folder) else value
+            yield from _leaves(inner, (*key, name))
     elif isinstance(value, tuple) and key[-1] in ("issuer", "audience", "verify", "algorithms"):
         yield key, frozenset(value)
     else:

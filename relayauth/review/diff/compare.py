@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from relayauth.review.diff.changes import Change, Difference, declared_otherwise, other_changes
 from relayauth.review.diff.questions import Question, questions
+from relayauth.review.diff.unlisted import uncompared
 from relayauth.review.project import Project
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.grants import in_tenant
@@ -30,6 +31,7 @@ def compare(
     """An example for each changed policy or setting, action and direction; or for `cause` alone."""
     difference = Difference(settings=other_changes(old.settings, new.settings))
     difference.settings += declared_otherwise(old, new, list(difference.settings))
+    difference.unfinished += uncompared(old, new)
     for question in progress(list(questions(old, new))):
         difference.actions += 1
         if not question.is_plainly_the_same:

@@ -1,14 +1,14 @@
-"""A configuration as a git revision has it."""
+"""A configuration as a git revision has it, and what one side reads of the other's files."""
 
 import os
 import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -72,14 +72,14 @@ def _check_out(repository: Path, tree: str, copy: Path, failed: str) -> Iterator
             yield copy / name
 
 
+@lru_cache(maxsize=1024)  # thousands of files lie in a few folders
 def _in_the_copy(root: Path, copy: Path, path: Path) -> Path | None:
     """For an absolute path into the working tree. Links inside that tree are not followed."""
     if not path.is_absolute() or path.is_relative_to(copy):  # the copy may lie in that tree
         return None
-    for above in (*reversed(path.parents), path):
-        if (real := above.resolve()).is_relative_to(root):
-            return copy / real.relative_to(root) / path.relative_to(above)
-    return None
+    if path.name and (above := _in_the_copy(root, copy, path.parent)):
+        return above / path.name
+    return copy / real.relative_to(root) if (real := path.resolve()).is_relative_to(root) else None
 
 
 def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> Iterator[str]:
@@ -95,23 +95,44 @@ def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> 
     own += [one for one in below if one.suffix.lower() in _SUFFIXES or not os.path.exists(one)]
     others: list[object] = [source.file for source in loaded.sources.values()]
     others += [folder / source_and_name(loaded.server)[0]] if loaded.server else []
-    for name, module in [*sys.modules.items()]:
-        known = {} if _OURS.match(name) else getattr(module, "__dict__", {})
-        others += [known.get("__file__"), *(() if "." in name else known.get("__path__") or ())]
+    others += _places_of(list(sys.modules))
     read = dict.fromkeys(Path(one) for one in (*own, *others) if isinstance(one, str | Path))
+    is_own = set(own).__contains__
     reals = [one.resolve() for one in read] if lacking else []
     for submodule, real in product(lacking, [_in_the_copy(root, copy, r) or r for r in reals]):
         if submodule.is_relative_to(real) or real.is_relative_to(submodule):
             name = submodule.relative_to(copy).as_posix()
             yield f"the submodule {name} cannot be checked out at that revision"
     for path in read:
-        if path in own and not os.path.exists(path):
+        if is_own(path) and not os.path.exists(path):
             yield f"the link {path.name} leads nowhere at that revision"
-        contents = partial(_contents, _SUFFIXES if path in own else (".py",))
+        contents = partial(_contents, _SUFFIXES if is_own(path) else (".py",))
         for way in (path, path.resolve()):
             was = _in_the_copy(root, copy, way)
-            if was and (was.exists() or path in own) and contents(was) != contents(way):
+            if was and (was.exists() or is_own(path)) and contents(was) != contents(way):
                 yield f"{shown(way)}: it changed, but both sides read it from the working tree"
+
+
+def shared_code(config: Path, other: Path) -> Iterator[str]:
+    """Of two configs, the one just loaded may have imported the other's package for its own."""
+    own, theirs = (one.parent.resolve() for one in (config, other))
+    while own.name == theirs.name and own != theirs:  # up to the roots of two checkouts
+        own, theirs = own.parent, theirs.parent
+    for place in _places_of([name for name in sys.modules if "." not in name and own != theirs]):
+        real = Path(place).resolve()
+        is_own = real.is_relative_to(own) and not theirs.is_relative_to(own)
+        if real.is_relative_to(theirs) and not is_own:
+            was = own / real.relative_to(theirs)
+            if was.exists() and _contents((".py",), was) != _contents((".py",), real):
+                yield f"{shown(was)}: it differs, but both sides import {shown(real)}"
+
+
+def _places_of(modules: Iterable[str]) -> Iterator[str]:
+    """Their files, and the folders of the outermost packages."""
+    for name in modules:
+        known = {} if _OURS.match(name) else getattr(sys.modules.get(name), "__dict__", {})
+        places = [known.get("__file__"), *(() if "." in name else known.get("__path__") or ())]
+        yield from (one for one in places if isinstance(one, str))
 
 
 def _contents(suffixes: tuple[str, ...], place: Path) -> dict[Path, bytes]:

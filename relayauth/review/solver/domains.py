@@ -20,7 +20,18 @@ LAST_MOMENT = 253_402_300_799_999  # the end of the year 9999, past which Python
 _FIRST_MOMENT = -62_167_219_200_000
 _NEW_YEAR = 1_893_456_000_000  # 2030
 _SCALES = {"Long": 1, "decimal": 10_000}
-_PRINTABLE = term(Kind.REGEXP_PLUS, term(Kind.REGEXP_RANGE, t.text("!"), t.text("~")))
+
+
+def _run_of(*ranges: str) -> Term:
+    parts = [term(Kind.REGEXP_RANGE, t.text(one[0]), t.text(one[-1])) for one in ranges]
+    return term(Kind.REGEXP_PLUS, term(Kind.REGEXP_UNION, *parts) if parts[1:] else parts[0])
+
+
+_PRINTABLE = _run_of("!~")
+_SLASH, _SCHEME = (term(Kind.STRING_TO_REGEXP, t.text(one)) for one in ("/", "https://"))
+_PATH = term(Kind.REGEXP_OPT, _PRINTABLE)
+_URL = term(Kind.REGEXP_CONCAT, _SCHEME, _run_of("az", "09", "-."), _SLASH, _PATH)
+"""One that pydantic leaves as it is."""
 
 
 def of_type(value: Term, shape: Shape) -> Term:
@@ -48,7 +59,7 @@ def of_schema(value: Term, shape: Shape, schema: Schema) -> Term:
         if "enum" not in schema.get("items", {}):
             return t.TRUE
         choices = [*schema["items"]["enum"], *(default if isinstance(default, list) else ())]
-        return t.subset(value, t.set_of(constants(shape.item.name, choices), value.getSort()))
+        return t.only_of(value, list(constants(shape.item.name, choices)))
     if not isinstance(shape, Scalar):
         return t.TRUE
     limits, scale = [], _SCALES.get(shape.name)
@@ -91,4 +102,6 @@ def wishes(value: Term, type_: str, name: str, schema: Schema) -> Iterator[Term]
     elif type_ != "Bool":
         length = term(Kind.STRING_LENGTH, value)
         fits = t.between(length, schema.get("minLength", 1), schema.get("maxLength", LONG_MAX))
+        if schema.get("format") == "uri":
+            yield t.both(fits, term(Kind.STRING_IN_REGEXP, value, _URL))
         yield from (t.both(fits, term(Kind.STRING_IN_REGEXP, value, _PRINTABLE)), fits)

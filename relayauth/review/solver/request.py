@@ -60,6 +60,7 @@ class Unknowns:
 
     def __init__(self, sides: Sequence[Settings], schemas: Sequence[Schema] = ()) -> None:
         self._sides, self._schemas = sides, schemas
+        self._schemas_differ = any(one != schemas[0] for one in schemas)
         self._tenants = list(dict.fromkeys(name for one in sides[::-1] for name in one.tenants))
         self._places: dict[Term, tuple[Path, Term | None, Shape]] = {}
         self._named = Counter[str]()
@@ -139,6 +140,8 @@ class Unknowns:
         is_sure = name in shape.fields and name not in shape.optional
         for root in self._schemas if path[:2] == INPUT else ():
             is_sure &= None not in defaults_above(root, (*path[2:], name))
+        if is_sure and self._schemas_differ and path[:2] == INPUT:  # the other side may not need it
+            self.wishes.append(self.has((*path, name)))
         return t.TRUE if is_sure else self.has((*path, name)), self.value((*path, name), inner)
 
     def _choice(self, value: Term, shape: Shape, name: str, schema: Schema, path: Path) -> Choice:

@@ -1,6 +1,6 @@
 """cvc5's terms. Constants are folded as they are built, so a test that is settled drops out."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cache, reduce
 from typing import Any
 
@@ -20,6 +20,7 @@ term = TERMS.mkTerm
 # characters, so a surrogate can stand for each higher one that is written anywhere.
 _LAST_CHARACTER, _SURROGATES, _PRIVATE_USE = "\U0002ffff", range(0xD800, 0xE000), 0xF0000
 _stand_ins: dict[str, str] = {}
+_SHORT_LIST = 16
 
 
 class UnsupportedError(Exception):
@@ -120,6 +121,21 @@ def member(item: Term, items: Term) -> Term:
 
 def subset(inner: Term, outer: Term) -> Term:
     return term(Kind.SET_SUBSET, inner, outer)
+
+
+def only_of(items: Term, allowed: Sequence[Term]) -> Term:
+    """Whether a set has no other members. The theory of sets is exact, but slow on a long list."""
+    if len(allowed) <= _SHORT_LIST:
+        return subset(items, set_of(allowed, items.getSort()))
+    each = _any_member(items.getSort())
+    is_allowed = implies(member(each, items), any_of(equal(each, one) for one in allowed))
+    return term(Kind.FORALL, term(Kind.VARIABLE_LIST, each), is_allowed)
+
+
+@cache
+def _any_member(sort: Sort) -> Term:
+    """One for each sort, so that a test which has not changed is the same term on both sides."""
+    return TERMS.mkVar(sort.getSetElementSort())
 
 
 def union(sets: Iterable[Term], sort: Sort = STRINGS) -> Term:

@@ -121,6 +121,8 @@ def contains(values: Symbolic, one: Symbolic) -> Term:
 def contains_all(values: Symbolic, others: Symbolic) -> Term:
     if others.items is not None:
         return t.all_of(contains(values, one) for one in others.items)
+    if values.items is not None:
+        return t.only_of(others.term, [packed(one, others.item) for one in values.items])
     return t.subset(others.term, packed(values, others.shape))
 
 

@@ -7,7 +7,7 @@ from relayauth.config.document import Document, Key
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.cedar.files import Policy, parse_policies
 from relayauth.policy.engine import Engine
-from relayauth.review.check.reach import Reach
+from relayauth.review.check.reach import Reach, unguarded_fields
 from relayauth.review.diff.compare import compare
 from relayauth.review.diff.report import facts_of, title_of
 from relayauth.review.project import Project
@@ -38,7 +38,10 @@ def _serving(project: Project, *policies: Policy) -> Project:
 
 def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
     """None, if it is proved."""
-    if not Reach(_serving(project, forbid)).can_apply(forbid):
+    alone = _serving(project, forbid)
+    if shown := list(unguarded_fields(alone, forbid)):
+        return shown
+    if not Reach(alone).can_apply(forbid):
         return ["no valid request meets its conditions, so it would hold whatever the policies say"]
     stricter = _serving(project, *project.engine.policies.policies, forbid)
     difference = compare(project, stricter, seconds=seconds, cause=_ID)

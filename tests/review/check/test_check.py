@@ -276,3 +276,19 @@ def test_a_request_that_one_permit_allows_speaks_only_for_those_that_allow_it_to
         "idle can never apply",
         "highest is redundant",
     ]
+
+
+def test_a_policy_that_names_a_field_which_is_not_guarded(check):
+    scope = 'principal is User, action == Action::"field:view", resource'
+    hiding = f'permit ({scope}) unless {{ ["secret", "secrets"].contains(context.field) }};'
+    (line,) = (one for one in check(CALLS + hiding).out.splitlines() if "not among" in one)
+    assert '"secrets" is not among the guarded fields' in line
+    assert line.endswith('did you mean "secret"?')
+
+
+@pytest.mark.parametrize("entry", [{}, {"confirm": True}, {"session_limit": 3}])
+def test_a_permit_that_settles_which_scope_a_call_uses_is_not_redundant(check, entry):
+    policies = opening('context.scopes.contains("write")', id_="writers")
+    policies += opening('context.scopes.containsAny(["delete", "write"])', id_="any")
+    outcome = check(policies, scopes={"catalog": {"delete": entry, "write": {}}})
+    assert ("writers is redundant" in outcome.out) == (not entry), outcome.out

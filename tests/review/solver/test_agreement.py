@@ -19,6 +19,7 @@ from relayauth.policy.expression import Op, walk
 from relayauth.policy.plans.operators import CONSTRUCTORS, OPERATORS
 from relayauth.review.diff.compare import compare
 from relayauth.review.project import Project
+from relayauth.review.solver import terms
 from tests.review.solver import domains as d
 from tests.servers import tool_of
 
@@ -29,6 +30,7 @@ TEMPLATES = [("act", one) for one in d.OF_CALLS + d.OF_BOTH]
 TEMPLATES += [
     ("row:view", one) for one in d.OF_BOTH if SEEDS > 1 or "$owner" in one or "$held" in one
 ]
+OF_LISTS = [one for one in TEMPLATES if "<sets>" in one[1] or "containsAll" in one[1]]
 
 
 def policy(effect, action, condition):
@@ -124,6 +126,12 @@ def test_each_test_is_proved_the_same_as_the_table_of_cedars_answers(action, tem
             text,
             points[index],
         )
+
+
+@pytest.mark.parametrize(("action", "template"), OF_LISTS)
+def test_a_list_is_judged_alike_when_it_counts_as_long(action, template, monkeypatch):
+    monkeypatch.setattr(terms, "_SHORT_LIST", 0)
+    test_each_test_is_proved_the_same_as_the_table_of_cedars_answers(action, template)
 
 
 @pytest.mark.parametrize("batch", range(2))

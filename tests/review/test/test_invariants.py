@@ -98,3 +98,23 @@ def test_each_invariant_of_the_example_catches_a_hole(tmp_path, command, file, o
     invariants = report(command("test", config, "--json"))["invariants"]
     assert [index for index, one in enumerate(invariants) if not one["passed"]] == [broken]
     assert invariants[broken]["faults"][0].startswith("broken by")
+
+
+@pytest.mark.parametrize(
+    ("test", "shown"),
+    [
+        ('["secret", "ssn"].contains(context.field)', ["ssn"]),
+        ('context.field == "secret" || context.field == "code"', ["code"]),  # guarded on another
+        ('context.field == "secret"', []),
+        ('context.field != "name"', []),
+    ],
+)
+def test_an_invariant_fails_on_a_field_that_is_not_guarded(tmp_path, command, test, shown):
+    never = f'(principal, action == Action::"field:view", resource is Doc) when {{ {test} }}'
+    cases = f"invariants:\n  - name: fields\n    never: {json.dumps(never)}\n"
+    entities = {"Doc": {"guarded": ["secret"]}, "Safe": {"guarded": ["code"]}}
+    path = project(tmp_path, POLICIES, cases=cases, entities=entities)
+    (invariant,) = report(command("test", path, "--json"))["invariants"]
+    assert invariant["faults"] == [
+        f'"{name}" is not among the guarded fields, so all who see a row see it' for name in shown
+    ]

@@ -1,0 +1,60 @@
+"""Examples that the tool takes, and changes that must not be left undecided."""
+
+import json
+
+import pytest
+
+from tests.review.projects import project, report
+from tests.review.solver.test_no_false_proof import HEAD, on
+
+SERVER = """
+from pydantic import HttpUrl
+@mcp.tool
+def fetch(url: HttpUrl) -> str: ...
+@mcp.tool
+def label(names: list[str]) -> str: ...
+@mcp.tool
+def send(to: str | None = None) -> str: ...
+@mcp.prompt
+def brief(level: Literal["low", "high"], words: int = Field(le=9)) -> str: ...
+"""
+
+
+@pytest.fixture
+def diff(tmp_path, command):
+    def diff(action, before, after, server=SERVER):
+        old = project(tmp_path / "old", on(action, before), server=HEAD + SERVER, tools={})
+        new = project(tmp_path / "new", on(action, after), server=HEAD + server, tools={})
+        found = report(command("diff", old, new, "--json"))
+        assert not any(one["note"] for one in found["newly_allowed"])
+        return [one["arguments"] for one in found["newly_allowed"]], found["proved"]
+
+    return diff
+
+
+def test_a_prompts_argument_keeps_to_its_choices_and_limits(diff):
+    low = 'context.input.level == "low"'
+    assert diff("prompt:brief", low, 'context.input.level != "high"') == ([], True)
+    assert diff("prompt:brief", low, "true")[0][0]["level"] == "high"
+    assert diff("prompt:brief", "context.input.words <= 9", "true") == ([], True)
+
+
+def test_a_url_is_one_that_validation_leaves_as_it_is(diff):
+    tests = (f'context.input.url like "https://a.example{end}"' for end in ("/*", "*"))
+    (arguments,), proved = diff("fetch", *tests)
+    assert proved and not arguments["url"].startswith("https://a.example/")
+
+
+def test_an_argument_that_becomes_required(diff):
+    before = 'context.input has to && context.input.to == "a"'
+    required = SERVER.replace("to: str | None = None", "to: str")
+    found, _ = diff("send", before, 'context.input.to like "a*"', required)
+    assert found[0]["to"].startswith("a")
+
+
+def test_one_more_value_in_a_long_list(diff):
+    names = [f"name-{number}" for number in range(300)]
+    lists = (names, [*names[:150], "more", *names[150:]], names[::-1])
+    old, new, same = (f"{json.dumps(one)}.containsAll(context.input.names)" for one in lists)
+    assert diff("label", old, new) == ([{"names": ["more"]}], True)
+    assert diff("label", old, same) == ([], True)
