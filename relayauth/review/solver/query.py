@@ -32,7 +32,8 @@ class Query:
     @cached_property
     def _solver(self) -> Any:
         solver = cvc5.Solver(t.TERMS)
-        for option in ("incremental", "produce-models", "strings-exp"):
+        # Without mbqi it may give up on the quantifier of `terms.only_of`.
+        for option in ("incremental", "produce-models", "strings-exp", "mbqi"):
             solver.setOption(option, "true")
         solver.setLogic("ALL")
         solver.assertFormula(t.all_of(self._facts))

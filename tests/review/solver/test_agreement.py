@@ -131,6 +131,7 @@ def test_each_test_is_proved_the_same_as_the_table_of_cedars_answers(action, tem
 @pytest.mark.parametrize(("action", "template"), OF_LISTS)
 def test_a_list_is_judged_alike_when_it_counts_as_long(action, template, monkeypatch):
     monkeypatch.setattr(terms, "_SHORT_LIST", 0)
+    monkeypatch.setitem(globals(), "SEEDS", max(SEEDS, 6))
     test_each_test_is_proved_the_same_as_the_table_of_cedars_answers(action, template)
 
 

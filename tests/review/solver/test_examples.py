@@ -1,6 +1,7 @@
 """Examples that the tool takes, and changes that must not be left undecided."""
 
 import json
+import re
 
 import pytest
 
@@ -58,3 +59,16 @@ def test_one_more_value_in_a_long_list(diff):
     old, new, same = (f"{json.dumps(one)}.containsAll(context.input.names)" for one in lists)
     assert diff("label", old, new) == ([{"names": ["more"]}], True)
     assert diff("label", old, same) == ([], True)
+
+
+def test_check_judges_long_lists(tmp_path, command):
+    names = [f"name-{number}" for number in range(100)]
+    wide, narrow, other = (
+        f"{json.dumps(one)}.containsAll(context.input.names)"
+        for one in (names, names[:50], ["x", *names[70:]])
+    )
+    never = f'{wide} && context.input.names.contains("x")'
+    policies = "".join(on("label", one) for one in (wide, narrow, other, never))
+    out = command("check", project(tmp_path, policies, server=HEAD + SERVER, tools={})).out
+    found = re.findall(r"warning: policies.cedar:(\d) (is redundant|can never \w+)", out)
+    assert found == [("2", "is redundant"), ("4", "can never apply")]
