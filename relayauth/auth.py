@@ -48,7 +48,7 @@ class RelayAuth:
     def protect(self, server: Server) -> Server:
         """Guard the server, for every transport and for tools added later."""
         if under_review.get():
-            withhold(server)
+            withhold(server, self._settings.path)
         else:
             protect(server, self._settings)
         return server

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, wraps
+from pathlib import Path
 from typing import Any, NoReturn
 
 from fastmcp import FastMCP
@@ -50,10 +51,10 @@ def require_fastmcp(server: object) -> None:
         )
 
 
-def withhold(server: FastMCP[Any]) -> None:
+def withhold(server: FastMCP[Any], config: Path) -> None:
     """In place of `install`, for a server that a review command imports. It cannot then start."""
     _require_no_verifier(server)
-    vars(server)[_WITHHELD] = True
+    vars(server)[_WITHHELD] = config
 
     def refuse() -> NoReturn:
         raise RelayAuthError(
@@ -61,6 +62,11 @@ def withhold(server: FastMCP[Any]) -> None:
         )
 
     hooks.join_lifespan(server, refuse)
+
+
+def withheld_from(server: FastMCP[Any]) -> Path | None:
+    """The config that it would have protected itself with."""
+    return vars(server).get(_WITHHELD)
 
 
 def _require_no_verifier(server: FastMCP[Any]) -> None:

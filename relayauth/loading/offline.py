@@ -3,6 +3,7 @@
 import asyncio
 import sys
 import time
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import redirect_stdout
 from dataclasses import replace
@@ -18,6 +19,8 @@ from pydantic import ValidationError
 from relayauth.access.layers import JsonArguments
 from relayauth.auth import add_remote_tools, under_review
 from relayauth.config.load import read_settings
+from relayauth.config.settings import Settings
+from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
 from relayauth.guard.arguments.validation import arguments_of
 from relayauth.guard.bypasses import bypasses
@@ -30,7 +33,7 @@ from relayauth.guard.components.kinds import (
     unlisted_in,
 )
 from relayauth.guard.components.paths import follow
-from relayauth.guard.install import installed_on
+from relayauth.guard.install import installed_on, withheld_from
 from relayauth.hooks.self_test import check_hooks
 from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.tenants import open_sources
@@ -38,6 +41,7 @@ from relayauth.loading.server import load_server
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.declared_actions import check_arguments, schema_of
 from relayauth.policy.engine import Engine
+from relayauth.policy.operation import Operation
 from relayauth.review.project import InvalidArgumentsError, Project
 
 
@@ -62,16 +66,17 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             if installed_on(server) is None:
                 add_remote_tools(server, settings, None)
             catalog = Catalog(server)
-            components, failure = await _listed(catalog, strictly=offline)
+            components, twins, failure = await _listed(catalog, strictly=offline)
             findings += [settings.finding(("server",), failure, warning=True)] if failure else []
             operations = [await catalog.operation(component) for component in components]
             policies = read_policies(settings.policies, settings.tenants)
             engine = Engine(settings, policies, operations, server.name)
             findings += open_sources(settings, HttpClients(), time.time).open_all(offline=offline)
+            findings += _protected_otherwise(server, settings)
             findings += bypasses(server, settings, components, operations) + cautions_of(server)
             findings += policies.findings if reading.broken_types else engine.findings
             unlisted = [*filter(None, [failure]), *unlisted_in(server)]
-            project = await _project(engine, server, catalog, components)
+            project = await _project(engine, server, catalog, [*twins, *components])
             return replace(project, unlisted=unlisted), sorted(set(findings))
     except ConfigError as error:
         findings += error.findings
@@ -82,37 +87,56 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
     return None, sorted(set(findings))
 
 
-async def _listed(catalog: Catalog, *, strictly: bool) -> tuple[list[Component], str | None]:
+def _protected_otherwise(server: FastMCP[Any], settings: Settings) -> list[Finding]:
+    """Only a warning, since it may choose another file where it is deployed."""
+    if (own := withheld_from(server)) is None or own.samefile(settings.path):
+        return []
+    text = f"the server protects itself with another file, {shown(own)}, which is not reviewed"
+    return [settings.finding(("server",), text, warning=True)]
+
+
+async def _listed(
+    catalog: Catalog, *, strictly: bool
+) -> tuple[list[Component], list[Component], str | None]:
     """With why some are missing. FastMCP passes over a provider that fails, as if it had none."""
     usual, failure = fastmcp.settings.mounted_components_raise_on_load_error, None
+    twins: list[Component] = []
     if strictly:
         fastmcp.settings.mounted_components_raise_on_load_error = True
         try:
-            return await catalog.components(), None
+            return await catalog.components(twins), twins, None
         except Exception as error:  # a provider is the server's own code, and may raise anything
             # Its text may hold a secret, and a report may be public. FastMCP logs it below.
             failure = f"a part of the server cannot list what it offers ({type(error).__name__})"
         finally:
             fastmcp.settings.mounted_components_raise_on_load_error = usual
-    return await catalog.components(), failure
+    twins.clear()
+    return await catalog.components(twins), twins, failure
 
 
 async def _project(
     engine: Engine, server: FastMCP[Any], catalog: Catalog, components: list[Component]
 ) -> Project:
-    served = [one for one in engine.operations if one.kind != "action"]
-    pairs, declared = list(zip(components, served, strict=True)), engine.settings.actions
-    latest = {
-        operation.action: (component, operation)
-        for component, operation in sorted(pairs, key=lambda pair: version_sort_key(pair[0]))
-    }
+    declared, met = engine.settings.actions, Counter[str]()
+    variants: dict[tuple[str, str], Operation] = {}
+    described = []
+    for one, (operation, schema) in zip(
+        components, await catalog.described(components), strict=True
+    ):
+        label = address_of(one) + (f" version {one.version}" if one.version else "")
+        met[key := f"{operation.action} {label}"] += 1
+        variants[operation.action, label + f" (duplicate {met[key]})" * (met[key] > 1)] = operation
+        if met[key] == 1:  # FastMCP runs a later one only where the first is disabled
+            described.append((one, operation, schema))
+    described.sort(key=lambda each: version_sort_key(each[0]))
+    latest = {each[1].action: each for each in described}
 
     async def validate(action: str, raw: Mapping[str, Any]) -> JsonArguments:
         try:
             if action in declared:
                 check_arguments(declared[action], raw)
                 return JsonArguments(raw)
-            component, operation = latest[action]
+            component, operation, _ = latest[action]
             address = address_of(component)
             if isinstance(component, SelfExpanding):
                 address = component.expand(dict(raw))
@@ -125,13 +149,12 @@ async def _project(
             raise InvalidArgumentsError(_in_one_line(error)) from None
         return JsonArguments(arguments.values(None), arguments.derived_scopes)
 
-    operations = {name: operation for name, (_, operation) in latest.items()}
-    schemas = {name: await catalog.schema(one) for name, (one, _) in latest.items()}
-    versions = {(operation.action, one.version): operation for one, operation in pairs}
-    for one in engine.operations[len(served) :]:
-        operations[one.action] = versions[one.action, None] = one
-        schemas[one.action] = schema_of(declared[one.name])
-    return Project(engine, operations, schemas, validate, versions)
+    operations = {name: operation for name, (_, operation, _) in latest.items()}
+    schemas = {name: schema for name, (_, _, schema) in latest.items()}
+    for action in (one for one in engine.operations if one.kind == "action"):
+        operations[action.name] = variants[action.name, action.name] = action
+        schemas[action.name] = schema_of(declared[action.name])
+    return Project(engine, operations, schemas, validate, variants)
 
 
 def _in_one_line(error: BaseException) -> str:

@@ -139,12 +139,17 @@ def attribute_names(policies: Iterable[Policy]) -> frozenset[str]:
 
 def scopes_in(policy: Policy) -> list[str]:
     """The literals that a policy holds against `context.scopes`. An argument is never one."""
+    return [value for value in held_against(policy, SCOPES) if is_scope(value)]
+
+
+def held_against(policy: Policy, *operands: Expr) -> list[str]:
+    """The strings that are written out in the same test as one of these."""
     found = []
     for node in walk(policy.condition):
-        if isinstance(node, Op) and SCOPES in node.args:
+        if isinstance(node, Op) and any(one in node.args for one in operands):
             for other in node.args:
                 found += _possible_values(other)
-    return [value for value in found if isinstance(value, str) and is_scope(value)]
+    return [value for value in found if isinstance(value, str)]
 
 
 def _possible_values(expr: Expr) -> list[object]:

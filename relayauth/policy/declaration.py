@@ -145,4 +145,6 @@ def _may_be_text(shape: Shape) -> bool:
     """Though its type does not say so. Each call shows whether it is."""
     if isinstance(shape, SetOf):
         return _may_be_text(shape.item)
-    return isinstance(shape, Opaque) or (isinstance(shape, Record) and shape.may_be_other)
+    if isinstance(shape, Scalar):
+        return shape.may_be_text
+    return isinstance(shape, Opaque) or shape.may_be_other

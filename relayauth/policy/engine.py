@@ -78,7 +78,7 @@ class Engine:
     def _unknowable(self) -> Iterator[Finding]:
         """Valid policies and declarations that rest on a fact which will never be known."""
         settings, policies = self.settings, self.policies.policies
-        calls = [replace(self.action(one), operation=one) for one in self.operations]
+        calls = [self.action(one) for one in self.operations]
         names = (ROW_VIEW, FIELD_VIEW)
         rows = [self.row_action(name, entity) for entity in row_types(settings) for name in names]
         for action in (*calls, *rows):

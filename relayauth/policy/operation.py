@@ -17,6 +17,8 @@ MOST_GROUPS = 1024
 
 @dataclass(frozen=True, slots=True)
 class Operation:
+    """Equal ones share an Action, so no field may be left out of the comparison."""
+
     kind: Kind
     name: str
     tags: frozenset[str] = field(default=frozenset(), hash=False)
@@ -26,10 +28,10 @@ class Operation:
     """Scopes that it needs beside those in the config, such as a GraphQL operation's."""
     shared_name: str | None = None
     """Its name, if others have that too. `name` is then its URI, or an app tool's hashed name."""
-    output: Layout = field(default=Layout(), compare=False)
-    writes: bool = field(default=False, compare=False)
+    output: Layout = field(default=Layout(), hash=False)
+    writes: bool = field(default=False, hash=False)
     """Whether it seems to change something. Only for warnings."""
-    unused_name: str | None = field(default=None, compare=False)
+    unused_name: str | None = None
     """The URI or hashed name that it would go by if its name were shared."""
 
     @property

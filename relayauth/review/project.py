@@ -43,10 +43,12 @@ class Project:
     """Each action's JSON Schema, which has the ranges and choices that Cedar's types lack."""
     validate: Callable[[str, Mapping[str, Any]], Awaitable[JsonArguments]]
     """Runs the tool's own validation, never the tool. Raises InvalidArgumentsError."""
-    versions: Mapping[tuple[str, str | None], Operation] = field(default_factory=dict)
-    """By action and version."""
+    variants: Mapping[tuple[str, str], Operation] = field(default_factory=dict)
+    """All operations, by action and a label: one action may have several versions and addresses."""
     unlisted: Sequence[str] = ()
     """Why `operations` lacks some that would be served."""
+    label: str = ""
+    """That of its one variant, if it was made by `at`."""
 
     @property
     def settings(self) -> Settings:
@@ -63,10 +65,6 @@ class Project:
         return {n: (one.attributes, one.parents, one.guarded, n in loadable) for n, one in types}
 
     @cached_property
-    def older_versions(self) -> list[Operation]:
-        return [one for one in self.engine.operations if one != self.operations[one.action]]
-
-    @cached_property
     def without_gates(self) -> "Project":
         """As it judges a subject that is asked about over AuthZEN, and has no token."""
         return replace(self, engine=self.engine.without_gates)
@@ -75,13 +73,13 @@ class Project:
         what = "tool or action" if self.settings.actions else "tool"
         return f'the server has no {what} "{name}"{did_you_mean(name, self.operations)}'
 
-    def at(self, version: Operation) -> "Project":
-        """With just that version of one operation, whose limits and validation are not at hand."""
+    def at(self, variant: Operation, label: str) -> "Project":
+        """With just that variant of one action, whose limits and validation are not at hand."""
 
         async def refuse(name: str, arguments: Mapping[str, Any]) -> JsonArguments:
-            raise InvalidArgumentsError("it is an older version")
+            raise InvalidArgumentsError(label)
 
-        return Project(self.engine, {version.action: version}, {}, refuse)
+        return Project(self.engine, {variant.action: variant}, {}, refuse, label=label)
 
 
 @dataclass(frozen=True, slots=True)

@@ -188,3 +188,19 @@ async def test_a_template_that_gets_round_a_uri_pattern_is_warned_of(modern_site
         True,
         False,
     )
+
+
+@pytest.mark.parametrize("namespaces", [("dev", "prod"), ("prod", "dev")])
+async def test_a_server_that_is_mounted_twice_has_the_entries_of_each_address(site, namespaces):
+    server, inner = FastMCP("test"), FastMCP("db")
+
+    @inner.resource("db://{name}")
+    def table(name: str) -> str:
+        return name
+
+    for namespace in namespaces:
+        server.mount(inner, namespace=namespace)
+    await site.start(server, resources={"db://prod/*": {"scopes": "prod"}})
+    user = site.user()
+    assert (await user.request("resources/read", {"uri": "db://dev/a"})).ok
+    assert (await user.request("resources/read", {"uri": "db://prod/a"})).challenge == ["prod"]

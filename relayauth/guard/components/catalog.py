@@ -12,13 +12,14 @@ from fastmcp import Context, FastMCP
 from fastmcp.exceptions import NotFoundError
 from fastmcp.prompts.base import Prompt
 from fastmcp.prompts.function_prompt import FunctionPrompt
-from fastmcp.resources.template import ResourceTemplate
+from fastmcp.resources.template import FunctionResourceTemplate, ResourceTemplate
 from fastmcp.server.context import reset_transport, set_transport
 from fastmcp.server.middleware.tool_injection import ToolInjectionMiddleware
 from fastmcp.server.providers.addressing import tool_identity
 from fastmcp.server.providers.base import Provider
 from fastmcp.server.transforms.catalog import CatalogTransform
 from fastmcp.tools.base import Tool
+from fastmcp.tools.function_tool import FunctionTool
 from fastmcp.utilities.types import get_cached_typeadapter
 from fastmcp.utilities.versions import version_sort_key
 
@@ -30,6 +31,8 @@ from relayauth.guard.results.layouts import layout_of
 from relayauth.hooks.server import bypassed
 from relayauth.policy.cedar.shapes import input_shape
 from relayauth.policy.operation import Operation
+
+Schema = dict[str, Any]
 
 _MOST_KNOWN = 50_000
 _TYPING = {"type", "$ref", "anyOf", "oneOf", "allOf", "enum", "const"}
@@ -60,11 +63,14 @@ class Catalog:
         self._shares_name: dict[str, bool] = {}
         self.on_path: Callable[[CallPath], None] = lambda _path: None
 
-    async def components(self) -> list[Component]:
+    async def components(self, twins: list[Component] | None = None) -> list[Component]:
         """All of them, also those that are disabled, have checks of their own, or that a search
-        transform keeps out of the list: any of these may yet be called."""
+        transform keeps out of the list: any of these may yet be called.
+
+        Of several that providers list under one key, the last. The others are put into `twins`.
+        """
         async with self._unchecked():
-            found = await self._list(_LISTS)
+            found = await self._list(_LISTS, twins)
             await self._note_shared_names(found)
             for component in found:
                 await self.operation(component)
@@ -118,9 +124,13 @@ class Catalog:
             self._latest[component.name] = max(rivals, key=version_sort_key)
         return operation
 
-    async def schema(self, component: Component) -> dict[str, Any]:
-        """The JSON Schema of its arguments, as policies see them."""
-        return _schema(component, await self._path(component))
+    async def described(self, components: list[Component]) -> list[tuple[Operation, Schema]]:
+        """Each with the JSON Schema of its arguments, as policies see them."""
+        async with self._unchecked():
+            return [
+                (await self.operation(one), _schema(one, await self._path(one)))
+                for one in components
+            ]
 
     @asynccontextmanager
     async def _unchecked(self) -> AsyncIterator[None]:
@@ -131,15 +141,20 @@ class Catalog:
         finally:
             reset_transport(transport)
 
-    async def _list(self, methods: Sequence[str]) -> list[Component]:
+    async def _list(
+        self, methods: Sequence[str], twins: list[Component] | None = None
+    ) -> list[Component]:
         server, found = self._server, dict[str, Component]()
         hiding = [one for one in server.transforms if isinstance(one, CatalogTransform)]
-        for transforms in ([], hiding) if hiding else ([],):
+        for transforms in ([], hiding) if hiding else (hiding,):
             with ExitStack() as stack:
                 for transform in transforms:
                     stack.enter_context(bypassed(transform))
                 for method in methods:
-                    found |= {_key(one): one for one in await getattr(Provider, method)(server)}
+                    listed = await getattr(Provider, method)(server)
+                    found |= (last := {_key(one): one for one in listed})
+                    if twins is not None and transforms is hiding:
+                        twins += (one for one in listed if last[_key(one)] is not one)
         for middleware in reversed(server.middleware):  # of two with one name, the outer wins
             if isinstance(middleware, ToolInjectionMiddleware):
                 found |= {_key(tool): tool for tool in middleware.injected_tools}
@@ -210,7 +225,9 @@ def _seems_to_write(component: Component) -> bool:
 
 
 def _schema(component: Component, path: CallPath) -> dict[str, Any]:
-    schema, function = _published_schema(component, path.leaf), getattr(path.leaf, "fn", None)
+    schema, leaf = _published_schema(component, path.leaf), path.leaf
+    has_types = isinstance(leaf, FunctionTool | FunctionPrompt | FunctionResourceTemplate)
+    function = getattr(leaf, "fn", None) if has_types else None
     changes = (one for tool in path.renames for one in (tool.transform_args or {}).values())
     if function is None or any(isinstance(one.name, str) for one in changes):
         return schema  # an argument that was renamed may have taken the name of another

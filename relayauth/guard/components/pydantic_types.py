@@ -14,7 +14,7 @@ Core = Mapping[str, Any]
 _OBJECTS = ("model-fields", "dataclass-args", "typed-dict", "arguments")
 _WRAPPED = ("arguments_schema", "schema", "strict_schema", "lax_schema", "python_schema")
 _REPLACING = ("function-after", "function-wrap", "function-plain")
-_AROUND = ("default", "nullable", "definitions", "definition-ref", "function-before", *_REPLACING)
+_AROUND = ("default", "nullable", "definitions", "definition-ref", "model", "function-before")
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +76,9 @@ class Type:
     @cached_property
     def is_decimal(self) -> bool:
         """Or None."""
-        return {one["type"] for one, _ in self._parts}.difference(_AROUND) == {"decimal"}
+        return {one["type"] for one, _ in self._parts}.difference(_AROUND, _REPLACING) == {
+            "decimal"
+        }
 
     @cached_property
     def has_serializer(self) -> bool:

@@ -1,7 +1,7 @@
 """A tool's input schema as Cedar types, and its arguments as Cedar values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cedarpy.pst import FrozenMap
@@ -24,6 +24,8 @@ _MOST_WAYS = 64
 class Scalar:
     name: str
     """It may also be an entity type."""
+    may_be_text: bool = field(default=False, compare=False, repr=False)
+    """For a decimal that arrives as its digits, and so can name something."""
 
     @property
     def is_entity(self) -> bool:
@@ -191,7 +193,7 @@ def _union(
         Scalar("decimal"),
         Scalar("String"),
     ] and "pattern" in real[1]:
-        return Scalar("decimal"), nullable
+        return Scalar("decimal", may_be_text=True), nullable
     return _common([shape for shape, _ in shapes]), nullable
 
 

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from relayauth.policy.action import Action, scopes_in
+from relayauth.policy.action import Action, held_against, scopes_in
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import Op, Read, constants, walk
+from relayauth.policy.expression import Const, Op, Read, walk
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
+from relayauth.policy.plans.operators import OPERATORS
+from relayauth.policy.plans.words import listed
 from relayauth.review.project import Project
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.grants import in_tenant
@@ -33,27 +35,35 @@ def _choosing(project: Project, action: Action) -> Iterator[str]:
 
 def fields_in(policy: Policy) -> list[str]:
     """The literals that it holds against `context.field`."""
-    tests = (one for one in walk(policy.condition) if isinstance(one, Op) and FIELD in one.args)
-    return sorted({one for test in tests for one in constants(test) if isinstance(one, str)})
+    return sorted(set(held_against(policy, FIELD, Op("set", (FIELD,)))))
 
 
 def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:
     """Those that it would hide by name, and that Cedar is never asked about."""
-    for name in fields_in(forbid):
-        is_guarded = []
+    names = set(fields_in(forbid))
+    declared = {name for one in project.settings.entities.values() for name in one.attributes}
+    for node in walk(forbid.condition):
+        match node:
+            case Op("like", (base, Const(pattern))) if base == FIELD:
+                names.update(name for name in declared if OPERATORS["like"](name, pattern))
+    for name in sorted(names):
+        types = {}
         for entity in row_types(project.settings):
             rows = _Situation(project, project.engine.row_action(FIELD_VIEW, entity), name)
             if forbid in rows.policies and rows.applies(forbid):
-                is_guarded.append(name in project.settings.entities[entity].guarded)
-        if is_guarded and not any(is_guarded):
-            yield f'"{name}" {UNGUARDED}'
+                types[entity] = project.settings.entities[entity]
+        # Where one type guards it, another is taken to have it only if it says so.
+        bare = {entity: one for entity, one in types.items() if name not in one.guarded}
+        shown = [entity for entity, one in bare.items() if name in one.attributes or bare == types]
+        if shown:
+            yield f'"{name}" of {listed(shown)} {UNGUARDED}'
 
 
 class _Situation:
     """An action, or one guarded field. What the solver gives up on is possible: no warning."""
 
     def __init__(self, project: Project, action: Action, field: str | None) -> None:
-        is_highest = action.operation not in project.older_versions
+        is_highest = action.operation == project.operations.get(action.name)
         schema = project.schemas.get(action.name, {}) if is_highest else {}
         unknowns = Unknowns([project.settings], [schema])
         encoding = Encoding(project.engine, action, unknowns, field)
@@ -101,7 +111,7 @@ class _Situation:
 class Reach:
     def __init__(self, project: Project) -> None:
         engine = project.engine
-        actions = [engine.action(one) for one in engine.operations]  # every version of a tool
+        actions = [engine.action(one) for one in (*engine.operations, *project.variants.values())]
         for entity in row_types(project.settings):
             actions += [engine.row_action(name, entity) for name in (ROW_VIEW, FIELD_VIEW)]
         self._of_action: dict[Action, list[_Situation]] = defaultdict(list)

@@ -30,9 +30,12 @@ def compare(
 ) -> Difference:
     """An example for each changed policy or setting, action and direction; or for `cause` alone."""
     difference = Difference(settings=other_changes(old.settings, new.settings))
-    difference.settings += declared_otherwise(old, new, list(difference.settings))
+    asked = list(questions(old, new))
+    for sides in dict.fromkeys(question.sides for question in asked):
+        named = declared_otherwise(*sides, list(difference.settings))
+        difference.settings = list(dict.fromkeys([*difference.settings, *named]))
     difference.unfinished += uncompared(old, new)
-    for question in progress(list(questions(old, new))):
+    for question in progress(asked):
         difference.actions += 1
         if not question.is_plainly_the_same:
             _Comparison(question, difference, seconds).run(cause)
@@ -86,6 +89,8 @@ class _Comparison:
         """The engine has the last word on an example, on both sides."""
         question = self._question
         requests = [question.request(side, self._unknowns, model) for side in question.sides]
+        label = question.sides[1].label
+        note = f"this is for {label}, whose validation was not run" if label else _UNVALIDATED
         for validate in (True, False):
             answers = [
                 question.answer(side, request, validate=validate)
@@ -93,7 +98,7 @@ class _Comparison:
             ]
             if answers[wider].allowed and not answers[1 - wider].allowed:
                 change = Change(requests[wider], answers[0], answers[1])
-                return change if validate else replace(change, note=_UNVALIDATED)
+                return change if validate else replace(change, note=note)
             if answers[wider].outcome != "invalid":
                 break
         raise UndecidedError(_UNCONFIRMED)

@@ -26,6 +26,8 @@ from relayauth.review.solver.request import BOUND_TO, HAS_TOKEN, Model, Unknowns
 from relayauth.review.solver.rules import CONFIRMED, NOW, UNCONDITIONAL, Encoding, Rules, grants_of
 from relayauth.review.solver.terms import Term
 
+_ANY_OUTPUT = Layout()
+
 
 @dataclass(frozen=True)
 class Question:
@@ -49,7 +51,8 @@ class Question:
             return False
         old, new = (
             (
-                (action.operation, action.declared, action.gate, action.fault),
+                action.operation and replace(action.operation, output=_ANY_OUTPUT),
+                (action.declared, action.gate, action.fault),
                 [(one.tenant, one.text) for own in action.policies.values() for one in own],
                 (side.settings.scopes, side.settings.principal, grants_of(side.engine).clients),
                 side.entity_types,
@@ -99,7 +102,7 @@ class Question:
         rules = [one.rules(side, unknowns) for one in before for side in self.sides]
         rules += [Question(self.sides, self.action).rules(wider, unknowns)] if self.place else []
         with_a_token = t.all_of(one.allowed for one in rules)
-        operation = None if self.entity or self.is_a_gate else wider.operations[self.action]
+        operation = None if self.entity or self.is_a_gate else wider.operations.get(self.action)
         if not (wider.settings.decisions and operation and operation.kind in ("tool", "action")):
             return [HAS_TOKEN, with_a_token]
         without = t.all_of(grants_of(side.engine).admitted_without_a_token for side in self.sides)
@@ -179,11 +182,11 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
     yield from (Question(sides, CONNECT, is_a_gate=True), Question(sides, LIST, is_a_gate=True))
     for name in sorted({*old.actions, *new.actions}):
         yield from _about_a_call(old, new, name)
-    for (name, version), now in new.versions.items():
-        # A version that is new is held against what a caller had before, the highest.
-        was = old.versions.get((name, version)) or old.operations.get(name)
+    for (name, label), now in new.variants.items():
+        # One that is new is held against what a caller had before, the highest version.
+        was = old.variants.get((name, label)) or old.operations.get(name)
         if was is not old.operations.get(name) or now is not new.operations[name]:
-            yield from _about_a_call(old.at(was) if was else old, new.at(now), name)
+            yield from _about_a_call(old.at(was, label) if was else old, new.at(now, label), name)
     for entity in dict.fromkeys([*row_types(old.settings), *row_types(new.settings)]):
         if entity in old.settings.entities and entity in new.settings.entities:
             yield Question(sides, ROW_VIEW, entity)

@@ -61,11 +61,11 @@ def _id_in(action: Action, argument: str, stem: str, unknowns: Unknowns) -> tupl
         record, path = shape if isinstance(shape, Record) else Record({}), (*path, step)  # type: ignore[assignment]
         present += [unknowns.has(path)] if is_plain and step in record.optional else []
         shape = record.fields.get(step)
-    if is_plain and isinstance(shape, Scalar):
+    if is_plain and isinstance(shape, Scalar) and not shape.may_be_text:
         value = unknowns.value(path, shape, stem=stem)
     else:
         item = shape.item if isinstance(shape, SetOf) else shape
-        item = item if isinstance(item, Scalar) else _TEXT
+        item = item if isinstance(item, Scalar) and not item.may_be_text else _TEXT
         value = unknowns.value(("named by", argument), item, stem=stem)
         present.append(some := unknowns.has(("named by", argument)))
         if is_plain and shape == SetOf(item):

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import pytest
 from fastmcp import Context, FastMCP
+from fastmcp.dependencies import Depends
 from fastmcp.server.middleware import Middleware
 from fastmcp.server.transforms import ToolTransform
 from fastmcp.tools.base import Tool, ToolResult
@@ -357,6 +358,20 @@ class Line(BaseModel):
     code: float | str = "none"
 
 
+class Loose(BaseModel):
+    price: Annotated[float | str, Field(alias="unitPrice")]
+
+
+@dataclass
+class Services:
+    """Pydantic cannot describe it, as with a type that is imported for the type checker alone."""
+
+    engine: "Undefined" = None  # noqa: F821
+
+
+SERVICES = Depends(lambda: Services())
+
+
 @pytest.mark.parametrize("is_mounted", [False, True])
 async def test_a_decimal_is_one_to_policies_wherever_it_stands(site, is_mounted):
     server, parent = FastMCP("shop"), FastMCP("parent")
@@ -396,9 +411,12 @@ async def test_a_number_or_text_beside_a_decimal_is_not_taken_for_one():
     server = FastMCP("shop")
 
     @server.tool
-    def pay(line: Line, either: Decimal | str) -> str: ...
+    def pay(
+        some: Line | Loose, line: Line, either: Decimal | str, db: Services = SERVICES
+    ) -> str: ...
 
     catalog = Catalog(server)
     fields = (await catalog.operation(*await catalog.components())).input.fields
     assert fields["line"].fields["unitPrice"] == Scalar("decimal")
-    assert fields["line"].fields["code"] == fields["either"] == Opaque("can be of several types")
+    mixed = (fields["line"].fields["code"], fields["either"], fields["some"].fields["unitPrice"])
+    assert set(mixed) == {Opaque("can be of several types")}

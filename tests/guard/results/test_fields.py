@@ -222,3 +222,19 @@ async def test_a_large_row_does_not_hide_where_a_guarded_value_went(modern_site,
         modern_site, [row], list[Tagged], {"guarded": ["email"]}, forbid("field:view")
     )
     assert "secret" not in reply.raw and len(reply.data[0]["tags"]) == 600
+
+
+@pytest.mark.filterwarnings("ignore:Pydantic serializer")  # a dict, which cannot be traced
+async def test_each_version_of_a_tool_is_filtered_by_its_own_layout(site):
+    server = FastMCP("test")
+
+    @server.tool(name="cases", version="1")
+    def plain() -> list[Profile]: ...
+
+    @server.tool(name="cases", version="2")
+    def renamed() -> list[ByAlias]:
+        return [{"id": 1, "contact": "a@example.com"}]
+
+    config = {"entities": {"Case": {"guarded": ["email"]}}, "tools": {"cases": {"rows": "Case"}}}
+    await site.start(server, PERMIT_ALL + forbid("field:view", "true"), **config)
+    assert (await site.user().call("cases")).data == [{"id": 1}]

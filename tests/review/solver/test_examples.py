@@ -15,6 +15,8 @@ def fetch(url: HttpUrl) -> str: ...
 @mcp.tool
 def label(names: list[str]) -> str: ...
 @mcp.tool
+def deploy(regions: list[Literal[tuple(f"r{n}" for n in range(40))]]) -> str: ...
+@mcp.tool
 def send(to: str | None = None) -> str: ...
 @mcp.prompt
 def brief(level: Literal["low", "high"], words: int = Field(le=9)) -> str: ...
@@ -72,3 +74,9 @@ def test_check_judges_long_lists(tmp_path, command):
     out = command("check", project(tmp_path, policies, server=HEAD + SERVER, tools={})).out
     found = re.findall(r"warning: policies.cedar:(\d) (is redundant|can never \w+)", out)
     assert found == [("2", "is redundant"), ("4", "can never apply")]
+
+
+def test_a_list_argument_with_many_choices(diff):
+    tests = [f"context.input.regions == {json.dumps(one)}" for one in (["r1"], ["r1", "r2"])]
+    assert diff("deploy", *tests) == ([{"regions": ["r1", "r2"]}], True)
+    assert diff("deploy", "false", 'context.input.regions.contains("r99")') == ([], True)

@@ -105,6 +105,11 @@ def test_each_invariant_of_the_example_catches_a_hole(tmp_path, command, file, o
     [
         ('["secret", "ssn"].contains(context.field)', ["ssn"]),
         ('context.field == "secret" || context.field == "code"', ["code"]),  # guarded on another
+        ('["secret", "ssn"].containsAny([context.field])', ["ssn"]),
+        (
+            '(if principal.subject == "a" then ["secret"] else ["secret"]).contains(context.field)',
+            [],
+        ),
         ('context.field == "secret"', []),
         ('context.field != "name"', []),
     ],
@@ -116,5 +121,16 @@ def test_an_invariant_fails_on_a_field_that_is_not_guarded(tmp_path, command, te
     path = project(tmp_path, POLICIES, cases=cases, entities=entities)
     (invariant,) = report(command("test", path, "--json"))["invariants"]
     assert invariant["faults"] == [
-        f'"{name}" is not among the guarded fields, so all who see a row see it' for name in shown
+        f'"{name}" of Doc is not among the guarded fields, so all who see a row see it'
+        for name in shown
     ]
+
+
+@pytest.mark.parametrize("test", ['== "ssn"', 'like "ss*"'])
+def test_a_field_that_one_type_guards_and_another_only_declares(tmp_path, command, test):
+    never = f'(principal, action == Action::"field:view", resource) when {{ context.field {test} }}'
+    cases = f"invariants:\n  - name: fields\n    never: {json.dumps(never)}\n"
+    entities = {"Doc": {"guarded": ["ssn"]}, "Office": {"guarded": ["code"]}}
+    entities["Guest"] = {"attributes": {"ssn": "String"}}
+    outcome = command("test", project(tmp_path, POLICIES, cases=cases, entities=entities))
+    assert '"ssn" of Guest is not among the guarded fields' in outcome.out
