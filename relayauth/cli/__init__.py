@@ -6,6 +6,7 @@ A command imports what it needs when it runs, so that `--help` answers at once.
 import io
 import logging
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -69,4 +70,8 @@ def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(name)s: %(message)s")
-    sys.exit(run())
+    try:
+        sys.exit(run())
+    except Exception:  # Python would exit with 1, which a pipeline may accept as a finding
+        traceback.print_exc()
+        sys.exit(2)

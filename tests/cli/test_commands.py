@@ -217,3 +217,9 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(project):
         check, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True
     )
     assert (done.returncode, b'no action "\\xe9"' in done.stdout) == (2, True)
+
+
+def test_a_crash_does_not_exit_as_a_finding_does():
+    crashing = "from relayauth import cli; cli.run = lambda: {}['key']; cli.main()"
+    done = subprocess.run([sys.executable, "-c", crashing], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (2, "KeyError: 'key'")
