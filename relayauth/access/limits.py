@@ -22,7 +22,11 @@ async def over_a_limit(
                 "try again after signing in anew"
             )
     if rate := action.declared.rate_limit:
-        key = key_of("rate", caller.tenant, caller.subject, action.name)
+        # Patterns can give the addresses of one action limits of their own.
+        operation = action.operation
+        is_by_address = operation and operation.unused_name and operation.patterns_in(settings)
+        apart = [f"{rate.calls}/{rate.per}"] if is_by_address else []
+        key = key_of("rate", caller.tenant, caller.subject, action.name, *apart)
         allowances[Allowance(key, rate.calls, rate.per)] = ""
     if not allowances or (refused := await store.spend(list(allowances))) is None:
         return None

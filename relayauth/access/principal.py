@@ -300,7 +300,8 @@ class Principal:
 
     def _possible(self, action: Action, *, step_up: bool) -> bool:
         """`plan(action).possible()`, with the part that callers share worked out once."""
-        sliced, key = self.slice(action), (self.caller.scopes, self.ceiling, step_up)
+        sliced = self.slice(action)  # which other actions may share
+        key = (self.caller.scopes, self.ceiling, step_up, action.present_as_key)
         rest, free = sliced.parts
         if (avoidable := sliced.avoidable.get(key)) is None:
             plan = self._plan(action, free, {}, step_up=step_up)

@@ -134,7 +134,7 @@ class Lifecycle:
     async def _compile(self, settings: Settings) -> PolicyVersion:
         runtime = self._runtime
         components = await runtime.catalog.components()
-        operations = [await runtime.catalog.operation(one) for one in components]
+        operations = await runtime.catalog.operations(components)
         findings = bypasses(runtime.server, settings, components, operations) + cautions(settings)
         findings += cautions_of(runtime.server)
         try:

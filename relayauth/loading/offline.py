@@ -13,6 +13,7 @@ from typing import Any
 import fastmcp
 from fastmcp import FastMCP
 from fastmcp.resources.template import ResourceTemplate, expand_uri_template
+from fastmcp.server.transforms.visibility import is_enabled
 from fastmcp.utilities.versions import version_sort_key
 from pydantic import ValidationError
 
@@ -68,7 +69,7 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             catalog = Catalog(server)
             components, twins, failure = await _listed(catalog, strictly=offline)
             findings += [settings.finding(("server",), failure, warning=True)] if failure else []
-            operations = [await catalog.operation(component) for component in components]
+            operations = await catalog.operations(components)
             policies = read_policies(settings.policies, settings.tenants)
             engine = Engine(settings, policies, operations, server.name)
             findings += open_sources(settings, HttpClients(), time.time).open_all(offline=offline)
@@ -118,18 +119,17 @@ async def _project(
     engine: Engine, server: FastMCP[Any], catalog: Catalog, components: list[Component]
 ) -> Project:
     declared, met = engine.settings.actions, Counter[str]()
+    made = await catalog.operations(components), await catalog.schemas(components)
+    described = list(zip(components, *made, strict=True))
     variants: dict[tuple[str, str], Operation] = {}
-    described = []
-    for one, (operation, schema) in zip(
-        components, await catalog.described(components), strict=True
-    ):
+    ranks = {}
+    for one, operation, _ in described:
         label = address_of(one) + (f" version {one.version}" if one.version else "")
         met[key := f"{operation.action} {label}"] += 1
         variants[operation.action, label + f" (duplicate {met[key]})" * (met[key] > 1)] = operation
-        if met[key] == 1:  # FastMCP runs a later one only where the first is disabled
-            described.append((one, operation, schema))
-    described.sort(key=lambda each: version_sort_key(each[0]))
-    latest = {each[1].action: each for each in described}
+        # Of duplicates, FastMCP runs the first that is enabled.
+        ranks[id(one)] = (version_sort_key(one), is_enabled(one), -met[key])
+    latest = {each[1].action: each for each in sorted(described, key=lambda e: ranks[id(e[0])])}
 
     async def validate(action: str, raw: Mapping[str, Any]) -> JsonArguments:
         try:

@@ -28,7 +28,7 @@ class Slice:
     def __init__(self, policies: tuple[Policy, ...]) -> None:
         self.policies = policies
         self.avoidable: dict[Hashable, bool] = {}
-        """Whether some call escapes all of `parts[1]`, by the scopes held and obtainable."""
+        """Whether some call escapes all of `parts[1]`, by the scopes and the arguments at hand."""
 
     @cached_property
     def parts(self) -> tuple["Slice", "Slice"]:
@@ -192,6 +192,10 @@ class Action:
     @cached_property
     def lineage(self) -> frozenset[Entity]:
         return frozenset(Entity("Action", name) for name in (self.name, *self.tags))
+
+    @cached_property
+    def present_as_key(self) -> Hashable:
+        return frozenset(self.present.items())
 
     @cached_property
     def named_types(self) -> frozenset[str]:

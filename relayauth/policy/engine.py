@@ -53,7 +53,7 @@ class Engine:
         self.server = Entity("Server", server)
         self.decisions: dict[Hashable, Any] = {}
         """Recent ones, kept here so that they go when these policies do."""
-        self._validated = frozenset(self.operations)
+        self._validated = frozenset(one.without_output for one in self.operations)
         self._by_name: dict[str | None, list[int]] = defaultdict(list)
         for index, policy in enumerate(policies.policies):
             for name in [None] if policy.actions is None else policy.actions:
@@ -187,13 +187,13 @@ class Engine:
         if declaration.unfit:
             pattern, setting = declaration.unfit[0]
             fault: str | None = f'it lacks the arguments that the {setting} of "{pattern}" names'
-            if operation not in self._validated:  # the others are among the findings
+            if operation.without_output not in self._validated:  # the others are among the findings
                 logger.error("%s is hidden: %s", shown, printable(fault))
             return replace(action, policies={}, fault=fault)
         if fault := self._misaddressed(operation):
             logger.error("every call of %s is denied: %s", shown, printable(fault))
             return replace(action, fault=fault)
-        if operation in self._validated:
+        if operation.without_output in self._validated:
             return action
         faults = check_against(self.settings, policies, operation, self.operations)
         if faults := faults or list(unloaded_entities(self._as_known_to(None), action)):

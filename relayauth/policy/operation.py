@@ -13,6 +13,7 @@ ROW_VIEW, FIELD_VIEW = "row:view", "field:view"
 
 ScopeGroups = tuple[tuple[str, ...], ...]
 MOST_GROUPS = 1024
+_ANY_OUTPUT = Layout()
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +29,7 @@ class Operation:
     """Scopes that it needs beside those in the config, such as a GraphQL operation's."""
     shared_name: str | None = None
     """Its name, if others have that too. `name` is then its URI, or an app tool's hashed name."""
-    output: Layout = field(default=Layout(), hash=False)
+    output: Layout = field(default=_ANY_OUTPUT, hash=False)
     writes: bool = field(default=False, hash=False)
     """Whether it seems to change something. Only for warnings."""
     unused_name: str | None = None
@@ -37,6 +38,11 @@ class Operation:
     @property
     def action(self) -> str:
         return self.name if self.kind in ("tool", "action") else f"{self.kind}:{self.name}"
+
+    @property
+    def without_output(self) -> "Operation":
+        """All that the decision on a call rests on."""
+        return replace(self, output=_ANY_OUTPUT, writes=False)
 
     @property
     def under_shared_name(self) -> "Operation | None":

@@ -200,7 +200,14 @@ async def test_a_server_that_is_mounted_twice_has_the_entries_of_each_address(si
 
     for namespace in namespaces:
         server.mount(inner, namespace=namespace)
-    await site.start(server, resources={"db://prod/*": {"scopes": "prod"}})
+    resources = {
+        "db://dev/*": {"rate_limit": "100/1h"},
+        "db://prod/*": {"scopes": "prod", "rate_limit": "1/1h"},
+    }
+    await site.start(server, resources=resources)
     user = site.user()
     assert (await user.request("resources/read", {"uri": "db://dev/a"})).ok
     assert (await user.request("resources/read", {"uri": "db://prod/a"})).challenge == ["prod"]
+    user = site.user(scopes="prod")
+    assert (await user.request("resources/read", {"uri": "db://prod/a"})).ok
+    assert "rate limit" in (await user.request("resources/read", {"uri": "db://prod/a"})).text

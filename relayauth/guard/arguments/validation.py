@@ -28,10 +28,10 @@ from relayauth.config.limits import FUNCTION_OBJECTS, FUNCTION_VALUES
 from relayauth.guard.arguments.authorized import AuthorizedCall, gated, stand_in, ungated
 from relayauth.guard.arguments.json_values import validate, with_defaults
 from relayauth.guard.arguments.python_values import UNTRACED, name_in_schema, plain
-from relayauth.guard.components.catalog import prompt_schema
-from relayauth.guard.components.kinds import SelfDescribing
+from relayauth.guard.components.kinds import SelfDescribing, innermost
 from relayauth.guard.components.paths import CallPath
 from relayauth.guard.components.pydantic_types import UNTYPED, Field, type_of
+from relayauth.guard.components.schemas import prompt_schema
 from relayauth.hooks.tools import BriefTool, as_fastmcp_sees
 from relayauth.policy.cedar.shapes import Reads, Record
 from relayauth.policy.operation import ScopeGroups
@@ -141,7 +141,9 @@ async def arguments_of(
 
         def check() -> ScopeGroups:
             validate(exposed.name, schema, raw)
-            return leaf.derived_scopes_for(raw) if isinstance(leaf, SelfDescribing) else ()
+            if isinstance(inner := innermost(leaf), SelfDescribing):
+                return inner.derived_scopes_for(_through(path.renames, raw)[0])
+            return ()
 
         derived = await offload(check, when=large)
         return Arguments(path, raw, shape, raw, None, schema or None, derived, is_large=large)

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -10,32 +10,25 @@ from typing import Any
 
 from fastmcp import Context, FastMCP
 from fastmcp.exceptions import NotFoundError
-from fastmcp.prompts.base import Prompt
-from fastmcp.prompts.function_prompt import FunctionPrompt
-from fastmcp.resources.template import FunctionResourceTemplate, ResourceTemplate
 from fastmcp.server.context import reset_transport, set_transport
 from fastmcp.server.middleware.tool_injection import ToolInjectionMiddleware
 from fastmcp.server.providers.addressing import tool_identity
 from fastmcp.server.providers.base import Provider
 from fastmcp.server.transforms.catalog import CatalogTransform
 from fastmcp.tools.base import Tool
-from fastmcp.tools.function_tool import FunctionTool
-from fastmcp.utilities.types import get_cached_typeadapter
 from fastmcp.utilities.versions import version_sort_key
 
 from relayauth.guard.arguments.authorized import ungated
-from relayauth.guard.components.decimals import with_decimals_marked
-from relayauth.guard.components.kinds import Component, SelfDescribing, address_of, kind_of
-from relayauth.guard.components.paths import CallPath, Hop, follow
-from relayauth.guard.results.layouts import layout_of
+from relayauth.guard.components.kinds import Component, address_of, derived_scopes_of, kind_of
+from relayauth.guard.components.paths import CallPath, Hop, follow, mount_of
+from relayauth.guard.components.schemas import input_schema
+from relayauth.guard.results.layouts import layout_of, layout_rests_on
 from relayauth.hooks.server import bypassed
 from relayauth.policy.cedar.shapes import input_shape
 from relayauth.policy.operation import Operation
-
-Schema = dict[str, Any]
+from relayauth.policy.results.layout import Layout
 
 _MOST_KNOWN = 50_000
-_TYPING = {"type", "$ref", "anyOf", "oneOf", "allOf", "enum", "const"}
 _LISTS = ("list_tools", "list_resources", "list_resource_templates", "list_prompts")
 _READING = {"get", "list", "read", "search", "find", "show", "query", "fetch"}
 _WRITING = {
@@ -48,9 +41,9 @@ _WRITING = {
 @dataclass(frozen=True, slots=True)
 class _Known:
     operation: Operation
-    name: str
-    tags: set[str]
-    described_by: tuple[object, ...]
+    outside: tuple[object, ...]
+    inside: tuple[object, ...]
+    """With `outside`, all that it was made from. One key may come to stand for another thing."""
 
 
 class Catalog:
@@ -61,6 +54,9 @@ class Catalog:
         self._known: dict[str, _Known] = {}
         self._latest: dict[str, Component] = {}
         self._shares_name: dict[str, bool] = {}
+        self._one_function: dict[str, object] = {}
+        """The code of those whose name is not shared only because they have the same."""
+        self._layouts: dict[tuple[str, str], deque[tuple[object, Layout]]] = {}
         self.on_path: Callable[[CallPath], None] = lambda _path: None
 
     async def components(self, twins: list[Component] | None = None) -> list[Component]:
@@ -77,12 +73,9 @@ class Catalog:
         return found
 
     def listed(self, component: Component) -> Operation | None:
-        """Quick, and enough to tell whether it is visible: its inputs are not compared."""
+        """Quick, and enough to tell whether it is visible: what it leads to is not compared."""
         known = self._known.get(_key(component))
-        if known is None or known.tags != component.tags or known.name != component.name:
-            return None
-        derived = component.derived_scopes() if isinstance(component, SelfDescribing) else ()
-        return known.operation if known.operation.scopes == derived else None
+        return known.operation if known and known.outside == _outside(component) else None
 
     def latest_tool(self, name: str) -> Operation | None:
         """Of the tools that have been met under this name, the one with the highest version."""
@@ -90,47 +83,70 @@ class Catalog:
         return self.listed(tool) if tool else None
 
     async def operation(self, component: Component) -> Operation:
-        key, kind, described_by = _key(component), kind_of(component), _described_by(component)
-        if (operation := self.listed(component)) and self._known[key].described_by == described_by:
-            return operation
-        if len(self._known) >= _MOST_KNOWN:
-            for known in (self._known, self._latest, self._shares_name):
-                known.clear()
-        own_name = _own_name(component)
-        if own_name != component.name and _named(component) not in self._shares_name:
+        path = await self._path(component)
+        known = self._known.get(_key(component))
+        if known and known.outside == _outside(component):
+            if mount_of(path.leaf) is not None:  # it cannot be followed, and so it cannot be run
+                return known.operation
+            is_the_same = known.inside == _inside(component, path)
+            if is_the_same and not self._has_other_code(component, path):
+                return known.operation
+        return await self._describe(component, path)
+
+    async def operations(self, components: list[Component]) -> list[Operation]:
+        """With no caller, and so outside a request too."""
+        async with self._unchecked():
+            return [await self.operation(one) for one in components]
+
+    async def schemas(self, components: list[Component]) -> list[dict[str, Any]]:
+        async with self._unchecked():
+            return [input_schema(one, await self._path(one)) for one in components]
+
+    async def _describe(self, component: Component, path: CallPath) -> Operation:
+        if max(len(self._known), len(self._layouts)) >= _MOST_KNOWN:
+            memories = (self._known, self._latest, self._shares_name, self._one_function)
+            for memory in (*memories, self._layouts):
+                memory.clear()
+        kind, own_name = kind_of(component), _own_name(component)
+        is_new = _named(component) not in self._shares_name
+        if own_name != component.name and (is_new or self._has_other_code(component, path)):
             async with self._unchecked():
                 others = await self._list(_LISTS[:1] if kind == "tool" else _LISTS[1:3])
                 await self._note_shared_names([*others, component])
         is_shared = own_name != component.name and self._shares_name.get(_named(component), True)
-        leaf = (path := await self._path(component)).leaf
         # A proxied component's tags are the upstream's own word, and grant nothing.
         is_proxied = any(
-            c.__module__ == "fastmcp.server.providers.proxy" for c in type(leaf).__mro__
+            c.__module__ == "fastmcp.server.providers.proxy" for c in type(path.leaf).__mro__
         )
         operation = Operation(
             kind,
             own_name if is_shared else component.name,
             frozenset(() if is_proxied else component.tags),
-            input_shape(_schema(component, path)),
-            component.derived_scopes() if isinstance(component, SelfDescribing) else (),
+            input_shape(input_schema(component, path)),
+            derived_scopes_of(path.leaf),
             component.name if is_shared else None,
-            layout_of(component, leaf),
+            self._layout(component, path),
             _seems_to_write(component),
             None if is_shared or own_name == component.name else own_name,
         )
-        self._known[key] = _Known(operation, component.name, set(component.tags), described_by)
+        outside = (frozenset(component.tags), *_outside(component)[1:])  # its set may be changed
+        self._known[_key(component)] = _Known(operation, outside, _inside(component, path))
         if kind == "tool":
             rivals = (component, self._latest.get(component.name, component))
             self._latest[component.name] = max(rivals, key=version_sort_key)
         return operation
 
-    async def described(self, components: list[Component]) -> list[tuple[Operation, Schema]]:
-        """Each with the JSON Schema of its arguments, as policies see them."""
-        async with self._unchecked():
-            return [
-                (await self.operation(one), _schema(one, await self._path(one)))
-                for one in components
-            ]
+    def _has_other_code(self, component: Component, path: CallPath) -> bool:
+        code = self._one_function.get(_named(component)) if self._one_function else None
+        return code is not None and code != _code_behind(path)
+
+    def _layout(self, component: Component, path: CallPath) -> Layout:
+        """The same one each time, or a component that is described again would get a new Action."""
+        schema, source = layout_rests_on(component, path.leaf)
+        made = self._layouts.setdefault((_key(component), repr(schema)), deque(maxlen=8))
+        if (layout := next((one for its, one in made if its == source), None)) is None:
+            made.append((source, layout := layout_of(component, path.leaf)))
+        return layout
 
     @asynccontextmanager
     async def _unchecked(self) -> AsyncIterator[None]:
@@ -173,10 +189,14 @@ class Catalog:
             by_name[kind_of(component), component.name].append(component)
         for group in by_name.values():
             is_shared = len(set(map(_own_name, group))) > 1
+            first = None
             if is_shared:  # one function at several addresses is still one thing
                 first, *others = [_code_behind(await self._path(one)) for one in group]
                 is_shared = any(other != first for other in others)
             for component in group:
+                self._one_function.pop(_named(component), None)
+                if first and not is_shared:
+                    self._one_function[_named(component)] = first
                 if self._shares_name.get(_named(component)) != is_shared:
                     self._shares_name[_named(component)] = is_shared
                     self._known.pop(_key(component), None)
@@ -207,11 +227,15 @@ def _code_behind(path: CallPath) -> tuple[int, object]:
     )
 
 
-def _described_by(component: Component) -> tuple[object, ...]:
-    if isinstance(component, Tool):
-        layout = component.result_layout() if isinstance(component, SelfDescribing) else None
-        return component.parameters, component.output_schema, layout
-    return (getattr(component, "parameters", None) or getattr(component, "arguments", None),)
+def _outside(component: Component) -> tuple[object, ...]:
+    scopes = derived_scopes_of(component)
+    return component.tags, component.name, type(component), mount_of(component), scopes
+
+
+def _inside(component: Component, path: CallPath) -> tuple[object, ...]:
+    fields = vars(component)
+    arguments = fields.get("parameters") or fields.get("arguments")
+    return arguments, type(path.leaf), layout_rests_on(component, path.leaf)
 
 
 def _seems_to_write(component: Component) -> bool:
@@ -222,43 +246,3 @@ def _seems_to_write(component: Component) -> bool:
     words = re.findall(r"[A-Z]?[a-z]+", component.name)
     verb = next((word for word in map(str.lower, words) if word in _WRITING | _READING), None)
     return bool(hints and hints.destructive_hint) or verb in _WRITING
-
-
-def _schema(component: Component, path: CallPath) -> dict[str, Any]:
-    schema, leaf = _published_schema(component, path.leaf), path.leaf
-    has_types = isinstance(leaf, FunctionTool | FunctionPrompt | FunctionResourceTemplate)
-    function = getattr(leaf, "fn", None) if has_types else None
-    changes = (one for tool in path.renames for one in (tool.transform_args or {}).values())
-    if function is None or any(isinstance(one.name, str) for one in changes):
-        return schema  # an argument that was renamed may have taken the name of another
-    return with_decimals_marked(schema, ungated(getattr(function, "raw_function", function)))
-
-
-def _published_schema(component: Component, leaf: Component) -> dict[str, Any]:
-    if isinstance(component, Tool):
-        return component.parameters
-    if isinstance(leaf, FunctionPrompt):
-        schema = get_cached_typeadapter(leaf.fn).json_schema()
-    elif isinstance(component, Prompt):
-        return prompt_schema(component)
-    else:
-        schema = getattr(component, "parameters", {})
-    # A URI's or a prompt's argument with no annotation arrives as the text that it is.
-    properties = {
-        name: one if one.keys() & _TYPING else {**one, "type": "string"}
-        for name, one in schema.get("properties", {}).items()
-    }
-    if isinstance(component, ResourceTemplate):  # its function may take them as **kwargs
-        names = re.findall(r"[\w-]+", " ".join(re.findall(r"\{(.*?)\}", component.uri_template)))
-        properties = {name.replace("-", "_"): {"type": "string"} for name in names} | properties
-    return {**schema, "properties": properties}
-
-
-def prompt_schema(prompt: Prompt) -> dict[str, Any]:
-    """Without a function to say otherwise, a prompt's arguments are strings."""
-    arguments = prompt.arguments or []
-    return {
-        "type": "object",
-        "properties": {argument.name: {"type": "string"} for argument in arguments},
-        "required": [argument.name for argument in arguments if argument.required],
-    }

@@ -10,6 +10,7 @@ from fastmcp.resources.template import ResourceTemplate
 from fastmcp.server.providers.addressing import parse_hashed_backend_name
 from fastmcp.server.providers.prefab_synthesis import synthesize_prefab_resource_by_uri
 from fastmcp.tools.base import Tool
+from fastmcp.tools.tool_transform import TransformedTool
 from fastmcp.utilities.versions import VersionSpec
 
 from relayauth.config.settings import Kind
@@ -66,6 +67,16 @@ def cautions_of(server: FastMCP[Any]) -> list[Finding]:
 def unlisted_in(server: FastMCP[Any]) -> list[str]:
     providers = (one for one in server.providers if isinstance(one, Cautioning))
     return [reason for one in providers for reason in one.unlisted()]
+
+
+def innermost(component: Component) -> Component:
+    """The tool that transforms were made from."""
+    return innermost(component.parent_tool) if isinstance(component, TransformedTool) else component
+
+
+def derived_scopes_of(component: Component) -> ScopeGroups:
+    inner = innermost(component)
+    return inner.derived_scopes() if isinstance(inner, SelfDescribing) else ()
 
 
 def kind_of(component: Component) -> Kind:

@@ -41,6 +41,11 @@ class CallPath:
     renames: list[TransformedTool] = field(default_factory=list)
 
 
+def mount_of(component: Component) -> FastMCP[Any] | None:
+    """The mounted server that it comes from."""
+    return behind_mount(component)[0] if type(component) in _MOUNTED else None
+
+
 async def follow(server: FastMCP[Any], address: str, component: Component) -> CallPath:
     """`address` is the requested name or URI, or a template's own pattern."""
     path = CallPath([Hop(server, address, component)], component)

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 
 import cedarpy
@@ -104,8 +105,9 @@ def _shared_names(
 
 def _one_version_each(operations: list[Operation]) -> list[list[Operation]]:
     """A schema has an action once, so each further version of a tool needs another schema."""
-    latest = {operation.action: operation for operation in operations}
-    others = (one for one in operations if latest[one.action] != one)
+    bare = [replace(one.without_output, unused_name=None) for one in operations]
+    latest = {operation.action: operation for operation in bare}
+    others = dict.fromkeys(one for one in bare if latest[one.action] != one)
     return [list(latest.values()), *(list({**latest, one.action: one}.values()) for one in others)]
 
 

@@ -26,8 +26,6 @@ from relayauth.review.solver.request import BOUND_TO, HAS_TOKEN, Model, Unknowns
 from relayauth.review.solver.rules import CONFIRMED, NOW, UNCONDITIONAL, Encoding, Rules, grants_of
 from relayauth.review.solver.terms import Term
 
-_ANY_OUTPUT = Layout()
-
 
 @dataclass(frozen=True)
 class Question:
@@ -51,7 +49,7 @@ class Question:
             return False
         old, new = (
             (
-                action.operation and replace(action.operation, output=_ANY_OUTPUT),
+                action.operation and action.operation.without_output,
                 (action.declared, action.gate, action.fault),
                 [(one.tenant, one.text) for own in action.policies.values() for one in own],
                 (side.settings.scopes, side.settings.principal, grants_of(side.engine).clients),

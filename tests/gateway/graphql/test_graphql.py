@@ -5,10 +5,13 @@ import shutil
 from pathlib import Path
 
 import pytest
+from fastmcp import FastMCP
+from fastmcp.server.transforms import ToolTransform
+from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
 from graphql import build_schema, graphql_sync
 
 from relayauth.errors import ConfigError
-from tests.gateway.peers import answering, permit, start_gateway
+from tests.gateway.peers import answering, permit
 from tests.harness import PERMIT_ALL, eventually
 
 SDL = Path(__file__).with_name("staff.graphql")
@@ -43,13 +46,17 @@ async def api(peers):
     return await peers(answering(answer), "/graphql")
 
 
-async def start(site, api, policies=PERMIT_ALL, graphql=None, operations=OPERATIONS, **config):
+async def start(
+    site, api, policies=PERMIT_ALL, graphql=None, operations=OPERATIONS, changes=None, **config
+):
     shutil.copy(SDL, site.folder / "schema.graphql")
     (folder := site.folder / "operations").mkdir(exist_ok=True)
     (folder / "staff.graphql").write_text(operations)
     (folder / "shared.gql").write_text("fragment Staff on Query { employees { id } }")
     section = {"url": api.url, "schema": "schema.graphql", "operations": "operations"}
-    await start_gateway(site, policies, graphql=section | (graphql or {}), **config)
+    transforms = [ToolTransform(changes)] if changes else []
+    server = FastMCP("gateway", dereference_schemas=False, transforms=transforms)
+    await site.start(server, policies, graphql=section | (graphql or {}), **config)
 
 
 async def advertised(site):
@@ -287,3 +294,37 @@ async def test_rows_are_refused_where_the_caller_chooses_the_aliases(modern_site
     with pytest.raises(AssertionError, match="did not start"):
         await start(modern_site, api, graphql=BUILT_IN, tools=tools, entities={"Employee": {}})
     assert "execute_graphql cannot be filtered" in caplog.text
+
+
+async def test_a_transform_keeps_the_scopes_of_an_operation_and_of_a_callers_query(site, api):
+    changes = {
+        "get_employees": ToolTransformConfig(description="Our staff"),
+        "execute_graphql": ToolTransformConfig(
+            arguments={"query": ArgTransformConfig(name="text")}
+        ),
+    }
+    await start(site, api, graphql=BUILT_IN, changes=changes)
+    user, needed = site.user(), ["read:all"]
+    assert (await user.call("get_employees")).challenge == needed
+    assert (
+        await user.call("execute_graphql", {"text": "{ employees { id } }"})
+    ).challenge == needed
+    assert api.seen == []
+    assert (await user.call("execute_graphql", {"text": "{ version }"})).ok
+
+
+async def test_a_transformed_operation_is_filtered_by_its_alias_after_a_reload(modern_site, api):
+    config = {
+        "entities": {"Employee": {"guarded": ["team"]}},
+        "tools": {"staff": {"rows": {"entity": "Employee", "at": "employees"}}},
+        "changes": {"staff": ToolTransformConfig(description="Our staff")},
+    }
+    policies = PERMIT_ALL + 'forbid (principal, action == Action::"field:view", resource);'
+    await start(modern_site, api, policies, None, "query Staff { employees { id team } }", **config)
+    user, shown = modern_site.user(scopes="read:all"), {"employees": [{"id": "e1"}, {"id": "e2"}]}
+    before = modern_site.installed.runtime.version
+    assert (await user.call("staff")).data == shown
+    aliased = "query Staff { employees { id unit: team } }"
+    (modern_site.folder / "operations/staff.graphql").write_text(aliased)
+    await eventually(lambda: modern_site.installed.runtime.version is not before)
+    assert (await user.call("staff")).data == shown

@@ -61,6 +61,14 @@ def test_each_operation_of_an_action_is_judged(make, command, server, action, ta
     assert f"broken by {action}" in command("test", new).out
 
 
+def test_of_two_tools_with_one_name_a_case_calls_the_first_that_is_enabled(make, command):
+    server = OTHER + MOUNTS % ("internal", "public")
+    cases = "callers: {one: {claims: {}}}\ncases: [{caller: one, call: status, expect: %s}]"
+    for more, expected in (("", "hidden"), ("mcp.disable(tags={'internal'})", "allow")):
+        path = make(expected, ALL + WALL, server + more, cases=cases % expected)
+        assert command("test", path).code == 0
+
+
 def test_an_example_says_which_address_it_is_for(make, command):
     server = ADDRESSES % ("internal", "public")
     outcome = command("diff", make("old", ALL + WALL, server), make("new", ALL, server))

@@ -1,0 +1,150 @@
+"""Two components that look alike are each judged as itself, and one is never taken for two."""
+
+import pytest
+from fastmcp import Context, FastMCP
+from fastmcp.server import create_proxy
+from pydantic import BaseModel, ConfigDict, Field
+
+from relayauth.policy.cedar import validation
+from tests.harness import PERMIT_ALL
+from tests.servers import forbid
+
+GUARDED = {"entities": {"Case": {"guarded": ["email"]}}, "tools": {"cases": {"rows": "Case"}}}
+NO_FIELDS = PERMIT_ALL + forbid("field:view", "true")
+
+
+def with_a_contact():
+    class Case(BaseModel):
+        id: int
+        contact: str
+
+    def cases() -> Case:
+        return Case(id=1, contact="support")
+
+    return cases
+
+
+def with_an_email():
+    """Its schemas are those of the other."""
+
+    class Case(BaseModel):
+        model_config = ConfigDict(serialize_by_alias=True)
+        id: int
+        email: str = Field(alias="contact")
+
+    def cases() -> Case:
+        return {"id": 1, "contact": "a@example.com"}
+
+    return cases
+
+
+def mounting(*children):
+    server = FastMCP("test")
+    for child in children:
+        server.mount(child)
+    return server
+
+
+@pytest.mark.filterwarnings("ignore:Pydantic serializer")
+async def test_a_tool_that_is_replaced_is_filtered_by_its_own_types(site):
+    server = FastMCP("test", tools=[with_a_contact()])
+    await site.start(server, NO_FIELDS, **GUARDED)
+    assert (await site.user().call("cases")).data == {"id": 1, "contact": "support"}
+    server.local_provider.remove_tool("cases")
+    server.tool(with_an_email())
+    assert (await site.user().call("cases")).data == {"id": 1}
+
+
+@pytest.mark.filterwarnings("ignore:Pydantic serializer")
+async def test_of_two_mounts_the_tool_that_runs_is_filtered_by_its_own_types(site):
+    children = (FastMCP("child", tools=[one()]) for one in (with_an_email, with_a_contact))
+    await site.start(mounting(*children), NO_FIELDS, **GUARDED)
+    assert (await site.user().call("cases")).data == {"id": 1}
+
+
+def with_a_status(name):
+    server = FastMCP(name)
+    server.tool(lambda: name, name="status", tags={"ops"})
+    server.tool(lambda: name, name=f"of_{name}", tags={"ops"})
+    return server
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+async def test_a_proxied_copy_does_not_take_the_tags_from_a_local_tool(site, is_nested):
+    server = with_a_status("near")
+    server.mount(create_proxy(with_a_status("far")))
+    wall = 'forbid (principal, action in Action::"tag:ops", resource);'
+    await site.start(mounting(server) if is_nested else server, PERMIT_ALL + wall)
+    assert (await site.user().call("status")).text == "Unknown tool: 'status'"
+    assert (await site.user().call("of_far")).text == "far"
+
+
+async def test_a_local_copy_does_not_give_tags_to_a_proxied_tool(site):
+    server = mounting(create_proxy(with_a_status("far")), with_a_status("near"))
+    await site.start(server, 'permit (principal, action in Action::"tag:ops", resource);')
+    assert (await site.user().call("status")).text == "Unknown tool: 'status'"
+    assert (await site.user().call("of_near")).text == "near"
+
+
+async def test_a_name_becomes_shared_when_one_of_its_addresses_gets_other_code(site):
+    server = FastMCP("test")
+
+    def page() -> str:
+        return "public"
+
+    for uri in ("doc://a", "doc://b"):
+        server.resource(uri)(page)
+    await site.start(server, 'permit (principal, action == Action::"resource:page", resource);')
+    assert (await site.user().request("resources/read", {"uri": "doc://b"})).ok
+    server.local_provider.remove_resource("doc://b")
+    server.resource("doc://b", name="page")(lambda: "secret")
+    assert "not found" in (await site.user().request("resources/read", {"uri": "doc://b"})).text
+
+
+async def test_a_tool_is_not_hidden_for_an_argument_that_another_lacks(site):
+    server = FastMCP("test")
+    server.tool(lambda: "pong", name="ping")
+
+    @server.tool
+    def deploy(ticket: str | None = None) -> str:
+        return "deployed"
+
+    ticketed = "context has input && context.input has ticket"
+    await site.start(
+        server, f"{PERMIT_ALL} forbid (principal, action, resource) unless {{ {ticketed} }};"
+    )
+    assert not (await site.user().call("ping")).ok
+    assert await site.user().tools() == ["deploy"]
+
+
+async def test_a_mounted_tool_does_not_get_a_new_action_with_each_call(modern_site):
+    child = FastMCP("child")
+
+    class Case(BaseModel):
+        id: int
+
+    @child.tool
+    def cases() -> list[Case]:  # whose schema is listed in one form, and looked up in another
+        return []
+
+    @child.tool
+    async def report(ctx: Context) -> str:
+        await ctx.fastmcp.call_tool("cases", {})
+        return "done"
+
+    await modern_site.start(mounting(child))
+    user, actions = modern_site.user(), modern_site.installed.runtime.version.engine.action
+    made = []
+    for _ in range(4):
+        assert (await user.call("report")).text == "done"
+        made.append(actions.cache_info().misses)
+    assert made[0] == made[-1]
+
+
+async def test_versions_with_the_same_arguments_are_validated_together(modern_site, monkeypatch):
+    server, runs, validate = FastMCP("test"), [], validation.validate
+    monkeypatch.setattr(validation, "validate", lambda *given: runs.append(1) or validate(*given))
+    for version in "123":
+        server.tool(with_a_contact(), version=version)
+    await modern_site.start(server)
+    assert len(runs) == 1
