@@ -3,6 +3,7 @@
 import math
 
 from relayauth.access.principal import Principal
+from relayauth.config.settings import is_pattern
 from relayauth.policy.action import Action
 from relayauth.state.store import Allowance, Store, key_of
 
@@ -21,13 +22,13 @@ async def over_a_limit(
                 f"The limit of {entry.session_limit} uses of {scope} for this sign-in is reached; "
                 "try again after signing in anew"
             )
-    if rate := action.declared.rate_limit:
-        # Patterns can give the addresses of one action limits of their own.
-        operation = action.operation
-        is_by_address = operation and operation.unused_name and operation.patterns_in(settings)
-        apart = [f"{rate.calls}/{rate.per}"] if is_by_address else []
-        key = key_of("rate", caller.tenant, caller.subject, action.name, *apart)
-        allowances[Allowance(key, rate.calls, rate.per)] = ""
+    if (rate := action.declared.rate_limit) and action.operation:
+        # One action can have several addresses, which different patterns match.
+        for name, declared in action.operation.entries_in(settings).items():
+            if declared.rate_limit:
+                pattern = [name] if is_pattern(name) else []
+                key = key_of("rate", caller.tenant, caller.subject, action.name, *pattern)
+                allowances[Allowance(key, rate.calls, rate.per)] = ""
     if not allowances or (refused := await store.spend(list(allowances))) is None:
         return None
     allowance, wait = refused

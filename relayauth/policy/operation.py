@@ -63,12 +63,14 @@ class Operation:
         other = self.shared_name or (self.unused_name if self.kind == "resource" else None)
         return settings.patterns_for(self.kind, self.name, other or self.name)
 
+    def entries_in(self, settings: Settings) -> dict[str, Component]:
+        keys = (self.config_key(settings)[1], *self.patterns_in(settings))
+        return {key: settings.component(self.kind, key) for key in keys}
+
     def declaration(self, settings: Settings) -> Declaration:
-        own = self.config_key(settings)[1]
-        if not (patterns := self.patterns_in(settings)):
-            return Declaration(settings.component(self.kind, own))
-        entries = {key: settings.component(self.kind, key) for key in (own, *patterns)}
-        return added_up(entries, self.name, self.input)
+        if not self.patterns_in(settings):
+            return Declaration(settings.component(self.kind, self.config_key(settings)[1]))
+        return added_up(self.entries_in(settings), self.name, self.input)
 
     def declared_in(self, settings: Settings) -> Component:
         return self.declaration(settings).component

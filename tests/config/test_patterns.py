@@ -211,3 +211,27 @@ async def test_a_server_that_is_mounted_twice_has_the_entries_of_each_address(si
     user = site.user(scopes="prod")
     assert (await user.request("resources/read", {"uri": "db://prod/a"})).ok
     assert "rate limit" in (await user.request("resources/read", {"uri": "db://prod/a"})).text
+
+
+TWICE = {"rate_limit": "2/1h"}
+
+
+@pytest.mark.parametrize(
+    ("resources", "allowed"),
+    [
+        ({"table": TWICE, "db://prod/*": {"tags": ["live"]}}, 2),
+        ({"db://*": TWICE, "db://prod/*": TWICE}, 2),
+        ({"db://dev/*": TWICE, "db://prod/*": TWICE}, 4),
+    ],
+)
+async def test_a_rate_limit_counts_over_the_addresses_that_its_entry_matches(
+    modern_site, resources, allowed
+):
+    server, inner = FastMCP("test"), FastMCP("db")
+    inner.resource("db://{name}", name="table")(lambda name: name)
+    for namespace in ("dev", "prod"):
+        server.mount(inner, namespace=namespace)
+    await modern_site.start(server, resources=resources)
+    uris = ["db://dev/a", "db://prod/a"] * 3
+    replies = [await modern_site.user().request("resources/read", {"uri": uri}) for uri in uris]
+    assert sum(reply.ok for reply in replies) == allowed
