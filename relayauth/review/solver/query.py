@@ -1,5 +1,6 @@
 """Asking cvc5 whether some request meets a goal, and for the plainest one that does."""
 
+import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from relayauth.review.solver import terms as t
 from relayauth.review.solver.request import Choice, Model, Unknowns
 from relayauth.review.solver.terms import Term
 
-_MILLISECONDS_FOR_A_WISH = 1000
+_SECONDS_FOR_A_WISH = 1
 _EVALUATOR = cvc5.Solver(t.TERMS)
 
 
@@ -39,8 +40,8 @@ class Query:
         solver.assertFormula(t.all_of(self._facts))
         return solver
 
-    def _check(self, goals: Sequence[Term], milliseconds: float) -> Any:
-        self._solver.setOption("tlimit-per", str(max(1, round(milliseconds))))
+    def _check(self, goals: Sequence[Term], seconds: float) -> Any:
+        self._solver.setOption("tlimit-per", str(max(1, round(seconds * 1000))))
         self._was_met = (result := self._solver.checkSatAssuming(*goals)).isSat()
         return result
 
@@ -52,7 +53,7 @@ class Query:
         """Raises UndecidedError."""
         if t.all_of(goals) is t.FALSE:
             return False
-        if (result := self._check(goals, self._seconds * 1000)).isUnknown():
+        if (result := self._check(goals, self._seconds)).isUnknown():
             late = result.getUnknownExplanation() == cvc5.UnknownExplanation.TIMEOUT
             raise UndecidedError(f"the solver gave up{f' after {self._seconds:g} s' * late}")
         self._has_a_request |= self._was_met
@@ -61,15 +62,16 @@ class Query:
         return bool(result.isSat())
 
     def example(self, goals: Sequence[Term], unknowns: Unknowns) -> Model | None:
-        """None if there is no such request. Raises UndecidedError."""
+        """None if there is none. Making it plain has the time limit anew. Raises UndecidedError."""
         wishes, choices = list(dict.fromkeys(unknowns.wishes)), unknowns.choices
         if not self.possible(*goals):
             return None
-        taken, values = list(goals), list(choices)
+        taken, values, deadline = list(goals), list(choices), time.monotonic() + self._seconds
         model = dict(zip(values, self._solver.getValue(values), strict=True))
 
         def granted(wish: Term) -> bool:
-            if found := self._check([*taken, wish], _MILLISECONDS_FOR_A_WISH).isSat():
+            seconds = min(_SECONDS_FOR_A_WISH, deadline - time.monotonic())
+            if found := seconds > 0 and self._check([*taken, wish], seconds).isSat():
                 model.update(zip(values, self._solver.getValue(values), strict=True))
             return bool(found)
 

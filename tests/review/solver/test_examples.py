@@ -2,9 +2,12 @@
 
 import json
 import re
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 
+from relayauth.review.solver import query
 from tests.review.projects import project, report
 from tests.review.solver.test_no_false_proof import HEAD, on
 
@@ -80,3 +83,16 @@ def test_a_list_argument_with_many_choices(diff):
     tests = [f"context.input.regions == {json.dumps(one)}" for one in (["r1"], ["r1", "r2"])]
     assert diff("deploy", *tests) == ([{"regions": ["r1", "r2"]}], True)
     assert diff("deploy", "false", 'context.input.regions.contains("r99")') == ([], True)
+
+
+def test_an_example_is_not_made_plainer_once_the_time_is_up(diff, monkeypatch):
+    asked, check = [], query.Query._check
+    monkeypatch.setattr(query.Query, "_check", lambda *given: asked.append(1) or check(*given))
+    sides = ("label", "false", 'context.input.names.contains("a")')
+    in_time, _ = diff(*sides)
+    questions = len(asked)
+    asked.clear()
+    monkeypatch.setattr(query, "time", SimpleNamespace(monotonic=count(step=60).__next__))
+    late, proved = diff(*sides)
+    assert "a" in in_time[0]["names"] and "a" in late[0]["names"] and proved
+    assert len(asked) < questions
