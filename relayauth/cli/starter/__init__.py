@@ -15,7 +15,6 @@ from typing import TypeVar
 
 import cedarpy
 
-from relayauth.access.principal import Principal as Principal
 from relayauth.caller import Caller
 from relayauth.cli.starter import upstreams as remote
 from relayauth.config.fields import closure, source_and_name
