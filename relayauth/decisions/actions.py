@@ -24,8 +24,7 @@ from relayauth.decisions.names import names_of
 from relayauth.decisions.subjects import Somebody
 from relayauth.errors import RelayAuthError, UnavailableError
 from relayauth.guard.arguments.validation import arguments_of
-from relayauth.guard.components.kinds import Component
-from relayauth.guard.components.paths import CallPath, follow
+from relayauth.guard.components.paths import CallPath
 from relayauth.guard.http.bearer import access_token
 from relayauth.guard.messages import lists
 from relayauth.guard.request import authenticated
@@ -43,8 +42,8 @@ _LONGEST_ERROR = 1000
 @dataclass(frozen=True, slots=True)
 class Found:
     operation: Operation
-    tool: Component | None = None
-    """None for a declared action."""
+    tool: CallPath | None = None
+    """The way to its code. None for a declared action."""
 
 
 async def find(asker: Asker, who: Somebody, name: str) -> Found | None:
@@ -53,7 +52,7 @@ async def find(asker: Asker, who: Somebody, name: str) -> Found | None:
         return Found(operation)
     async with _as_in_a_call(asker, who):
         tool = await lists.find(asker.runtime, who.request, "tool", name, None)
-        return Found(await asker.runtime.catalog.operation(tool), tool) if tool else None
+        return Found(tool.operation, tool.path) if tool else None
 
 
 async def all_names(asker: Asker, who: Somebody) -> list[str]:
@@ -73,7 +72,7 @@ async def validated(
 
     Raises AuthorizationError if FastMCP itself would refuse the call.
     """
-    operation, runtime, principal = found.operation, asker.runtime, who.request.principal
+    operation, principal = found.operation, who.request.principal
     action = principal.engine.action(operation)
     if resource.type != action.resource_type:
         raise UnfitError(f"its resource is of the type {action.resource_type}")
@@ -85,9 +84,8 @@ async def validated(
     raw = _naming(action, operation.input, resource, properties)
     async with _as_in_a_call(asker, who):
         try:
-            path = await follow(runtime.server, found.tool.name, found.tool)
-            await _pass_auth_middleware(path)
-            arguments = await arguments_of(path, raw, operation.input)
+            await _pass_auth_middleware(found.tool)
+            arguments = await arguments_of(found.tool, raw, operation.input)
         except (RelayAuthError, AuthorizationError):
             raise
         except (FastMCPError, ValidationError) as error:

@@ -9,22 +9,18 @@ from fastmcp.utilities.types import find_kwarg_by_type
 
 from relayauth.config.settings import Settings
 from relayauth.errors import Finding
-from relayauth.guard.components.kinds import Component
+from relayauth.guard.components.catalog import Described
 from relayauth.hooks.server import custom_routes
-from relayauth.policy.operation import Operation
 
 
 def bypasses(
-    server: FastMCP[Any],
-    settings: Settings,
-    components: Sequence[Component],
-    operations: Sequence[Operation],
+    server: FastMCP[Any], settings: Settings, components: Sequence[Described]
 ) -> list[Finding]:
     found = []
     for route in custom_routes(server):
         message = f"the custom route {getattr(route, 'path', route)} answers with no token"
         found.append(settings.finding(("server",), message, warning=True))
-    for component, operation in zip(components, operations, strict=True):
+    for component, operation, _ in components:
         name, filtered = operation.name, bool(operation.declared_in(settings).rows)
         key = (*operation.config_key(settings), "rows")
         if component.task_config.supports_tasks():

@@ -134,8 +134,8 @@ class Lifecycle:
     async def _compile(self, settings: Settings) -> PolicyVersion:
         runtime = self._runtime
         components = await runtime.catalog.components()
-        operations = await runtime.catalog.operations(components)
-        findings = bypasses(runtime.server, settings, components, operations) + cautions(settings)
+        operations = [one.operation for one in components]
+        findings = bypasses(runtime.server, settings, components) + cautions(settings)
         findings += cautions_of(runtime.server)
         try:
             engines = await asyncio.to_thread(

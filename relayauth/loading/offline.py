@@ -25,15 +25,15 @@ from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
 from relayauth.guard.arguments.validation import arguments_of
 from relayauth.guard.bypasses import bypasses
-from relayauth.guard.components.catalog import Catalog
+from relayauth.guard.components.catalog import Catalog, Described
 from relayauth.guard.components.kinds import (
-    Component,
     SelfExpanding,
     address_of,
     cautions_of,
     unlisted_in,
 )
 from relayauth.guard.components.paths import follow
+from relayauth.guard.components.schemas import input_schema
 from relayauth.guard.install import installed_on, withheld_from
 from relayauth.hooks.self_test import check_hooks
 from relayauth.identity.provider.client import HttpClients
@@ -66,18 +66,17 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             server = load_server(settings)
             if installed_on(server) is None:
                 add_remote_tools(server, settings, None)
-            catalog = Catalog(server)
-            components, twins, failure = await _listed(catalog, strictly=offline)
+            components, twins, failure = await _listed(Catalog(server), strictly=offline)
             findings += [settings.finding(("server",), failure, warning=True)] if failure else []
-            operations = await catalog.operations(components)
+            operations = [one.operation for one in components]
             policies = read_policies(settings.policies, settings.tenants)
             engine = Engine(settings, policies, operations, server.name)
             findings += open_sources(settings, HttpClients(), time.time).open_all(offline=offline)
             findings += _protected_otherwise(server, settings)
-            findings += bypasses(server, settings, components, operations) + cautions_of(server)
+            findings += bypasses(server, settings, components) + cautions_of(server)
             findings += policies.findings if reading.broken_types else engine.findings
             unlisted = [*filter(None, [failure]), *unlisted_in(server)]
-            project = await _project(engine, server, catalog, [*twins, *components])
+            project = _project(engine, server, [*twins, *components])
             return replace(project, unlisted=unlisted), sorted(set(findings))
     except ConfigError as error:
         findings += error.findings
@@ -98,29 +97,23 @@ def _protected_otherwise(server: FastMCP[Any], settings: Settings) -> list[Findi
 
 async def _listed(
     catalog: Catalog, *, strictly: bool
-) -> tuple[list[Component], list[Component], str | None]:
+) -> tuple[list[Described], list[Described], str | None]:
     """With why some are missing. FastMCP passes over a provider that fails, as if it had none."""
     usual, failure = fastmcp.settings.mounted_components_raise_on_load_error, None
-    twins: list[Component] = []
     if strictly:
         fastmcp.settings.mounted_components_raise_on_load_error = True
         try:
-            return await catalog.components(twins), twins, None
+            return await catalog.components(), await catalog.components(twins=True), None
         except Exception as error:  # a provider is the server's own code, and may raise anything
             # Its text may hold a secret, and a report may be public. FastMCP logs it below.
             failure = f"a part of the server cannot list what it offers ({type(error).__name__})"
         finally:
             fastmcp.settings.mounted_components_raise_on_load_error = usual
-    twins.clear()
-    return await catalog.components(twins), twins, failure
+    return await catalog.components(), await catalog.components(twins=True), failure
 
 
-async def _project(
-    engine: Engine, server: FastMCP[Any], catalog: Catalog, components: list[Component]
-) -> Project:
+def _project(engine: Engine, server: FastMCP[Any], described: list[Described]) -> Project:
     declared, met = engine.settings.actions, Counter[str]()
-    made = await catalog.operations(components), await catalog.schemas(components)
-    described = list(zip(components, *made, strict=True))
     variants: dict[tuple[str, str], Operation] = {}
     ranks = {}
     for one, operation, _ in described:
@@ -150,7 +143,7 @@ async def _project(
         return JsonArguments(arguments.values(None), arguments.derived_scopes)
 
     operations = {name: operation for name, (_, operation, _) in latest.items()}
-    schemas = {name: schema for name, (_, _, schema) in latest.items()}
+    schemas = {name: input_schema(one, path) for name, (one, _, path) in latest.items()}
     for action in (one for one in engine.operations if one.kind == "action"):
         operations[action.name] = variants[action.name, action.name] = action
         schemas[action.name] = schema_of(declared[action.name])

@@ -4,9 +4,9 @@ import inspect
 import re
 from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import ExitStack, asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastmcp import Context, FastMCP
 from fastmcp.exceptions import NotFoundError
@@ -38,6 +38,12 @@ _WRITING = {
 }
 
 
+class Described(NamedTuple):
+    component: Component
+    operation: Operation
+    path: CallPath
+
+
 @dataclass(frozen=True, slots=True)
 class _Known:
     operation: Operation
@@ -59,18 +65,17 @@ class Catalog:
         self._layouts: dict[tuple[str, str], deque[tuple[object, Layout]]] = {}
         self.on_path: Callable[[CallPath], None] = lambda _path: None
 
-    async def components(self, twins: list[Component] | None = None) -> list[Component]:
+    async def components(self, *, twins: bool = False) -> list[Described]:
         """All of them, also those that are disabled, have checks of their own, or that a search
-        transform keeps out of the list: any of these may yet be called.
+        transform keeps out of the list: any of these may yet be called. It needs no request.
 
-        Of several that providers list under one key, the last. The others are put into `twins`.
+        Of several that providers list under one key, the last; with `twins`, only the others.
         """
         async with self._unchecked():
-            found = await self._list(_LISTS, twins)
-            await self._note_shared_names(found)
-            for component in found:
-                await self.operation(component)
-        return found
+            others, found = await self._list(_LISTS)
+            await self._note_shared_names([*others, *found])
+            wanted = others if twins else found
+            return [await self._as_found(one, await self._path(one)) for one in wanted]
 
     def listed(self, component: Component) -> Operation | None:
         """Quick, and enough to tell whether it is visible: what it leads to is not compared."""
@@ -83,24 +88,23 @@ class Catalog:
         return self.listed(tool) if tool else None
 
     async def operation(self, component: Component) -> Operation:
-        path = await self._path(component)
+        return (await self._as_found(component, await self._path(component))).operation
+
+    async def reached_by(self, address: str, component: Component) -> Described | None:
+        """For a request, which found it at this name or URI. None if it leads to nothing."""
+        path = await self._followed(address, component)
+        return await self._as_found(component, path) if path else None
+
+    async def _as_found(self, component: Component, path: CallPath) -> Described:
         known = self._known.get(_key(component))
         if known and known.outside == _outside(component):
-            if mount_of(path.leaf) is not None:  # it cannot be followed, and so it cannot be run
-                return known.operation
-            is_the_same = known.inside == _inside(component, path)
-            if is_the_same and not self._has_other_code(component, path):
-                return known.operation
-        return await self._describe(component, path)
-
-    async def operations(self, components: list[Component]) -> list[Operation]:
-        """With no caller, and so outside a request too."""
-        async with self._unchecked():
-            return [await self.operation(one) for one in components]
-
-    async def schemas(self, components: list[Component]) -> list[dict[str, Any]]:
-        async with self._unchecked():
-            return [input_schema(one, await self._path(one)) for one in components]
+            is_followed = mount_of(path.leaf) is None  # or nothing new has been learnt of it
+            if not is_followed or (
+                known.inside == _inside(component, path)
+                and not self._has_other_code(component, path)
+            ):
+                return Described(component, known.operation, path)
+        return Described(component, await self._describe(component, path), path)
 
     async def _describe(self, component: Component, path: CallPath) -> Operation:
         if max(len(self._known), len(self._layouts)) >= _MOST_KNOWN:
@@ -111,8 +115,10 @@ class Catalog:
         is_new = _named(component) not in self._shares_name
         if own_name != component.name and (is_new or self._has_other_code(component, path)):
             async with self._unchecked():
-                others = await self._list(_LISTS[:1] if kind == "tool" else _LISTS[1:3])
-                await self._note_shared_names([*others, component])
+                twins, found = await self._list(_LISTS[:1] if kind == "tool" else _LISTS[1:3])
+                # Its copy in the list stands for it: a provider may build all anew when asked.
+                is_listed = _named(component) in map(_named, listed := [*twins, *found])
+                await self._note_shared_names(listed if is_listed else [*listed, component])
         is_shared = own_name != component.name and self._shares_name.get(_named(component), True)
         # A proxied component's tags are the upstream's own word, and grant nothing.
         is_proxied = any(
@@ -157,30 +163,37 @@ class Catalog:
         finally:
             reset_transport(transport)
 
-    async def _list(
-        self, methods: Sequence[str], twins: list[Component] | None = None
-    ) -> list[Component]:
-        server, found = self._server, dict[str, Component]()
+    async def _list(self, methods: Sequence[str]) -> tuple[list[Component], list[Component]]:
+        """Those whose key a later one has too, and the last of each key."""
+        server = self._server
+
+        async def ask() -> list[Component]:
+            return [one for method in methods for one in await getattr(Provider, method)(server)]
+
         hiding = [one for one in server.transforms if isinstance(one, CatalogTransform)]
-        for transforms in ([], hiding) if hiding else (hiding,):
-            with ExitStack() as stack:
-                for transform in transforms:
-                    stack.enter_context(bypassed(transform))
-                for method in methods:
-                    listed = await getattr(Provider, method)(server)
-                    found |= (last := {_key(one): one for one in listed})
-                    if twins is not None and transforms is hiding:
-                        twins += (one for one in listed if last[_key(one)] is not one)
+        shown = await ask() if hiding else []  # such as a search transform's own tools
+        with ExitStack() as stack:
+            for transform in hiding:
+                stack.enter_context(bypassed(transform))
+            listed = await ask()
+        found = {_key(one): one for one in (*shown, *listed)}
+        twins = [one for one in listed if found[_key(one)] is not one]
         for middleware in reversed(server.middleware):  # of two with one name, the outer wins
             if isinstance(middleware, ToolInjectionMiddleware):
                 found |= {_key(tool): tool for tool in middleware.injected_tools}
-        return list(found.values())
+        return twins, list(found.values())
+
+    async def _followed(self, address: str, component: Component) -> CallPath | None:
+        try:
+            self.on_path(path := await follow(self._server, address, component))
+        except NotFoundError:
+            return None
+        return path
 
     async def _path(self, component: Component) -> CallPath:
-        with suppress(NotFoundError):
-            self.on_path(path := await follow(self._server, address_of(component), component))
-            return path
-        return CallPath([Hop(self._server, address_of(component), component)], component)
+        """By its own name or pattern. It ends at the mount if that does not give it up."""
+        hop = Hop(self._server, address_of(component), component)
+        return await self._followed(hop.address, component) or CallPath([hop], component)
 
     async def _note_shared_names(self, components: list[Component]) -> None:
         """A mount's namespace changes a resource's URI, but not its name."""
@@ -200,6 +213,14 @@ class Catalog:
                 if self._shares_name.get(_named(component)) != is_shared:
                     self._shares_name[_named(component)] = is_shared
                     self._known.pop(_key(component), None)
+
+
+def first_of_each(components: Sequence[Component]) -> list[Component]:
+    """Of several that a list has under one key, a call runs the first."""
+    found: dict[str, Component] = {}
+    for component in components:
+        found.setdefault(_key(component), component)
+    return list(found.values())
 
 
 def _key(component: Component) -> str:

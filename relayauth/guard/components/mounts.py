@@ -7,6 +7,7 @@ from fastmcp.exceptions import NotFoundError
 from fastmcp.resources.template import ResourceTemplate, forward_uri
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 
+from relayauth.access import layers
 from relayauth.config.settings import Kind
 from relayauth.guard.arguments.authorized import (
     USES,
@@ -15,8 +16,8 @@ from relayauth.guard.arguments.authorized import (
     authorized_component,
 )
 from relayauth.guard.components.kinds import Component, address_of, kind_of
-from relayauth.guard.components.paths import CallPath, follow
-from relayauth.guard.messages.lists import LISTS, is_visible
+from relayauth.guard.components.paths import CallPath
+from relayauth.guard.messages.lists import LISTS
 from relayauth.guard.request import authenticated
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import intercept_look_ups, requested_version
@@ -77,9 +78,9 @@ class _InnerCalls(Middleware):
         runtime, request, found = self.runtime, authenticated.get(), {}
         outside = authorized_call.set(None)
         try:
-            for outer in await runtime.catalog.components():
-                if request and await is_visible(runtime, request, outer):
-                    for hop in (await follow(runtime.server, address_of(outer), outer)).hops:
+            for outer, operation, path in await runtime.catalog.components():
+                if request and layers.sees(request.principal, operation):
+                    for hop in path.hops:
                         if hop.server is self._child:
                             found[hop.component.key] = (hop.component, outer)
         finally:

@@ -26,8 +26,8 @@ from relayauth.config.settings import Kind
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.arguments.authorized import address_in, authorized_call
 from relayauth.guard.arguments.validation import Arguments, arguments_of
-from relayauth.guard.components.kinds import Component, SafeToShow
-from relayauth.guard.components.paths import follow
+from relayauth.guard.components.catalog import Described
+from relayauth.guard.components.kinds import SafeToShow
 from relayauth.guard.http.errors import HttpError, lacking_scopes
 from relayauth.guard.messages import lists
 from relayauth.guard.messages.confirmation import INPUT_REQUIRED, Confirmation, pass_on_question
@@ -102,8 +102,9 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
 
 async def _judge(call: Call) -> _Judged:
     request, started = call.request, time.time_ns()
-    component, operation = await _find(call)
-    validate, now = partial(_validate, call, component, operation), call.runtime.clock()
+    found = await _find(call)
+    operation = found.operation if found else None
+    validate, now = partial(_validate, call, found), call.runtime.clock()
     loader = request.loader()
     try:
         decision, arguments = await layers.call(request.principal, operation, validate, now, loader)
@@ -116,13 +117,12 @@ async def _judge(call: Call) -> _Judged:
     return judged
 
 
-async def _find(call: Call) -> tuple[Component | None, Operation | None]:
+async def _find(call: Call) -> Described | None:
     message = call.context.message
     if len(address := address_in(message)) > ADDRESS_LENGTH:
         raise DeniedError(f"The name or URI is over the limit of {ADDRESS_LENGTH} characters")
     version = requested_version(message.meta)
-    component = await lists.find(call.runtime, call.request, call.kind, address, version)
-    return component, await call.runtime.catalog.operation(component) if component else None
+    return await lists.find(call.runtime, call.request, call.kind, address, version)
 
 
 def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
@@ -138,13 +138,11 @@ def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
     return NotFoundError(f"Unknown {call.kind}: {address!r}")
 
 
-async def _validate(
-    call: Call, component: Component | None, operation: Operation | None
-) -> Arguments:
+async def _validate(call: Call, found: Described | None) -> Arguments:
     """The values that it would run with; `confirmed` if the request brings the person's yes."""
-    assert component and operation  # `layers.call` validates only what it has found
+    assert found  # `layers.call` validates only what it has found
     runtime, request, message = call.runtime, call.request, call.context.message
-    runtime.catalog.on_path(path := await follow(runtime.server, address_in(message), component))
+    _, operation, path = found
     try:
         raw = getattr(message, "arguments", None) or {}
         arguments = await arguments_of(path, raw, operation.input)

@@ -10,6 +10,7 @@ from relayauth.access import layers
 from relayauth.access.principal import Principal
 from relayauth.config.fields import loosely
 from relayauth.config.settings import Kind
+from relayauth.guard.components.catalog import Described, first_of_each
 from relayauth.guard.components.kinds import Component, address_of, kind_of, look_up
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
@@ -30,7 +31,7 @@ async def visible(
     runtime: Runtime, request: McpRequest, method: str, components: Sequence[Component]
 ) -> list[Component]:
     shown, operations = [], []
-    for component in components:
+    for component in first_of_each(components):
         operation = runtime.catalog.listed(component) or await runtime.catalog.operation(component)
         operations.append(operation)
         if layers.sees(request.principal, operation):
@@ -48,19 +49,19 @@ def record(request: McpRequest, method: str, operations: Sequence[Operation], sh
 
 async def find(
     runtime: Runtime, request: McpRequest, kind: Kind, address: str, version: VersionSpec | None
-) -> Component | None:
+) -> Described | None:
     """What a name or URI means to this caller. It may be hidden from them."""
     found = await look_up(runtime.server, kind, address, version)
     if found and found.version is not None and not await is_visible(runtime, request, found):
         # The list shows the highest version that the caller can see, so a call must run that one.
-        same = (one for one in await runtime.catalog.components() if kind_of(one) == kind)
+        same = (one for one, _, _ in await runtime.catalog.components() if kind_of(one) == kind)
         versions = [one for one in same if address_of(one) == address_of(found) and one.version]
         for older in sorted(versions, key=version_sort_key, reverse=True):
             if version is None or version.matches(older.version):
                 served = await look_up(runtime.server, kind, address, VersionSpec(eq=older.version))
                 if served is not None and await is_visible(runtime, request, served):
-                    return served
-    return found
+                    return await runtime.catalog.reached_by(address, served)
+    return await runtime.catalog.reached_by(address, found) if found else None
 
 
 def scopes_lacking(principal: Principal, action: Action) -> ScopeGroups | None:

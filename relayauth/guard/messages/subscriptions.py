@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from fastmcp import Context
@@ -16,8 +17,7 @@ from relayauth.access import layers
 from relayauth.access.decision import HIDDEN, Decision
 from relayauth.access.loader import Loader
 from relayauth.config.limits import ADDRESS_LENGTH
-from relayauth.guard.arguments.validation import Arguments, arguments_of
-from relayauth.guard.components.paths import follow
+from relayauth.guard.arguments.validation import arguments_of
 from relayauth.guard.messages import lists
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime, while_token_is_valid
@@ -71,16 +71,11 @@ async def _decide(runtime: Runtime, request: McpRequest, uri: object, loader: Lo
     try:
         async with Context(fastmcp=runtime.server):
             address = await canonical_uri(runtime.server, uri)
-            if (component := await lists.find(runtime, request, "resource", address, None)) is None:
+            if (found := await lists.find(runtime, request, "resource", address, None)) is None:
                 return HIDDEN
-            operation = await runtime.catalog.operation(component)
-
-            async def validate() -> Arguments:
-                path = await follow(runtime.server, address, component)
-                return await arguments_of(path, {}, operation.input)
-
+            validate = partial(arguments_of, found.path, {}, found.operation.input)
             decision, _ = await layers.call(
-                request.principal, operation, validate, runtime.clock(), loader
+                request.principal, found.operation, validate, runtime.clock(), loader
             )
     except (FastMCPError, NotFoundError, ValidationError):
         return HIDDEN

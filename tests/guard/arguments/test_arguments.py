@@ -432,8 +432,8 @@ async def test_a_number_or_text_beside_a_decimal_is_not_taken_for_one():
         some: Line | Loose, line: Line, either: Decimal | str, db: Services = SERVICES
     ) -> str: ...
 
-    catalog = Catalog(server)
-    fields = (await catalog.operation(*await catalog.components())).input.fields
+    (tool,) = await Catalog(server).components()
+    fields = tool.operation.input.fields
     assert fields["line"].fields["unitPrice"] == Scalar("decimal")
     mixed = (fields["line"].fields["code"], fields["either"], fields["some"].fields["unitPrice"])
     assert set(mixed) == {Opaque("can be of several types")}

@@ -3,6 +3,7 @@
 import pytest
 from fastmcp import Context, FastMCP
 from fastmcp.server import create_proxy
+from fastmcp.server.providers import FileSystemProvider, Provider
 from pydantic import BaseModel, ConfigDict, Field
 
 from relayauth.policy.cedar import validation
@@ -148,3 +149,74 @@ async def test_versions_with_the_same_arguments_are_validated_together(modern_si
         server.tool(with_a_contact(), version=version)
     await modern_site.start(server)
     assert len(runs) == 1
+
+
+async def test_a_list_does_not_show_a_proxied_copy_of_a_hidden_tool(site):
+    server = with_a_status("near")
+    server.mount(create_proxy(with_a_status("far")))
+    await site.start(
+        server, PERMIT_ALL + 'forbid (principal, action in Action::"tag:ops", resource);'
+    )
+    assert await site.user().tools() == ["of_far"]
+
+
+PAGE = 'permit (principal, action == Action::"resource:page", resource);'
+
+
+async def test_a_name_is_shared_if_a_duplicate_of_one_address_has_other_code(site):
+    first, second = FastMCP("first"), FastMCP("second")
+    first.resource("doc://b", name="page")(lambda: "secret")
+
+    def page() -> str:
+        return "public"
+
+    for uri in ("doc://a", "doc://b"):
+        second.resource(uri)(page)
+    await site.start(mounting(first, second), PAGE)
+    assert "not found" in (await site.user().request("resources/read", {"uri": "doc://b"})).text
+
+
+async def test_one_function_at_two_addresses_stays_one_when_its_file_is_read_again(site, tmp_path):
+    (folder := tmp_path / "components").mkdir()
+    (folder / "pages.py").write_text(
+        "from fastmcp.resources import Resource\n"
+        "def page() -> str: return 'public'\n"
+        "a, b = (Resource.from_function(page, uri=uri) for uri in ('doc://a', 'doc://b'))\n"
+    )
+    await site.start(FastMCP("test", providers=[FileSystemProvider(folder, reload=True)]), PAGE)
+    for uri in ("doc://a", "doc://b", "doc://a"):
+        assert (await site.user().request("resources/read", {"uri": uri})).ok
+
+
+async def test_a_read_through_a_mount_does_not_list_the_childs_templates(site):
+    child, lists = FastMCP("child"), []
+    child.resource("db://{table}", name="table")(lambda table: table)
+
+    class Counting(Provider):
+        async def _list_resource_templates(self):
+            lists.append(1)
+            return []
+
+        async def _get_resource_template(self, uri, version=None):
+            return None
+
+    child.add_provider(Counting())
+    await site.start(mounting(child))
+    assert lists
+    lists.clear()
+    assert (await site.user().request("resources/read", {"uri": "db://a"})).ok
+    assert not lists
+
+
+async def test_an_inner_call_works_beside_a_tool_that_the_childs_own_check_hides(site):
+    child = FastMCP("child")
+    child.tool(lambda: "pong", name="ping")
+    child.tool(lambda: "secret", name="locked", auth=lambda _context: False)
+
+    @child.tool
+    async def relay(ctx: Context, name: str) -> str:
+        return (await ctx.fastmcp.call_tool(name, {})).content[0].text
+
+    await site.start(mounting(child))
+    assert (await site.user().call("relay", {"name": "ping"})).text == "pong"
+    assert "Unknown tool" in (await site.user().call("relay", {"name": "locked"})).text
