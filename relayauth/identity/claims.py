@@ -106,7 +106,9 @@ def map_claims(
         tenant=name,
         subject=subject or _subject(tenant, sources, client),
         client=client,
-        scopes=settings.scopes.in_force(scopes, tenant.client(client), bound=bool(resources)),
+        scopes=settings.scopes.in_force(
+            scopes, settings.client(name, client), bound=bool(resources)
+        ),
         roles=closure(roles, settings.principal.roles),
         groups=frozenset(groups),
         groups_known="groups" not in reader.incomplete,
