@@ -113,8 +113,10 @@ def any_value(name: str, shape: Shape, schema: Schema) -> Any:
     listed = (
         [schema["const"]] if "const" in schema else schema.get("enum") or schema.get("examples")
     )
-    if listed or schema.get("format") in _FORMATS:
-        return listed[0] if listed else _FORMATS[schema["format"]]
+    if isinstance(listed, list) and listed:  # OpenAPI gives its examples as a mapping
+        return listed[0]
+    if schema.get("format") in _FORMATS:
+        return _FORMATS[schema["format"]]
     match shape:
         case SetOf(item):
             return [any_value(name, item, schema.get("items", {}))] * schema.get("minItems", 0)

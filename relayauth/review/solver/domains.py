@@ -32,6 +32,7 @@ _SLASH, _SCHEME = (term(Kind.STRING_TO_REGEXP, t.text(one)) for one in ("/", "ht
 _PATH = term(Kind.REGEXP_OPT, _PRINTABLE)
 _URL = term(Kind.REGEXP_CONCAT, _SCHEME, _run_of("az", "09", "-."), _SLASH, _PATH)
 """One that pydantic leaves as it is."""
+is_ip = within_any("0.0.0.0/0", "::/0")
 
 
 def of_type(value: Term, shape: Shape) -> Term:
@@ -42,8 +43,12 @@ def of_type(value: Term, shape: Shape) -> Term:
         case Scalar("datetime"):
             return t.between(value, _FIRST_MOMENT - DAY, LAST_MOMENT + DAY)
         case Scalar("ipaddr"):
-            return within_any("0.0.0.0/0", "::/0")(value)
+            return is_ip(value)
     return t.TRUE
+
+
+def is_host(value: Term) -> Term:
+    return t.equal(ip_parts(value)[1], t.TERMS.mkBitVector(128, 0))
 
 
 def constants(type_: str, values: Iterable[Any]) -> Iterator[Term]:
@@ -96,7 +101,7 @@ def wishes(value: Term, type_: str, name: str, schema: Schema) -> Iterator[Term]
             yield from (t.both(span, hourly), span)
     elif type_ == "ipaddr":
         six, open_, address = ip_parts(value)
-        single = t.equal(open_, t.TERMS.mkBitVector(128, 0))
+        single = is_host(value)
         start = term(Kind.BITVECTOR_SHL, term(Kind.BITVECTOR_LSHR, address, open_), open_)
         yield from (t.both(single, t.negated(six)), single, t.equal(address, start))
     elif type_ != "Bool":

@@ -149,6 +149,8 @@ class Unknowns:
             item = shape.item.name if isinstance(shape.item, Scalar) else "String"
             usual = any_value(name, shape.item, schema.get("items", {}))
             plain = list(domains.constants(item, [usual] * isinstance(shape.item, Scalar)))
+            if item == "ipaddr":  # not every term of that sort is an address
+                self.wishes += (t.every(value, one) for one in (domains.is_ip, domains.is_host))
             if schema.get("minItems"):
                 self.wishes.append(t.negated(t.equal(value, t.set_of((), value.getSort()))))
             return Choice(plainer=lambda one: [other for other in plain if other != one])

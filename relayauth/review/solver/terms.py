@@ -1,6 +1,6 @@
 """cvc5's terms. Constants are folded as they are built, so a test that is settled drops out."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cache, reduce
 from typing import Any
 
@@ -127,9 +127,14 @@ def only_of(items: Term, allowed: Sequence[Term]) -> Term:
     """Whether a set has no other members. The theory of sets is exact, but slow on a long list."""
     if len(allowed) <= _SHORT_LIST:
         return subset(items, set_of(allowed, items.getSort()))
+    return every(items, lambda each: any_of(equal(each, one) for one in allowed))
+
+
+def every(items: Term, test: Callable[[Term], Term]) -> Term:
     each = _any_member(items.getSort())
-    is_allowed = implies(member(each, items), any_of(equal(each, one) for one in allowed))
-    return term(Kind.FORALL, term(Kind.VARIABLE_LIST, each), is_allowed)
+    return term(
+        Kind.FORALL, term(Kind.VARIABLE_LIST, each), implies(member(each, items), test(each))
+    )
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import json
 import re
+from ipaddress import ip_address
 from itertools import count
 from types import SimpleNamespace
 
@@ -12,7 +13,11 @@ from tests.review.projects import project, report
 from tests.review.solver.test_no_false_proof import HEAD, on
 
 SERVER = """
-from pydantic import HttpUrl
+from pydantic import HttpUrl, IPvAnyAddress
+@mcp.tool
+def block(hosts: list[IPvAnyAddress]) -> str: ...
+@mcp.tool
+def page(size: Annotated[int, Field(json_schema_extra={"examples": {"small": {"value": 1}}})]): ...
 @mcp.tool
 def fetch(url: HttpUrl) -> str: ...
 @mcp.tool
@@ -49,6 +54,17 @@ def test_a_url_is_one_that_validation_leaves_as_it_is(diff):
     tests = (f'context.input.url like "https://a.example{end}"' for end in ("/*", "*"))
     (arguments,), proved = diff("fetch", *tests)
     assert proved and not arguments["url"].startswith("https://a.example/")
+
+
+@pytest.mark.parametrize(("before", "after"), [("{}", "true"), ("false", "!{}")])
+def test_a_list_of_addresses_has_real_ones(diff, before, after):
+    known = '[ip("192.0.2.1"), ip("10.0.0.1")].containsAll(context.input.hosts)'
+    (arguments,), proved = diff("block", before.format(known), after.format(known))
+    assert proved and {*map(ip_address, arguments["hosts"])} - {ip_address("192.0.2.1")}
+
+
+def test_examples_that_a_schema_gives_as_a_mapping_are_passed_over(diff):
+    assert diff("page", "context.input.size > 2", "context.input.size > 1") == ([{"size": 2}], True)
 
 
 def test_an_argument_that_becomes_required(diff):
