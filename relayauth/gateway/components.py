@@ -29,7 +29,7 @@ from fastmcp.resources.template import ResourceTemplate, expand_uri_template
 from fastmcp.server.dependencies import get_context
 from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, Tool, ToolResult
 from mcp import InputRequiredRoundsExceededError, MCPError
-from pydantic import PrivateAttr
+from pydantic import Field, PrivateAttr
 
 from relayauth.config.settings import Kind
 from relayauth.gateway.failure import UpstreamError
@@ -39,7 +39,7 @@ from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.relay import Relay
 from relayauth.gateway.templates import Template, is_beyond_fastmcp
 from relayauth.guard.arguments.json_schema import validator_of
-from relayauth.guard.components.kinds import Component, SelfExpanding
+from relayauth.guard.components.kinds import Component, SelfExpanding, Snapshotted
 from relayauth.guard.request import current_request
 from relayauth.hooks.sessions import answer_questions, mirror_headers
 from relayauth.policy.cedar.shapes import input_shape
@@ -128,8 +128,12 @@ class Origin:
         return ResourceResult(contents, result.meta)
 
 
-class UpstreamTool(Tool):
+class UpstreamTool(Tool, Snapshotted):
     _origin: Origin = PrivateAttr()
+    pin: bool = Field(default=False, exclude=True)
+
+    def is_pinned(self) -> bool:
+        return self.pin
 
     async def run(self, arguments: dict[str, Any]) -> ToolResult:
         name = self._origin.entry.name
@@ -157,7 +161,7 @@ class UpstreamTool(Tool):
         )
 
 
-class UpstreamPrompt(Prompt):
+class UpstreamPrompt(Prompt, Snapshotted):
     _origin: Origin = PrivateAttr()
 
     async def render(self, arguments: dict[str, Any] | None = None) -> PromptResult:
@@ -171,7 +175,7 @@ class UpstreamPrompt(Prompt):
         return PromptResult(messages, result.description, result.meta)
 
 
-class UpstreamResource(Resource):
+class UpstreamResource(Resource, Snapshotted):
     _origin: Origin = PrivateAttr()
 
     async def read(self) -> ResourceResult:
@@ -179,7 +183,7 @@ class UpstreamResource(Resource):
         return await self._origin.read(self._origin.entry.uri)
 
 
-class UpstreamTemplate(ResourceTemplate, SelfExpanding):
+class UpstreamTemplate(ResourceTemplate, SelfExpanding, Snapshotted):
     _origin: Origin = PrivateAttr()
     _template: Template | None = PrivateAttr(default=None)
 
@@ -212,7 +216,9 @@ def respelt(template: ResourceTemplate, values: dict[str, Any]) -> str | None:
     return template.expand(values) if is_own and isinstance(template, SelfExpanding) else None
 
 
-def component_of(entry: Entry, name: str, connections: Connections | None) -> Remote:
+def component_of(
+    entry: Entry, name: str, connections: Connections | None, *, pin: bool = False
+) -> Remote:
     """Raises if the entry is malformed. It gets no tags: those are the upstream's own word."""
     common: dict[str, Any] = {"name": name}
     common |= {key: getattr(entry, key) for key in ("title", "description", "icons", "meta")}
@@ -223,7 +229,7 @@ def component_of(entry: Entry, name: str, connections: Connections | None) -> Re
         validator_of(schema)
         input_shape(schema)
         common |= {"output_schema": entry.output_schema, "annotations": entry.annotations}
-        made, kind = UpstreamTool(parameters=schema, **common), "tool"
+        made, kind = UpstreamTool(parameters=schema, pin=pin, **common), "tool"
     elif isinstance(entry, types.Prompt):
         arguments = [
             PromptArgument(name=one.name, description=one.description, required=bool(one.required))

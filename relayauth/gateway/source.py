@@ -194,7 +194,7 @@ class Source:
             try:
                 if not self.owns(name):
                     raise ValueError("that name belongs to another upstream")
-                self._made[key] = component_of(entry, name, self.connections)
+                self._made[key] = component_of(entry, name, self.connections, pin=self.config.pin)
             except Exception as error:  # whatever is wrong with one entry, the rest go on
                 why = str(error).partition("\n")[0][:300]
                 logger.error('%r of upstream "%s" is left out: %s', name[:200], self.name, why)

@@ -4,7 +4,7 @@ import asyncio
 import sys
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 import fastmcp
 from fastmcp import FastMCP
 from fastmcp.resources.template import ResourceTemplate, expand_uri_template
+from fastmcp.server.middleware import AuthMiddleware
 from fastmcp.server.transforms.visibility import is_enabled
 from fastmcp.utilities.versions import version_sort_key
 from pydantic import ValidationError
@@ -28,11 +29,13 @@ from relayauth.guard.bypasses import bypasses
 from relayauth.guard.components.catalog import Catalog, Described
 from relayauth.guard.components.kinds import (
     SelfExpanding,
+    Snapshotted,
     address_of,
     cautions_of,
+    innermost,
     unlisted_in,
 )
-from relayauth.guard.components.paths import follow
+from relayauth.guard.components.paths import CallPath, follow
 from relayauth.guard.components.schemas import input_schema
 from relayauth.guard.install import installed_on, withheld_from
 from relayauth.hooks.self_test import check_hooks
@@ -75,6 +78,8 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             findings += _protected_otherwise(server, settings)
             findings += bypasses(server, settings, components) + cautions_of(server)
             findings += policies.findings if reading.broken_types else engine.findings
+            if all(one.warning for one in findings):
+                findings += _denied_twins(engine, twins)
             unlisted = [*filter(None, [failure]), *unlisted_in(server)]
             project = _project(engine, server, [*twins, *components])
             return replace(project, unlisted=unlisted), sorted(set(findings))
@@ -103,13 +108,13 @@ async def _listed(
     if strictly:
         fastmcp.settings.mounted_components_raise_on_load_error = True
         try:
-            return await catalog.components(), await catalog.components(twins=True), None
+            return *await catalog.components_and_twins(), None
         except Exception as error:  # a provider is the server's own code, and may raise anything
             # Its text may hold a secret, and a report may be public. FastMCP logs it below.
             failure = f"a part of the server cannot list what it offers ({type(error).__name__})"
         finally:
             fastmcp.settings.mounted_components_raise_on_load_error = usual
-    return await catalog.components(), await catalog.components(twins=True), failure
+    return *await catalog.components_and_twins(), failure
 
 
 def _project(engine: Engine, server: FastMCP[Any], described: list[Described]) -> Project:
@@ -147,7 +152,31 @@ def _project(engine: Engine, server: FastMCP[Any], described: list[Described]) -
     for action in (one for one in engine.operations if one.kind == "action"):
         operations[action.name] = variants[action.name, action.name] = action
         schemas[action.name] = schema_of(declared[action.name])
-    return Project(engine, operations, schemas, validate, variants)
+    unpinned = {name for name, one in latest.items() if _may_change(one.path)}
+    checks_scopes = any(_has_own_check(one.path) for one in described)
+    project = Project(engine, operations, schemas, validate, variants)
+    return replace(project, unpinned=unpinned, checks_scopes=checks_scopes)
+
+
+def _may_change(path: CallPath) -> bool:
+    return isinstance(leaf := innermost(path.leaf), Snapshotted) and not leaf.is_pinned()
+
+
+def _has_own_check(path: CallPath) -> bool:
+    """One of FastMCP's, which is handed the scopes that are in force."""
+    components = (*(hop.component for hop in path.hops), *path.renames, path.leaf)
+    middleware = (one for hop in path.hops for one in hop.server.middleware)
+    return any(one.auth for one in components) or any(
+        isinstance(one, AuthMiddleware) for one in middleware
+    )
+
+
+def _denied_twins(engine: Engine, twins: list[Described]) -> Iterator[Finding]:
+    """Start-up validates the policies against the last of several duplicates, but any may run."""
+    for _, operation, _ in twins:
+        if fault := engine.action(operation).fault:
+            text = f"{operation.action} is offered twice, and every call of one is denied: {fault}"
+            yield engine.settings.finding(("server",), text, warning=True)
 
 
 def _in_one_line(error: BaseException) -> str:

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -47,6 +47,10 @@ class Project:
     """All operations, by action and a label: one action may have several versions and addresses."""
     unlisted: Sequence[str] = ()
     """Why `operations` lacks some that would be served."""
+    unpinned: Container[str] = ()
+    """The actions whose schemas may differ, when they are served, from those in a snapshot."""
+    checks_scopes: bool = False
+    """Whether the server has checks of FastMCP's, which no term stands for."""
     label: str = ""
     """That of its one variant, if it was made by `at`."""
 
@@ -68,6 +72,12 @@ class Project:
     def without_gates(self) -> "Project":
         """As it judges a subject that is asked about over AuthZEN, and has no token."""
         return replace(self, engine=self.engine.without_gates)
+
+    @property
+    def unseen(self) -> Sequence[str]:
+        """Why it may serve tools that a review does not know."""
+        unpinned = (name for name, one in self.settings.upstreams.items() if not one.pin)
+        return self.unlisted or [f'the upstream "{name}" has no `pin`' for name in unpinned]
 
     def lacks(self, name: str) -> str:
         what = "tool or action" if self.settings.actions else "tool"

@@ -65,17 +65,19 @@ class Catalog:
         self._layouts: dict[tuple[str, str], deque[tuple[object, Layout]]] = {}
         self.on_path: Callable[[CallPath], None] = lambda _path: None
 
-    async def components(self, *, twins: bool = False) -> list[Described]:
+    async def components(self) -> list[Described]:
         """All of them, also those that are disabled, have checks of their own, or that a search
         transform keeps out of the list: any of these may yet be called. It needs no request.
 
-        Of several that providers list under one key, the last; with `twins`, only the others.
+        Of several that providers list under one key, the last. The others are its twins.
         """
         async with self._unchecked():
-            others, found = await self._list(_LISTS)
-            await self._note_shared_names([*others, *found])
-            wanted = others if twins else found
-            return [await self._as_found(one, await self._path(one)) for one in wanted]
+            return await self._all_found((await self._survey())[1])
+
+    async def components_and_twins(self) -> tuple[list[Described], list[Described]]:
+        async with self._unchecked():
+            twins, found = await self._survey()
+            return await self._all_found(found), await self._all_found(twins)
 
     def listed(self, component: Component) -> Operation | None:
         """Quick, and enough to tell whether it is visible: what it leads to is not compared."""
@@ -94,6 +96,14 @@ class Catalog:
         """For a request, which found it at this name or URI. None if it leads to nothing."""
         path = await self._followed(address, component)
         return await self._as_found(component, path) if path else None
+
+    async def _survey(self) -> tuple[list[Component], list[Component]]:
+        twins, found = await self._list(_LISTS)
+        await self._note_shared_names([*twins, *found])
+        return twins, found
+
+    async def _all_found(self, components: list[Component]) -> list[Described]:
+        return [await self._as_found(one, await self._path(one)) for one in components]
 
     async def _as_found(self, component: Component, path: CallPath) -> Described:
         known = self._known.get(_key(component))

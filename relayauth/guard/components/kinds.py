@@ -44,6 +44,14 @@ class SelfExpanding:
         raise NotImplementedError
 
 
+class Snapshotted:
+    """For an upstream's component, which a review knows from a snapshot alone."""
+
+    def is_pinned(self) -> bool:
+        """Whether it is served only while it is as the snapshot has it."""
+        return False
+
+
 class Cautioning:
     """For a provider that has findings of its own."""
 

@@ -207,7 +207,7 @@ def _without_effect(project: Project, reach: Reach) -> Iterator[Finding]:
     settings = project.settings
     for policy in reversed(project.engine.policies.policies):  # of two alike, the later is named
         is_for_an_upstream = any(map(settings.may_appear_later, policy.actions or ()))
-        if is_for_an_upstream or (policy.is_open and project.unlisted) or reach.decides(policy):
+        if is_for_an_upstream or (policy.is_open and project.unseen) or reach.decides(policy):
             continue
         may_matter = policy.reason or (policy.is_open and settings.upstreams)
         if reach.takes_effect(policy):

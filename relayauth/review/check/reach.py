@@ -65,7 +65,7 @@ class _Situation:
     def __init__(self, project: Project, action: Action, field: str | None) -> None:
         is_highest = action.operation == project.operations.get(action.name)
         schema = project.schemas.get(action.name, {}) if is_highest else {}
-        unknowns = Unknowns([project.settings], [schema])
+        unknowns = Unknowns([project.settings], [schema], action.name not in project.unpinned)
         encoding = Encoding(project.engine, action, unknowns, field)
         self.policies = encoding.policies
         self._outside = {p.principal: t.negated(encoding.is_in(p.principal)) for p in self.policies}

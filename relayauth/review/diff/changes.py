@@ -38,7 +38,7 @@ _SOLVED = _keys(
     "tenants.*.clients.*.max_scopes|allowed_resources|denied_resources",
 )
 _HARMLESS = _keys(
-    "shadow|state|audit|row_filter",
+    "shadow|audit|row_filter",
     "scopes.step_up",
     "scopes.catalog.*.description|high_risk",
     "tenants.*.timeout",
@@ -111,25 +111,30 @@ class Difference:
         return bool(self.changes or self.settings or self.unfinished)
 
 
-def other_changes(old: Settings, new: Settings) -> list[str]:
+def other_changes(old: Settings, new: Settings, checks_scopes: bool) -> list[str]:
     """The keys alone, as a value may be a secret. A key that is not known to be harmless counts."""
     before, after = (dict(_leaves(one, ())) for one in (old, new))
     # A tenant that comes or goes is reported whole, as a caller who can or cannot connect.
     whole = {("tenants", name) for name in old.tenants.keys() ^ new.tenants.keys()}
-    changed = [k for k in before | after if not _is_same(before.get(k), after.get(k), old, new)]
+    changed = [k for k in before | after if not _is_same(k, before.get(k), after.get(k), old, new)]
     changed += (key for key, _ in _variables(old) ^ _variables(new))
     changed += [*_claims_read_otherwise(old, new), *_loaded_otherwise(old, new)]
+    # A caller's own query may need any scope, and one of them lets a service ask over AuthZEN.
+    changed += _other_scopes(old, new) if checks_scopes or new.graphql or new.decisions else ()
     # But one that cannot connect may still ask over AuthZEN.
     named = [key for key in changed if key[:2] not in whole] + [*whole] * bool(new.decisions)
     named += [("actions", name) for name in old.actions.keys() ^ new.actions.keys()]
     return sorted(set(map(".".join, named)))
 
 
-def _is_same(before: object, after: object, old: Settings, new: Settings) -> bool:
+def _is_same(key: Key, before: Any, after: Any, old: Settings, new: Settings) -> bool:
     """Two paths may also lead the same way from their configs."""
-    if isinstance(before, Path) and isinstance(after, Path) and before != after:
-        return os.path.relpath(before, old.path.parent) == os.path.relpath(after, new.path.parent)
-    return before == after
+    if before == after or not (before and after and (isinstance(after, Path) or key == ("state",))):
+        return bool(before == after)
+    is_read = key[-1] in ("file", "ca_file") and before.is_file() and after.is_file()
+    if is_read and read_text(before) != read_text(after):
+        return False
+    return os.path.relpath(before, old.path.parent) == os.path.relpath(after, new.path.parent)
 
 
 def _variables(settings: Settings) -> set[tuple[Key, str]]:
@@ -192,21 +197,20 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
     """The solver makes up entities, for one way of naming and nesting them, and reads no file."""
     if "Role" in new.loadable and old.principal.roles != new.principal.roles:
         yield "principal", "roles"  # the source may put an implied role in more
-    # A caller's own query may need any scope, and one of them lets a service ask over AuthZEN.
-    if (new.graphql or new.decisions) and new.scopes.catalog != old.scopes.catalog:
-        yield "scopes", "catalog"
     if _free_schema(old) != _free_schema(new):
         yield "graphql", "schema"
-    for name in new.tenants.keys() & old.tenants.keys() if new.graphql or new.decisions else ():
-        if new.tenants[name].clients != old.tenants[name].clients:
-            yield "tenants", name, "clients"
     for name in old.loadable & new.loadable:
         if set(old.entities[name].parents) != set(new.entities[name].parents):
             yield "entities", name, "parents"
-    for key in old.sources.keys() & new.sources.keys():
-        before, after = old.sources[key].file, new.sources[key].file
-        if before and after and read_text(before) != read_text(after):
-            yield (*map(str, key), "source", "file")
+
+
+def _other_scopes(old: Settings, new: Settings) -> Iterator[Key]:
+    """What may put other scopes in force, for where something beside the policies reads them."""
+    if new.scopes.catalog != old.scopes.catalog:
+        yield "scopes", "catalog"
+    for name in new.tenants.keys() & old.tenants.keys():
+        if new.tenants[name].clients != old.tenants[name].clients:
+            yield "tenants", name, "clients"
 
 
 def _free_schema(settings: Settings) -> list[str]:

@@ -29,7 +29,7 @@ def compare(
     cause: str | None = None,
 ) -> Difference:
     """An example for each changed policy or setting, action and direction; or for `cause` alone."""
-    difference = Difference(settings=other_changes(old.settings, new.settings))
+    difference = Difference(settings=other_changes(old.settings, new.settings, new.checks_scopes))
     asked = list(questions(old, new))
     for sides in dict.fromkeys(question.sides for question in asked):
         named = declared_otherwise(*sides, list(difference.settings))
@@ -48,7 +48,8 @@ class _Comparison:
     def __init__(self, question: Question, difference: Difference, seconds: float) -> None:
         self._question, self._difference, self._seconds = question, difference, seconds
         schemas = [side.schemas.get(question.action, {}) for side in question.sides]
-        self._unknowns = Unknowns([side.settings for side in question.sides], schemas)
+        binding = not any(question.action in side.unpinned for side in question.sides)
+        self._unknowns = Unknowns([side.settings for side in question.sides], schemas, binding)
 
     def run(self, cause: str | None) -> None:
         question, unknowns = self._question, self._unknowns

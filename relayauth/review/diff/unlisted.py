@@ -29,8 +29,7 @@ def _reasons(project: Project) -> Iterator[str]:
         for name in _unlisted_in(project, permit):
             yield f'{permit.id} names "{name}", which no snapshot has'
     if any(one.is_open for one in permits):
-        unpinned = (name for name, one in project.settings.upstreams.items() if not one.pin)
-        yield from project.unlisted or (f'the upstream "{one}" has no `pin`' for one in unpinned)
+        yield from project.unseen
 
 
 def _unlisted_in(project: Project, policy: Policy) -> list[str]:

@@ -58,8 +58,9 @@ class Choice:
 class Unknowns:
     """It grows as policies are read, so it holds only what some policy or setting asks about."""
 
-    def __init__(self, sides: Sequence[Settings], schemas: Sequence[Schema] = ()) -> None:
-        self._sides, self._schemas = sides, schemas
+    def __init__(self, sides: Sequence[Settings], schemas: Sequence[Schema], binding: bool) -> None:
+        """Unless the schemas are `binding`, their choices and ranges only shape an example."""
+        self._sides, self._schemas, self._binding = sides, schemas, binding
         self._schemas_differ = any(one != schemas[0] for one in schemas)
         self._tenants = list(dict.fromkeys(name for one in sides[::-1] for name in one.tenants))
         self._places: dict[Term, tuple[Path, Term | None, Shape]] = {}
@@ -119,8 +120,11 @@ class Unknowns:
             for one in defaults_above(root, path[2:])
         ]
         allowed = [*limits, *(domains.of_schema(value, shape, one) for one in given)]
-        self.facts += [domains.of_type(value, shape), t.any_of(allowed)]
-        self.wishes += limits if len(set(allowed)) > 1 else []
+        self.facts += [
+            domains.of_type(value, shape),
+            t.any_of(allowed) if self._binding else t.TRUE,
+        ]
+        self.wishes += limits if len(set(allowed)) > 1 or not self._binding else []
         if of is not None:
             self.choices.setdefault(of, Choice())
         self.choices[value] = self._choice(value, shape, stem or path[-1], schemas[-1], path)

@@ -1,12 +1,14 @@
 """What must never be allowed. It holds if adding it as a forbid would deny nothing more."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 from relayauth.config.document import Document, Key
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.cedar.files import Policy, parse_policies
 from relayauth.policy.engine import Engine
+from relayauth.policy.operation import Operation
 from relayauth.review.check.reach import Reach, unguarded_fields
 from relayauth.review.diff.compare import compare
 from relayauth.review.diff.report import facts_of, title_of
@@ -23,17 +25,20 @@ def as_forbid(project: Project, text: str, document: Document, key: Key) -> Poli
     faults = [f"{first.message}; {_FORM}"] if isinstance(first, Finding) else []
     if isinstance(first, Policy) and not first.permits and not more:
         forbid = replace(first, id=_ID, file=document.file, line=document.finding(key, "").line)
-        findings = _serving(project, forbid).engine.findings
+        # With duplicates too: one that it did not fit would be denied whole, and not compared.
+        findings = _engine(project, [*project.variants.values()], forbid).findings
         if not (faults := [one.message for one in findings if one.file == document.file]):
             return forbid
     raise ConfigError(document.finding(key, one) for one in faults or [_FORM])
 
 
+def _engine(project: Project, operations: Sequence[Operation], *policies: Policy) -> Engine:
+    served = replace(project.engine.policies, policies=policies, findings=())
+    return Engine(project.settings, served, operations, project.engine.server.id)
+
+
 def _serving(project: Project, *policies: Policy) -> Project:
-    engine = project.engine
-    served = replace(engine.policies, policies=policies, findings=())
-    other = Engine(engine.settings, served, engine.operations, engine.server.id)
-    return replace(project, engine=other)
+    return replace(project, engine=_engine(project, project.engine.operations, *policies))
 
 
 def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:

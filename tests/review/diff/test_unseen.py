@@ -24,14 +24,14 @@ SEARCHERS = viewers('action == Action::"wiki_search"')
 
 @pytest.fixture
 def gateway(tmp_path):
-    def make(name, policies, *, pin=False, snapshot=True, **config):
+    def make(name, policies, *, pin=False, snapshot=True, tool=SEARCH, **config):
         usual = {"upstreams": {"wiki": {"command": ["never-run"], "pin": pin}}}
         usual |= {"tools": {}, "entities": {}}
         server = "from fastmcp import FastMCP\nmcp = FastMCP('test')"
         path = project(tmp_path / name, policies, server=server, **usual | config)
         if snapshot:
             (path.parent / "upstreams").mkdir()
-            (path.parent / "upstreams/wiki.json").write_text(json.dumps({"tools": [SEARCH]}))
+            (path.parent / "upstreams/wiki.json").write_text(json.dumps({"tools": [tool]}))
         return path
 
     return make
@@ -101,11 +101,78 @@ def test_an_invariant_on_every_action_needs_a_pin(gateway, command, pin):
     assert (outcome.code, UNPINNED in outcome.out) == (not pin, not pin)
 
 
-def test_with_no_snapshot_check_does_not_say_that_a_tag_never_applies(gateway, command):
+@pytest.mark.parametrize("config", [{"pin": True}, {}, {"snapshot": False}])
+def test_check_says_that_a_tag_never_applies_only_with_a_pin(gateway, command, config):
     policies, tools = viewers('action in Action::"tag:read"'), {"wiki_d*": {"tags": ["read"]}}
-    assert "never apply" in command("check", gateway("listed", policies, tools=tools)).out
-    unlisted = gateway("unlisted", policies, tools=tools, snapshot=False)
-    assert "never apply" not in command("check", unlisted).out
+    said = command("check", gateway("one", policies, tools=tools, **config)).out
+    assert ("never apply" in said) == ("pin" in config)
+
+
+@pytest.mark.parametrize("pin", [False, True])
+def test_the_choices_in_a_snapshot_hold_only_with_a_pin(gateway, command, pin):
+    modes = {"properties": {"mode": {"type": "string", "enum": ["append"]}}, "required": ["mode"]}
+    config = {"pin": pin, "tool": SEARCH | {"inputSchema": {"type": "object", **modes}}}
+    appending = viewers('action == Action::"wiki_search"', 'context.input.mode == "append"')
+    old, new = gateway("old", appending, **config), gateway("new", SEARCHERS, **config)
+    found = report(command("diff", old, new, "--json"))
+    assert [one["action"] for one in found["newly_allowed"]] == ["wiki_search"] * (not pin)
+    assert found["proved"]
+    wiping = viewers('action == Action::"wiki_search"', 'context.input.mode == "wipe"')
+    assert ("nothing permits" in command("check", gateway("wiping", wiping, **config)).out) == pin
+
+
+CHECKED = {
+    "": "",
+    "tool": "mcp.tool(lambda: 1, name='wipe', auth=require_scopes('admin'))",
+    "middleware": "mcp.add_middleware(AuthMiddleware(auth=require_scopes('admin')))",
+    "mount": "inner = FastMCP('inner', middleware=[AuthMiddleware(auth=require_scopes('admin'))])\n"
+    "inner.tool(lambda: 1, name='wipe')\nmcp.mount(inner)",
+}
+
+
+@pytest.mark.parametrize("check", CHECKED)
+@pytest.mark.parametrize(
+    ("before", "after", "key"),
+    [
+        ({}, {"scopes": {"catalog": {"read": {"implies": "admin"}}}}, "scopes.catalog"),
+        (
+            {"tenants": {"acme": ACME | {"clients": {"agent": {"max_scopes": ["read"]}}}}},
+            {"tenants": {"acme": ACME | {"clients": {"agent": {}}}}},
+            "tenants.acme.clients",
+        ),
+    ],
+)
+def test_more_scopes_in_force_are_named_where_fastmcp_checks_them(
+    tmp_path, command, check, before, after, key
+):
+    server = f"{SERVER}\nfrom fastmcp.server.auth import require_scopes\n"
+    server += f"from fastmcp.server.middleware import AuthMiddleware\n{CHECKED[check]}"
+    old = project(tmp_path / "old", server=server, **before)
+    outcome = command("diff", old, project(tmp_path / "new", server=server, **after), "--json")
+    assert (report(outcome)["other_settings"], outcome.code) == (([key], 1) if check else ([], 0))
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "keys"),
+    [
+        ("a.db", "a.db", []),
+        ("a.db", "b.db", ["state"]),
+        ("a.db", "redis://127.0.0.1/0", ["state"]),
+        ("redis://127.0.0.1/0", "redis://127.0.0.1/1", ["state"]),
+    ],
+)
+def test_other_state_is_named_as_it_lacks_the_revocations(tmp_path, command, before, after, keys):
+    old, new = project(tmp_path / "old", state=before), project(tmp_path / "new", state=after)
+    assert report(command("diff", old, new, "--json"))["other_settings"] == keys
+
+
+@pytest.mark.parametrize(("after", "keys"), [("one", []), ("two", ["tenants.acme.ca_file"])])
+def test_another_certificate_authority_in_the_same_file_is_named(tmp_path, command, after, keys):
+    tenants = {"acme": ACME | {"ca_file": "ca.pem"}}
+    old, new = (project(tmp_path / side, tenants=tenants) for side in ("old", "new"))
+    (old.parent / "ca.pem").write_text("one")
+    (new.parent / "ca.pem").write_text(after)
+    assert report(command("diff", old, new, "--json"))["other_settings"] == keys
 
 
 DOWN = """

@@ -313,3 +313,47 @@ def test_an_id_that_is_built_from_arguments(make, command, named, old, new, argu
     assert (found["proved"], found["newly_denied"]) == (True, [])
     shown = [one["arguments"].items() >= arguments.items() for one in found["newly_allowed"]]
     assert shown == [True] * bool(arguments)
+
+
+DUPLICATES = """
+first, second = FastMCP("first"), FastMCP("second")
+first.tool(lambda: "ran", name="t")
+@second.tool(name="t")
+def shadowed(force: bool = False) -> str: ...
+mcp.mount(first)
+mcp.mount(second)
+"""
+
+
+def test_an_invariant_must_fit_the_duplicate_that_runs(make, command):
+    never = '(principal, action == Action::"t", resource) when { principal in Role::"guest" || context.input.force }'
+    cases = f"invariants:\n  - name: no guest\n    never: {never}\n"
+    outcome = command("test", make("one", ALL, DUPLICATES, cases=cases))
+    assert outcome.code == 2 and "cases.test.yaml:2" in outcome.err and "force" in outcome.err
+
+
+def test_check_warns_of_a_policy_that_does_not_fit_a_duplicate(make, command):
+    assert "offered twice" not in command("check", make("fits", ALL, DUPLICATES)).out
+    unfit = make("unfit", on("t", "!context.input.force"), DUPLICATES)
+    assert "t is offered twice, and every call of one is denied" in command("check", unfit).out
+
+
+@pytest.mark.parametrize("client", ["registered-1", "https://agent.example/client.json"])
+def test_the_ceiling_of_unlisted_clients_holds_for_a_providers_token_too(make, command, client):
+    never = '(principal, action, resource) when { principal has client && principal.client == "registered-1" }'
+    cases = f"""
+callers:
+  agent: {{tenant: acme, claims: {{client_id: "{client}", scope: admin}}}}
+  other: {{tenant: acme, claims: {{client_id: other, scope: admin}}}}
+cases:
+  - {{caller: agent, call: t, expect: hidden}}
+  - {{caller: other, call: t, expect: allow}}
+invariants:
+  - name: never the agent
+    never: {never}
+"""
+    registration = {"max_scopes": ["read"], "document_hosts": ["agent.example"]}
+    policy, server = on("t", 'context.scopes.contains("admin")'), "@mcp.tool\ndef t() -> str: ..."
+    config = make("one", policy, server, cases=cases, consent={"registration": registration})
+    outcome = command("test", config)
+    assert outcome.code == 0, outcome
