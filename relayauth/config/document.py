@@ -55,6 +55,9 @@ def read_document(path: Path) -> Document:
         message = f"not valid YAML: {' '.join(filter(None, (error.context, error.problem)))}"
         if "'\\t'" in message:
             message += "; indent with spaces, not tabs"
+        elif (at := text.find(":\N{NO-BREAK SPACE}")) >= 0:  # as text copied from a page has
+            line = text.count("\n", 0, at) + 1
+            message += f"; the space after the colon on line {line} is a no-break space"
         raise ConfigError([Finding(document.file, mark.line + 1, message)]) from None
     except YAMLError as error:
         line = text.count("\n", 0, getattr(error, "position", 0)) + 1

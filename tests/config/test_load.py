@@ -54,6 +54,7 @@ def test_all_faults_come_at_once_with_file_and_line(tmp_path):
         ),
         (BASE + "    issuer: again\n", '5: the key "issuer" is repeated: lines 4 and 5'),
         (BASE + "\tverify: jwt\n", "5: not valid YAML"),
+        (BASE + "    verify:\xa0jwt\n    provider: okta\n", "on line 5 is a no-break space"),
         (BASE + "    provider: keycloack\n", 'did you mean "keycloak"?'),
         (BASE + "    verify: []\n", "5: tenants.acme.verify needs a value"),
         (BASE + "    audience:\n", "5: tenants.acme.audience needs a value"),
