@@ -7,8 +7,10 @@ from typing import Any
 from relayauth.config.limits import NAMED_ENTITIES
 from relayauth.config.model import ResourceArgument
 from relayauth.policy.action import Action
-from relayauth.policy.cedar.shapes import Unknown, argument_path
+from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, Unknown, argument_path
 from relayauth.policy.cedar.values import Entity, UnfitError, quote, to_id
+
+_SHORTEST = re.compile(r"0|-?[1-9][0-9]*|-?(0|[1-9][0-9]*)\.[0-9]*[1-9]")
 
 
 def resources_named(action: Action, arguments: Mapping[str, Any]) -> list[Entity]:
@@ -65,14 +67,26 @@ def ids_named(
     single: bool = False,
 ) -> list[str]:
     try:
-        values = _at(arguments, argument_path(action.input, argument), single)
+        values = _at(arguments, path := argument_path(action.input, argument), single)
         if required and (not values or None in values or "" in values):
             raise UnfitError("is empty or missing")
         if len(values) > NAMED_ENTITIES:
             raise UnfitError(f"is over the limit of {NAMED_ENTITIES} ids")
-        return [to_id(value) for value in values if value is not None]
+        ids = [to_id(value) for value in values if value is not None]
+        # 7.0 is the same Decimal as 7, and would escape a forbid on Invoice::"7".
+        if _is_a_decimal(action.input, path) and not all(map(_SHORTEST.fullmatch, ids)):
+            raise UnfitError("names something, so write it with no exponent and no spare zero")
+        return ids
     except UnfitError as error:
         raise UnfitError(f'the argument "{argument}" {error}') from None
+
+
+def _is_a_decimal(shape: Shape | None, path: tuple[str, ...]) -> bool:
+    if isinstance(shape, SetOf):
+        return _is_a_decimal(shape.item, path)
+    if isinstance(shape, Record) and path:
+        return _is_a_decimal(shape.fields.get(path[0]), path[1:])
+    return isinstance(shape, Scalar) and shape.name == "decimal"
 
 
 def _at(value: Any, path: tuple[str, ...], single: bool) -> list[Any]:

@@ -9,7 +9,7 @@ import dataclasses
 import datetime
 from collections import deque
 from collections.abc import Mapping
-from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, Context, Decimal
+from decimal import Decimal
 from enum import Enum
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from pathlib import PurePath
@@ -26,9 +26,7 @@ from relayauth.policy.cedar.shapes import Reads, Record, SetOf, Shape, Unknown
 UNTRACED = Unknown("unknown", "cannot be traced to a value that the tool gets")
 
 _ADDRESSES = (IPv4Address, IPv6Address, IPv4Network, IPv6Network)
-_EXACT = Context(prec=MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX, traps=[])
-_MOST_ZEROS = 100
-_AS_TEXT = (UUID, PurePath, AnyUrl, *_ADDRESSES)
+_AS_TEXT = (Decimal, UUID, PurePath, AnyUrl, *_ADDRESSES)
 _PLAIN = (str, int, float, bool, Unknown)
 _NO_RECORD = Record({})
 
@@ -124,9 +122,6 @@ def _is_of_another_member(name: str, kind: Object | None, type_: Type, rivals: s
 
 
 def _scalar(value: Any) -> Any:
-    if isinstance(value, Decimal):  # one spelling, or 7.0 would escape a forbid on Invoice::"7"
-        shortest = _EXACT.normalize(value) or Decimal(0)
-        return format(shortest, "f" if abs(shortest.adjusted()) < _MOST_ZEROS else "E")
     if isinstance(value, _AS_TEXT):
         return str(value)
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
