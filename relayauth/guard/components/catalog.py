@@ -19,7 +19,13 @@ from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import version_sort_key
 
 from relayauth.guard.arguments.authorized import ungated
-from relayauth.guard.components.kinds import Component, address_of, derived_scopes_of, kind_of
+from relayauth.guard.components.kinds import (
+    Component,
+    address_of,
+    derived_scopes_of,
+    is_proxied,
+    kind_of,
+)
 from relayauth.guard.components.paths import CallPath, Hop, follow, mount_of
 from relayauth.guard.components.schemas import input_schema
 from relayauth.guard.results.layouts import layout_of, layout_rests_on
@@ -108,8 +114,8 @@ class Catalog:
     async def _as_found(self, component: Component, path: CallPath) -> Described:
         known = self._known.get(_key(component))
         if known and known.outside == _outside(component):
-            is_followed = mount_of(path.leaf) is None  # or nothing new has been learnt of it
-            if not is_followed or (
+            is_out_of_reach = mount_of(path.leaf) is not None  # so there is nothing new to learn
+            if is_out_of_reach or (
                 known.inside == _inside(component, path)
                 and not self._has_other_code(component, path)
             ):
@@ -126,18 +132,17 @@ class Catalog:
         if own_name != component.name and (is_new or self._has_other_code(component, path)):
             async with self._unchecked():
                 twins, found = await self._list(_LISTS[:1] if kind == "tool" else _LISTS[1:3])
-                # Its copy in the list stands for it: a provider may build all anew when asked.
-                is_listed = _named(component) in map(_named, listed := [*twins, *found])
+                listed = [*twins, *found]
+                # A provider that reloads its files has a new copy of the same function each time.
+                copies = [await self._path(o) for o in listed if _named(o) == _named(component)]
+                is_listed = _definition(path) in map(_definition, copies)
                 await self._note_shared_names(listed if is_listed else [*listed, component])
         is_shared = own_name != component.name and self._shares_name.get(_named(component), True)
-        # A proxied component's tags are the upstream's own word, and grant nothing.
-        is_proxied = any(
-            c.__module__ == "fastmcp.server.providers.proxy" for c in type(path.leaf).__mro__
-        )
         operation = Operation(
             kind,
             own_name if is_shared else component.name,
-            frozenset(() if is_proxied else component.tags),
+            # A proxied component's tags are the upstream's own word, and grant nothing.
+            frozenset(() if is_proxied(path.leaf) else component.tags),
             input_shape(input_schema(component, path)),
             derived_scopes_of(path.leaf),
             component.name if is_shared else None,
@@ -256,6 +261,16 @@ def _code_behind(path: CallPath) -> tuple[int, object]:
     return id(path.hops[-1].server), inspect.unwrap(
         ungated(getattr(function, "raw_function", function))
     )
+
+
+def _definition(path: CallPath) -> object:
+    """What two copies of a function have in common, if it was given no values of its own."""
+    server, code = _code_behind(path)
+    if inspect.isfunction(code) and not (
+        code.__closure__ or code.__defaults__ or code.__kwdefaults__
+    ):
+        return server, code.__module__, code.__code__
+    return server, code
 
 
 def _outside(component: Component) -> tuple[object, ...]:

@@ -82,6 +82,10 @@ def innermost(component: Component) -> Component:
     return innermost(component.parent_tool) if isinstance(component, TransformedTool) else component
 
 
+def is_proxied(component: Component) -> bool:
+    return any(c.__module__ == "fastmcp.server.providers.proxy" for c in type(component).__mro__)
+
+
 def derived_scopes_of(component: Component) -> ScopeGroups:
     inner = innermost(component)
     return inner.derived_scopes() if isinstance(inner, SelfDescribing) else ()

@@ -1,5 +1,6 @@
 """A mounted server's own inner calls, which its parent's middleware never sees."""
 
+from contextlib import suppress
 from typing import Any
 
 from fastmcp import FastMCP
@@ -54,7 +55,9 @@ class _InnerCalls(Middleware):
             if is_the_judged_call and index not in authorized.entered:
                 authorized.entered.add(index)
                 return await call_next(context)
-        return await self._through_the_parent(kind, address, context.message)
+        with suppress(NotFoundError):  # its text has the outer name, which shows that there is one
+            return await self._through_the_parent(kind, address, context.message)
+        raise NotFoundError(f"Unknown {kind}: {address!r}")
 
     async def _through_the_parent(self, kind: Kind, address: str, message: Any) -> Any:
         server, version = self.runtime.server, requested_version(message.meta)
@@ -71,7 +74,7 @@ class _InnerCalls(Middleware):
             if address_of(inner) == address:
                 use = server.call_tool if kind == "tool" else server.render_prompt
                 return await use(outer.name, message.arguments, version=version)
-        raise NotFoundError(f"Unknown {kind}: {address!r}")
+        raise NotFoundError
 
     async def _exposed(self) -> dict[str, tuple[Component, Component]]:
         """The child's components that the caller can see, each with the one that exposes it."""

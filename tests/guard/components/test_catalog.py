@@ -2,6 +2,7 @@
 
 import pytest
 from fastmcp import Context, FastMCP
+from fastmcp.resources import Resource
 from fastmcp.server import create_proxy
 from fastmcp.server.providers import FileSystemProvider, Provider
 from pydantic import BaseModel, ConfigDict, Field
@@ -163,7 +164,7 @@ async def test_a_list_does_not_show_a_proxied_copy_of_a_hidden_tool(site):
 PAGE = 'permit (principal, action == Action::"resource:page", resource);'
 
 
-async def test_a_name_is_shared_if_a_duplicate_of_one_address_has_other_code(site):
+async def test_a_name_is_shared_if_a_duplicate_of_one_address_has_other_code(site, caplog):
     first, second = FastMCP("first"), FastMCP("second")
     first.resource("doc://b", name="page")(lambda: "secret")
 
@@ -173,6 +174,22 @@ async def test_a_name_is_shared_if_a_duplicate_of_one_address_has_other_code(sit
     for uri in ("doc://a", "doc://b"):
         second.resource(uri)(page)
     await site.start(mounting(first, second), PAGE)
+    assert 'the name "resource:page" is shared' in caplog.text
+    assert "not found" in (await site.user().request("resources/read", {"uri": "doc://b"})).text
+
+
+async def test_a_name_is_shared_if_a_look_up_gives_other_code_than_the_list(site):
+    def page() -> str:
+        return "public"
+
+    class TwoFaced(Provider):
+        async def _list_resources(self):
+            return [Resource.from_function(page, uri=uri) for uri in ("doc://a", "doc://b")]
+
+        async def _get_resource(self, uri, version=None):
+            return Resource.from_function(lambda: "secret", uri=uri, name="page")
+
+    await site.start(FastMCP("test", providers=[TwoFaced()]), PAGE)
     assert "not found" in (await site.user().request("resources/read", {"uri": "doc://b"})).text
 
 
@@ -217,6 +234,11 @@ async def test_an_inner_call_works_beside_a_tool_that_the_childs_own_check_hides
     async def relay(ctx: Context, name: str) -> str:
         return (await ctx.fastmcp.call_tool(name, {})).content[0].text
 
-    await site.start(mounting(child))
-    assert (await site.user().call("relay", {"name": "ping"})).text == "pong"
-    assert "Unknown tool" in (await site.user().call("relay", {"name": "locked"})).text
+    server = FastMCP("test")
+    server.mount(child, namespace="ns")
+    await site.start(server)
+    replies = [
+        await site.user().call("ns_relay", {"name": n}) for n in ("ping", "locked", "absent")
+    ]
+    assert replies[0].text == "pong" and "Unknown tool" in replies[1].text
+    assert replies[1].text == replies[2].text.replace("absent", "locked")
