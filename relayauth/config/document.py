@@ -4,6 +4,7 @@ Every scalar stays the text that was typed, and the models decide what it means.
 `no`, `007` or `1e3` is never turned into a boolean or a number behind the author's back.
 """
 
+import re
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -55,8 +56,8 @@ def read_document(path: Path) -> Document:
         message = f"not valid YAML: {' '.join(filter(None, (error.context, error.problem)))}"
         if "'\\t'" in message:
             message += "; indent with spaces, not tabs"
-        elif (at := text.find(":\N{NO-BREAK SPACE}")) >= 0:  # as text copied from a page has
-            line = text.count("\n", 0, at) + 1
+        elif found := re.search("(?m)^[^#\n:]+:\N{NO-BREAK SPACE}", text):  # as copied from a page
+            line = text.count("\n", 0, found.start()) + 1
             message += f"; the space after the colon on line {line} is a no-break space"
         raise ConfigError([Finding(document.file, mark.line + 1, message)]) from None
     except YAMLError as error:
