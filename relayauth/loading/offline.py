@@ -33,6 +33,7 @@ from relayauth.guard.components.kinds import (
     address_of,
     cautions_of,
     innermost,
+    is_proxied,
     unlisted_in,
 )
 from relayauth.guard.components.paths import CallPath, follow
@@ -159,7 +160,8 @@ def _project(engine: Engine, server: FastMCP[Any], described: list[Described]) -
 
 
 def _may_change(path: CallPath) -> bool:
-    return isinstance(leaf := innermost(path.leaf), Snapshotted) and not leaf.is_pinned()
+    leaf = innermost(path.leaf)
+    return not leaf.is_pinned() if isinstance(leaf, Snapshotted) else is_proxied(leaf)
 
 
 def _has_own_check(path: CallPath) -> bool:
@@ -175,8 +177,8 @@ def _denied_twins(engine: Engine, twins: list[Described]) -> Iterator[Finding]:
     """Start-up validates the policies against the last of several duplicates, but any may run."""
     for _, operation, _ in twins:
         if fault := engine.action(operation).fault:
-            text = f"{operation.action} is offered twice, and every call of one is denied: {fault}"
-            yield engine.settings.finding(("server",), text, warning=True)
+            text = f"{operation.action} is offered twice, and every call of the first is denied"
+            yield engine.settings.finding(("server",), f"{text}: {fault}", warning=True)
 
 
 def _in_one_line(error: BaseException) -> str:

@@ -48,7 +48,7 @@ class Project:
     unlisted: Sequence[str] = ()
     """Why `operations` lacks some that would be served."""
     unpinned: Container[str] = ()
-    """The actions whose schemas may differ, when they are served, from those in a snapshot."""
+    """The actions whose schemas another server may change after a review."""
     checks_scopes: bool = False
     """Whether the server has checks of FastMCP's, which no term stands for."""
     label: str = ""

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 from relayauth.access.decision import Decision
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
+from relayauth.config.state import is_redis
 from relayauth.config.text import files_below, read_text
 from relayauth.review.callers import caller_as_json
 from relayauth.review.project import Project
@@ -28,6 +29,8 @@ def _keys(*patterns: str) -> list[Key]:
 
 
 _RANKS = {"allow": 3, "confirm": 2, "challenge": 1}
+_READ = ("file", "ca_file")
+"""The keys of files whose contents bear on access."""
 _SOLVED = _keys(
     "server|policies",
     "principal.roles|attributes|entitlements",
@@ -129,12 +132,16 @@ def other_changes(old: Settings, new: Settings, checks_scopes: bool) -> list[str
 
 def _is_same(key: Key, before: Any, after: Any, old: Settings, new: Settings) -> bool:
     """Two paths may also lead the same way from their configs."""
-    if before == after or not (before and after and (isinstance(after, Path) or key == ("state",))):
+    if before == after or not (isinstance(before, Path) and isinstance(after, Path)):
         return bool(before == after)
-    is_read = key[-1] in ("file", "ca_file") and before.is_file() and after.is_file()
-    if is_read and read_text(before) != read_text(after):
+    is_read = key[-1] in _READ and before.is_file() and after.is_file()
+    if is_read and before.read_bytes().splitlines() != after.read_bytes().splitlines():
         return False
     return os.path.relpath(before, old.path.parent) == os.path.relpath(after, new.path.parent)
+
+
+def files_read(settings: Settings) -> list[object]:
+    return [value for key, value in _leaves(settings, ()) if key[-1] in _READ]
 
 
 def _variables(settings: Settings) -> set[tuple[Key, str]]:
@@ -206,11 +213,15 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
 
 def _other_scopes(old: Settings, new: Settings) -> Iterator[Key]:
     """What may put other scopes in force, for where something beside the policies reads them."""
-    if new.scopes.catalog != old.scopes.catalog:
-        yield "scopes", "catalog"
+    places: dict[Key, tuple[Any, Any]] = {
+        ("scopes", "catalog"): (old.scopes.catalog, new.scopes.catalog)
+    }
     for name in new.tenants.keys() & old.tenants.keys():
-        if new.tenants[name].clients != old.tenants[name].clients:
-            yield "tenants", name, "clients"
+        places["tenants", name, "clients"] = old.tenants[name].clients, new.tenants[name].clients
+    for key, sides in places.items():
+        was, now = (one and (one.keys(), dict(_leaves(one, key, _HARMLESS))) for one in sides)
+        if was != now:
+            yield key
 
 
 def _free_schema(settings: Settings) -> list[str]:
@@ -222,19 +233,23 @@ def _free_schema(settings: Settings) -> list[str]:
     return sorted(map(read_text, paths))
 
 
-def _leaves(value: object, key: Key) -> Iterator[tuple[Key, object]]:
-    if _is_among(key, _SOLVED + _HARMLESS):
+def _leaves(
+    value: object, key: Key, but: list[Key] = _SOLVED + _HARMLESS
+) -> Iterator[tuple[Key, object]]:
+    if _is_among(key, but):
         return
     if isinstance(value, BaseModel):
         for name, info in type(value).model_fields.items():
             if (inner := getattr(value, name)) != info.default:
-                yield from _leaves(inner, (*key, name))
+                yield from _leaves(inner, (*key, name), but)
         if len(key) == 1 and Settings.model_fields[key[0]].default is None:
             yield key, True  # an empty section may turn a feature on
     elif isinstance(value, dict):
         for name, inner in value.items():
-            yield from _leaves(inner, (*key, name))
+            yield from _leaves(inner, (*key, name), but)
     elif isinstance(value, tuple) and key[-1] in ("issuer", "audience", "verify", "algorithms"):
         yield key, frozenset(value)
+    elif key == ("state",) and not is_redis(str(value)):
+        yield key, Path(str(value))
     else:
         yield key, value

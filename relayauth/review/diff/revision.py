@@ -17,6 +17,7 @@ from relayauth.config.load import read_settings
 from relayauth.config.settings import Settings
 from relayauth.config.text import files_below, shown
 from relayauth.errors import ConfigError, RelayAuthError
+from relayauth.review.diff.changes import files_read
 
 _OURS = re.compile(r"relayauth(\.|$|_server_\d)")
 """The modules of this package, and a server's own file, of which each side has one."""
@@ -93,7 +94,7 @@ def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> 
     own = [one for one in places if one and one.exists()]
     below = [file for one in own if one.is_dir() for file in files_below(one, "")]
     own += [one for one in below if one.suffix.lower() in _SUFFIXES or not os.path.exists(one)]
-    others: list[object] = [source.file for source in loaded.sources.values()]
+    others = files_read(loaded)
     others += [folder / source_and_name(loaded.server)[0]] if loaded.server else []
     others += _places_of(list(sys.modules))
     read = dict.fromkeys(Path(one) for one in (*own, *others) if isinstance(one, str | Path))

@@ -1,14 +1,12 @@
 """What must never be allowed. It holds if adding it as a forbid would deny nothing more."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 
 from relayauth.config.document import Document, Key
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.cedar.files import Policy, parse_policies
 from relayauth.policy.engine import Engine
-from relayauth.policy.operation import Operation
 from relayauth.review.check.reach import Reach, unguarded_fields
 from relayauth.review.diff.compare import compare
 from relayauth.review.diff.report import facts_of, title_of
@@ -25,25 +23,25 @@ def as_forbid(project: Project, text: str, document: Document, key: Key) -> Poli
     faults = [f"{first.message}; {_FORM}"] if isinstance(first, Finding) else []
     if isinstance(first, Policy) and not first.permits and not more:
         forbid = replace(first, id=_ID, file=document.file, line=document.finding(key, "").line)
-        # With duplicates too: one that it did not fit would be denied whole, and not compared.
-        findings = _engine(project, [*project.variants.values()], forbid).findings
+        findings = _serving(project, forbid).engine.findings
         if not (faults := [one.message for one in findings if one.file == document.file]):
             return forbid
     raise ConfigError(document.finding(key, one) for one in faults or [_FORM])
 
 
-def _engine(project: Project, operations: Sequence[Operation], *policies: Policy) -> Engine:
-    served = replace(project.engine.policies, policies=policies, findings=())
-    return Engine(project.settings, served, operations, project.engine.server.id)
-
-
 def _serving(project: Project, *policies: Policy) -> Project:
-    return replace(project, engine=_engine(project, project.engine.operations, *policies))
+    engine = project.engine
+    served = replace(engine.policies, policies=policies, findings=())
+    other = Engine(engine.settings, served, engine.operations, engine.server.id)
+    return replace(project, engine=other)
 
 
 def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
     """None, if it is proved."""
     alone = _serving(project, forbid)
+    for one in project.variants.values():  # it would be denied whole, and so not be compared
+        if (fault := alone.engine.action(one).fault) and not project.engine.action(one).fault:
+            return [f"it does not fit a duplicate of {one.action}: {fault}"]
     if shown := list(unguarded_fields(alone, forbid)):
         return shown
     if not Reach(alone).can_apply(forbid):

@@ -7,7 +7,7 @@ import sys
 import fastmcp
 import pytest
 
-from tests.review.projects import ACME, SERVER, commit, edit, project, report
+from tests.review.projects import ACME, SERVER, commit, edit, opening, project, report
 
 SEARCH = {"name": "search", "inputSchema": {"type": "object"}}
 ADMINS = 'permit (principal in Role::"admin", action, resource);\n'
@@ -170,9 +170,39 @@ def test_other_state_is_named_as_it_lacks_the_revocations(tmp_path, command, bef
 def test_another_certificate_authority_in_the_same_file_is_named(tmp_path, command, after, keys):
     tenants = {"acme": ACME | {"ca_file": "ca.pem"}}
     old, new = (project(tmp_path / side, tenants=tenants) for side in ("old", "new"))
-    (old.parent / "ca.pem").write_text("one")
-    (new.parent / "ca.pem").write_text(after)
+    (old.parent / "ca.pem").write_text("café one", "latin-1")
+    (new.parent / "ca.pem").write_text(f"café {after}", "latin-1")
     assert report(command("diff", old, new, "--json"))["other_settings"] == keys
+
+
+def test_a_changed_ca_file_that_both_sides_read_is_undecided(tmp_path, undecided):
+    (file := tmp_path / "ca.pem").write_text("one")
+    config = project(tmp_path, tenants={"acme": ACME | {"ca_file": str(file)}})
+    commit(tmp_path)
+    assert undecided("HEAD", config) == []
+    file.write_text("two")
+    (reason,) = undecided("HEAD", config)
+    assert "ca.pem: it changed" in reason
+
+
+def test_a_scopes_description_is_harmless_beside_fastmcps_checks(tmp_path, undecided):
+    server = f"{SERVER}\nmcp.tool(lambda: 1, name='wipe', auth=lambda context: True)"
+    old, new = (
+        project(tmp_path / text, server=server, scopes={"catalog": {"read": {"description": text}}})
+        for text in ("old", "new")
+    )
+    assert undecided(old, new) == []
+
+
+def test_the_choices_of_a_mounted_proxy_are_not_relied_on(tmp_path, command):
+    server = f"{SERVER}\nfrom fastmcp.server import create_proxy\n"
+    server += "far, mcp = mcp, FastMCP('near')\nmcp.mount(create_proxy(far))"
+    both = '["staging", "production"].contains(context.input.environment)'
+    old, new = (
+        project(tmp_path / side, opening(test), server=server, tools={}, entities={})
+        for side, test in (("old", both), ("new", "true"))
+    )
+    assert len(report(command("diff", old, new, "--json"))["newly_allowed"]) == 1
 
 
 DOWN = """

@@ -329,13 +329,15 @@ def test_an_invariant_must_fit_the_duplicate_that_runs(make, command):
     never = '(principal, action == Action::"t", resource) when { principal in Role::"guest" || context.input.force }'
     cases = f"invariants:\n  - name: no guest\n    never: {never}\n"
     outcome = command("test", make("one", ALL, DUPLICATES, cases=cases))
-    assert outcome.code == 2 and "cases.test.yaml:2" in outcome.err and "force" in outcome.err
+    assert outcome.code == 1 and "it does not fit a duplicate of t" in outcome.out
 
 
 def test_check_warns_of_a_policy_that_does_not_fit_a_duplicate(make, command):
     assert "offered twice" not in command("check", make("fits", ALL, DUPLICATES)).out
     unfit = make("unfit", on("t", "!context.input.force"), DUPLICATES)
-    assert "t is offered twice, and every call of one is denied" in command("check", unfit).out
+    assert (
+        "t is offered twice, and every call of the first is denied" in command("check", unfit).out
+    )
 
 
 @pytest.mark.parametrize("client", ["registered-1", "https://agent.example/client.json"])
