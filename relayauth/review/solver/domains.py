@@ -86,6 +86,7 @@ def wishes(value: Term, type_: str, name: str, schema: Schema) -> Iterator[Term]
     """The best first. They shape an example, and have no part in a proof."""
     usual, scale = [schema.get("default")], _SCALES.get(type_)
     usual += [any_value(name, Scalar(type_), schema)] if not scale or "examples" in schema else []
+    usual += [f"{name}-1"] if "enum" in schema else []  # for where its choices are not binding
     yield from (t.equal(value, one) for one in dict.fromkeys(constants(type_, usual)))
     if scale:
         step = schema["multipleOf"] if type(schema.get("multipleOf")) is int else 1

@@ -115,7 +115,7 @@ def test_the_choices_in_a_snapshot_hold_only_with_a_pin(gateway, command, pin):
     appending = viewers('action == Action::"wiki_search"', 'context.input.mode == "append"')
     old, new = gateway("old", appending, **config), gateway("new", SEARCHERS, **config)
     found = report(command("diff", old, new, "--json"))
-    assert [one["action"] for one in found["newly_allowed"]] == ["wiki_search"] * (not pin)
+    assert [one["arguments"] for one in found["newly_allowed"]] == [{"mode": "mode-1"}] * (not pin)
     assert found["proved"]
     wiping = viewers('action == Action::"wiki_search"', 'context.input.mode == "wipe"')
     assert ("nothing permits" in command("check", gateway("wiping", wiping, **config)).out) == pin
