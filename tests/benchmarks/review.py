@@ -1,15 +1,19 @@
 """How long each review command takes on 1,000 policies, as a process from start to end."""
 
+import compileall
 import json
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 import cedarpy
 
-TOOLS, ROLES = 200, 50
+import relayauth
+
+TOOLS, ROLES, ROUNDS = 200, 50, 3
 
 SERVER = """\
 from fastmcp import FastMCP
@@ -113,14 +117,16 @@ def timed(arguments, expected):
 
 
 def main():
+    """The commands take turns, as the machine's speed swings."""
+    compileall.compile_dir(Path(relayauth.__file__).parent, quiet=1)  # as installing it does
     print(f"Review commands on 1,000 policies and {TOOLS} tools (seconds, whole process)")
-    print(
-        f"  {'importing FastMCP alone':<38}{timed(['-c', 'import relayauth.loading.offline'], 0):6.1f}"
-    )
     with tempfile.TemporaryDirectory() as folder:
+        runs = {"importing FastMCP alone": (["-c", "from fastmcp import FastMCP"], 0)}
         for title, arguments, expected in commands(Path(folder)):
-            seconds = timed(["-m", "relayauth", *arguments], expected)
-            print(f"  {title:<38}{seconds:6.1f}", flush=True)
+            runs[title] = ["-m", "relayauth", *arguments], expected
+        rounds = [[timed(*one) for one in runs.values()] for _ in range(ROUNDS)]
+    for title, seconds in zip(runs, zip(*rounds, strict=True), strict=True):
+        print(f"  {title:<38}{median(seconds):6.1f}  ({min(seconds):.1f} to {max(seconds):.1f})")
 
 
 if __name__ == "__main__":
