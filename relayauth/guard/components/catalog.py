@@ -1,6 +1,5 @@
 """A server's components as Operations."""
 
-import inspect
 import re
 from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -18,7 +17,7 @@ from fastmcp.server.transforms.catalog import CatalogTransform
 from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import version_sort_key
 
-from relayauth.guard.arguments.authorized import ungated
+from relayauth.guard.components.functions import code_behind, is_a_copy
 from relayauth.guard.components.kinds import (
     Component,
     address_of,
@@ -135,7 +134,7 @@ class Catalog:
                 listed = [*twins, *found]
                 # A provider that reloads its files has a new copy of the same function each time.
                 copies = [await self._path(o) for o in listed if _named(o) == _named(component)]
-                is_listed = _definition(path) in map(_definition, copies)
+                is_listed = any(is_a_copy(path, one) for one in copies)
                 await self._note_shared_names(listed if is_listed else [*listed, component])
         is_shared = own_name != component.name and self._shares_name.get(_named(component), True)
         operation = Operation(
@@ -159,7 +158,7 @@ class Catalog:
 
     def _has_other_code(self, component: Component, path: CallPath) -> bool:
         code = self._one_function.get(_named(component)) if self._one_function else None
-        return code is not None and code != _code_behind(path)
+        return code is not None and code != code_behind(path)
 
     def _layout(self, component: Component, path: CallPath) -> Layout:
         """The same one each time, or a component that is described again would get a new Action."""
@@ -219,7 +218,7 @@ class Catalog:
             is_shared = len(set(map(_own_name, group))) > 1
             first = None
             if is_shared:  # one function at several addresses is still one thing
-                first, *others = [_code_behind(await self._path(one)) for one in group]
+                first, *others = [code_behind(await self._path(one)) for one in group]
                 is_shared = any(other != first for other in others)
             for component in group:
                 self._one_function.pop(_named(component), None)
@@ -252,25 +251,6 @@ def _own_name(component: Component) -> str:
     """What tells it from others of the same name."""
     app = tool_identity(component) if isinstance(component, Tool) else None
     return f"__{app}_{component.name}" if app else address_of(component)
-
-
-def _code_behind(path: CallPath) -> tuple[int, object]:
-    function = getattr(path.leaf, "fn", None)
-    if function is None:
-        return 0, id(path.leaf)
-    return id(path.hops[-1].server), inspect.unwrap(
-        ungated(getattr(function, "raw_function", function))
-    )
-
-
-def _definition(path: CallPath) -> object:
-    """What two copies of a function have in common, if it was given no values of its own."""
-    server, code = _code_behind(path)
-    if inspect.isfunction(code) and not (
-        code.__closure__ or code.__defaults__ or code.__kwdefaults__
-    ):
-        return server, code.__module__, code.__code__
-    return server, code
 
 
 def _outside(component: Component) -> tuple[object, ...]:

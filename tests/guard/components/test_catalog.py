@@ -193,11 +193,39 @@ async def test_a_name_is_shared_if_a_look_up_gives_other_code_than_the_list(site
     assert "not found" in (await site.user().request("resources/read", {"uri": "doc://b"})).text
 
 
-async def test_one_function_at_two_addresses_stays_one_when_its_file_is_read_again(site, tmp_path):
+@pytest.mark.parametrize(("found", "is_served"), [("public", True), ("secret", False)])
+async def test_a_function_that_is_made_anew_is_one_only_with_equal_values(site, found, is_served):
+    def giving(text):
+        return lambda: text
+
+    class Anew(Provider):
+        async def _list_resources(self):
+            page = giving("public")
+            return [Resource.from_function(page, uri=f"doc://{one}", name="page") for one in "ab"]
+
+        async def _get_resource(self, uri, version=None):
+            return Resource.from_function(giving(found), uri=uri, name="page")
+
+    await site.start(FastMCP("test", providers=[Anew()]), PAGE)
+    assert (await site.user().request("resources/read", {"uri": "doc://b"})).ok == is_served
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "def page() -> str: return 'public'",
+        "def page(ctx: Context = CurrentContext()) -> str: return 'public'",
+        "class Pages:\n  def page(self) -> str: return 'public'\npage = Pages().page",
+    ],
+)
+async def test_one_function_at_two_addresses_stays_one_when_its_file_is_read_again(
+    site, tmp_path, page
+):
     (folder := tmp_path / "components").mkdir()
     (folder / "pages.py").write_text(
-        "from fastmcp.resources import Resource\n"
-        "def page() -> str: return 'public'\n"
+        "from fastmcp import Context\n"
+        "from fastmcp.dependencies import CurrentContext\n"
+        f"from fastmcp.resources import Resource\n{page}\n"
         "a, b = (Resource.from_function(page, uri=uri) for uri in ('doc://a', 'doc://b'))\n"
     )
     await site.start(FastMCP("test", providers=[FileSystemProvider(folder, reload=True)]), PAGE)
