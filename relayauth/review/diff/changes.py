@@ -135,7 +135,7 @@ def _is_same(key: Key, before: Any, after: Any, old: Settings, new: Settings) ->
     if before == after or not (isinstance(before, Path) and isinstance(after, Path)):
         return bool(before == after)
     is_read = key[-1] in _READ and before.is_file() and after.is_file()
-    if is_read and before.read_bytes().splitlines() != after.read_bytes().splitlines():
+    if is_read and len({one.read_bytes().replace(b"\r\n", b"\n") for one in (before, after)}) > 1:
         return False
     return os.path.relpath(before, old.path.parent) == os.path.relpath(after, new.path.parent)
 

@@ -175,6 +175,16 @@ def test_another_certificate_authority_in_the_same_file_is_named(tmp_path, comma
     assert report(command("diff", old, new, "--json"))["other_settings"] == keys
 
 
+@pytest.mark.parametrize(("end", "keys"), [("", []), ("\r\n", ["entities.Note.source.file"])])
+def test_the_last_line_break_of_a_source_counts_but_not_its_kind(tmp_path, command, end, keys):
+    entities = {"Note": {"attributes": {"state": "String"}, "source": {"file": "notes.yaml"}}}
+    old, new = (project(tmp_path / side, tools={}, entities=entities) for side in ("old", "new"))
+    rows = "- id: one\n  state: >\n    locked"
+    (old.parent / "notes.yaml").write_bytes(rows.encode())
+    (new.parent / "notes.yaml").write_bytes((rows.replace("\n", "\r\n") + end).encode())
+    assert report(command("diff", old, new, "--json"))["other_settings"] == keys
+
+
 def test_a_changed_ca_file_that_both_sides_read_is_undecided(tmp_path, undecided):
     (file := tmp_path / "ca.pem").write_text("one")
     config = project(tmp_path, tenants={"acme": ACME | {"ca_file": str(file)}})
