@@ -9,7 +9,7 @@ from typing import Any
 from relayauth.access.binding import outside_bounds
 from relayauth.access.decision import Decision, Outcome
 from relayauth.access.loaded_call import LoadedCall
-from relayauth.access.naming import others_named, resources_named
+from relayauth.access.naming import check_spelling, others_named, resources_named
 from relayauth.access.principal import Principal, Response
 from relayauth.access.reading import reading_of
 from relayauth.config.limits import JUDGED_VALUES
@@ -111,6 +111,8 @@ class CedarRequest:
             self._resources = resources_named(action, self._arguments) or self._resources
             self._resource, loadable = self._resources[0], self._principal.engine.settings.loadable
             self._others = others_named(action, self._arguments, loadable)
+            if action.named_by_numbers:
+                check_spelling(self._principal, action, [*self._resources, *self._others])
             if "input" in self._slice.context:
                 reads = self._reading.for_cedar
                 read = project(dict(self._arguments), reads)

@@ -1,16 +1,17 @@
 """The entities that a call's arguments name: its resources, and any others."""
 
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
+from relayauth.access.principal import Principal
 from relayauth.config.limits import NAMED_ENTITIES
 from relayauth.config.model import ResourceArgument
-from relayauth.policy.action import Action
-from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, Unknown, argument_path
+from relayauth.policy.action import Action, remember
+from relayauth.policy.cedar.shapes import Unknown, argument_path
 from relayauth.policy.cedar.values import Entity, UnfitError, quote, to_id
-
-_SHORTEST = re.compile(r"0|-?[1-9][0-9]*|-?(0|[1-9][0-9]*)\.[0-9]*[1-9]")
 
 
 def resources_named(action: Action, arguments: Mapping[str, Any]) -> list[Entity]:
@@ -33,6 +34,39 @@ def others_named(
             raise UnfitError(f'the argument "{argument}" is empty; only null names no {type_}')
         named += (Entity(type_, id_) for id_ in ids)
     return named
+
+
+def check_spelling(principal: Principal, action: Action, named: Iterable[Entity]) -> None:
+    """7.0 is the same number as 7, and would escape a forbid on Invoice::"7". Raises UnfitError."""
+    memory, key = principal.memory(action), (action, "spellings")
+    if (spellings := memory.get(key)) is None:
+        spellings = {}
+        for one in principal.known_entities(action):
+            if one.type in action.named_by_numbers:
+                spellings.setdefault(_by_value(action, one), set()).add(one.id)
+        remember(memory, key, spellings)
+    for one in named:
+        if (known := spellings.get(_by_value(action, one))) and one.id not in known:
+            raise UnfitError(f"write the {one.type} {quote(one.id[:200])} as {quote(min(known))}")
+
+
+def _by_value(action: Action, entity: Entity) -> tuple[object, ...]:
+    """Its type and the parts of its id, each as a number if it is one."""
+    built, parts = action.declared.resource, [entity.id]
+    if built and built.id and entity.type == built.entity:
+        first, *separators, last = built.pieces[::2]
+        if entity.id.startswith(first) and entity.id.endswith(last):
+            parts = [first, entity.id.removeprefix(first).removesuffix(last)]
+            for separator in separators:
+                parts += parts.pop().split(separator, 1)
+    return entity.type, *map(_as_a_number, parts)
+
+
+def _as_a_number(text: str) -> Decimal | str:
+    with suppress(InvalidOperation):
+        if (number := Decimal(text)).is_finite():
+            return number
+    return text
 
 
 def _built_id(action: Action, named: ResourceArgument, arguments: Mapping[str, Any]) -> str:
@@ -67,26 +101,14 @@ def ids_named(
     single: bool = False,
 ) -> list[str]:
     try:
-        values = _at(arguments, path := argument_path(action.input, argument), single)
+        values = _at(arguments, argument_path(action.input, argument), single)
         if required and (not values or None in values or "" in values):
             raise UnfitError("is empty or missing")
         if len(values) > NAMED_ENTITIES:
             raise UnfitError(f"is over the limit of {NAMED_ENTITIES} ids")
-        ids = [to_id(value) for value in values if value is not None]
-        # 7.0 is the same Decimal as 7, and would escape a forbid on Invoice::"7".
-        if _is_a_decimal(action.input, path) and not all(map(_SHORTEST.fullmatch, ids)):
-            raise UnfitError("names something, so write it with no exponent and no spare zero")
-        return ids
+        return [to_id(value) for value in values if value is not None]
     except UnfitError as error:
         raise UnfitError(f'the argument "{argument}" {error}') from None
-
-
-def _is_a_decimal(shape: Shape | None, path: tuple[str, ...]) -> bool:
-    if isinstance(shape, SetOf):
-        return _is_a_decimal(shape.item, path)
-    if isinstance(shape, Record) and path:
-        return _is_a_decimal(shape.fields.get(path[0]), path[1:])
-    return isinstance(shape, Scalar) and shape.name == "decimal"
 
 
 def _at(value: Any, path: tuple[str, ...], single: bool) -> list[Any]:

@@ -1,7 +1,7 @@
 """A Caller as one set of policies sees it: its Cedar entity and its Plans, each made once."""
 
 import json
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -147,6 +147,17 @@ class Principal:
                 wanted = tuple(scope for scope in self.slice(action).scopes if scope in named)
             remember(memory, key, wanted)
         return wanted
+
+    def known_entities(self, action: Action) -> Iterator[Entity]:
+        """Those that its policies for the action write out, and those that its claims give."""
+        yield from (one for policy in self.slice(action).policies for one in policy.entities)
+        yield from self._parents
+        values: list[object] = [*self._profile.attributes.values()]
+        for value in values:
+            if isinstance(value, Entity):
+                yield value
+            elif isinstance(value, frozenset | Mapping):
+                values += value.values() if isinstance(value, Mapping) else value
 
     def holds_scopes_of(self, action: Action) -> bool:
         return any(map(self.caller.scopes.issuperset, action.gate))

@@ -11,7 +11,7 @@ from cedarpy import pst
 from relayauth.config.fields import is_scope
 from relayauth.config.model import Component
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.shapes import Reads, Record, add_read
+from relayauth.policy.cedar.shapes import Reads, Record, add_read, argument_path, may_spell_a_number
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, constants, walk
 from relayauth.policy.operation import Operation, ScopeGroups
@@ -201,6 +201,20 @@ class Action:
     def named_types(self) -> frozenset[str]:
         """Those of the entities that a call's arguments name."""
         return frozenset({self.resource_type, *self.declared.entities.values()})
+
+    @cached_property
+    def named_by_numbers(self) -> frozenset[str]:
+        """Those of `named_types` whose id can be a number that has several spellings."""
+        shape, resource = (
+            self.operation.input if self.operation else self.input,
+            self.declared.resource,
+        )
+        parts = [(one, resource.entity) for one in resource.arguments] if resource else []
+        return frozenset(
+            type_
+            for argument, type_ in (*parts, *self.declared.entities.items())
+            if may_spell_a_number(shape, argument_path(shape, argument))
+        )
 
     def policies_of(self, tenant: str) -> Iterable[Policy]:
         return (*self.policies.get(None, ()), *self.policies.get(tenant, ()))

@@ -407,30 +407,6 @@ async def test_a_decimal_is_one_to_policies_wherever_it_stands(site, is_mounted)
         assert reply.ok == is_allowed
 
 
-@pytest.mark.parametrize("is_a_list", [False, True])
-async def test_a_decimal_names_a_resource_in_one_spelling_only(site, is_a_list):
-    server = FastMCP("shop")
-
-    @server.tool
-    def pay(number: list[Decimal] if is_a_list else Decimal) -> str:
-        return "paid"
-
-    async def paying(number):
-        return (
-            await site.user().call("pay", {"number": [1, number] if is_a_list else number})
-        ).text
-
-    policies = all_but("pay", 'resource == Invoice::"700"')
-    tools = {"pay": {"resource": {"entity": "Invoice", "argument": "number"}}}
-    await site.start(server, policies, entities={"Invoice": {}}, tools=tools)
-    for number in ("700", 700, "0700"):
-        assert "for invoice 700" in await paying(number)
-    for number in ("700.0", "7e2", "7.50", "-0"):
-        assert "no spare zero" in await paying(number)
-    for number in ("70", 7.5, "-0.05", 0):
-        assert await paying(number) == "paid"
-
-
 async def test_a_number_or_text_beside_a_decimal_is_not_taken_for_one():
     server = FastMCP("shop")
 
