@@ -332,12 +332,30 @@ def test_an_invariant_must_fit_the_duplicate_that_runs(make, command):
     assert outcome.code == 1 and "it does not fit a duplicate of t" in outcome.out
 
 
+def test_a_duplicates_fault_does_not_mask_a_misspelt_invariant(make, command):
+    server = DUPLICATES.replace("force: bool = False", "app: str")
+    declared = {"tools": {"t": {"resource": {"entity": "App", "argument": "app"}}}}
+    never = "(principal, action, resource) when { principal has taem }"
+    cases = f"invariants:\n  - name: no team\n    never: {never}\n"
+    config = make("one", ALL, server, cases=cases, entities={"App": {}}, **declared)
+    outcome = command("test", config)
+    assert outcome.code == 2 and "cases.test.yaml:2" in outcome.err and "taem" in outcome.err
+
+
+def test_a_resource_that_a_decimal_names_gets_an_example(make, widened):
+    server = "from decimal import Decimal\n@mcp.tool\ndef t(number: Decimal) -> str: ..."
+    tools = {"t": {"resource": {"entity": "Invoice", "argument": "number"}}}
+    old, new = (
+        make(side, on("t", test), server, tools=tools, entities={"Invoice": {}})
+        for side, test in (("old", 'principal in Role::"admin"'), ("new", "true"))
+    )
+    assert widened(old, new) == ["t"]
+
+
 def test_check_warns_of_a_policy_that_does_not_fit_a_duplicate(make, command):
     assert "offered twice" not in command("check", make("fits", ALL, DUPLICATES)).out
     unfit = make("unfit", on("t", "!context.input.force"), DUPLICATES)
-    assert (
-        "t is offered twice, and every call of the first is denied" in command("check", unfit).out
-    )
+    assert "twice or more, and every call of one is denied" in command("check", unfit).out
 
 
 @pytest.mark.parametrize("client", ["registered-1", "https://agent.example/client.json"])
