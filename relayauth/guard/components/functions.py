@@ -20,7 +20,10 @@ def code_behind(path: CallPath) -> tuple[int, object]:
 
 def is_a_copy(path: CallPath, other: CallPath) -> bool:
     (server, one), (its_server, two) = code_behind(path), code_behind(other)
-    return server == its_server and _is_alike(one, two, _MOST_WRAPPERS)
+    try:
+        return server == its_server and _is_alike(one, two, _MOST_WRAPPERS)
+    except Exception:  # comparing the server's own values may raise anything, as an array's does
+        return False
 
 
 def _is_alike(one: Any, two: Any, depth: int) -> bool:

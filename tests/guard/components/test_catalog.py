@@ -164,6 +164,10 @@ async def test_a_list_does_not_show_a_proxied_copy_of_a_hidden_tool(site):
 PAGE = 'permit (principal, action == Action::"resource:page", resource);'
 
 
+def giving(value):
+    return lambda: str(value)
+
+
 async def test_a_name_is_shared_if_a_duplicate_of_one_address_has_other_code(site, caplog):
     first, second = FastMCP("first"), FastMCP("second")
     first.resource("doc://b", name="page")(lambda: "secret")
@@ -195,9 +199,6 @@ async def test_a_name_is_shared_if_a_look_up_gives_other_code_than_the_list(site
 
 @pytest.mark.parametrize(("found", "is_served"), [("public", True), ("secret", False)])
 async def test_a_function_that_is_made_anew_is_one_only_with_equal_values(site, found, is_served):
-    def giving(text):
-        return lambda: text
-
     class Anew(Provider):
         async def _list_resources(self):
             page = giving("public")
@@ -208,6 +209,23 @@ async def test_a_function_that_is_made_anew_is_one_only_with_equal_values(site, 
 
     await site.start(FastMCP("test", providers=[Anew()]), PAGE)
     assert (await site.user().request("resources/read", {"uri": "doc://b"})).ok == is_served
+
+
+async def test_a_function_that_holds_what_cannot_be_compared_is_served(site):
+    class Array:
+        def __eq__(self, other):
+            raise ValueError("ambiguous")
+
+    class Anew(Provider):
+        async def _list_resources(self):
+            page = giving(Array())
+            return [Resource.from_function(page, uri=f"doc://{one}", name="page") for one in "ab"]
+
+        async def _get_resource(self, uri, version=None):
+            return Resource.from_function(giving(Array()), uri=uri, name="page")
+
+    await site.start(FastMCP("test", providers=[Anew()]))
+    assert (await site.user().request("resources/read", {"uri": "doc://a"})).ok
 
 
 @pytest.mark.parametrize(
