@@ -177,7 +177,7 @@ def _denied_twins(engine: Engine, twins: list[Described]) -> Iterator[Finding]:
     """Start-up validates the policies against the last of several duplicates, but any may run."""
     for _, operation, _ in twins:
         if fault := engine.action(operation).fault:
-            text = f"{operation.action} is offered twice or more, and every call of one is denied"
+            text = f"{operation.action} is offered twice or more, and one of them denies every call"
             yield engine.settings.finding(("server",), f"{text}: {fault}", warning=True)
 
 

@@ -355,7 +355,7 @@ def test_a_resource_that_a_decimal_names_gets_an_example(make, widened):
 def test_check_warns_of_a_policy_that_does_not_fit_a_duplicate(make, command):
     assert "offered twice" not in command("check", make("fits", ALL, DUPLICATES)).out
     unfit = make("unfit", on("t", "!context.input.force"), DUPLICATES)
-    assert "twice or more, and every call of one is denied" in command("check", unfit).out
+    assert "twice or more, and one of them denies every call" in command("check", unfit).out
 
 
 @pytest.mark.parametrize("client", ["registered-1", "https://agent.example/client.json"])
