@@ -9,7 +9,7 @@ from typing import Any
 from relayauth.access.binding import outside_bounds
 from relayauth.access.decision import Decision, Outcome
 from relayauth.access.loaded_call import LoadedCall
-from relayauth.access.naming import check_spelling, others_named, resources_named
+from relayauth.access.naming import others_named, resources_named, respelt
 from relayauth.access.principal import Principal, Response
 from relayauth.access.reading import reading_of
 from relayauth.config.limits import JUDGED_VALUES
@@ -88,6 +88,14 @@ class CedarRequest:
         `layers.decide_call` remembers the answer. If it can change for the same caller, policies
         and arguments, add that case to `may_change` there.
         """
+        decision, action = self._as_spelt(confirmed, derived), self._action
+        # Last, so that a caller who is denied anyway learns nothing of the policies' ids.
+        is_in_doubt = action.numeric_ids and decision.outcome != "deny"
+        if is_in_doubt and (why := respelt(self._principal, action, self._arguments)):
+            return self.deny(f"{denial_text(action)}: {why}")
+        return decision
+
+    def _as_spelt(self, confirmed: bool, derived: ScopeGroups) -> Decision:
         if denial := self.read_arguments() or self.check_bounds():
             return denial
         gate = combine(self._action.gate, derived) if derived else self._action.gate
@@ -111,8 +119,6 @@ class CedarRequest:
             self._resources = resources_named(action, self._arguments) or self._resources
             self._resource, loadable = self._resources[0], self._principal.engine.settings.loadable
             self._others = others_named(action, self._arguments, loadable)
-            if action.named_by_numbers:
-                check_spelling(self._principal, action, [*self._resources, *self._others])
             if "input" in self._slice.context:
                 reads = self._reading.for_cedar
                 read = project(dict(self._arguments), reads)

@@ -1,9 +1,10 @@
 """The entities that a call's arguments name: its resources, and any others."""
 
 import re
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
+from itertools import zip_longest
 from typing import Any
 
 from relayauth.access.principal import Principal
@@ -36,30 +37,33 @@ def others_named(
     return named
 
 
-def check_spelling(principal: Principal, action: Action, named: Iterable[Entity]) -> None:
-    """7.0 is the same number as 7, and would escape a forbid on Invoice::"7". Raises UnfitError."""
-    memory, key = principal.memory(action), (action, "spellings")
-    if (spellings := memory.get(key)) is None:
+def respelt(principal: Principal, action: Action, arguments: Mapping[str, Any]) -> str | None:
+    """Why a call is refused: 7.0 is the same number as 7, and would escape a forbid on "7"."""
+    memory = principal.memory(action)
+    if (spellings := memory.get(key := (action, "spellings"))) is None:
         spellings = {}
-        for one in principal.known_entities(action):
-            if one.type in action.named_by_numbers:
-                spellings.setdefault(_by_value(action, one), set()).add(one.id)
+        for entity in principal.entities_against(action):
+            for argument, text in _arguments_naming(action, entity):
+                spellings.setdefault((argument, _as_a_number(text)), set()).add(text)
         remember(memory, key, spellings)
-    for one in named:
-        if (known := spellings.get(_by_value(action, one))) and one.id not in known:
-            raise UnfitError(f"write the {one.type} {quote(one.id[:200])} as {quote(min(known))}")
+    for argument in action.numeric_ids if spellings else ():
+        for text in ids_named(action, argument, arguments, required=False):
+            if others := spellings.get((argument, _as_a_number(text)), set()) - {text}:
+                return f'the argument "{argument}" is another spelling of {quote(min(others))}'
+    return None
 
 
-def _by_value(action: Action, entity: Entity) -> tuple[object, ...]:
-    """Its type and the parts of its id, each as a number if it is one."""
-    built, parts = action.declared.resource, [entity.id]
-    if built and built.id and entity.type == built.entity:
-        first, *separators, last = built.pieces[::2]
-        if entity.id.startswith(first) and entity.id.endswith(last):
-            parts = [first, entity.id.removeprefix(first).removesuffix(last)]
-            for separator in separators:
-                parts += parts.pop().split(separator, 1)
-    return entity.type, *map(_as_a_number, parts)
+def _arguments_naming(action: Action, entity: Entity) -> Iterator[tuple[str, str]]:
+    """Each that can name it, with the text that it would have."""
+    named = action.declared.resource
+    yield from (
+        (one, entity.id) for one, its in action.declared.entities.items() if its == entity.type
+    )
+    if named and named.entity == entity.type:
+        rest = entity.id.removeprefix(named.pieces[0]).removesuffix(named.pieces[-1])
+        for argument, separator in zip_longest(named.arguments, named.pieces[2:-1:2]):
+            part, _, rest = rest.partition(separator) if separator else (rest, "", "")
+            yield argument, part
 
 
 def _as_a_number(text: str) -> Decimal | str:

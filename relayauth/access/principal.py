@@ -17,7 +17,7 @@ from relayauth.policy.action import Action, Slice, remember, slice_of
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.values import Entity, UnfitError, Value, converter, to_json
 from relayauth.policy.engine import Engine
-from relayauth.policy.expression import Path, constants
+from relayauth.policy.expression import Path, Read, constants, walk
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, ScopeGroups
 from relayauth.policy.plans.entities import ABSENT, Entities, uid
 from relayauth.policy.plans.fold import Facts
@@ -148,11 +148,14 @@ class Principal:
             remember(memory, key, wanted)
         return wanted
 
-    def known_entities(self, action: Action) -> Iterator[Entity]:
-        """Those that its policies for the action write out, and those that its claims give."""
-        yield from (one for policy in self.slice(action).policies for one in policy.entities)
-        yield from self._parents
-        values: list[object] = [*self._profile.attributes.values()]
+    def entities_against(self, action: Action) -> Iterator[Entity]:
+        """Those whose match can deny it the action: written out, or read from its claims."""
+        sliced = self.slice(action)
+        tests = [test for policy in sliced.policies for test in policy.denying_matches]
+        read = {node.path[:2] for test in tests for node in walk(test) if isinstance(node, Read)}
+        values: list[object] = [value for test in tests for value in constants(test)]
+        values += (v for name, v in self._profile.attributes.items() if ("principal", name) in read)
+        values += self.lineage if sliced.personal and ("principal",) in read else ()
         for value in values:
             if isinstance(value, Entity):
                 yield value

@@ -203,18 +203,11 @@ class Action:
         return frozenset({self.resource_type, *self.declared.entities.values()})
 
     @cached_property
-    def named_by_numbers(self) -> frozenset[str]:
-        """Those of `named_types` whose id can be a number that has several spellings."""
-        shape, resource = (
-            self.operation.input if self.operation else self.input,
-            self.declared.resource,
-        )
-        parts = [(one, resource.entity) for one in resource.arguments] if resource else []
-        return frozenset(
-            type_
-            for argument, type_ in (*parts, *self.declared.entities.items())
-            if may_spell_a_number(shape, argument_path(shape, argument))
-        )
+    def numeric_ids(self) -> list[str]:
+        """The arguments that name an entity, and can be a number with several spellings."""
+        shape, declared = self.operation.input if self.operation else self.input, self.declared
+        naming = (*(declared.resource.arguments if declared.resource else ()), *declared.entities)
+        return [one for one in naming if may_spell_a_number(shape, argument_path(shape, one))]
 
     def policies_of(self, tenant: str) -> Iterable[Policy]:
         return (*self.policies.get(None, ()), *self.policies.get(tenant, ()))

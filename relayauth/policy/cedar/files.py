@@ -17,6 +17,7 @@ from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import (
     Expr,
     Has,
+    Op,
     condition_of,
     constants,
     entity_of,
@@ -89,6 +90,14 @@ class Policy:
     def denying_tests(self) -> frozenset[Expr]:
         """Those that stand against the caller when true. One that is never true opens a hole."""
         return frozenset(tests_that_matter_if(self.condition, true=not self.permits))
+
+    @cached_property
+    def denying_matches(self) -> list[Op]:
+        """The tests in which two equal values can stand against the caller."""
+        helping = tests_that_matter_if(self.condition, true=self.permits)
+        denying = (one for one in self.denying_tests if isinstance(one, Op))
+        unequal = [one for one in helping if isinstance(one, Op) and one.name == "not_eq"]
+        return unequal + [one for one in denying if one.name not in ("not_eq", "set")]
 
     def __str__(self) -> str:
         return f"{self.tree.effect} {self.id} ({self.file}:{self.line})"

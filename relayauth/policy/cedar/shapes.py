@@ -109,12 +109,12 @@ def as_entity(shape: Shape, path: tuple[str, ...], entity: str) -> Shape:
 
 
 def may_spell_a_number(shape: Shape | None, path: tuple[str, ...]) -> bool:
-    """A decimal may, and so may what has no Cedar type, such as a mixed union."""
+    """A decimal may, and so may what has no one scalar type, such as a mixed union."""
     if isinstance(shape, SetOf):
         return may_spell_a_number(shape.item, path)
     if isinstance(shape, Record) and path:
         return may_spell_a_number(shape.fields.get(path[0]), path[1:])
-    return isinstance(shape, Opaque) or shape == Scalar("decimal")
+    return not isinstance(shape, Scalar) or shape.name == "decimal"
 
 
 def up_to_entities(reads: Reads | None, shape: Shape | None) -> Reads | None:

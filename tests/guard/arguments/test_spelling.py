@@ -7,7 +7,7 @@ import pytest
 from fastmcp import FastMCP
 from fastmcp.server.transforms import ToolTransform
 from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BaseModel
 
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
@@ -15,8 +15,13 @@ from tests.servers import forbid
 RESOURCE = {"resource": {"entity": "Invoice", "argument": "number"}}
 OTHER = {"entities": {"number": "Invoice"}}
 BUILT = {"resource": {"entity": "Invoice", "id": "in/{note}_{number}.pdf"}}
+CONSTANT = {"resource": {"entity": "Invoice", "id": "main"}}
 WALLS = '[Invoice::"{}700{}", Invoice::"{}7.50{}", Invoice::"{}0{}"]'
 PLAIN = WALLS.replace("{}", "")
+
+
+class Draft(BaseModel):
+    text: str
 
 
 def shop(type_):
@@ -29,8 +34,8 @@ def shop(type_):
     return server
 
 
-async def start(site, server, condition, declared=RESOURCE, **config):
-    policies = PERMIT_ALL + forbid("pay", condition)
+async def start(site, server, condition, declared=RESOURCE, permits=PERMIT_ALL, **config):
+    policies = permits + forbid("pay", condition)
     await site.start(server, policies, entities={"Invoice": {}}, tools={"pay": declared}, **config)
 
 
@@ -41,9 +46,9 @@ async def paying(site, number, **claims):
 async def holds_the_walls(site, sent=lambda number: number):
     for number in ("700", 700, "7.50"):
         reply = await paying(site, sent(number))
-        assert reply != "paid" and "write the" not in reply
+        assert reply != "paid" and "spelling" not in reply
     for number in ("700.0", "7e2", "7.5", "0.00"):
-        assert "write the Invoice" in await paying(site, sent(number))
+        assert "another spelling" in await paying(site, sent(number))
     for number in ("70", "8.50", "0.0000001", "1e999999999"):
         assert await paying(site, sent(number)) == "paid"
 
@@ -54,8 +59,10 @@ async def holds_the_walls(site, sent=lambda number: number):
         (Decimal, RESOURCE, f"resource in {PLAIN}"),
         (Decimal | int, RESOURCE, f"resource in {PLAIN}"),
         (Decimal | list[Decimal], RESOURCE, f"resource in {PLAIN}"),
+        (Decimal | Draft, RESOURCE, f"resource in {PLAIN}"),
         (int | str, RESOURCE, f"resource in {PLAIN}"),
         (Decimal, OTHER, f"context.input.number in {PLAIN}"),
+        (Decimal, OTHER | CONSTANT, f"context.input.number in {PLAIN}"),
         (Decimal, RESOURCE | OTHER, f"resource in {PLAIN}"),
         (Decimal, BUILT, "resource in " + WALLS.format(*["in/n_", ".pdf"] * 3)),
     ],
@@ -82,8 +89,54 @@ async def test_the_ids_in_a_callers_claims_are_known_too(site):
     claims = {"entitlements": {"bills": "bills"}}
     condition = "resource in principal.bills.own"
     await start(site, shop(Decimal), condition, principal=principal, tenant={"claims": claims})
-    assert 'write the Invoice "7.0" as "7"' in await paying(site, "7.0", bills={"7": ["own"]})
+    assert 'another spelling of "7"' in await paying(site, "7.0", bills={"7": ["own"]})
     assert await paying(site, "7.0", bills={"8": ["own"]}) == "paid"
+
+
+async def test_a_caller_cannot_name_itself_in_another_way(site):
+    declared = {"resource": {"entity": "User", "id": "acme/{number}"}}
+    await start(site, shop(Decimal), "resource == principal", declared)
+    assert "another spelling" in await paying(site, "7.0", subject="7")
+    assert await paying(site, "7.0", subject="8") == "paid"
+
+
+async def test_a_permit_on_the_other_spelling_does_not_lift_it(site):
+    permits = PERMIT_ALL + 'permit (principal, action, resource == Invoice::"700.0");'
+    await start(site, shop(Decimal), f"resource in {PLAIN}", permits=permits)
+    await holds_the_walls(site)
+
+
+@pytest.mark.parametrize(
+    "clause",
+    [
+        'unless { resource == Invoice::"7" }',
+        'when { resource != Invoice::"7" }',
+        'when { ![Invoice::"7"].contains(resource) }',
+        'when { if resource == Invoice::"7" then false else true }',
+    ],
+)
+async def test_a_permit_that_excepts_an_id_is_held_to_it_too(site, clause):
+    permits = f"permit (principal, action, resource) {clause};"
+    await start(site, shop(Decimal), 'resource == Invoice::"other"', permits=permits)
+    assert "another spelling" in await paying(site, "7.0")
+
+
+async def test_ids_that_only_permit_stay_apart(site):
+    both = '[Invoice::"1.1", Invoice::"1.10"]'
+    permits = f"permit (principal, action, resource) when {{ resource in {both} }};"
+    await start(site, shop(int | str), f"!(resource in {both})", permits=permits)
+    assert await paying(site, "1.1") == await paying(site, "1.10") == "paid"
+
+
+async def test_a_caller_who_is_denied_anyway_learns_of_no_id(site):
+    permits = 'permit (principal, action, resource == Invoice::"1");'
+    await start(site, shop(Decimal), 'resource == Invoice::"11"', permits=permits)
+    assert await paying(site, "11.0") == (await paying(site, "12.0")).replace("12", "11")
+
+
+async def test_a_string_beside_a_number_is_no_number(site):
+    await start(site, shop(Decimal), 'resource == Invoice::"in/1.1_7.pdf"', BUILT)
+    assert (await site.user().call("pay", {"note": "1.10", "number": 7})).text == "paid"
 
 
 async def test_a_validator_may_settle_on_a_longer_spelling(site):
