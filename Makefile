@@ -9,8 +9,12 @@ CERBOS_VERSION := 0.55.0
 CERBOS := .providers/cerbos/$(CERBOS_VERSION)
 RUNTIMES := typescript $(basename $(notdir $(wildcard tests/runtimes/requirements/*.txt)))
 UV := .runtimes/uv/bin/uv
+PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
+OWN_SUITES := --ignore tests/providers --ignore tests/runtimes
+MINUTES ?= 30
 
-.PHONY: demo demo-keycloak test test-providers test-runtimes test-lowest lint bench wheel-check
+.PHONY: demo demo-keycloak lint bench wheel-check
+.PHONY: test test-all test-slow test-generated test-providers test-runtimes test-lowest
 
 demo: .venv-demo/ready
 	@.venv-demo/bin/relayauth demo
@@ -19,7 +23,16 @@ demo-keycloak: .venv-demo/ready $(KEYCLOAK)
 	@.venv-demo/bin/python examples/keycloak/run.py $(KEYCLOAK)
 
 test: .venv/ready
-	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/providers --ignore tests/runtimes
+	$(PYTEST) -m "not slow" $(OWN_SUITES)
+
+test-all: test test-slow
+
+test-slow: .venv/ready .venv/node-ready
+	$(PYTEST) -m slow $(OWN_SUITES)
+
+# Builds servers at random for so many minutes, from a seed that it prints.
+test-generated: .venv/ready
+	$(BIN)/python -m tests.generated --minutes $(MINUTES)
 
 # A provider that cannot be had here skips its own tests, so make goes on without it.
 test-providers: .venv/ready
@@ -33,10 +46,10 @@ test-runtimes: .venv/ready
 	$(BIN)/pytest -q -n 2 --dist loadgroup tests/runtimes
 
 # .venv has the highest FastMCP that the requirements allow. The lowest is put in front of it.
-test-lowest: .venv/ready
+test-lowest: .venv/ready .venv/node-ready
 	$(BIN)/pip install -q --upgrade --no-deps --target .venv/lowest fastmcp-slim==$(LOWEST)
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/python -c "import fastmcp; assert fastmcp.__version__ == '$(LOWEST)'"
-	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/pytest -q -n auto --dist worksteal \
+	PYTHONPATH=$(CURDIR)/.venv/lowest $(PYTEST) \
 		tests/access tests/cli tests/examples tests/gateway tests/guard tests/hooks
 
 lint: .venv/ready
@@ -57,11 +70,14 @@ wheel-check: .venv/ready
 	.venv-demo/bin/pip install -q -e .
 	@touch $@
 
-# The tests that need Node skip if its packages are missing, so make goes on without npm.
-.venv/ready: pyproject.toml tests/node/package.json
+.venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q "pip>=25.1"
 	$(BIN)/pip install -q -e ".[all]" --group dev
+	@touch $@
+
+# The tests that need Node skip if its packages are missing, so make goes on without npm.
+.venv/node-ready: tests/node/package.json | .venv/ready
 	-npm --prefix tests/node install --no-package-lock --no-audit --no-fund --loglevel error
 	@touch $@
 

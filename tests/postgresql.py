@@ -62,6 +62,7 @@ def started():
                                 "CREATE COLLATION nocase (provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
                             )
                         )
+                        db.execute(sa.text("CREATE EXTENSION citext"))
                     break
                 except sa.exc.OperationalError:  # it listens before it is ready
                     time.sleep(0.05)

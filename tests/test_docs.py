@@ -45,6 +45,7 @@ def write_named_files(page, folder):
             (folder / named[1]).write_text(block)
 
 
+@pytest.mark.slow
 async def test_getting_started_works_as_written(tmp_path, identity_provider, monkeypatch, command):
     write_named_files("docs/getting-started.md", tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -64,6 +65,7 @@ async def test_getting_started_works_as_written(tmp_path, identity_provider, mon
         )
 
 
+@pytest.mark.slow
 def test_the_readme_quotes_the_demo():
     demo = [sys.executable, "-m", "relayauth", "demo"]
     printed = iter(subprocess.check_output(demo, text=True).splitlines())
@@ -82,6 +84,7 @@ def test_the_sources_sample_passes_its_cases(tmp_path, monkeypatch, command):
     assert command("test", "--strict").out.startswith("2 passed, 0 failed")
 
 
+@pytest.mark.slow
 def test_the_decisions_sample_prints_what_it_says(
     tmp_path, identity_provider, monkeypatch, command
 ):

@@ -30,6 +30,7 @@ def database(request):
         yield connection
 
 
+@pytest.mark.slow
 def test_the_condition_agrees_with_cedar(database):
     entity, text = SETTINGS.entities["Row"], sa.String(collation="nocase")
     kinds = {"port": sa.BigInteger, "size": sa.Integer, "open": sa.Boolean, "labels": sa.JSON}

@@ -116,6 +116,7 @@ async def test_a_call_that_cannot_be_recorded_does_not_run_and_rotation_works(si
     assert [line["outcome"] for line in site.audit()] == ["allow"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["file", "pipe"])
 def test_long_lines_stay_whole_with_several_writers(tmp_path, target):
     script = f"""
@@ -184,6 +185,7 @@ print(json.dumps([found, [span.name for span in spans.get_finished_spans()]]))
 """
 
 
+@pytest.mark.slow
 def test_spans_and_metrics_reach_an_opentelemetry_sdk(tmp_path, identity_provider):
     write_project(
         tmp_path,

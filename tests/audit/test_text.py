@@ -36,6 +36,7 @@ if __name__ == "__main__":
 TENANTS = {"acme": {"issuer": "https://a.example"}}
 
 
+@pytest.mark.slow
 async def test_an_argument_on_standard_error_is_not_read_back_as_an_event(
     tmp_path, identity_provider, http, command
 ):

@@ -48,6 +48,7 @@ def project(tmp_path, identity_provider, monkeypatch):
     return write
 
 
+@pytest.mark.slow
 def test_help_does_not_import_fastmcp():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "relayauth", "--help"],
@@ -137,6 +138,7 @@ def test_whoami_shows_each_check_the_caller_and_what_was_missing(
     assert command("whoami").code == 2
 
 
+@pytest.mark.slow
 async def test_the_demo_can_be_kept_running_and_stops_cleanly(tmp_path, http):
     command = [sys.executable, "-m", "relayauth", "demo", "--keep"]
     with subprocess.Popen(
@@ -178,6 +180,7 @@ async def act() -> str:
 """
 
 
+@pytest.mark.slow
 async def test_a_running_call_finishes_after_sigterm(project, identity_provider, http):
     port, token = free_port(), identity_provider.token("user-1", audience=RESOURCE)
     with running(serve_command(project(permit("act"), SLOW), port), port) as server:
@@ -202,6 +205,7 @@ def test_the_sdks_own_server_is_told_what_to_do(project, command):
         RelayAuth.from_file(config).protect(MCPServer("own"))
 
 
+@pytest.mark.slow
 def test_fastmcp_inspect_is_told_why_it_sees_no_tools(project):
     protects = "from relayauth import RelayAuth\nRelayAuth.from_file().protect(mcp)"
     folder = project(permit("act"), SLOW + protects).parent
@@ -211,6 +215,7 @@ def test_fastmcp_inspect_is_told_why_it_sees_no_tools(project):
     assert (done.returncode, done.stderr.count("Run relayauth schema")) == (0, 1)
 
 
+@pytest.mark.slow
 def test_a_name_that_the_terminal_cannot_show_is_escaped(project):
     check = [sys.executable, "-m", "relayauth", "check", project(permit("é"), SLOW)]
     done = subprocess.run(
@@ -219,6 +224,7 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(project):
     assert (done.returncode, b'no action "\\xe9"' in done.stdout) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_crash_does_not_exit_as_a_finding_does():
     crashing = "from relayauth import cli; cli.run = lambda: {}['key']; cli.main()"
     done = subprocess.run([sys.executable, "-c", crashing], capture_output=True, text=True)

@@ -22,6 +22,7 @@ def passes(command, config):
         assert outcome.code == 0, outcome.out + outcome.err
 
 
+@pytest.mark.slow
 def test_a_new_project_passes_serves_and_filters_for_its_client(tmp_path, command):
     assert command("init", "my server").code == 0
     config, port = tmp_path / "my server/relayauth.yaml", free_port()
@@ -77,6 +78,7 @@ def test_a_server_that_cannot_be_loaded_leaves_nothing_behind(tmp_path, command,
     assert not (tmp_path / "auth").exists()
 
 
+@pytest.mark.slow
 def test_help_lists_the_commands_without_importing_fastmcp():
     code = "import sys; from relayauth import cli; cli.run(['--help']);"
     code += "print('fastmcp' in sys.modules)"
@@ -92,6 +94,7 @@ def answer_without_a_token(server):
         return httpx2.post(f"http://127.0.0.1:{port}/mcp", json={}, trust_env=False).status_code
 
 
+@pytest.mark.slow
 def test_the_new_server_is_protected_however_it_is_started(command):
     assert command("init", "new").code == 0
     assert answer_without_a_token("new/server.py") == 401
@@ -104,6 +107,7 @@ def test_the_new_server_is_reviewed_without_its_secrets(tmp_path, command):
     passes(command, "relayauth.yaml")
 
 
+@pytest.mark.slow
 def test_the_lines_that_init_asks_for_protect_an_existing_server(tmp_path, command):
     (server := tmp_path / "app.py").write_text(SERVER)
     advice = command("init", "auth", "--server", "app.py:mcp").out.split("\n\n")[2]

@@ -11,6 +11,8 @@ from relayauth.config.load import load_settings
 from tests.gateway.conftest import peers as peers
 from tests.gateway.peers import scripted, tool, wiki
 
+pytestmark = pytest.mark.slow
+
 READS, WRITES = {"annotations": {"readOnlyHint": True}}, {"annotations": {"readOnlyHint": False}}
 BOTH = {"annotations": {"readOnlyHint": True, "destructiveHint": True}}
 

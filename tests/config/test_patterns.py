@@ -37,6 +37,7 @@ def findings(folder, command, declared, policies=PERMIT_ALL, tools=TOOLS):
     return json.loads(command("check", path, "--json").out)["findings"]
 
 
+@pytest.mark.slow
 async def test_gates_and_tags_of_all_matching_entries_add_up(site):
     declared = {
         "*": {"scopes": [["a"], ["all"]]},
@@ -53,6 +54,7 @@ async def test_gates_and_tags_of_all_matching_entries_add_up(site):
     assert ((await user.call("gh_get_me")).ok, len(user.questions)) == (True, 1)
 
 
+@pytest.mark.slow
 async def test_a_tool_that_lacks_a_patterns_arguments_is_hidden_unless_it_has_its_own(site):
     policies = PERMIT_ALL + 'forbid (principal, action, resource == Repository::"a/secret");'
     await start(site, {"gh_*": REPOSITORY, "gh_*_me": {"resource": "Server"}}, policies)
@@ -63,6 +65,7 @@ async def test_a_tool_that_lacks_a_patterns_arguments_is_hidden_unless_it_has_it
         assert (await user.call("gh_get_issue", {"owner": "a", "repo": repo})).ok == is_allowed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [REPOSITORY, {"bind": {"argument": "repo"}}, {"entities": {"repo": "Repository"}}],
@@ -76,6 +79,7 @@ async def test_so_is_one_that_appears_later(modern_site, caplog, setting):
     assert "gh_search is hidden" in caplog.text
 
 
+@pytest.mark.slow
 def test_check_lists_those_tools_once(tmp_path, command):
     (found,) = [
         one
@@ -88,6 +92,7 @@ def test_check_lists_those_tools_once(tmp_path, command):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "own"),
     [
@@ -109,6 +114,7 @@ def test_a_conflict_is_an_error(tmp_path, command, pattern, own):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "is_warning"), [("hg_*", False), ("gh_put_*", True), ("*_put", True)]
 )
@@ -117,6 +123,7 @@ def test_a_pattern_that_matches_nothing_is_reported(tmp_path, command, pattern, 
     assert [one["warning"] for one in found if pattern in one["message"]] == [is_warning]
 
 
+@pytest.mark.slow
 async def test_rows_under_a_pattern_are_filtered_and_errors_withheld(site):
     rows = json.dumps([{"id": 1, "team": "a"}, {"id": 2, "team": "secret"}])
     results = {"get_me": {"content": [{"type": "text", "text": rows}]}}
@@ -141,6 +148,7 @@ async def test_prompts_and_resources_match_by_name_or_uri(site):
     assert (await user.request("resources/read", {"uri": "wiki://a/b"})).ok
 
 
+@pytest.mark.slow
 def test_check_folds_findings_of_one_kind_and_loses_no_name(tmp_path, command):
     tools = [tool(f"t{number}") for number in range(200)]
     found = findings(
@@ -154,6 +162,7 @@ def test_check_folds_findings_of_one_kind_and_loses_no_name(tmp_path, command):
     assert {f"gh_t{number}" for number in range(1, 200)} <= set(folded.replace(",", "").split())
 
 
+@pytest.mark.slow
 def test_diff_sees_what_a_pattern_grants(tmp_path, command):
     policy = 'permit (principal is User, action in Action::"tag:read", resource);'
     for side, pattern in (("old", "gh_get_*"), ("new", "gh_*")):
@@ -165,6 +174,7 @@ def test_diff_sees_what_a_pattern_grants(tmp_path, command):
     assert {one["action"] for one in json.loads(compared.out)["newly_allowed"]} == {"gh_search"}
 
 
+@pytest.mark.slow
 async def test_another_patterns_bind_does_not_excuse_one_that_lacks_an_argument(modern_site):
     both = {"bind": [{"argument": one, "kind": "name"} for one in ("owner", "repo")]}
     declared = {"gh_*": both, "*": {"bind": {"argument": "team"}}, "gh_b": {"bind": []}}

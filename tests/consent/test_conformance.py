@@ -24,6 +24,7 @@ def suite(tmp_path):
     return script
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_registered", [False, True], ids=["listed", "registered"])
 async def test_every_check_passes(flow, suite, era, is_registered):
     await flow.start(

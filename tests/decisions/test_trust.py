@@ -340,6 +340,7 @@ async def test_a_user_in_a_property_is_spelt_as_a_subject_is(modern_site):
     assert not await service.allows("clerk", act("hand_over", to="clerk"), "I-1")
 
 
+@pytest.mark.slow
 async def test_a_reload_changes_the_answers(service):
     site = service.site
     assert await service.allows("clerk", "amend", "I-1")

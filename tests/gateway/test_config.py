@@ -68,6 +68,7 @@ def test_the_manuals_samples_pass_check(tmp_path, command, sample):
     assert outcome.code == 0, outcome
 
 
+@pytest.mark.slow
 def test_the_example_passes_check_and_its_snapshot_is_current(command, monkeypatch):
     monkeypatch.setenv("PYTHON", sys.executable)
     for arguments in (["check"], ["snapshot", "--check"]):
@@ -75,6 +76,7 @@ def test_the_example_passes_check_and_its_snapshot_is_current(command, monkeypat
         assert outcome.code == 0, outcome
 
 
+@pytest.mark.slow
 def test_the_example_runs_with_one_command(tmp_path):
     command = [sys.executable, EXAMPLE / "run.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)

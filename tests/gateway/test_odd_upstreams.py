@@ -23,6 +23,7 @@ async def read(user, uri):
     return reply.result["contents"][0]["text"] if reply.ok else None
 
 
+@pytest.mark.slow
 async def test_an_odd_entry_is_mended_or_left_out_alone_and_is_named(site, caplog):
     either = {
         "anyOf": [
@@ -73,6 +74,7 @@ async def test_an_odd_entry_is_mended_or_left_out_alone_and_is_named(site, caplo
         assert caplog.text.count(named) == 1, named
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["exits", "hangs until it reads on"])
 async def test_a_process_that_fails_on_discover_is_started_again_with_initialize(modern_site, how):
     user = await start(modern_site, tools=[tool("a")], on_discover=how)
@@ -84,6 +86,7 @@ async def test_a_process_that_fails_on_discover_is_started_again_with_initialize
     assert (asked.count("server/discover"), asked.count("initialize")) == (1, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("id_last", [False, True])
 async def test_a_reply_past_the_limit_fails_its_own_call(modern_site, monkeypatch, id_last):
     monkeypatch.setattr(lines, "MESSAGE_BYTES", 200_000)
@@ -93,6 +96,7 @@ async def test_a_reply_past_the_limit_fails_its_own_call(modern_site, monkeypatc
     assert (modern_site.folder / "script.log").read_text().split().count("initialize") == 1
 
 
+@pytest.mark.slow
 async def test_patterns_are_read_as_ecmascript_and_cannot_stall(site):
     named = {"patternProperties": {r"^\p{Lu}$": {"type": "integer"}}, "additionalProperties": False}
     schemas = {
@@ -123,6 +127,7 @@ async def test_patterns_are_read_as_ecmascript_and_cannot_stall(site):
         assert "takes too long" in (await user.call("up_a", slow)).text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("template", "uris"),
     [
@@ -147,6 +152,7 @@ async def test_a_template_is_read_and_judged_by_its_values(site, template, uris)
         assert await read(user, base + path) is None, path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("template", ["docs://{+path}", "docs://{path*}"])
 async def test_no_spelling_reaches_a_forbidden_resource_through_a_template(site, template):
     user = await start(
@@ -169,6 +175,7 @@ async def test_no_spelling_reaches_a_forbidden_resource_through_a_template(site,
         assert await read(user, uri) is None, uri
 
 
+@pytest.mark.slow
 async def test_a_link_works_only_where_a_list_or_template_covers_it(site):
     links = [{"type": "resource_link", "name": "n", "uri": uri} for uri in ("a://1", "b://1")]
     templates = [{"name": "a", "uriTemplate": "a://{id}"}]
@@ -179,6 +186,7 @@ async def test_a_link_works_only_where_a_list_or_template_covers_it(site):
     assert [await read(user, one["uri"]) for one in given] == ["a://1", None]
 
 
+@pytest.mark.slow
 async def test_of_meta_only_what_apps_need_is_kept(site):
     ui, claimed = (
         {"resourceUri": "ui://chart", "visibility": ["app"]},
@@ -197,6 +205,7 @@ async def test_of_meta_only_what_apps_need_is_kept(site):
     )
 
 
+@pytest.mark.slow
 async def test_a_union_of_objects_is_a_record_of_what_they_agree_on(site):
     page = tool("", ["page"], page="string", size="string")["inputSchema"]
     table = tool("", ["table"], table="string", size="integer")["inputSchema"]
@@ -228,6 +237,7 @@ def checked(folder, command, policies, name="up", **script):
     return [one["message"] for one in json.loads(command("check", path, "--json").out)["findings"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("written", "works"),
     [
@@ -246,6 +256,7 @@ def test_a_number_compared_with_an_integer_gets_the_form_that_works(
     assert not [one for one in found if "decimal" in one]
 
 
+@pytest.mark.slow
 def test_check_warns_of_a_name_that_the_prefix_makes_too_long(tmp_path, command):
     tools = [tool("a" * 57), tool("b" * 61)]
     (long,) = [
@@ -254,6 +265,7 @@ def test_check_warns_of_a_name_that_the_prefix_makes_too_long(tmp_path, command)
     assert ("b" * 61 in long, "a" * 57 in long) == (True, False)
 
 
+@pytest.mark.slow
 async def test_an_object_that_may_come_as_text_is_a_record_and_that_text_is_denied(site):
     parent = {
         "anyOf": [
@@ -309,6 +321,7 @@ async def test_so_is_a_union_of_a_local_tools_models(site):
     ]
 
 
+@pytest.mark.slow
 async def test_a_failed_list_does_not_open_its_resources_through_a_template(modern_site):
     script = {
         "tools": [tool("a")],
@@ -318,6 +331,7 @@ async def test_a_failed_list_does_not_open_its_resources_through_a_template(mode
     assert (await user.tools(), await read(user, "docs://admin/keys")) == (["up_a"], None)
 
 
+@pytest.mark.slow
 def test_snapshot_names_all_that_is_left_out_and_can_be_read_again(tmp_path, command):
     deep = {"type": "string"}
     for _ in range(40):
@@ -341,6 +355,7 @@ def test_snapshot_names_all_that_is_left_out_and_can_be_read_again(tmp_path, com
     assert outcome["is_new"] is False
 
 
+@pytest.mark.slow
 def test_snapshot_tells_templates_of_one_name_apart(tmp_path, command):
     def listed(first):
         return [{"name": "t", "uriTemplate": one} for one in (first, "b://{id}")]
@@ -350,6 +365,7 @@ def test_snapshot_tells_templates_of_one_name_apart(tmp_path, command):
     assert command("snapshot", tmp_path / "relayauth.yaml", "--check").code == 1
 
 
+@pytest.mark.slow
 async def test_nor_does_a_resource_that_has_no_name(modern_site):
     templates = [{"name": "any", "uriTemplate": "docs://{+path}"}]
     user = await start(

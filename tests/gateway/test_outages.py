@@ -105,6 +105,7 @@ async def test_a_session_that_a_restart_lost_is_replaced_before_the_call(site, p
     assert len(upstream.asked("tools/call")) == 2
 
 
+@pytest.mark.slow
 async def test_a_process_that_dies_is_restarted_and_its_call_is_not_repeated(site):
     await start_gateway(site, upstreams={"local": {"command": STDIO}})
     user = site.user()
@@ -119,6 +120,7 @@ async def test_a_process_that_dies_is_restarted_and_its_call_is_not_repeated(sit
     assert (await user.call("local_about")).data["pid"] not in (first, second)
 
 
+@pytest.mark.slow
 async def test_a_process_gets_only_its_own_environment_and_ends_with_the_server(site, monkeypatch):
     monkeypatch.setenv("ACME_SECRET", "for the gateway alone")
     await start_gateway(site, upstreams={"local": {"command": STDIO, "env": {"KEY": "its own"}}})
@@ -132,6 +134,7 @@ async def test_a_process_gets_only_its_own_environment_and_ends_with_the_server(
     assert not is_running(reply.data["pid"])
 
 
+@pytest.mark.slow
 async def test_a_program_that_is_missing_is_named_to_the_operator_alone(modern_site, caplog):
     await start_gateway(modern_site, upstreams={"local": {"command": "./no-such-program --flag"}})
     assert (await modern_site.user().call("local_x")).text == 'The upstream "local" is unavailable'
@@ -169,6 +172,7 @@ async def test_an_upstream_that_is_rolled_back_to_the_legacy_era_is_followed(mod
     assert len({one.headers["mcp-session-id"] for one in upstream.asked("tools/call")}) == 2
 
 
+@pytest.mark.slow
 async def test_a_list_does_not_wait_for_an_upstream_that_hangs(modern_site, peers):
     upstream, other = await peers(wiki()), await peers(wiki())
     upstreams = {"wiki": {"url": upstream.url, "timeout": "1h"}, "docs": {"url": other.url}}
@@ -217,6 +221,7 @@ async def test_a_reply_cannot_get_round_the_limit(modern_site, peers, monkeypatc
     assert (await modern_site.user().call(*SEARCH)).ok
 
 
+@pytest.mark.slow
 async def test_progress_that_never_pauses_does_not_put_off_the_timeout(
     modern_site, peers, monkeypatch
 ):
@@ -246,6 +251,7 @@ async def test_progress_that_never_pauses_does_not_put_off_the_timeout(
     assert "did not answer in 2 s" in reply.text
 
 
+@pytest.mark.slow
 async def test_arguments_that_cannot_be_encoded_do_not_end_everybodys_process(site):
     await start_gateway(site, upstreams={"local": {"command": STDIO}})
     user = site.user()

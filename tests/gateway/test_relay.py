@@ -112,6 +112,7 @@ async def test_a_change_that_the_upstream_announces_is_taken_up_unasked(modern_s
     await eventually(is_served)
 
 
+@pytest.mark.slow
 async def test_a_question_over_modern_stdio_reaches_only_a_client_that_can_be_asked(site):
     command = [sys.executable, str(Path(__file__).with_name("asking_upstream.py"))]
     await start_gateway(site, upstreams={"quiz": {"command": command}})

@@ -169,6 +169,7 @@ async def test_a_broken_shadow_is_reported_and_stops_nothing(modern_site, caplog
     assert "the shadow policies are not evaluated" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_bad_policy_stops_a_plain_script_with_no_traceback(tmp_path):
     config = {
         "resource": RESOURCE,
@@ -195,6 +196,7 @@ mcp.run("http", show_banner=False, port=0)
     ]
 
 
+@pytest.mark.slow
 async def test_mending_a_folder_that_a_broken_edit_brought_in_causes_a_reload(modern_site):
     site = await modern_site.start(counting_server()[0])
     (site.folder / "tenants").mkdir()

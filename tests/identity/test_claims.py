@@ -176,6 +176,7 @@ POLICIES = Policies(
 )
 
 
+@pytest.mark.slow
 @given(CLAIMS, CLAIMS, CLAIMS)
 def test_any_claims_give_one_cedar_principal_or_a_rejection(token, introspection, userinfo):
     try:

@@ -14,6 +14,8 @@ from tests.harness import NODE, free_port, need_node_package, running
 from tests.identity.clients import signing_in_client
 from tests.servers import MAPPING, MODEL, ON_APPLICATION, counting_server, permit
 
+pytestmark = pytest.mark.slow
+
 CALLBACK = "http://127.0.0.1/callback"
 CREDENTIALS = {"client_id": "relayauth", "client_secret": "s3cret +:%/"}
 

@@ -8,6 +8,8 @@ import shutil
 import socket
 import subprocess
 
+import pytest
+
 from relayauth.config.load import load_settings
 from relayauth.loading.server import protected_server
 from tests.harness import MODERN, ROOT, Wire, serving
@@ -60,6 +62,7 @@ async def shadow_line(folder, provider, http, monkeypatch):
     return next(line for line in lines if line["event"] == "shadow")
 
 
+@pytest.mark.slow
 async def test_the_page_shows_real_output(tmp_path, command, identity_provider, http, monkeypatch):
     checkout(tmp_path)
     monkeypatch.chdir(tmp_path)

@@ -23,6 +23,8 @@ from relayauth.review.entities import fetch_from
 from tests.harness import RESOURCE
 from tests.servers import tool_of
 
+pytestmark = pytest.mark.slow
+
 # The last two have a test in an `if` that the answer does not need, and that is not loaded.
 SEEDS = [*range(int(os.environ.get("SEEDS", "80"))), 302, 1069]
 TYPES = {

@@ -38,6 +38,7 @@ async def test_related_entities_are_loaded_in_one_batch_for_the_result(site, des
     assert ids(await site.user().call("list_tickets")) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row_filter", ["compiled", "cedar"])
 async def test_what_was_worked_out_for_a_result_does_not_wait_for_the_collector(
     modern_site, desk, row_filter

@@ -73,6 +73,7 @@ async def test_allowances_are_exact_and_all_or_nothing(stores):
     assert [await stores[0].spend([large]) is None for _ in range(2)] == [True, False]
 
 
+@pytest.mark.slow
 async def test_an_acknowledged_write_survives_its_writer_being_killed(stores, location):
     script = f"""
 import asyncio, os

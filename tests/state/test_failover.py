@@ -62,6 +62,7 @@ async def ready(site):
     return (await site.http.get(f"{site.origin}/readyz")).status_code
 
 
+@pytest.mark.slow
 async def test_service_follows_a_failover_behind_one_name(site, pair, command):
     (first, second), name = pair, OneName(pair[0].port)
     listener = socket.create_server(("127.0.0.1", 0))
@@ -84,6 +85,7 @@ async def test_service_follows_a_failover_behind_one_name(site, pair, command):
     proxy.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["crash", "command"])
 async def test_service_follows_the_master_that_sentinel_names(modern_site, pair, command, how):
     (first, second), site, port = pair, modern_site, free_port()
@@ -122,6 +124,7 @@ async def _is(answer, expected):
     return await answer == expected
 
 
+@pytest.mark.slow
 async def test_a_redis_that_takes_no_writes_is_not_ready(modern_site, pair):
     site, port = modern_site, pair[0].port
     state = f"redis://:p%40ss%2Fword@127.0.0.1:{port}"

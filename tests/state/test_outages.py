@@ -9,6 +9,7 @@ import threading
 from contextlib import ExitStack, suppress
 
 import httpx2
+import pytest
 
 from tests.harness import (
     LEGACY,
@@ -117,6 +118,7 @@ class Cluster:
         assert self.runs_of("confirming") == 1
 
 
+@pytest.mark.slow
 async def test_replicas_agree_and_killing_redis_or_one_of_them_lets_nothing_through(
     tmp_path, identity_provider, http, redis_server, command
 ):
@@ -172,6 +174,7 @@ async def test_replicas_agree_and_killing_redis_or_one_of_them_lets_nothing_thro
         assert cluster.runs_of("revoked") == 2
 
 
+@pytest.mark.slow
 async def test_workers_share_one_state_file_and_one_audit_log(
     tmp_path, identity_provider, http, command
 ):
@@ -183,6 +186,7 @@ async def test_workers_share_one_state_file_and_one_audit_log(
     assert sum(line["event"] == "call" and line["outcome"] == "limited" for line in lines) == 14
 
 
+@pytest.mark.slow
 async def test_workers_end_when_their_parent_is_killed(tmp_path, identity_provider, http):
     cluster = Cluster(tmp_path, identity_provider, http, "state.db")
     with ExitStack() as stack:
@@ -209,6 +213,7 @@ async def test_the_store_writes_while_every_shared_thread_is_busy(modern_site):
         await asyncio.gather(*busy)
 
 
+@pytest.mark.slow
 async def test_a_full_audit_disk_is_not_ready_and_its_torn_line_costs_no_other(
     tmp_path, identity_provider, http
 ):

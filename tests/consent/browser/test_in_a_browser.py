@@ -19,6 +19,8 @@ from playwright.async_api import async_playwright, expect
 
 from tests.harness import LEGACY, MODERN, NODE, free_port, need_node_package, need_program, running
 
+pytestmark = pytest.mark.slow
+
 FLAGS = [
     "--disable-gpu",
     "--disable-quic",

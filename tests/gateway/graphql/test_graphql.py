@@ -225,6 +225,7 @@ async def test_a_slow_api_times_out(modern_site, api):
     assert "did not answer in 0.2 s" in (await modern_site.user().call("version")).text
 
 
+@pytest.mark.slow
 async def test_scopes_are_derived_again_on_reload_and_a_broken_file_changes_nothing(site, api):
     await start(site, api)
     user, schema, lifecycle = site.user(), site.folder / "schema.graphql", site.installed.lifecycle
@@ -313,6 +314,7 @@ async def test_a_transform_keeps_the_scopes_of_an_operation_and_of_a_callers_que
     assert (await user.call("execute_graphql", {"text": "{ version }"})).ok
 
 
+@pytest.mark.slow
 async def test_a_transformed_operation_is_filtered_by_its_alias_after_a_reload(modern_site, api):
     config = {
         "entities": {"Employee": {"guarded": ["team"]}},

@@ -25,6 +25,7 @@ async def run_suite(url, folder):
     return {one["id"]: (one["status"], one.get("errorMessage")) for one in checks}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mcp.shared.exceptions.MCPDeprecationWarning")
 async def test_the_server_scenarios_give_the_same_results_through_the_gateway(modern_site, peers):
     site, server = modern_site, conformance_upstream.build()

@@ -10,6 +10,8 @@ import pytest
 from tests.gateway.peers import permit, start_gateway
 from tests.harness import LEGACY, MODERN, free_port, need_node_package, running
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def everything():

@@ -76,6 +76,7 @@ async def directly(asking, *keys):
     return None if result.get("isError") else [result.get(key) for key in keys]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sdk", ["typescript", "python"])
 async def test_the_answers_match(site, sdk):
     command = [sys.executable, str(Path(__file__).with_name("sdk_upstream.py"))]

@@ -11,6 +11,8 @@ from tests.consent.flow import REGISTRATION, Flow
 from tests.harness import ROOT, Wire, free_port, need_program, running
 from tests.tls import certify
 
+pytestmark = pytest.mark.slow
+
 BLOCK = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/operating.md").read_text(), re.S)[1]
 TEMPORARY = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
 

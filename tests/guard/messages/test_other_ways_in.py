@@ -150,6 +150,7 @@ async def events_of(response):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["expiry", "revocation", "policy"])
 @pytest.mark.skipif(not HAS_LISTEN, reason="this FastMCP has no subscriptions/listen")
 async def test_a_subscription_takes_readable_uris_only_and_ends_with_access(modern_site, ending):
@@ -281,6 +282,7 @@ mcp.run(show_banner=False)
 """
 
 
+@pytest.mark.slow
 async def test_over_stdio_the_token_comes_from_the_environment(tmp_path, identity_provider, era):
     write_project(
         tmp_path,

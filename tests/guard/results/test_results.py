@@ -272,6 +272,7 @@ async def test_an_exceptions_text_stays_on_one_log_line(modern_site, caplog):
     assert "no rule x\\nforged" in caplog.text
 
 
+@pytest.mark.slow
 async def test_other_requests_are_answered_while_cedar_goes_through_many_rows(modern_site):
     returned = asyncio.Event()
 

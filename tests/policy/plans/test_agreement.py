@@ -85,6 +85,7 @@ def cedar_says(policies, caller, action, resource, context, row=None):
     return result.allowed and not result.diagnostics.errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", range(4))
 def test_the_row_filter_equals_cedar_with_errors_denying(batch):
     seen = Counter()
@@ -129,6 +130,7 @@ def test_the_row_filter_equals_cedar_with_errors_denying(batch):
     assert min(seen.values()) > 10 and seen["cedar"] < 150, seen
 
 
+@pytest.mark.slow
 def test_a_hidden_tool_has_no_allowed_call_and_every_answer_is_true():
     seen = Counter()
     for seed in range(500):

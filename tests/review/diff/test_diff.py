@@ -263,6 +263,7 @@ def test_a_question_that_runs_out_of_time_is_undecided_and_exits_1(diff):
     assert found["unfinished"] == ["open_port: rule: the solver gave up after 0.2 s"]
 
 
+@pytest.mark.slow
 def test_one_change_among_many_policies_of_a_tool_is_decided(tmp_path, command):
     sides = [crowd(tmp_path / name, 1000, 1, changed) for name, changed in (("a", ()), ("b", {2}))]
     found = report(command("diff", *sides, "--json"))

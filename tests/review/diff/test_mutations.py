@@ -119,6 +119,7 @@ def touched(served, other):
     return [name for name in names if policies(served, name) != policies(other, name)]
 
 
+@pytest.mark.slow
 def test_diff_finds_a_witness_for_every_mutation_that_changes_a_decision(served):
     singles = list(edits(served.engine.policies.policies))
     seeded = random.Random(5)

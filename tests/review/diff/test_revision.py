@@ -22,6 +22,8 @@ from tests.review.projects import (
     report,
 )
 
+pytestmark = pytest.mark.slow
+
 WALL = opening("context.input.port == 23", "forbid")
 BORROWED = "it changed, but both sides read it from the working tree"
 

@@ -185,6 +185,7 @@ def test_the_last_line_break_of_a_source_counts_but_not_its_kind(tmp_path, comma
     assert report(command("diff", old, new, "--json"))["other_settings"] == keys
 
 
+@pytest.mark.slow
 def test_a_changed_ca_file_that_both_sides_read_is_undecided(tmp_path, undecided):
     (file := tmp_path / "ca.pem").write_text("one")
     config = project(tmp_path, tenants={"acme": ACME | {"ca_file": str(file)}})
@@ -264,6 +265,7 @@ def test_the_server_is_compared_by_what_it_offers_but_its_variable_by_name(tmp_p
     assert report(command("diff", old, new, "--json"))["other_settings"] == ["server"]
 
 
+@pytest.mark.slow
 def test_a_tenants_own_file_with_a_variable_and_a_path_above_the_config(tmp_path, command):
     config = project(tmp_path / "service", tenants="../tenants")
     (tmp_path / "tenants").mkdir()
@@ -277,6 +279,7 @@ def test_a_tenants_own_file_with_a_variable_and_a_path_above_the_config(tmp_path
     assert found["other_settings"] == ["tenants.acme.issuer"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("folders", "imported"),
     [(("old/service", "new/service"), "new"), (("old", "old/next"), "old")],

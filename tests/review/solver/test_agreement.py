@@ -106,6 +106,7 @@ def verdict(old, new, action, variables):
     return {one.widens for one in difference.changes} if difference.proved else None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("action", "template"), TEMPLATES)
 def test_each_test_is_proved_the_same_as_the_table_of_cedars_answers(action, template):
     """As a forbid too, where an error and false part. One wrong entry must be found."""

@@ -176,6 +176,7 @@ def test_what_the_engine_does_not_confirm_is_undecided_and_no_example(diff):
     assert "list_docs: bind path: the solver could not rule out" in found["unfinished"][0]
 
 
+@pytest.mark.slow
 def test_serving_does_not_import_the_solver():
     modules = "relayauth.auth, relayauth.cli, relayauth.cli.serve, relayauth.loading.offline"
     code = f"import sys, {modules}; sys.exit('cvc5' in sys.modules)"

@@ -164,6 +164,7 @@ def u(force: bool | None = None): ...
     assert ("redundant" in said, "never apply" in said, "0 errors" in said) == (False, False, True)
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress(tmp_path):
     sides = [project(tmp_path / str(n), opening(f"context.input.port > {n}")) for n in (1, 2)]
     screen, terminal = pty.openpty()

@@ -75,6 +75,7 @@ def answers(served):
             yield decide(principal, one.actions["act"], {}, now=0, confirmed=confirmed).allowed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"decisions": {"scope": "ask"}}], ids=["tokens", "AuthZEN"])
 def test_a_change_of_scope_settings_is_found_or_undecided_and_never_proved_away(more):
     seeds, same, undecided = 25 * int(os.environ.get("SEEDS", "1")), 0, 0

@@ -8,6 +8,8 @@ import os
 import random
 from collections import Counter
 
+import pytest
+
 from relayauth.access.layers import JsonArguments
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
@@ -20,6 +22,8 @@ from relayauth.review.project import Project, simulate
 from relayauth.review.test.invariants import faults_of
 from tests.harness import RESOURCE
 from tests.servers import tool_of
+
+pytestmark = pytest.mark.slow
 
 SEEDS = 30 * int(os.environ.get("SEEDS", "1"))
 TEXT, SOURCE = {"type": "string"}, {"source": {"function": "a:b"}}
