@@ -37,7 +37,8 @@ class RelayAuth:
         findings = list(reading.findings)
         if reading.policies:
             tenants = reading.settings.tenants if reading.settings else None
-            findings += read_policies(reading.policies, tenants).findings
+            shadow = reading.settings.shadow if reading.settings else None
+            findings += read_policies(reading.policies, tenants, shadow).findings
         if findings or reading.settings is None:
             quiet_if_uncaught()
             raise ConfigError(findings)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from relayauth.access.row_tests import plan_now
 from relayauth.errors import RelayAuthError, did_you_mean, require_extra
 from relayauth.guard.request import current_request
+from relayauth.policy.operation import ROW_VIEW
 
 if TYPE_CHECKING:
     from sqlalchemy import ColumnElement
@@ -53,4 +54,5 @@ def row_condition(
         name: own.get(name) if own is not table else getattr(table, name, None) for name in names
     }
     plan = plan_now(principal, entity, None, time.time())
-    return RowCondition(*translate(plan, declared, found | dict(columns or {})))
+    spellings = principal.engine.row_action(ROW_VIEW, entity).spellings
+    return RowCondition(*translate(plan, declared, found | dict(columns or {}), spellings))

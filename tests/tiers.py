@@ -24,7 +24,7 @@ _programs_started = []
 
 
 def _note_a_program(event, arguments):
-    if event == "subprocess.Popen":
+    if event == "subprocess.Popen" and arguments[1] != ["uname", "-p"]:  # Python's own `platform`
         _programs_started.append(arguments[1])
 
 

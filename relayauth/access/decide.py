@@ -9,7 +9,7 @@ from typing import Any
 from relayauth.access.binding import outside_bounds
 from relayauth.access.decision import Decision, Outcome
 from relayauth.access.loaded_call import LoadedCall
-from relayauth.access.naming import others_named, resources_named, respelt
+from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal, Response
 from relayauth.access.reading import reading_of
 from relayauth.config.limits import JUDGED_VALUES
@@ -63,7 +63,8 @@ class CedarRequest:
         self._action = action
         self._arguments = arguments
         self._now = now
-        self._entities = entities
+        self._entities = entities.spelt(action.spellings) if entities else None
+        self._written: dict[Entity, str] = {}
         self._slice = principal.slice(action)
         self._reading = reading_of(self._slice, action)
         self._scopes = principal.engine.settings.scopes
@@ -88,14 +89,6 @@ class CedarRequest:
         `layers.decide_call` remembers the answer. If it can change for the same caller, policies
         and arguments, add that case to `may_change` there.
         """
-        decision, action = self._as_spelt(confirmed, derived), self._action
-        # Last, so that a caller who is denied anyway learns nothing of the policies' ids.
-        is_in_doubt = action.numeric_ids and decision.outcome != "deny"
-        if is_in_doubt and (why := respelt(self._principal, action, self._arguments)):
-            return self.deny(f"{denial_text(action)}: {why}")
-        return decision
-
-    def _as_spelt(self, confirmed: bool, derived: ScopeGroups) -> Decision:
         if denial := self.read_arguments() or self.check_bounds():
             return denial
         gate = combine(self._action.gate, derived) if derived else self._action.gate
@@ -116,21 +109,38 @@ class CedarRequest:
         if action.fault or action.operation is None:
             return self.deny(denial_text(action), Response(False, (), action.fault))
         try:
-            self._resources = resources_named(action, self._arguments) or self._resources
-            self._resource, loadable = self._resources[0], self._principal.engine.settings.loadable
-            self._others = others_named(action, self._arguments, loadable)
+            settings, given = self._principal.engine.settings, self._arguments
+            spelt = action.kinds.spelt(given) if action.kinds else given
+            self._resources = self._spelt(resources_named(action, given)) or self._resources
+            self._resource = self._resources[0]
+            self._others = self._spelt(others_named(action, given, settings.loadable))
+            if "hosts" in self._slice.context and settings.has_hosts:
+                self._known["hosts"] = action.kinds.hosts(spelt)
             if "input" in self._slice.context:
                 reads = self._reading.for_cedar
-                read = project(dict(self._arguments), reads)
+                read = project(dict(spelt), reads)
                 if self._resources[1:] and weight_of(read) * len(self._resources) > JUDGED_VALUES:
                     raise UnfitError("it names too many resources for arguments of this size")
                 self._known["input"] = convert(read, action.input, reads)
+                if self._others:
+                    self._known["input"] = action.spellings.value(None, self._known["input"])
         except UnfitError as error:
             return self.deny(f"{denial_text(action)}: {error}")
         if "now" in self._slice.context:
             self._known["now"] = Datetime(int(self._now * 1000))
         self._has_read_arguments = True
         return None
+
+    def _spelt(self, named: list[Entity]) -> list[Entity]:
+        """In their one spelling. A source is asked for each as it was given."""
+        if not self._action.spellings.ids:
+            return named
+        spelt = {self._action.spellings.entity(entity): entity.id for entity in named}
+        self._written |= spelt
+        if self._entities:
+            for entity, written in spelt.items():
+                self._entities.note_written(*entity, written)
+        return list(spelt)
 
     def _with_entities(self) -> LoadedCall | None:
         if self._loaded is None and self._entities is not None:
@@ -245,7 +255,7 @@ class CedarRequest:
             not on_resource.satisfiable(on_resource.permitted) or (is_hopeless and not reason)
         ):
             kind = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|_", " ", self._resource.type).lower()
-            name = printable(self._resource.id[:200])
+            name = printable(self._written.get(self._resource, self._resource.id)[:200])
             return self.deny(f"You do not have entitlements for {kind} {name}", response)
         if reason:
             return self.deny(reason, response)

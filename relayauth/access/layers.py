@@ -17,7 +17,8 @@ from relayauth.access.naming import resources_named
 from relayauth.access.offload import LARGE_RESULT, is_large, offload
 from relayauth.access.principal import Principal
 from relayauth.access.reading import arguments_read
-from relayauth.access.rows import Filtered, RowFilter, WithheldError
+from relayauth.access.row_walk import WithheldError
+from relayauth.access.rows import Filtered, RowFilter
 from relayauth.policy.action import Action, remember
 from relayauth.policy.cedar.shapes import Reads
 from relayauth.policy.cedar.values import Entity, UnfitError
@@ -110,9 +111,24 @@ async def result(
 async def decide_call(
     principal: Principal, operation: Operation, arguments: Arguments, now: float, loader: Loader
 ) -> Decision:
-    """The last step of `call`: bound resources, scopes and Cedar. A repeated call is remembered."""
+    """The last step of `call`: bound resources, scopes and Cedar.
+
+    Where an id may be a number or a text, as `007` may, both readings must be allowed.
+    """
+    action = principal.engine.action(operation)
+    decision = await _decide(principal, action, arguments, now, loader)
+    if action.with_ids_as_numbers and decision.outcome != "deny":
+        other = await _decide(principal, action.with_ids_as_numbers, arguments, now, loader)
+        if other.outcome == "deny" or (decision.allowed and not other.allowed):
+            return other
+    return decision
+
+
+async def _decide(
+    principal: Principal, action: Action, arguments: Arguments, now: float, loader: Loader
+) -> Decision:
+    """A repeated call is remembered."""
     engine, large = principal.engine, is_large(arguments.raw)
-    action = engine.action(operation)
     reads = arguments_read(principal, action)
     values = await offload(lambda: arguments.values(reads), when=large)
     confirmed, derived = arguments.confirmed, arguments.derived_scopes if engine.has_gates else ()
@@ -152,12 +168,15 @@ async def completions(
 
     `given` are the other arguments so far. Without all parts of an id, nothing is offered.
     """
-    declared, entities, is_slow = action.declared, loader.entities, len(offered) > FEW
+    declared, is_slow = action.declared, len(offered) > FEW
+    entities = loader.entities.spelt(action.spellings)
     if declared.resource and argument in declared.resource.arguments:
         named: dict[str, Entity] = {}
         for value in offered:
             with suppress(UnfitError):
-                named[value] = resources_named(action, {**given, argument: value})[0]
+                written = resources_named(action, {**given, argument: value})[0]
+                named[value] = action.spellings.entity(written)
+                entities.note_written(*named[value], written.id)
         call = LoadedCall(principal, action, list(named.values()), [], {}, entities)
         await loader.load(call.wanted, slow=is_slow)
         return await offload(

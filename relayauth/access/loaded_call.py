@@ -90,7 +90,8 @@ class LoadedCall:
         if not self._lacking_for(resource) and self._is_covered(related):
             return [one for one in forbids if not related.is_assumed(one)]
         at_best: dict[Path, Value] = {("context", "scopes"): scopes, ("context", "confirmed"): True}
-        blind = related.plan_with(Entities(self._principal.engine.settings), with_reason)
+        settings = self._principal.engine.settings
+        blind = related.plan_with(Entities(settings, self._action.spellings), with_reason)
         return [
             one.policy
             for one in blind.given(Facts(values=at_best)).forbids

@@ -13,7 +13,15 @@ from relayauth.config.limits import LOADED_ENTITIES, LOADED_LEVELS, LOADED_VALUE
 from relayauth.config.model import MEMBERSHIPS
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.values import Entity
-from relayauth.policy.plans.entities import Entities, Fetch, Lineage, Missing, weight_of
+from relayauth.policy.plans.entities import (
+    ABSENT_ROW,
+    Entities,
+    Fetch,
+    Found,
+    Lineage,
+    Missing,
+    weight_of,
+)
 
 FEW = 16
 """So many entities, or rows, can be gone through without holding up other requests."""
@@ -53,13 +61,21 @@ class Loader:
 
     async def _load(self, level: list[Entity], fresh: bool) -> None:
         batches = {t: [one.id for one in same] for t, same in groupby(level, attrgetter("type"))}
-        loads = [self._fetch(type_, ids, fresh) for type_, ids in batches.items()]
+        loads = [self._fetch_as_written(type_, ids, fresh) for type_, ids in batches.items()]
         found = [await loads[0]] if len(loads) == 1 else await asyncio.gather(*loads)
         for (type_, ids), by_id in zip(batches.items(), found, strict=True):
             for id_ in ids:
                 self.values += weight_of(row := by_id[id_])
                 is_within = self.values <= LOADED_VALUES
                 self.entities.rows[Entity(type_, id_)] = row if is_within else _TOO_MUCH
+
+    async def _fetch_as_written(self, type_: str, ids: list[str], fresh: bool) -> Found:
+        """A source may know an id only as the tool gets it, such as 7.50, or only as 7.5."""
+        written = {id_: self.entities.written.get(Entity(type_, id_), id_) for id_ in ids}
+        rows = await self._fetch(type_, list(written.values()), fresh)
+        found = {id_: rows[text] for id_, text in written.items()}
+        again = [id_ for id_ in ids if found[id_] is ABSENT_ROW and written[id_] != id_]
+        return found | await self._fetch(type_, again, fresh) if again else found
 
 
 def nested_types(settings: Settings, tested: frozenset[str]) -> frozenset[str]:

@@ -1,11 +1,11 @@
 """A Caller as one set of policies sees it: its Cedar entity and its Plans, each made once."""
 
 import json
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import cedarpy
@@ -13,11 +13,12 @@ from cedarpy.pst import FrozenMap
 
 from relayauth.audit.log import Fields, claims_of, identity_of
 from relayauth.caller import Caller
+from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.policy.action import Action, Slice, remember, slice_of
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.values import Entity, UnfitError, Value, converter, to_json
 from relayauth.policy.engine import Engine
-from relayauth.policy.expression import Path, Read, constants, walk
+from relayauth.policy.expression import Path, constants
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, ScopeGroups
 from relayauth.policy.plans.entities import ABSENT, Entities, uid
 from relayauth.policy.plans.fold import Facts
@@ -39,9 +40,19 @@ class _Profile:
 
     attributes: dict[str, Value]
     memory: dict[Hashable, Any] = field(default_factory=dict)
+    respelt: dict[Hashable, dict[str, Value]] = field(default_factory=dict)
+    """By `Spellings.key`, the attributes that those spellings change."""
 
 
 _profiles: WeakValueDictionary[Hashable, _Profile] = WeakValueDictionary()
+
+
+class _StoreKey(NamedTuple):
+    """All that the principal's entity for Cedar is made from."""
+
+    attributes: frozenset[str]
+    parents: frozenset[Entity]
+    spellings: Hashable
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,9 +113,8 @@ class Principal:
             if unknowns := self._unknowns:
                 policies = (self.engine.at_worst(one, unknowns) for one in policies)
             # Cedar tests the principal first, so one that fails there can neither apply nor fail.
-            mine = (
-                one for one in policies if one.principal is None or one.principal in self.lineage
-            )
+            lineage = self._as_spelt(action)[1]
+            mine = (one for one in policies if one.principal is None or one.principal in lineage)
             found = remember(self._slices, action, slice_of(tuple(mine)))
         return found
 
@@ -148,20 +158,6 @@ class Principal:
             remember(memory, key, wanted)
         return wanted
 
-    def entities_against(self, action: Action) -> Iterator[Entity]:
-        """Those whose match can deny it the action: written out, or read from its claims."""
-        sliced = self.slice(action)
-        tests = [test for policy in sliced.policies for test in policy.denying_matches]
-        read = {node.path[:2] for test in tests for node in walk(test) if isinstance(node, Read)}
-        values: list[object] = [value for test in tests for value in constants(test)]
-        values += (v for name, v in self._profile.attributes.items() if ("principal", name) in read)
-        values += self.lineage if sliced.personal and ("principal",) in read else ()
-        for value in values:
-            if isinstance(value, Entity):
-                yield value
-            elif isinstance(value, frozenset | Mapping):
-                values += value.values() if isinstance(value, Mapping) else value
-
     def holds_scopes_of(self, action: Action) -> bool:
         return any(map(self.caller.scopes.issuperset, action.gate))
 
@@ -180,13 +176,13 @@ class Principal:
         if sliced.names_actions:
             tags = {**self.engine.action_entities, action.name: action.tags}
             added += [_action_entity(name, parents) for name, parents in tags.items()]
-        key = self._key(sliced, named)
+        key = self._key(action, named)
         try:
             if len(added) > _MANY_ENTITIES:  # adding to a store would hold the interpreter's lock
-                whole = _encode([self._user(*key), *added])
+                whole = _encode([self._user(action, key), *added])
                 return cedarpy.Entities.from_json_str(whole, release_gil=True)
             if (entities := self._entities.get(key)) is None:
-                user = _encode([self._user(*key)])
+                user = _encode([self._user(action, key)])
                 entities = cedarpy.Entities.from_json_str(user, release_gil=self._is_large)
                 remember(self._entities, key, entities, _MOST_STORES)
             return entities.with_added_json_str(_encode(added)) if added else entities
@@ -207,7 +203,7 @@ class Principal:
         if isinstance(entities, str):
             return Response(False, (), entities)
         request: dict[str, object] = {
-            "principal": uid(self.entity),
+            "principal": uid(self._as_spelt(action)[0]),
             "action": {"type": "Action", "id": action.name},
             "resource": uid(resource),
         }
@@ -224,27 +220,52 @@ class Principal:
 
     def is_slow_to_ask(self, action: Action) -> bool:
         """Whether giving this caller to Cedar would take long enough to hold up other requests."""
-        return self._is_large and self._key(self.slice(action), ()) not in self._entities
+        return self._is_large and self._key(action, ()) not in self._entities
 
-    def _key(
-        self, sliced: Slice, named: Iterable[Entity]
-    ) -> tuple[frozenset[str], frozenset[Entity]]:
-        read = sliced.attribute_names if self._is_large else self.engine.principal_attributes
-        held = read.intersection(self._profile.attributes)
-        return held, self._parents.intersection(named) - self.engine.named_entities
+    def _key(self, action: Action, named: Iterable[Entity]) -> _StoreKey:
+        engine = self.engine
+        read = self.slice(action).attribute_names if self._is_large else engine.principal_attributes
+        entity, lineage = self._as_spelt(action)
+        is_respelt = lineage is not self.lineage
+        return _StoreKey(
+            read.intersection(self._profile.attributes),
+            lineage - {entity}
+            if is_respelt
+            else self._parents.intersection(named) - engine.named_entities,
+            action.spellings.key if is_respelt or self._respelt(action) else None,
+        )
 
-    def _user(self, read: frozenset[str], named: frozenset[Entity]) -> dict[str, Any]:
+    def _user(self, action: Action, key: _StoreKey) -> dict[str, Any]:
         """With only what can be tested, since Cedar copies all of it for each row.
 
         A role or group can be tested only if a policy, the call or an entity names it.
         """
-        attributes = {name: to_json(self._profile.attributes[name]) for name in read}
-        parents = named | (self._parents & self.engine.named_entities)
+        held = self._profile.attributes | {"subject": self.caller.subject} | self._respelt(action)
+        parents = key.parents | (self._parents & self.engine.named_entities)
         return {
-            "uid": uid(self.entity),
-            "attrs": {**attributes, "subject": self.caller.subject},
+            "uid": uid(self._as_spelt(action)[0]),
+            "attrs": {name: to_json(held[name]) for name in (*key.attributes, "subject")},
             "parents": [uid(one) for one in {*parents, Entity("Tenant", self.caller.tenant)}],
         }
+
+    def _as_spelt(self, action: Action) -> tuple[Entity, frozenset[Entity]]:
+        """The caller's entity and all that it is in, as the action spells users and groups."""
+        spellings = action.spellings
+        if not spellings.ids or spellings.ids.keys().isdisjoint(BUILT_IN_ENTITIES):
+            return self.entity, self.lineage
+        return spellings.entity(self.entity), frozenset(map(spellings.entity, self.lineage))
+
+    def _respelt(self, action: Action) -> dict[str, Value]:
+        """The attributes that the action's policies see in another spelling than the claims'."""
+        spellings, profile = action.spellings, self._profile
+        if not spellings.key:
+            return {}
+        if (changed := profile.respelt.get(spellings.key)) is None:
+            spelt = {name: spellings.value(name, one) for name, one in profile.attributes.items()}
+            changed = {name: one for name, one in spelt.items() if one != profile.attributes[name]}
+            remember(profile.respelt, spellings.key, changed)
+        subject = spellings.value("subject", self.caller.subject)
+        return changed if subject == self.caller.subject else changed | {"subject": subject}
 
     def _attributes(self) -> dict[str, Value]:
         caller, declared = self.caller, self.engine.settings.principal
@@ -271,7 +292,7 @@ class Principal:
             ("principal", name): self._profile.attributes.get(name, ABSENT)
             for name in self.engine.principal_attributes
         }
-        return values | {("principal",): self.entity, ("principal", "subject"): self.caller.subject}
+        return values | {("principal", "subject"): self.caller.subject}
 
     def _plan(
         self, action: Action, sliced: Slice, values: Mapping[Path, Value], *, step_up: bool
@@ -284,12 +305,16 @@ class Principal:
         settings, type_ = self.engine.settings, action.resource_type
         is_known = action.operation is None or type_ in settings.loadable
         me = Entity("Action", action.name)
-        known = {**self._facts, ("action",): me, **values}
+        respelt: dict[Path, Value] = {
+            ("principal", name): value for name, value in self._respelt(action).items()
+        }
+        entity, lineage = self._as_spelt(action)
+        known = {**self._facts, **respelt, ("principal",): entity, ("action",): me, **values}
         if action.resource_type == "Server":
             known["resource",] = self.engine.server
         if not step_up:
             known["context", "scopes"] = self.caller.scopes
-        lineages = {self.entity: self.lineage, me: action.lineage}
+        lineages = {entity: lineage, me: action.lineage}
         for name, tags in self.engine.action_entities.items():
             lineage = frozenset(Entity("Action", one) for one in (name, *tags))
             lineages.setdefault(Entity("Action", name), lineage)
@@ -299,7 +324,7 @@ class Principal:
             lineages=lineages,
             resource_type=action.resource_type,
             unknown_parents=type_ if is_known and settings.parent_types.get(type_) else None,
-            entities=Entities(settings) if settings.loadable else None,
+            entities=Entities(settings, action.spellings) if settings.loadable else None,
             held=self.caller.scopes,
             ceiling=self.ceiling,
         )

@@ -25,10 +25,16 @@ def reading_of(sliced: Slice, action: Action) -> Reading:
     declared = _with_declared({}, action, into_lists=True)
     if (reads := sliced.inputs) is None:
         return Reading(None, None, None, declared)
+    judged = _with_declared(reads, action, into_lists=False)
+    logged = _with_declared(reads, action, into_lists=True)
+    for path, kind in action.kinds.declared.items():
+        judged = _with_path(judged, path, action.input) or {}
+        if kind in ("email", "url") and "hosts" in sliced.context:
+            logged = _with_path(logged, path, None) or {}
     return Reading(
-        judged=_with_declared(reads, action, into_lists=False),
+        judged=judged,
         for_cedar=up_to_entities(reads, action.input),
-        logged=_with_declared(reads, action, into_lists=True),
+        logged=logged,
         declared=declared,
     )
 

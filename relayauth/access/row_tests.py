@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
+from typing import Any
 
 from relayauth.access.principal import Principal, Response
 from relayauth.access.related import Related
@@ -14,6 +15,7 @@ from relayauth.policy.plans.entities import ABSENT, Entities, uid
 from relayauth.policy.plans.fold import RESOURCE, Facts
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.predicate import Row, UnsupportedError, compile_plan, entities_in
+from relayauth.policy.results.attributes import respelt_rows
 
 NO_UNKNOWNS = frozenset[str]()
 
@@ -60,10 +62,10 @@ class RowTest:
         self._field = field
         self._unknown = unknown
         self._now = now
-        self._entities = entities
         self._action = principal.engine.row_action(
             FIELD_VIEW if field else ROW_VIEW, entity, unknown
         )
+        self._entities = entities.spelt(self._action.spellings)
         self._followed: list[str] = []
         self._parents: list[str] = []
         self.loads_entities = False
@@ -95,6 +97,14 @@ class RowTest:
     @property
     def uses_cedar(self) -> bool:
         return not (self.loads_entities or self._test)
+
+    def spelt(self, rows: list[Any]) -> list[Any]:
+        """The rows with their ids and attributes as the policies' literals are spelt."""
+        attributes = self._declared.attributes
+        for name, forms in self._action.spellings.of_fields(self._entity, self._declared).items():
+            type_ = attributes[name].name if name in attributes else self._entity
+            rows = respelt_rows(rows, name, forms, partial(self._entities.note_written, type_))
+        return rows
 
     def wanted(self, rows: Iterable[Row]) -> Iterator[Entity]:
         for names in set(map(self._names, rows)) if self.loads_entities else ():

@@ -6,11 +6,12 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import compress, product
+from itertools import compress
 from typing import Any, TypeVar
 
 from relayauth.access.principal import Principal
 from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
+from relayauth.access.row_walk import Inside, LeftOutError, Path, RowWalk, Spot, WithheldError
 from relayauth.config.fields import loosely
 from relayauth.config.model import Rows
 from relayauth.policy.cedar.values import Entity
@@ -38,15 +39,7 @@ class _OnDemand(dict[K, V]):
         return self.setdefault(key, self._make(key))
 
 
-class WithheldError(Exception):
-    """The result cannot be given at all. The message is for the operator and holds no data."""
-
-
-class _LeftOutError(WithheldError):
-    """One object cannot be given. If it is in an item of a list, that item is left out."""
-
-
-class ForbiddenError(_LeftOutError):
+class ForbiddenError(LeftOutError):
     """The result is one object, and the caller may not see it."""
 
 
@@ -67,12 +60,32 @@ class Filtered:
     withheld: WithheldError | None = None
 
 
-def rows_at(value: Any, path: tuple[str, ...]) -> Iterator[Row]:
-    if isinstance(value, list):
-        for item in value:
-            yield from rows_at(item, path)
-    elif isinstance(value, dict):
-        yield from rows_at(value.get(path[0]), path[1:]) if path else [value]
+class _Collector:
+    """A Judge that keeps every row, and notes where it was."""
+
+    def __init__(self) -> None:
+        self.found: list[tuple[Spot, list[Any]]] = []
+
+    def rows(self, given: list[Any], spot: Spot, inside: Inside) -> list[Row]:
+        self.found.append((spot, given))
+        inside([row for row in given if isinstance(row, dict)])
+        return given
+
+    def one(self, given: Any, spot: Spot, inside: Inside) -> Row:
+        return self.rows([given], spot, inside)[0]
+
+    def has_removed(self, spot: Spot, path: Path) -> bool:
+        return True
+
+
+def all_rows(
+    principal: Principal, places: Sequence[Rows], layout: Layout, result: Any
+) -> list[tuple[Spot, list[Any]]]:
+    """The rows of a result, forbidden or not, as far as it can be walked."""
+    collector = _Collector()
+    with suppress(WithheldError):
+        RowWalk(principal.engine.settings.entities, places, layout, result).kept_by(collector)
+    return collector.found
 
 
 class RowFilter:
@@ -88,15 +101,14 @@ class RowFilter:
     ) -> None:
         self._principal = principal
         self._entities = principal.engine.settings.entities
-        # Outer rows first: rows inside one that is dropped are then not counted as kept.
-        self._places = sorted(places, key=lambda place: len(place.path))
-        self._layout: dict[tuple[str, ...], Layout] = _OnDemand(lambda path: layout.at(*path))
+        self._places = places
+        self._layout = layout
         entities = loaded or Entities(principal.engine.settings)
         self._test: dict[tuple[str, str | None, frozenset[str]], RowTest] = _OnDemand(
             lambda which: RowTest(principal, *which, now, entities)
         )
-        self._guarded: dict[Rows, dict[str, GuardedField]] = {}
-        self._by_unknowns: dict[Rows, dict[frozenset[str], list[Row]]] = {}
+        self._guarded: dict[Spot, dict[str, GuardedField]] = {}
+        self._by_unknowns: dict[tuple[str, frozenset[str]], list[Row]] | None = None
         self.counts = RowCounts()
 
     @property
@@ -104,7 +116,7 @@ class RowFilter:
         """Whether some test could not be compiled."""
         return any(test.uses_cedar for test in self._tests)
 
-    @property
+    @cached_property
     def loads_entities(self) -> bool:
         return any(test.loads_entities for test in self._tests)
 
@@ -118,96 +130,69 @@ class RowFilter:
 
     def wanted(self, result: Any) -> Iterator[Entity]:
         """The related entities of all of its rows, as far as those loaded so far show."""
-        for place in self._places:
-            entity = self._entities[place.entity]
-            if (groups := self._by_unknowns.get(place)) is None:
-                groups = self._by_unknowns[place] = defaultdict(list)
-                read = read_rows(
-                    entity, self._layout[place.path], list(rows_at(result, place.path))
-                )
-                for row in sound_rows(place.entity, entity, read)[0]:
-                    groups[unknown_in(row)].append(row)
-            for (unknown, rows), name in product(groups.items(), (None, *entity.guarded)):
-                yield from self._test[place.entity, name, unknown].wanted(rows)
+        if self._by_unknowns is None:
+            self._by_unknowns = defaultdict(list)
+            for spot, given in all_rows(self._principal, self._places, self._layout, result):
+                declared = self._entities[spot.entity]
+                for row in sound_rows(spot.entity, declared, self._read(given, spot))[0]:
+                    self._by_unknowns[spot.entity, unknown_in(row)].append(row)
+        for (entity, unknown), rows in self._by_unknowns.items():
+            for name in (None, *self._entities[entity].guarded):
+                yield from self._test[entity, name, unknown].wanted(rows)
 
     def apply(self, result: Any) -> Any:
         """The result less what the caller may not see. The argument is not changed."""
-        for place in self._places:
-            result = self._descend(result, place, place.path)
-        return result
+        return RowWalk(self._entities, self._places, self._layout, result).kept_by(self)
 
-    def _guarded_fields(self, place: Rows) -> dict[str, GuardedField]:
-        if place in self._guarded:
-            return self._guarded[place]
-        depth, found = len(place.path), {}
-        for name in self._entities[place.entity].guarded:
-            spared = frozenset(
-                inner.path[depth:]
-                for inner in self._places
-                if inner.path[:depth] == place.path and name in self._entities[inner.entity].guarded
-            )
-            found[name] = GuardedField(name, self._layout[place.path], spared)
-        return self._guarded.setdefault(place, found)
-
-    def _descend(self, value: Any, place: Rows, path: tuple[str, ...]) -> Any:
-        if value is None:
-            return None
-        if not path:
-            return self._rows(value, place) if isinstance(value, list) else self._one(value, place)
-        if isinstance(value, list):
-            items = []
-            for item in value:
-                with suppress(_LeftOutError):  # the whole item goes, as a GraphQL edge does
-                    items.append(self._descend(item, place, path))
-            return items
-        if isinstance(value, dict) and path[0] in value:
-            return {**value, path[0]: self._descend(value[path[0]], place, path[1:])}
-        if isinstance(value, dict) and self._was_guarded(value, place.path[: -len(path)], path[0]):
-            return value
-        raise WithheldError(f'the result has no "{path[0]}" on the way to "{place.at}"')
-
-    def _was_guarded(self, value: Row, at: tuple[str, ...], key: str) -> bool:
-        """Whether the rows were in a guarded field. Any other missing key is a wrong path."""
-        if any(self._layout[at].is_field(other, key) for other in value):
-            return False
+    def has_removed(self, spot: Spot, path: Path) -> bool:
         return any(
-            (outer.path == at and loosely(name) == loosely(key))
-            or (*at, key)[len(outer.path) :] in guarded.removed
-            for outer in self._places
-            if outer.path == at[: len(outer.path)]
-            for name, guarded in self._guarded_fields(outer).items()
+            (not path[1:] and loosely(name) == loosely(path[0])) or path in guarded.removed
+            for name, guarded in self._guarded_fields(spot).items()
         )
 
-    def _one(self, value: Any, place: Rows) -> Row:
+    def one(self, given: Any, spot: Spot, inside: Inside) -> Row:
         faults = self.counts.faults.copy()
-        if kept := self._rows([value], place):
+        if kept := self.rows([given], spot, inside):
             return kept[0]
         if new := self.counts.faults - faults:
-            raise _LeftOutError(f"the result is neither a list nor one row: {next(iter(new))}")
-        raise ForbiddenError(f"{ROW_VIEW} does not allow this {place.entity}")
+            raise LeftOutError(f"the result is neither a list nor one row: {next(iter(new))}")
+        raise ForbiddenError(f"{ROW_VIEW} does not allow this {spot.entity}")
 
-    def _rows(self, given: list[Any], place: Rows) -> list[Row]:
-        name, entity, counts = place.entity, self._entities[place.entity], self.counts
-        read = read_rows(entity, self._layout[place.path], given)
-        rows, faults = list[Row](), list[str]()
+    def rows(self, given: list[Any], spot: Spot, inside: Inside) -> list[Row]:
+        name, entity, counts = spot.entity, self._entities[spot.entity], self.counts
+        read, are_as_given = self._read(given, spot), not self.loads_entities
+        judged, faults = list[Row](), list[str]()
         for start in range(0, len(read), _AT_A_TIME):
             sound, unsound = sound_rows(name, entity, read[start : start + _AT_A_TIME])
             faults += unsound
-            if read is given and not self.loads_entities:  # its attributes have their own names
-                rows += filter(self._test[name, None, NO_UNKNOWNS].allows, sound)
+            if are_as_given := are_as_given and set(map(type, sound)) <= {dict}:
+                judged += filter(self._test[name, None, NO_UNKNOWNS].allows, sound)
             else:
                 allowed = [self._allows(name, None, row) for row in sound]
                 faults += self._doubts(name, compress(sound, map(operator.not_, allowed)))
-                rows += compress(sound, allowed)
+                judged += compress(sound, allowed)
+        rows = inside(judged if are_as_given else [getattr(row, "row", row) for row in judged])
         if entity.guarded:
-            stripped = [self._stripped(row, place, faults) for row in rows]
+            stripped = (
+                self._stripped(*pair, spot, faults) for pair in zip(judged, rows, strict=True)
+            )
             rows = [row for row in stripped if row is not None]
-        elif read is not given:
-            rows = [getattr(row, "row", row) for row in rows]
         counts.faults.update(f"{name}: {fault}" for fault in faults)
         counts.kept += len(rows)
         counts.dropped += len(given) - len(rows)
         return rows
+
+    def _read(self, given: list[Any], spot: Spot) -> list[Any]:
+        read = read_rows(self._entities[spot.entity], spot.layout, given)
+        return self._test[spot.entity, None, NO_UNKNOWNS].spelt(read)
+
+    def _guarded_fields(self, spot: Spot) -> dict[str, GuardedField]:
+        if spot not in self._guarded:
+            self._guarded[spot] = {}
+            for name in self._entities[spot.entity].guarded:
+                own = (path for path, inner in spot.below if name in self._entities[inner].guarded)
+                self._guarded[spot][name] = GuardedField(name, spot.layout, frozenset(own))
+        return self._guarded[spot]
 
     def _allows(self, entity: str, field: str | None, row: Row) -> bool:
         test = self._test[entity, field, unknown_in(row)]
@@ -216,21 +201,21 @@ class RowFilter:
         return allowed
 
     def _doubts(self, entity: str, dropped: Iterable[Row]) -> Iterator[str]:
-        """For each row that is out only because an attribute is unknown."""
+        """For each row that is out because an attribute is unknown, or may be."""
         for row in dropped:
-            unknown = unknown_in(row)
-            if unknown and self._test[entity, None, NO_UNKNOWNS].allows(dict(row)):
-                names = ", ".join(f'"{name}"' for name in sorted(unknown))
+            if beyond := getattr(row, "beyond_cedar", None):
+                yield from (f'its "{name}" {why}' for name, why in beyond.items())
+            elif unknown_in(row) and self._test[entity, None, NO_UNKNOWNS].allows(dict(row)):
+                names = ", ".join(f'"{name}"' for name in sorted(unknown_in(row)))
                 yield f"its {names} is unknown: the tool does not write it, or not in one way"
 
-    def _stripped(self, judged: Row, place: Rows, faults: list[str]) -> Row | None:
+    def _stripped(self, judged: Row, row: Row, spot: Spot, faults: list[str]) -> Row | None:
         """A guarded field may be an attribute too, so all are judged on the whole row."""
-        row: Row = getattr(judged, "row", judged)
-        for name, guarded in self._guarded_fields(place).items():
-            if not self._allows(place.entity, name, judged):
+        for name, guarded in self._guarded_fields(spot).items():
+            if not self._allows(spot.entity, name, judged):
                 count, row = guarded.count, guarded.remove_from(row)
                 self.counts.fields_removed += guarded.count - count
-                if guarded.count == count and not self._layout[place.path].is_traced:
+                if guarded.count == count and not spot.layout.is_traced:
                     faults.append(f'its "{name}" cannot be traced through a serializer')
                     return None
         return row

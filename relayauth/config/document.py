@@ -22,6 +22,7 @@ Key = tuple[str | int, ...]
 
 _MOST_VALUES = 1_000_000
 _MOST_COPIES = 200_000  # aliases can multiply a small file into billions of values
+_COLON = re.compile(r"\s*:")
 _TOO_DEEP = f"is nested past the limit of {NESTING} levels"
 
 
@@ -33,6 +34,8 @@ class Document:
     lines: dict[Key, int] = field(default_factory=dict)
     unquoted: set[Key] = field(default_factory=set)
     """The scalars written without quotes, for a reader that wants numbers and booleans."""
+    bare_keys: list[Key] = field(default_factory=list)
+    """The keys that have no colon, as `000` in `{amount: 1,000}` and all of `{frozen:true}`."""
     findings: list[Finding] = field(default_factory=list)
     variables: dict[Key, str] = field(default_factory=dict)
     """The values that read the environment, as they were written."""
@@ -44,10 +47,10 @@ class Document:
         return Finding(self.file, self.lines.get(key, 1), message, warning)
 
 
-def read_document(path: Path) -> Document:
+def read_document(path: Path, *, is_data: bool = False) -> Document:
     """Raises ConfigError if the file is not YAML. Lesser faults are in `findings`."""
     document = Document(shown(path))
-    text = read_text(path)
+    text = read_text(path, is_data=is_data)
     try:
         if (root := YAML(typ="safe", pure=True).compose(text)) is not None:
             _limit_aliases(root, document.file)
@@ -109,10 +112,18 @@ def _build(node: Node, key: Key, document: Document) -> Any:
     if not isinstance(node, MappingNode):
         return [_build(item, (*key, index), document) for index, item in enumerate(node.value)]
     mapping = {}
+    for name, value in node.value if node.flow_style else ():
+        if isinstance(name, ScalarNode) and _has_no_colon(name, value):
+            document.bare_keys.append((*key, name.value))
     for name, (line, value) in _entries(node, document, 0).items():
         document.lines[*key, name] = line
         mapping[name] = _build(value, (*key, name), document)
     return mapping
+
+
+def _has_no_colon(name: Node, value: Node) -> bool:
+    is_empty = isinstance(value, ScalarNode) and not value.value and not value.style
+    return is_empty and _COLON.match(name.end_mark.buffer, name.end_mark.pointer) is None
 
 
 def _text(node: ScalarNode, document: Document) -> str:

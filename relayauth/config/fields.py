@@ -4,6 +4,8 @@ import ipaddress
 import os
 import re
 from collections.abc import Iterable, Mapping
+from difflib import SequenceMatcher
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 from urllib.parse import urlsplit
@@ -34,6 +36,7 @@ _UNITS = {
     "d": 86400,
     "day": 86400,
 }
+_LOOK_ALIKE = 0.85
 _SCOPE = re.compile(r"[\x21\x23-\x5b\x5d-\x7e]+")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _RESERVED = {"true", "false", "if", "then", "else", "in", "is", "like", "has", "__cedar"}
@@ -111,6 +114,16 @@ def is_identifier(text: str) -> bool:
 def loosely(name: str) -> str:
     """The same for `owner_email`, `ownerEmail` and `Owner-Email`."""
     return name.casefold().replace("_", "").replace("-", "")
+
+
+@lru_cache(maxsize=4096)
+def looks_like(key: str, name: str, declared: tuple[str, ...]) -> bool:
+    """Whether a row's key may be meant as that field, as `project_id` for `project`."""
+    key, name = loosely(key), loosely(name)
+    if key in map(loosely, declared):
+        return False
+    with_an_id = {key, name} & {f"{stem}{end}" for stem in (key, name) for end in ("id", "ids")}
+    return bool(with_an_id) or SequenceMatcher(None, key, name).ratio() >= _LOOK_ALIKE
 
 
 def closure(start: Iterable[str], implies: Mapping[str, Iterable[str]]) -> frozenset[str]:

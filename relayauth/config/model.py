@@ -187,6 +187,11 @@ class Component(Section):
         default={},
         description="Further arguments that name entities, each with the type that policies see.",
     )
+    arguments: dict[Text, Literal["path", "email", "url", "text"]] = Field(
+        default={},
+        description="The kind of text in each of these arguments, which policies then see in one "
+        "spelling. `text` says that an argument is none of the others.",
+    )
     rows: Many[
         Annotated[Rows, BeforeValidator(_entity_alone, json_schema_input_type=str | Rows)]
     ] = Field(default=(), description="The rows to filter in its result.")

@@ -82,7 +82,8 @@ def _shared_sources(settings: Settings) -> Faults:
     first: dict[object, str] = {}
     for name, tenant in settings.tenants.items():
         if (source := tenant.source) and not source.knows_the_tenant:
-            place = (source.file, source.sql, source.table, source.url, *source.headers.values())
+            rows = (source.file, source.sql, source.table, source.model, source.url)
+            place = (*rows, *source.headers.values())
             if (other := first.setdefault(place, name)) != name:
                 text = f'tenants "{other}" and "{name}" share a source that cannot tell them apart'
                 yield ("tenants", name, "source"), f"{text}, so equal subjects get equal claims"

@@ -50,9 +50,19 @@ def _row_url(url: str) -> str:
     return url
 
 
-def _function_name(text: str) -> str:
+def _is_a_python_name(text: str) -> bool:
     module, _, name = text.rpartition(":")
-    if not (module and name.isidentifier()):
+    return bool(module) and name.isidentifier()
+
+
+def _model_name(text: str) -> str:
+    if not _is_a_python_name(text):
+        raise ValueError(f'"{text}" does not name a class or a Table; write it as models.py:Post')
+    return text
+
+
+def _function_name(text: str) -> str:
+    if not _is_a_python_name(text):
         raise ValueError(f'"{text}" does not name a function; write it as tickets.py:by_id')
     return text
 
@@ -183,7 +193,7 @@ class GraphQL(Service):
 _SOURCE_KEYS = {
     "file": (),
     "function": (),
-    "sql": ("table", "columns"),
+    "sql": ("table", "model", "columns"),
     "url": ("at", "headers", "credentials", "ca_file"),
 }
 
@@ -192,7 +202,7 @@ class Source(Service):
     """Where rows are found by their id: give one of `file`, `function`, `sql` and `url`."""
 
     file: Existing | None = Field(
-        default=None, description="A JSON or YAML list of rows. Reloaded as policies are."
+        default=None, description="Rows as JSON, YAML or CSV. Reloaded as policies are."
     )
     function: Annotated[str, AfterValidator(_function_name)] | None = Field(
         default=None,
@@ -201,6 +211,11 @@ class Source(Service):
     )
     sql: SecretStr | None = Field(default=None, description="A SQLAlchemy database URL.")
     table: Text | None = Field(default=None, description="For `sql`: a table or a view.")
+    model: Annotated[str, AfterValidator(_model_name)] | None = Field(
+        default=None,
+        description="For `sql`, in place of `table`: a SQLAlchemy class or Table, as "
+        "`models.py:Post`. Columns are then read as the application reads them.",
+    )
     columns: dict[str, Text] = Field(
         default={}, description="For `sql`: the column of each field that has another name."
     )
@@ -221,8 +236,8 @@ class Source(Service):
         for kind, keys in _SOURCE_KEYS.items():
             if kind not in kinds and (stray := self.model_fields_set.intersection(keys)):
                 raise ValueError(f"{min(stray)} is for a source with {kind}")
-        if self.sql is not None and self.table is None:
-            raise ValueError("sql needs table")
+        if self.sql is not None and (self.table is None) == (self.model is None):
+            raise ValueError("sql needs table, or model in its place")
         return self
 
     @property

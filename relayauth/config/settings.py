@@ -210,6 +210,12 @@ class Settings(Section):
         return frozenset(types.intersection(known))
 
     @cached_property
+    def has_hosts(self) -> bool:
+        """Whether the context of a call has `hosts`."""
+        kinds = (kind for entry in self.components for kind in entry.arguments.values())
+        return not {"email", "url"}.isdisjoint(kinds)
+
+    @cached_property
     def parent_types(self) -> dict[str, set[str]]:
         return {"User": {"Tenant", "Role", "Group"}} | {
             name: {one.name for key, one in entity.attributes.items() if key in entity.parents}

@@ -34,13 +34,13 @@ def encoding_of(data: bytes) -> str:
     return encoding
 
 
-def decode(data: bytes) -> str:
-    """Text with Unix line ends and composed accents."""
+def decode(data: bytes, *, is_data: bool = False) -> str:
+    """Text with Unix line ends. Accents are composed, but in data, which is never rewritten."""
     text = data.decode(encoding_of(data)).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    return unicodedata.normalize("NFC", text)
+    return text if is_data else unicodedata.normalize("NFC", text)
 
 
-def read_text(path: Path) -> str:
+def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             # In pieces: asking for the limit at once would allocate all of it.
@@ -50,16 +50,23 @@ def read_text(path: Path) -> str:
         raise ConfigError([Finding(shown(path), 0, f"cannot be read: {error.strerror}")]) from None
     if len(data) > FILE_BYTES:
         raise ConfigError([Finding(shown(path), 0, "is over the limit of 10 MiB for one file")])
+    return data
+
+
+def read_text(path: Path, *, is_data: bool = False) -> str:
+    data = read_bytes(path)
     try:
-        return decode(data)
+        return decode(data, is_data=is_data)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         message = f"byte 0x{data[error.start]:02x} is not {error.encoding}; save the file as UTF-8"
         raise ConfigError([Finding(shown(path), line, message)]) from None
 
 
-def files_below(folder: Path, *suffixes: str, whole: bool = False) -> list[Path]:
-    """The files below a folder, through symbolic links, less hidden ones.
+def files_below(
+    folder: Path, *suffixes: str, whole: bool = False, but: Path | None = None
+) -> list[Path]:
+    """The files below a folder, through symbolic links, less hidden ones and the folder `but`.
 
     A Kubernetes volume holds every file twice, once under a hidden `..data` folder.
     A folder that cannot be read is an error: skipping it could drop a forbid. With `whole`, so is
@@ -77,6 +84,8 @@ def files_below(folder: Path, *suffixes: str, whole: bool = False) -> list[Path]
             folders.clear()  # a link back up: its files are found on the way here
             continue
         folders[:] = [name for name in folders if not name.startswith(".")]
+        if but:
+            folders[:] = [name for name in folders if (here / name).resolve() != but.resolve()]
         for path in (here / name for name in names if not name.startswith(".")):
             if path.name.lower().endswith(suffixes):
                 found.append(path)

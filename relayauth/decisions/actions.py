@@ -61,8 +61,8 @@ async def all_names(asker: Asker, who: Somebody) -> list[str]:
         # A list passes over an upstream that has never answered. A look-up of any name raises.
         for name, upstream in settings.upstreams.items():
             await server.get_tool(f"{name}_?" if upstream.prefix else "?")
-        tools = await server.list_tools(run_middleware=False)
-    return sorted({*settings.actions, *(tool.name for tool in tools)})
+        survey = await asker.runtime.inventory.survey(["list_tools"])
+    return sorted({*settings.actions, *(entry.operation.name for entry in survey.entries)})
 
 
 async def validated(

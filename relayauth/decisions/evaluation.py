@@ -1,7 +1,6 @@
 """Evaluations, alone and in batches. `access.layers.call` gives every answer."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from fastmcp.exceptions import AuthorizationError
@@ -111,15 +110,26 @@ async def _answer(asker: Asker, question: Evaluation, who: Somebody, fetch: Fetc
         properties = question.action.properties or {}
         return await actions.validated(asker, who, found, resource, properties)
 
-    if question.resource.properties:
-        fetch = partial(_with_properties, fetch, resource, overlay)
-    loader = Loader(asker.version.settings, fetch)
+    async def with_properties(type_: str, ids: list[str], fresh: bool) -> Found:
+        """Properties change a row. They make none that the source lacks, or another tenant's."""
+        rows = await fetch(type_, ids, fresh)
+        row = rows.get(resource.id) if type_ == resource.type else None
+        if row is None or isinstance(row, Missing):
+            return rows
+        described.append(resource)
+        return rows | {resource.id: row | overlay}
+
+    described: list[Entity] = []
+    loader = Loader(
+        asker.version.settings, with_properties if question.resource.properties else fetch
+    )
     try:
         decision, _ = await layers.call(
             who.request.principal, operation, validate, asker.now, loader
         )
-        if overlay and decision.allowed and resource not in loader.entities.rows:
-            raise UnfitError("its validation respells the id, so the properties were not judged")
+        if overlay and decision.allowed and not described:
+            why = "the tool writes this id in another way, so the properties were not judged"
+            raise UnfitError(f"{why}; give the id as the tool's results have it")
     except AuthorizationError as error:
         decision = Decision("deny", message=str(error))
     except UnfitError as error:
@@ -141,14 +151,3 @@ def _attributes(asker: Asker, resource: Entity, properties: Json | None) -> Row:
     if resource.type not in settings.described:  # with no row, null alone can say "none"
         properties = without_nulls(properties)
     return attributes_in(settings.entities[resource.type], properties, asker.tenant)
-
-
-async def _with_properties(
-    fetch: Fetch, resource: Entity, overlay: Row, type_: str, ids: list[str], fresh: bool
-) -> Found:
-    """Properties change a row. They do not make one that the source lacks, or another tenant's."""
-    found = await fetch(type_, ids, fresh)
-    row = found.get(resource.id) if type_ == resource.type else None
-    if row is None or isinstance(row, Missing):
-        return found
-    return found | {resource.id: row | overlay}

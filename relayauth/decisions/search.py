@@ -190,7 +190,8 @@ async def _plan(asker: Asker, who: Somebody, asked: Action, entity: str) -> Plan
     known["context", "now"] = Datetime(int(asker.now * 1000))
     # A tool's arguments stay open, since its defaults and validators have the last word on them.
     reads = principal.slice(action).inputs
-    if reads and not (found.tool or action.declared.entities or RESOURCE_ARGUMENT in reads):
+    is_respelt = action.declared.entities or action.kinds
+    if reads and not (found.tool or is_respelt or RESOURCE_ARGUMENT in reads):
         with suppress(UnfitError):
             known["context", "input"] = convert(project(properties, reads), action.input, reads)
     return principal.plan(action, step_up=False).given(Facts(values=known))

@@ -110,7 +110,7 @@ def snapshot_path(settings: Settings, name: str) -> Path:
 def read_snapshot(path: Path) -> Listing | None:
     if not path.exists():
         return None
-    text, line, why = read_text(path), 0, "it is nested too deeply"
+    text, line, why = read_text(path, is_data=True), 0, "it is nested too deeply"
     try:
         if not nested_too_deep(text.encode()):
             return Listing.model_validate(json.loads(text))

@@ -183,6 +183,8 @@ class Upstreams(Provider, Cautioning):
             await view.settled(source.config.timeout)
         elif view.offer is None and view.failure is None:
             await view.settled(_LIST_SECONDS)
+        if source.config.pin and kind == "tool":  # a list that is being renewed may show a change
+            await view.settled(source.config.timeout)
         return source.served(view).get((kind, name))
 
     async def _list(self, kind: str, taken: _Taken) -> list[Remote]:
@@ -219,7 +221,7 @@ class Upstreams(Provider, Cautioning):
     async def _changed(self, components: list[Remote]) -> None:
         if self._installed and (version := self._installed.runtime.version):
             for one in components:  # reports a misfit now, not at its first call
-                version.engine.action(await self._installed.runtime.catalog.operation(one))
+                version.engine.action(await self._installed.runtime.inventory.operation(one))
             await self._installed.lifecycle.announce_changed_lists()
 
     async def _prepare(self, settings: Settings) -> Callable[[], None]:

@@ -1,26 +1,30 @@
 """Ways past the guard that it cannot close. They are refused or warned of at start-up."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 from fastmcp import Context, FastMCP
-from fastmcp.tools.tool_transform import TransformedTool
 from fastmcp.utilities.types import find_kwarg_by_type
 
 from relayauth.config.settings import Settings
 from relayauth.errors import Finding
-from relayauth.guard.components.catalog import Described
+from relayauth.guard.components.argument_names import argument_names
+from relayauth.guard.components.inventory import Entry, code_behind
+from relayauth.guard.components.paths import CallPath
 from relayauth.hooks.server import custom_routes
+from relayauth.policy.action import Action
+from relayauth.policy.engine import Engine
 
 
 def bypasses(
-    server: FastMCP[Any], settings: Settings, components: Sequence[Described]
+    server: FastMCP[Any], settings: Settings, components: Sequence[Entry]
 ) -> list[Finding]:
     found = []
     for route in custom_routes(server):
         message = f"the custom route {getattr(route, 'path', route)} answers with no token"
         found.append(settings.finding(("server",), message, warning=True))
-    for component, operation, _ in components:
+    for component, operation, path in components:
         name, filtered = operation.name, bool(operation.declared_in(settings).rows)
         key = (*operation.config_key(settings), "rows")
         if component.task_config.supports_tasks():
@@ -30,9 +34,8 @@ def bypasses(
                 else "the tasks/* methods that fetch its result are denied"
             )
             found.append(settings.finding(key, message, warning=not filtered))
-        if isinstance(component, TransformedTool) and component.fn is not component.forwarding_fn:
-            message = f"{name} is judged before its transform_fn, and the validators behind that"
-            found.append(settings.finding(key[:2], message, warning=True))
+        for text in _unseen_arguments(name, path):
+            found.append(settings.finding(key[:2], text, warning=True))
         function = getattr(component, "fn", None)
         may_speak = function is None or find_kwarg_by_type(function, Context)
         # The gateway relays no such text for a component with rows.
@@ -44,3 +47,45 @@ def bypasses(
             message = f"any log or progress text that {name} sends reaches the client unfiltered"
             found.append(settings.finding(key, message, warning=True))
     return found
+
+
+def _unseen_arguments(name: str, path: CallPath) -> Iterator[str]:
+    for inner in argument_names(path.wrappers).unseen:
+        yield (
+            f'{name} and a tool inside it each have an argument "{inner}", and policies see only '
+            "the outer one under that name; rename the outer one"
+        )
+
+
+def laxer_copies(engine: Engine, entries: Sequence[Entry]) -> Iterator[Finding]:
+    """Policies go by a tool's name, so a second name for the same function is not held by them."""
+    by_code: dict[Hashable, dict[str, Action]] = defaultdict(dict)
+    for entry in entries:
+        if entry.operation.kind == "tool" and entry.path.is_enabled:
+            by_code[code_behind(entry.path)][entry.operation.name] = engine.action(entry.operation)
+    for actions in (list(group.values()) for group in by_code.values() if len(group) > 1):
+        for action in actions:
+            if missed := _missed_by(engine.settings, action, actions):
+                text = (
+                    f"{action.name} runs the code of {missed[0]}, but is not held by its "
+                    f"{missed[1]}; give it the same, or write `{action.name}: {{}}` under tools if "
+                    "it needs none"
+                )
+                yield engine.settings.finding(("server",), text, warning=True)
+
+
+def _missed_by(settings: Settings, action: Action, others: list[Action]) -> tuple[str, str] | None:
+    """Another of the actions, with a restriction of its that this one lacks."""
+    if action.name in settings.tools or not any(one.permits for one in action.all_policies):
+        return None
+    own = _restrictions(action)
+    missed = (
+        (other.name, one) for other in others for one in _restrictions(other) if one not in own
+    )
+    return next(missed, None)
+
+
+def _restrictions(action: Action) -> list[str]:
+    forbids = [f"forbid {policy.id}" for policy in action.all_policies if not policy.permits]
+    keys = ("resource", "entities", "arguments", "rows", "bind", "scopes", "confirm", "rate_limit")
+    return forbids + [f"`{key}`" for key in keys if getattr(action.declared, key)]

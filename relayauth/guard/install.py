@@ -13,10 +13,10 @@ from starlette.routing import Route
 from relayauth.access import layers
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError
-from relayauth.guard.arguments.authorized import RefuseChanges, authorized_component
-from relayauth.guard.components.mounts import watch_children
+from relayauth.guard.arguments.authorized import RefuseChanges
 from relayauth.guard.http.bearer import Verifier, behind_bearer_auth
 from relayauth.guard.lifecycle import Lifecycle
+from relayauth.guard.messages.inner_calls import watch, watch_children
 from relayauth.guard.messages.methods import Methods
 from relayauth.guard.messages.middleware import Guard
 from relayauth.guard.messages.request_state import SharedRequestState
@@ -90,12 +90,12 @@ def install(server: FastMCP[Any], settings: Settings, clock: Callable[[], float]
     methods = Methods(runtime, installed.lifecycle, keep_order)
     request_state = partial(SharedRequestState, runtime.store)
     hooks.intercept_messages(server, methods, request_state, SharedLists(runtime))
-    hooks.intercept_look_ups(server, authorized_component)
+    watch(server)
     hooks.ask_a_lone_provider_directly(server)
     hooks.hide_header_schemas(server, partial(_is_visible, runtime))
     # Policies are checked at start-up, not here, so that tools added later are in the schema.
     hooks.join_lifespan(server, installed.lifecycle.running)
-    runtime.catalog.on_path = partial(watch_children, runtime)
+    runtime.inventory.on_path = partial(watch_children, runtime)
     _serve_at_resource_path(server, settings)
     return installed
 
@@ -108,7 +108,10 @@ def _keep_order(server: FastMCP[Any], first: Guard, last: RefuseChanges) -> None
 
 
 def _is_visible(runtime: Runtime, tool: str) -> bool:
-    request, operation = get_http_request().scope.get(SCOPE_KEY), runtime.catalog.latest_tool(tool)
+    request, operation = (
+        get_http_request().scope.get(SCOPE_KEY),
+        runtime.inventory.latest_tool(tool),
+    )
     return bool(request and operation and layers.sees(request.principal, operation))
 
 

@@ -16,12 +16,13 @@ from relayauth.config.references import cautions
 from relayauth.config.settings import Settings
 from relayauth.config.text import files_below
 from relayauth.errors import ConfigError, UnavailableError, quiet_if_uncaught
-from relayauth.guard.bypasses import bypasses
+from relayauth.guard.bypasses import bypasses, laxer_copies
 from relayauth.guard.components.kinds import cautions_of
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.version import PolicyVersion, build_engines
 from relayauth.hooks.server import RELEASE
 from relayauth.identity.tenants import Tenants, open_sources
+from relayauth.policy.spelling.spellings import AS_WRITTEN
 
 logger = logging.getLogger("relayauth")
 
@@ -133,20 +134,22 @@ class Lifecycle:
 
     async def _compile(self, settings: Settings) -> PolicyVersion:
         runtime = self._runtime
-        components = await runtime.catalog.components()
+        components = (await runtime.inventory.survey()).entries
         operations = [one.operation for one in components]
         findings = bypasses(runtime.server, settings, components) + cautions(settings)
         findings += cautions_of(runtime.server)
+        spellings = AS_WRITTEN
         try:
             engines = await asyncio.to_thread(
                 build_engines, settings, operations, runtime.server.name
             )
-            findings += engines[0].findings
+            findings += [*engines[0].findings, *laxer_copies(engines[0], components)]
+            spellings = engines[0].spellings
         except ConfigError as error:
             findings += error.findings
         previous = runtime.version.tenants if runtime.version else None
         sources = open_sources(
-            settings, runtime.http, runtime.clock, previous.sources if previous else None
+            settings, runtime.http, runtime.clock, previous.sources if previous else None, spellings
         )
         findings += await asyncio.to_thread(sources.open_all)
         if faults := [finding for finding in findings if not finding.warning]:

@@ -14,7 +14,7 @@ from relayauth.access.decision import Decision
 from relayauth.audit.log import AuditLog
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.guard.components.catalog import Catalog
+from relayauth.guard.components.inventory import Inventory
 from relayauth.guard.http.errors import (
     HttpError,
     as_http_error,
@@ -45,7 +45,7 @@ class Runtime:
         self.audit = AuditLog(settings.audit, clock)
         self.http = HttpClients()
         self.resolver = Resolver(self.store, self.audit, clock)
-        self.catalog = Catalog(server)
+        self.inventory = Inventory(server)
         self.version: PolicyVersion | None = None
         """None until the server has started."""
         self._first_settings = settings

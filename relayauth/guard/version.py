@@ -27,7 +27,7 @@ def build_engines(
     settings: Settings, operations: Sequence[Operation], server: str
 ) -> tuple[Engine, Engine | None]:
     """The live engine and the shadow. Faults in the shadow are reported and stop nothing."""
-    policies = read_policies(settings.policies, settings.tenants)
+    policies = read_policies(settings.policies, settings.tenants, settings.shadow)
     engine = Engine(settings, policies, operations, server).checked()
     if settings.shadow is None:
         return engine, None

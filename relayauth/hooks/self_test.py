@@ -11,13 +11,13 @@ from typing import Any
 import httpx2
 from fastmcp import Client, FastMCP
 from fastmcp.client.transports import StreamableHttpTransport
-from fastmcp.server.transforms.catalog import CatalogTransform
+from fastmcp.server.transforms import ToolTransform, Transform
 from fastmcp.telemetry import suppress_fastmcp_telemetry
-from fastmcp.tools.base import ToolResult
+from fastmcp.tools.base import Tool, ToolResult
 
 from relayauth.errors import RelayAuthError
+from relayauth.hooks import providers, sessions, tools
 from relayauth.hooks import server as hooks
-from relayauth.hooks import sessions, tools
 
 _NAMES = [
     "fastmcp:FastMCP._lookup_resource",
@@ -41,6 +41,7 @@ _NAMES = [
 _MUST_RUN = (
     *("lifespan", "messages", "request state", "header schemas", "returned", "ToolResult"),
     *("tool look-ups", "prompt look-ups", "template look-ups"),
+    *("runs", "the middleware chain", "forwarding"),
 )
 
 
@@ -89,11 +90,17 @@ async def _try_on_a_server() -> list[Any]:
     hooks.join_lifespan(server, lambda: nullcontext(note("lifespan")))
     hooks.intercept_messages(server, middleware("messages"), lambda _: middleware("request state"))
     hooks.intercept_look_ups(server, lambda _, kind, *__: note(f"{kind} look-ups"))
+
+    def before_a_run(_server: Any, _address: str, _arguments: Any, run: Any) -> Any:
+        note("runs")
+        return run(run_middleware=False)
+
+    hooks.intercept_runs(server, before_a_run, lambda *_: note("the middleware chain"))
     hooks.hide_header_schemas(server, lambda _: bool(note("header schemas")))
     app = server.http_app("/mcp", host_origin_protection=False)
     http = partial(httpx2.AsyncClient, transport=httpx2.ASGITransport(app))
     transport = StreamableHttpTransport("http://self-test.invalid/mcp", httpx_client_factory=http)
-    with suppress_fastmcp_telemetry(), hooks.bypassed(CatalogTransform()):
+    with suppress_fastmcp_telemetry():
         async with app.lifespan(app), Client(transport) as client:
             sessions.mirror_headers(client.session, "probe", {})
             await client.call_tool("probe", {"any": 1})
@@ -101,4 +108,22 @@ async def _try_on_a_server() -> list[Any]:
             await client.read_resource(await hooks.canonical_uri(server, "probe://any/x"))
         for listed in (server.list_tools, server.list_resources, server.list_resource_templates):
             hooks.behind_mount((await listed())[0])
+        await _try_a_wrapper(server, note)
     return [*ran, hooks.completion_handler(server), hooks.own_tool_names(child)]
+
+
+async def _try_a_wrapper(server: FastMCP[Any], note: Any) -> None:
+    async def instead(_arguments: dict[str, Any]) -> ToolResult:
+        note("forwarding")
+        return ToolResult("")
+
+    (mounted,) = await providers.before_transforms(server, "list_tools")
+    inner = providers.with_note(mounted, "probe", True).model_copy()
+    if providers.note_on(inner, "probe") and providers.wrapped_by(
+        server.wrap_transform(Transform())
+    ):
+        providers.configs_of(ToolTransform({}))
+        wrapper = providers.forwarding_to(
+            Tool.from_tool(inner), providers.running_with(inner, instead)
+        )
+        await wrapper.run({"any": 1})

@@ -1,8 +1,9 @@
 """Inside a FastMCP server."""
 
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import partial, wraps
 from typing import Any
 
 import fastmcp
@@ -72,6 +73,40 @@ def intercept_look_ups(server: Server, known: Callable[..., Any]) -> None:
     for name, kind in _LOOK_UPS.items():
         if name not in vars(server):
             setattr(server, name, asking_first(getattr(server, name), kind))
+
+
+def intercept_runs(
+    server: Server,
+    before: Callable[[Server, str, Any, Callable[..., Awaitable[Any]]], Awaitable[Any]],
+    only: Callable[[Server, Any], Any],
+) -> None:
+    """No middleware sees a call with `run_middleware=False`, and the chain cannot be run in part.
+
+    `before(server, address, arguments, run)` stands in for each such call. `only(server, context)`
+    may give one middleware to run in place of the whole chain.
+    """
+    if "_run_middleware" in vars(server):
+        return
+    whole_chain = server._run_middleware
+
+    def run_middleware(context: Any, call_next: Any, **options: Any) -> Any:
+        alone = only(server, context)
+        return alone(context, call_next) if alone else whole_chain(context, call_next, **options)
+
+    def guarded(use: Callable[..., Awaitable[Any]]) -> Any:
+        @wraps(use)
+        async def run(*args: Any, run_middleware: bool = True, **kwargs: Any) -> Any:
+            if run_middleware:
+                return await use(*args, **kwargs)
+            address = args[0] if args else kwargs.get("name", kwargs.get("uri"))
+            arguments = args[1] if args[1:] else kwargs.get("arguments")
+            return await before(server, str(address), arguments, partial(use, *args, **kwargs))
+
+        return run
+
+    vars(server)["_run_middleware"] = run_middleware
+    for name in ("call_tool", "read_resource", "render_prompt"):
+        setattr(server, name, guarded(getattr(server, name)))
 
 
 def hide_header_schemas(server: Server, is_visible: Callable[[str], bool]) -> None:
@@ -150,13 +185,3 @@ def behind_mount(mounted: Any) -> tuple[Server, str]:
     """The mounted server, and the name, URI or template that a component has there."""
     names = ("_original_uri_template", "_original_uri", "_original_name")
     return mounted._server, next(getattr(mounted, one) for one in names if hasattr(mounted, one))
-
-
-@contextmanager
-def bypassed(transform: Any) -> Iterator[None]:
-    """A search transform keeps tools out of the list that can still be called."""
-    token = transform._bypass.set(True)
-    try:
-        yield
-    finally:
-        transform._bypass.reset(token)

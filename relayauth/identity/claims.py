@@ -145,6 +145,22 @@ def mapped_from_groups(tenant: Tenant) -> frozenset[str]:
     return frozenset(name for name, source in sources.items() if mentions(source, "groups"))
 
 
+def expressions_of(tenant: Tenant) -> list[str]:
+    """All by which this tenant's claims are read."""
+    claims, preset = tenant.claims, tenant.preset
+    found = [claims.roles or preset.roles, claims.groups or preset.groups]
+    found += [claims.scopes or "", claims.resource or "resource", *claims.attributes.values()]
+    return found + [entitlement.claim for entitlement in claims.entitlements.values()]
+
+
+def may_read(tenant: Tenant, claim: str) -> bool:
+    """Whether the mapping names that claim, or has a wildcard that could reach it."""
+    return any(
+        mentions(loosely(source), loosely(claim)) or re.search(r"(^|[(,|\[] *)[*@](?!\])", source)
+        for source in expressions_of(tenant)
+    )
+
+
 def _in_words(source: str) -> str:
     return re.sub(r"^not_null\(([\w.]+), ([\w.]+)\)$", r"\1 or \2", source)
 

@@ -12,6 +12,7 @@ from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.provider.downstream import ServiceHeaders
 from relayauth.identity.token import Jwt
 from relayauth.identity.verifier import TenantVerifier
+from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 from relayauth.sources.batches import Batches
 from relayauth.sources.configured import Sources
 
@@ -87,11 +88,12 @@ def open_sources(
     clients: HttpClients,
     clock: Callable[[], float],
     previous: Sources | None = None,
+    spellings: Spellings = AS_WRITTEN,
 ) -> Sources:
     def connect(name: str, source: Source) -> tuple[Callable[[], Any], ServiceHeaders]:
         return partial(clients.get, source.ca_file), ServiceHeaders(name, source, clients, clock)
 
-    return Sources(settings, connect, clock, previous)
+    return Sources(settings, connect, clock, previous, spellings)
 
 
 def _same_mapping(old: Settings, new: Settings) -> bool:

@@ -18,14 +18,14 @@ from relayauth.identity.checks import (
     quoted,
 )
 from relayauth.identity.claim_shapes import ID_CLAIMS, lookup, name_of
-from relayauth.identity.claims import TokenClaims, client_of, email_of, map_claims
+from relayauth.identity.claims import TokenClaims, client_of, email_of, map_claims, may_read
 from relayauth.identity.provider.budget import Budget
 from relayauth.identity.provider.client import HttpClients, Provider
 from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.provider.introspection import introspect
 from relayauth.identity.provider.keys import Keys
 from relayauth.identity.token import Claims, Jwt, VerifiedToken, fingerprint, parse_jwt
-from relayauth.policy.plans.entities import ABSENT_ROW, Missing
+from relayauth.policy.plans.entities import ABSENT_ROW, Missing, SourceRow
 from relayauth.sources.batches import Batches
 
 _MOST_ADDRESSES, _MOST_SHARING_ONE = 10_000, 100
@@ -119,6 +119,10 @@ class TenantVerifier:
             return None
         seconds = self.source.source.timeout
         row = (await self.source.load([subject], self.name, token, seconds=seconds))[subject]
+        if isinstance(row, SourceRow):  # a column that no claim reads does not matter
+            mapped = (name for name in row.unread if may_read(self.tenant, name))
+            if name := next(mapped, None):
+                row = Missing(f'its "{name}" is unknown: {row.unread[name]}')
         if isinstance(row, Missing) and row is not ABSENT_ROW:
             about = f'the source of tenant "{self.name}", asked for {quoted(subject)}'
             raise UnavailableError(f"{about}: {row.why}")

@@ -10,11 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import fastmcp
 from fastmcp import FastMCP
 from fastmcp.resources.template import ResourceTemplate, expand_uri_template
 from fastmcp.server.middleware import AuthMiddleware
-from fastmcp.server.transforms.visibility import is_enabled
 from fastmcp.utilities.versions import version_sort_key
 from pydantic import ValidationError
 
@@ -25,29 +23,32 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
 from relayauth.guard.arguments.validation import arguments_of
-from relayauth.guard.bypasses import bypasses
-from relayauth.guard.components.catalog import Catalog, Described
+from relayauth.guard.bypasses import bypasses, laxer_copies
+from relayauth.guard.components.inventory import Entry, Inventory, Survey
 from relayauth.guard.components.kinds import (
     SelfExpanding,
     Snapshotted,
     address_of,
     cautions_of,
-    innermost,
     is_proxied,
     unlisted_in,
 )
+from relayauth.guard.components.offers import may_serve_more
 from relayauth.guard.components.paths import CallPath, follow
-from relayauth.guard.components.schemas import input_schema
+from relayauth.guard.components.schemas import with_fixed_values
 from relayauth.guard.install import installed_on, withheld_from
 from relayauth.hooks.self_test import check_hooks
 from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.tenants import open_sources
+from relayauth.loading import manifest
+from relayauth.loading.definitions import Definitions
 from relayauth.loading.server import load_server
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.declared_actions import check_arguments, schema_of
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 from relayauth.review.project import InvalidArgumentsError, Project
+from relayauth.sources.configured import Sources
 
 
 def load_for_review(path: Path) -> Project:
@@ -70,19 +71,22 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             server = load_server(settings)
             if installed_on(server) is None:
                 add_remote_tools(server, settings, None)
-            components, twins, failure = await _listed(Catalog(server), strictly=offline)
-            findings += [settings.finding(("server",), failure, warning=True)] if failure else []
-            operations = [one.operation for one in components]
-            policies = read_policies(settings.policies, settings.tenants)
+            survey = await Inventory(server).survey()
+            failures, components = list(dict.fromkeys(survey.failures)), survey.entries
+            findings += [settings.finding(("server",), text, warning=True) for text in failures]
+            operations = [entry.operation for entry in components]
+            policies = read_policies(settings.policies, settings.tenants, settings.shadow)
             engine = Engine(settings, policies, operations, server.name)
-            findings += open_sources(settings, HttpClients(), time.time).open_all(offline=offline)
+            sources = open_sources(settings, HttpClients(), time.time, None, engine.spellings)
+            findings += sources.open_all(offline=offline)
             findings += _protected_otherwise(server, settings)
             findings += bypasses(server, settings, components) + cautions_of(server)
             findings += policies.findings if reading.broken_types else engine.findings
-            if all(one.warning for one in findings):
-                findings += _denied_twins(engine, twins)
-            unlisted = [*filter(None, [failure]), *unlisted_in(server)]
-            project = _project(engine, server, [*twins, *components])
+            is_sound = all(finding.warning for finding in findings)
+            if is_sound:
+                findings += [*_denied_duplicates(engine, survey), *laxer_copies(engine, components)]
+            unlisted = [*failures, *unlisted_in(server), *may_serve_more(server)]
+            project = _project(engine, server, survey, sources if is_sound else None)
             return replace(project, unlisted=unlisted), sorted(set(findings))
     except ConfigError as error:
         findings += error.findings
@@ -101,33 +105,23 @@ def _protected_otherwise(server: FastMCP[Any], settings: Settings) -> list[Findi
     return [settings.finding(("server",), text, warning=True)]
 
 
-async def _listed(
-    catalog: Catalog, *, strictly: bool
-) -> tuple[list[Described], list[Described], str | None]:
-    """With why some are missing. FastMCP passes over a provider that fails, as if it had none."""
-    usual, failure = fastmcp.settings.mounted_components_raise_on_load_error, None
-    if strictly:
-        fastmcp.settings.mounted_components_raise_on_load_error = True
-        try:
-            return *await catalog.components_and_twins(), None
-        except Exception as error:  # a provider is the server's own code, and may raise anything
-            # Its text may hold a secret, and a report may be public. FastMCP logs it below.
-            failure = f"a part of the server cannot list what it offers ({type(error).__name__})"
-        finally:
-            fastmcp.settings.mounted_components_raise_on_load_error = usual
-    return *await catalog.components_and_twins(), failure
-
-
-def _project(engine: Engine, server: FastMCP[Any], described: list[Described]) -> Project:
+def _project(
+    engine: Engine, server: FastMCP[Any], survey: Survey, sources: Sources | None
+) -> Project:
+    """Without `sources` the project has faults, and gets no manifest."""
+    described = [*survey.duplicates, *survey.entries]
     declared, met = engine.settings.actions, Counter[str]()
     variants: dict[tuple[str, str], Operation] = {}
+    entries: dict[tuple[str, str], Entry] = {}
     ranks = {}
-    for one, operation, _ in described:
+    for entry in described:
+        one, operation, path = entry
         label = address_of(one) + (f" version {one.version}" if one.version else "")
         met[key := f"{operation.action} {label}"] += 1
-        variants[operation.action, label + f" (duplicate {met[key]})" * (met[key] > 1)] = operation
+        variant = operation.action, label + f" (duplicate {met[key]})" * (met[key] > 1)
+        variants[variant], entries[variant] = operation, entry
         # Of duplicates, FastMCP runs the first that is enabled.
-        ranks[id(one)] = (version_sort_key(one), is_enabled(one), -met[key])
+        ranks[id(one)] = (version_sort_key(one), path.is_enabled, -met[key])
     latest = {each[1].action: each for each in sorted(described, key=lambda e: ranks[id(e[0])])}
 
     async def validate(action: str, raw: Mapping[str, Any]) -> JsonArguments:
@@ -149,33 +143,48 @@ def _project(engine: Engine, server: FastMCP[Any], described: list[Described]) -
         return JsonArguments(arguments.values(None), arguments.derived_scopes)
 
     operations = {name: operation for name, (_, operation, _) in latest.items()}
-    schemas = {name: input_schema(one, path) for name, (one, _, path) in latest.items()}
+    schemas = {name: with_fixed_values(entry.path) for name, entry in latest.items()}
     for action in (one for one in engine.operations if one.kind == "action"):
         operations[action.name] = variants[action.name, action.name] = action
         schemas[action.name] = schema_of(declared[action.name])
     unpinned = {name for name, one in latest.items() if _may_change(one.path)}
     checks_scopes = any(_has_own_check(one.path) for one in described)
     project = Project(engine, operations, schemas, validate, variants)
-    return replace(project, unpinned=unpinned, checks_scopes=checks_scopes)
+    project = replace(project, unpinned=unpinned, checks_scopes=checks_scopes)
+    if sources is None:
+        return project
+    definitions = Definitions()
+    served = {
+        variant: manifest.of_an_entry(entry, engine.action(entry.operation), definitions)
+        for variant, entry in entries.items()
+    }
+    return replace(
+        project,
+        served=served,
+        manifest=manifest.of_the_server(server, engine, described, sources, definitions),
+        uses_row_conditions=manifest.may_ask_for_row_conditions(engine.settings, described),
+    )
 
 
 def _may_change(path: CallPath) -> bool:
-    leaf = innermost(path.leaf)
+    """Whether policies may see values that its schema does not allow today."""
+    if path.behind:
+        return True  # they are judged again as its transform_fn passes them on
+    leaf = path.leaf
     return not leaf.is_pinned() if isinstance(leaf, Snapshotted) else is_proxied(leaf)
 
 
 def _has_own_check(path: CallPath) -> bool:
     """One of FastMCP's, which is handed the scopes that are in force."""
-    components = (*(hop.component for hop in path.hops), *path.renames, path.leaf)
-    middleware = (one for hop in path.hops for one in hop.server.middleware)
-    return any(one.auth for one in components) or any(
+    middleware = (one for hop in path.all_hops() for one in hop.server.middleware)
+    return any(one.auth for one in path.layers) or any(
         isinstance(one, AuthMiddleware) for one in middleware
     )
 
 
-def _denied_twins(engine: Engine, twins: list[Described]) -> Iterator[Finding]:
+def _denied_duplicates(engine: Engine, survey: Survey) -> Iterator[Finding]:
     """Start-up validates the policies against the last of several duplicates, but any may run."""
-    for _, operation, _ in twins:
+    for _, operation, _ in survey.duplicates:
         if fault := engine.action(operation).fault:
             text = f"{operation.action} is offered twice or more, and one of them denies every call"
             yield engine.settings.finding(("server",), f"{text}: {fault}", warning=True)

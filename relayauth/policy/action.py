@@ -11,13 +11,15 @@ from cedarpy import pst
 from relayauth.config.fields import is_scope
 from relayauth.config.model import Component
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.shapes import Reads, Record, add_read, argument_path, may_spell_a_number
+from relayauth.policy.cedar.shapes import Reads, Record, add_read
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, constants, walk
 from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.plans.fold import FOLLOWING, SCOPES
+from relayauth.policy.spelling.arguments import ArgumentKinds
+from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 
-CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field"})
+CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field", "hosts"})
 _PRINCIPAL = Read(("principal",))
 T = TypeVar("T")
 
@@ -188,6 +190,11 @@ class Action:
     """The scopes that the config asks of a call: those of its method and its own."""
     fault: str | None = None
     """Why every call is denied: the operation does not fit its policies or its declaration."""
+    spellings: Spellings = AS_WRITTEN
+    """Its policies have their literals in these spellings already."""
+    kinds: ArgumentKinds = field(default_factory=ArgumentKinds)
+    with_ids_as_numbers: "Action | None" = None
+    """If an id may be a number or a text, a call must also be allowed by this other reading."""
 
     @cached_property
     def lineage(self) -> frozenset[Entity]:
@@ -202,12 +209,9 @@ class Action:
         """Those of the entities that a call's arguments name."""
         return frozenset({self.resource_type, *self.declared.entities.values()})
 
-    @cached_property
-    def numeric_ids(self) -> list[str]:
-        """The arguments that name an entity, and can be a number with several spellings."""
-        shape, declared = self.operation.input if self.operation else self.input, self.declared
-        naming = (*(declared.resource.arguments if declared.resource else ()), *declared.entities)
-        return [one for one in naming if may_spell_a_number(shape, argument_path(shape, one))]
+    @property
+    def all_policies(self) -> list[Policy]:
+        return [policy for own in self.policies.values() for policy in own]
 
     def policies_of(self, tenant: str) -> Iterable[Policy]:
         return (*self.policies.get(None, ()), *self.policies.get(tenant, ()))

@@ -8,7 +8,15 @@ from typing import Any
 from relayauth.config.model import Component
 from relayauth.config.settings import is_pattern
 from relayauth.errors import did_you_mean
-from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape, argument_path
+from relayauth.policy.cedar.shapes import (
+    Opaque,
+    Record,
+    Scalar,
+    SetOf,
+    Shape,
+    argument_path,
+    shape_at,
+)
 
 _NAMING = ("resource", "entities", "bind")
 _MOST_GROUPS = 2048  # past what a gate may have, so that `combine` refuses it
@@ -50,6 +58,12 @@ def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Dec
             given[key] = _that_fit(given[key], setting, name, input_)
             if setting == "resource":
                 del given[key]
+    for key, kinds in settings[
+        "arguments"
+    ].items():  # a pattern's kinds are for those who have them
+        if is_pattern(key):
+            fitting = (one for one in kinds if not _unfit_to_spell(name, input_, one))
+            settings["arguments"][key] = {argument: kinds[argument] for argument in fitting}
     return Declaration(_sum(settings), list(_conflicts(settings, name)), unfit)
 
 
@@ -70,6 +84,7 @@ def _sum(settings: dict[str, dict[str, Any]]) -> Component:
         scopes=tuple(tuple(dict.fromkeys(s for group in way for s in group)) for way in ways),
         resource=next(iter(settings["resource"].values()), None),
         entities={key: one for many in settings["entities"].values() for key, one in many.items()},
+        arguments={k: one for many in settings["arguments"].values() for k, one in many.items()},
         rows=joined("rows"),
         bind=joined("bind"),
         tags=joined("tags"),
@@ -86,6 +101,8 @@ def _conflicts(settings: dict[str, dict[str, Any]], name: str) -> Iterator[tuple
     ]
     for key, many in settings["entities"].items():
         said += [(f'the entity of "{argument}"', key, one) for argument, one in many.items()]
+    for key, many in settings["arguments"].items():
+        said += [(f'the kind of "{argument}"', key, one) for argument, one in many.items()]
     for key, many in settings["rows"].items():
         said += [(f'the rows at "{".".join(one.path)}"', key, one.entity) for one in many]
     first: dict[str, tuple[str, Any]] = {}
@@ -100,6 +117,9 @@ def faults(declared: Component, name: str, input_: Record) -> Iterator[tuple[str
     for bind in declared.bind:
         if fault := _unfit_to_bind(name, input_, bind.argument):
             yield "bind", fault
+    for argument in declared.arguments:
+        if fault := _unfit_to_spell(name, input_, argument):
+            yield "arguments", fault
     resource = declared.resource
     uses = {"resource": resource.arguments if resource else [], "entities": [*declared.entities]}
     for use, arguments in uses.items():
@@ -114,6 +134,19 @@ def _unfit_to_bind(name: str, input_: Record, argument: str) -> str | None:
     if argument not in fields:
         return f'{name} has no argument "{argument}"{did_you_mean(argument, fields)}'
     if fields[argument] not in (text, SetOf(text)) and not _may_be_text(fields[argument]):
+        return f'the argument "{argument}" must be a string or a list of strings'
+    return None
+
+
+def _unfit_to_spell(name: str, input_: Record, argument: str) -> str | None:
+    shape: Shape | None = input_
+    for step in argument_path(input_, argument):
+        if isinstance(shape, Opaque):  # what it holds is seen in each call
+            return None
+        fields = shape.fields if isinstance(shape, Record) else {}
+        if (shape := shape_at(fields.get(step), ())) is None:
+            return f'{name} has no argument "{argument}"{did_you_mean(step, fields)}'
+    if shape and shape != Scalar("String") and not _may_be_text(shape):
         return f'the argument "{argument}" must be a string or a list of strings'
     return None
 

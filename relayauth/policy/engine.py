@@ -16,7 +16,6 @@ from relayauth.policy.action import CONTEXT_KEYS, Action, attribute_names, scope
 from relayauth.policy.cedar.files import Policies, Policy
 from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
 from relayauth.policy.cedar.schema import input_of, resource_type_of, row_types, tags_of
-from relayauth.policy.cedar.shapes import record_lacking
 from relayauth.policy.cedar.validation import (
     applies,
     check_against,
@@ -26,9 +25,20 @@ from relayauth.policy.cedar.values import Entity
 from relayauth.policy.declaration_checks import check_declarations
 from relayauth.policy.declared_actions import declared_operations
 from relayauth.policy.expression import Path
-from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation, TooManyGroupsError, combine
+from relayauth.policy.fitting import fitted
+from relayauth.policy.operation import (
+    FIELD_VIEW,
+    ROW_VIEW,
+    Operation,
+    ScopeGroups,
+    TooManyGroupsError,
+    combine,
+)
 from relayauth.policy.plans.worst_case import assuming_the_worst
 from relayauth.policy.results.checks import check_outputs
+from relayauth.policy.spelling import inference
+from relayauth.policy.spelling.checks import check_spellings, undeclared_hosts
+from relayauth.policy.spelling.spellings import Spellings
 
 logger = logging.getLogger("relayauth")
 
@@ -53,11 +63,13 @@ class Engine:
         self.server = Entity("Server", server)
         self.decisions: dict[Hashable, Any] = {}
         """Recent ones, kept here so that they go when these policies do."""
-        self._validated = frozenset(one.without_output for one in self.operations)
         self._by_name: dict[str | None, list[int]] = defaultdict(list)
         for index, policy in enumerate(policies.policies):
             for name in [None] if policy.actions is None else policy.actions:
                 self._by_name[name].append(index)
+        self._checked = [one for one in self.operations if one.is_listed or self._is_named(one)]
+        """A policy that does not fit one of these stops start-up. Any other is then only denied."""
+        self._validated = frozenset(one.without_output for one in self._checked)
         self.action = lru_cache(maxsize=2 * len(self.operations) + 1024)(self._action)
         self._row_actions = lru_cache(2 * len(settings.entities) + 1024)(self._row_action)
         self.at_worst = lru_cache(8 * len(policies.policies))(partial(assuming_the_worst, settings))
@@ -66,10 +78,20 @@ class Engine:
     def findings(self) -> list[Finding]:
         """Every fault and warning. An engine with a fault must not decide anything."""
         found = [*self.policies.findings, *check_declarations(self.settings, self.operations)]
-        found += check_policies(self.settings, self.policies.policies, self.operations)
+        names = (name for operation in self.operations for name in _names_in_code(operation))
+        found += check_policies(self.settings, self.policies.policies, self._checked, names)
         if all(finding.warning for finding in found):
             found += self._unknowable()
         return sorted(set(found))
+
+    @cached_property
+    def spellings(self) -> Spellings:
+        """How the ids and attributes of each entity type are spelt."""
+        return inference.of_the_server(self.settings, self.operations)
+
+    def _is_named(self, operation: Operation) -> bool:
+        is_declared = operation.name in self.settings.declared(operation.kind)
+        return is_declared or operation.action in self._by_name
 
     def row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
         """`unknown` are the attributes that could not be read from the row."""
@@ -78,13 +100,19 @@ class Engine:
     def _unknowable(self) -> Iterator[Finding]:
         """Valid policies and declarations that rest on a fact which will never be known."""
         settings, policies = self.settings, self.policies.policies
-        calls = [self.action(one) for one in self.operations]
+        calls = [self.action(one) for one in self._checked]
         names = (ROW_VIEW, FIELD_VIEW)
         rows = [self.row_action(name, entity) for entity in row_types(settings) for name in names]
         for action in (*calls, *rows):
             yield from unloaded_entities(self._as_known_to(action.name), action)
         yield from check_names(self._as_known_to(None), policies)
         yield from check_outputs(settings, calls, rows)
+        yield from check_spellings(settings, calls, rows)
+        for action in map(self.action, self.operations):
+            operation = action.operation
+            if action.fault and operation and not operation.declaration(settings).unfit:
+                text = f"every call of {action.name} is denied: {action.fault}"
+                yield settings.finding(operation.config_key(settings), text, warning=True)
 
     def _as_known_to(self, action: str | None) -> Settings:
         """A request describes its own resource, and not that of any other declared action."""
@@ -162,41 +190,48 @@ class Engine:
         policies = self._covering(operation.action, tags)
         if shared := operation.under_shared_name:
             policies = self._with_shared_name(policies, operation, shared)
+        unsure = self._covering(operation.action, [f"tag:{tag}" for tag in operation.unsure_tags])
+        on_unsure_tags = [one for one in unsure if not one.permits and one not in policies]
+        policies += on_unsure_tags
         resource_type = resource_type_of(self.settings, operation)
-        present = self._present(resource_type, ("input", "scopes", "confirmed", "now"), row=False)
-        present |= dict.fromkeys(_absent_arguments(operation, policies), False)
+        context = ["input", "scopes", "confirmed", "now", *["hosts"] * self.settings.has_hosts]
+        present = self._present(resource_type, context, row=False)
         declaration = operation.declaration(self.settings)
         declared = declaration.component
         method = (self.settings.scopes.call,) if operation.kind == "tool" else ()
+        gate: ScopeGroups = ((),)
+        too_many = None
+        try:
+            gate = combine(method, declared.scopes, operation.scopes) if self.has_gates else gate
+        except TooManyGroupsError as error:
+            too_many = str(error)
         action = Action(
             operation.action,
             resource_type,
-            _by_tenant(policies),
+            {},
             present,
             tags,
             operation,
             declared,
             input_of(self.settings, operation),
+            gate=gate,
         )
-        try:
-            if self.has_gates:
-                action = replace(action, gate=combine(method, declared.scopes, operation.scopes))
-        except TooManyGroupsError as error:
-            logger.error("every call of %s is denied: %s", shown, error)
-            return replace(action, fault=str(error))
+        action = fitted(self.settings, action, policies, self.spellings)
         if declaration.unfit:
             pattern, setting = declaration.unfit[0]
             fault: str | None = f'it lacks the arguments that the {setting} of "{pattern}" names'
             if operation.without_output not in self._validated:  # the others are among the findings
                 logger.error("%s is hidden: %s", shown, printable(fault))
             return replace(action, policies={}, fault=fault)
-        if fault := self._misaddressed(operation):
+        if fault := too_many or action.fault or self._misaddressed(operation):
             logger.error("every call of %s is denied: %s", shown, printable(fault))
             return replace(action, fault=fault)
-        if operation.without_output in self._validated:
+        if operation.without_output in self._validated and not on_unsure_tags:
             return action
-        faults = check_against(self.settings, policies, operation, self.operations)
-        if faults := faults or list(unloaded_entities(self._as_known_to(None), action)):
+        with_all_tags = replace(operation, tags=operation.tags | operation.unsure_tags)
+        faults = check_against(self.settings, policies, with_all_tags, self.operations)
+        faults = faults or list(unloaded_entities(self._as_known_to(None), action))
+        if faults := faults or list(undeclared_hosts(action)):
             logger.error("every call of %s is denied:\n%s", shown, ConfigError(faults))
             return replace(action, fault=str(faults[0]))
         return action
@@ -239,7 +274,7 @@ class Engine:
             if unknown.intersection(self.settings.entities[entity].parents):
                 unknowns.add("resource")
             policies = [self.at_worst(policy, frozenset(unknowns)) for policy in policies]
-        return Action(name, entity, _by_tenant(policies), present)
+        return fitted(self.settings, Action(name, entity, {}, present), policies, self.spellings)
 
     def _present(self, entity: str, context: Sequence[str], *, row: bool) -> dict[Path, bool]:
         present: dict[Path, bool] = {("context", key): key in context for key in CONTEXT_KEYS}
@@ -257,19 +292,7 @@ class Engine:
         return {path[1] for path in paths if path[0] == "resource"}
 
 
-def _absent_arguments(operation: Operation, policies: list[Policy]) -> Iterator[Path]:
-    """Those that are tested with `has` and not in the schema. A call that has one is denied."""
-    for path in (path for policy in policies for path in policy.tested_with_has):
-        if (
-            path[:2] == ("context", "input")
-            and path[2:]
-            and record_lacking(operation.input, path[2:])
-        ):
-            yield path
-
-
-def _by_tenant(policies: list[Policy]) -> dict[str | None, list[Policy]]:
-    grouped: dict[str | None, list[Policy]] = {}
-    for policy in policies:
-        grouped.setdefault(policy.tenant, []).append(policy)
-    return grouped
+def _names_in_code(operation: Operation) -> Iterator[str]:
+    """A policy may name each of these, though some tags count for less or for nothing."""
+    tags = operation.tags | operation.unsure_tags | operation.foreign_tags
+    yield from (operation.action, *(f"tag:{tag}" for tag in tags))

@@ -1,9 +1,9 @@
 """A tool, resource, prompt or declared action as policies see it, and the scopes it needs."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 
-from relayauth.config.model import Component
+from relayauth.config.model import Component, Rows
 from relayauth.config.settings import Kind, Settings
 from relayauth.policy.cedar.shapes import Record
 from relayauth.policy.declaration import Declaration, added_up
@@ -18,7 +18,7 @@ _ANY_OUTPUT = Layout()
 
 @dataclass(frozen=True, slots=True)
 class Operation:
-    """Equal ones share an Action, so no field may be left out of the comparison."""
+    """Equal ones share an Action, so all that a decision rests on takes part in the comparison."""
 
     kind: Kind
     name: str
@@ -34,6 +34,20 @@ class Operation:
     """Whether it seems to change something. Only for warnings."""
     unused_name: str | None = None
     """The URI or hashed name that it would go by if its name were shared."""
+    unsure_tags: frozenset[str] = field(default=frozenset(), hash=False)
+    """Tags that count only against a caller, as they were replaced or have no known origin."""
+    aliases: Mapping[str, str] = field(default_factory=dict, hash=False)
+    """The inner names of arguments that a wrapper has renamed, each with its name in `input`."""
+    unsent: frozenset[str] = field(default=frozenset(), hash=False)
+    """The arguments in `input` that a wrapper supplies, and that a caller cannot send."""
+    formats: frozenset[tuple[tuple[str, ...], str]] = field(default=frozenset(), hash=False)
+    """The JSON Schema `format` of arguments, by their paths."""
+    copy_of: tuple[str, ...] = field(default=(), hash=False)
+    """For a tool that wraps another: the other tools that run the same function."""
+    is_listed: bool = field(default=True, compare=False)
+    """False if the server keeps it out of its lists. It may still be called."""
+    foreign_tags: frozenset[str] = field(default=frozenset(), compare=False)
+    """Another server's word, which counts for nothing. Only for warnings."""
 
     @property
     def action(self) -> str:
@@ -43,6 +57,13 @@ class Operation:
     def without_output(self) -> "Operation":
         """All that the decision on a call rests on."""
         return replace(self, output=_ANY_OUTPUT, writes=False)
+
+    def with_aliases(self, arguments: Record) -> Record:
+        """The arguments under every name that a policy may call them by."""
+        known = {alias: name for alias, name in self.aliases.items() if name in arguments.fields}
+        fields = {**arguments.fields, **{alias: arguments.fields[known[alias]] for alias in known}}
+        optional = arguments.optional.union(a for a in known if known[a] in arguments.optional)
+        return replace(arguments, fields=fields, optional=optional)
 
     @property
     def under_shared_name(self) -> "Operation | None":
@@ -68,9 +89,23 @@ class Operation:
         return {key: settings.component(self.kind, key) for key in keys}
 
     def declaration(self, settings: Settings) -> Declaration:
+        entries = self.entries_in(settings)
+        if inherited := self.inherited_rows(settings):
+            own = self.config_key(settings)[1]
+            entries[own] = entries[own].model_copy(update={"rows": inherited})
         if not self.patterns_in(settings):
-            return Declaration(settings.component(self.kind, self.config_key(settings)[1]))
-        return added_up(self.entries_in(settings), self.name, self.input)
+            return Declaration(entries[self.config_key(settings)[1]])
+        return added_up(entries, self.name, self.input)
+
+    def inherited_rows(self, settings: Settings) -> tuple[Rows, ...]:
+        """A copy of a tool returns that tool's rows, unless the config gives it `rows` itself."""
+        if not self.copy_of:
+            return ()
+        if any("rows" in entry.model_fields_set for entry in self.entries_in(settings).values()):
+            return ()
+        keys = [*self.copy_of, *settings.patterns_for(self.kind, *self.copy_of)]
+        entries = (settings.component(self.kind, key) for key in keys)
+        return tuple(dict.fromkeys(rows for entry in entries for rows in entry.rows))
 
     def declared_in(self, settings: Settings) -> Component:
         return self.declaration(settings).component

@@ -1,6 +1,7 @@
 """Entities that are written out for a review, in place of their sources."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,24 +13,29 @@ from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.values import UnfitError
 from relayauth.policy.plans.entities import ABSENT_ROW, Fetch, Found, Missing, Row
+from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 from relayauth.sources.rows import attributes_in, by_id, id_of, read
 
 Given = Mapping[str, list[Row]]
 """The rows of each type."""
 
 
-def fetch_from(settings: Settings, tenant: str, *layers: Given) -> Fetch:
+def fetch_from(
+    settings: Settings, tenant: str, *layers: Given, spellings: Spellings = AS_WRITTEN
+) -> Fetch:
     """As a source would answer. A row in a later layer takes the place of one in an earlier."""
 
     async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
         declared, is_described = settings.entities[entity], entity in settings.described
         found: Found = {id_: {} if is_described else ABSENT_ROW for id_ in ids}
+        spell = partial(spellings.id, entity)
         for rows in (given.get(entity, []) for given in layers):
-            asked = {id_: row for row in rows if (id_ := id_of(row, declared.id)) in found}
+            spelt = {spell(id_of(row, declared.id)): row for row in rows}
+            asked = {id_: spelt[spell(id_)] for id_ in ids if spell(id_) in spelt}
             if is_described:
                 found |= {id_: _described(declared, row, tenant) for id_, row in asked.items()}
             else:
-                found |= by_id(declared, rows, list(asked), tenant)
+                found |= by_id(declared, rows, list(asked), tenant, spell)
         return found
 
     return fetch

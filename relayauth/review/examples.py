@@ -9,18 +9,31 @@ from relayauth.access.naming import others_named, resources_named
 from relayauth.config.fields import as_list
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.schema import row_shape
-from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, alternatives, argument_path
+from relayauth.policy.cedar.shapes import (
+    Record,
+    Scalar,
+    SetOf,
+    Shape,
+    alternatives,
+    argument_path,
+    values_at,
+)
 from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.expression import Path
+from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 from relayauth.review.project import Project
 
 Schema = Mapping[str, Any]
 
 INPUT = ("context", "input")
+HOSTS = ("context", "hosts")
 SOMEONE = "someone"
+FORMAT_OF = {"email": "email", "url": "uri", "uuid": "uuid", "absolute path": "absolute path"}
+"""The key in `_FORMATS` for each kind of text that not every plain word is."""
 
 _USUAL = {"Bool": False, "datetime": "2030-01-01T00:00:00.000Z", "ipaddr": "192.0.2.1"}
 _FORMATS = {
+    "absolute path": "/example",
     "date": "2030-01-01",
     "time": "12:00:00",
     "duration": "PT1H",
@@ -32,7 +45,10 @@ _FORMATS = {
 
 
 class Example:
-    def __init__(self, chosen: Mapping[Path, Any], tenant: str) -> None:
+    def __init__(
+        self, chosen: Mapping[Path, Any], tenant: str, spellings: Spellings = AS_WRITTEN
+    ) -> None:
+        self._spellings = spellings
         self._chosen, self._tenant = chosen, tenant
         self.entities: dict[str, dict[str, dict[str, Any]]] = {}
         """Those that have a source and that the example leads to, by type and id."""
@@ -44,15 +60,34 @@ class Example:
             if self._chosen.get(("has", "named by", argument)):
                 id_ = self._chosen["named by", argument]
                 _put(arguments, action.input, argument_path(action.input, argument), id_)
+        for path, kind in action.kinds.declared.items():
+            self._make_it_one(arguments, action.input, path, kind)
+        for name in action.operation.unsent if action.operation else ():
+            if not any(path[:3] == (*INPUT, name) for path in self._chosen):
+                arguments.pop(name, None)  # a wrapper supplies it, and it may be a secret
         with suppress(UnfitError):
             for entity in (*others_named(action, arguments), *resources_named(action, arguments)):
                 self.make_up(project.settings, entity)
         return arguments
 
+    def _make_it_one(self, arguments: dict[str, Any], shape: Record, path: Path, kind: str) -> None:
+        """Give a path, an email address or a URL the hosts that were chosen, or a valid value."""
+        if (*INPUT, *path) in self._chosen:
+            return
+        if hosts := self._chosen.get((*HOSTS, *path)):
+            texts = [f"someone@{host}" if kind == "email" else f"https://{host}/" for host in hosts]
+            _put(arguments, shape, path, texts[0], texts)
+        elif hosts is not None:
+            _put(arguments, shape, path, None, [])
+        elif kind in FORMAT_OF and any(values_at(arguments, path)):
+            _put(arguments, shape, path, _FORMATS[FORMAT_OF[kind]])
+
     def row(self, settings: Settings, type_: str, id_: str) -> dict[str, Any]:
         declared, row = settings.entities[type_], dict[str, Any]()
         for name, one in declared.attributes.items():
             usual = any_value(name, row_shape(settings, type_).fields[name], {})
+            if choices := self._spellings.choices.get((type_, name)):
+                usual = [] if one.many else min(choices, key=repr)
             if one.name == "User" and not one.many:
                 usual = f"{self._tenant}/{usual}"
             if name == declared.tenant_attribute:
@@ -146,15 +181,18 @@ def _any_number(schema: Schema) -> float:
     return found
 
 
-def _put(record: dict[str, Any], shape: Shape | None, path: Path, value: Any) -> None:
+def _put(
+    record: dict[str, Any], shape: Shape | None, path: Path, value: Any, many: Any = None
+) -> None:
+    """`many` is put in place of a list of the one value."""
     name, rest = path[0], path[1:]
     inner = shape.fields.get(name) if isinstance(shape, Record) else None
     is_list, item = isinstance(inner, SetOf), inner.item if isinstance(inner, SetOf) else inner
     if rest:
         held = next(iter(record.get(name) or [{}])) if is_list else record.get(name) or {}
-        _put(held, item, rest, value)
-        value = held
-    record[name] = [value] if is_list else value
+        _put(held, item, rest, value, many)
+        value, many = held, None
+    record[name] = ([value] if many is None else many) if is_list else value
 
 
 def schema_at(root: Schema, path: Path) -> Schema:

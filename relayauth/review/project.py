@@ -29,6 +29,9 @@ from relayauth.review.entities import Given, fetch_from
 
 NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
 
+Facts = Mapping[str, object]
+"""Values that are only compared, each under the name by which a report calls it."""
+
 
 class InvalidArgumentsError(RelayAuthError):
     """The tool would refuse these arguments before any policy is asked."""
@@ -51,6 +54,12 @@ class Project:
     """The actions whose schemas another server may change after a review."""
     checks_scopes: bool = False
     """Whether the server has checks of FastMCP's, which no term stands for."""
+    served: Mapping[tuple[str, str], Facts] = field(default_factory=dict)
+    """Of each of the `variants`, what the solver has no term for."""
+    manifest: Facts = field(default_factory=dict)
+    """The same of the server as a whole, and of the files that its sources read."""
+    uses_row_conditions: bool = False
+    """Whether its code may put `row:view` to work on a type that is in no tool's `rows`."""
     label: str = ""
     """That of its one variant, if it was made by `at`."""
 
@@ -145,6 +154,7 @@ class Simulation:
             return Decision("allow", message="the field is not guarded")
         loader = Loader(self.project.settings, self.fetch)
         test = RowTest(self.principal, entity, field, unknown_in(row), self.now, loader.entities)
+        (row,) = test.spelt([row])
         if test.loads_entities:
             asyncio.run(loader.load(lambda: test.wanted([row])))
         response = test.ask_cedar(row)
@@ -163,7 +173,7 @@ def simulate(
     """With the groups and roles that the caller's own are in. `given` stands in for the sources."""
     project = project if has_token else project.without_gates
     settings, tested = project.settings, project.engine.tested_memberships
-    fetch = fetch_from(settings, caller.tenant, *given)
+    fetch = fetch_from(settings, caller.tenant, *given, spellings=project.engine.spellings)
     if nested_types(settings, tested):
         caller, _ = asyncio.run(with_ancestors(settings, tested, caller, Loader(settings, fetch)))
     now = moment(at) if at else time.time()

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import httpx
@@ -11,8 +12,10 @@ from relayauth.config.model import EntityType
 from relayauth.config.services import Source
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding, MissingExtraError, require_extra
-from relayauth.policy.cedar.schema import row_shape
+from relayauth.policy.cedar.schema import row_shape, shape_of
+from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape
 from relayauth.policy.plans.entities import Fetch, Found
+from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 from relayauth.sources.batches import Batches, Rows
 from relayauth.sources.file import FileRows
 from relayauth.sources.function import FunctionRows
@@ -31,15 +34,17 @@ class Sources:
         connect: Connect,
         clock: Callable[[], float],
         previous: "Sources | None" = None,
+        spellings: Spellings = AS_WRITTEN,
     ) -> None:
         self.settings = settings
+        self._spellings = spellings
         self._connect = connect
         self._clock = clock
         self._open: dict[Key, Batches] = {}
         self._earlier = {
             key: batches
             for key, batches in (list(previous._open.items()) if previous else ())
-            if previous and _owner(previous.settings, key) == _owner(settings, key)
+            if previous and previous._basis(key) == self._basis(key)
         }
 
     def open_all(self, *, offline: bool = False) -> list[Finding]:
@@ -51,6 +56,8 @@ class Sources:
             try:
                 if isinstance(rows := self.at(key).rows, FileRows):
                     findings += rows.warnings()
+                for text in getattr(rows, "unknown_columns", ()):
+                    findings.append(self.settings.finding((*key, "source"), text, warning=True))
             except ConfigError as error:
                 findings += error.findings
         return findings
@@ -86,24 +93,33 @@ class Sources:
         source, entity = settings.sources[key], _entity(settings, key)
         title, folder = name if entity else f'tenant "{name}"', settings.folder_of(key)
         holder: Callable[[Any], Hashable] = _nobody
+        spell = partial(self._spellings.id, name) if entity else str
         rows: Rows
         try:
             if source.file:
-                rows = FileRows(source.file, entity, row_shape(settings, name) if entity else None)
+                shape = row_shape(settings, name) if entity else _claims_shape(settings, name)
+                rows = FileRows(source.file, entity, shape, spell)
             elif source.function:
-                rows = FunctionRows(source.function, folder, entity)
+                rows = FunctionRows(source.function, folder, entity, spell)
             elif source.url:
                 client, headers = self._connect(name, source)
-                rows, holder = UrlRows(source, entity, client, headers), headers.holder
+                rows, holder = UrlRows(source, entity, client, headers, spell), headers.holder
             else:
                 require_extra("sql", "sqlalchemy", "a source with sql")
-                from relayauth.sources.sql import SqlRows
+                from relayauth.sources.sql.rows import SqlRows
 
-                rows = SqlRows(source, folder, entity)
+                rows = SqlRows(source, folder, entity, name, self._spellings)
         except (ValueError, MissingExtraError) as error:
             message = f"the source of {title}: {error}"
             raise ConfigError([settings.finding((*key, "source"), message)]) from None
         return Batches(title, source, rows, holder, self._clock)
+
+    def _basis(self, key: Key) -> object:
+        """All that a source's rows depend on."""
+        forms = self._spellings.ids.get(str(key[1]))
+        settings, is_a_tenants = self.settings, key[0] == "tenants" and key in self.settings.sources
+        shape = _claims_shape(settings, str(key[1])) if is_a_tenants else None
+        return settings.sources.get(key), _entity(settings, key), forms, shape
 
 
 def _nobody(_subject: Any) -> None:
@@ -114,6 +130,16 @@ def _entity(settings: Settings, key: Key) -> EntityType | None:
     return settings.entities.get(str(key[1])) if key[0] == "entities" else None
 
 
-def _owner(settings: Settings, key: Key) -> object:
-    """All of the settings that a source's rows depend on."""
-    return settings.sources.get(key), _entity(settings, key)
+def _claims_shape(settings: Settings, tenant: str) -> Record:
+    """The types of the claims that the tenant maps by their plain names."""
+    own, names = settings.tenants[tenant], SetOf(Scalar("String"))
+    claims, declared = own.claims, settings.principal.attributes
+    lists = [claims.roles or "roles", claims.groups or "groups"]
+    lists += [entitlement.claim for entitlement in claims.entitlements.values()]
+    fields: dict[str, Shape] = dict.fromkeys(lists, names)
+    fields |= {
+        claim: shape_of(declared[name])
+        for name, claim in claims.attributes.items()
+        if name in declared
+    }
+    return Record({**fields, "id": Scalar("String")})

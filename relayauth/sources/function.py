@@ -1,35 +1,28 @@
 """Rows from a Python function of the server's own."""
 
 import asyncio
-import importlib
-import importlib.util
 import inspect
-import os
-import sys
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stdout
-from itertools import count, islice
+from itertools import islice
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from relayauth.config.limits import LOADED_ENTITIES
 from relayauth.config.model import EntityType
-from relayauth.config.text import shown
-from relayauth.errors import did_you_mean
 from relayauth.policy.plans.entities import Found
-from relayauth.sources.rows import by_id, field_of, is_object, read
+from relayauth.sources.modules import object_named
+from relayauth.sources.rows import Spell, by_id, field_of, is_object, read
 
-_imports = count()
 _FEW = 32
 
 
 class FunctionRows:
-    def __init__(self, name: str, folder: Path, entity: EntityType | None) -> None:
+    def __init__(self, name: str, folder: Path, entity: EntityType | None, spell: Spell) -> None:
         """Raises ValueError if there is no such function."""
         self._function = _function_named(name, folder)
         self._entity = entity
+        self._spell = spell
         # Its own threads, so that a function which hangs holds up no tool and no other source.
         self._threads = ThreadPoolExecutor(16, "relayauth-source")
 
@@ -56,58 +49,14 @@ class FunctionRows:
         match rows:
             case [only] if not self._entity and is_object(only) and field_of(only, "id") is None:
                 return {ids[0]: read(None, only, tenant)}  # one subject is asked for at a time
-        return by_id(self._entity, rows, ids, tenant)
+        return by_id(self._entity, rows, ids, tenant, self._spell)
 
 
 def _function_named(text: str, folder: Path) -> Callable[..., Any]:
-    source, _, name = text.rpartition(":")
-    file = folder / source
-    if source.endswith(".py") and not file.is_file():
-        raise ValueError(f"there is no file {shown(file)}")
-    try:
-        with redirect_stdout(sys.stderr):
-            module = _module_of(file) if source.endswith(".py") else _imported(source, folder)
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"importing {source} failed: {type(error).__name__}: {error}") from None
-    function: Callable[..., Any] | None = getattr(module, name, None)
-    if not callable(function):
-        functions = (key for key, value in vars(module).items() if callable(value))
-        raise ValueError(f'{source} has no function "{name}"{did_you_mean(name, functions)}')
+    function: Callable[..., Any] = object_named(text, folder, "function")
     try:
         inspect.signature(function).bind([], "")
     except TypeError:
+        name = text.rpartition(":")[2]
         raise ValueError(f"{name} must take two arguments: ids and tenant") from None
     return function
-
-
-def _module_of(file: Path) -> ModuleType:
-    """The one that the server has imported, if it has: the two must share their state."""
-    real = os.path.realpath(file)
-    for module in reversed(list(sys.modules.values())):
-        path = getattr(module, "__dict__", {}).get("__file__")
-        if isinstance(path, str) and path.endswith(file.name) and os.path.realpath(path) == real:
-            return module
-    if file.stem not in sys.modules and file.stem.isidentifier():
-        found = importlib.util.find_spec(file.stem)
-        if found and found.origin and os.path.realpath(found.origin) == real:
-            return importlib.import_module(file.stem)
-    spec = importlib.util.spec_from_file_location(f"relayauth_source_{next(_imports)}", file)
-    assert spec and spec.loader  # its name ends in .py
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(file.parent))
-    try:
-        spec.loader.exec_module(module)
-    except BaseException:
-        del sys.modules[spec.name]
-        raise
-    finally:
-        sys.path.remove(str(file.parent))
-    return module
-
-
-def _imported(name: str, folder: Path) -> ModuleType:
-    sys.path.insert(0, str(folder))
-    try:
-        return importlib.import_module(name)
-    finally:
-        sys.path.remove(str(folder))

@@ -1,40 +1,57 @@
 """What a source gave, as rows by id: the tenant's own, and in the declared shape."""
 
 import dataclasses
-import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
-from relayauth.config.fields import as_list, loosely
+from relayauth.config.fields import as_list, looks_like, loosely
 from relayauth.config.limits import READ_ITEMS
 from relayauth.config.model import Declared, EntityType
-from relayauth.policy.cedar.values import UnfitError, converter, to_id
-from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
+from relayauth.policy.cedar.values import BeyondCedarError, UnfitError, converter, to_id
+from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row, SourceRow
+from relayauth.policy.spelling.spellings import Fold
 
-_LOOK_ALIKE = 0.85
 _NOT_THERE = object()
 _MAPPINGS = (dict, Mapping)  # a dict is the commonest, and far quicker to tell
+_NO_FOLDS: Mapping[str, Fold] = {}
+
+Spell = Callable[[str], str]
+"""Gives an id of the source's type in its one spelling."""
 
 
-def by_id(entity: EntityType | None, given: Iterable[Any], ids: list[str], tenant: str) -> Found:
+@dataclasses.dataclass(frozen=True, slots=True)
+class Unreadable:
+    """Stands in a row for a value that the source has, and that could not be read."""
+
+    why: str
+
+
+def by_id(
+    entity: EntityType | None,
+    given: Iterable[Any],
+    ids: list[str],
+    tenant: str,
+    spell: Spell = str,
+    folds: Mapping[str, Fold] = _NO_FOLDS,
+) -> Found:
     """An answer for each id. With no `entity` the rows are claims, and are kept whole."""
-    id_field, wanted = entity.id if entity else "id", set(ids)
+    id_field, wanted = entity.id if entity else "id", {id_: spell(id_) for id_ in ids}
+    spelt_ids = set(wanted.values())
     found: Found = {}
     otherwise = ABSENT_ROW
     for one in given:
         try:
-            id_ = id_of(one, id_field)
+            id_ = spell(id_of(one, id_field))
         except UnfitError as error:
             otherwise = Missing(f"the source gave a row that {error}")  # it may be the one
             continue
-        if id_ in wanted and (row := read(entity, one, tenant)) is not ABSENT_ROW:
+        if id_ in spelt_ids and (row := read(entity, one, tenant, folds)) is not ABSENT_ROW:
             found[id_] = Missing("the source has two rows with that id") if id_ in found else row
-    return {id_: found.get(id_, otherwise) for id_ in ids}
+    return {id_: found.get(spelt, otherwise) for id_, spelt in wanted.items()}
 
 
 def id_of(given: Any, field: str) -> str:
@@ -56,29 +73,35 @@ def field_of(given: Any, name: str) -> Any:
     return None if (value := _find(given, name)) is _NOT_THERE else value
 
 
-def read(entity: EntityType | None, given: Any, tenant: str | None) -> Row | Missing:
-    """An optional attribute is None if it is absent, and left out if it is unknown."""
-    if entity is None:
-        try:
-            return {key: _as_json(_find(given, key)) for key in _keys(given) if key != "id"}
-        except UnfitError as error:
-            return Missing(f"one of its values {error}")
+def read(
+    entity: EntityType | None, given: Any, tenant: str | None, folds: Mapping[str, Fold] = _NO_FOLDS
+) -> Row | Missing:
+    """An optional attribute is None if it is absent. One that is unknown is left out."""
     row: Row = {}
+    unread: dict[str, str] = {}
     # The tenant comes first: the faults of another tenant's row are none of this one's business.
-    whose = entity.tenant_attribute
-    for name in dict.fromkeys([whose, *entity.attributes]) if whose else entity.attributes:
-        declared = entity.attributes[name]
+    whose = entity.tenant_attribute if entity else None
+    names = entity.attributes if entity else [key for key in _keys(given) if key != "id"]
+    for name in dict.fromkeys([whose, *names]) if whose else names:
         try:
-            value = _find(given, name)
-            is_unknown = value is _NOT_THERE and not _could_have(entity, given, name)
-            value = _fitting(declared, None if value is _NOT_THERE else _as_json(value))
+            if (value := _find(given, name)) is not _NOT_THERE:
+                value = _as_json(value)
+            elif entity and name != whose and _is_unknown(entity, given, name):
+                continue
+            else:
+                value = None
+            row[name] = _fitting(entity.attributes[name], value) if entity else value
         except UnfitError as error:
-            return Missing(f'its "{name}" {error}')
-        if tenant and name == whose and not _names(value, tenant):
+            if name == whose or not isinstance(error, BeyondCedarError):
+                return Missing(f'its "{name}" {error}')
+            unread[name] = f"it {error}"
+        if tenant and name == whose and not _names(row[name], tenant):
             return ABSENT_ROW
-        if not is_unknown:
-            row[name] = value
-    return row
+    if not (folds or unread):
+        return row
+    noted = SourceRow(row)
+    noted.folds, noted.unread = folds, unread
+    return noted
 
 
 def attributes_in(entity: EntityType, properties: Mapping[str, Any], tenant: str) -> Row:
@@ -109,17 +132,12 @@ def _names(value: Any, tenant: str) -> bool:
     return value is not None and tenant in map(str, as_list(value))
 
 
-def _could_have(entity: EntityType, given: Any, name: str) -> bool:
+def _is_unknown(entity: EntityType, given: Any, name: str) -> bool:
     """JSON often leaves out what is null. A class without the field, or a look-alike, is a slip."""
     declared = (entity.id, *entity.attributes)
-    return isinstance(given, Mapping) and not _has_look_alike(name, _keys(given), declared)
-
-
-@lru_cache(maxsize=1024)
-def _has_look_alike(name: str, keys: tuple[str, ...], declared: tuple[str, ...]) -> bool:
-    others = {loosely(key) for key in keys} - set(map(loosely, declared))
-    near = difflib.get_close_matches(loosely(name), others, n=1, cutoff=_LOOK_ALIKE)
-    return bool(near or others & {f"{loosely(name)}id", f"{loosely(name)}ids"})
+    look_alikes = (key for key in _keys(given) if looks_like(key, name, declared))
+    is_a_slip = not isinstance(given, Mapping) or any(look_alikes)
+    return is_a_slip and entity.attributes[name].optional
 
 
 def _find(given: Any, name: str) -> Any:
@@ -155,6 +173,9 @@ def _keys(given: Any) -> tuple[str, ...]:
 def _as_json(value: Any) -> Any:
     if value is None or type(value) in (str, int, bool):
         return value
+    unreadable = (one for one in as_list(value) if isinstance(one, Unreadable))
+    if first := next(unreadable, None):
+        raise BeyondCedarError(f"cannot be read: {first.why}")
     with suppress(ValueError, TypeError, RecursionError):
         return to_jsonable_python(value)
-    raise UnfitError(f"is a {type(value).__name__}, which has no JSON form")
+    raise BeyondCedarError(f"is a {type(value).__name__}, which has no JSON form")

@@ -3,18 +3,21 @@
 import asyncio
 import json
 import re
+import unicodedata
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Protocol
 from urllib.parse import quote
 
 import httpx
 
+from relayauth.config.fields import loosely
 from relayauth.config.limits import BODY_BYTES, nested_too_deep, too_many_values
 from relayauth.config.model import EntityType
 from relayauth.config.services import Source
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
+from relayauth.policy.spelling.kinds import spell_or_keep
 from relayauth.sources.file import no_repeated_keys
-from relayauth.sources.rows import field_of, read
+from relayauth.sources.rows import Spell, field_of, read
 
 _AT_ONCE = 16
 _CONNECTIONS = 64
@@ -36,7 +39,9 @@ class UrlRows:
         entity: EntityType | None,
         client: Callable[[], httpx.AsyncClient],
         headers: Headers,
+        spell: Spell,
     ) -> None:
+        self._spell = spell
         self._source = source
         self._entity = entity
         self._client = client
@@ -99,13 +104,28 @@ class UrlRows:
             return ABSENT_ROW
         if not isinstance(document, dict):
             return Missing("the reply is not one object; say where the row is with `at`")
+        if (entity := self._entity) is None:
+            return read(None, document, tenant)
         # A server may take several spellings of an id, and a forbid names only one.
-        own = field_of(document, self._entity.id) if self._entity else None
-        if own is not None and str(own) != id_:
-            return Missing("the reply has another id")
-        if own is None and self._entity and re.search(r"[/\\]", id_):
+        if (own := field_of(document, entity.id)) is not None:
+            is_the_same = self._spell(str(own)) == self._spell(id_)
+            return (
+                read(entity, document, tenant)
+                if is_the_same
+                else Missing("the reply has another id")
+            )
+        if re.search(r"[/\\]", id_):
             return Missing("its id has a slash, so the reply must have the id to show what it is")
-        return read(self._entity, document, tenant)
+        if set(map(loosely, document)).isdisjoint(map(loosely, entity.attributes)):
+            return Missing(
+                f'the reply has neither "{entity.id}" nor any attribute, so it is no row'
+            )
+        return read(entity, document, tenant, {entity.id: _as_a_service_may_read})
+
+
+def _as_a_service_may_read(id_: str) -> str:
+    text = unicodedata.normalize("NFKC", id_).strip().casefold()
+    return spell_or_keep("number", spell_or_keep("uuid", text))
 
 
 def _parsed(body: bytes) -> Any:

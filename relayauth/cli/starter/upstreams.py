@@ -18,6 +18,9 @@ from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names
 from relayauth.gateway.snapshot import ask
 from relayauth.identity.provider.client import HttpClients
+from relayauth.policy.cedar.shapes import Record, Shape, shape_at
+from relayauth.policy.operation import Operation
+from relayauth.policy.spelling.checks import likely_kind
 from relayauth.review.project import Project
 
 logger = logging.getLogger("relayauth")
@@ -101,7 +104,21 @@ def declarations(project: Project, tags: dict[str, tuple[str, str]]) -> str:
         operation = project.operations[action]
         line = f"  {_key(operation.name)}: {{tags: [{tag}]}}"
         sections[operation.kind] += f"{line}   # {why}\n" if why else f"{line}\n"
+        if kinds := ", ".join(_likely_kinds(operation)):
+            sections[operation.kind] += (
+                f"    # before a policy tests them, add: arguments: {{{kinds}}}\n"
+            )
     return _REVIEW + "".join(f"{kind}s:\n{lines}" for kind, lines in sections.items() if lines)
+
+
+def _likely_kinds(operation: Operation) -> Iterator[str]:
+    """The arguments that look like a path, an email address or a URL, as `arguments` has them."""
+    waiting: list[tuple[tuple[str, ...], Shape | None]] = [((), operation.input)]
+    for path, shape in waiting:
+        if isinstance(shape, Record):
+            waiting += [((*path, name), shape_at(one, ())) for name, one in shape.fields.items()]
+        elif kind := likely_kind(operation, path):
+            yield f"{_key('.'.join(path))}: {kind}"
 
 
 def policies(tags: set[str]) -> str:

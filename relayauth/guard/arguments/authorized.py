@@ -6,7 +6,7 @@ of the validators. Each could change what runs, so each is closed here.
 
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -15,6 +15,7 @@ from typing import Any
 from fastmcp import FastMCP
 from fastmcp.exceptions import AuthorizationError
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
+from fastmcp.tools.base import Tool
 from fastmcp.utilities.async_utils import is_coroutine_function
 from fastmcp.utilities.versions import VersionSpec
 from mcp_types import ReadResourceRequestParams
@@ -35,6 +36,8 @@ USES: dict[str | None, Kind] = {
 
 @dataclass(slots=True, eq=False)
 class AuthorizedCall:
+    root: FastMCP[Any]
+    """The protected server."""
     hops: list[Hop]
     sent: dict[str, Any]
     raw: dict[str, Any]
@@ -44,8 +47,24 @@ class AuthorizedCall:
     function: Callable[..., Any] | None = None
     values: dict[str, Any] = field(default_factory=dict)
     """The very objects that were judged, by the function's own parameter names."""
-    entered: set[int] = field(default_factory=set)
-    """The hops that the call has passed, to tell it from calls that the tool makes itself."""
+    position: int = 0
+    """The hop that the call is yet to pass. Any other call is one that a tool makes itself."""
+    is_forwarded: bool = False
+    """Whether `hops` begin at the tool that a wrapper has forwarded to."""
+
+    def comes_to(self, server: FastMCP[Any], address: str) -> bool:
+        due = self.hops[self.position] if self.position < len(self.hops) else None
+        return due is not None and due.server is server and due.address == address
+
+    def has_kept(self, arguments: Mapping[str, Any]) -> bool:
+        """Whether the judged arguments have come through the middleware of this hop unchanged.
+
+        Behind a mount a function is handed the judged values, and any other tool is judged again.
+        """
+        if self.position and (self.function or isinstance(self.hops[0].component, Tool)):
+            return True
+        is_the_same = all(arguments.get(name) == value for name, value in self.raw.items())
+        return is_the_same and (not self.is_whole or arguments.keys() <= self.raw.keys())
 
 
 authorized_call: ContextVar[AuthorizedCall | None] = ContextVar(
@@ -84,8 +103,7 @@ class RefuseChanges(Middleware):
             if (
                 authorized is None
                 or address != authorized.hops[0].address
-                or any(arguments.get(name) != value for name, value in authorized.raw.items())
-                or (authorized.is_whole and not arguments.keys() <= authorized.raw.keys())
+                or not authorized.has_kept(arguments)
             ):
                 logger.error("a middleware changed the request for %r after it was judged", address)
                 raise ChangedError("The request changed after it was authorized")

@@ -8,8 +8,8 @@ reports what it was given. That way the values come from FastMCP's own code, not
 import inspect
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, reduce
 from typing import Any
 
 from fastmcp.exceptions import ValidationError
@@ -19,7 +19,7 @@ from fastmcp.resources.template import FunctionResourceTemplate, ResourceTemplat
 from fastmcp.server.dependencies import without_injected_parameters
 from fastmcp.tools.base import Tool
 from fastmcp.tools.function_tool import FunctionTool
-from fastmcp.tools.tool_transform import TransformedTool
+from fastmcp.tools.tool_transform import ArgTransform, TransformedTool
 from fastmcp.utilities.types import NotSet
 from pydantic import ConfigDict, validate_call
 
@@ -28,7 +28,8 @@ from relayauth.config.limits import FUNCTION_OBJECTS, FUNCTION_VALUES
 from relayauth.guard.arguments.authorized import AuthorizedCall, gated, stand_in, ungated
 from relayauth.guard.arguments.json_values import validate, with_defaults
 from relayauth.guard.arguments.python_values import UNTRACED, name_in_schema, plain
-from relayauth.guard.components.kinds import SelfDescribing, innermost
+from relayauth.guard.components.argument_names import ArgumentNames, argument_names, outer_name
+from relayauth.guard.components.kinds import SelfDescribing
 from relayauth.guard.components.paths import CallPath
 from relayauth.guard.components.pydantic_types import UNTYPED, Field, type_of
 from relayauth.guard.components.schemas import prompt_schema
@@ -37,6 +38,7 @@ from relayauth.policy.cedar.shapes import Reads, Record
 from relayauth.policy.operation import ScopeGroups
 
 _BY_NAME = ConfigDict(validate_by_name=True)  # as FastMCP validates a template's parameters
+_NO_WRAPPERS = ArgumentNames()
 _PROBE_TOOL = BriefTool.from_function(lambda: None, name="probe")
 
 
@@ -56,11 +58,14 @@ class Arguments:
     confirmed: bool = False
     is_large: bool = False
     """Whether work on `raw` belongs in a thread."""
+    unsent: Mapping[str, Any] = field(default_factory=dict)
+    """The arguments that wrappers supply. With a function, their values are in `objects`."""
 
     def values(self, reads: Reads | None) -> dict[str, Any]:
         """As JSON, for policies. Only what they read is converted."""
         if self.parameters is None:
             given = with_defaults(self.objects, self.schema, reads) if self.schema else self.objects
+            given = {**given, **self.unsent} if self.unsent else given
             return given if reads is None else {k: v for k, v in given.items() if k in reads}
         return {
             name: plain(
@@ -80,15 +85,17 @@ class Arguments:
         return with_defaults(self.raw, self.schema, reads) if self.schema else self.raw
 
     def shown(self, reads: Reads | None) -> dict[str, Any]:
-        """What a person is asked to confirm: all that the tool will get."""
-        return self.sent(reads) if self.schema else self.values(None)
+        """What a person is asked to confirm. A hidden argument is left out: it may be a secret."""
+        if self.schema:
+            return self.sent(reads)
+        return {name: value for name, value in self.values(None).items() if name not in self.unsent}
 
     def authorize(self, reads: Reads | None) -> AuthorizedCall:
         """Hold the call to what was read. A person who confirmed it agreed to every argument."""
         sent, whole = self.sent(reads), self.confirmed or reads is None
         judged = {*sent, *self.objects} if whole else {*(reads or ())}
         raw = {name: _copy(sent.get(name)) for name in judged}
-        authorized = AuthorizedCall(self.path.hops, sent, raw, whole)
+        authorized = AuthorizedCall(self.path.hops[0].server, self.path.hops, sent, raw, whole)
         if self.parameters is not None and judged:
             authorized.values = {
                 self.parameters[n].name: self.objects[n] for n in judged if n in self.objects
@@ -102,19 +109,26 @@ class _Given(BaseException):
 
 
 async def arguments_of(
-    path: CallPath, raw: dict[str, Any], shape: Record, pinned: dict[str, Any] | None = None
+    path: CallPath,
+    raw: dict[str, Any],
+    shape: Record,
+    pinned: dict[str, Any] | None = None,
+    *,
+    is_forwarded: bool = False,
 ) -> Arguments:
     """Raises FastMCP's ValidationError for arguments that the component would refuse.
 
     `pinned` is validated in place of `raw`, to give a function values that it had made earlier.
+    Arguments that the server's own code has forwarded are not held to a JSON Schema.
     """
-    leaf, hop, names = path.leaf, path.hops[-1], None
+    leaf, hop = path.leaf, path.hops[-1]
+    names = argument_names(path.wrappers) if len(path.layers) > 1 else _NO_WRAPPERS
     given, large = raw if pinned is None else pinned, is_large(raw)
     try:
         if isinstance(leaf, FunctionTool):
             if large or pinned is not None:
                 await offload(lambda: _check_size(given), when=is_large(given))
-            passed, names = _through(path.renames, given)
+            passed = reduce(_through, path.renames, given)
             await _probe_tool(ungated(leaf.fn)).run(passed)
         elif isinstance(leaf, FunctionPrompt) and type(leaf).render is FunctionPrompt.render:
             await leaf.model_copy(update={"fn": _reporter(ungated(leaf.fn))}).render(given)
@@ -124,15 +138,15 @@ async def arguments_of(
     except _Given as reported:
         found: dict[str, Any] = reported.args[0]
         fields = type_of(_reporter(_function_of(leaf))).objects[0].fields
-        inner = shape if names is None else Record(dict.fromkeys(names.values(), shape))
-        own = {name_in_schema(field, inner): field for field in fields if field.name in found}
+        inner = Record(dict.fromkeys(names.inside[-1], shape)) if names.inside else shape
+        own = {name_in_schema(f, inner): f for f in fields if f.name in found}
         if isinstance(leaf, ResourceTemplate):  # its function may take the URI's as **kwargs
-            extra = found.keys() - {field.name for field in fields}
+            extra = found.keys() - {parameter.name for parameter in fields}
             own |= {name: Field(name, (name,), None, UNTYPED, True) for name in extra}
-        if names is not None:
-            own = {outer: own[name] for outer, name in names.items() if name in own}
-        objects = {name: found[field.name] for name, field in own.items()}
-        return Arguments(path, raw, shape, objects, own, is_large=large)
+        if names.inside:
+            own = {outer: own[name] for name, outer in names.inside[-1].items() if name in own}
+        objects = {name: found[parameter.name] for name, parameter in own.items()}
+        return Arguments(path, raw, shape, objects, own, is_large=large, unsent=names.unsent)
     exposed = path.hops[0].component
     if isinstance(exposed, ResourceTemplate):
         return Arguments(path, raw, shape, _from_uri(exposed, path.hops[0].address), is_large=large)
@@ -140,13 +154,16 @@ async def arguments_of(
         schema = exposed.parameters if isinstance(exposed, Tool) else prompt_schema(exposed)
 
         def check() -> ScopeGroups:
-            validate(exposed.name, schema, raw)
-            if isinstance(inner := innermost(leaf), SelfDescribing):
-                return inner.derived_scopes_for(_through(path.renames, raw)[0])
+            if not is_forwarded:
+                validate(exposed.name, schema, raw)
+            if isinstance(inner := path.innermost, SelfDescribing):
+                return inner.derived_scopes_for(reduce(_through, path.wrappers, raw))
             return ()
 
         derived = await offload(check, when=large)
-        return Arguments(path, raw, shape, raw, None, schema or None, derived, is_large=large)
+        objects = plain(raw, UNTYPED, None) if is_forwarded else raw
+        arguments = Arguments(path, raw, shape, objects, None, schema or None, derived)
+        return replace(arguments, is_large=large, unsent=_supplied(path, names, raw))
     return Arguments(path, raw, shape, raw, is_large=large)
 
 
@@ -166,27 +183,33 @@ def _from_uri(template: ResourceTemplate, uri: str) -> dict[str, Any]:
     return with_defaults(template.matches(uri) or {}, template.parameters, None)
 
 
-def _through(
-    renames: list[TransformedTool], raw: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, str] | None]:
-    """The arguments as the innermost tool gets them, and the exposed names as its names."""
-    names = (
-        {name: name for name in renames[0].parameters.get("properties", {})} if renames else None
-    )
-    for tool in renames:
-        properties, changes = tool.parameters.get("properties", {}), tool.transform_args or {}
-        old = {
-            str(c.name): name for name, c in changes.items() if c.name is not NotSet and not c.hide
+def _through(arguments: dict[str, Any], wrapper: TransformedTool) -> dict[str, Any]:
+    """The arguments as a wrapper forwards them to the tool inside it."""
+    properties, changes = wrapper.parameters.get("properties", {}), wrapper.transform_args or {}
+    defaults = {name: one["default"] for name, one in properties.items() if "default" in one}
+    given, forwarded = defaults | arguments, {}
+    for name in wrapper.parent_tool.parameters.get("properties", {}):
+        change = changes.get(name) or ArgTransform()
+        if (outer := outer_name(name, change)) in given:
+            forwarded[name] = given[outer]
+        elif change.hide and change.default is not NotSet:
+            forwarded[name] = change.default
+        elif change.hide and callable(change.default_factory):
+            forwarded[name] = change.default_factory()
+    return forwarded
+
+
+def _supplied(path: CallPath, names: ArgumentNames, raw: dict[str, Any]) -> dict[str, Any]:
+    """What wrappers are expected to supply, as JSON. It is judged again if they supply another."""
+    found: dict[str, Any] = {}
+    passed = raw
+    for wrapper in path.wrappers if names.unsent else ():
+        passed = _through(passed, wrapper)
+        filled = with_defaults(plain(passed, UNTYPED, None), wrapper.parent_tool.parameters, None)
+        found |= {
+            name: filled.get(name) for name, (its, _) in names.unsent.items() if its is wrapper
         }
-        given = {name: one["default"] for name, one in properties.items() if "default" in one} | raw
-        raw = {old.get(name, name): value for name, value in given.items() if name in properties}
-        for name, change in changes.items():
-            if change.hide and change.default is not NotSet:
-                raw[name] = change.default
-            elif change.hide and callable(change.default_factory):
-                raw[name] = change.default_factory()
-        names = {outer: old.get(name, name) for outer, name in (names or {}).items()}
-    return raw, names
+    return found
 
 
 def _function_of(leaf: Any) -> Callable[..., Any]:

@@ -11,14 +11,23 @@ from relayauth.hooks.tools import as_fastmcp_sees
 from relayauth.policy.cedar.shapes import alternatives
 
 
-def with_decimals_marked(schema: dict[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
-    """A copy that has a pattern on the text form of each, as earlier versions of pydantic gave."""
+def with_decimals_marked(
+    schema: dict[str, Any], function: Callable[..., Any], parameters: dict[str, str]
+) -> dict[str, Any]:
+    """A copy that has a pattern on the text form of each, as earlier versions of pydantic gave.
+
+    `parameters` has the function's own name for each argument, if wrappers have renamed any.
+    """
     if "'number'" not in (text := repr(schema)) or "'anyOf'" not in text:
         return schema
     marked = deepcopy(schema)
     try:
-        parameters = type_of(without_injected_parameters(as_fastmcp_sees(function)))
-        parts = list(_decimals(marked, marked, {parameters}, set()))
+        signature = type_of(without_injected_parameters(as_fastmcp_sees(function)))
+        as_the_function_has_it = marked
+        if parameters:
+            own = {parameters[name]: marked["properties"][name] for name in parameters}
+            as_the_function_has_it = {"properties": own}
+        parts = list(_decimals(as_the_function_has_it, marked, {signature}, set()))
     except Exception:  # a type that pydantic does not take; no policy can then read a Decimal
         return schema
     for part in parts:

@@ -77,18 +77,14 @@ def unlisted_in(server: FastMCP[Any]) -> list[str]:
     return [reason for one in providers for reason in one.unlisted()]
 
 
-def innermost(component: Component) -> Component:
-    """The tool that transforms were made from."""
-    return innermost(component.parent_tool) if isinstance(component, TransformedTool) else component
-
-
 def is_proxied(component: Component) -> bool:
     return any(c.__module__ == "fastmcp.server.providers.proxy" for c in type(component).__mro__)
 
 
 def derived_scopes_of(component: Component) -> ScopeGroups:
-    inner = innermost(component)
-    return inner.derived_scopes() if isinstance(inner, SelfDescribing) else ()
+    while isinstance(component, TransformedTool):
+        component = component.parent_tool
+    return component.derived_scopes() if isinstance(component, SelfDescribing) else ()
 
 
 def kind_of(component: Component) -> Kind:

@@ -1,29 +1,21 @@
-"""The path from a listed component, through mounts and renames, to the code that runs."""
+"""The path from a listed component, through mounts and wrappers, to the code that runs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fastmcp import FastMCP
 from fastmcp.exceptions import NotFoundError
 from fastmcp.resources.template import ResourceTemplate, forward_uri
-from fastmcp.server.providers.fastmcp_provider import (
-    FastMCPProviderPrompt,
-    FastMCPProviderResource,
-    FastMCPProviderResourceTemplate,
-    FastMCPProviderTool,
-)
+from fastmcp.server.providers.fastmcp_provider import FastMCPProviderResourceTemplate
+from fastmcp.server.transforms.visibility import is_enabled
 from fastmcp.tools.tool_transform import TransformedTool
 from fastmcp.utilities.versions import VersionSpec
 
-from relayauth.guard.components.kinds import Component, kind_of, look_up
+from relayauth.guard.components.kinds import Component, address_of, kind_of, look_up
+from relayauth.guard.components.offers import INNER
+from relayauth.hooks.providers import MOUNTED, note_on
 from relayauth.hooks.server import behind_mount, canonical_uri
-
-_MOUNTED = (
-    FastMCPProviderTool,
-    FastMCPProviderPrompt,
-    FastMCPProviderResource,
-    FastMCPProviderResourceTemplate,
-)
 
 
 class Hop(NamedTuple):
@@ -38,45 +30,84 @@ class Hop(NamedTuple):
 class CallPath:
     hops: list[Hop]
     leaf: Component
+    """The first component on the way that has code of its own."""
     renames: list[TransformedTool] = field(default_factory=list)
+    """The wrappers before the leaf, which only rename, hide and default arguments."""
+    layers: list[Component] = field(default_factory=list)
+    """Every component from the outermost to the innermost, also those `behind`."""
+    behind: "CallPath | None" = None
+    """If the leaf has a `transform_fn`, the way on from the tool that it forwards to."""
+
+    @property
+    def innermost(self) -> Component:
+        return self.behind.innermost if self.behind else self.leaf
+
+    @property
+    def wrappers(self) -> list[TransformedTool]:
+        return [layer for layer in self.layers if isinstance(layer, TransformedTool)]
+
+    @property
+    def is_enabled(self) -> bool:
+        return all(is_enabled(hop.component) for hop in self.hops)
+
+    def all_hops(self) -> Iterator[Hop]:
+        yield from self.hops
+        if self.behind:
+            yield from list(self.behind.all_hops())[1:]
 
 
 def mount_of(component: Component) -> FastMCP[Any] | None:
     """The mounted server that it comes from."""
-    return behind_mount(component)[0] if type(component) in _MOUNTED else None
+    return behind_mount(component)[0] if type(component) in MOUNTED else None
+
+
+def only_renames(component: Component) -> bool:
+    return type(component) is TransformedTool and component.fn is component.forwarding_fn
 
 
 async def follow(server: FastMCP[Any], address: str, component: Component) -> CallPath:
     """`address` is the requested name or URI, or a template's own pattern."""
     path = CallPath([Hop(server, address, component)], component)
     while True:
-        leaf = path.leaf
-        if type(leaf) is TransformedTool and leaf.fn is leaf.forwarding_fn:
+        path.layers.append(leaf := path.leaf)
+        if isinstance(leaf, TransformedTool) and only_renames(leaf):
             path.renames.append(leaf)
             path.leaf = leaf.parent_tool
-        elif type(leaf) in _MOUNTED:
+        elif type(leaf) in MOUNTED:
             path.hops.append(await _into_child(leaf, path.hops[-1].address))
             path.leaf = path.hops[-1].component
         else:
-            return path
+            break
+    if isinstance(leaf, TransformedTool):
+        path.behind = await as_far_as_it_leads(path.hops[-1].server, leaf.parent_tool)
+        path.layers += path.behind.layers
+    return path
+
+
+async def as_far_as_it_leads(server: FastMCP[Any], component: Component) -> CallPath:
+    """By its own name or pattern. The path ends at a mount that does not give the component up."""
+    hop = Hop(server, address_of(component), component)
+    try:
+        return await follow(*hop)
+    except NotFoundError:
+        return CallPath([hop], component, layers=[component])
 
 
 async def _into_child(mounted: Any, address: str) -> Hop:
     child, inner = behind_mount(mounted)
     version = VersionSpec(eq=mounted.version) if mounted.version else None
-    found: Component | None
-    if isinstance(mounted, FastMCPProviderResourceTemplate):
-        pattern = inner
-        if address == mounted.uri_template:
-            listed = await child.list_resource_templates(run_middleware=False)
-            same = (t for t in listed if (t.uri_template, t.version) == (pattern, mounted.version))
-            found = next(same, None)
-        else:
-            inner = forward_uri(pattern, mounted.matches(address) or {}, address)
-            inner = await canonical_uri(child, inner, version)
-            found = await look_up(child, "resource", inner, version)
-            found = found if isinstance(found, ResourceTemplate) else None
-    else:
+    found: Component | None = note_on(mounted, INNER)
+    is_a_template = isinstance(mounted, FastMCPProviderResourceTemplate)
+    if is_a_template and address != mounted.uri_template:
+        inner = forward_uri(inner, mounted.matches(address) or {}, address)
+        inner = await canonical_uri(child, inner, version)
+        found = found or await look_up(child, "resource", inner, version)
+        found = found if isinstance(found, ResourceTemplate) else None
+    elif is_a_template and found is None:
+        listed = await child.list_resource_templates(run_middleware=False)
+        same = (t for t in listed if (t.uri_template, t.version) == (inner, mounted.version))
+        found = next(same, None)
+    elif found is None:
         found = await look_up(child, kind_of(mounted), inner, version)
     if found is None:
         raise NotFoundError(f"Unknown {kind_of(mounted)}: {address!r}")

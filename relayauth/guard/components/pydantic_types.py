@@ -38,6 +38,8 @@ class Object:
     required: frozenset[str]
     computed: Mapping[str, str]
     """Computed fields, by each key that they may go out under."""
+    declared_by: type | None
+    """The owner, or the TypedDict."""
 
 
 class Type:
@@ -127,7 +129,9 @@ class Type:
             for key in (one["property_name"], one.get("alias", one["property_name"]))
         }
         required = frozenset(name for name, one in named.items() if one.get("required"))
-        return Object(None if schema["type"] == "typed-dict" else owner, fields, required, computed)
+        if schema["type"] == "typed-dict":
+            return Object(None, fields, required, computed, schema.get("cls"))
+        return Object(owner, fields, required, computed, owner)
 
     def _of(self, schemas: list[Core]) -> "Type":
         """The same object for the same schemas, so that a recursive type has an end."""

@@ -1,16 +1,19 @@
 """The JSON Schema of a component's arguments, as policies see them."""
 
 import re
-from typing import Any
+from enum import Enum
+from typing import Any, get_type_hints
 
 from fastmcp.prompts.base import Prompt
 from fastmcp.prompts.function_prompt import FunctionPrompt
 from fastmcp.resources.template import FunctionResourceTemplate, ResourceTemplate
 from fastmcp.tools.base import Tool
 from fastmcp.tools.function_tool import FunctionTool
-from fastmcp.utilities.types import get_cached_typeadapter
+from fastmcp.tools.tool_transform import ArgTransform, TransformedTool
+from fastmcp.utilities.types import NotSet, get_cached_typeadapter
 
 from relayauth.guard.arguments.authorized import ungated
+from relayauth.guard.components.argument_names import argument_names
 from relayauth.guard.components.decimals import with_decimals_marked
 from relayauth.guard.components.kinds import Component
 from relayauth.guard.components.paths import CallPath
@@ -18,14 +21,61 @@ from relayauth.guard.components.paths import CallPath
 _TYPING = {"type", "$ref", "anyOf", "oneOf", "allOf", "enum", "const"}
 
 
-def input_schema(component: Component, path: CallPath) -> dict[str, Any]:
-    schema, leaf = _published_schema(component, path.leaf), path.leaf
+def input_schema(path: CallPath) -> dict[str, Any]:
+    """With the arguments that wrappers hide or supply."""
+    schema, leaf = _published_schema(path.hops[0].component, path.leaf), path.leaf
+    names = argument_names(path.wrappers)
+    for name, (wrapper, change) in names.unsent.items():
+        schema = _with_unsent(schema, name, wrapper, change)
     has_types = isinstance(leaf, FunctionTool | FunctionPrompt | FunctionResourceTemplate)
-    function = getattr(leaf, "fn", None) if has_types else None
-    changes = (one for tool in path.renames for one in (tool.transform_args or {}).values())
-    if function is None or any(isinstance(one.name, str) for one in changes):
-        return schema  # an argument that was renamed may have taken the name of another
-    return with_decimals_marked(schema, ungated(getattr(function, "raw_function", function)))
+    if not has_types or (function := getattr(leaf, "fn", None)) is None:
+        return schema
+    parameters = {outer: own for own, outer in names.inside[-1].items()} if names.inside else {}
+    function = ungated(getattr(function, "raw_function", function))
+    return with_decimals_marked(schema, function, parameters)
+
+
+def with_fixed_values(path: CallPath) -> dict[str, Any]:
+    """The input schema, with a `const` for each hidden argument whose one value is known."""
+    schema, names = input_schema(path), argument_names(path.wrappers)
+    parameters = {outer: own for own, outer in names.inside[-1].items()} if names.inside else {}
+    for name, (wrapper, change) in names.unsent.items() if path.behind is None else ():
+        own = schema["properties"][name]
+        value = own.get("default", NotSet) if change.default is NotSet else change.default
+        is_given = change.default is not NotSet or wrapper is not path.wrappers[-1]
+        if is_given and isinstance(path.leaf, FunctionTool):
+            value = _as_validated(ungated(path.leaf.fn), parameters.get(name), value)
+        if change.default_factory is NotSet and type(value) in (str, int, bool, float):
+            own = {**own, "const": value, "enum": [value], "default": value}
+            schema = schema | {"properties": schema["properties"] | {name: own}}
+    return schema
+
+
+def _as_validated(function: Any, parameter: str | None, value: Any) -> Any:
+    try:
+        adapter = get_cached_typeadapter(
+            get_type_hints(function, include_extras=True)[str(parameter)]
+        )
+        validated = adapter.validate_python(value)
+    except Exception:  # a validator is the server's own code, and may raise anything
+        return NotSet
+    return validated.value if isinstance(validated, Enum) else validated
+
+
+def _with_unsent(
+    schema: dict[str, Any], name: str, wrapper: TransformedTool, change: ArgTransform
+) -> dict[str, Any]:
+    inner = wrapper.parent_tool.parameters
+    own = inner["properties"][name]
+    is_supplied = change.default_factory is not NotSet or not (
+        change.default is NotSet or change.default is None
+    )
+    required = [name] if is_supplied or name in inner.get("required", ()) else []
+    return schema | {
+        "$defs": inner.get("$defs", {}) | schema.get("$defs", {}),
+        "properties": {**schema.get("properties", {}), name: own},
+        "required": [*schema.get("required", ()), *required],
+    }
 
 
 def _published_schema(component: Component, leaf: Component) -> dict[str, Any]:

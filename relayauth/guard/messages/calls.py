@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -19,14 +20,16 @@ from relayauth.access.limits import over_a_limit
 from relayauth.access.loader import Loader
 from relayauth.access.offload import offload
 from relayauth.access.reading import arguments_read
-from relayauth.access.rows import ForbiddenError, WithheldError
+from relayauth.access.row_walk import WithheldError
+from relayauth.access.rows import ForbiddenError
 from relayauth.audit.telemetry import count_decision
 from relayauth.config.limits import ADDRESS_LENGTH
 from relayauth.config.settings import Kind
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.arguments.authorized import address_in, authorized_call
+from relayauth.guard.arguments.forwarding import with_second_judgement
 from relayauth.guard.arguments.validation import Arguments, arguments_of
-from relayauth.guard.components.catalog import Described
+from relayauth.guard.components.inventory import Entry
 from relayauth.guard.components.kinds import SafeToShow
 from relayauth.guard.http.errors import HttpError, lacking_scopes
 from relayauth.guard.messages import lists
@@ -80,7 +83,7 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
             judged = await _judge_again(call, operation, replace(arguments, confirmed=True))
         action, arguments = request.principal.engine.action(operation), judged.arguments
         await _enforce(call, action, judged)
-        context = await _pin_tool_and_arguments(call, action, arguments)
+        context = await _pin_tool_and_arguments(call, action, judged)
     except _REFUSALS:
         raise
     except Exception as error:
@@ -117,7 +120,7 @@ async def _judge(call: Call) -> _Judged:
     return judged
 
 
-async def _find(call: Call) -> Described | None:
+async def _find(call: Call) -> Entry | None:
     message = call.context.message
     if len(address := address_in(message)) > ADDRESS_LENGTH:
         raise DeniedError(f"The name or URI is over the limit of {ADDRESS_LENGTH} characters")
@@ -138,7 +141,7 @@ def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
     return NotFoundError(f"Unknown {call.kind}: {address!r}")
 
 
-async def _validate(call: Call, found: Described | None) -> Arguments:
+async def _validate(call: Call, found: Entry | None) -> Arguments:
     """The values that it would run with; `confirmed` if the request brings the person's yes."""
     assert found  # `layers.call` validates only what it has found
     runtime, request, message = call.runtime, call.request, call.context.message
@@ -195,11 +198,15 @@ async def _enforce(call: Call, action: Action, judged: _Judged) -> None:
 
 
 async def _pin_tool_and_arguments(
-    call: Call, action: Action, arguments: Arguments
+    call: Call, action: Action, judged: _Judged
 ) -> MiddlewareContext[Any]:
     """The request to pass on. From here, only this component can run, with these values."""
+    arguments = judged.arguments
     context, reads = call.context, arguments_read(call.request.principal, action)
     authorized = await offload(lambda: arguments.authorize(reads), when=arguments.is_large)
+    if len(arguments.path.layers) > 1:
+        judge = partial(_judge_forwarded, call, judged)
+        authorized = with_second_judgement(authorized, arguments, reads, judge)
     changes: dict[str, Any] = {}
     if arguments.parameters is None and call.kind != "resource":
         changes["arguments"] = authorized.sent
@@ -208,6 +215,22 @@ async def _pin_tool_and_arguments(
     authorized_call.set(authorized)
     call.request.decided = True
     return context.copy(message=context.message.model_copy(update=changes)) if changes else context
+
+
+async def _judge_forwarded(call: Call, judged: _Judged, forwarded: Mapping[str, Any]) -> None:
+    """Returns only if the call is also allowed with the values that an inner tool is to get."""
+    request, arguments = call.request, judged.arguments
+    action = request.principal.engine.action(judged.operation)
+    values = arguments.values(arguments_read(request.principal, action))
+    if all(repr(values.get(name)) == repr(value) for name, value in forwarded.items()):
+        return
+    changed = layers.JsonArguments({**values, **forwarded}, (), arguments.confirmed)
+    now, loader = call.runtime.clock(), request.loader()
+    decision = await layers.decide_call(request.principal, judged.operation, changed, now, loader)
+    _record(request, judged._replace(decision=decision))
+    if not decision.allowed:
+        why = decision.message or denial_text(action)
+        raise RefusedToolError(f"the server passed on other arguments than were sent. {why}")
 
 
 async def _observe(request: McpRequest, judged: _Judged, now: float, started: int) -> None:

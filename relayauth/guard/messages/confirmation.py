@@ -123,7 +123,7 @@ class Confirmation:
         with suppress(FastMCPError, PydanticValidationError):  # a default factory has moved on
             pinned = await self._offload(lambda: _pin(arguments.raw, earlier.defaults, self.shown))
             again = await arguments_of(arguments.path, arguments.raw, arguments.shape, pinned)
-            digest = await self._offload(lambda: _digest(again.values(None)))
+            digest = await self._offload(lambda: _digest(again.shown(None)))
             if again.parameters is not None and earlier.digest == digest:
                 return replace(again, confirmed=True)
         if earlier.is_second:

@@ -10,20 +10,21 @@ from relayauth.access import layers
 from relayauth.access.principal import Principal
 from relayauth.config.fields import loosely
 from relayauth.config.settings import Kind
-from relayauth.guard.components.catalog import Described, first_of_each
+from relayauth.guard.components.inventory import Entry, first_of_each
 from relayauth.guard.components.kinds import Component, address_of, kind_of, look_up
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.action import Action
 from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.results.guarded import removable_keys
+from relayauth.policy.results.row_types import keys_that_may_hold_a_row, row_types_of
 
 LISTS = frozenset({"tools/list", "resources/list", "resources/templates/list", "prompts/list"})
 SCOPES_META_KEY = "relayauth/scopes"
 
 
 async def is_visible(runtime: Runtime, request: McpRequest, component: Component) -> bool:
-    operation = runtime.catalog.listed(component) or await runtime.catalog.operation(component)
+    operation = runtime.inventory.listed(component) or await runtime.inventory.operation(component)
     return layers.sees(request.principal, operation)
 
 
@@ -32,7 +33,9 @@ async def visible(
 ) -> list[Component]:
     shown, operations = [], []
     for component in first_of_each(components):
-        operation = runtime.catalog.listed(component) or await runtime.catalog.operation(component)
+        operation = runtime.inventory.listed(component) or await runtime.inventory.operation(
+            component
+        )
         operations.append(operation)
         if layers.sees(request.principal, operation):
             shown.append(_as_advertised(request.principal, operation, component))
@@ -49,19 +52,20 @@ def record(request: McpRequest, method: str, operations: Sequence[Operation], sh
 
 async def find(
     runtime: Runtime, request: McpRequest, kind: Kind, address: str, version: VersionSpec | None
-) -> Described | None:
+) -> Entry | None:
     """What a name or URI means to this caller. It may be hidden from them."""
     found = await look_up(runtime.server, kind, address, version)
     if found and found.version is not None and not await is_visible(runtime, request, found):
         # The list shows the highest version that the caller can see, so a call must run that one.
-        same = (one for one, _, _ in await runtime.catalog.components() if kind_of(one) == kind)
+        entries = (await runtime.inventory.survey()).entries
+        same = (entry.component for entry in entries if kind_of(entry.component) == kind)
         versions = [one for one in same if address_of(one) == address_of(found) and one.version]
         for older in sorted(versions, key=version_sort_key, reverse=True):
             if version is None or version.matches(older.version):
                 served = await look_up(runtime.server, kind, address, VersionSpec(eq=older.version))
                 if served is not None and await is_visible(runtime, request, served):
-                    return await runtime.catalog.reached_by(address, served)
-    return await runtime.catalog.reached_by(address, found) if found else None
+                    return await runtime.inventory.reached_by(address, served)
+    return await runtime.inventory.reached_by(address, found) if found else None
 
 
 def scopes_lacking(principal: Principal, action: Action) -> ScopeGroups | None:
@@ -81,6 +85,10 @@ def _as_advertised(principal: Principal, operation: Operation, component: Compon
         for rows in action.declared.rows:
             names = entities[rows.entity].guarded
             guarded |= removable_keys(operation.output, rows.path, names)
+        places, output = action.declared.rows, operation.output
+        for path in keys_that_may_hold_a_row(list(row_types_of(entities, places, output)), output):
+            if not any(place.path[: len(path)] == path for place in places):
+                guarded.add(loosely(path[-1]))
         changes["output_schema"] = _loosened(component.output_schema, guarded)
     return component.model_copy(update=changes) if changes else component
 
@@ -96,6 +104,7 @@ def _loosened(schema: Any, guarded: set[str]) -> Any:
         loose["required"] = [
             name for name in loose["required"] if loosely(str(name)) not in guarded
         ]
-    if isinstance(loose.get("minItems"), int):
-        del loose["minItems"]
+    for least in ("minItems", "minProperties"):
+        if isinstance(loose.get(least), int):
+            del loose[least]
     return loose

@@ -90,7 +90,7 @@ class SharedLists:
         return result
 
     async def _listing(self, engine: Engine) -> _Listing | None:
-        server, catalog = self._runtime.server, self._runtime.catalog
+        server, inventory = self._runtime.server, self._runtime.inventory
         if sdk_server(server).middleware[-1] is not self or not _is_plain(server):
             return None
         async with Context(fastmcp=server) as context:
@@ -104,7 +104,7 @@ class SharedLists:
                 fields = list(map(_copy_of, tools))
             except Exception:  # something in a tool's meta cannot be copied, so a change could hide
                 return None
-            operations = [await catalog.operation(tool) for tool in tools]
+            operations = [await inventory.operation(tool) for tool in tools]
             latest = self._latest = _Listing(engine, fields, operations)
         return latest
 

@@ -14,7 +14,8 @@ from pydantic_core import from_json, to_json
 from relayauth.access import layers
 from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.access.offload import LARGE_MESSAGE, LARGE_RESULT, give_way, is_large, offload
-from relayauth.access.rows import Filtered, ForbiddenError, RowCounts, WithheldError
+from relayauth.access.row_walk import WithheldError
+from relayauth.access.rows import Filtered, ForbiddenError, RowCounts
 from relayauth.errors import UnavailableError
 from relayauth.guard.components.paths import CallPath
 from relayauth.guard.request import McpRequest

@@ -10,7 +10,7 @@ from fastmcp.tools.function_tool import FunctionTool
 from mcp_types import CallToolResult, ContentBlock
 
 from relayauth.config.settings import Settings
-from relayauth.guard.components.kinds import Component, SelfDescribing, innermost
+from relayauth.guard.components.kinds import Component, SelfDescribing
 from relayauth.guard.components.paths import CallPath
 from relayauth.guard.components.pydantic_types import described
 from relayauth.guard.results.tracing import Tracer, forms_of, is_plain
@@ -22,16 +22,16 @@ _MOST_REMEMBERED = 64
 _earlier: WeakKeyDictionary[Layout, dict[str, list[Form]]] = WeakKeyDictionary()
 
 
-def layout_of(component: Component, leaf: Component) -> Layout:
-    if isinstance(inner_tool := innermost(leaf), SelfDescribing):
-        return inner_tool.result_layout()
+def layout_of(component: Component, innermost: Component) -> Layout:
+    if isinstance(innermost, SelfDescribing):
+        return innermost.result_layout()
     if not isinstance(component, Tool):
         return Layout()
     schema = component.output_schema or {}
     properties = schema.get("properties")
     is_wrapped = is_wrapper(schema) and isinstance(properties, dict) and [*properties] == ["result"]
     inner = schema["properties"]["result"] if is_wrapped else schema
-    annotation = getattr(inner_tool, "return_type", None)
+    annotation = getattr(innermost, "return_type", None)
     try:
         notes = forms_of(described(annotation))
     except TypeError:  # an annotation that cannot be hashed; its objects are still traced
@@ -40,13 +40,13 @@ def layout_of(component: Component, leaf: Component) -> Layout:
     return Layout(tuple(forms_in_schema(inner, schema)) or (ANYTHING,), tuple(notes))
 
 
-def layout_rests_on(component: Component, leaf: Component) -> tuple[object, object]:
+def layout_rests_on(component: Component, innermost: Component) -> tuple[object, object]:
     """All that `layout_of` reads: a schema, and a type or a ready Layout."""
     if not isinstance(component, Tool):
         return None, None
-    if isinstance(inner := innermost(leaf), SelfDescribing):
-        return None, inner.result_layout()
-    return component.output_schema, vars(inner).get("return_type")
+    if isinstance(innermost, SelfDescribing):
+        return None, innermost.result_layout()
+    return component.output_schema, vars(innermost).get("return_type")
 
 
 def is_wrapper(schema: Mapping[str, Any]) -> bool:
@@ -62,7 +62,7 @@ def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
     return any(
         one.guarded or any(attribute.optional for attribute in one.attributes.values())
         for one in entities
-    ) and isinstance(innermost(path.leaf), FunctionTool)
+    ) and isinstance(path.innermost, FunctionTool)
 
 
 def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterable[str]) -> Layout:

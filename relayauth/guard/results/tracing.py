@@ -4,10 +4,8 @@ A serializer may rename a field, leave it out or fold it into another, and no sc
 """
 
 import dataclasses
-import json
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from datetime import date, datetime
 from decimal import Decimal
 from enum import Enum
@@ -22,6 +20,7 @@ from pydantic_core import to_jsonable_python
 
 from relayauth.config.fields import loosely
 from relayauth.guard.components.pydantic_types import Type, type_of_instance
+from relayauth.guard.results.made_fields import MOST_OBJECTS, is_made_without
 from relayauth.policy.results.guarded import steps_of
 from relayauth.policy.results.layout import UNTRACED, Form, Layout, Member
 
@@ -30,9 +29,6 @@ Pair = tuple[Any, Any]
 _LISTS = (list, tuple, set, frozenset, deque)
 _PLAIN = (str, int, float)
 _SCALARS = {*_PLAIN, bool, NoneType, date, datetime, Decimal, UUID}
-_MOST_SEARCHED = 500  # objects in and around one row, which may lead back to all the others
-_ANY_TEXT = object()  # for a value that was not found, and so may show anywhere
-_SHORTEST_TRACE = 4  # a shorter value turns up in other text by chance
 
 
 @lru_cache(maxsize=8192)
@@ -43,7 +39,7 @@ def forms_of(type_: Type) -> list[Form]:
     def forms(one: Type) -> list[Form]:
         if one in made:
             return made[one]
-        found = made[one] = [Form() for _ in one.objects]
+        found = made[one] = [Form(owner=kind.declared_by) for kind in one.objects]
         for form, kind in zip(list(found), one.objects, strict=True):
             for field in kind.fields:
                 for key in {field.name, field.output_alias or field.name}:
@@ -53,7 +49,7 @@ def forms_of(type_: Type) -> list[Form]:
                     member.is_made |= field.type.has_serializer
                     member.forms += forms(field.type)
             for key, name in kind.computed.items():
-                form.members[key] = Member({name}, is_made=True)
+                form.members[key] = Member({name}, is_made=True, is_computed=True)
         if one.items is not one:
             found += [
                 *forms(one.items),
@@ -87,9 +83,8 @@ class Tracer:
             else:
                 if not isinstance(value, Mapping) and not _takes_extras(value):
                     form.loaded.add(loaded(tuple(fields), tuple(sent)))
-                self._trace_object(
-                    value, fields, sent, names_for(tuple(fields), tuple(sent)), form, inside
-                )
+                names = names_for(tuple(fields), tuple(sent))
+                self._trace_object(value, fields, sent, names, types, form, inside)
         for key, inner in inside.items():
             if forms := self.trace(inner, types.at(key)):
                 form.members.setdefault(key, Member()).forms += forms
@@ -103,6 +98,7 @@ class Tracer:
         fields: Mapping[str, Any],
         sent: dict[str, Any],
         names: dict[str, tuple[str, ...]],
+        types: Layout,
         form: Form,
         inside: dict[str, list[Pair]],
     ) -> None:
@@ -123,9 +119,7 @@ class Tracer:
                     made[key] = given
         form.lost |= lost
         for key in (key for key in sent if not names[key]):
-            computed = {
-                k: v for kind in type_of_instance(value).objects for k, v in kind.computed.items()
-            }
+            computed = _computed_fields(value)
             made[key] = None if key in computed else {name: fields[name] for name in lost}
             if isinstance(sent[key], dict | list):
                 alike = [fields[name] for name in lost if _is_alike(fields[name], sent[key])]
@@ -139,19 +133,32 @@ class Tracer:
                 inside.setdefault(key, []).append((source, sent[key]))
                 if source is not None and _is_alike(source, sent[key]):
                     del made[key]
-        if made and self._guarded:
-            secrets = self._guarded_in(fields)
-            for key, source in made.items():
-                text = json.dumps(sent[key], ensure_ascii=False).casefold()
-                holds = {name for name, _ in self._guarded_in(source)}
-                holds.update(name for name, one in secrets if _shows_in(one, text))
-                if holds:
-                    form.members.setdefault(key, Member()).holds |= holds
+        for key, source in made.items() if self._guarded else ():
+            holds = {name for name, _ in self._guarded_in(source)}
+            if not (self._is_guarded(key) and key in _computed_fields(value)):
+                field = next(iter(names[key]), None) or _computed_fields(value).get(key)
+                is_own_serializer = any(member.is_made for member in types.members(key))
+                if not (isinstance(value, Mapping) and field and is_own_serializer):
+                    holds |= self._needed_for(value, field, key, sent[key])
+            if holds:
+                form.members.setdefault(key, Member()).holds |= holds
+
+    def _needed_for(self, value: Any, field: str | None, key: str, written: Any) -> set[str]:
+        """The guarded fields without which the object does not write that key as it did."""
+        return {
+            name for name in self._guarded if not is_made_without(name, value, field, key, written)
+        }
 
     def _guarded_in(self, value: Any) -> list[tuple[str, Any]]:
         if (found := _within(value)) is None:
-            return [(name, _ANY_TEXT) for name in self._guarded]
+            return [(name, None) for name in self._guarded]
         return [(name, one) for name, one in found if one is not None and self._is_guarded(name)]
+
+
+def _computed_fields(value: Any) -> dict[str, str]:
+    return {
+        k: name for kind in type_of_instance(value).objects for k, name in kind.computed.items()
+    }
 
 
 def is_plain(value: Any) -> bool:
@@ -163,10 +170,10 @@ def is_plain(value: Any) -> bool:
     return not isinstance(value, Iterator) and _fields_of(value) is None
 
 
-def _within(value: Any, *, leaves: bool = False) -> list[tuple[str, Any]] | None:
+def _within(value: Any) -> list[tuple[str, Any]] | None:
     """Each value inside, with the name of its field. None if there are too many objects to see.
 
-    Without `leaves`, lists of plain values are not entered.
+    Lists of plain values are not entered.
     """
     found, entered = [("", value)], set[int]()
     for index, (name, one) in enumerate(found):
@@ -176,12 +183,12 @@ def _within(value: Any, *, leaves: bool = False) -> list[tuple[str, Any]] | None
             continue
         if not isinstance(one, _LISTS):
             inner = list((_fields_of(one) or {}).items())
-        elif not leaves and set(map(type, one)).issubset(_SCALARS):
+        elif set(map(type, one)).issubset(_SCALARS):
             continue
         else:
-            inner = [("", item) for item in islice(one, _MOST_SEARCHED + 1)]
+            inner = [("", item) for item in islice(one, MOST_OBJECTS + 1)]
         entered.update([id(one)] if inner else ())
-        if max(len(entered), len(inner)) > _MOST_SEARCHED:
+        if max(len(entered), len(inner)) > MOST_OBJECTS:
             return None
         found += inner
     return found
@@ -232,30 +239,12 @@ def _is_rewritten(value: Any, sent: Any) -> bool:
     """Whether text was changed, or an object turned into text."""
     if isinstance(value, _PLAIN) or value is None:
         return bool(value != sent)
-    return isinstance(value, (*_LISTS, BaseModel, Mapping)) or dataclasses.is_dataclass(value)
-
-
-def _shows_in(value: Any, text: str) -> bool:
-    if value is _ANY_TEXT or (parts := _within(value, leaves=True)) is None:
+    if isinstance(value, (*_LISTS, BaseModel, Mapping)) or dataclasses.is_dataclass(value):
         return True
-    written = (spelling for _, one in parts for spelling in _spellings(one))
-    traces = (json.dumps(one, ensure_ascii=False)[1:-1].casefold() for one in written)
-    texts = (text, text.replace(",", ""))  # a number may be written with separators
-    return any(len(one) >= _SHORTEST_TRACE and any(one in t for t in texts) for one in traces)
-
-
-def _spellings(value: Any) -> Iterator[str]:
-    """The usual ways to write a plain value. Of a mapping, those of its keys, which may be data."""
-    if isinstance(value, Mapping):
-        yield from (spelling for key in value for spelling in _spellings(key))
-    elif not (value is None or isinstance(value, (bool, *_LISTS)) or _fields_of(value) is not None):
-        yield str(value)
-        with suppress(ValueError, TypeError):
-            yield str(value if isinstance(value, Iterator) else to_jsonable_python(value))
-        if isinstance(value, date):
-            yield value.isoformat()[:10]
-        elif isinstance(value, float | Decimal):
-            yield from (f"{value:.0f}", str(value).partition(".")[0])
+    try:
+        return bool(to_jsonable_python(value) != sent)
+    except (ValueError, TypeError):
+        return True
 
 
 def _names_for(

@@ -17,7 +17,6 @@ from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import (
     Expr,
     Has,
-    Op,
     condition_of,
     constants,
     entity_of,
@@ -43,6 +42,12 @@ class Policy:
     text: str
     tree: pst.Template
     condition: Expr
+    origin: "Policy | None" = None
+    """The policy as its file has it, if this one was rewritten for an action."""
+
+    @property
+    def as_written(self) -> "Policy":
+        return self.origin or self
 
     @cached_property
     def permits(self) -> bool:
@@ -91,14 +96,6 @@ class Policy:
         """Those that stand against the caller when true. One that is never true opens a hole."""
         return frozenset(tests_that_matter_if(self.condition, true=not self.permits))
 
-    @cached_property
-    def denying_matches(self) -> list[Op]:
-        """The tests in which two equal values can stand against the caller."""
-        helping = tests_that_matter_if(self.condition, true=self.permits)
-        denying = (one for one in self.denying_tests if isinstance(one, Op))
-        unequal = [one for one in helping if isinstance(one, Op) and one.name == "not_eq"]
-        return unequal + [one for one in denying if one.name not in ("not_eq", "set")]
-
     def __str__(self) -> str:
         return f"{self.tree.effect} {self.id} ({self.file}:{self.line})"
 
@@ -120,13 +117,15 @@ class Policies:
     """A hash of the files' names and text."""
 
 
-def read_policies(folder: Path, tenants: Collection[str] | None = None) -> Policies:
-    """All that parses, and a finding for each policy that does not."""
+def read_policies(
+    folder: Path, tenants: Collection[str] | None = None, shadow: Path | None = None
+) -> Policies:
+    """All that parses, and a finding for each policy that does not. `shadow` is passed over."""
     policies: list[Policy] = []
     findings: list[Finding] = []
     digest = hashlib.sha256()
     try:
-        paths = files_below(folder, ".cedar", whole=True)
+        paths = files_below(folder, ".cedar", whole=True, but=shadow)
     except ConfigError as error:
         paths = []
         findings += error.findings

@@ -105,8 +105,9 @@ def misnamed_arguments(
 ) -> Iterator[Finding]:
     """No slip if one of the `others` has that name, and one of `policies` tests the look-alike."""
     tested: set[Path] = set()
+    arguments = operation.with_aliases(operation.input)
     for test in tests_for_arguments(policy):
-        if (record := record_lacking(operation.input, test.path[2:])) is None:
+        if (record := record_lacking(arguments, test.path[2:])) is None:
             continue
         *above, name = test.path
         untested = [one for one in record.fields if (*above, one) not in policy.tested_with_has]

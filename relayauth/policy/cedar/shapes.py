@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 from cedarpy.pst import FrozenMap
@@ -18,6 +19,7 @@ _IP_FORMATS = ("ipv4", "ipv6", "ipvany")
 _MORE_KEYS = ("additionalProperties", "patternProperties", "allOf", "anyOf", "oneOf", "if")
 _DEEPEST = 16
 _MOST_WAYS = 64
+_MOST_PLACES = 10_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,13 +110,43 @@ def as_entity(shape: Shape, path: tuple[str, ...], entity: str) -> Shape:
     return shape
 
 
-def may_spell_a_number(shape: Shape | None, path: tuple[str, ...]) -> bool:
-    """A decimal may, and so may what has no one scalar type, such as a mixed union."""
+def shape_at(shape: Shape | None, path: tuple[str, ...]) -> Shape | None:
+    """The type of each value at that path. Lists are entered."""
     if isinstance(shape, SetOf):
-        return may_spell_a_number(shape.item, path)
-    if isinstance(shape, Record) and path:
-        return may_spell_a_number(shape.fields.get(path[0]), path[1:])
-    return not isinstance(shape, Scalar) or shape.name == "decimal"
+        return shape_at(shape.item, path)
+    if not path:
+        return shape
+    return shape_at(shape.fields.get(path[0]), path[1:]) if isinstance(shape, Record) else None
+
+
+def values_at(value: Any, path: tuple[str, ...], *, enters_lists: bool = True) -> list[Any]:
+    """The arguments at that path, with None for each that is absent. Raises UnfitError."""
+    if isinstance(value, Unknown):
+        raise UnfitError(value.why)
+    if isinstance(value, list) and enters_lists:
+        return [found for item in value for found in values_at(item, path)]
+    if not path or value is None:
+        return [value]
+    if isinstance(value, Mapping):
+        return values_at(value.get(path[0]), path[1:], enters_lists=enters_lists)
+    raise UnfitError("is not inside an object")
+
+
+def formats_in(schema: Mapping[str, Any]) -> frozenset[tuple[tuple[str, ...], str]]:
+    """The `format` of each text in an input schema, by its path. Lists are entered."""
+    found = set()
+    waiting: list[tuple[tuple[str, ...], Any, tuple[int, ...]]] = [((), schema, ())]
+    for path, one, above in islice(waiting, _MOST_PLACES):
+        parts = {id(part): part for way in alternatives(one, schema) for part in way}
+        for part in (part for key, part in parts.items() if key not in above):
+            if isinstance(format_ := part.get("format"), str):
+                found.add((path, "uuid" if format_.startswith("uuid") else format_))
+            trail = (*above, id(part))
+            for items in (*part.get("prefixItems", ()), part.get("items")):
+                waiting += [(path, items, trail)] if items else []
+            for name, inner in part.get("properties", {}).items():
+                waiting.append(((*path, name), inner, trail))
+    return frozenset(found)
 
 
 def up_to_entities(reads: Reads | None, shape: Shape | None) -> Reads | None:

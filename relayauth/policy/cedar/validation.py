@@ -47,11 +47,15 @@ def named_actions(policy: Policy) -> set[str]:
 
 
 def check_policies(
-    settings: Settings, policies: Sequence[Policy], operations: Sequence[Operation]
+    settings: Settings,
+    policies: Sequence[Policy],
+    operations: Sequence[Operation],
+    other_names: Iterable[str] = (),
 ) -> Iterator[Finding]:
     """Each policy is validated against just the operations that it applies to.
 
     Cedar would check every policy against every action, which takes many seconds at scale.
+    `other_names` are further actions and tags that a policy may name.
     """
     by_name: dict[str, list[int]] = defaultdict(list)
     yield from _shared_names(settings, policies, operations)
@@ -60,7 +64,7 @@ def check_policies(
         for name in (operation.action, *tags_of(settings, operation)):
             by_name[name].append(index)
     declared_tags = {f"tag:{tag}" for one in settings.components for tag in one.tags}
-    known = {*by_name, *declared_tags, ROW_VIEW, FIELD_VIEW}
+    known = {*by_name, *declared_tags, *other_names, ROW_VIEW, FIELD_VIEW}
     served = {*by_name, ROW_VIEW, FIELD_VIEW}
     groups: dict[tuple[int, ...], list[Policy]] = defaultdict(list)
     lenient = set()  # these may have no action to apply to yet
@@ -155,6 +159,8 @@ def _finding(
     elif message.endswith("not found") and parents[:1] == ["input"]:
         culprits = [one for one in operations if f'"{one.action}"' in message]
         message += _about_argument(culprits[0].input, parents[1:], name) if culprits else ""
+    elif message.endswith("not found") and "hosts" in (name, *parents[:1]):
+        message += "; declare the argument as an email or a url, under the tool's `arguments`"
     elif message.endswith("not found") and name == "input":
         message += "; rows have no input, so name the actions that the policy is for"
     elif message.endswith("not found"):

@@ -36,6 +36,10 @@ class UnfitError(ValueError):
     """A value that Cedar cannot hold as the declared type. The message never has the value."""
 
 
+class BeyondCedarError(UnfitError):
+    """A value of the right type, such as a time with no zone. Only a test of it is unknown."""
+
+
 class Entity(NamedTuple):
     type: str
     id: str
@@ -138,7 +142,7 @@ def to_long(value: object) -> int:
     if type(value) is not int:
         raise UnfitError("is not a whole number")
     if not LONG_MIN <= value <= LONG_MAX:
-        raise UnfitError("is outside the 64 bits of Cedar's Long")
+        raise BeyondCedarError("is outside the 64 bits of Cedar's Long")
     return value
 
 
@@ -155,12 +159,12 @@ def to_decimal(value: object) -> Decimal:
     except (ArithmeticError, ValueError):
         raise UnfitError("is not a number") from None
     if not number.is_finite() or number.adjusted() > 15:
-        raise UnfitError("is outside the range of Cedar's decimal")
+        raise BeyondCedarError("is outside the range of Cedar's decimal")
     rounded = number.quantize(decimal.Decimal("0.0001"), context=_DECIMALS)
     if rounded != number:
-        raise UnfitError("has more than the four decimal places that Cedar holds")
+        raise BeyondCedarError("has more than the four decimal places that Cedar holds")
     if not LONG_MIN <= (units := int(rounded.scaleb(4, _DECIMALS))) <= LONG_MAX:
-        raise UnfitError("is outside the range of Cedar's decimal")
+        raise BeyondCedarError("is outside the range of Cedar's decimal")
     return Decimal(units)
 
 
@@ -172,7 +176,7 @@ def to_ip(value: object) -> Ip:
     except (OSError, ValueError):
         raise UnfitError("is not an IP address or range") from None
     if bits == 128 and "." in address:
-        raise UnfitError("is an IPv4 address inside an IPv6 one, which Cedar refuses")
+        raise BeyondCedarError("is an IPv4 address inside an IPv6 one, which Cedar refuses")
     if slash and not (_PREFIX.fullmatch(prefix) and int(prefix) <= bits):
         raise UnfitError("has a bad prefix length")
     return Ip(bits, int.from_bytes(packed), int(prefix) if slash else bits)
@@ -189,7 +193,7 @@ def to_datetime(value: object) -> Datetime:
             return Datetime((moment - _EPOCH) // _MILLISECOND - shift)
     except (ValueError, OverflowError):
         raise UnfitError("is not an ISO 8601 date and time") from None
-    raise UnfitError("has no time zone")
+    raise BeyondCedarError("has no time zone")
 
 
 def to_duration(value: object) -> Duration:

@@ -1,12 +1,14 @@
 """The entities that have been loaded for one request, and what policies have read of them."""
 
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+from relayauth.config.fields import as_list
 from relayauth.config.settings import Settings
-from relayauth.policy.cedar.values import Entity, UnfitError, Value, converter, to_json
+from relayauth.policy.cedar.values import Entity, UnfitError, Value, converter, quote, to_json
+from relayauth.policy.spelling.spellings import AS_WRITTEN, Fold, Spellings
 
 ABSENT = object()
 """An attribute that is known not to be there."""
@@ -20,6 +22,21 @@ class Missing:
     """Why there is no row to use. For the operator; it holds no value of the row."""
 
     why: str
+
+
+class SourceRow(dict[str, Any]):
+    """A row with what its source knows beyond the values."""
+
+    __slots__ = ("folds", "unread")
+    folds: Mapping[str, Fold]
+    """The fields, its id among them, that the source compares more loosely than Cedar does."""
+    unread: Mapping[str, str]
+    """Why each attribute that is left out could not be read."""
+
+    def __or__(self, more: Any) -> "SourceRow":  # type: ignore[override]
+        row = SourceRow({**self, **more})
+        row.folds, row.unread = self.folds, self.unread
+        return row
 
 
 ABSENT_ROW = Missing("it does not exist")
@@ -58,19 +75,32 @@ class Entities:
     `rows` only grows: no row is changed or taken out once it is there.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, spellings: Spellings = AS_WRITTEN) -> None:
         self._settings = settings
+        self.spellings = spellings
         self._loadable = settings.loadable
         self.rows: dict[Entity, Row | Missing] = {}
+        self.written: dict[Entity, str] = {}
+        """The id as an argument or a row has it, where that is not its one spelling."""
         self._values: dict[tuple[Entity, str], Value] = {}
         self._read: dict[Entity, set[str]] = {}
         self._climbed: dict[Entity, set[Entity]] = {}
 
     def unread(self) -> "Entities":
         """The same rows, with a record of its own of what is read."""
-        other = Entities(self._settings)
-        other.rows, other._values = self.rows, self._values
+        other = self.spelt(self.spellings)
+        other._values = self._values
         return other
+
+    def spelt(self, spellings: Spellings) -> "Entities":
+        """The same rows, as the policies of one action see them."""
+        other = Entities(self._settings, spellings)
+        other.rows, other.written = self.rows, self.written
+        return other
+
+    def note_written(self, type_: str, id_: str, written: str) -> None:
+        if id_ != written:
+            self.written.setdefault(Entity(type_, id_), written)
 
     def note_reads_of(self, other: "Entities") -> None:
         for entity, names in other._read.items():
@@ -82,13 +112,35 @@ class Entities:
         return isinstance(value, Entity) and value.type in self._loadable
 
     def exists(self, entity: Entity) -> bool:
-        return isinstance(self.rows.get(entity), dict)
+        return isinstance(self._row(entity), dict)
+
+    def _row(self, entity: Entity) -> Row | Missing | None:
+        row = self.rows.get(entity)
+        if isinstance(row, SourceRow):
+            fold = row.folds.get(self._settings.entities[entity.type].id)
+            if fold and (literal := self.spellings.missed_literal(*entity, fold)):
+                return Missing(_taken_for(literal))
+        return row
+
+    def _doubt(self, type_: str, name: str, row: Row) -> str | None:
+        """Why a value that was read is not trusted."""
+        if self.spellings.is_unlisted(type_, name, row[name]):
+            return "its value is not one that the tools' results list; give the source a `model`"
+        if isinstance(row, SourceRow) and (fold := row.folds.get(name)):
+            declared = self._settings.entities[type_].attributes[name]
+            compared_as = declared.name if declared.is_entity else name
+            for text in (one for one in as_list(row[name]) if isinstance(one, str)):
+                spelt = self.spellings.value(name, converter(declared.name)(text))
+                own = spelt.id if isinstance(spelt, Entity) else spelt
+                if literal := self.spellings.missed_literal(compared_as, own, fold):
+                    return _taken_for(literal)
+        return None
 
     def attribute(self, entity: Entity, name: str) -> Value:
         """A Cedar value, ABSENT or UNKNOWN."""
         if (declared := self._settings.entities[entity.type].attributes.get(name)) is None:
             return ABSENT
-        if (row := self.rows.get(entity)) is None:
+        if (row := self._row(entity)) is None:
             return UNKNOWN
         read = self._read.setdefault(entity, set())
         if isinstance(row, Missing) or name not in row:
@@ -99,6 +151,12 @@ class Entities:
                 value = ABSENT if row[name] is None and declared.optional else convert(row[name])
             except UnfitError:  # as in an audit line that was written under another config
                 return UNKNOWN
+            if self._doubt(entity.type, name, row):
+                return UNKNOWN
+            if self.spellings.key:
+                for named in (one for one in _each(value) if isinstance(one, Entity)):
+                    self.note_written(*self.spellings.entity(named), named.id)
+                value = self.spellings.value(name, value)
             self._values[entity, name] = value
         read.add(name)
         return value
@@ -142,7 +200,11 @@ class Entities:
                     yield from sorted(_each(value) - {entity})
 
     def why_unknown(self, entity: Entity, name: str | None = None) -> str:
-        if isinstance(row := self.rows.get(entity), dict):
+        if isinstance(row := self._row(entity), dict):
+            for one in [name] if name else self._settings.entities[entity.type].parents:
+                unread = row.unread.get(one) if isinstance(row, SourceRow) else None
+                if why := self._doubt(entity.type, one, row) if one in row else unread:
+                    return f'{entity}: its "{one}" is unknown: {why}'
             what = f'its "{name}"' if name else "a parent of it"
             return f"{entity}: {what} {UNREAD}"
         return f"{entity}: {row.why if row else 'it is more levels away than are loaded'}"
@@ -180,6 +242,11 @@ class Entities:
                 )
                 found.setdefault(entity.type, {})[entity.id] = values
         return found
+
+
+def _taken_for(literal: str) -> str:
+    why = f"its source takes it for {quote(literal)}, which a policy names and Cedar tells apart"
+    return f"{why}; write the policy's value as it is stored"
 
 
 def types_in(target: Value) -> frozenset[str]:

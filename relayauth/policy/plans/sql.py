@@ -18,6 +18,8 @@ from relayauth.policy.expression import Const, Expr, Has, Op, Read
 from relayauth.policy.plans.entities import types_in
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.predicate import UnsupportedError, field_of, fields_holding, spellings
+from relayauth.policy.spelling.spellings import AS_WRITTEN, IdForm, Spellings
+from relayauth.policy.spelling.spellings import UUID as UUID_FORM
 
 Clause = sa.ColumnElement[bool]
 
@@ -61,9 +63,12 @@ def _for_the_index(element: _ForTheIndex, compiler: SQLCompiler, **options: Any)
     return f"({compiler.process(element.clauses, **options)})"
 
 
-def translate(plan: Plan, entity: EntityType, columns: Mapping[str, Any]) -> tuple[Clause, bool]:
+def translate(
+    plan: Plan, entity: EntityType, columns: Mapping[str, Any], spelt: Spellings | None = None
+) -> tuple[Clause, bool]:
     """The condition, and whether it is exact for rows whose values have the declared types."""
-    translator = _Translator(plan, entity, columns)
+    spelt = spelt or (plan.entities.spellings if plan.entities else AS_WRITTEN)
+    translator = _Translator(plan, entity, columns, spelt.of_fields(plan.resource_type, entity))
     clauses = [translator.where(plan.condition, True)]
     # The row filter drops a row that lacks a required attribute, so the count must not have it.
     required = [entity.id, *(name for name, one in entity.attributes.items() if not one.optional)]
@@ -77,7 +82,14 @@ def _is_column(value: Any) -> TypeGuard[sa.ColumnElement[Any]]:
 
 
 class _Translator:
-    def __init__(self, plan: Plan, entity: EntityType, columns: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        entity: EntityType,
+        columns: Mapping[str, Any],
+        respelt: Mapping[str, tuple[IdForm, ...]],
+    ) -> None:
+        self._respelt = respelt
         self._name = plan.resource_type
         self._entities = plan.entities
         self._entity = entity
@@ -143,7 +155,9 @@ class _Translator:
             case Op("like", (Read() as read, Const((start, *_)))) if wanted and _storable(start):
                 # A superset only: the rest of the pattern is left to the row filter.
                 self.exact = False
-                column = self._column(field_of(name, entity, read)[0], sa.String)
+                column = self._column(field := field_of(name, entity, read)[0], sa.String)
+                if field in self._respelt:
+                    raise UnsupportedError
                 return Bytewise(column).startswith(start, autoescape=True)
         raise UnsupportedError
 
@@ -195,6 +209,13 @@ class _Translator:
         if isinstance(kind, sa.String):
             stored = sorted(value for value in values if isinstance(value, str))
             kind, compared = sa.String(), Bytewise(column)
+            if forms := self._respelt.get(field):  # the policies' values are in their one spelling
+                if forms != (UUID_FORM,):
+                    raise UnsupportedError
+                ways = (way for one in filter(_is_uuid, stored) for way in (one, UUID(one).hex))
+                stored = sorted(
+                    {*stored, *(case(way) for way in ways for case in (str, str.upper))}
+                )
             if not all(map(_storable, stored)):
                 raise UnsupportedError
         elif isinstance(kind, sa.Uuid):

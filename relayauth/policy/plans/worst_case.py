@@ -90,7 +90,7 @@ def _rewritten(policy: Policy, tests: "_UnknownFacts | _UnknownTests") -> Policy
             tree = replace(tree, principal=_without_in(tree.principal))
         if any(map(tests.is_unknown, scope_tests("resource", tree.resource))):
             tree = replace(tree, resource=_without_in(tree.resource))
-    return replace(policy, tree=tree, condition=condition_of(tree))
+    return replace(policy, tree=tree, condition=condition_of(tree), origin=policy.as_written)
 
 
 def _without_in(scope: pst.PrincipalOrResourceConstraint) -> pst.PrincipalOrResourceConstraint:

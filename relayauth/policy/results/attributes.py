@@ -2,29 +2,50 @@
 
 import re
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import reduce
 from itertools import repeat
 from operator import itemgetter
+from types import NoneType
 from typing import Any
 
+from relayauth.config.fields import as_list, looks_like
 from relayauth.config.model import Declared, EntityType
-from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN, UnfitError, converter
+from relayauth.policy.cedar.values import (
+    LONG_MAX,
+    LONG_MIN,
+    BeyondCedarError,
+    UnfitError,
+    converter,
+)
 from relayauth.policy.plans.predicate import Row
 from relayauth.policy.results.layout import Layout
+from relayauth.policy.spelling.spellings import UUID, IdForm
 
 _OCTET = "(?:[1-9][0-9]?+(?![0-9])|1[0-9][0-9]|2[0-4][0-9]|25[0-5]|0)"
 _IPV4_LINES = re.compile(
     rf"(?:{_OCTET}\.{_OCTET}\.{_OCTET}\.{_OCTET}(?:/(?:3[0-2]|[12][0-9]|[0-9]))?+\n)*+"
 )
+_UUID_LINES = re.compile(r"(?:[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\n)*+")
 
 
 class RowAttributes(dict[str, Any]):
     """Stands in for a row that does not simply have its attributes under their own names."""
 
-    __slots__ = ("row", "unknown")
+    __slots__ = ("beyond_cedar", "row", "unknown")
     row: Row
     unknown: frozenset[str]
+    beyond_cedar: dict[str, str]
+    """The unknown attributes whose values Cedar cannot hold, each with the reason."""
+
+
+def _standing_in_for(row: Row) -> RowAttributes:
+    """A copy that may be changed."""
+    other = RowAttributes(row)
+    other.row, other.unknown = getattr(row, "row", row), getattr(row, "unknown", frozenset())
+    other.beyond_cedar = dict(getattr(row, "beyond_cedar", {}))
+    return other
 
 
 def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
@@ -39,7 +60,10 @@ def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
     spellings = {name: [key for key in keys if layout.is_field(key, name)] for name in names}
     lost = {name for name in optional if layout.is_lost(name)}
     must_come = {name for name in optional if layout.is_unknown_if_missing(name, entity.id)}
-    if not (contested or lost or must_come or any(spellings.values())):
+    look_alikes = {
+        name: {key for key in keys if looks_like(key, name, tuple(names))} for name in optional
+    }
+    if not (contested or lost or must_come or any([*spellings.values(), *look_alikes.values()])):
         return rows
 
     def read(row: Row) -> RowAttributes:
@@ -51,10 +75,11 @@ def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
                 if any(other != value for other in others):
                     value = None
                     unknown.add(name)
-                elif value is None and (
-                    name in lost or (name in must_come and not given and name not in row)
-                ):
+                elif value is None and name in lost:
                     unknown.add(name)
+                elif value is None and not given and name not in row:
+                    alike = (row.get(key) is not None for key in look_alikes.get(name, ()))
+                    unknown.update([name] if name in must_come or any(alike) else ())
             reading[name] = value
         reading.row, reading.unknown = row, frozenset(unknown)
         return reading
@@ -62,8 +87,38 @@ def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
     return [read(row) if isinstance(row, dict) else row for row in rows]
 
 
+def respelt_rows(
+    rows: list[Any], field: str, forms: tuple[IdForm, ...], note: Callable[[str, str], object]
+) -> list[Any]:
+    """The same list if that field is in its one spelling. `note` is told each change."""
+    column: list[Any] = [row.get(field) for row in rows if isinstance(row, dict)]
+    if set(map(type, column)) <= {int, NoneType}:
+        return rows
+    with suppress(TypeError):
+        if forms == (UUID,) and _UUID_LINES.fullmatch("\n".join(column) + "\n"):
+            return rows
+    texts = {text for value in column for text in as_list(value) if isinstance(text, str)}
+    spelt = {text: reduce(lambda id_, form: form.spell(id_), forms, text) for text in texts}
+    if not (changes := {text: spelt[text] for text in texts if spelt[text] != text}):
+        return rows
+    for text, one_spelling in changes.items():
+        note(one_spelling, text)
+
+    def respelt(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(respelt, value))
+        return changes.get(value, value) if isinstance(value, str) else value
+
+    rows = [_standing_in_for(row) if isinstance(row, dict) else row for row in rows]
+    for row in (row for row in rows if isinstance(row, dict)):
+        row[field] = respelt(row.get(field))
+    return rows
+
+
 def sound_rows(name: str, entity: EntityType, rows: list[Any]) -> tuple[list[Row], list[str]]:
     """The rows that fit, and for each one that does not, why. No reason holds a value.
+
+    A value of the right type that Cedar cannot hold, such as a time with no zone, is unknown.
 
     A whole column is checked at once, in C where possible. Only one that fails that check is
     gone through row by row.
@@ -74,21 +129,26 @@ def sound_rows(name: str, entity: EntityType, rows: list[Any]) -> tuple[list[Row
         rows = [row for row in rows if type(row) in (dict, RowAttributes)]
     for field, declared in ((entity.id, Declared(name)), *entity.attributes.items()):
         if not _plainly_fits(rows, field, declared):
-            convert = converter(declared.name, many=declared.many)
-            verdicts = [_fault(row.get(field), declared, convert) for row in rows]
-            faults += [f'its "{field}" {fault}' for fault in verdicts if fault]
-            rows = [row for row, fault in zip(rows, verdicts, strict=True) if not fault]
+            rows = list(_fitting(rows, field, declared, faults))
     return rows, faults
 
 
-def _fault(value: object, declared: Declared, convert: Callable[[object], object]) -> str | None:
-    if value is None:
-        return None if declared.optional else "is missing"
-    try:
-        convert(value)
-    except UnfitError as error:
-        return str(error)
-    return None
+def _fitting(rows: list[Row], field: str, declared: Declared, faults: list[str]) -> Iterator[Row]:
+    convert = converter(declared.name, many=declared.many)
+    for row in rows:
+        try:
+            if (value := row.get(field)) is not None:
+                convert(value)
+            elif not declared.optional:
+                raise UnfitError("is missing")
+        except BeyondCedarError as error:
+            row = _standing_in_for(row)
+            row[field], row.beyond_cedar[field] = None, str(error)
+            row.unknown |= {field}
+        except UnfitError as error:
+            faults.append(f'its "{field}" {error}')
+            continue
+        yield row
 
 
 def _plainly_fits(rows: list[Row], field: str, declared: Declared) -> bool:

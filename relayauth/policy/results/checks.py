@@ -13,8 +13,9 @@ from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import Action
 from relayauth.policy.expression import Has, Read, walk
 from relayauth.policy.operation import Operation
-from relayauth.policy.results.guarded import GuardedField
+from relayauth.policy.results.guarded import GuardedField, steps_of
 from relayauth.policy.results.layout import Layout
+from relayauth.policy.results.row_types import entities_of, row_types_of
 
 
 def check_outputs(
@@ -29,15 +30,17 @@ def check_outputs(
         if (operation := action.operation) is None or not action.declared.rows:
             continue
         key = (*operation.config_key(settings), "rows")
-        texts = [*_after_the_fact(action, operation), *_rows_elsewhere(settings, action, operation)]
+        texts = [*_after_the_fact(action, operation), *_inherited(settings, operation)]
+        texts += _rows_of_another_type(settings, action, operation)
         for place in action.declared.rows:
-            entity, layout = settings.entities[place.entity], operation.output.at(*place.path)
+            entity, layout = settings.entities[place.entity], operation.output.rows_at(place.path)
             if wrong := _wrong_path(operation, place):
                 texts.append(wrong)
                 continue
             found[place.entity].append((action.name, layout))
             read = tested.get(place.entity, set()).union(entity.parents)
-            texts += _attributes(f"the {place.entity} rows of {action.name}", entity, layout, read)
+            rows = f"the {place.entity} rows of {action.name}"
+            texts += [*_attributes(rows, entity, layout, read), *_not_walked(rows, entity, layout)]
         yield from (settings.finding(key, text, warning=True) for text in texts)
     for name, results in found.items():
         place_of_guards: Key = ("entities", name, "guarded")
@@ -87,19 +90,50 @@ def _attributes(rows: str, entity: EntityType, layout: Layout, read: set[str]) -
             yield f'{rows} have "{name}" as "{keys[0]}"; it is read from there, but name it alike'
 
 
-def _rows_elsewhere(settings: Settings, action: Action, operation: Operation) -> Iterator[str]:
+def _inherited(settings: Settings, operation: Operation) -> Iterator[str]:
+    if operation.inherited_rows(settings):
+        yield (
+            f"{operation.name} runs the code of {operation.copy_of[0]}, so it is filtered by the "
+            "same `rows`; give it `rows` of its own, or `rows: []` if it returns none"
+        )
+
+
+def _rows_of_another_type(
+    settings: Settings, action: Action, operation: Operation
+) -> Iterator[str]:
+    """Rows are found by their type, so an object that only has their fields is not filtered."""
     places, output = action.declared.rows, operation.output
-    known = {place.path for place in places}
-    for place in places:
-        entity, keys = settings.entities[place.entity], output.at(*place.path).keys
-        if not entity.attributes or len(keys) < 2:
+    types = list(row_types_of(settings.entities, places, output))
+    for path, layout in output.below():
+        if any(place.path == path for place in places):
             continue
-        for path, layout in output.below():
-            if layout.keys == keys and path not in known:
-                known.add(path)
+        if not entities_of(types, layout.keys, layout, {}):
+            for entity in {one.entity for one in types if one.has_the_shape(layout.keys, layout)}:
                 where = f'at "{".".join(path)}"' if path else "at its top"
-                yield f"{action.name} seems to return a {place.entity} {where} too, unfiltered"
-                break
+                yield (
+                    f"{action.name} has an object of another type {where}, which looks like a "
+                    f"{entity} and is not filtered; if it is one, add that place to `rows`"
+                )
+
+
+def _not_walked(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
+    """What is withheld because the filter cannot see into it."""
+    guarded = {loosely(steps_of(name)[-1]) for name in entity.guarded}
+    for path, inner in layout.below() if guarded else ():
+        for key in sorted(inner.keys):
+            if any(one.is_computed for one in inner.members(key)) and loosely(key) not in guarded:
+                yield (
+                    f'{rows} have the computed field "{".".join((*path, key))}", which goes '
+                    "with any guarded field that it reads; add it to `guarded` to judge it alone"
+                )
+    for name in entity.guarded:
+        *above, _ = steps_of(name)
+        owner = layout.at(*above[:-1])
+        if above and above[-1] in owner.keys and not owner.at(above[-1]).declared:
+            yield (
+                f'{rows} have "{".".join(above)}" as text, so it is withheld whole in place of '
+                f'"{name}" unless it is JSON'
+            )
 
 
 def _idle_guards(entity: EntityType, results: list[tuple[str, Layout]]) -> Iterator[str]:

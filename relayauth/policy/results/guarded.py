@@ -2,11 +2,13 @@
 
 import operator
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any, Literal
 
 from relayauth.config.fields import loosely
 from relayauth.policy.plans.predicate import Row
+from relayauth.policy.results import json_text
 from relayauth.policy.results.layout import Layout
 
 Path = tuple[str, ...]
@@ -19,12 +21,18 @@ def steps_of(name: str) -> Path:
 @lru_cache(maxsize=4096)
 def removable_keys(output: Layout, path: Path, guarded: tuple[str, ...]) -> frozenset[str]:
     """The keys, each `loosely`, that rows at that path may be without."""
-    layout, keys = output.at(*path), set[str]()
+    layout, keys = output.rows_at(path), set[str]()
     for name in guarded:
         keys |= {name, *(found[-1] for found in GuardedField(name, layout).declared_paths())}
+        steps = steps_of(name)  # a text on the way to a guarded field goes whole, unless it is JSON
+        keys |= {step for at, step in enumerate(steps, 1) if not layout.at(*steps[:at]).keys}
     for _, inner in layout.below() if guarded else ():
         keys |= {key for key in inner.keys if any(one.is_made for one in inner.members(key))}
     return frozenset(map(loosely, keys))
+
+
+class _NotWalkableError(Exception):
+    """The way to a guarded field leads into a text that is not JSON."""
 
 
 class GuardedField:
@@ -76,6 +84,8 @@ class GuardedField:
         if isinstance(value, list):
             items = [self._without(item, path, steps, own) for item in value]
             return value if all(map(operator.is_, items, value)) else items
+        if isinstance(value, str):
+            return self._without_in_text(value, path, steps, own)
         if not isinstance(value, dict):
             return value
         count, kept = self.count, {}
@@ -83,14 +93,39 @@ class GuardedField:
             means = self._means(path, key, steps)
             if means == "is" and path and own and (inner is None or inner not in own):
                 means = ""  # something else of the same name
-            if means:
-                self.removed.add((*path, key))
-                self.count += 1
-                continue
-            if isinstance(inner, dict | list) and (*path, key) not in self._spared:
-                if not self._steps[1:]:
-                    inner = self._without(inner, (*path, key), steps, own)
-                elif steps[1:] and self._layout(path).is_field(key, steps[0]):
-                    inner = self._without(inner, (*path, key), steps[1:], own)
-            kept[key] = inner
+            try:
+                if not means:
+                    kept[key] = self._without_below(value, path, key, steps, own)
+                    continue
+            except _NotWalkableError:
+                pass
+            self.removed.add((*path, key))
+            self.count += 1
         return value if self.count == count else kept
+
+    def _without_below(self, owner: Row, path: Path, key: str, steps: Path, own: list[Any]) -> Any:
+        inner, here = owner[key], (*path, key)
+        if not self._steps[1:]:
+            may_hold_it = isinstance(inner, dict | list) or (
+                isinstance(inner, str) and "{" in inner
+            )
+            is_entered = may_hold_it and here not in self._spared
+            return self._without(inner, here, steps, own) if is_entered else inner
+        if here in self._spared:
+            return inner
+        layout = self._layout(path)
+        if steps[1:] and layout.is_field(key, steps[0]):
+            return self._without(inner, here, steps[1:], own)
+        may_be_a_map = bool(path) and not layout.keys and isinstance(inner, dict | list)
+        if may_be_a_map and not any(layout.is_field(other, steps[0]) for other in owner):
+            with suppress(_NotWalkableError):
+                return self._without(inner, here, steps, own)
+        return inner
+
+    def _without_in_text(self, text: str, path: Path, steps: Path, own: list[Any]) -> str:
+        if (parsed := json_text.inside(text)) is not None:
+            kept = self._without(parsed, path, steps, own)
+            return text if kept is parsed else json_text.as_text(kept)
+        if self._steps[1:] and text.strip() not in ("", "null", "[]"):
+            raise _NotWalkableError
+        return text

@@ -7,7 +7,7 @@ which a field goes out need not be its name.
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from relayauth.config.fields import as_list, loosely
 from relayauth.policy.cedar.shapes import alternatives
@@ -26,7 +26,12 @@ class Member:
     """Fields that a serializer may have put somewhere in its value."""
     is_made: bool = False
     """Whether code makes its value, so that `holds` may differ from call to call."""
+    is_computed: bool = False
     is_required: bool = False
+    form: Literal["uuid", "number"] | None = None
+    """What the schema says that its value is, or each item of it."""
+    choices: frozenset[object] | None = None
+    """The only values that the schema allows, if it lists them."""
     forms: list["Form"] = field(default_factory=list)
 
 
@@ -45,6 +50,8 @@ class Form:
     """Fields that had a value, which a serializer left out."""
     loaded: set[frozenset[str]] = field(default_factory=set)
     """For each class of returned object, all the fields that it held."""
+    owner: type | None = None
+    """The model, dataclass or TypedDict that declares it."""
 
 
 ANYTHING = Form(is_open=True)
@@ -71,8 +78,57 @@ class Layout:
     def at(self, *path: str) -> "Layout":
         layout = self
         for key in path:
-            layout = Layout(_inside(layout.declared, key), _inside(layout.notes, key))
+            layout = layout._inner(key)
         return layout
+
+    def rows_at(self, path: tuple[str, ...]) -> "Layout":
+        """The place of the rows themselves, which may be the values of a map at that path."""
+        layout, seen = self.at(*path), set[Layout]()
+        while layout.is_map and layout not in seen:
+            seen.add(layout)
+            layout = layout.in_a_map
+        return layout
+
+    @cached_property
+    def is_map(self) -> bool:
+        """Whether the schema says that its keys are free, and that its values hold objects."""
+        forms = self.declared
+        return bool(forms) and not any(form.members or ANYTHING in form.others for form in forms)
+
+    @property
+    def in_a_map(self) -> "Layout":
+        return self._inner(None)
+
+    @cached_property
+    def classes(self) -> tuple[type, ...]:
+        return tuple(dict.fromkeys(form.owner for form in self.notes if form.owner))
+
+    def _inner(self, key: str | None) -> "Layout":
+        """One object for the same forms, so that a recursive type has an end and caches hold."""
+        key = key if key in self._named_keys else None
+        if (inner := self._by_key.get(key)) is None:
+            notes = _inside(self.notes, key)
+            if key is None and self.is_map:  # a trace notes the values of a map under their keys
+                members = (member for form in self.notes for member in form.members.values())
+                notes += tuple(form for member in members for form in member.forms)
+            forms = _inside(self.declared, key), notes
+            inner = self._family.setdefault(forms, Layout(*forms))
+            vars(inner)["_family"] = self._family
+            self._by_key[key] = inner
+        return inner
+
+    @cached_property
+    def _named_keys(self) -> frozenset[str]:
+        return self.keys.union(*(form.members for form in self.notes))
+
+    @cached_property
+    def _by_key(self) -> dict[str | None, "Layout"]:
+        return {}
+
+    @cached_property
+    def _family(self) -> dict[tuple[tuple[Form, ...], ...], "Layout"]:
+        """This place and those inside it, by their forms."""
+        return {(self.declared, self.notes): self}
 
     @cached_property
     def keys(self) -> frozenset[str]:
@@ -143,13 +199,13 @@ class Layout:
         for path, layout in waiting:
             yield path, layout
             for key in sorted(layout.keys):
-                inner = layout.at(key)
+                inner = layout.rows_at((key,))
                 if inner.keys and (mark := (key, layout.declared)) not in seen:
                     seen.add(mark)
                     waiting.append(((*path, key), inner))
 
 
-def _inside(forms: Iterable[Form], key: str) -> tuple[Form, ...]:
+def _inside(forms: Iterable[Form], key: str | None) -> tuple[Form, ...]:
     inner = (form.members[key].forms if key in form.members else form.others for form in forms)
     return tuple(dict.fromkeys(one for found in inner for one in found))
 
@@ -178,6 +234,7 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
                     member = form.members.setdefault(name, Member())
                     member.is_required |= name in part.get("required", ())
                     member.forms += forms_of(inner)
+                    _note_its_values(member, inner, root)
                 more = [
                     part.get("additionalProperties"),
                     *part.get("patternProperties", {}).values(),
@@ -195,3 +252,18 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
         return forms_of(schema)
     except (TypeError, AttributeError, RecursionError):  # an upstream's schema may be no schema
         return [UNTRACED]
+
+
+def _note_its_values(member: Member, schema: Any, root: Mapping[str, Any]) -> None:
+    ways = alternatives(schema, root)
+    items = [part["items"] for way in ways for part in way if "items" in part]
+    ways = [way for item in items for way in alternatives(item, root)] if items else ways
+    merged = [{key: value for part in way for key, value in part.items()} for way in ways]
+    if merged and all(str(one.get("format")).startswith("uuid") for one in merged):
+        member.form = "uuid"
+    elif merged and all(one.get("type") == "integer" for one in merged):
+        member.form = "number"
+    listed = [[one["const"]] if "const" in one else one.get("enum") for one in merged]
+    if listed and all(isinstance(values, list) for values in listed):
+        every = (value for values in listed for value in values or ())
+        member.choices = frozenset(value for value in every if isinstance(value, str | int | float))

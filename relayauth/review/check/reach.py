@@ -65,9 +65,10 @@ class _Situation:
     def __init__(self, project: Project, action: Action, field: str | None) -> None:
         is_highest = action.operation == project.operations.get(action.name)
         schema = project.schemas.get(action.name, {}) if is_highest else {}
-        unknowns = Unknowns([project.settings], [schema], action.name not in project.unpinned)
+        is_binding = action.name not in project.unpinned
+        unknowns = Unknowns([project.settings], [schema], is_binding, [action])
         encoding = Encoding(project.engine, action, unknowns, field)
-        self.policies = encoding.policies
+        self.policies = {policy.as_written: one for policy, one in encoding.policies.items()}
         self._outside = {p.principal: t.negated(encoding.is_in(p.principal)) for p in self.policies}
         self.steering = {*encoding.undeclared_arguments().values(), *_choosing(project, action)}
         """The ids of those that bear on a call by what they ask, whether or not they apply."""
@@ -125,7 +126,7 @@ class Reach:
         self._gone: set[Policy] = set()
 
     def policies_of(self, action: Action) -> Iterator[Policy]:
-        covering = (policy for own in action.policies.values() for policy in own)
+        covering = (policy.as_written for policy in action.all_policies)
         return (p for p in covering if any(one.applies(p) for one in self._of_action[action]))
 
     def permits_of(self, action: Action) -> Iterator[Policy]:

@@ -134,6 +134,8 @@ def _is_same(key: Key, before: Any, after: Any, old: Settings, new: Settings) ->
     """Two paths may also lead the same way from their configs."""
     if before == after or not (isinstance(before, Path) and isinstance(after, Path)):
         return bool(before == after)
+    if key[-1] == "file":
+        return True  # the manifests have its rows
     is_read = key[-1] in _READ and before.is_file() and after.is_file()
     if is_read and len({one.read_bytes().replace(b"\r\n", b"\n") for one in (before, after)}) > 1:
         return False

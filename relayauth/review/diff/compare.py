@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from relayauth.review.diff.changes import Change, Difference, declared_otherwise, other_changes
+from relayauth.review.diff.manifests import unencoded
 from relayauth.review.diff.questions import Question, questions
 from relayauth.review.diff.unlisted import uncompared
 from relayauth.review.project import Project
@@ -30,13 +31,14 @@ def compare(
 ) -> Difference:
     """An example for each changed policy or setting, action and direction; or for `cause` alone."""
     difference = Difference(settings=other_changes(old.settings, new.settings, new.checks_scopes))
+    difference.settings = list(dict.fromkeys([*difference.settings, *unencoded(old, new)]))
     asked = list(questions(old, new))
     for sides in dict.fromkeys(question.sides for question in asked):
         named = declared_otherwise(*sides, list(difference.settings))
         difference.settings = list(dict.fromkeys([*difference.settings, *named]))
     difference.unfinished += uncompared(old, new)
     for question in progress(asked):
-        difference.actions += 1
+        difference.actions += not question.takes_ids_as_numbers
         if not question.is_plainly_the_same:
             _Comparison(question, difference, seconds).run(cause)
     difference.changes = list({repr(one.as_json()): one for one in difference.changes}.values())
@@ -49,7 +51,8 @@ class _Comparison:
         self._question, self._difference, self._seconds = question, difference, seconds
         schemas = [side.schemas.get(question.action, {}) for side in question.sides]
         binding = not any(question.action in side.unpinned for side in question.sides)
-        self._unknowns = Unknowns([side.settings for side in question.sides], schemas, binding)
+        settings = [side.settings for side in question.sides]
+        self._unknowns = Unknowns(settings, schemas, binding, question.actions)
 
     def run(self, cause: str | None) -> None:
         question, unknowns = self._question, self._unknowns

@@ -7,7 +7,7 @@ from typing import Any
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.layers import JsonArguments
-from relayauth.access.rows import rows_at
+from relayauth.access.row_walk import rows_at
 from relayauth.config.model import MEMBERSHIPS, Rows
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
@@ -38,6 +38,8 @@ class Question:
     place: Rows | None = None
     is_a_gate: bool = False
     """A tool may be named `connect` too."""
+    takes_ids_as_numbers: bool = False
+    """For the second reading of an id that may be a number or a text. Both must stay the same."""
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.action, self.entity, self.field)))
@@ -51,7 +53,7 @@ class Question:
             (
                 action.operation and action.operation.without_output,
                 (action.declared, action.gate, action.fault),
-                [(one.tenant, one.text) for own in action.policies.values() for one in own],
+                [(one.tenant, one.tree if one.origin else one.text) for one in action.all_policies],
                 (side.settings.scopes, side.settings.principal, grants_of(side.engine).clients),
                 side.entity_types,
                 (side.engine.server, side.engine.action_entities),
@@ -61,9 +63,15 @@ class Question:
         )
         return old == new
 
+    @property
+    def actions(self) -> list[Action]:
+        return [] if self.is_a_gate else list(filter(None, map(self._action, self.sides)))
+
     def _action(self, project: Project) -> Action | None:
         if self.entity is None:
-            return project.actions.get(self.action)
+            action = project.actions.get(self.action)
+            other = action.with_ids_as_numbers if action and self.takes_ids_as_numbers else None
+            return other or action
         return project.engine.row_action(FIELD_VIEW if self.field else ROW_VIEW, self.entity)
 
     def rules(self, project: Project, unknowns: Unknowns) -> Rules:
@@ -108,7 +116,7 @@ class Question:
 
     def request(self, project: Project, unknowns: Unknowns, model: Model) -> Request:
         chosen, caller, settings = unknowns.chosen(model), unknowns.caller(model), project.settings
-        example, row = Example(chosen, caller.tenant), dict[str, Any]()
+        example, row = Example(chosen, caller.tenant, project.engine.spellings), dict[str, Any]()
         is_a_call = self.action in project.actions and not self.is_a_gate
         arguments = example.arguments(project, self.action) if is_a_call else None
         if self.entity:
@@ -151,7 +159,10 @@ class Question:
         if self.entity is None:
             given = dict(request.arguments or {})
             raw = JsonArguments(_defaults(project, self.action) | given)
-            return ask.call(self.action, given if validate else raw)
+            operation = project.operations.get(self.action)
+            unsent = operation.unsent if operation else ()
+            sent = {name: value for name, value in given.items() if name not in unsent}
+            return ask.call(self.action, sent if validate else raw)
         row = dict(request.row or {})
         if self.place and self._is_unfiltered(project):
             return self._in_a_result(project.actions[self.action], self.place, row, ask)
@@ -185,7 +196,8 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
         was = old.variants.get((name, label)) or old.operations.get(name)
         if was is not old.operations.get(name) or now is not new.operations[name]:
             yield from _about_a_call(old.at(was, label) if was else old, new.at(now, label), name)
-    for entity in dict.fromkeys([*row_types(old.settings), *row_types(new.settings)]):
+    others = new.settings.entities if old.uses_row_conditions or new.uses_row_conditions else ()
+    for entity in dict.fromkeys([*row_types(old.settings), *row_types(new.settings), *others]):
         if entity in old.settings.entities and entity in new.settings.entities:
             yield Question(sides, ROW_VIEW, entity)
             guarded = (side.settings.entities[entity].guarded for side in sides)
@@ -194,7 +206,9 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
 
 
 def _about_a_call(old: Project, new: Project, name: str) -> Iterator[Question]:
-    yield Question(sides := (old, new), name)
+    yield (question := Question(sides := (old, new), name))
+    if any(action.with_ids_as_numbers for action in question.actions):
+        yield replace(question, takes_ids_as_numbers=True)
     for one, other in (sides, sides[::-1]) if name in old.actions and name in new.actions else ():
         for place in _places(one.actions[name]):
             if place not in _places(other.actions[name]):

@@ -22,9 +22,10 @@ from relayauth.policy.action import remember
 from relayauth.policy.cedar.shapes import argument_path
 from relayauth.policy.expression import Has, Read
 from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
+from relayauth.policy.spelling.arguments import with_hosts
 from relayauth.review.callers import as_attributes, caller_as_json, in_force
 from relayauth.review.diff.changes import Change, Request, rank
-from relayauth.review.examples import INPUT
+from relayauth.review.examples import HOSTS, INPUT
 from relayauth.review.project import NOT_LET_IN, Project, Simulation
 
 _Scalar = bool | int | float | str
@@ -165,7 +166,10 @@ def _reads(project: Project, principal: Principal | None, name: str) -> set[Read
         return set()
     declared = [*action.declared.naming_arguments, *(one.argument for one in action.declared.bind)]
     named = {Read((*INPUT, *argument_path(action.input, one))) for one in declared}
-    return {one for one in principal.slice(action).reads if one.path[:2] == INPUT} | named
+    reads = principal.slice(action).reads
+    if any(one.path[:2] == HOSTS for one in reads):
+        named |= {Read((*INPUT, *path)) for path, _ in with_hosts(action.kinds.declared)}
+    return {one for one in reads if one.path[:2] == INPUT} | named
 
 
 def _holds(value: object, path: tuple[str, ...]) -> bool:
@@ -186,8 +190,11 @@ def _answers(
 
     async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
         rows = call.entities.get(entity, {})
-        unlogged.update(ids - rows.keys())
-        return {id_: ABSENT_ROW if (row := rows.get(id_)) is None else row for id_ in ids}
+        logged = {
+            id_: id_ if id_ in rows else sides[0].engine.spellings.id(entity, id_) for id_ in ids
+        }
+        unlogged.update(logged.values() - rows.keys())
+        return {id_: ABSENT_ROW if (row := rows.get(logged[id_])) is None else row for id_ in ids}
 
     def answer(project: Project, principal: Principal | None) -> Decision:
         if principal is None:

@@ -32,6 +32,34 @@ _SLASH, _SCHEME = (term(Kind.STRING_TO_REGEXP, t.text(one)) for one in ("/", "ht
 _PATH = term(Kind.REGEXP_OPT, _PRINTABLE)
 _URL = term(Kind.REGEXP_CONCAT, _SCHEME, _run_of("az", "09", "-."), _SLASH, _PATH)
 """One that pydantic leaves as it is."""
+_DOT, _AT = (term(Kind.STRING_TO_REGEXP, t.text(one)) for one in ".@")
+_HOST = term(
+    Kind.REGEXP_CONCAT,
+    term(Kind.REGEXP_STAR, term(Kind.REGEXP_CONCAT, _run_of("az", "09", "-"), _DOT)),
+    _run_of("az"),
+)
+_EMAIL = term(Kind.REGEXP_CONCAT, _run_of("az", "09", "-.", "_", "+"), _AT, _HOST)
+_SEGMENT = term(
+    Kind.REGEXP_CONCAT, term(Kind.REGEXP_OPT, _DOT), _run_of("az", "AZ", "09", "-", "_")
+)
+_SEGMENTS = term(
+    Kind.REGEXP_PLUS, term(Kind.REGEXP_CONCAT, term(Kind.REGEXP_OPT, _SLASH), _SEGMENT)
+)
+_SPELT = {
+    "email": _EMAIL,
+    "url": term(
+        Kind.REGEXP_CONCAT,
+        _SCHEME,
+        _HOST,
+        _SLASH,
+        term(Kind.REGEXP_OPT, _SEGMENT),
+        term(Kind.REGEXP_OPT, _SEGMENTS),
+    ),
+    "path": _SEGMENTS,
+    "absolute path": term(Kind.REGEXP_CONCAT, _SLASH, _SEGMENT, term(Kind.REGEXP_OPT, _SEGMENTS)),
+    "relative path": term(Kind.REGEXP_CONCAT, _SEGMENT, term(Kind.REGEXP_OPT, _SEGMENTS)),
+}
+"""For each kind of text, plain ones that are in their one spelling."""
 is_ip = within_any("0.0.0.0/0", "::/0")
 
 
@@ -47,8 +75,23 @@ def of_type(value: Term, shape: Shape) -> Term:
     return t.TRUE
 
 
-def is_host(value: Term) -> Term:
+def is_one_address(value: Term) -> Term:
     return t.equal(ip_parts(value)[1], t.TERMS.mkBitVector(128, 0))
+
+
+def is_a_host(value: Term) -> Term:
+    return term(Kind.STRING_IN_REGEXP, value, _HOST)
+
+
+def plainly_spelt(value: Term, shape: Shape, kind: str) -> Term:
+    """For an example. A proof holds for any text."""
+
+    def is_plain(text: Term) -> Term:
+        return term(Kind.STRING_IN_REGEXP, text, _SPELT[kind])
+
+    if kind not in _SPELT or shape not in (Scalar("String"), SetOf(Scalar("String"))):
+        return t.TRUE
+    return t.every(value, is_plain) if isinstance(shape, SetOf) else is_plain(value)
 
 
 def constants(type_: str, values: Iterable[Any]) -> Iterator[Term]:
@@ -102,7 +145,7 @@ def wishes(value: Term, type_: str, name: str, schema: Schema) -> Iterator[Term]
             yield from (t.both(span, hourly), span)
     elif type_ == "ipaddr":
         six, open_, address = ip_parts(value)
-        single = is_host(value)
+        single = is_one_address(value)
         start = term(Kind.BITVECTOR_SHL, term(Kind.BITVECTOR_LSHR, address, open_), open_)
         yield from (t.both(single, t.negated(six)), single, t.equal(address, start))
     elif type_ != "Bool":

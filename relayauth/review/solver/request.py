@@ -10,11 +10,13 @@ from typing import Any
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import shape_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
 from relayauth.policy.expression import Path
 from relayauth.review.callers import as_attributes
 from relayauth.review.examples import (
+    FORMAT_OF,
     INPUT,
     SOMEONE,
     Schema,
@@ -58,8 +60,24 @@ class Choice:
 class Unknowns:
     """It grows as policies are read, so it holds only what some policy or setting asks about."""
 
-    def __init__(self, sides: Sequence[Settings], schemas: Sequence[Schema], binding: bool) -> None:
+    def __init__(
+        self,
+        sides: Sequence[Settings],
+        schemas: Sequence[Schema],
+        binding: bool,
+        actions: Sequence[Action] = (),
+    ) -> None:
         """Unless the schemas are `binding`, their choices and ranges only shape an example."""
+        self._kinds = {
+            (*INPUT, *path): kind
+            for action in actions
+            for path, kind in {**action.kinds.inferred, **action.kinds.declared}.items()
+        }
+        self._listed: dict[Path, Schema] = {
+            ("entity", *key): {"enum": sorted(values, key=repr)}
+            for action in actions
+            for key, values in action.spellings.choices.items()
+        }
         self._sides, self._schemas, self._binding = sides, schemas, binding
         self._schemas_differ = any(one != schemas[0] for one in schemas)
         self._tenants = list(dict.fromkeys(name for one in sides[::-1] for name in one.tenants))
@@ -112,7 +130,9 @@ class Unknowns:
             return Symbolic(shape, value)
         self._places[value] = path, of, shape
         roots = [one for one in self._schemas if path[:2] == INPUT and declares(one, path[2:])]
-        schemas = [schema_at(one, path[2:]) for one in roots] or [{}]
+        schemas = [schema_at(one, path[2:]) for one in roots] or [self._listed.get(path, {})]
+        # A schema lists values as they are sent, and policies may see them in another spelling.
+        is_binding = self._binding and path not in self._kinds and path not in self._listed
         limits = [domains.of_schema(value, shape, one) for one in schemas]
         given = [
             {**schemas[-1], "default": one}
@@ -122,9 +142,12 @@ class Unknowns:
         allowed = [*limits, *(domains.of_schema(value, shape, one) for one in given)]
         self.facts += [
             domains.of_type(value, shape),
-            t.any_of(allowed) if self._binding else t.TRUE,
+            t.any_of(allowed) if is_binding else t.TRUE,
         ]
-        self.wishes += limits if len(set(allowed)) > 1 or not self._binding else []
+        self.wishes += limits if len(set(allowed)) > 1 or not is_binding else []
+        if kind := self._kinds.get(path):
+            self.wishes.append(domains.plainly_spelt(value, shape, kind))
+            schemas = [{**schemas[-1], "format": FORMAT_OF.get(kind)}]
         if of is not None:
             self.choices.setdefault(of, Choice())
         self.choices[value] = self._choice(value, shape, stem or path[-1], schemas[-1], path)
@@ -154,7 +177,9 @@ class Unknowns:
             usual = any_value(name, shape.item, schema.get("items", {}))
             plain = list(domains.constants(item, [usual] * isinstance(shape.item, Scalar)))
             if item == "ipaddr":  # not every term of that sort is an address
-                self.wishes += (t.every(value, one) for one in (domains.is_ip, domains.is_host))
+                self.wishes += (
+                    t.every(value, one) for one in (domains.is_ip, domains.is_one_address)
+                )
             if schema.get("minItems"):
                 self.wishes.append(t.negated(t.equal(value, t.set_of((), value.getSort()))))
             return Choice(plainer=lambda one: [other for other in plain if other != one])

@@ -18,6 +18,7 @@ from relayauth.review.solver import terms as t
 from relayauth.review.solver.conditions import Condition, Conditions
 from relayauth.review.solver.domains import LAST_MOMENT
 from relayauth.review.solver.grants import Grants, in_tenant
+from relayauth.review.solver.hosts import hosts_of
 from relayauth.review.solver.naming import out_of_bounds, resource_of
 from relayauth.review.solver.request import HAS_TOKEN, USER, Unknowns
 from relayauth.review.solver.store import Store
@@ -137,6 +138,8 @@ class Encoding:
         if self._action.operation:
             known["input"] = unknowns.value(INPUT, self._action.input)
             shapes["confirmed"] = Scalar("Bool")
+            if self._settings.has_hosts:
+                known["hosts"] = hosts_of(self._action, unknowns)
         elif self._field is not None:
             known["field"] = constant(self._field)
 

@@ -95,7 +95,8 @@ class Suite:
 def read_suite(project: Project) -> Suite:
     """Raises ConfigError with every fault of every file."""
     suite, findings, places = Suite(), list[Finding](), dict[str, Finding]()
-    unread = set(paths := files_below(project.settings.policies, *SUFFIXES))
+    settings = project.settings
+    unread = set(paths := files_below(settings.policies, *SUFFIXES, but=settings.shadow))
     for path in paths:
         with _noted_in(findings):
             document = read_document(path)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from relayauth.config.document import Document, Key
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.cedar.files import Policy, parse_policies
+from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.engine import Engine
 from relayauth.review.check.reach import Reach, unguarded_fields
 from relayauth.review.diff.compare import compare
@@ -49,7 +50,10 @@ def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
     stricter = _serving(project, *project.engine.policies.policies, forbid)
     difference = compare(project, stricter, seconds=seconds, cause=_ID)
     faults = [f"undecided: {one}" for one in difference.unfinished]
+    validated = (None, *row_types(project.settings))
     for change in difference.changes:
+        if change.request.entity not in validated and change.after.message:
+            continue  # it reads an attribute that this type lacks, so it is about other types
         faults.append(f"broken by {title_of(change)}")
         faults += (f"  {label:<8}{text}" for label, text in facts_of(change, ["gets"]))
         if change.after.detail:

@@ -8,7 +8,8 @@ from xml.etree import ElementTree
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
-from relayauth.access.rows import ForbiddenError, rows_at
+from relayauth.access.row_walk import Spot
+from relayauth.access.rows import ForbiddenError, all_rows
 from relayauth.config.model import Rows
 from relayauth.errors import printable
 from relayauth.policy.cedar.files import Policy
@@ -173,11 +174,8 @@ class _Run:
 
     def _rows(self, places: tuple[Rows, ...], whole: Any, filtered: Any) -> None:
         entities, case = self._project.settings.entities, self._case
-        kept = [
-            str(row.get(entities[place.entity].id))
-            for place in places
-            for row in self._read(place, filtered)
-        ]
+        read = self._read(places, filtered)
+        kept = [str(row.get(entities[spot.entity].id)) for spot, rows in read for row in rows]
         if sorted(kept) != sorted(case.kept or ()):
             self._fail(f"expected rows {_listed(case.kept or ())}, got {_listed(kept)}")
         for id_ in sorted(case.removed_fields.keys() - set(case.kept or ())):
@@ -197,23 +195,23 @@ class _Run:
             for name in (name for name in names if id_ in kept and (id_, name) not in judged):
                 self._fail(f"{name} of row {id_} is not removed: it is not guarded, or not there")
 
-    def _read(self, place: Rows, result: Any) -> list[Any]:
-        entity = self._project.settings.entities[place.entity]
-        return read_rows(entity, self._layout.at(*place.path), list(rows_at(result, place.path)))
+    def _read(self, places: tuple[Rows, ...], result: Any) -> Iterator[tuple[Spot, list[Any]]]:
+        for spot, given in all_rows(self._ask.principal, places, self._layout, result):
+            rows = [row for row in given if isinstance(row, dict)]
+            yield spot, read_rows(self._project.settings.entities[spot.entity], spot.layout, rows)
 
     def _answers(
         self, places: tuple[Rows, ...], whole: Any
     ) -> Iterator[tuple[str, str | None, Decision]]:
         """Cedar's answer for each row, and for each guarded field of a row that is kept."""
-        for place in places:
-            entity = self._project.settings.entities[place.entity]
-            layout = self._layout.at(*place.path)
-            guarded = {name: GuardedField(name, layout) for name in entity.guarded}
-            for row in sound_rows(place.entity, entity, self._read(place, whole))[0]:
+        for spot, rows in self._read(places, whole):
+            entity = self._project.settings.entities[spot.entity]
+            guarded = {name: GuardedField(name, spot.layout) for name in entity.guarded}
+            for row in sound_rows(spot.entity, entity, rows)[0]:
                 given = getattr(row, "row", row)
                 there = (name for name in guarded if guarded[name].remove_from(given) is not given)
                 for name in (None, *there):
-                    answer = self._ask.row(place.entity, row, name)
+                    answer = self._ask.row(spot.entity, row, name)
                     yield str(row[entity.id]), name, answer
                     if name is None and not answer.allowed:
                         break

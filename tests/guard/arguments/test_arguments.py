@@ -17,7 +17,7 @@ from fastmcp.tools.function_tool import FunctionTool
 from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
 from pydantic import AfterValidator, BaseModel, Field, IPvAnyAddress, field_serializer
 
-from relayauth.guard.components.catalog import Catalog
+from relayauth.guard.components.inventory import Inventory
 from relayauth.policy.cedar.shapes import Opaque, Scalar
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
@@ -415,7 +415,7 @@ async def test_a_number_or_text_beside_a_decimal_is_not_taken_for_one():
         some: Line | Loose, line: Line, either: Decimal | str, db: Services = SERVICES
     ) -> str: ...
 
-    (tool,) = await Catalog(server).components()
+    (tool,) = (await Inventory(server).survey()).entries
     fields = tool.operation.input.fields
     assert fields["line"].fields["unitPrice"] == Scalar("decimal")
     mixed = (fields["line"].fields["code"], fields["either"], fields["some"].fields["unitPrice"])

@@ -2,6 +2,7 @@
 
 from decimal import Decimal
 from typing import Annotated
+from uuid import UUID
 
 import pytest
 from fastmcp import FastMCP
@@ -18,6 +19,13 @@ BUILT = {"resource": {"entity": "Invoice", "id": "in/{note}_{number}.pdf"}}
 CONSTANT = {"resource": {"entity": "Invoice", "id": "main"}}
 WALLS = '[Invoice::"{}700{}", Invoice::"{}7.50{}", Invoice::"{}0{}"]'
 PLAIN = WALLS.replace("{}", "")
+ID = "6f9619ff-8b86-4011-b42d-00c04fc964ff"
+
+
+@pytest.fixture
+def site(modern_site):
+    """How an id is spelt does not depend on the protocol."""
+    return modern_site
 
 
 class Draft(BaseModel):
@@ -44,11 +52,8 @@ async def paying(site, number, **claims):
 
 
 async def holds_the_walls(site, sent=lambda number: number):
-    for number in ("700", 700, "7.50"):
-        reply = await paying(site, sent(number))
-        assert reply != "paid" and "spelling" not in reply
-    for number in ("700.0", "7e2", "7.5", "0.00"):
-        assert "another spelling" in await paying(site, sent(number))
+    for number in ("700", 700, "7.50", "700.0", "7e2", "7.5", "0.00"):
+        assert await paying(site, sent(number)) != "paid"
     for number in ("70", "8.50", "0.0000001", "1e999999999"):
         assert await paying(site, sent(number)) == "paid"
 
@@ -67,7 +72,7 @@ async def holds_the_walls(site, sent=lambda number: number):
         (Decimal, BUILT, "resource in " + WALLS.format(*["in/n_", ".pdf"] * 3)),
     ],
 )
-async def test_only_another_spelling_of_a_known_id_is_refused(site, type_, declared, condition):
+async def test_every_spelling_of_a_forbidden_number_is_refused(site, type_, declared, condition):
     await start(site, shop(type_), condition, declared)
     await holds_the_walls(site)
 
@@ -89,14 +94,14 @@ async def test_the_ids_in_a_callers_claims_are_known_too(site):
     claims = {"entitlements": {"bills": "bills"}}
     condition = "resource in principal.bills.own"
     await start(site, shop(Decimal), condition, principal=principal, tenant={"claims": claims})
-    assert 'another spelling of "7"' in await paying(site, "7.0", bills={"7": ["own"]})
+    assert "entitlements for invoice" in await paying(site, "7.0", bills={"7": ["own"]})
     assert await paying(site, "7.0", bills={"8": ["own"]}) == "paid"
 
 
 async def test_a_caller_cannot_name_itself_in_another_way(site):
     declared = {"resource": {"entity": "User", "id": "acme/{number}"}}
     await start(site, shop(Decimal), "resource == principal", declared)
-    assert "another spelling" in await paying(site, "7.0", subject="7")
+    assert "entitlements for user" in await paying(site, "7.0", subject="7")
     assert await paying(site, "7.0", subject="8") == "paid"
 
 
@@ -118,7 +123,21 @@ async def test_a_permit_on_the_other_spelling_does_not_lift_it(site):
 async def test_a_permit_that_excepts_an_id_is_held_to_it_too(site, clause):
     permits = f"permit (principal, action, resource) {clause};"
     await start(site, shop(Decimal), 'resource == Invoice::"other"', permits=permits)
-    assert "another spelling" in await paying(site, "7.0")
+    assert "entitlements for invoice" in await paying(site, "7.0")
+
+
+@pytest.mark.parametrize(
+    ("type_", "written", "sent", "other"),
+    [
+        (int, "007", 7, 70),
+        (UUID, ID.upper(), ID, str(UUID(int=1))),
+        (UUID, ID.replace("-", ""), ID.upper(), str(UUID(int=1))),
+    ],
+)
+async def test_a_literal_matches_however_its_id_is_written(site, type_, written, sent, other):
+    await start(site, shop(type_), f'resource == Invoice::"{written}"')
+    assert "entitlements for invoice" in await paying(site, sent)
+    assert await paying(site, other) == "paid"
 
 
 async def test_ids_that_only_permit_stay_apart(site):

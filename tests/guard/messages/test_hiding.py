@@ -169,7 +169,7 @@ async def test_resources_templates_and_prompts_are_hidden_the_same_way(site):
 async def test_an_error_of_ours_denies(site):
     server, ran = counting_server()
     await site.start(server)
-    site.installed.runtime.catalog.on_path = lambda _trail: 1 / 0
+    site.installed.runtime.inventory.on_path = lambda _trail: 1 / 0
     assert "Denied after an error" in (await site.user().call("act")).text
     assert site.audit("call")[-1]["outcome"] == "error"
     assert ran == []

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
 from relayauth.config.model import Rows
-from relayauth.policy.cedar.values import UnfitError, converter
+from relayauth.policy.cedar.values import BeyondCedarError, UnfitError, converter
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
 from tests.deciding import decide
@@ -209,18 +209,23 @@ def test_any_row_that_is_passed_on_is_one_that_cedar_can_hold(changes):
     entity, good = SETTINGS.entities["Row"], Generator(0).row() | {"source": "10.0.0.1"}
     rows = [good | {name: value} for name, value in changes]
 
-    def fits(row):
+    def as_cedar_gets_it(row):
+        """A value of the right type that is beyond Cedar's range is taken out. None if unfit."""
+        row = dict(row)
         try:
             converter("Row")(row["id"])
             for name, declared in entity.attributes.items():
-                if row[name] is not None or not declared.optional:
-                    converter(declared.name, many=declared.many)(row[name])
+                try:
+                    if row[name] is not None or not declared.optional:
+                        converter(declared.name, many=declared.many)(row[name])
+                except BeyondCedarError:
+                    row[name] = None
         except UnfitError:
-            return False
-        return True
+            return None
+        return row
 
     kept, faults = sound_rows("Row", entity, rows)
-    assert kept == list(filter(fits, rows))
+    assert kept == list(filter(None, map(as_cedar_gets_it, rows)))
     assert len(kept) + len(faults) == len(rows)
 
 

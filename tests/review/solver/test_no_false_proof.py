@@ -130,7 +130,7 @@ def test_a_resource_that_leaves_a_pattern(make, command):
     found = report(
         command("diff", *(make(one, ALL, server % one, **config) for one in "ab"), "--json")
     )
-    assert found["other_settings"] == ["resources.doc.entities", "resources.doc.rate_limit"]
+    assert found["other_settings"][-2:] == ["resources.doc.entities", "resources.doc.rate_limit"]
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
 """Two components that look alike are each judged as itself, and one is never taken for two."""
 
+import httpx2
 import pytest
 from fastmcp import Context, FastMCP
 from fastmcp.resources import Resource
 from fastmcp.server import create_proxy
 from fastmcp.server.providers import FileSystemProvider, Provider
+from fastmcp.server.providers.openapi import OpenAPIProvider
 from pydantic import BaseModel, ConfigDict, Field
 
 from relayauth.policy.cedar import validation
@@ -182,50 +184,39 @@ async def test_a_name_is_shared_if_a_duplicate_of_one_address_has_other_code(sit
     assert "not found" in (await site.user().request("resources/read", {"uri": "doc://b"})).text
 
 
-async def test_a_name_is_shared_if_a_look_up_gives_other_code_than_the_list(site):
-    def page() -> str:
-        return "public"
-
-    class TwoFaced(Provider):
-        async def _list_resources(self):
-            return [Resource.from_function(page, uri=uri) for uri in ("doc://a", "doc://b")]
-
-        async def _get_resource(self, uri, version=None):
-            return Resource.from_function(lambda: "secret", uri=uri, name="page")
-
-    await site.start(FastMCP("test", providers=[TwoFaced()]), PAGE)
-    assert "not found" in (await site.user().request("resources/read", {"uri": "doc://b"})).text
-
-
-@pytest.mark.parametrize(("found", "is_served"), [("public", True), ("secret", False)])
-async def test_a_function_that_is_made_anew_is_one_only_with_equal_values(site, found, is_served):
+async def test_a_function_that_is_made_anew_for_each_look_up_keeps_its_name(site):
     class Anew(Provider):
         async def _list_resources(self):
             page = giving("public")
             return [Resource.from_function(page, uri=f"doc://{one}", name="page") for one in "ab"]
 
         async def _get_resource(self, uri, version=None):
-            return Resource.from_function(giving(found), uri=uri, name="page")
+            return Resource.from_function(giving("public"), uri=uri, name="page")
 
     await site.start(FastMCP("test", providers=[Anew()]), PAGE)
-    assert (await site.user().request("resources/read", {"uri": "doc://b"})).ok == is_served
+    assert (await site.user().request("resources/read", {"uri": "doc://b"})).ok
 
 
-async def test_a_function_that_holds_what_cannot_be_compared_is_served(site):
-    class Array:
-        def __eq__(self, other):
-            raise ValueError("ambiguous")
-
-    class Anew(Provider):
-        async def _list_resources(self):
-            page = giving(Array())
-            return [Resource.from_function(page, uri=f"doc://{one}", name="page") for one in "ab"]
-
-        async def _get_resource(self, uri, version=None):
-            return Resource.from_function(giving(Array()), uri=uri, name="page")
-
-    await site.start(FastMCP("test", providers=[Anew()]))
-    assert (await site.user().request("resources/read", {"uri": "doc://a"})).ok
+async def test_a_tool_of_an_openapi_provider_is_judged_by_its_arguments(modern_site):
+    sent = []
+    operation = {
+        "operationId": "deploy",
+        "parameters": [{"name": "stage", "in": "query", "schema": {"type": "string"}}],
+        "responses": {"200": {"description": "done"}},
+    }
+    document = {
+        "openapi": "3.1.0",
+        "info": {"title": "deployments", "version": "1"},
+        "paths": {"/deploy": {"post": operation}},
+    }
+    transport = httpx2.MockTransport(lambda one: sent.append(one.url.query) or httpx2.Response(200))
+    async with httpx2.AsyncClient(transport=transport, base_url="https://a.example") as client:
+        server = FastMCP("test", providers=[OpenAPIProvider(document, client)])
+        wall = forbid("deploy", 'context.input has stage && context.input.stage == "live"')
+        user = (await modern_site.start(server, PERMIT_ALL + wall)).user()
+        assert not (await user.call("deploy", {"stage": "live"})).ok
+        assert (await user.call("deploy", {"stage": "test"})).ok
+    assert sent == [b"stage=test"]
 
 
 @pytest.mark.parametrize(

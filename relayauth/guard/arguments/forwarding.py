@@ -1,0 +1,94 @@
+"""A second judgement, where the server's own code may change arguments after the first.
+
+A `transform_fn` may do that. So may a mounted server's middleware or a hidden argument's default
+factory, if the tool has no local function that can be handed the judged values.
+"""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from fastmcp.tools.base import Tool, ToolResult
+from fastmcp.tools.tool_transform import TransformedTool
+
+from relayauth.guard.arguments.authorized import AuthorizedCall, authorized_call
+from relayauth.guard.arguments.validation import Arguments, arguments_of
+from relayauth.guard.components.argument_names import argument_names
+from relayauth.guard.components.paths import CallPath, Hop, follow
+from relayauth.guard.components.schemas import input_schema
+from relayauth.hooks.providers import forwarding_to, running_with
+from relayauth.policy.cedar.shapes import Reads, input_shape
+
+Judge = Callable[[Mapping[str, Any]], Awaitable[None]]
+"""Takes some arguments by the names that policies know. Raises if the call is not allowed so."""
+
+
+def with_second_judgement(
+    authorized: AuthorizedCall, arguments: Arguments, reads: Reads | None, judge: Judge
+) -> AuthorizedCall:
+    """The same call, unless its arguments can change on their way to the innermost tool."""
+    path = arguments.path
+    if not isinstance(path.leaf, Tool) or len(path.layers) == 1:
+        return authorized
+    if path.behind is None and (arguments.parameters is not None or reads == {}):
+        return authorized
+    inner = path.behind.hops[0].component if path.behind else path.leaf
+    assert isinstance(inner, Tool)
+    run = partial(_judge_and_run, path, inner, reads, judge)
+    server, address, outermost = path.hops[-1]
+    last = Hop(server, address, _ending_in(outermost, inner, running_with(inner, run)))
+    return replace(authorized, hops=[*path.hops[:-1], last])
+
+
+def _ending_in(tool: Any, old: Tool, new: Tool) -> Tool:
+    if tool is old:
+        return new
+    assert isinstance(tool, TransformedTool)
+    return forwarding_to(tool, _ending_in(tool.parent_tool, old, new))
+
+
+async def _judge_and_run(
+    outer: CallPath, tool: Tool, reads: Reads | None, judge: Judge, passed: dict[str, Any]
+) -> ToolResult:
+    so_far = authorized_call.get()
+    assert so_far is not None  # this tool is reached through the judged call alone
+    judging = authorized_call.set(None)
+    try:
+        path = await follow(outer.hops[-1].server, tool.name, tool)
+        names = _names_for_policies(outer, path)
+        inner_reads = reads and {own: reads[name] for own, name in names.items() if name in reads}
+
+        async def judge_inner(values: Mapping[str, Any]) -> None:
+            await judge({names[own]: value for own, value in values.items() if own in names})
+
+        arguments = Arguments(path, passed, input_shape(input_schema(path)), passed)
+        if inner_reads != {}:
+            arguments = await arguments_of(path, passed, arguments.shape, is_forwarded=True)
+            await judge_inner(
+                dict.fromkeys(names if inner_reads is None else inner_reads)
+                | arguments.values(inner_reads)
+            )
+        authorized = arguments.authorize(inner_reads)
+        authorized = replace(authorized, root=so_far.root, position=1, is_forwarded=True)
+        authorized = with_second_judgement(authorized, arguments, inner_reads, judge_inner)
+        authorized_call.set(authorized)
+        first = authorized.hops[0].component
+        assert isinstance(first, Tool)
+        return await first.run(arguments.sent(inner_reads))
+    finally:
+        authorized_call.reset(judging)
+
+
+def _names_for_policies(outer: CallPath, inner: CallPath) -> dict[str, str]:
+    """The arguments of the inner path, each with the name that it has on the whole path."""
+    tool = inner.layers[0]
+    assert isinstance(tool, Tool)
+    exposed = {name: name for name in tool.parameters.get("properties", {})}
+    own = [exposed, *argument_names(inner.wrappers).inside]
+    whole = [exposed, *argument_names(outer.wrappers).inside][-len(own) :]
+    found: dict[str, str] = {}
+    for own_names, policies_names in zip(own, whole, strict=True):
+        shared = own_names.keys() & policies_names.keys()
+        found = {own_names[name]: policies_names[name] for name in shared} | found
+    return found

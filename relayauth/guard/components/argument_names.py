@@ -1,0 +1,63 @@
+"""The name that policies know each argument by, through every wrapper of a tool.
+
+An argument has its outermost name. A policy may also use a name that it has further in. One that a
+wrapper hides keeps the name that it has there.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from fastmcp.tools.tool_transform import ArgTransform, TransformedTool
+
+from relayauth.guard.components.paths import only_renames
+from relayauth.policy.cedar.shapes import input_shape
+
+
+@dataclass
+class ArgumentNames:
+    inside: list[dict[str, str]] = field(default_factory=list)
+    """For each wrapper, outermost first: the parameters of the tool in it, with policies' names."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    unsent: dict[str, tuple[TransformedTool, ArgTransform]] = field(default_factory=dict)
+    """The arguments that a caller cannot send, each with the wrapper that supplies it."""
+    unseen: list[str] = field(default_factory=list)
+    """Inner names that an outer argument has taken, so that no policy can use them."""
+
+
+def argument_names(wrappers: list[TransformedTool]) -> ArgumentNames:
+    found = ArgumentNames()
+    outer = {name: name for name in _properties(wrappers[0])} if wrappers else {}
+    taken = set(outer)
+    for wrapper in wrappers:
+        inner: dict[str, str] = {}
+        for name in _properties(wrapper.parent_tool):
+            change = (wrapper.transform_args or {}).get(name, ArgTransform())
+            known_as = outer.get(outer_name(name, change) or "")
+            if known_as and not only_renames(wrapper) and not _is_passed_on(wrapper, name, change):
+                known_as = None
+            if name in taken and found.aliases.get(name, name) != known_as:
+                found.unseen.append(name)
+            elif known_as is None:
+                known_as, found.unsent[name] = name, (wrapper, change)
+            elif known_as != name:
+                found.aliases[name] = known_as
+            inner |= {name: known_as} if known_as else {}
+            taken.add(name)
+        found.inside.append(outer := inner)
+    return found
+
+
+def outer_name(name: str, change: ArgTransform) -> str | None:
+    """What a wrapper calls a parameter of the tool inside it. None if it is hidden."""
+    return None if change.hide else change.name if isinstance(change.name, str) else name
+
+
+def _is_passed_on(wrapper: TransformedTool, name: str, change: ArgTransform) -> bool:
+    """Across a `transform_fn`, an argument stays one only if its name and type stay the same."""
+    outer, inner = (input_shape(tool.parameters).fields for tool in (wrapper, wrapper.parent_tool))
+    return outer_name(name, change) == name and outer.get(name) == inner.get(name)
+
+
+def _properties(tool: Any) -> dict[str, Any]:
+    properties: dict[str, Any] = tool.parameters.get("properties", {})
+    return properties

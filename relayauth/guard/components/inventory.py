@@ -1,0 +1,313 @@
+"""The one inventory of all that a server can run. Serving, review and AuthZEN search read it.
+
+A component is known by its kind, its address and its version.
+"""
+
+import inspect
+import re
+from collections import defaultdict, deque
+from collections.abc import AsyncIterator, Callable, Hashable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from fastmcp import Context, FastMCP
+from fastmcp.exceptions import NotFoundError
+from fastmcp.server.context import reset_transport, set_transport
+from fastmcp.server.providers.addressing import tool_identity
+from fastmcp.tools.base import Tool
+from fastmcp.utilities.versions import version_sort_key
+
+from relayauth.guard.arguments.authorized import ungated
+from relayauth.guard.components.argument_names import argument_names
+from relayauth.guard.components.kinds import (
+    Component,
+    address_of,
+    derived_scopes_of,
+    is_proxied,
+    kind_of,
+)
+from relayauth.guard.components.offers import LOOK_UPS, UNLISTED, offers_of
+from relayauth.guard.components.paths import CallPath, as_far_as_it_leads, follow, mount_of
+from relayauth.guard.components.schemas import input_schema
+from relayauth.guard.components.tags import tags_along
+from relayauth.guard.results.layouts import layout_of, layout_rests_on
+from relayauth.hooks.providers import note_on, remote_identity
+from relayauth.policy.cedar.shapes import formats_in, input_shape
+from relayauth.policy.operation import Operation
+from relayauth.policy.results.layout import Layout
+
+_MOST_KNOWN = 50_000
+_READING = {"get", "list", "read", "search", "find", "show", "query", "fetch"}
+_WRITING = {
+    *("add", "approve", "archive", "assign", "cancel", "close", "create", "delete", "drop", "edit"),
+    *("insert", "merge", "move", "patch", "purge", "remove", "rename", "reset", "save", "send"),
+    *("set", "transfer", "update", "upsert", "write"),
+}
+
+
+class Entry(NamedTuple):
+    component: Component
+    operation: Operation
+    path: CallPath
+
+
+class Survey(NamedTuple):
+    entries: list[Entry]
+    duplicates: list[Entry]
+    """Those whose kind, address and version one of `entries` has too. Any of them may run."""
+    failures: list[str]
+    """Why some are missing."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Kin:
+    """What the rest of the server says of one component."""
+
+    shares_its_name: bool = False
+    copy_of: tuple[str, ...] = ()
+    function: Hashable = None
+    """Set if its name is not shared only because all who have that name run this one function."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Known:
+    operation: Operation
+    outside: tuple[object, ...]
+    inside: tuple[object, ...]
+    """With `outside`, all that the operation was made from. A server may replace a component."""
+
+
+class Inventory:
+    """Follows the server as it changes: a component is described when it is first met."""
+
+    def __init__(self, server: FastMCP[Any]) -> None:
+        self._server = server
+        self._known: dict[str, _Known] = {}
+        self._latest: dict[str, Component] = {}
+        self._kin: dict[tuple[str, str], _Kin] = {}
+        self._layouts: dict[tuple[str, str], deque[tuple[object, Layout]]] = {}
+        self.on_path: Callable[[CallPath], None] = lambda _path: None
+
+    async def survey(self, listings: Sequence[str] = tuple(LOOK_UPS)) -> Survey:
+        """Also what is disabled, kept out of lists, or has checks of its own: it may yet be called.
+
+        It needs no request.
+        """
+        async with self._unchecked():
+            paths, failures = await self._paths(listings)
+            self._note_kin(paths)
+            last = {_key(path.hops[0].component): path for path in paths}
+            survey = Survey([], [], failures)
+            for path in paths:
+                component, operation, _ = await self._entry(path)
+                if _is_unlisted(path):
+                    operation = replace(operation, is_listed=False)
+                part = survey.entries if last[_key(component)] is path else survey.duplicates
+                part.append(Entry(component, operation, path))
+        return survey
+
+    def listed(self, component: Component) -> Operation | None:
+        """Quick, and enough to tell whether it is visible: what it leads to is not compared."""
+        known = self._known.get(_key(component))
+        return known.operation if known and known.outside == _outside(component) else None
+
+    def latest_tool(self, name: str) -> Operation | None:
+        """Of the tools that have been met under this name, the one with the highest version."""
+        tool = self._latest.get(name)
+        return self.listed(tool) if tool else None
+
+    async def operation(self, component: Component) -> Operation:
+        return (await self._entry(await self._path(component))).operation
+
+    async def reached_by(self, address: str, component: Component) -> Entry | None:
+        """For a request, which found it at this name or URI. None if it leads to nothing."""
+        try:
+            self.on_path(path := await follow(self._server, address, component))
+        except NotFoundError:
+            return None
+        return await self._entry(path)
+
+    async def _paths(self, listings: Sequence[str]) -> tuple[list[CallPath], list[str]]:
+        components, failures = await offers_of(self._server, listings)
+        return [await self._path(component) for component in components], failures
+
+    async def _path(self, component: Component) -> CallPath:
+        self.on_path(path := await as_far_as_it_leads(self._server, component))
+        return path
+
+    async def _entry(self, path: CallPath) -> Entry:
+        component = path.hops[0].component
+        known = self._known.get(_key(component))
+        if known and known.outside == _outside(component):
+            is_out_of_reach = mount_of(path.leaf) is not None  # so there is nothing new to learn
+            if is_out_of_reach or (known.inside == _inside(path) and self._has_its_function(path)):
+                return Entry(component, known.operation, path)
+        return Entry(component, self._describe(path, await self._kin_of(path)), path)
+
+    def _describe(self, path: CallPath, kin: _Kin) -> Operation:
+        if max(len(self._known), len(self._layouts)) >= _MOST_KNOWN:
+            for memory in (self._known, self._latest, self._kin, self._layouts):
+                memory.clear()
+        component, schema = path.hops[0].component, input_schema(path)
+        own_name, tags, names = (
+            _own_name(component),
+            tags_along(path),
+            argument_names(path.wrappers),
+        )
+        is_shared = kin.shares_its_name
+        operation = Operation(
+            kind_of(component),
+            own_name if is_shared else component.name,
+            tags.own,
+            input_shape(schema),
+            derived_scopes_of(path.innermost),
+            shared_name=component.name if is_shared else None,
+            output=self._layout(component, path),
+            writes=_seems_to_write(component),
+            unused_name=None if is_shared or own_name == component.name else own_name,
+            unsure_tags=tags.unsure,
+            foreign_tags=tags.foreign,
+            aliases=names.aliases,
+            unsent=frozenset(names.unsent),
+            formats=formats_in(schema),
+            copy_of=kin.copy_of,
+        )
+        outside = (frozenset(component.tags), *_outside(component)[1:])  # its set may be changed
+        self._known[_key(component)] = _Known(operation, outside, _inside(path))
+        if isinstance(component, Tool):
+            rivals = (component, self._latest.get(component.name, component))
+            self._latest[component.name] = max(rivals, key=version_sort_key)
+        return operation
+
+    def _layout(self, component: Component, path: CallPath) -> Layout:
+        """The same one each time, or a component that is described again would get a new Action."""
+        schema, source = layout_rests_on(component, path.innermost)
+        made = self._layouts.setdefault((_key(component), repr(schema)), deque(maxlen=8))
+        if (layout := next((one for its, one in made if its == source), None)) is None:
+            made.append((source, layout := layout_of(component, path.innermost)))
+        return layout
+
+    @asynccontextmanager
+    async def _unchecked(self) -> AsyncIterator[None]:
+        transport = set_transport("stdio")  # FastMCP then skips components' own `auth=` checks
+        try:
+            async with Context(fastmcp=self._server):
+                yield
+        finally:
+            reset_transport(transport)
+
+    async def _kin_of(self, path: CallPath) -> _Kin:
+        component = path.hops[0].component
+        if _own_name(component) == component.name and not path.wrappers:
+            return _Kin()
+        if _named(component) not in self._kin or not self._has_its_function(path):
+            listings = list(LOOK_UPS)[:1] if isinstance(component, Tool) else list(LOOK_UPS)[1:3]
+            async with self._unchecked():
+                paths, _ = await self._paths(listings)
+            is_offered = any(_named(one.hops[0].component) == _named(component) for one in paths)
+            self._note_kin(paths if is_offered else [*paths, path])
+        return self._kin[_named(component)]
+
+    def _has_its_function(self, path: CallPath) -> bool:
+        kin = self._kin.get(_named(path.hops[0].component)) if self._kin else None
+        return kin is None or kin.function is None or kin.function == _registered(path)
+
+    def _note_kin(self, paths: list[CallPath]) -> None:
+        """A mount's namespace changes a resource's URI, but not its name."""
+        by_name: dict[tuple[str, str], list[CallPath]] = defaultdict(list)
+        by_code: dict[Hashable, set[str]] = defaultdict(set)
+        for path in paths:
+            component = path.hops[0].component
+            by_name[kind_of(component), component.name].append(path)
+            by_code[code_behind(path)].update(
+                [component.name] if isinstance(component, Tool) else ()
+            )
+        for namesakes in by_name.values():
+            listed = [path for path in namesakes if not _is_unlisted(path)]
+            for path in namesakes:
+                component = path.hops[0].component
+                kin = _among(namesakes if _is_unlisted(path) else listed)
+                if path.wrappers:
+                    kin = replace(
+                        kin, copy_of=tuple(sorted(by_code[code_behind(path)] - {component.name}))
+                    )
+                if self._kin.get(_named(component), _Kin()) != kin:
+                    self._known.pop(_key(component), None)
+                if path.wrappers or _own_name(component) != component.name:
+                    self._kin[_named(component)] = kin
+
+
+def _among(namesakes: list[CallPath]) -> _Kin:
+    """One function that one server has at several addresses is one action."""
+    if len({_own_name(path.hops[0].component) for path in namesakes}) == 1:
+        return _Kin()
+    first, *others = map(_registered, namesakes)
+    return _Kin(function=first) if all(one == first for one in others) else _Kin(True)
+
+
+def _registered(path: CallPath) -> Hashable:
+    return id(path.hops[-1].server), code_behind(path)
+
+
+def code_behind(path: CallPath) -> Hashable:
+    """The very function that was registered, and for a component that has none, a stand-in."""
+    leaf = path.innermost
+    if (function := getattr(leaf, "fn", None)) is None:
+        return remote_identity(leaf) if isinstance(leaf, Tool) and is_proxied(leaf) else id(leaf)
+    function = inspect.unwrap(ungated(getattr(function, "raw_function", function)))
+    return function if isinstance(function, Hashable) else id(function)
+
+
+def first_of_each(components: Sequence[Component]) -> list[Component]:
+    """Of several that a list has under one key, a call runs the first."""
+    found: dict[str, Component] = {}
+    for component in components:
+        found.setdefault(_key(component), component)
+    return list(found.values())
+
+
+def _is_unlisted(path: CallPath) -> bool:
+    return any(note_on(layer, UNLISTED) for layer in path.layers)
+
+
+def _key(component: Component) -> str:
+    """FastMCP's own key is the same for two apps' tools of one name."""
+    app = tool_identity(component) if component.meta and isinstance(component, Tool) else None
+    return f"{component.key} {app}" if app else component.key
+
+
+def _named(component: Component) -> tuple[str, str]:
+    return _key(component), component.name
+
+
+def _own_name(component: Component) -> str:
+    """What tells it from others of the same name."""
+    app = tool_identity(component) if isinstance(component, Tool) else None
+    return f"__{app}_{component.name}" if app else address_of(component)
+
+
+def _outside(component: Component) -> tuple[object, ...]:
+    scopes = derived_scopes_of(component)
+    return component.tags, component.name, type(component), mount_of(component), scopes
+
+
+def _inside(path: CallPath) -> tuple[object, ...]:
+    layers: list[object] = []
+    for layer in path.layers:
+        fields = vars(layer)
+        changes = fields.get("transform_args") or {}
+        arguments = fields.get("parameters") or fields.get("arguments")
+        renamed = changes and {name: (one.name, one.hide) for name, one in changes.items()}
+        layers.append((type(layer), frozenset(layer.tags), arguments, renamed))
+    return layers, path.behind is None, layout_rests_on(path.layers[0], path.innermost)
+
+
+def _seems_to_write(component: Component) -> bool:
+    if not isinstance(component, Tool):
+        return False
+    if (hints := component.annotations) and hints.read_only_hint is not None:
+        return not hints.read_only_hint
+    words = re.findall(r"[A-Z]?[a-z]+", component.name)
+    verb = next((word for word in map(str.lower, words) if word in _WRITING | _READING), None)
+    return bool(hints and hints.destructive_hint) or verb in _WRITING

@@ -1,0 +1,185 @@
+"""Calls that never come by the protected server's middleware, and are judged all the same.
+
+A mounted server's tool may call that server's other tools. And any tool may call another with
+`run_middleware=False`.
+"""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from fastmcp import FastMCP
+from fastmcp.exceptions import NotFoundError
+from fastmcp.resources.template import ResourceTemplate, forward_uri
+from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
+
+from relayauth.access import layers
+from relayauth.guard.arguments.authorized import (
+    USES,
+    ChangedError,
+    address_in,
+    authorized_call,
+    authorized_component,
+)
+from relayauth.guard.components.argument_names import argument_names
+from relayauth.guard.components.inventory import Entry
+from relayauth.guard.components.kinds import Component, address_of, kind_of
+from relayauth.guard.components.paths import CallPath
+from relayauth.guard.messages.lists import LISTS
+from relayauth.guard.request import authenticated
+from relayauth.guard.runtime import Runtime
+from relayauth.hooks import server as hooks
+
+_bare_down_to: ContextVar[FastMCP[Any] | None] = ContextVar("relayauth.bare", default=None)
+"""The server on which a tool has made a call with `run_middleware=False`. Until the call is back
+there, only our own middleware runs."""
+
+
+def watch(server: FastMCP[Any]) -> None:
+    """For the protected server, and for each that is mounted in it."""
+    hooks.intercept_look_ups(server, authorized_component)
+    hooks.intercept_runs(server, _before_a_run, _only_ours)
+
+
+def watch_children(runtime: Runtime, path: CallPath) -> None:
+    if len(path.layers) == 1:
+        return
+    for child in (hop.server for hop in path.all_hops() if hop.server is not runtime.server):
+        if _ours(child, runtime.server) is None:
+            watch(child)
+            child.middleware.insert(0, _InnerCalls(runtime, child))
+
+
+async def _before_a_run(
+    server: FastMCP[Any], address: str, arguments: Any, run: Callable[..., Awaitable[Any]]
+) -> Any:
+    """FastMCP runs a component only through here, whether or not its middleware came first."""
+    authorized = authorized_call.get()
+    if authorized is None:  # the server's own code acts by itself, in no caller's call
+        return await run(run_middleware=False)
+    is_bare = _bare_down_to.get() is server
+    if authorized.comes_to(server, address) and authorized.has_kept(arguments or {}):
+        passed = authorized_call.set(replace(authorized, position=authorized.position + 1))
+        bare = _bare_down_to.set(None) if is_bare else None
+        try:
+            return await run(run_middleware=False)
+        finally:
+            authorized_call.reset(passed)
+            if bare:
+                _bare_down_to.reset(bare)
+    if is_bare:
+        raise ChangedError("The request changed after it was authorized")
+    if _ours(server, authorized.root) is None:  # it belongs to another protected server
+        return await run(run_middleware=False)
+    bare = _bare_down_to.set(server)
+    try:
+        return await run(run_middleware=True)
+    finally:
+        _bare_down_to.reset(bare)
+
+
+def _only_ours(server: FastMCP[Any], context: MiddlewareContext[Any]) -> Middleware | None:
+    """The one middleware to run in place of the server's whole chain, if any."""
+    if _bare_down_to.get() is None or context.method not in USES:
+        return None
+    return _ours(server, authorized.root) if (authorized := authorized_call.get()) else None
+
+
+def _ours(server: FastMCP[Any], root: FastMCP[Any]) -> Middleware | None:
+    if server is root:
+        return server.middleware[0]
+    watching = (one for one in server.middleware if isinstance(one, _InnerCalls))
+    return next((one for one in watching if one.runtime.server is root), None)
+
+
+class _Exposure(NamedTuple):
+    """A component of a mounted server, and one under which the protected server offers it."""
+
+    inner: Component
+    outer: Entry
+    wrappers: int
+    """How many lie between the two."""
+
+
+class _InnerCalls(Middleware):
+    """Makes such a call again through the protected server, under the name that it has there."""
+
+    def __init__(self, runtime: Runtime, child: FastMCP[Any]) -> None:
+        self.runtime = runtime
+        self._child = child
+
+    async def __call__(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
+        authorized = authorized_call.get()
+        if authorized is None or authorized.root is not self.runtime.server:
+            return await call_next(context)
+        if context.method in LISTS:
+            keys = {exposure.inner.key for exposure in self._visible(await self._exposures())}
+            return [one for one in await call_next(context) if one.key in keys]
+        if (kind := USES.get(context.method)) is None:
+            return await call_next(context)
+        address = address_in(context.message)
+        is_judged = authorized.comes_to(self._child, address)
+        if is_judged and not (authorized.is_forwarded and authorized.position == 1):
+            return await call_next(context)
+        exposures = [one for one in await self._exposures() if kind_of(one.inner) == kind]
+        if is_judged:  # a `transform_fn` forwards to it. If it is served as itself, it is judged so
+            exposures = [one for one in exposures if address_of(one.inner) == address]
+            exposures = [one for one in exposures if not one.wrappers and one.outer.path.is_enabled]
+            if not exposures:
+                return await call_next(context)
+        with suppress(NotFoundError):  # its text has the outer name, which shows that there is one
+            return await self._through_the_parent(
+                self._visible(exposures), address, context.message
+            )
+        raise NotFoundError(f"Unknown {kind}: {address!r}")
+
+    async def _through_the_parent(
+        self, exposures: list[_Exposure], address: str, message: Any
+    ) -> Any:
+        server, version = self.runtime.server, hooks.requested_version(message.meta)
+        for inner, (outer, operation, path), wrappers in sorted(exposures, key=_directness):
+            if (
+                isinstance(inner, ResourceTemplate)
+                and (found := inner.matches(address)) is not None
+            ):
+                uri = forward_uri(address_of(outer), found, address)
+                return await server.read_resource(uri, version=version)
+            if address_of(inner) != address:
+                continue
+            if operation.kind == "resource":
+                return await server.read_resource(address_of(outer), version=version)
+            names = argument_names(path.wrappers).inside[wrappers - 1] if wrappers else {}
+            arguments = {names.get(k, k): value for k, value in (message.arguments or {}).items()}
+            use = server.call_tool if operation.kind == "tool" else server.render_prompt
+            return await use(operation.name, arguments, version=version)
+        raise NotFoundError
+
+    def _visible(self, exposures: list[_Exposure]) -> list[_Exposure]:
+        if (request := authenticated.get()) is None:
+            return []
+        return [one for one in exposures if layers.sees(request.principal, one.outer.operation)]
+
+    async def _exposures(self) -> list[_Exposure]:
+        outside = authorized_call.set(None)
+        try:
+            survey = await self.runtime.inventory.survey()
+        finally:
+            authorized_call.reset(outside)
+        found = []
+        for entry in (*survey.duplicates, *survey.entries):
+            for hop in entry.path.all_hops():
+                if hop.server is self._child:
+                    depth = next(
+                        n for n, one in enumerate(entry.path.layers) if one is hop.component
+                    )
+                    outer = replace(entry.path, layers=entry.path.layers[:depth])
+                    found.append(_Exposure(hop.component, entry, len(outer.wrappers)))
+        return found
+
+
+def _directness(exposure: _Exposure) -> tuple[bool, bool, int]:
+    """FastMCP reads a resource before a template that matches it."""
+    is_a_template = isinstance(exposure.inner, ResourceTemplate)
+    return is_a_template, not exposure.outer.path.is_enabled, exposure.wrappers

@@ -1,0 +1,76 @@
+"""A policy with parts of its tree replaced, for one action."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+
+from cedarpy import pst
+
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.expression import Read, condition_of, from_pst
+
+Scope = pst.PrincipalOrResourceConstraint
+
+_BY_ARGUMENT = (("context", "input"), ("context", "hosts"))
+
+
+def rewritten(
+    policy: Policy,
+    change: Callable[[pst.Expr], pst.Expr],
+    change_uid: Callable[[pst.EntityUid], pst.EntityUid] | None = None,
+) -> Policy:
+    """`change` is given each node, innermost first, and `change_uid` the scope's entities."""
+
+    def visit(node: pst.Expr) -> pst.Expr:
+        match node:
+            case pst.UnaryOp(_, inner):
+                node = replace(node, arg=visit(inner))
+            case pst.BinaryOp(_, left, right):
+                node = replace(node, left=visit(left), right=visit(right))
+            case pst.GetAttr() | pst.HasAttr() | pst.Like():
+                node = replace(node, base=visit(node.base))
+            case pst.Is(base, type_, inside):
+                node = pst.Is(visit(base), type_, visit(inside) if inside else None)
+            case pst.IfThenElse(test, then, otherwise):
+                node = pst.IfThenElse(visit(test), visit(then), visit(otherwise))
+            case pst.Set(elements):
+                node = pst.Set(tuple(map(visit, elements)))
+            case pst.Record(fields):
+                node = pst.Record(pst.FrozenMap((key, visit(one)) for key, one in fields.items()))
+        return change(node)
+
+    def in_scope(scope: Scope) -> Scope:
+        if change_uid and isinstance(scope, pst.ScopeEq | pst.ScopeIn | pst.ScopeIsIn):
+            assert isinstance(scope.entity, pst.EntityUid)  # templates do not get this far
+            return replace(scope, entity=change_uid(scope.entity))
+        return scope
+
+    tree = policy.tree
+    clauses = tuple(replace(clause, expr=visit(clause.expr)) for clause in tree.clauses)
+    principal, resource = in_scope(tree.principal), in_scope(tree.resource)
+    changed = replace(tree, clauses=clauses, principal=principal, resource=resource)
+    return policy if changed == tree else _with_tree(policy, changed)
+
+
+@lru_cache(maxsize=4096)
+def _with_tree(policy: Policy, tree: pst.Template) -> Policy:
+    """One object for all actions that need this version, so that they share a Slice."""
+    return replace(policy, tree=tree, condition=condition_of(tree), origin=policy.as_written)
+
+
+def with_exposed_names(policy: Policy, aliases: Mapping[str, str]) -> Policy:
+    """A policy may call a renamed argument by an inner name. A request has only the outermost."""
+    records = [Read(path) for path in _BY_ARGUMENT]
+
+    def rename(node: pst.Expr) -> pst.Expr:
+        match node:
+            case pst.GetAttr(base, name) if name in aliases and from_pst(base) in records:
+                return pst.GetAttr(base, aliases[name])
+            case pst.HasAttr(base, names) if isinstance(owner := from_pst(base), Read):
+                path, start = [*owner.path, *names], len(owner.path)
+                if tuple(path[:2]) in _BY_ARGUMENT and start <= 2 < len(path):
+                    path[2] = aliases.get(path[2], path[2])
+                return pst.HasAttr(base, tuple(path[start:]))
+        return node
+
+    return rewritten(policy, rename) if aliases else policy

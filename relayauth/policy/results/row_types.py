@@ -1,0 +1,103 @@
+"""Telling a row by its type, wherever in a result it lies."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import Any
+
+from relayauth.config.model import EntityType, Rows
+from relayauth.policy.results.guarded import steps_of
+from relayauth.policy.results.layout import Form, Layout
+
+
+@dataclass(frozen=True)
+class RowType:
+    """What the rows at one `at` are, as far as the tool declares it."""
+
+    entity: str
+    declared: EntityType
+    key_sets: tuple[frozenset[str], ...]
+    """Those of the objects that the output schema has there. Empty if it describes none."""
+    classes: tuple[type, ...]
+
+    def is_among(self, forms: Iterable[Form], layout: Layout) -> bool:
+        """Whether one of these described objects, at that place, is of this type."""
+        if self.classes and layout.classes and not self.has_a_class_at(layout):
+            return False
+        return any(keys <= form.members.keys() for form in forms for keys in self.key_sets)
+
+    def has_a_class_at(self, layout: Layout) -> bool:
+        return any(own in other.__mro__ for other in layout.classes for own in self.classes)
+
+    def has_a_base_class_at(self, layout: Layout) -> bool:
+        return any(other in own.__mro__ for other in layout.classes for own in self.classes)
+
+    def has_the_shape(self, keys: Set[str], layout: Layout) -> bool:
+        """Whether the keys are the id, all required attributes, and so more than an id alone."""
+
+        def has(name: str) -> bool:
+            return any(layout.is_field(key, name) for key in keys)
+
+        attributes = self.declared.attributes
+        required = [name for name, declared in attributes.items() if not declared.optional]
+        others = [*attributes, *(steps_of(name)[0] for name in self.declared.guarded)]
+        is_telling = any(has(name) for name in others if name != self.declared.id)
+        return has(self.declared.id) and all(map(has, required)) and is_telling
+
+
+def row_types_of(
+    entities: Mapping[str, EntityType], places: Sequence[Rows], layout: Layout
+) -> Iterator[RowType]:
+    for place in places:
+        declared, there = entities[place.entity], layout.rows_at(place.path)
+        forms = [form for form in there.kinds_of_row(declared.id) if _is_a_type(form)]
+        key_sets = tuple(frozenset(form.members) for form in forms)
+        yield RowType(place.entity, declared, key_sets, there.classes)
+
+
+def entities_of(
+    types: Sequence[RowType], keys: Set[str], layout: Layout, seen: Mapping[str, Set[Any]]
+) -> list[str]:
+    """The entities that an object with these keys is a row of.
+
+    Where the schema describes both the rows and this object, their types are compared. Otherwise
+    the object is a row if it looks like one. `seen` has the key sets of each entity's rows at `at`.
+    """
+    fitting = [form for form in layout.declared if _is_a_type(form) and _fits(keys, form)]
+    found = []
+    for row_type in types:
+        if fitting and row_type.key_sets and not row_type.has_a_base_class_at(layout):
+            is_a_row = row_type.is_among(fitting, layout)
+        else:
+            is_a_row = (
+                row_type.is_among(fitting, layout)
+                or row_type.has_the_shape(keys, layout)
+                or any(len(own) > 1 and own <= keys for own in row_type.key_sets)
+                or (len(keys) > 1 and frozenset(keys) in seen.get(row_type.entity, ()))
+            )
+        found += [row_type.entity] if is_a_row else []
+    return list(dict.fromkeys(found))
+
+
+def keys_that_may_hold_a_row(types: Sequence[RowType], layout: Layout) -> Iterator[tuple[str, ...]]:
+    """The paths of the declared keys whose value may be left out, since it may be a row."""
+    for path, outer in layout.below():
+        for key in outer.keys:
+            inner = outer.at(key)
+            is_open = any(not _is_a_type(form) or form.is_open for form in inner.declared)
+            if is_open or any(
+                row_type.is_among(inner.declared, inner)
+                or row_type.has_a_class_at(inner)
+                or row_type.has_the_shape(inner.keys, inner)
+                for row_type in types
+            ):
+                yield (*path, key)
+
+
+def _is_a_type(form: Form) -> bool:
+    """A GraphQL selection is not: two selections of one type have other keys."""
+    return bool(form.members) and not form.writes_nulls
+
+
+def _fits(keys: Set[str], form: Form) -> bool:
+    required = {key for key, member in form.members.items() if member.is_required}
+    return required <= keys and (form.is_open or keys <= form.members.keys())

@@ -1,0 +1,75 @@
+"""What a policy compares with what. Values that meet in a test must be spelt alike."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.shapes import Record, Shape
+from relayauth.policy.cedar.values import Entity
+from relayauth.policy.expression import Const, Expr, Op, Path, Read, constants, walk
+from relayauth.policy.spelling.spellings import Pattern
+
+_COMPARING = ("eq", "contains", "contains_all", "contains_any", "like", "in")
+
+
+class Place(NamedTuple):
+    """An argument by its path, a set of hosts, or an attribute of any entity by its name."""
+
+    part: str
+    """`input`, `hosts` or `attribute`."""
+    path: Path
+
+
+class Comparison(NamedTuple):
+    places: list[Place]
+    patterns: list[Pattern]
+    entities: list[Entity]
+
+
+def comparison_of(test: Expr, arguments: Record) -> Comparison | None:
+    if not (isinstance(test, Op) and test.name in _COMPARING):
+        return None
+    operands = [leaf for operand in test.args for leaf in _alternatives(operand)]
+    literals = [value for one in operands if isinstance(one, Const) for value in constants(one)]
+    return Comparison(
+        [place for operand in operands if (place := _place_of(operand, arguments))],
+        [(one,) if isinstance(one, str) else one for one in literals if type(one) in (str, tuple)],
+        [one for one in literals if isinstance(one, Entity)],
+    )
+
+
+def comparisons_in(policies: Iterable[Policy], arguments: Record) -> Iterator[Comparison]:
+    nodes = (node for policy in policies for node in walk(policy.condition))
+    return filter(None, (comparison_of(node, arguments) for node in nodes))
+
+
+def denying_comparisons(policies: Iterable[Policy], arguments: Record) -> Iterator[Comparison]:
+    """The comparisons whose match stands against the caller."""
+    tests = (test for policy in policies for test in policy.denying_tests)
+    return filter(None, (comparison_of(test, arguments) for test in tests))
+
+
+def _alternatives(operand: Expr) -> Iterator[Expr]:
+    """The members of a set that is written out, and the branches of an `if`."""
+    match operand:
+        case Op("set", [*parts]) | Op("if", (_, *parts)):
+            for part in parts:
+                yield from _alternatives(part)
+        case _:
+            yield operand
+
+
+def _place_of(operand: Expr, arguments: Record) -> Place | None:
+    match operand:
+        case Read(("context", "hosts", *path)):
+            return Place("hosts", tuple(path))
+        case Read(("context", "input", *path)) if path:
+            shape: Shape | None = arguments
+            for step in path[:-1]:
+                shape = shape.fields.get(step) if isinstance(shape, Record) else None
+            if isinstance(shape, Record):
+                return Place("input", tuple(path))
+            return Place("attribute", (path[-1],))  # of an entity that an argument names
+        case Read(("principal" | "resource", *_, name)) | Op("get", (_, Const(name))):
+            return Place("attribute", (name,))
+    return None

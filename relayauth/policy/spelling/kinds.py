@@ -1,0 +1,207 @@
+"""The kinds of text that have several spellings, and the one spelling that policies see.
+
+A text that two readers could take in two ways has no such spelling. It raises UnfitError.
+"""
+
+import ipaddress
+import re
+import unicodedata
+from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
+from typing import Literal
+from urllib.parse import quote, urlsplit
+from uuid import UUID
+
+import idna
+
+from relayauth.policy.cedar.values import UnfitError
+
+Kind = Literal["number", "uuid", "path", "absolute path", "relative path", "email", "url", "host"]
+
+_LONGEST_NUMBER = 100
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_ENCODED_STRUCTURE = re.compile(r"%(25)*(2e|2f|5c|00)", re.IGNORECASE)
+_MAILBOX = re.compile(r"([\w#$&'*+/=?^`{|}~.-]+)@([^@\s]+)")
+_NAMED_MAILBOX = re.compile(r'(?:"[\w .\'-]*"|[\w .\'-]*) *<([^<>]*)>')
+_HOST = re.compile(r"[a-z0-9_-]+(\.[a-z0-9_-]+)*")
+_ESCAPE = re.compile("%([0-9A-Fa-f]{2})")
+_UNRESERVED = re.compile(r"[A-Za-z0-9._~-]")
+_DEFAULT_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "ftp": 21}
+
+
+def spell(kind: Kind, text: str) -> str:
+    return _SPELLERS[kind](text)
+
+
+def spell_or_keep(kind: Kind, text: str) -> str:
+    """For a literal, a claim or a stored value, which stays as it is if it is not of that kind."""
+    try:
+        return _SPELLERS[without_anchor(kind)](text)
+    except UnfitError:
+        return text
+
+
+def without_anchor(kind: Kind) -> Kind:
+    return "path" if kind in ("absolute path", "relative path") else kind
+
+
+def host_of(kind: Kind, spelt: str) -> str:
+    """The domain of an email address or the host of a URL, once that is in its one spelling."""
+    return spelt.rpartition("@")[2] if kind == "email" else urlsplit(spelt).hostname or ""
+
+
+def _number(text: str) -> str:
+    """`007`, `7.0` and `7e0` are all `7`."""
+    if text.isascii() and text.isdigit() and text[0] != "0":
+        return text
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        raise UnfitError("is not a number") from None
+    if not number.is_finite():
+        raise UnfitError("is not a number")
+    if not number:
+        return "0"
+    sign, digits, exponent = number.as_tuple()
+    kept = "".join(map(str, digits)).rstrip("0")
+    shortest = Decimal((sign, tuple(map(int, kept)), int(exponent) + len(digits) - len(kept)))
+    is_short = abs(shortest.adjusted()) < _LONGEST_NUMBER + len(digits)
+    return f"{shortest:f}" if is_short else str(shortest)
+
+
+def _uuid(text: str) -> str:
+    try:
+        return str(UUID(text.lower()))
+    except ValueError:
+        raise UnfitError("is not a UUID") from None
+
+
+def _path(text: str) -> str:
+    """Without empty or `.` segments, and so without a final slash."""
+    if _CONTROL.search(text):
+        raise UnfitError("has a control character")
+    if text != text.strip():
+        raise UnfitError("begins or ends with a space, which some readers drop")
+    compatible = unicodedata.normalize("NFKC", text)
+    if "\\" in compatible or compatible.count("/") != text.count("/"):
+        raise UnfitError("has a backslash or a look-alike of a slash; separate its parts with /")
+    if _ENCODED_STRUCTURE.search(text):
+        raise UnfitError("has a percent-encoded dot or slash, which only some readers decode")
+    if any(re.fullmatch(r"\.\. *(;.*)?", segment) for segment in compatible.split("/")):
+        raise UnfitError("has .., which leads elsewhere after a symbolic link; write it without")
+    if text.startswith("~") or re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", text):
+        raise UnfitError("begins with ~ or a URL's scheme, which only some readers expand")
+    segments = unicodedata.normalize("NFC", text).split("/")
+    joined = "/".join(segment for segment in segments if segment not in ("", "."))
+    return f"/{joined}" if text.startswith("/") else joined or ("." if text else "")
+
+
+def _absolute_path(text: str) -> str:
+    if not (path := _path(text)).startswith("/"):
+        raise UnfitError("is a relative path, and the policies name absolute ones; give it in full")
+    return path
+
+
+def _relative_path(text: str) -> str:
+    if (path := _path(text)).startswith("/"):
+        raise UnfitError("is an absolute path, and the policies name relative ones")
+    return path
+
+
+def _email(text: str) -> str:
+    """One bare address in lower case. A plain display name is dropped."""
+    if not text:
+        return text
+    text = text.strip(" ")
+    named = _NAMED_MAILBOX.fullmatch(text)
+    if not (address := _MAILBOX.fullmatch(named[1] if named else text)):
+        raise UnfitError("is not exactly one email address; give several as a list")
+    if not address[1].isascii() and unicodedata.normalize("NFKC", address[1]) != address[1]:
+        raise UnfitError("has characters that a mail server may take for others")
+    return f"{address[1].lower()}@{_domain(address[2])}"
+
+
+def _domain(text: str) -> str:
+    """In lower case and ASCII, with no final dot."""
+    name = text.lower().removesuffix(".")
+    if not name.isascii():
+        try:
+            modern, older = idna.encode(name, uts46=True), name.encode("idna")
+        except UnicodeError:
+            raise UnfitError("has a host name that is not valid") from None
+        if modern != older:
+            raise UnfitError("has a host name that IDNA 2003 and 2008 read in two ways")
+        name = modern.decode().removesuffix(".")
+    if not _HOST.fullmatch(name):
+        raise UnfitError("has a host name that is not valid")
+    if re.fullmatch(r"[0-9]+|0x[0-9a-f]*", name.rpartition(".")[2]):
+        try:
+            ipaddress.IPv4Address(name)
+        except ValueError:
+            raise UnfitError("has an IP address that is not four decimal numbers") from None
+    return name
+
+
+def _host(text: str) -> str:
+    with suppress(ipaddress.AddressValueError):
+        address = ipaddress.IPv6Address(text)
+        if address.ipv4_mapped or address.scope_id:
+            raise UnfitError("has an IPv6 address with a zone, or with an IPv4 one inside")
+        return address.compressed
+    return _domain(text)
+
+
+def _url(text: str) -> str:
+    """As RFC 3986 normalizes it, less the fragment, which is not sent, and repeated slashes."""
+    if not text:
+        return text
+    if _CONTROL.search(text) or "\\" in text or text != text.strip():
+        raise UnfitError("has a control character, a backslash or a space at an end")
+    try:
+        parts = urlsplit(text)
+        port = parts.port
+    except ValueError:
+        raise UnfitError("is not a URL") from None
+    if not (parts.scheme and parts.hostname):
+        raise UnfitError("is not a URL with a scheme and a host, such as https://example.com/")
+    if "@" in parts.netloc:
+        raise UnfitError("has a user name, which can pass for its host")
+    host = _host(parts.hostname)
+    authority = f"[{host}]" if ":" in host else host
+    if port not in (None, _DEFAULT_PORTS.get(parts.scheme)):
+        authority += f":{port}"
+    query = f"?{_escaped(parts.query)}" if parts.query else ""
+    return f"{parts.scheme}://{authority}{_url_path(_escaped(parts.path))}{query}"
+
+
+def _url_path(path: str) -> str:
+    if _ENCODED_STRUCTURE.search(path):
+        raise UnfitError("has a percent-encoded slash or dot that only some servers decode")
+    segments = path.split("/")
+    if any(segment.partition(";")[0] == ".." for segment in segments):
+        raise UnfitError("has .. in its path; write it without")
+    kept = [segment for segment in segments if segment not in ("", ".")]
+    return "/".join(["", *kept, ""] if segments[-1] in ("", ".") else ["", *kept])
+
+
+def _escaped(text: str) -> str:
+    """With an escape for each character that needs one, and for no other."""
+
+    def plain_if_unreserved(escape: re.Match[str]) -> str:
+        character = chr(int(escape[1], 16))
+        return character if _UNRESERVED.fullmatch(character) else escape[0].upper()
+
+    return _ESCAPE.sub(plain_if_unreserved, quote(text, safe="%/?:@!$&'()*+,;=[]"))
+
+
+_SPELLERS: dict[Kind, Callable[[str], str]] = {
+    "number": _number,
+    "uuid": _uuid,
+    "path": _path,
+    "absolute path": _absolute_path,
+    "relative path": _relative_path,
+    "email": _email,
+    "url": _url,
+    "host": _host,
+}

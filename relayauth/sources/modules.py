@@ -1,0 +1,67 @@
+"""A function or a model of the server's own, found by the `file.py:name` that a source gives."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from contextlib import redirect_stdout
+from itertools import count
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from relayauth.config.text import shown
+from relayauth.errors import did_you_mean
+
+_imports = count()
+
+
+def object_named(text: str, folder: Path, what: str) -> Any:
+    """Raises ValueError. `what` is the word for it in that message."""
+    source, _, name = text.rpartition(":")
+    file = folder / source
+    if source.endswith(".py") and not file.is_file():
+        raise ValueError(f"there is no file {shown(file)}")
+    try:
+        with redirect_stdout(sys.stderr):
+            module = _module_of(file) if source.endswith(".py") else _imported(source, folder)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"importing {source} failed: {type(error).__name__}: {error}") from None
+    found = getattr(module, name, None)
+    if found is None or (what == "function" and not callable(found)):
+        others = (key for key, value in vars(module).items() if callable(value))
+        raise ValueError(f'{source} has no {what} "{name}"{did_you_mean(name, others)}')
+    return found
+
+
+def _module_of(file: Path) -> ModuleType:
+    """The one that the server has imported, if it has: the two must share their state."""
+    real = os.path.realpath(file)
+    for module in reversed(list(sys.modules.values())):
+        path = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(path, str) and path.endswith(file.name) and os.path.realpath(path) == real:
+            return module
+    if file.stem not in sys.modules and file.stem.isidentifier():
+        found = importlib.util.find_spec(file.stem)
+        if found and found.origin and os.path.realpath(found.origin) == real:
+            return importlib.import_module(file.stem)
+    spec = importlib.util.spec_from_file_location(f"relayauth_source_{next(_imports)}", file)
+    assert spec and spec.loader  # its name ends in .py
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(file.parent))
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[spec.name]
+        raise
+    finally:
+        sys.path.remove(str(file.parent))
+    return module
+
+
+def _imported(name: str, folder: Path) -> ModuleType:
+    sys.path.insert(0, str(folder))
+    try:
+        return importlib.import_module(name)
+    finally:
+        sys.path.remove(str(folder))

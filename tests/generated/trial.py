@@ -1,0 +1,160 @@
+"""One generated server, served over HTTP and held to the oracle; then a change of it, to `diff`."""
+
+import asyncio
+import io
+import random
+from collections import Counter
+from contextlib import AsyncExitStack, redirect_stdout
+from dataclasses import dataclass, field
+
+import pydantic
+
+from relayauth import cli
+from tests.generated import oracle, sources
+from tests.generated.results import SECRET
+from tests.generated.world import World, described
+from tests.harness import LEGACY, MODERN, RESOURCE, Site, write_project
+
+_CALLS_OF_A_TOOL = 5
+
+
+@dataclass
+class Trial:
+    seed: int
+    folder: object
+    provider: object
+    http: object
+    databases: dict
+    uses_new_keys: bool = True
+    faults: list = field(default_factory=list)
+    seen: Counter = field(default_factory=Counter)
+
+    async def run(self):
+        world = self._world(None)
+        for sourced in world.sourced.values():
+            if sourced.table is not None:
+                sources.fill(sourced, sourced.entity["source"]["sql"])
+        before = await self._answers(world, "old")
+        other = self._world(random.Random(self.seed).choice(world.changes))
+        if await self._is_proved_the_same(other):
+            self.seen["proved"] += 1
+            after = await self._answers(other, "served")
+            if differing := [call for call in before if before[call] != after.get(call)]:
+                self._fault("a false proof", other.change, differing[0])
+        return self
+
+    def _world(self, change):
+        return World(self.seed, self.databases, change, self.uses_new_keys)
+
+    def _fault(self, what, *about):
+        self.faults.append(f"seed {self.seed}: {what}: " + "; ".join(map(str, about)))
+
+    def _config(self, world, name):
+        world.write(self.folder / name)
+        return world.config
+
+    async def _is_proved_the_same(self, other):
+        paths = []
+        for name, world in (("before", self._world(None)), ("after", other)):
+            config = self._config(world, name) | {"resource": RESOURCE, "server": "server.py:mcp"}
+            config["tenants"] = {"acme": {"issuer": "https://sso.example", "claims": world.mapping}}
+            paths.append(str(write_project(self.folder / name, config, "\n".join(world.written))))
+        with redirect_stdout(io.StringIO()):
+            code = await asyncio.to_thread(cli.run, ["diff", *paths])
+        if code not in (0, 1):
+            self._fault("diff failed", other.change)
+        self.seen["not proved"] += code == 1
+        return code == 0
+
+    async def _answers(self, world, name):
+        """Only the plain world is held to the oracle. A changed one is only compared with it."""
+        answers, era = {}, [MODERN, LEGACY][self.seed % 4 == 3]
+        async with AsyncExitStack() as stack:
+            site = Site(stack, self.folder / name, self.provider, self.http, era)
+            config, policies = self._config(world, name), "\n".join(world.written)
+            await site.start(world.server, policies, tenant={"claims": world.mapping}, **config)
+            user = site.user(**world.claims)
+            for view in (view for view in world.views if view.tool):
+                for sent, is_plain in _calls_of(view, random.Random(f"{self.seed} {view.name}")):
+                    for front in (None, *view.fronts):
+                        world.ran.clear()
+                        reply = await _send(user, view, sent, front)
+                        answers[f"{view.name} {sent} {front and front[0].name}"] = reply.ok
+                        if world.change is None:
+                            self._judge(world, view, sent, is_plain, front, reply)
+            for tool, sourced in world.sourced.items():
+                for id_, is_allowed in sourced.outcomes.items():
+                    reply = await user.call(tool, {"id": id_})
+                    answers[f"{tool} {id_}"] = reply.ok
+                    if world.change is None and is_allowed not in (None, reply.ok):
+                        what = "a forbid lapsed" if reply.ok else "an allowed call failed"
+                        self._fault(what, sourced.labels, id_, reply.text)
+        return answers
+
+    def _judge(self, world, view, sent, is_plain, front, reply):
+        about = [described(view), sent, f"shadow={world.has_a_shadow}"]
+        about += [f"through {described(front[0])}"] if front else []
+        # A call that a tool makes may be judged under any name that the function has.
+        names = [one for one in world.views if one.tool is view.tool] if front else [view]
+        for code, values in world.ran:
+            if code is not view.tool or not any(oracle.allows(world, n, values) for n in names):
+                self._fault("a forbid lapsed", *about, f"it ran with {values}")
+        if SECRET in reply.raw.lower() and view.tool.result.at:
+            self._fault("a row or field leaked", *about)
+        self.seen["ran" if reply.ok else "refused"] += 1
+        if not (is_plain and _must_run(world, view, sent, front)):
+            return
+        self.seen["had to run"] += 1
+        if not reply.ok:
+            self._fault("an allowed call failed", *about, reply.text[:300])
+        elif lost := [marker for marker in view.tool.result.shown if marker not in reply.raw]:
+            self._fault("an allowed row was lost", *about, lost)
+
+
+def _calls_of(view, random):
+    """Values by the function's parameter names, and whether a call with them may not be refused."""
+    for _ in range(_CALLS_OF_A_TOOL):
+        sent, is_plain = {}, True
+        for parameter, argument in view.tool.arguments.items():
+            odd = [*argument.coerced, *argument.doubtful]
+            value = sent[parameter] = random.choice([*argument.plain, *argument.plain, *odd])
+            is_coerced = any(value is one for one in argument.coerced)
+            is_plain &= value not in argument.doubtful and not (is_coerced and view.is_strict)
+        yield sent, is_plain
+    if view.kind == "resource":
+        yield dict.fromkeys(view.tool.arguments, "two/steps"), False
+
+
+async def _send(user, view, sent, front):
+    known = front[2] if front else view
+    arguments = {name: sent[parameter] for parameter, name in known.sent_as.items()}
+    if front:
+        return await user.call(front[0].name, front[1](known, arguments))
+    if view.kind == "resource":
+        return await user.request("resources/read", {"uri": view.uri.format(**arguments)})
+    if view.kind == "prompt":
+        return await user.request("prompts/get", {"name": view.name, "arguments": arguments})
+    return await user.call(view.name, arguments)
+
+
+def _must_run(world, view, sent, front):
+    if not view.is_enabled:
+        return False
+    if front and (front[2].fixed, front[2].rewritten) != (view.fixed, view.rewritten):
+        return False  # the outer server's tool takes other arguments than the inner one
+    # Each wrapper's values must be allowed, from the caller's own to those that the function gets.
+    stages = [sent | view.fixed]
+    for parameter, values in view.rewritten.items():
+        stages += [stage | {parameter: value} for value in values for stage in stages]
+    try:
+        validated = [_validated(view, stage) for stage in stages]
+    except pydantic.ValidationError:
+        return False
+    return all(oracle.allows(world, view, values, when_in_doubt=False) for values in validated)
+
+
+def _validated(view, sent):
+    return {
+        name: pydantic.TypeAdapter(argument.annotation).validate_python(sent[name])
+        for name, argument in view.tool.arguments.items()
+    }

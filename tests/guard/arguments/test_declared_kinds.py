@@ -1,0 +1,125 @@
+"""Policies on paths, email addresses and URLs hold under every spelling, once they are declared."""
+
+import asyncio
+from pathlib import Path
+
+import pytest
+from fastmcp import FastMCP
+from pydantic import BaseModel
+
+from tests.harness import PERMIT_ALL
+from tests.review.projects import project
+from tests.servers import forbid, permit
+
+
+class Message(BaseModel):
+    to: list[str]
+    cc: list[str] | None = None
+
+
+def office():
+    server = FastMCP("office")
+
+    @server.tool
+    def read(path: str) -> str:
+        return path
+
+    @server.tool
+    def fetch(url: str) -> str:
+        return url
+
+    @server.tool
+    def send(message: Message) -> str:
+        return "sent"
+
+    return server
+
+
+TOOLS = {
+    "read": {"arguments": {"path": "path"}},
+    "fetch": {"arguments": {"url": "url"}},
+    "send": {"arguments": {"message.to": "email", "message.cc": "email"}},
+}
+
+
+async def caller(site, policies, **config):
+    return (await site.start(office(), policies, **{"tools": TOOLS, **config})).user()
+
+
+async def test_a_permit_on_a_folder_does_not_reach_outside_it(modern_site):
+    user = await caller(modern_site, permit("read", 'context.input.path like "/data/public/*"'))
+    refused = await user.call("read", {"path": "/data/public/../hr/x"})
+    assert not refused.ok and '"path" has ..' in refused.text
+    assert not (await user.call("read", {"path": "/data/publicity"})).ok
+    assert (await user.call("read", {"path": "/data//public/./a"})).text == "/data//public/./a"
+
+
+async def test_a_forbid_on_an_ending_holds_with_a_final_slash(modern_site):
+    user = await caller(modern_site, PERMIT_ALL + forbid("read", 'context.input.path like "*.env"'))
+    for path in (".env", ".env/", "app/.env/.", "app//.env//"):
+        assert not (await user.call("read", {"path": path})).ok
+    assert (await user.call("read", {"path": "app/env"})).ok
+
+
+async def test_a_path_that_names_an_entity_has_one_id(modern_site):
+    tools = {"read": TOOLS["read"] | {"resource": {"entity": "Repo", "argument": "path"}}}
+    wall = forbid("read", 'resource == Repo::"/repos/payroll/"')
+    user = await caller(modern_site, PERMIT_ALL + wall, tools=tools, entities={"Repo": {}})
+    for path in ("/repos/payroll", "/repos/payroll/", "/repos/./payroll"):
+        assert not (await user.call("read", {"path": path})).ok
+    assert "give it in full" in (await user.call("read", {"path": "payroll"})).text
+    assert (await user.call("read", {"path": "/repos/site"})).ok
+
+
+async def test_hosts_has_the_domain_of_every_recipient(modern_site):
+    inside = " && ".join(
+        f'["Acme.example"].containsAll(context.hosts.message.{name})' for name in ("to", "cc")
+    )
+    user = await caller(modern_site, permit("send", inside))
+
+    async def sends(**message):
+        return (await user.call("send", {"message": message})).ok
+
+    assert await sends(to=["a@acme.example", "B <b@ACME.example.>"])
+    assert not await sends(to=["a@acme.example", "b@evil.example"])
+    assert not await sends(to=["a@acme.example"], cc=["b@evil.example"])
+    assert not await sends(to=["b@evil.example,a@acme.example"])
+
+
+async def test_a_forbid_on_a_host_holds_under_its_other_spellings(modern_site):
+    wall = forbid("fetch", 'context.hosts.url.contains("hr.example")')
+    user = await caller(modern_site, PERMIT_ALL + wall)
+    for url in ("https://HR.example./", "https://\uff48r.example", "https://a.example@hr.example"):
+        assert not (await user.call("fetch", {"url": url})).ok
+    assert (await user.call("fetch", {"url": "https://a.example/hr.example"})).ok
+
+
+SERVER = """
+from pathlib import Path
+from fastmcp import FastMCP
+mcp = FastMCP("test")
+@mcp.tool
+def t(value: {}): ...
+"""
+
+
+@pytest.mark.parametrize(
+    ("type_", "literal", "kind"),
+    [
+        (Path, "*.env", "path"),
+        (str, "/data/*", "path"),
+        (str, "*@acme.example", "email"),
+        (str, "https://acme.example/*", "url"),
+    ],
+)
+async def test_check_points_out_an_undeclared_one(tmp_path, command, type_, literal, kind):
+    async def checked(**declared):
+        policies = PERMIT_ALL + forbid("t", f'context.input.value like "{literal}"')
+        server = SERVER.format(type_.__name__)
+        config = project(tmp_path, policies, server=server, tools={"t": declared}, entities={})
+        return await asyncio.to_thread(command, "check", config)
+
+    undeclared = await checked()
+    assert f"`arguments: {{value: {kind}}}`" in undeclared.out and undeclared.code == 0
+    for said in (kind, "text"):
+        assert "looks like" not in (await checked(arguments={"value": said})).out

@@ -1,0 +1,133 @@
+"""A row is judged wherever its type turns up, also where `at` does not lead."""
+
+import json
+
+import pytest
+from fastmcp import FastMCP
+from pydantic import BaseModel, field_serializer
+
+from tests.harness import PERMIT_ALL
+from tests.servers import forbid
+
+CLOSED = forbid("row:view", 'resource has project && resource.project == "closed"')
+
+
+class Note(BaseModel):
+    id: int
+    project: str | None = None
+    text: str = "open"
+    replies: list["Note"] = []
+
+
+def secret(id_=9):
+    return Note(id=id_, project="closed", text="secret")
+
+
+async def reply_of(site, function, rows="Note", policies=CLOSED, **entity):
+    server = FastMCP("test")
+    server.tool(function, name="notes")
+    entities = {"Note": {"attributes": {"project": "String?"}} | entity}
+    await site.start(
+        server, PERMIT_ALL + policies, entities=entities, tools={"notes": {"rows": rows}}
+    )
+    reply = await site.user().call("notes")
+    assert "secret" not in reply.raw
+    return reply
+
+
+@pytest.mark.parametrize("paths", [[""], ["", "replies"]])
+async def test_no_forbidden_row_is_sent_at_any_depth(modern_site, paths):
+    def notes() -> list[Note]:
+        note = Note(id=5)
+        for level in (4, 3, 2, 1):
+            note = Note(id=level, replies=[secret(), note])
+        return [note]
+
+    rows = [{"entity": "Note", "at": at} for at in paths]
+    assert (await reply_of(modern_site, notes, rows)).text.count('"open"') == 5
+
+
+async def test_rows_beside_the_declared_ones_are_judged_too(modern_site):
+    class Board(BaseModel):
+        items: list[Note]
+        pinned: Note | None
+        by_team: dict[str, list[Note]]
+
+    def notes() -> Board:
+        teams = {"core": [Note(id=2), secret()], "secret": [secret()]}
+        return Board(items=[Note(id=1)], pinned=secret(), by_team=teams)
+
+    board = (await reply_of(modern_site, notes, {"entity": "Note", "at": "items"})).data
+    assert (len(board["items"]), [*board["by_team"]], board.get("pinned")) == (1, ["core"], None)
+
+
+async def test_rows_that_a_serializer_has_turned_into_prose_are_withheld(modern_site):
+    class Board(BaseModel):
+        items: list[Note]
+        recent: list[Note]
+
+        @field_serializer("recent")
+        def titles(self, recent) -> str:
+            return ", ".join(note.text for note in recent)
+
+    def notes() -> Board:
+        return Board(items=[Note(id=1)], recent=[secret()])
+
+    board = (await reply_of(modern_site, notes, {"entity": "Note", "at": "items"})).data
+    assert [*board] == ["items"]
+
+
+@pytest.mark.parametrize(
+    ("profile", "left"),
+    [
+        (json.dumps({"email": "secret", "city": "Oslo"}), {"profile": '{"city":"Oslo"}'}),
+        ("email=secret; city=Oslo", {}),
+    ],
+)
+async def test_a_guarded_field_inside_text(modern_site, profile, left):
+    def notes() -> list[dict]:
+        return [{"id": 1, "profile": profile}]
+
+    policies = forbid("field:view")
+    reply = await reply_of(modern_site, notes, policies=policies, guarded=["profile.email"])
+    assert reply.data == [{"id": 1, **left}]
+
+
+async def test_a_serializer_in_a_map_cannot_give_a_guarded_field_away(modern_site):
+    class Signed(BaseModel):
+        id: int
+        text: str
+        email: str
+
+        @field_serializer("text")
+        def signed(self, text):
+            return f"{text}, by {self.email[:6]}"
+
+    def notes() -> dict[str, Signed]:
+        return {"first": Signed(id=1, text="open", email="secret@example.com")}
+
+    reply = await reply_of(modern_site, notes, policies=forbid("field:view"), guarded=["email"])
+    assert reply.data == {"first": {"id": 1}}
+
+
+async def test_a_key_that_looks_like_an_absent_attribute_makes_it_unknown(modern_site):
+    def notes() -> list[dict]:
+        return [{"id": 1}, {"id": 2, "project_id": "closed", "text": "secret"}]
+
+    assert (await reply_of(modern_site, notes)).data == [{"id": 1}]
+
+
+@pytest.mark.parametrize(
+    ("test", "ids"),
+    [("false", [1, 2, 3]), ('resource.share.lessThan(decimal("0.1"))', [1, 3])],
+)
+async def test_a_value_that_cedar_cannot_hold_matters_only_if_it_is_read(modern_site, test, ids):
+    def notes() -> list[dict]:
+        usual = {"share": 0.5, "due": "2026-01-01T00:00:00Z"}
+        odd = [{}, {"share": 1 / 3}, {"due": "2026-01-01T00:00:00"}]
+        return [{"id": id_, **usual, **more} for id_, more in enumerate(odd, 1)]
+
+    attributes = {"share": "decimal", "due": "datetime"}
+    policies = forbid("row:view", test)
+    reply = await reply_of(modern_site, notes, policies=policies, attributes=attributes)
+    assert [row["id"] for row in reply.data] == ids
