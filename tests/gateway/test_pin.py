@@ -54,6 +54,19 @@ async def test_a_changed_or_new_tool_is_withheld_until_the_snapshot_is_renewed(
     await eventually(lambda: lists("up_new", "up_other", "up_search"))
 
 
+async def test_the_first_call_after_a_quiet_while_does_not_run_a_changed_tool(modern_site, command):
+    site = modern_site
+    config = project(site.folder, tools=[SEARCH])
+    assert (await asyncio.to_thread(command, "snapshot", config)).code == 0
+    upstream = scripted(site.folder, tools=[SEARCH]) | {"pin": True}
+    user = (await start_gateway(site, PERMIT_ALL, upstreams={"up": upstream})).user()
+    assert await user.tools() == ["up_search"]
+    scripted(site.folder, tools=[CHANGED["description"]])
+    site.clock.advance(12)
+    assert (await user.call("up_search", {"text": "a"})).text == "Unknown tool: 'up_search'"
+    assert "tools/call" not in (site.folder / "script.log").read_text()
+
+
 async def test_a_pin_needs_a_snapshot(modern_site, command, caplog):
     assert (
         "pin needs" in (await asyncio.to_thread(command, "check", project(modern_site.folder))).out

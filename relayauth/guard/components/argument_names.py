@@ -47,6 +47,17 @@ def argument_names(wrappers: list[TransformedTool]) -> ArgumentNames:
     return found
 
 
+def under_outer_names(wrappers: list[TransformedTool], inner: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of the innermost tool, as a caller of the outermost would send them."""
+    for wrapper in reversed(wrappers):
+        changes = wrapper.transform_args or {}
+        inner = {
+            outer_name(name, changes.get(name, ArgTransform())) or name: value
+            for name, value in inner.items()
+        }
+    return inner
+
+
 def outer_name(name: str, change: ArgTransform) -> str | None:
     """What a wrapper calls a parameter of the tool inside it. None if it is hidden."""
     return None if change.hide else change.name if isinstance(change.name, str) else name

@@ -23,7 +23,7 @@ from relayauth.guard.arguments.authorized import (
     authorized_call,
     authorized_component,
 )
-from relayauth.guard.components.argument_names import argument_names
+from relayauth.guard.components.argument_names import under_outer_names
 from relayauth.guard.components.inventory import Entry
 from relayauth.guard.components.kinds import Component, address_of, kind_of
 from relayauth.guard.components.paths import CallPath
@@ -150,8 +150,7 @@ class _InnerCalls(Middleware):
                 continue
             if operation.kind == "resource":
                 return await server.read_resource(address_of(outer), version=version)
-            names = argument_names(path.wrappers).inside[wrappers - 1] if wrappers else {}
-            arguments = {names.get(k, k): value for k, value in (message.arguments or {}).items()}
+            arguments = under_outer_names(path.wrappers[:wrappers], message.arguments or {})
             use = server.call_tool if operation.kind == "tool" else server.render_prompt
             return await use(operation.name, arguments, version=version)
         raise NotFoundError

@@ -57,6 +57,28 @@ async def test_the_filesystem_server_is_held_inside_the_tokens_resource(modern_s
         assert (await user.call("fs_move_file", {})).text == "Unknown tool: 'fs_move_file'"
 
 
+async def test_policies_on_declared_paths_hold_before_the_filesystem_server(modern_site):
+    script = need_node_package("@modelcontextprotocol/server-filesystem") / "dist" / "index.js"
+    root = modern_site.folder / "data"
+    for name in ("public/a.txt", "public/.env", "hr/pay.txt"):
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(f"the text of {name}")
+    is_allowed = f'context.input.path like "{root}/public/*" && !(context.input.path like "*.env")'
+    await start_gateway(
+        modern_site,
+        permit("fs_read_text_file", when=is_allowed),
+        upstreams={"fs": {"command": ["node", str(script), str(root)]}},
+        tools={"fs_read_text_file": {"arguments": {"path": "path"}}},
+    )
+
+    async def read(path):
+        return (await modern_site.user().call("fs_read_text_file", {"path": f"{root}/{path}"})).text
+
+    assert await read("public/./a.txt") == "the text of public/a.txt"
+    for path in ("public/../hr/pay.txt", "public/.env/", "public/.env/.", "public//.env"):
+        assert "the text of" not in await read(path)
+
+
 async def test_the_everything_server_is_judged_and_relayed(site, everything):
     policies = permit(
         "demo_echo", "demo_trigger-long-running-operation", "prompt:demo_simple-prompt"

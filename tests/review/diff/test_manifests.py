@@ -1,0 +1,153 @@
+"""A difference in what two sides serve or read is shown or named. One that cannot matter is not."""
+
+import json
+
+import pytest
+
+from tests.review.projects import project, report
+
+HEAD = """
+from decimal import Decimal
+from typing import Literal
+from fastmcp import FastMCP
+from fastmcp.server.transforms.search import RegexSearchTransform
+from fastmcp.tools import Tool
+from fastmcp.tools.tool_transform import ArgTransform
+mcp = FastMCP("test")
+"""
+ALL = "permit (principal is User, action, resource);"
+
+
+def forbid(scope, condition="true"):
+    return f"forbid (principal, action {scope}, resource) when {{ {condition} }};"
+
+
+@pytest.fixture
+def make(tmp_path):
+    def make(name, server, policies=ALL, **config):
+        config = {"tools": {}, "entities": {}} | config
+        return project(tmp_path / name, policies, server=HEAD + server, **config)
+
+    return make
+
+
+@pytest.fixture
+def invariant(make, command):
+    def exit_code(never, *given, **config):
+        cases = f"invariants:\n  - name: wall\n    never: {json.dumps(never)}\n"
+        return command("test", make("one", *given, cases=cases, **config)).code
+
+    return exit_code
+
+
+@pytest.mark.parametrize(
+    ("server", "old", "new", "named"),
+    [
+        ("@mcp.tool\ndef t(a: Literal[%s]): ...", '"a"', '"a", "b"', "t: its arguments"),
+        ("@mcp.tool\ndef t(a: int = %s): ...", "1", "2", "t: its arguments"),
+        ("@mcp.tool\ndef t(): ...\n%s", 'mcp.disable(names={"t"})', "", "t: whether it is enabled"),
+        ('@mcp.resource("a://%s")\ndef t(x: str): ...', "{x}", "{x*}", "its URI template"),
+    ],
+)
+def test_a_change_that_the_solver_cannot_see_is_named(make, command, server, old, new, named):
+    outcome = command("diff", make("old", server % old), make("new", server % new))
+    assert (outcome.code, named in outcome.out) == (1, True), outcome.out
+
+
+def test_wording_and_layout_are_no_change(make, command):
+    old = make("old", '@mcp.tool\ndef t(a: Literal["a", "b"]): ...')
+    new = make("new", '@mcp.tool\ndef t(\n  a: Literal["b", "a"],\n):\n  "Does more."  # why')
+    assert command("diff", old, new).code == 0
+
+
+@pytest.mark.parametrize(("owner", "code"), [("ann", 0), ("bob", 1)])
+def test_a_source_file_counts_by_its_rows_and_not_its_layout(make, command, owner, code):
+    entities = {"Doc": {"attributes": {"owner": "String"}, "source": {"file": "docs.json"}}}
+    old, new = (make(name, "", entities=entities) for name in ("old", "new"))
+    old.with_name("docs.json").write_text('[{"id": "1", "owner": "ann"}]')
+    new.with_name("docs.json").write_text(json.dumps([{"owner": owner, "id": "1"}], indent=2))
+    assert command("diff", old, new).code == code
+
+
+SEARCHED = """
+child = FastMCP("child")
+child.tool(lambda: 1, name="wipe", tags={"destructive"})
+child.tool(lambda: 1, name="drop", tags={"destructive"})
+child.add_transform(RegexSearchTransform())
+mcp.mount(child)
+mcp.tool(lambda: 1, name="reset", tags={"destructive"})
+"""
+BY_TAG = ALL + forbid('in Action::"tag:destructive"')
+BY_NAME = ALL + forbid('in [Action::"wipe", Action::"reset"]')
+
+
+def test_the_tools_behind_a_mounted_search_are_reviewed(make, command, invariant):
+    outcome = command(
+        "diff", make("old", SEARCHED, BY_TAG), make("new", SEARCHED, BY_NAME), "--json"
+    )
+    assert [one["action"] for one in report(outcome)["newly_allowed"]] == ["drop"]
+    never = '(principal, action in Action::"tag:destructive", resource)'
+    assert (invariant(never, SEARCHED, BY_TAG), invariant(never, SEARCHED, BY_NAME)) == (0, 1)
+
+
+def test_an_invariant_sees_a_hidden_argument(invariant):
+    server = """
+def deploy(stage: str): ...
+hidden = {"stage": ArgTransform(hide=True, default="live")}
+mcp.add_tool(Tool.from_tool(Tool.from_function(deploy), transform_args=hidden))
+"""
+    is_live = 'context.input has stage && context.input.stage == "live"'
+    never = f'(principal, action == Action::"deploy", resource) when {{ {is_live} }}'
+    assert invariant(never, server) == 1
+    assert invariant(never, server, ALL + forbid('== Action::"deploy"', is_live)) == 0
+
+
+def test_a_type_that_only_row_condition_reads_is_compared(make, command):
+    server = """
+from relayauth.sql import row_condition
+@mcp.tool
+async def total() -> int:
+    return await row_condition("Payment", None)
+"""
+    entities = {"Payment": {"attributes": {"amount": "Long"}}}
+    small = ALL + forbid('== Action::"row:view"', "resource is Payment && resource.amount > 9")
+    old, new = make("old", server, small, entities=entities), make("new", server, entities=entities)
+    found = report(command("diff", old, new, "--json"))
+    assert [one["action"] for one in found["newly_allowed"]] == ["row:view"]
+
+
+def test_a_forbid_on_a_decimal_id_is_not_removed_unseen(make, command):
+    config = {
+        "tools": {"pay": {"resource": {"entity": "Invoice", "argument": "number"}}},
+        "entities": {"Invoice": {}},
+    }
+    server, wall = "@mcp.tool\ndef pay(number: Decimal): ...", 'resource == Invoice::"%s"'
+    sides = {
+        written: make(written, server, ALL + forbid('== Action::"pay"', wall % written), **config)
+        for written in ("7", "7.0", "8")
+    }
+    assert command("diff", sides["7"], sides["7.0"]).code == 0
+    assert report(command("diff", sides["7"], sides["8"], "--json"))["newly_allowed"]
+
+
+MAIL = "@mcp.tool\ndef send(to: list[str]): ..."
+DECLARED = {"tools": {"send": {"arguments": {"to": "email"}}}}
+
+
+def only_to(*hosts):
+    return ALL + forbid('== Action::"send"', f"!{json.dumps(hosts)}.containsAll(context.hosts.to)")
+
+
+def test_a_further_host_is_shown_with_a_call_that_names_it(make, command):
+    old = make("old", MAIL, only_to("a.example"), **DECLARED)
+    new = make("new", MAIL, only_to("a.example", "b.example"), **DECLARED)
+    outcome = command("diff", old, new)
+    assert (outcome.code, "@b.example" in outcome.out) == (1, True), outcome.out
+    assert command("diff", old, make("same", MAIL, only_to("A.example"), **DECLARED)).code == 0
+
+
+@pytest.mark.parametrize(("hosts", "code"), [(["a.example"], 0), (["a.example", "b.example"], 1)])
+def test_an_invariant_on_hosts(invariant, hosts, code):
+    test = 'context.hosts.to.contains("b.example")'
+    never = f'(principal, action == Action::"send", resource) when {{ {test} }}'
+    assert invariant(never, MAIL, only_to(*hosts), **DECLARED) == code
