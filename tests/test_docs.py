@@ -138,7 +138,7 @@ async def test_the_sql_sample_pages(modern_site):
 
 @pytest.mark.parametrize(
     "sample",
-    blocks("yaml", "docs/policies.md", "docs/scopes.md", "docs/operating.md")
+    blocks("yaml", "docs/policies.md", "docs/arguments.md", "docs/scopes.md", "docs/operating.md")
     + blocks("yaml", "docs/sources.md")[2:],
     ids=lambda text: text[:20],
 )
@@ -146,6 +146,21 @@ def test_each_config_sample_loads(tmp_path, sample):
     given = YAML(typ="safe").load(sample)
     config = {"resource": RESOURCE, "tenants": {"acme": {"issuer": "https://a.example"}}, **given}
     assert load_settings(write_project(tmp_path, config)).model_fields_set >= given.keys()
+
+
+async def test_the_hosts_sample_keeps_mail_inside(modern_site):
+    server = FastMCP("mail")
+
+    @server.tool
+    def send_mail(to: list[str]) -> str:
+        return "sent"
+
+    tools = YAML(typ="safe").load(blocks("yaml", "docs/arguments.md")[0])["tools"]
+    policies = permit("send_mail") + blocks("cedar", "docs/arguments.md")[0]
+    await modern_site.start(server, policies, tools={"send_mail": tools["send_mail"]})
+    for other, is_sent in (("b@ACME.example", True), ("b@other.example", False)):
+        reply = await modern_site.user().call("send_mail", {"to": ["a@acme.example", other]})
+        assert reply.ok == is_sent
 
 
 async def test_each_policy_sample_validates_for_the_firewall_example():

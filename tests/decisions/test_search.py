@@ -5,6 +5,7 @@ import uuid
 
 import pytest
 import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import CITEXT
 
 from relayauth.decisions import search
 from tests.decisions.ledger import act, invoice, question, start, thing, token, user
@@ -153,15 +154,14 @@ async def test_a_page_ends_when_it_has_gone_through_enough(modern_site, database
     ],
 )
 async def test_ids_of_any_type_are_paged(modern_site, database, id_type, ids):
-    if id_type is sa.Uuid and database.name == "sqlite":
-        id_type, ids = sa.Text, list(map(str, ids))
     service = await ledger(
         modern_site, source_of(database, list(map(row, ids)), id_type), when("true")
     )
     pages = await service.pages(
         "resource", question("clerk", act("view", most=1), INVOICES), limit=1
     )
-    assert sorted(pages) == sorted([str(one)] for one in ids)
+    is_hex = id_type is sa.Uuid and database.name == "sqlite"  # there it is a CHAR(32)
+    assert sorted(pages) == sorted([one.hex if is_hex else str(one)] for one in ids)
 
 
 async def test_ids_that_the_collation_takes_for_one_are_each_on_a_page(modern_site, database):
@@ -170,6 +170,31 @@ async def test_ids_that_the_collation_takes_for_one_are_each_on_a_page(modern_si
     service = await ledger(modern_site, source, when("true"))
     body = question("clerk", act("view", most=1), INVOICES)
     assert await service.search("resource", body, limit=1) == ["A", "a", "B", "b"]
+
+
+async def test_citext_ids_are_each_on_a_page(modern_site, postgresql):
+    ids = ["a", "B", "c", "D"]
+    source = source_of(postgresql, list(map(row, ids)), CITEXT)
+    service = await ledger(modern_site, source, when("true"))
+    body = question("clerk", act("view", most=1), INVOICES)
+    assert sorted(await service.search("resource", body, limit=1)) == sorted(ids)
+
+
+async def test_a_time_that_python_cannot_hold_costs_a_search_only_its_row(modern_site, postgresql):
+    name = f"rows_{uuid.uuid4().hex}"
+    with postgresql.begin() as db:
+        db.exec_driver_sql(f"CREATE TABLE {name} (id text, due timestamptz)")
+        db.exec_driver_sql(f"INSERT INTO {name} VALUES ('a', 'infinity'), ('b', '2030-01-01')")
+    source = {"sql": postgresql.url.render_as_string(), "table": name}
+    service = await start(
+        modern_site,
+        None,
+        when('resource.due > datetime("2020-01-01")'),
+        files={},
+        entities={"Invoice": {"attributes": {"due": "datetime"}, "source": source}},
+        actions={"view": {"resource": "Invoice"}},
+    )
+    assert await service.search("resource", question("clerk", act("view"), INVOICES)) == ["b"]
 
 
 async def test_users_are_found_in_a_table(modern_site, database):

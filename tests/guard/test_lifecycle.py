@@ -163,6 +163,13 @@ async def test_the_shadow_is_audited_where_it_disagrees_and_changes_nothing(site
     assert (rows["live"]["rows_kept"], rows["shadow"]["rows_kept"]) == (2, 3)
 
 
+async def test_a_shadow_below_the_policy_folder_is_never_live(modern_site):
+    policies = {"live.cedar": permit("act"), "next/all.cedar": PERMIT_ALL}
+    await modern_site.start(counting_server("act", "new")[0], policies, shadow="cedar/next")
+    assert await modern_site.user().tools() == ["act"]
+    assert modern_site.audit("shadow")[0]["would_show"] == ["new"]
+
+
 async def test_a_broken_shadow_is_reported_and_stops_nothing(modern_site, caplog):
     site = await modern_site.start(counting_server()[0], shadow="missing")
     assert (await site.user().call("act")).ok
