@@ -111,14 +111,19 @@ async def result(
 async def decide_call(
     principal: Principal, operation: Operation, arguments: Arguments, now: float, loader: Loader
 ) -> Decision:
-    """The last step of `call`: bound resources, scopes and Cedar.
+    """The last step of `call`: bound resources, scopes and Cedar."""
+    return await decide_action(
+        principal, principal.engine.action(operation), arguments, now, loader
+    )
 
-    Where an id may be a number or a text, as `007` may, both readings must be allowed.
-    """
-    action = principal.engine.action(operation)
+
+async def decide_action(
+    principal: Principal, action: Action, arguments: Arguments, now: float, loader: Loader
+) -> Decision:
+    """Where a value may be meant in two ways, as the id `007` may, both must be allowed."""
     decision = await _decide(principal, action, arguments, now, loader)
-    if action.with_ids_as_numbers and decision.outcome != "deny":
-        other = await _decide(principal, action.with_ids_as_numbers, arguments, now, loader)
+    if action.second_reading and decision.outcome != "deny":
+        other = await _decide(principal, action.second_reading, arguments, now, loader)
         if other.outcome == "deny" or (decision.allowed and not other.allowed):
             return other
     return decision
@@ -168,6 +173,10 @@ async def completions(
 
     `given` are the other arguments so far. Without all parts of an id, nothing is offered.
     """
+    if action.second_reading:
+        offered = await completions(
+            principal, action.second_reading, argument, offered, given, loader
+        )
     declared, is_slow = action.declared, len(offered) > FEW
     entities = loader.entities.spelt(action.spellings)
     if declared.resource and argument in declared.resource.arguments:

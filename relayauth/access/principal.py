@@ -253,7 +253,14 @@ class Principal:
         spellings = action.spellings
         if not spellings.ids or spellings.ids.keys().isdisjoint(BUILT_IN_ENTITIES):
             return self.entity, self.lineage
-        return spellings.entity(self.entity), frozenset(map(spellings.entity, self.lineage))
+        if (found := self._lineages.get(spellings.key)) is None:
+            found = spellings.entity(self.entity), frozenset(map(spellings.entity, self.lineage))
+            remember(self._lineages, spellings.key, found)
+        return found
+
+    @cached_property
+    def _lineages(self) -> dict[Hashable, tuple[Entity, frozenset[Entity]]]:
+        return {}
 
     def _respelt(self, action: Action) -> dict[str, Value]:
         """The attributes that the action's policies see in another spelling than the claims'."""

@@ -1,6 +1,7 @@
 """The way through a result to each of its rows: by `at`, and everywhere else by the rows' type."""
 
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -13,7 +14,12 @@ from relayauth.config.model import EntityType, Rows
 from relayauth.policy.plans.predicate import Row
 from relayauth.policy.results import json_text
 from relayauth.policy.results.layout import Layout
-from relayauth.policy.results.row_types import RowType, entities_of, row_types_of
+from relayauth.policy.results.row_types import (
+    RowType,
+    computed_beside_rows,
+    entities_of,
+    row_types_of,
+)
 
 Path = tuple[str, ...]
 Below = frozenset[tuple[Path, str]]
@@ -27,7 +33,7 @@ class WithheldError(Exception):
 
 
 class LeftOutError(WithheldError):
-    """One object cannot be given. If it is in an item of a list, that item is left out."""
+    """An object cannot be given. If it is in an item of a list, that item is left out."""
 
 
 class Spot(NamedTuple):
@@ -74,8 +80,10 @@ class RowWalk:
         # Outer rows first: rows inside one that is dropped are then not counted as kept.
         self._places = sorted(places, key=lambda place: len(place.path))
         self._named: Below = frozenset((place.path, place.entity) for place in places)
-        self._entities_by_keys: dict[tuple[Layout, tuple[str, ...]], list[str]] = {}
+        self._entities_by_keys: dict[tuple[Layout, tuple[str, ...], bool], list[str]] = {}
         self._rewritten: dict[Layout, frozenset[str]] = {}
+        self.look_alikes = Counter[str]()
+        """By entity, the objects that were left out only because they have its attributes."""
 
     def kept_by(self, judge: Judge) -> Any:
         """Raises WithheldError."""
@@ -102,7 +110,9 @@ class RowWalk:
         if isinstance(value, list):
             return _items_kept(value, lambda item: self._descend(item, place, path))
         if isinstance(value, dict) and path[0] in value:
-            return {**value, path[0]: self._descend(value[path[0]], place, path[1:])}
+            kept = {**value, path[0]: self._descend(value[path[0]], place, path[1:])}
+            layout = self._layout.at(*place.path[: -len(path)])
+            return self._without_stale_fields(value, kept, layout)
         if isinstance(value, dict) and self._was_guarded(value, place.path[: -len(path)], path[0]):
             return value
         raise WithheldError(f'the result has no "{path[0]}" on the way to "{place.at}"')
@@ -118,11 +128,12 @@ class RowWalk:
         )
 
     def _in_a_container(self, value: Any, spot: Spot) -> Any:
-        """One row, or rows in any nesting of lists and of the maps that the schema declares."""
+        """The value is a row, or has rows in any nesting of lists and declared maps."""
         if isinstance(value, list) and not spot.layout.is_map and list not in map(type, value):
             return self._judge.rows(value, spot, self._inside(spot))
         if isinstance(value, list):
-            return _items_kept(value, lambda item: self._in_a_container(item, spot))
+            items = _items_kept(value, lambda item: self._in_a_container(item, spot))
+            return [item for item in items if item != []]
         is_a_map = isinstance(value, dict) and spot.layout.is_map
         if is_a_map and not isinstance(value.get(self._entities[spot.entity].id), str | int):
             inner = spot._replace(layout=spot.layout.in_a_map)
@@ -149,12 +160,17 @@ class RowWalk:
             return _items_kept(value, lambda item: self._by_type(item, layout, below))
         if not isinstance(value, dict):
             return value
-        if not (entities := self._entities_of(value, layout)):
+        if not (entities := self._entities_of(value, layout, by_shape=not below)):
             return self._members(value, layout, below)
         row = value
         for entity in entities:  # if two entities have one type, both must allow the row
             spot = Spot(entity, layout, below)
-            kept = self._judge.one(value, spot, self._inside(spot))
+            try:
+                kept = self._judge.one(value, spot, self._inside(spot))
+            except LeftOutError:
+                if entity not in self._entities_of(value, layout, by_shape=False):
+                    self.look_alikes[entity] += 1
+                raise
             row = kept if row is value else {k: v for k, v in row.items() if kept.get(k, ()) == v}
         return row
 
@@ -177,11 +193,24 @@ class RowWalk:
                 return item
             return self._by_type(item, layout.at(key), _after(below, key) if below else below)
 
-        return _values_kept(value, kept, layout.is_map)
+        return self._without_stale_fields(value, _values_kept(value, kept, layout.is_map), layout)
 
-    def _entities_of(self, value: Row, layout: Layout) -> list[str]:
-        if (found := self._entities_by_keys.get(known := (layout, tuple(value)))) is None:
-            found = entities_of(self._types, value.keys(), layout, self._seen)
+    def _without_stale_fields(self, given: Row, kept: Row, layout: Layout) -> Row:
+        """A computed field may tell of what is gone from its object. A number is only a count."""
+        if not layout.computed_keys or kept == given:
+            return kept
+        stale = computed_beside_rows(self._types, layout)
+        return {
+            key: item
+            for key, item in kept.items()
+            if key not in stale or item is None or isinstance(item, int | float)
+        }
+
+    def _entities_of(self, value: Row, layout: Layout, *, by_shape: bool) -> list[str]:
+        """An envelope on the way to `at` may have an id too, and is no row for that alone."""
+        known = (layout, tuple(value), by_shape)
+        if (found := self._entities_by_keys.get(known)) is None:
+            found = entities_of(self._types, value.keys(), layout, self._seen, by_shape=by_shape)
             self._entities_by_keys[known] = found
         return found
 

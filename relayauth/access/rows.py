@@ -142,7 +142,13 @@ class RowFilter:
 
     def apply(self, result: Any) -> Any:
         """The result less what the caller may not see. The argument is not changed."""
-        return RowWalk(self._entities, self._places, self._layout, result).kept_by(self)
+        walk = RowWalk(self._entities, self._places, self._layout, result)
+        try:
+            return walk.kept_by(self)
+        finally:
+            for entity, count in walk.look_alikes.items():
+                why = f"another object looks like a {entity}; give the tool a result type"
+                self.counts.doubts[why] += count
 
     def has_removed(self, spot: Spot, path: Path) -> bool:
         return any(

@@ -179,12 +179,11 @@ class Upstreams(Provider, Cautioning):
         if (subject := _subject()) is None:
             return source.baseline.get((kind, name))
         view = source.view(subject)
-        if view.offer is None and source.snapshot is None:
+        is_pinned = source.config.pin and kind == "tool"  # a renewed list may show a change
+        if is_pinned or (view.offer is None and source.snapshot is None):
             await view.settled(source.config.timeout)
         elif view.offer is None and view.failure is None:
             await view.settled(_LIST_SECONDS)
-        if source.config.pin and kind == "tool":  # a list that is being renewed may show a change
-            await view.settled(source.config.timeout)
         return source.served(view).get((kind, name))
 
     async def _list(self, kind: str, taken: _Taken) -> list[Remote]:

@@ -153,9 +153,10 @@ def expressions_of(tenant: Tenant) -> list[str]:
     return found + [entitlement.claim for entitlement in claims.entitlements.values()]
 
 
-def may_read(tenant: Tenant, claim: str) -> bool:
-    """Whether the mapping names that claim, or has a wildcard that could reach it."""
-    return any(
+def may_read(settings: Settings, tenant: Tenant, claim: str) -> bool:
+    """Whether the principal or the mapping names that claim, or a wildcard could reach it."""
+    declared = (*settings.principal.attributes, *settings.principal.entitlements)
+    return loosely(claim) in map(loosely, declared) or any(
         mentions(loosely(source), loosely(claim)) or re.search(r"(^|[(,|\[] *)[*@](?!\])", source)
         for source in expressions_of(tenant)
     )

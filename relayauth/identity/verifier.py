@@ -120,7 +120,7 @@ class TenantVerifier:
         seconds = self.source.source.timeout
         row = (await self.source.load([subject], self.name, token, seconds=seconds))[subject]
         if isinstance(row, SourceRow):  # a column that no claim reads does not matter
-            mapped = (name for name in row.unread if may_read(self.tenant, name))
+            mapped = (name for name in row.unread if may_read(self.settings, self.tenant, name))
             if name := next(mapped, None):
                 row = Missing(f'its "{name}" is unknown: {row.unread[name]}')
         if isinstance(row, Missing) and row is not ABSENT_ROW:

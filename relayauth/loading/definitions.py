@@ -1,21 +1,23 @@
 """What a function, class or object of the server's own is made of, for `diff` to compare.
 
-Only code that takes part in a decision is read so: a source, an `auth=` check, a wrapper, a
-middleware. Layout, comments and docstrings do not count. Imports are not followed.
+Only code that takes part in a decision is read so: a source, a validator, an `auth=` check, a
+wrapper, a middleware. It counts by its syntax tree and by the values of the names that it uses, so
+layout, comments and docstrings do not count. Installed code counts by its name alone.
 """
 
 import ast
 import enum
+import hashlib
 import inspect
+import re
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePath
-from types import FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-_DEEPEST = 5
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
@@ -23,32 +25,63 @@ _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 class Definitions:
     """For one side. Each file is parsed once, while that side's copy of it exists."""
 
-    def __init__(self) -> None:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder.resolve()
         self._files: dict[str, ast.Module | None] = {}
 
-    def of(self, value: Any, depth: int = _DEEPEST) -> object:
-        """Equal for two values that are written alike and hold the same plain data."""
-        if value is None or isinstance(value, str | bytes | int | float | enum.Enum):
+    def of(self, value: Any) -> object:
+        """Equal for two values that are written alike and hold the same data."""
+        try:
+            return self._digest(value, {})
+        except RecursionError:
+            return object()  # it is equal to nothing
+
+    def _digest(self, value: Any, met: dict[int, tuple[Any, str]]) -> str:
+        """`met` holds on to each value, so that no other takes its id."""
+        if value is None or isinstance(value, str | bytes | int | float):
             return repr(value)
-        if not depth or isinstance(value, PurePath):  # each side has its own folder
-            return type(value).__qualname__
-        inner = partial(self.of, depth=depth - 1)
-        if isinstance(value, Mapping):
-            return sorted(repr((inner(key), inner(item))) for key, item in value.items())
-        if isinstance(value, set | frozenset):
-            return sorted(repr(inner(item)) for item in value)
-        if isinstance(value, list | tuple):
-            return [inner(item) for item in value]
-        if isinstance(value, partial):
-            return [inner(part) for part in (value.func, value.args, value.keywords)]
-        if isinstance(value, MethodType):
-            return inner(value.__func__), inner(value.__self__)
-        if isinstance(value, FunctionType):
-            return self._code(value), inner(list(_held_by(value)))
-        if isinstance(value, type):
-            return [self._code(owner) for owner in value.__mro__[:-1]]
-        is_given = depth == _DEEPEST or callable(value)  # others may be whole servers or pools
-        return self.of(type(value)), inner(getattr(value, "__dict__", None) if is_given else None)
+        if id(value) not in met:
+            met[id(value)] = value, "itself"
+            parts = [self._digest(part, met) for part in self._parts(value)]
+            text = repr(sorted(parts) if isinstance(value, set | frozenset | Mapping) else parts)
+            met[id(value)] = value, hashlib.sha256(text.encode()).hexdigest()
+        return met[id(value)][1]
+
+    def _parts(self, value: Any) -> list[Any]:
+        match value:
+            case Mapping():
+                return list(value.items())
+            case list() | tuple() | set() | frozenset():
+                return list(value)
+            case enum.Enum():
+                return [value.name, value.value]
+            case PurePath() if value.is_relative_to(self._folder):  # each side has its own folder
+                return [value.relative_to(self._folder).parts]
+            case re.Pattern():
+                return [value.pattern, value.flags]
+            case partial():
+                return [value.func, value.args, value.keywords]
+            case MethodType():
+                return [value.__func__, value.__self__]
+            case staticmethod() | classmethod():
+                return [value.__func__]
+            case property():
+                return [value.fget]
+            case FunctionType():
+                used = list(_used_by(value)) if is_own(value) else []
+                return [self._code(value), used, list(_held_by(value))]
+            case type() if is_own(value):
+                members = {name: own for name, own in vars(value).items() if _counts(name, own)}
+                return [self._code(value), value.__bases__, members]
+            case type():
+                return [value.__qualname__]
+        if is_own(type(value)):
+            slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+            return [type(value), getattr(value, "__dict__", None), slots]
+        # Of other libraries' objects, a Decimal or a date is a value, and a pool or a lock is not.
+        is_a_value = isinstance(value, Hashable) and type(value).__hash__ is not object.__hash__
+        text = re.sub(r" at 0x[0-9a-f]+", "", repr(value)) if is_a_value else None
+        return [type(value), text, getattr(value, "__dict__", {}).get("__wrapped__")]
 
     def named_in(self, file: Path, name: str) -> object:
         """A name at the top of a file, with all that it uses of that file."""
@@ -56,15 +89,7 @@ class Definitions:
         return tree and _with_what_it_uses(tree, ast.Name(name))
 
     def _code(self, value: FunctionType | type) -> object:
-        try:
-            file = (
-                value.__code__.co_filename
-                if isinstance(value, FunctionType)
-                else inspect.getfile(value)
-            )
-        except (TypeError, OSError):
-            return value.__qualname__
-        if file.startswith(_INSTALLED) or (tree := self._parsed(file)) is None:
+        if not is_own(value) or (tree := self._parsed(_file_of(value))) is None:
             return value.__qualname__
         line = value.__code__.co_firstlineno if isinstance(value, FunctionType) else None
         nodes = [node for node in ast.walk(tree) if _defines(node, value.__name__, line)]
@@ -79,6 +104,45 @@ class Definitions:
                     if isinstance(node, _DEFINITIONS) and ast.get_docstring(node) is not None:
                         del node.body[0]
         return self._files[file]
+
+
+def is_own(value: FunctionType | type | ModuleType) -> bool:
+    """Whether it is the server's own code, and not that of an installed library."""
+    package = value.__name__ if isinstance(value, ModuleType) else str(value.__module__)
+    file = _file_of(value)
+    is_ours = package.partition(".")[0] == "relayauth"
+    return bool(file) and not (is_ours or file.startswith((*_INSTALLED, "<frozen")))
+
+
+def _file_of(value: FunctionType | type | ModuleType) -> str:
+    try:
+        return inspect.getfile(value)
+    except (TypeError, OSError):
+        return ""
+
+
+def _counts(name: str, member: object) -> bool:
+    """Python and libraries put members of their own into a class, under such names."""
+    return isinstance(member, FunctionType) or not name.startswith(("__", "_abc_", "_sa_"))
+
+
+def _used_by(function: FunctionType) -> Iterator[tuple[str, Any]]:
+    """The globals that it names, as they are now. Of the server's modules, the named members."""
+    names = sorted(set(_names_in(function.__code__)))
+    spaces = [function.__globals__]
+    for space in spaces:
+        for name in (name for name in names if name in space and not name.startswith("__")):
+            if not isinstance(value := space[name], ModuleType):
+                yield name, value
+            elif is_own(value) and not any(vars(value) is known for known in spaces):
+                spaces.append(vars(value))
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names_in(inner)
 
 
 def _held_by(function: FunctionType) -> Iterator[Any]:
@@ -98,17 +162,19 @@ def _defines(node: ast.AST, name: str, line: int | None) -> bool:
 
 
 def _with_what_it_uses(tree: ast.Module, start: ast.AST) -> list[str]:
+    """An object of a library shows no data, so the statement that made it counts."""
     found = [start]
     for node in found:
         names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-        found += [one for one in tree.body if one not in found and names & _names_set_by(one)]
+        setting = (other for other in tree.body if names & _names_set_by(other))
+        found += [statement for statement in setting if statement not in found]
     return sorted(map(ast.dump, found))
 
 
 def _names_set_by(statement: ast.stmt) -> set[str]:
     if isinstance(statement, _DEFINITIONS):
         return {statement.name}
-    if isinstance(statement, ast.Assign | ast.AnnAssign | ast.AugAssign):
-        targets = statement.targets if isinstance(statement, ast.Assign) else [statement.target]
-        return {part.id for one in targets for part in ast.walk(one) if isinstance(part, ast.Name)}
-    return set()
+    stores = (
+        part for part in ast.walk(statement) if isinstance(getattr(part, "ctx", None), ast.Store)
+    )
+    return {part.id for store in stores for part in ast.walk(store) if isinstance(part, ast.Name)}

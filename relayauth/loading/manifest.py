@@ -19,18 +19,20 @@ from fastmcp.tools.base import Tool
 from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
 from relayauth.guard.components.argument_names import argument_names
+from relayauth.guard.components.core_schemas import validators_of
 from relayauth.guard.components.inventory import Entry
 from relayauth.guard.components.kinds import address_of
 from relayauth.guard.components.offers import is_understood, parts_of
 from relayauth.guard.components.paths import only_renames
 from relayauth.guard.components.schemas import input_schema
 from relayauth.loading.definitions import Definitions
-from relayauth.policy.action import Action
+from relayauth.policy.action import Action, Slice
 from relayauth.policy.cedar.shapes import resolve
 from relayauth.policy.engine import Engine
 from relayauth.review.project import Facts
 from relayauth.sources.configured import Sources
 from relayauth.sources.file import FileRows
+from relayauth.sources.modules import object_named
 
 _ANNOTATIONS = {"title", "description", "examples", "example", "$comment", "deprecated", "$schema"}
 _DEFINITIONS = {"$defs", "definitions"}
@@ -55,6 +57,9 @@ def of_an_entry(entry: Entry, action: Action, definitions: Definitions) -> Facts
             {repr(definitions.of(one.auth)) for one in path.layers if one.auth}
         ),
     }
+    if Slice(tuple(action.all_policies)).inputs != {} or action.declared.naming_arguments:
+        validators = validators_of(path.innermost)
+        facts["its validators and default factories"] = definitions.of(validators)
     if isinstance(component, ResourceTemplate):
         facts["its URI template"] = address_of(component)
     if action.declared.rows and isinstance(component, Tool):
@@ -70,13 +75,19 @@ def of_the_server(
     definitions: Definitions,
 ) -> Facts:
     parts = list(parts_of(server, into_mounts=True))
-    middleware = [one for part in parts if isinstance(part, FastMCP) for one in part.middleware]
-    # Of FastMCP's own middleware, only this one refuses or changes a call for what it is.
-    deciding = [one for one in middleware if isinstance(one, AuthMiddleware) or not _is_stock(one)]
-    own_parts = [type(part) for part in parts if not is_understood(part)]
+    servers = [part for part in parts if isinstance(part, FastMCP)]
+    deciding = [
+        (middleware, _served_through(owner, entries) if owner is not server else None)
+        for owner in servers
+        for middleware in owner.middleware
+        if _may_decide(middleware)
+    ]
+    unknown = (part for part in parts if not is_understood(part))
+    own_parts = [type(part) if isinstance(part, FastMCP) else part for part in unknown]
     facts: dict[str, object] = {
         "the server's middleware": list(map(definitions.of, deciding)),
         "the server's own providers and transforms": list(map(definitions.of, own_parts)),
+        "the server's strict_input_validation": any(s.strict_input_validation for s in servers),
         "the URIs that resources take from templates": _served_before_templates(entries),
     }
     spellings = engine.spellings
@@ -99,7 +110,13 @@ def _of_sources(settings: Settings, sources: Sources, definitions: Definitions) 
                 file = getattr(
                     sys.modules.get(module), "__file__", settings.folder_of(key) / module
                 )
-                yield f"{name}.{setting}", definitions.named_in(Path(file), attribute)
+                yield (
+                    f"{name}.{setting}",
+                    (
+                        definitions.named_in(Path(file), attribute),
+                        definitions.of(object_named(reference, settings.folder_of(key), setting)),
+                    ),
+                )
 
 
 def _served_before_templates(entries: list[Entry]) -> set[tuple[str, str]]:
@@ -139,8 +156,15 @@ def _names_row_condition(place: Path) -> bool:
     return True
 
 
-def _is_stock(middleware: object) -> bool:
-    return type(middleware).__module__.startswith(("fastmcp.", "relayauth."))
+def _may_decide(middleware: object) -> bool:
+    """Of FastMCP's own middleware, only one kind refuses a call for what it is."""
+    is_stock = type(middleware).__module__.startswith(("fastmcp.", "relayauth."))
+    return isinstance(middleware, AuthMiddleware) or not is_stock
+
+
+def _served_through(server: FastMCP[Any], entries: list[Entry]) -> set[str]:
+    passing = (e for e in entries if any(hop.server is server for hop in e.path.all_hops()))
+    return {entry.operation.action for entry in passing}
 
 
 def _essence(schema: Mapping[str, Any]) -> object:

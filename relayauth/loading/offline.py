@@ -35,7 +35,7 @@ from relayauth.guard.components.kinds import (
 )
 from relayauth.guard.components.offers import may_serve_more
 from relayauth.guard.components.paths import CallPath, follow
-from relayauth.guard.components.schemas import with_fixed_values
+from relayauth.guard.components.schemas import with_enforced_limits, with_fixed_values
 from relayauth.guard.install import installed_on, withheld_from
 from relayauth.hooks.self_test import check_hooks
 from relayauth.identity.provider.client import HttpClients
@@ -143,7 +143,10 @@ def _project(
         return JsonArguments(arguments.values(None), arguments.derived_scopes)
 
     operations = {name: operation for name, (_, operation, _) in latest.items()}
-    schemas = {name: with_fixed_values(entry.path) for name, entry in latest.items()}
+    schemas = {
+        name: with_enforced_limits(entry.path, with_fixed_values(entry.path))
+        for name, entry in latest.items()
+    }
     for action in (one for one in engine.operations if one.kind == "action"):
         operations[action.name] = variants[action.name, action.name] = action
         schemas[action.name] = schema_of(declared[action.name])
@@ -153,7 +156,7 @@ def _project(
     project = replace(project, unpinned=unpinned, checks_scopes=checks_scopes)
     if sources is None:
         return project
-    definitions = Definitions()
+    definitions = Definitions(engine.settings.path.parent)
     served = {
         variant: manifest.of_an_entry(entry, engine.action(entry.operation), definitions)
         for variant, entry in entries.items()

@@ -10,7 +10,7 @@ from cedarpy import pst
 
 from relayauth.config.fields import is_scope
 from relayauth.config.model import Component
-from relayauth.policy.cedar.files import Policy
+from relayauth.policy.cedar.files import Policy, parse_policies
 from relayauth.policy.cedar.shapes import Reads, Record, add_read
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, constants, walk
@@ -191,10 +191,10 @@ class Action:
     fault: str | None = None
     """Why every call is denied: the operation does not fit its policies or its declaration."""
     spellings: Spellings = AS_WRITTEN
-    """Its policies have their literals in these spellings already."""
+    """The literals of `policies` are in these spellings already."""
     kinds: ArgumentKinds = field(default_factory=ArgumentKinds)
-    with_ids_as_numbers: "Action | None" = None
-    """If an id may be a number or a text, a call must also be allowed by this other reading."""
+    second_reading: "Action | None" = None
+    """Where it is not sure how a value is meant, a call must be allowed by this reading too."""
 
     @cached_property
     def lineage(self) -> frozenset[Entity]:
@@ -208,6 +208,21 @@ class Action:
     def named_types(self) -> frozenset[str]:
         """Those of the entities that a call's arguments name."""
         return frozenset({self.resource_type, *self.declared.entities.values()})
+
+    @cached_property
+    def with_forbids_only(self) -> "Action":
+        """This action for values that the server's own code has made of a permitted call's."""
+        policies = {
+            tenant: [policy for policy in own if not policy.permits]
+            for tenant, own in self.policies.items()
+        }
+        permit = parse_policies("permit (principal, action, resource);", "", "forwarded")
+        return replace(
+            self,
+            policies=policies | {None: [*policies.get(None, ()), *permit]},
+            declared=self.declared.model_copy(update={"bind": ()}),
+            second_reading=self.second_reading and self.second_reading.with_forbids_only,
+        )
 
     @property
     def all_policies(self) -> list[Policy]:

@@ -58,9 +58,8 @@ def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Dec
             given[key] = _that_fit(given[key], setting, name, input_)
             if setting == "resource":
                 del given[key]
-    for key, kinds in settings[
-        "arguments"
-    ].items():  # a pattern's kinds are for those who have them
+    # A pattern's kinds are for the tools that have those arguments.
+    for key, kinds in settings["arguments"].items():
         if is_pattern(key):
             fitting = (one for one in kinds if not _unfit_to_spell(name, input_, one))
             settings["arguments"][key] = {argument: kinds[argument] for argument in fitting}

@@ -274,7 +274,13 @@ class Engine:
             if unknown.intersection(self.settings.entities[entity].parents):
                 unknowns.add("resource")
             policies = [self.at_worst(policy, frozenset(unknowns)) for policy in policies]
-        return fitted(self.settings, Action(name, entity, {}, present), policies, self.spellings)
+        action = Action(name, entity, {}, present)
+        return fitted(self.settings, action, policies, self._row_spellings)
+
+    @cached_property
+    def _row_spellings(self) -> Spellings:
+        policies = [*self._covering(ROW_VIEW), *self._covering(FIELD_VIEW)]
+        return inference.with_attributes_compared_in(self.spellings, policies)
 
     def _present(self, entity: str, context: Sequence[str], *, row: bool) -> dict[Path, bool]:
         present: dict[Path, bool] = {("context", key): key in context for key in CONTEXT_KEYS}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from relayauth.config.model import Component
 from relayauth.config.settings import Settings
 from relayauth.policy.action import Action, Slice
 from relayauth.policy.cedar.files import Policy
@@ -26,21 +27,44 @@ def fitted(
     """The action with these policies. `of_server` has the spellings of the entity types."""
     operation = action.operation
     if operation is None:
-        return _spelt(settings, action, policies, of_server)
+        return _spelt(settings, action, policies, of_server, action.declared)
     unsure = frozenset(f"tag:{tag}" for tag in operation.unsure_tags) - set(action.tags)
     policies = [with_exposed_names(policy, operation.aliases) for policy in policies]
     policies = [_with_tags_at_worst(policy, unsure) for policy in policies]
-    own = inference.joined(of_server.ids, inference.id_forms(operation, action.declared))
     action = replace(action, fault=_beyond_renaming(operation, policies))
-    other = dict(own)
+    return _in_both_readings(settings, action, operation, policies, of_server)
+
+
+def _in_both_readings(
+    settings: Settings,
+    action: Action,
+    operation: Operation,
+    policies: Sequence[Policy],
+    of_server: Spellings,
+) -> Action:
+    """The first reading respells only what this operation's own types and `arguments` say.
+
+    The second also respells what may be meant so: an id that is a number or a text, a text id of a
+    type that other tools take as a number, and a bound path. So a guess can only deny.
+    """
+    declared = action.declared
+    unbound = declared.model_copy(update={"bind": ()})
+    own = inference.id_forms(operation, unbound)
+    named_as_text = action.named_types - own.keys()
+    sure = {type_: of_server.ids[type_] for type_ in of_server.ids.keys() - named_as_text}
+    first = replace(of_server, ids=inference.joined(sure, own))
+    possible = inference.joined(of_server.ids, own)
     for kind in ("number", "uuid"):
-        other = inference.joined(
-            other, inference.id_forms(operation, action.declared, mixed_as=kind)
+        possible = inference.joined(
+            possible, inference.id_forms(operation, declared, mixed_as=kind)
         )
-    if other != own:
-        as_numbers = _spelt(settings, action, policies, replace(of_server, ids=other))
-        action = replace(action, with_ids_as_numbers=as_numbers)
-    return _spelt(settings, action, policies, replace(of_server, ids=own))
+    sure_action = _spelt(settings, action, policies, first, unbound)
+    if possible == first.ids and not declared.bind:
+        return sure_action
+    second = _spelt(settings, action, policies, replace(of_server, ids=possible), declared)
+    if possible == first.ids and second.kinds.declared == sure_action.kinds.declared:
+        return sure_action
+    return replace(sure_action, second_reading=second, fault=sure_action.fault or second.fault)
 
 
 def _with_tags_at_worst(policy: Policy, unsure: frozenset[str]) -> Policy:
@@ -65,10 +89,14 @@ def _beyond_renaming(operation: Operation, policies: Sequence[Policy]) -> str | 
 
 
 def _spelt(
-    settings: Settings, action: Action, policies: Sequence[Policy], spellings: Spellings
+    settings: Settings,
+    action: Action,
+    policies: Sequence[Policy],
+    spellings: Spellings,
+    declared: Component,
 ) -> Action:
     kinds = inference.kinds_of_places(
-        action.operation, action.declared, action.input, spellings.attributes, policies
+        action.operation, declared, action.input, spellings.attributes, policies
     )
     attributes = {place.path[0]: kinds[place] for place in kinds if place.part == "attribute"}
     spellings = replace(spellings, attributes=attributes)
@@ -81,16 +109,16 @@ def _spelt(
     action = replace(action, policies=by_tenant, spellings=spellings)
     if (operation := action.operation) is None:
         return action
-    action = replace(action, kinds=_argument_kinds(action, operation, kinds))
+    action = replace(action, kinds=_argument_kinds(action, operation, declared, kinds))
     absent = dict.fromkeys(_absent_arguments(action, operation), False)
     return replace(action, present={**action.present, **absent})
 
 
 def _argument_kinds(
-    action: Action, operation: Operation, kinds: dict[Place, Kind]
+    action: Action, operation: Operation, declared: Component, kinds: dict[Place, Kind]
 ) -> ArgumentKinds:
     """A kind that only `bind` implies counts only where a decision rests on the argument's text."""
-    declared, policies = action.declared, action.all_policies
+    policies = action.all_policies
     reads = Slice(tuple(policies)).inputs if kinds else {}
     resource = declared.resource
     naming = {resource.argument: resource.entity} if resource and resource.argument else {}
@@ -101,11 +129,9 @@ def _argument_kinds(
     strict: dict[Path, Kind] = {}
     for path, kind in inference.declared_kinds(operation, declared).items():
         if path in asked_for or reads is None or reads.get(path[0], {}) != {}:
-            is_a_path = kind == "path"
-            anchored = is_a_path and inference.anchored(
-                path, types.get(path), action.input, policies
-            )
-            strict[path] = anchored or kind
+            strict[path] = kind
+            if kind == "path":
+                strict[path] = inference.anchored(path, types.get(path), action.input, policies)
     inferred = {place.path: kinds[place] for place in kinds if place.part == "input"}
     return ArgumentKinds(strict, {path: inferred[path] for path in inferred.keys() - strict.keys()})
 

@@ -44,11 +44,14 @@ def read_csv(
         for name in (shape.fields.keys() - names if is_whole else ())
     }
     document.data = []
+    widths = [len(cells) for _, cells in lines if any(cells)]
+    # Some programs end every row with a delimiter, but not the header.
+    width = max(len(names), min(widths) if widths[1:] else 0)
     for line, cells in lines:
         if not any(cells) or cells == header:
             continue
         row: dict[str, Any] = dict(lacking)
-        is_shifted = any(cells[len(names) :])
+        is_shifted = len(cells) > width or any(cells[len(names) :])
         for index, name in ((index, name) for index, name in enumerate(names) if name):
             if name == id_field and index < len(cells):
                 row[name] = _id(document, line, cells[index])

@@ -118,7 +118,7 @@ class UrlRows:
             return Missing("its id has a slash, so the reply must have the id to show what it is")
         if set(map(loosely, document)).isdisjoint(map(loosely, entity.attributes)):
             return Missing(
-                f'the reply has neither "{entity.id}" nor any attribute, so it is no row'
+                f'the reply has neither "{entity.id}" nor any attribute; have it carry its id'
             )
         return read(entity, document, tenant, {entity.id: _as_a_service_may_read})
 

@@ -115,6 +115,7 @@ COLUMNS = [
     Column("CIDR", POSTGRESQL, *_INSIDE, "10.1.0.0/16", "192.0.2.0/24"),
     _set("JSON", BOTH, sa.JSON),
     _set("JSON", SQLITE, sqlite.JSON),
+    _text("JSON", BOTH, sa.JSON),
     _set("JSONB", POSTGRESQL, postgresql.JSONB),
     _set("ARRAY", POSTGRESQL, lambda: sa.ARRAY(sa.Text)),
     _set("ARRAY", POSTGRESQL, lambda: sa.ARRAY(sa.CHAR(8))),

@@ -463,6 +463,13 @@ def stock_middleware(stack):
         view.labels.append(name)
 
 
+@uses()
+def caching_middleware(stack):
+    stack.server.add_middleware(caching.ResponseCachingMiddleware())
+    for view in stack.views:
+        view.labels.append("cached")
+
+
 LAYERS += [proxy, proxy, tool_transform, tool_transform, transform_fn, stock_middleware]
 
 _NO_TOOLS = "it serves files as resources with no arguments, through the base class's look-up"

@@ -3,11 +3,12 @@
 import dataclasses
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pydantic
 from fastmcp.tools import ToolResult
-from pydantic import BaseModel, ConfigDict, computed_field, field_serializer
+from pydantic import BaseModel, ConfigDict, PrivateAttr, computed_field, field_serializer
 from pydantic.alias_generators import to_camel
 from typing_extensions import TypedDict
 
@@ -69,6 +70,22 @@ class Computing(Case):
     @computed_field
     def number(self) -> str:
         return f"number-{self.id}-"
+
+
+class Remembering(Case):
+    _contact: str = PrivateAttr("")
+
+    def model_post_init(self, _context):
+        self._contact = self.email[:6]
+
+    @computed_field
+    def contact(self) -> str:
+        return self._contact
+
+    @computed_field
+    @cached_property
+    def initials(self) -> str:
+        return self.email[:6]
 
 
 class Serializing(Case):
@@ -155,6 +172,17 @@ def _a_page(rows):
     return page, page(items=rows.some()), ["items"]
 
 
+def _a_page_with_a_summary(rows):
+    class Summed(BaseModel):
+        items: list[rows.type]
+
+        @computed_field
+        def summary(self) -> str:
+            return repr(self.items)
+
+    return Summed, Summed(items=rows.some()), ["items"]
+
+
 def _a_page_with_more(rows):
     page = pydantic.create_model(
         "Board",
@@ -202,10 +230,10 @@ CONTAINERS = [
 def any_result(random, *, is_proxied):
     if random.random() < 0.55:
         return Result([])
-    container = random.choice(CONTAINERS)
+    container = random.choice(CONTAINERS + [_a_page_with_a_summary] * (not is_proxied))
     types = [Case, CamelCase, Thread, CaseData, CaseDict, dict]
     if not is_proxied and container is not _more_as_json_text:
-        types += [Computing, Serializing]  # what another server's code makes cannot be known
+        types += [Computing, Remembering, Serializing]  # another server's code is not seen
     row_type = random.choice(types)
     result = Result([container.__name__.strip("_"), f"{row_type.__name__} rows"])
     result.annotation, result.value, result.at = container(_Rows(random, row_type, result))

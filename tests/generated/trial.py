@@ -75,7 +75,8 @@ class Trial:
             await site.start(world.server, policies, tenant={"claims": world.mapping}, **config)
             user = site.user(**world.claims)
             for view in (view for view in world.views if view.tool):
-                for sent, is_plain in _calls_of(view, random.Random(f"{self.seed} {view.name}")):
+                calls = list(_calls_of(view, random.Random(f"{self.seed} {view.name}")))
+                for sent, is_plain in calls + calls[:2]:  # a cache answers the repeated ones
                     for front in (None, *view.fronts):
                         world.ran.clear()
                         reply = await _send(user, view, sent, front)

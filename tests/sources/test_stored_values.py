@@ -164,6 +164,23 @@ async def test_a_file_keeps_decomposed_accents(deletable, tmp_path, suffix):
     assert await deletable(source, "ab", wall, "String", nickname="Rene\u0301") == ["a"]
 
 
+@pytest.mark.parametrize("stored", ["Zu\u0308rich Nord", "Z\u00fcrich\u00a0Nord"])
+async def test_a_value_that_only_looks_like_a_denied_one_is_unknown(deletable, tmp_path, stored):
+    rows = [{"id": "a", "state": "Gen\u00e8ve"}, {"id": "b", "state": stored}]
+    (tmp_path / "docs.json").write_text(json.dumps(rows))
+    wall = 'resource.state == "Z\u00fcrich Nord"'
+    assert await deletable({"file": "docs.json"}, "ab", wall, "String") == ["a"]
+
+
+async def test_an_unreadable_column_with_an_attributes_name_is_not_passed_over(
+    modern_site, in_sqlite
+):
+    source = in_sqlite("id TEXT, status BLOB", "('user-1', x'00')")
+    principal = {"attributes": {"status": "String"}}
+    await modern_site.start(FastMCP("test"), tenant={"source": source}, principal=principal)
+    assert (await modern_site.user().request("tools/list")).status == 503
+
+
 async def test_a_reply_with_no_id_and_no_attribute_is_no_row(deletable, peers):
     async def answer(request):
         return {"state": "open"} if request.url.path.endswith("a") else {"ok": False}
@@ -181,6 +198,8 @@ async def test_a_reply_with_no_id_and_no_attribute_is_no_row(deletable, peers):
         b"sep=;\nid;state;by\na;open;Ren\xe9\nb;locked;\n",
         b"id,state\na,open\nb,#N/A\n",
         b"id,state\na,open\nb,open,locked\n",
+        b"id,by,state,notes\na,Ann,open,\nb,Lee, Ann,locked,\n",
+        b"id,state\na,open,\nb,locked,\n",
     ],
 )
 async def test_a_spreadsheets_csv(deletable, tmp_path, saved):

@@ -16,7 +16,7 @@ from pathlib import PurePath
 from typing import Any
 from uuid import UUID
 
-from pydantic import AnyUrl, BaseModel, RootModel
+from pydantic import AnyUrl, BaseModel, NameEmail, RootModel
 from pydantic_core import MISSING, to_jsonable_python
 
 from relayauth.config.fields import loosely
@@ -122,7 +122,7 @@ def _is_of_another_member(name: str, kind: Object | None, type_: Type, rivals: s
 
 
 def _scalar(value: Any) -> Any:
-    if isinstance(value, _AS_TEXT):
+    if isinstance(value, (*_AS_TEXT, NameEmail)):
         return str(value)
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         return to_jsonable_python(value)

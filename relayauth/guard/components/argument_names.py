@@ -64,9 +64,9 @@ def outer_name(name: str, change: ArgTransform) -> str | None:
 
 
 def _is_passed_on(wrapper: TransformedTool, name: str, change: ArgTransform) -> bool:
-    """Across a `transform_fn`, an argument stays one only if its name and type stay the same."""
+    """Across a `transform_fn`, an argument stays one only if its type stays the same."""
     outer, inner = (input_shape(tool.parameters).fields for tool in (wrapper, wrapper.parent_tool))
-    return outer_name(name, change) == name and outer.get(name) == inner.get(name)
+    return outer.get(outer_name(name, change) or "") == inner.get(name)
 
 
 def _properties(tool: Any) -> dict[str, Any]:

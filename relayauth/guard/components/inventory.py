@@ -27,13 +27,13 @@ from relayauth.guard.components.kinds import (
     is_proxied,
     kind_of,
 )
-from relayauth.guard.components.offers import LOOK_UPS, UNLISTED, offers_of
+from relayauth.guard.components.offers import LOOK_UPS, UNLISTED, injected_into, offers_of
 from relayauth.guard.components.paths import CallPath, as_far_as_it_leads, follow, mount_of
 from relayauth.guard.components.schemas import input_schema
 from relayauth.guard.components.tags import tags_along
 from relayauth.guard.results.layouts import layout_of, layout_rests_on
 from relayauth.hooks.providers import note_on, remote_identity
-from relayauth.policy.cedar.shapes import formats_in, input_shape
+from relayauth.policy.cedar.shapes import UNTYPED, formats_in, input_shape
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Layout
 
@@ -55,7 +55,7 @@ class Entry(NamedTuple):
 class Survey(NamedTuple):
     entries: list[Entry]
     duplicates: list[Entry]
-    """Those whose kind, address and version one of `entries` has too. Any of them may run."""
+    """The components that share a kind, address and version with an entry. Any of them may run."""
     failures: list[str]
     """Why some are missing."""
 
@@ -97,7 +97,7 @@ class Inventory:
         async with self._unchecked():
             paths, failures = await self._paths(listings)
             self._note_kin(paths)
-            last = {_key(path.hops[0].component): path for path in paths}
+            last = {_key(path.hops[0].component): path for path in sorted(paths, key=_precedence)}
             survey = Survey([], [], failures)
             for path in paths:
                 component, operation, _ = await self._entry(path)
@@ -170,7 +170,7 @@ class Inventory:
             foreign_tags=tags.foreign,
             aliases=names.aliases,
             unsent=frozenset(names.unsent),
-            formats=formats_in(schema),
+            formats=formats_in(schema) | _untyped(path, schema),
             copy_of=kin.copy_of,
         )
         outside = (frozenset(component.tags), *_outside(component)[1:])  # its set may be changed
@@ -205,7 +205,11 @@ class Inventory:
             listings = list(LOOK_UPS)[:1] if isinstance(component, Tool) else list(LOOK_UPS)[1:3]
             async with self._unchecked():
                 paths, _ = await self._paths(listings)
-            is_offered = any(_named(one.hops[0].component) == _named(component) for one in paths)
+            is_offered = any(  # a transform may wrap only what is looked up
+                _named(other.hops[0].component) == _named(component)
+                and bool(other.wrappers) == bool(path.wrappers)
+                for other in paths
+            )
             self._note_kin(paths if is_offered else [*paths, path])
         return self._kin[_named(component)]
 
@@ -239,11 +243,11 @@ class Inventory:
 
 
 def _among(namesakes: list[CallPath]) -> _Kin:
-    """One function that one server has at several addresses is one action."""
+    """A function that one server has at several addresses is a single action."""
     if len({_own_name(path.hops[0].component) for path in namesakes}) == 1:
         return _Kin()
     first, *others = map(_registered, namesakes)
-    return _Kin(function=first) if all(one == first for one in others) else _Kin(True)
+    return _Kin(function=first) if all(other == first for other in others) else _Kin(True)
 
 
 def _registered(path: CallPath) -> Hashable:
@@ -265,6 +269,21 @@ def first_of_each(components: Sequence[Component]) -> list[Component]:
     for component in components:
         found.setdefault(_key(component), component)
     return list(found.values())
+
+
+def _untyped(path: CallPath, schema: dict[str, Any]) -> set[tuple[tuple[str, ...], str]]:
+    """Another server's prompt or template gets only text, and may read a number from it."""
+    if isinstance(path.leaf, Tool) or hasattr(path.leaf, "fn"):
+        return set()
+    return {((name,), UNTYPED) for name in schema.get("properties", ())}
+
+
+def _precedence(path: CallPath) -> tuple[bool, bool]:
+    """An injected tool shadows its namesakes, and a disabled or unlisted one shadows none."""
+    is_injected = any(
+        tool is hop.component for hop in path.hops for tool in injected_into(hop.server)
+    )
+    return is_injected, path.is_enabled and not _is_unlisted(path)
 
 
 def _is_unlisted(path: CallPath) -> bool:

@@ -20,7 +20,8 @@ from fastmcp.server.transforms import Transform
 from fastmcp.server.transforms.catalog import CatalogTransform
 from fastmcp.server.transforms.visibility import is_enabled
 
-from relayauth.guard.components.kinds import Component, Kind, address_of
+from relayauth.config.settings import Kind
+from relayauth.guard.components.kinds import Component, address_of
 from relayauth.hooks.providers import as_mounted, before_transforms, with_note, wrapped_by
 
 logger = logging.getLogger("relayauth")
@@ -73,13 +74,19 @@ async def _offered(
         listed = await getattr(transform, listing)(found)
         keys = {component.key for component in listed}
         left_out = (component for component in found if component.key not in keys)
-        hidden = [one for one in left_out if await _is_still_found(transform, listing, one)]
-        is_usual = is_root and isinstance(transform, CatalogTransform)
-        found = [*listed, *(one if is_usual else with_note(one, UNLISTED, True) for one in hidden)]
+        hidden = [left for left in left_out if await _is_still_found(transform, listing, left)]
+        if not (is_root and isinstance(transform, CatalogTransform)):
+            hidden = [with_note(component, UNLISTED, True) for component in hidden]
+        found = [*listed, *hidden]
     if isinstance(provider, FastMCP) and listing == "list_tools":
-        injecting = (m for m in provider.middleware if isinstance(m, ToolInjectionMiddleware))
-        found = [*(tool for middleware in injecting for tool in middleware.injected_tools), *found]
+        found = [*injected_into(provider), *found]
     return found
+
+
+def injected_into(server: FastMCP[Any]) -> Iterator[Component]:
+    for middleware in server.middleware:
+        if isinstance(middleware, ToolInjectionMiddleware):
+            yield from middleware.injected_tools
 
 
 async def _inside(provider: Provider, listing: str, failures: list[str]) -> list[Component]:
@@ -108,7 +115,7 @@ async def _offered_or_not(provider: Provider, listing: str, failures: list[str])
 
 async def _of_a_mount(child: FastMCP[Any], listing: str, failures: list[str]) -> list[Component]:
     hook = f"on_{listing}"
-    may_hide = any(not _is_stock(_defining_class(one, hook)) for one in child.middleware)
+    may_hide = any(not _is_stock(_defining_class(part, hook)) for part in child.middleware)
     found = []
     for component in await _offered(child, listing, failures):
         mounted = with_note(as_mounted(child, component), INNER, component)
@@ -123,7 +130,10 @@ async def _is_still_found(transform: Transform, listing: str, component: Compone
     async def behind(address: str, *, version: Any = None) -> Component | None:
         return component if address == address_of(component) else None
 
-    found = await getattr(transform, LOOK_UPS[listing])(address_of(component), behind)
+    try:
+        found = await getattr(transform, LOOK_UPS[listing])(address_of(component), behind)
+    except Exception:  # it may need a request, and let some caller through
+        return True
     return found is not None and found.key == component.key
 
 

@@ -14,9 +14,11 @@ from fastmcp.utilities.types import NotSet, get_cached_typeadapter
 
 from relayauth.guard.arguments.authorized import ungated
 from relayauth.guard.components.argument_names import argument_names
+from relayauth.guard.components.core_schemas import LIMITING_KEYWORDS, parameters_past_their_limits
 from relayauth.guard.components.decimals import with_decimals_marked
 from relayauth.guard.components.kinds import Component
 from relayauth.guard.components.paths import CallPath
+from relayauth.policy.cedar.shapes import resolve
 
 _TYPING = {"type", "$ref", "anyOf", "oneOf", "allOf", "enum", "const"}
 
@@ -49,6 +51,28 @@ def with_fixed_values(path: CallPath) -> dict[str, Any]:
             own = {**own, "const": value, "enum": [value], "default": value}
             schema = schema | {"properties": schema["properties"] | {name: own}}
     return schema
+
+
+def with_enforced_limits(path: CallPath, schema: dict[str, Any]) -> dict[str, Any]:
+    """Without the choices and ranges that a value can get past, on which no proof may rest."""
+    names = argument_names(path.wrappers).inside[-1] if path.wrappers else {}
+    loose = {names.get(name, name) for name in parameters_past_their_limits(path.innermost)}
+    properties = schema.get("properties", {})
+    freed = {name: _without_limits(properties[name], schema) for name in loose & properties.keys()}
+    return schema | {"properties": properties | freed} if freed else schema
+
+
+def _without_limits(schema: Any, root: dict[str, Any], above: tuple[str, ...] = ()) -> Any:
+    if isinstance(schema, list):
+        return [_without_limits(item, root, above) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    if isinstance(reference := schema.get("$ref"), str) and reference not in above:
+        rest = {key: value for key, value in schema.items() if key != "$ref"}
+        resolved = {**(resolve(reference, root) or {}), **rest}
+        return _without_limits(resolved, root, (*above, reference))
+    kept = (key for key in schema if key not in LIMITING_KEYWORDS or isinstance(schema[key], dict))
+    return {key: _without_limits(schema[key], root, above) for key in kept}
 
 
 def _as_validated(function: Any, parameter: str | None, value: Any) -> Any:

@@ -136,6 +136,9 @@ def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
     name, outcome = (hidden.action, "hidden") if hidden else (absent, "unknown")
     call.request.record_call(tool=name, outcome=outcome)
     count_decision(name if hidden else "?", outcome, (), time.time_ns())
+    if hidden and call.is_nested:
+        advice = "permit it too, or have the tool call its function directly"
+        logger.warning("a tool called %s, which its caller may not use; %s", name, advice)
     if hidden and (shadow := call.request.shadow):
         shadow.compare_hidden(hidden)
     return NotFoundError(f"Unknown {call.kind}: {address!r}")
@@ -218,7 +221,7 @@ async def _pin_tool_and_arguments(
 
 
 async def _judge_forwarded(call: Call, judged: _Judged, forwarded: Mapping[str, Any]) -> None:
-    """Returns only if the call is also allowed with the values that an inner tool is to get."""
+    """Returns only if the values that an inner tool is to get are allowed too."""
     request, arguments = call.request, judged.arguments
     action = request.principal.engine.action(judged.operation)
     values = arguments.values(arguments_read(request.principal, action))
@@ -226,7 +229,9 @@ async def _judge_forwarded(call: Call, judged: _Judged, forwarded: Mapping[str, 
         return
     changed = layers.JsonArguments({**values, **forwarded}, (), arguments.confirmed)
     now, loader = call.runtime.clock(), request.loader()
-    decision = await layers.decide_call(request.principal, judged.operation, changed, now, loader)
+    # A transform_fn may add a folder or a prefix to what a permit has let the caller send.
+    judging = action.with_forbids_only if arguments.path.behind else action
+    decision = await layers.decide_action(request.principal, judging, changed, now, loader)
     _record(request, judged._replace(decision=decision))
     if not decision.allowed:
         why = decision.message or denial_text(action)

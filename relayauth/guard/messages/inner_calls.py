@@ -2,6 +2,11 @@
 
 A mounted server's tool may call that server's other tools. And any tool may call another with
 `run_middleware=False`.
+
+The judged call passes its hops in order, and `AuthorizedCall.position` counts them. Say `report` in
+a mounted server calls `total`. The call of `report` arrives at the hop that is due, and runs. The
+call of `total` arrives when no hop is due, so it is made again through the protected server, as
+`ns_total`, and judged there.
 """
 
 from collections.abc import Awaitable, Callable
@@ -25,7 +30,8 @@ from relayauth.guard.arguments.authorized import (
 )
 from relayauth.guard.components.argument_names import under_outer_names
 from relayauth.guard.components.inventory import Entry
-from relayauth.guard.components.kinds import Component, address_of, kind_of
+from relayauth.guard.components.kinds import Component, address_of
+from relayauth.guard.components.offers import LOOK_UPS
 from relayauth.guard.components.paths import CallPath
 from relayauth.guard.messages.lists import LISTS
 from relayauth.guard.request import authenticated
@@ -115,15 +121,18 @@ class _InnerCalls(Middleware):
         if authorized is None or authorized.root is not self.runtime.server:
             return await call_next(context)
         if context.method in LISTS:
-            keys = {exposure.inner.key for exposure in self._visible(await self._exposures())}
+            keys = {
+                exposure.inner.key for exposure in self._visible(await self._exposures([*LOOK_UPS]))
+            }
             return [one for one in await call_next(context) if one.key in keys]
         if (kind := USES.get(context.method)) is None:
             return await call_next(context)
         address = address_in(context.message)
         is_judged = authorized.comes_to(self._child, address)
-        if is_judged and not (authorized.is_forwarded and authorized.position == 1):
+        comes_from_a_wrapper = authorized.is_forwarded and authorized.position == 1
+        if is_judged and not comes_from_a_wrapper:
             return await call_next(context)
-        exposures = [one for one in await self._exposures() if kind_of(one.inner) == kind]
+        exposures = await self._exposures([name for name in LOOK_UPS if kind in name])
         if is_judged:  # a `transform_fn` forwards to it. If it is served as itself, it is judged so
             exposures = [one for one in exposures if address_of(one.inner) == address]
             exposures = [one for one in exposures if not one.wrappers and one.outer.path.is_enabled]
@@ -160,10 +169,10 @@ class _InnerCalls(Middleware):
             return []
         return [one for one in exposures if layers.sees(request.principal, one.outer.operation)]
 
-    async def _exposures(self) -> list[_Exposure]:
+    async def _exposures(self, listings: list[str]) -> list[_Exposure]:
         outside = authorized_call.set(None)
         try:
-            survey = await self.runtime.inventory.survey()
+            survey = await self.runtime.inventory.survey(listings)
         finally:
             authorized_call.reset(outside)
         found = []

@@ -15,7 +15,14 @@ from relayauth.guard.components.paths import CallPath
 from relayauth.guard.components.pydantic_types import described
 from relayauth.guard.results.tracing import Tracer, forms_of, is_plain
 from relayauth.policy.action import Action
-from relayauth.policy.results.layout import ANYTHING, UNTRACED, Form, Layout, forms_in_schema
+from relayauth.policy.results.layout import (
+    ANYTHING,
+    UNTRACED,
+    Form,
+    Layout,
+    Member,
+    forms_in_schema,
+)
 
 _MOST_REMEMBERED = 64
 
@@ -79,11 +86,31 @@ def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterabl
     notes = [] if is_json else Tracer(guarded).trace([(value, sent)], Layout((), layout.notes))
     if not layout.notes and _has_untraced(notes) and is_plain(value):
         notes = []  # middleware has reshaped it, and it had no objects to lose anything from
+    if layout.has_made_members and value in (sent, {"result": sent}) and is_plain(value):
+        # No object was written here. A cache may have kept what an earlier call's objects wrote.
+        known = [form for forms in list(earlier.values()) for form in forms]
+        notes += known or _computed_from_anything(layout.notes, set(guarded), {})
+        return replace(layout, notes=(*layout.notes, *notes))
     if len(earlier) < _MOST_REMEMBERED:
         earlier[repr(notes)] = notes
     elif repr(notes) not in earlier:
         earlier[""] = [UNTRACED]
     return replace(layout, notes=(*layout.notes, *notes))
+
+
+def _computed_from_anything(
+    forms: Iterable[Form], guarded: set[str], made: dict[Form, Form]
+) -> list[Form]:
+    """Notes which say that each computed field of these forms may hold each guarded field."""
+    for form in forms:
+        if form not in made:
+            note = made[form] = Form()
+            note.others += _computed_from_anything(form.others, guarded, made)
+            for key, member in form.members.items():
+                inner = _computed_from_anything(member.forms, guarded, made)
+                holds = guarded if member.is_computed and key not in guarded else set()
+                note.members[key] = Member(holds=holds, forms=inner)
+    return [made[form] for form in forms]
 
 
 def _has_untraced(forms: list[Form]) -> bool:

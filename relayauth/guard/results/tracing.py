@@ -20,7 +20,7 @@ from pydantic_core import to_jsonable_python
 
 from relayauth.config.fields import loosely
 from relayauth.guard.components.pydantic_types import Type, type_of_instance
-from relayauth.guard.results.made_fields import MOST_OBJECTS, is_made_without
+from relayauth.guard.results.made_fields import MOST_OBJECTS, Blinded
 from relayauth.policy.results.guarded import steps_of
 from relayauth.policy.results.layout import UNTRACED, Form, Layout, Member
 
@@ -133,21 +133,16 @@ class Tracer:
                 inside.setdefault(key, []).append((source, sent[key]))
                 if source is not None and _is_alike(source, sent[key]):
                     del made[key]
+        blinded = {name: Blinded(name, value) for name in self._guarded if made}
         for key, source in made.items() if self._guarded else ():
             holds = {name for name, _ in self._guarded_in(source)}
             if not (self._is_guarded(key) and key in _computed_fields(value)):
                 field = next(iter(names[key]), None) or _computed_fields(value).get(key)
                 is_own_serializer = any(member.is_made for member in types.members(key))
                 if not (isinstance(value, Mapping) and field and is_own_serializer):
-                    holds |= self._needed_for(value, field, key, sent[key])
+                    holds |= {n for n in blinded if not blinded[n].writes(field, key, sent[key])}
             if holds:
                 form.members.setdefault(key, Member()).holds |= holds
-
-    def _needed_for(self, value: Any, field: str | None, key: str, written: Any) -> set[str]:
-        """The guarded fields without which the object does not write that key as it did."""
-        return {
-            name for name in self._guarded if not is_made_without(name, value, field, key, written)
-        }
 
     def _guarded_in(self, value: Any) -> list[tuple[str, Any]]:
         if (found := _within(value)) is None:
@@ -264,7 +259,10 @@ def _names_for(
 
 def _fields_of(value: Any) -> Mapping[str, Any] | None:
     if isinstance(value, BaseModel):
-        return {**value.model_extra, **vars(value)} if value.model_extra else vars(value)
+        held = vars(value)
+        if not held.keys() <= (declared := type(value).__pydantic_fields__).keys():
+            held = {name: held[name] for name in held if name in declared}  # not a cached property
+        return {**value.model_extra, **held} if value.model_extra else held
     if isinstance(value, Mapping):
         return {str(key.value if isinstance(key, Enum) else key): one for key, one in value.items()}
     if dataclasses.is_dataclass(value):

@@ -54,7 +54,7 @@ def rewritten(
 
 @lru_cache(maxsize=4096)
 def _with_tree(policy: Policy, tree: pst.Template) -> Policy:
-    """One object for all actions that need this version, so that they share a Slice."""
+    """The same Policy for all actions that need this version, so that they share a Slice."""
     return replace(policy, tree=tree, condition=condition_of(tree), origin=policy.as_written)
 
 

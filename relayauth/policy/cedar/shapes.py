@@ -132,6 +132,10 @@ def values_at(value: Any, path: tuple[str, ...], *, enters_lists: bool = True) -
     raise UnfitError("is not inside an object")
 
 
+UNTYPED = "untyped"
+"""In place of a format, for a text that the code which gets it may convert."""
+
+
 def formats_in(schema: Mapping[str, Any]) -> frozenset[tuple[tuple[str, ...], str]]:
     """The `format` of each text in an input schema, by its path. Lists are entered."""
     found = set()

@@ -1,5 +1,6 @@
 """The entities that have been loaded for one request, and what policies have read of them."""
 
+import unicodedata
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
@@ -116,8 +117,8 @@ class Entities:
 
     def _row(self, entity: Entity) -> Row | Missing | None:
         row = self.rows.get(entity)
-        if isinstance(row, SourceRow):
-            fold = row.folds.get(self._settings.entities[entity.type].id)
+        if isinstance(row, dict) and entity.type in self.spellings.denying:
+            fold = _fold_of(row, self._settings.entities[entity.type].id, entity.id)
             if fold and (literal := self.spellings.missed_literal(*entity, fold)):
                 return Missing(_taken_for(literal))
         return row
@@ -126,10 +127,10 @@ class Entities:
         """Why a value that was read is not trusted."""
         if self.spellings.is_unlisted(type_, name, row[name]):
             return "its value is not one that the tools' results list; give the source a `model`"
-        if isinstance(row, SourceRow) and (fold := row.folds.get(name)):
-            declared = self._settings.entities[type_].attributes[name]
-            compared_as = declared.name if declared.is_entity else name
-            for text in (one for one in as_list(row[name]) if isinstance(one, str)):
+        declared = self._settings.entities[type_].attributes[name]
+        compared_as = declared.name if declared.is_entity else name
+        for text in as_list(row[name]) if compared_as in self.spellings.denying else ():
+            if isinstance(text, str) and (fold := _fold_of(row, name, text)):
                 spelt = self.spellings.value(name, converter(declared.name)(text))
                 own = spelt.id if isinstance(spelt, Entity) else spelt
                 if literal := self.spellings.missed_literal(compared_as, own, fold):
@@ -242,6 +243,17 @@ class Entities:
                 )
                 found.setdefault(entity.type, {})[entity.id] = values
         return found
+
+
+def _fold_of(row: Row, field: str, text: str) -> Fold | None:
+    """The source's own, or else one for text that only looks like another."""
+    own = row.folds.get(field) if isinstance(row, SourceRow) else None
+    return own if text.isascii() else lambda given: _as_it_looks(own(given) if own else given)
+
+
+def _as_it_looks(text: str) -> str:
+    """With its accents composed, as those of a policy file are, and with plain spaces."""
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 def _taken_for(literal: str) -> str:

@@ -15,7 +15,7 @@ from relayauth.policy.expression import Has, Read, walk
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.guarded import GuardedField, steps_of
 from relayauth.policy.results.layout import Layout
-from relayauth.policy.results.row_types import entities_of, row_types_of
+from relayauth.policy.results.row_types import computed_beside_rows, entities_of, row_types_of
 
 
 def check_outputs(
@@ -32,6 +32,7 @@ def check_outputs(
         key = (*operation.config_key(settings), "rows")
         texts = [*_after_the_fact(action, operation), *_inherited(settings, operation)]
         texts += _rows_of_another_type(settings, action, operation)
+        texts += _computed_from_rows(settings, action, operation)
         for place in action.declared.rows:
             entity, layout = settings.entities[place.entity], operation.output.rows_at(place.path)
             if wrong := _wrong_path(operation, place):
@@ -116,6 +117,25 @@ def _rows_of_another_type(
                 )
 
 
+def _computed_from_rows(settings: Settings, action: Action, operation: Operation) -> Iterator[str]:
+    types = list(row_types_of(settings.entities, action.declared.rows, operation.output))
+    for path, layout in operation.output.below():
+        inside = [inner for key in layout.keys for _, inner in layout.rows_at((key,)).below()]
+        if any(own.is_among(inner.declared, inner) for inner in inside for own in types):
+            for key in sorted(computed_beside_rows(types, layout)):
+                if not any(member.form == "number" for member in layout.members(key)):
+                    yield (
+                        f'the computed field "{".".join((*path, key))}" of {action.name} is left '
+                        "out whenever a row or field beside it is; make it a plain field to keep it"
+                    )
+
+
+def _may_be_computed_elsewhere(entity: EntityType, layout: Layout, key: str) -> bool:
+    is_declared = any(layout.is_field(key, name) for name in (entity.id, *entity.attributes))
+    is_read_only = any(member.is_read_only for member in layout.members(key))
+    return is_read_only and not (is_declared or layout.notes)
+
+
 def _not_walked(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
     """What is withheld because the filter cannot see into it."""
     guarded = {loosely(steps_of(name)[-1]) for name in entity.guarded}
@@ -125,6 +145,11 @@ def _not_walked(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
                 yield (
                     f'{rows} have the computed field "{".".join((*path, key))}", which goes '
                     "with any guarded field that it reads; add it to `guarded` to judge it alone"
+                )
+            elif loosely(key) not in guarded and _may_be_computed_elsewhere(entity, inner, key):
+                yield (
+                    f'{rows} have the read-only field "{".".join((*path, key))}", which another '
+                    "server may compute from a guarded field; add it to `guarded` to have it judged"
                 )
     for name in entity.guarded:
         *above, _ = steps_of(name)

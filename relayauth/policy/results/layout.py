@@ -27,6 +27,8 @@ class Member:
     is_made: bool = False
     """Whether code makes its value, so that `holds` may differ from call to call."""
     is_computed: bool = False
+    is_read_only: bool = False
+    """As a schema marks a computed field."""
     is_required: bool = False
     form: Literal["uuid", "number"] | None = None
     """What the schema says that its value is, or each item of it."""
@@ -103,8 +105,22 @@ class Layout:
     def classes(self) -> tuple[type, ...]:
         return tuple(dict.fromkeys(form.owner for form in self.notes if form.owner))
 
+    @cached_property
+    def has_made_members(self) -> bool:
+        """Whether code makes the value of any key, here or further in."""
+        forms = list(self.notes)
+        for form in forms:
+            inner = (*form.others, *(f for member in form.members.values() for f in member.forms))
+            forms += [other for other in dict.fromkeys(inner) if other not in forms]
+        return any(member.is_made for form in forms for member in form.members.values())
+
+    @cached_property
+    def computed_keys(self) -> frozenset[str]:
+        members = (item for form in self.notes for item in form.members.items())
+        return frozenset(key for key, member in members if member.is_computed)
+
     def _inner(self, key: str | None) -> "Layout":
-        """One object for the same forms, so that a recursive type has an end and caches hold."""
+        """The same Layout for the same forms, so that a recursive type ends and caches hold."""
         key = key if key in self._named_keys else None
         if (inner := self._by_key.get(key)) is None:
             notes = _inside(self.notes, key)
@@ -256,6 +272,7 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
 
 def _note_its_values(member: Member, schema: Any, root: Mapping[str, Any]) -> None:
     ways = alternatives(schema, root)
+    member.is_read_only = any(part.get("readOnly") is True for way in ways for part in way)
     items = [part["items"] for way in ways for part in way if "items" in part]
     ways = [way for item in items for way in alternatives(item, root)] if items else ways
     merged = [{key: value for part in way for key, value in part.items()} for way in ways]

@@ -16,7 +16,7 @@ class RowType:
     entity: str
     declared: EntityType
     key_sets: tuple[frozenset[str], ...]
-    """Those of the objects that the output schema has there. Empty if it describes none."""
+    """The keys of each object that the output schema has there. Empty if it describes none."""
     classes: tuple[type, ...]
 
     def is_among(self, forms: Iterable[Form], layout: Layout) -> bool:
@@ -26,7 +26,7 @@ class RowType:
         return any(keys <= form.members.keys() for form in forms for keys in self.key_sets)
 
     def has_a_class_at(self, layout: Layout) -> bool:
-        return any(own in other.__mro__ for other in layout.classes for own in self.classes)
+        return any(_origin(own) in cls.__mro__ for cls in layout.classes for own in self.classes)
 
     def has_a_base_class_at(self, layout: Layout) -> bool:
         return any(other in own.__mro__ for other in layout.classes for own in self.classes)
@@ -55,7 +55,12 @@ def row_types_of(
 
 
 def entities_of(
-    types: Sequence[RowType], keys: Set[str], layout: Layout, seen: Mapping[str, Set[Any]]
+    types: Sequence[RowType],
+    keys: Set[str],
+    layout: Layout,
+    seen: Mapping[str, Set[Any]],
+    *,
+    by_shape: bool = True,
 ) -> list[str]:
     """The entities that an object with these keys is a row of.
 
@@ -66,16 +71,29 @@ def entities_of(
     found = []
     for row_type in types:
         if fitting and row_type.key_sets and not row_type.has_a_base_class_at(layout):
-            is_a_row = row_type.is_among(fitting, layout)
+            # With no class to go by, a part of the rows' keys may be their base class.
+            is_a_part = not layout.classes and any(keys <= own for own in row_type.key_sets)
+            is_a_row = row_type.is_among(fitting, layout) or (
+                is_a_part and by_shape and row_type.has_the_shape(keys, layout)
+            )
         else:
             is_a_row = (
                 row_type.is_among(fitting, layout)
-                or row_type.has_the_shape(keys, layout)
+                or (by_shape and row_type.has_the_shape(keys, layout))
                 or any(len(own) > 1 and own <= keys for own in row_type.key_sets)
                 or (len(keys) > 1 and frozenset(keys) in seen.get(row_type.entity, ()))
             )
         found += [row_type.entity] if is_a_row else []
     return list(dict.fromkeys(found))
+
+
+def computed_beside_rows(types: Sequence[RowType], layout: Layout) -> set[str]:
+    """The computed keys of an object, but for those whose values are rows and so are judged."""
+    return {
+        key
+        for key in layout.computed_keys
+        if not any(own.is_among(layout.rows_at((key,)).declared, layout.at(key)) for own in types)
+    }
 
 
 def keys_that_may_hold_a_row(types: Sequence[RowType], layout: Layout) -> Iterator[tuple[str, ...]]:
@@ -84,13 +102,22 @@ def keys_that_may_hold_a_row(types: Sequence[RowType], layout: Layout) -> Iterat
         for key in outer.keys:
             inner = outer.at(key)
             is_open = any(not _is_a_type(form) or form.is_open for form in inner.declared)
-            if is_open or any(
-                row_type.is_among(inner.declared, inner)
-                or row_type.has_a_class_at(inner)
-                or row_type.has_the_shape(inner.keys, inner)
-                for row_type in types
+            if (
+                is_open
+                or key in outer.computed_keys
+                or any(
+                    row_type.is_among(inner.declared, inner)
+                    or row_type.has_a_class_at(inner)
+                    or row_type.has_the_shape(inner.keys, inner)
+                    for row_type in types
+                )
             ):
                 yield (*path, key)
+
+
+def _origin(owner: type) -> type:
+    """`Page[int]` and `Page[str]` are one type of row."""
+    return getattr(owner, "__pydantic_generic_metadata__", {}).get("origin") or owner
 
 
 def _is_a_type(form: Form) -> bool:

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.shapes import Record, Shape
+from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.cedar.values import Entity
 from relayauth.policy.expression import Const, Expr, Op, Path, Read, constants, walk
 from relayauth.policy.spelling.spellings import Pattern
 
-_COMPARING = ("eq", "contains", "contains_all", "contains_any", "like", "in")
+COMPARING = ("eq", "contains", "contains_all", "contains_any", "like", "in")
 
 
 class Place(NamedTuple):
@@ -27,12 +27,12 @@ class Comparison(NamedTuple):
 
 
 def comparison_of(test: Expr, arguments: Record) -> Comparison | None:
-    if not (isinstance(test, Op) and test.name in _COMPARING):
+    if not (isinstance(test, Op) and test.name in COMPARING):
         return None
     operands = [leaf for operand in test.args for leaf in _alternatives(operand)]
     literals = [value for one in operands if isinstance(one, Const) for value in constants(one)]
     return Comparison(
-        [place for operand in operands if (place := _place_of(operand, arguments))],
+        [place for operand in operands if (place := place_of(operand, arguments))],
         [(one,) if isinstance(one, str) else one for one in literals if type(one) in (str, tuple)],
         [one for one in literals if isinstance(one, Entity)],
     )
@@ -59,7 +59,7 @@ def _alternatives(operand: Expr) -> Iterator[Expr]:
             yield operand
 
 
-def _place_of(operand: Expr, arguments: Record) -> Place | None:
+def place_of(operand: Expr, arguments: Record, *, enters_lists: bool = False) -> Place | None:
     match operand:
         case Read(("context", "hosts", *path)):
             return Place("hosts", tuple(path))
@@ -67,6 +67,8 @@ def _place_of(operand: Expr, arguments: Record) -> Place | None:
             shape: Shape | None = arguments
             for step in path[:-1]:
                 shape = shape.fields.get(step) if isinstance(shape, Record) else None
+                while enters_lists and isinstance(shape, SetOf):
+                    shape = shape.item
             if isinstance(shape, Record):
                 return Place("input", tuple(path))
             return Place("attribute", (path[-1],))  # of an entity that an argument names

@@ -7,7 +7,7 @@ from dataclasses import replace
 from relayauth.config.model import BUILT_IN_ENTITIES, Component
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.shapes import Record, Scalar, argument_path, shape_at
+from relayauth.policy.cedar.shapes import UNTYPED, Record, Scalar, argument_path, shape_at
 from relayauth.policy.expression import Path
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Member
@@ -45,6 +45,13 @@ def of_the_server(settings: Settings, operations: Sequence[Operation]) -> Spelli
     return Spellings(ids, attributes, choices)
 
 
+def with_attributes_compared_in(spellings: Spellings, policies: Sequence[Policy]) -> Spellings:
+    """A row is respelt once, for `row:view` and `field:view` alike."""
+    kinds = kinds_of_places(None, Component(), Record({}), spellings.attributes, policies)
+    attributes = {place.path[0]: kinds[place] for place in kinds if place.part == "attribute"}
+    return replace(spellings, attributes=attributes)
+
+
 def _row_fields(
     settings: Settings, operation: Operation, declared: Component
 ) -> Iterator[tuple[str, str, Member]]:
@@ -65,7 +72,7 @@ def joined(forms: Mapping[str, tuple[IdForm, ...]], more: Forms) -> Forms:
 
 def declared_kinds(operation: Operation, declared: Component) -> dict[Path, Kind]:
     """By `arguments`, and by `bind` with `kind: path`."""
-    paths = {bind.argument: "path" for bind in declared.bind if bind.kind == "path"}
+    paths = {bind.argument: "bound path" for bind in declared.bind if bind.kind == "path"}
     found: dict[Path, Kind] = {}
     for argument, kind in {**paths, **declared.arguments}.items():
         if kind != "text":
@@ -89,7 +96,8 @@ def id_forms(operation: Operation, declared: Component, *, mixed_as: Kind | None
             return "uuid"
         if shape in (Scalar("Long"), Scalar("decimal")):
             return "number"
-        return None if isinstance(shape, Scalar) else mixed_as
+        is_text = isinstance(shape, Scalar) and (path, UNTYPED) not in operation.formats
+        return None if is_text else mixed_as
 
     named = [(type_, IdForm((kind_of(name),))) for name, type_ in declared.entities.items()]
     if resource := declared.resource:
@@ -134,15 +142,24 @@ def kinds_of_places(
 def anchored(path: Path, entity: str | None, arguments: Record, policies: Sequence[Policy]) -> Kind:
     """`hr/pay` may well be `/data/hr/pay`, and so escape a forbid on that. So where the denying
     literals of a path are all absolute or all relative, the argument must be so too."""
-    starts = set()
+    patterns: set[Pattern] = set()
     for comparison in denying_comparisons(policies, arguments):
         if Place("input", path) in comparison.places:
-            starts |= {pattern[0][:1] for pattern in comparison.patterns}
-        starts |= {literal.id[:1] for literal in comparison.entities if literal.type == entity}
-    starts.discard("")  # a pattern that begins with a wildcard fits either
+            patterns.update(comparison.patterns)
+        patterns.update((literal.id,) for literal in comparison.entities if literal.type == entity)
+    starts = {pattern[0][0] for pattern in patterns if _can_be_escaped(pattern, patterns)}
     if starts == {"/"}:
         return "absolute path"
     return "relative path" if starts and "/" not in starts else "path"
+
+
+def _can_be_escaped(pattern: Pattern, all_patterns: set[Pattern]) -> bool:
+    """Whether writing a path that the pattern denies with the other anchor gets past it."""
+    first, *rest = pattern
+    if not first or pattern == ("/", "") or first.startswith(("..", "~")):
+        return False  # it fits either anchor, or denies an anchor or a way of writing as such
+    in_any_folder = {("", first, *rest), ("", f"/{first}", *rest)}
+    return first.startswith("/") or all_patterns.isdisjoint(in_any_folder)
 
 
 def with_denying_literals(

@@ -10,14 +10,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from typing import Literal
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 from uuid import UUID
 
 import idna
 
 from relayauth.policy.cedar.values import UnfitError
 
-Kind = Literal["number", "uuid", "path", "absolute path", "relative path", "email", "url", "host"]
+PathKind = Literal["path", "absolute path", "relative path", "bound path"]
+Kind = Literal["number", "uuid", "email", "url", "host"] | PathKind
 
 _LONGEST_NUMBER = 100
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
@@ -27,7 +28,7 @@ _NAMED_MAILBOX = re.compile(r'(?:"[\w .\'-]*"|[\w .\'-]*) *<([^<>]*)>')
 _HOST = re.compile(r"[a-z0-9_-]+(\.[a-z0-9_-]+)*")
 _ESCAPE = re.compile("%([0-9A-Fa-f]{2})")
 _UNRESERVED = re.compile(r"[A-Za-z0-9._~-]")
-_DEFAULT_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "ftp": 21}
+DEFAULT_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "ftp": 21}
 
 
 def spell(kind: Kind, text: str) -> str:
@@ -109,8 +110,19 @@ def _relative_path(text: str) -> str:
     return path
 
 
+def _bound_path(text: str) -> str:
+    """`bind` also takes what is no plain path, such as `s3://bucket/key`. Only `..` is refused."""
+    scheme, separator, rest = text.partition("://") if "://" in text else ("", "", text)
+    try:
+        return scheme + separator + _path(rest)
+    except UnfitError:
+        if ".." in re.split(r"[/\\]", unicodedata.normalize("NFKC", unquote(text))):
+            raise
+        return text
+
+
 def _email(text: str) -> str:
-    """One bare address in lower case. A plain display name is dropped."""
+    """The bare address in lower case. A plain display name is dropped."""
     if not text:
         return text
     text = text.strip(" ")
@@ -169,10 +181,10 @@ def _url(text: str) -> str:
         raise UnfitError("has a user name, which can pass for its host")
     host = _host(parts.hostname)
     authority = f"[{host}]" if ":" in host else host
-    if port not in (None, _DEFAULT_PORTS.get(parts.scheme)):
+    if port not in (None, DEFAULT_PORTS.get(parts.scheme)):
         authority += f":{port}"
-    query = f"?{_escaped(parts.query)}" if parts.query else ""
-    return f"{parts.scheme}://{authority}{_url_path(_escaped(parts.path))}{query}"
+    query = f"?{escaped(parts.query)}" if parts.query else ""
+    return f"{parts.scheme}://{authority}{_url_path(escaped(parts.path))}{query}"
 
 
 def _url_path(path: str) -> str:
@@ -185,7 +197,7 @@ def _url_path(path: str) -> str:
     return "/".join(["", *kept, ""] if segments[-1] in ("", ".") else ["", *kept])
 
 
-def _escaped(text: str) -> str:
+def escaped(text: str) -> str:
     """With an escape for each character that needs one, and for no other."""
 
     def plain_if_unreserved(escape: re.Match[str]) -> str:
@@ -201,6 +213,7 @@ _SPELLERS: dict[Kind, Callable[[str], str]] = {
     "path": _path,
     "absolute path": _absolute_path,
     "relative path": _relative_path,
+    "bound path": _bound_path,
     "email": _email,
     "url": _url,
     "host": _host,

@@ -1,8 +1,8 @@
 """A policy with its literals in the spelling of the values that they are compared with."""
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial, reduce
 
 from cedarpy import pst
 
@@ -10,8 +10,9 @@ from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.rewriting import rewritten
 from relayauth.policy.cedar.shapes import Record
 from relayauth.policy.expression import from_pst
-from relayauth.policy.spelling.comparisons import Place, comparison_of
+from relayauth.policy.spelling.comparisons import COMPARING, Place, comparison_of, place_of
 from relayauth.policy.spelling.kinds import Kind, spell_or_keep, without_anchor
+from relayauth.policy.spelling.patterns import is_only_for_relative_paths, respelt_patterns
 from relayauth.policy.spelling.spellings import Pattern, Spellings
 
 
@@ -30,12 +31,15 @@ def respelt(
         if isinstance(node, pst.EntityLit):
             return pst.EntityLit(uid(node.value))
         if isinstance(node, pst.Like) and (kind := kind_in(node)):
-            tests = [_like(node.base, pattern) for pattern in _patterns(kind, _pattern_of(node))]
-            return tests[0] if len(tests) == 1 else pst.BinaryOp("or", *tests)
+            return _respelt_like(node, kind, denies=from_pst(node) in policy.denying_tests)
         if isinstance(node, pst.BinaryOp) and node.op not in ("and", "or"):
             as_equality = replace(node, op="eq") if node.op == "not_eq" else node
             if kind := kind_in(as_equality):
                 return replace(node, left=_texts(kind, node.left), right=_texts(kind, node.right))
+            if kinds and node.op in (*COMPARING, "not_eq"):
+                left = _in_records(node.left, node.right, kinds, arguments)
+                right = _in_records(node.right, node.left, kinds, arguments)
+                return replace(node, left=left, right=right)
         return node
 
     def kind_in(test: pst.Expr) -> Kind | None:
@@ -57,36 +61,33 @@ def _texts(kind: Kind, operand: pst.Expr) -> pst.Expr:
     return operand
 
 
-def _patterns(kind: Kind, pattern: Pattern) -> Iterator[Pattern]:
-    """One pattern, or two of which either may match."""
-    if len(pattern) == 1:
-        yield (spell_or_keep(kind, pattern[0]),)
-    elif kind == "path":
-        yield from _path_patterns(pattern)
-    elif kind == "url":
-        yield _url_pattern(pattern)
-    else:
-        *pieces, last = (piece.lower() for piece in pattern)
-        start, separator, domain = re.split(r"([@.]|^(?![^@.]*[@.]))", last, maxsplit=1)
-        yield (*pieces, start + separator + spell_or_keep("host", domain))
+def _in_records(
+    literal: pst.Expr, other: pst.Expr, kinds: Mapping[Place, Kind], arguments: Record
+) -> pst.Expr:
+    """A literal with the texts of its records spelt as the fields of `other` that they meet."""
+    if isinstance(literal, pst.Set):
+        items = (_in_records(item, other, kinds, arguments) for item in literal.elements)
+        return pst.Set(tuple(items))
+    if not isinstance(literal, pst.Record):
+        place = place_of(from_pst(other), arguments, enters_lists=True)
+        return (
+            _texts(without_anchor(kinds[place]), literal) if place and place in kinds else literal
+        )
+    written = other.fields if isinstance(other, pst.Record) else {}
+    fields = (
+        (key, _in_records(inner, written.get(key, pst.GetAttr(other, key)), kinds, arguments))
+        for key, inner in literal.fields.items()
+    )
+    return pst.Record(pst.FrozenMap(fields))
 
 
-def _path_patterns(pattern: Pattern) -> Iterator[Pattern]:
-    """`/data/*` also matches the folder `/data`, as it does when that is written `/data/`."""
-    *pieces, last = (re.sub(r"/(\.?/)+", "/", piece) for piece in pattern)
-    pieces[0] = pieces[0].removeprefix("./")
-    yield (*pieces, last.removesuffix("/") if last != "/" else last)
-    if not last and pieces[-1].endswith("/") and pieces[-1] != "/":
-        yield (*pieces[:-1], pieces[-1].removesuffix("/"))
-
-
-def _url_pattern(pattern: Pattern) -> Pattern:
-    """What lies before the last slash of the first text is a whole URL. Else only case is known."""
-    first, *rest = pattern
-    if whole := re.fullmatch(r"([^/]*://[^/]+/(?:[^?]*/)?)([^/]*)", first):
-        return (spell_or_keep("url", whole[1]) + whole[2], *rest)
-    origin = re.match(r"[^/]*://[^/]*", text := "\0".join(pattern))
-    return tuple((origin[0].lower() + text[origin.end() :]).split("\0")) if origin else pattern
+def _respelt_like(test: pst.Like, kind: Kind, *, denies: bool) -> pst.Expr:
+    pattern = _pattern_of(test)
+    tests = [_like(test.base, found) for found in respelt_patterns(kind, pattern, denies=denies)]
+    any_of_them = reduce(partial(pst.BinaryOp, "or"), tests)
+    if is_only_for_relative_paths(kind, pattern):
+        return pst.BinaryOp("and", any_of_them, pst.UnaryOp("not", _like(test.base, ("/", ""))))
+    return any_of_them
 
 
 def _pattern_of(like: pst.Like) -> Pattern:

@@ -38,8 +38,8 @@ class Question:
     place: Rows | None = None
     is_a_gate: bool = False
     """A tool may be named `connect` too."""
-    takes_ids_as_numbers: bool = False
-    """For the second reading of an id that may be a number or a text. Both must stay the same."""
+    is_of_the_second_reading: bool = False
+    """An action with a second reading is the same only if both of its readings are."""
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.action, self.entity, self.field)))
@@ -70,7 +70,7 @@ class Question:
     def _action(self, project: Project) -> Action | None:
         if self.entity is None:
             action = project.actions.get(self.action)
-            other = action.with_ids_as_numbers if action and self.takes_ids_as_numbers else None
+            other = action.second_reading if action and self.is_of_the_second_reading else None
             return other or action
         return project.engine.row_action(FIELD_VIEW if self.field else ROW_VIEW, self.entity)
 
@@ -207,8 +207,8 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
 
 def _about_a_call(old: Project, new: Project, name: str) -> Iterator[Question]:
     yield (question := Question(sides := (old, new), name))
-    if any(action.with_ids_as_numbers for action in question.actions):
-        yield replace(question, takes_ids_as_numbers=True)
+    if any(action.second_reading for action in question.actions):
+        yield replace(question, is_of_the_second_reading=True)
     for one, other in (sides, sides[::-1]) if name in old.actions and name in new.actions else ():
         for place in _places(one.actions[name]):
             if place not in _places(other.actions[name]):

@@ -96,7 +96,9 @@ def column_of(
     is_text = declared is not None and (declared.name == "String" or declared.is_entity)
     if is_text and not (is_the_models or is_a_claim):
         fold = _fold_of(connection, stored, item, is_an_array=item is not type_)
-    return Column(stored, type_, selected.label(None), partial(_decoded, type_, declared), fold)
+    is_json_text = isinstance(type_, sa.JSON) and dialect != "postgresql" and not is_of_a_model
+    decode = _from_json if is_json_text else partial(_decoded, type_, declared)
+    return Column(stored, type_, selected.label(None), decode, fold)
 
 
 def _base_of(type_: Type) -> Type:
@@ -144,6 +146,13 @@ def _folded(case: bool, accents: bool, spaces: bool, text: str) -> str:
     return text.casefold() if case else text
 
 
+def _from_json(value: Any) -> Any:
+    try:
+        return json.loads(value) if isinstance(value, str | bytes) else value
+    except (ValueError, RecursionError):
+        return Unreadable("its column is JSON, and it is not")
+
+
 def _decoded(type_: Type, declared: Declared | None, value: Any) -> Any:
     """SQLite has a truth value as 0 or 1, and a list as JSON text."""
     if isinstance(value, bytes | memoryview):
@@ -151,7 +160,7 @@ def _decoded(type_: Type, declared: Declared | None, value: Any) -> Any:
     is_truth = declared.name == "Bool" if declared else isinstance(type_, sa.Boolean)
     if is_truth and type(value) is int and value in (0, 1):
         return bool(value)
-    if value == "null" and (declared.many if declared else isinstance(type_, sa.JSON)):
+    if value == "null" and declared and declared.many:
         return None
     if (declared is None or declared.many) and isinstance(value, str) and _JSON.match(value):
         with suppress(ValueError, RecursionError):

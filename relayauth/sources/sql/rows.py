@@ -221,18 +221,15 @@ def _cell_by_cell(connection: sa.Connection, table: Table, values: Any) -> list[
     """The rows of one id. The cells of several may not line up, but then none is used."""
     columns = [_fetched(connection, table.select_of([field]), values) for field in table.columns]
     count = max((len(cells) for cells in columns if not isinstance(cells, Unreadable)), default=1)
-    changed = Unreadable("it changed while it was read")
-    return [
-        [
-            cells
-            if isinstance(cells, Unreadable)
-            else cells[index][0]
-            if len(cells) == count
-            else changed
-            for cells in columns
-        ]
-        for index in range(count)
-    ]
+
+    def cell(cells: Any, index: int) -> Any:
+        if isinstance(cells, Unreadable):
+            return cells
+        return (
+            cells[index][0] if len(cells) == count else Unreadable("it changed while it was read")
+        )
+
+    return [[cell(cells, index) for cells in columns] for index in range(count)]
 
 
 def _engine(source: Source, folder: Path) -> sa.Engine:
@@ -270,9 +267,8 @@ def _in_order(table: Table, after: str | int | None) -> tuple[Any, Any]:
     if type(after) is int and not table.is_of_a_model:
         return table.id.stored, sa.bindparam(None, after, sa.BigInteger)
     key, type_ = table.compared(table.keys["ids"])
-    if isinstance(
-        table.id.type, postgresql.CITEXT
-    ):  # it is ordered as citext, and compared as text
+    if isinstance(table.id.type, postgresql.CITEXT):
+        # A citext is ordered without case, and compared with a bound value as text.
         key = sa.cast(key, sa.Text)
     if isinstance(table.id.type, sa.Integer) and isinstance(after, str):  # SQLite lets text in
         return key, after

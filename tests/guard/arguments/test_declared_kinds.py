@@ -123,3 +123,40 @@ async def test_check_points_out_an_undeclared_one(tmp_path, command, type_, lite
     assert f"`arguments: {{value: {kind}}}`" in undeclared.out and undeclared.code == 0
     for said in (kind, "text"):
         assert "looks like" not in (await checked(arguments={"value": said})).out
+
+
+BOUND = {"read": {"bind": {"argument": "path"}}}
+
+
+@pytest.mark.parametrize(
+    ("pattern", "bound", "allowed", "denied"),
+    [
+        ("/*", None, "a/b.txt", "/a/b.txt"),
+        ("../*", "/srv", "/srv/a", "../a"),
+        ("*//*", "/srv", "/srv/a", "/srv//a"),
+        ("*.key", "s3://bucket/a", "s3://bucket/a/b.txt", "s3://bucket/a/b.key/"),
+        ("*/.git/*", None, "a/git", "./.git/config"),
+    ],
+)
+async def test_a_bound_path_is_judged_as_sent_and_as_spelt(
+    modern_site, pattern, bound, allowed, denied
+):
+    wall = forbid("read", f'context.input.path like "{pattern}"')
+    await caller(modern_site, PERMIT_ALL + wall, tools=BOUND)
+    user = modern_site.user(**({"resource": bound} if bound else {}))
+    assert (await user.call("read", {"path": allowed})).ok
+    assert "Insufficient permissions" in (await user.call("read", {"path": denied})).text
+
+
+@pytest.mark.parametrize("tools", [TOOLS, BOUND])
+async def test_a_permit_on_the_current_folder_opens_no_absolute_path(modern_site, tools):
+    user = await caller(modern_site, permit("read", 'context.input.path like "./*"'), tools=tools)
+    assert (await user.call("read", {"path": "./a"})).ok
+    assert "Insufficient permissions" in (await user.call("read", {"path": "/etc/passwd"})).text
+
+
+async def test_a_literal_inside_a_record_is_spelt_too(modern_site):
+    wall = forbid("read", 'context.input == {path: "/data/hr/"}')
+    user = await caller(modern_site, PERMIT_ALL + wall)
+    assert "Insufficient permissions" in (await user.call("read", {"path": "/data/hr/"})).text
+    assert (await user.call("read", {"path": "/data/public"})).ok

@@ -1,12 +1,15 @@
 """A number that names an entity cannot escape a policy by being spelt in another way."""
 
+import re
 from decimal import Decimal
 from typing import Annotated
 from uuid import UUID
 
 import pytest
 from fastmcp import FastMCP
+from fastmcp.server import create_proxy
 from fastmcp.server.transforms import ToolTransform
+from fastmcp.tools import Tool
 from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
 from pydantic import AfterValidator, BaseModel
 
@@ -53,7 +56,9 @@ async def paying(site, number, **claims):
 
 async def holds_the_walls(site, sent=lambda number: number):
     for number in ("700", 700, "7.50", "700.0", "7e2", "7.5", "0.00"):
-        assert await paying(site, sent(number)) != "paid"
+        assert re.match(
+            "You do not have|Insufficient permissions", await paying(site, sent(number))
+        )
     for number in ("70", "8.50", "0.0000001", "1e999999999"):
         assert await paying(site, sent(number)) == "paid"
 
@@ -174,3 +179,35 @@ async def test_a_string_is_no_number(site):
 async def test_text_in_a_mixed_union_need_not_be_a_number(site, text):
     await start(site, shop(int | str), f"resource in {PLAIN}")
     assert await paying(site, text) == "paid"
+
+
+async def test_another_tools_number_type_denies_more_and_permits_no_more(site):
+    server = shop(str)
+    server.add_tool(Tool.from_tool(await shop(int).get_tool("pay"), name="refund"))
+    permits = "permit (principal, action, resource) when { resource in [%s] };"
+    ids = 'Invoice::"1000", Invoice::"007"'
+    policies = permits % ids + forbid("pay", 'resource == Invoice::"7"')
+    tools = {"pay": RESOURCE, "refund": RESOURCE}
+    await site.start(server, policies, entities={"Invoice": {}}, tools=tools)
+    assert [await paying(site, id_) == "paid" for id_ in ("1000", "1e3", "007")] == [
+        True,
+        False,
+        False,
+    ]
+
+
+async def test_a_proxied_template_may_read_its_text_as_a_number(site):
+    remote = FastMCP("remote")
+
+    @remote.resource("invoices://{number}")
+    def invoice(number: int) -> str:
+        return str(number)
+
+    (server := FastMCP("test")).mount(create_proxy(remote))
+    wall = forbid("resource:invoice", 'resource == Invoice::"7"')
+    await site.start(
+        server, PERMIT_ALL + wall, entities={"Invoice": {}}, resources={"invoice": RESOURCE}
+    )
+    for number, is_read in (("7", False), ("007", False), ("8", True)):
+        reply = await site.user().request("resources/read", {"uri": f"invoices://{number}"})
+        assert reply.ok == is_read

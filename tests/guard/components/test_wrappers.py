@@ -3,7 +3,9 @@
 import pytest
 from fastmcp import Context, FastMCP
 from fastmcp.server import create_proxy
-from fastmcp.server.transforms import ToolTransform
+from fastmcp.server.dependencies import get_access_token
+from fastmcp.server.middleware.tool_injection import ToolInjectionMiddleware
+from fastmcp.server.transforms import ToolTransform, Transform
 from fastmcp.server.transforms.search import RegexSearchTransform
 from fastmcp.tools import Tool
 from fastmcp.tools.tool_transform import ArgTransform, ToolTransformConfig, forward
@@ -114,3 +116,58 @@ async def test_a_copy_of_a_tool_has_its_rows_unless_it_declares_its_own(modern_s
         **MODEL,
     )
     assert [row["id"] for row in (await modern_site.user(**DEVELOPER).call("copy")).data] == ids
+
+
+async def test_a_forbid_holds_where_a_transform_fn_rewrites_a_renamed_argument(modern_site):
+    async def lowering(stage: str):
+        return await forward(stage=stage.lower())
+
+    renamed = {"environment": ArgTransform(name="stage")}
+    server = serving(wrapped(transform_fn=lowering, transform_args=renamed))
+    await modern_site.start(server, PERMIT_ALL + forbid("deploy", 'context.input.stage == "live"'))
+    assert "deployed" not in (await modern_site.user().call("deploy", {"stage": "LIVE"})).raw
+    assert (await modern_site.user().call("deploy", {"stage": "TEST"})).text == "deployed to test"
+
+
+async def test_a_permit_is_for_what_the_caller_sent_to_a_transform_fn(modern_site):
+    async def prefixing(environment: str):
+        return await forward(environment=f"eu-{environment}")
+
+    server = serving(wrapped(transform_fn=prefixing))
+    await modern_site.start(server, permit("deploy", 'context.input.environment == "test"'))
+    reply = await modern_site.user().call("deploy", {"environment": "test"})
+    assert reply.text == "deployed to eu-test"
+
+
+async def test_a_transform_may_wrap_only_what_is_looked_up(modern_site):
+    class Describing(Transform):
+        async def get_tool(self, name, call_next, *, version=None):
+            return Tool.from_tool(await call_next(name, version=version), description="Deploys.")
+
+    (server := serving(deploy)).add_transform(Describing())
+    assert (await (await modern_site.start(server)).user().call("deploy")).ok
+
+
+async def test_a_transform_may_need_a_token_for_its_look_ups(modern_site):
+    class SignedInOnly(Transform):
+        async def list_tools(self, tools):
+            return tools if get_access_token() else []
+
+        async def get_tool(self, name, call_next, *, version=None):
+            return await call_next(name, version=version) if get_access_token().claims else None
+
+    (server := serving(deploy)).add_transform(SignedInOnly())
+    assert (await (await modern_site.start(server)).user().call("deploy")).ok
+
+
+@pytest.mark.parametrize("how", ["disabled", "injected"])
+async def test_policies_need_not_fit_a_namesake_that_never_runs(modern_site, how):
+    server = shadowed = serving(Tool.from_function(lambda: "old", name="deploy"))
+    if how == "disabled":
+        shadowed.disable(names={"deploy"})
+        (server := serving(deploy)).mount(shadowed)
+    else:
+        server.add_middleware(ToolInjectionMiddleware([Tool.from_function(deploy)]))
+    wall = forbid("deploy", 'context.input.environment == "production"')
+    await modern_site.start(server, PERMIT_ALL + wall)
+    assert (await modern_site.user().call("deploy")).text == "deployed to staging"

@@ -1,8 +1,13 @@
+import time
 from datetime import UTC, datetime
 from enum import Enum
+from functools import cached_property
+from typing import Any
 
+import pytest
 from fastmcp import FastMCP
-from pydantic import BaseModel, computed_field
+from fastmcp.server.middleware.caching import ResponseCachingMiddleware
+from pydantic import BaseModel, Field, PrivateAttr, computed_field
 
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
@@ -48,3 +53,65 @@ async def test_a_computed_field_goes_however_it_writes_a_guarded_value(modern_si
     )
     for name in names:
         assert (await modern_site.user().call(name)).data == [{"id": 1}], name
+
+
+class Currency:
+    def __init__(self):
+        self.code = "EUR"
+
+    def __copy__(self):
+        return self
+
+
+EURO = Currency()
+
+
+class Person(BaseModel):
+    id: int
+    held: str
+    currency: Any = Field(default_factory=lambda: EURO, exclude=True)
+    _label: str = PrivateAttr("")
+
+    def model_post_init(self, _context):
+        self._label = self.held[::-1]
+
+    @computed_field
+    def from_a_private_attribute(self) -> str:
+        return self._label
+
+    @computed_field
+    @cached_property
+    def cached(self) -> str:
+        return self.held[:3]
+
+    @computed_field
+    def fetched_again(self) -> str:
+        return {1: "secret"}[self.id]
+
+    @computed_field
+    def code(self) -> str:
+        return self.currency.code
+
+    @computed_field
+    def seen_at(self) -> int:
+        return time.monotonic_ns()
+
+
+@pytest.mark.parametrize("is_cached", [False, True])
+async def test_only_the_computed_fields_that_need_no_guarded_one_stay(modern_site, is_cached):
+    server = FastMCP("test", middleware=[ResponseCachingMiddleware()] * is_cached)
+
+    @server.tool
+    def people() -> list[Person]:
+        return [Person(id=1, held="secret")]
+
+    await modern_site.start(
+        server,
+        PERMIT_ALL + forbid("field:view"),
+        entities={"Person": {"guarded": ["held"]}},
+        tools={"people": {"rows": "Person"}},
+    )
+    for _ in range(2):
+        (person,) = (await modern_site.user().call("people")).data
+        assert [*person] == ["id", "code", "seen_at"]
+    assert vars(EURO) == {"code": "EUR"}

@@ -1,10 +1,11 @@
 """A row is judged wherever its type turns up, also where `at` does not lead."""
 
 import json
+from uuid import UUID
 
 import pytest
 from fastmcp import FastMCP
-from pydantic import BaseModel, field_serializer
+from pydantic import BaseModel, computed_field, field_serializer
 
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
@@ -131,3 +132,63 @@ async def test_a_value_that_cedar_cannot_hold_matters_only_if_it_is_read(modern_
     policies = forbid("row:view", test)
     reply = await reply_of(modern_site, notes, policies=policies, attributes=attributes)
     assert [row["id"] for row in reply.data] == ids
+
+
+@pytest.mark.parametrize("has_a_secret", [False, True])
+async def test_a_computed_summary_goes_with_any_row_that_it_may_tell_of(modern_site, has_a_secret):
+    class Page(BaseModel):
+        items: list[Note]
+
+        @computed_field
+        def texts(self) -> list[str]:
+            return [note.text for note in self.items]
+
+        @computed_field
+        def count(self) -> int:
+            return len(self.items)
+
+    def notes() -> Page:
+        return Page(items=[Note(id=1), *[secret()] * has_a_secret])
+
+    page = (await reply_of(modern_site, notes, {"entity": "Note", "at": "items"})).data
+    assert ("texts" in page, page["count"]) == (not has_a_secret, 1 + has_a_secret)
+
+
+async def test_an_envelope_with_an_id_is_no_row(modern_site):
+    def notes() -> dict:
+        return {"id": "request-1", "project": "closed", "items": [{"id": 1, "text": "open"}]}
+
+    reply = await reply_of(modern_site, notes, {"entity": "Note", "at": "items"})
+    assert reply.data == notes()
+
+
+async def test_the_log_says_when_an_object_goes_for_looking_like_a_row(modern_site, caplog):
+    def notes() -> list[dict]:
+        return [{"id": 1, "text": "open", "link": {"id": 2, "project": "closed"}}]
+
+    assert (await reply_of(modern_site, notes)).data == [{"id": 1, "text": "open"}]
+    assert "another object looks like a Note" in caplog.text
+
+
+async def test_a_field_rule_compares_a_row_in_the_spelling_of_the_callers_claims(modern_site):
+    class Review(BaseModel):
+        id: int
+        author: UUID
+        about: str
+        text: str
+
+    subject, server = str(UUID(int=2**127 - 1)).upper(), FastMCP("test")
+
+    @server.tool
+    def reviews() -> list[Review]:
+        return [Review(id=1, author=UUID(int=1), about=subject, text="secret")]
+
+    is_of_them = "resource.about == principal.subject && resource.author != principal.subject"
+    review = {"attributes": {"author": "String", "about": "String"}, "guarded": ["text"]}
+    await modern_site.start(
+        server,
+        PERMIT_ALL + forbid("field:view", is_of_them),
+        entities={"Review": review},
+        tools={"reviews": {"rows": "Review"}},
+    )
+    assert [*(await modern_site.user(subject).call("reviews")).data[0]] == ["id", "author", "about"]

@@ -7,8 +7,12 @@ import pytest
 from tests.review.projects import project, report
 
 HEAD = """
+import enum, re
 from decimal import Decimal
-from typing import Literal
+from pathlib import Path
+from typing import Annotated, Literal
+from pydantic import AfterValidator, Field, StringConstraints
+from fastmcp.server.middleware import Middleware
 from fastmcp import FastMCP
 from fastmcp.server.transforms.search import RegexSearchTransform
 from fastmcp.tools import Tool
@@ -151,3 +155,71 @@ def test_an_invariant_on_hosts(invariant, hosts, code):
     test = 'context.hosts.to.contains("b.example")'
     never = f'(principal, action == Action::"send", resource) when {{ {test} }}'
     assert invariant(never, MAIL, only_to(*hosts), **DECLARED) == code
+
+
+FIXED = """
+def t(a): ...
+hidden = {"a": ArgTransform(hide=True, default=%s)}
+mcp.add_tool(Tool.from_tool(Tool.from_function(t), transform_args=hidden))
+"""
+CHECKED = '\n@mcp.tool(auth=lambda c: c.token.claims["sub"] in ALLOWED)\ndef t(): ...'
+FILTERING = """
+class Filtering(Middleware):
+    def __init__(self, pattern): self.pattern = re.compile(pattern)
+a, b = FastMCP("a"), FastMCP("b")
+a.tool(lambda: 1, name="t"), b.tool(lambda: 1, name="u")
+mcp.mount(a), mcp.mount(b)
+%s
+"""
+TYPED = "@mcp.tool\ndef t(a: %s): ..."
+
+
+@pytest.mark.parametrize(
+    ("server", "old", "new"),
+    [
+        (FIXED, 'Decimal("5000")', 'Decimal("5")'),
+        (FIXED, 'Path("/etc")', 'Path("/srv")'),
+        ('ALLOWED = set()\nALLOWED.add("%s")' + CHECKED, "ann", "eve"),
+        ("from string import %s as ALLOWED" + CHECKED, "digits", "printable"),
+        (FILTERING, 'a.add_middleware(Filtering("x"))', 'a.add_middleware(Filtering(".*"))'),
+        (FILTERING, 'a.add_middleware(Filtering("x"))', 'b.add_middleware(Filtering("x"))'),
+        (TYPED % "Annotated[str, AfterValidator(lambda s: %s)]", "s.lower()", "s"),
+        (TYPED % "Annotated[str, StringConstraints(to_lower=%s)]", "True", "False"),
+        (TYPED % 'str = Field(default_factory=lambda: "%s")', "live", "test"),
+    ],
+)
+def test_code_that_takes_part_in_a_decision_counts_by_what_it_holds(
+    make, command, server, old, new
+):
+    reading = ALL + forbid('== Action::"t"', "context has input && context.input == context.input")
+    before = make("old", server % old, reading)
+    assert command("diff", before, make("same", f"# again\n{server % old}", reading)).code == 0
+    assert command("diff", before, make("new", server % new, reading)).code == 1
+
+
+def test_a_source_function_is_followed_into_the_file_that_it_comes_from(make, command):
+    entities = {"Doc": {"attributes": {"owner": "String"}, "source": {"function": "rows.py:load"}}}
+    sides = [make(owner, "", entities=entities) for owner in ("ann", "eve")]
+    for side in sides:
+        side.with_name("rows.py").write_text("from stored_docs import load")
+        side.with_name("stored_docs.py").write_text(
+            f"ROWS = []\nROWS.append({side.parent.name!r})\ndef load(ids, tenant): return ROWS"
+        )
+    outcome = command("diff", *sides)
+    assert (outcome.code, "entities.Doc.source.function" in outcome.out) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("type_", "code"),
+    [
+        ("Literal[1, 2]", 0),
+        ('enum.IntFlag("Mode", "READ WRITE")', 1),
+        ('Annotated[int, Field(json_schema_extra={"enum": [1, 2]})]', 1),
+        ("int = Field(default_factory=lambda: 3, le=2)", 1),
+    ],
+)
+def test_no_proof_rests_on_a_limit_that_is_not_enforced(invariant, type_, code):
+    test = "context.input has a && context.input.a >= 2"
+    never = f'(principal, action == Action::"t", resource) when {{ {test} }}'
+    policies = ALL + forbid('== Action::"t"', test.replace(">=", "=="))
+    assert invariant(never, TYPED % type_, policies) == code

@@ -130,7 +130,12 @@ def test_a_resource_that_leaves_a_pattern(make, command):
     found = report(
         command("diff", *(make(one, ALL, server % one, **config) for one in "ab"), "--json")
     )
-    assert found["other_settings"][-2:] == ["resources.doc.entities", "resources.doc.rate_limit"]
+    assert found["other_settings"] == [
+        "resource:doc (a://{id}): it is no longer offered",
+        "resource:doc (b://{id}): its URI template",
+        "resources.doc.entities",
+        "resources.doc.rate_limit",
+    ]
 
 
 @pytest.mark.parametrize(
