@@ -132,8 +132,9 @@ class RowWalk:
         if isinstance(value, list) and not spot.layout.is_map and list not in map(type, value):
             return self._judge.rows(value, spot, self._inside(spot))
         if isinstance(value, list):
-            items = _items_kept(value, lambda item: self._in_a_container(item, spot))
-            return [item for item in items if item != []]
+            items = [item for item in value if not _is_a_list_of_scalars(item)]
+            self._judge.rows([item for item in value if _is_a_list_of_scalars(item)], spot, list)
+            return _items_kept(items, lambda item: self._in_a_container(item, spot))
         is_a_map = isinstance(value, dict) and spot.layout.is_map
         if is_a_map and not isinstance(value.get(self._entities[spot.entity].id), str | int):
             inner = spot._replace(layout=spot.layout.in_a_map)
@@ -160,7 +161,7 @@ class RowWalk:
             return _items_kept(value, lambda item: self._by_type(item, layout, below))
         if not isinstance(value, dict):
             return value
-        if not (entities := self._entities_of(value, layout, by_shape=not below)):
+        if not (entities := self._entities_of(value, layout, bool(below))):
             return self._members(value, layout, below)
         row = value
         for entity in entities:  # if two entities have one type, both must allow the row
@@ -168,7 +169,9 @@ class RowWalk:
             try:
                 kept = self._judge.one(value, spot, self._inside(spot))
             except LeftOutError:
-                if entity not in self._entities_of(value, layout, by_shape=False):
+                if entity not in entities_of(
+                    self._types, value.keys(), layout, self._seen, by_shape=False
+                ):
                     self.look_alikes[entity] += 1
                 raise
             row = kept if row is value else {k: v for k, v in row.items() if kept.get(k, ()) == v}
@@ -206,11 +209,12 @@ class RowWalk:
             if key not in stale or item is None or isinstance(item, int | float)
         }
 
-    def _entities_of(self, value: Row, layout: Layout, *, by_shape: bool) -> list[str]:
-        """An envelope on the way to `at` may have an id too, and is no row for that alone."""
-        known = (layout, tuple(value), by_shape)
+    def _entities_of(self, value: Row, layout: Layout, is_above_rows: bool) -> list[str]:
+        known = (layout, tuple(value), is_above_rows)
         if (found := self._entities_by_keys.get(known)) is None:
-            found = entities_of(self._types, value.keys(), layout, self._seen, by_shape=by_shape)
+            found = entities_of(
+                self._types, value.keys(), layout, self._seen, is_above_rows=is_above_rows
+            )
             self._entities_by_keys[known] = found
         return found
 
@@ -270,6 +274,12 @@ def _are_flat(rows: list[Row]) -> bool:
         return to_json(rows).count(b"{") == len(rows)
     except PydanticSerializationError:
         return False
+
+
+def _is_a_list_of_scalars(value: Any) -> bool:
+    """As a named tuple is written, which has no keys to judge it by."""
+    is_a_list = isinstance(value, list) and bool(value)
+    return is_a_list and not any(isinstance(item, dict | list) for item in value)
 
 
 def _is_walkable(value: Any) -> bool:

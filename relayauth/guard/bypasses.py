@@ -13,7 +13,7 @@ from relayauth.guard.components.argument_names import argument_names
 from relayauth.guard.components.inventory import Entry, code_behind
 from relayauth.guard.components.paths import CallPath
 from relayauth.hooks.server import custom_routes
-from relayauth.policy.action import Action
+from relayauth.policy.action import Action, Slice
 from relayauth.policy.engine import Engine
 
 
@@ -55,6 +55,20 @@ def _unseen_arguments(name: str, path: CallPath) -> Iterator[str]:
             f'{name} and a tool inside it each have an argument "{inner}", and policies see only '
             "the outer one under that name; rename the outer one"
         )
+
+
+def permits_before_a_transform_fn(engine: Engine, entries: Sequence[Entry]) -> Iterator[Finding]:
+    for _, operation, path in entries:
+        action = engine.action(operation) if path.behind else None
+        permits = (
+            tuple(policy for policy in action.all_policies if policy.permits) if action else ()
+        )
+        if action and (action.declared.bind or Slice(permits).inputs != {}):
+            text = (
+                f"the permits and `bind` of {action.name} judge its arguments before its "
+                "transform_fn; write a forbid for any value that it must never forward"
+            )
+            yield engine.settings.finding(("server",), text, warning=True)
 
 
 def laxer_copies(engine: Engine, entries: Sequence[Entry]) -> Iterator[Finding]:

@@ -11,14 +11,19 @@ import hashlib
 import inspect
 import re
 import sysconfig
+import time
+from collections import deque
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_WORDING = ("title", "description", "examples")
+_JUST_NOW = 600
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 
@@ -38,8 +43,10 @@ class Definitions:
 
     def _digest(self, value: Any, met: dict[int, tuple[Any, str]]) -> str:
         """`met` holds on to each value, so that no other takes its id."""
+        if _is_a_reading_of_the_clock(value):
+            return "now"
         if value is None or isinstance(value, str | bytes | int | float):
-            return repr(value)
+            return repr(value).replace(str(self._folder), "")  # each side has its own folder
         if id(value) not in met:
             met[id(value)] = value, "itself"
             parts = [self._digest(part, met) for part in self._parts(value)]
@@ -51,12 +58,14 @@ class Definitions:
         match value:
             case Mapping():
                 return list(value.items())
-            case list() | tuple() | set() | frozenset():
+            case list() | tuple() | set() | frozenset() | deque():
                 return list(value)
             case enum.Enum():
                 return [value.name, value.value]
-            case PurePath() if value.is_relative_to(self._folder):  # each side has its own folder
-                return [value.relative_to(self._folder).parts]
+            case PurePath():
+                return [str(value)]
+            case SimpleNamespace():
+                return [vars(value)]
             case re.Pattern():
                 return [value.pattern, value.flags]
             case partial():
@@ -93,7 +102,22 @@ class Definitions:
             return value.__qualname__
         line = value.__code__.co_firstlineno if isinstance(value, FunctionType) else None
         nodes = [node for node in ast.walk(tree) if _defines(node, value.__name__, line)]
-        return [_with_what_it_uses(tree, node) for node in nodes] or value.__qualname__
+        code = [_with_what_it_uses(tree, node) for node in nodes]
+        imported = [self._imported_in(node, Path(_file_of(value))) for node in nodes]
+        return (code, imported) if nodes else value.__qualname__
+
+    def _imported_in(self, code: ast.AST, file: Path) -> list[str]:
+        """The server's own files that the code imports only when it runs, each as a whole."""
+        names: list[str] = []
+        for node in ast.walk(code):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                package = getattr(node, "module", None) or ""
+                names += [package, *(f"{package}.{alias.name}" for alias in node.names)]
+        stems = (name.strip(".").replace(".", "/") for name in names if name)
+        files = (f"{stem}{end}" for stem in stems for end in (".py", "/__init__.py"))
+        folders = (self._folder, file.parent, file.parent.parent)
+        trees = (self._parsed(str(folder / name)) for name in files for folder in folders)
+        return [ast.dump(tree) for tree in trees if tree]
 
     def _parsed(self, file: str) -> ast.Module | None:
         if file not in self._files:
@@ -103,6 +127,8 @@ class Definitions:
                 for node in ast.walk(tree):
                     if isinstance(node, _DEFINITIONS) and ast.get_docstring(node) is not None:
                         del node.body[0]
+                    elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("Field"):
+                        node.keywords = [word for word in node.keywords if word.arg not in _WORDING]
         return self._files[file]
 
 
@@ -119,6 +145,14 @@ def _file_of(value: FunctionType | type | ModuleType) -> str:
         return inspect.getfile(value)
     except (TypeError, OSError):
         return ""
+
+
+def _is_a_reading_of_the_clock(value: object) -> bool:
+    """Such as the moment of import, which the two sides never share."""
+    seconds = value.timestamp() if isinstance(value, datetime) and value.microsecond else value
+    if not isinstance(seconds, float) or seconds == round(seconds, 2):
+        return False
+    return any(0 <= clock() - seconds < _JUST_NOW for clock in (time.time, time.monotonic))
 
 
 def _counts(name: str, member: object) -> bool:

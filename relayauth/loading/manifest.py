@@ -19,7 +19,7 @@ from fastmcp.tools.base import Tool
 from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
 from relayauth.guard.components.argument_names import argument_names
-from relayauth.guard.components.core_schemas import validators_of
+from relayauth.guard.components.core_schemas import classes_in_the_result_of, validators_of
 from relayauth.guard.components.inventory import Entry
 from relayauth.guard.components.kinds import address_of
 from relayauth.guard.components.offers import is_understood, parts_of
@@ -63,7 +63,10 @@ def of_an_entry(entry: Entry, action: Action, definitions: Definitions) -> Facts
     if isinstance(component, ResourceTemplate):
         facts["its URI template"] = address_of(component)
     if action.declared.rows and isinstance(component, Tool):
-        facts["the type of its result"] = _essence(component.output_schema or {})
+        facts["the type of its result"] = (
+            _essence(component.output_schema or {}),
+            definitions.of(classes_in_the_result_of(path.innermost)),
+        )
     return facts
 
 

@@ -23,7 +23,7 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
 from relayauth.guard.arguments.validation import arguments_of
-from relayauth.guard.bypasses import bypasses, laxer_copies
+from relayauth.guard.bypasses import bypasses, laxer_copies, permits_before_a_transform_fn
 from relayauth.guard.components.inventory import Entry, Inventory, Survey
 from relayauth.guard.components.kinds import (
     SelfExpanding,
@@ -85,6 +85,7 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             is_sound = all(finding.warning for finding in findings)
             if is_sound:
                 findings += [*_denied_duplicates(engine, survey), *laxer_copies(engine, components)]
+                findings += permits_before_a_transform_fn(engine, components)
             unlisted = [*failures, *unlisted_in(server), *may_serve_more(server)]
             project = _project(engine, server, survey, sources if is_sound else None)
             return replace(project, unlisted=unlisted), sorted(set(findings))

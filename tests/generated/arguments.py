@@ -95,11 +95,17 @@ _PATH = Argument(
 _OUTSIDE = '!["acme.example"].containsAll($hosts)'
 
 
+def _tidied(text):
+    return text.strip().lower()
+
+
 def scalars(has_a_third_choice):
     choices = Literal["staging", "production"]
     if has_a_third_choice:
         choices = Literal["staging", "production", "canary"]
-    tidy = Annotated[str, AfterValidator(lambda text: text.strip().lower())]
+    tidy = Annotated[
+        str, AfterValidator((lambda text: text.strip()) if has_a_third_choice else _tidied)
+    ]
     production = ['$x == "production"', '$x like "prod*"']
     environments = ["staging", "production"]
     return [
@@ -202,7 +208,14 @@ def scalars(has_a_third_choice):
             str,
             _url,
             ["https://acme.example/a", "HTTPS://Acme.example.:443/%61dmin", "https://o.example/"],
-            [_OUTSIDE, '$x like "https://acme.example/admin*"'],
+            [
+                _OUTSIDE,
+                '$x like "https://acme.example/admin*"',
+                (
+                    '$x like "https://*ACME.example:443/%61d*"',
+                    '$x like "https://*acme.example/ad*"',
+                ),
+            ],
             doubtful=("https://acme.example@o.example/", "https://acme.example/a/../admin"),
             kind="url",
             hosts=lambda url: [_host(url)],

@@ -12,6 +12,7 @@ from relayauth.guard.arguments.authorized import ungated
 from relayauth.guard.components.kinds import Component
 
 Node = dict[str, Any]
+Place = tuple[str, ...]
 
 _NOT_RUN = ("metadata", "serialization", "return_schema", "default")
 _SETTINGS = ("to_lower", "to_upper", "strip_whitespace", "coerce_numbers_to_str", "strict")
@@ -21,25 +22,40 @@ _MAKING_NOTHING = (list, set, frozenset, tuple, dict)
 
 
 def validators_of(component: Component) -> list[object]:
-    """The functions and settings by which arguments are changed before policies see them."""
+    """The code and settings by which arguments are changed before policies see them."""
     found: list[object] = []
-    for node in _nodes_in(_schema_of(component)):
+    for place, node in _places_in(_schema_of(component)):
+        own: list[object] = []
         for key, value in node.items():
             is_code = inspect.isroutine(value) or isinstance(value, partial)
             if key == "default_factory" or (is_code and node.get("type") != "call"):
-                found.append(value)
+                own.append(value)
             elif value is True and str(key).endswith(_SETTINGS):
-                found.append(key)
+                own.append(key)
+        if "cls" in node:  # any of its methods may run as the value is made
+            own.append(node["cls"])
+        found += [(place, own)] if own else []
     return found
+
+
+def classes_in_the_result_of(component: Component) -> list[object]:
+    """Their validators and serializers make the values that row policies see."""
+    try:
+        schema = get_cached_typeadapter(vars(component)["return_type"]).core_schema
+    except Exception:  # it has no function, or pydantic cannot describe its result
+        return []
+    return [node["cls"] for node in _nodes_in(schema) if "cls" in node]
 
 
 def parameters_past_their_limits(component: Component) -> set[str]:
     """The parameters that can have a value outside the choices and ranges that they advertise."""
-    nodes = list(_nodes_in(_schema_of(component)))
+    nodes = _nodes_in(_schema_of(component))
     named = {node["ref"]: node for node in nodes if isinstance(node.get("ref"), str)}
     found = set()
     for parameter in (p for node in nodes for p in _parameters_in(node)):
-        if any(_is_not_enforced(node, named) for node in _nodes_in(parameter, named)):
+        inside = _nodes_in(parameter, named)
+        has_limits = any(_LIMITS & node.keys() for node in inside)
+        if not has_limits or any(_is_not_enforced(node, named) for node in inside):
             alias = parameter.get("alias")
             found |= {parameter["name"], *([alias] if isinstance(alias, str) else ())}
     return found
@@ -50,12 +66,15 @@ def _parameters_in(node: Node) -> list[Node]:
 
 
 def _is_not_enforced(node: Node, named: dict[str, Node]) -> bool:
-    """Flags combine, a factory's value is not validated, and `json_schema_extra` is only words."""
+    """Flags combine, a factory's value is not validated, and a schema by hand is only words."""
     if isinstance(kind := node.get("cls"), type) and issubclass(kind, Flag):
         return True
     if node.get("type") == "default" and node.get("default_factory", list) not in _MAKING_NOTHING:
         return any(_LIMITS & inner.keys() for inner in _nodes_in(node, named))
-    extra = node.get("metadata", {}).get("pydantic_js_extra") if "type" in node else None
+    metadata = node.get("metadata", {}) if "type" in node else {}
+    if metadata.get("pydantic_js_annotation_functions"):
+        return True
+    extra = metadata.get("pydantic_js_extra")
     return callable(extra) or (isinstance(extra, dict) and bool(LIMITING_KEYWORDS & extra.keys()))
 
 
@@ -69,18 +88,22 @@ def _schema_of(component: Component) -> Any:
         return {}
 
 
-def _nodes_in(schema: Any, named: dict[str, Node] | None = None) -> Iterator[Node]:
-    """With `named`, references are followed."""
-    waiting, seen = [schema], set[int]()
-    for node in waiting:
+def _nodes_in(schema: Any, named: dict[str, Node] | None = None) -> list[Node]:
+    return [node for _, node in _places_in(schema, named)]
+
+
+def _places_in(schema: Any, named: dict[str, Node] | None = None) -> Iterator[tuple[Place, Node]]:
+    """Each node with the names and types that lead to it. With `named`, references too."""
+    waiting, seen = [(Place(), schema)], set[int]()
+    for place, node in waiting:
         if isinstance(node, list | tuple):
-            waiting += node
+            waiting += ((place, item) for item in node)
         elif isinstance(node, dict) and id(node) not in seen:
             seen.add(id(node))
-            yield node
+            yield (place := (*place, str(node.get("name") or node.get("type")))), node
             for key, inner in node.items():
-                if key == "fields" and isinstance(inner, dict):  # its keys are the user's names
-                    waiting += inner.values()
+                if key == "fields" and isinstance(inner, dict):
+                    waiting += (((*place, name), field) for name, field in inner.items())
                 elif key not in _NOT_RUN:
-                    waiting.append(inner)
-            waiting.append((named or {}).get(node.get("schema_ref", "")))
+                    waiting.append((place, inner))
+            waiting.append((place, (named or {}).get(node.get("schema_ref", ""))))

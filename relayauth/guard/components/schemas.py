@@ -55,8 +55,10 @@ def with_fixed_values(path: CallPath) -> dict[str, Any]:
 
 def with_enforced_limits(path: CallPath, schema: dict[str, Any]) -> dict[str, Any]:
     """Without the choices and ranges that a value can get past, on which no proof may rest."""
-    names = argument_names(path.wrappers).inside[-1] if path.wrappers else {}
-    loose = {names.get(name, name) for name in parameters_past_their_limits(path.innermost)}
+    names = argument_names(path.wrappers)
+    outer = names.inside[-1] if path.wrappers else {}
+    loose = {outer.get(name, name) for name in parameters_past_their_limits(path.innermost)}
+    loose -= {name for name in names.unsent if "const" in schema["properties"][name]}
     properties = schema.get("properties", {})
     freed = {name: _without_limits(properties[name], schema) for name in loose & properties.keys()}
     return schema | {"properties": properties | freed} if freed else schema

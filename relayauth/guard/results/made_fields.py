@@ -8,6 +8,7 @@ what has its very text goes too.
 import copy
 import dataclasses
 import json
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -29,6 +30,8 @@ MOST_OBJECTS = 500
 _SHORTEST_TRACE = 4  # a shorter value turns up in other text by chance
 _PLAIN = {str, int, float, bool, type(None)}
 _VALUES = (Enum, str, int, float, date, PurePath, IPv4Network, IPv6Network)
+_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9:.]+(Z|[-+][0-9:]+)?")
+_PRIVATE = "__pydantic_private__"
 _FAILED = object()
 
 
@@ -55,9 +58,11 @@ class Blinded:
         again = self._written_by(self._blind, field, key)
         if again is _FAILED or self._shows_in(written):
             return False
-        # What changes by itself, as with the clock, cannot be compared.
-        is_the_same = bool(again == written)
-        return is_the_same or self._written_by(self._owner, field, key) not in (written, _FAILED)
+        if again == written:
+            return True
+        # A reading of the clock is never the same twice, with the guarded field or without.
+        is_a_time = isinstance(written, int | float) or bool(_TIME.fullmatch(str(written)))
+        return is_a_time and self._written_by(self._owner, field, key) not in (written, _FAILED)
 
     def _written_by(self, value: Any, field: str | None, key: str) -> Any:
         for include in [{field}, None] if field else [None]:
@@ -104,6 +109,10 @@ class Blinded:
         has_slots = not hasattr(value, "__dict__")
         held = {name: getattr(value, name) for name in aliases} if has_slots else vars(value)
         kept = self.without({n: held[n] for n in held if n in aliases or not aliases}, aliases)
+        self._has_dropped |= len(kept) < len(held) or bool(getattr(value, _PRIVATE, None))
+        for kind in type_of_instance(value).objects:
+            computed = (name for name in kind.computed.values() if loosely(name) == self._guarded)
+            self._removed += (getattr(value, name) for name in computed)
         if has_slots:
             for name in held:
                 object.__delattr__(made, name)
@@ -112,7 +121,7 @@ class Blinded:
         for name, inner in kept.items():
             object.__setattr__(made, name, inner)
         if isinstance(value, BaseModel):
-            object.__setattr__(made, "__pydantic_private__", value.__pydantic_private__ and {})
+            object.__setattr__(made, _PRIVATE, value.__pydantic_private__ and {})
             extras = value.model_extra and self.without(value.model_extra, {})
             object.__setattr__(made, "__pydantic_extra__", extras)
         return made

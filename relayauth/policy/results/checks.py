@@ -122,6 +122,12 @@ def _computed_from_rows(settings: Settings, action: Action, operation: Operation
     for path, layout in operation.output.below():
         inside = [inner for key in layout.keys for _, inner in layout.rows_at((key,)).below()]
         if any(own.is_among(inner.declared, inner) for inner in inside for own in types):
+            for key in sorted(layout.keys) if not layout.notes else ():
+                if any(m.is_read_only and m.form != "number" for m in layout.members(key)):
+                    yield (
+                        f'the read-only field "{".".join((*path, key))}" of {action.name} is not '
+                        "filtered, though another server may compute it from the rows beside it"
+                    )
             for key in sorted(computed_beside_rows(types, layout)):
                 if not any(member.form == "number" for member in layout.members(key)):
                     yield (

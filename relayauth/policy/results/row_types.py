@@ -61,27 +61,30 @@ def entities_of(
     seen: Mapping[str, Set[Any]],
     *,
     by_shape: bool = True,
+    is_above_rows: bool = False,
 ) -> list[str]:
     """The entities that an object with these keys is a row of.
 
     Where the schema describes both the rows and this object, their types are compared. Otherwise
     the object is a row if it looks like one. `seen` has the key sets of each entity's rows at `at`.
+    An envelope may have an id too, so an object above the rows must also have all keys of one.
     """
     fitting = [form for form in layout.declared if _is_a_type(form) and _fits(keys, form)]
     found = []
     for row_type in types:
+        own_keys = seen.get(row_type.entity, ())
+        is_an_envelope = is_above_rows and own_keys and not any(own <= keys for own in own_keys)
+        has_the_shape = by_shape and not is_an_envelope and row_type.has_the_shape(keys, layout)
         if fitting and row_type.key_sets and not row_type.has_a_base_class_at(layout):
             # With no class to go by, a part of the rows' keys may be their base class.
             is_a_part = not layout.classes and any(keys <= own for own in row_type.key_sets)
-            is_a_row = row_type.is_among(fitting, layout) or (
-                is_a_part and by_shape and row_type.has_the_shape(keys, layout)
-            )
+            is_a_row = row_type.is_among(fitting, layout) or (is_a_part and has_the_shape)
         else:
             is_a_row = (
                 row_type.is_among(fitting, layout)
-                or (by_shape and row_type.has_the_shape(keys, layout))
+                or has_the_shape
                 or any(len(own) > 1 and own <= keys for own in row_type.key_sets)
-                or (len(keys) > 1 and frozenset(keys) in seen.get(row_type.entity, ()))
+                or (len(keys) > 1 and frozenset(keys) in own_keys)
             )
         found += [row_type.entity] if is_a_row else []
     return list(dict.fromkeys(found))

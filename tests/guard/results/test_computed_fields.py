@@ -10,6 +10,7 @@ from fastmcp.server.middleware.caching import ResponseCachingMiddleware
 from pydantic import BaseModel, Field, PrivateAttr, computed_field
 
 from tests.harness import PERMIT_ALL
+from tests.review.projects import project
 from tests.servers import forbid
 
 
@@ -89,6 +90,10 @@ class Person(BaseModel):
         return {1: "secret"}[self.id]
 
     @computed_field
+    def stamped(self) -> str:
+        return f"{getattr(self, 'held', '')[:3]} at {time.monotonic_ns()}"
+
+    @computed_field
     def code(self) -> str:
         return self.currency.code
 
@@ -115,3 +120,62 @@ async def test_only_the_computed_fields_that_need_no_guarded_one_stay(modern_sit
         (person,) = (await modern_site.user().call("people")).data
         assert [*person] == ["id", "code", "seen_at"]
     assert vars(EURO) == {"code": "EUR"}
+
+
+async def test_a_field_that_reads_a_guarded_computed_one_goes_with_it(modern_site):
+    class Account(BaseModel):
+        id: int
+        _number: str = PrivateAttr("secret")
+
+        @computed_field
+        def held(self) -> str:
+            return self._number
+
+        @computed_field
+        def label(self) -> str:
+            return self.held[:3]
+
+    def accounts() -> list[Account]:
+        return [Account(id=1)]
+
+    await modern_site.start(
+        FastMCP("test", tools=[accounts]),
+        PERMIT_ALL + forbid("field:view"),
+        entities={"Account": {"guarded": ["held"]}},
+        tools={"accounts": {"rows": "Account"}},
+    )
+    assert (await modern_site.user().call("accounts")).data == [{"id": 1}]
+
+
+PROXYING = """
+from fastmcp import FastMCP
+from fastmcp.server import create_proxy
+from pydantic import BaseModel, computed_field
+class Doc(BaseModel):
+    id: int
+    held: str
+    @computed_field
+    def label(self) -> str: ...
+class Page(BaseModel):
+    items: list[Doc]
+    @computed_field
+    def titles(self) -> list[str]: ...
+mcp = FastMCP("test")
+@mcp.tool
+def docs() -> Page: ...
+%s
+"""
+
+
+@pytest.mark.parametrize(
+    ("end", "what"), [("", "computed"), ("mcp = create_proxy(mcp)", "read-only")]
+)
+def test_check_names_the_fields_that_may_be_made_from_what_is_removed(tmp_path, command, end, what):
+    config = project(
+        tmp_path,
+        server=PROXYING % end,
+        entities={"Doc": {"guarded": ["held"]}},
+        tools={"docs": {"rows": {"entity": "Doc", "at": "items"}}},
+    )
+    printed = command("check", config).out
+    assert f'{what} field "label"' in printed and f'{what} field "titles"' in printed

@@ -192,3 +192,17 @@ async def test_a_field_rule_compares_a_row_in_the_spelling_of_the_callers_claims
         tools={"reviews": {"rows": "Review"}},
     )
     assert [*(await modern_site.user(subject).call("reviews")).data[0]] == ["id", "author", "about"]
+
+
+async def test_a_forbidden_row_above_the_declared_ones_is_no_envelope(modern_site):
+    def notes() -> dict:
+        return {"id": 9, "project": "closed", "text": "secret", "items": [{"id": 1, "text": "a"}]}
+
+    assert not (await reply_of(modern_site, notes, {"entity": "Note", "at": "items"})).ok
+
+
+async def test_the_lists_in_a_tuple_keep_their_places(modern_site):
+    def notes() -> tuple[list[Note], list[Note], list[Note]]:
+        return [], [secret()], [Note(id=1)]
+
+    assert list(map(len, (await reply_of(modern_site, notes)).data)) == [0, 0, 1]

@@ -56,6 +56,7 @@ def test_a_denying_pattern_holds(kind, pattern, denied, other):
     [
         ("path", "*//*", "/srv/a"),
         ("path", "*/*", "a"),
+        ("url", "https://*.a.example:*", "https://evil.example/x.a.example/"),
         ("url", "*.PDF", "https://a.example/a.pdf"),
         ("url", "https://a.example/docs/*", "https://a.example/docs"),
         ("email", "*b\u00fccher.example", "a@m\u00fcller.example"),

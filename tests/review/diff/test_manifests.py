@@ -7,17 +7,18 @@ import pytest
 from tests.review.projects import project, report
 
 HEAD = """
-import enum, re
+import enum, os, re, time
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Literal
-from pydantic import AfterValidator, Field, StringConstraints
+from pydantic import *
 from fastmcp.server.middleware import Middleware
 from fastmcp import FastMCP
 from fastmcp.server.transforms.search import RegexSearchTransform
 from fastmcp.tools import Tool
 from fastmcp.tools.tool_transform import ArgTransform
 mcp = FastMCP("test")
+LOWER = Annotated[str, AfterValidator(lambda text: text.lower())]
 """
 ALL = "permit (principal is User, action, resource);"
 
@@ -171,6 +172,21 @@ a.tool(lambda: 1, name="t"), b.tool(lambda: 1, name="u")
 mcp.mount(a), mcp.mount(b)
 %s
 """
+SETTLING = """
+class Change(BaseModel):
+    stage: str
+    def model_post_init(self, _): self.stage = self.stage.%s()
+@mcp.tool
+def t(a: Change): ...
+"""
+TOLERANT = """
+class Stage(enum.Enum):
+    live, test = "live", "test"
+    @classmethod
+    def _missing_(cls, value): return cls.%s
+@mcp.tool
+def t(a: Stage): ...
+"""
 TYPED = "@mcp.tool\ndef t(a: %s): ..."
 
 
@@ -183,6 +199,9 @@ TYPED = "@mcp.tool\ndef t(a: %s): ..."
         ("from string import %s as ALLOWED" + CHECKED, "digits", "printable"),
         (FILTERING, 'a.add_middleware(Filtering("x"))', 'a.add_middleware(Filtering(".*"))'),
         (FILTERING, 'a.add_middleware(Filtering("x"))', 'b.add_middleware(Filtering("x"))'),
+        (TYPED, "LOWER, b: str", "str, b: LOWER"),
+        (SETTLING, "lower", "strip"),
+        (TOLERANT, "live", "test"),
         (TYPED % "Annotated[str, AfterValidator(lambda s: %s)]", "s.lower()", "s"),
         (TYPED % "Annotated[str, StringConstraints(to_lower=%s)]", "True", "False"),
         (TYPED % 'str = Field(default_factory=lambda: "%s")', "live", "test"),
@@ -195,6 +214,53 @@ def test_code_that_takes_part_in_a_decision_counts_by_what_it_holds(
     before = make("old", server % old, reading)
     assert command("diff", before, make("same", f"# again\n{server % old}", reading)).code == 0
     assert command("diff", before, make("new", server % new, reading)).code == 1
+
+
+def test_a_rows_own_serializer_counts(make, command):
+    server = """
+class Doc(BaseModel):
+    id: str
+    @field_serializer("id")
+    def written(self, id) -> str: return id.%s()
+@mcp.tool
+def t() -> list[Doc]: ...
+"""
+    config = {"entities": {"Doc": {}}, "tools": {"t": {"rows": "Doc"}}}
+    old = make("old", server % "lower", **config)
+    assert command("diff", old, make("same", server % "lower", **config)).code == 0
+    assert (
+        "t: the type of its result"
+        in command("diff", old, make("new", server % "strip", **config)).out
+    )
+
+
+LOGGING = """
+STARTED, LOG = time.time(), os.path.join(os.path.dirname(__file__), "calls.log")
+class Logging(Middleware):
+    async def on_call_tool(self, context, call_next):
+        from blocked_tools import NAMES
+        return STARTED, LOG, NAMES
+mcp.add_middleware(Logging())
+"""
+
+
+@pytest.mark.parametrize(("names", "code"), [("{'t'}", 0), ("set()", 1)])
+def test_a_middleware_counts_by_its_imports_and_not_its_folder(make, command, names, code):
+    old, new = make("old", LOGGING), make("new", LOGGING)
+    old.with_name("blocked_tools.py").write_text('NAMES = {"t"}')
+    new.with_name("blocked_tools.py").write_text(f"NAMES = {names}")
+    assert command("diff", old, new).code == code
+
+
+def test_check_says_that_a_permit_does_not_see_what_is_forwarded(make, command):
+    server = """
+def t(a: str): ...
+async def wrapper(a: str): ...
+mcp.add_tool(Tool.from_tool(Tool.from_function(t), transform_fn=wrapper))
+"""
+    reading = 'permit (principal is User, action, resource) when { context.input.a != "live" };'
+    assert "before its transform_fn" in command("check", make("reading", server, reading)).out
+    assert "before its transform_fn" not in command("check", make("plain", server)).out
 
 
 def test_a_source_function_is_followed_into_the_file_that_it_comes_from(make, command):
@@ -215,6 +281,8 @@ def test_a_source_function_is_followed_into_the_file_that_it_comes_from(make, co
         ("Literal[1, 2]", 0),
         ('enum.IntFlag("Mode", "READ WRITE")', 1),
         ('Annotated[int, Field(json_schema_extra={"enum": [1, 2]})]', 1),
+        ("SkipValidation[Literal[1, 2]]", 1),
+        ('Annotated[int, Field(ge=0), WithJsonSchema({"type": "integer", "maximum": 2})]', 1),
         ("int = Field(default_factory=lambda: 3, le=2)", 1),
     ],
 )
