@@ -114,7 +114,11 @@ class Principal:
                 policies = (self.engine.at_worst(one, unknowns) for one in policies)
             # Cedar tests the principal first, so one that fails there can neither apply nor fail.
             lineage = self._as_spelt(action)[1]
-            mine = (one for one in policies if one.principal is None or one.principal in lineage)
+            mine = (
+                policy
+                for policy in policies
+                if policy.principal is None or policy.principal in lineage
+            )
             found = remember(self._slices, action, slice_of(tuple(mine)))
         return found
 

@@ -90,11 +90,14 @@ def laxer_copies(engine: Engine, entries: Sequence[Entry]) -> Iterator[Finding]:
 
 def _missed_by(settings: Settings, action: Action, others: list[Action]) -> tuple[str, str] | None:
     """Another of the actions, with a restriction of its that this one lacks."""
-    if action.name in settings.tools or not any(one.permits for one in action.all_policies):
+    if action.name in settings.tools or not any(policy.permits for policy in action.all_policies):
         return None
     own = _restrictions(action)
     missed = (
-        (other.name, one) for other in others for one in _restrictions(other) if one not in own
+        (other.name, restriction)
+        for other in others
+        for restriction in _restrictions(other)
+        if restriction not in own
     )
     return next(missed, None)
 

@@ -54,7 +54,7 @@ def of_an_entry(entry: Entry, action: Action, definitions: Definitions) -> Facts
         "how its arguments are spelt": (action.kinds, action.spellings.attributes),
         "its transform_fn": [definitions.of(w.fn) for w in path.wrappers if not only_renames(w)],
         "its auth= check": sorted(
-            {repr(definitions.of(one.auth)) for one in path.layers if one.auth}
+            {repr(definitions.of(layer.auth)) for layer in path.layers if layer.auth}
         ),
     }
     if Slice(tuple(action.all_policies)).inputs != {} or action.declared.naming_arguments:
@@ -152,7 +152,9 @@ def _names_row_condition(place: Path) -> bool:
     if place.is_dir():
         is_an_environment = (place / "pyvenv.cfg").exists() or place.name == "node_modules"
         with suppress(OSError):
-            inside = (one for one in place.iterdir() if one.name[0] != "." and not one.is_symlink())
+            inside = (
+                item for item in place.iterdir() if item.name[0] != "." and not item.is_symlink()
+            )
             return not is_an_environment and any(map(_names_row_condition, inside))
     with suppress(OSError):
         return place.suffix == ".py" and b"row_condition" in place.read_bytes()

@@ -61,7 +61,9 @@ def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Dec
     # A pattern's kinds are for the tools that have those arguments.
     for key, kinds in settings["arguments"].items():
         if is_pattern(key):
-            fitting = (one for one in kinds if not _unfit_to_spell(name, input_, one))
+            fitting = (
+                argument for argument in kinds if not _unfit_to_spell(name, input_, argument)
+            )
             settings["arguments"][key] = {argument: kinds[argument] for argument in fitting}
     return Declaration(_sum(settings), list(_conflicts(settings, name)), unfit)
 

@@ -69,7 +69,7 @@ class Engine:
                 self._by_name[name].append(index)
         self._checked = [one for one in self.operations if one.is_listed or self._is_named(one)]
         """A policy that does not fit one of these stops start-up. Any other is then only denied."""
-        self._validated = frozenset(one.without_output for one in self._checked)
+        self._validated = frozenset(operation.without_output for operation in self._checked)
         self.action = lru_cache(maxsize=2 * len(self.operations) + 1024)(self._action)
         self._row_actions = lru_cache(2 * len(settings.entities) + 1024)(self._row_action)
         self.at_worst = lru_cache(8 * len(policies.policies))(partial(assuming_the_worst, settings))
@@ -100,7 +100,7 @@ class Engine:
     def _unknowable(self) -> Iterator[Finding]:
         """Valid policies and declarations that rest on a fact which will never be known."""
         settings, policies = self.settings, self.policies.policies
-        calls = [self.action(one) for one in self._checked]
+        calls = [self.action(operation) for operation in self._checked]
         names = (ROW_VIEW, FIELD_VIEW)
         rows = [self.row_action(name, entity) for entity in row_types(settings) for name in names]
         for action in (*calls, *rows):
@@ -191,7 +191,9 @@ class Engine:
         if shared := operation.under_shared_name:
             policies = self._with_shared_name(policies, operation, shared)
         unsure = self._covering(operation.action, [f"tag:{tag}" for tag in operation.unsure_tags])
-        on_unsure_tags = [one for one in unsure if not one.permits and one not in policies]
+        on_unsure_tags = [
+            policy for policy in unsure if not policy.permits and policy not in policies
+        ]
         policies += on_unsure_tags
         resource_type = resource_type_of(self.settings, operation)
         context = ["input", "scopes", "confirmed", "now", *["hosts"] * self.settings.has_hosts]

@@ -128,7 +128,7 @@ def _cell(cell: str, shape: Shape | None, delimiter: str, is_optional: bool) -> 
     match shape:
         case SetOf(item):
             items = filter(None, map(str.strip, re.split(r"[,;|\n]", cell)))
-            return [_cell(one, item, delimiter, is_optional) for one in items]
+            return [_cell(text, item, delimiter, is_optional) for text in items]
         case Scalar("Bool"):
             return _TRUTHS.get(cell.lower(), cell)
         case Scalar("Long" | "decimal" as name):

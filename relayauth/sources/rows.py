@@ -173,7 +173,7 @@ def _keys(given: Any) -> tuple[str, ...]:
 def _as_json(value: Any) -> Any:
     if value is None or type(value) in (str, int, bool):
         return value
-    unreadable = (one for one in as_list(value) if isinstance(one, Unreadable))
+    unreadable = (item for item in as_list(value) if isinstance(item, Unreadable))
     if first := next(unreadable, None):
         raise BeyondCedarError(f"cannot be read: {first.why}")
     with suppress(ValueError, TypeError, RecursionError):

@@ -35,6 +35,7 @@ from fastmcp.server.transforms import (
     Transform,
     VersionFilter,
 )
+from fastmcp.server.transforms.catalog import CatalogTransform
 from fastmcp.server.transforms.search import BM25SearchTransform, RegexSearchTransform
 from fastmcp.tools import Tool
 from fastmcp.tools.tool_transform import (
@@ -457,7 +458,12 @@ _MIDDLEWARE = {
 
 @uses("BaseLoggingMiddleware", *_MIDDLEWARE)
 def stock_middleware(stack):
-    name = stack.world.random.choice(sorted(_MIDDLEWARE))
+    _add_middleware(stack, stack.world.random.choice(sorted(_MIDDLEWARE)))
+
+
+def _add_middleware(stack, name):
+    if any(isinstance(transform, CatalogTransform) for transform in stack.server.transforms):
+        mount(stack)  # a search finds no tool in its own server's cached list, with no guard too
     stack.server.add_middleware(_MIDDLEWARE[name]())
     for view in stack.views:
         view.labels.append(name)
@@ -465,9 +471,7 @@ def stock_middleware(stack):
 
 @uses()
 def caching_middleware(stack):
-    stack.server.add_middleware(caching.ResponseCachingMiddleware())
-    for view in stack.views:
-        view.labels.append("cached")
+    _add_middleware(stack, "ResponseCachingMiddleware")
 
 
 LAYERS += [proxy, proxy, tool_transform, tool_transform, transform_fn, stock_middleware]

@@ -47,9 +47,10 @@ def from_a_table(world, name):
     if world.is_changed(f"where {name} is stored"):
         source = {"file": f"{name}.json"}
     passes = True if column.is_understood else None
+    unread = random.choice([{}, {"seen": "datetime?"}])  # a fault there would hide all others
     return Sourced(
         [dialect, key.label, repr(kind), *source.keys() - {"sql"}],
-        {"attributes": {"state": f"{column.declared}?", "seen": "datetime?"}, "source": source},
+        {"attributes": {"state": f"{column.declared}?", **unread}, "source": source},
         column.test,
         key.annotation,
         dict(zip(key.sent, [False, passes, passes], strict=True)),

@@ -96,8 +96,10 @@ def _only_ours(server: FastMCP[Any], context: MiddlewareContext[Any]) -> Middlew
 def _ours(server: FastMCP[Any], root: FastMCP[Any]) -> Middleware | None:
     if server is root:
         return server.middleware[0]
-    watching = (one for one in server.middleware if isinstance(one, _InnerCalls))
-    return next((one for one in watching if one.runtime.server is root), None)
+    watching = (
+        middleware for middleware in server.middleware if isinstance(middleware, _InnerCalls)
+    )
+    return next((middleware for middleware in watching if middleware.runtime.server is root), None)
 
 
 class _Exposure(NamedTuple):
@@ -124,7 +126,7 @@ class _InnerCalls(Middleware):
             keys = {
                 exposure.inner.key for exposure in self._visible(await self._exposures([*LOOK_UPS]))
             }
-            return [one for one in await call_next(context) if one.key in keys]
+            return [listed for listed in await call_next(context) if listed.key in keys]
         if (kind := USES.get(context.method)) is None:
             return await call_next(context)
         address = address_in(context.message)
@@ -134,8 +136,8 @@ class _InnerCalls(Middleware):
             return await call_next(context)
         exposures = await self._exposures([name for name in LOOK_UPS if kind in name])
         if is_judged:  # a `transform_fn` forwards to it. If it is served as itself, it is judged so
-            exposures = [one for one in exposures if address_of(one.inner) == address]
-            exposures = [one for one in exposures if not one.wrappers and one.outer.path.is_enabled]
+            exposures = [way for way in exposures if address_of(way.inner) == address]
+            exposures = [way for way in exposures if not way.wrappers and way.outer.path.is_enabled]
             if not exposures:
                 return await call_next(context)
         with suppress(NotFoundError):  # its text has the outer name, which shows that there is one
@@ -167,7 +169,7 @@ class _InnerCalls(Middleware):
     def _visible(self, exposures: list[_Exposure]) -> list[_Exposure]:
         if (request := authenticated.get()) is None:
             return []
-        return [one for one in exposures if layers.sees(request.principal, one.outer.operation)]
+        return [way for way in exposures if layers.sees(request.principal, way.outer.operation)]
 
     async def _exposures(self, listings: list[str]) -> list[_Exposure]:
         outside = authorized_call.set(None)

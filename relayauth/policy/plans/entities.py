@@ -155,7 +155,7 @@ class Entities:
             if self._doubt(entity.type, name, row):
                 return UNKNOWN
             if self.spellings.key:
-                for named in (one for one in _each(value) if isinstance(one, Entity)):
+                for named in (item for item in _each(value) if isinstance(item, Entity)):
                     self.note_written(*self.spellings.entity(named), named.id)
                 value = self.spellings.value(name, value)
             self._values[entity, name] = value

@@ -212,7 +212,7 @@ class _Translator:
             if forms := self._respelt.get(field):  # the policies' values are in their one spelling
                 if forms != (UUID_FORM,):
                     raise UnsupportedError
-                ways = (way for one in filter(_is_uuid, stored) for way in (one, UUID(one).hex))
+                ways = (way for text in filter(_is_uuid, stored) for way in (text, UUID(text).hex))
                 stored = sorted(
                     {*stored, *(case(way) for way in ways for case in (str, str.upper))}
                 )

@@ -109,7 +109,7 @@ def _rows_of_another_type(
         if any(place.path == path for place in places):
             continue
         if not entities_of(types, layout.keys, layout, {}):
-            for entity in {one.entity for one in types if one.has_the_shape(layout.keys, layout)}:
+            for entity in {own.entity for own in types if own.has_the_shape(layout.keys, layout)}:
                 where = f'at "{".".join(path)}"' if path else "at its top"
                 yield (
                     f"{action.name} has an object of another type {where}, which looks like a "
@@ -147,7 +147,10 @@ def _not_walked(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
     guarded = {loosely(steps_of(name)[-1]) for name in entity.guarded}
     for path, inner in layout.below() if guarded else ():
         for key in sorted(inner.keys):
-            if any(one.is_computed for one in inner.members(key)) and loosely(key) not in guarded:
+            if (
+                any(member.is_computed for member in inner.members(key))
+                and loosely(key) not in guarded
+            ):
                 yield (
                     f'{rows} have the computed field "{".".join((*path, key))}", which goes '
                     "with any guarded field that it reads; add it to `guarded` to judge it alone"

@@ -276,11 +276,11 @@ def _note_its_values(member: Member, schema: Any, root: Mapping[str, Any]) -> No
     items = [part["items"] for way in ways for part in way if "items" in part]
     ways = [way for item in items for way in alternatives(item, root)] if items else ways
     merged = [{key: value for part in way for key, value in part.items()} for way in ways]
-    if merged and all(str(one.get("format")).startswith("uuid") for one in merged):
+    if merged and all(str(way.get("format")).startswith("uuid") for way in merged):
         member.form = "uuid"
-    elif merged and all(one.get("type") == "integer" for one in merged):
+    elif merged and all(way.get("type") == "integer" for way in merged):
         member.form = "number"
-    listed = [[one["const"]] if "const" in one else one.get("enum") for one in merged]
+    listed = [[way["const"]] if "const" in way else way.get("enum") for way in merged]
     if listed and all(isinstance(values, list) for values in listed):
         every = (value for values in listed for value in values or ())
         member.choices = frozenset(value for value in every if isinstance(value, str | int | float))

@@ -107,7 +107,7 @@ def _ids_that_cannot_be_named(action: Action, operation: Operation) -> Iterator[
             if policy.actions != frozenset({action.name}):
                 continue
             comparisons = denying_comparisons([policy], action.input)
-            literals = {one for c in comparisons for one in c.entities if one.type == type_}
+            literals = {named for c in comparisons for named in c.entities if named.type == type_}
             for literal in sorted(literals):
                 if why := _why_not_named(literal, kind):
                     text = f"no call of {action.name} can name {literal}, which {why}"

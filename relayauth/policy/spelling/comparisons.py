@@ -30,11 +30,17 @@ def comparison_of(test: Expr, arguments: Record) -> Comparison | None:
     if not (isinstance(test, Op) and test.name in COMPARING):
         return None
     operands = [leaf for operand in test.args for leaf in _alternatives(operand)]
-    literals = [value for one in operands if isinstance(one, Const) for value in constants(one)]
+    literals = [
+        value for operand in operands if isinstance(operand, Const) for value in constants(operand)
+    ]
     return Comparison(
         [place for operand in operands if (place := place_of(operand, arguments))],
-        [(one,) if isinstance(one, str) else one for one in literals if type(one) in (str, tuple)],
-        [one for one in literals if isinstance(one, Entity)],
+        [
+            (value,) if isinstance(value, str) else value
+            for value in literals
+            if type(value) in (str, tuple)
+        ],
+        [value for value in literals if isinstance(value, Entity)],
     )
 
 

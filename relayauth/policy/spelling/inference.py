@@ -127,7 +127,7 @@ def kinds_of_places(
             kinds[Place("input", path)] = kind
             if kind in ("email", "url"):
                 kinds[Place("hosts", path)] = kinds[Place("hosts", (".".join(path),))] = "host"
-    groups = [one.places for one in comparisons_in(policies, arguments)] if kinds else []
+    groups = [test.places for test in comparisons_in(policies, arguments)] if kinds else []
     while new := {
         place: without_anchor(kinds[other])
         for group in groups

@@ -27,4 +27,6 @@ def unencoded(old: Project, new: Project) -> Iterator[str]:
 
 def _is_permitted(project: Project, name: str) -> bool:
     variants = (one for (action, _), one in project.variants.items() if action == name)
-    return any(p.permits for one in variants for p in project.engine.action(one).all_policies)
+    return any(
+        p.permits for variant in variants for p in project.engine.action(variant).all_policies
+    )

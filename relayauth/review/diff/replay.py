@@ -167,9 +167,9 @@ def _reads(project: Project, principal: Principal | None, name: str) -> set[Read
     declared = [*action.declared.naming_arguments, *(one.argument for one in action.declared.bind)]
     named = {Read((*INPUT, *argument_path(action.input, one))) for one in declared}
     reads = principal.slice(action).reads
-    if any(one.path[:2] == HOSTS for one in reads):
+    if any(read.path[:2] == HOSTS for read in reads):
         named |= {Read((*INPUT, *path)) for path, _ in with_hosts(action.kinds.declared)}
-    return {one for one in reads if one.path[:2] == INPUT} | named
+    return {read for read in reads if read.path[:2] == INPUT} | named
 
 
 def _holds(value: object, path: tuple[str, ...]) -> bool:

@@ -32,7 +32,7 @@ _SLASH, _SCHEME = (term(Kind.STRING_TO_REGEXP, t.text(one)) for one in ("/", "ht
 _PATH = term(Kind.REGEXP_OPT, _PRINTABLE)
 _URL = term(Kind.REGEXP_CONCAT, _SCHEME, _run_of("az", "09", "-."), _SLASH, _PATH)
 """One that pydantic leaves as it is."""
-_DOT, _AT = (term(Kind.STRING_TO_REGEXP, t.text(one)) for one in ".@")
+_DOT, _AT = (term(Kind.STRING_TO_REGEXP, t.text(mark)) for mark in ".@")
 _HOST = term(
     Kind.REGEXP_CONCAT,
     term(Kind.REGEXP_STAR, term(Kind.REGEXP_CONCAT, _run_of("az", "09", "-"), _DOT)),

@@ -130,7 +130,7 @@ class Unknowns:
             return Symbolic(shape, value)
         self._places[value] = path, of, shape
         roots = [one for one in self._schemas if path[:2] == INPUT and declares(one, path[2:])]
-        schemas = [schema_at(one, path[2:]) for one in roots] or [self._listed.get(path, {})]
+        schemas = [schema_at(root, path[2:]) for root in roots] or [self._listed.get(path, {})]
         # A schema lists values as they are sent, and policies may see them in another spelling.
         is_binding = self._binding and path not in self._kinds and path not in self._listed
         limits = [domains.of_schema(value, shape, one) for one in schemas]
@@ -178,7 +178,7 @@ class Unknowns:
             plain = list(domains.constants(item, [usual] * isinstance(shape.item, Scalar)))
             if item == "ipaddr":  # not every term of that sort is an address
                 self.wishes += (
-                    t.every(value, one) for one in (domains.is_ip, domains.is_one_address)
+                    t.every(value, test) for test in (domains.is_ip, domains.is_one_address)
                 )
             if schema.get("minItems"):
                 self.wishes.append(t.negated(t.equal(value, t.set_of((), value.getSort()))))

@@ -30,7 +30,7 @@ def of_a_model(model: Any, source: Source, entity: EntityType | None) -> Describ
     except NoInspectionAvailable:
         inspected = None
     if isinstance(inspected, Mapper):
-        columns = {one.key: getattr(model, one.key) for one in inspected.column_attrs}
+        columns = {column.key: getattr(model, column.key) for column in inspected.column_attrs}
     elif isinstance(inspected, sa.Table):
         columns = dict(inspected.c.items())
     else:
