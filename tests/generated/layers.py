@@ -244,6 +244,7 @@ def copy_of_a_tool(stack):
     view = original.snapshot()
     view.name, view.fronts, view.is_a_copy = stack.world.name("copy"), [], True
     view.labels.append("Tool.from_tool copy")
+    view.doubtful_tags |= view.foreign_tags  # a copy does not show whether it was given its tags
     changes = _changes(stack, view, ArgTransform)
     mount_point = FastMCP("copies")
     mount_point.mount(stack.server)

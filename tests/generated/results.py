@@ -154,6 +154,10 @@ def _a_list(rows):
     return list[rows.type], rows.some(), [""]
 
 
+def _an_untyped_list(rows):
+    return list[Any], rows.some(), [""]
+
+
 def _a_tuple(rows):
     return tuple[rows.type, ...], tuple(rows.some()), [""]
 
@@ -215,6 +219,7 @@ def _more_as_json_text(rows):
 CONTAINERS = [
     _a_list,
     _a_list,
+    _an_untyped_list,
     _a_tuple,
     _lists_in_a_list,
     _a_map,

@@ -79,16 +79,17 @@ def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterabl
         notes = [form for forms in list(earlier.values()) for form in forms]
         return replace(layout, notes=(*layout.notes, *(notes if earlier else [UNTRACED])))
     # A wrapper may have made a result anew from the JSON of the first.
-    objects = [one for one in returned if not is_plain(one)] if returned[1:] else ()
+    candidates = returned if returned[1:] else ()
+    objects = [made for made in candidates if not (_is_written(made) or is_plain(made))]
     value = (objects or returned)[-1]
-    first = value[0] if isinstance(value, list | tuple) and value else value
-    is_json = isinstance(first, str | bytes | ToolResult | CallToolResult | ContentBlock)
+    is_json = _is_written(value)
     notes = [] if is_json else Tracer(guarded).trace([(value, sent)], Layout((), layout.notes))
     if not layout.notes and _has_untraced(notes) and is_plain(value):
         notes = []  # middleware has reshaped it, and it had no objects to lose anything from
-    if layout.has_made_members and value in (sent, {"result": sent}) and is_plain(value):
+    known = [form for forms in list(earlier.values()) for form in forms]
+    may_be_made = layout.has_made_members or _has_held_fields(known)
+    if may_be_made and (is_json or (value in (sent, {"result": sent}) and is_plain(value))):
         # No object was written here. A cache may have kept what an earlier call's objects wrote.
-        known = [form for forms in list(earlier.values()) for form in forms]
         notes += known or _computed_from_anything(layout.notes, set(guarded), {})
         return replace(layout, notes=(*layout.notes, *notes))
     if len(earlier) < _MOST_REMEMBERED:
@@ -96,6 +97,12 @@ def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterabl
     elif repr(notes) not in earlier:
         earlier[""] = [UNTRACED]
     return replace(layout, notes=(*layout.notes, *notes))
+
+
+def _is_written(value: Any) -> bool:
+    """Whether it is text or content already, of which no objects can be seen."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return isinstance(first, str | bytes | ToolResult | CallToolResult | ContentBlock)
 
 
 def _computed_from_anything(
@@ -111,6 +118,11 @@ def _computed_from_anything(
                 holds = guarded if member.is_computed and key not in guarded else set()
                 note.members[key] = Member(holds=holds, forms=inner)
     return [made[form] for form in forms]
+
+
+def _has_held_fields(forms: list[Form]) -> bool:
+    members = (member for form in forms for member in form.members.values())
+    return any(member.holds or _has_held_fields(member.forms) for member in members)
 
 
 def _has_untraced(forms: list[Form]) -> bool:

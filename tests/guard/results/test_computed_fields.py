@@ -102,12 +102,14 @@ class Person(BaseModel):
         return time.monotonic_ns()
 
 
-@pytest.mark.parametrize("is_cached", [False, True])
-async def test_only_the_computed_fields_that_need_no_guarded_one_stay(modern_site, is_cached):
+@pytest.mark.parametrize(
+    ("is_cached", "type_"), [(False, list[Person]), (True, list[Person]), (True, list[Any])]
+)
+async def test_only_computed_fields_that_need_no_guarded_one_stay(modern_site, is_cached, type_):
     server = FastMCP("test", middleware=[ResponseCachingMiddleware()] * is_cached)
 
     @server.tool
-    def people() -> list[Person]:
+    def people() -> type_:
         return [Person(id=1, held="secret")]
 
     await modern_site.start(
