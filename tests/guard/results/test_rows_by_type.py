@@ -206,3 +206,15 @@ async def test_the_lists_in_a_tuple_keep_their_places(modern_site):
         return [], [secret()], [Note(id=1)]
 
     assert list(map(len, (await reply_of(modern_site, notes)).data)) == [0, 0, 1]
+
+
+async def test_at_leads_through_a_map_whatever_its_keys(modern_site):
+    class Folder(BaseModel):
+        items: list[Note]
+
+    def notes() -> dict[str, Folder]:
+        return {key: Folder(items=[Note(id=1), secret()]) for key in ("inbox", "items")}
+
+    folders = (await reply_of(modern_site, notes, {"entity": "Note", "at": "items"})).data
+    assert [len(folder["items"]) for folder in folders.values()] == [1, 1]
+    assert modern_site.audit("result")[-1]["rows_kept"] == 2
