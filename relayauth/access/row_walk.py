@@ -90,7 +90,7 @@ class RowWalk:
         self._judge = judge
         result = self._by_type(self._result, self._layout, self._named)
         for place in self._places:
-            result = self._descend(result, place, place.path, self._layout)
+            result = self._descend(result, place, place.path)
         return result
 
     # The rows that `at` leads to.
@@ -100,23 +100,19 @@ class RowWalk:
         for key in place.path:
             below = _after(below, key)
         inner = frozenset((path, entity) for path, entity in below if path)
-        return Spot(place.entity, self._layout.along(place.path), inner)
+        return Spot(place.entity, self._layout.at(*place.path), inner)
 
-    def _descend(self, value: Any, place: Rows, path: Path, layout: Layout) -> Any:
+    def _descend(self, value: Any, place: Rows, path: Path) -> Any:
         if value is None:
             return None
         if not path:
             return self._in_a_container(value, self._spot(place))
         if isinstance(value, list):
-            return _items_kept(value, lambda item: self._descend(item, place, path, layout))
-        if isinstance(value, dict) and layout.has_in_its_values(path[0]):
-            inner = layout.in_a_map
-            return _values_kept(
-                value, lambda _, item: self._descend(item, place, path, inner), True
-            )
+            return _items_kept(value, lambda item: self._descend(item, place, path))
         if isinstance(value, dict) and path[0] in value:
-            kept = self._descend(value[path[0]], place, path[1:], layout.at(path[0]))
-            return self._without_stale_fields(value, {**value, path[0]: kept}, layout)
+            kept = {**value, path[0]: self._descend(value[path[0]], place, path[1:])}
+            layout = self._layout.at(*place.path[: -len(path)])
+            return self._without_stale_fields(value, kept, layout)
         if isinstance(value, dict) and self._was_guarded(value, place.path[: -len(path)], path[0]):
             return value
         raise WithheldError(f'the result has no "{path[0]}" on the way to "{place.at}"')
@@ -192,16 +188,13 @@ class RowWalk:
 
     def _members(self, value: Row, layout: Layout, below: Below) -> Row:
         rewritten = self._rewritten_keys(layout)
-        in_each_value = frozenset(place for place in below if layout.has_in_its_values(place[0][0]))
 
         def kept(key: str, item: Any) -> Any:
             if key in rewritten and not _is_walkable(item):
                 raise LeftOutError("a serializer has written rows in a form that cannot be walked")
             if not isinstance(item, dict | list) and not (isinstance(item, str) and "{" in item):
                 return item
-            return self._by_type(
-                item, layout.at(key), in_each_value or (below and _after(below, key))
-            )
+            return self._by_type(item, layout.at(key), _after(below, key) if below else below)
 
         return self._without_stale_fields(value, _values_kept(value, kept, layout.is_map), layout)
 

@@ -242,6 +242,7 @@ def any_result(random, *, is_proxied):
     row_type = random.choice(types)
     result = Result([container.__name__.strip("_"), f"{row_type.__name__} rows"])
     result.annotation, result.value, result.at = container(_Rows(random, row_type, result))
-    if row_type is Thread and random.random() < 0.5:
+    # In a map, a step of `at` names one of its keys.
+    if row_type is Thread and container is not _a_map and random.random() < 0.5:
         result.at.append(f"{result.at[0]}.replies".lstrip("."))
     return result

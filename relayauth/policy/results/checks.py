@@ -67,7 +67,7 @@ def _after_the_fact(action: Action, operation: Operation) -> Iterator[str]:
 
 def _wrong_path(operation: Operation, place: Rows) -> str | None:
     for depth, step in enumerate(place.path):
-        layout = operation.output.along(place.path[:depth])
+        layout = operation.output.at(*place.path[:depth])
         if layout.is_described and step not in layout.keys:
             text = f'the result of {operation.action} has no "{step}" on the way to "{place.at}"'
             return f"{text}, so it is withheld{did_you_mean(step, layout.keys)}"

@@ -83,19 +83,9 @@ class Layout:
             layout = layout._inner(key)
         return layout
 
-    def along(self, path: tuple[str, ...]) -> "Layout":
-        """Where an `at` leads. It passes through maps as it does through lists."""
-        layout = self
-        for key in path:
-            layout = (layout.rows_at(()) if layout.has_in_its_values(key) else layout).at(key)
-        return layout
-
-    def has_in_its_values(self, key: str) -> bool:
-        return self.is_map and key in self.rows_at(()).keys
-
     def rows_at(self, path: tuple[str, ...]) -> "Layout":
         """The place of the rows themselves, which may be the values of a map at that path."""
-        layout, seen = self.along(path), set[Layout]()
+        layout, seen = self.at(*path), set[Layout]()
         while layout.is_map and layout not in seen:
             seen.add(layout)
             layout = layout.in_a_map

@@ -68,7 +68,7 @@ def _with_an_origin(scheme: str, authority: str, rest: str, denies: bool) -> lis
     if not path.startswith("/") and not authority.endswith(_ANY):
         path = f"/{path}"
     found = [origin + port + path]
-    if may_be_the_default and (denies or _ANY not in host):
+    if may_be_the_default and (denies or _ANY not in host or _ANY not in port):
         found.append(origin + (f"/{_ANY}" if port.endswith(_ANY) and not rest else path))
     if denies and path.endswith(f"/{_ANY}") and path[:-2]:  # most servers take /admin for /admin/
         found += [f"{url[:-2]}{end}" for url in found for end in ("", f"?{_ANY}")]

@@ -208,13 +208,9 @@ async def test_the_lists_in_a_tuple_keep_their_places(modern_site):
     assert list(map(len, (await reply_of(modern_site, notes)).data)) == [0, 0, 1]
 
 
-async def test_at_leads_through_a_map_whatever_its_keys(modern_site):
-    class Folder(BaseModel):
-        items: list[Note]
+async def test_at_names_a_key_of_a_map_and_never_a_field_of_its_values(modern_site):
+    def notes() -> dict[str, list[Note]]:
+        return {"replies": [Note(id=1), secret()]}
 
-    def notes() -> dict[str, Folder]:
-        return {key: Folder(items=[Note(id=1), secret()]) for key in ("inbox", "items")}
-
-    folders = (await reply_of(modern_site, notes, {"entity": "Note", "at": "items"})).data
-    assert [len(folder["items"]) for folder in folders.values()] == [1, 1]
-    assert modern_site.audit("result")[-1]["rows_kept"] == 2
+    reply = await reply_of(modern_site, notes, {"entity": "Note", "at": "replies"})
+    assert [note["id"] for note in reply.data["replies"]] == [1]

@@ -66,6 +66,10 @@ def test_an_allowing_pattern_is_not_widened(kind, pattern, text):
     assert not matches(kind, pattern, text, denies=False)
 
 
+def test_an_allowing_pattern_may_name_the_default_port():
+    assert matches("url", "https://*.a.example:443/*", "https://b.a.example:443/", denies=False)
+
+
 @given(st.lists(st.sampled_from(["/", "./", "a", ".b", "/c/"]), min_size=1, max_size=6), st.data())
 def test_a_pattern_made_from_a_path_matches_its_one_spelling(pieces, data):
     text = "".join(pieces)
