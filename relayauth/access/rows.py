@@ -19,7 +19,7 @@ from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.predicate import Row
 from relayauth.policy.results.attributes import read_rows, sound_rows
-from relayauth.policy.results.guarded import GuardedField
+from relayauth.policy.results.guarded import DeclaredFields, GuardedField
 from relayauth.policy.results.layout import Layout
 
 _AT_A_TIME = 500
@@ -195,9 +195,10 @@ class RowFilter:
     def _guarded_fields(self, spot: Spot) -> dict[str, GuardedField]:
         if spot not in self._guarded:
             self._guarded[spot] = {}
-            for name in self._entities[spot.entity].guarded:
+            entity = DeclaredFields.of(self._entities[spot.entity])
+            for name in entity.guarded:
                 own = (path for path, inner in spot.below if name in self._entities[inner].guarded)
-                self._guarded[spot][name] = GuardedField(name, spot.layout, frozenset(own))
+                self._guarded[spot][name] = GuardedField(name, entity, spot.layout, frozenset(own))
         return self._guarded[spot]
 
     def _allows(self, entity: str, field: str | None, row: Row) -> bool:

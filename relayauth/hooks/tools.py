@@ -15,6 +15,8 @@ from pydantic import ValidationError as PydanticValidationError
 _MOST_ERRORS = 1000
 
 _returned: ContextVar[list[Any] | None] = ContextVar("relayauth.returned", default=None)
+_inner_results: ContextVar[list[tuple[Any, list[Any]]]] = ContextVar("relayauth.inner_results")
+"""The results of the calls that the running tool has made, each with the objects behind it."""
 
 
 def as_fastmcp_sees(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,11 +44,21 @@ def collecting_returned(into: list[Any] | None) -> AbstractContextManager[None]:
 
 @contextmanager
 def _collecting(into: list[Any] | None) -> Iterator[None]:
-    token = _returned.set(into)
+    token, inner = _returned.set(into), _inner_results.set([])
     try:
         yield
     finally:
+        _inner_results.reset(inner)
         _returned.reset(token)
+
+
+def is_collecting() -> bool:
+    return _returned.get() is not None
+
+
+def note_inner_result(result: Any, objects: list[Any]) -> None:
+    """If the running tool returns this result of another tool, these are the objects behind it."""
+    _inner_results.get([]).append((result, objects))
 
 
 @cache
@@ -55,7 +67,14 @@ def _watch_results() -> None:
 
     @wraps(convert)
     def convert_result(tool: Tool, raw_value: Any) -> ToolResult:
-        if (returned := _returned.get()) is None or isinstance(raw_value, ToolResult):
+        if (returned := _returned.get()) is None:
+            return convert(tool, raw_value)
+        for result, objects in _inner_results.get():
+            if raw_value is result or raw_value is getattr(result, "structured_content", result):
+                returned += objects
+                with collecting_returned(None):
+                    return convert(tool, raw_value)
+        if isinstance(raw_value, ToolResult):
             return convert(tool, raw_value)
         returned.append(raw_value)
         with collecting_returned(None):

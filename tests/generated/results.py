@@ -187,6 +187,11 @@ def _a_page_with_a_summary(rows):
     return Summed, Summed(items=rows.some()), ["items"]
 
 
+def _an_untyped_page_with_a_summary(rows):
+    _, page, at = _a_page_with_a_summary(rows)
+    return Any, page, at
+
+
 def _a_page_with_more(rows):
     page = pydantic.create_model(
         "Board",
@@ -224,21 +229,25 @@ CONTAINERS = [
     _lists_in_a_list,
     _a_map,
     _a_page,
+    _a_page_with_a_summary,
     _a_page_with_more,
     _untyped_with_more,
     _edges,
     _a_tool_result,
     _more_as_json_text,
 ]
+WITH_A_SCHEMA = [_a_list, _a_tuple, _a_map, _a_page, _a_page_with_a_summary, _a_page_with_more]
 
 
 def any_result(random, *, is_proxied):
     if random.random() < 0.55:
         return Result([])
-    container = random.choice(CONTAINERS + [_a_page_with_a_summary] * (not is_proxied))
+    container = random.choice(CONTAINERS + [_an_untyped_page_with_a_summary] * (not is_proxied))
     types = [Case, CamelCase, Thread, CaseData, CaseDict, dict]
     if not is_proxied and container is not _more_as_json_text:
-        types += [Computing, Remembering, Serializing]  # another server's code is not seen
+        types += [Computing, Remembering, Serializing]
+    elif container in WITH_A_SCHEMA:  # of another server's code, only its schema is seen
+        types += [Computing, Remembering]
     row_type = random.choice(types)
     result = Result([container.__name__.strip("_"), f"{row_type.__name__} rows"])
     result.annotation, result.value, result.at = container(_Rows(random, row_type, result))

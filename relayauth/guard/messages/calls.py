@@ -39,7 +39,7 @@ from relayauth.guard.results.filtering import filter_result
 from relayauth.guard.results.layouts import needs_tracing
 from relayauth.guard.runtime import RECHECK_SECONDS, Runtime
 from relayauth.hooks.server import requested_version
-from relayauth.hooks.tools import collecting_returned
+from relayauth.hooks.tools import collecting_returned, is_collecting, note_inner_result
 from relayauth.identity.revocation import Watch
 from relayauth.policy.action import Action
 from relayauth.policy.operation import Operation
@@ -90,9 +90,13 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
         raise _denied_after(request, error) from None
     path, began = arguments.path, runtime.clock()
     # The objects that the tool returns show what a serializer has done with their fields.
-    returned = list[Any]() if needs_tracing(request.version.settings, action, path) else None
+    may_be_passed_on = call.is_nested and is_collecting() and not action.declared.rows
+    is_traced = may_be_passed_on or needs_tracing(request.version.settings, action, path)
+    returned = list[Any]() if is_traced else None
     with collecting_returned(returned):
         result = await _run(request, action, call_next, context)
+    if may_be_passed_on and returned:
+        note_inner_result(result, returned)
     try:
         if (now := runtime.clock()) - began > RECHECK_SECONDS:  # it may have been revoked since
             await runtime.resolver.revocations.check(request.verified, Watch.of(request.verified))

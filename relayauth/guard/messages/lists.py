@@ -16,7 +16,7 @@ from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.action import Action
 from relayauth.policy.operation import Operation, ScopeGroups
-from relayauth.policy.results.guarded import removable_keys
+from relayauth.policy.results.guarded import DeclaredFields, removable_keys
 from relayauth.policy.results.row_types import keys_that_may_hold_a_row, row_types_of
 
 LISTS = frozenset({"tools/list", "resources/list", "resources/templates/list", "prompts/list"})
@@ -83,8 +83,8 @@ def _as_advertised(principal: Principal, operation: Operation, component: Compon
     if action.declared.rows and isinstance(component, Tool) and component.output_schema:
         entities, guarded = principal.engine.settings.entities, set[str]()
         for rows in action.declared.rows:
-            names = entities[rows.entity].guarded
-            guarded |= removable_keys(operation.output, rows.path, names)
+            fields = DeclaredFields.of(entities[rows.entity])
+            guarded |= removable_keys(operation.output, rows.path, fields)
         places, output = action.declared.rows, operation.output
         for path in keys_that_may_hold_a_row(list(row_types_of(entities, places, output)), output):
             if not any(place.path[: len(path)] == path for place in places):

@@ -63,13 +63,15 @@ def is_wrapper(schema: Mapping[str, Any]) -> bool:
 
 def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
     """Whether it matters what a serializer does with the objects that the tool returns."""
-    if not action.declared.rows:
+    if not action.declared.rows or not isinstance(path.innermost, FunctionTool):
         return False
+    if action.operation and not action.operation.output.is_described:
+        return True  # only the objects can show that a field beside the rows is computed
     entities = (settings.entities[one.entity] for one in action.declared.rows)
     return any(
         one.guarded or any(attribute.optional for attribute in one.attributes.values())
         for one in entities
-    ) and isinstance(path.innermost, FunctionTool)
+    )
 
 
 def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterable[str]) -> Layout:

@@ -120,6 +120,8 @@ class Tracer:
         form.lost |= lost
         for key in (key for key in sent if not names[key]):
             computed = _computed_fields(value)
+            if key in computed:
+                form.members.setdefault(key, Member()).is_computed = True
             made[key] = None if key in computed else {name: fields[name] for name in lost}
             if isinstance(sent[key], dict | list):
                 alike = [fields[name] for name in lost if _is_alike(fields[name], sent[key])]

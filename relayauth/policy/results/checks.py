@@ -13,7 +13,12 @@ from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import Action
 from relayauth.policy.expression import Has, Read, walk
 from relayauth.policy.operation import Operation
-from relayauth.policy.results.guarded import GuardedField, steps_of
+from relayauth.policy.results.guarded import (
+    DeclaredFields,
+    GuardedField,
+    keys_that_go_along,
+    steps_of,
+)
 from relayauth.policy.results.layout import Layout
 from relayauth.policy.results.row_types import computed_beside_rows, entities_of, row_types_of
 
@@ -122,24 +127,13 @@ def _computed_from_rows(settings: Settings, action: Action, operation: Operation
     for path, layout in operation.output.below():
         inside = [inner for key in layout.keys for _, inner in layout.rows_at((key,)).below()]
         if any(own.is_among(inner.declared, inner) for inner in inside for own in types):
-            for key in sorted(layout.keys) if not layout.notes else ():
-                if any(m.is_read_only and m.form != "number" for m in layout.members(key)):
-                    yield (
-                        f'the read-only field "{".".join((*path, key))}" of {action.name} is not '
-                        "filtered, though another server may compute it from the rows beside it"
-                    )
             for key in sorted(computed_beside_rows(types, layout)):
                 if not any(member.form == "number" for member in layout.members(key)):
+                    kind = "read-only" if key in layout.keys_computed_elsewhere else "computed"
                     yield (
-                        f'the computed field "{".".join((*path, key))}" of {action.name} is left '
+                        f'the {kind} field "{".".join((*path, key))}" of {action.name} is left '
                         "out whenever a row or field beside it is; make it a plain field to keep it"
                     )
-
-
-def _may_be_computed_elsewhere(entity: EntityType, layout: Layout, key: str) -> bool:
-    is_declared = any(layout.is_field(key, name) for name in (entity.id, *entity.attributes))
-    is_read_only = any(member.is_read_only for member in layout.members(key))
-    return is_read_only and not (is_declared or layout.notes)
 
 
 def _not_walked(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
@@ -155,10 +149,11 @@ def _not_walked(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
                     f'{rows} have the computed field "{".".join((*path, key))}", which goes '
                     "with any guarded field that it reads; add it to `guarded` to judge it alone"
                 )
-            elif loosely(key) not in guarded and _may_be_computed_elsewhere(entity, inner, key):
+            elif key in keys_that_go_along(DeclaredFields.of(entity), inner):
                 yield (
-                    f'{rows} have the read-only field "{".".join((*path, key))}", which another '
-                    "server may compute from a guarded field; add it to `guarded` to have it judged"
+                    f'{rows} have the read-only field "{".".join((*path, key))}", which goes '
+                    "with any guarded field, since another server may compute it from one; add it "
+                    "to `attributes` to keep it, or to `guarded` to judge it alone"
                 )
     for name in entity.guarded:
         *above, _ = steps_of(name)
@@ -177,7 +172,7 @@ def _idle_guards(entity: EntityType, results: list[tuple[str, Layout]]) -> Itera
         lacking = [
             (tool, layout)
             for tool, layout in described
-            if not any(GuardedField(name, layout).declared_paths())
+            if not any(GuardedField(name, DeclaredFields.of(entity), layout).declared_paths())
         ]
         for tool, layout in lacking:
             paths = (".".join((*path, key)) for path, one in layout.below() for key in one.keys)

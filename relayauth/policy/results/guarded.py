@@ -4,9 +4,10 @@ import operator
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, lru_cache
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from relayauth.config.fields import loosely
+from relayauth.config.model import EntityType
 from relayauth.policy.plans.predicate import Row
 from relayauth.policy.results import json_text
 from relayauth.policy.results.layout import Layout
@@ -18,16 +19,42 @@ def steps_of(name: str) -> Path:
     return tuple(step.removesuffix("[]") for step in name.split(".") if step) or (name,)
 
 
+class DeclaredFields(NamedTuple):
+    """The fields of an entity's rows that the config names."""
+
+    plain: tuple[str, ...]
+    """The id and the attributes."""
+    guarded: tuple[str, ...]
+
+    @classmethod
+    def of(cls, entity: EntityType) -> "DeclaredFields":
+        return cls((entity.id, *entity.attributes), entity.guarded)
+
+
+def keys_that_go_along(entity: DeclaredFields, layout: Layout) -> set[str]:
+    """The keys of an object that go with a guarded field, since their code cannot be seen."""
+    declared = (*entity.plain, *(steps_of(name)[-1] for name in entity.guarded))
+    return {
+        key
+        for key in layout.keys_computed_elsewhere
+        if not any(layout.is_field(key, name) for name in declared)
+    }
+
+
 @lru_cache(maxsize=4096)
-def removable_keys(output: Layout, path: Path, guarded: tuple[str, ...]) -> frozenset[str]:
+def removable_keys(output: Layout, path: Path, entity: DeclaredFields) -> frozenset[str]:
     """The keys, each `loosely`, that rows at that path may be without."""
-    layout, keys = output.rows_at(path), set[str]()
+    layout, keys, guarded = output.rows_at(path), set[str](), entity.guarded
     for name in guarded:
-        keys |= {name, *(found[-1] for found in GuardedField(name, layout).declared_paths())}
+        keys |= {
+            name,
+            *(found[-1] for found in GuardedField(name, entity, layout).declared_paths()),
+        }
         steps = steps_of(name)  # a text on the way to a guarded field goes whole, unless it is JSON
         keys |= {step for at, step in enumerate(steps, 1) if not layout.at(*steps[:at]).keys}
     for _, inner in layout.below() if guarded else ():
         keys |= {key for key in inner.keys if any(one.is_made for one in inner.members(key))}
+        keys |= keys_that_go_along(entity, inner)
     return frozenset(map(loosely, keys))
 
 
@@ -42,11 +69,18 @@ class GuardedField:
     if the row has none of its own, it is every `email` further in.
     """
 
-    def __init__(self, name: str, layout: Layout, spared: frozenset[Path] = frozenset()) -> None:
+    def __init__(
+        self,
+        name: str,
+        entity: DeclaredFields,
+        layout: Layout,
+        spared: frozenset[Path] = frozenset(),
+    ) -> None:
         """`spared` are the paths to inner rows that guard the same field themselves."""
         self._steps = steps_of(name)
         self._spared = spared
         self._layout = cache(lambda path: layout.at(*path))
+        self._going_along = cache(lambda path: keys_that_go_along(entity, layout.at(*path)))
         self._means = cache(self._means_uncached)
         self.count = 0
         self.removed: set[Path] = set()
@@ -101,7 +135,13 @@ class GuardedField:
                 pass
             self.removed.add((*path, key))
             self.count += 1
-        return value if self.count == count else kept
+        if self.count == count:
+            return value
+        for key in self._going_along(path).intersection(kept):
+            del kept[key]
+            self.removed.add((*path, key))
+            self.count += 1
+        return kept
 
     def _without_below(self, owner: Row, path: Path, key: str, steps: Path, own: list[Any]) -> Any:
         inner, here = owner[key], (*path, key)

@@ -117,7 +117,20 @@ class Layout:
     @cached_property
     def computed_keys(self) -> frozenset[str]:
         members = (item for form in self.notes for item in form.members.items())
-        return frozenset(key for key, member in members if member.is_computed)
+        return self.keys_computed_elsewhere.union(
+            key for key, member in members if member.is_computed
+        )
+
+    @cached_property
+    def keys_computed_elsewhere(self) -> frozenset[str]:
+        """The read-only keys that no Python type here declares.
+
+        A schema marks a computed field as read-only. The code behind such a key is another
+        server's, so it may have read any field of its object.
+        """
+        members = (item for form in self.declared for item in form.members.items())
+        read_only = frozenset(key for key, member in members if member.is_read_only)
+        return read_only.difference(*(form.members for form in self.notes if form.owner))
 
     def _inner(self, key: str | None) -> "Layout":
         """The same Layout for the same forms, so that a recursive type ends and caches hold."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from relayauth.config.model import EntityType, Rows
-from relayauth.policy.results.guarded import steps_of
+from relayauth.policy.results.guarded import DeclaredFields, keys_that_go_along, steps_of
 from relayauth.policy.results.layout import Form, Layout
 
 
@@ -91,10 +91,19 @@ def entities_of(
 
 
 def computed_beside_rows(types: Sequence[RowType], layout: Layout) -> set[str]:
-    """The computed keys of an object, but for those whose values are rows and so are judged."""
+    """The computed keys of an object that go when something inside the object does.
+
+    A key whose values are rows stays, since those are judged. So does a read-only key that the
+    config declares as a field of this row, such as its id.
+    """
+    keys = set(layout.computed_keys)
+    for own in types:
+        if own.is_among(layout.declared, layout):
+            going = keys_that_go_along(DeclaredFields.of(own.declared), layout)
+            keys -= layout.keys_computed_elsewhere - going
     return {
         key
-        for key in layout.computed_keys
+        for key in keys
         if not any(own.is_among(layout.rows_at((key,)).declared, layout.at(key)) for own in types)
     }
 
@@ -102,12 +111,13 @@ def computed_beside_rows(types: Sequence[RowType], layout: Layout) -> set[str]:
 def keys_that_may_hold_a_row(types: Sequence[RowType], layout: Layout) -> Iterator[tuple[str, ...]]:
     """The paths of the declared keys whose value may be left out, since it may be a row."""
     for path, outer in layout.below():
+        computed = computed_beside_rows(types, outer)
         for key in outer.keys:
             inner = outer.at(key)
             is_open = any(not _is_a_type(form) or form.is_open for form in inner.declared)
             if (
                 is_open
-                or key in outer.computed_keys
+                or key in computed
                 or any(
                     row_type.is_among(inner.declared, inner)
                     or row_type.has_a_class_at(inner)

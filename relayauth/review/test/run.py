@@ -18,7 +18,7 @@ from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.plans.words import counted
 from relayauth.policy.results.attributes import read_rows, sound_rows
-from relayauth.policy.results.guarded import GuardedField
+from relayauth.policy.results.guarded import DeclaredFields, GuardedField
 from relayauth.review.project import Project, simulate
 from relayauth.review.test.cases import Located, Suite
 from relayauth.review.test.invariants import faults_of
@@ -206,7 +206,8 @@ class _Run:
         """Cedar's answer for each row, and for each guarded field of a row that is kept."""
         for spot, rows in self._read(places, whole):
             entity = self._project.settings.entities[spot.entity]
-            guarded = {name: GuardedField(name, spot.layout) for name in entity.guarded}
+            fields = DeclaredFields.of(entity)
+            guarded = {name: GuardedField(name, fields, spot.layout) for name in entity.guarded}
             for row in sound_rows(spot.entity, entity, rows)[0]:
                 given = getattr(row, "row", row)
                 there = (name for name in guarded if guarded[name].remove_from(given) is not given)

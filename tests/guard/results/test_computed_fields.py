@@ -5,7 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import pytest
-from fastmcp import FastMCP
+from fastmcp import Context, FastMCP
+from fastmcp.server import create_proxy
 from fastmcp.server.middleware.caching import ResponseCachingMiddleware
 from pydantic import BaseModel, Field, PrivateAttr, computed_field
 
@@ -147,6 +148,72 @@ async def test_a_field_that_reads_a_guarded_computed_one_goes_with_it(modern_sit
         tools={"accounts": {"rows": "Account"}},
     )
     assert (await modern_site.user().call("accounts")).data == [{"id": 1}]
+
+
+class Doc(BaseModel):
+    id: int = Field(json_schema_extra={"readOnly": True})
+    team: str
+    held: str
+    created: str = Field("today", json_schema_extra={"readOnly": True})
+
+    @computed_field
+    def label(self) -> str:
+        return self.held[:3]
+
+
+class Page(BaseModel):
+    items: list[Doc]
+
+    @computed_field
+    def teams(self) -> list[str]:
+        return [doc.team for doc in self.items]
+
+    @computed_field
+    def count(self) -> int:
+        return len(self.items)
+
+
+def docs() -> Page:
+    return Page(items=[Doc(id=1, team="open", held="secret"), Doc(id=2, team="shut", held="x")])
+
+
+NO_SHUT_ROWS = 'forbid (principal, action == Action::"row:view", resource is Doc) when { resource.team == "shut" };'
+DOC = {"attributes": {"team": "String", "created": "String"}, "guarded": ["held"]}
+PAGE_OF_DOCS = {"rows": {"entity": "Doc", "at": "items"}}
+FILTERED_PAGE = {"items": [{"id": 1, "team": "open", "created": "today"}], "count": 2}
+
+
+@pytest.mark.parametrize(
+    ("policies", "expected"),
+    [(NO_SHUT_ROWS + forbid("field:view"), FILTERED_PAGE), ("", docs().model_dump())],
+)
+async def test_another_servers_read_only_fields_go_with_what_is_removed(
+    modern_site, policies, expected
+):
+    await modern_site.start(
+        create_proxy(FastMCP("remote", tools=[docs])),
+        PERMIT_ALL + policies,
+        entities={"Doc": DOC},
+        tools={"docs": PAGE_OF_DOCS},
+    )
+    assert (await modern_site.user().call("docs")).data == expected
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+async def test_a_result_that_a_tool_passes_on_is_traced_to_the_inner_tools_objects(
+    modern_site, is_whole
+):
+    async def outer(ctx: Context) -> Any:
+        result = await ctx.fastmcp.call_tool("docs")
+        return result if is_whole else result.structured_content
+
+    await modern_site.start(
+        FastMCP("test", tools=[docs, outer]),
+        PERMIT_ALL + NO_SHUT_ROWS + forbid("field:view"),
+        entities={"Doc": DOC},
+        tools={"outer": PAGE_OF_DOCS},
+    )
+    assert (await modern_site.user().call("outer")).data == FILTERED_PAGE
 
 
 PROXYING = """
