@@ -50,7 +50,7 @@ test-lowest: .venv/ready .venv/node-ready
 	$(BIN)/pip install -q --upgrade --no-deps --target .venv/lowest fastmcp-slim==$(LOWEST)
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/python -c "import fastmcp; assert fastmcp.__version__ == '$(LOWEST)'"
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(PYTEST) \
-		tests/access tests/cli tests/examples tests/gateway tests/guard tests/hooks
+		tests/access tests/cli tests/components tests/examples tests/gateway tests/guard tests/hooks
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -1,9 +1,9 @@
 """Which parts of a call's arguments are judged, given to Cedar, and logged."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 from relayauth.access.principal import Principal
+from relayauth.cache import memoized
 from relayauth.policy.action import Action, Slice
 from relayauth.policy.cedar.shapes import Reads, Record, Shape, argument_path, up_to_entities
 from relayauth.policy.expression import Path
@@ -20,7 +20,7 @@ class Reading:
     """Those that the config names."""
 
 
-@lru_cache(maxsize=4096)
+@memoized("reading_of", 4096)
 def reading_of(sliced: Slice, action: Action) -> Reading:
     declared = _with_declared({}, action, into_lists=True)
     if (reads := sliced.inputs) is None:

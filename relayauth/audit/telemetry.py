@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, contextmanager
 
 from opentelemetry import metrics, trace
 
+from relayauth.cache import LOOKUPS
+
 _tracer = trace.get_tracer("relayauth")
 _meter = metrics.get_meter("relayauth")
 _decisions = _meter.create_counter("relayauth.decisions", description="Decisions, by outcome")
@@ -13,6 +15,17 @@ _lookups = _meter.create_counter("relayauth.token_cache.lookups", description="H
 _latency = _meter.create_histogram("relayauth.provider.duration", "s", "Calls to providers")
 _loading = _meter.create_histogram("relayauth.source.duration", "s", "Batches from sources")
 _HIT, _MISS = {"result": "hit"}, {"result": "miss"}
+
+
+def _cache_lookups(_options: metrics.CallbackOptions) -> Iterator[metrics.Observation]:
+    for name, lookups in list(LOOKUPS.items()):
+        yield metrics.Observation(lookups.hits, {"relayauth.cache": name, **_HIT})
+        yield metrics.Observation(lookups.misses, {"relayauth.cache": name, **_MISS})
+
+
+_meter.create_observable_counter(
+    "relayauth.cache.lookups", [_cache_lookups], description="Hits and misses of each cache"
+)
 
 
 def count_lookup(*, hit: bool) -> None:

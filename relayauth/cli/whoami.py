@@ -18,8 +18,8 @@ def whoami(
     """
     import asyncio
 
+    from relayauth.cli.inspection import inspect_token
     from relayauth.config.load import load_settings
-    from relayauth.identity.operator import inspect_token
 
     report = asyncio.run(inspect_token(load_settings(config), read_token(), tenant))
     if json:

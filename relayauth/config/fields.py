@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from difflib import SequenceMatcher
-from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 from urllib.parse import urlsplit
@@ -21,6 +20,8 @@ from pydantic import (
 )
 from pydantic.json_schema import JsonSchemaValue
 from pydantic_core import CoreSchema, core_schema
+
+from relayauth.cache import memoized
 
 T = TypeVar("T")
 
@@ -116,7 +117,7 @@ def loosely(name: str) -> str:
     return name.casefold().replace("_", "").replace("-", "")
 
 
-@lru_cache(maxsize=4096)
+@memoized("looks_like", 4096)
 def looks_like(key: str, name: str, declared: tuple[str, ...]) -> bool:
     """Whether a row's key may be meant as that field, as `project_id` for `project`."""
     key, name = loosely(key), loosely(name)

@@ -16,6 +16,7 @@ from pydantic import ValidationError
 
 from relayauth.access import layers
 from relayauth.access.naming import resources_named
+from relayauth.components.paths import CallPath
 from relayauth.config.fields import loosely
 from relayauth.config.model import RESOURCE_ARGUMENT, DeclaredAction, ResourceArgument
 from relayauth.decisions.asker import Asker
@@ -24,7 +25,6 @@ from relayauth.decisions.names import names_of
 from relayauth.decisions.subjects import Somebody
 from relayauth.errors import RelayAuthError, UnavailableError
 from relayauth.guard.arguments.validation import arguments_of
-from relayauth.guard.components.paths import CallPath
 from relayauth.guard.http.bearer import access_token
 from relayauth.guard.messages import lists
 from relayauth.guard.request import authenticated

@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from functools import lru_cache
 from typing import NamedTuple
 
+from relayauth.cache import memoized
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.services import Source
 from relayauth.policy.engine import Engine
@@ -23,7 +23,7 @@ class Names(NamedTuple):
         return self.exact_types.get(type_) or self.folded_types.get(type_.casefold())
 
 
-@lru_cache(maxsize=2)
+@memoized("names_of", 2)
 def names_of(engine: Engine) -> Names:
     settings = engine.settings
     exact = {name: name for name in (*BUILT_IN_ENTITIES, *settings.entities)}

@@ -5,13 +5,12 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache, partial
-
-from cachetools import LRUCache
+from functools import partial
 
 from relayauth.access.loader import nested_types, with_ancestors
 from relayauth.access.offload import is_large, offload
 from relayauth.access.principal import Principal
+from relayauth.cache import Cache, memoized
 from relayauth.config.fields import loosely
 from relayauth.config.limits import ID_LENGTH
 from relayauth.decisions.asker import Asker
@@ -154,7 +153,7 @@ class Subjects:
             mapping = partial(map_claims, engine.settings, asker.tenant, sources, subject=id_)
             principal = Principal(engine, (await offload(mapping, when=is_large(claims))).caller)
             if not self._is_search and len(key[2]) <= _LONGEST_REMEMBERED:
-                remembered[key] = principal
+                remembered.put(key, principal)
         return await self._with_ancestors(principal)
 
     async def _with_ancestors(self, principal: Principal) -> Principal:
@@ -171,7 +170,7 @@ def _has_two_spellings(claims: Json, properties: Json) -> bool:
     return any(spellings[loosely(name)] > 1 for name in properties)
 
 
-@lru_cache(maxsize=2)
-def _principals_of(_engine: Engine) -> LRUCache[Hashable, Principal]:
+@memoized("principals_of", 2)
+def _principals_of(_engine: Engine) -> Cache[Hashable, Principal]:
     """By all of their claims, so that none outlives the row behind it."""
-    return LRUCache(_MOST_PRINCIPALS, lambda one: min(weight_of(one.caller), _MOST_PRINCIPALS))
+    return Cache("authzen_users", _MOST_PRINCIPALS, weight=lambda user: weight_of(user.caller))

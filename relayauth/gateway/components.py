@@ -31,6 +31,7 @@ from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult,
 from mcp import InputRequiredRoundsExceededError, MCPError
 from pydantic import Field, PrivateAttr
 
+from relayauth.components.kinds import Component, SelfExpanding, Snapshotted
 from relayauth.config.settings import Kind
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.sessions.connections import Asker, Connections
@@ -39,7 +40,6 @@ from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.relay import Relay
 from relayauth.gateway.templates import Template, is_beyond_fastmcp
 from relayauth.guard.arguments.json_schema import validator_of
-from relayauth.guard.components.kinds import Component, SelfExpanding, Snapshotted
 from relayauth.guard.request import current_request
 from relayauth.hooks.sessions import answer_questions, mirror_headers
 from relayauth.policy.cedar.shapes import input_shape

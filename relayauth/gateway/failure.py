@@ -4,8 +4,8 @@ import logging
 
 from fastmcp.exceptions import ToolError
 
+from relayauth.components.kinds import SafeToShow
 from relayauth.errors import RelayAuthError
-from relayauth.guard.components.kinds import SafeToShow
 
 
 class UpstreamError(ToolError, RelayAuthError, SafeToShow):

@@ -16,6 +16,7 @@ from fastmcp.server.transforms import Transform
 from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import VersionSpec
 
+from relayauth.components.kinds import Cautioning, address_of
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import Finding
@@ -23,7 +24,6 @@ from relayauth.gateway.components import Remote, UpstreamResource, UpstreamTempl
 from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
 from relayauth.gateway.source import Offer, Source
-from relayauth.guard.components.kinds import Cautioning, address_of
 from relayauth.guard.install import Installed
 from relayauth.guard.request import authenticated, current_request
 from relayauth.identity.provider.downstream import Subject

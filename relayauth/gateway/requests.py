@@ -18,11 +18,11 @@ from mcp import MCPError
 from mcp.server.connection import Connection
 from mcp.server.context import ServerRequestContext
 
+from relayauth.components.kinds import look_up
 from relayauth.gateway.components import Origin, origin_of
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.relay import Relay
-from relayauth.guard.components.kinds import look_up
 from relayauth.hooks.server import completion_handler, completion_target, sdk_server
 from relayauth.hooks.sessions import connection_of
 

@@ -6,8 +6,8 @@ import logging
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass, field
 
-from cachetools import LRUCache
-
+from relayauth.cache import Cache
+from relayauth.components.kinds import address_of
 from relayauth.config.settings import Settings
 from relayauth.gateway.components import Remote, UpstreamTool, component_of
 from relayauth.gateway.failure import UpstreamError, unreachable
@@ -15,7 +15,6 @@ from relayauth.gateway.listing import MOST_ENTRIES, Listing, fetch
 from relayauth.gateway.sessions.connections import Asker, Connections
 from relayauth.gateway.sessions.entries import Entry
 from relayauth.gateway.tokens import UpstreamHeaders
-from relayauth.guard.components.kinds import address_of
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.provider.downstream import Subject
 
@@ -62,9 +61,9 @@ class Source:
         self.owns: Callable[[str], bool] = lambda _name: True
         self.on_change: Callable[[list[Remote]], Awaitable[None]] | None = None
         self._first: Offer | None = None
-        self._views: LRUCache[Hashable, View] = LRUCache(_MOST_HOLDERS)
-        self._made: LRUCache[str, Remote | None] = LRUCache(4 * MOST_ENTRIES)
-        self._reported: LRUCache[str, None] = LRUCache(MOST_ENTRIES)
+        self._views: Cache[Hashable, View] = Cache("upstream_views", _MOST_HOLDERS)
+        self._made: Cache[str, tuple[Remote | None]] = Cache("upstream_entries", 4 * MOST_ENTRIES)
+        self._reported: Cache[str, bool] = Cache("upstream_notes", MOST_ENTRIES)
         self._refreshing: set[asyncio.Task[None]] = set()
         self._runtime = runtime
         self.connections: Connections | None = None
@@ -82,7 +81,7 @@ class Source:
         """
         if self.snapshot is not None:
             return self.snapshot
-        now = self._views.get(None, View()).offer or {}
+        now = (self._views.get(None) or View()).offer or {}
         first = self._first if self.prefix and self._first is not None else now
         return {key: one for key, one in now.items() if first.get(key) is one}
 
@@ -90,7 +89,7 @@ class Source:
         """What is known now. If that is old, the upstream is asked again."""
         holder = self.connections.service_headers.holder(subject) if self.connections else None
         if (view := self._views.get(holder)) is None:
-            view = self._views[holder] = View()
+            view = self._views.put(holder, View())
         if view.refresh is None and self._runtime and self._runtime.clock() >= view.due:
             self._start_refresh(view, subject)
         return view
@@ -139,8 +138,8 @@ class Source:
 
     def _report(self, note: str) -> None:
         """Once, though a list is fetched every few seconds."""
-        if note not in self._reported:
-            self._reported[note] = None
+        if not self._reported.get(note):
+            self._reported.put(note, True)
             logger.error('upstream "%s": %s', self.name, note)
 
     def _list_changed(self, holder: Hashable) -> None:
@@ -189,13 +188,17 @@ class Source:
     def _component(self, entry: Entry) -> Remote | None:
         """The same object for the same entry, so that the guard's caches keep working."""
         key = type(entry).__name__ + entry.model_dump_json(exclude_none=True)
-        if key not in self._made:
-            name, self._made[key] = self.prefix + entry.name, None
-            try:
-                if not self.owns(name):
-                    raise ValueError("that name belongs to another upstream")
-                self._made[key] = component_of(entry, name, self.connections, pin=self.config.pin)
-            except Exception as error:  # whatever is wrong with one entry, the rest go on
-                why = str(error).partition("\n")[0][:300]
-                logger.error('%r of upstream "%s" is left out: %s', name[:200], self.name, why)
-        return self._made[key]
+        if (made := self._made.get(key)) is None:
+            made = self._made.put(key, (self._new_component(entry),))
+        return made[0]
+
+    def _new_component(self, entry: Entry) -> Remote | None:
+        name = self.prefix + entry.name
+        try:
+            if not self.owns(name):
+                raise ValueError("that name belongs to another upstream")
+            return component_of(entry, name, self.connections, pin=self.config.pin)
+        except Exception as error:  # whatever is wrong with one entry, the rest go on
+            why = str(error).partition("\n")[0][:300]
+            logger.error('%r of upstream "%s" is left out: %s', name[:200], self.name, why)
+            return None

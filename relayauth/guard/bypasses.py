@@ -7,11 +7,11 @@ from typing import Any
 from fastmcp import Context, FastMCP
 from fastmcp.utilities.types import find_kwarg_by_type
 
+from relayauth.components.argument_names import argument_names
+from relayauth.components.inventory import Entry, code_behind
+from relayauth.components.paths import CallPath
 from relayauth.config.settings import Settings
 from relayauth.errors import Finding
-from relayauth.guard.components.argument_names import argument_names
-from relayauth.guard.components.inventory import Entry, code_behind
-from relayauth.guard.components.paths import CallPath
 from relayauth.hooks.server import custom_routes
 from relayauth.policy.action import Action, Slice
 from relayauth.policy.engine import Engine

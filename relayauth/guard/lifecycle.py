@@ -11,13 +11,13 @@ from weakref import WeakSet
 from mcp.server.connection import Connection
 
 from relayauth.audit.stderr import defuse_log_records
+from relayauth.components.kinds import cautions_of
 from relayauth.config.load import load_settings
 from relayauth.config.references import cautions
 from relayauth.config.settings import Settings
 from relayauth.config.text import files_below
 from relayauth.errors import ConfigError, UnavailableError, quiet_if_uncaught
 from relayauth.guard.bypasses import bypasses, laxer_copies
-from relayauth.guard.components.kinds import cautions_of
 from relayauth.guard.runtime import Runtime
 from relayauth.guard.version import PolicyVersion, build_engines
 from relayauth.hooks.server import RELEASE

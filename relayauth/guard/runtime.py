@@ -12,9 +12,9 @@ from fastmcp import FastMCP
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.audit.log import AuditLog
+from relayauth.components.inventory import Inventory
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.guard.components.inventory import Inventory
 from relayauth.guard.http.errors import (
     HttpError,
     as_http_error,

@@ -4,11 +4,10 @@ import logging
 from collections.abc import Sequence
 from functools import partial
 
-from cachetools import LRUCache
-
 from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
+from relayauth.cache import Cache
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, printable
 from relayauth.identity.provider.downstream import Subject
@@ -49,8 +48,8 @@ class PolicyVersion:
         self.tenants = tenants
         self._tested = engine.tested_memberships.union(shadow.tested_memberships if shadow else ())
         self._has_nested = bool(nested_types(self.settings, self._tested))
-        self._principals: LRUCache[str, Principal] = LRUCache(
-            _MOST_PRINCIPALS, lambda one: min(weight_of(one.caller), _MOST_PRINCIPALS)
+        self._principals: Cache[str, Principal] = Cache(
+            "principals", _MOST_PRINCIPALS, weight=lambda principal: weight_of(principal.caller)
         )
 
     def subject(self, verified: VerifiedToken, token: str) -> Subject:
@@ -79,5 +78,5 @@ class PolicyVersion:
         if doubts:
             why = printable("; ".join(doubts[:MOST_DOUBTS]))
             logger.warning("%r may be in more groups or roles: %s", caller.subject, why)
-        made = self._principals[verified.fingerprint] = Principal(self.engine, caller, self.shadow)
-        return made
+        made = Principal(self.engine, caller, self.shadow)
+        return self._principals.put(verified.fingerprint, made)

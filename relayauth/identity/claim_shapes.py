@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
 from typing import Any
 
 import jmespath
@@ -10,6 +9,7 @@ from jmespath.exceptions import JMESPathError
 from jmespath.parser import ParsedResult
 from jmespath.visitor import TreeInterpreter
 
+from relayauth.cache import memoized
 from relayauth.config.fields import as_list, is_unicode, loosely
 from relayauth.config.model import Declared
 from relayauth.config.tenant import EntitlementClaim
@@ -92,7 +92,7 @@ class _WatchedSearch(TreeInterpreter):
         return base
 
 
-@lru_cache(maxsize=4096)
+@memoized("claim_expressions", 4096)
 def _compiled(source: str) -> ParsedResult | None:
     try:
         return jmespath.compile(source)
@@ -209,7 +209,7 @@ def _permissions_in(value: object, shape: EntitlementClaim) -> object:
     return {key: one for key, one in value.items() if one or not mentions(shape.permissions, key)}
 
 
-@lru_cache(maxsize=1024)
+@memoized("claim_patterns", 1024)
 def _pattern(text: str, permissions: tuple[str, ...]) -> re.Pattern[str]:
     longest_first = "|".join(map(re.escape, sorted(permissions, key=len, reverse=True)))
     expression = re.escape(text).replace(r"\{id\}", "(?P<id>.+)")

@@ -5,10 +5,10 @@ import re
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
 from types import MappingProxyType
 from typing import Any
 
+from relayauth.cache import memoized
 from relayauth.caller import Caller
 from relayauth.config.fields import as_list, closure, is_scope, loosely
 from relayauth.config.model import Declared
@@ -340,7 +340,7 @@ def _resources(tenant: Tenant, sources: TokenClaims, reader: _Reader) -> tuple[s
     return read_names([one for one in as_list(claimed) if not isinstance(one, dict)])[0]
 
 
-@lru_cache(maxsize=1024)
+@memoized("permissions", 1024)
 def _shared(permissions: frozenset[str]) -> frozenset[str]:
     """One copy of each set of permissions, however many cached callers hold it."""
     return permissions

@@ -146,7 +146,12 @@ def _names_of(verifier: TenantVerifier, notice: _Notice) -> set[str | Address]:
     if notice.subject is None or not notice.is_by_email:
         return {notice.subject} if notice.subject else set()
     address = notice.subject.lower()
-    return {notice.subject, address, Address(address), *verifier.subjects_by_email.get(address, ())}
+    return {
+        notice.subject,
+        address,
+        Address(address),
+        *(verifier.subjects_by_email.get(address) or ()),
+    }
 
 
 def _check_matched(verifier: TenantVerifier, notice: _Notice) -> None:
@@ -154,7 +159,7 @@ def _check_matched(verifier: TenantVerifier, notice: _Notice) -> None:
     if not (notice.is_by_email and notice.subject) or notice.session:
         return
     is_the_subject = verifier.tenant.claims.subject == "email"
-    if not is_the_subject and notice.subject.lower() not in verifier.subjects_by_email:
+    if not is_the_subject and not verifier.subjects_by_email.get(notice.subject.lower()):
         raise TokenRejectedError(
             "malformed",
             "no token with that email is known here; the event ends those that have it as a claim, "

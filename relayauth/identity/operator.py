@@ -1,23 +1,16 @@
-"""What an operator does with a token: revoking it, and seeing how it is checked."""
+"""An operator's order to revoke a token or a user, and how it is carried out."""
 
 import logging
 import time
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from typing import Any
 
-from relayauth.audit.log import AuditLog, entitlements_of
+from relayauth.audit.log import AuditLog
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError, TokenRejectedError, UnavailableError, did_you_mean
 from relayauth.identity.checks import moment
 from relayauth.identity.claim_shapes import name_of
-from relayauth.identity.provider.client import HttpClients
-from relayauth.identity.resolver import Resolver
 from relayauth.identity.revocation import Revocations, retention
-from relayauth.identity.suggestions.lines import suggest
-from relayauth.identity.tenants import Tenants
-from relayauth.identity.token import VerifiedToken, fingerprint, parse
-from relayauth.identity.verifier import Trace
+from relayauth.identity.token import fingerprint, parse
 from relayauth.state import open_store
 
 logger = logging.getLogger("relayauth")
@@ -102,50 +95,3 @@ def _tenant(settings: Settings, name: str | None) -> str:
     if name not in settings.tenants:
         raise RelayAuthError(f'there is no tenant "{name}"{did_you_mean(name, settings.tenants)}')
     return name
-
-
-async def inspect_token(settings: Settings, token: str, hint: str | None) -> dict[str, Any]:
-    store, clients, trace = open_store(settings.state), HttpClients(), Trace()
-    tenants = Tenants(settings, clients, time.time)
-    try:
-        verified = await Resolver(store, None).resolve(tenants, token, hint, trace=trace)
-        trace.passed.append("revocation")
-        report = _accepted(settings, verified)
-    except (TokenRejectedError, UnavailableError) as error:
-        reason = error.reason if isinstance(error, TokenRejectedError) else "unavailable"
-        report = {"accepted": False, "reason": reason, "detail": str(error), "tenant": trace.tenant}
-    finally:
-        await clients.close()
-        await store.close()
-    checks = dict.fromkeys(["issuer", *trace.passed] if trace.tenant else [])
-    suggestion = suggest(settings, token, trace, report.get("reason"))
-    return report | {"checks": list(checks), "suggestion": suggestion}
-
-
-def _accepted(settings: Settings, verified: VerifiedToken) -> dict[str, Any]:
-    caller = verified.caller
-    missing = list(verified.missing)
-    if lacking := [scope for scope in settings.scopes.connect if scope not in caller.scopes]:
-        missing.append(f"connect scopes: {' '.join(lacking)}, so every request gets 403")
-    if settings.tenants[caller.tenant].source and verified.from_source is None:
-        missing.append(f"source: it has no row for {caller.subject}")
-    expiry = min(caller.expires_at, 2**37) if caller.expires_at else None
-    return {
-        "accepted": True,
-        "tenant": caller.tenant,
-        "subject": caller.subject,
-        "client_id": caller.client,
-        "scopes": sorted(verified.scopes),
-        "scopes_in_force": sorted(caller.scopes),
-        "roles": sorted(verified.roles),
-        "roles_in_force": sorted(caller.roles),
-        "groups": sorted(caller.groups),
-        "groups_known": caller.groups_known,
-        "incomplete": sorted(caller.incomplete),
-        "entitlements": entitlements_of(caller),
-        "attributes": dict(caller.attributes),
-        "resources": caller.resources,
-        "expires_at": expiry and datetime.fromtimestamp(int(expiry), UTC).isoformat(),
-        "from_source": verified.from_source,
-        "missing": missing,
-    }

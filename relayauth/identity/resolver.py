@@ -7,10 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from cachetools import TLRUCache, TTLCache
-
 from relayauth.audit import log
 from relayauth.audit.telemetry import count_lookup
+from relayauth.cache import Cache
 from relayauth.errors import Reason, TokenRejectedError, UnavailableError
 from relayauth.identity.provider.flight import SingleFlight
 from relayauth.identity.revocation import Revocations, Watch
@@ -26,8 +25,9 @@ from relayauth.identity.token import (
 from relayauth.identity.verifier import TenantVerifier, Trace
 from relayauth.state.store import Store
 
-CACHE_SIZE = 10_000
+CACHE_SIZE = 60_000
 """In callers of ordinary size; see `weight_of`."""
+_MOST_REJECTED = 10_000
 _REJECTION_LASTS = 5  # `active: false` can be our own misconfiguration
 _REFRESH_AFTER = 0.75  # of cache_ttl
 _KNOWN_FOR = 3600
@@ -60,10 +60,10 @@ class _Entry:
 
 
 def _weight(entry: _Entry) -> int:
-    return min(weight_of(entry.verified.caller), CACHE_SIZE)
+    return weight_of(entry.verified.caller)
 
 
-def _kept_until(_key: Key, entry: _Entry, now: float) -> float:
+def _kept_until(entry: _Entry, now: float) -> float:
     known_until = max(now, entry.fresh_until) + _KNOWN_FOR
     return min(entry.verified.good_until or known_until, known_until)
 
@@ -76,10 +76,19 @@ class Resolver:
         self.own_issuer: OwnIssuer | None = None
         self._audit = audit
         self._clock = clock
-        self._good: TLRUCache[Key, _Entry] = TLRUCache(CACHE_SIZE, _kept_until, clock, _weight)
+        self._good: Cache[Key, _Entry] = Cache(
+            "tokens",
+            CACHE_SIZE,
+            weight=_weight,
+            until=lambda entry: _kept_until(entry, clock()),
+            clock=clock,
+        )
         # Apart from the good ones, so that junk cannot push them out.
-        self._bad: TTLCache[tuple[Key, Tenants], tuple[Reason, str, str | None]] = TTLCache(
-            CACHE_SIZE, _REJECTION_LASTS, clock
+        self._bad: Cache[tuple[Key, Tenants], tuple[Reason, str, str | None]] = Cache(
+            "rejected_tokens",
+            _MOST_REJECTED,
+            until=lambda _why: clock() + _REJECTION_LASTS,
+            clock=clock,
         )
         self._lookups: SingleFlight[_Entry] = SingleFlight()
 
@@ -96,11 +105,7 @@ class Resolver:
         if hint is not None and is_meant_as_jwt(token):
             hint = None  # it would only multiply the look-ups of one token
         key = (hint, hashlib.sha256(token.encode(errors="replace")).digest())
-        try:
-            entry = self._good[key]  # `get` takes three times as long
-        except KeyError:
-            entry = None
-        now = self._clock()
+        entry, now = self._good.get(key), self._clock()
 
         def look_up(mark: list[str | None]) -> asyncio.Task[_Entry]:
             checks = trace or Trace()
@@ -159,8 +164,8 @@ class Resolver:
                 seen = earlier.verified if earlier else None
                 verified = await verifier.verify(token, parsed, trace, seen_as=seen)
         except TokenRejectedError as error:
-            self._good.pop(key, None)
-            self._bad[key, tenants] = (error.reason, str(error), tenant)
+            self._good.discard(key)
+            self._bad.put((key, tenants), (error.reason, str(error), tenant))
             raise TenantsTokenRejectedError(error.reason, str(error), tenant) from None
         unknown = verified.caller.incomplete
         causes = [one for one in verified.missing if one.partition(": ")[0] in unknown]
@@ -172,8 +177,7 @@ class Resolver:
         entry = _Entry(
             verified, verifier, Watch.of(verified), mark, refresh_at, fresh_until, first_seen
         )
-        self._good[key] = entry
-        return entry
+        return self._good.put(key, entry)
 
     def _record(self, verified: VerifiedToken | None, request_id: str, **fields: object) -> None:
         if self._audit:

@@ -4,8 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from cachetools import LRUCache
-
+from relayauth.cache import Cache
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.identity.checks import (
@@ -57,7 +56,7 @@ class TenantVerifier:
         self.tenant = settings.tenants[name]
         self.provider = Provider(name, self.tenant, clients, clock)
         self.keys = Keys(self.provider, clock)
-        self.subjects_by_email: LRUCache[str, tuple[str, ...]] = LRUCache(_MOST_ADDRESSES)
+        self.subjects_by_email: Cache[str, tuple[str, ...]] = Cache("addresses", _MOST_ADDRESSES)
         """Of the tokens that were accepted here, for events that name a user by address."""
         self._budget = Budget(self.provider, clock)
         self._clock = clock
@@ -108,10 +107,9 @@ class TenantVerifier:
         subject = verified.caller.subject
         for name in (subject, verified.sub, email_of(sources, verified=True)):
             if name and "@" in name:
-                others = (
-                    one for one in self.subjects_by_email.get(name.lower(), ()) if one != subject
-                )
-                self.subjects_by_email[name.lower()] = (subject, *others)[:_MOST_SHARING_ONE]
+                known = self.subjects_by_email.get(name.lower()) or ()
+                others = (other for other in known if other != subject)
+                self.subjects_by_email.put(name.lower(), (subject, *others)[:_MOST_SHARING_ONE])
 
     async def row_of(self, subject: str, token: Subject) -> Claims | None:
         """From the tenant's source. A row that cannot be read may hold what a forbid looks for."""

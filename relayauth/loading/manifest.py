@@ -16,15 +16,15 @@ from fastmcp.resources.template import ResourceTemplate
 from fastmcp.server.middleware import AuthMiddleware
 from fastmcp.tools.base import Tool
 
+from relayauth.components.argument_names import argument_names
+from relayauth.components.core_schemas import classes_in_the_result_of, validators_of
+from relayauth.components.inventory import Entry
+from relayauth.components.kinds import address_of
+from relayauth.components.offers import is_understood, parts_of
+from relayauth.components.paths import only_renames
+from relayauth.components.schemas import input_schema
 from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
-from relayauth.guard.components.argument_names import argument_names
-from relayauth.guard.components.core_schemas import classes_in_the_result_of, validators_of
-from relayauth.guard.components.inventory import Entry
-from relayauth.guard.components.kinds import address_of
-from relayauth.guard.components.offers import is_understood, parts_of
-from relayauth.guard.components.paths import only_renames
-from relayauth.guard.components.schemas import input_schema
 from relayauth.loading.definitions import Definitions
 from relayauth.policy.action import Action, Slice
 from relayauth.policy.cedar.shapes import resolve

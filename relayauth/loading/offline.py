@@ -18,14 +18,8 @@ from pydantic import ValidationError
 
 from relayauth.access.layers import JsonArguments
 from relayauth.auth import add_remote_tools, under_review
-from relayauth.config.load import read_settings
-from relayauth.config.settings import Settings
-from relayauth.config.text import shown
-from relayauth.errors import ConfigError, Finding
-from relayauth.guard.arguments.validation import arguments_of
-from relayauth.guard.bypasses import bypasses, laxer_copies, permits_before_a_transform_fn
-from relayauth.guard.components.inventory import Entry, Inventory, Survey
-from relayauth.guard.components.kinds import (
+from relayauth.components.inventory import Entry, Inventory, Survey
+from relayauth.components.kinds import (
     SelfExpanding,
     Snapshotted,
     address_of,
@@ -33,9 +27,15 @@ from relayauth.guard.components.kinds import (
     is_proxied,
     unlisted_in,
 )
-from relayauth.guard.components.offers import may_serve_more
-from relayauth.guard.components.paths import CallPath, follow
-from relayauth.guard.components.schemas import with_enforced_limits, with_fixed_values
+from relayauth.components.offers import may_serve_more
+from relayauth.components.paths import CallPath, follow
+from relayauth.components.schemas import with_enforced_limits, with_fixed_values
+from relayauth.config.load import read_settings
+from relayauth.config.settings import Settings
+from relayauth.config.text import shown
+from relayauth.errors import ConfigError, Finding
+from relayauth.guard.arguments.validation import arguments_of
+from relayauth.guard.bypasses import bypasses, laxer_copies, permits_before_a_transform_fn
 from relayauth.guard.install import installed_on, withheld_from
 from relayauth.hooks.self_test import check_hooks
 from relayauth.identity.provider.client import HttpClients

@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, TypeVar
 
 import cedarpy
 from cedarpy import pst
 
+from relayauth.cache import memoized
 from relayauth.config.fields import is_scope
 from relayauth.config.model import Component
 from relayauth.policy.cedar.files import Policy, parse_policies
@@ -168,7 +169,7 @@ def _is_plain_membership(node: Expr) -> bool:
     return not any(isinstance(inner, Read) for inner in walk(node.args[1]))
 
 
-slice_of = lru_cache(maxsize=4096)(Slice)
+slice_of = memoized("slices", 4096)(Slice)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,10 @@ import logging
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any
 
+from relayauth.cache import memoized
 from relayauth.config.model import MEMBERSHIPS
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding, printable
@@ -70,9 +71,13 @@ class Engine:
         self._checked = [one for one in self.operations if one.is_listed or self._is_named(one)]
         """A policy that does not fit one of these stops start-up. Any other is then only denied."""
         self._validated = frozenset(operation.without_output for operation in self._checked)
-        self.action = lru_cache(maxsize=2 * len(self.operations) + 1024)(self._action)
-        self._row_actions = lru_cache(2 * len(settings.entities) + 1024)(self._row_action)
-        self.at_worst = lru_cache(8 * len(policies.policies))(partial(assuming_the_worst, settings))
+        self.action = memoized("actions", 2 * len(self.operations) + 1024)(self._action)
+        self._row_actions = memoized("row_actions", 2 * len(settings.entities) + 1024)(
+            self._row_action
+        )
+        self.at_worst = memoized("at_worst", 8 * len(policies.policies) + 1)(
+            partial(assuming_the_worst, settings)
+        )
 
     @cached_property
     def findings(self) -> list[Finding]:

@@ -5,9 +5,8 @@ import contextvars
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, runtime_checkable
 
-from cachetools import TLRUCache
-
 from relayauth.audit.telemetry import source_call
+from relayauth.cache import Cache
 from relayauth.config.limits import ID_LENGTH, LOADED_VALUES
 from relayauth.config.services import Source
 from relayauth.errors import UnavailableError
@@ -59,8 +58,8 @@ class Batches:
         self._holder = holder
         self._clock = clock
         self._running: dict[Key, asyncio.Task[Found]] = {}
-        self._kept: TLRUCache[Key, tuple[Row, float]] = TLRUCache(
-            LOADED_VALUES, lambda _key, kept, _now: kept[1], clock, _weight
+        self._kept: Cache[Key, tuple[Row, float]] = Cache(
+            "source_rows", LOADED_VALUES, weight=_weight, until=lambda kept: kept[1], clock=clock
         )
 
     async def load(
@@ -138,9 +137,9 @@ class Batches:
         """The newest answer. No load that is still under way may put its own in its place."""
         self._running.pop(key, None)
         if self.source.cache_ttl and isinstance(row, dict):
-            self._kept[key] = (row, until)
+            self._kept.put(key, (row, until))
         elif self.source.cache_ttl:
-            self._kept.pop(key, None)
+            self._kept.discard(key)
 
     def _too_slow(self) -> UnavailableError:
         seconds = self.source.timeout
@@ -155,4 +154,4 @@ class Batches:
 
 
 def _weight(kept: tuple[Row, float]) -> int:
-    return min(_ROW_AS_VALUES + weight_of(kept[0]), LOADED_VALUES)
+    return _ROW_AS_VALUES + weight_of(kept[0])

@@ -7,10 +7,10 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
+from relayauth.cache import memoized
 from relayauth.errors import UnavailableError
 from relayauth.state.store import FORMAT, Allowance
 
@@ -158,7 +158,7 @@ class SqliteStore:
             self._writer = None
 
 
-@lru_cache(maxsize=64)
+@memoized("select_of", 64)
 def _select_of(count: int) -> str:
     """For IN, SQLite would build a temporary table each time."""
     if not 0 < count <= 32:

@@ -203,6 +203,7 @@ def test_spans_and_metrics_reach_an_opentelemetry_sdk(tmp_path, identity_provide
         {"relayauth.action": "act", "relayauth.outcome": "allow"}
     ]
     assert metrics["relayauth.token_cache.lookups"] == [{"result": "miss"}, {"result": "hit"}]
+    assert {"relayauth.cache": "tokens", "result": "hit"} in metrics["relayauth.cache.lookups"]
     assert {"relayauth.tenant": "acme", "relayauth.endpoint": "jwks_uri"} in metrics[
         "relayauth.provider.duration"
     ]

@@ -6,10 +6,10 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import httpx
-from cachetools import TLRUCache
 from mcp.server.auth.errors import stringify_pydantic_error
 from pydantic import BaseModel, Field, ValidationError
 
+from relayauth.cache import Cache
 from relayauth.consent.oauth.protocol import METADATA_BYTES, OAuthError, client_name
 from relayauth.consent.storage.records import Registered
 from relayauth.errors import UnavailableError
@@ -42,8 +42,11 @@ class Documents:
 
     def __init__(self, runtime: Runtime) -> None:
         self._http = runtime.http
-        self._kept: TLRUCache[str, _Kept] = TLRUCache(
-            _MOST_KEPT, lambda _url, kept, now: now + kept.seconds, runtime.clock
+        self._kept: Cache[str, _Kept] = Cache(
+            "client_documents",
+            _MOST_KEPT,
+            until=lambda kept: runtime.clock() + kept.seconds,
+            clock=runtime.clock,
         )
         self._flight: SingleFlight[Registered] = SingleFlight()
         self._slots = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(MOST_AT_ONCE))
@@ -66,7 +69,7 @@ class Documents:
         except (httpx.HTTPError, OSError) as error:
             raise UnavailableError(f"consent: {url}: {type(error).__name__} {error}") from None
         client = _client_in(body, url)
-        self._kept[url] = _Kept(client, _fresh_for(headers))
+        self._kept.put(url, _Kept(client, _fresh_for(headers)))
         return client
 
     async def _get(self, url: str) -> tuple[bytes, httpx.Headers]:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 from fastmcp import FastMCP
@@ -16,6 +16,8 @@ from graphql import GraphQLError, GraphQLSchema, get_variable_values, parse, val
 from mcp_types import ToolAnnotations
 from pydantic import PrivateAttr
 
+from relayauth.cache import memoized
+from relayauth.components.kinds import Cautioning, SelfDescribing
 from relayauth.config.services import GraphQL
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, Finding
@@ -30,7 +32,6 @@ from relayauth.gateway.graphql.operations import (
 )
 from relayauth.gateway.graphql.schema import read_schema
 from relayauth.gateway.graphql.selection import layout_of
-from relayauth.guard.components.kinds import Cautioning, SelfDescribing
 from relayauth.guard.install import Installed
 from relayauth.guard.request import authenticated, current_request
 from relayauth.guard.runtime import Runtime
@@ -75,7 +76,7 @@ class Api:
         self.cautions = self._schema.cautions
         self._operations: dict[str, Prepared] = {}
         # Each query is needed twice: for its scopes, and then to be sent.
-        self._prepare = lru_cache(maxsize=128)(partial(prepare_query, self._schema))
+        self._prepare = memoized("graphql_queries", 128)(partial(prepare_query, self._schema))
         self._add_operations()
         self._add_built_in()
 

@@ -1,13 +1,13 @@
 """One entry of an upstream's list at a time, so that a malformed one costs only itself."""
 
 import json
-from functools import lru_cache
 from typing import Any
 
 import mcp_types as types
 from mcp_types.methods import validate_server_result
 from pydantic import ValidationError
 
+from relayauth.cache import memoized
 from relayauth.config.limits import nested_too_deep
 
 Entry = types.Tool | types.Prompt | types.Resource | types.ResourceTemplate
@@ -40,7 +40,7 @@ def read_entry(method: str, given: object, *, is_modern: bool) -> tuple[Entry | 
     return _read(method, json.dumps(given), is_modern)
 
 
-@lru_cache(maxsize=20_000)
+@memoized("upstream_listings", 20_000)
 def _read(method: str, text: str, is_modern: bool) -> tuple[Entry | None, str]:
     key, kind = _LISTS[method]
     given = json.loads(text)

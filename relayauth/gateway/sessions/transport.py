@@ -5,7 +5,6 @@ import ssl
 import threading
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
-from functools import lru_cache
 from http.cookiejar import CookieJar, DefaultCookiePolicy
 from pathlib import Path
 from typing import Any, Self, TextIO
@@ -16,6 +15,7 @@ from mcp.client.stdio import StdioServerParameters, stdio_client
 from mcp.client.streamable_http import streamable_http_client
 
 from relayauth.audit.stderr import defused
+from relayauth.cache import memoized
 from relayauth.config.services import Upstream
 from relayauth.gateway.sessions import relay
 from relayauth.gateway.sessions.lines import ENCODING, MESSAGE_BYTES
@@ -88,7 +88,7 @@ def _standard_error() -> TextIO:
     return open(writing, "w")
 
 
-@lru_cache(maxsize=64)
+@memoized("tls_contexts", 64)
 def _trust(ca_file: Path | None) -> ssl.SSLContext:
     return ssl.create_default_context(cafile=ca_file) if ca_file else httpx2.create_ssl_context()
 

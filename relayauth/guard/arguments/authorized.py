@@ -9,7 +9,6 @@ import logging
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 from fastmcp import FastMCP
@@ -20,9 +19,10 @@ from fastmcp.utilities.async_utils import is_coroutine_function
 from fastmcp.utilities.versions import VersionSpec
 from mcp_types import ReadResourceRequestParams
 
+from relayauth.cache import memoized
+from relayauth.components.kinds import Component, SafeToShow
+from relayauth.components.paths import Hop
 from relayauth.config.settings import Kind
-from relayauth.guard.components.kinds import Component, SafeToShow
-from relayauth.guard.components.paths import Hop
 from relayauth.hooks.tools import as_fastmcp_sees
 
 logger = logging.getLogger("relayauth")
@@ -125,12 +125,7 @@ def stand_in(model: Callable[..., Any], function: Callable[..., Any]) -> Callabl
     return function
 
 
-def ungated(function: Callable[..., Any]) -> Callable[..., Any]:
-    original: Callable[..., Any] = getattr(function, "relayauth_original", function)
-    return original
-
-
-@lru_cache(maxsize=8192)
+@memoized("gated", 8192)
 def gated(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, taking the judged objects in place of those that validation made again.
 

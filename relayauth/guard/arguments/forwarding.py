@@ -12,11 +12,11 @@ from typing import Any
 from fastmcp.tools.base import Tool, ToolResult
 from fastmcp.tools.tool_transform import TransformedTool
 
+from relayauth.components.argument_names import argument_names
+from relayauth.components.paths import CallPath, Hop, follow
+from relayauth.components.schemas import input_schema
 from relayauth.guard.arguments.authorized import AuthorizedCall, authorized_call
 from relayauth.guard.arguments.validation import Arguments, arguments_of
-from relayauth.guard.components.argument_names import argument_names
-from relayauth.guard.components.paths import CallPath, Hop, follow
-from relayauth.guard.components.schemas import input_schema
 from relayauth.hooks.providers import forwarding_to, running_with
 from relayauth.policy.cedar.shapes import Reads, input_shape
 

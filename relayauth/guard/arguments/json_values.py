@@ -9,10 +9,10 @@ from functools import cached_property
 from itertools import product
 from typing import Any
 
-from cachetools import LRUCache
 from fastmcp.exceptions import ValidationError
 from jsonschema.protocols import Validator
 
+from relayauth.cache import Cache
 from relayauth.config.fields import as_list, loosely
 from relayauth.guard.arguments.json_schema import first_fault, validator_of
 from relayauth.guard.arguments.patterns import TooSlowError
@@ -24,7 +24,7 @@ _MAYBE_ALIASED = Unknown("unknown", "is missing, and may be one of the undeclare
 _RESPELT = Unknown("unknown", "is given in another spelling")
 
 # By identity. A _Place keeps its schema, so the id cannot be reused.
-_places: LRUCache[int, "_Place"] = LRUCache(4096)
+_places: Cache[int, "_Place"] = Cache("input_schemas", 4096)
 _lock = threading.Lock()
 
 
@@ -127,7 +127,7 @@ class _Place:
 def _place_of(schema: Mapping[str, Any]) -> _Place:
     with _lock:
         if (known := _places.get(id(schema))) is None:
-            known = _places[id(schema)] = _Place([[schema]], schema)
+            known = _places.put(id(schema), _Place([[schema]], schema))
     return known
 
 

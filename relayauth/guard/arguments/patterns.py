@@ -7,9 +7,10 @@ The engines made for ECMAScript cannot be stopped in time, so its syntax is put 
 import re
 import time
 from contextlib import suppress
-from functools import lru_cache
 
 import regex
+
+from relayauth.cache import memoized
 
 _SECONDS = 0.02
 _SECONDS_A_CHARACTER = 2.5e-7
@@ -62,7 +63,7 @@ class Matcher:
             self._left -= time.thread_time() - began
 
 
-@lru_cache(maxsize=4096)
+@memoized("schema_patterns", 4096)
 def _readings(pattern: str) -> "tuple[regex.Pattern[str], ...]":
     # Comments and, in verbose mode, spaces can stand between a count and what it repeats.
     spellings = [pattern, re.sub(r"\(\?#[^)]*\)", "", pattern)]

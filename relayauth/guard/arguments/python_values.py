@@ -19,8 +19,8 @@ from uuid import UUID
 from pydantic import AnyUrl, BaseModel, NameEmail, RootModel
 from pydantic_core import MISSING, to_jsonable_python
 
+from relayauth.components.pydantic_types import UNTYPED, Field, Object, Type, type_of_instance
 from relayauth.config.fields import loosely
-from relayauth.guard.components.pydantic_types import UNTYPED, Field, Object, Type, type_of_instance
 from relayauth.policy.cedar.shapes import Reads, Record, SetOf, Shape, Unknown
 
 UNTRACED = Unknown("unknown", "cannot be traced to a value that the tool gets")

@@ -9,7 +9,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
 from fastmcp.exceptions import ValidationError
@@ -24,15 +24,16 @@ from fastmcp.utilities.types import NotSet
 from pydantic import ConfigDict, validate_call
 
 from relayauth.access.offload import is_large, offload
+from relayauth.cache import memoized
+from relayauth.components.argument_names import ArgumentNames, argument_names, outer_name
+from relayauth.components.kinds import SelfDescribing, ungated
+from relayauth.components.paths import CallPath
+from relayauth.components.pydantic_types import UNTYPED, Field, type_of
+from relayauth.components.schemas import prompt_schema
 from relayauth.config.limits import FUNCTION_OBJECTS, FUNCTION_VALUES
-from relayauth.guard.arguments.authorized import AuthorizedCall, gated, stand_in, ungated
+from relayauth.guard.arguments.authorized import AuthorizedCall, gated, stand_in
 from relayauth.guard.arguments.json_values import validate, with_defaults
 from relayauth.guard.arguments.python_values import UNTRACED, name_in_schema, plain
-from relayauth.guard.components.argument_names import ArgumentNames, argument_names, outer_name
-from relayauth.guard.components.kinds import SelfDescribing
-from relayauth.guard.components.paths import CallPath
-from relayauth.guard.components.pydantic_types import UNTYPED, Field, type_of
-from relayauth.guard.components.schemas import prompt_schema
 from relayauth.hooks.tools import BriefTool, as_fastmcp_sees
 from relayauth.policy.cedar.shapes import Reads, Record
 from relayauth.policy.operation import ScopeGroups
@@ -229,7 +230,7 @@ def _install_gate(leaf: Any) -> Callable[..., Any]:
     return function
 
 
-@lru_cache(maxsize=8192)
+@memoized("reporter", 8192)
 def _reporter(function: Callable[..., Any]) -> Callable[..., Any]:
     exposed = without_injected_parameters(as_fastmcp_sees(function))
     parameters = inspect.signature(exposed).parameters
@@ -240,12 +241,12 @@ def _reporter(function: Callable[..., Any]) -> Callable[..., Any]:
     return stand_in(exposed, report)
 
 
-@lru_cache(maxsize=8192)
+@memoized("probe_tool", 8192)
 def _probe_tool(function: Callable[..., Any]) -> FunctionTool:
     return _PROBE_TOOL.model_copy(update={"fn": _reporter(function)})
 
 
-@lru_cache(maxsize=8192)
+@memoized("validating", 8192)
 def _validating(function: Callable[..., Any]) -> Callable[..., Any]:
     return validate_call(config=_BY_NAME)(function)
 

@@ -23,14 +23,14 @@ from relayauth.access.reading import arguments_read
 from relayauth.access.row_walk import WithheldError
 from relayauth.access.rows import ForbiddenError
 from relayauth.audit.telemetry import count_decision
+from relayauth.components.inventory import Entry
+from relayauth.components.kinds import SafeToShow
 from relayauth.config.limits import ADDRESS_LENGTH
 from relayauth.config.settings import Kind
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.arguments.authorized import address_in, authorized_call
 from relayauth.guard.arguments.forwarding import with_second_judgement
 from relayauth.guard.arguments.validation import Arguments, arguments_of
-from relayauth.guard.components.inventory import Entry
-from relayauth.guard.components.kinds import SafeToShow
 from relayauth.guard.http.errors import HttpError, lacking_scopes
 from relayauth.guard.messages import lists
 from relayauth.guard.messages.confirmation import INPUT_REQUIRED, Confirmation, pass_on_question

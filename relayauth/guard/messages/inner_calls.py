@@ -21,6 +21,11 @@ from fastmcp.resources.template import ResourceTemplate, forward_uri
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 
 from relayauth.access import layers
+from relayauth.components.argument_names import under_outer_names
+from relayauth.components.inventory import Entry
+from relayauth.components.kinds import Component, address_of
+from relayauth.components.offers import LOOK_UPS
+from relayauth.components.paths import CallPath
 from relayauth.guard.arguments.authorized import (
     USES,
     ChangedError,
@@ -28,11 +33,6 @@ from relayauth.guard.arguments.authorized import (
     authorized_call,
     authorized_component,
 )
-from relayauth.guard.components.argument_names import under_outer_names
-from relayauth.guard.components.inventory import Entry
-from relayauth.guard.components.kinds import Component, address_of
-from relayauth.guard.components.offers import LOOK_UPS
-from relayauth.guard.components.paths import CallPath
 from relayauth.guard.messages.lists import LISTS
 from relayauth.guard.request import authenticated
 from relayauth.guard.runtime import Runtime

@@ -8,10 +8,10 @@ from fastmcp.utilities.versions import VersionSpec, version_sort_key
 
 from relayauth.access import layers
 from relayauth.access.principal import Principal
+from relayauth.components.inventory import Entry, first_of_each
+from relayauth.components.kinds import Component, address_of, kind_of, look_up
 from relayauth.config.fields import loosely
 from relayauth.config.settings import Kind
-from relayauth.guard.components.inventory import Entry, first_of_each
-from relayauth.guard.components.kinds import Component, address_of, kind_of, look_up
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.action import Action

@@ -22,6 +22,7 @@ from mcp_types.methods import validate_client_request
 
 from relayauth.access import layers
 from relayauth.access.principal import Principal
+from relayauth.cache import Cache
 from relayauth.guard.arguments.authorized import RefuseChanges
 from relayauth.guard.messages import lists
 from relayauth.guard.messages.middleware import Guard
@@ -29,7 +30,6 @@ from relayauth.guard.request import authenticated
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import sdk_server
 from relayauth.hooks.sessions import connection_of
-from relayauth.policy.action import remember
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation, ScopeGroups
 
@@ -51,7 +51,9 @@ class _Listing:
     """Of each tool. A deep copy, since a tool can be changed in place."""
     operations: list[Operation]
     views: WeakKeyDictionary[Principal, View] = field(default_factory=WeakKeyDictionary)
-    answers: dict[tuple[str, View], dict[str, Any]] = field(default_factory=dict)
+    answers: Cache[tuple[str, View], dict[str, Any]] = field(
+        default_factory=lambda: Cache("shared_lists", _MOST_ANSWERS)
+    )
 
     def view_of(self, principal: Principal) -> View:
         if (view := self.views.get(principal)) is None:
@@ -86,7 +88,7 @@ class SharedLists:
             and [tool["name"] for tool in result["tools"]] == listing.names_in(view)
             and await self._listing(listing.engine) is listing
         ):
-            remember(listing.answers, key, dict(result), _MOST_ANSWERS)
+            listing.answers.put(key, dict(result))
         return result
 
     async def _listing(self, engine: Engine) -> _Listing | None:

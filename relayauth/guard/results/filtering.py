@@ -16,10 +16,11 @@ from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.access.offload import LARGE_MESSAGE, LARGE_RESULT, give_way, is_large, offload
 from relayauth.access.row_walk import WithheldError
 from relayauth.access.rows import Filtered, ForbiddenError, RowCounts
+from relayauth.components.layouts import is_wrapper
+from relayauth.components.paths import CallPath
 from relayauth.errors import UnavailableError
-from relayauth.guard.components.paths import CallPath
 from relayauth.guard.request import McpRequest
-from relayauth.guard.results.layouts import as_returned, is_wrapper
+from relayauth.guard.results.layouts import as_returned
 from relayauth.policy.action import Action
 
 logger = logging.getLogger("relayauth")

@@ -1,64 +1,28 @@
-"""The Layout of a tool's result: from its schema, its Python types and what it returned."""
+"""The Layout of one result, with what the objects that the tool returned add to it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from fastmcp.tools.base import Tool, ToolResult
+from fastmcp.tools.base import ToolResult
 from fastmcp.tools.function_tool import FunctionTool
 from mcp_types import CallToolResult, ContentBlock
 
+from relayauth.components.paths import CallPath
 from relayauth.config.settings import Settings
-from relayauth.guard.components.kinds import Component, SelfDescribing
-from relayauth.guard.components.paths import CallPath
-from relayauth.guard.components.pydantic_types import described
-from relayauth.guard.results.tracing import Tracer, forms_of, is_plain
+from relayauth.guard.results.tracing import Tracer, is_plain
 from relayauth.policy.action import Action
 from relayauth.policy.results.layout import (
-    ANYTHING,
     UNTRACED,
     Form,
     Layout,
     Member,
-    forms_in_schema,
 )
 
 _MOST_REMEMBERED = 64
 
 _earlier: WeakKeyDictionary[Layout, dict[str, list[Form]]] = WeakKeyDictionary()
-
-
-def layout_of(component: Component, innermost: Component) -> Layout:
-    if isinstance(innermost, SelfDescribing):
-        return innermost.result_layout()
-    if not isinstance(component, Tool):
-        return Layout()
-    schema = component.output_schema or {}
-    properties = schema.get("properties")
-    is_wrapped = is_wrapper(schema) and isinstance(properties, dict) and [*properties] == ["result"]
-    inner = schema["properties"]["result"] if is_wrapped else schema
-    annotation = getattr(innermost, "return_type", None)
-    try:
-        notes = forms_of(described(annotation))
-    except TypeError:  # an annotation that cannot be hashed; its objects are still traced
-        notes = []
-    # A string may hold JSON, of which the schema says nothing.
-    return Layout(tuple(forms_in_schema(inner, schema)) or (ANYTHING,), tuple(notes))
-
-
-def layout_rests_on(component: Component, innermost: Component) -> tuple[object, object]:
-    """All that `layout_of` reads: a schema, and a type or a ready Layout."""
-    if not isinstance(component, Tool):
-        return None, None
-    if isinstance(innermost, SelfDescribing):
-        return None, innermost.result_layout()
-    return component.output_schema, vars(innermost).get("return_type")
-
-
-def is_wrapper(schema: Mapping[str, Any]) -> bool:
-    """FastMCP and the MCP SDK put a value that is not an object under "result"."""
-    return bool(schema.get("x-fastmcp-wrap-result")) or str(schema.get("title")).endswith("Output")
 
 
 def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:

@@ -21,8 +21,8 @@ from typing import Any
 from fastmcp.utilities.types import get_cached_typeadapter
 from pydantic import BaseModel
 
+from relayauth.components.pydantic_types import type_of_instance
 from relayauth.config.fields import loosely
-from relayauth.guard.components.pydantic_types import type_of_instance
 
 MOST_OBJECTS = 500
 """In and around one row, which may lead back to all the others."""

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import date, datetime
 from decimal import Decimal
 from enum import Enum
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from itertools import islice
 from types import NoneType
 from typing import Any
@@ -18,8 +18,9 @@ from uuid import UUID
 from pydantic import BaseModel, RootModel
 from pydantic_core import to_jsonable_python
 
+from relayauth.components.layouts import forms_of
+from relayauth.components.pydantic_types import type_of_instance
 from relayauth.config.fields import loosely
-from relayauth.guard.components.pydantic_types import Type, type_of_instance
 from relayauth.guard.results.made_fields import MOST_OBJECTS, Blinded
 from relayauth.policy.results.guarded import steps_of
 from relayauth.policy.results.layout import UNTRACED, Form, Layout, Member
@@ -29,35 +30,6 @@ Pair = tuple[Any, Any]
 _LISTS = (list, tuple, set, frozenset, deque)
 _PLAIN = (str, int, float)
 _SCALARS = {*_PLAIN, bool, NoneType, date, datetime, Decimal, UUID}
-
-
-@lru_cache(maxsize=8192)
-def forms_of(type_: Type) -> list[Form]:
-    """The aliases that a type declares, whether or not they are in use."""
-    made: dict[Type, list[Form]] = {}
-
-    def forms(one: Type) -> list[Form]:
-        if one in made:
-            return made[one]
-        found = made[one] = [Form(owner=kind.declared_by) for kind in one.objects]
-        for form, kind in zip(list(found), one.objects, strict=True):
-            for field in kind.fields:
-                for key in {field.name, field.output_alias or field.name}:
-                    member = form.members.setdefault(key, Member())
-                    member.names.add(field.name)
-                    member.holds.update(field.input_names)
-                    member.is_made |= field.type.has_serializer
-                    member.forms += forms(field.type)
-            for key, name in kind.computed.items():
-                form.members[key] = Member({name}, is_made=True, is_computed=True)
-        if one.items is not one:
-            found += [
-                *forms(one.items),
-                *([Form(others=forms(one.values))] if forms(one.values) else []),
-            ]
-        return found
-
-    return forms(type_)
 
 
 class Tracer:

@@ -8,9 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
-from cachetools import LRUCache
 from pydantic import BaseModel, Field, ValidationError
 
+from relayauth.cache import Cache
 from relayauth.config.services import Credentials, Service
 from relayauth.config.tenant import Tenant
 from relayauth.errors import RelayAuthError, UnavailableError
@@ -52,7 +52,7 @@ class _Issued(BaseModel):
 
 class _Kept:
     def __init__(self) -> None:
-        self.tokens: LRUCache[object, tuple[str, float]] = LRUCache(_MOST_TOKENS)
+        self.tokens: Cache[object, tuple[str, float]] = Cache("downstream_tokens", _MOST_TOKENS)
         self.flight: SingleFlight[str] = SingleFlight()
 
 
@@ -64,7 +64,7 @@ async def token_for(wanted: Credentials, subject: Subject) -> str:
     provider, key = subject.provider, _key(wanted, subject)
     if (kept := _kept.get(provider)) is None:
         kept = _kept[provider] = _Kept()
-    token, until = kept.tokens.get(key, ("", 0))
+    token, until = kept.tokens.get(key) or ("", 0)
     if provider.clock() < until:
         return token
 
@@ -72,7 +72,7 @@ async def token_for(wanted: Credentials, subject: Subject) -> str:
         asked_at, issued = provider.clock(), await _issue(wanted, subject)
         # Given up early, so that it does not expire on its way to the service.
         lasts = issued.expires_in - min(_EARLY_SECONDS, issued.expires_in / 10)
-        kept.tokens[key] = (issued.access_token, asked_at + lasts)
+        kept.tokens.put(key, (issued.access_token, asked_at + lasts))
         return issued.access_token
 
     return await kept.flight.run(key, ask)
@@ -81,7 +81,7 @@ async def token_for(wanted: Credentials, subject: Subject) -> str:
 def forget(wanted: Credentials, subject: Subject) -> None:
     """For a token that the service has refused: the next call asks for a new one."""
     if kept := _kept.get(subject.provider):
-        kept.tokens.pop(_key(wanted, subject), None)
+        kept.tokens.discard(_key(wanted, subject))
 
 
 def _key(wanted: Credentials, subject: Subject) -> object:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 
 import httpx
-from cachetools import TLRUCache
 
+from relayauth.cache import Cache
 from relayauth.errors import UnavailableError
 
 SEVERAL = 5
@@ -31,8 +31,8 @@ class Pauses:
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
         self._of_all: dict[str, Pause] = {}
-        self._of_users: TLRUCache[tuple[str, Hashable], Pause] = TLRUCache(
-            _MOST_USERS, lambda _key, pause, _now: pause.until, clock
+        self._of_users: Cache[tuple[str, Hashable], Pause] = Cache(
+            "paused_users", _MOST_USERS, until=lambda pause: pause.until, clock=clock
         )
         self._in_a_row: dict[str, dict[Hashable, Pause]] = {}
 
@@ -48,7 +48,7 @@ class Pauses:
         if user is None:
             self._of_all[url] = Pause(now + seconds, why)
             return
-        pause = self._of_users[url, user] = Pause(now + seconds, f"{why} for this user")
+        pause = self._of_users.put((url, user), Pause(now + seconds, f"{why} for this user"))
         earlier = self._in_a_row.get(url, {})
         limited = {name: one for name, one in earlier.items() if now < one.until} | {user: pause}
         self._in_a_row[url] = limited

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache
 
 from cedarpy import pst
 
+from relayauth.cache import memoized
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.expression import Read, condition_of, from_pst
 
@@ -52,7 +52,7 @@ def rewritten(
     return policy if changed == tree else _with_tree(policy, changed)
 
 
-@lru_cache(maxsize=4096)
+@memoized("with_tree", 4096)
 def _with_tree(policy: Policy, tree: pst.Template) -> Policy:
     """The same Policy for all actions that need this version, so that they share a Slice."""
     return replace(policy, tree=tree, condition=condition_of(tree), origin=policy.as_written)

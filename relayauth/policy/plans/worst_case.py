@@ -1,10 +1,10 @@
 """Policies for a request of which something is unknown, which is not the same as absent."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 from cedarpy import pst
 
+from relayauth.cache import memoized
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.files import Policy
@@ -50,7 +50,7 @@ def assuming_the_worst(settings: Settings, policy: Policy, unknowns: Unknowns) -
     return _rewritten(policy, _UnknownFacts(settings, unknowns))
 
 
-@lru_cache(maxsize=4096)
+@memoized("without_tests", 4096)
 def without_tests(policy: Policy, unknown: frozenset[Expr], growing: frozenset[Expr]) -> Policy:
     """The same for tests of entities that could not be loaded.
 

@@ -3,9 +3,10 @@
 import operator
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any, Literal, NamedTuple
 
+from relayauth.cache import memoized
 from relayauth.config.fields import loosely
 from relayauth.config.model import EntityType
 from relayauth.policy.plans.predicate import Row
@@ -41,7 +42,7 @@ def keys_that_go_along(entity: DeclaredFields, layout: Layout) -> set[str]:
     }
 
 
-@lru_cache(maxsize=4096)
+@memoized("removable_keys", 4096)
 def removable_keys(output: Layout, path: Path, entity: DeclaredFields) -> frozenset[str]:
     """The keys, each `loosely`, that rows at that path may be without."""
     layout, keys, guarded = output.rows_at(path), set[str](), entity.guarded

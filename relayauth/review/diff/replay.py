@@ -14,11 +14,11 @@ from relayauth.access.layers import JsonArguments
 from relayauth.access.loader import nested_types
 from relayauth.access.principal import Principal
 from relayauth.audit.reading import read_events
+from relayauth.cache import Cache
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
-from relayauth.policy.action import remember
 from relayauth.policy.cedar.shapes import argument_path
 from relayauth.policy.expression import Has, Read
 from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
@@ -69,7 +69,7 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
     """Calls of one caller and tool that change in the same way are counted as one change."""
     result, skipped = Replay(), list[int]()
     found: dict[object, Change] = {}
-    known: dict[str, list[Principal | None]] = {}
+    known: Cache[str, list[Principal | None]] = Cache("replayed_principals", 512)
     for event in read_events(log, skipped):
         if event["event"] != "call" or event.get("outcome") in _NEVER_JUDGED:
             continue
@@ -82,7 +82,7 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
         if (principals := known.get(who := json.dumps(caller_as_json(claimed)))) is None:
             callers = [(side.engine, in_force(claimed, side.settings)) for side in (old, new)]
             made = [Principal(engine, caller) if caller else None for engine, caller in callers]
-            principals = remember(known, who, made, 512)
+            principals = known.put(who, made)
         if not (answers := _answers(call, (old, new), principals)):
             result.incomplete += 1
             continue

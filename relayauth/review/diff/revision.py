@@ -8,10 +8,11 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import product
 from pathlib import Path
 
+from relayauth.cache import memoized
 from relayauth.config.fields import source_and_name
 from relayauth.config.load import read_settings
 from relayauth.config.settings import Settings
@@ -73,7 +74,7 @@ def _check_out(repository: Path, tree: str, copy: Path, failed: str) -> Iterator
             yield copy / name
 
 
-@lru_cache(maxsize=1024)  # thousands of files lie in a few folders
+@memoized("in_the_copy", 1024)  # thousands of files lie in a few folders
 def _in_the_copy(root: Path, copy: Path, path: Path) -> Path | None:
     """For an absolute path into the working tree. Links inside that tree are not followed."""
     if not path.is_absolute() or path.is_relative_to(copy):  # the copy may lie in that tree

@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 from cvc5 import Kind
 
+from relayauth.cache import memoized
 from relayauth.policy.action import Action, scopes_in
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape, argument_path
@@ -94,7 +95,7 @@ def _is_written_out(value: Term) -> bool:
     return value.getKind() in (Kind.CONST_STRING, Kind.CONST_INTEGER, Kind.CONST_BITVECTOR)
 
 
-@lru_cache(maxsize=4)
+@memoized("grants_of", 4)
 def grants_of(engine: Engine) -> Grants:
     return Grants(engine.settings)
 

@@ -17,7 +17,7 @@ from fastmcp.tools.function_tool import FunctionTool
 from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
 from pydantic import AfterValidator, BaseModel, Field, IPvAnyAddress, field_serializer
 
-from relayauth.guard.components.inventory import Inventory
+from relayauth.components.inventory import Inventory
 from relayauth.policy.cedar.shapes import Opaque, Scalar
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid

@@ -18,20 +18,20 @@ from fastmcp.server.providers.addressing import tool_identity
 from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import version_sort_key
 
-from relayauth.guard.arguments.authorized import ungated
-from relayauth.guard.components.argument_names import argument_names
-from relayauth.guard.components.kinds import (
+from relayauth.components.argument_names import argument_names
+from relayauth.components.kinds import (
     Component,
     address_of,
     derived_scopes_of,
     is_proxied,
     kind_of,
+    ungated,
 )
-from relayauth.guard.components.offers import LOOK_UPS, UNLISTED, injected_into, offers_of
-from relayauth.guard.components.paths import CallPath, as_far_as_it_leads, follow, mount_of
-from relayauth.guard.components.schemas import input_schema
-from relayauth.guard.components.tags import tags_along
-from relayauth.guard.results.layouts import layout_of, layout_rests_on
+from relayauth.components.layouts import layout_of, layout_rests_on
+from relayauth.components.offers import LOOK_UPS, UNLISTED, injected_into, offers_of
+from relayauth.components.paths import CallPath, as_far_as_it_leads, follow, mount_of
+from relayauth.components.schemas import input_schema
+from relayauth.components.tags import tags_along
 from relayauth.hooks.providers import note_on, remote_identity
 from relayauth.policy.cedar.shapes import UNTYPED, formats_in, input_shape
 from relayauth.policy.operation import Operation

@@ -5,7 +5,7 @@ import json
 import pytest
 from ruamel.yaml import YAML
 
-from relayauth.identity.operator import inspect_token
+from relayauth.cli.inspection import inspect_token
 from tests.harness import RESOURCE, write_project
 from tests.identity.test_presets import CASES
 from tests.servers import MODEL

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 from fastmcp.utilities.types import get_cached_typeadapter
 from pydantic import PydanticUserError
+
+from relayauth.cache import memoized
 
 Core = Mapping[str, Any]
 """A part of a pydantic core schema."""
@@ -149,7 +151,7 @@ def _plain_aliases(alias: Any) -> list[str]:
 UNTYPED = Type([])
 
 
-@lru_cache(maxsize=8192)
+@memoized("type_of", 8192)
 def type_of(annotation: Any) -> Type:
     """For a type or a function. Raises whatever pydantic does for one that it does not take."""
     return Type([get_cached_typeadapter(annotation).core_schema])
@@ -159,7 +161,7 @@ def type_of_instance(value: Any) -> Type:
     return described(value.__class__)
 
 
-@lru_cache(maxsize=8192)
+@memoized("described", 8192)
 def described(annotation: Any) -> Type:
     """UNTYPED for what pydantic does not take."""
     try:

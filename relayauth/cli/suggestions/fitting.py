@@ -10,6 +10,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from relayauth.caller import Caller
+from relayauth.cli.suggestions import claims as looks
+from relayauth.cli.suggestions.presets import likely_preset
 from relayauth.config.fields import as_list, safe_url
 from relayauth.config.settings import Settings
 from relayauth.config.tenant import Claims as ClaimMapping
@@ -18,8 +20,6 @@ from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import check_access_token, check_format, has_our_audience, quoted
 from relayauth.identity.claim_shapes import lookup, name_of
 from relayauth.identity.claims import TokenClaims, is_lightweight, map_claims
-from relayauth.identity.suggestions import claims as looks
-from relayauth.identity.suggestions.presets import likely_preset
 from relayauth.identity.token import Jwt
 
 _MOST_TRIED = 200

@@ -1,6 +1,6 @@
 """FastMCP's tools, resources and prompts under one set of names."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from fastmcp import FastMCP
@@ -115,3 +115,9 @@ async def look_up(
         return renderer
     resource, exists = await find_resource(server, address, version)
     return resource if exists else await server.get_resource_template(address, version)
+
+
+def ungated(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function that the server registered, if the guard has put a gate in its place."""
+    original: Callable[..., Any] = getattr(function, "relayauth_original", function)
+    return original

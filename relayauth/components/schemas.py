@@ -12,12 +12,11 @@ from fastmcp.tools.function_tool import FunctionTool
 from fastmcp.tools.tool_transform import ArgTransform, TransformedTool
 from fastmcp.utilities.types import NotSet, get_cached_typeadapter
 
-from relayauth.guard.arguments.authorized import ungated
-from relayauth.guard.components.argument_names import argument_names
-from relayauth.guard.components.core_schemas import LIMITING_KEYWORDS, parameters_past_their_limits
-from relayauth.guard.components.decimals import with_decimals_marked
-from relayauth.guard.components.kinds import Component
-from relayauth.guard.components.paths import CallPath
+from relayauth.components.argument_names import argument_names
+from relayauth.components.core_schemas import LIMITING_KEYWORDS, parameters_past_their_limits
+from relayauth.components.decimals import with_decimals_marked
+from relayauth.components.kinds import Component, ungated
+from relayauth.components.paths import CallPath
 from relayauth.policy.cedar.shapes import resolve
 
 _TYPING = {"type", "$ref", "anyOf", "oneOf", "allOf", "enum", "const"}

@@ -9,7 +9,7 @@ from typing import Any
 
 from fastmcp.tools.tool_transform import ArgTransform, TransformedTool
 
-from relayauth.guard.components.paths import only_renames
+from relayauth.components.paths import only_renames
 from relayauth.policy.cedar.shapes import input_shape
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from fastmcp.server.dependencies import without_injected_parameters
 
-from relayauth.guard.components.pydantic_types import Type, type_of
+from relayauth.components.pydantic_types import Type, type_of
 from relayauth.hooks.tools import as_fastmcp_sees
 from relayauth.policy.cedar.shapes import alternatives
 

@@ -12,8 +12,8 @@ from fastmcp.server.transforms.visibility import is_enabled
 from fastmcp.tools.tool_transform import TransformedTool
 from fastmcp.utilities.versions import VersionSpec
 
-from relayauth.guard.components.kinds import Component, address_of, kind_of, look_up
-from relayauth.guard.components.offers import INNER
+from relayauth.components.kinds import Component, address_of, kind_of, look_up
+from relayauth.components.offers import INNER
 from relayauth.hooks.providers import MOUNTED, note_on
 from relayauth.hooks.server import behind_mount, canonical_uri
 

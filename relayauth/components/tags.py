@@ -9,9 +9,9 @@ from typing import NamedTuple
 from fastmcp.server.transforms import ToolTransform
 from fastmcp.tools.tool_transform import TransformedTool
 
-from relayauth.guard.components.kinds import Component, is_proxied, kind_of
-from relayauth.guard.components.offers import Part, is_understood, parts_of
-from relayauth.guard.components.paths import CallPath, mount_of, only_renames
+from relayauth.components.kinds import Component, is_proxied, kind_of
+from relayauth.components.offers import Part, is_understood, parts_of
+from relayauth.components.paths import CallPath, mount_of, only_renames
 from relayauth.hooks.providers import configs_of
 
 _NONE = frozenset[str]()

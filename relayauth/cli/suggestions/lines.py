@@ -6,11 +6,11 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedSeq
 
+from relayauth.cli.suggestions.fitting import NEW_TENANT, Fitting, is_plain
+from relayauth.cli.suggestions.presets import block_for_opaque
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.claims import TokenClaims
-from relayauth.identity.suggestions.fitting import NEW_TENANT, Fitting, is_plain
-from relayauth.identity.suggestions.presets import block_for_opaque
 from relayauth.identity.token import parse
 from relayauth.identity.verifier import Trace
 

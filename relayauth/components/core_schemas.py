@@ -8,8 +8,7 @@ from typing import Any
 
 from fastmcp.utilities.types import get_cached_typeadapter
 
-from relayauth.guard.arguments.authorized import ungated
-from relayauth.guard.components.kinds import Component
+from relayauth.components.kinds import Component, ungated
 
 Node = dict[str, Any]
 Place = tuple[str, ...]

@@ -9,6 +9,7 @@ from fastmcp.server.providers import FileSystemProvider, Provider
 from fastmcp.server.providers.openapi import OpenAPIProvider
 from pydantic import BaseModel, ConfigDict, Field
 
+from relayauth.cache import LOOKUPS
 from relayauth.policy.cedar import validation
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
@@ -137,11 +138,11 @@ async def test_a_mounted_tool_does_not_get_a_new_action_with_each_call(modern_si
         return "done"
 
     await modern_site.start(mounting(child))
-    user, actions = modern_site.user(), modern_site.installed.runtime.version.engine.action
+    user = modern_site.user()
     made = []
     for _ in range(4):
         assert (await user.call("report")).text == "done"
-        made.append(actions.cache_info().misses)
+        made.append(LOOKUPS["actions"].misses)
     assert made[0] == made[-1]
 
 

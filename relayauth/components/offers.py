@@ -20,8 +20,8 @@ from fastmcp.server.transforms import Transform
 from fastmcp.server.transforms.catalog import CatalogTransform
 from fastmcp.server.transforms.visibility import is_enabled
 
+from relayauth.components.kinds import Component, address_of
 from relayauth.config.settings import Kind
-from relayauth.guard.components.kinds import Component, address_of
 from relayauth.hooks.providers import as_mounted, before_transforms, with_note, wrapped_by
 
 logger = logging.getLogger("relayauth")

@@ -1,0 +1,72 @@
+"""The Layout of a tool's result, from its output schema and its Python types."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fastmcp.tools.base import Tool
+
+from relayauth.cache import memoized
+from relayauth.components.kinds import Component, SelfDescribing
+from relayauth.components.pydantic_types import Type, described
+from relayauth.policy.results.layout import ANYTHING, Form, Layout, Member, forms_in_schema
+
+
+def layout_of(component: Component, innermost: Component) -> Layout:
+    if isinstance(innermost, SelfDescribing):
+        return innermost.result_layout()
+    if not isinstance(component, Tool):
+        return Layout()
+    schema = component.output_schema or {}
+    properties = schema.get("properties")
+    is_wrapped = is_wrapper(schema) and isinstance(properties, dict) and [*properties] == ["result"]
+    inner = schema["properties"]["result"] if is_wrapped else schema
+    annotation = getattr(innermost, "return_type", None)
+    try:
+        notes = forms_of(described(annotation))
+    except TypeError:  # an annotation that cannot be hashed; its objects are still traced
+        notes = []
+    # A string may hold JSON, of which the schema says nothing.
+    return Layout(tuple(forms_in_schema(inner, schema)) or (ANYTHING,), tuple(notes))
+
+
+def layout_rests_on(component: Component, innermost: Component) -> tuple[object, object]:
+    """All that `layout_of` reads: a schema, and a type or a ready Layout."""
+    if not isinstance(component, Tool):
+        return None, None
+    if isinstance(innermost, SelfDescribing):
+        return None, innermost.result_layout()
+    return component.output_schema, vars(innermost).get("return_type")
+
+
+def is_wrapper(schema: Mapping[str, Any]) -> bool:
+    """FastMCP and the MCP SDK put a value that is not an object under "result"."""
+    return bool(schema.get("x-fastmcp-wrap-result")) or str(schema.get("title")).endswith("Output")
+
+
+@memoized("forms_of", 8192)
+def forms_of(type_: Type) -> list[Form]:
+    """The aliases that a type declares, whether or not they are in use."""
+    made: dict[Type, list[Form]] = {}
+
+    def forms(one: Type) -> list[Form]:
+        if one in made:
+            return made[one]
+        found = made[one] = [Form(owner=kind.declared_by) for kind in one.objects]
+        for form, kind in zip(list(found), one.objects, strict=True):
+            for field in kind.fields:
+                for key in {field.name, field.output_alias or field.name}:
+                    member = form.members.setdefault(key, Member())
+                    member.names.add(field.name)
+                    member.holds.update(field.input_names)
+                    member.is_made |= field.type.has_serializer
+                    member.forms += forms(field.type)
+            for key, name in kind.computed.items():
+                form.members[key] = Member({name}, is_made=True, is_computed=True)
+        if one.items is not one:
+            found += [
+                *forms(one.items),
+                *([Form(others=forms(one.values))] if forms(one.values) else []),
+            ]
+        return found
+
+    return forms(type_)
