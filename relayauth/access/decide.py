@@ -13,6 +13,8 @@ from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal, Response
 from relayauth.access.reading import reading_of
 from relayauth.config.limits import JUDGED_VALUES
+from relayauth.core.expression import RESOURCE, Path, constants
+from relayauth.core.values import Datetime, Entity, UnfitError, Value, to_json
 from relayauth.errors import printable
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
@@ -20,11 +22,9 @@ from relayauth.policy.cedar.shapes import (
     convert,
     project,
 )
-from relayauth.policy.cedar.values import Datetime, Entity, UnfitError, Value, to_json
-from relayauth.policy.expression import Path, constants
 from relayauth.policy.operation import ScopeGroups, combine, nearest
 from relayauth.policy.plans.entities import Entities, weight_of
-from relayauth.policy.plans.fold import RESOURCE, Facts
+from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan
 
 _MOST_SCOPE_SETS = 128

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from relayauth.core.values import Entity
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.values import Entity
 
 Outcome = Literal["allow", "deny", "challenge", "confirm", "hidden", "invalid", "rejected"]
 """Only the review commands say `invalid` (the arguments) and `rejected` (the token) in this way."""

@@ -19,9 +19,9 @@ from relayauth.access.principal import Principal
 from relayauth.access.reading import arguments_read
 from relayauth.access.row_walk import WithheldError
 from relayauth.access.rows import Filtered, RowFilter
+from relayauth.core.values import Entity, UnfitError
 from relayauth.policy.action import Action, remember
 from relayauth.policy.cedar.shapes import Reads
-from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.operation import Operation, ScopeGroups
 from relayauth.policy.results.layout import Layout
 

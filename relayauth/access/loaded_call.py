@@ -5,13 +5,28 @@ from typing import Any
 
 from relayauth.access.principal import Principal, Response, Store
 from relayauth.access.related import Related
+from relayauth.core.expression import (
+    RESOURCE,
+    TRUE,
+    And,
+    Expr,
+    Following,
+    Has,
+    If,
+    Not,
+    Or,
+    Path,
+    Read,
+    constants,
+    subject_of,
+    walk,
+)
+from relayauth.core.values import Entity, Value
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import argument_path
-from relayauth.policy.cedar.values import Entity, Value
-from relayauth.policy.expression import TRUE, Expr, Has, Op, Path, Read, constants, walk
 from relayauth.policy.plans.entities import ABSENT_ROW, Entities
-from relayauth.policy.plans.fold import FOLLOWING, RESOURCE, Facts
+from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan
 
 MOST_DOUBTS = 10
@@ -179,11 +194,11 @@ def _reads_the_resource(node: Expr) -> bool:
 def _rests_on(condition: Expr, entity: Path) -> bool:
     """Whether each way to meet it looks into the entity, given that the call names one."""
     match condition:
-        case Op("and", parts):
+        case And(parts):
             return any(_rests_on(one, entity) for one in parts)
-        case Op("or", parts):
-            return all(one == Op("not", (Has(entity),)) or _rests_on(one, entity) for one in parts)
-        case Op("if", (test, then, otherwise)):
+        case Or(parts):
+            return all(one == Not(Has(entity)) or _rests_on(one, entity) for one in parts)
+        case If(test, then, otherwise):
             ways = (then,) if test == Has(entity) else (then, otherwise)
             return _rests_on(test, entity) or all(_rests_on(one, entity) for one in ways)
     return any(_looks_into(node, entity) for node in walk(condition))
@@ -193,4 +208,4 @@ def _looks_into(node: Expr, entity: Path) -> bool:
     """Whether it tests an attribute or an ancestor, where a comparison of ids would not."""
     if isinstance(node, Read | Has):
         return len(node.path) > len(entity) and node.path[: len(entity)] == entity
-    return isinstance(node, Op) and node.name in FOLLOWING and node.args[0] == Read(entity)
+    return isinstance(node, Following) and subject_of(node) == Read(entity)

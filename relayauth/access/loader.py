@@ -12,7 +12,7 @@ from relayauth.config.fields import closure
 from relayauth.config.limits import LOADED_ENTITIES, LOADED_LEVELS, LOADED_VALUES
 from relayauth.config.model import MEMBERSHIPS
 from relayauth.config.settings import Settings
-from relayauth.policy.cedar.values import Entity
+from relayauth.core.values import Entity
 from relayauth.policy.plans.entities import (
     ABSENT_ROW,
     Entities,

@@ -9,9 +9,9 @@ from typing import Any
 
 from relayauth.config.limits import NAMED_ENTITIES
 from relayauth.config.model import ResourceArgument
+from relayauth.core.values import Entity, UnfitError, quote, to_id
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import argument_path, values_at
-from relayauth.policy.cedar.values import Entity, UnfitError, quote, to_id
 
 
 def resources_named(action: Action, arguments: Mapping[str, Any]) -> list[Entity]:

@@ -14,11 +14,11 @@ from cedarpy.pst import FrozenMap
 from relayauth.audit.log import Fields, claims_of, identity_of
 from relayauth.caller import Caller
 from relayauth.config.model import BUILT_IN_ENTITIES
+from relayauth.core.expression import Path, constants
+from relayauth.core.values import Entity, UnfitError, Value, converter, to_json
 from relayauth.policy.action import Action, Slice, remember, slice_of
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.values import Entity, UnfitError, Value, converter, to_json
 from relayauth.policy.engine import Engine
-from relayauth.policy.expression import Path, constants
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, ScopeGroups
 from relayauth.policy.plans.entities import ABSENT, Entities, uid
 from relayauth.policy.plans.fold import Facts

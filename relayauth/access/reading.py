@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from relayauth.access.principal import Principal
 from relayauth.cache import memoized
+from relayauth.core.expression import Path
 from relayauth.policy.action import Action, Slice
 from relayauth.policy.cedar.shapes import Reads, Record, Shape, argument_path, up_to_entities
-from relayauth.policy.expression import Path
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,12 +9,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from relayauth.access.principal import Principal, Response, Store
+from relayauth.core.expression import (
+    TRUE,
+    Attribute,
+    Const,
+    Expr,
+    Following,
+    HasAttribute,
+    In,
+    constants,
+    operands_of,
+    subject_of,
+    walk,
+)
+from relayauth.core.values import Entity
 from relayauth.policy.action import Action, Slice, slice_of
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import TRUE, Const, Expr, Op, constants, walk
 from relayauth.policy.plans.entities import Entities
-from relayauth.policy.plans.fold import FOLLOWING, Facts, fold_every_test, lineage_for
+from relayauth.policy.plans.fold import Facts, fold_every_test, lineage_for
 from relayauth.policy.plans.plan import Plan, Residual
 from relayauth.policy.plans.worst_case import without_tests
 
@@ -26,10 +38,10 @@ class _Folding:
     row_count: int
     read: Entities
     plan: Plan
-    open_tests: dict[Policy, dict[Expr, list[Op]]]
+    open_tests: dict[Policy, dict[Expr, list[Following]]]
     """Each test that rests on an unknown entity, with the parts of it that do."""
     # Worked out when they are first needed.
-    deciding: list[Op] | None = None
+    deciding: list[Following] | None = None
     settled: Slice | None = None
     settled_plan: Plan | None = None
     doubts: list[str] | None = None
@@ -51,9 +63,9 @@ class Related:
     def wanted(self) -> Iterator[Entity]:
         """What the answer can still depend on."""
         for node in self._deciding():
-            if isinstance(subject := node.args[0], Const):
-                if node.name == "in":
-                    yield from lineage_for(subject.value, node.args[1], self._loaded.unread()).open
+            if isinstance(subject := subject_of(node), Const):
+                if isinstance(node, In):
+                    yield from lineage_for(subject.value, node.target, self._loaded.unread()).open
                 else:
                     yield subject.value
 
@@ -133,31 +145,30 @@ class Related:
             folding.settled = slice_of(tuple(policies))
         return folding.settled
 
-    def _deciding(self) -> list[Op]:
+    def _deciding(self) -> list[Following]:
         """What is open in the policies that can still change the answer."""
         if (folding := self._folding()).deciding is None:
             conditions = _deciding_conditions(folding.plan) if folding.open_tests else ()
             folding.deciding = [node for one in conditions for node in self._open_in(one)]
         return folding.deciding
 
-    def _why_open(self, node: Op) -> Iterator[str]:
+    def _why_open(self, node: Following) -> Iterator[str]:
         read = self.read
         match node:
-            case Op("in", (Const(entity), target)):
+            case In(Const(entity), target):
                 lineage = lineage_for(entity, target, read)
                 yield from map(read.why_unknown, lineage.open)
                 yield from filter(None, [lineage.cycle])
-            case Op(_, (Const(entity), Const(name))):
+            case Attribute(Const(entity), name) | HasAttribute(Const(entity), name):
                 yield read.why_unknown(entity, name)
-            case Op(_, (base, _)) if not self._open_in(base):
+            case _ if not self._open_in(subject_of(node)):
                 yield "an entity that a policy computes from the context is not loaded"
 
-    def _open_in(self, condition: Expr) -> list[Op]:
+    def _open_in(self, condition: Expr) -> list[Following]:
         return [
             node
             for node in walk(condition)
-            if isinstance(node, Op) and node.name in FOLLOWING
-            if self._may_be_loadable(node.args[0])
+            if isinstance(node, Following) and self._may_be_loadable(subject_of(node))
         ]
 
     def _may_be_loadable(self, expr: Expr) -> bool:
@@ -177,17 +188,17 @@ def _deciding_conditions(plan: Plan) -> list[Expr]:
     return forbids if TRUE in permits else permits + forbids
 
 
-def _at_worst(policy: Policy, open_tests: dict[Expr, list[Op]] | None) -> Policy:
+def _at_worst(policy: Policy, open_tests: dict[Expr, list[Following]] | None) -> Policy:
     if not open_tests:
         return policy
     growing = (test for test, nodes in open_tests.items() if _is_membership(test, nodes))
     return without_tests(policy, frozenset(open_tests), frozenset(growing))
 
 
-def _is_membership(test: Expr, open_: list[Op]) -> bool:
+def _is_membership(test: Expr, open_: list[Following]) -> bool:
     """Whether it is `a in b`, and all that is unknown is what else `a` is in."""
-    if not (isinstance(test, Op) and test.name == "in"):
+    if not isinstance(test, In):
         return False
-    inner = (node for arg in test.args for node in walk(arg))
-    is_alone = not any(isinstance(node, Op) and node.name == "in" for node in inner)
-    return is_alone and all(node.name == "in" for node in open_)
+    inner = (node for operand in operands_of(test) for node in walk(operand))
+    is_alone = not any(isinstance(node, In) for node in inner)
+    return is_alone and all(isinstance(node, In) for node in open_)

@@ -7,12 +7,12 @@ from typing import Any
 
 from relayauth.access.principal import Principal, Response
 from relayauth.access.related import Related
+from relayauth.core.expression import RESOURCE, Path
+from relayauth.core.values import Datetime, Entity, Value, converter, to_json
 from relayauth.policy.action import remember
-from relayauth.policy.cedar.values import Datetime, Entity, Value, converter, to_json
-from relayauth.policy.expression import Path
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import ABSENT, Entities, uid
-from relayauth.policy.plans.fold import RESOURCE, Facts
+from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.predicate import Row, UnsupportedError, compile_plan, entities_in
 from relayauth.policy.results.attributes import respelt_rows

@@ -14,7 +14,7 @@ from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
 from relayauth.access.row_walk import Inside, LeftOutError, Path, RowWalk, Spot, WithheldError
 from relayauth.config.fields import loosely
 from relayauth.config.model import Rows
-from relayauth.policy.cedar.values import Entity
+from relayauth.core.values import Entity
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.predicate import Row

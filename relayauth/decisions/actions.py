@@ -19,6 +19,7 @@ from relayauth.access.naming import resources_named
 from relayauth.components.paths import CallPath
 from relayauth.config.fields import loosely
 from relayauth.config.model import RESOURCE_ARGUMENT, DeclaredAction, ResourceArgument
+from relayauth.core.values import LONG_AS_ID, Entity, UnfitError
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Json
 from relayauth.decisions.names import names_of
@@ -30,7 +31,6 @@ from relayauth.guard.messages import lists
 from relayauth.guard.request import authenticated
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, argument_path
-from relayauth.policy.cedar.values import LONG_AS_ID, Entity, UnfitError
 from relayauth.policy.declared_actions import check_arguments
 from relayauth.policy.operation import Operation
 

@@ -9,12 +9,12 @@ from relayauth.access.decision import Decision
 from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.audit.log import Fields
 from relayauth.config.limits import ID_LENGTH
+from relayauth.core.values import Entity
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Evaluation, Json, Subject
 from relayauth.decisions.subjects import Somebody, is_user
 from relayauth.guard.http.errors import lacking_scopes, spelt_for
 from relayauth.policy.action import remember
-from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.worst_case import unknowns_of

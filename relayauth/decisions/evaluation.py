@@ -9,6 +9,7 @@ from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.loader import Loader
 from relayauth.config.limits import JUDGED_VALUES, SUBJECT_TOKENS
+from relayauth.core.values import Entity, UnfitError
 from relayauth.decisions import actions
 from relayauth.decisions.answers import Answer, record, reply
 from relayauth.decisions.asker import Asker
@@ -19,7 +20,6 @@ from relayauth.decisions.together import MergedLoads, in_chunks, together
 from relayauth.guard.http.errors import HttpError
 from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.token import VerifiedToken
-from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.plans.entities import Fetch, Found, Missing, Row
 from relayauth.sources.rows import attributes_in
 

@@ -11,6 +11,8 @@ from relayauth.audit.log import Fields
 from relayauth.config.document import Key
 from relayauth.config.limits import CANDIDATES, JUDGED_VALUES
 from relayauth.config.model import RESOURCE_ARGUMENT
+from relayauth.core.expression import Path
+from relayauth.core.values import Datetime, UnfitError, Value
 from relayauth.decisions import actions
 from relayauth.decisions.answers import about, log_doubts, unknown_of
 from relayauth.decisions.asker import Asker
@@ -33,8 +35,6 @@ from relayauth.decisions.subjects import SHARED, Somebody, Subjects, is_token, i
 from relayauth.decisions.together import in_chunks
 from relayauth.guard.http.errors import HttpError
 from relayauth.policy.cedar.shapes import argument_path, convert, project
-from relayauth.policy.cedar.values import Datetime, UnfitError, Value
-from relayauth.policy.expression import Path
 from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan
 from relayauth.sources.batches import Batches, Listable

@@ -11,17 +11,34 @@ from cedarpy import pst
 from relayauth.cache import memoized
 from relayauth.config.fields import is_scope
 from relayauth.config.model import Component
+from relayauth.core.expression import (
+    PRINCIPAL,
+    SCOPES,
+    Attribute,
+    Const,
+    Expr,
+    Following,
+    Has,
+    HasAttribute,
+    If,
+    In,
+    Is,
+    Path,
+    Read,
+    SetLiteral,
+    constants,
+    operands_of,
+    subject_of,
+    walk,
+)
+from relayauth.core.values import Entity
 from relayauth.policy.cedar.files import Policy, parse_policies
 from relayauth.policy.cedar.shapes import Reads, Record, add_read
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import Const, Expr, Has, Op, Path, Read, constants, walk
 from relayauth.policy.operation import Operation, ScopeGroups
-from relayauth.policy.plans.fold import FOLLOWING, SCOPES
 from relayauth.policy.spelling.arguments import ArgumentKinds
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 
 CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field", "hosts"})
-_PRINCIPAL = Read(("principal",))
 T = TypeVar("T")
 
 
@@ -101,9 +118,10 @@ class Slice:
         for node in (node for policy in self.policies for node in walk(policy.condition)):
             if isinstance(node, Read | Has) and node.path[2:]:
                 found.add(node.path[:2])
-            elif isinstance(node, Op) and node.name in FOLLOWING:
-                found.update(one.path[:2] for one in walk(node.args[0]) if isinstance(one, Read))
-                found.update(one for one in constants(node.args[0]) if isinstance(one, Entity))
+            elif isinstance(node, Following):
+                subject = subject_of(node)
+                found.update(part.path[:2] for part in walk(subject) if isinstance(part, Read))
+                found.update(value for value in constants(subject) if isinstance(value, Entity))
         return frozenset(found)
 
     @cached_property
@@ -126,7 +144,7 @@ class Slice:
             return True
         nodes = [node for policy in self.policies for node in walk(policy.condition)]
         memberships = sum(map(_is_plain_membership, nodes))
-        return Read(("principal", "subject")) in self.reads or nodes.count(_PRINCIPAL) > memberships
+        return Read(("principal", "subject")) in self.reads or nodes.count(PRINCIPAL) > memberships
 
 
 def attribute_names(policies: Iterable[Policy]) -> frozenset[str]:
@@ -135,8 +153,8 @@ def attribute_names(policies: Iterable[Policy]) -> frozenset[str]:
     for node in (node for policy in policies for node in walk(policy.condition)):
         if isinstance(node, Read | Has):
             names.update(node.path)
-        elif isinstance(node, Op) and node.name in ("get", "has"):
-            names.update(constants(node.args[1]))
+        elif isinstance(node, Attribute | HasAttribute):
+            names.add(node.name)
     return frozenset(names)
 
 
@@ -149,24 +167,31 @@ def held_against(policy: Policy, *operands: Expr) -> list[str]:
     """The strings that are written out in the same test as one of these."""
     found = []
     for node in walk(policy.condition):
-        if isinstance(node, Op) and any(one in node.args for one in operands):
-            for other in node.args:
+        if any(operand in operands_of(node) for operand in operands):
+            for other in operands_of(node):
                 found += _possible_values(other)
     return [value for value in found if isinstance(value, str)]
 
 
 def _possible_values(expr: Expr) -> list[object]:
-    if isinstance(expr, Op) and expr.name in ("set", "if"):
-        choices = expr.args[1:] if expr.name == "if" else expr.args
-        return [value for choice in choices for value in _possible_values(choice)]
-    return [expr.value] if isinstance(expr, Const) else []
+    match expr:
+        case Const(value):
+            return [value]
+        case SetLiteral(items):
+            return [value for item in items for value in _possible_values(item)]
+        case If(_, then, otherwise):
+            return _possible_values(then) + _possible_values(otherwise)
+    return []
 
 
 def _is_plain_membership(node: Expr) -> bool:
     """`principal in` or `is` something written out, which does not depend on who they are."""
-    if not (isinstance(node, Op) and node.name in ("in", "is") and node.args[0] == _PRINCIPAL):
-        return False
-    return not any(isinstance(inner, Read) for inner in walk(node.args[1]))
+    match node:
+        case Is(Read(("principal",))):
+            return True
+        case In(Read(("principal",)), target):
+            return not any(isinstance(inner, Read) for inner in walk(target))
+    return False
 
 
 slice_of = memoized("slices", 4096)(Slice)

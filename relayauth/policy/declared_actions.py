@@ -5,9 +5,9 @@ from typing import Any
 
 from relayauth.config.model import RESOURCE_ARGUMENT, Declared, DeclaredAction
 from relayauth.config.settings import Settings
+from relayauth.core.values import UnfitError, converter
 from relayauth.errors import did_you_mean
 from relayauth.policy.cedar.shapes import input_shape
-from relayauth.policy.cedar.values import UnfitError, converter
 from relayauth.policy.operation import Operation
 
 _TEXT = {"type": "string"}

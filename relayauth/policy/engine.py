@@ -12,6 +12,8 @@ from typing import Any
 from relayauth.cache import memoized
 from relayauth.config.model import MEMBERSHIPS
 from relayauth.config.settings import Settings
+from relayauth.core.expression import Path
+from relayauth.core.values import Entity
 from relayauth.errors import ConfigError, Finding, printable
 from relayauth.policy.action import CONTEXT_KEYS, Action, attribute_names, scopes_in
 from relayauth.policy.cedar.files import Policies, Policy
@@ -22,10 +24,8 @@ from relayauth.policy.cedar.validation import (
     check_against,
     check_policies,
 )
-from relayauth.policy.cedar.values import Entity
 from relayauth.policy.declaration_checks import check_declarations
 from relayauth.policy.declared_actions import declared_operations
-from relayauth.policy.expression import Path
 from relayauth.policy.fitting import fitted
 from relayauth.policy.operation import (
     FIELD_VIEW,

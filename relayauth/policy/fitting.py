@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from relayauth.config.model import Component
 from relayauth.config.settings import Settings
+from relayauth.core.expression import Attribute, HasAttribute, In, Path, constants, walk
+from relayauth.core.values import Entity
 from relayauth.policy.action import Action, Slice
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.rewriting import with_exposed_names
 from relayauth.policy.cedar.shapes import argument_path, record_lacking
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import Op, Path, constants, walk
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.worst_case import without_tests
 from relayauth.policy.spelling import inference
@@ -73,16 +73,14 @@ def _with_tags_at_worst(policy: Policy, unsure: frozenset[str]) -> Policy:
     if tags.isdisjoint(policy.entities):
         return policy
     tests = frozenset(test for test in policy.tests if not tags.isdisjoint(constants(test)))
-    memberships = frozenset(test for test in tests if isinstance(test, Op) and test.name == "in")
+    memberships = frozenset(test for test in tests if isinstance(test, In))
     return without_tests(policy, tests, memberships)
 
 
 def _beyond_renaming(operation: Operation, policies: Sequence[Policy]) -> str | None:
     for policy in policies if operation.aliases else ():
-        computed = (node for node in walk(policy.condition) if isinstance(node, Op))
-        names = {
-            name for node in computed if node.name in ("get", "has") for name in constants(node)
-        }
+        nodes = walk(policy.condition)
+        names = {node.name for node in nodes if isinstance(node, Attribute | HasAttribute)}
         if Slice((policy,)).inputs is None and (renamed := names & operation.aliases.keys()):
             return f'{policy.id} reads the renamed "{min(renamed)}" indirectly; use context.input'
     return None

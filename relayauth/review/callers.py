@@ -12,11 +12,11 @@ from relayauth.caller import Caller
 from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import Section, Text, closure
 from relayauth.config.settings import Settings
+from relayauth.core.values import UnfitError, to_datetime
 from relayauth.errors import ConfigError, TokenRejectedError, did_you_mean
 from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.claims import TokenClaims, map_claims, mapped_from_groups
 from relayauth.policy.cedar.scalars import typed
-from relayauth.policy.cedar.values import UnfitError, to_datetime
 from relayauth.policy.plans.words import listed
 
 

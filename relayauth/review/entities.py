@@ -8,10 +8,10 @@ from typing import Any
 from relayauth.config.document import Document, Key, read_document
 from relayauth.config.model import EntityType
 from relayauth.config.settings import Settings
+from relayauth.core.values import UnfitError
 from relayauth.errors import ConfigError, Finding, did_you_mean
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.schema import row_shape
-from relayauth.policy.cedar.values import UnfitError
 from relayauth.policy.plans.entities import ABSENT_ROW, Fetch, Found, Missing, Row
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 from relayauth.sources.rows import attributes_in, by_id, id_of, read

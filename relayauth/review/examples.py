@@ -8,6 +8,8 @@ from typing import Any
 from relayauth.access.naming import others_named, resources_named
 from relayauth.config.fields import as_list
 from relayauth.config.settings import Settings
+from relayauth.core.expression import Path
+from relayauth.core.values import Entity, UnfitError
 from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.shapes import (
     Record,
@@ -18,8 +20,6 @@ from relayauth.policy.cedar.shapes import (
     argument_path,
     values_at,
 )
-from relayauth.policy.cedar.values import Entity, UnfitError
-from relayauth.policy.expression import Path
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 from relayauth.review.project import Project
 

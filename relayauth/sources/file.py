@@ -13,10 +13,10 @@ from relayauth.config.document import Document, read_document
 from relayauth.config.limits import nested_too_deep
 from relayauth.config.model import EntityType
 from relayauth.config.text import decode, encoding_of, read_bytes, read_text, shown
+from relayauth.core.values import UnfitError
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf
-from relayauth.policy.cedar.values import UnfitError
 from relayauth.policy.plans.entities import Found, Missing, SourceRow
 from relayauth.policy.plans.plan import Plan
 from relayauth.sources.csv import read_csv

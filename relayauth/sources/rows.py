@@ -11,7 +11,7 @@ from pydantic_core import to_jsonable_python
 from relayauth.config.fields import as_list, looks_like, loosely
 from relayauth.config.limits import READ_ITEMS
 from relayauth.config.model import Declared, EntityType
-from relayauth.policy.cedar.values import BeyondCedarError, UnfitError, converter, to_id
+from relayauth.core.values import BeyondCedarError, UnfitError, converter, to_id
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row, SourceRow
 from relayauth.policy.spelling.spellings import Fold
 

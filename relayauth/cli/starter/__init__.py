@@ -20,9 +20,9 @@ from relayauth.cli.starter import upstreams as remote
 from relayauth.config.fields import closure, source_and_name
 from relayauth.config.load import load_settings
 from relayauth.config.text import shown
+from relayauth.core.values import quote
 from relayauth.errors import ConfigError, RelayAuthError
 from relayauth.policy.cedar.schema import schema_text
-from relayauth.policy.cedar.values import quote
 from relayauth.review.check.tidy import SCHEMA_FILE
 from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import Project, simulate

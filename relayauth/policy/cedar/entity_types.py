@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from relayauth.config.settings import Settings
+from relayauth.core.expression import Attribute, Const, Expr, If, Read, SetLiteral, constants
+from relayauth.core.values import Entity
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import principal_shape, row_shape
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import Const, Expr, Op, Read, constants
 
 
 class EntityTypes:
@@ -39,12 +39,14 @@ class EntityTypes:
             case Read((*above, name)):
                 for owner in self._shapes(Read(tuple(above))) if above else [self._request]:
                     yield from self._step(owner, name)
-            case Op("get", (base, Const(name))):
+            case Attribute(base, name):
                 for owner in self._shapes(base):
                     yield from self._step(owner, name)
-            case Op("if", (_, *choices)) | Op("set", [*choices]):
-                for choice in choices:
-                    yield from self._shapes(choice)
+            case If(_, then, otherwise):
+                yield from (*self._shapes(then), *self._shapes(otherwise))
+            case SetLiteral(items):
+                for item in items:
+                    yield from self._shapes(item)
 
     def _step(self, owner: Shape, name: str) -> Iterator[Shape]:
         if owner == Scalar("User"):

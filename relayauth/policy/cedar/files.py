@@ -12,18 +12,10 @@ import cedarpy
 from cedarpy import pst
 
 from relayauth.config.text import files_below, read_text, shown
+from relayauth.core.expression import Expr, Has, constants, single_tests, tests_that_matter_if, walk
+from relayauth.core.parsing import condition_of, entity_of
+from relayauth.core.values import Entity
 from relayauth.errors import ConfigError, Finding, did_you_mean
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import (
-    Expr,
-    Has,
-    condition_of,
-    constants,
-    entity_of,
-    single_tests,
-    tests_that_matter_if,
-    walk,
-)
 
 # Just enough of Cedar's syntax to find where each policy starts; its parser reports no lines.
 _TOKEN = re.compile(r'//[^\n]*|"(?:[^"\\]|\\.)*"|\w+|&&|\|\||\S', re.DOTALL)

@@ -8,26 +8,32 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from relayauth.config.fields import loosely
 from relayauth.config.settings import Settings
+from relayauth.core.expression import (
+    RESOURCE,
+    Const,
+    Expr,
+    Following,
+    Has,
+    HasAttribute,
+    In,
+    Path,
+    Read,
+    RecordLiteral,
+    constants,
+    operands_of,
+    subject_of,
+    tests_that_matter_if,
+    walk,
+)
+from relayauth.core.values import Entity
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import CONTEXT_KEYS, Action
 from relayauth.policy.cedar.entity_types import EntityTypes, ancestors_of
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Record, Shape, record_lacking
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import (
-    Const,
-    Expr,
-    Has,
-    Op,
-    Path,
-    Read,
-    constants,
-    tests_that_matter_if,
-    walk,
-)
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.entities import Entities
-from relayauth.policy.plans.fold import FOLLOWING, RESOURCE, Facts, fold
+from relayauth.policy.plans.fold import Facts, fold
 
 _INPUT = ("context", "input")
 
@@ -70,9 +76,7 @@ def _unmapped_claims(settings: Settings, policies: Iterable[Policy]) -> Iterator
     for policy in policies:
         for test in policy.denying_tests:
             # An attribute is tested with `has`; an entitlement is an operand of the test.
-            read = (
-                [one for one in test.args if isinstance(one, Read)] if isinstance(test, Op) else []
-            )
+            read = [one for one in operands_of(test) if isinstance(one, Read)]
             paths = (
                 [test.path] if isinstance(test, Has) else [one.path for one in read if one.path[2:]]
             )
@@ -164,9 +168,9 @@ def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:
 
 def _looks_into_a_record(settings: Settings, types: EntityTypes, node: Expr) -> bool:
     """As in `{a: resource}.a`, which folding cannot see through while a member is open."""
-    if not (isinstance(node, Op) and node.name in FOLLOWING):
+    if not isinstance(node, Following):
         return False
-    records = (one for one in walk(node.args[0]) if isinstance(one, Op) and one.name == "record")
+    records = (one for one in walk(subject_of(node)) if isinstance(one, RecordLiteral))
     return any(
         _may_be_an_entity(settings, types, one) for record in records for one in walk(record)
     )
@@ -176,7 +180,7 @@ def _undeclared(settings: Settings, types: EntityTypes, node: Expr) -> str | Non
     match node:
         case Has((*above, name)):
             owners = types.of(Read(tuple(above)))
-        case Op("has", (base, Const(name))):
+        case HasAttribute(base, name):
             owners = types.of(base)
         case _:
             return None
@@ -196,9 +200,9 @@ def _never_known(
             for depth in range(1 if action.operation else 2, len(path)):
                 if lacking := types.of(Read(path[:depth])) - settings.loadable:
                     return min(lacking), f"{'.'.join(path)} cannot be read"
-        case Op("in", (Const(Entity(type_, _)), _)) if type_ not in settings.loadable:
+        case In(Const(Entity(type_, _))) if type_ not in settings.loadable:
             pass  # `_unloaded_literals` has it
-        case Op("in", (member, target)) if _is_known_by_type(settings, types, member):
+        case In(member, target) if _is_known_by_type(settings, types, member):
             is_row = member == RESOURCE and action.operation is None
             starts = settings.parent_types[action.resource_type] if is_row else types.of(member)
             reached, lost = ancestors_of(settings, starts)
@@ -210,8 +214,10 @@ def _never_known(
                 above = settings.ancestor_types
                 lacking = {n for n in reached - settings.loadable if min(lost) in above.get(n, ())}
                 return min(lacking), f"it is not known which {min(lost)} that is in"
-        case Op("has" | "in", (Op() as base, _)) if denies and any(
-            _may_be_an_entity(settings, types, one) for one in walk(base)
+        case HasAttribute(base) | In(base) if (
+            denies
+            and operands_of(base)
+            and any(_may_be_an_entity(settings, types, one) for one in walk(base))
         ):
             if lacking := (types.of(base) or {action.resource_type}) - settings.loadable:
                 return min(lacking), "an entity that is computed from it may be unknown"
@@ -244,9 +250,9 @@ def _unloaded_literals(settings: Settings, policy: Policy) -> Iterator[Finding]:
     """With no source, an entity that a policy writes out has no attributes and no parents."""
     for test in policy.denying_tests:
         match test:
-            case Op("has", (Const(Entity() as entity), _)):
+            case HasAttribute(Const(Entity() as entity)):
                 pass
-            case Op("in", (Const(Entity() as entity), target)) if settings.ancestor_types.get(
+            case In(Const(Entity() as entity), target) if settings.ancestor_types.get(
                 entity.type, frozenset()
             ) & _types_of(settings, target):
                 pass

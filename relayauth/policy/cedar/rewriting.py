@@ -6,8 +6,9 @@ from dataclasses import replace
 from cedarpy import pst
 
 from relayauth.cache import memoized
+from relayauth.core.expression import Read
+from relayauth.core.parsing import condition_of, from_pst
 from relayauth.policy.cedar.files import Policy
-from relayauth.policy.expression import Read, condition_of, from_pst
 
 Scope = pst.PrincipalOrResourceConstraint
 

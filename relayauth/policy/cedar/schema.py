@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from relayauth.config.fields import is_identifier
 from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
+from relayauth.core.values import quote
 from relayauth.policy.cedar.shapes import (
     Opaque,
     Record,
@@ -14,7 +15,6 @@ from relayauth.policy.cedar.shapes import (
     argument_path,
     as_entity,
 )
-from relayauth.policy.cedar.values import quote
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 from relayauth.policy.spelling.arguments import hosts_shape
 from relayauth.policy.spelling.inference import declared_kinds

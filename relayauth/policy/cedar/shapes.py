@@ -9,7 +9,7 @@ from cedarpy.pst import FrozenMap
 
 from relayauth.config.limits import READ_CHARACTERS, READ_ITEMS
 from relayauth.config.references import ESCAPES
-from relayauth.policy.cedar.values import CONVERTERS, UnfitError, Value, converter
+from relayauth.core.values import CONVERTERS, UnfitError, Value, converter
 
 Reads = dict[str, "Reads | None"]
 """The fields that policies read: None for all of one, an empty dict for its presence alone."""

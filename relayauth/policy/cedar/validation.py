@@ -11,14 +11,14 @@ from cedarpy import pst
 
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
+from relayauth.core.expression import Binary, Const, Read, walk
+from relayauth.core.values import Entity, quote
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.never_loaded import misnamed_arguments, tests_for_arguments
 from relayauth.policy.cedar.schema import actions_text, entities_text, tags_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape
-from relayauth.policy.cedar.values import Entity, quote
 from relayauth.policy.declaration_checks import check_declaration
-from relayauth.policy.expression import Const, Op, Read, walk
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 
 _NO_ACTION = "unable to find an applicable action"
@@ -176,11 +176,11 @@ def _as_a_decimal(policy: Policy, operations: list[Operation]) -> str:
     """JSON Schema's `number` is Cedar's decimal, which has methods in place of `<` and `>`."""
     for node in walk(policy.condition):
         match node:
-            case Op(test, (Read(path), Const(int(number)))) if test in _DECIMAL_FORMS:
-                pass
-            case Op(test, (Const(int(number)), Read(path))) if test in _DECIMAL_FORMS:
-                sides = ("less", "greater") if test.startswith("less") else ("greater", "less")
-                test = test.replace(*sides)
+            case Binary(operator, Read(path), Const(int(number))) if operator in _DECIMAL_FORMS:
+                test: str = operator
+            case Binary(operator, Const(int(number)), Read(path)) if operator in _DECIMAL_FORMS:
+                sides = ("less", "greater") if operator.startswith("less") else ("greater", "less")
+                test = operator.replace(*sides)
             case _:
                 continue
         shapes: list[Shape | None] = [one.input for one in operations if path[1:2] == ("input",)]

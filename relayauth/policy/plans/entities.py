@@ -8,7 +8,7 @@ from typing import Any
 
 from relayauth.config.fields import as_list
 from relayauth.config.settings import Settings
-from relayauth.policy.cedar.values import Entity, UnfitError, Value, converter, quote, to_json
+from relayauth.core.values import Entity, UnfitError, Value, converter, quote, to_json
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Fold, Spellings
 
 ABSENT = object()

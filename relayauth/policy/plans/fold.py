@@ -2,20 +2,52 @@
 
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, assert_never
 
 from cedarpy.pst import FrozenMap
 
-from relayauth.policy.cedar.values import Entity, Value
-from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Has, Op, Path, Read, walk
+from relayauth.core.expression import (
+    ERROR,
+    FALSE,
+    SCOPES,
+    TRUE,
+    And,
+    Attribute,
+    Binary,
+    Const,
+    Error,
+    Expr,
+    Following,
+    Has,
+    HasAttribute,
+    If,
+    In,
+    Is,
+    Like,
+    Not,
+    Or,
+    Path,
+    Read,
+    RecordLiteral,
+    SetLiteral,
+    Unary,
+    Within,
+    operands_of,
+    subject_of,
+    walk,
+    with_operands,
+)
+from relayauth.core.values import Entity, Value
 from relayauth.policy.plans.entities import ABSENT, UNKNOWN, Entities, Lineage, types_in
-from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, FALLIBLE, OPERATORS
-
-RESOURCE = Read(("resource",))
-SCOPES = Read(("context", "scopes"))
-CONNECTIVES = ("and", "or", "not", "if")
-FOLLOWING = ("get", "has", "in")
-"""The operators that look at more of their first operand, if it is an entity, than its id."""
+from relayauth.policy.plans.operators import (
+    BINARY,
+    CONSTRUCTORS,
+    FAILURES,
+    OVERFLOWING,
+    UNARY,
+    like,
+    within,
+)
 
 _NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
@@ -42,47 +74,63 @@ class Facts(NamedTuple):
 
 
 def may_fail(expr: Expr) -> bool:
+    """Whether a validated expression can fail: by overflow, or on an entity that is not there."""
     for node in walk(expr):
-        if isinstance(node, Op) and node.name in FALLIBLE:
-            return True
-        # An entity that the row refers to may not be in the store.
-        if isinstance(node, Read) and node.path[0] != "context" and len(node.path) > 2:
-            return True
+        match node:
+            case Error() | Attribute() | Binary("get_tag"):
+                return True
+            case Unary() | Binary() if node.operator in OVERFLOWING:
+                return True
+            case Read(("principal" | "resource" | "action", _, _, *_)):
+                return True
     return False
 
 
 def fold(expr: Expr, facts: Facts) -> Expr:
-    if isinstance(expr, Const):
-        return expr
-    if isinstance(expr, Read):
-        return _read(expr, facts)
-    if isinstance(expr, Has):
-        return _has(expr, facts)
-    name = expr.name
-    if name in ("and", "or"):
-        return junction(name, (fold(arg, facts) for arg in expr.args))
-    if name == "if":
-        test = fold(expr.args[0], facts)
-        if isinstance(test, Const):
-            return fold(expr.args[1 if test.value else 2], facts)
-        return _choice(test, *(fold(arg, facts) for arg in expr.args[1:]))
-    return _operator(name, tuple([fold(arg, facts) for arg in expr.args]), facts)
+    match expr:
+        case Const() | Error():
+            return expr
+        case Read():
+            return _read(expr, facts)
+        case Has():
+            return _has(expr, facts)
+        case And(operands) | Or(operands):
+            return junction(type(expr), (fold(operand, facts) for operand in operands))
+        case If(test, then, otherwise):
+            if isinstance(test := fold(test, facts), Const):
+                return fold(then if test.value else otherwise, facts)
+            return _choice(test, fold(then, facts), fold(otherwise, facts))
+    operands = tuple([fold(operand, facts) for operand in operands_of(expr)])
+    if any(operand is ERROR for operand in operands):
+        return ERROR
+    node = with_operands(expr, operands)
+    if facts.entities and isinstance(node, Following) and (followed := _follow(node, facts)):
+        return followed
+    if isinstance(node, In) and isinstance(node.member, Const):
+        return _membership(node.member, node.target, facts)
+    values = [operand.value for operand in operands if isinstance(operand, Const)]
+    return _apply(node, values) if len(values) == len(operands) else _simplify(node, facts)
 
 
 def fold_every_test(condition: Expr, facts: Facts, undecided: list[tuple[Expr, Expr]]) -> Expr:
     """As `fold`, but it skips none of the `single_tests`, even where the answer is settled.
 
-    Each that does not come to a value is added to `undecided`, with what is left of it.
+    Each test that does not come to a value is added to `undecided`, with what is left of it.
     """
-    if not isinstance(condition, Op) or condition.name not in CONNECTIVES:
-        return _test(condition, facts, undecided)
-    if condition.name == "if":
-        test = _test(condition.args[0], facts, undecided)
-        return _choice(test, *(fold_every_test(x, facts, undecided) for x in condition.args[1:]))
-    parts = [fold_every_test(one, facts, undecided) for one in condition.args]
-    if condition.name == "not":
-        return _operator("not", tuple(parts), facts)
-    return junction(condition.name, parts)
+    match condition:
+        case If(test, then, otherwise):
+            return _choice(
+                _test(test, facts, undecided),
+                fold_every_test(then, facts, undecided),
+                fold_every_test(otherwise, facts, undecided),
+            )
+        case Not(operand):
+            inner = fold_every_test(operand, facts, undecided)
+            return ERROR if inner is ERROR else negation(inner)
+        case And(operands) | Or(operands):
+            parts = [fold_every_test(operand, facts, undecided) for operand in operands]
+            return junction(type(condition), parts)
+    return _test(condition, facts, undecided)
 
 
 def _test(test: Expr, facts: Facts, undecided: list[tuple[Expr, Expr]]) -> Expr:
@@ -94,31 +142,12 @@ def _test(test: Expr, facts: Facts, undecided: list[tuple[Expr, Expr]]) -> Expr:
 def _choice(test: Expr, then: Expr, otherwise: Expr) -> Expr:
     if isinstance(test, Const):
         return then if test.value else otherwise
-    return ERROR if test is ERROR else Op("if", (test, then, otherwise))
+    return ERROR if test is ERROR else If(test, then, otherwise)
 
 
-def _operator(name: str, args: tuple[Expr, ...], facts: Facts) -> Expr:
-    """Its operands are folded already."""
-    values = []
-    for arg in args:
-        if isinstance(arg, Const):
-            values.append(arg.value)
-        elif arg is ERROR:
-            return ERROR
-    if name == "error":
-        return ERROR
-    if facts.entities and name in FOLLOWING and (led := _follow(name, args, facts)):
-        return led
-    if name == "in" and isinstance(args[0], Const):
-        return _membership(args[0], args[1], facts)
-    if len(values) == len(args):
-        return _apply(name, args, values)
-    return _simplify(Op(name, args), facts)
-
-
-def junction(name: str, operands: Iterable[Expr]) -> Expr:
-    """`and` or `or`, which stop at the first operand that decides."""
-    decisive = name == "or"
+def junction(kind: type[And | Or], operands: Iterable[Expr]) -> Expr:
+    """`&&` or `||`, which stop at the first operand that decides."""
+    decisive = kind is Or
     kept: list[Expr] = []
     for operand in operands:
         if isinstance(operand, Const):
@@ -126,18 +155,18 @@ def junction(name: str, operands: Iterable[Expr]) -> Expr:
                 continue
             if not any(map(may_fail, kept)):
                 return operand
-        kept += operand.args if isinstance(operand, Op) and operand.name == name else (operand,)
+        kept += operands_of(operand) if isinstance(operand, kind) else (operand,)
         if operand is ERROR or isinstance(operand, Const):
             break
     if not kept:
         return FALSE if decisive else TRUE
-    return kept[0] if len(kept) == 1 else Op(name, tuple(kept))
+    return kept[0] if len(kept) == 1 else kind(tuple(kept))
 
 
 def negation(expr: Expr) -> Expr:
     if isinstance(expr, Const):
         return FALSE if expr.value else TRUE
-    return expr.args[0] if isinstance(expr, Op) and expr.name == "not" else Op("not", (expr,))
+    return expr.operand if isinstance(expr, Not) else Not(expr)
 
 
 def _read(expr: Read, facts: Facts) -> Expr:
@@ -154,13 +183,13 @@ def _read(expr: Read, facts: Facts) -> Expr:
 
 
 def _read_loaded(value: Value, names: Path, entities: Entities) -> Expr:
-    """From one entity to the next. What lies past one that is not at hand stays a `get`."""
+    """From one entity to the next. What lies past one that is not at hand stays open."""
     for index, name in enumerate(names):
         found = entities.attribute(value, name) if entities.is_loadable(value) else UNKNOWN
         if found is UNKNOWN:
             rest: Expr = Const(value)
             for step in names[index:]:
-                rest = Op("get", (rest, Const(step)))
+                rest = Attribute(rest, step)
             return rest
         if (value := found) is ABSENT:
             return ERROR
@@ -173,8 +202,9 @@ def _has(expr: Has, facts: Facts) -> Expr:
         return Const(facts.present[path])
     if facts.entities:
         owner = _read(Read(path[:-1]), facts)
-        if isinstance(owner, Op) or facts.entities.is_loadable(getattr(owner, "value", None)):
-            return fold(Op("has", (owner, Const(path[-1]))), facts)
+        is_loadable = isinstance(owner, Const) and facts.entities.is_loadable(owner.value)
+        if is_loadable or isinstance(owner, Attribute | Error):
+            return fold(HasAttribute(owner, path[-1]), facts)
     if path[:2] not in facts.values:
         return expr
     if len(path) > 2 and _read(Read(path[:-1]), facts) is ERROR:
@@ -182,32 +212,36 @@ def _has(expr: Has, facts: Facts) -> Expr:
     return Const(_read(Read(path), facts) is not ERROR)
 
 
-def _follow(name: str, args: tuple[Expr, ...], facts: Facts) -> Expr | None:
-    """`get`, `has` or `in` on an entity that has a source; None for anything else."""
-    entities, (subject, other) = facts.entities, args
+def _follow(node: Following, facts: Facts) -> Expr | None:
+    """The node with what a source has of its entity filled in; None if no source takes part."""
+    entities = facts.entities
     assert entities is not None
-    if isinstance(subject, Const):
-        if not entities.is_loadable(entity := subject.value):
-            return None
-        if name == "in":
-            lineage = lineage_for(entity, other, entities)
-            return _within(lineage.known, other) if lineage.is_whole else Op(name, args)
-        if not isinstance(other, Const):
-            return None
-        if (value := entities.attribute(entity, other.value)) is UNKNOWN:
-            return Op(name, args)
-        if name == "has":
-            return Const(value is not ABSENT)
-        return ERROR if value is ABSENT else Const(value)
-    match subject, other:
-        case Op("if", (test, *branches)), _:
-            return Op("if", (test, *(fold(Op(name, (one, other)), facts) for one in branches)))
-        case Read(path), Const(attribute) if name != "in":
-            return fold((Read if name == "get" else Has)((*path, attribute)), facts)
-        case Read(("resource",)), _ if facts.row_parents:
-            above = (fold(Op("in", (Const(one), other)), facts) for one in facts.row_parents)
-            return junction("or", [*above, _simplify(Op(name, args), facts)])
+    match subject_of(node), node:
+        case Const(entity), _:
+            return _follow_loaded(node, entity, entities) if entities.is_loadable(entity) else None
+        case If(test, then, otherwise), _:
+            others = operands_of(node)[1:]
+            ways = (with_operands(node, (branch, *others)) for branch in (then, otherwise))
+            return If(test, *(fold(way, facts) for way in ways))
+        case Read(path), Attribute(_, name):
+            return fold(Read((*path, name)), facts)
+        case Read(path), HasAttribute(_, name):
+            return fold(Has((*path, name)), facts)
+        case Read(("resource",)), In(_, target) if facts.row_parents:
+            above = (fold(In(Const(parent), target), facts) for parent in facts.row_parents)
+            return junction(Or, [*above, _simplify(node, facts)])
     return None
+
+
+def _follow_loaded(node: Following, entity: Entity, entities: Entities) -> Expr:
+    if isinstance(node, In):
+        lineage = lineage_for(entity, node.target, entities)
+        return _within(lineage.known, node.target) if lineage.is_whole else node
+    if (value := entities.attribute(entity, node.name)) is UNKNOWN:
+        return node
+    if isinstance(node, HasAttribute):
+        return Const(value is not ABSENT)
+    return ERROR if value is ABSENT else Const(value)
 
 
 def lineage_for(entity: Entity, target: Expr, entities: Entities) -> Lineage:
@@ -220,61 +254,78 @@ def _membership(left: Const, right: Expr, facts: Facts) -> Expr:
     if not isinstance(entity, Entity):
         return ERROR
     if entity.type == facts.unknown_parents:
-        return Op("in", (left, right))
+        return In(left, right)
     return _within(facts.lineages.get(entity) or frozenset({entity}), right)
 
 
 def _within(lineage: frozenset[Entity], target: Expr) -> Expr:
-    args = (Const(lineage), target)
-    if isinstance(target, Const):
-        return _apply("within", args, [lineage, target.value])
-    return Op("within", args)
+    node = Within(Const(lineage), target)
+    return _apply(node, [lineage, target.value]) if isinstance(target, Const) else node
 
 
-def _apply(name: str, args: tuple[Expr, ...], values: list[Value]) -> Expr:
-    if name in ("get", "has") and isinstance(values[0], FrozenMap):
-        found = values[0].get(values[1], ABSENT)
-        if name == "has":
-            return Const(found is not ABSENT)
-        return ERROR if found is ABSENT else Const(found)
-    if name not in OPERATORS:
-        return Op(name, args)  # left to Cedar
+def _apply(node: Expr, values: list[Value]) -> Expr:
+    """The node's value, given those of all of its operands; or the node, if only Cedar knows."""
     try:
-        return Const(OPERATORS[name](*values))
+        match node:
+            case Attribute(_, name) if isinstance(values[0], FrozenMap):
+                return Const(values[0][name])
+            case HasAttribute(_, name) if isinstance(values[0], FrozenMap):
+                return Const(name in values[0])
+            case Not():
+                return Const(not values[0])
+            case Within():
+                return Const(within(*values))
+            case Is(_, type_):
+                return Const(values[0].type == type_)
+            case Like(_, pattern):
+                return Const(like(values[0], pattern))
+            case SetLiteral():
+                return Const(frozenset(values))
+            case RecordLiteral(keys):
+                return Const(FrozenMap(zip(keys, values, strict=True)))
+            case Unary(unary):
+                return Const(UNARY[unary](*values))
+            case Binary(binary):
+                return Const(BINARY[binary](*values))
+            case Attribute() | HasAttribute() | In():
+                return node
+            case Const() | Read() | Has() | Error() | And() | Or() | If():
+                return node  # `fold` has dealt with these
+            case _:
+                assert_never(node)
     except FAILURES:
-        return Op(name, args) if name in CONSTRUCTORS else ERROR
+        return node if isinstance(node, Unary) and node.operator in CONSTRUCTORS else ERROR
 
 
-def _simplify(op: Op, facts: Facts) -> Expr:
-    match op.name, op.args:
-        case "not", (inner,):
+def _simplify(node: Expr, facts: Facts) -> Expr:
+    """For a node of which some operand is still open."""
+    resource_type = facts.resource_type
+    match node:
+        case Not(inner):
             return negation(inner)
-        case "is", (Read(("resource",)), Const(name)) if facts.resource_type:
-            return Const(name == facts.resource_type)
-        case "eq", (Read(("resource",)), Const(Entity(name))) if facts.resource_type not in (
-            None,
-            name,
-        ):
-            return FALSE
-        case "in", (Read(("resource",)), Const(target)) if (
-            facts.resource_type and not facts.unknown_parents
-        ):
-            # With no parents it can only be in itself.
-            targets = target if isinstance(target, frozenset) else (target,)
-            if not any(getattr(one, "type", None) == facts.resource_type for one in targets):
-                return FALSE
-        case (("in" | "contains_any"), (other, Const(frozenset() as items))) if not items:
-            return op if may_fail(other) else FALSE
-        case (("contains" | "contains_any"), (Const(frozenset() as items), other)) if not items:
-            return op if may_fail(other) else FALSE
-        case "contains", (Read(("context", "scopes")), Const(scope)):
+        case Is(Read(("resource",)), type_) if resource_type:
+            return Const(type_ == resource_type)
+        case Binary("eq", Read(("resource",)), Const(Entity(type_))) if resource_type:
+            return node if type_ == resource_type else FALSE
+        case In(Read(("resource",)), Const(target)) if resource_type and not facts.unknown_parents:
+            # With no parents the resource can only be in itself.
+            return node if resource_type in types_in(target) else FALSE
+        case (
+            In(other, Const(frozenset() as items))
+            | Binary("contains_any", other, Const(frozenset() as items))
+            | Binary("contains" | "contains_any", Const(frozenset() as items), other)
+        ) if not items:
+            return node if may_fail(other) else FALSE
+        case Binary("contains", Read(("context", "scopes")), Const(scope)):
             if scope in facts.held:
                 return TRUE
-            return op if facts.ceiling is None or scope in facts.ceiling else FALSE
-        case (
-            ("contains_all" | "contains_any"),
-            (Read(("context", "scopes")), Const(frozenset() as items)),
+            return node if facts.ceiling is None or scope in facts.ceiling else FALSE
+        case Binary(
+            "contains_all" | "contains_any" as operator,
+            Read(("context", "scopes")),
+            Const(frozenset() as scopes),
         ):
-            tests = (fold(Op("contains", (SCOPES, Const(one))), facts) for one in sorted(items))
-            return junction("and" if op.name == "contains_all" else "or", tests)
-    return op
+            tests = (Binary("contains", SCOPES, Const(scope)) for scope in sorted(scopes))
+            kind = And if operator == "contains_all" else Or
+            return junction(kind, (fold(test, facts) for test in tests))
+    return node

@@ -3,9 +3,8 @@
 import operator
 from collections.abc import Callable
 
-from cedarpy.pst import FrozenMap
-
-from relayauth.policy.cedar.values import (
+from relayauth.core.expression import BinaryOperator, UnaryOperator
+from relayauth.core.values import (
     DAY,
     Datetime,
     Duration,
@@ -22,10 +21,8 @@ from relayauth.policy.cedar.values import (
 _LOOPBACK = (to_ip("127.0.0.0/8"), to_ip("::1"))
 _MULTICAST = (to_ip("224.0.0.0/4"), to_ip("ff00::/8"))
 
-FALLIBLE = frozenset(
-    {"add", "sub", "mul", "neg", "offset", "duration_since", "to_date", "get", "get_tag", "error"}
-)
-"""The operators that can fail in a validated policy: by overflow, or on an unknown entity."""
+OVERFLOWING = frozenset({"add", "sub", "mul", "neg", "offset", "duration_since", "to_date"})
+"""The operators that can fail on operands of the right types."""
 
 CONSTRUCTORS = ("decimal", "ip", "datetime", "duration")
 """A literal that one of these cannot read is left to Cedar."""
@@ -49,7 +46,7 @@ def like(text: str, pieces: tuple[str, ...]) -> bool:
 
 
 def within(lineage: frozenset[Entity], target: Entity | frozenset[Entity]) -> bool:
-    return not lineage.isdisjoint(target) if isinstance(target, frozenset) else target in lineage
+    return target in lineage if isinstance(target, Entity) else not target.isdisjoint(lineage)
 
 
 def _whole(unit: int) -> Callable[[Duration], int]:
@@ -61,8 +58,30 @@ def _in_any(ranges: tuple[Ip, ...]) -> Callable[[Ip], bool]:
     return lambda address: any(map(address.within, ranges))
 
 
-OPERATORS: dict[str, Callable[..., Value]] = {
-    "not": operator.not_,
+def _get_tag(_entity: Entity, tag: str) -> Value:
+    raise KeyError(tag)  # no entity has tags
+
+
+UNARY: dict[UnaryOperator, Callable[[Value], Value]] = {
+    "neg": lambda number: to_long(-number),
+    "is_empty": operator.not_,
+    "decimal": to_decimal,
+    "ip": to_ip,
+    "datetime": to_datetime,
+    "duration": to_duration,
+    "is_ipv4": lambda address: address.bits == 32,
+    "is_ipv6": lambda address: address.bits == 128,
+    "is_loopback": _in_any(_LOOPBACK),
+    "is_multicast": _in_any(_MULTICAST),
+    "to_date": lambda moment: Datetime(to_long(moment.ms - moment.ms % DAY)),
+    "to_time": lambda moment: Duration(moment.ms % DAY),
+    "to_milliseconds": _whole(1),
+    "to_seconds": _whole(1000),
+    "to_minutes": _whole(60_000),
+    "to_hours": _whole(3_600_000),
+    "to_days": _whole(DAY),
+}
+BINARY: dict[BinaryOperator, Callable[[Value, Value], Value]] = {
     "eq": operator.eq,
     "less": operator.lt,
     "less_eq": operator.le,
@@ -72,36 +91,15 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "decimal_less_eq": operator.le,
     "decimal_greater": operator.gt,
     "decimal_greater_eq": operator.ge,
-    "neg": lambda a: to_long(-a),
-    "add": lambda a, b: to_long(a + b),
-    "sub": lambda a, b: to_long(a - b),
-    "mul": lambda a, b: to_long(a * b),
-    "set": lambda *items: frozenset(items),
-    "record": lambda keys, *items: FrozenMap(zip(keys, items, strict=True)),
+    "add": lambda left, right: to_long(left + right),
+    "sub": lambda left, right: to_long(left - right),
+    "mul": lambda left, right: to_long(left * right),
     "contains": operator.contains,
-    "contains_all": frozenset.issuperset,
-    "contains_any": lambda a, b: not a.isdisjoint(b),
-    "is_empty": operator.not_,
-    "within": within,
-    "is": lambda entity, name: entity.type == name,
-    "like": like,
+    "contains_all": operator.ge,
+    "contains_any": lambda left, right: not left.isdisjoint(right),
     "has_tag": lambda _entity, _tag: False,
-    "decimal": to_decimal,
-    "ip": to_ip,
-    "datetime": to_datetime,
-    "duration": to_duration,
-    "is_ipv4": lambda address: address.bits == 32,
-    "is_ipv6": lambda address: address.bits == 128,
-    "is_loopback": _in_any(_LOOPBACK),
-    "is_multicast": _in_any(_MULTICAST),
+    "get_tag": _get_tag,
     "is_in_range": Ip.within,
     "offset": lambda moment, span: Datetime(to_long(moment.ms + span.ms)),
     "duration_since": lambda moment, since: Duration(to_long(moment.ms - since.ms)),
-    "to_date": lambda moment: Datetime(to_long(moment.ms - moment.ms % DAY)),
-    "to_time": lambda moment: Duration(moment.ms % DAY),
-    "to_milliseconds": _whole(1),
-    "to_seconds": _whole(1000),
-    "to_minutes": _whole(60_000),
-    "to_hours": _whole(3_600_000),
-    "to_days": _whole(DAY),
 }

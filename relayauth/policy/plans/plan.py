@@ -5,19 +5,30 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
-from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import ERROR, FALSE, TRUE, Const, Expr, Op, Read, constants, walk
-from relayauth.policy.plans.entities import Entities
-from relayauth.policy.plans.fold import (
-    CONNECTIVES,
+from relayauth.core.expression import (
+    ERROR,
+    FALSE,
     RESOURCE,
-    Facts,
-    fold,
-    junction,
-    may_fail,
-    negation,
+    TRUE,
+    And,
+    Binary,
+    Connective,
+    Const,
+    Expr,
+    If,
+    In,
+    Not,
+    Or,
+    Read,
+    Within,
+    constants,
+    operands_of,
+    walk,
 )
+from relayauth.core.values import Entity
+from relayauth.policy.cedar.files import Policy
+from relayauth.policy.plans.entities import Entities
+from relayauth.policy.plans.fold import Facts, fold, junction, may_fail, negation
 
 _SEARCH_STEPS = 200
 
@@ -71,20 +82,20 @@ class Plan:
 
     @cached_property
     def permitted(self) -> Expr:
-        return junction("or", (one.condition for one in self.permits))
+        return junction(Or, (one.condition for one in self.permits))
 
     @property
     def unforbidden(self) -> Expr:
         if any(one.condition is ERROR for one in self.forbids):
             return FALSE
-        return negation(junction("or", (one.condition for one in self.forbids)))
+        return negation(junction(Or, (one.condition for one in self.forbids)))
 
     @cached_property
     def condition(self) -> Expr:
         """True for all that the Plan allows; unless it `may_fail`, for nothing else."""
         if any(one.condition is ERROR for one in self.residuals):
             return FALSE
-        return junction("and", (self.permitted, self.unforbidden))
+        return junction(And, (self.permitted, self.unforbidden))
 
     def possible(self) -> bool:
         """False only if no request can be allowed."""
@@ -94,7 +105,7 @@ class Plan:
         match condition:
             case Const(value):
                 return bool(value)
-            case Op("in", (Read(("resource",)), Const())):
+            case In(Read(("resource",)), Const()):
                 return True  # the commonest; it would have been folded if it named nothing
         if self.has_parents or not _only_looks_up_the_resource(condition):
             return _satisfiable(condition, [_SEARCH_STEPS])
@@ -113,12 +124,16 @@ class Plan:
 
 
 def _only_looks_up_the_resource(condition: Expr) -> bool:
-    uses = [node for node in walk(condition) if isinstance(node, Op) and RESOURCE in node.args]
-    return bool(uses) and all(
-        use.name in ("in", "eq", "contains", "within")
-        and any(isinstance(arg, Const) for arg in use.args)
-        for use in uses
-    )
+    uses = [node for node in walk(condition) if RESOURCE in operands_of(node)]
+    return bool(uses) and all(map(_is_a_look_up, uses))
+
+
+def _is_a_look_up(node: Expr) -> bool:
+    """Whether the node compares one operand with a value that is known."""
+    match node:
+        case In() | Within() | Binary("eq" | "contains"):
+            return any(isinstance(operand, Const) for operand in operands_of(node))
+    return False
 
 
 def _satisfiable(condition: Expr, steps: list[int]) -> bool:
@@ -127,8 +142,8 @@ def _satisfiable(condition: Expr, steps: list[int]) -> bool:
         return bool(condition.value)
     steps[0] -= 1
     test: Expr = condition
-    while isinstance(test, Op) and test.name in CONNECTIVES:
-        test = test.args[0]
+    while isinstance(test, Connective):
+        test = operands_of(test)[0]
     if steps[0] < 0:
         return True
     return any(_satisfiable(_assume(condition, test, truth), steps) for truth in (TRUE, FALSE))
@@ -137,15 +152,19 @@ def _satisfiable(condition: Expr, steps: list[int]) -> bool:
 def _assume(condition: Expr, test: Expr, truth: Const) -> Expr:
     if condition == test:
         return truth
-    if not isinstance(condition, Op) or condition.name not in CONNECTIVES:
-        return condition
-    args = [_assume(arg, test, truth) for arg in condition.args]
-    if condition.name == "not":
-        return negation(args[0])
-    if condition.name == "if":
-        if isinstance(args[0], Const):
-            return args[1 if args[0].value else 2]
-        return Op("if", tuple(args))
-    # An operand that fails allows nothing either, so here errors need not be kept.
-    decisive = TRUE if condition.name == "or" else FALSE
-    return decisive if decisive in args else junction(condition.name, args)
+    match condition:
+        case Not(operand):
+            return negation(_assume(operand, test, truth))
+        case If():
+            choice, then, otherwise = (
+                _assume(part, test, truth) for part in operands_of(condition)
+            )
+            if isinstance(choice, Const):
+                return then if choice.value else otherwise
+            return If(choice, then, otherwise)
+        case And(operands) | Or(operands):
+            parts = [_assume(operand, test, truth) for operand in operands]
+            # An operand that fails allows nothing either, so here errors need not be kept.
+            decisive = TRUE if isinstance(condition, Or) else FALSE
+            return decisive if decisive in parts else junction(type(condition), parts)
+    return condition

@@ -5,10 +5,38 @@ from collections.abc import Callable, Iterable
 from operator import itemgetter
 from typing import Any
 
+from cedarpy.pst import FrozenMap
+
 from relayauth.config.model import Declared, EntityType
-from relayauth.policy.cedar.values import Entity, Value, converter
-from relayauth.policy.expression import Const, Expr, Has, Op, Read
-from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, FALLIBLE, OPERATORS, within
+from relayauth.core.expression import (
+    And,
+    Binary,
+    Const,
+    Expr,
+    Has,
+    If,
+    In,
+    Is,
+    Like,
+    Not,
+    Or,
+    Read,
+    RecordLiteral,
+    SetLiteral,
+    Unary,
+    Within,
+    operands_of,
+)
+from relayauth.core.values import Entity, Value, converter
+from relayauth.policy.plans.operators import (
+    BINARY,
+    CONSTRUCTORS,
+    FAILURES,
+    OVERFLOWING,
+    UNARY,
+    like,
+    within,
+)
 from relayauth.policy.plans.plan import Plan
 
 Row = dict[str, Any]
@@ -88,23 +116,36 @@ class _Compiler:
                 return lambda row: row.get(name) is not None
             case Read():
                 return self._read(expr)
-            case Op("and" | "or" as name, args):
-                return _junction(name, [self.compile(arg) for arg in args])
-            case Op("if", args):
-                test, then, otherwise = map(self.compile, args)
+            case And(operands) | Or(operands):
+                return _junction(type(expr), [self.compile(operand) for operand in operands])
+            case If():
+                test, then, otherwise = map(self.compile, operands_of(expr))
                 return lambda row: then(row) if test(row) else otherwise(row)
-            case Op("not", (arg,)):
-                inner = self.compile(arg)
+            case Not(operand):
+                inner = self.compile(operand)
                 return lambda row: not inner(row)
-            case Op("in", (left, right)):
-                return self._membership(left, right)
-            case Op(
-                "eq",
-                (Read() as read, Const(Entity() as one)) | (Const(Entity() as one), Read() as read),
+            case In(member, target):
+                return self._membership(member, target)
+            case Binary("eq", Read() as read, Const(Entity() as entity)) | Binary(
+                "eq", Const(Entity() as entity), Read() as read
             ):
-                return self._one_of([self._field(read)], frozenset({one}))
-            case Op(name, args) if name in OPERATORS and name not in CONSTRUCTORS:
-                return self._operator(name, args)
+                return self._one_of([self._field(read)], frozenset({entity}))
+            case Binary():
+                return self._binary(expr)
+            case Unary(operator, operand) if operator not in CONSTRUCTORS:
+                return self._applied(UNARY[operator], operand)
+            case Within(lineage, target):
+                return self._applied(within, lineage, target)
+            case Is(entity, type_):
+                return self._applied(lambda value: value.type == type_, entity)
+            case Like(text, pattern):
+                return self._applied(lambda value: like(value, pattern), text)
+            case SetLiteral(items):
+                return self._applied(lambda *values: frozenset(values), *items)
+            case RecordLiteral(keys, items):
+                return self._applied(
+                    lambda *values: FrozenMap(zip(keys, values, strict=True)), *items
+                )
         raise UnsupportedError
 
     def _field(self, read: Expr) -> tuple[str, Declared]:
@@ -118,17 +159,20 @@ class _Compiler:
         convert = converter(declared.name, many=declared.many)
         return lambda row: convert(row[field])
 
-    def _operator(self, name: str, args: tuple[Expr, ...]) -> Function:
-        apply = OPERATORS[name]
+    def _binary(self, node: Binary) -> Function:
+        apply = BINARY[node.operator]
         # A row may write a Long as 7.0. That compares exactly, but arithmetic on it rounds.
-        match () if name in FALLIBLE else args:
+        match () if node.operator in OVERFLOWING else (node.left, node.right):
             case (Read() as read, Const(value)) if self._field(read)[1] in _AS_THEY_ARE:
                 field = self._field(read)[0]
                 return lambda row: apply(row[field], value)
             case (Const(value), Read() as read) if self._field(read)[1] in _AS_THEY_ARE:
                 field = self._field(read)[0]
                 return lambda row: apply(value, row[field])
-        functions = [self.compile(arg) for arg in args]
+        return self._applied(apply, node.left, node.right)
+
+    def _applied(self, apply: Callable[..., Value], *operands: Expr) -> Function:
+        functions = [self.compile(operand) for operand in operands]
         return lambda row: apply(*[function(row) for function in functions])
 
     def _membership(self, left: Expr, right: Expr) -> Function:
@@ -148,7 +192,7 @@ class _Compiler:
             for field, declared in fields
             if (ids := spellings(entities, declared.name))
         ]
-        return _junction("or", tests)
+        return _junction(Or, tests)
 
 
 def entities_in(row: Row, fields: Iterable[tuple[str, Declared]]) -> list[Entity]:
@@ -168,15 +212,15 @@ def _lookup(field: str, declared: Declared, ids: frozenset[str | int]) -> Functi
     return lambda row: row[field] in ids
 
 
-def _junction(name: str, tests: list[Function]) -> Function:
+def _junction(kind: type[And | Or], tests: list[Function]) -> Function:
     if len(tests) == 1:
         return tests[0]
     if len(tests) == 2:
         first, second = tests
-        if name == "and":
+        if kind is And:
             return lambda row: first(row) and second(row)
         return lambda row: first(row) or second(row)
-    decisive = name == "or"
+    decisive = kind is Or
 
     def run(row: Row) -> Value:
         for test in tests:

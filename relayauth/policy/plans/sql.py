@@ -13,8 +13,21 @@ from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
 from relayauth.config.model import Declared, EntityType
-from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN, Entity
-from relayauth.policy.expression import Const, Expr, Has, Op, Read
+from relayauth.core.expression import (
+    And,
+    Binary,
+    Const,
+    Expr,
+    Has,
+    If,
+    In,
+    Like,
+    Not,
+    Or,
+    Read,
+    Within,
+)
+from relayauth.core.values import LONG_MAX, LONG_MIN, Entity
 from relayauth.policy.plans.entities import types_in
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.predicate import UnsupportedError, field_of, fields_holding, spellings
@@ -106,12 +119,12 @@ class _Translator:
         match expr:
             case Const(value):
                 return sa.true() if value is wanted else sa.false()
-            case Op("not", (inner,)):
+            case Not(inner):
                 return self.where(inner, not wanted)
-            case Op("and" | "or" as name, args):
-                parts = [self.where(arg, wanted) for arg in args]
-                return sa.and_(*parts) if (name == "and") is wanted else sa.or_(*parts)
-            case Op("if", (test, then, otherwise)):
+            case And(operands) | Or(operands):
+                parts = [self.where(operand, wanted) for operand in operands]
+                return sa.and_(*parts) if isinstance(expr, And) is wanted else sa.or_(*parts)
+            case If(test, then, otherwise):
                 return sa.or_(
                     sa.and_(self.where(test, True), self.where(then, wanted)),
                     sa.and_(self.where(test, False), self.where(otherwise, wanted)),
@@ -134,7 +147,7 @@ class _Translator:
                 return present
             case Read():
                 return self._among([field_of(name, entity, expr)], [True], wanted)
-            case Op("in", (left, Const(target))):
+            case In(left, Const(target)):
                 targets = target if isinstance(target, frozenset) else [target]
                 fields = fields_holding(name, entity, left)
                 named = fields[1:] if left == Read(("resource",)) else fields
@@ -143,16 +156,20 @@ class _Translator:
                         raise UnsupportedError
                     self.exact = False
                 return self._among(fields, targets, wanted)
-            case Op("contains" | "within", (Const(frozenset() as values), Read() as read)):
+            case Binary("contains", Const(values), Read() as read) | Within(
+                Const(values), Read() as read
+            ):
                 return self._among([field_of(name, entity, read)], values, wanted)
-            case Op("eq", (Read() as read, Const(value)) | (Const(value), Read() as read)):
+            case Binary("eq", Read() as read, Const(value)) | Binary(
+                "eq", Const(value), Read() as read
+            ):
                 return self._among([field_of(name, entity, read)], [value], wanted)
-            case Op(comparison, (left, right)) if comparison in _ORDER:
+            case Binary(comparison, left, right) if comparison in _ORDER:
                 clause: Clause = _ORDER[comparison][not wanted](
                     self._number(left), self._number(right)
                 )
                 return clause
-            case Op("like", (Read() as read, Const((start, *_)))) if wanted and _storable(start):
+            case Like(Read() as read, (start, *_)) if wanted and _storable(start):
                 # A superset only: the rest of the pattern is left to the row filter.
                 self.exact = False
                 column = self._column(field := field_of(name, entity, read)[0], sa.String)

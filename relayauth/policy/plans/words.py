@@ -5,13 +5,41 @@ from collections.abc import Callable, Iterable
 
 from cedarpy.pst import FrozenMap
 
-from relayauth.policy.cedar.values import Entity, Value, quote
-from relayauth.policy.expression import FALSE, TRUE, Const, Expr, Has, Op, Path, Read, walk
-from relayauth.policy.plans.fold import RESOURCE, SCOPES, junction, negation
+from relayauth.core.expression import (
+    CONFIRMED,
+    FALSE,
+    RESOURCE,
+    SCOPES,
+    TRUE,
+    And,
+    Attribute,
+    Binary,
+    Const,
+    Error,
+    Expr,
+    Has,
+    HasAttribute,
+    If,
+    In,
+    Is,
+    Like,
+    Not,
+    Or,
+    Path,
+    Read,
+    RecordLiteral,
+    SetLiteral,
+    Unary,
+    Within,
+    constants,
+    operands_of,
+    walk,
+)
+from relayauth.core.values import Entity, Value, quote
+from relayauth.policy.plans.fold import junction, negation
 from relayauth.policy.plans.plan import Plan
 
 _MOST_LISTED = 12
-_CONFIRMED = Read(("context", "confirmed"))
 _ORDER = {
     "less": ("<", ">="),
     "less_eq": ("<=", ">"),
@@ -22,8 +50,6 @@ _ORDER |= {"decimal_less_than": _ORDER["less"], "decimal_less_eq": _ORDER["less_
 _ORDER |= {"decimal_greater": _ORDER["greater"], "decimal_greater_eq": _ORDER["greater_eq"]}
 _RELATIONS = _ORDER | {
     "eq": ("is", "is not"),
-    "in": ("is in", "is not in"),
-    "is": ("is a", "is not a"),
     "is_in_range": ("is within", "is outside"),
     "contains": ("includes", "does not include"),
     "contains_all": ("includes all of", "lacks some of"),
@@ -64,7 +90,7 @@ class Wording:
     def _permit(self, condition: Expr) -> list[str]:
         needs, rest = _split(_merged(condition))
         places = [self.phrase(one) for one in rest if _names_the_resource(one)]
-        others = junction("and", [one for one in rest if not _names_the_resource(one)])
+        others = junction(And, [one for one in rest if not _names_the_resource(one)])
         places += [] if others == TRUE else [f"only if {self.phrase(others)}"]
         return places + [f"needs {self._need(one)}" for one in needs]
 
@@ -72,66 +98,71 @@ class Wording:
         lacks, rest = _split(condition)
         briefs = [self._brief(one) for one in rest]
         short = all(briefs)
-        subject = " with ".join(map(str, briefs)) if short else self.phrase(junction("and", rest))
+        subject = " with ".join(map(str, briefs)) if short else self.phrase(junction(And, rest))
         if lacks:
             need = " or ".join(self._need(negation(one)) for one in lacks)
             return f"{subject} needs {need}".strip() if short else f"needs {need} if {subject}"
         match rest:
-            case [Op("not", (inner,))]:
+            case [Not(inner)]:
                 return f"only if {self.phrase(inner)}"
         return f"never {subject}" if short else f"never if {subject}"
 
     def _brief(self, test: Expr) -> str | None:
         match test:
-            case Op("eq", (Read(path), Const(value))) if path[:2] == ("context", "input"):
+            case Binary("eq", Read(path), Const(value)) if path[:2] == ("context", "input"):
                 bare = isinstance(value, str) and self._speaks_for_itself(path)
                 return _value(value) if bare else f"{_name(path)} {_value(value)}"
         return None
 
     def _need(self, test: Expr) -> str:
         match test:
-            case Op("contains", (Read(("context", "scopes")), Const(scope))):
+            case Binary("contains", Read(("context", "scopes")), Const(scope)):
                 return f"scope {scope}"
-            case Op("and" | "or" as word, args):
-                inner = (f"({self._need(a)})" if _joins(a) else self._need(a) for a in args)
-                return f" {word} ".join(inner)
-            case Op("not", (inner,)):
+            case And(operands) | Or(operands):
+                needs = (_grouped(self._need(operand), operand) for operand in operands)
+                return (" and " if isinstance(test, And) else " or ").join(needs)
+            case Not(inner):
                 return f"no {self._need(inner)}" if not _joins(inner) else self.phrase(test)
-        return "confirmation" if test == _CONFIRMED else self.phrase(test)
+        return "confirmation" if test == CONFIRMED else self.phrase(test)
 
     def phrase(self, test: Expr, holds: bool = True) -> str:
         no = "" if holds else "not "
         match test:
-            case Op("not", (inner,)):
+            case Not(inner):
                 return self.phrase(inner, not holds)
-            case Op("and" | "or" as name, args):
-                word = name if holds else {"and": "or", "or": "and"}[name]
-                parts = ((self.phrase(one, holds), _joins(one)) for one in args)
-                return f" {word} ".join(f"({text})" if joins else text for text, joins in parts)
-            case Op("in" | "eq", (_, target)) if _names_the_resource(test):
+            case And(operands) | Or(operands):
+                parts = (_grouped(self.phrase(operand, holds), operand) for operand in operands)
+                return (" and " if isinstance(test, And) == holds else " or ").join(parts)
+            case In(_, target) | Binary("eq", _, target) if _names_the_resource(test):
                 return f"{no}{self._preposition} {self._term(target)}"
-            case Op("contains", (Read(("context", "scopes")), Const(scope))):
+            case Binary("contains", Read(("context", "scopes")), Const(scope)):
                 return f"the token {'has' if holds else 'lacks'} scope {scope}"
-            case Op("contains", (Const() as choices, item)):
+            case Binary("contains", Const() as choices, item):
                 return f"{self._term(item)} is {no}{self._term(choices)}"
-            case Op("within", (_, target)):
+            case Within(_, target):
                 return f"the caller is {no}in {self._term(target)}"
-            case Op("like", (text, Const(pieces))):
-                return f"{self._term(text)} is {no}like {quote('*'.join(pieces))}"
-            case Op(name, (left, right)) if name in _RELATIONS:
-                return f"{self._term(left)} {_RELATIONS[name][not holds]} {self._term(right)}"
-            case Op(name, (subject,)) if name in _QUALITIES:
-                return f"{self._term(subject)} is {no}{name.removeprefix('is_')}"
-            case Op("error"):
+            case In(member, target):
+                return f"{self._term(member)} is {no}in {self._term(target)}"
+            case Is(entity, type_):
+                return f"{self._term(entity)} is {no}a {type_}"
+            case Like(text, pattern):
+                return f"{self._term(text)} is {no}like {quote('*'.join(pattern))}"
+            case Binary(operator, left, right) if operator in _RELATIONS:
+                return f"{self._term(left)} {_RELATIONS[operator][not holds]} {self._term(right)}"
+            case Unary(quality, subject) if quality in _QUALITIES:
+                return f"{self._term(subject)} is {no}{quality.removeprefix('is_')}"
+            case Error():
                 return "a policy fails, which denies"
-            case Op("if", (choice, then, otherwise)):
+            case If(choice, then, otherwise):
                 either = f"{self.phrase(then, holds)} if {self.phrase(choice)}"
                 return f"({either}, else {self.phrase(otherwise, holds)})"
             case Has(path):
                 return f"{_name(path)} is {no}given"
+            case HasAttribute(owner, name):
+                return f"{self._term(Attribute(owner, name))} is {no}given"
             case Const(value):
                 return "always" if bool(value) == holds else "never"
-        if test == _CONFIRMED:
+        if test == CONFIRMED:
             return f"the call is {no}confirmed"
         return f"{self._term(test)} is {'true' if holds else 'false'}"
 
@@ -141,47 +172,63 @@ class Wording:
                 return _value(value)
             case Read(path):
                 return _name(path)
-            case Op(name, (left, right)) if name in _SIGNS:
-                return f"({self._term(left)} {_SIGNS[name]} {self._term(right)})"
-            case Op(name, args) if name not in (*_RELATIONS, "and", "or", "not"):
-                return f"{name}({', '.join(map(self._term, args))})"
+            case Attribute(owner, name):
+                return f"{self._term(owner)}.{name}"
+            case Binary(operator, left, right) if operator in _SIGNS:
+                return f"({self._term(left)} {_SIGNS[operator]} {self._term(right)})"
+            case Unary() | Binary() if expr.operator not in _RELATIONS:
+                return f"{expr.operator}({', '.join(map(self._term, operands_of(expr)))})"
+            case SetLiteral(items):
+                return f"[{', '.join(map(self._term, items))}]"
+            case RecordLiteral(keys, values):
+                fields = (
+                    f"{key}: {self._term(value)}" for key, value in zip(keys, values, strict=True)
+                )
+                return "{" + ", ".join(fields) + "}"
+            case If(test, then, otherwise):
+                return f"({self._term(then)} if {self.phrase(test)}, else {self._term(otherwise)})"
         return f"({self.phrase(expr)})"
 
 
+def _grouped(text: str, test: Expr) -> str:
+    return f"({text})" if _joins(test) else text
+
+
 def _joins(test: Expr) -> bool:
-    inner = test.args[0] if isinstance(test, Op) and test.name == "not" else test
-    return isinstance(inner, Op) and inner.name in ("and", "or")
+    return isinstance(test.operand if isinstance(test, Not) else test, And | Or)
 
 
 def _names_the_resource(test: Expr) -> bool:
-    if not (isinstance(test, Op) and test.name in ("in", "eq")):
-        return False
-    return test.args[0] == RESOURCE and isinstance(test.args[1], Const)
+    match test:
+        case In(Read(("resource",)), Const()) | Binary("eq", Read(("resource",)), Const()):
+            return True
+    return False
 
 
 def _merged(condition: Expr) -> Expr:
     """Several permits that each name resources, as one that names them all."""
-    if not (isinstance(condition, Op) and condition.name == "or"):
+    if not isinstance(condition, Or):
         return condition
     named: set[Value] = set()
     rest = []
-    for one in dict.fromkeys(condition.args):
-        match one:
-            case Op(_, (_, Const(value))) if _names_the_resource(one):
-                named.update(value if isinstance(value, frozenset) else [value])
-            case _:
-                rest.append(one)
-    together = [Op("in", (RESOURCE, Const(frozenset(named))))] if named else []
-    return junction("or", [*together, *rest])
+    for operand in dict.fromkeys(condition.operands):
+        if _names_the_resource(operand):
+            named.update(constants(operand))
+        else:
+            rest.append(operand)
+    together = [In(RESOURCE, Const(frozenset(named)))] if named else []
+    return junction(Or, [*together, *rest])
 
 
 def _split(condition: Expr) -> tuple[list[Expr], list[Expr]]:
     """The conjuncts that a caller can do something about, and the others."""
-    is_many = isinstance(condition, Op) and condition.name == "and"
-    parts = condition.args if isinstance(condition, Op) and is_many else (condition,)
-    reads = {one: {n for n in walk(one) if isinstance(n, Read | Has)} for one in parts}
-    mendable = [one for one in parts if reads[one] and reads[one] <= {SCOPES, _CONFIRMED}]
-    return mendable, [one for one in parts if one not in mendable]
+    parts = condition.operands if isinstance(condition, And) else (condition,)
+    mendable = []
+    for part in parts:
+        reads = {node for node in walk(part) if isinstance(node, Read | Has)}
+        if reads and reads <= {SCOPES, CONFIRMED}:
+            mendable.append(part)
+    return mendable, [part for part in parts if part not in mendable]
 
 
 def _name(path: Path) -> str:

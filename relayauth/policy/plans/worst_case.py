@@ -7,20 +7,22 @@ from cedarpy import pst
 from relayauth.cache import memoized
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
-from relayauth.policy.cedar.files import Policy
-from relayauth.policy.cedar.values import Entity, UnfitError, converter
-from relayauth.policy.expression import (
+from relayauth.core.expression import (
+    And,
+    Attribute,
+    Binary,
     Const,
     Expr,
     Has,
-    Op,
+    HasAttribute,
+    In,
     Read,
-    condition_of,
-    from_pst,
-    scope_tests,
     single_tests,
     walk,
 )
+from relayauth.core.parsing import condition_of, from_pst, scope_tests
+from relayauth.core.values import Entity, UnfitError, converter
+from relayauth.policy.cedar.files import Policy
 
 Unknowns = frozenset[str]
 """`Group` or `Role` if the principal may be in more of them; `principal.NAME` or `resource.NAME`
@@ -73,8 +75,8 @@ def _rewritten(policy: Policy, tests: "_UnknownFacts | _UnknownTests") -> Policy
         return node if not worse and stays_true(expr) else pst.BoolLit(worse)
 
     def stays_true(expr: Expr) -> bool:
-        if isinstance(expr, Op) and expr.name == "and":  # `is ... in ...`
-            return all(stays_true(one) or not tests.is_unknown(one) for one in expr.args)
+        if isinstance(expr, And):  # `is ... in ...`
+            return all(stays_true(one) or not tests.is_unknown(one) for one in expr.operands)
         return tests.stays_true(expr)
 
     if not tests.is_unknown(policy.condition):
@@ -141,11 +143,11 @@ class _UnknownFacts:
             match node:
                 case Read(path) | Has(path) if path[1:] and ".".join(path[:2]) in self._unknowns:
                     return True
-                case Op("get" | "has", (_, Const(name))) if self._unknowns.intersection(
+                case Attribute(_, name) | HasAttribute(_, name) if self._unknowns.intersection(
                     (f"principal.{name}", f"resource.{name}")
                 ):
                     return True
-                case Op("in", (member, target)) if self._may_be_in_more(member, target):
+                case In(member, target) if self._may_be_in_more(member, target):
                     return True
         return False
 
@@ -161,7 +163,7 @@ class _UnknownFacts:
                     return True
                 case Read((_, *names)) if not self._holders.isdisjoint(names):
                     return True
-                case Op("get", (_, Const(name))) if name in self._holders:
+                case Attribute(_, name) if name in self._holders:
                     return True
                 case Read(("resource",)) if self._may_be_the_resource:
                     return True
@@ -170,10 +172,10 @@ class _UnknownFacts:
     def stays_true(self, expr: Expr) -> bool:
         """Whether it tests membership, so that what is known may already be enough."""
         match expr:
-            case Op("in", (fixed, growing)) | Op("contains" | "contains_all", (growing, fixed)):
+            case In(fixed, growing) | Binary("contains" | "contains_all", growing, fixed):
                 return not self.is_unknown(fixed) and self._can_only_grow(growing)
-            case Op("contains_any", sets):
-                return all(map(self._can_only_grow, sets))
+            case Binary("contains_any", left, right):
+                return self._can_only_grow(left) and self._can_only_grow(right)
             case Has(("principal", name, *_)):
                 return name in self._entitlements
         return False

@@ -12,7 +12,7 @@ from typing import Any
 
 from relayauth.config.fields import as_list, looks_like
 from relayauth.config.model import Declared, EntityType
-from relayauth.policy.cedar.values import (
+from relayauth.core.values import (
     LONG_MAX,
     LONG_MIN,
     BeyondCedarError,

@@ -9,9 +9,9 @@ from relayauth.config.document import Key
 from relayauth.config.fields import loosely
 from relayauth.config.model import EntityType, Rows
 from relayauth.config.settings import Settings
+from relayauth.core.expression import Has, Read, walk
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import Action
-from relayauth.policy.expression import Has, Read, walk
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.guarded import (
     DeclaredFields,

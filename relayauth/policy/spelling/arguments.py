@@ -7,9 +7,9 @@ from typing import Any
 from cedarpy.pst import FrozenMap
 
 from relayauth.config.limits import READ_CHARACTERS, READ_ITEMS
+from relayauth.core.expression import Path
+from relayauth.core.values import UnfitError, Value, to_string
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, Unknown, values_at
-from relayauth.policy.cedar.values import UnfitError, Value, to_string
-from relayauth.policy.expression import Path
 from relayauth.policy.spelling.kinds import Kind, host_of, spell, spell_or_keep
 
 _HOSTS = SetOf(Scalar("String"))

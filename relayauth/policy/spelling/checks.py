@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
+from relayauth.core.expression import Has, Path
+from relayauth.core.values import Entity, UnfitError
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Scalar, argument_path, record_lacking, shape_at
-from relayauth.policy.cedar.values import Entity, UnfitError
-from relayauth.policy.expression import Has, Path
 from relayauth.policy.operation import Operation
 from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.arguments import hosts_shape

@@ -3,13 +3,25 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from relayauth.core.expression import (
+    Attribute,
+    Binary,
+    Const,
+    Expr,
+    If,
+    In,
+    Like,
+    Path,
+    Read,
+    SetLiteral,
+    constants,
+    operands_of,
+    walk,
+)
+from relayauth.core.values import Entity
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Record, SetOf, Shape
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import Const, Expr, Op, Path, Read, constants, walk
 from relayauth.policy.spelling.spellings import Pattern
-
-COMPARING = ("eq", "contains", "contains_all", "contains_any", "like", "in")
 
 
 class Place(NamedTuple):
@@ -27,19 +39,20 @@ class Comparison(NamedTuple):
 
 
 def comparison_of(test: Expr, arguments: Record) -> Comparison | None:
-    if not (isinstance(test, Op) and test.name in COMPARING):
-        return None
-    operands = [leaf for operand in test.args for leaf in _alternatives(operand)]
+    match test:
+        case Like(_, pattern):
+            patterns = [pattern]
+        case In() | Binary("eq" | "contains" | "contains_all" | "contains_any"):
+            patterns = []
+        case _:
+            return None
+    operands = [leaf for operand in operands_of(test) for leaf in _alternatives(operand)]
     literals = [
         value for operand in operands if isinstance(operand, Const) for value in constants(operand)
     ]
     return Comparison(
         [place for operand in operands if (place := place_of(operand, arguments))],
-        [
-            (value,) if isinstance(value, str) else value
-            for value in literals
-            if type(value) in (str, tuple)
-        ],
+        [(value,) for value in literals if isinstance(value, str)] + patterns,
         [value for value in literals if isinstance(value, Entity)],
     )
 
@@ -58,9 +71,11 @@ def denying_comparisons(policies: Iterable[Policy], arguments: Record) -> Iterat
 def _alternatives(operand: Expr) -> Iterator[Expr]:
     """The members of a set that is written out, and the branches of an `if`."""
     match operand:
-        case Op("set", [*parts]) | Op("if", (_, *parts)):
-            for part in parts:
-                yield from _alternatives(part)
+        case SetLiteral(items):
+            for item in items:
+                yield from _alternatives(item)
+        case If(_, then, otherwise):
+            yield from (*_alternatives(then), *_alternatives(otherwise))
         case _:
             yield operand
 
@@ -78,6 +93,6 @@ def place_of(operand: Expr, arguments: Record, *, enters_lists: bool = False) ->
             if isinstance(shape, Record):
                 return Place("input", tuple(path))
             return Place("attribute", (path[-1],))  # of an entity that an argument names
-        case Read(("principal" | "resource", *_, name)) | Op("get", (_, Const(name))):
+        case Read(("principal" | "resource", *_, name)) | Attribute(_, name):
             return Place("attribute", (name,))
     return None

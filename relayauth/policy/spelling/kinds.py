@@ -15,7 +15,7 @@ from uuid import UUID
 
 import idna
 
-from relayauth.policy.cedar.values import UnfitError
+from relayauth.core.values import UnfitError
 
 PathKind = Literal["path", "absolute path", "relative path", "bound path"]
 Kind = Literal["number", "uuid", "email", "url", "host"] | PathKind

@@ -6,11 +6,11 @@ from functools import partial, reduce
 
 from cedarpy import pst
 
+from relayauth.core.parsing import from_pst, pattern_of
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.rewriting import rewritten
 from relayauth.policy.cedar.shapes import Record
-from relayauth.policy.expression import from_pst
-from relayauth.policy.spelling.comparisons import COMPARING, Place, comparison_of, place_of
+from relayauth.policy.spelling.comparisons import Place, comparison_of, place_of
 from relayauth.policy.spelling.kinds import Kind, spell_or_keep, without_anchor
 from relayauth.policy.spelling.patterns import is_only_for_relative_paths, respelt_patterns
 from relayauth.policy.spelling.spellings import Pattern, Spellings
@@ -36,7 +36,7 @@ def respelt(
             as_equality = replace(node, op="eq") if node.op == "not_eq" else node
             if kind := kind_in(as_equality):
                 return replace(node, left=_texts(kind, node.left), right=_texts(kind, node.right))
-            if kinds and node.op in (*COMPARING, "not_eq"):
+            if kinds and comparison_of(from_pst(as_equality), arguments):
                 left = _in_records(node.left, node.right, kinds, arguments)
                 right = _in_records(node.right, node.left, kinds, arguments)
                 return replace(node, left=left, right=right)
@@ -82,17 +82,12 @@ def _in_records(
 
 
 def _respelt_like(test: pst.Like, kind: Kind, *, denies: bool) -> pst.Expr:
-    pattern = _pattern_of(test)
+    pattern = pattern_of(test.pattern)
     tests = [_like(test.base, found) for found in respelt_patterns(kind, pattern, denies=denies)]
     any_of_them = reduce(partial(pst.BinaryOp, "or"), tests)
     if is_only_for_relative_paths(kind, pattern):
         return pst.BinaryOp("and", any_of_them, pst.UnaryOp("not", _like(test.base, ("/", ""))))
     return any_of_them
-
-
-def _pattern_of(like: pst.Like) -> Pattern:
-    pattern: Pattern = from_pst(like).args[1].value  # type: ignore[union-attr]
-    return pattern
 
 
 def _like(base: pst.Expr, pattern: Pattern) -> pst.Expr:

@@ -9,7 +9,7 @@ from cedarpy.pst import FrozenMap
 
 from relayauth.config.fields import as_list
 from relayauth.config.model import EntityType
-from relayauth.policy.cedar.values import Entity, Value
+from relayauth.core.values import Entity, Value
 from relayauth.policy.plans.operators import like
 from relayauth.policy.spelling.kinds import Kind, spell_or_keep
 

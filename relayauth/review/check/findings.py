@@ -13,15 +13,25 @@ from cedarpy import pst
 from relayauth.config.fields import is_loopback
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.references import cautions
+from relayauth.core.expression import (
+    RESOURCE,
+    SCOPES,
+    And,
+    Has,
+    In,
+    Not,
+    Or,
+    Read,
+    operands_of,
+    walk,
+)
 from relayauth.errors import Finding, did_you_mean
 from relayauth.identity.claims import mapped_from_groups
 from relayauth.policy.action import scopes_in
 from relayauth.policy.cedar.files import Policy, read_policies
 from relayauth.policy.cedar.validation import applies
 from relayauth.policy.engine import Engine
-from relayauth.policy.expression import Has, Op, Read, walk
 from relayauth.policy.operation import ROW_VIEW
-from relayauth.policy.plans.fold import RESOURCE, SCOPES
 from relayauth.policy.plans.words import counted, listed
 from relayauth.review.check.folding import folded
 from relayauth.review.check.reach import FIELD, UNGUARDED, Reach, fields_in
@@ -170,7 +180,7 @@ def _likely_cause(project: Project, policy: Policy) -> str:
     declared = [one.attributes for one in project.settings.entities.values()]
     for node in nodes:
         match node:
-            case Op("in", (Read(("principal",)), Read(("resource", *_, name)))):
+            case In(Read(("principal",)), Read(("resource", *_, name))):
                 types = sorted({one[name].name for one in declared if name in one})
                 if types and not {*types} & {*BUILT_IN_ENTITIES}:
                     return f"; a caller is in a Group, Role or Tenant, never in a {listed(types)}"
@@ -266,12 +276,13 @@ def _separates(project: Project, entity: str, policy: Policy) -> bool:
         if one.name in ("Tenant", "User")
     }
     for node in walk(policy.condition):
-        if not isinstance(node, Op) or node.name in ("and", "or", "not"):
+        if isinstance(node, And | Or | Not):
             continue
-        of_the_row = any(isinstance(a, Read) and a.path[0] == "resource" for a in node.args)
-        if owners.intersection(node.args) or (of_the_row and _TENANT in node.args):
+        operands = operands_of(node)
+        of_the_row = any(isinstance(a, Read) and a.path[0] == "resource" for a in operands)
+        if owners.intersection(operands) or (of_the_row and _TENANT in operands):
             return True
         # A tenant's own policy may name it as plain text: resource.tenant == "acme".
-        if policy.tenant and Read(("resource", "tenant")) in node.args:
+        if policy.tenant and Read(("resource", "tenant")) in operands:
             return True
     return False

@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+from relayauth.core.expression import Like, Read, SetLiteral, walk
+from relayauth.core.values import Entity
 from relayauth.policy.action import Action, held_against, scopes_in
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.schema import row_types
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import Const, Op, Read, walk
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
-from relayauth.policy.plans.operators import OPERATORS
+from relayauth.policy.plans.operators import like
 from relayauth.policy.plans.words import listed
 from relayauth.review.project import Project
 from relayauth.review.solver import terms as t
@@ -35,7 +35,7 @@ def _choosing(project: Project, action: Action) -> Iterator[str]:
 
 def fields_in(policy: Policy) -> list[str]:
     """The literals that it holds against `context.field`."""
-    return sorted(set(held_against(policy, FIELD, Op("set", (FIELD,)))))
+    return sorted(set(held_against(policy, FIELD, SetLiteral((FIELD,)))))
 
 
 def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:
@@ -44,8 +44,8 @@ def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:
     declared = {name for one in project.settings.entities.values() for name in one.attributes}
     for node in walk(forbid.condition):
         match node:
-            case Op("like", (base, Const(pattern))) if base == FIELD:
-                names.update(name for name in declared if OPERATORS["like"](name, pattern))
+            case Like(base, pattern) if base == FIELD:
+                names.update(name for name in declared if like(name, pattern))
     for name in sorted(names):
         types = {}
         for entity in row_types(project.settings):

@@ -9,10 +9,10 @@ from relayauth.access.decision import Decision
 from relayauth.access.layers import JsonArguments
 from relayauth.access.row_walk import rows_at
 from relayauth.config.model import MEMBERSHIPS, Rows
+from relayauth.core.expression import constants
+from relayauth.core.values import Entity
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
-from relayauth.policy.cedar.values import Entity
-from relayauth.policy.expression import constants
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import Row
 from relayauth.policy.results.attributes import sound_rows

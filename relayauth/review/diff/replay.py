@@ -18,9 +18,9 @@ from relayauth.cache import Cache
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.text import shown
+from relayauth.core.expression import Has, Read
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.cedar.shapes import argument_path
-from relayauth.policy.expression import Has, Read
 from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
 from relayauth.policy.spelling.arguments import with_hosts
 from relayauth.review.callers import as_attributes, caller_as_json, in_force

@@ -13,10 +13,10 @@ from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
+from relayauth.core.values import Entity, UnfitError
 from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
-from relayauth.policy.cedar.values import Entity, UnfitError
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.predicate import entities_in
 from relayauth.policy.plans.words import Wording, listed

@@ -6,12 +6,34 @@ that for its value, and the value means nothing where the first holds.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import assert_never
 
+from relayauth.core.expression import (
+    And,
+    Attribute,
+    Binary,
+    Const,
+    Error,
+    Expr,
+    Has,
+    HasAttribute,
+    If,
+    In,
+    Is,
+    Like,
+    Not,
+    Or,
+    Read,
+    RecordLiteral,
+    SetLiteral,
+    Unary,
+    Within,
+    operands_of,
+)
+from relayauth.core.values import LONG_MAX, LONG_MIN
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Opaque, Record, SetOf
-from relayauth.policy.cedar.values import LONG_MAX, LONG_MIN
-from relayauth.policy.expression import Const, Expr, Has, Op, Read
-from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, OPERATORS
+from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, UNARY
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.operators import MAY_OVERFLOW, ON_SCALARS, TESTS, like
 from relayauth.review.solver.request import Unknowns
@@ -75,44 +97,52 @@ class Conditions:
         match expr:
             case Const(value):
                 return constant(value)
-            case Read((name,)):
-                return self._variables[name]
-            case Read((*above, name)):
-                return self._get(self._value(Read(tuple(above))), name)
-            case Op("get", (base, Const(name))):
+            case Read(path) if path[1:]:
+                return self._get(self._value(Read(path[:-1])), path[-1])
+            case Read(path):
+                return self._variables[path[0]]
+            case Attribute(base, name):
                 return self._get(self._value(base), name)
-            case Has((*above, name)):
-                return scalar("Bool", self._field(self._value(Read(tuple(above))), name)[0])
-            case Op("has", (base, Const(name))):
+            case Has(path):
+                return self._value(HasAttribute(Read(path[:-1]), path[-1]))
+            case HasAttribute(base, name):
                 return scalar("Bool", self._field(self._value(base), name)[0])
-            case Op("and" | "or" as name, parts):
-                return scalar("Bool", self._junction(parts, stops_at=name == "or"))
-            case Op("if", (test, then, otherwise)):
+            case And(parts) | Or(parts):
+                return scalar("Bool", self._junction(parts, stops_at=isinstance(expr, Or)))
+            case If(test, then, otherwise):
                 return self._if(self._junction((test,), stops_at=True), then, otherwise)
-            case Op("not", (inner,)):
+            case Not(inner):
                 return scalar("Bool", t.negated(self._junction((inner,), stops_at=True)))
-            case Op("like", (base, Const(pieces))):
+            case Like(base, pieces):
                 return scalar("Bool", like(self._value(base).term, pieces))
-            case Op("is", (base, Const(name))):
+            case Is(base, name):
                 return constant(self._value(base).type == name)
-            case Op("record", (Const(keys), *values)):
+            case RecordLiteral(keys, values):
                 fields = dict(zip(keys, map(self._value, values), strict=True))
                 shape = Record({name: one.shape for name, one in fields.items()})
                 return Symbolic(shape, field=lambda name: (t.TRUE, fields[name]))
-            case Op(name, (Const(text),)) if name in CONSTRUCTORS:
+            case SetLiteral(items):
+                if not (members := [self._value(item) for item in items]):
+                    raise UnsupportedError("an empty set has no type")
+                return Symbolic(SetOf(members[0].shape), items=members)
+            case In(member, target):
+                return scalar("Bool", self._store.within(self._value(member), self._value(target)))
+            case Unary(constructor, Const(text)) if constructor in CONSTRUCTORS:
                 try:
-                    return constant(OPERATORS[name](text))
+                    return constant(UNARY[constructor](text))
                 except FAILURES:
-                    raise UnsupportedError(f"a {name} cannot be read") from None
-        assert isinstance(expr, Op)
-        return self._apply(expr.name, [self._value(one) for one in expr.args])
+                    raise UnsupportedError(f"a {constructor} cannot be read") from None
+            case Unary() | Binary():
+                return self._apply(expr.operator, [self._value(one) for one in operands_of(expr)])
+            case Within() | Error():
+                raise UnsupportedError("a policy is partly evaluated")
+            case _:
+                assert_never(expr)
 
     def _apply(self, name: str, args: list[Symbolic]) -> Symbolic:
-        if name == "set" and args:
-            return Symbolic(SetOf(args[0].shape), items=args)
         if name == "has_tag":  # no entity has tags
             return constant(False)
-        if test := self._store.within if name == "in" else TESTS.get(name):
+        if test := TESTS.get(name):
             return scalar("Bool", test(*args))
         if name not in ON_SCALARS:
             raise UnsupportedError(f'"{name}" is not supported here')

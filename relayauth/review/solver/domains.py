@@ -8,8 +8,8 @@ from typing import Any
 
 from cvc5 import Kind
 
+from relayauth.core.values import DAY, LONG_MAX, LONG_MIN, UnfitError, converter
 from relayauth.policy.cedar.shapes import Scalar, SetOf, Shape
-from relayauth.policy.cedar.values import DAY, LONG_MAX, LONG_MIN, UnfitError, converter
 from relayauth.review.examples import Schema, any_value
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.operators import remainder, within_any

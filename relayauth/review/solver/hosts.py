@@ -5,9 +5,9 @@ from functools import partial
 
 from cvc5 import Kind
 
+from relayauth.core.expression import Path
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape
-from relayauth.policy.expression import Path
 from relayauth.policy.spelling.arguments import hosts_shape
 from relayauth.review.examples import HOSTS, INPUT
 from relayauth.review.solver import domains

@@ -5,7 +5,7 @@ from functools import partial
 
 from cvc5 import Kind
 
-from relayauth.policy.cedar.values import DAY, to_ip
+from relayauth.core.values import DAY, to_ip
 from relayauth.review.solver import terms as t
 from relayauth.review.solver import values as v
 from relayauth.review.solver.terms import Term, term

@@ -10,10 +10,10 @@ from typing import Any
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
+from relayauth.core.expression import Path
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import shape_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
-from relayauth.policy.expression import Path
 from relayauth.review.callers import as_attributes
 from relayauth.review.examples import (
     FORMAT_OF,

@@ -8,12 +8,12 @@ from functools import cached_property
 from cvc5 import Kind
 
 from relayauth.cache import memoized
+from relayauth.core.expression import Path, Read, walk
+from relayauth.core.values import Entity
 from relayauth.policy.action import Action, scopes_in
 from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape, argument_path
-from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
-from relayauth.policy.expression import Path, Read, walk
 from relayauth.review.examples import INPUT
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.conditions import Condition, Conditions

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 from cvc5 import Kind
 
+from relayauth.core.values import Entity
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import principal_shape, shape_of
 from relayauth.policy.cedar.shapes import Scalar, SetOf
-from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.grants import Grants

@@ -10,8 +10,8 @@ from typing import Any
 
 from cvc5 import Kind
 
+from relayauth.core.values import Datetime, Decimal, Duration, Entity, Ip, Value
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
-from relayauth.policy.cedar.values import Datetime, Decimal, Duration, Entity, Ip, Value
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.terms import TERMS, Sort, Term, UnsupportedError, term
 

@@ -13,8 +13,8 @@ from sqlalchemy.orm import Mapper
 from relayauth.config.limits import LOADED_ENTITIES
 from relayauth.config.model import Declared, EntityType
 from relayauth.config.services import Source
+from relayauth.core.values import LONG_AS_ID, LONG_MAX, LONG_MIN
 from relayauth.errors import did_you_mean
-from relayauth.policy.cedar.values import LONG_AS_ID, LONG_MAX, LONG_MIN
 from relayauth.sources.sql.columns import Column, Type, column_of, may_hold_uuids
 
 Described = dict[str, tuple[sa.ColumnElement[Any], Type]]

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
 from relayauth.config.model import Rows
-from relayauth.policy.cedar.values import BeyondCedarError, UnfitError, converter
+from relayauth.core.values import BeyondCedarError, UnfitError, converter
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
 from tests.deciding import decide

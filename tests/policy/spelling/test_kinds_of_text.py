@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relayauth.policy.cedar.values import UnfitError
+from relayauth.core.values import UnfitError
 from relayauth.policy.spelling.kinds import host_of, spell
 
 

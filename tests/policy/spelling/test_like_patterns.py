@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relayauth.policy.cedar.values import UnfitError
+from relayauth.core.values import UnfitError
 from relayauth.policy.plans.operators import like
 from relayauth.policy.spelling.kinds import spell
 from relayauth.policy.spelling.patterns import respelt_patterns

@@ -10,10 +10,10 @@ import pytest
 
 from relayauth.access.layers import JsonArguments
 from relayauth.access.principal import Principal
+from relayauth.core.values import Entity
 from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.loading.offline import load_for_review
 from relayauth.policy.cedar.files import parse_policies
-from relayauth.policy.cedar.values import Entity
 from relayauth.policy.engine import Engine
 from relayauth.review.diff.compare import compare
 from relayauth.review.entities import fetch_from

@@ -6,17 +6,27 @@ from collections import Counter
 from dataclasses import replace
 from itertools import product
 from math import prod
+from typing import get_args
 
 import cedarpy
 import pytest
 
 from relayauth.access.layers import JsonArguments
 from relayauth.config.settings import Settings
+from relayauth.core.expression import (
+    Binary,
+    BinaryOperator,
+    Error,
+    Expr,
+    Unary,
+    UnaryOperator,
+    Within,
+    walk,
+)
 from relayauth.policy.cedar.files import Policies, parse_policies
 from relayauth.policy.cedar.validation import check_policies
 from relayauth.policy.engine import Engine
-from relayauth.policy.expression import Op, walk
-from relayauth.policy.plans.operators import CONSTRUCTORS, OPERATORS
+from relayauth.policy.plans.operators import BINARY, UNARY
 from relayauth.review.diff.compare import compare
 from relayauth.review.project import Project
 from relayauth.review.solver import terms
@@ -175,5 +185,8 @@ def test_a_forbid_on_an_undeclared_argument_counts_unless_the_schema_refuses_it(
 def test_the_templates_have_every_operator():
     tests = (d.Conditions(seed).test(one) for _, one in TEMPLATES for seed in range(20))
     policies = parse_policies("".join(policy("permit", "act", one) for one in set(tests)), "f", "f")
-    used = {node.name for one in policies for node in walk(one.condition) if isinstance(node, Op)}
-    assert used >= {*OPERATORS, *CONSTRUCTORS, "and", "or", "if", "in", "get", "has"} - {"within"}
+    nodes = [node for one in policies for node in walk(one.condition)]
+    assert set(map(type, nodes)) == set(get_args(Expr)) - {Within, Error}
+    used = {node.operator for node in nodes if isinstance(node, Unary | Binary)}
+    assert used == {*get_args(UnaryOperator), *get_args(BinaryOperator)} - {"get_tag"}
+    assert {*UNARY, *BINARY} == {*used, "get_tag"}

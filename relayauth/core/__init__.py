@@ -1,0 +1,1 @@
+"""All that decides whether a call may run. Begin with `authorize`."""

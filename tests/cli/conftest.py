@@ -1,0 +1,3 @@
+from tests.identity.conftest import lab
+
+__all__ = ["lab"]
