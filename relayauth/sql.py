@@ -53,6 +53,6 @@ def row_condition(
     found = {
         name: own.get(name) if own is not table else getattr(table, name, None) for name in names
     }
-    plan = plan_now(principal, entity, None, time.time())
+    plan = plan_now(principal, entity, time.time())
     spellings = principal.engine.row_action(ROW_VIEW, entity).spellings
     return RowCondition(*translate(plan, declared, found | dict(columns or {}), spellings))

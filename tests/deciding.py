@@ -1,9 +1,19 @@
 """One decision, with no server and with nothing loaded."""
 
-from relayauth.access.decide import CedarRequest, loads_entities
+from relayauth.access import decide as deciding
+from relayauth.access.gathering import GatheredCall
+from relayauth.access.reading import JsonArguments
 from relayauth.policy.plans.entities import Entities
 
 
 def decide(principal, action, arguments, *, now, confirmed=False):
-    entities = Entities(principal.engine.settings) if loads_entities(principal, action) else None
-    return CedarRequest(principal, action, arguments, now, entities).decide(confirmed, ())
+    """Cedar's decision. The compiled policies must come to the very same one."""
+    given, entities = JsonArguments(arguments, (), confirmed), Entities(action.settings)
+    call = GatheredCall(principal, action, given, arguments, now, entities)
+    decision = deciding.decide(call)
+    assert decision.allowed == (decision.permit is not None)
+    predicted = deciding.predict(call)
+    assert predicted.permit is None
+    # Of two policies that fail, Cedar may name either first.
+    assert predicted == decision._replace(permit=None) or (predicted.detail and decision.detail)
+    return decision

@@ -51,7 +51,7 @@ def test_the_condition_agrees_with_cedar(database):
         principal = Principal(generator.engine(), generator.caller())
         ask = Simulation(Project(principal.engine, {}, {}, None), principal, None, NOW)
         permitted = {row["number"] for row in sound if ask.row("Row", row, None).allowed}
-        clause, exact = translate(plan_now(principal, "Row", None, NOW), entity, dict(table.c))
+        clause, exact = translate(plan_now(principal, "Row", NOW), entity, dict(table.c))
         found = set(database.scalars(sa.select(table.c.number).where(clause)))
         assert found == permitted if exact else found >= permitted, (
             f"seed {seed}\n{generator.text}\n{clause}"

@@ -1,39 +1,54 @@
 """The answer to one request."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+from cedarpy.pst import FrozenMap
+
+from relayauth.core.authorize import Permit
+from relayauth.core.policies import Policy
 from relayauth.core.values import Entity
-from relayauth.policy.cedar.files import Policy
 
 Outcome = Literal["allow", "deny", "challenge", "confirm", "hidden", "invalid", "rejected"]
 """Only the review commands say `invalid` (the arguments) and `rejected` (the token) in this way."""
 
 
-@dataclass(frozen=True, slots=True)
-class Decision:
+class Evidence(NamedTuple):
+    """What a decision on a call rested on: enough to ask again, and nothing else."""
+
+    resource: Entity | None
+    inputs: Mapping[str, object]
+    """The arguments that were judged."""
+    entities: Mapping[str, Mapping[str, Any]]
+    """The values that were read from loaded entities, by type and id."""
+    doubts: tuple[str, ...]
+    """For the operator: what went wrong in loading or evaluating, whatever the outcome."""
+
+
+NO_EVIDENCE = Evidence(None, FrozenMap(), FrozenMap(), ())
+
+
+class Decision(NamedTuple):
     outcome: Outcome
     policies: tuple[Policy, ...] = ()
-    """Those that decided."""
+    """The policies that decided."""
     scopes: tuple[str, ...] = ()
     """Of a challenge: all that the request needs, with those that the token has."""
     message: str = ""
     detail: str | None = None
     """`message` is for the caller, and `detail` for the operator alone."""
-    resource: Entity | None = field(default=None, compare=False)
-    inputs: Mapping[str, object] = field(default_factory=dict, compare=False)
-    """The arguments that were judged: enough to ask again, and nothing else."""
-    scopes_used: tuple[str, ...] = field(default=(), compare=False)
-    """Of an allowed call, for their `session_limit`."""
-    entities: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, compare=False)
-    """The values that were read from loaded entities, by type and id."""
-    doubts: tuple[str, ...] = field(default=(), compare=False)
-    """For the operator: what went wrong in loading or evaluating, whatever the outcome."""
+    evidence: Evidence = NO_EVIDENCE
+    permit: Permit | None = None
+    """A call runs on this, and never on the outcome."""
 
     @property
     def allowed(self) -> bool:
         return self.outcome == "allow"
+
+    @property
+    def without_evidence(self) -> "Decision":
+        """For comparing the answers to different requests."""
+        return self._replace(evidence=NO_EVIDENCE, permit=None)
 
     @property
     def reason(self) -> str:

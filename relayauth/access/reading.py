@@ -1,60 +1,90 @@
-"""Which parts of a call's arguments are judged, given to Cedar, and logged."""
+"""A call's arguments in Cedar's terms: the entities that they name, and the context."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
+from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal
-from relayauth.cache import memoized
-from relayauth.core.expression import Path
-from relayauth.policy.action import Action, Slice
-from relayauth.policy.cedar.shapes import Reads, Record, Shape, argument_path, up_to_entities
+from relayauth.config.limits import JUDGED_VALUES
+from relayauth.core.scopes import ScopeGroups
+from relayauth.core.values import Datetime, Entity, UnfitError, Value
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.shapes import Reads, convert, project
+from relayauth.policy.needs import Needs, merged
+from relayauth.policy.plans.entities import weight_of
+
+
+class CallArguments(Protocol):
+    """A call's arguments, once the tool's own validation has passed them."""
+
+    @property
+    def raw(self) -> Mapping[str, Any]: ...
+    @property
+    def derived_scopes(self) -> ScopeGroups: ...
+    @property
+    def confirmed(self) -> bool: ...
+    def values(self, reads: Reads | None) -> Mapping[str, Any]:
+        """As JSON, with their defaults. What is not among `reads` may be left out."""
 
 
 @dataclass(frozen=True, slots=True)
-class Reading:
-    """Which parts of an action's arguments are needed for what; None for all of them."""
+class JsonArguments:
+    """A call's arguments as policies get them: validated, and with their defaults."""
 
-    judged: Reads | None
-    for_cedar: Reads | None
-    logged: Reads | None
-    declared: Reads
-    """Those that the config names."""
+    raw: Mapping[str, Any]
+    derived_scopes: ScopeGroups = ()
+    confirmed: bool = False
+
+    def values(self, reads: Reads | None) -> Mapping[str, Any]:
+        return self.raw
 
 
-@memoized("reading_of", 4096)
-def reading_of(sliced: Slice, action: Action) -> Reading:
-    declared = _with_declared({}, action, into_lists=True)
-    if (reads := sliced.inputs) is None:
-        return Reading(None, None, None, declared)
-    judged = _with_declared(reads, action, into_lists=False)
-    logged = _with_declared(reads, action, into_lists=True)
-    for path, kind in action.kinds.declared.items():
-        judged = _with_path(judged, path, action.input) or {}
-        if kind in ("email", "url") and "hosts" in sliced.context:
-            logged = _with_path(logged, path, None) or {}
-    return Reading(
-        judged=judged,
-        for_cedar=up_to_entities(reads, action.input),
-        logged=logged,
-        declared=declared,
-    )
+class ReadArguments(NamedTuple):
+    """Each id and each text is in its one spelling."""
+
+    resources: list[Entity]
+    others: list[Entity]
+    context: dict[str, Value]
+    written: dict[Entity, str]
+    """Each id as the caller gave it. A source is asked for that, and a denial quotes it."""
 
 
 def arguments_read(principal: Principal, action: Action) -> Reads | None:
     """The parts of the arguments that a decision depends on; None for all of them."""
-    return reading_of(principal.slice(action), action).judged
-
-
-def _with_declared(reads: Reads, action: Action, *, into_lists: bool) -> Reads:
-    """With the arguments that the config names. A list on the way to one is whole, or entered."""
-    reads = reads | dict.fromkeys(bind.argument for bind in action.declared.bind)
-    for argument in action.declared.naming_arguments:
-        path = argument_path(action.input, argument)
-        reads = _with_path(reads, path, None if into_lists else action.input) or {}
+    reads = principal.needs(action).judged
+    if action.second_reading:
+        return merged(reads, principal.needs(action.second_reading).judged)
     return reads
 
 
-def _with_path(reads: Reads | None, path: Path, shape: Shape | None) -> Reads | None:
-    if reads is None or not path or not (shape is None or isinstance(shape, Record)):
-        return None
-    inner = shape.fields.get(path[0]) if shape else None
-    return reads | {path[0]: _with_path(reads.get(path[0], {}), path[1:], inner)}
+def read_arguments(
+    action: Action, needs: Needs, given: Mapping[str, Any], server: Entity, now: float
+) -> ReadArguments:
+    """Raises UnfitError, whose text names the argument and is fit for the caller to hear."""
+    spelt = action.kinds.spelt(given) if action.kinds else given
+    resources = resources_named(action, given) or [server]
+    others = others_named(action, given, action.settings.loadable)
+    written: dict[Entity, str] = {}
+    if action.spellings.ids:
+        resources, others = (_respelt(action, named, written) for named in (resources, others))
+
+    context, keys = dict[str, Value](), needs.sliced.context_keys
+    if "hosts" in keys and action.settings.has_hosts:
+        context["hosts"] = action.kinds.hosts(spelt)
+    if "input" in keys:
+        read = project(dict(spelt), needs.for_cedar)
+        if len(resources) > 1 and weight_of(read) * len(resources) > JUDGED_VALUES:
+            raise UnfitError("it names too many resources for arguments of this size")
+        context["input"] = convert(read, action.input, needs.for_cedar)
+        if others:
+            context["input"] = action.spellings.value(None, context["input"])
+    if "now" in keys:
+        context["now"] = Datetime(int(now * 1000))
+    return ReadArguments(resources, others, context, written)
+
+
+def _respelt(action: Action, named: list[Entity], written: dict[Entity, str]) -> list[Entity]:
+    spelt = {action.spellings.entity(entity): entity.id for entity in named}
+    written |= spelt
+    return list(spelt)

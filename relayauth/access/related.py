@@ -1,14 +1,14 @@
 """The policies of one request, held against the entities that are loaded for it.
 
-Folding shows which entities are still wanted. Once no more can be had, each test that is still
-open is replaced by the answer that is worse for the caller, and Cedar decides on the rest.
+Folding the policies shows which entities are still wanted. Once no more can be had, it shows which
+tests are still open. The core replaces each of those by the answer that is worse for the caller.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-from relayauth.access.principal import Principal, Response, Store
+from relayauth.access.principal import Principal
+from relayauth.core.cedar import Response
 from relayauth.core.expression import (
     TRUE,
     Attribute,
@@ -17,140 +17,190 @@ from relayauth.core.expression import (
     Following,
     HasAttribute,
     In,
+    Path,
     constants,
     operands_of,
     subject_of,
     walk,
 )
-from relayauth.core.values import Entity
-from relayauth.policy.action import Action, Slice, slice_of
-from relayauth.policy.cedar.files import Policy
+from relayauth.core.policies import Policy
+from relayauth.core.unknowns import NO_OPEN_TESTS, OpenTests, without_open_tests
+from relayauth.core.values import Entity, Value
+from relayauth.policy.action import Action
+from relayauth.policy.needs import Needs
 from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.fold import Facts, fold_every_test, lineage_for
 from relayauth.policy.plans.plan import Plan, Residual
-from relayauth.policy.plans.worst_case import without_tests
+
+
+class CallerFacts:
+    """What folding knows of the caller. It is made once, and only if something is folded."""
+
+    __slots__ = ("_facts", "action", "principal", "user")
+
+    def __init__(self, principal: Principal, action: Action) -> None:
+        self.principal = principal
+        self.action = action
+        self.user = principal.user_for(action)
+        self._facts: Facts | None = None
+
+    def with_values(self, values: Mapping[Path, Value], row_parents: tuple[Entity, ...]) -> Facts:
+        """Nothing is assumed of a call's scopes, as policies are asked with more and with fewer."""
+        if (facts := self._facts) is None:
+            facts = self._facts = self.principal.facts(self.action, {}, step_up=True)
+        return facts._replace(
+            values={**facts.values, **values},
+            held=frozenset(),
+            ceiling=None,
+            row_parents=row_parents,
+        )
 
 
 @dataclass(slots=True)
-class _Folding:
+class _Progress:
     """The policies over the entities that were at hand at one time."""
 
     row_count: int
     read: Entities
-    plan: Plan
-    open_tests: dict[Policy, dict[Expr, list[Following]]]
-    """Each test that rests on an unknown entity, with the parts of it that do."""
-    # Worked out when they are first needed.
+    open_tests: OpenTests = NO_OPEN_TESTS
+    folded: Plan | None = None
+    """With the open tests still in it. There is none if nothing had to be folded."""
+    # These are worked out when they are first needed.
     deciding: list[Following] | None = None
-    settled: Slice | None = None
-    settled_plan: Plan | None = None
+    settled: Plan | None = None
     doubts: list[str] | None = None
 
 
 class Related:
     """For one resource, or for all rows that name the same entities. It follows the loading."""
 
+    __slots__ = ("_caller", "_latest", "_loaded", "_needs", "_row_parents", "_values")
+
     def __init__(
-        self, principal: Principal, action: Action, facts: Facts, loaded: Entities
+        self,
+        caller: CallerFacts,
+        needs: Needs,
+        values: Mapping[Path, Value],
+        loaded: Entities,
+        row_parents: tuple[Entity, ...] = (),
     ) -> None:
-        self.facts = facts
-        self._principal = principal
-        self._action = action
+        """`values` are what is known of the resource and the context."""
+        self._caller = caller
+        self._needs = needs
+        self._values = values
         self._loaded = loaded
-        self._written = principal.slice(action)
-        self._latest: _Folding | None = None
+        self._row_parents = row_parents
+        self._latest: _Progress | None = None
 
     def wanted(self) -> Iterator[Entity]:
-        """What the answer can still depend on."""
+        """The entities on which the answer can still depend."""
         for node in self._deciding():
-            if isinstance(subject := subject_of(node), Const):
-                if isinstance(node, In):
-                    yield from lineage_for(subject.value, node.target, self._loaded.unread()).open
-                else:
-                    yield subject.value
+            match node:
+                case In(Const(entity), target):
+                    yield from lineage_for(entity, target, self._loaded.unread()).open
+                case Attribute(Const(entity)) | HasAttribute(Const(entity)):
+                    yield entity
 
-    def plan_with(self, entities: Entities, policies: Iterable[Policy] | None = None) -> Plan:
-        policies = self._written.policies if policies is None else policies
-        residuals = (Residual(one, one.condition) for one in policies)
-        return Plan.of(residuals, self.facts._replace(entities=entities))
+    def plan_with(self, entities: Entities, policies: Iterable[Policy]) -> Plan:
+        residuals = (Residual(policy, policy.condition) for policy in policies)
+        return Plan.of(residuals, self._facts(entities))
 
     # The rest is for when the loading is done.
 
     @property
     def read(self) -> Entities:
         """With a record of all that any of the policies can read."""
-        return self._folding().read
+        return self._progress().read
+
+    @property
+    def open_tests(self) -> OpenTests:
+        return self._progress().open_tests
 
     @property
     def plan(self) -> Plan:
-        if not (folding := self._folding()).open_tests:
-            return folding.plan
-        if folding.settled_plan is None:
-            folding.settled_plan = self.plan_with(folding.read, self._settled().policies)
-        return folding.settled_plan
+        """With the worse answer in place of each open test."""
+        if (progress := self._progress()).settled is None:
+            policies = without_open_tests(self._needs.sliced, progress.open_tests).policies
+            progress.settled = self.plan_with(progress.read, policies)
+        return progress.settled
 
     @property
     def doubts(self) -> list[str]:
         """Why each fact is unknown on which the answer may depend."""
-        if (folding := self._folding()).doubts is None:
+        if not (progress := self._progress()).open_tests.tests:
+            return []
+        if progress.doubts is None:
             reasons = (why for node in self._deciding() for why in self._why_open(node))
-            folding.doubts = list(dict.fromkeys(reasons))
-        return folding.doubts
-
-    def as_written(self, policy: Policy) -> Policy:
-        if not self._folding().open_tests:
-            return policy
-        return self._written.policies[self._settled().policies.index(policy)]
+            progress.doubts = list(dict.fromkeys(reasons))
+        return progress.doubts
 
     def is_assumed(self, policy: Policy) -> bool:
-        """Whether a policy in a Response applies only because the worst was assumed."""
-        if (written := self.as_written(policy)) is policy:
-            return False
-        residuals = [one for one in self._folding().plan.residuals if one.policy is written]
-        return any(self._open_in(one.condition) for one in residuals)
+        """Whether the policy rests on an open test, so that only the worst is known of it."""
+        progress = self._progress()
+        residuals = progress.folded.residuals if progress.folded else ()
+        own = (left for left in residuals if left.policy.as_written is policy.as_written)
+        return any(self._open_in(left.condition) for left in own)
 
-    def ask(self, resource: Entity, context: Mapping[str, Any], store: Store) -> Response:
-        """`store` must hold all that is in `read`."""
-        response = self._principal.ask(self._action, resource, context, store, self._settled())
-        if response.allowed or not self._folding().open_tests or self.doubts:
+    def without_assumed(self, response: Response) -> Response:
+        """What was left unloaded, since the answer was no already, has decided nothing."""
+        if response.allowed or not self.open_tests.tests or self.doubts:
             return response
-        # What was not loaded, since the answer was no already, has decided nothing.
-        decisive = (one for one in response.policies if not self.is_assumed(one))
-        return replace(response, policies=tuple(decisive))
+        decisive = (policy for policy in response.policies if not self.is_assumed(policy))
+        return response._replace(policies=tuple(decisive))
 
-    def _folding(self) -> _Folding:
+    def _facts(self, entities: Entities) -> Facts:
+        return self._caller.with_values(self._values, self._row_parents)._replace(entities=entities)
+
+    def _progress(self) -> _Progress:
         """Made anew only if a test was open, and more has been loaded since."""
-        latest = self._latest
-        if latest is None or (latest.open_tests and latest.row_count != len(self._loaded.rows)):
-            latest = self._latest = self._fold()
+        latest, row_count = self._latest, len(self._loaded.rows)
+        if latest is None or (latest.open_tests.tests and latest.row_count != row_count):
+            read = self._loaded.unread()
+            latest = _Progress(row_count, read) if self._is_all_at_hand(read) else self._fold()
+            self._latest = latest
         return latest
 
-    def _fold(self) -> _Folding:
+    def _is_all_at_hand(self, read: Entities) -> bool:
+        """Whether each path that the policies read leads through loaded entities alone."""
+        if (paths := self._needs.paths) is None or self._row_parents:
+            return False
+        for path, climbs in paths.items():
+            if not read.has_all_along(*self._start_of(path), climbs=climbs):
+                return False
+        return True
+
+    def _start_of(self, path: Path) -> tuple[Value, Path]:
+        """The first value on the path that is known, and the rest of the path."""
+        if path[0] == "principal":
+            return self._caller.user.attributes, path[1:]
+        for length in (1, 2, 3):
+            if (value := self._values.get(path[:length])) is not None:
+                return value, path[length:]
+        return None, ()
+
+    def _fold(self) -> _Progress:
         """Every test is looked at, needed or not: Cedar must never meet an unloaded entity."""
         read = self._loaded.unread()
-        facts, residuals, open_tests = self.facts._replace(entities=read), [], {}
-        for policy in self._written.policies:
-            undecided: list[tuple[Expr, Expr]] = []
-            residuals.append(Residual(policy, fold_every_test(policy.condition, facts, undecided)))
-            if open_ := {test: nodes for test, left in undecided if (nodes := self._open_in(left))}:
-                open_tests[policy] = open_
-        return _Folding(len(read.rows), read, Plan.of_folded(residuals, facts), open_tests)
-
-    def _settled(self) -> Slice:
-        """The policies that Cedar is given: with the worse answer in place of each open test."""
-        if not (folding := self._folding()).open_tests:
-            return self._written
-        if folding.settled is None:
-            policies = (_at_worst(x, folding.open_tests.get(x)) for x in self._written.policies)
-            folding.settled = slice_of(tuple(policies))
-        return folding.settled
+        facts, undecided = self._facts(read), list[tuple[Expr, Expr]]()
+        residuals = [
+            Residual(policy, fold_every_test(policy.condition, facts, undecided))
+            for policy in self._needs.sliced.policies
+        ]
+        open_ = {test: nodes for test, left in undecided if (nodes := self._open_in(left))}
+        growing = (test for test, nodes in open_.items() if _is_membership(test, nodes))
+        open_tests = OpenTests(frozenset(open_), frozenset(growing))
+        return _Progress(len(read.rows), read, open_tests, Plan.of_folded(residuals, facts))
 
     def _deciding(self) -> list[Following]:
         """What is open in the policies that can still change the answer."""
-        if (folding := self._folding()).deciding is None:
-            conditions = _deciding_conditions(folding.plan) if folding.open_tests else ()
-            folding.deciding = [node for one in conditions for node in self._open_in(one)]
-        return folding.deciding
+        progress = self._progress()
+        if not (progress.folded and progress.open_tests.tests):
+            return []
+        if progress.deciding is None:
+            is_a_call = self._caller.action.operation is not None
+            conditions = _deciding_conditions(progress.folded, gives_reasons=is_a_call)
+            progress.deciding = [node for left in conditions for node in self._open_in(left)]
+        return progress.deciding
 
     def _why_open(self, node: Following) -> Iterator[str]:
         read = self.read
@@ -158,7 +208,8 @@ class Related:
             case In(Const(entity), target):
                 lineage = lineage_for(entity, target, read)
                 yield from map(read.why_unknown, lineage.open)
-                yield from filter(None, [lineage.cycle])
+                if lineage.cycle:
+                    yield lineage.cycle
             case Attribute(Const(entity), name) | HasAttribute(Const(entity), name):
                 yield read.why_unknown(entity, name)
             case _ if not self._open_in(subject_of(node)):
@@ -176,27 +227,24 @@ class Related:
         for value in values:
             if self._loaded.is_loadable(value):
                 return True
-            values += value.values() if isinstance(value, Mapping) else ()
+            if isinstance(value, Mapping):
+                values += value.values()
         return False
 
 
-def _deciding_conditions(plan: Plan) -> list[Expr]:
-    permits = [one.condition for one in plan.permits]
-    forbids = [one.condition for one in plan.forbids]
-    if not permits or TRUE in forbids:
+def _deciding_conditions(plan: Plan, *, gives_reasons: bool) -> list[Expr]:
+    permits = [permit.condition for permit in plan.permits]
+    forbids = [forbid.condition for forbid in plan.forbids]
+    if not permits:
         return []
+    if holding := [forbid.policy for forbid in plan.forbids if forbid.condition == TRUE]:
+        # The answer is no. But the forbid's reason is only for a caller whom a permit covers.
+        return permits if gives_reasons and any(forbid.reason for forbid in holding) else []
     return forbids if TRUE in permits else permits + forbids
 
 
-def _at_worst(policy: Policy, open_tests: dict[Expr, list[Following]] | None) -> Policy:
-    if not open_tests:
-        return policy
-    growing = (test for test, nodes in open_tests.items() if _is_membership(test, nodes))
-    return without_tests(policy, frozenset(open_tests), frozenset(growing))
-
-
 def _is_membership(test: Expr, open_: list[Following]) -> bool:
-    """Whether it is `a in b`, and all that is unknown is what else `a` is in."""
+    """Whether the test is `a in b`, and all that is unknown is what else `a` is in."""
     if not isinstance(test, In):
         return False
     inner = (node for operand in operands_of(test) for node in walk(operand))

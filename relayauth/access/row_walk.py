@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 from pydantic_core import PydanticSerializationError, to_json
 
 from relayauth.config.model import EntityType, Rows
-from relayauth.policy.plans.predicate import Row
+from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results import json_text
 from relayauth.policy.results.layout import Layout
 from relayauth.policy.results.row_types import (

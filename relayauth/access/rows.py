@@ -17,7 +17,7 @@ from relayauth.config.model import Rows
 from relayauth.core.values import Entity
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.entities import Entities
-from relayauth.policy.plans.predicate import Row
+from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import DeclaredFields, GuardedField
 from relayauth.policy.results.layout import Layout

@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any
 
 from relayauth.access import layers
+from relayauth.access.decide import predict
 from relayauth.access.decision import Decision
-from relayauth.access.layers import Arguments
 from relayauth.access.loader import Loader
 from relayauth.access.offload import offload
 from relayauth.access.principal import Principal
+from relayauth.access.reading import CallArguments
 from relayauth.access.rows import Filtered
 from relayauth.policy.action import Action
 from relayauth.policy.operation import Operation
@@ -45,10 +46,16 @@ class Shadow:
                 self._differs(tool=operation.action, live="hidden", shadow="visible")
 
     async def compare_call(
-        self, operation: Operation, arguments: Arguments, live: Decision, now: float, loader: Loader
+        self,
+        operation: Operation,
+        arguments: CallArguments,
+        live: Decision,
+        now: float,
+        loader: Loader,
     ) -> None:
         with _harmless():
-            other = await layers.decide_call(self._other, operation, arguments, now, loader)
+            action = self._other.engine.action(operation)
+            other = await layers.decide_call(self._other, action, arguments, now, loader, predict)
             outcome = _outcome(other) if layers.sees(self._other, operation) else "hidden"
             if outcome != _outcome(live) and (outcome, live.outcome) != ("hidden", "deny"):
                 self._differs(
@@ -57,8 +64,8 @@ class Shadow:
                     shadow=outcome,
                     policies=[policy.id for policy in live.policies],
                     shadow_policies=[policy.id for policy in other.policies],
-                    input={**live.inputs, **other.inputs},
-                    **({"entities": other.entities} if other.entities else {}),
+                    input={**live.evidence.inputs, **other.evidence.inputs},
+                    **({"entities": other.evidence.entities} if other.evidence.entities else {}),
                 )
 
     async def compare_result(

@@ -14,9 +14,9 @@ from fastmcp.tools.tool_transform import TransformedTool
 from fastmcp.utilities.versions import VersionSpec
 
 from relayauth.config.settings import Kind
+from relayauth.core.scopes import ScopeGroups
 from relayauth.errors import Finding
 from relayauth.hooks.server import RELEASE, find_resource
-from relayauth.policy.operation import ScopeGroups
 from relayauth.policy.results.layout import Layout
 
 Component = Tool | Resource | ResourceTemplate | Prompt

@@ -69,6 +69,12 @@ class Scopes(Section):
     def resource_required(self) -> frozenset[str]:
         return frozenset(name for name, entry in self.catalog.items() if entry.resource_required)
 
+    @cached_property
+    def watched(self) -> frozenset[str]:
+        """The scopes whose use needs a confirmation, or counts against a limit."""
+        entries = self.catalog.items()
+        return frozenset(name for name, entry in entries if entry.confirm or entry.session_limit)
+
     def ceiling(self, client: Client | None) -> frozenset[str] | None:
         """The scopes that a client may hold; None for no ceiling."""
         if client is None or client.max_scopes is None:

@@ -6,7 +6,7 @@ Booleans, longs and strings are Python's own, a set is a frozenset and a record 
 import decimal
 import re
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
@@ -113,14 +113,14 @@ def quote(text: str) -> str:
 
 def to_json(value: Value) -> Any:
     """The value in Cedar's JSON. Only an Entity becomes a reference; no data can."""
-    if isinstance(value, str | int):
+    if isinstance(value, (str, int)):
         return value
     if isinstance(value, Entity):
         return {"__entity": {"type": value.type, "id": value.id}}
-    if isinstance(value, frozenset):
-        return [to_json(item) for item in value]
     if isinstance(value, FrozenMap):
         return {key: to_json(item) for key, item in value.items()}
+    if isinstance(value, (frozenset, Set)):
+        return [to_json(item) for item in value]
     return {"__extn": {"fn": EXTENSIONS[type(value)], "arg": str(value)}}
 
 

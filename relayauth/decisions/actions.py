@@ -14,8 +14,8 @@ from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
 from mcp_types import CallToolRequestParams
 from pydantic import ValidationError
 
-from relayauth.access import layers
 from relayauth.access.naming import resources_named
+from relayauth.access.reading import CallArguments, JsonArguments
 from relayauth.components.paths import CallPath
 from relayauth.config.fields import loosely
 from relayauth.config.model import RESOURCE_ARGUMENT, DeclaredAction, ResourceArgument
@@ -67,7 +67,7 @@ async def all_names(asker: Asker, who: Somebody) -> list[str]:
 
 async def validated(
     asker: Asker, who: Somebody, found: Found, resource: Entity, properties: Json
-) -> layers.Arguments:
+) -> CallArguments:
     """Raises UnfitError if the resource or the properties make no call that could run.
 
     Raises AuthorizationError if FastMCP itself would refuse the call.
@@ -77,7 +77,7 @@ async def validated(
     if resource.type != action.resource_type:
         raise UnfitError(f"its resource is of the type {action.resource_type}")
     if found.tool is None:
-        return layers.JsonArguments(_of_declared(asker, operation.name, resource, properties))
+        return JsonArguments(_of_declared(asker, operation.name, resource, properties))
     has_clients = asker.version.settings.tenants[asker.tenant].clients is not None
     if action.declared.bind and has_clients and principal.caller.client is None:
         raise UnfitError("its bounds depend on the client, so give the subject a client_id")

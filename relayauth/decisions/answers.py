@@ -8,16 +8,16 @@ from typing import NamedTuple
 from relayauth.access.decision import Decision
 from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.audit.log import Fields
+from relayauth.cache import memoized
 from relayauth.config.limits import ID_LENGTH
+from relayauth.core.unknowns import assuming_the_worst
 from relayauth.core.values import Entity
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Evaluation, Json, Subject
 from relayauth.decisions.subjects import Somebody, is_user
 from relayauth.guard.http.errors import lacking_scopes, spelt_for
-from relayauth.policy.action import remember
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
-from relayauth.policy.plans.worst_case import unknowns_of
 
 logger = logging.getLogger("relayauth")
 
@@ -63,19 +63,23 @@ def unknown_of(who: Somebody | None) -> Json:
     are hidden."""
     if who is None:
         return {}
-    engine, caller = who.request.principal.engine, who.request.caller
-    key = (caller.tenant, unknowns_of(engine.settings, caller))
-    if (names := engine.decisions.get(key)) is None:
-        names = remember(engine.decisions, key, _tested(engine, *key))
+    principal = who.request.principal
+    if not principal.user.unknowns:
+        return {}
+    names = _tested(principal.engine, principal.caller.tenant, principal.user.unknowns)
     return {"unknown": names} if names else {}
 
 
+@memoized("tested_unknowns", 256)
 def _tested(engine: Engine, tenant: str, unknowns: frozenset[str]) -> list[str]:
     policies = [one for one in engine.policies.policies if one.tenant in (None, tenant)]
     return sorted(
         _AS_CLAIMS.get(unknown, unknown.removeprefix("principal."))
         for unknown in unknowns
-        if any(engine.at_worst(one, frozenset([unknown])) is not one for one in policies)
+        if any(
+            assuming_the_worst(engine.settings, one, frozenset([unknown])) is not one
+            for one in policies
+        )
     )
 
 
@@ -86,18 +90,21 @@ def record(asker: Asker, answer: Answer) -> None:
     values: Json = {
         "outcome": "unknown" if is_unknown else decision.outcome,
         "tool": question.action.name[:_LONGEST_LOGGED_NAME],
-        "resource": str(decision.resource or answer.resource or "") or None,
+        "resource": str(decision.evidence.resource or answer.resource or "") or None,
     }
     if decision.outcome in ("deny", "rejected"):  # not `invalid`, whose text quotes arguments
         values |= {"reason": decision.message, "detail": decision.detail}
     if decision.outcome == "challenge":
         values["needs"] = decision.scopes
-    if decision.resource:
-        values |= {"policies": [one.id for one in decision.policies], "input": decision.inputs}
-    if decision.entities:
-        values["entities"] = decision.entities
+    if decision.evidence.resource:
+        values |= {
+            "policies": [one.id for one in decision.policies],
+            "input": decision.evidence.inputs,
+        }
+    if decision.evidence.entities:
+        values["entities"] = decision.evidence.entities
     asker.record("decision", *about(asker, question.subject, answer.who), **values)
-    log_doubts(asker, decision.doubts)
+    log_doubts(asker, decision.evidence.doubts)
 
 
 def log_doubts(asker: Asker, doubts: Iterable[str]) -> None:

@@ -6,8 +6,10 @@ from typing import Any
 from fastmcp.exceptions import AuthorizationError
 
 from relayauth.access import layers
+from relayauth.access.decide import predict
 from relayauth.access.decision import Decision
 from relayauth.access.loader import Loader
+from relayauth.access.reading import CallArguments
 from relayauth.config.limits import JUDGED_VALUES, SUBJECT_TOKENS
 from relayauth.core.values import Entity, UnfitError
 from relayauth.decisions import actions
@@ -104,7 +106,7 @@ async def _answer(asker: Asker, question: Evaluation, who: Somebody, fetch: Fetc
     resource = _entity(asker, question.resource, is_tool=bool(found and found.tool))
     overlay: Row = {}
 
-    async def validate() -> layers.Arguments:
+    async def validate() -> CallArguments:
         assert found  # `layers.call` validates only what it has found
         overlay.update(_attributes(asker, resource, question.resource.properties))
         properties = question.action.properties or {}
@@ -125,7 +127,7 @@ async def _answer(asker: Asker, question: Evaluation, who: Somebody, fetch: Fetc
     )
     try:
         decision, _ = await layers.call(
-            who.request.principal, operation, validate, asker.now, loader
+            who.request.principal, operation, validate, asker.now, loader, predict
         )
         if overlay and decision.allowed and not described:
             why = "the tool writes this id in another way, so the properties were not judged"

@@ -46,7 +46,7 @@ class Resource(_Message):
     properties: Properties | None = None
 
 
-class Action(_Message):
+class AskedAction(_Message):
     name: Name
     properties: Properties | None = None
 
@@ -58,7 +58,7 @@ class _Request(_Message):
 
 class Evaluation(_Request):
     subject: Subject
-    action: Action
+    action: AskedAction
     resource: Resource
 
     @property
@@ -77,7 +77,7 @@ class Options(_Message):
 
 class Batch(_Request):
     subject: Subject | None = None
-    action: Action | None = None
+    action: AskedAction | None = None
     resource: Resource | None = None
     evaluations: Annotated[list[Any], Field(max_length=EVALUATIONS)] | None = None
     options: Options | None = None
@@ -94,13 +94,13 @@ class Search(_Request):
 
 class SubjectSearch(Search):
     subject: Searched
-    action: Action
+    action: AskedAction
     resource: Resource
 
 
 class ResourceSearch(Search):
     subject: Subject
-    action: Action
+    action: AskedAction
     resource: Searched
 
 

@@ -4,13 +4,25 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, assert_never
 
 from relayauth.access import layers
+from relayauth.access.principal import Principal
 from relayauth.audit.log import Fields
 from relayauth.config.document import Key
 from relayauth.config.limits import CANDIDATES, JUDGED_VALUES
 from relayauth.config.model import RESOURCE_ARGUMENT
+from relayauth.core.checks import (
+    ArgumentsAreRead,
+    Check,
+    EntitiesExist,
+    HoldsConnectScopes,
+    HoldsScopes,
+    IsConfirmed,
+    NeverAllowed,
+    PoliciesAllow,
+    WithinBounds,
+)
 from relayauth.core.expression import Path
 from relayauth.core.values import Datetime, UnfitError, Value
 from relayauth.decisions import actions
@@ -18,8 +30,8 @@ from relayauth.decisions.answers import about, log_doubts, unknown_of
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.evaluation import evaluate
 from relayauth.decisions.messages import (
-    Action,
     ActionSearch,
+    AskedAction,
     Evaluation,
     Json,
     Resource,
@@ -34,6 +46,7 @@ from relayauth.decisions.pages import Place, Position, place_of, token_for
 from relayauth.decisions.subjects import SHARED, Somebody, Subjects, is_token, is_user
 from relayauth.decisions.together import in_chunks
 from relayauth.guard.http.errors import HttpError
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import argument_path, convert, project
 from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan
@@ -121,7 +134,7 @@ async def action_search(asker: Asker, body: Any) -> Json:
         return [name for name in names if after is None or name > str(after)][:limit]
 
     def question(name: str) -> Evaluation:
-        action = Action.model_construct(name=name)
+        action = AskedAction.model_construct(name=name)
         return Evaluation(subject=search.subject, action=action, resource=search.resource)
 
     page = await _page(asker, search, _Candidates(listing, question, subjects))
@@ -150,7 +163,7 @@ async def _scan(asker: Asker, candidates: _Candidates, place: Place, page: _Page
             questions = [candidates.question(str(id_)) for id_ in chunk]
             answers = await evaluate(asker, candidates.subjects, questions)
             for id_, answer in zip(chunk, answers, strict=True):
-                page.doubts |= dict.fromkeys(answer.decision.doubts)
+                page.doubts |= dict.fromkeys(answer.decision.evidence.doubts)
                 if not answer.decision.allowed:
                     page.note_unknown(answer.who)
                 elif len(page.found) == limit:
@@ -172,29 +185,48 @@ def _listable(asker: Asker, key: Key, what: str) -> Batches:
     return source
 
 
-async def _plan(asker: Asker, who: Somebody, asked: Action, entity: str) -> Plan | None:
+async def _plan(asker: Asker, who: Somebody, asked: AskedAction, entity: str) -> Plan | None:
     """It leaves out no resource that an evaluation would allow. None if there can be none."""
     principal, found = who.request.principal, await actions.find(asker, who, asked.name)
-    if not (
-        found and layers.connect(principal).allowed and layers.sees(principal, found.operation)
-    ):
+    if not found or not layers.sees(principal, found.operation):
         return None
     action, properties = principal.engine.action(found.operation), asked.properties or {}
-    named, shape = action.declared.resource, found.operation.input
-    if not named or named.entity != entity or action.fault or action.declared.confirm:
+    if not action.declared.resource or action.resource_type != entity:
         return None
-    given = {*properties, *(argument_path(shape, one)[0] for one in named.arguments)}
-    if not principal.holds_scopes_of(action) or shape.fields.keys() - shape.optional - given:
+    if not all(_may_pass(check, principal, action, properties) for check in action.checks):
         return None
     known: dict[Path, Value] = {("context", "confirmed"): False}
     known["context", "now"] = Datetime(int(asker.now * 1000))
     # A tool's arguments stay open, since its defaults and validators have the last word on them.
-    reads = principal.slice(action).inputs
+    reads = principal.needs(action).inputs
     is_respelt = action.declared.entities or action.kinds
     if reads and not (found.tool or is_respelt or RESOURCE_ARGUMENT in reads):
         with suppress(UnfitError):
             known["context", "input"] = convert(project(properties, reads), action.input, reads)
     return principal.plan(action, step_up=False).given(Facts(values=known))
+
+
+def _may_pass(check: Check, principal: Principal, action: Action, properties: Json) -> bool:
+    """False only if the check fails for every resource, so that none need be listed."""
+    match check:
+        case NeverAllowed():
+            return False
+        case HoldsConnectScopes(scopes):
+            return principal.caller.scopes.issuperset(scopes)
+        case HoldsScopes(groups):
+            return any(map(principal.caller.scopes.issuperset, groups))
+        case IsConfirmed(always):
+            return not always
+        case ArgumentsAreRead():
+            shape, named = action.input, action.declared.resource
+            of_the_id = (
+                argument_path(shape, part)[0] for part in (named.arguments if named else ())
+            )
+            return shape.fields.keys() - shape.optional <= {*properties, *of_the_id}
+        case WithinBounds() | EntitiesExist() | PoliciesAllow():
+            return True  # the Plan narrows the listing, and then each resource is evaluated
+        case _:
+            assert_never(check)
 
 
 def _record(asker: Asker, kind: str, page: _Page, *shared: Fields, **values: object) -> None:

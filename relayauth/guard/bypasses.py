@@ -13,8 +13,9 @@ from relayauth.components.paths import CallPath
 from relayauth.config.settings import Settings
 from relayauth.errors import Finding
 from relayauth.hooks.server import custom_routes
-from relayauth.policy.action import Action, Slice
+from relayauth.policy.action import Action
 from relayauth.policy.engine import Engine
+from relayauth.policy.needs import inputs_of
 
 
 def bypasses(
@@ -63,7 +64,7 @@ def permits_before_a_transform_fn(engine: Engine, entries: Sequence[Entry]) -> I
         permits = (
             tuple(policy for policy in action.all_policies if policy.permits) if action else ()
         )
-        if action and (action.declared.bind or Slice(permits).inputs != {}):
+        if action and (action.declared.bind or inputs_of(permits) != {}):
             text = (
                 f"the permits and `bind` of {action.name} judge its arguments before its "
                 "transform_fn; write a forbid for any value that it must never forward"

@@ -11,6 +11,7 @@ from relayauth.cache import Cache
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, printable
 from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.resolver import CACHE_SIZE
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import VerifiedToken, weight_of
 from relayauth.policy.cedar.files import read_policies
@@ -18,8 +19,6 @@ from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 
 logger = logging.getLogger("relayauth")
-
-_MOST_PRINCIPALS = 1200  # one with 50 entitlements takes some 60 KB, most of it inside Cedar
 
 
 def build_engines(
@@ -49,7 +48,7 @@ class PolicyVersion:
         self._tested = engine.tested_memberships.union(shadow.tested_memberships if shadow else ())
         self._has_nested = bool(nested_types(self.settings, self._tested))
         self._principals: Cache[str, Principal] = Cache(
-            "principals", _MOST_PRINCIPALS, weight=lambda principal: weight_of(principal.caller)
+            "principals", CACHE_SIZE, weight=lambda principal: weight_of(principal.caller)
         )
 
     def subject(self, verified: VerifiedToken, token: str) -> Subject:

@@ -26,9 +26,10 @@ from relayauth.components.schemas import input_schema
 from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
 from relayauth.loading.definitions import Definitions
-from relayauth.policy.action import Action, Slice
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import resolve
 from relayauth.policy.engine import Engine
+from relayauth.policy.needs import inputs_of
 from relayauth.review.project import Facts
 from relayauth.sources.configured import Sources
 from relayauth.sources.file import FileRows
@@ -57,7 +58,7 @@ def of_an_entry(entry: Entry, action: Action, definitions: Definitions) -> Facts
             {repr(definitions.of(layer.auth)) for layer in path.layers if layer.auth}
         ),
     }
-    if Slice(tuple(action.all_policies)).inputs != {} or action.declared.naming_arguments:
+    if inputs_of(action.all_policies) != {} or action.declared.naming_arguments:
         validators = validators_of(path.innermost)
         facts["its validators and default factories"] = definitions.of(validators)
     if isinstance(component, ResourceTemplate):

@@ -16,7 +16,7 @@ from fastmcp.server.middleware import AuthMiddleware
 from fastmcp.utilities.versions import version_sort_key
 from pydantic import ValidationError
 
-from relayauth.access.layers import JsonArguments
+from relayauth.access.reading import JsonArguments
 from relayauth.auth import add_remote_tools, under_review
 from relayauth.components.inventory import Entry, Inventory, Survey
 from relayauth.components.kinds import (

@@ -4,19 +4,21 @@ import hashlib
 import json
 import logging
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 from relayauth.cache import memoized
 from relayauth.config.model import MEMBERSHIPS
 from relayauth.config.settings import Settings
 from relayauth.core.expression import Path
+from relayauth.core.policies import CONTEXT_KEYS, Policy, Slice, scopes_in
+from relayauth.core.scopes import ScopeGroups, TooManyGroupsError, combine
+from relayauth.core.unknowns import assuming_the_worst
 from relayauth.core.values import Entity
 from relayauth.errors import ConfigError, Finding, printable
-from relayauth.policy.action import CONTEXT_KEYS, Action, attribute_names, scopes_in
-from relayauth.policy.cedar.files import Policies, Policy
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.files import Policies
 from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
 from relayauth.policy.cedar.schema import input_of, resource_type_of, row_types, tags_of
 from relayauth.policy.cedar.validation import (
@@ -27,15 +29,7 @@ from relayauth.policy.cedar.validation import (
 from relayauth.policy.declaration_checks import check_declarations
 from relayauth.policy.declared_actions import declared_operations
 from relayauth.policy.fitting import fitted
-from relayauth.policy.operation import (
-    FIELD_VIEW,
-    ROW_VIEW,
-    Operation,
-    ScopeGroups,
-    TooManyGroupsError,
-    combine,
-)
-from relayauth.policy.plans.worst_case import assuming_the_worst
+from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 from relayauth.policy.results.checks import check_outputs
 from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.checks import check_spellings, undeclared_hosts
@@ -62,8 +56,6 @@ class Engine:
         self.operations = (*served, *declared_operations(settings))
         self.has_gates = has_gates
         self.server = Entity("Server", server)
-        self.decisions: dict[Hashable, Any] = {}
-        """Recent ones, kept here so that they go when these policies do."""
         self._by_name: dict[str | None, list[int]] = defaultdict(list)
         for index, policy in enumerate(policies.policies):
             for name in [None] if policy.actions is None else policy.actions:
@@ -74,9 +66,6 @@ class Engine:
         self.action = memoized("actions", 2 * len(self.operations) + 1024)(self._action)
         self._row_actions = memoized("row_actions", 2 * len(settings.entities) + 1024)(
             self._row_action
-        )
-        self.at_worst = memoized("at_worst", 8 * len(policies.policies) + 1)(
-            partial(assuming_the_worst, settings)
         )
 
     @cached_property
@@ -152,8 +141,8 @@ class Engine:
 
     @cached_property
     def principal_attributes(self) -> frozenset[str]:
-        """Every name that might be read from the principal. Others are not given to Cedar."""
-        return attribute_names(self.policies.policies)
+        """Every name that might be read from the principal."""
+        return Slice(self.policies.policies).attribute_names
 
     @cached_property
     def named_entities(self) -> frozenset[Entity]:
@@ -201,7 +190,9 @@ class Engine:
         ]
         policies += on_unsure_tags
         resource_type = resource_type_of(self.settings, operation)
-        context = ["input", "scopes", "confirmed", "now", *["hosts"] * self.settings.has_hosts]
+        context = ["input", "scopes", "confirmed", "now"]
+        if self.settings.has_hosts:
+            context.append("hosts")
         present = self._present(resource_type, context, row=False)
         declaration = operation.declaration(self.settings)
         declared = declaration.component
@@ -213,6 +204,8 @@ class Engine:
         except TooManyGroupsError as error:
             too_many = str(error)
         action = Action(
+            self.settings,
+            self.action_entities,
             operation.action,
             resource_type,
             {},
@@ -280,8 +273,11 @@ class Engine:
             unknowns = {f"resource.{one}" for one in unknown}
             if unknown.intersection(self.settings.entities[entity].parents):
                 unknowns.add("resource")
-            policies = [self.at_worst(policy, frozenset(unknowns)) for policy in policies]
-        action = Action(name, entity, {}, present)
+            policies = [
+                assuming_the_worst(self.settings, policy, frozenset(unknowns))
+                for policy in policies
+            ]
+        action = Action(self.settings, self.action_entities, name, entity, {}, present)
         return fitted(self.settings, action, policies, self._row_spellings)
 
     @cached_property

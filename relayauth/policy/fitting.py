@@ -6,13 +6,14 @@ from dataclasses import replace
 from relayauth.config.model import Component
 from relayauth.config.settings import Settings
 from relayauth.core.expression import Attribute, HasAttribute, In, Path, constants, walk
+from relayauth.core.policies import Policy
+from relayauth.core.unknowns import OpenTests, without_tests
 from relayauth.core.values import Entity
-from relayauth.policy.action import Action, Slice
-from relayauth.policy.cedar.files import Policy
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.rewriting import with_exposed_names
 from relayauth.policy.cedar.shapes import argument_path, record_lacking
+from relayauth.policy.needs import inputs_of
 from relayauth.policy.operation import Operation
-from relayauth.policy.plans.worst_case import without_tests
 from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.arguments import ArgumentKinds, hosts_shape
 from relayauth.policy.spelling.comparisons import Place
@@ -74,14 +75,14 @@ def _with_tags_at_worst(policy: Policy, unsure: frozenset[str]) -> Policy:
         return policy
     tests = frozenset(test for test in policy.tests if not tags.isdisjoint(constants(test)))
     memberships = frozenset(test for test in tests if isinstance(test, In))
-    return without_tests(policy, tests, memberships)
+    return without_tests(policy, OpenTests(tests, memberships))
 
 
 def _beyond_renaming(operation: Operation, policies: Sequence[Policy]) -> str | None:
     for policy in policies if operation.aliases else ():
         nodes = walk(policy.condition)
         names = {node.name for node in nodes if isinstance(node, Attribute | HasAttribute)}
-        if Slice((policy,)).inputs is None and (renamed := names & operation.aliases.keys()):
+        if inputs_of([policy]) is None and (renamed := names & operation.aliases.keys()):
             return f'{policy.id} reads the renamed "{min(renamed)}" indirectly; use context.input'
     return None
 
@@ -117,7 +118,7 @@ def _argument_kinds(
 ) -> ArgumentKinds:
     """A kind that only `bind` implies counts only where a decision rests on the argument's text."""
     policies = action.all_policies
-    reads = Slice(tuple(policies)).inputs if kinds else {}
+    reads = inputs_of(policies) if kinds else {}
     resource = declared.resource
     naming = {resource.argument: resource.entity} if resource and resource.argument else {}
     naming |= declared.entities

@@ -1,18 +1,17 @@
-"""A tool, resource, prompt or declared action as policies see it, and the scopes it needs."""
+"""A tool, resource, prompt or declared action as policies see it."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from relayauth.config.model import Component, Rows
 from relayauth.config.settings import Kind, Settings
+from relayauth.core.scopes import ScopeGroups
 from relayauth.policy.cedar.shapes import Record
 from relayauth.policy.declaration import Declaration, added_up
 from relayauth.policy.results.layout import Layout
 
 ROW_VIEW, FIELD_VIEW = "row:view", "field:view"
 
-ScopeGroups = tuple[tuple[str, ...], ...]
-MOST_GROUPS = 1024
 _ANY_OUTPUT = Layout()
 
 
@@ -109,31 +108,3 @@ class Operation:
 
     def declared_in(self, settings: Settings) -> Component:
         return self.declaration(settings).component
-
-
-class TooManyGroupsError(ValueError):
-    pass
-
-
-def combine(*requirements: ScopeGroups) -> ScopeGroups:
-    """All of the requirements at once: their product, in order, less redundant groups.
-
-    An empty requirement asks for nothing. The result has at least one group, which may be empty.
-    """
-    groups: ScopeGroups = ((),)
-    for requirement in filter(None, requirements):
-        product = [tuple(dict.fromkeys(left + right)) for left in groups for right in requirement]
-        if len(product) > MOST_GROUPS:
-            raise TooManyGroupsError(f"its scopes combine in more than {MOST_GROUPS} ways")
-        sets = [frozenset(group) for group in product]
-        groups = tuple(
-            group
-            for index, group in enumerate(product)
-            if not any(other < sets[index] for other in sets) and sets[index] not in sets[:index]
-        )
-    return groups
-
-
-def nearest(groups: ScopeGroups, held: Set[str]) -> tuple[str, ...]:
-    """The group with the fewest missing scopes; of equals, the first."""
-    return groups[0] if len(groups) == 1 else min(groups, key=lambda g: len(set(g) - held))

@@ -9,9 +9,9 @@ from typing import Any
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
-from relayauth.access.layers import JsonArguments
 from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
+from relayauth.access.reading import JsonArguments
 from relayauth.access.row_tests import RowTest, unknown_in
 from relayauth.access.rows import Filtered
 from relayauth.caller import Caller
@@ -22,7 +22,6 @@ from relayauth.policy.action import Action
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.entities import Fetch, Found
-from relayauth.policy.plans.worst_case import unknowns_of
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import moment
 from relayauth.review.entities import Given, fetch_from
@@ -114,7 +113,7 @@ class Simulation:
     @property
     def unknown(self) -> list[str]:
         """A line for a report, if the engine assumes the worst of something about this caller."""
-        names = ", ".join(sorted(unknowns_of(self.project.settings, self.principal.caller)))
+        names = ", ".join(sorted(self.principal.user.unknowns))
         effect = "each test of what could not be read goes against the caller"
         return [f"unknown: {names}; {effect}"] if names else []
 

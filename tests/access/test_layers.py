@@ -3,9 +3,9 @@
 import pytest
 
 from relayauth.access import layers
-from relayauth.access.layers import JsonArguments
 from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
+from relayauth.access.reading import JsonArguments
 from relayauth.caller import Caller
 from relayauth.config.load import load_settings
 from relayauth.policy.cedar.files import read_policies

@@ -12,9 +12,10 @@ from pathlib import Path
 import cedarpy
 import sqlalchemy as sa
 
-from relayauth.access.decide import CedarRequest
+from relayauth.access import layers
 from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
+from relayauth.access.reading import JsonArguments
 from relayauth.access.rows import RowFilter
 from relayauth.caller import Caller
 from relayauth.config.load import load_settings
@@ -225,9 +226,9 @@ def loading(folder, count):
 
     async def work():
         loader = Loader(settings, fetch)
-        request = CedarRequest(principal, engine.action(tool), {"ids": ids}, 0, loader.entities)
-        await loader.load(request.wanted)
-        assert request.decide(False, ()).allowed and len(loader.entities.rows) == 2 * count
+        arguments = JsonArguments({"ids": ids})
+        decision = await layers.decide_call(principal, engine.action(tool), arguments, 0, loader)
+        assert decision.permit and len(loader.entities.rows) == 2 * count
 
     return work
 

@@ -1,3 +1,4 @@
+import os
 import re
 import sys
 from urllib.parse import quote
@@ -7,7 +8,6 @@ from fastmcp import FastMCP
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relayauth.access.binding import outside_bounds
 from relayauth.auth import protect
 from relayauth.caller import Caller
 from relayauth.config.consent import Consent, Registration
@@ -16,6 +16,7 @@ from relayauth.config.model import Bind
 from relayauth.config.settings import Settings
 from relayauth.consent.oauth.protocol import OAuthError
 from relayauth.consent.oauth.terms import requested_bound
+from relayauth.core.bounds import outside_bounds
 from relayauth.errors import ConfigError, MissingExtraError
 from tests.harness import RESOURCE, ROOT, write_project
 
@@ -84,4 +85,4 @@ def test_any_resource_is_refused_or_is_a_bound_that_leaves_something_out(parts):
     if bound:
         caller = Caller(tenant="acme", subject="user-1", resources=(bound,))
         for elsewhere in ("/elsewhere", "elsewhere"):
-            assert outside_bounds(caller, None, Bind(argument="path"), elsewhere)
+            assert outside_bounds(caller, None, Bind(argument="path"), elsewhere, os.path.realpath)

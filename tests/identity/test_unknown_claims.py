@@ -104,13 +104,13 @@ async def test_cedar_is_given_only_the_groups_that_can_be_tested(modern_site, mo
     class Watched:
         @staticmethod
         def from_json_str(text, **options):
-            given.append(len(json.loads(text)[0]["parents"]))
+            given.append(len(json.loads(text)[-1]["parents"]))
             return load(text, **options)
 
     monkeypatch.setattr(
-        "relayauth.access.principal.cedarpy",
+        "relayauth.core.cedar.cedarpy",
         SimpleNamespace(**vars(cedarpy) | {"Entities": Watched}),
     )
     user = site.user(opaque=True, groups=[f"g-{number}" for number in range(10_000)])
     assert (await user.call("rows")).data == rows[:1]
-    assert max(given) == 3  # the tenant, the policy's group and the row's
+    assert max(given) == 1  # the policy's group, or the row's

@@ -39,7 +39,10 @@ SETTINGS = Settings.model_validate(
         },
         "principal": {
             "attributes": {"level": "Long", "site": "String"},
-            "entitlements": {"apps": {"entity": "Application", "permissions": ["read", "write"]}},
+            "entitlements": {
+                "apps": {"entity": "Application", "permissions": ["read", "write"]},
+                "teams": {"entity": "Group", "permissions": ["lead"]},
+            },
         },
         "entities": {
             "Application": {},
@@ -84,13 +87,14 @@ PATTERNS = ["*", "a*", "*b", "a*b", "a%", "a_*", "a\\*", "*a*a*", "A*", ""]
 class Generator:
     """With `calls`, conditions read a call's arguments; else a row's attributes."""
 
-    def __init__(self, seed, *, calls=False, plain=False):
+    def __init__(self, seed, *, calls=False, plain=False, sets=False):
+        self.sets = sets
         self.random = random.Random(seed)
         self.pick = self.random.choice
         self.calls, self.plain = calls, plain
         self.owner = "context.input" if calls else "resource"
 
-    def engine(self):
+    def engine(self, settings=SETTINGS):
         action = (
             'action == Action::"act"'
             if self.calls
@@ -104,7 +108,7 @@ class Generator:
         # Valid Cedar, though start-up would refuse some of it for testing what is never loaded.
         policies = tuple(parse_policies(text, "f", "f"))
         assert not list(check_policies(SETTINGS, policies, [ACT]))
-        return Engine(SETTINGS, Policies(None, policies, (), "v"), [ACT], "test")
+        return Engine(settings, Policies(None, policies, (), "v"), [ACT], "test")
 
     def policy(self, effect, action):
         principal = self.pick(
@@ -130,6 +134,8 @@ class Generator:
         if depth and self.random.random() < 0.55:
             form = self.pick(["({} && {})", "({} || {})", "!({})", "(if {} then {} else {})"])
             return form.format(*(self.test(depth - 1) for _ in range(form.count("{}"))))
+        if self.sets and self.random.random() < 0.7:
+            return self.pick(self.set_atoms())()
         atoms = self.simple_atoms() + ([] if self.calls else self.row_atoms())
         return self.pick(atoms if self.plain or self.calls else atoms + self.hard_atoms())()
 
@@ -173,6 +179,36 @@ class Generator:
             lambda: f'context.scopes.{pick(["containsAll", "containsAny"])}(["a", "b"])',
             lambda: "context.confirmed" if self.calls else pick(["true", "false"]),
             lambda: f'resource == {"Application" if self.calls else "Row"}::"{pick(APPS)}"',
+        ]
+
+    def set_atoms(self):
+        """Every way to get at an entitlement, and every way to use one."""
+        pick, named = self.pick, ["resource"] if self.calls else ["resource", "resource.app"]
+
+        def held():
+            owners = ["principal"] * 4 + ['User::"acme/u1"', "{a: principal}.a"]
+            owners += [] if self.calls else ["resource.owner"]
+            return f"{pick(owners)}.apps.{pick(['read', 'write'])}"
+
+        def app():
+            return pick([named[-1], f'Application::"{pick(APPS)}"'])
+
+        def apps():
+            chosen = f"(if {self.owner}.open then {held()} else [{app()}])"
+            return pick([held(), held(), held(), f"[{app()}, {app()}]", chosen])
+
+        return [
+            lambda: f"{pick(named)} in {apps()}",
+            lambda: f"{apps()}.contains({app()})",
+            lambda: f"{apps()}.containsAll({apps()})",
+            lambda: f"{apps()}.containsAny({apps()})",
+            lambda: f"{apps()}.isEmpty()",
+            lambda: f"{apps()} == {apps()}",
+            lambda: f"[{held()}].contains({apps()})",
+            lambda: f"principal.apps == {{read: {apps()}, write: {apps()}}}",
+            lambda: "principal.apps has write",
+            lambda: "principal in principal.teams.lead",
+            lambda: f'principal.teams.lead.contains(Group::"{pick("gh")}")',
         ]
 
     def row_atoms(self):
@@ -236,6 +272,7 @@ class Generator:
             else {}
         )
         attributes = {"level": self.pick(LONGS), "site": self.pick(STRINGS)}
+        teams = dict.fromkeys(sorted(self.some("gh")), frozenset({"lead"})) if self.sets else {}
         client = self.pick(["wide", "narrow"])
         return Caller(
             tenant="acme",
@@ -245,7 +282,7 @@ class Generator:
             roles=self.some(["dev"]),
             groups=self.some(["g"]),
             groups_known=self.random.random() < 0.9,
-            entitlements={"apps": held},
+            entitlements={"apps": held, "teams": teams},
             attributes={name: attributes[name] for name in sorted(self.some(attributes))},
         )
 

@@ -11,9 +11,10 @@ import cedarpy
 import pytest
 
 from relayauth.access import layers
-from relayauth.access.layers import JsonArguments
+from relayauth.access.decide import predict
 from relayauth.access.loader import Loader, with_ancestors
 from relayauth.access.principal import Principal
+from relayauth.access.reading import JsonArguments
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.files import Policies, parse_policies
@@ -255,7 +256,13 @@ async def test_a_call_gets_cedars_answer_and_never_a_better_one_for_a_lost_entit
                 answers.append(
                     (await layers.call(principal, OPERATIONS[0], validate, 0, loader))[0]
                 )
-            assert (answers[0].allowed, answers[0].doubts) == (expected, ()), (seed, world.text)
+                principal, loader = await asking(engine, caller, rows)
+                predicted, _ = await layers.call(
+                    principal, OPERATIONS[0], validate, 0, loader, predict
+                )
+                assert predicted == answers[-1]._replace(permit=None), (seed, world.text)
+            assert answers[0].allowed == expected, (seed, world.text)
+            assert not answers[0].evidence.doubts, (seed, world.text)
             assert answers[1].allowed <= expected, (seed, world.text)
             seen[expected, answers[1].allowed] += 1
     assert min(seen[True, True], seen[True, False], seen[False, False]) > len(SEEDS) / 3

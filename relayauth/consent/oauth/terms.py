@@ -1,17 +1,18 @@
 """Which scopes and which resource may be granted."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from urllib.parse import unquote
 
-from relayauth.access.binding import outside_bounds
 from relayauth.caller import Caller
 from relayauth.config.model import Bind
 from relayauth.config.settings import Settings, origin_of
 from relayauth.config.tenant import Client
 from relayauth.consent.oauth.protocol import OAuthError
+from relayauth.core.bounds import outside_bounds
 from relayauth.guard.http.routes import scopes_supported
 from relayauth.policy.engine import Engine
 
@@ -65,7 +66,7 @@ def requested_bound(settings: Settings, indicators: Sequence[str]) -> str | None
 
 def check_within(caller: Caller, client: Client | None, bound: str | None) -> None:
     """Refuse a bound that lies outside the caller's own, or outside the client's ceiling."""
-    if bound is not None and outside_bounds(caller, client, _PATH, bound):
+    if bound is not None and _is_outside(caller, client, _PATH, bound):
         raise OAuthError("invalid_target", f"{bound} is outside what may be granted here")
 
 
@@ -85,7 +86,7 @@ def check_handed_over(parent: Caller, old: Client | None, new: Client, bound: st
         denied = template.replace("{tenant}", parent.tenant).replace("{subject}", parent.subject)
         # With the roles swapped: whether the denied place lies inside the bound.
         inverse = Client.model_construct(denied_resources=(bound,))
-        if outside_bounds(replace(parent, resources=None), inverse, _PATH, denied):
+        if _is_outside(replace(parent, resources=None), inverse, _PATH, denied):
             raise OAuthError(
                 "invalid_target", f"{bound} holds a resource that the subject token may not use"
             )
@@ -97,10 +98,14 @@ def narrowed(
     """The same principal, acting through that client with no more than it was granted."""
     resources = parent.resources
     if bound is not None:
-        resources = () if outside_bounds(parent, None, _PATH, bound) else (bound,)
+        resources = () if _is_outside(parent, None, _PATH, bound) else (bound,)
     ceiling = settings.client(parent.tenant, client)
     in_force = settings.scopes.in_force(scopes, ceiling, bound=bool(resources))
     return replace(parent, client=client, scopes=in_force, resources=resources)
+
+
+def _is_outside(caller: Caller, client: Client | None, bind: Bind, value: str) -> bool:
+    return outside_bounds(caller, client, bind, value, os.path.realpath) is not None
 
 
 def _prefix(settings: Settings) -> str:
@@ -130,7 +135,7 @@ def _plain_bound(bound: str) -> str:
         or not bound.isprintable()
         or {"*", "%", "\\", "\ufffd"}.intersection(bound)
         or bound.endswith("/")
-        or outside_bounds(probe, None, _NAME, bound)
+        or _is_outside(probe, None, _NAME, bound)
     ):
         raise OAuthError(
             "invalid_target",

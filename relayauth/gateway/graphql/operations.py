@@ -29,10 +29,10 @@ from graphql import (
     visit,
 )
 
+from relayauth.core.scopes import ScopeGroups, TooManyGroupsError
 from relayauth.gateway.graphql.files import read_document, refuse
 from relayauth.gateway.graphql.schema import Schema
 from relayauth.gateway.graphql.selection import fragments_in, scopes_of
-from relayauth.policy.operation import ScopeGroups, TooManyGroupsError
 
 MOST_CHARACTERS = 32 * 1024
 MOST_TOKENS = 4000

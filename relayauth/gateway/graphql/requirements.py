@@ -10,11 +10,11 @@ from graphql import DirectiveNode, DocumentNode, GraphQLError, Visitor, visit
 from graphql.language import ast
 
 from relayauth.config.fields import is_scope
+from relayauth.core.scopes import ScopeGroups
 from relayauth.errors import Finding
 from relayauth.gateway.graphql.federation import Federation
 from relayauth.gateway.graphql.files import finding_of, refuse
 from relayauth.gateway.graphql.links import arguments_of
-from relayauth.policy.operation import ScopeGroups
 
 REQUIRES_SCOPES = "requiresScopes"
 _INPUT_TYPES = (ast.InputObjectTypeDefinitionNode, ast.InputObjectTypeExtensionNode)

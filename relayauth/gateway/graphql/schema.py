@@ -20,6 +20,7 @@ from graphql import (
 from graphql.validation.specified_rules import specified_sdl_rules
 from graphql.validation.validate import validate_sdl
 
+from relayauth.core.scopes import ScopeGroups
 from relayauth.errors import Finding
 from relayauth.gateway.graphql.federation import Federation
 from relayauth.gateway.graphql.files import read_document, refuse
@@ -27,7 +28,6 @@ from relayauth.gateway.graphql.links import arguments_of
 from relayauth.gateway.graphql.public import public_document
 from relayauth.gateway.graphql.requirements import Place, lost_requirements, read_requirements
 from relayauth.gateway.graphql.subgraph import completed
-from relayauth.policy.operation import ScopeGroups
 
 # A subgraph's schema uses the federation's directives without declaring them.
 _RULES = [rule for rule in specified_sdl_rules if rule is not KnownDirectivesRule]

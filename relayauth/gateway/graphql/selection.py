@@ -16,9 +16,9 @@ from graphql import (
     get_named_type,
 )
 
+from relayauth.core.scopes import ScopeGroups, combine
 from relayauth.gateway.graphql.requirements import Place
 from relayauth.gateway.graphql.schema import Schema
-from relayauth.policy.operation import ScopeGroups, combine
 from relayauth.policy.results.layout import ANYTHING, Form, Layout, Member
 
 

@@ -20,6 +20,7 @@ from relayauth.cache import memoized
 from relayauth.components.kinds import Cautioning, SelfDescribing
 from relayauth.config.services import GraphQL
 from relayauth.config.settings import Settings
+from relayauth.core.scopes import ScopeGroups
 from relayauth.errors import ConfigError, Finding
 from relayauth.gateway.graphql.endpoint import Endpoint
 from relayauth.gateway.graphql.files import refuse
@@ -36,7 +37,6 @@ from relayauth.guard.install import Installed
 from relayauth.guard.request import authenticated, current_request
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import own_tool_names
-from relayauth.policy.operation import ScopeGroups
 from relayauth.policy.results.layout import Layout
 
 BUILT_IN = ("get_operation_info", "get_schema", "execute_graphql")

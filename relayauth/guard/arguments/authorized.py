@@ -23,6 +23,7 @@ from relayauth.cache import memoized
 from relayauth.components.kinds import Component, SafeToShow
 from relayauth.components.paths import Hop
 from relayauth.config.settings import Kind
+from relayauth.core.authorize import Permit
 from relayauth.hooks.tools import as_fastmcp_sees
 
 logger = logging.getLogger("relayauth")
@@ -36,6 +37,9 @@ USES: dict[str | None, Kind] = {
 
 @dataclass(slots=True, eq=False)
 class AuthorizedCall:
+    """No component of a protected server runs for a caller unless one of these names it."""
+
+    permit: Permit
     root: FastMCP[Any]
     """The protected server."""
     hops: list[Hop]

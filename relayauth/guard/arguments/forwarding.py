@@ -69,7 +69,7 @@ async def _judge_and_run(
                 dict.fromkeys(names if inner_reads is None else inner_reads)
                 | arguments.values(inner_reads)
             )
-        authorized = arguments.authorize(inner_reads)
+        authorized = arguments.held_to(so_far.permit, inner_reads)
         authorized = replace(authorized, root=so_far.root, position=1, is_forwarded=True)
         authorized = with_second_judgement(authorized, arguments, inner_reads, judge_inner)
         authorized_call.set(authorized)

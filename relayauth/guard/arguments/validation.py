@@ -31,12 +31,13 @@ from relayauth.components.paths import CallPath
 from relayauth.components.pydantic_types import UNTYPED, Field, type_of
 from relayauth.components.schemas import prompt_schema
 from relayauth.config.limits import FUNCTION_OBJECTS, FUNCTION_VALUES
+from relayauth.core.authorize import Permit
+from relayauth.core.scopes import ScopeGroups
 from relayauth.guard.arguments.authorized import AuthorizedCall, gated, stand_in
 from relayauth.guard.arguments.json_values import validate, with_defaults
 from relayauth.guard.arguments.python_values import UNTRACED, name_in_schema, plain
 from relayauth.hooks.tools import BriefTool, as_fastmcp_sees
 from relayauth.policy.cedar.shapes import Reads, Record
-from relayauth.policy.operation import ScopeGroups
 
 _BY_NAME = ConfigDict(validate_by_name=True)  # as FastMCP validates a template's parameters
 _NO_WRAPPERS = ArgumentNames()
@@ -91,12 +92,14 @@ class Arguments:
             return self.sent(reads)
         return {name: value for name, value in self.values(None).items() if name not in self.unsent}
 
-    def authorize(self, reads: Reads | None) -> AuthorizedCall:
+    def held_to(self, permit: Permit, reads: Reads | None) -> AuthorizedCall:
         """Hold the call to what was read. A person who confirmed it agreed to every argument."""
         sent, whole = self.sent(reads), self.confirmed or reads is None
         judged = {*sent, *self.objects} if whole else {*(reads or ())}
         raw = {name: _copy(sent.get(name)) for name in judged}
-        authorized = AuthorizedCall(self.path.hops[0].server, self.path.hops, sent, raw, whole)
+        authorized = AuthorizedCall(
+            permit, self.path.hops[0].server, self.path.hops, sent, raw, whole
+        )
         if self.parameters is not None and judged:
             authorized.values = {
                 self.parameters[n].name: self.objects[n] for n in judged if n in self.objects

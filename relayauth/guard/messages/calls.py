@@ -14,12 +14,12 @@ from mcp import MCPError
 from pydantic import ValidationError as PydanticValidationError
 
 from relayauth.access import layers
-from relayauth.access.decide import denial_text
 from relayauth.access.decision import Decision
 from relayauth.access.limits import over_a_limit
 from relayauth.access.loader import Loader
 from relayauth.access.offload import offload
-from relayauth.access.reading import arguments_read
+from relayauth.access.reading import JsonArguments, arguments_read
+from relayauth.access.refusals import denial_text
 from relayauth.access.row_walk import WithheldError
 from relayauth.access.rows import ForbiddenError
 from relayauth.audit.telemetry import count_decision
@@ -27,6 +27,7 @@ from relayauth.components.inventory import Entry
 from relayauth.components.kinds import SafeToShow
 from relayauth.config.limits import ADDRESS_LENGTH
 from relayauth.config.settings import Kind
+from relayauth.core.authorize import Permit
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.arguments.authorized import address_in, authorized_call
 from relayauth.guard.arguments.forwarding import with_second_judgement
@@ -82,8 +83,8 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
                 return question  # the client calls again with the answer
             judged = await _judge_again(call, operation, replace(arguments, confirmed=True))
         action, arguments = request.principal.engine.action(operation), judged.arguments
-        await _enforce(call, action, judged)
-        context = await _pin_tool_and_arguments(call, action, judged)
+        permit = await _enforce(call, action, judged)
+        context = await _pin_tool_and_arguments(call, action, judged, permit)
     except _REFUSALS:
         raise
     except Exception as error:
@@ -172,9 +173,9 @@ async def _judge_again(call: Call, operation: Operation, arguments: Arguments) -
     again = await runtime.authenticate(request.token, request.tenant_hint)
     request.version, request.verified = again.version, again.verified
     request.principal, now, started = again.principal, runtime.clock(), time.time_ns()
-    loader = request.loader()
+    action, loader = request.principal.engine.action(operation), request.loader()
     try:
-        decision = await layers.decide_call(request.principal, operation, arguments, now, loader)
+        decision = await layers.decide_call(request.principal, action, arguments, now, loader)
     except UnavailableError as error:
         _record_outage(request, operation, error)
         raise
@@ -182,11 +183,11 @@ async def _judge_again(call: Call, operation: Operation, arguments: Arguments) -
     return judged
 
 
-async def _enforce(call: Call, action: Action, judged: _Judged) -> None:
+async def _enforce(call: Call, action: Action, judged: _Judged) -> Permit:
     """Returns only if the call is allowed, is within its limits, and is in the audit log."""
     request, decision = call.request, judged.decision
-    if decision.allowed:
-        sign_in, used = request.verified.sign_in, decision.scopes_used
+    if permit := decision.permit:
+        sign_in, used = request.verified.sign_in, permit.passed.scopes_used
         if why := await over_a_limit(call.runtime.store, request.principal, sign_in, action, used):
             _record(request, judged, outcome="limited", reason=why)
             raise DeniedError(why)
@@ -197,20 +198,21 @@ async def _enforce(call: Call, action: Action, judged: _Judged) -> None:
         if settings.scopes.steps_up(settings.client(caller.tenant, caller.client)):
             raise refusal
         raise DeniedError(refusal.message)
-    if doubts := "; ".join(decision.doubts):
+    if doubts := "; ".join(decision.evidence.doubts):
         what = "is allowed all the same" if decision.allowed else "is denied"
         logger.error("request %s: %s %s: %r", request.request_id, action.name, what, doubts)
-    if not decision.allowed:
+    if permit is None:
         raise DeniedError(decision.message or denial_text(action))
+    return permit
 
 
 async def _pin_tool_and_arguments(
-    call: Call, action: Action, judged: _Judged
+    call: Call, action: Action, judged: _Judged, permit: Permit
 ) -> MiddlewareContext[Any]:
     """The request to pass on. From here, only this component can run, with these values."""
     arguments = judged.arguments
     context, reads = call.context, arguments_read(call.request.principal, action)
-    authorized = await offload(lambda: arguments.authorize(reads), when=arguments.is_large)
+    authorized = await offload(lambda: arguments.held_to(permit, reads), when=arguments.is_large)
     if len(arguments.path.layers) > 1:
         judge = partial(_judge_forwarded, call, judged)
         authorized = with_second_judgement(authorized, arguments, reads, judge)
@@ -231,13 +233,13 @@ async def _judge_forwarded(call: Call, judged: _Judged, forwarded: Mapping[str, 
     values = arguments.values(arguments_read(request.principal, action))
     if all(repr(values.get(name)) == repr(value) for name, value in forwarded.items()):
         return
-    changed = layers.JsonArguments({**values, **forwarded}, (), arguments.confirmed)
+    changed = JsonArguments({**values, **forwarded}, (), arguments.confirmed)
     now, loader = call.runtime.clock(), request.loader()
     # A transform_fn may add a folder or a prefix to what a permit has let the caller send.
     judging = action.with_forbids_only if arguments.path.behind else action
-    decision = await layers.decide_action(request.principal, judging, changed, now, loader)
+    decision = await layers.decide_call(request.principal, judging, changed, now, loader)
     _record(request, judged._replace(decision=decision))
-    if not decision.allowed:
+    if decision.permit is None:
         why = decision.message or denial_text(action)
         raise RefusedToolError(f"the server passed on other arguments than were sent. {why}")
 
@@ -256,15 +258,15 @@ def _record(request: McpRequest, judged: _Judged, **changes: object) -> None:
         values |= {"reason": decision.message, "detail": decision.detail}
     if decision.outcome == "challenge":
         values["needs"] = decision.scopes
-    if decision.entities:
-        values["entities"] = decision.entities
+    if decision.evidence.entities:
+        values["entities"] = decision.evidence.entities
     if arguments.derived_scopes:
         values["derived_scopes"] = arguments.derived_scopes
     request.record_call(
         **values | changes,
-        resource=str(decision.resource),
+        resource=str(decision.evidence.resource),
         policies=[policy.id for policy in decision.policies],
-        input=decision.inputs,
+        input=decision.evidence.inputs,
         confirmed=arguments.confirmed,
     )
 

@@ -6,7 +6,8 @@ from typing import Any
 from fastmcp import Context
 from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 
-from relayauth.access import layers
+from relayauth.access.completions import Completion
+from relayauth.access.reading import arguments_read
 from relayauth.guard.messages import lists
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
@@ -35,12 +36,12 @@ async def complete(
         return await call_next(replace(ctx, params={**params, "ref": _NOTHING}))
     request.record("request", method=ctx.method, tool=action.name, outcome="allow")
     result = await call_next(ctx)
-    if action.declared.naming_arguments and isinstance(result, dict):
-        argument, offered = params["argument"]["name"], result["completion"]["values"]
-        given = (params.get("context") or {}).get("arguments") or {}
-        values = await layers.completions(
-            principal, action, argument, offered, given, request.loader()
-        )
-        if argument in action.declared.naming_arguments:  # with no total, which counts the rest
-            return {**result, "completion": {"values": values}}
-    return result
+    if not isinstance(result, dict):
+        return result
+    argument, reads = params["argument"]["name"], arguments_read(principal, action)
+    if reads is not None and argument not in reads and not action.fault:
+        return result
+    given = (params.get("context") or {}).get("arguments") or {}
+    completion = Completion(principal, argument, given, runtime.clock(), request.loader())
+    values = await completion.usable(action, result["completion"]["values"])
+    return {**result, "completion": {"values": values}}  # with no total, which counts the rest

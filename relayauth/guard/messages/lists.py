@@ -12,10 +12,11 @@ from relayauth.components.inventory import Entry, first_of_each
 from relayauth.components.kinds import Component, address_of, kind_of, look_up
 from relayauth.config.fields import loosely
 from relayauth.config.settings import Kind
+from relayauth.core.scopes import ScopeGroups
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.action import Action
-from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.operation import Operation
 from relayauth.policy.results.guarded import DeclaredFields, removable_keys
 from relayauth.policy.results.row_types import keys_that_may_hold_a_row, row_types_of
 

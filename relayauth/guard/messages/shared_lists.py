@@ -23,6 +23,7 @@ from mcp_types.methods import validate_client_request
 from relayauth.access import layers
 from relayauth.access.principal import Principal
 from relayauth.cache import Cache
+from relayauth.core.scopes import ScopeGroups
 from relayauth.guard.arguments.authorized import RefuseChanges
 from relayauth.guard.messages import lists
 from relayauth.guard.messages.middleware import Guard
@@ -31,7 +32,7 @@ from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import sdk_server
 from relayauth.hooks.sessions import connection_of
 from relayauth.policy.engine import Engine
-from relayauth.policy.operation import Operation, ScopeGroups
+from relayauth.policy.operation import Operation
 
 _MOST_ANSWERS = 32
 _CODE = ("fn", "return_type")

@@ -44,7 +44,9 @@ async def subscribe(
     loader = request.loader()
     decided = [(uri, await _decide(runtime, request, uri, loader)) for uri in asked[:_MOST_URIS]]
     uris = [uri for uri, decision in decided if decision.allowed]
-    on_entities = [uri for uri, decision in decided if decision.allowed and decision.entities]
+    on_entities = [
+        uri for uri, decision in decided if decision.allowed and decision.evidence.entities
+    ]
     if isinstance(wanted, dict):
         params["notifications"] = {**wanted, "resourceSubscriptions": uris}
     hidden = len(asked) - len(uris)
@@ -55,7 +57,7 @@ async def subscribe(
         nonlocal on_entities
         loader, due = again.loader(), uris if has_changed else on_entities
         decided = [(uri, await _decide(runtime, again, uri, loader)) for uri in due]
-        on_entities = [uri for uri, decision in decided if decision.entities]
+        on_entities = [uri for uri, decision in decided if decision.evidence.entities]
         return all(decision.allowed for _, decision in decided)
 
     result = await while_token_is_valid(

@@ -4,7 +4,6 @@ import hashlib
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from weakref import WeakValueDictionary
 
@@ -12,9 +11,9 @@ import cedarpy
 from cedarpy import pst
 
 from relayauth.config.text import files_below, read_text, shown
-from relayauth.core.expression import Expr, Has, constants, single_tests, tests_that_matter_if, walk
-from relayauth.core.parsing import condition_of, entity_of
-from relayauth.core.values import Entity
+from relayauth.core.expression import Expr
+from relayauth.core.parsing import condition_of
+from relayauth.core.policies import Policy
 from relayauth.errors import ConfigError, Finding, did_you_mean
 
 # Just enough of Cedar's syntax to find where each policy starts; its parser reports no lines.
@@ -22,82 +21,6 @@ _TOKEN = re.compile(r'//[^\n]*|"(?:[^"\\]|\\.)*"|\w+|&&|\|\||\S', re.DOTALL)
 _MOST_NESTING = 64
 _MOST_TESTS = 256
 _MOST_STEPS = 100
-
-
-@dataclass(frozen=True, eq=False)
-class Policy:
-    id: str
-    """Its `@id`, else its file and line within the policy folder."""
-    file: str
-    line: int
-    tenant: str | None
-    text: str
-    tree: pst.Template
-    condition: Expr
-    origin: "Policy | None" = None
-    """The policy as its file has it, if this one was rewritten for an action."""
-
-    @property
-    def as_written(self) -> "Policy":
-        return self.origin or self
-
-    @cached_property
-    def permits(self) -> bool:
-        return self.tree.effect == "permit"
-
-    @property
-    def reason(self) -> str | None:
-        return self.tree.annotations.get("reason") or None
-
-    @cached_property
-    def actions(self) -> frozenset[str] | None:
-        """The actions and tags in its scope; None for every action."""
-        match self.tree.action:
-            case pst.ActionEq(uid):
-                return frozenset({uid.id})
-            case pst.ActionIn(uids):
-                return frozenset(uid.id for uid in uids)
-        return None
-
-    @property
-    def is_open(self) -> bool:
-        """Whether it can cover an action that it does not name."""
-        return self.actions is None or any(one.startswith("tag:") for one in self.actions)
-
-    @cached_property
-    def entities(self) -> frozenset[Entity]:
-        """The entities that it names, outside its action scope."""
-        return frozenset(v for v in constants(self.condition) if isinstance(v, Entity))
-
-    @cached_property
-    def principal(self) -> Entity | None:
-        """What its scope asks the principal to be, or to be in."""
-        scope = self.tree.principal
-        return None if isinstance(scope, pst.ScopeAny | pst.ScopeIs) else entity_of(scope.entity)
-
-    @cached_property
-    def tested_with_has(self) -> frozenset[tuple[str, ...]]:
-        return frozenset(node.path for node in walk(self.condition) if isinstance(node, Has))
-
-    @cached_property
-    def tests(self) -> frozenset[Expr]:
-        return frozenset(single_tests(self.condition))
-
-    @cached_property
-    def denying_tests(self) -> frozenset[Expr]:
-        """Those that stand against the caller when true. One that is never true opens a hole."""
-        return frozenset(tests_that_matter_if(self.condition, true=not self.permits))
-
-    def __str__(self) -> str:
-        return f"{self.tree.effect} {self.id} ({self.file}:{self.line})"
-
-    def as_json(self) -> dict[str, object]:
-        return {"id": self.id, "effect": self.tree.effect, "file": self.file, "line": self.line}
-
-    def finding(self, message: str, *, warning: bool = False, near: str = "") -> Finding:
-        """A finding at the line where `near` stands, else at the policy's first."""
-        position = max(0, self.text.find(near))
-        return Finding(self.file, self.line + self.text.count("\n", 0, position), message, warning)
 
 
 @dataclass(frozen=True)

@@ -25,11 +25,11 @@ from relayauth.core.expression import (
     tests_that_matter_if,
     walk,
 )
+from relayauth.core.policies import CONTEXT_KEYS, Policy
 from relayauth.core.values import Entity
 from relayauth.errors import Finding, did_you_mean
-from relayauth.policy.action import CONTEXT_KEYS, Action
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.entity_types import EntityTypes, ancestors_of
-from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Record, Shape, record_lacking
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.entities import Entities

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 from cedarpy import pst
 
-from relayauth.cache import memoized
 from relayauth.core.expression import Read
-from relayauth.core.parsing import condition_of, from_pst
-from relayauth.policy.cedar.files import Policy
+from relayauth.core.parsing import from_pst
+from relayauth.core.policies import Policy, with_tree
 
 Scope = pst.PrincipalOrResourceConstraint
 
@@ -50,13 +49,7 @@ def rewritten(
     clauses = tuple(replace(clause, expr=visit(clause.expr)) for clause in tree.clauses)
     principal, resource = in_scope(tree.principal), in_scope(tree.resource)
     changed = replace(tree, clauses=clauses, principal=principal, resource=resource)
-    return policy if changed == tree else _with_tree(policy, changed)
-
-
-@memoized("with_tree", 4096)
-def _with_tree(policy: Policy, tree: pst.Template) -> Policy:
-    """The same Policy for all actions that need this version, so that they share a Slice."""
-    return replace(policy, tree=tree, condition=condition_of(tree), origin=policy.as_written)
+    return policy if changed == tree else with_tree(policy, changed)
 
 
 def with_exposed_names(policy: Policy, aliases: Mapping[str, str]) -> Policy:

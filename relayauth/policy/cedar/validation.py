@@ -12,9 +12,9 @@ from cedarpy import pst
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
 from relayauth.core.expression import Binary, Const, Read, walk
+from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, quote
 from relayauth.errors import Finding, did_you_mean
-from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.never_loaded import misnamed_arguments, tests_for_arguments
 from relayauth.policy.cedar.schema import actions_text, entities_text, tags_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape

@@ -8,7 +8,8 @@ from typing import Any
 
 from relayauth.config.fields import as_list
 from relayauth.config.settings import Settings
-from relayauth.core.values import Entity, UnfitError, Value, converter, quote, to_json
+from relayauth.core.cedar import Stored
+from relayauth.core.values import Entity, UnfitError, Value, converter, quote
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Fold, Spellings
 
 ABSENT = object()
@@ -103,11 +104,30 @@ class Entities:
         if id_ != written:
             self.written.setdefault(Entity(type_, id_), written)
 
-    def note_reads_of(self, other: "Entities") -> None:
-        for entity, names in other._read.items():
-            self._read.setdefault(entity, set()).update(names)
-        for entity, parents in other._climbed.items():
-            self._climbed.setdefault(entity, set()).update(parents)
+    def with_reads_of(self, others: Iterable["Entities"]) -> "Entities":
+        """The same rows, with a record of all that was read in any of the others."""
+        joint = self.unread()
+        for other in others:
+            for entity, names in other._read.items():
+                joint._read.setdefault(entity, set()).update(names)
+            for entity, parents in other._climbed.items():
+                joint._climbed.setdefault(entity, set()).update(parents)
+        return joint
+
+    def has_all_along(self, value: Value, names: Iterable[str], *, climbs: bool) -> bool:
+        """Read along a path from the value, and say whether no step of it was unknown.
+
+        With `climbs`, the entity at the end must also be of a type that has no parents.
+        """
+        for name in names:
+            if self.is_loadable(value):
+                if (value := self.attribute(value, name)) is UNKNOWN:
+                    return False
+            else:
+                value = value.get(name) if isinstance(value, dict) else None
+        return not (
+            climbs and self.is_loadable(value) and self._settings.entities[value.type].parents
+        )
 
     def is_loadable(self, value: object) -> bool:
         return isinstance(value, Entity) and value.type in self._loadable
@@ -210,27 +230,14 @@ class Entities:
             return f"{entity}: {what} {UNREAD}"
         return f"{entity}: {row.why if row else 'it is more levels away than are loaded'}"
 
-    def named(self) -> set[Entity]:
-        """Those that were read, and those that their attributes name."""
-        values = (self._values[one, name] for one, names in self._read.items() for name in names)
-        inside = (one for value in values for one in _each(value) if isinstance(one, Entity))
-        return {*self._read, *inside}
-
-    def for_cedar(self, but: Entity | None = None) -> list[Row]:
-        """What was read, in Cedar's JSON. No way up that leads to a cycle is in it."""
-        stored = []
+    def for_cedar(self) -> dict[Entity, Stored]:
+        """What was read. No way up that leads to a cycle is in it."""
+        stored = {}
         for entity, names in self._read.items():
-            if entity != but and isinstance(self.rows.get(entity), dict):
+            if isinstance(self.rows.get(entity), dict):
                 values = {name: self._values[entity, name] for name in names}
-                stored.append(
-                    {
-                        "uid": uid(entity),
-                        "attrs": {
-                            name: to_json(v) for name, v in values.items() if v is not ABSENT
-                        },
-                        "parents": [uid(one) for one in self._climbed.get(entity, ())],
-                    }
-                )
+                attributes = {name: value for name, value in values.items() if value is not ABSENT}
+                stored[entity] = Stored(attributes, self._climbed.get(entity, ()))
         return stored
 
     def as_read(self, also: Iterable[Entity] = ()) -> dict[str, dict[str, Row | None]]:
@@ -263,10 +270,6 @@ def _taken_for(literal: str) -> str:
 
 def types_in(target: Value) -> frozenset[str]:
     return frozenset(one.type for one in _each(target) if isinstance(one, Entity))
-
-
-def uid(entity: Entity) -> dict[str, str]:
-    return {"type": entity.type, "id": entity.id}
 
 
 def _each(value: Value) -> frozenset[Value]:

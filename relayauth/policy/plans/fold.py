@@ -56,7 +56,7 @@ class Facts(NamedTuple):
     """What is known. Whatever is not here stays in the expression."""
 
     values: Mapping[Path, Value] = _NOTHING
-    """By variable, or by variable and attribute, which may be ABSENT."""
+    """By variable; by variable and attribute, which may be ABSENT; or by one argument's path."""
     present: Mapping[Path, bool] = _NOTHING
     """Attributes that are always or never there, whatever their value."""
     lineages: Mapping[Entity, frozenset[Entity]] = _NOTHING
@@ -171,7 +171,9 @@ def negation(expr: Expr) -> Expr:
 
 def _read(expr: Read, facts: Facts) -> Expr:
     path, entities = expr.path, facts.entities
-    start = 1 if entities and entities.is_loadable(facts.values.get(path[:1])) else 2
+    start = 3 if path[2:] and path[:3] in facts.values else 2
+    if entities and entities.is_loadable(facts.values.get(path[:1])):
+        start = 1
     value = facts.values.get(path[:start], expr)
     if isinstance(value, Read):
         return expr
@@ -205,7 +207,7 @@ def _has(expr: Has, facts: Facts) -> Expr:
         is_loadable = isinstance(owner, Const) and facts.entities.is_loadable(owner.value)
         if is_loadable or isinstance(owner, Attribute | Error):
             return fold(HasAttribute(owner, path[-1]), facts)
-    if path[:2] not in facts.values:
+    if path[:2] not in facts.values and path[:3] not in facts.values:
         return expr
     if len(path) > 2 and _read(Read(path[:-1]), facts) is ERROR:
         return ERROR

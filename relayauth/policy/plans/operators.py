@@ -1,7 +1,7 @@
 """Cedar's operators on known values. Property tests hold each of them to cedarpy's answer."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 from relayauth.core.expression import BinaryOperator, UnaryOperator
 from relayauth.core.values import (
@@ -45,8 +45,13 @@ def like(text: str, pieces: tuple[str, ...]) -> bool:
     return True
 
 
-def within(lineage: frozenset[Entity], target: Entity | frozenset[Entity]) -> bool:
-    return target in lineage if isinstance(target, Entity) else not target.isdisjoint(lineage)
+def within(lineage: frozenset[Entity], target: Entity | Set[Entity]) -> bool:
+    return target in lineage if isinstance(target, Entity) else _overlap(lineage, target)
+
+
+def _overlap(left: Set[Value], right: Set[Value]) -> bool:
+    """A caller's entitlement is searched, and not gone through: it may be long."""
+    return not (left.isdisjoint(right) if isinstance(right, frozenset) else right.isdisjoint(left))
 
 
 def _whole(unit: int) -> Callable[[Duration], int]:
@@ -95,8 +100,8 @@ BINARY: dict[BinaryOperator, Callable[[Value, Value], Value]] = {
     "sub": lambda left, right: to_long(left - right),
     "mul": lambda left, right: to_long(left * right),
     "contains": operator.contains,
-    "contains_all": operator.ge,
-    "contains_any": lambda left, right: not left.isdisjoint(right),
+    "contains_all": lambda whole, part: all(item in whole for item in part),
+    "contains_any": _overlap,
     "has_tag": lambda _entity, _tag: False,
     "get_tag": _get_tag,
     "is_in_range": Ip.within,

@@ -25,8 +25,8 @@ from relayauth.core.expression import (
     operands_of,
     walk,
 )
+from relayauth.core.policies import Policy
 from relayauth.core.values import Entity
-from relayauth.policy.cedar.files import Policy
 from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.fold import Facts, fold, junction, may_fail, negation
 

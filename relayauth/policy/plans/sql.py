@@ -30,7 +30,7 @@ from relayauth.core.expression import (
 from relayauth.core.values import LONG_MAX, LONG_MIN, Entity
 from relayauth.policy.plans.entities import types_in
 from relayauth.policy.plans.plan import Plan
-from relayauth.policy.plans.predicate import UnsupportedError, field_of, fields_holding, spellings
+from relayauth.policy.plans.row_fields import UnsupportedError, field_of, fields_holding, spellings
 from relayauth.policy.spelling.spellings import AS_WRITTEN, IdForm, Spellings
 from relayauth.policy.spelling.spellings import UUID as UUID_FORM
 

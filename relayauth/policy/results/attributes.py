@@ -19,7 +19,7 @@ from relayauth.core.values import (
     UnfitError,
     converter,
 )
-from relayauth.policy.plans.predicate import Row
+from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results.layout import Layout
 from relayauth.policy.spelling.spellings import UUID, IdForm
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from relayauth.cache import memoized
 from relayauth.config.fields import loosely
 from relayauth.config.model import EntityType
-from relayauth.policy.plans.predicate import Row
+from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results import json_text
 from relayauth.policy.results.layout import Layout
 

@@ -18,8 +18,8 @@ from relayauth.core.expression import (
     operands_of,
     walk,
 )
+from relayauth.core.policies import Policy
 from relayauth.core.values import Entity
-from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.spelling.spellings import Pattern
 

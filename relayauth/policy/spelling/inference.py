@@ -7,7 +7,7 @@ from dataclasses import replace
 from relayauth.config.model import BUILT_IN_ENTITIES, Component
 from relayauth.config.settings import Settings
 from relayauth.core.expression import Path
-from relayauth.policy.cedar.files import Policy
+from relayauth.core.policies import Policy
 from relayauth.policy.cedar.shapes import UNTYPED, Record, Scalar, argument_path, shape_at
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Member

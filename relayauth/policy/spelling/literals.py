@@ -7,7 +7,7 @@ from functools import partial, reduce
 from cedarpy import pst
 
 from relayauth.core.parsing import from_pst, pattern_of
-from relayauth.policy.cedar.files import Policy
+from relayauth.core.policies import Policy
 from relayauth.policy.cedar.rewriting import rewritten
 from relayauth.policy.cedar.shapes import Record
 from relayauth.policy.spelling.comparisons import Place, comparison_of, place_of

@@ -25,10 +25,10 @@ from relayauth.core.expression import (
     operands_of,
     walk,
 )
+from relayauth.core.policies import Policy, scopes_in
 from relayauth.errors import Finding, did_you_mean
 from relayauth.identity.claims import mapped_from_groups
-from relayauth.policy.action import scopes_in
-from relayauth.policy.cedar.files import Policy, read_policies
+from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.cedar.validation import applies
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import ROW_VIEW

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from relayauth.core.expression import Like, Read, SetLiteral, walk
+from relayauth.core.policies import Policy, held_against, scopes_in
 from relayauth.core.values import Entity
-from relayauth.policy.action import Action, held_against, scopes_in
-from relayauth.policy.cedar.files import Policy
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.operators import like

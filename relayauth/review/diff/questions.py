@@ -6,7 +6,7 @@ from typing import Any
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
-from relayauth.access.layers import JsonArguments
+from relayauth.access.reading import JsonArguments
 from relayauth.access.row_walk import rows_at
 from relayauth.config.model import MEMBERSHIPS, Rows
 from relayauth.core.expression import constants

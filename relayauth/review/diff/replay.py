@@ -10,9 +10,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from relayauth.access.decision import Decision
-from relayauth.access.layers import JsonArguments
 from relayauth.access.loader import nested_types
 from relayauth.access.principal import Principal
+from relayauth.access.reading import JsonArguments
 from relayauth.audit.reading import read_events
 from relayauth.cache import Cache
 from relayauth.caller import Caller
@@ -86,7 +86,7 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
         if not (answers := _answers(call, (old, new), principals)):
             result.incomplete += 1
             continue
-        before, after = answers
+        before, after = (answer.without_evidence for answer in answers)
         result.replayed += 1
         appears = before.outcome == "hidden" and call.input is None and after != before
         if appears or rank(before) != rank(after) or set(before.scopes) != set(after.scopes):
@@ -207,5 +207,5 @@ def _answers(
         return Decision("hidden")
 
     answers = list(map(answer, sides, principals))
-    is_unread = any(doubt.endswith(UNREAD) for one in answers for doubt in one.doubts)
+    is_unread = any(doubt.endswith(UNREAD) for one in answers for doubt in one.evidence.doubts)
     return None if unlogged or is_unread else answers

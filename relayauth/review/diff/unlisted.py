@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import get_args
 
 from relayauth.config.settings import Kind
-from relayauth.policy.cedar.files import Policy
+from relayauth.core.policies import Policy
 from relayauth.policy.cedar.validation import named_actions
 from relayauth.review.project import Project
 

@@ -4,8 +4,8 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any, Literal, TypedDict
+from itertools import chain, product
+from typing import Any, Literal, TypedDict, assert_never
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
@@ -13,12 +13,23 @@ from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
+from relayauth.core.checks import (
+    ArgumentsAreRead,
+    Check,
+    EntitiesExist,
+    HoldsConnectScopes,
+    HoldsScopes,
+    IsConfirmed,
+    NeverAllowed,
+    PoliciesAllow,
+    WithinBounds,
+)
 from relayauth.core.values import Entity, UnfitError
 from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.plans.plan import Plan
-from relayauth.policy.plans.predicate import entities_in
+from relayauth.policy.plans.row_fields import entities_in
 from relayauth.policy.plans.words import Wording, listed
 from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words
 from relayauth.review.entities import Given
@@ -62,25 +73,43 @@ def _ability(plan: Plan, clauses: list[str], unlimited: str) -> Ability:
 
 
 def _asked_by_the_config(principal: Principal, action: Action) -> Iterator[str]:
-    caller, scopes = principal.caller, principal.engine.settings.scopes
-    groups = principal.reachable(action.gate)
-    if not any(map(caller.scopes.issuperset, groups)):
-        lacking = (" and ".join(s for s in group if s not in caller.scopes) for group in groups)
-        yield f"needs scope {', or '.join(lacking)}"
-    asking = {name for name, entry in scopes.catalog.items() if entry.confirm}
-    if action.declared.confirm or all(asking & {*scopes.connect, *group} for group in groups):
-        yield "needs confirmation"
-    elif used := asking.intersection([*principal.slice(action).scopes, *sum(groups, ())]):
-        yield f"using scope {listed(sorted(used))} needs confirmation"
-    client = principal.client
-    for bind in action.declared.bind:
-        for bounds in (caller.resources, client.allowed_resources if client else None):
-            if bounds is not None:
-                yield f"{bind.argument} inside {listed(bounds)}"
-        if client and client.denied_resources:
-            yield f"{bind.argument} outside {listed(client.denied_resources, 'and')}"
+    for check in action.checks:
+        yield from _in_words(check, principal, action)
     if limit := action.declared.rate_limit:
         yield f"at most {limit.calls} calls in {limit.per:g} s"
+
+
+def _in_words(check: Check, principal: Principal, action: Action) -> Iterator[str]:
+    """What the check asks of this caller's calls, beyond what they have."""
+    caller, client = principal.caller, principal.client
+    match check:
+        case HoldsConnectScopes() | ArgumentsAreRead() | EntitiesExist():
+            pass  # every request is held to these, so they tell nothing about one action
+        case PoliciesAllow():
+            pass  # the Plan has its own words
+        case NeverAllowed(fault):
+            yield f"never: {fault}"
+        case WithinBounds(bind):
+            for bounds in (caller.resources, client.allowed_resources if client else None):
+                if bounds is not None:
+                    yield f"{bind.argument} inside {listed(bounds)}"
+            if client and client.denied_resources:
+                yield f"{bind.argument} outside {listed(client.denied_resources, 'and')}"
+        case HoldsScopes():
+            groups = principal.reachable(check.groups)
+            if not any(map(caller.scopes.issuperset, groups)):
+                lacking = (
+                    [scope for scope in group if scope not in caller.scopes] for group in groups
+                )
+                yield f"needs scope {', or '.join(map(' and '.join, lacking))}"
+        case IsConfirmed(always, asking):
+            groups, connect = principal.reachable(action.gate), action.settings.scopes.connect
+            if always or all(asking & {*connect, *group} for group in groups):
+                yield "needs confirmation"
+            elif used := asking.intersection(chain(principal.slice(action).scopes, *groups)):
+                yield f"using scope {listed(sorted(used))} needs confirmation"
+        case _:
+            assert_never(check)
 
 
 def _why_hidden(principal: Principal, action: Action) -> str:
@@ -141,7 +170,7 @@ def _involved(
     with suppress(UnfitError):
         yield from resources_named(action, arguments)
         yield from others_named(action, arguments)
-    for type_, rows in answer.entities.items():
+    for type_, rows in answer.evidence.entities.items():
         declared = project.settings.entities[type_].attributes.items()
         for row in filter(None, rows.values()):
             yield from entities_in(row, (one for one in declared if one[1].is_entity))
@@ -212,7 +241,7 @@ def of_call(
     plan = _call_ability(ask, name)["plan"]
     lines = [f"caller: {caller_in_words(caller)}", *ask.unknown, f"{name}: {plan}", ""]
     lines += [f"decision: {answer}", *(f"decided by: {policy}" for policy in answer.policies)]
-    for type_, rows in answer.entities.items():
+    for type_, rows in answer.evidence.entities.items():
         for id_, row in rows.items():
             shown = json.dumps(row, ensure_ascii=False)
             values = "is not among the entities given" if row is None else shown
@@ -224,7 +253,7 @@ def of_call(
     elif answer.outcome in ("deny", "hidden"):
         lines.append("it would take: no scope, and no one role, group or entitlement, is enough")
     data = {"caller": caller_as_json(caller), "action": name, "plan": plan, **answer.as_json()}
-    data |= {"would_take": ways, "entities": answer.entities}
+    data |= {"would_take": ways, "entities": answer.evidence.entities}
     return Report(lines, data, refused=not answer.allowed)
 
 

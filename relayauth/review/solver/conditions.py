@@ -30,8 +30,8 @@ from relayauth.core.expression import (
     Within,
     operands_of,
 )
+from relayauth.core.policies import Policy
 from relayauth.core.values import LONG_MAX, LONG_MIN
-from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.shapes import Opaque, Record, SetOf
 from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, UNARY
 from relayauth.review.solver import terms as t

@@ -1,14 +1,15 @@
 """The resource that a call's arguments name, and the bounds on those arguments."""
 
+import os
 from collections.abc import Iterator, Sequence
 from itertools import product
 
 from cvc5 import Kind
 
-from relayauth.access.binding import outside_bounds
 from relayauth.caller import Caller
 from relayauth.config.model import BUILT_IN_ENTITIES, Bind
 from relayauth.config.tenant import Client
+from relayauth.core.bounds import outside_bounds
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, argument_path
 from relayauth.policy.engine import Engine
@@ -108,7 +109,7 @@ def out_of_bounds(
             written = (
                 Symbolic(value.shape, items=[constant(one)]) if not value.type else constant(one)
             )
-            is_outside = outside_bounds(caller, client, bind, one)
+            is_outside = outside_bounds(caller, client, bind, one, os.path.realpath)
             answers.append(t.both(same(value, written), flag if is_outside else t.negated(flag)))
         unknowns.wishes.append(t.implies(applies, t.both(is_plain, t.any_of(answers))))
         outside.append(t.both(applies, flag))

@@ -4,14 +4,26 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import assert_never
 
 from cvc5 import Kind
 
 from relayauth.cache import memoized
+from relayauth.core.checks import (
+    ArgumentsAreRead,
+    Check,
+    EntitiesExist,
+    HoldsConnectScopes,
+    HoldsScopes,
+    IsConfirmed,
+    NeverAllowed,
+    PoliciesAllow,
+    WithinBounds,
+)
 from relayauth.core.expression import Path, Read, walk
+from relayauth.core.policies import Policy, scopes_in
 from relayauth.core.values import Entity
-from relayauth.policy.action import Action, scopes_in
-from relayauth.policy.cedar.files import Policy
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape, argument_path
 from relayauth.policy.engine import Engine
 from relayauth.review.examples import INPUT
@@ -101,7 +113,7 @@ def grants_of(engine: Engine) -> Grants:
 
 
 class Encoding:
-    """One action of one configuration, as `access.decide` and `access.row_tests` judge it."""
+    """One action of one configuration, as `core.authorize` and `access.row_tests` judge it."""
 
     def __init__(
         self, engine: Engine, action: Action, unknowns: Unknowns, field: str | None = None
@@ -155,23 +167,40 @@ class Encoding:
 
     def rules(self, paths: Sequence[str] = ()) -> Rules:
         """`paths` are the values that an example may give a bound argument."""
-        action, gates = self._action, dict[Term, str]()
-        if action.operation:
-            is_foreign = self._store.is_foreign(self._resource)
-            gates[t.either(t.negated(self._is_named), is_foreign)] = "resource"
-            gates[t.any_of(map(self._names_a_foreign_one, action.declared.entities))] = "entities"
-            is_passed = t.any_of(map(self._grants.holds, action.gate))
-            gates[t.both(HAS_TOKEN, t.negated(is_passed))] = "scopes"
-            for bind in action.declared.bind:
-                outside = out_of_bounds(action, bind, self._grants, self._unknowns, paths)
-                gates[outside] = f"bind {bind.argument}"
-            gates |= self.undeclared_arguments()
-            by_scope = t.both(HAS_TOKEN, t.any_of(self._confirming_scopes()))
-            needs_a_yes = t.TRUE if action.declared.confirm else by_scope
-            if needs_a_yes is not t.FALSE:
-                confirmed = self._unknowns.value(CONFIRMED, Scalar("Bool")).term
-                gates[t.both(needs_a_yes, t.negated(confirmed))] = "confirm"
+        gates: dict[Term, str] = {}
+        for check in self._action.checks if self._action.operation else ():
+            gates |= self._fails(check, paths)
         return _rules(self.policies, gates)
+
+    def _fails(self, check: Check, paths: Sequence[str]) -> dict[Term, str]:
+        """Each way in which a request fails the check, with the name of the setting behind it."""
+        action, grants = self._action, self._grants
+        match check:
+            case HoldsConnectScopes():
+                return {}  # a question of its own, so that a change is reported only once
+            case NeverAllowed():
+                return {t.TRUE: "config"}
+            case ArgumentsAreRead():
+                return {t.negated(self._is_named): "resource", **self.undeclared_arguments()}
+            case WithinBounds(bind):
+                outside = out_of_bounds(action, bind, grants, self._unknowns, paths)
+                return {outside: f"bind {bind.argument}"}
+            case HoldsScopes(groups):
+                is_passed = t.any_of(map(grants.holds, groups))
+                return {t.both(HAS_TOKEN, t.negated(is_passed)): "scopes"}
+            case EntitiesExist():
+                names_one = t.any_of(map(self._names_a_foreign_one, action.declared.entities))
+                return {self._store.is_foreign(self._resource): "resource", names_one: "entities"}
+            case PoliciesAllow():
+                return {}  # `_rules` takes each policy by itself
+            case IsConfirmed(always, scopes):
+                by_scope = t.both(HAS_TOKEN, t.any_of(self._confirming_scopes(sorted(scopes))))
+                if (needs_a_yes := t.TRUE if always else by_scope) is t.FALSE:
+                    return {}
+                confirmed = self._unknowns.value(CONFIRMED, Scalar("Bool")).term
+                return {t.both(needs_a_yes, t.negated(confirmed)): "confirm"}
+            case _:
+                assert_never(check)
 
     def _names_a_foreign_one(self, argument: str) -> Term:
         """Of those in a list nothing is said, which can cost a proof but never gives one."""
@@ -209,10 +238,10 @@ class Encoding:
             elif is_read and isinstance(shape, Opaque):
                 yield path
 
-    def _confirming_scopes(self) -> Iterator[Term]:
-        """For each scope that has `confirm`, whether the call uses it."""
+    def _confirming_scopes(self, confirming: list[str]) -> Iterator[Term]:
+        """For each of these scopes, whether the call uses it."""
         scopes, holds = self._settings.scopes, self._grants.holds
-        if not (confirming := [name for name, one in scopes.catalog.items() if one.confirm]):
+        if not confirming:
             return
         given = defaultdict(lambda: t.FALSE, dict.fromkeys(scopes.connect, t.TRUE))
         earlier = t.FALSE

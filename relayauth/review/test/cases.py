@@ -12,8 +12,8 @@ from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import Many, Section, Text
 from relayauth.config.text import files_below
 from relayauth.config.validation import explain
+from relayauth.core.policies import Policy
 from relayauth.errors import ConfigError, Finding, did_you_mean
-from relayauth.policy.cedar.files import Policy
 from relayauth.review.callers import CallerEntry, NamedCaller, moment, named_caller
 from relayauth.review.entities import Given, entities_at
 from relayauth.review.project import Project

@@ -4,8 +4,9 @@ import re
 from dataclasses import replace
 
 from relayauth.config.document import Document, Key
+from relayauth.core.policies import Policy
 from relayauth.errors import ConfigError, Finding
-from relayauth.policy.cedar.files import Policy, parse_policies
+from relayauth.policy.cedar.files import parse_policies
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.engine import Engine
 from relayauth.review.check.reach import Reach, unguarded_fields

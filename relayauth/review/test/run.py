@@ -11,8 +11,8 @@ from relayauth.access.decision import Decision
 from relayauth.access.row_walk import Spot
 from relayauth.access.rows import ForbiddenError, all_rows
 from relayauth.config.model import Rows
+from relayauth.core.policies import Policy
 from relayauth.errors import printable
-from relayauth.policy.cedar.files import Policy
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.shapes import Record, SetOf, Shape

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
 from relayauth.config.load import load_settings
+from relayauth.core.scopes import combine
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.engine import Engine
-from relayauth.policy.operation import combine
 from tests.deciding import decide
 from tests.harness import RESOURCE, write_project
 from tests.servers import MODEL, forbid, permit, tool_of

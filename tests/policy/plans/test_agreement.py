@@ -13,7 +13,13 @@ from hypothesis import strategies as st
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
 from relayauth.config.model import Rows
-from relayauth.core.values import BeyondCedarError, UnfitError, converter
+from relayauth.core.cedar import ask_cedar
+from relayauth.core.request import Reading
+from relayauth.core.unknowns import NO_OPEN_TESTS
+from relayauth.core.values import BeyondCedarError, Datetime, UnfitError, converter
+from relayauth.policy.compiled.expressions import ask_compiled, compiled
+from relayauth.policy.compiled.rows import row_as_entity
+from relayauth.policy.plans.operators import FAILURES
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
 from tests.deciding import decide
@@ -42,6 +48,7 @@ def cedar_says(policies, caller, action, resource, context, row=None):
             "tenant": ref("Tenant", "acme"),
             "subject": caller.subject,
             "apps": apps,
+            "teams": {"lead": [ref("Group", team) for team in caller.entitlements["teams"]]},
             **caller.attributes,
         },
         "parents": [
@@ -86,12 +93,15 @@ def cedar_says(policies, caller, action, resource, context, row=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("batch", range(4))
-def test_the_row_filter_equals_cedar_with_errors_denying(batch):
+@pytest.mark.parametrize("row_filter", ["compiled", "cedar"])
+@pytest.mark.parametrize("batch", range(6))
+def test_the_row_filter_equals_cedar_with_errors_denying(batch, row_filter):
+    """With `cedar`, what is put to the test is the part of the principal that Cedar is given."""
+    settings = SETTINGS.but_with(row_filter=row_filter)
     seen = Counter()
     for seed in range(batch * 150, batch * 150 + 150):
-        generator = Generator(seed)
-        engine, rows = generator.engine(), [generator.row() for _ in range(8)]
+        generator = Generator(seed, sets=batch > 3)
+        engine, rows = generator.engine(settings), [generator.row() for _ in range(8)]
         policies = cedarpy.PolicySet.from_str(generator.text)
         principals = [Principal(engine, replace(generator.caller(), groups_known=True))]
         # The twin differs in subject alone, and so shares whatever is wrongly shared.
@@ -119,22 +129,51 @@ def test_the_row_filter_equals_cedar_with_errors_denying(batch):
                     expected.append(
                         {key: value for key, value in row.items() if shown or key != "note"}
                     )
-            row_filter = RowFilter(principal, [Rows(entity="Row")], NOW, Layout())
-            assert row_filter.apply(rows) == expected, f"seed {seed}\n{generator.text}\n{caller}"
+            rows_filter = RowFilter(principal, [Rows(entity="Row")], NOW, Layout())
+            assert rows_filter.uses_cedar == (row_filter == "cedar")
+            assert rows_filter.apply(rows) == expected, f"seed {seed}\n{generator.text}\n{caller}"
             seen.update(
                 kept=len(expected),
                 dropped=8 - len(expected),
-                cedar=row_filter.uses_cedar,
                 fallible=principal.row_plan("Row").may_fail,
             )
-    assert min(seen.values()) > 10 and seen["cedar"] < 150, seen
+    assert min(seen.values()) > 10, seen
 
 
 @pytest.mark.slow
-def test_a_hidden_tool_has_no_allowed_call_and_every_answer_is_true():
+def test_the_compiled_policies_give_cedars_very_response():
+    seen = Counter()
+    for seed in range(600):
+        generator = Generator(seed, sets=seed % 2)
+        principal = Principal(generator.engine(), generator.caller())
+        action = principal.engine.row_action("field:view", "Row")
+        context = {"scopes": principal.caller.scopes, "now": Datetime(NOW * 1000), "field": "note"}
+        for row in (generator.row() for _ in range(6)):
+            resource, stored = row_as_entity("Row", SETTINGS.entities["Row"], row, row)
+            reading = Reading(
+                principal.user, {resource: NO_OPEN_TESTS}, context, {resource: stored}
+            )
+            query = action.covering.query(reading, {})
+            (ours,), (cedars,) = ask_compiled(query), ask_cedar(query)
+            note = f"seed {seed}\n{generator.text}\n{principal.caller}\n{row}"
+            assert ours[:2] == cedars[:2], note
+            # The compiled code fails by itself exactly where Cedar reports an error.
+            try:
+                for _, holds in compiled(query.policies):
+                    holds(query, resource)
+                assert not cedars.error, note
+            except FAILURES:
+                assert cedars.error, note
+            seen["error" if cedars.error else cedars.allowed] += 1
+    assert len(seen) == 3 and min(seen.values()) > 100, seen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sets", [False, True])
+def test_a_hidden_tool_has_no_allowed_call_and_every_answer_is_true(sets):
     seen = Counter()
     for seed in range(500):
-        generator = Generator(seed, calls=True)
+        generator = Generator(seed, calls=True, sets=sets)
         engine, caller = generator.engine(), generator.caller()
         policies, principal, action = (
             cedarpy.PolicySet.from_str(generator.text),
@@ -189,7 +228,7 @@ def test_a_hidden_tool_has_no_allowed_call_and_every_answer_is_true():
                 assert not any(
                     itertools.starmap(allowed, itertools.product(more, [False, True]))
                 ), note
-    assert len(seen) == 5 and min(seen.values()) > 10, seen
+    assert len(seen) == 5 and min(seen.values()) > (0 if sets else 10), seen
 
 
 ADDRESSES = st.from_regex(

@@ -7,9 +7,13 @@ from dataclasses import replace
 from itertools import product
 
 import pytest
+from cedarpy.pst import FrozenMap
 
-from relayauth.access.layers import JsonArguments
 from relayauth.access.principal import Principal
+from relayauth.access.reading import JsonArguments
+from relayauth.core.cedar import ask_cedar
+from relayauth.core.request import Reading
+from relayauth.core.unknowns import NO_OPEN_TESTS
 from relayauth.core.values import Entity
 from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.loading.offline import load_for_review
@@ -102,10 +106,12 @@ def answers(served, principal, name):
     ports, places = ((21, 22, 23, 24), ("staging", "production")) if adds else ([1], ["staging"])
     for port, place, confirmed in product(ports, places, (False, True)[: 1 + adds]):
         context = {"input": {"port": port, "environment": place}, "confirmed": confirmed}
-        context["scopes"] = list(principal.caller.scopes)  # all of which pass the tools' gates
+        context["input"] = FrozenMap(context["input"])
+        context["scopes"] = principal.caller.scopes  # all of which pass the tools' gates
         named = action.declared.resource
         resource = Entity("Application", "app") if named else served.engine.server
-        yield principal.ask(action, resource, context).allowed
+        reading = Reading(principal.user, {resource: NO_OPEN_TESTS}, context, {})
+        yield next(ask_cedar(action.covering.query(reading, {}))).allowed
 
 
 def touched(served, other):

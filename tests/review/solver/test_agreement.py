@@ -11,7 +11,7 @@ from typing import get_args
 import cedarpy
 import pytest
 
-from relayauth.access.layers import JsonArguments
+from relayauth.access.reading import JsonArguments
 from relayauth.config.settings import Settings
 from relayauth.core.expression import (
     Binary,

@@ -7,8 +7,8 @@ from itertools import combinations, product
 
 import pytest
 
-from relayauth.access.layers import JsonArguments
 from relayauth.access.principal import Principal
+from relayauth.access.reading import JsonArguments
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.files import Policies, parse_policies

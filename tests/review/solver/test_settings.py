@@ -10,7 +10,7 @@ from collections import Counter
 
 import pytest
 
-from relayauth.access.layers import JsonArguments
+from relayauth.access.reading import JsonArguments
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.policy.cedar.files import Policies, parse_policies

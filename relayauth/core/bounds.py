@@ -1,8 +1,8 @@
 """Whether a path or a name lies inside what a token and its client are bound to."""
 
-import os
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,6 +11,8 @@ from relayauth.config.model import Bind
 from relayauth.config.tenant import Client
 
 Segments = tuple[str, ...]
+RealPath = Callable[[str], str | None]
+"""Where a path leads once symbolic links are followed; None if that is not known."""
 
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _LONGEST = 4096
@@ -18,30 +20,32 @@ _MOST_VALUES = 1000
 _MOST_DECODINGS = 4
 
 
-def outside_bounds(caller: Caller, client: Client | None, bind: Bind, value: object) -> str | None:
+def outside_bounds(
+    caller: Caller, client: Client | None, bind: Bind, value: object, real_path: RealPath
+) -> str | None:
     """Why the argument is refused; None if it is not."""
     allowed = [] if caller.resources is None else [list(caller.resources)]
     denied: list[str] = []
     if client and client.allowed_resources is not None:
-        allowed.append([one for one in _filled(client.allowed_resources, caller) if one])
+        allowed.append([bound for bound in _filled(client.allowed_resources, caller) if bound])
     if client:
-        denied = [one or "/" for one in _filled(client.denied_resources, caller)]
+        denied = [bound or "/" for bound in _filled(client.denied_resources, caller)]
     if not allowed and not denied:
         return None
     values: list[Any] = value if isinstance(value, list) else [value]
-    if not values or not all(isinstance(one, str) and one for one in values):
+    if not values or not all(isinstance(item, str) and item for item in values):
         return "is empty or missing, and this token is bound to a resource"
     if len(values) > _MOST_VALUES:
         return f"is over the limit of {_MOST_VALUES} bound values"
-    for one in values:
-        readings = _readings(one)
-        if readings is None or any(map(_climbs, readings)):
+    follow = real_path if bind.kind == "path" else None
+    for item in values:
+        decodings = _decodings(item)
+        if decodings is None or any(map(_climbs, decodings)):
             return "has .., a control character, or too many layers of encoding"
-        if bind.kind == "name" and any(_normal(text) != _split(text) for text in readings):
+        if bind.kind == "name" and any(_normal(text) != _split(text) for text in decodings):
             return "is not a plain name: it has an empty or . segment"
-        follow = bind.kind == "path"
-        for text in readings:
-            if not all(any(_inside(text, b, follow) for b in bounds) for bounds in allowed):
+        for text in decodings:
+            if not all(any(_inside(text, bound, follow) for bound in bounds) for bounds in allowed):
                 return "is outside the resource that this token is bound to"
             if any(_touches(text, bound, follow) for bound in denied):
                 return "is in a resource that this client may not use"
@@ -50,8 +54,8 @@ def outside_bounds(caller: Caller, client: Client | None, bind: Bind, value: obj
 
 def _filled(templates: tuple[str, ...], caller: Caller) -> list[str | None]:
     """None where the subject could not stand as one segment, and so would move the bound."""
-    readings = _readings(caller.subject) or {"/"}
-    unfit = any("/" in text or text.strip(". ") == "" for text in readings)
+    decodings = _decodings(caller.subject) or {"/"}
+    unfit = any("/" in text or text.strip(". ") == "" for text in decodings)
     return [
         None
         if unfit and "{subject}" in template
@@ -60,17 +64,17 @@ def _filled(templates: tuple[str, ...], caller: Caller) -> list[str | None]:
     ]
 
 
-def _readings(text: str) -> set[str] | None:
+def _decodings(text: str) -> set[str] | None:
     """Every way that a tool might read the text. All of them must be in bounds."""
-    readings = {text}
+    decodings = {text}
     for _ in range(_MOST_DECODINGS):
         if len(text) > _LONGEST or _UNSAFE.search(text):
             return None
         decoded = unquote(text)
         plain = unicodedata.normalize("NFKC", decoded).replace("\\", "/")
         if plain == text:
-            return readings
-        readings |= {decoded, plain}
+            return decodings
+        decodings |= {decoded, plain}
         text = plain
     return None
 
@@ -95,23 +99,25 @@ def _below(text: str, bound: str) -> bool:
     return bool(prefix) and _normal(text)[: len(prefix)] == prefix
 
 
-def _inside(text: str, bound: str, follow_links: bool) -> bool:
-    if not any(_below(text, spelling) for spelling in _readings(bound) or ()):
+def _inside(text: str, bound: str, follow: RealPath | None) -> bool:
+    if not any(_below(text, spelling) for spelling in _decodings(bound) or ()):
         return False
-    if follow_links and text.startswith("/"):
-        real = os.path.realpath(text)
-        return any(_below(real, os.path.realpath(one)) for one in _readings(bound) or ())
+    if follow and text.startswith("/"):
+        real, real_bounds = follow(text), map(follow, _decodings(bound) or ())
+        return any(real and real_bound and _below(real, real_bound) for real_bound in real_bounds)
     return True
 
 
-def _touches(text: str, bound: str, follow_links: bool) -> bool:
+def _touches(text: str, bound: str, follow: RealPath | None) -> bool:
     """Case is ignored, as some file systems and code hosts ignore it."""
     if bound == "/" or text.startswith("/") != bound.startswith("/") or text.startswith("~"):
         return True  # where it leads cannot be compared with the bound
-    pairs = [(text, bound)]
-    if follow_links and text.startswith("/"):
-        pairs.append((os.path.realpath(text), os.path.realpath(bound)))
-    return any(_below(_folded(one), _folded(other)) for one, other in pairs)
+    if _below(_folded(text), _folded(bound)):
+        return True
+    if follow and text.startswith("/"):
+        real, real_bound = follow(text), follow(bound)
+        return not (real and real_bound) or _below(_folded(real), _folded(real_bound))
+    return False
 
 
 def _folded(text: str) -> str:

@@ -1,3 +1,4 @@
+import os
 import posixpath
 from urllib.parse import unquote
 
@@ -6,10 +7,10 @@ from fastmcp import FastMCP
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relayauth.access.binding import outside_bounds
 from relayauth.caller import Caller
 from relayauth.config.model import Bind
 from relayauth.config.tenant import Client
+from relayauth.core.bounds import outside_bounds
 
 HOME = Client(
     allowed_resources="/srv/{subject}/projects", denied_resources="/srv/{subject}/projects/.ssh"
@@ -18,7 +19,10 @@ HOME = Client(
 
 def inside(value, bound=("myorg/frontend",), kind="path", client=None, subject="u"):
     caller = Caller(tenant="acme", subject=subject, resources=bound)
-    return outside_bounds(caller, client, Bind(argument="path", kind=kind), value) is None
+    return (
+        outside_bounds(caller, client, Bind(argument="path", kind=kind), value, os.path.realpath)
+        is None
+    )
 
 
 @pytest.mark.parametrize("kind", ["path", "name"])

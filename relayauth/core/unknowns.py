@@ -1,11 +1,12 @@
 """Policies for a request of which something is unknown, which is not the same as absent."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 from cedarpy import pst
 
 from relayauth.cache import memoized
-from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.core.expression import (
     And,
@@ -20,49 +21,58 @@ from relayauth.core.expression import (
     single_tests,
     walk,
 )
-from relayauth.core.parsing import condition_of, from_pst, scope_tests
-from relayauth.core.values import Entity, UnfitError, converter
-from relayauth.policy.cedar.files import Policy
+from relayauth.core.parsing import from_pst, scope_tests
+from relayauth.core.policies import Policy, Slice, slice_of, with_tree
+from relayauth.core.values import Entity
 
 Unknowns = frozenset[str]
 """`Group` or `Role` if the principal may be in more of them; `principal.NAME` or `resource.NAME`
 for an attribute or entitlement; and `resource` if a row may have more parents."""
 
-_MEMBERSHIPS = {"groups": "Group", "roles": "Role"}
+
+class OpenTests(NamedTuple):
+    """The tests that rest on an entity which could not be loaded, or on a tag that is not sure."""
+
+    tests: frozenset[Expr] = frozenset()
+    growing: frozenset[Expr] = frozenset()
+    """The membership tests among them, for which the ancestors that are known may be enough."""
+
+    def is_unknown(self, expr: Expr) -> bool:
+        return not self.tests.isdisjoint(single_tests(expr))
+
+    def can_choose(self, test: Expr) -> bool:
+        return test not in self.tests
+
+    def stays_true(self, expr: Expr) -> bool:
+        return expr in self.growing
 
 
-def unknowns_of(settings: Settings, caller: Caller) -> Unknowns:
-    found = set() if caller.groups_known else {"Group"}
-    for name in caller.incomplete - ({"client"} if caller.client else set()):
-        found.add(_MEMBERSHIPS.get(name) or f"principal.{name.partition('.')[2] or name}")
-    for name, declared in settings.principal.attributes.items():
-        try:
-            if name in caller.attributes:
-                converter(declared.name, many=declared.many)(caller.attributes[name])
-        except UnfitError:
-            found.add(f"principal.{name}")
-    return frozenset(found)
+NO_OPEN_TESTS = OpenTests()
 
 
 def assuming_the_worst(settings: Settings, policy: Policy, unknowns: Unknowns) -> Policy:
     """The policy with each test of an unknown replaced by the answer that is worse for the caller.
 
-    So it allows only what would be allowed whatever the unknowns are.
+    So the new policy allows only what would be allowed whatever the unknowns are.
     """
-    return _rewritten(policy, _UnknownFacts(settings, unknowns))
+    return _rewritten(policy, _UnknownFacts(settings, unknowns)) if unknowns else policy
 
 
-@memoized("without_tests", 4096)
-def without_tests(policy: Policy, unknown: frozenset[Expr], growing: frozenset[Expr]) -> Policy:
-    """The same for tests of entities that could not be loaded.
-
-    `growing` are the memberships among them for which the ancestors that are known may be enough.
-    """
-    return _rewritten(policy, _UnknownTests(unknown, growing))
+@memoized("policies_without_tests", 4096)
+def without_tests(policy: Policy, open_tests: OpenTests) -> Policy:
+    """The policy with each open test replaced by the answer that is worse for the caller."""
+    return _rewritten(policy, open_tests)
 
 
-def _rewritten(policy: Policy, tests: "_UnknownFacts | _UnknownTests") -> Policy:
+def without_open_tests(sliced: Slice, open_tests: OpenTests) -> Slice:
+    if not open_tests.tests:
+        return sliced
+    return slice_of(tuple(without_tests(policy, open_tests) for policy in sliced.policies))
+
+
+def _rewritten(policy: Policy, tests: "_UnknownFacts | OpenTests") -> Policy:
     def at_worst(node: pst.Expr, worse: bool) -> pst.Expr:
+        """`worse` is the value of this node that stands against the caller."""
         if not tests.is_unknown(expr := from_pst(node)):
             return node
         match node:
@@ -76,15 +86,15 @@ def _rewritten(policy: Policy, tests: "_UnknownFacts | _UnknownTests") -> Policy
 
     def stays_true(expr: Expr) -> bool:
         if isinstance(expr, And):  # `is ... in ...`
-            return all(stays_true(one) or not tests.is_unknown(one) for one in expr.operands)
+            return all(stays_true(part) or not tests.is_unknown(part) for part in expr.operands)
         return tests.stays_true(expr)
 
     if not tests.is_unknown(policy.condition):
         return policy
     tree = policy.tree
     clauses = tuple(
-        replace(one, expr=at_worst(one.expr, isinstance(one, pst.When) != policy.permits))
-        for one in tree.clauses
+        replace(clause, expr=at_worst(clause.expr, isinstance(clause, pst.When) != policy.permits))
+        for clause in tree.clauses
     )
     tree = replace(tree, clauses=clauses)
     if not policy.permits:
@@ -92,7 +102,7 @@ def _rewritten(policy: Policy, tests: "_UnknownFacts | _UnknownTests") -> Policy
             tree = replace(tree, principal=_without_in(tree.principal))
         if any(map(tests.is_unknown, scope_tests("resource", tree.resource))):
             tree = replace(tree, resource=_without_in(tree.resource))
-    return replace(policy, tree=tree, condition=condition_of(tree), origin=policy.as_written)
+    return with_tree(policy, tree)
 
 
 def _without_in(scope: pst.PrincipalOrResourceConstraint) -> pst.PrincipalOrResourceConstraint:
@@ -101,42 +111,16 @@ def _without_in(scope: pst.PrincipalOrResourceConstraint) -> pst.PrincipalOrReso
     return pst.ScopeAny() if isinstance(scope, pst.ScopeIn) else scope
 
 
-@dataclass(frozen=True, slots=True)
-class _UnknownTests:
-    unknown: frozenset[Expr]
-    growing: frozenset[Expr]
-
-    def is_unknown(self, expr: Expr) -> bool:
-        return not self.unknown.isdisjoint(single_tests(expr))
-
-    def can_choose(self, test: Expr) -> bool:
-        return test not in self.unknown
-
-    def stays_true(self, expr: Expr) -> bool:
-        return expr in self.growing
-
-
 class _UnknownFacts:
+    """Tells which tests rest on something that is unknown about a caller or a row."""
+
     def __init__(self, settings: Settings, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
         self._entitlements = settings.principal.entitlements
-        self._holders = {
-            name
-            for entity in settings.entities.values()
-            for name, declared in entity.attributes.items()
-            if declared.name in unknowns
-        }
-        self._holders |= {
-            step
-            for one in settings.components
-            for argument, entity in one.entities.items()
-            if entity in unknowns
-            for step in (argument, *argument.replace("[]", "").split("."))
-        }
-        self._holders |= {n for n, one in self._entitlements.items() if one.entity in unknowns}
-        self._may_be_the_resource = any(
-            one.resource and one.resource.entity in unknowns for one in settings.components
-        ) or not unknowns.isdisjoint(settings.entities)
+        self._holders = frozenset(_names_that_hold(unknowns, settings))
+        resources = (component.resource for component in settings.components)
+        resource_types = {*settings.entities, *(named.entity for named in resources if named)}
+        self._may_be_the_resource = not unknowns.isdisjoint(resource_types)
 
     def is_unknown(self, expr: Expr) -> bool:
         for node in walk(expr):
@@ -170,7 +154,7 @@ class _UnknownFacts:
         return False
 
     def stays_true(self, expr: Expr) -> bool:
-        """Whether it tests membership, so that what is known may already be enough."""
+        """Whether the test asks for membership, so that what is known may already be enough."""
         match expr:
             case In(fixed, growing) | Binary("contains" | "contains_all", growing, fixed):
                 return not self.is_unknown(fixed) and self._can_only_grow(growing)
@@ -185,3 +169,16 @@ class _UnknownFacts:
             case Read(("principal", name, _)) if name in self._entitlements:
                 return True
         return not self.is_unknown(expr)
+
+
+def _names_that_hold(types: frozenset[str], settings: Settings) -> Iterator[str]:
+    """The attributes, arguments and entitlements whose values are entities of these types."""
+    for entity in settings.entities.values():
+        yield from (name for name, declared in entity.attributes.items() if declared.name in types)
+    for component in settings.components:
+        for argument, type_ in component.entities.items():
+            if type_ in types:
+                yield from (argument, *argument.replace("[]", "").split("."))
+    for name, entitlement in settings.principal.entitlements.items():
+        if entitlement.entity in types:
+            yield name

@@ -1,0 +1,266 @@
+"""A Refusal in words, and what it would take. Nothing here can allow a call."""
+
+import re
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import chain, combinations, islice
+from typing import NamedTuple, assert_never
+
+from relayauth.access.decision import Decision
+from relayauth.access.gathering import GatheredCall, GatheredReading
+from relayauth.access.reasons import forbids_to_tell
+from relayauth.cache import memoized
+from relayauth.core.authorize import Refusal, gate_of, named_scopes, scopes_needed
+from relayauth.core.cedar import Response
+from relayauth.core.checks import (
+    ArgumentsAreRead,
+    EntitiesExist,
+    HoldsConnectScopes,
+    HoldsScopes,
+    IsConfirmed,
+    NeverAllowed,
+    PoliciesAllow,
+    WithinBounds,
+)
+from relayauth.core.expression import RESOURCE, Path, constants
+from relayauth.core.policies import Policy
+from relayauth.core.request import Request
+from relayauth.core.scopes import ScopeGroups, nearest
+from relayauth.core.values import Entity, Value
+from relayauth.errors import printable
+from relayauth.policy.action import Action
+from relayauth.policy.compiled.expressions import evaluator_for
+from relayauth.policy.plans.fold import Facts
+from relayauth.policy.plans.plan import Plan
+
+_MOST_SCOPE_SETS = 128
+_NO = Response(False)
+
+
+def denial_text(action: Action) -> str:
+    if (operation := action.operation) is None:
+        return f"Insufficient permissions to use {action.name}"
+    verb = {"resource": "read", "prompt": "get"}.get(operation.kind, "execute")
+    return f"Insufficient permissions to {verb} {operation.name}"
+
+
+def explain(call: GatheredCall, request: Request, refusal: Refusal) -> Decision:
+    message, detail = denial_text(call.action), None
+    match check := refusal.check:
+        case PoliciesAllow() | HoldsScopes() | EntitiesExist():
+            return _Explanation(call, request).of(refusal)
+        case IsConfirmed():
+            permits = (refusal.response or _NO).policies
+            return Decision("confirm", permits, evidence=call.evidence())
+        case HoldsConnectScopes(scopes):
+            return Decision("challenge", scopes=scopes)
+        case NeverAllowed(fault):
+            detail = fault
+        case ArgumentsAreRead():
+            message += f": {refusal.why}"
+        case WithinBounds(bind):
+            message += f': the argument "{bind.argument}" {refusal.why}'
+        case _:
+            assert_never(check)
+    evidence = call.evidence(refusal.reading, error=detail, is_loaded=False)
+    return Decision("deny", message=message, detail=detail, evidence=evidence)
+
+
+class _Answer(NamedTuple):
+    """What the policies say: of the first resource that they deny, if they deny one."""
+
+    response: Response
+    reading: int = 0
+    resource: Entity | None = None
+
+
+class _Explanation:
+    """For a call that its scopes, its entities or the policies do not allow as it is."""
+
+    def __init__(self, call: GatheredCall, request: Request) -> None:
+        self._call = call
+        self._request = request
+        self._principal = call.principal
+        self._policies = call.action.policies_allow
+        self._config = call.action.settings.scopes
+        self._evaluate = evaluator_for(call.action.settings)
+
+    def of(self, refusal: Refusal) -> Decision:
+        if refusal.response and refusal.resource:
+            as_it_is = self._denial(refusal.response, refusal.reading, refusal.resource)
+            if refusal.response.error and not self._call.readings[refusal.reading].loaded:
+                return self._deny(denial_text(self._call.action), as_it_is)
+        else:
+            as_it_is = self._ask(self._request.scopes, self._request.confirmed)
+        keys = (reading.needs.sliced.context_keys for reading in self._call.readings)
+        if not as_it_is.response.allowed and all(map({"scopes", "confirmed"}.isdisjoint, keys)):
+            return self._why_not(as_it_is, as_it_is)  # the policies would be asked the same again
+        return self._what_it_would_take(as_it_is)
+
+    def _what_it_would_take(self, as_it_is: _Answer) -> Decision:
+        """A challenge, a confirmation, or else a denial."""
+        held = self._request.scopes
+        plans = [plan for reading in self._call.readings for plan in self._plans_of(reading)]
+        residuals = (residual for plan in plans for residual in plan.residuals)
+        left_open = {value for residual in residuals for value in constants(residual.condition)}
+        candidates = [
+            scope
+            for scope in self._named_scopes
+            if scope in left_open and scope not in held and self._is_obtainable(scope)
+        ]
+        groups = tuple(group for group in self._gate if all(map(self._is_obtainable, group)))
+        if groups and all(plan.possible() for plan in plans):
+            group = nearest(groups, held)
+            for confirmed in (True,) if self._request.confirmed else (False, True):
+                for extra in self._cheapest_first(candidates):
+                    scopes = self._with((*group, *extra))
+                    if self._ask(scopes, confirmed).response.allowed:
+                        return self._step_up(as_it_is, group, scopes, confirmed)
+        return self._why_not(self._ask(self._with(candidates), True), as_it_is)
+
+    def _step_up(
+        self, as_it_is: _Answer, group: tuple[str, ...], scopes: frozenset[str], confirmed: bool
+    ) -> Decision:
+        policies, evidence = as_it_is.response.policies, self._call.evidence()
+        if scopes == self._request.scopes:
+            return Decision("confirm", policies, evidence=evidence)
+        enough = self._request._replace(scopes=scopes, confirmed=confirmed)
+        given = (*self._config.connect, *group)
+        needed = scopes_needed(self._policies, enough, given, self._evaluate)
+        return Decision("challenge", policies, (*group, *needed), evidence=evidence)
+
+    def _why_not(self, at_best: _Answer, as_it_is: _Answer) -> Decision:
+        """The reason that would still stand with every scope and a confirmation."""
+        answer = as_it_is if at_best.response.allowed else at_best
+        if answer.response.allowed:
+            answer = _Answer(_NO)
+        reading = self._call.readings[answer.reading]
+        resource = answer.resource or reading.arguments.resources[0]
+        reason = self._reason(reading, resource, answer.response)
+        if reading.action.declared.resource and self._is_the_resources_fault(
+            reading,
+            resource,
+            is_denied_at_best=not at_best.response.allowed,
+            has_reason=bool(reason),
+        ):
+            name = printable(reading.arguments.written.get(resource, resource.id)[:200])
+            return self._deny(
+                f"You do not have entitlements for {_in_words(resource.type)} {name}", answer
+            )
+        if reason:
+            return self._deny(reason, answer)
+        if void := self._scope_that_needs_a_bound():
+            why = f"the scope {void} counts only in a token that is bound to a resource"
+            return self._deny(f"{denial_text(self._call.action)}: {why}", answer)
+        return self._deny(denial_text(self._call.action), answer)
+
+    def _reason(self, reading: GatheredReading, resource: Entity, response: Response) -> str | None:
+        """The `@reason` of a forbid that applies, if the caller may hear it."""
+        if not reading.needs.has_reasons:
+            return None
+        forbids = (
+            [] if response.error else [policy for policy in response.policies if not policy.permits]
+        )
+        if reading.loaded:
+            scopes = self._with(self._named_scopes)
+            forbids = forbids_to_tell(reading.loaded, resource, forbids, scopes)
+        return next((forbid.reason for forbid in forbids if forbid.reason), None)
+
+    def _is_the_resources_fault(
+        self,
+        reading: GatheredReading,
+        resource: Entity,
+        *,
+        is_denied_at_best: bool,
+        has_reason: bool,
+    ) -> bool:
+        """A resource that may not exist gets the same words whether it does or not."""
+        action = reading.action
+        if is_denied_at_best and not has_reason and action.names_only_its_resource:
+            return True
+        plan = self._principal.plan(action).given(Facts(values={RESOURCE.path: resource}))
+        return not plan.satisfiable(plan.permitted) or not (has_reason or plan.possible())
+
+    def _scope_that_needs_a_bound(self) -> str | None:
+        """A scope that would be enough, but that is void in this token."""
+        held = self._request.scopes
+        if self._principal.caller.resources or not self._config.resource_required:
+            return None
+        wanted = [*nearest(self._gate, held), *self._named_scopes]
+        void = [scope for scope in wanted if scope in self._config.resource_required - held]
+        if void and self._ask(self._with(wanted).union(wanted), True).response.allowed:
+            return void[0]
+        return None
+
+    def _deny(self, message: str, answer: _Answer) -> Decision:
+        response, reading = answer.response, self._call.readings[answer.reading]
+        evidence = self._call.evidence(answer.reading, answer.resource, response.error)
+        absent = (
+            reading.loaded.absent(evidence.resource) if reading.loaded and evidence.resource else []
+        )
+        detail = "; ".join([*absent, *evidence.doubts]) or None
+        return Decision(
+            "deny", response.policies, message=message, detail=detail, evidence=evidence
+        )
+
+    def _ask(self, scopes: frozenset[str], confirmed: bool) -> _Answer:
+        """A missing resource is denied in its turn, so the order shows nothing of what exists."""
+        context, permits = {"scopes": scopes, "confirmed": confirmed}, dict[Policy, None]()
+        for index, reading in enumerate(self._request.readings):
+            loaded = self._call.readings[index].loaded
+            responses = self._evaluate(self._policies.by_reading[index].query(reading, context))
+            for resource in reading.resources:
+                if loaded and loaded.lacking_for(resource):
+                    return _Answer(_NO, index, resource)
+                if not (response := next(responses)).allowed:
+                    return self._denial(response, index, resource)
+                permits |= dict.fromkeys(response.policies if index == 0 else ())
+        return _Answer(Response(True, tuple(permits)))
+
+    def _denial(self, response: Response, reading: int, resource: Entity) -> _Answer:
+        if loaded := self._call.readings[reading].loaded:
+            response = loaded.related[resource].without_assumed(response)
+        return _Answer(response, reading, resource)
+
+    def _plans_of(self, reading: GatheredReading) -> Iterator[Plan]:
+        """For each resource, what is left open when only the scopes and the confirmation are."""
+        if reading.loaded:
+            yield from map(reading.loaded.plan, reading.arguments.resources)
+            return
+        context: dict[Path, Value] = {
+            ("context", key): value for key, value in reading.arguments.context.items()
+        }
+        plan = self._principal.plan(reading.action).given(Facts(values=context))
+        for resource in reading.arguments.resources:
+            yield plan.given(Facts(values={RESOURCE.path: resource}))
+
+    @cached_property
+    def _gate(self) -> ScopeGroups:
+        return gate_of(HoldsScopes(self._call.action.gate), self._request)
+
+    @cached_property
+    def _named_scopes(self) -> list[str]:
+        return named_scopes(self._policies, self._request)
+
+    def _is_obtainable(self, scope: str) -> bool:
+        return scope in self._with((scope,))
+
+    def _with(self, more: Sequence[str]) -> frozenset[str]:
+        """The scopes that would be in force if the token had these too."""
+        return self._request.scopes | self._in_force(more)
+
+    def _in_force(self, scopes: Sequence[str]) -> frozenset[str]:
+        is_bound = bool(self._principal.caller.resources)
+        return self._config.in_force(scopes, self._principal.client, bound=is_bound)
+
+    def _cheapest_first(self, candidates: list[str]) -> Iterator[Sequence[str]]:
+        """Small sets before large, narrow before broad. After 128 sets, all of them at once."""
+        narrow_first = sorted(candidates, key=lambda scope: len(self._in_force((scope,))))
+        sets = (combinations(narrow_first, size) for size in range(len(candidates)))
+        return chain(islice(chain.from_iterable(sets), _MOST_SCOPE_SETS), [narrow_first])
+
+
+@memoized("type_names", 1024)
+def _in_words(type_: str) -> str:
+    """`FirewallRule` is a firewall rule."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|_", " ", type_).lower()

@@ -1,0 +1,164 @@
+"""The decision on a call. Only `authorize` makes a Permit, and no tool runs without one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, assert_never, final
+
+from relayauth.core.bounds import outside_bounds
+from relayauth.core.cedar import Evaluator, Response, ask_cedar
+from relayauth.core.checks import (
+    ArgumentsAreRead,
+    Check,
+    EntitiesExist,
+    HoldsConnectScopes,
+    HoldsScopes,
+    IsConfirmed,
+    NeverAllowed,
+    PoliciesAllow,
+    WithinBounds,
+)
+from relayauth.core.policies import Policy
+from relayauth.core.request import Request
+from relayauth.core.scopes import ScopeGroups, combine, nearest
+from relayauth.core.values import Entity
+
+_ONLY_HERE = object()
+
+
+class Passed(NamedTuple):
+    """A request has passed every check. Nothing can run on this alone."""
+
+    permits: tuple[Policy, ...]
+    scopes_used: tuple[str, ...]
+    """They count towards each scope's `session_limit`."""
+
+
+class Refusal(NamedTuple):
+    """The first check that a request has failed."""
+
+    check: Check
+    why: str | None = None
+    reading: int = 0
+    resource: Entity | None = None
+    response: Response | None = None
+    """The latest answer of the policies, if they were asked."""
+
+
+@final
+class Permit:
+    """Cedar itself has allowed this request, and it has passed every other check."""
+
+    __slots__ = ("passed", "request")
+
+    def __init__(self, key: object, request: Request, passed: Passed) -> None:
+        if key is not _ONLY_HERE or not passed.permits:
+            raise TypeError("only authorize makes a Permit, and only when a permit policy applies")
+        self.request = request
+        self.passed = passed
+
+
+def authorize(checks: Sequence[Check], request: Request) -> Permit | Refusal:
+    outcome = run_checks(checks, request, ask_cedar)
+    return outcome if isinstance(outcome, Refusal) else Permit(_ONLY_HERE, request, outcome)
+
+
+def run_checks(checks: Sequence[Check], request: Request, evaluate: Evaluator) -> Passed | Refusal:
+    """Whoever only answers a question, as AuthZEN does, calls this with the compiled policies."""
+    permits: tuple[Policy, ...] = ()
+    scopes_used: tuple[str, ...] = ()
+    for check in checks:
+        match check:
+            case ArgumentsAreRead():
+                for index, reading in enumerate(request.readings):
+                    if reading.unreadable or not reading.resources:
+                        return Refusal(check, reading.unreadable, index)
+            case HoldsScopes():
+                group = nearest(gate_of(check, request), request.scopes)
+                if not request.scopes.issuperset(group):
+                    return Refusal(check)
+                scopes_used += group
+            case EntitiesExist():
+                for index, reading in enumerate(request.readings):
+                    if reading.lacking:
+                        return Refusal(check, reading=index)
+            case PoliciesAllow():
+                if isinstance(answer := ask_policies(check, request, evaluate), Refusal):
+                    return answer
+                permits = answer
+                if _has_consequences(check, request):
+                    scopes_used += scopes_needed(check, request, scopes_used, evaluate)
+            case HoldsConnectScopes():
+                if not request.scopes.issuperset(check.scopes):
+                    return Refusal(check)
+                scopes_used += check.scopes
+            case WithinBounds():
+                value, follow = request.arguments.get(check.bind.argument), request.real_paths.get
+                if why := outside_bounds(request.caller, request.client, check.bind, value, follow):
+                    return Refusal(check, why)
+            case IsConfirmed():
+                is_asked_for = check.always or not check.scopes.isdisjoint(scopes_used)
+                if is_asked_for and not request.confirmed:
+                    return Refusal(check, response=Response(True, permits))
+            case NeverAllowed():
+                return Refusal(check, check.fault)
+            case _:
+                assert_never(check)
+    return Passed(permits, scopes_used)
+
+
+def gate_of(check: HoldsScopes, request: Request) -> ScopeGroups:
+    derived = request.derived_scopes
+    return combine(check.groups, derived) if derived else check.groups
+
+
+def ask_policies(
+    check: PoliciesAllow, request: Request, evaluate: Evaluator
+) -> tuple[Policy, ...] | Refusal:
+    """The permits that apply, if every resource is allowed in every reading."""
+    permits: dict[Policy, Policy] = {}
+    context = {"scopes": request.scopes, "confirmed": request.confirmed}
+    for index, (policies, reading) in enumerate(
+        zip(check.by_reading, request.readings, strict=True)
+    ):
+        responses = evaluate(policies.query(reading, context))
+        for resource, response in zip(reading.resources, responses, strict=True):
+            if not response.allowed:
+                return Refusal(check, response.error, index, resource, response)
+            for policy in response.policies:
+                permits.setdefault(policy.as_written, policy)
+    return tuple(permits.values())
+
+
+def scopes_needed(
+    check: PoliciesAllow, request: Request, given: tuple[str, ...], evaluate: Evaluator
+) -> tuple[str, ...]:
+    """The scopes of an allowed request, beyond those `given`, that the policies insist on."""
+    caller, config = request.caller, check.by_reading[0].settings.scopes
+
+    def in_force(*scopes: str) -> frozenset[str]:
+        return config.in_force(scopes, request.client, bound=bool(caller.resources))
+
+    needed = [
+        scope
+        for scope in named_scopes(check, request)
+        if scope in request.scopes and scope not in given
+    ]
+    # Give up the scopes that the token lacks before those that it has, and broad before narrow.
+    for scope in sorted(needed, key=lambda scope: (scope in caller.scopes, -len(in_force(scope)))):
+        rest = [other for other in needed if other != scope]
+        with_fewer = request._replace(scopes=in_force(*given, *rest))
+        if not isinstance(ask_policies(check, with_fewer, evaluate), Refusal):
+            needed = rest
+    return tuple(needed)
+
+
+def named_scopes(check: PoliciesAllow, request: Request) -> list[str]:
+    """The scopes that this caller's policies look for."""
+    pairs = zip(check.by_reading, request.readings, strict=True)
+    slices = (policies.slice_for(reading.user) for policies, reading in pairs)
+    return list(dict.fromkeys(scope for sliced in slices for scope in sliced.scopes))
+
+
+def _has_consequences(check: PoliciesAllow, request: Request) -> bool:
+    """Whether the policies look for a held scope whose use is confirmed or counted."""
+    held = request.scopes & check.by_reading[0].settings.scopes.watched
+    return bool(held) and not held.isdisjoint(named_scopes(check, request))

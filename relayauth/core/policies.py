@@ -1,0 +1,235 @@
+"""A policy, and a slice: the policies that can apply to one caller's use of one action."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import cedarpy
+from cedarpy import pst
+
+from relayauth.cache import memoized
+from relayauth.config.fields import is_scope
+from relayauth.core.expression import (
+    SCOPES,
+    Attribute,
+    Binary,
+    Const,
+    Expr,
+    Has,
+    HasAttribute,
+    If,
+    In,
+    Read,
+    SetLiteral,
+    Unary,
+    constants,
+    operands_of,
+    single_tests,
+    tests_that_matter_if,
+    walk,
+)
+from relayauth.core.parsing import condition_of, entity_of
+from relayauth.core.values import Entity
+from relayauth.errors import Finding
+
+CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field", "hosts"})
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    id: str
+    """Its `@id`, else its file and line within the policy folder."""
+    file: str
+    line: int
+    tenant: str | None
+    text: str
+    tree: pst.Template
+    condition: Expr
+    origin: "Policy | None" = None
+    """The policy as its file has it, if this one was rewritten for an action."""
+
+    @property
+    def as_written(self) -> "Policy":
+        return self.origin or self
+
+    @cached_property
+    def permits(self) -> bool:
+        return self.tree.effect == "permit"
+
+    @property
+    def reason(self) -> str | None:
+        return self.tree.annotations.get("reason") or None
+
+    @cached_property
+    def actions(self) -> frozenset[str] | None:
+        """The actions and tags in its scope; None for every action."""
+        match self.tree.action:
+            case pst.ActionEq(uid):
+                return frozenset({uid.id})
+            case pst.ActionIn(uids):
+                return frozenset(uid.id for uid in uids)
+        return None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it can cover an action that it does not name."""
+        return self.actions is None or any(one.startswith("tag:") for one in self.actions)
+
+    @cached_property
+    def entities(self) -> frozenset[Entity]:
+        """The entities that it names, outside its action scope."""
+        return frozenset(v for v in constants(self.condition) if isinstance(v, Entity))
+
+    @cached_property
+    def principal(self) -> Entity | None:
+        """What its scope asks the principal to be, or to be in."""
+        scope = self.tree.principal
+        return None if isinstance(scope, pst.ScopeAny | pst.ScopeIs) else entity_of(scope.entity)
+
+    @cached_property
+    def tested_with_has(self) -> frozenset[tuple[str, ...]]:
+        return frozenset(node.path for node in walk(self.condition) if isinstance(node, Has))
+
+    @cached_property
+    def tests(self) -> frozenset[Expr]:
+        return frozenset(single_tests(self.condition))
+
+    @cached_property
+    def denying_tests(self) -> frozenset[Expr]:
+        """Those that stand against the caller when true. One that is never true opens a hole."""
+        return frozenset(tests_that_matter_if(self.condition, true=not self.permits))
+
+    def __str__(self) -> str:
+        return f"{self.tree.effect} {self.id} ({self.file}:{self.line})"
+
+    def as_json(self) -> dict[str, object]:
+        return {"id": self.id, "effect": self.tree.effect, "file": self.file, "line": self.line}
+
+    def finding(self, message: str, *, warning: bool = False, near: str = "") -> Finding:
+        """A finding at the line where `near` stands, else at the policy's first."""
+        position = max(0, self.text.find(near))
+        return Finding(self.file, self.line + self.text.count("\n", 0, position), message, warning)
+
+
+@memoized("rewritten_policies", 8192)
+def with_tree(policy: Policy, tree: pst.Template) -> Policy:
+    """A rewritten policy. All that need the same rewriting get one object, and so share a Slice."""
+    return replace(policy, tree=tree, condition=condition_of(tree), origin=policy.as_written)
+
+
+class Slice:
+    """Some policies, parsed for Cedar, and what they read. Cedar's cost grows with their number."""
+
+    def __init__(self, policies: tuple[Policy, ...]) -> None:
+        self.policies = policies
+
+    @cached_property
+    def for_cedar(self) -> cedarpy.PolicySet:
+        """Each policy has its index as its id. Its action scope has been matched already."""
+        trees = {
+            str(index): replace(policy.tree, id=str(index), action=pst.ScopeAny())
+            for index, policy in enumerate(self.policies)
+        }
+        return cedarpy.PolicySet.from_pst(pst.PolicySet(pst.FrozenMap(), pst.FrozenMap(trees), ()))
+
+    def nodes(self) -> Iterator[Expr]:
+        return (node for policy in self.policies for node in walk(policy.condition))
+
+    @cached_property
+    def reads(self) -> frozenset[Read | Has]:
+        return frozenset(node for node in self.nodes() if isinstance(node, Read | Has))
+
+    @cached_property
+    def context_keys(self) -> frozenset[str]:
+        """The parts of the context that the policies read."""
+        paths = [node.path for node in self.reads if node.path[0] == "context"]
+        return CONTEXT_KEYS if ("context",) in paths else frozenset(path[1] for path in paths)
+
+    @cached_property
+    def attribute_names(self) -> frozenset[str]:
+        """Every name that the policies might read from an entity or a record."""
+        return attribute_names_in(policy.condition for policy in self.policies)
+
+    @cached_property
+    def entities(self) -> frozenset[Entity]:
+        """The entities that the policies name."""
+        return frozenset(entity for policy in self.policies for entity in policy.entities)
+
+    @cached_property
+    def names_actions(self) -> bool:
+        return any(entity.type == "Action" for entity in self.entities)
+
+    @cached_property
+    def scopes(self) -> tuple[str, ...]:
+        """The scopes that the policies name."""
+        named = (scope for policy in self.policies for scope in scopes_in(policy))
+        return tuple(dict.fromkeys(named))
+
+    @cached_property
+    def asks_if_empty(self) -> bool:
+        return any(isinstance(node, Unary) and node.operator == "is_empty" for node in self.nodes())
+
+    @cached_property
+    def read_whole(self) -> frozenset[str]:
+        """The attribute names on the way to any value that is used, and not just searched.
+
+        `resource in principal.apps.read` searches a set. `principal.apps.read == []` uses it whole.
+        """
+        names: set[str] = set()
+        for node in self.nodes():
+            if isinstance(node, Attribute):
+                names.add(node.name)
+            for position, operand in enumerate(operands_of(node)):
+                if isinstance(operand, Read) and position != _searched_operand(node):
+                    is_an_argument = operand.path[:2] == ("context", "input")
+                    names.update(operand.path[3 if is_an_argument else 1 :])
+        return frozenset(names)
+
+
+slice_of = memoized("slices", 4096)(Slice)
+
+
+def attribute_names_in(expressions: Iterable[Expr]) -> frozenset[str]:
+    names: set[str] = set()
+    for node in (node for expr in expressions for node in walk(expr)):
+        if isinstance(node, Read | Has):
+            names.update(node.path[1:])
+        elif isinstance(node, Attribute | HasAttribute):
+            names.add(node.name)
+    return frozenset(names)
+
+
+def _searched_operand(node: Expr) -> int | None:
+    """The position of a set of which the node asks only if it has given members, or has any."""
+    match node:
+        case In() | Binary("contains_any", _, Read(("principal", *_))):
+            return 1
+        case Binary("contains" | "contains_all" | "contains_any") | Unary("is_empty"):
+            return 0
+    return None
+
+
+def scopes_in(policy: Policy) -> list[str]:
+    """The literals that a policy holds against `context.scopes`. An argument is never one."""
+    return [value for value in held_against(policy, SCOPES) if is_scope(value)]
+
+
+def held_against(policy: Policy, *operands: Expr) -> list[str]:
+    """The strings that are written out in the same test as one of these."""
+    found = []
+    for node in walk(policy.condition):
+        if any(operand in operands_of(node) for operand in operands):
+            for other in operands_of(node):
+                found += _possible_values(other)
+    return [value for value in found if isinstance(value, str)]
+
+
+def _possible_values(expr: Expr) -> list[object]:
+    match expr:
+        case Const(value):
+            return [value]
+        case SetLiteral(items):
+            return [value for item in items for value in _possible_values(item)]
+        case If(_, then, otherwise):
+            return _possible_values(then) + _possible_values(otherwise)
+    return []

@@ -1,0 +1,48 @@
+"""All of the facts about one call. They are read and loaded before it is judged."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from relayauth.caller import Caller
+from relayauth.config.tenant import Client
+from relayauth.core.cedar import Stored
+from relayauth.core.scopes import ScopeGroups
+from relayauth.core.unknowns import OpenTests
+from relayauth.core.user import User
+from relayauth.core.values import Entity, Value
+
+
+class Reading(NamedTuple):
+    """A call in Cedar's terms, with each id and each text in one spelling.
+
+    Most calls have one reading. One has two where a value may be meant in two ways, as the id `007`
+    may. Then both must be allowed.
+    """
+
+    user: User
+    resources: Mapping[Entity, OpenTests]
+    """Each resource that the call names, with the tests that loading has left open for it."""
+    context: dict[str, Value]
+    """Those of `input`, `hosts` and `now` that the user's policies read."""
+    entities: Mapping[Entity, Stored]
+    """All that those policies can read of the loaded entities."""
+    lacking: frozenset[Entity] = frozenset()
+    """The entities that the arguments name, and that their source did not give for this tenant."""
+    unreadable: str | None = None
+    """Why the arguments have no form in Cedar. Then the other fields say nothing."""
+
+
+class Request(NamedTuple):
+    caller: Caller
+    client: Client | None
+    """The config's entry for the caller's client."""
+    readings: tuple[Reading, ...]
+    scopes: frozenset[str]
+    """The caller's scopes. Step-up tries others here, to find out what a call would take."""
+    confirmed: bool
+    derived_scopes: ScopeGroups
+    """The scopes that these very arguments need, as the fields of a GraphQL query do."""
+    arguments: Mapping[str, object]
+    """As the tool gets them, in JSON. Only `bind` reads these."""
+    real_paths: Mapping[str, str]
+    """Where each path that `bind` compares leads, once symbolic links are followed."""

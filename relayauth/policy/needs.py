@@ -1,0 +1,153 @@
+"""What must be read from a call's arguments, and loaded from sources, for a slice of policies."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+from relayauth.config.model import Component
+from relayauth.config.settings import Settings
+from relayauth.core.expression import (
+    Following,
+    Has,
+    In,
+    Path,
+    Read,
+    constants,
+    subject_of,
+    walk,
+)
+from relayauth.core.policies import Policy, Slice
+from relayauth.core.values import Entity
+from relayauth.policy.cedar.shapes import (
+    Reads,
+    Record,
+    Shape,
+    add_read,
+    argument_path,
+    up_to_entities,
+)
+from relayauth.policy.spelling.arguments import ArgumentKinds
+
+
+def inputs_of(policies: Iterable[Policy]) -> Reads | None:
+    """The arguments that the policies read; None for all of them."""
+    reads: Reads = {}
+    for node in Slice(tuple(policies)).reads:
+        if node in (Read(("context",)), Read(("context", "input"))):
+            return None
+        if node.path[:2] == ("context", "input") and node.path[2:]:
+            add_read(reads, node.path[2:], presence_only=isinstance(node, Has))
+    return reads
+
+
+class Needs:
+    """Wherever this has parts of the arguments, None stands for all of them."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        declared: Component,
+        shape: Record,
+        kinds: ArgumentKinds,
+        sliced: Slice,
+    ) -> None:
+        self.sliced = sliced
+        self._loadable = settings.loadable
+        self._declared = declared
+        self._shape = shape
+        self._kinds = kinds
+
+    @cached_property
+    def inputs(self) -> Reads | None:
+        return inputs_of(self.sliced.policies)
+
+    @cached_property
+    def judged(self) -> Reads | None:
+        """The arguments that a decision depends on."""
+        judged = self._with_declared(self.inputs, self._shape)
+        for path in self._kinds.declared:
+            judged = _with_path(judged, path, self._shape)
+        return judged
+
+    @cached_property
+    def for_cedar(self) -> Reads | None:
+        """The arguments that go into `context.input`."""
+        return up_to_entities(self.inputs, self._shape)
+
+    @cached_property
+    def logged(self) -> Reads | None:
+        """The arguments that go into the audit log."""
+        logged = self._with_declared(self.inputs, None)
+        for path, kind in self._kinds.declared.items():
+            if kind in ("email", "url") and "hosts" in self.sliced.context_keys:
+                logged = _with_path(logged, path, None)
+        return logged
+
+    @cached_property
+    def declared(self) -> tuple[str, ...]:
+        """The arguments that the config names."""
+        return tuple(self._with_declared({}, None) or ())
+
+    def _with_declared(self, reads: Reads | None, shape: Shape | None) -> Reads | None:
+        """A list on the way to a declared argument is entered, or with a shape is taken whole."""
+        if reads is not None:
+            reads = reads | dict.fromkeys(bind.argument for bind in self._declared.bind)
+        for argument in self._declared.naming_arguments:
+            reads = _with_path(reads, argument_path(self._shape, argument), shape)
+        return reads
+
+    @cached_property
+    def has_reasons(self) -> bool:
+        """Whether some forbid has a `@reason`."""
+        return any(policy.reason and not policy.permits for policy in self.sliced.policies)
+
+    @cached_property
+    def loads_entities(self) -> bool:
+        """Whether a call names an entity that has a source, or a policy looks into one."""
+        resource = self._declared.resource
+        named = {resource.entity if resource else "Server", *self._declared.entities.values()}
+        return not self._loadable.isdisjoint(named | self.followed_types)
+
+    @cached_property
+    def followed(self) -> frozenset[Path | Entity]:
+        """The variables and literals of which more may be read than their own value."""
+        found: set[Path | Entity] = set()
+        for node in self.sliced.nodes():
+            if isinstance(node, Read | Has) and node.path[2:]:
+                found.add(node.path[:2])
+            elif isinstance(node, Following):
+                subject = subject_of(node)
+                found.update(part.path[:2] for part in walk(subject) if isinstance(part, Read))
+                found.update(value for value in constants(subject) if isinstance(value, Entity))
+        return frozenset(found)
+
+    @cached_property
+    def followed_types(self) -> frozenset[str]:
+        return frozenset(literal.type for literal in self.followed if isinstance(literal, Entity))
+
+    @cached_property
+    def paths(self) -> dict[Path, bool] | None:
+        """Each path that is read, and whether it is on the left of an `in`.
+
+        None if a policy also looks into an entity that is a literal, or that it computes.
+        """
+        paths = dict.fromkeys(sorted(node.path for node in self.sliced.reads), False)
+        for node in self.sliced.nodes():
+            if isinstance(node, In) and isinstance(node.member, Read):
+                paths[node.member.path] = True
+            elif isinstance(node, Following):
+                return None
+        return paths
+
+
+def merged(first: Reads | None, second: Reads | None) -> Reads | None:
+    """All that either of the two reads."""
+    if first is None or second is None:
+        return None
+    return {name: merged(first.get(name, {}), second.get(name, {})) for name in first | second}
+
+
+def _with_path(reads: Reads | None, path: Path, shape: Shape | None) -> Reads | None:
+    if reads is None or not path or not (shape is None or isinstance(shape, Record)):
+        return None
+    inner = shape.fields.get(path[0]) if shape else None
+    return reads | {path[0]: _with_path(reads.get(path[0], {}), path[1:], inner)}
