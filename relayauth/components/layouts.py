@@ -8,6 +8,7 @@ from fastmcp.tools.base import Tool
 from relayauth.cache import memoized
 from relayauth.components.kinds import Component, SelfDescribing
 from relayauth.components.pydantic_types import Type, described
+from relayauth.components.serializers import fields_written_from_their_object
 from relayauth.policy.results.layout import ANYTHING, Form, Layout, Member, forms_in_schema
 
 
@@ -53,6 +54,7 @@ def forms_of(type_: Type) -> list[Form]:
             return made[one]
         found = made[one] = [Form(owner=kind.declared_by) for kind in one.objects]
         for form, kind in zip(list(found), one.objects, strict=True):
+            reading = fields_written_from_their_object(kind.declared_by or object)
             for field in kind.fields:
                 for key in {field.name, field.output_alias or field.name}:
                     member = form.members.setdefault(key, Member())
@@ -60,6 +62,7 @@ def forms_of(type_: Type) -> list[Form]:
                     member.holds.update(field.input_names)
                     member.is_made |= field.type.has_serializer
                     member.forms += forms(field.type)
+                    member.reads_its_object |= field.name in reading and not member.forms
             for key, name in kind.computed.items():
                 form.members[key] = Member({name}, is_made=True, is_computed=True)
         if one.items is not one:

@@ -51,6 +51,11 @@ def join_lifespan(server: Server, ours: Callable[[], AbstractAsyncContextManager
     vars(server)["_lifespan_manager"] = both
 
 
+def lifespan_of(server: Server) -> Any:
+    """What was given as `lifespan=`, or FastMCP's default."""
+    return server._lifespan
+
+
 def started(server: Server) -> AbstractAsyncContextManager[None]:
     """`lifespan_context` does this, but not in early 4.2 releases."""
     return server._lifespan_manager()

@@ -52,13 +52,24 @@ def _collecting(into: list[Any] | None) -> Iterator[None]:
         _returned.reset(token)
 
 
-def is_collecting() -> bool:
-    return _returned.get() is not None
+def collected() -> list[Any] | None:
+    """The objects so far; None if none are being collected."""
+    return _returned.get()
 
 
 def note_inner_result(result: Any, objects: list[Any]) -> None:
     """If the running tool returns this result of another tool, these are the objects behind it."""
     _inner_results.get([]).append((result, objects))
+
+
+def _objects_behind(value: Any) -> list[Any] | None:
+    """If the value is an inner call's result, or all of that result's JSON."""
+    for result, objects in _inner_results.get([]):
+        json = getattr(result, "structured_content", None) or {}
+        wholes = [result, json, *(json.values() if json.keys() == {"result"} else ())]
+        if any(value is whole for whole in wholes):
+            return objects
+    return None
 
 
 @cache
@@ -69,14 +80,9 @@ def _watch_results() -> None:
     def convert_result(tool: Tool, raw_value: Any) -> ToolResult:
         if (returned := _returned.get()) is None:
             return convert(tool, raw_value)
-        for result, objects in _inner_results.get():
-            if raw_value is result or raw_value is getattr(result, "structured_content", result):
-                returned += objects
-                with collecting_returned(None):
-                    return convert(tool, raw_value)
-        if isinstance(raw_value, ToolResult):
+        if (objects := _objects_behind(raw_value)) is None and isinstance(raw_value, ToolResult):
             return convert(tool, raw_value)
-        returned.append(raw_value)
+        returned += objects or [raw_value]
         with collecting_returned(None):
             return convert(tool, raw_value)
 
@@ -85,7 +91,8 @@ def _watch_results() -> None:
         self: ToolResult, content: Any = None, structured_content: Any = None, *more: Any, **kw: Any
     ) -> None:
         if (returned := _returned.get()) is not None:
-            returned.append(content if structured_content is None else structured_content)
+            value = content if structured_content is None else structured_content
+            returned += _objects_behind(value) or [value]
         build(self, content, structured_content, *more, **kw)
 
     Tool.convert_result = convert_result  # type: ignore[method-assign, assignment]

@@ -2,7 +2,8 @@
 
 Only code that takes part in a decision is read so: a source, a validator, an `auth=` check, a
 wrapper, a middleware. It counts by its syntax tree and by the values of the names that it uses, so
-layout, comments and docstrings do not count. Installed code counts by its name alone.
+layout, comments and docstrings do not count. Installed code counts by its name, and by what it
+was set up with.
 """
 
 import ast
@@ -84,13 +85,14 @@ class Definitions:
                 return [self._code(value), value.__bases__, members]
             case type():
                 return [value.__qualname__]
-        if is_own(type(value)):
+        # What a library's callable holds says what it does, as with `require_scopes("admin")`.
+        if is_own(type(value)) or (callable(value) and hasattr(value, "__dict__")):
             slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
             return [type(value), getattr(value, "__dict__", None), slots]
         # Of other libraries' objects, a Decimal or a date is a value, and a pool or a lock is not.
         is_a_value = isinstance(value, Hashable) and type(value).__hash__ is not object.__hash__
         text = re.sub(r" at 0x[0-9a-f]+", "", repr(value)) if is_a_value else None
-        return [type(value), text, getattr(value, "__dict__", {}).get("__wrapped__")]
+        return [type(value), text]
 
     def named_in(self, file: Path, name: str) -> object:
         """A name at the top of a file, with all that it uses of that file."""

@@ -13,7 +13,6 @@ from typing import Any
 
 from fastmcp import FastMCP
 from fastmcp.resources.template import ResourceTemplate
-from fastmcp.server.middleware import AuthMiddleware
 from fastmcp.tools.base import Tool
 
 from relayauth.components.argument_names import argument_names
@@ -25,6 +24,7 @@ from relayauth.components.paths import only_renames
 from relayauth.components.schemas import input_schema
 from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
+from relayauth.hooks.server import lifespan_of
 from relayauth.loading.definitions import Definitions
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import resolve
@@ -39,6 +39,10 @@ _ANNOTATIONS = {"title", "description", "examples", "example", "$comment", "depr
 _DEFINITIONS = {"$defs", "definitions"}
 _BY_NAME = {"properties", "patternProperties", "dependentSchemas"}
 _DATA = {"const", "default"}
+_ONLY_WATCHING = {
+    f"fastmcp.server.middleware.{module}"
+    for module in ("caching", "dereference", "error_handling", "logging", "ping", "timing", "usage")
+} | {"fastmcp.server.providers.proxy"}
 _UNORDERED = {"enum", "required", "type"}
 
 
@@ -90,6 +94,7 @@ def of_the_server(
     own_parts = [type(part) if isinstance(part, FastMCP) else part for part in unknown]
     facts: dict[str, object] = {
         "the server's middleware": list(map(definitions.of, deciding)),
+        "the server's lifespan": {definitions.of(lifespan_of(owner)) for owner in servers},
         "the server's own providers and transforms": list(map(definitions.of, own_parts)),
         "the server's strict_input_validation": any(s.strict_input_validation for s in servers),
         "the URIs that resources take from templates": _served_before_templates(entries),
@@ -163,9 +168,9 @@ def _names_row_condition(place: Path) -> bool:
 
 
 def _may_decide(middleware: object) -> bool:
-    """Of FastMCP's own middleware, only one kind refuses a call for what it is."""
-    is_stock = type(middleware).__module__.startswith(("fastmcp.", "relayauth."))
-    return isinstance(middleware, AuthMiddleware) or not is_stock
+    """Any middleware may, but for ours and those of FastMCP's that only watch or repeat."""
+    module = type(middleware).__module__
+    return not (module.startswith("relayauth.") or module in _ONLY_WATCHING)
 
 
 def _served_through(server: FastMCP[Any], entries: list[Entry]) -> set[str]:

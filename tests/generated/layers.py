@@ -15,6 +15,7 @@ from fastmcp import Context, FastMCP
 from fastmcp.apps.app import FastMCPApp
 from fastmcp.experimental.transforms.code_mode import CodeMode
 from fastmcp.server import create_proxy, middleware
+from fastmcp.server.auth import require_scopes
 from fastmcp.server.middleware import (
     caching,
     dereference,
@@ -423,6 +424,16 @@ def disabling(stack):
         view.labels.append("disabled")
 
 
+@uses()
+def fastmcps_own_check(stack):
+    """It passes a token that has no scopes, unless the world is changed."""
+    mount(stack)
+    scopes = ["lacking"] if stack.world.is_changed(stack.world.name("the scopes of check")) else []
+    stack.server.add_middleware(middleware.AuthMiddleware(auth=require_scopes(*scopes)))
+    for view in stack.views:
+        view.labels.append("require_scopes")
+
+
 @uses("VersionFilter")
 def version_filter(stack):
     stack.server.add_transform(VersionFilter(version_gte="1"))
@@ -476,6 +487,7 @@ def caching_middleware(stack):
 
 
 LAYERS += [proxy, proxy, tool_transform, tool_transform, transform_fn, stock_middleware]
+LAYERS += [caching_middleware]
 
 _NO_TOOLS = "it serves files as resources with no arguments, through the base class's look-up"
 _NEEDS_PREFAB = "it needs prefab-ui, and is otherwise a FastMCPApp"

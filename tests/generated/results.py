@@ -192,6 +192,18 @@ def _an_untyped_page_with_a_summary(rows):
     return Any, page, at
 
 
+def _a_page_with_a_serializer(rows):
+    class Noted(BaseModel):
+        items: list[rows.type]
+        note: str = ""
+
+        @field_serializer("note")
+        def of_the_items(self, _note) -> str:
+            return repr(self.items)
+
+    return Noted, Noted(items=rows.some()), ["items"]
+
+
 def _a_page_with_more(rows):
     page = pydantic.create_model(
         "Board",
@@ -236,13 +248,14 @@ CONTAINERS = [
     _a_tool_result,
     _more_as_json_text,
 ]
+WITH_CODE_TO_SEE = [_an_untyped_page_with_a_summary, _a_page_with_a_serializer] * 2
 WITH_A_SCHEMA = [_a_list, _a_tuple, _a_map, _a_page, _a_page_with_a_summary, _a_page_with_more]
 
 
 def any_result(random, *, is_proxied):
     if random.random() < 0.55:
         return Result([])
-    container = random.choice(CONTAINERS + [_an_untyped_page_with_a_summary] * (not is_proxied))
+    container = random.choice(CONTAINERS + ([] if is_proxied else WITH_CODE_TO_SEE))
     types = [Case, CamelCase, Thread, CaseData, CaseDict, dict]
     if not is_proxied and container is not _more_as_json_text:
         types += [Computing, Remembering, Serializing]

@@ -37,10 +37,10 @@ from relayauth.guard.messages import lists
 from relayauth.guard.messages.confirmation import INPUT_REQUIRED, Confirmation, pass_on_question
 from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.results.filtering import filter_result
-from relayauth.guard.results.layouts import needs_tracing
+from relayauth.guard.results.layouts import Returned, needs_tracing
 from relayauth.guard.runtime import RECHECK_SECONDS, Runtime
 from relayauth.hooks.server import requested_version
-from relayauth.hooks.tools import collecting_returned, is_collecting, note_inner_result
+from relayauth.hooks.tools import collected, collecting_returned, note_inner_result
 from relayauth.identity.revocation import Watch
 from relayauth.policy.action import Action
 from relayauth.policy.operation import Operation
@@ -91,9 +91,10 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
         raise _denied_after(request, error) from None
     path, began = arguments.path, runtime.clock()
     # The objects that the tool returns show what a serializer has done with their fields.
-    may_be_passed_on = call.is_nested and is_collecting() and not action.declared.rows
-    is_traced = may_be_passed_on or needs_tracing(request.version.settings, action, path)
-    returned = list[Any]() if is_traced else None
+    may_be_passed_on = call.is_nested and collected() is not None and not action.declared.rows
+    returned: Any = [] if may_be_passed_on else None
+    if needs_tracing(request.version.settings, action, path):
+        returned = Returned(request.version.settings, action, path)
     with collecting_returned(returned):
         result = await _run(request, action, call_next, context)
     if may_be_passed_on and returned:

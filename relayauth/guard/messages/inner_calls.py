@@ -35,6 +35,7 @@ from relayauth.guard.arguments.authorized import (
 )
 from relayauth.guard.messages.lists import LISTS
 from relayauth.guard.request import authenticated
+from relayauth.guard.results.layouts import with_its_origin
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks import server as hooks
 
@@ -70,7 +71,9 @@ async def _before_a_run(
         passed = authorized_call.set(replace(authorized, position=authorized.position + 1))
         bare = _bare_down_to.set(None) if is_bare else None
         try:
-            return await run(run_middleware=False)
+            result = await run(run_middleware=False)
+            is_innermost = authorized.position + 1 == len(authorized.hops)
+            return with_its_origin(result) if is_innermost else result
         finally:
             authorized_call.reset(passed)
             if bare:

@@ -20,7 +20,7 @@ from relayauth.components.layouts import is_wrapper
 from relayauth.components.paths import CallPath
 from relayauth.errors import UnavailableError
 from relayauth.guard.request import McpRequest
-from relayauth.guard.results.layouts import as_returned
+from relayauth.guard.results.layouts import Returned, as_returned
 from relayauth.policy.action import Action
 
 logger = logging.getLogger("relayauth")
@@ -35,20 +35,19 @@ async def filter_result(
     action: Action,
     path: CallPath,
     result: Any,
-    returned: list[Any] | None,
+    returned: Returned | None,
     now: float,
 ) -> Any:
     """`returned` has the objects behind the result, if they are traced. Raises WithheldError."""
     if not action.declared.rows or action.operation is None:
         return result
-    layout, entities = action.operation.output, request.version.settings.entities
+    layout = action.operation.output
     filtered = Filtered(None, RowCounts(), WithheldError("filtering it failed"))
     try:
         whole, rebuild = _open(result, getattr(path.hops[0].component, "output_schema", None))
         await give_way(when=is_large(whole, LARGE_MESSAGE))  # FastMCP has just written it
         if returned is not None:
-            guarded = [n for one in action.declared.rows for n in entities[one.entity].guarded]
-            trace = partial(as_returned, layout, returned, whole, guarded)
+            trace = partial(as_returned, layout, returned, result, whole)
             layout = await offload(trace, when=is_large(whole, LARGE_RESULT))
         loader = request.loader()  # not the call's: the tool may have changed what that holds
         outcome = await layers.result(request.principal, action, whole, layout, now, loader)

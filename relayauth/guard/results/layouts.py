@@ -1,17 +1,22 @@
 """The Layout of one result, with what the objects that the tool returned add to it."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+import secrets
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from fastmcp.tools.base import ToolResult
 from fastmcp.tools.function_tool import FunctionTool
 from mcp_types import CallToolResult, ContentBlock
 
+from relayauth.access.row_walk import WithheldError
+from relayauth.cache import memoized
+from relayauth.components.inventory import code_behind
 from relayauth.components.paths import CallPath
+from relayauth.components.serializers import has_a_model_serializer
 from relayauth.config.settings import Settings
-from relayauth.guard.results.tracing import Tracer, is_plain
+from relayauth.guard.results.tracing import Tracer, is_equal, is_plain
+from relayauth.hooks.tools import collected
 from relayauth.policy.action import Action
 from relayauth.policy.results.layout import (
     UNTRACED,
@@ -22,7 +27,30 @@ from relayauth.policy.results.layout import (
 
 _MOST_REMEMBERED = 64
 
-_earlier: WeakKeyDictionary[Layout, dict[str, list[Form]]] = WeakKeyDictionary()
+_ORIGIN = "relayauth/origin"
+_PLAIN = "plain"
+
+
+@dataclass(frozen=True, slots=True)
+class _Earlier:
+    """What tracing has shown of one function's earlier results, which a cache may still hold."""
+
+    name: str = field(default_factory=lambda: secrets.token_hex(8))
+    notes: dict[str, list[Form]] = field(default_factory=dict)
+
+
+@memoized("traced_functions", 8192)
+def _earlier_results(_function: Hashable, _guarded: frozenset[str]) -> _Earlier:
+    return _Earlier()
+
+
+class Returned(list[Any]):
+    """The objects that one call's result is made of, or the JSON that a cache gave for them."""
+
+    def __init__(self, settings: Settings, action: Action, path: CallPath) -> None:
+        entities = (settings.entities[rows.entity] for rows in action.declared.rows)
+        self.guarded = frozenset(name for entity in entities for name in entity.guarded)
+        self.earlier = _earlier_results(code_behind(path), self.guarded)
 
 
 def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
@@ -31,6 +59,8 @@ def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
         return False
     if action.operation and not action.operation.output.is_described:
         return True  # only the objects can show that a field beside the rows is computed
+    if action.operation and any(map(has_a_model_serializer, _classes_in(action.operation.output))):
+        return True
     entities = (settings.entities[one.entity] for one in action.declared.rows)
     return any(
         one.guarded or any(attribute.optional for attribute in one.attributes.values())
@@ -38,12 +68,41 @@ def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
     )
 
 
-def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterable[str]) -> Layout:
-    """`returned` has what the function gave. It is empty if a cache answered in its place."""
-    earlier = _earlier.setdefault(layout, {})
+@memoized("result_classes", 4096)
+def _classes_in(layout: Layout) -> set[type]:
+    return {owner for _, inner in layout.below() for owner in inner.classes}
+
+
+def with_its_origin(result: Any) -> Any:
+    """Notes in a traced result what it was made of. A cache keeps only that, and the JSON.
+
+    The note never reaches a client, since a filtered result is rebuilt with no `_meta`.
+    """
+    returned = collected()
+    if not (returned and isinstance(returned, Returned) and type(result) is ToolResult):
+        return result
+    sent = result.structured_content
+    is_json = all(
+        is_equal(sent, value) or is_equal(sent, {"result": value}) or is_plain(value)
+        for value in returned
+    )
+    origin = _PLAIN if is_json else returned.earlier.name
+    return result.model_copy(update={"meta": {**(result.meta or {}), _ORIGIN: origin}})
+
+
+def as_returned(layout: Layout, returned: Returned, result: Any, sent: Any) -> Layout:
+    """`sent` is the result's JSON. Raises WithheldError if nothing tells what that was made of."""
+    origin = (getattr(result, "meta", None) or {}).get(_ORIGIN)
+    is_foreign = origin not in (None, _PLAIN, returned.earlier.name)
+    if is_foreign and not layout.is_described:
+        raise WithheldError(
+            "a cache has it from another process, and the objects that it was made of cannot be "
+            "seen; give the tool a result type"
+        )
+    earlier, guarded = returned.earlier.notes, returned.guarded
+    known = [form for forms in list(earlier.values()) for form in forms]
     if not returned:
-        notes = [form for forms in list(earlier.values()) for form in forms]
-        return replace(layout, notes=(*layout.notes, *(notes if earlier else [UNTRACED])))
+        return replace(layout, notes=(*layout.notes, *(known if earlier else [UNTRACED])))
     # A wrapper may have made a result anew from the JSON of the first.
     candidates = returned if returned[1:] else ()
     objects = [made for made in candidates if not (_is_written(made) or is_plain(made))]
@@ -52,11 +111,12 @@ def as_returned(layout: Layout, returned: list[Any], sent: Any, guarded: Iterabl
     notes = [] if is_json else Tracer(guarded).trace([(value, sent)], Layout((), layout.notes))
     if not layout.notes and _has_untraced(notes) and is_plain(value):
         notes = []  # middleware has reshaped it, and it had no objects to lose anything from
-    known = [form for forms in list(earlier.values()) for form in forms]
-    may_be_made = layout.has_made_members or _has_held_fields(known)
+    may_be_made = layout.has_made_members or (bool(known) and origin != _PLAIN)
     if may_be_made and (is_json or (value in (sent, {"result": sent}) and is_plain(value))):
         # No object was written here. A cache may have kept what an earlier call's objects wrote.
-        notes += known or _computed_from_anything(layout.notes, set(guarded), {})
+        notes += known
+        if not known or is_foreign:
+            notes += _computed_from_anything(layout.notes, set(guarded), {})
         return replace(layout, notes=(*layout.notes, *notes))
     if len(earlier) < _MOST_REMEMBERED:
         earlier[repr(notes)] = notes
@@ -84,11 +144,6 @@ def _computed_from_anything(
                 holds = guarded if member.is_computed and key not in guarded else set()
                 note.members[key] = Member(holds=holds, forms=inner)
     return [made[form] for form in forms]
-
-
-def _has_held_fields(forms: list[Form]) -> bool:
-    members = (member for form in forms for member in form.members.values())
-    return any(member.holds or _has_held_fields(member.forms) for member in members)
 
 
 def _has_untraced(forms: list[Form]) -> bool:

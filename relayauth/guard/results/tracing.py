@@ -20,6 +20,10 @@ from pydantic_core import to_jsonable_python
 
 from relayauth.components.layouts import forms_of
 from relayauth.components.pydantic_types import type_of_instance
+from relayauth.components.serializers import (
+    fields_written_from_their_object,
+    has_a_model_serializer,
+)
 from relayauth.config.fields import loosely
 from relayauth.guard.results.made_fields import MOST_OBJECTS, Blinded
 from relayauth.policy.results.guarded import steps_of
@@ -60,9 +64,8 @@ class Tracer:
         for key, inner in inside.items():
             if forms := self.trace(inner, types.at(key)):
                 form.members.setdefault(key, Member()).forms += forms
-        return [form] * bool(form.members or form.lost or form.loaded) + [UNTRACED] * (
-            not is_traced
-        )
+        notes = [form] if form.members or form.lost or form.loaded else []
+        return notes if is_traced else [*notes, UNTRACED]
 
     def _trace_object(
         self,
@@ -90,6 +93,9 @@ class Tracer:
                 elif self._guarded and written is not None and _is_rewritten(given, written):
                     made[key] = given
         form.lost |= lost
+        for key in sent if _has_a_serializer_that_reads(type(value)) else ():
+            if _may_tell_of_other_fields(value, names[key], fields, sent[key]):
+                form.members.setdefault(key, Member()).reads_its_object = True
         for key in (key for key in sent if not names[key]):
             computed = _computed_fields(value)
             if key in computed:
@@ -122,6 +128,27 @@ class Tracer:
         if (found := _within(value)) is None:
             return [(name, None) for name in self._guarded]
         return [(name, one) for name, one in found if one is not None and self._is_guarded(name)]
+
+
+def _has_a_serializer_that_reads(class_: type) -> bool:
+    return has_a_model_serializer(class_) or bool(fields_written_from_their_object(class_))
+
+
+def _may_tell_of_other_fields(
+    value: Any, names: tuple[str, ...], fields: Mapping[str, Any], written: Any
+) -> bool:
+    """Whether a serializer that sees the whole object has written something new under a key."""
+    is_kept = partial(
+        _is_alike if isinstance(written, dict | list) else _is_unchanged, sent=written
+    )
+    if has_a_model_serializer(type(value)):  # it may have renamed a field
+        return not any(map(is_kept, fields.values()))
+    read = fields_written_from_their_object(type(value))
+    return any(name in read and not is_kept(fields[name]) for name in names)
+
+
+def _is_unchanged(value: Any, sent: Any) -> bool:
+    return not _is_rewritten(value, sent)
 
 
 def _computed_fields(value: Any) -> dict[str, str]:
@@ -172,7 +199,7 @@ def _flatten(pairs: Iterable[Pair], objects: list[Pair]) -> bool:
     matches = True
     for value, sent in pairs:
         value = value.root if isinstance(value, RootModel) else value
-        if type(value) in (dict, list) and _equal(value, sent):
+        if type(value) in (dict, list) and is_equal(value, sent):
             continue
         if isinstance(sent, dict):
             objects.append((value, sent))
@@ -183,7 +210,7 @@ def _flatten(pairs: Iterable[Pair], objects: list[Pair]) -> bool:
     return matches
 
 
-def _equal(value: Any, sent: Any) -> bool:
+def is_equal(value: Any, sent: Any) -> bool:
     try:
         return bool(value == sent)
     except (ValueError, TypeError):  # as an array's comparison raises

@@ -129,10 +129,12 @@ def _computed_from_rows(settings: Settings, action: Action, operation: Operation
         if any(own.is_among(inner.declared, inner) for inner in inside for own in types):
             for key in sorted(computed_beside_rows(types, layout)):
                 if not any(member.form == "number" for member in layout.members(key)):
-                    kind = "read-only" if key in layout.keys_computed_elsewhere else "computed"
+                    is_ours = key not in layout.keys_computed_elsewhere
+                    advice = "; make it a plain field to keep it" if is_ours else ""
+                    kind = "computed" if is_ours else "read-only"
                     yield (
                         f'the {kind} field "{".".join((*path, key))}" of {action.name} is left '
-                        "out whenever a row or field beside it is; make it a plain field to keep it"
+                        f"out whenever a row or field beside it is{advice}"
                     )
 
 

@@ -27,6 +27,8 @@ class Member:
     is_made: bool = False
     """Whether code makes its value, so that `holds` may differ from call to call."""
     is_computed: bool = False
+    reads_its_object: bool = False
+    """Whether a serializer writes it that can see the other fields, as a computed field can."""
     is_read_only: bool = False
     """As a schema marks a computed field."""
     is_required: bool = False
@@ -118,7 +120,7 @@ class Layout:
     def computed_keys(self) -> frozenset[str]:
         members = (item for form in self.notes for item in form.members.items())
         return self.keys_computed_elsewhere.union(
-            key for key, member in members if member.is_computed
+            key for key, member in members if member.is_computed or member.reads_its_object
         )
 
     @cached_property

@@ -12,7 +12,7 @@ from relayauth.policy.cedar.rewriting import rewritten
 from relayauth.policy.cedar.shapes import Record
 from relayauth.policy.spelling.comparisons import Place, comparison_of, place_of
 from relayauth.policy.spelling.kinds import Kind, spell_or_keep, without_anchor
-from relayauth.policy.spelling.patterns import is_only_for_relative_paths, respelt_patterns
+from relayauth.policy.spelling.patterns import excluded_patterns, respelt_patterns
 from relayauth.policy.spelling.spellings import Pattern, Spellings
 
 
@@ -85,9 +85,9 @@ def _respelt_like(test: pst.Like, kind: Kind, *, denies: bool) -> pst.Expr:
     pattern = pattern_of(test.pattern)
     tests = [_like(test.base, found) for found in respelt_patterns(kind, pattern, denies=denies)]
     any_of_them = reduce(partial(pst.BinaryOp, "or"), tests)
-    if is_only_for_relative_paths(kind, pattern):
-        return pst.BinaryOp("and", any_of_them, pst.UnaryOp("not", _like(test.base, ("/", ""))))
-    return any_of_them
+    excluded = excluded_patterns(kind, pattern, denies=denies)
+    none_of_these = [pst.UnaryOp("not", _like(test.base, other)) for other in excluded]
+    return reduce(partial(pst.BinaryOp, "and"), none_of_these, any_of_them)
 
 
 def _like(base: pst.Expr, pattern: Pattern) -> pst.Expr:

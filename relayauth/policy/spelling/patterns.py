@@ -30,9 +30,30 @@ def respelt_patterns(kind: Kind, pattern: Pattern, *, denies: bool) -> list[Patt
     return [tuple(found.split(_ANY)) for found in dict.fromkeys(texts)]
 
 
-def is_only_for_relative_paths(kind: Kind, pattern: Pattern) -> bool:
-    """`./*` loses its dot, and must not then match `/etc`."""
-    return kind.endswith("path") and re.fullmatch(r"(\./+)+", pattern[0]) is not None
+def excluded_patterns(kind: Kind, pattern: Pattern, *, denies: bool) -> list[Pattern]:
+    """What the respelt patterns would match only because a part of this one is left out.
+
+    `./*` loses its dot, and must not then match `/etc`. And `https://*.a.example:443/*` loses its
+    port, which had kept the first wildcard from reaching into the path, or over another port.
+    """
+    if kind.endswith("path"):
+        return [("/", "")] if re.fullmatch(r"(\./+)+", pattern[0]) else []
+    if kind != "url" or denies or not (whole := _URL.fullmatch(_ANY.join(pattern))):
+        return []
+    scheme, authority, rest = whole.groups()
+    host, colon, port = authority.rpartition(":")
+    if not (colon and port.isdigit() and _ANY in host):
+        return []
+    host, path = _of_a_host(host, denies), _of_a_url_path(rest) or "/"
+    takes_any_path = host.endswith(_ANY) and path == f"/{_ANY}"
+    texts = [
+        f"{scheme.lower()}{host[:index]}{_ANY}{beyond}{host[index:]}{path}"
+        for index, character in enumerate(host)
+        if character == _ANY
+        for beyond in (":" if takes_any_path else ":/")
+    ]
+    is_left_out = len(_of_a_url(whole[0], denies)) > 1
+    return [tuple(text.split(_ANY)) for text in texts] if is_left_out else []
 
 
 def _of_a_path(text: str) -> list[str]:
@@ -54,7 +75,8 @@ def _of_a_url(text: str, denies: bool) -> list[str]:
         return _with_an_origin(scheme.lower(), authority, rest, denies)
     # With no scheme, what comes before the first slash may be a host or a part of the path.
     authority, slash, rest = text.partition("/")
-    return [_of_a_url_path(text), *_with_an_origin("", authority, slash + rest, denies) * denies]
+    as_a_host = _with_an_origin("", authority, slash + rest, denies) if denies else []
+    return [_of_a_url_path(text), *as_a_host]
 
 
 def _with_an_origin(scheme: str, authority: str, rest: str, denies: bool) -> list[str]:
@@ -93,5 +115,6 @@ def _in_ascii(label: str, denies: bool) -> str:
     """A part of an international label has no spelling. To deny, every such label stands for it."""
     name = label.strip(_ANY)
     if denies and _ANY in label:
-        return f"{_ANY * label.startswith(_ANY)}xn--{_ANY}"
+        start = _ANY if label.startswith(_ANY) else ""
+        return f"{start}xn--{_ANY}"
     return label.replace(name, spell_or_keep("host", name))

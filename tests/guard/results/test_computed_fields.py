@@ -8,8 +8,18 @@ import pytest
 from fastmcp import Context, FastMCP
 from fastmcp.server import create_proxy
 from fastmcp.server.middleware.caching import ResponseCachingMiddleware
-from pydantic import BaseModel, Field, PrivateAttr, computed_field
+from fastmcp.tools import ToolResult
+from key_value.aio.stores.memory import MemoryStore
+from pydantic import (
+    BaseModel,
+    Field,
+    PrivateAttr,
+    computed_field,
+    field_serializer,
+    model_serializer,
+)
 
+from relayauth.guard.results.layouts import _earlier_results
 from tests.harness import PERMIT_ALL
 from tests.review.projects import project
 from tests.servers import forbid
@@ -248,3 +258,115 @@ def test_check_names_the_fields_that_may_be_made_from_what_is_removed(tmp_path, 
     )
     printed = command("check", config).out
     assert f'{what} field "label"' in printed and f'{what} field "titles"' in printed
+
+
+class Held(BaseModel):
+    id: int
+    title: str
+    hold: bool | None = Field(None, exclude=True)
+
+
+class Titled(BaseModel):
+    items: list[Held]
+
+    @computed_field
+    def titles(self) -> list[str]:
+        return [item.title for item in self.items]
+
+
+class WithItsLast(BaseModel):
+    items: list[Held]
+    last: str = ""
+    day: datetime = datetime(2020, 1, 2, tzinfo=UTC)
+
+    @field_serializer("last")
+    def last_title(self, _last) -> str:
+        return self.items[-1].title
+
+    @field_serializer("day")
+    def as_a_date(self, day) -> str:
+        return f"{day:%F}"
+
+
+class Wrapped(BaseModel):
+    items: list[Held]
+    cursor: str = "next"
+
+    @model_serializer(mode="wrap")
+    def with_its_last(self, write):
+        return write(self) | {"last": self.items[-1].title}
+
+
+HELD = [Held(id=1, title="open"), Held(id=2, title="secret")]
+SECOND_IS_OUT = PERMIT_ALL + forbid("row:view", 'resource == Doc::"2"')
+
+
+async def serve_page(site, server, *tools, at="items", attributes=None, policies=SECOND_IS_OUT):
+    rows = {"rows": {"entity": "Doc", "at": at}}
+    entities = {"Doc": {"attributes": attributes or {}}}
+    await site.start(server, policies, entities=entities, tools=dict.fromkeys(tools, rows))
+    return site.user()
+
+
+@pytest.mark.parametrize("is_typed", [True, False])
+@pytest.mark.parametrize(("page", "kept"), [(WithItsLast, "2020-01-02"), (Wrapped, "next")])
+async def test_what_a_pages_serializer_writes_goes_with_its_rows(modern_site, page, kept, is_typed):
+    server = FastMCP("test")
+
+    @server.tool
+    def listed() -> page if is_typed else Any:
+        return page(items=HELD)
+
+    reply = await (await serve_page(modern_site, server, "listed")).call("listed")
+    assert ("open" in reply.raw, kept in reply.raw, "secret" in reply.raw) == (True, True, False)
+
+
+def cached_server(store):
+    server = FastMCP("test", middleware=[ResponseCachingMiddleware(cache_storage=store)])
+    server.tool(lambda: Titled(items=HELD), name="page")
+    server.tool(lambda: {"items": [Held(id=1, title="secret", hold=True)]}, name="held")
+    server.tool(lambda: {"items": [{"id": 1, "hold": False, "at": datetime.now()}]}, name="plain")
+    return server
+
+
+@pytest.mark.parametrize("is_another_process", [False, True])
+async def test_a_cached_result_with_no_type_shows_no_more_than_a_new_one(
+    modern_site, monkeypatch, is_another_process
+):
+    policies = SECOND_IS_OUT + forbid("row:view", "resource has hold && resource.hold")
+    server, tools = cached_server(MemoryStore()), ("page", "held", "plain")
+    user = await serve_page(
+        modern_site, server, *tools, attributes={"hold": "Bool?"}, policies=policies
+    )
+    first = [await user.call(tool) for tool in tools]
+    if is_another_process:
+        fresh = _earlier_results.__wrapped__
+        monkeypatch.setattr("relayauth.guard.results.layouts._earlier_results", fresh)
+    page, held, plain = again = [await user.call(tool) for tool in tools]
+    assert all(reply.ok for reply in first) and plain.data == first[2].data != {"items": []}
+    assert (page.ok, held.ok) == (not is_another_process,) * 2
+    assert not any(word in reply.raw for reply in first + again for word in ("secret", "origin"))
+
+
+async def test_all_of_an_inner_results_json_is_traced_in_any_wrapping(modern_site):
+    server = FastMCP("test")
+
+    @server.tool
+    def inner() -> list[Titled]:
+        return [Titled(items=HELD)]
+
+    @server.tool
+    async def unwrapped() -> list[dict]:
+        return (await server.call_tool("inner")).structured_content["result"]
+
+    @server.tool
+    def page() -> Titled:
+        return Titled(items=HELD)
+
+    @server.tool
+    async def wrapped() -> ToolResult:
+        return ToolResult(structured_content=(await server.call_tool("page")).structured_content)
+
+    user = await serve_page(modern_site, server, "unwrapped", "wrapped")
+    for reply in (await user.call("unwrapped"), await user.call("wrapped")):
+        assert "open" in reply.raw and "secret" not in reply.raw

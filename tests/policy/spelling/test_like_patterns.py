@@ -7,12 +7,18 @@ from hypothesis import strategies as st
 from relayauth.core.values import UnfitError
 from relayauth.policy.plans.operators import like
 from relayauth.policy.spelling.kinds import spell
-from relayauth.policy.spelling.patterns import respelt_patterns
+from relayauth.policy.spelling.patterns import excluded_patterns, respelt_patterns
 
 
 def matches(kind, pattern, text, *, denies=True):
-    patterns = respelt_patterns(kind, tuple(pattern.split("*")), denies=denies)
-    return any(like(spell(kind, text), respelt) for respelt in patterns)
+    matching, excluded = (
+        any(
+            like(spell(kind, text), one)
+            for one in made(kind, (*pattern.split("*"),), denies=denies)
+        )
+        for made in (respelt_patterns, excluded_patterns)
+    )
+    return matching and not excluded
 
 
 @pytest.mark.parametrize(
@@ -57,6 +63,10 @@ def test_a_denying_pattern_holds(kind, pattern, denied, other):
         ("path", "*//*", "/srv/a"),
         ("path", "*/*", "a"),
         ("url", "https://*.a.example:*", "https://evil.example/x.a.example/"),
+        ("url", "https://*.a.example:443/*", "https://evil.example/.a.example/x"),
+        ("url", "https://*:443/public/*", "https://h.example/admin/public/x"),
+        ("url", "https://*:443/public/*", "https://h.example:8443/public/x"),
+        ("url", "https://*:443/*", "https://h.example:8443/x"),
         ("url", "*.PDF", "https://a.example/a.pdf"),
         ("url", "https://a.example/docs/*", "https://a.example/docs"),
         ("email", "*b\u00fccher.example", "a@m\u00fcller.example"),
@@ -68,6 +78,8 @@ def test_an_allowing_pattern_is_not_widened(kind, pattern, text):
 
 def test_an_allowing_pattern_may_name_the_default_port():
     assert matches("url", "https://*.a.example:443/*", "https://b.a.example:443/", denies=False)
+    assert matches("url", "https://*:443/*", "https://h.example:443/a/b", denies=False)
+    assert matches("url", "https://*:443/public/*", "https://h.example/public/a/b", denies=False)
 
 
 @given(st.lists(st.sampled_from(["/", "./", "a", ".b", "/c/"]), min_size=1, max_size=6), st.data())

@@ -187,6 +187,28 @@ class Stage(enum.Enum):
 @mcp.tool
 def t(a: Stage): ...
 """
+STOCK = """
+from fastmcp.server.auth import require_scopes, restrict_tag
+from fastmcp.server.middleware import AuthMiddleware, rate_limiting, response_limiting
+@mcp.tool
+def t(): ...
+mcp.add_middleware(%s)
+"""
+SCOPED = """
+from fastmcp.server.auth import require_scopes
+@mcp.tool(auth=require_scopes(%s))
+def t(): ...
+"""
+STARTING = """
+import contextlib
+@contextlib.asynccontextmanager
+async def starting(server):
+    server.disable(names={"%s"})
+    yield
+mcp = FastMCP("test", lifespan=starting)
+@mcp.tool
+def t(): ...
+"""
 TYPED = "@mcp.tool\ndef t(a: %s): ..."
 
 
@@ -199,6 +221,14 @@ TYPED = "@mcp.tool\ndef t(a: %s): ..."
         ("from string import %s as ALLOWED" + CHECKED, "digits", "printable"),
         (FILTERING, 'a.add_middleware(Filtering("x"))', 'a.add_middleware(Filtering(".*"))'),
         (FILTERING, 'a.add_middleware(Filtering("x"))', 'b.add_middleware(Filtering("x"))'),
+        (SCOPED, '"admin"', '"read"'),
+        (SCOPED, '"read", "admin"', '"read"'),
+        (STOCK % 'AuthMiddleware(auth=require_scopes("%s"))', "admin", "read"),
+        (STOCK % 'AuthMiddleware(auth=restrict_tag("%s", scopes=["admin"]))', "write", "other"),
+        (STOCK % "rate_limiting.SlidingWindowRateLimitingMiddleware(%s)", "6", "600"),
+        (STOCK % "rate_limiting.RateLimitingMiddleware(%s, global_limit=True)", "6", "600"),
+        (STOCK % "response_limiting.ResponseLimitingMiddleware(max_size=%s)", "100", "1000"),
+        (STARTING, "t", "other"),
         (TYPED, "LOWER, b: str", "str, b: LOWER"),
         (SETTLING, "lower", "strip"),
         (TOLERANT, "live", "test"),
