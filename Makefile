@@ -10,11 +10,11 @@ CERBOS := .providers/cerbos/$(CERBOS_VERSION)
 RUNTIMES := typescript $(basename $(notdir $(wildcard tests/runtimes/requirements/*.txt)))
 UV := .runtimes/uv/bin/uv
 PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
-OWN_SUITES := --ignore tests/providers --ignore tests/runtimes
+OWN_SUITES := --ignore tests/providers --ignore tests/runtimes --ignore tests/tasks
 MINUTES ?= 30
 
 .PHONY: demo demo-keycloak lint bench wheel-check
-.PHONY: test test-all test-slow test-generated test-providers test-runtimes test-lowest
+.PHONY: test test-all test-slow test-generated test-providers test-runtimes test-lowest test-tasks
 
 demo: .venv-demo/ready
 	@.venv-demo/bin/relayauth demo
@@ -50,7 +50,12 @@ test-lowest: .venv/ready .venv/node-ready
 	$(BIN)/pip install -q --upgrade --no-deps --target .venv/lowest fastmcp-slim==$(LOWEST)
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/python -c "import fastmcp; assert fastmcp.__version__ == '$(LOWEST)'"
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(PYTEST) \
-		tests/access tests/cli tests/components tests/examples tests/gateway tests/guard tests/hooks
+		tests/access tests/cli tests/components tests/core tests/examples tests/gateway tests/guard tests/hooks
+
+# FastMCP's package for background tasks needs a FastMCP of its own version, so both go in front.
+test-tasks: .venv/ready
+	$(BIN)/pip install -q --upgrade --no-warn-conflicts --target .venv/tasks "fastmcp-tasks>=4.2,<4.3"
+	PYTHONPATH=$(CURDIR)/.venv/tasks $(BIN)/pytest -q tests/tasks
 
 lint: .venv/ready
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 from cedarpy.pst import FrozenMap
 
 from relayauth.core.authorize import Permit
+from relayauth.core.checks import Check
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity
 
@@ -38,6 +39,8 @@ class Decision(NamedTuple):
     detail: str | None = None
     """`message` is for the caller, and `detail` for the operator alone."""
     evidence: Evidence = NO_EVIDENCE
+    refused_by: Check | None = None
+    """Of a denial: the first check that the call failed."""
     permit: Permit | None = None
     """A call runs on this, and never on the outcome."""
 
@@ -48,7 +51,7 @@ class Decision(NamedTuple):
     @property
     def without_evidence(self) -> "Decision":
         """For comparing the answers to different requests."""
-        return self._replace(evidence=NO_EVIDENCE, permit=None)
+        return self._replace(evidence=NO_EVIDENCE, refused_by=None, permit=None)
 
     @property
     def reason(self) -> str:

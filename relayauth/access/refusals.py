@@ -48,7 +48,7 @@ def explain(call: GatheredCall, request: Request, refusal: Refusal) -> Decision:
     message, detail = denial_text(call.action), None
     match check := refusal.check:
         case PoliciesAllow() | HoldsScopes() | EntitiesExist():
-            return _Explanation(call, request).of(refusal)
+            return _Explanation(call, request, refusal).decision()
         case IsConfirmed():
             permits = (refusal.response or _NO).policies
             return Decision("confirm", permits, evidence=call.evidence())
@@ -63,7 +63,7 @@ def explain(call: GatheredCall, request: Request, refusal: Refusal) -> Decision:
         case _:
             assert_never(check)
     evidence = call.evidence(refusal.reading, error=detail, is_loaded=False)
-    return Decision("deny", message=message, detail=detail, evidence=evidence)
+    return Decision("deny", message=message, detail=detail, evidence=evidence, refused_by=check)
 
 
 class _Answer(NamedTuple):
@@ -77,7 +77,8 @@ class _Answer(NamedTuple):
 class _Explanation:
     """For a call that its scopes, its entities or the policies do not allow as it is."""
 
-    def __init__(self, call: GatheredCall, request: Request) -> None:
+    def __init__(self, call: GatheredCall, request: Request, refusal: Refusal) -> None:
+        self._refusal = refusal
         self._call = call
         self._request = request
         self._principal = call.principal
@@ -85,7 +86,8 @@ class _Explanation:
         self._config = call.action.settings.scopes
         self._evaluate = evaluator_for(call.action.settings)
 
-    def of(self, refusal: Refusal) -> Decision:
+    def decision(self) -> Decision:
+        refusal = self._refusal
         if refusal.response and refusal.resource:
             as_it_is = self._denial(refusal.response, refusal.reading, refusal.resource)
             if refusal.response.error and not self._call.readings[refusal.reading].loaded:
@@ -200,7 +202,7 @@ class _Explanation:
         )
         detail = "; ".join([*absent, *evidence.doubts]) or None
         return Decision(
-            "deny", response.policies, message=message, detail=detail, evidence=evidence
+            "deny", response.policies, (), message, detail, evidence, self._refusal.check
         )
 
     def _ask(self, scopes: frozenset[str], confirmed: bool) -> _Answer:

@@ -1,4 +1,4 @@
-"""Ways past the guard that it cannot close. They are refused or warned of at start-up."""
+"""Ways past the guard that it cannot close. They are warned of at start-up."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
@@ -29,12 +29,8 @@ def bypasses(
         name, filtered = operation.name, bool(operation.declared_in(settings).rows)
         key = (*operation.config_key(settings), "rows")
         if component.task_config.supports_tasks():
-            message = f"{name} may run as a background task, and " + (
-                "its rows would then leave unfiltered; remove task= or rows"
-                if filtered
-                else "the tasks/* methods that fetch its result are denied"
-            )
-            found.append(settings.finding(key, message, warning=not filtered))
+            message = f"{name} runs in line on a protected server, and never as a background task"
+            found.append(settings.finding(key[:2], message, warning=True))
         for text in _unseen_arguments(name, path):
             found.append(settings.finding(key[:2], text, warning=True))
         function = getattr(component, "fn", None)

@@ -22,6 +22,7 @@ from relayauth.hooks import server as hooks
 _NAMES = [
     "fastmcp:FastMCP._lookup_resource",
     "fastmcp:FastMCP._completion_target",
+    "fastmcp:FastMCP._compose_tool_call_interceptors",
     "fastmcp:FastMCP._get_additional_http_routes",
     "fastmcp.server.context:_get_client_log_level",
     "fastmcp.server.middleware.authorization:_requested_version",

@@ -11,6 +11,7 @@ from fastmcp import FastMCP
 from fastmcp.resources.base import Resource
 from fastmcp.server.middleware import authorization
 from fastmcp.tools.base import Tool
+from fastmcp.utilities.tasks import TASKS_EXTENSION_ID
 from fastmcp.utilities.versions import VersionSpec
 from mcp.server.lowlevel import Server as SdkServer
 from mcp.server.request_state import RequestStateBoundary
@@ -112,6 +113,26 @@ def intercept_runs(
     vars(server)["_run_middleware"] = run_middleware
     for name in ("call_tool", "read_resource", "render_prompt"):
         setattr(server, name, guarded(getattr(server, name)))
+
+
+def run_tasks_in_line(server: Server, when: Callable[[], bool]) -> None:
+    """The tasks extension would queue a call for a worker, which no middleware sees."""
+    if "_compose_tool_call_interceptors" in vars(server):
+        return
+    compose = server._compose_tool_call_interceptors
+
+    def compose_without_tasks(call_next: Any) -> Any:
+        if TASKS_EXTENSION_ID not in (registered := server._extensions) or not when():
+            return compose(call_next)
+        server._extensions = {
+            id_: registered[id_] for id_ in registered if id_ != TASKS_EXTENSION_ID
+        }
+        try:
+            return compose(call_next)
+        finally:
+            server._extensions = registered
+
+    vars(server)["_compose_tool_call_interceptors"] = compose_without_tasks
 
 
 def hide_header_schemas(server: Server, is_visible: Callable[[str], bool]) -> None:

@@ -249,9 +249,14 @@ class _Reader:
         return f"the provider left {source} out" if is_left_out else None
 
     def _is_given(self, source: str) -> bool:
-        """Null counts for a plain name. `[a, b][]` has a value even where there is neither."""
-        is_read = any(_begins_at(source, claim) for claim in self._claims)
-        return source in self._claims or (is_read and lookup(self._claims, source) is not None)
+        """Whether there is a value for a user who has no token here.
+
+        A row's null is none: in a call, it does not show that the user's token lacks the claim.
+        And `[a, b][]` has a value even where there is neither `a` nor `b`.
+        """
+        given = [claim for claim, value in self._claims.items() if value is not None]
+        is_read = source in given or any(_begins_at(source, claim) for claim in given)
+        return is_read and lookup(self._claims, source) is not None
 
     def _unknown(self, what: str, why: str) -> None:
         self.incomplete.add(what)

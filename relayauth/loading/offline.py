@@ -154,7 +154,8 @@ def _project(
     unpinned = {name for name, one in latest.items() if _may_change(one.path)}
     checks_scopes = any(_has_own_check(one.path) for one in described)
     project = Project(engine, operations, schemas, validate, variants)
-    project = replace(project, unpinned=unpinned, checks_scopes=checks_scopes)
+    disabled = {name for name, entry in latest.items() if not entry.path.is_enabled}
+    project = replace(project, unpinned=unpinned, disabled=disabled, checks_scopes=checks_scopes)
     if sources is None:
         return project
     definitions = Definitions(engine.settings.path.parent)

@@ -51,6 +51,8 @@ class Project:
     """Why `operations` lacks some that would be served."""
     unpinned: Container[str] = ()
     """The actions whose schemas another server may change after a review."""
+    disabled: Container[str] = ()
+    """The actions that the server has disabled. Its code may enable them while it runs."""
     checks_scopes: bool = False
     """Whether the server has checks of FastMCP's, which no term stands for."""
     served: Mapping[tuple[str, str], Facts] = field(default_factory=dict)

@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BaseModel
 
 from tests.decisions.ledger import act, question, start, thing, token, user
 from tests.harness import PERMIT_ALL
+from tests.servers import forbid, permit
 from tests.sources.helpdesk import FROZEN, ON_TICKET, OWNERS, SUSPENDED
 
 SERVER = thing("server", "any")
@@ -320,3 +321,22 @@ async def test_an_evaluation_and_a_real_call_never_disagree(site, desk, seed):
                 assert by_id == reply.ok, about
             seen[called["outcome"]] += 1
     assert len(seen) > 1, seen
+
+
+async def test_a_null_in_a_users_row_is_unknown_as_it_is_in_their_call(modern_site):
+    server = FastMCP("test")
+    server.tool(lambda: "ran", name="act")
+    service = await start(
+        modern_site,
+        server,
+        permit("act") + forbid("act", "principal has contractor && principal.contractor"),
+        files={"staff": [{"id": "new", "contractor": None}, {"id": "old", "contractor": False}]},
+        tenant={"claims": {"attributes": {"contractor": "contractor"}}},
+        principal={"attributes": {"contractor": "Bool"}},
+    )
+    anywhere = thing("server", "any")
+    assert not (await modern_site.user("new", contractor=True).call("act")).ok
+    answer = await service.ask("new", "act", anywhere)
+    assert (answer["decision"], answer["context"]["unknown"]) == (False, ["contractor"])
+    assert await service.allows("old", "act", anywhere)
+    assert await service.allows(user("new", contractor=False), "act", anywhere)

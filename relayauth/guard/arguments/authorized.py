@@ -55,6 +55,8 @@ class AuthorizedCall:
     """The hop that the call is yet to pass. Any other call is one that a tool makes itself."""
     is_forwarded: bool = False
     """Whether `hops` begin at the tool that a wrapper has forwarded to."""
+    is_filtered: bool = False
+    """Whether the result has rows."""
 
     def comes_to(self, server: FastMCP[Any], address: str) -> bool:
         due = self.hops[self.position] if self.position < len(self.hops) else None

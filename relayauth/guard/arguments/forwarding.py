@@ -71,6 +71,7 @@ async def _judge_and_run(
             )
         authorized = arguments.held_to(so_far.permit, inner_reads)
         authorized = replace(authorized, root=so_far.root, position=1, is_forwarded=True)
+        authorized.is_filtered = so_far.is_filtered
         authorized = with_second_judgement(authorized, arguments, inner_reads, judge_inner)
         authorized_call.set(authorized)
         first = authorized.hops[0].component

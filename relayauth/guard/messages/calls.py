@@ -35,6 +35,11 @@ from relayauth.guard.arguments.validation import Arguments, arguments_of
 from relayauth.guard.http.errors import HttpError, lacking_scopes
 from relayauth.guard.messages import lists
 from relayauth.guard.messages.confirmation import INPUT_REQUIRED, Confirmation, pass_on_question
+from relayauth.guard.messages.other_middleware import (
+    hold_back_limits,
+    tidied_arguments,
+    within_limits,
+)
 from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.results.filtering import filter_result
 from relayauth.guard.results.layouts import Returned, needs_tracing
@@ -104,7 +109,10 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
             await runtime.resolver.revocations.check(request.verified, Watch.of(request.verified))
         if isinstance(result, INPUT_REQUIRED):
             return await pass_on_question(runtime, request, operation, arguments, result)
-        return await filter_result(request, action, path, result, returned, now)
+        if not action.declared.rows:
+            return result
+        filtered = await filter_result(request, action, path, result, returned, now)
+        return await within_limits(context, path, filtered) if call.kind == "tool" else filtered
     except Exception as error:
         raise _withheld(call, action, error) from None
 
@@ -153,11 +161,9 @@ def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
 async def _validate(call: Call, found: Entry | None) -> Arguments:
     """The values that it would run with; `confirmed` if the request brings the person's yes."""
     assert found  # `layers.call` validates only what it has found
-    runtime, request, message = call.runtime, call.request, call.context.message
-    _, operation, path = found
+    runtime, request, operation = call.runtime, call.request, found.operation
     try:
-        raw = getattr(message, "arguments", None) or {}
-        arguments = await arguments_of(path, raw, operation.input)
+        arguments = await _valid_arguments(call, found)
     except (FastMCPError, PydanticValidationError) as error:
         request.record("call", tool=operation.action, outcome="invalid")
         if isinstance(error, FastMCPError) and len(str(error)) <= _LONGEST_ERROR:
@@ -166,6 +172,24 @@ async def _validate(call: Call, found: Entry | None) -> Arguments:
     if request.reply.ticket and not call.is_nested:
         return await (await Confirmation.of(runtime, request, operation, arguments)).redeem()
     return arguments
+
+
+async def _valid_arguments(call: Call, found: Entry) -> Arguments:
+    """As they came, or else as the server's middleware tidies them."""
+    path, shape = found.path, found.operation.input
+    try:
+        return await arguments_of(
+            path, getattr(call.context.message, "arguments", None) or {}, shape
+        )
+    except (FastMCPError, PydanticValidationError) as error:
+        refusal = error
+    if call.kind != "resource":
+        async for tidied in tidied_arguments(call.context, path):
+            try:
+                return await arguments_of(path, tidied, shape)
+            except (FastMCPError, PydanticValidationError) as error:
+                refusal = error
+    raise refusal
 
 
 async def _judge_again(call: Call, operation: Operation, arguments: Arguments) -> _Judged:
@@ -218,10 +242,13 @@ async def _pin_tool_and_arguments(
         judge = partial(_judge_forwarded, call, judged)
         authorized = with_second_judgement(authorized, arguments, reads, judge)
     changes: dict[str, Any] = {}
-    if arguments.parameters is None and call.kind != "resource":
+    if call.kind != "resource" and authorized.sent is not context.message.arguments:
         changes["arguments"] = authorized.sent
     if (version := arguments.path.hops[0].component.version) is not None:
         changes["meta"] = {"fastmcp": {"version": version}}
+    if action.declared.rows:
+        authorized.is_filtered = True
+        hold_back_limits(arguments.path)
     authorized_call.set(authorized)
     call.request.decided = True
     return context.copy(message=context.message.model_copy(update=changes)) if changes else context

@@ -48,6 +48,8 @@ def watch(server: FastMCP[Any]) -> None:
     """For the protected server, and for each that is mounted in it."""
     hooks.intercept_look_ups(server, authorized_component)
     hooks.intercept_runs(server, _before_a_run, _only_ours)
+    # A worker would have no Permit and no caller, and its result would leave unfiltered.
+    hooks.run_tasks_in_line(server, when=lambda: authenticated.get() is not None)
 
 
 def watch_children(runtime: Runtime, path: CallPath) -> None:

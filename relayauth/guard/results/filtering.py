@@ -39,8 +39,7 @@ async def filter_result(
     now: float,
 ) -> Any:
     """`returned` has the objects behind the result, if they are traced. Raises WithheldError."""
-    if not action.declared.rows or action.operation is None:
-        return result
+    assert action.operation is not None  # only a tool, a resource or a prompt has a result
     layout = action.operation.output
     filtered = Filtered(None, RowCounts(), WithheldError("filtering it failed"))
     try:

@@ -24,6 +24,8 @@ from relayauth.core.checks import (
     PoliciesAllow,
     WithinBounds,
 )
+from relayauth.core.expression import TRUE
+from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, UnfitError
 from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
@@ -35,6 +37,8 @@ from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_word
 from relayauth.review.entities import Given
 from relayauth.review.examples import schema_at
 from relayauth.review.project import Project, Simulation, simulate
+
+_DISABLED = "the server has disabled it"
 
 Access = Literal["yes", "some", "no"]
 AnswerTo = Callable[[Caller, bool], Decision]
@@ -49,6 +53,8 @@ class Ability(TypedDict):
 
 def _call_ability(ask: Simulation, name: str) -> Ability:
     principal, action = ask.principal, ask.project.actions[name]
+    if name in ask.project.disabled:
+        return Ability(access="no", plan=f"hidden: {_DISABLED}", policies=[])
     if not principal.sees(action):
         return Ability(access="no", plan=f"hidden: {_why_hidden(principal, action)}", policies=[])
     plan, schema = principal.plan(action), ask.project.schemas.get(name, {})
@@ -112,15 +118,49 @@ def _in_words(check: Check, principal: Principal, action: Action) -> Iterator[st
             assert_never(check)
 
 
+def _who_refuses(check: Check) -> str:
+    """For a denial that no policy is named for."""
+    match check:
+        case ArgumentsAreRead():
+            return "the arguments, before any policy is asked"
+        case WithinBounds(bind):
+            return f"the `bind` of {bind.argument}, before any policy is asked"
+        case NeverAllowed(fault):
+            return fault
+        case PoliciesAllow() | EntitiesExist():
+            return "no permit applies to this call"
+        case HoldsConnectScopes() | HoldsScopes():
+            return "a scope that the token lacks; no scope that it could get would be enough"
+        case IsConfirmed():
+            return "the confirmation that the config asks for"
+        case _:
+            assert_never(check)
+
+
 def _why_hidden(principal: Principal, action: Action) -> str:
+    if action.fault and not action.policies:
+        return action.fault
     plan = principal.plan(action)
     if not plan.satisfiable(plan.permitted):
         return "no permit applies"
     if not plan.possible():
-        return f"forbidden by {listed((one.policy.id for one in plan.forbids), 'and')}"
+        return f"forbidden by {listed((policy.id for policy in _forbids_that_hide(plan)), 'and')}"
     if not principal.reachable(action.gate):
         return "its scopes are above the client's ceiling"
     return "it needs a scope that the token lacks, and hide_unscoped is set"
+
+
+def _forbids_that_hide(plan: Plan) -> list[Policy]:
+    """Forbids that between them leave no call, and of which none could be spared."""
+    if always := [forbid.policy for forbid in plan.forbids if forbid.condition == TRUE]:
+        return always
+    for forbid in plan.forbids:
+        without = replace(
+            plan, residuals=tuple(left for left in plan.residuals if left is not forbid)
+        )
+        if not without.possible():
+            plan = without
+    return [forbid.policy for forbid in plan.forbids]
 
 
 def _steps(
@@ -227,6 +267,8 @@ def of_call(
         return _rejected(named)
 
     def answer_to(caller: Caller, confirmed: bool) -> Decision:
+        if name in project.disabled:
+            return Decision("hidden", message=_DISABLED)
         other = simulate(ask.project, caller, given, at=at, confirmed=confirmed)
         return other.call(name, arguments)
 
@@ -246,10 +288,12 @@ def of_call(
             shown = json.dumps(row, ensure_ascii=False)
             values = "is not among the entities given" if row is None else shown
             lines.append(f"read: {Entity(type_, id_)} {values}")
-    if answer.outcome == "deny" and not answer.policies and not answer.detail:
-        lines.append("decided by: no permit applies to this call")
+    if answer.refused_by and not answer.policies and not answer.detail:
+        lines.append(f"decided by: {_who_refuses(answer.refused_by)}")
     if ways:
         lines.append(f"it would take: {', or '.join(ways)}")
+    elif name in project.disabled:
+        lines.append("it would take: enabling it in the server's code")
     elif answer.outcome in ("deny", "hidden"):
         lines.append("it would take: no scope, and no one role, group or entitlement, is enough")
     data = {"caller": caller_as_json(caller), "action": name, "plan": plan, **answer.as_json()}

@@ -320,7 +320,7 @@ for name in ("background", "filtered_background"):
 """
 
 
-async def test_doors_that_cannot_be_closed_are_refused_or_warned_of(tmp_path):
+async def test_doors_that_cannot_be_closed_are_warned_of(tmp_path):
     (tmp_path / "server.py").write_text(DOORS)
     tools = {"chatty": {"rows": "Rule"}, "filtered_background": {"rows": "Rule"}}
     config = {
@@ -334,12 +334,9 @@ async def test_doors_that_cannot_be_closed_are_refused_or_warned_of(tmp_path):
     assert {(finding.warning, finding.message) for finding in findings} == {
         (True, "the custom route /status answers with no token"),
         (True, "any log or progress text that chatty sends reaches the client unfiltered"),
+        (True, "background runs in line on a protected server, and never as a background task"),
         (
             True,
-            "background may run as a background task, and the tasks/* methods that fetch its result are denied",
-        ),
-        (
-            False,
-            "filtered_background may run as a background task, and its rows would then leave unfiltered; remove task= or rows",
+            "filtered_background runs in line on a protected server, and never as a background task",
         ),
     }

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.harness import ROOT
+from tests.harness import PERMIT_ALL, RESOURCE, ROOT, write_project
 from tests.review.projects import ACME, CONFIG, GLOBEX, VIEWERS, opening, project, report
 
 EXAMPLE = ROOT / "examples/firewall/relayauth.yaml"
@@ -132,3 +132,54 @@ def test_bad_usage_says_what_to_give(command, flags, message):
     outcome = command("explain", EXAMPLE, *flags)
     assert outcome.code == 2
     assert message in outcome.err
+
+
+SWITCHED_OFF = """
+from fastmcp import FastMCP
+mcp = FastMCP("test")
+@mcp.tool
+def wipe(port: int, path: str = "a"): ...
+@mcp.tool
+def old(): ...
+mcp.disable(names={"old"})
+"""
+
+
+@pytest.mark.parametrize(
+    ("role", "call", "arguments", "lines"),
+    [
+        ("intern", "wipe", {"port": 1}, ["wipe: hidden: forbidden by interns"]),
+        ("temp", "wipe", {"port": 1}, ["wipe: hidden: forbidden by low and not-low"]),
+        ("dev", "old", {}, ["decision: hidden: the server has disabled it"]),
+        (
+            "dev",
+            "wipe",
+            {"port": 1, "path": "../a"},
+            ["decided by: the arguments, before any policy is asked"],
+        ),
+    ],
+)
+def test_a_refusal_is_put_down_to_its_real_cause(tmp_path, command, role, call, arguments, lines):
+    forbids = {
+        "telnet": f"when {{ {PORT} == 23 }}",
+        "interns": 'when { principal in Role::"intern" }',
+        "low": f'when {{ principal in Role::"temp" && {PORT} < 9 }}',
+        "not-low": f'when {{ principal in Role::"temp" && !({PORT} < 9) }}',
+    }
+    policies = PERMIT_ALL + "".join(
+        f'@id("{id_}") forbid (principal, action == Action::"wipe", resource) {clause};'
+        for id_, clause in forbids.items()
+    )
+    config = {
+        "resource": RESOURCE,
+        "server": "server.py:mcp",
+        "tools": {"wipe": {"arguments": {"path": "path"}}},
+    }
+    path = write_project(
+        tmp_path, config | {"tenants": {"a": {"issuer": "https://a.example"}}}, policies
+    )
+    (tmp_path / "server.py").write_text(SWITCHED_OFF)
+    (tmp_path / "claims.json").write_text(json.dumps({"sub": "s", "roles": [role]}))
+    flags = ["--claims", tmp_path / "claims.json", "--tenant", "a", "--call", call]
+    outcome = command("explain", path, *flags, "--arguments", json.dumps(arguments))
+    assert outcome.code == 1 and set(lines) <= set(outcome.out.splitlines()), outcome.out
