@@ -9,7 +9,7 @@ from relayauth.policy.plans.entities import Entities
 def decide(principal, action, arguments, *, now, confirmed=False):
     """Cedar's decision. The compiled policies must come to the very same one."""
     given, entities = JsonArguments(arguments, (), confirmed), Entities(action.settings)
-    call = GatheredCall(principal, action, given, arguments, now, entities)
+    call = GatheredCall(principal, action, given, now, entities)
     decision = deciding.decide(call)
     assert decision.allowed == (decision.permit is not None)
     predicted = deciding.predict(call)

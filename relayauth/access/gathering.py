@@ -2,10 +2,13 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 from relayauth.access.decision import Evidence
 from relayauth.access.loaded_call import LoadedCall
+from relayauth.access.loader import FEW
+from relayauth.access.offload import SMALL, is_large
 from relayauth.access.principal import Principal
 from relayauth.access.reading import CallArguments, ReadArguments, read_arguments
 from relayauth.config.model import Bind
@@ -15,6 +18,7 @@ from relayauth.core.unknowns import NO_OPEN_TESTS
 from relayauth.core.values import Entity, UnfitError
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import project
+from relayauth.policy.needs import merged
 from relayauth.policy.plans.entities import Entities
 
 
@@ -23,28 +27,23 @@ class GatheredReading:
 
     __slots__ = ("action", "arguments", "loaded", "needs", "unreadable", "user")
 
-    def __init__(
-        self,
-        principal: Principal,
-        action: Action,
-        values: Mapping[str, Any],
-        now: float,
-        entities: Entities,
-    ) -> None:
+    def __init__(self, principal: Principal, action: Action) -> None:
         self.action = action
         self.user = principal.user_for(action)
-        self.needs = action.needs(action.covering.slice_for(self.user))
-        self.arguments = ReadArguments([principal.engine.server], [], {}, {})
+        self.needs = action.needs_of(self.user)
         self.loaded: LoadedCall | None = None
-        self.unreadable = action.fault
-        if self.unreadable:
-            return
+        self.unreadable: str | None = None
+
+    def read(
+        self, principal: Principal, values: Mapping[str, Any], now: float, entities: Entities
+    ) -> None:
+        action, server = self.action, principal.engine.server
         try:
-            self.arguments = read_arguments(
-                action, self.needs, values, principal.engine.server, now
-            )
+            if action.fault:
+                raise UnfitError(action.fault)
+            self.arguments = read_arguments(action, self.needs, values, server, now)
         except UnfitError as error:
-            self.unreadable = str(error)
+            self.arguments, self.unreadable = ReadArguments([server], [], {}, {}), str(error)
             return
         if self.needs.loads_entities:
             self.loaded = LoadedCall(principal, action, self.needs, self.arguments, entities)
@@ -62,45 +61,35 @@ class GatheredCall:
     """Load what `wanted` gives until it gives no more. Then `request` has every fact."""
 
     __slots__ = (
-        "_is_in_bounds",
-        "_real_paths",
-        "action",
-        "arguments",
-        "principal",
-        "readings",
-        "values",
-    )
+        "_is_in_bounds", "_real_paths", "action", "arguments", "is_large", "loads_entities",
+        "principal", "readings", "values",
+    )  # fmt: skip
 
     def __init__(
         self,
         principal: Principal,
         action: Action,
         arguments: CallArguments,
-        values: Mapping[str, Any],
         now: float,
         entities: Entities,
     ) -> None:
-        """`values` are the parts of the arguments that `arguments_read` names."""
         self.principal = principal
         self.action = action
         self.arguments = arguments
-        self.values = values
-        self.readings = [
-            GatheredReading(principal, reading, values, now, entities)
-            for reading in action.readings
-        ]
+        self.readings = [GatheredReading(principal, reading) for reading in action.readings]
+        self.values = arguments.values(
+            reduce(merged, [reading.needs.judged for reading in self.readings])
+        )
+        self.loads_entities = False
+        for reading in self.readings:
+            reading.read(principal, self.values, now, entities)
+            self.loads_entities |= reading.loaded is not None
         self._real_paths: dict[str, str] = {}
         self._is_in_bounds = all(map(self._follow_links, action.declared.bind))
-
-    @property
-    def loads_entities(self) -> bool:
-        return any(reading.loaded for reading in self.readings)
-
-    @property
-    def gives_cedar_much(self) -> bool:
-        """Whether a policy uses a long entitlement whole, so that Cedar must parse all of it."""
-        principal, read_whole = self.principal, self.readings[0].needs.sliced.read_whole
-        return principal.is_large and not read_whole.isdisjoint(principal.caller.entitlements)
+        self.is_large = (
+            is_large(self.values, FEW if self.loads_entities else SMALL) or self._gives_cedar_much()
+        )
+        """Whether work on this call would hold up other requests, and so belongs in a thread."""
 
     def wanted(self) -> Iterator[Entity]:
         """The entities that are still to be loaded. None is for a call that is refused anyway."""
@@ -141,6 +130,13 @@ class GatheredCall:
             return Evidence(resource, inputs, {}, errors)
         doubts = (*errors, *reading.loaded.doubts())
         return Evidence(resource, inputs, reading.loaded.values_read(), doubts)
+
+    def _gives_cedar_much(self) -> bool:
+        """Whether a policy uses a long entitlement whole, so that Cedar must parse all of it."""
+        principal, sliced = self.principal, self.readings[0].needs.sliced
+        return principal.is_large and not sliced.read_whole.isdisjoint(
+            principal.caller.entitlements
+        )
 
     def _follow_links(self, bind: Bind) -> bool:
         """A trial of the core's check shows which paths that check will ask about."""

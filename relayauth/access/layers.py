@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 from relayauth.access.decide import decide
 from relayauth.access.decision import ALLOW, HIDDEN, Decision
 from relayauth.access.gathering import GatheredCall
-from relayauth.access.loader import FEW, Loader
+from relayauth.access.loader import Loader
 from relayauth.access.offload import LARGE_RESULT, is_large, offload
 from relayauth.access.principal import Principal
-from relayauth.access.reading import CallArguments, arguments_read
+from relayauth.access.reading import CallArguments
 from relayauth.access.row_walk import WithheldError
 from relayauth.access.rows import Filtered, RowFilter
 from relayauth.policy.action import Action
@@ -57,12 +57,19 @@ async def call(
     hidden one, since its errors would show what exists. Those errors pass through, as does the
     UnavailableError of a source.
     """
-    if not (connecting := connect(principal)).allowed:
-        return connecting, None
-    if operation is None or not principal.sees(action := principal.engine.action(operation)):
-        return HIDDEN, None
+    if not isinstance(action := admit(principal, operation), Action):
+        return action, None
     arguments = await validate()
     return await decide_call(principal, action, arguments, now, loader, judge), arguments
+
+
+def admit(principal: Principal, operation: Operation | None) -> Action | Decision:
+    """The first step of `call`: the action, or else the answer that no arguments could change."""
+    if not (connecting := connect(principal)).allowed:
+        return connecting
+    if operation is None or not principal.sees(action := principal.engine.action(operation)):
+        return HIDDEN
+    return action
 
 
 async def result(
@@ -89,22 +96,24 @@ async def decide_call(
     judge: Judge = decide,
 ) -> Decision:
     """The last step of `call`: read the arguments, load the entities, and have the core judge."""
-
-    def gather() -> GatheredCall:
-        values = arguments.values(arguments_read(principal, action))
-        return GatheredCall(principal, action, arguments, values, now, loader.entities)
-
-    is_slow = is_large(arguments.raw)
-    call = await offload(gather) if is_slow else gather()
+    call = await gather(principal, action, arguments, now, loader)
     if call.loads_entities:
-        is_slow = is_large(call.values, FEW)
-        await loader.load(call.wanted, slow=is_slow, fresh=arguments.confirmed)
-        is_slow |= loader.is_large
-    elif is_slow:
-        is_slow = is_large(call.values)
-    if is_slow or call.gives_cedar_much:
-        return await offload(partial(judge, call))
-    return judge(call)
+        await loader.load(call.wanted, slow=call.is_large, fresh=arguments.confirmed)
+    return await judged(call, loader, judge)
+
+
+async def gather(
+    principal: Principal, action: Action, arguments: CallArguments, now: float, loader: Loader
+) -> GatheredCall:
+    def read() -> GatheredCall:
+        return GatheredCall(principal, action, arguments, now, loader.entities)
+
+    return await offload(read) if is_large(arguments.raw) else read()
+
+
+async def judged(call: GatheredCall, loader: Loader, judge: Judge) -> Decision:
+    """For a call whose entities are loaded."""
+    return await offload(partial(judge, call)) if call.is_large or loader.is_large else judge(call)
 
 
 def _require(principal: Principal, scopes: tuple[str, ...]) -> Decision:

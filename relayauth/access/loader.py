@@ -23,6 +23,8 @@ from relayauth.policy.plans.entities import (
     weight_of,
 )
 
+Wanted = Callable[[], Iterable[Entity]]
+
 FEW = 16
 """So many entities, or rows, can be gone through without holding up other requests."""
 
@@ -43,23 +45,31 @@ class Loader:
     def is_large(self) -> bool:
         return self.values > 50 * FEW
 
-    async def load(
-        self, wanted: Callable[[], Iterable[Entity]], *, slow: bool = False, fresh: bool = False
-    ) -> None:
+    async def load(self, wanted: Wanted, *, slow: bool = False, fresh: bool = False) -> None:
         """Asks `wanted` again after each level. Raises UnavailableError if a source is down."""
+        for _ in range(LOADED_LEVELS):
+            if not (level := await self.next_level(wanted, slow=slow)):
+                return
+            await self.load_level(level, fresh=fresh)
+
+    async def next_level(self, wanted: Wanted, *, slow: bool) -> list[Entity]:
+        """The entities to load next. Any for which there is no room are unknown from now on."""
         rows = self.entities.rows
 
-        def next_level() -> list[Entity]:
-            return sorted({one for one in wanted() if one not in rows})
+        def not_loaded() -> list[Entity]:
+            return sorted({entity for entity in wanted() if entity not in rows})
 
-        for _ in range(LOADED_LEVELS):
-            if not (level := await offload(next_level, when=slow or self.is_large)):
-                return
-            room = max(LOADED_ENTITIES - len(rows), 0) if self.values <= LOADED_VALUES else 0
-            await self._load(level[:room], fresh)
+        level = await offload(not_loaded) if slow or self.is_large else not_loaded()
+        room = max(LOADED_ENTITIES - len(rows), 0) if self.values <= LOADED_VALUES else 0
+        if len(level) > room:
             rows.update(dict.fromkeys(level[room:], _TOO_MUCH))
+        return level[:room]
 
-    async def _load(self, level: list[Entity], fresh: bool) -> None:
+    def as_written(self, entity: Entity) -> str:
+        """The id for which its source is asked first."""
+        return self.entities.written.get(entity, entity.id)
+
+    async def load_level(self, level: list[Entity], *, fresh: bool = False) -> None:
         batches = {t: [one.id for one in same] for t, same in groupby(level, attrgetter("type"))}
         loads = [self._fetch_as_written(type_, ids, fresh) for type_, ids in batches.items()]
         found = [await loads[0]] if len(loads) == 1 else await asyncio.gather(*loads)
@@ -71,7 +81,7 @@ class Loader:
 
     async def _fetch_as_written(self, type_: str, ids: list[str], fresh: bool) -> Found:
         """A source may know an id only as the tool gets it, such as 7.50, or only as 7.5."""
-        written = {id_: self.entities.written.get(Entity(type_, id_), id_) for id_ in ids}
+        written = {id_: self.as_written(Entity(type_, id_)) for id_ in ids}
         rows = await self._fetch(type_, list(written.values()), fresh)
         found = {id_: rows[text] for id_, text in written.items()}
         again = [id_ for id_ in ids if found[id_] is ABSENT_ROW and written[id_] != id_]

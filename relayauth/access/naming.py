@@ -3,7 +3,6 @@
 Each has its id as it was given. `Spellings.entity` gives the spelling that policies see.
 """
 
-import re
 from collections.abc import Container, Mapping
 from typing import Any
 
@@ -38,25 +37,15 @@ def others_named(
 
 def _built_id(action: Action, named: ResourceArgument, arguments: Mapping[str, Any]) -> str:
     """No two sets of arguments may give one id, or a permit for one would open the other."""
-    pieces = list(named.pieces)
-    for index in range(1, len(pieces), 2):
-        argument, separators = named.pieces[index], named.pieces[2:-1:2]
+    parts = []
+    for index, argument in enumerate(named.arguments):
         (part,) = ids_named(action, argument, arguments, required=True, single=True)
-        # With its neighbours, as "a:" before "::" would move where that begins.
-        around = [named.pieces[index - 1], named.pieces[index + 1]]
-        for separator in separators:
-            if _count(separator, part.join(around)) > _count(separator, "\0".join(around)):
-                raise UnfitError(
-                    f'the argument "{argument}" holds the separator {quote(separator)}'
-                )
+        if separator := named.template.separator_in(index, part):
+            raise UnfitError(f'the argument "{argument}" holds the separator {quote(separator)}')
         if part in (".", ".."):
             raise UnfitError(f'the argument "{argument}" is "{part}", which is not a name')
-        pieces[index] = part
-    return "".join(pieces)
-
-
-def _count(separator: str, text: str) -> int:
-    return len(re.findall(f"(?={re.escape(separator)})", text))
+        parts.append(part)
+    return named.template.join(parts)
 
 
 def ids_named(

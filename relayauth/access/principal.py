@@ -92,7 +92,7 @@ class Principal:
         return action.covering.slice_for(self.user_for(action))
 
     def needs(self, action: Action) -> Needs:
-        return action.needs(self.slice(action))
+        return action.needs_of(self.user_for(action))
 
     def plan(self, action: Action, *, step_up: bool = True) -> Plan:
         """The Plan of a call. With `step_up`, scopes that the client may get are left open."""

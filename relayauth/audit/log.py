@@ -7,7 +7,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -28,12 +28,18 @@ _encode = json.JSONEncoder(separators=(",", ":"), default=str, allow_nan=False).
 class Fields:
     """Values that many lines share, so that they are encoded only once."""
 
+    __slots__ = ("encoded",)
+
     def __init__(self, **values: object) -> None:
-        try:
-            text = _encode(values)
-        except ValueError:  # NaN or an infinity, which JSON lacks: they are written as text
-            text = _encode(json.loads(json.dumps(values, default=str), parse_constant=str))
-        self.encoded = text[1:-1]
+        self.encoded = _members(values)
+
+
+def _members(values: dict[str, object]) -> str:
+    """A JSON object without its braces."""
+    try:
+        return _encode(values)[1:-1]
+    except ValueError:  # NaN or an infinity, which JSON lacks: they are written as text
+        return _encode(json.loads(json.dumps(values, default=str), parse_constant=str))[1:-1]
 
 
 def identity_of(caller: Caller) -> dict[str, object]:
@@ -78,11 +84,17 @@ class AuditLog:
 
     def record(self, event: str, *shared: Fields, **values: object) -> None:
         """Write a line now, or raise UnavailableError."""
-        own = Fields(v=FORMAT, time=self._now(), event=event, **values)
-        line = "{" + ",".join([one.encoded for one in (own, *shared)]) + "}\n"
+        self.write([self.line(event, shared, values)])
+
+    def line(self, event: str, shared: Sequence[Fields], values: dict[str, object]) -> str:
+        own = _members({"v": FORMAT, "time": self._now(), "event": event, **values})
+        return "{" + ",".join([own, *[fields.encoded for fields in shared]]) + "}\n"
+
+    def write(self, lines: Sequence[str]) -> None:
+        """Append the lines in one write, or raise UnavailableError."""
         with self._writing:
             try:
-                self._append(self.open(), line.encode())
+                self._append(self.open(), "".join(lines).encode())
             except OSError as error:
                 self._failed = True
                 raise self._unavailable(error) from None

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _CONFIG_VARIABLE = "RELAYAUTH_WORKER_CONFIG"
 _SHUTDOWN_SECONDS = 10
+_SWITCH_SECONDS = 0.0002
 _GENERATIONS = (10_000, 2, 40)
 
 
@@ -121,11 +122,15 @@ def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
     server, installed = protected_server(settings)
     installed.verifier.routes += health_routes(installed.runtime)
     app = server.http_app(stateless_http=stateless)
-    settle_the_collector()
+    tune_the_process()
     return app
 
 
-def settle_the_collector() -> None:
+def tune_the_process() -> None:
+    """Only this command does so. An app that embeds relayauth keeps its own settings."""
+    # While a thread filters a large result, the event loop gives up the interpreter's lock dozens
+    # of times in one request. By default it would wait 5 ms each time to get it back.
+    sys.setswitchinterval(_SWITCH_SECONDS)
     # A large request sets off full collections, which would go through all that was imported.
     gc.collect()
     gc.freeze()

@@ -8,7 +8,7 @@ from fastmcp.server.dependencies import without_injected_parameters
 
 from relayauth.components.pydantic_types import Type, type_of
 from relayauth.hooks.tools import as_fastmcp_sees
-from relayauth.policy.cedar.shapes import alternatives
+from relayauth.policy.json_schema import Place
 
 
 def with_decimals_marked(
@@ -27,7 +27,7 @@ def with_decimals_marked(
         if parameters:
             own = {parameters[name]: marked["properties"][name] for name in parameters}
             as_the_function_has_it = {"properties": own}
-        parts = list(_decimals(as_the_function_has_it, marked, {signature}, set()))
+        parts = list(_decimals(Place.of(as_the_function_has_it, marked), {signature}, set()))
     except Exception:  # a type that pydantic does not take; no policy can then read a Decimal
         return schema
     for part in parts:
@@ -36,18 +36,16 @@ def with_decimals_marked(
     return marked
 
 
-def _decimals(schema: Any, root: Any, types: set[Type], seen: set[object]) -> Iterator[Any]:
+def _decimals(place: Place, types: set[Type], seen: set[object]) -> Iterator[Any]:
     """`types` are all that the place may have: the members of a union can share a name."""
-    if not types or (visit := (id(schema), frozenset(types))) in seen:
+    visit = (frozenset(map(id, place.parts)), frozenset(types))
+    if not (types and place.parts) or visit in seen:
         return
     seen.add(visit)
-    parts = [part for way in alternatives(schema, root) for part in way]
-    if all(one.is_decimal for one in types):
-        yield from parts
-    fields = [field for one in types for kind in one.objects for field in kind.fields]
-    for part in parts:
-        for name, inner in part.get("properties", {}).items():
-            own = {field.type for field in fields if name in field.input_names}
-            yield from _decimals(inner, root, own, seen)
-        for inner in filter(None, (*part.get("prefixItems", ()), part.get("items"))):
-            yield from _decimals(inner, root, {one.items for one in types}, seen)
+    if all(type_.is_decimal for type_ in types):
+        yield from place.parts
+    fields = [field for type_ in types for kind in type_.objects for field in kind.fields]
+    for name in place.names:
+        own = {field.type for field in fields if name in field.input_names}
+        yield from _decimals(place.any_member(name), own, seen)
+    yield from _decimals(place.items, {type_.items for type_ in types}, seen)

@@ -17,7 +17,7 @@ from relayauth.components.core_schemas import LIMITING_KEYWORDS, parameters_past
 from relayauth.components.decimals import with_decimals_marked
 from relayauth.components.kinds import Component, ungated
 from relayauth.components.paths import CallPath
-from relayauth.policy.cedar.shapes import resolve
+from relayauth.policy.json_schema import resolve
 
 _TYPING = {"type", "$ref", "anyOf", "oneOf", "allOf", "enum", "const"}
 

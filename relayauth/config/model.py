@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from relayauth.config.fields import Duration, Identifier, Many, Section, Text
+from relayauth.config.id_template import IdTemplate, parse_id_template
 from relayauth.config.scopes import ScopeGroups
 from relayauth.config.services import Source
 
@@ -108,21 +109,21 @@ class ResourceArgument(Section):
     )
 
     @cached_property
-    def pieces(self) -> list[str]:
-        """Of `id`: plain text and arguments in turn, with text, which may be empty, at each end."""
-        return re.split(r"\{([^{}]+)\}", self.id or "")
+    def template(self) -> IdTemplate:
+        return IdTemplate() if self.argument else parse_id_template(self.id or "")[0]
 
-    @property
+    @cached_property
     def arguments(self) -> list[str]:
-        return [self.argument] if self.argument else self.pieces[1::2]
+        """One for each part of the template."""
+        return [self.argument] if self.argument else parse_id_template(self.id or "")[1]
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
         if (self.argument is None) == (self.id is None):
             raise ValueError("give either argument or id")
-        if any("{" in text or "}" in text for text in self.pieces[::2]):
+        if any("{" in text or "}" in text for text in self.template.texts):
             raise ValueError('id has a stray brace; write it as "{owner}/{repo}"')
-        if not all(self.pieces[2:-1:2]):
+        if not all(self.template.separators):
             raise ValueError("id needs a separator between its arguments, such as /")
         return self
 

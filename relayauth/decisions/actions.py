@@ -18,7 +18,7 @@ from relayauth.access.naming import resources_named
 from relayauth.access.reading import CallArguments, JsonArguments
 from relayauth.components.paths import CallPath
 from relayauth.config.fields import loosely
-from relayauth.config.model import RESOURCE_ARGUMENT, DeclaredAction, ResourceArgument
+from relayauth.config.model import RESOURCE_ARGUMENT, DeclaredAction
 from relayauth.core.values import LONG_AS_ID, Entity, UnfitError
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Json
@@ -66,14 +66,13 @@ async def all_names(asker: Asker, who: Somebody) -> list[str]:
 
 
 async def validated(
-    asker: Asker, who: Somebody, found: Found, resource: Entity, properties: Json
+    asker: Asker, who: Somebody, found: Found, action: Action, resource: Entity, properties: Json
 ) -> CallArguments:
     """Raises UnfitError if the resource or the properties make no call that could run.
 
     Raises AuthorizationError if FastMCP itself would refuse the call.
     """
     operation, principal = found.operation, who.request.principal
-    action = principal.engine.action(operation)
     if resource.type != action.resource_type:
         raise UnfitError(f"its resource is of the type {action.resource_type}")
     if found.tool is None:
@@ -157,21 +156,12 @@ def _naming(action: Action, shape: Record, resource: Entity, properties: Json) -
     """The properties, with the resource's id in the arguments that name it."""
     if (named := action.declared.resource) is None:
         return properties
-    for argument, part in zip(named.arguments, _parts(named, resource.id), strict=True):
+    parts = named.template.split(resource.id)
+    for argument, part in zip(named.arguments, parts or (), strict=False):
         properties = _with_default(properties, shape, argument_path(shape, argument), part)
-    if resource not in resources_named(action, properties):
+    if parts is None or resource not in resources_named(action, properties):
         raise UnfitError(f"the resource is not the one in {', '.join(named.arguments)}")
     return properties
-
-
-def _parts(named: ResourceArgument, id_: str) -> list[str]:
-    if named.argument:
-        return [id_]
-    parts, rest = [], id_.removeprefix(named.pieces[0]).removesuffix(named.pieces[-1])
-    for separator in named.pieces[2:-1:2]:
-        part, _, rest = rest.partition(separator)
-        parts.append(part)
-    return [*parts, rest]
 
 
 def _with_default(given: Any, shape: Shape | None, path: tuple[str, ...], id_: str) -> Any:

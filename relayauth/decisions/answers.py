@@ -1,7 +1,7 @@
 """A decision as the asker is told it, and as the audit log has it."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -83,8 +83,15 @@ def _tested(engine: Engine, tenant: str, unknowns: frozenset[str]) -> list[str]:
     )
 
 
-def record(asker: Asker, answer: Answer) -> None:
+def record(asker: Asker, answers: Sequence[Answer]) -> None:
     """Raises UnavailableError, so that no answer is given which the log does not have."""
+    asker.runtime.audit.write([_line(asker, answer) for answer in answers])
+    for answer in answers:
+        if doubts := answer.decision.evidence.doubts:
+            log_doubts(asker, doubts)
+
+
+def _line(asker: Asker, answer: Answer) -> str:
     question, decision = answer.question, answer.decision
     is_unknown = decision.outcome == "hidden" and answer.operation is None
     values: Json = {
@@ -103,8 +110,8 @@ def record(asker: Asker, answer: Answer) -> None:
         }
     if decision.evidence.entities:
         values["entities"] = decision.evidence.entities
-    asker.record("decision", *about(asker, question.subject, answer.who), **values)
-    log_doubts(asker, decision.evidence.doubts)
+    shared = (asker.fields, *about(asker, question.subject, answer.who))
+    return asker.runtime.audit.line("decision", shared, values)
 
 
 def log_doubts(asker: Asker, doubts: Iterable[str]) -> None:

@@ -36,7 +36,7 @@ class Asker:
         return f"{self.tenant}/{id_}"
 
     @cached_property
-    def _fields(self) -> Fields:
+    def fields(self) -> Fields:
         caller = self.verified.caller
         asker = {
             "subject": caller.subject,
@@ -48,7 +48,7 @@ class Asker:
 
     def record(self, event: str, *shared: Fields, **values: object) -> None:
         """Raises UnavailableError if the audit line cannot be written."""
-        self.runtime.audit.record(event, self._fields, *shared, **values)
+        self.runtime.audit.record(event, self.fields, *shared, **values)
 
 
 async def authenticate(

@@ -1,7 +1,7 @@
-"""Evaluations, alone and in batches. `access.layers.call` gives every answer."""
+"""Evaluations, alone and in batches. Each takes the steps of `access.layers.call`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastmcp.exceptions import AuthorizationError
 
@@ -9,7 +9,6 @@ from relayauth.access import layers
 from relayauth.access.decide import predict
 from relayauth.access.decision import Decision
 from relayauth.access.loader import Loader
-from relayauth.access.reading import CallArguments
 from relayauth.config.limits import JUDGED_VALUES, SUBJECT_TOKENS
 from relayauth.core.values import Entity, UnfitError
 from relayauth.decisions import actions
@@ -18,11 +17,12 @@ from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Batch, Evaluation, Json, Resource, read
 from relayauth.decisions.names import names_of
 from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token
-from relayauth.decisions.together import MergedLoads, in_chunks, together
+from relayauth.decisions.together import Loading, SharedRows, in_chunks, load_in_step
 from relayauth.guard.http.errors import HttpError
 from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.token import VerifiedToken
-from relayauth.policy.plans.entities import Fetch, Found, Missing, Row
+from relayauth.policy.action import Action
+from relayauth.policy.plans.entities import Found, Row
 from relayauth.sources.rows import attributes_in
 
 _STOPS_AT = {"deny_on_first_deny": False, "permit_on_first_permit": True}
@@ -31,7 +31,7 @@ _PARTS = ("subject", "action", "resource")
 
 async def evaluation(asker: Asker, body: Any) -> Json:
     (answer,) = await evaluate(asker, Subjects(asker), [read(Evaluation, body)])
-    record(asker, answer)
+    record(asker, [answer])
     return reply(asker, answer)
 
 
@@ -44,16 +44,19 @@ async def evaluations(asker: Asker, body: Any) -> Json:
     subjects, replies = Subjects(asker), list[Json]()
     async for chunk in in_chunks(items, heaviest):
         questions = [one for one in chunk if isinstance(one, Evaluation)]
-        answers = iter(await evaluate(asker, subjects, questions))
+        answers, given, is_done = iter(await evaluate(asker, subjects, questions)), [], False
         for item in chunk:
             if isinstance(item, HttpError):
                 error = {"status": item.status, "message": item.message}
                 replies.append({"decision": False, "context": {"error": error}})
             else:
-                record(asker, answer := next(answers))
+                given.append(answer := next(answers))
                 replies.append(reply(asker, answer))
-            if replies[-1]["decision"] is stop_at:
-                return {"evaluations": replies}
+            if is_done := replies[-1]["decision"] is stop_at:
+                break
+        record(asker, given)
+        if is_done:
+            break
     return {"evaluations": replies}
 
 
@@ -85,58 +88,93 @@ async def evaluate(
     asker: Asker, subjects: Subjects, questions: Sequence[Evaluation]
 ) -> list[Answer]:
     """It runs no tool, spends no limit and writes no decision down. Raises UnavailableError."""
-    fetches: dict[VerifiedToken, Fetch] = {}
-
-    async def answer(question: Evaluation, who: Somebody | Nobody) -> Answer:
+    whom = await subjects.of([question.subject for question in questions])
+    rows: dict[VerifiedToken, SharedRows] = {}
+    steps: list[Answer | _Pending] = []
+    for question, who in zip(questions, whom, strict=True):
         if isinstance(who, Nobody):
-            return Answer(question, None, Decision("rejected", message=who.why))
-        request = who.request
-        if (fetch := fetches.get(request.verified)) is None:
-            fetch = asker.version.tenants.sources.fetch_for(asker.tenant, lambda: request.subject)
-            fetch = fetches[request.verified] = MergedLoads(fetch).fetch if questions[1:] else fetch
-        return await _answer(asker, question, who, fetch)
+            steps.append(Answer(question, None, Decision("rejected", message=who.why)))
+            continue
+        if (shared := rows.get(who.request.verified)) is None:
+            shared = rows[who.request.verified] = _rows_for(asker, who)
+        steps.append(await _prepare(asker, question, who, shared))
+    pending = (step for step in steps if isinstance(step, _Pending))
+    await load_in_step([step.loading for step in pending if step.loading.call.loads_entities])
+    return [await _answer(step) if isinstance(step, _Pending) else step for step in steps]
 
-    whom = await subjects.of([one.subject for one in questions])
-    return await together([answer(*pair) for pair in zip(questions, whom, strict=True)])
+
+def _rows_for(asker: Asker, who: Somebody) -> SharedRows:
+    sources = asker.version.tenants.sources
+    return SharedRows(sources.fetch_for(asker.tenant, lambda: who.request.subject))
 
 
-async def _answer(asker: Asker, question: Evaluation, who: Somebody, fetch: Fetch) -> Answer:
-    found = await actions.find(asker, who, question.action.name)
+class _Described:
+    """A resource's properties. They change its row, but make none that the source lacks."""
+
+    __slots__ = ("_resource", "_shared", "attributes", "is_used")
+
+    def __init__(self, resource: Entity, attributes: Row, shared: SharedRows) -> None:
+        self.attributes = attributes
+        self.is_used = False
+        self._resource = resource
+        self._shared = shared
+
+    async def fetch(self, type_: str, ids: list[str], fresh: bool) -> Found:
+        rows, resource = await self._shared.fetch(type_, ids, fresh), self._resource
+        if (
+            self.attributes
+            and type_ == resource.type
+            and isinstance(row := rows.get(resource.id), dict)
+        ):
+            self.is_used, rows[resource.id] = True, row | self.attributes
+        return rows
+
+
+class _Pending(NamedTuple):
+    """An evaluation whose arguments are read, and whose entities may still have to be loaded."""
+
+    question: Evaluation
+    who: Somebody
+    resource: Entity
+    described: _Described
+    loading: Loading
+
+
+async def _prepare(
+    asker: Asker, question: Evaluation, who: Somebody, shared: SharedRows
+) -> Answer | _Pending:
+    found, principal = await actions.find(asker, who, question.action.name), who.request.principal
     operation = found.operation if found else None
     resource = _entity(asker, question.resource, is_tool=bool(found and found.tool))
-    overlay: Row = {}
-
-    async def validate() -> CallArguments:
-        assert found  # `layers.call` validates only what it has found
-        overlay.update(_attributes(asker, resource, question.resource.properties))
-        properties = question.action.properties or {}
-        return await actions.validated(asker, who, found, resource, properties)
-
-    async def with_properties(type_: str, ids: list[str], fresh: bool) -> Found:
-        """Properties change a row. They make none that the source lacks, or another tenant's."""
-        rows = await fetch(type_, ids, fresh)
-        row = rows.get(resource.id) if type_ == resource.type else None
-        if row is None or isinstance(row, Missing):
-            return rows
-        described.append(resource)
-        return rows | {resource.id: row | overlay}
-
-    described: list[Entity] = []
-    loader = Loader(
-        asker.version.settings, with_properties if question.resource.properties else fetch
-    )
+    if not isinstance(action := layers.admit(principal, operation), Action):
+        return Answer(question, who, action, operation, resource)
+    assert found  # nothing else is admitted
     try:
-        decision, _ = await layers.call(
-            who.request.principal, operation, validate, asker.now, loader, predict
+        described = _Described(
+            resource, _attributes(asker, resource, question.resource.properties), shared
         )
-        if overlay and decision.allowed and not described:
-            why = "the tool writes this id in another way, so the properties were not judged"
-            raise UnfitError(f"{why}; give the id as the tool's results have it")
+        properties = question.action.properties or {}
+        arguments = await actions.validated(asker, who, found, action, resource, properties)
     except AuthorizationError as error:
-        decision = Decision("deny", message=str(error))
+        return Answer(question, who, Decision("deny", message=str(error)), operation, resource)
     except UnfitError as error:
-        decision = Decision("invalid", message=f"{question.action.name}: {error}")
-    return Answer(question, who, decision, operation, resource)
+        return Answer(question, who, _invalid(question, str(error)), operation, resource)
+    loader = Loader(asker.version.settings, described.fetch)
+    call = await layers.gather(principal, action, arguments, asker.now, loader)
+    return _Pending(question, who, resource, described, Loading(call, loader, shared))
+
+
+async def _answer(pending: _Pending) -> Answer:
+    question, who, resource, described, (call, loader, _) = pending
+    decision = await layers.judged(call, loader, predict)
+    if described.attributes and not described.is_used and decision.allowed:
+        why = "the tool writes this id in another way, so the properties were not judged"
+        decision = _invalid(question, f"{why}; give the id as the tool's results have it")
+    return Answer(question, who, decision, call.action.operation, resource)
+
+
+def _invalid(question: Evaluation, why: str) -> Decision:
+    return Decision("invalid", message=f"{question.action.name}: {why}")
 
 
 def _entity(asker: Asker, resource: Resource, *, is_tool: bool) -> Entity:

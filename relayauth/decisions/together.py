@@ -1,26 +1,27 @@
-"""Many evaluations in one request: a few at a time, and with their loads merged."""
+"""Many evaluations in one request: a few at a time, and with their entities loaded in step."""
 
 import asyncio
 from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-from relayauth.config.limits import LOADED_ENTITIES
+from relayauth.access.gathering import GatheredCall
+from relayauth.access.loader import Loader
+from relayauth.access.offload import give_way
+from relayauth.config.limits import LOADED_ENTITIES, LOADED_LEVELS
 from relayauth.policy.plans.entities import Fetch, Found
 
 T = TypeVar("T")
 
 _MOST_AT_ONCE = 50
 _VALUES_AT_ONCE = 2000
-_TURNS = 16  # another caller's request needs about so many of the event loop
 
 
 async def in_chunks(items: Sequence[T], weight: int) -> AsyncIterator[Sequence[T]]:
     """`weight` is that of the heaviest. Other requests get their turn between two chunks."""
     size = max(1, min(_MOST_AT_ONCE, _VALUES_AT_ONCE // weight))
     for start in range(0, len(items), size):
-        for _ in range(_TURNS if start else 0):
-            await asyncio.sleep(0)
+        await give_way(when=start > 0)
         yield items[start : start + size]
 
 
@@ -36,26 +37,48 @@ async def together(work: Sequence[Awaitable[T]]) -> list[T]:
     return results
 
 
-class MergedLoads:
-    """What is asked for in one turn of the event loop is loaded as one batch, and each row once."""
+class SharedRows:
+    """The rows that one subject's evaluations have loaded. Each row is asked for once."""
 
     def __init__(self, fetch: Fetch) -> None:
         self._fetch = fetch
         self._rows: dict[str, Found] = defaultdict(dict)
-        self._waiting: dict[str, tuple[set[str], asyncio.Task[None]]] = {}
 
     async def fetch(self, type_: str, ids: list[str], fresh: bool) -> Found:
         rows = self._rows[type_]
-        if new := [id_ for id_ in ids if id_ not in rows]:
-            if type_ not in self._waiting:
-                self._waiting[type_] = set(), asyncio.create_task(self._load(type_, fresh))
-            wanted, load = self._waiting[type_]
-            wanted.update(new)
-            await load
+        new = [id_ for id_ in ids if id_ not in rows]
+        for start in range(0, len(new), LOADED_ENTITIES):
+            rows |= await self._fetch(type_, new[start : start + LOADED_ENTITIES], fresh)
         return {id_: rows[id_] for id_ in ids}
 
-    async def _load(self, type_: str, fresh: bool) -> None:
-        wanted = sorted(self._waiting.pop(type_)[0])
-        for start in range(0, len(wanted), LOADED_ENTITIES):
-            batch = wanted[start : start + LOADED_ENTITIES]
-            self._rows[type_] |= await self._fetch(type_, batch, fresh)
+
+class Loading(NamedTuple):
+    call: GatheredCall
+    loader: Loader
+    shared: SharedRows
+    """What the loader's own fetch reads from."""
+
+
+async def load_in_step(loadings: Sequence[Loading]) -> None:
+    """A level of all the calls is loaded at once, so that each source is asked once for it."""
+    for _ in range(LOADED_LEVELS):
+        levels = [
+            (loading, level)
+            for loading in loadings
+            if (
+                level := await loading.loader.next_level(
+                    loading.call.wanted, slow=loading.call.is_large
+                )
+            )
+        ]
+        if not (loadings := [loading for loading, _ in levels]):
+            return
+        wanted: dict[tuple[SharedRows, str], set[str]] = defaultdict(set)
+        for (_, loader, shared), level in levels:
+            for entity in level:
+                wanted[shared, entity.type].add(loader.as_written(entity))
+        await together(
+            [shared.fetch(type_, sorted(ids), False) for (shared, type_), ids in wanted.items()]
+        )
+        for loading, level in levels:
+            await loading.loader.load_level(level)

@@ -88,12 +88,12 @@ class Upstreams(Provider, Cautioning):
         """An upstream that is down does not keep the server from starting."""
         try:
             views = [
-                source.view(None)
+                (source, source.view(None))
                 for source in self._sources
                 if source.connections and not source.connections.service_headers.needs_a_caller
             ]
-            for view in views:
-                await view.settled(_START_SECONDS)
+            for source, view in views:
+                await source.settled(view, _START_SECONDS)
             yield
         finally:
             await asyncio.shield(asyncio.gather(*(source.close() for source in self._sources)))
@@ -181,9 +181,9 @@ class Upstreams(Provider, Cautioning):
         view = source.view(subject)
         is_pinned = source.config.pin and kind == "tool"  # a renewed list may show a change
         if is_pinned or (view.offer is None and source.snapshot is None):
-            await view.settled(source.config.timeout)
+            await source.settled(view, source.config.timeout)
         elif view.offer is None and view.failure is None:
-            await view.settled(_LIST_SECONDS)
+            await source.settled(view, _LIST_SECONDS)
         return source.served(view).get((kind, name))
 
     async def _list(self, kind: str, taken: _Taken) -> list[Remote]:
@@ -198,9 +198,9 @@ class Upstreams(Provider, Cautioning):
         if (subject := _subject()) is None:
             return [source.baseline for source in self._sources]
         views = [(source, source.view(subject)) for source in self._sources]
-        for _, view in views:
+        for source, view in views:
             if view.failure is None and (fresh or view.offer is None):
-                await view.settled(_LIST_SECONDS)
+                await source.settled(view, _LIST_SECONDS)
         return [source.served(view) for source, view in views]
 
     async def _taken(self, *kinds: str) -> _Taken:

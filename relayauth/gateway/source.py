@@ -1,14 +1,14 @@
 """One upstream's components, as they are known to each holder of credentials."""
 
 import asyncio
-import contextvars
 import logging
 from collections.abc import Awaitable, Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from relayauth.cache import Cache
 from relayauth.components.kinds import address_of
 from relayauth.config.settings import Settings
+from relayauth.flight import SingleFlight
 from relayauth.gateway.components import Remote, UpstreamTool, component_of
 from relayauth.gateway.failure import UpstreamError, unreachable
 from relayauth.gateway.listing import MOST_ENTRIES, Listing, fetch
@@ -33,22 +33,15 @@ _PINNED = {
 }
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class View:
     offer: Offer | None = None
     """The last that the upstream gave. It stays through an outage."""
     failure: UpstreamError | None = None
     due: float = 0
     asked_at: float = 0
-    refresh: asyncio.Task[None] | None = field(default=None, repr=False)
     pinned: tuple[Offer, Offer | None, Offer] | None = None
     """An offer, a snapshot, and what of the first the second allows."""
-
-    async def settled(self, seconds: float) -> None:
-        """Counted from when the upstream was asked, so one that hangs is waited for only once."""
-        left = self.asked_at + seconds - asyncio.get_running_loop().time()
-        if self.refresh and left > 0:
-            await asyncio.wait([self.refresh], timeout=left)
 
 
 class Source:
@@ -64,7 +57,7 @@ class Source:
         self._views: Cache[Hashable, View] = Cache("upstream_views", _MOST_HOLDERS)
         self._made: Cache[str, tuple[Remote | None]] = Cache("upstream_entries", 4 * MOST_ENTRIES)
         self._reported: Cache[str, bool] = Cache("upstream_notes", MOST_ENTRIES)
-        self._refreshing: set[asyncio.Task[None]] = set()
+        self._refreshes: SingleFlight[None] = SingleFlight(isolated=True)
         self._runtime = runtime
         self.connections: Connections | None = None
         if runtime:
@@ -90,9 +83,15 @@ class Source:
         holder = self.connections.service_headers.holder(subject) if self.connections else None
         if (view := self._views.get(holder)) is None:
             view = self._views.put(holder, View())
-        if view.refresh is None and self._runtime and self._runtime.clock() >= view.due:
+        if self._runtime and self._runtime.clock() >= view.due:
             self._start_refresh(view, subject)
         return view
+
+    async def settled(self, view: View, seconds: float) -> None:
+        """Counted from when the upstream was asked, so one that hangs is waited for only once."""
+        left = view.asked_at + seconds - asyncio.get_running_loop().time()
+        if (refresh := self._refreshes.running(view)) and left > 0:
+            await asyncio.wait([refresh], timeout=left)
 
     def served(self, view: View) -> Offer:
         """The live lists, else the snapshot's. With `pin`, less the tools that nobody reviewed."""
@@ -114,9 +113,7 @@ class Source:
         return {(one.KEY_PREFIX, address_of(one)): one for one in made}
 
     async def close(self) -> None:
-        for task in self._refreshing:
-            task.cancel()
-        await asyncio.gather(*self._refreshing, return_exceptions=True)
+        await asyncio.gather(*self._refreshes.cancel(), return_exceptions=True)
         self._views.clear()
         if self.connections:
             await self.connections.close()
@@ -147,14 +144,13 @@ class Source:
             return
         view.due = 0
         # A caller's own list waits for their next request: their token may have ended since.
-        if view.refresh is None and holder is None:
+        if holder is None:
             self._start_refresh(view, None)
 
     def _start_refresh(self, view: View, subject: Subject | None) -> None:
-        task = asyncio.create_task(self._refresh(view, subject), context=contextvars.Context())
-        view.refresh, view.asked_at = task, task.get_loop().time()
-        self._refreshing.add(task)
-        task.add_done_callback(self._refreshing.discard)
+        if not self._refreshes.running(view):
+            view.asked_at = asyncio.get_running_loop().time()
+            self._refreshes.start_anew([view], self._refresh(view, subject))
 
     async def _refresh(self, view: View, subject: Subject | None) -> None:
         assert self._runtime and self.connections
@@ -171,7 +167,7 @@ class Source:
             view.failure, view.due = failure, clock() + _RETRY_SECONDS
             return
         finally:
-            view.refresh = None
+            self._refreshes.forget(view)
         for note in notes:
             self._report(note)
         served = self.served(view)

@@ -11,7 +11,7 @@ from relayauth.audit import log
 from relayauth.audit.telemetry import count_lookup
 from relayauth.cache import Cache
 from relayauth.errors import Reason, TokenRejectedError, UnavailableError
-from relayauth.identity.provider.flight import SingleFlight
+from relayauth.flight import SingleFlight
 from relayauth.identity.revocation import Revocations, Watch
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import (

@@ -27,8 +27,8 @@ from relayauth.config.settings import Settings
 from relayauth.hooks.server import lifespan_of
 from relayauth.loading.definitions import Definitions
 from relayauth.policy.action import Action
-from relayauth.policy.cedar.shapes import resolve
 from relayauth.policy.engine import Engine
+from relayauth.policy.json_schema import resolve
 from relayauth.policy.needs import inputs_of
 from relayauth.review.project import Facts
 from relayauth.sources.configured import Sources

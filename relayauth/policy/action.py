@@ -12,6 +12,7 @@ from relayauth.core.checks import ActionPolicies, Check, PoliciesAllow, checks_o
 from relayauth.core.expression import PRINCIPAL, Expr, In, Is, Path, Read, walk
 from relayauth.core.policies import Policy, Slice
 from relayauth.core.scopes import ScopeGroups
+from relayauth.core.user import User
 from relayauth.core.values import Entity
 from relayauth.policy.cedar.files import parse_policies
 from relayauth.policy.cedar.shapes import Record
@@ -81,9 +82,12 @@ class Action:
     def present_as_key(self) -> Hashable:
         return frozenset(self.present.items())
 
+    def needs_of(self, user: User) -> Needs:
+        """What must be read and loaded before this user's policies can be asked."""
+        return self._needs(self.covering.slice_for(user))
+
     @cached_property
-    def needs(self) -> Callable[[Slice], Needs]:
-        """What must be read and loaded before a slice of this action's policies can be asked."""
+    def _needs(self) -> Callable[[Slice], Needs]:
         of_this_action = partial(Needs, self.settings, self.declared, self.input, self.kinds)
         return memoized("needs", 1024)(of_this_action)
 

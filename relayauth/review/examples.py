@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 from relayauth.access.naming import others_named, resources_named
@@ -16,14 +17,12 @@ from relayauth.policy.cedar.shapes import (
     Scalar,
     SetOf,
     Shape,
-    alternatives,
     argument_path,
     values_at,
 )
+from relayauth.policy.json_schema import Place, Schema
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 from relayauth.review.project import Project
-
-Schema = Mapping[str, Any]
 
 INPUT = ("context", "input")
 HOSTS = ("context", "hosts")
@@ -164,7 +163,7 @@ def any_value(name: str, shape: Shape, schema: Schema) -> Any:
         case Scalar(type_):
             text = f"{type_.lower() if shape.is_entity else name}-1"
             return text.ljust(schema.get("minLength", 0), "x")[: schema.get("maxLength")]
-    first = _unwrapped(next(iter(schema.get("anyOf", ())), schema), schema)
+    first = Place.of(next(iter(schema.get("anyOf", ())), schema), schema).keywords
     usual: dict[str, Any] = {"object": {}, "array": [], "boolean": False}
     usual |= dict.fromkeys(("integer", "number"), _any_number(first))
     return usual.get(str(first.get("type")), f"{name}-1")
@@ -196,19 +195,16 @@ def _put(
 
 
 def schema_at(root: Schema, path: Path) -> Schema:
-    schema = _unwrapped(root, root)
-    for step in path:
-        schema = _unwrapped(schema.get("properties", {}).get(step), root)
-    return {**schema, "items": _unwrapped(schema["items"], root)} if "items" in schema else schema
+    """The keywords that hold for the value at that path, whichever member of a union it is in."""
+    schema = reduce(Place.sure_member, path, Place.of(root)).keywords
+    if "items" in schema:
+        return {**schema, "items": Place.of(schema["items"], root).keywords}
+    return schema
 
 
 def declares(root: Schema, path: Path) -> bool:
     """In any member of a union, though `schema_at` knows nothing of those."""
-    found: list[Any] = [root]
-    for step in path:
-        parts = (part for one in found for way in alternatives(one, root) for part in way)
-        found = [one["properties"][step] for one in parts if step in one.get("properties", ())]
-    return bool(found)
+    return not path or path[-1] in reduce(Place.any_member, path[:-1], Place.of(root)).names
 
 
 def defaults_above(root: Schema, path: Path) -> Iterator[Any]:
@@ -219,10 +215,3 @@ def defaults_above(root: Schema, path: Path) -> Iterator[Any]:
             value = value.get(step) if isinstance(value, dict) else None
         if isinstance(value, dict):
             yield value.get(path[-1])
-
-
-def _unwrapped(schema: Any, root: Schema) -> Schema:
-    """A JSON Schema with what its reference, or its one choice beside null, says."""
-    first, *others = alternatives(schema, root) or [[]]
-    parts = [part for part in first if all(any(one is part for one in way) for way in others)]
-    return {key: value for part in reversed(parts) for key, value in part.items()}

@@ -1,7 +1,6 @@
 """One source as requests see it: remembered rows, merged loads, and a limit on time."""
 
 import asyncio
-import contextvars
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,6 +9,7 @@ from relayauth.cache import Cache
 from relayauth.config.limits import ID_LENGTH, LOADED_VALUES
 from relayauth.config.services import Source
 from relayauth.errors import UnavailableError
+from relayauth.flight import SingleFlight
 from relayauth.policy.plans.entities import Found, Missing, Row, weight_of
 from relayauth.policy.plans.plan import Plan
 
@@ -57,7 +57,7 @@ class Batches:
         self._name = name
         self._holder = holder
         self._clock = clock
-        self._running: dict[Key, asyncio.Task[Found]] = {}
+        self._loads: SingleFlight[Found] = SingleFlight(isolated=True)
         self._kept: Cache[Key, tuple[Row, float]] = Cache(
             "source_rows", LOADED_VALUES, weight=_weight, until=lambda kept: kept[1], clock=clock
         )
@@ -75,19 +75,15 @@ class Batches:
                 found[id_] = _TOO_LONG
             elif keeps and not fresh and (kept := self._kept.get((tenant, holder, id_))):
                 found[id_] = kept[0]
-            elif not fresh and (task := self._running.get((tenant, holder, id_))):
+            elif not fresh and (task := self._loads.running((tenant, holder, id_))):
                 tasks[id_] = task
             else:
                 new.append(id_)
         if new and seconds > 0 and (at_once := self._at_once(new, tenant, holder)):
             found |= at_once
         elif new:
-            # A task of its own, so that one who hangs up does not fail the others; and with an
-            # empty context, so that a function cannot answer them all as the first one's caller.
-            work = self._find(new, tenant, holder, subject)
-            task = asyncio.create_task(work, context=contextvars.Context())
-            task.add_done_callback(lambda done: done.cancelled() or done.exception())
-            self._running |= {(tenant, holder, id_): task for id_ in new}
+            keys = [(tenant, holder, id_) for id_ in new]
+            task = self._loads.start_anew(keys, self._find(new, tenant, holder, subject))
             tasks |= dict.fromkeys(new, task)
         if tasks and (await asyncio.wait(set(tasks.values()), timeout=max(seconds, 0)))[1]:
             raise self._too_slow()
@@ -130,12 +126,12 @@ class Batches:
         finally:
             for id_ in ids:
                 # If a fresh load has taken this one's place, what this one found may be older.
-                if self._running.get(key := (tenant, holder, id_)) is me:
+                if self._loads.running(key := (tenant, holder, id_)) is me:
                     self._keep(key, found.get(id_), until)
 
     def _keep(self, key: Key, row: Row | Missing | None, until: float) -> None:
         """The newest answer. No load that is still under way may put its own in its place."""
-        self._running.pop(key, None)
+        self._loads.forget(key)
         if self.source.cache_ttl and isinstance(row, dict):
             self._kept.put(key, (row, until))
         elif self.source.cache_ttl:

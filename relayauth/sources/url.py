@@ -11,11 +11,12 @@ from urllib.parse import quote
 import httpx
 
 from relayauth.config.fields import loosely
-from relayauth.config.limits import BODY_BYTES, nested_too_deep, too_many_values
+from relayauth.config.limits import nested_too_deep, too_many_values
 from relayauth.config.model import EntityType
 from relayauth.config.services import Source
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
 from relayauth.policy.spelling.kinds import spell_or_keep
+from relayauth.replies import read_capped
 from relayauth.sources.file import no_repeated_keys
 from relayauth.sources.rows import Spell, field_of, read
 
@@ -73,14 +74,8 @@ class UrlRows:
         url = str(self._source.url).replace("{tenant}", quote(tenant, safe=""))
         request = httpx.Request("GET", url.replace("{id}", quote(id_, safe="")), headers=headers)
         response = await self._client().send(request, stream=True, follow_redirects=False)
-        body = bytearray()
-        try:
-            async for chunk in response.aiter_bytes():
-                body += chunk
-                if len(body) > BODY_BYTES:
-                    return Missing("the reply is over the limit of 4 MiB")
-        finally:
-            await response.aclose()
+        if (body := await read_capped(response)) is None:
+            return Missing("the reply is over the limit of 4 MiB")
         status, credentials = response.status_code, self._source.credentials
         if status in (404, 410):
             return ABSENT_ROW
@@ -90,7 +85,7 @@ class UrlRows:
             self._headers.forget(subject)
         if status != 200:
             raise ValueError(f"it answered HTTP {status}")
-        document = _parsed(bytes(body))
+        document = _parsed(body)
         if "next" in response.links or field_of(document, "@odata.nextLink"):
             return Missing("the reply is only the first of several pages")
         return self._row(document, id_, tenant)

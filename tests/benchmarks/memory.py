@@ -18,7 +18,7 @@ from pathlib import Path
 import jwt
 
 from relayauth.auth import protect
-from relayauth.cli.serve import settle_the_collector
+from relayauth.cli.serve import tune_the_process
 from relayauth.config.limits import NAMED_ENTITIES
 from relayauth.config.load import load_settings
 from relayauth.identity.resolver import CACHE_SIZE
@@ -79,7 +79,7 @@ async def megabytes_after_each_half(folder):
 
     runtime = protect(server, settings_in(folder)).runtime
     app = server.http_app()
-    settle_the_collector()
+    tune_the_process()
     async with app.lifespan(app):
         for _ in range(2):
             await one_half(runtime, InProcess(app), tickets)

@@ -11,7 +11,7 @@ from fastmcp.server.auth import AccessToken, TokenVerifier
 from fastmcp.server.auth.providers.jwt import JWTVerifier
 
 from relayauth.auth import protect
-from relayauth.cli.serve import settle_the_collector
+from relayauth.cli.serve import tune_the_process
 from relayauth.config.load import load_settings
 from relayauth.hooks.server import ask_a_lone_provider_directly
 from tests.harness import RESOURCE, write_project
@@ -158,7 +158,7 @@ def serve(port, protection, *server):
     """All but `stock` are served as `relayauth serve` does it."""
     served = app(server, protection)
     if protection != "stock":
-        settle_the_collector()
+        tune_the_process()
     options = {"loop": "asyncio", "http": "h11", "log_level": "error", "access_log": False}
     uvicorn.run(served, port=int(port), timeout_keep_alive=600, **options)
 

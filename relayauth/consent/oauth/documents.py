@@ -13,8 +13,9 @@ from relayauth.cache import Cache
 from relayauth.consent.oauth.protocol import METADATA_BYTES, OAuthError, client_name
 from relayauth.consent.storage.records import Registered
 from relayauth.errors import UnavailableError
+from relayauth.flight import SingleFlight
 from relayauth.guard.runtime import Runtime
-from relayauth.identity.provider.flight import SingleFlight
+from relayauth.replies import read_capped
 
 SECONDS = 5.0
 MOST_AT_ONCE = 8
@@ -83,12 +84,10 @@ class Documents:
             if status != 200:
                 moved = "; redirects are not followed" if response.is_redirect else ""
                 raise _refused(f"cannot be had: its host answered HTTP {status}{moved}")
-            body = bytearray()
-            async for chunk in response.aiter_raw():
-                body += chunk
-                if len(body) > METADATA_BYTES:
-                    raise _refused(f"is over the limit of {METADATA_BYTES // 1024} KiB")
-        return bytes(body), response.headers
+            body = await read_capped(response, METADATA_BYTES, decompress=False)
+        if body is None:
+            raise _refused(f"is over the limit of {METADATA_BYTES // 1024} KiB")
+        return body, response.headers
 
 
 def _client_in(body: bytes, url: str) -> Registered:

@@ -9,13 +9,14 @@ from fastmcp.tools.base import ToolResult
 from mcp_types import TextContent
 from pydantic_core import from_json, to_json
 
-from relayauth.config.limits import BODY_BYTES, nested_too_deep
+from relayauth.config.limits import nested_too_deep
 from relayauth.config.services import GraphQL
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
 from relayauth.gateway.graphql.operations import Prepared
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.request import current_request
 from relayauth.guard.runtime import Runtime
+from relayauth.replies import read_capped
 
 _LABEL = "The GraphQL API"
 _HEADERS = {
@@ -52,22 +53,21 @@ class Endpoint:
         )
 
     async def _post(self, request: dict[str, Any]) -> dict[str, Any]:
-        subject, body = current_request().subject, bytearray()
+        subject = current_request().subject
         headers = httpx.Headers(_HEADERS)
         headers.update(await self._service_headers.headers(subject))
         client = self._clients.get(self._config.ca_file)
         async with client.stream("POST", self._config.url, json=request, headers=headers) as answer:
-            async for chunk in answer.aiter_bytes():
-                body += chunk
-                if len(body) > BODY_BYTES:
-                    raise UpstreamError(f"{_LABEL} sent a reply over the limit of 4 MiB")
+            body = await read_capped(answer)
+        if body is None:
+            raise UpstreamError(f"{_LABEL} sent a reply over the limit of 4 MiB")
         status = answer.status_code
         if status == 401:
             self._service_headers.forget(subject)
         if not (answer.is_success or status in (400, 422)):  # those two may carry `errors`
             raise refused(_LABEL, status)
         with suppress(ValueError):
-            reply = None if nested_too_deep(bytes(body)) else from_json(body, allow_inf_nan=False)
+            reply = None if nested_too_deep(body) else from_json(body, allow_inf_nan=False)
             if isinstance(reply, dict) and (
                 reply.get("errors") or isinstance(reply.get("data"), dict)
             ):

@@ -11,11 +11,11 @@ from starlette.types import Scope
 from relayauth.config.limits import TOKEN_BYTES
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.flight import SingleFlight
 from relayauth.guard.http.checks import preflight, read_body
 from relayauth.guard.http.errors import HttpError, as_http_error, scopes_to_ask, sign_in_tenant
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.events import Channel, ProviderEvents
-from relayauth.identity.provider.flight import SingleFlight
 from relayauth.policy.engine import Engine
 from relayauth.state.store import check_writable
 

@@ -17,13 +17,14 @@ import httpx
 
 from relayauth.audit.telemetry import provider_call
 from relayauth.config.fields import as_list, safe_url
-from relayauth.config.limits import BODY_BYTES, NESTING, nested_too_deep
+from relayauth.config.limits import NESTING, nested_too_deep
 from relayauth.config.tenant import Tenant
 from relayauth.errors import UnavailableError
+from relayauth.flight import SingleFlight
 from relayauth.identity.checks import quoted
 from relayauth.identity.provider.credentials import assertion_form, auth_method, secret_credentials
-from relayauth.identity.provider.flight import SingleFlight
 from relayauth.identity.provider.pauses import PausedError, Pauses, is_rate_limit, reset_time
+from relayauth.replies import read_capped
 
 _DISCOVERY_LASTS = 3600
 _PLAIN_WORDS = re.compile(r"[A-Za-z_'-]{1,20}[,.]?(?: [A-Za-z_'-]{1,20}[,.]?){1,24}")
@@ -189,15 +190,9 @@ class Provider:
             json=document,
         )
         response = await client.send(request, stream=True, follow_redirects=False)
-        body = bytearray()
-        try:
-            async for chunk in response.aiter_bytes():
-                body += chunk
-                if len(body) > BODY_BYTES:
-                    raise self.unavailable("its reply is over the limit of 4 MiB")
-        finally:
-            await response.aclose()
-        return response, bytes(body)
+        if (body := await read_capped(response)) is None:
+            raise self.unavailable("its reply is over the limit of 4 MiB")
+        return response, body
 
     async def _discover(self, whole: bool) -> _Metadata:
         merged: dict[str, Any] = {}

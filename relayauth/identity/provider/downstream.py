@@ -14,8 +14,8 @@ from relayauth.cache import Cache
 from relayauth.config.services import Credentials, Service
 from relayauth.config.tenant import Tenant
 from relayauth.errors import RelayAuthError, UnavailableError
+from relayauth.flight import SingleFlight
 from relayauth.identity.provider.client import HttpClients, Provider, Reply
-from relayauth.identity.provider.flight import SingleFlight
 
 _MOST_TOKENS = 10_000
 _ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"

@@ -11,9 +11,9 @@ import jwt
 from jwt.algorithms import get_default_algorithms
 
 from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.flight import SingleFlight
 from relayauth.identity.checks import quoted
 from relayauth.identity.provider.client import Provider
-from relayauth.identity.provider.flight import SingleFlight
 from relayauth.identity.token import Jwt
 
 COOLDOWN = 10

@@ -10,6 +10,7 @@ from cedarpy.pst import FrozenMap
 from relayauth.config.limits import READ_CHARACTERS, READ_ITEMS
 from relayauth.config.references import ESCAPES
 from relayauth.core.values import CONVERTERS, UnfitError, Value, converter
+from relayauth.policy.json_schema import Place, resolve
 
 Reads = dict[str, "Reads | None"]
 """The fields that policies read: None for all of one, an empty dict for its presence alone."""
@@ -18,7 +19,6 @@ _LITERALS = {str: "String", int: "Long", bool: "Bool", float: "decimal"}
 _IP_FORMATS = ("ipv4", "ipv6", "ipvany")
 _MORE_KEYS = ("additionalProperties", "patternProperties", "allOf", "anyOf", "oneOf", "if")
 _DEEPEST = 16
-_MOST_WAYS = 64
 _MOST_PLACES = 10_000
 
 
@@ -139,17 +139,18 @@ UNTYPED = "untyped"
 def formats_in(schema: Mapping[str, Any]) -> frozenset[tuple[tuple[str, ...], str]]:
     """The `format` of each text in an input schema, by its path. Lists are entered."""
     found = set()
-    waiting: list[tuple[tuple[str, ...], Any, tuple[int, ...]]] = [((), schema, ())]
-    for path, one, above in islice(waiting, _MOST_PLACES):
-        parts = {id(part): part for way in alternatives(one, schema) for part in way}
-        for part in (part for key, part in parts.items() if key not in above):
-            if isinstance(format_ := part.get("format"), str):
+    waiting: list[tuple[tuple[str, ...], Place, frozenset[int]]] = [
+        ((), Place.of(schema), frozenset())
+    ]
+    for path, place, above in islice(waiting, _MOST_PLACES):
+        if not (new := [part for part in place.parts if id(part) not in above]):
+            continue  # a recursive type has met itself
+        for format_ in (part.get("format") for part in new):
+            if isinstance(format_, str):
                 found.add((path, "uuid" if format_.startswith("uuid") else format_))
-            trail = (*above, id(part))
-            for items in (*part.get("prefixItems", ()), part.get("items")):
-                waiting += [(path, items, trail)] if items else []
-            for name, inner in part.get("properties", {}).items():
-                waiting.append(((*path, name), inner, trail))
+        trail = above.union(map(id, new))
+        waiting += [((*path, name), place.any_member(name), trail) for name in place.names]
+        waiting.append((path, place.items, trail))
     return frozenset(found)
 
 
@@ -193,38 +194,6 @@ def _shape(schema: Any, root: Mapping[str, Any], trail: tuple[object, ...]) -> t
     form = str(schema.get("format")) if kinds == "string" else ""
     name = "datetime" if form == "date-time" else "ipaddr" if form.startswith(_IP_FORMATS) else None
     return Scalar(name or _TYPES[kinds]), nullable
-
-
-def resolve(reference: object, root: Mapping[str, Any]) -> Any:
-    """What a local `$ref` points to; None for any other."""
-    target: Any = root if str(reference).startswith("#") else None
-    for step in str(reference).split("/")[1:]:
-        step = step.replace("~1", "/").replace("~0", "~")
-        target = target.get(step) if isinstance(target, Mapping) else None
-    return target
-
-
-def alternatives(schema: Any, root: Mapping[str, Any]) -> list[list[Mapping[str, Any]]]:
-    """The ways to meet a schema, each as all the schemas that then hold. Null is not among them."""
-
-    def ways(one: Any, above: tuple[int, ...]) -> list[list[Mapping[str, Any]]]:
-        if not isinstance(one, Mapping) or id(one) in above or len(above) > _DEEPEST:
-            return [] if one is False else [[]]
-        if one.get("type") == "null":
-            return []
-        above, found = (*above, id(one)), [[one]]
-        choices = [[part] for part in one.get("allOf", ())]
-        choices += [[resolve(one["$ref"], root)]] if "$ref" in one else []
-        choices += [one[key] for key in ("anyOf", "oneOf") if key in one]
-        choices += [[one.get("then"), one.get("else")]] if "if" in one else []
-        for choice in choices:
-            more = [way for part in choice for way in ways(part, above)]
-            found = [left + right for left in found for right in more]
-            if len(found) > _MOST_WAYS:  # then all at once, and one way of which nothing is known
-                found = [list({id(part): part for way in found for part in way}.values()), []]
-        return found
-
-    return ways(schema, ())
 
 
 def _union(

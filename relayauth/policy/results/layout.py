@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 from relayauth.config.fields import as_list, loosely
-from relayauth.policy.cedar.shapes import alternatives
+from relayauth.policy.json_schema import Place
 
 _ITEMS = ("items", "prefixItems")
 _STRUCTURE = {"type", "properties", "additionalProperties", "patternProperties", *_ITEMS}
@@ -246,7 +246,7 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
     made: dict[tuple[int, ...], list[Form]] = {}
 
     def forms_of(one: Any) -> list[Form]:
-        return [form for way in alternatives(one, root) for form in forms_in(way)]
+        return [form for way in Place.of(one, root).ways for form in forms_in(way)]
 
     def forms_in(way: list[Mapping[str, Any]]) -> list[Form]:
         kinds = {kind for part in way for kind in as_list(part.get("type", []))}
@@ -273,7 +273,8 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
                 for inner in (one for one in more if one not in (None, False)):
                     form.is_open = True
                     form.others += forms_of(inner)
-            form.others = form.others or [ANYTHING] * form.is_open
+            if form.is_open and not form.others:
+                form.others = [ANYTHING]
         if "array" in kinds:
             items = [one for part in way for key in _ITEMS for one in as_list(part.get(key, []))]
             found += [form for item in items for form in forms_of(item)] if items else [ANYTHING]
@@ -286,10 +287,9 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
 
 
 def _note_its_values(member: Member, schema: Any, root: Mapping[str, Any]) -> None:
-    ways = alternatives(schema, root)
-    member.is_read_only = any(part.get("readOnly") is True for way in ways for part in way)
-    items = [part["items"] for way in ways for part in way if "items" in part]
-    ways = [way for item in items for way in alternatives(item, root)] if items else ways
+    place = Place.of(schema, root)
+    member.is_read_only = any(part.get("readOnly") is True for part in place.parts)
+    ways = place.items.ways if any("items" in part for part in place.parts) else place.ways
     merged = [{key: value for part in way for key, value in part.items()} for way in ways]
     if merged and all(str(way.get("format")).startswith("uuid") for way in merged):
         member.form = "uuid"

@@ -101,7 +101,7 @@ def _undeclared_kinds(
 def _ids_that_cannot_be_named(action: Action, operation: Operation) -> Iterator[Finding]:
     for type_, forms in inference.id_forms(operation, action.declared).items():
         kind = forms[0].kinds[0]
-        if len(forms) > 1 or forms[0].texts != ("", "") or kind is None:
+        if len(forms) > 1 or forms[0].template.texts != ("", "") or kind is None:
             continue
         for policy in action.all_policies if type_ == action.resource_type else ():
             if policy.actions != frozenset({action.name}):

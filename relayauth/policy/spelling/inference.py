@@ -101,8 +101,8 @@ def id_forms(operation: Operation, declared: Component, *, mixed_as: Kind | None
 
     named = [(type_, IdForm((kind_of(name),))) for name, type_ in declared.entities.items()]
     if resource := declared.resource:
-        texts = ("", "") if resource.argument else tuple(resource.pieces[::2])
-        named.append((resource.entity, IdForm(tuple(map(kind_of, resource.arguments)), texts)))
+        of_parts = tuple(map(kind_of, resource.arguments))
+        named.append((resource.entity, IdForm(of_parts, resource.template)))
     found: Forms = {}
     for type_, form in named:
         if any(form.kinds) and type_ != "Server":

@@ -8,6 +8,7 @@ from typing import Any
 from cedarpy.pst import FrozenMap
 
 from relayauth.config.fields import as_list
+from relayauth.config.id_template import IdTemplate
 from relayauth.config.model import EntityType
 from relayauth.core.values import Entity, Value
 from relayauth.policy.plans.operators import like
@@ -18,25 +19,23 @@ Pattern = tuple[str, ...]
 Fold = Callable[[str], str]
 """Gives one text for all that a database or a service takes to be equal."""
 
+_ONE_PART = IdTemplate()
+
 
 @dataclass(frozen=True, slots=True)
 class IdForm:
-    """How an id is built: the kind of each part, with the fixed texts before, between and after."""
+    """How an id is built, and the kind of text in each of its parts."""
 
     kinds: tuple[Kind | None, ...]
-    texts: tuple[str, ...] = ("", "")
+    template: IdTemplate = _ONE_PART
 
     def spell(self, id_: str) -> str:
-        first, *separators, last = self.texts
-        if not (id_.startswith(first) and id_[len(first) :].endswith(last)):
+        if (parts := self.template.split(id_)) is None:
             return id_
-        rest, spelt = id_[len(first) : len(id_) - len(last)], first
-        for kind, after in zip(self.kinds, [*separators, None], strict=True):
-            part, found, rest = rest.partition(after) if after else (rest, last, "")
-            if after and not found:
-                return id_
-            spelt += (spell_or_keep(kind, part) if kind else part) + found
-        return spelt
+        pairs = zip(self.kinds, parts, strict=True)
+        return self.template.join(
+            [spell_or_keep(kind, part) if kind else part for kind, part in pairs]
+        )
 
 
 NUMBER, UUID = IdForm(("number",)), IdForm(("uuid",))

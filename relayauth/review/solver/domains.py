@@ -10,7 +10,8 @@ from cvc5 import Kind
 
 from relayauth.core.values import DAY, LONG_MAX, LONG_MIN, UnfitError, converter
 from relayauth.policy.cedar.shapes import Scalar, SetOf, Shape
-from relayauth.review.examples import Schema, any_value
+from relayauth.policy.json_schema import Schema
+from relayauth.review.examples import any_value
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.operators import remainder, within_any
 from relayauth.review.solver.terms import Term, term

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import chain, product
 
 from cvc5 import Kind
 
@@ -37,13 +37,12 @@ def resource_of(engine: Engine, action: Action, unknowns: Unknowns) -> tuple[Sym
     found = [_id_in(action, argument, stem, unknowns) for argument in named.arguments]
     id_, valid = found[0][0] if named.argument else None, [one for _, one in found]
     if id_ is None:
-        pieces = list(map(t.text, named.pieces))
-        pieces[1::2] = [part for part, _ in found]
-        id_ = t.joined(*pieces)
-        for index, separator in product(range(1, len(pieces), 2), named.pieces[2:-1:2]):
-            reach = len(separator) - 1  # a separator may begin or end in the text beside a part
-            before, after = named.pieces[index - 1][::-1][:reach][::-1], named.pieces[index + 1]
-            around = t.joined(t.text(before), pieces[index], t.text(after[:reach]))
+        template, parts = named.template, [part for part, _ in found]
+        after_each = zip(parts, map(t.text, template.texts[1:]), strict=True)
+        id_ = t.joined(t.text(template.texts[0]), *chain.from_iterable(after_each))
+        for (index, part), separator in product(enumerate(parts), template.separators):
+            before, after = template.margins(index, separator)
+            around = t.joined(t.text(before), part, t.text(after))
             valid.append(t.negated(term(Kind.STRING_CONTAINS, around, t.text(separator))))
         valid += [
             t.negated(t.equal(part, t.text(dots))) for part, _ in found for dots in (".", "..")

@@ -14,12 +14,12 @@ from relayauth.core.expression import Path
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import shape_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
+from relayauth.policy.json_schema import Schema
 from relayauth.review.callers import as_attributes
 from relayauth.review.examples import (
     FORMAT_OF,
     INPUT,
     SOMEONE,
-    Schema,
     any_value,
     declares,
     defaults_above,

@@ -1,0 +1,59 @@
+"""The one way to merge concurrent work: all who want the same thing wait for one task."""
+
+import asyncio
+import contextvars
+from collections.abc import Callable, Coroutine, Hashable, Sequence
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class SingleFlight(Generic[T]):
+    """The work runs in a task of its own, so an asker who hangs up does not fail the others."""
+
+    def __init__(self, *, isolated: bool = False) -> None:
+        """`isolated` work gets an empty context, so it cannot act as the first asker's caller."""
+        self._isolated = isolated
+        self._latest: dict[Hashable, asyncio.Task[T]] = {}
+        self._tasks: set[asyncio.Task[T]] = set()
+
+    def running(self, key: Hashable) -> asyncio.Task[T] | None:
+        return self._latest.get(key)
+
+    def start(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> asyncio.Task[T]:
+        """The task that is under way for the key, or else a new one."""
+        return self._latest.get(key) or self.start_anew([key], work())
+
+    def start_anew(self, keys: Sequence[Hashable], work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """One task for all of the keys. Later askers get it in place of any earlier task."""
+        task = asyncio.create_task(work, context=contextvars.Context() if self._isolated else None)
+        self._latest |= dict.fromkeys(keys, task)
+        self._tasks.add(task)
+        task.add_done_callback(lambda done: self._finish(keys, done))
+        return task
+
+    async def run(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
+        return await asyncio.shield(self.start(key, work))
+
+    async def join(self, key: Hashable) -> None:
+        """Wait for the work if it is under way."""
+        if task := self._latest.get(key):
+            await asyncio.shield(task)
+
+    def forget(self, key: Hashable) -> None:
+        """Later askers start anew. Any task that is under way goes on for those who wait for it."""
+        self._latest.pop(key, None)
+
+    def cancel(self) -> list[asyncio.Task[T]]:
+        """Gives the tasks, for a caller that wants to wait until they have ended."""
+        for task in self._tasks:
+            task.cancel()
+        return list(self._tasks)
+
+    def _finish(self, keys: Sequence[Hashable], task: asyncio.Task[T]) -> None:
+        self._tasks.discard(task)
+        for key in keys:
+            if self._latest.get(key) is task:
+                del self._latest[key]
+        if not task.cancelled():
+            task.exception()  # marks it as retrieved, in case nobody is waiting any more
