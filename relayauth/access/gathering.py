@@ -8,7 +8,7 @@ from typing import Any
 from relayauth.access.decision import Evidence
 from relayauth.access.loaded_call import LoadedCall
 from relayauth.access.loader import FEW
-from relayauth.access.offload import SMALL, is_large
+from relayauth.access.offload import is_large
 from relayauth.access.principal import Principal
 from relayauth.access.reading import CallArguments, ReadArguments, read_arguments
 from relayauth.config.model import Bind
@@ -86,9 +86,11 @@ class GatheredCall:
             self.loads_entities |= reading.loaded is not None
         self._real_paths: dict[str, str] = {}
         self._is_in_bounds = all(map(self._follow_links, action.declared.bind))
-        self.is_large = (
-            is_large(self.values, FEW if self.loads_entities else SMALL) or self._gives_cedar_much()
-        )
+        if self.loads_entities:
+            has_many_values = is_large(self.values, FEW)
+        else:
+            has_many_values = arguments.is_large and is_large(self.values)
+        self.is_large = has_many_values or self._gives_cedar_much()
         """Whether work on this call would hold up other requests, and so belongs in a thread."""
 
     def wanted(self) -> Iterator[Entity]:

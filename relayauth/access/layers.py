@@ -105,10 +105,8 @@ async def decide_call(
 async def gather(
     principal: Principal, action: Action, arguments: CallArguments, now: float, loader: Loader
 ) -> GatheredCall:
-    def read() -> GatheredCall:
-        return GatheredCall(principal, action, arguments, now, loader.entities)
-
-    return await offload(read) if is_large(arguments.raw) else read()
+    read = partial(GatheredCall, principal, action, arguments, now, loader.entities)
+    return await offload(read) if arguments.is_large else read()
 
 
 async def judged(call: GatheredCall, loader: Loader, judge: Judge) -> Decision:

@@ -104,8 +104,10 @@ class LoadedCall:
 
     def doubts(self) -> list[str]:
         """A resource that does not exist is the caller's mistake, and is not among these."""
-        broken = [entity for entity in sorted(self.lacking) if not self._is_absent(entity)]
-        found = list(map(self.entities.why_unknown, broken))
+        found = []
+        for entity in sorted(self.lacking):
+            if not self._is_absent(entity):
+                found.append(self.entities.why_unknown(entity))
         for resource, related in self.related.items():
             if not self.lacking_for(resource):
                 found += related.doubts

@@ -90,7 +90,8 @@ class Loader:
 
 def nested_types(settings: Settings, tested: frozenset[str]) -> frozenset[str]:
     """Those of the `tested` types of which a source can give a caller more than the token names."""
-    sourced = settings.loadable.intersection(MEMBERSHIPS)
+    if not (sourced := settings.loadable.intersection(MEMBERSHIPS)):
+        return sourced
     return tested & frozenset[str]().union(*(settings.ancestor_types[one] for one in sourced))
 
 

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-SMALL = 128
 LARGE_RESULT = 2000
 LARGE_MESSAGE = 10_000
 
+_SMALL = 128
 _CHARACTERS_AS_ONE_VALUE = 32
 _TURNS_OF_A_SMALL_CALL = 32
 _CONTAINERS = (dict, list)
@@ -20,16 +20,16 @@ _CONTAINERS = (dict, list)
 _threads = ThreadPoolExecutor(4, "relayauth-work")
 
 
-def is_large(value: Any, most: int = SMALL) -> bool:
+def is_large(value: Any, most: int = _SMALL) -> bool:
     """Whether JSON has more than so many values. It costs no more than counting that far."""
     waiting = [value]
-    for one in waiting:
-        if isinstance(one, str):
-            most -= len(one) // _CHARACTERS_AS_ONE_VALUE
-        elif isinstance(one, _CONTAINERS) and (most := most - len(one)) >= 0:
-            waiting += one
-            if isinstance(one, dict):
-                waiting += one.values()
+    for item in waiting:
+        if isinstance(item, str):
+            most -= len(item) // _CHARACTERS_AS_ONE_VALUE
+        elif isinstance(item, _CONTAINERS) and (most := most - len(item)) >= 0:
+            waiting += item
+            if isinstance(item, dict):
+                waiting += item.values()
         if most < 0:
             return True
     return False

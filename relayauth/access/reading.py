@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from relayauth.access.naming import others_named, resources_named
+from relayauth.access.offload import is_large
 from relayauth.access.principal import Principal
 from relayauth.config.limits import JUDGED_VALUES
 from relayauth.core.scopes import ScopeGroups
@@ -19,7 +20,9 @@ class CallArguments(Protocol):
     """A call's arguments, once the tool's own validation has passed them."""
 
     @property
-    def raw(self) -> Mapping[str, Any]: ...
+    def is_large(self) -> bool:
+        """Whether work on them belongs in a thread."""
+
     @property
     def derived_scopes(self) -> ScopeGroups: ...
     @property
@@ -35,6 +38,10 @@ class JsonArguments:
     raw: Mapping[str, Any]
     derived_scopes: ScopeGroups = ()
     confirmed: bool = False
+
+    @property
+    def is_large(self) -> bool:
+        return is_large(self.raw)
 
     def values(self, reads: Reads | None) -> Mapping[str, Any]:
         return self.raw

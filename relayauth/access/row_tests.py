@@ -13,7 +13,7 @@ from relayauth.core.request import Reading
 from relayauth.core.unknowns import NO_OPEN_TESTS
 from relayauth.core.values import Datetime, Entity, Value
 from relayauth.policy.compiled.expressions import OnlyCedarError
-from relayauth.policy.compiled.rows import ANY_ROW, Predicate, row_as_entity
+from relayauth.policy.compiled.rows import ANY_ROW, Predicate, bind_all, row_as_entity
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import ABSENT, Entities
 from relayauth.policy.plans.fold import Facts
@@ -133,7 +133,7 @@ class RowTest:
             query = self._query(related, ANY_ROW, None)
             ((_, sliced),) = query.resources
             with suppress(OnlyCedarError):
-                return self._action.compiled_rows(sliced).bind(query)
+                return bind_all(list(map(self._action.compiled_for_rows, sliced.policies)), query)
         return None
 
     def _allows_with_related(self, row: Row) -> bool:

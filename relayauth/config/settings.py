@@ -86,7 +86,8 @@ class Settings(Section):
         default=(), description="Browser origins that are let in, beside that of `resource`."
     )
     row_filter: Literal["compiled", "cedar"] = Field(
-        default="compiled", description="`cedar` sends every row to Cedar: same answers, slower."
+        default="compiled",
+        description="`cedar` sends every row and AuthZEN evaluation to Cedar: same answers, slower.",
     )
     tenants: dict[str, Tenant] = Field(description="By name, or a folder of `NAME.yaml` files.")
     principal: Principal = Field(default=Principal(), description="What a caller can have.")

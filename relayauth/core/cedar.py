@@ -1,11 +1,11 @@
 """Asking Cedar. It is given only the part of the user that the query can touch."""
 
-import json
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
 import cedarpy
+import pydantic_core
 from cedarpy.pst import FrozenMap
 
 from relayauth.config.model import BUILT_IN_ENTITIES
@@ -15,8 +15,6 @@ from relayauth.core.values import Entity, Value, to_json
 
 _LONG_TEXT = 16_000
 """While Cedar parses more characters of entities than this, other threads may run."""
-
-_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class Stored(NamedTuple):
@@ -53,18 +51,20 @@ Evaluator = Callable[[Query], Iterator[Response]]
 
 def ask_cedar(query: Query) -> Iterator[Response]:
     entities = {**query.entities, query.user.entity: touched_part_of_user(query)}
-    text = _encode([_as_json(entity, stored) for entity, stored in entities.items()])
-    try:
-        store = cedarpy.Entities.from_json_str(text, release_gil=len(text) > _LONG_TEXT)
-    except ValueError as error:  # an entity is among its own ancestors
-        yield from (Response(False, (), " ".join(str(error).split())) for _ in query.resources)
-        return
     request: dict[str, object] = {
         "principal": _uid(query.user.entity),
         "action": _uid(query.action),
     }
-    if query.context:
-        request["context"] = _encode({key: to_json(value) for key, value in query.context.items()})
+    try:
+        text = _encode([_as_json(entity, stored) for entity, stored in entities.items()])
+        store = cedarpy.Entities.from_json_str(text, release_gil=len(text) > _LONG_TEXT)
+        if query.context:
+            request["context"] = _encode(
+                {key: to_json(value) for key, value in query.context.items()}
+            )
+    except ValueError as error:  # as for an entity that is among its own ancestors
+        yield from (Response(False, (), " ".join(str(error).split())) for _ in query.resources)
+        return
     for resource, sliced in query.resources:
         request["resource"] = _uid(resource)
         yield _response(cedarpy.is_authorized(request, sliced.for_cedar, store), sliced.policies)
@@ -121,22 +121,28 @@ def _add_entities(value: Value, found: set[Entity]) -> None:
         found.add(value)
     elif isinstance(value, (dict, frozenset, Entitled)):
         for inner in value.values() if isinstance(value, dict) else value:
-            _add_entities(inner, found)
+            if not isinstance(inner, (str, int)):
+                _add_entities(inner, found)
 
 
 def _response(result: cedarpy.AuthzResult, policies: tuple[Policy, ...]) -> Response:
-    if errors := result.diagnostics.errors:
+    diagnostics = result.diagnostics
+    if errors := diagnostics.errors:
         failed = (
             policy for index, policy in enumerate(policies) if f"policy `{index}`" in str(errors)
         )
         return Response(False, tuple(failed), errors[0].split("`: ", 1)[-1])
-    indexes = sorted(map(int, result.diagnostics.reasons))
+    indexes = sorted(map(int, diagnostics.reasons))
     return Response(result.allowed, tuple([policies[index] for index in indexes]))
 
 
 def _as_json(entity: Entity, stored: Stored) -> dict[str, Any]:
     attributes = {name: to_json(value) for name, value in stored.attributes.items()}
     return {"uid": _uid(entity), "attrs": attributes, "parents": list(map(_uid, stored.parents))}
+
+
+def _encode(value: object) -> str:
+    return pydantic_core.to_json(value).decode()
 
 
 def _uid(entity: Entity) -> dict[str, str]:

@@ -38,7 +38,7 @@ class ActionPolicies:
         self._actions = actions
         policies = (policy for own in by_tenant.values() for policy in own)
         self._principals = frozenset(policy.principal for policy in policies if policy.principal)
-        self._slices: Cache[Hashable, Slice] = Cache("user_slices", _MOST_SLICES)
+        self._slices: Cache[Hashable, Slice] = Cache("user_slices", _MOST_SLICES, by_age=True)
 
     def slice_for(self, user: User) -> Slice:
         """The policies that can apply to the user, with the worst assumed of what is unknown."""
@@ -57,14 +57,14 @@ class ActionPolicies:
         )
         return slice_of(tuple(kept))
 
-    def query(self, reading: Reading, more_context: Mapping[str, Value]) -> Query:
+    def query(self, reading: Reading, more_context: dict[str, Value]) -> Query:
         sliced = self.slice_for(reading.user)
         resources = [
             (resource, without_open_tests(sliced, open_tests))
             for resource, open_tests in reading.resources.items()
         ]
-        known = {**reading.context, **more_context}
-        context = {key: value for key, value in known.items() if key in sliced.context_keys}
+        known = reading.context | more_context
+        context = {key: known[key] for key in sliced.context_keys if key in known}
         entities = (
             {**reading.entities, **self._actions} if sliced.names_actions else reading.entities
         )

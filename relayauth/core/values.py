@@ -9,6 +9,7 @@ import socket
 from collections.abc import Callable, Set
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import Any, NamedTuple
 
 from cedarpy.pst import FrozenMap
@@ -127,7 +128,7 @@ def to_json(value: Value) -> Any:
 def to_string(value: object) -> str:
     if type(value) is not str:
         raise UnfitError("is not a string")
-    if not is_unicode(value):
+    if not (value.isascii() or is_unicode(value)):
         raise UnfitError("is not valid Unicode")
     return value
 
@@ -217,11 +218,15 @@ CONVERTERS: dict[str, Callable[[object], Value]] = {
 
 def converter(name: str, *, many: bool = False) -> Callable[[object], Value]:
     """From JSON to the scalar or entity type of that name, or to a set of it."""
-    one = CONVERTERS.get(name) or (lambda value: Entity(name, to_id(value)))
+    convert = CONVERTERS.get(name) or partial(_to_entity, name)
+    return partial(_to_set, convert) if many else convert
 
-    def to_set(value: object) -> Value:
-        if not isinstance(value, list | tuple):
-            raise UnfitError("is not a list")
-        return frozenset(map(one, value))
 
-    return to_set if many else one
+def _to_entity(type_: str, value: object) -> Entity:
+    return Entity(type_, to_id(value))
+
+
+def _to_set(convert: Callable[[object], Value], value: object) -> Value:
+    if not isinstance(value, list | tuple):
+        raise UnfitError("is not a list")
+    return frozenset(map(convert, value))

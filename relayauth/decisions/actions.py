@@ -22,7 +22,6 @@ from relayauth.config.model import RESOURCE_ARGUMENT, DeclaredAction
 from relayauth.core.values import LONG_AS_ID, Entity, UnfitError
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Json
-from relayauth.decisions.names import names_of
 from relayauth.decisions.subjects import Somebody
 from relayauth.errors import RelayAuthError, UnavailableError
 from relayauth.guard.arguments.validation import arguments_of
@@ -48,7 +47,7 @@ class Found:
 
 async def find(asker: Asker, who: Somebody, name: str) -> Found | None:
     """A declared action, or the tool that this subject's call would reach. It may be hidden."""
-    if operation := names_of(asker.version.engine).declared.get(name):
+    if operation := asker.names.declared.get(name):
         return Found(operation)
     async with _as_in_a_call(asker, who):
         tool = await lists.find(asker.runtime, who.request, "tool", name, None)

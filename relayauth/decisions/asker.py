@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from relayauth.audit.log import Fields, identity_of
+from relayauth.decisions.names import Names, names_of
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.http.errors import HttpError, bad_token, lacking_scopes
 from relayauth.guard.runtime import Runtime
@@ -30,6 +31,10 @@ class Asker:
     @property
     def tenant(self) -> str:
         return self.verified.caller.tenant
+
+    @cached_property
+    def names(self) -> Names:
+        return names_of(self.version.engine)
 
     def user(self, id_: str) -> str:
         """The id in Cedar of one of its tenant's users."""

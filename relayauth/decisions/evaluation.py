@@ -15,7 +15,6 @@ from relayauth.decisions import actions
 from relayauth.decisions.answers import Answer, record, reply
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Batch, Evaluation, Json, Resource, read
-from relayauth.decisions.names import names_of
 from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token
 from relayauth.decisions.together import Loading, SharedRows, in_chunks, load_in_step
 from relayauth.guard.http.errors import HttpError
@@ -161,6 +160,9 @@ async def _prepare(
         return Answer(question, who, _invalid(question, str(error)), operation, resource)
     loader = Loader(asker.version.settings, described.fetch)
     call = await layers.gather(principal, action, arguments, asker.now, loader)
+    if described.attributes and resource.type in asker.version.settings.described:
+        loader.entities.rows[resource] = described.attributes  # there is no source to wait for
+        described.is_used = resource in call.readings[0].arguments.resources
     return _Pending(question, who, resource, described, Loading(call, loader, shared))
 
 
@@ -179,7 +181,7 @@ def _invalid(question: Evaluation, why: str) -> Decision:
 
 def _entity(asker: Asker, resource: Resource, *, is_tool: bool) -> Entity:
     """A type that nothing has stays as it is written, and fits no action."""
-    type_ = names_of(asker.version.engine).entity(resource.type) or f"{resource.type}?"
+    type_ = asker.names.entity(resource.type) or f"{resource.type}?"
     is_own_user = type_ == "User" and not is_tool
     return Entity(type_, asker.user(resource.id) if is_own_user else resource.id)
 

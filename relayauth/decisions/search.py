@@ -41,7 +41,6 @@ from relayauth.decisions.messages import (
     SubjectSearch,
     read,
 )
-from relayauth.decisions.names import names_of
 from relayauth.decisions.pages import Place, Position, place_of, token_for
 from relayauth.decisions.subjects import SHARED, Somebody, Subjects, is_token, is_user
 from relayauth.decisions.together import in_chunks
@@ -87,7 +86,7 @@ async def subject_search(asker: Asker, body: Any) -> Json:
     if is_token(type_):
         raise HttpError(400, "Tokens cannot be listed; search for the type user")
     if is_user(asker, type_):
-        if asker.tenant in names_of(asker.version.engine).sharing:
+        if asker.tenant in asker.names.sharing:
             raise HttpError(400, SHARED)
         source = _listable(asker, ("tenants", asker.tenant), "This tenant's users")
         listing = partial(source.ids, asker.tenant, None)
@@ -108,7 +107,7 @@ async def resource_search(asker: Asker, body: Any) -> Json:
     search, subjects = read(ResourceSearch, body), Subjects(asker)
     type_, (who,) = search.resource.type, await subjects.of([search.subject])
     somebody, listing = who if isinstance(who, Somebody) else None, None
-    if entity := names_of(asker.version.engine).entity(type_):
+    if entity := asker.names.entity(type_):
         source = _listable(asker, ("entities", entity), f"The type {type_}")
         if somebody and (plan := await _plan(asker, somebody, search.action, entity)):
             listing = partial(source.ids, asker.tenant, plan)

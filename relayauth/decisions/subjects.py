@@ -1,5 +1,6 @@
 """Whom a request asks about: a user of the asker's tenant, by id or by a relayed token."""
 
+import hashlib
 import logging
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -8,14 +9,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from relayauth.access.loader import nested_types, with_ancestors
-from relayauth.access.offload import is_large, offload
+from relayauth.access.offload import offload
 from relayauth.access.principal import Principal
 from relayauth.cache import Cache, memoized
 from relayauth.config.fields import loosely
 from relayauth.config.limits import ID_LENGTH
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Json, Subject
-from relayauth.decisions.names import names_of
 from relayauth.decisions.together import together
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.request import McpRequest
@@ -30,8 +30,8 @@ logger = logging.getLogger("relayauth")
 
 SHARED = "Users cannot be told by id: another tenant has the same source; give each a view"
 
-_MOST_PRINCIPALS = 1000
-_LONGEST_REMEMBERED = 8192
+_MOST_PRINCIPALS = 10_000
+_LONG_CLAIMS = 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +53,7 @@ def is_token(type_: str) -> bool:
 
 
 def is_user(asker: Asker, type_: str) -> bool:
-    return names_of(asker.version.engine).entity(type_) == "User"
+    return asker.names.entity(type_) == "User"
 
 
 class Subjects:
@@ -78,12 +78,12 @@ class Subjects:
         return [known[id(one)][1] for one in subjects]
 
     async def _resolve(self, subject: Subject, rows: Found) -> Somebody | Nobody:
-        asker, properties = self._asker, without_nulls(subject.properties)
+        asker = self._asker
         if is_token(subject.type):
             return await self._holder_of(subject.id)
         if not is_user(asker, subject.type):
             return Nobody("A subject's type is user or token")
-        if asker.tenant in names_of(asker.version.engine).sharing:
+        if asker.tenant in asker.names.sharing:
             return Nobody(SHARED)
         if not 0 < len(subject.id) <= ID_LENGTH:
             return Nobody(f"A user's id has 1 to {ID_LENGTH:,} characters")
@@ -95,13 +95,10 @@ class Subjects:
                 raise UnavailableError(why)  # as their call would get
             logger.error("request %s: %s", asker.request_id, why)
             return Nobody("The user's row cannot be read")
-        claims = row | properties if isinstance(row, dict) else properties
-        if properties and _has_two_spellings(claims, properties):
-            return Nobody("A property is spelt in two ways, or not as the user's row spells it")
-        try:
-            principal = await self._principal(subject.id, claims, properties.get("client_id"))
-        except TokenRejectedError as error:
-            return Nobody(f"A token with these properties would be refused: {error.reason}")
+        principal = await self._principal(subject, row if isinstance(row, dict) else {})
+        if isinstance(principal, Nobody):
+            return principal
+        principal = await self._with_ancestors(principal)
         return Somebody(self._request(asker.verified, principal, asker.token), has_token=False)
 
     async def _holder_of(self, token: str) -> Somebody | Nobody:
@@ -144,21 +141,31 @@ class Subjects:
         holder, seconds = asker.version.subject(asker.verified, asker.token), source.source.timeout
         return await source.load(list(dict.fromkeys(ids)), asker.tenant, holder, seconds=seconds)
 
-    async def _principal(self, id_: str, claims: Json, client: object) -> Principal:
-        asker, engine = self._asker, self._engine
-        key = (asker.tenant, id_, repr((claims, client)))
-        remembered = _principals_of(engine)
-        if (principal := remembered.get(key)) is None:
-            sources = TokenClaims({} if client is None else {"client_id": client}, {}, {}, claims)
-            mapping = partial(map_claims, engine.settings, asker.tenant, sources, subject=id_)
-            principal = Principal(engine, (await offload(mapping, when=is_large(claims))).caller)
-            if not self._is_search and len(key[2]) <= _LONGEST_REMEMBERED:
-                remembered.put(key, principal)
-        return await self._with_ancestors(principal)
+    async def _principal(self, subject: Subject, row: Json) -> Principal | Nobody:
+        """Mapping a user's claims is paid for once, for as long as they stay the same."""
+        given = ascii((self._asker.tenant, subject.id, row, subject.properties)).encode()
+        key, remembered = hashlib.sha256(given).digest(), _principals_of(self._engine)
+        if (principal := remembered.get(key)) is not None:
+            return principal
+        made = await offload(partial(self._mapped, subject, row), when=len(given) > _LONG_CLAIMS)
+        return made if self._is_search or isinstance(made, Nobody) else remembered.put(key, made)
+
+    def _mapped(self, subject: Subject, row: Json) -> Principal | Nobody:
+        properties, engine = without_nulls(subject.properties), self._engine
+        claims, client = row | properties, properties.get("client_id")
+        if properties and _has_two_spellings(claims, properties):
+            return Nobody("A property is spelt in two ways, or not as the user's row spells it")
+        sources = TokenClaims({} if client is None else {"client_id": client}, {}, {}, claims)
+        try:
+            mapped = map_claims(engine.settings, self._asker.tenant, sources, subject=subject.id)
+        except TokenRejectedError as error:
+            return Nobody(f"A token with these properties would be refused: {error.reason}")
+        return Principal(engine, mapped.caller)
 
     async def _with_ancestors(self, principal: Principal) -> Principal:
         asker, engine = self._asker, self._engine
-        if not nested_types(engine.settings, tested := engine.tested_memberships):
+        tested = engine.tested_memberships
+        if not nested_types(engine.settings, tested):
             return principal
         loader = asker.version.loader(asker.verified, asker.token)
         caller, _ = await with_ancestors(engine.settings, tested, principal.caller, loader)

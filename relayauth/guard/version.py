@@ -3,17 +3,16 @@
 import logging
 from collections.abc import Sequence
 from functools import partial
+from weakref import WeakKeyDictionary
 
 from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
-from relayauth.cache import Cache
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, printable
 from relayauth.identity.provider.downstream import Subject
-from relayauth.identity.resolver import CACHE_SIZE
 from relayauth.identity.tenants import Tenants
-from relayauth.identity.token import VerifiedToken, weight_of
+from relayauth.identity.token import VerifiedToken
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
@@ -27,6 +26,7 @@ def build_engines(
     """The live engine and the shadow. Faults in the shadow are reported and stop nothing."""
     policies = read_policies(settings.policies, settings.tenants, settings.shadow)
     engine = Engine(settings, policies, operations, server).checked()
+    engine.compile()
     if settings.shadow is None:
         return engine, None
     shadow = Engine(settings, read_policies(settings.shadow, settings.tenants), operations, server)
@@ -47,9 +47,8 @@ class PolicyVersion:
         self.tenants = tenants
         self._tested = engine.tested_memberships.union(shadow.tested_memberships if shadow else ())
         self._has_nested = bool(nested_types(self.settings, self._tested))
-        self._principals: Cache[str, Principal] = Cache(
-            "principals", CACHE_SIZE, weight=lambda principal: weight_of(principal.caller)
-        )
+        self._principals: WeakKeyDictionary[VerifiedToken, Principal] = WeakKeyDictionary()
+        """Each is kept for as long as the cache of tokens keeps its token."""
 
     def subject(self, verified: VerifiedToken, token: str) -> Subject:
         provider = self.tenants.named(verified.caller.tenant).provider
@@ -70,12 +69,11 @@ class PolicyVersion:
         if self._has_nested:
             loader = self.loader(verified, token)
             caller, doubts = await with_ancestors(self.settings, self._tested, caller, loader)
-        # A token is verified anew every `cache_ttl`, and nearly always means the same as before.
-        known = self._principals.get(verified.fingerprint)
+        known = self._principals.get(verified)
         if known is not None and (known.caller is caller or known.caller == caller):
             return known
         if doubts:
             why = printable("; ".join(doubts[:MOST_DOUBTS]))
             logger.warning("%r may be in more groups or roles: %s", caller.subject, why)
-        made = Principal(self.engine, caller, self.shadow)
-        return self._principals.put(verified.fingerprint, made)
+        made = self._principals[verified] = Principal(self.engine, caller, self.shadow)
+        return made

@@ -167,6 +167,8 @@ class Resolver:
             self._good.discard(key)
             self._bad.put((key, tenants), (error.reason, str(error), tenant))
             raise TenantsTokenRejectedError(error.reason, str(error), tenant) from None
+        if earlier and earlier.verified.means_the_same_as(verified):
+            verified = earlier.verified  # so that all which was worked out for it is kept
         unknown = verified.caller.incomplete
         causes = [one for one in verified.missing if one.partition(": ")[0] in unknown]
         why = {"detail": "; ".join(causes)} if causes else {}

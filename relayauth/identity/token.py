@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jwt
@@ -85,7 +85,7 @@ def as_pasted(text: str) -> str:
     return "".join(text.split()).strip("\"'")
 
 
-@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+@dataclass(frozen=True, slots=True, weakref_slot=True, kw_only=True, eq=False)
 class VerifiedToken:
     """The Caller, and what revocation, limits and the audit log need to know of its token."""
 
@@ -112,6 +112,14 @@ class VerifiedToken:
     """The expiry, with leeway and `max_token_age` applied."""
     parent: "VerifiedToken | None" = None
     """The provider's token or sign-in that a token of our own stands on, and falls with."""
+
+    def means_the_same_as(self, other: "VerifiedToken") -> bool:
+        names = (field.name for field in fields(self) if field.name != "parent")
+        if not all(getattr(self, name) == getattr(other, name) for name in names):
+            return False
+        if self.parent and other.parent:
+            return self.parent.means_the_same_as(other.parent)
+        return self.parent is other.parent
 
     @property
     def token_id(self) -> str:

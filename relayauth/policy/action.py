@@ -16,11 +16,13 @@ from relayauth.core.user import User
 from relayauth.core.values import Entity
 from relayauth.policy.cedar.files import parse_policies
 from relayauth.policy.cedar.shapes import Record
-from relayauth.policy.compiled.rows import CompiledRows
+from relayauth.policy.compiled.rows import RowPolicy
 from relayauth.policy.needs import Needs
 from relayauth.policy.operation import Operation
 from relayauth.policy.spelling.arguments import ArgumentKinds
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
+
+_MOST_REWRITTEN = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +94,10 @@ class Action:
         return memoized("needs", 1024)(of_this_action)
 
     @cached_property
-    def compiled_rows(self) -> Callable[[Slice], CompiledRows]:
+    def compiled_for_rows(self) -> Callable[[Policy], RowPolicy]:
         """For `row:view` and `field:view`. The function raises OnlyCedarError."""
-        return memoized("compiled_rows", 1024)(
-            partial(CompiledRows, self.settings, self.resource_type)
-        )
+        size = len(self.all_policies) + _MOST_REWRITTEN
+        return memoized("row_policies", size)(partial(RowPolicy, self.settings, self.resource_type))
 
     @cached_property
     def named_types(self) -> frozenset[str]:

@@ -10,6 +10,7 @@ from relayauth.errors import did_you_mean
 from relayauth.policy.cedar.shapes import input_shape
 from relayauth.policy.operation import Operation
 
+_RESOURCE = {RESOURCE_ARGUMENT: Declared("String")}
 _TEXT = {"type": "string"}
 _SCHEMAS = {
     "Long": {"type": "integer"},
@@ -54,5 +55,4 @@ def check_arguments(action: DeclaredAction, given: Mapping[str, Any]) -> None:
 
 
 def _arguments(action: DeclaredAction) -> dict[str, Declared]:
-    own = {} if action.resource == "Server" else {RESOURCE_ARGUMENT: Declared("String")}
-    return own | action.input
+    return action.input if action.resource == "Server" else _RESOURCE | action.input

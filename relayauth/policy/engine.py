@@ -5,8 +5,10 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 from relayauth.cache import memoized
 from relayauth.config.model import MEMBERSHIPS
@@ -26,6 +28,7 @@ from relayauth.policy.cedar.validation import (
     check_against,
     check_policies,
 )
+from relayauth.policy.compiled.expressions import OnlyCedarError, compile_policy
 from relayauth.policy.declaration_checks import check_declarations
 from relayauth.policy.declared_actions import declared_operations
 from relayauth.policy.fitting import fitted
@@ -123,6 +126,20 @@ class Engine:
         other = Engine(settings, self.policies, self.operations, self.server.id, has_gates=False)
         other.version = self.version
         return other
+
+    def compile(self) -> None:
+        """Ahead of the first request. A policy that is rewritten later is compiled when it is."""
+        calls = (
+            reading for action in map(self.action, self._checked) for reading in action.readings
+        )
+        for policy in {policy for action in calls for policy in action.all_policies}:
+            with suppress(OnlyCedarError):
+                compile_policy(policy)
+        for entity, name in product(row_types(self.settings), (ROW_VIEW, FIELD_VIEW)):
+            action = self.row_action(name, entity)
+            for policy in action.all_policies:
+                with suppress(OnlyCedarError):
+                    action.compiled_for_rows(policy)
 
     def checked(self) -> "Engine":
         if faults := [finding for finding in self.findings if not finding.warning]:

@@ -52,6 +52,8 @@ class Needs:
     ) -> None:
         self.sliced = sliced
         self._loadable = settings.loadable
+        attributes = settings.principal.attributes.values()
+        self._types_of_the_principal = {"User", "Tenant", *(type_.name for type_ in attributes)}
         self._declared = declared
         self._shape = shape
         self._kinds = kinds
@@ -128,7 +130,8 @@ class Needs:
     def paths(self) -> dict[Path, bool] | None:
         """Each path that is read, and whether it is on the left of an `in`.
 
-        None if a policy also looks into an entity that is a literal, or that it computes.
+        Only those are here that could lead into an entity with a source. None if a policy also
+        looks into an entity that is a literal, or that it computes.
         """
         paths = dict.fromkeys(sorted(node.path for node in self.sliced.reads), False)
         for node in self.sliced.nodes():
@@ -136,7 +139,12 @@ class Needs:
                 paths[node.member.path] = True
             elif isinstance(node, Following):
                 return None
-        return paths
+        own_are_plain = self._loadable.isdisjoint(self._types_of_the_principal)
+        return {
+            path: climbs
+            for path, climbs in paths.items()
+            if not (path[0] == "principal" and own_are_plain)
+        }
 
 
 def merged(first: Reads | None, second: Reads | None) -> Reads | None:

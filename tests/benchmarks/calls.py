@@ -8,10 +8,11 @@ import json
 from functools import partial
 
 from tests.benchmarks import workload
-from tests.benchmarks.serving import Bench, call, versus
+from tests.benchmarks.load import interleaved
+from tests.benchmarks.serving import ROUNDS, Bench, call, versus
 from tests.harness import LEGACY, MODERN
 
-CALLERS = 1000
+CALLERS, MANY_CALLERS = 1000, 50_000
 
 
 def contenders(bench):
@@ -51,10 +52,6 @@ async def other_calls(bench, servers):
     rates = await bench.in_turn(sizes, ask, bench.tokens(100))
     versus("1,000 policies, 200 tools and 1,000 tenants", rates, *sizes)
 
-    pair = {name: servers[name] for name in ports}
-    rates = await bench.in_turn(pair, ask, bench.tokens(2 * CALLERS))
-    versus(f"{2 * CALLERS:,} callers, more than have their Principal kept", rates, *pair)
-
     replies = []
     rates = await bench.compare(ports, partial(get_rows, replies), at_once=1, rounds=7)
     versus("a call that returns 10,000 rows, all kept", rates, *ports)
@@ -65,3 +62,20 @@ async def other_calls(bench, servers):
 async def get_rows(replies, _name, connection):
     replies.append(reply := await connection.request("tools/call", {"name": "rows"}))
     assert reply.count(b"env-") == 2 * workload.ROWS
+
+
+async def crowd():
+    """Two equal servers. All callers of each have made one call before any is timed."""
+    with Bench() as bench:
+        sizes = {f"{count:,} callers": count for count in (MANY_CALLERS, CALLERS)}
+        projects = {name: (workload.tools(1), str(bench.project(cache_ttl="1h"))) for name in sizes}
+        servers, tokens = bench.start_all(projects), bench.tokens(MANY_CALLERS)
+        contenders = {
+            name: await bench.ready(servers[name], ask, tokens[:count])
+            for name, count in sizes.items()
+        }
+        versus(
+            f"new arguments, {MANY_CALLERS:,} live tokens",
+            await interleaved(contenders, ROUNDS),
+            *sizes,
+        )

@@ -23,6 +23,9 @@ permit (principal in Role::"staff", action == Action::"edit", resource) when { r
 permit (principal in Role::"lead", action == Action::"edit", resource) when { principal has team && resource.team == principal.team };
 forbid (principal, action == Action::"edit", resource) when { resource.locked };
 """
+ENTITLED = """
+permit (principal, action == Action::"edit", resource) when { resource in principal.reports.edit };
+"""
 RULES = [
     ("staff", "EFFECT_ALLOW", "R.attr.owner == P.id"),
     ("lead", "EFFECT_ALLOW", "has(P.attr.team) && R.attr.team == P.attr.team"),
@@ -34,20 +37,21 @@ def on_one_core(command):
     return ["taskset", "-c", min(os.sched_getaffinity(0)), *command]
 
 
-def start_ours(bench, folder, **source):
+def start_ours(bench, folder, *, has_entitlements=False, **source):
+    held = {"reports": {"entity": "Report", "permissions": ["edit"]}} if has_entitlements else {}
+    claims = {"attributes": {"team": "team"}, "entitlements": {name: name for name in held}}
+    policies = POLICIES + (ENTITLED if held else "")
     attributes = {"owner": "String", "team": "String", "locked": "Bool"}
     config = {
         "resource": RESOURCE,
         "audit": "audit.jsonl",
-        "tenants": {
-            "acme": {"issuer": bench.provider.issuer, "claims": {"attributes": {"team": "team"}}}
-        },
-        "principal": {"attributes": {"team": "String"}},
+        "tenants": {"acme": {"issuer": bench.provider.issuer, "claims": claims}},
+        "principal": {"attributes": {"team": "String"}, "entitlements": held},
         "entities": {"Report": {"attributes": attributes, **source}},
         "actions": {"edit": {"resource": "Report"}},
         "decisions": {"scope": "ask"},
     }
-    port, path = free_port(), write_project(bench.folder / folder, config, POLICIES)
+    port, path = free_port(), write_project(bench.folder / folder, config, policies)
     command = on_one_core(serve_command(path, port))
     bench.enter_context(running(command, port, cwd=ROOT, stderr=subprocess.DEVNULL))
     return port
@@ -154,6 +158,29 @@ async def evaluations():
                 contenders[name] = partial(_rate, size, connections, send, seconds)
             work = f"AuthZEN evaluations, {size} to a request, one core"
             versus(work, await interleaved(contenders, 21), *servers)
+
+
+async def large_user():
+    """Milliseconds for one evaluation, as the client sees it."""
+    with Bench() as bench:
+        token = bench.provider.token("app1", audience=RESOURCE, scopes="ask")
+        port = start_ours(bench, "ours", has_entitlements=True)
+        bench.callback((connection := await Connection.open(port, token)).close)
+        held = {f"report-{number}": ["edit"] for number in range(1000)}
+        properties = {"owner": "nobody", "team": "none", "locked": False}
+        resource = {"type": "report", "id": "report-7", "properties": properties}
+
+        async def timed(ids):
+            user = {"type": "user", "id": f"user-{next(ids)}", "properties": {"reports": held}}
+            body = {"subject": user, "action": {"name": "edit"}, "resource": resource}
+            started = time.perf_counter()
+            assert (await post(connection, "evaluation", body))["decision"]
+            return (time.perf_counter() - started) * 1000
+
+        users = {"known": itertools.repeat(-1), "new": itertools.count()}
+        ms = await interleaved({name: partial(timed, ids) for name, ids in users.items()}, 51)
+        work, ratio = "AuthZEN, a known user with 1,000 entitlements", ms["known"].over(ms["new"])
+        report(work, f"{ms['known']:.1f} ms", f"a new one {ms['new']:.1f} ms", ratio)
 
 
 async def _rate(size, *load):

@@ -1,8 +1,7 @@
-"""Resident size after 100,000 tokens and 1,000,000 loaded entities, against that after half of them.
+"""Resident size after 120,000 tokens and 1,000,000 loaded entities, against that after half of them.
 
-The server runs in a new process, which makes its own requests. Each half ends with enough callers
-of 50 entitlements to fill every cache. To save time, the tokens before those have one entitlement,
-and are only authenticated.
+The server runs in a new process, which makes its own requests. Each half has enough callers of 50
+entitlements to fill every cache. To save time, most of them are only authenticated.
 """
 
 import asyncio
@@ -26,7 +25,7 @@ from tests.benchmarks import workload
 from tests.benchmarks.load import InProcess, report
 from tests.harness import RESOURCE, ROOT
 
-TOKENS, ENTITIES, CALLING = 100_000, 1_000_000, 1500
+TOKENS, ENTITIES, CALLING = 2 * CACHE_SIZE, 1_000_000, 1500
 ISSUER, SECRET = "https://sso.example", "s" * 32
 
 _numbers, _loaded = itertools.count(), itertools.count()
@@ -58,7 +57,7 @@ def new_caller(entitlements):
 
 async def one_half(runtime, connection, tickets):
     for left in reversed(range(TOKENS // 2)):
-        connection.token, app_name = new_caller(50 if left < CACHE_SIZE else 1)
+        connection.token, app_name = new_caller(50)
         request = await runtime.authenticate(connection.token)
         assert app_name in request.caller.entitlements["applications"]
         if left < CALLING:
@@ -83,20 +82,51 @@ async def megabytes_after_each_half(folder):
     async with app.lifespan(app):
         for _ in range(2):
             await one_half(runtime, InProcess(app), tickets)
-            size = subprocess.check_output(["ps", "-o", "rss=", "-p", str(os.getpid())])
-            sizes.append(int(size) / 1024)
+            sizes.append(resident_kilobytes() / 1024)
     assert next(_loaded) == ENTITIES
     return sizes
 
 
-def main():
+async def kilobytes_for_a_token(folder, count=5000):
+    """What the process grows by for each caller who has 50 entitlements and has made a call."""
+    server = workload.server(1)
+    protect(server, load_settings(workload.project(folder, ISSUER, shared_secret=SECRET)))
+    app, sizes = server.http_app(), []
+    tune_the_process()
+    async with app.lifespan(app):
+        for callers in (500, count):  # the first fill the caches that are not kept for each token
+            connection = InProcess(app)
+            for _ in range(callers):
+                connection.token, app_name = new_caller(50)
+                call = {"name": "tool_0", "arguments": {"app_name": app_name, "port": 8443}}
+                assert b"opened 8443" in await connection.request("tools/call", call)
+            sizes.append(resident_kilobytes())
+    return (sizes[1] - sizes[0]) / count
+
+
+def resident_kilobytes():
+    return int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(os.getpid())]))
+
+
+def in_a_new_process(measure):
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", __name__, folder]
-        half, whole = json.loads(subprocess.check_output(command, cwd=ROOT))
+        command = [sys.executable, "-m", __name__, measure.__name__, folder]
+        return json.loads(subprocess.check_output(command, cwd=ROOT))
+
+
+def tokens():
+    size = in_a_new_process(kilobytes_for_a_token)
+    print(f"resident size for a token with 50 entitlements: {size:.1f} KB")
+
+
+def main():
+    half, whole = in_a_new_process(megabytes_after_each_half)
     work = f"memory, {TOKENS:,} tokens, {ENTITIES:,} entities"
     report(work, f"{whole:.0f} MB", f"after half {half:.0f} MB", whole / half)
 
 
+PARTS = {"memory": main, "tokens": tokens}
+
 if __name__ == "__main__":
     sys.modules[__spec__.name] = sys.modules[__name__]  # the source's function is this run's own
-    print(json.dumps(asyncio.run(megabytes_after_each_half(Path(sys.argv[1])))))
+    print(json.dumps(asyncio.run(globals()[sys.argv[1]](Path(sys.argv[2])))))

@@ -64,18 +64,20 @@ class Bench(ExitStack):
         self, servers, ask, tokens, era=MODERN, *, at_once=AT_ONCE, seconds=SECONDS, rounds=ROUNDS
     ):
         """Throughput by name, of a Crowd whose first requests are behind it."""
-
-        async def ready(server):
-            given = workload.tokens_for(server.protection, tokens)
-            crowd, connections = (
-                Crowd(given, ask),
-                await self._open(server.port, given[0], era, at_once),
-            )
-            await crowd.arrive(connections[0])
-            return partial(throughput, connections, crowd.call, seconds)
-
-        contenders = await asyncio.gather(*map(ready, servers.values()))
+        options = {"at_once": at_once, "seconds": seconds}
+        arriving = (self.ready(server, ask, tokens, era, **options) for server in servers.values())
+        contenders = await asyncio.gather(*arriving)
         return await interleaved(dict(zip(servers, contenders, strict=True)), rounds)
+
+    async def ready(self, server, ask, tokens, era=MODERN, *, at_once=AT_ONCE, seconds=SECONDS):
+        """Has each caller make a first request, and gives what measures one round."""
+        given = workload.tokens_for(server.protection, tokens)
+        crowd, connections = (
+            Crowd(given, ask),
+            await self._open(server.port, given[0], era, at_once),
+        )
+        await crowd.arrive(connections[0])
+        return partial(throughput, connections, crowd.call, seconds)
 
     async def compare(self, ports, send, *, at_once=AT_ONCE, rounds=ROUNDS):
         """Throughput by name, of one caller. `bare` gets no token."""

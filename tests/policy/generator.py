@@ -84,6 +84,13 @@ SPANS = ["1h", "-1500ms", "2d3h4m5s6ms", "9223372036854775807ms"]
 PATTERNS = ["*", "a*", "*b", "a*b", "a%", "a_*", "a\\*", "*a*a*", "A*", ""]
 
 
+def engine_of(text, settings=SETTINGS):
+    # Valid Cedar, though start-up would refuse some of it for testing what is never loaded.
+    policies = tuple(parse_policies(text, "f", "f"))
+    assert not list(check_policies(SETTINGS, policies, [ACT]))
+    return Engine(settings, Policies(None, policies, (), "v"), [ACT], "test")
+
+
 class Generator:
     """With `calls`, conditions read a call's arguments; else a row's attributes."""
 
@@ -105,10 +112,7 @@ class Generator:
             for effect in ["permit"] * self.pick([1, 2]) + ["forbid"] * self.pick([0, 1, 2])
         )
         self.text = text
-        # Valid Cedar, though start-up would refuse some of it for testing what is never loaded.
-        policies = tuple(parse_policies(text, "f", "f"))
-        assert not list(check_policies(SETTINGS, policies, [ACT]))
-        return Engine(settings, Policies(None, policies, (), "v"), [ACT], "test")
+        return engine_of(text, settings)
 
     def policy(self, effect, action):
         principal = self.pick(

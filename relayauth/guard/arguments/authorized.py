@@ -8,8 +8,8 @@ import inspect
 import logging
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from fastmcp import FastMCP
 from fastmcp.exceptions import AuthorizationError
@@ -35,8 +35,7 @@ USES: dict[str | None, Kind] = {
 }
 
 
-@dataclass(slots=True, eq=False)
-class AuthorizedCall:
+class AuthorizedCall(NamedTuple):
     """No component of a protected server runs for a caller unless one of these names it."""
 
     permit: Permit
@@ -49,7 +48,7 @@ class AuthorizedCall:
     is_whole: bool
     """Whether `raw` is all of the arguments."""
     function: Callable[..., Any] | None = None
-    values: dict[str, Any] = field(default_factory=dict)
+    values: Mapping[str, Any] = MappingProxyType({})
     """The very objects that were judged, by the function's own parameter names."""
     position: int = 0
     """The hop that the call is yet to pass. Any other call is one that a tool makes itself."""
@@ -57,6 +56,9 @@ class AuthorizedCall:
     """Whether `hops` begin at the tool that a wrapper has forwarded to."""
     is_filtered: bool = False
     """Whether the result has rows."""
+
+    def one_hop_on(self) -> "AuthorizedCall":
+        return self._replace(position=self.position + 1)
 
     def comes_to(self, server: FastMCP[Any], address: str) -> bool:
         due = self.hops[self.position] if self.position < len(self.hops) else None

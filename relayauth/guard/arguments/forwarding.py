@@ -5,7 +5,6 @@ factory, if the tool has no local function that can be handed the judged values.
 """
 
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -38,7 +37,7 @@ def with_second_judgement(
     run = partial(_judge_and_run, path, inner, reads, judge)
     server, address, outermost = path.hops[-1]
     last = Hop(server, address, _ending_in(outermost, inner, running_with(inner, run)))
-    return replace(authorized, hops=[*path.hops[:-1], last])
+    return authorized._replace(hops=[*path.hops[:-1], last])
 
 
 def _ending_in(tool: Any, old: Tool, new: Tool) -> Tool:
@@ -70,8 +69,9 @@ async def _judge_and_run(
                 | arguments.values(inner_reads)
             )
         authorized = arguments.held_to(so_far.permit, inner_reads)
-        authorized = replace(authorized, root=so_far.root, position=1, is_forwarded=True)
-        authorized.is_filtered = so_far.is_filtered
+        authorized = authorized._replace(
+            root=so_far.root, position=1, is_forwarded=True, is_filtered=so_far.is_filtered
+        )
         authorized = with_second_judgement(authorized, arguments, inner_reads, judge_inner)
         authorized_call.set(authorized)
         first = authorized.hops[0].component

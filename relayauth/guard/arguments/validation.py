@@ -44,7 +44,7 @@ _NO_WRAPPERS = ArgumentNames()
 _PROBE_TOOL = BriefTool.from_function(lambda: None, name="probe")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Arguments:
     path: CallPath
     raw: dict[str, Any]
@@ -97,15 +97,14 @@ class Arguments:
         sent, whole = self.sent(reads), self.confirmed or reads is None
         judged = {*sent, *self.objects} if whole else {*(reads or ())}
         raw = {name: _copy(sent.get(name)) for name in judged}
-        authorized = AuthorizedCall(
-            permit, self.path.hops[0].server, self.path.hops, sent, raw, whole
-        )
-        if self.parameters is not None and judged:
-            authorized.values = {
-                self.parameters[n].name: self.objects[n] for n in judged if n in self.objects
+        function, values = None, {}
+        if (parameters := self.parameters) is not None and judged:
+            function = _install_gate(self.path.leaf)
+            values = {
+                parameters[name].name: self.objects[name] for name in judged if name in self.objects
             }
-            authorized.function = _install_gate(self.path.leaf)
-        return authorized
+        hops = self.path.hops
+        return AuthorizedCall(permit, hops[0].server, hops, sent, raw, whole, function, values)
 
 
 class _Given(BaseException):

@@ -247,7 +247,7 @@ async def _pin_tool_and_arguments(
     if (version := arguments.path.hops[0].component.version) is not None:
         changes["meta"] = {"fastmcp": {"version": version}}
     if action.declared.rows:
-        authorized.is_filtered = True
+        authorized = authorized._replace(is_filtered=True)
         hold_back_limits(arguments.path)
     authorized_call.set(authorized)
     call.request.decided = True

@@ -70,7 +70,7 @@ async def _before_a_run(
         return await run(run_middleware=False)
     is_bare = _bare_down_to.get() is server
     if authorized.comes_to(server, address) and authorized.has_kept(arguments or {}):
-        passed = authorized_call.set(replace(authorized, position=authorized.position + 1))
+        passed = authorized_call.set(authorized.one_hop_on())
         bare = _bare_down_to.set(None) if is_bare else None
         try:
             result = await run(run_middleware=False)

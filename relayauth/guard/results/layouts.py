@@ -83,7 +83,7 @@ def with_its_origin(result: Any) -> Any:
         return result
     sent = result.structured_content
     is_json = all(
-        is_equal(sent, value) or is_equal(sent, {"result": value}) or is_plain(value)
+        is_equal(sent, {"result": value}) or is_equal(sent, value) or is_plain(value)
         for value in returned
     )
     origin = _PLAIN if is_json else returned.earlier.name
@@ -99,6 +99,8 @@ def as_returned(layout: Layout, returned: Returned, result: Any, sent: Any) -> L
             "a cache has it from another process, and the objects that it was made of cannot be "
             "seen; give the tool a result type"
         )
+    if origin == _PLAIN and not layout.notes:
+        return layout  # it had no objects to lose anything from, and no type says otherwise
     earlier, guarded = returned.earlier.notes, returned.guarded
     known = [form for forms in list(earlier.values()) for form in forms]
     if not returned:

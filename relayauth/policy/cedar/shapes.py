@@ -127,7 +127,7 @@ def values_at(value: Any, path: tuple[str, ...], *, enters_lists: bool = True) -
         return [found for item in value for found in values_at(item, path)]
     if not path or value is None:
         return [value]
-    if isinstance(value, Mapping):
+    if isinstance(value, (dict, Mapping)):  # a dict is the commonest, and far quicker to tell
         return values_at(value.get(path[0]), path[1:], enters_lists=enters_lists)
     raise UnfitError("is not inside an object")
 
@@ -283,41 +283,50 @@ def _leaves(value: Any) -> list[Any]:
     return [leaf for one in inner for leaf in _leaves(one)] or [value]
 
 
-def convert(value: Any, shape: Shape, reads: Reads | None, path: str = "") -> Value:
+def convert(value: Any, shape: Shape, reads: Reads | None) -> Value:
     """Projected arguments as a Cedar value. UnfitError names the argument and the reason."""
-    if not path and sum(len(v) for v in _leaves(value) if isinstance(v, str)) > READ_CHARACTERS:
+    if _characters_in(value) > READ_CHARACTERS:
         raise UnfitError(f"policies can read at most {READ_CHARACTERS:,} characters of arguments")
+    return _converted(value, shape, reads, ())
+
+
+def _characters_in(value: Any) -> int:
+    if isinstance(value, (dict, list)):
+        return sum(map(_characters_in, value.values() if isinstance(value, dict) else value))
+    return len(value) if isinstance(value, str) else 0
+
+
+def _converted(value: Any, shape: Shape, reads: Reads | None, path: tuple[str, ...]) -> Value:
     try:
         if isinstance(value, Unknown):
             raise UnfitError(value.why)
         if reads == {} and path and shape is not _UNDECLARED:
             return True
-        match shape:
-            case Scalar(name):
-                return (CONVERTERS.get(name) or converter(name))(value)
-            case Opaque(why):
-                raise UnfitError(f"{why}, which Cedar cannot hold")
-            case SetOf() if not isinstance(value, list):
-                raise UnfitError("is not a list")
-            case SetOf() if len(_leaves(value)) > READ_ITEMS:
-                raise UnfitError(f"is over the limit of {READ_ITEMS} items that a policy can read")
-            case Record() if not isinstance(value, dict):
-                raise UnfitError("is not an object")
+        if isinstance(shape, Scalar):
+            return converter(shape.name)(value)
+        _check_container(value, shape)
     except UnfitError as error:
-        raise UnfitError(f'the argument "{path}" {error}') from None
+        raise UnfitError(f'the argument "{".".join(path)}" {error}') from None
     if isinstance(shape, SetOf):
-        return frozenset(convert(item, shape.item, None, path) for item in value)
-    undeclared = _FREE if shape.is_open else _UNDECLARED
-    return FrozenMap(
-        (
-            key,
-            convert(
-                item,
-                shape.fields.get(key, undeclared),
-                None if reads is None else reads[key],
-                f"{path}.{key}".lstrip("."),
-            ),
-        )
-        for key, item in value.items()
-        if item is not None
-    )
+        return frozenset(_converted(item, shape.item, None, path) for item in value)
+    assert isinstance(shape, Record)
+    fields, undeclared = {}, _FREE if shape.is_open else _UNDECLARED
+    for key, item in value.items():
+        if item is not None:
+            inner_reads = None if reads is None else reads[key]
+            fields[key] = _converted(
+                item, shape.fields.get(key, undeclared), inner_reads, (*path, key)
+            )
+    return FrozenMap(fields)
+
+
+def _check_container(value: Any, shape: SetOf | Record | Opaque) -> None:
+    if isinstance(shape, Record):
+        if not isinstance(value, dict):
+            raise UnfitError("is not an object")
+    elif isinstance(shape, Opaque):
+        raise UnfitError(f"{shape.why}, which Cedar cannot hold")
+    elif not isinstance(value, list):
+        raise UnfitError("is not a list")
+    elif len(_leaves(value)) > READ_ITEMS:
+        raise UnfitError(f"is over the limit of {READ_ITEMS} items that a policy can read")

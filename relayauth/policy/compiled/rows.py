@@ -5,7 +5,7 @@ settles each test that does not read the row. Any test that has no quick form he
 `compile_expr`, on the row as a Cedar entity.
 """
 
-from collections.abc import Callable, Container, Iterable, Set
+from collections.abc import Callable, Container, Iterable, Sequence, Set
 from functools import partial
 from operator import itemgetter
 
@@ -30,7 +30,7 @@ from relayauth.core.expression import (
     operands_of,
     walk,
 )
-from relayauth.core.policies import Slice, attribute_names_in
+from relayauth.core.policies import Policy, attribute_names_in
 from relayauth.core.user import Entitled
 from relayauth.core.values import Entity, Value, converter
 from relayauth.policy.compiled.expressions import Function, compile_expr
@@ -68,51 +68,46 @@ def row_as_entity(
     return entity, Stored(attributes, [parent for parent in parents if parent != entity])
 
 
-class CompiledRows:
-    """One slice of `row:view` or `field:view`, for rows of one type. Raises OnlyCedarError."""
+def bind_all(policies: Sequence["RowPolicy"], query: Query) -> Predicate:
+    """Whether the policies allow a row that fits its declaration. An evaluation error denies."""
+    permits = [policy.bind(query) for policy in policies if policy.permits]
+    forbids = [policy.bind(query) for policy in policies if not policy.permits]
+    if not any(policy.may_fail for policy in policies):
+        permitted, forbidden = _joined(permits, stops_at=True), _joined(forbids, stops_at=True)
+        return _as_predicate(_joined([permitted, _negated(forbidden)], stops_at=False))
+    permit_tests, forbid_tests = (
+        list(map(_as_predicate, permits)),
+        list(map(_as_predicate, forbids)),
+    )
 
-    def __init__(self, settings: Settings, type_: str, sliced: Slice) -> None:
+    def allowed(row: Row) -> bool:
+        try:
+            # Every permit is run: one that fails denies, even after one that holds.
+            applying = [test(row) for test in permit_tests]
+            return any(applying) and not any(test(row) for test in forbid_tests)
+        except FAILURES:
+            return False
+
+    return allowed
+
+
+class RowPolicy:
+    """One policy of `row:view` or `field:view`, for rows of one type. Raises OnlyCedarError."""
+
+    def __init__(self, settings: Settings, type_: str, policy: Policy) -> None:
         self._settings = settings
         self._type = type_
         self._declared = settings.entities[type_]
-        self._may_fail = False
-        policies = sliced.policies
-        self._permits = [self._compile(policy.condition) for policy in policies if policy.permits]
-        self._forbids = [
-            self._compile(policy.condition) for policy in policies if not policy.permits
-        ]
-
-    def bind(self, query: Query) -> Predicate:
-        """Whether a row that fits its declaration is allowed. An evaluation error denies."""
-        permits, forbids = (
-            [bind(query) for bind in side] for side in (self._permits, self._forbids)
-        )
-        if not self._may_fail:
-            permitted, forbidden = (
-                self._joined(side, stops_at=True) for side in (permits, forbids)
-            )
-            return _as_predicate(self._joined([permitted, _negated(forbidden)], stops_at=False))
-        permit_tests, forbid_tests = (
-            list(map(_as_predicate, permits)),
-            list(map(_as_predicate, forbids)),
-        )
-
-        def allowed(row: Row) -> bool:
-            try:
-                # Every permit is run: one that fails denies, even after one that holds.
-                applying = [test(row) for test in permit_tests]
-                return any(applying) and not any(test(row) for test in forbid_tests)
-            except FAILURES:
-                return False
-
-        return allowed
+        self.permits = policy.permits
+        self.may_fail = False
+        self.bind = self._compile(policy.condition)
 
     def _compile(self, test: Expr) -> Binder:
         match test:
             case And(operands) | Or(operands):
                 binders, stops_at = list(map(self._compile, operands)), isinstance(test, Or)
-                return lambda query: self._joined(
-                    (bind(query) for bind in binders), stops_at=stops_at
+                return lambda query: _joined(
+                    (bind(query) for bind in binders), stops_at=stops_at, may_fail=self.may_fail
                 )
             case Not(operand):
                 inner = self._compile(operand)
@@ -123,7 +118,7 @@ class CompiledRows:
         try:
             return self._quick_form(test)
         except UnsupportedError:
-            self._may_fail |= may_fail(test)
+            self.may_fail |= may_fail(test)
             return partial(self._on_the_whole_row, compile_expr(test), attribute_names_in([test]))
 
     def _quick_form(self, test: Expr) -> Binder:
@@ -170,7 +165,7 @@ class CompiledRows:
             raise UnsupportedError
         evaluate = compile_expr(expr)
         # A plain read fails only where a `has` before it is false, and so is never reached.
-        self._may_fail |= not isinstance(expr, Read) and may_fail(expr)
+        self.may_fail |= not isinstance(expr, Read) and may_fail(expr)
 
         def bind(query: Query) -> Predicate | bool:
             try:
@@ -215,7 +210,7 @@ class CompiledRows:
             for field, declared in fields
             if declared.name in types
         )
-        return self._joined(tests, stops_at=True)
+        return _joined(tests, stops_at=True)
 
     def _on_the_whole_row(self, test: Function, names: Container[str], query: Query) -> Predicate:
         def holds(row: Row) -> bool:
@@ -225,31 +220,37 @@ class CompiledRows:
 
         return holds
 
-    def _joined(self, operands: Iterable[Predicate | bool], *, stops_at: bool) -> Predicate | bool:
-        """`||` if it stops at true, and `&&` if it stops at false."""
-        tests: list[Predicate] = []
-        for operand in operands:
-            if operand is stops_at and not (tests and self._may_fail):
+
+def _joined(
+    operands: Iterable[Predicate | bool], *, stops_at: bool, may_fail: bool = False
+) -> Predicate | bool:
+    """`||` if it stops at true, and `&&` if it stops at false.
+
+    With `may_fail`, the tests before an operand that settles the answer are run all the same.
+    """
+    tests: list[Predicate] = []
+    for operand in operands:
+        if operand is stops_at and not (tests and may_fail):
+            return stops_at
+        if operand is not (not stops_at):
+            tests.append(_as_predicate(operand))
+        if operand is stops_at:
+            break
+    if len(tests) < 2:
+        return tests[0] if tests else not stops_at
+    if len(tests) == 2:
+        first, second = tests
+        if stops_at:
+            return lambda row: first(row) or second(row)
+        return lambda row: first(row) and second(row)
+
+    def run(row: Row) -> bool:
+        for test in tests:
+            if test(row) is stops_at:
                 return stops_at
-            if operand is not (not stops_at):
-                tests.append(_as_predicate(operand))
-            if operand is stops_at:
-                break
-        if len(tests) < 2:
-            return tests[0] if tests else not stops_at
-        if len(tests) == 2:
-            first, second = tests
-            if stops_at:
-                return lambda row: first(row) or second(row)
-            return lambda row: first(row) and second(row)
+        return not stops_at
 
-        def run(row: Row) -> bool:
-            for test in tests:
-                if test(row) is stops_at:
-                    return stops_at
-            return not stops_at
-
-        return run
+    return run
 
 
 class _IsAmong(dict[object, bool]):

@@ -53,9 +53,11 @@ _CHARACTERS_AS_ONE_VALUE = 64
 
 
 def weight_of(value: Any) -> int:
+    if isinstance(value, str):
+        return 1 + len(value) // _CHARACTERS_AS_ONE_VALUE
     if isinstance(value, (dict, list)):
         return 1 + sum(map(weight_of, value.values() if isinstance(value, dict) else value))
-    return 1 + len(value) // _CHARACTERS_AS_ONE_VALUE if isinstance(value, str) else 1
+    return 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +78,17 @@ class Entities:
 
     `rows` only grows: no row is changed or taken out once it is there.
     """
+
+    __slots__ = (
+        "_climbed",
+        "_loadable",
+        "_read",
+        "_settings",
+        "_values",
+        "rows",
+        "spellings",
+        "written",
+    )
 
     def __init__(self, settings: Settings, spellings: Spellings = AS_WRITTEN) -> None:
         self._settings = settings
@@ -172,7 +185,7 @@ class Entities:
                 value = ABSENT if row[name] is None and declared.optional else convert(row[name])
             except UnfitError:  # as in an audit line that was written under another config
                 return UNKNOWN
-            if self._doubt(entity.type, name, row):
+            if self.spellings.may_doubt and self._doubt(entity.type, name, row):
                 return UNKNOWN
             if self.spellings.key:
                 for named in (item for item in _each(value) if isinstance(item, Entity)):
@@ -243,7 +256,8 @@ class Entities:
     def as_read(self, also: Iterable[Entity] = ()) -> dict[str, dict[str, Row | None]]:
         """By type and id, for the audit log. None is one that could not be had."""
         found: dict[str, dict[str, Row | None]] = {}
-        for entity, names in sorted(({one: set[str]() for one in also} | self._read).items()):
+        for entity in sorted({*also, *self._read}):
+            names = self._read.get(entity, ())
             if (row := self.rows.get(entity)) is not None:
                 values = (
                     {name: row[name] for name in sorted(names)} if isinstance(row, dict) else None

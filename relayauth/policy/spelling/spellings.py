@@ -57,6 +57,11 @@ class Spellings:
         """The same for two that spell every value alike. It is empty if none is respelt."""
         return frozenset((*self.ids.items(), *self.attributes.items()))
 
+    @cached_property
+    def may_doubt(self) -> bool:
+        """Whether `is_unlisted` or `missed_literal` can ever be true."""
+        return bool(self.choices or any(self.denying.values()))
+
     def id(self, type_: str, id_: str) -> str:
         for form in self.ids.get(type_, ()):
             id_ = form.spell(id_)

@@ -110,7 +110,7 @@ async def test_a_token_that_is_verified_anew_keeps_its_principal_until_it_means_
     first = await runtime.authenticate(token)
     site.clock.advance(61)
     second = await runtime.authenticate(token)
-    assert second.verified is not first.verified
+    assert [line["outcome"] for line in site.audit("verification")] == ["accepted"] * 2
     assert second.principal is first.principal
     site.provider.set_claims("user-1", groups=["new"])
     site.clock.advance(61)
