@@ -128,10 +128,11 @@ class Completion:
         if isinstance(shape := action.input.fields.get(argument), Scalar) and (
             reads is None or argument in reads
         ):
-            given = _as_json(value) if shape in _WRITTEN_AS_JSON else spelt[argument]
-            known["context", "input", argument] = action.spellings.value(
-                None, convert(given, shape, None)
-            )
+            with suppress(UnfitError):  # the function's own type may take more, as `True` for true
+                given = _as_json(value) if shape in _WRITTEN_AS_JSON else spelt[argument]
+                known["context", "input", argument] = action.spellings.value(
+                    None, convert(given, shape, None)
+                )
         return list(filter(entities.is_loadable, map(action.spellings.entity, named))), known
 
 

@@ -10,7 +10,7 @@ from relayauth.access.decision import Decision
 from relayauth.access.gathering import GatheredCall, GatheredReading
 from relayauth.access.reasons import forbids_to_tell
 from relayauth.cache import memoized
-from relayauth.core.authorize import Refusal, gate_of, named_scopes, scopes_needed
+from relayauth.core.authorize import Refusal, named_scopes, required_scopes, scopes_needed
 from relayauth.core.cedar import Response
 from relayauth.core.checks import (
     ArgumentsAreRead,
@@ -238,7 +238,7 @@ class _Explanation:
 
     @cached_property
     def _gate(self) -> ScopeGroups:
-        return gate_of(HoldsScopes(self._call.action.gate), self._request)
+        return required_scopes(HoldsScopes(self._call.action.gate), self._request)
 
     @cached_property
     def _named_scopes(self) -> list[str]:

@@ -162,6 +162,8 @@ class RowWalk:
         if not isinstance(value, dict):
             return value
         if not (entities := self._entities_of(value, layout, bool(below))):
+            if not below and self._holds_only_rows(layout):
+                raise LeftOutError("a serializer has written a row in a form that cannot be judged")
             return self._members(value, layout, below)
         row = value
         for entity in entities:  # if two entities have one type, both must allow the row
@@ -203,6 +205,8 @@ class RowWalk:
         if not layout.computed_keys or kept == given:
             return kept
         stale = computed_beside_rows(self._types, layout)
+        # A key on the way to declared rows has been filtered, whatever serializer wrote it.
+        stale -= {step for place in self._places for step in place.path}
         return {
             key: item
             for key, item in kept.items()
@@ -217,6 +221,13 @@ class RowWalk:
             )
             self._entities_by_keys[known] = found
         return found
+
+    def _holds_only_rows(self, layout: Layout) -> bool:
+        """Whether each class that the result's type allows at this place is a class of rows."""
+        rows = tuple(class_ for row_type in self._types for class_ in row_type.classes)
+        return bool(layout.classes) and all(
+            any(row in class_.__mro__ for row in rows) for class_ in layout.classes
+        )
 
     def _rewritten_keys(self, layout: Layout) -> frozenset[str]:
         """The keys whose type has rows, and whose value a serializer writes."""

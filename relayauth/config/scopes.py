@@ -70,7 +70,7 @@ class Scopes(Section):
         return frozenset(name for name, entry in self.catalog.items() if entry.resource_required)
 
     @cached_property
-    def watched(self) -> frozenset[str]:
+    def confirmed_or_limited(self) -> frozenset[str]:
         """The scopes whose use needs a confirmation, or counts against a limit."""
         entries = self.catalog.items()
         return frozenset(name for name, entry in entries if entry.confirm or entry.session_limit)

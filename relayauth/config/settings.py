@@ -87,7 +87,7 @@ class Settings(Section):
     )
     row_filter: Literal["compiled", "cedar"] = Field(
         default="compiled",
-        description="`cedar` sends every row and AuthZEN evaluation to Cedar: same answers, slower.",
+        description="`cedar` has Cedar judge rows and AuthZEN too: same answers, slower.",
     )
     tenants: dict[str, Tenant] = Field(description="By name, or a folder of `NAME.yaml` files.")
     principal: Principal = Field(default=Principal(), description="What a caller can have.")

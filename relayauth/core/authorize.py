@@ -45,20 +45,19 @@ class Refusal(NamedTuple):
 
 @final
 class Permit:
-    """Cedar itself has allowed this request, and it has passed every other check."""
+    """Cedar itself has allowed a request, and that has passed every other check."""
 
-    __slots__ = ("passed", "request")
+    __slots__ = ("passed",)
 
-    def __init__(self, key: object, request: Request, passed: Passed) -> None:
+    def __init__(self, key: object, passed: Passed) -> None:
         if key is not _ONLY_HERE or not passed.permits:
             raise TypeError("only authorize makes a Permit, and only when a permit policy applies")
-        self.request = request
         self.passed = passed
 
 
 def authorize(checks: Sequence[Check], request: Request) -> Permit | Refusal:
     outcome = run_checks(checks, request, ask_cedar)
-    return outcome if isinstance(outcome, Refusal) else Permit(_ONLY_HERE, request, outcome)
+    return outcome if isinstance(outcome, Refusal) else Permit(_ONLY_HERE, outcome)
 
 
 def run_checks(checks: Sequence[Check], request: Request, evaluate: Evaluator) -> Passed | Refusal:
@@ -72,7 +71,7 @@ def run_checks(checks: Sequence[Check], request: Request, evaluate: Evaluator) -
                     if reading.unreadable or not reading.resources:
                         return Refusal(check, reading.unreadable, index)
             case HoldsScopes():
-                group = nearest(gate_of(check, request), request.scopes)
+                group = nearest(required_scopes(check, request), request.scopes)
                 if not request.scopes.issuperset(group):
                     return Refusal(check)
                 scopes_used += group
@@ -84,7 +83,7 @@ def run_checks(checks: Sequence[Check], request: Request, evaluate: Evaluator) -
                 if isinstance(answer := ask_policies(check, request, evaluate), Refusal):
                     return answer
                 permits = answer
-                if _has_consequences(check, request):
+                if _may_use_a_confirmed_or_limited_scope(check, request):
                     scopes_used += scopes_needed(check, request, scopes_used, evaluate)
             case HoldsConnectScopes():
                 if not request.scopes.issuperset(check.scopes):
@@ -105,7 +104,7 @@ def run_checks(checks: Sequence[Check], request: Request, evaluate: Evaluator) -
     return Passed(permits, scopes_used)
 
 
-def gate_of(check: HoldsScopes, request: Request) -> ScopeGroups:
+def required_scopes(check: HoldsScopes, request: Request) -> ScopeGroups:
     derived = request.derived_scopes
     return combine(check.groups, derived) if derived else check.groups
 
@@ -152,13 +151,16 @@ def scopes_needed(
 
 
 def named_scopes(check: PoliciesAllow, request: Request) -> list[str]:
-    """The scopes that this caller's policies look for."""
+    """The scopes that this caller's policies look for. With a name from data, any held one."""
     pairs = zip(check.by_reading, request.readings, strict=True)
-    slices = (policies.slice_for(reading.user) for policies, reading in pairs)
-    return list(dict.fromkeys(scope for sliced in slices for scope in sliced.scopes))
+    slices = [policies.slice_for(reading.user) for policies, reading in pairs]
+    named = [scope for sliced in slices for scope in sliced.scopes]
+    if any(sliced.computes_scopes for sliced in slices):
+        named += sorted(request.scopes)
+    return list(dict.fromkeys(named))
 
 
-def _has_consequences(check: PoliciesAllow, request: Request) -> bool:
+def _may_use_a_confirmed_or_limited_scope(check: PoliciesAllow, request: Request) -> bool:
     """Whether the policies look for a held scope whose use is confirmed or counted."""
-    held = request.scopes & check.by_reading[0].settings.scopes.watched
+    held = request.scopes & check.by_reading[0].settings.scopes.confirmed_or_limited
     return bool(held) and not held.isdisjoint(named_scopes(check, request))

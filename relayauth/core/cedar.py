@@ -102,7 +102,7 @@ def touched_part_of_user(query: Query) -> Stored:
 
 
 def _is_only_searched(name: str, value: Value, sliced: Slice) -> bool:
-    """An entitlement to groups, say, is given whole: `principal in` it searches for each parent."""
+    """Never for groups or roles, since `principal in SET` looks for each parent of the user."""
     if not isinstance(value, FrozenMap) or name in sliced.read_whole:
         return False
     return all(entitled.type not in BUILT_IN_ENTITIES for entitled in value.values())

@@ -71,7 +71,7 @@ class Policy:
         return None
 
     @property
-    def is_open(self) -> bool:
+    def covers_unnamed_actions(self) -> bool:
         """Whether it can cover an action that it does not name."""
         return self.actions is None or any(one.startswith("tag:") for one in self.actions)
 
@@ -166,14 +166,18 @@ class Slice:
         return tuple(dict.fromkeys(named))
 
     @cached_property
+    def computes_scopes(self) -> bool:
+        return any(map(computes_scopes, self.policies))
+
+    @cached_property
     def asks_if_empty(self) -> bool:
         return any(isinstance(node, Unary) and node.operator == "is_empty" for node in self.nodes())
 
     @cached_property
     def read_whole(self) -> frozenset[str]:
-        """The attribute names on the way to any value that is used, and not just searched.
+        """Attributes that Cedar needs in full, as a policy does more than search them for members.
 
-        `resource in principal.apps.read` searches a set. `principal.apps.read == []` uses it whole.
+        `resource in principal.apps.read` searches `apps`. `principal.apps.read == []` needs it all.
         """
         names: set[str] = set()
         for node in self.nodes():
@@ -181,6 +185,7 @@ class Slice:
                 names.add(node.name)
             for position, operand in enumerate(operands_of(node)):
                 if isinstance(operand, Read) and position != _searched_operand(node):
+                    # In `context.input.apps`, that name is an argument's and no entity's attribute.
                     is_an_argument = operand.path[:2] == ("context", "input")
                     names.update(operand.path[3 if is_an_argument else 1 :])
         return frozenset(names)
@@ -211,10 +216,24 @@ def _searched_operand(node: Expr) -> int | None:
 
 def scopes_in(policy: Policy) -> list[str]:
     """The literals that a policy holds against `context.scopes`. An argument is never one."""
-    return [value for value in held_against(policy, SCOPES) if is_scope(value)]
+    return [value for value in strings_compared_with(policy, SCOPES) if is_scope(value)]
 
 
-def held_against(policy: Policy, *operands: Expr) -> list[str]:
+def computes_scopes(policy: Policy) -> bool:
+    """Whether the policy uses `context.scopes` otherwise than to look for scopes that it names."""
+    for node in walk(policy.condition):
+        operands = operands_of(node)
+        if Read(("context",)) in operands:
+            return True
+        if SCOPES in operands:
+            others = (part for operand in operands if operand != SCOPES for part in walk(operand))
+            is_written_out = all(isinstance(part, Const | SetLiteral) for part in others)
+            if not (isinstance(node, Binary) and is_written_out):
+                return True
+    return False
+
+
+def strings_compared_with(policy: Policy, *operands: Expr) -> list[str]:
     """The strings that are written out in the same test as one of these."""
     found = []
     for node in walk(policy.condition):

@@ -191,10 +191,14 @@ def to_datetime(value: object) -> Datetime:
     try:
         moment = datetime.fromisoformat(f"{text}T00:00Z" if len(text) == 10 else text)
         if moment.tzinfo:
-            return Datetime((moment - _EPOCH) // _MILLISECOND - shift)
+            ms = (moment - _EPOCH) // _MILLISECOND - shift
     except (ValueError, OverflowError):
         raise UnfitError("is not an ISO 8601 date and time") from None
-    raise BeyondCedarError("has no time zone")
+    if not moment.tzinfo:
+        raise BeyondCedarError("has no time zone")
+    if not _FIRST_MS - _LONGEST_OFFSET <= ms <= _LAST_MS + _LONGEST_OFFSET:
+        raise BeyondCedarError("is outside the range of Cedar's datetime")
+    return Datetime(ms)
 
 
 def to_duration(value: object) -> Duration:

@@ -8,15 +8,12 @@ from typing import NamedTuple
 from relayauth.access.decision import Decision
 from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.audit.log import Fields
-from relayauth.cache import memoized
 from relayauth.config.limits import ID_LENGTH
-from relayauth.core.unknowns import assuming_the_worst
 from relayauth.core.values import Entity
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Evaluation, Json, Subject
 from relayauth.decisions.subjects import Somebody, is_user
 from relayauth.guard.http.errors import lacking_scopes, spelt_for
-from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 
 logger = logging.getLogger("relayauth")
@@ -66,21 +63,9 @@ def unknown_of(who: Somebody | None) -> Json:
     principal = who.request.principal
     if not principal.user.unknowns:
         return {}
-    names = _tested(principal.engine, principal.caller.tenant, principal.user.unknowns)
+    tested = principal.engine.tested_unknowns(principal.caller.tenant, principal.user.unknowns)
+    names = sorted(_AS_CLAIMS.get(name, name.removeprefix("principal.")) for name in tested)
     return {"unknown": names} if names else {}
-
-
-@memoized("tested_unknowns", 256)
-def _tested(engine: Engine, tenant: str, unknowns: frozenset[str]) -> list[str]:
-    policies = [one for one in engine.policies.policies if one.tenant in (None, tenant)]
-    return sorted(
-        _AS_CLAIMS.get(unknown, unknown.removeprefix("principal."))
-        for unknown in unknowns
-        if any(
-            assuming_the_worst(engine.settings, one, frozenset([unknown])) is not one
-            for one in policies
-        )
-    )
 
 
 def record(asker: Asker, answers: Sequence[Answer]) -> None:

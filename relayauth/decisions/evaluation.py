@@ -1,6 +1,7 @@
 """Evaluations, alone and in batches. Each takes the steps of `access.layers.call`."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from fastmcp.exceptions import AuthorizationError
@@ -16,7 +17,7 @@ from relayauth.decisions.answers import Answer, record, reply
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Batch, Evaluation, Json, Resource, read
 from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token
-from relayauth.decisions.together import Loading, SharedRows, in_chunks, load_in_step
+from relayauth.decisions.together import Loading, SharedRows, in_chunks, load_in_step, together
 from relayauth.guard.http.errors import HttpError
 from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.token import VerifiedToken
@@ -89,17 +90,26 @@ async def evaluate(
     """It runs no tool, spends no limit and writes no decision down. Raises UnavailableError."""
     whom = await subjects.of([question.subject for question in questions])
     rows: dict[VerifiedToken, SharedRows] = {}
-    steps: list[Answer | _Pending] = []
-    for question, who in zip(questions, whom, strict=True):
+    steps: dict[int, Answer | _Pending] = {}
+    of_tools: dict[int, Callable[[], Awaitable[Answer | _Pending]]] = {}
+    for index, (question, who) in enumerate(zip(questions, whom, strict=True)):
         if isinstance(who, Nobody):
-            steps.append(Answer(question, None, Decision("rejected", message=who.why)))
+            steps[index] = Answer(question, None, Decision("rejected", message=who.why))
             continue
         if (shared := rows.get(who.request.verified)) is None:
             shared = rows[who.request.verified] = _rows_for(asker, who)
-        steps.append(await _prepare(asker, question, who, shared))
-    pending = (step for step in steps if isinstance(step, _Pending))
+        if question.action.name in asker.names.declared:
+            steps[index] = await _prepare(asker, question, who, shared)
+        else:  # a tool's provider, `auth=` check or validator may wait for something
+            of_tools[index] = partial(_prepare, asker, question, who, shared)
+    if of_tools:
+        steps |= zip(
+            of_tools, await together([prepare() for prepare in of_tools.values()]), strict=True
+        )
+    ordered = [steps[index] for index in range(len(questions))]
+    pending = (step for step in ordered if isinstance(step, _Pending))
     await load_in_step([step.loading for step in pending if step.loading.call.loads_entities])
-    return [await _answer(step) if isinstance(step, _Pending) else step for step in steps]
+    return [await _answer(step) if isinstance(step, _Pending) else step for step in ordered]
 
 
 def _rows_for(asker: Asker, who: Somebody) -> SharedRows:

@@ -192,7 +192,8 @@ async def _plan(asker: Asker, who: Somebody, asked: AskedAction, entity: str) ->
     action, properties = principal.engine.action(found.operation), asked.properties or {}
     if not action.declared.resource or action.resource_type != entity:
         return None
-    if not all(_may_pass(check, principal, action, properties) for check in action.checks):
+    lacking = _required(found) - properties.keys()
+    if not all(_may_pass(check, principal, action, lacking) for check in action.checks):
         return None
     known: dict[Path, Value] = {("context", "confirmed"): False}
     known["context", "now"] = Datetime(int(asker.now * 1000))
@@ -205,8 +206,15 @@ async def _plan(asker: Asker, who: Somebody, asked: AskedAction, entity: str) ->
     return principal.plan(action, step_up=False).given(Facts(values=known))
 
 
-def _may_pass(check: Check, principal: Principal, action: Action, properties: Json) -> bool:
-    """False only if the check fails for every resource, so that none need be listed."""
+def _required(found: actions.Found) -> set[str]:
+    """The arguments that have no default."""
+    if found.tool is None:
+        return found.operation.input.fields.keys() - found.operation.input.optional
+    return set(getattr(found.tool.hops[0].component, "parameters", {}).get("required", ()))
+
+
+def _may_pass(check: Check, principal: Principal, action: Action, lacking: set[str]) -> bool:
+    """False only if the check fails for every resource. `lacking` are required and not given."""
     match check:
         case NeverAllowed():
             return False
@@ -221,7 +229,7 @@ def _may_pass(check: Check, principal: Principal, action: Action, properties: Js
             of_the_id = (
                 argument_path(shape, part)[0] for part in (named.arguments if named else ())
             )
-            return shape.fields.keys() - shape.optional <= {*properties, *of_the_id}
+            return lacking.issubset(of_the_id)
         case WithinBounds() | EntitiesExist() | PoliciesAllow():
             return True  # the Plan narrows the listing, and then each resource is evaluated
         case _:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from fastmcp import FastMCP
 from fastmcp.server.dependencies import get_http_request
+from fastmcp.server.middleware import Middleware
 from starlette.routing import Route
 
 from relayauth.access import layers
@@ -21,6 +22,7 @@ from relayauth.guard.messages.methods import Methods
 from relayauth.guard.messages.middleware import Guard
 from relayauth.guard.messages.request_state import SharedRequestState
 from relayauth.guard.messages.shared_lists import SharedLists
+from relayauth.guard.messages.tidying import with_checkpoints
 from relayauth.guard.request import SCOPE_KEY
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks import server as hooks
@@ -85,7 +87,7 @@ def install(server: FastMCP[Any], settings: Settings, clock: Callable[[], float]
     runtime = Runtime(server, settings, clock)
     installed = vars(server)[_MARK] = Installed(runtime, Lifecycle(runtime), Verifier(runtime))
     server.auth = installed.verifier
-    keep_order = partial(_keep_order, server, Guard(runtime), RefuseChanges())
+    keep_order = _Order(runtime).keep
     keep_order()
     methods = Methods(runtime, installed.lifecycle, keep_order)
     request_state = partial(SharedRequestState, runtime.store)
@@ -100,11 +102,25 @@ def install(server: FastMCP[Any], settings: Settings, clock: Callable[[], float]
     return installed
 
 
-def _keep_order(server: FastMCP[Any], first: Guard, last: RefuseChanges) -> None:
-    """A cache outside the guard would serve a result after access is withdrawn."""
-    chain = server.middleware
-    if not chain or chain[0] is not first or chain[-1] is not last:
-        server.middleware = [first, *(m for m in chain if m is not first and m is not last), last]
+class _Order:
+    """Keeps the Guard first and RefuseChanges last, whatever middleware is added later.
+
+    A cache outside the guard would serve a result after access is withdrawn.
+    """
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._server = runtime.server
+        self._first, self._last = Guard(runtime), RefuseChanges()
+        self._kept: list[Middleware] = []
+
+    def keep(self) -> None:
+        if not self._kept or self._server.middleware != self._kept:
+            ours = (self._first, self._last)
+            others = [
+                middleware for middleware in self._server.middleware if middleware not in ours
+            ]
+            self._kept = [self._first, *with_checkpoints(others), self._last]
+            self._server.middleware = list(self._kept)
 
 
 def _is_visible(runtime: Runtime, tool: str) -> bool:

@@ -52,6 +52,8 @@ class McpRequest:
     reply: ConfirmationReply = field(default=ConfirmationReply())
     decided: bool = False
     """Once true, no HTTP error will come, and the response may begin."""
+    inner_requests: int = 0
+    """How many calls and lists the server's own code has asked for, since the call was decided."""
     http_error: HttpError | None = None
     """What is sent in place of the SDK's response."""
 

@@ -25,7 +25,7 @@ from relayauth.components.schemas import input_schema
 from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
 from relayauth.hooks.server import lifespan_of
-from relayauth.loading.definitions import Definitions
+from relayauth.loading.definitions import Definitions, is_own
 from relayauth.policy.action import Action
 from relayauth.policy.engine import Engine
 from relayauth.policy.json_schema import resolve
@@ -94,6 +94,9 @@ def of_the_server(
     own_parts = [type(part) if isinstance(part, FastMCP) else part for part in unknown]
     facts: dict[str, object] = {
         "the server's middleware": list(map(definitions.of, deciding)),
+        "the server's own subclass of FastMCP": {
+            definitions.of(type(owner)) for owner in servers if is_own(type(owner))
+        },
         "the server's lifespan": {definitions.of(lifespan_of(owner)) for owner in servers},
         "the server's own providers and transforms": list(map(definitions.of, own_parts)),
         "the server's strict_input_validation": any(s.strict_input_validation for s in servers),

@@ -16,7 +16,7 @@ from relayauth.config.settings import Settings
 from relayauth.core.expression import Path
 from relayauth.core.policies import CONTEXT_KEYS, Policy, Slice, scopes_in
 from relayauth.core.scopes import ScopeGroups, TooManyGroupsError, combine
-from relayauth.core.unknowns import assuming_the_worst
+from relayauth.core.unknowns import Unknowns, assuming_the_worst
 from relayauth.core.values import Entity
 from relayauth.errors import ConfigError, Finding, printable
 from relayauth.policy.action import Action
@@ -70,6 +70,7 @@ class Engine:
         self._row_actions = memoized("row_actions", 2 * len(settings.entities) + 1024)(
             self._row_action
         )
+        self.tested_unknowns = memoized("tested_unknowns", 1024)(self._tested_unknowns)
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -190,6 +191,19 @@ class Engine:
         named = {one.id for one in self.named_entities}
         wanted = (operation for operation in self.operations if operation.action in named)
         return {one.action: tuple(tags_of(self.settings, one)) for one in wanted}
+
+    def _tested_unknowns(self, tenant: str, unknowns: Unknowns) -> list[str]:
+        """Those of the unknowns that some policy for the tenant tests."""
+        policies = [policy for policy in self.policies.policies if policy.tenant in (None, tenant)]
+
+        def is_tested(unknown: str) -> bool:
+            alone = frozenset([unknown])
+            return any(
+                assuming_the_worst(self.settings, policy, alone) is not policy
+                for policy in policies
+            )
+
+        return list(filter(is_tested, unknowns))
 
     def _covering(self, name: str, tags: Iterable[str] = ()) -> list[Policy]:
         indexes = {index for key in (None, name, *tags) for index in self._by_name.get(key, ())}

@@ -61,6 +61,15 @@
     - {as: {scope: live}, with: {stage: test}, is: allow}
     - {as: {scope: live}, with: {stage: live}, is: confirm}
 
+- name: a scope whose name comes from an argument needs its confirmation too
+  parameters: "mode: str"
+  config: {scopes: {catalog: {live: {confirm: true}}}}
+  policies: |
+    permit (principal, ACT, resource) when { context.scopes.contains(context.input.mode) };
+  cases:
+    - {as: {scope: live test}, with: {mode: test}, is: allow}
+    - {as: {scope: live test}, with: {mode: live}, is: confirm}
+
 - name: a claim that cannot be read goes against the caller
   parameters: "note: str"
   config: {principal: {attributes: {level: Long}}}

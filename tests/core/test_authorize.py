@@ -31,7 +31,7 @@ def test_only_authorize_gives_a_permit(call):
     passed = run_checks(checks, request, ask_compiled)
     assert type(passed) is Passed
     with pytest.raises(TypeError, match="only authorize makes a Permit"):
-        Permit(object(), request, passed)
+        Permit(object(), passed)
 
 
 def test_there_is_no_permit_unless_the_policies_were_asked(call):

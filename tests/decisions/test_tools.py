@@ -340,3 +340,22 @@ async def test_a_null_in_a_users_row_is_unknown_as_it_is_in_their_call(modern_si
     assert (answer["decision"], answer["context"]["unknown"]) == (False, ["contractor"])
     assert await service.allows("old", "act", anywhere)
     assert await service.allows(user("new", contractor=False), "act", anywhere)
+
+
+async def test_a_search_finds_the_resources_of_a_tool_whose_other_arguments_have_defaults(
+    modern_site,
+):
+    server = FastMCP("test")
+
+    @server.tool
+    def close(id: str, force: bool = False, note: str = "") -> None: ...
+
+    @server.tool
+    def rename(id: str, name: str) -> None: ...
+
+    named = {"entity": "Invoice", "argument": "id"}
+    tools = {name: {"resource": named} for name in ("close", "rename")}
+    service = await start(modern_site, server, PERMIT_ALL, tools=tools)
+    for name, found in (("close", ["I-1", "I-2"]), ("rename", [])):
+        body = {"subject": user("clerk"), "action": act(name), "resource": {"type": "invoice"}}
+        assert await service.search("resource", body) == found

@@ -474,6 +474,8 @@ def stock_middleware(stack):
 
 
 def _add_middleware(stack, name):
+    if name == "ResponseLimitingMiddleware" and stack.world.has_a_proxy_to_come:
+        return  # it takes away the output schemas, which are all that is seen of another server
     if any(isinstance(transform, CatalogTransform) for transform in stack.server.transforms):
         mount(stack)  # a search finds no tool in its own server's cached list, with no guard too
     stack.server.add_middleware(_MIDDLEWARE[name]())

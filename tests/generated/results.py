@@ -4,11 +4,18 @@ import dataclasses
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import pydantic
 from fastmcp.tools import ToolResult
-from pydantic import BaseModel, ConfigDict, PrivateAttr, computed_field, field_serializer
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PrivateAttr,
+    computed_field,
+    field_serializer,
+)
 from pydantic.alias_generators import to_camel
 from typing_extensions import TypedDict
 
@@ -68,6 +75,14 @@ class Computing(Case):
         return self.email[::-1].replace("terces", "") + SECRET[: len(self.email)]
 
     @computed_field
+    def terms(self) -> list[str]:
+        return [self.team_name, self.email[:6]]
+
+    @computed_field
+    def links(self) -> dict[str, str]:
+        return {"mail": f"mailto:{self.email}"}
+
+    @computed_field
     def number(self) -> str:
         return f"number-{self.id}-"
 
@@ -89,6 +104,17 @@ class Remembering(Case):
 
 
 class Serializing(Case):
+    links: dict[str, str] = {"mail": ""}
+    terms: list[str] = [""]
+
+    @field_serializer("links")
+    def with_the_address(self, links: dict[str, str]) -> dict[str, str]:
+        return {"mail": self.email[:6]}
+
+    @field_serializer("terms")
+    def with_a_term(self, terms: list[str]) -> list[str]:
+        return [self.email[:6]]
+
     @field_serializer("body")
     def with_the_initials(self, body: str) -> str:
         return f"{body} {self.email[:6]}"
@@ -204,6 +230,15 @@ def _a_page_with_a_serializer(rows):
     return Noted, Noted(items=rows.some()), ["items"]
 
 
+def _a_page_with_references(rows):
+    if not issubclass(rows.type, BaseModel):
+        return _a_page(rows)
+    brief = PlainSerializer(lambda row: {"id": row.id, "about": row.body}, return_type=dict)
+    related = list[Annotated[rows.type, brief]]
+    page = pydantic.create_model("Linked", items=(list[rows.type], ...), related=(related, ...))
+    return page, page(items=rows.some(), related=rows.some(is_reached=False)), ["items"]
+
+
 def _a_page_with_more(rows):
     page = pydantic.create_model(
         "Board",
@@ -248,7 +283,11 @@ CONTAINERS = [
     _a_tool_result,
     _more_as_json_text,
 ]
-WITH_CODE_TO_SEE = [_an_untyped_page_with_a_summary, _a_page_with_a_serializer] * 2
+WITH_CODE_TO_SEE = [
+    _an_untyped_page_with_a_summary,
+    _a_page_with_a_serializer,
+    _a_page_with_references,
+]
 WITH_A_SCHEMA = [_a_list, _a_tuple, _a_map, _a_page, _a_page_with_a_summary, _a_page_with_more]
 
 

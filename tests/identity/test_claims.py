@@ -4,6 +4,9 @@ from hypothesis import strategies as st
 
 from relayauth.access.principal import Principal
 from relayauth.config.settings import Settings
+from relayauth.core.cedar import ask_cedar
+from relayauth.core.request import Reading
+from relayauth.core.unknowns import NO_OPEN_TESTS
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import check_access_token, check_audience, deadline
 from relayauth.identity.claims import TokenClaims, map_claims
@@ -186,7 +189,8 @@ def test_any_claims_give_one_cedar_principal_or_a_rejection(token, introspection
     else:
         engine = Engine(SETTINGS, POLICIES, [], "test")
         action = engine.action(Operation("tool", "act"))
-        assert Principal(engine, caller).ask(action, engine.server, {}).allowed
+        reading = Reading(Principal(engine, caller).user, {engine.server: NO_OPEN_TESTS}, {}, {})
+        assert next(ask_cedar(action.covering.query(reading, {}))).allowed
         assert all(scope.isascii() and '"' not in scope for scope in caller.scopes)
 
 

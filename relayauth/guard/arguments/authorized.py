@@ -42,6 +42,7 @@ class AuthorizedCall(NamedTuple):
     root: FastMCP[Any]
     """The protected server."""
     hops: list[Hop]
+    """Each server on the way through mounts, with the component and its address there."""
     sent: dict[str, Any]
     raw: dict[str, Any]
     """The judged arguments as they must leave the middleware; None for one that is absent."""
@@ -60,7 +61,7 @@ class AuthorizedCall(NamedTuple):
     def one_hop_on(self) -> "AuthorizedCall":
         return self._replace(position=self.position + 1)
 
-    def comes_to(self, server: FastMCP[Any], address: str) -> bool:
+    def is_next_hop(self, server: FastMCP[Any], address: str) -> bool:
         due = self.hops[self.position] if self.position < len(self.hops) else None
         return due is not None and due.server is server and due.address == address
 
@@ -134,7 +135,7 @@ def stand_in(model: Callable[..., Any], function: Callable[..., Any]) -> Callabl
 
 
 @memoized("gated", 8192)
-def gated(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_judged_values(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, taking the judged objects in place of those that validation made again.
 
     A default factory or a validator need not give the same value twice.

@@ -68,7 +68,7 @@ async def _judge_and_run(
                 dict.fromkeys(names if inner_reads is None else inner_reads)
                 | arguments.values(inner_reads)
             )
-        authorized = arguments.held_to(so_far.permit, inner_reads)
+        authorized = arguments.pinned_to(so_far.permit, inner_reads)
         authorized = authorized._replace(
             root=so_far.root, position=1, is_forwarded=True, is_filtered=so_far.is_filtered
         )

@@ -33,7 +33,7 @@ from relayauth.components.schemas import prompt_schema
 from relayauth.config.limits import FUNCTION_OBJECTS, FUNCTION_VALUES
 from relayauth.core.authorize import Permit
 from relayauth.core.scopes import ScopeGroups
-from relayauth.guard.arguments.authorized import AuthorizedCall, gated, stand_in
+from relayauth.guard.arguments.authorized import AuthorizedCall, stand_in, with_judged_values
 from relayauth.guard.arguments.json_values import validate, with_defaults
 from relayauth.guard.arguments.python_values import UNTRACED, name_in_schema, plain
 from relayauth.hooks.tools import BriefTool, as_fastmcp_sees
@@ -92,7 +92,7 @@ class Arguments:
             return self.sent(reads)
         return {name: value for name, value in self.values(None).items() if name not in self.unsent}
 
-    def held_to(self, permit: Permit, reads: Reads | None) -> AuthorizedCall:
+    def pinned_to(self, permit: Permit, reads: Reads | None) -> AuthorizedCall:
         """Hold the call to what was read. A person who confirmed it agreed to every argument."""
         sent, whole = self.sent(reads), self.confirmed or reads is None
         judged = {*sent, *self.objects} if whole else {*(reads or ())}
@@ -223,9 +223,9 @@ def _function_of(leaf: Any) -> Callable[..., Any]:
 def _install_gate(leaf: Any) -> Callable[..., Any]:
     function = _function_of(leaf)
     gate = (
-        _validating(gated(function))
+        _validating(with_judged_values(function))
         if isinstance(leaf, FunctionResourceTemplate)
-        else gated(function)
+        else with_judged_values(function)
     )
     if leaf.fn is not gate:
         leaf.fn = gate

@@ -3,10 +3,11 @@
 A mounted server's tool may call that server's other tools. And any tool may call another with
 `run_middleware=False`.
 
-The judged call passes its hops in order, and `AuthorizedCall.position` counts them. Say `report` in
-a mounted server calls `total`. The call of `report` arrives at the hop that is due, and runs. The
-call of `total` arrives when no hop is due, so it is made again through the protected server, as
-`ns_total`, and judged there.
+A hop is one server on the way from the protected one, through mounts, to the component. The judged
+call passes its hops in order, and `AuthorizedCall.position` counts them. Say `report` in a mounted
+server calls `total`. The call of `report` arrives at the hop that is due, and runs. The call of
+`total` arrives when no hop is due, so it is made again through the protected server, as `ns_total`,
+and judged there.
 """
 
 from collections.abc import Awaitable, Callable
@@ -34,12 +35,16 @@ from relayauth.guard.arguments.authorized import (
     authorized_component,
 )
 from relayauth.guard.messages.lists import LISTS
+from relayauth.guard.messages.tidying import undecided_call
 from relayauth.guard.request import authenticated
 from relayauth.guard.results.layouts import with_its_origin
+from relayauth.guard.results.made_for import marked_for
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks import server as hooks
 
-_bare_down_to: ContextVar[FastMCP[Any] | None] = ContextVar("relayauth.bare", default=None)
+_skips_middleware_until: ContextVar[FastMCP[Any] | None] = ContextVar(
+    "relayauth.bare", default=None
+)
 """The server on which a tool has made a call with `run_middleware=False`. Until the call is back
 there, only our own middleware runs."""
 
@@ -66,36 +71,59 @@ async def _before_a_run(
 ) -> Any:
     """FastMCP runs a component only through here, whether or not its middleware came first."""
     authorized = authorized_call.get()
-    if authorized is None:  # the server's own code acts by itself, in no caller's call
+    if (root := _root_of_the_call()) is None:  # the server's own code acts outside of any call
         return await run(run_middleware=False)
-    is_bare = _bare_down_to.get() is server
-    if authorized.comes_to(server, address) and authorized.has_kept(arguments or {}):
+    is_bare = _skips_middleware_until.get() is server
+    if (
+        authorized
+        and authorized.is_next_hop(server, address)
+        and authorized.has_kept(arguments or {})
+    ):
         passed = authorized_call.set(authorized.one_hop_on())
-        bare = _bare_down_to.set(None) if is_bare else None
+        bare = _skips_middleware_until.set(None) if is_bare else None
         try:
-            result = await run(run_middleware=False)
+            result = await _marking(run)
             is_innermost = authorized.position + 1 == len(authorized.hops)
             return with_its_origin(result) if is_innermost else result
         finally:
             authorized_call.reset(passed)
             if bare:
-                _bare_down_to.reset(bare)
+                _skips_middleware_until.reset(bare)
     if is_bare:
         raise ChangedError("The request changed after it was authorized")
-    if _ours(server, authorized.root) is None:  # it belongs to another protected server
+    if _ours(server, root) is None:  # it belongs to another protected server
         return await run(run_middleware=False)
-    bare = _bare_down_to.set(server)
+    bare = _skips_middleware_until.set(server)
     try:
         return await run(run_middleware=True)
     finally:
-        _bare_down_to.reset(bare)
+        _skips_middleware_until.reset(bare)
+
+
+async def _marking(run: Callable[..., Awaitable[Any]]) -> Any:
+    request = authenticated.get()
+    before = request.inner_requests if request else 0
+    result = await run(run_middleware=False)
+    has_asked = request is not None and request.inner_requests > before
+    return marked_for(result, request.caller) if request and has_asked else result
+
+
+def skips_middleware() -> bool:
+    """Whether the present call was made with `run_middleware=False`."""
+    return _skips_middleware_until.get() is not None
+
+
+def _root_of_the_call() -> FastMCP[Any] | None:
+    """The protected server, while its middleware or a component runs for a caller's call."""
+    call = authorized_call.get() or undecided_call.get()
+    return call.root if call else None
 
 
 def _only_ours(server: FastMCP[Any], context: MiddlewareContext[Any]) -> Middleware | None:
     """The one middleware to run in place of the server's whole chain, if any."""
-    if _bare_down_to.get() is None or context.method not in USES:
+    if _skips_middleware_until.get() is None or context.method not in USES:
         return None
-    return _ours(server, authorized.root) if (authorized := authorized_call.get()) else None
+    return _ours(server, root) if (root := _root_of_the_call()) else None
 
 
 def _ours(server: FastMCP[Any], root: FastMCP[Any]) -> Middleware | None:
@@ -125,9 +153,11 @@ class _InnerCalls(Middleware):
 
     async def __call__(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
         authorized = authorized_call.get()
-        if authorized is None or authorized.root is not self.runtime.server:
+        if _root_of_the_call() is not self.runtime.server:
             return await call_next(context)
         if context.method in LISTS:
+            if request := authenticated.get():
+                request.inner_requests += 1
             keys = {
                 exposure.inner.key for exposure in self._visible(await self._exposures([*LOOK_UPS]))
             }
@@ -135,8 +165,8 @@ class _InnerCalls(Middleware):
         if (kind := USES.get(context.method)) is None:
             return await call_next(context)
         address = address_in(context.message)
-        is_judged = authorized.comes_to(self._child, address)
-        comes_from_a_wrapper = authorized.is_forwarded and authorized.position == 1
+        is_judged = authorized and authorized.is_next_hop(self._child, address)
+        comes_from_a_wrapper = authorized and authorized.is_forwarded and authorized.position == 1
         if is_judged and not comes_from_a_wrapper:
             return await call_next(context)
         exposures = await self._exposures([name for name in LOOK_UPS if kind in name])
@@ -177,11 +207,12 @@ class _InnerCalls(Middleware):
         return [way for way in exposures if layers.sees(request.principal, way.outer.operation)]
 
     async def _exposures(self, listings: list[str]) -> list[_Exposure]:
-        outside = authorized_call.set(None)
+        outside, waiting = authorized_call.set(None), undecided_call.set(None)
         try:
             survey = await self.runtime.inventory.survey(listings)
         finally:
             authorized_call.reset(outside)
+            undecided_call.reset(waiting)
         found = []
         for entry in (*survey.duplicates, *survey.entries):
             for hop in entry.path.all_hops():

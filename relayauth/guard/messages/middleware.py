@@ -11,7 +11,9 @@ from relayauth.errors import UnavailableError
 from relayauth.guard.arguments.authorized import USES, authorized_call
 from relayauth.guard.http.errors import HttpError, as_http_error
 from relayauth.guard.messages import lists
-from relayauth.guard.messages.calls import Call, RefusedToolError, handle_call
+from relayauth.guard.messages.admission import Call, RefusedToolError
+from relayauth.guard.messages.calls import handle_call
+from relayauth.guard.messages.tidying import undecided_call
 from relayauth.guard.request import DeniedError, authenticated
 from relayauth.guard.runtime import Runtime
 
@@ -36,7 +38,8 @@ class Guard(Middleware):
                 self._explain_empty_lists()
                 return []
             raise _as_mcp_error(kind, HttpError(401, "A bearer token is required"))
-        outer = authorized_call.set(None)
+        request.inner_requests += request.decided
+        outer, waiting = authorized_call.set(None), undecided_call.set(None)
         try:
             if kind is None:
                 listed = await call_next(context)
@@ -45,6 +48,7 @@ class Guard(Middleware):
             return await _refusing_in_mcp(call, call_next)
         finally:
             authorized_call.reset(outer)
+            undecided_call.reset(waiting)
 
     def _explain_empty_lists(self) -> None:
         if not self._has_explained:

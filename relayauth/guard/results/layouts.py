@@ -16,7 +16,7 @@ from relayauth.components.paths import CallPath
 from relayauth.components.serializers import has_a_model_serializer
 from relayauth.config.settings import Settings
 from relayauth.guard.results.tracing import Tracer, is_equal, is_plain
-from relayauth.hooks.tools import collected
+from relayauth.hooks.tools import collected, note_inner_result
 from relayauth.policy.action import Action
 from relayauth.policy.results.layout import (
     UNTRACED,
@@ -47,13 +47,41 @@ def _earlier_results(_function: Hashable, _guarded: frozenset[str]) -> _Earlier:
 class Returned(list[Any]):
     """The objects that one call's result is made of, or the JSON that a cache gave for them."""
 
-    def __init__(self, settings: Settings, action: Action, path: CallPath) -> None:
-        entities = (settings.entities[rows.entity] for rows in action.declared.rows)
-        self.guarded = frozenset(name for entity in entities for name in entity.guarded)
-        self.earlier = _earlier_results(code_behind(path), self.guarded)
+    def __init__(self, guarded: frozenset[str], earlier: _Earlier) -> None:
+        self.guarded = guarded
+        self.earlier = earlier
+        self.has_inner_objects = False
+        """Whether a call that the tool made gave a result that was made of objects."""
 
 
-def needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
+def tracing_for(action: Action, path: CallPath) -> Returned | None:
+    """Where the objects of this call are to be collected, if they matter."""
+    if _needs_tracing(action.settings, action, path):
+        entities = (action.settings.entities[rows.entity] for rows in action.declared.rows)
+        guarded = frozenset(name for entity in entities for name in entity.guarded)
+        return Returned(guarded, _earlier_results(code_behind(path), guarded))
+    if isinstance(outer := collected(), Returned) and not action.declared.rows:
+        return Returned(outer.guarded, outer.earlier)  # a traced tool may pass this result on
+    return None
+
+
+def without_origin(result: Any, returned: Returned | None) -> Any:
+    """A result that is not filtered. If a traced tool has asked for it, that tool learns of it."""
+    origin = _origin_of(result)
+    if origin is not None:
+        meta = {key: value for key, value in result.meta.items() if key != _ORIGIN}
+        result = result.model_copy(update={"meta": meta or None})
+    if returned and isinstance(outer := collected(), Returned):
+        outer.has_inner_objects |= origin != _PLAIN
+        note_inner_result(result, returned)
+    return result
+
+
+def _origin_of(result: Any) -> object:
+    return (result.meta or {}).get(_ORIGIN) if isinstance(result, ToolResult) else None
+
+
+def _needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
     """Whether it matters what a serializer does with the objects that the tool returns."""
     if not action.declared.rows or not isinstance(path.innermost, FunctionTool):
         return False
@@ -76,13 +104,13 @@ def _classes_in(layout: Layout) -> set[type]:
 def with_its_origin(result: Any) -> Any:
     """Notes in a traced result what it was made of. A cache keeps only that, and the JSON.
 
-    The note never reaches a client, since a filtered result is rebuilt with no `_meta`.
+    No client gets the note: see `without_origin`. A filtered result is rebuilt with no `_meta`.
     """
     returned = collected()
     if not (returned and isinstance(returned, Returned) and type(result) is ToolResult):
         return result
     sent = result.structured_content
-    is_json = all(
+    is_json = not returned.has_inner_objects and all(
         is_equal(sent, {"result": value}) or is_equal(sent, value) or is_plain(value)
         for value in returned
     )
@@ -92,15 +120,13 @@ def with_its_origin(result: Any) -> Any:
 
 def as_returned(layout: Layout, returned: Returned, result: Any, sent: Any) -> Layout:
     """`sent` is the result's JSON. Raises WithheldError if nothing tells what that was made of."""
-    origin = (getattr(result, "meta", None) or {}).get(_ORIGIN)
+    origin = _origin_of(result)
     is_foreign = origin not in (None, _PLAIN, returned.earlier.name)
     if is_foreign and not layout.is_described:
         raise WithheldError(
-            "a cache has it from another process, and the objects that it was made of cannot be "
-            "seen; give the tool a result type"
+            "a cache has it from another process, or from before its guarded fields changed, so "
+            "the objects that it was made of cannot be seen; give the tool a result type"
         )
-    if origin == _PLAIN and not layout.notes:
-        return layout  # it had no objects to lose anything from, and no type says otherwise
     earlier, guarded = returned.earlier.notes, returned.guarded
     known = [form for forms in list(earlier.values()) for form in forms]
     if not returned:

@@ -101,17 +101,14 @@ class Tracer:
             if key in computed:
                 form.members.setdefault(key, Member()).is_computed = True
             made[key] = None if key in computed else {name: fields[name] for name in lost}
-            if isinstance(sent[key], dict | list):
+            if isinstance(sent[key], dict | list) and key in computed:
+                inside.setdefault(key, []).append((getattr(value, computed[key]), sent[key]))
+            elif isinstance(sent[key], dict | list):
                 alike = [fields[name] for name in lost if _is_alike(fields[name], sent[key])]
-                source = (
-                    getattr(value, computed[key])
-                    if key in computed
-                    else alike[0]
-                    if len(alike) == 1
-                    else None
+                inside.setdefault(key, []).append(
+                    (alike[0] if len(alike) == 1 else None, sent[key])
                 )
-                inside.setdefault(key, []).append((source, sent[key]))
-                if source is not None and _is_alike(source, sent[key]):
+                if len(alike) == 1:  # it is that field under another name
                     del made[key]
         blinded = {name: Blinded(name, value) for name in self._guarded if made}
         for key, source in made.items() if self._guarded else ():

@@ -193,6 +193,8 @@ def _lineage(query: Query, entity: Entity) -> frozenset[Entity]:
     found, waiting = {entity}, [entity]
     for child in waiting:
         parents = user.lineage if child == user.entity else stored.get(child, _NOT_STORED).parents
+        if child != user.entity and entity in parents:
+            raise ValueError("an entity is among its own ancestors")  # Cedar refuses those too
         waiting += (parent for parent in parents if parent not in found)
         found.update(parents)
     return frozenset(found)

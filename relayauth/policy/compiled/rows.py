@@ -118,7 +118,7 @@ class RowPolicy:
         try:
             return self._quick_form(test)
         except UnsupportedError:
-            self.may_fail |= may_fail(test)
+            self.may_fail |= may_fail(test) or any(isinstance(node, In) for node in walk(test))
             return partial(self._on_the_whole_row, compile_expr(test), attribute_names_in([test]))
 
     def _quick_form(self, test: Expr) -> Binder:

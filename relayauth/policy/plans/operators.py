@@ -63,6 +63,11 @@ def _in_any(ranges: tuple[Ip, ...]) -> Callable[[Ip], bool]:
     return lambda address: any(map(address.within, ranges))
 
 
+def _equal(left: Value, right: Value) -> bool:
+    """To Python, 1 is True."""
+    return bool(left == right) and (type(left) is bool) is (type(right) is bool)
+
+
 def _get_tag(_entity: Entity, tag: str) -> Value:
     raise KeyError(tag)  # no entity has tags
 
@@ -87,7 +92,7 @@ UNARY: dict[UnaryOperator, Callable[[Value], Value]] = {
     "to_days": _whole(DAY),
 }
 BINARY: dict[BinaryOperator, Callable[[Value, Value], Value]] = {
-    "eq": operator.eq,
+    "eq": _equal,
     "less": operator.lt,
     "less_eq": operator.le,
     "greater": operator.gt,

@@ -217,9 +217,13 @@ def _without_effect(project: Project, reach: Reach) -> Iterator[Finding]:
     settings = project.settings
     for policy in reversed(project.engine.policies.policies):  # of two alike, the later is named
         is_for_an_upstream = any(map(settings.may_appear_later, policy.actions or ()))
-        if is_for_an_upstream or (policy.is_open and project.unseen) or reach.decides(policy):
+        if (
+            is_for_an_upstream
+            or (policy.covers_unnamed_actions and project.unseen)
+            or reach.decides(policy)
+        ):
             continue
-        may_matter = policy.reason or (policy.is_open and settings.upstreams)
+        may_matter = policy.reason or (policy.covers_unnamed_actions and settings.upstreams)
         if reach.takes_effect(policy):
             if not may_matter and reach.drop(policy):
                 yield policy.finding(f"{policy.id} is redundant: removing it changes nothing")

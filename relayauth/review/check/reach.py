@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from relayauth.core.expression import Like, Read, SetLiteral, walk
-from relayauth.core.policies import Policy, held_against, scopes_in
+from relayauth.core.policies import Policy, scopes_in, strings_compared_with
 from relayauth.core.values import Entity
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
@@ -35,7 +35,7 @@ def _choosing(project: Project, action: Action) -> Iterator[str]:
 
 def fields_in(policy: Policy) -> list[str]:
     """The literals that it holds against `context.field`."""
-    return sorted(set(held_against(policy, FIELD, SetLiteral((FIELD,)))))
+    return sorted(set(strings_compared_with(policy, FIELD, SetLiteral((FIELD,)))))
 
 
 def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:

@@ -28,7 +28,7 @@ def _reasons(project: Project) -> Iterator[str]:
     for permit in permits:
         for name in _unlisted_in(project, permit):
             yield f'{permit.id} names "{name}", which no snapshot has'
-    if any(one.is_open for one in permits):
+    if any(one.covers_unnamed_actions for one in permits):
         yield from project.unseen
 
 
@@ -42,7 +42,7 @@ def _bearing_on_them(project: Project) -> tuple[object, ...]:
     policies = {
         (one.tenant, one.permits, one.tree.action, repr(one.condition))
         for one in project.engine.policies.policies
-        if one.is_open or _unlisted_in(project, one)
+        if one.covers_unnamed_actions or _unlisted_in(project, one)
     }
     entries = {
         (kind, key): entry

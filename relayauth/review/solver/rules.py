@@ -21,7 +21,7 @@ from relayauth.core.checks import (
     WithinBounds,
 )
 from relayauth.core.expression import Path, Read, walk
-from relayauth.core.policies import Policy, scopes_in
+from relayauth.core.policies import Policy, computes_scopes, scopes_in
 from relayauth.core.values import Entity
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape, argument_path
@@ -266,7 +266,9 @@ class Encoding:
 
         for name in confirming:
             yield given[name]
-            if name in asked:
+            if any(map(computes_scopes, self.policies)):  # then it may be any scope that is held
+                yield t.both(holds([name]), self._unknowns.flag(self, name))
+            elif name in asked:
                 # The engine gives up one scope after another, while the call stays allowed. So
                 # when it comes to this one it has all others, or some with which it is allowed.
                 others = {one: test for one, test in asked.items() if one != name}

@@ -2,17 +2,19 @@ import time
 from datetime import UTC, datetime
 from enum import Enum
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import pytest
 from fastmcp import Context, FastMCP
 from fastmcp.server import create_proxy
+from fastmcp.server.middleware import Middleware
 from fastmcp.server.middleware.caching import ResponseCachingMiddleware
 from fastmcp.tools import ToolResult
 from key_value.aio.stores.memory import MemoryStore
 from pydantic import (
     BaseModel,
     Field,
+    PlainSerializer,
     PrivateAttr,
     computed_field,
     field_serializer,
@@ -370,3 +372,99 @@ async def test_all_of_an_inner_results_json_is_traced_in_any_wrapping(modern_sit
     user = await serve_page(modern_site, server, "unwrapped", "wrapped")
     for reply in (await user.call("unwrapped"), await user.call("wrapped")):
         assert "open" in reply.raw and "secret" not in reply.raw
+
+
+IS_HELD = PERMIT_ALL + forbid("row:view", "resource has hold && resource.hold")
+ONE_IS_HELD = [Held(id=1, title="secret", hold=True)]
+
+
+async def test_objects_that_middleware_adds_to_a_plain_result_are_traced(modern_site):
+    class Enriches(Middleware):
+        async def on_call_tool(self, context, call_next):
+            meta = (await call_next(context)).meta
+            return ToolResult(structured_content={"items": ONE_IS_HELD}, meta=meta)
+
+    server = FastMCP("test", middleware=[Enriches()])
+    server.tool(lambda: {"ids": [1]}, name="listed")
+    user = await serve_page(
+        modern_site, server, "listed", attributes={"hold": "Bool?"}, policies=IS_HELD
+    )
+    assert (await user.call("listed")).data == {"items": []}
+
+
+async def test_an_inner_result_from_a_cache_shows_no_more_than_a_new_one(modern_site):
+    cache = ResponseCachingMiddleware(call_tool_settings={"included_tools": ["inner"]})
+    server = FastMCP("test", middleware=[cache])
+    server.tool(lambda: {"items": ONE_IS_HELD}, name="inner")
+
+    @server.tool
+    async def outer():
+        return await server.call_tool("inner")
+
+    user = await serve_page(
+        modern_site, server, "outer", attributes={"hold": "Bool?"}, policies=IS_HELD
+    )
+    assert [(await user.call("outer")).data for _ in range(2)] == [{"items": []}] * 2
+    assert "origin" not in (await user.call("inner")).raw
+
+
+async def test_rows_that_a_pages_serializer_writes_are_filtered_and_kept(modern_site):
+    class Cut(BaseModel):
+        items: list[dict]
+        limit: int = 5
+
+        @field_serializer("items")
+        def cut(self, items):
+            return items[: self.limit]
+
+    def listed() -> Cut:
+        return Cut(items=[{"id": 1}, {"id": 2}])
+
+    (server := FastMCP("test")).tool(listed)
+    user = await serve_page(modern_site, server, "listed")
+    assert (await user.call("listed")).data == {"items": [{"id": 1}], "limit": 5}
+
+
+async def test_a_computed_list_or_object_goes_with_the_guarded_field_that_it_reads(modern_site):
+    class Employee(BaseModel):
+        id: int
+        held: str
+
+        @computed_field
+        def terms(self) -> list[str]:
+            return ["Ann", self.held]
+
+        @computed_field
+        def links(self) -> dict[str, str]:
+            return {"tax": f"/tax/{self.held}"}
+
+        @computed_field
+        def own(self) -> dict[str, str]:
+            return {"self": f"/staff/{self.id}"}
+
+    def staff() -> list[Employee]:
+        return [Employee(id=1, held="secret")]
+
+    (server := FastMCP("test")).tool(staff)
+    config = {
+        "entities": {"Employee": {"guarded": ["held"]}},
+        "tools": {"staff": {"rows": "Employee"}},
+    }
+    await modern_site.start(server, PERMIT_ALL + forbid("field:view"), **config)
+    assert (await modern_site.user().call("staff")).data == [{"id": 1, "own": {"self": "/staff/1"}}]
+
+
+async def test_a_row_that_a_serializer_has_made_a_reference_of_is_left_out(modern_site):
+    reference = Annotated[Held, PlainSerializer(lambda row: {"ref": row.title}, return_type=dict)]
+
+    class Board(BaseModel):
+        items: list[Held]
+        top: reference
+        related: list[reference]
+
+    def listed() -> Board:
+        return Board(items=HELD, top=HELD[1], related=HELD[1:])
+
+    (server := FastMCP("test")).tool(listed)
+    reply = await (await serve_page(modern_site, server, "listed")).call("listed")
+    assert reply.data == {"items": [{"id": 1, "title": "open"}], "related": []}

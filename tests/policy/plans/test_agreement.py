@@ -13,17 +13,17 @@ from hypothesis import strategies as st
 from relayauth.access.principal import Principal
 from relayauth.access.rows import RowFilter
 from relayauth.config.model import Rows
-from relayauth.core.cedar import ask_cedar
+from relayauth.core.cedar import Stored, ask_cedar
 from relayauth.core.request import Reading
 from relayauth.core.unknowns import NO_OPEN_TESTS
-from relayauth.core.values import BeyondCedarError, Datetime, UnfitError, converter
+from relayauth.core.values import BeyondCedarError, Datetime, Entity, UnfitError, converter
 from relayauth.policy.compiled.expressions import ask_compiled, compiled
 from relayauth.policy.compiled.rows import row_as_entity
 from relayauth.policy.plans.operators import FAILURES
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
 from tests.deciding import decide
-from tests.policy.generator import ACT, APPS, LONGS, NOW, SETTINGS, STRINGS, Generator
+from tests.policy.generator import ACT, APPS, LONGS, NOW, SETTINGS, STRINGS, Generator, engine_of
 from tests.strategies import JSON
 
 
@@ -311,3 +311,19 @@ def test_every_datetime_that_cedar_has_is_read_and_written_as_cedar_does(text):
     policy = f"permit (principal, action, resource) when {{ {condition} }};"
     request = {"principal": 'A::"a"', "action": 'Action::"a"', "resource": 'A::"a"'}
     assert cedarpy.is_authorized(request, policy, []).allowed
+
+
+def test_a_datetime_past_cedars_range_is_unknown():
+    with pytest.raises(BeyondCedarError):
+        converter("datetime")("9999-12-31T23:59:59-23:59:59")
+
+
+@pytest.mark.parametrize("condition", ["1 == true", 'resource in Row::"other"'])
+def test_the_compiled_policies_deny_the_oddities_that_cedar_does(condition):
+    text = f'permit (principal, action == Action::"row:view", resource) when {{ {condition} }};'
+    principal = Principal(engine_of(text), Generator(0).caller())
+    row, other = Entity("Row", "row"), Entity("Row", "other")
+    in_a_cycle = {row: Stored({}, [other]), other: Stored({}, [row])} if "in" in condition else {}
+    reading = Reading(principal.user, {row: NO_OPEN_TESTS}, {}, in_a_cycle)
+    query = principal.engine.row_action("row:view", "Row").covering.query(reading, {})
+    assert not next(ask_cedar(query)).allowed and not next(ask_compiled(query)).allowed

@@ -209,6 +209,15 @@ mcp = FastMCP("test", lifespan=starting)
 @mcp.tool
 def t(): ...
 """
+SUBCLASSED = """
+class Blocking(FastMCP):
+    async def call_tool(self, name, *args, **kwargs):
+        assert name != "%s"
+        return await super().call_tool(name, *args, **kwargs)
+mcp = Blocking("test")
+@mcp.tool
+def t(): ...
+"""
 TYPED = "@mcp.tool\ndef t(a: %s): ..."
 
 
@@ -229,6 +238,7 @@ TYPED = "@mcp.tool\ndef t(a: %s): ..."
         (STOCK % "rate_limiting.RateLimitingMiddleware(%s, global_limit=True)", "6", "600"),
         (STOCK % "response_limiting.ResponseLimitingMiddleware(max_size=%s)", "100", "1000"),
         (STARTING, "t", "other"),
+        (SUBCLASSED, "t", "other"),
         (TYPED, "LOWER, b: str", "str, b: LOWER"),
         (SETTLING, "lower", "strip"),
         (TOLERANT, "live", "test"),

@@ -236,17 +236,25 @@ def test_a_mounted_server_that_cannot_list_its_tools(tmp_path, command, undecide
     assert not fastmcp.settings.mounted_components_raise_on_load_error
 
 
-def gated(scopes):
+def with_judged_values(scopes):
     return {"tools": {"open_port": {"scopes": scopes}}}
 
 
 @pytest.mark.parametrize(
     ("before", "after", "keys"),
     [
-        (gated("${ONE:-a}"), gated("${TWO:-a}"), ["tools.open_port.scopes"]),
-        (gated(["a"]), gated(["${ONE:-a}"]), ["tools.open_port.scopes"]),
-        (gated("${SET_HERE:-a}"), gated("${SET_HERE:-b}"), ["tools.open_port.scopes"]),
-        (gated("${ONE:-a}"), gated(["${ONE:-a}"]), []),
+        (
+            with_judged_values("${ONE:-a}"),
+            with_judged_values("${TWO:-a}"),
+            ["tools.open_port.scopes"],
+        ),
+        (with_judged_values(["a"]), with_judged_values(["${ONE:-a}"]), ["tools.open_port.scopes"]),
+        (
+            with_judged_values("${SET_HERE:-a}"),
+            with_judged_values("${SET_HERE:-b}"),
+            ["tools.open_port.scopes"],
+        ),
+        (with_judged_values("${ONE:-a}"), with_judged_values(["${ONE:-a}"]), []),
         ({"audit": "${ONE:-a.jsonl}"}, {"audit": "${TWO:-a.jsonl}"}, []),
     ],
 )
