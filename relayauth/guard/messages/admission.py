@@ -22,6 +22,7 @@ from relayauth.access.reading import JsonArguments, arguments_read
 from relayauth.access.refusals import denial_text
 from relayauth.audit.telemetry import count_decision
 from relayauth.components.inventory import Entry
+from relayauth.components.paths import CallPath
 from relayauth.config.limits import ADDRESS_LENGTH
 from relayauth.config.settings import Kind
 from relayauth.core.authorize import Permit
@@ -85,6 +86,7 @@ class Invalid(NamedTuple):
     """The arguments are not valid as they are, and so nothing has been judged."""
 
     operation: Operation
+    path: CallPath
     error: FastMCPError
 
 
@@ -166,8 +168,9 @@ async def _validate(call: Call, found: Entry | None) -> Arguments:
         arguments = await arguments_of(path, raw, operation.input)
     except (FastMCPError, PydanticValidationError) as error:
         if isinstance(error, FastMCPError) and len(str(error)) <= _LONGEST_ERROR:
-            raise _InvalidError(operation, error) from None
-        raise _InvalidError(operation, ValidationError(str(error)[:_LONGEST_ERROR])) from None
+            raise _InvalidError(operation, path, error) from None
+        shortened = ValidationError(str(error)[:_LONGEST_ERROR])
+        raise _InvalidError(operation, path, shortened) from None
     if request.reply.ticket and not call.is_nested:
         return await (await Confirmation.of(runtime, request, operation, arguments)).redeem()
     return arguments

@@ -1,5 +1,6 @@
 """One call of a tool, read of a resource or get of a prompt, from its name to its result."""
 
+import asyncio
 import logging
 from contextlib import suppress
 from typing import Any
@@ -11,7 +12,12 @@ from relayauth.access.row_walk import WithheldError
 from relayauth.access.rows import ForbiddenError
 from relayauth.components.kinds import SafeToShow
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.guard.arguments.authorized import authorized_call
+from relayauth.guard.arguments.authorized import (
+    AuthorizedCall,
+    ChangedError,
+    address_in,
+    authorized_call,
+)
 from relayauth.guard.messages.admission import (
     Admitted,
     Call,
@@ -27,7 +33,7 @@ from relayauth.guard.messages.tidying import Undecided, has_own_middleware, unde
 from relayauth.guard.request import DeniedError
 from relayauth.guard.results.filtering import filter_result
 from relayauth.guard.results.layouts import tracing_for, without_origin
-from relayauth.guard.results.limits import within_limits
+from relayauth.guard.results.limits import hold_back_limits, within_limits
 from relayauth.guard.results.made_for import MadeForAnotherError, if_made_for
 from relayauth.guard.runtime import RECHECK_SECONDS
 from relayauth.hooks.tools import collecting_returned
@@ -49,7 +55,7 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
         return _without_running(call, outcome)
     run = _Run(call, outcome)
     try:
-        result = await run.pass_on(call_next)
+        result = await run.pass_on(call_next, call.context)
     except Exception as error:
         raise run.failure(error) from error.__cause__
     return await run.finish(result)
@@ -73,10 +79,13 @@ class _Run:
         self._began = call.runtime.clock()
         self._returned = tracing_for(admitted.action, admitted.arguments.path)
 
-    async def pass_on(self, call_next: CallNext[Any, Any]) -> Any:
+    async def pass_on(self, call_next: CallNext[Any, Any], context: MiddlewareContext[Any]) -> Any:
+        """The request that was judged goes on as `admit` has pinned it. Any other goes as it is."""
+        if context is self._call.context or context.message == self._call.context.message:
+            context = self._admitted.context
         # The objects that the tool returns show what a serializer has done with their fields.
         with collecting_returned(self._returned):
-            return await call_next(self._admitted.context)
+            return await call_next(context)
 
     def failure(self, error: Exception) -> Exception:
         """What the caller is told of an error in the component or in a middleware."""
@@ -101,7 +110,7 @@ class _Run:
                 )
             if isinstance(result, INPUT_REQUIRED):
                 return await pass_on_question(runtime, request, action.operation, arguments, result)
-            result = if_made_for(result, request.caller)
+            result = if_made_for(result, request.principal)
             if not action.declared.rows:
                 return without_origin(result, self._returned)
             filtered = await filter_result(request, action, path, result, self._returned, now)
@@ -116,18 +125,31 @@ class _TidiedCall:
     """A call whose arguments are not valid as they came, on a server with middleware of its own.
 
     Such middleware may drop a stray key, or parse a list that a model wrote as text. So the request
-    is passed on with no Permit, and is admitted after the first middleware that makes it valid.
+    is passed on with no Permit, and is judged after the first middleware that makes it valid. It is
+    judged only once, however often a middleware passes it on.
     """
 
     def __init__(self, call: Call, invalid: Invalid) -> None:
         self._call = call
+        self._address = address_in(call.context.message)
         self._outcome: _Run | Question | Invalid | Exception = invalid
+        self._is_filtered = bool(
+            call.request.principal.engine.action(invalid.operation).declared.rows
+        )
+        if self._is_filtered:
+            hold_back_limits(invalid.path)
+        self._authorized: AuthorizedCall | None = None
+        self._judging = asyncio.Lock()
 
     async def handle(self, call_next: CallNext[Any, Any]) -> Any:
-        """Whatever the middleware answers or raises counts only if the call has been admitted."""
-        waiting = undecided_call.set(Undecided(self._call.runtime.server, self._admit))
+        """What the middleware answers or raises counts only if the call has been admitted."""
+        undecided = Undecided(self._call.runtime.server, self._is_filtered, self._at_a_checkpoint)
+        waiting = undecided_call.set(undecided)
         try:
             result = await call_next(self._call.context)
+            if isinstance(self._outcome, Invalid):
+                why = "a middleware answered before the arguments were valid; put any cache last"
+                logger.warning("the answer to a call of %r is discarded: %s", self._address, why)
         except Exception as error:
             if isinstance(self._outcome, _Run):
                 raise self._outcome.failure(error) from error.__cause__
@@ -139,30 +161,40 @@ class _TidiedCall:
             raise self._outcome
         return _without_running(self._call, self._outcome)
 
-    async def _admit(
+    async def _at_a_checkpoint(
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any], may_go_on: bool
     ) -> Any:
         """`may_go_on` says whether more middleware follows that could make the arguments valid."""
-        call = self._call._replace(context=context)
+        if address_in(context.message) != self._address:
+            raise ChangedError("The request changed before it was authorized")
+        async with self._judging:
+            if isinstance(self._outcome, Invalid):
+                await self._judge(self._call._replace(context=context))
+        match outcome := self._outcome:
+            case _Run():
+                waiting, earlier = undecided_call.set(None), authorized_call.set(self._authorized)
+                try:
+                    return await outcome.pass_on(call_next, context)
+                finally:
+                    undecided_call.reset(waiting)
+                    authorized_call.reset(earlier)
+            case Question(result):
+                return result
+            case Invalid() if may_go_on:
+                return await call_next(context)
+        raise outcome.error if isinstance(outcome, Invalid) else outcome
+
+    async def _judge(self, call: Call) -> None:
         waiting, earlier = undecided_call.set(None), authorized_call.set(None)
         try:
-            try:
-                outcome = await admit(call)
-            except Exception as refusal:
-                self._outcome = refusal
-                raise
-            if isinstance(outcome, Admitted):
-                self._outcome = run = _Run(call, outcome)
-                return await run.pass_on(call_next)
+            outcome = await admit(call)
+            self._authorized = authorized_call.get()
+            self._outcome = _Run(call, outcome) if isinstance(outcome, Admitted) else outcome
+        except Exception as refusal:
+            self._outcome = refusal
         finally:
             undecided_call.reset(waiting)
             authorized_call.reset(earlier)
-        self._outcome = outcome
-        if isinstance(outcome, Question):
-            return outcome.result
-        if not may_go_on:
-            raise outcome.error
-        return await call_next(context)
 
 
 def _withheld(call: Call, action: Action, error: Exception) -> DeniedError:

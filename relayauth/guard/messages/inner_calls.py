@@ -105,7 +105,7 @@ async def _marking(run: Callable[..., Awaitable[Any]]) -> Any:
     before = request.inner_requests if request else 0
     result = await run(run_middleware=False)
     has_asked = request is not None and request.inner_requests > before
-    return marked_for(result, request.caller) if request and has_asked else result
+    return marked_for(result, request.principal) if request and has_asked else result
 
 
 def skips_middleware() -> bool:

@@ -14,6 +14,7 @@ from relayauth.guard.arguments.authorized import USES
 class Undecided(NamedTuple):
     root: FastMCP[Any]
     """The protected server."""
+    is_filtered: bool
     admit: Callable[[MiddlewareContext[Any], CallNext[Any, Any], bool], Awaitable[Any]]
 
 

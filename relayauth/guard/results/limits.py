@@ -8,6 +8,7 @@ from fastmcp.server.middleware.response_limiting import ResponseLimitingMiddlewa
 
 from relayauth.components.paths import CallPath, Hop
 from relayauth.guard.arguments.authorized import authorized_call
+from relayauth.guard.messages.tidying import undecided_call
 
 
 def hold_back_limits(path: CallPath) -> None:
@@ -40,7 +41,7 @@ async def _unless_filtered(
     context: MiddlewareContext[Any],
     call_next: CallNext[Any, Any],
 ) -> Any:
-    if (authorized := authorized_call.get()) and authorized.is_filtered:
+    if (call := authorized_call.get() or undecided_call.get()) and call.is_filtered:
         return await call_next(context)
     return await type(limiter).on_call_tool(limiter, context, call_next)
 

@@ -6,7 +6,8 @@ A cache that does not tell callers apart would give one caller what another was 
 import hashlib
 from typing import Any
 
-from relayauth.caller import Caller
+from relayauth.access.principal import Principal
+from relayauth.audit.log import identity_of
 
 _MADE_FOR = "relayauth/made-for"
 
@@ -15,23 +16,24 @@ class MadeForAnotherError(Exception):
     pass
 
 
-def marked_for(result: Any, caller: Caller) -> Any:
-    if not hasattr(result, "meta"):
+def marked_for(result: Any, principal: Principal) -> Any:
+    """A mark that is there already stays: a cache further in may have given that result."""
+    if not hasattr(result, "meta") or _MADE_FOR in (result.meta or {}):
         return result
-    return result.model_copy(update={"meta": {**(result.meta or {}), _MADE_FOR: _name(caller)}})
+    return result.model_copy(update={"meta": {**(result.meta or {}), _MADE_FOR: _name(principal)}})
 
 
-def if_made_for(result: Any, caller: Caller) -> Any:
+def if_made_for(result: Any, principal: Principal) -> Any:
     """The result without its mark. Raises MadeForAnotherError."""
     if _MADE_FOR not in (meta := getattr(result, "meta", None) or {}):
         return result
-    if meta[_MADE_FOR] != _name(caller):
+    if meta[_MADE_FOR] != _name(principal):
         raise MadeForAnotherError
     others = {key: value for key, value in meta.items() if key != _MADE_FOR}
     return result.model_copy(update={"meta": others or None})
 
 
-def _name(caller: Caller) -> str:
-    return hashlib.sha256(
-        ascii((caller.tenant, caller.subject, caller.client)).encode()
-    ).hexdigest()
+def _name(principal: Principal) -> str:
+    """It differs too for two tokens of one person that have different scopes or claims."""
+    who = (identity_of(principal.caller), principal.audit_claims.encoded)
+    return hashlib.sha256(ascii(who).encode()).hexdigest()

@@ -90,6 +90,8 @@ class Tracer:
                     inside.setdefault(key, []).append((given, written))
                     if self._guarded and not _is_alike(given, written):
                         made[key] = given
+                    elif self._guarded and _has_more_than(given, written, value, name):
+                        made[key] = None
                 elif self._guarded and written is not None and _is_rewritten(given, written):
                     made[key] = given
         form.lost |= lost
@@ -129,6 +131,17 @@ class Tracer:
 
 def _has_a_serializer_that_reads(class_: type) -> bool:
     return has_a_model_serializer(class_) or bool(fields_written_from_their_object(class_))
+
+
+def _has_more_than(given: Any, written: Any, owner: Any, field: str) -> bool:
+    """Whether a serializer that sees the whole owner has changed anything inside that field."""
+    class_ = type(owner)
+    if not (has_a_model_serializer(class_) or field in fields_written_from_their_object(class_)):
+        return False
+    try:
+        return bool(to_jsonable_python(given) != written)
+    except (ValueError, TypeError):
+        return True
 
 
 def _may_tell_of_other_fields(

@@ -139,18 +139,17 @@ UNTYPED = "untyped"
 def formats_in(schema: Mapping[str, Any]) -> frozenset[tuple[tuple[str, ...], str]]:
     """The `format` of each text in an input schema, by its path. Lists are entered."""
     found = set()
-    waiting: list[tuple[tuple[str, ...], Place, frozenset[int]]] = [
-        ((), Place.of(schema), frozenset())
-    ]
-    for path, place, above in islice(waiting, _MOST_PLACES):
-        if not (new := [part for part in place.parts if id(part) not in above]):
-            continue  # a recursive type has met itself
-        for format_ in (part.get("format") for part in new):
-            if isinstance(format_, str):
+    waiting: list[tuple[tuple[str, ...], Any, tuple[int, ...]]] = [((), schema, ())]
+    for path, node, above in islice(waiting, _MOST_PLACES):
+        # A part that is among those above belongs to a recursive type, and has been gone through.
+        for part in (part for part in Place.of(node, schema).parts if id(part) not in above):
+            if isinstance(format_ := part.get("format"), str):
                 found.add((path, "uuid" if format_.startswith("uuid") else format_))
-        trail = above.union(map(id, new))
-        waiting += [((*path, name), place.any_member(name), trail) for name in place.names]
-        waiting.append((path, place.items, trail))
+            trail = (*above, id(part))
+            for items in filter(None, (*part.get("prefixItems", ()), part.get("items"))):
+                waiting.append((path, items, trail))
+            for name, inner in part.get("properties", {}).items():
+                waiting.append(((*path, name), inner, trail))
     return frozenset(found)
 
 

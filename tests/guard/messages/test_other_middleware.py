@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from contextlib import suppress
 
 import pytest
 from fastmcp import FastMCP
@@ -149,6 +150,7 @@ async def test_a_shared_cache_gives_nobody_the_results_of_anothers_inner_calls(
 
     class ForEveryone(Middleware):
         async def on_call_tool(self, context, call_next):
+            await server.list_tools()
             if context.message.name not in kept:
                 kept[context.message.name] = await call_next(context)
             return kept[context.message.name]
@@ -168,4 +170,35 @@ async def test_a_shared_cache_gives_nobody_the_results_of_anothers_inner_calls(
         reply = await admin.call("summary")
         assert reply.text == "secret" and "made-for" not in reply.raw
     assert "a cache has kept it for another caller" in (await other.call("summary")).text
+    assert not (await modern_site.user("admin", scope="other").call("summary")).ok
     assert [(await user.call("weather")).text for user in (admin, other)] == ["sunny"] * 2
+
+
+@pytest.mark.parametrize("first", ["mirrors", "retries", "limits"])
+async def test_a_tidied_call_is_judged_once_whatever_comes_before_the_tidier(modern_site, first):
+    class PassesOnTwice(Middleware):
+        async def on_call_tool(self, context, call_next):
+            result = await call_next(context)
+            name = "other" if first == "mirrors" else context.message.name
+            with suppress(Exception):
+                await call_next(
+                    context.copy(message=context.message.model_copy(update={"name": name}))
+                )
+            return result
+
+    ahead = ResponseLimitingMiddleware(max_size=500) if first == "limits" else PassesOnTwice()
+    server, ran = FastMCP("test", middleware=[ahead, DropsStrays()]), []
+    server.tool(
+        lambda: ran.append("docs") or {"items": [{"id": n} for n in range(100)]}, name="docs"
+    )
+    server.tool(lambda: ran.append("other"), name="other")
+    await modern_site.start(
+        server,
+        PERMIT_ALL + forbid("row:view", 'resource != Doc::"1"'),
+        entities={"Doc": {}},
+        tools={"docs": {"rows": {"entity": "Doc", "at": "items"}}},
+    )
+    reply = await modern_site.user().call("docs", {"toolCallId": "a"})
+    assert reply.data == {"items": [{"id": 1}]}
+    assert ran == ["docs"] * (2 if first == "retries" else 1)
+    assert len(modern_site.audit("call")) == 1
