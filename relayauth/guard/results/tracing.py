@@ -169,10 +169,10 @@ def _computed_fields(value: Any) -> dict[str, str]:
 
 def is_plain(value: Any) -> bool:
     """Whether it is dicts and lists of scalars, with no object that a serializer could change."""
-    if isinstance(value, dict):
-        return all(map(is_plain, value.values()))
-    if isinstance(value, _LISTS):
-        return all(map(is_plain, value))
+    if isinstance(value, (dict, *_LISTS)):
+        items = value.values() if isinstance(value, dict) else value
+        # This runs on the event loop, and the first test is far quicker.
+        return _SCALARS.issuperset(map(type, items)) or all(map(is_plain, items))
     return not isinstance(value, Iterator) and _fields_of(value) is None
 
 
