@@ -1,6 +1,6 @@
 """The policies that cover an operation, fitted to the names, tags and spellings that it has."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from relayauth.config.model import Component
@@ -20,6 +20,11 @@ from relayauth.policy.spelling.comparisons import Place
 from relayauth.policy.spelling.kinds import Kind
 from relayauth.policy.spelling.literals import respelt
 from relayauth.policy.spelling.spellings import Spellings
+
+_MIXED = (
+    'the policies deny some absolute and some relative paths for "{}", and the other way of '
+    'writing would get past each; write them all in one way, or deny "tmp/*" as "*/tmp/*"'
+)
 
 
 def fitted(
@@ -46,7 +51,8 @@ def _in_both_readings(
     """The first reading respells only what this operation's own types and `arguments` say.
 
     The second also respells what may be meant so: an id that is a number or a text, a text id of a
-    type that other tools take as a number, and a bound path. So a guess can only deny.
+    type that other tools take as a number, a bound path, and a text that one policy compares with a
+    path or an address while another denies it by a pattern. So a guess can only deny.
     """
     declared = action.declared
     unbound = declared.model_copy(update={"bind": ()})
@@ -59,13 +65,25 @@ def _in_both_readings(
         possible = inference.joined(
             possible, inference.id_forms(operation, declared, mixed_as=kind)
         )
-    sure_action = _spelt(settings, action, policies, first, unbound)
-    if possible == first.ids and not declared.bind:
+    as_written = inference.denied_by_pattern(action.input, policies)
+    sure_action = _spelt(settings, action, policies, first, unbound, as_written)
+    if possible == first.ids and not declared.bind and not as_written:
         return sure_action
     second = _spelt(settings, action, policies, replace(of_server, ids=possible), declared)
-    if possible == first.ids and second.kinds.declared == sure_action.kinds.declared:
+    if possible == first.ids and _respell_alike(sure_action, second, as_written):
         return sure_action
     return replace(sure_action, second_reading=second, fault=sure_action.fault or second.fault)
+
+
+def _respell_alike(first: Action, second: Action, in_doubt: Collection[Place]) -> bool:
+    def kind_of(action: Action, place: Place) -> Kind | None:
+        if place.part == "attribute":
+            return action.spellings.attributes.get(place.path[0])
+        return action.kinds.inferred.get(place.path)
+
+    if (first.kinds.declared, first.fault) != (second.kinds.declared, second.fault):
+        return False
+    return all(kind_of(first, place) == kind_of(second, place) for place in in_doubt)
 
 
 def _with_tags_at_worst(policy: Policy, unsure: frozenset[str]) -> Policy:
@@ -93,9 +111,10 @@ def _spelt(
     policies: Sequence[Policy],
     spellings: Spellings,
     declared: Component,
+    as_written: Collection[Place] = (),
 ) -> Action:
     kinds = inference.kinds_of_places(
-        action.operation, declared, action.input, spellings.attributes, policies
+        action.operation, declared, action.input, spellings.attributes, policies, as_written
     )
     attributes = {place.path[0]: kinds[place] for place in kinds if place.part == "attribute"}
     spellings = replace(spellings, attributes=attributes)
@@ -108,14 +127,14 @@ def _spelt(
     action = replace(action, policies=by_tenant, spellings=spellings)
     if (operation := action.operation) is None:
         return action
-    action = replace(action, kinds=_argument_kinds(action, operation, declared, kinds))
+    action = _with_argument_kinds(action, operation, declared, kinds)
     absent = dict.fromkeys(_absent_arguments(action, operation), False)
     return replace(action, present={**action.present, **absent})
 
 
-def _argument_kinds(
+def _with_argument_kinds(
     action: Action, operation: Operation, declared: Component, kinds: dict[Place, Kind]
-) -> ArgumentKinds:
+) -> Action:
     """A kind that only `bind` implies counts only where a decision rests on the argument's text."""
     policies = action.all_policies
     reads = inputs_of(policies) if kinds else {}
@@ -130,9 +149,13 @@ def _argument_kinds(
         if path in asked_for or reads is None or reads.get(path[0], {}) != {}:
             strict[path] = kind
             if kind == "path":
-                strict[path] = inference.anchored(path, types.get(path), action.input, policies)
+                anchored = inference.anchored(path, types.get(path), action.input, policies)
+                strict[path] = anchored or kind
+                if anchored is None:
+                    action = replace(action, fault=action.fault or _MIXED.format(".".join(path)))
     inferred = {place.path: kinds[place] for place in kinds if place.part == "input"}
-    return ArgumentKinds(strict, {path: inferred[path] for path in inferred.keys() - strict.keys()})
+    inferred = {path: inferred[path] for path in inferred.keys() - strict.keys()}
+    return replace(action, kinds=ArgumentKinds(strict, inferred))
 
 
 def _absent_arguments(action: Action, operation: Operation) -> Iterator[Path]:

@@ -1,7 +1,7 @@
 """Working out the Spellings from the types of arguments and results, and from `arguments`."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from relayauth.config.model import BUILT_IN_ENTITIES, Component
@@ -116,8 +116,12 @@ def kinds_of_places(
     arguments: Record,
     attributes: Mapping[str, Kind],
     policies: Sequence[Policy],
+    as_written: Collection[Place] = (),
 ) -> dict[Place, Kind]:
-    """Whatever a policy compares with a value of some kind is of that kind too."""
+    """Whatever a policy compares with a value of some kind is taken to be of that kind too.
+
+    No such guess is made for the places in `as_written`.
+    """
     kinds = {Place("attribute", (name,)): kind for name, kind in attributes.items()}
     if operation:
         for path, format_ in operation.formats:
@@ -133,24 +137,45 @@ def kinds_of_places(
         for group in groups
         for place in group
         for other in group
-        if other in kinds and place not in kinds
+        if other in kinds and place not in kinds and place not in as_written
     }:
         kinds |= new
     return kinds
 
 
-def anchored(path: Path, entity: str | None, arguments: Record, policies: Sequence[Policy]) -> Kind:
-    """`hr/pay` may well be `/data/hr/pay`, and so escape a forbid on that. So where the denying
-    literals of a path are all absolute or all relative, the argument must be so too."""
+def denied_by_pattern(arguments: Record, policies: Sequence[Policy]) -> set[Place]:
+    """The places that a denying `like` tests. Respelling one could remove what it looks for."""
+    comparisons = denying_comparisons(policies, arguments)
+    with_wildcards = (one for one in comparisons if any(text[1:] for text in one.patterns))
+    return {place for comparison in with_wildcards for place in comparison.places}
+
+
+def anchored(
+    path: Path, entity: str | None, arguments: Record, policies: Sequence[Policy]
+) -> Kind | None:
+    """`hr/pay` may well be `/data/hr/pay`, and so escape a forbid on that. So the argument must be
+    absolute or relative as the denying literals are. None if some need one, and some the other.
+
+    A path that is denied in both ways, as by `/data/hr/*` and `hr/*`, needs neither.
+    """
     patterns: set[Pattern] = set()
     for comparison in denying_comparisons(policies, arguments):
         if Place("input", path) in comparison.places:
             patterns.update(comparison.patterns)
         patterns.update((literal.id,) for literal in comparison.entities if literal.type == entity)
-    starts = {pattern[0][0] for pattern in patterns if _can_be_escaped(pattern, patterns)}
-    if starts == {"/"}:
-        return "absolute path"
-    return "relative path" if starts and "/" not in starts else "path"
+    texts = {"*".join(pattern) for pattern in patterns if _can_be_escaped(pattern, patterns)}
+    absolute = {text for text in texts if text.startswith("/")}
+    relative = texts - absolute
+    needs_absolute = any(relative.isdisjoint(_endings(text)) for text in absolute)
+    needs_relative = not relative <= {ending for text in absolute for ending in _endings(text)}
+    if needs_absolute and needs_relative:
+        return None
+    return "absolute path" if needs_absolute else "relative path" if needs_relative else "path"
+
+
+def _endings(absolute: str) -> list[str]:
+    """What is left of it from each folder on its way."""
+    return [absolute[index + 1 :] for index, character in enumerate(absolute) if character == "/"]
 
 
 def _can_be_escaped(pattern: Pattern, all_patterns: set[Pattern]) -> bool:

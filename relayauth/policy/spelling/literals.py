@@ -31,7 +31,12 @@ def respelt(
         if isinstance(node, pst.EntityLit):
             return pst.EntityLit(uid(node.value))
         if isinstance(node, pst.Like) and (kind := kind_in(node)):
-            return _respelt_like(node, kind, denies=from_pst(node) in policy.denying_tests)
+            denies, place = (
+                from_pst(node) in policy.denying_tests,
+                place_of(from_pst(node.base), arguments),
+            )
+            is_a_guess = place is not None and place.part == "attribute"
+            return _respelt_like(node, kind, denies=denies, is_a_guess=is_a_guess)
         if isinstance(node, pst.BinaryOp) and node.op not in ("and", "or"):
             as_equality = replace(node, op="eq") if node.op == "not_eq" else node
             if kind := kind_in(as_equality):
@@ -81,9 +86,12 @@ def _in_records(
     return pst.Record(pst.FrozenMap(fields))
 
 
-def _respelt_like(test: pst.Like, kind: Kind, *, denies: bool) -> pst.Expr:
+def _respelt_like(test: pst.Like, kind: Kind, *, denies: bool, is_a_guess: bool) -> pst.Expr:
     pattern = pattern_of(test.pattern)
-    tests = [_like(test.base, found) for found in respelt_patterns(kind, pattern, denies=denies)]
+    patterns = respelt_patterns(kind, pattern, denies=denies)
+    if denies and is_a_guess and pattern not in patterns:
+        patterns.append(pattern)  # for a value that is not of the kind, and so stays as it is
+    tests = [_like(test.base, found) for found in patterns]
     any_of_them = reduce(partial(pst.BinaryOp, "or"), tests)
     excluded = excluded_patterns(kind, pattern, denies=denies)
     none_of_these = [pst.UnaryOp("not", _like(test.base, other)) for other in excluded]

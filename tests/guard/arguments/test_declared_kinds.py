@@ -160,3 +160,61 @@ async def test_a_literal_inside_a_record_is_spelt_too(modern_site):
     user = await caller(modern_site, PERMIT_ALL + wall)
     assert "Insufficient permissions" in (await user.call("read", {"path": "/data/hr/"})).text
     assert (await user.call("read", {"path": "/data/public"})).ok
+
+
+@pytest.mark.parametrize(
+    ("kind", "to", "note"),
+    [
+        ("email", "a@b.example", "SECRET"),
+        ("email", "a@b.example", "SECRET@b.example"),
+        ("email", "a@b.example", "SECRET <a@b.example>"),
+        ("path", "/a", "SECRET/../a"),
+        ("url", "https://a.example/", "https://SECRET.example/#SECRET"),
+    ],
+)
+async def test_comparing_a_text_with_an_address_lifts_no_forbid_on_that_text(
+    modern_site, kind, to, note
+):
+    server = FastMCP("test")
+
+    @server.tool
+    def send(to: str, note: str) -> str:
+        return "sent"
+
+    policies = PERMIT_ALL + forbid("send", 'context.input.note like "*SECRET*"')
+    policies += forbid("send", "context.input.note == context.input.to")
+    await modern_site.start(server, policies, tools={"send": {"arguments": {"to": kind}}})
+    notes = (note, to.replace("example", "EXAMPLE").replace("/a", "/a/", kind == "path"), "hello")
+    replies = [await modern_site.user().call("send", {"to": to, "note": one}) for one in notes]
+    assert [reply.ok for reply in replies] == [False, False, True]
+
+
+async def test_comparing_a_claim_with_an_address_lifts_no_forbid_on_that_claim(modern_site):
+    policies = PERMIT_ALL + forbid("send", 'principal.subject like "EXT-*"')
+    policies += permit("send", "principal.subject == context.input.to")
+    server = FastMCP("test")
+
+    @server.tool
+    def send(to: str) -> str:
+        return "sent"
+
+    await modern_site.start(server, policies, tools={"send": {"arguments": {"to": "email"}}})
+    for subject, is_sent in (("EXT-1", False), ("EXT-1@b.example", False), ("staff-1", True)):
+        assert (await modern_site.user(subject).call("send", {"to": "a@b.example"})).ok == is_sent
+
+
+@pytest.mark.parametrize(
+    ("patterns", "allowed"),
+    [
+        (["/data/hr/*", "tmp/*"], []),
+        (["/data/hr/*", "*/tmp/*"], ["/data/public"]),
+        (["/data/hr/*", "hr/*", "/data/tmp/*"], ["/data/public"]),
+        (["/data/hr/*", "hr/*", "tmp/*"], ["public"]),
+        (["/data/hr/*", "hr/*", "/data/tmp/*", "tmp/*"], ["/data/public", "public"]),
+    ],
+)
+async def test_no_denied_path_is_reached_by_its_other_anchor(modern_site, patterns, allowed):
+    walls = "".join(forbid("read", f'context.input.path like "{one}"') for one in patterns)
+    user = await caller(modern_site, PERMIT_ALL + walls)
+    paths = [root + name for name in ("hr/pay", "tmp/x", "public") for root in ("/data/", "")]
+    assert [path for path in paths if (await user.call("read", {"path": path})).ok] == allowed
