@@ -37,6 +37,7 @@ from relayauth.policy.spelling.spellings import UUID as UUID_FORM
 Clause = sa.ColumnElement[bool]
 
 _MOST_VALUES = 15_000  # each may be bound twice; SQLite takes 32,766 and PostgreSQL 65,535
+_MOST_IN_A_CHAIN = 32
 _ORDER: dict[str, tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]] = {
     "less": (operator.lt, operator.ge),
     "less_eq": (operator.le, operator.gt),
@@ -57,6 +58,17 @@ class _ForTheIndex(FunctionElement[bool]):
     """A test that adds nothing but a way to use an index, where `Bytewise` would prevent it."""
 
     inherit_cache = True
+
+
+class _InBrackets(FunctionElement[bool]):
+    """SQLAlchemy would take its own brackets off again, where they do not change the meaning."""
+
+    inherit_cache = True
+
+
+@compiles(_InBrackets)
+def _in_brackets(element: _InBrackets, compiler: SQLCompiler, **options: Any) -> str:
+    return f"({compiler.process(element.clauses, **options)})"
 
 
 @compiles(Bytewise)
@@ -123,7 +135,7 @@ class _Translator:
                 return self.where(inner, not wanted)
             case And(operands) | Or(operands):
                 parts = [self.where(operand, wanted) for operand in operands]
-                return sa.and_(*parts) if isinstance(expr, And) is wanted else sa.or_(*parts)
+                return _joined(sa.and_ if isinstance(expr, And) is wanted else sa.or_, parts)
             case If(test, then, otherwise):
                 return sa.or_(
                     sa.and_(self.where(test, True), self.where(then, wanted)),
@@ -250,6 +262,14 @@ class _Translator:
         if compared is not column and not isinstance(column.type, sa.Enum):
             return sa.and_(_ForTheIndex(column.in_(stored)), clause)
         return clause
+
+
+def _joined(join: Callable[..., Clause], parts: list[Clause]) -> Clause:
+    """To SQLite a chain is as deep as it is long, and it refuses a depth of over 1,000."""
+    while len(parts) > _MOST_IN_A_CHAIN:
+        starts = range(0, len(parts), _MOST_IN_A_CHAIN)
+        parts = [_InBrackets(join(*parts[at : at + _MOST_IN_A_CHAIN])) for at in starts]
+    return join(*parts)
 
 
 def _storable(text: str) -> bool:
