@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from fastmcp import FastMCP
 
-from relayauth.config.load import read_settings
+from relayauth.config.load import read_settings, stop_everyone
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, quiet_if_uncaught, require_extra
 from relayauth.guard.install import Installed, install, withhold
@@ -31,19 +31,21 @@ class RelayAuth:
     def from_file(cls, path: str | os.PathLike[str] = "relayauth.yaml") -> Self:
         """Raises ConfigError with every fault in the config, and every policy that does not parse.
 
+        Faults in only some tenants' files raise nothing: those get 503, and the log says why.
         The policies are validated against the server's tools when the server starts.
         """
         reading = read_settings(Path(path), offline=under_review.get())
-        findings = list(reading.findings)
+        settings, findings = reading.without_broken_tenants(), list(reading.findings)
+        tenants = reading.files.tenants if reading.files else {}
         if reading.policies:
-            tenants = reading.settings.tenants if reading.settings else None
-            shadow = reading.settings.shadow if reading.settings else None
-            findings += read_policies(reading.policies, tenants, shadow).findings
-        if findings or reading.settings is None:
+            known = settings or reading.settings
+            shadow = known.shadow if known else None
+            findings += read_policies(reading.policies, tenants or None, shadow).findings
+        if settings is None or stop_everyone(findings, tenants):
             quiet_if_uncaught()
             raise ConfigError(findings)
         self = cls()
-        self._settings = reading.settings
+        self._settings = settings
         return self
 
     def protect(self, server: Server) -> Server:

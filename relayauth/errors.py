@@ -5,7 +5,7 @@ import importlib.util
 import math
 import sys
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import TracebackType
 from typing import Literal
 
@@ -31,8 +31,10 @@ class ConfigError(RelayAuthError):
     """The configuration or the policies cannot be served. The message lists every fault."""
 
     def __init__(self, findings: Iterable["Finding"]) -> None:
-        self.findings = tuple(sorted(set(findings)))
-        super().__init__("\n".join(map(str, self.findings)))
+        # Tenants that share lines through a YAML alias have equal findings, and each needs its own.
+        distinct = {(finding, finding.tenant): finding for finding in findings}
+        self.findings = tuple(sorted(distinct.values()))
+        super().__init__("\n".join(dict.fromkeys(map(str, self.findings))))
 
 
 class TokenRejectedError(RelayAuthError):
@@ -63,6 +65,8 @@ class Finding:
     line: int
     message: str
     warning: bool = False
+    tenant: str | None = field(default=None, compare=False, repr=False)
+    """The tenant in whose own config, policies or source it is."""
 
     def __str__(self) -> str:
         place = f"{self.file}:{self.line}" if self.line else self.file

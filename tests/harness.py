@@ -18,7 +18,7 @@ import pytest
 import uvicorn
 
 from relayauth.auth import protect
-from relayauth.config.load import load_settings
+from relayauth.config.load import load_sound_settings
 
 ROOT = Path(__file__).parent.parent
 NODE = ROOT / "tests" / "node"
@@ -352,7 +352,7 @@ class Site:
             origin=self.origin
         )
         self.config = write_project(self.folder, config, policies)
-        self.installed = protect(server, load_settings(self.config), self.clock)
+        self.installed = protect(server, load_sound_settings(self.config), self.clock)
         built = app(server) if app else server.http_app()
         await self._stack.enter_async_context(serving(built, listener))
         return self

@@ -14,6 +14,7 @@ _decisions = _meter.create_counter("relayauth.decisions", description="Decisions
 _lookups = _meter.create_counter("relayauth.token_cache.lookups", description="Hits and misses")
 _latency = _meter.create_histogram("relayauth.provider.duration", "s", "Calls to providers")
 _loading = _meter.create_histogram("relayauth.source.duration", "s", "Batches from sources")
+_held = _meter.create_up_down_counter("relayauth.tenants.held_back", description="1 while it is")
 _HIT, _MISS = {"result": "hit"}, {"result": "miss"}
 
 
@@ -38,6 +39,10 @@ def count_decision(action: str, outcome: str, policies: Sequence[str], started_n
     if trace.get_current_span().is_recording():
         details = {**attributes, "relayauth.policies": list(policies)}
         _tracer.start_span("relayauth.decide", attributes=details, start_time=started_ns).end()
+
+
+def count_held_back(tenant: str, state: str, change: int) -> None:
+    _held.add(change, {"relayauth.tenant": tenant, "relayauth.state": state})
 
 
 def provider_call(tenant: str, purpose: str) -> AbstractContextManager[None]:

@@ -41,9 +41,9 @@ def audit(
         summary: Print counts instead of events.
     """
     from relayauth.audit.reading import read_events, select, summarise
-    from relayauth.config.load import load_settings
+    from relayauth.config.load import load_sound_settings
 
-    path = file or load_settings(config, offline=True).audit
+    path = file or load_sound_settings(config, offline=True).audit
     if path is None:
         raise RelayAuthError("the audit log goes to standard error; name a copy of it with --file")
     filters = {

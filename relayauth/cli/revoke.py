@@ -24,14 +24,16 @@ def revoke(
     """
     import asyncio
 
-    from relayauth.config.load import load_settings
+    from relayauth.config.load import load_settings, load_sound_settings
     from relayauth.identity.operator import Order, carry_out
 
     if "" in (tenant, jti, subject, client):
         raise RelayAuthError("an option is empty; is a shell variable unset?")
     if (jti and subject) or (client and not subject):
         raise RelayAuthError("give --jti, or --subject, or --subject and --client")
-    settings = load_settings(config, offline=True)
+    settings = load_sound_settings(config, offline=True)
+    if settings.left_out and not ((jti or subject) and tenant in settings.tenants):
+        settings = load_settings(config, offline=True)  # the order may be about one of those
     order = Order(None if jti or subject else read_token(), tenant, jti, subject, client)
     done = asyncio.run(carry_out(settings, order))
     if json:

@@ -173,13 +173,15 @@ class Consent(Section):
             return None
         return terms.ceiling if terms.tenants is None or tenant in terms.tenants else None
 
-    def faults(self, tenants: Mapping[str, Tenant], origin: str) -> Iterator[tuple[Key, str]]:
+    def faults(
+        self, tenants: Mapping[str, Tenant], left_out: frozenset[str], origin: str
+    ) -> Iterator[tuple[Key, str]]:
         """What does not fit between this section and the tenants."""
         named: list[tuple[Key, str]] = [(("sign_in", name), name) for name in self.sign_in]
         if self.registration:
             named += [(("registration", "tenants"), n) for n in self.registration.tenants or ()]
         for key, name in named:
-            if name not in tenants:
+            if name not in tenants and name not in left_out:
                 yield ("consent", *key), f'there is no tenant "{name}"{did_you_mean(name, tenants)}'
         for name, tenant in tenants.items():
             if origin in tenant.issuer:

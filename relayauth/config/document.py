@@ -39,12 +39,14 @@ class Document:
     findings: list[Finding] = field(default_factory=list)
     variables: dict[Key, str] = field(default_factory=dict)
     """The values that read the environment, as they were written."""
+    tenant: str | None = None
+    """The tenant whose config this is."""
 
     def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
         """A finding at that key, or at the nearest key above it that the file has."""
         while key and key not in self.lines:
             key = key[:-1]
-        return Finding(self.file, self.lines.get(key, 1), message, warning)
+        return Finding(self.file, self.lines.get(key, 1), message, warning, self.tenant)
 
 
 def read_document(path: Path, *, is_data: bool = False) -> Document:
@@ -67,6 +69,8 @@ def read_document(path: Path, *, is_data: bool = False) -> Document:
         line = text.count("\n", 0, getattr(error, "position", 0)) + 1
         message = f"not valid YAML: {str(error).splitlines()[0]}"
         raise ConfigError([Finding(document.file, line, message)]) from None
+    except (ValueError, OverflowError):  # an escape past the last code point
+        raise ConfigError([Finding(document.file, 0, "not valid YAML: a bad escape")]) from None
     except RecursionError:
         raise ConfigError([Finding(document.file, 0, _TOO_DEEP)]) from None
     document.data = {} if root is None else _build(root, (), document)

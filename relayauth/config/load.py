@@ -1,30 +1,20 @@
 """The configuration file and the tenants' files to Settings."""
 
-import os
-import re
+from collections.abc import Collection, Iterable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from relayauth.config.document import Document, Key, read_document
+from relayauth.config.document import Key
+from relayauth.config.files import ConfigFiles, read_config
 from relayauth.config.references import broken_references, has_broken_types
-from relayauth.config.settings import Settings, locate
-from relayauth.config.text import files_below, shown
+from relayauth.config.settings import Settings
+from relayauth.config.tenant import Tenant
 from relayauth.config.validation import explain
 from relayauth.errors import ConfigError, Finding
-
-_VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}")
-_SECRET_KEYS = {
-    "client_secret",
-    "shared_secret",
-    "secret",
-    "headers",
-    "env",
-    "encryption_key",
-    "sql",
-}
 
 
 @dataclass(frozen=True)
@@ -36,45 +26,61 @@ class Reading:
     policies: Path | None
     broken_types: bool = False
     """Whether the types are so faulty that no schema can be made to validate policies against."""
+    files: ConfigFiles | None = None
+
+    def checked(self) -> Settings:
+        if self.settings is None or self.findings:
+            raise ConfigError(self.findings)
+        return self.settings
+
+    def without_broken_tenants(self) -> Settings | None:
+        """None if the shared part has a fault, or no tenant would be left."""
+        reading, faults = self, list(self.findings)
+        while reading.findings:
+            if self.files is None or stop_everyone(faults, self.files.tenants):
+                return None
+            reading = validate_config(self.files, {fault.tenant for fault in faults})
+            faults += reading.findings
+        return reading.settings
+
+
+def stop_everyone(faults: Iterable[Finding], tenants: Collection[str]) -> bool:
+    """Whether one of the faults is no tenant's own, or every tenant has one."""
+    owners = {fault.tenant for fault in faults}
+    return bool(owners) and not owners < set(tenants)
 
 
 def load_settings(path: Path, *, offline: bool = False) -> Settings:
+    return read_settings(path, offline=offline).checked()
+
+
+def load_sound_settings(path: Path, *, offline: bool = False) -> Settings:
+    """For what must go on while a tenant's config is broken. That tenant is then `left_out`."""
     reading = read_settings(path, offline=offline)
-    if reading.settings is None or reading.findings:
-        raise ConfigError(reading.findings)
-    return reading.settings
+    return reading.without_broken_tenants() or reading.checked()
 
 
 def read_settings(path: Path, *, offline: bool = False) -> Reading:
     """Read and check everything. `offline` lets secrets be unset, for commands that use none."""
-    path = path.absolute()
-    if not path.exists() or path.is_dir() or path.name.endswith((".cedar", ".test.yaml")):
-        what = "this is not a config file" if path.exists() else "there is no such file"
-        message = f"{what}; give the config, such as relayauth.yaml"
-        return Reading(None, [Finding(shown(path), 0, message)], None)
     try:
-        main = read_document(path)
+        return validate_config(read_config(path, offline=offline))
     except ConfigError as error:
         return Reading(None, list(error.findings), None)
-    data = _substitute(main.data, (), main, offline)
-    findings = main.findings
-    if not isinstance(data, dict):
-        return Reading(None, [main.finding((), "the file must be a mapping of keys")], None)
-    tenants: dict[str, Document] = {}
-    tenant_folder = None
-    if isinstance(data.get("tenants"), str):
-        tenant_folder = path.parent / data["tenants"]
-        tenants = _read_tenants(tenant_folder, findings, offline)
-        data["tenants"] = {name: document.data for name, document in tenants.items()}
-    context = {
-        "folder": path.parent,
-        "path": path,
-        "document": main,
-        "tenant_documents": tenants,
-        "tenant_folder": tenant_folder,
-    }
-    for name, document in tenants.items():
-        _rebase(data["tenants"][name], Path(document.file).absolute().parent)
+
+
+def validate_config(
+    files: ConfigFiles,
+    left_out: Collection[str | None] = (),
+    kept: Mapping[str, Tenant] | None = None,
+) -> Reading:
+    """The `kept` tenants were validated before, and are only held against the other sections."""
+    tenants = {name: one for name, one in files.tenants.items() if name not in left_out}
+    findings = [finding for one in (files.main, *tenants.values()) for finding in one.findings]
+    data = deepcopy(files.main.data)
+    if tenants:
+        parsed = {name: one.data for name, one in tenants.items() if one.data is not None}
+        data["tenants"] = deepcopy(parsed) | dict(kept or {})
+    context = {"folder": files.path.parent, "files": files}
     settings = None
     # A second attempt, without the unknown keys, lets the checks across sections run too.
     for _ in range(2):
@@ -82,7 +88,7 @@ def read_settings(path: Path, *, offline: bool = False) -> Reading:
             settings = Settings.model_validate(data, context=context)
             break
         except ValidationError as error:
-            findings += [locate(main, tenants, key, text) for key, text in explain(error, Settings)]
+            findings += [files.finding(key, text) for key, text in explain(error, Settings)]
             for fault in error.errors():
                 if fault["type"] == "extra_forbidden":
                     _remove(data, fault["loc"])
@@ -91,58 +97,8 @@ def read_settings(path: Path, *, offline: bool = False) -> Reading:
         findings += broken_references(settings)
         broken = has_broken_types(settings)
     policies = data.get("policies", "cedar")
-    folder = path.parent / policies if isinstance(policies, str) else None
-    return Reading(settings, findings, folder, broken)
-
-
-def _read_tenants(folder: Path, findings: list[Finding], offline: bool) -> dict[str, Document]:
-    documents: dict[str, Document] = {}
-    try:
-        paths = files_below(folder, ".yaml", ".yml")
-    except ConfigError as error:
-        findings += error.findings
-        return documents
-    for path in paths:
-        try:
-            document = read_document(path)
-        except ConfigError as error:
-            findings += error.findings
-            continue
-        document.data = _substitute(document.data, (), document, offline)
-        findings += document.findings
-        if (first := documents.setdefault(path.stem, document)) is not document:
-            findings.append(Finding(shown(path), 0, f"{first.file} is for the same tenant"))
-    return documents
-
-
-def _rebase(tenant: Any, folder: Path) -> None:
-    """Paths in a tenant's own file are relative to that file."""
-    for block in (tenant, tenant.get("source")) if isinstance(tenant, dict) else ():
-        for key in ("ca_file", "client_key", "file"):
-            if isinstance(block, dict) and isinstance(block.get(key), str):
-                block[key] = str(folder / os.path.expanduser(block[key]))
-
-
-def _substitute(value: Any, key: Key, document: Document, offline: bool) -> Any:
-    """Fill in `${NAME}`. This comes after parsing, so a value cannot add keys."""
-    if isinstance(value, dict):
-        return {k: _substitute(v, (*key, k), document, offline) for k, v in value.items()}
-    if isinstance(value, list):
-        return [_substitute(v, (*key, i), document, offline) for i, v in enumerate(value)]
-
-    def fill(match: re.Match[str]) -> str:
-        name, default = match[1], match[2]
-        if name is None:
-            return "${"
-        document.variables[key] = value
-        if found := os.environ.get(name) or default:
-            return found
-        if default is None and not (offline and _SECRET_KEYS.intersection(key)):
-            message = f"the environment variable {name} is not set"
-            document.findings.append(document.finding(key, message))
-        return "" if default is not None else f"https://unset.invalid/variable/{name}"
-
-    return _VARIABLE.sub(fill, value)
+    folder = files.path.parent / policies if isinstance(policies, str) else None
+    return Reading(settings, findings, folder, broken, files)
 
 
 def _remove(data: Any, key: Key) -> None:

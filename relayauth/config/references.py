@@ -1,5 +1,6 @@
 """Checks across sections: every name that one of them uses must be declared in another."""
 
+import os
 import re
 from collections.abc import Iterator
 
@@ -90,7 +91,7 @@ def _shared_sources(settings: Settings) -> Faults:
 
 
 def _tenants(settings: Settings) -> Faults:
-    if not settings.tenants:
+    if not settings.tenant_names:
         yield ("tenants",), "there is no tenant; add one, with its issuer"
     owners: dict[str, str] = {}
     for name, tenant in settings.tenants.items():
@@ -99,10 +100,13 @@ def _tenants(settings: Settings) -> Faults:
         if not re.fullmatch(r"\w[\w .@-]*", name):
             yield key, f'tenant name "{name}" may hold letters, digits, spaces and . _ @ - only'
         for issuer in tenant.issuer:
-            if owners.setdefault(issuer, name) != name:
-                yield (*key, "issuer"), f'tenant "{owners[issuer]}" has the issuer "{issuer}" too'
+            if (first := owners.setdefault(issuer, name)) != name:
+                # Either may be wrong, so neither may be served in the other's place.
+                for one, other in ((name, first), (first, name)):
+                    text = f'tenant "{other}" has the issuer "{issuer}" too'
+                    yield ("tenants", one, "issuer"), text
         for field, path in (("ca_file", tenant.ca_file), ("client_key", tenant.client_key)):
-            if path and not path.is_file():
+            if path and not os.path.isfile(path):
                 yield (*key, field), f'{field}: there is no file "{path}"'
         claims = tenant.claims
         sources: dict[Key, str | None] = {
@@ -126,6 +130,8 @@ def _broken_expression(source: str) -> str | None:
         return None  # such as a URL: no expression, but a fine name for a claim
     try:
         jmespath.compile(source)
+    except RecursionError:
+        return "this JMESPath expression is nested too deeply"
     except JMESPathError as error:
         return f'"{source}" is not a JMESPath expression: {str(error).splitlines()[0].rstrip(":")}'
     return None
@@ -218,7 +224,7 @@ def _actions(settings: Settings) -> Faults:
 
 def _consent(settings: Settings) -> Faults:
     if settings.consent:
-        yield from settings.consent.faults(settings.tenants, settings.origin)
+        yield from settings.consent.faults(settings.tenants, settings.left_out, settings.origin)
 
 
 def _known_entity(settings: Settings, key: Key, name: str) -> Faults:

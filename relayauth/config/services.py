@@ -1,5 +1,6 @@
 """Settings for the services that we call: MCP upstreams, a GraphQL API, and sources."""
 
+import os
 import re
 import shlex
 from pathlib import Path
@@ -31,7 +32,7 @@ def _header_value(value: SecretStr) -> SecretStr:
 
 
 def _existing(path: Path) -> Path:
-    if not path.exists():
+    if not os.path.exists(path):
         raise ValueError(f'there is no "{path}"')
     return path
 

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, PrivateAttr
 from relayauth.config.consent import Consent
 from relayauth.config.document import Document, Key
 from relayauth.config.fields import Identifier, Location, Many, Scope, Section, Text, Url, closure
+from relayauth.config.files import ConfigFiles
 from relayauth.config.model import Component, DeclaredAction, EntityType, Principal
 from relayauth.config.scopes import Scopes
 from relayauth.config.services import GraphQL, Source, Upstream
@@ -108,32 +109,44 @@ class Settings(Section):
     graphql: GraphQL | None = Field(default=None, description="A GraphQL API to offer as tools.")
     consent: Consent | None = Field(default=None, description="Turns the consent server on.")
 
-    _path: Path = PrivateAttr(default=Path("relayauth.yaml"))
-    _document: Document = PrivateAttr(default_factory=lambda: Document("relayauth.yaml"))
-    _tenant_documents: dict[str, Document] = PrivateAttr(default_factory=dict)
-    _tenant_folder: Path | None = PrivateAttr(default=None)
+    _files: ConfigFiles = PrivateAttr(
+        default_factory=lambda: ConfigFiles(Path("relayauth.yaml"), Document("relayauth.yaml"))
+    )
 
     def model_post_init(self, context: Any) -> None:
-        if context and "path" in context:
-            self._path = context["path"]
-            self._document = context["document"]
-            self._tenant_documents = context["tenant_documents"]
-            self._tenant_folder = context["tenant_folder"]
+        if context and "files" in context:
+            self._files = context["files"]
+
+    @property
+    def files(self) -> ConfigFiles:
+        return self._files
 
     @property
     def path(self) -> Path:
-        return self._path
+        return self._files.path
 
     @property
     def tenant_folder(self) -> Path | None:
-        return self._tenant_folder
+        return self._files.tenant_folder
+
+    @cached_property
+    def left_out(self) -> frozenset[str]:
+        """The tenants that exist, but whose config cannot be used. Nothing is known of them."""
+        return frozenset(self._files.tenants.keys() - self.tenants.keys())
+
+    def one_left_out_may_set(self, *keys: str) -> bool:
+        return any(self._files.may_set(name, *keys) for name in self.left_out)
+
+    @property
+    def tenant_names(self) -> set[str]:
+        return {*self.tenants, *self.left_out}
 
     @property
     def variables(self) -> dict[Key, str]:
         """The values that read the environment, as they were written."""
-        return self._document.variables | {
+        return self._files.main.variables | {
             ("tenants", name, *key): text
-            for name, document in self._tenant_documents.items()
+            for name, document in self._files.tenants.items()
             for key, text in document.variables.items()
         }
 
@@ -255,12 +268,4 @@ class Settings(Section):
 
     def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
         """A finding at that key, in whichever file holds it."""
-        return locate(self._document, self._tenant_documents, key, message, warning=warning)
-
-
-def locate(
-    main: Document, tenants: dict[str, Document], key: Key, message: str, *, warning: bool = False
-) -> Finding:
-    if key[:1] == ("tenants",) and len(key) > 1 and key[1] in tenants:
-        return tenants[str(key[1])].finding(key[2:], message, warning=warning)
-    return main.finding(key, message, warning=warning)
+        return self._files.finding(key, message, warning=warning)

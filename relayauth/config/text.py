@@ -66,19 +66,31 @@ def read_text(path: Path, *, is_data: bool = False) -> str:
 def files_below(
     folder: Path, *suffixes: str, whole: bool = False, but: Path | None = None
 ) -> list[Path]:
+    """The files that `walk` finds. Raises ConfigError where it cannot see them all."""
+    found = walk(folder, *suffixes, whole=whole, but=but)
+    if faults := [fault for fault in found.values() if fault]:
+        raise ConfigError(faults)
+    return list(found)
+
+
+def walk(
+    folder: Path, *suffixes: str, whole: bool = False, but: Path | None = None
+) -> dict[Path, Finding | None]:
     """The files below a folder, through symbolic links, less hidden ones and the folder `but`.
 
     A Kubernetes volume holds every file twice, once under a hidden `..data` folder.
-    A folder that cannot be read is an error: skipping it could drop a forbid. With `whole`, so is
-    a link that leads nowhere, as it may stand for a folder.
+    A folder that cannot be read is given with a finding: skipping it could drop a forbid. With
+    `whole`, so is a link that leads nowhere, as it may stand for a folder.
     """
+    found: dict[Path, Finding | None] = {}
 
-    def refuse(error: OSError) -> None:
-        place = shown(Path(error.filename))
-        raise ConfigError([Finding(place, 0, f"cannot be read: {error.strerror}")])
+    def refuse(path: Path, message: str) -> None:
+        found[path] = Finding(shown(path), 0, message)
 
-    found: list[Path] = []
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+    def unreadable(error: OSError) -> None:
+        refuse(Path(error.filename), f"cannot be read: {error.strerror}")
+
+    for parent, folders, names in os.walk(folder, onerror=unreadable, followlinks=True):
         here = Path(parent)
         if here.is_symlink() and here.resolve() in (above.resolve() for above in here.parents):
             folders.clear()  # a link back up: its files are found on the way here
@@ -88,8 +100,9 @@ def files_below(
             folders[:] = [name for name in folders if (here / name).resolve() != but.resolve()]
         for path in (here / name for name in names if not name.startswith(".")):
             if path.name.lower().endswith(suffixes):
-                found.append(path)
+                found[path] = None
+                if os.path.exists(path) and not os.path.isfile(path):  # a pipe may never end
+                    refuse(path, "is not a regular file")
             elif whole and path.is_symlink() and not os.path.exists(path):
-                message = "this link leads nowhere, so files may be missing; mend or remove it"
-                raise ConfigError([Finding(shown(path), 0, message)])
-    return sorted(found)
+                refuse(path, "this link leads nowhere, so files may be missing; mend or remove it")
+    return {path: found[path] for path in sorted(found)}

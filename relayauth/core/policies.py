@@ -108,7 +108,8 @@ class Policy:
     def finding(self, message: str, *, warning: bool = False, near: str = "") -> Finding:
         """A finding at the line where `near` stands, else at the policy's first."""
         position = max(0, self.text.find(near))
-        return Finding(self.file, self.line + self.text.count("\n", 0, position), message, warning)
+        line = self.line + self.text.count("\n", 0, position)
+        return Finding(self.file, line, message, warning, self.tenant)
 
 
 @memoized("rewritten_policies", 8192)

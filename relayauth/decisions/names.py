@@ -34,6 +34,8 @@ def names_of(engine: Engine) -> Names:
     declared = {one.name: one for one in engine.operations if one.kind == "action"}
     places = {name: _place(one.source) for name, one in settings.tenants.items() if one.source}
     counts = Counter(filter(None, places.values()))
+    if settings.one_left_out_may_set("source"):
+        counts += counts  # it may have any of these
     sharing = frozenset(name for name, place in places.items() if counts[place] > 1)
     return Names(exact | renamed, folded, declared, sharing)
 

@@ -123,8 +123,9 @@ class Subjects:
     def _is_of_another_tenant(self, token: str) -> bool:
         with suppress(TokenRejectedError):
             if parsed := parse(token):
-                tenants = self._asker.version.tenants
-                return tenants.of_issuer(parsed.claims.get("iss")).name != self._asker.tenant
+                own = self._asker.version.tenants.named(self._asker.tenant).tenant
+                ours = self._asker.runtime.resolver.own_issuer
+                return parsed.claims.get("iss") not in (*own.issuer, ours and ours.issuer)
         return False
 
     def _request(self, verified: VerifiedToken, principal: Principal, token: str) -> McpRequest:

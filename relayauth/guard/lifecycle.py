@@ -2,8 +2,7 @@
 
 import asyncio
 import logging
-import os
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from weakref import WeakSet
@@ -11,43 +10,35 @@ from weakref import WeakSet
 from mcp.server.connection import Connection
 
 from relayauth.audit.stderr import defuse_log_records
-from relayauth.components.kinds import cautions_of
-from relayauth.config.load import load_settings
-from relayauth.config.references import cautions
-from relayauth.config.settings import Settings
-from relayauth.config.text import files_below
+from relayauth.config.files import read_config
 from relayauth.errors import ConfigError, UnavailableError, quiet_if_uncaught
-from relayauth.guard.bypasses import bypasses, laxer_copies
+from relayauth.guard.reload.compiling import Compiled, Compiler, Preparer
+from relayauth.guard.reload.holding import Selection
+from relayauth.guard.reload.reporting import HeldBack
+from relayauth.guard.reload.stamps import Owner, Stamps, changed_owners, stamps_of
 from relayauth.guard.runtime import Runtime
-from relayauth.guard.version import PolicyVersion, build_engines
 from relayauth.hooks.server import RELEASE
-from relayauth.identity.tenants import Tenants, open_sources
-from relayauth.policy.spelling.spellings import AS_WRITTEN
 
 logger = logging.getLogger("relayauth")
 
 POLL_SECONDS = 1.0
 _SETTLE_SECONDS = 0.2
-_NEEDS_A_RESTART = ("resource", "server", "state", "audit", "upstreams", "consent")
-_ON_OR_OFF = ("graphql", "decisions")
-_SUFFIXES = (".cedar", ".yaml", ".yml", ".graphql", ".gql")
-
-Stamp = list[tuple[object, ...]]
 
 
 class Lifecycle:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._depth = 0
-        self._stamp: Stamp = []
-        self._blamed: set[Path] = set()
+        self._stamps: Stamps = {}
+        self._blamed: set[tuple[Owner, Path]] = set()
+        self._selection: Selection | None = None
+        self._held_back = HeldBack(runtime.audit)
         self._watcher: asyncio.Task[None] | None = None
         self.sessions: WeakSet[Connection] = WeakSet()
         """The legacy sessions to tell when lists change."""
         self.watched: list[Path] = []
         """Further files and folders whose change causes a reload."""
-        self.preparers: list[Callable[[Settings], Awaitable[Callable[[], None]]]] = []
-        """Each runs before a reload is compiled, and returns what undoes it if the reload fails."""
+        self.preparers: list[Preparer] = []
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -65,42 +56,70 @@ class Lifecycle:
             if self._depth == 0:
                 if self._watcher:
                     self._watcher.cancel()
+                self._held_back.close()
                 await asyncio.shield(self._runtime.close())
 
-    async def reload(self) -> bool:
-        """Take up the files as they are now. If they are broken, say so and change nothing."""
-        runtime, undo = self._runtime, []
-        self._stamp = stamp = await asyncio.to_thread(self._look)
+    async def reload(self, being_written: Collection[Owner] = ()) -> bool:
+        """Take up the files as they are now. If shared ones are broken, change nothing."""
+        runtime, compiler = self._runtime, Compiler(self._runtime, self.preparers)
         try:
-            settings = await asyncio.to_thread(load_settings, runtime.settings.path)
-            _refuse_fixed_changes(runtime.settings, settings)
-            for prepare in self.preparers:
-                undo.append(await prepare(settings))
-            version = await self._compile(settings)
-            if await asyncio.to_thread(self._look) == stamp:  # else it may be half old, half new
-                runtime.audit.record(
-                    "reload", outcome="loaded", policy_version=version.engine.version
-                )
-                runtime.version, undo = version, []
-                await self.announce_changed_lists()
-                return True
+            if (compiled := await self._compile_at_rest(compiler, set(being_written))) is None:
+                return False
+            version = compiled.version.engine.version
+            runtime.audit.record("reload", outcome="loaded", policy_version=version)
+            self._take_up(compiled)
         except Exception as error:
-            logger.error(
-                "the change is not taken up, and the last good version stays:\n%s",
-                error,
-                exc_info=not isinstance(error, ConfigError | UnavailableError),
-            )
-            if isinstance(error, ConfigError):
-                # The fault may be in a folder that the last good version knows nothing of.
-                self._blamed |= {Path.cwd() / one.file for one in error.findings}
-            if isinstance(error, UnavailableError):
-                self._stamp = []  # no fault of the files: try again
-            with suppress(UnavailableError):
-                runtime.audit.record("reload", outcome="failed", detail=str(error))
+            self._refuse(error)
+            return False
         finally:
-            for step in reversed(undo):
-                step()
-        return False
+            if runtime.version is not compiler.version:
+                compiler.undo()
+        await self.announce_changed_lists()
+        return True
+
+    async def _compile_at_rest(
+        self, compiler: Compiler, being_written: set[Owner]
+    ) -> Compiled | None:
+        """What was read while it changed may be half old and half new, and so lack its forbids.
+
+        A tenant whose files do so is held back for now. If shared files do, the answer is None.
+        """
+        stamps = await asyncio.to_thread(self._look)
+        while None not in being_written:
+            # With no stamp, their files are read again at the next look.
+            self._stamps = stamps | {owner: set() for owner in being_written}
+            config = await asyncio.to_thread(read_config, self._runtime.settings.path)
+            compiled = await compiler.compile(config, self._selection, being_written)
+            changed = changed_owners(stamps, await asyncio.to_thread(self._look))
+            if changed <= being_written:
+                return compiled
+            being_written |= changed
+        return None
+
+    def _take_up(self, compiled: Compiled) -> None:
+        self._runtime.version, self._selection = compiled.version, compiled.selection
+        for finding in compiled.warnings:
+            logger.warning("%s", finding)
+        self._held_back.report(compiled)
+        written = compiled.selection.written
+        self._blamed = {
+            (name, path) for name in compiled.held_back for path in written.paths_named_by(name)
+        }
+
+    def _refuse(self, error: Exception) -> None:
+        logger.error(
+            "the change is not taken up, and the last good version stays:\n%s",
+            error,
+            exc_info=not isinstance(error, ConfigError | UnavailableError),
+        )
+        if isinstance(error, ConfigError):
+            # The fault may be in a folder that the last good version knows nothing of.
+            files = {(one.tenant, Path.cwd() / one.file) for one in error.findings}
+            self._blamed = self._blamed | files
+        if isinstance(error, UnavailableError):
+            self._stamps = {}  # no fault of the files: try again
+        with suppress(UnavailableError):
+            self._runtime.audit.record("reload", outcome="failed", detail=str(error))
 
     async def announce_changed_lists(self) -> None:
         async def tell(session: Connection) -> None:
@@ -118,8 +137,8 @@ class Lifecycle:
         settings = runtime.settings
         if settings.audit is None:
             defuse_log_records()
-        self._stamp = self._look()
-        version = await self._compile(settings)
+        self._stamps = self._look()
+        compiled = await Compiler(runtime, self.preparers).compile(settings.files, None, ())
         try:
             runtime.audit.open()
         except OSError as error:
@@ -129,64 +148,19 @@ class Lifecycle:
             await runtime.store.read("ready")
         except UnavailableError as error:
             logger.warning("answering 503 until this is mended: %s", error)
-        runtime.version = version
+        self._take_up(compiled)
         self._watcher = asyncio.create_task(self._watch())
-
-    async def _compile(self, settings: Settings) -> PolicyVersion:
-        runtime = self._runtime
-        components = (await runtime.inventory.survey()).entries
-        operations = [one.operation for one in components]
-        findings = bypasses(runtime.server, settings, components) + cautions(settings)
-        findings += cautions_of(runtime.server)
-        spellings = AS_WRITTEN
-        try:
-            engines = await asyncio.to_thread(
-                build_engines, settings, operations, runtime.server.name
-            )
-            findings += [*engines[0].findings, *laxer_copies(engines[0], components)]
-            spellings = engines[0].spellings
-        except ConfigError as error:
-            findings += error.findings
-        previous = runtime.version.tenants if runtime.version else None
-        sources = open_sources(
-            settings, runtime.http, runtime.clock, previous.sources if previous else None, spellings
-        )
-        findings += await asyncio.to_thread(sources.open_all)
-        if faults := [finding for finding in findings if not finding.warning]:
-            raise ConfigError(faults)
-        for finding in findings:
-            logger.warning("%s", finding)
-        tenants = Tenants(settings, runtime.http, runtime.clock, previous, sources)
-        return PolicyVersion(*engines, tenants)
 
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(POLL_SECONDS)
-            if (stamp := await asyncio.to_thread(self._look)) != self._stamp:
-                # A file that is being written may lack its forbids; wait until it lies still.
+            if (stamps := await asyncio.to_thread(self._look)) != self._stamps:
                 await asyncio.sleep(_SETTLE_SECONDS)
-                if await asyncio.to_thread(self._look) == stamp:
-                    await self.reload()
+                being_written = changed_owners(stamps, await asyncio.to_thread(self._look))
+                if not changed_owners(self._stamps, stamps) <= being_written:
+                    await self.reload(being_written)
 
-    def _look(self) -> Stamp:
-        """Polled by path, so that a swapped symbolic link shows as any other change does."""
-        settings, stamp = self._runtime.settings, Stamp()
-        places = (settings.path, settings.policies, settings.shadow, settings.tenant_folder)
-        rows = (source.file for source in settings.sources.values())
-        for place in filter(None, (*places, *rows, *self.watched, *sorted(self._blamed))):
-            try:
-                for path in files_below(place, *_SUFFIXES) if place.is_dir() else [place]:
-                    status = os.stat(path)
-                    stamp.append((path, status.st_ino, status.st_size, status.st_ctime_ns))
-            except (OSError, ConfigError) as error:
-                stamp.append((place, str(error)))
-        return list(dict.fromkeys(stamp))
-
-
-def _refuse_fixed_changes(old: Settings, new: Settings) -> None:
-    changed = [k for k in _NEEDS_A_RESTART if getattr(old, k) != getattr(new, k)]
-    changed += [k for k in _ON_OR_OFF if (getattr(old, k) is None) != (getattr(new, k) is None)]
-    if changed:
-        raise ConfigError(
-            new.finding((key,), f"a change of {key} needs a restart") for key in changed
-        )
+    def _look(self) -> Stamps:
+        settings = self._runtime.settings
+        shared = [(None, path) for path in self.watched]
+        return stamps_of(settings, [*shared, *self._blamed])

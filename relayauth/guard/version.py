@@ -13,7 +13,7 @@ from relayauth.errors import ConfigError, printable
 from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import VerifiedToken
-from relayauth.policy.cedar.files import read_policies
+from relayauth.policy.cedar.files import Policies, read_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 
@@ -21,15 +21,15 @@ logger = logging.getLogger("relayauth")
 
 
 def build_engines(
-    settings: Settings, operations: Sequence[Operation], server: str
+    settings: Settings, policies: Policies, operations: Sequence[Operation], server: str
 ) -> tuple[Engine, Engine | None]:
     """The live engine and the shadow. Faults in the shadow are reported and stop nothing."""
-    policies = read_policies(settings.policies, settings.tenants, settings.shadow)
     engine = Engine(settings, policies, operations, server).checked()
     engine.compile()
     if settings.shadow is None:
         return engine, None
-    shadow = Engine(settings, read_policies(settings.shadow, settings.tenants), operations, server)
+    tried = read_policies(settings.shadow, settings.tenant_names)
+    shadow = Engine(settings, tried, operations, server)
     try:
         return engine, shadow.checked()
     except ConfigError as error:

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import time
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -51,7 +52,8 @@ class _Entry:
     """A stale one is never served. It is kept to show that the token was good, for its Budget."""
 
     verified: VerifiedToken
-    verifier: TenantVerifier
+    verifier: weakref.ref[TenantVerifier]
+    """Weak, as a verifier holds all the rows of its tenant's source."""
     watch: Watch
     claims_mark: list[str | None]
     refresh_at: float
@@ -84,7 +86,7 @@ class Resolver:
             clock=clock,
         )
         # Apart from the good ones, so that junk cannot push them out.
-        self._bad: Cache[tuple[Key, Tenants], tuple[Reason, str, str | None]] = Cache(
+        self._bad: Cache[tuple[Key, object], tuple[Reason, str, str | None]] = Cache(
             "rejected_tokens",
             _MOST_REJECTED,
             until=lambda _why: clock() + _REJECTION_LASTS,
@@ -114,7 +116,7 @@ class Resolver:
             )
 
         try:
-            if entry and now < entry.fresh_until and tenants.is_current(entry.verifier):
+            if entry and now < entry.fresh_until and tenants.is_current(entry.verifier()):
                 count_lookup(hit=True)
                 if now >= entry.refresh_at:
                     entry.refresh_at = (now + entry.fresh_until) / 2
@@ -126,6 +128,7 @@ class Resolver:
             for _ in range(3):
                 mark = await self.revocations.check(entry.verified, entry.watch, entry.first_seen)
                 if mark == entry.claims_mark or not any(mark):
+                    tenants.require_in_service(entry.verified.caller.tenant)
                     return entry.verified
                 entry = await asyncio.shield(look_up(mark))
             raise UnavailableError("the user's claims keep changing")
@@ -150,7 +153,7 @@ class Resolver:
         request_id: str,
         trace: Trace,
     ) -> _Entry:
-        if rejection := self._bad.get((key, tenants)):
+        if rejection := self._bad.get((key, tenants.key)):
             raise TenantsTokenRejectedError(*rejection)
         started, earlier, tenant = self._clock(), self._good.get(key), None
         try:
@@ -165,7 +168,7 @@ class Resolver:
                 verified = await verifier.verify(token, parsed, trace, seen_as=seen)
         except TokenRejectedError as error:
             self._good.discard(key)
-            self._bad.put((key, tenants), (error.reason, str(error), tenant))
+            self._bad.put((key, tenants.key), (error.reason, str(error), tenant))
             raise TenantsTokenRejectedError(error.reason, str(error), tenant) from None
         if earlier and earlier.verified.means_the_same_as(verified):
             verified = earlier.verified  # so that all which was worked out for it is kept
@@ -176,8 +179,9 @@ class Resolver:
         ttl = verifier.tenant.cache_ttl
         refresh_at, fresh_until = started + ttl * _REFRESH_AFTER, started + ttl
         first_seen = earlier.first_seen if earlier else started
+        watch = Watch.of(verified)
         entry = _Entry(
-            verified, verifier, Watch.of(verified), mark, refresh_at, fresh_until, first_seen
+            verified, weakref.ref(verifier), watch, mark, refresh_at, fresh_until, first_seen
         )
         return self._good.put(key, entry)
 

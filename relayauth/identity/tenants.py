@@ -1,12 +1,12 @@
 """Which tenant a token belongs to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
 from relayauth.config.services import Source
 from relayauth.config.settings import Settings
-from relayauth.errors import TokenRejectedError
+from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.identity.checks import quoted
 from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.provider.downstream import ServiceHeaders
@@ -27,8 +27,13 @@ class Tenants:
         clock: Callable[[], float],
         previous: "Tenants | None" = None,
         sources: Sources | None = None,
+        unavailable: Collection[str] = (),
     ) -> None:
+        """The `unavailable` tenants lack their policies. Their events are still received."""
         self.settings = settings
+        self.key = object()
+        """Stands for this version in a cache, without keeping it in memory."""
+        self._unavailable = unavailable
         self._clients = clients
         self._clock = clock
         self.sources = sources or open_sources(settings, clients, clock)
@@ -44,9 +49,17 @@ class Tenants:
                 for name, one in kept
                 if one.tenant == tenants.get(name) and one.source is self._source(name)
             }
+            for verifier in self._verifiers.values():
+                verifier.settings = settings  # so that it does not keep the old ones in memory
+
+    def require_in_service(self, name: str) -> None:
+        if name in self._unavailable or name in self.settings.left_out:
+            raise held_back(name)
 
     def named(self, name: str) -> TenantVerifier:
         if (verifier := self._verifiers.get(name)) is None:
+            if name in self.settings.left_out:
+                raise held_back(name)
             source = self._source(name)
             verifier = TenantVerifier(self.settings, name, self._clients, self._clock, source)
             self._verifiers[name] = verifier
@@ -55,8 +68,8 @@ class Tenants:
     def _source(self, name: str) -> Batches | None:
         return self.sources.at(("tenants", name)) if self.settings.tenants[name].source else None
 
-    def is_current(self, verifier: TenantVerifier) -> bool:
-        return self._verifiers.get(verifier.name) is verifier
+    def is_current(self, verifier: TenantVerifier | None) -> bool:
+        return verifier is not None and self._verifiers.get(verifier.name) is verifier
 
     def of_issuer(self, issuer: object) -> TenantVerifier:
         if isinstance(issuer, str) and issuer in self._by_issuer:
@@ -65,15 +78,21 @@ class Tenants:
         spelling = str(issuer)[:-1] if str(issuer).endswith("/") else f"{issuer}/"
         if spelling in self._by_issuer:
             detail += "; a configured one differs in the final slash, and they must match exactly"
+        require_all_tenants(self.settings, detail)
         raise TokenRejectedError("issuer", detail)
 
     def of_token(self, parsed: Jwt | None, hint: str | None) -> TenantVerifier:
         """The one provider that may see this token. `hint` is the X-Tenant header."""
         if parsed:
             return self.of_issuer(parsed.claims.get("iss"))
+        if hint is not None and hint in self.settings.left_out:
+            raise held_back(hint)
         if not self._opaque:
+            require_all_tenants(self.settings, "the token is not a JWT")
             raise TokenRejectedError("malformed", "the token is not a JWT, and must be one")
         if hint is None and len(self._opaque) == 1:
+            if self.settings.one_left_out_may_set("verify", "provider"):
+                require_all_tenants(self.settings, "the token is opaque, and has no X-Tenant")
             (hint,) = self._opaque
         if hint is None:
             detail = "several tenants take opaque tokens; name yours in the X-Tenant header"
@@ -83,17 +102,28 @@ class Tenants:
         return self.named(hint)
 
 
+def held_back(name: str) -> UnavailableError:
+    return UnavailableError(f'tenant "{name}" is held back until its files are mended', 10)
+
+
+def require_all_tenants(settings: Settings, why: str) -> None:
+    """Before refusing what no tenant knows: it may belong to one whose config cannot be read."""
+    if settings.left_out:
+        raise UnavailableError(f"{why}, but {held_back(min(settings.left_out))}", 10)
+
+
 def open_sources(
     settings: Settings,
     clients: HttpClients,
     clock: Callable[[], float],
     previous: Sources | None = None,
     spellings: Spellings = AS_WRITTEN,
+    unread: Collection[str] = (),
 ) -> Sources:
     def connect(name: str, source: Source) -> tuple[Callable[[], Any], ServiceHeaders]:
         return partial(clients.get, source.ca_file), ServiceHeaders(name, source, clients, clock)
 
-    return Sources(settings, connect, clock, previous, spellings)
+    return Sources(settings, connect, clock, previous, spellings, unread)
 
 
 def _same_mapping(old: Settings, new: Settings) -> bool:

@@ -75,7 +75,7 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
             failures, components = list(dict.fromkeys(survey.failures)), survey.entries
             findings += [settings.finding(("server",), text, warning=True) for text in failures]
             operations = [entry.operation for entry in components]
-            policies = read_policies(settings.policies, settings.tenants, settings.shadow)
+            policies = read_policies(settings.policies, settings.tenant_names, settings.shadow)
             engine = Engine(settings, policies, operations, server.name)
             sources = open_sources(settings, HttpClients(), time.time, None, engine.spellings)
             findings += sources.open_all(offline=offline)

@@ -10,6 +10,7 @@ from relayauth.config.limits import ID_LENGTH, LOADED_VALUES
 from relayauth.config.services import Source
 from relayauth.errors import UnavailableError
 from relayauth.flight import SingleFlight
+from relayauth.pauses import PausedError
 from relayauth.policy.plans.entities import Found, Missing, Row, weight_of
 from relayauth.policy.plans.plan import Plan
 
@@ -145,8 +146,9 @@ class Batches:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         why = " ".join(f"{error} {getattr(error, 'detail', '')}".split())[:500]
-        kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
-        return UnavailableError(f"the source of {self._name} failed: {kind}{why}")
+        kind = "" if type(error) in (ValueError, PausedError) else f"{type(error).__name__}: "
+        wait = error.retry_after if isinstance(error, UnavailableError) else 1
+        return UnavailableError(f"the source of {self._name} failed: {kind}{why}", wait)
 
 
 def _weight(kept: tuple[Row, float]) -> int:

@@ -1,7 +1,8 @@
 """The sources of one version of the settings."""
 
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -35,8 +36,11 @@ class Sources:
         clock: Callable[[], float],
         previous: "Sources | None" = None,
         spellings: Spellings = AS_WRITTEN,
+        unread: Collection[str] = (),
     ) -> None:
+        """The tenants in `unread` keep the rows that were read from their files before."""
         self.settings = settings
+        self._unread = {("tenants", name) for name in unread}
         self._spellings = spellings
         self._connect = connect
         self._clock = clock
@@ -55,23 +59,26 @@ class Sources:
                 continue
             try:
                 if isinstance(rows := self.at(key).rows, FileRows):
-                    findings += rows.warnings()
+                    findings += rows.warnings
                 for text in getattr(rows, "unknown_columns", ()):
                     findings.append(self.settings.finding((*key, "source"), text, warning=True))
             except ConfigError as error:
-                findings += error.findings
+                tenant = str(key[1]) if key[0] == "tenants" else None
+                findings += [replace(finding, tenant=tenant) for finding in error.findings]
         return findings
 
     def at(self, key: Key) -> Batches:
         """By the key of its entity or tenant. Raises ConfigError."""
         if (batches := self._open.get(key)) is None:
-            earlier = self._earlier.pop(key, None)
-            batches = self._new(key) if earlier is None or earlier.source.file else earlier
+            batches = self._earlier.pop(key, None)
             # Cached tokens hold a tenant's rows, and stay only as long as its Batches does.
-            self._open[key] = batches = (
-                earlier if earlier and earlier.rows == batches.rows else batches
-            )
+            if batches is None or self._has_changed(key, batches.rows):
+                batches = self._new(key)
+            self._open[key] = batches
         return batches
+
+    def _has_changed(self, key: Key, rows: Rows) -> bool:
+        return isinstance(rows, FileRows) and key not in self._unread and rows.has_changed()
 
     def fetch_for(self, tenant: str, subject: Callable[[], Any]) -> Fetch:
         """For one decision, which has each source's `timeout` to spend."""
@@ -103,13 +110,14 @@ class Sources:
                 rows = FunctionRows(source.function, folder, entity, spell)
             elif source.url:
                 client, headers = self._connect(name, source)
-                rows, holder = UrlRows(source, entity, client, headers, spell), headers.holder
+                rows = UrlRows(source, entity, client, headers, spell, self._clock)
+                holder = headers.holder
             else:
                 require_extra("sql", "sqlalchemy", "a source with sql")
                 from relayauth.sources.sql.rows import SqlRows
 
                 rows = SqlRows(source, folder, entity, name, self._spellings)
-        except (ValueError, MissingExtraError) as error:
+        except (ValueError, OSError, MissingExtraError) as error:
             message = f"the source of {title}: {error}"
             raise ConfigError([settings.finding((*key, "source"), message)]) from None
         return Batches(title, source, rows, holder, self._clock)

@@ -1,5 +1,6 @@
-"""Rows in a JSON, YAML or CSV file, read once for each version of the settings."""
+"""Rows in a JSON, YAML or CSV file, read again only when the file has changed."""
 
+import hashlib
 import json
 import unicodedata
 from bisect import bisect_right
@@ -34,8 +35,8 @@ class FileRows:
         """
         self._entity, self._spell = entity, spell
         self._cautions: list[Finding] = []
-        self.text = self._text_of(path)
-        self._document, self._rows = _read(path, self.text, entity, shape)
+        self._path, self._digest = path, _digest_of(path)
+        self._document, self._rows = _read(path, self._text_of(path), entity, shape)
         self._indexes: dict[str, list[int]] = {}
         self._ids: set[str] = set()
         faults = list(self._document.findings)
@@ -69,8 +70,8 @@ class FileRows:
             self._cautions.append(Finding(shown(path), line, message, warning=True))
         return text
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, FileRows) and self.text == other.text
+    def has_changed(self) -> bool:
+        return _digest_of(self._path) != self._digest
 
     def at_once(self, ids: list[str], tenant: str) -> Found:
         indexes = {id_: self._indexes.get(self._spell(id_), ()) for id_ in ids}
@@ -102,6 +103,7 @@ class FileRows:
     def _ordered(self) -> list[str]:
         return sorted(self._ids)
 
+    @cached_property
     def warnings(self) -> list[Finding]:
         """A bad row denies only what depends on it, so the file can still be served."""
         faults = zip(range(_MOST_WARNINGS), self._faults(), strict=False)
@@ -126,6 +128,10 @@ class FileRows:
                 if (owner := str(whose and field_of(row, whose))) in owners:
                     yield index, f'the id "{id_}" is repeated, so neither row can be used'
                 owners.add(owner)
+
+
+def _digest_of(path: Path) -> bytes:
+    return hashlib.sha256(read_bytes(path)).digest()
 
 
 def _mistyped(key: str) -> Missing:

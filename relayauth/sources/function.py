@@ -1,9 +1,8 @@
 """Rows from a Python function of the server's own."""
 
-import asyncio
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,12 @@ from typing import Any
 from relayauth.config.limits import LOADED_ENTITIES
 from relayauth.config.model import EntityType
 from relayauth.policy.plans.entities import Found
+from relayauth.shares import SharedThreads
 from relayauth.sources.modules import object_named
 from relayauth.sources.rows import Spell, by_id, field_of, is_object, read
 
 _FEW = 32
+_THREADS = 32
 
 
 class FunctionRows:
@@ -24,14 +25,13 @@ class FunctionRows:
         self._entity = entity
         self._spell = spell
         # Its own threads, so that a function which hangs holds up no tool and no other source.
-        self._threads = ThreadPoolExecutor(16, "relayauth-source")
+        self._threads = SharedThreads(_THREADS, "relayauth-source")
 
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
-        in_thread = asyncio.get_running_loop().run_in_executor
         if inspect.iscoroutinefunction(self._function):
             rows = self._function(list(ids), tenant)
         else:
-            rows = await in_thread(self._threads, self._function, list(ids), tenant)
+            rows = await self._threads.run(tenant, partial(self._function, list(ids), tenant))
         if inspect.isawaitable(rows):
             rows = await rows
         if inspect.isasyncgen(rows):
@@ -39,7 +39,7 @@ class FunctionRows:
         if type(rows) is list and len(rows) <= _FEW and all(type(row) is dict for row in rows):
             return self._found(rows, ids, tenant)
         # A generator, or an attribute of an ORM's object, may still wait for a database.
-        return await in_thread(self._threads, self._found, rows, ids, tenant)
+        return await self._threads.run(tenant, partial(self._found, rows, ids, tenant))
 
     def _found(self, rows: Any, ids: list[str], tenant: str) -> Found:
         if isinstance(rows, Mapping | str) or not isinstance(rows, Iterable):

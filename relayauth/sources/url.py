@@ -14,14 +14,16 @@ from relayauth.config.fields import loosely
 from relayauth.config.limits import nested_too_deep, too_many_values
 from relayauth.config.model import EntityType
 from relayauth.config.services import Source
+from relayauth.pauses import PausedError, Pauses, is_rate_limit, reset_time
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
 from relayauth.policy.spelling.kinds import spell_or_keep
 from relayauth.replies import read_capped
+from relayauth.shares import Shares
 from relayauth.sources.file import no_repeated_keys
 from relayauth.sources.rows import Spell, field_of, read
 
 _AT_ONCE = 16
-_CONNECTIONS = 64
+_CONNECTIONS = 128
 _ABOUT_THE_ID = (400, 414, 422)
 
 
@@ -41,13 +43,16 @@ class UrlRows:
         client: Callable[[], httpx.AsyncClient],
         headers: Headers,
         spell: Spell,
+        clock: Callable[[], float],
     ) -> None:
         self._spell = spell
         self._source = source
         self._entity = entity
         self._client = client
         self._headers = headers
-        self._connections = asyncio.Semaphore(_CONNECTIONS)
+        self._connections = Shares(_CONNECTIONS)
+        self._clock = clock
+        self._pauses = Pauses(clock)
 
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
         headers = {"Accept": "application/json", "User-Agent": "relayauth"}
@@ -57,7 +62,7 @@ class UrlRows:
 
         async def work() -> None:
             for id_ in waiting:
-                async with self._connections:
+                async with self._connections.place(tenant):
                     found[id_] = await self._get(id_, tenant, subject, headers)
 
         async with asyncio.TaskGroup() as group:
@@ -71,12 +76,14 @@ class UrlRows:
         # Encoding does not tame these: many servers decode %2F and %2E before they route.
         if not id_ or any(re.fullmatch(r"\.\.? *(;.*)?", one) for one in re.split(r"[/\\]", id_)):
             return Missing("its id would move a URL's path")
+        self._refuse_if_paused(tenant, subject)
         url = str(self._source.url).replace("{tenant}", quote(tenant, safe=""))
         request = httpx.Request("GET", url.replace("{id}", quote(id_, safe="")), headers=headers)
         response = await self._client().send(request, stream=True, follow_redirects=False)
         if (body := await read_capped(response)) is None:
             return Missing("the reply is over the limit of 4 MiB")
         status, credentials = response.status_code, self._source.credentials
+        self._pause_if_asked(response, tenant, subject)
         if status in (404, 410):
             return ABSENT_ROW
         if status in _ABOUT_THE_ID or (status == 403 and credentials and credentials.is_delegated):
@@ -89,6 +96,28 @@ class UrlRows:
         if "next" in response.links or field_of(document, "@odata.nextLink"):
             return Missing("the reply is only the first of several pages")
         return self._row(document, id_, tenant)
+
+    def _pause_if_asked(self, response: httpx.Response, tenant: str, subject: Any) -> None:
+        """For that tenant alone; and for that user alone, if the request was in their name."""
+        status = response.status_code
+        if not (status == 503 or is_rate_limit(status, response.headers)):
+            self._pauses.note_answer(tenant)
+            return
+        # Some services say in every reply when their rate limit resets, also in a 503.
+        asks_to_wait = status != 503 or "retry-after" in response.headers
+        if asks_to_wait and (seconds := reset_time(response.headers, self._clock())):
+            self._pauses.begin(tenant, self._user(subject), seconds, f"it answered HTTP {status}")
+            self._refuse_if_paused(tenant, subject)
+        raise ValueError(f"it answered HTTP {status}")
+
+    def _refuse_if_paused(self, tenant: str, subject: Any) -> None:
+        if pause := self._pauses.of(tenant, self._user(subject)):
+            seconds = pause.until - self._clock()
+            raise PausedError(f"{pause.why}, and asked us to wait", seconds)
+
+    def _user(self, subject: Any) -> Hashable:
+        credentials = self._source.credentials
+        return self._headers.holder(subject) if credentials and credentials.is_delegated else None
 
     def _row(self, document: Any, id_: str, tenant: str) -> Row | Missing:
         for step in filter(None, self._source.at.split(".")):

@@ -187,11 +187,8 @@ print(json.dumps([found, [span.name for span in spans.get_finished_spans()]]))
 
 @pytest.mark.slow
 def test_spans_and_metrics_reach_an_opentelemetry_sdk(tmp_path, identity_provider):
-    write_project(
-        tmp_path,
-        {"resource": RESOURCE, "tenants": {"acme": {"issuer": identity_provider.issuer}}},
-        PERMIT_ALL,
-    )
+    tenants = {"acme": {"issuer": identity_provider.issuer}, "globex": {"isuer": "misspelt"}}
+    write_project(tmp_path, {"resource": RESOURCE, "tenants": tenants}, PERMIT_ALL)
     environment = {
         **os.environ,
         "RELAYAUTH_TOKEN": identity_provider.token("user-1", audience=RESOURCE),
@@ -201,6 +198,9 @@ def test_spans_and_metrics_reach_an_opentelemetry_sdk(tmp_path, identity_provide
     )
     assert metrics["relayauth.decisions"] == [
         {"relayauth.action": "act", "relayauth.outcome": "allow"}
+    ]
+    assert metrics["relayauth.tenants.held_back"] == [
+        {"relayauth.tenant": "globex", "relayauth.state": "unavailable"}
     ]
     assert metrics["relayauth.token_cache.lookups"] == [{"result": "miss"}, {"result": "hit"}]
     assert {"relayauth.cache": "tokens", "result": "hit"} in metrics["relayauth.cache.lookups"]

@@ -71,12 +71,6 @@ def test_all_faults_come_at_once_with_file_and_line(tmp_path):
             '5: "apps" is not in principal.entitlements',
         ),
         (BASE + "    clients: {a: {denied_resources: '/srv/*/.ssh'}}\n", "has * or .."),
-        (
-            BASE + "  other: {issuer: 'https://sso.example.com'}\n",
-            '5: tenant "acme" has the issuer',
-        ),
-        (BASE + "  a/b: {issuer: 'https://b.example'}\n", '5: tenant name "a/b"'),
-        (BASE + "  b: {issuer: not-a-url}\n", "give jwks_uri, or an issuer to discover it from"),
         (BASE + "scopes: {connect: a b}\n", "'a b' is not one scope"),
         (
             BASE + "tools: {a: {scopes: [[], [a]]}}\n",
@@ -101,6 +95,23 @@ def test_all_faults_come_at_once_with_file_and_line(tmp_path):
 def test_a_fault_is_named(tmp_path, config, expected):
     found = faults(tmp_path, config)
     assert expected in found[0], found
+
+
+@pytest.mark.parametrize(
+    ("config", "expected"),
+    [
+        (
+            BASE + "  other: {issuer: 'https://sso.example.com'}\n",
+            '5: tenant "acme" has the issuer',
+        ),
+        (BASE + "  a/b: {issuer: 'https://b.example'}\n", '5: tenant name "a/b"'),
+        (BASE + "  b: {issuer: not-a-url}\n", "give jwks_uri, or an issuer to discover it from"),
+    ],
+)
+def test_a_fault_of_a_second_tenant_is_named(tmp_path, config, expected):
+    with pytest.raises(ConfigError) as caught:
+        load_settings(write_project(tmp_path, config))
+    assert expected in str(caught.value)
 
 
 def test_a_policy_file_past_the_limit_is_refused(tmp_path):

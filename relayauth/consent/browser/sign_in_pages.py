@@ -54,7 +54,7 @@ class SignInPages:
         if given is not None:
             alike = [name for name in able if name.casefold() == given.strip().casefold()]
             able = [given] if given in able else alike
-        if len(able) == 1:
+        if len(able) == 1 and (given is not None or not self._server.settings.left_out):
             return able[0]
         return render(
             "tenant.html",

@@ -17,6 +17,7 @@ from relayauth.consent.oauth.protocol import OAuthError, replayed
 from relayauth.consent.storage.encrypted import unversioned, versioned
 from relayauth.consent.storage.records import Registered
 from relayauth.guard.runtime import Runtime
+from relayauth.identity.tenants import require_all_tenants
 from relayauth.state.store import key_of
 
 NOT_ALLOWED = "is neither on loopback nor in consent.registration.redirect_uris"
@@ -111,6 +112,8 @@ class Clients:
                 passed.append(await self._authenticate(replayed(reading, form)))
             except OAuthError:
                 if reading is request and not passed:
+                    # A client that is told it is unknown throws its tokens away.
+                    require_all_tenants(self._runtime.settings, "the client is not known")
                     raise
         info = passed[0].info
         same = (one.terms for one in passed if one.info.client_id == info.client_id)

@@ -14,6 +14,7 @@ from relayauth.consent.server import AuthorizationServer
 from relayauth.consent.storage.encrypted import Held, digest, new_secret, unlock
 from relayauth.consent.storage.records import Code, Grant
 from relayauth.errors import TokenRejectedError
+from relayauth.identity.tenants import held_back
 from relayauth.identity.token import parse
 from relayauth.state.store import key_of
 
@@ -124,6 +125,8 @@ class Redemption:
 
     def _owns(self, grant: Grant) -> bool:
         client = self._client
+        if grant.sign_in.tenant in self._server.settings.left_out:
+            raise held_back(grant.sign_in.tenant)
         return grant.client == client.info.client_id and grant.sign_in.tenant in client.terms
 
     def _check_resource(self, grant: Grant) -> None:

@@ -12,6 +12,7 @@ from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.checks import CLOCK_SKEW
 from relayauth.identity.revocation import Watch
+from relayauth.identity.tenants import held_back
 from relayauth.identity.token import VerifiedToken
 from relayauth.state.store import key_of
 
@@ -41,6 +42,8 @@ def about(grant: Grant) -> dict[str, object]:
 
 def check_tenant(settings: Settings, sign_in: SignIn) -> None:
     """A name that now stands for another provider does not inherit the old one's people."""
+    if sign_in.tenant in settings.left_out:
+        raise held_back(sign_in.tenant)
     tenant = settings.tenants.get(sign_in.tenant)
     if tenant is None or sign_in.issuer not in tenant.issuer:
         raise TokenRejectedError("issuer", "the tenant that this session is of is gone")

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 
 from relayauth.errors import RelayAuthError
 from relayauth.identity.provider.client import Provider
-from relayauth.identity.provider.pauses import PausedError
+from relayauth.pauses import PausedError
 
 AT_ONCE = 8
 FAILURES_AT_FIRST = 30

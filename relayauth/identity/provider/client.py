@@ -23,7 +23,7 @@ from relayauth.errors import UnavailableError
 from relayauth.flight import SingleFlight
 from relayauth.identity.checks import quoted
 from relayauth.identity.provider.credentials import assertion_form, auth_method, secret_credentials
-from relayauth.identity.provider.pauses import PausedError, Pauses, is_rate_limit, reset_time
+from relayauth.pauses import PausedError, Pauses, is_rate_limit, reset_time
 from relayauth.replies import read_capped
 
 _DISCOVERY_LASTS = 3600

@@ -2,15 +2,15 @@
 
 import hashlib
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath
 from weakref import WeakValueDictionary
 
 import cedarpy
 from cedarpy import pst
 
-from relayauth.config.text import files_below, read_text, shown
+from relayauth.config.text import read_text, shown, walk
 from relayauth.core.expression import Expr
 from relayauth.core.parsing import condition_of
 from relayauth.core.policies import Policy
@@ -32,38 +32,71 @@ class Policies:
     """A hash of the files' names and text."""
 
 
+@dataclass(frozen=True)
+class PolicyFile:
+    name: PurePath
+    """Its path within the policy folder."""
+    shown: str
+    text: str | Finding
+    """A finding says why it could not be read."""
+
+    @property
+    def tenant(self) -> str | None:
+        return tenant_of(self.name)
+
+
+def tenant_of(name: PurePath) -> str | None:
+    """Whose a file or folder is, by its path within the policy folder."""
+    match name.parts:
+        case ("tenants", last) if last.lower().endswith(".cedar"):
+            return None
+        case ("tenants", tenant, *_):
+            return tenant
+    return None
+
+
 def read_policies(
     folder: Path, tenants: Collection[str] | None = None, shadow: Path | None = None
 ) -> Policies:
     """All that parses, and a finding for each policy that does not. `shadow` is passed over."""
+    return policies_in(folder, read_policy_files(folder, shadow), tenants)
+
+
+def read_policy_files(folder: Path, shadow: Path | None) -> list[PolicyFile]:
+    files = []
+    for path, fault in walk(folder, ".cedar", whole=True, but=shadow).items():
+        try:
+            text = fault or read_text(path)
+        except ConfigError as error:
+            text = error.findings[0]
+        files.append(PolicyFile(path.relative_to(folder), shown(path), text))
+    return files
+
+
+def policies_in(
+    folder: Path, files: Iterable[PolicyFile], tenants: Collection[str] | None
+) -> Policies:
     policies: list[Policy] = []
     findings: list[Finding] = []
     digest = hashlib.sha256()
-    try:
-        paths = files_below(folder, ".cedar", whole=True, but=shadow)
-    except ConfigError as error:
-        paths = []
-        findings += error.findings
-    for path in paths:
-        inside = path.relative_to(folder)
-        tenant = inside.parts[1] if inside.parts[0] == "tenants" and inside.parts[2:] else None
+    for file in sorted(files, key=lambda file: file.name):
+        name, tenant = file.name.as_posix(), file.tenant
+        if isinstance(file.text, Finding):
+            findings.append(replace(file.text, tenant=tenant))
+            continue
+        # These two are no tenant's own fault: the file may hold the forbids of any of them.
         if tenant is not None and tenants is not None and tenant not in tenants:
             text = f'there is no tenant "{tenant}"{did_you_mean(tenant, tenants)}'
-            findings.append(Finding(shown(path), 1, text))
-        elif tenant is None and inside.parts[0] == "tenants" and inside.parts[1:]:
+            findings.append(Finding(file.shown, 1, text))
+        elif tenant is None and name.startswith("tenants/"):
             text = "this would apply to every tenant; move it to tenants/NAME/, or out of tenants/"
-            findings.append(Finding(shown(path), 1, text))
-        try:
-            source = read_text(path)
-        except ConfigError as error:
-            findings += error.findings
-            continue
-        digest.update(f"{inside.as_posix()}\0{source}\0".encode(errors="replace"))
-        for parsed in parse_policies(source, shown(path), inside.as_posix(), tenant):
+            findings.append(Finding(file.shown, 1, text))
+        digest.update(f"{name}\0{file.text}\0".encode(errors="replace"))
+        for parsed in parse_policies(file.text, file.shown, name, tenant):
             if isinstance(parsed, Policy):
                 policies.append(parsed)
             else:
-                findings.append(parsed)
+                findings.append(replace(parsed, tenant=tenant))
     return Policies(folder, tuple(policies), tuple(findings), digest.hexdigest()[:12])
 
 

@@ -6,7 +6,6 @@ import math
 import re
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -25,15 +24,17 @@ from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.sql import Bytewise, translate
 from relayauth.policy.spelling.kinds import spell_or_keep
 from relayauth.policy.spelling.spellings import UUID, Spellings
+from relayauth.shares import SharedThreads
 from relayauth.sources.modules import object_named
 from relayauth.sources.rows import Unreadable, by_id
+from relayauth.sources.sql.abandoning import Attempt, follow_connections
 from relayauth.sources.sql.columns import why_unknown
 from relayauth.sources.sql.sqlite import SqliteFile
 from relayauth.sources.sql.table import Described, Table, of_a_model, reflected
 
 logger = logging.getLogger("relayauth")
 
-_CONNECTIONS = 8
+_CONNECTIONS = 16
 _FEW = 8
 _TIME_LIMIT = sa.select(sa.func.set_config("statement_timeout", sa.bindparam("ms"), True))
 
@@ -55,7 +56,8 @@ class SqlRows:
         self._spell = partial(spellings.id, name) if entity else str
         self._has_uuids = entity is not None and UUID in spellings.ids.get(name, ())
         self._engine = _engine(source, folder)
-        self._threads = ThreadPoolExecutor(_CONNECTIONS, "relayauth-source")
+        self._threads = SharedThreads(_CONNECTIONS, "relayauth-source")
+        follow_connections(self._engine)
         self._table: Table | None = None
         self._file = SqliteFile(self._engine) if self._engine.driver == "pysqlite" else None
         weakref.finalize(self, self._engine.dispose)
@@ -95,33 +97,38 @@ class SqlRows:
         return found
 
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
-        return await self._in_a_thread(partial(self._find, ids, tenant))
+        return await self._in_a_thread(tenant, partial(self._find, ids, tenant))
 
     async def ids(
         self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
     ) -> list[str | int]:
-        return await self._in_a_thread(partial(self._ids, tenant, plan, after, limit))
+        return await self._in_a_thread(tenant, partial(self._ids, tenant, plan, after, limit))
 
     def _follow_the_file(self) -> None:
         if self._file and self._file.was_replaced():
             self._table = None
 
-    async def _in_a_thread(self, work: Work[T]) -> T:
+    async def _in_a_thread(self, tenant: str, work: Work[T]) -> T:
         self._follow_the_file()
+        attempt = Attempt()
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, self._run, work)
+            return await self._threads.run(tenant, partial(self._run, attempt, work))
+        except asyncio.CancelledError:  # its time is up
+            attempt.abandon()
+            raise
         except Exception as error:
             self._table = None  # it may have changed
             raise (error.orig or error) if isinstance(error, DBAPIError) else error from None
 
-    def _run(self, work: Work[T]) -> T:
-        try:
+    def _run(self, attempt: Attempt, work: Work[T]) -> T:
+        with attempt.running():
+            try:
+                return self._connected(work)
+            except DBAPIError as error:
+                if attempt.is_abandoned or not error.connection_invalidated:
+                    raise
+            # The database had closed a kept connection, and the pool has given up all of them.
             return self._connected(work)
-        except DBAPIError as error:
-            if not error.connection_invalidated:
-                raise
-        # The database had closed a kept connection, and the pool has now given up all of them.
-        return self._connected(work)
 
     def _connected(self, work: Work[T]) -> T:
         with self._engine.connect() as connection:

@@ -1,7 +1,10 @@
 import asyncio
+import json
+
+import pytest
 
 from relayauth.identity.token import fingerprint, parse
-from tests.consent.flow import claims_of, error_of
+from tests.consent.flow import CLIENTS, claims_of, error_of
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
 
@@ -262,3 +265,19 @@ async def test_what_only_the_id_token_said_is_unknown_once_a_refresh_brings_none
     for _ in range(3):
         assert (await flow.call(tokens)).text == "Unknown tool: 'whoami'"
         tokens = (await flow.refresh(tokens)).json()
+
+
+@pytest.mark.parametrize("others", [{}, {"clients": CLIENTS, "client_id": "relayauth"}])
+async def test_a_session_outlasts_the_time_that_its_tenant_is_held_back(flow, others):
+    await flow.start()
+    tokens, site = await flow.tokens(), flow.site
+    config = json.loads(site.config.read_text())
+    config["tenants"]["globex"] = {"issuer": "https://globex.example", **others}
+    # Acme maps a claim to an entitlement, so without that its last good files do not validate.
+    site.config.write_text(json.dumps(config | {"principal": {}}))
+    assert await site.installed.lifecycle.reload()
+    assert await flow.status(tokens) == 503
+    assert error_of(await flow.refresh(tokens)) == (503, "temporarily_unavailable")
+    site.config.write_text(json.dumps(config))
+    assert await site.installed.lifecycle.reload()
+    assert await flow.status((await flow.refresh(tokens)).json()) == 200

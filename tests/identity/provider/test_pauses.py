@@ -4,7 +4,7 @@ import httpx
 import jwt
 import pytest
 
-from relayauth.identity.provider.pauses import SEVERAL
+from relayauth.pauses import SEVERAL
 
 
 def limit(lab, is_limited, reply=None):

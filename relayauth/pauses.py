@@ -1,4 +1,4 @@
-"""Leaving an endpoint alone for as long as its provider asks: for one user, or for all."""
+"""Leaving an endpoint alone for as long as its service asks: for one user, or for all."""
 
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -18,7 +18,7 @@ _MOST_USERS = 10_000
 
 
 class PausedError(UnavailableError):
-    """The provider was not asked, since it has told us to wait."""
+    """The service was not asked, since it has told us to wait."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,7 +64,7 @@ def is_rate_limit(status: int, headers: httpx.Headers) -> bool:
 
 
 def reset_time(headers: httpx.Headers, now: float) -> float:
-    """Seconds until the provider wants to hear from us again; 0 if it does not say."""
+    """Seconds until the service wants to hear from us again; 0 if it does not say."""
     for name in ("retry-after", "x-rate-limit-reset", "x-ratelimit-reset"):
         with suppress(ValueError, KeyError, OverflowError):
             text = headers[name].strip()

@@ -1,0 +1,1 @@
+"""Taking up changed files while the server runs."""

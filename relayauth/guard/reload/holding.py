@@ -1,0 +1,197 @@
+"""Which files each tenant is served with, so that one tenant's fault stops nobody else."""
+
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from relayauth.config.document import Document
+from relayauth.config.files import ConfigFiles
+from relayauth.errors import ConfigError, Finding
+from relayauth.policy.cedar.files import PolicyFile
+
+State = Literal["current", "last_good", "unavailable"]
+
+
+@dataclass(frozen=True)
+class TenantFiles:
+    state: State
+    config: Document | None = None
+    policies: Sequence[PolicyFile] = ()
+
+
+_LEFT_OUT = TenantFiles("unavailable")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The shared files as they are now, and a version of each tenant's."""
+
+    written: ConfigFiles
+    shared_policies: Sequence[PolicyFile]
+    tenants: Mapping[str, TenantFiles]
+
+    @property
+    def config(self) -> ConfigFiles:
+        chosen = {name: one.config for name, one in self.tenants.items() if one.config}
+        return replace(self.written, tenants=self.written.tenants | chosen)
+
+    @property
+    def left_out(self) -> set[str]:
+        return {name for name, one in self.tenants.items() if one.config is None}
+
+    @property
+    def policies(self) -> list[PolicyFile]:
+        own = (file for one in self.tenants.values() for file in one.policies)
+        return [*self.shared_policies, *own]
+
+    def in_state(self, state: State) -> set[str]:
+        return {name for name, one in self.tenants.items() if one.state == state}
+
+    def without(self, names: Collection[str]) -> "Selection":
+        return replace(self, tenants={**self.tenants, **dict.fromkeys(names, _LEFT_OUT)})
+
+
+FaultsOf = Callable[[Selection], Awaitable[Sequence[Finding]]]
+
+
+class Selector:
+    """Tries the files as they are, and holds back tenants until the rest has no fault."""
+
+    def __init__(
+        self,
+        config: ConfigFiles,
+        policies: Sequence[PolicyFile],
+        before: Selection | None,
+        being_written: Collection[str | None],
+    ) -> None:
+        self.faults: dict[str, list[Finding]] = defaultdict(list)
+        """Why each tenant is held back."""
+        served = before.tenants if before else {}
+        # A file that is being replaced may be missing for a moment.
+        missing = {
+            name: one.config
+            for name, one in served.items()
+            if one.config and name in being_written and name not in config.tenants
+        }
+        if missing:
+            config = replace(config, tenants=config.tenants | missing)
+        self._config = config
+        contested = _contested_issuers(config, before)
+        by_owner: dict[str | None, list[PolicyFile]] = defaultdict(list)
+        for file in policies:
+            by_owner[file.tenant if file.tenant in config.tenants else None].append(file)
+        self._shared = by_owner[None]
+        self._choices: dict[str, list[TenantFiles]] = {}
+        """For each tenant, what is still to be tried, the best first."""
+        self._changed: set[str] = set()
+        for name, document in config.tenants.items():
+            current = TenantFiles("current", document, by_owner[name])
+            good = served.get(name, _LEFT_OUT)
+            last_good = [] if good.state == "unavailable" else [replace(good, state="last_good")]
+            # With its config alone a tenant is not served, but its logouts are still recorded.
+            config_alone = TenantFiles("unavailable", document)
+            self._choices[name] = [current, *last_good, config_alone, _LEFT_OUT]
+            if not (last_good and _same_files(current, good)):
+                self._changed.add(name)
+            if name in contested:
+                self._choices[name].remove(config_alone)
+                self._hold_back(name, [contested[name], *document.findings])
+            elif name in being_written:
+                why = Finding(document.file, 0, f'the files of "{name}" are still being written')
+                self._hold_back(name, [why])
+
+    async def select(self, faults_of: FaultsOf) -> Selection:
+        """The result is the last that `faults_of` was given.
+
+        Raises ConfigError if the shared files have a fault, or no tenant could be served.
+        """
+        while True:
+            best = {name: choices[0] for name, choices in self._choices.items()}
+            selection = Selection(self._config, self._shared, best)
+            if best and len(selection.in_state("unavailable")) == len(best):
+                raise ConfigError(fault for own in self.faults.values() for fault in own)
+            if not (faults := await faults_of(selection)):
+                return selection
+            if not (blamed := await self._blame(selection, faults, faults_of)):
+                earlier = (fault for own in self.faults.values() for fault in own)
+                raise ConfigError([*faults, *earlier])
+            for name, own in blamed.items():
+                self._hold_back(name, own)
+
+    def _hold_back(self, name: str, faults: Sequence[Finding]) -> None:
+        self.faults[name] += faults
+        del self._choices[name][0]
+        if self._choices[name][0].state == "last_good":
+            self._changed.discard(name)
+        else:
+            self._changed.add(name)
+
+    async def _blame(
+        self, selection: Selection, faults: Sequence[Finding], faults_of: FaultsOf
+    ) -> Mapping[str, Sequence[Finding]]:
+        """Tenants whose files have changed come first, as the others were served until now."""
+        present = selection.tenants.keys() - selection.left_out
+        by_owner: dict[str, list[Finding]] = defaultdict(list)
+        shared = []
+        for fault in faults:
+            if fault.tenant is not None and fault.tenant in present:
+                by_owner[fault.tenant].append(fault)
+            else:
+                shared.append(fault)
+        suspects = sorted(self._changed & present)
+        if own := {name: by_owner[name] for name in suspects if name in by_owner}:
+            return own
+        fault = (shared or faults)[0]
+        if cause := await _cause_of(fault, suspects, selection, faults_of):
+            return {cause: [fault]}
+        return {} if shared else by_owner
+
+
+def _contested_issuers(config: ConfigFiles, before: Selection | None) -> dict[str, Finding]:
+    """The tenants that name another's issuer, but for one that is being served with it.
+
+    This goes by what is written. Else a tenant with a further fault would lose its users.
+    """
+    claimants: dict[str, list[str]] = defaultdict(list)
+    for name in config.tenants:
+        for issuer in config.issuers_named_by(name):
+            claimants[issuer].append(name)
+    owned: set[tuple[str, str]] = set()
+    if before:
+        served, names = before.config, before.tenants.keys() - before.left_out
+        owned = {(name, issuer) for name in names for issuer in served.issuers_named_by(name)}
+    contested = {}
+    for issuer, claiming in claimants.items():
+        for name in claiming if claiming[1:] else ():
+            if (name, issuer) not in owned:
+                other = next(one for one in claiming if one != name)
+                text = f'tenant "{other}" has the issuer "{issuer}" too'
+                contested[name] = config.finding(("tenants", name, "issuer"), text)
+    return contested
+
+
+async def _cause_of(
+    fault: Finding, suspects: list[str], selection: Selection, faults_of: FaultsOf
+) -> str | None:
+    """The tenant that brings about a fault in files which are not its own, found by halving."""
+
+    async def shows_with_the_first(count: int) -> bool:
+        return fault in await faults_of(selection.without(suspects[count:]))
+
+    if not suspects or await shows_with_the_first(0):
+        return None
+    too_few, enough = 0, len(suspects)
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        if await shows_with_the_first(middle):
+            enough = middle
+        else:
+            too_few = middle
+    return suspects[enough - 1]
+
+
+def _same_files(one: TenantFiles, other: TenantFiles) -> bool:
+    """The lines of a tenant's config do not count: they move when another tenant's are edited."""
+    assert one.config and other.config
+    return one.config.data == other.config.data and one.policies == other.policies

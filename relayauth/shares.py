@@ -1,0 +1,88 @@
+"""A pool of threads or connections, of which no tenant can take all."""
+
+import asyncio
+from collections import Counter, deque
+from collections.abc import AsyncIterator, Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, suppress
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class Shares:
+    """An owner gets a further place only while it holds fewer than are free.
+
+    So one owner can hold half of them, two a third each, and so on, and some stay free for others.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._free = size
+        self._held: Counter[Hashable] = Counter()
+        self._waiting: dict[Hashable, deque[asyncio.Future[None]]] = {}
+
+    @asynccontextmanager
+    async def place(self, owner: Hashable) -> AsyncIterator[None]:
+        await self.take(owner)
+        try:
+            yield
+        finally:
+            self.give_back(owner)
+
+    async def take(self, owner: Hashable) -> None:
+        turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._waiting.setdefault(owner, deque()).append(turn)
+        self._hand_out()
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancelled():
+                self.give_back(owner)
+            elif turn in (queue := self._waiting.get(owner, deque())):
+                queue.remove(turn)
+            raise
+
+    def give_back(self, owner: Hashable) -> None:
+        self._free += 1
+        self._held[owner] -= 1
+        if not self._held[owner]:
+            del self._held[owner]
+        self._hand_out()
+
+    def _hand_out(self) -> None:
+        """To the owner that holds the fewest, and among those to each in turn."""
+        while self._waiting:
+            owner = min(self._waiting, key=lambda one: self._held[one])
+            if self._held[owner] >= self._free:
+                return
+            queue = self._waiting.pop(owner)
+            if queue and not (turn := queue.popleft()).cancelled():
+                self._free -= 1
+                self._held[owner] += 1
+                turn.set_result(None)
+            if queue:
+                self._waiting[owner] = queue
+
+
+class SharedThreads:
+    """A thread cannot be stopped. It counts against its owner until its work ends."""
+
+    def __init__(self, size: int, name: str) -> None:
+        self._shares = Shares(size)
+        self._threads = ThreadPoolExecutor(size, name)
+
+    async def run(self, owner: Hashable, work: Callable[[], T]) -> T:
+        loop = asyncio.get_running_loop()
+
+        def give_back(_running: object) -> None:
+            with suppress(RuntimeError):  # the event loop has ended meanwhile
+                loop.call_soon_threadsafe(self._shares.give_back, owner)
+
+        await self._shares.take(owner)
+        try:
+            running = self._threads.submit(work)
+        except RuntimeError:  # the system has no thread to give
+            self._shares.give_back(owner)
+            raise
+        running.add_done_callback(give_back)
+        return await asyncio.wrap_future(running)
