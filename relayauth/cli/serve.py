@@ -3,18 +3,27 @@
 import asyncio
 import gc
 import logging
-import multiprocessing
 import os
 import signal
 import sys
+import tempfile
 import threading
+import traceback
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 from urllib.parse import urlsplit
 
 from cyclopts import Parameter, validators
 
 from relayauth.cli.common import DEFAULT_CONFIG, Config
+from relayauth.cli.processes import (
+    SHUTDOWN_SECONDS,
+    Roll,
+    end_on_time_after_a_signal,
+    end_with_the_parent,
+)
 from relayauth.errors import ConfigError, RelayAuthError
 
 if TYPE_CHECKING:
@@ -23,7 +32,7 @@ if TYPE_CHECKING:
     from relayauth.config.settings import Settings
 
 _CONFIG_VARIABLE = "RELAYAUTH_WORKER_CONFIG"
-_SHUTDOWN_SECONDS = 10
+_ROLL_VARIABLE = "RELAYAUTH_WORKER_ROLL"
 _SWITCH_SECONDS = 0.0002
 _GENERATIONS = (10_000, 2, 40)
 
@@ -48,15 +57,16 @@ def serve(
     import uvicorn
 
     from relayauth.config.fields import is_loopback
-    from relayauth.config.load import read_settings
+    from relayauth.config.load import read_settings, stop_everyone
     from relayauth.hooks.server import started
     from relayauth.loading.offline import examine
 
     reading = read_settings(config)
-    settings = reading.settings
-    if settings is None or reading.findings or workers > 1:
+    settings = reading.without_broken_tenants()
+    if settings is None or workers > 1:
         _, findings = asyncio.run(examine(config, offline=False))
-        if (faults := [one for one in findings if not one.warning]) or settings is None:
+        faults = [one for one in findings if not one.warning]
+        if settings is None or stop_everyone(faults, settings.tenant_names):
             raise ConfigError(faults)
     url = urlsplit(settings.resource)
     port = port or (url.port if is_loopback(url.hostname) else None) or 8000
@@ -71,7 +81,7 @@ def serve(
         "port": port,
         "access_log": False,
         "log_level": "warning",
-        "timeout_graceful_shutdown": _SHUTDOWN_SECONDS,
+        "timeout_graceful_shutdown": SHUTDOWN_SECONDS,
         # Left to itself, uvicorn takes httptools if that is installed, which reads headers of any
         # size and passes a request's trailers on as headers.
         "http": "h11",
@@ -82,7 +92,11 @@ def serve(
     if workers > 1:
         os.environ[_CONFIG_VARIABLE] = str(settings.path)
         print(f"{notice} with {workers} workers", file=sys.stderr)
-        uvicorn.run(f"{__name__}:worker_app", factory=True, workers=workers, **options)
+        with tempfile.TemporaryDirectory(prefix="relayauth-") as folder:
+            os.environ[_ROLL_VARIABLE] = path = os.path.join(folder, "workers")
+            uvicorn.run(f"{__name__}:worker_app", factory=True, workers=workers, **options)
+            if Roll(Path(path)).has_given_up:
+                raise RelayAuthError("no worker could start")
         return 0
     app = _app(settings, stateless=False)
 
@@ -101,17 +115,33 @@ def serve(
 
 def worker_app() -> "StarletteWithLifespan":
     """A session would live in one worker while its requests go to any, so there are none."""
-    from relayauth.config.load import load_settings
+    from relayauth.config.load import load_sound_settings
 
-    threading.Thread(target=_end_with_the_parent, daemon=True).start()
-    return _app(load_settings(Path(os.environ[_CONFIG_VARIABLE])), stateless=True)
+    roll = Roll(Path(os.environ[_ROLL_VARIABLE]))
 
+    def fail(error: Exception) -> NoReturn:
+        is_ours = isinstance(error, RelayAuthError)
+        roll.fail_to_start(error if is_ours else "".join(traceback.format_exception(error)))
 
-def _end_with_the_parent() -> None:
-    """A parent that is killed outright cannot stop its workers, which would keep the port."""
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os.kill(os.getpid(), signal.SIGTERM)
+    threading.Thread(target=end_with_the_parent, daemon=True).start()
+    try:
+        app = _app(load_sound_settings(Path(os.environ[_CONFIG_VARIABLE])), stateless=True)
+    except Exception as error:
+        fail(error)
+    lifespan = app.router.lifespan_context
+
+    @asynccontextmanager
+    async def as_a_worker(app: Any) -> AsyncIterator[Any]:
+        async with AsyncExitStack() as stack:
+            try:
+                state = await stack.enter_async_context(lifespan(app))
+            except Exception as error:
+                fail(error)
+            roll.join()
+            yield state
+
+    app.router.lifespan_context = as_a_worker
+    return app
 
 
 def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
@@ -122,6 +152,13 @@ def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
     server, installed = protected_server(settings)
     installed.verifier.routes += health_routes(installed.runtime)
     app = server.http_app(stateless_http=stateless)
+    lifespan = app.router.lifespan_context
+
+    def under_uvicorn(app: Any) -> Any:
+        end_on_time_after_a_signal()  # here, since uvicorn has put its own handlers in by now
+        return lifespan(app)
+
+    app.router.lifespan_context = under_uvicorn
     tune_the_process()
     return app
 

@@ -1,0 +1,93 @@
+"""How the processes of `relayauth serve` end: on time, and all of them only if none can serve."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import FrameType
+from typing import NoReturn
+
+SHUTDOWN_SECONDS = 10
+_CLOSING_SECONDS = 5
+_RETRY_SECONDS = 5
+_MOST_FAILURES = 3
+
+
+def end_on_time_after_a_signal() -> None:
+    """A stuck thread would otherwise keep the process, since Python waits for it at exit."""
+
+    def first_set_a_timer(
+        handler: Callable[[int, FrameType | None], object],
+    ) -> Callable[[int, FrameType | None], None]:
+        def handle(number: int, frame: FrameType | None) -> None:
+            timer = threading.Timer(SHUTDOWN_SECONDS + _CLOSING_SECONDS, os._exit, [0])
+            timer.daemon = True
+            timer.start()
+            handler(number, frame)
+
+        return handle
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if callable(handler := signal.getsignal(number)):
+            signal.signal(number, first_set_a_timer(handler))
+
+
+def end_with_the_parent() -> None:
+    """A parent that is killed outright cannot stop its workers, which would keep the port."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+class Roll:
+    """A file on which each worker that serves holds a shared lock, until it ends in any way.
+
+    It has one byte for each failure to start while no worker was serving.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    @property
+    def has_given_up(self) -> bool:
+        return self._path.exists() and self._path.stat().st_size >= _MOST_FAILURES
+
+    def join(self) -> None:
+        descriptor = self._open()
+        if sys.platform != "win32":
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_SH)
+        os.ftruncate(descriptor, 0)
+
+    def fail_to_start(self, why: object) -> NoReturn:
+        """Uvicorn would stop all workers. It is left to replace this one, while another serves."""
+        print(f"A worker cannot start:\n{why}", file=sys.stderr, flush=True)
+        descriptor = self._open()
+        if not _is_locked(descriptor):
+            os.write(descriptor, b".")
+        os.close(descriptor)
+        if self.has_given_up and (parent := multiprocessing.parent_process()) and parent.pid:
+            os.kill(parent.pid, signal.SIGTERM)
+        else:
+            time.sleep(_RETRY_SECONDS)
+        os._exit(1)
+
+    def _open(self) -> int:
+        self._path.parent.mkdir(mode=0o700, exist_ok=True)  # old temporary files may be cleared
+        return os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
+
+
+def _is_locked(descriptor: int) -> bool:
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
