@@ -47,6 +47,8 @@ class Policy:
     condition: Expr
     origin: "Policy | None" = None
     """The policy as its file has it, if this one was rewritten for an action."""
+    is_served: bool = True
+    """False for an invariant, which is only held against the others."""
 
     @property
     def as_written(self) -> "Policy":

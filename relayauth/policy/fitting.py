@@ -1,6 +1,6 @@
 """The policies that cover an operation, fitted to the names, tags and spellings that it has."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from relayauth.config.model import Component
@@ -11,10 +11,11 @@ from relayauth.core.unknowns import OpenTests, without_tests
 from relayauth.core.values import Entity
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.rewriting import with_exposed_names
-from relayauth.policy.cedar.shapes import argument_path, record_lacking
+from relayauth.policy.cedar.shapes import Record, argument_path, record_lacking
 from relayauth.policy.needs import inputs_of
 from relayauth.policy.operation import Operation
 from relayauth.policy.spelling import inference
+from relayauth.policy.spelling.anchors import anchored, denying_in_any_folder
 from relayauth.policy.spelling.arguments import ArgumentKinds, hosts_shape
 from relayauth.policy.spelling.comparisons import Place
 from relayauth.policy.spelling.kinds import Kind
@@ -23,7 +24,7 @@ from relayauth.policy.spelling.spellings import Spellings
 
 _MIXED = (
     'the policies deny some absolute and some relative paths for "{}", and the other way of '
-    'writing would get past each; write them all in one way, or deny "tmp/*" as "*/tmp/*"'
+    "writing would get past each; write them all in one way"
 )
 
 
@@ -51,8 +52,7 @@ def _in_both_readings(
     """The first reading respells only what this operation's own types and `arguments` say.
 
     The second also respells what may be meant so: an id that is a number or a text, a text id of a
-    type that other tools take as a number, a bound path, and a text that one policy compares with a
-    path or an address while another denies it by a pattern. So a guess can only deny.
+    type that other tools take as a number, and a bound path. So a guess can only deny.
     """
     declared = action.declared
     unbound = declared.model_copy(update={"bind": ()})
@@ -65,25 +65,13 @@ def _in_both_readings(
         possible = inference.joined(
             possible, inference.id_forms(operation, declared, mixed_as=kind)
         )
-    as_written = inference.denied_by_pattern(action.input, policies)
-    sure_action = _spelt(settings, action, policies, first, unbound, as_written)
-    if possible == first.ids and not declared.bind and not as_written:
+    sure_action = _spelt(settings, action, policies, first, unbound)
+    if possible == first.ids and not declared.bind:
         return sure_action
     second = _spelt(settings, action, policies, replace(of_server, ids=possible), declared)
-    if possible == first.ids and _respell_alike(sure_action, second, as_written):
+    if possible == first.ids and second.kinds.declared == sure_action.kinds.declared:
         return sure_action
     return replace(sure_action, second_reading=second, fault=sure_action.fault or second.fault)
-
-
-def _respell_alike(first: Action, second: Action, in_doubt: Collection[Place]) -> bool:
-    def kind_of(action: Action, place: Place) -> Kind | None:
-        if place.part == "attribute":
-            return action.spellings.attributes.get(place.path[0])
-        return action.kinds.inferred.get(place.path)
-
-    if (first.kinds.declared, first.fault) != (second.kinds.declared, second.fault):
-        return False
-    return all(kind_of(first, place) == kind_of(second, place) for place in in_doubt)
 
 
 def _with_tags_at_worst(policy: Policy, unsure: frozenset[str]) -> Policy:
@@ -111,14 +99,18 @@ def _spelt(
     policies: Sequence[Policy],
     spellings: Spellings,
     declared: Component,
-    as_written: Collection[Place] = (),
 ) -> Action:
     kinds = inference.kinds_of_places(
-        action.operation, declared, action.input, spellings.attributes, policies, as_written
+        action.operation, declared, action.input, spellings.attributes, policies
     )
     attributes = {place.path[0]: kinds[place] for place in kinds if place.part == "attribute"}
     spellings = replace(spellings, attributes=attributes)
-    policies = [respelt(policy, spellings, kinds, action.input) for policy in policies]
+    sure = inference.kinds_of_places(action.operation, declared, action.input, {}, ())
+    guessed = kinds.keys() - sure.keys()
+    for place in (place for place in sure if sure[place] == "path"):
+        entity = _types_named(action.input, declared).get(place.path)
+        policies = denying_in_any_folder(place.path, entity, action.input, policies)
+    policies = [respelt(policy, spellings, kinds, action.input, guessed) for policy in policies]
     if settings.loadable:
         spellings = inference.with_denying_literals(spellings, action.input, policies)
     by_tenant: dict[str | None, list[Policy]] = {}
@@ -127,21 +119,29 @@ def _spelt(
     action = replace(action, policies=by_tenant, spellings=spellings)
     if (operation := action.operation) is None:
         return action
-    action = _with_argument_kinds(action, operation, declared, kinds)
+    action = _with_argument_kinds(action, operation, declared, kinds, guessed)
     absent = dict.fromkeys(_absent_arguments(action, operation), False)
     return replace(action, present={**action.present, **absent})
 
 
+def _types_named(arguments: Record, declared: Component) -> dict[Path, str]:
+    resource = declared.resource
+    naming = {resource.argument: resource.entity} if resource and resource.argument else {}
+    naming |= declared.entities
+    return {argument_path(arguments, name): type_ for name, type_ in naming.items()}
+
+
 def _with_argument_kinds(
-    action: Action, operation: Operation, declared: Component, kinds: dict[Place, Kind]
+    action: Action,
+    operation: Operation,
+    declared: Component,
+    kinds: dict[Place, Kind],
+    guessed: set[Place],
 ) -> Action:
     """A kind that only `bind` implies counts only where a decision rests on the argument's text."""
     policies = action.all_policies
     reads = inputs_of(policies) if kinds else {}
-    resource = declared.resource
-    naming = {resource.argument: resource.entity} if resource and resource.argument else {}
-    naming |= declared.entities
-    types = {argument_path(operation.input, name): type_ for name, type_ in naming.items()}
+    types = _types_named(operation.input, declared)
     asked_for = {argument_path(operation.input, name) for name in declared.arguments}
     asked_for |= {argument_path(operation.input, name) for name in declared.naming_arguments}
     strict: dict[Path, Kind] = {}
@@ -149,13 +149,15 @@ def _with_argument_kinds(
         if path in asked_for or reads is None or reads.get(path[0], {}) != {}:
             strict[path] = kind
             if kind == "path":
-                anchored = inference.anchored(path, types.get(path), action.input, policies)
-                strict[path] = anchored or kind
-                if anchored is None:
+                anchor = anchored(path, types.get(path), action.input, policies)
+                strict[path] = anchor or kind
+                if anchor is None:
                     action = replace(action, fault=action.fault or _MIXED.format(".".join(path)))
     inferred = {place.path: kinds[place] for place in kinds if place.part == "input"}
     inferred = {path: inferred[path] for path in inferred.keys() - strict.keys()}
-    return replace(action, kinds=ArgumentKinds(strict, inferred))
+    denied = guessed & inference.denied_by_pattern(action.input, policies) if guessed else ()
+    by_pattern = frozenset(place.path for place in denied if place.part == "input")
+    return replace(action, kinds=ArgumentKinds(strict, inferred, by_pattern))
 
 
 def _absent_arguments(action: Action, operation: Operation) -> Iterator[Path]:

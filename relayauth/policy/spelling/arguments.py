@@ -23,6 +23,8 @@ class ArgumentKinds:
     """A value that has no one spelling is refused."""
     inferred: Mapping[Path, Kind] = field(default_factory=dict)
     """From a type or a comparison. A value that is not of the kind stays as it is."""
+    denied_by_pattern: frozenset[Path] = frozenset()
+    """Of the inferred. Respelling may change only their case, or it could remove what is denied."""
 
     def __bool__(self) -> bool:
         return bool(self.declared or self.inferred)
@@ -30,7 +32,10 @@ class ArgumentKinds:
     def spelt(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
         """Raises UnfitError, which names the argument."""
         for path, kind in self.inferred.items():
-            arguments = _spelt(arguments, path, kind, is_declared=False)
+            written, arguments = arguments, _spelt(arguments, path, kind, is_declared=False)
+            if path in self.denied_by_pattern and not _differ_in_case_at_most(written, arguments):
+                name = ".".join(path)
+                raise UnfitError(f'the argument "{name}" is not in the one spelling of its {kind}')
         for path, kind in self.declared.items():
             try:
                 arguments = _spelt(arguments, path, kind, is_declared=True)
@@ -66,6 +71,16 @@ def _nested(by_path: Mapping[Path, Shape | Value], record: Any, *, is_top: bool 
         inner = {path[1:]: value for path, value in by_path.items() if path[0] == name and path[1:]}
         fields[name] = _nested(inner, record, is_top=False)
     return record(dict(sorted(fields.items())))
+
+
+def _differ_in_case_at_most(written: Any, spelt: Any) -> bool:
+    if written is spelt:
+        return True
+    if isinstance(written, Mapping):
+        return all(_differ_in_case_at_most(written[key], spelt[key]) for key in written)
+    if isinstance(written, list):
+        return all(map(_differ_in_case_at_most, written, spelt))
+    return isinstance(written, str) and written.lower() == spelt.lower()
 
 
 def _spelt(value: Any, path: Path, kind: Kind, *, is_declared: bool) -> Any:

@@ -1,7 +1,7 @@
 """Working out the Spellings from the types of arguments and results, and from `arguments`."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from relayauth.config.model import BUILT_IN_ENTITIES, Component
@@ -116,12 +116,8 @@ def kinds_of_places(
     arguments: Record,
     attributes: Mapping[str, Kind],
     policies: Sequence[Policy],
-    as_written: Collection[Place] = (),
 ) -> dict[Place, Kind]:
-    """Whatever a policy compares with a value of some kind is taken to be of that kind too.
-
-    No such guess is made for the places in `as_written`.
-    """
+    """Whatever a policy compares with a value of some kind is of that kind too."""
     kinds = {Place("attribute", (name,)): kind for name, kind in attributes.items()}
     if operation:
         for path, format_ in operation.formats:
@@ -137,54 +133,17 @@ def kinds_of_places(
         for group in groups
         for place in group
         for other in group
-        if other in kinds and place not in kinds and place not in as_written
+        if other in kinds and place not in kinds
     }:
         kinds |= new
     return kinds
 
 
 def denied_by_pattern(arguments: Record, policies: Sequence[Policy]) -> set[Place]:
-    """The places that a denying `like` tests. Respelling one could remove what it looks for."""
+    """The places that a denying `like` with a wildcard tests."""
     comparisons = denying_comparisons(policies, arguments)
     with_wildcards = (one for one in comparisons if any(text[1:] for text in one.patterns))
     return {place for comparison in with_wildcards for place in comparison.places}
-
-
-def anchored(
-    path: Path, entity: str | None, arguments: Record, policies: Sequence[Policy]
-) -> Kind | None:
-    """`hr/pay` may well be `/data/hr/pay`, and so escape a forbid on that. So the argument must be
-    absolute or relative as the denying literals are. None if some need one, and some the other.
-
-    A path that is denied in both ways, as by `/data/hr/*` and `hr/*`, needs neither.
-    """
-    patterns: set[Pattern] = set()
-    for comparison in denying_comparisons(policies, arguments):
-        if Place("input", path) in comparison.places:
-            patterns.update(comparison.patterns)
-        patterns.update((literal.id,) for literal in comparison.entities if literal.type == entity)
-    texts = {"*".join(pattern) for pattern in patterns if _can_be_escaped(pattern, patterns)}
-    absolute = {text for text in texts if text.startswith("/")}
-    relative = texts - absolute
-    needs_absolute = any(relative.isdisjoint(_endings(text)) for text in absolute)
-    needs_relative = not relative <= {ending for text in absolute for ending in _endings(text)}
-    if needs_absolute and needs_relative:
-        return None
-    return "absolute path" if needs_absolute else "relative path" if needs_relative else "path"
-
-
-def _endings(absolute: str) -> list[str]:
-    """What is left of it from each folder on its way."""
-    return [absolute[index + 1 :] for index, character in enumerate(absolute) if character == "/"]
-
-
-def _can_be_escaped(pattern: Pattern, all_patterns: set[Pattern]) -> bool:
-    """Whether writing a path that the pattern denies with the other anchor gets past it."""
-    first, *rest = pattern
-    if not first or pattern == ("/", "") or first.startswith(("..", "~")):
-        return False  # it fits either anchor, or denies an anchor or a way of writing as such
-    in_any_folder = {("", first, *rest), ("", f"/{first}", *rest)}
-    return first.startswith("/") or all_patterns.isdisjoint(in_any_folder)
 
 
 def with_denying_literals(

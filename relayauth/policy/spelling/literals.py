@@ -1,6 +1,6 @@
 """A policy with its literals in the spelling of the values that they are compared with."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -15,11 +15,24 @@ from relayauth.policy.spelling.kinds import Kind, spell_or_keep, without_anchor
 from relayauth.policy.spelling.patterns import excluded_patterns, respelt_patterns
 from relayauth.policy.spelling.spellings import Pattern, Spellings
 
+_MARKS: dict[Kind, Pattern] = {
+    "email": ("", "@", ""),
+    "url": ("", "://", ""),
+    "uuid": ("", "-", "-", "-", "-", ""),
+}
+
 
 def respelt(
-    policy: Policy, spellings: Spellings, kinds: Mapping[Place, Kind], arguments: Record
+    policy: Policy,
+    spellings: Spellings,
+    kinds: Mapping[Place, Kind],
+    arguments: Record,
+    guessed: Collection[Place] = (),
 ) -> Policy:
-    """The same object if every literal is in its one spelling already."""
+    """The same object if every literal is in its one spelling already.
+
+    A `guessed` place may hold a value that is not of its kind, which then stays as it was written.
+    """
     has_odd_ids = any(spellings.entity(literal) != literal for literal in policy.entities)
     if not (has_odd_ids or kinds):
         return policy
@@ -31,12 +44,12 @@ def respelt(
         if isinstance(node, pst.EntityLit):
             return pst.EntityLit(uid(node.value))
         if isinstance(node, pst.Like) and (kind := kind_in(node)):
-            denies, place = (
-                from_pst(node) in policy.denying_tests,
-                place_of(from_pst(node.base), arguments),
-            )
-            is_a_guess = place is not None and place.part == "attribute"
-            return _respelt_like(node, kind, denies=denies, is_a_guess=is_a_guess)
+            denies = from_pst(node) in policy.denying_tests
+            test = _respelt_like(node, kind, denies=denies)
+            is_guessed = place_of(from_pst(node.base), arguments) in guessed
+            if is_guessed and test != node and not kind.endswith("path"):
+                return _also_as_written(test, node, kind, denies=denies)
+            return test
         if isinstance(node, pst.BinaryOp) and node.op not in ("and", "or"):
             as_equality = replace(node, op="eq") if node.op == "not_eq" else node
             if kind := kind_in(as_equality):
@@ -86,19 +99,23 @@ def _in_records(
     return pst.Record(pst.FrozenMap(fields))
 
 
-def _respelt_like(test: pst.Like, kind: Kind, *, denies: bool, is_a_guess: bool) -> pst.Expr:
+def _respelt_like(test: pst.Like, kind: Kind, *, denies: bool) -> pst.Expr:
     pattern = pattern_of(test.pattern)
-    patterns = respelt_patterns(kind, pattern, denies=denies)
-    if denies and is_a_guess and pattern not in patterns:
-        patterns.append(pattern)  # for a value that is not of the kind, and so stays as it is
-    tests = [_like(test.base, found) for found in patterns]
+    tests = [like(test.base, found) for found in respelt_patterns(kind, pattern, denies=denies)]
     any_of_them = reduce(partial(pst.BinaryOp, "or"), tests)
     excluded = excluded_patterns(kind, pattern, denies=denies)
-    none_of_these = [pst.UnaryOp("not", _like(test.base, other)) for other in excluded]
+    none_of_these = [pst.UnaryOp("not", like(test.base, other)) for other in excluded]
     return reduce(partial(pst.BinaryOp, "and"), none_of_these, any_of_them)
 
 
-def _like(base: pst.Expr, pattern: Pattern) -> pst.Expr:
+def _also_as_written(test: pst.Expr, written: pst.Like, kind: Kind, *, denies: bool) -> pst.Expr:
+    """The respelt test may allow only what looks to be of the kind: it ignores case."""
+    if not denies and kind in _MARKS:
+        test = pst.BinaryOp("and", like(written.base, _MARKS[kind]), test)
+    return pst.BinaryOp("or", written, test)
+
+
+def like(base: pst.Expr, pattern: Pattern) -> pst.Expr:
     elements: list[pst.PatternElem] = []
     for piece in pattern:
         elements += [*map(pst.Char, piece), pst.Wildcard()]

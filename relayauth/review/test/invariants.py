@@ -24,7 +24,8 @@ def as_forbid(project: Project, text: str, document: Document, key: Key) -> Poli
     first, *more = [*parse_policies(f"{whole.rstrip().removesuffix(';')}\n;", "", "")]
     faults = [f"{first.message}; {_FORM}"] if isinstance(first, Finding) else []
     if isinstance(first, Policy) and not first.permits and not more:
-        forbid = replace(first, id=_ID, file=document.file, line=document.finding(key, "").line)
+        line = document.finding(key, "").line
+        forbid = replace(first, id=_ID, file=document.file, line=line, is_served=False)
         findings = _serving(project, forbid).engine.findings
         if not (faults := [one.message for one in findings if one.file == document.file]):
             return forbid
@@ -49,6 +50,9 @@ def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
     if not Reach(alone).can_apply(forbid):
         return ["no valid request meets its conditions, so it would hold whatever the policies say"]
     stricter = _serving(project, *project.engine.policies.policies, forbid)
+    for one in project.variants.values():
+        if (fault := stricter.engine.action(one).fault) and not project.engine.action(one).fault:
+            return [f"undecided: it does not fit the policies of {one.action}: {fault}"]
     difference = compare(project, stricter, seconds=seconds, cause=_ID)
     faults = [f"undecided: {one}" for one in difference.unfinished]
     validated = (None, *row_types(project.settings))

@@ -1,13 +1,14 @@
 """Policies on paths, email addresses and URLs hold under every spelling, once they are declared."""
 
 import asyncio
+import json
 from pathlib import Path
 
 import pytest
 from fastmcp import FastMCP
 from pydantic import BaseModel
 
-from tests.harness import PERMIT_ALL
+from tests.harness import PERMIT_ALL, RESOURCE, write_project
 from tests.review.projects import project
 from tests.servers import forbid, permit
 
@@ -204,17 +205,55 @@ async def test_comparing_a_claim_with_an_address_lifts_no_forbid_on_that_claim(m
 
 
 @pytest.mark.parametrize(
-    ("patterns", "allowed"),
+    ("tests", "allowed"),
     [
-        (["/data/hr/*", "tmp/*"], []),
-        (["/data/hr/*", "*/tmp/*"], ["/data/public"]),
-        (["/data/hr/*", "hr/*", "/data/tmp/*"], ["/data/public"]),
-        (["/data/hr/*", "hr/*", "tmp/*"], ["public"]),
-        (["/data/hr/*", "hr/*", "/data/tmp/*", "tmp/*"], ["/data/public", "public"]),
+        (['like "/data/hr/*"', 'like "tmp/*"'], ["/data/public"]),
+        (['like "/data/hr/*"', '== "tmp/x"'], ["/data/public"]),
+        (['like "/data/hr/*"', 'like "*/tmp/*"', 'like "-*"'], ["/data/public"]),
+        (['like "/etc/hr/*"', 'like "hr/*"', 'like "/data/tmp/*"'], ["/data/public"]),
+        (
+            ['like "/data/hr/*"', 'like "hr/*" && principal.subject == "intern"', 'like "tmp/*"'],
+            ["/data/public"],
+        ),
+        (['like "hr/*"', 'like "tmp/*"'], ["public"]),
+        (
+            ['like "hr/*"', 'like "*/hr/*" && principal.subject == "intern"', 'like "*/tmp/*"'],
+            ["/data/public", "public"],
+        ),
     ],
 )
-async def test_no_denied_path_is_reached_by_its_other_anchor(modern_site, patterns, allowed):
-    walls = "".join(forbid("read", f'context.input.path like "{one}"') for one in patterns)
+async def test_no_denied_path_is_reached_by_its_other_anchor(modern_site, tests, allowed):
+    walls = "".join(forbid("read", f"context.input.path {one}") for one in tests)
     user = await caller(modern_site, PERMIT_ALL + walls)
     paths = [root + name for name in ("hr/pay", "tmp/x", "public") for root in ("/data/", "")]
     assert [path for path in paths if (await user.call("read", {"path": path})).ok] == allowed
+
+
+async def test_a_text_that_is_compared_with_an_address_keeps_its_case_for_like(modern_site):
+    server = FastMCP("test")
+
+    @server.tool
+    def send(to: str, note: str) -> str:
+        return "sent"
+
+    policies = permit("send", "principal.subject == context.input.to")
+    policies += forbid("send", 'principal.subject like "*@contractor.example"')
+    policies += forbid("send", "context.input.note == context.input.to")
+    policies += forbid("send", '!(context.input.note like "PUBLIC*")')
+    await modern_site.start(server, policies, tools={"send": {"arguments": {"to": "email"}}})
+    user = modern_site.user(to := "Alice@corp.example")
+    for note, is_sent in (("PUBLIC x", True), ("public x", False)):
+        assert (await user.call("send", {"to": to, "note": note})).ok == is_sent
+
+
+@pytest.mark.parametrize(("denied", "other"), [("/data/hr/*", ".env"), ("tmp/*", "/data/hr/*")])
+def test_an_invariant_with_the_other_anchor_is_not_proved_by_that(tmp_path, command, denied, other):
+    server = "from fastmcp import FastMCP\nmcp = FastMCP()\n@mcp.tool\ndef read(path: str): ..."
+    (tmp_path / "server.py").write_text(server)
+    config = {"resource": RESOURCE, "tenants": {"acme": {"issuer": "https://a.example"}}}
+    config |= {"server": "server.py:mcp", "tools": {"read": {"arguments": {"path": "path"}}}}
+    wall = forbid("read", f'context.input.path like "{denied}"')
+    never = forbid("read", f'context.input.path like "{other}" || context.input.path like "*.pem"')
+    cases = json.dumps({"invariants": [{"name": "no keys", "never": never}]})
+    files = {"all.cedar": PERMIT_ALL + wall, "all.test.yaml": cases}
+    assert "broken by read" in command("test", write_project(tmp_path, config, files)).out
