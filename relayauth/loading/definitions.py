@@ -87,7 +87,8 @@ class Definitions:
                 return [value.__qualname__]
         # What a library's callable holds says what it does, as with `require_scopes("admin")`.
         if is_own(type(value)) or (callable(value) and hasattr(value, "__dict__")):
-            slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+            names = getattr(type(value), "__slots__", None) or ()
+            slots = [getattr(value, name, None) for name in names]
             return [type(value), getattr(value, "__dict__", None), slots]
         # Of other libraries' objects, a Decimal or a date is a value, and a pool or a lock is not.
         is_a_value = isinstance(value, Hashable) and type(value).__hash__ is not object.__hash__

@@ -60,6 +60,8 @@ class View:
     uri: str = ""
     sent_as: dict = field(default_factory=dict)
     """The name under which a caller sends each of the function's parameters."""
+    hidden_as: dict = field(default_factory=dict)
+    """The name that a parameter has where a wrapper hides it."""
     known_as: dict = field(default_factory=dict)
     """The innermost name of each that our own server's code knows."""
     fixed: dict = field(default_factory=dict)
@@ -217,7 +219,7 @@ def _changes(stack, view, transform):
             index += stack.world.is_changed(f"the fixed value of {parameter}")
             view.fixed[parameter] = value = argument.plain[index % len(argument.plain)]
             changes[name] = transform(hide=True, default=value)
-            del view.sent_as[parameter]
+            view.hidden_as[parameter] = view.sent_as.pop(parameter)
             view.labels.append("hidden argument")
     return changes
 

@@ -13,7 +13,7 @@ def allows(world, view, values, *, when_in_doubt=True):
         hosts = argument.hosts and argument.hosts(value)
         for step in reversed(argument.steps):
             hosts = {step: hosts}
-        for name in {innermost, view.sent_as.get(parameter, innermost)}:
+        for name in {innermost, (view.hidden_as | view.sent_as)[parameter]}:
             context["input"][name] = argument.meaning(value)
             if argument.hosts:
                 context["hosts"][name] = hosts

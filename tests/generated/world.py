@@ -210,7 +210,7 @@ class World:
     def _tests_of_arguments(self, view, entry):
         for parameter, innermost in view.known_as.items():
             argument = view.tool.arguments[parameter]
-            outermost = view.sent_as.get(parameter, innermost)
+            outermost = (view.hidden_as | view.sent_as)[parameter]
             name = self.random.choice([innermost, outermost])
             if argument.kind and self.uses_new_keys:
                 declared = entry.setdefault("arguments", {})
