@@ -72,7 +72,7 @@ def _unsupported(why: str, *libraries: str) -> RelayAuthError:
 
 async def _try_on_a_server() -> list[Any]:
     """Use each hook on a scratch server, make requests in this process, and list what ran."""
-    server, child, ran = FastMCP("relayauth"), FastMCP(), list[Any]()
+    server, child, ran = FastMCP("relayauth"), FastMCP(), tools.Collected()
     child.tool(lambda any: ToolResult("ToolResult").content and "returned", name="probe")
     child.prompt(lambda: "", name="probe")
     child.resource("probe://one", name="one")(lambda: "")

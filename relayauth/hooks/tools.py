@@ -14,7 +14,15 @@ from pydantic import ValidationError as PydanticValidationError
 
 _MOST_ERRORS = 1000
 
-_returned: ContextVar[list[Any] | None] = ContextVar("relayauth.returned", default=None)
+
+class Collected(list[Any]):
+    """The objects that results are made of."""
+
+    has_run_a_function = False
+    """If not, a wrapper has made them from what a cache gave it."""
+
+
+_returned: ContextVar[Collected | None] = ContextVar("relayauth.returned", default=None)
 _inner_results: ContextVar[list[tuple[Any, list[Any]]]] = ContextVar("relayauth.inner_results")
 """The results of the calls that the running tool has made, each with the objects behind it."""
 
@@ -36,14 +44,14 @@ class BriefTool(FunctionTool):
             raise ValidationError(f"{error.error_count()} validation errors; try fewer") from None
 
 
-def collecting_returned(into: list[Any] | None) -> AbstractContextManager[None]:
+def collecting_returned(into: Collected | None) -> AbstractContextManager[None]:
     """Collect the objects that results are made of. Middleware gets only their JSON."""
     _watch_results()
     return nullcontext() if into is _returned.get() else _collecting(into)
 
 
 @contextmanager
-def _collecting(into: list[Any] | None) -> Iterator[None]:
+def _collecting(into: Collected | None) -> Iterator[None]:
     token, inner = _returned.set(into), _inner_results.set([])
     try:
         yield
@@ -52,7 +60,7 @@ def _collecting(into: list[Any] | None) -> Iterator[None]:
         _returned.reset(token)
 
 
-def collected() -> list[Any] | None:
+def collected() -> Collected | None:
     """The objects so far; None if none are being collected."""
     return _returned.get()
 
@@ -80,6 +88,7 @@ def _watch_results() -> None:
     def convert_result(tool: Tool, raw_value: Any) -> ToolResult:
         if (returned := _returned.get()) is None:
             return convert(tool, raw_value)
+        returned.has_run_a_function |= isinstance(tool, FunctionTool)
         if (objects := _objects_behind(raw_value)) is None and isinstance(raw_value, ToolResult):
             return convert(tool, raw_value)
         returned += objects or [raw_value]

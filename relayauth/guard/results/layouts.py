@@ -16,7 +16,7 @@ from relayauth.components.paths import CallPath
 from relayauth.components.serializers import has_a_model_serializer
 from relayauth.config.settings import Settings
 from relayauth.guard.results.tracing import Tracer, is_equal, is_plain
-from relayauth.hooks.tools import collected, note_inner_result
+from relayauth.hooks.tools import Collected, collected, note_inner_result
 from relayauth.policy.action import Action
 from relayauth.policy.results.layout import (
     UNTRACED,
@@ -29,6 +29,7 @@ _MOST_REMEMBERED = 64
 
 _ORIGIN = "relayauth/origin"
 _PLAIN = "plain"
+_UNKNOWN = "unknown"
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,10 +45,11 @@ def _earlier_results(_function: Hashable, _guarded: frozenset[str]) -> _Earlier:
     return _Earlier()
 
 
-class Returned(list[Any]):
+class Returned(Collected):
     """The objects that one call's result is made of, or the JSON that a cache gave for them."""
 
-    def __init__(self, guarded: frozenset[str], earlier: _Earlier) -> None:
+    def __init__(self, guarded: frozenset[str], earlier: _Earlier, path: CallPath) -> None:
+        self.is_of_a_function = isinstance(path.innermost, FunctionTool)
         self.guarded = guarded
         self.earlier = earlier
         self.has_inner_objects = False
@@ -59,9 +61,10 @@ def tracing_for(action: Action, path: CallPath) -> Returned | None:
     if _needs_tracing(action.settings, action, path):
         entities = (action.settings.entities[rows.entity] for rows in action.declared.rows)
         guarded = frozenset(name for entity in entities for name in entity.guarded)
-        return Returned(guarded, _earlier_results(code_behind(path), guarded))
+        return Returned(guarded, _earlier_results(code_behind(path), guarded), path)
     if isinstance(outer := collected(), Returned) and not action.declared.rows:
-        return Returned(outer.guarded, outer.earlier)  # a traced tool may pass this result on
+        # A traced tool may pass this result on.
+        return Returned(outer.guarded, outer.earlier, path)
     return None
 
 
@@ -115,6 +118,9 @@ def with_its_origin(result: Any) -> Any:
         for value in returned
     )
     origin = _PLAIN if is_json else returned.earlier.name
+    if returned.is_of_a_function and not returned.has_run_a_function:
+        # A wrapper has made it anew from a cached result, whose own note is lost.
+        origin = returned.earlier.name if returned.earlier.notes else _UNKNOWN
     return result.model_copy(update={"meta": {**(result.meta or {}), _ORIGIN: origin}})
 
 
