@@ -44,6 +44,8 @@ class Argument:
     """The keys that lead from the parameter to the value that is tested."""
     needs_its_function: bool = False
     """Whether only the function's validators show its value, so that no proxy can stand before it."""
+    respelt: Callable[[str], str] | None = None
+    """For a free text that is compared with an argument of some kind: what it means as that kind."""
 
 
 class Tier(enum.Enum):
@@ -292,6 +294,34 @@ CONTAINERS = [
     _in_a_root_model,
     _or_none,
 ]
+
+
+_NOTES = {
+    "path": ["/data/hr/pay", "/data//hr/./pay", "/repos/payroll/", "/repos/PRIVATE/"],
+    "email": ["a@acme.example", "A@Acme.Example", "PRIVATE <c@acme.example>", "PRIVATE@o.example"],
+    "url": ["https://acme.example/a", "HTTPS://acme.example:443/a", "https://x.example/#PRIVATE"],
+}
+MIXED_PATHS = [
+    ('$x like "public/*"', '$x like "*/public/*"'),
+    ('$x == "payroll"', '$x like "*/payroll"'),
+]
+"""Relative paths, and what a forbid means by them beside one that denies an absolute path."""
+
+
+def text_with_a_note(random):
+    """A path, address or URL, and a free text that sometimes holds the same in another spelling."""
+    text = random.choice([one for one in scalars(False) if one.kind and one.label != "emails"])
+    usual, *others = _NOTES[text.kind]
+    note = Argument(
+        f"a note beside {text.label}",
+        str,
+        str,
+        ["see you soon", "PRIVATE plans", usual],
+        ['$x like "*PRIVATE*"'],
+        doubtful=tuple(others),
+        respelt=lambda value: text.meaning(value) if value in _NOTES[text.kind] else value,
+    )
+    return text, note
 
 
 def any_argument(random, name, *, is_proxied, has_a_third_choice):

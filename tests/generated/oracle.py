@@ -7,7 +7,7 @@ from tests.generated.world import action_of
 
 def allows(world, view, values, *, when_in_doubt=True):
     """`values` are Python's, by the function's own parameter names."""
-    context = {"input": {}, "hosts": {}}
+    context = {"input": {}, "hosts": {}, "respelt": {}}
     for parameter, innermost in view.known_as.items():
         argument, value = view.tool.arguments[parameter], values[parameter]
         hosts = argument.hosts and argument.hosts(value)
@@ -15,6 +15,8 @@ def allows(world, view, values, *, when_in_doubt=True):
             hosts = {step: hosts}
         for name in {innermost, (view.hidden_as | view.sent_as)[parameter]}:
             context["input"][name] = argument.meaning(value)
+            if argument.respelt:
+                context["respelt"][name] = argument.respelt(value)
             if argument.hosts:
                 context["hosts"][name] = hosts
     resource = {"type": "Server", "id": "generated"}

@@ -10,7 +10,7 @@ from fastmcp import FastMCP
 from fastmcp.tools import Tool
 
 from tests.generated import layers, results, sources
-from tests.generated.arguments import any_argument, scalars
+from tests.generated.arguments import MIXED_PATHS, any_argument, scalars, text_with_a_note
 from tests.generated.layers import Stack, View
 
 _FUNCTION = """
@@ -73,7 +73,7 @@ class World:
 
     def __post_init__(self):
         self.random, self._numbers = random.Random(self.seed), count()
-        self.has_a_proxy_to_come = False
+        self.has_a_proxy_to_come = self.has_notes = False
         self.views, self.sourced, self.tables = [], {}, {}
         self.written, self.meant = list(results.POLICIES), []
         """The policies as their author wrote them, and those on calls as they are meant."""
@@ -97,6 +97,8 @@ class World:
         for _ in range(2):
             self._add_a_source()
         self.has_a_shadow = self.random.random() < 0.1
+        if self.uses_new_keys and self.random.random() < 0.5:
+            self._add_tools_whose_forbids_meet()
 
     def name(self, stem):
         return f"{stem}{next(self._numbers)}"
@@ -128,6 +130,8 @@ class World:
                 arguments[parameter] = any_argument(
                     self.random, parameter, is_proxied=is_proxied, has_a_third_choice=is_wider
                 )
+        if kind == "tool" and self.has_notes:
+            arguments = {self.name("arg"): one for one in text_with_a_note(self.random)}
         result = results.Result([])
         if kind == "tool":
             result = results.any_result(self.random, is_proxied=is_proxied)
@@ -162,6 +166,14 @@ class World:
                 layer(stack)
         return stack
 
+    def _add_tools_whose_forbids_meet(self):
+        self.has_notes = True
+        stack = self._stack()
+        self.server.mount(stack.server)
+        self.views += stack.views
+        for view in stack.views:
+            self._write_rules(view)
+
     def _write_rules(self, view):
         action = f'Action::"{action_of(view)}"'
         if view.tool is None:
@@ -175,6 +187,8 @@ class World:
         if view.tool.result.at and not view.is_a_copy:
             entry["rows"] = [{"entity": "Case", "at": at} for at in view.tool.result.at]
         tests = [self._name_a_resource(view, entry), *self._tests_of_arguments(view, entry)]
+        if self.has_notes and view.kind == "tool":
+            tests += self._tests_that_meet(view)
         if self.random.random() < 0.1:
             tests.append(("true", "true"))
         for written, meant in filter(None, tests):
@@ -227,6 +241,24 @@ class World:
                 f"context.{part} has {path} && " + one.replace("$x", value).replace("$hosts", value)
                 for one in (test if isinstance(test, tuple) else (test, test))
             )
+
+    def _tests_that_meet(self, view):
+        """Two arguments are compared, and one path is denied both as absolute and as relative."""
+        if len(view.known_as) < 2:
+            return  # one of them is fixed behind a proxy
+        names = [
+            self.random.choice([view.known_as[one], (view.hidden_as | view.sent_as)[one]])
+            for one in view.tool.arguments
+        ]
+        text, note = (f"context.input.{name}" for name in names)
+        known = "".join(f"context.input has {name} && " for name in names)
+        if self.random.random() < 0.8:
+            view.labels.append("the two are compared")
+            yield f"{known}{note} == {text}", f"{known}context.respelt.{names[1]} == {text}"
+        if next(iter(view.tool.arguments.values())).kind == "path":
+            view.labels.append("absolute and relative paths are denied")
+            for pair in [('$x like "/data/hr/*"',) * 2, self.random.choice(MIXED_PATHS)]:
+                yield tuple(known + one.replace("$x", text) for one in pair)
 
     def _add(self, written, meant=None):
         self.written.append(written)
