@@ -54,5 +54,5 @@ def row_condition(
         name: own.get(name) if own is not table else getattr(table, name, None) for name in names
     }
     plan = plan_now(principal, entity, time.time())
-    spellings = principal.engine.row_action(ROW_VIEW, entity).spellings
+    spellings = principal.row_action(ROW_VIEW, entity).spellings
     return RowCondition(*translate(plan, declared, found | dict(columns or {}), spellings))

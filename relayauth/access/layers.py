@@ -39,7 +39,7 @@ def list_tools(principal: Principal) -> Decision:
 
 
 def sees(principal: Principal, operation: Operation) -> bool:
-    return principal.sees(principal.engine.action(operation))
+    return principal.sees(principal.action(operation))
 
 
 async def call(
@@ -67,7 +67,7 @@ def admit(principal: Principal, operation: Operation | None) -> Action | Decisio
     """The first step of `call`: the action, or else the answer that no arguments could change."""
     if not (connecting := connect(principal)).allowed:
         return connecting
-    if operation is None or not principal.sees(action := principal.engine.action(operation)):
+    if operation is None or not principal.sees(action := principal.action(operation)):
         return HIDDEN
     return action
 

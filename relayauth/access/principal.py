@@ -18,7 +18,7 @@ from relayauth.core.values import Entity, Value
 from relayauth.policy.action import Action
 from relayauth.policy.engine import Engine
 from relayauth.policy.needs import Needs
-from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
+from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 from relayauth.policy.plans.entities import ABSENT, Entities
 from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan, Residual
@@ -79,6 +79,13 @@ class Principal:
         """The scopes that the caller's client may hold; None for no ceiling."""
         return self.engine.settings.scopes.ceiling(self.client)
 
+    def action(self, operation: Operation) -> Action:
+        """With the shared policies, and those of the caller's tenant."""
+        return self.engine.actions(operation).of(self.caller.tenant)
+
+    def row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
+        return self.engine.row_actions(name, entity, unknown).of(self.caller.tenant)
+
     def user_for(self, action: Action) -> User:
         """With its ids and attributes spelt as the literals in the action's policies are."""
         if not (key := action.spellings.key):
@@ -100,7 +107,7 @@ class Principal:
 
     def row_plan(self, entity: str, field: str | None = None) -> Plan:
         """The Plan of `row:view`, or of `field:view` on that field."""
-        action = self.engine.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity)
+        action = self.row_action(ROW_VIEW if field is None else FIELD_VIEW, entity)
         values: dict[Path, Value] = {} if field is None else {("context", "field"): field}
         return _plan_of(self.slice(action), self.facts(action, values, step_up=False))
 

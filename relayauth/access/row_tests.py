@@ -52,7 +52,7 @@ class RowTest:
         settings = principal.engine.settings
         self._entity = entity
         self._declared = declared = settings.entities[entity]
-        self._action = action = principal.engine.row_action(
+        self._action = action = principal.row_action(
             FIELD_VIEW if field else ROW_VIEW, entity, unknown
         )
         self._caller = CallerFacts(principal, action)

@@ -54,7 +54,7 @@ class Shadow:
         loader: Loader,
     ) -> None:
         with _harmless():
-            action = self._other.engine.action(operation)
+            action = self._other.action(operation)
             other = await layers.decide_call(self._other, action, arguments, now, loader, predict)
             outcome = _outcome(other) if layers.sees(self._other, operation) else "hidden"
             if outcome != _outcome(live) and (outcome, live.outcome) != ("hidden", "deny"):

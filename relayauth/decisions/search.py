@@ -189,7 +189,7 @@ async def _plan(asker: Asker, who: Somebody, asked: AskedAction, entity: str) ->
     principal, found = who.request.principal, await actions.find(asker, who, asked.name)
     if not found or not layers.sees(principal, found.operation):
         return None
-    action, properties = principal.engine.action(found.operation), asked.properties or {}
+    action, properties = principal.action(found.operation), asked.properties or {}
     if not action.declared.resource or action.resource_type != entity:
         return None
     lacking = _required(found) - properties.keys()

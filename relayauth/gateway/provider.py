@@ -220,7 +220,7 @@ class Upstreams(Provider, Cautioning):
     async def _changed(self, components: list[Remote]) -> None:
         if self._installed and (version := self._installed.runtime.version):
             for one in components:  # reports a misfit now, not at its first call
-                version.engine.action(await self._installed.runtime.inventory.operation(one))
+                version.engine.actions(await self._installed.runtime.inventory.operation(one))
             await self._installed.lifecycle.announce_changed_lists()
 
     async def _prepare(self, settings: Settings) -> Callable[[], None]:

@@ -26,7 +26,7 @@ from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
 from relayauth.hooks.server import lifespan_of
 from relayauth.loading.definitions import Definitions, is_own
-from relayauth.policy.action import Action
+from relayauth.policy.by_tenant import ByTenant
 from relayauth.policy.engine import Engine
 from relayauth.policy.json_schema import resolve
 from relayauth.policy.needs import inputs_of
@@ -46,8 +46,8 @@ _ONLY_WATCHING = {
 _UNORDERED = {"enum", "required", "type"}
 
 
-def of_an_entry(entry: Entry, action: Action, definitions: Definitions) -> Facts:
-    component, _, path = entry
+def of_an_entry(entry: Entry, actions: ByTenant, definitions: Definitions) -> Facts:
+    (component, _, path), action = entry, actions.together
     supplied = argument_names(path.wrappers).unsent
     facts: dict[str, object] = {
         "whether it is enabled": path.is_enabled,
@@ -56,7 +56,7 @@ def of_an_entry(entry: Entry, action: Action, definitions: Definitions) -> Facts
             name: definitions.of([change.default, change.default_factory])
             for name, (_, change) in supplied.items()
         },
-        "how its arguments are spelt": (action.kinds, action.spellings.attributes),
+        "how its arguments are spelt": _spellings_of(actions),
         "its transform_fn": [definitions.of(w.fn) for w in path.wrappers if not only_renames(w)],
         "its auth= check": sorted(
             {repr(definitions.of(layer.auth)) for layer in path.layers if layer.auth}
@@ -73,6 +73,15 @@ def of_an_entry(entry: Entry, action: Action, definitions: Definitions) -> Facts
             definitions.of(classes_in_the_result_of(path.innermost)),
         )
     return facts
+
+
+def _spellings_of(actions: ByTenant) -> dict[str | None, object]:
+    """Those of a tenant are given only where they differ from the others'."""
+    spelt = {
+        tenant: (action.kinds, action.spellings.attributes)
+        for tenant, action in actions.deciding.items()
+    }
+    return {tenant: one for tenant, one in spelt.items() if tenant is None or one != spelt[None]}
 
 
 def of_the_server(

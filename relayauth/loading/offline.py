@@ -160,7 +160,7 @@ def _project(
         return project
     definitions = Definitions(engine.settings.path.parent)
     served = {
-        variant: manifest.of_an_entry(entry, engine.action(entry.operation), definitions)
+        variant: manifest.of_an_entry(entry, engine.actions(entry.operation), definitions)
         for variant, entry in entries.items()
     }
     return replace(
@@ -190,7 +190,7 @@ def _has_own_check(path: CallPath) -> bool:
 def _denied_duplicates(engine: Engine, survey: Survey) -> Iterator[Finding]:
     """Start-up validates the policies against the last of several duplicates, but any may run."""
     for _, operation, _ in survey.duplicates:
-        if fault := engine.action(operation).fault:
+        if fault := next(iter(engine.actions(operation).faults.values()), None):
             text = f"{operation.action} is offered twice or more, and one of them denies every call"
             yield engine.settings.finding(("server",), f"{text}: {fault}", warning=True)
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -20,6 +20,7 @@ from relayauth.core.unknowns import Unknowns, assuming_the_worst
 from relayauth.core.values import Entity
 from relayauth.errors import ConfigError, Finding, printable
 from relayauth.policy.action import Action
+from relayauth.policy.by_tenant import ByTenant, by_tenant
 from relayauth.policy.cedar.files import Policies
 from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
 from relayauth.policy.cedar.schema import input_of, resource_type_of, row_types, tags_of
@@ -27,6 +28,7 @@ from relayauth.policy.cedar.validation import (
     applies,
     check_against,
     check_policies,
+    named_actions,
 )
 from relayauth.policy.compiled.expressions import OnlyCedarError, compile_policy
 from relayauth.policy.declaration_checks import check_declarations
@@ -66,9 +68,9 @@ class Engine:
         self._checked = [one for one in self.operations if one.is_listed or self._is_named(one)]
         """A policy that does not fit one of these stops start-up. Any other is then only denied."""
         self._validated = frozenset(operation.without_output for operation in self._checked)
-        self.action = memoized("actions", 2 * len(self.operations) + 1024)(self._action)
-        self._row_actions = memoized("row_actions", 2 * len(settings.entities) + 1024)(
-            self._row_action
+        self.actions = memoized("actions", 2 * len(self.operations) + 1024)(self._actions)
+        self._known_rows = memoized("row_actions", 2 * len(settings.entities) + 1024)(
+            self._row_actions
         )
         self.tested_unknowns = memoized("tested_unknowns", 1024)(self._tested_unknowns)
 
@@ -91,26 +93,29 @@ class Engine:
         is_declared = operation.name in self.settings.declared(operation.kind)
         return is_declared or operation.action in self._by_name
 
-    def row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
+    def row_actions(
+        self, name: str, entity: str, unknown: frozenset[str] = frozenset()
+    ) -> ByTenant:
         """`unknown` are the attributes that could not be read from the row."""
-        return self._row_actions(name, entity, unknown)
+        return self._known_rows(name, entity, unknown)
 
     def _unknowable(self) -> Iterator[Finding]:
         """Valid policies and declarations that rest on a fact which will never be known."""
         settings, policies = self.settings, self.policies.policies
-        calls = [self.action(operation) for operation in self._checked]
-        names = (ROW_VIEW, FIELD_VIEW)
-        rows = [self.row_action(name, entity) for entity in row_types(settings) for name in names]
+        calls = [self.actions(operation).together for operation in self._checked]
+        rows = [actions.together for actions in self._of_all_rows()]
         for action in (*calls, *rows):
             yield from unloaded_entities(self._as_known_to(action.name), action)
         yield from check_names(self._as_known_to(None), policies)
         yield from check_outputs(settings, calls, rows)
         yield from check_spellings(settings, calls, rows)
-        for action in map(self.action, self.operations):
-            operation = action.operation
-            if action.fault and operation and not operation.declaration(settings).unfit:
-                text = f"every call of {action.name} is denied: {action.fault}"
+        for operation in (one for one in self.operations if not one.declaration(settings).unfit):
+            for text in _denials(self.actions(operation)):
                 yield settings.finding(operation.config_key(settings), text, warning=True)
+
+    def _of_all_rows(self) -> list[ByTenant]:
+        pairs = product(row_types(self.settings), (ROW_VIEW, FIELD_VIEW))
+        return [self.row_actions(name, entity) for entity, name in pairs]
 
     def _as_known_to(self, action: str | None) -> Settings:
         """A request describes its own resource, and not that of any other declared action."""
@@ -130,14 +135,12 @@ class Engine:
 
     def compile(self) -> None:
         """Ahead of the first request. A policy that is rewritten later is compiled when it is."""
-        calls = (
-            reading for action in map(self.action, self._checked) for reading in action.readings
-        )
-        for policy in {policy for action in calls for policy in action.all_policies}:
+        calls = (one for op in self._checked for one in self.actions(op).deciding.values())
+        readings = (reading for action in calls for reading in action.readings)
+        for policy in {policy for reading in readings for policy in reading.all_policies}:
             with suppress(OnlyCedarError):
                 compile_policy(policy)
-        for entity, name in product(row_types(self.settings), (ROW_VIEW, FIELD_VIEW)):
-            action = self.row_action(name, entity)
+        for action in (one for rows in self._of_all_rows() for one in rows.deciding.values()):
             for policy in action.all_policies:
                 with suppress(OnlyCedarError):
                     action.compiled_for_rows(policy)
@@ -210,9 +213,8 @@ class Engine:
         policies = (self.policies.policies[index] for index in sorted(indexes))
         return [policy for policy in policies if applies(policy, name, tags)]
 
-    def _action(self, operation: Operation) -> Action:
-        tags, shown = tuple(tags_of(self.settings, operation)), printable(operation.action)
-        policies = self._covering(operation.action, tags)
+    def _actions(self, operation: Operation) -> ByTenant:
+        policies = self._covering(operation.action, tuple(tags_of(self.settings, operation)))
         if shared := operation.under_shared_name:
             policies = self._with_shared_name(policies, operation, shared)
         unsure = self._covering(operation.action, [f"tag:{tag}" for tag in operation.unsure_tags])
@@ -220,6 +222,33 @@ class Engine:
             policy for policy in unsure if not policy.permits and policy not in policies
         ]
         policies += on_unsure_tags
+        misaddressing = self._naming_the_unused_name(operation)
+
+        def fit(tenants: Collection[str]) -> Action:
+            return self._action(
+                operation,
+                _for(tenants, policies),
+                is_validated=operation.without_output in self._validated
+                and not _for(tenants, on_unsure_tags),
+                is_misaddressed=bool(_for(tenants, misaddressing)),
+            )
+
+        actions = by_tenant(_owners([*policies, *misaddressing]), fit)
+        if not operation.declaration(self.settings).unfit:
+            for text in _denials(actions):
+                logger.error("%s", printable(text))
+        elif operation.without_output not in self._validated:  # the others are among the findings
+            logger.error("%s", printable(f"{operation.action} is hidden: {actions.common.fault}"))
+        return actions
+
+    def _action(
+        self,
+        operation: Operation,
+        policies: list[Policy],
+        *,
+        is_validated: bool,
+        is_misaddressed: bool,
+    ) -> Action:
         resource_type = resource_type_of(self.settings, operation)
         context = ["input", "scopes", "confirmed", "now"]
         if self.settings.has_hosts:
@@ -241,7 +270,7 @@ class Engine:
             resource_type,
             {},
             present,
-            tags,
+            tuple(tags_of(self.settings, operation)),
             operation,
             declared,
             input_of(self.settings, operation),
@@ -251,19 +280,19 @@ class Engine:
         if declaration.unfit:
             pattern, setting = declaration.unfit[0]
             fault: str | None = f'it lacks the arguments that the {setting} of "{pattern}" names'
-            if operation.without_output not in self._validated:  # the others are among the findings
-                logger.error("%s is hidden: %s", shown, printable(fault))
             return replace(action, policies={}, fault=fault)
-        if fault := too_many or action.fault or self._misaddressed(operation):
-            logger.error("every call of %s is denied: %s", shown, printable(fault))
+        if fault := too_many or action.fault:
             return replace(action, fault=fault)
-        if operation.without_output in self._validated and not on_unsure_tags:
+        # A name can cease to be shared. What was forbidden by URI must not then be let through.
+        if is_misaddressed or operation.unused_name in self.settings.declared(operation.kind):
+            advice = f'write "{operation.name}" in place of "{operation.unused_name}"'
+            return replace(action, fault=f"its name is not shared, so {advice}")
+        if is_validated:
             return action
         with_all_tags = replace(operation, tags=operation.tags | operation.unsure_tags)
         faults = check_against(self.settings, policies, with_all_tags, self.operations)
         faults = faults or list(unloaded_entities(self._as_known_to(None), action))
         if faults := faults or list(undeclared_hosts(action)):
-            logger.error("every call of %s is denied:\n%s", shown, ConfigError(faults))
             return replace(action, fault=str(faults[0]))
         return action
 
@@ -284,19 +313,21 @@ class Engine:
         forbids = (one for one in self._covering(shared.action, tags) if not one.permits)
         return list(dict.fromkeys([*kept, *forbids]))
 
-    def _misaddressed(self, operation: Operation) -> str | None:
-        """A name can cease to be shared. What was forbidden by URI must not then be let through."""
+    def _naming_the_unused_name(self, operation: Operation) -> list[Policy]:
         if operation.unused_name is None:
-            return None
-        other = replace(operation, name=operation.unused_name)
-        is_named = (
-            other.action in self._by_name or Entity("Action", other.action) in self.named_entities
-        )
-        if is_named or other.name in self.settings.declared(other.kind):
-            return f'its name is not shared, so write "{operation.name}" in place of "{other.name}"'
-        return None
+            return []
+        return self._naming.get(replace(operation, name=operation.unused_name).action, [])
 
-    def _row_action(self, name: str, entity: str, unknown: frozenset[str]) -> Action:
+    @cached_property
+    def _naming(self) -> dict[str, list[Policy]]:
+        """By action, the policies that name it in their scope or their conditions."""
+        naming = defaultdict(list)
+        for policy in self.policies.policies:
+            for name in named_actions(policy):
+                naming[name].append(policy)
+        return naming
+
+    def _row_actions(self, name: str, entity: str, unknown: frozenset[str]) -> ByTenant:
         context = ("scopes", "now", "field") if name == FIELD_VIEW else ("scopes", "now")
         present = self._present(entity, context, row=True)
         policies = self._covering(name)
@@ -309,12 +340,15 @@ class Engine:
                 for policy in policies
             ]
         action = Action(self.settings, self.action_entities, name, entity, {}, present)
-        return fitted(self.settings, action, policies, self._row_spellings)
+        on_rows = [*self._covering(ROW_VIEW), *self._covering(FIELD_VIEW)]
 
-    @cached_property
-    def _row_spellings(self) -> Spellings:
-        policies = [*self._covering(ROW_VIEW), *self._covering(FIELD_VIEW)]
-        return inference.with_attributes_compared_in(self.spellings, policies)
+        def fit(tenants: Collection[str]) -> Action:
+            spellings = inference.with_attributes_compared_in(
+                self.spellings, _for(tenants, on_rows)
+            )
+            return fitted(self.settings, action, _for(tenants, policies), spellings)
+
+        return by_tenant(_owners(on_rows), fit)
 
     def _present(self, entity: str, context: Sequence[str], *, row: bool) -> dict[Path, bool]:
         present: dict[Path, bool] = {("context", key): key in context for key in CONTEXT_KEYS}
@@ -330,6 +364,21 @@ class Engine:
     def _tested_on_resources(self) -> set[str]:
         paths = (path for policy in self.policies.policies for path in policy.tested_with_has)
         return {path[1] for path in paths if path[0] == "resource"}
+
+
+def _owners(policies: Iterable[Policy]) -> set[str]:
+    return {policy.tenant for policy in policies if policy.tenant is not None}
+
+
+def _for(tenants: Collection[str], policies: Iterable[Policy]) -> list[Policy]:
+    return [policy for policy in policies if policy.tenant is None or policy.tenant in tenants]
+
+
+def _denials(actions: ByTenant) -> Iterator[str]:
+    for tenant, fault in actions.faults.items():
+        if tenant is None or fault != actions.common.fault:
+            to_whom = "" if tenant is None else f' to tenant "{tenant}"'
+            yield f"every call of {actions.common.name} is denied{to_whom}: {fault}"
 
 
 def _names_in_code(operation: Operation) -> Iterator[str]:

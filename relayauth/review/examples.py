@@ -53,7 +53,7 @@ class Example:
         """Those that have a source and that the example leads to, by type and id."""
 
     def arguments(self, project: Project, name: str) -> dict[str, Any]:
-        action = project.actions[name]
+        action = project.action_for(self._tenant, name)
         arguments = self.record(action.input, INPUT, project.schemas.get(name, {}))
         for argument in action.declared.resource.arguments if action.declared.resource else ():
             if self._chosen.get(("has", "named by", argument)):

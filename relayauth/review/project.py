@@ -70,7 +70,12 @@ class Project:
 
     @cached_property
     def actions(self) -> dict[str, Action]:
-        return {name: self.engine.action(self.operations[name]) for name in sorted(self.operations)}
+        """With every tenant's policies, to describe them. A caller is judged by `action_for`."""
+        operations = sorted(self.operations.items())
+        return {name: self.engine.actions(operation).together for name, operation in operations}
+
+    def action_for(self, tenant: str | None, name: str) -> Action:
+        return self.engine.actions(self.operations[name]).of(tenant)
 
     @cached_property
     def entity_types(self) -> dict[str, object]:
@@ -118,6 +123,9 @@ class Simulation:
         names = ", ".join(sorted(self.principal.user.unknowns))
         effect = "each test of what could not be read goes against the caller"
         return [f"unknown: {names}; {effect}"] if names else []
+
+    def action(self, name: str) -> Action:
+        return self.principal.action(self.project.operations[name])
 
     def call(self, name: str, arguments: Mapping[str, Any] | JsonArguments) -> Decision:
         """JsonArguments are taken as they are; others go through the tool's validation."""

@@ -195,9 +195,13 @@ async def sql():
 def first_call(principal):
     """All that a new caller causes: the list, and one decision."""
     engine = principal.engine
-    assert sum(principal.sees(engine.action(operation)) for operation in engine.operations)
+    assert sum(
+        principal.sees(engine.actions(operation).together) for operation in engine.operations
+    )
     arguments = {"app_name": "app-7", "port": 1, "environment": "staging"}
-    assert decide(principal, engine.action(engine.operations[0]), arguments, now=0).allowed
+    assert decide(
+        principal, engine.actions(engine.operations[0]).together, arguments, now=0
+    ).allowed
 
 
 def loading(folder, count):
@@ -227,7 +231,9 @@ def loading(folder, count):
     async def work():
         loader = Loader(settings, fetch)
         arguments = JsonArguments({"ids": ids})
-        decision = await layers.decide_call(principal, engine.action(tool), arguments, 0, loader)
+        decision = await layers.decide_call(
+            principal, engine.actions(tool).together, arguments, 0, loader
+        )
         assert decision.permit and len(loader.entities.rows) == 2 * count
 
     return work

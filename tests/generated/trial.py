@@ -57,8 +57,8 @@ class Trial:
         paths = []
         for name, world in (("before", self._world(None)), ("after", other)):
             config = self._config(world, name) | {"resource": RESOURCE, "server": "server.py:mcp"}
-            config["tenants"] = {"acme": {"issuer": "https://sso.example", "claims": world.mapping}}
-            paths.append(str(write_project(self.folder / name, config, "\n".join(world.written))))
+            config["tenants"] = world.tenants("https://sso.example")
+            paths.append(str(write_project(self.folder / name, config, world.policy_files)))
         with redirect_stdout(io.StringIO()):
             code = await asyncio.to_thread(cli.run, ["diff", *paths])
         if code not in (0, 1):
@@ -71,8 +71,8 @@ class Trial:
         answers, era = {}, [MODERN, LEGACY][self.seed % 4 == 3]
         async with AsyncExitStack() as stack:
             site = Site(stack, self.folder / name, self.provider, self.http, era)
-            config, policies = self._config(world, name), "\n".join(world.written)
-            await site.start(world.server, policies, tenant={"claims": world.mapping}, **config)
+            config = self._config(world, name) | {"tenants": world.tenants(self.provider.issuer)}
+            await site.start(world.server, world.policy_files, **config)
             user = site.user(**world.claims)
             for view in (view for view in world.views if view.tool):
                 calls = list(_calls_of(view, random.Random(f"{self.seed} {view.name}")))

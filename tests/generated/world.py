@@ -77,6 +77,8 @@ class World:
         self.views, self.sourced, self.tables = [], {}, {}
         self.written, self.meant = list(results.POLICIES), []
         """The policies as their author wrote them, and those on calls as they are meant."""
+        self.of_another_tenant = []
+        """Forbids that would change how arguments are read, if they counted for our caller."""
         self.claims, self.blocked = {"nickname": sources.DECOMPOSED}, {}
         self.config = {
             "principal": {"attributes": {"nickname": "String"}, "entitlements": {}},
@@ -99,6 +101,15 @@ class World:
         self.has_a_shadow = self.random.random() < 0.1
         if self.uses_new_keys and self.random.random() < 0.5:
             self._add_tools_whose_forbids_meet()
+
+    @property
+    def policy_files(self):
+        texts = {"all.cedar": self.written, "tenants/other/own.cedar": self.of_another_tenant}
+        return {name: "\n".join(policies) for name, policies in texts.items()}
+
+    def tenants(self, issuer):
+        other = {"issuer": "https://other.example", "claims": self.mapping}
+        return {"acme": {"issuer": issuer, "claims": self.mapping}, "other": other}
 
     def name(self, stem):
         return f"{stem}{next(self._numbers)}"
@@ -229,6 +240,8 @@ class World:
             if argument.kind and self.uses_new_keys:
                 declared = entry.setdefault("arguments", {})
                 declared[".".join((outermost, *argument.steps))] = argument.kind
+            if argument.kind == "path" and self.uses_new_keys:
+                self._add_for_another_tenant(view, ".".join((name, *argument.steps)))
             tests = [one for one in argument.tests if self.uses_new_keys or "$hosts" not in one]
             if not tests or self.random.random() < 0.2:
                 continue
@@ -259,6 +272,11 @@ class World:
             view.labels.append("absolute and relative paths are denied")
             for pair in [('$x like "/data/hr/*"',) * 2, self.random.choice(MIXED_PATHS)]:
                 yield tuple(known + one.replace("$x", text) for one in pair)
+
+    def _add_for_another_tenant(self, view, path):
+        scope = f'(principal, action == Action::"{action_of(view)}", resource)'
+        test = f'context.input has {path} && context.input.{path} == "relative/path"'
+        self.of_another_tenant.append(f"forbid {scope} when {{ {test} }};")
 
     def _add(self, written, meant=None):
         self.written.append(written)

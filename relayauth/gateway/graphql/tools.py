@@ -196,7 +196,7 @@ class Api:
         name = snake_case(asked[:256])
         if self._runtime and (operation := self._operations.get(name)):
             tool = self.tools[name]
-            action = request.version.engine.action(await self._runtime.inventory.operation(tool))
+            action = request.principal.action(await self._runtime.inventory.operation(tool))
             if request.principal.sees(action):
                 groups = request.principal.reachable(action.gate)
                 described = {

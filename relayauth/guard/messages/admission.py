@@ -106,7 +106,7 @@ async def admit(call: Call) -> Admitted | Question | Invalid:
             if question := await confirmation.ask(call.context.fastmcp_context, call.is_nested):
                 return Question(question)
             judged = await _judge_again(call, operation, replace(arguments, confirmed=True))
-        action = request.principal.engine.action(operation)
+        action = request.principal.action(operation)
         permit = await _enforce(call, action, judged)
         context = await _pin_tool_and_arguments(call, action, judged, permit)
         return Admitted(action, judged.arguments, context)
@@ -182,7 +182,7 @@ async def _judge_again(call: Call, operation: Operation, arguments: Arguments) -
     again = await runtime.authenticate(request.token, request.tenant_hint)
     request.version, request.verified = again.version, again.verified
     request.principal, now, started = again.principal, runtime.clock(), time.time_ns()
-    action, loader = request.principal.engine.action(operation), request.loader()
+    action, loader = request.principal.action(operation), request.loader()
     try:
         decision = await layers.decide_call(request.principal, action, arguments, now, loader)
     except UnavailableError as error:
@@ -241,7 +241,7 @@ async def _pin_tool_and_arguments(
 async def _judge_forwarded(call: Call, judged: _Judged, forwarded: Mapping[str, Any]) -> None:
     """Returns only if the values that an inner tool is to get are allowed too."""
     request, arguments = call.request, judged.arguments
-    action = request.principal.engine.action(judged.operation)
+    action = request.principal.action(judged.operation)
     values = arguments.values(arguments_read(request.principal, action))
     if all(repr(values.get(name)) == repr(value) for name, value in forwarded.items()):
         return

@@ -133,9 +133,7 @@ class _TidiedCall:
         self._call = call
         self._address = address_in(call.context.message)
         self._outcome: _Run | Question | Invalid | Exception = invalid
-        self._is_filtered = bool(
-            call.request.principal.engine.action(invalid.operation).declared.rows
-        )
+        self._is_filtered = bool(call.request.principal.action(invalid.operation).declared.rows)
         if self._is_filtered:
             hold_back_limits(invalid.path)
         self._authorized: AuthorizedCall | None = None

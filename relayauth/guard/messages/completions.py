@@ -29,7 +29,7 @@ async def complete(
         target = await completion_target(runtime.server, str(reference.get("type")), key)
     action = None
     if target and await lists.is_visible(runtime, request, target):
-        action = request.version.engine.action(await runtime.inventory.operation(target))
+        action = request.principal.action(await runtime.inventory.operation(target))
     if action is None or not principal.holds_scopes_of(action):
         request.record("request", method=ctx.method, outcome="deny")
         # FastMCP answers for it as for anything else that it does not have.

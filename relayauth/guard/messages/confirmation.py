@@ -61,7 +61,7 @@ class Confirmation:
     async def of(
         cls, runtime: Runtime, request: McpRequest, operation: Operation, arguments: Arguments
     ) -> Self:
-        reads = arguments_read(request.principal, request.principal.engine.action(operation))
+        reads = arguments_read(request.principal, request.principal.action(operation))
         shown = await offload(lambda: arguments.shown(reads), when=arguments.is_large)
         return cls(runtime.store, request, operation, arguments, shown)
 

@@ -77,7 +77,7 @@ def scopes_lacking(principal: Principal, action: Action) -> ScopeGroups | None:
 
 
 def _as_advertised(principal: Principal, operation: Operation, component: Component) -> Component:
-    action = principal.engine.action(operation)
+    action = principal.action(operation)
     changes: dict[str, Any] = {}
     if (groups := scopes_lacking(principal, action)) is not None:
         changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: list(map(list, groups))}

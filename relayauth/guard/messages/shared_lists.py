@@ -148,5 +148,5 @@ def _copy_of(tool: Tool) -> dict[str, Any]:
 def _entry(principal: Principal, operation: Operation) -> ScopeGroups | bool:
     if not layers.sees(principal, operation):
         return False
-    lacking = lists.scopes_lacking(principal, principal.engine.action(operation))
+    lacking = lists.scopes_lacking(principal, principal.action(operation))
     return True if lacking is None else lacking

@@ -49,7 +49,9 @@ def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:
     for name in sorted(names):
         types = {}
         for entity in row_types(project.settings):
-            rows = _Situation(project, project.engine.row_action(FIELD_VIEW, entity), name)
+            rows = _Situation(
+                project, project.engine.row_actions(FIELD_VIEW, entity).together, name
+            )
             if forbid in rows.policies and rows.applies(forbid):
                 types[entity] = project.settings.entities[entity]
         # Where one type guards it, another is taken to have it only if it says so.
@@ -112,9 +114,12 @@ class _Situation:
 class Reach:
     def __init__(self, project: Project) -> None:
         engine = project.engine
-        actions = [engine.action(one) for one in (*engine.operations, *project.variants.values())]
+        operations = (*engine.operations, *project.variants.values())
+        actions = [engine.actions(operation).together for operation in operations]
         for entity in row_types(project.settings):
-            actions += [engine.row_action(name, entity) for name in (ROW_VIEW, FIELD_VIEW)]
+            actions += [
+                engine.row_actions(name, entity).together for name in (ROW_VIEW, FIELD_VIEW)
+            ]
         self._of_action: dict[Action, list[_Situation]] = defaultdict(list)
         self._of_policy: dict[Policy, list[_Situation]] = defaultdict(list)
         for action in dict.fromkeys(one for one in actions if one.policies):

@@ -38,7 +38,7 @@ def compare(
         difference.settings = list(dict.fromkeys([*difference.settings, *named]))
     difference.unfinished += uncompared(old, new)
     for question in progress(asked):
-        difference.actions += not question.is_of_the_second_reading
+        difference.actions += not (question.is_of_the_second_reading or question.tenant)
         if not question.is_plainly_the_same:
             _Comparison(question, difference, seconds).run(cause)
     difference.changes = list({repr(one.as_json()): one for one in difference.changes}.values())

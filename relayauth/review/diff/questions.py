@@ -12,6 +12,7 @@ from relayauth.config.model import MEMBERSHIPS, Rows
 from relayauth.core.expression import constants
 from relayauth.core.values import Entity
 from relayauth.policy.action import Action
+from relayauth.policy.by_tenant import ByTenant
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import Row
@@ -22,6 +23,7 @@ from relayauth.review.diff.changes import CONNECT, LIST, Request
 from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import NOT_LET_IN, Project, Simulation, simulate
 from relayauth.review.solver import terms as t
+from relayauth.review.solver.grants import in_tenant
 from relayauth.review.solver.request import BOUND_TO, HAS_TOKEN, Model, Unknowns
 from relayauth.review.solver.rules import CONFIRMED, NOW, UNCONDITIONAL, Encoding, Rules, grants_of
 from relayauth.review.solver.terms import Term
@@ -40,6 +42,8 @@ class Question:
     """A tool may be named `connect` too."""
     is_of_the_second_reading: bool = False
     """An action with a second reading is the same only if both of its readings are."""
+    tenant: str | None = None
+    """One that has an action of its own on either side. None stands for all that have not."""
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.action, self.entity, self.field)))
@@ -67,12 +71,25 @@ class Question:
     def actions(self) -> list[Action]:
         return [] if self.is_a_gate else list(filter(None, map(self._action, self.sides)))
 
+    @property
+    def tenants_apart(self) -> list[str]:
+        """Those with an action of their own, here or in a premise. Each gets its own question."""
+        related = [] if self.is_a_gate else [self, replace(self, field=None)]
+        related += [self._of_the_call] if self.place else []
+        everyone = (one.by_tenant(side) for one in related for side in self.sides)
+        return sorted({tenant for actions in everyone if actions for tenant in actions.apart})
+
+    def by_tenant(self, project: Project) -> ByTenant | None:
+        if self.entity is not None:
+            return project.engine.row_actions(FIELD_VIEW if self.field else ROW_VIEW, self.entity)
+        operation = project.operations.get(self.action)
+        return project.engine.actions(operation) if operation else None
+
     def _action(self, project: Project) -> Action | None:
-        if self.entity is None:
-            action = project.actions.get(self.action)
-            other = action.second_reading if action and self.is_of_the_second_reading else None
-            return other or action
-        return project.engine.row_action(FIELD_VIEW if self.field else ROW_VIEW, self.entity)
+        if (actions := self.by_tenant(project)) is None:
+            return None
+        action = actions.of(self.tenant)
+        return (action.second_reading if self.is_of_the_second_reading else None) or action
 
     def rules(self, project: Project, unknowns: Unknowns) -> Rules:
         grants, scopes = grants_of(project.engine), project.settings.scopes
@@ -101,18 +118,26 @@ class Question:
         return list(dict.fromkeys(paths + [one for one in named if isinstance(one, str)][:16]))
 
     def premises(self, wider: Project, unknowns: Unknowns) -> list[Term]:
-        """What must be allowed on both sides, so that one change is not reported as several."""
+        """Whom it is about, and what both sides must allow, so that one change shows only once."""
+        others = t.negated(t.any_of(map(in_tenant, self.tenants_apart)))
+        return [in_tenant(self.tenant) if self.tenant else others, *self._let_in(wider, unknowns)]
+
+    def _let_in(self, wider: Project, unknowns: Unknowns) -> list[Term]:
         connecting = Question(self.sides, CONNECT, is_a_gate=True)
         before = [] if self == connecting else [connecting]
         before += [replace(self, field=None)] if self.field else []
         rules = [one.rules(side, unknowns) for one in before for side in self.sides]
-        rules += [Question(self.sides, self.action).rules(wider, unknowns)] if self.place else []
+        rules += [self._of_the_call.rules(wider, unknowns)] if self.place else []
         with_a_token = t.all_of(one.allowed for one in rules)
         operation = None if self.entity or self.is_a_gate else wider.operations.get(self.action)
         if not (wider.settings.decisions and operation and operation.kind in ("tool", "action")):
             return [HAS_TOKEN, with_a_token]
         without = t.all_of(grants_of(side.engine).admitted_without_a_token for side in self.sides)
         return [t.choose(HAS_TOKEN, with_a_token, without)]
+
+    @property
+    def _of_the_call(self) -> "Question":
+        return Question(self.sides, self.action, tenant=self.tenant)
 
     def request(self, project: Project, unknowns: Unknowns, model: Model) -> Request:
         chosen, caller, settings = unknowns.chosen(model), unknowns.caller(model), project.settings
@@ -165,7 +190,7 @@ class Question:
             return ask.call(self.action, sent if validate else raw)
         row = dict(request.row or {})
         if self.place and self._is_unfiltered(project):
-            return self._in_a_result(project.actions[self.action], self.place, row, ask)
+            return self._in_a_result(ask.action(self.action), self.place, row, ask)
         if faults := sound_rows(self.entity, project.settings.entities[self.entity], [row])[1]:
             return Decision("deny", message=faults[0])
         return ask.row(self.entity, row, self.field)
@@ -187,6 +212,14 @@ class Question:
 
 
 def questions(old: Project, new: Project) -> Iterator[Question]:
+    for question in _about_everyone(old, new):
+        for tenant in (None, *question.tenants_apart):
+            yield (own := replace(question, tenant=tenant))
+            if any(action.second_reading for action in own.actions):
+                yield replace(own, is_of_the_second_reading=True)
+
+
+def _about_everyone(old: Project, new: Project) -> Iterator[Question]:
     sides = old, new
     yield from (Question(sides, CONNECT, is_a_gate=True), Question(sides, LIST, is_a_gate=True))
     for name in sorted({*old.actions, *new.actions}):
@@ -206,9 +239,7 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
 
 
 def _about_a_call(old: Project, new: Project, name: str) -> Iterator[Question]:
-    yield (question := Question(sides := (old, new), name))
-    if any(action.second_reading for action in question.actions):
-        yield replace(question, is_of_the_second_reading=True)
+    yield Question(sides := (old, new), name)
     for one, other in (sides, sides[::-1]) if name in old.actions and name in new.actions else ():
         for place in _places(one.actions[name]):
             if place not in _places(other.actions[name]):

@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.loader import nested_types
 from relayauth.access.principal import Principal
@@ -138,8 +139,9 @@ def _roots(names: Iterable[str], implied: Callable[[str], frozenset[str]]) -> fr
 
 def _reads_unlogged_claims(call: _Call, old: Project, new: Project, who: Principal | None) -> bool:
     """The log holds only the claims mapped, and the nested groups loaded, at the time."""
-    if who is None or (action := new.actions.get(call.tool)) is None:
+    if who is None or call.tool not in new.operations:
         return False
+    action = who.action(new.operations[call.tool])
     was, now = (nested_types(side.settings, side.engine.tested_memberships) for side in (old, new))
     before, after = old.settings.tenants.get(call.tenant), new.settings.tenants[call.tenant]
     read = {one.path[:2] for one in who.slice(action).reads}
@@ -162,8 +164,9 @@ def _has_all(call: _Call, sides: Iterable[Project], principals: list[Principal |
 
 
 def _reads(project: Project, principal: Principal | None, name: str) -> set[Read | Has]:
-    if principal is None or (action := project.actions.get(name)) is None:
+    if principal is None or name not in project.operations:
         return set()
+    action = principal.action(project.operations[name])
     declared = [*action.declared.naming_arguments, *(one.argument for one in action.declared.bind)]
     named = {Read((*INPUT, *argument_path(action.input, one))) for one in declared}
     reads = principal.slice(action).reads
@@ -202,7 +205,7 @@ def _answers(
         if call.input is not None:
             ask = Simulation(project, principal, fetch, call.time.timestamp(), call.confirmed)
             return ask.call(call.tool, JsonArguments(call.input, call.derived_scopes))
-        if call.tool in project.actions and principal.sees(project.actions[call.tool]):
+        if (operation := project.operations.get(call.tool)) and layers.sees(principal, operation):
             return Decision("allow", message="the tool is shown; the log has no arguments to judge")
         return Decision("hidden")
 

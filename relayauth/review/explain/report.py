@@ -52,7 +52,7 @@ class Ability(TypedDict):
 
 
 def _call_ability(ask: Simulation, name: str) -> Ability:
-    principal, action = ask.principal, ask.project.actions[name]
+    principal, action = ask.principal, ask.action(name)
     if name in ask.project.disabled:
         return Ability(access="no", plan=f"hidden: {_DISABLED}", policies=[])
     if not principal.sees(action):
@@ -185,7 +185,7 @@ def _with_more(
     project: Project, caller: Caller, name: str, arguments: Mapping[str, Any], answer: Decision
 ) -> Iterator[tuple[str, Caller]]:
     """The caller with one more role, group or entitlement."""
-    principal, action = project.settings.principal, project.actions[name]
+    principal, action = project.settings.principal, project.action_for(caller.tenant, name)
     named = {one for policy in action.policies_of(caller.tenant) for one in policy.entities}
     involved = set(_involved(project, action, arguments, answer))
     for entity in sorted(named | involved):

@@ -9,6 +9,7 @@ from relayauth.errors import ConfigError, Finding
 from relayauth.policy.cedar.files import parse_policies
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.engine import Engine
+from relayauth.policy.operation import Operation
 from relayauth.review.check.reach import Reach, unguarded_fields
 from relayauth.review.diff.compare import compare
 from relayauth.review.diff.report import facts_of, title_of
@@ -39,11 +40,18 @@ def _serving(project: Project, *policies: Policy) -> Project:
     return replace(project, engine=other)
 
 
+def _new_fault(project: Project, changed: Project, operation: Operation) -> str | None:
+    """Why the changed project denies some tenant every call, where the project does not."""
+    before, after = project.engine.actions(operation), changed.engine.actions(operation)
+    tenants = (name for name in project.settings.tenants if not before.of(name).fault)
+    return next(filter(None, (after.of(name).fault for name in tenants)), None)
+
+
 def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
     """None, if it is proved."""
     alone = _serving(project, forbid)
     for one in project.variants.values():  # it would be denied whole, and so not be compared
-        if (fault := alone.engine.action(one).fault) and not project.engine.action(one).fault:
+        if fault := _new_fault(project, alone, one):
             return [f"it does not fit a duplicate of {one.action}: {fault}"]
     if shown := list(unguarded_fields(alone, forbid)):
         return shown
@@ -51,7 +59,7 @@ def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
         return ["no valid request meets its conditions, so it would hold whatever the policies say"]
     stricter = _serving(project, *project.engine.policies.policies, forbid)
     for one in project.variants.values():
-        if (fault := stricter.engine.action(one).fault) and not project.engine.action(one).fault:
+        if fault := _new_fault(project, stricter, one):
             return [f"undecided: it does not fit the policies of {one.action}: {fault}"]
     difference = compare(project, stricter, seconds=seconds, cause=_ID)
     faults = [f"undecided: {one}" for one in difference.unfinished]

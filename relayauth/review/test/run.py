@@ -126,20 +126,20 @@ class _Run:
         listed = {one.name for one in tools if layers.sees(self._principal, one)}
         for name in sorted(listed ^ expected):
             if name in listed:
-                permits = self._principal.plan(self._project.actions[name]).permits
+                permits = self._principal.plan(self._ask.action(name)).permits
                 self._fail(f"{name} is listed", tuple(one.policy for one in permits))
             else:
                 self._fail(f"{name} is not listed", self._hiding(name))
 
     def _hiding(self, name: str) -> tuple[Policy, ...] | None:
         """The forbids that hide an action; None if its scopes do, and no policy."""
-        plan = self._principal.plan(self._project.actions[name])
+        plan = self._principal.plan(self._ask.action(name))
         if not plan.satisfiable(plan.permitted):
             return ()
         return None if plan.possible() else tuple(one.policy for one in plan.forbids)
 
     def _call(self, name: str) -> None:
-        action, case = self._project.actions[name], self._case
+        action, case = self._ask.action(name), self._case
         arguments = self._typed("arguments", self._project.operations[name].input) or {}
         if not self._expect(self._ask.call(name, arguments)) or case.kept is None:
             return

@@ -146,7 +146,7 @@ def test_the_compiled_policies_give_cedars_very_response():
     for seed in range(600):
         generator = Generator(seed, sets=seed % 2)
         principal = Principal(generator.engine(), generator.caller())
-        action = principal.engine.row_action("field:view", "Row")
+        action = principal.row_action("field:view", "Row")
         context = {"scopes": principal.caller.scopes, "now": Datetime(NOW * 1000), "field": "note"}
         for row in (generator.row() for _ in range(6)):
             resource, stored = row_as_entity("Row", SETTINGS.entities["Row"], row, row)
@@ -178,7 +178,7 @@ def test_a_hidden_tool_has_no_allowed_call_and_every_answer_is_true(sets):
         policies, principal, action = (
             cedarpy.PolicySet.from_str(generator.text),
             Principal(engine, caller),
-            engine.action(ACT),
+            engine.actions(ACT).together,
         )
         more = ["", "a"] if caller.client == "narrow" else ["", "a", "b", "ab"]
         for app in (*APPS, "other"):
@@ -325,5 +325,5 @@ def test_the_compiled_policies_deny_the_oddities_that_cedar_does(condition):
     row, other = Entity("Row", "row"), Entity("Row", "other")
     in_a_cycle = {row: Stored({}, [other]), other: Stored({}, [row])} if "in" in condition else {}
     reading = Reading(principal.user, {row: NO_OPEN_TESTS}, {}, in_a_cycle)
-    query = principal.engine.row_action("row:view", "Row").covering.query(reading, {})
+    query = principal.row_action("row:view", "Row").covering.query(reading, {})
     assert not next(ask_cedar(query)).allowed and not next(ask_compiled(query)).allowed

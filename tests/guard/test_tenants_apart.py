@@ -1,0 +1,99 @@
+"""One tenant's policies change nothing for another, in serving and in review."""
+
+import json
+
+import pytest
+
+from tests.harness import PERMIT_ALL
+from tests.review.projects import ACME, GLOBEX, project, report
+
+SERVER = """
+from fastmcp import FastMCP
+
+mcp = FastMCP("test")
+
+@mcp.tool(tags={"files"})
+def read(path: str, note: str = "", more: list[str] = []) -> str:
+    return "done"
+"""
+TOOLS = {"read": {"arguments": {"path": "path", "more": "path"}}}
+SCOPE = '(principal, action == Action::"read", resource)'
+
+
+def forbid(test):
+    return f"forbid {SCOPE} when {{ {test} }};\n"
+
+
+def own(**by_tenant):
+    files = {f"tenants/{name}/own.cedar": text for name, text in by_tenant.items()}
+    return {"shared.cedar": PERMIT_ALL, **files}
+
+
+RELATIVE = forbid('context.input.path like "hr/*"')
+ABSOLUTE_ITEM = forbid('context.input.more.contains("/hr/pay")')
+RELATIVE_ITEM = forbid('context.input.more.contains("hr/pay")')
+BY_NOTE = forbid("context.input.note == context.input.path")
+BY_PATTERN = forbid('context.input.note like "*private*"')
+
+
+async def start(site, policies):
+    space, names = {}, ("globex", "initech")
+    exec(SERVER, space)
+    tenants = {name: {"issuer": name, "jwks_uri": f"{site.provider.issuer}/jwks"} for name in names}
+    tenants["acme"] = {"issuer": site.provider.issuer}
+    await site.start(space["mcp"], policies, tools=TOOLS, tenants=tenants)
+    return space["mcp"], [site.user(), *(site.user(iss=name) for name in names)]
+
+
+@pytest.mark.parametrize(
+    ("policies", "arguments", "allowed"),
+    [
+        (own(globex=RELATIVE), {"path": "/hr/pay"}, [True, False, True]),
+        (own(globex=RELATIVE), {"path": "hr/pay"}, [True, False, True]),
+        (own(globex=ABSOLUTE_ITEM + RELATIVE_ITEM), {}, [True, False, True]),
+        (own(globex=ABSOLUTE_ITEM, initech=RELATIVE_ITEM), {"more": ["/a"]}, [True, True, False]),
+        (own(globex=ABSOLUTE_ITEM, initech=RELATIVE_ITEM), {"more": ["a"]}, [True, False, True]),
+        (own(acme=BY_PATTERN, globex=BY_NOTE), {"note": "b//c"}, [True] * 3),
+    ],
+)
+async def test_how_arguments_are_read(modern_site, policies, arguments, allowed):
+    _, users = await start(modern_site, policies)
+    assert [(await user.call("read", {"path": "/a"} | arguments)).ok for user in users] == allowed
+
+
+async def test_a_later_tool_is_denied_only_to_the_tenant_whose_policy_does_not_fit(
+    modern_site, caplog
+):
+    by_tag = RELATIVE.replace('== Action::"read"', 'in Action::"tag:files"')
+    server, users = await start(modern_site, own(globex=by_tag))
+
+    @server.tool(tags={"files"})
+    def count(folder: str) -> int:
+        return 1
+
+    assert [(await user.call("count", {"folder": "a"})).ok for user in users] == [True, False, True]
+    assert 'every call of count is denied to tenant "globex"' in caplog.text
+
+
+def reviewed(folder, policies, cases=None):
+    tenants = {"acme": ACME, "globex": GLOBEX, "initech": {"issuer": "https://initech.example"}}
+    return project(folder, policies, server=SERVER, cases=cases, tools=TOOLS, tenants=tenants)
+
+
+def test_diff_shows_a_change_for_its_tenant_alone(tmp_path, command):
+    old = reviewed(tmp_path / "old", own(globex=ABSOLUTE_ITEM))
+    new = reviewed(tmp_path / "new", own(globex=ABSOLUTE_ITEM, initech=RELATIVE_ITEM))
+    found = report(command("diff", old, new, "--json"))
+    assert {change["caller"]["tenant"] for change in found["newly_denied"]} == {"initech"}
+    assert found["unfinished"] == found["newly_allowed"] == []
+    assert command("diff", new, new).code == 0
+
+
+@pytest.mark.parametrize("tenant", ["acme", "globex", "initech"])
+def test_an_invariant_is_held_against_what_each_tenant_is_served(tmp_path, command, tenant):
+    """Taken together, these policies would deny every call, and so break no invariant."""
+    never = f'{SCOPE} when {{ principal in Tenant::"{tenant}" && context.input.note == "x" }}'
+    cases = f"invariants:\n  - name: no x\n    never: {json.dumps(never)}\n"
+    policies = own(globex=ABSOLUTE_ITEM, initech=RELATIVE_ITEM)
+    outcome = command("test", reviewed(tmp_path, policies, cases))
+    assert (outcome.code, "broken by" in outcome.out) == (1, True), outcome.out
