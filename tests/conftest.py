@@ -1,3 +1,4 @@
+import asyncio
 import io
 import logging
 import ssl
@@ -34,6 +35,10 @@ def era(request):
 async def http():
     async with httpx2.AsyncClient(timeout=60, verify=_NO_ROOTS, trust_env=False) as client:
         yield client
+        # A cancelled request may still be closing the pool's old connections. If the event loop
+        # ended first, they would be left to the garbage collector, which would fail a later test.
+        if ending := [task for task in asyncio.all_tasks() if task.cancelling()]:
+            await asyncio.wait(ending, timeout=1)
 
 
 @pytest.fixture

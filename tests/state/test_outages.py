@@ -131,10 +131,10 @@ async def test_replicas_agree_and_killing_redis_or_one_of_them_lets_nothing_thro
         assert (
             await asyncio.to_thread(command, "revoke", cluster.config, "--subject", "revoked")
         ).code == 0
-        seen = {"good": [], "revoked": []}
+        seen, is_over = {"good": [], "revoked": []}, asyncio.Event()
 
         async def load(name, wire):
-            for _ in range(5000):
+            while not is_over.is_set():
                 with suppress(httpx2.TransportError):
                     seen[name].append((await wire.call("act")).status)
                 await asyncio.sleep(0.01)
@@ -164,8 +164,8 @@ async def test_replicas_agree_and_killing_redis_or_one_of_them_lets_nothing_thro
         await until(200)
         first.kill()
         await until(200)
-        for task in tasks:
-            task.cancel()
+        is_over.set()
+        await asyncio.gather(*tasks)
         assert (set(seen["good"]), set(seen["revoked"]), seen["revoked"][-1]) == (
             {200, 503},
             {401, 503},
