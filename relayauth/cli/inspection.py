@@ -8,7 +8,7 @@ from relayauth.audit.log import entitlements_of
 from relayauth.cli.suggestions.lines import suggest
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.identity.provider.client import HttpClients
+from relayauth.http_clients import HttpClients
 from relayauth.identity.resolver import Resolver
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import VerifiedToken

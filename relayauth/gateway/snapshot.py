@@ -15,7 +15,7 @@ from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
 from relayauth.gateway.sessions.connections import Asker, Connections
 from relayauth.gateway.tokens import UpstreamHeaders
-from relayauth.identity.provider.client import HttpClients
+from relayauth.http_clients import HttpClients
 from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import parse

@@ -24,7 +24,7 @@ from relayauth.guard.http.errors import (
 )
 from relayauth.guard.request import McpRequest
 from relayauth.guard.version import PolicyVersion
-from relayauth.identity.provider.client import HttpClients
+from relayauth.http_clients import HttpClients
 from relayauth.identity.resolver import Resolver
 from relayauth.state import open_store
 

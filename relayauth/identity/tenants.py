@@ -7,8 +7,8 @@ from typing import Any
 from relayauth.config.services import Source
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.http_clients import HttpClients
 from relayauth.identity.checks import quoted
-from relayauth.identity.provider.client import HttpClients
 from relayauth.identity.provider.downstream import ServiceHeaders
 from relayauth.identity.token import Jwt
 from relayauth.identity.verifier import TenantVerifier

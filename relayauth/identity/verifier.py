@@ -7,6 +7,7 @@ from typing import Any
 from relayauth.cache import Cache
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.http_clients import HttpClients
 from relayauth.identity.checks import (
     check_access_token,
     check_audience,
@@ -19,7 +20,7 @@ from relayauth.identity.checks import (
 from relayauth.identity.claim_shapes import ID_CLAIMS, lookup, name_of
 from relayauth.identity.claims import TokenClaims, client_of, email_of, map_claims, may_read
 from relayauth.identity.provider.budget import Budget
-from relayauth.identity.provider.client import HttpClients, Provider
+from relayauth.identity.provider.client import Provider
 from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.provider.introspection import introspect
 from relayauth.identity.provider.keys import Keys

@@ -38,7 +38,7 @@ from relayauth.guard.arguments.validation import arguments_of
 from relayauth.guard.bypasses import bypasses, laxer_copies, permits_before_a_transform_fn
 from relayauth.guard.install import installed_on, withheld_from
 from relayauth.hooks.self_test import check_hooks
-from relayauth.identity.provider.client import HttpClients
+from relayauth.http_clients import HttpClients
 from relayauth.identity.tenants import open_sources
 from relayauth.loading import manifest
 from relayauth.loading.definitions import Definitions

@@ -12,7 +12,7 @@ from jwt.algorithms import get_default_algorithms
 
 from relayauth.config.load import load_settings
 from relayauth.errors import TokenRejectedError, UnavailableError
-from relayauth.identity.provider.client import HttpClients
+from relayauth.http_clients import HttpClients
 from relayauth.identity.resolver import Resolver
 from relayauth.identity.tenants import Tenants
 from relayauth.state import open_store

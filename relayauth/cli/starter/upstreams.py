@@ -17,7 +17,7 @@ from relayauth.errors import RelayAuthError, printable
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names
 from relayauth.gateway.snapshot import ask
-from relayauth.identity.provider.client import HttpClients
+from relayauth.http_clients import HttpClients
 from relayauth.policy.cedar.shapes import Record, Shape, shape_at
 from relayauth.policy.operation import Operation
 from relayauth.policy.spelling.checks import likely_kind

@@ -1,15 +1,12 @@
-"""Calls to one tenant's identity provider, and the pooled HTTP clients that carry them."""
+"""Calls to one tenant's identity provider."""
 
 import asyncio
 import json
 import re
-import ssl
 import time
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from http.cookiejar import CookieJar, DefaultCookiePolicy
-from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -21,6 +18,7 @@ from relayauth.config.limits import NESTING, nested_too_deep
 from relayauth.config.tenant import Tenant
 from relayauth.errors import UnavailableError
 from relayauth.flight import SingleFlight
+from relayauth.http_clients import HttpClients
 from relayauth.identity.checks import quoted
 from relayauth.identity.provider.credentials import assertion_form, auth_method, secret_credentials
 from relayauth.pauses import PausedError, Pauses, is_rate_limit, reset_time
@@ -52,32 +50,6 @@ class _Metadata:
     good_until: float
     is_whole: bool
     """Whether every well-known address was asked, and not only those up to the first answer."""
-
-
-class HttpClients:
-    """One client for all tenants, and one more for each private CA or proxy."""
-
-    def __init__(self) -> None:
-        self._clients: dict[tuple[Path | None, str | None], httpx.AsyncClient] = {}
-
-    def get(self, ca_file: Path | None = None, proxy: str | None = None) -> httpx.AsyncClient:
-        if (client := self._clients.get((ca_file, proxy))) is None:
-            client = self._clients[ca_file, proxy] = httpx.AsyncClient(
-                verify=ssl.create_default_context(cafile=ca_file) if ca_file else True,
-                proxy=proxy,
-                # Each provider is bounded on its own. A shared bound would let a slow one
-                # hold the connections that the others need.
-                limits=httpx.Limits(max_connections=None, max_keepalive_connections=100),
-                timeout=None,
-                # No cookie may pass between users or tenants.
-                cookies=CookieJar(DefaultCookiePolicy(allowed_domains=())),
-            )
-        return client
-
-    async def close(self) -> None:
-        clients, self._clients = self._clients, {}
-        for client in clients.values():
-            await client.aclose()
 
 
 class Provider:

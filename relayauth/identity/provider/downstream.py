@@ -15,7 +15,8 @@ from relayauth.config.services import Credentials, Service
 from relayauth.config.tenant import Tenant
 from relayauth.errors import RelayAuthError, UnavailableError
 from relayauth.flight import SingleFlight
-from relayauth.identity.provider.client import HttpClients, Provider, Reply
+from relayauth.http_clients import HttpClients
+from relayauth.identity.provider.client import Provider, Reply
 
 _MOST_TOKENS = 10_000
 _ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"
