@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator
 from enum import Flag
 from functools import partial
+from itertools import product
 from typing import Any
 
 from fastmcp.utilities.types import get_cached_typeadapter
@@ -14,14 +15,25 @@ Node = dict[str, Any]
 Place = tuple[str, ...]
 
 _NOT_RUN = ("metadata", "serialization", "return_schema", "default")
-_SETTINGS = ("to_lower", "to_upper", "strip_whitespace", "coerce_numbers_to_str", "strict")
+_NAMES = {"type", "name", "ref", "schema_ref", "title", "model_name", "dataclass_name", "cls_name"}
+_IN_JSON_SCHEMA = {
+    *product(("int", "float"), ("ge", "gt", "le", "lt", "multiple_of")),
+    *product(("str", "list", "set", "frozenset"), ("min_length", "max_length")),
+    ("literal", "expected"),
+    ("enum", "members"),
+    (None, "mode"),  # that of a parameter
+    (None, "alias"),
+}
 _LIMITS = {"expected", "members", "ge", "gt", "le", "lt"}
 LIMITING_KEYWORDS = {"enum", "const", "minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum"}
 _MAKING_NOTHING = (list, set, frozenset, tuple, dict)
 
 
 def validators_of(component: Component) -> list[object]:
-    """The code and settings by which arguments are changed before policies see them."""
+    """The code and settings by which arguments are changed or refused before policies see them.
+
+    A setting counts unless it is known to be a name, or to be shown by the JSON Schema.
+    """
     found: list[object] = []
     for place, node in _places_in(_schema_of(component)):
         own: list[object] = []
@@ -29,12 +41,19 @@ def validators_of(component: Component) -> list[object]:
             is_code = inspect.isroutine(value) or isinstance(value, partial)
             if key == "default_factory" or (is_code and node.get("type") != "call"):
                 own.append(value)
-            elif value is True and str(key).endswith(_SETTINGS):
-                own.append(key)
+            elif not is_code and _is_a_setting(node, key):
+                own.append((key, repr(value)))
         if "cls" in node:  # any of its methods may run as the value is made
             own.append(node["cls"])
         found += [(place, own)] if own else []
     return found
+
+
+def _is_a_setting(node: Node, key: str) -> bool:
+    if key in (*_NOT_RUN, *_NAMES, "cls") or (node.get("type"), key) in _IN_JSON_SCHEMA:
+        return False
+    parts = node[key] if isinstance(node[key], list | tuple) else [node[key]]
+    return not any(isinstance(part, dict | list | tuple) or callable(part) for part in parts)
 
 
 def classes_in_the_result_of(component: Component) -> list[object]:

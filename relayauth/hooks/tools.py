@@ -70,6 +70,13 @@ def note_inner_result(result: Any, objects: list[Any]) -> None:
     _inner_results.get([]).append((result, objects))
 
 
+def collect_if_passed_on() -> None:
+    """A tool that has made no result of its own has passed on that of its last inner call."""
+    if (returned := _returned.get()) == [] and (inner := _inner_results.get([])):
+        returned += inner[-1][1]
+        returned.has_run_a_function = True
+
+
 def _objects_behind(value: Any) -> list[Any] | None:
     """If the value is an inner call's result, or all of that result's JSON."""
     for result, objects in _inner_results.get([]):

@@ -24,12 +24,11 @@ from relayauth.components.paths import only_renames
 from relayauth.components.schemas import input_schema
 from relayauth.config.fields import source_and_name
 from relayauth.config.settings import Settings
-from relayauth.hooks.server import lifespan_of
+from relayauth.hooks.server import custom_routes, lifespan_of
 from relayauth.loading.definitions import Definitions, is_own
 from relayauth.policy.by_tenant import ByTenant
 from relayauth.policy.engine import Engine
 from relayauth.policy.json_schema import resolve
-from relayauth.policy.needs import inputs_of
 from relayauth.review.project import Facts
 from relayauth.sources.configured import Sources
 from relayauth.sources.file import FileRows
@@ -61,10 +60,8 @@ def of_an_entry(entry: Entry, actions: ByTenant, definitions: Definitions) -> Fa
         "its auth= check": sorted(
             {repr(definitions.of(layer.auth)) for layer in path.layers if layer.auth}
         ),
+        "its validators and default factories": definitions.of(validators_of(path.innermost)),
     }
-    if inputs_of(action.all_policies) != {} or action.declared.naming_arguments:
-        validators = validators_of(path.innermost)
-        facts["its validators and default factories"] = definitions.of(validators)
     if isinstance(component, ResourceTemplate):
         facts["its URI template"] = address_of(component)
     if action.declared.rows and isinstance(component, Tool):
@@ -109,6 +106,10 @@ def of_the_server(
         "the server's lifespan": {definitions.of(lifespan_of(owner)) for owner in servers},
         "the server's own providers and transforms": list(map(definitions.of, own_parts)),
         "the server's strict_input_validation": any(s.strict_input_validation for s in servers),
+        "the server's custom routes, which need no token": {
+            (getattr(route, "path", None), *sorted(getattr(route, "methods", None) or ()))
+            for route in custom_routes(server)
+        },
         "the URIs that resources take from templates": _served_before_templates(entries),
     }
     spellings = engine.spellings

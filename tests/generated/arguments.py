@@ -3,9 +3,10 @@
 import dataclasses
 import enum
 import posixpath
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from email.utils import getaddresses
 from ipaddress import IPv4Address
@@ -169,10 +170,34 @@ def scalars(has_a_third_choice):
         Argument(
             "time",
             datetime,
-            lambda time: _extension("datetime", f"{time.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"),
+            lambda moment: _extension("datetime", f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"),
             ["2030-01-01T01:00:00+02:00", "2029-12-31T23:30:00-02:00"],
             ['$x > datetime("2030-01-01")'],
         ),
+        Argument(
+            "duration",
+            timedelta,
+            lambda duration: f"{duration.total_seconds():.0f} s",
+            ["PT24H", "P1D", "P365D"],
+            [('$x == "PT24H"', '$x == "86400 s"'), ('$x == "P365D"', '$x == "31536000 s"')],
+        ),
+        Argument(
+            "time of day",
+            time,
+            lambda moment: f"{moment:%H.%M}",
+            ["09:00:00Z", "09:00:00+00:00", "17:30:00Z"],
+            [('$x == "09:00+00:00"', '$x == "09.00"')],
+        ),
+        Argument(
+            "date",
+            date,
+            str,
+            ["2030-01-01", "2031-06-30"],
+            ['$x == "2030-01-01"', '$x like "2031-*"'],
+            doubtful=("2030-01-01T00:00:00",),
+            ids=(("2030-01-01",) * 2,),
+        ),
+        Argument("bytes", bytes, bytes.decode, environments, production),
         Argument(
             "address",
             IPv4Address,
@@ -182,6 +207,7 @@ def scalars(has_a_third_choice):
         ),
         Argument("list", list[str], list, [["a"], ["a", "urgent"], []], ['$x.contains("urgent")']),
         Argument("set", frozenset[int], sorted, [[1], [1, 22]], ["$x.containsAny([22, 23])"]),
+        Argument("deque", deque[str], list, [["a"], ["urgent"]], ['$x.contains("urgent")']),
         Argument("tuple", tuple[str, ...], list, [["a"], ["urgent"]], ['$x.contains("urgent")']),
         _PATH,
         replace(_PATH, label="Path", annotation=Path),
@@ -322,6 +348,34 @@ def text_with_a_note(random):
         respelt=lambda value: text.meaning(value) if value in _NOTES[text.kind] else value,
     )
     return text, note
+
+
+def _refused(value):
+    raise ValueError("this value is refused")
+
+
+def with_a_stricter_validator(argument):
+    return replace(argument, annotation=Annotated[argument.annotation, AfterValidator(_refused)])
+
+
+_NO_CEDAR_TYPE = "Cedar has no type for it, so a policy can only test it with `has`"
+_NO_JSON = "no JSON value is one"
+_STRUCTURE = "it only holds other types, and hands on their values"
+NOT_GENERATED = {
+    **dict.fromkeys(("any", "none", "dict", "frozendict", "ordered-dict"), _NO_CEDAR_TYPE),
+    **dict.fromkeys(("counter", "fraction"), _NO_CEDAR_TYPE),
+    **dict.fromkeys(("complex", "generator"), "its value is unknown to policies, which then deny"),
+    **dict.fromkeys(
+        ("invalid", "missing-sentinel", "ellipsis", "is-subclass", "callable"), _NO_JSON
+    ),
+    **dict.fromkeys(("arguments", "arguments-v3", "call", "chain", "custom-error"), _STRUCTURE),
+    **dict.fromkeys(("definitions", "definition-ref", "tagged-union", "named-tuple"), _STRUCTURE),
+    **dict.fromkeys(
+        ("set", "function-before", "function-wrap", "function-plain", "json"), _STRUCTURE
+    ),
+    **dict.fromkeys(("url", "multi-host-url"), "`check` asks for it to be declared as a url"),
+}
+"""Pydantic's types that no generated argument has, each with the reason."""
 
 
 def any_argument(random, name, *, is_proxied, has_a_third_choice):

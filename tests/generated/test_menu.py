@@ -1,14 +1,18 @@
 """The generator's menu is held to the libraries, so that a new class of theirs cannot go unseen."""
 
 import ast
+import re
 from pathlib import Path
+from typing import get_args
 
 import fastmcp
 import pytest
 import sqlalchemy as sa
+from pydantic import TypeAdapter
+from pydantic_core.core_schema import CoreSchemaType
 from sqlalchemy.dialects import postgresql, sqlite
 
-from tests.generated import columns, layers
+from tests.generated import arguments, columns, layers
 
 
 def subclasses_in_fastmcp(*roots):
@@ -45,3 +49,12 @@ def test_every_column_type_is_on_the_menu_or_declared(module):
     on_the_menu = {name for column in columns.COLUMNS for name in column.names.split()}
     assert "VARCHAR" in shipped
     assert shipped - on_the_menu - columns.UNSUPPORTED - columns.ABSTRACT == set()
+
+
+def test_every_type_of_pydantics_is_on_the_menu_or_declared():
+    scalars = arguments.scalars(has_a_third_choice=False)
+    menu = [*scalars, *(container(scalars[0], "Holder") for container in arguments.CONTAINERS)]
+    schemas = "".join(repr(TypeAdapter(one.annotation).core_schema) for one in menu)
+    shipped, on_the_menu = set(get_args(CoreSchemaType)), re.findall(r"'type': '(.*?)'", schemas)
+    assert "timedelta" in shipped
+    assert shipped - {*on_the_menu} - arguments.NOT_GENERATED.keys() == set()

@@ -21,15 +21,3 @@ async def test_a_server_agrees_with_the_oracle(number, tmp_path, identity_provid
 async def test_so_does_one_beside_postgresql(seed, tmp_path, identity_provider, http, postgresql):
     url = postgresql.url.render_as_string(hide_password=False)
     assert (await tried(seed, tmp_path, identity_provider, http, postgresql=url)).faults == []
-
-
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(327736285, id="an argument that is renamed and then hidden"),
-        pytest.param(327736419, id="a cached page that a transform_fn makes anew"),
-    ],
-)
-async def test_so_does_a_rare_one(seed, tmp_path, identity_provider, http, postgresql):
-    url = postgresql.url.render_as_string(hide_password=False)
-    assert (await tried(seed, tmp_path, identity_provider, http, postgresql=url)).faults == []

@@ -10,7 +10,13 @@ from fastmcp import FastMCP
 from fastmcp.tools import Tool
 
 from tests.generated import layers, results, sources
-from tests.generated.arguments import MIXED_PATHS, any_argument, scalars, text_with_a_note
+from tests.generated.arguments import (
+    MIXED_PATHS,
+    any_argument,
+    scalars,
+    text_with_a_note,
+    with_a_stricter_validator,
+)
 from tests.generated.layers import Stack, View
 
 _FUNCTION = """
@@ -143,6 +149,9 @@ class World:
                 )
         if kind == "tool" and self.has_notes:
             arguments = {self.name("arg"): one for one in text_with_a_note(self.random)}
+        for parameter in arguments if not is_proxied else ():
+            if self.is_changed(f"a validator of {parameter}"):
+                arguments[parameter] = with_a_stricter_validator(arguments[parameter])
         result = results.Result([])
         if kind == "tool":
             result = results.any_result(self.random, is_proxied=is_proxied)
@@ -198,8 +207,6 @@ class World:
         if view.tool.result.at and not view.is_a_copy:
             entry["rows"] = [{"entity": "Case", "at": at} for at in view.tool.result.at]
         tests = [self._name_a_resource(view, entry), *self._tests_of_arguments(view, entry)]
-        if self.has_notes and view.kind == "tool":
-            tests += self._tests_that_meet(view)
         if self.random.random() < 0.1:
             tests.append(("true", "true"))
         for written, meant in filter(None, tests):
@@ -208,6 +215,10 @@ class World:
                 scope = scopes[0]
             if not self.is_changed(f"removing {name}"):
                 form = f"forbid (principal, {scope}, resource) when {{{{ {{}} }}}};"
+                self._add(form.format(written), form.format(meant))
+        if self.has_notes and view.kind == "tool":
+            form = f"forbid (principal, action == {action}, resource) when {{{{ {{}} }}}};"
+            for written, meant in self._tests_that_meet(view):
                 self._add(form.format(written), form.format(meant))
         if not entry:
             del self.config[f"{view.kind}s"][view.name]

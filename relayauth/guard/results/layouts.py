@@ -16,7 +16,7 @@ from relayauth.components.paths import CallPath
 from relayauth.components.serializers import has_a_model_serializer
 from relayauth.config.settings import Settings
 from relayauth.guard.results.tracing import Tracer, is_equal, is_plain
-from relayauth.hooks.tools import Collected, collected, note_inner_result
+from relayauth.hooks.tools import Collected, collect_if_passed_on, collected, note_inner_result
 from relayauth.policy.action import Action
 from relayauth.policy.results.layout import (
     UNTRACED,
@@ -109,6 +109,7 @@ def with_its_origin(result: Any) -> Any:
 
     No client gets the note: see `without_origin`. A filtered result is rebuilt with no `_meta`.
     """
+    collect_if_passed_on()
     returned = collected()
     if not (returned and isinstance(returned, Returned) and type(result) is ToolResult):
         return result

@@ -128,6 +128,31 @@ def misnamed_arguments(
             yield policy.finding(text + hint, near=name)
 
 
+def renamed_between_versions(
+    policy: Policy, operation: Operation, others: Sequence[Operation], policies: Iterable[Policy]
+) -> Iterator[Finding]:
+    """A caller can ask for any version, also one that takes the tested value by another name."""
+    arguments = operation.with_aliases(operation.input)
+    for test in tests_for_arguments(policy):
+        if (record := record_lacking(arguments, test.path[2:])) is None:
+            continue
+        *above, name = test.path[2:]
+        versions = (one.input for one in others if one.action == operation.action)
+        if not (tested := [one for one in versions if _has_argument(one, test.path[2:])]):
+            continue
+        policies = list(policies)
+        known = {one.path[2:] for other in policies for one in tests_for_arguments(other)}
+        for own in record.fields:
+            path = (*above, own)
+            if path not in known and not any(_has_argument(one, path) for one in tested):
+                text = (
+                    f'a version of {operation.action} has no argument "{name}", so this test never '
+                    f'holds for it; if its "{own}" means the same, test that too'
+                )
+                yield policy.finding(text, warning=True, near=name)
+                break
+
+
 def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:
     entity, type_ = settings.entities.get(action.resource_type), action.resource_type
     has_more = (entity and entity.attributes) or type_ == "User" or action.declared.entities

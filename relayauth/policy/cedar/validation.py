@@ -15,7 +15,11 @@ from relayauth.core.expression import Binary, Const, Read, walk
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, quote
 from relayauth.errors import Finding, did_you_mean
-from relayauth.policy.cedar.never_loaded import misnamed_arguments, tests_for_arguments
+from relayauth.policy.cedar.never_loaded import (
+    misnamed_arguments,
+    renamed_between_versions,
+    tests_for_arguments,
+)
 from relayauth.policy.cedar.schema import actions_text, entities_text, tags_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape
 from relayauth.policy.declaration_checks import check_declaration
@@ -80,8 +84,9 @@ def check_policies(
     for indexes, group in groups.items():
         covered = [operations[index] for index in indexes]
         for policy, operation in product(filter(tests_for_arguments, group), covered):
-            beside = (one for one in policies if _covers(settings, one, operation))
-            yield from misnamed_arguments(policy, operation, covered, beside)
+            for check in (misnamed_arguments, renamed_between_versions):
+                beside = (one for one in policies if _covers(settings, one, operation))
+                yield from check(policy, operation, covered, beside)
         for version in _one_version_each(covered):
             for policy, finding in validate(settings, group, version):
                 if not (policy in lenient and _NO_ACTION in finding.message):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
@@ -13,7 +14,7 @@ from relayauth.policy.cedar.shapes import Scalar, argument_path, record_lacking,
 from relayauth.policy.operation import Operation
 from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.arguments import hosts_shape
-from relayauth.policy.spelling.comparisons import comparisons_in, denying_comparisons
+from relayauth.policy.spelling.comparisons import Place, comparisons_in, denying_comparisons
 from relayauth.policy.spelling.kinds import spell
 
 _BY_FORMAT = {
@@ -49,6 +50,7 @@ def check_spellings(
         if action.operation and action.operation.kind != "action":
             yield from undeclared_hosts(action)
             yield from _undeclared_kinds(settings, action, action.operation)
+            yield from _patterns_on_durations(action)
             yield from _ids_that_cannot_be_named(action, action.operation)
     yield from _replies_without_ids(settings, [*calls, *rows])
 
@@ -96,6 +98,17 @@ def _undeclared_kinds(
                 f"`arguments: {{{name}: {kind}}}`, or `{{{name}: text}}` if it is plain text"
             )
             yield settings.finding(operation.config_key(settings), text, warning=True)
+
+
+def _patterns_on_durations(action: Action) -> Iterator[Finding]:
+    durations = [path for path, kind in action.kinds.inferred.items() if kind == "duration"]
+    for policy, path in product(action.all_policies, durations):
+        if Place("input", path) in inference.denied_by_pattern(action.input, [policy]):
+            text = (
+                f'"{".".join(path)}" of {action.name} is a duration, which policies see in one '
+                'spelling, such as "P1Y" for "P365D"; test it with == or a set, and not with like'
+            )
+            yield policy.finding(text, warning=True, near=path[-1])
 
 
 def _ids_that_cannot_be_named(action: Action, operation: Operation) -> Iterator[Finding]:

@@ -12,7 +12,7 @@ from relayauth.policy.cedar.shapes import UNTYPED, Record, Scalar, argument_path
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Member
 from relayauth.policy.spelling.comparisons import Place, comparisons_in, denying_comparisons
-from relayauth.policy.spelling.kinds import Kind, without_anchor
+from relayauth.policy.spelling.kinds import OF_A_FORMAT, Kind, without_anchor
 from relayauth.policy.spelling.spellings import NUMBER, UUID, IdForm, Pattern, Spellings
 
 Forms = dict[str, tuple[IdForm, ...]]
@@ -80,6 +80,11 @@ def declared_kinds(operation: Operation, declared: Component) -> dict[Path, Kind
     return found
 
 
+def kind_by_format(operation: Operation, arguments: Record, path: Path) -> Kind | None:
+    kinds = (kind for name, kind in OF_A_FORMAT.items() if (path, name) in operation.formats)
+    return next(kinds, None) if shape_at(arguments, path) == Scalar("String") else None
+
+
 def id_forms(operation: Operation, declared: Component, *, mixed_as: Kind | None = None) -> Forms:
     """The forms of the ids that the operation's arguments name.
 
@@ -92,8 +97,8 @@ def id_forms(operation: Operation, declared: Component, *, mixed_as: Kind | None
         shape = shape_at(operation.input, path)
         if declared.arguments.get(argument) == "text" or path in kinds:
             return kinds.get(path)
-        if (path, "uuid") in operation.formats and shape == Scalar("String"):
-            return "uuid"
+        if kind := kind_by_format(operation, operation.input, path):
+            return kind
         if shape in (Scalar("Long"), Scalar("decimal")):
             return "number"
         is_text = isinstance(shape, Scalar) and (path, UNTYPED) not in operation.formats
@@ -120,9 +125,9 @@ def kinds_of_places(
     """Whatever a policy compares with a value of some kind is of that kind too."""
     kinds = {Place("attribute", (name,)): kind for name, kind in attributes.items()}
     if operation:
-        for path, format_ in operation.formats:
-            if format_ == "uuid" and shape_at(arguments, path) == Scalar("String"):
-                kinds[Place("input", path)] = "uuid"
+        for path, _ in operation.formats:
+            if kind := kind_by_format(operation, arguments, path):
+                kinds[Place("input", path)] = kind
         for path, kind in declared_kinds(operation, declared).items():
             kinds[Place("input", path)] = kind
             if kind in ("email", "url"):

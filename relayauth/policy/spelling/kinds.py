@@ -3,22 +3,29 @@
 A text that two readers could take in two ways has no such spelling. It raises UnfitError.
 """
 
+import datetime
 import ipaddress
 import re
 import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
-from typing import Literal
+from typing import Literal, get_args
 from urllib.parse import quote, unquote, urlsplit
 from uuid import UUID
 
 import idna
+from pydantic import TypeAdapter
 
 from relayauth.core.values import UnfitError
 
 PathKind = Literal["path", "absolute path", "relative path", "bound path"]
-Kind = Literal["number", "uuid", "email", "url", "host"] | PathKind
+TimeKind = Literal["date", "time", "duration"]
+Kind = Literal["number", "uuid", "email", "url", "host"] | PathKind | TimeKind
+
+TIME_KINDS: tuple[TimeKind, ...] = get_args(TimeKind)
+OF_A_FORMAT: dict[str, Kind] = {"uuid": "uuid", **{kind: kind for kind in TIME_KINDS}}
+"""The kinds that an argument has by the `format` in its schema, with nothing declared."""
 
 _LONGEST_NUMBER = 100
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
@@ -76,6 +83,19 @@ def _uuid(text: str) -> str:
         return str(UUID(text.lower()))
     except ValueError:
         raise UnfitError("is not a UUID") from None
+
+
+def _as_pydantic_writes(type_: type, what: str) -> Callable[[str], str]:
+    """A tool gets the same value for `PT24H` and `P1D`, and for `09:00` and `09:00:00`."""
+    adapter: TypeAdapter[object] = TypeAdapter(type_)
+
+    def speller(text: str) -> str:
+        try:
+            return str(adapter.dump_python(adapter.validate_python(text), mode="json"))
+        except ValueError:
+            raise UnfitError(f"is not {what}") from None
+
+    return speller
 
 
 def _path(text: str) -> str:
@@ -210,6 +230,9 @@ def escaped(text: str) -> str:
 _SPELLERS: dict[Kind, Callable[[str], str]] = {
     "number": _number,
     "uuid": _uuid,
+    "date": _as_pydantic_writes(datetime.date, "a date"),
+    "time": _as_pydantic_writes(datetime.time, "a time of day"),
+    "duration": _as_pydantic_writes(datetime.timedelta, "a duration"),
     "path": _path,
     "absolute path": _absolute_path,
     "relative path": _relative_path,

@@ -7,7 +7,7 @@ not. In this module a pattern is one text, with NUL for each wildcard.
 
 import re
 
-from relayauth.policy.spelling.kinds import DEFAULT_PORTS, Kind, escaped, spell_or_keep
+from relayauth.policy.spelling.kinds import DEFAULT_PORTS, TIME_KINDS, Kind, escaped, spell_or_keep
 from relayauth.policy.spelling.spellings import Pattern
 
 _ANY = "\0"
@@ -19,6 +19,8 @@ def respelt_patterns(kind: Kind, pattern: Pattern, *, denies: bool) -> list[Patt
     """Any one of the patterns may match."""
     if len(pattern) == 1:
         return [(spell_or_keep(kind, pattern[0]),)]
+    if kind in TIME_KINDS:
+        return [pattern]
     text = _ANY.join(pattern)
     if kind.endswith("path"):
         texts = _of_a_path(text)

@@ -1,6 +1,7 @@
 """A number that names an entity cannot escape a policy by being spelt in another way."""
 
 import re
+from datetime import date, time, timedelta
 from decimal import Decimal
 from typing import Annotated
 from uuid import UUID
@@ -211,3 +212,53 @@ async def test_a_proxied_template_may_read_its_text_as_a_number(site):
     for number, is_read in (("7", False), ("007", False), ("8", True)):
         reply = await site.user().request("resources/read", {"uri": f"invoices://{number}"})
         assert reply.ok == is_read
+
+
+@pytest.mark.parametrize("is_proxied", [False, True])
+@pytest.mark.parametrize(
+    ("type_", "literal", "same", "other"),
+    [
+        (timedelta, "P365D", ["P365D", "P1Y", "PT8760H"], "P1D"),
+        (time, "09:00", ["09:00", "09:00:00", "09:00:00.000"], "09:00:01"),
+        (date, "2030-01-01", ["2030-01-01", "2030-01-01T00:00:00"], "2030-01-02"),
+    ],
+)
+async def test_a_time_has_one_spelling(site, type_, literal, same, other, is_proxied):
+    server = FastMCP("test")
+
+    @server.tool
+    def book(when: type_) -> str:
+        return "booked"
+
+    policies = PERMIT_ALL + forbid("book", f'context.input.when == "{literal}"')
+    await site.start(create_proxy(server) if is_proxied else server, policies)
+    ran = [text for text in (*same, other) if (await site.user().call("book", {"when": text})).ok]
+    assert ran == [other]
+
+
+async def test_a_pattern_on_a_duration_is_warned_of_and_not_escaped(site, caplog):
+    server = FastMCP("test")
+
+    @server.tool
+    def book(lasts: timedelta) -> str:
+        return "booked"
+
+    policies = PERMIT_ALL + forbid("book", 'context.input.lasts like "P365*"')
+    await site.start(create_proxy(server), policies)
+    assert "is a duration" in caplog.text
+    assert not (await site.user().call("book", {"lasts": "P365D"})).ok
+
+
+@pytest.mark.parametrize(("tested", "is_warned"), [(["env"], True), (["env", "stage"], False)])
+async def test_a_version_that_may_have_renamed_an_argument(site, caplog, tested, is_warned):
+    server = FastMCP("test")
+
+    @server.tool(name="deploy", version="1")
+    def first(stage: str, app: str): ...
+
+    @server.tool(name="deploy", version="2")
+    def second(env: str, app: str): ...
+
+    tests = (f'context.input has {name} && context.input.{name} == "prod"' for name in tested)
+    await site.start(server, PERMIT_ALL + "".join(forbid("deploy", test) for test in tests))
+    assert ('if its "stage" means the same' in caplog.text) == is_warned

@@ -9,7 +9,8 @@ from fastmcp import Context, FastMCP
 from fastmcp.server import create_proxy
 from fastmcp.server.middleware import Middleware
 from fastmcp.server.middleware.caching import ResponseCachingMiddleware
-from fastmcp.tools import ToolResult
+from fastmcp.tools import Tool, ToolResult
+from fastmcp.tools.tool_transform import forward
 from key_value.aio.stores.memory import MemoryStore
 from pydantic import (
     BaseModel,
@@ -348,6 +349,24 @@ async def test_a_cached_result_with_no_type_shows_no_more_than_a_new_one(
     assert all(reply.ok for reply in first) and plain.data == first[2].data != {"items": []}
     assert (page.ok, held.ok) == (not is_another_process,) * 2
     assert not any(word in reply.raw for reply in first + again for word in ("secret", "origin"))
+
+
+@pytest.mark.parametrize("is_served_as_itself", [True, False])
+async def test_a_cached_page_that_a_transform_fn_passes_on_is_still_traced(
+    modern_site, is_served_as_itself
+):
+    async def passing_on(**arguments):
+        return await forward(**arguments)
+
+    (outer := FastMCP("outer")).mount(cached_server(MemoryStore()))
+    page = await outer.get_tool("page")
+    outer.add_tool(Tool.from_tool(page, name="copy", transform_fn=passing_on))
+    outer.disable(names=set() if is_served_as_itself else {"page"})
+    (server := FastMCP("test")).mount(outer)
+    user = await serve_page(modern_site, server, "copy")
+    replies = [await user.call("copy") for _ in range(3)]
+    assert "open" in replies[0].raw
+    assert [reply.raw for reply in replies if "secret" in reply.raw] == []
 
 
 async def test_all_of_an_inner_results_json_is_traced_in_any_wrapping(modern_site):

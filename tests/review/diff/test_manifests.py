@@ -52,6 +52,10 @@ def invariant(make, command):
         ("@mcp.tool\ndef t(a: int = %s): ...", "1", "2", "t: its arguments"),
         ("@mcp.tool\ndef t(): ...\n%s", 'mcp.disable(names={"t"})', "", "t: whether it is enabled"),
         ('@mcp.resource("a://%s")\ndef t(x: str): ...', "{x}", "{x*}", "its URI template"),
+        ("@mcp.tool\ndef t(a: %s): ...", "LOWER", "str", "t: its validators"),
+        ("@mcp.tool\ndef t(a: %s): ...", "FutureDatetime", "AwareDatetime", "t: its validators"),
+        ("@mcp.tool\ndef t(a: %s): ...", "HttpUrl", "FtpUrl", "t: its validators"),
+        ("%s", "", 'mcp.custom_route("/dump", ["GET"])(lambda request: 1)', "custom routes"),
     ],
 )
 def test_a_change_that_the_solver_cannot_see_is_named(make, command, server, old, new, named):
