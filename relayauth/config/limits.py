@@ -30,6 +30,10 @@ SUBJECT_TOKENS = 20
 """In one batch. More bad ones would use up the provider's Budget, and keep new users out."""
 CANDIDATES = 5000
 """How many a search evaluates for one page."""
+CANDIDATE_USERS = 1000
+"""The same for a subject search, in which each user's claims must be mapped too."""
+LISTED_CANDIDATES = 10_000
+"""With those that are passed over."""
 
 _NOT_A_BRACKET = bytes(set(range(256)) - set(b"[]{}"))
 _ONE_KIND = bytes.maketrans(b"{}", b"[]")

@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any, NamedTuple, assert_never
 
 from relayauth.access import layers
+from relayauth.access.offload import give_way
 from relayauth.access.principal import Principal
 from relayauth.audit.log import Fields
 from relayauth.config.document import Key
-from relayauth.config.limits import CANDIDATES, JUDGED_VALUES
+from relayauth.config.limits import CANDIDATE_USERS, CANDIDATES, JUDGED_VALUES, LISTED_CANDIDATES
 from relayauth.config.model import RESOURCE_ARGUMENT
 from relayauth.core.checks import (
     ArgumentsAreRead,
@@ -26,7 +27,7 @@ from relayauth.core.checks import (
 from relayauth.core.expression import Path
 from relayauth.core.values import Datetime, UnfitError, Value
 from relayauth.decisions import actions
-from relayauth.decisions.answers import about, log_doubts, unknown_of
+from relayauth.decisions.answers import Answer, about, log_doubts, unknown_of
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.evaluation import evaluate
 from relayauth.decisions.messages import (
@@ -42,6 +43,7 @@ from relayauth.decisions.messages import (
     read,
 )
 from relayauth.decisions.pages import Place, Position, place_of, token_for
+from relayauth.decisions.stand_ins import StandIns, only_compares_ids
 from relayauth.decisions.subjects import SHARED, Somebody, Subjects, is_token, is_user
 from relayauth.decisions.together import in_chunks
 from relayauth.guard.http.errors import HttpError
@@ -52,6 +54,7 @@ from relayauth.policy.plans.plan import Plan
 from relayauth.sources.batches import Batches, Listable
 
 _LEAST_LISTED = 100
+_MOST_LISTED = 500
 
 Listing = Callable[[Position, int], Awaitable[Sequence[str | int]]]
 """So many candidates after a position, in order. Fewer means that there are no more."""
@@ -62,6 +65,9 @@ class _Candidates(NamedTuple):
     """None if nothing could be allowed."""
     question: Callable[[str], Evaluation]
     subjects: Subjects
+    most: int
+    """How many are evaluated for one page."""
+    stand_ins: StandIns | None = None
 
 
 @dataclass
@@ -73,6 +79,11 @@ class _Page:
 
     def note_unknown(self, who: Somebody | None) -> None:
         self.unknown.update(unknown_of(who).get("unknown", ()))
+
+    def note(self, answer: Answer) -> None:
+        self.doubts |= dict.fromkeys(answer.decision.evidence.doubts)
+        if not answer.decision.allowed:
+            self.note_unknown(answer.who)
 
     def reply(self, results: list[Json]) -> Json:
         page = {"next_token": self.next_token, "count": len(results)}
@@ -95,9 +106,13 @@ async def subject_search(asker: Asker, body: Any) -> Json:
         subject = Subject.model_construct(type=type_, id=id_)
         return Evaluation(subject=subject, action=search.action, resource=search.resource)
 
-    page = await _page(
-        asker, search, _Candidates(listing, question, Subjects(asker, is_search=True))
-    )
+    subjects, stand_ins = Subjects(asker, is_search=True), None
+    if operation := asker.names.declared.get(search.action.name):
+        action = asker.version.engine.without_gates.actions(operation).of(asker.tenant)
+        if only_compares_ids(action, asker.tenant):
+            stand_ins = StandIns(asker, subjects, action, question)
+    candidates = _Candidates(listing, question, subjects, CANDIDATE_USERS, stand_ins)
+    page = await _page(asker, search, candidates)
     resource = f"{search.resource.type}::{search.resource.id}"
     _record(asker, "subject", page, tenant=asker.tenant, tool=search.action.name, resource=resource)
     return page.reply([{"type": type_, "id": id_} for id_ in page.found])
@@ -116,7 +131,7 @@ async def resource_search(asker: Asker, body: Any) -> Json:
         resource = Resource.model_construct(type=type_, id=id_)
         return Evaluation(subject=search.subject, action=search.action, resource=resource)
 
-    page = await _page(asker, search, _Candidates(listing, question, subjects))
+    page = await _page(asker, search, _Candidates(listing, question, subjects, CANDIDATES))
     page.note_unknown(somebody)  # the Plan has left some out unseen
     subject = about(asker, search.subject, somebody)
     _record(asker, "resource", page, *subject, tool=search.action.name, resource=type_)
@@ -136,7 +151,7 @@ async def action_search(asker: Asker, body: Any) -> Json:
         action = AskedAction.model_construct(name=name)
         return Evaluation(subject=search.subject, action=action, resource=search.resource)
 
-    page = await _page(asker, search, _Candidates(listing, question, subjects))
+    page = await _page(asker, search, _Candidates(listing, question, subjects, CANDIDATES))
     page.note_unknown(somebody)  # whether or not there is a hidden tool
     resource = f"{search.resource.type}::{search.resource.id}"
     _record(asker, "action", page, *about(asker, search.subject, somebody), resource=resource)
@@ -146,6 +161,8 @@ async def action_search(asker: Asker, body: Any) -> Json:
 async def _page(asker: Asker, search: Search, candidates: _Candidates) -> _Page:
     page = _Page()
     following = await _scan(asker, candidates, await place_of(asker, search), page)
+    for answer in candidates.stand_ins.answers if candidates.stand_ins else ():
+        page.note(answer)
     page.next_token = await token_for(asker, search, following) if following else ""
     log_doubts(asker, page.doubts)
     return page
@@ -154,26 +171,31 @@ async def _page(asker: Asker, search: Search, candidates: _Candidates) -> _Page:
 async def _scan(asker: Asker, candidates: _Candidates, place: Place, page: _Page) -> Place | None:
     """Fills the page, and says where the next begins. It looks one result ahead to know that."""
     (after, limit), weight = place, candidates.question("?").weight
-    left = max(1, min(CANDIDATES, JUDGED_VALUES // weight))
-    while candidates.listing and left:
-        wanted = min(left, max(limit + 1 - len(page.found), _LEAST_LISTED))
-        ids = await candidates.listing(after, wanted)
-        async for chunk in in_chunks(ids, weight):
+    left, listed = max(1, min(candidates.most, JUDGED_VALUES // weight)), 0
+    while candidates.listing:
+        if left <= 0 or listed >= LISTED_CANDIDATES:
+            return Place(after, limit)
+        wanted = min(
+            left, max(limit + 1 - len(page.found), _LEAST_LISTED, min(listed, _MOST_LISTED))
+        )
+        await give_way(when=listed > 0)
+        ids = kept = await candidates.listing(after, wanted)
+        if candidates.stand_ins:
+            kept = await candidates.stand_ins.without_the_denied(ids)
+        async for chunk in in_chunks(kept, weight):
             questions = [candidates.question(str(id_)) for id_ in chunk]
             answers = await evaluate(asker, candidates.subjects, questions)
             for id_, answer in zip(chunk, answers, strict=True):
-                page.doubts |= dict.fromkeys(answer.decision.evidence.doubts)
-                if not answer.decision.allowed:
-                    page.note_unknown(answer.who)
-                elif len(page.found) == limit:
-                    return Place(after, limit)
-                else:
+                page.note(answer)
+                if answer.decision.allowed:
+                    if len(page.found) == limit:
+                        return Place(after, limit)
                     page.found.append(str(id_))
                 after = id_
         if len(ids) < wanted:
             break
-        left -= wanted
-    return None if left else Place(after, limit)
+        after, left, listed = ids[-1], left - len(kept), listed + wanted
+    return None
 
 
 def _listable(asker: Asker, key: Key, what: str) -> Batches:

@@ -65,13 +65,15 @@ class Subjects:
         self._is_search = is_search
         self._engine = asker.version.engine.without_gates
         self._known: dict[int, tuple[Subject, Somebody | Nobody]] = {}
+        self.stand_ins: Found = {}
+        """The rows of users whom a search has made up."""
 
     async def of(self, subjects: Sequence[Subject]) -> list[Somebody | Nobody]:
         """Raises UnavailableError if a provider, the store or a source cannot be asked."""
         distinct = {id(one): one for one in subjects}
         known = {key: self._known[key] for key in distinct if key in self._known}
         if new := [one for key, one in distinct.items() if key not in known]:
-            rows = await self._rows([one.id for one in new if is_user(self._asker, one.type)])
+            rows = await self.rows([one.id for one in new if is_user(self._asker, one.type)])
             found = await together([self._resolve(one, rows) for one in new])
             known |= {id(one): (one, who) for one, who in zip(new, found, strict=True)}
         self._known = known
@@ -133,8 +135,10 @@ class Subjects:
         audit, request_id = asker.runtime.audit, asker.request_id
         return McpRequest(audit, asker.version, verified, principal, request_id, token)
 
-    async def _rows(self, ids: list[str]) -> Found:
+    async def rows(self, ids: list[str]) -> Found:
         asker = self._asker
+        if ids and all(id_ in self.stand_ins for id_ in ids):
+            return self.stand_ins
         if not ids or (source := asker.version.tenants.named(asker.tenant).source) is None:
             return {}
         if (credentials := source.source.credentials) and credentials.is_delegated:
