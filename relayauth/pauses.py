@@ -57,6 +57,12 @@ class Pauses:
             self._of_all[url] = Pause(until, f"{why} for {SEVERAL} users in a row")
 
 
+def seconds_asked_for(status: int, headers: httpx.Headers, now: float) -> float:
+    """Some services say in every reply when their rate limit resets, also in a 503."""
+    asks_to_wait = is_rate_limit(status, headers) or (status == 503 and "retry-after" in headers)
+    return reset_time(headers, now) if asks_to_wait else 0
+
+
 def is_rate_limit(status: int, headers: httpx.Headers) -> bool:
     """GitHub says so with a 403 as well."""
     is_spent = "retry-after" in headers or headers.get("x-ratelimit-remaining") == "0"

@@ -42,6 +42,14 @@ class Shares:
                 queue.remove(turn)
             raise
 
+    def has_room_for(self, owner: Hashable) -> bool:
+        return self._held[owner] < self._free
+
+    def take_now(self, owner: Hashable) -> None:
+        """For a pool that refuses in place of waiting, once `has_room_for` has said yes."""
+        self._free -= 1
+        self._held[owner] += 1
+
     def give_back(self, owner: Hashable) -> None:
         self._free += 1
         self._held[owner] -= 1
@@ -53,12 +61,11 @@ class Shares:
         """To the owner that holds the fewest, and among those to each in turn."""
         while self._waiting:
             owner = min(self._waiting, key=lambda one: self._held[one])
-            if self._held[owner] >= self._free:
+            if not self.has_room_for(owner):
                 return
             queue = self._waiting.pop(owner)
             if queue and not (turn := queue.popleft()).cancelled():
-                self._free -= 1
-                self._held[owner] += 1
+                self.take_now(owner)
                 turn.set_result(None)
             if queue:
                 self._waiting[owner] = queue

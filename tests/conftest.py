@@ -10,7 +10,7 @@ import httpx2
 import pytest
 from hypothesis import HealthCheck, settings
 
-from relayauth import cli
+from relayauth import cli, repeats
 from tests.harness import LEGACY, MODERN, RedisServer, Site
 
 settings.register_profile(
@@ -24,6 +24,11 @@ settings.load_profile("seeded")
 logging.getLogger("fastmcp").handlers.clear()  # its tracebacks are slow to draw
 
 _NO_ROOTS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # loading the system's takes 20 ms a client
+
+
+@pytest.fixture(autouse=True)
+def no_outage_has_been_logged():
+    repeats.said.clear()
 
 
 @pytest.fixture(params=[MODERN, LEGACY], ids=["modern", "legacy"])

@@ -1,4 +1,4 @@
-"""How the processes of `relayauth serve` end: on time, and all of them only if none can serve."""
+"""The processes of `relayauth serve`. They end on time, and all of them only if none can serve."""
 
 import multiprocessing
 import os
@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
@@ -15,6 +16,19 @@ SHUTDOWN_SECONDS = 10
 _CLOSING_SECONDS = 5
 _RETRY_SECONDS = 5
 _MOST_FAILURES = 3
+_DESCRIPTORS = 65_536
+
+
+def allow_more_descriptors() -> None:
+    """Many systems give a process 1,024 until it asks for more."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = _DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, _DESCRIPTORS)
+        if 0 <= soft < wanted:
+            with suppress(OSError, ValueError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def end_on_time_after_a_signal() -> None:

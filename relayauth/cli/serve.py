@@ -21,6 +21,7 @@ from relayauth.cli.common import DEFAULT_CONFIG, Config
 from relayauth.cli.processes import (
     SHUTDOWN_SECONDS,
     Roll,
+    allow_more_descriptors,
     end_on_time_after_a_signal,
     end_with_the_parent,
 )
@@ -147,8 +148,11 @@ def worker_app() -> "StarletteWithLifespan":
 def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
     from relayauth.guard.http.routes import health_routes
     from relayauth.loading.server import protected_server
+    from relayauth.repeats import is_due
 
     logging.getLogger("uvicorn.error").addFilter(_is_not_a_cancelled_request)
+    logging.getLogger("asyncio").addFilter(is_due)  # it reports each connection that it must refuse
+    allow_more_descriptors()
     server, installed = protected_server(settings)
     installed.verifier.routes += health_routes(installed.runtime)
     app = server.http_app(stateless_http=stateless)

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Hashable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
-from relayauth.cache import memoized
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.services import Source
 from relayauth.policy.engine import Engine
@@ -23,8 +23,14 @@ class Names(NamedTuple):
         return self.exact_types.get(type_) or self.folded_types.get(type_.casefold())
 
 
-@memoized("names_of", 2)
+_known: WeakKeyDictionary[Engine, Names] = WeakKeyDictionary()
+
+
 def names_of(engine: Engine) -> Names:
+    return _known.get(engine) or _known.setdefault(engine, _names_of(engine))
+
+
+def _names_of(engine: Engine) -> Names:
     settings = engine.settings
     exact = {name: name for name in (*BUILT_IN_ENTITIES, *settings.entities)}
     renamed = settings.decisions.types if settings.decisions else {}

@@ -57,7 +57,17 @@ def routes(runtime: Runtime) -> list[Route]:
 async def _handle(runtime: Runtime, request: Request, handler: Handler) -> Json:
     headers, ours = request.headers, headers_of(request.scope)
     asker = await authenticate(runtime, *token_and_tenant(ours), headers.get("x-request-id"))
-    if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
+    with runtime.pools.open_request(asker.version, asker.tenant):
+        return await _answer(asker, request, ours, handler)
+
+
+async def _answer(
+    asker: Asker, request: Request, ours: dict[bytes, bytes], handler: Handler
+) -> Json:
+    if (
+        request.headers.get("content-type", "").partition(";")[0].strip().lower()
+        != "application/json"
+    ):
         raise HttpError(400, "The Content-Type must be application/json")
     body = await read_body(request.receive, ours.get(b"content-length", b""))
     try:

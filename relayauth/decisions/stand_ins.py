@@ -10,13 +10,15 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cache, partial
 
+from relayauth.config.tenant import Tenant
 from relayauth.core.expression import Like, Read, constants, walk
+from relayauth.core.policies import Policy, Slice
 from relayauth.decisions.answers import Answer
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.evaluation import evaluate
 from relayauth.decisions.messages import Evaluation
 from relayauth.decisions.subjects import Subjects
-from relayauth.identity.claims import may_read
+from relayauth.identity.claims import is_mapped
 from relayauth.policy.action import Action
 from relayauth.policy.plans.entities import Row
 
@@ -34,9 +36,8 @@ class StandIns:
         question: Callable[[str], Evaluation],
     ) -> None:
         self._asker, self._subjects, self._question = asker, subjects, question
-        settings = asker.version.settings
-        self._is_mapped = cache(partial(may_read, settings, settings.tenants[asker.tenant]))
         policies = [one for reading in action.readings for one in reading.policies_of(asker.tenant)]
+        self._is_mapped = cache(partial(is_mapped, _as_far_as_it_is_read(asker, policies)))
         asked = question("?")
         literals = [value for policy in policies for value in constants(policy.condition)]
         parts = (asked.action.model_dump(), asked.resource.model_dump())
@@ -70,7 +71,7 @@ class StandIns:
         return self._named_in_denial[claims]
 
     def _claims_in(self, row: Row) -> Hashable:
-        """Of a text that the mapping does not read, only its being there can matter."""
+        """Of a text that no policy gets to see, only its being there can matter."""
         return repr(
             [
                 (name, bool(value) if type(value) is str and not self._is_mapped(name) else value)
@@ -93,6 +94,15 @@ def only_compares_ids(action: Action, tenant: str) -> bool:
         if any(part in _THE_ID for part in matched):
             return False
     return True
+
+
+def _as_far_as_it_is_read(asker: Asker, policies: Sequence[Policy]) -> Tenant:
+    """The asker's tenant, less the mapping of each attribute that none of the policies reads."""
+    tenant, read = asker.version.settings.tenants[asker.tenant], Slice(tuple(policies))
+    mapped = tenant.claims.attributes
+    attributes = {name: mapped[name] for name in mapped.keys() & read.attribute_names}
+    claims = tenant.claims.model_copy(update={"attributes": attributes})
+    return tenant.model_copy(update={"claims": claims})
 
 
 def _claims_of(answer: Answer) -> object:

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +11,6 @@ from functools import partial
 from relayauth.access.loader import nested_types, with_ancestors
 from relayauth.access.offload import offload
 from relayauth.access.principal import Principal
-from relayauth.cache import Cache, memoized
 from relayauth.config.fields import loosely
 from relayauth.config.limits import ID_LENGTH
 from relayauth.decisions.asker import Asker
@@ -22,15 +21,13 @@ from relayauth.guard.request import McpRequest
 from relayauth.identity.checks import quoted
 from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.claims import TokenClaims, map_claims
-from relayauth.identity.token import TenantsTokenRejectedError, VerifiedToken, parse, weight_of
-from relayauth.policy.engine import Engine
+from relayauth.identity.token import TenantsTokenRejectedError, VerifiedToken, parse
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing
 
 logger = logging.getLogger("relayauth")
 
 SHARED = "Users cannot be told by id: another tenant has the same source; give each a view"
 
-_MOST_PRINCIPALS = 10_000
 _LONG_CLAIMS = 2000
 
 
@@ -149,7 +146,7 @@ class Subjects:
     async def _principal(self, subject: Subject, row: Json) -> Principal | Nobody:
         """Mapping a user's claims is paid for once, for as long as they stay the same."""
         given = ascii((self._asker.tenant, subject.id, row, subject.properties)).encode()
-        key, remembered = hashlib.sha256(given).digest(), _principals_of(self._engine)
+        key, remembered = hashlib.sha256(given).digest(), self._asker.version.described_users
         if (principal := remembered.get(key)) is not None:
             return principal
         made = await offload(partial(self._mapped, subject, row), when=len(given) > _LONG_CLAIMS)
@@ -180,9 +177,3 @@ class Subjects:
 def _has_two_spellings(claims: Json, properties: Json) -> bool:
     spellings = Counter(map(loosely, claims))
     return any(spellings[loosely(name)] > 1 for name in properties)
-
-
-@memoized("principals_of", 2)
-def _principals_of(_engine: Engine) -> Cache[Hashable, Principal]:
-    """By all of their claims, so that none outlives the row behind it."""
-    return Cache("authzen_users", _MOST_PRINCIPALS, weight=lambda user: weight_of(user.caller))

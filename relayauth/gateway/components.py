@@ -73,7 +73,9 @@ class Origin:
         keys = (*self._config_names, *settings.patterns_for(self._kind, *self._config_names))
         filtered = any(settings.component(self._kind, key).rows for key in keys)
         relay = Relay(get_context(), filtered=filtered)
-        asker = Asker(request.subject, (caller.tenant, caller.subject, caller.client), relay)
+        asker = Asker(
+            request.subject, caller.tenant, (caller.tenant, caller.subject, caller.client), relay
+        )
         try:
             return await self.connections.request(asker, lambda link: send(link, relay))
         except UpstreamError as error:

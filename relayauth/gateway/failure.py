@@ -6,6 +6,7 @@ from fastmcp.exceptions import ToolError
 
 from relayauth.components.kinds import SafeToShow
 from relayauth.errors import RelayAuthError
+from relayauth.repeats import outages
 
 
 class UpstreamError(ToolError, RelayAuthError, SafeToShow):
@@ -20,7 +21,7 @@ class UpstreamError(ToolError, RelayAuthError, SafeToShow):
         return f"{self} ({self.detail})" if self.detail else str(self)
 
     def logged(self) -> "UpstreamError":
-        logging.getLogger("relayauth").warning("%s", self.in_full)
+        outages.warning("%s", self.in_full)
         return self
 
 

@@ -10,6 +10,7 @@ from mcp import MCPError
 from mcp.shared.exceptions import ConnectionClosedError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from relayauth.access.offload import paced
 from relayauth.config.limits import nested_too_deep
 from relayauth.config.settings import Settings
 from relayauth.config.text import read_text, shown
@@ -72,7 +73,8 @@ async def fetch(connections: Connections, asker: Asker) -> tuple[Listing, list[s
                 if kind == "prompts":
                     continue
                 break  # a template could open what that list has under policies of its own
-            read = [read_entry(method, one, is_modern=link.is_modern) for one in given]
+            is_modern = link.is_modern
+            read = [read_entry(method, one, is_modern=is_modern) async for one in paced(given)]
             lists[kind] = [entry for entry, _ in read if entry]
             notes += [note for _, note in read if note]
         return Listing(**lists), notes

@@ -16,6 +16,7 @@ from fastmcp.server.transforms import Transform
 from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import VersionSpec
 
+from relayauth.access.offload import paced
 from relayauth.components.kinds import Cautioning, address_of
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
@@ -23,8 +24,10 @@ from relayauth.errors import Finding
 from relayauth.gateway.components import Remote, UpstreamResource, UpstreamTemplate
 from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
+from relayauth.gateway.sessions.connections import shared_by
 from relayauth.gateway.source import Offer, Source
 from relayauth.guard.install import Installed
+from relayauth.guard.pools import Pools
 from relayauth.guard.request import authenticated, current_request
 from relayauth.identity.provider.downstream import Subject
 
@@ -64,7 +67,8 @@ class Upstreams(Provider, Cautioning):
         self._settings = settings
         self._installed = installed
         runtime = installed.runtime if installed else None
-        self._sources = [Source(name, settings, runtime) for name in settings.upstreams]
+        shared = shared_by(len(settings.upstreams), runtime.pools if runtime else Pools())
+        self._sources = [Source(name, settings, runtime, shared) for name in settings.upstreams]
         self._by_prefix = sorted(self._sources, key=lambda source: -len(source.prefix))
         for source in self._sources:
             source.owns = partial(self._owns, source)
@@ -219,7 +223,7 @@ class Upstreams(Provider, Cautioning):
 
     async def _changed(self, components: list[Remote]) -> None:
         if self._installed and (version := self._installed.runtime.version):
-            for one in components:  # reports a misfit now, not at its first call
+            async for one in paced(components):  # reports a misfit now, not at its first call
                 version.engine.actions(await self._installed.runtime.inventory.operation(one))
             await self._installed.lifecycle.announce_changed_lists()
 

@@ -13,8 +13,9 @@ from relayauth.gateway.changes import Changes, between
 from relayauth.gateway.components import component_of
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
-from relayauth.gateway.sessions.connections import Asker, Connections
+from relayauth.gateway.sessions.connections import Asker, Connections, shared_by
 from relayauth.gateway.tokens import UpstreamHeaders
+from relayauth.guard.pools import Pools
 from relayauth.http_clients import HttpClients
 from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.tenants import Tenants
@@ -72,7 +73,9 @@ async def ask(
     """Over a session of its own. A command runs in `folder`. Raises UpstreamError."""
     upstream = settings.upstreams[name]
     service_headers = UpstreamHeaders(name, upstream, clients, time.time)
-    connections = Connections(name, upstream, folder, service_headers, time.time)
+    connections = Connections(
+        name, upstream, folder, service_headers, time.time, shared_by(1, Pools())
+    )
     try:
         listing, notes = await fetch(connections, Asker(subject))
     finally:

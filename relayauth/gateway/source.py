@@ -4,7 +4,9 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 
+from relayauth.access.offload import offload
 from relayauth.cache import Cache
 from relayauth.components.kinds import address_of
 from relayauth.config.settings import Settings
@@ -12,7 +14,7 @@ from relayauth.flight import SingleFlight
 from relayauth.gateway.components import Remote, UpstreamTool, component_of
 from relayauth.gateway.failure import UpstreamError, unreachable
 from relayauth.gateway.listing import MOST_ENTRIES, Listing, fetch
-from relayauth.gateway.sessions.connections import Asker, Connections
+from relayauth.gateway.sessions.connections import Asker, Connections, Shared
 from relayauth.gateway.sessions.entries import Entry
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.runtime import Runtime
@@ -25,6 +27,7 @@ Offer = dict[tuple[str, str], Remote]
 
 FRESH_SECONDS = 5
 _RETRY_SECONDS = 1
+_FEW = 8
 _MOST_HOLDERS = 1000
 _PINNED = {
     "description": "description",
@@ -35,6 +38,8 @@ _PINNED = {
 
 @dataclass(slots=True, eq=False)
 class View:
+    tenant: str | None = None
+    """None for the view that all callers share."""
     offer: Offer | None = None
     """The last that the upstream gave. It stays through an outage."""
     failure: UpstreamError | None = None
@@ -45,7 +50,9 @@ class View:
 
 
 class Source:
-    def __init__(self, name: str, settings: Settings, runtime: Runtime | None) -> None:
+    def __init__(
+        self, name: str, settings: Settings, runtime: Runtime | None, shared: Shared
+    ) -> None:
         """Without a runtime it has only its snapshot."""
         self.name = name
         self.config = config = settings.upstreams[name]
@@ -54,7 +61,9 @@ class Source:
         self.owns: Callable[[str], bool] = lambda _name: True
         self.on_change: Callable[[list[Remote]], Awaitable[None]] | None = None
         self._first: Offer | None = None
-        self._views: Cache[Hashable, View] = Cache("upstream_views", _MOST_HOLDERS)
+        self._views: Cache[Hashable, View] = Cache(
+            "upstream_views", _MOST_HOLDERS, owner=lambda _holder, view: view.tenant
+        )
         self._made: Cache[str, tuple[Remote | None]] = Cache("upstream_entries", 4 * MOST_ENTRIES)
         self._reported: Cache[str, bool] = Cache("upstream_notes", MOST_ENTRIES)
         self._refreshes: SingleFlight[None] = SingleFlight(isolated=True)
@@ -63,7 +72,9 @@ class Source:
         if runtime:
             service_headers = UpstreamHeaders(name, config, runtime.http, runtime.clock)
             folder = settings.path.parent
-            self.connections = Connections(name, config, folder, service_headers, runtime.clock)
+            self.connections = Connections(
+                name, config, folder, service_headers, runtime.clock, shared
+            )
             self.connections.on_list_change = self._list_changed
 
     @property
@@ -82,7 +93,9 @@ class Source:
         """What is known now. If that is old, the upstream is asked again."""
         holder = self.connections.service_headers.holder(subject) if self.connections else None
         if (view := self._views.get(holder)) is None:
-            view = self._views.put(holder, View())
+            view = self._views.put(
+                holder, View(subject.provider.name if holder and subject else None)
+            )
         if self._runtime and self._runtime.clock() >= view.due:
             self._start_refresh(view, subject)
         return view
@@ -157,8 +170,10 @@ class Source:
         clock, before = self._runtime.clock, view.offer and self.served(view)
         view.due = clock() + FRESH_SECONDS
         try:
-            listing, notes = await fetch(self.connections, Asker(subject))
-            view.offer = self.offer_of(listing)
+            listing, notes = await fetch(self.connections, Asker(subject, view.tenant))
+            view.offer = await offload(
+                partial(self.offer_of, listing), when=len(listing.entries) > _FEW
+            )
         except Exception as error:
             label = self.connections.label
             failure = error if isinstance(error, UpstreamError) else unreachable(label, error)

@@ -11,6 +11,7 @@ from fastmcp import FastMCP
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.offload import working_for
 from relayauth.audit.log import AuditLog
 from relayauth.components.inventory import Inventory
 from relayauth.config.settings import Settings
@@ -22,6 +23,7 @@ from relayauth.guard.http.errors import (
     lacking_scopes,
     no_token,
 )
+from relayauth.guard.pools import Pools
 from relayauth.guard.request import McpRequest
 from relayauth.guard.version import PolicyVersion
 from relayauth.http_clients import HttpClients
@@ -46,6 +48,7 @@ class Runtime:
         self.http = HttpClients()
         self.resolver = Resolver(self.store, self.audit, clock)
         self.inventory = Inventory(server)
+        self.pools = Pools()
         self.version: PolicyVersion | None = None
         """None until the server has started."""
         self._first_settings = settings
@@ -73,6 +76,7 @@ class Runtime:
             verified = await self.resolver.resolve(
                 version.tenants, token, tenant_hint, request_id=request_id
             )
+            working_for.set(verified.caller.tenant)
             principal = await version.principal(verified, token)
             request = McpRequest(
                 self.audit, version, verified, principal, request_id, token, tenant_hint

@@ -1,23 +1,26 @@
 """One version of the settings and policies. A request sees one from start to end."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from weakref import WeakKeyDictionary
 
 from relayauth.access.loaded_call import MOST_DOUBTS
 from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
+from relayauth.cache import Cache
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, printable
 from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.tenants import Tenants
-from relayauth.identity.token import VerifiedToken
+from relayauth.identity.token import VerifiedToken, weight_of
 from relayauth.policy.cedar.files import Policies, read_policies
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 
 logger = logging.getLogger("relayauth")
+
+_MOST_DESCRIBED_USERS = 10_000
 
 
 def build_engines(
@@ -45,6 +48,15 @@ class PolicyVersion:
         self.engine = engine
         self.shadow = shadow
         self.tenants = tenants
+        self.has_several_tenants = len(self.settings.tenant_names) > 1
+        """If not, its one tenant may take all of a pool."""
+        self.described_users: Cache[Hashable, Principal] = Cache(
+            "authzen_users",
+            _MOST_DESCRIBED_USERS,
+            weight=lambda user: weight_of(user.caller),
+            owner=lambda _key, user: user.caller.tenant,
+        )
+        """Those that AuthZEN was asked about, by all of their claims."""
         self._tested = engine.tested_memberships.union(shadow.tested_memberships if shadow else ())
         self._has_nested = bool(nested_types(self.settings, self._tested))
         self._principals: WeakKeyDictionary[VerifiedToken, Principal] = WeakKeyDictionary()

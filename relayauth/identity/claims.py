@@ -156,7 +156,11 @@ def expressions_of(tenant: Tenant) -> list[str]:
 def may_read(settings: Settings, tenant: Tenant, claim: str) -> bool:
     """Whether the principal or the mapping names that claim, or a wildcard could reach it."""
     declared = (*settings.principal.attributes, *settings.principal.entitlements)
-    return loosely(claim) in map(loosely, declared) or any(
+    return loosely(claim) in map(loosely, declared) or is_mapped(tenant, claim)
+
+
+def is_mapped(tenant: Tenant, claim: str) -> bool:
+    return any(
         mentions(loosely(source), loosely(claim)) or re.search(r"(^|[(,|\[] *)[*@](?!\])", source)
         for source in expressions_of(tenant)
     )

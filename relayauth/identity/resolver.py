@@ -83,6 +83,7 @@ class Resolver:
             CACHE_SIZE,
             weight=_weight,
             until=lambda entry: _kept_until(entry, clock()),
+            owner=lambda _key, entry: entry.verified.caller.tenant,
             clock=clock,
         )
         # Apart from the good ones, so that junk cannot push them out.

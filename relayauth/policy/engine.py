@@ -42,6 +42,9 @@ from relayauth.policy.spelling.spellings import Spellings
 
 logger = logging.getLogger("relayauth")
 
+_MOST_LATER = 16_384
+"""How many operations that appear later, such as an upstream's, keep their actions."""
+
 
 class Engine:
     """Immutable but for its caches. Serving and the review commands both decide through it."""
@@ -68,7 +71,7 @@ class Engine:
         self._checked = [one for one in self.operations if one.is_listed or self._is_named(one)]
         """A policy that does not fit one of these stops start-up. Any other is then only denied."""
         self._validated = frozenset(operation.without_output for operation in self._checked)
-        self.actions = memoized("actions", 2 * len(self.operations) + 1024)(self._actions)
+        self.actions = memoized("actions", 2 * len(self.operations) + _MOST_LATER)(self._actions)
         self._known_rows = memoized("row_actions", 2 * len(settings.entities) + 1024)(
             self._row_actions
         )

@@ -60,7 +60,12 @@ class Batches:
         self._clock = clock
         self._loads: SingleFlight[Found] = SingleFlight(isolated=True)
         self._kept: Cache[Key, tuple[Row, float]] = Cache(
-            "source_rows", LOADED_VALUES, weight=_weight, until=lambda kept: kept[1], clock=clock
+            "source_rows",
+            LOADED_VALUES,
+            weight=_weight,
+            until=lambda kept: kept[1],
+            clock=clock,
+            owner=lambda key, _kept: key[0],
         )
 
     async def load(

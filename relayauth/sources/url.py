@@ -14,7 +14,7 @@ from relayauth.config.fields import loosely
 from relayauth.config.limits import nested_too_deep, too_many_values
 from relayauth.config.model import EntityType
 from relayauth.config.services import Source
-from relayauth.pauses import PausedError, Pauses, is_rate_limit, reset_time
+from relayauth.pauses import PausedError, Pauses, is_rate_limit, seconds_asked_for
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
 from relayauth.policy.spelling.kinds import spell_or_keep
 from relayauth.replies import read_capped
@@ -103,9 +103,7 @@ class UrlRows:
         if not (status == 503 or is_rate_limit(status, response.headers)):
             self._pauses.note_answer(tenant)
             return
-        # Some services say in every reply when their rate limit resets, also in a 503.
-        asks_to_wait = status != 503 or "retry-after" in response.headers
-        if asks_to_wait and (seconds := reset_time(response.headers, self._clock())):
+        if seconds := seconds_asked_for(status, response.headers, self._clock()):
             self._pauses.begin(tenant, self._user(subject), seconds, f"it answered HTTP {status}")
             self._refuse_if_paused(tenant, subject)
         raise ValueError(f"it answered HTTP {status}")

@@ -21,6 +21,7 @@ from relayauth.errors import UnavailableError
 from relayauth.state.store import FORMAT, Allowance
 
 _TIMEOUT = 2
+_CONNECTIONS = 50
 _SENTINEL_TIMEOUT = 0.5
 _MASTER_LASTS = 1
 _FORMAT_KEY = "relayauth:format"
@@ -108,7 +109,9 @@ class RedisStore:
                 async with asyncio.timeout(2 * _TIMEOUT), self._asking:
                     await self._follow_master(self._sentinels)
             client = self._client = self._client or _connect(self._url)
-            return await client.execute_command(*command)  # type: ignore[no-untyped-call]
+            # Its own timeouts are for each read, so a server that trickles would pass them all.
+            async with asyncio.timeout(2 * _TIMEOUT):
+                return await client.execute_command(*command)  # type: ignore[no-untyped-call]
         except (RedisError, OSError, ValueError) as error:
             demoted = isinstance(error, ReadOnlyError)
             if self._client and (demoted or isinstance(error, RedisConnectionError)):
@@ -151,7 +154,9 @@ def _options(timeout: float) -> dict[str, Any]:
 
 def _connect(url: str) -> Redis:
     return Redis.from_pool(
-        BlockingConnectionPool.from_url(url, timeout=_TIMEOUT, **_options(_TIMEOUT))
+        BlockingConnectionPool.from_url(
+            url, max_connections=_CONNECTIONS, timeout=_TIMEOUT, **_options(_TIMEOUT)
+        )
     )
 
 

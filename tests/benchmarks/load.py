@@ -67,10 +67,10 @@ class Connection:
             f"{headers}Content-Length: {len(body)}\r\n\r\n{body}".encode()
         )
 
-    async def send(self, prepared):
+    async def send(self, prepared, statuses=("200", "202", "413")):
         self._writer.write(prepared)
         status, *lines = (await self._reader.readuntil(b"\r\n\r\n")).decode().split("\r\n")
-        assert status.split()[1] in ("200", "202", "413"), status
+        assert status.split()[1] in statuses, status
         reply = {k.lower(): v for k, v in (line.split(": ", 1) for line in lines if line)}
         self.session = reply.get("mcp-session-id", self.session)
         if "content-length" in reply:

@@ -31,18 +31,24 @@ KNOWN = "principal has grade && principal has manager && principal has mail"
 
 async def serve(site, draw, policies, maps_mail):
     ids = [f"u-{number}" for number in range(120)]
+    users = [f"acme/{id_}" for id_ in ids]
     staff = [
         {"id": id_, "name": f"Name {id_}", "mail": f"{id_}@acme.example", "manager": "u-77"}
         | {"grade": draw.choice(["junior"] * 9 + ["senior"]), "groups": []}
         | {"roles": draw.choice([[]] * 9 + [["admin"]])}
         for id_ in ids
     ]
-    row = {"id": "I-1", "owner": draw.choice(ids), "readers": draw.sample(ids, 3), "folder": "F"}
+    row = {
+        "id": "I-1",
+        "owner": draw.choice(users),
+        "readers": draw.sample(users, 3),
+        "folder": "F",
+    }
     row["clerk"] = draw.choice(ids) + draw.choice(["", "@acme.example"])
     files = {
         "staff": staff,
         "invoices": [row],
-        "folders": [{"id": "F", "keeper": draw.choice(ids)}],
+        "folders": [{"id": "F", "keeper": draw.choice(users)}],
     }
     names = {"grade": "grade", "manager": "manager", "mail": "mail" if maps_mail else "grade"}
     return ids, await start(
@@ -71,6 +77,7 @@ async def test_a_search_agrees_with_evaluating_each_user(modern_site, seed):
     each = [{"subject": {"type": "user", "id": id_}} for id_ in ids]
     decisions = await service.decisions(asked | {"evaluations": each})
     allowed = sorted(id_ for id_, decision in zip(ids, decisions, strict=True) if decision)
+    assert allowed or seed >= len(TESTS) or "clerk" in TESTS[seed]
     assert (
         await service.search("subject", asked | {"subject": {"type": "user"}}, limit=7) == allowed
     )

@@ -32,12 +32,12 @@ class Seen:
 
 
 class Peer:
-    """`build` makes the ASGI app, anew at each start. `status` and `stalled` break it."""
+    """`build` makes the ASGI app, anew at each start. `status`, `refusal` and `stalled` break it."""
 
     def __init__(self, build, path="/mcp"):
         self.build, self.path, self.port = build, path, 0
         self.seen = []
-        self.status = None
+        self.status = self.refusal = None
         self.stalled = None
         self.legacy_only = False
         self._stack = AsyncExitStack()
@@ -73,6 +73,8 @@ class Peer:
         )
         if self.stalled:
             await self.stalled.wait()
+        if self.refusal and seen.body.get("method") == "tools/call":
+            return await self.refusal(scope, receive, send)
         too_new = self.legacy_only and seen.headers.get("mcp-protocol-version") == MODERN
         if status := self.status or (400 if too_new else None):
             return await Response("no", status)(scope, receive, send)

@@ -268,7 +268,7 @@ async def test_two_people_never_share_a_legacy_session(site, peers):
 
 
 async def test_sessions_past_the_bound_are_closed_oldest_first(modern_site, peers, monkeypatch):
-    monkeypatch.setattr("relayauth.gateway.sessions.connections.MOST_LINKS", 2)
+    monkeypatch.setattr("relayauth.gateway.sessions.connections.LINKS_OF_AN_UPSTREAM", 2)
     upstream = await peers(wiki())
     upstream.legacy_only = True
     await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})

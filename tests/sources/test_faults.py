@@ -153,3 +153,13 @@ async def test_a_503_that_only_says_when_a_rate_limit_resets_is_no_pause(modern_
 
     acme, _ = await start(modern_site, desk, {"url": (await peers(answering(answer), "/{id}")).url})
     assert [(await delete(acme, "T-1")).status for _ in range(2)] == [503, 200]
+
+
+async def test_an_apps_own_url_with_an_async_driver_can_be_used(tmp_path, postgresql):
+    fill(tmp_path / "rows.db", "ann")
+    with postgresql.begin() as db:
+        db.exec_driver_sql(TABLE.replace("tickets", "of_an_async_app"))
+        db.exec_driver_sql("INSERT INTO of_an_async_app VALUES (1, 'ann', 'acme')")
+    url = postgresql.url.set(drivername="postgresql+asyncpg", query={"ssl": "disable"})
+    assert await owner(tickets(tmp_path, str(url), "of_an_async_app"), ["1"]) == "ann"
+    assert await owner(tickets(tmp_path, "sqlite+aiosqlite:///rows.db"), ["1"]) == "ann"

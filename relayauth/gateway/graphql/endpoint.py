@@ -13,6 +13,7 @@ from relayauth.config.limits import nested_too_deep
 from relayauth.config.services import GraphQL
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
 from relayauth.gateway.graphql.operations import Prepared
+from relayauth.gateway.pausing import Sender, ServicePauses
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.request import current_request
 from relayauth.guard.runtime import Runtime
@@ -30,13 +31,16 @@ class Endpoint:
         self._config = config
         self._clients = runtime.http
         self._service_headers = UpstreamHeaders("graphql", config, runtime.http, runtime.clock)
+        self._requests = runtime.pools.upstream_requests
+        self._pauses = ServicePauses(_LABEL, runtime.clock)
 
     async def run(self, operation: Prepared, variables: dict[str, Any]) -> ToolResult:
         """The response's `data`. With `errors`, the whole response as an error."""
         request = {"query": operation.text, "variables": variables}
         request |= {"operationName": operation.name} if operation.name else {}
         try:
-            async with asyncio.timeout(self._config.timeout):
+            owner = _LABEL, current_request().caller.tenant
+            async with asyncio.timeout(self._config.timeout), self._requests.place(owner):
                 reply = await self._post(request)
         except TimeoutError:
             raise too_slow(_LABEL, self._config.timeout).logged() from None
@@ -54,11 +58,14 @@ class Endpoint:
 
     async def _post(self, request: dict[str, Any]) -> dict[str, Any]:
         subject = current_request().subject
+        sender = Sender(current_request().caller.tenant, self._service_headers.holder(subject))
+        self._pauses.refuse_during_one(sender)
         headers = httpx.Headers(_HEADERS)
         headers.update(await self._service_headers.headers(subject))
         client = self._clients.get(self._config.ca_file)
         async with client.stream("POST", self._config.url, json=request, headers=headers) as answer:
             body = await read_capped(answer)
+        self._pauses.note(sender, answer.status_code, answer.headers)
         if body is None:
             raise UpstreamError(f"{_LABEL} sent a reply over the limit of 4 MiB")
         status = answer.status_code

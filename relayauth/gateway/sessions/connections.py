@@ -3,11 +3,12 @@
 import asyncio
 import contextvars
 import hashlib
+import logging
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import mcp_types as types
 from mcp import MCPError
@@ -16,18 +17,26 @@ from pydantic import ValidationError
 
 from relayauth.config.services import Upstream
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
+from relayauth.gateway.pausing import Sender, ServicePauses
 from relayauth.gateway.sessions import relay, transport
+from relayauth.gateway.sessions.kept import KeptLinks
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.relay import Relay
 from relayauth.gateway.tokens import UpstreamHeaders
+from relayauth.guard.pools import Pools, descriptors
 from relayauth.identity.provider.downstream import Subject
+from relayauth.shares import Shares
+
+logger = logging.getLogger("relayauth")
 
 T = TypeVar("T")
 
-MOST_LINKS = 256
+LINKS_OF_AN_UPSTREAM = 256
 _START_SECONDS = 30
 _IDLE_SECONDS = 600
 _TRUSTED_SECONDS = 2
+_PING_SECONDS = 2
+_MOST_UNANSWERED = 3
 _ORDINARY = (types.INVALID_PARAMS, types.MISSING_REQUIRED_CLIENT_CAPABILITY)
 
 
@@ -36,8 +45,16 @@ class Asker:
     """Whom a request is made for. With the defaults, the gateway itself."""
 
     subject: Subject | None = None
+    tenant: str | None = None
     person: Hashable = None
     relay: Relay = field(default_factory=Relay)
+
+
+class Shared(NamedTuple):
+    """What all upstreams draw on. The owner of a place is an upstream and a tenant."""
+
+    requests: Shares
+    links: KeptLinks
 
 
 class Connections:
@@ -48,15 +65,19 @@ class Connections:
         folder: Path,
         service_headers: UpstreamHeaders,
         clock: Callable[[], float],
+        shared: Shared,
     ) -> None:
         self.label = f'The upstream "{name}"'
         self.service_headers = service_headers
         self.on_list_change: Callable[[Hashable], None] = lambda _holder: None
         self.start_timeout = max(upstream.timeout, 0 if upstream.url else _START_SECONDS)
         """A process may need longer to start than a call to be answered."""
+        self._ping_seconds = min(_PING_SECONDS, upstream.timeout / 4)
         self._upstream = upstream
         self._folder = folder
         self._clock = clock
+        self._shared = shared
+        self._pauses = ServicePauses(self.label, clock)
         self._links: dict[Hashable, Link] = {}
         """The least recently used first."""
         self._unfinished: set[Link] = set()
@@ -103,19 +124,27 @@ class Connections:
         await asyncio.gather(*(link.task for link in self._unfinished), return_exceptions=True)
 
     async def _send(self, asker: Asker, send: Callable[[Link], Awaitable[T]]) -> T:
-        link, channel = await self._acquire(asker), asker.relay
+        async with self._shared.requests.place((self.label, asker.tenant)):
+            return await self._send_over(await self._acquire(asker), asker, send)
+
+    async def _send_over(self, link: Link, asker: Asker, send: Callable[[Link], Awaitable[T]]) -> T:
+        channel = asker.relay
         try:
             channel.status = 0
-            return await send(link)
+            answer = await send(link)
+            if asker.person:  # a process may still give its lists while every call is stuck
+                link.unanswered = 0
+            return answer
         except MCPError as error:
             raise self._explained(error, link, asker) from None
         except ValidationError as error:
             raise UpstreamError(f"{self.label} sent a malformed reply", error.title) from None
         except asyncio.CancelledError:
             # The SDK posts the cancellation in line: if that hangs too, so does all that follows.
-            late = asyncio.get_running_loop().time() >= channel.deadline
-            if late and self._upstream.url:
-                link.retire()
+            if asyncio.get_running_loop().time() >= channel.deadline:
+                link.unanswered += 1
+                if self._upstream.url:
+                    link.retire()
             raise
         finally:
             link.last_used = self._clock()
@@ -140,6 +169,8 @@ class Connections:
     async def _acquire(self, asker: Asker) -> Link:
         headers = await self.service_headers.headers(asker.subject)
         link = await self._open(asker, headers)
+        if link.unanswered and await self._replace_if_stuck(link):
+            return await self._open(asker, headers)
         try:
             quiet = self._clock() - link.last_used > _TRUSTED_SECONDS
             if quiet and self._upstream.url and not link.is_modern:
@@ -155,19 +186,37 @@ class Connections:
             return await self._open(asker, headers)
         return link
 
+    async def _replace_if_stuck(self, link: Link) -> bool:
+        """A process serves everybody and may hold state, so one slow call does not end it."""
+        is_stuck = link.unanswered >= _MOST_UNANSWERED
+        try:
+            is_stuck = is_stuck or not await link.answers_within(self._ping_seconds)
+        except BaseException:
+            link.release()
+            raise
+        if is_stuck:
+            if not link.is_retired:
+                logger.warning("%s has stopped answering, and its process is replaced", self.label)
+            link.retire()
+            link.release()
+        return is_stuck
+
     async def _open(self, asker: Asker, headers: dict[str, str]) -> Link:
         # A legacy client is matched with a legacy session, where an upstream can ask it things.
         mirrored = asker.relay.is_legacy and self._upstream.url
         abilities = asker.relay.abilities if mirrored else None
         key: Hashable = None  # there is one process, for everybody
+        sender = Sender(asker.tenant, self.service_headers.holder(asker.subject))
         if self._upstream.url:
             # A legacy session holds state, so it is one person's. A modern one holds none.
             person = None if self._is_stateless and not mirrored else asker.person
             key = (hashlib.sha256(repr(headers).encode()).digest(), person, abilities)
+            sender = Sender(asker.tenant, sender.user or person)
+            self._pauses.refuse_during_one(sender)
         link = self._links.pop(key, None)
-        self._make_room()
+        self._retire_the_stale()
         if link is None or link.is_retired:
-            link = self._new_link(asker, headers, abilities)
+            link = self._new_link(asker, headers, abilities, key, sender)
         self._links[key] = link
         try:
             await link.acquire()
@@ -187,28 +236,45 @@ class Connections:
                 return await self._open(asker, headers)
         return link
 
-    def _make_room(self) -> None:
-        while self._links:
-            key, oldest = next(iter(self._links.items()))
-            is_stale = oldest.is_idle and self._clock() - oldest.last_used > _IDLE_SECONDS
-            if not (is_stale or oldest.is_retired or len(self._links) >= MOST_LINKS):
+    def _retire_the_stale(self) -> None:
+        for oldest in self._links.values():
+            if not oldest.is_idle or self._clock() - oldest.last_used <= _IDLE_SECONDS:
                 return
-            self._links.pop(key).retire()
+            oldest.retire()
 
     def _new_link(
-        self, asker: Asker, headers: dict[str, str], abilities: frozenset[str] | None
+        self,
+        asker: Asker,
+        headers: dict[str, str],
+        abilities: frozenset[str] | None,
+        key: Hashable,
+        sender: Sender,
     ) -> Link:
+        on_answer = partial(self._pauses.note, sender)
         link = Link(
             self.label,
-            partial(transport.streams, self._upstream, self._folder, headers),
+            partial(transport.streams, self._upstream, self._folder, headers, on_answer),
             self.start_timeout,
             frozenset() if self._needs_initialize else abilities,
             partial(self.on_list_change, self.service_headers.holder(asker.subject)),
             is_process=self._upstream.url is None,
         )
         self._unfinished.add(link)
-        link.task.add_done_callback(lambda _task: self._unfinished.discard(link))
+        link.task.add_done_callback(lambda _task: self._forget(key, link))
+        if self._upstream.url:
+            self._shared.links.add(link, (self.label, asker.tenant))
         return link
+
+    def _forget(self, key: Hashable, link: Link) -> None:
+        self._unfinished.discard(link)
+        if self._links.get(key) is link:
+            del self._links[key]
+
+
+def shared_by(upstreams: int, pools: Pools) -> Shared:
+    """A session holds a socket for its stream, and for a while one for its requests."""
+    most = min(LINKS_OF_AN_UPSTREAM * upstreams, descriptors() // 8)
+    return Shared(pools.upstream_requests, KeptLinks(max(most, 1)))
 
 
 def lacks_method(error: MCPError) -> bool:

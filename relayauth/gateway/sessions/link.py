@@ -65,6 +65,8 @@ class Link:
         """The HTTP status with which opening failed."""
         self.is_retired = False
         self.last_used = 0.0
+        self.unanswered = 0
+        """How many requests in a row have passed their deadline."""
         self.subscribers: dict[str, WeakSet[Connection]] = {}
         # An empty context: the session outlives the request that opens it.
         self.task = asyncio.create_task(self._run(streams), context=contextvars.Context())
@@ -87,6 +89,19 @@ class Link:
         except BaseException:
             self.release()
             raise
+
+    async def answers_within(self, seconds: float) -> bool:
+        """An error is an answer too: the modern era has no `ping`."""
+        # In a task, since the SDK writes a cancellation, and a stuck process may not read it.
+        asking = asyncio.create_task(self._ping())
+        try:
+            return bool((await asyncio.wait([asking], timeout=seconds))[0])
+        finally:
+            asking.cancel()
+
+    async def _ping(self) -> None:
+        with suppress(MCPError):
+            await self.session.send_request(types.PingRequest(), types.EmptyResult)
 
     def release(self) -> None:
         self._users -= 1

@@ -3,7 +3,7 @@
 import os
 import ssl
 import threading
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 from http.cookiejar import CookieJar, DefaultCookiePolicy
 from pathlib import Path
@@ -27,7 +27,11 @@ _PLAIN = ("", "identity")
 
 @asynccontextmanager
 async def streams(
-    upstream: Upstream, folder: Path, headers: Mapping[str, str], statuses: list[int]
+    upstream: Upstream,
+    folder: Path,
+    headers: Mapping[str, str],
+    on_answer: Callable[[int, Mapping[str, str]], None],
+    statuses: list[int],
 ) -> AsyncIterator[tuple[Any, Any]]:
     """`statuses` is left holding that of the last POST which was no caller's request."""
     if upstream.url is None:
@@ -43,6 +47,7 @@ async def streams(
 
     async def on_response(response: httpx2.Response) -> None:
         if response.request.method == "POST":
+            on_answer(response.status_code, response.headers)
             if asker := relay.current.get():
                 asker.status = response.status_code
             else:

@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from relayauth.guard.http.checks import (
     check_origin,
     headers_of,
+    may_open_a_session,
     preflight,
     read_body,
     readable_by,
@@ -63,12 +64,26 @@ class BearerAuth:
                 if scope["method"] == "OPTIONS":
                     return await preflight(scope)(scope, receive, send)
             request = await self._runtime.authenticate(*token_and_tenant(headers))
-            if scope["method"] == "POST":
-                receive = _replaying(
-                    await read_body(receive, headers.get(b"content-length", b"")), receive
-                )
+            with self._runtime.pools.open_request(
+                request.version,
+                request.caller.tenant,
+                may_open_a_session=may_open_a_session(scope),
+            ):
+                await self._serve(request, headers, scope, receive, send)
         except HttpError as error:
-            return await self._refuse(error, scope, receive, send)
+            await self._refuse(error, scope, receive, send)
+
+    async def _serve(
+        self,
+        request: McpRequest,
+        headers: dict[bytes, bytes],
+        scope: Scope,
+        receive: Receive,
+        send: Send,
+    ) -> None:
+        if scope["method"] == "POST":
+            body = await read_body(receive, headers.get(b"content-length", b""))
+            receive = _replaying(body, receive)
         scope[SCOPE_KEY] = request
         scope["user"] = user = AuthenticatedUser(access_token(request))
         scope["auth"] = AuthCredentials(user.scopes)
@@ -80,6 +95,8 @@ class BearerAuth:
                 await self._app(scope, receive, self._held_back(request, scope, receive, send))
         finally:
             auth_context_var.reset(previous)
+            if request.decided:  # a legacy session keeps the scope of the request that opened it
+                scope.pop(SCOPE_KEY, None)
 
     def _is_for_mcp(self, scope: Scope) -> bool:
         own_path, path, root = scope["app"].state.path, scope["path"], scope.get("root_path", "")

@@ -2,6 +2,7 @@
 
 from urllib.parse import urlsplit
 
+from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
@@ -26,6 +27,12 @@ def token_and_tenant(headers: dict[bytes, bytes]) -> tuple[str | None, str | Non
     scheme, _, token = headers.get(b"authorization", b"").decode("latin-1").partition(" ")
     hint = headers.get(b"x-tenant", b"").decode(errors="replace")[:256] or None
     return token.strip() if scheme.lower() == "bearer" else None, hint
+
+
+def may_open_a_session(scope: Scope) -> bool:
+    headers = Headers(scope=scope)
+    is_modern = headers.get("mcp-protocol-version") in MODERN_PROTOCOL_VERSIONS
+    return not is_modern and "mcp-session-id" not in headers
 
 
 def check_origin(settings: Settings, header: bytes) -> None:

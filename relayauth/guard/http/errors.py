@@ -1,6 +1,5 @@
 """Answers that are given as an HTTP status: 401, 403 with a challenge, 503, and the limits."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -11,8 +10,7 @@ from relayauth.config.settings import Settings
 from relayauth.config.tenant import Tenant
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.identity.token import TenantsTokenRejectedError, VerifiedToken
-
-logger = logging.getLogger("relayauth")
+from relayauth.repeats import outages
 
 _LONGEST_SCOPE_LIST = 4000  # proxies refuse response headers much larger than this
 
@@ -89,7 +87,7 @@ def bad_token(settings: Settings, error: TokenRejectedError) -> HttpError:
 def as_http_error(error: HttpError | UnavailableError) -> HttpError:
     if isinstance(error, HttpError):
         return error
-    logger.warning("answering 503: %s", error)  # it names files and hosts, so it is not sent
+    outages.warning("answering 503: %s", error)  # it names files and hosts, so it is not sent
     message = f"Authorization is unavailable; try again in {error.retry_after} s"
     return HttpError(503, message, retry_after=error.retry_after)
 

@@ -83,9 +83,11 @@ class _Run:
         """The request that was judged goes on as `admit` has pinned it. Any other goes as it is."""
         if context is self._call.context or context.message == self._call.context.message:
             context = self._admitted.context
-        # The objects that the tool returns show what a serializer has done with their fields.
-        with collecting_returned(self._returned):
-            return await call_next(context)
+        call, component = self._call, self._admitted.arguments.path.innermost
+        async with call.runtime.pools.running(call.request, component):
+            # The objects that the tool returns show what a serializer has done with their fields.
+            with collecting_returned(self._returned):
+                return await call_next(context)
 
     def failure(self, error: Exception) -> Exception:
         """What the caller is told of an error in the component or in a middleware."""

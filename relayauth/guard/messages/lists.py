@@ -7,6 +7,7 @@ from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import VersionSpec, version_sort_key
 
 from relayauth.access import layers
+from relayauth.access.offload import paced
 from relayauth.access.principal import Principal
 from relayauth.components.inventory import Entry, first_of_each
 from relayauth.components.kinds import Component, address_of, kind_of, look_up
@@ -33,7 +34,7 @@ async def visible(
     runtime: Runtime, request: McpRequest, method: str, components: Sequence[Component]
 ) -> list[Component]:
     shown, operations = [], []
-    for component in first_of_each(components):
+    async for component in paced(first_of_each(components)):
         operation = runtime.inventory.listed(component) or await runtime.inventory.operation(
             component
         )

@@ -112,6 +112,8 @@ class Methods:
     async def _dispatch(
         self, request: McpRequest, ctx: Request, call_next: CallNext
     ) -> HandlerResult:
+        if ctx.method == "initialize":
+            self._runtime.pools.count_session(request, connection_of(ctx.session))
         match METHODS.get(ctx.method):
             case Rule.USE | Rule.CONNECT:
                 return await call_next(ctx)

@@ -3,18 +3,16 @@
 import asyncio
 import logging
 import math
-import re
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
-from urllib.parse import quote
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
-from sqlalchemy.exc import ArgumentError, DBAPIError
+from sqlalchemy.exc import DBAPIError
 
 from relayauth.config.limits import LOADED_ENTITIES
 from relayauth.config.model import EntityType
@@ -29,12 +27,12 @@ from relayauth.sources.modules import object_named
 from relayauth.sources.rows import Unreadable, by_id
 from relayauth.sources.sql.abandoning import Attempt, follow_connections
 from relayauth.sources.sql.columns import why_unknown
+from relayauth.sources.sql.connecting import CONNECTIONS, engine_for
 from relayauth.sources.sql.sqlite import SqliteFile
 from relayauth.sources.sql.table import Described, Table, of_a_model, reflected
 
 logger = logging.getLogger("relayauth")
 
-_CONNECTIONS = 16
 _FEW = 8
 _TIME_LIMIT = sa.select(sa.func.set_config("statement_timeout", sa.bindparam("ms"), True))
 
@@ -55,8 +53,8 @@ class SqlRows:
         self._source, self._entity, self._name = source, entity, name
         self._spell = partial(spellings.id, name) if entity else str
         self._has_uuids = entity is not None and UUID in spellings.ids.get(name, ())
-        self._engine = _engine(source, folder)
-        self._threads = SharedThreads(_CONNECTIONS, "relayauth-source")
+        self._engine = engine_for(source, folder)
+        self._threads = SharedThreads(CONNECTIONS, "relayauth-source")
         follow_connections(self._engine)
         self._table: Table | None = None
         self._file = SqliteFile(self._engine) if self._engine.driver == "pysqlite" else None
@@ -237,36 +235,6 @@ def _cell_by_cell(connection: sa.Connection, table: Table, values: Any) -> list[
         )
 
     return [[cell(cells, index) for cells in columns] for index in range(count)]
-
-
-def _engine(source: Source, folder: Path) -> sa.Engine:
-    """No message quotes the URL, which holds a password."""
-    assert source.sql is not None
-    try:
-        url = sa.make_url(re.sub(r"^postgres:", "postgresql:", source.sql.get_secret_value()))
-        is_async = url.get_dialect().is_async
-    except (ArgumentError, ValueError):
-        raise ValueError("sql is not a database URL, such as postgresql://USER@HOST/DB") from None
-    try:
-        if is_async:
-            raise ValueError(f"{url.drivername} is an async driver; name one that is not")
-        options: dict[str, Any] = {}
-        if url.get_backend_name() == "sqlite":
-            options["timeout"] = source.timeout
-            if url.database in (None, "", ":memory:"):
-                raise ValueError("a SQLite database in memory would be empty; name a file")
-            if "uri" not in url.query:  # read-only, so that a wrong path makes no empty file
-                file = f"file:{quote(str(folder / str(url.database)))}"
-                url = url.set(database=file).update_query_dict({"mode": "ro", "uri": "true"})
-        elif url.get_driver_name().startswith("psycopg") and "connect_timeout" not in url.query:
-            options["connect_timeout"] = math.ceil(source.timeout)
-        return sa.create_engine(
-            url, connect_args=options, pool_size=_CONNECTIONS, hide_parameters=True
-        )
-    except ArgumentError:
-        raise ValueError("the database's driver does not take this URL") from None
-    except ImportError as error:
-        raise ValueError(f"the database's driver is not installed: {error}") from None
 
 
 def _in_order(table: Table, after: str | int | None) -> tuple[Any, Any]:

@@ -1,0 +1,34 @@
+"""An outage fails every request in the same way. The log says so once in a while."""
+
+import logging
+import time
+from dataclasses import dataclass
+
+from relayauth.cache import Cache
+
+_SECONDS = 10
+
+
+@dataclass(slots=True)
+class _Said:
+    at: float
+    left_out: int = 0
+
+
+said: Cache[str, _Said] = Cache("repeated_errors", 1024)
+
+
+def is_due(record: logging.LogRecord) -> bool:
+    """A logging filter. The record that it lets through counts those that it has not."""
+    text, now = record.getMessage(), time.monotonic()
+    if (last := said.get(text)) and now < last.at + _SECONDS:
+        last.left_out += 1
+        return False
+    said.put(text, _Said(now))
+    if last and last.left_out:
+        record.msg, record.args = "%s (and %d more times before now)", (text, last.left_out)
+    return True
+
+
+outages = logging.getLogger("relayauth.outages")
+outages.addFilter(is_due)
