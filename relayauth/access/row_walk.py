@@ -181,12 +181,20 @@ class RowWalk:
 
     def _in_text(self, text: str, layout: Layout) -> str:
         if (parsed := json_text.inside(text)) is None:
-            return text
+            return self._in_lines(text, layout) if "\n" in text and "{" in text else text
         try:
             kept = self._by_type(parsed, Layout(notes=layout.notes), frozenset())
         except LeftOutError:
             kept = None
         return text if kept is parsed else json_text.as_text(kept)
+
+    def _in_lines(self, text: str, layout: Layout) -> str:
+        """JSON Lines, or any other text of which some lines are JSON."""
+        lines = text.split("\n")
+        pairs = [(line, self._in_text(line, layout)) for line in lines]
+        if all(kept is line for line, kept in pairs):
+            return text
+        return "\n".join(kept for line, kept in pairs if kept is line or kept != "null")
 
     def _members(self, value: Row, layout: Layout, below: Below) -> Row:
         rewritten = self._rewritten_keys(layout)

@@ -153,7 +153,8 @@ def _project(
         schemas[action.name] = schema_of(declared[action.name])
     unpinned = {name for name, one in latest.items() if _may_change(one.path)}
     checks_scopes = any(_has_own_check(one.path) for one in described)
-    project = Project(engine, operations, schemas, validate, variants)
+    forwarding = {entry.operation.action for entry in entries.values() if entry.path.behind}
+    project = Project(engine, operations, schemas, validate, variants, forwarding=forwarding)
     disabled = {name for name, entry in latest.items() if not entry.path.is_enabled}
     project = replace(project, unpinned=unpinned, disabled=disabled, checks_scopes=checks_scopes)
     if sources is None:

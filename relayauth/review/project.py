@@ -53,6 +53,8 @@ class Project:
     """The actions whose schemas another server may change after a review."""
     disabled: Container[str] = ()
     """The actions that the server has disabled. Its code may enable them while it runs."""
+    forwarding: Container[str] = ()
+    """The tools whose `transform_fn` can pass on other values than the caller's."""
     checks_scopes: bool = False
     """Whether the server has checks of FastMCP's, which no term stands for."""
     served: Mapping[tuple[str, str], Facts] = field(default_factory=dict)
@@ -104,7 +106,8 @@ class Project:
         async def refuse(name: str, arguments: Mapping[str, Any]) -> JsonArguments:
             raise InvalidArgumentsError(label)
 
-        return Project(self.engine, {variant.action: variant}, {}, refuse, label=label)
+        operations = {variant.action: variant}
+        return Project(self.engine, operations, {}, refuse, forwarding=self.forwarding, label=label)
 
 
 @dataclass(frozen=True, slots=True)

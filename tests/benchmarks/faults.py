@@ -232,3 +232,17 @@ async def reloads():
         )
         wait = Median(waits)
         report("  a bystander", f"{wait:.0f} ms", f"worst {max(waits):.0f} ms", wait / max(waits))
+
+
+async def source_files():
+    """What it costs to take up a users file, in CPU time and in resident size."""
+    with Bench() as bench:
+        costs = []
+        for count in (5000, 50_000):
+            with_users(folder := bench.folder / str(count), 1)
+            process, *_ = await serve(bench, str(count), searching("team"))
+            before = usage(process)
+            with_users(folder, count)
+            await reloaded(folder, 1)
+            costs.append([now - was for now, was in zip(usage(process), before, strict=True)])
+        report_growth("rows of a users file (5,000 to 50,000)", *costs)

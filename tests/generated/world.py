@@ -203,6 +203,7 @@ class World:
         self.config["tools"]["anchor"]["tags"] += tags
         scopes = [f"action == {action}", *(f'action in Action::"tag:{tag}"' for tag in tags)]
         self._add(f"permit (principal, {self.random.choice([scopes[0], *scopes])}, resource);")
+        permit = len(self.written) - 1
         entry = self.config.setdefault(f"{view.kind}s", {}).setdefault(view.name, {})
         if view.tool.result.at and not view.is_a_copy:
             entry["rows"] = [{"entity": "Case", "at": at} for at in view.tool.result.at]
@@ -213,7 +214,11 @@ class World:
             scope, name = self.random.choice(scopes), self.name("forbid")
             if self.is_changed(f"narrowing {name} to one action"):
                 scope = scopes[0]
-            if not self.is_changed(f"removing {name}"):
+            if self.is_changed(f"moving {name} into the permit"):
+                self.written[permit] = (
+                    f"permit (principal, {scopes[0]}, resource) unless {{ {written} }};"
+                )
+            elif not self.is_changed(f"removing {name}"):
                 form = f"forbid (principal, {scope}, resource) when {{{{ {{}} }}}};"
                 self._add(form.format(written), form.format(meant))
         if self.has_notes and view.kind == "tool":

@@ -31,6 +31,7 @@ from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.entity_types import EntityTypes, ancestors_of
 from relayauth.policy.cedar.shapes import Record, Shape, record_lacking
+from relayauth.policy.needs import inputs_of
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.fold import Facts, fold
@@ -151,6 +152,19 @@ def renamed_between_versions(
                 )
                 yield policy.finding(text, warning=True, near=name)
                 break
+
+
+def namesakes(
+    checked: Sequence[Policy], operation: Operation, policies: Iterable[Policy]
+) -> Iterator[Finding]:
+    """FastMCP gives an OpenAPI parameter a suffix if the request's body has a field of its name."""
+    tested = inputs_of(list(policies))
+    for argument in operation.input.fields.keys() - tested.keys() if tested is not None else ():
+        name, _, place = argument.rpartition("__")
+        for policy in checked if place in ("path", "query", "header", "cookie") else ():
+            if not policy.permits and name in (inputs_of([policy]) or {}):
+                text = f'{operation.action} also takes "{name}" as "{argument}"; test that too'
+                yield policy.finding(text, warning=True, near=name)
 
 
 def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:

@@ -17,6 +17,7 @@ from relayauth.core.values import Entity, quote
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.cedar.never_loaded import (
     misnamed_arguments,
+    namesakes,
     renamed_between_versions,
     tests_for_arguments,
 )
@@ -87,6 +88,9 @@ def check_policies(
             for check in (misnamed_arguments, renamed_between_versions):
                 beside = (one for one in policies if _covers(settings, one, operation))
                 yield from check(policy, operation, covered, beside)
+        for operation in (one for one in covered if any("__" in key for key in one.input.fields)):
+            beside = (one for one in policies if _covers(settings, one, operation))
+            yield from namesakes(group, operation, beside)
         for version in _one_version_each(covered):
             for policy, finding in validate(settings, group, version):
                 if not (policy in lenient and _NO_ACTION in finding.message):

@@ -18,6 +18,7 @@ from relayauth.review.solver.terms import Term
 Progress = Callable[[Sequence[Question]], Iterable[Question]]
 
 _UNVALIDATED = "the tool refuses these made-up arguments, so they were judged as they are"
+_FORWARDED = "its transform_fn may forward a value that only this forbids, and no permit sees"
 _UNCONFIRMED = "the solver could not rule out a difference, but its example shows none"
 
 
@@ -38,7 +39,7 @@ def compare(
         difference.settings = list(dict.fromkeys([*difference.settings, *named]))
     difference.unfinished += uncompared(old, new)
     for question in progress(asked):
-        difference.actions += not (question.is_of_the_second_reading or question.tenant)
+        difference.actions += question.is_the_first_of_its_action
         if not question.is_plainly_the_same:
             _Comparison(question, difference, seconds).run(cause)
     difference.changes = list({repr(one.as_json()): one for one in difference.changes}.values())
@@ -105,4 +106,4 @@ class _Comparison:
                 return change if validate else replace(change, note=note)
             if answers[wider].outcome != "invalid":
                 break
-        raise UndecidedError(_UNCONFIRMED)
+        raise UndecidedError(_FORWARDED if question.is_forwarded else _UNCONFIRMED)

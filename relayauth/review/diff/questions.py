@@ -9,7 +9,8 @@ from relayauth.access.decision import Decision
 from relayauth.access.reading import JsonArguments
 from relayauth.access.row_walk import rows_at
 from relayauth.config.model import MEMBERSHIPS, Rows
-from relayauth.core.expression import constants
+from relayauth.core.expression import Has, Read, constants, walk
+from relayauth.core.policies import Policy
 from relayauth.core.values import Entity
 from relayauth.policy.action import Action
 from relayauth.policy.by_tenant import ByTenant
@@ -42,6 +43,8 @@ class Question:
     """A tool may be named `connect` too."""
     is_of_the_second_reading: bool = False
     """An action with a second reading is the same only if both of its readings are."""
+    is_forwarded: bool = False
+    """Whether it is about the values that a `transform_fn` passes on, which only forbids hold."""
     tenant: str | None = None
     """One that has an action of its own on either side. None stands for all that have not."""
 
@@ -68,6 +71,10 @@ class Question:
         return old == new
 
     @property
+    def is_the_first_of_its_action(self) -> bool:
+        return not (self.is_of_the_second_reading or self.is_forwarded or self.tenant)
+
+    @property
     def actions(self) -> list[Action]:
         return [] if self.is_a_gate else list(filter(None, map(self._action, self.sides)))
 
@@ -79,6 +86,23 @@ class Question:
         everyone = (one.by_tenant(side) for one in related for side in self.sides)
         return sorted({tenant for actions in everyone if actions for tenant in actions.apart})
 
+    @property
+    def may_forward_otherwise(self) -> bool:
+        """Whether someone may call it, and a forbid on its arguments is not on both sides."""
+        if (
+            self.entity
+            or self.is_a_gate
+            or not all(self.action in s.forwarding for s in self.sides)
+        ):
+            return False
+        policies = [action.all_policies for action in self.actions]
+        on_arguments = [
+            {(one.tenant, one.condition) for one in own if _forbids_by_arguments(one)}
+            for own in policies
+        ]
+        is_permitted = any(one.permits for own in policies for one in own)
+        return is_permitted and on_arguments[0] != on_arguments[-1]
+
     def by_tenant(self, project: Project) -> ByTenant | None:
         if self.entity is not None:
             return project.engine.row_actions(FIELD_VIEW if self.field else ROW_VIEW, self.entity)
@@ -89,6 +113,7 @@ class Question:
         if (actions := self.by_tenant(project)) is None:
             return None
         action = actions.of(self.tenant)
+        action = action.with_forbids_only if self.is_forwarded else action
         return (action.second_reading if self.is_of_the_second_reading else None) or action
 
     def rules(self, project: Project, unknowns: Unknowns) -> Rules:
@@ -214,9 +239,12 @@ class Question:
 def questions(old: Project, new: Project) -> Iterator[Question]:
     for question in _about_everyone(old, new):
         for tenant in (None, *question.tenants_apart):
-            yield (own := replace(question, tenant=tenant))
-            if any(action.second_reading for action in own.actions):
-                yield replace(own, is_of_the_second_reading=True)
+            own = replace(question, tenant=tenant)
+            forwarded = [replace(own, is_forwarded=True)] if own.may_forward_otherwise else []
+            for asked in (own, *forwarded):
+                yield asked
+                if any(action.second_reading for action in asked.actions):
+                    yield replace(asked, is_of_the_second_reading=True)
 
 
 def _about_everyone(old: Project, new: Project) -> Iterator[Question]:
@@ -245,6 +273,15 @@ def _about_a_call(old: Project, new: Project, name: str) -> Iterator[Question]:
             if place not in _places(other.actions[name]):
                 for field in (None, *one.settings.entities[place.entity].guarded):
                     yield Question(sides, name, place.entity, field, place)
+
+
+def _forbids_by_arguments(policy: Policy) -> bool:
+    """The resource and the hosts come from the arguments too."""
+    paths = [node.path for node in walk(policy.condition) if isinstance(node, Read | Has)]
+    of_the_caller = [("principal",), ("action",), ("context", "scopes"), ("context", "now")]
+    return not policy.permits and any(
+        path[:1] not in of_the_caller and path[:2] not in of_the_caller for path in paths
+    )
 
 
 def _places(action: Action) -> list[Rows]:

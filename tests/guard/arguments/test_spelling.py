@@ -262,3 +262,13 @@ async def test_a_version_that_may_have_renamed_an_argument(site, caplog, tested,
     tests = (f'context.input has {name} && context.input.{name} == "prod"' for name in tested)
     await site.start(server, PERMIT_ALL + "".join(forbid("deploy", test) for test in tests))
     assert ('if its "stage" means the same' in caplog.text) == is_warned
+
+
+async def test_an_argument_that_openapi_has_in_two_places_is_warned_of(site, caplog):
+    server = FastMCP("test")
+
+    @server.tool
+    def invite(role: str, role__query: str): ...
+
+    await site.start(server, PERMIT_ALL + forbid("invite", 'context.input.role == "admin"'))
+    assert 'also takes "role" as "role__query"' in caplog.text

@@ -94,6 +94,22 @@ async def test_a_guarded_field_inside_text(modern_site, profile, left):
     assert reply.data == [{"id": 1, **left}]
 
 
+async def test_rows_in_json_lines_beside_the_rows(modern_site):
+    rows = [{"id": 1, "email": "secret"}, {"id": 2, "email": "secret"}]
+
+    def notes() -> dict:
+        return {"items": rows, "export": "".join(f"{json.dumps(row)}\n" for row in rows)}
+
+    (server := FastMCP("test")).tool(notes)
+    policies = PERMIT_ALL + forbid("field:view") + forbid("row:view", 'resource == Note::"2"')
+    tools = {"notes": {"rows": {"entity": "Note", "at": "items"}}}
+    await modern_site.start(
+        server, policies, entities={"Note": {"guarded": ["email"]}}, tools=tools
+    )
+    reply = await modern_site.user().call("notes")
+    assert reply.data == {"items": [{"id": 1}], "export": '{"id":1}\n'}
+
+
 async def test_a_serializer_in_a_map_cannot_give_a_guarded_field_away(modern_site):
     class Signed(BaseModel):
         id: int

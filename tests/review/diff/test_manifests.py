@@ -335,3 +335,36 @@ def test_no_proof_rests_on_a_limit_that_is_not_enforced(invariant, type_, code):
     never = f'(principal, action == Action::"t", resource) when {{ {test} }}'
     policies = ALL + forbid('== Action::"t"', test.replace(">=", "=="))
     assert invariant(never, TYPED % type_, policies) == code
+
+
+FORWARDING = """
+from fastmcp.tools.tool_transform import forward
+def deploy(stage: str): ...
+async def by_alias(stage: Literal["dev", "live"]):
+    return await forward(stage={"live": "prod"}.get(stage, stage))
+mcp.add_tool(Tool.from_tool(Tool.from_function(deploy), transform_fn=by_alias))
+"""
+BY_ALIAS = """permit (principal in Role::"admin", action == Action::"deploy", resource)
+when { ["dev", "live"].contains(context.input.stage) };"""
+TO_PROD = forbid('== Action::"deploy"', 'context.input.stage == "prod"')
+
+
+@pytest.mark.parametrize(
+    ("new", "code"), [("", 1), (TO_PROD.replace('== "prod"', 'like "prod"'), 0)]
+)
+def test_a_forbid_that_holds_only_forwarded_values_is_not_removed_unseen(make, command, new, code):
+    old = make("old", FORWARDING, BY_ALIAS + TO_PROD)
+    outcome = command("diff", old, make("new", FORWARDING, BY_ALIAS + new))
+    assert (outcome.code, "may forward" in outcome.out) == (code, bool(code)), outcome.out
+
+
+@pytest.mark.parametrize(
+    ("never", "policies", "code"),
+    [
+        (TO_PROD, BY_ALIAS, 1),
+        (TO_PROD, BY_ALIAS + TO_PROD, 0),
+        (forbid('== Action::"deploy"', '!(principal in Role::"admin")'), BY_ALIAS, 0),
+    ],
+)
+def test_an_invariant_on_forwarded_values_rests_on_no_permit(invariant, never, policies, code):
+    assert invariant(never, FORWARDING, policies) == code
