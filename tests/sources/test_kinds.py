@@ -365,7 +365,7 @@ def test_a_source_that_makes_no_sense_is_refused(tmp_path, source, fault):
         ({"function": "x.py:by_id"}, "1/0", "ZeroDivisionError"),
         ({"sql": "postgresql://app:hunter2/x", "table": "t"}, "", "not a database URL"),
         ({"sql": "hunter2", "table": "t"}, "", "not a database URL"),
-        ({"sql": "postgresql+asyncpg://u:hunter2@h/d", "table": "t"}, "", "async driver"),
+        ({"sql": "mssql+aioodbc://u:hunter2@h/d", "table": "t"}, "", "async driver"),
         ({"file": "x.yaml"}, "a: b", "x.yaml:1: the file must be a list of rows"),
         ({"file": "x.yaml"}, "- {id: a, owner: b}\n- {owner: b}", 'x.yaml:2: row 2 has no "id"'),
         (
