@@ -191,13 +191,24 @@ def namespace(stack):
 def proxy(stack):
     """What lies behind a proxy is another server's own affair."""
     stack.server = create_proxy(stack.server)
+    _of_another_server(stack, "proxy")
+    mount(stack)
+
+
+def as_an_upstream(stack, name):
+    """The gateway puts its prefix before each name, and leaves URIs as they are."""
+    _of_another_server(stack, "upstream")
+    for view in stack.views:
+        view.name, view.foreign_tags = f"{name}_{view.name}", set()
+
+
+def _of_another_server(stack, label):
     for view in stack.views:
         view.foreign_tags |= view.tags
         view.doubtful_tags = set()
         view.tags, view.former_tags, view.is_strict = set(), set(), True
         view.known_as = dict(view.sent_as)
-        view.labels.append("proxy")
-    mount(stack)
+        view.labels.append(label)
 
 
 def _retagged(view, tags):

@@ -3,6 +3,8 @@
 import asyncio
 import io
 import random
+import shutil
+import socket
 from collections import Counter
 from contextlib import AsyncExitStack, redirect_stdout
 from dataclasses import dataclass, field
@@ -13,7 +15,7 @@ from relayauth import cli
 from tests.generated import oracle, sources
 from tests.generated.results import SECRET
 from tests.generated.world import World, described
-from tests.harness import LEGACY, MODERN, RESOURCE, Site, write_project
+from tests.harness import LEGACY, MODERN, RESOURCE, Site, serving, write_project
 
 _CALLS_OF_A_TOOL = 5
 
@@ -26,6 +28,7 @@ class Trial:
     http: object
     databases: dict
     uses_new_keys: bool = True
+    upstream_url: str = ""
     faults: list = field(default_factory=list)
     seen: Counter = field(default_factory=Counter)
 
@@ -34,6 +37,21 @@ class Trial:
         for sourced in world.sourced.values():
             if sourced.table is not None:
                 sources.fill(sourced, sourced.entity["source"]["sql"])
+        async with AsyncExitStack() as stack:
+            if world.upstream:
+                await self._start_the_upstream(stack, world.upstream)
+            await self._try(world)
+        return self
+
+    async def _start_the_upstream(self, stack, server):
+        listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        await stack.enter_async_context(serving(server.http_app(), listener))
+        self.upstream_url = f"http://127.0.0.1:{listener.getsockname()[1]}/mcp"
+        config = {"resource": RESOURCE, "tenants": {"acme": {"issuer": "https://sso.example"}}}
+        config["upstreams"] = {"far": {"url": self.upstream_url}}
+        assert await _run("snapshot", write_project(self.folder / "snapshot", config)) == 0
+
+    async def _try(self, world):
         before = await self._answers(world, "old")
         other = self._world(random.Random(self.seed).choice(world.changes))
         if await self._is_proved_the_same(other):
@@ -41,7 +59,6 @@ class Trial:
             after = await self._answers(other, "served")
             if differing := [call for call in before if before[call] != after.get(call)]:
                 self._fault("a false proof", other.change, differing[0])
-        return self
 
     def _world(self, change):
         return World(self.seed, self.databases, change, self.uses_new_keys)
@@ -51,6 +68,9 @@ class Trial:
 
     def _config(self, world, name):
         world.write(self.folder / name)
+        if world.upstream:
+            world.config["upstreams"]["far"]["url"] = self.upstream_url
+            shutil.copytree(self.folder / "snapshot/upstreams", self.folder / name / "upstreams")
         return world.config
 
     async def _is_proved_the_same(self, other):
@@ -59,8 +79,7 @@ class Trial:
             config = self._config(world, name) | {"resource": RESOURCE, "server": "server.py:mcp"}
             config["tenants"] = world.tenants("https://sso.example")
             paths.append(str(write_project(self.folder / name, config, world.policy_files)))
-        with redirect_stdout(io.StringIO()):
-            code = await asyncio.to_thread(cli.run, ["diff", *paths])
+        code = await _run("diff", *paths)
         if code not in (0, 1):
             self._fault("diff failed", other.change)
         self.seen["not proved"] += code == 1
@@ -102,6 +121,7 @@ class Trial:
                 self._fault("a forbid lapsed", *about, f"it ran with {values}")
         if SECRET in reply.raw.lower() and view.tool.result.at:
             self._fault("a row or field leaked", *about)
+        self.seen["through an upstream"] += reply.ok and "upstream" in view.labels
         self.seen["ran" if reply.ok else "refused"] += 1
         if not (is_plain and _must_run(world, view, sent, front)):
             return
@@ -110,6 +130,11 @@ class Trial:
             self._fault("an allowed call failed", *about, reply.text[:300])
         elif lost := [marker for marker in view.tool.result.shown if marker not in reply.raw]:
             self._fault("an allowed row was lost", *about, lost)
+
+
+async def _run(*arguments):
+    with redirect_stdout(io.StringIO()):
+        return await asyncio.to_thread(cli.run, list(map(str, arguments)))
 
 
 def _calls_of(view, random):

@@ -79,7 +79,8 @@ class World:
 
     def __post_init__(self):
         self.random, self._numbers = random.Random(self.seed), count()
-        self.has_a_proxy_to_come = self.has_notes = False
+        self.has_a_proxy_to_come = self.has_notes = self._is_in_the_upstream = False
+        self.upstream = None
         self.views, self.sourced, self.tables = [], {}, {}
         self.written, self.meant = list(results.POLICIES), []
         """The policies as their author wrote them, and those on calls as they are meant."""
@@ -105,6 +106,8 @@ class World:
         for _ in range(2):
             self._add_a_source()
         self.has_a_shadow = self.random.random() < 0.1
+        if self.random.random() < 0.4:
+            self._add_an_upstream()
         if self.uses_new_keys and self.random.random() < 0.5:
             self._add_tools_whose_forbids_meet()
 
@@ -121,6 +124,8 @@ class World:
         return f"{stem}{next(self._numbers)}"
 
     def is_changed(self, what):
+        if self._is_in_the_upstream:
+            return False  # `diff` does not see another server's code
         self.changes.append(what)
         return what == self.change
 
@@ -165,7 +170,7 @@ class World:
 
     def _stack(self):
         chosen = self.random.choices(layers.LAYERS, k=self.random.randint(0, 4))
-        self.has_a_proxy_to_come = layers.proxy in chosen
+        self.has_a_proxy_to_come = self._is_in_the_upstream or layers.proxy in chosen
         server = FastMCP("inner")
         views = [self.new_view("tool") for _ in range(self.random.randint(1, 3))]
         for view in views:
@@ -181,10 +186,23 @@ class World:
         server.resource(template, tags=set(page.tags))(page.tool.function())
         stack = Stack(self, server, [*views, prompt, page])
         for index, layer in enumerate(chosen):
-            self.has_a_proxy_to_come = layers.proxy in chosen[index + 1 :]
+            self.has_a_proxy_to_come = (
+                self._is_in_the_upstream or layers.proxy in chosen[index + 1 :]
+            )
             if not (self.has_a_proxy_to_come and layer is layers.copy_of_a_tool):
                 layer(stack)
         return stack
+
+    def _add_an_upstream(self):
+        self._is_in_the_upstream = True
+        stack = self._stack()
+        self._is_in_the_upstream = False
+        layers.as_an_upstream(stack, "far")
+        self.upstream = stack.server
+        self.config["upstreams"] = {"far": {"pin": self.random.random() < 0.5}}
+        self.views += stack.views
+        for view in stack.views:
+            self._write_rules(view)
 
     def _add_tools_whose_forbids_meet(self):
         self.has_notes = True
