@@ -7,9 +7,10 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from relayauth.config.fields import as_list
+from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
 from relayauth.core.cedar import Stored
-from relayauth.core.values import Entity, UnfitError, Value, converter, quote
+from relayauth.core.values import BeyondCedarError, Entity, UnfitError, Value, converter, quote
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Fold, Spellings
 
 ABSENT = object()
@@ -183,6 +184,7 @@ class Entities:
             convert = converter(declared.name, many=declared.many)
             try:
                 value = ABSENT if row[name] is None and declared.optional else convert(row[name])
+                require_the_tenant_of_users(declared, row[name])
             except UnfitError:  # as in an audit line that was written under another config
                 return UNKNOWN
             if self.spellings.may_doubt and self._doubt(entity.type, name, row):
@@ -264,6 +266,13 @@ class Entities:
                 )
                 found.setdefault(entity.type, {})[entity.id] = values
         return found
+
+
+def require_the_tenant_of_users(declared: Declared, value: Any) -> None:
+    """A bare subject would equal nobody, and so get past a forbid on the caller's own rows."""
+    users = as_list(value) if declared.name == "User" and value is not None else ()
+    if any("/" not in str(user) for user in users):
+        raise BeyondCedarError("names a user without their tenant; write it as tenant/subject")
 
 
 def _fold_of(row: Row, field: str, text: str) -> Fold | None:

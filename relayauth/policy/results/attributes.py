@@ -19,6 +19,7 @@ from relayauth.core.values import (
     UnfitError,
     converter,
 )
+from relayauth.policy.plans.entities import require_the_tenant_of_users
 from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results.layout import Layout
 from relayauth.policy.spelling.spellings import UUID, IdForm
@@ -139,6 +140,7 @@ def _fitting(rows: list[Row], field: str, declared: Declared, faults: list[str])
         try:
             if (value := row.get(field)) is not None:
                 convert(value)
+                require_the_tenant_of_users(declared, value)
             elif not declared.optional:
                 raise UnfitError("is missing")
         except BeyondCedarError as error:
@@ -167,6 +169,10 @@ def _plainly_fits(rows: list[Row], field: str, declared: Declared) -> bool:
                 set(map(type, column)) == {int}
                 and min(column) >= LONG_MIN
                 and max(column) <= LONG_MAX
+            )
+        if declared.name == "User":
+            return all(map(str.__contains__, column, repeat("/"))) and bool(
+                "".join(column).encode()
             )
         if declared.is_entity and type(column[0]) is int:
             return set(map(type, column)) == {int}

@@ -30,6 +30,9 @@ def check_outputs(
     for action in row_actions:
         names = tested.setdefault(action.resource_type, set())
         names.update(path[1] for path in _paths(action) if path[0] == "resource" and path[1:])
+        named = (entity.type for policy in action.all_policies for entity in policy.entities)
+        if action.resource_type in named:
+            names.add(settings.entities[action.resource_type].id)
     found: dict[str, list[tuple[str, Layout]]] = {name: [] for name in settings.entities}
     for action in calls:
         if (operation := action.operation) is None or not action.declared.rows:
@@ -94,6 +97,12 @@ def _attributes(rows: str, entity: EntityType, layout: Layout, read: set[str]) -
             yield text + (hint or "; return it, as null where there is none")
         elif keys and name not in layout.keys:
             yield f'{rows} have "{name}" as "{keys[0]}"; it is read from there, but name it alike'
+        members = (member for key in (name, *keys) for member in layout.members(key))
+        if name in read and any(one.is_made and not one.is_computed for one in members):
+            yield (
+                f'{rows} have a serializer on "{name}", so policies see the value that it writes, '
+                "and not the model's; compare with that, or return the value as it is"
+            )
 
 
 def _inherited(settings: Settings, operation: Operation) -> Iterator[str]:

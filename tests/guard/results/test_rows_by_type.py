@@ -230,3 +230,51 @@ async def test_at_names_a_key_of_a_map_and_never_a_field_of_its_values(modern_si
 
     reply = await reply_of(modern_site, notes, {"entity": "Note", "at": "replies"})
     assert [note["id"] for note in reply.data["replies"]] == [1]
+
+
+async def test_a_user_without_their_tenant_is_unknown(modern_site):
+    authors = ["acme/user-1", "user-1", "acme/user-2", None]
+
+    def notes() -> list[dict]:
+        return [{"id": number, "by": author} for number, author in enumerate(authors)]
+
+    (server := FastMCP("test")).tool(notes)
+    server.tool(lambda id: "approved", name="approve")
+    (modern_site.folder / "notes.json").write_text(json.dumps(notes()))
+    is_own = "resource has by && resource.by == principal"
+    await modern_site.start(
+        server,
+        PERMIT_ALL + forbid("row:view", is_own) + forbid("approve", is_own),
+        entities={"Note": {"attributes": {"by": "User?"}, "source": {"file": "notes.json"}}},
+        tools={
+            "notes": {"rows": "Note"},
+            "approve": {"resource": {"entity": "Note", "argument": "id"}},
+        },
+    )
+    user = modern_site.user()
+    assert [row["id"] for row in (await user.call("notes")).data] == [2, 3]
+    assert [n for n in range(4) if (await user.call("approve", {"id": n})).ok] == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("test", "warned"),
+    [('resource.level == "secret"', ["level"]), ('resource == Note::"7"', ["id"]), ("true", [])],
+)
+async def test_a_serializer_on_a_tested_value_is_warned_of(modern_site, caplog, test, warned):
+    class Note(BaseModel):
+        id: int
+        level: str
+
+        @field_serializer("id", "level")
+        def for_display(self, value) -> str:
+            return f"<{value}>"
+
+    def notes() -> list[Note]: ...
+
+    (server := FastMCP("test")).tool(notes)
+    config = {"entities": {"Note": {"attributes": {"level": "String"}}}}
+    policies = PERMIT_ALL + forbid("row:view", test)
+    await modern_site.start(server, policies, tools={"notes": {"rows": "Note"}}, **config)
+    assert [
+        name for name in ("id", "level") if f'a serializer on "{name}"' in caplog.text
+    ] == warned
