@@ -13,7 +13,7 @@ T = TypeVar("T")
 class Shares:
     """An owner gets a further place only while it holds fewer than are free.
 
-    So one owner can hold half of them, two a third each, and so on, and some stay free for others.
+    So one owner can hold half of them, a second half of the rest, and so on.
     """
 
     def __init__(self, size: int) -> None:

@@ -3,20 +3,22 @@
 import multiprocessing
 import os
 import signal
+import socket
 import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from types import FrameType
 from typing import NoReturn
+
+from relayauth.config.limits import MOST_DESCRIPTORS
 
 SHUTDOWN_SECONDS = 10
 _CLOSING_SECONDS = 5
 _RETRY_SECONDS = 5
 _MOST_FAILURES = 3
-_DESCRIPTORS = 65_536
 
 
 def allow_more_descriptors() -> None:
@@ -25,7 +27,7 @@ def allow_more_descriptors() -> None:
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = _DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, _DESCRIPTORS)
+        wanted = MOST_DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, MOST_DESCRIPTORS)
         if 0 <= soft < wanted:
             with suppress(OSError, ValueError):
                 resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
@@ -33,21 +35,33 @@ def allow_more_descriptors() -> None:
 
 def end_on_time_after_a_signal() -> None:
     """A stuck thread would otherwise keep the process, since Python waits for it at exit."""
+    _after_a_signal(SHUTDOWN_SECONDS + _CLOSING_SECONDS, partial(os._exit, 0))
 
-    def first_set_a_timer(
-        handler: Callable[[int, FrameType | None], object],
-    ) -> Callable[[int, FrameType | None], None]:
-        def handle(number: int, frame: FrameType | None) -> None:
-            timer = threading.Timer(SHUTDOWN_SECONDS + _CLOSING_SECONDS, os._exit, [0])
-            timer.daemon = True
-            timer.start()
-            handler(number, frame)
 
-        return handle
+def end_workers_on_time_after_a_signal() -> None:
+    """For a worker that cannot end itself, as one that has been stopped cannot."""
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        if callable(handler := signal.getsignal(number)):
-            signal.signal(number, first_set_a_timer(handler))
+    def kill_them() -> None:
+        for worker in multiprocessing.active_children():
+            worker.kill()
+
+    _after_a_signal(SHUTDOWN_SECONDS + _CLOSING_SECONDS, kill_them)
+
+
+def _after_a_signal(seconds: float, action: Callable[[], object]) -> None:
+    """A handler would not run while the main thread waits inside C code, so a thread listens."""
+    reading, writing = socket.socketpair()
+    writing.setblocking(False)
+    signal.set_wakeup_fd(writing.fileno(), warn_on_full_buffer=False)
+
+    def wait() -> None:
+        with reading, writing:
+            while {signal.SIGINT, signal.SIGTERM}.isdisjoint(reading.recv(64)):
+                pass
+            time.sleep(seconds)
+            action()
+
+    threading.Thread(target=wait, name="relayauth-shutdown", daemon=True).start()
 
 
 def end_with_the_parent() -> None:

@@ -24,6 +24,7 @@ from relayauth.cli.processes import (
     allow_more_descriptors,
     end_on_time_after_a_signal,
     end_with_the_parent,
+    end_workers_on_time_after_a_signal,
 )
 from relayauth.errors import ConfigError, RelayAuthError
 
@@ -95,6 +96,7 @@ def serve(
         print(f"{notice} with {workers} workers", file=sys.stderr)
         with tempfile.TemporaryDirectory(prefix="relayauth-") as folder:
             os.environ[_ROLL_VARIABLE] = path = os.path.join(folder, "workers")
+            end_workers_on_time_after_a_signal()
             uvicorn.run(f"{__name__}:worker_app", factory=True, workers=workers, **options)
             if Roll(Path(path)).has_given_up:
                 raise RelayAuthError("no worker could start")
@@ -156,13 +158,7 @@ def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
     server, installed = protected_server(settings)
     installed.verifier.routes += health_routes(installed.runtime)
     app = server.http_app(stateless_http=stateless)
-    lifespan = app.router.lifespan_context
-
-    def under_uvicorn(app: Any) -> Any:
-        end_on_time_after_a_signal()  # here, since uvicorn has put its own handlers in by now
-        return lifespan(app)
-
-    app.router.lifespan_context = under_uvicorn
+    end_on_time_after_a_signal()
     tune_the_process()
     return app
 

@@ -30,10 +30,13 @@ SUBJECT_TOKENS = 20
 """In one batch. More bad ones would use up the provider's Budget, and keep new users out."""
 CANDIDATES = 5000
 """How many a search evaluates for one page."""
-CANDIDATE_USERS = 1000
+CANDIDATE_USERS = 500
 """The same for a subject search, in which each user's claims must be mapped too."""
 LISTED_CANDIDATES = 10_000
 """With those that are passed over."""
+
+MOST_DESCRIPTORS = 65_536
+"""How many open files and sockets a process counts on, if the system would give more."""
 
 _NOT_A_BRACKET = bytes(set(range(256)) - set(b"[]{}"))
 _ONE_KIND = bytes.maketrans(b"{}", b"[]")

@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PIECE_BYTES = 64 * 1024
+_DEEPEST = 32
 
 
 def shown(path: Path) -> str:
@@ -95,6 +96,9 @@ def walk(
         if here.is_symlink() and here.resolve() in (above.resolve() for above in here.parents):
             folders.clear()  # a link back up: its files are found on the way here
             continue
+        if len(here.parts) - len(folder.parts) > _DEEPEST:
+            refuse(here, f"folders are nested past the limit of {_DEEPEST}")
+            folders.clear()
         folders[:] = [name for name in folders if not name.startswith(".")]
         if but:
             folders[:] = [name for name in folders if (here / name).resolve() != but.resolve()]

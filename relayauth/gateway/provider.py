@@ -223,8 +223,9 @@ class Upstreams(Provider, Cautioning):
 
     async def _changed(self, components: list[Remote]) -> None:
         if self._installed and (version := self._installed.runtime.version):
-            async for one in paced(components):  # reports a misfit now, not at its first call
-                version.engine.actions(await self._installed.runtime.inventory.operation(one))
+            async for component in paced(components):  # a misfit is reported now
+                operation = await self._installed.runtime.inventory.operation(component)
+                version.engine.actions(operation).of(None)
             await self._installed.lifecycle.announce_changed_lists()
 
     async def _prepare(self, settings: Settings) -> Callable[[], None]:

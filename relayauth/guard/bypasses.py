@@ -56,7 +56,7 @@ def _unseen_arguments(name: str, path: CallPath) -> Iterator[str]:
 
 def permits_before_a_transform_fn(engine: Engine, entries: Sequence[Entry]) -> Iterator[Finding]:
     for _, operation, path in entries:
-        action = engine.actions(operation).together if path.behind else None
+        action = engine.actions(operation).described if path.behind else None
         permits = (
             tuple(policy for policy in action.all_policies if policy.permits) if action else ()
         )
@@ -73,7 +73,7 @@ def laxer_copies(engine: Engine, entries: Sequence[Entry]) -> Iterator[Finding]:
     by_code: dict[Hashable, dict[str, Action]] = defaultdict(dict)
     for entry in entries:
         if entry.operation.kind == "tool" and entry.path.is_enabled:
-            action = engine.actions(entry.operation).together
+            action = engine.actions(entry.operation).described
             by_code[code_behind(entry.path)][entry.operation.name] = action
     for actions in (list(group.values()) for group in by_code.values() if len(group) > 1):
         for action in actions:

@@ -18,6 +18,7 @@ from relayauth.guard.reload.reporting import HeldBack
 from relayauth.guard.reload.stamps import Owner, Stamps, changed_owners, stamps_of
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import RELEASE
+from relayauth.repeats import outages
 
 logger = logging.getLogger("relayauth")
 
@@ -154,11 +155,17 @@ class Lifecycle:
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(POLL_SECONDS)
-            if (stamps := await asyncio.to_thread(self._look)) != self._stamps:
-                await asyncio.sleep(_SETTLE_SECONDS)
-                being_written = changed_owners(stamps, await asyncio.to_thread(self._look))
-                if not changed_owners(self._stamps, stamps) <= being_written:
-                    await self.reload(being_written)
+            try:
+                await self._reload_if_changed()
+            except Exception as error:  # nothing may end the watch, or no forbid would ever load
+                outages.error("the files cannot be watched for changes: %r", error)
+
+    async def _reload_if_changed(self) -> None:
+        if (stamps := await asyncio.to_thread(self._look)) != self._stamps:
+            await asyncio.sleep(_SETTLE_SECONDS)
+            being_written = changed_owners(stamps, await asyncio.to_thread(self._look))
+            if not changed_owners(self._stamps, stamps) <= being_written:
+                await self.reload(being_written)
 
     def _look(self) -> Stamps:
         settings = self._runtime.settings

@@ -11,15 +11,16 @@ from anyio.to_thread import current_default_thread_limiter
 from fastmcp.utilities.async_utils import is_coroutine_function
 from mcp.server.connection import Connection
 from mcp.server.streamable_http_manager import DEFAULT_MAX_SESSIONS
+from starlette.types import Scope
 
 from relayauth.components.kinds import Component
+from relayauth.config.limits import MOST_DESCRIPTORS
 from relayauth.errors import UnavailableError
+from relayauth.guard.http.checks import may_open_a_session
 from relayauth.guard.http.errors import HttpError, as_http_error
 from relayauth.guard.request import McpRequest
 from relayauth.guard.version import PolicyVersion
 from relayauth.shares import Shares
-
-_MOST_DESCRIPTORS = 65_536
 
 _has_a_thread: ContextVar[bool] = ContextVar("relayauth.has_a_thread", default=False)
 """A call that such a function makes must not wait for the place that its caller holds."""
@@ -28,11 +29,11 @@ _has_a_thread: ContextVar[bool] = ContextVar("relayauth.has_a_thread", default=F
 def descriptors() -> int:
     """How many files and sockets the process may have open."""
     if sys.platform == "win32":
-        return _MOST_DESCRIPTORS
+        return MOST_DESCRIPTORS
     import resource
 
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    return _MOST_DESCRIPTORS if limit == resource.RLIM_INFINITY else min(limit, _MOST_DESCRIPTORS)
+    return MOST_DESCRIPTORS if limit == resource.RLIM_INFINITY else min(limit, MOST_DESCRIPTORS)
 
 
 class Pools:
@@ -49,13 +50,13 @@ class Pools:
 
     @contextmanager
     def open_request(
-        self, version: PolicyVersion, tenant: str, *, may_open_a_session: bool = False
+        self, version: PolicyVersion, tenant: str, mcp: Scope | None = None
     ) -> Iterator[None]:
-        """Raises HttpError: 503."""
+        """`mcp` is the scope of a request to the MCP endpoint. Raises HttpError: 503."""
         if version.has_several_tenants:
             if not self._open_requests.has_room_for(tenant):
                 raise _beyond_its_share(tenant, "open requests")
-            if may_open_a_session and not self._legacy_sessions.has_room_for(tenant):
+            if mcp and not self._legacy_sessions.has_room_for(tenant) and may_open_a_session(mcp):
                 raise _beyond_its_share(tenant, "legacy sessions")
         self._open_requests.take_now(tenant)
         try:

@@ -46,7 +46,7 @@ _UNORDERED = {"enum", "required", "type"}
 
 
 def of_an_entry(entry: Entry, actions: ByTenant, definitions: Definitions) -> Facts:
-    (component, _, path), action = entry, actions.together
+    (component, _, path), action = entry, actions.described
     supplied = argument_names(path.wrappers).unsent
     facts: dict[str, object] = {
         "whether it is enabled": path.is_enabled,
@@ -73,11 +73,9 @@ def of_an_entry(entry: Entry, actions: ByTenant, definitions: Definitions) -> Fa
 
 
 def _spellings_of(actions: ByTenant) -> dict[str | None, object]:
-    """Those of a tenant are given only where they differ from the others'."""
-    spelt = {
-        tenant: (action.kinds, action.spellings.attributes)
-        for tenant, action in actions.deciding.items()
-    }
+    """A tenant's spellings are given only where they differ from those of the others."""
+    fitted = {tenant: actions.of(tenant) for tenant in (None, *actions.apart)}
+    spelt = {tenant: (one.kinds, one.spellings.attributes) for tenant, one in fitted.items()}
     return {tenant: one for tenant, one in spelt.items() if tenant is None or one != spelt[None]}
 
 

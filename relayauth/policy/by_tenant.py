@@ -4,56 +4,69 @@ Fitting policies to an operation settles how its arguments are spelt, and can de
 each tenant, only the shared policies and its own take part in that.
 """
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from functools import cached_property
 
 from relayauth.policy.action import Action
 
 
-@dataclass(frozen=True, slots=True)
 class ByTenant:
-    together: Action
-    """With every tenant's policies. It describes the action, and `of` says what decides."""
-    common: Action
-    """For the tenants that are not apart."""
-    apart: Mapping[str, Action]
+    def __init__(
+        self,
+        owners: Collection[str],
+        fit: Callable[[Collection[str]], Action],
+        on_fault: Callable[[str | None, Action], None] = lambda _tenant, _action: None,
+    ) -> None:
+        """`owners` have policies of their own for the action.
+
+        `fit` takes the tenants whose policies go with the shared ones.
+        """
+        self._owners, self._fit, self._on_fault = owners, fit, on_fault
+        self._made: dict[str | None, Action] = {}
 
     def of(self, tenant: str | None) -> Action:
-        """None stands for any tenant that is not apart."""
-        return self.common if tenant is None else self.apart.get(tenant, self.common)
+        """What decides for that tenant. None stands for any that has no policies of its own."""
+        owner = tenant if tenant in self._owners else None
+        if (action := self._made.get(owner)) is None:
+            action = self._made.setdefault(owner, self._fit([] if owner is None else [owner]))
+            if action.fault:
+                self._on_fault(owner, action)
+        return action
 
-    @property
-    def deciding(self) -> dict[str | None, Action]:
-        return {tenant: self.of(tenant) for tenant in (None, *self.apart)}
+    @cached_property
+    def described(self) -> Action:
+        """With every tenant's policies, for checks and reports. No call is judged by it."""
+        return self._fit(self._owners) if self._owners else self.of(None)
+
+    @cached_property
+    def apart(self) -> list[str]:
+        """The tenants that a proof must take one by one. None, if `described` is true of all."""
+        tenants = (None, *self._owners)
+        if all(_fit_of(self.of(one), one) == _fit_of(self.described, one) for one in tenants):
+            return []
+        return sorted(self._owners)
+
+    def for_a_proof(self, tenant: str | None) -> Action:
+        return self.of(tenant) if self.apart else self.described
 
     @property
     def faults(self) -> dict[str | None, str]:
-        """Why every call is denied: to a tenant that is apart or, under None, to the others."""
-        return {tenant: one.fault for tenant, one in self.deciding.items() if one.fault}
+        """For warnings: why every call is denied to all or, beyond that, to one tenant."""
+        shared = self.of(None).fault
+        tenants = sorted(self._owners) if self.described.fault or self.described.kinds else []
+        own = {name: fault for name in tenants if (fault := self.of(name).fault) != shared}
+        return {name: fault for name, fault in [(None, shared), *own.items()] if fault}
 
 
-def by_tenant(owners: Collection[str], fit: Callable[[Collection[str]], Action]) -> ByTenant:
-    """`fit` takes the tenants whose policies go with the shared ones; `owners` have some.
-
-    Most policies leave the fit as the shared ones have it. One action then serves all tenants.
-    """
-    together = fit(owners)
-    if not owners or _fit_of(shared := fit(())) == _fit_of(together):
-        return ByTenant(together, together, {})
-    if len(owners) == 1:
-        return ByTenant(together, shared, dict.fromkeys(owners, together))
-    return ByTenant(together, shared, {tenant: fit([tenant]) for tenant in sorted(owners)})
-
-
-def _fit_of(action: Action) -> list[object]:
-    """All that fitting takes from the policies, and that a tenant without its own would meet."""
+def _fit_of(action: Action, tenant: str | None) -> list[object]:
+    """All that fitting takes from the policies, as far as that tenant's callers meet it."""
     return [
         (
             reading.fault,
             reading.kinds,
             reading.spellings,
             {name: literals for name, literals in reading.spellings.denying.items() if literals},
-            [policy.condition for policy in reading.policies.get(None, ())],
+            [one.condition for owner in {None, tenant} for one in reading.policies.get(owner, ())],
         )
         for reading in action.readings
     ]

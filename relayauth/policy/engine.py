@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 from relayauth.cache import memoized
@@ -20,7 +20,7 @@ from relayauth.core.unknowns import Unknowns, assuming_the_worst
 from relayauth.core.values import Entity
 from relayauth.errors import ConfigError, Finding, printable
 from relayauth.policy.action import Action
-from relayauth.policy.by_tenant import ByTenant, by_tenant
+from relayauth.policy.by_tenant import ByTenant
 from relayauth.policy.cedar.files import Policies
 from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
 from relayauth.policy.cedar.schema import input_of, resource_type_of, row_types, tags_of
@@ -105,15 +105,16 @@ class Engine:
     def _unknowable(self) -> Iterator[Finding]:
         """Valid policies and declarations that rest on a fact which will never be known."""
         settings, policies = self.settings, self.policies.policies
-        calls = [self.actions(operation).together for operation in self._checked]
-        rows = [actions.together for actions in self._of_all_rows()]
+        calls = [self.actions(operation).described for operation in self._checked]
+        rows = [actions.described for actions in self._of_all_rows()]
         for action in (*calls, *rows):
             yield from unloaded_entities(self._as_known_to(action.name), action)
         yield from check_names(self._as_known_to(None), policies)
         yield from check_outputs(settings, calls, rows)
         yield from check_spellings(settings, calls, rows)
         for operation in (one for one in self.operations if not one.declaration(settings).unfit):
-            for text in _denials(self.actions(operation)):
+            for tenant, fault in self.actions(operation).faults.items():
+                text = _denial(operation.action, tenant, fault)
                 yield settings.finding(operation.config_key(settings), text, warning=True)
 
     def _of_all_rows(self) -> list[ByTenant]:
@@ -137,13 +138,13 @@ class Engine:
         return other
 
     def compile(self) -> None:
-        """Ahead of the first request. A policy that is rewritten later is compiled when it is."""
-        calls = (one for op in self._checked for one in self.actions(op).deciding.values())
+        """The shared policies, ahead of the first request. Any other is compiled on its use."""
+        calls = (self.actions(operation).of(None) for operation in self._checked)
         readings = (reading for action in calls for reading in action.readings)
         for policy in {policy for reading in readings for policy in reading.all_policies}:
             with suppress(OnlyCedarError):
                 compile_policy(policy)
-        for action in (one for rows in self._of_all_rows() for one in rows.deciding.values()):
+        for action in (rows.of(None) for rows in self._of_all_rows()):
             for policy in action.all_policies:
                 with suppress(OnlyCedarError):
                     action.compiled_for_rows(policy)
@@ -236,13 +237,13 @@ class Engine:
                 is_misaddressed=bool(_for(tenants, misaddressing)),
             )
 
-        actions = by_tenant(_owners([*policies, *misaddressing]), fit)
+        return ByTenant(_owners([*policies, *misaddressing]), fit, partial(self._report, operation))
+
+    def _report(self, operation: Operation, tenant: str | None, action: Action) -> None:
         if not operation.declaration(self.settings).unfit:
-            for text in _denials(actions):
-                logger.error("%s", printable(text))
+            logger.error("%s", printable(_denial(action.name, tenant, action.fault)))
         elif operation.without_output not in self._validated:  # the others are among the findings
-            logger.error("%s", printable(f"{operation.action} is hidden: {actions.common.fault}"))
-        return actions
+            logger.error("%s", printable(f"{action.name} is hidden: {action.fault}"))
 
     def _action(
         self,
@@ -351,7 +352,7 @@ class Engine:
             )
             return fitted(self.settings, action, _for(tenants, policies), spellings)
 
-        return by_tenant(_owners(on_rows), fit)
+        return ByTenant(_owners(on_rows), fit)
 
     def _present(self, entity: str, context: Sequence[str], *, row: bool) -> dict[Path, bool]:
         present: dict[Path, bool] = {("context", key): key in context for key in CONTEXT_KEYS}
@@ -377,11 +378,9 @@ def _for(tenants: Collection[str], policies: Iterable[Policy]) -> list[Policy]:
     return [policy for policy in policies if policy.tenant is None or policy.tenant in tenants]
 
 
-def _denials(actions: ByTenant) -> Iterator[str]:
-    for tenant, fault in actions.faults.items():
-        if tenant is None or fault != actions.common.fault:
-            to_whom = "" if tenant is None else f' to tenant "{tenant}"'
-            yield f"every call of {actions.common.name} is denied{to_whom}: {fault}"
+def _denial(action: str, tenant: str | None, fault: str | None) -> str:
+    to_whom = "" if tenant is None else f' to tenant "{tenant}"'
+    return f"every call of {action} is denied{to_whom}: {fault}"
 
 
 def _names_in_code(operation: Operation) -> Iterator[str]:

@@ -18,7 +18,7 @@ from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.anchors import anchored, denying_in_any_folder
 from relayauth.policy.spelling.arguments import ArgumentKinds, hosts_shape
 from relayauth.policy.spelling.comparisons import Place
-from relayauth.policy.spelling.kinds import TIME_KINDS, Kind
+from relayauth.policy.spelling.kinds import Kind
 from relayauth.policy.spelling.literals import respelt
 from relayauth.policy.spelling.spellings import Spellings
 
@@ -155,10 +155,12 @@ def _with_argument_kinds(
                     action = replace(action, fault=action.fault or _MIXED.format(".".join(path)))
     inferred = {place.path: kinds[place] for place in kinds if place.part == "input"}
     inferred = {path: inferred[path] for path in inferred.keys() - strict.keys()}
-    unsafe = guessed | {place for place in kinds if kinds[place] in TIME_KINDS}
-    denied = unsafe & inference.denied_by_pattern(action.input, policies) if unsafe else ()
-    by_pattern = frozenset(place.path for place in denied if place.part == "input")
-    return replace(action, kinds=ArgumentKinds(strict, inferred, by_pattern))
+    unsure = guessed | {place for place in kinds if kinds[place] == "duration"}
+    at_risk = unsure & inference.denied_by_pattern(action.input, policies) if unsure else set()
+    sure = kinds.keys() - guessed
+    at_risk |= inference.allowed_as_plain_text(guessed, sure, action.input, policies)
+    as_sent = frozenset(place.path for place in at_risk if place.part == "input")
+    return replace(action, kinds=ArgumentKinds(strict, inferred, as_sent))
 
 
 def _absent_arguments(action: Action, operation: Operation) -> Iterator[Path]:

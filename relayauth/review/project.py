@@ -74,7 +74,7 @@ class Project:
     def actions(self) -> dict[str, Action]:
         """With every tenant's policies, to describe them. A caller is judged by `action_for`."""
         operations = sorted(self.operations.items())
-        return {name: self.engine.actions(operation).together for name, operation in operations}
+        return {name: self.engine.actions(operation).described for name, operation in operations}
 
     def action_for(self, tenant: str | None, name: str) -> Action:
         return self.engine.actions(self.operations[name]).of(tenant)

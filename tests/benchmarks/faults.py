@@ -226,10 +226,9 @@ async def reloads():
             caller.token = bench.provider.token(f"user-{number}", audience=RESOURCE)
             assert b"done" in await caller.request("tools/call", PLAIN)
             sizes[number] = usage(process)[1]
-        work = "resident size after 100 reloads of 20,000 users"
-        report(
-            work, f"{sizes[100]:.0f} MB", f"after 20: {sizes[20]:.0f} MB", sizes[100] / sizes[20]
-        )
+        early, late = (Median([sizes[n + first] for n in range(20)]) for first in (21, 81))
+        work = "resident size, reloads 81 to 100 of 20,000 users"
+        report(work, f"{late:.0f} MB", f"21 to 40: {early:.0f} MB", late / early)
         wait = Median(waits)
         report("  a bystander", f"{wait:.0f} ms", f"worst {max(waits):.0f} ms", wait / max(waits))
 

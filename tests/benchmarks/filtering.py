@@ -196,11 +196,11 @@ def first_call(principal):
     """All that a new caller causes: the list, and one decision."""
     engine = principal.engine
     assert sum(
-        principal.sees(engine.actions(operation).together) for operation in engine.operations
+        principal.sees(engine.actions(operation).described) for operation in engine.operations
     )
     arguments = {"app_name": "app-7", "port": 1, "environment": "staging"}
     assert decide(
-        principal, engine.actions(engine.operations[0]).together, arguments, now=0
+        principal, engine.actions(engine.operations[0]).described, arguments, now=0
     ).allowed
 
 
@@ -232,7 +232,7 @@ def loading(folder, count):
         loader = Loader(settings, fetch)
         arguments = JsonArguments({"ids": ids})
         decision = await layers.decide_call(
-            principal, engine.actions(tool).together, arguments, 0, loader
+            principal, engine.actions(tool).described, arguments, 0, loader
         )
         assert decision.permit and len(loader.entities.rows) == 2 * count
 

@@ -23,7 +23,7 @@ from tests.harness import (
 pytestmark = pytest.mark.slow
 
 SERVER = """
-import os, pathlib, time
+import os, pathlib, sqlite3
 from fastmcp import FastMCP
 mcp = FastMCP("test")
 
@@ -33,8 +33,9 @@ def pid() -> int:
 
 @mcp.tool
 async def block():
+    (holder := sqlite3.connect("locked.db")).execute("BEGIN EXCLUSIVE")
     pathlib.Path("blocked").touch()
-    time.sleep(3600)
+    sqlite3.connect("locked.db", timeout=3600).execute("BEGIN EXCLUSIVE")  # no signal ends this
 """
 
 
@@ -90,3 +91,10 @@ async def test_a_server_that_is_stuck_still_ends_on_a_signal(tmp_path, identity_
         assert await asyncio.to_thread(process.wait, 120) == 0
         with suppress(httpx2.TransportError):
             await stuck
+
+
+async def test_a_worker_that_is_stopped_does_not_keep_the_server(tmp_path, identity_provider):
+    with served(tmp_path, identity_provider, "--workers", 2) as (parent, call):
+        os.kill(await call("pid"), signal.SIGSTOP)
+        parent.terminate()
+        assert await asyncio.to_thread(parent.wait, 120) == 0

@@ -21,7 +21,7 @@ from tests.policy.generator import ACT, NOW, SETTINGS, Generator, engine_of
 @pytest.fixture
 def call():
     engine, arguments = engine_of(PERMIT_ALL), {"app": "a", "port": 1, "name": "", "open": True}
-    principal, action = Principal(engine, Generator(0).caller()), engine.actions(ACT).together
+    principal, action = Principal(engine, Generator(0).caller()), engine.actions(ACT).described
     return GatheredCall(principal, action, JsonArguments(arguments), NOW, Entities(SETTINGS))
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -44,10 +45,27 @@ async def test_a_process_is_replaced_if_it_has_stopped_answering(modern_site, ho
         return reply.ok and int(reply.text)
 
     first = await eventually(pid, 120)
-    assert "did not answer" in (await user.call("up_get_stuck", {"how": how})).text
+    stuck = await asyncio.gather(*(user.call("up_get_stuck", {"how": how}) for _ in range(3)))
+    assert all("did not answer" in reply.text for reply in stuck)
     is_replaced = await eventually(pid, 120) != first
     assert is_replaced == (how != "is only slow")
-    await eventually(lambda: has_ended(first) == is_replaced)
+    if is_replaced:
+        await eventually(lambda: has_ended(first))
+
+
+@pytest.mark.slow
+async def test_so_it_is_if_callers_give_up_before_the_timeout(modern_site):
+    command = [sys.executable, str(Path(__file__).with_name("stuck_upstream.py"))]
+    site = await start_gateway(modern_site, upstreams={"up": {"command": command, "timeout": 4}})
+
+    async def impatiently(tool="up_pid", arguments=None):
+        with suppress(TimeoutError):
+            reply = await asyncio.wait_for(site.user().call(tool, arguments), 2)
+            return reply.ok and reply.text
+
+    first = await eventually(impatiently, 120)
+    await impatiently("up_get_stuck", {"how": "keeps a lock"})
+    assert await eventually(impatiently, 120) != first
 
 
 @pytest.mark.slow

@@ -309,8 +309,9 @@ class World:
 
     def _add_for_another_tenant(self, view, path):
         scope = f'(principal, action == Action::"{action_of(view)}", resource)'
-        test = f'context.input has {path} && context.input.{path} == "relative/path"'
-        self.of_another_tenant.append(f"forbid {scope} when {{ {test} }};")
+        for test in ('== "relative/path"', 'like "*/payroll"', 'like "*/public/*"'):
+            condition = f"context.input has {path} && context.input.{path} {test}"
+            self.of_another_tenant.append(f"forbid {scope} when {{ {condition} }};")
 
     def _add(self, written, meant=None):
         self.written.append(written)

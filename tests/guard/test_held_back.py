@@ -72,6 +72,7 @@ def lose_the_folder(two):
 
 
 FAULTS = {
+    "nested past the limit of 32": lambda two: two.write(f"{OWN}/{'a/' * 40}a.cedar", ""),
     'there is no action "atc"': lambda two: two.write(f"{OWN}/own.cedar", permit("atc")),
     "own.cedar:1: ": lambda two: two.write(f"{OWN}/own.cedar", "forbid ("),
     "is not utf-8": lambda two: (two.folder / OWN / "own.cedar").write_bytes(b"ab\xff"),
@@ -133,6 +134,27 @@ async def test_changes_are_noticed_beside_a_fault_and_mending_it_ends_the_hold(t
     (two.folder / OWN / "a.cedar").unlink(missing_ok=True)
     two.write("users.csv", "id,roles\n")
     await eventually(lambda: ("globex", "current") in two.states())
+    assert await two.tools() == [["act", "other"], ["act"]]
+
+
+async def test_a_tenants_broken_policies_stop_no_change_of_its_config_or_users(two):
+    await two.start(policies=PERMIT_ALL + 'forbid (principal in Role::"barred", action, resource);')
+    two.write(f"{OWN}/own.cedar", "forbid (")
+    assert await two.reload() and (await two.tools())[1] == ["act", "risky"]
+    two.write("users.csv", "id,roles\nuser-1,barred\n")
+    assert await two.reload() and (await two.tools())[1] == []
+    two.write("tenants/globex.yaml", two.globex.replace("issuer: globex", "issuer: another"))
+    assert await two.reload() and (await two.tools())[1] == 401
+    assert await two.site.user(iss="another").tools() == ["act", "risky"]
+
+
+async def test_a_failure_to_look_at_the_files_does_not_end_the_watch(two, monkeypatch, caplog):
+    await two.start()
+    with monkeypatch.context() as patch:
+        patch.setattr("relayauth.guard.lifecycle.stamps_of", None)
+        await eventually(lambda: "cannot be watched" in caplog.text)
+    two.write("cedar/emergency.cedar", EMERGENCY)
+    await eventually(lambda: two.site.audit("reload"))
     assert await two.tools() == [["act", "other"], ["act"]]
 
 

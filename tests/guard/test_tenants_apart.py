@@ -33,6 +33,10 @@ RELATIVE = forbid('context.input.path like "hr/*"')
 ABSOLUTE_ITEM = forbid('context.input.more.contains("/hr/pay")')
 RELATIVE_ITEM = forbid('context.input.more.contains("hr/pay")')
 BY_NOTE = forbid("context.input.note == context.input.path")
+IN_ANY_FOLDER = forbid('context.input.path like "*/hr/*"')
+BY_ID = forbid('resource == File::"hr/pay"')
+TWIN_OF_THE_ID = forbid('principal.subject == "nobody" && context.input.path like "*/hr/pay"')
+ONLY_DEV = PERMIT_ALL + forbid('context.input.note != "dev"')
 BY_PATTERN = forbid('context.input.note like "*private*"')
 
 
@@ -41,7 +45,8 @@ async def start(site, policies):
     exec(SERVER, space)
     tenants = {name: {"issuer": name, "jwks_uri": f"{site.provider.issuer}/jwks"} for name in names}
     tenants["acme"] = {"issuer": site.provider.issuer}
-    await site.start(space["mcp"], policies, tools=TOOLS, tenants=tenants)
+    tools = {"read": TOOLS["read"] | {"resource": {"entity": "File", "argument": "path"}}}
+    await site.start(space["mcp"], policies, tools=tools, entities={"File": {}}, tenants=tenants)
     return space["mcp"], [site.user(), *(site.user(iss=name) for name in names)]
 
 
@@ -53,6 +58,15 @@ async def start(site, policies):
         (own(globex=ABSOLUTE_ITEM + RELATIVE_ITEM), {}, [True, False, True]),
         (own(globex=ABSOLUTE_ITEM, initech=RELATIVE_ITEM), {"more": ["/a"]}, [True, True, False]),
         (own(globex=ABSOLUTE_ITEM, initech=RELATIVE_ITEM), {"more": ["a"]}, [True, False, True]),
+        (own(acme=RELATIVE, globex=IN_ANY_FOLDER), {"path": "docs/hr/a"}, [True, False, True]),
+        (own(acme=BY_ID, globex=TWIN_OF_THE_ID), {"path": "/a/hr/pay"}, [False, True, True]),
+        (
+            own(globex=TWIN_OF_THE_ID) | {"shared.cedar": PERMIT_ALL + BY_ID},
+            {"path": "/a/hr/pay"},
+            [False] * 3,
+        ),
+        (own(globex=BY_NOTE) | {"shared.cedar": ONLY_DEV}, {"note": "./dev"}, [False] * 3),
+        (own(globex=BY_NOTE) | {"shared.cedar": ONLY_DEV}, {"note": "dev"}, [True] * 3),
         (own(acme=BY_PATTERN, globex=BY_NOTE), {"note": "b//c"}, [True] * 3),
     ],
 )

@@ -188,7 +188,7 @@ def test_any_claims_give_one_cedar_principal_or_a_rejection(token, introspection
         assert error.reason == "malformed"
     else:
         engine = Engine(SETTINGS, POLICIES, [], "test")
-        action = engine.actions(Operation("tool", "act")).together
+        action = engine.actions(Operation("tool", "act")).described
         reading = Reading(Principal(engine, caller).user, {engine.server: NO_OPEN_TESTS}, {}, {})
         assert next(ask_cedar(action.covering.query(reading, {}))).allowed
         assert all(scope.isascii() and '"' not in scope for scope in caller.scopes)

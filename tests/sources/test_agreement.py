@@ -281,7 +281,7 @@ async def test_rows_get_cedars_answer_and_never_a_better_one_for_a_lost_entity(r
             for rows in (world.rows, world.with_losses()):
                 principal, loader = await asking(engine, caller, rows)
                 result = await layers.result(
-                    principal, engine.actions(OPERATIONS[1]).together, docs, Layout(), 0, loader
+                    principal, engine.actions(OPERATIONS[1]).described, docs, Layout(), 0, loader
                 )
                 kept.append({row["id"] for row in result.value})
             assert kept[0] == expected, (seed, world.text)

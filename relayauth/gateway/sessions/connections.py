@@ -22,6 +22,7 @@ from relayauth.gateway.sessions import relay, transport
 from relayauth.gateway.sessions.kept import KeptLinks
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.relay import Relay
+from relayauth.gateway.sessions.silence import Silence
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.pools import Pools, descriptors
 from relayauth.identity.provider.downstream import Subject
@@ -36,7 +37,6 @@ _START_SECONDS = 30
 _IDLE_SECONDS = 600
 _TRUSTED_SECONDS = 2
 _PING_SECONDS = 2
-_MOST_UNANSWERED = 3
 _ORDINARY = (types.INVALID_PARAMS, types.MISSING_REQUIRED_CLIENT_CAPABILITY)
 
 
@@ -96,7 +96,8 @@ class Connections:
         # context, because the SDK would send on the trace headers that it found in the caller's.
         context = contextvars.Context()
         context.run(relay.current.set, channel)
-        task = loop.create_task(self._send(asker, send), context=context)
+        sent, used = loop.time(), list[Link]()
+        task = loop.create_task(self._send(asker, send, used.append), context=context)
         task.add_done_callback(partial(_wake, channel))
         try:
             while True:
@@ -112,6 +113,8 @@ class Connections:
             raise too_slow(self.label, seconds) from None
         finally:
             channel.is_over = True
+            if used and not task.done():
+                self._give_up(used[0], sent, is_late=loop.time() >= channel.deadline)
             task.cancel()
 
     def holding(self, uri: str) -> list[Link]:
@@ -123,9 +126,23 @@ class Connections:
             link.close()
         await asyncio.gather(*(link.task for link in self._unfinished), return_exceptions=True)
 
-    async def _send(self, asker: Asker, send: Callable[[Link], Awaitable[T]]) -> T:
+    def _give_up(self, link: Link, sent: float, *, is_late: bool) -> None:
+        now = asyncio.get_running_loop().time()
+        if self._upstream.url:
+            # The SDK posts the cancellation in line: if that hangs too, so does all that follows.
+            if is_late:
+                link.retire()
+        elif link.silence:
+            link.silence.note(sent, now)
+        else:
+            link.silence = Silence(sent, now)
+
+    async def _send(
+        self, asker: Asker, send: Callable[[Link], Awaitable[T]], on_link: Callable[[Link], None]
+    ) -> T:
         async with self._shared.requests.place((self.label, asker.tenant)):
-            return await self._send_over(await self._acquire(asker), asker, send)
+            on_link(link := await self._acquire(asker))
+            return await self._send_over(link, asker, send)
 
     async def _send_over(self, link: Link, asker: Asker, send: Callable[[Link], Awaitable[T]]) -> T:
         channel = asker.relay
@@ -133,19 +150,12 @@ class Connections:
             channel.status = 0
             answer = await send(link)
             if asker.person:  # a process may still give its lists while every call is stuck
-                link.unanswered = 0
+                link.silence = None
             return answer
         except MCPError as error:
             raise self._explained(error, link, asker) from None
         except ValidationError as error:
             raise UpstreamError(f"{self.label} sent a malformed reply", error.title) from None
-        except asyncio.CancelledError:
-            # The SDK posts the cancellation in line: if that hangs too, so does all that follows.
-            if asyncio.get_running_loop().time() >= channel.deadline:
-                link.unanswered += 1
-                if self._upstream.url:
-                    link.retire()
-            raise
         finally:
             link.last_used = self._clock()
             link.release()
@@ -169,7 +179,7 @@ class Connections:
     async def _acquire(self, asker: Asker) -> Link:
         headers = await self.service_headers.headers(asker.subject)
         link = await self._open(asker, headers)
-        if link.unanswered and await self._replace_if_stuck(link):
+        if link.silence and await self._replace_if_stuck(link, link.silence):
             return await self._open(asker, headers)
         try:
             quiet = self._clock() - link.last_used > _TRUSTED_SECONDS
@@ -186,9 +196,9 @@ class Connections:
             return await self._open(asker, headers)
         return link
 
-    async def _replace_if_stuck(self, link: Link) -> bool:
+    async def _replace_if_stuck(self, link: Link, silence: Silence) -> bool:
         """A process serves everybody and may hold state, so one slow call does not end it."""
-        is_stuck = link.unanswered >= _MOST_UNANSWERED
+        is_stuck = silence.is_too_long(self._upstream.timeout)
         try:
             is_stuck = is_stuck or not await link.answers_within(self._ping_seconds)
         except BaseException:

@@ -22,6 +22,7 @@ from relayauth.access.offload import LARGE_MESSAGE, give_way, is_large
 from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
 from relayauth.gateway.sessions import relay
 from relayauth.gateway.sessions.entries import set_entries_aside
+from relayauth.gateway.sessions.silence import Silence
 from relayauth.hooks.sessions import negotiate
 
 Streams = Callable[[list[int]], AbstractAsyncContextManager[tuple[Any, Any]]]
@@ -65,8 +66,7 @@ class Link:
         """The HTTP status with which opening failed."""
         self.is_retired = False
         self.last_used = 0.0
-        self.unanswered = 0
-        """How many requests in a row have passed their deadline."""
+        self.silence: Silence | None = None
         self.subscribers: dict[str, WeakSet[Connection]] = {}
         # An empty context: the session outlives the request that opens it.
         self.task = asyncio.create_task(self._run(streams), context=contextvars.Context())

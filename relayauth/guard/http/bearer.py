@@ -13,7 +13,6 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from relayauth.guard.http.checks import (
     check_origin,
     headers_of,
-    may_open_a_session,
     preflight,
     read_body,
     readable_by,
@@ -67,7 +66,7 @@ class BearerAuth:
             with self._runtime.pools.open_request(
                 request.version,
                 request.caller.tenant,
-                may_open_a_session=may_open_a_session(scope),
+                scope,
             ):
                 await self._serve(request, headers, scope, receive, send)
         except HttpError as error:

@@ -95,7 +95,7 @@ class Compiler:
         except ConfigError as error:
             findings += error.findings
         previous = runtime.version.tenants if runtime.version else None
-        earlier, unread = previous.sources if previous else None, selection.in_state("last_good")
+        earlier, unread = previous.sources if previous else None, selection.with_their_last_config
         sources = open_sources(settings, runtime.http, runtime.clock, earlier, spellings, unread)
         findings += await asyncio.to_thread(sources.open_all)
         if faults := [finding for finding in findings if not finding.warning]:
@@ -108,7 +108,7 @@ class Compiler:
         served, left_out = self._runtime.settings, selection.left_out
         if selection.written is served.files and left_out == served.left_out:
             return served  # at start-up, when all was prepared with these
-        kept = {name: served.tenants[name] for name in selection.in_state("last_good")}
+        kept = {name: served.tenants[name] for name in selection.with_their_last_config}
         reading = await asyncio.to_thread(validate_config, selection.config, left_out, kept)
         settings = reading.checked()
         for prepare in self._preparers:

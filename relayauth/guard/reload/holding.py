@@ -18,6 +18,8 @@ class TenantFiles:
     state: State
     config: Document | None = None
     policies: Sequence[PolicyFile] = ()
+    has_its_last_config: bool = False
+    """Whether its config and the rows of its source are kept as they were served."""
 
 
 _LEFT_OUT = TenantFiles("unavailable")
@@ -47,6 +49,10 @@ class Selection:
 
     def in_state(self, state: State) -> set[str]:
         return {name for name, one in self.tenants.items() if one.state == state}
+
+    @property
+    def with_their_last_config(self) -> set[str]:
+        return {name for name, one in self.tenants.items() if one.has_its_last_config}
 
     def without(self, names: Collection[str]) -> "Selection":
         return replace(self, tenants={**self.tenants, **dict.fromkeys(names, _LEFT_OUT)})
@@ -88,14 +94,14 @@ class Selector:
         for name, document in config.tenants.items():
             current = TenantFiles("current", document, by_owner[name])
             good = served.get(name, _LEFT_OUT)
-            last_good = [] if good.state == "unavailable" else [replace(good, state="last_good")]
+            last_good = _last_good(current, good, is_being_written=name in being_written)
             # With its config alone a tenant is not served, but its logouts are still recorded.
             config_alone = TenantFiles("unavailable", document)
             self._choices[name] = [current, *last_good, config_alone, _LEFT_OUT]
             if not (last_good and _same_files(current, good)):
                 self._changed.add(name)
             if name in contested:
-                self._choices[name].remove(config_alone)
+                self._choices[name] = [current, *last_good[-1:], _LEFT_OUT]
                 self._hold_back(name, [contested[name], *document.findings])
             elif name in being_written:
                 why = Finding(document.file, 0, f'the files of "{name}" are still being written')
@@ -120,9 +126,9 @@ class Selector:
                 self._hold_back(name, own)
 
     def _hold_back(self, name: str, faults: Sequence[Finding]) -> None:
-        self.faults[name] += faults
+        self.faults[name] += [fault for fault in faults if fault not in self.faults[name]]
         del self._choices[name][0]
-        if self._choices[name][0].state == "last_good":
+        if self._choices[name][0].has_its_last_config:
             self._changed.discard(name)
         else:
             self._changed.add(name)
@@ -146,6 +152,18 @@ class Selector:
         if cause := await _cause_of(fault, suspects, selection, faults_of):
             return {cause: [fault]}
         return {} if shared else by_owner
+
+
+def _last_good(
+    current: TenantFiles, served: TenantFiles, *, is_being_written: bool
+) -> list[TenantFiles]:
+    """A tenant's broken policies must not keep the operator from changing its issuer or users."""
+    if served.state == "unavailable":
+        return []
+    whole = replace(served, state="last_good", has_its_last_config=True)
+    if is_being_written or current.policies == served.policies:
+        return [whole]
+    return [TenantFiles("last_good", current.config, served.policies), whole]
 
 
 def _contested_issuers(config: ConfigFiles, before: Selection | None) -> dict[str, Finding]:

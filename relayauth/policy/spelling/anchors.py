@@ -25,9 +25,8 @@ def anchored(
     path: Path, entity: str | None, arguments: Record, policies: Sequence[Policy]
 ) -> Kind | None:
     """None if neither is safe, as where a relative path could not be denied in any folder."""
-    patterns = _denied(path, entity, arguments, policies)
-    needs_absolute = any(map(_is_absolute, patterns))
-    needs_relative = any(_is_relative(one) and not _has_a_twin(one, patterns) for one in patterns)
+    needs_absolute = any(map(_is_absolute, _denied(path, entity, arguments, policies)))
+    needs_relative = any(_needs_relative(path, entity, arguments, policy) for policy in policies)
     if needs_absolute and needs_relative:
         return None
     return "absolute path" if needs_absolute else "relative path" if needs_relative else "path"
@@ -65,6 +64,14 @@ def denying_in_any_folder(
         return reduce(partial(pst.BinaryOp, "or"), tests, node)
 
     return [rewritten(one, partial(widen, one)) if one.is_served else one for one in policies]
+
+
+def _needs_relative(path: Path, entity: str | None, arguments: Record, policy: Policy) -> bool:
+    """Whether it denies a relative path that it does not itself deny in any folder too."""
+    texts = _denied(path, None, arguments, [policy])
+    ids = _denied((), entity, arguments, [policy])  # these are never widened
+    has_no_twin = (_is_relative(text) and not _has_a_twin(text, texts) for text in texts)
+    return any(map(_is_relative, ids)) or any(has_no_twin)
 
 
 def _denied(

@@ -23,8 +23,8 @@ class ArgumentKinds:
     """A value that has no one spelling is refused."""
     inferred: Mapping[Path, Kind] = field(default_factory=dict)
     """From a type or a comparison. A value that is not of the kind stays as it is."""
-    denied_by_pattern: frozenset[Path] = frozenset()
-    """Of the inferred. Respelling may change only their case, or it could remove what is denied."""
+    tested_as_text: frozenset[Path] = frozenset()
+    """Of the inferred. Respelling may change only their case, or it could get them past a test."""
 
     def __bool__(self) -> bool:
         return bool(self.declared or self.inferred)
@@ -33,7 +33,7 @@ class ArgumentKinds:
         """Raises UnfitError, which names the argument."""
         for path, kind in self.inferred.items():
             written, arguments = arguments, _spelt(arguments, path, kind, is_declared=False)
-            if path in self.denied_by_pattern and not _differ_in_case_at_most(written, arguments):
+            if path in self.tested_as_text and not _differ_in_case_at_most(written, arguments):
                 name = ".".join(path)
                 raise UnfitError(f'the argument "{name}" is not in the one spelling of its {kind}')
         for path, kind in self.declared.items():

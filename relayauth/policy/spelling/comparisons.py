@@ -16,6 +16,7 @@ from relayauth.core.expression import (
     SetLiteral,
     constants,
     operands_of,
+    tests_that_matter_if,
     walk,
 )
 from relayauth.core.policies import Policy
@@ -65,6 +66,14 @@ def comparisons_in(policies: Iterable[Policy], arguments: Record) -> Iterator[Co
 def denying_comparisons(policies: Iterable[Policy], arguments: Record) -> Iterator[Comparison]:
     """The comparisons whose match stands against the caller."""
     tests = (test for policy in policies for test in policy.denying_tests)
+    return filter(None, (comparison_of(test, arguments) for test in tests))
+
+
+def allowing_comparisons(policies: Iterable[Policy], arguments: Record) -> Iterator[Comparison]:
+    """The comparisons whose match is in the caller's favour."""
+    tests = (
+        test for one in policies for test in tests_that_matter_if(one.condition, true=one.permits)
+    )
     return filter(None, (comparison_of(test, arguments) for test in tests))
 
 

@@ -1,7 +1,7 @@
 """Working out the Spellings from the types of arguments and results, and from `arguments`."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from relayauth.config.model import BUILT_IN_ENTITIES, Component
@@ -11,7 +11,12 @@ from relayauth.core.policies import Policy
 from relayauth.policy.cedar.shapes import UNTYPED, Record, Scalar, argument_path, shape_at
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Member
-from relayauth.policy.spelling.comparisons import Place, comparisons_in, denying_comparisons
+from relayauth.policy.spelling.comparisons import (
+    Place,
+    allowing_comparisons,
+    comparisons_in,
+    denying_comparisons,
+)
 from relayauth.policy.spelling.kinds import OF_A_FORMAT, Kind, without_anchor
 from relayauth.policy.spelling.spellings import NUMBER, UUID, IdForm, Pattern, Spellings
 
@@ -142,6 +147,15 @@ def kinds_of_places(
     }:
         kinds |= new
     return kinds
+
+
+def allowed_as_plain_text(
+    guessed: set[Place], sure: Collection[Place], arguments: Record, policies: Sequence[Policy]
+) -> set[Place]:
+    """The guessed places whose match with something of no known kind is in the caller's favour."""
+    comparisons = allowing_comparisons(policies, arguments) if guessed else ()
+    plain = (one.places for one in comparisons if not any(place in sure for place in one.places))
+    return guessed.intersection(place for places in plain for place in places)
 
 
 def denied_by_pattern(arguments: Record, policies: Sequence[Policy]) -> set[Place]:

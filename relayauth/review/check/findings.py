@@ -244,7 +244,7 @@ def _unpermitted(project: Project, reach: Reach) -> Iterator[Finding]:
             text = f"nothing permits {action.name}, so it is hidden from everyone"
             yield settings.finding(key if declared else ("server",), text)
     for entity in _filtered_types(project):
-        if not any(reach.permits_of(project.engine.row_actions(ROW_VIEW, entity).together)):
+        if not any(reach.permits_of(project.engine.row_actions(ROW_VIEW, entity).described)):
             text = f"no policy permits {ROW_VIEW} on {entity}, so every such row is removed"
             yield settings.finding(("entities", entity), text)
 
@@ -256,7 +256,7 @@ def _filtered_types(project: Project) -> list[str]:
 def _unseparated_rows(project: Project, reach: Reach) -> Iterator[Finding]:
     settings = project.settings
     for entity in _filtered_types(project) if len(settings.tenants) > 1 else ():
-        action = project.engine.row_actions(ROW_VIEW, entity).together
+        action = project.engine.row_actions(ROW_VIEW, entity).described
         forbids = [one for one in reach.policies_of(action) if not one.permits]
         walls = {one.tenant for one in forbids if _separates(project, entity, one)}
         if None in walls or walls.issuperset(settings.tenants):

@@ -50,7 +50,7 @@ def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:
         types = {}
         for entity in row_types(project.settings):
             rows = _Situation(
-                project, project.engine.row_actions(FIELD_VIEW, entity).together, name
+                project, project.engine.row_actions(FIELD_VIEW, entity).described, name
             )
             if forbid in rows.policies and rows.applies(forbid):
                 types[entity] = project.settings.entities[entity]
@@ -115,10 +115,10 @@ class Reach:
     def __init__(self, project: Project) -> None:
         engine = project.engine
         operations = (*engine.operations, *project.variants.values())
-        actions = [engine.actions(operation).together for operation in operations]
+        actions = [engine.actions(operation).described for operation in operations]
         for entity in row_types(project.settings):
             actions += [
-                engine.row_actions(name, entity).together for name in (ROW_VIEW, FIELD_VIEW)
+                engine.row_actions(name, entity).described for name in (ROW_VIEW, FIELD_VIEW)
             ]
         self._of_action: dict[Action, list[_Situation]] = defaultdict(list)
         self._of_policy: dict[Policy, list[_Situation]] = defaultdict(list)

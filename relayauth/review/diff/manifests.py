@@ -27,5 +27,5 @@ def unencoded(old: Project, new: Project) -> Iterator[str]:
 
 def _is_permitted(project: Project, name: str) -> bool:
     variants = (one for (action, _), one in project.variants.items() if action == name)
-    actions = (project.engine.actions(variant).together for variant in variants)
+    actions = (project.engine.actions(variant).described for variant in variants)
     return any(policy.permits for action in actions for policy in action.all_policies)

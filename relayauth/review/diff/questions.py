@@ -112,7 +112,7 @@ class Question:
     def _action(self, project: Project) -> Action | None:
         if (actions := self.by_tenant(project)) is None:
             return None
-        action = actions.of(self.tenant)
+        action = actions.for_a_proof(self.tenant)
         action = action.with_forbids_only if self.is_forwarded else action
         return (action.second_reading if self.is_of_the_second_reading else None) or action
 

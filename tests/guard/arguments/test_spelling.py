@@ -236,6 +236,24 @@ async def test_a_time_has_one_spelling(site, type_, literal, same, other, is_pro
     assert ran == [other]
 
 
+async def test_a_time_that_is_written_otherwise_is_not_refused_beside_a_pattern(site):
+    server = FastMCP("test")
+
+    @server.tool
+    def book(when: time) -> str:
+        return "booked"
+
+    await site.start(
+        create_proxy(server), PERMIT_ALL + forbid("book", 'context.input.when like "03:*"')
+    )
+    texts = ("09:00:00+00:00", "09:00", "03:30")
+    assert [(await site.user().call("book", {"when": one})).ok for one in texts] == [
+        True,
+        True,
+        False,
+    ]
+
+
 async def test_a_pattern_on_a_duration_is_warned_of_and_not_escaped(site, caplog):
     server = FastMCP("test")
 

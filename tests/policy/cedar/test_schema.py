@@ -90,8 +90,8 @@ def test_the_longest_policy_that_is_taken_can_be_decided(tmp_path):
     ):
         engine = engine_for(tmp_path, permit("act", condition)).checked()
         principal = Principal(engine, Caller(tenant="acme", subject="u"))
-        assert principal.sees(engine.actions(ACT).together)
-        assert decide(principal, engine.actions(ACT).together, {"port": 89}, now=0).allowed
+        assert principal.sees(engine.actions(ACT).described)
+        assert decide(principal, engine.actions(ACT).described, {"port": 89}, now=0).allowed
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def test_any_input_schema_gives_a_schema_and_any_argument_a_clean_answer(
     cedarpy.Schema.from_str(schema_text(engine.settings, [operation]))
     decision = decide(
         Principal(engine, Caller(tenant="acme", subject="u")),
-        engine.actions(operation).together,
+        engine.actions(operation).described,
         {"value": value},
         now=0,
     )

@@ -178,7 +178,7 @@ def test_a_hidden_tool_has_no_allowed_call_and_every_answer_is_true(sets):
         policies, principal, action = (
             cedarpy.PolicySet.from_str(generator.text),
             Principal(engine, caller),
-            engine.actions(ACT).together,
+            engine.actions(ACT).described,
         )
         more = ["", "a"] if caller.client == "narrow" else ["", "a", "b", "ab"]
         for app in (*APPS, "other"):

@@ -118,7 +118,7 @@ def touched(served, other):
     """The actions whose policies are not the very same."""
 
     def policies(side, name):
-        action = side.actions.get(name) or side.engine.row_actions(name, "FirewallRule").together
+        action = side.actions.get(name) or side.engine.row_actions(name, "FirewallRule").described
         return list(action.policies_of("acme"))
 
     names = [*served.actions, "row:view", "field:view"]
