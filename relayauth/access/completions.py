@@ -84,7 +84,7 @@ class Completion:
 
     async def _allowed(self, action: Action, offered: list[str]) -> list[str]:
         caller, needs = CallerFacts(self._principal, action), self._principal.needs(action)
-        entities = self._loader.entities.spelt(action.spellings)
+        entities = self._loader.entities.spelt(action.spellings, self._principal.bare_subjects)
         candidates: dict[str, tuple[list[Entity], Related]] = {}
         for value in offered:
             with suppress(UnfitError):

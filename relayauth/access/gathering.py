@@ -10,7 +10,7 @@ from relayauth.access.loaded_call import LoadedCall
 from relayauth.access.loader import FEW
 from relayauth.access.offload import is_large
 from relayauth.access.principal import Principal
-from relayauth.access.reading import CallArguments, ReadArguments, read_arguments
+from relayauth.access.reading import CallArguments, ReadArguments, read_arguments, refuse_bare_users
 from relayauth.config.model import Bind
 from relayauth.core.bounds import outside_bounds
 from relayauth.core.request import Reading, Request
@@ -42,6 +42,8 @@ class GatheredReading:
             if action.fault:
                 raise UnfitError(action.fault)
             self.arguments = read_arguments(action, self.needs, values, server, now)
+            if "User" in action.named_types:
+                refuse_bare_users(self.arguments, self.needs, principal.bare_subjects)
         except UnfitError as error:
             self.arguments, self.unreadable = ReadArguments([server], [], {}, {}), str(error)
             return

@@ -32,7 +32,7 @@ class LoadedCall:
         self.principal = principal
         self.action = action
         self.others = arguments.others
-        self.entities = entities = entities.spelt(action.spellings)
+        self.entities = entities = entities.spelt(action.spellings, principal.bare_subjects)
         for entity, written in arguments.written.items():
             entities.note_written(*entity, written)
         self._named = list(filter(entities.is_loadable, (*arguments.resources, *arguments.others)))

@@ -79,6 +79,11 @@ class Principal:
         """The scopes that the caller's client may hold; None for no ceiling."""
         return self.engine.settings.scopes.ceiling(self.client)
 
+    @property
+    def bare_subjects(self) -> frozenset[str]:
+        """Of the users that policies can compare with: the caller, and those that they name."""
+        return self.engine.named_subjects(self.caller.tenant) | {self.caller.subject}
+
     def action(self, operation: Operation) -> Action:
         """With the shared policies, and those of the caller's tenant."""
         return self.engine.actions(operation).of(self.caller.tenant)

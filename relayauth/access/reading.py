@@ -8,12 +8,13 @@ from relayauth.access.naming import others_named, resources_named
 from relayauth.access.offload import is_large
 from relayauth.access.principal import Principal
 from relayauth.config.limits import JUDGED_VALUES
+from relayauth.core.expression import RESOURCE
 from relayauth.core.scopes import ScopeGroups
 from relayauth.core.values import Datetime, Entity, UnfitError, Value
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Reads, convert, project
 from relayauth.policy.needs import Needs, merged
-from relayauth.policy.plans.entities import weight_of
+from relayauth.policy.plans.entities import has_a_bare_user, weight_of
 
 
 class CallArguments(Protocol):
@@ -60,8 +61,8 @@ class ReadArguments(NamedTuple):
 def arguments_read(principal: Principal, action: Action) -> Reads | None:
     """The parts of the arguments that a decision depends on; None for all of them."""
     reads = principal.needs(action).judged
-    if action.second_reading:
-        return merged(reads, principal.needs(action.second_reading).judged)
+    for reading in action.further_readings:
+        reads = merged(reads, principal.needs(reading).judged)
     return reads
 
 
@@ -89,6 +90,14 @@ def read_arguments(
     if "now" in keys:
         context["now"] = Datetime(int(now * 1000))
     return ReadArguments(resources, others, context, written)
+
+
+def refuse_bare_users(arguments: ReadArguments, needs: Needs, subjects: frozenset[str]) -> None:
+    """Raises UnfitError, if a policy would compare a user who is named without their tenant."""
+    is_compared = RESOURCE in needs.sliced.reads
+    named = frozenset(arguments.resources if is_compared else ())
+    if any(has_a_bare_user(one, subjects) for one in (named, *arguments.context.values())):
+        raise UnfitError("it names a user without their tenant; write them as tenant/subject")
 
 
 def _respelt(action: Action, named: list[Entity], written: dict[Entity, str]) -> list[Entity]:

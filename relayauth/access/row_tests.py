@@ -19,7 +19,7 @@ from relayauth.policy.plans.entities import ABSENT, Entities
 from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.row_fields import Row, entities_in
-from relayauth.policy.results.attributes import respelt_rows
+from relayauth.policy.results.attributes import respelt_rows, with_bare_users_unknown
 
 NO_UNKNOWNS = frozenset[str]()
 
@@ -60,7 +60,8 @@ class RowTest:
         self._context = {"scopes": principal.caller.scopes, "now": Datetime(int(now * 1000))}
         if field:
             self._context["field"] = field
-        self._entities = entities.spelt(action.spellings)
+        self._entities = entities.spelt(action.spellings, principal.bare_subjects)
+        self._bare_subjects = principal.bare_subjects
         self._followed: list[str] = []
         self._parents: list[str] = []
         self.loads_entities = False
@@ -98,6 +99,8 @@ class RowTest:
         for name, forms in self._action.spellings.of_fields(self._entity, self._declared).items():
             type_ = attributes[name].name if name in attributes else self._entity
             rows = respelt_rows(rows, name, forms, partial(self._entities.note_written, type_))
+        for name in (name for name in attributes if attributes[name].name == "User"):
+            rows = with_bare_users_unknown(rows, name, self._bare_subjects)
         return rows
 
     def wanted(self, rows: Iterable[Row]) -> Iterator[Entity]:

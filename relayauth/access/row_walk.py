@@ -4,7 +4,7 @@ import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
@@ -96,9 +96,7 @@ class RowWalk:
     # The rows that `at` leads to.
 
     def _spot(self, place: Rows) -> Spot:
-        below = self._named
-        for key in place.path:
-            below = _after(below, key)
+        below = reduce(_after, place.path, self._named)
         inner = frozenset((path, entity) for path, entity in below if path)
         return Spot(place.entity, self._layout.at(*place.path), inner)
 
@@ -111,8 +109,9 @@ class RowWalk:
             return _items_kept(value, lambda item: self._descend(item, place, path))
         if isinstance(value, dict) and path[0] in value:
             kept = {**value, path[0]: self._descend(value[path[0]], place, path[1:])}
-            layout = self._layout.at(*place.path[: -len(path)])
-            return self._without_stale_fields(value, kept, layout)
+            here = place.path[: -len(path)]
+            below = reduce(_after, here, self._named)
+            return self._without_stale_fields(value, kept, self._layout.at(*here), below)
         if isinstance(value, dict) and self._was_guarded(value, place.path[: -len(path)], path[0]):
             return value
         raise WithheldError(f'the result has no "{path[0]}" on the way to "{place.at}"')
@@ -206,15 +205,16 @@ class RowWalk:
                 return item
             return self._by_type(item, layout.at(key), _after(below, key) if below else below)
 
-        return self._without_stale_fields(value, _values_kept(value, kept, layout.is_map), layout)
+        left = _values_kept(value, kept, layout.is_map)
+        return self._without_stale_fields(value, left, layout, below)
 
-    def _without_stale_fields(self, given: Row, kept: Row, layout: Layout) -> Row:
+    def _without_stale_fields(self, given: Row, kept: Row, layout: Layout, below: Below) -> Row:
         """A computed field may tell of what is gone from its object. A number is only a count."""
         if not layout.computed_keys or kept == given:
             return kept
         stale = computed_beside_rows(self._types, layout)
         # A key on the way to declared rows has been filtered, whatever serializer wrote it.
-        stale -= {step for place in self._places for step in place.path}
+        stale -= {path[0] for path, _ in below if path}
         return {
             key: item
             for key, item in kept.items()

@@ -53,6 +53,8 @@ def _after_a_signal(seconds: float, action: Callable[[], object]) -> None:
     reading, writing = socket.socketpair()
     writing.setblocking(False)
     signal.set_wakeup_fd(writing.fileno(), warn_on_full_buffer=False)
+    if sys.platform != "win32":  # a signal to a tool's forked child is not one to the server
+        os.register_at_fork(after_in_child=partial(signal.set_wakeup_fd, -1))
 
     def wait() -> None:
         with reading, writing:

@@ -87,6 +87,7 @@ def serve(
         # Left to itself, uvicorn takes httptools if that is installed, which reads headers of any
         # size and passes a request's trailers on as headers.
         "http": "h11",
+        "loop": "asyncio",  # uvloop would take the signals that set the deadline of a shutdown
         # Room for a token of 32 KiB, and to refuse a larger one by name.
         "h11_max_incomplete_event_size": 256 * 1024,
     }

@@ -79,6 +79,12 @@ def parameters_past_their_limits(component: Component) -> set[str]:
     return found
 
 
+def aliased_parameters(component: Component) -> dict[str, str]:
+    """The function's own names for the arguments that callers send under an alias."""
+    parameters = (one for node in _nodes_in(_schema_of(component)) for one in _parameters_in(node))
+    return {one["name"]: one["alias"] for one in parameters if isinstance(one.get("alias"), str)}
+
+
 def _parameters_in(node: Node) -> list[Node]:
     return node["arguments_schema"] if node.get("type") == "arguments" else []
 

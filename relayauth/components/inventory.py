@@ -18,7 +18,8 @@ from fastmcp.server.providers.addressing import tool_identity
 from fastmcp.tools.base import Tool
 from fastmcp.utilities.versions import version_sort_key
 
-from relayauth.components.argument_names import argument_names
+from relayauth.components.argument_names import ArgumentNames, argument_names
+from relayauth.components.core_schemas import aliased_parameters
 from relayauth.components.kinds import (
     Component,
     address_of,
@@ -168,7 +169,7 @@ class Inventory:
             unused_name=None if is_shared or own_name == component.name else own_name,
             unsure_tags=tags.unsure,
             foreign_tags=tags.foreign,
-            aliases=names.aliases,
+            aliases=_python_names(path, names, schema) | names.aliases,
             unsent=frozenset(names.unsent),
             formats=formats_in(schema) | _untyped(path, schema),
             copy_of=kin.copy_of,
@@ -284,6 +285,13 @@ def _precedence(path: CallPath) -> tuple[bool, bool]:
         tool is hop.component for hop in path.hops for tool in injected_into(hop.server)
     )
     return is_injected, path.is_enabled and not _is_unlisted(path)
+
+
+def _python_names(path: CallPath, names: ArgumentNames, schema: dict[str, Any]) -> dict[str, str]:
+    """A policy may call an argument what the function calls it, if no other has that name."""
+    exposed, own = schema.get("properties", {}), aliased_parameters(path.innermost)
+    outer = {name: names.aliases.get(alias, alias) for name, alias in own.items()}
+    return {name: outer[name] for name in own if name not in exposed and outer[name] in exposed}
 
 
 def _is_unlisted(path: CallPath) -> bool:

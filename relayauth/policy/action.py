@@ -50,8 +50,8 @@ class Action:
     spellings: Spellings = AS_WRITTEN
     """The literals of `policies` are in these spellings already."""
     kinds: ArgumentKinds = field(default_factory=ArgumentKinds)
-    second_reading: "Action | None" = None
-    """Where it is not sure how a value is meant, a call must be allowed by this reading too."""
+    further_readings: tuple["Action", ...] = ()
+    """Where it is not sure how a value is meant, a call must be allowed by these readings too."""
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:
@@ -74,7 +74,7 @@ class Action:
 
     @property
     def readings(self) -> tuple["Action", ...]:
-        return (self, self.second_reading) if self.second_reading else (self,)
+        return self, *self.further_readings
 
     @cached_property
     def lineage(self) -> frozenset[Entity]:
@@ -134,7 +134,7 @@ class Action:
             self,
             policies=policies | {None: [*policies.get(None, ()), *permit]},
             declared=self.declared.model_copy(update={"bind": ()}),
-            second_reading=self.second_reading and self.second_reading.with_forbids_only,
+            further_readings=tuple(reading.with_forbids_only for reading in self.further_readings),
         )
 
     @property

@@ -40,7 +40,7 @@ class ByTenant:
 
     @cached_property
     def apart(self) -> list[str]:
-        """The tenants that a proof must take one by one. None, if `described` is true of all."""
+        """The tenants that a proof must take one by one; empty if `described` is true of all."""
         tenants = (None, *self._owners)
         if all(_fit_of(self.of(one), one) == _fit_of(self.described, one) for one in tenants):
             return []

@@ -75,6 +75,7 @@ class Engine:
         self._known_rows = memoized("row_actions", 2 * len(settings.entities) + 1024)(
             self._row_actions
         )
+        self.named_subjects = memoized("named_subjects", 1024)(self._named_subjects)
         self.tested_unknowns = memoized("tested_unknowns", 1024)(self._tested_unknowns)
 
     @cached_property
@@ -172,6 +173,11 @@ class Engine:
     @cached_property
     def named_entities(self) -> frozenset[Entity]:
         return frozenset(one for policy in self.policies.policies for one in policy.entities)
+
+    def _named_subjects(self, tenant: str) -> frozenset[str]:
+        policies = _for([tenant], self.policies.policies)
+        users = (one.id for policy in policies for one in policy.entities if one.type == "User")
+        return frozenset(id_.partition("/")[2] for id_ in users) - {""}
 
     @cached_property
     def tested_memberships(self) -> frozenset[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from relayauth.config.model import Component
 from relayauth.config.settings import Settings
@@ -34,20 +35,39 @@ def fitted(
     """The action with these policies. `of_server` has the spellings of the entity types."""
     operation = action.operation
     if operation is None:
-        return _spelt(settings, action, policies, of_server, action.declared)
+        return _spelt(settings, action, policies, policies, of_server, action.declared)
     unsure = frozenset(f"tag:{tag}" for tag in operation.unsure_tags) - set(action.tags)
     policies = [with_exposed_names(policy, operation.aliases) for policy in policies]
     policies = [_with_tags_at_worst(policy, unsure) for policy in policies]
     action = replace(action, fault=_beyond_renaming(operation, policies))
-    return _in_both_readings(settings, action, operation, policies, of_server)
+    fit = partial(_in_both_readings, settings, action, operation, of_server, policies)
+    own = fit(policies)
+    shared = [policy for policy in policies if policy.tenant is None]
+    if len(shared) == len(policies) or not any(map(_guesses, own.readings)):
+        return own
+    # What a tenant's policies make us guess could get a call past a shared forbid.
+    ceiling = fit(shared).readings
+    if list(map(_guesses, ceiling)) == list(map(_guesses, own.readings)):
+        return own
+    return replace(own, further_readings=(*own.further_readings, *map(_shared_forbids, ceiling)))
+
+
+def _guesses(reading: Action) -> dict[object, Kind]:
+    return dict([*reading.kinds.inferred.items(), *reading.spellings.attributes.items()])
+
+
+def _shared_forbids(reading: Action) -> Action:
+    shared: dict[str | None, Sequence[Policy]] = {None: reading.policies.get(None, ())}
+    return replace(reading, policies=shared, further_readings=()).with_forbids_only
 
 
 def _in_both_readings(
     settings: Settings,
     action: Action,
     operation: Operation,
-    policies: Sequence[Policy],
     of_server: Spellings,
+    policies: Sequence[Policy],
+    guessing_from: Sequence[Policy],
 ) -> Action:
     """The first reading respells only what this operation's own types and `arguments` say.
 
@@ -65,13 +85,15 @@ def _in_both_readings(
         possible = inference.joined(
             possible, inference.id_forms(operation, declared, mixed_as=kind)
         )
-    sure_action = _spelt(settings, action, policies, first, unbound)
+    sure_action = _spelt(settings, action, policies, guessing_from, first, unbound)
     if possible == first.ids and not declared.bind:
         return sure_action
-    second = _spelt(settings, action, policies, replace(of_server, ids=possible), declared)
+    second = _spelt(
+        settings, action, policies, guessing_from, replace(of_server, ids=possible), declared
+    )
     if possible == first.ids and second.kinds.declared == sure_action.kinds.declared:
         return sure_action
-    return replace(sure_action, second_reading=second, fault=sure_action.fault or second.fault)
+    return replace(sure_action, further_readings=(second,), fault=sure_action.fault or second.fault)
 
 
 def _with_tags_at_worst(policy: Policy, unsure: frozenset[str]) -> Policy:
@@ -97,11 +119,12 @@ def _spelt(
     settings: Settings,
     action: Action,
     policies: Sequence[Policy],
+    guessing_from: Sequence[Policy],
     spellings: Spellings,
     declared: Component,
 ) -> Action:
     kinds = inference.kinds_of_places(
-        action.operation, declared, action.input, spellings.attributes, policies
+        action.operation, declared, action.input, spellings.attributes, guessing_from
     )
     attributes = {place.path[0]: kinds[place] for place in kinds if place.part == "attribute"}
     spellings = replace(spellings, attributes=attributes)

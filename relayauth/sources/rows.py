@@ -12,14 +12,7 @@ from relayauth.config.fields import as_list, looks_like, loosely
 from relayauth.config.limits import READ_ITEMS
 from relayauth.config.model import Declared, EntityType
 from relayauth.core.values import BeyondCedarError, UnfitError, converter, to_id
-from relayauth.policy.plans.entities import (
-    ABSENT_ROW,
-    Found,
-    Missing,
-    Row,
-    SourceRow,
-    require_the_tenant_of_users,
-)
+from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row, SourceRow
 from relayauth.policy.spelling.spellings import Fold
 
 _NOT_THERE = object()
@@ -97,10 +90,7 @@ def read(
                 continue
             else:
                 value = None
-            if entity:
-                declared = entity.attributes[name]
-                require_the_tenant_of_users(declared, _fitting(declared, value))
-            row[name] = value
+            row[name] = _fitting(entity.attributes[name], value) if entity else value
         except UnfitError as error:
             if name == whose or not isinstance(error, BeyondCedarError):
                 return Missing(f'its "{name}" {error}')

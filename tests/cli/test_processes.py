@@ -23,12 +23,21 @@ from tests.harness import (
 pytestmark = pytest.mark.slow
 
 SERVER = """
-import os, pathlib, sqlite3
+import multiprocessing, os, pathlib, sqlite3, time
 from fastmcp import FastMCP
 mcp = FastMCP("test")
 
 @mcp.tool
 def pid() -> int:
+    return os.getpid()
+
+@mcp.tool
+async def end_a_child() -> int:
+    child = multiprocessing.get_context("fork").Process(target=time.sleep, args=[2])
+    child.start()
+    time.sleep(0.5)
+    child.terminate()
+    child.join()
     return os.getpid()
 
 @mcp.tool
@@ -98,3 +107,10 @@ async def test_a_worker_that_is_stopped_does_not_keep_the_server(tmp_path, ident
         os.kill(await call("pid"), signal.SIGSTOP)
         parent.terminate()
         assert await asyncio.to_thread(parent.wait, 120) == 0
+
+
+async def test_a_signal_to_a_tools_own_child_does_not_end_the_server(tmp_path, identity_provider):
+    with served(tmp_path, identity_provider) as (process, call):
+        assert await call("end_a_child") == process.pid
+        await asyncio.sleep(17)  # past the deadline that a signal to the server would set
+        assert process.poll() is None

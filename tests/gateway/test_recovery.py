@@ -10,6 +10,7 @@ import pytest
 from starlette.responses import Response
 
 from relayauth.gateway.sessions import connections
+from relayauth.gateway.sessions.silence import Silence
 from tests.gateway.peers import start_gateway, wiki
 from tests.harness import (
     MODERN,
@@ -64,7 +65,9 @@ async def test_so_it_is_if_callers_give_up_before_the_timeout(modern_site):
             return reply.ok and reply.text
 
     first = await eventually(impatiently, 120)
-    await impatiently("up_get_stuck", {"how": "keeps a lock"})
+    assert (
+        "did not answer" in (await site.user().call("up_get_stuck", {"how": "keeps a lock"})).text
+    )
     assert await eventually(impatiently, 120) != first
 
 
@@ -145,3 +148,10 @@ async def test_an_upstream_is_left_alone_for_as_long_as_it_asks(
     assert (await acme.call(*SEARCH)).ok == is_legacy
     site.clock.advance(61)
     assert (await globex.call(*SEARCH)).ok
+
+
+def test_only_the_time_that_callers_waited_counts_against_a_process():
+    silence = Silence(first_deadline=30)
+    for sent in (0, 100, 200):
+        silence.note(sent, sent + 1)
+    assert not silence.is_too_long(timeout=30)

@@ -106,10 +106,11 @@ class World:
         for _ in range(2):
             self._add_a_source()
         self.has_a_shadow = self.random.random() < 0.1
-        if self.random.random() < 0.4:
-            self._add_an_upstream()
         if self.uses_new_keys and self.random.random() < 0.5:
             self._add_tools_whose_forbids_meet()
+        # Beside a proxy, each request has that proxy list all anew, and one server takes minutes.
+        if self.random.random() < 0.6 and not any("proxy" in view.labels for view in self.views):
+            self._add_an_upstream()
 
     @property
     def policy_files(self):

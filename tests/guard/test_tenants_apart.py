@@ -75,6 +75,26 @@ async def test_how_arguments_are_read(modern_site, policies, arguments, allowed)
     assert [(await user.call("read", {"path": "/a"} | arguments)).ok for user in users] == allowed
 
 
+@pytest.mark.parametrize(
+    ("tested", "shared", "subject", "note"),
+    [
+        ("context.input.note", '!($x like "feature/*")', "a", "feature"),
+        ("context.input.note", '$x != "dev/"', "a", "dev"),
+        ("principal.subject", '$x != "admin"', "./admin", ""),
+        ("principal.subject", '$x like "*/"', "a/", ""),
+        ("principal.subject", "$x != context.input.note", "a/", "a"),
+    ],
+)
+async def test_no_guess_that_a_tenants_policy_causes_lifts_a_shared_forbid(
+    modern_site, tested, shared, subject, note
+):
+    comparing = forbid(f"{tested} == context.input.path").replace("forbid", "permit")
+    ceiling = PERMIT_ALL + forbid(shared.replace("$x", tested))
+    await start(modern_site, own(acme=comparing) | {"shared.cedar": ceiling})
+    assert not (await modern_site.user(subject).call("read", {"path": "/a", "note": note})).ok
+    assert modern_site.audit("call")[-1]["outcome"] in ("deny", "hidden")
+
+
 async def test_a_later_tool_is_denied_only_to_the_tenant_whose_policy_does_not_fit(
     modern_site, caplog
 ):

@@ -114,7 +114,7 @@ class Connections:
         finally:
             channel.is_over = True
             if used and not task.done():
-                self._give_up(used[0], sent, is_late=loop.time() >= channel.deadline)
+                self._give_up(used[0], sent, channel.deadline)
             task.cancel()
 
     def holding(self, uri: str) -> list[Link]:
@@ -126,16 +126,15 @@ class Connections:
             link.close()
         await asyncio.gather(*(link.task for link in self._unfinished), return_exceptions=True)
 
-    def _give_up(self, link: Link, sent: float, *, is_late: bool) -> None:
+    def _give_up(self, link: Link, sent: float, deadline: float) -> None:
         now = asyncio.get_running_loop().time()
         if self._upstream.url:
             # The SDK posts the cancellation in line: if that hangs too, so does all that follows.
-            if is_late:
+            if now >= deadline:
                 link.retire()
-        elif link.silence:
-            link.silence.note(sent, now)
         else:
-            link.silence = Silence(sent, now)
+            link.silence = link.silence or Silence(deadline)
+            link.silence.note(sent, now)
 
     async def _send(
         self, asker: Asker, send: Callable[[Link], Awaitable[T]], on_link: Callable[[Link], None]
@@ -149,10 +148,10 @@ class Connections:
         try:
             channel.status = 0
             answer = await send(link)
-            if asker.person:  # a process may still give its lists while every call is stuck
-                link.silence = None
+            _note_an_answer(link, asker)
             return answer
         except MCPError as error:
+            _note_an_answer(link, asker)
             raise self._explained(error, link, asker) from None
         except ValidationError as error:
             raise UpstreamError(f"{self.label} sent a malformed reply", error.title) from None
@@ -198,6 +197,8 @@ class Connections:
 
     async def _replace_if_stuck(self, link: Link, silence: Silence) -> bool:
         """A process serves everybody and may hold state, so one slow call does not end it."""
+        if asyncio.get_running_loop().time() < silence.first_deadline:
+            return False
         is_stuck = silence.is_too_long(self._upstream.timeout)
         try:
             is_stuck = is_stuck or not await link.answers_within(self._ping_seconds)
@@ -279,6 +280,11 @@ class Connections:
         self._unfinished.discard(link)
         if self._links.get(key) is link:
             del self._links[key]
+
+
+def _note_an_answer(link: Link, asker: Asker) -> None:
+    if asker.person:  # a process may still give its lists while every call is stuck
+        link.silence = None
 
 
 def shared_by(upstreams: int, pools: Pools) -> Shared:

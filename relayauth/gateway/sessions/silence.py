@@ -9,16 +9,18 @@ _CALLS_IN_A_ROW = 3
 class Silence:
     """The requests that were given up since the process last answered a caller."""
 
-    began: float
-    last_given_up: float
-    in_a_row: int = 1
+    first_deadline: float
+    """Until then, it may rightly be at work on the first of them."""
+    in_a_row: int = 0
     """Requests that overlap count as one."""
+    seconds_waited: float = 0
+    last_given_up: float = 0
 
     def note(self, sent: float, given_up: float) -> None:
         if sent >= self.last_given_up:
             self.in_a_row += 1
+            self.seconds_waited += given_up - sent
             self.last_given_up = given_up
 
     def is_too_long(self, timeout: float) -> bool:
-        """Callers may give up early, and that alone must not end the process for everybody."""
-        return self.in_a_row >= _CALLS_IN_A_ROW and self.last_given_up - self.began >= 2 * timeout
+        return self.in_a_row >= _CALLS_IN_A_ROW and self.seconds_waited >= 2 * timeout

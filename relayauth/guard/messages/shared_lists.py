@@ -21,6 +21,7 @@ from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 from mcp_types.methods import validate_client_request
 
 from relayauth.access import layers
+from relayauth.access.offload import paced
 from relayauth.access.principal import Principal
 from relayauth.cache import Cache
 from relayauth.core.scopes import ScopeGroups
@@ -56,9 +57,10 @@ class _Listing:
         default_factory=lambda: Cache("shared_lists", _MOST_ANSWERS)
     )
 
-    def view_of(self, principal: Principal) -> View:
+    async def view_of(self, principal: Principal) -> View:
         if (view := self.views.get(principal)) is None:
-            view = self.views[principal] = tuple(_entry(principal, one) for one in self.operations)
+            entries = [_entry(principal, operation) async for operation in paced(self.operations)]
+            view = self.views[principal] = tuple(entries)
         return view
 
     def names_in(self, view: View) -> list[str]:
@@ -78,7 +80,7 @@ class SharedLists:
         request = authenticated.get() if _asks_for_all_tools(ctx) else None
         if request is None or (listing := await self._listing(request.principal.engine)) is None:
             return await call_next(ctx)
-        view = listing.view_of(request.principal)
+        view = await listing.view_of(request.principal)
         if (answer := listing.answers.get(key := (ctx.protocol_version, view))) is not None:
             lists.record(request, ctx.method, listing.operations, len(answer["tools"]))
             return dict(answer)

@@ -7,10 +7,9 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from relayauth.config.fields import as_list
-from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
 from relayauth.core.cedar import Stored
-from relayauth.core.values import BeyondCedarError, Entity, UnfitError, Value, converter, quote
+from relayauth.core.values import Entity, UnfitError, Value, converter, quote
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Fold, Spellings
 
 ABSENT = object()
@@ -81,6 +80,7 @@ class Entities:
     """
 
     __slots__ = (
+        "_bare_subjects",
         "_climbed",
         "_loadable",
         "_read",
@@ -94,6 +94,7 @@ class Entities:
     def __init__(self, settings: Settings, spellings: Spellings = AS_WRITTEN) -> None:
         self._settings = settings
         self.spellings = spellings
+        self._bare_subjects = frozenset[str]()
         self._loadable = settings.loadable
         self.rows: dict[Entity, Row | Missing] = {}
         self.written: dict[Entity, str] = {}
@@ -104,13 +105,14 @@ class Entities:
 
     def unread(self) -> "Entities":
         """The same rows, with a record of its own of what is read."""
-        other = self.spelt(self.spellings)
+        other = self.spelt(self.spellings, self._bare_subjects)
         other._values = self._values
         return other
 
-    def spelt(self, spellings: Spellings) -> "Entities":
-        """The same rows, as the policies of one action see them."""
+    def spelt(self, spellings: Spellings, bare_subjects: frozenset[str]) -> "Entities":
+        """The same rows, as the policies of one action see them for one caller."""
         other = Entities(self._settings, spellings)
+        other._bare_subjects = bare_subjects
         other.rows, other.written = self.rows, self.written
         return other
 
@@ -184,8 +186,9 @@ class Entities:
             convert = converter(declared.name, many=declared.many)
             try:
                 value = ABSENT if row[name] is None and declared.optional else convert(row[name])
-                require_the_tenant_of_users(declared, row[name])
             except UnfitError:  # as in an audit line that was written under another config
+                return UNKNOWN
+            if declared.name == "User" and has_a_bare_user(value, self._bare_subjects):
                 return UNKNOWN
             if self.spellings.may_doubt and self._doubt(entity.type, name, row):
                 return UNKNOWN
@@ -268,11 +271,14 @@ class Entities:
         return found
 
 
-def require_the_tenant_of_users(declared: Declared, value: Any) -> None:
-    """A bare subject would equal nobody, and so get past a forbid on the caller's own rows."""
-    users = as_list(value) if declared.name == "User" and value is not None else ()
-    if any("/" not in str(user) for user in users):
-        raise BeyondCedarError("names a user without their tenant; write it as tenant/subject")
+def has_a_bare_user(value: Value, bare_subjects: frozenset[str]) -> bool:
+    """Without its tenant a user equals nobody, and would get past a forbid that is meant for it."""
+    if isinstance(value, Entity):
+        return value.type == "User" and value.id in bare_subjects
+    if isinstance(value, Mapping):
+        return any(has_a_bare_user(item, bare_subjects) for item in value.values())
+    items = value if isinstance(value, frozenset) else ()
+    return any(has_a_bare_user(item, bare_subjects) for item in items)
 
 
 def _fold_of(row: Row, field: str, text: str) -> Fold | None:

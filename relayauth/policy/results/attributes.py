@@ -19,7 +19,6 @@ from relayauth.core.values import (
     UnfitError,
     converter,
 )
-from relayauth.policy.plans.entities import require_the_tenant_of_users
 from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results.layout import Layout
 from relayauth.policy.spelling.spellings import UUID, IdForm
@@ -116,6 +115,26 @@ def respelt_rows(
     return rows
 
 
+def with_bare_users_unknown(
+    rows: list[Any], field: str, bare_subjects: frozenset[str]
+) -> list[Any]:
+    """The same list if that field names none of these users without their tenant."""
+
+    def is_in_doubt(row: Any) -> bool:
+        value = row.get(field) if isinstance(row, dict) else None
+        return value is not None and not bare_subjects.isdisjoint(map(str, as_list(value)))
+
+    def with_it_unknown(row: Row) -> Row:
+        other = _standing_in_for(row)
+        other.unknown |= {field}
+        other.beyond_cedar[field] = "names a user without their tenant; write it as tenant/subject"
+        return other
+
+    if not any(map(is_in_doubt, rows)):
+        return rows
+    return [with_it_unknown(row) if is_in_doubt(row) else row for row in rows]
+
+
 def sound_rows(name: str, entity: EntityType, rows: list[Any]) -> tuple[list[Row], list[str]]:
     """The rows that fit, and for each one that does not, why. No reason holds a value.
 
@@ -140,7 +159,6 @@ def _fitting(rows: list[Row], field: str, declared: Declared, faults: list[str])
         try:
             if (value := row.get(field)) is not None:
                 convert(value)
-                require_the_tenant_of_users(declared, value)
             elif not declared.optional:
                 raise UnfitError("is missing")
         except BeyondCedarError as error:
@@ -169,10 +187,6 @@ def _plainly_fits(rows: list[Row], field: str, declared: Declared) -> bool:
                 set(map(type, column)) == {int}
                 and min(column) >= LONG_MIN
                 and max(column) <= LONG_MAX
-            )
-        if declared.name == "User":
-            return all(map(str.__contains__, column, repeat("/"))) and bool(
-                "".join(column).encode()
             )
         if declared.is_entity and type(column[0]) is int:
             return set(map(type, column)) == {int}

@@ -98,15 +98,6 @@ def _as_pydantic_writes(type_: type, what: str) -> Callable[[str], str]:
     return speller
 
 
-_as_a_timedelta = _as_pydantic_writes(datetime.timedelta, "a duration")
-
-
-def _duration(text: str) -> str:
-    if "M" in text.upper().partition("T")[0]:
-        raise UnfitError("has months, which have no one length")
-    return _as_a_timedelta(text)
-
-
 def _path(text: str) -> str:
     """Without empty or `.` segments, and so without a final slash."""
     if _CONTROL.search(text):
@@ -241,7 +232,7 @@ _SPELLERS: dict[Kind, Callable[[str], str]] = {
     "uuid": _uuid,
     "date": _as_pydantic_writes(datetime.date, "a date"),
     "time": _as_pydantic_writes(datetime.time, "a time of day"),
-    "duration": _duration,
+    "duration": _as_pydantic_writes(datetime.timedelta, "a duration"),
     "path": _path,
     "absolute path": _absolute_path,
     "relative path": _relative_path,

@@ -41,8 +41,8 @@ class Question:
     place: Rows | None = None
     is_a_gate: bool = False
     """A tool may be named `connect` too."""
-    is_of_the_second_reading: bool = False
-    """An action with a second reading is the same only if both of its readings are."""
+    reading: int = 0
+    """An action with several readings is the same only if each of them is."""
     is_forwarded: bool = False
     """Whether it is about the values that a `transform_fn` passes on, which only forbids hold."""
     tenant: str | None = None
@@ -72,7 +72,7 @@ class Question:
 
     @property
     def is_the_first_of_its_action(self) -> bool:
-        return not (self.is_of_the_second_reading or self.is_forwarded or self.tenant)
+        return not (self.reading or self.is_forwarded or self.tenant)
 
     @property
     def actions(self) -> list[Action]:
@@ -114,7 +114,7 @@ class Question:
             return None
         action = actions.for_a_proof(self.tenant)
         action = action.with_forbids_only if self.is_forwarded else action
-        return (action.second_reading if self.is_of_the_second_reading else None) or action
+        return action.readings[self.reading] if self.reading < len(action.readings) else action
 
     def rules(self, project: Project, unknowns: Unknowns) -> Rules:
         grants, scopes = grants_of(project.engine), project.settings.scopes
@@ -242,9 +242,8 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
             own = replace(question, tenant=tenant)
             forwarded = [replace(own, is_forwarded=True)] if own.may_forward_otherwise else []
             for asked in (own, *forwarded):
-                yield asked
-                if any(action.second_reading for action in asked.actions):
-                    yield replace(asked, is_of_the_second_reading=True)
+                count = max((len(action.readings) for action in asked.actions), default=1)
+                yield from (replace(asked, reading=reading) for reading in range(count))
 
 
 def _about_everyone(old: Project, new: Project) -> Iterator[Question]:

@@ -12,7 +12,7 @@ from fastmcp.server import create_proxy
 from fastmcp.server.transforms import ToolTransform
 from fastmcp.tools import Tool
 from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
-from pydantic import AfterValidator, BaseModel
+from pydantic import AfterValidator, BaseModel, Field
 
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
@@ -219,6 +219,7 @@ async def test_a_proxied_template_may_read_its_text_as_a_number(site):
     ("type_", "literal", "same", "other"),
     [
         (timedelta, "P365D", ["P365D", "P1Y", "PT8760H"], "P1D"),
+        (timedelta, "P1M", ["P1M", "P30D"], "P1D"),
         (time, "09:00", ["09:00", "09:00:00", "09:00:00.000"], "09:00:01"),
         (date, "2030-01-01", ["2030-01-01", "2030-01-01T00:00:00"], "2030-01-02"),
     ],
@@ -290,3 +291,19 @@ async def test_an_argument_that_openapi_has_in_two_places_is_warned_of(site, cap
 
     await site.start(server, PERMIT_ALL + forbid("invite", 'context.input.role == "admin"'))
     assert 'also takes "role" as "role__query"' in caplog.text
+
+
+async def test_a_parameter_is_known_by_its_own_name_beside_its_alias(site):
+    server = FastMCP("test")
+
+    @server.tool
+    def copy(force: Annotated[bool, Field(alias="overwrite")] = False) -> str:
+        return "copied"
+
+    await site.start(
+        server, PERMIT_ALL + forbid("copy", "context.input has force && context.input.force")
+    )
+    assert [(await site.user().call("copy", {"overwrite": one})).ok for one in (True, False)] == [
+        False,
+        True,
+    ]

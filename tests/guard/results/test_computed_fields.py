@@ -324,6 +324,22 @@ async def test_what_a_pages_serializer_writes_goes_with_its_rows(modern_site, pa
     assert ("open" in reply.raw, kept in reply.raw, "secret" in reply.raw) == (True, True, False)
 
 
+async def test_a_computed_field_goes_though_it_is_named_like_a_step_to_the_rows(modern_site):
+    class Outer(BaseModel):
+        data: Titled
+
+        @computed_field
+        def items(self) -> list[str]:
+            return self.data.titles
+
+    def listed() -> Outer:
+        return Outer(data=Titled(items=HELD))
+
+    (server := FastMCP("test")).tool(listed)
+    reply = await (await serve_page(modern_site, server, "listed", at="data.items")).call("listed")
+    assert ("open" in reply.raw, "secret" in reply.raw) == (True, False)
+
+
 def cached_server(store):
     server = FastMCP("test", middleware=[ResponseCachingMiddleware(cache_storage=store)])
     server.tool(lambda: Titled(items=HELD), name="page")

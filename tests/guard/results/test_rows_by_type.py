@@ -232,28 +232,39 @@ async def test_at_names_a_key_of_a_map_and_never_a_field_of_its_values(modern_si
     assert [note["id"] for note in reply.data["replies"]] == [1]
 
 
-async def test_a_user_without_their_tenant_is_unknown(modern_site):
-    authors = ["acme/user-1", "user-1", "acme/user-2", None]
+async def test_the_caller_is_unknown_if_they_are_named_without_their_tenant(modern_site):
+    authors = ["acme/user-1", "user-1", "user-2", None]
 
     def notes() -> list[dict]:
         return [{"id": number, "by": author} for number, author in enumerate(authors)]
 
+    def sign(author: str) -> str:
+        return "signed"
+
     (server := FastMCP("test")).tool(notes)
     server.tool(lambda id: "approved", name="approve")
+    server.tool(sign)
     (modern_site.folder / "notes.json").write_text(json.dumps(notes()))
     is_own = "resource has by && resource.by == principal"
     await modern_site.start(
         server,
-        PERMIT_ALL + forbid("row:view", is_own) + forbid("approve", is_own),
+        PERMIT_ALL
+        + forbid("row:view", is_own)
+        + forbid("approve", is_own)
+        + forbid("sign", "context.input.author == principal"),
         entities={"Note": {"attributes": {"by": "User?"}, "source": {"file": "notes.json"}}},
         tools={
             "notes": {"rows": "Note"},
+            "sign": {"entities": {"author": "User"}},
             "approve": {"resource": {"entity": "Note", "argument": "id"}},
         },
     )
     user = modern_site.user()
     assert [row["id"] for row in (await user.call("notes")).data] == [2, 3]
     assert [n for n in range(4) if (await user.call("approve", {"id": n})).ok] == [2, 3]
+    assert [one for one in authors[:3] if (await user.call("sign", {"author": one})).ok] == [
+        "user-2"
+    ]
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def opened_ports(command, config):
     return [one["arguments"]["port"] for one in found["newly_allowed"]]
 
 
-def test_a_git_revision_is_strings_compared_with_the_working_tree(tmp_path, command, monkeypatch):
+def test_a_git_revision_is_compared_with_the_working_tree(tmp_path, command, monkeypatch):
     firewall(tmp_path / "service")
     (tmp_path / ".gitattributes").write_text("*.cedar export-ignore\n")
     commit(tmp_path)

@@ -236,7 +236,7 @@ def test_a_mounted_server_that_cannot_list_its_tools(tmp_path, command, undecide
     assert not fastmcp.settings.mounted_components_raise_on_load_error
 
 
-def with_judged_values(scopes):
+def gated(scopes):
     return {"tools": {"open_port": {"scopes": scopes}}}
 
 
@@ -244,17 +244,17 @@ def with_judged_values(scopes):
     ("before", "after", "keys"),
     [
         (
-            with_judged_values("${ONE:-a}"),
-            with_judged_values("${TWO:-a}"),
+            gated("${ONE:-a}"),
+            gated("${TWO:-a}"),
             ["tools.open_port.scopes"],
         ),
-        (with_judged_values(["a"]), with_judged_values(["${ONE:-a}"]), ["tools.open_port.scopes"]),
+        (gated(["a"]), gated(["${ONE:-a}"]), ["tools.open_port.scopes"]),
         (
-            with_judged_values("${SET_HERE:-a}"),
-            with_judged_values("${SET_HERE:-b}"),
+            gated("${SET_HERE:-a}"),
+            gated("${SET_HERE:-b}"),
             ["tools.open_port.scopes"],
         ),
-        (with_judged_values("${ONE:-a}"), with_judged_values(["${ONE:-a}"]), []),
+        (gated("${ONE:-a}"), gated(["${ONE:-a}"]), []),
         ({"audit": "${ONE:-a.jsonl}"}, {"audit": "${TWO:-a.jsonl}"}, []),
     ],
 )
