@@ -8,13 +8,13 @@ from relayauth.access.naming import others_named, resources_named
 from relayauth.access.offload import is_large
 from relayauth.access.principal import Principal
 from relayauth.config.limits import JUDGED_VALUES
-from relayauth.core.expression import RESOURCE
+from relayauth.core.expression import RESOURCE, Is, operands_of
 from relayauth.core.scopes import ScopeGroups
 from relayauth.core.values import Datetime, Entity, UnfitError, Value
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Reads, convert, project
 from relayauth.policy.needs import Needs, merged
-from relayauth.policy.plans.entities import has_a_bare_user, weight_of
+from relayauth.policy.plans.entities import BARE_USER, has_a_bare_user, weight_of
 
 
 class CallArguments(Protocol):
@@ -61,7 +61,7 @@ class ReadArguments(NamedTuple):
 def arguments_read(principal: Principal, action: Action) -> Reads | None:
     """The parts of the arguments that a decision depends on; None for all of them."""
     reads = principal.needs(action).judged
-    for reading in action.further_readings:
+    for reading in action.readings[1:]:
         reads = merged(reads, principal.needs(reading).judged)
     return reads
 
@@ -94,10 +94,16 @@ def read_arguments(
 
 def refuse_bare_users(arguments: ReadArguments, needs: Needs, subjects: frozenset[str]) -> None:
     """Raises UnfitError, if a policy would compare a user who is named without their tenant."""
-    is_compared = RESOURCE in needs.sliced.reads
-    named = frozenset(arguments.resources if is_compared else ())
-    if any(has_a_bare_user(one, subjects) for one in (named, *arguments.context.values())):
-        raise UnfitError("it names a user without their tenant; write them as tenant/subject")
+    if any(has_a_bare_user(value, subjects) for value in arguments.context.values()) or (
+        has_a_bare_user(frozenset(arguments.resources), subjects) and _compares_the_resource(needs)
+    ):
+        raise UnfitError(f"it {BARE_USER}")
+
+
+def _compares_the_resource(needs: Needs) -> bool:
+    nodes = list(needs.sliced.nodes())
+    of_its_type = [node for node in nodes if isinstance(node, Is) and RESOURCE in operands_of(node)]
+    return nodes.count(RESOURCE) > len(of_its_type)
 
 
 def _respelt(action: Action, named: list[Entity], written: dict[Entity, str]) -> list[Entity]:

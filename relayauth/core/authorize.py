@@ -112,7 +112,7 @@ def required_scopes(check: HoldsScopes, request: Request) -> ScopeGroups:
 def ask_policies(
     check: PoliciesAllow, request: Request, evaluate: Evaluator
 ) -> tuple[Policy, ...] | Refusal:
-    """The permits that apply, if every resource is allowed in every reading."""
+    """The permits that apply in the first reading, if every resource is allowed in every one."""
     permits: dict[Policy, Policy] = {}
     context = {"scopes": request.scopes, "confirmed": request.confirmed}
     for index, (policies, reading) in enumerate(
@@ -122,7 +122,7 @@ def ask_policies(
         for resource, response in zip(reading.resources, responses, strict=True):
             if not response.allowed:
                 return Refusal(check, response.error, index, resource, response)
-            for policy in response.policies:
+            for policy in response.policies if index == 0 else ():
                 permits.setdefault(policy.as_written, policy)
     return tuple(permits.values())
 

@@ -52,6 +52,8 @@ class Action:
     kinds: ArgumentKinds = field(default_factory=ArgumentKinds)
     further_readings: tuple["Action", ...] = ()
     """Where it is not sure how a value is meant, a call must be allowed by these readings too."""
+    ceilings: tuple["Action", ...] = ()
+    """Readings of the shared forbids alone, without the guesses that a tenant's policies cause."""
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:
@@ -74,7 +76,7 @@ class Action:
 
     @property
     def readings(self) -> tuple["Action", ...]:
-        return self, *self.further_readings
+        return self, *self.further_readings, *self.ceilings
 
     @cached_property
     def lineage(self) -> frozenset[Entity]:

@@ -32,10 +32,13 @@ _MIXED = (
 def fitted(
     settings: Settings, action: Action, policies: Sequence[Policy], of_server: Spellings
 ) -> Action:
-    """The action with these policies. `of_server` has the spellings of the entity types."""
+    """The action with these policies. `of_server` has the spellings of the entity types.
+
+    For rows it also has those of the attributes that the policies compare.
+    """
     operation = action.operation
     if operation is None:
-        return _spelt(settings, action, policies, policies, of_server, action.declared)
+        return _spelt(settings, action, policies, (), of_server, action.declared)
     unsure = frozenset(f"tag:{tag}" for tag in operation.unsure_tags) - set(action.tags)
     policies = [with_exposed_names(policy, operation.aliases) for policy in policies]
     policies = [_with_tags_at_worst(policy, unsure) for policy in policies]
@@ -49,7 +52,7 @@ def fitted(
     ceiling = fit(shared).readings
     if list(map(_guesses, ceiling)) == list(map(_guesses, own.readings)):
         return own
-    return replace(own, further_readings=(*own.further_readings, *map(_shared_forbids, ceiling)))
+    return replace(own, ceilings=tuple(map(_shared_forbids, ceiling)))
 
 
 def _guesses(reading: Action) -> dict[object, Kind]:

@@ -150,8 +150,9 @@ async def test_an_upstream_is_left_alone_for_as_long_as_it_asks(
     assert (await globex.call(*SEARCH)).ok
 
 
-def test_only_the_time_that_callers_waited_counts_against_a_process():
-    silence = Silence(first_deadline=30)
+@pytest.mark.parametrize(("waited", "is_too_long"), [(1, False), (20, True)])
+def test_only_the_time_that_callers_waited_counts_against_a_process(waited, is_too_long):
+    silence = Silence()
     for sent in (0, 100, 200):
-        silence.note(sent, sent + 1)
-    assert not silence.is_too_long(timeout=30)
+        silence.note(sent, sent + waited, sent + 30)
+    assert (silence.is_too_long(timeout=30), silence.deadline) == (is_too_long, 230)

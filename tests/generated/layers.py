@@ -440,6 +440,8 @@ def disabling(stack):
 @uses()
 def fastmcps_own_check(stack):
     """It passes a token that has no scopes, unless the world is changed."""
+    if stack.world.is_in_the_upstream:
+        return  # which gets no token
     mount(stack)
     scopes = ["lacking"] if stack.world.is_changed(stack.world.name("the scopes of check")) else []
     stack.server.add_middleware(middleware.AuthMiddleware(auth=require_scopes(*scopes)))

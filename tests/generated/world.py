@@ -79,7 +79,7 @@ class World:
 
     def __post_init__(self):
         self.random, self._numbers = random.Random(self.seed), count()
-        self.has_a_proxy_to_come = self.has_notes = self._is_in_the_upstream = False
+        self.has_a_proxy_to_come = self.has_notes = self.is_in_the_upstream = False
         self.upstream = None
         self.views, self.sourced, self.tables = [], {}, {}
         self.written, self.meant = list(results.POLICIES), []
@@ -125,7 +125,7 @@ class World:
         return f"{stem}{next(self._numbers)}"
 
     def is_changed(self, what):
-        if self._is_in_the_upstream:
+        if self.is_in_the_upstream:
             return False  # `diff` does not see another server's code
         self.changes.append(what)
         return what == self.change
@@ -171,7 +171,7 @@ class World:
 
     def _stack(self):
         chosen = self.random.choices(layers.LAYERS, k=self.random.randint(0, 4))
-        self.has_a_proxy_to_come = self._is_in_the_upstream or layers.proxy in chosen
+        self.has_a_proxy_to_come = self.is_in_the_upstream or layers.proxy in chosen
         server = FastMCP("inner")
         views = [self.new_view("tool") for _ in range(self.random.randint(1, 3))]
         for view in views:
@@ -188,16 +188,16 @@ class World:
         stack = Stack(self, server, [*views, prompt, page])
         for index, layer in enumerate(chosen):
             self.has_a_proxy_to_come = (
-                self._is_in_the_upstream or layers.proxy in chosen[index + 1 :]
+                self.is_in_the_upstream or layers.proxy in chosen[index + 1 :]
             )
             if not (self.has_a_proxy_to_come and layer is layers.copy_of_a_tool):
                 layer(stack)
         return stack
 
     def _add_an_upstream(self):
-        self._is_in_the_upstream = True
+        self.is_in_the_upstream = True
         stack = self._stack()
-        self._is_in_the_upstream = False
+        self.is_in_the_upstream = False
         layers.as_an_upstream(stack, "far")
         self.upstream = stack.server
         self.config["upstreams"] = {"far": {"pin": self.random.random() < 0.5}}

@@ -1,8 +1,11 @@
 """One tenant's policies change nothing for another, in serving and in review."""
 
 import json
+from uuid import UUID
 
 import pytest
+from fastmcp import FastMCP
+from pydantic import BaseModel
 
 from tests.harness import PERMIT_ALL
 from tests.review.projects import ACME, GLOBEX, project, report
@@ -131,3 +134,36 @@ def test_an_invariant_is_held_against_what_each_tenant_is_served(tmp_path, comma
     policies = own(globex=ABSOLUTE_ITEM, initech=RELATIVE_ITEM)
     outcome = command("test", reviewed(tmp_path, policies, cases))
     assert (outcome.code, "broken by" in outcome.out) == (1, True), outcome.out
+
+
+async def test_nor_does_it_on_rows(modern_site):
+    class Doc(BaseModel):
+        id: int
+        ref: UUID
+        owner: str
+
+    def docs() -> list[Doc]:
+        return [Doc(id=1, ref=UUID(int=0xABC), owner=str(UUID(int=0xABC)))]
+
+    (server := FastMCP("test")).tool(docs)
+    rule = '{} (principal, action == Action::"row:view", resource) when {{ resource.owner {} }};'
+    policies = own(acme=rule.format("permit", "== resource.ref"))
+    policies["shared.cedar"] += rule.format("forbid", "!= principal.subject")
+    entities = {"Doc": {"attributes": {"ref": "String", "owner": "String"}}}
+    await modern_site.start(server, policies, entities=entities, tools={"docs": {"rows": "Doc"}})
+    subjects = (str(UUID(int=0xABC)), UUID(int=0xABC).hex.upper())
+    assert [len((await modern_site.user(one).call("docs")).data) for one in subjects] == [1, 0]
+
+
+async def test_the_audit_log_names_only_permits_that_were_written(modern_site):
+    _, (acme, *_) = await start(modern_site, own(acme=BY_NOTE))
+    assert (await acme.call("read", {"path": "/a"})).ok
+    assert modern_site.audit("call")[-1]["policies"] == ["shared.cedar:1"]
+
+
+def test_a_tenants_guess_fails_no_invariant_that_holds(tmp_path, command):
+    never = f'{SCOPE} unless {{ principal in Role::"admin" }}'
+    cases = f"invariants:\n  - name: admins only\n    never: {json.dumps(never)}\n"
+    for_admins = 'permit (principal in Role::"admin", action, resource);'
+    path = reviewed(tmp_path, own(globex=BY_NOTE) | {"shared.cedar": for_admins}, cases)
+    assert command("test", path).code == 0

@@ -133,8 +133,8 @@ class Connections:
             if now >= deadline:
                 link.retire()
         else:
-            link.silence = link.silence or Silence(deadline)
-            link.silence.note(sent, now)
+            link.silence = link.silence or Silence()
+            link.silence.note(sent, now, deadline)
 
     async def _send(
         self, asker: Asker, send: Callable[[Link], Awaitable[T]], on_link: Callable[[Link], None]
@@ -197,9 +197,9 @@ class Connections:
 
     async def _replace_if_stuck(self, link: Link, silence: Silence) -> bool:
         """A process serves everybody and may hold state, so one slow call does not end it."""
-        if asyncio.get_running_loop().time() < silence.first_deadline:
-            return False
         is_stuck = silence.is_too_long(self._upstream.timeout)
+        if not is_stuck and asyncio.get_running_loop().time() < silence.deadline:
+            return False
         try:
             is_stuck = is_stuck or not await link.answers_within(self._ping_seconds)
         except BaseException:

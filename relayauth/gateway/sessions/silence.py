@@ -9,14 +9,15 @@ _CALLS_IN_A_ROW = 3
 class Silence:
     """The requests that were given up since the process last answered a caller."""
 
-    first_deadline: float
-    """Until then, it may rightly be at work on the first of them."""
+    deadline: float = 0
+    """Until then, it may rightly be at work on one of them."""
     in_a_row: int = 0
     """Requests that overlap count as one."""
     seconds_waited: float = 0
     last_given_up: float = 0
 
-    def note(self, sent: float, given_up: float) -> None:
+    def note(self, sent: float, given_up: float, deadline: float) -> None:
+        self.deadline = max(self.deadline, deadline)
         if sent >= self.last_given_up:
             self.in_a_row += 1
             self.seconds_waited += given_up - sent

@@ -42,6 +42,7 @@ class SourceRow(dict[str, Any]):
 
 
 ABSENT_ROW = Missing("it does not exist")
+BARE_USER = "names a user without their tenant; write it as tenant/subject"
 UNREAD = "is unknown: its row has no such field, or has a look-alike"
 
 Found = dict[str, Row | Missing]
@@ -164,6 +165,8 @@ class Entities:
         if self.spellings.is_unlisted(type_, name, row[name]):
             return "its value is not one that the tools' results list; give the source a `model`"
         declared = self._settings.entities[type_].attributes[name]
+        if declared.name == "User" and names_a_bare_user(row[name], self._bare_subjects):
+            return f"it {BARE_USER}"
         compared_as = declared.name if declared.is_entity else name
         for text in as_list(row[name]) if compared_as in self.spellings.denying else ():
             if isinstance(text, str) and (fold := _fold_of(row, name, text)):
@@ -188,9 +191,8 @@ class Entities:
                 value = ABSENT if row[name] is None and declared.optional else convert(row[name])
             except UnfitError:  # as in an audit line that was written under another config
                 return UNKNOWN
-            if declared.name == "User" and has_a_bare_user(value, self._bare_subjects):
-                return UNKNOWN
-            if self.spellings.may_doubt and self._doubt(entity.type, name, row):
+            may_doubt = self.spellings.may_doubt or declared.name == "User"
+            if may_doubt and self._doubt(entity.type, name, row):
                 return UNKNOWN
             if self.spellings.key:
                 for named in (item for item in _each(value) if isinstance(item, Entity)):
@@ -271,8 +273,13 @@ class Entities:
         return found
 
 
+def names_a_bare_user(stored: Any, bare_subjects: frozenset[str]) -> bool:
+    """Without its tenant a user is another entity, and gets past a forbid that is meant for it."""
+    return stored is not None and not bare_subjects.isdisjoint(map(str, as_list(stored)))
+
+
 def has_a_bare_user(value: Value, bare_subjects: frozenset[str]) -> bool:
-    """Without its tenant a user equals nobody, and would get past a forbid that is meant for it."""
+    """The same of a Cedar value, at any depth."""
     if isinstance(value, Entity):
         return value.type == "User" and value.id in bare_subjects
     if isinstance(value, Mapping):

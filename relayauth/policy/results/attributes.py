@@ -19,6 +19,7 @@ from relayauth.core.values import (
     UnfitError,
     converter,
 )
+from relayauth.policy.plans.entities import BARE_USER, names_a_bare_user
 from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results.layout import Layout
 from relayauth.policy.spelling.spellings import UUID, IdForm
@@ -121,13 +122,12 @@ def with_bare_users_unknown(
     """The same list if that field names none of these users without their tenant."""
 
     def is_in_doubt(row: Any) -> bool:
-        value = row.get(field) if isinstance(row, dict) else None
-        return value is not None and not bare_subjects.isdisjoint(map(str, as_list(value)))
+        return isinstance(row, dict) and names_a_bare_user(row.get(field), bare_subjects)
 
     def with_it_unknown(row: Row) -> Row:
         other = _standing_in_for(row)
         other.unknown |= {field}
-        other.beyond_cedar[field] = "names a user without their tenant; write it as tenant/subject"
+        other.beyond_cedar[field] = BARE_USER
         return other
 
     if not any(map(is_in_doubt, rows)):

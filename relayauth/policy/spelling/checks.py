@@ -6,7 +6,7 @@ from itertools import product
 
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
-from relayauth.core.expression import Has, Path
+from relayauth.core.expression import RESOURCE, Expr, Has, Path, operands_of
 from relayauth.core.values import Entity, UnfitError
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import Action
@@ -14,7 +14,12 @@ from relayauth.policy.cedar.shapes import Scalar, argument_path, record_lacking,
 from relayauth.policy.operation import Operation
 from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.arguments import hosts_shape
-from relayauth.policy.spelling.comparisons import Place, comparisons_in, denying_comparisons
+from relayauth.policy.spelling.comparisons import (
+    Place,
+    comparison_of,
+    comparisons_in,
+    denying_comparisons,
+)
 from relayauth.policy.spelling.kinds import spell
 
 _BY_FORMAT = {
@@ -50,6 +55,7 @@ def check_spellings(
         if action.operation and action.operation.kind != "action":
             yield from undeclared_hosts(action)
             yield from _undeclared_kinds(settings, action, action.operation)
+            yield from _paths_with_no_anchor(action)
             yield from _patterns_on_durations(action)
             yield from _ids_that_cannot_be_named(action, action.operation)
     yield from _replies_without_ids(settings, [*calls, *rows])
@@ -98,6 +104,33 @@ def _undeclared_kinds(
                 f"`arguments: {{{name}: {kind}}}`, or `{{{name}: text}}` if it is plain text"
             )
             yield settings.finding(operation.config_key(settings), text, warning=True)
+
+
+def _paths_with_no_anchor(action: Action) -> Iterator[Finding]:
+    """What a claim or a source holds is not known here, so it cannot settle the anchor."""
+    for path in (path for path, kind in action.kinds.declared.items() if kind == "path"):
+        place, name = Place("input", path), ".".join(path)
+        tests = comparisons_in(action.all_policies, action.input)
+        if any(place in test.places and ("/", "") in test.patterns for test in tests):
+            continue
+        for policy in action.all_policies:
+            if any(_meets_another_value(action, place, test) for test in policy.denying_tests):
+                text = (
+                    f'"{name}" of {action.name} may be absolute or relative, and one of the two '
+                    f'gets past this test; forbid the call unless, or when, "{name}" is like "/*"'
+                )
+                yield policy.finding(text, warning=True)
+
+
+def _meets_another_value(action: Action, place: Place, test: Expr) -> bool:
+    """Whether the test compares the argument, or the resource that it names, with no literal."""
+    if (comparison := comparison_of(test, action.input)) is None:
+        return False
+    named_by = action.declared.resource.arguments if action.declared.resource else ()
+    is_the_id = place.path in (argument_path(action.input, name) for name in named_by)
+    if is_the_id and RESOURCE in operands_of(test):
+        return bool(comparison.places)
+    return place in comparison.places and len(comparison.places) > 1
 
 
 def _patterns_on_durations(action: Action) -> Iterator[Finding]:

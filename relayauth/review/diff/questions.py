@@ -43,6 +43,8 @@ class Question:
     """A tool may be named `connect` too."""
     reading: int = 0
     """An action with several readings is the same only if each of them is."""
+    is_of_a_ceiling: bool = False
+    """Whether `reading` counts among the action's ceilings."""
     is_forwarded: bool = False
     """Whether it is about the values that a `transform_fn` passes on, which only forbids hold."""
     tenant: str | None = None
@@ -72,7 +74,7 @@ class Question:
 
     @property
     def is_the_first_of_its_action(self) -> bool:
-        return not (self.reading or self.is_forwarded or self.tenant)
+        return not (self.reading or self.is_of_a_ceiling or self.is_forwarded or self.tenant)
 
     @property
     def actions(self) -> list[Action]:
@@ -114,7 +116,8 @@ class Question:
             return None
         action = actions.for_a_proof(self.tenant)
         action = action.with_forbids_only if self.is_forwarded else action
-        return action.readings[self.reading] if self.reading < len(action.readings) else action
+        readings = action.ceilings if self.is_of_a_ceiling else (action, *action.further_readings)
+        return readings[self.reading] if self.reading < len(readings) else readings[0]
 
     def rules(self, project: Project, unknowns: Unknowns) -> Rules:
         grants, scopes = grants_of(project.engine), project.settings.scopes
@@ -242,8 +245,20 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
             own = replace(question, tenant=tenant)
             forwarded = [replace(own, is_forwarded=True)] if own.may_forward_otherwise else []
             for asked in (own, *forwarded):
-                count = max((len(action.readings) for action in asked.actions), default=1)
-                yield from (replace(asked, reading=reading) for reading in range(count))
+                yield from _for_each_reading(asked)
+
+
+def _for_each_reading(question: Question) -> Iterator[Question]:
+    """A ceiling only denies, so an invariant holds without it. One on a single side is a change
+    of spelling, which is named as such."""
+    actions = question.actions
+    further = max((len(action.further_readings) for action in actions), default=0)
+    yield from (replace(question, reading=reading) for reading in range(1 + further))
+    ceilings = [len(action.ceilings) for action in actions]
+    is_an_invariant = any(not one.is_served for action in actions for one in action.all_policies)
+    if actions[1:] and all(ceilings) and not is_an_invariant:
+        for reading in range(max(ceilings)):
+            yield replace(question, reading=reading, is_of_a_ceiling=True)
 
 
 def _about_everyone(old: Project, new: Project) -> Iterator[Question]:

@@ -307,3 +307,53 @@ async def test_a_parameter_is_known_by_its_own_name_beside_its_alias(site):
         False,
         True,
     ]
+
+
+@pytest.mark.parametrize("is_anchored", [False, True])
+@pytest.mark.parametrize(
+    "test", ["principal.subject == context.input.path", "resource in principal.files.blocked"]
+)
+async def test_a_path_that_meets_a_claim_must_be_given_an_anchor(site, caplog, test, is_anchored):
+    server = FastMCP("test")
+
+    @server.tool
+    def read(path: str) -> str:
+        return "read"
+
+    policies = (
+        forbid("read", test) + forbid("read", '!(context.input.path like "/*")') * is_anchored
+    )
+    read_ = {"arguments": {"path": "path"}, "resource": {"entity": "File", "argument": "path"}}
+    await site.start(
+        server,
+        PERMIT_ALL + policies,
+        principal={"entitlements": {"files": {"entity": "File", "permissions": ["blocked"]}}},
+        entities={"File": {}},
+        tools={"read": read_},
+    )
+    assert ("may be absolute or relative" in caplog.text) != is_anchored
+    ran = [(await site.user().call("read", {"path": path})).ok for path in ("/a", "a")]
+    assert ran == [True, not is_anchored]
+
+
+@pytest.mark.parametrize(
+    ("test", "refused"),
+    [
+        ("!(resource is User)", []),
+        ("resource == principal", ["user-1"]),
+        ('resource == User::"acme/user-2"', ["user-1", "user-2"]),
+    ],
+)
+async def test_a_bare_subject_is_refused_only_where_users_are_compared(site, test, refused):
+    server = FastMCP("test")
+
+    @server.tool
+    def profile(who: str) -> str:
+        return who
+
+    tools = {"profile": {"resource": {"entity": "User", "argument": "who"}}}
+    await site.start(server, PERMIT_ALL + forbid("profile", test), tools=tools)
+    names = ("user-1", "user-2", "user-3")
+    assert [
+        one for one in names if not (await site.user().call("profile", {"who": one})).ok
+    ] == refused
