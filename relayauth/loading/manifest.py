@@ -29,6 +29,7 @@ from relayauth.loading.definitions import Definitions, is_own
 from relayauth.policy.by_tenant import ByTenant
 from relayauth.policy.engine import Engine
 from relayauth.policy.json_schema import resolve
+from relayauth.policy.operation import ROW_VIEW
 from relayauth.review.project import Facts
 from relayauth.sources.configured import Sources
 from relayauth.sources.file import FileRows
@@ -113,6 +114,8 @@ def of_the_server(
     spellings = engine.spellings
     for name, entity in engine.settings.entities.items():
         facts[f"entities.{name}: how its ids are spelt"] = spellings.ids.get(name)
+        rows = _spellings_of(engine.row_actions(ROW_VIEW, name))
+        facts[f"entities.{name}: how the attributes of its rows are spelt"] = rows
         for attribute in entity.attributes:
             listed = spellings.choices.get((name, attribute))
             facts[f"entities.{name}: the values that results list for {attribute}"] = listed

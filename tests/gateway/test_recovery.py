@@ -155,4 +155,12 @@ def test_only_the_time_that_callers_waited_counts_against_a_process(waited, is_t
     silence = Silence()
     for sent in (0, 100, 200):
         silence.note(sent, sent + waited, sent + 30)
-    assert (silence.is_too_long(timeout=30), silence.deadline) == (is_too_long, 230)
+    assert (silence.is_too_long(timeout=30), silence.has_timed_out) == (is_too_long, False)
+
+
+def test_a_caller_who_keeps_cancelling_hides_no_timeout():
+    silence = Silence()
+    silence.note(sent=29, given_up=29.1, deadline=59)
+    silence.note(sent=0, given_up=30, deadline=30)
+    silence.note(sent=31, given_up=31.1, deadline=61)
+    assert silence.has_timed_out

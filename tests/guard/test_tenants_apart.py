@@ -136,23 +136,25 @@ def test_an_invariant_is_held_against_what_each_tenant_is_served(tmp_path, comma
     assert (outcome.code, "broken by" in outcome.out) == (1, True), outcome.out
 
 
-async def test_nor_does_it_on_rows(modern_site):
+async def test_a_tenants_forbid_on_rows_holds_beside_a_shared_one_on_the_same_attribute(
+    modern_site,
+):
     class Doc(BaseModel):
         id: int
         ref: UUID
         owner: str
 
     def docs() -> list[Doc]:
-        return [Doc(id=1, ref=UUID(int=0xABC), owner=str(UUID(int=0xABC)))]
+        owners = (UUID(int=0xABC).hex.upper(), "user-1", "another")
+        return [Doc(id=n, ref=UUID(int=0xABC), owner=owner) for n, owner in enumerate(owners)]
 
     (server := FastMCP("test")).tool(docs)
     rule = '{} (principal, action == Action::"row:view", resource) when {{ resource.owner {} }};'
-    policies = own(acme=rule.format("permit", "== resource.ref"))
-    policies["shared.cedar"] += rule.format("forbid", "!= principal.subject")
+    policies = own(acme=rule.format("forbid", "== resource.ref"))
+    policies["shared.cedar"] += rule.format("forbid", "== principal.subject")
     entities = {"Doc": {"attributes": {"ref": "String", "owner": "String"}}}
     await modern_site.start(server, policies, entities=entities, tools={"docs": {"rows": "Doc"}})
-    subjects = (str(UUID(int=0xABC)), UUID(int=0xABC).hex.upper())
-    assert [len((await modern_site.user(one).call("docs")).data) for one in subjects] == [1, 0]
+    assert [row["id"] for row in (await modern_site.user().call("docs")).data] == [2]
 
 
 async def test_the_audit_log_names_only_permits_that_were_written(modern_site):
@@ -167,3 +169,14 @@ def test_a_tenants_guess_fails_no_invariant_that_holds(tmp_path, command):
     for_admins = 'permit (principal in Role::"admin", action, resource);'
     path = reviewed(tmp_path, own(globex=BY_NOTE) | {"shared.cedar": for_admins}, cases)
     assert command("test", path).code == 0
+
+
+def test_diff_compares_the_shared_forbids_without_a_tenants_guesses(tmp_path, command):
+    """With the guess, both literals are "dev". The only tenant is held to them as written too."""
+
+    def side(name, literal):
+        shared = PERMIT_ALL + forbid(f'context.input.note != "{literal}"')
+        policies = own(acme=BY_NOTE) | {"shared.cedar": shared}
+        return project(tmp_path / name, policies, server=SERVER, tools=TOOLS)
+
+    assert command("diff", side("old", "dev/"), side("new", "dev")).code == 1

@@ -198,8 +198,8 @@ class Connections:
     async def _replace_if_stuck(self, link: Link, silence: Silence) -> bool:
         """A process serves everybody and may hold state, so one slow call does not end it."""
         is_stuck = silence.is_too_long(self._upstream.timeout)
-        if not is_stuck and asyncio.get_running_loop().time() < silence.deadline:
-            return False
+        if not (is_stuck or silence.has_timed_out):
+            return False  # it may rightly be at work on a call that was given up early
         try:
             is_stuck = is_stuck or not await link.answers_within(self._ping_seconds)
         except BaseException:
@@ -210,6 +210,8 @@ class Connections:
                 logger.warning("%s has stopped answering, and its process is replaced", self.label)
             link.retire()
             link.release()
+        else:
+            silence.has_timed_out = False
         return is_stuck
 
     async def _open(self, asker: Asker, headers: dict[str, str]) -> Link:

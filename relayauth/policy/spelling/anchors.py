@@ -40,7 +40,7 @@ def denying_in_any_folder(
     is_absolute = any(map(_is_absolute, patterns))
     relative = filter(_is_relative, patterns)
     widened = {one for one in relative if is_absolute or _has_a_twin(one, patterns)}
-    if not widened or not _is_one_text(arguments, path):
+    if not widened or not is_one_text(arguments, path):
         return list(policies)
     argument = Read(("context", "input", *path))
 
@@ -101,8 +101,8 @@ def _has_a_twin(relative: Pattern, patterns: set[Pattern]) -> bool:
     return not patterns.isdisjoint({("", first, *rest), ("", f"/{first}", *rest)})
 
 
-def _is_one_text(arguments: Record, path: Path) -> bool:
+def is_one_text(arguments: Record, path: Path) -> bool:
     shape = arguments.fields.get(path[0])
     if path[1:]:
-        return isinstance(shape, Record) and _is_one_text(shape, path[1:])
+        return isinstance(shape, Record) and is_one_text(shape, path[1:])
     return shape == Scalar("String")

@@ -7,12 +7,14 @@ from itertools import product
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
 from relayauth.core.expression import RESOURCE, Expr, Has, Path, operands_of
+from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, UnfitError
 from relayauth.errors import Finding, did_you_mean
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Scalar, argument_path, record_lacking, shape_at
 from relayauth.policy.operation import Operation
 from relayauth.policy.spelling import inference
+from relayauth.policy.spelling.anchors import is_one_text
 from relayauth.policy.spelling.arguments import hosts_shape
 from relayauth.policy.spelling.comparisons import (
     Place,
@@ -21,6 +23,7 @@ from relayauth.policy.spelling.comparisons import (
     denying_comparisons,
 )
 from relayauth.policy.spelling.kinds import spell
+from relayauth.policy.spelling.spellings import Pattern
 
 _BY_FORMAT = {
     **dict.fromkeys(("path", "file-path", "directory-path"), "path"),
@@ -110,16 +113,30 @@ def _paths_with_no_anchor(action: Action) -> Iterator[Finding]:
     """What a claim or a source holds is not known here, so it cannot settle the anchor."""
     for path in (path for path, kind in action.kinds.declared.items() if kind == "path"):
         place, name = Place("input", path), ".".join(path)
-        tests = comparisons_in(action.all_policies, action.input)
-        if any(place in test.places and ("/", "") in test.patterns for test in tests):
-            continue
-        for policy in action.all_policies:
-            if any(_meets_another_value(action, place, test) for test in policy.denying_tests):
+        for policy in action.all_policies if is_one_text(action.input, path) else ():
+            meets = (_meets_another_value(action, place, test) for test in policy.denying_tests)
+            if any(meets) and not _is_anchored(action, place, policy.tenant):
                 text = (
                     f'"{name}" of {action.name} may be absolute or relative, and one of the two '
                     f'gets past this test; forbid the call unless, or when, "{name}" is like "/*"'
                 )
                 yield policy.finding(text, warning=True)
+
+
+def _is_anchored(action: Action, place: Place, tenant: str | None) -> bool:
+    """By a forbid that tests for `/*`, or because each permit names absolute paths."""
+
+    def patterns_in(policy: Policy) -> list[Pattern]:
+        tests = comparisons_in([policy], action.input)
+        return [pattern for test in tests if place in test.places for pattern in test.patterns]
+
+    forbids = (
+        one for one in action.all_policies if one.tenant in (None, tenant) and not one.permits
+    )
+    permits = (one for one in action.all_policies if one.permits)
+    return any(("/", "") in patterns_in(forbid) for forbid in forbids) or all(
+        any(pattern[0].startswith("/") for pattern in patterns_in(permit)) for permit in permits
+    )
 
 
 def _meets_another_value(action: Action, place: Place, test: Expr) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from relayauth.config.model import BUILT_IN_ENTITIES, Component
 from relayauth.config.settings import Settings
 from relayauth.core.expression import Path
-from relayauth.core.policies import Policy, attribute_names_in
+from relayauth.core.policies import Policy
 from relayauth.policy.cedar.shapes import UNTYPED, Record, Scalar, argument_path, shape_at
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Member
@@ -51,19 +51,10 @@ def of_the_server(settings: Settings, operations: Sequence[Operation]) -> Spelli
 
 
 def with_attributes_compared_in(spellings: Spellings, policies: Sequence[Policy]) -> Spellings:
-    """A row is respelt once, for `row:view` and `field:view` alike.
-
-    So a tenant's policies must not change how an attribute is spelt that a shared policy reads.
-    """
-
-    def guessed_from(some: Sequence[Policy]) -> dict[str, Kind]:
-        kinds = kinds_of_places(None, Component(), Record({}), spellings.attributes, some)
-        return {place.path[0]: kinds[place] for place in kinds if place.part == "attribute"}
-
-    shared = [policy for policy in policies if policy.tenant is None]
-    theirs = attribute_names_in(policy.condition for policy in shared)
-    own = {name: kind for name, kind in guessed_from(policies).items() if name not in theirs}
-    return replace(spellings, attributes=own | guessed_from(shared))
+    """A row is respelt once, for `row:view` and `field:view` alike."""
+    kinds = kinds_of_places(None, Component(), Record({}), spellings.attributes, policies)
+    attributes = {place.path[0]: kinds[place] for place in kinds if place.part == "attribute"}
+    return replace(spellings, attributes=attributes)
 
 
 def _row_fields(
