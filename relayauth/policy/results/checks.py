@@ -20,7 +20,12 @@ from relayauth.policy.results.guarded import (
     steps_of,
 )
 from relayauth.policy.results.layout import Layout
-from relayauth.policy.results.row_types import computed_beside_rows, entities_of, row_types_of
+from relayauth.policy.results.row_types import (
+    RowType,
+    computed_beside_rows,
+    entities_of,
+    row_types_of,
+)
 
 
 def check_outputs(
@@ -34,12 +39,22 @@ def check_outputs(
         if action.resource_type in named:
             names.add(settings.entities[action.resource_type].id)
     found: dict[str, list[tuple[str, Layout]]] = {name: [] for name in settings.entities}
+    all_types = [
+        row_type
+        for action in calls
+        if action.operation
+        for row_type in row_types_of(
+            settings.entities, action.declared.rows, action.operation.output
+        )
+    ]
+    all_types = list({(one.entity, one.classes): one for one in all_types if one.classes}.values())
     for action in calls:
         if (operation := action.operation) is None or not action.declared.rows:
             continue
         key = (*operation.config_key(settings), "rows")
         texts = [*_after_the_fact(action, operation), *_inherited(settings, operation)]
         texts += _rows_of_another_type(settings, action, operation)
+        texts += _rows_of_another_tool(action, operation, all_types)
         texts += _computed_from_rows(settings, action, operation)
         for place in action.declared.rows:
             entity, layout = settings.entities[place.entity], operation.output.rows_at(place.path)
@@ -123,11 +138,33 @@ def _rows_of_another_type(
         if any(place.path == path for place in places):
             continue
         if not entities_of(types, layout.keys, layout, {}):
-            for entity in {own.entity for own in types if own.has_the_shape(layout.keys, layout)}:
+            keys = layout.keys
+            alike = (
+                own.entity
+                for own in types
+                if own.has_the_shape(keys, layout) or own.has_a_guarded_field(keys, layout)
+            )
+            for entity in set(alike):
                 where = f'at "{".".join(path)}"' if path else "at its top"
                 yield (
                     f"{action.name} has an object of another type {where}, which looks like a "
                     f"{entity} and is not filtered; if it is one, add that place to `rows`"
+                )
+
+
+def _rows_of_another_tool(
+    action: Action, operation: Operation, all_types: Sequence[RowType]
+) -> Iterator[str]:
+    """Only the entities in a tool's own `rows` are looked for in its result."""
+    filtered = {place.entity for place in action.declared.rows}
+    others = [row_type for row_type in all_types if row_type.entity not in filtered]
+    for path, layout in operation.output.below() if others else ():
+        if all(place.path != path for place in action.declared.rows):
+            for entity in {other.entity for other in others if other.has_a_class_at(layout)}:
+                where = f'at "{".".join(path)}"' if path else "at its top"
+                yield (
+                    f"{action.name} has a {entity} {where}, which is not filtered here as it is "
+                    "in another tool; add that place to `rows`"
                 )
 
 

@@ -43,6 +43,13 @@ class RowType:
         is_telling = any(has(name) for name in others if name != self.declared.id)
         return has(self.declared.id) and all(map(has, required)) and is_telling
 
+    def has_a_guarded_field(self, keys: Set[str], layout: Layout) -> bool:
+        """Beside the id, as a summary of a row may have."""
+        guarded = (steps_of(name)[0] for name in self.declared.guarded)
+        return any(layout.is_field(key, self.declared.id) for key in keys) and any(
+            layout.is_field(key, name) for name in guarded for key in keys
+        )
+
 
 def row_types_of(
     entities: Mapping[str, EntityType], places: Sequence[Rows], layout: Layout

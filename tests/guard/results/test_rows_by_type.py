@@ -289,3 +289,30 @@ async def test_a_serializer_on_a_tested_value_is_warned_of(modern_site, caplog, 
     assert [
         name for name in ("id", "level") if f'a serializer on "{name}"' in caplog.text
     ] == warned
+
+
+async def test_rows_that_would_pass_inside_another_result_are_warned_of(modern_site, caplog):
+    class Brief(BaseModel):
+        id: int
+        salary: str
+
+    class Person(BaseModel):
+        id: int
+        vip: bool
+        salary: str
+        boss: Brief
+
+    class Team(BaseModel):
+        id: int
+        members: list[Person]
+
+    def people() -> list[Person]: ...
+
+    def teams() -> list[Team]: ...
+
+    server = FastMCP("test", tools=[people, teams])
+    entities = {"Person": {"attributes": {"vip": "Bool"}, "guarded": ["salary"]}, "Team": {}}
+    tools = {"people": {"rows": "Person"}, "teams": {"rows": "Team"}}
+    await modern_site.start(server, entities=entities, tools=tools)
+    assert 'teams has a Person at "members", which is not filtered' in caplog.text
+    assert 'people has an object of another type at "boss"' in caplog.text
