@@ -54,5 +54,6 @@ def row_condition(
         name: own.get(name) if own is not table else getattr(table, name, None) for name in names
     }
     plan = plan_now(principal, entity, time.time())
-    spellings = principal.row_action(ROW_VIEW, entity).spellings
-    return RowCondition(*translate(plan, declared, found | dict(columns or {}), spellings))
+    action = principal.row_action(ROW_VIEW, entity)
+    clause, is_exact = translate(plan, declared, found | dict(columns or {}), action.spellings)
+    return RowCondition(clause, is_exact and not action.ceilings)

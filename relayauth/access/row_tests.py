@@ -1,6 +1,6 @@
 """Whether one row, or one of its guarded fields, may be seen: by compiled policies, or by Cedar."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
@@ -12,6 +12,7 @@ from relayauth.core.expression import RESOURCE, Path
 from relayauth.core.request import Reading
 from relayauth.core.unknowns import NO_OPEN_TESTS
 from relayauth.core.values import Datetime, Entity, Value
+from relayauth.policy.action import Action
 from relayauth.policy.compiled.expressions import OnlyCedarError
 from relayauth.policy.compiled.rows import ANY_ROW, Predicate, bind_all, row_as_entity
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
@@ -48,11 +49,13 @@ class RowTest:
         unknown: frozenset[str],
         now: float,
         entities: Entities,
+        ceiling: Action | None = None,
     ) -> None:
+        """With `ceiling`, it tests that one in place of the caller's own action."""
         settings = principal.engine.settings
         self._entity = entity
         self._declared = declared = settings.entities[entity]
-        self._action = action = principal.row_action(
+        self._action = action = ceiling or principal.row_action(
             FIELD_VIEW if field else ROW_VIEW, entity, unknown
         )
         self._caller = CallerFacts(principal, action)
@@ -78,6 +81,10 @@ class RowTest:
             self._parents = [name for name in parents if entities.is_below(types[name].name, None)]
             literals = settings.loadable & needs.followed_types
             self.loads_entities = bool(self._followed or self._parents or literals)
+        self._ceilings = [
+            RowTest(principal, entity, field, unknown, now, entities, one)
+            for one in action.ceilings
+        ]
         # Nothing here refers back to self: in a cycle, all this would wait for a full collection.
         self._related: dict[Names, Related] = {}
         self._tests: dict[Names, Predicate | None] = {}
@@ -85,6 +92,10 @@ class RowTest:
     @property
     def allows(self) -> Predicate:
         """For rows that fit their declaration."""
+        return self._allows_under_ceilings if self._ceilings else self._own_policies_allow
+
+    @property
+    def _own_policies_allow(self) -> Predicate:
         if self.loads_entities:
             return self._allows_with_related
         return self._test or self._cedar_allows
@@ -103,14 +114,32 @@ class RowTest:
             rows = with_bare_users_unknown(rows, name, self._bare_subjects)
         return rows
 
-    def wanted(self, rows: Iterable[Row]) -> Iterator[Entity]:
+    def wanted(self, rows: Sequence[Row]) -> Iterator[Entity]:
         for names in set(map(self._names, rows)) if self.loads_entities else ():
             yield from self._related_to(names).wanted()
+        for ceiling in self._ceilings:
+            yield from ceiling.wanted(rows)
 
     def doubts(self, row: Row) -> list[str]:
         return self._related_to(self._names(row)).doubts if self.loads_entities else []
 
     def ask_cedar(self, row: Row) -> Response:
+        refusals = (one.ask_cedar(one.without_guesses(row)) for one in self._ceilings)
+        own = self._ask_cedar(row)
+        return next((one for one in refusals if own.allowed and not one.allowed), own)
+
+    def without_guesses(self, row: Row) -> Row:
+        """The row, with each attribute that these policies take for plain text as it came."""
+        respelt = self._action.spellings.of_fields(self._entity, self._declared)
+        written = getattr(row, "written", {})
+        return {**row, **{name: written[name] for name in written.keys() - respelt.keys()}}
+
+    def _allows_under_ceilings(self, row: Row) -> bool:
+        return self._own_policies_allow(row) and all(
+            ceiling.allows(ceiling.without_guesses(row)) for ceiling in self._ceilings
+        )
+
+    def _ask_cedar(self, row: Row) -> Response:
         """Each row gets its own query: two may share an id, and must not see each other."""
         related = self._related_to(self._names(row)) if self.loads_entities else None
         names = self._needs.sliced.attribute_names
@@ -145,7 +174,7 @@ class RowTest:
         return (self._tests[names] or self._cedar_allows)(row)
 
     def _cedar_allows(self, row: Row) -> bool:
-        return self.ask_cedar(row).allowed
+        return self._ask_cedar(row).allowed
 
     def _names(self, row: Row) -> Names:
         """Rows that name the same entities share one folding of the policies."""

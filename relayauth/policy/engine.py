@@ -33,7 +33,7 @@ from relayauth.policy.cedar.validation import (
 from relayauth.policy.compiled.expressions import OnlyCedarError, compile_policy
 from relayauth.policy.declaration_checks import check_declarations
 from relayauth.policy.declared_actions import declared_operations
-from relayauth.policy.fitting import fitted
+from relayauth.policy.fitting import fitted, under_a_ceiling
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 from relayauth.policy.results.checks import check_outputs
 from relayauth.policy.spelling import inference
@@ -352,11 +352,15 @@ class Engine:
         action = Action(self.settings, self.action_entities, name, entity, {}, present)
         on_rows = [*self._covering(ROW_VIEW), *self._covering(FIELD_VIEW)]
 
-        def fit(tenants: Collection[str]) -> Action:
+        def spelt_for(tenants: Collection[str]) -> Action:
             spellings = inference.with_attributes_compared_in(
                 self.spellings, _for(tenants, on_rows)
             )
             return fitted(self.settings, action, _for(tenants, policies), spellings)
+
+        def fit(tenants: Collection[str]) -> Action:
+            own = spelt_for(tenants)
+            return under_a_ceiling(own, spelt_for(())) if tenants else own
 
         return ByTenant(_owners(on_rows), fit)
 

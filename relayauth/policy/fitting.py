@@ -48,8 +48,12 @@ def fitted(
     shared = [policy for policy in policies if policy.tenant is None]
     if len(shared) == len(policies) or not any(map(_guesses, own.readings)):
         return own
-    # What a tenant's policies make us guess could get a call past a shared forbid.
-    ceiling = fit(shared).readings
+    return under_a_ceiling(own, fit(shared))
+
+
+def under_a_ceiling(own: Action, without_guesses: Action) -> Action:
+    """What a tenant's policies make us guess of a value must not get it past a shared forbid."""
+    ceiling = without_guesses.readings
     if list(map(_guesses, ceiling)) == list(map(_guesses, own.readings)):
         return own
     return replace(own, ceilings=tuple(map(_shared_forbids, ceiling)))

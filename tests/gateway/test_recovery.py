@@ -164,3 +164,10 @@ def test_a_caller_who_keeps_cancelling_hides_no_timeout():
     silence.note(sent=0, given_up=30, deadline=30)
     silence.note(sent=31, given_up=31.1, deadline=61)
     assert silence.has_timed_out
+
+
+def test_calls_that_each_overlap_the_next_are_a_silence_too():
+    silence = Silence()
+    for sent in range(0, 100, 10):
+        silence.note(sent, given_up=sent + 20, deadline=sent + 30)
+    assert silence.is_too_long(timeout=30)

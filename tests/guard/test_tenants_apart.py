@@ -180,3 +180,34 @@ def test_diff_compares_the_shared_forbids_without_a_tenants_guesses(tmp_path, co
         return project(tmp_path / name, policies, server=SERVER, tools=TOOLS)
 
     assert command("diff", side("old", "dev/"), side("new", "dev")).code == 1
+
+
+@pytest.mark.parametrize("row_filter", ["compiled", "cedar"])
+@pytest.mark.parametrize(
+    ("test", "subject", "kept"),
+    [
+        ('!(resource.owner like "*-*")', "user-1", [0]),
+        ("resource.owner != principal.subject", str(UUID(int=0xABC)), [0]),
+        ("resource.owner != principal.subject", str(UUID(int=0xABC)).upper(), []),
+    ],
+)
+async def test_nor_does_a_tenants_guess_lift_a_shared_forbid_on_rows(
+    modern_site, row_filter, test, subject, kept
+):
+    class Doc(BaseModel):
+        id: int
+        ref: UUID
+        owner: str
+
+    def docs() -> list[Doc]:
+        owners = (str(UUID(int=0xABC)), UUID(int=0xABC).hex)
+        return [Doc(id=n, ref=UUID(int=1), owner=owner) for n, owner in enumerate(owners)]
+
+    (server := FastMCP("test")).tool(docs)
+    rule = '{} (principal, action == Action::"row:view", resource) when {{ {} }};'
+    policies = own(acme=rule.format("permit", "resource.ref == resource.owner"))
+    policies["shared.cedar"] += rule.format("forbid", test)
+    config = {"entities": {"Doc": {"attributes": {"ref": "String", "owner": "String"}}}}
+    config |= {"tools": {"docs": {"rows": "Doc"}}, "row_filter": row_filter}
+    await modern_site.start(server, policies, **config)
+    assert [row["id"] for row in (await modern_site.user(subject).call("docs")).data] == kept

@@ -15,10 +15,13 @@ class Silence:
     """Requests that overlap count as one."""
     seconds_waited: float = 0
     last_given_up: float = 0
+    last_counted: float = 0
+    """When the last of those `in_a_row` was given up."""
 
     def note(self, sent: float, given_up: float, deadline: float) -> None:
         self.has_timed_out |= given_up >= deadline
-        self.in_a_row += sent >= self.last_given_up
+        if sent >= self.last_counted:
+            self.in_a_row, self.last_counted = self.in_a_row + 1, given_up
         self.seconds_waited += given_up - max(sent, self.last_given_up)
         self.last_given_up = given_up
 

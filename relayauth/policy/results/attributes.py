@@ -34,11 +34,13 @@ _UUID_LINES = re.compile(r"(?:[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\n)*+")
 class RowAttributes(dict[str, Any]):
     """Stands in for a row that does not simply have its attributes under their own names."""
 
-    __slots__ = ("beyond_cedar", "row", "unknown")
+    __slots__ = ("beyond_cedar", "row", "unknown", "written")
     row: Row
     unknown: frozenset[str]
     beyond_cedar: dict[str, str]
     """The unknown attributes whose values Cedar cannot hold, each with the reason."""
+    written: dict[str, Any]
+    """The values that have been respelt, as they were before."""
 
 
 def _standing_in_for(row: Row) -> RowAttributes:
@@ -46,6 +48,7 @@ def _standing_in_for(row: Row) -> RowAttributes:
     other = RowAttributes(row)
     other.row, other.unknown = getattr(row, "row", row), getattr(row, "unknown", frozenset())
     other.beyond_cedar = dict(getattr(row, "beyond_cedar", {}))
+    other.written = dict(getattr(row, "written", {}))
     return other
 
 
@@ -111,7 +114,8 @@ def respelt_rows(
         return changes.get(value, value) if isinstance(value, str) else value
 
     rows = [_standing_in_for(row) if isinstance(row, dict) else row for row in rows]
-    for row in (row for row in rows if isinstance(row, dict)):
+    for row in (row for row in rows if isinstance(row, RowAttributes)):
+        row.written[field] = row.get(field)
         row[field] = respelt(row.get(field))
     return rows
 

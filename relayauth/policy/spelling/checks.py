@@ -1,12 +1,12 @@
 """Tests on text that has several spellings, where the config does not say which kind it is."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
-from relayauth.core.expression import RESOURCE, Expr, Has, Path, operands_of
+from relayauth.core.expression import RESOURCE, And, Expr, Has, Path, operands_of, walk
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, UnfitError
 from relayauth.errors import Finding, did_you_mean
@@ -126,17 +126,28 @@ def _paths_with_no_anchor(action: Action) -> Iterator[Finding]:
 def _is_anchored(action: Action, place: Place, tenant: str | None) -> bool:
     """By a forbid that tests for `/*`, or because each permit names absolute paths."""
 
-    def patterns_in(policy: Policy) -> list[Pattern]:
-        tests = comparisons_in([policy], action.input)
+    def patterns_in(parts: Iterable[Expr]) -> list[Pattern]:
+        tests = filter(None, (comparison_of(part, action.input) for part in parts))
         return [pattern for test in tests if place in test.places for pattern in test.patterns]
+
+    def is_for_absolute_paths(permit: Policy) -> bool:
+        patterns = patterns_in(_all_that_must_hold(permit.as_written.condition))
+        return bool(patterns) and all(pattern[0].startswith("/") for pattern in patterns)
 
     forbids = (
         one for one in action.all_policies if one.tenant in (None, tenant) and not one.permits
     )
     permits = (one for one in action.all_policies if one.permits)
-    return any(("/", "") in patterns_in(forbid) for forbid in forbids) or all(
-        any(pattern[0].startswith("/") for pattern in patterns_in(permit)) for permit in permits
-    )
+    is_by_a_forbid = any(("/", "") in patterns_in(walk(one.condition)) for one in forbids)
+    return is_by_a_forbid or all(map(is_for_absolute_paths, permits))
+
+
+def _all_that_must_hold(condition: Expr) -> Iterator[Expr]:
+    if isinstance(condition, And):
+        for operand in condition.operands:
+            yield from _all_that_must_hold(operand)
+    else:
+        yield condition
 
 
 def _meets_another_value(action: Action, place: Place, test: Expr) -> bool:

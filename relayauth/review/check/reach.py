@@ -11,6 +11,7 @@ from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.operators import like
 from relayauth.policy.plans.words import listed
+from relayauth.policy.spelling.comparisons import comparisons_in
 from relayauth.review.project import Project
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.grants import in_tenant
@@ -31,6 +32,14 @@ def _choosing(project: Project, action: Action) -> Iterator[str]:
     entries = (catalog[name] for names in named.values() for name in names & catalog.keys())
     if action.operation and any(one.confirm or one.session_limit for one in entries):
         yield from (policy.id for policy, names in named.items() if names)
+
+
+def _guessing(action: Action) -> Iterator[str]:
+    """A policy that compares two values can change how one of them is spelt, for all policies."""
+    if action.kinds.inferred or action.spellings.attributes:
+        for policy in action.all_policies:
+            if any(test.places[1:] for test in comparisons_in([policy], action.input)):
+                yield policy.id
 
 
 def fields_in(policy: Policy) -> list[str]:
@@ -72,7 +81,8 @@ class _Situation:
         encoding = Encoding(project.engine, action, unknowns, field)
         self.policies = {policy.as_written: one for policy, one in encoding.policies.items()}
         self._outside = {p.principal: t.negated(encoding.is_in(p.principal)) for p in self.policies}
-        self.steering = {*encoding.undeclared_arguments().values(), *_choosing(project, action)}
+        asking = encoding.undeclared_arguments().values()
+        self.steering = {*asking, *_choosing(project, action), *_guessing(action)}
         """The ids of those that bear on a call by what they ask, whether or not they apply."""
         self.forbids = [policy for policy in self.policies if not policy.permits]
         self._allowing: set[Policy] = set()

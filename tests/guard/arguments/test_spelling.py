@@ -15,7 +15,7 @@ from fastmcp.tools.tool_transform import ArgTransformConfig, ToolTransformConfig
 from pydantic import AfterValidator, BaseModel, Field
 
 from tests.harness import PERMIT_ALL
-from tests.servers import forbid
+from tests.servers import forbid, permit
 
 RESOURCE = {"resource": {"entity": "Invoice", "argument": "number"}}
 OTHER = {"entities": {"number": "Invoice"}}
@@ -334,6 +334,19 @@ async def test_a_path_that_meets_a_claim_must_be_given_an_anchor(site, caplog, t
     assert ("may be absolute or relative" in caplog.text) != is_anchored
     ran = [(await site.user().call("read", {"path": path})).ok for path in ("/a", "a")]
     assert ran == [True, not is_anchored]
+
+
+@pytest.mark.parametrize(("more", "is_warned"), [("", False), (" || principal has client", True)])
+async def test_a_permit_for_absolute_paths_alone_is_an_anchor(site, caplog, more, is_warned):
+    server = FastMCP("test")
+
+    @server.tool
+    def read(path: str): ...
+
+    policies = permit("read", f'context.input.path like "/data/*"{more}')
+    policies += forbid("read", "context.input.path == principal.subject")
+    await site.start(server, policies, tools={"read": {"arguments": {"path": "path"}}})
+    assert ("may be absolute or relative" in caplog.text) == is_warned
 
 
 @pytest.mark.parametrize(
