@@ -1,9 +1,7 @@
 """What pydantic does to a function's arguments, where their JSON Schema does not show it."""
 
-import inspect
 from collections.abc import Iterator
 from enum import Flag
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -38,7 +36,7 @@ def validators_of(component: Component) -> list[object]:
     for place, node in _places_in(_schema_of(component)):
         own: list[object] = []
         for key, value in node.items():
-            is_code = inspect.isroutine(value) or isinstance(value, partial)
+            is_code = callable(value) and key != "cls"
             if key == "default_factory" or (is_code and node.get("type") != "call"):
                 own.append(value)
             elif not is_code and _is_a_setting(node, key):

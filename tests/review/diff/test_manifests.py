@@ -368,3 +368,21 @@ def test_a_forbid_that_holds_only_forwarded_values_is_not_removed_unseen(make, c
 )
 def test_an_invariant_on_forwarded_values_rests_on_no_permit(invariant, never, policies, code):
     assert invariant(never, FORWARDING, policies) == code
+
+
+CALLABLE_OBJECT = """
+class Replacing:
+    def __init__(self, old):
+        self.old = old
+    def __call__(self, text):
+        return text.replace(self.old, "")
+@mcp.tool
+def t(a: Annotated[str, AfterValidator(Replacing(%r))]): ...
+"""
+
+
+@pytest.mark.parametrize(("removed", "code"), [("-", 0), ("_", 1)])
+def test_a_validator_that_is_a_callable_object_counts(make, command, removed, code):
+    old, new = make("old", CALLABLE_OBJECT % "-"), make("new", CALLABLE_OBJECT % removed)
+    outcome = command("diff", old, new)
+    assert (outcome.code, "t: its validators" in outcome.out) == (code, bool(code)), outcome.out
