@@ -7,6 +7,8 @@ HYDRA_VERSION := 2.3.0
 HYDRA := .providers/hydra-$(HYDRA_VERSION)
 CERBOS_VERSION := 0.55.0
 CERBOS := .providers/cerbos/$(CERBOS_VERSION)
+TOOLHIVE_VERSION := 0.47.0
+TOOLHIVE := .providers/vmcp-$(TOOLHIVE_VERSION)
 RUNTIMES := typescript $(basename $(notdir $(wildcard tests/runtimes/requirements/*.txt)))
 UV := .runtimes/uv/bin/uv
 PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
@@ -63,7 +65,7 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/ready $(CERBOS)
+bench: .venv/ready $(CERBOS) $(TOOLHIVE)
 	$(BIN)/python -m tests.benchmarks
 
 wheel-check: .venv/ready
@@ -106,6 +108,12 @@ $(CERBOS):
 	npm install --prefix $(@D) --no-package-lock --no-audit --no-fund --loglevel error \
 		@cerbos/cerbos-linux-x64@$(CERBOS_VERSION)
 	@touch $@
+
+$(TOOLHIVE):
+	@command -v go >/dev/null || { echo "ToolHive is built by Go: install Go 1.22 or later"; exit 1; }
+	GOBIN=$(CURDIR)/.providers GOTOOLCHAIN=go1.27.3 \
+		go install github.com/stacklok/toolhive/cmd/vmcp@v$(TOOLHIVE_VERSION)
+	mv .providers/vmcp $@
 
 # Apart from .venv, so that nothing of theirs can stand in for a requirement of ours.
 .providers/python/ready: tests/providers/requirements.txt

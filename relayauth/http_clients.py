@@ -1,4 +1,4 @@
-"""The pooled HTTP clients for providers, sources and other services that are not MCP servers."""
+"""The pooled HTTP clients for providers, sources and other services."""
 
 import asyncio
 import ssl
@@ -18,22 +18,31 @@ class HttpClients:
 
     def get(self, ca_file: Path | None = None, proxy: str | None = None) -> httpx.AsyncClient:
         if (client := self._clients.get((ca_file, proxy))) is None:
-            client = self._clients[ca_file, proxy] = _Client(
-                verify=ssl.create_default_context(cafile=ca_file) if ca_file else True,
-                proxy=proxy,
-                # Each provider is bounded on its own. A shared bound would let a slow one
-                # hold the connections that the others need.
-                limits=httpx.Limits(max_connections=None, max_keepalive_connections=100),
-                timeout=None,
-                # No cookie may pass between users or tenants.
-                cookies=CookieJar(DefaultCookiePolicy(allowed_domains=())),
-            )
+            trust = ssl.create_default_context(cafile=ca_file) if ca_file else True
+            client = self._clients[ca_file, proxy] = pooled_client(trust, proxy)
         return client
 
     async def close(self) -> None:
         clients, self._clients = self._clients, {}
         for client in clients.values():
             await client.aclose()
+
+
+def pooled_client(
+    trust: ssl.SSLContext | bool, proxy: str | None = None, *, keep_alive: float = 5
+) -> httpx.AsyncClient:
+    return _Client(
+        verify=trust,
+        proxy=proxy,
+        # Each service is bounded on its own. A shared bound would let a slow one hold the
+        # connections that the others need.
+        limits=httpx.Limits(
+            max_connections=None, max_keepalive_connections=100, keepalive_expiry=keep_alive
+        ),
+        timeout=None,
+        # No cookie may pass between users or tenants.
+        cookies=CookieJar(DefaultCookiePolicy(allowed_domains=())),
+    )
 
 
 class _Client(httpx.AsyncClient):

@@ -20,13 +20,11 @@ def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None
         server.add_provider(Operations(server, settings, installed))
     if settings.upstreams:
         from relayauth.gateway.components import respelt
-        from relayauth.gateway.provider import Outages, Upstreams
-        from relayauth.gateway.requests import relay_completions, relay_subscriptions
+        from relayauth.gateway.provider import Upstreams
+        from relayauth.gateway.relay.install import install_relay
 
         upstreams = Upstreams(server, settings, installed)
         server.add_provider(upstreams)
         respell_uris(server, respelt)
         if installed:
-            server.add_transform(Outages(upstreams))
-            relay_completions(server)
-            relay_subscriptions(server)
+            install_relay(installed.runtime, upstreams)

@@ -1,197 +1,94 @@
 """An upstream's tools, prompts and resources as FastMCP components.
 
-FastMCP's own proxy components forward the caller's `_meta`, and keep one slot per connection for
-whom to relay to, which does not hold once a connection is reused.
+Policies, lists and reviews know them as they know a server's own. Each is listed as the upstream
+lists it, and says which request a use of it comes to.
 """
 
-import base64
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import unquote
 
 import mcp_types as types
-from fastmcp.exceptions import ToolError
-from fastmcp.prompts.base import (
-    InputRequiredPromptResult,
-    Message,
-    Prompt,
-    PromptArgument,
-    PromptResult,
-)
-from fastmcp.resources.base import (
-    InputRequiredResourceResult,
-    Resource,
-    ResourceContent,
-    ResourceResult,
-)
+from fastmcp.prompts.base import Prompt, PromptArgument
+from fastmcp.resources.base import Resource
 from fastmcp.resources.template import ResourceTemplate, expand_uri_template
-from fastmcp.server.dependencies import get_context
-from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, Tool, ToolResult
-from mcp import InputRequiredRoundsExceededError, MCPError
-from pydantic import Field, PrivateAttr
+from fastmcp.tools.base import Tool
+from mcp.shared.inbound import find_invalid_x_mcp_header, mcp_param_headers, x_mcp_header_map
+from pydantic import Field, InstanceOf, PrivateAttr
 
 from relayauth.components.kinds import Component, SelfExpanding, Snapshotted
 from relayauth.config.settings import Kind
-from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.sessions.connections import Asker, Connections
+from relayauth.gateway.origin import Origin, Serving
+from relayauth.gateway.relay.forwarding import Outgoing
 from relayauth.gateway.sessions.entries import Entry
-from relayauth.gateway.sessions.link import Link
-from relayauth.gateway.sessions.relay import Relay
 from relayauth.gateway.templates import Template, is_beyond_fastmcp
 from relayauth.guard.arguments.json_schema import validator_of
-from relayauth.guard.request import current_request
-from relayauth.hooks.sessions import answer_questions, mirror_headers
 from relayauth.policy.cedar.shapes import input_shape
-
-_PROTOCOL_META = "io.modelcontextprotocol/"
-
-
-class Origin:
-    """Where a component comes from, and what it is called there."""
-
-    def __init__(self, connections: Connections | None, entry: Entry, kind: Kind, name: str):
-        self._connections = connections
-        self._kind: Kind = kind
-        self._name = name
-        address = getattr(entry, "uri", None) or getattr(entry, "uri_template", name)
-        self._config_names = (name, str(address))
-        self.entry = entry
-
-    def __deepcopy__(self, memo: object) -> "Origin":
-        return self  # FastMCP copies components, and a connection cannot be copied
-
-    @property
-    def connections(self) -> Connections:
-        if self._connections is None:
-            raise UpstreamError(f"{self._name} is only described here, and cannot be used")
-        return self._connections
-
-    async def request(self, send: Callable[[Link, Relay], Awaitable[Any]]) -> Any:
-        request = current_request()
-        caller, settings = request.caller, request.version.settings
-        keys = (*self._config_names, *settings.patterns_for(self._kind, *self._config_names))
-        filtered = any(settings.component(self._kind, key).rows for key in keys)
-        relay = Relay(get_context(), filtered=filtered)
-        asker = Asker(
-            request.subject, caller.tenant, (caller.tenant, caller.subject, caller.client), relay
-        )
-        try:
-            return await self.connections.request(asker, lambda link: send(link, relay))
-        except UpstreamError as error:
-            raise error.logged() from None
-
-    async def use(self, send: Callable[..., Awaitable[Any]]) -> Any:
-        """A request that the upstream may answer with questions of its own."""
-        context = get_context()
-        first = (context.input_responses, context.request_state)
-
-        async def rounds(link: Link, relay: Relay) -> Any:
-            async def one_round(answers: Any, state: str | None) -> Any:
-                if not link.is_modern:
-                    return await send(link, relay)
-                bare = {k: v.model_copy(update={"meta": None}) for k, v in (answers or {}).items()}
-                terms = {"input_responses": bare or None, "request_state": state}
-                result = await send(link, relay, **terms, allow_input_required=True)
-                questions = getattr(result, "input_requests", None) or {}
-                if not all(map(relay.may_ask, questions.values())):
-                    raise UpstreamError(f"{self._name} needs input that cannot be asked for here")
-                if relay.is_filtered and isinstance(result, types.InputRequiredResult):
-                    result.meta = None  # the guard filters only a final result
-                return result
-
-            result = await one_round(*first)
-            if not (relay.is_legacy and isinstance(result, types.InputRequiredResult)):
-                return result
-            try:
-                return await answer_questions(
-                    result, dispatch=lambda _key, question: relay.ask(question), retry=one_round
-                )
-            except InputRequiredRoundsExceededError:
-                raise UpstreamError(f"{self._name} does not stop asking for input") from None
-
-        result = await self.request(rounds)
-        meta = {k: v for k, v in (result.meta or {}).items() if not k.startswith(_PROTOCOL_META)}
-        result.meta = meta or None
-        return result
-
-    async def read(self, uri: str) -> ResourceResult:
-        result = await self.use(lambda link, _, **terms: link.session.read_resource(uri, **terms))
-        if isinstance(result, types.InputRequiredResult):
-            return InputRequiredResourceResult(result)
-        contents = [
-            ResourceContent(
-                one.text if hasattr(one, "text") else base64.b64decode(one.blob),
-                one.mime_type,
-                one.meta,
-            )
-            for one in result.contents
-        ]
-        return ResourceResult(contents, result.meta)
 
 
 class UpstreamTool(Tool, Snapshotted):
-    _origin: Origin = PrivateAttr()
+    origin: InstanceOf[Origin] = Field(exclude=True, repr=False)
     pin: bool = Field(default=False, exclude=True)
+    header_arguments: dict[tuple[str, ...], str] = Field(default={}, exclude=True)
+    """The arguments that a modern request repeats in its headers, by their paths."""
 
     def is_pinned(self) -> bool:
         return self.pin
 
-    async def run(self, arguments: dict[str, Any]) -> ToolResult:
-        name = self._origin.entry.name
-
-        async def send(link: Link, relay: Relay, **terms: Any) -> Any:
-            mirror_headers(link.session, name, self.parameters)
-            progress = relay.progress if relay.wants_progress else None
-            relay.arguments = arguments
-            return await link.session.call_tool(name, None, None, progress, **terms)
-
-        try:
-            result = await self._origin.use(send)
-        except MCPError as error:
-            raise ToolError(f"{self.name} failed: {error.message}") from None
-        if isinstance(result, types.InputRequiredResult):
-            return InputRequiredToolResult(result)
-        structured = result.structured_content
-        is_object = structured is None or isinstance(structured, dict)
-        # Constructed, not validated: the SDK has just parsed it.
-        return (ToolResult if is_object else RawStructuredToolResult).model_construct(
-            content=result.content,
-            structured_content=structured,
-            meta=result.meta,
-            is_error=result.is_error,
+    def outgoing(self, _address: str, arguments: Mapping[str, Any]) -> Outgoing:
+        return Outgoing(
+            "tools/call",
+            {"name": self.origin.entry.name, "arguments": arguments},
+            self.origin.is_filtered,
+            mcp_param_headers(self.header_arguments, arguments),
+            needs_a_task=bool(self.execution and self.execution.task_support == "required"),
         )
+
+    async def run(self, arguments: dict[str, Any]) -> Any:
+        return await self.origin.run(self.outgoing(self.name, arguments))
+
+    def to_mcp_tool(self, **overrides: Any) -> types.Tool:
+        return super().to_mcp_tool(**{"title": self.title, **overrides})
 
 
 class UpstreamPrompt(Prompt, Snapshotted):
-    _origin: Origin = PrivateAttr()
+    origin: InstanceOf[Origin] = Field(exclude=True, repr=False)
 
-    async def render(self, arguments: dict[str, Any] | None = None) -> PromptResult:
-        name = self._origin.entry.name
-        result = await self._origin.use(
-            lambda link, _, **terms: link.session.get_prompt(name, arguments, **terms)
-        )
-        if isinstance(result, types.InputRequiredResult):
-            return InputRequiredPromptResult(result)
-        messages = [Message(one.content, one.role) for one in result.messages]
-        return PromptResult(messages, result.description, result.meta)
+    def outgoing(self, _address: str, arguments: Mapping[str, Any]) -> Outgoing:
+        params = {"name": self.origin.entry.name, "arguments": arguments}
+        return Outgoing("prompts/get", params, self.origin.is_filtered)
+
+    async def render(self, arguments: dict[str, Any] | None = None) -> Any:
+        return await self.origin.run(self.outgoing(self.name, arguments or {}))
+
+    def to_mcp_prompt(self, **overrides: Any) -> types.Prompt:
+        as_sent = _as_sent(self.origin.entry, "arguments")
+        return super().to_mcp_prompt(**overrides).model_copy(update=as_sent)
 
 
 class UpstreamResource(Resource, Snapshotted):
-    _origin: Origin = PrivateAttr()
+    origin: InstanceOf[Origin] = Field(exclude=True, repr=False)
 
-    async def read(self) -> ResourceResult:
-        assert isinstance(self._origin.entry, types.Resource)
-        return await self._origin.read(self._origin.entry.uri)
+    def outgoing(self, _address: str, _arguments: Mapping[str, Any]) -> Outgoing:
+        params = _as_sent(self.origin.entry, "uri")
+        return Outgoing("resources/read", params, self.origin.is_filtered)
+
+    async def read(self) -> Any:
+        return await self.origin.run(self.outgoing(str(self.uri), {}))
+
+    def to_mcp_resource(self, **overrides: Any) -> types.Resource:
+        as_sent = _as_sent(self.origin.entry, "size", "mime_type")
+        return super().to_mcp_resource(**overrides).model_copy(update=as_sent)
 
 
 class UpstreamTemplate(ResourceTemplate, SelfExpanding, Snapshotted):
-    _origin: Origin = PrivateAttr()
+    origin: InstanceOf[Origin] = Field(exclude=True, repr=False)
     _template: Template | None = PrivateAttr(default=None)
 
     def matches(self, uri: str) -> dict[str, Any] | None:
         """None for a path with `..`: the upstream would read another than the one judged."""
-        if {".", ".."}.intersection(re.split(r"[/\\]", unquote(uri.partition("?")[0]))):
+        if has_dot_segments(uri):
             return None
         return self._template.match(uri) if self._template else super().matches(uri)
 
@@ -200,16 +97,35 @@ class UpstreamTemplate(ResourceTemplate, SelfExpanding, Snapshotted):
             return self._template.expand(values)
         return expand_uri_template(self.uri_template, values)
 
-    async def _read(self, uri: str, params: dict[str, Any]) -> ResourceResult:
-        # Built again from the values that were judged, less any query that they do not cover.
-        return await self._origin.read(self.expand(params))
+    def outgoing(self, address: str, _arguments: Mapping[str, Any]) -> Outgoing:
+        return self._read_of(self.matches(address) or {})
+
+    async def _read(self, uri: str, params: dict[str, Any]) -> Any:
+        return await self.origin.run(self._read_of(params))
+
+    def to_mcp_template(self, **overrides: Any) -> types.ResourceTemplate:
+        as_sent = _as_sent(self.origin.entry, "mime_type")
+        return super().to_mcp_template(**overrides).model_copy(update=as_sent)
+
+    def _read_of(self, values: dict[str, Any]) -> Outgoing:
+        """The URI is built again from the judged values, less any query that they do not cover."""
+        return Outgoing("resources/read", {"uri": self.expand(values)}, self.origin.is_filtered)
 
 
 Remote = UpstreamTool | UpstreamPrompt | UpstreamResource | UpstreamTemplate
 
 
 def origin_of(component: Component | None) -> Origin | None:
-    return component._origin if isinstance(component, Remote) else None
+    return component.origin if isinstance(component, Remote) else None
+
+
+def has_dot_segments(uri: str) -> bool:
+    return not {".", ".."}.isdisjoint(re.split(r"[/\\]", unquote(uri.partition("?")[0])))
+
+
+def _as_sent(entry: Entry, *fields: str) -> dict[str, Any]:
+    """For the fields that FastMCP's components lack, or fill with a default."""
+    return {field: getattr(entry, field) for field in fields}
 
 
 def respelt(template: ResourceTemplate, values: dict[str, Any]) -> str | None:
@@ -218,37 +134,35 @@ def respelt(template: ResourceTemplate, values: dict[str, Any]) -> str | None:
     return template.expand(values) if is_own and isinstance(template, SelfExpanding) else None
 
 
-def component_of(
-    entry: Entry, name: str, connections: Connections | None, *, pin: bool = False
-) -> Remote:
+def component_of(entry: Entry, name: str, serving: Serving | None, *, pin: bool = False) -> Remote:
     """Raises if the entry is malformed. It gets no tags: those are the upstream's own word."""
-    common: dict[str, Any] = {"name": name}
-    common |= {key: getattr(entry, key) for key in ("title", "description", "icons", "meta")}
-    made: Remote
-    kind: Kind = "resource"
+    kinds: dict[type, Kind] = {types.Tool: "tool", types.Prompt: "prompt"}
+    origin = Origin(serving, entry, kinds.get(type(entry), "resource"), name)
+    common: dict[str, Any] = {"name": name, "origin": origin}
+    common |= _as_sent(entry, "title", "description", "icons", "meta")
     if isinstance(entry, types.Tool):
         schema = entry.input_schema
         validator_of(schema)
         input_shape(schema)
-        common |= {"output_schema": entry.output_schema, "annotations": entry.annotations}
-        made, kind = UpstreamTool(parameters=schema, pin=pin, **common), "tool"
-    elif isinstance(entry, types.Prompt):
+        if fault := find_invalid_x_mcp_header(schema):
+            raise ValueError(fault)
+        common |= _as_sent(entry, "output_schema", "annotations", "execution")
+        common |= {"parameters": schema, "header_arguments": x_mcp_header_map(schema), "pin": pin}
+        return UpstreamTool.model_validate(common)
+    if isinstance(entry, types.Prompt):
         arguments = [
             PromptArgument(name=one.name, description=one.description, required=bool(one.required))
             for one in entry.arguments or ()
         ]
-        made, kind = UpstreamPrompt(arguments=arguments, **common), "prompt"
-    else:
-        common |= {"mime_type": entry.mime_type or "text/plain", "annotations": entry.annotations}
-        if isinstance(entry, types.Resource):
-            made = UpstreamResource.model_validate({"uri": entry.uri, **common})
-        else:
-            pattern = entry.uri_template
-            template = Template(pattern) if is_beyond_fastmcp(pattern) else None
-            schema = template.schema if template else _schema_of(pattern)
-            made = UpstreamTemplate(uri_template=pattern, parameters=schema, **common)
-            made._template = template
-    made._origin = Origin(connections, entry, kind, name)
+        return UpstreamPrompt.model_validate({"arguments": arguments, **common})
+    common |= {"mime_type": entry.mime_type or "text/plain", "annotations": entry.annotations}
+    if isinstance(entry, types.Resource):
+        return UpstreamResource.model_validate({"uri": entry.uri, **common})
+    pattern = entry.uri_template
+    template = Template(pattern) if is_beyond_fastmcp(pattern) else None
+    common |= {"parameters": template.schema if template else _schema_of(pattern)}
+    made = UpstreamTemplate.model_validate({"uri_template": pattern, **common})
+    made._template = template
     return made
 
 

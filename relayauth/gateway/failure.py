@@ -36,7 +36,9 @@ def too_slow(service: str, seconds: float) -> UpstreamError:
     return UpstreamError(f"{service} did not answer in {seconds:g} s; the request is not repeated")
 
 
-def refused(service: str, status: int) -> UpstreamError:
+class RefusedError(UpstreamError):
     """Never passed on as a 401 or 403: the caller's own token is not what was refused."""
-    what = "refused the gateway's credentials" if status in (401, 403) else "is unavailable"
-    return UpstreamError(f"{service} {what}: it answered HTTP {status}")
+
+    def __init__(self, service: str, status: int) -> None:
+        what = "refused the gateway's credentials" if status in (401, 403) else "is unavailable"
+        super().__init__(f"{service} {what}: it answered HTTP {status}")

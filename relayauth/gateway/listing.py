@@ -7,7 +7,6 @@ from typing import Any
 
 import mcp_types as types
 from mcp import MCPError
-from mcp.shared.exceptions import ConnectionClosedError
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from relayauth.access.offload import paced
@@ -16,9 +15,8 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import read_text, shown
 from relayauth.errors import ConfigError, Finding
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.sessions.connections import Asker, Connections, lacks_method
-from relayauth.gateway.sessions.entries import UNCHECKED, Entry, read_entry
-from relayauth.gateway.sessions.link import Link
+from relayauth.gateway.sessions.connections import Connections, Lease, Requester
+from relayauth.gateway.sessions.entries import LISTS, Entry, read_entry
 
 MOST_ENTRIES = 10_000
 
@@ -51,58 +49,61 @@ class Listing(BaseModel):
         return json.dumps(ordered, indent=2) + "\n"
 
 
-async def fetch(connections: Connections, asker: Asker) -> tuple[Listing, list[str]]:
-    """With a note of each part that had to be left out."""
-
-    async def send(link: Link) -> tuple[Listing, list[str]]:
-        lists, notes = dict[str, Any](), list[str]()
-        for kind, method in _METHODS.items():
-            if getattr(link.session.server_capabilities, method.partition("/")[0]) is None:
-                continue
-            try:
-                given = await _pages(connections.label, link, kind)
-            except (MCPError, ValidationError) as error:
-                if (
-                    kind == "tools"
-                    or isinstance(error, ConnectionClosedError)
-                    or asker.relay.status >= 401
-                ):
-                    raise
-                effect = "that list is empty" if kind == "prompts" else "no template is served"
-                notes.append(f"{method} failed, so {effect}: {str(error)[:300]!r}")
-                if kind == "prompts":
-                    continue
-                break  # a template could open what that list has under policies of its own
-            is_modern = link.is_modern
-            read = [read_entry(method, one, is_modern=is_modern) async for one in paced(given)]
-            lists[kind] = [entry for entry, _ in read if entry]
-            notes += [note for _, note in read if note]
-        return Listing(**lists), notes
-
+async def fetch(
+    connections: Connections, requester: Requester, *, follow: bool = False
+) -> tuple[Listing, list[str]]:
+    """With a note of each part that had to be left out. `follow` asks to be told of changes."""
     try:
-        return await connections.request(asker, send, connections.start_timeout)
+        with await connections.lease(requester, connections.start_timeout) as lease:
+            if follow:
+                lease.link.subscriptions.follow_lists()
+            return await _lists(lease)
     except MCPError as error:
         message = f"{connections.label} did not give its lists"
         raise UpstreamError(message, repr(error.message[:300])) from None
 
 
-async def _pages(label: str, link: Link, kind: str) -> list[Any]:
+async def _lists(lease: Lease) -> tuple[Listing, list[str]]:
+    lists, notes, link = dict[str, Any](), list[str](), lease.link
+    for kind, method in _METHODS.items():
+        if link.capabilities.get(method.partition("/")[0]) is None:
+            continue
+        try:
+            given = await _pages(lease, method)
+        except MCPError as error:
+            if kind == "tools":
+                raise
+            effect = "that list is empty" if kind == "prompts" else "no template is served"
+            notes.append(f"{method} failed, so {effect}: {str(error)[:300]!r}")
+            if kind == "prompts":
+                continue
+            break  # a template could open what that list has under policies of its own
+        read = [read_entry(method, one, is_modern=link.is_modern) async for one in paced(given)]
+        lists[kind] = [entry for entry, _ in read if entry]
+        notes += [note for _, note in read if note]
+    return Listing(**lists), notes
+
+
+async def _pages(lease: Lease, method: str) -> list[Any]:
     found: list[Any] = []
-    cursor = None
+    params: dict[str, Any] = {}
+    key, link = LISTS[method][0], lease.link
     for _ in range(_MOST_PAGES):
         try:
-            params = types.PaginatedRequestParams(cursor=cursor) if cursor else None
-            page = await getattr(link.session, f"list_{kind}")(params=params)
+            page = await link.request(method, params, lease.deadline, lease.requester.abilities)
         except MCPError as error:
-            if lacks_method(error):
+            if error.code == types.METHOD_NOT_FOUND:
                 return found
             raise
-        found += page.meta[UNCHECKED]
+        if not isinstance(entries := page.get(key), list):
+            raise MCPError(types.INTERNAL_ERROR, f'its reply has no list "{key}"')
+        found += entries
         if len(found) > MOST_ENTRIES:
             break
-        if not (cursor := page.next_cursor):
+        if not (cursor := page.get("nextCursor")):
             return found
-    raise UpstreamError(f"{label} lists more than {MOST_ENTRIES} {kind} or {_MOST_PAGES} pages")
+        params = {"cursor": cursor}
+    raise UpstreamError(f"{link.label} lists more than {MOST_ENTRIES} {key} or {_MOST_PAGES} pages")
 
 
 def snapshot_path(settings: Settings, name: str) -> Path:

@@ -24,12 +24,12 @@ from relayauth.errors import Finding
 from relayauth.gateway.components import Remote, UpstreamResource, UpstreamTemplate
 from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
-from relayauth.gateway.sessions.connections import shared_by
-from relayauth.gateway.source import Offer, Source
+from relayauth.gateway.relay.client import abilities_of
+from relayauth.gateway.sessions.connections import Connections, shared_by
+from relayauth.gateway.source import Offer, Source, View
 from relayauth.guard.install import Installed
 from relayauth.guard.pools import Pools
 from relayauth.guard.request import authenticated, current_request
-from relayauth.identity.provider.downstream import Subject
 
 logger = logging.getLogger("relayauth")
 
@@ -102,12 +102,27 @@ class Upstreams(Provider, Cautioning):
         finally:
             await asyncio.shield(asyncio.gather(*(source.close() for source in self._sources)))
 
+    @property
+    def connections(self) -> list[Connections]:
+        return [source.connections for source in self._sources if source.connections]
+
+    def may_own(self, name: str) -> bool:
+        """Whether a tool or prompt of this name could be an upstream's."""
+        return self._owner(name) is not None
+
+    def follow_lists(self) -> None:
+        """For a client that only listens, and so would never cause a session to be opened."""
+        for source in self._sources:
+            if source.connections and not source.connections.service_headers.needs_a_caller:
+                source.view(None)
+
     async def outage(self, name: str) -> UpstreamError | None:
         """Why it cannot be said whether there is such a tool; the same for every name."""
-        source, subject = self._owner(name), _subject()
-        if not (source and source.connections and subject) or source.snapshot is not None:
+        source = self._owner(name)
+        if not (source and source.connections) or source.snapshot is not None:
             return None
-        view = source.view(subject)
+        if (view := _callers_view(source)) is None:
+            return None
         # If a local tool has this prefix, its "unknown" among "unavailable" would reveal it.
         if view.offer is not None or source in map(self._owner, (await self._taken("tools")).names):
             return None
@@ -128,6 +143,12 @@ class Upstreams(Provider, Cautioning):
                 found.append(
                     settings.finding(key, f"{text}: {', '.join(long)}{cure}", warning=True)
                 )
+            if source.prefix and (apps := _tools_for_apps(source.baseline)):
+                text = (
+                    "an MCP App calls its tools by the names that the upstream gives them, and "
+                    f"those are unknown here; set prefix: false for the App of {', '.join(apps)}"
+                )
+                found.append(settings.finding(key, text, warning=True))
         return found
 
     def unlisted(self) -> list[str]:
@@ -180,13 +201,12 @@ class Upstreams(Provider, Cautioning):
         """The wait depends on the prefix alone, so timing does not reveal a hidden tool."""
         if (source := self._owner(name)) is None:
             return None
-        if (subject := _subject()) is None:
+        if (view := _callers_view(source)) is None:
             return source.baseline.get((kind, name))
-        view = source.view(subject)
         is_pinned = source.config.pin and kind == "tool"  # a renewed list may show a change
         if is_pinned or (view.offer is None and source.snapshot is None):
             await source.settled(view, source.config.timeout)
-        elif view.offer is None and view.failure is None:
+        elif view.is_new:
             await source.settled(view, _LIST_SECONDS)
         return source.served(view).get((kind, name))
 
@@ -199,11 +219,11 @@ class Upstreams(Provider, Cautioning):
         return list(found.values())
 
     async def _offers(self, *, fresh: bool) -> list[Offer]:
-        if (subject := _subject()) is None:
+        views = [(source, view) for source in self._sources if (view := _callers_view(source))]
+        if not views:
             return [source.baseline for source in self._sources]
-        views = [(source, source.view(subject)) for source in self._sources]
         for source, view in views:
-            if view.failure is None and (fresh or view.offer is None):
+            if view.failure is None and (fresh or view.is_new):
                 await source.settled(view, _LIST_SECONDS)
         return [source.served(view) for source, view in views]
 
@@ -262,6 +282,12 @@ class Outages(Transform):
         return tool
 
 
-def _subject() -> Subject | None:
+def _tools_for_apps(offer: Offer) -> list[str]:
+    """Of an upstream's `_meta`, only what Apps need is kept."""
+    return sorted(name for (kind, name), tool in offer.items() if kind == "tool" and tool.meta)
+
+
+def _callers_view(source: Source) -> View | None:
+    """None outside of a request."""
     request = authenticated.get()
-    return request.subject if request else None
+    return source.view(request.subject, abilities_of(request.session)) if request else None

@@ -13,7 +13,7 @@ from relayauth.gateway.changes import Changes, between
 from relayauth.gateway.components import component_of
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
-from relayauth.gateway.sessions.connections import Asker, Connections, shared_by
+from relayauth.gateway.sessions.connections import Connections, Requester, shared_by
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.pools import Pools
 from relayauth.http_clients import HttpClients
@@ -77,7 +77,7 @@ async def ask(
         name, upstream, folder, service_headers, time.time, shared_by(1, Pools())
     )
     try:
-        listing, notes = await fetch(connections, Asker(subject))
+        listing, notes = await fetch(connections, Requester(subject))
     finally:
         await connections.close()
     for entry in listing.entries:

@@ -1,20 +1,28 @@
-"""One upstream's components, as they are known to each holder of credentials."""
+"""One upstream's components, as they are known to each holder of credentials.
+
+An upstream may also list other tools to a client that can do more, or in the other protocol era.
+"""
 
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
+from urllib.parse import unquote
+from weakref import WeakSet
 
 from relayauth.access.offload import offload
 from relayauth.cache import Cache
 from relayauth.components.kinds import address_of
 from relayauth.config.settings import Settings
 from relayauth.flight import SingleFlight
-from relayauth.gateway.components import Remote, UpstreamTool, component_of
+from relayauth.gateway.components import Remote, UpstreamTool, component_of, has_dot_segments
 from relayauth.gateway.failure import UpstreamError, unreachable
 from relayauth.gateway.listing import MOST_ENTRIES, Listing, fetch
-from relayauth.gateway.sessions.connections import Asker, Connections, Shared
+from relayauth.gateway.origin import Serving
+from relayauth.gateway.relay.forwarding import Forwarder
+from relayauth.gateway.sessions.abilities import Abilities
+from relayauth.gateway.sessions.connections import Connections, Requester, Shared
 from relayauth.gateway.sessions.entries import Entry
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.runtime import Runtime
@@ -29,6 +37,8 @@ FRESH_SECONDS = 5
 _RETRY_SECONDS = 1
 _FEW = 8
 _MOST_HOLDERS = 1000
+_USUAL = (None, Abilities())
+"""The key of the view that the policies are validated against."""
 _PINNED = {
     "description": "description",
     "input schema": "parameters",
@@ -36,10 +46,16 @@ _PINNED = {
 }
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, weakref_slot=True)
 class View:
+    holder: Hashable = None
+    """None for a view that all callers share."""
     tenant: str | None = None
-    """None for the view that all callers share."""
+    abilities: Abilities = _USUAL[1]
+    is_new: bool = True
+    """Whether the upstream has yet to be heard. Until then `offer` is that of the usual view."""
+    is_announced: bool = False
+    """Whether the upstream has said that its lists have changed, and clients are yet to be told."""
     offer: Offer | None = None
     """The last that the upstream gave. It stays through an outage."""
     failure: UpstreamError | None = None
@@ -61,6 +77,8 @@ class Source:
         self.owns: Callable[[str], bool] = lambda _name: True
         self.on_change: Callable[[list[Remote]], Awaitable[None]] | None = None
         self._first: Offer | None = None
+        self._live: WeakSet[View] = WeakSet()
+        """The views that are in the cache, which cannot be gone through."""
         self._views: Cache[Hashable, View] = Cache(
             "upstream_views", _MOST_HOLDERS, owner=lambda _holder, view: view.tenant
         )
@@ -69,6 +87,7 @@ class Source:
         self._refreshes: SingleFlight[None] = SingleFlight(isolated=True)
         self._runtime = runtime
         self.connections: Connections | None = None
+        self._serving: Serving | None = None
         if runtime:
             service_headers = UpstreamHeaders(name, config, runtime.http, runtime.clock)
             folder = settings.path.parent
@@ -76,6 +95,7 @@ class Source:
                 name, config, folder, service_headers, runtime.clock, shared
             )
             self.connections.on_list_change = self._list_changed
+            self._serving = Serving(runtime, Forwarder(self.connections), self._may_be_listed)
 
     @property
     def baseline(self) -> Offer:
@@ -85,17 +105,20 @@ class Source:
         """
         if self.snapshot is not None:
             return self.snapshot
-        now = (self._views.get(None) or View()).offer or {}
+        now = (self._views.get(_USUAL) or View()).offer or {}
         first = self._first if self.prefix and self._first is not None else now
         return {key: one for key, one in now.items() if first.get(key) is one}
 
-    def view(self, subject: Subject | None) -> View:
+    def view(self, subject: Subject | None, abilities: Abilities = _USUAL[1]) -> View:
         """What is known now. If that is old, the upstream is asked again."""
         holder = self.connections.service_headers.holder(subject) if self.connections else None
-        if (view := self._views.get(holder)) is None:
-            view = self._views.put(
-                holder, View(subject.provider.name if holder and subject else None)
-            )
+        # A snapshot has the usual lists alone, and a process is one session for all clients.
+        varies = self.config.url and not self.config.pin
+        abilities = abilities.without_tasks() if varies else _USUAL[1]
+        if (view := self._views.get((holder, abilities))) is None:
+            view = View(holder, subject.provider.name if holder and subject else None, abilities)
+            view.offer = (self._views.get((holder, _USUAL[1])) or view).offer
+            self._live.add(self._views.put((holder, abilities), view))
         if self._runtime and self._runtime.clock() >= view.due:
             self._start_refresh(view, subject)
         return view
@@ -128,6 +151,7 @@ class Source:
     async def close(self) -> None:
         await asyncio.gather(*self._refreshes.cancel(), return_exceptions=True)
         self._views.clear()
+        self._live.clear()
         if self.connections:
             await self.connections.close()
 
@@ -152,13 +176,24 @@ class Source:
             self._reported.put(note, True)
             logger.error('upstream "%s": %s', self.name, note)
 
-    def _list_changed(self, holder: Hashable) -> None:
-        if (view := self._views.get(holder)) is None:
-            return
-        view.due = 0
+    def _may_be_listed(self, uri: str) -> bool:
+        """Errs towards yes: it ignores case and escapes, and all of a template but its start."""
+        spelt = unquote(uri).lower().rstrip("/")
+        offers = (self.snapshot, *(view.offer for view in self._live))
+        for kind, address in {key for offer in offers if offer for key in offer}:
+            if kind == "resource" and unquote(address).lower().rstrip("/") == spelt:
+                return True
+            if kind == "template" and spelt.startswith(unquote(address.partition("{")[0]).lower()):
+                return True
+        return has_dot_segments(uri)
+
+    def _list_changed(self, holder: Hashable, is_for_all: bool) -> None:
+        for view in [view for view in self._live if view.holder == holder]:
+            view.due = 0
         # A caller's own list waits for their next request: their token may have ended since.
-        if holder is None:
-            self._start_refresh(view, None)
+        if holder is None and (usual := self._views.get(_USUAL)):
+            usual.is_announced |= is_for_all
+            self._start_refresh(usual, None)
 
     def _start_refresh(self, view: View, subject: Subject | None) -> None:
         if not self._refreshes.running(view):
@@ -168,9 +203,12 @@ class Source:
     async def _refresh(self, view: View, subject: Subject | None) -> None:
         assert self._runtime and self.connections
         clock, before = self._runtime.clock, view.offer and self.served(view)
-        view.due = clock() + FRESH_SECONDS
+        view.due, was_new = clock() + FRESH_SECONDS, view.is_new
+        is_announced, view.is_announced = view.is_announced, False
+        requester = Requester(subject, view.tenant, None, view.abilities)
+        is_usual = view is self._views.get(_USUAL)
         try:
-            listing, notes = await fetch(self.connections, Asker(subject, view.tenant))
+            listing, notes = await fetch(self.connections, requester, follow=is_usual)
             view.offer = await offload(
                 partial(self.offer_of, listing), when=len(listing.entries) > _FEW
             )
@@ -182,19 +220,34 @@ class Source:
             view.failure, view.due = failure, clock() + _RETRY_SECONDS
             return
         finally:
+            view.is_new = False
             self._refreshes.forget(view)
         for note in notes:
             self._report(note)
-        served = self.served(view)
-        was_down, view.failure = view.failure is not None, None
-        if view is self._views.get(None):
+        if view.failure and view.holder is None:
+            logger.warning("%s answers again", self.connections.label)
+        view.failure = None
+        if view.holder is None:
+            await self._tell_of_changes(view, before, is_announced=is_announced, was_new=was_new)
+        if is_usual and view.due == 0:  # it has announced a further change meanwhile
+            await asyncio.sleep(_RETRY_SECONDS)
+            if view.due == 0:
+                self._start_refresh(view, None)
+
+    async def _tell_of_changes(
+        self, view: View, before: Offer | None, *, is_announced: bool, was_new: bool
+    ) -> None:
+        """For a view that all callers share."""
+        served, before = self.served(view), before or self.snapshot or {}
+        changed = [one for key, one in served.items() if before.get(key) is not one]
+        has_changed = bool(changed) or before.keys() != served.keys()
+        if view is self._views.get(_USUAL):
             self._first = view.offer if self._first is None else self._first
-            before = before or self.snapshot or {}
-            changed = [one for key, one in served.items() if before.get(key) is not one]
-            if was_down:
-                logger.warning("%s answers again", self.connections.label)
-            if self.on_change and (changed or before.keys() != served.keys()):
-                await self.on_change(changed)
+        elif has_changed:
+            self.view(None)  # the usual view must not fall behind, since reloads rest on it
+            has_changed = not was_new
+        if self.on_change and (has_changed or is_announced):
+            await self.on_change(changed)
 
     def _component(self, entry: Entry) -> Remote | None:
         """The same object for the same entry, so that the guard's caches keep working."""
@@ -208,7 +261,7 @@ class Source:
         try:
             if not self.owns(name):
                 raise ValueError("that name belongs to another upstream")
-            return component_of(entry, name, self.connections, pin=self.config.pin)
+            return component_of(entry, name, self._serving, pin=self.config.pin)
         except Exception as error:  # whatever is wrong with one entry, the rest go on
             why = str(error).partition("\n")[0][:300]
             logger.error('%r of upstream "%s" is left out: %s', name[:200], self.name, why)

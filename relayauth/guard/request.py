@@ -1,8 +1,13 @@
 """One request whose token has been verified."""
 
+import logging
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+from fastmcp.exceptions import ToolError
+from mcp import MCPError
+from mcp.server.session import ServerSession
 
 from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
@@ -20,6 +25,14 @@ SCOPE_KEY = "relayauth.request"
 
 class DeniedError(Exception):
     """Ends a call. The message is for the caller."""
+
+
+class RelayedError(ToolError):
+    """An upstream's JSON-RPC error, on its way through FastMCP, which would keep only a text."""
+
+    def __init__(self, name: str, error: MCPError) -> None:
+        super().__init__(f"{name} failed: {error.message}", log_level=logging.DEBUG)
+        self.error = error
 
 
 class Shown(NamedTuple):
@@ -49,6 +62,8 @@ class McpRequest:
     request_id: str
     token: str = field(repr=False)
     tenant_hint: str | None = None
+    session: ServerSession | None = None
+    """The SDK's view of the client, while an MCP message is handled."""
     reply: ConfirmationReply = field(default=ConfirmationReply())
     decided: bool = False
     """Once true, no HTTP error will come, and the response may begin."""

@@ -49,6 +49,8 @@ class Runtime:
         self.resolver = Resolver(self.store, self.audit, clock)
         self.inventory = Inventory(server)
         self.pools = Pools()
+        self.relays_tasks = False
+        """Whether the gateway answers every request about a task. If not, they are all denied."""
         self.version: PolicyVersion | None = None
         """None until the server has started."""
         self._first_settings = settings

@@ -27,9 +27,7 @@ _NAMES = [
     "fastmcp.server.context:_get_client_log_level",
     "fastmcp.server.middleware.authorization:_requested_version",
     "fastmcp.tools.function_tool:_wrap_body_errors",
-    "mcp.client._input_required:run_input_required_driver",
     "mcp.server.connection:Connection.initialize_accepted",
-    "mcp.client._probe:negotiate_auto",
     # Overridden by our subclasses, here and in the gateway.
     "fastmcp.tools.function_tool:FunctionTool._execute",
     "fastmcp.resources.template:ResourceTemplate._read",
@@ -83,6 +81,7 @@ async def _try_on_a_server() -> list[Any]:
     def middleware(name: str) -> Any:
         async def noting(context: Any, call_next: Any) -> Any:
             ran.extend((name, sessions.connection_of(context.session)))
+            sessions.request_channel(context.session)
             with tools.collecting_returned(ran):
                 return await call_next(context)
 
@@ -103,13 +102,15 @@ async def _try_on_a_server() -> list[Any]:
     transport = StreamableHttpTransport("http://self-test.invalid/mcp", httpx_client_factory=http)
     with suppress_fastmcp_telemetry():
         async with app.lifespan(app), Client(transport) as client:
-            sessions.mirror_headers(client.session, "probe", {})
             await client.call_tool("probe", {"any": 1})
             await client.get_prompt("probe")
             await client.read_resource(await hooks.canonical_uri(server, "probe://any/x"))
         for listed in (server.list_tools, server.list_resources, server.list_resource_templates):
             hooks.behind_mount((await listed())[0])
         await _try_a_wrapper(server, note)
+        (template,) = await child.list_resource_templates()
+        hooks.passes_screening(child, template, "probe://any/x")
+        hooks.has_extensions(server)
     return [*ran, hooks.completion_handler(server), hooks.own_tool_names(child)]
 
 

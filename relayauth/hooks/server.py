@@ -9,6 +9,7 @@ from typing import Any
 import fastmcp
 from fastmcp import FastMCP
 from fastmcp.resources.base import Resource
+from fastmcp.resources.template import ResourceTemplate
 from fastmcp.server.middleware import authorization
 from fastmcp.tools.base import Tool
 from fastmcp.utilities.tasks import TASKS_EXTENSION_ID
@@ -185,6 +186,21 @@ def respell_uris(server: Server, respelt: Callable[[Any, dict[str, Any]], str | 
         return None if own == uri else own
 
     vars(server)["_respelled_target"] = target
+
+
+def passes_screening(server: Server, template: ResourceTemplate, uri: str) -> bool:
+    """Whether FastMCP would let a template be read at this URI: no `..`, no absolute path."""
+    security, values = template.resolve_security(server._resource_security), template.matches(uri)
+    if values is None:
+        return False
+    if screened := getattr(template, "security_values", None):  # early releases screen the values
+        values = screened(uri, values)
+    return security is None or security.validate(values) is None
+
+
+def has_extensions(server: Server) -> bool:
+    """An extension may intercept any call of a tool."""
+    return bool(server._extensions)
 
 
 async def completion_target(server: Server, kind: str, name: str) -> Any:

@@ -1,12 +1,11 @@
-"""Inside the MCP SDK's sessions, with our callers and with upstreams."""
+"""Inside the MCP SDK's sessions."""
 
 from typing import Any
 
 from fastmcp.server import context
-from mcp import ClientSession
 from mcp.server.connection import Connection
 from mcp.server.session import ServerSession
-from mcp.shared.inbound import x_mcp_header_map
+from mcp.shared.dispatcher import DispatchContext
 
 
 def connection_of(session: ServerSession) -> Connection:
@@ -19,20 +18,6 @@ def client_log_level(session: ServerSession) -> str | None:
     return context._get_client_log_level(session)
 
 
-async def negotiate(session: ClientSession) -> None:
-    """Either protocol era. In public, only the SDK's `Client` does this, and owns the streams."""
-    from mcp.client._probe import negotiate_auto
-
-    await negotiate_auto(session)
-
-
-async def answer_questions(first: Any, **callbacks: Any) -> Any:
-    """The rounds of a modern call that asks for input, again public only through `Client`."""
-    from mcp.client._input_required import run_input_required_driver
-
-    return await run_input_required_driver(first, **callbacks)
-
-
-def mirror_headers(session: ClientSession, tool: str, schema: dict[str, Any]) -> None:
-    """The SDK copies arguments into headers only for tools that this very session has listed."""
-    session._x_mcp_header_maps[tool] = x_mcp_header_map(schema)
+def request_channel(session: ServerSession) -> DispatchContext[Any]:
+    """A session sends only typed messages, which would drop what an upstream has added to them."""
+    return session._request_outbound

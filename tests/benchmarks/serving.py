@@ -34,13 +34,15 @@ class Bench(ExitStack):
         self.provider = self.enter_context(IdentityProvider())
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self._numbers = itertools.count()
+        self.processes = {}
+        """By port."""
         return self
 
     def start(self, server, protection="bare"):
         """Its port. See `workload.app`."""
         port = free_port()
         command = [sys.executable, "-m", "tests.benchmarks.workload", port, protection, *server]
-        self.enter_context(running(command, port, cwd=ROOT))
+        self.processes[port] = self.enter_context(running(command, port, cwd=ROOT))
         return port
 
     def start_all(self, contenders):

@@ -6,7 +6,7 @@ import pytest
 from fastmcp import FastMCP
 from pydantic import BaseModel, Field
 
-from relayauth.gateway.sessions import lines
+from relayauth.gateway.sessions import messages
 from tests.gateway.peers import permit, scripted, start_gateway, tool
 from tests.harness import PERMIT_ALL, RESOURCE, write_project
 from tests.servers import forbid
@@ -89,7 +89,7 @@ async def test_a_process_that_fails_on_discover_is_started_again_with_initialize
 @pytest.mark.slow
 @pytest.mark.parametrize("id_last", [False, True])
 async def test_a_reply_past_the_limit_fails_its_own_call(modern_site, monkeypatch, id_last):
-    monkeypatch.setattr(lines, "MESSAGE_BYTES", 200_000)
+    monkeypatch.setattr(messages, "MESSAGE_BYTES", 200_000)
     user = await start(modern_site, tools=[tool("a", pad="integer")], id_last=id_last)
     assert "over the limit" in (await user.call("up_a", {"pad": 1_000_000})).text
     assert (await user.call("up_a", {"pad": 190_000, "é": "😀"})).data["é"] == "😀"

@@ -42,7 +42,7 @@ async def test_one_that_has_never_answered_does_not_look_like_missing_tools(site
     answers = {(await user.call(n)).text for n in ("wiki_search", "wiki_delete", "wiki_absent")}
     assert answers == {'The upstream "wiki" is unavailable'}
     assert (await user.call("other")).text == "Unknown tool: 'other'"
-    assert "ConnectError" in caplog.text
+    assert "ConnectionRefusedError" in caplog.text
     assert [(line["tool"], line["outcome"]) for line in site.audit("call")] == [
         ("wiki_search", "error"),
         ("wiki_delete", "error"),
@@ -185,7 +185,7 @@ async def test_a_list_does_not_wait_for_an_upstream_that_hangs(modern_site, peer
 async def test_a_reply_over_the_limit_is_refused(modern_site, peers, monkeypatch, caplog):
     upstream = await peers(wiki())
     await start_gateway(modern_site, upstreams={"wiki": {"url": upstream.url}})
-    monkeypatch.setattr("relayauth.gateway.sessions.transport.MESSAGE_BYTES", 10_000)
+    monkeypatch.setattr("relayauth.gateway.sessions.messages.MESSAGE_BYTES", 10_000)
     assert not (await modern_site.user().call("wiki_search", {"text": "a" * 10_000})).ok
     assert "over the limit" in caplog.text
     assert (await modern_site.user().call(*SEARCH)).ok
@@ -215,7 +215,7 @@ async def test_a_reply_cannot_get_round_the_limit(modern_site, peers, monkeypatc
         return app
 
     await start_gateway(modern_site, upstreams={"wiki": {"url": (await peers(build)).url}})
-    monkeypatch.setattr("relayauth.gateway.sessions.transport.MESSAGE_BYTES", 10_000)
+    monkeypatch.setattr("relayauth.gateway.sessions.messages.MESSAGE_BYTES", 10_000)
     reply = await modern_site.user().call("wiki_search", {"text": "a" * 10_000})
     assert reply.text == 'The upstream "wiki" is unavailable'
     assert (await modern_site.user().call(*SEARCH)).ok

@@ -11,7 +11,7 @@ from pydantic_core import from_json, to_json
 
 from relayauth.config.limits import nested_too_deep
 from relayauth.config.services import GraphQL
-from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
+from relayauth.gateway.failure import RefusedError, UpstreamError, too_slow, unreachable
 from relayauth.gateway.graphql.operations import Prepared
 from relayauth.gateway.pausing import Sender, ServicePauses
 from relayauth.gateway.tokens import UpstreamHeaders
@@ -72,7 +72,7 @@ class Endpoint:
         if status == 401:
             self._service_headers.forget(subject)
         if not (answer.is_success or status in (400, 422)):  # those two may carry `errors`
-            raise refused(_LABEL, status)
+            raise RefusedError(_LABEL, status)
         with suppress(ValueError):
             reply = None if nested_too_deep(body) else from_json(body, allow_inf_nan=False)
             if isinstance(reply, dict) and (

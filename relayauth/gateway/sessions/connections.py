@@ -1,28 +1,26 @@
-"""The sessions with one upstream, and one request over the right one of them."""
+"""The sessions with one upstream, and lending the right one of them to a request."""
 
 import asyncio
-import contextvars
 import hashlib
 import logging
-from collections.abc import Awaitable, Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self
 
-import mcp_types as types
 from mcp import MCPError
-from mcp.shared.exceptions import ConnectionClosedError
-from pydantic import ValidationError
 
 from relayauth.config.services import Upstream
-from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
+from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.pausing import Sender, ServicePauses
-from relayauth.gateway.sessions import relay, transport
+from relayauth.gateway.sessions.abilities import TASKS_EXTENSION, Abilities
 from relayauth.gateway.sessions.kept import KeptLinks
 from relayauth.gateway.sessions.link import Link
-from relayauth.gateway.sessions.relay import Relay
+from relayauth.gateway.sessions.process import Process
 from relayauth.gateway.sessions.silence import Silence
+from relayauth.gateway.sessions.streamable_http import StreamableHttp
+from relayauth.gateway.sessions.transport import Transport
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.pools import Pools, descriptors
 from relayauth.identity.provider.downstream import Subject
@@ -30,24 +28,20 @@ from relayauth.shares import Shares
 
 logger = logging.getLogger("relayauth")
 
-T = TypeVar("T")
-
 LINKS_OF_AN_UPSTREAM = 256
 _START_SECONDS = 30
 _IDLE_SECONDS = 600
 _TRUSTED_SECONDS = 2
 _PING_SECONDS = 2
-_ORDINARY = (types.INVALID_PARAMS, types.MISSING_REQUIRED_CLIENT_CAPABILITY)
 
 
-@dataclass(frozen=True, slots=True)
-class Asker:
-    """Whom a request is made for. With the defaults, the gateway itself."""
+class Requester(NamedTuple):
+    """Whom a request is made for. With no `person`, the gateway itself asks for the lists."""
 
     subject: Subject | None = None
     tenant: str | None = None
     person: Hashable = None
-    relay: Relay = field(default_factory=Relay)
+    abilities: Abilities = Abilities()
 
 
 class Shared(NamedTuple):
@@ -55,6 +49,78 @@ class Shared(NamedTuple):
 
     requests: Shares
     links: KeptLinks
+
+
+@dataclass(eq=False)
+class _Holding:
+    """Whose session a Link is."""
+
+    requester: Requester
+    """The latest. Their token is the one to forget if the upstream refuses it."""
+    person: Hashable
+    """None for a session that several people use."""
+    connections: "Connections"
+
+    def lists_changed(self) -> None:
+        holder = self.connections.service_headers.holder(self.requester.subject)
+        self.connections.on_list_change(holder, self.person is None)
+
+    def lists_may_have_changed(self) -> None:
+        holder = self.connections.service_headers.holder(self.requester.subject)
+        self.connections.on_list_change(holder, False)
+
+    def credentials_refused(self) -> None:
+        self.connections.service_headers.forget(self.requester.subject)
+
+
+class Lease:
+    """A session, and a place among the open requests. `with` gives both back."""
+
+    __slots__ = ("_began", "_give_back", "deadline", "link", "party", "requester", "seconds")
+
+    def __init__(
+        self,
+        link: Link,
+        requester: Requester,
+        party: Hashable,
+        seconds: float,
+        deadline: float,
+        give_back: Callable[[Link], None],
+    ) -> None:
+        self.link = link
+        self.requester = requester
+        self.party = party
+        """Whom the upstream takes the credentials to belong to: a person, a tenant, or None."""
+        self.seconds = seconds
+        self.deadline = deadline
+        self._began = deadline - seconds
+        self._give_back: Callable[[Link], None] | None = give_back
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        self.end(error)
+        if isinstance(error, TimeoutError):
+            raise too_slow(self.link.label, self.seconds) from None
+
+    def end(self, error: BaseException | None) -> None:
+        """Only the first call counts."""
+        give_back, self._give_back = self._give_back, None
+        if give_back is None:
+            return
+        link, now = self.link, asyncio.get_running_loop().time()
+        give_back(link)
+        if error is None or isinstance(error, MCPError):
+            if self.requester.person:  # a process may still give its lists while calls are stuck
+                link.silence = None
+        elif isinstance(error, TimeoutError | asyncio.CancelledError):
+            deadline = now if isinstance(error, TimeoutError) else self.deadline
+            if link.is_process:
+                link.silence = link.silence or Silence()
+                link.silence.note(self._began, now, deadline)
+            elif now >= deadline:
+                link.is_in_doubt = True
 
 
 class Connections:
@@ -67,11 +133,16 @@ class Connections:
         clock: Callable[[], float],
         shared: Shared,
     ) -> None:
+        self.name = name
         self.label = f'The upstream "{name}"'
         self.service_headers = service_headers
-        self.on_list_change: Callable[[Hashable], None] = lambda _holder: None
+        self.on_list_change: Callable[[Hashable, bool], None] = lambda _holder, _is_for_all: None
+        """Takes the holder of the credentials, and whether the news is for all who have them."""
+        self.timeout = upstream.timeout
         self.start_timeout = max(upstream.timeout, 0 if upstream.url else _START_SECONDS)
         """A process may need longer to start than a call to be answered."""
+        self.has_tasks: bool | None = None
+        """Whether it has declared tasks in either era. None until it has answered."""
         self._ping_seconds = min(_PING_SECONDS, upstream.timeout / 4)
         self._upstream = upstream
         self._folder = folder
@@ -80,174 +151,173 @@ class Connections:
         self._pauses = ServicePauses(self.label, clock)
         self._links: dict[Hashable, Link] = {}
         """The least recently used first."""
-        self._unfinished: set[Link] = set()
+        self._holdings: dict[Link, _Holding] = {}
+        """Of each session that has not ended yet."""
         self._is_stateless = False
         self._needs_initialize = False
         """Whether the process, asked for its era, ends in place of saying no."""
 
-    async def request(
-        self, asker: Asker, send: Callable[[Link], Awaitable[T]], seconds: float = 0
-    ) -> T:
-        """Runs `send` once. Raises UpstreamError, or the upstream's own MCPError."""
-        loop, channel = asyncio.get_running_loop(), asker.relay
-        seconds = seconds or self._upstream.timeout
-        channel.deadline = loop.time() + seconds
-        # In a task, so that the timeout holds however long the SDK takes to give up. In an empty
-        # context, because the SDK would send on the trace headers that it found in the caller's.
-        context = contextvars.Context()
-        context.run(relay.current.set, channel)
-        sent, used = loop.time(), list[Link]()
-        task = loop.create_task(self._send(asker, send, used.append), context=context)
-        task.add_done_callback(partial(_wake, channel))
+    async def lease(
+        self, requester: Requester, seconds: float = 0, *, link: Link | None = None
+    ) -> Lease:
+        """Raises UpstreamError. Give `link` for what only that session knows, such as a task."""
+        seconds = seconds or self.timeout
+        deadline, owner = asyncio.get_running_loop().time() + seconds, (self.name, requester.tenant)
         try:
-            while True:
-                async with asyncio.timeout_at(channel.deadline):
-                    step = await channel.waiting.get()
-                if step is None:
-                    return task.result()
-                await step()
-                # A queue that is never empty never waits, and so would never time out.
-                if loop.time() >= channel.deadline and not task.done():
-                    raise TimeoutError
+            async with asyncio.timeout_at(deadline):
+                await self._shared.requests.take(owner)
+                try:
+                    headers = await self.service_headers.headers(requester.subject)
+                    if link is None:
+                        link = await self._acquire(requester, headers)
+                    else:
+                        await self._acquire_again(link, requester, headers)
+                except BaseException:
+                    self._shared.requests.give_back(owner)
+                    raise
         except TimeoutError:
             raise too_slow(self.label, seconds) from None
-        finally:
-            channel.is_over = True
-            if used and not task.done():
-                self._give_up(used[0], sent, channel.deadline)
-            task.cancel()
+        party, give_back = self._party(requester), partial(self._give_back, owner)
+        return Lease(link, requester, party, seconds, deadline, give_back)
 
-    def holding(self, uri: str) -> list[Link]:
-        return [link for link in self._links.values() if uri in link.subscribers]
+    def links_of(self, person: Hashable) -> list[Link]:
+        """The open sessions that may hold something of this person's."""
+        return [
+            link
+            for link, holding in self._holdings.items()
+            if not link.is_retired and (link.is_process or holding.person == person)
+        ]
 
     async def close(self) -> None:
         self._links.clear()
-        for link in self._unfinished:
+        links = list(self._holdings)
+        for link in links:
             link.close()
-        await asyncio.gather(*(link.task for link in self._unfinished), return_exceptions=True)
+        await asyncio.gather(*(link.task for link in links), return_exceptions=True)
 
-    def _give_up(self, link: Link, sent: float, deadline: float) -> None:
-        now = asyncio.get_running_loop().time()
-        if self._upstream.url:
-            # The SDK posts the cancellation in line: if that hangs too, so does all that follows.
-            if now >= deadline:
-                link.retire()
-        else:
-            link.silence = link.silence or Silence()
-            link.silence.note(sent, now, deadline)
+    def _give_back(self, owner: Hashable, link: Link) -> None:
+        link.last_used = self._clock()
+        link.release()
+        self._shared.requests.give_back(owner)
 
-    async def _send(
-        self, asker: Asker, send: Callable[[Link], Awaitable[T]], on_link: Callable[[Link], None]
-    ) -> T:
-        async with self._shared.requests.place((self.label, asker.tenant)):
-            on_link(link := await self._acquire(asker))
-            return await self._send_over(link, asker, send)
-
-    async def _send_over(self, link: Link, asker: Asker, send: Callable[[Link], Awaitable[T]]) -> T:
-        channel = asker.relay
+    async def _acquire(self, requester: Requester, headers: dict[str, str]) -> Link:
+        link = await self._open(requester, headers)
         try:
-            channel.status = 0
-            answer = await send(link)
-            _note_an_answer(link, asker)
-            return answer
-        except MCPError as error:
-            _note_an_answer(link, asker)
-            raise self._explained(error, link, asker) from None
-        except ValidationError as error:
-            raise UpstreamError(f"{self.label} sent a malformed reply", error.title) from None
-        finally:
-            link.last_used = self._clock()
-            link.release()
-
-    def _explained(self, error: MCPError, link: Link, asker: Asker) -> Exception:
-        status = asker.relay.status
-        # The modern era gives a 400 or 404 to an ordinary error too. Any other such status says
-        # that the session is gone, or that what answers there has been replaced.
-        is_ordinary = error.code in _ORDINARY or lacks_method(error)
-        if status >= 400 and not (link.is_modern and status in (400, 404) and is_ordinary):
-            if status == 401:
-                self.service_headers.forget(asker.subject)
-            if status in (400, 401, 404):
-                link.retire()
-            return refused(self.label, status)
-        if isinstance(error, ConnectionClosedError):
-            link.retire()
-            return unreachable(self.label, error)
-        return error
-
-    async def _acquire(self, asker: Asker) -> Link:
-        headers = await self.service_headers.headers(asker.subject)
-        link = await self._open(asker, headers)
-        if link.silence and await self._replace_if_stuck(link, link.silence):
-            return await self._open(asker, headers)
-        try:
-            quiet = self._clock() - link.last_used > _TRUSTED_SECONDS
-            if quiet and self._upstream.url and not link.is_modern:
-                # A call is never sent twice, so find out first whether the session still exists.
-                await link.session.send_ping()
-        except BaseException as error:
-            if isinstance(error, MCPError) and lacks_method(error):
-                return link
-            link.retire()
-            link.release()
-            if not isinstance(error, MCPError):
-                raise
-            return await self._open(asker, headers)
-        return link
-
-    async def _replace_if_stuck(self, link: Link, silence: Silence) -> bool:
-        """A process serves everybody and may hold state, so one slow call does not end it."""
-        is_stuck = silence.is_too_long(self._upstream.timeout)
-        if not (is_stuck or silence.has_timed_out):
-            return False  # it may rightly be at work on a call that was given up early
-        try:
-            is_stuck = is_stuck or not await link.answers_within(self._ping_seconds)
+            is_sound = await self._is_sound(link)
         except BaseException:
             link.release()
             raise
-        if is_stuck:
-            if not link.is_retired:
-                logger.warning("%s has stopped answering, and its process is replaced", self.label)
-            link.retire()
-            link.release()
-        else:
-            silence.has_timed_out = False
+        if is_sound:
+            return link
+        link.retire()
+        link.release()
+        return await self._open(requester, headers)
+
+    async def _acquire_again(
+        self, link: Link, requester: Requester, headers: dict[str, str]
+    ) -> None:
+        """The person's token may have been renewed since the session began."""
+        if isinstance(link.transport, StreamableHttp):
+            self._pauses.refuse_during_one(self._sender(requester, requester.person))
+            link.transport.use_credentials(headers)
+        if holding := self._holdings.get(link):
+            holding.requester = requester
+        await link.acquire()
+
+    async def _is_sound(self, link: Link) -> bool:
+        if link.is_process:
+            return link.silence is None or not await self._is_stuck(link, link.silence)
+        is_quiet = self._clock() - link.last_used > _TRUSTED_SECONDS
+        if link.is_modern or not link.transport.has_state or not (is_quiet or link.is_in_doubt):
+            return True
+        # A call is never sent twice, so find out first whether the session still exists.
+        link.is_in_doubt = False
+        return await link.answers_within(self.timeout / 2)
+
+    async def _is_stuck(self, link: Link, silence: Silence) -> bool:
+        """A process serves everybody and may hold state, so one slow call does not end it."""
+        is_stuck = silence.is_too_long(self.timeout)
+        if not is_stuck and silence.has_timed_out:
+            is_stuck = not await link.answers_within(self._ping_seconds)
+            silence.has_timed_out = is_stuck
+        if is_stuck and not link.is_retired:
+            logger.warning("%s has stopped answering, and its process is replaced", self.label)
         return is_stuck
 
-    async def _open(self, asker: Asker, headers: dict[str, str]) -> Link:
+    async def _open(self, requester: Requester, headers: dict[str, str]) -> Link:
+        if not self._upstream.url:
+            return await self._open_the_process(requester)
         # A legacy client is matched with a legacy session, where an upstream can ask it things.
-        mirrored = asker.relay.is_legacy and self._upstream.url
-        abilities = asker.relay.abilities if mirrored else None
-        key: Hashable = None  # there is one process, for everybody
-        sender = Sender(asker.tenant, self.service_headers.holder(asker.subject))
-        if self._upstream.url:
-            # A legacy session holds state, so it is one person's. A modern one holds none.
-            person = None if self._is_stateless and not mirrored else asker.person
-            key = (hashlib.sha256(repr(headers).encode()).digest(), person, abilities)
-            sender = Sender(asker.tenant, sender.user or person)
-            self._pauses.refuse_during_one(sender)
+        # Such a session holds state, so it is one person's. A modern one holds none.
+        is_shared = self._is_stateless and not requester.abilities.is_legacy
+        person = None if is_shared else requester.person
+        abilities = Abilities() if is_shared else requester.abilities.without_tasks()
+        sender = self._sender(requester, person)
+        self._pauses.refuse_during_one(sender)
+
+        def connect() -> Transport:
+            on_answer = partial(self._pauses.note, sender)
+            return StreamableHttp(
+                str(self._upstream.url), self._upstream.ca_file, headers, on_answer
+            )
+
+        key = (hashlib.sha256(repr(headers).encode()).digest(), person, abilities)
+        link = await self._acquired(key, connect, requester, person, abilities)
+        if not requester.abilities.is_legacy:
+            self._is_stateless = link.is_modern
+            if is_shared and not link.is_modern:
+                link.release()  # it has been rolled back to the legacy era since we last looked
+                return await self._open(requester, headers)
+        return link
+
+    async def _open_the_process(self, requester: Requester) -> Link:
+        """There is one for everybody, so a legacy one is told of no client's abilities."""
+        abilities = Abilities(is_legacy=self._needs_initialize)
+        start = partial(Process, self._upstream, self._folder)
+        try:
+            return await self._acquired(None, start, requester, None, abilities)
+        except UpstreamError:
+            self._needs_initialize = not abilities.is_legacy
+            if abilities.is_legacy:
+                raise
+        return await self._open_the_process(requester)
+
+    async def _acquired(
+        self,
+        key: Hashable,
+        connect: Callable[[], Transport],
+        requester: Requester,
+        person: Hashable,
+        abilities: Abilities,
+    ) -> Link:
         link = self._links.pop(key, None)
         self._retire_the_stale()
         if link is None or link.is_retired:
-            link = self._new_link(asker, headers, abilities, key, sender)
+            holding, is_process = _Holding(requester, person, self), not self._upstream.url
+            link = Link(
+                self.label, connect(), holding, self.start_timeout, abilities, is_process=is_process
+            )
+            self._holdings[link] = holding
+            link.task.add_done_callback(partial(self._forget, key, link))
+            if not is_process:
+                self._shared.links.add(link, (self.name, requester.tenant))
         self._links[key] = link
-        try:
-            await link.acquire()
-        except UpstreamError:
-            if link.status == 401:
-                self.service_headers.forget(asker.subject)
-            if self._upstream.command:
-                self._needs_initialize = link.asks_for_the_era
-                if link.asks_for_the_era:
-                    return await self._open(asker, headers)
-            raise
-        link.last_used = link.last_used or self._clock()
-        if abilities is None:
-            self._is_stateless = link.is_modern
-            if self._upstream.url and not link.is_modern and person != asker.person:
-                link.release()  # it has been rolled back to the legacy era since we last looked
-                return await self._open(asker, headers)
+        self._holdings[link].requester = requester
+        await link.acquire()
+        if not link.last_used:
+            link.last_used = self._clock()
+            extensions = link.capabilities.get("extensions")
+            has_the_extension = isinstance(extensions, dict) and TASKS_EXTENSION in extensions
+            self.has_tasks = self.has_tasks or has_the_extension or "tasks" in link.capabilities
         return link
+
+    def _party(self, requester: Requester) -> Hashable:
+        if (credentials := self._upstream.credentials) is None or not credentials.needs_a_caller:
+            return None
+        return requester.person if credentials.is_delegated else requester.tenant
+
+    def _sender(self, requester: Requester, person: Hashable) -> Sender:
+        return Sender(requester.tenant, self.service_headers.holder(requester.subject) or person)
 
     def _retire_the_stale(self) -> None:
         for oldest in self._links.values():
@@ -255,52 +325,13 @@ class Connections:
                 return
             oldest.retire()
 
-    def _new_link(
-        self,
-        asker: Asker,
-        headers: dict[str, str],
-        abilities: frozenset[str] | None,
-        key: Hashable,
-        sender: Sender,
-    ) -> Link:
-        on_answer = partial(self._pauses.note, sender)
-        link = Link(
-            self.label,
-            partial(transport.streams, self._upstream, self._folder, headers, on_answer),
-            self.start_timeout,
-            frozenset() if self._needs_initialize else abilities,
-            partial(self.on_list_change, self.service_headers.holder(asker.subject)),
-            is_process=self._upstream.url is None,
-        )
-        self._unfinished.add(link)
-        link.task.add_done_callback(lambda _task: self._forget(key, link))
-        if self._upstream.url:
-            self._shared.links.add(link, (self.label, asker.tenant))
-        return link
-
-    def _forget(self, key: Hashable, link: Link) -> None:
-        self._unfinished.discard(link)
+    def _forget(self, key: Hashable, link: Link, _task: object) -> None:
+        del self._holdings[link]
         if self._links.get(key) is link:
             del self._links[key]
-
-
-def _note_an_answer(link: Link, asker: Asker) -> None:
-    if asker.person:  # a process may still give its lists while every call is stuck
-        link.silence = None
 
 
 def shared_by(upstreams: int, pools: Pools) -> Shared:
     """A session holds a socket for its stream, and for a while one for its requests."""
     most = min(LINKS_OF_AN_UPSTREAM * upstreams, descriptors() // 8)
     return Shared(pools.upstream_requests, KeptLinks(max(most, 1)))
-
-
-def lacks_method(error: MCPError) -> bool:
-    """The SDK gives the same code, with these words, to a bare 404 such as a proxy's."""
-    return error.code == types.METHOD_NOT_FOUND and error.message != "Not Found"
-
-
-def _wake(channel: Relay, task: asyncio.Task[object]) -> None:
-    channel.waiting.put_nowait(None)
-    if not task.cancelled():
-        task.exception()  # marks it as retrieved; after a timeout nobody awaits it

@@ -1,7 +1,6 @@
 """One entry of an upstream's list at a time, so that a malformed one costs only itself."""
 
 import json
-from typing import Any
 
 import mcp_types as types
 from mcp_types.methods import validate_server_result
@@ -12,11 +11,8 @@ from relayauth.config.limits import nested_too_deep
 
 Entry = types.Tool | types.Prompt | types.Resource | types.ResourceTemplate
 
-UNCHECKED = "relayauth/entries"
-"""Where `set_entries_aside` leaves them, in a page's `_meta`."""
-
 _LEGACY = "2025-11-25"
-_LISTS: dict[str, tuple[str, type[Entry]]] = {
+LISTS: dict[str, tuple[str, type[Entry]]] = {
     "tools/list": ("tools", types.Tool),
     "prompts/list": ("prompts", types.Prompt),
     "resources/list": ("resources", types.Resource),
@@ -27,14 +23,6 @@ _NEEDED = {"name", "inputSchema", "uri", "uriTemplate", "arguments"}
 _FOR_APPS = ("ui", "ui/resourceUri")
 
 
-async def set_entries_aside(message: Any, call_next: Any) -> Any:
-    """A session's middleware. The SDK would refuse a whole page for one entry."""
-    result = await call_next(message)
-    if message.method in _LISTS and isinstance(result.get(key := _LISTS[message.method][0]), list):
-        return {**result, key: [], "_meta": {UNCHECKED: result[key]}}
-    return result
-
-
 def read_entry(method: str, given: object, *, is_modern: bool) -> tuple[Entry | None, str]:
     """With what had to be left out, in words."""
     return _read(method, json.dumps(given), is_modern)
@@ -42,7 +30,7 @@ def read_entry(method: str, given: object, *, is_modern: bool) -> tuple[Entry | 
 
 @memoized("upstream_listings", 20_000)
 def _read(method: str, text: str, is_modern: bool) -> tuple[Entry | None, str]:
-    key, kind = _LISTS[method]
+    key, kind = LISTS[method]
     given = json.loads(text)
     entry = {k: v for k, v in given.items() if v is not None} if isinstance(given, dict) else {}
     meta, name = entry.pop("_meta", None), f"{str(entry.get('name', '?'))[:200]!r} in {method}"

@@ -1,83 +1,114 @@
-"""One MCP session with an upstream, kept open in a task of its own."""
+"""One MCP session with an upstream, in either protocol era.
+
+A modern session is only a pool of connections, or a process. It is shared by all callers who have
+the same credentials. A legacy session over HTTP holds state, and is one person's.
+"""
 
 import asyncio
 import contextvars
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager, suppress
-from dataclasses import replace
+import secrets
+from collections.abc import Mapping
+from contextlib import suppress
 from importlib.metadata import version
-from typing import Any
-from weakref import WeakSet
+from itertools import count
+from typing import NoReturn, Protocol
 
-import anyio
 import mcp_types as types
-from mcp import ClientSession, MCPError
-from mcp.server.connection import Connection
-from mcp.shared.exceptions import ConnectionClosedError
-from mcp.shared.jsonrpc_dispatcher import JSONRPCDispatcher
-from mcp_types.version import MODERN_PROTOCOL_VERSIONS
-from pydantic_core import PydanticSerializationError, to_json
-
-from relayauth.access.offload import LARGE_MESSAGE, give_way, is_large
-from relayauth.gateway.failure import UpstreamError, refused, too_slow, unreachable
-from relayauth.gateway.sessions import relay
-from relayauth.gateway.sessions.entries import set_entries_aside
-from relayauth.gateway.sessions.silence import Silence
-from relayauth.hooks.sessions import negotiate
-
-Streams = Callable[[list[int]], AbstractAsyncContextManager[tuple[Any, Any]]]
-
-_US = types.Implementation(name="relayauth", version=version("relayauth"))
-_SECONDS_TO_CLOSE = 2
-_NUDGE_SECONDS = 1
-_LIST_CHANGES = (
-    types.ToolListChangedNotification,
-    types.PromptListChangedNotification,
-    types.ResourceListChangedNotification,
+from mcp import MCPError
+from mcp.shared.inbound import NAME_BEARING_METHODS, encode_header_value
+from mcp.shared.subscriptions import SUBSCRIPTION_ID_META_KEY
+from mcp_types.version import (
+    HANDSHAKE_PROTOCOL_VERSIONS,
+    LATEST_HANDSHAKE_VERSION,
+    LATEST_MODERN_VERSION,
 )
+
+from relayauth.gateway.failure import RefusedError, UpstreamError, too_slow, unreachable
+from relayauth.gateway.sessions.abilities import Abilities
+from relayauth.gateway.sessions.exchange import Exchange, HttpRefusal, Outcome
+from relayauth.gateway.sessions.messages import (
+    ErrorReply,
+    Members,
+    Message,
+    Notification,
+    Question,
+    RequestId,
+    Result,
+    encode,
+    meta_of,
+)
+from relayauth.gateway.sessions.silence import Silence
+from relayauth.gateway.sessions.subscriptions import Subscriptions
+from relayauth.gateway.sessions.transport import Background, Transport
+
+CANNOT_BE_ASKED = {
+    "error": {"code": types.INVALID_REQUEST, "message": "The client cannot be asked"}
+}
+
+_US = {"name": "relayauth", "version": version("relayauth")}
+_NO_ABILITIES = Abilities()
+_NUDGE_SECONDS = 1
+_DISCOVER_SECONDS = 10
+_MOST_NOTES = 1000
+_ABOUT_OUR_REQUEST = (types.HEADER_MISMATCH, types.UNSUPPORTED_PROTOCOL_VERSION, types.PARSE_ERROR)
+"""The errors that the caller has no part in."""
+_NOT_THE_CALLS_OWN = (401, 403, 407, 429, 502, 503, 504)
+
+
+class Owner(Protocol):
+    """What a session tells whoever keeps it."""
+
+    def lists_changed(self) -> None: ...
+
+    def lists_may_have_changed(self) -> None:
+        """After a time in which the upstream could not have said so."""
+
+    def credentials_refused(self) -> None: ...
 
 
 class Link:
-    session: ClientSession
-
     def __init__(
         self,
         label: str,
-        streams: Streams,
+        transport: Transport,
+        owner: Owner,
         timeout: float,
-        abilities: frozenset[str] | None,
-        on_list_change: Callable[[], None],
+        abilities: Abilities,
         *,
         is_process: bool,
     ) -> None:
-        """With `abilities` the legacy era is preferred, in which the session declares them."""
-        self._label = label
-        self._timeout = timeout
-        self._abilities = abilities
-        self._is_process = is_process
-        self.asks_for_the_era = abilities is None
-        self._on_list_change = on_list_change
+        """The era of `abilities` is tried first. A legacy session declares them."""
+        self.label = label
+        self.transport = transport
+        self.owner = owner
+        self.timeout = timeout
+        self.abilities = abilities
+        self.is_process = is_process
+        self.id = secrets.token_hex(8)
+        self.is_modern = False
+        self.capabilities: Members = {}
+        """The upstream's."""
+        self.is_retired = False
+        self.is_in_doubt = False
+        """Whether a request has timed out since the session was last checked."""
+        self.last_used = 0.0
+        self.silence: Silence | None = None
+        self.background = Background()
+        self.subscriptions = Subscriptions(self)
+        self._version = ""
+        self._ids = count(1)
+        self._exchanges: dict[RequestId | None, Exchange] = {}
         self._opened = asyncio.Event()
         self._finished = asyncio.Event()
         self._failure: UpstreamError | None = None
+        self._lost: Exception | None = None
         self._users = 0
-        self._scope = anyio.CancelScope()
-        self.status = 0
-        """The HTTP status with which opening failed."""
-        self.is_retired = False
-        self.last_used = 0.0
-        self.silence: Silence | None = None
-        self.subscribers: dict[str, WeakSet[Connection]] = {}
         # An empty context: the session outlives the request that opens it.
-        self.task = asyncio.create_task(self._run(streams), context=contextvars.Context())
-
-    @property
-    def is_modern(self) -> bool:
-        return self.session.protocol_version in MODERN_PROTOCOL_VERSIONS
+        self.task = asyncio.create_task(self._run(), context=contextvars.Context())
 
     @property
     def is_idle(self) -> bool:
-        return not self._users and not any(self.subscribers.values())
+        return not self._users and not self.subscriptions.has_watchers
 
     async def acquire(self) -> None:
         """Wait until it is open. It then stays so until `release`, even if it is retired."""
@@ -89,19 +120,6 @@ class Link:
         except BaseException:
             self.release()
             raise
-
-    async def answers_within(self, seconds: float) -> bool:
-        """An error is an answer too: the modern era has no `ping`."""
-        # In a task, since the SDK writes a cancellation, and a stuck process may not read it.
-        asking = asyncio.create_task(self._ping())
-        try:
-            return bool((await asyncio.wait([asking], timeout=seconds))[0])
-        finally:
-            asking.cancel()
-
-    async def _ping(self) -> None:
-        with suppress(MCPError):
-            await self.session.send_request(types.PingRequest(), types.EmptyResult)
 
     def release(self) -> None:
         self._users -= 1
@@ -115,122 +133,234 @@ class Link:
             self._finished.set()
 
     def close(self) -> None:
-        self.is_retired = True
-        self._finished.set()
-        if not self._opened.is_set():
-            self._scope.cancel()
+        self.lose(ConnectionError("the session was closed"))
 
-    async def _run(self, streams: Streams) -> None:
-        statuses: list[int] = []
+    def send(
+        self,
+        method: str,
+        params: Members,
+        abilities: Abilities = _NO_ABILITIES,
+        headers: Mapping[str, str] | None = None,
+        *,
+        asks_for_progress: bool = False,
+    ) -> Exchange:
+        """Starts a request. The exchange must be given to `finish`."""
+        exchange, meta = Exchange(next(self._ids)), dict(meta_of(params))
+        sent = self._version_header()
+        if asks_for_progress:
+            meta["progressToken"] = exchange.id
+        if self.is_modern:
+            meta[types.PROTOCOL_VERSION_META_KEY] = self._version
+            meta[types.CLIENT_INFO_META_KEY] = _US
+            meta[types.CLIENT_CAPABILITIES_META_KEY] = abilities.as_capabilities()
         try:
-            with self._scope:
-                async with streams(statuses) as pair, self._session(*pair) as self.session:
-                    try:
-                        with anyio.fail_after(self._timeout):
-                            await self._negotiate()
-                    except Exception as error:
-                        self._fail(error, statuses)
-                    else:
-                        self._opened.set()
-                        await self._finished.wait()
-                    # Saying goodbye to an upstream that hangs must not take for ever.
-                    self._scope.deadline = anyio.current_time() + _SECONDS_TO_CLOSE
-        except Exception as error:
-            self._fail(error, statuses)
-        finally:
-            self._fail(ConnectionError("the session was closed"), [])
-
-    def _fail(self, error: Exception, statuses: list[int]) -> None:
-        self.is_retired = True
-        if self._opened.is_set():
-            return
-        self.status = statuses[0] if statuses else 0
-        if isinstance(error, TimeoutError):
-            self._failure = too_slow(self._label, self._timeout)
-        elif self.status >= 400:
-            self._failure = refused(self._label, self.status)
+            params = {**params, "_meta": meta} if meta else params
+            body = encode({"id": exchange.id, "method": method, "params": params})
+        except UnicodeEncodeError:
+            raise UpstreamError("The request is not sent: it is not valid Unicode") from None
+        if self.is_modern and not self.is_process:
+            sent |= {"mcp-method": method, **(headers or {})}
+            if name := params.get(NAME_BEARING_METHODS.get(method, "taskId")):
+                sent["mcp-name"] = encode_header_value(name)
+        self._exchanges[exchange.id] = exchange
+        if self._lost:
+            exchange.end(self._lost)
         else:
-            self._failure = unreachable(self._label, error)
-        self._opened.set()
+            self.transport.send(exchange, body, sent)
+        return exchange
 
-    def _session(self, reader: Any, writer: Any) -> ClientSession:
-        abilities = self._abilities or ()
-        return ClientSession(
-            dispatcher=_Dispatcher(reader, writer, self.retire),
-            client_info=_US,
-            elicitation_callback=relay.on_elicitation if "elicitation" in abilities else None,
-            sampling_callback=relay.on_sampling if "sampling" in abilities else None,
-            logging_callback=relay.on_log,
-            log_level="debug",
-            message_handler=self._on_message,
-            middleware=[_declare_abilities, _add_arguments, set_entries_aside],
-            validate_tool_results=False,  # the caller's own client does that
-        )
+    def finish(self, exchange: Exchange) -> None:
+        """If the upstream has not answered, it is told that nobody waits any longer."""
+        if self._exchanges.pop(exchange.id, None) is None or exchange.has_ended:
+            return
+        exchange.has_ended = True
+        if exchange.reader:
+            exchange.reader.cancel()
+        if self._opened.is_set() and (self.is_process or not self.is_modern):
+            self._tell({"method": "notifications/cancelled", "params": {"requestId": exchange.id}})
+
+    async def request(
+        self, method: str, params: Members, deadline: float, abilities: Abilities = _NO_ABILITIES
+    ) -> Members:
+        """For a request that needs no caller. Raises as `result_of` does, and TimeoutError."""
+        exchange = self.send(method, params, abilities)
+        try:
+            while True:
+                event = await exchange.next(deadline)
+                if not (event is None or isinstance(event, Question | Notification)):
+                    return self.result_of(exchange, event)
+        finally:
+            self.finish(exchange)
+
+    def result_of(self, exchange: Exchange, outcome: Outcome) -> Members:
+        """Raises MCPError for the upstream's own error, and UpstreamError for any other fault."""
+        match outcome:
+            case Result():
+                return outcome.members
+            case ErrorReply(code=code) if code in _ABOUT_OUR_REQUEST and self._opened.is_set():
+                raise UpstreamError(f"{self.label} is unavailable", f"{outcome.message[:300]!r}")
+            case ErrorReply():
+                raise MCPError(outcome.code, outcome.message, outcome.data)
+            case HttpRefusal():
+                self._refuse(exchange, outcome)
+        raise unreachable(self.label, outcome)
+
+    def answer(self, question: Question, reply: Members) -> None:
+        """`reply` has a `result` or an `error`."""
+        self._tell({"id": question.id, **reply})
+
+    async def answers_within(self, seconds: float) -> bool:
+        """An error is an answer too: the modern era has no `ping`."""
+        try:
+            with suppress(MCPError):
+                await self.request("ping", {}, asyncio.get_running_loop().time() + seconds)
+        except (TimeoutError, UpstreamError):
+            return False
+        return True
+
+    def receive(self, message: Message, size: int, exchange: Exchange | None) -> None:
+        match message:
+            case Result() | ErrorReply():
+                # An error with no id, in a request's own response, is about that request.
+                is_its_own = exchange and isinstance(message, ErrorReply) and message.id is None
+                if asked := exchange if is_its_own else self._exchanges.get(message.id):
+                    asked.end(message)
+            case Question(method="ping"):
+                self.answer(message, {"result": {}})
+            case Question():
+                asked = exchange or self._whose_question()
+                if not (asked and asked.takes_questions and asked.offer(message, size)):
+                    self.answer(message, CANNOT_BE_ASKED)
+            case Notification():
+                named = exchange or self._whose_notification(message)
+                if not self.subscriptions.take(message) and named:
+                    named.offer(message, size)
+
+    def lose(self, cause: Exception) -> None:
+        self.is_retired, self._lost = True, self._lost or cause
+        for exchange in self._exchanges.values():
+            exchange.end(cause)
+        self._finished.set()
+
+    def _whose_question(self) -> Exchange | None:
+        """Many servers ask on the session's own stream. All of its calls are one person's."""
+        waiting = (call for call in reversed(self._exchanges.values()) if call.takes_questions)
+        return None if self.is_process else next(waiting, None)
+
+    def _whose_notification(self, notification: Notification) -> Exchange | None:
+        """For one that came in no request's response. A log message names no request."""
+        params = notification.params
+        if notification.method == "notifications/progress":
+            named = params.get("progressToken")
+        elif notification.method == "notifications/cancelled" and not self.is_modern:
+            return self._whose_question()
+        else:
+            named = meta_of(params).get(SUBSCRIPTION_ID_META_KEY)
+        return self._exchanges.get(named) if isinstance(named, int) else None
+
+    def _refuse(self, exchange: Exchange, refusal: HttpRefusal) -> NoReturn:
+        """The modern era gives an HTTP error status to some ordinary errors too."""
+        status, error = refusal
+        is_ordinary = status not in _NOT_THE_CALLS_OWN and (self.is_modern or status != 404)
+        is_its_own = error and error.id == exchange.id and error.code != types.INVALID_REQUEST
+        if error and is_its_own and is_ordinary and error.code not in _ABOUT_OUR_REQUEST:
+            raise MCPError(error.code, error.message, error.data)
+        if status == 401:
+            self.owner.credentials_refused()
+        if status in (400, 401, 404) and self._opened.is_set():
+            self.retire()  # the session is gone, or what answers there has been replaced
+        raise RefusedError(self.label, status)
+
+    def _tell(self, message: Members) -> None:
+        async def tell(body: bytes) -> None:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self.timeout):
+                    await self.transport.tell(body, self._version_header())
+
+        if not self._lost and len(self.background) < _MOST_NOTES:
+            self.background.start(tell(encode(message)))
+
+    def _version_header(self) -> dict[str, str]:
+        return {"mcp-protocol-version": self._version} if self._version else {}
+
+    async def _run(self) -> None:
+        try:
+            try:
+                async with asyncio.timeout(self.timeout):
+                    await self.transport.open(self)
+                    await self._negotiate()
+            except Exception as error:
+                self._failure = self._as_failure(error)
+            else:
+                self._opened.set()
+                await self._finished.wait()
+        finally:
+            self.close()
+            self._opened.set()
+            self.subscriptions.end()
+            await self.background.cancel()
+            await self.transport.close()
+
+    def _as_failure(self, error: Exception) -> UpstreamError:
+        if isinstance(error, TimeoutError):
+            return too_slow(self.label, self.timeout)
+        return error if isinstance(error, UpstreamError) else unreachable(self.label, error)
 
     async def _negotiate(self) -> None:
-        if self._abilities is None:
-            nudging = asyncio.create_task(self._nudge())
-            try:
-                return await negotiate(self.session)
-            finally:
-                nudging.cancel()
+        """A fault of the connection says nothing of the era, and so ends it at once."""
+        if not self.abilities.is_legacy:
+            with suppress(MCPError, RefusedError, TimeoutError, _OtherEraError):
+                return await self._discover()
         try:
-            await self.session.initialize()
-        except MCPError as error:
-            if isinstance(error, ConnectionClosedError):
+            return await self._initialize()
+        except (MCPError, RefusedError) as error:
+            # A process that was slow to start may have answered `server/discover` meanwhile.
+            is_modern = getattr(error, "code", None) == types.UNSUPPORTED_PROTOCOL_VERSION
+            if not (is_modern or self.abilities.is_legacy):
                 raise
-            await self.session.discover()
+        return await self._discover()
+
+    async def _discover(self) -> None:
+        self.is_modern, self._version = True, LATEST_MODERN_VERSION
+        nudging = self.background.start(self._nudge()) if self.is_process else None
+        try:
+            deadline = asyncio.get_running_loop().time() + _DISCOVER_SECONDS
+            found = await self.request("server/discover", {}, deadline)
+        finally:
+            if nudging:
+                nudging.cancel()
+        versions = found.get("supportedVersions")
+        if not (isinstance(versions, list) and self._version in versions):
+            raise _OtherEraError(f"it does not speak protocol {self._version}")
+        self._note_capabilities(found)
 
     async def _nudge(self) -> None:
         """A process that has failed on `server/discover` may not exit until it reads on."""
-        while self._is_process:
+        while True:
             await asyncio.sleep(_NUDGE_SECONDS)
-            with anyio.move_on_after(0.1), suppress(MCPError):
-                await self.session.send_ping()
+            await self.answers_within(0)
 
-    async def _on_message(self, message: object) -> None:
-        if isinstance(message, _LIST_CHANGES):
-            self._on_list_change()
-        elif isinstance(message, types.ResourceUpdatedNotification):
-            for client in list(self.subscribers.get(message.params.uri, ())):
-                with anyio.move_on_after(2), suppress(Exception):  # gone or stuck: tell the rest
-                    await client.notify(message.method, {"uri": message.params.uri})
+    async def _initialize(self) -> None:
+        self.is_modern, self._version = False, ""
+        hello = {
+            "protocolVersion": LATEST_HANDSHAKE_VERSION,
+            "capabilities": self.abilities.without_tasks().as_capabilities(),
+            "clientInfo": _US,
+        }
+        deadline = asyncio.get_running_loop().time() + self.timeout
+        found = await self.request("initialize", hello, deadline)
+        if (agreed := found.get("protocolVersion")) not in HANDSHAKE_PROTOCOL_VERSIONS:
+            raise _OtherEraError(f"it speaks protocol {str(agreed)[:50]!r}")
+        self._version = str(agreed)
+        self._note_capabilities(found)
+        initialized = encode({"method": "notifications/initialized"})
+        await self.transport.tell(initialized, self._version_header())
+        await self.transport.begin_session(self._version_header())
 
-
-class _Dispatcher(JSONRPCDispatcher[Any]):
-    """Tells when the upstream has gone, so that the next call starts it anew and is not lost."""
-
-    def __init__(self, reader: Any, writer: Any, on_end: Callable[[], None]) -> None:
-        super().__init__(reader, writer)
-        self._on_end = on_end
-
-    async def run(self, *args: Any, **kwargs: Any) -> None:
-        try:
-            await super().run(*args, **kwargs)
-        finally:
-            self._on_end()
-
-    async def send_raw_request(self, method: str, params: Any, *args: Any, **kwargs: Any) -> Any:
-        # Tried here, since a failure in the transport's writer ends the session for all callers.
-        try:
-            to_json(params)
-        except PydanticSerializationError:
-            raise UpstreamError("The request is not sent: it is not valid Unicode") from None
-        await give_way(when=is_large(params, LARGE_MESSAGE))
-        return await super().send_raw_request(method, params, *args, **kwargs)
+    def _note_capabilities(self, found: Members) -> None:
+        declared = found.get("capabilities")
+        self.capabilities = declared if isinstance(declared, dict) else {}
 
 
-async def _declare_abilities(message: Any, call_next: Any) -> Any:
-    """A modern session serves many callers, so each request says what its own can be asked."""
-    key, asker = types.CLIENT_CAPABILITIES_META_KEY, relay.current.get()
-    if asker and key in message.meta:
-        message = message.with_meta({key: {name: {} for name in sorted(asker.abilities)}})
-    return await call_next(message)
-
-
-async def _add_arguments(message: Any, call_next: Any) -> Any:
-    if message.method == "tools/call":
-        asker = relay.current.get()
-        assert asker  # only a caller's request calls a tool
-        message = replace(message, params={**message.params, "arguments": asker.arguments})
-    return await call_next(message)
+class _OtherEraError(Exception):
+    pass

@@ -59,6 +59,8 @@ class Call(NamedTuple):
     context: MiddlewareContext[Any]
     is_nested: bool
     """Whether a running tool makes it."""
+    found: Entry | None = None
+    """The component, if it has been looked up already."""
 
 
 class _Judged(NamedTuple):
@@ -120,7 +122,7 @@ async def admit(call: Call) -> Admitted | Question | Invalid:
 
 async def _judge(call: Call) -> _Judged:
     request, started = call.request, time.time_ns()
-    found = await _find(call)
+    found = call.found or await _find(call)
     operation = found.operation if found else None
     validate, now = partial(_validate, call, found), call.runtime.clock()
     loader = request.loader()

@@ -3,14 +3,16 @@
 import asyncio
 import logging
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastmcp.server.middleware import CallNext, MiddlewareContext
 
 from relayauth.access.refusals import denial_text
 from relayauth.access.row_walk import WithheldError
 from relayauth.access.rows import ForbiddenError
+from relayauth.components.inventory import Entry
 from relayauth.components.kinds import SafeToShow
+from relayauth.config.settings import Kind
 from relayauth.errors import TokenRejectedError, UnavailableError
 from relayauth.guard.arguments.authorized import (
     AuthorizedCall,
@@ -30,17 +32,23 @@ from relayauth.guard.messages.admission import (
 from relayauth.guard.messages.confirmation import INPUT_REQUIRED, pass_on_question
 from relayauth.guard.messages.inner_calls import skips_middleware
 from relayauth.guard.messages.tidying import Undecided, has_own_middleware, undecided_call
-from relayauth.guard.request import DeniedError
+from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.results.filtering import filter_result
 from relayauth.guard.results.layouts import tracing_for, without_origin
 from relayauth.guard.results.limits import hold_back_limits, within_limits
 from relayauth.guard.results.made_for import MadeForAnotherError, if_made_for
-from relayauth.guard.runtime import RECHECK_SECONDS
+from relayauth.guard.runtime import RECHECK_SECONDS, Runtime
 from relayauth.hooks.tools import collecting_returned
 from relayauth.identity.revocation import Watch
 from relayauth.policy.action import Action
 
 logger = logging.getLogger("relayauth")
+
+
+class TaskHandle(NamedTuple):
+    """Stands for a result that an upstream has yet to make. See `result_of_a_task`."""
+
+    result: dict[str, Any]
 
 
 async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
@@ -106,10 +114,9 @@ class _Run:
         runtime, request, path = call.runtime, call.request, arguments.path
         assert action.operation is not None  # only such an action is admitted
         try:
-            if (now := runtime.clock()) - self._began > RECHECK_SECONDS:  # it may be revoked by now
-                await runtime.resolver.revocations.check(
-                    request.verified, Watch.of(request.verified)
-                )
+            now = await _unless_revoked(runtime, request, self._began)
+            if isinstance(result, TaskHandle):
+                return result
             if isinstance(result, INPUT_REQUIRED):
                 return await pass_on_question(runtime, request, action.operation, arguments, result)
             result = if_made_for(result, request.principal)
@@ -120,7 +127,7 @@ class _Run:
                 return filtered
             return await within_limits(context, path, filtered)
         except Exception as error:
-            raise _withheld(call, action, error) from None
+            raise _withheld(request, call.kind, action, error) from None
 
 
 class _TidiedCall:
@@ -197,11 +204,31 @@ class _TidiedCall:
             authorized_call.reset(earlier)
 
 
-def _withheld(call: Call, action: Action, error: Exception) -> DeniedError:
+async def result_of_a_task(
+    runtime: Runtime, request: McpRequest, tool: Entry, result: Any, began: float
+) -> Any:
+    """As the caller may have it now. `began` is when they asked for it. Raises DeniedError."""
+    action = request.principal.action(tool.operation)
+    try:
+        now = await _unless_revoked(runtime, request, began)
+        if not action.declared.rows:
+            return result
+        return await filter_result(request, action, tool.path, result, None, now)
+    except Exception as error:
+        raise _withheld(request, "tool", action, error) from None
+
+
+async def _unless_revoked(runtime: Runtime, request: McpRequest, began: float) -> float:
+    """The time. Raises if a request has taken long, and its token has been revoked meanwhile."""
+    if (now := runtime.clock()) - began > RECHECK_SECONDS:
+        await runtime.resolver.revocations.check(request.verified, Watch.of(request.verified))
+    return now
+
+
+def _withheld(request: McpRequest, kind: Kind, action: Action, error: Exception) -> DeniedError:
     """The message says that the tool ran, so that nobody tries again what has been done."""
-    request = call.request
     match error:
-        case ForbiddenError() if call.kind != "tool":
+        case ForbiddenError() if kind != "tool":
             return DeniedError(denial_text(action))
         case ForbiddenError():
             why = "you may not see it"

@@ -34,6 +34,7 @@ class Rule(Enum):
     USE = "is decided by the Guard middleware"
     COMPLETE = "is only for a prompt or template that the caller can see"
     SUBSCRIBE = "is only for resources that the caller may read"
+    TASK = "is only for an upstream's task, and the caller who began it"
 
 
 METHODS = {
@@ -56,6 +57,11 @@ METHODS = {
     "completion/complete": Rule.COMPLETE,
     "resources/subscribe": Rule.SUBSCRIBE,
     "subscriptions/listen": Rule.SUBSCRIBE,
+    "tasks/get": Rule.TASK,
+    "tasks/result": Rule.TASK,
+    "tasks/update": Rule.TASK,
+    "tasks/cancel": Rule.TASK,
+    "tasks/list": Rule.TASK,
 }
 
 
@@ -76,6 +82,7 @@ class Methods:
         previous = authenticated.set(None), authorized_call.set(None)
         try:
             request = await self._authenticate(ctx)
+            request.session = ctx.session
             authenticated.set(request)
             result = await self._dispatch(request, ctx, call_next)
         except (HttpError, UnavailableError) as error:
@@ -87,7 +94,7 @@ class Methods:
             raise MCPError(refused.status, refused.message, refused.data or None) from None
         finally:
             if request:
-                request.decided = True
+                request.decided, request.session = True, None
             authenticated.reset(previous[0])
             authorized_call.reset(previous[1])
         if isinstance(result, dict) and "cacheScope" in result:
@@ -127,6 +134,8 @@ class Methods:
                 return await complete(self._runtime, request, ctx, call_next)
             case Rule.SUBSCRIBE:
                 return await subscribe(self._runtime, request, ctx, call_next)
+            case Rule.TASK if self._runtime.relays_tasks:
+                return await call_next(ctx)
         request.record("request", method=ctx.method[:128], outcome="deny", reason="unknown method")
         if ctx.request_id is None:
             return None

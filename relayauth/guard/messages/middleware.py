@@ -6,6 +6,7 @@ from typing import Any
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 from mcp import MCPError
 
+from relayauth.components.inventory import Entry
 from relayauth.config.settings import Kind
 from relayauth.errors import UnavailableError
 from relayauth.guard.arguments.authorized import USES, authorized_call
@@ -14,7 +15,7 @@ from relayauth.guard.messages import lists
 from relayauth.guard.messages.admission import Call, RefusedToolError
 from relayauth.guard.messages.calls import handle_call
 from relayauth.guard.messages.tidying import undecided_call
-from relayauth.guard.request import DeniedError, authenticated
+from relayauth.guard.request import DeniedError, RelayedError, authenticated
 from relayauth.guard.runtime import Runtime
 
 logger = logging.getLogger("relayauth")
@@ -26,6 +27,12 @@ class Guard(Middleware):
         self._has_explained = False
 
     async def __call__(self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]) -> Any:
+        return await self.judge(context, call_next, None)
+
+    async def judge(
+        self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any], found: Entry | None
+    ) -> Any:
+        """`found` is the component, if the gateway has looked it up for this very request."""
         method = context.method or ""
         kind = USES.get(method)
         # A dict is a request that has failed already, shown to middleware on its way out.
@@ -44,7 +51,7 @@ class Guard(Middleware):
             if kind is None:
                 listed = await call_next(context)
                 return await lists.visible(self._runtime, request, method, listed)
-            call = Call(self._runtime, request, kind, context, is_nested=request.decided)
+            call = Call(self._runtime, request, kind, context, request.decided, found)
             return await _refusing_in_mcp(call, call_next)
         finally:
             authorized_call.reset(outer)
@@ -63,6 +70,8 @@ class Guard(Middleware):
 async def _refusing_in_mcp(call: Call, call_next: CallNext[Any, Any]) -> Any:
     try:
         return await handle_call(call, call_next)
+    except RelayedError as relayed:
+        raise (relayed if call.is_nested else relayed.error) from None
     except DeniedError as error:
         raise _as_mcp_error(call.kind, HttpError(403, str(error))) from None
     except (HttpError, UnavailableError) as error:

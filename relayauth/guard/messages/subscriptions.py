@@ -1,27 +1,20 @@
 """Subscriptions, which FastMCP would take for any URI and keep for ever."""
 
-import asyncio
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from fastmcp import Context
-from fastmcp.exceptions import FastMCPError, NotFoundError
 from mcp import MCPError
 from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 from mcp.server.subscriptions import SUBSCRIPTION_ID_META_KEY
 from mcp_types import INVALID_PARAMS
-from pydantic import ValidationError
+from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 
-from relayauth.access import layers
-from relayauth.access.decision import HIDDEN, Decision
+from relayauth.access.decision import Decision
 from relayauth.access.loader import Loader
-from relayauth.config.limits import ADDRESS_LENGTH
-from relayauth.guard.arguments.validation import arguments_of
-from relayauth.guard.messages import lists
+from relayauth.guard.messages.reads import decide_read
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime, while_token_is_valid
-from relayauth.hooks.server import canonical_uri, sdk_server
+from relayauth.hooks.server import sdk_server
 
 _MOST_URIS = 1000
 
@@ -30,6 +23,8 @@ async def subscribe(
     runtime: Runtime, request: McpRequest, ctx: ServerRequestContext[Any, Any], call_next: CallNext
 ) -> HandlerResult:
     params = dict(ctx.params or {})
+    if (ctx.method == "resources/subscribe") == (ctx.protocol_version in MODERN_PROTOCOL_VERSIONS):
+        return await call_next(ctx)  # the method is of the other era, and the SDK says so
     if ctx.method == "resources/subscribe":
         uri = params.get("uri")
         served = sdk_server(runtime.server).get_request_handler(ctx.method)
@@ -67,18 +62,5 @@ async def subscribe(
 
 
 async def _decide(runtime: Runtime, request: McpRequest, uri: object, loader: Loader) -> Decision:
-    await asyncio.sleep(0)  # one request may name a thousand
-    if not isinstance(uri, str) or len(uri) > ADDRESS_LENGTH:
-        return HIDDEN
-    try:
-        async with Context(fastmcp=runtime.server):
-            address = await canonical_uri(runtime.server, uri)
-            if (found := await lists.find(runtime, request, "resource", address, None)) is None:
-                return HIDDEN
-            validate = partial(arguments_of, found.path, {}, found.operation.input)
-            decision, _ = await layers.call(
-                request.principal, found.operation, validate, runtime.clock(), loader
-            )
-    except (FastMCPError, NotFoundError, ValidationError):
-        return HIDDEN
+    _, decision = await decide_read(runtime, request, uri, loader)
     return decision

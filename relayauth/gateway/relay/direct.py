@@ -1,0 +1,178 @@
+"""A call, read or request for a prompt that goes from the guard straight to its upstream.
+
+It is admitted by the same guard as any other. Only FastMCP's dispatch is left out, which would turn
+the reply into objects and back. Whatever is not the plain case is left to FastMCP: a request that
+is malformed, a component that is hidden, and any server whose own code may want to see the call.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mcp_types as types
+from fastmcp import Context, FastMCP
+from fastmcp.exceptions import FastMCPError, NotFoundError, to_mcp_error
+from fastmcp.server.dependencies import bind_request_context
+from fastmcp.server.middleware import MiddlewareContext
+from fastmcp.server.middleware.dereference import DereferenceRefsMiddleware
+from mcp.server.context import ServerRequestContext
+from mcp_types.methods import validate_client_request
+
+from relayauth.access import layers
+from relayauth.components.inventory import Entry
+from relayauth.config.limits import ADDRESS_LENGTH
+from relayauth.gateway.components import Remote, UpstreamTemplate, UpstreamTool
+from relayauth.gateway.provider import Outages, Upstreams
+from relayauth.gateway.relay.client import Client
+from relayauth.gateway.relay.eras import as_legacy, with_an_object_as_structure
+from relayauth.gateway.relay.objects import as_a_question, as_members, as_object
+from relayauth.gateway.relay.outcomes import Complete, NeedsInput, TaskBegun
+from relayauth.gateway.relay.tasks import Tasks
+from relayauth.gateway.sessions.messages import Members, meta_of
+from relayauth.guard.arguments.authorized import USES, RefuseChanges, address_in, authorized_call
+from relayauth.guard.messages import lists
+from relayauth.guard.messages.calls import TaskHandle
+from relayauth.guard.messages.confirmation import INPUT_REQUIRED
+from relayauth.guard.messages.middleware import Guard
+from relayauth.guard.request import McpRequest
+from relayauth.guard.runtime import Runtime
+from relayauth.hooks.server import canonical_uri, has_extensions, passes_screening
+from relayauth.hooks.sessions import connection_of
+
+_PARAMS: dict[str, Any] = {
+    "tools/call": types.CallToolRequestParams,
+    "resources/read": types.ReadResourceRequestParams,
+    "prompts/get": types.GetPromptRequestParams,
+}
+_KNOWN_MIDDLEWARE = {Guard, DereferenceRefsMiddleware, RefuseChanges}
+_OWN_WAYS_TO_RUN = ("call_tool", "read_resource", "render_prompt")
+
+
+def is_plain(server: FastMCP[Any]) -> bool:
+    """Whether no code of the server's author stands between a request and an upstream."""
+    return (
+        _KNOWN_MIDDLEWARE.issuperset(map(type, server.middleware))
+        and all(type(transform) is Outages for transform in server.transforms)
+        and all(getattr(type(server), name) is getattr(FastMCP, name) for name in _OWN_WAYS_TO_RUN)
+        and not has_extensions(server)
+    )
+
+
+class Direct:
+    def __init__(self, runtime: Runtime, upstreams: Upstreams, tasks: Tasks) -> None:
+        self._runtime = runtime
+        self._upstreams = upstreams
+        self._tasks = tasks
+
+    async def answer(
+        self, request: McpRequest, ctx: ServerRequestContext[Any, Any], client: Client
+    ) -> Members | None:
+        """None if the request is left to FastMCP. Raises MCPError."""
+        server = self._runtime.server
+        if not is_plain(server) or (message := self._message_of(ctx)) is None:
+            return None
+        try:
+            with bind_request_context(ctx):
+                async with Context(fastmcp=server) as context:
+                    call = MiddlewareContext(
+                        message=message, method=ctx.method, fastmcp_context=context
+                    )
+                    if (found := await self._find(request, ctx.method, message)) is None:
+                        return None
+                    return await _Call(self._tasks, request, client, found, call).through(server)
+        except (FastMCPError, NotFoundError) as error:
+            if ctx.method != "tools/call":
+                raise to_mcp_error(error) from None
+            return {"content": [{"type": "text", "text": str(error)}], "isError": True}
+
+    def _message_of(self, ctx: ServerRequestContext[Any, Any]) -> Any:
+        """None for a request that the SDK would refuse, or that cannot be for an upstream."""
+        params = dict(ctx.params or {})
+        is_a_read = ctx.method == "resources/read"
+        address = params.get("uri" if is_a_read else "name")
+        if not isinstance(address, str) or len(address) > ADDRESS_LENGTH:
+            return None
+        if not (is_a_read or self._upstreams.may_own(address)):
+            return None
+        names_a_version = "fastmcp" in meta_of(params)
+        if names_a_version or not connection_of(ctx.session).initialize_accepted:
+            return None
+        try:
+            validate_client_request(ctx.method, ctx.protocol_version, params)
+        except (KeyError, ValueError):
+            return None
+        if is_a_read:
+            return _PARAMS[ctx.method](uri=address)
+        return _PARAMS[ctx.method](name=address, arguments=params.get("arguments") or {})
+
+    async def _find(self, request: McpRequest, method: str, message: Any) -> Entry | None:
+        """An upstream's component that the caller can see. A URI is put in its canonical form."""
+        runtime = self._runtime
+        if method == "resources/read":
+            message.uri = await canonical_uri(runtime.server, message.uri)
+        address = address_in(message)
+        found = await lists.find(runtime, request, USES[method], address, None)
+        if found is None or not isinstance(component := found.component, Remote):
+            return None
+        if isinstance(component, UpstreamTemplate) and not passes_screening(
+            runtime.server, component, address
+        ):
+            return None
+        return found if layers.sees(request.principal, found.operation) else None
+
+
+@dataclass(slots=True)
+class _Call:
+    tasks: Tasks
+    request: McpRequest
+    client: Client
+    found: Entry
+    context: MiddlewareContext[Any]
+    outcome: Complete | NeedsInput | TaskBegun | None = None
+    """The upstream's, once it has been asked."""
+
+    async def through(self, server: FastMCP[Any]) -> Members:
+        """The result as the guard lets the caller have it."""
+        guard = server.middleware[0]
+        assert isinstance(guard, Guard)
+        given = await guard.judge(self.context, self._send, self.found)
+        if isinstance(given, TaskHandle):
+            return dict(given.result)
+        if isinstance(given, INPUT_REQUIRED):
+            return self._question(given.input_required)
+        outcome = self.outcome
+        assert isinstance(outcome, Complete)
+        address = address_in(self.context.message)
+        result = outcome.result if given is outcome else as_members(given, address)
+        if not self.client.is_legacy:
+            return result
+        if isinstance(tool := self.found.component, UpstreamTool) and outcome.is_modern:
+            result = with_an_object_as_structure(result, tool.output_schema)
+        return as_legacy(result)
+
+    async def _send(self, context: MiddlewareContext[Any]) -> Any:
+        """What the guard calls once it has a Permit. The request is made from what that covers."""
+        authorized, component = authorized_call.get(), self.found.component
+        assert authorized and authorized.hops[0].component is component
+        assert isinstance(component, Remote)
+        kind = self.found.operation.kind
+        outgoing = component.outgoing(authorized.hops[0].address, authorized.sent)
+        outgoing.may_be_a_task = kind == "tool"
+        match outcome := await component.origin.send(outgoing, self.client):
+            case TaskBegun():
+                upstream = component.origin.connections.name
+                return TaskHandle(
+                    await self.tasks.begin(self.request, self.found, upstream, outcome)
+                )
+            case NeedsInput():
+                self.outcome = outcome
+                return as_a_question(kind, outcome.result)
+            case Complete():
+                self.outcome = outcome
+                return as_object(kind, outcome.result) if authorized.is_filtered else outcome
+
+    def _question(self, asking: types.InputRequiredResult) -> Members:
+        """The guard's own, or the upstream's with the guard's ticket around its state."""
+        if self.outcome is None:
+            return asking.model_dump(mode="json", by_alias=True, exclude_none=True)
+        state = {} if asking.request_state is None else {"requestState": asking.request_state}
+        return {**self.outcome.result, **state, "resultType": "input_required"}

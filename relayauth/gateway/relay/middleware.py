@@ -1,0 +1,153 @@
+"""The innermost middleware of the MCP SDK's server. It answers what is for an upstream.
+
+Each message has passed the guard's table of methods before it gets here.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import mcp_types as types
+from fastmcp import Context
+from fastmcp.exceptions import to_mcp_error
+from mcp import MCPError
+from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
+from mcp.shared.inbound import MCP_NAME_HEADER, decode_header_value
+from mcp_types.methods import validate_client_request
+
+from relayauth.components.kinds import look_up
+from relayauth.gateway.components import origin_of
+from relayauth.gateway.failure import UpstreamError
+from relayauth.gateway.provider import Upstreams
+from relayauth.gateway.relay import news
+from relayauth.gateway.relay.client import Client, current_client
+from relayauth.gateway.relay.completions import complete
+from relayauth.gateway.relay.direct import Direct, is_plain
+from relayauth.gateway.relay.eras import as_legacy, as_modern
+from relayauth.gateway.relay.tasks import LEGACY_CAPABILITY, Tasks
+from relayauth.gateway.relay.verbatim import for_the_sdk
+from relayauth.gateway.sessions.abilities import TASKS_EXTENSION
+from relayauth.gateway.sessions.connections import Connections
+from relayauth.gateway.sessions.messages import Members
+from relayauth.guard.request import current_request
+from relayauth.guard.runtime import Runtime
+from relayauth.hooks.server import canonical_uri, completion_target, sdk_server
+from relayauth.hooks.sessions import connection_of
+
+Request = ServerRequestContext[Any, Any]
+
+
+class Relay:
+    def __init__(self, runtime: Runtime, upstreams: Upstreams) -> None:
+        self._server = runtime.server
+        self._upstreams = upstreams
+        self._tasks = Tasks(runtime, upstreams.connections)
+        self._direct = Direct(runtime, upstreams, self._tasks)
+
+    async def __call__(self, ctx: Request, call_next: CallNext) -> HandlerResult:
+        if ctx.request_id is None:
+            return await call_next(ctx)
+        previous = current_client.set(client := Client(ctx))
+        try:
+            if (result := await self._answer(ctx, client)) is None:
+                return self._with_our_capabilities(ctx.method, await call_next(ctx))
+        except UpstreamError as error:
+            raise to_mcp_error(error.logged()) from None
+        finally:
+            current_client.reset(previous)
+        if not client.is_legacy:
+            result = as_modern(result, ctx.method, sdk_server(self._server).server_info_stamp)
+        return for_the_sdk(result, ctx.request.scope if ctx.request else None)
+
+    async def _answer(self, ctx: Request, client: Client) -> Members | None:
+        """None for a request that is left to the server. No request about a task is."""
+        match ctx.method:
+            case "tools/call" | "resources/read" | "prompts/get":
+                return await self._direct.answer(current_request(), ctx, client)
+            case "tasks/get" | "tasks/result" | "tasks/update" | "tasks/cancel" | "tasks/list":
+                _require_the_header_to_match(ctx, client)
+                return await self._tasks.answer(current_request(), ctx.method, client)
+            case "completion/complete" if _is_well_formed(ctx):
+                return await self._complete(client)
+            case "resources/subscribe" | "resources/unsubscribe" if _is_well_formed(ctx):
+                return await self._subscribe(ctx.method, client)
+            case "subscriptions/listen" if _is_well_formed(ctx):
+                return await self._listen(ctx, client)
+        return None
+
+    async def _complete(self, client: Client) -> Members | None:
+        reference = client.params["ref"]
+        key = reference["name" if reference["type"] == "ref/prompt" else "uri"]
+        async with Context(fastmcp=self._server):
+            origin = origin_of(await completion_target(self._server, reference["type"], key))
+        if origin is None:
+            return None
+        return as_legacy(await complete(origin.connections, origin.entry.name, client))
+
+    async def _subscribe(self, method: str, client: Client) -> Members | None:
+        uri = client.params["uri"]
+        if method == "resources/unsubscribe":
+            return {} if news.unsubscribe(uri, client) else None
+        if (upstream := await self._upstream_of(uri)) is None:
+            return None
+        await news.subscribe(upstream, uri, client)
+        return {}
+
+    async def _listen(self, ctx: Request, client: Client) -> Members | None:
+        """The acknowledgement names only the URIs whose updates will be delivered."""
+        if (bus := getattr(sdk_server(self._server), "subscriptions", None)) is None:
+            return None
+        params = types.SubscriptionsListenRequestParams.model_validate(client.params)
+        wanted, asked = params.notifications, params.notifications.resource_subscriptions or []
+        by_upstream: dict[Connections | None, set[str]] = defaultdict(set)
+        for uri in asked:
+            by_upstream[await self._upstream_of(uri)].add(uri)
+        wants_lists = bool(
+            wanted.tools_list_changed
+            or wanted.prompts_list_changed
+            or wanted.resources_list_changed
+        )
+        delivered = by_upstream[None]
+        with news.Listening(bus, client) as listening:
+            for upstream in self._upstreams.connections:
+                has_own_lists = wants_lists and upstream.service_headers.needs_a_caller
+                if (uris := by_upstream[upstream]) or has_own_lists:
+                    delivered |= await listening.watch(upstream, uris, lists=has_own_lists)
+            if wants_lists:
+                self._upstreams.follow_lists()
+            wanted.resource_subscriptions = [uri for uri in asked if uri in delivered]
+            result = await listening.serve(ctx, params)
+        return result.model_dump(mode="json", by_alias=True, exclude_none=True)
+
+    async def _upstream_of(self, uri: str) -> Connections | None:
+        async with Context(fastmcp=self._server):
+            address = await canonical_uri(self._server, uri)
+            origin = origin_of(await look_up(self._server, "resource", address, None))
+        return origin.connections if origin else None
+
+    def _with_our_capabilities(self, method: str, result: HandlerResult) -> HandlerResult:
+        if method not in ("initialize", "server/discover") or not isinstance(result, dict):
+            return result
+        if self._tasks.are_offered and is_plain(self._server):
+            capabilities = result["capabilities"]
+            if method == "initialize":
+                capabilities["tasks"] = LEGACY_CAPABILITY
+            else:
+                capabilities.setdefault("extensions", {})[TASKS_EXTENSION] = {}
+        return result
+
+
+def _is_well_formed(ctx: Request) -> bool:
+    """If not, the SDK words the refusal."""
+    try:
+        validate_client_request(ctx.method, ctx.protocol_version, ctx.params)
+    except (KeyError, ValueError):
+        return False
+    return connection_of(ctx.session).initialize_accepted
+
+
+def _require_the_header_to_match(ctx: Request, client: Client) -> None:
+    """The SDK compares `Mcp-Name` with the body only for the methods that it knows."""
+    if ctx.request and not client.is_legacy and isinstance(client.params.get("taskId"), str):
+        named = decode_header_value(ctx.request.headers.get(MCP_NAME_HEADER))
+        if named not in (None, client.params["taskId"]):
+            raise MCPError(types.HEADER_MISMATCH, "The Mcp-Name header is not the request's taskId")

@@ -1,0 +1,117 @@
+"""A legacy upstream's questions, put to a modern client.
+
+The upstream asks in the middle of its call, and waits. A modern client is asked by a result, and
+answers with a new request. So the call goes on in a task of its own, and each request attends to it
+in turn. The ticket that finds it again travels in the sealed request state.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Coroutine
+from itertools import count
+from typing import Any
+
+from relayauth.gateway.failure import UpstreamError
+from relayauth.gateway.relay.client import SECONDS_TO_ANSWER, Audience, Client
+from relayauth.gateway.relay.eras import for_a_modern_client
+from relayauth.gateway.relay.outcomes import NeedsInput, Outcome
+from relayauth.gateway.sessions.connections import Lease
+from relayauth.gateway.sessions.messages import Members
+
+TICKET_PREFIX = "relayauth-suspended:"
+
+_GONE = "The call that asked has ended, or waits on another replica; it is not repeated"
+
+
+class SuspendedCalls:
+    def __init__(self) -> None:
+        self._waiting: dict[str, tuple[_Call, asyncio.TimerHandle]] = {}
+
+    async def begin(
+        self, lease: Lease, client: Client, run: Callable[[Audience], Coroutine[Any, Any, Outcome]]
+    ) -> Outcome:
+        return await self._attend(_Call(lease, run), client)
+
+    async def resume(self, ticket: str, client: Client) -> Outcome:
+        if (found := self._waiting.pop(ticket, None)) is None:
+            raise UpstreamError(_GONE)
+        call, expiry = found
+        expiry.cancel()
+        call.take(client.answers)
+        return await self._attend(call, client)
+
+    async def _attend(self, call: "_Call", client: Client) -> Outcome:
+        if questions := await call.until_it_asks_or_ends(client):
+            ticket = TICKET_PREFIX + secrets.token_urlsafe(16)
+            expiry = asyncio.get_running_loop().call_later(SECONDS_TO_ANSWER, self._expire, ticket)
+            self._waiting[ticket] = call, expiry
+            return NeedsInput({"inputRequests": questions, "requestState": ticket})
+        if call.task.cancelled():
+            raise UpstreamError(_GONE)
+        return call.outcome.result()
+
+    def _expire(self, ticket: str) -> None:
+        self._waiting.pop(ticket)[0].task.cancel()
+
+
+class _Call:
+    """It is the Audience of its own conversation, on behalf of whichever request attends."""
+
+    def __init__(
+        self, lease: Lease, run: Callable[[Audience], Coroutine[Any, Any, Outcome]]
+    ) -> None:
+        self._client: Client | None = None
+        self._keys = count(1)
+        self._questions: dict[str, tuple[Members, asyncio.Future[Members]]] = {}
+        self._has_news = asyncio.Event()
+        self.outcome: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
+        self.task = lease.link.background.start(self._run(run))
+        self.task.add_done_callback(lambda _task: self._end(lease))
+
+    async def until_it_asks_or_ends(self, client: Client) -> Members:
+        """The open questions, or none if it has ended."""
+        self._client = client
+        try:
+            while not (self.task.done() or self._questions):
+                self._has_news.clear()
+                await self._has_news.wait()
+        except BaseException:
+            self.task.cancel()
+            raise
+        finally:
+            self._client = None
+        open_questions = {key: question for key, (question, _) in self._questions.items()}
+        return {} if self.task.done() else open_questions
+
+    def take(self, answers: Members) -> None:
+        for key in answers.keys() & self._questions.keys():
+            if not (answer := self._questions.pop(key)[1]).done():
+                answer.set_result(answers[key])
+
+    async def progress(self, params: Members) -> None:
+        if self._client:
+            await self._client.progress(params)
+
+    async def log(self, params: Members) -> None:
+        if self._client:
+            await self._client.log(params)
+
+    async def ask(self, method: str, params: Members) -> Members:
+        key, answer = f"question_{next(self._keys)}", asyncio.get_running_loop().create_future()
+        self._questions[key] = {"method": method, "params": for_a_modern_client(params)}, answer
+        self._has_news.set()
+        try:
+            return {"result": await answer}
+        finally:
+            self._questions.pop(key, None)
+
+    async def _run(self, run: Callable[[Audience], Coroutine[Any, Any, Outcome]]) -> None:
+        try:
+            self.outcome.set_result(await run(self))
+        except Exception as error:
+            self.outcome.set_exception(error)
+            self.outcome.exception()  # marks it as retrieved, in case the client never comes back
+
+    def _end(self, lease: Lease) -> None:
+        lease.end(asyncio.CancelledError())  # for a task that was cancelled before it began
+        self._has_news.set()
