@@ -30,6 +30,9 @@ class Shares:
             self.give_back(owner)
 
     async def take(self, owner: Hashable) -> None:
+        if not self._waiting and self.has_room_for(owner):
+            self.take_now(owner)
+            return
         turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._waiting.setdefault(owner, deque()).append(turn)
         self._hand_out()

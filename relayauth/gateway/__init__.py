@@ -20,8 +20,8 @@ def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None
         server.add_provider(Operations(server, settings, installed))
     if settings.upstreams:
         from relayauth.gateway.components import respelt
+        from relayauth.gateway.install import install_relay
         from relayauth.gateway.provider import Upstreams
-        from relayauth.gateway.relay.install import install_relay
 
         upstreams = Upstreams(server, settings, installed)
         server.add_provider(upstreams)

@@ -30,6 +30,7 @@ from relayauth.gateway.source import Offer, Source, View
 from relayauth.guard.install import Installed
 from relayauth.guard.pools import Pools
 from relayauth.guard.request import authenticated, current_request
+from relayauth.hooks.server import has_own_components
 
 logger = logging.getLogger("relayauth")
 
@@ -106,6 +107,12 @@ class Upstreams(Provider, Cautioning):
     def connections(self) -> list[Connections]:
         return [source.connections for source in self._sources if source.connections]
 
+    @property
+    def are_alone(self) -> bool:
+        """Whether the server has nothing else, so that a look-up need ask no other provider."""
+        server = self._server
+        return server.providers == [server.local_provider, self] and not has_own_components(server)
+
     def may_own(self, name: str) -> bool:
         """Whether a tool or prompt of this name could be an upstream's."""
         return self._owner(name) is not None
@@ -171,10 +178,10 @@ class Upstreams(Provider, Cautioning):
         return await self._list("template", await self._taken(*_RESOURCES))
 
     async def _get_tool(self, name: str, version: VersionSpec | None = None) -> Any:
-        return await self._named("tool", name)
+        return await self.named("tool", name)
 
     async def _get_prompt(self, name: str, version: VersionSpec | None = None) -> Any:
-        return await self._named("prompt", name)
+        return await self.named("prompt", name)
 
     async def _get_resource(self, uri: str, version: VersionSpec | None = None) -> Any:
         offers, taken = await self._offers(fresh=False), await self._taken(*_RESOURCES)
@@ -197,7 +204,7 @@ class Upstreams(Provider, Cautioning):
             return None if is_listed or first_for(sent) is not found else found
         return found
 
-    async def _named(self, kind: str, name: str) -> Remote | None:
+    async def named(self, kind: str, name: str) -> Remote | None:
         """The wait depends on the prefix alone, so timing does not reveal a hidden tool."""
         if (source := self._owner(name)) is None:
             return None

@@ -21,7 +21,7 @@ from relayauth.gateway.failure import UpstreamError, unreachable
 from relayauth.gateway.listing import MOST_ENTRIES, Listing, fetch
 from relayauth.gateway.origin import Serving
 from relayauth.gateway.relay.forwarding import Forwarder
-from relayauth.gateway.sessions.abilities import Abilities
+from relayauth.gateway.sessions.abilities import NO_ABILITIES, Abilities
 from relayauth.gateway.sessions.connections import Connections, Requester, Shared
 from relayauth.gateway.sessions.entries import Entry
 from relayauth.gateway.tokens import UpstreamHeaders
@@ -37,7 +37,7 @@ FRESH_SECONDS = 5
 _RETRY_SECONDS = 1
 _FEW = 8
 _MOST_HOLDERS = 1000
-_USUAL = (None, Abilities())
+_USUAL = (None, NO_ABILITIES)
 """The key of the view that the policies are validated against."""
 _PINNED = {
     "description": "description",
@@ -51,7 +51,7 @@ class View:
     holder: Hashable = None
     """None for a view that all callers share."""
     tenant: str | None = None
-    abilities: Abilities = _USUAL[1]
+    abilities: Abilities = NO_ABILITIES
     is_new: bool = True
     """Whether the upstream has yet to be heard. Until then `offer` is that of the usual view."""
     is_announced: bool = False
@@ -109,15 +109,15 @@ class Source:
         first = self._first if self.prefix and self._first is not None else now
         return {key: one for key, one in now.items() if first.get(key) is one}
 
-    def view(self, subject: Subject | None, abilities: Abilities = _USUAL[1]) -> View:
+    def view(self, subject: Subject | None, abilities: Abilities = NO_ABILITIES) -> View:
         """What is known now. If that is old, the upstream is asked again."""
         holder = self.connections.service_headers.holder(subject) if self.connections else None
         # A snapshot has the usual lists alone, and a process is one session for all clients.
         varies = self.config.url and not self.config.pin
-        abilities = abilities.without_tasks() if varies else _USUAL[1]
+        abilities = abilities.without_tasks() if varies else NO_ABILITIES
         if (view := self._views.get((holder, abilities))) is None:
             view = View(holder, subject.provider.name if holder and subject else None, abilities)
-            view.offer = (self._views.get((holder, _USUAL[1])) or view).offer
+            view.offer = (self._views.get((holder, NO_ABILITIES)) or view).offer
             self._live.add(self._views.put((holder, abilities), view))
         if self._runtime and self._runtime.clock() >= view.due:
             self._start_refresh(view, subject)

@@ -14,6 +14,7 @@ from fastmcp.client.transports import StreamableHttpTransport
 from fastmcp.server.transforms import ToolTransform, Transform
 from fastmcp.telemetry import suppress_fastmcp_telemetry
 from fastmcp.tools.base import Tool, ToolResult
+from starlette.routing import Route
 
 from relayauth.errors import RelayAuthError
 from relayauth.hooks import providers, sessions, tools
@@ -111,6 +112,9 @@ async def _try_on_a_server() -> list[Any]:
         (template,) = await child.list_resource_templates()
         hooks.passes_screening(child, template, "probe://any/x")
         hooks.has_extensions(server)
+        hooks.has_own_components(server)
+        (route,) = (one for one in app.routes if isinstance(one, Route))
+        sessions.keeping_alive(sessions.transport_behind(route).session_manager, None)
     return [*ran, hooks.completion_handler(server), hooks.own_tool_names(child)]
 
 

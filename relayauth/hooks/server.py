@@ -218,6 +218,11 @@ def custom_routes(server: Server) -> list[Any]:
     return server._get_additional_http_routes()
 
 
+def has_own_components(server: Server) -> bool:
+    """The public lists are async, and slow for a question that each call asks."""
+    return bool(server.local_provider._components)
+
+
 def own_tool_names(server: Server) -> set[str]:
     """The public list is async, and `protect` is not."""
     return {c.name for c in server.local_provider._components.values() if isinstance(c, Tool)}

@@ -33,7 +33,7 @@ TOOLHIVE_POLICY = """
 permit (principal, action == Action::"call_tool", resource == Tool::"search")
 when { principal.claim_roles.contains("developer") }
 unless {
-    (context has arg_limit && context.arg_limit > 100) ||
+    (context has arg_limit && context.arg_limit.greaterThan(decimal("100.0"))) ||
     (context has arg_text && context.arg_text == "salaries")
 };
 """
@@ -98,7 +98,16 @@ def start_toolhive(bench, url):
         "audit": {"enabled": True, "logFile": str(bench.folder / "toolhive-audit.jsonl")},
     }
     (path := bench.folder / "toolhive.yaml").write_text(json.dumps(config))
-    command = [TOOLHIVE, "serve", "--config", path, "--host", "127.0.0.1", "--port", port := free_port()]
+    command = [
+        TOOLHIVE,
+        "serve",
+        "--config",
+        path,
+        "--host",
+        "127.0.0.1",
+        "--port",
+        port := free_port(),
+    ]
     env = {"PATH": os.environ["PATH"], "HOME": str(bench.folder), "GOGC": "800"}
     env["TOOLHIVE_SKIP_UPDATE_CHECK"] = "true"
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

@@ -9,7 +9,7 @@ from mcp.server.context import ServerRequestContext
 from mcp.server.session import ServerSession
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 
-from relayauth.gateway.sessions.abilities import Abilities
+from relayauth.gateway.sessions.abilities import NO_ABILITIES, Abilities
 from relayauth.gateway.sessions.connections import Requester
 from relayauth.gateway.sessions.messages import Members, meta_of, without
 from relayauth.guard.request import McpRequest
@@ -87,7 +87,7 @@ current_client: ContextVar[Client] = ContextVar("relayauth.client")
 
 def abilities_of(session: ServerSession | None) -> Abilities:
     if session is None:
-        return Abilities()
+        return NO_ABILITIES
     is_legacy = session.protocol_version not in MODERN_PROTOCOL_VERSIONS
     abilities = Abilities.of(session.client_capabilities, is_legacy=is_legacy)
     can_be_asked = not is_legacy or session.can_send_request

@@ -5,6 +5,7 @@ the reply into objects and back. Whatever is not the plain case is left to FastM
 is malformed, a component that is hidden, and any server whose own code may want to see the call.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,12 @@ from fastmcp.exceptions import FastMCPError, NotFoundError, to_mcp_error
 from fastmcp.server.dependencies import bind_request_context
 from fastmcp.server.middleware import MiddlewareContext
 from fastmcp.server.middleware.dereference import DereferenceRefsMiddleware
+from fastmcp.server.telemetry import server_span
 from mcp.server.context import ServerRequestContext
+from mcp.shared.inbound import validate_mcp_param_headers
 from mcp_types.methods import validate_client_request
+from mcp_types.version import MODERN_PROTOCOL_VERSIONS
+from opentelemetry import trace
 
 from relayauth.access import layers
 from relayauth.components.inventory import Entry
@@ -62,6 +67,8 @@ class Direct:
         self._runtime = runtime
         self._upstreams = upstreams
         self._tasks = tasks
+        self._context = Context(fastmcp=runtime.server)
+        """For a confirmation. It reads whichever request is bound, and keeps nothing of it."""
 
     async def answer(
         self, request: McpRequest, ctx: ServerRequestContext[Any, Any], client: Client
@@ -72,12 +79,12 @@ class Direct:
             return None
         try:
             with bind_request_context(ctx):
-                async with Context(fastmcp=server) as context:
-                    call = MiddlewareContext(
-                        message=message, method=ctx.method, fastmcp_context=context
-                    )
-                    if (found := await self._find(request, ctx.method, message)) is None:
-                        return None
+                if (found := await self._find(request, ctx, message)) is None:
+                    return None
+                call = MiddlewareContext(
+                    message=message, method=ctx.method, fastmcp_context=self._context
+                )
+                with _span(server, ctx.method, found):
                     return await _Call(self._tasks, request, client, found, call).through(server)
         except (FastMCPError, NotFoundError) as error:
             if ctx.method != "tools/call":
@@ -104,20 +111,48 @@ class Direct:
             return _PARAMS[ctx.method](uri=address)
         return _PARAMS[ctx.method](name=address, arguments=params.get("arguments") or {})
 
-    async def _find(self, request: McpRequest, method: str, message: Any) -> Entry | None:
+    async def _find(
+        self, request: McpRequest, ctx: ServerRequestContext[Any, Any], message: Any
+    ) -> Entry | None:
         """An upstream's component that the caller can see. A URI is put in its canonical form."""
-        runtime = self._runtime
-        if method == "resources/read":
-            message.uri = await canonical_uri(runtime.server, message.uri)
-        address = address_in(message)
-        found = await lists.find(runtime, request, USES[method], address, None)
-        if found is None or not isinstance(component := found.component, Remote):
+        runtime, server = self._runtime, self._runtime.server
+        if ctx.method == "tools/call" and self._upstreams.are_alone:
+            tool = await self._upstreams.named("tool", message.name)
+            found = await runtime.inventory.reached_by(message.name, tool) if tool else None
+        else:
+            async with Context(fastmcp=server):  # a session may have hidden some components
+                if ctx.method == "resources/read":
+                    message.uri = await canonical_uri(server, message.uri)
+                address = address_in(message)
+                found = await lists.find(runtime, request, USES[ctx.method], address, None)
+        if not found or not layers.sees(request.principal, found.operation):
             return None
-        if isinstance(component, UpstreamTemplate) and not passes_screening(
-            runtime.server, component, address
-        ):
-            return None
-        return found if layers.sees(request.principal, found.operation) else None
+        match component := found.component:
+            case UpstreamTool():
+                return found if _has_its_headers(ctx, component, message.arguments) else None
+            case UpstreamTemplate():
+                return found if passes_screening(server, component, message.uri) else None
+        return found if isinstance(component, Remote) else None
+
+
+def _has_its_headers(
+    ctx: ServerRequestContext[Any, Any], tool: UpstreamTool, arguments: Members
+) -> bool:
+    """A modern request repeats some arguments in headers, by which a proxy may have routed it."""
+    if tool.header_arguments and ctx.request and ctx.protocol_version in MODERN_PROTOCOL_VERSIONS:
+        return validate_mcp_param_headers(tool.parameters, arguments, ctx.request.headers) is None
+    return True
+
+
+def _span(server: FastMCP[Any], method: str, found: Entry) -> AbstractContextManager[object]:
+    """The span that FastMCP would have made."""
+    if isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider):
+        return nullcontext()  # nothing is set up to record it
+    kind, address = found.operation.kind, found.path.hops[0].address
+    if kind == "resource":
+        return server_span(method, method, server.name, kind, address, resource_uri=address)
+    named = {f"{kind}_name": address}
+    return server_span(f"{method} {address}", method, server.name, kind, address, **named)
 
 
 @dataclass(slots=True)

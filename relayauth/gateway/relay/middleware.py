@@ -16,6 +16,7 @@ from mcp_types.methods import validate_client_request
 
 from relayauth.components.kinds import look_up
 from relayauth.gateway.components import origin_of
+from relayauth.gateway.entrance.response import Response
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.provider import Upstreams
 from relayauth.gateway.relay import news
@@ -24,14 +25,13 @@ from relayauth.gateway.relay.completions import complete
 from relayauth.gateway.relay.direct import Direct, is_plain
 from relayauth.gateway.relay.eras import as_legacy, as_modern
 from relayauth.gateway.relay.tasks import LEGACY_CAPABILITY, Tasks
-from relayauth.gateway.relay.verbatim import for_the_sdk
 from relayauth.gateway.sessions.abilities import TASKS_EXTENSION
 from relayauth.gateway.sessions.connections import Connections
-from relayauth.gateway.sessions.messages import Members
+from relayauth.gateway.sessions.messages import Members, parsed
 from relayauth.guard.request import current_request
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import canonical_uri, completion_target, sdk_server
-from relayauth.hooks.sessions import connection_of
+from relayauth.hooks.sessions import connection_of, request_channel
 
 Request = ServerRequestContext[Any, Any]
 
@@ -56,7 +56,9 @@ class Relay:
             current_client.reset(previous)
         if not client.is_legacy:
             result = as_modern(result, ctx.method, sdk_server(self._server).server_info_stamp)
-        return for_the_sdk(result, ctx.request.scope if ctx.request else None)
+        # The SDK writes only parsed values.
+        channel: object = request_channel(ctx.session)
+        return result if isinstance(channel, Response) else parsed(result)
 
     async def _answer(self, ctx: Request, client: Client) -> Members | None:
         """None for a request that is left to the server. No request about a task is."""

@@ -24,7 +24,7 @@ from relayauth.gateway.relay.forwarding import askable
 from relayauth.gateway.relay.objects import as_members, as_object
 from relayauth.gateway.relay.outcomes import TaskBegun
 from relayauth.gateway.relay.task_ids import RELATED_TASK, our_task_id
-from relayauth.gateway.sessions.abilities import TASKS_EXTENSION
+from relayauth.gateway.sessions.abilities import NO_ABILITIES, TASKS_EXTENSION
 from relayauth.gateway.sessions.connections import Connections, Lease
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.messages import Members, members_of, meta_of, without
@@ -170,7 +170,7 @@ class Tasks:
             return None
         if (connections := self._upstreams.get(record.upstream)) is None:
             return None
-        person = requester_for(request, abilities_of(None)).person
+        person = requester_for(request, NO_ABILITIES).person
         links = (link for link in connections.links_of(person) if link.id == record.session)
         if (link := next(links, None)) is None and record.session:
             return None

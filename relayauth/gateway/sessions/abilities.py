@@ -3,8 +3,7 @@
 The list is closed. Roots are not on it, since a server widens its reach with them.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 from mcp_types import ClientCapabilities
 
@@ -17,8 +16,7 @@ _APPS_TYPE = "text/html;profile=mcp-app"
 _MODES = {"elicitation": ("form", "url"), "sampling": ("context", "tools")}
 
 
-@dataclass(frozen=True, slots=True)
-class Abilities:
+class Abilities(NamedTuple):
     is_legacy: bool = False
     questions: frozenset[tuple[str, ...]] = frozenset()
     """The capabilities for questions, each as its path, such as `("elicitation", "url")`."""
@@ -27,8 +25,10 @@ class Abilities:
     """Whether it declares the tasks extension of the modern era."""
 
     @classmethod
-    def of(cls, declared: ClientCapabilities | None, *, is_legacy: bool) -> Self:
-        if declared is None:
+    def of(cls, declared: ClientCapabilities | None, *, is_legacy: bool) -> "Abilities":
+        if declared is None or not (
+            declared.elicitation or declared.sampling or declared.extensions
+        ):
             return cls(is_legacy)
         questions: list[tuple[str, ...]] = []
         for name, modes in _MODES.items():
@@ -41,11 +41,11 @@ class Abilities:
         follows_tasks = TASKS_EXTENSION in extensions and not is_legacy
         return cls(is_legacy, frozenset(questions), shows_apps, follows_tasks)
 
-    def without_questions(self) -> Self:
-        return replace(self, questions=frozenset()) if self.questions else self
+    def without_questions(self) -> "Abilities":
+        return self._replace(questions=frozenset()) if self.questions else self
 
-    def without_tasks(self) -> Self:
-        return replace(self, follows_tasks=False) if self.follows_tasks else self
+    def without_tasks(self) -> "Abilities":
+        return self._replace(follows_tasks=False) if self.follows_tasks else self
 
     def as_capabilities(self) -> Members:
         capabilities: Members = {}
@@ -74,3 +74,6 @@ class Abilities:
         if ("elicitation",) in declared and ("elicitation", "url") not in declared:
             declared.add(("elicitation", "form"))  # with no mode named, forms are meant
         return {} if needed in declared else {needed[0]: {mode: {} for mode in needed[1:]}}
+
+
+NO_ABILITIES = Abilities()

@@ -1,7 +1,6 @@
 """The sessions with one upstream, and lending the right one of them to a request."""
 
 import asyncio
-import hashlib
 import logging
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from mcp import MCPError
 from relayauth.config.services import Upstream
 from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.pausing import Sender, ServicePauses
-from relayauth.gateway.sessions.abilities import TASKS_EXTENSION, Abilities
+from relayauth.gateway.sessions.abilities import NO_ABILITIES, TASKS_EXTENSION, Abilities
 from relayauth.gateway.sessions.kept import KeptLinks
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.process import Process
@@ -41,7 +40,7 @@ class Requester(NamedTuple):
     subject: Subject | None = None
     tenant: str | None = None
     person: Hashable = None
-    abilities: Abilities = Abilities()
+    abilities: Abilities = NO_ABILITIES
 
 
 class Shared(NamedTuple):
@@ -251,7 +250,7 @@ class Connections:
         # Such a session holds state, so it is one person's. A modern one holds none.
         is_shared = self._is_stateless and not requester.abilities.is_legacy
         person = None if is_shared else requester.person
-        abilities = Abilities() if is_shared else requester.abilities.without_tasks()
+        abilities = NO_ABILITIES if is_shared else requester.abilities.without_tasks()
         sender = self._sender(requester, person)
         self._pauses.refuse_during_one(sender)
 
@@ -261,7 +260,7 @@ class Connections:
                 str(self._upstream.url), self._upstream.ca_file, headers, on_answer
             )
 
-        key = (hashlib.sha256(repr(headers).encode()).digest(), person, abilities)
+        key = (tuple(headers.items()), person, abilities)
         link = await self._acquired(key, connect, requester, person, abilities)
         if not requester.abilities.is_legacy:
             self._is_stateless = link.is_modern

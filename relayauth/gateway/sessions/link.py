@@ -24,7 +24,7 @@ from mcp_types.version import (
 )
 
 from relayauth.gateway.failure import RefusedError, UpstreamError, too_slow, unreachable
-from relayauth.gateway.sessions.abilities import Abilities
+from relayauth.gateway.sessions.abilities import NO_ABILITIES, Abilities
 from relayauth.gateway.sessions.exchange import Exchange, HttpRefusal, Outcome
 from relayauth.gateway.sessions.messages import (
     ErrorReply,
@@ -46,7 +46,6 @@ CANNOT_BE_ASKED = {
 }
 
 _US = {"name": "relayauth", "version": version("relayauth")}
-_NO_ABILITIES = Abilities()
 _NUDGE_SECONDS = 1
 _DISCOVER_SECONDS = 10
 _MOST_NOTES = 1000
@@ -139,7 +138,7 @@ class Link:
         self,
         method: str,
         params: Members,
-        abilities: Abilities = _NO_ABILITIES,
+        abilities: Abilities = NO_ABILITIES,
         headers: Mapping[str, str] | None = None,
         *,
         asks_for_progress: bool = False,
@@ -180,7 +179,7 @@ class Link:
             self._tell({"method": "notifications/cancelled", "params": {"requestId": exchange.id}})
 
     async def request(
-        self, method: str, params: Members, deadline: float, abilities: Abilities = _NO_ABILITIES
+        self, method: str, params: Members, deadline: float, abilities: Abilities = NO_ABILITIES
     ) -> Members:
         """For a request that needs no caller. Raises as `result_of` does, and TimeoutError."""
         exchange = self.send(method, params, abilities)

@@ -228,7 +228,11 @@ async def _pin_tool_and_arguments(
         judge = partial(_judge_forwarded, call, judged)
         authorized = with_second_judgement(authorized, arguments, reads, judge)
     changes: dict[str, Any] = {}
-    if arguments.parameters is None and call.kind != "resource":
+    if (
+        arguments.parameters is None
+        and call.kind != "resource"
+        and authorized.sent != arguments.raw
+    ):
         changes["arguments"] = authorized.sent
     if (version := arguments.path.hops[0].component.version) is not None:
         changes["meta"] = {"fastmcp": {"version": version}}

@@ -1,6 +1,5 @@
 """Putting the relay into a protected server."""
 
-import inspect
 from functools import wraps
 from typing import Any
 
@@ -9,20 +8,23 @@ from fastmcp import FastMCP
 from mcp import MCPError
 from starlette.routing import Route
 
+from relayauth.gateway.entrance.endpoint import Endpoint
+from relayauth.gateway.entrance.sessions import LegacySessions
 from relayauth.gateway.provider import Outages, Upstreams
 from relayauth.gateway.relay.middleware import Relay
-from relayauth.gateway.relay.verbatim import with_verbatim_parts
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import completion_handler, sdk_server
+from relayauth.hooks.sessions import transport_behind
 
 
 def install_relay(runtime: Runtime, upstreams: Upstreams) -> None:
     server = runtime.server
     server.add_transform(Outages(upstreams))
-    sdk_server(server).middleware.append(Relay(runtime, upstreams))
+    sessions = LegacySessions()
+    sdk_server(server).middleware += (sessions, Relay(runtime, upstreams))
     runtime.relays_tasks = True
     _declare_what_upstreams_may_have(server)
-    _write_results_verbatim(server)
+    _put_the_endpoint_first(server, sessions)
 
 
 def _declare_what_upstreams_may_have(server: FastMCP[Any]) -> None:
@@ -48,17 +50,16 @@ def _declare_what_upstreams_may_have(server: FastMCP[Any]) -> None:
         server.add_completion_handler(complete)
 
 
-def _write_results_verbatim(server: FastMCP[Any]) -> None:
+def _put_the_endpoint_first(server: FastMCP[Any], sessions: LegacySessions) -> None:
+    """Right before the SDK's transport, and so behind any ASGI middleware of the app's own."""
     build = server.http_app
 
     @wraps(build)
     def http_app(*args: Any, **kwargs: Any) -> Any:
         app = build(*args, **kwargs)
-        # An event store replays what the SDK has written, so that must be the result itself.
-        if inspect.signature(build).bind(*args, **kwargs).arguments.get("event_store") is None:
-            for route in app.routes:
-                if isinstance(route, Route) and route.path == app.state.path:
-                    route.app = with_verbatim_parts(route.app)
+        for route in app.routes:
+            if isinstance(route, Route) and route.path == app.state.path:
+                route.app = Endpoint(server, sessions, route.app, transport_behind(route))
         return app
 
     vars(server)["http_app"] = http_app
