@@ -233,14 +233,28 @@ class Reply:
         return header.split(' scope="')[1].split('"')[0].split()
 
 
-class Wire:
-    """One client. `answer` is what it says to an elicitation; None if it cannot be asked."""
+async def lines_of(response):
+    """httpx's own `aiter_lines` also splits at U+2028, which JSON text may hold."""
+    rest = ""
+    async for part in response.aiter_text():
+        *lines, rest = (rest + part).split("\n")
+        for line in lines:
+            yield line.removesuffix("\r")
+    if rest:
+        yield rest
 
-    def __init__(self, http, url, token, era, *, headers=None, answer=None):
+
+class Wire:
+    """One client. `answer` is what it says to a question; None if it cannot be asked."""
+
+    def __init__(self, http, url, token, era, *, headers=None, answer=None, capabilities=None):
         self.http, self.url, self.token, self.era = http, url, token, era
         self.headers = dict(headers or {})
         self.answer = answer
+        self.capabilities = capabilities
         self.questions = []
+        self.asked = []
+        """Each question in full, as its method and params."""
         self.session = None
         self._opened = era == MODERN
         self._ids = itertools.count(1)
@@ -253,7 +267,8 @@ class Wire:
     async def request_and_answer(self, method, params):
         reply = await self.request(method, params)
         while self.answer and (asked := reply.message.get("result", {}).get("inputRequests")):
-            self.questions += [one["params"]["message"] for one in asked.values()]
+            for question in asked.values():
+                self._note(question)
             state = {k: v for k, v in reply.result.items() if k == "requestState"}
             answers = dict.fromkeys(asked, self.answer)
             reply = await self.request(method, {**params, **state, "inputResponses": answers})
@@ -282,12 +297,12 @@ class Wire:
             return refused
         async with self.stream(method, params) as response:
             raw, messages = "", []
-            async for line in response.aiter_lines():
+            async for line in lines_of(response):
                 raw += line + "\n"
                 if (text := line.removeprefix("data: ")).startswith("{"):
                     messages.append(message := json.loads(text))
-                    if message.get("method") == "elicitation/create":
-                        self.questions.append(message["params"]["message"])
+                    if "method" in message and "id" in message:
+                        self._note(message)
                         await self._post(
                             {"jsonrpc": "2.0", "id": message["id"], "result": self.answer}
                         )
@@ -302,7 +317,7 @@ class Wire:
                 **params.get("_meta", {}),
             }
             headers["Mcp-Method"] = method
-            if name := params.get("name") or params.get("uri"):
+            if name := params.get("name") or params.get("uri") or params.get("taskId"):
                 headers["Mcp-Name"] = name
         body = {"jsonrpc": "2.0", "id": next(self._ids), "method": method, "params": params}
         return self.http.stream(
@@ -321,7 +336,13 @@ class Wire:
             headers["Mcp-Session-Id"] = self.session
         return headers | self.headers
 
+    def _note(self, question):
+        self.questions.append(question["params"].get("message"))
+        self.asked.append((question["method"], question["params"]))
+
     def _capabilities(self):
+        if self.capabilities is not None:
+            return self.capabilities
         return {"elicitation": {"form": {}}} if self.answer else {}
 
     async def _post(self, message):
@@ -367,8 +388,8 @@ class Site:
     def wire(self, token, **options):
         return Wire(self.http, self.url, token, options.pop("era", self.era), **options)
 
-    def user(self, subject="user-1", *, answer=None, **claims):
-        return self.wire(self.token(subject, **claims), answer=answer)
+    def user(self, subject="user-1", *, answer=None, capabilities=None, **claims):
+        return self.wire(self.token(subject, **claims), answer=answer, capabilities=capabilities)
 
     def audit(self, event=None):
         lines = map(json.loads, (self.folder / "audit.jsonl").read_text().splitlines())

@@ -4,6 +4,8 @@ import pytest
 from fastmcp import FastMCP
 
 from tests.gateway.peers import Peer
+from tests.gateway.puppet import Puppet
+from tests.harness import LEGACY, MODERN
 
 
 @pytest.fixture
@@ -23,3 +25,14 @@ async def peers():
 def modern_site(peers, modern_site):
     """Asks for `peers` first, so that the gateway stops before what it is connected to."""
     return modern_site
+
+
+@pytest.fixture(params=[MODERN, LEGACY], ids=["to modern", "to legacy"])
+def upstream_era(request):
+    return request.param
+
+
+@pytest.fixture
+def puppet(upstream_era):
+    """With `site`, a test runs in each of the four pairings of eras."""
+    return Puppet(upstream_era)

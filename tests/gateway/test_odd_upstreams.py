@@ -378,3 +378,10 @@ async def test_nor_does_a_resource_that_has_no_name(modern_site):
         "docs://home",
         None,
     ]
+
+
+@pytest.mark.slow
+def test_check_warns_that_an_app_cannot_call_a_prefixed_tool(tmp_path, command):
+    tools = [tool("chart", more={"_meta": {"ui": {"resourceUri": "ui://chart"}}}), tool("plain")]
+    found = checked(tmp_path, command, PERMIT_ALL, tools=tools)
+    assert [one for one in found if one.endswith("set prefix: false for the App of up_chart")]

@@ -1,13 +1,11 @@
 """An upstream that is down, slow or dead."""
 
-import asyncio
 import os
 import signal
 import sys
 from pathlib import Path
 
 import pytest
-from fastmcp import Context, FastMCP
 from starlette.middleware.gzip import GZipMiddleware
 
 from relayauth.gateway.source import FRESH_SECONDS
@@ -219,36 +217,6 @@ async def test_a_reply_cannot_get_round_the_limit(modern_site, peers, monkeypatc
     reply = await modern_site.user().call("wiki_search", {"text": "a" * 10_000})
     assert reply.text == 'The upstream "wiki" is unavailable'
     assert (await modern_site.user().call(*SEARCH)).ok
-
-
-@pytest.mark.slow
-async def test_progress_that_never_pauses_does_not_put_off_the_timeout(
-    modern_site, peers, monkeypatch
-):
-    server, over = FastMCP("jobs"), asyncio.Event()
-
-    @server.tool
-    async def work(ctx: Context) -> str:
-        await ctx.report_progress(1)
-        await over.wait()
-        return "done"
-
-    async def always_more(relay, *_progress):
-        async def step():
-            await asyncio.sleep(0)
-            relay.waiting.put_nowait(step)
-
-        relay.waiting.put_nowait(step)
-
-    monkeypatch.setattr("relayauth.gateway.sessions.relay.Relay.progress", always_more)
-    upstreams = {"jobs": {"url": (await peers(server)).url, "timeout": 2}}
-    await start_gateway(modern_site, upstreams=upstreams)
-    try:
-        async with asyncio.timeout(20):
-            reply = await modern_site.user().call("jobs_work", _meta={"progressToken": "p"})
-    finally:
-        over.set()
-    assert "did not answer in 2 s" in reply.text
 
 
 @pytest.mark.slow

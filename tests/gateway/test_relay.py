@@ -65,7 +65,7 @@ async def test_an_upstreams_question_is_put_to_the_caller_after_our_own(site, pe
 async def test_a_client_that_cannot_be_asked_is_not(site, peers):
     await start_gateway(site, upstreams={"quiz": {"url": (await peers(asking())).url}})
     reply = await site.user().call("quiz_colour")
-    assert reply.result["isError"]
+    assert reply.status == 400 if site.era == MODERN else reply.result["isError"]
     assert "Which colour" not in reply.raw
 
 
@@ -120,7 +120,7 @@ async def test_a_question_over_modern_stdio_reaches_only_a_client_that_can_be_as
     assert (await user.call("quiz_colour")).text == "blue"
     assert user.questions == ["Which colour?"]
     reply = await site.user("user-2").call("quiz_colour")
-    assert reply.result["isError"]
+    assert reply.status == 400 if site.era == MODERN else reply.result["isError"]
     assert "Which colour" not in reply.raw
 
 

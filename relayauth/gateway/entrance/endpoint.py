@@ -152,10 +152,9 @@ class Endpoint:
         except _LeftToTheSdkError:
             request.decided = False  # the guard has judged nothing, and will see it again
             return False
-        except Exception:
-            if response.is_unwanted:
-                error = MCPError(_CANCELLED, "Request cancelled")
-            reply = {"error": modern_error_data(error).model_dump(mode="json", exclude_none=True)}
+        except Exception as failure:
+            cause = MCPError(_CANCELLED, "Request cancelled") if response.is_unwanted else failure
+            reply = {"error": modern_error_data(cause).model_dump(mode="json", exclude_none=True)}
         await response.finish(reply)
         return True
 

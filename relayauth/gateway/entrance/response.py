@@ -152,7 +152,9 @@ class Response:
             await self._write_to_the_stream(b": ping\r\n\r\n")
 
     async def _write_event(self, message: bytes) -> None:
-        await self._write_to_the_stream(_EVENT_START + message + _EVENT_END)
+        await self._write_to_the_stream(
+            _EVENT_START + _without_line_separators(message) + _EVENT_END
+        )
 
     async def _write_to_the_stream(self, data: bytes) -> None:
         async with self._writing:
@@ -193,7 +195,7 @@ def _pieces(value: Any) -> Iterator[bytes | msgspec.Raw]:
     if isinstance(value, msgspec.Raw):
         yield value
     elif not _has_a_large_part(value):
-        yield msgspec.json.encode(value)
+        yield _without_line_separators(msgspec.json.encode(value))
     elif isinstance(value, dict):
         for number, (key, member) in enumerate(value.items()):
             yield (b"," if number else b"{") + msgspec.json.encode(key) + b":"
@@ -204,6 +206,14 @@ def _pieces(value: Any) -> Iterator[bytes | msgspec.Raw]:
             yield b"," if number else b"["
             yield from _pieces(item)
         yield b"]"
+
+
+def _without_line_separators(text: bytes) -> bytes:
+    """Some clients split a stream at Unicode's line separators too, so those are escaped."""
+    if not text.isascii():
+        for separator in "\u0085\u2028\u2029":
+            text = text.replace(separator.encode(), b"\\u%04x" % ord(separator))
+    return text
 
 
 def _has_a_large_part(value: Any) -> bool:
