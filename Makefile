@@ -29,7 +29,7 @@ test: .venv/ready
 
 test-all: test test-slow
 
-test-slow: .venv/ready .venv/node-ready
+test-slow: .venv/ready .venv/node-ready .venv/upstreams/ready
 	$(PYTEST) -m slow $(OWN_SUITES)
 
 # Builds servers at random for so many minutes, from a seed that it prints.
@@ -51,7 +51,7 @@ test-runtimes: .venv/ready
 test-lowest: .venv/ready .venv/node-ready
 	$(BIN)/pip install -q --upgrade --no-deps --target .venv/lowest fastmcp-slim==$(LOWEST)
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/python -c "import fastmcp; assert fastmcp.__version__ == '$(LOWEST)'"
-	PYTHONPATH=$(CURDIR)/.venv/lowest $(PYTEST) \
+	PYTHONPATH=$(CURDIR)/.venv/lowest $(PYTEST) --ignore tests/gateway/real/test_published_servers.py \
 		tests/access tests/cli tests/components tests/core tests/examples tests/gateway tests/guard tests/hooks
 
 # FastMCP's package for background tasks needs a FastMCP of its own version, so both go in front.
@@ -86,6 +86,12 @@ wheel-check: .venv/ready
 # The tests that need Node skip if its packages are missing, so make goes on without npm.
 .venv/node-ready: tests/node/package.json | .venv/ready
 	-npm --prefix tests/node install --no-package-lock --no-audit --no-fund --loglevel error
+	@touch $@
+
+# Published MCP servers for the gateway to stand before, with requirements of their own.
+.venv/upstreams/ready: tests/gateway/real/requirements.txt | .venv/ready
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q --disable-pip-version-check -r $<
 	@touch $@
 
 $(KEYCLOAK):

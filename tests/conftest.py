@@ -1,6 +1,7 @@
 import asyncio
 import io
 import logging
+import re
 import ssl
 import sys
 from contextlib import AsyncExitStack, ExitStack
@@ -11,7 +12,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from relayauth import cli, repeats
-from tests.harness import LEGACY, MODERN, RedisServer, Site
+from tests.harness import LEGACY, MODERN, NODE, RedisServer, Site, need_node_package
 
 settings.register_profile(
     "seeded",
@@ -79,6 +80,19 @@ def command(capfd, monkeypatch):
         return Outcome(code, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture
+def conformance_suite(tmp_path):
+    """Its script. It imports `fs.globSync`, which Node 20 lacks, for a command that is not run."""
+    package = need_node_package("@modelcontextprotocol/conformance")
+    (folder := tmp_path / "suite" / "dist").mkdir(parents=True)
+    for name in ("package.json", "requirements"):
+        (folder.parent / name).symlink_to(package / name)
+    (folder.parent / "node_modules").symlink_to(NODE / "node_modules")
+    script = (package / "dist/index.js").read_text()
+    (folder / "index.mjs").write_text(re.sub(r"globSync as \w+,", "", script, count=1))
+    return folder / "index.mjs"
 
 
 @pytest.fixture

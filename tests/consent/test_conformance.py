@@ -2,31 +2,16 @@
 
 import asyncio
 import json
-import re
 
 import pytest
 
 from tests.consent.flow import REGISTRATION
-from tests.harness import NODE, free_port, need_node_package
-
-
-@pytest.fixture
-def suite(tmp_path):
-    """It imports `fs.globSync`, which Node 20 lacks, for a command that is not run here."""
-    package = need_node_package("conformance-next")
-    (tmp_path / "suite").mkdir()
-    (tmp_path / "package.json").symlink_to(package / "package.json")
-    (tmp_path / "node_modules").symlink_to(NODE / "node_modules")
-    script = tmp_path / "suite" / "index.mjs"
-    script.write_text(
-        re.sub(r"globSync as \w+,", "", (package / "dist/index.js").read_text(), count=1)
-    )
-    return script
+from tests.harness import free_port
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_registered", [False, True], ids=["listed", "registered"])
-async def test_every_check_passes(flow, suite, era, is_registered):
+async def test_every_check_passes(flow, conformance_suite, era, is_registered):
     await flow.start(
         {"registration": REGISTRATION["registration"] | {"document_hosts": "127.0.0.1:1"}}
     )
@@ -41,7 +26,7 @@ async def test_every_check_passes(flow, suite, era, is_registered):
     }
     flags = [f"--{name}={value}" for name, value in options.items()]
     process = await asyncio.create_subprocess_exec(
-        "node", suite, "authorization", *flags, stdout=asyncio.subprocess.PIPE
+        "node", conformance_suite, "authorization", *flags, stdout=asyncio.subprocess.PIPE
     )
     try:
         async with asyncio.timeout(120):

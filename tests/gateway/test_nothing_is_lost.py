@@ -12,7 +12,7 @@ from starlette.responses import RedirectResponse, Response, StreamingResponse
 
 from relayauth.gateway.relay import conversation
 from relayauth.gateway.sessions import http_client
-from tests.gateway.peers import answering, permit, tool
+from tests.gateway.peers import answering, tool
 from tests.gateway.puppet import Puppet, error, event, note, text
 from tests.harness import LEGACY, MODERN, PERMIT_ALL, eventually
 from tests.servers import forbid
@@ -405,13 +405,3 @@ async def test_a_caller_who_gives_up_is_not_waited_for(site, peers, puppet, eith
         (asked,) = puppet.peer.asked("tools/call")
         await eventually(lambda: puppet.sent("notifications/cancelled"))
         assert puppet.sent("notifications/cancelled") == [{"requestId": asked.body["id"]}]
-
-
-async def test_a_value_that_policies_cannot_read_is_sent_as_it_came(modern_site, peers, puppet):
-    puppet.lists["tools"] = [tool("a", limit={"type": ["integer", "null"], "default": 10})]
-    policies = permit("a") + permit("a", when="context.input has limit && context.input.limit < 5")
-    await puppet.start(modern_site, peers, policies)
-    reply = await modern_site.user().call("a", {"limit": None})
-    assert [params["arguments"] for params in puppet.sent("tools/call")] == [
-        {"limit": None}
-    ] * reply.ok

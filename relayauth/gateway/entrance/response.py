@@ -1,7 +1,8 @@
 """The HTTP response to one request that the endpoint serves.
 
-It is one JSON body, unless something must be said before the reply, or the reply takes long. Then
-it is a stream of events. The unparsed parts of a result are written from the bytes that arrived.
+As with the SDK, a legacy client gets a stream of events. A modern one gets one JSON body, unless
+something must be said before the reply, or the reply takes long. The unparsed parts of a result are
+written from the bytes that arrived.
 """
 
 import asyncio
@@ -130,8 +131,11 @@ class Response:
     async def finish(self, reply: Members) -> None:
         """`reply` has a `result` or an `error`. Nothing is written after it."""
         pieces = list(_pieces({"jsonrpc": "2.0", "id": self.request_id, **reply}))
-        self._may_stream = False
+        needs_a_stream, self._may_stream = self._is_legacy and self._may_stream, False
         async with self._writing:
+            if needs_a_stream and not self._is_a_stream:
+                self._is_a_stream = True
+                await self._start(200, _FOR_A_STREAM)
             if self._is_a_stream:
                 return await self._write_last(_EVENT_START, pieces, _EVENT_END)
             length = str(sum(map(len, pieces))).encode()

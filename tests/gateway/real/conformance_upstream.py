@@ -1,12 +1,13 @@
 """A server with what the conformance suite's scenarios ask for, under the names they use."""
 
 import asyncio
+from itertools import count
 
 import mcp_types as types
 from fastmcp import Context, FastMCP
 from fastmcp.exceptions import ToolError
 from fastmcp.prompts.base import Message
-from fastmcp.tools.base import Tool
+from fastmcp.tools.base import Tool, ToolResult
 from mcp.shared.message import ServerMessageMetadata
 
 IMAGE = types.ImageContent(type="image", data="iVBORw==", mime_type="image/png")
@@ -29,10 +30,52 @@ ENUMS = {
 WITH_DEFINITIONS = {
     "$schema": "https://json-schema.org/draft/2020-12/schema",
     "type": "object",
-    "$defs": {"address": {"type": "object", "properties": {"city": {"type": "string"}}}},
+    "$defs": {
+        "address": {
+            "$anchor": "addressDef",
+            "type": "object",
+            "properties": {"city": {"type": "string"}},
+        }
+    },
     "properties": {"address": {"$ref": "#/$defs/address"}},
+    "allOf": [{"anyOf": [{"required": ["phone"]}, {"required": ["email"]}]}],
+    "if": {"required": ["contactMethod"]},
+    "then": {"required": ["phone"]},
+    "else": {"required": ["email"]},
     "additionalProperties": False,
 }
+WITH_A_HEADER = {
+    "type": "object",
+    "properties": {"region": {"type": "string", "x-mcp-header": "Region"}},
+}
+SAMPLING = types.CreateMessageRequest(
+    params=types.CreateMessageRequestParams(
+        messages=[types.SamplingMessage(role="user", content=types.TextContent(text="Say hello"))],
+        max_tokens=50,
+    )
+)
+
+
+class Echo(Tool):
+    async def run(self, arguments):
+        return ToolResult(str(arguments))
+
+
+def form(field, kind="string"):
+    schema = {"type": "object", "properties": {field: {"type": kind}}, "required": [field]}
+    params = types.ElicitRequestFormParams(message=f"Give {field}", requested_schema=schema)
+    return types.ElicitRequest(params=params)
+
+
+def asking(state=None, **questions):
+    """A tool or prompt that asks these questions until it has all of their answers."""
+
+    def ask(ctx: Context):
+        if questions.keys() <= (ctx.input_responses or {}).keys() and ctx.request_state == state:
+            return f"Hello, state-ok: {ctx.input_responses}"
+        return types.InputRequiredResult(input_requests=questions, request_state=state)
+
+    return ask
 
 
 def embedded(uri):
@@ -48,6 +91,7 @@ async def elicit(ctx, properties):
 def build():
     server = FastMCP("conformance", dereference_schemas=False)
     _add_tools(server)
+    _add_what_the_modern_era_needs(server)
     server.resource("test://static-text", name="text", description="d")(lambda: "static text")
     server.resource("test://static-binary", name="binary", mime_type="image/png")(
         lambda: b"\x89PNG"
@@ -118,5 +162,62 @@ def _add_tools(server):
     for name, function in tools.items():
         server.tool(function, name=name, description=name)
     server.add_tool(
-        Tool(name="json_schema_2020_12_tool", description="d", parameters=WITH_DEFINITIONS)
+        Echo(name="json_schema_2020_12_tool", description="d", parameters=WITH_DEFINITIONS)
     )
+
+
+def _add_what_the_modern_era_needs(server):
+    def multi_round(ctx: Context):
+        step = {None: "step1", "step1": "step2"}.get(ctx.request_state)
+        question = {step: form("name" if step == "step1" else "color")}
+        return (
+            types.InputRequiredResult(input_requests=question, request_state=step)
+            if step
+            else "done"
+        )
+
+    def capabilities(ctx: Context):
+        declared = ctx.session.client_capabilities
+        questions = {"sampling": SAMPLING, "elicitation": form("name")}
+        wanted = {key: question for key, question in questions.items() if getattr(declared, key)}
+        return asking(**wanted)(ctx)
+
+    def changing(add, notify):
+        async def change():
+            add(lambda: "new", name=f"added_{next(numbers)}", description="d")
+            await notify()
+            return "changed"
+
+        return change
+
+    async def log(ctx: Context):
+        await ctx.info("logged")
+        return "logged"
+
+    roots, numbers = types.ListRootsRequest(), count()
+    rounds = {
+        "elicitation": asking(user_name=form("name")),
+        "sampling": asking(capital_question=SAMPLING),
+        "list_roots": asking(client_roots=roots),
+        "request_state": asking("state", confirm=form("ok", "boolean")),
+        "tampered_state": asking("state", confirm=form("ok", "boolean")),
+        "multiple_inputs": asking(
+            "state", user_name=form("name"), greeting=SAMPLING, client_roots=roots
+        ),
+        "multi_round": multi_round,
+        "capabilities": capabilities,
+    }
+    tools = {f"test_input_required_result_{name}": ask for name, ask in rounds.items()} | {
+        "test_missing_capability": asking(answer=SAMPLING),
+        "test_streaming_elicitation": asking(user_name=form("name")),
+        "test_logging_tool": log,
+        "test_trigger_tool_change": changing(server.tool, lambda: server.notify_tools_changed()),
+        "test_trigger_prompt_change": changing(
+            server.prompt, lambda: server.notify_prompts_changed()
+        ),
+    }
+    for name, function in tools.items():
+        server.tool(function, name=name, description=name)
+    server.add_tool(Echo(name="test_header_argument", description="d", parameters=WITH_A_HEADER))
+    prompt = asking(user_context=form("context"))
+    server.prompt(prompt, name="test_input_required_result_prompt", description="d")

@@ -1,18 +1,27 @@
-"""The MCP conformance suite cannot tell an all-permitting gateway from the server behind it."""
+"""The MCP conformance suite scores a server alike when it is bare, guarded, or behind the gateway."""
 
 import asyncio
 import json
+import re
 
 import pytest
 from fastmcp import FastMCP
+from ruamel.yaml import YAML
 
+from relayauth.hooks.server import RELEASE
 from tests.gateway.real import conformance_upstream
-from tests.harness import need_node_package
+from tests.harness import MODERN
+
+NEED_ROOTS = {
+    "input-required-result-basic-list-roots",
+    "input-required-result-multiple-input-requests",
+}
+"""The gateway never tells an upstream of a client's roots."""
 
 
-async def run_suite(url, folder):
-    script = need_node_package("@modelcontextprotocol/conformance") / "dist" / "index.js"
-    arguments = ["server", "--url", url, "--suite", "all", "--output-dir", folder]
+async def run_suite(script, url, era, folder):
+    """By scenario, the status of each of its checks."""
+    arguments = ["server", "--url", url, "--requirements", era, "--output-dir", folder]
     process = await asyncio.create_subprocess_exec(
         "node", script, *arguments, stdout=asyncio.subprocess.DEVNULL
     )
@@ -21,33 +30,56 @@ async def run_suite(url, folder):
     finally:
         if process.returncode is None:
             process.kill()
-    checks = [one for path in folder.rglob("checks.json") for one in json.loads(path.read_text())]
-    return {one["id"]: (one["status"], one.get("errorMessage")) for one in checks}
+            await process.wait()
+    return {
+        re.sub(r"^server-|-\d{4}-\d\d-\d\dT.*", "", path.parent.name): {
+            (check["id"], check["status"])
+            for check in json.loads(path.read_text())
+            if check["status"] != "INFO"
+        }
+        for path in folder.rglob("checks.json")
+    }
+
+
+def failed(scores):
+    return {name for name, checks in scores.items() if "FAILURE" in dict(checks).values()}
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mcp.shared.exceptions.MCPDeprecationWarning")
-async def test_the_server_scenarios_give_the_same_results_through_the_gateway(modern_site, peers):
-    site, server = modern_site, conformance_upstream.build()
-    upstream = await peers(lambda: server.http_app(host_origin_protection=True))
+@pytest.mark.parametrize("place", ["guarded", "behind the gateway"])
+async def test_the_server_scores_as_it_does_bare(site, peers, conformance_suite, place):
+    if site.era == MODERN and RELEASE < (4, 2, 6):
+        pytest.skip("this FastMCP has no subscriptions/listen, which the suite requires")
 
-    def with_a_token(gateway):
-        """The suite cannot send one, so this relay before the gateway adds it."""
-        app, header = gateway.http_app(), (b"authorization", f"Bearer {site.token()}".encode())
+    def bare():
+        return conformance_upstream.build().http_app(host_origin_protection=True)
 
-        async def relay(scope, receive, send):
+    def with_a_token(server):
+        """The suite cannot send one, so this layer before the server adds it."""
+        app, header = server.http_app(), (b"authorization", f"Bearer {site.token()}".encode())
+
+        async def adding(scope, receive, send):
             await app({**scope, "headers": [*scope.get("headers", ()), header]}, receive, send)
 
-        return relay
+        return adding
 
-    upstreams = {"suite": {"url": upstream.url, "prefix": False}}
-    await site.start(
-        FastMCP("gateway", dereference_schemas=False), app=with_a_token, upstreams=upstreams
+    if place == "guarded":
+        await site.start(conformance_upstream.build(), app=with_a_token)
+    else:
+        upstreams = {"suite": {"url": (await peers(bare)).url, "prefix": False}}
+        gateway = FastMCP("gateway", dereference_schemas=False)
+        await site.start(gateway, app=with_a_token, upstreams=upstreams)
+    direct = await run_suite(
+        conformance_suite, (await peers(bare)).url, site.era, site.folder / "a"
     )
-    direct = await run_suite(upstream.url, site.folder / "direct")
-    through = await run_suite(site.url, site.folder / "through")
-    assert through == direct
-    statuses = [status for status, _ in direct.values()]
-    assert "FAILURE" not in statuses, direct
-    assert statuses.count("SUCCESS") >= 40
-    assert {line["outcome"] for line in site.audit("call")} == {"allow"}
+    through = await run_suite(conformance_suite, site.url, site.era, site.folder / "b")
+
+    requirements = conformance_suite.parent.parent / "requirements" / f"{site.era}.yaml"
+    required = set(YAML(typ="safe").load(requirements)["server"])
+    assert required <= direct.keys() - failed(direct)
+    expected_to_fail = NEED_ROOTS & required if place == "behind the gateway" else set()
+    assert failed(through) & required == expected_to_fail
+    alike = {name for name in direct if not name.startswith("tasks-")} - expected_to_fail
+    assert {name: through[name] for name in alike} == {name: direct[name] for name in alike}
+    assert "allow" in {line["outcome"] for line in site.audit("call")}

@@ -1,26 +1,13 @@
 """The gateway before two published servers, unchanged."""
 
 import json
-import os
-import subprocess
-from pathlib import Path
 
 import pytest
 
 from tests.gateway.peers import permit, start_gateway
-from tests.harness import LEGACY, MODERN, free_port, need_node_package, running
+from tests.harness import LEGACY, MODERN, need_node_package
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def everything():
-    script = need_node_package("@modelcontextprotocol/server-everything") / "dist" / "index.js"
-    port, preload = free_port(), Path(__file__).with_name("loopback.cjs")
-    command = ["node", "--require", preload, script, "streamableHttp"]
-    env = {"PATH": os.environ["PATH"], "PORT": str(port)}
-    with running(command, port, env=env, stdout=subprocess.DEVNULL):
-        yield {"demo": {"url": f"http://127.0.0.1:{port}/mcp"}}
 
 
 async def test_the_filesystem_server_is_held_inside_the_tokens_resource(modern_site):
