@@ -119,6 +119,13 @@ def origin_of(component: Component | None) -> Origin | None:
     return component.origin if isinstance(component, Remote) else None
 
 
+def uri_sent_for(component: Component, address: str) -> str | None:
+    """What a read of this address asks of the upstream. None for anything but an upstream's."""
+    if isinstance(component, UpstreamResource | UpstreamTemplate):
+        return str(component.outgoing(address, {}).params["uri"])
+    return None
+
+
 def has_dot_segments(uri: str) -> bool:
     return not {".", ".."}.isdisjoint(re.split(r"[/\\]", unquote(uri.partition("?")[0])))
 

@@ -25,18 +25,23 @@ class UpstreamError(ToolError, RelayAuthError, SafeToShow):
         return self
 
 
+class BadReplyError(UpstreamError):
+    """The service was reached, and did not give what was asked for."""
+
+
 def unreachable(service: str, error: BaseException) -> UpstreamError:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     cause = error.__cause__ or error
-    return UpstreamError(f"{service} is unavailable", f"{type(cause).__name__}: {cause}"[:500])
+    kind = BadReplyError if isinstance(error, ValueError) else UpstreamError
+    return kind(f"{service} is unavailable", f"{type(cause).__name__}: {cause}"[:500])
 
 
 def too_slow(service: str, seconds: float) -> UpstreamError:
     return UpstreamError(f"{service} did not answer in {seconds:g} s; the request is not repeated")
 
 
-class RefusedError(UpstreamError):
+class RefusedError(BadReplyError):
     """Never passed on as a 401 or 403: the caller's own token is not what was refused."""
 
     def __init__(self, service: str, status: int) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 
 from mcp import MCPError
 
-from relayauth.components.kinds import Component
+from relayauth.components import inventory
 from relayauth.config.settings import Kind
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.relay.client import Client, current_client
-from relayauth.gateway.relay.contents import without_forbidden_contents
+from relayauth.gateway.relay.contents import Read, without_forbidden_contents
 from relayauth.gateway.relay.forwarding import Forwarder, Outgoing
 from relayauth.gateway.relay.objects import as_a_question, as_object
 from relayauth.gateway.relay.outcomes import Complete, Outcome
@@ -27,8 +27,9 @@ class Serving:
 
     runtime: Runtime
     forwarder: Forwarder
-    may_be_listed: Callable[[str], bool]
-    """Whether a URI may be another spelling of a resource or template of the upstream's."""
+    uri_sent_for: Callable[[inventory.Entry], str | None]
+    may_be_listed: Callable[[str, str], bool]
+    """Both are for the contents of a read: see `Read`."""
 
 
 class Origin:
@@ -47,6 +48,9 @@ class Origin:
     def connections(self) -> Connections:
         return self._require_serving().forwarder.connections
 
+    def is_of(self, serving: Serving | None) -> bool:
+        return self._serving is serving
+
     @property
     def is_filtered(self) -> bool:
         """Whether the result has rows, under its own name or under that of a tool around it."""
@@ -61,13 +65,8 @@ class Origin:
         outcome = await serving.forwarder.forward(outgoing, client)
         if self._kind != "resource" or not isinstance(outcome, Complete):
             return outcome
-        result = await without_forbidden_contents(
-            serving.runtime,
-            outcome.result,
-            outgoing.params["uri"],
-            self._is_of_this_upstream,
-            serving.may_be_listed,
-        )
+        read = Read(outgoing.params["uri"], serving.uri_sent_for, serving.may_be_listed)
+        result = await without_forbidden_contents(serving.runtime, outcome.result, read)
         return outcome._replace(result=result)
 
     async def run(self, outgoing: Outgoing) -> Any:
@@ -79,10 +78,6 @@ class Origin:
             raise RelayedError(self._name, error) from None
         convert = as_object if isinstance(outcome, Complete) else as_a_question
         return convert(self._kind, outcome.result)
-
-    def _is_of_this_upstream(self, component: Component) -> bool:
-        other = getattr(component, "origin", None)
-        return isinstance(other, Origin) and other._serving is self._serving
 
     def _require_serving(self) -> Serving:
         if self._serving is None:

@@ -13,10 +13,18 @@ from weakref import WeakSet
 
 from relayauth.access.offload import offload
 from relayauth.cache import Cache
+from relayauth.components import inventory
 from relayauth.components.kinds import address_of
 from relayauth.config.settings import Settings
 from relayauth.flight import SingleFlight
-from relayauth.gateway.components import Remote, UpstreamTool, component_of, has_dot_segments
+from relayauth.gateway.components import (
+    Remote,
+    UpstreamTool,
+    component_of,
+    has_dot_segments,
+    origin_of,
+    uri_sent_for,
+)
 from relayauth.gateway.failure import UpstreamError, unreachable
 from relayauth.gateway.listing import MOST_ENTRIES, Listing, fetch
 from relayauth.gateway.origin import Serving
@@ -95,7 +103,8 @@ class Source:
                 name, config, folder, service_headers, runtime.clock, shared
             )
             self.connections.on_list_change = self._list_changed
-            self._serving = Serving(runtime, Forwarder(self.connections), self._may_be_listed)
+            forwarder = Forwarder(self.connections, runtime.store)
+            self._serving = Serving(runtime, forwarder, self._uri_sent_for, self._may_be_listed)
 
     @property
     def baseline(self) -> Offer:
@@ -176,14 +185,25 @@ class Source:
             self._reported.put(note, True)
             logger.error('upstream "%s": %s', self.name, note)
 
-    def _may_be_listed(self, uri: str) -> bool:
-        """Errs towards yes: it ignores case and escapes, and all of a template but its start."""
-        spelt = unquote(uri).lower().rstrip("/")
+    def _uri_sent_for(self, found: inventory.Entry) -> str | None:
+        origin = origin_of(found.component)
+        is_its_own = origin is not None and origin.is_of(self._serving)
+        return uri_sent_for(found.component, found.path.hops[0].address) if is_its_own else None
+
+    def _may_be_listed(self, uri: str, sent_uri: str) -> bool:
+        """Errs towards yes: it ignores case and escapes, and all of a template but its start.
+
+        A template that the sent URI itself begins like says nothing of what lies below that URI.
+        """
+        spelt, sent = _loosely(uri), _loosely(sent_uri)
+        is_below = spelt.startswith(f"{sent}/")
         offers = (self.snapshot, *(view.offer for view in self._live))
         for kind, address in {key for offer in offers if offer for key in offer}:
-            if kind == "resource" and unquote(address).lower().rstrip("/") == spelt:
+            start = unquote(address.partition("{")[0]).lower()
+            if kind == "resource" and _loosely(address) == spelt:
                 return True
-            if kind == "template" and spelt.startswith(unquote(address.partition("{")[0]).lower()):
+            covers_the_read = is_below and sent.startswith(start)
+            if kind == "template" and spelt.startswith(start) and not covers_the_read:
                 return True
         return has_dot_segments(uri)
 
@@ -266,3 +286,7 @@ class Source:
             why = str(error).partition("\n")[0][:300]
             logger.error('%r of upstream "%s" is left out: %s', name[:200], self.name, why)
             return None
+
+
+def _loosely(uri: str) -> str:
+    return unquote(uri).lower().rstrip("/")

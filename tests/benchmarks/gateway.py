@@ -22,7 +22,7 @@ from tests.benchmarks.serving import Bench, Server
 from tests.harness import LEGACY, MODERN, RESOURCE, ROOT, free_port, running, write_project
 
 TOOLHIVE = ROOT / ".providers" / "vmcp-0.47.0"
-CALLERS = 8
+CALLERS, ROUNDS = 8, 15
 ROWS = [{"id": f"page-{number}", "space": "public"} for number in range(10)]
 POLICIES = """
 permit (principal in Role::"developer", action == Action::"search", resource)
@@ -77,7 +77,7 @@ def ours(bench, name, reached_by, *, with_rows=False):
     return ["fastmcp:FastMCP"], str(write_project(bench.folder / name, config, policies))
 
 
-def start_toolhive(bench, url):
+def start_toolhive(bench, url, **tuning):
     """With static backends it needs no container engine."""
     provider = {"issuer": bench.provider.issuer, "clientId": "gateway", "audience": RESOURCE}
     provider |= {"jwksAllowPrivateIp": True, "insecureAllowHttp": True}
@@ -108,7 +108,7 @@ def start_toolhive(bench, url):
         "--port",
         port := free_port(),
     ]
-    env = {"PATH": os.environ["PATH"], "HOME": str(bench.folder), "GOGC": "800"}
+    env = {"PATH": os.environ["PATH"], "HOME": str(bench.folder), "GOGC": "800", **tuning}
     env["TOOLHIVE_SKIP_UPDATE_CHECK"] = "true"
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     bench.processes[port] = bench.enter_context(running(command, port, env=env, **quiet))
@@ -151,7 +151,7 @@ async def compare(bench, servers, era):
         if server.protection != "bare":
             await is_refused(connections[0])
         contenders[name] = partial(cpu_of_a_call, bench.processes[server.port], connections)
-    return await interleaved(contenders, int(os.environ.get("ROUNDS", 15)))
+    return await interleaved(contenders, ROUNDS)
 
 
 async def is_refused(connection):
@@ -178,9 +178,11 @@ async def gateway():
             }
         )
         servers["ToolHive"] = start_toolhive(bench, url)
+        servers["on 1 thread"] = start_toolhive(bench, url, GOMAXPROCS="1")
         for era in (MODERN, LEGACY):
             ms = await compare(bench, servers, era)
             over(f"gateway, CPU of a call, {era}", ms, "ours", "ToolHive")
+            over("  the same", ms, "ours", "on 1 thread")
             over("  the same", ms, "ours", "proxy")
             over("  with a row filter", ms, "ours with rows", "ours")
 

@@ -107,11 +107,11 @@ async def test_a_legacy_session_serves_only_its_owner_and_only_until_it_ends(mod
 @pytest.mark.slow
 async def test_a_relayed_call_keeps_its_legacy_session_from_idling_out(modern_site, peers):
     async def slowly(_request):
-        await asyncio.sleep(3)
+        await asyncio.sleep(6)
         return text("done")
 
     (puppet := Puppet(MODERN)).on["tools/call"], modern_site.era = slowly, LEGACY
-    await start(modern_site, peers, puppet, session_idle_timeout=2)
+    await start(modern_site, peers, puppet, session_idle_timeout=5)
     user = modern_site.user()
     assert (await user.call("a")).ok
     assert await user.tools() == ["a"]
@@ -137,7 +137,7 @@ async def test_a_long_silence_is_broken_by_pings(site, peers, monkeypatch):
 
 
 ODD_REQUESTS = {
-    "no Mcp-Name": ({"Mcp-Name": "other"}, {}),
+    "a wrong Mcp-Name": ({"Mcp-Name": "other"}, {}),
     "no events accepted": ({"Accept": "application/json"}, {}),
     "not JSON": ({"Content-Type": "text/plain"}, {}),
     "an unknown version": ({"MCP-Protocol-Version": "1999-01-01"}, {}),

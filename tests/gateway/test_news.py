@@ -5,9 +5,11 @@ import json
 from contextlib import asynccontextmanager
 
 import pytest
+from starlette.responses import Response
 
+from relayauth.gateway.sessions import subscriptions
 from tests.gateway.peers import answering, tool
-from tests.gateway.puppet import Puppet, note
+from tests.gateway.puppet import Puppet, error, note
 from tests.harness import LEGACY, MODERN, PERMIT_ALL, eventually
 from tests.servers import forbid
 
@@ -28,11 +30,11 @@ class Publisher(Puppet):
         self.on["resources/subscribe"] = lambda request: (
             {"error": {"code": -32602, "message": "no"}} if STILL in str(request) else {}
         )
-        self.filters = {}
+        self.filters, self.refused = {}, STILL
 
     async def listen(self, request):
         wanted, meta = request["params"]["notifications"], {STAMP: request["id"]}
-        uris = [uri for uri in wanted.get("resourceSubscriptions", ()) if uri != STILL]
+        uris = [uri for uri in wanted.get("resourceSubscriptions", ()) if uri != self.refused]
         queue = self.streams[key := object()] = asyncio.Queue()
         self.filters[key] = uris
         try:
@@ -163,3 +165,57 @@ async def test_a_legacy_client_hears_that_its_elicitation_is_complete(modern_sit
         assert (await user.call("a")).ok
         upstream.tell(done := note("elicitation/complete", elicitationId="e1"))
         assert await anext(messages) == {"jsonrpc": "2.0", **done}
+
+
+async def test_a_query_that_was_not_judged_is_not_subscribed_to(site, peers, upstream_era):
+    upstream, asked = Publisher(upstream_era), "a://t/ok?id=secret"
+    upstream.lists["resourceTemplates"] = [{"name": "t", "uriTemplate": "a://t/{id}"}]
+    await upstream.start(site, peers)
+    async with listening(site.user(), [asked]) as (agreed, messages):
+        upstream.tell(note("resources/updated", uri="a://t/ok"))
+        assert (agreed, (await anext(messages))["params"]["uri"]) == ([asked], asked)
+    assert "secret" not in str([seen.raw for seen in upstream.peer.seen])
+
+
+async def test_a_stream_stays_if_its_renewal_is_refused(modern_site, peers, monkeypatch):
+    monkeypatch.setattr(subscriptions, "RENEW_SECONDS", 0.05)
+    await (upstream := Publisher(MODERN)).start(modern_site, peers, POLICIES)
+    async with listening(modern_site.user(), [HOME]) as (_, messages):
+        upstream.on["subscriptions/listen"] = error(-32603)
+        before = len(upstream.sent("subscriptions/listen"))
+        await eventually(lambda: len(upstream.sent("subscriptions/listen")) > before + 2)
+        upstream.tell(note("resources/updated", uri=HOME))
+        assert (await anext(messages))["params"]["uri"] == HOME
+
+
+async def test_a_listener_whose_uri_a_later_stream_lacks_is_told(modern_site, peers):
+    await (upstream := Publisher(MODERN)).start(modern_site, peers, POLICIES)
+    async with listening(modern_site.user(), [HOME]) as (_, messages):
+        upstream.refused = HOME
+        async with listening(modern_site.user("user-2"), [OTHER]) as (agreed, _):
+            assert agreed == [OTHER]
+            assert "result" in await anext(messages)
+
+
+async def test_a_legacy_subscriber_outlasts_the_session_with_the_upstream(
+    modern_site, peers, upstream_era
+):
+    await (upstream := Publisher(upstream_era)).start(modern_site, peers, POLICIES)
+    modern_site.era, method = (
+        LEGACY,
+        ["resources/subscribe", "subscriptions/listen"][upstream.is_modern],
+    )
+
+    def subscribed():
+        return str(upstream.sent(method)).count(HOME)
+
+    async with listening(user := modern_site.user(), [HOME]) as (_, messages):
+        upstream.on["tools/call"] = lambda _request: Response(status_code=400)
+        before = subscribed()
+        assert "HTTP 400" in (await user.call("a")).text
+        await eventually(lambda: subscribed() > before and not upstream.has_dropped(HOME))
+        upstream.tell(note("resources/updated", uri=HOME))
+        async for message in messages:
+            if message["method"] == "notifications/resources/updated":
+                break
+    assert message["params"] == {"uri": HOME}

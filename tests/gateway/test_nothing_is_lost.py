@@ -124,7 +124,13 @@ async def test_each_content_keeps_its_uri_or_is_left_out(site, peers, puppet, ha
     puppet.lists["resourceTemplates"] = [{"name": "page", "uriTemplate": "docs://pages/{name}"}]
     kept = ["docs://all", "docs://pages/home", "notes://unlisted"]
     left_out = ["docs://keys", "docs://%6Beys", "DOCS://keys/", "docs://rows", "docs://pages/hr"]
-    left_out += ["docs://pages/h%72", "docs://pages/hr/2", "docs://x/../keys"]
+    left_out += [
+        "docs://pages/h%72",
+        "docs://pages/hr/2",
+        "docs://x/../keys",
+        "docs://keys#1",
+        "docs://keys?v=1",
+    ]
     puppet.on["resources/read"] = {"contents": [{"uri": u, "text": u} for u in left_out + kept]}
     policies = PERMIT_ALL + forbid("resource:keys", "true")
     policies += forbid("resource:page", 'context.input.name == "hr"')
@@ -135,7 +141,7 @@ async def test_each_content_keeps_its_uri_or_is_left_out(site, peers, puppet, ha
         await puppet.start(site, peers, policies, **config)
     reply = await site.user().request("resources/read", {"uri": "docs://all"})
     assert reply.result["contents"] == [{"uri": uri, "text": uri} for uri in kept]
-    assert (site.audit("request")[-1]["shown"], site.audit("request")[-1]["hidden"]) == (3, 8)
+    assert (site.audit("request")[-1]["shown"], site.audit("request")[-1]["hidden"]) == (3, 10)
 
 
 async def test_a_tool_with_an_invalid_header_argument_is_left_out(site, peers, puppet, caplog):
@@ -220,7 +226,7 @@ async def test_a_compressed_reply_arrives(modern_site, peers, puppet, either_cli
     assert (await modern_site.user().call("a")).text == "a" * 1_000_000
 
 
-@pytest.mark.parametrize(("reports", "arrives"), [(12, True), (10_000, False)])
+@pytest.mark.parametrize(("reports", "arrives"), [(20, True), (10_000, False)])
 @pytest.mark.slow
 async def test_progress_keeps_a_call_alive_up_to_a_maximum(
     modern_site, peers, puppet, monkeypatch, reports, arrives
@@ -235,11 +241,12 @@ async def test_progress_keeps_a_call_alive_up_to_a_maximum(
 
     monkeypatch.setattr(conversation, "TIMEOUTS_WITH_PROGRESS", 10 if arrives else 2)
     puppet.on["tools/call"] = work
-    await puppet.start(modern_site, peers, upstream={"timeout": 2})
+    await puppet.start(modern_site, peers, upstream={"timeout": 4})
     reply = await modern_site.user().call("a")
-    assert reply.text == "done" if arrives else "did not answer in 4 s" in reply.text
+    assert reply.text == "done" if arrives else "did not answer in 8 s" in reply.text
 
 
+@pytest.mark.slow
 async def test_log_messages_do_not_keep_a_call_alive(modern_site, peers, puppet):
     async def babble(_request):
         while True:
@@ -247,8 +254,9 @@ async def test_log_messages_do_not_keep_a_call_alive(modern_site, peers, puppet)
             await asyncio.sleep(0.001)
 
     puppet.on["tools/call"] = babble
-    await puppet.start(modern_site, peers, upstream={"timeout": 1})
-    assert "did not answer in 1 s" in (await modern_site.user().call("a")).text
+    await puppet.start(modern_site, peers, upstream={"timeout": 4})
+    assert "did not answer in 4 s" in (await modern_site.user().call("a")).text
+    assert len(puppet.sent("tools/call")) == 1
 
 
 async def test_a_question_on_a_legacy_sessions_own_stream_reaches_its_person(site, peers):

@@ -200,3 +200,35 @@ async def test_a_client_that_follows_no_modern_task_is_handed_none(modern_site, 
     modern_site.era = client_era
     assert "a kind of result that is not relayed" in (await modern_site.user().call("a")).text
     assert jobs.told_abilities() == {}
+
+
+async def test_a_task_whose_id_has_gone_to_a_later_one_is_not_found(site, peers):
+    await (jobs := Jobs(site.era)).start(site, peers)
+    task = await begin(user := user_of(site))
+    jobs.state = {"status": "completed", "createdAt": "2026-12-24T10:00:00.400+00:00"}
+    assert (await user.request("tasks/get", task_named(task))).ok
+    jobs.state["createdAt"] = "2026-12-24T11:00:00Z"
+    for method in (
+        "tasks/get",
+        "tasks/cancel",
+        "tasks/update" if site.era == MODERN else "tasks/result",
+    ):
+        assert (await user.request(method, task_named(task))).text == "Task not found"
+    assert jobs.sent("tasks/cancel") + jobs.sent("tasks/result") + jobs.sent("tasks/update") == []
+
+
+async def test_nor_is_one_whose_id_has_gone_to_a_task_that_the_gateway_waits_for(
+    modern_site, peers
+):
+    plain = (jobs := Jobs(LEGACY)).answer
+
+    async def with_no_session(http):
+        reply = await plain(http)
+        del reply.headers["mcp-session-id"]
+        return reply
+
+    jobs.answer = with_no_session
+    await jobs.start(modern_site, peers)
+    task = await begin(first := modern_site.wire(modern_site.token(), era=LEGACY))
+    assert (await modern_site.user("user-2").call("a")).ok
+    assert (await first.request("tasks/result", task_named(task))).text == "Task not found"

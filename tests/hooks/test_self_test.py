@@ -24,7 +24,7 @@ def protect(tmp_path):
     [
         ("fastmcp.FastMCP._lookup_resource", "fastmcp"),
         ("fastmcp.server.middleware.authorization._requested_version", "fastmcp"),
-        ("mcp.client._probe.negotiate_auto", "mcp"),
+        ("mcp.server.connection.Connection.initialize_accepted", "mcp"),
     ],
 )
 def test_a_private_name_that_is_gone(protect, monkeypatch, name, library):

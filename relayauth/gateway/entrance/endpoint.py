@@ -147,7 +147,7 @@ class Endpoint:
     ) -> bool:
         reply: Members
         try:
-            async with response.while_it_is_wanted():
+            async with response.while_it_is_wanted(request):
                 reply = {"result": await self._chain()(ctx)}
         except _LeftToTheSdkError:
             request.decided = False  # the guard has judged nothing, and will see it again

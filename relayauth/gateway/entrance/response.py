@@ -7,8 +7,9 @@ written from the bytes that arrived.
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager, suppress
+from itertools import chain
 from typing import Any
 
 import mcp_types as types
@@ -21,14 +22,14 @@ from starlette.types import Receive, Send
 
 from relayauth.gateway.entrance.sessions import LegacySession
 from relayauth.gateway.sessions.messages import Members, RequestId, encode
+from relayauth.guard.request import McpRequest
 
 PING_SECONDS = 15.0
 
 _QUICK_SECONDS = 0.1
 """A request that is answered in this time needs no task to watch over it."""
 _PART_BYTES = 128 * 1024
-_ON_ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
-"""In JSON a line break is only ever white space, and in an event it would end the data."""
+_NO_LINE_BREAKS = bytes.maketrans(b"\r\n", b"  ")
 _EVENT_START, _EVENT_END = b"event: message\r\ndata: ", b"\r\n\r\n"
 _FOR_A_STREAM = [
     (b"content-type", b"text/event-stream"),
@@ -64,7 +65,7 @@ class Response:
         self._writing = asyncio.Lock()
 
     @asynccontextmanager
-    async def while_it_is_wanted(self) -> AsyncIterator[None]:
+    async def while_it_is_wanted(self, request: McpRequest) -> AsyncIterator[None]:
         """Raises TimeoutError once `is_unwanted`."""
         watchers: list[asyncio.Task[None]] = []
 
@@ -80,7 +81,7 @@ class Response:
 
         def watch() -> None:
             if self._may_stream:
-                watchers.append(asyncio.create_task(self._keep_alive()))
+                watchers.append(asyncio.create_task(self._keep_alive(request)))
             if self._may_stream and not self._is_legacy:  # a legacy client cancels by a message
                 watchers.append(asyncio.create_task(cancel_on_disconnect()))
 
@@ -133,15 +134,14 @@ class Response:
         pieces = list(_pieces({"jsonrpc": "2.0", "id": self.request_id, **reply}))
         needs_a_stream, self._may_stream = self._is_legacy and self._may_stream, False
         async with self._writing:
-            if needs_a_stream and not self._is_a_stream:
-                self._is_a_stream = True
-                await self._start(200, _FOR_A_STREAM)
-            if self._is_a_stream:
-                return await self._write_last(_EVENT_START, pieces, _EVENT_END)
+            if self._is_a_stream or needs_a_stream:
+                await self._begin_the_stream()
+                parts = chain([_EVENT_START], map(_on_one_line, _parts_of(pieces)), [_EVENT_END])
+                return await self._write_last(parts)
             length = str(sum(map(len, pieces))).encode()
             headers = [(b"content-type", b"application/json"), (b"content-length", length)]
             await self._start(self._status_of(reply), headers)
-            return await self._write_last(b"", pieces, b"")
+            return await self._write_last(_parts_of(pieces))
 
     def _status_of(self, reply: Members) -> int:
         code = reply["error"]["code"] if "error" in reply else None
@@ -149,37 +149,36 @@ class Response:
             return 200
         return ERROR_CODE_HTTP_STATUS.get(code, 200)
 
-    async def _keep_alive(self) -> None:
-        """A proxy would close a response that stays silent."""
+    async def _keep_alive(self, request: McpRequest) -> None:
+        """A proxy would close a silent response. Before the decision, the SDK may yet write it."""
         while True:
             await asyncio.sleep(PING_SECONDS)
-            await self._write_to_the_stream(b": ping\r\n\r\n")
+            if request.decided:
+                await self._write_to_the_stream(b": ping\r\n\r\n")
 
     async def _write_event(self, message: bytes) -> None:
-        await self._write_to_the_stream(
-            _EVENT_START + _without_line_separators(message) + _EVENT_END
-        )
+        await self._write_to_the_stream(_EVENT_START + _on_one_line(message) + _EVENT_END)
 
     async def _write_to_the_stream(self, data: bytes) -> None:
         async with self._writing:
-            if not self._may_stream:
-                return
-            if not self._is_a_stream:
-                self._is_a_stream = True
-                await self._start(200, _FOR_A_STREAM)
-            await self._write(data, is_last=False)
+            if self._may_stream:
+                await self._begin_the_stream()
+                await self._write(data, is_last=False)
 
-    async def _write_last(self, before: bytes, pieces: list[Any], after: bytes) -> None:
-        body = bytearray(before)
-        for whole in pieces:
-            piece = memoryview(whole)
-            for start in range(0, len(piece), _PART_BYTES):
-                if len(body) >= _PART_BYTES:
-                    await self._write(bytes(body), is_last=False)
-                    await asyncio.sleep(0)
-                    body.clear()
-                body += bytes(piece[start : start + _PART_BYTES]).translate(_ON_ONE_LINE)
-        await self._write(bytes(body + after), is_last=True)
+    async def _begin_the_stream(self) -> None:
+        if not self._is_a_stream:
+            self._is_a_stream = True
+            await self._start(200, _FOR_A_STREAM)
+
+    async def _write_last(self, parts: Iterable[bytes]) -> None:
+        body = bytearray()
+        for part in parts:
+            if len(body) >= _PART_BYTES:
+                await self._write(bytes(body), is_last=False)
+                await asyncio.sleep(0)
+                body.clear()
+            body += part
+        await self._write(bytes(body), is_last=True)
 
     async def _start(self, status: int, headers: list[tuple[bytes, bytes]]) -> None:
         session_id = self._session and self._session.connection.session_id
@@ -199,7 +198,7 @@ def _pieces(value: Any) -> Iterator[bytes | msgspec.Raw]:
     if isinstance(value, msgspec.Raw):
         yield value
     elif not _has_a_large_part(value):
-        yield _without_line_separators(msgspec.json.encode(value))
+        yield msgspec.json.encode(value)
     elif isinstance(value, dict):
         for number, (key, member) in enumerate(value.items()):
             yield (b"," if number else b"{") + msgspec.json.encode(key) + b":"
@@ -212,7 +211,19 @@ def _pieces(value: Any) -> Iterator[bytes | msgspec.Raw]:
         yield b"]"
 
 
-def _without_line_separators(text: bytes) -> bytes:
+def _parts_of(pieces: list[Any]) -> Iterator[bytes]:
+    """Small parts, each of whole characters and with no line break, which is only white space."""
+    for whole in pieces:
+        piece, start = memoryview(whole), 0
+        while start < len(piece):
+            end = start + _PART_BYTES
+            while end < len(piece) and piece[end] & 0xC0 == 0x80:  # inside a character of UTF-8
+                end += 1
+            yield bytes(piece[start:end]).translate(_NO_LINE_BREAKS)
+            start = end
+
+
+def _on_one_line(text: bytes) -> bytes:
     """Some clients split a stream at Unicode's line separators too, so those are escaped."""
     if not text.isascii():
         for separator in "\u0085\u2028\u2029":

@@ -29,7 +29,7 @@ class LegacySession:
         return waiting is not None
 
     def cancel(self, request_id: object) -> bool:
-        found = [cancel for cancel, id_ in self.calls.items() if id_ == request_id]
+        found = [cancel for cancel, id_ in self.calls.items() if str(id_) == str(request_id)]
         for cancel in found:
             cancel()
         return bool(found)

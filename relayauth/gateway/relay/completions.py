@@ -6,15 +6,19 @@ from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.relay.client import Client, abilities_of, requester_for
 from relayauth.gateway.relay.eras import without_reserved_meta
 from relayauth.gateway.sessions.connections import Connections
+from relayauth.gateway.sessions.entries import Entry
 from relayauth.gateway.sessions.messages import Members
 from relayauth.guard.request import current_request
 
 
-async def complete(connections: Connections, own_name: str, client: Client) -> Members:
-    """`own_name` is what the upstream calls the prompt. Raises MCPError or UpstreamError."""
+async def complete(connections: Connections, entry: Entry, client: Client) -> Members:
+    """The reference names the upstream's own entry. Raises MCPError or UpstreamError."""
     reference, argument = client.params["ref"], client.params["argument"]
-    is_a_prompt = reference["type"] == "ref/prompt"
-    named = {"name": own_name} if is_a_prompt else {"uri": reference["uri"]}
+    named = (
+        {"uri": entry.uri_template}
+        if isinstance(entry, types.ResourceTemplate)
+        else {"name": entry.name}
+    )
     params: Members = {
         "ref": {"type": reference["type"], **named},
         "argument": {"name": argument["name"], "value": argument["value"]},

@@ -1,8 +1,12 @@
 """The contents of one read, which may each have their own URI, and so their own policies."""
 
+import re
 from collections.abc import Callable
+from typing import NamedTuple
+from urllib.parse import unquote
 
-from relayauth.components.kinds import Component
+from relayauth.access.loader import Loader
+from relayauth.components.inventory import Entry
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.sessions.messages import Members, objects_in, parsed
 from relayauth.guard.messages.reads import decide_read
@@ -12,39 +16,50 @@ from relayauth.guard.runtime import Runtime
 _MOST_URIS = 10_000
 
 
-async def without_forbidden_contents(
-    runtime: Runtime,
-    result: Members,
-    sent_uri: str,
-    is_of_this_upstream: Callable[[Component], bool],
-    may_be_listed: Callable[[str], bool],
-) -> Members:
-    """Another URI is judged as if the caller had asked for it.
+class Read(NamedTuple):
+    """A read that was allowed, and what is known of its upstream."""
 
-    One that no list can cover has no policy, and counts as a part of what was read.
-    """
+    sent_uri: str
+    uri_sent_for: Callable[[Entry], str | None]
+    """What this upstream would be sent for a resource; None if that is not this upstream's."""
+    may_be_listed: Callable[[str, str], bool]
+    """Whether a URI may be another spelling of something other than the URI that was sent."""
+
+
+async def without_forbidden_contents(runtime: Runtime, result: Members, read: Read) -> Members:
     try:
         contents = [
             {**content, "uri": parsed(content["uri"])} for content in objects_in(result["contents"])
         ]
-        others = {content["uri"] for content in contents} - {sent_uri}
+        others = {content["uri"] for content in contents} - {read.sent_uri}
     except (KeyError, TypeError, ValueError):
         raise UpstreamError("The upstream's reply is malformed").logged() from None
     if len(others) > _MOST_URIS:
         raise UpstreamError(f"The upstream's reply has over {_MOST_URIS} URIs").logged()
-    request, allowed = current_request(), {sent_uri}
+    request, allowed = current_request(), {read.sent_uri}
     loader = request.loader()
-    for uri in (uri for uri in others if isinstance(uri, str)):
-        found, decision = await decide_read(runtime, request, uri, loader)
-        if found is None:
-            is_allowed = not may_be_listed(uri)
-        else:
-            has_rows = request.principal.action(found.operation).declared.rows
-            is_allowed = decision.allowed and is_of_this_upstream(found.component) and not has_rows
-        if is_allowed:
+    for uri in others:
+        if isinstance(uri, str) and await _is_allowed(runtime, loader, uri, read):
             allowed.add(uri)
     kept = [content for content in contents if content["uri"] in allowed]
     if hidden := len(contents) - len(kept):
         counts = {"shown": len(kept), "hidden": hidden}
         request.record("request", method="resources/read", outcome="allow", **counts)
     return {**result, "contents": kept}
+
+
+async def _is_allowed(runtime: Runtime, loader: Loader, uri: str, read: Read) -> bool:
+    """It is judged as if the caller had asked for it, or else for the resource that it is part of.
+
+    A URI that no list can cover has no policy, and counts as a part of what was read.
+    """
+    request, whole = current_request(), re.split("[?#]", uri)[0]
+    for spelling in dict.fromkeys((uri, whole, unquote(whole))):
+        found, decision = await decide_read(runtime, request, spelling, loader)
+        if found is None:
+            continue
+        if (sent := read.uri_sent_for(found)) == read.sent_uri:
+            return True  # it is what was read, in another spelling
+        has_rows = request.principal.action(found.operation).declared.rows
+        return sent is not None and decision.allowed and not has_rows
+    return not read.may_be_listed(whole, read.sent_uri)

@@ -6,11 +6,17 @@ from collections.abc import Mapping
 
 from relayauth.gateway.relay.client import Audience
 from relayauth.gateway.relay.eras import for_a_legacy_client
-from relayauth.gateway.relay.task_ids import with_our_task_id
+from relayauth.gateway.relay.task_records import with_our_task_id
 from relayauth.gateway.sessions.connections import Lease
 from relayauth.gateway.sessions.exchange import Exchange
 from relayauth.gateway.sessions.link import CANNOT_BE_ASKED
-from relayauth.gateway.sessions.messages import Members, Notification, Question, RequestId
+from relayauth.gateway.sessions.messages import (
+    Members,
+    Notification,
+    Question,
+    RequestId,
+    as_our_id,
+)
 
 TIMEOUTS_WITH_PROGRESS = 10
 """A request that keeps reporting progress may last for this many times its `timeout`."""
@@ -81,7 +87,8 @@ class Conversation:
     async def _pass_on(self, exchange: Exchange, notification: Notification) -> None:
         method, params = notification
         params = with_our_task_id(params, self._lease)
-        if method == "notifications/progress" and params.get("progressToken") == exchange.id:
+        is_its_own = as_our_id(params.get("progressToken")) == exchange.id
+        if method == "notifications/progress" and is_its_own:
             self._renew_the_deadline()
             if self._is_filtered:
                 numbers = ("progress", "total")

@@ -10,6 +10,7 @@ import mcp_types as types
 from fastmcp.exceptions import ToolError
 from mcp import MCPError
 
+from relayauth.errors import UnavailableError
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.relay.client import Audience, Client, abilities_of, requester_for
 from relayauth.gateway.relay.conversation import Conversation
@@ -22,10 +23,12 @@ from relayauth.gateway.relay.eras import (
 from relayauth.gateway.relay.news import tell_of_its_sessions_news
 from relayauth.gateway.relay.outcomes import Complete, NeedsInput, Outcome, TaskBegun
 from relayauth.gateway.relay.suspended import TICKET_PREFIX, SuspendedCalls
+from relayauth.gateway.relay.task_records import our_task_id, replace_record
 from relayauth.gateway.sessions.abilities import Abilities
 from relayauth.gateway.sessions.connections import Connections, Lease
 from relayauth.gateway.sessions.messages import Members, without
 from relayauth.guard.request import current_request
+from relayauth.state.store import Store
 
 _MOST_ROUNDS = 10
 _SECONDS_BETWEEN_ROUNDS = 0.1
@@ -49,8 +52,9 @@ class Outgoing:
 class Forwarder:
     """Of one upstream."""
 
-    def __init__(self, connections: Connections) -> None:
+    def __init__(self, connections: Connections, store: Store) -> None:
         self.connections = connections
+        self._store = store
         self._suspended = SuspendedCalls()
 
     async def forward(self, outgoing: Outgoing, client: Client) -> Outcome:
@@ -72,27 +76,28 @@ class Forwarder:
     async def _send_or_resume(
         self, outgoing: Outgoing, client: Client, abilities: Abilities
     ) -> Outcome:
-        if (state := client.request_state) and state.startswith(TICKET_PREFIX):
+        request = (outgoing.method, outgoing.params)
+        if (ticket := _ticket_of(client)) and not self._suspended.is_for_another(ticket, request):
             if outgoing.is_filtered:
                 raise UpstreamError("The tool's policy has changed since it asked")
-            return await self._suspended.resume(state, client)
+            return await self._suspended.resume(ticket, client)
         for key, answer in client.answers.items():
             if key.startswith(_PAGE_KEY) and answer.get("action") != "accept":
                 raise ToolError("The page that this needs was not opened", log_level=logging.DEBUG)
         lease = await self.connections.lease(requester_for(current_request(), abilities))
         if lease.link.is_modern:
             return await _with_a_modern_upstream(lease, outgoing, client)
-        run = partial(_with_a_legacy_upstream, lease, outgoing, client)
+        run = partial(_with_a_legacy_upstream, self._store, lease, outgoing, client)
         if client.is_legacy:
             if not outgoing.is_filtered:
                 tell_of_its_sessions_news(client, lease.link)
         elif abilities.questions and not lease.link.is_process:
-            return await self._suspended.begin(lease, client, run)
+            return await self._suspended.begin(lease, request, client, run)
         return await run(client)
 
 
 async def _with_a_legacy_upstream(
-    lease: Lease, outgoing: Outgoing, client: Client, audience: Audience
+    store: Store, lease: Lease, outgoing: Outgoing, client: Client, audience: Audience
 ) -> Outcome:
     """If the tool needs a task that the client cannot be handed, its result is waited for here."""
     can_follow_a_task = client.is_legacy and outgoing.may_be_a_task
@@ -104,9 +109,22 @@ async def _with_a_legacy_upstream(
         if task is not None and isinstance(begun := result.get("task"), dict):
             if can_follow_a_task:
                 return TaskBegun(result, lease)
+            await _erase_any_record(store, lease, begun)
             conversation.wait_as_long_as_allowed()
             result = await conversation.request("tasks/result", {"taskId": begun.get("taskId")})
     return Complete(without_reserved_meta(as_legacy(result)), is_modern=False)
+
+
+async def _erase_any_record(store: Store, lease: Lease, task: Members) -> None:
+    try:
+        await replace_record(store, our_task_id(lease, str(task.get("taskId"))), None)
+    except UnavailableError as error:
+        raise UpstreamError("The task has begun, but cannot be recorded", str(error)) from None
+
+
+def _ticket_of(client: Client) -> str | None:
+    state = client.request_state
+    return state if state and state.startswith(TICKET_PREFIX) else None
 
 
 def _task_asked_for(client: Client) -> Members | None:
@@ -123,6 +141,8 @@ async def _with_a_modern_upstream(lease: Lease, outgoing: Outgoing, client: Clie
     params = {**outgoing.params, "_meta": {types.LOG_LEVEL_META_KEY: level} if level else {}}
     answers = {key: value for key, value in client.answers.items() if _PAGE_KEY not in key}
     state = client.request_state
+    if _ticket_of(client):  # the answers are for another upstream
+        answers, state = {}, None
     with lease:
         conversation = Conversation(lease, client, is_filtered=outgoing.is_filtered)
         for _ in range(_MOST_ROUNDS):

@@ -5,6 +5,7 @@ Each message has passed the guard's table of methods before it gets here.
 
 from collections import defaultdict
 from typing import Any
+from urllib.parse import unquote
 
 import mcp_types as types
 from fastmcp import Context
@@ -15,7 +16,7 @@ from mcp.shared.inbound import MCP_NAME_HEADER, decode_header_value
 from mcp_types.methods import validate_client_request
 
 from relayauth.components.kinds import look_up
-from relayauth.gateway.components import origin_of
+from relayauth.gateway.components import origin_of, uri_sent_for
 from relayauth.gateway.entrance.response import Response
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.provider import Upstreams
@@ -83,15 +84,16 @@ class Relay:
             origin = origin_of(await completion_target(self._server, reference["type"], key))
         if origin is None:
             return None
-        return as_legacy(await complete(origin.connections, origin.entry.name, client))
+        return as_legacy(await complete(origin.connections, origin.entry, client))
 
     async def _subscribe(self, method: str, client: Client) -> Members | None:
         uri = client.params["uri"]
         if method == "resources/unsubscribe":
             return {} if news.unsubscribe(uri, client) else None
-        if (upstream := await self._upstream_of(uri)) is None:
+        upstream, sent_uri = await self._upstream_of(uri)
+        if upstream is None:
             return None
-        await news.subscribe(upstream, uri, client)
+        await news.subscribe(upstream, uri, sent_uri, client)
         return {}
 
     async def _listen(self, ctx: Request, client: Client) -> Members | None:
@@ -100,15 +102,16 @@ class Relay:
             return None
         params = types.SubscriptionsListenRequestParams.model_validate(client.params)
         wanted, asked = params.notifications, params.notifications.resource_subscriptions or []
-        by_upstream: dict[Connections | None, set[str]] = defaultdict(set)
+        by_upstream: dict[Connections | None, dict[str, set[str]]] = defaultdict(dict)
         for uri in asked:
-            by_upstream[await self._upstream_of(uri)].add(uri)
+            upstream, sent_uri = await self._upstream_of(uri)
+            by_upstream[upstream].setdefault(sent_uri, set()).add(uri)
         wants_lists = bool(
             wanted.tools_list_changed
             or wanted.prompts_list_changed
             or wanted.resources_list_changed
         )
-        delivered = by_upstream[None]
+        delivered = set(by_upstream[None])
         with news.Listening(bus, client) as listening:
             for upstream in self._upstreams.connections:
                 has_own_lists = wants_lists and upstream.service_headers.needs_a_caller
@@ -120,11 +123,15 @@ class Relay:
             result = await listening.serve(ctx, params)
         return result.model_dump(mode="json", by_alias=True, exclude_none=True)
 
-    async def _upstream_of(self, uri: str) -> Connections | None:
+    async def _upstream_of(self, uri: str) -> tuple[Connections | None, str]:
+        """With the URI to subscribe to there. It has no query that was not judged."""
         async with Context(fastmcp=self._server):
             address = await canonical_uri(self._server, uri)
-            origin = origin_of(await look_up(self._server, "resource", address, None))
-        return origin.connections if origin else None
+            found = await look_up(self._server, "resource", address, None)
+        if not (found and (origin := origin_of(found)) and (sent := uri_sent_for(found, address))):
+            return None, uri
+        # An upstream compares these URIs as text, so the caller's own escapes are kept.
+        return origin.connections, uri if unquote(uri) == unquote(sent) else sent
 
     def _with_our_capabilities(self, method: str, result: HandlerResult) -> HandlerResult:
         if method not in ("initialize", "server/discover") or not isinstance(result, dict):

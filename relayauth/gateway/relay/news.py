@@ -6,6 +6,7 @@ The guard has judged each URI before it gets here.
 import asyncio
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 import mcp_types as types
@@ -17,10 +18,11 @@ from mcp.shared.subscriptions import ServerEvent, event_from_wire
 
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.relay.client import Client, abilities_of, requester_for
-from relayauth.gateway.sessions.connections import Connections
+from relayauth.gateway.sessions.connections import Connections, Requester
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.messages import Members
 from relayauth.gateway.sessions.subscriptions import Watcher
+from relayauth.gateway.sessions.transport import pauses
 from relayauth.guard.request import current_request
 from relayauth.hooks.sessions import connection_of
 
@@ -30,19 +32,66 @@ _MOST_WAITING = 1000
 _STATE_KEY = "relayauth.watchers"
 
 
-async def subscribe(connections: Connections, uri: str, client: Client) -> None:
+async def subscribe(connections: Connections, uri: str, sent_uri: str, client: Client) -> None:
     """For a legacy client's `resources/subscribe`. Raises MCPError or UpstreamError."""
     if len(uri) > _LONGEST_URI:
         raise UpstreamError(f"A subscription's URI is over the limit of {_LONGEST_URI} characters")
     requester = requester_for(current_request(), abilities_of(client.session))
     session = connection_of(client.session)
-    with await connections.lease(requester) as lease:
-        watcher = Watcher(_telling(session, lease.link), {uri})
-        await lease.link.subscriptions.add(watcher)
-    _hold(session, uri, lease.link, watcher)
-    if not watcher.uris:
-        unsubscribe(uri, client)
-        raise watcher.refusal or MCPError(types.INVALID_PARAMS, "This resource has no updates")
+    subscription = _Subscription(connections, requester, session, uri, sent_uri)
+    await subscription.begin()
+    _hold(session, uri, subscription.end)
+
+
+class _Subscription:
+    """A legacy client cannot be told of a gap, so its subscription is renewed for it."""
+
+    def __init__(
+        self,
+        connections: Connections,
+        requester: Requester,
+        session: Connection,
+        uri: str,
+        sent_uri: str,
+    ) -> None:
+        self._connections = connections
+        self._requester = requester
+        self._session = session
+        self._uri, self._sent_uri = uri, sent_uri
+        self._waits = pauses()
+        self._stop: Callable[[], object] = lambda: None
+
+    async def begin(self) -> None:
+        with await self._connections.lease(self._requester) as lease:
+            tell = _telling(self._session, lease.link)
+            watcher = Watcher(
+                lambda method, _params: tell(method, {"uri": self._uri}),
+                self._requester.tenant,
+                {self._sent_uri},
+            )
+            await lease.link.subscriptions.add(watcher, lease.deadline)
+        self._stop = partial(lease.link.subscriptions.remove, watcher)
+        if not watcher.uris:
+            self._stop()
+            raise watcher.refusal or MCPError(types.INVALID_PARAMS, "This resource has no updates")
+        # With credentials of the caller's own it is not renewed: their token may have ended since.
+        if not self._connections.service_headers.needs_a_caller:
+            watcher.on_gap = self._renew_later
+
+    def end(self) -> None:
+        self._stop()
+
+    def _renew_later(self) -> None:
+        self._stop = self._connections.background.start(self._renew()).cancel
+
+    async def _renew(self) -> None:
+        renewing = self._stop
+        while True:
+            await asyncio.sleep(next(self._waits))
+            try:
+                return await self.begin()
+            except (MCPError, UpstreamError):
+                self._stop = renewing
 
 
 def unsubscribe(uri: str, client: Client) -> bool:
@@ -52,28 +101,28 @@ def unsubscribe(uri: str, client: Client) -> bool:
 
 def tell_of_its_sessions_news(client: Client, link: Link) -> None:
     """A legacy session with an upstream is one person's, so their legacy client gets its news."""
-    session = connection_of(client.session)
-    held = session.state.get(_STATE_KEY, {}).get((link.label, link.abilities))
-    if not link.is_process and session.has_standalone_channel and not (held and held[0] is link):
+    session, key = connection_of(client.session), (link.id,)
+    is_new = key not in session.state.get(_STATE_KEY, ())
+    if is_new and not link.is_process and session.has_standalone_channel:
         watcher = Watcher(_telling(session, link), owns_the_session=True)
+        watcher.on_gap = lambda: session.state[_STATE_KEY].pop(key, None)
         link.subscriptions.keep(watcher)
-        _hold(session, (link.label, link.abilities), link, watcher)
+        _hold(session, key, partial(link.subscriptions.remove, watcher))
 
 
-def _hold(session: Connection, key: object, link: Link, watcher: Watcher) -> None:
-    """Until the client's session ends, or another watcher is held under the same key."""
+def _hold(session: Connection, key: object, end: Callable[[], None]) -> None:
+    """`end` is called when the client's session ends, or something else is held under this key."""
     if _STATE_KEY not in session.state:
         held = session.state[_STATE_KEY] = {}
         session.exit_stack.callback(lambda: [_let_go(session, key) for key in list(held)])
     _let_go(session, key)
-    session.state[_STATE_KEY][key] = link, watcher
+    session.state[_STATE_KEY][key] = end
 
 
 def _let_go(session: Connection, key: object) -> bool:
-    if held := session.state.get(_STATE_KEY, {}).pop(key, None):
-        link, watcher = held
-        link.subscriptions.remove(watcher)
-    return held is not None
+    if end := session.state.get(_STATE_KEY, {}).pop(key, None):
+        end()
+    return end is not None
 
 
 def _telling(session: Connection, link: Link) -> Callable[[str, Members], None]:
@@ -110,22 +159,36 @@ class Listening(ExitStack):
         self._listener: Callable[[ServerEvent], None] = self._early.add
         self._has_a_gap = False
 
-    async def watch(self, connections: Connections, uris: set[str], *, lists: bool) -> set[str]:
-        """The URIs whose updates will come. `lists` is for lists that are this caller's own."""
-        watcher = Watcher(self._tell, {uri for uri in uris if len(uri) <= _LONGEST_URI}, lists)
+    async def watch(
+        self, connections: Connections, uris: dict[str, set[str]], *, lists: bool
+    ) -> set[str]:
+        """The client's URIs whose updates will come.
+
+        `uris` has those under each URI that the upstream is to be sent. `lists` is for lists that
+        are this caller's own.
+        """
+
+        def tell(method: str, params: Members) -> None:
+            spellings = [{"uri": uri} for uri in uris[params["uri"]]] if "uri" in params else [{}]
+            for event in filter(None, (event_from_wire(method, told) for told in spellings)):
+                self._listener(event)
+
+        short = {uri for uri in uris if len(uri) <= _LONGEST_URI}
+        watcher = Watcher(tell, self._requester.tenant, short, lists)
         try:
             with await connections.lease(self._requester) as lease:
-                await lease.link.subscriptions.add(watcher)
-                self.callback(lease.link.subscriptions.remove, watcher)
+                subscriptions = lease.link.subscriptions
+                await subscriptions.add(watcher, lease.deadline)
+                self.callback(subscriptions.remove, watcher)
+                if watcher.uris or lists:
+                    watcher.on_gap = self._end
                 if lists:
-                    lease.link.subscriptions.follow_lists()
-                    await lease.link.subscriptions.settled()
+                    subscriptions.follow_lists()
+                    await subscriptions.settled(lease.deadline)
         except UpstreamError as error:
             error.logged()
             return set()
-        if watcher.uris or lists:
-            watcher.on_gap = self._end
-        return watcher.uris
+        return {uri for sent in watcher.uris for uri in uris[sent]}
 
     async def serve(
         self, ctx: ServerRequestContext[Any, Any], params: types.SubscriptionsListenRequestParams
@@ -142,10 +205,6 @@ class Listening(ExitStack):
         if self._has_a_gap:
             asyncio.get_running_loop().call_soon(self._handler.close)
         return self._servers_bus.subscribe(listener)
-
-    def _tell(self, method: str, params: Members) -> None:
-        if event := event_from_wire(method, params):
-            self._listener(event)
 
     def _end(self) -> None:
         """MCP has no replay. A client whose stream ends listens again, and reads anew."""

@@ -20,46 +20,74 @@ from relayauth.gateway.sessions.messages import Members
 
 TICKET_PREFIX = "relayauth-suspended:"
 
+_CALLS_OF_A_PERSON = 16
+"""Each holds a place among the open requests, which their tenant's other users need too."""
 _GONE = "The call that asked has ended, or waits on another replica; it is not repeated"
 
 
 class SuspendedCalls:
+    """Of one upstream."""
+
     def __init__(self) -> None:
         self._waiting: dict[str, tuple[_Call, asyncio.TimerHandle]] = {}
+        """By ticket, the oldest first."""
 
     async def begin(
-        self, lease: Lease, client: Client, run: Callable[[Audience], Coroutine[Any, Any, Outcome]]
+        self,
+        lease: Lease,
+        request: object,
+        client: Client,
+        run: Callable[[Audience], Coroutine[Any, Any, Outcome]],
     ) -> Outcome:
-        return await self._attend(_Call(lease, run), client)
+        return await self._attend(_Call(lease, request, run), client)
+
+    def is_for_another(self, ticket: str, request: object) -> bool:
+        """A server's own tool may make several calls of an upstream in answering one request."""
+        return ticket in self._waiting and self._waiting[ticket][0].request != request
 
     async def resume(self, ticket: str, client: Client) -> Outcome:
-        if (found := self._waiting.pop(ticket, None)) is None:
+        if ticket not in self._waiting:
             raise UpstreamError(_GONE)
-        call, expiry = found
-        expiry.cancel()
+        call = self._take(ticket)
         call.take(client.answers)
         return await self._attend(call, client)
 
     async def _attend(self, call: "_Call", client: Client) -> Outcome:
         if questions := await call.until_it_asks_or_ends(client):
-            ticket = TICKET_PREFIX + secrets.token_urlsafe(16)
-            expiry = asyncio.get_running_loop().call_later(SECONDS_TO_ANSWER, self._expire, ticket)
-            self._waiting[ticket] = call, expiry
-            return NeedsInput({"inputRequests": questions, "requestState": ticket})
+            return NeedsInput({"inputRequests": questions, "requestState": self._suspend(call)})
         if call.task.cancelled():
             raise UpstreamError(_GONE)
         return call.outcome.result()
 
-    def _expire(self, ticket: str) -> None:
-        self._waiting.pop(ticket)[0].task.cancel()
+    def _suspend(self, call: "_Call") -> str:
+        theirs = [t for t, (other, _) in self._waiting.items() if other.person == call.person]
+        if len(theirs) >= _CALLS_OF_A_PERSON:
+            self._give_up(theirs[0])
+        ticket = TICKET_PREFIX + secrets.token_urlsafe(16)
+        expiry = asyncio.get_running_loop().call_later(SECONDS_TO_ANSWER, self._give_up, ticket)
+        self._waiting[ticket] = call, expiry
+        return ticket
+
+    def _take(self, ticket: str) -> "_Call":
+        call, expiry = self._waiting.pop(ticket)
+        expiry.cancel()
+        return call
+
+    def _give_up(self, ticket: str) -> None:
+        self._take(ticket).task.cancel()
 
 
 class _Call:
     """It is the Audience of its own conversation, on behalf of whichever request attends."""
 
     def __init__(
-        self, lease: Lease, run: Callable[[Audience], Coroutine[Any, Any, Outcome]]
+        self,
+        lease: Lease,
+        request: object,
+        run: Callable[[Audience], Coroutine[Any, Any, Outcome]],
     ) -> None:
+        self.request = request
+        self.person = lease.requester.person
         self._client: Client | None = None
         self._keys = count(1)
         self._questions: dict[str, tuple[Members, asyncio.Future[Members]]] = {}

@@ -5,8 +5,6 @@ checked when it is fetched, under the policies of that moment.
 """
 
 import hashlib
-import json
-from dataclasses import asdict, dataclass
 from typing import Any
 
 import mcp_types as types
@@ -23,7 +21,13 @@ from relayauth.gateway.relay.eras import as_legacy, without_reserved_meta
 from relayauth.gateway.relay.forwarding import askable
 from relayauth.gateway.relay.objects import as_members, as_object
 from relayauth.gateway.relay.outcomes import TaskBegun
-from relayauth.gateway.relay.task_ids import RELATED_TASK, our_task_id
+from relayauth.gateway.relay.task_records import (
+    RELATED_TASK,
+    TaskRecord,
+    our_task_id,
+    read_record,
+    replace_record,
+)
 from relayauth.gateway.sessions.abilities import NO_ABILITIES, TASKS_EXTENSION
 from relayauth.gateway.sessions.connections import Connections, Lease
 from relayauth.gateway.sessions.link import Link
@@ -32,29 +36,16 @@ from relayauth.guard.messages import lists
 from relayauth.guard.messages.calls import result_of_a_task
 from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.runtime import Runtime
-from relayauth.state.store import key_of
 
 LEGACY_CAPABILITY: Members = {"list": {}, "cancel": {}, "requests": {"tools": {"call": {}}}}
 
 _LEGACY_METHODS = ("tasks/get", "tasks/result", "tasks/cancel", "tasks/list")
 _MODERN_METHODS = ("tasks/get", "tasks/update", "tasks/cancel")
-_KEPT_SECONDS = 7 * 24 * 3600
 _MOST_PAGES = 100
 _STATES = ("working", "input_required", "completed", "failed", "cancelled")
 _NUMBERS = ("ttl", "ttlMs", "pollInterval", "pollIntervalMs")
 _TIMES = ("createdAt", "lastUpdatedAt")
-_FAILED = "The task has failed. Its error is withheld, since it could quote a row"
-
-
-@dataclass(frozen=True)
-class _Record:
-    owner: str
-    upstream: str
-    tool: str
-    upstreams_id: str
-    is_legacy: bool
-    session: str | None
-    """The id of the one session that knows the task, if no other would."""
+_WITHHELD = "The upstream's error is withheld, since it could quote a row"
 
 
 class Tasks:
@@ -78,9 +69,11 @@ class Tasks:
             raise UpstreamError(f"{link.label} sent a malformed reply").logged()
         session = link.id if link.transport.has_state else None
         name = tool.component.name
-        record = _Record(_owner(request), upstream, name, upstreams_id, is_legacy, session)
+        owner, created_at = _owner(request), str(task.get("createdAt"))
+        record = TaskRecord(owner, upstream, name, upstreams_id, created_at, is_legacy, session)
+        task_id = our_task_id(lease, upstreams_id)
         try:
-            await self._write(task_id := our_task_id(lease, upstreams_id), record)
+            await replace_record(self._runtime.store, task_id, record)
         except UnavailableError as error:
             message = f"{name} has begun, but its task cannot be recorded"
             raise UpstreamError(message, str(error)).logged() from None
@@ -118,20 +111,12 @@ class Tasks:
         request.decided = True
         is_filtered, abilities = _has_rows(request, tool), abilities_of(client.session)
         abilities = abilities.without_questions() if is_filtered else abilities
-        params: Members = {"taskId": record.upstreams_id}
-        if method == "tasks/update":
-            params["inputResponses"] = client.answers
         connections = self._upstreams[record.upstream]
         with await connections.lease(requester_for(request, abilities), link=link) as lease:
-            if our_task_id(lease, record.upstreams_id) != task_id:
-                raise MCPError(types.INVALID_PARAMS, "Task not found")
-            conversation = Conversation(lease, client, is_filtered=is_filtered)
-            if method == "tasks/result":
-                conversation.wait_as_long_as_allowed()
             try:
-                result = without_reserved_meta(await conversation.request(method, params))
+                result = await _ask(lease, method, record, str(task_id), client, is_filtered)
             except MCPError as error:
-                raise (MCPError(error.code, _FAILED) if is_filtered else error) from None
+                raise (MCPError(error.code, _WITHHELD) if is_filtered else error) from None
         if method == "tasks/result":
             checked = await self._checked(request, tool, as_legacy(result), began)
             return {**checked, "_meta": {**meta_of(checked), RELATED_TASK: {"taskId": task_id}}}
@@ -154,7 +139,8 @@ class Tasks:
                     listed = await _all_tasks(lease)
                 for task in listed:
                     task_id = our_task_id(lease, str(task.get("taskId")))
-                    if found := await self._find(request, client, task_id):
+                    found = await self._find(request, client, task_id)
+                    if found and found[0].is_of(task):
                         shown.append(_shown(task, task_id, _has_rows(request, found[1])))
         once_each = list({task["taskId"]: task for task in shown}.values())
         request.record("request", method="tasks/list", outcome="allow", shown=len(once_each))
@@ -162,10 +148,9 @@ class Tasks:
 
     async def _find(
         self, request: McpRequest, client: Client, task_id: str
-    ) -> tuple[_Record, Entry, Link | None] | None:
+    ) -> tuple[TaskRecord, Entry, Link | None] | None:
         """None unless the task is this caller's, and they may still use its tool."""
-        (stored,) = await self._runtime.store.read(key_of("task", task_id[:64]))
-        record = _Record(**json.loads(stored)) if stored else None
+        record = await read_record(self._runtime.store, task_id)
         if not record or (record.owner, record.is_legacy) != (_owner(request), client.is_legacy):
             return None
         if (connections := self._upstreams.get(record.upstream)) is None:
@@ -194,12 +179,24 @@ class Tasks:
             return {"content": [{"type": "text", "text": str(error)}], "isError": True}
         return as_members(filtered, tool.component.name) if is_filtered else result
 
-    async def _write(self, task_id: str, record: _Record) -> None:
-        """An upstream that has restarted may give an id again. It then means the new task."""
-        store, key = self._runtime.store, key_of("task", task_id)
-        earlier: str | None = None
-        while not await store.swap(key, earlier, json.dumps(asdict(record)), _KEPT_SECONDS):
-            (earlier,) = await store.read(key)
+
+async def _ask(
+    lease: Lease, method: str, record: TaskRecord, task_id: str, client: Client, is_filtered: bool
+) -> Members:
+    """The task is looked at first, to see that its id has not gone to another since."""
+    conversation = Conversation(lease, client, is_filtered=is_filtered)
+    params: Members = {"taskId": record.upstreams_id}
+    is_of_this_party = our_task_id(lease, record.upstreams_id) == task_id
+    result = await conversation.request("tasks/get", params) if is_of_this_party else None
+    if result is None or not record.is_of(result):
+        raise MCPError(types.INVALID_PARAMS, "Task not found")
+    if method == "tasks/update":
+        params["inputResponses"] = client.answers
+    if method == "tasks/result":
+        conversation.wait_as_long_as_allowed()
+    if method != "tasks/get":
+        result = await conversation.request(method, params)
+    return without_reserved_meta(result)
 
 
 def _owner(request: McpRequest) -> str:
@@ -221,7 +218,7 @@ def _shown(task: Members, task_id: str, is_filtered: bool) -> Members:
         kept |= {key: task[key] for key in _TIMES if _is_a_time(task.get(key))}
         kept |= {"status": task["status"]} if task.get("status") in _STATES else {}
         if "error" in task:
-            kept["error"] = {"code": types.INTERNAL_ERROR, "message": _FAILED}
+            kept["error"] = {"code": types.INTERNAL_ERROR, "message": _WITHHELD}
         return kept | ({"taskId": task_id} if "taskId" in task else {})
     return {**task, "taskId": task_id} if "taskId" in task else task
 

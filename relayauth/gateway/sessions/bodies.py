@@ -1,5 +1,6 @@
 """The body of an upstream's HTTP response: decompressed, bounded, and split into its events."""
 
+import codecs
 import zlib
 from collections.abc import Iterator
 
@@ -86,6 +87,8 @@ class Events:
         _require_within_the_limit(len(self._line) + len(self._data))
 
     def _take(self, line: bytearray) -> None:
+        if line.startswith(codecs.BOM_UTF8):
+            del line[: len(codecs.BOM_UTF8)]
         if line.startswith(b"data:"):
             del line[: 6 if line.startswith(b"data: ") else 5]
             if self._data:

@@ -19,7 +19,7 @@ from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.process import Process
 from relayauth.gateway.sessions.silence import Silence
 from relayauth.gateway.sessions.streamable_http import StreamableHttp
-from relayauth.gateway.sessions.transport import Transport
+from relayauth.gateway.sessions.transport import Background, Transport
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.pools import Pools, descriptors
 from relayauth.identity.provider.downstream import Subject
@@ -142,6 +142,8 @@ class Connections:
         """A process may need longer to start than a call to be answered."""
         self.has_tasks: bool | None = None
         """Whether it has declared tasks in either era. None until it has answered."""
+        self.background = Background()
+        """For work that outlives a session."""
         self._ping_seconds = min(_PING_SECONDS, upstream.timeout / 4)
         self._upstream = upstream
         self._folder = folder
@@ -192,7 +194,9 @@ class Connections:
         links = list(self._holdings)
         for link in links:
             link.close()
+        await self.background.cancel()
         await asyncio.gather(*(link.task for link in links), return_exceptions=True)
+        await self.background.cancel()  # what the ending sessions have started
 
     def _give_back(self, owner: Hashable, link: Link) -> None:
         link.last_used = self._clock()

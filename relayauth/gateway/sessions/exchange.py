@@ -24,7 +24,8 @@ class HttpRefusal(NamedTuple):
 
 
 Outcome = Result | ErrorReply | HttpRefusal | Exception
-"""What ends an exchange. An exception is a fault of the connection."""
+"""What ends an exchange. A ValueError is for a reply that makes no sense, and any other exception
+for a fault of the connection."""
 Event = Outcome | Question | Notification
 
 

@@ -23,7 +23,13 @@ from mcp_types.version import (
     LATEST_MODERN_VERSION,
 )
 
-from relayauth.gateway.failure import RefusedError, UpstreamError, too_slow, unreachable
+from relayauth.gateway.failure import (
+    BadReplyError,
+    RefusedError,
+    UpstreamError,
+    too_slow,
+    unreachable,
+)
 from relayauth.gateway.sessions.abilities import NO_ABILITIES, Abilities
 from relayauth.gateway.sessions.exchange import Exchange, HttpRefusal, Outcome
 from relayauth.gateway.sessions.messages import (
@@ -32,14 +38,15 @@ from relayauth.gateway.sessions.messages import (
     Message,
     Notification,
     Question,
-    RequestId,
     Result,
+    as_our_id,
     encode,
     meta_of,
 )
 from relayauth.gateway.sessions.silence import Silence
 from relayauth.gateway.sessions.subscriptions import Subscriptions
 from relayauth.gateway.sessions.transport import Background, Transport
+from relayauth.repeats import outages
 
 CANNOT_BE_ASKED = {
     "error": {"code": types.INVALID_REQUEST, "message": "The client cannot be asked"}
@@ -96,12 +103,15 @@ class Link:
         self.subscriptions = Subscriptions(self)
         self._version = ""
         self._ids = count(1)
-        self._exchanges: dict[RequestId | None, Exchange] = {}
+        self._exchanges: dict[int | None, Exchange] = {}
         self._opened = asyncio.Event()
         self._finished = asyncio.Event()
         self._failure: UpstreamError | None = None
         self._lost: Exception | None = None
+        self._opening: asyncio.Timeout | None = None
         self._users = 0
+        self._notes = 0
+        """How many notifications and answers are being sent."""
         # An empty context: the session outlives the request that opens it.
         self.task = asyncio.create_task(self._run(), context=contextvars.Context())
 
@@ -133,6 +143,8 @@ class Link:
 
     def close(self) -> None:
         self.lose(ConnectionError("the session was closed"))
+        if self._opening and not self._opening.expired():
+            self._opening.reschedule(0)
 
     def send(
         self,
@@ -209,10 +221,11 @@ class Link:
         self._tell({"id": question.id, **reply})
 
     async def answers_within(self, seconds: float) -> bool:
-        """An error is an answer too: the modern era has no `ping`."""
+        """Over HTTP, any error but a lack of `ping` may mean that the session is forgotten."""
         try:
-            with suppress(MCPError):
-                await self.request("ping", {}, asyncio.get_running_loop().time() + seconds)
+            await self.request("ping", {}, asyncio.get_running_loop().time() + seconds)
+        except MCPError as error:
+            return self.is_process or error.code == types.METHOD_NOT_FOUND
         except (TimeoutError, UpstreamError):
             return False
         return True
@@ -222,7 +235,7 @@ class Link:
             case Result() | ErrorReply():
                 # An error with no id, in a request's own response, is about that request.
                 is_its_own = exchange and isinstance(message, ErrorReply) and message.id is None
-                if asked := exchange if is_its_own else self._exchanges.get(message.id):
+                if asked := exchange if is_its_own else self._exchanges.get(as_our_id(message.id)):
                     asked.end(message)
             case Question(method="ping"):
                 self.answer(message, {"result": {}})
@@ -241,6 +254,10 @@ class Link:
             exchange.end(cause)
         self._finished.set()
 
+    def lose_the_stream(self) -> None:
+        self.retire()
+        self.subscriptions.end()
+
     def _whose_question(self) -> Exchange | None:
         """Many servers ask on the session's own stream. All of its calls are one person's."""
         waiting = (call for call in reversed(self._exchanges.values()) if call.takes_questions)
@@ -255,13 +272,17 @@ class Link:
             return self._whose_question()
         else:
             named = meta_of(params).get(SUBSCRIPTION_ID_META_KEY)
-        return self._exchanges.get(named) if isinstance(named, int) else None
+        return self._exchanges.get(as_our_id(named))
 
     def _refuse(self, exchange: Exchange, refusal: HttpRefusal) -> NoReturn:
         """The modern era gives an HTTP error status to some ordinary errors too."""
         status, error = refusal
-        is_ordinary = status not in _NOT_THE_CALLS_OWN and (self.is_modern or status != 404)
-        is_its_own = error and error.id == exchange.id and error.code != types.INVALID_REQUEST
+        is_ordinary = status not in _NOT_THE_CALLS_OWN and (
+            self.is_modern or status not in (400, 404)
+        )
+        is_its_own = (
+            error and as_our_id(error.id) == exchange.id and error.code != types.INVALID_REQUEST
+        )
         if error and is_its_own and is_ordinary and error.code not in _ABOUT_OUR_REQUEST:
             raise MCPError(error.code, error.message, error.data)
         if status == 401:
@@ -272,11 +293,16 @@ class Link:
 
     def _tell(self, message: Members) -> None:
         async def tell(body: bytes) -> None:
-            with suppress(TimeoutError):
+            try:
                 async with asyncio.timeout(self.timeout):
                     await self.transport.tell(body, self._version_header())
+            except TimeoutError:
+                outages.warning("%s does not take a notification or an answer", self.label)
+            finally:
+                self._notes -= 1
 
-        if not self._lost and len(self.background) < _MOST_NOTES:
+        if not self._lost and self._notes < _MOST_NOTES:
+            self._notes += 1
             self.background.start(tell(encode(message)))
 
     def _version_header(self) -> dict[str, str]:
@@ -285,9 +311,7 @@ class Link:
     async def _run(self) -> None:
         try:
             try:
-                async with asyncio.timeout(self.timeout):
-                    await self.transport.open(self)
-                    await self._negotiate()
+                await self._open()
             except Exception as error:
                 self._failure = self._as_failure(error)
             else:
@@ -300,6 +324,14 @@ class Link:
             await self.background.cancel()
             await self.transport.close()
 
+    async def _open(self) -> None:
+        try:
+            async with asyncio.timeout(self.timeout) as self._opening:
+                await self.transport.open(self)
+                await self._negotiate()
+        finally:
+            self._opening = None
+
     def _as_failure(self, error: Exception) -> UpstreamError:
         if isinstance(error, TimeoutError):
             return too_slow(self.label, self.timeout)
@@ -308,11 +340,11 @@ class Link:
     async def _negotiate(self) -> None:
         """A fault of the connection says nothing of the era, and so ends it at once."""
         if not self.abilities.is_legacy:
-            with suppress(MCPError, RefusedError, TimeoutError, _OtherEraError):
+            with suppress(MCPError, BadReplyError, TimeoutError, _OtherEraError):
                 return await self._discover()
         try:
             return await self._initialize()
-        except (MCPError, RefusedError) as error:
+        except (MCPError, BadReplyError) as error:
             # A process that was slow to start may have answered `server/discover` meanwhile.
             is_modern = getattr(error, "code", None) == types.UNSUPPORTED_PROTOCOL_VERSION
             if not (is_modern or self.abilities.is_legacy):

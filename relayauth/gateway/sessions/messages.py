@@ -121,6 +121,13 @@ def objects_in(array: Raw) -> list[dict[str, Raw]]:
     return _LISTS_OF_OBJECTS.decode(array)
 
 
+def as_our_id(value: object) -> int | None:
+    """The gateway numbers its requests, and some servers give a number back as text."""
+    if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 19:
+        return int(value)
+    return value if type(value) is int else None
+
+
 def is_an_object(value: Any) -> bool:
     return (
         bytes(memoryview(value)[:1]) == b"{" if isinstance(value, Raw) else isinstance(value, dict)

@@ -82,10 +82,12 @@ class Process(asyncio.SubprocessProtocol):
             return
         try:
             self._input.close()
-            for name in ("SIGTERM", "SIGKILL"):
-                if not await self._ends_in_time():
-                    _signal(process, name)
-            await self._ends_in_time()
+            if not await self._ends_in_time():
+                _signal(process, "SIGTERM")
+                await self._ends_in_time()
+                # Also if it has ended: it may be a wrapper, such as npx, around what is stuck.
+                _signal(process, "SIGKILL")
+                await self._ends_in_time()
         finally:
             if self._input.get_write_buffer_size():
                 self._input.abort()

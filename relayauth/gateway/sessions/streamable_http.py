@@ -11,12 +11,12 @@ from relayauth.gateway.sessions.bodies import Body, Events
 from relayauth.gateway.sessions.exchange import Exchange, HttpRefusal
 from relayauth.gateway.sessions.http_client import HttpClient, Response, client_for
 from relayauth.gateway.sessions.messages import ErrorReply, decode
-from relayauth.gateway.sessions.transport import Background, Receiver
+from relayauth.gateway.sessions.transport import Background, Receiver, pauses
 
 _DRAIN_SECONDS = 0.5
 _SECONDS_FOR_A_NOTE = 2
 _SECONDS_TO_OPEN_THE_STREAM = 0.25
-_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 1, 30
+_RETRY_SECONDS = 1
 _MOST_REDIRECTS = 5
 _MOST_COOKIES = 50
 _USUAL_HEADERS = {"user-agent": "relayauth", "accept-encoding": "identity"}
@@ -101,7 +101,7 @@ class StreamableHttp:
                 await asyncio.sleep(_pause_for(events))
                 async with self._request("GET", _for_a_stream(events) | dict(headers)) as response:
                     await self._read(response, exchange, events)
-            exchange.end(ConnectionError("its response ended with no answer"))
+            exchange.end(ValueError("its response ended with no answer"))
         except Exception as error:
             exchange.end(error)
 
@@ -112,7 +112,7 @@ class StreamableHttp:
             self._session["mcp-session-id"] = session
 
     async def _read(self, response: Response, exchange: Exchange, events: Events) -> None:
-        kind = response.headers.get("content-type", "").partition(";")[0].strip().lower()
+        kind = _kind_of(response)
         if response.status >= 300:
             exchange.end(HttpRefusal(response.status, await _error_in(response, kind)))
         elif kind == "text/event-stream":
@@ -126,7 +126,7 @@ class StreamableHttp:
         elif kind == "application/json":
             data = await Body(response).whole()
             self._receiver.receive(decode(data), len(data), exchange)
-            exchange.end(ConnectionError("its reply is for another request"))
+            exchange.end(ValueError("its reply is for another request"))
         else:
             raise ValueError(f"it answered HTTP {response.status} with {kind[:50]!r}")
 
@@ -149,22 +149,25 @@ class StreamableHttp:
 
     async def _keep_the_stream(self, is_asked: asyncio.Event) -> None:
         """The stream on which a legacy server says what belongs to no request."""
-        events, has_worked, failures = Events(), False, 0
+        events, has_worked, waits = Events(), False, pauses()
         while True:
-            failures += 1
+            is_open = False
             with suppress(Exception):
                 async with self._request("GET", _for_a_stream(events)) as response:
                     is_asked.set()
-                    if response.status == 200:
-                        has_worked, failures = True, 0
+                    status = response.status
+                    if is_open := status == 200 and _kind_of(response) == "text/event-stream":
+                        has_worked, waits = True, pauses()
                         await self._read_events(response, None, events)
-                    elif has_worked and response.status in (400, 401, 404):
-                        return self._receiver.lose(ConnectionError("the session has ended"))
-                    elif response.status < 500 and response.status not in (409, 429):
-                        return None  # it offers no such stream
+                    elif status >= 500 or status in (409, 429):
+                        pass  # it may work later
+                    elif events.last_id:
+                        events = Events()  # it may only be unable to resume
+                        continue
+                    else:
+                        return self._receiver.lose_the_stream() if has_worked else None
             is_asked.set()
-            backing_off = _RETRY_SECONDS * min(2**failures, _LONGEST_RETRY_SECONDS)
-            await asyncio.sleep(backing_off if failures else _pause_for(events))
+            await asyncio.sleep(_pause_for(events) if is_open else next(waits))
 
     @asynccontextmanager
     async def _request(
@@ -192,6 +195,10 @@ class StreamableHttp:
                 self._cookies.pop(name, None)
                 if value and len(self._cookies) < _MOST_COOKIES:
                     self._cookies[name] = f"{name}={value}"
+
+
+def _kind_of(response: Response) -> str:
+    return response.headers.get("content-type", "").partition(";")[0].strip().lower()
 
 
 def _redirect(url: str, response: Response) -> str | None:

@@ -2,33 +2,38 @@
 
 A legacy upstream is asked with `resources/subscribe`, and announces its lists unasked. A modern one
 gets a single `subscriptions/listen` for all watchers, which is replaced when they want more.
+
+One rule holds throughout: a watcher gets the updates of all its URIs, or else it is removed and
+told of the gap. What to do then is for its owner to say.
 """
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from mcp import MCPError
+from mcp_types import METHOD_NOT_FOUND
 
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.sessions.exchange import Exchange
 from relayauth.gateway.sessions.messages import Members, Notification, Question
+from relayauth.gateway.sessions.transport import pauses
 
 if TYPE_CHECKING:
     from relayauth.gateway.sessions.link import Link
 
 RESOURCE_UPDATED = "notifications/resources/updated"
+RENEW_SECONDS = 300.0
+"""A stream that has died in silence is replaced after this time at the latest."""
 
 _LISTS = ("tools", "prompts", "resources")
 _LIST_CHANGES = frozenset(f"notifications/{kind}/list_changed" for kind in _LISTS)
 _ELICITATION_COMPLETE = "notifications/elicitation/complete"
-_MOST_URIS = 10_000
-_RENEW_SECONDS = 300
-"""A stream that has died in silence is replaced after this time at the latest."""
-_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 1, 30
+_URIS_OF_A_TENANT = 10_000
+_LASTING_SECONDS = 30
 
 
 @dataclass(eq=False)
@@ -37,11 +42,11 @@ class Watcher:
 
     tell: Callable[[str, Members], None]
     """Takes a notification's method and params."""
+    tenant: str | None = None
     uris: set[str] = field(default_factory=set)
     owns_the_session: bool = False
     """If so, it is told of changed lists and of finished elicitations too."""
     on_gap: Callable[[], None] = lambda: None
-    """Called when news may be missed from now on."""
     refusal: MCPError | None = None
     """Why the upstream did not take one of the URIs."""
 
@@ -50,56 +55,55 @@ class Subscriptions:
     def __init__(self, link: "Link") -> None:
         self._link = link
         self._watchers: set[Watcher] = set()
+        """Those whose URIs the upstream has agreed to."""
         self._by_uri: dict[str, set[Watcher]] = defaultdict(set)
+        """Also those that are still being added."""
+        self._held: dict[str | None, int] = defaultdict(int)
         self._subscribed: set[str] = set()
         self._changing = asyncio.Lock()
-        self._wants_lists = False
         self._stream: asyncio.Task[None] | None = None
+        self._follower: asyncio.Task[None] | None = None
 
     @property
     def has_watchers(self) -> bool:
         return bool(self._by_uri)
 
-    async def add(self, watcher: Watcher) -> None:
+    async def add(self, watcher: Watcher, deadline: float) -> None:
         """The URIs that the upstream does not take are removed from the watcher's."""
-        if len(self._by_uri.keys() | watcher.uris) > _MOST_URIS:
-            raise UpstreamError(f"There are {_MOST_URIS} subscriptions already")
-        self.keep(watcher)
+        if self._held[watcher.tenant] + len(watcher.uris) > _URIS_OF_A_TENANT:
+            raise UpstreamError(f"There are {_URIS_OF_A_TENANT} subscriptions already")
+        self._held[watcher.tenant] += len(watcher.uris)
+        for uri in watcher.uris:
+            self._by_uri[uri].add(watcher)
         try:
-            if watcher.uris:
-                async with self._changing:
-                    await self._subscribe(watcher)
+            async with asyncio.timeout_at(deadline), self._changing:
+                await self._subscribe(watcher, deadline)
         except BaseException:
             self.remove(watcher)
             raise
-        for uri in watcher.uris - self._subscribed:
-            self._forget(watcher, uri)
-        watcher.uris &= self._subscribed
+        self._forget(watcher, watcher.uris - self._subscribed)
+        self.keep(watcher)
 
     def keep(self, watcher: Watcher) -> None:
-        """For a watcher that needs nothing to be asked of the upstream."""
+        """For a watcher that needs nothing more to be asked of the upstream."""
         self._watchers.add(watcher)
-        for uri in watcher.uris:
-            self._by_uri[uri].add(watcher)
 
     def remove(self, watcher: Watcher) -> None:
         self._watchers.discard(watcher)
-        for uri in watcher.uris:
-            self._forget(watcher, uri)
-        if not self._link.is_retired and watcher.uris - self._by_uri.keys():
+        uris = set(watcher.uris)
+        self._forget(watcher, uris)
+        if not self._link.is_retired and any(self._is_unwanted(uri) for uri in uris):
             self._link.background.start(self._unsubscribe())
 
     def follow_lists(self) -> None:
         """From now on a modern upstream announces its changed lists too, if it can."""
-        if self._link.is_modern and not self._wants_lists:
-            self._wants_lists = True
-            if self._filter():
-                self._link.background.start(self._listen_until_it_works(has_a_gap=False))
+        if self._link.is_modern and self._follower is None and self._announced_lists():
+            self._follower = self._link.background.start(self._follow_lists())
 
-    async def settled(self) -> None:
+    async def settled(self, deadline: float) -> None:
         """Waits until the upstream has acknowledged what it has been asked so far."""
         await asyncio.sleep(0)
-        async with self._changing:
+        async with asyncio.timeout_at(deadline), self._changing:
             pass
 
     def take(self, notification: Notification) -> bool:
@@ -119,7 +123,13 @@ class Subscriptions:
         return True
 
     def end(self) -> None:
-        for watcher in list(self._watchers):
+        """Nothing more will come on the present stream."""
+        self._subscribed = set()
+        self._tell_of_a_gap(self._watchers)
+
+    def _tell_of_a_gap(self, watchers: Iterable[Watcher]) -> None:
+        for watcher in list(watchers):
+            self.remove(watcher)
             watcher.on_gap()
 
     def _tell_the_owners(self, method: str, params: Members) -> None:
@@ -127,21 +137,25 @@ class Subscriptions:
             if watcher.owns_the_session:
                 watcher.tell(method, params)
 
-    def _forget(self, watcher: Watcher, uri: str) -> None:
-        self._by_uri[uri].discard(watcher)
-        if not self._by_uri[uri]:
-            del self._by_uri[uri]
+    def _forget(self, watcher: Watcher, uris: set[str]) -> None:
+        self._held[watcher.tenant] -= len(uris)
+        watcher.uris -= uris
+        for uri in uris:
+            self._by_uri[uri].discard(watcher)
+            if not self._by_uri[uri]:
+                del self._by_uri[uri]
 
-    async def _subscribe(self, watcher: Watcher) -> None:
-        if not (new := sorted(watcher.uris - self._subscribed)):
-            return
-        if self._link.is_modern:
+    def _is_unwanted(self, uri: str) -> bool:
+        return uri in self._subscribed and uri not in self._by_uri
+
+    async def _subscribe(self, watcher: Watcher, deadline: float) -> None:
+        new = sorted(watcher.uris - self._subscribed)
+        if new and self._link.is_modern:
             try:
                 await self._listen()
             except MCPError as error:
                 watcher.refusal = error
             return
-        deadline = self._deadline()
         for uri in new:
             try:
                 await self._link.request("resources/subscribe", {"uri": uri}, deadline)
@@ -160,18 +174,21 @@ class Subscriptions:
                 elif unwanted:
                     await self._listen()
 
-    def _filter(self) -> Members:
-        wanted: Members = {"resourceSubscriptions": sorted(self._by_uri)} if self._by_uri else {}
-        for kind in _LISTS if self._wants_lists else ():
-            declared = self._link.capabilities.get(kind)
-            if isinstance(declared, dict) and declared.get("listChanged"):
-                wanted[f"{kind}ListChanged"] = True
-        return wanted
+    def _announced_lists(self) -> Members:
+        declared = {kind: self._link.capabilities.get(kind) for kind in _LISTS}
+        return {
+            f"{kind}ListChanged": True
+            for kind, capability in declared.items()
+            if isinstance(capability, dict) and capability.get("listChanged")
+        }
 
     async def _listen(self) -> None:
         """The new stream is acknowledged before the old one ends, so that nothing is missed."""
+        wanted = self._announced_lists() if self._follower else {}
+        if self._by_uri:
+            wanted["resourceSubscriptions"] = sorted(self._by_uri)
         stream, taken = None, []
-        if wanted := self._filter():
+        if wanted:
             exchange = self._link.send("subscriptions/listen", {"notifications": wanted})
             try:
                 taken = await self._acknowledged(exchange)
@@ -181,6 +198,7 @@ class Subscriptions:
             stream = self._link.background.start(self._keep_listening(exchange))
             stream.add_done_callback(lambda _task: self._link.finish(exchange))
         old, self._stream, self._subscribed = self._stream, stream, set(taken)
+        self._tell_of_a_gap(w for w in self._watchers if not w.uris <= self._subscribed)
         if old and old is not asyncio.current_task():
             old.cancel()
 
@@ -201,30 +219,41 @@ class Subscriptions:
                     return []
 
     async def _keep_listening(self, exchange: Exchange) -> None:
-        renew_at = asyncio.get_running_loop().time() + _RENEW_SECONDS
-        with suppress(TimeoutError):
-            while not exchange.has_ended:
-                await exchange.next(renew_at)
-        if exchange.has_ended:
-            self._subscribed = set()
-            self.end()
-            await asyncio.sleep(_RETRY_SECONDS)
-        await self._listen_until_it_works(has_a_gap=exchange.has_ended)
+        """Until the stream ends or is replaced. If a new one is refused, the old one stays."""
+        while not exchange.has_ended:
+            renew_at = asyncio.get_running_loop().time() + RENEW_SECONDS
+            with suppress(TimeoutError):
+                while not exchange.has_ended:
+                    await exchange.next(renew_at)
+            if not exchange.has_ended:
+                with suppress(MCPError, UpstreamError, TimeoutError):
+                    async with self._changing:
+                        await self._listen()
+                    return
+        self._stream = None
+        self.end()
 
-    async def _listen_until_it_works(self, *, has_a_gap: bool) -> None:
-        pause = _RETRY_SECONDS
+    async def _follow_lists(self) -> None:
+        """Keeps a stream open. After a time without one, the lists are asked for anew."""
+        loop, waits, has_a_gap = asyncio.get_running_loop(), pauses(), False
         while True:
             try:
                 async with self._changing:
                     await self._listen()
-                break
-            except MCPError:
-                return  # it offers no such stream
+            except MCPError as error:
+                if error.code == METHOD_NOT_FOUND:
+                    return
             except (UpstreamError, TimeoutError):
-                await asyncio.sleep(pause)
-                pause, has_a_gap = min(2 * pause, _LONGEST_RETRY_SECONDS), True
-        if has_a_gap and self._wants_lists:
-            self._link.owner.lists_may_have_changed()
+                pass
+            else:
+                if has_a_gap:
+                    self._link.owner.lists_may_have_changed()
+                began = loop.time()
+                while self._stream and not self._stream.done():
+                    await asyncio.wait([self._stream])
+                waits = pauses() if loop.time() - began > _LASTING_SECONDS else waits
+            has_a_gap = True
+            await asyncio.sleep(next(waits))
 
     def _deadline(self) -> float:
         return asyncio.get_running_loop().time() + self._link.timeout

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextvars
-from collections.abc import Coroutine, Mapping
+from collections.abc import Coroutine, Iterator, Mapping
 from typing import Any, Protocol
 
 from relayauth.gateway.sessions.exchange import Exchange
@@ -14,7 +14,10 @@ class Receiver(Protocol):
         """`exchange` is the one in whose HTTP response the message came."""
 
     def lose(self, cause: Exception) -> None:
-        """The process has ended, or the upstream has forgotten the session."""
+        """The process has ended."""
+
+    def lose_the_stream(self) -> None:
+        """The session's own stream is refused. Requests that are under way may still end well."""
 
 
 class Transport(Protocol):
@@ -36,14 +39,18 @@ class Transport(Protocol):
     async def close(self) -> None: ...
 
 
+def pauses() -> Iterator[float]:
+    """The seconds to wait before each further try."""
+    yield from (1, 2, 4, 8, 16)
+    while True:
+        yield 30
+
+
 class Background:
     """Tasks that outlive the request which starts them, and that end with their session."""
 
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[None]] = set()
-
-    def __len__(self) -> int:
-        return len(self._tasks)
 
     def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         # In an empty context, so that nothing of a caller's is kept alive or sent on.

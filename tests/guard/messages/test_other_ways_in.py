@@ -32,7 +32,8 @@ from tests.servers import (
 
 
 def test_the_table_has_every_method_of_the_protocol():
-    assert METHODS.keys() == SPEC_CLIENT_METHODS | SPEC_CLIENT_NOTIFICATION_METHODS
+    of_tasks = {method for method in METHODS if method.startswith("tasks/")}  # the SDK lacks them
+    assert METHODS.keys() - of_tasks == SPEC_CLIENT_METHODS | SPEC_CLIENT_NOTIFICATION_METHODS
 
 
 @pytest.mark.parametrize("method", ["tasks/get", "vendor/dump"])
