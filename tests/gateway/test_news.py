@@ -8,6 +8,7 @@ import pytest
 from starlette.responses import Response
 
 from relayauth.gateway.sessions import subscriptions
+from relayauth.hooks.server import RELEASE
 from tests.gateway.peers import answering, tool
 from tests.gateway.puppet import Puppet, error, note
 from tests.harness import LEGACY, MODERN, PERMIT_ALL, eventually
@@ -59,6 +60,8 @@ class Publisher(Puppet):
 async def listening(user, uris=(), **lists):
     """Gives the URIs that were agreed to, and the messages as they come."""
     if user.era == MODERN:
+        if RELEASE < (4, 2, 6):
+            pytest.skip("this FastMCP has no subscriptions/listen")
         wanted = {"resourceSubscriptions": list(uris), **lists}
         stream = user.stream("subscriptions/listen", {"notifications": wanted})
     else:

@@ -195,6 +195,10 @@ def proxy(stack):
     mount(stack)
 
 
+def no_layer(_stack):
+    pass
+
+
 def as_an_upstream(stack, name):
     """The gateway puts its prefix before each name, and leaves URIs as they are."""
     _of_another_server(stack, "upstream")

@@ -100,7 +100,8 @@ class World:
             self.server.mount(stack.server)
             self.views += stack.views
         root = Stack(self, self.server, self.views, all(stack.is_listed for stack in stacks))
-        self.random.choice([layers.stock_middleware, layers.version_filter])(root)
+        # Only with no layer of its own does a server relay an upstream's messages as they are.
+        self.random.choice([layers.stock_middleware, layers.version_filter, layers.no_layer])(root)
         for view in self.views:
             self._write_rules(view)
         for _ in range(2):

@@ -1,6 +1,6 @@
 """The HTTP client of one session with an upstream.
 
-It is aiohttp, from the `gateway` extra, which takes a tenth of the CPU that httpx takes. httpx
+It is aiohttp, from the `gateway` extra, which takes far less CPU than httpx does. httpx
 stands in where that extra is not installed, and where the environment names a proxy for the URL.
 """
 
