@@ -5,6 +5,7 @@ An upstream may also list other tools to a client that can do more, or in the ot
 
 import asyncio
 import logging
+import re
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,7 @@ from relayauth.config.settings import Settings
 from relayauth.flight import SingleFlight
 from relayauth.gateway.components import (
     Remote,
+    UpstreamTemplate,
     UpstreamTool,
     component_of,
     has_dot_segments,
@@ -191,20 +193,23 @@ class Source:
         return uri_sent_for(found.component, found.path.hops[0].address) if is_its_own else None
 
     def _may_be_listed(self, uri: str, sent_uri: str) -> bool:
-        """Errs towards yes: it ignores case and escapes, and all of a template but its start.
+        """Errs towards yes: it compares loosely, and of a template only the start.
 
-        A template that the sent URI itself begins like says nothing of what lies below that URI.
+        A template that the sent URI matches says nothing of what lies below that URI.
         """
-        spelt, sent = _loosely(uri), _loosely(sent_uri)
-        is_below = spelt.startswith(f"{sent}/")
+        spelt = _loosely(uri)
+        is_below = spelt.startswith(f"{_loosely(sent_uri)}/")
         offers = (self.snapshot, *(view.offer for view in self._live))
-        for kind, address in {key for offer in offers if offer for key in offer}:
-            start = unquote(address.partition("{")[0]).lower()
+        for (kind, address), listed in (
+            item for offer in offers if offer for item in offer.items()
+        ):
             if kind == "resource" and _loosely(address) == spelt:
                 return True
-            covers_the_read = is_below and sent.startswith(start)
-            if kind == "template" and spelt.startswith(start) and not covers_the_read:
-                return True
+            if isinstance(listed, UpstreamTemplate):
+                is_the_one_read = is_below and listed.matches(sent_uri) is not None
+                start = unquote(address.partition("{")[0].partition("?")[0]).lower()
+                if f"{spelt}/".startswith(start) and not is_the_one_read:
+                    return True
         return has_dot_segments(uri)
 
     def _list_changed(self, holder: Hashable, is_for_all: bool) -> None:
@@ -289,4 +294,5 @@ class Source:
 
 
 def _loosely(uri: str) -> str:
-    return unquote(uri).lower().rstrip("/")
+    """Without its query and fragment, its escapes, its case and a final slash."""
+    return unquote(re.split("[?#]", uri)[0]).lower().rstrip("/")

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import sys
+from pathlib import Path
 
 import pytest
 from fastmcp import Context, FastMCP
@@ -15,7 +16,8 @@ from relayauth.gateway.sessions.messages import Notification
 from relayauth.gateway.source import FRESH_SECONDS
 from tests.gateway.peers import answering, permit, start_gateway, tool
 from tests.gateway.puppet import Puppet, error, event, note, text
-from tests.harness import LEGACY, MODERN, eventually
+from tests.harness import LEGACY, MODERN, PERMIT_ALL, eventually
+from tests.servers import forbid
 
 FORM = {"message": "Colour?", "requestedSchema": {"type": "object", "properties": {}}}
 YES = {"action": "accept", "content": {}}
@@ -135,7 +137,6 @@ async def test_a_stuck_process_behind_a_wrapper_is_ended_too(modern_site):
     command = ["sh", "-c", '"$@"; true', "sh", sys.executable, "-c", stubborn]
     await start_gateway(modern_site, upstreams={"up": {"command": command}})
     pid = (await modern_site.user().call("up_about")).data["pid"]
-    await modern_site._stack.aclose()
 
     def has_ended():
         try:
@@ -144,6 +145,10 @@ async def test_a_stuck_process_behind_a_wrapper_is_ended_too(modern_site):
         except (FileNotFoundError, ProcessLookupError):
             return True
 
+    if not Path("/proc/self").exists():
+        pytest.skip("there is no /proc in which to watch the process")
+    assert not has_ended()
+    await modern_site._stack.aclose()
     await eventually(has_ended)
 
 
@@ -228,3 +233,51 @@ async def test_a_query_that_was_not_judged_is_not_sent_for_a_completion(modern_s
     params = {"ref": reference, "argument": {"name": "id", "value": ""}}
     assert (await modern_site.user().request("completion/complete", params)).ok
     assert puppet.sent("completion/complete")[0]["ref"]["uri"] == "a://t/{id}"
+
+
+async def test_no_other_spelling_of_what_is_forbidden_arrives_as_a_content(modern_site, peers):
+    puppet, kept = Puppet(MODERN), "users://u/1"
+    puppet.lists["resources"] = [{"name": "keys", "uri": "docs://keys?v=1"}]
+    templates = {"user": "users://u/{id}", "secrets": "users://u/{id}/secrets"}
+    puppet.lists["resourceTemplates"] = [
+        {"name": k, "uriTemplate": v} for k, v in templates.items()
+    ]
+    uris = [kept, "docs://keys?v=%31", "docs://Keys?v=1", "docs://keys?v=1#a"]
+    uris += [f"{kept}/{rest}" for rest in ("secrets", "secrets/", "Secrets", "secrets/0")]
+    puppet.on["resources/read"] = {"contents": [{"uri": uri, "text": ""} for uri in uris]}
+    policies = PERMIT_ALL + forbid("resource:keys", "true") + forbid("resource:secrets", "true")
+    await puppet.start(modern_site, peers, policies)
+    reply = await modern_site.user().request("resources/read", {"uri": kept})
+    assert [content["uri"] for content in reply.result["contents"]] == [kept]
+
+
+@pytest.mark.parametrize("varies", [False, True])
+async def test_a_suspended_call_is_never_sent_again_among_two_upstreams(modern_site, peers, varies):
+    quiet, asking, server, rounds = Puppet(LEGACY), Puppet(LEGACY), FastMCP("own"), []
+    asking.ask("elicitation/create", FORM, lambda _answer: text("answered"))
+
+    @server.tool
+    async def both(ctx: Context):
+        rounds.append(await ctx.fastmcp.call_tool("quiet_a"))
+        return await ctx.fastmcp.call_tool("asking_a", {"round": len(rounds) if varies else 1})
+
+    puppets = {"quiet": quiet, "asking": asking}
+    for puppet in puppets.values():
+        puppet.peer = await peers(answering(puppet.answer))
+    await modern_site.start(server, upstreams={k: {"url": v.peer.url} for k, v in puppets.items()})
+    reply = await modern_site.user(answer=YES).call("both")
+    assert ("other arguments" if varies else "answered") in reply.text
+    assert len(asking.sent("tools/call")) == 1
+
+
+async def test_a_legacy_error_with_the_status_400_crosses_and_ends_no_session(site, peers):
+    def refuse(request):
+        return JSONResponse(
+            {"jsonrpc": "2.0", "id": request["id"], **error(-32602, "bad date")}, 400
+        )
+
+    (puppet := Puppet(LEGACY)).on["tools/call"] = refuse
+    await puppet.start(site, peers)
+    user = site.user()
+    assert [(await user.call("a")).text for _ in range(2)] == ["bad date"] * 2
+    assert len({seen.headers["mcp-session-id"] for seen in puppet.peer.asked("tools/call")}) == 1

@@ -61,6 +61,12 @@ class Client:
             if isinstance(answer, dict) and "roots" not in answer
         }
 
+    def take_answers(self) -> Members:
+        """With the state that came with them, so that no further call in this request gets them."""
+        answers = self.answers
+        self.params = without(self.params, "inputResponses", "requestState")
+        return answers
+
     async def progress(self, params: Members) -> None:
         if (token := meta_of(self.params).get("progressToken")) is not None:
             told = {**params, "progressToken": token}

@@ -54,7 +54,7 @@ async def _is_allowed(runtime: Runtime, loader: Loader, uri: str, read: Read) ->
     A URI that no list can cover has no policy, and counts as a part of what was read.
     """
     request, whole = current_request(), re.split("[?#]", uri)[0]
-    for spelling in dict.fromkeys((uri, whole, unquote(whole))):
+    for spelling in dict.fromkeys((uri, uri.partition("#")[0], whole, unquote(whole))):
         found, decision = await decide_read(runtime, request, spelling, loader)
         if found is None:
             continue
@@ -62,4 +62,4 @@ async def _is_allowed(runtime: Runtime, loader: Loader, uri: str, read: Read) ->
             return True  # it is what was read, in another spelling
         has_rows = request.principal.action(found.operation).declared.rows
         return sent is not None and decision.allowed and not has_rows
-    return not read.may_be_listed(whole, read.sent_uri)
+    return not read.may_be_listed(uri, read.sent_uri)

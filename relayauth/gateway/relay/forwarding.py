@@ -22,7 +22,7 @@ from relayauth.gateway.relay.eras import (
 )
 from relayauth.gateway.relay.news import tell_of_its_sessions_news
 from relayauth.gateway.relay.outcomes import Complete, NeedsInput, Outcome, TaskBegun
-from relayauth.gateway.relay.suspended import TICKET_PREFIX, SuspendedCalls
+from relayauth.gateway.relay.suspended import TICKET_PREFIX, SentRequest, SuspendedCalls
 from relayauth.gateway.relay.task_records import our_task_id, replace_record
 from relayauth.gateway.sessions.abilities import Abilities
 from relayauth.gateway.sessions.connections import Connections, Lease
@@ -55,7 +55,7 @@ class Forwarder:
     def __init__(self, connections: Connections, store: Store) -> None:
         self.connections = connections
         self._store = store
-        self._suspended = SuspendedCalls()
+        self._suspended = SuspendedCalls(connections.name)
 
     async def forward(self, outgoing: Outgoing, client: Client) -> Outcome:
         """Raises the upstream's own MCPError, in the client's terms, or a ToolError."""
@@ -76,8 +76,9 @@ class Forwarder:
     async def _send_or_resume(
         self, outgoing: Outgoing, client: Client, abilities: Abilities
     ) -> Outcome:
-        request = (outgoing.method, outgoing.params)
-        if (ticket := _ticket_of(client)) and not self._suspended.is_for_another(ticket, request):
+        name = outgoing.params.get("name") or outgoing.params.get("uri")
+        request = SentRequest((outgoing.method, name), outgoing.params)
+        if (ticket := _ticket_of(client)) and self._suspended.is_resumed_by(ticket, request):
             if outgoing.is_filtered:
                 raise UpstreamError("The tool's policy has changed since it asked")
             return await self._suspended.resume(ticket, client)

@@ -22,7 +22,7 @@ from relayauth.gateway.sessions.connections import Connections, Requester
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.messages import Members
 from relayauth.gateway.sessions.subscriptions import Watcher
-from relayauth.gateway.sessions.transport import pauses
+from relayauth.gateway.sessions.transport import LASTING_SECONDS, pauses
 from relayauth.guard.request import current_request
 from relayauth.hooks.sessions import connection_of
 
@@ -58,7 +58,7 @@ class _Subscription:
         self._requester = requester
         self._session = session
         self._uri, self._sent_uri = uri, sent_uri
-        self._waits = pauses()
+        self._waits, self._began = pauses(), 0.0
         self._stop: Callable[[], object] = lambda: None
 
     async def begin(self) -> None:
@@ -70,6 +70,7 @@ class _Subscription:
                 {self._sent_uri},
             )
             await lease.link.subscriptions.add(watcher, lease.deadline)
+        self._began = asyncio.get_running_loop().time()
         self._stop = partial(lease.link.subscriptions.remove, watcher)
         if not watcher.uris:
             self._stop()
@@ -82,6 +83,8 @@ class _Subscription:
         self._stop()
 
     def _renew_later(self) -> None:
+        if asyncio.get_running_loop().time() - self._began > LASTING_SECONDS:
+            self._waits = pauses()
         self._stop = self._connections.background.start(self._renew()).cancel
 
     async def _renew(self) -> None:

@@ -9,7 +9,7 @@ import asyncio
 import secrets
 from collections.abc import Callable, Coroutine
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.relay.client import SECONDS_TO_ANSWER, Audience, Client
@@ -25,31 +25,43 @@ _CALLS_OF_A_PERSON = 16
 _GONE = "The call that asked has ended, or waits on another replica; it is not repeated"
 
 
+class SentRequest(NamedTuple):
+    address: tuple[str, str | None]
+    """Its method, and the name of its tool or prompt, or its URI."""
+    params: Members
+
+
 class SuspendedCalls:
     """Of one upstream."""
 
-    def __init__(self) -> None:
+    def __init__(self, upstream: str) -> None:
+        self._prefix = f"{TICKET_PREFIX}{upstream}:"
         self._waiting: dict[str, tuple[_Call, asyncio.TimerHandle]] = {}
         """By ticket, the oldest first."""
 
     async def begin(
         self,
         lease: Lease,
-        request: object,
+        request: SentRequest,
         client: Client,
         run: Callable[[Audience], Coroutine[Any, Any, Outcome]],
     ) -> Outcome:
         return await self._attend(_Call(lease, request, run), client)
 
-    def is_for_another(self, ticket: str, request: object) -> bool:
-        """A server's own tool may make several calls of an upstream in answering one request."""
-        return ticket in self._waiting and self._waiting[ticket][0].request != request
-
-    async def resume(self, ticket: str, client: Client) -> Outcome:
+    def is_resumed_by(self, ticket: str, request: SentRequest) -> bool:
+        """A server's own tool may make several calls of upstreams in answering one request."""
+        if not ticket.startswith(self._prefix):
+            return False
         if ticket not in self._waiting:
             raise UpstreamError(_GONE)
+        waiting = self._waiting[ticket][0].request
+        if waiting.address == request.address and waiting != request:
+            raise UpstreamError("A call that has asked a question came again with other arguments")
+        return waiting == request
+
+    async def resume(self, ticket: str, client: Client) -> Outcome:
         call = self._take(ticket)
-        call.take(client.answers)
+        call.take(client.take_answers())
         return await self._attend(call, client)
 
     async def _attend(self, call: "_Call", client: Client) -> Outcome:
@@ -63,7 +75,7 @@ class SuspendedCalls:
         theirs = [t for t, (other, _) in self._waiting.items() if other.person == call.person]
         if len(theirs) >= _CALLS_OF_A_PERSON:
             self._give_up(theirs[0])
-        ticket = TICKET_PREFIX + secrets.token_urlsafe(16)
+        ticket = self._prefix + secrets.token_urlsafe(16)
         expiry = asyncio.get_running_loop().call_later(SECONDS_TO_ANSWER, self._give_up, ticket)
         self._waiting[ticket] = call, expiry
         return ticket
@@ -83,7 +95,7 @@ class _Call:
     def __init__(
         self,
         lease: Lease,
-        request: object,
+        request: SentRequest,
         run: Callable[[Audience], Coroutine[Any, Any, Outcome]],
     ) -> None:
         self.request = request

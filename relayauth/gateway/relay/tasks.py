@@ -104,8 +104,7 @@ class Tasks:
         task_id, began = client.params.get("taskId"), self._runtime.clock()
         found = await self._find(request, client, task_id) if isinstance(task_id, str) else None
         if found is None:
-            request.record("request", method=method, outcome="deny")
-            raise MCPError(types.INVALID_PARAMS, "Task not found")
+            raise _not_found(request, method)
         record, tool, link = found
         request.record("request", method=method, tool=tool.operation.action, outcome="allow")
         request.decided = True
@@ -117,6 +116,8 @@ class Tasks:
                 result = await _ask(lease, method, record, str(task_id), client, is_filtered)
             except MCPError as error:
                 raise (MCPError(error.code, _WITHHELD) if is_filtered else error) from None
+        if result is None:
+            raise _not_found(request, method)
         if method == "tasks/result":
             checked = await self._checked(request, tool, as_legacy(result), began)
             return {**checked, "_meta": {**meta_of(checked), RELATED_TASK: {"taskId": task_id}}}
@@ -182,14 +183,14 @@ class Tasks:
 
 async def _ask(
     lease: Lease, method: str, record: TaskRecord, task_id: str, client: Client, is_filtered: bool
-) -> Members:
-    """The task is looked at first, to see that its id has not gone to another since."""
+) -> Members | None:
+    """The task is looked at first. None if its id has gone to another task since."""
     conversation = Conversation(lease, client, is_filtered=is_filtered)
     params: Members = {"taskId": record.upstreams_id}
     is_of_this_party = our_task_id(lease, record.upstreams_id) == task_id
     result = await conversation.request("tasks/get", params) if is_of_this_party else None
     if result is None or not record.is_of(result):
-        raise MCPError(types.INVALID_PARAMS, "Task not found")
+        return None
     if method == "tasks/update":
         params["inputResponses"] = client.answers
     if method == "tasks/result":
@@ -197,6 +198,11 @@ async def _ask(
     if method != "tasks/get":
         result = await conversation.request(method, params)
     return without_reserved_meta(result)
+
+
+def _not_found(request: McpRequest, method: str) -> MCPError:
+    request.record("request", method=method, outcome="deny")
+    return MCPError(types.INVALID_PARAMS, "Task not found")
 
 
 def _owner(request: McpRequest) -> str:

@@ -96,7 +96,7 @@ class Link:
         """The upstream's."""
         self.is_retired = False
         self.is_in_doubt = False
-        """Whether a request has timed out since the session was last checked."""
+        """Whether a request has timed out or been refused since the session was last checked."""
         self.last_used = 0.0
         self.silence: Silence | None = None
         self.background = Background()
@@ -277,13 +277,12 @@ class Link:
     def _refuse(self, exchange: Exchange, refusal: HttpRefusal) -> NoReturn:
         """The modern era gives an HTTP error status to some ordinary errors too."""
         status, error = refusal
-        is_ordinary = status not in _NOT_THE_CALLS_OWN and (
-            self.is_modern or status not in (400, 404)
-        )
+        is_ordinary = status not in _NOT_THE_CALLS_OWN and (self.is_modern or status != 404)
         is_its_own = (
             error and as_our_id(error.id) == exchange.id and error.code != types.INVALID_REQUEST
         )
         if error and is_its_own and is_ordinary and error.code not in _ABOUT_OUR_REQUEST:
+            self.is_in_doubt = True  # some legacy servers say so that they have lost the session
             raise MCPError(error.code, error.message, error.data)
         if status == 401:
             self.owner.credentials_refused()

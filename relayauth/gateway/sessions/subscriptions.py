@@ -20,7 +20,7 @@ from mcp_types import METHOD_NOT_FOUND
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.sessions.exchange import Exchange
 from relayauth.gateway.sessions.messages import Members, Notification, Question
-from relayauth.gateway.sessions.transport import pauses
+from relayauth.gateway.sessions.transport import LASTING_SECONDS, pauses
 
 if TYPE_CHECKING:
     from relayauth.gateway.sessions.link import Link
@@ -33,7 +33,6 @@ _LISTS = ("tools", "prompts", "resources")
 _LIST_CHANGES = frozenset(f"notifications/{kind}/list_changed" for kind in _LISTS)
 _ELICITATION_COMPLETE = "notifications/elicitation/complete"
 _URIS_OF_A_TENANT = 10_000
-_LASTING_SECONDS = 30
 
 
 @dataclass(eq=False)
@@ -251,7 +250,7 @@ class Subscriptions:
                 began = loop.time()
                 while self._stream and not self._stream.done():
                     await asyncio.wait([self._stream])
-                waits = pauses() if loop.time() - began > _LASTING_SECONDS else waits
+                waits = pauses() if loop.time() - began > LASTING_SECONDS else waits
             has_a_gap = True
             await asyncio.sleep(next(waits))
 

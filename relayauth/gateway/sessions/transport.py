@@ -8,6 +8,9 @@ from typing import Any, Protocol
 from relayauth.gateway.sessions.exchange import Exchange
 from relayauth.gateway.sessions.messages import Message
 
+LASTING_SECONDS = 30
+"""What has worked for this long is tried again soon when it breaks, and not after a long pause."""
+
 
 class Receiver(Protocol):
     def receive(self, message: Message, size: int, exchange: Exchange | None) -> None:

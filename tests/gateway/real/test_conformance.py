@@ -42,7 +42,9 @@ async def run_suite(script, url, era, folder):
 
 
 def failed(scores):
-    return {name for name, checks in scores.items() if "FAILURE" in dict(checks).values()}
+    return {
+        name for name, checks in scores.items() if any(status == "FAILURE" for _, status in checks)
+    }
 
 
 @pytest.mark.slow
