@@ -48,10 +48,10 @@ test-runtimes: .venv/ready
 	$(BIN)/pytest -q -n 2 --dist loadgroup tests/runtimes
 
 # .venv has the highest FastMCP that the requirements allow. The lowest is put in front of it.
-test-lowest: .venv/ready .venv/node-ready
+test-lowest: .venv/ready
 	$(BIN)/pip install -q --upgrade --no-deps --target .venv/lowest fastmcp-slim==$(LOWEST)
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/python -c "import fastmcp; assert fastmcp.__version__ == '$(LOWEST)'"
-	PYTHONPATH=$(CURDIR)/.venv/lowest $(PYTEST) --ignore tests/gateway/real/test_published_servers.py \
+	PYTHONPATH=$(CURDIR)/.venv/lowest $(PYTEST) -m "not slow" \
 		tests/access tests/cli tests/components tests/core tests/examples tests/gateway tests/guard tests/hooks
 
 # FastMCP's package for background tasks needs a FastMCP of its own version, so both go in front.

@@ -228,7 +228,9 @@ class Connections:
         await link.acquire()
 
     async def _is_sound(self, link: Link) -> bool:
-        if link.is_process:
+        if isinstance(link.transport, Process):
+            if link.transport.has_ended:
+                return False
             return link.silence is None or not await self._is_stuck(link, link.silence)
         is_quiet = self._clock() - link.last_used > _TRUSTED_SECONDS
         if link.is_modern or not link.transport.has_state or not (is_quiet or link.is_in_doubt):

@@ -46,6 +46,18 @@ class Process(asyncio.SubprocessProtocol):
         self._line = bytearray()
         self._is_too_long = False
 
+    @property
+    def has_ended(self) -> bool:
+        """The system knows that a few turns of the event loop before `process_exited` runs."""
+        if self._process and sys.platform != "win32":
+            try:
+                os.kill(self._process.get_pid(), 0)
+            except ProcessLookupError:
+                return True
+            except PermissionError:
+                pass  # it runs as another user
+        return self._has_exited.is_set()
+
     async def open(self, receiver: Receiver) -> None:
         self._receiver = receiver
         program, *arguments = self._upstream.command
