@@ -78,7 +78,7 @@ async def _lists(lease: Lease) -> tuple[Listing, list[str]]:
             if kind == "prompts":
                 continue
             break  # a template could open what that list has under policies of its own
-        read = [read_entry(method, one, is_modern=link.is_modern) async for one in paced(given)]
+        read = [read_entry(method, raw, is_modern=link.is_modern) async for raw in paced(given)]
         lists[kind] = [entry for entry, _ in read if entry]
         notes += [note for _, note in read if note]
     return Listing(**lists), notes

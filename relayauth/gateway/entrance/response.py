@@ -37,7 +37,7 @@ _FOR_A_STREAM = [
     (b"x-accel-buffering", b"no"),
 ]
 _ABOUT_THE_ENVELOPE = (types.PARSE_ERROR, types.INVALID_REQUEST, types.INVALID_PARAMS)
-"""These have the status 400 only for a malformed request, and such a request goes to the SDK."""
+"""Error codes that get the status 400 only for a malformed request, which the SDK answers."""
 
 
 class Response:

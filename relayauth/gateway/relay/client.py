@@ -53,7 +53,7 @@ class Client:
 
     @property
     def answers(self) -> Members:
-        """Its `inputResponses`. Roots that it sends unasked are left out."""
+        """The request's `inputResponses`, without any roots that the client sends unasked."""
         given = None if self.is_legacy else self.params.get("inputResponses")
         return {
             key: without(answer, "_meta")

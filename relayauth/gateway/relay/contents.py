@@ -49,7 +49,7 @@ async def without_forbidden_contents(runtime: Runtime, result: Members, read: Re
 
 
 async def _is_allowed(runtime: Runtime, loader: Loader, uri: str, read: Read) -> bool:
-    """It is judged as if the caller had asked for it, or else for the resource that it is part of.
+    """Judges a URI as if the caller had asked for it, or else for the resource that it is part of.
 
     A URI that no list can cover has no policy, and counts as a part of what was read.
     """

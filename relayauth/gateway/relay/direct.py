@@ -14,7 +14,6 @@ from fastmcp import Context, FastMCP
 from fastmcp.exceptions import FastMCPError, NotFoundError, to_mcp_error
 from fastmcp.server.dependencies import bind_request_context
 from fastmcp.server.middleware import MiddlewareContext
-from fastmcp.server.middleware.dereference import DereferenceRefsMiddleware
 from fastmcp.server.telemetry import server_span
 from mcp.server.context import ServerRequestContext
 from mcp.shared.inbound import validate_mcp_param_headers
@@ -33,11 +32,12 @@ from relayauth.gateway.relay.objects import as_a_question, as_members, as_object
 from relayauth.gateway.relay.outcomes import Complete, NeedsInput, TaskBegun
 from relayauth.gateway.relay.tasks import Tasks
 from relayauth.gateway.sessions.messages import Members, meta_of
-from relayauth.guard.arguments.authorized import USES, RefuseChanges, address_in, authorized_call
+from relayauth.guard.arguments.authorized import USES, address_in, authorized_call
 from relayauth.guard.messages import lists
 from relayauth.guard.messages.calls import TaskHandle
 from relayauth.guard.messages.confirmation import INPUT_REQUIRED
 from relayauth.guard.messages.middleware import Guard
+from relayauth.guard.messages.shared_lists import KNOWN_MIDDLEWARE
 from relayauth.guard.request import McpRequest
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import canonical_uri, has_extensions, passes_screening
@@ -48,14 +48,22 @@ _PARAMS: dict[str, Any] = {
     "resources/read": types.ReadResourceRequestParams,
     "prompts/get": types.GetPromptRequestParams,
 }
-_KNOWN_MIDDLEWARE = {Guard, DereferenceRefsMiddleware, RefuseChanges}
 _OWN_WAYS_TO_RUN = ("call_tool", "read_resource", "render_prompt")
+
+
+def is_well_formed(ctx: ServerRequestContext[Any, Any]) -> bool:
+    """A request that is not well formed is left to the SDK, which words the refusal."""
+    try:
+        validate_client_request(ctx.method, ctx.protocol_version, ctx.params)
+    except (KeyError, ValueError):
+        return False
+    return connection_of(ctx.session).initialize_accepted
 
 
 def is_plain(server: FastMCP[Any]) -> bool:
     """Whether no code of the server's author stands between a request and an upstream."""
     return (
-        _KNOWN_MIDDLEWARE.issuperset(map(type, server.middleware))
+        KNOWN_MIDDLEWARE.issuperset(map(type, server.middleware))
         and all(type(transform) is Outages for transform in server.transforms)
         and all(getattr(type(server), name) is getattr(FastMCP, name) for name in _OWN_WAYS_TO_RUN)
         and not has_extensions(server)
@@ -101,11 +109,7 @@ class Direct:
         if not (is_a_read or self._upstreams.may_own(address)):
             return None
         names_a_version = "fastmcp" in meta_of(params)
-        if names_a_version or not connection_of(ctx.session).initialize_accepted:
-            return None
-        try:
-            validate_client_request(ctx.method, ctx.protocol_version, params)
-        except (KeyError, ValueError):
+        if names_a_version or not is_well_formed(ctx):
             return None
         if is_a_read:
             return _PARAMS[ctx.method](uri=address)

@@ -13,7 +13,6 @@ from fastmcp.exceptions import to_mcp_error
 from mcp import MCPError
 from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 from mcp.shared.inbound import MCP_NAME_HEADER, decode_header_value
-from mcp_types.methods import validate_client_request
 
 from relayauth.components.kinds import look_up
 from relayauth.gateway.components import origin_of, uri_sent_for
@@ -23,7 +22,7 @@ from relayauth.gateway.provider import Upstreams
 from relayauth.gateway.relay import news
 from relayauth.gateway.relay.client import Client, current_client
 from relayauth.gateway.relay.completions import complete
-from relayauth.gateway.relay.direct import Direct, is_plain
+from relayauth.gateway.relay.direct import Direct, is_plain, is_well_formed
 from relayauth.gateway.relay.eras import as_legacy, as_modern
 from relayauth.gateway.relay.tasks import LEGACY_CAPABILITY, Tasks
 from relayauth.gateway.sessions.abilities import TASKS_EXTENSION
@@ -32,7 +31,7 @@ from relayauth.gateway.sessions.messages import Members, parsed
 from relayauth.guard.request import current_request
 from relayauth.guard.runtime import Runtime
 from relayauth.hooks.server import canonical_uri, completion_target, sdk_server
-from relayauth.hooks.sessions import connection_of, request_channel
+from relayauth.hooks.sessions import request_channel
 
 Request = ServerRequestContext[Any, Any]
 
@@ -69,11 +68,11 @@ class Relay:
             case "tasks/get" | "tasks/result" | "tasks/update" | "tasks/cancel" | "tasks/list":
                 _require_the_header_to_match(ctx, client)
                 return await self._tasks.answer(current_request(), ctx.method, client)
-            case "completion/complete" if _is_well_formed(ctx):
+            case "completion/complete" if is_well_formed(ctx):
                 return await self._complete(client)
-            case "resources/subscribe" | "resources/unsubscribe" if _is_well_formed(ctx):
+            case "resources/subscribe" | "resources/unsubscribe" if is_well_formed(ctx):
                 return await self._subscribe(ctx.method, client)
-            case "subscriptions/listen" if _is_well_formed(ctx):
+            case "subscriptions/listen" if is_well_formed(ctx):
                 return await self._listen(ctx, client)
         return None
 
@@ -143,15 +142,6 @@ class Relay:
             else:
                 capabilities.setdefault("extensions", {})[TASKS_EXTENSION] = {}
         return result
-
-
-def _is_well_formed(ctx: Request) -> bool:
-    """If not, the SDK words the refusal."""
-    try:
-        validate_client_request(ctx.method, ctx.protocol_version, ctx.params)
-    except (KeyError, ValueError):
-        return False
-    return connection_of(ctx.session).initialize_accepted
 
 
 def _require_the_header_to_match(ctx: Request, client: Client) -> None:

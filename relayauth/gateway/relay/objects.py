@@ -31,7 +31,7 @@ class _OwnContent(ResourceContent):
 
 def as_object(kind: Kind, result: Members) -> Any:
     """Raises UpstreamError."""
-    values = {key: parsed(value) for key, value in result.items()}
+    values = parsed(result)
     try:
         if kind == "tool":
             return _tool_result(types.CallToolResult.model_validate({"content": [], **values}))

@@ -25,7 +25,7 @@ class TaskBegun(NamedTuple):
 
     result: Members
     lease: Lease
-    """It has ended, and only says which session has the task."""
+    """The lease has ended, and only says which session has the task."""
 
 
 Outcome = Complete | NeedsInput | TaskBegun

@@ -27,7 +27,7 @@ _GONE = "The call that asked has ended, or waits on another replica; it is not r
 
 class SentRequest(NamedTuple):
     address: tuple[str, str | None]
-    """Its method, and the name of its tool or prompt, or its URI."""
+    """The request's method, with the name of its tool or prompt, or the URI of its resource."""
     params: Members
 
 
@@ -90,7 +90,7 @@ class SuspendedCalls:
 
 
 class _Call:
-    """It is the Audience of its own conversation, on behalf of whichever request attends."""
+    """A call that outlives a request. What its upstream sends goes to the request that attends."""
 
     def __init__(
         self,

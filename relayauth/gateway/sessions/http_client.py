@@ -34,7 +34,7 @@ class Response(NamedTuple):
 
 
 class HttpClient(Protocol):
-    """It follows no redirect, keeps no cookie, and has no timeout of its own."""
+    """An HTTP client that follows no redirect, keeps no cookie, and has no timeout of its own."""
 
     def request(
         self, method: str, url: str, headers: Mapping[str, str], body: bytes | None

@@ -121,7 +121,7 @@ class Process(asyncio.SubprocessProtocol):
             self._receiver.lose(ConnectionError("the process has ended"))
 
     def process_exited(self) -> None:
-        """Its output stays open if a process that it has started holds the pipe too."""
+        """A process's output stays open if one of its children holds the pipe too."""
         self._has_exited.set()
         loop = asyncio.get_running_loop()
         loop.call_later(_SECONDS_FOR_LAST_WORDS, self.pipe_connection_lost, 1, None)

@@ -54,9 +54,9 @@ class Subscriptions:
     def __init__(self, link: "Link") -> None:
         self._link = link
         self._watchers: set[Watcher] = set()
-        """Those whose URIs the upstream has agreed to."""
+        """The watchers whose URIs the upstream has agreed to."""
         self._by_uri: dict[str, set[Watcher]] = defaultdict(set)
-        """Also those that are still being added."""
+        """The watchers of each URI, with those that are still being added."""
         self._held: dict[str | None, int] = defaultdict(int)
         self._subscribed: set[str] = set()
         self._changing = asyncio.Lock()

@@ -37,7 +37,7 @@ from relayauth.policy.operation import Operation
 
 _MOST_ANSWERS = 32
 _CODE = ("fn", "return_type")
-_KNOWN_MIDDLEWARE: set[type[Middleware]] = {Guard, DereferenceRefsMiddleware, RefuseChanges}
+KNOWN_MIDDLEWARE: set[type[Middleware]] = {Guard, DereferenceRefsMiddleware, RefuseChanges}
 
 Request = ServerRequestContext[Any, Any]
 View = tuple[ScopeGroups | bool, ...]
@@ -133,7 +133,7 @@ def _is_plain(server: FastMCP[Any]) -> bool:
         and "list_tools" not in vars(server)
         and server.providers == [server.local_provider]
         and not (server.transforms or server.local_provider.transforms)
-        and _KNOWN_MIDDLEWARE.issuperset(map(type, server.middleware))
+        and KNOWN_MIDDLEWARE.issuperset(map(type, server.middleware))
     )
 
 
