@@ -291,8 +291,13 @@ async def test_only_its_caller_can_answer_a_suspended_call_and_only_once(modern_
 
 @pytest.mark.parametrize(
     ("method", "params"),
-    [("roots/list", {}), ("elicitation/create", PAGE), ("sampling/createMessage", {"tools": []})],
-    ids=["roots", "url", "tools"],
+    [
+        ("roots/list", {}),
+        ("elicitation/create", PAGE),
+        ("elicitation/create", {"mode": "voice", "message": "Colour?"}),
+        ("sampling/createMessage", {"tools": []}),
+    ],
+    ids=["roots", "url", "unknown mode", "tools"],
 )
 async def test_no_client_is_asked_what_it_has_not_declared(site, peers, puppet, method, params):
     puppet.ask(method, params, lambda _answer: text("it was answered"))

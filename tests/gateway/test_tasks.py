@@ -132,6 +132,16 @@ async def test_an_id_that_the_upstream_gives_again_is_the_new_callers(modern_sit
     assert (await second.request("tasks/get", task_named(new))).ok
 
 
+@pytest.mark.parametrize("created_at", [None, 5])
+async def test_a_task_with_no_time_to_tell_it_from_a_later_one_is_refused(site, peers, created_at):
+    jobs = Jobs(site.era)
+    jobs.state = {"status": "working", "createdAt": created_at}
+    await jobs.start(site, peers)
+    user = user_of(site)
+    reply = await (user.call("a") if site.era == MODERN else user.call("a", task={"ttl": 60_000}))
+    assert "sent a malformed reply" in reply.raw
+
+
 async def test_a_task_ends_with_its_callers_access_to_the_tool(site, peers):
     await Jobs(site.era).start(site, peers, tools={"a": {"scopes": ["jobs"]}})
     task = await begin(user := user_of(site, scopes="jobs"))

@@ -65,11 +65,11 @@ class Tasks:
         result, lease = without_reserved_meta(begun.result), begun.lease
         link, is_legacy = lease.link, not lease.link.is_modern
         task = result["task"] if is_legacy else result
-        if not isinstance(upstreams_id := task.get("taskId"), str):
+        upstreams_id, created_at = task.get("taskId"), task.get("createdAt")
+        if not (isinstance(upstreams_id, str) and isinstance(created_at, str)):
             raise UpstreamError(f"{link.label} sent a malformed reply").logged()
         session = link.id if link.transport.has_state else None
-        name = tool.component.name
-        owner, created_at = _owner(request), str(task.get("createdAt"))
+        owner, name = _owner(request), tool.component.name
         record = TaskRecord(owner, upstream, name, upstreams_id, created_at, is_legacy, session)
         task_id = our_task_id(lease, upstreams_id)
         try:

@@ -63,7 +63,7 @@ class Abilities(NamedTuple):
         None for a question that is never relayed.
         """
         needed: tuple[str, ...]
-        if method == "elicitation/create":
+        if method == "elicitation/create" and params.get("mode") in (None, "form", "url"):
             needed = ("elicitation", "url" if params.get("mode") == "url" else "form")
         elif method == "sampling/createMessage":
             uses_tools = params.get("tools") is not None or params.get("toolChoice") is not None
