@@ -84,6 +84,14 @@ def test_the_sources_sample_passes_its_cases(tmp_path, monkeypatch, command):
     assert command("test", "--strict").out.startswith("2 passed, 0 failed")
 
 
+def test_the_budget_sample_passes_its_cases(tmp_path, monkeypatch, command):
+    write_named_files("docs/history.md", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert command("check", "--fix", "--strict").code == 0
+    assert command("test", "--strict").out.startswith("1 passed, 0 failed")
+    assert command("history", "--subject", "user-1").out == "refunded: 0\n"
+
+
 @pytest.mark.slow
 def test_the_decisions_sample_prints_what_it_says(
     tmp_path, identity_provider, monkeypatch, command
@@ -139,7 +147,8 @@ async def test_the_sql_sample_pages(modern_site):
 @pytest.mark.parametrize(
     "sample",
     blocks("yaml", "docs/policies.md", "docs/arguments.md", "docs/scopes.md", "docs/operating.md")
-    + blocks("yaml", "docs/sources.md")[2:],
+    + blocks("yaml", "docs/sources.md")[2:]
+    + blocks("yaml", "docs/history.md")[2:],
     ids=lambda text: text[:20],
 )
 def test_each_config_sample_loads(tmp_path, sample):

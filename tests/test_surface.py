@@ -19,6 +19,7 @@ from relayauth.config.load import load_settings
 from relayauth.config.settings import Settings
 from relayauth.guard.http.routes import health_routes
 from relayauth.policy.cedar.schema import schema_text
+from relayauth.policy.cedar.shapes import Record
 from relayauth.policy.operation import Operation
 from tests.harness import RESOURCE, write_project
 from tests.servers import MODEL, ON_APPLICATION, tool_of
@@ -119,7 +120,8 @@ def routes_and_vocabulary():
     }
     operations = [tool_of("act", {"properties": kinds, "required": ["app"]}, ["write"])]
     operations += [Operation(kind, "doc") for kind in ("prompt", "resource")]
-    for declaration in re.sub(r"//.*", "", schema_text(settings, operations)).split(";")[:-1]:
+    schema = schema_text(settings, operations, Record({}))
+    for declaration in re.sub(r"//.*", "", schema).split(";")[:-1]:
         yield "cedar " + " ".join(declaration.split())
 
 

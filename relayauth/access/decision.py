@@ -24,6 +24,8 @@ class Evidence(NamedTuple):
     """The values that were read from loaded entities, by type and id."""
     doubts: tuple[str, ...]
     """For the operator: what went wrong in loading or evaluating, whatever the outcome."""
+    history: Mapping[str, object] = FrozenMap()
+    """The values that policies read, as JSON. None stands for one that is unknown."""
 
 
 NO_EVIDENCE = Evidence(None, FrozenMap(), FrozenMap(), ())
@@ -43,6 +45,8 @@ class Decision(NamedTuple):
     """Of a denial: the first check that the call failed."""
     permit: Permit | None = None
     """A call runs on this, and never on the outcome."""
+    limit_reached: str | None = None
+    """For the caller: why a call that the policies allow has no Permit."""
 
     @property
     def allowed(self) -> bool:

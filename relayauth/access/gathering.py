@@ -1,11 +1,14 @@
 """Gathering the facts of one call into the Request that the core judges."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
+from itertools import chain
+from types import MappingProxyType
 from typing import Any
 
 from relayauth.access.decision import Evidence
+from relayauth.access.history.recalled import Recalled, doubts_about, history_as_json, with_history
 from relayauth.access.loaded_call import LoadedCall
 from relayauth.access.loader import FEW
 from relayauth.access.offload import is_large
@@ -18,8 +21,11 @@ from relayauth.core.unknowns import NO_OPEN_TESTS
 from relayauth.core.values import Entity, UnfitError
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import project
-from relayauth.policy.needs import merged
+from relayauth.policy.history.effects import NO_EFFECTS
+from relayauth.policy.needs import merged, with_path
 from relayauth.policy.plans.entities import Entities
+
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
 class GatheredReading:
@@ -50,21 +56,27 @@ class GatheredReading:
         if self.needs.loads_entities:
             self.loaded = LoadedCall(principal, action, self.needs, self.arguments, entities)
 
-    def for_the_core(self) -> Reading:
+    def for_the_core(self, recalled: Recalled) -> Reading:
         resources, context = self.arguments.resources, self.arguments.context
         if (loaded := self.loaded) is None:
             open_tests = dict.fromkeys(resources, NO_OPEN_TESTS)
-            return Reading(self.user, open_tests, context, {}, unreadable=self.unreadable)
-        open_tests = {resource: loaded.open_tests(resource) for resource in resources}
-        return Reading(self.user, open_tests, context, loaded.read.for_cedar(), loaded.lacking)
+            reading = Reading(self.user, open_tests, context, {}, unreadable=self.unreadable)
+        else:
+            open_tests = {resource: loaded.open_tests(resource) for resource in resources}
+            entities, lacking = loaded.read.for_cedar(), loaded.lacking
+            reading = Reading(self.user, open_tests, context, entities, lacking, self.unreadable)
+        if self.needs.history_names:
+            return with_history(reading, self.needs, self.action.spellings, recalled)
+        return reading
 
 
 class GatheredCall:
     """Load what `wanted` gives until it gives no more. Then `request` has every fact."""
 
     __slots__ = (
-        "_is_in_bounds", "_real_paths", "action", "arguments", "is_large", "loads_entities",
-        "principal", "readings", "values",
+        "_is_in_bounds", "_real_paths", "action", "arguments", "concerns_history", "conditions",
+        "history_names", "is_large", "loads_entities", "principal", "readings", "recalled",
+        "values",
     )  # fmt: skip
 
     def __init__(
@@ -79,11 +91,19 @@ class GatheredCall:
         self.action = action
         self.arguments = arguments
         self.readings = [GatheredReading(principal, reading) for reading in action.readings]
-        self.values = arguments.values(
-            reduce(merged, [reading.needs.judged for reading in self.readings])
-        )
+        judged = [reading.needs.judged for reading in self.readings]
+        self.recalled: Recalled = _NOTHING
+        """The values of the histories. Each one that is not here is unknown."""
+        self.history_names: Sequence[str] = ()
+        self.conditions: Mapping[str, list[GatheredReading]] = _NOTHING
+        """By history, the readings of its `when`."""
+        if action.effects is not NO_EFFECTS:
+            self._gather_for_history()
+            judged.append(action.effects.reads)
+        self.concerns_history = action.effects is not NO_EFFECTS
+        self.values = arguments.values(reduce(merged, judged))
         self.loads_entities = False
-        for reading in self.readings:
+        for reading in self._all_readings():
             reading.read(principal, self.values, now, entities)
             self.loads_entities |= reading.loaded is not None
         self._real_paths: dict[str, str] = {}
@@ -98,16 +118,20 @@ class GatheredCall:
     def wanted(self) -> Iterator[Entity]:
         """The entities that are still to be loaded. None is for a call that is refused anyway."""
         if self._is_in_bounds and not any(reading.unreadable for reading in self.readings):
-            for reading in self.readings:
+            for reading in self._all_readings():
                 if reading.loaded:
                     yield from reading.loaded.wanted()
+
+    def refuse(self, why: str) -> None:
+        """Have the core refuse the call for its arguments. The caller is told why."""
+        self.readings[0].unreadable = self.readings[0].unreadable or why
 
     def request(self) -> Request:
         principal, arguments = self.principal, self.arguments
         return Request(
             principal.caller,
             principal.client,
-            tuple([reading.for_the_core() for reading in self.readings]),
+            tuple([reading.for_the_core(self.recalled) for reading in self.readings]),
             principal.caller.scopes,
             arguments.confirmed,
             arguments.derived_scopes if principal.engine.has_gates else (),
@@ -125,15 +149,34 @@ class GatheredCall:
     ) -> Evidence:
         """For the audit log. `index` and `resource` say where a refusal was, if there was one."""
         reading = self.readings[index]
-        inputs = project(dict(self.values), reading.needs.logged)
+        logged, history = reading.needs.logged, _NOTHING
+        errors: tuple[str, ...] = (error,) if error else ()
+        if self.concerns_history:
+            for argument in self.action.effects.arguments.values():
+                logged = with_path(logged, argument.path, None)
+            history = history_as_json(self.history_names, self.recalled)
+            errors += tuple(doubts_about(self.history_names, self.recalled))
+        inputs = project(dict(self.values), logged)
         # Null too, so that a replay can tell an argument that was missing from one not logged.
         for name in reading.needs.declared:
             inputs.setdefault(name, None)
-        resource, errors = resource or reading.arguments.resources[0], (error,) if error else ()
+        resource = resource or reading.arguments.resources[0]
         if not (is_loaded and reading.loaded):
-            return Evidence(resource, inputs, {}, errors)
+            return Evidence(resource, inputs, {}, errors, history)
         doubts = (*errors, *reading.loaded.doubts())
-        return Evidence(resource, inputs, reading.loaded.values_read(), doubts)
+        return Evidence(resource, inputs, reading.loaded.values_read(), doubts, history)
+
+    def _gather_for_history(self) -> None:
+        names = (name for reading in self.readings for name in reading.needs.history_names)
+        self.history_names = list(dict.fromkeys(names))
+        self.conditions = {
+            name: [GatheredReading(self.principal, reading) for reading in condition.readings]
+            for name, (_, condition) in self.action.effects.counts_towards.items()
+            if condition
+        }
+
+    def _all_readings(self) -> Iterable[GatheredReading]:
+        return chain(self.readings, *self.conditions.values()) if self.conditions else self.readings
 
     def _gives_cedar_much(self) -> bool:
         """Whether a policy uses a long entitlement whole, so that Cedar must parse all of it."""

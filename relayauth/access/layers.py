@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from relayauth.access.decide import decide
 from relayauth.access.decision import ALLOW, HIDDEN, Decision
 from relayauth.access.gathering import GatheredCall
+from relayauth.access.history.call_history import CallHistory, Judge
 from relayauth.access.loader import Loader
 from relayauth.access.offload import LARGE_RESULT, is_large, offload
 from relayauth.access.principal import Principal
@@ -19,10 +20,6 @@ from relayauth.access.rows import Filtered, RowFilter
 from relayauth.policy.action import Action
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Layout
-
-Judge = Callable[[GatheredCall], Decision]
-"""`decide` for a call that is to run, and `predict` for a question about one."""
-
 
 A = TypeVar("A", bound=CallArguments)
 
@@ -49,18 +46,19 @@ async def call(
     now: float,
     loader: Loader,
     judge: Judge = decide,
+    history: CallHistory | None = None,
 ) -> tuple[Decision, A | None]:
     """Layer 3: one call of a tool, read of a resource or get of a prompt.
 
-    It runs no tool and counts against no limit.
+    It runs no tool. Without `history` it records nothing, and every history is unknown.
     `operation` is None if there is no such thing. `validate` is not reached for that, nor for a
     hidden one, since its errors would show what exists. Those errors pass through, as does the
-    UnavailableError of a source.
+    UnavailableError of a source or of the state store.
     """
     if not isinstance(action := admit(principal, operation), Action):
         return action, None
     arguments = await validate()
-    return await decide_call(principal, action, arguments, now, loader, judge), arguments
+    return await decide_call(principal, action, arguments, now, loader, judge, history), arguments
 
 
 def admit(principal: Principal, operation: Operation | None) -> Action | Decision:
@@ -82,7 +80,8 @@ async def result(
     is_slow = is_large(value, LARGE_RESULT) or rows.uses_cedar
     is_slow |= rows.loads_entities and (loader.is_large or is_large(value))
     try:
-        return Filtered(await offload(lambda: rows.apply(value), when=is_slow), rows.counts)
+        kept = await offload(lambda: rows.apply(value), when=is_slow)
+        return Filtered(kept, rows.counts, rows=rows.given or ())
     except WithheldError as error:
         return Filtered(None, rows.counts, error)
 
@@ -94,12 +93,15 @@ async def decide_call(
     now: float,
     loader: Loader,
     judge: Judge = decide,
+    history: CallHistory | None = None,
 ) -> Decision:
     """The last step of `call`: read the arguments, load the entities, and have the core judge."""
     call = await gather(principal, action, arguments, now, loader)
+    if history and call.conditions:
+        history.leave_out_needless_conditions(call)
     if call.loads_entities:
         await loader.load(call.wanted, slow=call.is_large, fresh=arguments.confirmed)
-    return await judged(call, loader, judge)
+    return await judged(call, loader, judge, history)
 
 
 async def gather(
@@ -109,9 +111,14 @@ async def gather(
     return await offload(read) if arguments.is_large else read()
 
 
-async def judged(call: GatheredCall, loader: Loader, judge: Judge) -> Decision:
+async def judged(
+    call: GatheredCall, loader: Loader, judge: Judge, history: CallHistory | None
+) -> Decision:
     """For a call whose entities are loaded."""
-    return await offload(partial(judge, call)) if call.is_large or loader.is_large else judge(call)
+    is_slow = call.is_large or loader.is_large
+    if history:
+        return await history.judged(call, judge, is_slow=is_slow)
+    return await offload(partial(judge, call), when=is_slow)
 
 
 def _require(principal: Principal, scopes: tuple[str, ...]) -> Decision:

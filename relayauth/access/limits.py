@@ -1,26 +1,49 @@
-"""Rate limits and session limits."""
+"""Rate limits and session limits. Each is a window, spent in the same step as a call's history."""
 
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 from relayauth.access.principal import Principal
 from relayauth.config.settings import is_pattern
 from relayauth.policy.action import Action
-from relayauth.state.store import Allowance, Store, key_of
+from relayauth.store_keys import key_of
+from relayauth.windows import Tally, Window
 
 
-async def over_a_limit(
-    store: Store, principal: Principal, sign_in: str, action: Action, scopes: tuple[str, ...]
-) -> str | None:
-    """Count the call against each of its limits; or against none, and say which is used up."""
-    caller, settings = principal.caller, principal.engine.settings
-    allowances: dict[Allowance, str] = {}
+class Limit(NamedTuple):
+    window: Window
+    action: str
+    scope: str | None = None
+    """Of a session limit. It binds only a call that uses the scope."""
+
+    def why_reached(self, tally: Tally) -> str | None:
+        """For the caller. None if there is room for one more call."""
+        most, seconds = self.window.limit, self.window.seconds
+        if tally.entries < most:
+            return None
+        if self.scope:
+            return (
+                f"The limit of {most} uses of {self.scope} for this sign-in is reached; "
+                "try again after signing in anew"
+            )
+        return (
+            f"The rate limit of {self.action} is reached ({most} calls in {seconds:g} seconds); "
+            f"try again in {max(1, math.ceil(tally.wait))} seconds"
+        )
+
+
+def limits_of(
+    principal: Principal, sign_in: str, action: Action, scopes: Iterable[str]
+) -> list[Limit]:
+    """The session limits of these scopes, and the action's rate limits."""
+    caller, settings, limits = principal.caller, principal.engine.settings, list[Limit]()
     for scope in dict.fromkeys(scopes):
         if (entry := settings.scopes.catalog.get(scope)) and entry.session_limit:
             key = key_of("session", caller.tenant, caller.subject, sign_in, scope)
             lasts = settings.tenants[caller.tenant].max_token_age
-            allowances[Allowance(key, entry.session_limit, lasts)] = (
-                f"The limit of {entry.session_limit} uses of {scope} for this sign-in is reached; "
-                "try again after signing in anew"
+            limits.append(
+                Limit(Window(key, "uses", lasts, entry.session_limit), action.name, scope)
             )
     if (rate := action.declared.rate_limit) and action.operation:
         # One action can have several addresses, which different patterns match.
@@ -28,11 +51,5 @@ async def over_a_limit(
             if declared.rate_limit:
                 pattern = [name] if is_pattern(name) else []
                 key = key_of("rate", caller.tenant, caller.subject, action.name, *pattern)
-                allowances[Allowance(key, rate.calls, rate.per)] = ""
-    if not allowances or (refused := await store.spend(list(allowances))) is None:
-        return None
-    allowance, wait = refused
-    return allowances[allowance] or (
-        f"The rate limit of {action.name} is reached ({allowance.limit} calls in "
-        f"{allowance.seconds:g} seconds); try again in {math.ceil(wait)} seconds"
-    )
+                limits.append(Limit(Window(key, "uses", rate.per, rate.calls), action.name))
+    return limits

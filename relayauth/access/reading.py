@@ -60,8 +60,8 @@ class ReadArguments(NamedTuple):
 
 def arguments_read(principal: Principal, action: Action) -> Reads | None:
     """The parts of the arguments that a decision depends on; None for all of them."""
-    reads = principal.needs(action).judged
-    for reading in action.readings[1:]:
+    reads = action.effects.reads
+    for reading in action.readings:
         reads = merged(reads, principal.needs(reading).judged)
     return reads
 

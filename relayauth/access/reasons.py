@@ -1,8 +1,11 @@
 """Which `@reason` a caller may hear, when it could show that a loaded entity exists."""
 
+from collections.abc import Mapping
+
 from relayauth.access.loaded_call import LoadedCall
 from relayauth.core.expression import (
     CONFIRMED,
+    HISTORY,
     SCOPES,
     TRUE,
     And,
@@ -28,7 +31,11 @@ _UNHEARD_OF = "\ud800"  # no valid id holds a lone surrogate
 
 
 def forbids_to_tell(
-    call: LoadedCall, resource: Entity, forbids: list[Policy], scopes: frozenset[str]
+    call: LoadedCall,
+    resource: Entity,
+    forbids: list[Policy],
+    scopes: frozenset[str],
+    history: Mapping[str, Value],
 ) -> list[Policy]:
     """Of the forbids that apply, those whose reason the caller may hear.
 
@@ -42,6 +49,7 @@ def forbids_to_tell(
     with_reason = [policy for policy in policies if policy.reason and not policy.permits]
     blind = related.plan_with(Entities(action.settings, action.spellings), with_reason)
     at_best: dict[Path, Value] = {SCOPES.path: scopes, CONFIRMED.path: True}
+    at_best |= {(*HISTORY.path, name): value for name, value in history.items()}
     holding = blind.given(Facts(values=at_best)).forbids
     return [forbid.policy for forbid in holding if forbid.condition == TRUE]
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, assert_never
 
 from relayauth.access.decision import Decision
 from relayauth.access.gathering import GatheredCall, GatheredReading
+from relayauth.access.history.recalled import known_values
 from relayauth.access.reasons import forbids_to_tell
 from relayauth.cache import memoized
 from relayauth.core.authorize import Refusal, named_scopes, required_scopes, scopes_needed
@@ -165,7 +166,9 @@ class _Explanation:
         )
         if reading.loaded:
             scopes = self._with(self._named_scopes)
-            forbids = forbids_to_tell(reading.loaded, resource, forbids, scopes)
+            names, recalled = reading.needs.history_names, self._call.recalled
+            history = known_values(names, reading.action.spellings, recalled)
+            forbids = forbids_to_tell(reading.loaded, resource, forbids, scopes, history)
         return next((forbid.reason for forbid in forbids if forbid.reason), None)
 
     def _is_the_resources_fault(

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from relayauth.access.principal import Principal
 from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
@@ -53,11 +53,25 @@ class RowCounts:
     """The related entities that could not be had, each with how many rows and fields it cost."""
 
 
+class GivenRow(NamedTuple):
+    """A row that the caller may see."""
+
+    entity: str
+    judged: Row
+    """As policies had it, with its guarded fields."""
+    sent: Row
+    removed: frozenset[str]
+    """The guarded fields that the caller may not see."""
+    layout: Layout
+
+
 @dataclass(frozen=True, slots=True)
 class Filtered:
     value: Any
     counts: RowCounts
     withheld: WithheldError | None = None
+    rows: Sequence[GivenRow] = ()
+    """The rows in `value`. They are noted only if some history counts rows."""
 
 
 class _Collector:
@@ -110,6 +124,7 @@ class RowFilter:
         self._guarded: dict[Spot, dict[str, GuardedField]] = {}
         self._by_unknowns: dict[tuple[str, frozenset[str]], list[Row]] | None = None
         self.counts = RowCounts()
+        self.given: list[GivenRow] | None = [] if principal.engine.histories.of_rows else None
 
     @property
     def uses_cedar(self) -> bool:
@@ -178,7 +193,7 @@ class RowFilter:
                 faults += self._doubts(name, compress(sound, map(operator.not_, allowed)))
                 judged += compress(sound, allowed)
         rows = inside(judged if are_as_given else [getattr(row, "row", row) for row in judged])
-        if entity.guarded:
+        if entity.guarded or self.given is not None:
             stripped = (
                 self._stripped(*pair, spot, faults) for pair in zip(judged, rows, strict=True)
             )
@@ -218,11 +233,15 @@ class RowFilter:
 
     def _stripped(self, judged: Row, row: Row, spot: Spot, faults: list[str]) -> Row | None:
         """A guarded field may be an attribute too, so all are judged on the whole row."""
+        removed = []
         for name, guarded in self._guarded_fields(spot).items():
             if not self._allows(spot.entity, name, judged):
+                removed.append(name)
                 count, row = guarded.count, guarded.remove_from(row)
                 self.counts.fields_removed += guarded.count - count
                 if guarded.count == count and not spot.layout.is_traced:
                     faults.append(f'its "{name}" cannot be traced through a serializer')
                     return None
+        if self.given is not None:
+            self.given.append(GivenRow(spot.entity, judged, row, frozenset(removed), spot.layout))
         return row

@@ -9,6 +9,7 @@ from typing import Any
 from relayauth.access import layers
 from relayauth.access.decide import predict
 from relayauth.access.decision import Decision
+from relayauth.access.history.call_history import CallHistory
 from relayauth.access.loader import Loader
 from relayauth.access.offload import offload
 from relayauth.access.principal import Principal
@@ -52,10 +53,14 @@ class Shadow:
         live: Decision,
         now: float,
         loader: Loader,
+        history: CallHistory,
     ) -> None:
         with _harmless():
             action = self._other.action(operation)
-            other = await layers.decide_call(self._other, action, arguments, now, loader, predict)
+            other = await layers.decide_call(
+                self._other, action, arguments, now, loader, predict, history.for_the_shadow()
+            )
+            recalled = {**live.evidence.history, **other.evidence.history}
             outcome = _outcome(other) if layers.sees(self._other, operation) else "hidden"
             if outcome != _outcome(live) and (outcome, live.outcome) != ("hidden", "deny"):
                 self._differs(
@@ -66,6 +71,7 @@ class Shadow:
                     shadow_policies=[policy.id for policy in other.policies],
                     input={**live.evidence.inputs, **other.evidence.inputs},
                     **({"entities": other.evidence.entities} if other.evidence.entities else {}),
+                    **({"history": recalled} if recalled else {}),
                 )
 
     async def compare_result(

@@ -18,6 +18,7 @@ from relayauth.cli import (
     demo,
     diff,
     explain,
+    history,
     init,
     revoke,
     schema,
@@ -45,7 +46,7 @@ _COMMANDS = {
         schema.schema,
         snapshot.snapshot,
     ),
-    "Operate": (serve.serve, whoami.whoami, revoke.revoke, audit.audit),
+    "Operate": (serve.serve, whoami.whoami, revoke.revoke, history.history, audit.audit),
 }
 for _title, _commands in _COMMANDS.items():
     _group = Group.create_ordered(_title)

@@ -2,14 +2,14 @@
 
 
 def demo(*, keep: bool = False) -> int:
-    """Run the firewall example on loopback, and show what four users get from it.
+    """Run two examples on loopback, and show what their users get from them.
 
     Args:
         keep: Leave it running, with tokens for MCP Inspector and the consent pages to try.
     """
     import asyncio
 
-    from relayauth.cli.tour import run_demo
+    from relayauth.cli.tour.firewall import run_demo
 
     try:
         asyncio.run(run_demo(keep=keep))

@@ -26,6 +26,7 @@ def explain(
     call: str | None = None,
     arguments: str | None = None,
     entities: Path | None = None,
+    history: str | None = None,
     confirmed: bool = False,
     at: str | None = None,
     matrix: bool = False,
@@ -40,18 +41,23 @@ def explain(
         call: A tool, a declared action, `prompt:NAME` or `resource:NAME`.
         arguments: The call's arguments, as a JSON object.
         entities: A JSON or YAML file with the rows of each type that has a source or is described.
+        history: The values that policies read from `context.history`, as a JSON object.
         confirmed: As if the person had confirmed the call.
         at: The time of the call, as 2030-01-31T09:00:00Z. Default: now.
         matrix: Every named caller by every tool.
     """
     if [caller is not None, claims is not None, matrix].count(True) != 1:
         raise RelayAuthError("give one of --caller NAME, --claims FILE and --matrix")
-    if (matrix and call) or (not call and (arguments or confirmed or at)):
-        raise RelayAuthError("--arguments, --confirmed and --at need --call, and that a caller")
+    if (matrix and call) or (not call and (arguments or history or confirmed or at)):
+        raise RelayAuthError(
+            "--arguments, --history, --confirmed and --at need --call, and that a caller"
+        )
     if tenant and not claims:
         raise RelayAuthError("--tenant goes with --claims")
-    values = _json_object(arguments or "{}")
+    values = _json_object("--arguments", arguments or "{}")
+    remembered = _json_object("--history", history or "{}")
 
+    from relayauth.core.values import UnfitError
     from relayauth.loading.offline import load_for_review
     from relayauth.review.callers import caller_in_file, moment
     from relayauth.review.entities import entities_in_file
@@ -77,8 +83,12 @@ def explain(
     if matrix:
         report = explained.matrix(project, chosen, given)
     elif call:
+        try:
+            recalled = project.recalled(remembered)
+        except UnfitError as error:
+            raise RelayAuthError(f"--history: {error}") from None
         report = explained.of_call(
-            project, chosen[0], call, values, given, confirmed=confirmed, at=at
+            project, chosen[0], call, values, given, confirmed=confirmed, at=at, history=recalled
         )
     else:
         report = explained.of_caller(project, chosen[0], given)
@@ -89,11 +99,11 @@ def explain(
     return int(report.refused)
 
 
-def _json_object(text: str) -> dict[str, Any]:
+def _json_object(flag: str, text: str) -> dict[str, Any]:
     try:
         if isinstance(value := loads(text), dict):
             return value
         why = "it is not an object"
     except (ValueError, RecursionError) as error:
         why = str(error)
-    raise RelayAuthError(f"""--arguments takes JSON such as '{{"port": 22}}': {why}""")
+    raise RelayAuthError(f"""{flag} takes JSON such as '{{"port": 22}}': {why}""")

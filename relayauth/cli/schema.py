@@ -17,5 +17,8 @@ def schema(config: Config = DEFAULT_CONFIG, /) -> int:
     project, findings = asyncio.run(examine(config))
     if project is None:
         raise ConfigError(findings)
-    print(schema_text(project.settings, project.engine.operations), end="")
+    print(
+        schema_text(project.settings, project.engine.operations, project.engine.histories.shape),
+        end="",
+    )
     return 0

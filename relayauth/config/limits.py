@@ -24,6 +24,12 @@ LOADED_LEVELS = 32
 LOADED_ENTITIES = 10_000
 LOADED_VALUES = 200_000
 """For one call, or one result. A level is one more step from an entity to those that it names."""
+HISTORY_DAYS = 90
+HISTORY_ENTRIES = 1_000_000
+HISTORY_MEMBERS = 1000
+"""In the window of one count or sum, and in one set, under one key."""
+HISTORY_KEYS = 100_000
+"""Of one history, for one subject. Without `subject` in its `per`, it is for one tenant."""
 EVALUATIONS = 1000
 """In one AuthZEN batch, and results on one page of a search."""
 SUBJECT_TOKENS = 20

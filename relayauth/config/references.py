@@ -213,6 +213,8 @@ def _actions(settings: Settings) -> Faults:
             yield (*key, "input", field), f'Cedar reserves the name "{field}"; choose another'
         named[*key, "resource"] = action.resource, entities
         named |= {(*key, "input", n): (t.name, SCALARS + entities) for n, t in action.input.items()}
+    for name in settings.history.keys() & ESCAPES:
+        yield ("history", name), f'Cedar reserves the name "{name}"; choose another'
     for name, entity in settings.decisions.types.items() if settings.decisions else ():
         named["decisions", "types", name] = entity, entities
         if name.casefold() == "token":

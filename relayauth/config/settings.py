@@ -12,6 +12,7 @@ from relayauth.config.consent import Consent
 from relayauth.config.document import Document, Key
 from relayauth.config.fields import Identifier, Location, Many, Scope, Section, Text, Url, closure
 from relayauth.config.files import ConfigFiles
+from relayauth.config.history import History
 from relayauth.config.model import Component, DeclaredAction, EntityType, Principal
 from relayauth.config.scopes import Scopes
 from relayauth.config.services import GraphQL, Source, Upstream
@@ -27,6 +28,10 @@ _STAR = re.compile(r"\*(?![^{]*\})")  # not the one in a template's {path*}
 
 def is_pattern(key: str) -> bool:
     return _STAR.search(key) is not None
+
+
+def matches_pattern(pattern: str, name: str) -> bool:
+    return _matches(_STAR.split(pattern), name) if is_pattern(pattern) else pattern == name
 
 
 def _matches(pieces: list[str], name: str) -> bool:
@@ -101,6 +106,9 @@ class Settings(Section):
     prompts: dict[str, Component] = Field(default={}, description="Likewise.")
     actions: dict[str, DeclaredAction] = Field(
         default={}, description="What is asked about over AuthZEN and is no tool, by name."
+    )
+    history: dict[Identifier, History] = Field(
+        default={}, description="What policies can read of earlier calls and rows, by name."
     )
     decisions: Decisions | None = Field(default=None, description="Turns the AuthZEN routes on.")
     upstreams: dict[str, Upstream] = Field(

@@ -150,6 +150,7 @@ Expr = (
 TRUE, FALSE, ERROR = Const(True), Const(False), Error()
 PRINCIPAL, RESOURCE = Read(("principal",)), Read(("resource",))
 SCOPES, CONFIRMED = Read(("context", "scopes")), Read(("context", "confirmed"))
+HISTORY = Read(("context", "history"))
 
 
 def operands_of(node: Expr) -> tuple[Expr, ...]:

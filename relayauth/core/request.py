@@ -21,9 +21,9 @@ class Reading(NamedTuple):
 
     user: User
     resources: Mapping[Entity, OpenTests]
-    """Each resource that the call names, with the tests that loading has left open for it."""
+    """Each resource that the call names, with the tests that rest on something unknown."""
     context: dict[str, Value]
-    """Those of `input`, `hosts` and `now` that the user's policies read."""
+    """Those of `input`, `hosts`, `now` and `history` that the user's policies read."""
     entities: Mapping[Entity, Stored]
     """All that those policies can read of the loaded entities."""
     lacking: frozenset[Entity] = frozenset()

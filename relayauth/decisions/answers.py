@@ -95,6 +95,8 @@ def _line(asker: Asker, answer: Answer) -> str:
         }
     if decision.evidence.entities:
         values["entities"] = decision.evidence.entities
+    if decision.evidence.history:
+        values["history"] = decision.evidence.history
     shared = (asker.fields, *about(asker, question.subject, answer.who))
     return asker.runtime.audit.line("decision", shared, values)
 

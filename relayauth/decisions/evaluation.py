@@ -9,6 +9,7 @@ from fastmcp.exceptions import AuthorizationError
 from relayauth.access import layers
 from relayauth.access.decide import predict
 from relayauth.access.decision import Decision
+from relayauth.access.history.call_history import CallHistory
 from relayauth.access.loader import Loader
 from relayauth.config.limits import JUDGED_VALUES, SUBJECT_TOKENS
 from relayauth.core.values import Entity, UnfitError
@@ -87,7 +88,7 @@ def _items(batch: Batch) -> tuple[list[Evaluation | HttpError], int]:
 async def evaluate(
     asker: Asker, subjects: Subjects, questions: Sequence[Evaluation]
 ) -> list[Answer]:
-    """It runs no tool, spends no limit and writes no decision down. Raises UnavailableError."""
+    """It runs no tool, spends nothing and writes no decision down. Raises UnavailableError."""
     whom = await subjects.of([question.subject for question in questions])
     rows: dict[VerifiedToken, SharedRows] = {}
     steps: dict[int, Answer | _Pending] = {}
@@ -109,7 +110,7 @@ async def evaluate(
     ordered = [steps[index] for index in range(len(questions))]
     pending = (step for step in ordered if isinstance(step, _Pending))
     await load_in_step([step.loading for step in pending if step.loading.call.loads_entities])
-    return [await _answer(step) if isinstance(step, _Pending) else step for step in ordered]
+    return [await _answer(asker, step) if isinstance(step, _Pending) else step for step in ordered]
 
 
 def _rows_for(asker: Asker, who: Somebody) -> SharedRows:
@@ -176,9 +177,11 @@ async def _prepare(
     return _Pending(question, who, resource, described, Loading(call, loader, shared))
 
 
-async def _answer(pending: _Pending) -> Answer:
+async def _answer(asker: Asker, pending: _Pending) -> Answer:
     question, who, resource, described, (call, loader, _) = pending
-    decision = await layers.judged(call, loader, predict)
+    sign_in = who.request.verified.sign_in if who.has_token else None
+    history = CallHistory(asker.runtime.store, sign_in, "asks")
+    decision = await layers.judged(call, loader, predict, history)
     if described.attributes and not described.is_used and decision.allowed:
         why = "the tool writes this id in another way, so the properties were not judged"
         decision = _invalid(question, f"{why}; give the id as the tool's results have it")

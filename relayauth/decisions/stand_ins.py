@@ -20,6 +20,7 @@ from relayauth.decisions.messages import Evaluation
 from relayauth.decisions.subjects import Subjects
 from relayauth.identity.claims import is_mapped
 from relayauth.policy.action import Action
+from relayauth.policy.history.effects import NO_EFFECTS
 from relayauth.policy.plans.entities import Row
 
 _THE_ID = (Read(("principal",)), Read(("principal", "subject")))
@@ -84,6 +85,8 @@ class StandIns:
 def only_compares_ids(action: Action, tenant: str) -> bool:
     """A tool's own code may look at who is calling, so it must be a declared action."""
     if action.operation is None or action.operation.kind != "action":
+        return False
+    if action.effects is not NO_EFFECTS:  # each user has a history of their own
         return False
     for reading in action.readings:
         spellings = reading.spellings

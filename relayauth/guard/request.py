@@ -44,11 +44,13 @@ class Shown(NamedTuple):
 
 
 class ConfirmationReply(NamedTuple):
-    """What a modern request brings back from the round that asked for a confirmation."""
+    """What a modern request brings back from the round that asked a question."""
 
     ticket: str | None = None
     answer: Any = None
     shown: Shown | None = None
+    round: str | None = None
+    """The name of the record that says what the call has added to history."""
 
 
 @dataclass(slots=True, eq=False)

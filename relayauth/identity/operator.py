@@ -35,7 +35,7 @@ async def carry_out(settings: Settings, order: Order) -> dict[str, str]:
         else:
             prefix = (order.subject or "").partition("/")[0]
             is_spelt_out = prefix != order.subject and prefix in settings.tenants
-            tenant = _tenant(settings, order.tenant or (prefix if is_spelt_out else None))
+            tenant = tenant_named(settings, order.tenant or (prefix if is_spelt_out else None))
             lasts = retention(settings.tenants[tenant])
             if order.jti:
                 await revocations.jti(tenant, order.jti, lasts)
@@ -87,7 +87,7 @@ async def _revoke_token(settings: Settings, revocations: Revocations, token: str
     return {key: value for key, value in done.items() if value}
 
 
-def _tenant(settings: Settings, name: str | None) -> str:
+def tenant_named(settings: Settings, name: str | None) -> str:
     if name is None and len(settings.tenants) == 1:
         return next(iter(settings.tenants))
     if name is None:

@@ -17,6 +17,7 @@ from relayauth.core.values import Entity
 from relayauth.policy.cedar.files import parse_policies
 from relayauth.policy.cedar.shapes import Record
 from relayauth.policy.compiled.rows import RowPolicy
+from relayauth.policy.history.effects import NO_EFFECTS, Effects
 from relayauth.policy.needs import Needs
 from relayauth.policy.operation import Operation
 from relayauth.policy.spelling.arguments import ArgumentKinds
@@ -54,6 +55,7 @@ class Action:
     """Where it is not sure how a value is meant, a call must be allowed by these readings too."""
     ceilings: tuple["Action", ...] = ()
     """Readings of the shared forbids alone, without the guesses that a tenant's policies cause."""
+    effects: Effects = NO_EFFECTS
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:

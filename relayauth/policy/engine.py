@@ -34,6 +34,9 @@ from relayauth.policy.compiled.expressions import OnlyCedarError, compile_policy
 from relayauth.policy.declaration_checks import check_declarations
 from relayauth.policy.declared_actions import declared_operations
 from relayauth.policy.fitting import fitted, under_a_ceiling
+from relayauth.policy.history.checks import check_histories, check_late_operation
+from relayauth.policy.history.effects import NO_EFFECTS
+from relayauth.policy.history.histories import Histories
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 from relayauth.policy.results.checks import check_outputs
 from relayauth.policy.spelling import inference
@@ -64,6 +67,10 @@ class Engine:
         self.operations = (*served, *declared_operations(settings))
         self.has_gates = has_gates
         self.server = Entity("Server", server)
+        self.histories = Histories(settings, self.operations, policies.policies)
+        conditions = (own for pair in self.histories.conditions.values() for own in pair)
+        self._evaluated = (*policies.policies, *conditions)
+        """The policies, and the conditions of the histories. Callers are prepared for both."""
         self._by_name: dict[str | None, list[int]] = defaultdict(list)
         for index, policy in enumerate(policies.policies):
             for name in [None] if policy.actions is None else policy.actions:
@@ -72,9 +79,8 @@ class Engine:
         """A policy that does not fit one of these stops start-up. Any other is then only denied."""
         self._validated = frozenset(operation.without_output for operation in self._checked)
         self.actions = memoized("actions", 2 * len(self.operations) + _MOST_LATER)(self._actions)
-        self._known_rows = memoized("row_actions", 2 * len(settings.entities) + 1024)(
-            self._row_actions
-        )
+        kinds_of_row = 2 * len(settings.entities) * (1 + len(self.histories.of_rows))
+        self._known_rows = memoized("row_actions", kinds_of_row + 1024)(self._row_actions)
         self.named_subjects = memoized("named_subjects", 1024)(self._named_subjects)
         self.tested_unknowns = memoized("tested_unknowns", 1024)(self._tested_unknowns)
 
@@ -83,7 +89,9 @@ class Engine:
         """Every fault and warning. An engine with a fault must not decide anything."""
         found = [*self.policies.findings, *check_declarations(self.settings, self.operations)]
         names = (name for operation in self.operations for name in _names_in_code(operation))
-        found += check_policies(self.settings, self.policies.policies, self._checked, names)
+        policies, histories = self.policies.policies, self.histories
+        found += check_policies(self.settings, policies, self._checked, names, histories.shape)
+        found += check_histories(histories, policies, self.operations, self._checked)
         if all(finding.warning for finding in found):
             found += self._unknowable()
         return sorted(set(found))
@@ -91,7 +99,8 @@ class Engine:
     @cached_property
     def spellings(self) -> Spellings:
         """How the ids and attributes of each entity type are spelt."""
-        return inference.of_the_server(self.settings, self.operations)
+        found = inference.of_the_server(self.settings, self.operations)
+        return replace(found, attributes={**found.attributes, **self.histories.spelt_sets})
 
     def _is_named(self, operation: Operation) -> bool:
         is_declared = operation.name in self.settings.declared(operation.kind)
@@ -101,18 +110,26 @@ class Engine:
         self, name: str, entity: str, unknown: frozenset[str] = frozenset()
     ) -> ByTenant:
         """`unknown` are the attributes that could not be read from the row."""
-        return self._known_rows(name, entity, unknown)
+        return self._known_rows(name, entity, unknown, None)
+
+    def row_condition(self, policy: Policy, entity: str, unknown: frozenset[str]) -> ByTenant:
+        """`row:view` with no policy but this one, which is of a history's `when`."""
+        return self._known_rows(ROW_VIEW, entity, unknown, policy)
 
     def _unknowable(self) -> Iterator[Finding]:
         """Valid policies and declarations that rest on a fact which will never be known."""
-        settings, policies = self.settings, self.policies.policies
+        settings, policies = self.settings, self._evaluated
         calls = [self.actions(operation).described for operation in self._checked]
         rows = [actions.described for actions in self._of_all_rows()]
-        for action in (*calls, *rows):
+        conditions = [own for action in calls for own in action.effects.conditions]
+        for policy, entity in product(self._row_conditions, row_types(settings)):
+            conditions.append(self.row_condition(policy, entity, frozenset()).described)
+        for action in (*calls, *rows, *conditions):
             yield from unloaded_entities(self._as_known_to(action.name), action)
         yield from check_names(self._as_known_to(None), policies)
         yield from check_outputs(settings, calls, rows)
-        yield from check_spellings(settings, calls, rows)
+        of_calls = [action for action in conditions if action.operation]
+        yield from check_spellings(settings, [*calls, *of_calls], rows)
         for operation in (one for one in self.operations if not one.declaration(settings).unfit):
             for tenant, fault in self.actions(operation).faults.items():
                 text = _denial(operation.action, tenant, fault)
@@ -159,7 +176,7 @@ class Engine:
     def version(self) -> str:
         """Changes with the policies, and with the settings that take part in a decision."""
         parts = {"principal", "entities", "scopes", "tools", "resources", "prompts"}
-        parts |= {"actions"} if self.settings.actions else set()
+        parts |= {name for name in ("actions", "history") if getattr(self.settings, name)}
         elsewhere = {"entities": {"__all__": {"source"}}}  # its paths differ between machines
         dumped = self.settings.model_dump(include=parts, exclude=elsewhere, warnings=False)
         declared = json.dumps(dumped, default=str)
@@ -168,14 +185,14 @@ class Engine:
     @cached_property
     def principal_attributes(self) -> frozenset[str]:
         """Every name that might be read from the principal."""
-        return Slice(self.policies.policies).attribute_names
+        return Slice(self._evaluated).attribute_names
 
     @cached_property
     def named_entities(self) -> frozenset[Entity]:
-        return frozenset(one for policy in self.policies.policies for one in policy.entities)
+        return frozenset(entity for policy in self._evaluated for entity in policy.entities)
 
     def _named_subjects(self, tenant: str) -> frozenset[str]:
-        policies = _for([tenant], self.policies.policies)
+        policies = _for([tenant], self._evaluated)
         users = (one.id for policy in policies for one in policy.entities if one.type == "User")
         return frozenset(id_.partition("/")[2] for id_ in users) - {""}
 
@@ -263,6 +280,8 @@ class Engine:
         context = ["input", "scopes", "confirmed", "now"]
         if self.settings.has_hosts:
             context.append("hosts")
+        if self.settings.history:
+            context.append("history")
         present = self._present(resource_type, context, row=False)
         declaration = operation.declaration(self.settings)
         declared = declaration.component
@@ -286,7 +305,10 @@ class Engine:
             input_of(self.settings, operation),
             gate=gate,
         )
-        action = fitted(self.settings, action, policies, self.spellings)
+        fit = partial(fitted, self.settings, action, of_server=self.spellings)
+        action = fit(policies)
+        if (effects := self.histories.effects_of(action, fit)) is not NO_EFFECTS:
+            action = replace(action, effects=effects)
         if declaration.unfit:
             pattern, setting = declaration.unfit[0]
             fault: str | None = f'it lacks the arguments that the {setting} of "{pattern}" names'
@@ -300,11 +322,19 @@ class Engine:
         if is_validated:
             return action
         with_all_tags = replace(operation, tags=operation.tags | operation.unsure_tags)
-        faults = check_against(self.settings, policies, with_all_tags, self.operations)
-        faults = faults or list(unloaded_entities(self._as_known_to(None), action))
-        if faults := faults or list(undeclared_hosts(action)):
-            return replace(action, fault=str(faults[0]))
-        return action
+        fault = next(map(str, self._late_faults(action, with_all_tags, policies)), None)
+        return replace(action, fault=fault) if fault else action
+
+    def _late_faults(
+        self, action: Action, operation: Operation, policies: list[Policy]
+    ) -> Iterator[Finding]:
+        """Of an operation that was not validated at start-up. Take only the first."""
+        histories, others = self.histories, self.operations
+        yield from check_against(self.settings, policies, operation, others, histories.shape)
+        yield from check_late_operation(histories, action, policies, others)
+        for judged in (action, *action.effects.conditions):
+            yield from unloaded_entities(self._as_known_to(None), judged)
+            yield from undeclared_hosts(judged)
 
     def _with_shared_name(
         self, own: list[Policy], operation: Operation, shared: Operation
@@ -337,10 +367,12 @@ class Engine:
                 naming[name].append(policy)
         return naming
 
-    def _row_actions(self, name: str, entity: str, unknown: frozenset[str]) -> ByTenant:
+    def _row_actions(
+        self, name: str, entity: str, unknown: frozenset[str], only: Policy | None
+    ) -> ByTenant:
         context = ("scopes", "now", "field") if name == FIELD_VIEW else ("scopes", "now")
         present = self._present(entity, context, row=True)
-        policies = self._covering(name)
+        policies = [only] if only else self._covering(name)
         if unknown:
             unknowns = {f"resource.{one}" for one in unknown}
             if unknown.intersection(self.settings.entities[entity].parents):
@@ -350,7 +382,7 @@ class Engine:
                 for policy in policies
             ]
         action = Action(self.settings, self.action_entities, name, entity, {}, present)
-        on_rows = [*self._covering(ROW_VIEW), *self._covering(FIELD_VIEW)]
+        on_rows = [*self._covering(ROW_VIEW), *self._covering(FIELD_VIEW), *self._row_conditions]
 
         def spelt_for(tenants: Collection[str]) -> Action:
             spellings = inference.with_attributes_compared_in(
@@ -364,6 +396,11 @@ class Engine:
 
         return ByTenant(_owners(on_rows), fit)
 
+    @cached_property
+    def _row_conditions(self) -> list[Policy]:
+        conditions = self.histories.conditions
+        return [own for name in self.histories.of_rows for own in conditions.get(name, ())]
+
     def _present(self, entity: str, context: Sequence[str], *, row: bool) -> dict[Path, bool]:
         present: dict[Path, bool] = {("context", key): key in context for key in CONTEXT_KEYS}
         declared = (
@@ -376,7 +413,7 @@ class Engine:
 
     @cached_property
     def _tested_on_resources(self) -> set[str]:
-        paths = (path for policy in self.policies.policies for path in policy.tested_with_has)
+        paths = (path for policy in self._evaluated for path in policy.tested_with_has)
         return {path[1] for path in paths if path[0] == "resource"}
 
 

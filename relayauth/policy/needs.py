@@ -25,6 +25,7 @@ from relayauth.policy.cedar.shapes import (
     argument_path,
     up_to_entities,
 )
+from relayauth.policy.history.reading import names_read_in
 from relayauth.policy.spelling.arguments import ArgumentKinds
 
 
@@ -52,6 +53,7 @@ class Needs:
     ) -> None:
         self.sliced = sliced
         self._loadable = settings.loadable
+        self._histories = settings.history
         attributes = settings.principal.attributes.values()
         self._types_of_the_principal = {"User", "Tenant", *(type_.name for type_ in attributes)}
         self._declared = declared
@@ -67,7 +69,7 @@ class Needs:
         """The arguments that a decision depends on."""
         judged = self._with_declared(self.inputs, self._shape)
         for path in self._kinds.declared:
-            judged = _with_path(judged, path, self._shape)
+            judged = with_path(judged, path, self._shape)
         return judged
 
     @cached_property
@@ -81,7 +83,7 @@ class Needs:
         logged = self._with_declared(self.inputs, None)
         for path, kind in self._kinds.declared.items():
             if kind in ("email", "url") and "hosts" in self.sliced.context_keys:
-                logged = _with_path(logged, path, None)
+                logged = with_path(logged, path, None)
         return logged
 
     @cached_property
@@ -94,8 +96,14 @@ class Needs:
         if reads is not None:
             reads = reads | dict.fromkeys(bind.argument for bind in self._declared.bind)
         for argument in self._declared.naming_arguments:
-            reads = _with_path(reads, argument_path(self._shape, argument), shape)
+            reads = with_path(reads, argument_path(self._shape, argument), shape)
         return reads
+
+    @cached_property
+    def history_names(self) -> list[str]:
+        """The histories that the policies read."""
+        conditions = (policy.condition for policy in self.sliced.policies)
+        return names_read_in(conditions, self._histories) if self._histories else []
 
     @cached_property
     def has_reasons(self) -> bool:
@@ -154,8 +162,8 @@ def merged(first: Reads | None, second: Reads | None) -> Reads | None:
     return {name: merged(first.get(name, {}), second.get(name, {})) for name in first | second}
 
 
-def _with_path(reads: Reads | None, path: Path, shape: Shape | None) -> Reads | None:
+def with_path(reads: Reads | None, path: Path, shape: Shape | None) -> Reads | None:
     if reads is None or not path or not (shape is None or isinstance(shape, Record)):
         return None
     inner = shape.fields.get(path[0]) if shape else None
-    return reads | {path[0]: _with_path(reads.get(path[0], {}), path[1:], inner)}
+    return reads | {path[0]: with_path(reads.get(path[0], {}), path[1:], inner)}

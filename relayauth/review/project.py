@@ -9,6 +9,8 @@ from typing import Any
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.history.call_history import CallHistory
+from relayauth.access.history.recalled import Recalled, history_from_json
 from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
 from relayauth.access.reading import JsonArguments
@@ -17,6 +19,7 @@ from relayauth.access.rows import Filtered
 from relayauth.caller import Caller
 from relayauth.config.model import RESOURCE_ARGUMENT
 from relayauth.config.settings import Settings
+from relayauth.core.values import UnfitError
 from relayauth.errors import RelayAuthError, did_you_mean
 from relayauth.policy.action import Action
 from relayauth.policy.engine import Engine
@@ -25,6 +28,7 @@ from relayauth.policy.plans.entities import Fetch, Found
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import moment
 from relayauth.review.entities import Given, fetch_from
+from relayauth.review.memory import MemoryWindows
 
 NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
 
@@ -100,6 +104,13 @@ class Project:
         what = "tool or action" if self.settings.actions else "tool"
         return f'the server has no {what} "{name}"{did_you_mean(name, self.operations)}'
 
+    def recalled(self, given: Mapping[str, object]) -> Recalled:
+        """Values of histories, as JSON, that a user has given. Raises UnfitError."""
+        declared = self.settings.history
+        for name in given.keys() - declared.keys():
+            raise UnfitError(f'there is no history "{name}"{did_you_mean(name, declared)}')
+        return history_from_json(self.engine.histories.shape, given)
+
     def at(self, variant: Operation, label: str) -> "Project":
         """With just that variant of one action, whose limits and validation are not at hand."""
 
@@ -119,6 +130,8 @@ class Simulation:
     fetch: Fetch
     now: float
     confirmed: bool = False
+    history: Recalled = field(default_factory=dict)
+    """The values that are given. Any other history is as if nothing had happened before."""
 
     @property
     def unknown(self) -> list[str]:
@@ -130,9 +143,20 @@ class Simulation:
     def action(self, name: str) -> Action:
         return self.principal.action(self.project.operations[name])
 
-    def call(self, name: str, arguments: Mapping[str, Any] | JsonArguments) -> Decision:
+    def call_history(self, store: MemoryWindows, sign_in: str = "a sign-in") -> CallHistory:
+        """For a call that is one of a sequence. A subject with no token can only be asked about."""
+        if not self.project.engine.has_gates:
+            return CallHistory(store, None, "asks", self.history)
+        return CallHistory(store, sign_in, "simulates", self.history)
+
+    def call(
+        self,
+        name: str,
+        arguments: Mapping[str, Any] | JsonArguments,
+        history: CallHistory | None = None,
+    ) -> Decision:
         """JsonArguments are taken as they are; others go through the tool's validation."""
-        project = self.project
+        project, history = self.project, history or self.call_history(MemoryWindows())
         raw = arguments.raw if isinstance(arguments, JsonArguments) else arguments
 
         async def validate() -> JsonArguments:
@@ -151,7 +175,9 @@ class Simulation:
 
         operation, loader = project.operations.get(name), Loader(project.settings, fetch)
         try:
-            answer = asyncio.run(layers.call(self.principal, operation, validate, self.now, loader))
+            answer = asyncio.run(
+                layers.call(self.principal, operation, validate, self.now, loader, history=history)
+            )
         except InvalidArgumentsError as error:
             return Decision("invalid", message=str(error))
         return answer[0]
@@ -159,6 +185,14 @@ class Simulation:
     def result(self, action: Action, value: Any, layout: Layout) -> Filtered:
         loader = Loader(self.project.settings, self.fetch)
         return asyncio.run(layers.result(self.principal, action, value, layout, self.now, loader))
+
+    def record(self, history: CallHistory, action: Action, given: Filtered) -> None:
+        """For a call of a sequence that has run, and whose tool did not fail."""
+        if given.withheld:
+            asyncio.run(history.record_withheld(self.principal, is_denied=True))
+            return
+        loader, value, rows = Loader(self.project.settings, self.fetch), given.value, given.rows
+        asyncio.run(history.record_success(self.principal, action, value, rows, self.now, loader))
 
     def row(self, entity: str, row: dict[str, Any], field: str | None) -> Decision:
         """Cedar's own answer, with the policies behind it, for a row that fits its declaration."""
@@ -181,6 +215,7 @@ def simulate(
     has_token: bool = True,
     at: str | None = None,
     confirmed: bool = False,
+    history: Recalled | None = None,
 ) -> Simulation:
     """With the groups and roles that the caller's own are in. `given` stands in for the sources."""
     project = project if has_token else project.without_gates
@@ -189,4 +224,6 @@ def simulate(
     if nested_types(settings, tested):
         caller, _ = asyncio.run(with_ancestors(settings, tested, caller, Loader(settings, fetch)))
     now = moment(at) if at else time.time()
-    return Simulation(project, Principal(project.engine, caller), fetch, now, confirmed)
+    return Simulation(
+        project, Principal(project.engine, caller), fetch, now, confirmed, history or {}
+    )

@@ -1,4 +1,4 @@
-"""Revocations, counters, single-use records and grants: one protocol, on SQLite or Redis."""
+"""Revocations, history, limits, single-use records and grants: one protocol, on SQLite or Redis."""
 
 from pathlib import Path
 

@@ -1,12 +1,10 @@
 """State in Redis, shared by replicas."""
 
 import asyncio
-import math
-import secrets
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.asyncio.connection import parse_url
@@ -18,7 +16,12 @@ from redis.exceptions import ReadOnlyError, RedisError
 
 from relayauth.config.state import Sentinels, sentinels_of
 from relayauth.errors import UnavailableError
-from relayauth.state.store import FORMAT, Allowance
+from relayauth.state.batching import Batcher
+from relayauth.state.redis_windows import RedisWindows, milliseconds
+from relayauth.state.store import FORMAT
+from relayauth.windows import Step, Tallies, Window
+
+T = TypeVar("T")
 
 _TIMEOUT = 2
 _CONNECTIONS = 50
@@ -27,7 +30,6 @@ _MASTER_LASTS = 1
 _FORMAT_KEY = "relayauth:format"
 _NEVER_SET = "relayauth:probe"
 _RECORDS = "relayauth:record:"
-_USES = "relayauth:uses:"
 
 # A node that has been demoted still answers reads, but may have missed a revocation. It refuses
 # even a write that changes nothing, and so shows what it is.
@@ -47,24 +49,6 @@ else redis.call('SET', KEYS[1], ARGV[2]:sub(2), 'PX', ARGV[3]) end
 return 1
 """
 
-# Each use is a member scored by when it stops counting, on Redis's clock and not a replica's.
-_SPEND = """
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
-for i, key in ipairs(KEYS) do
-  redis.call('ZREMRANGEBYSCORE', key, '-inf', now)
-  local limit = tonumber(ARGV[2 * i])
-  local blocking = redis.call('ZRANGE', key, -limit, -limit, 'WITHSCORES')
-  if blocking[2] then return {i, blocking[2] - now} end
-end
-for i, key in ipairs(KEYS) do
-  local lasts = tonumber(ARGV[2 * i + 1])
-  redis.call('ZADD', key, now + lasts, ARGV[1])
-  if redis.call('PTTL', key) < lasts then redis.call('PEXPIRE', key, lasts) end
-end
-return {}
-"""
-
 
 class RedisStore:
     def __init__(self, url: str) -> None:
@@ -75,6 +59,8 @@ class RedisStore:
         self._master: tuple[str, int] | None = None
         self._ask_again_at = 0.0
         self._asking = asyncio.Lock()
+        self._windows = RedisWindows(self._run_script)
+        self._batcher = Batcher(self._windows.store)
 
     async def read(self, *keys: str) -> list[str | None]:
         names = [_NEVER_SET, _FORMAT_KEY, *(_RECORDS + key for key in keys)]
@@ -87,21 +73,29 @@ class RedisStore:
 
     async def swap(self, key: str, old: str | None, new: str | None, ttl: float | None) -> bool:
         values = ("" if value is None else f"={value}" for value in (old, new))
-        lasts = "" if ttl is None else _milliseconds(ttl)
+        lasts = "" if ttl is None else milliseconds(ttl)
         return bool(await self._run("EVAL", _SWAP, 1, _RECORDS + key, *values, lasts))
 
-    async def spend(self, allowances: Sequence[Allowance]) -> tuple[Allowance, float] | None:
-        keys = [_USES + allowance.key for allowance in allowances]
-        terms = [n for one in allowances for n in (one.limit, _milliseconds(one.seconds))]
-        refused = await self._run("EVAL", _SPEND, len(keys), *keys, secrets.token_hex(8), *terms)
-        return (allowances[refused[0] - 1], refused[1] / 1000) if refused else None
+    async def tallies(self, tenant: str, windows: Sequence[Window]) -> Tallies:
+        return await self._windows.tallies(tenant, windows)
+
+    async def transact(self, step: Step[T]) -> T:
+        return await self._batcher.run(step, step.tenant, [window.key for window in step.windows])
 
     async def close(self) -> None:
+        await self._batcher.finish()
         clients = [self._client, *(self._finder.sentinels if self._finder else ())]
         self._client = self._finder = self._master = None
         self._ask_again_at, self._asking = 0, asyncio.Lock()
         for client in filter(None, clients):
             await client.aclose()
+
+    async def _run_script(
+        self, tenant: str, script: str, keys: list[str], argument: str, repeatable: bool
+    ) -> str:
+        return str(
+            await self._run("EVAL", script, len(keys), *keys, argument, repeatable=repeatable)
+        )
 
     async def _run(self, *command: str | int, repeatable: bool = False, again: bool = True) -> Any:
         try:
@@ -119,7 +113,7 @@ class RedisStore:
                 self._ask_again_at = 0
                 with suppress(RedisError, OSError):
                     await self._client.connection_pool.disconnect(inuse_connections=False)
-                # A swap or a spend that was sent may have taken effect, unless it was refused.
+                # A write that was sent may have taken effect, unless it was refused.
                 if again and (repeatable or demoted):
                     return await self._run(*command, again=False)
             why = "the server is a replica; `state` must lead to the master" if demoted else error
@@ -158,7 +152,3 @@ def _connect(url: str) -> Redis:
             url, max_connections=_CONNECTIONS, timeout=_TIMEOUT, **_options(_TIMEOUT)
         )
     )
-
-
-def _milliseconds(seconds: float) -> int:
-    return max(1, math.ceil(seconds * 1000))

@@ -12,7 +12,10 @@ from typing import TypeVar
 
 from relayauth.cache import memoized
 from relayauth.errors import UnavailableError
-from relayauth.state.store import FORMAT, Allowance
+from relayauth.state import sqlite_windows
+from relayauth.state.batching import Batch, Batcher
+from relayauth.state.store import FORMAT
+from relayauth.windows import Step, Tallies, Window
 
 T = TypeVar("T")
 
@@ -42,18 +45,16 @@ class SqliteStore:
         self._writer: sqlite3.Connection | None = None
         self._reader: sqlite3.Connection | None = None
         self._inode: int | None = None
+        self._batcher = Batcher(self._store)
 
     async def read(self, *keys: str) -> list[str | None]:
-        if self._reader is not None:
-            with suppress(OSError, sqlite3.Error):
-                if os.stat(self._path).st_ino == self._inode:
-                    return self._select(self._reader, keys)
-        return await self._in_thread(lambda db: self._select(db, keys), write=False)
+        return await self._reading(lambda db: self._select(db, keys), is_one_query=True)
 
     async def swap(self, key: str, old: str | None, new: str | None, ttl: float | None) -> bool:
         def work(db: sqlite3.Connection) -> bool:
             now = self._clock()
             db.execute("DELETE FROM records WHERE expires <= ?", (now,))
+            sqlite_windows.sweep(db, now)
             if self._select(db, (key,)) != [old]:
                 return False
             if new is None:
@@ -65,26 +66,39 @@ class SqliteStore:
 
         return await self._in_thread(work, write=True)
 
-    async def spend(self, allowances: Sequence[Allowance]) -> tuple[Allowance, float] | None:
-        def work(db: sqlite3.Connection) -> tuple[Allowance, float] | None:
-            now = self._clock()
-            db.execute("DELETE FROM uses WHERE expires <= ?", (now,))
-            for allowance in allowances:
-                blocking = db.execute(
-                    "SELECT expires FROM uses WHERE key = ? ORDER BY expires DESC LIMIT 1 OFFSET ?",
-                    (allowance.key, allowance.limit - 1),
-                ).fetchone()
-                if blocking:
-                    return allowance, blocking[0] - now
-            uses = [(allowance.key, now + allowance.seconds) for allowance in allowances]
-            db.executemany("INSERT INTO uses VALUES (?, ?)", uses)
-            return None
+    async def tallies(self, tenant: str, windows: Sequence[Window]) -> Tallies:
+        return await self._reading(lambda db: self._tallies(db, windows), is_one_query=False)
 
-        return await self._in_thread(work, write=True)
+    async def transact(self, step: Step[T]) -> T:
+        """The file has one writer at a time. All steps that wait for it share the next flush."""
+        return await self._batcher.run(step, self._path, [self._path])
 
     async def close(self) -> None:
+        await self._batcher.finish()
         self._reader = None
         await asyncio.wrap_future(self._thread.submit(self._disconnect))
+
+    async def _store(self, batch: Batch) -> None:
+        def work(db: sqlite3.Connection) -> None:
+            batch.work_on(tallies := self._tallies(db, batch.windows))
+            sqlite_windows.write_changes(db, tallies, self._clock())
+
+        await self._in_thread(work, write=True)
+
+    def _tallies(self, db: sqlite3.Connection, windows: Sequence[Window]) -> Tallies:
+        now = self._clock()
+        return {window: sqlite_windows.read_tally(db, window, now) for window in windows}
+
+    async def _reading(self, work: Callable[[sqlite3.Connection], T], *, is_one_query: bool) -> T:
+        if (reader := self._reader) is not None:
+            with suppress(OSError, sqlite3.Error):
+                if os.stat(self._path).st_ino == self._inode:
+                    if is_one_query:
+                        return work(reader)
+                    with reader:
+                        reader.execute("BEGIN")  # so that all of the queries see one moment
+                        return work(reader)
+        return await self._in_thread(work, write=False)
 
     def _select(self, db: sqlite3.Connection, keys: Sequence[str]) -> list[str | None]:
         rows = db.execute(_select_of(len(keys)), keys).fetchall()
@@ -149,6 +163,8 @@ class SqliteStore:
                     db.execute(statement)
         if (found := _format_of(db)) != FORMAT:
             raise sqlite3.DatabaseError(f"it has format {found}, from a later relayauth; upgrade")
+        for statement in sqlite_windows.TABLES:  # an earlier release does not mind these
+            db.execute(statement)
 
     def _disconnect(self) -> None:
         # The reader may be in use on the event loop: it closes when its last reference goes.

@@ -1,25 +1,17 @@
 """What a state store can do."""
 
 import secrets
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Protocol
-from urllib.parse import quote
+
+from relayauth.store_keys import key_of as key_of
+from relayauth.windows import Windows
 
 FORMAT = 1
 """Of both stores. A store with a later format is refused rather than misread."""
 
 
-@dataclass(frozen=True, slots=True)
-class Allowance:
-    """At most `limit` uses of `key`, each counted for `seconds`."""
-
-    key: str
-    limit: int
-    seconds: float
-
-
-class Store(Protocol):
+class Store(Windows, Protocol):
     """Every method raises UnavailableError if the store cannot answer."""
 
     async def read(self, *keys: str) -> list[str | None]:
@@ -30,9 +22,6 @@ class Store(Protocol):
 
         The new value lasts `ttl` seconds, or for good if that is None.
         """
-
-    async def spend(self, allowances: Sequence[Allowance]) -> tuple[Allowance, float] | None:
-        """Count one use of each, or of none: then return one that is used up, and for how long."""
 
     async def close(self) -> None: ...
 
@@ -49,8 +38,3 @@ async def stored_secret(store: Store, key: str, make: Callable[[], str]) -> str:
     while (secret := (await store.read(key))[0]) is None:
         await store.swap(key, None, make(), None)
     return secret
-
-
-def key_of(*parts: str) -> str:
-    """Parts are escaped, so no subject or id can pose as another key."""
-    return ":".join(quote(part, safe="", errors="surrogatepass") for part in parts)

@@ -172,7 +172,11 @@ def _call_case(project: Project, name: str) -> tuple[str, bool]:
 
 
 def _schema(project: Project) -> dict[str, str]:
-    return {f"cedar/{SCHEMA_FILE}": schema_text(project.settings, project.engine.operations)}
+    return {
+        f"cedar/{SCHEMA_FILE}": schema_text(
+            project.settings, project.engine.operations, project.engine.histories.shape
+        )
+    }
 
 
 def _tried(written: dict[str, str], load: Callable[[Path], T], flag: str = "--server") -> T:

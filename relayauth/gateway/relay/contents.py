@@ -60,6 +60,8 @@ async def _is_allowed(runtime: Runtime, loader: Loader, uri: str, read: Read) ->
             continue
         if (sent := read.uri_sent_for(found)) == read.sent_uri:
             return True  # it is what was read, in another spelling
-        has_rows = request.principal.action(found.operation).declared.rows
-        return sent is not None and decision.allowed and not has_rows
+        # Its rows would not be filtered here, and its history would not be recorded.
+        action = request.principal.action(found.operation)
+        needs_its_own_read = action.declared.rows or action.effects.counts_towards
+        return sent is not None and decision.allowed and not needs_its_own_read
     return not read.may_be_listed(uri, read.sent_uri)

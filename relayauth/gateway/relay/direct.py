@@ -7,6 +7,7 @@ is malformed, a component that is hidden, and any server whose own code may want
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import mcp_types as types
@@ -34,7 +35,7 @@ from relayauth.gateway.relay.tasks import Tasks
 from relayauth.gateway.sessions.messages import Members, meta_of
 from relayauth.guard.arguments.authorized import USES, address_in, authorized_call
 from relayauth.guard.messages import lists
-from relayauth.guard.messages.calls import TaskHandle
+from relayauth.guard.messages.calls import TaskHandle, UnparsedResult
 from relayauth.guard.messages.confirmation import INPUT_REQUIRED
 from relayauth.guard.messages.middleware import Guard
 from relayauth.guard.messages.shared_lists import KNOWN_MIDDLEWARE
@@ -181,7 +182,7 @@ class _Call:
         outcome = self.outcome
         assert isinstance(outcome, Complete)
         address = address_in(self.context.message)
-        result = outcome.result if given is outcome else as_members(given, address)
+        result = outcome.result if isinstance(given, UnparsedResult) else as_members(given, address)
         if not self.client.is_legacy:
             return result
         if isinstance(tool := self.found.component, UpstreamTool) and outcome.is_modern:
@@ -195,7 +196,9 @@ class _Call:
         assert isinstance(component, Remote)
         kind = self.found.operation.kind
         outgoing = component.outgoing(authorized.hops[0].address, authorized.sent)
-        outgoing.may_be_a_task = kind == "tool"
+        # A task's result may never be fetched, and then its success would not be recorded.
+        effects = self.request.principal.action(self.found.operation).effects
+        outgoing.may_be_a_task = kind == "tool" and not effects.waits_for_the_result
         match outcome := await component.origin.send(outgoing, self.client):
             case TaskBegun():
                 upstream = component.origin.connections.name
@@ -207,7 +210,9 @@ class _Call:
                 return as_a_question(kind, outcome.result)
             case Complete():
                 self.outcome = outcome
-                return as_object(kind, outcome.result) if authorized.is_filtered else outcome
+                parse = partial(as_object, kind, outcome.result)
+                is_error = outcome.result.get("isError") not in (None, False)
+                return parse() if authorized.is_filtered else UnparsedResult(is_error, parse)
 
     def _question(self, asking: types.InputRequiredResult) -> Members:
         """The guard's own, or the upstream's with the guard's ticket around its state."""

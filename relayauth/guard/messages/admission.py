@@ -14,8 +14,9 @@ from mcp import MCPError
 from pydantic import ValidationError as PydanticValidationError
 
 from relayauth.access import layers
+from relayauth.access.decide import decide
 from relayauth.access.decision import Decision
-from relayauth.access.limits import over_a_limit
+from relayauth.access.history.call_history import CallHistory
 from relayauth.access.loader import Loader
 from relayauth.access.offload import offload
 from relayauth.access.reading import JsonArguments, arguments_read
@@ -33,6 +34,7 @@ from relayauth.guard.arguments.validation import Arguments, arguments_of
 from relayauth.guard.http.errors import HttpError, lacking_scopes
 from relayauth.guard.messages import lists
 from relayauth.guard.messages.confirmation import Confirmation
+from relayauth.guard.messages.rounds import take_from_the_last_round
 from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.results.limits import (
     hold_back_limits,
@@ -68,6 +70,7 @@ class _Judged(NamedTuple):
     arguments: Arguments
     decision: Decision
     loader: Loader
+    history: CallHistory
 
 
 class Admitted(NamedTuple):
@@ -76,6 +79,7 @@ class Admitted(NamedTuple):
     action: Action
     arguments: Arguments
     context: MiddlewareContext[Any]
+    history: CallHistory
 
 
 class Question(NamedTuple):
@@ -107,11 +111,13 @@ async def admit(call: Call) -> Admitted | Question | Invalid:
             confirmation = await Confirmation.of(runtime, request, operation, arguments)
             if question := await confirmation.ask(call.context.fastmcp_context, call.is_nested):
                 return Question(question)
-            judged = await _judge_again(call, operation, replace(arguments, confirmed=True))
+            judged = await _judge_again(
+                call, judged._replace(arguments=replace(arguments, confirmed=True))
+            )
         action = request.principal.action(operation)
-        permit = await _enforce(call, action, judged)
+        permit = _enforce(call, action, judged)
         context = await _pin_tool_and_arguments(call, action, judged, permit)
-        return Admitted(action, judged.arguments, context)
+        return Admitted(action, judged.arguments, context, judged.history)
     except _InvalidError as invalid:
         return Invalid(*invalid.args)
     except _REFUSALS:
@@ -124,16 +130,20 @@ async def _judge(call: Call) -> _Judged:
     request, started = call.request, time.time_ns()
     found = call.found or await _find(call)
     operation = found.operation if found else None
-    validate, now = partial(_validate, call, found), call.runtime.clock()
+    history = CallHistory(call.runtime.store, request.verified.sign_in, "serves")
+    validate, now = partial(_validate, call, found, history), call.runtime.clock()
     loader = request.loader()
     try:
-        decision, arguments = await layers.call(request.principal, operation, validate, now, loader)
+        decision, arguments = await layers.call(
+            request.principal, operation, validate, now, loader, decide, history
+        )
     except UnavailableError as error:
         _record_outage(request, operation, error)
         raise
     if operation is None or arguments is None:
         raise _not_found(call, operation)
-    await _observe(request, judged := _Judged(operation, arguments, decision, loader), now, started)
+    judged = _Judged(operation, arguments, decision, loader, history)
+    await _observe(request, judged, now, started)
     return judged
 
 
@@ -161,7 +171,7 @@ def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
     return NotFoundError(f"Unknown {call.kind}: {address!r}")
 
 
-async def _validate(call: Call, found: Entry | None) -> Arguments:
+async def _validate(call: Call, found: Entry | None, history: CallHistory) -> Arguments:
     """The values that it would run with; `confirmed` if the request brings the person's yes."""
     assert found  # `layers.call` validates only what it has found
     runtime, request, (_, operation, path) = call.runtime, call.request, found
@@ -173,35 +183,48 @@ async def _validate(call: Call, found: Entry | None) -> Arguments:
             raise _InvalidError(operation, path, error) from None
         shortened = ValidationError(str(error)[:_LONGEST_ERROR])
         raise _InvalidError(operation, path, shortened) from None
+    if request.version.settings.history:
+        await _prepare_to_record(call, operation, history)
     if request.reply.ticket and not call.is_nested:
         return await (await Confirmation.of(runtime, request, operation, arguments)).redeem()
     return arguments
 
 
-async def _judge_again(call: Call, operation: Operation, arguments: Arguments) -> _Judged:
+async def _prepare_to_record(call: Call, operation: Operation, history: CallHistory) -> None:
+    runtime, request = call.runtime, call.request
+    if request.principal.action(operation).effects.counts_towards:
+        runtime.audit.check_writable()  # or else the call would be recorded, and then not run
+        if (round_ := request.reply.round) and not call.is_nested:
+            tenant = request.caller.tenant
+            history.recorded = await take_from_the_last_round(runtime.store, tenant, round_)
+
+
+async def _judge_again(call: Call, earlier: _Judged) -> _Judged:
     """After a yes within the call. The person may have taken minutes, so nothing is assumed."""
     runtime, request = call.runtime, call.request
+    operation, arguments, history = earlier.operation, earlier.arguments, earlier.history
     again = await runtime.authenticate(request.token, request.tenant_hint)
     request.version, request.verified = again.version, again.verified
     request.principal, now, started = again.principal, runtime.clock(), time.time_ns()
     action, loader = request.principal.action(operation), request.loader()
     try:
-        decision = await layers.decide_call(request.principal, action, arguments, now, loader)
+        decision = await layers.decide_call(
+            request.principal, action, arguments, now, loader, decide, history
+        )
     except UnavailableError as error:
         _record_outage(request, operation, error)
         raise
-    await _observe(request, judged := _Judged(operation, arguments, decision, loader), now, started)
+    judged = _Judged(operation, arguments, decision, loader, history)
+    await _observe(request, judged, now, started)
     return judged
 
 
-async def _enforce(call: Call, action: Action, judged: _Judged) -> Permit:
+def _enforce(call: Call, action: Action, judged: _Judged) -> Permit:
     """Returns only if the call is allowed, is within its limits, and is in the audit log."""
     request, decision = call.request, judged.decision
-    if permit := decision.permit:
-        sign_in, used = request.verified.sign_in, permit.passed.scopes_used
-        if why := await over_a_limit(call.runtime.store, request.principal, sign_in, action, used):
-            _record(request, judged, outcome="limited", reason=why)
-            raise DeniedError(why)
+    if why := decision.limit_reached:
+        _record(request, judged, outcome="limited", reason=why)
+        raise DeniedError(why)
     _record(request, judged)
     if decision.outcome == "challenge":
         settings, caller = request.version.settings, request.caller
@@ -212,9 +235,9 @@ async def _enforce(call: Call, action: Action, judged: _Judged) -> Permit:
     if doubts := "; ".join(decision.evidence.doubts):
         what = "is allowed all the same" if decision.allowed else "is denied"
         logger.error("request %s: %s %s: %r", request.request_id, action.name, what, doubts)
-    if permit is None:
+    if decision.permit is None:
         raise DeniedError(decision.message or denial_text(action))
-    return permit
+    return decision.permit
 
 
 async def _pin_tool_and_arguments(
@@ -255,7 +278,9 @@ async def _judge_forwarded(call: Call, judged: _Judged, forwarded: Mapping[str, 
     now, loader = call.runtime.clock(), request.loader()
     # A transform_fn may add a folder or a prefix to what a permit has let the caller send.
     judging = action.with_forbids_only if arguments.path.behind else action
-    decision = await layers.decide_call(request.principal, judging, changed, now, loader)
+    decision = await layers.decide_call(
+        request.principal, judging, changed, now, loader, decide, judged.history
+    )
     _record(request, judged._replace(decision=decision))
     if decision.permit is None:
         why = decision.message or denial_text(action)
@@ -266,7 +291,9 @@ async def _observe(request: McpRequest, judged: _Judged, now: float, started: in
     operation, decision = judged.operation, judged.decision
     count_decision(operation.action, decision.outcome, [p.id for p in decision.policies], started)
     if shadow := request.shadow:
-        await shadow.compare_call(operation, judged.arguments, decision, now, judged.loader)
+        await shadow.compare_call(
+            operation, judged.arguments, decision, now, judged.loader, judged.history
+        )
 
 
 def _record(request: McpRequest, judged: _Judged, **changes: object) -> None:
@@ -278,6 +305,8 @@ def _record(request: McpRequest, judged: _Judged, **changes: object) -> None:
         values["needs"] = decision.scopes
     if decision.evidence.entities:
         values["entities"] = decision.evidence.entities
+    if decision.evidence.history:
+        values["history"] = decision.evidence.history
     if arguments.derived_scopes:
         values["derived_scopes"] = arguments.derived_scopes
     request.record_call(

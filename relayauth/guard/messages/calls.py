@@ -2,14 +2,17 @@
 
 import asyncio
 import logging
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from fastmcp.server.middleware import CallNext, MiddlewareContext
 
+from relayauth.access.history.call_history import CallHistory
+from relayauth.access.offload import offload
 from relayauth.access.refusals import denial_text
 from relayauth.access.row_walk import WithheldError
-from relayauth.access.rows import ForbiddenError
+from relayauth.access.rows import ForbiddenError, GivenRow
 from relayauth.components.inventory import Entry
 from relayauth.components.kinds import SafeToShow
 from relayauth.config.settings import Kind
@@ -33,7 +36,7 @@ from relayauth.guard.messages.confirmation import INPUT_REQUIRED, pass_on_questi
 from relayauth.guard.messages.inner_calls import skips_middleware
 from relayauth.guard.messages.tidying import Undecided, has_own_middleware, undecided_call
 from relayauth.guard.request import DeniedError, McpRequest
-from relayauth.guard.results.filtering import filter_result
+from relayauth.guard.results.filtering import filter_result, result_as_json
 from relayauth.guard.results.layouts import tracing_for, without_origin
 from relayauth.guard.results.limits import hold_back_limits, within_limits
 from relayauth.guard.results.made_for import MadeForAnotherError, if_made_for
@@ -49,6 +52,18 @@ class TaskHandle(NamedTuple):
     """Stands for a result that an upstream has yet to make. See `result_of_a_task`."""
 
     result: dict[str, Any]
+
+
+class UnparsedResult(NamedTuple):
+    """Stands for an upstream's result that is passed on as it came."""
+
+    is_error: bool
+    parse: Callable[[], Any]
+    """Gives it as one of FastMCP's objects."""
+
+
+class _UnrecordedError(Exception):
+    """The state store is down, and a result has something for history."""
 
 
 async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
@@ -110,7 +125,7 @@ class _Run:
 
     async def finish(self, result: Any) -> Any:
         """The result as the caller may have it."""
-        call, (action, arguments, context) = self._call, self._admitted
+        call, (action, arguments, context, history) = self._call, self._admitted
         runtime, request, path = call.runtime, call.request, arguments.path
         assert action.operation is not None  # only such an action is admitted
         try:
@@ -118,16 +133,61 @@ class _Run:
             if isinstance(result, TaskHandle):
                 return result
             if isinstance(result, INPUT_REQUIRED):
-                return await pass_on_question(runtime, request, action.operation, arguments, result)
+                recorded = {} if call.is_nested else history.recorded
+                return await pass_on_question(
+                    runtime, request, action.operation, arguments, result, recorded
+                )
             result = if_made_for(result, request.principal)
             if not action.declared.rows:
+                if action.effects.waits_for_the_result and _is_a_success(result):
+                    await self._record_unfiltered(result, now)
                 return without_origin(result, self._returned)
-            filtered = await filter_result(request, action, path, result, self._returned, now)
-            if call.kind != "tool" or skips_middleware():
-                return filtered
-            return await within_limits(context, path, filtered)
+            kept, filtered = await filter_result(request, action, path, result, self._returned, now)
+            if filtered.rows or action.effects.waits_for_the_result:
+                await _record(request, history, action, filtered.value, filtered.rows, now)
+        except Exception as error:
+            if action.effects.waits_for_the_result and _is_a_success(result):
+                with suppress(UnavailableError):
+                    is_denied = isinstance(error, ForbiddenError)
+                    await history.record_withheld(request.principal, is_denied=is_denied)
+            raise _withheld(request, call.kind, action, error) from None
+        if call.kind != "tool" or skips_middleware():
+            return kept
+        try:
+            return await within_limits(context, path, kept)
         except Exception as error:
             raise _withheld(request, call.kind, action, error) from None
+
+    async def _record_unfiltered(self, result: Any, now: float) -> None:
+        action, arguments, _, history = self._admitted
+
+        def read() -> Any:
+            parsed = result.parse() if isinstance(result, UnparsedResult) else result
+            return result_as_json(parsed, arguments.path)
+
+        value = await offload(read) if history.needs_the_result else None
+        await _record(self._call.request, history, action, value, (), now)
+
+
+def _is_a_success(result: Any) -> bool:
+    return not (
+        isinstance(result, (TaskHandle, *INPUT_REQUIRED)) or getattr(result, "is_error", False)
+    )
+
+
+async def _record(
+    request: McpRequest,
+    history: CallHistory,
+    action: Action,
+    value: Any,
+    rows: Sequence[GivenRow],
+    now: float,
+) -> None:
+    """Before the result leaves, so that the caller's next call is judged on what it has added."""
+    try:
+        await history.record_success(request.principal, action, value, rows, now, request.loader())
+    except UnavailableError as error:
+        raise _UnrecordedError(str(error)) from None
 
 
 class _TidiedCall:
@@ -213,7 +273,10 @@ async def result_of_a_task(
         now = await _unless_revoked(runtime, request, began)
         if not action.declared.rows:
             return result
-        return await filter_result(request, action, tool.path, result, None, now)
+        kept, filtered = await filter_result(request, action, tool.path, result, None, now)
+        history = CallHistory(runtime.store, request.verified.sign_in, "serves")
+        await _record(request, history, action, filtered.value, filtered.rows, now)
+        return kept
     except Exception as error:
         raise _withheld(request, "tool", action, error) from None
 
@@ -239,6 +302,12 @@ def _withheld(request: McpRequest, kind: Kind, action: Action, error: Exception)
             )
             with suppress(UnavailableError):
                 request.record("result", tool=action.name, outcome="withheld", detail=why)
+        case _UnrecordedError():
+            why = "it cannot be recorded in history"
+            logger.error("request %s: a result is withheld: %s", request.request_id, error)
+            with suppress(UnavailableError):
+                detail = f"{why}: {error}"
+                request.record("result", tool=action.name, outcome="withheld", detail=detail)
         case WithheldError():
             why = "it cannot be filtered"
         case TokenRejectedError():

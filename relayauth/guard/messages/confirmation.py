@@ -24,11 +24,13 @@ from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResul
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic import ValidationError as PydanticValidationError
 
+from relayauth.access.history.call_history import Recorded
 from relayauth.access.offload import offload
 from relayauth.access.reading import arguments_read
 from relayauth.config.settings import Kind
 from relayauth.guard.arguments.validation import Arguments, arguments_of
 from relayauth.guard.messages.request_state import ANSWER_KEY, wrap
+from relayauth.guard.messages.rounds import keep_for_the_next_round
 from relayauth.guard.request import DeniedError, McpRequest, Shown
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.operation import Operation
@@ -107,7 +109,7 @@ class Confirmation:
 
         If those cannot be had again, the arguments stay unconfirmed, and the person is asked anew.
         """
-        (ticket, answer, earlier), arguments = self.request.reply, self.arguments
+        (ticket, answer, earlier, _), arguments = self.request.reply, self.arguments
         key = key_of("confirmation", ticket or "")
         call = await self._offload(self._call_digest)
         if await self.store.swap(key, f"asked {call}", None, None):
@@ -131,7 +133,9 @@ class Confirmation:
             self._refuse("unsupported", why)
         return arguments
 
-    async def with_ticket(self, asking: InputRequiredResult, stage: str) -> Any:
+    async def with_ticket(
+        self, asking: InputRequiredResult, stage: str, round_: str | None = None
+    ) -> Any:
         ticket, is_second = secrets.token_urlsafe(24), self.request.reply.ticket is not None
         call = await self._offload(self._call_digest)
         await self.store.swap(key_of("confirmation", ticket), None, f"{stage} {call}", LASTS)
@@ -139,7 +143,7 @@ class Confirmation:
         def state() -> str:
             defaults = _not_given(self.shown, self.arguments.raw) or {}
             shown = Shown(_digest(self.shown), defaults, is_second)
-            return wrap(ticket, asking.request_state, shown)
+            return wrap(ticket, asking.request_state, shown, round_)
 
         update = {"request_state": await self._offload(state)}
         return _RESULTS[self.operation.kind](asking.model_copy(update=update))
@@ -177,15 +181,26 @@ class Confirmation:
 
 
 async def pass_on_question(
-    runtime: Runtime, request: McpRequest, operation: Operation, arguments: Arguments, result: Any
+    runtime: Runtime,
+    request: McpRequest,
+    operation: Operation,
+    arguments: Arguments,
+    result: Any,
+    recorded: Recorded,
 ) -> Any:
-    """For a tool that has a question of its own. It keeps its confirmation for the reply."""
+    """For a tool that has a question of its own. Its next round stays confirmed and counted."""
     if operation.declared_in(request.version.settings).rows:
         result.input_required.meta = None  # it could hold rows, like any result's
-    if not arguments.confirmed:
+    asking, round_ = result.input_required, None
+    if recorded:
+        round_ = await keep_for_the_next_round(runtime.store, request.caller.tenant, recorded)
+    if arguments.confirmed:
+        confirmation = await Confirmation.of(runtime, request, operation, arguments)
+        return await confirmation.with_ticket(asking, "granted", round_)
+    if round_ is None:
         return result
-    confirmation = await Confirmation.of(runtime, request, operation, arguments)
-    return await confirmation.with_ticket(result.input_required, "granted")
+    state = wrap(None, asking.request_state, None, round_)
+    return _RESULTS[operation.kind](asking.model_copy(update={"request_state": state}))
 
 
 def _digest(value: Any) -> str:

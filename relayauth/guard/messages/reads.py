@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from relayauth.access import layers
 from relayauth.access.decision import HIDDEN, Decision
+from relayauth.access.history.call_history import CallHistory
 from relayauth.access.loader import Loader
 from relayauth.components.inventory import Entry
 from relayauth.config.limits import ADDRESS_LENGTH
@@ -33,8 +34,12 @@ async def decide_read(
             if (found := await lists.find(runtime, request, "resource", address, None)) is None:
                 return None, HIDDEN
             validate = partial(arguments_of, found.path, {}, found.operation.input)
+            history, now = (
+                CallHistory(runtime.store, request.verified.sign_in, "asks"),
+                runtime.clock(),
+            )
             decision, _ = await layers.call(
-                request.principal, found.operation, validate, runtime.clock(), loader
+                request.principal, found.operation, validate, now, loader, history=history
             )
     except (FastMCPError, NotFoundError, ValidationError):
         return found, HIDDEN

@@ -27,9 +27,9 @@ _MARK = "relayauth:"
 _KEY = key_of("secret", "request-state")
 
 
-def wrap(ticket: str, inner: str | None, shown: Shown) -> str:
-    """Our ticket, around whatever state the tool has of its own."""
-    return _MARK + json.dumps([ticket, inner, shown], default=str)
+def wrap(ticket: str | None, inner: str | None, shown: Shown | None, round_: str | None) -> str:
+    """Our part of the state, around whatever state the tool has of its own."""
+    return _MARK + json.dumps([ticket, inner, shown, round_], default=str)
 
 
 class SharedRequestState:
@@ -75,12 +75,13 @@ def _without_our_part(ctx: ServerRequestContext[Any, Any]) -> ServerRequestConte
     request, given = authenticated.get(), ctx.params or {}
     if request is None or not ("requestState" in given or "inputResponses" in given):
         return ctx
-    params, answer, ticket, shown = dict(given), None, None, []
+    params, answer, ticket, shown, round_ = dict(given), None, None, None, None
     if isinstance(answers := params.get("inputResponses"), dict) and ANSWER_KEY in answers:
         answer = answers[ANSWER_KEY] or {"action": "cancel"}
         # Only the confirmation was asked, so any other answer beside it is not the tool's to see.
         del params["inputResponses"]
     if str(params.get("requestState")).startswith(_MARK):
-        ticket, params["requestState"], *shown = json.loads(params["requestState"][len(_MARK) :])
-    request.reply = ConfirmationReply(ticket, answer, Shown(*shown[0]) if shown else None)
+        parts = json.loads(params["requestState"][len(_MARK) :])  # earlier releases wrote fewer
+        ticket, params["requestState"], shown, round_ = [*parts, None, None][:4]
+    request.reply = ConfirmationReply(ticket, answer, Shown(*shown) if shown else None, round_)
     return replace(ctx, params={key: value for key, value in params.items() if value is not None})

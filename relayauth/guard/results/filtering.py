@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,7 @@ from relayauth.errors import UnavailableError
 from relayauth.guard.request import McpRequest
 from relayauth.guard.results.layouts import Returned, as_returned
 from relayauth.policy.action import Action
+from relayauth.policy.cedar.shapes import Unknown
 
 logger = logging.getLogger("relayauth")
 
@@ -37,8 +39,11 @@ async def filter_result(
     result: Any,
     returned: Returned | None,
     now: float,
-) -> Any:
-    """`returned` has the objects behind the result, if they are traced. Raises WithheldError."""
+) -> tuple[Any, Filtered]:
+    """The result to send, and what is in it. Raises WithheldError.
+
+    `returned` has the objects behind the result, if they are traced.
+    """
     assert action.operation is not None  # only a tool, a resource or a prompt has a result
     layout = action.operation.output
     filtered = Filtered(None, RowCounts(), WithheldError("filtering it failed"))
@@ -60,7 +65,17 @@ async def filter_result(
         await shadow.compare_result(action, whole, layout, filtered, now, loader)
     if filtered.withheld:
         raise filtered.withheld
-    return answer
+    return answer, filtered
+
+
+def result_as_json(result: Any, path: CallPath) -> Any:
+    """The value of a result that is not filtered. A text that is no JSON is that text."""
+    with suppress(WithheldError):
+        return _open(result, getattr(path.hops[0].component, "output_schema", None))[0]
+    blocks = result.content if isinstance(result, ToolResult) else ()
+    if len(blocks) == 1 and isinstance(blocks[0], TextContent):
+        return blocks[0].text
+    return Unknown("result", "is not JSON")
 
 
 def _record(request: McpRequest, action: Action, filtered: Filtered) -> None:

@@ -64,11 +64,11 @@ def principal_shape(settings: Settings) -> Record:
     return Record(fields, frozenset({"client", *principal.attributes}))
 
 
-def schema_text(settings: Settings, operations: Iterable[Operation]) -> str:
+def schema_text(settings: Settings, operations: Iterable[Operation], history: Record) -> str:
     """The whole schema. Of several versions of one tool, it shows the last."""
     latest = {operation.action: operation for operation in operations}
     ordered = [latest[action] for action in sorted(latest)]
-    return f"{_HEADER}\n{entities_text(settings)}\n{actions_text(settings, ordered)}"
+    return f"{_HEADER}\n{entities_text(settings)}\n{actions_text(settings, ordered, history)}"
 
 
 def entities_text(settings: Settings) -> str:
@@ -91,7 +91,9 @@ def entities_text(settings: Settings) -> str:
     return "\n".join(lines) + "\n"
 
 
-def actions_text(settings: Settings, operations: list[Operation], stubs: Iterable[str] = ()) -> str:
+def actions_text(
+    settings: Settings, operations: list[Operation], history: Record, stubs: Iterable[str] = ()
+) -> str:
     """These operations, the two row actions, and `stubs`: actions that apply to nothing."""
     tags = {tag for operation in operations for tag in tags_of(settings, operation)}
     defined = {operation.action for operation in operations} | {ROW_VIEW, FIELD_VIEW}
@@ -102,6 +104,8 @@ def actions_text(settings: Settings, operations: list[Operation], stubs: Iterabl
         if settings.has_hosts:
             kinds = declared_kinds(operation, operation.declared_in(settings))
             context["hosts"] = _type(operation.with_aliases(hosts_shape(kinds)))
+        if history.fields:
+            context["history"] = _type(history)
         resources = [resource_type_of(settings, operation)]
         lines.append(_action(operation.action, tags_of(settings, operation), resources, context))
     rows = row_types(settings)

@@ -26,6 +26,7 @@ from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape
 from relayauth.policy.declaration_checks import check_declaration
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
 
+_NO_HISTORY = Record({})
 _NO_ACTION = "unable to find an applicable action"
 _DECIMAL_FORMS = {
     "less": ".lessThan({})",
@@ -56,11 +57,13 @@ def check_policies(
     policies: Sequence[Policy],
     operations: Sequence[Operation],
     other_names: Iterable[str] = (),
+    history: Record = _NO_HISTORY,
 ) -> Iterator[Finding]:
     """Each policy is validated against just the operations that it applies to.
 
     Cedar would check every policy against every action, which takes many seconds at scale.
-    `other_names` are further actions and tags that a policy may name.
+    `other_names` are further actions and tags that a policy may name. `history` is the type of
+    `context.history`.
     """
     by_name: dict[str, list[int]] = defaultdict(list)
     yield from _shared_names(settings, policies, operations)
@@ -92,7 +95,7 @@ def check_policies(
             beside = (one for one in policies if _covers(settings, one, operation))
             yield from namesakes(group, operation, beside)
         for version in _one_version_each(covered):
-            for policy, finding in validate(settings, group, version):
+            for policy, finding in validate(settings, group, version, history):
                 if not (policy in lenient and _NO_ACTION in finding.message):
                     yield finding
 
@@ -129,11 +132,12 @@ def check_against(
     policies: Sequence[Policy],
     operation: Operation,
     others: Sequence[Operation],
+    history: Record,
 ) -> list[Finding]:
     """For an operation that appeared or changed after start-up, and the policies that cover it."""
     shared = operation.under_shared_name
     names = [operation, shared] if shared else [operation]
-    found = [finding for _, finding in validate(settings, policies, names)]
+    found = [finding for _, finding in validate(settings, policies, names, history)]
     found += [one for one in _shared_names(settings, policies, [operation]) if not one.warning]
     found = [finding for finding in found if _NO_ACTION not in finding.message]
     for policy in filter(tests_for_arguments, policies):
@@ -143,20 +147,20 @@ def check_against(
 
 
 def validate(
-    settings: Settings, policies: Sequence[Policy], operations: list[Operation]
+    settings: Settings, policies: Sequence[Policy], operations: list[Operation], history: Record
 ) -> Iterator[tuple[Policy, Finding]]:
     stubs = {name for policy in policies for name in named_actions(policy)}
-    schema = entities_text(settings) + actions_text(settings, operations, stubs)
+    schema = entities_text(settings) + actions_text(settings, operations, history, stubs)
     text = "\n".join(policy.text for policy in policies)
     for error in cedarpy.validate_policies(text, schema, release_gil=True).errors:
         # An error with no policy is about the schema; it must still stop something.
         blamed = [policies[int(error.policy_id[6:])]] if error.policy_id else policies
         for policy in blamed:
-            yield policy, _finding(settings, policy, error.error, operations)
+            yield policy, _finding(settings, policy, error.error, operations, history)
 
 
 def _finding(
-    settings: Settings, policy: Policy, error: str, operations: list[Operation]
+    settings: Settings, policy: Policy, error: str, operations: list[Operation], history: Record
 ) -> Finding:
     message = re.sub(r"^for policy `\w+`, ", "", error)
     quoted = re.search(r"`([^`]+)`", message)
@@ -170,18 +174,22 @@ def _finding(
         message += _about_argument(culprits[0].input, parents[1:], name) if culprits else ""
     elif message.endswith("not found") and "hosts" in (name, *parents[:1]):
         message += "; declare the argument as an email or a url, under the tool's `arguments`"
-    elif message.endswith("not found") and name == "input":
-        message += "; rows have no input, so name the actions that the policy is for"
+    elif message.endswith("not found") and parents[:1] == ["history"]:
+        message += did_you_mean(name, settings.history) or "; declare it under `history`"
+    elif message.endswith("not found") and name == "history" and not settings.history:
+        message += "; the config has no `history` section"
+    elif message.endswith("not found") and name in ("input", "history"):
+        message += f"; rows have no {name}, so name the actions that the policy is for"
     elif message.endswith("not found"):
         message += did_you_mean(name, _attribute_names(settings))
         if any(f"`{row}`" in message for row in (*settings.entities, "Server")):
             message += "" if "?" in message else "; narrow the policy with `resource is TYPE`"
     elif "decimal" in message:
-        message += _as_a_decimal(policy, operations)
+        message += _as_a_decimal(policy, operations, history)
     return policy.finding(message, near=name if len(name) > 2 else "")
 
 
-def _as_a_decimal(policy: Policy, operations: list[Operation]) -> str:
+def _as_a_decimal(policy: Policy, operations: list[Operation], history: Record) -> str:
     """JSON Schema's `number` is Cedar's decimal, which has methods in place of `<` and `>`."""
     for node in walk(policy.condition):
         match node:
@@ -193,6 +201,7 @@ def _as_a_decimal(policy: Policy, operations: list[Operation]) -> str:
             case _:
                 continue
         shapes: list[Shape | None] = [one.input for one in operations if path[1:2] == ("input",)]
+        shapes += [history] if path[1:2] == ("history",) else []
         for name in path[2:]:
             shapes = [one.fields.get(name) for one in shapes if isinstance(one, Record)]
         if Scalar("decimal") in shapes:
@@ -213,6 +222,7 @@ def _about_argument(shape: Shape | None, parents: list[str], name: str) -> str:
 def _attribute_names(settings: Settings) -> set[str]:
     principal = settings.principal
     names = {"tenant", "subject", "client", "input", "scopes", "confirmed", "now", "field"}
+    names.add("history")
     names.update(principal.attributes, principal.entitlements)
     names.update(*(one.permissions for one in principal.entitlements.values()))
     return names.union(*(one.attributes for one in settings.entities.values()))

@@ -34,6 +34,8 @@ class Member:
     is_required: bool = False
     form: Literal["uuid", "number"] | None = None
     """What the schema says that its value is, or each item of it."""
+    number: Literal["Long", "decimal"] | None = None
+    """Its type in Cedar, if the schema says that it is a number."""
     choices: frozenset[object] | None = None
     """The only values that the schema allows, if it lists them."""
     forms: list["Form"] = field(default_factory=list)
@@ -295,6 +297,8 @@ def _note_its_values(member: Member, schema: Any, root: Mapping[str, Any]) -> No
         member.form = "uuid"
     elif merged and all(way.get("type") == "integer" for way in merged):
         member.form = "number"
+    if types := {str(way.get("type")) for way in merged} & {"integer", "number"}:
+        member.number = "decimal" if "number" in types else "Long"
     listed = [[way["const"]] if "const" in way else way.get("enum") for way in merged]
     if listed and all(isinstance(values, list) for values in listed):
         every = (value for values in listed for value in values or ())

@@ -22,6 +22,7 @@ from relayauth.core.expression import (
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity
 from relayauth.policy.cedar.shapes import Record, SetOf, Shape
+from relayauth.policy.history.reading import spelling_name
 from relayauth.policy.spelling.spellings import Pattern
 
 
@@ -93,6 +94,8 @@ def place_of(operand: Expr, arguments: Record, *, enters_lists: bool = False) ->
     match operand:
         case Read(("context", "hosts", *path)):
             return Place("hosts", tuple(path))
+        case Read(("context", "history", name)):
+            return Place("attribute", (spelling_name(name),))
         case Read(("context", "input", *path)) if path:
             shape: Shape | None = arguments
             for step in path[:-1]:

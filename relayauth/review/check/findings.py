@@ -31,6 +31,7 @@ from relayauth.identity.claims import mapped_from_groups
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.cedar.validation import applies
 from relayauth.policy.engine import Engine
+from relayauth.policy.history.reading import names_read_in
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.words import counted, listed
 from relayauth.review.check.folding import folded
@@ -91,6 +92,7 @@ def warnings_of(project: Project, *, sound: bool) -> list[Finding]:
     """Unless the policies are `sound`, only what can be said without evaluating them."""
     found = [*cautions(project.settings), *_development_secrets(project)]
     found += [*_misspelt_scopes(project), *_unguarded_fields(project)]
+    found += _unread_histories(project)
     found += [*_unknown_names(project), *_repeated_ids(project), *_permits_for_everyone(project)]
     if sound:
         reach = Reach(project)
@@ -106,6 +108,16 @@ def _development_secrets(project: Project) -> Iterator[Finding]:
         if tenant.shared_secret and not is_loopback(urlsplit(settings.resource).hostname):
             text = f'tenant "{name}" has a shared_secret, which is for development, on a public URL'
             yield settings.finding(("tenants", name, "shared_secret"), text)
+
+
+def _unread_histories(project: Project) -> Iterator[Finding]:
+    """Recording costs a write for each call. A shadow may be what a history is kept for."""
+    settings = project.settings
+    conditions = (policy.condition for policy in project.engine.policies.policies)
+    read = names_read_in(conditions, settings.history)
+    for name in settings.history.keys() - read if settings.shadow is None else ():
+        text = f"no policy reads context.history.{name}, so it limits nothing"
+        yield settings.finding(("history", name), text)
 
 
 def _mapped_from_flat_groups(project: Project) -> Iterator[Finding]:

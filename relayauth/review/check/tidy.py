@@ -51,7 +51,7 @@ def mends(engine: Engine) -> Iterator[Mend]:
                 continue
             yield from _mend(path, text, formatted, "is not formatted")
     if (path := folder / SCHEMA_FILE).is_file() and not has_broken_types(engine.settings):
-        current = schema_text(engine.settings, engine.operations)
+        current = schema_text(engine.settings, engine.operations, engine.histories.shape)
         yield from _mend(path, read_text(path), current, "does not match the config and the tools")
 
 

@@ -68,6 +68,8 @@ class Request:
     field: str | None = None
     entities: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     """Those that are loaded for it, by type and id."""
+    history: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    """The values that policies read, as JSON."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from relayauth.review.diff.changes import Change, Difference, declared_otherwise, other_changes
+from relayauth.review.diff.histories import recorded_otherwise
 from relayauth.review.diff.manifests import unencoded
 from relayauth.review.diff.questions import Question, questions
 from relayauth.review.diff.unlisted import uncompared
@@ -37,6 +38,7 @@ def compare(
     for sides in dict.fromkeys(question.sides for question in asked):
         named = declared_otherwise(*sides, list(difference.settings))
         difference.settings = list(dict.fromkeys([*difference.settings, *named]))
+    difference.settings += recorded_otherwise(old, new)
     difference.unfinished += uncompared(old, new)
     for question in progress(asked):
         difference.actions += question.is_the_first_of_its_action

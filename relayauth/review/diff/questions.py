@@ -9,9 +9,9 @@ from relayauth.access.decision import Decision
 from relayauth.access.reading import JsonArguments
 from relayauth.access.row_walk import rows_at
 from relayauth.config.model import MEMBERSHIPS, Rows
-from relayauth.core.expression import Has, Read, constants, walk
+from relayauth.core.expression import HISTORY, Has, Read, constants, walk
 from relayauth.core.policies import Policy
-from relayauth.core.values import Entity
+from relayauth.core.values import Entity, UnfitError
 from relayauth.policy.action import Action
 from relayauth.policy.by_tenant import ByTenant
 from relayauth.policy.cedar.schema import row_types
@@ -195,6 +195,11 @@ class Question:
             row=row or None,
             field=self.field,
             entities=example.entities,
+            history={
+                path[2]: value
+                for path, value in chosen.items()
+                if path[:2] == HISTORY.path and path[2] in settings.history
+            },
         )
 
     def answer(self, project: Project, request: Request, *, validate: bool) -> Decision:
@@ -206,7 +211,13 @@ class Question:
             for name, declared in project.settings.entities.items()
             if name in request.entities
         }
-        ask = simulate(project, caller, rows, has_token=has_token, at=at, confirmed=confirmed)
+        try:
+            history = project.recalled(request.history)
+        except UnfitError as error:  # the two sides give one history two types
+            return Decision("invalid", message=str(error))
+        ask = simulate(
+            project, caller, rows, has_token=has_token, at=at, confirmed=confirmed, history=history
+        )
         if self.is_a_gate:
             return (layers.connect if self.action == CONNECT else layers.list_tools)(ask.principal)
         if self.entity is None:

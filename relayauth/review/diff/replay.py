@@ -11,6 +11,8 @@ from pydantic import BaseModel, ValidationError
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.history.call_history import CallHistory
+from relayauth.access.history.recalled import Recalled
 from relayauth.access.loader import nested_types
 from relayauth.access.principal import Principal
 from relayauth.access.reading import JsonArguments
@@ -20,6 +22,7 @@ from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.text import shown
 from relayauth.core.expression import Has, Read
+from relayauth.core.values import UnfitError
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.cedar.shapes import argument_path
 from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
@@ -27,6 +30,7 @@ from relayauth.policy.spelling.arguments import with_hosts
 from relayauth.review.callers import as_attributes, caller_as_json, in_force
 from relayauth.review.diff.changes import Change, Request, rank
 from relayauth.review.examples import HOSTS, INPUT
+from relayauth.review.memory import MemoryWindows
 from relayauth.review.project import NOT_LET_IN, Project, Simulation
 
 _Scalar = bool | int | float | str
@@ -52,6 +56,7 @@ class _Call(BaseModel):
     tool: str
     input: dict[str, Any] | None = None
     entities: dict[str, dict[str, dict[str, Any] | None]] = {}
+    history: dict[str, int | str | list[str] | None] = {}
     confirmed: bool = False
     derived_scopes: tuple[tuple[str, ...], ...] = ()
 
@@ -61,7 +66,7 @@ class Replay:
     changes: list[Change] = field(default_factory=list)
     replayed: int = 0
     incomplete: int = 0
-    """Calls whose line lacks an argument, a claim or an entity that the new policies read."""
+    """Calls whose line lacks an argument, claim, entity or history that the new policies read."""
     unreadable: int = 0
     """Lines that are not audit events."""
 
@@ -98,6 +103,7 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
                 confirmed=call.confirmed,
                 time=event["time"],
                 entities=call.entities,
+                history=call.history,
             )
             key = (call.tenant, call.subject, call.tool, before, after)
             first = found.get(key) or Change(request, before, after, calls=0)
@@ -183,11 +189,34 @@ def _holds(value: object, path: tuple[str, ...]) -> bool:
     return bool(path)
 
 
+def _recalled(
+    call: _Call, sides: tuple[Project, Project], principals: list[Principal | None]
+) -> list[Recalled] | None:
+    """For each side. None if it reads a history that the line lacks, or that has changed."""
+    found = []
+    for project, principal in zip(sides, principals, strict=True):
+        names: set[str] = set()
+        if principal and call.input is not None and call.tool in project.operations:
+            names.update(
+                principal.needs(principal.action(project.operations[call.tool])).history_names
+            )
+        was, now = sides[0].settings.history, project.settings.history
+        if any(name not in call.history or was.get(name) != now[name] for name in names):
+            return None
+        try:
+            found.append(project.recalled({name: call.history[name] for name in names}))
+        except UnfitError:
+            return None
+    return found
+
+
 def _answers(
     call: _Call, sides: tuple[Project, Project], principals: list[Principal | None]
 ) -> list[Decision] | None:
     """None if the line lacks something. Of its entities, it has only the values that were read."""
     if _reads_unlogged_claims(call, *sides, principals[1]) or not _has_all(call, sides, principals):
+        return None
+    if (histories := _recalled(call, sides, principals)) is None:
         return None
     unlogged = set[str]()
 
@@ -199,16 +228,17 @@ def _answers(
         unlogged.update(logged.values() - rows.keys())
         return {id_: ABSENT_ROW if (row := rows.get(logged[id_])) is None else row for id_ in ids}
 
-    def answer(project: Project, principal: Principal | None) -> Decision:
+    def answer(project: Project, principal: Principal | None, history: Recalled) -> Decision:
         if principal is None:
             return NOT_LET_IN
         if call.input is not None:
             ask = Simulation(project, principal, fetch, call.time.timestamp(), call.confirmed)
-            return ask.call(call.tool, JsonArguments(call.input, call.derived_scopes))
+            replayed = CallHistory(MemoryWindows(), None, "asks", history)
+            return ask.call(call.tool, JsonArguments(call.input, call.derived_scopes), replayed)
         if (operation := project.operations.get(call.tool)) and layers.sees(principal, operation):
             return Decision("allow", message="the tool is shown; the log has no arguments to judge")
         return Decision("hidden")
 
-    answers = list(map(answer, sides, principals))
+    answers = list(map(answer, sides, principals, histories))
     is_unread = any(doubt.endswith(UNREAD) for one in answers for doubt in one.evidence.doubts)
     return None if unlogged or is_unread else answers

@@ -46,6 +46,8 @@ def facts_of(change: Change, labels: Sequence[str] = ("before", "after")) -> Fac
         yield "row", json.dumps(request.row, ensure_ascii=False)
     if request.entities:
         yield "with", json.dumps(request.entities, ensure_ascii=False)
+    if request.history:
+        yield "history", json.dumps(request.history, ensure_ascii=False)
     if request.time:
         yield "at", request.time
     for label, answer in zip(labels, (change.before, change.after), strict=False):
@@ -79,7 +81,8 @@ def _closing(difference: Difference, replay: Replay | None) -> Iterator[str]:
         if replay.incomplete:
             yield (
                 f"{counted(replay.incomplete, 'call')} could not be replayed: "
-                "the log lacks an argument, a claim or an entity that the new policies read."
+                "the log lacks an argument, a claim, an entity or a history "
+                "that the new policies read."
             )
         if replay.unreadable:
             yield f"Skipped {counted(replay.unreadable, 'line')} that could not be read."

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypedDict, assert_never
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.history.recalled import Recalled
 from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
@@ -260,6 +261,7 @@ def of_call(
     *,
     confirmed: bool,
     at: str | None,
+    history: Recalled,
 ) -> Report:
     if name not in project.actions:
         raise RelayAuthError(project.lacks(name))
@@ -269,7 +271,7 @@ def of_call(
     def answer_to(caller: Caller, confirmed: bool) -> Decision:
         if name in project.disabled:
             return Decision("hidden", message=_DISABLED)
-        other = simulate(ask.project, caller, given, at=at, confirmed=confirmed)
+        other = simulate(ask.project, caller, given, at=at, confirmed=confirmed, history=history)
         return other.call(name, arguments)
 
     ask = simulate(project, named.caller, given, has_token=named.has_token)
@@ -288,6 +290,10 @@ def of_call(
             shown = json.dumps(row, ensure_ascii=False)
             values = "is not among the entities given" if row is None else shown
             lines.append(f"read: {Entity(type_, id_)} {values}")
+    for remembered, value in answer.evidence.history.items():
+        shown = "is unknown" if value is None else json.dumps(value, ensure_ascii=False)
+        origin = "as given" if remembered in history else "if nothing came before this call"
+        lines.append(f"read: history.{remembered} {shown}, {origin}")
     if answer.refused_by and not answer.policies and not answer.detail:
         lines.append(f"decided by: {_who_refuses(answer.refused_by)}")
     if ways:
@@ -298,6 +304,7 @@ def of_call(
         lines.append("it would take: no scope, and no one role, group or entitlement, is enough")
     data = {"caller": caller_as_json(caller), "action": name, "plan": plan, **answer.as_json()}
     data |= {"would_take": ways, "entities": answer.evidence.entities}
+    data |= {"history": answer.evidence.history}
     return Report(lines, data, refused=not answer.allowed)
 
 

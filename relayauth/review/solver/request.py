@@ -10,7 +10,8 @@ from typing import Any
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
-from relayauth.core.expression import Path
+from relayauth.core.expression import HISTORY, Path
+from relayauth.core.values import LONG_MAX
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import shape_of
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
@@ -144,6 +145,8 @@ class Unknowns:
             domains.of_type(value, shape),
             t.any_of(allowed) if is_binding else t.TRUE,
         ]
+        if path[:2] == HISTORY.path and isinstance(shape, Scalar):
+            self.facts.append(t.between(value, 0, LONG_MAX))  # no count or sum is negative
         self.wishes += limits if len(set(allowed)) > 1 or not is_binding else []
         if kind := self._kinds.get(path):
             self.wishes.append(domains.plainly_spelt(value, shape, kind))

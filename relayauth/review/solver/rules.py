@@ -20,9 +20,9 @@ from relayauth.core.checks import (
     PoliciesAllow,
     WithinBounds,
 )
-from relayauth.core.expression import Path, Read, walk
+from relayauth.core.expression import HISTORY, Path, Read, walk
 from relayauth.core.policies import Policy, computes_scopes, scopes_in
-from relayauth.core.values import Entity
+from relayauth.core.values import LONG_MAX, Entity
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape, argument_path
 from relayauth.policy.engine import Engine
@@ -120,6 +120,7 @@ class Encoding:
     ) -> None:
         self._settings, self._action, self._unknowns = engine.settings, action, unknowns
         self._grants, self._field = grants_of(engine), field
+        self._history = engine.histories.shape
         self._resource, self._is_named = resource_of(engine, action, unknowns)
         self._store = Store(engine, action, self._grants, unknowns, self._resource)
 
@@ -153,6 +154,8 @@ class Encoding:
             shapes["confirmed"] = Scalar("Bool")
             if self._settings.has_hosts:
                 known["hosts"] = hosts_of(self._action, unknowns)
+            if self._history.fields:
+                known["history"] = unknowns.value(HISTORY.path, self._history)
         elif self._field is not None:
             known["field"] = constant(self._field)
 
@@ -181,7 +184,8 @@ class Encoding:
             case NeverAllowed():
                 return {t.TRUE: "config"}
             case ArgumentsAreRead():
-                return {t.negated(self._is_named): "resource", **self.undeclared_arguments()}
+                unread = {t.negated(self._is_named): "resource", **self.undeclared_arguments()}
+                return unread | dict(self._negative_amounts())
             case WithinBounds(bind):
                 outside = out_of_bounds(action, bind, grants, self._unknowns, paths)
                 return {outside: f"bind {bind.argument}"}
@@ -202,15 +206,33 @@ class Encoding:
             case _:
                 assert_never(check)
 
-    def _names_a_foreign_one(self, argument: str) -> Term:
-        """Of those in a list nothing is said, which can cost a proof but never gives one."""
+    def _argument_at(self, path: Path) -> tuple[Term, Symbolic] | None:
+        """Whether it is given, and its value.
+
+        Of one in a list nothing is said, which can cost a proof but never gives one.
+        """
         given, value = t.TRUE, self._unknowns.value(INPUT, self._action.input)
-        for step in argument_path(self._action.input, argument):
+        for step in path:
             if value.field is None:
-                return t.FALSE
+                return None
             present, value = value.field(step)
             given = t.both(given, present)
-        return t.both(given, self._store.is_foreign(value))
+        return given, value
+
+    def _names_a_foreign_one(self, argument: str) -> Term:
+        found = self._argument_at(argument_path(self._action.input, argument))
+        return t.both(found[0], self._store.is_foreign(found[1])) if found else t.FALSE
+
+    def _negative_amounts(self) -> Iterator[tuple[Term, str]]:
+        """A history refuses a negative amount. Nothing is said of one that has a `when`."""
+        effects = self._action.effects
+        for name in effects.counts_towards:
+            definition = self._settings.history[name]
+            if definition.sum and definition.argument and not definition.when:
+                found = self._argument_at(effects.arguments[name, definition.argument].path)
+                if found and found[1].type in ("Long", "decimal"):
+                    is_negative = t.negated(t.between(found[1].term, 0, LONG_MAX))
+                    yield t.both(found[0], is_negative), f"history.{name}"
 
     def undeclared_arguments(self) -> dict[Term, str]:
         """A call is denied if it has one, and a policy for its caller comes upon it."""

@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, ValidationError, model_validator
 
 from relayauth.access.decision import Outcome
+from relayauth.access.history.recalled import Recalled
 from relayauth.config.document import Document, Key, read_document
-from relayauth.config.fields import Many, Section, Text
+from relayauth.config.fields import Duration, Many, Section, Text
 from relayauth.config.text import files_below
 from relayauth.config.validation import explain
 from relayauth.core.policies import Policy
+from relayauth.core.values import UnfitError
 from relayauth.errors import ConfigError, Finding, did_you_mean
+from relayauth.policy.cedar.scalars import typed
 from relayauth.review.callers import CallerEntry, NamedCaller, moment, named_caller
 from relayauth.review.entities import Given, entities_at
 from relayauth.review.project import Project
@@ -21,7 +24,7 @@ from relayauth.review.test.invariants import as_forbid
 
 SUFFIXES = (".test.yaml", ".test.yml")
 
-_OF_A_CALL = ("arguments", "confirmed", "at", "reason", "result")
+_OF_A_CALL = ("arguments", "confirmed", "at", "reason", "result", "history")
 
 
 def _a_moment(text: str) -> str:
@@ -29,13 +32,15 @@ def _a_moment(text: str) -> str:
     return text
 
 
-class Case(Section):
+class _Question(Section):
+    """What a case and a step have in common."""
+
     name: Text | None = None
-    caller: Text
     tools: Many[Text] | None = None
     call: Text | None = None
     arguments: dict[str, Any] | None = None
     entities: dict[str, Any] = Field(default={})
+    history: dict[str, Any] = Field(default={})
     confirmed: bool = False
     at: Annotated[str, AfterValidator(_a_moment)] | None = None
     expect: Outcome | None = None
@@ -45,21 +50,56 @@ class Case(Section):
     kept: Many[Text] | None = None
     removed_fields: dict[str, Many[Text]] = Field(default={})
 
-    @model_validator(mode="after")
-    def _asserts_something(self) -> Self:
+    def _check_what_it_asserts(self) -> None:
         given = self.model_fields_set
         if self.call is None and (stray := given.intersection(_OF_A_CALL)):
             raise ValueError(f'"{min(stray)}" needs "call"')
         if self.call is not None and self.tools is not None:
             raise ValueError('"tools" and "call" are two cases')
-        if ("result" in given) != ("kept" in given) or (self.removed_fields and self.kept is None):
+        lacks_a_partner = self._needs_kept() if "result" in given else "kept" in given
+        if lacks_a_partner or (self.removed_fields and self.kept is None):
             raise ValueError('"result" and "kept" go together, and "removed_fields" needs them')
         if self.tools is None and self.kept is None and self.expect is None:
             raise ValueError('the case expects nothing; give "tools", "expect" or "kept"')
-        if self.expect not in (None, "allow") and (self.kept is not None or self.tools is not None):
+        if self.expect not in (None, "allow") and ("result" in given or self.tools is not None):
             raise ValueError(f"there is no list or result if the answer is {self.expect}")
         if self.scopes is not None and self.expect != "challenge":
             raise ValueError('"scopes" goes with "expect: challenge"')
+
+    def _needs_kept(self) -> bool:
+        return "kept" not in self.model_fields_set
+
+
+class SequenceStep(_Question):
+    """One call of a sequence. History remembers it for the steps that follow."""
+
+    caller: Text | None = None
+    after: Duration = 0
+    fails: bool = False
+
+    def _needs_kept(self) -> bool:
+        return False  # history may be all that needs its result
+
+    @model_validator(mode="after")
+    def _asserts_something(self) -> Self:
+        self._check_what_it_asserts()
+        if self.at and self.after:
+            raise ValueError('give "at" or "after", and not both')
+        if self.fails and "result" in self.model_fields_set:
+            raise ValueError('a call that "fails" has no "result"')
+        return self
+
+
+class Case(_Question):
+    caller: Text
+    steps: Many[SequenceStep] = ()
+
+    @model_validator(mode="after")
+    def _asserts_something(self) -> Self:
+        if not self.steps:
+            self._check_what_it_asserts()
+        elif stray := self.model_fields_set - {"name", "caller", "entities", "at", "steps"}:
+            raise ValueError(f'in a case with "steps", "{min(stray)}" belongs to a step')
         return self
 
 
@@ -77,11 +117,14 @@ class CaseFile(Section):
 
 @dataclass(frozen=True, slots=True)
 class Located:
-    case: Case
+    case: Case | SequenceStep
+    caller: str
     document: Document
     key: Key
-    entities: tuple[Given, Given]
-    """Those of its file, and its own."""
+    entities: tuple[Given, ...]
+    """Those of its file, and its own. A step also has those of its case, between the two."""
+    history: Recalled
+    steps: tuple["Located", ...] = ()
 
 
 @dataclass
@@ -103,7 +146,7 @@ def read_suite(project: Project) -> Suite:
             findings += document.findings
             findings += _read_file(project, document, suite, places)
             unread.discard(path)
-    for located in suite.cases:
+    for located in (own for case in suite.cases for own in (case, *case.steps)):
         findings += _unknown_names(project, located, None if unread else places)
         findings += _needs_a_token(project, located, suite)
     if findings:
@@ -139,8 +182,21 @@ def _read_file(
     shared = entities_at(settings, document, ("entities",), parsed.entities, findings)
     for index, case in enumerate(parsed.cases):
         key = ("cases", index) if isinstance(document.data["cases"], list) else ("cases",)
-        own = entities_at(settings, document, (*key, "entities"), case.entities, findings)
-        suite.cases.append(Located(case, document, key, (shared, own)))
+        around = Located(case, case.caller, document, key, (shared,), {})
+        located = _located(project, around, case, key, findings)
+        written = document.data["cases"][index] if key[1:] else document.data["cases"]
+        is_a_list = isinstance(written.get("steps"), list)
+        steps = (
+            _located(
+                project,
+                located,
+                step,
+                (*key, "steps", number) if is_a_list else (*key, "steps"),
+                findings,
+            )
+            for number, step in enumerate(case.steps)
+        )
+        suite.cases.append(replace(located, steps=tuple(steps)))
     for index, one in enumerate(parsed.invariants):
         with _noted_in(findings):
             forbid = as_forbid(project, one.never, document, ("invariants", index))
@@ -148,12 +204,27 @@ def _read_file(
     return findings
 
 
+def _located(
+    project: Project, around: Located, case: Case | SequenceStep, key: Key, findings: list[Finding]
+) -> Located:
+    """With the caller and the entities of what is `around` it, unless it has its own."""
+    document, history = around.document, around.history
+    own = entities_at(project.settings, document, (*key, "entities"), case.entities, findings)
+    try:
+        shape = project.engine.histories.shape
+        history = project.recalled(typed(document, (*key, "history"), case.history, shape) or {})
+    except UnfitError as error:
+        findings.append(document.finding((*key, "history"), str(error)))
+    caller = case.caller or around.caller
+    return Located(case, caller, document, key, (*around.entities, own), history)
+
+
 def _unknown_names(
     project: Project, located: Located, callers: dict[str, Finding] | None
 ) -> Iterator[Finding]:
     """A misspelt tool is hidden from everyone, so a case about it would pass and prove nothing."""
     case, document, key = located.case, located.document, located.key
-    if callers is not None and case.caller not in callers:
+    if callers is not None and case.caller and case.caller not in callers:
         text = f'there is no caller "{case.caller}"{did_you_mean(case.caller, callers)}'
         yield document.finding((*key, "caller"), text)
     for place, names in (("call", [case.call] if case.call else []), ("tools", case.tools or ())):
@@ -163,7 +234,7 @@ def _unknown_names(
 
 def _needs_a_token(project: Project, located: Located, suite: Suite) -> Iterator[Finding]:
     case = located.case
-    named, operation = suite.callers.get(case.caller), project.operations.get(case.call or "")
+    named, operation = suite.callers.get(located.caller), project.operations.get(case.call or "")
     if named and not named.has_token and operation and operation.kind in ("prompt", "resource"):
-        text = f"AuthZEN is not asked about a {operation.kind}, so {case.caller} needs a token"
+        text = f"AuthZEN is not asked about a {operation.kind}, so {located.caller} needs a token"
         yield located.document.finding((*located.key, "call"), text)

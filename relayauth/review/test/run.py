@@ -1,7 +1,9 @@
 """Running the cases, and their outcome as text, JSON and JUnit XML."""
 
+import json
+import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any
 from xml.etree import ElementTree
@@ -9,18 +11,21 @@ from xml.etree import ElementTree
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.row_walk import Spot
-from relayauth.access.rows import ForbiddenError, all_rows
+from relayauth.access.rows import Filtered, ForbiddenError, RowCounts, all_rows
 from relayauth.config.model import Rows
 from relayauth.core.policies import Policy
 from relayauth.errors import printable
+from relayauth.policy.action import Action
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.plans.words import counted
 from relayauth.policy.results.attributes import read_rows, sound_rows
 from relayauth.policy.results.guarded import DeclaredFields, GuardedField
+from relayauth.review.callers import moment
+from relayauth.review.memory import MemoryWindows
 from relayauth.review.project import Project, simulate
-from relayauth.review.test.cases import Located, Suite
+from relayauth.review.test.cases import Located, SequenceStep, Suite
 from relayauth.review.test.invariants import faults_of
 
 
@@ -56,7 +61,7 @@ class SuiteResult:
 
 
 def run_suite(project: Project, suite: Suite, seconds: float) -> SuiteResult:
-    results = [_Run(project, suite, located).result for located in suite.cases]
+    results = [_result_of(project, suite, located) for located in suite.cases]
     # By place: for a caller of whom something is unknown, a rewritten copy of a forbid decides.
     place = attrgetter("file", "line", "text")
     exercised = {place(policy) for result in results for policy in result.exercised}
@@ -69,21 +74,45 @@ def run_suite(project: Project, suite: Suite, seconds: float) -> SuiteResult:
     return SuiteResult(results, invariants, len(policies), unexercised)
 
 
+def _result_of(project: Project, suite: Suite, located: Located) -> Result:
+    """A sequence stops at its first step that fails, since the later ones rest on it."""
+    case = located.case
+    store = MemoryWindows(moment(case.at) if case.at else time.time())
+    if not located.steps:
+        return _Run(project, suite, located, store).result
+    place = located.document.finding(located.key, "")
+    title = case.name or f"{located.caller}: {counted(len(located.steps), 'step')}"
+    result = Result(title, place.file, place.line)
+    for number, step in enumerate(located.steps, 1):
+        assert isinstance(step.case, SequenceStep)
+        earlier = store.now
+        store.now = moment(step.case.at) if step.case.at else earlier + step.case.after
+        outcome = _Run(project, suite, step, store).result
+        if number > 1 and store.now < earlier:
+            outcome.faults = ['its "at" is before the time of the step before it']
+        result.exercised |= outcome.exercised
+        if outcome.faults:
+            where = f"step {number}, at line {outcome.line}: {outcome.name}"
+            result.faults = [where, *(f"  {fault}" for fault in outcome.faults)]
+            break
+    return result
+
+
 class _Run:
-    def __init__(self, project: Project, suite: Suite, located: Located) -> None:
-        named = suite.callers[located.case.caller]
-        self._located, self._case = located, located.case
+    def __init__(
+        self, project: Project, suite: Suite, located: Located, store: MemoryWindows
+    ) -> None:
+        named = suite.callers[located.caller]
+        self._located, self._case, self._store = located, located.case, store
         case, place = located.case, located.document.finding(located.key, "")
-        title = case.name or f"{case.caller}: {case.call or 'tools/list'}"
+        title = case.name or f"{located.caller}: {case.call or 'tools/list'}"
         self.result = Result(title, place.file, place.line)
         self._unpermitted = False
         if named.caller is None:
             self._expect(named.refusal)
             return
-        given, at, has_token = located.entities, case.at, named.has_token
-        self._ask = simulate(
-            project, named.caller, *given, has_token=has_token, at=at, confirmed=case.confirmed
-        )
+        ask = simulate(project, named.caller, *located.entities, has_token=named.has_token)
+        self._ask = replace(ask, now=store.now, confirmed=case.confirmed, history=located.history)
         self._project, self._principal = self._ask.project, self._ask.principal
         if case.call:
             self._call(case.call)
@@ -115,6 +144,8 @@ class _Run:
             self._fail(f"expected challenge for {' '.join(case.scopes)}, got {answer}", behind)
         elif case.reason and case.reason not in answer.reason:
             self._fail(f'expected a reason with "{case.reason}", got {answer}', behind)
+        if self.result.faults and answer.evidence.history:
+            self.result.faults.append(f"  history: {json.dumps(answer.evidence.history)}")
         return not self.result.faults
 
     def _typed(self, name: str, shape: Shape) -> Any:
@@ -141,24 +172,40 @@ class _Run:
     def _call(self, name: str) -> None:
         action, case = self._ask.action(name), self._case
         arguments = self._typed("arguments", self._project.operations[name].input) or {}
-        if not self._expect(self._ask.call(name, arguments)) or case.kept is None:
+        history = self._ask.call_history(self._store, self._located.caller)
+        if not self._expect(answer := self._ask.call(name, arguments, history)):
             return
-        if not (places := action.declared.rows):
-            self._fail(f'{name} has no "rows" in the config, so its result is not filtered')
-            return
-        self._layout = self._project.operations[name].output
+        has_a_result, given = "result" in case.model_fields_set, Filtered(None, RowCounts())
+        if has_a_result:
+            given = self._result(action)
+        if isinstance(case, SequenceStep) and answer.permit and not case.fails:
+            if history.needs_the_result and not has_a_result:
+                self._fail(f'a history reads what {name} returns; give its "result"')
+            self._ask.record(history, action, given)
+
+    def _result(self, action: Action) -> Filtered:
+        """What the caller is given of the case's result."""
+        case, places = self._case, action.declared.rows
         result = self._typed("result", self._result_shape(case.result, places, ()))
+        if not places:
+            if case.kept is not None:
+                self._fail(
+                    f'{action.name} has no "rows" in the config, so its result is not filtered'
+                )
+            return Filtered(result, RowCounts())
+        self._layout = self._project.operations[action.name].output
         filtered = self._ask.result(action, result, self._layout)
         if filtered.withheld and not isinstance(filtered.withheld, ForbiddenError):
             self._fail(f"the result is withheld: {filtered.withheld}")
-            return
+            return filtered
         # A mistyped row is dropped whatever the policies say, which must not pass for their doing.
         for fault in filtered.counts.faults:
             self._fail(f"a row does not fit its declaration: {fault}")
-        if not self.result.faults:
+        if not self.result.faults and case.kept is not None:
             self._rows(places, result, filtered.value)
         if self.result.faults:
             self.result.faults += [f"unknown: {doubt}" for doubt in filtered.counts.doubts]
+        return filtered
 
     def _result_shape(self, value: Any, places: tuple[Rows, ...], path: tuple[str, ...]) -> Shape:
         if isinstance(value, list):

@@ -164,7 +164,7 @@ def test_any_input_schema_gives_a_schema_and_any_argument_a_clean_answer(
         reads_everything,
         tool_of(name, {"properties": {"value": schema}}, [name]),
     )
-    cedarpy.Schema.from_str(schema_text(engine.settings, [operation]))
+    cedarpy.Schema.from_str(schema_text(engine.settings, [operation], engine.histories.shape))
     decision = decide(
         Principal(engine, Caller(tenant="acme", subject="u")),
         engine.actions(operation).described,

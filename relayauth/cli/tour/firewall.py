@@ -1,28 +1,20 @@
 """The firewall example with two stand-in providers, and a tour of it over real HTTP."""
 
-import asyncio
 import importlib.util
 import json
 import os
 import runpy
-import socket
-import tempfile
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import httpx
-import uvicorn
-from fastmcp.client.elicitation import ElicitResult
-from mcp import MCPError
+from starlette.routing import BaseRoute
 
+from relayauth.cli.tour.stage import example_config, outcome_of, staged
+from relayauth.cli.tour.support_desk import tour_the_support_desk
 from relayauth.client import connect
 from relayauth.config.document import read_document
-from relayauth.config.load import load_settings
-from relayauth.hooks.server import started
-from relayauth.loading.server import protected_server
 from relayauth.testing import IdentityProvider
 
 _SCOPES = "mcp:access firewall:write"
@@ -57,21 +49,21 @@ USERS = (
 )
 
 
-def example_config() -> Path:
-    package = Path(__file__).parent.parent
-    root = package / "_bundled" if (package / "_bundled").is_dir() else package.parent
-    return root / "examples" / "firewall" / "relayauth.yaml"
-
-
 async def run_demo(*, keep: bool) -> None:
     with IdentityProvider() as acme, IdentityProvider() as globex:
         providers = {"acme": acme, "globex": globex}
         consent = keep and importlib.util.find_spec("jinja2") is not None
-        async with _serving(providers, consent=consent) as (url, folder, stopped):
+        os.environ.update({f"{name.upper()}_ISSUER": own.issuer for name, own in providers.items()})
+        if consent:
+            stage = staged("FIREWALL", _with_consent, _agent_routes)
+        else:
+            stage = staged("FIREWALL", lambda _folder: example_config("firewall"))
+        async with stage as (url, folder, stopped):
             tokens = {user.label: _token(providers[user.tenant], url, user) for user in USERS}
             await _tour(url, tokens)
             app1 = acme.token("app1", audience=url, scopes="decisions:ask", expires_in=8 * 3600)
             await _ask_first(url, app1, tokens["developer"])
+            await tour_the_support_desk(acme)
             if keep:
                 print(f"\nStill serving {url} (Streamable HTTP); Ctrl-C stops it.")
                 print(f"Audit log: {folder / 'audit.jsonl'}")
@@ -121,7 +113,7 @@ def _token(provider: IdentityProvider, url: str, user: User, scopes: str = _SCOP
 
 def _with_consent(folder: Path) -> Path:
     """The example's config and its consent.yaml as one file. Alone, it needs no extra."""
-    example = example_config()
+    example = example_config("firewall")
     config, more = (read_document(p).data for p in (example, example.with_name("consent.yaml")))
     for name, keys in more.pop("tenants").items():
         config["tenants"][name].update(keys)
@@ -132,32 +124,9 @@ def _with_consent(folder: Path) -> Path:
     return folder / example.name
 
 
-@asynccontextmanager
-async def _serving(
-    providers: dict[str, IdentityProvider], *, consent: bool
-) -> AsyncIterator[tuple[str, Path, asyncio.Task[None]]]:
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        socket.create_server(("127.0.0.1", 0)) as listener,
-    ):
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}/mcp"
-        os.environ.update(FIREWALL_URL=url, FIREWALL_DATA=folder)
-        os.environ.update({f"{name.upper()}_ISSUER": one.issuer for name, one in providers.items()})
-        path = _with_consent(Path(folder)) if consent else example_config()
-        server, _ = protected_server(load_settings(path))
-        app = server.http_app()
-        if consent:
-            agent = runpy.run_path(str(example_config().with_name("agent.py")))
-            app.router.routes += agent["routes"](url)
-        config = uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1)
-        http = uvicorn.Server(config)
-        async with started(server):
-            serving = asyncio.create_task(http.serve([listener]))
-            try:
-                yield url, Path(folder), serving
-            finally:
-                http.should_exit = True
-                await serving
+def _agent_routes(url: str) -> list[BaseRoute]:
+    agent = runpy.run_path(str(example_config("firewall").with_name("agent.py")))
+    return list(agent["routes"](url))
 
 
 async def _tour(url: str, tokens: dict[str, str]) -> None:
@@ -179,7 +148,7 @@ async def _tour(url: str, tokens: dict[str, str]) -> None:
     print("\nCalls")
     for label, tool, arguments in _CALLS:
         given = ", ".join(str(value) for key, value in arguments.items() if key != "source")
-        outcome = await _outcome(url, tokens[label], tool, arguments)
+        outcome = await outcome_of(url, tokens[label], tool, arguments)
         print(f"  {label:<13}{tool}({given})\n{'':17}{outcome}")
 
 
@@ -195,18 +164,5 @@ async def _ask_first(url: str, app1: str, relayed: str) -> None:
         endpoint = f"{url.removesuffix('mcp')}access/v1/evaluations"
         reply = await http.post(endpoint, json=batch, headers={"Authorization": f"Bearer {app1}"})
     for id_, answer in zip(ids, reply.raise_for_status().json()["evaluations"], strict=True):
-        outcome = await _outcome(url, relayed, "delete_firewall_rule", {"rule_id": id_})
+        outcome = await outcome_of(url, relayed, "delete_firewall_rule", {"rule_id": id_})
         print(f"  #{id_}  App1 is told {json.dumps(answer['decision']):<7}{outcome}")
-
-
-async def _outcome(url: str, token: str, tool: str, arguments: dict[str, Any]) -> str:
-    async def decline(*_question: object) -> ElicitResult[Any]:
-        return ElicitResult(action="decline")
-
-    async with connect(url, token, elicitation_handler=decline) as client:
-        try:
-            result = await client.call_tool(tool, arguments, raise_on_error=False)
-        except MCPError as error:
-            return f"HTTP {error.error.code}: {error.error.message}"
-    text = " ".join(getattr(block, "text", "") for block in result.content)
-    return f"{'denied' if result.is_error else 'ran'}: {text}"

@@ -1,0 +1,24 @@
+@id("support-works-the-desk")
+permit (
+  principal in Role::"support",
+  action,
+  resource
+);
+
+@id("daily-refunds")
+@reason("That would take your refunds past 200 in 24 hours")
+forbid (
+  principal,
+  action == Action::"refund",
+  resource
+)
+when { context.history.refunded > 200 };
+
+@id("ask-after-a-confidential-ticket")
+forbid (
+  principal,
+  action in Action::"tag:outbound",
+  resource
+)
+when { context.history.secrets > 0 }
+unless { context.confirmed };

@@ -1,0 +1,24 @@
+# `relayauth demo` runs this with a stand-in provider. The variables point it at your own.
+resource: ${DESK_URL:-http://127.0.0.1:8000/mcp}
+server: server.py:mcp
+state: ${DESK_DATA:-.relayauth}/state.db
+audit: ${DESK_DATA:-.relayauth}/audit.jsonl
+
+tenants:
+  acme:
+    issuer: ${ACME_ISSUER:-https://sso.acme.example}
+
+principal:
+  roles: {support: []}
+
+entities:
+  Ticket:
+    attributes: {confidential: Bool}
+
+tools:
+  get_ticket: {rows: Ticket}
+  send_email: {arguments: {to: email}}
+
+history:
+  refunded: {of: refund, sum: input.amount, within: 24h}
+  secrets: {of: "row:view", when: resource.confidential, within: 8h}

@@ -1,0 +1,1 @@
+"""What is remembered of calls and rows. Begin with `call_history.py`."""

@@ -1,0 +1,155 @@
+"""One history under one key, such as one person's refunds, and the windows that hold it."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from relayauth.config.history import History
+from relayauth.config.limits import HISTORY_ENTRIES, HISTORY_KEYS, HISTORY_MEMBERS
+from relayauth.core.values import LONG_MAX, Decimal, Value
+from relayauth.policy.cedar.shapes import Scalar, Shape, Unknown
+from relayauth.store_keys import key_of
+from relayauth.windows import Tallies, Window
+
+UNITS = 10_000
+"""A sum is kept in ten-thousandths, as Cedar's decimal is, whatever its type."""
+
+Key = Mapping[str, str | None]
+"""The value of each part of `per`, but for `subject`. None stands for one that is absent."""
+
+
+class Addition(NamedTuple):
+    """What one call, or the rows of one result, add to a series."""
+
+    amount: int = 0
+    members: frozenset[str] = frozenset()
+    unsettled: str | None = None
+    """Why it is not known what they add. The text is stored, so it quotes no value."""
+
+    def beyond(self, earlier: "Addition") -> "Addition":
+        """What is left to add, if the same call has added `earlier` already."""
+        return Addition(max(0, self.amount - earlier.amount), self.members, self.unsettled)
+
+
+NOTHING = Addition()
+
+
+class Owner(NamedTuple):
+    """All the series of one history that belong to one subject, or else to a whole tenant."""
+
+    name: str
+    definition: History
+    prefix: str
+
+    @classmethod
+    def of(cls, name: str, definition: History, tenant: str, subject: str) -> "Owner":
+        whose = ("subject", subject) if "subject" in definition.per else ("tenant",)
+        return cls(name, definition, key_of("history", tenant, name, definition.kind, *whose))
+
+    @property
+    def has_many_keys(self) -> bool:
+        return any(part != "subject" for part in self.definition.per)
+
+    @property
+    def keys(self) -> Window:
+        """The keys that are in use, each as JSON."""
+        return Window(f"{self.prefix}:keys", "index", self.definition.within)
+
+    @property
+    def doubts(self) -> Window:
+        """While this holds a reason, every one of the series is unknown."""
+        return Window(f"{self.prefix}:unknown", "members", self.definition.within)
+
+    def series(self, key: Key) -> "Series":
+        kind, seconds = self.definition.kind, self.definition.within
+        text = json.dumps(key, sort_keys=True) if key else ""
+        name = f"{self.prefix}:{hashlib.sha256(text.encode()).hexdigest()[:32] if key else 'all'}"
+        return Series(
+            self.name,
+            text,
+            Window(name, "members" if kind == "values" else "amounts", seconds),
+            Window(f"{name}:unknown", "members", seconds),
+            self.keys if key else None,
+            self.doubts if key else None,
+        )
+
+
+class Series(NamedTuple):
+    name: str
+    key: str
+    """As JSON. It is empty if the owner has only this series."""
+    entries: Window
+    doubts: Window
+    """While this holds a reason, the value is unknown."""
+    keys: Window | None
+    doubts_of_all: Window | None
+
+    @property
+    def windows(self) -> Iterator[Window]:
+        return filter(None, (self.entries, self.doubts, self.keys, self.doubts_of_all))
+
+    def why_unknown(self, tallies: Tallies) -> str | None:
+        of_all = tallies[self.doubts_of_all].members if self.doubts_of_all else frozenset()
+        return min(tallies[self.doubts].members | of_all, default=None)
+
+    def total(self, tallies: Tallies, own: Addition, earlier: Addition) -> int | Unknown:
+        """A count or a sum, with what the call adds. It has added `earlier` already."""
+        new = own.beyond(earlier)
+        if why := self.why_unknown(tallies) or new.unsettled or self._why_full(tallies, new):
+            return Unknown(self.name, why)
+        # What the call added earlier may have left the window since.
+        return max(tallies[self.entries].total + new.amount, own.amount)
+
+    def members(self, tallies: Tallies, earlier: Addition) -> frozenset[str] | Unknown:
+        """A set, without what the call itself has added."""
+        if why := self.why_unknown(tallies):
+            return Unknown(self.name, why)
+        return tallies[self.entries].members - earlier.members
+
+    def record(self, tallies: Tallies, addition: Addition) -> Addition:
+        """Returns what is new. An addition that has no room makes the value unknown."""
+        if addition == NOTHING:
+            return NOTHING
+        if self.doubts_of_all and (why := self._why_no_new_key(tallies)):
+            tallies[self.doubts_of_all].join([why])
+            return NOTHING
+        if self.keys:
+            tallies[self.keys].join([self.key])
+        if why := addition.unsettled or self._why_full(tallies, addition):
+            tallies[self.doubts].join([why])
+            return NOTHING
+        new = Addition(addition.amount, addition.members - tallies[self.entries].members)
+        if addition.amount:
+            tallies[self.entries].add(addition.amount)
+        tallies[self.entries].join(addition.members)
+        return new
+
+    def clear(self, tallies: Tallies) -> None:
+        tallies[self.entries].clear()
+        tallies[self.doubts].clear()
+
+    def _why_full(self, tallies: Tallies, addition: Addition) -> str | None:
+        held = tallies[self.entries]
+        if addition.amount and held.entries >= HISTORY_ENTRIES:
+            return f"it has had over {HISTORY_ENTRIES:,} entries"
+        if addition.members and len(held.members | addition.members) > HISTORY_MEMBERS:
+            return f"it has had over {HISTORY_MEMBERS:,} members"
+        return None if addition == NOTHING else self._why_no_new_key(tallies)
+
+    def _why_no_new_key(self, tallies: Tallies) -> str | None:
+        is_new = not (tallies[self.entries].entries or tallies[self.doubts].entries)
+        if self.keys and is_new and tallies[self.keys].entries >= HISTORY_KEYS:
+            return f"it has had over {HISTORY_KEYS:,} keys"
+        return None
+
+
+def sum_in_cedar(name: str, units: int, shape: Shape) -> Value | Unknown:
+    """A sum is never rounded."""
+    whole, fraction = divmod(units, UNITS)
+    is_decimal = shape == Scalar("decimal")
+    if (units if is_decimal else whole) > LONG_MAX:
+        return Unknown(name, "its sum is too large for Cedar")
+    if is_decimal:
+        return Decimal(units)
+    return Unknown(name, "its sum has a fraction, and its type is Long") if fraction else whole

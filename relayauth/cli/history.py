@@ -1,0 +1,73 @@
+"""`relayauth history`."""
+
+from json import dumps
+from typing import TYPE_CHECKING
+
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json, print_lines
+from relayauth.errors import RelayAuthError
+
+if TYPE_CHECKING:
+    from relayauth.access.history.inspection import Remembered
+
+
+def history(
+    config: Config = DEFAULT_CONFIG,
+    /,
+    *,
+    tenant: str | None = None,
+    subject: str | None = None,
+    clear: str | None = None,
+    json: Json = False,
+) -> int:
+    """Show what the state store remembers of a subject, or clear one history.
+
+    Args:
+        tenant: Needed if there are several.
+        subject: Whose histories. Without it, only those that are not kept per subject.
+        clear: Clear this history under all of its keys, and write that to the audit log.
+    """
+    import asyncio
+    from contextlib import closing
+
+    from relayauth.access.history import inspection
+    from relayauth.audit.log import AuditLog
+    from relayauth.config.load import load_sound_settings
+    from relayauth.identity.operator import tenant_named
+    from relayauth.state import open_store
+
+    if "" in (tenant, subject, clear):
+        raise RelayAuthError("an option is empty; is a shell variable unset?")
+    settings = load_sound_settings(config, offline=True)
+    whose = inspection.Whose(tenant_named(settings, tenant), subject)
+    owners = inspection.owners_of(settings, whose, clear)
+
+    async def run() -> list["Remembered"]:
+        store = open_store(settings.state)
+        try:
+            found = await inspection.remembered(store, whose, owners)
+            if clear:
+                with closing(AuditLog(settings.audit)) as audit:
+                    await inspection.clear(store, audit, whose, owners[0], found)
+            return found
+        finally:
+            await store.close()
+
+    found = asyncio.run(run())
+    if json:
+        shown = [remembered.as_json() for remembered in found]
+        print_json({**whose._asdict(), "cleared" if clear else "history": shown})
+    else:
+        print_lines([f"Cleared {_line(own)}" if clear else _line(own) for own in found])
+    return 0
+
+
+def _line(remembered: "Remembered") -> str:
+    key = ", ".join(
+        f"{part} {dumps(text, ensure_ascii=False)}" for part, text in remembered.key.items()
+    )
+    whose = ", ".join(filter(None, ("" if remembered.is_personal else "whole tenant", key)))
+    value = remembered.value
+    shown = dumps(value, ensure_ascii=False) if isinstance(value, list) else value
+    if remembered.why_unknown:
+        shown = f"unknown: {remembered.why_unknown}"
+    return f"{remembered.name}{f' ({whose})' if whose else ''}: {shown}"

@@ -1,0 +1,97 @@
+"""Sliding windows in SQLite's tables. Every function runs inside a transaction."""
+
+import sqlite3
+from typing import assert_never
+
+from relayauth.windows import Mark, Tallies, Tally, Window, marks_after, tally_between
+
+TABLES = (
+    # A total may pass 64 bits, so it is kept as text.
+    """CREATE TABLE IF NOT EXISTS amounts (
+        key TEXT NOT NULL, recorded REAL NOT NULL, number INTEGER NOT NULL,
+        total_before TEXT NOT NULL, total_after TEXT NOT NULL, expires REAL NOT NULL)""",
+    "CREATE INDEX IF NOT EXISTS amounts_by_key ON amounts (key, recorded, number)",
+    "CREATE INDEX IF NOT EXISTS amounts_by_expiry ON amounts (expires)",
+    """CREATE TABLE IF NOT EXISTS members (
+        key TEXT NOT NULL, member TEXT NOT NULL, recorded REAL NOT NULL, expires REAL NOT NULL,
+        UNIQUE (key, member))""",
+    "CREATE INDEX IF NOT EXISTS members_by_expiry ON members (expires)",
+)
+
+_TABLE_OF = {"amounts": "amounts", "uses": "uses", "members": "members", "index": "members"}
+_SWEPT_AT_ONCE = 1000
+_MARKS = "SELECT number, total_before, total_after, recorded FROM amounts WHERE key = ?"
+_FIRST = f"{_MARKS} AND recorded > ? ORDER BY recorded, number LIMIT 1"
+_LAST = f"{_MARKS} ORDER BY recorded DESC, number DESC LIMIT 1"
+_MEMBERS = "FROM members WHERE key = ? AND recorded > ?"
+_USES = "FROM uses WHERE key = ? AND expires > ?"
+
+
+def read_tally(db: sqlite3.Connection, window: Window, now: float) -> Tally:
+    inside = (window.key, now - window.seconds)
+    match window.kind:
+        case "amounts":
+            if (first := db.execute(_FIRST, inside).fetchone()) is None:
+                return Tally()
+            return tally_between(_mark(first), _mark(db.execute(_LAST, (window.key,)).fetchone()))
+        case "uses":
+            return _read_uses(db, window, now)
+        case "members":
+            members = frozenset(row[0] for row in db.execute(f"SELECT member {_MEMBERS}", inside))
+            return Tally(len(members), members=members)
+        case "index":
+            return Tally(db.execute(f"SELECT count(*) {_MEMBERS}", inside).fetchone()[0])
+        case _:
+            assert_never(window.kind)
+
+
+def write_changes(db: sqlite3.Connection, tallies: Tallies, now: float) -> None:
+    changed = {window: tally for window, tally in tallies.items() if tally.is_changed}
+    for window, tally in changed.items():
+        _write(db, window, tally, now)
+    if changed:
+        written = sum(len(tally.new_amounts) + len(tally.new_members) for tally in changed.values())
+        sweep(db, now, _SWEPT_AT_ONCE + written)
+
+
+def sweep(db: sqlite3.Connection, now: float, most: int = _SWEPT_AT_ONCE) -> None:
+    """Delete expired entries, but not so many at once that a call would notice."""
+    for table in ("amounts", "members", "uses"):
+        expired = f"SELECT rowid FROM {table} WHERE expires <= ? LIMIT ?"
+        db.execute(f"DELETE FROM {table} WHERE rowid IN ({expired})", (now, most))
+
+
+def _read_uses(db: sqlite3.Connection, window: Window, now: float) -> Tally:
+    (count,) = db.execute(f"SELECT count(*) {_USES}", (window.key, now)).fetchone()
+    blocking = db.execute(
+        f"SELECT expires {_USES} ORDER BY expires LIMIT 1 OFFSET ?",
+        (window.key, now, max(0, count - window.limit)),
+    ).fetchone()
+    return Tally(count, wait=blocking[0] - now if blocking else window.seconds)
+
+
+def _write(db: sqlite3.Connection, window: Window, tally: Tally, now: float) -> None:
+    key, expires = window.key, now + window.seconds
+    if tally.is_cleared:
+        db.execute(f"DELETE FROM {_TABLE_OF[window.kind]} WHERE key = ?", (key,))
+    match window.kind:
+        case "amounts":
+            last = db.execute(_LAST, (key,)).fetchone()
+            recorded = max(now, last[3]) if last else now  # the clock may have been put back
+            rows = [
+                (key, recorded, number, str(before), str(after), recorded + window.seconds)
+                for number, before, after in marks_after(last and _mark(last), tally.new_amounts)
+            ]
+            db.executemany("INSERT INTO amounts VALUES (?, ?, ?, ?, ?, ?)", rows)
+        case "uses":
+            uses = [(key, expires)] * len(tally.new_amounts)
+            db.executemany("INSERT INTO uses VALUES (?, ?)", uses)
+        case "members" | "index":
+            members = [(key, member, now, expires) for member in tally.new_members]
+            db.executemany("REPLACE INTO members VALUES (?, ?, ?, ?)", members)
+        case _:
+            assert_never(window.kind)
+
+
+def _mark(row: tuple[int, str, str, float]) -> Mark:
+    return Mark(row[0], int(row[1]), int(row[2]))

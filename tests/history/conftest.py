@@ -1,0 +1,13 @@
+import pytest
+
+from tests.gateway.conftest import modern_site, peers
+
+__all__ = ["modern_site", "peers"]
+
+
+@pytest.fixture(params=["sqlite", "redis"])
+def state(request, tmp_path):
+    """Name it before the site, so that the server stops before its Redis."""
+    if request.param == "sqlite":
+        return str(tmp_path / "state.db")
+    return request.getfixturevalue("redis_server").url
