@@ -30,7 +30,8 @@ from relayauth.consent.storage.records import Registered
 from relayauth.errors import UnavailableError
 from relayauth.guard.http.errors import as_http_error
 from relayauth.guard.http.routes import scopes_supported
-from relayauth.state.store import Allowance, key_of
+from relayauth.state.store import key_of
+from relayauth.windows import Window, use_one
 
 Endpoint = Callable[[Request], Awaitable[Response]]
 
@@ -38,7 +39,7 @@ _NO_STORE = {"Cache-Control": "no-store", "Pragma": "no-cache"}
 _GRANT_TYPES = ["authorization_code", "refresh_token", exchange.GRANT_TYPE]
 _CLIENT_AUTH = ["client_secret_basic", "client_secret_post", "none"]
 # Anyone may register, so these two bound what strangers can put in the store.
-REGISTRATIONS = Allowance(key_of("consent", "registrations"), 500, 3600)
+REGISTRATIONS = Window(key_of("consent", "registrations"), "uses", 3600, limit=500)
 _KEPT_UNUSED = 86400
 
 
@@ -159,10 +160,9 @@ class Registrar:
             name = client_name(info.client_name)
         except ValueError as error:
             raise OAuthError("invalid_client_metadata", str(error)) from None
-        if refused := await runtime.store.spend([REGISTRATIONS]):
+        if (wait := await use_one(runtime.store, REGISTRATIONS)) is not None:
             raise UnavailableError(
-                f"consent: over {REGISTRATIONS.limit} clients have registered in an hour",
-                refused[1],
+                f"consent: over {REGISTRATIONS.limit} clients have registered in an hour", wait
             )
         # A secret that anyone can get proves nothing, so all such clients are public.
         info.client_id = REGISTERED + info.client_id

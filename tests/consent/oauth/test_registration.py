@@ -1,4 +1,3 @@
-from dataclasses import replace
 
 from relayauth.consent.oauth import endpoints
 from tests.consent.flow import REGISTRATION, error_of, values
@@ -55,7 +54,7 @@ async def test_registration_can_be_kept_to_some_tenants(flow):
 
 
 async def test_registrations_are_limited(flow, monkeypatch):
-    monkeypatch.setattr(endpoints, "REGISTRATIONS", replace(endpoints.REGISTRATIONS, limit=2))
+    monkeypatch.setattr(endpoints, "REGISTRATIONS", endpoints.REGISTRATIONS._replace(limit=2))
     await flow.start(REGISTRATION)
     assert [(await flow.register()).status_code for _ in range(3)] == [201, 201, 503]
 
