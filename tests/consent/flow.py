@@ -98,6 +98,12 @@ def values(page, name):
     return [unescape(one) for one in re.findall(rf'name="{name}" value="([^"]*)"', page.text)]
 
 
+def words(page):
+    """What a person reads on the page, on one line."""
+    main = page.text.partition("<main>")[2]
+    return " ".join(unescape(re.sub(r"<[^>]*>", "", main)).split())
+
+
 def given(fields):
     return {key: value for key, value in fields.items() if value is not None}
 
@@ -214,8 +220,17 @@ class Flow:
         return page if page.status_code == 200 else await self.sign_in(page, user)
 
     async def press(self, page, headers=None, **button):
-        form = given({"csrf": values(page, "csrf")} | button)
+        form = given({"csrf": values(page, "csrf")[:1]} | button)
         return await self.browser.post(f"{self.origin}/oauth/sessions", data=form, headers=headers)
+
+    async def follow(self, redirect):
+        assert redirect.status_code == 303, redirect.text
+        return await self.browser.get(redirect.headers["location"])
+
+    async def click(self, page, text):
+        """Follow the page's link with that text."""
+        (path,) = re.findall(rf'<a href="([^"]*)">{re.escape(text)}</a>', page.text)
+        return await self.browser.get(self.origin + unescape(path))
 
     async def call(self, tokens, tool="whoami", **arguments):
         return await self.site.wire(tokens["access_token"]).call(tool, arguments)

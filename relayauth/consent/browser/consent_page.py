@@ -1,168 +1,160 @@
-"""The consent page, and the code that a yes leads to."""
-
-from typing import Any
-from urllib.parse import urlencode, urlsplit
+"""The consent page: the question while it is open, and what became of it once it is answered."""
 
 from starlette.requests import Request
-from starlette.responses import RedirectResponse, Response
+from starlette.responses import Response
 
-from relayauth.config.consent import document_host
-from relayauth.consent.browser.pages import (
-    FLOW_LASTS,
-    Cookies,
-    csrf_token,
-    in_words,
-    render,
-    shown_scopes,
-)
-from relayauth.consent.browser.sign_in_pages import SignedIn
-from relayauth.consent.oauth import terms
-from relayauth.consent.oauth.clients import is_loopback_uri, redirects_to
-from relayauth.consent.oauth.protocol import OAuthError, Parameters
-from relayauth.consent.oauth.redemption import CODE_LASTS, code_key, grant_id
+from relayauth.consent.browser.answers import Answers, Standing
+from relayauth.consent.browser.cookies import Cookies
+from relayauth.consent.browser.flows import expired, why_request_is_lost
+from relayauth.consent.browser.forms import check_form, form_token, was_shown_to
+from relayauth.consent.browser.notices import Notices
+from relayauth.consent.browser.pages import PageError, in_words, render
+from relayauth.consent.browser.proposals import ProposalSlot
+from relayauth.consent.browser.requests import CONSENT, about_request, consent_url
+from relayauth.consent.browser.scopes import ScopeView
+from relayauth.consent.browser.sign_in_pages import SignInPages
+from relayauth.consent.oauth.clients import redirects_to
+from relayauth.consent.oauth.protocol import Parameters
 from relayauth.consent.server import AuthorizationServer
-from relayauth.consent.sign_in import display_name, principal_with_row
-from relayauth.consent.storage.encrypted import digest, lock, new_secret, unlock
-from relayauth.consent.storage.grants import about
-from relayauth.consent.storage.records import Code, ConsentRequest, Grant, Proposal
-from relayauth.errors import TokenRejectedError
-from relayauth.state.store import key_of
+from relayauth.consent.storage.records import Answer, Proposal
 
-CONSENT = "/oauth/consent"
-
-_GONE = "this request has expired or was answered already; start again from your agent"
-
-
-def back_to_client(
-    server: AuthorizationServer, uri: str, state: str | None, **fields: str
-) -> Response:
-    """With `iss` (RFC 9207). The registered URI stays as it is spelt, own query and all."""
-    query = urlencode({**fields, **({"state": state} if state else {}), "iss": server.issuer})
-    return RedirectResponse(f"{uri}{'&' if '?' in uri else '?'}{query}", 303)
-
-
-def about_request(server: AuthorizationServer, tenant: str, ask: ConsentRequest) -> dict[str, Any]:
-    """Who asks for what, as both pages show it."""
-    settings, target = server.settings, urlsplit(ask.redirect_uri)
-    on_the_web, client = target.scheme in ("http", "https"), settings.client(tenant, ask.client)
-    is_listed = settings.tenants[tenant].client(ask.client) is not None
-    return {
-        "client": ask.client_name,
-        "unverified": not is_listed,
-        "host": None if is_listed else document_host(ask.client),
-        "tenant": tenant,
-        "server": server.runtime.server.name,
-        "url": settings.resource,
-        "resource": ask.resource,
-        "destination": target.netloc if on_the_web else f"{target.scheme}:",
-        "local": is_loopback_uri(ask.redirect_uri) or not on_the_web,
-        "scopes": shown_scopes(settings, client, ask.offered, bound=ask.resource is not None),
-    }
+_SOMEONE_ELSE = (
+    "Nothing was allowed: someone else has signed in for this request since that page was shown. "
+    "Check the name above, and answer again."
+)
 
 
 class ConsentPage:
-    def __init__(self, server: AuthorizationServer) -> None:
+    def __init__(self, server: AuthorizationServer, sign_ins: SignInPages) -> None:
         self._server = server
+        self._sign_ins = sign_ins
         self._cookies = Cookies(server.issuer)
-
-    async def propose(self, flow: str, ask: ConsentRequest, signed_in: SignedIn) -> Response:
-        """Store what the page will show. The person can then grant that or less, never more."""
-        server, sign_in = self._server, signed_in.sign_in
-        settings, options, now = server.settings, server.options, server.clock()
-        verifier = server.runtime.serving().tenants.named(sign_in.tenant)
-        caller = (await principal_with_row(settings, verifier, sign_in, signed_in.profile)).caller
-        terms.check_within(caller, settings.client(sign_in.tenant, ask.client), ask.resource)
-        # Past max_token_age, the record of an operator's revocation would be gone.
-        lasts = min(
-            options.refresh_token_ttl or options.access_token_ttl,
-            settings.tenants[sign_in.tenant].max_token_age,
-        )
-        secret = new_secret()
-        grant = Grant(
-            id=flow,
-            sign_in=sign_in,
-            client=ask.client,
-            client_name=ask.client_name,
-            requested=ask.requested,
-            scopes=ask.offered,
-            resource=ask.resource,
-            began=now,
-            ends=now + lasts,
-            profile=signed_in.profile,
-            provider_token=lock(signed_in.token, secret),
-        )
-        try:
-            grant = grant.model_copy(update={"claims_mark": await server.grants.check(grant)})
-        except TokenRejectedError as error:
-            raise OAuthError("access_denied", str(error)) from None
-        person = display_name(signed_in.profile, sign_in.subject)
-        ends = min(now + FLOW_LASTS, grant.ends)
-        await server.records.add(
-            _key(secret), Proposal(ask=ask, grant=grant, person=person, ends=ends)
-        )
-        response = RedirectResponse(f"{server.issuer}{CONSENT}?flow={flow}", 303)
-        self._cookies.set(response, self._cookies.flow(flow), secret, FLOW_LASTS)
-        return response
+        self._notices = Notices(server.runtime, server.records)
 
     async def page(self, request: Request) -> Response:
-        form, records = await Parameters.of(request), self._server.records
-        cookie = self._cookies.flow(form.get("flow"))
-        secret = request.cookies.get(cookie, "")
-        held = await records.get(_key(secret), Proposal)
+        form = await Parameters.of(request)
+        slot = ProposalSlot.of(self._server, request, form.get("flow"))
+        held = await slot.read()
         if held is None:
-            raise OAuthError("invalid_request", _GONE)
-        await self._check_client(held.record)
-        if request.method != "POST":
-            return self._show(held.record, secret)
-        self._cookies.check_form(request, form, secret)
-        allowed = form.require("decision") == "allow"
-        if not await records.take(held):
-            raise OAuthError("invalid_request", _GONE)
-        response = await self._answer(held.record, secret, allowed, form.all("grant"))
-        self._cookies.clear(response, cookie)
-        return response
+            raise why_request_is_lost(slot.flow, self._cookies.browser_secret(request))
+        if request.method == "POST":
+            check_form(request, form, self._server.issuer, slot.secret)
+            allows = form.require("decision") == "allow"
+            return await self.submit(request, slot, form if allows else None)
+        proposal = held.record
+        if proposal.answer:
+            return await self._outcome(slot, proposal, proposal.answer)
+        await self._check_open(proposal)
+        if form.get("switch") and proposal.pending:
+            return await self._sign_ins.to_provider(proposal.pending, as_another=True)
+        notice = await self._notices.take(request, form, proposal.grant.sign_in)
+        return self._question(slot, proposal, notice.text if notice else None)
 
-    async def _check_client(self, proposal: Proposal) -> None:
+    async def submit(
+        self, request: Request, slot: ProposalSlot, allowing: Parameters | None
+    ) -> Response:
+        """Take an answer, be it the first or not. `allowing` is the form, or None for a denial."""
+        while held := await slot.read():
+            proposal, sign_in = held.record, held.record.grant.sign_in
+            scopes = self._chosen(proposal, allowing) if allowing else None
+            is_anothers = allowing is not None and not _is_for(allowing, slot, proposal)
+            if proposal.answer:
+                is_same = scopes == proposal.answer.scopes and not is_anothers
+                return await self._repeat(slot, proposal, proposal.answer, is_same)
+            await self._check_open(proposal)
+            if is_anothers:
+                url = consent_url(self._server, slot.flow)
+                return await self._notices.redirect(request, url, sign_in, _SOMEONE_ELSE)
+            if redirect := await Answers(slot).give(held, scopes):
+                return redirect
+        raise expired("request")
+
+    def _chosen(self, proposal: Proposal, form: Parameters) -> tuple[str, ...] | None:
+        """Return the scopes that the ticks grant. To untick all that is offered is to deny."""
+        offered = proposal.ask.offered
+        view = ScopeView.of(self._server.settings, proposal.grant)
+        scopes = view.granted(offered, form.all("grant"))
+        return None if offered and not scopes else scopes
+
+    async def _check_open(self, proposal: Proposal) -> None:
+        if proposal.grant.ends <= self._server.clock():
+            raise expired("request")
+        if not await self._is_registered(proposal):
+            raise PageError(
+                "This agent is no longer registered",
+                f"Nothing was allowed, so this request gives {proposal.ask.client_name} no access.",
+            )
+
+    async def _is_registered(self, proposal: Proposal) -> bool:
         """The config may have been changed while the person was away."""
         client = await self._server.clients.find(proposal.ask.client)
         own = client.terms.get(proposal.grant.sign_in.tenant) if client else None
-        if own is None or not redirects_to(own, proposal.ask.redirect_uri):
-            raise OAuthError("invalid_client", "this client is no longer registered")
+        return own is not None and redirects_to(own, proposal.ask.redirect_uri)
 
-    def _show(self, proposal: Proposal, secret: str) -> Response:
+    def _question(self, slot: ProposalSlot, proposal: Proposal, notice: str | None) -> Response:
         ask, grant = proposal.ask, proposal.grant
         return render(
             "consent.html",
             leads_to=[ask.redirect_uri],
             action=CONSENT,
-            flow=grant.id,
-            csrf=csrf_token(secret),
+            flow=slot.flow,
+            csrf=form_token(slot.secret, grant.sign_in),
             person=proposal.person,
+            can_switch=proposal.pending is not None,
+            notice=notice,
             lifetime=in_words(grant.ends - grant.began),
+            choices=ScopeView.of(self._server.settings, grant).choices(ask.offered),
             **about_request(self._server, grant.sign_in.tenant, ask),
         )
 
-    async def _answer(
-        self, proposal: Proposal, secret: str, allowed: bool, ticked: list[str]
+    async def _repeat(
+        self, slot: ProposalSlot, proposal: Proposal, answer: Answer, is_same: bool
     ) -> Response:
-        server, ask = self._server, proposal.ask
-        scopes = tuple(scope for scope in ask.offered if allowed and scope in ticked)
-        token = unlock(proposal.grant.provider_token, secret)
-        if not allowed or token is None or (ask.offered and not scopes):
-            fields = about(proposal.grant) | {"scopes": (), "session": None}
-            server.runtime.audit.record("consent", outcome="denied", **fields)
-            refused = OAuthError("access_denied", "the person granted nothing")
-            return back_to_client(server, ask.redirect_uri, ask.state, **refused.fields)
-        code, family = new_secret(), new_secret()
-        update = {"id": grant_id(family), "scopes": scopes, "provider_token": lock(token, code)}
-        grant = proposal.grant.model_copy(update=update)
-        server.runtime.audit.record("consent", outcome="granted", **about(grant))
-        ends = min(server.clock() + CODE_LASTS, grant.ends)
-        await server.records.add(
-            code_key(code), Code(ask=ask, grant=grant, family=family, ends=ends)
+        answers = Answers(slot)
+        await answers.complete()
+        standing = await answers.standing(proposal, answer)
+        if is_same and await self._can_redirect(proposal, answer, standing):
+            return answers.redirect(proposal, answer)
+        return await self._outcome(slot, proposal, answer, was_overruled=not is_same)
+
+    async def _can_redirect(self, proposal: Proposal, answer: Answer, standing: Standing) -> bool:
+        """A used code is never sent again: the client might redeem it, which ends its session."""
+        if standing not in (Standing.WAITING, Standing.DENIED):
+            return False
+        return self._server.clock() < answer.repeat_until and await self._is_registered(proposal)
+
+    async def _outcome(
+        self, slot: ProposalSlot, proposal: Proposal, answer: Answer, *, was_overruled: bool = False
+    ) -> Response:
+        server, grant, answers = self._server, proposal.grant, Answers(slot)
+        await answers.complete()
+        standing = await answers.standing(proposal, answer)
+        working = await server.grants.working(grant.sign_in)
+        others = [
+            other for other in working if other.client == grant.client and other.id != grant.id
+        ]
+        has_access = standing in (Standing.WAITING, Standing.ACTIVE)
+        return render(
+            "answered.html",
+            409 if was_overruled else 200,
+            leads_to=[proposal.ask.redirect_uri],
+            action=CONSENT,
+            flow=slot.flow,
+            csrf=form_token(slot.secret, grant.sign_in),
+            client=grant.client_name,
+            person=proposal.person,
+            tenant=grant.sign_in.tenant,
+            standing=standing,
+            was_overruled=was_overruled,
+            granted=grant.scopes,
+            scopes=ScopeView.of(server.settings, grant).in_force(grant.scopes)
+            if has_access
+            else [],
+            other_sessions=len(others),
+            can_return=await self._can_redirect(proposal, answer, standing),
         )
-        return back_to_client(server, ask.redirect_uri, ask.state, code=code)
 
 
-def _key(secret: str) -> str:
-    return key_of("consent", "proposal", digest(secret))
+def _is_for(form: Parameters, slot: ProposalSlot, proposal: Proposal) -> bool:
+    """Whether the form showed the proposal's person. With no `pending`, that cannot change."""
+    return proposal.pending is None or was_shown_to(form, slot.secret, proposal.grant.sign_in)

@@ -1,9 +1,7 @@
-"""HTML answers with their headers and cookies, and the proof that a form came from our page."""
+"""HTML answers, their headers, and the page that a refusal becomes."""
 
 import base64
 import hashlib
-import hmac
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from urllib.parse import urlsplit
@@ -13,12 +11,9 @@ from markupsafe import Markup
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, Response
 
-from relayauth.config.scopes import ScopeEntry
-from relayauth.config.settings import Settings
-from relayauth.config.tenant import Client
+from relayauth.consent.browser.cookies import Cookies
 from relayauth.consent.oauth.endpoints import Endpoint
-from relayauth.consent.oauth.protocol import OAuthError, Parameters
-from relayauth.consent.storage.encrypted import digest
+from relayauth.consent.oauth.protocol import OAuthError
 from relayauth.errors import UnavailableError
 from relayauth.guard.http.errors import as_http_error
 
@@ -39,9 +34,22 @@ _HEADERS = {
     # Not no-referrer, under which a browser sends our own forms with `Origin: null`.
     "Referrer-Policy": "same-origin",
 }
-_UNLISTED = ScopeEntry()
-FLOW_LASTS = 600
-_MOST_FLOWS = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    text: str
+    url: str
+
+
+class PageError(Exception):
+    """A refusal that is only for the person. Unlike an OAuthError, no client is ever sent it."""
+
+    def __init__(self, title: str, text: str, status: int = 400) -> None:
+        super().__init__(text)
+        self.title = title
+        self.text = text
+        self.status = status
 
 
 def render(
@@ -59,57 +67,39 @@ def render(
     return HTMLResponse(html.encode(errors="replace"), status, headers)
 
 
-def notice(title: str, text: str, status: int = 200, code: str | None = None) -> Response:
-    return render("notice.html", status, title=title, text=text, code=code)
+def message(
+    title: str, text: str, link: Link, status: int = 200, code: str | None = None
+) -> Response:
+    """Render a page that says one thing and offers one way on."""
+    return render("message.html", status, title=title, text=text, link=link, code=code)
 
 
-def as_page(endpoint: Endpoint) -> Endpoint:
-    """A refusal that gets this far is shown to the person, and sent nowhere."""
+def as_page(endpoint: Endpoint, cookies: Cookies, home: Link) -> Endpoint:
+    """Wrap the endpoint of a page. A refusal is shown to the person, with a link to `home`."""
 
     async def answer(request: Request) -> Response:
         try:
             response = await endpoint(request)
         except ClientDisconnect:
             response = Response(status_code=400)
+        except PageError as error:
+            response = message(error.title, error.text, home, error.status)
         except OAuthError as error:
             text = error.description
             text = text if "_" in text.partition(" ")[0] else text[:1].upper() + text[1:]
-            response = notice("This cannot go on", f"{text}.", error.status, error.code)
+            response = message("This cannot go on", f"{text}.", home, error.status, error.code)
         except UnavailableError as error:
             text = f"{as_http_error(error).message}."
-            response = notice("Try again shortly", text, 503, "temporarily_unavailable")
+            if request.method == "POST":
+                text += " Your choice may not have taken effect. Reload to send it again."
+            response = message("Try again shortly", text, home, 503, "temporarily_unavailable")
             response.headers["Retry-After"] = str(error.retry_after)
+        cookies.keep_browser_secret(request, response)
         response.headers.update(_HEADERS)
         response.headers.setdefault("Content-Security-Policy", _POLICY)
         return response
 
     return answer
-
-
-@dataclass(frozen=True, slots=True)
-class ShownScope:
-    name: str
-    description: str
-    includes: list[str]
-    high_risk: bool
-    connects: bool
-
-
-def shown_scopes(
-    settings: Settings, client: Client | None, names: Iterable[str], *, bound: bool
-) -> list[ShownScope]:
-    """A scope is shown with all that it brings along, and is as risky as the worst of that."""
-    scopes, shown = settings.scopes, []
-
-    def describe(name: str) -> str:
-        return scopes.catalog.get(name, _UNLISTED).description or name
-
-    for name in names:
-        implied = scopes.in_force([name], client, bound=bound) - {name}
-        risky = any(scopes.catalog.get(one, _UNLISTED).high_risk for one in (name, *implied))
-        includes = sorted(map(describe, implied))
-        shown.append(ShownScope(name, describe(name), includes, risky, name in scopes.connect))
-    return shown
 
 
 def in_words(seconds: float) -> str:
@@ -118,41 +108,3 @@ def in_words(seconds: float) -> str:
     unit, size = next((name, size) for name, size, least in units if seconds >= size * least)
     count = round(seconds / size)
     return f"{count} {unit}{'' if count == 1 else 's'}"
-
-
-class Cookies:
-    """Each sign-in has a cookie of its own, so that two tabs do not undo each other."""
-
-    def __init__(self, origin: str) -> None:
-        self._origin = origin
-        self._secure = origin.startswith("https:")
-        # With this prefix a neighbouring subdomain cannot plant one.
-        prefix = "__Host-relayauth-" if self._secure else "relayauth-"
-        self.visit = f"{prefix}visit"
-        self._flow = f"{prefix}flow-"
-
-    def flow(self, id_: str | None) -> str:
-        return self._flow + (id_ if id_ and re.fullmatch("[0-9a-f]{32}", id_) else "")
-
-    def set(self, response: Response, name: str, value: str, lasts: int) -> None:
-        response.set_cookie(name, value, lasts, secure=self._secure, httponly=True, samesite="lax")
-
-    def clear(self, response: Response, name: str) -> None:
-        self.set(response, name, "", 0)
-
-    def clear_old_flows(self, request: Request, response: Response) -> None:
-        """Abandoned ones would pile up until a proxy refuses the header. The oldest come first."""
-        ids = [name.removeprefix(self._flow) for name in request.cookies if self._flow in name]
-        for id_ in ids[: 1 - _MOST_FLOWS]:
-            self.clear(response, self.flow(id_))
-
-    def check_form(self, request: Request, form: Parameters, secret: str) -> None:
-        given = (form.get("csrf") or "").encode()
-        from_us = request.headers.get("origin", self._origin) == self._origin
-        if not from_us or not hmac.compare_digest(given, csrf_token(secret).encode()):
-            raise OAuthError("access_denied", "the form did not come from this server's page", 403)
-
-
-def csrf_token(secret: str) -> str:
-    """`secret` is a cookie's value, which no other site can read."""
-    return digest(f"csrf {secret}")

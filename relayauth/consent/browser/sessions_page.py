@@ -7,37 +7,32 @@ from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
 from relayauth.config.consent import REGISTERED, document_host
-from relayauth.consent.browser.pages import (
-    Cookies,
-    ShownScope,
-    csrf_token,
-    in_words,
-    notice,
-    render,
-    shown_scopes,
-)
-from relayauth.consent.browser.sign_in_pages import SignedIn, SignInPages
-from relayauth.consent.oauth.protocol import OAuthError, Parameters
+from relayauth.consent.browser.cookies import Cookies
+from relayauth.consent.browser.forms import check_form, form_token, was_shown_to
+from relayauth.consent.browser.notices import Notices
+from relayauth.consent.browser.pages import Link, PageError, in_words, message, render
+from relayauth.consent.browser.proposals import ProposalSlot
+from relayauth.consent.browser.scopes import ScopeView, ShownScope
+from relayauth.consent.browser.visits import Visits
+from relayauth.consent.oauth.protocol import Parameters
 from relayauth.consent.server import AuthorizationServer
-from relayauth.consent.sign_in import display_name
-from relayauth.consent.storage.encrypted import Held, digest, new_secret
-from relayauth.consent.storage.grants import check_tenant
-from relayauth.consent.storage.records import Grant, Visit
-from relayauth.errors import TokenRejectedError
-from relayauth.identity.revocation import Watch
-from relayauth.state.store import key_of
+from relayauth.consent.storage.records import Grant, Notice, SignIn, Visit
 
 SESSIONS = "/oauth/sessions"
-VISIT_LASTS = 900
+SESSIONS_LINK = Link("Your agent sessions", SESSIONS)
+
+_ALL = "all"
 
 
 @dataclass(frozen=True, slots=True)
 class _Row:
     id: str
+    client_id: str
     client: str
     unverified: bool
     host: str | None
     exchanged: bool
+    uncollected: bool
     scopes: list[ShownScope]
     resource: str | None
     began: str
@@ -46,84 +41,104 @@ class _Row:
 
 
 class Sessions:
-    def __init__(self, server: AuthorizationServer, sign_ins: SignInPages) -> None:
+    def __init__(self, server: AuthorizationServer, visits: Visits) -> None:
         self._server = server
-        self._sign_ins = sign_ins
+        self._visits = visits
         self._cookies = Cookies(server.issuer)
-
-    async def admit(self, signed_in: SignedIn) -> Response:
-        """The provider's tokens are dropped here: this page needs only to know who it is."""
-        server, secret = self._server, new_secret()
-        person = display_name(signed_in.profile, signed_in.sign_in.subject)
-        visit = Visit(sign_in=signed_in.sign_in, person=person, ends=server.clock() + VISIT_LASTS)
-        if not await self._is_valid(visit):  # or the page would send them round again, for ever
-            raise OAuthError("access_denied", "this sign-in has been revoked", 403)
-        await server.records.add(_key(secret), visit)
-        response = RedirectResponse(server.issuer + SESSIONS, 303)
-        self._cookies.set(response, self._cookies.visit, secret, VISIT_LASTS)
-        return response
+        self._notices = Notices(server.runtime, server.records)
+        self._url = server.issuer + SESSIONS
 
     async def page(self, request: Request) -> Response:
         form = await Parameters.of(request)
-        secret = request.cookies.get(self._cookies.visit, "")
-        held = await self._server.records.get(_key(secret), Visit)
-        if held and not await self._is_valid(held.record):
-            held = None
         if request.method == "POST":
-            if held is None:
-                text = "Your sign-in has expired. Open your agent sessions and try again."
-                return notice("Nothing was revoked", text, 403)
-            self._cookies.check_form(request, form, secret)
-            return await self._act(held, form)
-        if held and form.get("tenant") in (None, held.record.sign_in.tenant):
-            return await self._show(held.record, secret, form.get("revoked") is not None)
-        tenant = self._sign_ins.tenant_or_question(request, form, self._server.settings.tenants)
-        if isinstance(tenant, Response):
-            return tenant
-        return await self._sign_ins.begin(request, tenant, None)
+            return await self._act(request, form)
+        if form.get("flow") and (redirect := await self._from_consent_page(request, form)):
+            return redirect
+        if form.get("signed_out") and await self._visits.current(request) is None:
+            text = (
+                "Signing out revokes nothing, so your agents keep the access that they have. "
+                "It does not sign you out at your organisation either."
+            )
+            return message("You are signed out", text, SESSIONS_LINK)
+        visit = await self._visits.require(request, form, SESSIONS)
+        if isinstance(visit, Response):
+            return visit
+        return await self._show(request, form, visit)
 
-    async def _is_valid(self, visit: Visit) -> bool:
-        verified = visit.sign_in.verified()
-        try:
-            check_tenant(self._server.settings, visit.sign_in)
-            await self._server.runtime.resolver.revocations.check(verified, Watch.of(verified))
-        except TokenRejectedError:
-            return False
-        return True
+    async def _from_consent_page(self, request: Request, query: Parameters) -> Response | None:
+        """The link on a consent page leads to the sessions of the person whom that page names.
 
-    async def _act(self, held: Held[Visit], form: Parameters) -> Response:
-        server = self._server
+        An open consent page can grant in that person's name, so it serves as their sign-in.
+        """
+        held = await ProposalSlot.of(self._server, request, query.get("flow")).read()
+        if held is None:
+            return None
+        proposal = held.record
+        if proposal.answer:
+            await self._visits.end_if_anothers(request, proposal.grant.sign_in)
+            return None
+        response = RedirectResponse(self._url, 303)
+        await self._visits.begin(request, response, proposal.grant.sign_in, proposal.person)
+        return response
+
+    async def _act(self, request: Request, form: Parameters) -> Response:
+        secret, visit = self._cookies.browser_secret(request), await self._visits.current(request)
+        if visit:
+            check_form(request, form, self._server.issuer, secret)
         if form.get("sign_out"):
-            await server.records.take(held)
-            response = notice("Signed out", "You are still signed in at your organisation.")
-            self._cookies.clear(response, self._cookies.visit)
-            return response
-        wanted, outcome = form.require("revoke"), ""
-        # Found through the person's own list, so that another's id matches nothing. "All" takes
-        # in those that are not shown: a client that is out of the config may be put back.
-        for grant in await server.grants.of_person(held.record.sign_in):
-            if wanted in ("all", grant.id):
-                await server.grants.end(grant, "person")
-                outcome = "?revoked=1"
-        return RedirectResponse(server.issuer + SESSIONS + outcome, 303)
+            await self._visits.end(request)
+            return RedirectResponse(f"{self._url}?signed_out=1", 303)
+        wanted = form.require("revoke")
+        if visit is None or not was_shown_to(form, secret, visit.sign_in):
+            why = "someone else has signed in here" if visit else "your sign-in has ended"
+            raise PageError(
+                "Nothing was revoked",
+                f"Since that page was shown, {why}. Every agent has the access that it had "
+                "before. Sign in to your agent sessions, and revoke again.",
+                403,
+            )
+        if wanted == _ALL:
+            text, topic = await self._revoke_all(visit.sign_in), None
+        else:
+            text, topic = await self._revoke(visit.sign_in, wanted, form)
+        return await self._notices.redirect(request, self._url, visit.sign_in, text, topic)
 
-    async def _show(self, visit: Visit, secret: str, revoked: bool) -> Response:
+    async def _revoke_all(self, person: SignIn) -> str:
+        """Grants that are not shown go too: a client that is out of the config may be put back."""
         grants = self._server.grants
-        live = [one for one in await grants.of_person(visit.sign_in) if await grants.works(one)]
+        names = dict.fromkeys(grant.client_name for grant in await grants.working(person))
+        for grant in await grants.of_person(person):
+            await grants.end(grant, "person")
+        if not names:
+            return "All of your sessions had already ended."
+        return f"Revoked every session of {', '.join(names)}."
+
+    async def _revoke(self, person: SignIn, id_: str, form: Parameters) -> tuple[str, str | None]:
+        """Return the notice's text and the client's id. Another person's id matches nothing."""
+        for grant in await self._server.grants.of_person(person):
+            if grant.id == id_:
+                await self._server.grants.end(grant, "person")
+                return f"Revoked a session of {grant.client_name}.", grant.client
+        # An ended session leaves no record, so only the form knows whose it was.
+        name = form.get("client_name") or "the agent"
+        return f"That session of {name} had already ended.", form.get("client")
+
+    async def _show(self, request: Request, query: Parameters, visit: Visit) -> Response:
+        working = await self._server.grants.working(visit.sign_in)
+        notice = await self._notices.take(request, query, visit.sign_in)
         return render(
             "sessions.html",
             action=SESSIONS,
-            csrf=csrf_token(secret),
+            csrf=form_token(self._cookies.browser_secret(request), visit.sign_in),
             person=visit.person,
             tenant=visit.sign_in.tenant,
             server=self._server.runtime.server.name,
-            revoked=revoked,
-            sessions=[await self._row(grant) for grant in live],
+            notice=f"{notice.text} {_access_left(notice, working)}" if notice else None,
+            sessions=[await self._row(grant) for grant in working],
         )
 
     async def _row(self, grant: Grant) -> _Row:
         settings, now = self._server.settings, self._server.clock()
-        client = settings.client(grant.sign_in.tenant, grant.client)
         is_listed = settings.tenants[grant.sign_in.tenant].client(grant.client) is not None
         used = await self._server.grants.last_use(grant)
         last_used = "Never"
@@ -131,11 +146,13 @@ class Sessions:
             last_used = "Just now" if now - used < 60 else f"{in_words(now - used)} ago"
         return _Row(
             id=grant.id,
+            client_id=grant.client,
             client=grant.client_name,
             unverified=grant.client.startswith(REGISTERED),
             host=None if is_listed else document_host(grant.client),
             exchanged=grant.profile is None,
-            scopes=shown_scopes(settings, client, grant.scopes, bound=grant.resource is not None),
+            uncollected=grant.collect_by is not None,
+            scopes=ScopeView.of(settings, grant).in_force(grant.scopes),
             resource=grant.resource,
             began=f"{datetime.fromtimestamp(grant.began, UTC):%Y-%m-%d %H:%M} UTC",
             last_used=last_used,
@@ -143,5 +160,10 @@ class Sessions:
         )
 
 
-def _key(secret: str) -> str:
-    return key_of("consent", "visit", digest(secret))
+def _access_left(notice: Notice, working: list[Grant]) -> str:
+    """Say who has access from the very list that is shown, so that the two cannot disagree."""
+    if notice.topic is None:
+        return "The agents below have access." if working else "No agent has access now."
+    if any(grant.client == notice.topic for grant in working):
+        return "It still has access through another session, which is listed below."
+    return "It has no access now."

@@ -1,18 +1,19 @@
-"""The browser's way to its tenant's provider and back."""
+"""The browser's way to its tenant's provider and back. It needs no `consent` section."""
 
 import logging
-import secrets
 from collections.abc import Collection
 from dataclasses import dataclass
 
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
-from relayauth.consent.browser.pages import FLOW_LASTS, Cookies, render
+from relayauth.config.settings import Settings
+from relayauth.consent.browser.cookies import Cookies
+from relayauth.consent.browser.flows import FLOW_LASTS, new_flow, why_sign_in_is_lost
+from relayauth.consent.browser.pages import render
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
-from relayauth.consent.server import AuthorizationServer
-from relayauth.consent.sign_in import RelyingParty
-from relayauth.consent.storage.encrypted import FORMAT, new_secret
+from relayauth.consent.sign_in import RelyingParty, display_name
+from relayauth.consent.storage.encrypted import FORMAT, EncryptedStore, digest, new_secret
 from relayauth.consent.storage.records import (
     ConsentRequest,
     PendingSignIn,
@@ -21,6 +22,7 @@ from relayauth.consent.storage.records import (
     SignIn,
 )
 from relayauth.errors import TokenRejectedError
+from relayauth.guard.runtime import Runtime
 
 logger = logging.getLogger("relayauth")
 
@@ -28,6 +30,7 @@ ANY_PROVIDER = "http://127.0.0.1"
 """For `render`, which lets https through as well: a provider is on https or on loopback."""
 
 _LONGEST_COOKIE = 3900
+"""Browsers keep a cookie of up to 4,096 bytes, with its name."""
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -36,17 +39,35 @@ class SignedIn:
     profile: Profile
     token: ProviderToken
 
+    @property
+    def person(self) -> str:
+        return display_name(self.profile, self.sign_in.subject)
+
+
+def is_repeated(pending: PendingSignIn, query: Parameters) -> bool:
+    """Whether the browser brings the provider's answer that it has brought before."""
+    return pending.used_code_hash == digest(query.get("code") or "")
+
+
+def with_code_used(pending: PendingSignIn, query: Parameters) -> PendingSignIn:
+    return pending.model_copy(update={"used_code_hash": digest(query.require("code"))})
+
 
 class SignInPages:
-    def __init__(self, server: AuthorizationServer) -> None:
-        self._server = server
-        self._cookies = Cookies(server.issuer)
+    def __init__(self, runtime: Runtime, records: EncryptedStore) -> None:
+        self._runtime = runtime
+        self._records = records
+        self._cookies = Cookies(runtime.settings.origin)
+
+    @property
+    def _settings(self) -> Settings:
+        return self._runtime.serving().settings
 
     def tenant_or_question(
         self, request: Request, query: Parameters, candidates: Collection[str], *leads_to: str
     ) -> str | Response:
         """The person types the name, since a list would tell anyone who our tenants are."""
-        tenants, given = self._server.settings.tenants, query.get("tenant")
+        tenants, given = self._settings.tenants, query.get("tenant")
         able = [name for name in candidates if tenants[name].can_sign_in]
         if not able:
             logger.warning("consent: nobody can sign in until their tenant has a client_id")
@@ -54,7 +75,7 @@ class SignInPages:
         if given is not None:
             alike = [name for name in able if name.casefold() == given.strip().casefold()]
             able = [given] if given in able else alike
-        if len(able) == 1 and (given is not None or not self._server.settings.left_out):
+        if len(able) == 1 and (given is not None or not self._settings.left_out):
             return able[0]
         return render(
             "tenant.html",
@@ -65,60 +86,72 @@ class SignInPages:
             given=given,
         )
 
-    async def begin(self, request: Request, tenant: str, ask: ConsentRequest | None) -> Response:
-        pending, sealed = await self.prepare(tenant, ask)
-        return self.with_cookie(request, await self.to_provider(pending), pending, sealed)
-
-    async def prepare(self, tenant: str, ask: ConsentRequest | None) -> tuple[PendingSignIn, str]:
-        """With its cookie's value. Nothing is stored yet, since the visitor has not signed in."""
-        pending = PendingSignIn(
-            flow=secrets.token_hex(16),
+    def prepare(self, request: Request, tenant: str, ask: ConsentRequest | None) -> PendingSignIn:
+        """Nothing is stored yet, since the visitor has not signed in."""
+        now = self._runtime.clock()
+        return PendingSignIn(
+            flow=new_flow(self._cookies.browser_secret(request), now),
             tenant=tenant,
             nonce=new_secret(),
             verifier=new_secret(),
             ask=ask,
-            ends=self._server.clock() + FLOW_LASTS,
+            ends=now + FLOW_LASTS,
         )
-        sealed = await self._server.records.seal(self._cookies.flow(pending.flow), pending)
-        if len(sealed) > _LONGEST_COOKIE:
+
+    async def begin(
+        self, request: Request, pending: PendingSignIn, *, as_another: bool = False
+    ) -> Response:
+        response = await self.to_provider(pending, as_another=as_another)
+        await self.remember(request, response, pending)
+        return response
+
+    async def remember(self, request: Request, response: Response, pending: PendingSignIn) -> None:
+        """Put a new or changed sign-in into its cookie."""
+        sealed = await self._records.seal(self._cookies.flow(pending.flow), pending)
+        is_new = self._cookies.flow(pending.flow) not in request.cookies
+        if is_new and len(sealed) > _LONGEST_COOKIE:
             raise OAuthError(
                 "invalid_request", "state, scope, resource and redirect_uri are too long together"
             )
-        return pending, sealed
-
-    def with_cookie(
-        self, request: Request, response: Response, pending: PendingSignIn, sealed: str
-    ) -> Response:
-        self._cookies.clear_old_flows(request, response)
+        if is_new:
+            self._cookies.clear_old_flows(request, response)
         self._cookies.set(response, self._cookies.flow(pending.flow), sealed, FLOW_LASTS)
-        return response
 
-    async def to_provider(self, pending: PendingSignIn) -> Response:
-        parameters = self._server.options.sign_in.get(pending.tenant, {})
+    def forget(self, response: Response, pending: PendingSignIn) -> None:
+        self._cookies.clear(response, self._cookies.flow(pending.flow))
+
+    async def to_provider(self, pending: PendingSignIn, *, as_another: bool = False) -> Response:
+        """With `as_another`, the provider is asked not to reuse the sign-in that it has."""
+        consent = self._runtime.settings.consent
+        parameters = dict(consent.sign_in.get(pending.tenant, {})) if consent else {}
+        if as_another:
+            is_google = self._settings.tenants[pending.tenant].provider == "google"
+            prompts = set(parameters.get("prompt", "").split()) - {"none"}
+            prompts.add("select_account" if is_google else "login")
+            parameters["prompt"] = " ".join(sorted(prompts))
         url = await self._party(pending.tenant).sign_in_url(pending, parameters)
         return RedirectResponse(url, 303)
 
-    async def in_cookie(self, request: Request, flow: str | None) -> tuple[PendingSignIn, str]:
+    async def in_cookie(self, request: Request, flow: str | None) -> PendingSignIn:
+        """Only the browser that left for the provider can come back."""
         name = self._cookies.flow(flow)
         sealed, pending = request.cookies.get(name, ""), None
         if sealed.startswith(f"{FORMAT}."):
-            pending = await self._server.records.open(name, sealed, PendingSignIn)
-        if pending is None or pending.tenant not in self._server.settings.tenants:
-            raise OAuthError(
-                "invalid_request",
-                "this sign-in has expired, or began in another browser; start again",
-            )
-        return pending, sealed
+            pending = await self._records.open(name, sealed, PendingSignIn)
+        if pending is None:
+            browser_secret, now = self._cookies.browser_secret(request), self._runtime.clock()
+            raise why_sign_in_is_lost(flow, browser_secret, now, has_cookie=bool(sealed))
+        self._check_tenant(pending)
+        return pending
 
-    async def pending_of(self, request: Request, query: Parameters) -> PendingSignIn:
-        """Only the browser that left can come back, and only from the provider that it went to."""
-        pending, _ = await self.in_cookie(request, query.get("state"))
-        issuers = (None, *self._server.settings.tenants[pending.tenant].issuer)
+    def check_provider(self, request: Request, query: Parameters, pending: PendingSignIn) -> None:
+        """Refuse an answer from any provider but the one that the browser was sent to."""
+        self._check_tenant(pending)
+        issuers = (None, *self._settings.tenants[pending.tenant].issuer)
         if request.path_params["tenant"] != pending.tenant or query.get("iss") not in issuers:
             raise OAuthError(
                 "invalid_request", "the answer is not from the provider that was asked"
             )
-        return pending
 
     async def finish(self, pending: PendingSignIn, query: Parameters) -> SignedIn:
         try:
@@ -129,12 +162,16 @@ class SignInPages:
             return SignedIn(*await party.redeem(pending, query.require("code")))
         except TokenRejectedError as error:
             logger.warning("consent: a sign-in at %s failed: %a", pending.tenant, str(error))
-            self._server.runtime.audit.record(
+            self._runtime.audit.record(
                 "sign_in", outcome="refused", tenant=pending.tenant, detail=str(error)
             )
             raise OAuthError("access_denied", "the sign-in did not succeed", 403) from None
 
+    def _check_tenant(self, pending: PendingSignIn) -> None:
+        if pending.tenant not in self._settings.tenants:
+            raise OAuthError("invalid_request", "your organisation cannot sign in here at present")
+
     def _party(self, tenant: str) -> RelyingParty:
-        version = self._server.runtime.serving()
+        version = self._runtime.serving()
         verifier = version.tenants.named(tenant)
-        return RelyingParty(version.settings, verifier, self._server.clock())
+        return RelyingParty(version.settings, verifier, self._runtime.clock())

@@ -9,10 +9,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from relayauth.config.consent import document_host
-from relayauth.consent.browser.consent_page import ConsentPage, back_to_client
+from relayauth.consent.browser.consent_page import ConsentPage
 from relayauth.consent.browser.introduction import Introduction
-from relayauth.consent.browser.pages import Cookies
-from relayauth.consent.browser.sessions_page import Sessions
+from relayauth.consent.browser.requests import back_to_client
 from relayauth.consent.browser.sign_in_pages import SignInPages
 from relayauth.consent.oauth import terms
 from relayauth.consent.oauth.clients import NOT_ALLOWED, Known, redirects_to
@@ -27,18 +26,11 @@ class Authorization:
     """
 
     def __init__(
-        self,
-        server: AuthorizationServer,
-        sign_ins: SignInPages,
-        consent_page: ConsentPage,
-        sessions: Sessions,
+        self, server: AuthorizationServer, sign_ins: SignInPages, consent_page: ConsentPage
     ) -> None:
         self._server = server
         self._sign_ins = sign_ins
-        self._consent_page = consent_page
-        self._sessions = sessions
-        self._introduction = Introduction(server, sign_ins)
-        self._cookies = Cookies(server.issuer)
+        self._introduction = Introduction(server, sign_ins, consent_page)
 
     async def begin(self, request: Request) -> Response:
         query = await Parameters.of(request)
@@ -78,27 +70,13 @@ class Authorization:
                 offered=offered,
                 resource=bound,
             )
+            pending = self._sign_ins.prepare(request, tenant, ask)
             if client.is_listed:
-                return await self._sign_ins.begin(request, tenant, ask)
-            return await self._introduction.show(request, tenant, ask)
+                return await self._sign_ins.begin(request, pending)
+            return await self._introduction.show(request, pending, ask)
         except OAuthError as error:
             state = next(iter(query.all("state")), None)
             return back_to_client(self._server, uri, state, **error.fields)
-
-    async def resume(self, request: Request) -> Response:
-        """Where the provider sends the browser back to."""
-        query = await Parameters.of(request)
-        pending = await self._sign_ins.pending_of(request, query)
-        if (ask := pending.ask) is None:
-            response = await self._sessions.admit(await self._sign_ins.finish(pending, query))
-        else:
-            try:
-                signed_in = await self._sign_ins.finish(pending, query)
-                return await self._consent_page.propose(pending.flow, ask, signed_in)
-            except OAuthError as error:
-                response = back_to_client(self._server, ask.redirect_uri, ask.state, **error.fields)
-        self._cookies.clear(response, self._cookies.flow(pending.flow))
-        return response
 
 
 def _why_unknown(id_: str) -> str:

@@ -53,6 +53,7 @@ async def exchange(
             requested=requested,
             scopes=_scopes(version, parent, own[tenant], requested),
             resource=bound,
+            person_is_bound=bool(caller.resources),
             began=now,
             ends=math.floor(min(filter(None, limits))),
         )

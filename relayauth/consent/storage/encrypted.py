@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import hmac
 import json
 import secrets
 from collections.abc import Callable, Sequence
@@ -30,6 +31,12 @@ def new_secret() -> str:
 
 def digest(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+def derived(secret: str, purpose: str) -> str:
+    """Return a second secret that only a holder of `secret` can work out."""
+    key, message = secret.encode(errors="replace"), purpose.encode(errors="replace")
+    return hmac.new(key, message, "sha256").hexdigest()
 
 
 def versioned(text: str) -> str:

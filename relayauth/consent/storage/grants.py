@@ -7,7 +7,7 @@ from typing import NamedTuple
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.consent.storage.encrypted import EncryptedStore, Held, unversioned, versioned
-from relayauth.consent.storage.records import Grant, SignIn
+from relayauth.consent.storage.records import Grant, SignIn, Uncollected
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.checks import CLOCK_SKEW
@@ -61,15 +61,32 @@ class Grants:
 
     async def add(self, grant: Grant) -> None:
         """Listed first: there must be no grant that its person cannot see and revoke."""
-        await self._list(grant)
+        await self._list(grant, grant.ends)
         await self._records.add(_key(grant.id), grant)
 
+    async def add_uncollected(self, grant: Grant, collect_by: float) -> None:
+        """List a grant before its code exists, so that whatever revokes it kills the code too.
+
+        The entry outlasts the code, to cover a redemption that begins at the last moment.
+        """
+        waiting = grant.model_copy(update={"provider_token": "", "collect_by": collect_by})
+        ends = min(collect_by + CLOCK_SKEW, grant.ends)
+        await self._records.add(_uncollected_key(grant.id), Uncollected(grant=waiting, ends=ends))
+        await self._list(grant, ends)
+
     async def of_person(self, sign_in: SignIn) -> list[Grant]:
-        """Newest first, whether they work at present or not."""
-        found = [await self.get(one.id) for one in reversed((await self._listed(sign_in))[1])]
-        return [held.record for held in found if held]
+        """Return the grants newest first, collected or not, and working at present or not."""
+        _, entries = await self._listed(sign_in)
+        found = [await self._find(entry.id) for entry in reversed(entries)]
+        return [grant for grant in found if grant]
+
+    async def working(self, sign_in: SignIn) -> list[Grant]:
+        """Return the grants through which a client has access, or can still get it."""
+        return [grant for grant in await self.of_person(sign_in) if await self.works(grant)]
 
     async def works(self, grant: Grant) -> bool:
+        if grant.collect_by is not None and grant.collect_by <= self._runtime.clock():
+            return False
         try:
             await self.check(grant)
         except TokenRejectedError:
@@ -101,6 +118,7 @@ class Grants:
     async def end(self, grant: Grant, source: str) -> None:
         """The revocation comes first: it is what a replica with the token in its cache reads."""
         await self._revoke(grant.sign_in.tenant, grant.id, grant.ends)
+        await self._records.discard(_uncollected_key(grant.id))
         await self._records.discard(_key(grant.id))
         self._runtime.audit.record("revocation", outcome="revoked", source=source, **about(grant))
         await self._unlist(grant)
@@ -115,6 +133,12 @@ class Grants:
         (text,) = await self._store.read(_use_key(grant.id))
         return None if text is None else float(unversioned(text))
 
+    async def _find(self, id_: str) -> Grant | None:
+        if held := await self.get(id_):
+            return held.record
+        uncollected = await self._records.get(_uncollected_key(id_), Uncollected)
+        return uncollected.record.grant if uncollected else None
+
     async def _revoke(self, tenant: str, id_: str, ends: float) -> None:
         lasts = max(ends - self._runtime.clock(), 0) + CLOCK_SKEW
         await self._revocations.session(tenant, id_, lasts)
@@ -124,12 +148,16 @@ class Grants:
         entries = [_Listed(*one[:3]) for one in json.loads(unversioned(text))] if text else []
         return text, [one for one in entries if one.ends > self._runtime.clock()]
 
-    async def _list(self, grant: Grant) -> None:
+    async def _list(self, grant: Grant, ends: float) -> None:
+        """A grant has one entry, whose end can only move later."""
         while True:
             old, entries = await self._listed(grant.sign_in)
+            if any(entry.id == grant.id and entry.ends >= ends for entry in entries):
+                return
+            entries = [entry for entry in entries if entry.id != grant.id]
             if len(entries) >= MOST_PER_PERSON:
                 entries = await self._with_room(grant.sign_in.tenant, entries)
-            entries.append(_Listed(grant.id, grant.client, grant.ends))
+            entries.append(_Listed(grant.id, grant.client, ends))
             if await self._swap_list(grant.sign_in, old, entries):
                 return
 
@@ -150,8 +178,8 @@ class Grants:
         """The client that holds the most loses its oldest, so a busy one pushes out no other."""
         ((busiest, _),) = Counter(one.client for one in entries).most_common(1)
         oldest = next(one for one in entries if one.client == busiest)
-        if held := await self.get(oldest.id):
-            await self.end(held.record, "too_many_sessions")
+        if grant := await self._find(oldest.id):
+            await self.end(grant, "too_many_sessions")
         else:  # it may be about to be stored, and would then be one that its person cannot see
             await self._revoke(tenant, oldest.id, oldest.ends)
         return [one for one in entries if one != oldest]
@@ -159,6 +187,10 @@ class Grants:
 
 def _key(id_: str) -> str:
     return key_of("consent", "grant", id_)
+
+
+def _uncollected_key(id_: str) -> str:
+    return key_of("consent", "uncollected", id_)
 
 
 def _use_key(id_: str) -> str:

@@ -46,6 +46,9 @@ class SignIn(BaseModel):
             issued_at=token.issued_at,
         )
 
+    def is_same_person(self, other: "SignIn") -> bool:
+        return (self.tenant, self.subject) == (other.tenant, other.subject)
+
     def verified(self) -> VerifiedToken:
         """In the shape that revocations and session limits are held against."""
         return VerifiedToken(
@@ -124,6 +127,21 @@ class Grant(Record):
     token_id: str | None = None
     token_fingerprint: str = ""
     """`token_id` and `token_fingerprint` are those of the latest access token."""
+    person_is_bound: bool = False
+    """Whether the person's own claims named a resource when the grant began."""
+    collect_by: float | None = None
+    """When the code expires. It is set only while the client has not redeemed that code."""
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether scopes that need a resource are in force."""
+        return self.resource is not None or self.person_is_bound
+
+
+class Uncollected(Record):
+    """A grant that its person has allowed, kept so that they can revoke it before it is used."""
+
+    grant: Grant
 
 
 class PendingSignIn(Record):
@@ -134,15 +152,36 @@ class PendingSignIn(Record):
     nonce: str
     verifier: str
     ask: ConsentRequest | None
-    """None on the way to the sessions page."""
+    """None if the sign-in is for one of our own pages, which `return_to` then names."""
+    return_to: str = "/oauth/sessions"
+    used_code_hash: str | None = None
+    """The provider's code that was last redeemed. A provider may punish a second use of it."""
+    refusal: dict[str, str] | None = None
+    """The error that the client was sent, if its request ended before the consent page."""
+
+
+class Answer(BaseModel):
+    """What a person chose on a consent page. It is written once, and the choice never changes."""
+
+    scopes: tuple[str, ...] | None
+    """None for a denial."""
+    salt: str
+    """With the secret of the browser that answered, the salt gives the code."""
+    repeat_until: float
+    """Until then the client may be sent the answer again. It is also when the code expires."""
+    is_carried_out: bool = False
+    """True once the audit line is written and any code is stored."""
 
 
 class Proposal(Record):
-    """A consent page that awaits its answer."""
+    """A consent page. Once answered it outlasts its session, so that it can tell what happened."""
 
     ask: ConsentRequest
     grant: Grant
     person: str
+    pending: PendingSignIn | None = None
+    """The sign-in that led here, with which the browser can sign in again as someone else."""
+    answer: Answer | None = None
 
 
 class Code(Record):
@@ -155,10 +194,18 @@ class Code(Record):
 
 
 class Visit(Record):
-    """A browser that is signed in to the sessions page."""
+    """A browser that is signed in to our own pages."""
 
     sign_in: SignIn
     person: str
+
+
+class Notice(Record):
+    """What a form did, for the page that follows to show once."""
+
+    text: str
+    topic: str | None = None
+    """What the text is about, such as a client's id, so that the page can add how that stands."""
 
 
 class SigningKey(Record):

@@ -1,61 +1,23 @@
 """Headless Chromium. With SCREENSHOTS=docs/images, the demo's test renews the docs' pictures."""
 
 import asyncio
-import os
 import re
 import signal
 import subprocess
 import sys
 from contextlib import ExitStack, asynccontextmanager
-from pathlib import Path
-from urllib.parse import urlsplit
 
 import httpx2
 import pytest
 from mcp import Client
 from mcp.client.oauth import BrowserAuth, ServerSettings
 from mcp.client.streamable_http import streamable_http_client
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
-from tests.harness import LEGACY, MODERN, NODE, free_port, need_node_package, need_program, running
+from tests.consent.browser.chromium import fits_and_is_pictured, press
+from tests.harness import LEGACY, MODERN, NODE, free_port, need_node_package, running
 
 pytestmark = pytest.mark.slow
-
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture
-async def page():
-    """The test fails if a page asks for anything off loopback, or breaks its security policy."""
-    faults = []
-
-    def note_request(request):
-        if urlsplit(request.url).hostname != "127.0.0.1":
-            faults.append(request.url)
-
-    def note_message(message):
-        if "Content Security Policy" in message.text:
-            faults.append(message.text)
-
-    chromium = need_program("chromium")
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium, args=FLAGS)
-        context = await browser.new_context(viewport={"width": 680, "height": 400})
-        context.set_default_timeout(60_000)
-        context.on("request", note_request)
-        context.on("console", note_message)
-        yield await context.new_page()
-        await browser.close()
-    assert faults == []
-
-
-async def press(page, name):
-    await page.get_by_role("button", name=name, exact=True).first.click()
 
 
 @pytest.mark.parametrize("era", [MODERN, LEGACY], ids=["modern", "legacy"])
@@ -164,19 +126,11 @@ def kept_demo():
         yield start
 
 
-async def fits_and_is_pictured(page, name):
-    for suffix, width in (("-phone", 340), ("", 680)):
-        await page.set_viewport_size({"width": width, "height": 400})
-        assert await page.locator("html").evaluate("html => html.scrollWidth") <= width
-        if folder := os.environ.get("SCREENSHOTS"):
-            await page.screenshot(path=Path(folder) / f"{name}{suffix}.png", full_page=True)
-
-
 async def test_demo_lets_a_new_user_try_both_pages_by_keyboard(page, kept_demo):
     agent, sessions = re.findall(r"http://\S+/(?:agent|oauth/\S+)", kept_demo())
     await page.goto(agent)
     await press(page, "developer-1")
-    await expect(page.get_by_role("checkbox")).to_have_count(4)
+    await expect(page.get_by_role("checkbox")).to_have_count(3)
     await fits_and_is_pictured(page, "consent")
     for key in ("Tab", "Tab", "Tab", "Tab", "Space", "Tab", "Tab", "Enter"):
         await page.keyboard.press(key)
@@ -193,7 +147,7 @@ async def test_demo_lets_a_new_user_try_both_pages_by_keyboard(page, kept_demo):
     await press(page, "developer-1")
     await expect(page.get_by_role("region")).to_contain_text("demo-agent")
     await fits_and_is_pictured(page, "sessions")
-    for key in ("Tab", "Tab", "Enter"):
+    for key in ("Tab", "Tab", "Tab", "Enter"):
         await page.keyboard.press(key)
     await expect(page.get_by_text("No agent has a session")).to_be_visible()
     await page.goto(agent)

@@ -29,7 +29,12 @@ async def test_every_page_is_escaped_unframed_and_loads_nothing(flow):
     client = (await flow.register(client_name=MARKUP)).json()["client_id"]
     resource = f"{flow.site.resource}/{MARKUP}"
     await flow.tokens(client_id=client, resource=resource)
+    answered = await flow.consent_page(client_id=client)
+    await flow.answer(answered, decision="deny")
+    sessions = await flow.sessions_page()
     for page in (
+        await flow.browser.get(answered.url),
+        await flow.follow(await flow.press(sessions, revoke="gone", client_name=MARKUP)),
         await flow.consent_page(client_id=client, resource=resource),
         await flow.authorize(tenant=MARKUP, state=MARKUP),
         await flow.sessions_page(),
@@ -44,7 +49,7 @@ async def test_every_page_is_escaped_unframed_and_loads_nothing(flow):
         assert page.headers["cache-control"] == "no-store"
 
 
-async def test_consent_form_is_good_once_and_only_from_our_page_in_that_browser(flow):
+async def test_consent_form_is_good_only_from_our_page_in_that_browser(flow):
     await flow.start()
     page, other_tab = await flow.consent_page(), await flow.consent_page()
     for change in (
@@ -56,9 +61,8 @@ async def test_consent_form_is_good_once_and_only_from_our_page_in_that_browser(
     ):
         assert (await flow.answer(page, **change)).status_code == 403, change
     assert (await flow.site.http.get(page.url)).status_code == 400
-    cookies = {"Cookie": page.request.headers["cookie"]}
     assert "code" in query_of(await flow.answer(page, headers={"Origin": flow.origin}))
-    assert (await flow.answer(page, headers=cookies)).status_code == 400
+    assert (await flow.answer(page, headers={"Cookie": ""})).status_code == 400
     assert "code" in query_of(await flow.answer(other_tab))
 
 
@@ -120,16 +124,17 @@ async def test_abandoned_sign_ins_do_not_pile_up_in_the_browser(flow):
     await flow.start()
     for _ in range(6):
         await flow.authorize()
-    assert len(flow.browser.cookies) == 3
+    assert len([name for name in flow.browser.cookies if "-flow-" in name]) == 3
 
 
 async def test_cookies_are_locked_to_the_host_on_https(flow):
     await flow.start(resource="https://mcp.example.com/mcp")
     departure = await flow.authorize()
     assert query_of(departure)["redirect_uri"] == "https://mcp.example.com/oauth/callback/acme"
-    assert re.match(
-        r"__Host-.*; HttpOnly; .*Path=/; SameSite=lax; Secure$", departure.headers["set-cookie"]
-    )
+    cookies = departure.headers.get_list("set-cookie")
+    assert len(cookies) == 2
+    for cookie in cookies:
+        assert re.match(r"__Host-.*; HttpOnly; .*Path=/; SameSite=lax; Secure$", cookie)
 
 
 async def test_person_names_their_tenant_where_several_have_the_client(flow):

@@ -4,34 +4,14 @@ from contextlib import closing
 from pathlib import Path
 
 import jwt
-import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from relayauth.consent.server import AuthorizationServer
 from relayauth.consent.storage.encrypted import EncryptedStore, unlock
 from relayauth.consent.storage.records import Grant, SignIn
-from tests.consent.flow import REGISTRATION, Flow, claims_of, error_of, query_of, values
-from tests.harness import Site
+from tests.consent.flow import REGISTRATION, claims_of, error_of, query_of, values
 
 OLD, NEW = "o" * 32, "n" * 32
-
-
-@pytest.fixture
-def replica(flow, tmp_path_factory):
-    """Starts another server for the same URL, provider and store."""
-
-    async def start(consent=None):
-        first = flow.site
-        site = Site(
-            first._stack, tmp_path_factory.mktemp("replica"), first.provider, first.http, first.era
-        )
-        site.clock = first.clock
-        state = first.installed.runtime.settings.state
-        other = await Flow(site, flow.browser).start(consent, resource=first.resource, state=state)
-        site.url = f"{site.origin}/mcp"
-        return other
-
-    return start
 
 
 def stored(flow):
