@@ -104,6 +104,21 @@ def redis_server(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def shared_redis_cluster(tmp_path_factory):
+    from tests.state.redis_cluster import RedisCluster
+
+    with ExitStack() as stack:
+        yield RedisCluster(stack, tmp_path_factory).start()
+
+
+@pytest.fixture
+def redis_cluster(shared_redis_cluster):
+    """Three empty masters. A test that kills a node starts a cluster of its own."""
+    shared_redis_cluster.flush()
+    return shared_redis_cluster
+
+
+@pytest.fixture(scope="session")
 def postgresql():
     from tests.postgresql import started
 

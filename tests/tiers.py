@@ -7,7 +7,7 @@ import pytest
 from tests.harness import LEGACY
 from tests.tls import certify
 
-_SERVICES = {"redis", "redis_server", "postgresql"}
+_SERVICES = {"redis", "redis_server", "redis_cluster", "postgresql"}
 _QUICK_SEEDS = 1
 _OTHER_SUITES = ("tests/providers/", "tests/runtimes/")
 _DEPEND_ON_THE_PROTOCOL = (

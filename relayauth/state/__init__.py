@@ -12,7 +12,7 @@ def open_store(location: str) -> Store:
     """Connects on first use."""
     if is_redis(location):
         require_extra("redis", "redis", "state in Redis")
-        from relayauth.state.redis import RedisStore
+        from relayauth.state.redis.store import RedisStore
 
         return RedisStore(location)
     return SqliteStore(Path(location))

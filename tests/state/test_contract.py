@@ -1,9 +1,11 @@
-"""One contract, on SQLite and on a real Redis."""
+"""One contract, on SQLite, on a real Redis and on a real Redis Cluster."""
 
 import asyncio
+import json
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing
 from itertools import combinations
 
@@ -14,15 +16,7 @@ from relayauth.state import open_store
 from relayauth.store_keys import key_of
 from relayauth.windows import Step, Window, use_one
 from tests.harness import eventually
-
-
-@pytest.fixture(params=["sqlite", "redis"])
-def location(request, tmp_path):
-    return (
-        str(tmp_path / "state.db")
-        if request.param == "sqlite"
-        else request.getfixturevalue("redis_server").url
-    )
+from tests.state.redis_cluster import raw_client
 
 
 @pytest.fixture
@@ -86,7 +80,9 @@ asyncio.run(main())
 
 async def test_a_later_format_is_refused_and_left_alone(stores, location):
     if location.startswith("redis"):
-        await stores[1]._run("SET", "relayauth:format", 2)
+        tag = "{@shared}:" if "+cluster" in location else ""
+        with raw_client(location) as client:
+            client.set(f"relayauth:{tag}format", 2)
     else:
         with closing(sqlite3.connect(location)) as db:
             db.execute("PRAGMA user_version = 2")
@@ -188,7 +184,8 @@ async def test_expired_entries_leave_the_store(stores, location):
 
     async def are_gone():
         if location.startswith("redis"):
-            return not await stores[0]._run("KEYS", "*history*")
+            with raw_client(location) as client:
+                return not list(client.scan_iter("*history*"))
         await stores[0].swap("any write", None, "", 1)
         with closing(sqlite3.connect(location)) as db:
             return not db.execute(
@@ -198,8 +195,20 @@ async def test_expired_entries_leave_the_store(stores, location):
     await eventually(are_gone)
 
 
-async def test_a_turn_that_a_killed_replica_holds_lapses(redis_server):
+@pytest.mark.parametrize("lapses_in", [0.3, 3600], ids=["soon", "after the clock was put back"])
+async def test_a_turn_that_a_killed_replica_holds_lapses(redis_server, lapses_in):
     store, window = open_store(redis_server.url), Window("history:acme:a", "amounts", 600)
-    await store._run("SET", "relayauth:turn:history:acme:a", "a killed replica", "PX", 300)
+    place = {"owner": "a killed replica", "lapses": round((time.time() + lapses_in) * 1000)}
+    with raw_client(redis_server.url) as client:
+        client.set("relayauth:turn:history:acme:a", json.dumps([place]), pxat=place["lapses"])
     assert [await store.transact(adding(window, 1)) for _ in range(2)] == [0, 1]
     await store.close()
+
+
+async def test_no_turn_is_left_behind_by_steps_that_have_finished(stores, location):
+    window = Window("history:acme:a", "amounts", 600)
+    await asyncio.gather(*(store.transact(adding(window, 1)) for store in stores * 5))
+    assert (await held(stores[0], window)).total == 15
+    if location.startswith("redis"):
+        with raw_client(location) as client:
+            assert list(client.scan_iter("*turn*")) == []

@@ -5,34 +5,39 @@ saw them, and one script stores its changes only if they still hold just that. I
 script sends what they hold now and gives this process the turn at those windows. While it has the
 turn no other process writes there, so its second try succeeds. The turn only saves work: the
 comparison alone makes the result exact, even if the turn has lapsed.
+
+Processes get the turn in the order in which they asked. Each window has a queue, and a batch joins
+the queues of all its windows at once, so no two batches can wait for each other.
 """
 
 import asyncio
 import json
 import math
-import random
 import secrets
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, assert_never
 
 from relayauth.cache import Cache
 from relayauth.errors import UnavailableError
 from relayauth.state.batching import Batch
+from relayauth.state.redis.servers import Servers
 from relayauth.windows import Mark, Tallies, Tally, Window, marks_after, tally_between
 
-RunScript = Callable[[str, str, list[str], str, bool], Awaitable[str]]
-"""Takes a tenant, a script, its keys, its argument, and whether it may safely be sent twice."""
-
-_ENTRIES = "relayauth:uses:"
-_TURN = "relayauth:turn:"
-_TURN_MILLISECONDS = 1000
-_LONGEST_WAIT = 10
+_SHORTEST_TURN = 1
+"""In seconds. A process that dies while it waits loses its place in a queue after as long."""
+_LONGEST_TURN = 8
+_LONGEST_STANDSTILL = 10
+"""A batch waits for as long as its queues move, and for this many seconds if they do not."""
+_MOST_TRIES = 6
+_PAUSE_PER_PLACE = 0.001
+_LONGEST_PAUSE = 0.05
 _REMEMBERED_BYTES = 8_000_000
 _NOTHING = "{}"
 
-# KEYS has each window's entries, and then each window's turn. An entry's score is the time at which
-# it was recorded. The score of a use is the time at which it stops counting.
+# KEYS has each window's entries, and then each window's queue. An entry's score is the time at
+# which it was recorded. The score of a use is the time at which it stops counting. A queue is a
+# JSON list of places, each with its owner and the time at which it lapses.
 _SCRIPT = """
 local asked = cjson.decode(ARGV[1])
 local windows, count = asked.windows, #asked.windows
@@ -74,29 +79,68 @@ local function write(key, window)
   if redis.call('PTTL', key) < window.ms then redis.call('PEXPIRE', key, window.ms) end
 end
 
-local turns = 0
-for i = 1, asked.owner and count or 0 do
-  local holder = redis.call('GET', KEYS[count + i])
-  if holder and holder ~= asked.owner then return cjson.encode({outcome = 'busy'}) end
-  if holder then turns = turns + 1 end
+-- The places of the other owners, and then the position and the lapse of this owner's place.
+local function queue_at(key)
+  local others, position, lapses = {}, nil, nil
+  for _, place in ipairs(cjson.decode(redis.call('GET', key) or '[]')) do
+    -- No place lasts longer than the longest turn, unless the clock has been put back.
+    if place.lapses > now and place.lapses <= now + asked.longest_turn then
+      if place.owner == asked.owner then
+        position, lapses = #others + 1, place.lapses
+      else
+        table.insert(others, place)
+      end
+    end
+  end
+  return {others = others, position = position, lapses = lapses}
 end
-if turns == count and asked.moment then moment = asked.moment end
+
+local function save_queue(key, places)
+  local last = now
+  for _, place in ipairs(places) do last = math.max(last, place.lapses) end
+  if #places == 0 then return redis.call('DEL', key) end
+  redis.call('SET', key, cjson.encode(places), 'PX', last - now)
+end
+
+local queues, is_queued, ahead = {}, asked.owner ~= nil, 0
+for i = 1, asked.owner and count or 0 do
+  queues[i] = queue_at(KEYS[count + i])
+  is_queued = is_queued and queues[i].position ~= nil
+end
+for _, queue in ipairs(queues) do
+  if not is_queued then queue.position = #queue.others + 1 end
+  ahead = math.max(ahead, queue.position - 1)
+end
+
+local function keep_places(milliseconds)
+  for i, queue in ipairs(queues) do
+    table.insert(queue.others, queue.position, {owner = asked.owner, lapses = now + milliseconds})
+    save_queue(KEYS[count + i], queue.others)
+  end
+end
+
+if ahead > 0 then
+  -- Every write is flushed to disk, so a place is renewed only when half of its time has gone.
+  if not is_queued or queues[1].lapses - now < asked.shortest_turn / 2 then
+    keep_places(asked.shortest_turn)
+  end
+  return cjson.encode({outcome = 'busy', ahead = ahead})
+end
+if is_queued and asked.moment then moment = asked.moment end
 
 local states, is_as_seen = {}, true
 for i, window in ipairs(windows) do
   states[i] = state_of(KEYS[i], window)
   is_as_seen = is_as_seen and states[i] == window.seen
 end
-for i, window in ipairs(asked.owner and windows or {}) do
-  if not is_as_seen then
-    redis.call('SET', KEYS[count + i], asked.owner, 'PX', asked.turn)
-  else
-    if turns > 0 then redis.call('DEL', KEYS[count + i]) end
-    if window.clear or #window.add > 0 then
-      write(KEYS[i], window)
-      states[i] = state_of(KEYS[i], window)
-    end
+if not is_as_seen then keep_places(asked.turn) end
+for i, queue in ipairs(is_as_seen and queues or {}) do
+  local window = windows[i]
+  if window.clear or #window.add > 0 then
+    write(KEYS[i], window)
+    states[i] = state_of(KEYS[i], window)
   end
+  if queue.lapses then save_queue(KEYS[count + i], queue.others) end
 end
 local outcome = is_as_seen and 'stored' or 'changed'
 return cjson.encode({outcome = outcome, moment = moment, states = states})
@@ -112,54 +156,74 @@ class _Seen(NamedTuple):
 
 
 class RedisWindows:
-    def __init__(self, run_script: RunScript) -> None:
-        self._run_script = run_script
+    def __init__(self) -> None:
         self._seen: Cache[Window, _Seen] = Cache(
             "redis_windows", _REMEMBERED_BYTES, weight=lambda seen: 400 + len(seen.state)
         )
 
-    async def tallies(self, tenant: str, windows: Sequence[Window]) -> Tallies:
-        reply = await self._ask(tenant, windows, {"windows": list(map(_described, windows))})
+    async def tallies(self, servers: Servers, windows: Sequence[Window]) -> Tallies:
+        reply = await _ask(servers, windows, {"windows": list(map(_described, windows))})
         return dict(zip(windows, map(_tally, windows, self._note(windows, reply)), strict=True))
 
-    async def store(self, batch: Batch) -> None:
-        windows, deadline = batch.windows, time.monotonic() + _LONGEST_WAIT
+    async def store(self, servers: Servers, batch: Batch) -> None:
+        windows, owner = batch.windows, secrets.token_hex(8)
         seen = [self._seen.get(window) or _Seen() for window in windows]
-        asked: dict[str, Any] = {"owner": secrets.token_hex(8), "turn": _TURN_MILLISECONDS}
-        while time.monotonic() < deadline:
+        turn_began: dict[str, int] = {}
+        for _ in range(_MOST_TRIES):
+            started = time.monotonic()
             tallies = dict(zip(windows, map(_tally, windows, seen), strict=True))
             if batch.is_slow:
                 await asyncio.to_thread(batch.work_on, tallies)
             else:
                 batch.work_on(tallies)
-            asked["windows"] = list(map(_with_changes, windows, seen, tallies.values()))
-            reply = await self._ask_in_turn(str(batch.lane), windows, asked, deadline)
+            changes = list(map(_with_changes, windows, seen, tallies.values()))
+            claim = _claim(owner, time.monotonic() - started)
+            reply = await _ask(servers, windows, claim | turn_began | {"windows": changes})
+            if reply["outcome"] == "busy":
+                reply = await _wait_for_turn(servers, windows, claim, reply["ahead"])
             seen = self._note(windows, reply)
             if reply["outcome"] == "stored":
                 return
-            asked["moment"] = reply["moment"]
-        raise UnavailableError(f"Redis: a history has changed without pause for {_LONGEST_WAIT} s")
-
-    async def _ask_in_turn(
-        self, tenant: str, windows: Sequence[Window], asked: dict[str, Any], deadline: float
-    ) -> Any:
-        pause = 0.001
-        while (reply := await self._ask(tenant, windows, asked))["outcome"] == "busy":
-            if time.monotonic() > deadline:
-                raise UnavailableError(f"Redis: no turn at a history came in {_LONGEST_WAIT} s")
-            await asyncio.sleep(random.uniform(0, pause))
-            pause = min(2 * pause, 0.02)
-        return reply
-
-    async def _ask(self, tenant: str, windows: Sequence[Window], asked: dict[str, Any]) -> Any:
-        keys = [prefix + window.key for prefix in (_ENTRIES, _TURN) for window in windows]
-        text, only_reads = json.dumps(asked, ensure_ascii=False), "owner" not in asked
-        return json.loads(await self._run_script(tenant, _SCRIPT, keys, text, only_reads))
+            turn_began = {"moment": reply["moment"]}
+        raise UnavailableError(f"Redis: a turn at a history lapsed in each of {_MOST_TRIES} tries")
 
     def _note(self, windows: Sequence[Window], reply: Any) -> list[_Seen]:
         offset = reply["moment"] / 1000 - time.monotonic()
         pairs = zip(windows, reply["states"], strict=True)
         return [self._seen.put(window, _Seen(state, offset)) for window, state in pairs]
+
+
+def _claim(owner: str, work_took: float) -> dict[str, Any]:
+    """Asks for a turn that is long enough to do the same work again."""
+    return {
+        "owner": owner,
+        "turn": milliseconds(min(_SHORTEST_TURN + 2 * work_took, _LONGEST_TURN)),
+        "shortest_turn": milliseconds(_SHORTEST_TURN),
+        "longest_turn": milliseconds(_LONGEST_TURN),
+    }
+
+
+async def _wait_for_turn(
+    servers: Servers, windows: Sequence[Window], claim: dict[str, Any], ahead: int
+) -> Any:
+    """No changes are sent meanwhile, so a step that is cancelled in the queue records nothing."""
+    asked = claim | {"windows": list(map(_described, windows))}
+    moved_at = time.monotonic()
+    while (standstill := time.monotonic() - moved_at) < _LONGEST_STANDSTILL:
+        await asyncio.sleep(min(max(ahead * _PAUSE_PER_PLACE, standstill / 10), _LONGEST_PAUSE))
+        reply = await _ask(servers, windows, asked)
+        if reply["outcome"] != "busy":
+            return reply
+        if reply["ahead"] < ahead:
+            ahead, moved_at = reply["ahead"], time.monotonic()
+    raise UnavailableError(f"Redis: the queue at a history stood still for {_LONGEST_STANDSTILL} s")
+
+
+async def _ask(servers: Servers, windows: Sequence[Window], asked: dict[str, Any]) -> Any:
+    names = [servers.name_of("uses", window.key) for window in windows]
+    names += [servers.name_of("turn", window.key) for window in windows]
+    text, only_reads = json.dumps(asked, ensure_ascii=False), "owner" not in asked
+    return json.loads(await servers.evaluate(_SCRIPT, names, text, repeatable=only_reads))
 
 
 def _described(window: Window) -> dict[str, Any]:
