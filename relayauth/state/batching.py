@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 from relayauth.errors import UnavailableError
@@ -121,4 +122,13 @@ class Batcher:
                     member.answer.set_exception(error_of_member)
                 else:
                     member.answer.set_result(member.result)
-            self._start(batch.lane, behind)
+            self._start(batch.lane, _tenants_in_turn(behind))
+
+
+def _tenants_in_turn(queue: Sequence[_Waiting]) -> list[_Waiting]:
+    """Each tenant's first step, then each one's second, so that a flood delays only its own."""
+    by_tenant: dict[str, list[_Waiting]] = {}
+    for waiting in queue:
+        by_tenant.setdefault(waiting.step.tenant, []).append(waiting)
+    rounds = zip_longest(*by_tenant.values())
+    return [waiting for round_ in rounds for waiting in round_ if waiting is not None]

@@ -3,10 +3,11 @@
 import asyncio
 import os
 import sqlite3
+import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,6 +17,9 @@ from relayauth.state import sqlite_windows
 from relayauth.state.batching import Batch, Batcher
 from relayauth.state.store import FORMAT
 from relayauth.windows import Step, Tallies, Window
+
+if sys.platform != "win32":
+    import fcntl
 
 T = TypeVar("T")
 
@@ -113,7 +117,11 @@ class SqliteStore:
             try:
                 db = self._connection()
                 with db:
-                    db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                    if write:
+                        with _next_in_line(f"{self._path}-turn"):
+                            db.execute("BEGIN IMMEDIATE")
+                    else:
+                        db.execute("BEGIN")
                     return work(db)
             except (OSError, sqlite3.Error) as error:
                 self._disconnect()
@@ -163,8 +171,11 @@ class SqliteStore:
                     db.execute(statement)
         if (found := _format_of(db)) != FORMAT:
             raise sqlite3.DatabaseError(f"it has format {found}, from a later relayauth; upgrade")
-        for statement in sqlite_windows.TABLES:  # an earlier release does not mind these
-            db.execute(statement)
+        if not sqlite_windows.has_tables(db):
+            with db:
+                db.execute("BEGIN IMMEDIATE")
+                if not sqlite_windows.has_tables(db):
+                    sqlite_windows.add_tables(db)
 
     def _disconnect(self) -> None:
         # The reader may be in use on the event loop: it closes when its last reference goes.
@@ -172,6 +183,25 @@ class SqliteStore:
         if self._writer is not None:
             self._writer.close()
             self._writer = None
+
+
+@contextmanager
+def _next_in_line(path: str) -> Iterator[None]:
+    """Keep other workers from asking for the write lock until this one has it.
+
+    SQLite has no queue for that lock: a worker that waits only tries again now and then, so a busy
+    worker could take it back every time. The line is only for fairness, and a worker that cannot
+    lock this file goes on without.
+    """
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            with suppress(OSError):
+                descriptor = os.open(path, os.O_CREAT | os.O_RDONLY, 0o600)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+                # Closing would not be enough if a tool had forked meanwhile.
+                stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
+        yield
 
 
 @memoized("select_of", 64)

@@ -5,7 +5,7 @@ from typing import assert_never
 
 from relayauth.windows import Mark, Tallies, Tally, Window, marks_after, tally_between
 
-TABLES = (
+_TABLES = (
     # A total may pass 64 bits, so it is kept as text.
     """CREATE TABLE IF NOT EXISTS amounts (
         key TEXT NOT NULL, recorded REAL NOT NULL, number INTEGER NOT NULL,
@@ -16,6 +16,24 @@ TABLES = (
         key TEXT NOT NULL, member TEXT NOT NULL, recorded REAL NOT NULL, expires REAL NOT NULL,
         UNIQUE (key, member))""",
     "CREATE INDEX IF NOT EXISTS members_by_expiry ON members (expires)",
+    "CREATE INDEX IF NOT EXISTS members_by_key ON members (key, recorded)",
+)
+
+# SQLite counts rows one by one, so `sizes` has the number of rows under each key. Triggers keep it,
+# and so it stays right even when an earlier release writes to the same file.
+_SIZES = """CREATE TABLE sizes (
+    source TEXT NOT NULL, key TEXT NOT NULL, size INTEGER NOT NULL,
+    PRIMARY KEY (source, key)) WITHOUT ROWID"""
+_KEEP_SIZES = (
+    "INSERT INTO sizes SELECT '{table}', key, count(*) FROM {table} GROUP BY key",
+    """CREATE TRIGGER {table}_grow AFTER INSERT ON {table} BEGIN
+        INSERT INTO sizes VALUES ('{table}', NEW.key, 1)
+            ON CONFLICT (source, key) DO UPDATE SET size = size + 1;
+    END""",
+    """CREATE TRIGGER {table}_shrink AFTER DELETE ON {table} BEGIN
+        UPDATE sizes SET size = size - 1 WHERE source = '{table}' AND key = OLD.key;
+        DELETE FROM sizes WHERE source = '{table}' AND key = OLD.key AND size = 0;
+    END""",
 )
 
 _TABLE_OF = {"amounts": "amounts", "uses": "uses", "members": "members", "index": "members"}
@@ -25,6 +43,24 @@ _FIRST = f"{_MARKS} AND recorded > ? ORDER BY recorded, number LIMIT 1"
 _LAST = f"{_MARKS} ORDER BY recorded DESC, number DESC LIMIT 1"
 _MEMBERS = "FROM members WHERE key = ? AND recorded > ?"
 _USES = "FROM uses WHERE key = ? AND expires > ?"
+_PAST_MEMBERS = "FROM members WHERE key = ? AND recorded <= ?"
+_PAST_USES = "FROM uses WHERE key = ? AND expires <= ?"
+# REPLACE would delete a row without telling the trigger.
+_JOIN = """INSERT INTO members VALUES (?, ?, ?, ?) ON CONFLICT (key, member)
+    DO UPDATE SET recorded = excluded.recorded, expires = excluded.expires"""
+
+
+def has_tables(db: sqlite3.Connection) -> bool:
+    return db.execute("SELECT 1 FROM sqlite_master WHERE name = 'sizes'").fetchone() is not None
+
+
+def add_tables(db: sqlite3.Connection) -> None:
+    """Add what a file from an earlier release lacks. That release does not mind the additions."""
+    for statement in (*_TABLES, _SIZES):
+        db.execute(statement)
+    for table in ("uses", "members"):
+        for statement in _KEEP_SIZES:
+            db.execute(statement.format(table=table))
 
 
 def read_tally(db: sqlite3.Connection, window: Window, now: float) -> Tally:
@@ -40,7 +76,8 @@ def read_tally(db: sqlite3.Connection, window: Window, now: float) -> Tally:
             members = frozenset(row[0] for row in db.execute(f"SELECT member {_MEMBERS}", inside))
             return Tally(len(members), members=members)
         case "index":
-            return Tally(db.execute(f"SELECT count(*) {_MEMBERS}", inside).fetchone()[0])
+            (past,) = db.execute(f"SELECT count(*) {_PAST_MEMBERS}", inside).fetchone()
+            return Tally(_rows_under(db, "members", window.key) - past)
         case _:
             assert_never(window.kind)
 
@@ -61,8 +98,15 @@ def sweep(db: sqlite3.Connection, now: float, most: int = _SWEPT_AT_ONCE) -> Non
         db.execute(f"DELETE FROM {table} WHERE rowid IN ({expired})", (now, most))
 
 
+def _rows_under(db: sqlite3.Connection, table: str, key: str) -> int:
+    """With the rows that have left their window, but have not been swept yet."""
+    row = db.execute("SELECT size FROM sizes WHERE source = ? AND key = ?", (table, key)).fetchone()
+    return int(row[0]) if row else 0
+
+
 def _read_uses(db: sqlite3.Connection, window: Window, now: float) -> Tally:
-    (count,) = db.execute(f"SELECT count(*) {_USES}", (window.key, now)).fetchone()
+    (past,) = db.execute(f"SELECT count(*) {_PAST_USES}", (window.key, now)).fetchone()
+    count = _rows_under(db, "uses", window.key) - past
     blocking = db.execute(
         f"SELECT expires {_USES} ORDER BY expires LIMIT 1 OFFSET ?",
         (window.key, now, max(0, count - window.limit)),
@@ -88,7 +132,10 @@ def _write(db: sqlite3.Connection, window: Window, tally: Tally, now: float) -> 
             db.executemany("INSERT INTO uses VALUES (?, ?)", uses)
         case "members" | "index":
             members = [(key, member, now, expires) for member in tally.new_members]
-            db.executemany("REPLACE INTO members VALUES (?, ?, ?, ?)", members)
+            db.executemany(_JOIN, members)
+            # After a reload has shortened the window, rows leave it long before they expire.
+            past = f"SELECT rowid {_PAST_MEMBERS} LIMIT {_SWEPT_AT_ONCE}"
+            db.execute(f"DELETE FROM members WHERE rowid IN ({past})", (key, now - window.seconds))
         case _:
             assert_never(window.kind)
 
