@@ -15,7 +15,7 @@ PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 OWN_SUITES := --ignore tests/providers --ignore tests/runtimes --ignore tests/tasks
 MINUTES ?= 30
 
-.PHONY: demo demo-keycloak lint bench wheel-check
+.PHONY: demo demo-keycloak lint bench wheel-check agentdojo
 .PHONY: test test-all test-slow test-generated test-providers test-runtimes test-lowest test-tasks
 
 demo: .venv-demo/ready
@@ -68,6 +68,11 @@ lint: .venv/ready
 bench: .venv/ready $(CERBOS) $(TOOLHIVE)
 	$(BIN)/python -m tests.benchmarks
 
+agentdojo: .venv-agentdojo/ready
+	.venv-agentdojo/bin/relayauth check --strict examples/agentdojo/rules/revised/relayauth.yaml
+	.venv-agentdojo/bin/relayauth test examples/agentdojo/rules/revised/relayauth.yaml
+	.venv-agentdojo/bin/python examples/agentdojo/run.py
+
 wheel-check: .venv/ready
 	.ci/wheel-check $(PYTHON) wheel
 	.ci/wheel-check $(PYTHON) git
@@ -75,6 +80,11 @@ wheel-check: .venv/ready
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/pip install -q -e .
+	@touch $@
+
+.venv-agentdojo/ready: pyproject.toml examples/agentdojo/requirements.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q --disable-pip-version-check -e . -r examples/agentdojo/requirements.txt
 	@touch $@
 
 .venv/ready: pyproject.toml
