@@ -11,7 +11,7 @@ from fastmcp import FastMCP
 
 from relayauth.config.load import read_settings, stop_everyone
 from relayauth.config.settings import Settings
-from relayauth.errors import ConfigError, quiet_if_uncaught, require_extra
+from relayauth.errors import ConfigError, quiet_if_uncaught
 from relayauth.guard.install import Installed, install, withhold
 from relayauth.policy.cedar.files import read_policies
 
@@ -71,10 +71,13 @@ def protect(
     installed = install(server, settings, clock)
     add_remote_tools(server, settings, installed)
     if settings.consent:
-        require_extra("consent", "jinja2", "the consent server")
         from relayauth.consent.routes import attach
 
         attach(installed)
+    if settings.approvals:
+        from relayauth.approvals import routes as approvals
+
+        approvals.attach(installed)
     if settings.decisions:
         from relayauth.decisions.routes import routes
 

@@ -21,6 +21,7 @@ from relayauth.core.checks import (
     HoldsConnectScopes,
     HoldsScopes,
     IsConfirmed,
+    IsSomeoneElse,
     NeverAllowed,
     PoliciesAllow,
     WithinBounds,
@@ -68,7 +69,13 @@ class Completion:
                         offered = await self._allowed(reading, offered)
                 case ArgumentsAreRead() | EntitiesExist():
                     pass  # `_allowed` sees to these, since it needs them too
-                case WithinBounds() | HoldsConnectScopes() | HoldsScopes() | IsConfirmed():
+                case (
+                    WithinBounds()
+                    | HoldsConnectScopes()
+                    | HoldsScopes()
+                    | IsConfirmed()
+                    | IsSomeoneElse()
+                ):
                     pass  # these are the same for every value
                 case _:
                     assert_never(check)

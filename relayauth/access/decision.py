@@ -10,7 +10,9 @@ from relayauth.core.checks import Check
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity
 
-Outcome = Literal["allow", "deny", "challenge", "confirm", "hidden", "invalid", "rejected"]
+Outcome = Literal[
+    "allow", "deny", "challenge", "confirm", "approval", "hidden", "invalid", "rejected"
+]
 """Only the review commands say `invalid` (the arguments) and `rejected` (the token) in this way."""
 
 
@@ -47,6 +49,8 @@ class Decision(NamedTuple):
     """A call runs on this, and never on the outcome."""
     limit_reached: str | None = None
     """For the caller: why a call that the policies allow has no Permit."""
+    approvals: int = 0
+    """Of `approval` and `confirm`: the fewest approvals with which the call would be allowed."""
 
     @property
     def allowed(self) -> bool:
@@ -63,12 +67,16 @@ class Decision(NamedTuple):
 
     def __str__(self) -> str:
         text = f"challenge for {' '.join(self.scopes)}" if self.scopes else self.outcome
+        if self.approvals:
+            text = f"{text}, and then approval" if self.outcome == "confirm" else text
+            text += f" by {self.approvals} {'person' if self.approvals == 1 else 'people'}"
         return f"{text}: {self.reason}" if self.reason else text
 
     def as_json(self) -> dict[str, Any]:
         return {
             "outcome": self.outcome,
             "scopes": list(self.scopes),
+            **({"approvals": self.approvals} if self.approvals else {}),
             "message": self.reason,
             "policies": [policy.as_json() for policy in self.policies],
         }

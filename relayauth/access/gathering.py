@@ -41,13 +41,20 @@ class GatheredReading:
         self.unreadable: str | None = None
 
     def read(
-        self, principal: Principal, values: Mapping[str, Any], now: float, entities: Entities
+        self,
+        principal: Principal,
+        values: Mapping[str, Any],
+        now: float,
+        entities: Entities,
+        requester: str | None,
     ) -> None:
         action, server = self.action, principal.engine.server
         try:
             if action.fault:
                 raise UnfitError(action.fault)
             self.arguments = read_arguments(action, self.needs, values, server, now)
+            if requester is not None and action.is_approval:
+                self.arguments.context["requester"] = requester
             if "User" in action.named_types:
                 refuse_bare_users(self.arguments, self.needs, principal.bare_subjects)
         except UnfitError as error:
@@ -104,7 +111,7 @@ class GatheredCall:
         self.values = arguments.values(reduce(merged, judged))
         self.loads_entities = False
         for reading in self._all_readings():
-            reading.read(principal, self.values, now, entities)
+            reading.read(principal, self.values, now, entities, arguments.requester)
             self.loads_entities |= reading.loaded is not None
         self._real_paths: dict[str, str] = {}
         self._is_in_bounds = all(map(self._follow_links, action.declared.bind))
@@ -137,6 +144,8 @@ class GatheredCall:
             arguments.derived_scopes if principal.engine.has_gates else (),
             self.values,
             self._real_paths,
+            arguments.approvals if self.action.settings.approvals else None,
+            arguments.requester,
         )
 
     def evidence(

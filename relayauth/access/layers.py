@@ -26,7 +26,10 @@ A = TypeVar("A", bound=CallArguments)
 
 def connect(principal: Principal) -> Decision:
     """Layer 1: whether the token may be used here at all."""
-    return _require(principal, principal.engine.settings.scopes.connect)
+    settings = principal.engine.settings
+    if settings.approvals and (scope := settings.approvals.scope) in principal.caller.scopes:
+        return Decision("deny", message=f"A token with the scope {scope} cannot be used for MCP")
+    return _require(principal, settings.scopes.connect)
 
 
 def list_tools(principal: Principal) -> Decision:
@@ -63,7 +66,8 @@ async def call(
 
 def admit(principal: Principal, operation: Operation | None) -> Action | Decision:
     """The first step of `call`: the action, or else the answer that no arguments could change."""
-    if not (connecting := connect(principal)).allowed:
+    is_an_answer = operation is not None and operation.is_approval  # which does not come over MCP
+    if not is_an_answer and not (connecting := connect(principal)).allowed:
         return connecting
     if operation is None or not principal.sees(action := principal.action(operation)):
         return HIDDEN
@@ -100,7 +104,9 @@ async def decide_call(
     if history and call.conditions:
         history.leave_out_needless_conditions(call)
     if call.loads_entities:
-        await loader.load(call.wanted, slow=call.is_large, fresh=arguments.confirmed)
+        await loader.load(
+            call.wanted, slow=call.is_large, fresh=arguments.confirmed or arguments.approvals > 0
+        )
     return await judged(call, loader, judge, history)
 
 

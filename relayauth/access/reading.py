@@ -28,6 +28,12 @@ class CallArguments(Protocol):
     def derived_scopes(self) -> ScopeGroups: ...
     @property
     def confirmed(self) -> bool: ...
+    @property
+    def approvals(self) -> int: ...
+    @property
+    def requester(self) -> str | None:
+        """If the call is that of a request which is being answered: the subject who made it."""
+
     def values(self, reads: Reads | None) -> Mapping[str, Any]:
         """As JSON, with their defaults. What is not among `reads` may be left out."""
 
@@ -39,6 +45,8 @@ class JsonArguments:
     raw: Mapping[str, Any]
     derived_scopes: ScopeGroups = ()
     confirmed: bool = False
+    approvals: int = 0
+    requester: str | None = None
 
     @property
     def is_large(self) -> bool:

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 
 from relayauth.access.loaded_call import LoadedCall
+from relayauth.config.limits import APPROVERS
 from relayauth.core.expression import (
+    APPROVALS,
     CONFIRMED,
     HISTORY,
     SCOPES,
@@ -49,6 +51,7 @@ def forbids_to_tell(
     with_reason = [policy for policy in policies if policy.reason and not policy.permits]
     blind = related.plan_with(Entities(action.settings, action.spellings), with_reason)
     at_best: dict[Path, Value] = {SCOPES.path: scopes, CONFIRMED.path: True}
+    at_best[APPROVALS.path] = APPROVERS
     at_best |= {(*HISTORY.path, name): value for name, value in history.items()}
     holding = blind.given(Facts(values=at_best)).forbids
     return [forbid.policy for forbid in holding if forbid.condition == TRUE]

@@ -11,7 +11,14 @@ from relayauth.access.gathering import GatheredCall, GatheredReading
 from relayauth.access.history.recalled import known_values
 from relayauth.access.reasons import forbids_to_tell
 from relayauth.cache import memoized
-from relayauth.core.authorize import Refusal, named_scopes, required_scopes, scopes_needed
+from relayauth.config.limits import APPROVERS
+from relayauth.core.authorize import (
+    Refusal,
+    named_scopes,
+    required_scopes,
+    run_checks,
+    scopes_needed,
+)
 from relayauth.core.cedar import Response
 from relayauth.core.checks import (
     ArgumentsAreRead,
@@ -19,6 +26,7 @@ from relayauth.core.checks import (
     HoldsConnectScopes,
     HoldsScopes,
     IsConfirmed,
+    IsSomeoneElse,
     NeverAllowed,
     PoliciesAllow,
     WithinBounds,
@@ -36,6 +44,7 @@ from relayauth.policy.plans.plan import Plan
 
 _MOST_SCOPE_SETS = 128
 _NO = Response(False)
+_CHANGEABLE = frozenset({"scopes", "confirmed", "approvals"})
 
 
 def denial_text(action: Action) -> str:
@@ -55,6 +64,8 @@ def explain(call: GatheredCall, request: Request, refusal: Refusal) -> Decision:
             return Decision("confirm", permits, evidence=call.evidence())
         case HoldsConnectScopes(scopes):
             return Decision("challenge", scopes=scopes)
+        case IsSomeoneElse():
+            message = "Nobody approves their own call"
         case NeverAllowed(fault):
             detail = fault
         case ArgumentsAreRead():
@@ -94,14 +105,14 @@ class _Explanation:
             if refusal.response.error and not self._call.readings[refusal.reading].loaded:
                 return self._deny(denial_text(self._call.action), as_it_is)
         else:
-            as_it_is = self._ask(self._request.scopes, self._request.confirmed)
+            as_it_is = self._ask(self._request)
         keys = (reading.needs.sliced.context_keys for reading in self._call.readings)
-        if not as_it_is.response.allowed and all(map({"scopes", "confirmed"}.isdisjoint, keys)):
+        if not as_it_is.response.allowed and all(map(_CHANGEABLE.isdisjoint, keys)):
             return self._why_not(as_it_is, as_it_is)  # the policies would be asked the same again
         return self._what_it_would_take(as_it_is)
 
     def _what_it_would_take(self, as_it_is: _Answer) -> Decision:
-        """A challenge, a confirmation, or else a denial."""
+        """A challenge, a confirmation, the fewest approvals, or else a denial."""
         held = self._request.scopes
         plans = [plan for reading in self._call.readings for plan in self._plans_of(reading)]
         residuals = (residual for plan in plans for residual in plan.residuals)
@@ -114,26 +125,68 @@ class _Explanation:
         groups = tuple(group for group in self._gate if all(map(self._is_obtainable, group)))
         if groups and all(plan.possible() for plan in plans):
             group = nearest(groups, held)
-            for confirmed in (True,) if self._request.confirmed else (False, True):
-                for extra in self._cheapest_first(candidates):
-                    scopes = self._with((*group, *extra))
-                    if self._ask(scopes, confirmed).response.allowed:
-                        return self._step_up(as_it_is, group, scopes, confirmed)
-        return self._why_not(self._ask(self._with(candidates), True), as_it_is)
+            for request in self._with_more(group, candidates):
+                if self._ask(request).response.allowed:
+                    return self._step_up(as_it_is, group, request)
+        return self._why_not(self._ask(self._at_best(self._with(candidates))), as_it_is)
 
-    def _step_up(
-        self, as_it_is: _Answer, group: tuple[str, ...], scopes: frozenset[str], confirmed: bool
-    ) -> Decision:
+    def _with_more(self, group: tuple[str, ...], candidates: list[str]) -> Iterator[Request]:
+        """The least trouble first. Another person's approval is the most."""
+        confirmations = (True,) if self._request.confirmed else (False, True)
+        for approvals in self._numbers_of_approvals:
+            for confirmed in confirmations:
+                request = self._request._replace(confirmed=confirmed, approvals=approvals)
+                sets = self._cheapest_first(candidates)
+                if approvals != self._request.approvals:  # to keep a hopeless search short
+                    with_all = request._replace(scopes=self._with((*group, *candidates)))
+                    sets = sets if self._ask(with_all).response.allowed else iter([()])
+                for extra in sets:
+                    yield request._replace(scopes=self._with((*group, *extra)))
+
+    @cached_property
+    def _numbers_of_approvals(self) -> Sequence[int | None]:
+        """From the number that the call has. Nobody approves an answer."""
+        keys = (reading.needs.sliced.context_keys for reading in self._call.readings)
+        given = self._request.approvals
+        if (
+            given is None
+            or self._call.action.is_approval
+            or not any("approvals" in own for own in keys)
+        ):
+            return [given]
+        return range(given, max(given, APPROVERS) + 1)
+
+    def _at_best(self, scopes: frozenset[str]) -> Request:
+        approvals = self._numbers_of_approvals[-1]
+        return self._request._replace(scopes=scopes, confirmed=True, approvals=approvals)
+
+    def _step_up(self, as_it_is: _Answer, group: tuple[str, ...], enough: Request) -> Decision:
         policies, evidence = as_it_is.response.policies, self._call.evidence()
-        if scopes == self._request.scopes:
+        if enough.scopes != self._request.scopes:
+            given = (*self._config.connect, *group)
+            needed = scopes_needed(self._policies, enough, given, self._evaluate)
+            return Decision("challenge", policies, (*group, *needed), evidence=evidence)
+        if not enough.approvals or enough.approvals == self._request.approvals:
             return Decision("confirm", policies, evidence=evidence)
-        enough = self._request._replace(scopes=scopes, confirmed=confirmed)
-        given = (*self._config.connect, *group)
-        needed = scopes_needed(self._policies, enough, given, self._evaluate)
-        return Decision("challenge", policies, (*group, *needed), evidence=evidence)
+        # The caller confirms before anyone else is troubled, also where the config asks for that.
+        as_confirmed_now = enough._replace(confirmed=self._request.confirmed)
+        is_enough = not isinstance(
+            run_checks(self._call.action.checks, as_confirmed_now, self._evaluate), Refusal
+        )
+        waiting = self._ask(enough._replace(approvals=self._request.approvals)).response
+        reasons = (
+            forbid.reason for forbid in waiting.policies if forbid.reason and not forbid.permits
+        )
+        return Decision(
+            "approval" if is_enough else "confirm",
+            policies,
+            message=next(reasons, ""),
+            evidence=evidence,
+            approvals=enough.approvals,
+        )
 
     def _why_not(self, at_best: _Answer, as_it_is: _Answer) -> Decision:
-        """The reason that would still stand with every scope and a confirmation."""
+        """The reason that would still stand with every scope, a confirmation and approvals."""
         answer = as_it_is if at_best.response.allowed else at_best
         if answer.response.allowed:
             answer = _Answer(_NO)
@@ -193,7 +246,7 @@ class _Explanation:
             return None
         wanted = [*nearest(self._gate, held), *self._named_scopes]
         void = [scope for scope in wanted if scope in self._config.resource_required - held]
-        if void and self._ask(self._with(wanted).union(wanted), True).response.allowed:
+        if void and self._ask(self._at_best(self._with(wanted).union(wanted))).response.allowed:
             return void[0]
         return None
 
@@ -208,9 +261,9 @@ class _Explanation:
             "deny", response.policies, (), message, detail, evidence, self._refusal.check
         )
 
-    def _ask(self, scopes: frozenset[str], confirmed: bool) -> _Answer:
+    def _ask(self, request: Request) -> _Answer:
         """A missing resource is denied in its turn, so the order shows nothing of what exists."""
-        context, permits = {"scopes": scopes, "confirmed": confirmed}, dict[Policy, None]()
+        context, permits = request.standing, dict[Policy, None]()
         for index, reading in enumerate(self._request.readings):
             loaded = self._call.readings[index].loaded
             responses = self._evaluate(self._policies.by_reading[index].query(reading, context))
@@ -228,7 +281,7 @@ class _Explanation:
         return _Answer(response, reading, resource)
 
     def _plans_of(self, reading: GatheredReading) -> Iterator[Plan]:
-        """For each resource, what is left open when only the scopes and the confirmation are."""
+        """For each resource, what is left open when only scopes and people's answers are."""
         if reading.loaded:
             yield from map(reading.loaded.plan, reading.arguments.resources)
             return

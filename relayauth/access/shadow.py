@@ -96,4 +96,5 @@ def _harmless() -> Iterator[None]:
 
 
 def _outcome(decision: Decision) -> str:
-    return " ".join((decision.outcome, *sorted(decision.scopes)))
+    approvals = [str(decision.approvals)] if decision.approvals else []
+    return " ".join((decision.outcome, *sorted(decision.scopes), *approvals))

@@ -28,6 +28,8 @@ def explain(
     entities: Path | None = None,
     history: str | None = None,
     confirmed: bool = False,
+    approvals: int = 0,
+    requester: str | None = None,
     at: str | None = None,
     matrix: bool = False,
     json: Json = False,
@@ -38,11 +40,13 @@ def explain(
         caller: One of the callers in the `*.test.yaml` files.
         claims: Instead, a JSON or YAML file of a provider's claims.
         tenant: Whose claims they are, if their `iss` does not say.
-        call: A tool, a declared action, `prompt:NAME` or `resource:NAME`.
+        call: A tool, a declared action, `prompt:NAME`, `resource:NAME` or `approve:TOOL`.
         arguments: The call's arguments, as a JSON object.
         entities: A JSON or YAML file with the rows of each type that has a source or is described.
         history: The values that policies read from `context.history`, as a JSON object.
         confirmed: As if the person had confirmed the call.
+        approvals: As if so many other people had approved the call.
+        requester: For `approve:TOOL`: the subject whose call it is. Default: someone else.
         at: The time of the call, as 2030-01-31T09:00:00Z. Default: now.
         matrix: Every named caller by every tool.
     """
@@ -52,6 +56,8 @@ def explain(
         raise RelayAuthError(
             "--arguments, --history, --confirmed and --at need --call, and that a caller"
         )
+    if approvals < 0 or (not call and (approvals or requester)):
+        raise RelayAuthError("--approvals takes a count; it and --requester need --call")
     if tenant and not claims:
         raise RelayAuthError("--tenant goes with --claims")
     values = _json_object("--arguments", arguments or "{}")
@@ -88,7 +94,16 @@ def explain(
         except UnfitError as error:
             raise RelayAuthError(f"--history: {error}") from None
         report = explained.of_call(
-            project, chosen[0], call, values, given, confirmed=confirmed, at=at, history=recalled
+            project,
+            chosen[0],
+            call,
+            values,
+            given,
+            confirmed=confirmed,
+            at=at,
+            history=recalled,
+            approvals=approvals,
+            requester=requester,
         )
     else:
         report = explained.of_caller(project, chosen[0], given)

@@ -10,7 +10,6 @@ def schema(config: Config = DEFAULT_CONFIG, /) -> int:
 
     from relayauth.config.load import load_settings
     from relayauth.loading.offline import examine
-    from relayauth.policy.cedar.schema import schema_text
 
     # Broken policies do not stop it: the schema is what one needs to mend them.
     load_settings(config, offline=True)
@@ -18,7 +17,7 @@ def schema(config: Config = DEFAULT_CONFIG, /) -> int:
     if project is None:
         raise ConfigError(findings)
     print(
-        schema_text(project.settings, project.engine.operations, project.engine.histories.shape),
+        project.engine.schema,
         end="",
     )
     return 0

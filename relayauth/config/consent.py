@@ -90,6 +90,10 @@ def _bounds(templates: tuple[str, ...]) -> tuple[str, ...]:
     return templates
 
 
+EncryptionKeys = Many[Annotated[SecretStr, AfterValidator(_long_enough)]]
+SignInParameters = dict[str, Annotated[dict[str, Text], AfterValidator(_parameters)]]
+
+
 class Registration(Section):
     """Clients that no tenant lists: those that register (RFC 7591) or have a metadata document."""
 
@@ -152,12 +156,12 @@ class Consent(Section):
     key_rotation: Duration = Field(
         default=30 * 86400, ge=3600, description="How long one key signs before the next is made."
     )
-    encryption_key: Many[Annotated[SecretStr, AfterValidator(_long_enough)]] = Field(
+    encryption_key: EncryptionKeys = Field(
         default=(),
         description="Encrypts signing keys and grants in `state`: the first writes, all read. "
         "Default: a key that is kept in `state` itself.",
     )
-    sign_in: dict[str, Annotated[dict[str, Text], AfterValidator(_parameters)]] = Field(
+    sign_in: SignInParameters = Field(
         default={},
         description="By tenant, parameters for its provider's sign-in, such as `scope` (default: "
         "`openid profile offline_access`, less what it does not list), `prompt` or `audience`.",

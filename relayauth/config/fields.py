@@ -25,6 +25,9 @@ from relayauth.cache import memoized
 
 T = TypeVar("T")
 
+UNSET = "https://unset.invalid/variable/"
+"""With its name, this stands for a variable that is not set, so that checking can go on."""
+
 _UNITS = {
     "": 1,
     "ms": 0.001,

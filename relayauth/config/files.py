@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from relayauth.config.document import Document, Key, read_document
-from relayauth.config.fields import as_list
+from relayauth.config.fields import UNSET, as_list
 from relayauth.config.text import shown, walk
 from relayauth.errors import ConfigError, Finding
 
@@ -139,6 +139,6 @@ def _substitute(value: Any, key: Key, document: Document, offline: bool) -> Any:
         if default is None and not (offline and _SECRET_KEYS.intersection(key)):
             message = f"the environment variable {name} is not set"
             document.findings.append(document.finding(key, message))
-        return "" if default is not None else f"https://unset.invalid/variable/{name}"
+        return "" if default is not None else UNSET + name
 
     return _VARIABLE.sub(fill, value)

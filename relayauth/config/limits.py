@@ -30,6 +30,14 @@ HISTORY_MEMBERS = 1000
 """In the window of one count or sum, and in one set, under one key."""
 HISTORY_KEYS = 100_000
 """Of one history, for one subject. Without `subject` in its `per`, it is for one tenant."""
+APPROVERS = 10
+"""The most approvals that a request asks for."""
+OPEN_REQUESTS = 10
+TENANT_REQUESTS = 5000
+"""Requests for approval: those of one subject that wait, and all that one tenant has unexpired."""
+SHOWN_BYTES = 1024 * 1024
+COMMENT_LENGTH = 1000
+"""The arguments of one such request as JSON, and the comment in an answer."""
 EVALUATIONS = 1000
 """In one AuthZEN batch, and results on one page of a search."""
 SUBJECT_TOKENS = 20

@@ -34,7 +34,16 @@ ESCAPES = ("__entity", "__extn", "__expr")
 
 
 def broken_references(settings: Settings) -> list[Finding]:
-    checks = (_tenants, _principal, _entities, _sources, _components, _actions, _consent)
+    checks = (
+        _tenants,
+        _principal,
+        _entities,
+        _sources,
+        _components,
+        _actions,
+        _consent,
+        _approvals,
+    )
     return [settings.finding(key, text) for check in checks for key, text in check(settings)]
 
 
@@ -70,8 +79,20 @@ def _cautions(settings: Settings) -> Faults:
         yield ("consent",), text
     if settings.consent:
         yield from settings.consent.cautions(settings.tenants)
+    yield from _about_approvals(settings)
     if settings.consent and is_redis(settings.state) and not settings.consent.encryption_key:
         yield ("consent",), "with no encryption_key, whoever can read Redis can sign tokens"
+
+
+def _about_approvals(settings: Settings) -> Faults:
+    if (approvals := settings.approvals) is None:
+        return
+    for name, tenant in settings.tenants.items() if approvals.link is None else ():
+        if not tenant.can_sign_in:
+            text = f'the people of tenant "{name}" cannot sign in to the pages of approvals'
+            yield ("tenants", name), f"{text}; give it a client_id, or set approvals.link"
+    if is_redis(settings.state) and not (settings.consent or approvals.encryption_key):
+        yield ("approvals",), "with no encryption_key, whoever can read Redis can read requests"
 
 
 def _shared_sources(settings: Settings) -> Faults:
@@ -227,6 +248,24 @@ def _actions(settings: Settings) -> Faults:
 def _consent(settings: Settings) -> Faults:
     if settings.consent:
         yield from settings.consent.faults(settings.tenants, settings.left_out, settings.origin)
+
+
+def _approvals(settings: Settings) -> Faults:
+    if (approvals := settings.approvals) is None:
+        return
+    scopes, catalog = settings.scopes, settings.scopes.catalog.values()
+    for_calls = {*scopes.connect, *scopes.list, *scopes.call}
+    for_calls.update(*(group for component in settings.components for group in component.scopes))
+    for_calls.update(*(entry.implies for entry in catalog))
+    if approvals.scope in for_calls:
+        text = f"a token with {approvals.scope} is refused for MCP, so no gate can ask for it"
+        yield ("approvals", "scope"), f"{text} and no scope can imply it"
+    for key in ("encryption_key", "sign_in") if settings.consent else ():
+        if getattr(approvals, key):
+            yield ("approvals", key), f"consent.{key} serves for approvals too; give it there"
+    for name in approvals.sign_in.keys() - settings.tenant_names:
+        text = f'there is no tenant "{name}"{did_you_mean(name, settings.tenants)}'
+        yield ("approvals", "sign_in", name), text
 
 
 def _known_entity(settings: Settings, key: Key, name: str) -> Faults:

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PrivateAttr
 
+from relayauth.config.approvals import APPROVE, Approvals
 from relayauth.config.consent import Consent
 from relayauth.config.document import Document, Key
 from relayauth.config.fields import Identifier, Location, Many, Scope, Section, Text, Url, closure
@@ -85,7 +86,8 @@ class Settings(Section):
     )
     state: Annotated[Text, AfterValidator(state_location)] = Field(
         default=".relayauth/state.db",
-        description="A SQLite file, or a `redis://` or `redis+sentinel://` URL.",
+        description="A SQLite file, or a `redis://`, `redis+sentinel://` or `redis+cluster://` "
+        "URL.",
     )
     audit: Location | None = Field(default=None, description="Default: standard error.")
     allowed_origins: Many[Annotated[Text, AfterValidator(origin_of)]] = Field(
@@ -109,6 +111,9 @@ class Settings(Section):
     )
     history: dict[Identifier, History] = Field(
         default={}, description="What policies can read of earlier calls and rows, by name."
+    )
+    approvals: Approvals | None = Field(
+        default=None, description="Lets a call wait for a person's yes, on any client."
     )
     decisions: Decisions | None = Field(default=None, description="Turns the AuthZEN routes on.")
     upstreams: dict[str, Upstream] = Field(
@@ -165,6 +170,11 @@ class Settings(Section):
     @cached_property
     def mcp_path(self) -> str:
         return urlsplit(self.resource).path or "/"
+
+    @property
+    def for_pages(self) -> Consent | Approvals | None:
+        """The section with the `encryption_key` and the `sign_in` that all of our pages share."""
+        return self.consent or self.approvals
 
     def client(self, tenant: str, name: str | None) -> Client | None:
         """The ceiling of a configured client, or of one that registered with the consent server."""
@@ -264,6 +274,7 @@ class Settings(Section):
         """Whether a tool of this name could come from an upstream that has not listed it yet."""
         if self.is_optional_tool(name):
             return True
+        name = name.removeprefix(APPROVE) if self.approvals else name
         bare = name.removeprefix("prompt:").removeprefix("resource:")
         is_uri = ":/" in bare  # which has no prefix to say whose it is
         return any(is_uri or bare.startswith(f"{prefix}_") for prefix in self.upstreams)

@@ -12,6 +12,7 @@ from relayauth.core.checks import (
     HoldsConnectScopes,
     HoldsScopes,
     IsConfirmed,
+    IsSomeoneElse,
     NeverAllowed,
     PoliciesAllow,
     WithinBounds,
@@ -97,6 +98,9 @@ def run_checks(checks: Sequence[Check], request: Request, evaluate: Evaluator) -
                 is_asked_for = check.always or not check.scopes.isdisjoint(scopes_used)
                 if is_asked_for and not request.confirmed:
                     return Refusal(check, response=Response(True, permits))
+            case IsSomeoneElse():
+                if request.requester in (None, request.caller.subject):
+                    return Refusal(check)
             case NeverAllowed():
                 return Refusal(check, check.fault)
             case _:
@@ -114,7 +118,7 @@ def ask_policies(
 ) -> tuple[Policy, ...] | Refusal:
     """The permits that apply in the first reading, if every resource is allowed in every one."""
     permits: dict[Policy, Policy] = {}
-    context = {"scopes": request.scopes, "confirmed": request.confirmed}
+    context = request.standing
     for index, (policies, reading) in enumerate(
         zip(check.by_reading, request.readings, strict=True)
     ):

@@ -124,9 +124,14 @@ class IsConfirmed:
     scopes: frozenset[str]
 
 
+@dataclass(frozen=True, slots=True)
+class IsSomeoneElse:
+    """Whoever answers a request for approval is not the subject whose call it is about."""
+
+
 Check = (
     HoldsConnectScopes | NeverAllowed | ArgumentsAreRead | WithinBounds
-    | HoldsScopes | EntitiesExist | PoliciesAllow | IsConfirmed
+    | HoldsScopes | EntitiesExist | PoliciesAllow | IsConfirmed | IsSomeoneElse
 )  # fmt: skip
 
 
@@ -150,3 +155,9 @@ def checks_of(
     if declared.confirm or confirming:
         checks.append(IsConfirmed(declared.confirm, confirming))
     return tuple(checks)
+
+
+def checks_of_an_answer(fault: str | None, policies: PoliciesAllow) -> tuple[Check, ...]:
+    """For an `approve:` action. Whoever answers makes no call, and so meets no gate of one."""
+    never = (NeverAllowed(fault),) if fault else ()
+    return *never, IsSomeoneElse(), ArgumentsAreRead(), EntitiesExist(), policies

@@ -150,7 +150,7 @@ Expr = (
 TRUE, FALSE, ERROR = Const(True), Const(False), Error()
 PRINCIPAL, RESOURCE = Read(("principal",)), Read(("resource",))
 SCOPES, CONFIRMED = Read(("context", "scopes")), Read(("context", "confirmed"))
-HISTORY = Read(("context", "history"))
+HISTORY, APPROVALS = Read(("context", "history")), Read(("context", "approvals"))
 
 
 def operands_of(node: Expr) -> tuple[Expr, ...]:

@@ -32,7 +32,9 @@ from relayauth.core.parsing import condition_of, entity_of
 from relayauth.core.values import Entity
 from relayauth.errors import Finding
 
-CONTEXT_KEYS = frozenset({"input", "scopes", "confirmed", "now", "field", "hosts", "history"})
+CONTEXT_KEYS = frozenset(
+    {"input", "scopes", "confirmed", "now", "field", "hosts", "history", "approvals", "requester"}
+)
 
 
 @dataclass(frozen=True, eq=False)

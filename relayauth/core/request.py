@@ -23,7 +23,7 @@ class Reading(NamedTuple):
     resources: Mapping[Entity, OpenTests]
     """Each resource that the call names, with the tests that rest on something unknown."""
     context: dict[str, Value]
-    """Those of `input`, `hosts`, `now` and `history` that the user's policies read."""
+    """Those of `input`, `hosts`, `now`, `history` and `requester` that the policies read."""
     entities: Mapping[Entity, Stored]
     """All that those policies can read of the loaded entities."""
     lacking: frozenset[Entity] = frozenset()
@@ -46,3 +46,13 @@ class Request(NamedTuple):
     """As the tool gets them, in JSON. Only `bind` reads these."""
     real_paths: Mapping[str, str]
     """Where each path that `bind` compares leads, once symbolic links are followed."""
+    approvals: int | None = None
+    """How many other people have approved this very call. None if the config has no approvals."""
+    requester: str | None = None
+    """For an answer to a request: the subject whose call it is about."""
+
+    @property
+    def standing(self) -> dict[str, Value]:
+        """The part of the context that step-up, a confirmation or an approval can change."""
+        context = {"scopes": self.scopes, "confirmed": self.confirmed}
+        return context if self.approvals is None else context | {"approvals": self.approvals}

@@ -42,8 +42,12 @@ def reply(asker: Asker, answer: Answer) -> Json:
         )
     elif decision.outcome == "confirm":
         context = {"reason": "It needs the user's confirmation", "confirmation": True}
+    elif decision.outcome == "approval":
+        context = {"reason": decision.message or "It needs an approval"}
     elif decision.outcome == "challenge" and who:
         context = _lacking(asker, who, decision.scopes)
+    if decision.approvals:
+        context["approvals"] = decision.approvals
     return {"decision": False, "context": context | unknown_of(who)}
 
 
@@ -88,6 +92,8 @@ def _line(asker: Asker, answer: Answer) -> str:
         values |= {"reason": decision.message, "detail": decision.detail}
     if decision.outcome == "challenge":
         values["needs"] = decision.scopes
+    if decision.approvals:
+        values["approvals_needed"] = decision.approvals
     if decision.evidence.resource:
         values |= {
             "policies": [one.id for one in decision.policies],

@@ -20,11 +20,12 @@ from relayauth.core.checks import (
     HoldsConnectScopes,
     HoldsScopes,
     IsConfirmed,
+    IsSomeoneElse,
     NeverAllowed,
     PoliciesAllow,
     WithinBounds,
 )
-from relayauth.core.expression import Path
+from relayauth.core.expression import APPROVALS, Path
 from relayauth.core.values import Datetime, UnfitError, Value
 from relayauth.decisions import actions
 from relayauth.decisions.answers import Answer, about, log_doubts, unknown_of
@@ -217,7 +218,7 @@ async def _plan(asker: Asker, who: Somebody, asked: AskedAction, entity: str) ->
     lacking = _required(found) - properties.keys()
     if not all(_may_pass(check, principal, action, lacking) for check in action.checks):
         return None
-    known: dict[Path, Value] = {("context", "confirmed"): False}
+    known: dict[Path, Value] = {("context", "confirmed"): False, APPROVALS.path: 0}
     known["context", "now"] = Datetime(int(asker.now * 1000))
     # A tool's arguments stay open, since its defaults and validators have the last word on them.
     reads = principal.needs(action).inputs
@@ -238,7 +239,7 @@ def _required(found: actions.Found) -> set[str]:
 def _may_pass(check: Check, principal: Principal, action: Action, lacking: set[str]) -> bool:
     """False only if the check fails for every resource. `lacking` are required and not given."""
     match check:
-        case NeverAllowed():
+        case NeverAllowed() | IsSomeoneElse():  # AuthZEN is not asked about an answer
             return False
         case HoldsConnectScopes(scopes):
             return principal.caller.scopes.issuperset(scopes)

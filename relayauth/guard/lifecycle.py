@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from weakref import WeakSet
@@ -34,12 +34,14 @@ class Lifecycle:
         self._blamed: set[tuple[Owner, Path]] = set()
         self._selection: Selection | None = None
         self._held_back = HeldBack(runtime.audit)
-        self._watcher: asyncio.Task[None] | None = None
+        self._tasks: list[asyncio.Task[None]] = []
         self.sessions: WeakSet[Connection] = WeakSet()
         """The legacy sessions to tell when lists change."""
         self.watched: list[Path] = []
         """Further files and folders whose change causes a reload."""
         self.preparers: list[Preparer] = []
+        self.chores: list[Callable[[], Coroutine[None, None, None]]] = [self._watch]
+        """Each runs for as long as the server does."""
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -55,8 +57,8 @@ class Lifecycle:
         finally:
             self._depth -= 1
             if self._depth == 0:
-                if self._watcher:
-                    self._watcher.cancel()
+                for task in self._tasks:
+                    task.cancel()
                 self._held_back.close()
                 await asyncio.shield(self._runtime.close())
 
@@ -150,7 +152,7 @@ class Lifecycle:
         except UnavailableError as error:
             logger.warning("answering 503 until this is mended: %s", error)
         self._take_up(compiled)
-        self._watcher = asyncio.create_task(self._watch())
+        self._tasks = [asyncio.create_task(chore()) for chore in self.chores]
 
     async def _watch(self) -> None:
         while True:

@@ -27,6 +27,14 @@ class DeniedError(Exception):
     """Ends a call. The message is for the caller."""
 
 
+class ApprovalNeededError(DeniedError):
+    """Ends a call whose request for approval is pending or denied. `meta` is for programs."""
+
+    def __init__(self, message: str, meta: dict[str, Any]) -> None:
+        super().__init__(message)
+        self.meta = meta
+
+
 class RelayedError(ToolError):
     """An upstream's JSON-RPC error, on its way through FastMCP, which would keep only a text."""
 
@@ -36,7 +44,7 @@ class RelayedError(ToolError):
 
 
 class Shown(NamedTuple):
-    """What a person was asked to confirm. It travels in the sealed request state."""
+    """What a person was asked to confirm or approve, as it is kept until the call comes again."""
 
     digest: str
     defaults: dict[str, Any]
@@ -50,7 +58,7 @@ class ConfirmationReply(NamedTuple):
     answer: Any = None
     shown: Shown | None = None
     round: str | None = None
-    """The name of the record that says what the call has added to history."""
+    """The name of the record that says what the call has added to history, and who approved it."""
 
 
 @dataclass(slots=True, eq=False)

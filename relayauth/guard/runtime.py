@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import anyio
 from fastmcp import FastMCP
@@ -12,6 +12,7 @@ from fastmcp import FastMCP
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.offload import working_for
+from relayauth.access.principal import Principal
 from relayauth.audit.log import AuditLog
 from relayauth.components.inventory import Inventory
 from relayauth.config.settings import Settings
@@ -29,6 +30,9 @@ from relayauth.guard.version import PolicyVersion
 from relayauth.http_clients import HttpClients
 from relayauth.identity.resolver import Resolver
 from relayauth.state import open_store
+
+if TYPE_CHECKING:
+    from relayauth.guard.messages.judging import AskPeople
 
 logger = logging.getLogger("relayauth")
 
@@ -51,6 +55,8 @@ class Runtime:
         self.pools = Pools()
         self.relays_tasks = False
         """Whether the gateway answers every request about a task. If not, they are all denied."""
+        self.ask_people: AskPeople | None = None
+        """With approvals, it takes each call that needs someone's yes. If None, the client asks."""
         self.version: PolicyVersion | None = None
         """None until the server has started."""
         self._first_settings = settings
@@ -64,8 +70,13 @@ class Runtime:
             raise UnavailableError("the server has not started; is its lifespan being run?")
         return self.version
 
-    async def authenticate(self, token: str | None, tenant_hint: str | None = None) -> McpRequest:
-        """From a bearer token through the connect layer. Raises HttpError: 401, 403 or 503."""
+    async def authenticate(
+        self,
+        token: str | None,
+        tenant_hint: str | None = None,
+        gate: Callable[[Principal], Decision] = layers.connect,
+    ) -> McpRequest:
+        """From a bearer token through the gate. Raises HttpError: 401, 403 or 503."""
         request_id = os.urandom(8).hex()
         try:
             version = self.serving()
@@ -83,7 +94,7 @@ class Runtime:
             request = McpRequest(
                 self.audit, version, verified, principal, request_id, token, tenant_hint
             )
-            require_scopes(request, "connect", layers.connect(principal))
+            require_scopes(request, "connect", gate(principal))
         except TokenRejectedError as error:
             raise bad_token(version.settings, error) from None
         except (HttpError, UnavailableError) as error:
@@ -103,7 +114,9 @@ class Runtime:
 
 def require_scopes(request: McpRequest, event: str, decision: Decision) -> None:
     if not decision.allowed:
-        error = lacking_scopes(request.version.settings, request.verified, decision.scopes)
+        error = HttpError(403, decision.message)
+        if decision.outcome == "challenge":
+            error = lacking_scopes(request.version.settings, request.verified, decision.scopes)
         outcome = "challenge" if error.error else "deny"
         request.record(event, outcome=outcome, needs=decision.scopes, reason=error.message)
         raise error

@@ -71,7 +71,10 @@ async def _revoke_token(settings: Settings, revocations: Revocations, token: str
     leeway = max(tenant.leeway for tenant in tenants)
     lasts = None if expiry is None else max(expiry - time.time(), 0) + leeway + 60
     name = fingerprint(token, parsed)
-    await revocations.token(name, lasts or max(map(retention, tenants)))
+    approvals_last = (
+        settings.approvals.expires if settings.approvals else 0
+    )  # which it may have given
+    await revocations.token(name, (lasts or max(map(retention, tenants))) + approvals_last)
     claims = parsed.claims if parsed else {}
     owners = (key for key, one in settings.tenants.items() if claims.get("iss") in one.issuer)
     owner = next(owners, None)

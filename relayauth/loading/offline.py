@@ -30,6 +30,7 @@ from relayauth.components.kinds import (
 from relayauth.components.offers import may_serve_more
 from relayauth.components.paths import CallPath, follow
 from relayauth.components.schemas import with_enforced_limits, with_fixed_values
+from relayauth.config.approvals import APPROVE
 from relayauth.config.load import read_settings
 from relayauth.config.settings import Settings
 from relayauth.config.text import shown
@@ -152,6 +153,13 @@ def _project(
         operations[action.name] = variants[action.name, action.name] = action
         schemas[action.name] = schema_of(declared[action.name])
     unpinned = {name for name, one in latest.items() if _may_change(one.path)}
+    for name in {approval.action.removeprefix(APPROVE) for approval in engine.approvals}:
+        for (of_action, label), operation in list(variants.items()):
+            if of_action == name:
+                variants[APPROVE + name, label] = approval = operation.approval
+                if operation is operations[name]:
+                    operations[APPROVE + name], schemas[APPROVE + name] = approval, schemas[name]
+        unpinned |= {APPROVE + name} if name in unpinned else set()
     checks_scopes = any(_has_own_check(one.path) for one in described)
     forwarding = {entry.operation.action for entry in entries.values() if entry.path.behind}
     project = Project(engine, operations, schemas, validate, variants, forwarding=forwarding)

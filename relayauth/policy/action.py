@@ -8,7 +8,13 @@ from relayauth.cache import memoized
 from relayauth.config.model import Component
 from relayauth.config.settings import Settings
 from relayauth.core.cedar import Stored
-from relayauth.core.checks import ActionPolicies, Check, PoliciesAllow, checks_of
+from relayauth.core.checks import (
+    ActionPolicies,
+    Check,
+    PoliciesAllow,
+    checks_of,
+    checks_of_an_answer,
+)
 from relayauth.core.expression import PRINCIPAL, Expr, In, Is, Path, Read, walk
 from relayauth.core.policies import Policy, Slice
 from relayauth.core.scopes import ScopeGroups
@@ -61,7 +67,14 @@ class Action:
     def checks(self) -> tuple[Check, ...]:
         """What a call must pass, in order."""
         fault = self.fault if self.operation else f"{self.name} cannot be called"
+        if self.is_approval:
+            return checks_of_an_answer(fault, self.policies_allow)
         return checks_of(self.settings, self.declared, self.gate, fault, self.policies_allow)
+
+    @property
+    def is_approval(self) -> bool:
+        """Whether it is the action of answering a request for approval."""
+        return self.operation is not None and self.operation.is_approval
 
     @cached_property
     def policies_allow(self) -> PoliciesAllow:

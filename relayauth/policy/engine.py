@@ -20,10 +20,17 @@ from relayauth.core.unknowns import Unknowns, assuming_the_worst
 from relayauth.core.values import Entity
 from relayauth.errors import ConfigError, Finding, printable
 from relayauth.policy.action import Action
+from relayauth.policy.approving import approvals_among, check_approvals, may_judge_an_answer
 from relayauth.policy.by_tenant import ByTenant
 from relayauth.policy.cedar.files import Policies
 from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
-from relayauth.policy.cedar.schema import input_of, resource_type_of, row_types, tags_of
+from relayauth.policy.cedar.schema import (
+    input_of,
+    resource_type_of,
+    row_types,
+    schema_text,
+    tags_of,
+)
 from relayauth.policy.cedar.validation import (
     applies,
     check_against,
@@ -67,6 +74,8 @@ class Engine:
         self.operations = (*served, *declared_operations(settings))
         self.has_gates = has_gates
         self.server = Entity("Server", server)
+        self.approvals = tuple(approvals_among(settings, self.operations, policies.policies))
+        """The `approve:` actions that some policy bears on."""
         self.histories = Histories(settings, self.operations, policies.policies)
         conditions = (own for pair in self.histories.conditions.values() for own in pair)
         self._evaluated = (*policies.policies, *conditions)
@@ -75,7 +84,8 @@ class Engine:
         for index, policy in enumerate(policies.policies):
             for name in [None] if policy.actions is None else policy.actions:
                 self._by_name[name].append(index)
-        self._checked = [one for one in self.operations if one.is_listed or self._is_named(one)]
+        known = (*self.operations, *self.approvals)
+        self._checked = [own for own in known if own.is_listed or self._is_named(own)]
         """A policy that does not fit one of these stops start-up. Any other is then only denied."""
         self._validated = frozenset(operation.without_output for operation in self._checked)
         self.actions = memoized("actions", 2 * len(self.operations) + _MOST_LATER)(self._actions)
@@ -91,10 +101,16 @@ class Engine:
         names = (name for operation in self.operations for name in _names_in_code(operation))
         policies, histories = self.policies.policies, self.histories
         found += check_policies(self.settings, policies, self._checked, names, histories.shape)
+        found += check_approvals(self.settings, self.operations, policies)
         found += check_histories(histories, policies, self.operations, self._checked)
         if all(finding.warning for finding in found):
             found += self._unknowable()
         return sorted(set(found))
+
+    @property
+    def schema(self) -> str:
+        """The Cedar schema that the policies are validated against."""
+        return schema_text(self.settings, (*self.operations, *self.approvals), self.histories.shape)
 
     @cached_property
     def spellings(self) -> Spellings:
@@ -180,6 +196,7 @@ class Engine:
         elsewhere = {"entities": {"__all__": {"source"}}}  # its paths differ between machines
         dumped = self.settings.model_dump(include=parts, exclude=elsewhere, warnings=False)
         declared = json.dumps(dumped, default=str)
+        declared += self.settings.approvals.scope if self.settings.approvals else ""
         return hashlib.sha256(f"{self.policies.version}{declared}".encode()).hexdigest()[:12]
 
     @cached_property
@@ -219,7 +236,7 @@ class Engine:
     def action_entities(self) -> dict[str, tuple[str, ...]]:
         """The tags of each action that a policy names in a condition."""
         named = {one.id for one in self.named_entities}
-        wanted = (operation for operation in self.operations if operation.action in named)
+        wanted = (own for own in (*self.operations, *self.approvals) if own.action in named)
         return {one.action: tuple(tags_of(self.settings, one)) for one in wanted}
 
     def _tested_unknowns(self, tenant: str, unknowns: Unknowns) -> list[str]:
@@ -249,6 +266,8 @@ class Engine:
             policy for policy in unsure if not policy.permits and policy not in policies
         ]
         policies += on_unsure_tags
+        if operation.is_approval:
+            policies = [policy for policy in policies if may_judge_an_answer(policy, operation)]
         misaddressing = self._naming_the_unused_name(operation)
 
         def fit(tenants: Collection[str]) -> Action:
@@ -282,6 +301,8 @@ class Engine:
             context.append("hosts")
         if self.settings.history:
             context.append("history")
+        if self.settings.approvals:
+            context += ["approvals", "requester"] if operation.is_approval else ["approvals"]
         present = self._present(resource_type, context, row=False)
         declaration = operation.declaration(self.settings)
         declared = declaration.component
@@ -289,7 +310,8 @@ class Engine:
         gate: ScopeGroups = ((),)
         too_many = None
         try:
-            gate = combine(method, declared.scopes, operation.scopes) if self.has_gates else gate
+            if self.has_gates and not operation.is_approval:
+                gate = combine(method, declared.scopes, operation.scopes)
         except TooManyGroupsError as error:
             too_many = str(error)
         action = Action(

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from relayauth.config.approvals import APPROVE
 from relayauth.config.model import Component, Rows
 from relayauth.config.settings import Kind, Settings
 from relayauth.core.scopes import ScopeGroups
@@ -47,10 +48,28 @@ class Operation:
     """False if the server keeps it out of its lists. It may still be called."""
     foreign_tags: frozenset[str] = field(default=frozenset(), compare=False)
     """Another server's word, which counts for nothing. Only for warnings."""
+    is_approval: bool = False
+    """Whether it stands for answering a request about a call, and not for that call itself."""
 
     @property
     def action(self) -> str:
-        return self.name if self.kind in ("tool", "action") else f"{self.kind}:{self.name}"
+        name = self.name if self.kind in ("tool", "action") else f"{self.kind}:{self.name}"
+        return APPROVE + name if self.is_approval else name
+
+    @property
+    def approval(self) -> "Operation":
+        """It has the same resource and arguments. It has no tags, and no result."""
+        return Operation(
+            self.kind,
+            self.name,
+            input=self.input,
+            shared_name=self.shared_name,
+            unused_name=self.unused_name,
+            aliases=self.aliases,
+            unsent=self.unsent,
+            formats=self.formats,
+            is_approval=True,
+        )
 
     @property
     def without_output(self) -> "Operation":
@@ -89,6 +108,8 @@ class Operation:
 
     def declaration(self, settings: Settings) -> Declaration:
         entries = self.entries_in(settings)
+        if self.is_approval:
+            entries = {key: _naming_only(entry) for key, entry in entries.items()}
         if inherited := self.inherited_rows(settings):
             own = self.config_key(settings)[1]
             entries[own] = entries[own].model_copy(update={"rows": inherited})
@@ -108,3 +129,10 @@ class Operation:
 
     def declared_in(self, settings: Settings) -> Component:
         return self.declaration(settings).component
+
+
+def _naming_only(declared: Component) -> Component:
+    """What the entry says of the resource, and of the arguments' types and spellings."""
+    given = declared.model_fields_set & {"resource", "entities", "arguments"}
+    kept = {key: getattr(declared, key) for key in given}
+    return Component.model_construct(**kept)

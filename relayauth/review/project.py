@@ -17,6 +17,7 @@ from relayauth.access.reading import JsonArguments
 from relayauth.access.row_tests import RowTest, unknown_in
 from relayauth.access.rows import Filtered
 from relayauth.caller import Caller
+from relayauth.config.approvals import APPROVE
 from relayauth.config.model import RESOURCE_ARGUMENT
 from relayauth.config.settings import Settings
 from relayauth.core.values import UnfitError
@@ -30,6 +31,7 @@ from relayauth.review.callers import moment
 from relayauth.review.entities import Given, fetch_from
 from relayauth.review.memory import MemoryWindows
 
+SOMEONE_ELSE = "someone-else"
 NOT_LET_IN = Decision("rejected", message="the tenant or the client is not let in")
 
 Facts = Mapping[str, object]
@@ -132,6 +134,9 @@ class Simulation:
     confirmed: bool = False
     history: Recalled = field(default_factory=dict)
     """The values that are given. Any other history is as if nothing had happened before."""
+    approvals: int = 0
+    requester: str = SOMEONE_ELSE
+    """For an `approve:` action: whose call it is."""
 
     @property
     def unknown(self) -> list[str]:
@@ -160,9 +165,15 @@ class Simulation:
         raw = arguments.raw if isinstance(arguments, JsonArguments) else arguments
 
         async def validate() -> JsonArguments:
-            if isinstance(arguments, JsonArguments):
-                return replace(arguments, confirmed=self.confirmed)
-            return replace(await project.validate(name, arguments), confirmed=self.confirmed)
+            given = arguments
+            if not isinstance(given, JsonArguments):
+                is_an_answer = project.operations[name].is_approval
+                given = await project.validate(
+                    name.removeprefix(APPROVE) if is_an_answer else name, given
+                )
+            return replace(
+                given, confirmed=self.confirmed, approvals=self.approvals, requester=self.requester
+            )
 
         async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
             found = await self.fetch(entity, ids, fresh)

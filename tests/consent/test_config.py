@@ -64,13 +64,6 @@ def test_mistake_is_named_with_its_place(tmp_path, consent, tenant, message):
         load_settings(write_project(tmp_path, config))
 
 
-def test_missing_extra_is_named(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "jinja2", None)
-    settings = load_settings(write_project(tmp_path, BARE | {"consent": {}}))
-    with pytest.raises(MissingExtraError, match=r"relayauth\[consent\]"):
-        protect(FastMCP("m"), settings)
-
-
 @given(
     st.lists(st.sampled_from(["a", "/", ".", "..", "%2e", "%", "\\", " "]) | st.text(max_size=2))
 )

@@ -1,7 +1,7 @@
 """What one call would read from history, and what it would add."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cedarpy import pst
 
@@ -88,10 +88,7 @@ def _condition_holds(call: GatheredCall, name: str) -> bool | None:
 
 def _answers(call: GatheredCall, name: str) -> Iterator[bool | None]:
     evaluate = evaluator_for(call.action.settings)
-    context: dict[str, Any] = {
-        "scopes": call.principal.caller.scopes,
-        "confirmed": call.arguments.confirmed,
-    }
+    context = call.request().standing
     for gathered in call.conditions[name]:
         reading = gathered.for_the_core({})
         if reading.unreadable or reading.lacking:

@@ -22,7 +22,6 @@ from relayauth.config.load import load_settings
 from relayauth.config.text import shown
 from relayauth.core.values import quote
 from relayauth.errors import ConfigError, RelayAuthError
-from relayauth.policy.cedar.schema import schema_text
 from relayauth.review.check.tidy import SCHEMA_FILE
 from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import Project, simulate
@@ -172,11 +171,7 @@ def _call_case(project: Project, name: str) -> tuple[str, bool]:
 
 
 def _schema(project: Project) -> dict[str, str]:
-    return {
-        f"cedar/{SCHEMA_FILE}": schema_text(
-            project.settings, project.engine.operations, project.engine.histories.shape
-        )
-    }
+    return {f"cedar/{SCHEMA_FILE}": project.engine.schema}
 
 
 def _tried(written: dict[str, str], load: Callable[[Path], T], flag: str = "--server") -> T:

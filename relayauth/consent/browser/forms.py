@@ -28,7 +28,7 @@ def check_form(request: Request, form: Parameters, origin: str, secret: str) -> 
         raise PageError(
             "Nothing was changed",
             "The form came from another site, or from a page that was opened before this browser "
-            "was closed or lost its cookies. Every agent has the access that it had before.",
+            "was closed or lost its cookies. Open the page again to see how things stand.",
             403,
         )
 

@@ -122,8 +122,8 @@ class SignInPages:
 
     async def to_provider(self, pending: PendingSignIn, *, as_another: bool = False) -> Response:
         """With `as_another`, the provider is asked not to reuse the sign-in that it has."""
-        consent = self._runtime.settings.consent
-        parameters = dict(consent.sign_in.get(pending.tenant, {})) if consent else {}
+        options = self._runtime.settings.for_pages
+        parameters = dict(options.sign_in.get(pending.tenant, {})) if options else {}
         if as_another:
             is_google = self._settings.tenants[pending.tenant].provider == "google"
             prompts = set(parameters.get("prompt", "").split()) - {"none"}

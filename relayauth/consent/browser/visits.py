@@ -8,7 +8,7 @@ from relayauth.consent.browser.sign_in_pages import SignInPages, is_repeated, wi
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
 from relayauth.consent.storage.encrypted import EncryptedStore, digest, new_secret
 from relayauth.consent.storage.grants import check_tenant
-from relayauth.consent.storage.records import SignIn, Visit
+from relayauth.consent.storage.records import Profile, SignIn, Visit
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.revocation import Watch
@@ -25,16 +25,24 @@ class Visits:
         self._origin = runtime.settings.origin
         self._cookies = Cookies(self._origin)
 
-    async def current(self, request: Request) -> Visit | None:
+    async def current(self, request: Request, *, with_claims: bool = False) -> Visit | None:
+        """`with_claims` asks for a visit whose `profile` the provider has not outdated since."""
         held = await self._records.get(self._key_in(request), Visit)
-        return held.record if held and await self._is_valid(held.record.sign_in) else None
+        if held is None or (mark := await self._mark_if_valid(held.record.sign_in)) is None:
+            return None
+        visit = held.record
+        has_claims = visit.profile is not None and (mark == visit.claims_mark or not any(mark))
+        return visit if has_claims or not with_claims else None
 
-    async def require(self, request: Request, query: Parameters, path: str) -> Visit | Response:
+    async def require(
+        self, request: Request, query: Parameters, path: str, *, with_claims: bool = False
+    ) -> Visit | Response:
         """Return the visit, or else the first step of a sign-in that ends at our own `path`.
 
         The query may name a `tenant`, and may have `switch` to sign in as someone else.
         """
-        visit, as_another = await self.current(request), query.get("switch") is not None
+        visit = await self.current(request, with_claims=with_claims)
+        as_another = query.get("switch") is not None
         if visit and not as_another and query.get("tenant") in (None, visit.sign_in.tenant):
             return visit
         tenants = self._runtime.serving().settings.tenants
@@ -56,19 +64,27 @@ class Visits:
         response = RedirectResponse(self._origin + pending.return_to, 303)
         if not is_repeated(pending, query):
             signed_in = await self._sign_ins.finish(pending, query)
-            await self.begin(request, response, signed_in.sign_in, signed_in.person)
+            await self.begin(
+                request, response, signed_in.sign_in, signed_in.person, signed_in.profile
+            )
             await self._sign_ins.remember(request, response, with_code_used(pending, query))
         return response
 
     async def begin(
-        self, request: Request, response: Response, sign_in: SignIn, person: str
+        self,
+        request: Request,
+        response: Response,
+        sign_in: SignIn,
+        person: str,
+        profile: Profile | None = None,
     ) -> None:
         """Replace the browser's visit. A visit keeps none of the provider's tokens."""
-        if not await self._is_valid(sign_in):  # or the page would send them round again, for ever
+        if (mark := await self._mark_if_valid(sign_in)) is None:  # or they would go round for ever
             raise OAuthError("access_denied", "this sign-in has been revoked", 403)
         await self.end(request)
         secret, ends = new_secret(), self._runtime.clock() + VISIT_LASTS
-        await self._records.add(_key(secret), Visit(sign_in=sign_in, person=person, ends=ends))
+        visit = Visit(sign_in=sign_in, person=person, profile=profile, claims_mark=mark, ends=ends)
+        await self._records.add(_key(secret), visit)
         self._cookies.set(response, self._cookies.visit, secret, VISIT_LASTS)
 
     async def end(self, request: Request) -> None:
@@ -80,14 +96,14 @@ class Visits:
         if held and not held.record.sign_in.is_same_person(sign_in):
             await self._records.take(held)
 
-    async def _is_valid(self, sign_in: SignIn) -> bool:
+    async def _mark_if_valid(self, sign_in: SignIn) -> list[str | None] | None:
+        """The mark changes when the provider says that the person's claims have."""
         verified = sign_in.verified()
         try:
             check_tenant(self._runtime.serving().settings, sign_in)
-            await self._runtime.resolver.revocations.check(verified, Watch.of(verified))
+            return await self._runtime.resolver.revocations.check(verified, Watch.of(verified))
         except TokenRejectedError:
-            return False
-        return True
+            return None
 
     def _key_in(self, request: Request) -> str:
         return _key(request.cookies.get(self._cookies.visit, ""))

@@ -40,6 +40,8 @@ async def exchange(
     try:
         parent = await _parent(server, version, subject_token, own, tenant_hint)
         caller, tenant = parent.caller, parent.caller.tenant
+        if settings.approvals and (scope := settings.approvals.scope) in caller.scopes:
+            raise TokenRejectedError("client", f"a token with {scope} is not for an agent")
         terms.check_within(caller, own[tenant], bound)
         terms.check_handed_over(caller, settings.client(tenant, caller.client), own[tenant], bound)
         terms.check_bound_scopes(settings, requested, bound=bool(bound or caller.resources))

@@ -198,6 +198,9 @@ class Visit(Record):
 
     sign_in: SignIn
     person: str
+    profile: Profile | None = None
+    """None if the visit began on a consent page. It can then answer no request for approval."""
+    claims_mark: list[str | None] = []
 
 
 class Notice(Record):

@@ -179,9 +179,11 @@ class _Call:
             return dict(given.result)
         if isinstance(given, INPUT_REQUIRED):
             return self._question(given.input_required)
-        outcome = self.outcome
+        outcome, address = self.outcome, address_in(self.context.message)
+        if outcome is None:  # the guard's own refusal, for a call that waits for an approval
+            refusal = as_members(given, address) | {"isError": True}
+            return as_legacy(refusal) if self.client.is_legacy else refusal
         assert isinstance(outcome, Complete)
-        address = address_in(self.context.message)
         result = outcome.result if isinstance(given, UnparsedResult) else as_members(given, address)
         if not self.client.is_legacy:
             return result

@@ -62,6 +62,13 @@ class Arguments:
     """Whether work on `raw` belongs in a thread."""
     unsent: Mapping[str, Any] = field(default_factory=dict)
     """The arguments that wrappers supply. With a function, their values are in `objects`."""
+    approvals: int = 0
+    approval: str | None = None
+    """The id of the request for approval that the call belongs to."""
+
+    @property
+    def requester(self) -> None:
+        """A call that comes over MCP is never an answer to a request."""
 
     def values(self, reads: Reads | None) -> dict[str, Any]:
         """As JSON, for policies. Only what they read is converted."""
@@ -93,8 +100,8 @@ class Arguments:
         return {name: value for name, value in self.values(None).items() if name not in self.unsent}
 
     def pinned_to(self, permit: Permit, reads: Reads | None) -> AuthorizedCall:
-        """Hold the call to what was read. A person who confirmed it agreed to every argument."""
-        sent, whole = self.sent(reads), self.confirmed or reads is None
+        """Hold the call to what was read. A person who said yes agreed to every argument."""
+        sent, whole = self.sent(reads), self.confirmed or self.approvals > 0 or reads is None
         judged = {*sent, *self.objects} if whole else {*(reads or ())}
         raw = {name: _copy(sent.get(name)) for name in judged}
         function, values = None, {}

@@ -117,7 +117,8 @@ def scopes_supported(engine: Engine) -> list[str]:
     for operation in engine.operations:
         declared = operation.declared_in(engine.settings).scopes
         found.update(*declared, *operation.scopes)
-    return sorted(found - {"offline_access"})
+    approvals = engine.settings.approvals  # a token with its scope is of no use to an MCP client
+    return sorted(found - {"offline_access", approvals.scope if approvals else ""})
 
 
 def document(engine: Engine, own_issuer: str | None) -> dict[str, object]:

@@ -25,15 +25,13 @@ from relayauth.guard.arguments.authorized import (
 )
 from relayauth.guard.messages.admission import (
     Admitted,
-    Call,
-    Invalid,
-    Question,
     RefusedToolError,
     admit,
     see_the_log,
 )
 from relayauth.guard.messages.confirmation import INPUT_REQUIRED, pass_on_question
 from relayauth.guard.messages.inner_calls import skips_middleware
+from relayauth.guard.messages.judging import Call, Invalid, Question
 from relayauth.guard.messages.tidying import Undecided, has_own_middleware, undecided_call
 from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.results.filtering import filter_result, result_as_json

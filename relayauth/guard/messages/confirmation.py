@@ -6,40 +6,32 @@ can be spent once, on any replica.
 """
 
 import asyncio
-import hashlib
-import json
 import secrets
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self, TypeVar
+from typing import Any, Literal, NoReturn
 
 from fastmcp import Context
-from fastmcp.exceptions import FastMCPError
 from fastmcp.prompts.base import InputRequiredPromptResult
 from fastmcp.resources.base import InputRequiredResourceResult
 from fastmcp.tools.base import InputRequiredToolResult
 from mcp import MCPError
 from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResult
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
-from pydantic import ValidationError as PydanticValidationError
 
 from relayauth.access.history.call_history import Recorded
-from relayauth.access.offload import offload
-from relayauth.access.reading import arguments_read
 from relayauth.config.settings import Kind
-from relayauth.guard.arguments.validation import Arguments, arguments_of
+from relayauth.guard.arguments.validation import Arguments
 from relayauth.guard.messages.request_state import ANSWER_KEY, wrap
 from relayauth.guard.messages.rounds import keep_for_the_next_round
-from relayauth.guard.request import DeniedError, McpRequest, Shown
+from relayauth.guard.messages.shown import UNSTEADY, ShownCall, as_visible_json
+from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.operation import Operation
 from relayauth.state.store import Store, key_of
 
-T = TypeVar("T")
-
 LASTS = 600
 
+_NO_ELICITATION = "this client does not support elicitation"
 _NO_FIELDS = {"type": "object", "properties": {}}
 _RESULTS: dict[Kind, Any] = {
     "tool": InputRequiredToolResult,
@@ -49,57 +41,61 @@ _RESULTS: dict[Kind, Any] = {
 INPUT_REQUIRED = tuple(_RESULTS.values())
 
 
+def why_it_cannot_ask(
+    context: Context | None, is_nested: bool, mode: Literal["form", "url"]
+) -> str | None:
+    """None if this request's client can be asked in that mode of elicitation."""
+    if context is None or context.request_context is None:
+        return _NO_ELICITATION
+    session = context.session
+    if not is_modern(context) and not session.can_send_request:
+        return "a stateless or JSON-only server cannot ask on this protocol"
+    ability = session.client_capabilities.elicitation if session.client_capabilities else None
+    if ability is None:
+        return _NO_ELICITATION
+    has_url = ability.url is not None
+    has_form = ability.form is not None or not has_url  # to declare no mode is to declare forms
+    if not (has_form if mode == "form" else has_url):
+        return _NO_ELICITATION
+    if is_modern(context) and is_nested:
+        return "it cannot be asked from within another tool; call it directly"
+    return None
+
+
+def is_modern(context: Context) -> bool:
+    known = context.request_context
+    return known is not None and known.protocol_version in MODERN_PROTOCOL_VERSIONS
+
+
+def as_a_question(kind: Kind, asking: InputRequiredResult) -> Any:
+    return _RESULTS[kind](asking)
+
+
 @dataclass(frozen=True)
 class Confirmation:
-    """Of one call by one caller."""
-
     store: Store
-    request: McpRequest
-    operation: Operation
-    arguments: Arguments
-    shown: dict[str, Any]
-
-    @classmethod
-    async def of(
-        cls, runtime: Runtime, request: McpRequest, operation: Operation, arguments: Arguments
-    ) -> Self:
-        reads = arguments_read(request.principal, request.principal.action(operation))
-        shown = await offload(lambda: arguments.shown(reads), when=arguments.is_large)
-        return cls(runtime.store, request, operation, arguments, shown)
+    shown: ShownCall
 
     async def ask(self, context: Context | None, is_nested: bool) -> Any:
         """None once the person has agreed; on modern, the result that carries the question."""
-        reply = self.request.reply
-        if context is None or context.request_context is None:
-            self._refuse("unsupported", "this client does not support elicitation")
-        if (context.input_responses and not context.request_state) or (
-            reply.answer and not reply.ticket
-        ):
-            self._refuse("unasked", "it came with an answer to no question")
-        session = context.session
-        is_modern = context.request_context.protocol_version in MODERN_PROTOCOL_VERSIONS
-        if not is_modern and not session.can_send_request:
-            self._refuse(
-                "unsupported", "a stateless or JSON-only server cannot ask on this protocol"
-            )
-        ability = session.client_capabilities.elicitation if session.client_capabilities else None
-        if ability is None or (ability.form is None and ability.url is not None):
-            self._refuse("unsupported", "this client does not support elicitation")
-        if is_modern and is_nested:
-            self._refuse(
-                "unsupported", "it cannot be asked from within another tool; call it directly"
-            )
-        question = await self._offload(self._question)
-        if is_modern:
+        request = self.shown.request
+        has_answers = context and context.input_responses and not context.request_state
+        if has_answers or (request.reply.answer and not request.reply.ticket):
+            self.refuse("unasked", "it came with an answer to no question")
+        if why := why_it_cannot_ask(context, is_nested, "form"):
+            self.refuse("unsupported", why)
+        assert context is not None
+        question = await self.shown.offload(self._question)
+        if is_modern(context):
             form = ElicitRequestFormParams(message=question, requested_schema=_NO_FIELDS)
             asking = InputRequiredResult(input_requests={ANSWER_KEY: ElicitRequest(params=form)})
-            return await self.with_ticket(asking, "asked")
-        self.request.decided = True  # the question goes out in this response
+            return await _with_our_state(self.shown, asking, await self.new_ticket("asked"), None)
+        request.decided = True  # the question goes out in this response
         try:
             async with asyncio.timeout(LASTS):
-                answer = await session.elicit_form(question, _NO_FIELDS, context.request_id)
+                answer = await context.session.elicit_form(question, _NO_FIELDS, context.request_id)
         except (MCPError, TimeoutError, ValueError):
-            self._refuse("unsupported", "the client gave no answer")
+            self.refuse("unsupported", "the client gave no answer")
         self._require_yes(answer.model_dump())
         self._record("accepted")
         return None
@@ -109,75 +105,45 @@ class Confirmation:
 
         If those cannot be had again, the arguments stay unconfirmed, and the person is asked anew.
         """
-        (ticket, answer, earlier, _), arguments = self.request.reply, self.arguments
-        key = key_of("confirmation", ticket or "")
-        call = await self._offload(self._call_digest)
+        ticket, answer, earlier, _ = self.shown.request.reply
+        key, call = key_of("confirmation", ticket or ""), await self.shown.call_digest()
         if await self.store.swap(key, f"asked {call}", None, None):
             self._require_yes(answer if isinstance(answer, dict) else {})
         elif not await self.store.swap(key, f"granted {call}", None, None):
             why = "that answer has been used already, has expired, or was for another call"
-            self._refuse("replayed", why)
+            self.refuse("replayed", why)
         self._record("accepted")
-        if earlier is None:
-            return arguments
-        if earlier.digest == await self._offload(lambda: _digest(self.shown)):
-            return replace(arguments, confirmed=True)
-        with suppress(FastMCPError, PydanticValidationError):  # a default factory has moved on
-            pinned = await self._offload(lambda: _pin(arguments.raw, earlier.defaults, self.shown))
-            again = await arguments_of(arguments.path, arguments.raw, arguments.shape, pinned)
-            digest = await self._offload(lambda: _digest(again.shown(None)))
-            if again.parameters is not None and earlier.digest == digest:
-                return replace(again, confirmed=True)
-        if earlier.is_second:
-            why = "its arguments come out differently each time that they are validated"
-            self._refuse("unsupported", why)
-        return arguments
+        if earlier and (same := await self.shown.as_earlier(earlier)):
+            return replace(same, confirmed=True)
+        if earlier and earlier.is_second:
+            self.refuse("unsupported", UNSTEADY)
+        return self.shown.arguments
 
-    async def with_ticket(
-        self, asking: InputRequiredResult, stage: str, round_: str | None = None
-    ) -> Any:
-        ticket, is_second = secrets.token_urlsafe(24), self.request.reply.ticket is not None
-        call = await self._offload(self._call_digest)
+    async def new_ticket(self, stage: Literal["asked", "granted"]) -> str:
+        ticket, call = secrets.token_urlsafe(24), await self.shown.call_digest()
         await self.store.swap(key_of("confirmation", ticket), None, f"{stage} {call}", LASTS)
+        return ticket
 
-        def state() -> str:
-            defaults = _not_given(self.shown, self.arguments.raw) or {}
-            shown = Shown(_digest(self.shown), defaults, is_second)
-            return wrap(ticket, asking.request_state, shown, round_)
-
-        update = {"request_state": await self._offload(state)}
-        return _RESULTS[self.operation.kind](asking.model_copy(update=update))
-
-    async def _offload(self, work: Callable[[], T]) -> T:
-        return await offload(work, when=self.arguments.is_large)
+    def refuse(self, outcome: str, why: str) -> NoReturn:
+        self._record(outcome)
+        raise DeniedError(
+            f"{self.shown.operation.action} needs confirmation and did not run: {why}"
+        )
 
     def _require_yes(self, answer: dict[str, Any]) -> None:
         content = answer.get("content")
         said_no = isinstance(content, dict) and any(value is False for value in content.values())
         if answer.get("action") != "accept" or said_no:
-            self._refuse("declined", "the user declined")
-
-    def _refuse(self, outcome: str, why: str) -> NoReturn:
-        self._record(outcome)
-        raise DeniedError(f"{self.operation.action} needs confirmation and did not run: {why}")
+            self.refuse("declined", "the user declined")
 
     def _record(self, outcome: str) -> None:
-        self.request.record("confirmation", tool=self.operation.action, outcome=outcome)
-
-    def _call_digest(self) -> str:
-        caller, hop = self.request.caller, self.arguments.path.hops[0]
-        who = [caller.tenant, caller.subject, caller.client]
-        call = [self.operation.action, hop.address, hop.component.version, self.arguments.raw]
-        return _digest([who, call])
+        self.shown.request.record("confirmation", tool=self.shown.operation.action, outcome=outcome)
 
     def _question(self) -> str:
         """Values are JSON in full, so that none can hide text or pose as part of the question."""
-        lines = [f"Allow {self.operation.action}?"]
-        for name, value in self.shown.items():
-            text = json.dumps({name: value}, ensure_ascii=False, default=str)[1:-1]
-            escapes = {ord(c): json.dumps(c)[1:-1] for c in set(text) if not c.isprintable()}
-            lines.append(text.translate(escapes) if escapes else text)
-        return "\n".join(lines)
+        values = self.shown.values.items()
+        lines = (as_visible_json({name: value})[1:-1] for name, value in values)
+        return "\n".join([f"Allow {self.shown.operation.action}?", *lines])
 
 
 async def pass_on_question(
@@ -188,49 +154,24 @@ async def pass_on_question(
     result: Any,
     recorded: Recorded,
 ) -> Any:
-    """For a tool that has a question of its own. Its next round stays confirmed and counted."""
+    """For a tool's own question. Its next round stays confirmed, approved and counted."""
     if operation.declared_in(request.version.settings).rows:
         result.input_required.meta = None  # it could hold rows, like any result's
-    asking, round_ = result.input_required, None
-    if recorded:
-        round_ = await keep_for_the_next_round(runtime.store, request.caller.tenant, recorded)
-    if arguments.confirmed:
-        confirmation = await Confirmation.of(runtime, request, operation, arguments)
-        return await confirmation.with_ticket(asking, "granted", round_)
-    if round_ is None:
+    if not (recorded or arguments.approvals or arguments.confirmed):
         return result
-    state = wrap(None, asking.request_state, None, round_)
-    return _RESULTS[operation.kind](asking.model_copy(update={"request_state": state}))
+    shown, ticket, round_ = await ShownCall.of(request, operation, arguments), None, None
+    if recorded or arguments.approvals:
+        round_ = await keep_for_the_next_round(runtime.store, shown, recorded)
+    if arguments.confirmed:
+        ticket = await Confirmation(runtime.store, shown).new_ticket("granted")
+    return await _with_our_state(shown, result.input_required, ticket, round_)
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
-
-
-def _by_position(value: Any) -> Any:
-    return (
-        {str(index): one for index, one in enumerate(value)} if isinstance(value, list) else value
-    )
-
-
-def _not_given(shown: Any, raw: Any) -> dict[str, Any] | None:
-    """What the server filled in: under each name or position, `[value]` or more of the same."""
-    shown, raw = _by_position(shown), _by_position(raw)
-    if not (isinstance(shown, dict) and isinstance(raw, dict)):
-        return None
-    found = {
-        name: _not_given(one, raw[name]) if name in raw else [one] for name, one in shown.items()
-    }
-    return {name: one for name, one in found.items() if one and one != [None]}
-
-
-def _pin(raw: Any, defaults: dict[str, Any], now: Any) -> Any:
-    """A default that has not changed is left out, so that the tool still knows it as unset."""
-    given, now = dict(_by_position(raw)), _by_position(now)
-    for name, one in defaults.items():
-        present = now.get(name) if isinstance(now, dict) else None
-        if isinstance(one, dict):
-            given[name] = _pin(given[name], one, present)
-        elif _digest(one[0]) != _digest(present):
-            given[name] = one[0]
-    return list(given.values()) if isinstance(raw, list) else given
+async def _with_our_state(
+    shown: ShownCall, asking: InputRequiredResult, ticket: str | None, round_: str | None
+) -> Any:
+    kept = None
+    if ticket or shown.arguments.approvals:
+        kept = await shown.to_keep(is_second=shown.request.reply.ticket is not None)
+    state = await shown.offload(lambda: wrap(ticket, asking.request_state, kept, round_))
+    return as_a_question(shown.operation.kind, asking.model_copy(update={"request_state": state}))

@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
+from fastmcp.tools.base import ToolResult
 from mcp import MCPError
 
 from relayauth.components.inventory import Entry
@@ -12,10 +13,11 @@ from relayauth.errors import UnavailableError
 from relayauth.guard.arguments.authorized import USES, authorized_call
 from relayauth.guard.http.errors import HttpError, as_http_error
 from relayauth.guard.messages import lists
-from relayauth.guard.messages.admission import Call, RefusedToolError
+from relayauth.guard.messages.admission import RefusedToolError
 from relayauth.guard.messages.calls import handle_call
+from relayauth.guard.messages.judging import Call
 from relayauth.guard.messages.tidying import undecided_call
-from relayauth.guard.request import DeniedError, RelayedError, authenticated
+from relayauth.guard.request import ApprovalNeededError, DeniedError, RelayedError, authenticated
 from relayauth.guard.runtime import Runtime
 
 logger = logging.getLogger("relayauth")
@@ -72,6 +74,12 @@ async def _refusing_in_mcp(call: Call, call_next: CallNext[Any, Any]) -> Any:
         return await handle_call(call, call_next)
     except RelayedError as relayed:
         raise (relayed if call.is_nested else relayed.error) from None
+    except ApprovalNeededError as error:
+        if call.kind != "tool":
+            raise MCPError(403, str(error), error.meta) from None
+        if call.is_nested:  # the tool that made the call must not take a refusal for its result
+            raise RefusedToolError(str(error), log_level=logging.DEBUG) from None
+        return ToolResult(str(error), meta=error.meta, is_error=True)
     except DeniedError as error:
         raise _as_mcp_error(call.kind, HttpError(403, str(error))) from None
     except (HttpError, UnavailableError) as error:

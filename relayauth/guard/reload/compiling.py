@@ -19,7 +19,7 @@ from relayauth.policy.cedar.files import policies_in, read_policy_files
 from relayauth.policy.spelling.spellings import AS_WRITTEN
 
 _NEEDS_A_RESTART = ("resource", "server", "state", "audit", "upstreams", "consent")
-_ON_OR_OFF = ("graphql", "decisions")
+_ON_OR_OFF = ("graphql", "decisions", "approvals")
 
 Preparer = Callable[[Settings], Awaitable[Callable[[], None]]]
 """Runs before new settings are compiled, and returns what undoes it if they are not taken up."""
@@ -119,6 +119,12 @@ class Compiler:
 def _refuse_fixed_changes(old: Settings, new: Settings) -> None:
     changed = [k for k in _NEEDS_A_RESTART if getattr(old, k) != getattr(new, k)]
     changed += [k for k in _ON_OR_OFF if (getattr(old, k) is None) != (getattr(new, k) is None)]
+    if (
+        old.approvals
+        and new.approvals
+        and old.approvals.encryption_key != new.approvals.encryption_key
+    ):
+        changed.append("approvals")
     if changed:
         raise ConfigError(
             new.finding((key,), f"a change of {key} needs a restart") for key in changed

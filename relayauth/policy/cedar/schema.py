@@ -106,6 +106,10 @@ def actions_text(
             context["hosts"] = _type(operation.with_aliases(hosts_shape(kinds)))
         if history.fields:
             context["history"] = _type(history)
+        if settings.approvals:
+            context["approvals"] = "Long"
+        if operation.is_approval:
+            context["requester"] = "String"
         resources = [resource_type_of(settings, operation)]
         lines.append(_action(operation.action, tags_of(settings, operation), resources, context))
     rows = row_types(settings)

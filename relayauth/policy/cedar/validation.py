@@ -9,6 +9,7 @@ from itertools import product
 import cedarpy
 from cedarpy import pst
 
+from relayauth.config.approvals import APPROVE
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
 from relayauth.core.expression import Binary, Const, Read, walk
@@ -80,6 +81,8 @@ def check_policies(
         for name in sorted(named_actions(policy) - known):
             later = settings.may_appear_later(name)
             message = f'there is no action "{name}"{did_you_mean(name, known)}'
+            if name.startswith(APPROVE) and not settings.approvals:
+                message += "; the config has no `approvals` section"
             yield policy.finding(message, warning=later, near=f'"{name}"')
         if not operations or not named_actions(policy) <= served:
             lenient.add(policy)
@@ -178,7 +181,11 @@ def _finding(
         message += did_you_mean(name, settings.history) or "; declare it under `history`"
     elif message.endswith("not found") and name == "history" and not settings.history:
         message += "; the config has no `history` section"
-    elif message.endswith("not found") and name in ("input", "history"):
+    elif message.endswith("not found") and name == "approvals" and not settings.approvals:
+        message += "; the config has no `approvals` section"
+    elif message.endswith("not found") and name == "requester" and not parents:
+        message += "; only an `approve:` action has it"
+    elif message.endswith("not found") and name in ("input", "history", "approvals"):
         message += f"; rows have no {name}, so name the actions that the policy is for"
     elif message.endswith("not found"):
         message += did_you_mean(name, _attribute_names(settings))
@@ -222,7 +229,7 @@ def _about_argument(shape: Shape | None, parents: list[str], name: str) -> str:
 def _attribute_names(settings: Settings) -> set[str]:
     principal = settings.principal
     names = {"tenant", "subject", "client", "input", "scopes", "confirmed", "now", "field"}
-    names.add("history")
+    names.update(("history", "approvals"))
     names.update(principal.attributes, principal.entitlements)
     names.update(*(one.permissions for one in principal.entitlements.values()))
     return names.union(*(one.attributes for one in settings.entities.values()))

@@ -17,7 +17,7 @@ def counts(settings: Settings, entries: Iterable[str], operation: Operation) -> 
 
     A tag whose origin is not known makes it `perhaps`, and so makes the history unknown.
     """
-    if operation.kind == "action":  # it is only asked about, and never runs
+    if not _can_run(operation):
         return "no"
     others = (operation.shared_name, operation.unused_name, *operation.copy_of)
     prefix = operation.action.removesuffix(operation.name)
@@ -31,7 +31,7 @@ def counts(settings: Settings, entries: Iterable[str], operation: Operation) -> 
 def resets(settings: Settings, entries: Iterable[str], operation: Operation) -> bool:
     """For `since`. Only its own name and its sure tags count, as they do for a permit."""
     tags = tags_of(settings, operation)
-    return operation.kind != "action" and _names(entries, operation, [operation.action], tags)
+    return _can_run(operation) and _names(entries, operation, [operation.action], tags)
 
 
 def path_of(operation: Operation, argument: str) -> Path:
@@ -41,6 +41,10 @@ def path_of(operation: Operation, argument: str) -> Path:
         first if first in operation.input.fields else operation.aliases.get(first, first),
         *rest,
     )
+
+
+def _can_run(operation: Operation) -> bool:
+    return operation.kind != "action" and not operation.is_approval
 
 
 def _names(

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from cedarpy.pst import FrozenMap
 
 from relayauth.core.expression import (
+    APPROVALS,
     CONFIRMED,
     FALSE,
     RESOURCE,
@@ -121,6 +122,16 @@ class Wording:
             case And(operands) | Or(operands):
                 needs = (_grouped(self._need(operand), operand) for operand in operands)
                 return (" and " if isinstance(test, And) else " or ").join(needs)
+            case Binary(
+                "greater_eq" | "greater", Read(("context", "approvals")), Const(int(count))
+            ):
+                return counted(count + (test.operator == "greater"), "approval")
+            case Not(
+                Binary(
+                    "less" | "less_eq" as order, Read(("context", "approvals")), Const(int(count))
+                )
+            ):
+                return counted(count + (order == "less_eq"), "approval")
             case Not(inner):
                 return f"no {self._need(inner)}" if not _joins(inner) else self.phrase(test)
         return "confirmation" if test == CONFIRMED else self.phrase(test)
@@ -226,7 +237,7 @@ def _split(condition: Expr) -> tuple[list[Expr], list[Expr]]:
     mendable = []
     for part in parts:
         reads = {node for node in walk(part) if isinstance(node, Read | Has)}
-        if reads and reads <= {SCOPES, CONFIRMED}:
+        if reads and reads <= {SCOPES, CONFIRMED, APPROVALS}:
             mendable.append(part)
     return mendable, [part for part in parts if part not in mendable]
 

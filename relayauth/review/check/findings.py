@@ -253,7 +253,12 @@ def _unpermitted(project: Project, reach: Reach) -> Iterator[Finding]:
         if action.operation and not (action.fault or any(reach.permits_of(action))):
             key = action.operation.config_key(settings)
             declared = key[1] in settings.declared(action.operation.kind)
-            text = f"nothing permits {action.name}, so it is hidden from everyone"
+            effect = (
+                "nobody can answer its requests"
+                if action.is_approval
+                else "it is hidden from everyone"
+            )
+            text = f"nothing permits {action.name}, so {effect}"
             yield settings.finding(key if declared else ("server",), text)
     for entity in _filtered_types(project):
         if not any(reach.permits_of(project.engine.row_actions(ROW_VIEW, entity).described)):

@@ -124,7 +124,7 @@ class _Situation:
 class Reach:
     def __init__(self, project: Project) -> None:
         engine = project.engine
-        operations = (*engine.operations, *project.variants.values())
+        operations = (*engine.operations, *engine.approvals, *project.variants.values())
         actions = [engine.actions(operation).described for operation in operations]
         for entity in row_types(project.settings):
             actions += [

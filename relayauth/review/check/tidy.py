@@ -13,7 +13,6 @@ import cedarpy
 from relayauth.config.references import has_broken_types
 from relayauth.config.text import files_below, read_text, shown
 from relayauth.errors import ConfigError, Finding
-from relayauth.policy.cedar.schema import schema_text
 from relayauth.policy.engine import Engine
 
 SCHEMA_FILE = "schema.cedarschema"
@@ -51,7 +50,7 @@ def mends(engine: Engine) -> Iterator[Mend]:
                 continue
             yield from _mend(path, text, formatted, "is not formatted")
     if (path := folder / SCHEMA_FILE).is_file() and not has_broken_types(engine.settings):
-        current = schema_text(engine.settings, engine.operations, engine.histories.shape)
+        current = engine.schema
         yield from _mend(path, read_text(path), current, "does not match the config and the tools")
 
 

@@ -28,7 +28,7 @@ def _keys(*patterns: str) -> list[Key]:
     return [key for one in patterns for key in product(*(s.split("|") for s in one.split(".")))]
 
 
-_RANKS = {"allow": 3, "confirm": 2, "challenge": 1}
+_RANKS = {"allow": 4, "confirm": 3, "challenge": 2, "approval": 1}
 _READ = ("file", "ca_file")
 """The keys of files whose contents bear on access."""
 _SOLVED = _keys(
@@ -45,13 +45,15 @@ _HARMLESS = _keys(
     "scopes.step_up",
     "scopes.catalog.*.description|high_risk",
     "tenants.*.timeout",
+    "approvals.notify|link",
     "tenants.*.clients.*.step_up",
 )
 
 
-def rank(answer: Decision) -> int:
+def rank(answer: Decision) -> tuple[int, int]:
     """How near it comes to access."""
-    return _RANKS.get(answer.outcome, 0)
+    outcome = "approval" if answer.approvals else answer.outcome
+    return _RANKS.get(outcome, 0), -answer.approvals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +63,9 @@ class Request:
     has_token: bool = True
     arguments: Mapping[str, Any] | None = None
     confirmed: bool = False
+    approvals: int = 0
+    requester: str | None = None
+    """Only for an `approve:` action."""
     time: str | None = None
     """Only where a policy reads it."""
     entity: str | None = None

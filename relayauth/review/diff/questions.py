@@ -9,7 +9,7 @@ from relayauth.access.decision import Decision
 from relayauth.access.reading import JsonArguments
 from relayauth.access.row_walk import rows_at
 from relayauth.config.model import MEMBERSHIPS, Rows
-from relayauth.core.expression import HISTORY, Has, Read, constants, walk
+from relayauth.core.expression import APPROVALS, HISTORY, Has, Read, constants, walk
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, UnfitError
 from relayauth.policy.action import Action
@@ -26,7 +26,15 @@ from relayauth.review.project import NOT_LET_IN, Project, Simulation, simulate
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.grants import in_tenant
 from relayauth.review.solver.request import BOUND_TO, HAS_TOKEN, Model, Unknowns
-from relayauth.review.solver.rules import CONFIRMED, NOW, UNCONDITIONAL, Encoding, Rules, grants_of
+from relayauth.review.solver.rules import (
+    CONFIRMED,
+    NOW,
+    REQUESTER,
+    UNCONDITIONAL,
+    Encoding,
+    Rules,
+    grants_of,
+)
 from relayauth.review.solver.terms import Term
 
 
@@ -123,7 +131,10 @@ class Question:
         grants, scopes = grants_of(project.engine), project.settings.scopes
         if self.is_a_gate:
             held = grants.holds(scopes.connect if self.action == CONNECT else scopes.list)
-            return Rules({grants.admitted: "tenants"}, {t.negated(held): "scopes"})
+            obstacles = {t.negated(held): "scopes"}
+            if (approvals := project.settings.approvals) and self.action == CONNECT:
+                obstacles[grants.holds([approvals.scope])] = "approvals.scope"
+            return Rules({grants.admitted: "tenants"}, obstacles)
         if self._is_unfiltered(project):
             return UNCONDITIONAL
         if self.field and self.field not in project.settings.entities[self.entity or ""].guarded:
@@ -151,6 +162,11 @@ class Question:
         return [in_tenant(self.tenant) if self.tenant else others, *self._let_in(wider, unknowns)]
 
     def _let_in(self, wider: Project, unknowns: Unknowns) -> list[Term]:
+        if any(action.is_approval for action in self.actions):
+            # An answer meets no gate. Whoever signs in to the pages has no client.
+            on_pages = t.all_of(grants_of(side.engine).admitted_to_the_pages for side in self.sides)
+            with_a_token = t.all_of(grants_of(side.engine).admitted for side in self.sides)
+            return [t.choose(HAS_TOKEN, with_a_token, on_pages)]
         connecting = Question(self.sides, CONNECT, is_a_gate=True)
         before = [] if self == connecting else [connecting]
         before += [replace(self, field=None)] if self.field else []
@@ -190,6 +206,8 @@ class Question:
             has_token=model[HAS_TOKEN] == t.TRUE,
             arguments=arguments,
             confirmed=chosen.get(CONFIRMED, False),
+            approvals=chosen.get(APPROVALS.path, 0),
+            requester=chosen.get(REQUESTER),
             time=chosen.get(NOW),
             entity=self.entity,
             row=row or None,
@@ -218,6 +236,9 @@ class Question:
         ask = simulate(
             project, caller, rows, has_token=has_token, at=at, confirmed=confirmed, history=history
         )
+        ask = replace(ask, approvals=request.approvals)
+        if request.requester is not None:
+            ask = replace(ask, requester=request.requester)
         if self.is_a_gate:
             return (layers.connect if self.action == CONNECT else layers.list_tools)(ask.principal)
         if self.entity is None:

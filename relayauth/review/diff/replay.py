@@ -58,6 +58,7 @@ class _Call(BaseModel):
     entities: dict[str, dict[str, dict[str, Any] | None]] = {}
     history: dict[str, int | str | list[str] | None] = {}
     confirmed: bool = False
+    approvals: int = 0
     derived_scopes: tuple[tuple[str, ...], ...] = ()
 
 
@@ -101,6 +102,7 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
                 caller=claimed,
                 arguments=call.input,
                 confirmed=call.confirmed,
+                approvals=call.approvals,
                 time=event["time"],
                 entities=call.entities,
                 history=call.history,
@@ -233,6 +235,7 @@ def _answers(
             return NOT_LET_IN
         if call.input is not None:
             ask = Simulation(project, principal, fetch, call.time.timestamp(), call.confirmed)
+            ask = replace(ask, approvals=call.approvals)
             replayed = CallHistory(MemoryWindows(), None, "asks", history)
             return ask.call(call.tool, JsonArguments(call.input, call.derived_scopes), replayed)
         if (operation := project.operations.get(call.tool)) and layers.sees(principal, operation):

@@ -41,7 +41,10 @@ def facts_of(change: Change, labels: Sequence[str] = ("before", "after")) -> Fac
     )
     if request.arguments is not None:
         confirmed = ", confirmed" if request.confirmed else ""
-        yield "call", json.dumps(request.arguments, ensure_ascii=False) + confirmed
+        approved = f", with {counted(request.approvals, 'approval')}" if request.approvals else ""
+        yield "call", json.dumps(request.arguments, ensure_ascii=False) + confirmed + approved
+    if request.requester is not None:
+        yield "made by", request.requester
     if request.row is not None:
         yield "row", json.dumps(request.row, ensure_ascii=False)
     if request.entities:

@@ -21,6 +21,7 @@ from relayauth.core.checks import (
     HoldsConnectScopes,
     HoldsScopes,
     IsConfirmed,
+    IsSomeoneElse,
     NeverAllowed,
     PoliciesAllow,
     WithinBounds,
@@ -33,7 +34,7 @@ from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.row_fields import entities_in
-from relayauth.policy.plans.words import Wording, listed
+from relayauth.policy.plans.words import Wording, counted, listed
 from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words
 from relayauth.review.entities import Given
 from relayauth.review.examples import schema_at
@@ -94,6 +95,8 @@ def _in_words(check: Check, principal: Principal, action: Action) -> Iterator[st
             pass  # every request is held to these, so they tell nothing about one action
         case PoliciesAllow():
             pass  # the Plan has its own words
+        case IsSomeoneElse():
+            yield "never their own call"
         case NeverAllowed(fault):
             yield f"never: {fault}"
         case WithinBounds(bind):
@@ -132,6 +135,8 @@ def _who_refuses(check: Check) -> str:
             return "no permit applies to this call"
         case HoldsConnectScopes() | HoldsScopes():
             return "a scope that the token lacks; no scope that it could get would be enough"
+        case IsSomeoneElse():
+            return "the rule that nobody approves their own call"
         case IsConfirmed():
             return "the confirmation that the config asks for"
         case _:
@@ -167,7 +172,7 @@ def _forbids_that_hide(plan: Plan) -> list[Policy]:
 def _steps(
     project: Project, caller: Caller, answer_to: AnswerTo, confirmed: bool
 ) -> list[str] | None:
-    """The scopes and the confirmation with which the call is allowed, if any are enough."""
+    """The scopes, confirmation and approvals with which the call is allowed, if any are enough."""
     steps, client = list[str](), project.settings.client(caller.tenant, caller.client)
     scopes = project.settings.scopes
     for _ in range(4):  # the connect gate, the call's scopes, a confirmation, the answer
@@ -177,6 +182,8 @@ def _steps(
             caller = replace(caller, scopes=caller.scopes | more)
         elif got.outcome == "confirm":
             steps, confirmed = [*steps, "confirmation"], True
+        elif got.outcome == "approval":
+            return [*steps, counted(got.approvals, "approval")]
         else:
             return steps if got.allowed else None
     return None
@@ -262,6 +269,8 @@ def of_call(
     confirmed: bool,
     at: str | None,
     history: Recalled,
+    approvals: int,
+    requester: str | None,
 ) -> Report:
     if name not in project.actions:
         raise RelayAuthError(project.lacks(name))
@@ -272,6 +281,7 @@ def of_call(
         if name in project.disabled:
             return Decision("hidden", message=_DISABLED)
         other = simulate(ask.project, caller, given, at=at, confirmed=confirmed, history=history)
+        other = replace(other, approvals=approvals, requester=requester or other.requester)
         return other.call(name, arguments)
 
     ask = simulate(project, named.caller, given, has_token=named.has_token)

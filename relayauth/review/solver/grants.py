@@ -40,6 +40,7 @@ class Grants:
             admitted.append(t.both(in_tenant(name), t.TRUE if tenant.clients is None else listed))
         self.admitted = t.any_of(admitted)
         nameless = t.both(t.negated(HAS_CLIENT), t.any_of(map(in_tenant, settings.tenants)))
+        self.admitted_to_the_pages = nameless
         self.admitted_without_a_token = t.both(
             t.equal(SCOPES, t.NOTHING), t.either(nameless, self.admitted)
         )

@@ -9,8 +9,9 @@ from typing import Any
 
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
+from relayauth.config.limits import APPROVERS
 from relayauth.config.settings import Settings
-from relayauth.core.expression import HISTORY, Path
+from relayauth.core.expression import APPROVALS, HISTORY, Path
 from relayauth.core.values import LONG_MAX
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import shape_of
@@ -145,7 +146,7 @@ class Unknowns:
             domains.of_type(value, shape),
             t.any_of(allowed) if is_binding else t.TRUE,
         ]
-        if path[:2] == HISTORY.path and isinstance(shape, Scalar):
+        if path[:2] in (HISTORY.path, APPROVALS.path) and isinstance(shape, Scalar):
             self.facts.append(t.between(value, 0, LONG_MAX))  # no count or sum is negative
         self.wishes += limits if len(set(allowed)) > 1 or not is_binding else []
         if kind := self._kinds.get(path):
@@ -190,6 +191,8 @@ class Unknowns:
         first: list[Term] = []
         if shape.name == "Tenant":
             first = [TENANT, *map(t.text, self._tenants[:2])]
+        elif path == APPROVALS.path:
+            first = list(map(t.number, range(APPROVERS + 1)))
         elif shape.name == "User":
             first = [USER, t.joined(TENANT, t.text("/user-1"))]
         elif shape.is_entity and schema.get("type") != "integer":

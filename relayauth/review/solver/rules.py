@@ -16,6 +16,7 @@ from relayauth.core.checks import (
     HoldsConnectScopes,
     HoldsScopes,
     IsConfirmed,
+    IsSomeoneElse,
     NeverAllowed,
     PoliciesAllow,
     WithinBounds,
@@ -33,12 +34,13 @@ from relayauth.review.solver.domains import LAST_MOMENT
 from relayauth.review.solver.grants import Grants, in_tenant
 from relayauth.review.solver.hosts import hosts_of
 from relayauth.review.solver.naming import out_of_bounds, resource_of
-from relayauth.review.solver.request import HAS_TOKEN, USER, Unknowns
+from relayauth.review.solver.request import HAS_TOKEN, SUBJECT, USER, Unknowns
 from relayauth.review.solver.store import Store
 from relayauth.review.solver.terms import Term
 from relayauth.review.solver.values import Symbolic, constant, scalar
 
 CONFIRMED, NOW = ("context", "confirmed"), ("context", "now")
+REQUESTER = ("context", "requester")
 
 _MOST_CASES = 16
 
@@ -154,6 +156,10 @@ class Encoding:
             shapes["confirmed"] = Scalar("Bool")
             if self._settings.has_hosts:
                 known["hosts"] = hosts_of(self._action, unknowns)
+            if self._settings.approvals:
+                shapes["approvals"] = Scalar("Long")
+            if self._action.is_approval:
+                shapes["requester"] = Scalar("String")
             if self._history.fields:
                 known["history"] = unknowns.value(HISTORY.path, self._history)
         elif self._field is not None:
@@ -203,6 +209,9 @@ class Encoding:
                     return {}
                 confirmed = self._unknowns.value(CONFIRMED, Scalar("Bool")).term
                 return {t.both(needs_a_yes, t.negated(confirmed)): "confirm"}
+            case IsSomeoneElse():
+                requester = self._unknowns.value(REQUESTER, Scalar("String")).term
+                return {t.equal(requester, SUBJECT): "config"}
             case _:
                 assert_never(check)
 

@@ -11,6 +11,7 @@ from relayauth.access.decision import Outcome
 from relayauth.access.history.recalled import Recalled
 from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import Duration, Many, Section, Text
+from relayauth.config.limits import APPROVERS
 from relayauth.config.text import files_below
 from relayauth.config.validation import explain
 from relayauth.core.policies import Policy
@@ -24,7 +25,16 @@ from relayauth.review.test.invariants import as_forbid
 
 SUFFIXES = (".test.yaml", ".test.yml")
 
-_OF_A_CALL = ("arguments", "confirmed", "at", "reason", "result", "history")
+_OF_A_CALL = (
+    "arguments",
+    "confirmed",
+    "at",
+    "reason",
+    "result",
+    "history",
+    "approvals",
+    "requester",
+)
 
 
 def _a_moment(text: str) -> str:
@@ -42,6 +52,8 @@ class _Question(Section):
     entities: dict[str, Any] = Field(default={})
     history: dict[str, Any] = Field(default={})
     confirmed: bool = False
+    approvals: int = Field(default=0, ge=0, le=APPROVERS)
+    requester: Text | None = None
     at: Annotated[str, AfterValidator(_a_moment)] | None = None
     expect: Outcome | None = None
     scopes: Many[Text] | None = None
@@ -134,6 +146,11 @@ class Suite:
     cases: list[Located] = field(default_factory=list)
     invariants: list[tuple[str, Policy]] = field(default_factory=list)
 
+    def subject_of(self, name: str) -> str:
+        """That of the caller who has this name. Any other name is itself a subject."""
+        named = self.callers.get(name)
+        return named.caller.subject if named and named.caller else name
+
 
 def read_suite(project: Project) -> Suite:
     """Raises ConfigError with every fault of every file."""
@@ -149,6 +166,7 @@ def read_suite(project: Project) -> Suite:
     for located in (own for case in suite.cases for own in (case, *case.steps)):
         findings += _unknown_names(project, located, None if unread else places)
         findings += _needs_a_token(project, located, suite)
+        findings += _without_effect(project, located)
     if findings:
         raise ConfigError(findings)
     return suite
@@ -230,6 +248,16 @@ def _unknown_names(
     for place, names in (("call", [case.call] if case.call else []), ("tools", case.tools or ())):
         for name in set(names) - project.operations.keys():
             yield document.finding((*key, place), project.lacks(name))
+
+
+def _without_effect(project: Project, located: Located) -> Iterator[Finding]:
+    case, operation = located.case, project.operations.get(located.case.call or "")
+    if case.approvals and not project.settings.approvals:
+        text = "the config has no `approvals` section"
+        yield located.document.finding((*located.key, "approvals"), text)
+    if case.requester and operation and not operation.is_approval:
+        text = '"requester" goes with an approve: action'
+        yield located.document.finding((*located.key, "requester"), text)
 
 
 def _needs_a_token(project: Project, located: Located, suite: Suite) -> Iterator[Finding]:

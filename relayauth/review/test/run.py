@@ -112,6 +112,8 @@ class _Run:
             self._expect(named.refusal)
             return
         ask = simulate(project, named.caller, *located.entities, has_token=named.has_token)
+        requester = suite.subject_of(case.requester) if case.requester else ask.requester
+        ask = replace(ask, approvals=case.approvals, requester=requester)
         self._ask = replace(ask, now=store.now, confirmed=case.confirmed, history=located.history)
         self._project, self._principal = self._ask.project, self._ask.principal
         if case.call:
@@ -142,7 +144,9 @@ class _Run:
             self._fail(f"expected {expected}, got {answer}", behind)
         elif case.scopes is not None and set(case.scopes) != set(answer.scopes):
             self._fail(f"expected challenge for {' '.join(case.scopes)}, got {answer}", behind)
-        elif case.reason and case.reason not in answer.reason:
+        elif case.reason and case.reason not in (
+            str(answer) if answer.approvals else answer.reason
+        ):
             self._fail(f'expected a reason with "{case.reason}", got {answer}', behind)
         if self.result.faults and answer.evidence.history:
             self.result.faults.append(f"  history: {json.dumps(answer.evidence.history)}")

@@ -153,9 +153,3 @@ async def test_demo_lets_a_new_user_try_both_pages_by_keyboard(page, kept_demo):
     await page.goto(agent)
     await press(page, "List the rules")
     await expect(outcome).to_contain_text("HTTP 401")
-
-
-def test_demo_without_the_extra_runs_and_says_what_to_install(kept_demo):
-    printed = kept_demo("sys.modules['jinja2'] = None")
-    assert "Still serving" in printed
-    assert '"relayauth[consent]"' in printed

@@ -1,0 +1,1 @@
+"""Requests for a person's yes, which are answered outside the MCP client."""

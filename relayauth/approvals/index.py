@@ -1,0 +1,78 @@
+"""Each tenant's list of requests. It holds ids, hashes and times, and nothing of a call."""
+
+import asyncio
+import json
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
+
+from relayauth.consent.storage.encrypted import unversioned, versioned
+from relayauth.state.store import Store
+from relayauth.store_keys import key_of
+
+_LASTS = 10 * 86400
+"""Longer than any request is kept, so that only the list of a tenant who is gone expires."""
+
+
+class Entry(NamedTuple):
+    id: str
+    owner: str
+    """A hash of the requester's subject."""
+    call: str
+    """A hash of the caller, the client, the tool and the arguments."""
+    expires_at: float
+    due: float
+    """When the sweeper next looks at the request."""
+    announced: int = 0
+    """How many of the request's events the webhook is done with."""
+    attempts: int = 0
+    """How often the next event has been sent in vain."""
+
+
+Change = Callable[[list[Entry]], Awaitable[list[Entry]]]
+
+
+class Index:
+    """Replicas agree through this one record on which request stands for a call."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def read(self, tenant: str) -> list[Entry]:
+        (entries,) = await self.read_each([tenant])
+        return entries
+
+    async def read_each(self, tenants: Sequence[str]) -> list[list[Entry]]:
+        return list(map(_entries_in, await self._store.read(*map(_key, tenants))))
+
+    async def change(self, tenant: str, change: Change) -> None:
+        """`change` is called again whenever another replica has written first."""
+        async with self._turns[tenant]:
+            while True:
+                (old,) = await self._store.read(_key(tenant))
+                before = _entries_in(old)
+                if (after := await change(before)) == before:
+                    return
+                new = versioned(json.dumps(after, separators=(",", ":"))) if after else None
+                if await self._store.swap(_key(tenant), old, new, _LASTS):
+                    return
+
+    async def change_entry(
+        self, tenant: str, id_: str, change: Callable[[Entry], Entry | None]
+    ) -> None:
+        """An entry for which `change` gives None is removed."""
+
+        async def among(entries: list[Entry]) -> list[Entry]:
+            changed = (change(entry) if entry.id == id_ else entry for entry in entries)
+            return [entry for entry in changed if entry]
+
+        await self.change(tenant, among)
+
+
+def _key(tenant: str) -> str:
+    return key_of("approval", tenant, "index")
+
+
+def _entries_in(text: str | None) -> list[Entry]:
+    return [Entry(*entry) for entry in json.loads(unversioned(text))] if text else []
