@@ -51,6 +51,10 @@ class Tally:
         self.members |= joining
         self.new_members |= joining
 
+    def renew(self, member: str) -> None:
+        """For a member that an index has already. An index is not read, so `join` cannot tell."""
+        self.new_members.add(member)
+
     def clear(self) -> None:
         self.entries, self.total, self.members, self.is_cleared = 0, 0, frozenset(), True
         self.new_amounts, self.new_members = [], set()

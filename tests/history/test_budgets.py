@@ -291,6 +291,15 @@ async def test_past_the_limit_on_keys_a_new_key_is_unknown(state, modern_site, m
     monkeypatch.setattr(series, "HISTORY_KEYS", 2)
     history = refunded(per=["subject", "input.order"])
     await modern_site.start(shop()[0], CAP, history=history, state=state)
-    calls = [{"amount": 1, "order": order} for order in "abca"]
-    assert await outcomes(modern_site.user(), "refund", *calls) == [True, True, False, True]
+    calls = [{"amount": 1, "order": order} for order in "abcab"]
+    assert await outcomes(modern_site.user(), "refund", *calls) == [True, True, False, True, True]
     assert (await modern_site.user("user-2").call("refund", calls[2])).ok
+
+
+async def test_a_key_that_is_in_use_takes_no_more_room(state, modern_site, monkeypatch):
+    monkeypatch.setattr(series, "HISTORY_KEYS", 4)
+    history = {"tries": {"of": "deploy", "per": "input.apps", "within": "1h"}}
+    policies = PERMIT_ALL + forbid("deploy", "context.history.tries > 9")
+    await modern_site.start(shop()[0], policies, history=history, state=state)
+    calls = [{"apps": list(apps)} for apps in ("ab", "abc", "a")]
+    assert await outcomes(modern_site.user(), "deploy", *calls) == [True] * 3

@@ -114,9 +114,12 @@ class Series(NamedTuple):
         if self.doubts_of_all and (why := self._why_no_new_key(tallies)):
             tallies[self.doubts_of_all].join([why])
             return NOTHING
-        if self.keys:
+        why = addition.unsettled or self._why_full(tallies, addition)  # before its key takes room
+        if self.keys and self._is_new(tallies):
             tallies[self.keys].join([self.key])
-        if why := addition.unsettled or self._why_full(tallies, addition):
+        elif self.keys:
+            tallies[self.keys].renew(self.key)
+        if why:
             tallies[self.doubts].join([why])
             return NOTHING
         new = Addition(addition.amount, addition.members - tallies[self.entries].members)
@@ -137,9 +140,11 @@ class Series(NamedTuple):
             return f"it has had over {HISTORY_MEMBERS:,} members"
         return None if addition == NOTHING else self._why_no_new_key(tallies)
 
+    def _is_new(self, tallies: Tallies) -> bool:
+        return not (tallies[self.entries].entries or tallies[self.doubts].entries)
+
     def _why_no_new_key(self, tallies: Tallies) -> str | None:
-        is_new = not (tallies[self.entries].entries or tallies[self.doubts].entries)
-        if self.keys and is_new and tallies[self.keys].entries >= HISTORY_KEYS:
+        if self.keys and self._is_new(tallies) and tallies[self.keys].entries >= HISTORY_KEYS:
             return f"it has had over {HISTORY_KEYS:,} keys"
         return None
 
