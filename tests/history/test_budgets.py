@@ -110,6 +110,8 @@ async def test_a_sum_past_64_bits_is_unknown_and_never_wraps(state, modern_site)
         (["client"], {"client_id": "another"}, {}, False),
         (["subject", "session"], {"scopes": "refreshed"}, {}, True),
         (["subject", "session"], {"sid": "another"}, {}, False),
+        (["session"], {"subject": "user-2"}, {}, False),
+        (["session"], {"scopes": "refreshed"}, {}, True),
         (["input.order"], {"subject": "user-2"}, {}, True),
         (["input.order"], {}, {"order": "b"}, False),
         (["subject", "input.order"], {"subject": "user-2"}, {}, False),

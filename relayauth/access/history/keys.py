@@ -39,6 +39,8 @@ def series_of(
                 if sign_in is None:
                     raise UnfitError("a subject with no token has no sign-in")
                 choices[part] = [sign_in]
+                if "subject" not in owner.definition.per:  # two people can have one `auth_time`
+                    choices["subject"] = [caller.subject]
             case "resource":
                 spelt = map(principal.engine.spellings.entity, resources)
                 choices[part] = list(dict.fromkeys(map(_as_a_key, spelt)))

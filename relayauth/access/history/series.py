@@ -16,7 +16,7 @@ UNITS = 10_000
 """A sum is kept in ten-thousandths, as Cedar's decimal is, whatever its type."""
 
 Key = Mapping[str, str | None]
-"""The value of each part of `per`, but for `subject`. None stands for one that is absent."""
+"""The value of each part of `per` that the Owner lacks. None stands for one that is absent."""
 
 
 class Addition(NamedTuple):
