@@ -134,6 +134,32 @@ async def test_another_spelling_of_a_key_is_the_same_key(modern_site):
     assert await outcomes(modern_site.user(), "send", *calls) == [True, False, True]
 
 
+@pytest.mark.parametrize("declared_on", ["get_ticket", "close_ticket"])
+async def test_a_key_is_spelt_alike_where_it_is_recorded_and_read(modern_site, declared_on):
+    history = {"seen": {"of": "get_ticket", "per": "input.id", "within": "1h"}}
+    policies = PERMIT_ALL + forbid("close_ticket", "context.history.seen > 0")
+    tools = {declared_on: {"arguments": {"id": "email"}}}
+    await modern_site.start(shop()[0], policies, history=history, tools=tools)
+    assert (await modern_site.user().call("get_ticket", {"id": "Ann@X.example"})).ok
+    calls = [{"id": id_} for id_ in ("ANN@x.example", "bob@x.example")]
+    assert await outcomes(modern_site.user(), "close_ticket", *calls) == [False, True]
+
+
+async def test_a_key_is_spelt_alike_by_tools_that_come_after_start_up(modern_site, peers):
+    history = {"seen": {"of": "up_get_ticket", "per": "input.id", "within": "1h"}}
+    policies = PERMIT_ALL + forbid("up_close_ticket", "context.history.seen > 0")
+    email = {"arguments": {"id": "email"}}
+    config = {"history": history, "tools": {"up_get_ticket": email, "up_close_ticket": email}}
+    peer = await peers(shop()[0])
+    await peer.stop()
+    await modern_site.start(FastMCP("a"), policies, upstreams={"up": {"url": peer.url}}, **config)
+    await peer.start()
+    modern_site.clock.advance(600)
+    assert (await modern_site.user().call("up_get_ticket", {"id": "ann@x.example"})).ok
+    calls = [{"id": id_} for id_ in ("ANN@x.example", "bob@x.example")]
+    assert await outcomes(modern_site.user(), "up_close_ticket", *calls) == [False, True]
+
+
 async def test_a_key_that_is_too_long_refuses_the_call(modern_site):
     await modern_site.start(shop()[0], history=refunded(per="input.order"))
     reply = await modern_site.user().call("refund", {"amount": 1, "order": "x" * 1025})

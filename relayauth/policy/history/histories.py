@@ -8,7 +8,9 @@ from relayauth.config.settings import Settings
 from relayauth.core.expression import HISTORY, Binary, Read, Unary, operands_of, walk
 from relayauth.core.policies import Policy, Slice
 from relayauth.policy.action import Action
+from relayauth.policy.cedar.schema import tags_of
 from relayauth.policy.cedar.shapes import Reads, Record, Scalar, SetOf, Shape, shape_at
+from relayauth.policy.cedar.validation import applies
 from relayauth.policy.history.conditions import Condition, condition_of
 from relayauth.policy.history.effects import NO_EFFECTS, Counting, Effects, HistoryArgument
 from relayauth.policy.history.matching import counts, path_of, resets
@@ -84,10 +86,15 @@ class Histories:
         read = names_read_in((policy.condition for policy in action.all_policies), self.definitions)
         if not (counting or resetting or read):
             return NO_EFFECTS
+
+        def spells_its_own(name: str) -> bool:
+            """A reader spells a key as the counted operations do, if any of those is known yet."""
+            return name in counting or not self.counted[name]
+
         arguments = {
             (name, argument): HistoryArgument(
                 path_of(operation, argument),
-                self._kinds_of(name, argument, operation if name in counting else None),
+                self._kinds_of(name, argument, operation if spells_its_own(name) else None),
             )
             for name in {*counting, *resetting, *read}
             for argument in arguments_of(self.definitions[name], is_counted=name in counting)
@@ -129,20 +136,31 @@ class Histories:
                 yield from (Scalar(member.number) for member in members if member.number)
 
     def _kinds_of(self, name: str, argument: str, own: Operation | None) -> tuple[Kind, ...]:
-        """The kinds that the counted operations give the argument. `own` may have come later."""
-        kinds = list(self._kinds_among_the_counted[name, argument])
+        """The kinds that the history's operations give the argument. `own` may have come later."""
+        kinds = list(self._kinds_at_start_up[name, argument])
         if own and (kind := self._kind_in(own, argument)):
             kinds.append(kind)
         return tuple(dict.fromkeys(kinds))
 
     @cached_property
-    def _kinds_among_the_counted(self) -> dict[tuple[str, str], list[Kind]]:
+    def _kinds_at_start_up(self) -> dict[tuple[str, str], list[Kind]]:
         found: dict[tuple[str, str], list[Kind]] = {}
         for name, definition in self.definitions.items():
             for argument in arguments_of(definition, is_counted=True):
                 kinds = {self._kind_in(operation, argument) for operation in self.counted[name]}
+                if argument in definition.key_arguments:
+                    others = (self._kind_in(own, argument) for own in self._reading(name))
+                    kinds.update(kind for kind in others if kind != "number")
                 found[name, argument] = sorted(kind for kind in kinds if kind)
         return found
+
+    def _reading(self, name: str) -> Iterator[Operation]:
+        """The operations whose policies read the history, and so must find the same keys."""
+        readers = [own for own in self._policies if names_read_in([own.condition], [name])]
+        for operation in self._operations:
+            tags = tags_of(self.settings, operation)
+            if any(applies(policy, operation.action, tags) for policy in readers):
+                yield operation
 
     def _kind_in(self, operation: Operation, argument: str) -> Kind | None:
         path = path_of(operation, argument)
