@@ -58,6 +58,14 @@ async def test_a_call_that_fails_stays_recorded_and_a_negative_amount_is_refused
     assert ran == [200]
 
 
+@pytest.mark.parametrize("cost", [-1000.00001, -1e30])
+async def test_a_negative_amount_that_cedar_cannot_hold_is_refused_too(modern_site, cost):
+    history = {"spent": {"of": "buy", "sum": "input.cost", "within": "1h"}}
+    await modern_site.start(shop()[0], history=history)
+    reply = await modern_site.user().call("buy", {"cost": cost})
+    assert 'the argument "cost" is negative' in reply.text
+
+
 async def test_a_condition_leaves_out_the_calls_that_do_not_meet_it(modern_site):
     history = refunded(when="context.input has amount && context.input.amount > 10")
     await modern_site.start(shop()[0], CAP, history=history)

@@ -1,5 +1,6 @@
 """The numbers and texts in arguments and results, as what they add to a history."""
 
+import decimal
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -77,17 +78,17 @@ def found_in_result(value: Any, path: Path, layout: Layout) -> list[Any]:
 
 
 def _sum_of(found: list[Any]) -> int:
-    amounts, fault = [], None
-    for value in found:
-        try:
-            amounts.append(_units_of(value))
-        except UnfitError as error:
-            fault = error
-    if any(amount < 0 for amount in amounts):
+    if any(map(_is_negative, found)):
         raise NegativeError("is negative")
-    if fault:
-        raise fault
-    return sum(amounts)
+    return sum(map(_units_of, found))
+
+
+def _is_negative(value: Any) -> bool:
+    """Also for a number that is too large or too fine for Cedar."""
+    try:
+        return isinstance(value, int | float | str) and decimal.Decimal(value) < 0
+    except decimal.InvalidOperation:
+        return False
 
 
 def _units_of(value: Any) -> int:
