@@ -104,6 +104,21 @@ async def test_a_result_that_cannot_be_read_makes_the_sum_unknown(modern_site, r
     assert await read(modern_site) == expected
 
 
+@pytest.mark.parametrize("returned", ["a7", "12e4", "1.10", "null"])
+@pytest.mark.parametrize("is_typed", [False, True])
+async def test_a_text_that_looks_like_json_is_kept_as_it_is(modern_site, returned, is_typed):
+    server, _ = shop()
+
+    def typed() -> str:
+        return returned
+
+    server.tool(typed if is_typed else lambda: returned, name="run")
+    history = {"made": {"of": "run", "values": "result", "within": "1h"}}
+    await modern_site.start(server, reading("made"), history=history)
+    assert (await modern_site.user().call("run")).ok
+    assert await read(modern_site) == [returned]
+
+
 async def test_a_secret_row_makes_the_next_outbound_call_ask(state, site):
     server, ran = shop()
     policies = PERMIT_ALL + OWN_DOCS + ASK_FIRST

@@ -69,13 +69,25 @@ async def filter_result(
 
 
 def result_as_json(result: Any, path: CallPath) -> Any:
-    """The value of a result that is not filtered. A text that is no JSON is that text."""
+    """The value of a result that is not filtered.
+
+    A text stays a text unless it is a JSON object or list. The id `12e4` is not the number 120000.
+    """
+    schema = getattr(path.hops[0].component, "output_schema", None)
+    text = _only_text(result, schema) if isinstance(result, ToolResult) else None
     with suppress(WithheldError):
-        return _open(result, getattr(path.hops[0].component, "output_schema", None))[0]
-    blocks = result.content if isinstance(result, ToolResult) else ()
-    if len(blocks) == 1 and isinstance(blocks[0], TextContent):
-        return blocks[0].text
-    return Unknown("result", "is not JSON")
+        value = _open(result, schema)[0]
+        if text is None or isinstance(value, dict | list):
+            return value
+    return Unknown("result", "is not JSON") if text is None else text
+
+
+def _only_text(result: ToolResult, output_schema: Any) -> str | None:
+    if (structured := result.structured_content) is not None:
+        value = structured["result"] if _is_wrapped(result, output_schema) else None
+        return value if isinstance(value, str) else None
+    blocks = result.content
+    return blocks[0].text if len(blocks) == 1 and isinstance(blocks[0], TextContent) else None
 
 
 def _record(request: McpRequest, action: Action, filtered: Filtered) -> None:
