@@ -52,6 +52,21 @@ async def test_the_shadow_sees_a_call_once_and_spends_nothing(modern_site, live)
     assert (line["shadow"], line["history"]) == ("deny", {"refunded": 200})
 
 
+async def test_a_shadow_with_the_same_policies_never_differs(modern_site):
+    history = {
+        "tries": {"of": "deploy", "per": "input.apps", "within": "1h"},
+        "refunded": REFUNDED["refunded"] | {"when": "context.input has amount"},
+    }
+    policies = PERMIT_ALL + forbid("deploy", "context.history.tries > 1")
+    (shadow := modern_site.folder / "next").mkdir()
+    (shadow / "policies.cedar").write_text(policies)
+    await modern_site.start(shop()[0], policies, history=history, shadow="next")
+    calls = [{"apps": list(apps)} for apps in ("a", "ab", "ba")]
+    assert await outcomes(modern_site.user(), "deploy", *calls) == [True, False, False]
+    assert await outcomes(modern_site.user(), "refund", *amounts(-1)) == [False]
+    assert modern_site.audit("shadow") == []
+
+
 async def test_an_operator_sees_and_clears_a_history(state, modern_site, command):
     history = REFUNDED | {
         "by_order": {"of": "refund", "per": ["subject", "input.order"], "within": "1h"},

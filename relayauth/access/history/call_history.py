@@ -31,6 +31,9 @@ Judge = Callable[[GatheredCall], Decision]
 Recorded = Mapping[str, Addition]
 """What one call has added so far, by the key of each window."""
 
+_UnderEachKey = Mapping[str, list[Value | Unknown]]
+"""For each history, the different values that it has under the keys of one call."""
+
 _EMPTY: Mapping[str, Any] = MappingProxyType({})
 _MOST_COMBINATIONS = 64
 _WITHHELD = Addition(unsettled="a call ran, and its result was withheld")
@@ -40,8 +43,8 @@ class CallHistory:
     """One call may be judged several times, as after a confirmation. It is counted only once."""
 
     __slots__ = (
-        "_awaited", "_has_run_before", "_resets", "_sign_in", "_store", "given", "mode", "recalled",
-        "recorded",
+        "_awaited", "_given", "_has_run_before", "_is_a_shadow", "_recalled", "_resets", "_sign_in",
+        "_store", "mode", "recorded",
     )  # fmt: skip
 
     def __init__(
@@ -58,24 +61,28 @@ class CallHistory:
         self._store = store
         self._sign_in = sign_in
         self.mode = mode
-        self.given = given
+        self._given: _UnderEachKey = {name: [given[name]] for name in given} if given else _EMPTY
         self.recorded: Recorded = _EMPTY
-        self.recalled: Recalled = _EMPTY
+        self._recalled: _UnderEachKey = _EMPTY
         """The values on which the call was last judged."""
+        self._is_a_shadow = False
         self._has_run_before = False
         self._awaited: Sequence[tuple[Series, Addition | None]] = ()
         self._resets: Sequence[Series] = ()
 
     def for_the_shadow(self) -> "CallHistory":
         """It sees what the live policies saw, though the call has been recorded since."""
-        asking = CallHistory(self._store, self._sign_in, "asks", self.recalled)
-        asking.recorded = self.recorded
+        asking = CallHistory(self._store, self._sign_in, "asks")
+        asking._given, asking.recorded, asking._is_a_shadow = self._recalled, self.recorded, True
         return asking
 
     def leave_out_needless_conditions(self, call: GatheredCall) -> None:
-        """A question loads entities for a history's `when` only if it reads that history."""
-        if self.mode == "asks":
-            read = set(call.history_names).difference(self.given)
+        """A question loads entities for a history's `when` only if it reads that history.
+
+        The shadow keeps them all, so that it refuses a negative amount where the live call does.
+        """
+        if self.mode == "asks" and not self._is_a_shadow:
+            read = set(call.history_names).difference(self._given)
             call.conditions = {
                 name: call.conditions[name] for name in read & call.conditions.keys()
             }
@@ -117,7 +124,6 @@ class CallHistory:
             tenant = call.principal.caller.tenant
             tallies = await self._store.tallies(tenant, windows) if windows else {}
             decision = _strictest(await offload(partial(decisions, tallies), when=is_slow))
-        self.recalled = call.recalled
         return decision
 
     async def _step(
@@ -168,7 +174,7 @@ class CallHistory:
         ]
 
     def _windows_read(self, call: GatheredCall, concerns: Concerns) -> list[Window]:
-        names = (name for name in call.history_names if name not in self.given)
+        names = (name for name in call.history_names if name not in self._given)
         every = (series for name in names for series in _known(concerns.series[name]))
         return [window for series in every for window in series.windows]
 
@@ -177,6 +183,7 @@ class CallHistory:
     ) -> list[Recalled]:
         """A call that has several keys must be allowed with the value under each of them."""
         values = {name: self._values(call, concerns, tallies, name) for name in call.history_names}
+        self._recalled = values
         if prod(map(len, values.values())) > _MOST_COMBINATIONS:
             why = f"the keys of this call give over {_MOST_COMBINATIONS} combinations of values"
             values = {
@@ -187,8 +194,8 @@ class CallHistory:
     def _values(
         self, call: GatheredCall, concerns: Concerns, tallies: Tallies, name: str
     ) -> list[Value | Unknown]:
-        if name in self.given:
-            return [self.given[name]]
+        if name in self._given:
+            return self._given[name]
         if isinstance(every := concerns.series[name], Unknown):
             return [every]
         histories = call.principal.engine.histories
