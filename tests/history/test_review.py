@@ -241,3 +241,22 @@ async def test_diff_replays_the_values_that_were_read(modern_site, tmp_path, com
     assert (tighter["replayed"], tighter["newly_allowed"]) == (3, [])
     shorter = await replayed(shop_project(tmp_path / "shorter", history=changed(within="1h")))
     assert (shorter["replayed"], shorter["incomplete"]) == (0, 3)
+
+
+@pytest.mark.parametrize("per", ["input.apps", "resource"])
+async def test_diff_does_not_replay_a_call_that_had_several_keys(
+    modern_site, tmp_path, command, per
+):
+    config = {
+        "history": {"tries": {"of": "deploy", "per": per, "within": "1h"}},
+        "entities": {"App": {}},
+        "tools": {"deploy": {"resource": {"entity": "App", "argument": "apps"}}},
+    }
+    policies = PERMIT_ALL + forbid("deploy", "context.history.tries > 5")
+    old = shop_project(tmp_path / "old", policies, **config)
+    new = shop_project(tmp_path / "new", policies.replace("5", "1"), **config)
+    await modern_site.start(runpy.run_path(tmp_path / "old/server.py")["mcp"], policies, **config)
+    await outcomes(modern_site.user(), "deploy", {"apps": ["a"]}, {"apps": ["b", "a"]})
+    flags = ("--audit", modern_site.folder / "audit.jsonl", "--json")
+    audit = json.loads((await asyncio.to_thread(command, "diff", old, new, *flags)).out)["audit"]
+    assert (audit["replayed"], audit["incomplete"]) == (1, 1)

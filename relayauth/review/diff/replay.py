@@ -14,6 +14,7 @@ from relayauth.access.decision import Decision
 from relayauth.access.history.call_history import CallHistory
 from relayauth.access.history.recalled import Recalled
 from relayauth.access.loader import nested_types
+from relayauth.access.naming import resources_named
 from relayauth.access.principal import Principal
 from relayauth.access.reading import JsonArguments
 from relayauth.audit.reading import read_events
@@ -24,7 +25,8 @@ from relayauth.config.text import shown
 from relayauth.core.expression import Has, Read
 from relayauth.core.values import UnfitError
 from relayauth.errors import ConfigError, Finding
-from relayauth.policy.cedar.shapes import argument_path
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.shapes import argument_path, values_at
 from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
 from relayauth.policy.spelling.arguments import with_hosts
 from relayauth.review.callers import as_attributes, caller_as_json, in_force
@@ -199,9 +201,10 @@ def _recalled(
     for project, principal in zip(sides, principals, strict=True):
         names: set[str] = set()
         if principal and call.input is not None and call.tool in project.operations:
-            names.update(
-                principal.needs(principal.action(project.operations[call.tool])).history_names
-            )
+            action = principal.action(project.operations[call.tool])
+            names.update(principal.needs(action).history_names)
+            if any(_has_several_keys(action, name, call.input) for name in names):
+                return None
         was, now = sides[0].settings.history, project.settings.history
         if any(name not in call.history or was.get(name) != now[name] for name in names):
             return None
@@ -210,6 +213,18 @@ def _recalled(
         except UnfitError:
             return None
     return found
+
+
+def _has_several_keys(action: Action, history: str, arguments: dict[str, Any]) -> bool:
+    """Such a call was judged on the value under each key, and its line has only one of them."""
+    definition = action.settings.history[history]
+    paths = (action.effects.arguments[history, name].path for name in definition.key_arguments)
+    try:
+        if "resource" in definition.per and len(resources_named(action, arguments)) > 1:
+            return True
+        return any(len(values_at(arguments, path)) > 1 for path in paths)
+    except UnfitError:  # it has no key at all
+        return False
 
 
 def _answers(
