@@ -1,5 +1,6 @@
 """Prerequisites, and what a caller has been given. They are recorded before a result leaves."""
 
+import asyncio
 import sqlite3
 from contextlib import closing
 
@@ -189,6 +190,32 @@ async def test_a_result_that_is_denied_meets_no_prerequisite_but_may_have_spent(
     assert not (await modern_site.user().call("get_doc", {"id": "theirs"})).ok
     await modern_site.user().call("send", {"to": "a"})
     assert last_read(modern_site) == {"seen": 0, "size": None}
+
+
+@pytest.mark.parametrize("is_upstream", [False, True], ids=["local", "upstream"])
+async def test_hanging_up_keeps_nothing_out_of_a_sum_of_successes(modern_site, peers, is_upstream):
+    (server, _), has_paid, has_ended = shop(), asyncio.Event(), asyncio.Event()
+    bank, name = (FastMCP("bank"), "up_pay") if is_upstream else (server, "pay")
+
+    @bank.tool
+    async def pay(amount: int) -> None:
+        has_paid.set()
+        try:
+            await asyncio.Event().wait()
+        finally:
+            has_ended.set()
+
+    history = {"paid": {"of": name, "sum": "input.amount", "succeeded": True, "within": "1h"}}
+    config = {"upstreams": {"up": {"url": (await peers(bank)).url}}} if is_upstream else {}
+    await modern_site.start(server, reading("paid"), history=history, **config)
+    paying = asyncio.create_task(modern_site.user().call(name, {"amount": 200}))
+    await has_paid.wait()
+    paying.cancel()
+    await has_ended.wait()
+    for _ in range(100):  # nobody waits for the record of a call that is cancelled
+        if await read(modern_site) is None:
+            return
+    pytest.fail("the sum is still known")
 
 
 async def test_a_tag_covers_resources_and_prompts_too(modern_site):

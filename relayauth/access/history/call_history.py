@@ -37,14 +37,15 @@ _UnderEachKey = Mapping[str, list[Value | Unknown]]
 _EMPTY: Mapping[str, Any] = MappingProxyType({})
 _MOST_COMBINATIONS = 64
 _WITHHELD = Addition(unsettled="a call ran, and its result was withheld")
+_CANCELLED = Addition(unsettled="a call was cancelled, and may have acted")
 
 
 class CallHistory:
     """One call may be judged several times, as after a confirmation. It is counted only once."""
 
     __slots__ = (
-        "_awaited", "_given", "_has_run_before", "_is_a_shadow", "_recalled", "_resets", "_sign_in",
-        "_store", "mode", "recorded",
+        "_awaited", "_given", "_has_ended", "_has_run_before", "_is_a_shadow", "_recalled",
+        "_resets", "_sign_in", "_store", "mode", "recorded",
     )  # fmt: skip
 
     def __init__(
@@ -67,6 +68,8 @@ class CallHistory:
         """The values on which the call was last judged."""
         self._is_a_shadow = False
         self._has_run_before = False
+        self._has_ended = False
+        """Whether the recording of how the call ended has begun."""
         self._awaited: Sequence[tuple[Series, Addition | None]] = ()
         self._resets: Sequence[Series] = ()
 
@@ -268,6 +271,13 @@ class CallHistory:
         ]
         await self._record(principal.caller.tenant, entries, (), {})
 
+    async def record_cancelled(self, action: Action, tenant: str) -> None:
+        """A client must not keep what it has spent out of a sum by hanging up before the result."""
+        if not self._has_ended:
+            definitions = action.settings.history
+            sums = (series for series, _ in self._awaited if definitions[series.name].kind == "sum")
+            await self._record(tenant, [(series, _CANCELLED) for series in sums], (), {})
+
     def _with_the_result(self, action: Action, result: Any) -> list[tuple[Series, Addition]]:
         entries = []
         for series, addition in self._awaited:
@@ -296,6 +306,7 @@ class CallHistory:
             for window, why in doubts.items():
                 tallies[window].join([why])
 
+        self._has_ended = True
         every = [*resets, *(series for series, addition in entries if addition != NOTHING)]
         if windows := [*doubts, *(window for series in every for window in series.windows)]:
             step = Step(tenant, windows, work, len(windows) > 8 * FEW)

@@ -77,6 +77,9 @@ async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
     run = _Run(call, outcome)
     try:
         result = await run.pass_on(call_next, call.context)
+    except asyncio.CancelledError:
+        await run.record_cancelled()
+        raise
     except Exception as error:
         raise run.failure(error) from error.__cause__
     return await run.finish(result)
@@ -149,12 +152,21 @@ class _Run:
                     is_denied = isinstance(error, ForbiddenError)
                     await history.record_withheld(request.principal, is_denied=is_denied)
             raise _withheld(request, call.kind, action, error) from None
+        except asyncio.CancelledError:
+            if _is_a_success(result):
+                await self.record_cancelled()
+            raise
         if call.kind != "tool" or skips_middleware():
             return kept
         try:
             return await within_limits(context, path, kept)
         except Exception as error:
             raise _withheld(request, call.kind, action, error) from None
+
+    async def record_cancelled(self) -> None:
+        action, _, _, history = self._admitted
+        with suppress(UnavailableError):
+            await history.record_cancelled(action, self._call.request.caller.tenant)
 
     async def _record_unfiltered(self, result: Any, now: float) -> None:
         action, arguments, _, history = self._admitted
@@ -218,6 +230,10 @@ class _TidiedCall:
         except Exception as error:
             if isinstance(self._outcome, _Run):
                 raise self._outcome.failure(error) from error.__cause__
+        except asyncio.CancelledError:
+            if isinstance(self._outcome, _Run):
+                await self._outcome.record_cancelled()
+            raise
         finally:
             undecided_call.reset(waiting)
         if isinstance(self._outcome, _Run):
