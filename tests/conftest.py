@@ -3,9 +3,11 @@ import io
 import logging
 import re
 import ssl
+import subprocess
 import sys
 from contextlib import AsyncExitStack, ExitStack
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import httpx2
 import pytest
@@ -124,3 +126,21 @@ def postgresql():
 
     with started() as engine:
         yield engine
+
+
+@pytest.fixture
+def kept_demo():
+    """`relayauth demo --keep`. `until(text)` gives what it prints, up to a line with that text."""
+    command = [sys.executable, "-m", "relayauth", "demo", "--keep"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+
+        def until(text):
+            printed = ""
+            for line in process.stdout:
+                printed += line
+                if text in line:
+                    break
+            return printed
+
+        yield SimpleNamespace(until=until, process=process)
+        process.terminate()

@@ -7,9 +7,10 @@ audit: ${DESK_DATA:-.relayauth}/audit.jsonl
 tenants:
   acme:
     issuer: ${ACME_ISSUER:-https://sso.acme.example}
+    client_id: ${ACME_CLIENT_ID:-support-desk} # for the sign-in on the pages of approvals
 
 principal:
-  roles: {support: []}
+  roles: {support: [], manager: [support]}
 
 entities:
   Ticket:
@@ -18,6 +19,9 @@ entities:
 tools:
   get_ticket: {rows: Ticket}
   send_email: {arguments: {to: email}}
+
+approvals:
+  expires: 1h
 
 history:
   refunded: {of: refund, sum: input.amount, within: 24h}

@@ -4,8 +4,9 @@ This folder is also built alone, as `relayauth_client`. So its modules import on
 relatively, and must load without relayauth, FastMCP or the MCP SDK.
 """
 
+from ._approval import Approval, wait_for_approval
 from ._connect import connect
 from ._errors import RelayAuthError, refusal
 from ._token import RelayedToken
 
-__all__ = ["RelayAuthError", "RelayedToken", "connect", "refusal"]
+__all__ = ["Approval", "RelayAuthError", "RelayedToken", "connect", "refusal", "wait_for_approval"]

@@ -35,6 +35,10 @@ class ApprovalNeededError(DeniedError):
         self.meta = meta
 
 
+class RefusedToolError(ToolError):
+    """Our refusal as a tool's result, for the model to read."""
+
+
 class RelayedError(ToolError):
     """An upstream's JSON-RPC error, on its way through FastMCP, which would keep only a text."""
 
@@ -75,6 +79,8 @@ class McpRequest:
     session: ServerSession | None = None
     """The SDK's view of the client, while an MCP message is handled."""
     reply: ConfirmationReply = field(default=ConfirmationReply())
+    first_round_at: float | None = None
+    """When a modern call first asked a question, if this request continues it."""
     decided: bool = False
     """Once true, no HTTP error will come, and the response may begin."""
     inner_requests: int = 0

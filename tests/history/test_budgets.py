@@ -339,3 +339,62 @@ async def test_a_key_that_is_in_use_takes_no_more_room(state, modern_site, monke
     await modern_site.start(shop()[0], policies, history=history, state=state)
     calls = [{"apps": list(apps)} for apps in ("ab", "abc", "a")]
     assert await outcomes(modern_site.user(), "deploy", *calls) == [True] * 3
+
+
+async def test_questions_cannot_be_saved_up_past_the_window(modern_site):
+    server, ran = FastMCP("shop"), []
+    form = ElicitRequestFormParams(
+        message="Why?", requested_schema={"type": "object", "properties": {}}
+    )
+
+    @server.tool
+    async def refund(amount: int, context: Context):
+        if not context.input_responses:
+            asking = InputRequiredResult(input_requests={"why": ElicitRequest(params=form)})
+            return InputRequiredToolResult(asking)
+        ran.append(amount)
+        return "refunded"
+
+    await modern_site.start(server, CAP, history=refunded(within="10m"))
+    modern_site.installed.runtime.store._clock = modern_site.clock
+    user, call = modern_site.user(answer=YES), {"name": "refund", "arguments": {"amount": 200}}
+    state = (await user.request("tools/call", call)).result["requestState"]
+    modern_site.clock.advance(400)
+    state = (await user.request("tools/call", call | {"requestState": state})).result[
+        "requestState"
+    ]
+    modern_site.clock.advance(400)
+    assert (await user.call(**call)).ok
+    late = await user.request(
+        "tools/call", call | {"requestState": state, "inputResponses": {"why": YES}}
+    )
+    assert (late.ok, ran) == (False, [200])
+
+
+@pytest.mark.parametrize(
+    ("history", "condition", "paid"),
+    [
+        (refunded(), "> 200", [80, 80]),
+        ({"refunded": {"of": "refund", "within": "1h"}}, "> 2", [80, 80]),
+        (refunded(succeeded=True), "> 200", [80, 80, 80]),
+    ],
+    ids=["sum", "count", "succeeded"],
+)
+async def test_a_wrapper_that_forwards_again_spends_again(modern_site, history, condition, paid):
+    inner, ran = shop()
+
+    async def three_times(amount: int, **others):
+        runs = (forward(amount=amount, **others) for _ in range(3))
+        await asyncio.gather(*runs, return_exceptions=True)
+        return "done"
+
+    server = FastMCP("outer")
+    server.add_tool(
+        Tool.from_tool(await inner.get_tool("refund"), transform_fn=three_times, output_schema=None)
+    )
+    policies = PERMIT_ALL + forbid("refund", f"context.history.refunded {condition}")
+    await modern_site.start(server, policies, history=history)
+    user = modern_site.user()
+    await user.call("refund", {"amount": 80})
+    assert not (await user.call("refund", {"amount": 80})).ok
+    assert ran == paid

@@ -44,8 +44,8 @@ class CallHistory:
     """One call may be judged several times, as after a confirmation. It is counted only once."""
 
     __slots__ = (
-        "_awaited", "_given", "_has_ended", "_has_run_before", "_is_a_shadow", "_recalled",
-        "_resets", "_sign_in", "_store", "mode", "recorded",
+        "_awaited", "_further_runs", "_given", "_has_ended", "_has_run_before", "_is_a_shadow",
+        "_recalled", "_resets", "_sign_in", "_store", "mode", "recorded",
     )  # fmt: skip
 
     def __init__(
@@ -72,6 +72,14 @@ class CallHistory:
         """Whether the recording of how the call ended has begun."""
         self._awaited: Sequence[tuple[Series, Addition | None]] = ()
         self._resets: Sequence[Series] = ()
+        self._further_runs: Sequence[CallHistory] = ()
+
+    def for_another_run(self) -> "CallHistory":
+        """For a wrapper that forwards one call again. It counts anew, but spends no rate limit."""
+        further = CallHistory(self._store, self._sign_in, self.mode)
+        further._has_run_before = True
+        self._further_runs = [*self._further_runs, further]
+        return further
 
     def for_the_shadow(self) -> "CallHistory":
         """It sees what the live policies saw, though the call has been recorded since."""
@@ -256,7 +264,17 @@ class CallHistory:
                 entries += (await offload(find, when=len(rows) > 8 * FEW)).items()
             except UnfitError as error:
                 doubts[of_rows.owner.doubts] = str(error)
-        await self._record(principal.caller.tenant, entries, self._resets, doubts)
+        tenant = principal.caller.tenant
+        await self._record(tenant, entries, self._resets, doubts)
+        for run in self._further_runs:
+            await run.record_without_a_result(tenant)
+
+    async def record_without_a_result(self, tenant: str) -> None:
+        """A further run adds what its arguments say. The call's one result has been recorded."""
+        known = [(series, addition) for series, addition in self._awaited if addition]
+        await self._record(tenant, known, (), {})
+        for run in self._further_runs:
+            await run.record_without_a_result(tenant)
 
     async def record_withheld(self, principal: Principal, *, is_denied: bool) -> None:
         """For a call that succeeded, and whose result the caller does not get.

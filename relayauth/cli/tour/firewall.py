@@ -1,6 +1,6 @@
 """The firewall example with two stand-in providers, and a tour of it over real HTTP."""
 
-import importlib.util
+import asyncio
 import json
 import os
 import runpy
@@ -12,13 +12,12 @@ import httpx
 from starlette.routing import BaseRoute
 
 from relayauth.cli.tour.stage import example_config, outcome_of, staged
-from relayauth.cli.tour.support_desk import tour_the_support_desk
+from relayauth.cli.tour.support_desk import offer_both_roles, support_desk, tour_the_support_desk
 from relayauth.client import connect
 from relayauth.config.document import read_document
 from relayauth.testing import IdentityProvider
 
 _SCOPES = "mcp:access firewall:write"
-_NO_PAGES = 'To try the consent and sessions pages too, install relayauth as "relayauth[consent]".'
 _NEW_RULE = {"app_name": "app-alpha", "source": "10.0.0.0/8"}
 _CALLS: tuple[tuple[str, str, dict[str, Any]], ...] = (
     ("viewer", "add_firewall_rule", {**_NEW_RULE, "port": 8443}),
@@ -52,18 +51,17 @@ USERS = (
 async def run_demo(*, keep: bool) -> None:
     with IdentityProvider() as acme, IdentityProvider() as globex:
         providers = {"acme": acme, "globex": globex}
-        consent = keep and importlib.util.find_spec("jinja2") is not None
         os.environ.update({f"{name.upper()}_ISSUER": own.issuer for name, own in providers.items()})
-        if consent:
+        if keep:
             stage = staged("FIREWALL", _with_consent, _agent_routes)
         else:
             stage = staged("FIREWALL", lambda _folder: example_config("firewall"))
-        async with stage as (url, folder, stopped):
+        async with stage as (url, folder, stopped), support_desk() as desk:
             tokens = {user.label: _token(providers[user.tenant], url, user) for user in USERS}
             await _tour(url, tokens)
             app1 = acme.token("app1", audience=url, scopes="decisions:ask", expires_in=8 * 3600)
             await _ask_first(url, app1, tokens["developer"])
-            await tour_the_support_desk(acme)
+            await tour_the_support_desk(acme, desk.url)
             if keep:
                 print(f"\nStill serving {url} (Streamable HTTP); Ctrl-C stops it.")
                 print(f"Audit log: {folder / 'audit.jsonl'}")
@@ -73,8 +71,10 @@ async def run_demo(*, keep: bool) -> None:
                 stepped_up = _token(acme, url, USERS[1], f"{_SCOPES} firewall:production")
                 print(f"\ndeveloper after a step-up, for the call in production\n{stepped_up}")
                 print(f"\nAsk as App1 what the developer may do to #1\n{_curl(url, app1, tokens)}")
-                print(f"\n{_invitation(url) if consent else _NO_PAGES}", flush=True)
-                await stopped
+                print(f"\n{_invitation(url)}")
+                playing = asyncio.create_task(offer_both_roles(acme, desk.url))
+                await asyncio.wait([stopped, desk.serving], return_when=asyncio.FIRST_COMPLETED)
+                playing.cancel()
 
 
 def _curl(url: str, app1: str, tokens: dict[str, str]) -> str:
@@ -112,7 +112,7 @@ def _token(provider: IdentityProvider, url: str, user: User, scopes: str = _SCOP
 
 
 def _with_consent(folder: Path) -> Path:
-    """The example's config and its consent.yaml as one file. Alone, it needs no extra."""
+    """The example's config and its consent.yaml as one file."""
     example = example_config("firewall")
     config, more = (read_document(p).data for p in (example, example.with_name("consent.yaml")))
     for name, keys in more.pop("tenants").items():

@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import uvicorn
+from fastmcp.client.client import CallToolResult
 from fastmcp.client.elicitation import ElicitResult
 from mcp import MCPError
 from starlette.routing import BaseRoute
 
-from relayauth.client import connect
+from relayauth.client import Approval, connect
 from relayauth.config.load import load_settings
 from relayauth.hooks.server import started
 from relayauth.loading.server import protected_server
@@ -71,5 +72,11 @@ async def outcome_of(url: str, token: str, tool: str, arguments: dict[str, Any])
             result = await client.call_tool(tool, arguments, raise_on_error=False)
         except MCPError as error:
             return f"HTTP {error.error.code}: {error.error.message}"
+    return in_words(result)
+
+
+def in_words(result: CallToolResult) -> str:
     text = " ".join(getattr(block, "text", "") for block in result.content)
+    if approval := Approval.of(result):  # the rest of the text is advice for a model
+        return f"{approval.status}: {' '.join(text.splitlines()[:2])}"
     return f"{'denied' if result.is_error else 'ran'}: {text}"

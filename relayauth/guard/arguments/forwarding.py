@@ -4,9 +4,10 @@ A `transform_fn` may do that. So may a mounted server's middleware or a hidden a
 factory, if the tool has no local function that can be handed the judged values.
 """
 
-from collections.abc import Awaitable, Callable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import count
+from typing import Any, Protocol
 
 from fastmcp.tools.base import Tool, ToolResult
 from fastmcp.tools.tool_transform import TransformedTool
@@ -19,8 +20,30 @@ from relayauth.guard.arguments.validation import Arguments, arguments_of
 from relayauth.hooks.providers import forwarding_to, running_with
 from relayauth.policy.cedar.shapes import Reads, input_shape
 
-Judge = Callable[[Mapping[str, Any]], Awaitable[None]]
-"""Takes some arguments by the names that policies know. Raises if the call is not allowed so."""
+
+class Judge(Protocol):
+    async def check(self, forwarded: Mapping[str, Any]) -> None:
+        """Takes some arguments by the names that policies know. Raises if they are not allowed."""
+
+    def for_another_run(self) -> "Judge":
+        """For each time after the first that one call runs the inner tool."""
+
+
+@dataclass(frozen=True, slots=True)
+class _InnerJudge:
+    """It takes arguments by the names that an inner tool has for them."""
+
+    outer: Judge
+    names: Mapping[str, str]
+
+    async def check(self, forwarded: Mapping[str, Any]) -> None:
+        names = self.names
+        await self.outer.check(
+            {names[name]: value for name, value in forwarded.items() if name in names}
+        )
+
+    def for_another_run(self) -> Judge:
+        return _InnerJudge(self.outer.for_another_run(), self.names)
 
 
 def with_second_judgement(
@@ -34,7 +57,12 @@ def with_second_judgement(
         return authorized
     inner = path.behind.hops[0].component if path.behind else path.leaf
     assert isinstance(inner, Tool)
-    run = partial(_judge_and_run, path, inner, reads, judge)
+    runs = count()
+
+    async def run(passed: dict[str, Any]) -> ToolResult:
+        of_this_run = judge.for_another_run() if next(runs) else judge
+        return await _judge_and_run(path, inner, reads, of_this_run, passed)
+
     server, address, outermost = path.hops[-1]
     last = Hop(server, address, _ending_in(outermost, inner, running_with(inner, run)))
     return authorized._replace(hops=[*path.hops[:-1], last])
@@ -57,22 +85,18 @@ async def _judge_and_run(
         path = await follow(outer.hops[-1].server, tool.name, tool)
         names = _names_for_policies(outer, path)
         inner_reads = reads and {own: reads[name] for own, name in names.items() if name in reads}
-
-        async def judge_inner(values: Mapping[str, Any]) -> None:
-            await judge({names[own]: value for own, value in values.items() if own in names})
-
+        inner_judge, values = _InnerJudge(judge, names), {}
         arguments = Arguments(path, passed, input_shape(input_schema(path)), passed)
         if inner_reads != {}:
             arguments = await arguments_of(path, passed, arguments.shape, is_forwarded=True)
-            await judge_inner(
-                dict.fromkeys(names if inner_reads is None else inner_reads)
-                | arguments.values(inner_reads)
-            )
+            values = dict.fromkeys(names if inner_reads is None else inner_reads)
+            values |= arguments.values(inner_reads)
+        await inner_judge.check(values)
         authorized = arguments.pinned_to(so_far.permit, inner_reads)
         authorized = authorized._replace(
             root=so_far.root, position=1, is_forwarded=True, is_filtered=so_far.is_filtered
         )
-        authorized = with_second_judgement(authorized, arguments, inner_reads, judge_inner)
+        authorized = with_second_judgement(authorized, arguments, inner_reads, inner_judge)
         authorized_call.set(authorized)
         first = authorized.hops[0].component
         assert isinstance(first, Tool)

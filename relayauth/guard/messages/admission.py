@@ -1,20 +1,16 @@
 """From a request to its Permit: judging it, asking people, logging it, and pinning it."""
 
 import logging
-from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
-from fastmcp.exceptions import FastMCPError, NotFoundError, ToolError
+from fastmcp.exceptions import FastMCPError, NotFoundError
 from fastmcp.server.middleware import MiddlewareContext
 from mcp import MCPError
 
-from relayauth.access import layers
-from relayauth.access.decide import decide
 from relayauth.access.history.call_history import CallHistory
 from relayauth.access.offload import offload
-from relayauth.access.reading import JsonArguments, arguments_read
+from relayauth.access.reading import arguments_read
 from relayauth.access.refusals import denial_text
 from relayauth.core.authorize import Permit
 from relayauth.errors import UnavailableError
@@ -22,6 +18,7 @@ from relayauth.guard.arguments.authorized import authorized_call
 from relayauth.guard.arguments.forwarding import with_second_judgement
 from relayauth.guard.arguments.validation import Arguments
 from relayauth.guard.http.errors import HttpError, lacking_scopes
+from relayauth.guard.messages.forwarded import ForwardedCall
 from relayauth.guard.messages.judging import (
     Call,
     Invalid,
@@ -41,10 +38,6 @@ from relayauth.policy.action import Action
 logger = logging.getLogger("relayauth")
 
 _REFUSALS = (DeniedError, HttpError, UnavailableError, NotFoundError, FastMCPError, MCPError)
-
-
-class RefusedToolError(ToolError):
-    """Our refusal as a tool's result, for the model to read."""
 
 
 class Admitted(NamedTuple):
@@ -107,8 +100,9 @@ async def _pin_tool_and_arguments(
     context, reads = call.context, arguments_read(call.request.principal, action)
     authorized = await offload(lambda: arguments.pinned_to(permit, reads), when=arguments.is_large)
     if len(arguments.path.layers) > 1:
-        judge_forwarded = partial(_judge_forwarded, call, judged)
-        authorized = with_second_judgement(authorized, arguments, reads, judge_forwarded)
+        authorized = with_second_judgement(
+            authorized, arguments, reads, ForwardedCall(call, judged)
+        )
     changes: dict[str, Any] = {}
     if (
         arguments.parameters is None
@@ -124,26 +118,6 @@ async def _pin_tool_and_arguments(
     authorized_call.set(authorized)
     call.request.decided = True
     return context.copy(message=context.message.model_copy(update=changes)) if changes else context
-
-
-async def _judge_forwarded(call: Call, judged: Judged, forwarded: Mapping[str, Any]) -> None:
-    """Returns only if the values that an inner tool is to get are allowed too."""
-    request, arguments = call.request, judged.arguments
-    action = request.principal.action(judged.operation)
-    values = arguments.values(arguments_read(request.principal, action))
-    if all(repr(values.get(name)) == repr(value) for name, value in forwarded.items()):
-        return
-    changed = JsonArguments({**values, **forwarded}, (), arguments.confirmed, arguments.approvals)
-    now, loader = call.runtime.clock(), request.loader()
-    # A transform_fn may add a folder or a prefix to what a permit has let the caller send.
-    judging = action.with_forbids_only if arguments.path.behind else action
-    decision = await layers.decide_call(
-        request.principal, judging, changed, now, loader, decide, judged.history
-    )
-    record(request, judged._replace(decision=decision))
-    if decision.permit is None:
-        why = decision.message or denial_text(action)
-        raise RefusedToolError(f"the server passed on other arguments than were sent. {why}")
 
 
 def _denied_after(request: McpRequest, error: Exception) -> DeniedError:

@@ -25,7 +25,6 @@ from relayauth.guard.arguments.authorized import (
 )
 from relayauth.guard.messages.admission import (
     Admitted,
-    RefusedToolError,
     admit,
     see_the_log,
 )
@@ -33,7 +32,7 @@ from relayauth.guard.messages.confirmation import INPUT_REQUIRED, pass_on_questi
 from relayauth.guard.messages.inner_calls import skips_middleware
 from relayauth.guard.messages.judging import Call, Invalid, Question
 from relayauth.guard.messages.tidying import Undecided, has_own_middleware, undecided_call
-from relayauth.guard.request import DeniedError, McpRequest
+from relayauth.guard.request import DeniedError, McpRequest, RefusedToolError
 from relayauth.guard.results.filtering import filter_result, result_as_json
 from relayauth.guard.results.layouts import tracing_for, without_origin
 from relayauth.guard.results.limits import hold_back_limits, within_limits

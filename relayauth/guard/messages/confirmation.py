@@ -161,7 +161,7 @@ async def pass_on_question(
         return result
     shown, ticket, round_ = await ShownCall.of(request, operation, arguments), None, None
     if recorded or arguments.approvals:
-        round_ = await keep_for_the_next_round(runtime.store, shown, recorded)
+        round_ = await keep_for_the_next_round(runtime, shown, recorded)
     if arguments.confirmed:
         ticket = await Confirmation(runtime.store, shown).new_ticket("granted")
     return await _with_our_state(shown, result.input_required, ticket, round_)

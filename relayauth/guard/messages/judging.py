@@ -152,12 +152,12 @@ async def _validate(call: Call, found: Entry | None, history: CallHistory) -> Ar
 async def _as_in_the_last_round(call: Call, shown: ShownCall, history: CallHistory) -> Arguments:
     """A modern call keeps its confirmation, its approvals and its count from round to round."""
     store, reply, arguments = call.runtime.store, call.request.reply, shown.arguments
-    last = await take_from_the_last_round(store, shown, reply.round) if reply.round else None
+    last = await take_from_the_last_round(call.runtime, shown, reply.round) if reply.round else None
     if reply.ticket:
         arguments = await Confirmation(store, shown).redeem()
     if last is None:
         return arguments
-    history.recorded = last.recorded
+    history.recorded, call.request.first_round_at = last.recorded, last.first_round_at
     if last.approvals and reply.shown and (same := await shown.as_earlier(reply.shown)):
         confirmed = arguments.confirmed
         return replace(same, confirmed=confirmed, approvals=last.approvals, approval=last.approval)

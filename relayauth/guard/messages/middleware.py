@@ -13,11 +13,16 @@ from relayauth.errors import UnavailableError
 from relayauth.guard.arguments.authorized import USES, authorized_call
 from relayauth.guard.http.errors import HttpError, as_http_error
 from relayauth.guard.messages import lists
-from relayauth.guard.messages.admission import RefusedToolError
 from relayauth.guard.messages.calls import handle_call
 from relayauth.guard.messages.judging import Call
 from relayauth.guard.messages.tidying import undecided_call
-from relayauth.guard.request import ApprovalNeededError, DeniedError, RelayedError, authenticated
+from relayauth.guard.request import (
+    ApprovalNeededError,
+    DeniedError,
+    RefusedToolError,
+    RelayedError,
+    authenticated,
+)
 from relayauth.guard.runtime import Runtime
 
 logger = logging.getLogger("relayauth")

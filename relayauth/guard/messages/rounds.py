@@ -11,7 +11,7 @@ from typing import NamedTuple
 from relayauth.access.history.call_history import Recorded
 from relayauth.access.history.series import Addition
 from relayauth.guard.messages.shown import ShownCall
-from relayauth.state.store import Store
+from relayauth.guard.runtime import Runtime
 from relayauth.store_keys import key_of
 
 _LASTS = 3600
@@ -21,25 +21,38 @@ class LastRound(NamedTuple):
     recorded: Recorded
     approvals: int
     approval: str | None
+    first_round_at: float
 
 
-async def keep_for_the_next_round(store: Store, shown: ShownCall, recorded: Recorded) -> str:
+async def keep_for_the_next_round(runtime: Runtime, shown: ShownCall, recorded: Recorded) -> str:
     name, arguments = secrets.token_urlsafe(24), shown.arguments
-    added = {key: [own.amount, sorted(own.members)] for key, own in recorded.items()}
-    text = json.dumps([added, arguments.approvals, arguments.approval])
-    await store.swap(await _key(shown, name), None, text, _LASTS)
+    added = {key: [addition.amount, sorted(addition.members)] for key, addition in recorded.items()}
+    first_round_at = shown.request.first_round_at or runtime.clock()
+    text = json.dumps([added, arguments.approvals, arguments.approval, first_round_at])
+    await runtime.store.swap(await _key(shown, name), None, text, _LASTS)
     return name
 
 
-async def take_from_the_last_round(store: Store, shown: ShownCall, name: str) -> LastRound | None:
-    (text,) = await store.read(key := await _key(shown, name))
-    if text is None or not await store.swap(key, text, None, None):
+async def take_from_the_last_round(
+    runtime: Runtime, shown: ShownCall, name: str
+) -> LastRound | None:
+    (text,) = await runtime.store.read(key := await _key(shown, name))
+    if text is None or not await runtime.store.swap(key, text, None, None):
         return None
-    added, approvals, approval = json.loads(text)
+    added, approvals, approval, first_round_at = json.loads(text)
+    if runtime.clock() - first_round_at >= _stays_one_call_for(shown):
+        return None
     recorded = {
         key: Addition(amount, frozenset(members)) for key, (amount, members) in added.items()
     }
-    return LastRound(recorded, approvals, approval)
+    return LastRound(recorded, approvals, approval, first_round_at)
+
+
+def _stays_one_call_for(shown: ShownCall) -> float:
+    """A client must not save up calls, and finish them when their entries have left the window."""
+    action = shown.request.principal.action(shown.operation)
+    windows = (action.settings.history[name].within for name in action.effects.counts_towards)
+    return min([_LASTS, *windows])
 
 
 async def _key(shown: ShownCall, name: str) -> str:

@@ -104,30 +104,8 @@ async def test_official_client_is_granted_a_part_steps_up_and_is_revoked(flow, p
             both.create_task(agent())
 
 
-@pytest.fixture
-def kept_demo():
-    """Starts `relayauth demo --keep` after some Python, and gives what it prints."""
-    with ExitStack() as stack:
-
-        def start(before=""):
-            program = f"import sys; {before}\nfrom relayauth.cli import main; main()"
-            command = [sys.executable, "-c", program, "demo", "--keep"]
-            process = stack.enter_context(
-                subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
-            )
-            stack.callback(process.send_signal, signal.SIGTERM)
-            printed = ""
-            for line in process.stdout:
-                printed += line
-                if line.startswith(("An MCP client", "To try the consent and")):
-                    break
-            return printed
-
-        yield start
-
-
 async def test_demo_lets_a_new_user_try_both_pages_by_keyboard(page, kept_demo):
-    agent, sessions = re.findall(r"http://\S+/(?:agent|oauth/\S+)", kept_demo())
+    agent, sessions = re.findall(r"http://\S+/(?:agent|oauth/\S+)", kept_demo.until("An MCP client"))
     await page.goto(agent)
     await press(page, "developer-1")
     await expect(page.get_by_role("checkbox")).to_have_count(3)
