@@ -54,7 +54,7 @@ async def offer_both_roles(provider: IdentityProvider, url: str) -> None:
     """Play an agent that has no elicitation, while the reader plays the people."""
     provider.set_claims("support-1", roles=["support"])
     provider.set_claims("manager-1", roles=["manager"])
-    token = provider.token("support-1", audience=url, expires_in=8 * 3600)
+    token = provider.token("support-1", audience=url, roles=["support"], expires_in=8 * 3600)
     print("\nTo try approvals, play both people. The agent of support-1 has no elicitation.")
     scenes: list[tuple[str, dict[str, Any], str]] = [
         ("refund", {"order": "A-3", "amount": 900}, "Sign in as manager-1, and approve or deny it"),
