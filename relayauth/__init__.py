@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from relayauth.auth import RelayAuth
     from relayauth.gateway.tokens import downstream_token
     from relayauth.guard.request import current_caller
+    from relayauth.guard.results.exports import filter_rows
 
 __all__ = [
     "Caller",
@@ -18,12 +19,14 @@ __all__ = [
     "RelayAuthError",
     "current_caller",
     "downstream_token",
+    "filter_rows",
 ]
 
 # Loaded on first use: FastMCP takes a second to import, and `relayauth --help` has no need of it.
 _HOMES = {
     "RelayAuth": "relayauth.auth",
     "current_caller": "relayauth.guard.request",
+    "filter_rows": "relayauth.guard.results.exports",
     "downstream_token": "relayauth.gateway.tokens",
 }
 

@@ -27,4 +27,12 @@ class Caller:
     expires_at: float | None = None
     incomplete: frozenset[str] = frozenset()
     """What may have more than could be read from the claims: any of `roles`, `groups`, `client`,
-    `attributes.NAME` and `entitlements.NAME`."""
+    `attributes.NAME`, `entitlements.NAME`, and `token.NAME` for the next four."""
+    actors: tuple[str, ...] = ()
+    """The agents that act for the user, from the token's `act` chain. The present one is first."""
+    auth_time: float | None = None
+    acr: str | None = None
+    amr: frozenset[str] | None = None
+    """When the user signed in, at which level of assurance, and by which methods."""
+    direct_groups: frozenset[str] | None = None
+    """The groups that the claims name, if `groups` also has others that those are in."""

@@ -27,7 +27,7 @@ from relayauth.core.checks import (
     WithinBounds,
 )
 from relayauth.core.expression import RESOURCE, Path
-from relayauth.core.values import Datetime, Entity, UnfitError, Value
+from relayauth.core.values import Entity, UnfitError, Value
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import Scalar, convert
 from relayauth.policy.plans.entities import Entities
@@ -120,7 +120,7 @@ class Completion:
     ) -> tuple[list[Entity], dict[Path, Value]]:
         """The entities that must exist, and what policies would know. Raises UnfitError."""
         argument, resource = self._argument, action.declared.resource
-        known: dict[Path, Value] = {("context", "now"): Datetime(int(self._now * 1000))}
+        known = self._principal.known_at(self._now)
         named = others_named(action, {argument: value}, action.settings.loadable)
         if resource and argument in resource.arguments:
             named += resources_named(action, {**self._given, argument: value})

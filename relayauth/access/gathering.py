@@ -52,7 +52,7 @@ class GatheredReading:
         try:
             if action.fault:
                 raise UnfitError(action.fault)
-            self.arguments = read_arguments(action, self.needs, values, server, now)
+            self.arguments = read_arguments(principal, action, self.needs, values, now)
             if requester is not None and action.is_approval:
                 self.arguments.context["requester"] = requester
             if "User" in action.named_types:

@@ -3,7 +3,7 @@
 The guard, the review commands and the shadow policies all ask here, so they cannot disagree.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ from relayauth.access.principal import Principal
 from relayauth.access.reading import CallArguments
 from relayauth.access.row_walk import WithheldError
 from relayauth.access.rows import Filtered, RowFilter
+from relayauth.config.model import Rows
 from relayauth.policy.action import Action
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Layout
@@ -78,16 +79,30 @@ async def result(
     principal: Principal, action: Action, value: Any, layout: Layout, now: float, loader: Loader
 ) -> Filtered:
     """Layer 4: a result as JSON, less the rows and fields that the caller may not see."""
-    rows = RowFilter(principal, action.declared.rows, now, layout, loader.entities)
-    if rows.loads_entities:
-        await loader.load(lambda: rows.wanted(value), slow=is_large(value))
-    is_slow = is_large(value, LARGE_RESULT) or rows.uses_cedar
-    is_slow |= rows.loads_entities and (loader.is_large or is_large(value))
+    return await rows(principal, action.declared.rows, value, layout, now, loader)
+
+
+async def rows(
+    principal: Principal,
+    places: Sequence[Rows],
+    value: Any,
+    layout: Layout,
+    now: float,
+    loader: Loader,
+    *,
+    notes_rows: bool = False,
+) -> Filtered:
+    """The work of `result`, which a tool can also ask for before it has a result."""
+    judge = RowFilter(principal, places, now, layout, loader.entities, notes_rows=notes_rows)
+    if judge.loads_entities:
+        await loader.load(lambda: judge.wanted(value), slow=is_large(value))
+    is_slow = is_large(value, LARGE_RESULT) or judge.uses_cedar
+    is_slow |= judge.loads_entities and (loader.is_large or is_large(value))
     try:
-        kept = await offload(lambda: rows.apply(value), when=is_slow)
-        return Filtered(kept, rows.counts, rows=rows.given or ())
+        kept = await offload(lambda: judge.apply(value), when=is_slow)
+        return Filtered(kept, judge.counts, rows=judge.given or ())
     except WithheldError as error:
-        return Filtered(None, rows.counts, error)
+        return Filtered(None, judge.counts, error)
 
 
 async def decide_call(

@@ -124,9 +124,12 @@ async def with_ancestors(
     partial |= set() if caller.groups_known else {"Group"}
     above = (settings.ancestor_types[type_] for type_ in partial & settings.loadable)
     incomplete = caller.incomplete.union(MEMBERSHIPS[type_] for one in above for type_ in one)
+    groups = frozenset(entity.id for entity in lineage.known if entity.type == "Group")
+    direct_groups = caller.groups if caller.direct_groups is None else caller.direct_groups
     nested = replace(
         caller,
-        groups=frozenset(one.id for one in lineage.known if one.type == "Group"),
+        groups=groups,
+        direct_groups=None if direct_groups == groups else direct_groups,
         roles=frozenset(one.id for one in lineage.known if one.type == "Role"),
         groups_known=caller.groups_known and "groups" not in incomplete,
         incomplete=incomplete,

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from cedarpy.pst import FrozenMap
 
-from relayauth.audit.log import Fields, claims_of, identity_of
+from relayauth.audit.log import Fields, claims_of, identity_of, token_facts_of
 from relayauth.cache import Cache, memoized
 from relayauth.caller import Caller
 from relayauth.core.expression import Path, constants
@@ -16,6 +16,7 @@ from relayauth.core.scopes import ScopeGroups
 from relayauth.core.user import User, user_of
 from relayauth.core.values import Entity, Value
 from relayauth.policy.action import Action
+from relayauth.policy.cedar.context import common_context, token_of
 from relayauth.policy.engine import Engine
 from relayauth.policy.needs import Needs
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW, Operation
@@ -56,7 +57,8 @@ _listed_sets: Cache[User, dict[Path, Value]] = Cache(
 class Principal:
     __slots__ = (
         "__weakref__", "_own_listing", "_respelt", "_shared_listing", "audit_claims",
-        "audit_identity", "caller", "client", "engine", "is_large", "shadow", "user",
+        "audit_identity", "caller", "client", "engine", "is_large", "judged_claims", "shadow",
+        "user",
     )  # fmt: skip
 
     def __init__(self, engine: Engine, caller: Caller, shadow: Engine | None = None) -> None:
@@ -67,11 +69,14 @@ class Principal:
         self.user = user_of(engine.settings, caller)
         self.is_large = sum(map(len, caller.entitlements.values())) > _MANY_ENTITLEMENTS
         self.audit_identity = Fields(**identity_of(caller), policy_version=engine.version)
-        self.audit_claims = Fields(principal=claims_of(caller))
+        claims, token = Fields(principal=claims_of(caller)), token_facts_of(caller)
+        self.audit_claims = claims.with_more(token=token) if token else claims
+        self.judged_claims = claims.encoded + _as_far_as_read(engine, token)
+        """With the caller's identity, all that policies can tell this caller from another by."""
         self._respelt: dict[Hashable, User] = {}
         self._own_listing = _Listing()
-        claims = (caller.tenant, caller.client, caller.scopes, self.audit_claims.encoded)
-        key = (engine, self.user.unknowns, *claims)
+        identity = (caller.tenant, caller.client, caller.scopes)
+        key = (engine, self.user.unknowns, *identity, self.judged_claims)
         self._shared_listing = _shared_listings.setdefault(key, _Listing())
 
     @property
@@ -157,9 +162,14 @@ class Principal:
             ceiling=self.ceiling,
         )
 
+    def known_at(self, now: float) -> dict[Path, Value]:
+        """What the time, and the token, settle of any request's context."""
+        context = common_context(self.engine.settings, self.caller, now)
+        return {("context", key): value for key, value in context.items()}
+
     def _values_of(self, user: User) -> dict[Path, Value]:
         if (values := _listed_sets.get(user)) is None:
-            values = {("principal",): user.entity}
+            values = {("principal",): user.entity, ("context", "token"): token_of(self.caller)}
             for name in self.engine.principal_attributes:
                 values["principal", name] = _as_sets(user.attributes.get(name, ABSENT))
             _listed_sets.put(user, values)
@@ -221,7 +231,7 @@ def _split(sliced: Slice) -> _Split:
     free = {
         policy
         for policy, read in paths.items()
-        if not policy.permits and all(path[0] == "context" for path in read)
+        if not policy.permits and all(map(_is_of_the_call, read))
     }
     while True:
         others = {path for policy in paths.keys() - free for path in paths[policy]}
@@ -233,6 +243,18 @@ def _split(sliced: Slice) -> _Split:
         Slice(tuple(policy for policy in sliced.policies if policy not in free)),
         Cache("avoidable_forbids", 64),
     )
+
+
+def _is_of_the_call(path: Path) -> bool:
+    return path[0] == "context" and path[1:2] not in ((), ("token",))
+
+
+def _as_far_as_read(engine: Engine, token: dict[str, object]) -> str:
+    """Nearly every caller has an `auth_time` of their own, and few policies read it."""
+    names = engine.principal_attributes
+    if "token" not in names:
+        return ""
+    return repr({name: token[name] for name in token if name != "auth_time" or name in names})
 
 
 def _overlap(paths: set[Path], others: set[Path]) -> bool:
@@ -252,7 +274,8 @@ def _as_sets(attribute: Value) -> Value:
 
 def _size_of(values: dict[Path, Value]) -> int:
     records = (value for value in values.values() if isinstance(value, FrozenMap))
-    return 100 + sum(len(members) for record in records for members in record.values())
+    parts = (part for record in records for part in record.values())
+    return 100 + sum(len(part) for part in parts if isinstance(part, frozenset))
 
 
 def _respelt(principal: Principal, spellings: Spellings) -> User:

@@ -10,8 +10,9 @@ from relayauth.access.principal import Principal
 from relayauth.config.limits import JUDGED_VALUES
 from relayauth.core.expression import RESOURCE, Is, operands_of
 from relayauth.core.scopes import ScopeGroups
-from relayauth.core.values import Datetime, Entity, UnfitError, Value
+from relayauth.core.values import Entity, UnfitError, Value
 from relayauth.policy.action import Action
+from relayauth.policy.cedar.context import common_context
 from relayauth.policy.cedar.shapes import Reads, convert, project
 from relayauth.policy.needs import Needs, merged
 from relayauth.policy.plans.entities import BARE_USER, has_a_bare_user, weight_of
@@ -75,17 +76,18 @@ def arguments_read(principal: Principal, action: Action) -> Reads | None:
 
 
 def read_arguments(
-    action: Action, needs: Needs, given: Mapping[str, Any], server: Entity, now: float
+    principal: Principal, action: Action, needs: Needs, given: Mapping[str, Any], now: float
 ) -> ReadArguments:
     """Raises UnfitError, whose text names the argument and is fit for the caller to hear."""
     spelt = action.kinds.spelt(given) if action.kinds else given
-    resources = resources_named(action, given) or [server]
+    resources = resources_named(action, given) or [principal.engine.server]
     others = others_named(action, given, action.settings.loadable)
     written: dict[Entity, str] = {}
     if action.spellings.ids:
         resources, others = (_respelt(action, named, written) for named in (resources, others))
 
-    context, keys = dict[str, Value](), needs.sliced.context_keys
+    keys = needs.sliced.context_keys
+    context = common_context(action.settings, principal.caller, now, keys)
     if "hosts" in keys and action.settings.has_hosts:
         context["hosts"] = action.kinds.hosts(spelt)
     if "input" in keys:
@@ -95,8 +97,6 @@ def read_arguments(
         context["input"] = convert(read, action.input, needs.for_cedar)
         if others:
             context["input"] = action.spellings.value(None, context["input"])
-    if "now" in keys:
-        context["now"] = Datetime(int(now * 1000))
     return ReadArguments(resources, others, context, written)
 
 

@@ -11,16 +11,17 @@ from relayauth.core.cedar import Query, Response, Stored, ask_cedar
 from relayauth.core.expression import RESOURCE, Path
 from relayauth.core.request import Reading
 from relayauth.core.unknowns import NO_OPEN_TESTS
-from relayauth.core.values import Datetime, Entity, Value
+from relayauth.core.values import Entity, Value
 from relayauth.policy.action import Action
+from relayauth.policy.cedar.context import common_context
 from relayauth.policy.compiled.expressions import OnlyCedarError
 from relayauth.policy.compiled.rows import ANY_ROW, Predicate, bind_all, row_as_entity
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
-from relayauth.policy.plans.entities import ABSENT, Entities
+from relayauth.policy.plans.entities import ABSENT, UNKNOWN, Entities
 from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.row_fields import Row, entities_in
-from relayauth.policy.results.attributes import respelt_rows, with_bare_users_unknown
+from relayauth.policy.results.attributes import entity_of, respelt_rows, with_bare_users_unknown
 
 NO_UNKNOWNS = frozenset[str]()
 
@@ -34,8 +35,7 @@ def unknown_in(row: Row) -> frozenset[str]:
 
 def plan_now(principal: Principal, entity: str, now: float) -> Plan:
     """The Plan of `row:view`, with the time filled in."""
-    moment: dict[Path, Value] = {("context", "now"): Datetime(int(now * 1000))}
-    return principal.row_plan(entity).given(Facts(values=moment))
+    return principal.row_plan(entity).given(Facts(values=principal.known_at(now)))
 
 
 class RowTest:
@@ -60,7 +60,8 @@ class RowTest:
         )
         self._caller = CallerFacts(principal, action)
         self._needs = needs = principal.needs(action)
-        self._context = {"scopes": principal.caller.scopes, "now": Datetime(int(now * 1000))}
+        self._context = common_context(settings, principal.caller, now, needs.sliced.context_keys)
+        self._context["scopes"] = principal.caller.scopes
         if field:
             self._context["field"] = field
         self._entities = entities.spelt(action.spellings, principal.bare_subjects)
@@ -113,6 +114,22 @@ class RowTest:
         for name in (name for name in attributes if attributes[name].name == "User"):
             rows = with_bare_users_unknown(rows, name, self._bare_subjects)
         return rows
+
+    def from_their_source(self, rows: list[Any]) -> list[Any]:
+        """Gives stand-ins their loaded attributes. One with no sound id stays, to be reported."""
+        found, entities = [], self._entities
+        for row in rows:
+            entity = entity_of(self._entity, self._declared, row)
+            if entity and not entities.exists(entity):
+                continue
+            found.append(row)
+            if entity and isinstance(stored := entities.rows[entity], dict):
+                names = self._declared.attributes
+                row.unknown |= {
+                    name for name in names if entities.attribute(entity, name) is UNKNOWN
+                }
+                row.update({name: stored[name] for name in names if name not in row.unknown})
+        return found
 
     def wanted(self, rows: Sequence[Row]) -> Iterator[Entity]:
         for names in set(map(self._names, rows)) if self.loads_entities else ():

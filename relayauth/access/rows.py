@@ -13,12 +13,12 @@ from relayauth.access.principal import Principal
 from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
 from relayauth.access.row_walk import Inside, LeftOutError, Path, RowWalk, Spot, WithheldError
 from relayauth.config.fields import loosely
-from relayauth.config.model import Rows
+from relayauth.config.model import EntityType, Rows
 from relayauth.core.values import Entity
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.row_fields import Row
-from relayauth.policy.results.attributes import read_rows, sound_rows
+from relayauth.policy.results.attributes import entity_of, read_rows, sound_rows, with_only
 from relayauth.policy.results.guarded import DeclaredFields, GuardedField
 from relayauth.policy.results.layout import Layout
 
@@ -48,6 +48,7 @@ class RowCounts:
     kept: int = 0
     dropped: int = 0
     fields_removed: int = 0
+    fields_masked: int = 0
     faults: Counter[str] = field(default_factory=Counter)
     doubts: Counter[str] = field(default_factory=Counter)
     """The related entities that could not be had, each with how many rows and fields it cost."""
@@ -71,7 +72,7 @@ class Filtered:
     counts: RowCounts
     withheld: WithheldError | None = None
     rows: Sequence[GivenRow] = ()
-    """The rows in `value`. They are noted only if some history counts rows."""
+    """The rows in `value`. They are noted only on request, or if some history counts rows."""
 
 
 class _Collector:
@@ -112,19 +113,23 @@ class RowFilter:
         now: float,
         layout: Layout,
         loaded: Entities | None = None,
+        *,
+        notes_rows: bool = False,
     ) -> None:
         self._principal = principal
         self._entities = principal.engine.settings.entities
         self._places = places
         self._layout = layout
-        entities = loaded or Entities(principal.engine.settings)
+        self._loaded = entities = loaded or Entities(principal.engine.settings)
+        self._types_to_load = {place.entity for place in places if place.load}
         self._test: dict[tuple[str, str | None, frozenset[str]], RowTest] = _OnDemand(
             lambda which: RowTest(principal, *which, now, entities)
         )
         self._guarded: dict[Spot, dict[str, GuardedField]] = {}
         self._by_unknowns: dict[tuple[str, frozenset[str]], list[Row]] | None = None
         self.counts = RowCounts()
-        self.given: list[GivenRow] | None = [] if principal.engine.histories.of_rows else None
+        notes_rows |= bool(principal.engine.histories.of_rows)
+        self.given: list[GivenRow] | None = [] if notes_rows else None
 
     @property
     def uses_cedar(self) -> bool:
@@ -133,7 +138,7 @@ class RowFilter:
 
     @cached_property
     def loads_entities(self) -> bool:
-        return any(test.loads_entities for test in self._tests)
+        return bool(self._types_to_load) or any(test.loads_entities for test in self._tests)
 
     @cached_property
     def _tests(self) -> list[RowTest]:
@@ -146,10 +151,14 @@ class RowFilter:
     def wanted(self, result: Any) -> Iterator[Entity]:
         """The related entities of all of its rows, as far as those loaded so far show."""
         if self._by_unknowns is None:
+            found = all_rows(self._principal, self._places, self._layout, result)
+            if rows_themselves := self._not_loaded_yet(found):
+                yield from rows_themselves
+                return
             self._by_unknowns = defaultdict(list)
-            for spot, given in all_rows(self._principal, self._places, self._layout, result):
+            for spot, given in found:
                 declared = self._entities[spot.entity]
-                for row in sound_rows(spot.entity, declared, self._read(given, spot))[0]:
+                for row in sound_rows(spot.entity, declared, self.read(given, spot))[0]:
                     self._by_unknowns[spot.entity, unknown_in(row)].append(row)
         for (entity, unknown), rows in self._by_unknowns.items():
             for name in (None, *self._entities[entity].guarded):
@@ -181,8 +190,12 @@ class RowFilter:
 
     def rows(self, given: list[Any], spot: Spot, inside: Inside) -> list[Row]:
         name, entity, counts = spot.entity, self._entities[spot.entity], self.counts
-        read, are_as_given = self._read(given, spot), not self.loads_entities
+        read, are_as_given = self.read(given, spot), not self.loads_entities
         judged, faults = list[Row](), list[str]()
+        if len(read) < len(given):
+            counts.doubts[f"the source of {name} has no such row, or cannot give it"] += len(
+                given
+            ) - len(read)
         for start in range(0, len(read), _AT_A_TIME):
             sound, unsound = sound_rows(name, entity, read[start : start + _AT_A_TIME])
             faults += unsound
@@ -203,9 +216,27 @@ class RowFilter:
         counts.dropped += len(given) - len(rows)
         return rows
 
-    def _read(self, given: list[Any], spot: Spot) -> list[Any]:
-        read = read_rows(self._entities[spot.entity], spot.layout, given)
-        return self._test[spot.entity, None, NO_UNKNOWNS].spelt(read)
+    def read(self, given: list[Any], spot: Spot) -> list[Any]:
+        """The rows as policies see them. One that its source does not have is left out."""
+        test = self._test[spot.entity, None, NO_UNKNOWNS]
+        if spot.entity not in self._types_to_load:
+            return test.spelt(read_rows(self._entities[spot.entity], spot.layout, given))
+        return test.spelt(test.from_their_source(self._ids_alone(given, spot)))
+
+    def _ids_alone(self, given: list[Any], spot: Spot) -> list[Any]:
+        """What else a row says of its attributes is not believed: an index may be out of date."""
+        bare = EntityType.model_construct(id=self._entities[spot.entity].id)
+        rows = with_only(bare.id, read_rows(bare, spot.layout, given))
+        return self._test[spot.entity, None, NO_UNKNOWNS].spelt(rows)
+
+    def _not_loaded_yet(self, found: list[tuple[Spot, list[Any]]]) -> list[Entity]:
+        named = (
+            entity_of(spot.entity, self._entities[spot.entity], row)
+            for spot, given in found
+            if spot.entity in self._types_to_load
+            for row in self._ids_alone(given, spot)
+        )
+        return [entity for entity in named if entity and entity not in self._loaded.rows]
 
     def _guarded_fields(self, spot: Spot) -> dict[str, GuardedField]:
         if spot not in self._guarded:
@@ -213,7 +244,10 @@ class RowFilter:
             entity = DeclaredFields.of(self._entities[spot.entity])
             for name in entity.guarded:
                 own = (path for path, inner in spot.below if name in self._entities[inner].guarded)
-                self._guarded[spot][name] = GuardedField(name, entity, spot.layout, frozenset(own))
+                mask = self._entities[spot.entity].masks.get(name)
+                self._guarded[spot][name] = GuardedField(
+                    name, entity, spot.layout, frozenset(own), mask
+                )
         return self._guarded[spot]
 
     def _allows(self, entity: str, field: str | None, row: Row) -> bool:
@@ -237,8 +271,9 @@ class RowFilter:
         for name, guarded in self._guarded_fields(spot).items():
             if not self._allows(spot.entity, name, judged):
                 removed.append(name)
-                count, row = guarded.count, guarded.remove_from(row)
-                self.counts.fields_removed += guarded.count - count
+                count, masked, row = guarded.count, guarded.masked, guarded.remove_from(row)
+                self.counts.fields_masked += guarded.masked - masked
+                self.counts.fields_removed += guarded.count - count - (guarded.masked - masked)
                 if guarded.count == count and not spot.layout.is_traced:
                     faults.append(f'its "{name}" cannot be traced through a serializer')
                     return None

@@ -137,7 +137,14 @@ class Pages:
         verified = replace(sign_in.verified(), caller=caller, parent=sign_in.verified())
         principal = await version.principal(verified, "")
         own = McpRequest(
-            self._runtime.audit, version, verified, principal, secrets.token_hex(8), ""
+            self._runtime.audit,
+            version,
+            verified,
+            principal,
+            secrets.token_hex(8),
+            "",
+            store=self._runtime.store,
+            clock=self._runtime.clock,
         )
         return Answering(self._requests, Person(own, sign_in, visit.claims_mark, visit.person))
 

@@ -33,6 +33,11 @@ class Fields:
     def __init__(self, **values: object) -> None:
         self.encoded = _members(values)
 
+    def with_more(self, **values: object) -> "Fields":
+        longer = Fields()
+        longer.encoded = f"{self.encoded},{_members(values)}"
+        return longer
+
 
 def _members(values: dict[str, object]) -> str:
     """A JSON object without its braces."""
@@ -56,7 +61,19 @@ def claims_of(caller: Caller) -> dict[str, object]:
         "attributes": dict(caller.attributes),
         "resources": caller.resources,
         **({"incomplete": sorted(caller.incomplete)} if caller.incomplete else {}),
+        **({} if caller.direct_groups is None else {"direct_groups": sorted(caller.direct_groups)}),
     }
+
+
+def token_facts_of(caller: Caller) -> dict[str, object]:
+    """Only those that the token has."""
+    facts = {
+        "actors": list(caller.actors) or None,
+        "auth_time": caller.auth_time,
+        "acr": caller.acr,
+        "amr": None if caller.amr is None else sorted(caller.amr),
+    }
+    return {name: value for name, value in facts.items() if value is not None}
 
 
 def entitlements_of(caller: Caller) -> dict[str, dict[str, list[str]]]:

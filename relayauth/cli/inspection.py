@@ -41,6 +41,7 @@ def _accepted(settings: Settings, verified: VerifiedToken) -> dict[str, Any]:
         missing.append(f"connect scopes: {' '.join(lacking)}, so every request gets 403")
     if settings.tenants[caller.tenant].source and verified.from_source is None:
         missing.append(f"source: it has no row for {caller.subject}")
+    signed_in = caller.auth_time
     expiry = min(caller.expires_at, 2**37) if caller.expires_at else None
     return {
         "accepted": True,
@@ -57,6 +58,10 @@ def _accepted(settings: Settings, verified: VerifiedToken) -> dict[str, Any]:
         "entitlements": entitlements_of(caller),
         "attributes": dict(caller.attributes),
         "resources": caller.resources,
+        "actors": caller.actors,
+        "auth_time": signed_in and datetime.fromtimestamp(int(signed_in), UTC).isoformat(),
+        "acr": caller.acr,
+        "amr": None if caller.amr is None else sorted(caller.amr),
         "expires_at": expiry and datetime.fromtimestamp(int(expiry), UTC).isoformat(),
         "from_source": verified.from_source,
         "missing": missing,

@@ -43,6 +43,11 @@ def _lines(report: dict[str, Any]) -> list[tuple[str, object]]:
             report[key] != report.get(key.removesuffix("_in_force")) or "_" not in key
         ):
             lines.append(("  in force" if "_" in key else key, ", ".join(report[key]) or "none"))
+    lines += [
+        ("earlier actor" if index else "actor", name) for index, name in enumerate(report["actors"])
+    ]
+    lines += [(key, report[key]) for key in ("auth_time", "acr") if report[key] is not None]
+    lines += [] if report["amr"] is None else [("amr", ", ".join(report["amr"]) or "none")]
     if report["incomplete"]:
         effect = "a policy's test of what could not be read goes against this caller"
         lines.append(("unknown", f"{', '.join(report['incomplete'])}: {effect}"))

@@ -27,7 +27,10 @@ def layout_of(component: Component, innermost: Component) -> Layout:
     except TypeError:  # an annotation that cannot be hashed; its objects are still traced
         notes = []
     # A string may hold JSON, of which the schema says nothing.
-    return Layout(tuple(forms_in_schema(inner, schema)) or (ANYTHING,), tuple(notes))
+    is_text = isinstance(inner, dict) and inner.get("type") == "string"
+    return Layout(
+        tuple(forms_in_schema(inner, schema)) or (ANYTHING,), tuple(notes), is_text=is_text
+    )
 
 
 def layout_rests_on(component: Component, innermost: Component) -> tuple[object, object]:

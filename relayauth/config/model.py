@@ -76,6 +76,26 @@ class Principal(Section):
     )
     entitlements: dict[str, Entitlement] = Field(default={}, description="By name.")
 
+    @property
+    def has_built_in_groups(self) -> bool:
+        """Whether `principal.groups` is the caller's groups, and not something declared."""
+        return "groups" not in self.attributes and "groups" not in self.entitlements
+
+
+class Mask(Section):
+    """What is shown of a guarded text that the caller may not see."""
+
+    keep_last: int | None = Field(
+        default=None, ge=1, le=64, description="So many characters, after `****`."
+    )
+    text: Text | None = Field(default=None, description="Instead, a fixed text.")
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if (self.keep_last is None) == (self.text is None):
+            raise ValueError("give either keep_last or text")
+        return self
+
 
 class EntityType(Section):
     """A type of thing that an argument names or a row describes."""
@@ -86,7 +106,16 @@ class EntityType(Section):
     )
     parents: Many[Text] = Field(default=(), description="Attributes that the row is `in`.")
     guarded: Many[Text] = Field(default=(), description="Fields shown only if `field:view` allows.")
+    masks: dict[Text, Mask] = Field(
+        default={}, description="Guarded fields that are masked, and not removed."
+    )
     source: Source | None = Field(default=None, description="Where it is loaded from, by id.")
+
+    @model_validator(mode="after")
+    def _masked_fields_are_guarded(self) -> Self:
+        """A mask must not do nothing because its field was not also named in `guarded`."""
+        vars(self)["guarded"] = tuple(dict.fromkeys((*self.guarded, *self.masks)))
+        return self
 
     @cached_property
     def tenant_attribute(self) -> str | None:
@@ -133,6 +162,10 @@ class Rows(Section):
 
     entity: Identifier = Field(description="The rows' type.")
     at: str = Field(default="", description="A dotted path; lists on the way are entered.")
+    load: bool = Field(
+        default=False,
+        description="The rows need only their ids. The source gives their attributes.",
+    )
 
     @property
     def path(self) -> tuple[str, ...]:
@@ -199,6 +232,9 @@ class Component(Section):
     bind: Many[Bind] = Field(default=(), description="Arguments bounded by the token's resource.")
     tags: Many[Text] = Field(default=(), description="Added to the tags that it has in code.")
     confirm: bool = Field(default=False, description="Ask the person before every call.")
+    show_errors: bool = Field(
+        default=False, description="The text of a `ToolError` passes, though the tool has `rows`."
+    )
     rate_limit: (
         Annotated[RateLimit, BeforeValidator(_calls_per, json_schema_input_type=str | RateLimit)]
         | None

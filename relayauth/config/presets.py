@@ -32,6 +32,9 @@ class Preset:
     roles: str = "roles"
     groups: str = "groups"
     resource: str = "resource"
+    actor: str = "act"
+    agent_mark: str | None = None
+    """The claim that says whether the token's client is an agent, and so its present actor."""
     access_token: str | None = None
     """True of `{header, claims}` for this provider's access tokens and not for its ID tokens."""
     token_format: Literal["jwt", "opaque"] | None = None
@@ -60,6 +63,7 @@ PRESETS: dict[ProviderName, Preset] = {
     "entra": Preset(
         subject="oid || sub",
         client="azp || appid",
+        agent_mark="xms_act_fct",
         access_token="claims.azp || claims.appid",
         client_auth="client_secret_post",
         assertion_audience="endpoint",
@@ -100,6 +104,7 @@ PRESETS: dict[ProviderName, Preset] = {
         roles="not_null(roles, ext.roles)",
         groups="not_null(groups, ext.groups)",
         resource="not_null(resource, ext.resource)",
+        actor="not_null(act, ext.act)",
         access_token="claims.client_id",
         assertion_audience="token_endpoint",
     ),

@@ -220,6 +220,9 @@ def _components(settings: Settings) -> Faults:
                     yield from _known_entity(settings, (*key, "entities", argument), entity)
             for rows in component.rows:
                 yield from _known_entity(settings, (*key, "rows"), rows.entity)
+                declared = settings.entities.get(rows.entity)
+                if rows.load and declared and declared.source is None:
+                    yield (*key, "rows"), f"load needs a source, and {rows.entity} has none"
 
 
 def _actions(settings: Settings) -> Faults:

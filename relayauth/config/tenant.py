@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterator
+from functools import cache
 from typing import Annotated, Any, Literal, Self, get_args
+from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
@@ -19,6 +21,7 @@ from relayauth.config.fields import (
 )
 from relayauth.config.presets import PRESETS, Preset, ProviderName, usual_endpoint
 from relayauth.config.services import Source
+from relayauth.errors import did_you_mean
 
 Method = Literal["jwt", "introspection", "userinfo"]
 Algorithm = Literal[
@@ -65,6 +68,18 @@ class EntitlementClaim(Section):
 
 def _claim_alone(value: Any) -> Any:
     return {"claim": value} if isinstance(value, str) else value
+
+
+def _a_time_zone(name: str) -> str:
+    """A file such as `localtime` is none, since it would differ from machine to machine."""
+    if name != "UTC" and name not in _time_zones():
+        raise ValueError(f'"{name}" is not an IANA time zone{did_you_mean(name, _time_zones())}')
+    return name
+
+
+@cache
+def _time_zones() -> frozenset[str]:
+    return frozenset(available_timezones() - {"localtime"})
 
 
 class Claims(Section):
@@ -175,6 +190,9 @@ class Tenant(Section):
         description="Older tokens are refused, so revocations need be kept no longer.",
     )
     timeout: Duration = Field(default=5, gt=0, description="For one call to the provider.")
+    timezone: Annotated[Text, AfterValidator(_a_time_zone)] = Field(
+        default="UTC", description="The IANA zone of `context.local`, such as `Europe/Berlin`."
+    )
     ca_file: Location | None = Field(default=None, description="A private CA's PEM certificates.")
     proxy: Text | None = Field(default=None, description="An HTTP proxy for calls to the provider.")
     source: Source | None = Field(default=None, description="More claims, found by subject.")

@@ -33,7 +33,8 @@ from relayauth.core.values import Entity
 from relayauth.errors import Finding
 
 CONTEXT_KEYS = frozenset(
-    {"input", "scopes", "confirmed", "now", "field", "hosts", "history", "approvals", "requester"}
+    {"input", "scopes", "confirmed", "field", "hosts", "history", "approvals", "requester"}
+    | {"token", "now", "local"}
 )
 
 

@@ -23,7 +23,7 @@ class Reading(NamedTuple):
     resources: Mapping[Entity, OpenTests]
     """Each resource that the call names, with the tests that rest on something unknown."""
     context: dict[str, Value]
-    """Those of `input`, `hosts`, `now`, `history` and `requester` that the policies read."""
+    """The parts that the policies read, but for those in `Request.standing`."""
     entities: Mapping[Entity, Stored]
     """All that those policies can read of the loaded entities."""
     lacking: frozenset[Entity] = frozenset()

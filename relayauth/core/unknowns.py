@@ -27,7 +27,8 @@ from relayauth.core.values import Entity
 
 Unknowns = frozenset[str]
 """`Group` or `Role` if the principal may be in more of them; `principal.NAME` or `resource.NAME`
-for an attribute or entitlement; and `resource` if a row may have more parents."""
+for an attribute or entitlement; `context.token.NAME`; and `resource` if a row may have more
+parents."""
 
 
 class OpenTests(NamedTuple):
@@ -115,7 +116,13 @@ class _UnknownFacts:
     """Tells which tests rest on something that is unknown about a caller or a row."""
 
     def __init__(self, settings: Settings, unknowns: Unknowns) -> None:
+        self._has_built_in_groups = settings.principal.has_built_in_groups
+        if "Group" in unknowns and self._has_built_in_groups:
+            unknowns |= {"principal.groups"}
+        if "context.token.actors" in unknowns:
+            unknowns |= {"context.token.actor"}
         self._unknowns = unknowns
+        self._is_token_in_doubt = any(name.startswith("context.token.") for name in unknowns)
         self._entitlements = settings.principal.entitlements
         self._holders = frozenset(_names_that_hold(unknowns, settings))
         resources = (component.resource for component in settings.components)
@@ -126,6 +133,10 @@ class _UnknownFacts:
         for node in walk(expr):
             match node:
                 case Read(path) | Has(path) if path[1:] and ".".join(path[:2]) in self._unknowns:
+                    return True
+                case Read(path) | Has(path) if ".".join(path[:3]) in self._unknowns:
+                    return True
+                case Read(("context",) | ("context", "token")) if self._is_token_in_doubt:
                     return True
                 case Attribute(_, name) | HasAttribute(_, name) if self._unknowns.intersection(
                     (f"principal.{name}", f"resource.{name}")
@@ -167,6 +178,8 @@ class _UnknownFacts:
     def _can_only_grow(self, expr: Expr) -> bool:
         match expr:
             case Read(("principal", name, _)) if name in self._entitlements:
+                return True
+            case Read(("principal", "groups")) if self._has_built_in_groups:
                 return True
         return not self.is_unknown(expr)
 

@@ -60,10 +60,14 @@ def user_of(settings: Settings, caller: Caller) -> User:
     tenant = Entity("Tenant", caller.tenant)
     lineage = [entity, tenant]
     lineage += [Entity("Role", name) for name in caller.roles]
-    lineage += [Entity("Group", name) for name in caller.groups]
+    lineage += (groups := [Entity("Group", name) for name in caller.groups])
 
     attributes: dict[str, Value] = {"tenant": tenant, "subject": caller.subject}
     unknowns = set(_not_read_in_full(caller))
+    if settings.principal.has_built_in_groups:
+        # With the groups above them, "my teams and those below" would take in every sibling team.
+        direct = caller.groups if caller.direct_groups is None else caller.direct_groups
+        attributes["groups"] = frozenset(group for group in groups if group.id in direct)
     if caller.client is not None:
         attributes["client"] = caller.client
     for name, declared in settings.principal.attributes.items():
@@ -90,5 +94,7 @@ def _not_read_in_full(caller: Caller) -> Iterator[str]:
     for part in caller.incomplete:
         if part in _MEMBERSHIPS:
             yield _MEMBERSHIPS[part]
+        elif part.startswith("token."):
+            yield f"context.{part}"
         elif part != "client" or not caller.client:
             yield f"principal.{part.partition('.')[2] or part}"

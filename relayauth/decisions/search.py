@@ -26,7 +26,7 @@ from relayauth.core.checks import (
     WithinBounds,
 )
 from relayauth.core.expression import APPROVALS, Path
-from relayauth.core.values import Datetime, UnfitError, Value
+from relayauth.core.values import UnfitError, Value
 from relayauth.decisions import actions
 from relayauth.decisions.answers import Answer, about, log_doubts, unknown_of
 from relayauth.decisions.asker import Asker
@@ -219,7 +219,7 @@ async def _plan(asker: Asker, who: Somebody, asked: AskedAction, entity: str) ->
     if not all(_may_pass(check, principal, action, lacking) for check in action.checks):
         return None
     known: dict[Path, Value] = {("context", "confirmed"): False, APPROVALS.path: 0}
-    known["context", "now"] = Datetime(int(asker.now * 1000))
+    known |= principal.known_at(asker.now)
     # A tool's arguments stay open, since its defaults and validators have the last word on them.
     reads = principal.needs(action).inputs
     is_respelt = action.declared.entities or action.kinds

@@ -111,7 +111,9 @@ def _as_far_as_it_is_read(asker: Asker, policies: Sequence[Policy]) -> Tenant:
 def _claims_of(answer: Answer) -> object:
     """As they were mapped: an expression can make a text that the row does not have."""
     caller = answer.who.request.caller if answer.who else None
-    return caller and [caller.attributes, caller.entitlements, caller.roles, caller.groups]
+    if caller is None:
+        return None
+    return [caller.attributes, caller.entitlements, caller.roles, caller.groups, caller.actors]
 
 
 def _text_of(value: object) -> str:

@@ -130,7 +130,16 @@ class Subjects:
     def _request(self, verified: VerifiedToken, principal: Principal, token: str) -> McpRequest:
         asker = self._asker
         audit, request_id = asker.runtime.audit, asker.request_id
-        return McpRequest(audit, asker.version, verified, principal, request_id, token)
+        return McpRequest(
+            audit,
+            asker.version,
+            verified,
+            principal,
+            request_id,
+            token,
+            store=asker.runtime.store,
+            clock=asker.runtime.clock,
+        )
 
     async def rows(self, ids: list[str]) -> Found:
         asker = self._asker

@@ -1,6 +1,7 @@
 """One request whose token has been verified."""
 
 import logging
+from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from relayauth.guard.http.errors import HttpError
 from relayauth.guard.version import PolicyVersion
 from relayauth.identity.provider.downstream import Subject
 from relayauth.identity.token import VerifiedToken
+from relayauth.windows import Windows
 
 SCOPE_KEY = "relayauth.request"
 
@@ -75,6 +77,8 @@ class McpRequest:
     principal: Principal
     request_id: str
     token: str = field(repr=False)
+    store: Windows = field(kw_only=True)
+    clock: Callable[[], float] = field(kw_only=True)
     tenant_hint: str | None = None
     session: ServerSession | None = None
     """The SDK's view of the client, while an MCP message is handled."""

@@ -92,7 +92,15 @@ class Runtime:
             working_for.set(verified.caller.tenant)
             principal = await version.principal(verified, token)
             request = McpRequest(
-                self.audit, version, verified, principal, request_id, token, tenant_hint
+                self.audit,
+                version,
+                verified,
+                principal,
+                request_id,
+                token,
+                tenant_hint,
+                store=self.store,
+                clock=self.clock,
             )
             require_scopes(request, "connect", gate(principal))
         except TokenRejectedError as error:

@@ -26,6 +26,7 @@ from relayauth.identity.claim_shapes import (
     read_grants,
     read_names,
 )
+from relayauth.identity.token_facts import Claimed, read_token_facts
 
 _MACHINE = "client:"
 _OF_A_PERSON = {
@@ -102,6 +103,9 @@ def map_claims(
         key: reader.entitlements(key, wanted.entitlements.get(key), entitlement.permissions)
         for key, entitlement in settings.principal.entitlements.items()
     }
+    facts = read_token_facts(preset, client, reader.of_the_token)
+    for part, why in facts.unknown.items():
+        reader.unknown(f"token.{part}", why)
     caller = Caller(
         tenant=name,
         subject=subject or _subject(tenant, sources, client),
@@ -117,6 +121,10 @@ def map_claims(
         resources=resources,
         expires_at=expires_at,
         incomplete=frozenset(reader.incomplete),
+        actors=facts.actors,
+        auth_time=facts.auth_time,
+        acr=facts.acr,
+        amr=facts.amr,
     )
     return Mapped(caller, scopes, roles, tuple(reader.missing), foreign)
 
@@ -150,6 +158,7 @@ def expressions_of(tenant: Tenant) -> list[str]:
     claims, preset = tenant.claims, tenant.preset
     found = [claims.roles or preset.roles, claims.groups or preset.groups]
     found += [claims.scopes or "", claims.resource or "resource", *claims.attributes.values()]
+    found += [preset.actor, preset.agent_mark or "", "acr", "amr"]
     return found + [entitlement.claim for entitlement in claims.entitlements.values()]
 
 
@@ -180,6 +189,7 @@ class _Reader:
     """The principal's parts from one token's claims, with a note of each that may have more."""
 
     def __init__(self, tenant: Tenant, sources: TokenClaims, *, has_token: bool) -> None:
+        self._sources = sources
         self._has_token = has_token
         self._is_lightweight = not sources.introspection and is_lightweight(tenant, sources.token)
         merged = self._claims = {**sources.token, **sources.introspection, **sources.about_the_user}
@@ -197,7 +207,7 @@ class _Reader:
     def names(self, what: str, source: str) -> tuple[str, ...]:
         found, complete = read_names(self._find(what, source))
         if not complete:
-            self._unknown(what, f"the claim {source} is in a shape that cannot be read in full")
+            self.unknown(what, f"the claim {source} is in a shape that cannot be read in full")
         return found
 
     def attribute(self, name: str, source: str | None, declared: Declared) -> dict[str, object]:
@@ -205,7 +215,7 @@ class _Reader:
         claimed = self._find(what, source)
         value = read_attribute(claimed, declared)
         if claimed is not None and value is None:
-            self._unknown(what, f"the claim is not a {declared.cedar}")
+            self.unknown(what, f"the claim is not a {declared.cedar}")
         if what in self.incomplete:
             return {name: None}
         return {} if value is None else {name: value}
@@ -225,27 +235,44 @@ class _Reader:
             if id_ and (known := frozenset(given).intersection(permissions)):
                 held[sys.intern(id_)] = _shared(known | held.get(id_, known))
         if not complete:
-            self._unknown(what, "the claim is in a shape that cannot be read in full")
+            self.unknown(what, "the claim is in a shape that cannot be read in full")
         elif claimed and not held:
             self.missing.append(f"{what}: nothing in the claim is a declared permission")
         return MappingProxyType(held)
+
+    def of_the_token(self, source: str) -> Claimed:
+        """Userinfo and the tenant's source speak of the user, and so have no say in this."""
+        token, introspection = self._sources.token, self._sources.introspection
+        if not self._has_token:
+            return Claimed(lookup(self._claims, source), self.why_unknown(source))
+        if not (token or introspection):
+            return Claimed(
+                None, "userinfo does not describe a token; verify by jwt or introspection"
+            )
+        values = [lookup(claims, source) for claims in (token, introspection)]
+        if None not in values and values[0] != values[1]:
+            return Claimed(values[0], f"the token and introspection differ on {source}")
+        return Claimed(
+            self._sources.own(source), self.why_unknown(source, {**token, **introspection})
+        )
 
     def _find(self, what: str, source: str | None) -> Any:
         if source is None:
             self.missing.append(f"{what}: not mapped")
             if loosely(name := what.partition(".")[2]) in map(loosely, self._claims):
-                self._unknown(what, f"the provider sends a claim like {name}; map it")
+                self.unknown(what, f"the provider sends a claim like {name}; map it")
             return None
         if (value := lookup(self._claims, source)) is None:
             self.missing.append(f"{what}: no claim {_in_words(source)}")
         if why := self.why_unknown(source):
-            self._unknown(what, why)
+            self.unknown(what, why)
         return value
 
-    def why_unknown(self, source: str) -> str | None:
-        if is_overlooked(self._claims, source):
+    def why_unknown(self, source: str, claims: Claims | None = None) -> str | None:
+        claims = self._claims if claims is None else claims
+        if is_overlooked(claims, source):
             return f"the claims have {source} in another shape or spelling"
-        if self._is_lightweight and lookup(self._claims, source) is None:
+        if self._is_lightweight and lookup(claims, source) is None:
             return f"a lightweight token leaves {source} out; add introspection to verify"
         if not (self._has_token or self._is_given(source)):
             return f"neither the tenant's source nor the properties have {source}"
@@ -262,7 +289,7 @@ class _Reader:
         is_read = source in given or any(_begins_at(source, claim) for claim in given)
         return is_read and lookup(self._claims, source) is not None
 
-    def _unknown(self, what: str, why: str) -> None:
+    def unknown(self, what: str, why: str) -> None:
         self.incomplete.add(what)
         self.missing.append(f"{what}: {why}")
 

@@ -155,7 +155,7 @@ def _served_before_templates(entries: list[Entry]) -> set[tuple[str, str]]:
 
 
 def may_ask_for_row_conditions(settings: Settings, entries: list[Entry]) -> bool:
-    """Whether the server's code names `row_condition`, which takes any entity type."""
+    """Whether the server's code names `row_condition` or `filter_rows`, which take any type."""
     places = [settings.path.parent / source_and_name(settings.server)[0]] if settings.server else []
     places = [place.parent if place.suffix == ".py" else settings.path.parent for place in places]
     for function in filter(None, (getattr(entry.path.innermost, "fn", None) for entry in entries)):
@@ -177,7 +177,8 @@ def _names_row_condition(place: Path) -> bool:
             )
             return not is_an_environment and any(map(_names_row_condition, inside))
     with suppress(OSError):
-        return place.suffix == ".py" and b"row_condition" in place.read_bytes()
+        code = place.read_bytes() if place.suffix == ".py" else b""
+        return b"row_condition" in code or b"filter_rows" in code
     return True
 
 

@@ -90,6 +90,7 @@ def _sum(settings: dict[str, dict[str, Any]]) -> Component:
         bind=joined("bind"),
         tags=joined("tags"),
         confirm=any(settings["confirm"].values()),
+        show_errors=all(settings["show_errors"].values()) if settings["show_errors"] else False,
         rate_limit=next(iter(settings["rate_limit"].values()), None),
     )
 
@@ -97,7 +98,7 @@ def _sum(settings: dict[str, dict[str, Any]]) -> Component:
 def _conflicts(settings: dict[str, dict[str, Any]], name: str) -> Iterator[tuple[str, str]]:
     said = [
         (what, key, one)
-        for what in ("resource", "confirm", "rate_limit")
+        for what in ("resource", "confirm", "show_errors", "rate_limit")
         for key, one in settings[what].items()
     ]
     for key, many in settings["entities"].items():

@@ -22,6 +22,7 @@ from relayauth.errors import ConfigError, Finding, printable
 from relayauth.policy.action import Action
 from relayauth.policy.approving import approvals_among, check_approvals, may_judge_an_answer
 from relayauth.policy.by_tenant import ByTenant
+from relayauth.policy.cedar.context import COMMON_KEYS
 from relayauth.policy.cedar.files import Policies
 from relayauth.policy.cedar.never_loaded import check_names, unloaded_entities
 from relayauth.policy.cedar.schema import (
@@ -197,6 +198,8 @@ class Engine:
         dumped = self.settings.model_dump(include=parts, exclude=elsewhere, warnings=False)
         declared = json.dumps(dumped, default=str)
         declared += self.settings.approvals.scope if self.settings.approvals else ""
+        zones = {name: tenant.timezone for name, tenant in sorted(self.settings.tenants.items())}
+        declared += "".join(f"{name}={zone}" for name, zone in zones.items() if zone != "UTC")
         return hashlib.sha256(f"{self.policies.version}{declared}".encode()).hexdigest()[:12]
 
     @cached_property
@@ -296,7 +299,7 @@ class Engine:
         is_misaddressed: bool,
     ) -> Action:
         resource_type = resource_type_of(self.settings, operation)
-        context = ["input", "scopes", "confirmed", "now"]
+        context = ["input", "scopes", "confirmed", *COMMON_KEYS]
         if self.settings.has_hosts:
             context.append("hosts")
         if self.settings.history:
@@ -392,7 +395,7 @@ class Engine:
     def _row_actions(
         self, name: str, entity: str, unknown: frozenset[str], only: Policy | None
     ) -> ByTenant:
-        context = ("scopes", "now", "field") if name == FIELD_VIEW else ("scopes", "now")
+        context = ["scopes", *COMMON_KEYS, *(["field"] if name == FIELD_VIEW else ())]
         present = self._present(entity, context, row=True)
         policies = [only] if only else self._covering(name)
         if unknown:

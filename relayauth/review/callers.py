@@ -3,11 +3,12 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from relayauth.access.decision import ALLOW, Decision
-from relayauth.audit.log import claims_of, entitlements_of, identity_of
+from relayauth.audit.log import claims_of, entitlements_of, identity_of, token_facts_of
 from relayauth.caller import Caller
 from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import Section, Text, closure
@@ -96,7 +97,8 @@ def in_force(claimed: Caller, settings: Settings, *, has_token: bool = True) -> 
 
 
 def caller_as_json(caller: Caller) -> dict[str, Any]:
-    return {**identity_of(caller), "incomplete": [], **claims_of(caller)}
+    token = {"token": facts} if (facts := token_facts_of(caller)) else {}
+    return {**identity_of(caller), "incomplete": [], **claims_of(caller), **token}
 
 
 def caller_in_words(caller: Caller) -> str:
@@ -112,6 +114,15 @@ def caller_in_words(caller: Caller) -> str:
     for name, value in caller.attributes.items():
         shown = "unknown" if value is None else json.dumps(value, ensure_ascii=False)
         parts.append(f"{name} {shown}")
+    parts += (
+        [f"acting through {', then before that '.join(caller.actors)}"] if caller.actors else []
+    )
+    if caller.auth_time is not None:
+        parts.append(
+            f"signed in at {datetime.fromtimestamp(int(caller.auth_time), UTC):%Y-%m-%dT%H:%M:%SZ}"
+        )
+    parts += [] if caller.acr is None else [f"acr {caller.acr}"]
+    parts += [] if caller.amr is None else [f"amr {', '.join(sorted(caller.amr)) or 'empty'}"]
     parts += [] if caller.resources is None else [f"bound to {listed(caller.resources)}"]
     return "; ".join(parts)
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Container, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,10 +15,11 @@ from relayauth.access.loader import Loader, nested_types, with_ancestors
 from relayauth.access.principal import Principal
 from relayauth.access.reading import JsonArguments
 from relayauth.access.row_tests import RowTest, unknown_in
-from relayauth.access.rows import Filtered
+from relayauth.access.row_walk import Spot
+from relayauth.access.rows import Filtered, RowFilter, all_rows
 from relayauth.caller import Caller
 from relayauth.config.approvals import APPROVE
-from relayauth.config.model import RESOURCE_ARGUMENT
+from relayauth.config.model import RESOURCE_ARGUMENT, Rows
 from relayauth.config.settings import Settings
 from relayauth.core.values import UnfitError
 from relayauth.errors import RelayAuthError, did_you_mean
@@ -26,6 +27,7 @@ from relayauth.policy.action import Action
 from relayauth.policy.engine import Engine
 from relayauth.policy.operation import Operation
 from relayauth.policy.plans.entities import Fetch, Found
+from relayauth.policy.results.attributes import read_rows
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import moment
 from relayauth.review.entities import Given, fetch_from
@@ -196,6 +198,24 @@ class Simulation:
     def result(self, action: Action, value: Any, layout: Layout) -> Filtered:
         loader = Loader(self.project.settings, self.fetch)
         return asyncio.run(layers.result(self.principal, action, value, layout, self.now, loader))
+
+    def loaded_rows(
+        self, places: Sequence[Rows], value: Any, layout: Layout
+    ) -> Iterator[tuple[Spot, list[Any]]]:
+        """The objects in a result, forbidden or not, with the attributes that policies get."""
+        loader = Loader(self.project.settings, self.fetch)
+        judge = RowFilter(self.principal, places, self.now, layout, loader.entities)
+        asyncio.run(loader.load(lambda: judge.wanted(value)))
+        for spot, given in all_rows(self.principal, places, layout, value):
+            rows, declared = (
+                [row for row in given if isinstance(row, dict)],
+                self.project.settings.entities[spot.entity],
+            )
+            is_loaded = any(place.load and place.entity == spot.entity for place in places)
+            yield (
+                spot,
+                judge.read(rows, spot) if is_loaded else read_rows(declared, spot.layout, rows),
+            )
 
     def record(self, history: CallHistory, action: Action, given: Filtered) -> None:
         """For a call of a sequence that has run, and whose tool did not fail."""

@@ -56,6 +56,7 @@ async def exchange(
             scopes=_scopes(version, parent, own[tenant], requested),
             resource=bound,
             person_is_bound=bool(caller.resources),
+            actors=(name, *caller.actors),
             began=now,
             ends=math.floor(min(filter(None, limits))),
         )

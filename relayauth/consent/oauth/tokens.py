@@ -63,6 +63,7 @@ class AccessTokens:
             "client_id": grant.client,
             "scope": " ".join(scopes),
             **({} if grant.resource is None else {"resource": grant.resource}),
+            **_act_claim(grant.actors),
             "sid": grant.id,
             "jti": jti,
             "iat": now,
@@ -103,6 +104,8 @@ class AccessTokens:
             mapped = await principal_with_row(settings, verifier, grant.sign_in, grant.profile)
             parent = replace(grant.sign_in.verified(), caller=mapped.caller, roles=mapped.roles)
         caller = narrowed(settings, parent.caller, grant.client, scopes, grant.resource)
+        if grant.profile is None:  # the client that exchanged the token acts after all before it
+            caller = replace(caller, actors=(grant.client, *caller.actors))
         in_force = caller.scopes if grant.profile else caller.scopes & parent.caller.scopes
         await self._grants.note_use(grant)
         return VerifiedToken(
@@ -127,3 +130,10 @@ class AccessTokens:
         verifier = tenants.named(grant.sign_in.tenant)
         access, seen_as = parent.access, grant.sign_in.verified()
         return await verifier.verify(access, parse(access), Trace(), seen_as=seen_as)
+
+
+def _act_claim(actors: Sequence[str]) -> dict[str, object]:
+    claim: dict[str, object] = {}
+    for actor in reversed(actors):
+        claim = {"act": {"sub": actor, **claim}}
+    return claim

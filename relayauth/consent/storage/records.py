@@ -131,6 +131,8 @@ class Grant(Record):
     """Whether the person's own claims named a resource when the grant began."""
     collect_by: float | None = None
     """When the code expires. It is set only while the client has not redeemed that code."""
+    actors: tuple[str, ...] = ()
+    """For the `act` claim of a token made by exchange. Policies get the chain from its parent."""
 
     @property
     def is_bound(self) -> bool:

@@ -181,7 +181,7 @@ class _Call:
             return self._question(given.input_required)
         outcome, address = self.outcome, address_in(self.context.message)
         if outcome is None:  # the guard's own refusal, for a call that waits for an approval
-            refusal = as_members(given, address) | {"isError": True}
+            refusal = as_members(given, address)
             return as_legacy(refusal) if self.client.is_legacy else refusal
         assert isinstance(outcome, Complete)
         result = outcome.result if isinstance(given, UnparsedResult) else as_members(given, address)

@@ -53,9 +53,12 @@ def as_a_question(kind: Kind, result: Members) -> Any:
 
 
 def as_members(result: ToolResult | ResourceResult | PromptResult, address: str) -> Members:
-    """For what the row filter has made."""
+    """For what the guard has made: a filtered result, or an error."""
     if isinstance(result, ToolResult):
-        members: Members = {"content": list(map(_dumped, result.content)), "isError": False}
+        members: Members = {
+            "content": list(map(_dumped, result.content)),
+            "isError": result.is_error,
+        }
         if result.structured_content is not None:
             members["structuredContent"] = result.structured_content
         return members | ({"_meta": result.meta} if result.meta else {})

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from fastmcp.server.middleware import CallNext, MiddlewareContext
+from fastmcp.tools.base import ToolResult
 
 from relayauth.access.history.call_history import CallHistory
 from relayauth.access.offload import offload
@@ -33,6 +34,7 @@ from relayauth.guard.messages.inner_calls import skips_middleware
 from relayauth.guard.messages.judging import Call, Invalid, Question
 from relayauth.guard.messages.tidying import Undecided, has_own_middleware, undecided_call
 from relayauth.guard.request import DeniedError, McpRequest, RefusedToolError
+from relayauth.guard.results.errors import is_deliberate, only_its_text
 from relayauth.guard.results.filtering import filter_result, result_as_json
 from relayauth.guard.results.layouts import tracing_for, without_origin
 from relayauth.guard.results.limits import hold_back_limits, within_limits
@@ -119,6 +121,8 @@ class _Run:
             return DeniedError(f"{action.name} ran, and a call that it made was refused: {error}")
         if not action.declared.rows or isinstance(error, SafeToShow):
             return error
+        if action.declared.show_errors and is_deliberate(error):
+            return error
         # Its text may quote a row, so it is logged and not sent.
         logger.error("request %s: %s failed: %r", request.request_id, action.name, str(error))
         return DeniedError(f"{action.name} ran and failed; {see_the_log(request)}")
@@ -142,6 +146,8 @@ class _Run:
                 if action.effects.waits_for_the_result and _is_a_success(result):
                     await self._record_unfiltered(result, now)
                 return without_origin(result, self._returned)
+            if _is_an_error_to_show(action, result):
+                return only_its_text(result)
             kept, filtered = await filter_result(request, action, path, result, self._returned, now)
             if filtered.rows or action.effects.waits_for_the_result:
                 await _record(request, history, action, filtered.value, filtered.rows, now)
@@ -176,6 +182,10 @@ class _Run:
 
         value = await offload(read) if history.needs_the_result else None
         await _record(self._call.request, history, action, value, (), now)
+
+
+def _is_an_error_to_show(action: Action, result: Any) -> bool:
+    return action.declared.show_errors and isinstance(result, ToolResult) and result.is_error
 
 
 def _is_a_success(result: Any) -> bool:
@@ -286,6 +296,8 @@ async def result_of_a_task(
         now = await _unless_revoked(runtime, request, began)
         if not action.declared.rows:
             return result
+        if _is_an_error_to_show(action, result):
+            return only_its_text(result)
         kept, filtered = await filter_result(request, action, tool.path, result, None, now)
         history = CallHistory(runtime.store, request.verified.sign_in, "serves")
         await _record(request, history, action, filtered.value, filtered.rows, now)

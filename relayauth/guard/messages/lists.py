@@ -19,6 +19,7 @@ from relayauth.guard.runtime import Runtime
 from relayauth.policy.action import Action
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.guarded import DeclaredFields, removable_keys
+from relayauth.policy.results.masks import allowing_masks
 from relayauth.policy.results.row_types import keys_that_may_hold_a_row, row_types_of
 
 LISTS = frozenset({"tools/list", "resources/list", "resources/templates/list", "prompts/list"})
@@ -83,15 +84,20 @@ def _as_advertised(principal: Principal, operation: Operation, component: Compon
     if (groups := scopes_lacking(principal, action)) is not None:
         changes["meta"] = {**(component.meta or {}), SCOPES_META_KEY: list(map(list, groups))}
     if action.declared.rows and isinstance(component, Tool) and component.output_schema:
-        entities, guarded = principal.engine.settings.entities, set[str]()
+        entities, guarded, masked = principal.engine.settings.entities, set[str](), set[str]()
         for rows in action.declared.rows:
             fields = DeclaredFields.of(entities[rows.entity])
             guarded |= removable_keys(operation.output, rows.path, fields)
+            if masks := entities[rows.entity].masks:
+                masked |= removable_keys(
+                    operation.output, rows.path, fields._replace(guarded=tuple(masks))
+                )
         places, output = action.declared.rows, operation.output
         for path in keys_that_may_hold_a_row(list(row_types_of(entities, places, output)), output):
             if not any(place.path[: len(path)] == path for place in places):
                 guarded.add(loosely(path[-1]))
-        changes["output_schema"] = _loosened(component.output_schema, guarded)
+        schema = _loosened(component.output_schema, guarded)
+        changes["output_schema"] = allowing_masks(schema, masked) if masked else schema
     return component.model_copy(update=changes) if changes else component
 
 

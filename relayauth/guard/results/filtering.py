@@ -60,7 +60,7 @@ async def filter_result(
         filtered = Filtered(None, RowCounts(), WithheldError(str(error)))
         raise
     finally:
-        _record(request, action, filtered)
+        record_result(request, action.name, filtered)
     if shadow := request.shadow:
         await shadow.compare_result(action, whole, layout, filtered, now, loader)
     if filtered.withheld:
@@ -90,22 +90,24 @@ def _only_text(result: ToolResult, output_schema: Any) -> str | None:
     return blocks[0].text if len(blocks) == 1 and isinstance(blocks[0], TextContent) else None
 
 
-def _record(request: McpRequest, action: Action, filtered: Filtered) -> None:
+def record_result(request: McpRequest, tool: str, filtered: Filtered, **more: object) -> None:
     counts, error = filtered.counts, filtered.withheld
     values: dict[str, object] = {"outcome": "allow"}
     if isinstance(error, ForbiddenError):
         values = {"outcome": "deny", "detail": str(error)}
     elif error:
         values = {"outcome": "withheld", "detail": str(error)}
-        logger.error("the result of %s is withheld: %s", action.name, error)
+        logger.error("the result of %s is withheld: %s", tool, error)
     for fault, count in counts.faults.items():
-        logger.warning("%s: dropped %d row(s) of %s", action.name, count, fault)
+        logger.warning("%s: dropped %d row(s) of %s", tool, count, fault)
         values["malformed"] = dict(counts.faults)
     if doubts := dict(counts.doubts.most_common(MOST_DOUBTS)):
-        logger.warning("%s: rows or fields are left out: %r", action.name, "; ".join(doubts))
+        logger.warning("%s: rows or fields are left out: %r", tool, "; ".join(doubts))
         values["unknown"] = doubts
     values |= {"rows_kept": counts.kept, "rows_dropped": counts.dropped}
-    request.record("result", tool=action.name, fields_removed=counts.fields_removed, **values)
+    if counts.fields_masked:
+        values["fields_masked"] = counts.fields_masked
+    request.record("result", tool=tool, fields_removed=counts.fields_removed, **values, **more)
 
 
 def _open(result: Any, output_schema: Any) -> tuple[Any, Rebuild]:

@@ -35,5 +35,5 @@ def if_made_for(result: Any, principal: Principal) -> Any:
 
 def _name(principal: Principal) -> str:
     """It differs too for two tokens of one person that have different scopes or claims."""
-    who = (identity_of(principal.caller), principal.audit_claims.encoded)
+    who = (identity_of(principal.caller), principal.judged_claims)
     return hashlib.sha256(ascii(who).encode()).hexdigest()

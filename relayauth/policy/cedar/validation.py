@@ -16,6 +16,7 @@ from relayauth.core.expression import Binary, Const, Read, walk
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, quote
 from relayauth.errors import Finding, did_you_mean
+from relayauth.policy.cedar.context import LOCAL, TOKEN
 from relayauth.policy.cedar.never_loaded import (
     misnamed_arguments,
     namesakes,
@@ -169,7 +170,7 @@ def _finding(
     quoted = re.search(r"`([^`]+)`", message)
     *parents, name = re.split(r'\.|\["', quoted[1].replace('"]', "")) if quoted else [""]
     if "optional attribute" in message:
-        message += f"; test for it first with `has {name}`"
+        message += f"; test for it first with `has {name}`, joined to the rest by `&&`"
     elif message.startswith("unrecognized entity type"):
         message += did_you_mean(name, [*settings.entities, *BUILT_IN_ENTITIES])
     elif message.endswith("not found") and parents[:1] == ["input"]:
@@ -188,12 +189,24 @@ def _finding(
     elif message.endswith("not found") and name in ("input", "history", "approvals"):
         message += f"; rows have no {name}, so name the actions that the policy is for"
     elif message.endswith("not found"):
-        message += did_you_mean(name, _attribute_names(settings))
-        if any(f"`{row}`" in message for row in (*settings.entities, "Server")):
-            message += "" if "?" in message else "; narrow the policy with `resource is TYPE`"
+        message += _about_attribute(settings, message, name)
     elif "decimal" in message:
         message += _as_a_decimal(policy, operations, history)
     return policy.finding(message, near=name if len(name) > 2 else "")
+
+
+def _about_attribute(settings: Settings, message: str, name: str) -> str:
+    """For a type that lacks it, the hint is among that type's own attributes."""
+    lacking = next((row for row in (*settings.entities, "Server") if f"`{row}`" in message), None)
+    if lacking is None:
+        return did_you_mean(name, _attribute_names(settings) - {name})
+    own = settings.entities[lacking].attributes if lacking in settings.entities else {}
+    hint = did_you_mean(name, own)
+    if any(name in entity.attributes for entity in settings.entities.values()) or not hint:
+        return f"{hint}; {lacking} lacks it, so narrow the policy with `resource is TYPE`".replace(
+            "?;", "?"
+        )
+    return hint
 
 
 def _as_a_decimal(policy: Policy, operations: list[Operation], history: Record) -> str:
@@ -229,7 +242,7 @@ def _about_argument(shape: Shape | None, parents: list[str], name: str) -> str:
 def _attribute_names(settings: Settings) -> set[str]:
     principal = settings.principal
     names = {"tenant", "subject", "client", "input", "scopes", "confirmed", "now", "field"}
-    names.update(("history", "approvals"))
+    names.update(("history", "approvals", "groups", "token", "local"), TOKEN.fields, LOCAL.fields)
     names.update(principal.attributes, principal.entitlements)
     names.update(*(one.permissions for one in principal.entitlements.values()))
     return names.union(*(one.attributes for one in settings.entities.values()))

@@ -76,7 +76,7 @@ def _entries_that_name_nothing(
     settings: Settings, name: str, operations: Sequence[Operation]
 ) -> Iterator[Finding]:
     definition = settings.history[name]
-    if definition.is_of_rows and not any(entry.rows for entry in settings.components):
+    if definition.is_of_rows and not row_types(settings):
         text = f'no tool has "rows", so history "{name}" would never count any'
         yield settings.finding(("history", name, "of"), text)
     named = {"of": () if definition.is_of_rows else definition.of, "since": definition.since}

@@ -16,6 +16,7 @@ from relayauth.core.values import (
     LONG_MAX,
     LONG_MIN,
     BeyondCedarError,
+    Entity,
     UnfitError,
     converter,
 )
@@ -89,6 +90,27 @@ def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
         return reading
 
     return [read(row) if isinstance(row, dict) else row for row in rows]
+
+
+def with_only(field: str, rows: list[Any]) -> list[Any]:
+    """A stand-in for each object, which has no other field."""
+
+    def narrowed(row: Row) -> RowAttributes:
+        other = _standing_in_for(row)
+        other.clear()
+        other[field] = row.get(field)
+        return other
+
+    return [narrowed(row) if isinstance(row, dict) else row for row in rows]
+
+
+def entity_of(name: str, entity: EntityType, row: Any) -> Entity | None:
+    """None if the row has no id that could name one."""
+    with suppress(UnfitError):
+        if isinstance(row, dict) and row.get(entity.id) is not None:
+            named: Entity = converter(name)(row[entity.id])
+            return named
+    return None
 
 
 def respelt_rows(

@@ -53,6 +53,7 @@ def check_outputs(
             continue
         key = (*operation.config_key(settings), "rows")
         texts = [*_after_the_fact(action, operation), *_inherited(settings, operation)]
+        texts += _only_text(operation)
         texts += _rows_of_another_type(settings, action, operation)
         texts += _rows_of_another_tool(action, operation, all_types)
         texts += _computed_from_rows(settings, action, operation)
@@ -64,7 +65,9 @@ def check_outputs(
             found[place.entity].append((action.name, layout))
             read = tested.get(place.entity, set()).union(entity.parents)
             rows = f"the {place.entity} rows of {action.name}"
-            texts += [*_attributes(rows, entity, layout, read), *_not_walked(rows, entity, layout)]
+            carried = EntityType.model_construct(id=entity.id) if place.load else entity
+            texts += [*_attributes(rows, carried, layout, read), *_not_walked(rows, entity, layout)]
+            texts += _idle_masks(rows, entity, layout)
         yield from (settings.finding(key, text, warning=True) for text in texts)
     for name, results in found.items():
         place_of_guards: Key = ("entities", name, "guarded")
@@ -86,6 +89,28 @@ def _after_the_fact(action: Action, operation: Operation) -> Iterator[str]:
             f"{action.name} seems to write, and `rows` filters only what it returns afterwards; "
             "let a policy test its `resource` or arguments, or give it readOnlyHint"
         )
+
+
+def _only_text(operation: Operation) -> Iterator[str]:
+    if operation.output.is_text:
+        yield (
+            f"{operation.action} returns text, which `rows` withholds unless it is JSON; "
+            "return the rows themselves, or leave `rows` out and have the tool call filter_rows"
+        )
+
+
+def _idle_masks(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
+    for name in entity.masks:
+        *above, last = steps_of(name)
+        owner = layout.at(*above)
+        members = [
+            member
+            for key in owner.keys
+            if owner.is_field(key, last)
+            for member in owner.members(key)
+        ]
+        if any(member.number for member in members) or owner.at(last).keys:
+            yield f'{rows} do not have "{name}" as text, so it is removed and not masked'
 
 
 def _wrong_path(operation: Operation, place: Rows) -> str | None:

@@ -8,10 +8,11 @@ from typing import Any, Literal, NamedTuple
 
 from relayauth.cache import memoized
 from relayauth.config.fields import loosely
-from relayauth.config.model import EntityType
+from relayauth.config.model import EntityType, Mask
 from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results import json_text
 from relayauth.policy.results.layout import Layout
+from relayauth.policy.results.masks import masked
 
 Path = tuple[str, ...]
 
@@ -76,14 +77,22 @@ class GuardedField:
         entity: DeclaredFields,
         layout: Layout,
         spared: frozenset[Path] = frozenset(),
+        mask: Mask | None = None,
     ) -> None:
-        """`spared` are the paths to inner rows that guard the same field themselves."""
+        """`spared` are the paths to inner rows that guard the same field themselves.
+
+        With a `mask`, a value that is text is replaced. Any other, and whatever a serializer may
+        have made from the field, is still removed.
+        """
+        self._mask = mask
         self._steps = steps_of(name)
         self._spared = spared
         self._layout = cache(lambda path: layout.at(*path))
         self._going_along = cache(lambda path: keys_that_go_along(entity, layout.at(*path)))
         self._means = cache(self._means_uncached)
         self.count = 0
+        self.masked = 0
+        """How many of that `count` have left a mask behind."""
         self.removed: set[Path] = set()
         """Where the values were that have been taken out."""
 
@@ -134,6 +143,9 @@ class GuardedField:
                     continue
             except _NotWalkableError:
                 pass
+            if means == "is" and self._mask and isinstance(inner, str):
+                kept[key] = masked(self._mask, inner)
+                self.masked += 1
             self.removed.add((*path, key))
             self.count += 1
         if self.count == count:

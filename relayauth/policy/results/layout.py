@@ -77,6 +77,8 @@ class Layout:
     """From Python's types and from the returned objects. These say only what a key carries."""
     is_callers_choice: bool = False
     """Whether the caller chooses the keys, as in a GraphQL query of their own."""
+    is_text: bool = False
+    """Whether the whole result is declared as one text. Only for warnings."""
 
     def __deepcopy__(self, memo: object) -> "Layout":
         return self  # FastMCP copies tools, and forms are told apart by identity

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 from cedarpy import pst
 
 from relayauth.config.fields import is_loopback
-from relayauth.config.model import BUILT_IN_ENTITIES
+from relayauth.config.model import BUILT_IN_ENTITIES, EntityType
 from relayauth.config.references import cautions
 from relayauth.core.expression import (
     RESOURCE,
@@ -98,7 +98,7 @@ def warnings_of(project: Project, *, sound: bool) -> list[Finding]:
         reach = Reach(project)
         found += [*_without_effect(project, reach), *_unpermitted(project, reach)]
         found += [*_unseparated_rows(project, reach), *_shadow(project)]
-        found += _mapped_from_flat_groups(project)
+        found += [*_mapped_from_flat_groups(project), *_histories_of_no_rows(project)]
     return [replace(finding, warning=True) for finding in found]
 
 
@@ -270,6 +270,14 @@ def _filtered_types(project: Project) -> list[str]:
     return sorted({rows.entity for one in project.actions.values() for rows in one.declared.rows})
 
 
+def _histories_of_no_rows(project: Project) -> Iterator[Finding]:
+    if not (_filtered_types(project) or project.uses_row_conditions):
+        for name, definition in project.settings.history.items():
+            if definition.is_of_rows:
+                text = f'no tool has "rows" or calls filter_rows, so history "{name}" counts none'
+                yield project.settings.finding(("history", name, "of"), text)
+
+
 def _unseparated_rows(project: Project, reach: Reach) -> Iterator[Finding]:
     settings = project.settings
     for entity in _filtered_types(project) if len(settings.tenants) > 1 else ():
@@ -283,9 +291,19 @@ def _unseparated_rows(project: Project, reach: Reach) -> Iterator[Finding]:
             yield settings.finding(
                 ("entities", entity),
                 f"no policy separates the tenants' {entity} rows ({listed(open_, 'and')} would "
-                f"show another tenant's); forbid {ROW_VIEW} unless "
-                "resource.tenant == principal.tenant",
+                f"show another tenant's); {_how_to_separate(settings.entities[entity], entity)}",
             )
+
+
+def _how_to_separate(declared: EntityType, entity: str) -> str:
+    """The advice names the field that the rows have, and is for this type alone."""
+    alike = (name for name in declared.attributes if "tenant" in name.lower())
+    field = declared.tenant_attribute or next(alike, "tenant")
+    test = f"resource.{field} == principal.tenant"
+    if field in declared.attributes and declared.attributes[field].optional:
+        test = f"resource has {field} && {test}"
+    first = "" if declared.tenant_attribute else f"declare the attribute {field} as Tenant, and "
+    return f"{first}forbid {ROW_VIEW} on `resource is {entity}` unless {test}"
 
 
 def _separates(project: Project, entity: str, policy: Policy) -> bool:

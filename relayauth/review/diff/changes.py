@@ -173,7 +173,7 @@ def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator
     for name in sorted(old.actions.keys() & new.actions.keys()):
         was, now = old.actions[name].declared, new.actions[name].declared
         key = f"{new.operations[name].kind}s.{new.operations[name].name}"
-        for setting in ("entities", "rate_limit"):
+        for setting in ("entities", "rate_limit", "show_errors"):
             is_named = any(one.startswith(f"{key}.{setting}") for one in known)
             if getattr(was, setting) != getattr(now, setting) and not is_named:
                 yield f"{key}.{setting}"
@@ -181,7 +181,8 @@ def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator
         is_open = before and after and (before.id or after.id or after.entity in loadable)
         if (is_open or new.settings.decisions) and before != after:  # AuthZEN names its type
             yield f"{key}.resource"
-        if _spared(old, name) != _spared(new, name):
+        loaded = [{rows.entity for rows in declared.rows if rows.load} for declared in (was, now)]
+        if _spared(old, name) != _spared(new, name) or loaded[0] != loaded[1]:
             yield f"{key}.rows"
 
 

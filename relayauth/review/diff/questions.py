@@ -14,6 +14,7 @@ from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, UnfitError
 from relayauth.policy.action import Action
 from relayauth.policy.by_tenant import ByTenant
+from relayauth.policy.cedar.context import COMMON_KEYS, zone_of
 from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import Row
@@ -24,11 +25,11 @@ from relayauth.review.diff.changes import CONNECT, LIST, Request
 from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import NOT_LET_IN, Project, Simulation, simulate
 from relayauth.review.solver import terms as t
+from relayauth.review.solver.common_context import time_of, with_its_token
 from relayauth.review.solver.grants import in_tenant
 from relayauth.review.solver.request import BOUND_TO, HAS_TOKEN, Model, Unknowns
 from relayauth.review.solver.rules import (
     CONFIRMED,
-    NOW,
     REQUESTER,
     UNCONDITIONAL,
     Encoding,
@@ -180,6 +181,11 @@ class Question:
         return [t.choose(HAS_TOKEN, with_a_token, without)]
 
     @property
+    def _literals(self) -> frozenset[object]:
+        policies = (policy for action in self.actions for policy in action.all_policies)
+        return frozenset(value for policy in policies for value in constants(policy.condition))
+
+    @property
     def _of_the_call(self) -> "Question":
         return Question(self.sides, self.action, tenant=self.tenant)
 
@@ -202,13 +208,13 @@ class Question:
             example.make_up(settings, entity)
         return Request(
             action=self.action,
-            caller=caller,
+            caller=with_its_token(caller, chosen),
             has_token=model[HAS_TOKEN] == t.TRUE,
             arguments=arguments,
             confirmed=chosen.get(CONFIRMED, False),
             approvals=chosen.get(APPROVALS.path, 0),
             requester=chosen.get(REQUESTER),
-            time=chosen.get(NOW),
+            time=time_of(chosen, zone_of(settings, caller.tenant), self._literals),
             entity=self.entity,
             row=row or None,
             field=self.field,
@@ -324,7 +330,8 @@ def _about_a_call(old: Project, new: Project, name: str) -> Iterator[Question]:
 def _forbids_by_arguments(policy: Policy) -> bool:
     """The resource and the hosts come from the arguments too."""
     paths = [node.path for node in walk(policy.condition) if isinstance(node, Read | Has)]
-    of_the_caller = [("principal",), ("action",), ("context", "scopes"), ("context", "now")]
+    of_the_caller = [("principal",), ("action",), ("context", "scopes")]
+    of_the_caller += [("context", key) for key in COMMON_KEYS]
     return not policy.permits and any(
         path[:1] not in of_the_caller and path[:2] not in of_the_caller for path in paths
     )

@@ -7,7 +7,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
@@ -46,6 +46,14 @@ class _Principal(BaseModel):
     attributes: dict[str, _Scalar | list[_Scalar] | None]
     resources: tuple[str, ...] | None
     incomplete: frozenset[str] = frozenset()
+    direct_groups: frozenset[str] | None = None
+
+
+class _Token(BaseModel):
+    actors: tuple[str, ...] = ()
+    auth_time: float | None = Field(default=None, ge=0, le=253_402_300_799)
+    acr: str | None = None
+    amr: frozenset[str] | None = None
 
 
 class _Call(BaseModel):
@@ -55,6 +63,7 @@ class _Call(BaseModel):
     client: str | None
     scopes: tuple[str, ...]
     principal: _Principal
+    token: _Token = _Token()
     tool: str
     input: dict[str, Any] | None = None
     entities: dict[str, dict[str, dict[str, Any] | None]] = {}
@@ -135,6 +144,8 @@ def _claimed(call: _Call, old: Project) -> Caller:
         attributes=as_attributes(held.attributes),
         resources=held.resources,
         incomplete=held.incomplete,
+        direct_groups=held.direct_groups,
+        **call.token.model_dump(),
     )
 
 

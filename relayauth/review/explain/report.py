@@ -68,9 +68,17 @@ def _row_abilities(project: Project, principal: Principal) -> Iterator[tuple[str
     for entity in row_types(project.settings):
         for field in (None, *project.settings.entities[entity].guarded):
             plan, name = principal.row_plan(entity, field), f"{entity}.{field}" if field else entity
-            if plan.possible() and principal.row_plan(entity).possible():
+            has_rows, is_masked = (
+                principal.row_plan(entity).possible(),
+                field in project.settings.entities[entity].masks,
+            )
+            if has_rows and plan.possible():
                 everything = "in every row that is kept" if field else "every row"
-                yield name, _ability(plan, Wording("in").clauses(plan), everything)
+                clauses = Wording("in").clauses(plan)
+                clauses += ["otherwise masked"] if clauses and is_masked else []
+                yield name, _ability(plan, clauses, everything)
+            elif has_rows and is_masked:
+                yield name, Ability(access="no", plan="always masked", policies=[])
             else:
                 yield name, Ability(access="no", plan="never", policies=[])
 

@@ -38,6 +38,7 @@ HAS_TOKEN = t.variable("has a token", t.BOOL)
 """A subject that is asked about over AuthZEN may have none, and then meets no scope gate."""
 ROLES, GROUPS, SCOPES = (t.variable(name, t.STRINGS) for name in ("roles", "groups", "scopes"))
 """As a token claims them. What is in force depends on the configuration."""
+DIRECT_GROUPS = ("direct groups",)
 USER = t.joined(TENANT, t.text("/"), SUBJECT)
 
 BOUND_TO = "/bound"
@@ -234,6 +235,7 @@ class Unknowns:
             client=chosen.get(("client",), "client-1") if model[HAS_CLIENT] == t.TRUE else None,
             roles=roles,
             groups=groups,
+            direct_groups=frozenset(chosen[DIRECT_GROUPS]) if DIRECT_GROUPS in chosen else None,
             scopes=scopes,
             entitlements=entitlements,
             attributes=as_attributes(attributes),

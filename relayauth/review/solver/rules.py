@@ -29,6 +29,7 @@ from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, Shape, argumen
 from relayauth.policy.engine import Engine
 from relayauth.review.examples import INPUT
 from relayauth.review.solver import terms as t
+from relayauth.review.solver.common_context import any_local_time, any_token
 from relayauth.review.solver.conditions import Condition, Conditions
 from relayauth.review.solver.domains import LAST_MOMENT
 from relayauth.review.solver.grants import Grants, in_tenant
@@ -39,7 +40,7 @@ from relayauth.review.solver.store import Store
 from relayauth.review.solver.terms import Term
 from relayauth.review.solver.values import Symbolic, constant, scalar
 
-CONFIRMED, NOW = ("context", "confirmed"), ("context", "now")
+CONFIRMED = ("context", "confirmed")
 REQUESTER = ("context", "requester")
 
 _MOST_CASES = 16
@@ -150,6 +151,7 @@ class Encoding:
 
     def _context(self, scopes: Symbolic) -> Symbolic:
         unknowns, known = self._unknowns, {"scopes": scopes}
+        known |= {"token": any_token(unknowns), "local": any_local_time(unknowns)}
         shapes: dict[str, Shape] = {"now": Scalar("datetime")}
         if self._action.operation:
             known["input"] = unknowns.value(INPUT, self._action.input)

@@ -16,7 +16,15 @@ from relayauth.policy.cedar.shapes import Scalar, SetOf
 from relayauth.policy.engine import Engine
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.grants import Grants
-from relayauth.review.solver.request import GROUPS, HAS_CLIENT, SUBJECT, TENANT, USER, Unknowns
+from relayauth.review.solver.request import (
+    DIRECT_GROUPS,
+    GROUPS,
+    HAS_CLIENT,
+    SUBJECT,
+    TENANT,
+    USER,
+    Unknowns,
+)
 from relayauth.review.solver.terms import Term
 from relayauth.review.solver.values import (
     Symbolic,
@@ -76,9 +84,20 @@ class Store:
             return t.TRUE, own
         if name == "client":
             return HAS_CLIENT, self._unknowns.client()
+        if name == "groups" and self._settings.principal.has_built_in_groups:
+            return t.TRUE, self._own_groups()
         shape = principal_shape(self._settings)
         field = self._unknowns.value(("principal",), shape).field
         return field(name) if field and name in shape.fields else (t.FALSE, None)
+
+    def _own_groups(self) -> Symbolic:
+        """GROUPS also has those above them. Without a source of groups there are none such."""
+        shape = SetOf(Scalar("Group"))
+        if "Group" not in self._settings.loadable:
+            return Symbolic(shape, GROUPS)
+        direct = self._unknowns.value(DIRECT_GROUPS, shape)
+        self._unknowns.facts.append(t.subset(direct.term, GROUPS))
+        return direct
 
     def within(self, entity: Symbolic, target: Symbolic) -> Term:
         if target.items is not None:

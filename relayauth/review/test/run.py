@@ -10,8 +10,7 @@ from xml.etree import ElementTree
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
-from relayauth.access.row_walk import Spot
-from relayauth.access.rows import Filtered, ForbiddenError, RowCounts, all_rows
+from relayauth.access.rows import Filtered, ForbiddenError, RowCounts
 from relayauth.config.model import Rows
 from relayauth.core.policies import Policy
 from relayauth.errors import printable
@@ -20,7 +19,7 @@ from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.schema import row_shape
 from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.plans.words import counted
-from relayauth.policy.results.attributes import read_rows, sound_rows
+from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.guarded import DeclaredFields, GuardedField
 from relayauth.review.callers import moment
 from relayauth.review.memory import MemoryWindows
@@ -225,7 +224,7 @@ class _Run:
 
     def _rows(self, places: tuple[Rows, ...], whole: Any, filtered: Any) -> None:
         entities, case = self._project.settings.entities, self._case
-        read = self._read(places, filtered)
+        read = self._ask.loaded_rows(places, filtered, self._layout)
         kept = [str(row.get(entities[spot.entity].id)) for spot, rows in read for row in rows]
         if sorted(kept) != sorted(case.kept or ()):
             self._fail(f"expected rows {_listed(case.kept or ())}, got {_listed(kept)}")
@@ -240,22 +239,18 @@ class _Run:
             elif name is not None and id_ in (case.kept or ()):
                 judged.add((id_, name))
                 if allowed == (name in case.removed_fields.get(id_, ())):
-                    state = "shown" if allowed else "removed"
+                    is_masked = any(name in entities[place.entity].masks for place in places)
+                    state = "shown" if allowed else "masked" if is_masked else "removed"
                     self._fail(f"{name} of row {id_} is {state}", answer.policies)
         for id_, names in case.removed_fields.items():
             for name in (name for name in names if id_ in kept and (id_, name) not in judged):
                 self._fail(f"{name} of row {id_} is not removed: it is not guarded, or not there")
 
-    def _read(self, places: tuple[Rows, ...], result: Any) -> Iterator[tuple[Spot, list[Any]]]:
-        for spot, given in all_rows(self._ask.principal, places, self._layout, result):
-            rows = [row for row in given if isinstance(row, dict)]
-            yield spot, read_rows(self._project.settings.entities[spot.entity], spot.layout, rows)
-
     def _answers(
         self, places: tuple[Rows, ...], whole: Any
     ) -> Iterator[tuple[str, str | None, Decision]]:
         """Cedar's answer for each row, and for each guarded field of a row that is kept."""
-        for spot, rows in self._read(places, whole):
+        for spot, rows in self._ask.loaded_rows(places, whole, self._layout):
             entity = self._project.settings.entities[spot.entity]
             fields = DeclaredFields.of(entity)
             guarded = {name: GuardedField(name, fields, spot.layout) for name in entity.guarded}

@@ -1,0 +1,25 @@
+"""The errors that a tool with `rows` and `show_errors` may tell its caller."""
+
+from fastmcp.exceptions import ToolError
+from fastmcp.tools.base import ToolResult
+from mcp_types import TextContent
+
+_LIBRARIES = ("fastmcp", "mcp", "relayauth")
+
+
+def is_deliberate(error: Exception) -> bool:
+    """Whether the server's own code raised it as a ToolError.
+
+    FastMCP makes a ToolError of every other exception, whose text may quote a query or a row.
+    """
+    trace = error.__traceback__
+    while trace and trace.tb_next:
+        trace = trace.tb_next
+    module = str(trace.tb_frame.f_globals.get("__name__")) if trace else _LIBRARIES[0]
+    return isinstance(error, ToolError) and module.partition(".")[0] not in _LIBRARIES
+
+
+def only_its_text(error: ToolResult) -> ToolResult:
+    """Its structured content and its `_meta` could hold rows."""
+    texts = [block.text for block in error.content if isinstance(block, TextContent)]
+    return ToolResult([TextContent(type="text", text=text) for text in texts], is_error=True)

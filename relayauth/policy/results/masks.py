@@ -1,0 +1,42 @@
+"""What stands in for a masked field, and an output schema that allows for it."""
+
+from collections.abc import Container
+from typing import Any
+
+from relayauth.config.fields import loosely
+from relayauth.config.model import Mask
+
+_STARS = "****"
+_ANY_TEXT = {"type": "string"}
+_SAYS_NOTHING_OF_VALUES = {"type", "title", "description", "default", "examples", "readOnly"}
+
+
+def masked(mask: Mask, text: str) -> str:
+    """It never shows how long the text is, or more than half of it."""
+    if mask.keep_last is None:
+        return mask.text or ""
+    return _STARS + (text[-mask.keep_last :] if len(text) >= 2 * mask.keep_last else "")
+
+
+def allowing_masks(schema: Any, keys: Container[str]) -> Any:
+    """A mask need not have the format, length or pattern of its field. `keys` are `loosely`."""
+    if isinstance(schema, list):
+        return [allowing_masks(item, keys) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    wider = {keyword: allowing_masks(value, keys) for keyword, value in schema.items()}
+    if isinstance(properties := wider.get("properties"), dict):
+        wider["properties"] = {
+            key: {"anyOf": [inner, _ANY_TEXT]}
+            if loosely(key) in keys and _limits_text(inner)
+            else inner
+            for key, inner in properties.items()
+        }
+    return wider
+
+
+def _limits_text(schema: Any) -> bool:
+    if not isinstance(schema, dict) or schema.keys() <= _SAYS_NOTHING_OF_VALUES:
+        return False
+    types = schema.get("type", "string")
+    return types == "string" or (isinstance(types, list) and "string" in types)

@@ -1,0 +1,4 @@
+from tests.consent.conftest import flow
+from tests.gateway.conftest import modern_site, peers
+
+__all__ = ["flow", "modern_site", "peers"]
