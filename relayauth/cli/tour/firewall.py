@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import runpy
+import signal
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,8 @@ async def run_demo(*, keep: bool) -> None:
         providers = {"acme": acme, "globex": globex}
         os.environ.update({f"{name.upper()}_ISSUER": own.issuer for name, own in providers.items()})
         if keep:
+            # uvicorn raises SIGTERM again once it has stopped, which would leave our data on disk.
+            signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
             stage = staged("FIREWALL", _with_consent, _agent_routes)
         else:
             stage = staged("FIREWALL", lambda _folder: example_config("firewall"))

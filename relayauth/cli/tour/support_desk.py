@@ -67,6 +67,7 @@ async def offer_both_roles(provider: IdentityProvider, url: str) -> None:
                 send, on_pending=partial(_invite, tool, arguments, advice)
             )
             _print("support", tool, arguments, in_words(result))
+    print("\nThe agent has finished. The demo is still serving; Ctrl-C stops it.", flush=True)
 
 
 def _invite(tool: str, arguments: Mapping[str, Any], advice: str, approval: Approval) -> None:
