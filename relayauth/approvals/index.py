@@ -47,7 +47,10 @@ class Index:
         return list(map(_entries_in, await self._store.read(*map(_key, tenants))))
 
     async def change(self, tenant: str, change: Change) -> None:
-        """`change` is called again whenever another replica has written first."""
+        """`change` is called again whenever another replica has written first.
+
+        It must not change the index itself, since it would wait for its own turn to end.
+        """
         async with self._turns[tenant]:
             while True:
                 (old,) = await self._store.read(_key(tenant))

@@ -75,8 +75,9 @@ class Requests:
         return held.record if held else None
 
     async def for_call(self, tenant: str, call: str) -> HeldRequest | None:
-        entries = await self.index.read(tenant)
-        return self._standing(await self._of(tenant, [own for own in entries if own.call == call]))
+        entries, now = await self.index.read(tenant), self.runtime.clock()
+        ids = (entry.id for entry in entries if entry.call == call and now < entry.expires_at)
+        return self._standing([held for id_ in ids if (held := await self.get(tenant, id_))])
 
     async def open(
         self, request: ApprovalRequest, stored: StoredCall, call: str
@@ -137,8 +138,10 @@ class Requests:
         )
 
     async def _of(self, tenant: str, entries: Sequence[Entry]) -> list[HeldRequest]:
+        """Void answers are left in. To remove one changes the index, which `open` has locked."""
         now = self.runtime.clock()
-        found = [await self.get(tenant, entry.id) for entry in entries if now < entry.expires_at]
+        keys = (_key(tenant, "request", entry.id) for entry in entries if now < entry.expires_at)
+        found = [await self.records.get(key, ApprovalRequest) for key in keys]
         return [held for held in found if held and now < held.record.expires_at]
 
     def _standing(self, same: Sequence[HeldRequest]) -> HeldRequest | None:

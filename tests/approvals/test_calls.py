@@ -11,11 +11,12 @@ from fastmcp.tools.base import InputRequiredToolResult
 from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResult
 from pydantic import AfterValidator
 
+from relayauth.approvals.index import Index
 from relayauth.client import Approval, connect, wait_for_approval
 from relayauth.config.limits import OPEN_REQUESTS
 from tests.approvals.desk import HUGE, LARGE, MANAGERS, POLICIES, SCOPE, desk_server, meta_of
 from tests.gateway.peers import wiki
-from tests.harness import LEGACY, PERMIT_ALL
+from tests.harness import LEGACY, PERMIT_ALL, eventually
 from tests.servers import NO, YES, forbid
 
 NEEDS_ONE = "context.approvals < 1"
@@ -25,6 +26,16 @@ URL_ONLY = {"elicitation": {"url": {}}}
 async def reload(desk, policies):
     (desk.site.folder / "cedar/policies.cedar").write_text(policies)
     assert await desk.site.installed.lifecycle.reload()
+
+
+async def swept(desk):
+    """Wait until the sweeper will leave every request alone until it expires."""
+    index = Index(desk.site.installed.runtime.store)
+
+    async def is_idle():
+        return all(entry.due == entry.expires_at for entry in await index.read("acme"))
+
+    await eventually(is_idle)
 
 
 async def test_a_call_waits_is_approved_and_runs_once(site, desk):
@@ -161,6 +172,15 @@ async def test_revoking_an_approver_voids_their_approval(desk, command, how):
     assert desk.events() == ["requested", "approved", "voided"]
     await desk.answer(id_, "manager-2")
     assert (await desk.refund()).ok
+
+
+async def test_a_request_opens_while_an_earlier_one_has_a_void_approval(desk):
+    await desk.start()
+    first = await desk.approved()
+    await swept(desk)
+    await desk.site.installed.runtime.resolver.revocations.subject("acme", "manager-1", 60)
+    second = await asyncio.wait_for(desk.open(901), 10)
+    assert await desk.inbox("manager-2") == [first, second]
 
 
 async def test_one_caller_cannot_flood_a_manager(desk):
