@@ -38,6 +38,8 @@ TENANT_REQUESTS = 5000
 SHOWN_BYTES = 1024 * 1024
 COMMENT_LENGTH = 1000
 """The arguments of one such request as JSON, and the comment in an answer."""
+VISIT_LASTS = 900
+"""The seconds for which a person stays signed in to our pages."""
 EVALUATIONS = 1000
 """In one AuthZEN batch, and results on one page of a search."""
 SUBJECT_TOKENS = 20

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from relayauth.audit.log import AuditLog
 from relayauth.config.fields import as_list
+from relayauth.config.limits import VISIT_LASTS
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import CLOCK_SKEW, moment, names_one_of, quoted
 from relayauth.identity.claim_shapes import name_of
@@ -133,6 +134,8 @@ class ProviderEvents:
             lasts = tenant.cache_ttl + 10 * tenant.timeout
             if consent := verifier.settings.consent:
                 lasts += consent.access_token_ttl  # its tokens carry claims too
+            if approvals := verifier.settings.approvals:  # and so do a visit and an answer
+                lasts += VISIT_LASTS + approvals.expires
             await revocations.claims_changed(name, subject, lasts)
         elif notice.session:
             await revocations.sessionless(name, subject, retention(tenant), until)

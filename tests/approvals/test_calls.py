@@ -17,6 +17,7 @@ from relayauth.config.limits import OPEN_REQUESTS
 from tests.approvals.desk import HUGE, LARGE, MANAGERS, POLICIES, SCOPE, desk_server, meta_of
 from tests.gateway.peers import wiki
 from tests.harness import LEGACY, PERMIT_ALL, eventually
+from tests.identity.test_revocation import CAEP, event, push
 from tests.servers import NO, YES, forbid
 
 NEEDS_ONE = "context.approvals < 1"
@@ -181,6 +182,17 @@ async def test_a_request_opens_while_an_earlier_one_has_a_void_approval(desk):
     await desk.site.installed.runtime.resolver.revocations.subject("acme", "manager-1", 60)
     second = await asyncio.wait_for(desk.open(901), 10)
     assert await desk.inbox("manager-2") == [first, second]
+
+
+async def test_an_approval_stays_void_however_long_the_agent_waits(desk):
+    site = (await desk.start()).site
+    site.installed.runtime.store._clock = site.clock
+    id_, manager = await desk.approved(), {"format": "iss_sub", "sub": "manager-1"}
+    await swept(desk)
+    demoted = event(site, sub_id=manager, events={CAEP + "token-claims-change": {}})
+    assert (await push(site, demoted)).is_success
+    site.clock.advance(3000)
+    assert (await desk.open(), desk.ran) == (id_, [])
 
 
 async def test_one_caller_cannot_flood_a_manager(desk):

@@ -7,6 +7,7 @@ import pytest
 
 from tests.approvals.desk import Desk, meta_of
 from tests.consent.flow import Flow, values, words
+from tests.identity.test_revocation import CAEP, event, push
 
 
 @dataclass
@@ -39,6 +40,16 @@ async def browser(flow, desk, request):
     await desk.start(**request.param)
     flow.origin = desk.site.origin
     return Browser(flow, desk)
+
+
+async def test_a_sign_in_from_before_a_change_of_claims_never_answers_again(browser, desk):
+    site, manager = desk.site, {"format": "iss_sub", "sub": "manager-1"}
+    site.installed.runtime.store._clock = site.clock
+    page = await browser.open(await desk.open())
+    demoted = event(site, sub_id=manager, events={CAEP + "token-claims-change": {}})
+    assert (await push(site, demoted)).is_success
+    site.clock.advance(880)
+    assert "no longer signed in" in words(await browser.submit(page))
 
 
 async def test_a_manager_follows_the_link_signs_in_and_approves(browser, desk):

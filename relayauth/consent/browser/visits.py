@@ -3,6 +3,7 @@
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
+from relayauth.config.limits import VISIT_LASTS
 from relayauth.consent.browser.cookies import Cookies
 from relayauth.consent.browser.sign_in_pages import SignInPages, is_repeated, with_code_used
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
@@ -13,8 +14,6 @@ from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.revocation import Watch
 from relayauth.state.store import key_of
-
-VISIT_LASTS = 900
 
 
 class Visits:
