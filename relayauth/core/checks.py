@@ -157,7 +157,10 @@ def checks_of(
     return tuple(checks)
 
 
-def checks_of_an_answer(fault: str | None, policies: PoliciesAllow) -> tuple[Check, ...]:
+def checks_of_an_answer(
+    declared: Component, fault: str | None, policies: PoliciesAllow
+) -> tuple[Check, ...]:
     """For an `approve:` action. Whoever answers makes no call, and so meets no gate of one."""
     never = (NeverAllowed(fault),) if fault else ()
-    return *never, IsSomeoneElse(), ArgumentsAreRead(), EntitiesExist(), policies
+    bounds = map(WithinBounds, declared.bind)
+    return *never, IsSomeoneElse(), ArgumentsAreRead(), *bounds, EntitiesExist(), policies

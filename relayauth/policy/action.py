@@ -68,7 +68,7 @@ class Action:
         """What a call must pass, in order."""
         fault = self.fault if self.operation else f"{self.name} cannot be called"
         if self.is_approval:
-            return checks_of_an_answer(fault, self.policies_allow)
+            return checks_of_an_answer(self.declared, fault, self.policies_allow)
         return checks_of(self.settings, self.declared, self.gate, fault, self.policies_allow)
 
     @property

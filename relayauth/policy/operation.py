@@ -132,7 +132,7 @@ class Operation:
 
 
 def _naming_only(declared: Component) -> Component:
-    """What the entry says of the resource, and of the arguments' types and spellings."""
-    given = declared.model_fields_set & {"resource", "entities", "arguments"}
+    """What the entry says of the resource, and of the arguments' types, spellings and bounds."""
+    given = declared.model_fields_set & {"resource", "entities", "arguments", "bind"}
     kept = {key: getattr(declared, key) for key in given}
     return Component.model_construct(**kept)

@@ -83,6 +83,22 @@ async def test_cedar_sees_the_resource_the_arguments_and_the_requester(desk):
     assert [(await desk.answer(id_)).status_code for id_ in others] == [404, 404, 404]
 
 
+async def test_an_answer_sees_a_bound_path_in_its_one_spelling(desk):
+    not_secret = forbid("approve:refund", 'context.input.note like "/srv/secret/*"')
+    await desk.start(POLICIES + not_secret, tools={"refund": {"bind": {"argument": "note"}}})
+    paths = ("/srv/public/a", "/srv/secret/a", "/srv//secret/a", "/srv/./secret/a")
+    opened = [await desk.open(note=path) for path in paths]
+    assert await desk.inbox() == opened[:1]
+
+
+async def test_a_bound_token_answers_only_inside_its_bound(desk):
+    await desk.start(tools={"refund": {"bind": {"argument": "note", "kind": "name"}}})
+    inside, outside = [await desk.open(note=name) for name in ("shop/north", "shop/south")]
+    token = desk.token(resource="shop/north")
+    replies = [await desk.answer(id_, token=token) for id_ in (inside, outside)]
+    assert [reply.status_code for reply in replies] == [200, 404]
+
+
 async def test_a_forbid_for_every_action_applies_to_answers(desk):
     suspended = 'forbid (principal, action, resource) when { principal.subject == "manager-1" };'
     await desk.start(POLICIES + suspended)
