@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import json
+import string
 from typing import Annotated
 
 import pytest
@@ -13,7 +14,9 @@ from pydantic import AfterValidator
 
 from relayauth.approvals.index import Index
 from relayauth.client import Approval, connect, wait_for_approval
+from relayauth.components.pydantic_types import UNTYPED
 from relayauth.config.limits import OPEN_REQUESTS
+from relayauth.guard.arguments.python_values import plain
 from tests.approvals.desk import HUGE, LARGE, MANAGERS, POLICIES, SCOPE, desk_server, meta_of
 from tests.gateway.peers import wiki
 from tests.harness import LEGACY, PERMIT_ALL, eventually
@@ -279,6 +282,12 @@ async def test_nobody_is_asked_about_values_that_cannot_be_had_again(desk):
     await desk.start(server=server)
     assert "come out differently" in (await desk.refund()).text
     assert await desk.inbox() == []
+
+
+def test_a_set_has_the_same_order_in_every_process():
+    """Or else another replica would take the same call for one with other values."""
+    letters = list(string.ascii_lowercase)
+    assert plain(set(letters), UNTYPED, None) == letters
 
 
 async def test_arguments_too_large_to_show_are_refused_and_never_cut(desk):

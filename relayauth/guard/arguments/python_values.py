@@ -48,7 +48,9 @@ def plain(value: Any, type_: Type, shape: Shape | None, reads: Reads | None = No
         return first if all(other == first for other in others) else UNTRACED
     if isinstance(value, list | tuple | set | frozenset | deque):
         item = shape.item if isinstance(shape, SetOf) else None
-        return [] if reads == {} else [plain(one, type_.items, item) for one in value]
+        items = [] if reads == {} else [plain(one, type_.items, item) for one in value]
+        # A set's own order differs between processes, and replicas compare what was shown.
+        return sorted(items, key=repr) if isinstance(value, set | frozenset) else items
     return _scalar(value)
 
 
