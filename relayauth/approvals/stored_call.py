@@ -77,9 +77,8 @@ class StoredCall(Record):
     @classmethod
     def of(cls, call: ShownCall, kept: Shown, ends: float) -> Self:
         raw, judged = call.arguments.raw, call.arguments.values(None)
-        # What has no JSON form once it is validated is shown as it was sent.
         shown = {
-            name: raw[name] if name in raw and any(_unknown_in(value, [])) else value
+            name: _for_people(value, raw[name]) if name in raw else value
             for name, value in call.values.items()
         }
         unknown = _unknown_in(judged, [])
@@ -111,6 +110,18 @@ class StoredCall(Record):
                 holder = holder[step]
             holder[last] = shapes.Unknown(what, why, is_present)
         return values
+
+
+def _for_people(validated: Any, sent: Any) -> Any:
+    """What has no JSON form once it is validated is shown as it was sent.
+
+    If that is only a part of the argument, both are shown: the rest may have been changed.
+    """
+    if isinstance(validated, shapes.Unknown):
+        return sent
+    if any(_unknown_in(validated, [])):
+        return {"as_validated": validated, "as_sent": sent}
+    return validated
 
 
 def _unknown_in(value: Any, path: Path) -> Iterator[tuple[Path, shapes.Unknown]]:

@@ -10,7 +10,7 @@ import pytest
 from fastmcp import Context, FastMCP
 from fastmcp.tools.base import InputRequiredToolResult
 from mcp_types import ElicitRequest, ElicitRequestFormParams, InputRequiredResult
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BaseModel, SecretStr
 
 from relayauth.approvals.index import Index
 from relayauth.client import Approval, connect, wait_for_approval
@@ -288,6 +288,28 @@ def test_a_set_has_the_same_order_in_every_process():
     """Or else another replica would take the same call for one with other values."""
     letters = list(string.ascii_lowercase)
     assert plain(set(letters), UNTYPED, None) == letters
+
+
+async def test_a_member_with_no_json_form_does_not_hide_what_the_others_became(desk):
+    server = FastMCP("desk")
+
+    class Payment(BaseModel):
+        cents: Annotated[int, AfterValidator(lambda euros: 100 * euros)]
+        to: str = "the house account"
+        pin: SecretStr
+
+    @server.tool
+    def refund(payment: Payment, pin: SecretStr) -> str:
+        return "refunded"
+
+    await desk.start(PERMIT_ALL + forbid("refund", NEEDS_ONE) + MANAGERS, server)
+    sent = {"payment": {"cents": 9, "pin": "1"}, "pin": "2"}
+    id_ = meta_of(await desk.site.user("clerk").call("refund", sent))["id"]
+    validated = {"cents": 900, "to": "the house account", "pin": "<SecretStr>"}
+    assert (await desk.read(id_))["arguments"] == {
+        "payment": {"as_validated": validated, "as_sent": sent["payment"]},
+        "pin": "2",
+    }
 
 
 async def test_arguments_too_large_to_show_are_refused_and_never_cut(desk):
