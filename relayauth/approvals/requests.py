@@ -142,20 +142,22 @@ class Requests:
         now = self.runtime.clock()
         keys = (_key(tenant, "request", entry.id) for entry in entries if now < entry.expires_at)
         found = [await self.records.get(key, ApprovalRequest) for key in keys]
-        return [held for held in found if held and now < held.record.expires_at]
+        return [held for held in found if held]
 
     def _standing(self, same: Sequence[HeldRequest]) -> HeldRequest | None:
         """A call has two requests if one was given back after its successor was opened."""
         now = self.runtime.clock()
+        live = [held for held in same if now < held.record.expires_at]
         ranked = (
-            held for status in _PRECEDENCE for held in same if held.record.status(now) == status
+            held for status in _PRECEDENCE for held in live if held.record.status(now) == status
         )
         return next(ranked, None)
 
     async def _with_room_for(self, tenant: str, new: Entry, entries: list[Entry]) -> list[Entry]:
         now = self.runtime.clock()
         own = await self._of(tenant, [entry for entry in entries if entry.owner == new.owner])
-        if sum(held.record.status(now) in ("pending", "approved") for held in own) >= OPEN_REQUESTS:
+        # One that was made to expire early counts on, or a caller could open them without end.
+        if sum(held.record.status(now) not in ("denied", "spent") for held in own) >= OPEN_REQUESTS:
             raise DeniedError(
                 f"you have {OPEN_REQUESTS} open requests already, which is the limit. Wait until "
                 "one has been denied or used, or has expired"

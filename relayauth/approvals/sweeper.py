@@ -90,7 +90,7 @@ class Sweeper:
                 self._requests.audit(request, "expired")
             return entry._replace(due=now)
         entry = await self._announced(request, entry)
-        now, needed_until = self._runtime.clock(), request.expires_at
+        now, needed_until = self._runtime.clock(), entry.expires_at
         if entry.attempts:
             retry_at = now + RETRY_AFTER[entry.attempts - 1]
             return entry._replace(

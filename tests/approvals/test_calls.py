@@ -210,6 +210,23 @@ async def test_one_caller_cannot_flood_a_manager(desk):
     await desk.open(999)
 
 
+async def test_requests_that_an_agent_makes_expire_still_count_towards_its_limit(desk):
+    server = FastMCP("desk")
+
+    @server.tool
+    def refund(lines: dict[int, int]) -> str:
+        return "refunded"
+
+    await desk.start(PERMIT_ALL + forbid("refund", NEEDS_ONE) + MANAGERS, server)
+    # These are one call, whose order decides which amount the tool gets.
+    orders = itertools.cycle([{"1": 5, "01": 9}, {"01": 9, "1": 5}])
+    for _ in range(OPEN_REQUESTS + 1):
+        reply = await desk.site.user("clerk").call("refund", {"lines": next(orders)})
+        await swept(desk)
+    assert "open requests already" in reply.text
+    assert desk.events().count("requested") == OPEN_REQUESTS
+
+
 async def test_a_token_that_can_answer_is_refused_for_mcp(site, desk):
     await desk.start()
     reply = await desk.refund(1, scopes=SCOPE)
