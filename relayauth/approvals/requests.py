@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from relayauth.approvals.index import Entry, Index
-from relayauth.approvals.records import Answer, ApprovalRequest
+from relayauth.approvals.records import Answer, ApprovalRequest, in_iso
 from relayauth.approvals.stored_call import StoredCall
 from relayauth.config.approvals import Approvals
 from relayauth.config.limits import OPEN_REQUESTS, TENANT_REQUESTS
@@ -82,7 +82,7 @@ class Requests:
     async def open(
         self, request: ApprovalRequest, stored: StoredCall, call: str
     ) -> HeldRequest | None:
-        """None if a parallel call has opened one first. Raises DeniedError past a limit."""
+        """None if a parallel call has opened one first. Raises DeniedError if none may be."""
         tenant, now = request.tenant, self.runtime.clock()
         entry = Entry(request.id, digest(request.requester.subject), call, request.expires_at, now)
         keys = [_key(tenant, part, request.id) for part in ("request", "call")]
@@ -95,7 +95,9 @@ class Requests:
             same = await self._of(tenant, [other for other in entries if other.call == call])
             if self._standing(same):
                 return entries
-            entries = await self._with_room_for(tenant, entry, entries)
+            own = await self._of(tenant, [other for other in entries if other.owner == entry.owner])
+            await self._refuse_if_denied(request, stored, own)
+            entries = self._with_room(tenant, own, entries)
             if written is None:  # before the entry, so that no entry is without its records
                 spent = [held.record.id for held in same if held.record.spent_at is not None]
                 opened = request.model_copy(update={"repeats": spent[-1] if spent else None})
@@ -153,9 +155,22 @@ class Requests:
         )
         return next(ranked, None)
 
-    async def _with_room_for(self, tenant: str, new: Entry, entries: list[Entry]) -> list[Entry]:
+    async def _refuse_if_denied(
+        self, new: ApprovalRequest, stored: StoredCall, own: Sequence[HeldRequest]
+    ) -> None:
+        """A no holds for the values that were shown, also if 900 is now sent as "900"."""
+        for old in (held.record for held in own if held.record.denial):
+            if (old.action, old.requester.client) != (new.action, new.requester.client):
+                continue
+            call = await self.call_of(old)
+            if call and (call.address, call.digest) == (stored.address, stored.digest):
+                until = in_iso(old.expires_at)
+                raise DeniedError(f"the same call has been denied, and that holds until {until}")
+
+    def _with_room(
+        self, tenant: str, own: Sequence[HeldRequest], entries: list[Entry]
+    ) -> list[Entry]:
         now = self.runtime.clock()
-        own = await self._of(tenant, [entry for entry in entries if entry.owner == new.owner])
         # One that was made to expire early counts on, or a caller could open them without end.
         if sum(held.record.status(now) not in ("denied", "spent") for held in own) >= OPEN_REQUESTS:
             raise DeniedError(

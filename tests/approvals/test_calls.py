@@ -123,6 +123,15 @@ async def test_a_no_is_told_and_holds_until_the_request_would_have_expired(site,
     assert await desk.open() != id_
 
 
+async def test_a_no_holds_however_the_same_values_are_spelt(desk):
+    await desk.start()
+    await desk.answer(await desk.open(), decision="deny")
+    for respelt in (await desk.refund("900"), await desk.refund(note="")):
+        assert "the same call has been denied" in respelt.text
+    assert await desk.inbox() == []
+    await desk.open(note="with the receipt")
+
+
 async def test_an_approval_expires(desk):
     await desk.start(approvals={"expires": "10m"})
     id_ = await desk.approved()
