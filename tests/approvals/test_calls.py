@@ -345,7 +345,8 @@ async def test_arguments_too_large_to_show_are_refused_and_never_cut(desk):
     assert (await desk.read(await desk.open(note=note)))["arguments"]["note"] == note
 
 
-async def test_a_tools_own_question_does_not_need_a_second_approval(desk):
+@pytest.mark.parametrize(("pause", "ran"), [(0, [900]), (61, [])], ids=["at once", "saved up"])
+async def test_a_tools_own_question_keeps_the_approval_for_a_while(desk, pause, ran):
     server = FastMCP("desk")
     form = ElicitRequestFormParams(
         message="Why?", requested_schema={"type": "object", "properties": {}}
@@ -360,7 +361,7 @@ async def test_a_tools_own_question_does_not_need_a_second_approval(desk):
         desk.ran.append(amount)
         return "refunded"
 
-    await desk.start(server=server)
+    await desk.start(server=server, approvals={"expires": "1m"})
     await desk.approved()
     user, call = (
         desk.site.user("clerk", answer=YES),
@@ -368,8 +369,9 @@ async def test_a_tools_own_question_does_not_need_a_second_approval(desk):
     )
     state = (await user.request("tools/call", call)).result["requestState"]
     answered = call | {"requestState": state, "inputResponses": {"why": YES}}
+    desk.site.clock.advance(pause)
     replies = [await user.request("tools/call", answered) for _ in range(2)]
-    assert ([reply.ok for reply in replies], desk.ran) == ([True, False], [900])
+    assert ([reply.ok for reply in replies], desk.ran) == ([bool(ran), False], ran)
 
 
 async def test_a_call_that_a_tool_makes_waits_too(site, desk):

@@ -40,8 +40,10 @@ async def take_from_the_last_round(
     if text is None or not await runtime.store.swap(key, text, None, None):
         return None
     added, approvals, approval, first_round_at = json.loads(text)
-    if runtime.clock() - first_round_at >= _stays_one_call_for(shown):
+    if (age := runtime.clock() - first_round_at) >= _stays_one_call_for(shown):
         return None
+    if (options := runtime.settings.approvals) is None or age >= options.expires:
+        approvals, approval = 0, None  # or an unanswered question would keep an approval alive
     recorded = {
         key: Addition(amount, frozenset(members)) for key, (amount, members) in added.items()
     }
