@@ -116,6 +116,19 @@ def test_invariants_cover_approvals(tmp_path, command, policies, broken):
     assert (outcome.code, (broken or "") in outcome.out) == (int(bool(broken)), True), outcome
 
 
+def test_a_case_cannot_show_that_someone_approves_another_tenants_call(tmp_path, command):
+    cases = """
+callers:
+  clerk: {tenant: globex, claims: {}}
+  boss: {tenant: acme, claims: {roles: [manager]}}
+cases:
+  - {caller: boss, call: "approve:refund", arguments: {amount: 1}, requester: clerk, expect: allow}
+"""
+    tenants = {name: {"issuer": f"https://sso.{name}.example"} for name in ("acme", "globex")}
+    outcome = command("test", desk_project(tmp_path, cases=cases, tenants=tenants))
+    assert (outcome.code != 0, "of another tenant" in outcome.out + outcome.err) == (True, True)
+
+
 def test_diff_shows_fewer_approvals_and_more_approvers(tmp_path, command):
     def newly_allowed(name, policies):
         sides = desk_project(tmp_path / "old"), desk_project(tmp_path / name, policies)

@@ -167,6 +167,7 @@ def read_suite(project: Project) -> Suite:
         findings += _unknown_names(project, located, None if unread else places)
         findings += _needs_a_token(project, located, suite)
         findings += _without_effect(project, located)
+        findings += _across_tenants(located, suite)
     if findings:
         raise ConfigError(findings)
     return suite
@@ -257,6 +258,13 @@ def _without_effect(project: Project, located: Located) -> Iterator[Finding]:
         yield located.document.finding((*located.key, "approvals"), text)
     if case.requester and operation and not operation.is_approval:
         text = '"requester" goes with an approve: action'
+        yield located.document.finding((*located.key, "requester"), text)
+
+
+def _across_tenants(located: Located, suite: Suite) -> Iterator[Finding]:
+    both = (suite.callers.get(name or "") for name in (located.caller, located.case.requester))
+    if len({named.caller.tenant for named in both if named and named.caller}) > 1:
+        text = "the requester is of another tenant, whose requests the caller never sees"
         yield located.document.finding((*located.key, "requester"), text)
 
 
