@@ -74,6 +74,8 @@ def as_list(value: object) -> list[object]:
 
 
 def seconds(value: object) -> float:
+    if value == {}:  # a key with nothing after it
+        raise ValueError("needs a value")
     match = re.fullmatch(r"([0-9]{1,10}(?:\.[0-9]+)?) ?([a-z]*)", str(value).strip())
     if not match or match[2] not in _UNITS:
         raise ValueError(f'"{value}" is not a duration; write seconds, or 30s, 5m, 1h or 7d')

@@ -59,6 +59,7 @@ def test_all_faults_come_at_once_with_file_and_line(tmp_path):
         (BASE + "    verify: []\n", "5: tenants.acme.verify needs a value"),
         (BASE + "    audience:\n", "5: tenants.acme.audience needs a value"),
         (BASE + "    cache_ttl: soon\n", '"soon" is not a duration'),
+        (BASE + "    cache_ttl:\n", "5: tenants.acme.cache_ttl: needs a value"),
         (
             BASE + "    jwks_uri: http://sso.example.com/keys\n",
             '5: tenants.acme.jwks_uri: "http://sso.example.com/keys" is plain http',
