@@ -78,4 +78,6 @@ def _key(tenant: str) -> str:
 
 
 def _entries_in(text: str | None) -> list[Entry]:
-    return [Entry(*entry) for entry in json.loads(unversioned(text))] if text else []
+    """A later release may add members to an entry."""
+    stored = json.loads(unversioned(text)) if text else []
+    return [Entry(*entry[: len(Entry._fields)]) for entry in stored]
