@@ -1,4 +1,3 @@
-# `relayauth demo` runs this with a stand-in provider. The variables point it at your own.
 resource: ${DESK_URL:-http://127.0.0.1:8000/mcp}
 server: server.py:mcp
 state: ${DESK_DATA:-.relayauth}/state.db
@@ -8,21 +7,31 @@ tenants:
   acme:
     issuer: ${ACME_ISSUER:-https://sso.acme.example}
     client_id: ${ACME_CLIENT_ID:-support-desk} # for the sign-in on the pages of approvals
+    timezone: Europe/Berlin
 
 principal:
-  roles: {support: [], manager: [support]}
+  roles: {support: [], billing: [support], manager: [support]}
 
 entities:
+  Group:
+    attributes: {parent: "Group?"}
+    parents: parent
+    source: {sql: "${DESK_DATABASE:-sqlite:///.relayauth/desk.db}", table: teams}
   Ticket:
-    attributes: {confidential: Bool}
+    attributes: {team: Group, confidential: Bool}
+    masks: {card: {keep_last: 4}}
+    source: {sql: "${DESK_DATABASE:-sqlite:///.relayauth/desk.db}", table: tickets}
 
 tools:
+  list_tickets: {rows: {entity: Ticket, at: items}, show_errors: true}
+  search_tickets: {rows: {entity: Ticket, load: true}}
   get_ticket: {rows: Ticket}
+  refund: {resource: {entity: Ticket, argument: ticket}}
   send_email: {arguments: {to: email}}
-
-approvals:
-  expires: 1h
 
 history:
   refunded: {of: refund, sum: input.amount, within: 24h}
   secrets: {of: "row:view", when: resource.confidential, within: 8h}
+
+approvals:
+  expires: 1h

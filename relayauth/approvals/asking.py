@@ -93,6 +93,7 @@ async def _with_its_answers(
     if decision.outcome not in _NEEDS_A_YES:
         return answered
     needs = {
+        "reason": decision.message,
         "approvals_needed": decision.approvals or min(approvals, request.approvals_needed),
         "needs_confirmation": decision.outcome == "confirm"
         or (request.needs_confirmation and request.is_confirmed),

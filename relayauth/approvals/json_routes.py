@@ -102,6 +102,7 @@ class JsonRoutes:
             "url": self._requests.url_of(request.id),
             "requester": request.requester.model_dump(),
             "action": request.action,
+            "version": seen.call.version,
             "address": seen.call.address,
             "arguments": seen.call.for_people(),
             "reason": request.reason,

@@ -73,6 +73,7 @@ class StoredCall(Record):
     """Each place in `judged` whose value could not be read: its path, what, why, and if present."""
     digest: str
     defaults: str
+    version: str | None = None
 
     @classmethod
     def of(cls, call: ShownCall, kept: Shown, ends: float) -> Self:
@@ -85,6 +86,7 @@ class StoredCall(Record):
         return cls(
             operation=StoredOperation.of(call.operation),
             address=call.arguments.path.hops[0].address,
+            version=call.arguments.path.hops[0].component.version,
             shown=json.dumps(shown, default=str, ensure_ascii=False),
             judged=json.dumps(judged, default=str),
             unknown=[(path, own.what, own.why, own.is_present) for path, own in unknown],

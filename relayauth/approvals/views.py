@@ -53,6 +53,7 @@ class Details:
     has_own_name: bool
     """Whether the client chose its name itself."""
     address: str | None
+    version: str | None
     arguments: list[ShownArgument]
     answers: list[ShownAnswer]
     is_a_repeat: bool
@@ -83,6 +84,7 @@ def details(seen: Seen, now: float) -> Details:
         state=_state(request, now),
         subject=None if who.name == who.subject else _as_text(who.subject),
         has_own_name=(who.client or "").startswith(REGISTERED),
+        version=seen.call.version and _as_text(seen.call.version),
         address=_as_text(seen.call.address) if seen.call.operation.kind == "resource" else None,
         arguments=[_argument(name, value) for name, value in seen.call.for_people().items()],
         answers=[_answer(answer, who) for answer in request.answers],

@@ -76,6 +76,10 @@ def explain(
     except ValueError as error:
         raise RelayAuthError(f"--at: {error}") from None
     project = load_for_review(config)
+    if (approvals or requester) and not project.settings.approvals:
+        raise RelayAuthError(
+            "--approvals and --requester need an `approvals` section in the config"
+        )
     if claims:
         chosen = [caller_in_file(project.settings, claims, tenant)]
     elif not (known := read_suite(project).callers):

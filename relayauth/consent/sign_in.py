@@ -67,7 +67,7 @@ class RelyingParty:
         (url,) = await self._provider.endpoints("authorization_endpoint")
         challenge = base64.urlsafe_b64encode(hashlib.sha256(pending.verifier.encode()).digest())
         query = {
-            "scope": parameters.get("scope") or await self._usual_scopes(),
+            "scope": parameters.get("scope") or await self._usual_scopes(pending),
             **parameters,
             "response_type": "code",
             "client_id": self._tenant.client_id,
@@ -79,10 +79,11 @@ class RelyingParty:
         }
         return construct_redirect_uri(url, **query)
 
-    async def _usual_scopes(self) -> str:
+    async def _usual_scopes(self, pending: PendingSignIn) -> str:
         """Less what the provider does not list, since many refuse a scope that they do not know."""
         tenant, wanted = self._tenant, ["profile", "offline_access"]
-        if tenant.provider == "cognito":  # it gives a refresh token unasked
+        # Cognito gives a refresh token unasked, and a visit to our own pages keeps none.
+        if tenant.provider == "cognito" or pending.ask is None:
             wanted.remove("offline_access")
         keys = tenant.jwks_uri or tenant.shared_secret
         if not (tenant.authorization_endpoint and tenant.token_endpoint and keys):
@@ -154,7 +155,7 @@ class RelyingParty:
             raise provider.unavailable(
                 f"{purpose} answered HTTP {reply.status}{said}; check "
                 "client_id, client_secret and client_auth, and that the client may use "
-                f"{form['grant_type']} with the scopes of consent.sign_in"
+                f"{form['grant_type']} with the scopes of sign_in"
             )
         answer = provider.json(purpose, reply)
         access, refresh, id_token = (

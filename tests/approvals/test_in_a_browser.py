@@ -8,9 +8,8 @@ import pytest
 from playwright.async_api import expect
 
 from tests.approvals.desk import meta_of
-from tests.consent.browser.chromium import fits_and_is_pictured, press
+from tests.consent.browser.chromium import double_click, fits_and_is_pictured, press
 from tests.consent.browser.conftest import page
-from tests.consent.browser.test_clicks_and_keys import double_click
 
 __all__ = ["page"]
 

@@ -150,6 +150,12 @@ def test_explain_says_how_many_approvals_it_would_take(tmp_path, command):
     assert "own call" in command(*asked, "approve:refund", "--requester", "ann").out
 
 
+def test_explain_refuses_approvals_that_could_have_no_effect(tmp_path, command):
+    config = desk_project(tmp_path, PERMIT_ALL, "callers: {ann: {claims: {}}}", approvals=None)
+    outcome = command("explain", config, "--caller", "ann", "--call", "refund", "--approvals", 1)
+    assert (outcome.code, "`approvals` section" in outcome.err) == (2, True)
+
+
 async def test_diff_replays_a_call_with_the_approvals_that_it_had(desk, tmp_path, command):
     await desk.start()
     await desk.approved()

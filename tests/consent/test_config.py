@@ -1,6 +1,5 @@
 import os
 import re
-import sys
 from urllib.parse import quote
 
 import pytest
@@ -17,7 +16,7 @@ from relayauth.config.settings import Settings
 from relayauth.consent.oauth.protocol import OAuthError
 from relayauth.consent.oauth.terms import requested_bound
 from relayauth.core.bounds import outside_bounds
-from relayauth.errors import ConfigError, MissingExtraError
+from relayauth.errors import ConfigError
 from tests.harness import RESOURCE, ROOT, write_project
 
 MANUAL = (ROOT / "docs" / "consent.md").read_text()

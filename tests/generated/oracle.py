@@ -7,7 +7,12 @@ from tests.generated.world import action_of
 
 def allows(world, view, values, *, when_in_doubt=True):
     """`values` are Python's, by the function's own parameter names."""
-    context = {"input": {}, "hosts": {}, "respelt": {}}
+    context = {
+        "input": {},
+        "hosts": {},
+        "respelt": {},
+        **(world.rules.context if world.rules else {}),
+    }
     for parameter, innermost in view.known_as.items():
         argument, value = view.tool.arguments[parameter], values[parameter]
         hosts = argument.hosts and argument.hosts(value)

@@ -139,7 +139,7 @@ class CaseDict(TypedDict):
     profile: Profile | str
 
 
-class _Rows:
+class Rows:
     def __init__(self, random, row_type, result):
         self._random, self.type, self._result, self._count = random, row_type, result, 0
         self._has_text = random.random() < 0.3
@@ -291,6 +291,9 @@ WITH_CODE_TO_SEE = [
 WITH_A_SCHEMA = [_a_list, _a_tuple, _a_map, _a_page, _a_page_with_a_summary, _a_page_with_more]
 
 
+ROW_TYPES = [Case, CamelCase, Thread, CaseData, CaseDict, dict, Computing, Remembering, Serializing]
+
+
 def any_result(random, *, is_proxied):
     if random.random() < 0.55:
         return Result([])
@@ -302,7 +305,7 @@ def any_result(random, *, is_proxied):
         types += [Computing, Remembering]
     row_type = random.choice(types)
     result = Result([container.__name__.strip("_"), f"{row_type.__name__} rows"])
-    result.annotation, result.value, result.at = container(_Rows(random, row_type, result))
+    result.annotation, result.value, result.at = container(Rows(random, row_type, result))
     # In a map, a step of `at` names one of its keys.
     if row_type is Thread and container is not _a_map and random.random() < 0.5:
         result.at.append(f"{result.at[0]}.replies".lstrip("."))

@@ -26,6 +26,9 @@ class Sourced:
     files: dict = field(default_factory=dict)
     table: Any = None
     rows: list = field(default_factory=list)
+    type: str = ""
+    condition: str = ""
+    """The whole condition of the forbid."""
 
 
 def from_a_table(world, name):

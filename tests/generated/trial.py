@@ -109,7 +109,15 @@ class Trial:
                     if world.change is None and is_allowed not in (None, reply.ok):
                         what = "a forbid lapsed" if reply.ok else "an allowed call failed"
                         self._fault(what, sourced.labels, id_, reply.text)
+            for probe in world.rules.probes if world.rules and world.change is None else ():
+                self._judge_probe(probe, await user.call(probe.tool))
         return answers
+
+    def _judge_probe(self, probe, reply):
+        if leaked := [marker for marker in probe.hidden if marker in reply.raw.lower()]:
+            self._fault("a row, field or error leaked", probe.tool, leaked, reply.text[:300])
+        if lost := [marker for marker in probe.shown if marker not in reply.raw]:
+            self._fault("an allowed row or error was lost", probe.tool, lost, reply.text[:300])
 
     def _judge(self, world, view, sent, is_plain, front, reply):
         about = [described(view), sent, f"shadow={world.has_a_shadow}"]

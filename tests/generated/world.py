@@ -18,6 +18,7 @@ from tests.generated.arguments import (
     with_a_stricter_validator,
 )
 from tests.generated.layers import Stack, View
+from tests.generated.rules import Rules
 
 _FUNCTION = """
 {prefix}def {name}({parameters}) -> Returned:
@@ -73,7 +74,7 @@ class World:
     change: str | None = None
     """One of `changes`, which makes this world differ from the plain one of its seed."""
     uses_new_keys: bool = True
-    """False for a release that has no `arguments`, `model` or CSV."""
+    """False for a release that has no `arguments`, `model` or CSV, and nothing of `Rules`."""
     changes: list = field(default_factory=list)
     ran: list = field(default_factory=list)
 
@@ -93,6 +94,7 @@ class World:
             "tools": {"anchor": {"tags": [], "rows": "Case"}},
         }
         self.mapping = {"attributes": {"nickname": "nickname"}, "entitlements": {}}
+        self.rules = Rules(self) if self.uses_new_keys else None
         self.server = FastMCP("generated")
         self.server.tool(anchor)
         stacks = [self._stack() for _ in range(self.random.randint(1, 3))]
@@ -106,6 +108,8 @@ class World:
             self._write_rules(view)
         for _ in range(2):
             self._add_a_source()
+        if self.rules:
+            self.rules.add_tools()
         self.has_a_shadow = self.random.random() < 0.1
         if self.uses_new_keys and self.random.random() < 0.5:
             self._add_tools_whose_forbids_meet()
@@ -241,6 +245,9 @@ class World:
             elif not self.is_changed(f"removing {name}"):
                 form = f"forbid (principal, {scope}, resource) when {{{{ {{}} }}}};"
                 self._add(form.format(written), form.format(meant))
+        for written in self.rules.tests() if self.rules else ():
+            if not self.is_changed(f"removing the rule on {view.name}"):
+                self._add(f"forbid (principal, action == {action}, resource) when {{ {written} }};")
         if self.has_notes and view.kind == "tool":
             form = f"forbid (principal, action == {action}, resource) when {{{{ {{}} }}}};"
             for written, meant in self._tests_that_meet(view):
@@ -335,7 +342,8 @@ class World:
         scope = f'(principal, action == Action::"{name}", resource)'
         test = sourced.test.replace("$x", "resource.state")
         known = "resource has state && principal has nickname"
-        self.written += [f"permit {scope};", f"forbid {scope} when {{ {known} && {test} }};"]
+        sourced.type, sourced.condition = entity, f"{known} && {test}"
+        self.written += [f"permit {scope};", f"forbid {scope} when {{ {sourced.condition} }};"]
 
 
 def anchor() -> list[dict]:

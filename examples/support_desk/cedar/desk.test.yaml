@@ -1,48 +1,108 @@
 callers:
-  support:
-    claims: {roles: [support]}
+  emea:
+    # Signed in on Monday 2030-01-14 at 08:00 UTC.
+    claims: {roles: [support], groups: [emea], amr: [pwd, mfa], auth_time: 1894608000}
+  billing:
+    claims: {roles: [billing], groups: [support]}
   manager:
-    claims: {roles: [manager]}
+    claims: {roles: [manager], groups: [emea]}
+  through-the-crawler:
+    claims: {roles: [support], groups: [emea], act: {sub: assistant, act: {sub: web-crawler}}}
+
+entities:
+  Group:
+    - {id: support}
+    - {id: emea, parent: support}
+    - {id: berlin, parent: emea}
+    - {id: apac, parent: support}
+  Ticket:
+    - &emea {id: 1, team: emea, confidential: false, card: "4000056655665556"}
+    - &apac {id: 2, team: apac, confidential: false, card: "5555555555554444"}
+    - &confidential {id: 3, team: berlin, confidential: true, card: "4242424242424242"}
 
 cases:
-  - name: a day's refunds come to at most 200, unless a manager approves
-    caller: support
-    steps:
-      - {call: refund, arguments: {order: A-1, amount: 150}, expect: allow}
-      - {call: refund, arguments: {order: A-2, amount: 100}, expect: approval}
-      - {call: refund, arguments: {order: A-2, amount: 100}, after: 24h, expect: allow}
+  - name: staff see their team and those below it, with cards masked
+    caller: emea
+    call: list_tickets
+    result: {items: [*emea, *apac, *confidential]}
+    kept: [1, 3]
+    removed_fields: {1: [card], 3: [card]}
 
-  - name: an approval lets a large refund through, but not the largest
-    caller: support
-    steps:
-      - {call: refund, arguments: {order: A-1, amount: 900}, approvals: 1, expect: allow}
-      - {call: refund, arguments: {order: A-2, amount: 9000}, approvals: 1, expect: deny}
+  - name: billing sees whole cards
+    caller: billing
+    call: list_tickets
+    result: {items: [*emea, *apac]}
+    kept: [1, 2]
 
-  - name: a manager approves another person's refund
+  - name: a search hit is judged on its ticket
+    caller: emea
+    call: search_tickets
+    arguments: {text: parcel}
+    result: [{id: 1}, {id: 2}, {id: 3}]
+    kept: [1, 3]
+
+  - name: the crawler, anywhere in the chain, gets nothing confidential
+    caller: through-the-crawler
+    call: search_tickets
+    arguments: {text: parcel}
+    result: [{id: 1}, {id: 3}]
+    kept: [1]
+
+  - name: business hours follow Berlin's daylight saving
+    caller: emea
+    steps:
+      - {call: export_tickets, at: "2030-01-14T07:30:00Z", expect: deny}
+      - {call: export_tickets, at: "2030-07-13T10:00:00Z", expect: deny}
+      - {call: export_tickets, at: "2030-07-15T07:30:00Z", expect: allow}
+
+  - name: past 200 a day a refund needs an approval, and any refund a recent sign-in
+    caller: emea
+    steps:
+      - {call: refund, arguments: {ticket: 1, amount: 150}, at: "2030-01-14T09:00:00Z", expect: allow}
+      - {call: refund, arguments: {ticket: 2, amount: 10}, expect: deny}
+      - {call: refund, arguments: {ticket: 3, amount: 100}, expect: approval}
+      - {call: refund, arguments: {ticket: 3, amount: 100}, approvals: 1, expect: allow}
+      - {call: refund, arguments: {ticket: 1, amount: 1}, after: 24h, expect: deny, reason: Sign in again}
+
+  - name: a manager approves for their own teams only
     caller: manager
-    call: approve:refund
-    arguments: {order: A-1, amount: 900}
-    requester: support-1
-    expect: allow
-
-  - name: support staff approve nothing
-    caller: support
-    call: approve:refund
-    arguments: {order: A-1, amount: 900}
-    requester: support-2
-    expect: hidden
+    steps:
+      - {call: "approve:refund", arguments: {ticket: 3, amount: 900}, requester: emea, expect: allow}
+      - {call: "approve:refund", arguments: {ticket: 2, amount: 900}, requester: emea, expect: deny}
 
   - name: after a confidential ticket, an email needs a yes
-    caller: support
+    caller: emea
     steps:
       - {call: send_email, arguments: {to: a@example.com, text: Hello}, expect: allow}
-      - call: get_ticket
-        arguments: {id: 2}
-        result: {id: 2, confidential: true}
-        kept: [2]
+      - {call: get_ticket, arguments: {id: 3}, result: *confidential, expect: allow}
       - {call: send_email, arguments: {to: a@example.com, text: Hello}, expect: confirm}
 
 invariants:
+  - name: no list, search or export has another team's ticket
+    never: |
+      (principal, action == Action::"row:view", resource is Ticket)
+      unless { resource.team in principal.groups }
+
+  - name: only billing sees a whole card
+    never: |
+      (principal, action == Action::"field:view", resource is Ticket)
+      unless { principal in Role::"billing" }
+
+  - name: the crawler itself gets nothing confidential
+    never: |
+      (principal, action == Action::"row:view", resource is Ticket)
+      when { resource.confidential && context.token has actor && context.token.actor == "web-crawler" }
+
+  - name: no export at the weekend or at night
+    never: |
+      (principal, action == Action::"export_tickets", resource)
+      when { context.local.weekday >= 6 || context.local.hour < 6 || context.local.hour >= 20 }
+
+  - name: no refund on a password alone
+    never: |
+      (principal, action == Action::"refund", resource)
+      unless { context.token has amr && context.token.amr.contains("mfa") }
+
   - name: nobody goes past the budget without an approval
     never: |
       (principal, action == Action::"refund", resource)

@@ -1,13 +1,14 @@
-"""The support desk example: a budget runs out, a manager approves, and a secret makes email ask."""
+"""A tour of a support desk: a budget runs out, a manager approves, and a secret makes email ask."""
 
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import httpx
 
-from relayauth.cli.tour.stage import Stage, example_config, in_words, outcome_of, staged
+from relayauth.cli.tour.stage import Stage, in_words, outcome_of, staged
 from relayauth.client import Approval, connect, wait_for_approval
 from relayauth.testing import IdentityProvider
 
@@ -15,7 +16,7 @@ _EMAIL = {"to": "someone@example.com", "text": "Hello"}
 
 
 def support_desk() -> AbstractAsyncContextManager[Stage]:
-    return staged("DESK", lambda _folder: example_config("support_desk"))
+    return staged("DESK", lambda _folder: Path(__file__).with_name("desk") / "relayauth.yaml")
 
 
 async def tour_the_support_desk(provider: IdentityProvider, url: str) -> None:

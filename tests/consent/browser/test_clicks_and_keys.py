@@ -7,7 +7,7 @@ from urllib.parse import parse_qsl, urlsplit
 import pytest
 from playwright.async_api import expect
 
-from tests.consent.browser.chromium import fits_and_is_pictured, press
+from tests.consent.browser.chromium import double_click, fits_and_is_pictured, press
 from tests.consent.flow import claims_of
 
 pytestmark = pytest.mark.slow
@@ -39,19 +39,6 @@ async def open_consent_page(flow, page, agent):
 async def sent_to_agent(page):
     await expect(page.get_by_text("Arrived")).to_be_visible()
     return dict(parse_qsl(urlsplit(page.url).query))
-
-
-async def double_click(page, name, latency):
-    """The second click comes while the first is on its way, unless the network is too quick."""
-    devtools = await page.context.new_cdp_session(page)
-    conditions = {"offline": False, "downloadThroughput": -1, "uploadThroughput": -1}
-    await devtools.send("Network.enable")
-    await devtools.send("Network.emulateNetworkConditions", conditions | {"latency": latency})
-    button = page.get_by_role("button", name=name, exact=True)
-    await button.scroll_into_view_if_needed()
-    box = await button.bounding_box()
-    await page.mouse.dblclick(box["x"] + 10, box["y"] + 10, delay=latency / 8)
-    await devtools.detach()
 
 
 @pytest.mark.parametrize("button", ["Allow", "Deny"])

@@ -2,10 +2,8 @@
 
 import asyncio
 import re
-import signal
 import subprocess
-import sys
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import asynccontextmanager
 
 import httpx2
 import pytest
@@ -105,7 +103,9 @@ async def test_official_client_is_granted_a_part_steps_up_and_is_revoked(flow, p
 
 
 async def test_demo_lets_a_new_user_try_both_pages_by_keyboard(page, kept_demo):
-    agent, sessions = re.findall(r"http://\S+/(?:agent|oauth/\S+)", kept_demo.until("An MCP client"))
+    agent, sessions = re.findall(
+        r"http://\S+/(?:agent|oauth/\S+)", kept_demo.until("An MCP client")
+    )
     await page.goto(agent)
     await press(page, "developer-1")
     await expect(page.get_by_role("checkbox")).to_have_count(3)

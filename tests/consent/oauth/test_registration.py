@@ -1,4 +1,3 @@
-
 from relayauth.consent.oauth import endpoints
 from tests.consent.flow import REGISTRATION, error_of, values
 

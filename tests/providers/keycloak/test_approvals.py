@@ -78,7 +78,6 @@ async def shop(realm, redis_server, tmp_path):
         "tools": {"erase": {"confirm": True}},
         "approvals": {
             "encryption_key": secrets.token_hex(32),
-            "sign_in": {"acme": {"scope": "openid profile"}},
         },
     }
     path = write_project(tmp_path, config, POLICIES)

@@ -1,0 +1,1 @@
+"""The demo's support desk. Unlike the example of that name, it needs no database and no extra."""
