@@ -136,7 +136,14 @@ async def test_userinfo_may_name_the_user_by_the_mapped_claim(lab, subject, clai
 
 
 @pytest.mark.parametrize(
-    ("jti", "unknown"), [("onltac:1", {"roles", "groups"}), ("onrtac:1", set())]
+    ("jti", "unknown"),
+    [
+        (
+            "onltac:1",
+            {"roles", "groups", "token.actors", "token.auth_time", "token.acr", "token.amr"},
+        ),
+        ("onrtac:1", set()),
+    ],
 )
 async def test_what_a_lightweight_token_lacks_is_unknown_until_introspection(lab, jti, unknown):
     token = lab.token(typ="Bearer", azp="app1", jti=jti)

@@ -98,6 +98,10 @@ async def test_an_upstreams_hits_are_loaded_and_count_for_history(site, peers):
 def test_review_knows_of_loaded_rows(tmp_path, command):
     cases = """
 callers: {ann: {claims: {sub: user-1}}}
+entities:
+  Doc:
+    mine: {owner: user-1, tenant: acme, secret: false}
+    theirs: {owner: user-2, tenant: acme, secret: false}
 cases:
   - {caller: ann, call: search, arguments: {ids: []}, result: {hits: [{id: mine}, {id: theirs}]}, kept: [mine]}
 """

@@ -108,7 +108,14 @@ async def test_the_recipes_in_the_docs_accept_a_token_of_that_app(lab, monkeypat
 async def test_with_the_waiver_userinfo_is_enough_and_the_client_is_unknown(lab):
     lab.mock.get("https://api.github.com/user").respond(json=USER)
     caller = await lab.configure(**GITHUB, audience="any").caller("ghp_x")
-    assert (caller.subject, caller.client, caller.incomplete) == ("72", None, {"client"})
+    assert (caller.subject, caller.client) == ("72", None)
+    assert caller.incomplete == {
+        "client",
+        "token.actors",
+        "token.auth_time",
+        "token.acr",
+        "token.amr",
+    }
 
 
 @pytest.mark.parametrize(
