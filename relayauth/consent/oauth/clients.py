@@ -105,6 +105,11 @@ class Clients:
 
     async def authenticate(self, request: Request, form: Mapping[str, str]) -> Authenticated:
         """In Basic credentials `+` is a space (RFC 6749, 2.3.1), but curl means it as it stands."""
+        request = _with_usual_scheme(request)
+        if _has_basic(request) and "client_secret" in form:  # RFC 6749, 2.3 and 5.2
+            raise OAuthError(
+                "invalid_request", "send the secret by Basic or as client_secret, and not both"
+            )
         readings = filter(None, (_with_plus_as_space(request), request))
         passed: list[Authenticated] = []
         for reading in readings:
@@ -166,6 +171,22 @@ class _AnyClient:
         )
 
 
+def _has_basic(request: Request) -> bool:
+    return request.headers.get("authorization", "").startswith("Basic ")
+
+
+def _with_usual_scheme(request: Request) -> Request:
+    """A scheme may be in any case (RFC 9110, 11.1), but the SDK knows only `Basic`."""
+    scheme, _, encoded = request.headers.get("authorization", "").partition(" ")
+    return _with_basic(request, encoded.strip()) if scheme.lower() == "basic" else request
+
+
+def _with_basic(request: Request, encoded: str) -> Request:
+    headers = request.headers.mutablecopy()
+    headers["authorization"] = f"Basic {encoded}"
+    return Request({**request.scope, "headers": headers.raw})
+
+
 def _with_plus_as_space(request: Request) -> Request | None:
     """None if that changes nothing. The SDK decodes percent signs alone."""
     scheme, _, encoded = request.headers.get("authorization", "").partition(" ")
@@ -175,14 +196,11 @@ def _with_plus_as_space(request: Request) -> Request | None:
         return None
     if b"+" not in pair:
         return None
-    headers = request.headers.mutablecopy()
-    headers["authorization"] = "Basic " + base64.b64encode(pair.replace(b"+", b"%20")).decode()
-    return Request({**request.scope, "headers": headers.raw})
+    return _with_basic(request, base64.b64encode(pair.replace(b"+", b"%20")).decode())
 
 
 async def _check_secret(request: Request, secret: str | None) -> OAuthClientInformationFull:
-    in_header = request.headers.get("authorization", "").startswith("Basic ")
-    method = "client_secret_basic" if in_header else "client_secret_post"
+    method = "client_secret_basic" if _has_basic(request) else "client_secret_post"
     clients = _AnyClient("none" if secret is None else method, secret)
     return await ClientAuthenticator(cast(Any, clients)).authenticate_request(request)
 
