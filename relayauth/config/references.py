@@ -75,13 +75,25 @@ def _cautions(settings: Settings) -> Faults:
             text = f"users' tokens hold {decisions.scope}, so each can ask about all the others"
             yield ("decisions", "scope"), f"{text}; choose a scope that only services get"
     if settings.consent and not any(tenant.client_id for tenant in settings.tenants.values()):
-        text = "no tenant has a client_id, so nobody can sign in; only exchange will work"
+        left = "exchange and ID-JAG grants" if settings.takes_assertions else "exchange"
+        text = f"no tenant has a client_id, so nobody can sign in; only {left} will work"
         yield ("consent",), text
+    yield from _useless_assertions(settings)
     if settings.consent:
         yield from settings.consent.cautions(settings.tenants)
     yield from _about_approvals(settings)
     if settings.consent and is_redis(settings.state) and not settings.consent.encryption_key:
         yield ("consent",), "with no encryption_key, whoever can read Redis can sign tokens"
+
+
+def _useless_assertions(settings: Settings) -> Faults:
+    for name, tenant in settings.tenants.items():
+        for id_, client in (tenant.clients or {}).items():
+            key = ("tenants", name, "clients", id_, "identity_assertions")
+            if client.identity_assertions and settings.consent is None:
+                yield key, "identity_assertions has no effect without a consent section; add one"
+            if client.identity_assertions and client.secret is None:
+                yield key, f'identity_assertions has no effect until client "{id_}" has a secret'
 
 
 def _about_approvals(settings: Settings) -> Faults:

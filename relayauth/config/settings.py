@@ -176,6 +176,12 @@ class Settings(Section):
         """The section with the `encryption_key` and the `sign_in` that all of our pages share."""
         return self.consent or self.approvals
 
+    @property
+    def takes_assertions(self) -> bool:
+        """Whether any client may redeem ID-JAG grants."""
+        listed = (tenant.clients or {} for tenant in self.tenants.values())
+        return any(one.redeems_assertions for clients in listed for one in clients.values())
+
     def client(self, tenant: str, name: str | None) -> Client | None:
         """The ceiling of a configured client, or of one that registered with the consent server."""
         configured = self.tenants[tenant].client(name)

@@ -126,6 +126,15 @@ class Client(Section):
     secret: SecretStr | None = Field(
         default=None, description="For the consent server: makes this a confidential client."
     )
+    identity_assertions: bool = Field(
+        default=False,
+        description="For the consent server: it may redeem the tenant's ID-JAG grants, with no "
+        "consent page. It needs a `secret`.",
+    )
+
+    @property
+    def redeems_assertions(self) -> bool:
+        return self.identity_assertions and self.secret is not None
 
 
 class Tenant(Section):

@@ -74,15 +74,17 @@ def map_claims(
     expires_at: float | None = None,
     *,
     subject: str | None = None,
+    is_assertion: bool = False,
 ) -> Mapped:
     """Raises TokenRejectedError if the claims name nobody, or a client that is not let in.
 
     `subject` is for one who is asked about with no token. Then a claim that is not there is
-    unknown, since their token might have it.
+    unknown, since their token might have it. The same holds with `is_assertion`, as an ID-JAG need
+    say little about its user. But an ID-JAG does say who acts, so one with no `act` has no actors.
     """
     tenant = settings.tenants[name]
     wanted, preset = tenant.claims, tenant.preset
-    reader = _Reader(tenant, sources, has_token=subject is None)
+    reader = _Reader(tenant, sources, has_token=subject is None, is_assertion=is_assertion)
     client = client_of(tenant, sources) if sources.token or subject is None else None
     own = {**sources.token, **sources.introspection}
     if client is None and (not own or is_overlooked(own, "client_id")):  # userinfo never says
@@ -94,7 +96,9 @@ def map_claims(
     groups = reader.names("groups", wanted.groups or preset.groups)
     if not groups and "groups" in reader.left_out:
         reader.incomplete.add("groups")
-    may_be_bound = subject is None or wanted.resource
+    may_be_bound = subject is None or bool(wanted.resource)
+    if is_assertion:
+        may_be_bound = bool(wanted.resource) or sources.own(preset.resource) is not None
     resources = _resources(tenant, sources, reader) if may_be_bound else None
     attributes: dict[str, object] = {}
     for key, declared in settings.principal.attributes.items():
@@ -106,9 +110,12 @@ def map_claims(
     facts = read_token_facts(preset, client, reader.of_the_token)
     for part, why in facts.unknown.items():
         reader.unknown(f"token.{part}", why)
+    for part in ("auth_time", "acr", "amr") if is_assertion else ():
+        if getattr(facts, part) is None and part not in facts.unknown:
+            reader.unknown(f"token.{part}", f"the identity assertion has no {part}")
     caller = Caller(
         tenant=name,
-        subject=subject or _subject(tenant, sources, client),
+        subject=subject or _subject(tenant, sources, client, is_assertion),
         client=client,
         scopes=settings.scopes.in_force(
             scopes, settings.client(name, client), bound=bool(resources)
@@ -188,9 +195,12 @@ def _begins_at(source: str, claim: str) -> bool:
 class _Reader:
     """The principal's parts from one token's claims, with a note of each that may have more."""
 
-    def __init__(self, tenant: Tenant, sources: TokenClaims, *, has_token: bool) -> None:
+    def __init__(
+        self, tenant: Tenant, sources: TokenClaims, *, has_token: bool, is_assertion: bool
+    ) -> None:
         self._sources = sources
         self._has_token = has_token
+        self._is_assertion = is_assertion
         self._is_lightweight = not sources.introspection and is_lightweight(tenant, sources.token)
         merged = self._claims = {**sources.token, **sources.introspection, **sources.about_the_user}
         self.missing: list[str] = []
@@ -269,6 +279,8 @@ class _Reader:
         return value
 
     def why_unknown(self, source: str, claims: Claims | None = None) -> str | None:
+        """`claims` are given for a fact about the token itself, and not about its user."""
+        is_about_the_user = claims is None
         claims = self._claims if claims is None else claims
         if is_overlooked(claims, source):
             return f"the claims have {source} in another shape or spelling"
@@ -276,6 +288,8 @@ class _Reader:
             return f"a lightweight token leaves {source} out; add introspection to verify"
         if not (self._has_token or self._is_given(source)):
             return f"neither the tenant's source nor the properties have {source}"
+        if self._is_assertion and is_about_the_user and not self._is_given(source):
+            return f"neither the identity assertion nor the tenant's source has {source}"
         is_left_out = any(mentions(source, claim) for claim in self.left_out)
         return f"the provider left {source} out" if is_left_out else None
 
@@ -305,14 +319,14 @@ def client_of(tenant: Tenant, sources: TokenClaims) -> str | None:
     return client
 
 
-def _subject(tenant: Tenant, sources: TokenClaims, client: str | None) -> str:
+def _subject(tenant: Tenant, sources: TokenClaims, client: str | None, is_a_person: bool) -> str:
     source = tenant.claims.subject or tenant.preset.subject
     claimed = [sources.own(source), lookup(sources.userinfo, source)]
     subject, sign = (
         next(filter(None, map(name_of, claimed)), None),
         _sign_of_a_person(sources, client),
     )
-    if subject and sign and subject.startswith(_MACHINE):
+    if subject and (sign or is_a_person) and subject.startswith(_MACHINE):
         detail = f'the subject begins with "{_MACHINE}", which is kept for machines'
         raise TokenRejectedError("malformed", f"{detail}; set claims.subject to a stable id")
     if subject:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from relayauth.audit.log import AuditLog
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError, TokenRejectedError, UnavailableError, did_you_mean
+from relayauth.identity.assertions import is_assertion
 from relayauth.identity.checks import moment
 from relayauth.identity.claim_shapes import name_of
 from relayauth.identity.revocation import Revocations, retention
@@ -70,6 +71,8 @@ async def _revoke_token(settings: Settings, revocations: Revocations, token: str
     # Nothing says when an opaque token ends, so its record lasts for max_token_age.
     leeway = max(tenant.leeway for tenant in tenants)
     lasts = None if expiry is None else max(expiry - time.time(), 0) + leeway + 60
+    if parsed and is_assertion(parsed):
+        lasts = None  # the tokens that were issued for it outlive it
     name = fingerprint(token, parsed)
     approvals_last = (
         settings.approvals.expires if settings.approvals else 0

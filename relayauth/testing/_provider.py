@@ -10,6 +10,7 @@ import jwt
 from cryptography.hazmat.primitives.asymmetric import ec
 from jwt.algorithms import ECAlgorithm
 
+from relayauth.testing._assertion_exchange import ASSERTION_LASTS, GRANT_TYPE, ID_JAG, exchange
 from relayauth.testing._code_flow import CodeFlow, SignIn
 from relayauth.testing._server import LoopbackServer, Reply, Request
 
@@ -28,7 +29,7 @@ _ABOUT_THE_TOKEN = {
 
 
 class IdentityProvider:
-    """Serves discovery, a key set, userinfo, introspection and a code flow once it is made.
+    """Serves discovery, a key set, userinfo, introspection, a code flow and ID-JAG grants.
 
     Its sign-in page offers every user that `set_claims` has named, and asks for no password.
     It trusts whoever asks, so it is for tests alone. Use it in a `with` block, or call `close`.
@@ -38,6 +39,7 @@ class IdentityProvider:
         self._key = ec.generate_private_key(ec.SECP256R1())
         self._kid = secrets.token_hex(4)
         self._tokens: dict[str, dict[str, Any]] = {}
+        self._id_tokens: dict[str, dict[str, Any]] = {}
         self._users: dict[str, dict[str, Any]] = {}
         self.requests: Counter[str] = Counter()
         """How often each path was asked for: `/jwks`, `/userinfo`, `/introspect`, `/token`."""
@@ -56,20 +58,40 @@ class IdentityProvider:
         **claims: Any,
     ) -> str:
         """An access token. Further claims are added to it; one given as None is left out."""
-        now = time.time()
-        standard = {
-            "iss": self.issuer,
-            "sub": subject,
-            "aud": audience,
-            "client_id": "app1",
-            "scope": scopes if isinstance(scopes, str) else " ".join(scopes),
-            "iat": now,
-            "exp": now + expires_in,
-            "jti": secrets.token_hex(8),
-        }
-        claims = {name: value for name, value in (standard | claims).items() if value is not None}
+        claims = self._claims(subject, audience, scopes, expires_in, claims)
         token = secrets.token_urlsafe(32) if opaque else self._sign(claims, "at+jwt")
         self._tokens[token] = claims
+        return token
+
+    def identity_assertion(
+        self,
+        subject: str,
+        *,
+        audience: str,
+        scopes: str | Iterable[str] = (),
+        expires_in: float = ASSERTION_LASTS,
+        **claims: Any,
+    ) -> str:
+        """An ID-JAG for the authorization server `audience`. Further claims are as for `token`.
+
+        It has nothing from `set_claims`. A client can also get one at `/token`, for an ID token.
+        """
+        claims = self._claims(subject, audience, scopes, expires_in, claims)
+        return self._sign(claims, "oauth-id-jag+jwt")
+
+    def id_token(self, subject: str, *, client_id: str, **claims: Any) -> str:
+        """An ID token, as if the user had signed in to that client. It lasts for an hour."""
+        now = time.time()
+        usual = {
+            "iss": self.issuer,
+            "sub": subject,
+            "aud": client_id,
+            "iat": now,
+            "exp": now + 3600,
+        }
+        claims = usual | {name: value for name, value in claims.items() if value is not None}
+        token = self._sign(claims, "JWT")
+        self._id_tokens[token] = claims
         return token
 
     def set_claims(self, subject: str, **claims: Any) -> None:
@@ -81,7 +103,10 @@ class IdentityProvider:
         self._tokens.pop(token, None)
 
     def sign_out(self, subject: str) -> None:
-        """End the user's sign-ins of the code flow: their refresh tokens are refused from now."""
+        """End the user's sign-ins: their refresh tokens and ID tokens are refused from now."""
+        for token, claims in list(self._id_tokens.items()):
+            if claims["sub"] == subject:
+                self._id_tokens.pop(token, None)
         self._flow.sign_out(subject)
 
     def close(self) -> None:
@@ -93,20 +118,41 @@ class IdentityProvider:
     def __exit__(self, *_exception: object) -> None:
         self.close()
 
+    def _claims(
+        self,
+        subject: str,
+        audience: str,
+        scopes: str | Iterable[str],
+        expires_in: float,
+        further: dict[str, Any],
+    ) -> dict[str, Any]:
+        now = time.time()
+        standard = {
+            "iss": self.issuer,
+            "sub": subject,
+            "aud": audience,
+            "client_id": "app1",
+            "scope": scopes if isinstance(scopes, str) else " ".join(scopes),
+            "iat": now,
+            "exp": now + expires_in,
+            "jti": secrets.token_hex(8),
+        }
+        return {name: value for name, value in (standard | further).items() if value is not None}
+
     def _sign(self, claims: dict[str, Any], kind: str) -> str:
         return jwt.encode(claims, self._key, "ES256", {"kid": self._kid, "typ": kind})
 
     def _tokens_for(self, sign_in: SignIn) -> dict[str, Any]:
-        subject, client, now = sign_in.subject, sign_in.client, time.time()
+        subject, client = sign_in.subject, sign_in.client
         about = {**self._users[subject], "sid": sign_in.sid}
         claims = {"client_id": client, **about}
-        identity = {"iss": self.issuer, "sub": subject, "aud": client, "sid": sign_in.sid}
-        identity |= {"nonce": sign_in.nonce} if sign_in.nonce else {}
         return {
             "access_token": self.token(
                 subject, audience=self.issuer, scopes=sign_in.scope, **claims
             ),
-            "id_token": self._sign({**identity, "iat": now, "exp": now + 3600}, "JWT"),
+            "id_token": self.id_token(
+                subject, client_id=client, sid=sign_in.sid, nonce=sign_in.nonce
+            ),
             "token_type": "Bearer",
             "expires_in": 3600,
         }
@@ -124,6 +170,8 @@ class IdentityProvider:
                 return Reply(200, self._metadata())
             case "/authorize":
                 return self._flow.authorize(request, self.issuer)
+            case "/token" if request.form.get("grant_type") == GRANT_TYPE:
+                return exchange(request, self._id_tokens, self.identity_assertion)
             case "/token":
                 return self._flow.token(request)
             case "/jwks":
@@ -150,4 +198,5 @@ class IdentityProvider:
             "jwks_uri": f"{self.issuer}/jwks",
             "userinfo_endpoint": f"{self.issuer}/userinfo",
             "introspection_endpoint": f"{self.issuer}/introspect",
+            "identity_chaining_requested_token_types_supported": [ID_JAG],
         }

@@ -32,6 +32,7 @@ class _Row:
     unverified: bool
     host: str | None
     exchanged: bool
+    asserted: bool
     uncollected: bool
     scopes: list[ShownScope]
     resource: str | None
@@ -150,7 +151,8 @@ class Sessions:
             client=grant.client_name,
             unverified=grant.client.startswith(REGISTERED),
             host=None if is_listed else document_host(grant.client),
-            exchanged=grant.profile is None,
+            exchanged=grant.is_exchanged,
+            asserted=grant.assertion is not None,
             uncollected=grant.collect_by is not None,
             scopes=ScopeView.of(settings, grant).in_force(grant.scopes),
             resource=grant.resource,

@@ -13,7 +13,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 
 from relayauth.config.consent import REGISTERED
-from relayauth.consent.oauth import exchange
+from relayauth.consent.oauth import assertions, exchange
 from relayauth.consent.oauth.clients import NOT_ALLOWED, Authenticated
 from relayauth.consent.oauth.protocol import (
     METADATA_BYTES,
@@ -89,6 +89,9 @@ class Endpoints:
             "revocation_endpoint_auth_methods_supported": _CLIENT_AUTH,
             "authorization_response_iss_parameter_supported": True,
         }
+        if server.settings.takes_assertions:
+            document["grant_types_supported"] = [*_GRANT_TYPES, assertions.GRANT_TYPE]
+            document["authorization_grant_profiles_supported"] = [assertions.GRANT_PROFILE]
         if registration := server.options.registration:
             document["registration_endpoint"] = f"{under}/register"
             if registration.document_hosts:
@@ -129,6 +132,8 @@ class Endpoints:
         if form.require("grant_type") == exchange.GRANT_TYPE:
             hint = request.headers.get("x-tenant")
             return JSONResponse(await exchange.exchange(self._server, client, form, hint))
+        if form.require("grant_type") == assertions.GRANT_TYPE:
+            return JSONResponse(await assertions.redeem(self._server, client, form))
         redemption = Redemption(self._server, client, form)
         handler = TokenHandler(cast(Any, redemption), cast(Any, client))
         fields = form.single()

@@ -32,10 +32,7 @@ async def exchange(
         raise OAuthError("unauthorized_client", "only a client with a secret may exchange tokens")
     _check_form(form, settings.resource)
     subject_token = form.require("subject_token")
-    requested = terms.requested_scopes(version.engine, form.get("scope"))
-    if not requested and set((form.get("scope") or "").split()) - {"offline_access"}:
-        # With no page to show it, asking for nothing of ours must not yield all that there is.
-        raise OAuthError("invalid_scope", "scope names no scope of this server")
+    requested = terms.requested_with_no_page(version.engine, form.get("scope"))
     bound = terms.requested_bound(settings, form.all("resource"))
     try:
         parent = await _parent(server, version, subject_token, own, tenant_hint)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from relayauth.caller import Caller
 from relayauth.config.model import Bind
@@ -41,6 +41,14 @@ def requested_scopes(engine: Engine, text: str | None) -> tuple[str, ...]:
     return scopes
 
 
+def requested_with_no_page(engine: Engine, text: str | None) -> tuple[str, ...]:
+    """With no page to show it, asking for nothing of ours must not yield all that there is."""
+    requested = requested_scopes(engine, text)
+    if not requested and set((text or "").split()) - {"offline_access"}:
+        raise OAuthError("invalid_scope", "scope names no scope of this server")
+    return requested
+
+
 def under_ceiling(
     settings: Settings, client: Client | None, scopes: Iterable[str]
 ) -> tuple[str, ...]:
@@ -62,6 +70,11 @@ def requested_bound(settings: Settings, indicators: Sequence[str]) -> str | None
     if len(bounds) > 1:
         raise OAuthError("invalid_target", "a token is bound to one resource at most")
     return next(iter(bounds), None)
+
+
+def indicator_of(settings: Settings, bound: str | None) -> str:
+    """The `resource` with which a client asks for that bound."""
+    return settings.resource if bound is None else _prefix(settings) + quote(bound)
 
 
 def check_within(caller: Caller, client: Client | None, bound: str | None) -> None:

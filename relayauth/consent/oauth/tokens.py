@@ -15,6 +15,7 @@ from relayauth.consent.storage.records import Grant
 from relayauth.consent.storage.signing import SigningKeys
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
+from relayauth.identity.assertions import asserted_user
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import Jwt, VerifiedToken, fingerprint, parse, parse_jwt
 from relayauth.identity.verifier import Trace
@@ -94,19 +95,18 @@ class AccessTokens:
             raise TokenRejectedError("audience", "the token is for another server")
         mark = await self._grants.check(grant)
         scopes = tuple(scope for scope in claims["scope"].split() if scope in grant.scopes)
-        if grant.profile is None:
+        if grant.is_exchanged:
             parent = await self._parent_token(grant, token, tenants)
         elif any(mark) and mark != grant.claims_mark:
             # Only the refresh token unlocks the provider's, so the client must bring it.
-            raise TokenRejectedError("expired", "the user's claims have changed; refresh the token")
+            cure = "refresh the token" if grant.profile else "redeem a new assertion"
+            raise TokenRejectedError("expired", f"the user's claims have changed; {cure}")
         else:
-            verifier = tenants.named(grant.sign_in.tenant)
-            mapped = await principal_with_row(settings, verifier, grant.sign_in, grant.profile)
-            parent = replace(grant.sign_in.verified(), caller=mapped.caller, roles=mapped.roles)
+            parent = await _stored_user(grant, tenants)
         caller = narrowed(settings, parent.caller, grant.client, scopes, grant.resource)
-        if grant.profile is None:  # the client that exchanged the token acts after all before it
+        if grant.is_exchanged:  # the client that exchanged the token acts after all before it
             caller = replace(caller, actors=(grant.client, *caller.actors))
-        in_force = caller.scopes if grant.profile else caller.scopes & parent.caller.scopes
+        in_force = caller.scopes & parent.caller.scopes if grant.is_exchanged else caller.scopes
         await self._grants.note_use(grant)
         return VerifiedToken(
             caller=replace(caller, scopes=in_force, expires_at=claims["exp"]),
@@ -130,6 +130,19 @@ class AccessTokens:
         verifier = tenants.named(grant.sign_in.tenant)
         access, seen_as = parent.access, grant.sign_in.verified()
         return await verifier.verify(access, parse(access), Trace(), seen_as=seen_as)
+
+
+async def _stored_user(grant: Grant, tenants: Tenants) -> VerifiedToken:
+    """Map the claims that the grant keeps, by today's config and with today's row."""
+    sign_in, verifier = grant.sign_in, tenants.named(grant.sign_in.tenant)
+    if grant.profile is not None:
+        mapped = await principal_with_row(tenants.settings, verifier, sign_in, grant.profile)
+    else:
+        assert grant.assertion is not None
+        mapped = await asserted_user(
+            tenants.settings, verifier, sign_in.verified(), grant.assertion
+        )
+    return replace(sign_in.verified(), caller=mapped.caller, roles=mapped.roles)
 
 
 def _act_claim(actors: Sequence[str]) -> dict[str, object]:

@@ -59,10 +59,13 @@ class Grants:
     async def get(self, id_: str) -> Held[Grant] | None:
         return await self._records.get(_key(id_), Grant)
 
-    async def add(self, grant: Grant) -> None:
-        """Listed first: there must be no grant that its person cannot see and revoke."""
+    async def add(self, grant: Grant) -> bool:
+        """Return False if the id is taken.
+
+        It is listed first: there must be no grant that its person cannot see and revoke.
+        """
         await self._list(grant, grant.ends)
-        await self._records.add(_key(grant.id), grant)
+        return await self._records.add(_key(grant.id), grant) is not None
 
     async def add_uncollected(self, grant: Grant, collect_by: float) -> None:
         """List a grant before its code exists, so that whatever revokes it kills the code too.
@@ -100,8 +103,10 @@ class Grants:
         """
         sign_in, settings = grant.sign_in, self._runtime.serving().settings
         check_tenant(settings, sign_in)
-        if settings.client(sign_in.tenant, grant.client) is None:
+        if (client := settings.client(sign_in.tenant, grant.client)) is None:
             raise TokenRejectedError("client", "the client is no longer let in")
+        if grant.assertion is not None and not client.redeems_assertions:
+            raise TokenRejectedError("client", "the client may no longer use identity assertions")
         latest = VerifiedToken(
             caller=Caller(tenant=sign_in.tenant, subject=sign_in.subject, client=grant.client),
             scopes=(),

@@ -118,7 +118,8 @@ class Grant(Record):
     resource: str | None
     began: float
     profile: Profile | None = None
-    """None for a grant made by exchange, whose parent token is verified anew instead."""
+    """None for a grant made by exchange, whose parent token is verified anew instead, and for one
+    that has an `assertion`."""
     claims_mark: list[str | None] = []
     provider_token: str = ""
     """Locked with the secret that the client holds: its code, refresh token or exchanged token."""
@@ -132,7 +133,15 @@ class Grant(Record):
     collect_by: float | None = None
     """When the code expires. It is set only while the client has not redeemed that code."""
     actors: tuple[str, ...] = ()
-    """For the `act` claim of a token made by exchange. Policies get the chain from its parent."""
+    """For the `act` claim of our tokens. Policies get the chain from the parent or assertion."""
+    assertion: dict[str, Any] | None = None
+    """The claims of the ID-JAG that was redeemed. They must not go in `profile`, where an earlier
+    release would read what they lack as absent. With neither `profile` nor `provider_token`, that
+    release refuses the grant's tokens."""
+
+    @property
+    def is_exchanged(self) -> bool:
+        return self.profile is None and self.assertion is None
 
     @property
     def is_bound(self) -> bool:
