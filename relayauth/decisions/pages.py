@@ -10,7 +10,8 @@ from relayauth.config.limits import EVALUATIONS
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Page, Search
 from relayauth.guard.http.errors import HttpError
-from relayauth.state.store import key_of, stored_secret
+from relayauth.state.store import stored_secret
+from relayauth.store_keys import key_of
 
 _KEY = key_of("secret", "pages")
 

@@ -15,7 +15,8 @@ from relayauth.identity.revocation import Address, Revocations, retention
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import Claims, parse_jwt
 from relayauth.identity.verifier import TenantVerifier
-from relayauth.state.store import Store, key_of
+from relayauth.state.store import Store
+from relayauth.store_keys import key_of
 
 Channel = Literal["logout", "caep"]
 

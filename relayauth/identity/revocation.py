@@ -9,7 +9,8 @@ from relayauth.config.tenant import Tenant
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import CLOCK_SKEW
 from relayauth.identity.token import VerifiedToken
-from relayauth.state.store import Store, key_of
+from relayauth.state.store import Store
+from relayauth.store_keys import key_of
 
 _EVERY_TOKEN = "all"
 _NO_KNOWN_END = 30 * 86400

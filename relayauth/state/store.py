@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable
 from typing import Protocol
 
-from relayauth.store_keys import key_of as key_of
+from relayauth.store_keys import key_of
 from relayauth.windows import Windows
 
 FORMAT = 1

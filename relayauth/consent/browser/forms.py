@@ -8,7 +8,7 @@ from relayauth.consent.browser.pages import PageError
 from relayauth.consent.oauth.protocol import Parameters
 from relayauth.consent.storage.encrypted import derived, digest
 from relayauth.consent.storage.records import SignIn
-from relayauth.state.store import key_of
+from relayauth.store_keys import key_of
 
 
 def form_token(secret: str, shown_to: SignIn | None = None) -> str:

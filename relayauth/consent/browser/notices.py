@@ -10,7 +10,7 @@ from relayauth.consent.oauth.protocol import Parameters
 from relayauth.consent.storage.encrypted import EncryptedStore, derived
 from relayauth.consent.storage.records import Notice, SignIn
 from relayauth.guard.runtime import Runtime
-from relayauth.state.store import key_of
+from relayauth.store_keys import key_of
 
 _NOTICE_LASTS = 60
 

@@ -8,7 +8,7 @@ from relayauth.consent.browser.cookies import Cookies
 from relayauth.consent.server import AuthorizationServer
 from relayauth.consent.storage.encrypted import FORMAT, Held, derived, digest
 from relayauth.consent.storage.records import Proposal
-from relayauth.state.store import key_of
+from relayauth.store_keys import key_of
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,7 +13,7 @@ from relayauth.consent.storage.records import Profile, SignIn, Visit
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.revocation import Watch
-from relayauth.state.store import key_of
+from relayauth.store_keys import key_of
 
 
 class Visits:

@@ -18,7 +18,7 @@ from relayauth.consent.storage.encrypted import unversioned, versioned
 from relayauth.consent.storage.records import Registered
 from relayauth.guard.runtime import Runtime
 from relayauth.identity.tenants import require_all_tenants
-from relayauth.state.store import key_of
+from relayauth.store_keys import key_of
 
 NOT_ALLOWED = "is neither on loopback nor in consent.registration.redirect_uris"
 

@@ -30,7 +30,7 @@ from relayauth.consent.storage.records import Registered
 from relayauth.errors import UnavailableError
 from relayauth.guard.http.errors import as_http_error
 from relayauth.guard.http.routes import scopes_supported
-from relayauth.state.store import key_of
+from relayauth.store_keys import key_of
 from relayauth.windows import Window, use_one
 
 Endpoint = Callable[[Request], Awaitable[Response]]

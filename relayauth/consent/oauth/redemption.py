@@ -16,7 +16,7 @@ from relayauth.consent.storage.records import Code, Grant
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.tenants import held_back
 from relayauth.identity.token import parse
-from relayauth.state.store import key_of
+from relayauth.store_keys import key_of
 
 CODE_LASTS = 120
 

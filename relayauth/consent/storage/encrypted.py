@@ -16,7 +16,8 @@ from pydantic import BaseModel, SecretStr
 
 from relayauth.consent.storage.records import ProviderToken, Record
 from relayauth.errors import UnavailableError
-from relayauth.state.store import Store, key_of, stored_secret
+from relayauth.state.store import Store, stored_secret
+from relayauth.store_keys import key_of
 
 FORMAT = "1"
 

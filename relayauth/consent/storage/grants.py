@@ -14,7 +14,7 @@ from relayauth.identity.checks import CLOCK_SKEW
 from relayauth.identity.revocation import Watch
 from relayauth.identity.tenants import held_back
 from relayauth.identity.token import VerifiedToken
-from relayauth.state.store import key_of
+from relayauth.store_keys import key_of
 
 MOST_PER_PERSON = 200
 

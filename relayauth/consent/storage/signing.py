@@ -17,7 +17,8 @@ from relayauth.consent.storage.records import SigningKey
 from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import CLOCK_SKEW
 from relayauth.identity.token import Jwt
-from relayauth.state.store import Store, key_of
+from relayauth.state.store import Store
+from relayauth.store_keys import key_of
 
 logger = logging.getLogger("relayauth")
 

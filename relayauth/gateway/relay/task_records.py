@@ -13,7 +13,8 @@ from datetime import datetime
 
 from relayauth.gateway.sessions.connections import Lease
 from relayauth.gateway.sessions.messages import Members, meta_of
-from relayauth.state.store import Store, key_of
+from relayauth.state.store import Store
+from relayauth.store_keys import key_of
 
 RELATED_TASK = "io.modelcontextprotocol/related-task"
 

@@ -27,7 +27,8 @@ from relayauth.guard.messages.shown import UNSTEADY, ShownCall, as_visible_json
 from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.runtime import Runtime
 from relayauth.policy.operation import Operation
-from relayauth.state.store import Store, key_of
+from relayauth.state.store import Store
+from relayauth.store_keys import key_of
 
 LASTS = 600
 

@@ -17,7 +17,8 @@ from mcp_types.methods import INPUT_REQUIRED_METHODS, is_input_required
 
 from relayauth.errors import UnavailableError
 from relayauth.guard.request import ConfirmationReply, Shown, authenticated
-from relayauth.state.store import Store, key_of, stored_secret
+from relayauth.state.store import Store, stored_secret
+from relayauth.store_keys import key_of
 
 logger = logging.getLogger("relayauth")
 
