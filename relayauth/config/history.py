@@ -21,6 +21,8 @@ def _is_below(text: str, root: str) -> bool:
 def _input_or_result(text: str) -> str:
     if not (text == "result" or _is_below(text, "input") or _is_below(text, "result")):
         example = text.removeprefix("context.").removeprefix("input.").strip(".") or "amount"
+        if example.startswith("hosts."):
+            raise ValueError("a history cannot collect hosts, but only the addresses themselves")
         raise ValueError(f'"{text}" must begin with input. or result., as in input.{example}')
     return text
 

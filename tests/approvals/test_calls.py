@@ -487,3 +487,27 @@ async def test_the_client_helper_waits_for_the_answer(desk, decision):
         None: ("pending", []),
     }[decision]
     assert len(told) == 1
+
+
+async def test_a_prompt_waits_too(site, desk):
+    server = FastMCP("desk")
+
+    @server.prompt
+    def letter(to: str) -> str:
+        return f"Write to {to}"
+
+    approvers = MANAGERS.replace("refund", "prompt:letter")
+    await desk.start(PERMIT_ALL + forbid("prompt:letter", NEEDS_ONE) + approvers, server)
+    user, get = site.user("clerk"), {"name": "letter", "arguments": {"to": "all"}}
+    error = (await user.request("prompts/get", get)).message["error"]
+    await desk.answer(error["data"]["relayauth/approval"]["id"])
+    assert [(await user.request("prompts/get", get)).ok for _ in range(2)] == [True, False]
+
+
+async def test_opaque_tokens_and_a_shadow_change_nothing(desk):
+    policies = {"policies.cedar": POLICIES, "next/all.cedar": PERMIT_ALL}
+    tenant = {"verify": "introspection", "client_secret": "a secret"}
+    await desk.start(policies, tenant=tenant, shadow="cedar/next")
+    await desk.answer(await desk.open(opaque=True), token=desk.token(opaque=True))
+    assert [(await desk.refund(opaque=True)).ok for _ in range(2)] == [True, False]
+    assert desk.site.audit("shadow")[0]["live"] == "approval 1"

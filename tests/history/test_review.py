@@ -36,6 +36,8 @@ def changed(**changes):
         ({"values": "input.order"}, "give sum or values, and not both"),
         ({"per": "tenant"}, "write [] for the whole tenant"),
         ({"per": {}}, "needs a value"),
+        ({"sum": None, "values": "hosts.to"}, "cannot collect hosts"),
+        ({"when": "result.ok"}, "cannot read the result"),
         ({"of": ["refund", "row:view"]}, "use two histories"),
         ({"of": "row:view"}, "a row has no input"),
         ({"of": "refnud"}, 'names nothing that the server runs; did you mean "refund"?'),

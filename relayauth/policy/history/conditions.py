@@ -33,6 +33,9 @@ def condition_of(settings: Settings, name: str, actions: Sequence[str] = ()) -> 
             f"permit (principal, {scope}, resource) {clause} {{ {settings.history[name].when}\n}};"
         )
         first, *more = parse_policies(text, place.file, name)
+        if isinstance(first, Finding) and "result" in first.message:
+            text = "it is judged before the call runs, so it cannot read the result"
+            return replace(place, message=f"history.{name}.when: {text}")
         if isinstance(first, Finding):
             return replace(place, message=f"history.{name}.when: {first.message}; {_ONE_CONDITION}")
         if more or len(first.tree.clauses) > 1:
