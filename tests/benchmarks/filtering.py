@@ -1,4 +1,4 @@
-"""The filter step alone, the SQL condition, and how both grow."""
+"""The filter step alone, and how it grows."""
 
 import gc
 import inspect
@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 
 import cedarpy
-import sqlalchemy as sa
 
 from relayauth.access import layers
 from relayauth.access.loader import Loader
@@ -22,7 +21,6 @@ from relayauth.config.load import load_settings
 from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.policy.cedar.files import read_policies
 from relayauth.policy.engine import Engine
-from relayauth.policy.plans.sql import translate
 from relayauth.policy.results.layout import Layout
 from tests.benchmarks import sources, workload
 from tests.benchmarks.load import interleaved, report
@@ -139,57 +137,6 @@ async def rows():
                 f"{name} {ms[name]:.0f} ms",
                 ratio,
             )
-
-
-async def sql():
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        sa.create_engine(f"sqlite:///{folder}/rules.db").connect() as db,
-    ):
-        engine = engine_for(settings_in(folder))
-        columns = (
-            sa.Column(name, sa.Integer if name == "port" else sa.String, nullable=False)
-            for name in workload.ATTRIBUTES
-        )
-        table = sa.Table(
-            "rules",
-            sa.MetaData(),
-            sa.Column("id", sa.Integer, primary_key=True),
-            *columns,
-            sa.Index("by_app", "tenant", "app"),
-        )
-        table.create(db)
-        db.exec_driver_sql(
-            "WITH RECURSIVE ns(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM ns LIMIT 1000000) "
-            "INSERT INTO rules SELECT n, 'app-' || (n % 5000), 'acme', n, 'env-' || n, "
-            "printf('10.%d.%d.%d', n >> 16, n >> 8 & 255, n & 255) FROM ns"
-        )
-        db.commit()
-        principal, results = principal_for(engine), {}
-
-        def by_hand():
-            where = sa.and_(
-                table.c.tenant == "acme", table.c.app.in_([f"app-{n}" for n in range(50)])
-            )
-            results["hand"] = db.execute(sa.select(table).where(where)).all()
-
-        def ours():
-            where, _ = translate(
-                principal.row_plan("Rule"), engine.settings.entities["Rule"], dict(table.c)
-            )
-            results["ours"] = db.execute(sa.select(table).where(where)).all()
-
-        ms = await interleaved(
-            {"hand": partial(milliseconds, by_hand), "ours": partial(milliseconds, ours)}, 15
-        )
-        assert len(results["ours"]) == 10_000 and set(results["ours"]) == set(results["hand"])
-        ratio = ms["ours"].over(ms["hand"])
-        report(
-            "1,000,000 rows in SQLite, 1% permitted",
-            f"{ms['ours']:.1f} ms",
-            f"by hand {ms['hand']:.1f} ms",
-            ratio,
-        )
 
 
 def first_call(principal):

@@ -9,11 +9,10 @@ from starlette.responses import Response
 
 from relayauth.errors import UnavailableError
 from relayauth.policy.cedar.files import parse_policies
-from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan, Residual
 from tests.gateway.peers import answering
 from tests.harness import PERMIT_ALL, eventually
-from tests.sources.test_sql import TABLE, fill, owner, tickets
+from tests.sources.test_sql import TABLE, fill, of_tickets, owner, tickets
 
 TOOLS = {"delete_tickets": {"resource": {"entity": "Ticket", "argument": "ids"}}}
 
@@ -137,7 +136,7 @@ async def test_sqlite_takes_the_condition_of_over_a_thousand_policies(tmp_path):
     def plan_of(count):
         policies = parse_policies("".join(map(permits.format, range(count))), "f", "f")
         residuals = [Residual(policy, policy.condition) for policy in policies]
-        return Plan.of(residuals, Facts(resource_type="Ticket"))
+        return Plan.of(residuals, of_tickets())
 
     source = tickets(tmp_path)
     assert await source.ids("acme", plan_of(1010), None, 10) == [1]

@@ -8,9 +8,10 @@ from contextlib import closing
 import pytest
 
 from relayauth.config.load import load_settings
+from relayauth.config.settings import Settings
 from relayauth.errors import UnavailableError
 from relayauth.policy.cedar.files import parse_policies
-from relayauth.policy.plans.entities import ABSENT_ROW
+from relayauth.policy.plans.entities import ABSENT_ROW, Entities
 from relayauth.policy.plans.fold import Facts
 from relayauth.policy.plans.plan import Plan, Residual
 from relayauth.sources.configured import Sources
@@ -44,10 +45,20 @@ def tickets(folder, sql="sqlite:///rows.db", table="tickets", **more):
     return Sources(settings, None, time.time).at(("entities", "Ticket"))
 
 
+def of_tickets():
+    """The facts of a Plan, as a search makes them."""
+    config = {
+        "resource": RESOURCE,
+        "tenants": {"acme": {"issuer": "https://acme.example"}},
+        "entities": {"Ticket": {"attributes": {"owner": "String", "tenant": "Tenant"}}},
+    }
+    return Facts(resource_type="Ticket", entities=Entities(Settings.model_validate(config)))
+
+
 def owned_by(name):
     text = f'permit (principal, action, resource) when {{ resource.owner == "{name}" }};'
     (policy,) = parse_policies(text, "f", "f")
-    return Plan.of([Residual(policy, policy.condition)], Facts(resource_type="Ticket"))
+    return Plan.of([Residual(policy, policy.condition)], of_tickets())
 
 
 async def owner(source, ids=FEW, **options):

@@ -104,6 +104,10 @@ class Entities:
         self._read: dict[Entity, set[str]] = {}
         self._climbed: dict[Entity, set[Entity]] = {}
 
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
     def unread(self) -> "Entities":
         """The same rows, with a record of its own of what is read."""
         other = self.spelt(self.spellings, self._bare_subjects)

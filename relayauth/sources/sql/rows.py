@@ -19,7 +19,10 @@ from relayauth.config.model import EntityType
 from relayauth.config.services import Source
 from relayauth.policy.plans.entities import Found
 from relayauth.policy.plans.plan import Plan
-from relayauth.policy.plans.sql import Bytewise, translate
+from relayauth.policy.plans.sql.dialects import Bytewise
+from relayauth.policy.plans.sql.fields import Reader
+from relayauth.policy.plans.sql.tables import Database
+from relayauth.policy.plans.sql.translation import translate
 from relayauth.policy.spelling.kinds import spell_or_keep
 from relayauth.policy.spelling.spellings import UUID, Spellings
 from relayauth.shares import SharedThreads
@@ -156,13 +159,14 @@ class SqlRows:
     ) -> list[str | int]:
         entity, tests = self._entity, table.tests(table.keys.keys() - {"ids"})
         is_known = connection.dialect.name in ("sqlite", "postgresql")
-        if plan and entity and is_known:
+        if plan and plan.entities and entity and is_known:
             typed = {
                 field: sa.type_coerce(column.stored, self._held_as(field, column.type))
                 for field, column in table.columns.items()
                 if not column.why_unknown
             }
-            tests.append(translate(plan, entity, typed)[0])
+            database = Database(plan.entities.settings, tenant, frozenset())
+            tests.append(translate(plan, typed, database, reader=Reader.of(self._source)).clause)
         key, bound = _in_order(table, after)
         order, is_later = [key], key > bound if after is not None else key.is_not(None)
         if is_known and table.id.is_text:

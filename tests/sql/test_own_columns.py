@@ -11,7 +11,8 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 from relayauth.access.principal import Principal
 from relayauth.access.row_tests import plan_now
 from relayauth.caller import Caller
-from relayauth.policy.plans.sql import translate
+from relayauth.policy.plans.sql.tables import Database
+from relayauth.policy.plans.sql.translation import translate
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.review.project import Project, Simulation
 from relayauth.sql import row_condition
@@ -28,6 +29,12 @@ def database(request):
     )
     with engine.connect() as connection:
         yield connection
+
+
+def translated(principal, table):
+    database = Database(SETTINGS, "acme", principal.bare_subjects)
+    found = translate(plan_now(principal, "Row", NOW), dict(table.c), database)
+    return found.clause, found.exact
 
 
 @pytest.mark.slow
@@ -51,7 +58,7 @@ def test_the_condition_agrees_with_cedar(database):
         principal = Principal(generator.engine(), generator.caller())
         ask = Simulation(Project(principal.engine, {}, {}, None), principal, None, NOW)
         permitted = {row["number"] for row in sound if ask.row("Row", row, None).allowed}
-        clause, exact = translate(plan_now(principal, "Row", NOW), entity, dict(table.c))
+        clause, exact = translated(principal, table)
         found = set(database.scalars(sa.select(table.c.number).where(clause)))
         assert found == permitted if exact else found >= permitted, (
             f"seed {seed}\n{generator.text}\n{clause}"
@@ -83,7 +90,7 @@ def test_ids_are_matched_in_the_columns_own_type(database, kind, values):
     principal = Principal(
         generator.engine(), Caller(tenant="acme", subject="u", entitlements={"apps": held})
     )
-    clause, exact = translate(principal.row_plan("Row"), SETTINGS.entities["Row"], dict(table.c))
+    clause, exact = translated(principal, table)
     assert list(database.scalars(sa.select(table.c.app).where(clause))) == values[:1]
     assert not exact  # the table lacks required attributes, so the row filter may yet drop rows
 
