@@ -205,3 +205,13 @@ def test_the_solver_knows_the_chain(tmp_path, command):
         cases=INVARIANT,
     )
     assert "acting through crawler" in command("test", weak).out
+
+
+def test_entities_may_have_the_names_of_the_contexts_types(tmp_path, command):
+    entities = {name: {"attributes": {"kind": "String"}} for name in ("Token", "Token_", "Local")}
+    reads_all = 'resource.kind == "a" && context.token has actor && context.local.hour > 9'
+    policies = PERMIT_ALL + forbid("row:view", reads_all)
+    outcome = command(
+        "check", project(tmp_path, policies, entities=entities, tools={}, principal={})
+    )
+    assert outcome.code == 0, outcome
