@@ -10,6 +10,7 @@ from fastmcp import FastMCP
 from fastmcp.exceptions import ToolError
 from fastmcp.server.middleware.caching import ResponseCachingMiddleware
 from fastmcp.tools.base import ToolResult
+from mcp_types import TextContent
 from pydantic import BaseModel, computed_field
 
 from relayauth import filter_rows
@@ -308,3 +309,19 @@ async def test_an_upstreams_error_passes_as_text_alone(site, peers):
     )
     reply = await site.user().call("up_get", {"how": "result"})
     assert (reply.ok, reply.text, "555-01" in reply.raw) == (False, "Ask for fewer rows", False)
+
+
+@pytest.mark.parametrize("content", [None, ["Ask for fewer rows", json.dumps(DOCS)]])
+async def test_an_errors_data_does_not_pass_as_its_text(modern_site, content):
+    server = FastMCP("failing")
+
+    @server.tool
+    def get() -> list[dict]:
+        blocks = content and [TextContent(type="text", text=text) for text in content]
+        return ToolResult(blocks, structured_content={"so_far": DOCS}, is_error=True)
+
+    tools = {"get": {"rows": "Doc", "show_errors": True}}
+    await modern_site.start(server, permit("get") + OWN, entities=GUARDED, tools=tools)
+    reply = await modern_site.user().call("get")
+    assert (reply.ok, "555-01" in reply.raw) == (False, False)
+    assert ("Ask for fewer rows" if content else "Its error is withheld") in reply.text

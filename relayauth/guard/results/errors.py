@@ -4,6 +4,9 @@ from fastmcp.exceptions import ToolError
 from fastmcp.tools.base import ToolResult
 from mcp_types import TextContent
 
+from relayauth.policy.results import json_text
+
+_ONLY_DATA = "The tool failed. Its error is withheld, since it is data that may hold rows."
 _LIBRARIES = ("fastmcp", "mcp", "relayauth")
 
 
@@ -20,6 +23,10 @@ def is_deliberate(error: Exception) -> bool:
 
 
 def only_its_text(error: ToolResult) -> ToolResult:
-    """Its structured content and its `_meta` could hold rows."""
-    texts = [block.text for block in error.content if isinstance(block, TextContent)]
+    """Its structured content and its `_meta` could hold rows, and so could a text that is JSON.
+
+    FastMCP, like many servers, writes the structured content a second time as such a text.
+    """
+    written = (block.text for block in error.content if isinstance(block, TextContent))
+    texts = [text for text in written if json_text.inside(text) is None] or [_ONLY_DATA]
     return ToolResult([TextContent(type="text", text=text) for text in texts], is_error=True)
