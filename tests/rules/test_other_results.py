@@ -325,3 +325,21 @@ async def test_an_errors_data_does_not_pass_as_its_text(modern_site, content):
     reply = await modern_site.user().call("get")
     assert (reply.ok, "555-01" in reply.raw) == (False, False)
     assert ("Ask for fewer rows" if content else "Its error is withheld") in reply.text
+
+
+async def searched(site, result):
+    (site.folder / "docs.json").write_text(json.dumps(DOCS))
+    server = FastMCP("index")
+    server.tool(lambda: result, name="search")
+    await site.start(server, permit("search") + OWN, tools=HITS, **LOADED)
+    return (await site.user().call("search")).data
+
+
+async def test_a_hit_with_other_keys_is_judged_elsewhere_in_the_result(modern_site):
+    mine, theirs = {"id": "mine", "text": "a"}, {"id": "theirs", "text": "b"}
+    others = {"id": "query-1", "text": "parcel", "index": {"id": "main", "shards": 2}}
+    result = {"hits": [mine | {"similar": [theirs, mine]}], "best": theirs | {"why": "c"}}
+    assert await searched(modern_site, result | others) == {
+        "hits": [mine | {"similar": [mine]}],
+        **others,
+    }

@@ -18,6 +18,8 @@ class RowType:
     key_sets: tuple[frozenset[str], ...]
     """The keys of each object that the output schema has there. Empty if it describes none."""
     classes: tuple[type, ...]
+    is_loaded: bool
+    """Whether the rows need only their ids, so that their attributes do not give them away."""
 
     def is_among(self, forms: Iterable[Form], layout: Layout) -> bool:
         """Whether one of these described objects, at that place, is of this type."""
@@ -43,6 +45,12 @@ class RowType:
         is_telling = any(has(name) for name in others if name != self.declared.id)
         return has(self.declared.id) and all(map(has, required)) and is_telling
 
+    def resembles_a_hit(self, keys: Set[str], seen: Iterable[Set[str]]) -> bool:
+        """Whether the keys are the id and at least one more that a loaded row has."""
+        if not self.is_loaded or self.declared.id not in keys:
+            return False
+        return any(len(own & keys) > 1 for own in (*self.key_sets, *seen))
+
     def has_a_guarded_field(self, keys: Set[str], layout: Layout) -> bool:
         """Beside the id, as a summary of a row may have."""
         guarded = (steps_of(name)[0] for name in self.declared.guarded)
@@ -58,7 +66,7 @@ def row_types_of(
         declared, there = entities[place.entity], layout.rows_at(place.path)
         forms = [form for form in there.kinds_of_row(declared.id) if _is_a_type(form)]
         key_sets = tuple(frozenset(form.members) for form in forms)
-        yield RowType(place.entity, declared, key_sets, there.classes)
+        yield RowType(place.entity, declared, key_sets, there.classes, place.load)
 
 
 def entities_of(
@@ -92,6 +100,7 @@ def entities_of(
                 or has_the_shape
                 or any(len(own) > 1 and own <= keys for own in row_type.key_sets)
                 or (len(keys) > 1 and frozenset(keys) in own_keys)
+                or (by_shape and not is_above_rows and row_type.resembles_a_hit(keys, own_keys))
             )
         found += [row_type.entity] if is_a_row else []
     return list(dict.fromkeys(found))
