@@ -18,7 +18,13 @@ from relayauth.core.values import Entity
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.entities import Entities
 from relayauth.policy.plans.row_fields import Row
-from relayauth.policy.results.attributes import entity_of, read_rows, sound_rows, with_only
+from relayauth.policy.results.attributes import (
+    RowAttributes,
+    entity_of,
+    read_rows,
+    sound_rows,
+    with_only,
+)
 from relayauth.policy.results.guarded import DeclaredFields, GuardedField
 from relayauth.policy.results.layout import Layout
 
@@ -221,7 +227,16 @@ class RowFilter:
         test = self._test[spot.entity, None, NO_UNKNOWNS]
         if spot.entity not in self._types_to_load:
             return test.spelt(read_rows(self._entities[spot.entity], spot.layout, given))
-        return test.spelt(test.from_their_source(self._ids_alone(given, spot)))
+        loaded = test.from_their_source(self._ids_alone(given, spot))
+        return test.spelt([row for row in loaded if not self._names_another_tenant(row, spot)])
+
+    def _names_another_tenant(self, loaded: Any, spot: Spot) -> bool:
+        """In an index that tenants share, another tenant's hit may have the id of one of ours."""
+        field = self._entities[spot.entity].tenant_attribute
+        if field is None or not isinstance(loaded, RowAttributes):
+            return False
+        said = (value for key, value in loaded.row.items() if spot.layout.is_field(key, field))
+        return any(value is not None and str(value) != str(loaded.get(field)) for value in said)
 
     def _ids_alone(self, given: list[Any], spot: Spot) -> list[Any]:
         """What else a row says of its attributes is not believed: an index may be out of date."""

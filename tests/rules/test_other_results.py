@@ -343,3 +343,9 @@ async def test_a_hit_with_other_keys_is_judged_elsewhere_in_the_result(modern_si
         "hits": [mine | {"similar": [mine]}],
         **others,
     }
+
+
+async def test_another_tenants_hit_is_not_judged_as_our_row_of_that_id(modern_site):
+    ours = {"id": "mine", "tenant": "acme"}
+    hits = [{"id": "mine", "tenant": "globex"}, ours, {"id": "mine", "Tenant": "globex"}]
+    assert await searched(modern_site, {"hits": hits}) == {"hits": [ours]}
