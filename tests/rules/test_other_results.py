@@ -349,3 +349,14 @@ async def test_another_tenants_hit_is_not_judged_as_our_row_of_that_id(modern_si
     ours = {"id": "mine", "tenant": "acme"}
     hits = [{"id": "mine", "tenant": "globex"}, ours, {"id": "mine", "Tenant": "globex"}]
     assert await searched(modern_site, {"hits": hits}) == {"hits": [ours]}
+
+
+async def test_filter_rows_refuses_a_type_that_no_policy_was_checked_against(modern_site):
+    (modern_site.folder / "docs.json").write_text(json.dumps(DOCS))
+    # The forbid is valid for a Note. For a Doc it compares a Bool with a text, and never applies.
+    policies = (
+        permit("export") + permit("row:view") + forbid("row:view", 'resource.secret == "yes"')
+    )
+    entities = LOADED["entities"] | {"Note": {"attributes": {"secret": "String"}}}
+    await modern_site.start(exporter(), policies, entities=entities)
+    assert "have not been checked against Doc" in (await modern_site.user().call("export")).text

@@ -16,6 +16,7 @@ from relayauth.guard.arguments.authorized import authorized_call
 from relayauth.guard.request import current_request
 from relayauth.guard.results.filtering import record_result
 from relayauth.guard.results.tracing import Tracer
+from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.results.layout import Layout
 
@@ -33,6 +34,11 @@ async def filter_rows(entity: str, rows: Iterable[Any]) -> list[Row]:
     if entity not in entities:
         raise RelayAuthError(
             f'"{entity}" is not declared under entities{did_you_mean(entity, entities)}'
+        )
+    if entity not in row_types(request.version.settings):
+        raise RelayAuthError(
+            f"the policies on {ROW_VIEW} have not been checked against {entity}; "
+            "name it in the `rows` of some tool, or give it a guarded field"
         )
     if isinstance(rows, str | bytes | Mapping):
         raise RelayAuthError(f"filter_rows takes many rows, and this is one {type(rows).__name__}")
