@@ -1,11 +1,12 @@
 """A guarded field that is masked, and not removed."""
 
 from datetime import date
+from typing import Annotated, Literal
 
 import jsonschema
 import pytest
 from fastmcp import FastMCP
-from pydantic import BaseModel, Field, computed_field
+from pydantic import BaseModel, Field, TypeAdapter, computed_field
 
 from relayauth.client import connect
 from tests.review.projects import project
@@ -123,3 +124,40 @@ cases:
     assert "always masked" in command("explain", old, "--caller", "ann").out
     wider = command("diff", old, masks_project(tmp_path / "new", {"card": {"keep_last": 8}}))
     assert (wider.code, "entities.Customer.masks.card.keep_last" in wider.out) == (1, True)
+
+
+class Debit(BaseModel):
+    id: str
+    card: Literal["12345678"]
+
+
+class Credit(BaseModel):
+    id: str
+    card: Literal["87654321"]
+
+
+DIGITS = Annotated[str, Field(pattern=r"^\d+$")]
+
+
+@pytest.mark.parametrize(
+    "row_type",
+    [
+        Annotated[Debit | Credit, Field(discriminator="card")],
+        dict[str, DIGITS],
+        dict[Annotated[str, Field(pattern="^[a-z]+$")], DIGITS],
+    ],
+    ids=["discriminator", "values of a dict", "keys with a pattern"],
+)
+async def test_the_schema_allows_a_mask_wherever_it_limits_the_field(modern_site, row_type):
+    server = FastMCP("shop")
+
+    @server.tool
+    def cards() -> list[row_type]:
+        return [TypeAdapter(row_type).validate_python({"id": "1", "card": "12345678"})]
+
+    tools = {"cards": {"rows": "Customer"}}
+    await modern_site.start(server, FOR_BILLING + permit("cards"), tools=tools, **CONFIG)
+    reply = await modern_site.user().call("cards")
+    assert reply.data == [{"id": "1", "card": "****5678"}]
+    (tool,) = (await modern_site.user().request("tools/list")).result["tools"]
+    jsonschema.validate(reply.result["structuredContent"], tool["outputSchema"])

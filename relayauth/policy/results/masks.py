@@ -27,12 +27,23 @@ def allowing_masks(schema: Any, keys: Container[str]) -> Any:
     wider = {keyword: allowing_masks(value, keys) for keyword, value in schema.items()}
     if isinstance(properties := wider.get("properties"), dict):
         wider["properties"] = {
-            key: {"anyOf": [inner, _ANY_TEXT]}
-            if loosely(key) in keys and _limits_text(inner)
-            else inner
+            key: _or_any_text(inner) if loosely(key) in keys else inner
             for key, inner in properties.items()
         }
+    if "additionalProperties" in wider:
+        wider["additionalProperties"] = _or_any_text(wider["additionalProperties"])
+    if isinstance(patterns := wider.get("patternProperties"), dict):
+        wider["patternProperties"] = {key: _or_any_text(inner) for key, inner in patterns.items()}
+    if isinstance(wider.get("oneOf"), list):
+        # The masked field may have been all that told the choices apart.
+        choices = {"anyOf": wider.pop("oneOf")}
+        wider |= {"allOf": [*wider.get("allOf", ()), choices]} if "anyOf" in wider else choices
+        wider.pop("discriminator", None)
     return wider
+
+
+def _or_any_text(schema: Any) -> Any:
+    return {"anyOf": [schema, _ANY_TEXT]} if _limits_text(schema) else schema
 
 
 def _limits_text(schema: Any) -> bool:
