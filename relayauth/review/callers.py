@@ -107,6 +107,8 @@ def caller_in_words(caller: Caller) -> str:
     held_names = {"role": caller.roles, "group": caller.groups, "scope": caller.scopes}
     for label, names in held_names.items():
         parts += [f"{label}{'s' * (len(names) > 1)} {', '.join(sorted(names))}"] if names else []
+    if caller.direct_groups is not None and (above := caller.groups - caller.direct_groups):
+        parts.append(f"in {', '.join(sorted(above))} only indirectly")
     parts += [] if caller.groups_known or caller.groups else ["groups unknown"]
     for held in entitlements_of(caller).values():
         grants = [f"{'+'.join(permissions)} on {id_}" for id_, permissions in held.items()]

@@ -103,3 +103,19 @@ def test_the_solver_tells_a_callers_own_groups_from_those_above(tmp_path, comman
         teams("upwards", permit("tickets") + permit("row:view", "principal in resource.team")),
     )
     assert (upwards.code, "0 of 1 invariant proved" in upwards.out) == (1, True), upwards
+
+
+@pytest.mark.parametrize(
+    ("claim", "answer"),
+    [
+        ("!principal.groups.isEmpty()", "1 of 1 invariant proved"),
+        ('principal.groups.contains(Group::"support")', "in support only indirectly"),
+    ],
+)
+def test_an_example_has_groups_that_a_caller_could_have(tmp_path, command, claim, answer):
+    (tmp_path / "teams.json").write_text(json.dumps(TEAMS))
+    cases = INVARIANT.replace("resource.team in principal.groups", claim)
+    config = {"entities": ENTITIES, "tools": {"tickets": {"rows": "Ticket"}}, "principal": {}}
+    policies = permit("row:view", 'principal in Group::"support"')
+    outcome = command("test", project(tmp_path, policies, server=SERVER, cases=cases, **config))
+    assert answer in outcome.out

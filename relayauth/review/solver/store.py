@@ -97,6 +97,9 @@ class Store:
             return Symbolic(shape, GROUPS)
         direct = self._unknowns.value(DIRECT_GROUPS, shape)
         self._unknowns.facts.append(t.subset(direct.term, GROUPS))
+        if "Role" not in self._settings.loadable:  # otherwise a role may lead to a group
+            has_none = is_empty(Symbolic(shape, GROUPS))
+            self._unknowns.facts.append(t.choose(is_empty(direct), has_none, t.TRUE))
         return direct
 
     def within(self, entity: Symbolic, target: Symbolic) -> Term:
