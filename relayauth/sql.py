@@ -53,7 +53,9 @@ def row_condition(
     from relayauth.policy.plans.sql.tables import Database
     from relayauth.policy.plans.sql.translation import translate
 
-    principal = current_request().principal
+    request = current_request()
+    request.inner_requests += 1  # so a cache gives the tool's result to no other caller
+    principal = request.principal
     settings, columns, related = principal.engine.settings, columns or {}, related or {}
     _check_names(settings, entity, columns, related)
     tables = {name: _related_columns(settings, name, related[name], columns) for name in related}

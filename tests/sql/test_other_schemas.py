@@ -1,0 +1,118 @@
+"""`row_condition` on tables that another program made."""
+
+import pytest
+import sqlalchemy as sa
+from fastmcp import FastMCP
+from fastmcp.server.middleware import Middleware
+
+from relayauth.sql import row_condition
+from tests.servers import permit
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def engine(request, tmp_path):
+    is_sqlite = request.param == "sqlite"
+    url = f"sqlite:///{tmp_path}/shop.db"
+    engine = sa.create_engine(url) if is_sqlite else request.getfixturevalue("postgresql")
+    with engine.begin() as db:
+        for statement in SHOP:
+            db.exec_driver_sql(statement)
+    yield engine
+    METADATA.drop_all(engine)
+    engine.dispose()
+
+
+SHOP = [
+    "CREATE TABLE staff (id INTEGER PRIMARY KEY, tenant TEXT, boss INTEGER, title TEXT COLLATE nocase)",
+    "CREATE TABLE sales (id INTEGER PRIMARY KEY, seller INTEGER, clerk TEXT, made TIMESTAMPTZ)",
+    "CREATE TABLE badges (holder INTEGER PRIMARY KEY, title TEXT)",
+    """INSERT INTO staff VALUES (1, 'acme', NULL, 'Chief'), (2, 'acme', 1, 'CHIEF'),
+       (3, 'acme', 2, 'Agent'), (4, 'acme', NULL, '4')""",
+    "INSERT INTO badges VALUES (1, 'Chief'), (2, 'CHIEF'), (3, 'Agent')",
+    """INSERT INTO sales VALUES
+       (1, 1, 'user-1', '2024-03-01T09:00:00Z'),
+       (2, 2, 'user-1', '2024-03-01T11:59:59.999900+00:00'),
+       (3, 3, 'user-2', '2024-03-01 13:30:00+02:00'),
+       (4, 4, 'user-1', '2024-02-29 23:00:00-13:00'),
+       (5, 3, 'user-1', '2024-03-01T12:00:00.001Z'),
+       (6, 3, 'user-1', '2020-01-01T00:00:00Z'),
+       (7, 3, 'user-1', '2030-01-01T00:00:00Z')""",
+]
+METADATA = sa.MetaData()
+STAFF = sa.Table(
+    "staff",
+    METADATA,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("tenant", sa.Text),
+    sa.Column("boss", sa.Integer),
+    sa.Column("title", sa.Text, nullable=False),
+)
+SALES = sa.Table(
+    "sales",
+    METADATA,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("seller", sa.Integer),
+    sa.Column("clerk", sa.Text),
+    sa.Column("made", sa.DateTime(timezone=True)),
+)
+BADGES = sa.Table(
+    "badges",
+    METADATA,
+    sa.Column("holder", sa.Integer, primary_key=True),
+    sa.Column("title", sa.Text, nullable=False),
+)
+
+
+@pytest.fixture
+def serve(modern_site, engine):
+    async def serve(policies, *, rows=SALES, attributes=(), middleware=(), **options):
+        server = FastMCP("shop", middleware=list(middleware))
+
+        @server.tool
+        def selected() -> dict:
+            visible = row_condition("Sale", rows, related={"Staff": STAFF}, **options)
+            with engine.connect() as db:
+                ids = db.scalars(sa.select(rows.c.id).where(visible.clause))
+                return {"ids": sorted(ids), "exact": visible.exact}
+
+        @server.tool
+        def filtered() -> list[dict]:
+            with engine.connect() as db:
+                return [row._asdict() for row in db.execute(rows.select())]
+
+        entities = {
+            "Staff": {
+                "attributes": {"tenant": "Tenant", "boss": "Staff?", "title": "String"},
+                "parents": ["boss"],
+                "source": {"sql": str(engine.url), "table": "staff"},
+            },
+            "Sale": {
+                "attributes": {"seller": "Staff", "clerk": "String", "made": "datetime"}
+                | dict(attributes),
+                "parents": ["seller"],
+            },
+        }
+        policies += permit("selected") + permit("filtered")
+        tools = {"filtered": {"rows": "Sale"}}
+        await modern_site.start(server, policies, entities=entities, tools=tools)
+        user = modern_site.user()
+        kept = sorted(row["id"] for row in (await user.call("filtered")).data)
+        return (await user.call("selected")).data, kept
+
+    return serve
+
+
+async def test_a_cache_gives_what_a_condition_selected_to_nobody_else(serve, modern_site):
+    kept = {}
+
+    class OneCacheForAll(Middleware):
+        async def on_call_tool(self, context, call_next):
+            if context.message.name not in kept:
+                kept[context.message.name] = await call_next(context)
+            return kept[context.message.name]
+
+    own = permit("row:view", "resource.clerk == principal.subject")
+    found, _ = await serve(own, middleware=[OneCacheForAll()])
+    assert found["ids"] == [1, 2, 4, 5, 6, 7]
+    assert (await modern_site.user().call("selected")).data == found
+    assert "kept it for another caller" in (await modern_site.user("user-2").call("selected")).text
