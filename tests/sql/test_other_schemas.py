@@ -116,3 +116,9 @@ async def test_a_cache_gives_what_a_condition_selected_to_nobody_else(serve, mod
     assert found["ids"] == [1, 2, 4, 5, 6, 7]
     assert (await modern_site.user().call("selected")).data == found
     assert "kept it for another caller" in (await modern_site.user("user-2").call("selected")).text
+
+
+@pytest.mark.parametrize(("order", "ids"), [("<", [1, 2, 3, 6]), ("==", [4]), (">", [5, 7])])
+async def test_a_time_is_compared_however_it_is_written(serve, order, ids):
+    test = f'resource.made {order} datetime("2024-03-01T12:00:00Z")'
+    assert await serve(permit("row:view", test)) == ({"ids": ids, "exact": True}, ids)

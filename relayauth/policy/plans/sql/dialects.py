@@ -2,8 +2,10 @@
 
 import decimal
 import math
+import operator
 import re
 from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import sqlalchemy as sa
@@ -17,6 +19,7 @@ Column = sa.ColumnElement[Any]
 
 IN_PLACE_OF_NUL = "\x01"
 _MOST_IN_A_CHAIN = 32
+_NEAR = timedelta(days=2)  # an offset is less than a day, and a `T` sorts to the end of its day
 
 
 def _is_postgresql(dialect: sa.Dialect) -> bool:
@@ -158,8 +161,20 @@ class _WithoutNul(_Template):
     postgresql = "{0}"
 
 
+class _InUtc(_Template):
+    """SQLite's text of a time as SQLAlchemy writes it. `datetime` would round the fraction."""
+
+    inherit_cache = True
+    _zone = "ltrim(substr({0}, 20), '.0123456789')"
+    sqlite = (
+        f"coalesce(datetime(substr({{0}}, 1, 19) || {_zone})"
+        f" || substr({{0}}, 20, min(7, length(substr({{0}}, 20)) - length({_zone}))), {{0}})"
+    )
+    postgresql = "{0}"
+
+
 class _ByDialect(_Template):
-    """One of two bound values. Neither needs a type's help, so the SQL can be run as text."""
+    """One of two values or tests. No value needs a type's help, so the SQL can be run as text."""
 
     inherit_cache = True
     sqlite = "{0}"
@@ -207,6 +222,27 @@ def least_read_as(bound: decimal.Decimal, places: int | None) -> Column:
     while low < (middle := (low + high) / 2) < high:
         low, high = (low, middle) if is_enough(middle) else (middle, high)
     return _ByDialect(sa.literal(high, sa.Double), sa.literal(bound, sa.Numeric))
+
+
+def is_after(column: Column, moment: datetime, wanted: bool) -> Clause:
+    """Where the time is after the moment; or, not `wanted`, is not.
+
+    SQLite has a time as text, which may have a `T` or an offset. That changes the order only near
+    the moment, so other rows are not parsed, and an index still serves.
+    """
+    early, exact, late = (
+        sa.literal(moment + shift, column.type)
+        for shift in (
+            -min(_NEAR, moment - datetime.min.replace(tzinfo=UTC)),
+            timedelta(),
+            min(_NEAR, datetime.max.replace(tzinfo=UTC) - moment),
+        )
+    )
+    holds, outer, inner = (operator.gt, early, late) if wanted else (operator.le, late, early)
+    as_text = sa.and_(
+        holds(column, outer), sa.or_(holds(column, inner), holds(_InUtc(column), exact))
+    )
+    return _InBrackets(_ByDialect(as_text, holds(column, exact)))
 
 
 def joined(join: Callable[..., Clause], parts: list[Clause]) -> Clause:

@@ -11,7 +11,7 @@ from relayauth.core.expression import Binary, Const, Expr, Unary
 from relayauth.core.values import DAY, LONG_MAX, LONG_MIN, Datetime, Decimal, Value
 from relayauth.policy.plans.operators import BINARY, FAILURES, UNARY
 from relayauth.policy.plans.row_fields import UnsupportedError
-from relayauth.policy.plans.sql.dialects import Clause, HasFourPlaces, least_read_as
+from relayauth.policy.plans.sql.dialects import Clause, HasFourPlaces, is_after, least_read_as
 from relayauth.policy.plans.sql.fields import Field
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -70,7 +70,7 @@ def compared(field: Field, function: Function, other: Value, signs: frozenset[in
         if level * direction in signs and start < end:
             is_adjacent = ranges and ranges[-1][1] == start
             ranges.append((ranges.pop()[0] if is_adjacent else start, end))
-    field.budget.spend(2 * len(ranges))
+    field.budget.spend((6 if field.kind == "time" else 2) * len(ranges))
     within = _decimals_from if is_decimal else _times_from
     return sa.or_(sa.false(), *(within(field, start, end) for start, end in ranges))
 
@@ -117,11 +117,12 @@ def _times_from(field: Field, start: int, end: int) -> Clause:
     may be written with or without a fraction.
     """
 
-    def before(ms: int) -> object:
+    def is_from(ms: int, wanted: bool) -> Clause:
         if field.kind == "date":
-            return (_EPOCH + timedelta(days=(ms - 1) // DAY)).date()
-        return _EPOCH + timedelta(microseconds=ms * 1000 - 1)
+            day = (_EPOCH + timedelta(days=(ms - 1) // DAY)).date()
+            return field.column > day if wanted else field.column <= day
+        return is_after(field.column, _EPOCH + timedelta(microseconds=ms * 1000 - 1), wanted)
 
-    tests = [field.column > before(start)] if start > _FIRST_MS else []
-    tests += [field.column <= before(end)] if end <= _LAST_MS else []
+    tests = [is_from(start, True)] if start > _FIRST_MS else []
+    tests += [is_from(end, False)] if end <= _LAST_MS else []
     return sa.and_(*tests) if tests else field.present
