@@ -6,7 +6,7 @@ from fastmcp import FastMCP
 from fastmcp.server.middleware import Middleware
 
 from relayauth.sql import row_condition
-from tests.servers import permit
+from tests.servers import forbid, permit
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])
@@ -122,3 +122,10 @@ async def test_a_cache_gives_what_a_condition_selected_to_nobody_else(serve, mod
 async def test_a_time_is_compared_however_it_is_written(serve, order, ids):
     test = f'resource.made {order} datetime("2024-03-01T12:00:00Z")'
     assert await serve(permit("row:view", test)) == ({"ids": ids, "exact": True}, ids)
+
+
+@pytest.mark.parametrize("test", ['== "Chief"', 'like "Ch*"'])
+async def test_a_forbid_holds_under_a_collation_that_the_table_does_not_declare(serve, test):
+    policies = permit("row:view") + forbid("row:view", f"resource.seller.title {test}")
+    ids = [3, 4, 5, 6, 7]
+    assert await serve(policies) == ({"ids": ids, "exact": True}, ids)

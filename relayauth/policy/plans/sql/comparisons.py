@@ -26,7 +26,7 @@ from relayauth.policy.plans.entities import types_in
 from relayauth.policy.plans.operators import like
 from relayauth.policy.plans.row_fields import UnsupportedError
 from relayauth.policy.plans.sql import ranges
-from relayauth.policy.plans.sql.dialects import IN_PLACE_OF_NUL, Clause, Column, joined, matches
+from relayauth.policy.plans.sql.dialects import Clause, Column, is_a_usable_pattern, joined, matches
 from relayauth.policy.plans.sql.fields import Field, common_form, shows_null_as_absent
 from relayauth.policy.plans.sql.hierarchy import Hierarchy
 from relayauth.policy.plans.sql.operands import Operands
@@ -53,7 +53,6 @@ _OPERATORS: dict[Signs, Callable[[Any, Any], Clause]] = {
 }
 _RANGED = ("decimal", "time", "date")
 _MAY_BE_UNKNOWN = ("User", "decimal", "datetime", "ipaddr")
-_LONGEST_PATTERN = 4000  # SQLite refuses one of over 50,000 bytes
 
 
 def rows_where(operands: Operands, test: Expr, wanted: bool) -> Clause:
@@ -138,8 +137,7 @@ def _is_empty(field: Field, wanted: bool) -> Clause:
 def _like(field: Field, pattern: tuple[str, ...], wanted: bool) -> Clause:
     if field.kind == "enum":
         return field.among([text for text in field.members.values() if like(text, pattern)], wanted)
-    text = "*".join(pattern)
-    if "\0" in text or IN_PLACE_OF_NUL in text or len(text) > _LONGEST_PATTERN:
+    if not is_a_usable_pattern(pattern):
         raise UnsupportedError(f"a pattern for {field.label} is long or has a control character")
     field.budget.spend(2)
     found = matches(field.key("text"), pattern)

@@ -17,7 +17,8 @@ from sqlalchemy.sql.functions import FunctionElement
 Clause = sa.ColumnElement[bool]
 Column = sa.ColumnElement[Any]
 
-IN_PLACE_OF_NUL = "\x01"
+_IN_PLACE_OF_NUL = "\x01"
+_LONGEST_PATTERN = 4000  # SQLite refuses one of over 50,000 bytes
 _MOST_IN_A_CHAIN = 32
 _NEAR = timedelta(days=2)  # an offset is less than a day, and a `T` sorts to the end of its day
 
@@ -192,6 +193,11 @@ class Listed(FunctionElement[Any]):
 def _listed(element: Listed, compiler: SQLCompiler, **options: Any) -> str:
     rows = (f"({compiler.process(value, **options)})" for value in element.clauses)
     return f"(VALUES {', '.join(rows)})"
+
+
+def is_a_usable_pattern(pieces: tuple[str, ...]) -> bool:
+    text = "*".join(pieces)
+    return "\0" not in text and _IN_PLACE_OF_NUL not in text and len(text) <= _LONGEST_PATTERN
 
 
 def matches(text: Column, pieces: tuple[str, ...]) -> Clause:

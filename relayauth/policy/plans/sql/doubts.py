@@ -6,7 +6,7 @@ from itertools import product
 import sqlalchemy as sa
 
 from relayauth.policy.plans.row_fields import UnsupportedError
-from relayauth.policy.plans.sql.dialects import Clause
+from relayauth.policy.plans.sql.dialects import Clause, is_a_usable_pattern, joined, matches
 from relayauth.policy.plans.sql.fields import Field
 from relayauth.policy.plans.sql.ranges import held_by_cedar, held_by_python
 from relayauth.policy.spelling.kinds import spell_or_keep
@@ -36,7 +36,30 @@ def of_a_loaded_row(
     compared_as = field.declared.name if field.declared.is_entity else name
     patterns = spellings.denying.get(compared_as, ())
     doubted = {text for pattern in patterns for text in _taken_for(field, pattern)}
+    is_plain_text = field.kind == "text" and not isinstance(field.column.type, sa.Enum)
+    if patterns and is_plain_text and field.reader.is_a_sql_source:
+        collated = [_is_collated_as(field, pattern) for pattern in patterns]
+        field = field.guarded(sa.not_(joined(sa.or_, collated)))
     return field.guarded(_is_none_of(field, doubted)) if doubted else field
+
+
+def _is_collated_as(field: Field, pattern: Pattern) -> Clause:
+    """Where only the column's collation takes the text for a denying literal.
+
+    The table's definition may not show a collation: SQLite's reflection never does.
+    """
+    if not is_a_usable_pattern(pattern):
+        raise UnsupportedError(f"a pattern for {field.label} is long or has a control character")
+    field.budget.spend(4)
+    collated, exact = sa.cast(field.column, sa.Text), field.key("text")
+    if len(pattern) == 1:
+        return sa.and_(collated == pattern[0], exact != pattern[0])
+    return sa.and_(
+        collated == sa.func.lower(collated),
+        collated == sa.func.upper(collated),
+        matches(sa.func.lower(exact), tuple(piece.lower() for piece in pattern)),
+        sa.not_(matches(exact, pattern)),
+    )
 
 
 def _is_listed(field: Field, choices: frozenset[object]) -> Clause:
