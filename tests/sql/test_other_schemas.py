@@ -129,3 +129,9 @@ async def test_a_forbid_holds_under_a_collation_that_the_table_does_not_declare(
     policies = permit("row:view") + forbid("row:view", f"resource.seller.title {test}")
     ids = [3, 4, 5, 6, 7]
     assert await serve(policies) == ({"ids": ids, "exact": True}, ids)
+
+
+async def test_columns_of_two_tables_are_not_taken_for_one_related_row(serve):
+    policies = permit("row:view", 'resource.seller.title == "Chief"')
+    found, kept = await serve(policies, columns={"Staff.title": BADGES.c.title})
+    assert (found["exact"], kept) == (False, [1])

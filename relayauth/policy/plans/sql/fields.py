@@ -276,6 +276,11 @@ def required_tests(label: str, column: Column | None) -> list[Clause]:
     return [column.is_not(None)]
 
 
+def origin_of(column: Column | None) -> Any:
+    """The table, alias or subquery that has the column. None for an expression."""
+    return getattr(getattr(column, "expression", column), "table", None)
+
+
 def as_column(value: Any) -> Column | None:
     """A column, an expression or an attribute of a mapped class. Anything else is None."""
     if not isinstance(getattr(value, "type", None), sa.types.TypeEngine):

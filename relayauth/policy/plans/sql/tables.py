@@ -18,6 +18,7 @@ from relayauth.policy.plans.sql.fields import (
     Reader,
     common_form,
     field_for,
+    origin_of,
     required_tests,
 )
 from relayauth.policy.spelling.spellings import Spellings
@@ -53,7 +54,11 @@ class RelatedTable:
         self._reader = Reader.of(entity.source)
         self._columns = database.tables[type_]
         labelled = (column.label(name) for name, column in self._columns.items())
-        self.rows = sa.select(*labelled).correlate(None).subquery()
+        rows = sa.select(*labelled).correlate(None)
+        origins = set(map(origin_of, self._columns.values()))
+        if (len(origins) > 1 or None in origins) and len(rows.get_final_froms()) > 1:
+            raise UnsupportedError(f"{type_} has columns of several tables; give a subquery")
+        self.rows = rows.subquery()
         self.id = self._field(entity.id, Declared(type_), None)
 
     def field(self, name: str) -> Field:
