@@ -135,3 +135,11 @@ async def test_columns_of_two_tables_are_not_taken_for_one_related_row(serve):
     policies = permit("row:view", 'resource.seller.title == "Chief"')
     found, kept = await serve(policies, columns={"Staff.title": BADGES.c.title})
     assert (found["exact"], kept) == (False, [1])
+
+
+async def test_a_row_that_an_outer_join_leaves_incomplete_is_not_counted(serve):
+    join = SALES.outerjoin(BADGES, BADGES.c.holder == SALES.c.seller)
+    rows = sa.select(SALES, BADGES.c.title).select_from(join).subquery()
+    found = await serve(permit("row:view"), rows=rows, attributes={"title": "String"})
+    ids = [1, 2, 3, 5, 6, 7]
+    assert found == ({"ids": ids, "exact": True}, ids)

@@ -265,15 +265,23 @@ def shows_null_as_absent(column: Column) -> bool:
     return not isinstance(column.type, sa.TypeDecorator | sa.types.UserDefinedType)
 
 
-def required_tests(label: str, column: Column | None) -> list[Clause]:
+def required_tests(label: str, column: Column | None, id_column: Column | None) -> list[Clause]:
     """A row that lacks a required attribute is dropped, so these leave it out."""
     if column is None:
         raise UnsupportedError(f"{label} has no column")
-    if not getattr(column, "nullable", True) and not isinstance(column.type, sa.JSON):
+    if _is_never_null(column, id_column) and not isinstance(column.type, sa.JSON):
         return []
     if not shows_null_as_absent(column):
         raise UnsupportedError(f"the type of {label} may read NULL as a value")
     return [column.is_not(None)]
+
+
+def _is_never_null(column: Column, id_column: Column | None) -> bool:
+    """An outer join gives NULL also in a column that is declared NOT NULL."""
+    origin = origin_of(column)
+    table = origin.element if isinstance(origin, sa.Alias) else origin
+    is_beside_the_id = isinstance(table, sa.Table) and origin == origin_of(id_column)
+    return is_beside_the_id and not getattr(column, "nullable", True)
 
 
 def origin_of(column: Column | None) -> Any:

@@ -73,7 +73,8 @@ class RelatedTable:
         """From the rows that exist for the caller: their tenant's, whole, and with one id each."""
         tests = [*self._is_the_tenants(), *self.id.guards, *self._is_alone()]
         for name, declared in {self._entity.id: Declared(self._type), **self._attributes}.items():
-            if declared.optional or not required_tests(self._label(name), self._columns.get(name)):
+            given, id_column = self._columns.get(name), self._columns[self._entity.id]
+            if declared.optional or not required_tests(self._label(name), given, id_column):
                 continue
             column = self.rows.c[name]
             is_json_list = declared.many and isinstance(column.type, sa.JSON)

@@ -116,7 +116,8 @@ class _Translator:
         tests: list[Clause] = []
         for name in dict.fromkeys((entity.id, *required)):
             try:
-                present = required_tests(f"{self._operands.type}.{name}", columns.get(name))
+                label = f"{self._operands.type}.{name}"
+                present = required_tests(label, columns.get(name), columns.get(entity.id))
             except UnsupportedError as error:
                 self.reasons.append(str(error))
                 continue
