@@ -143,3 +143,20 @@ async def test_a_row_that_an_outer_join_leaves_incomplete_is_not_counted(serve):
     found = await serve(permit("row:view"), rows=rows, attributes={"title": "String"})
     ids = [1, 2, 3, 5, 6, 7]
     assert found == ({"ids": ids, "exact": True}, ids)
+
+
+@pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
+@pytest.mark.parametrize(
+    ("test", "ids"),
+    [
+        ("resource.paid", [1, 3, 4, 5, 6, 7]),
+        ("resource.paid != true", [2]),
+        ("resource.paid == resource.sent", [1, 3, 4, 5, 6, 7]),
+    ],
+)
+async def test_any_number_but_zero_is_true_as_sqlalchemy_reads_it(serve, test, ids):
+    paid, sent = (sa.type_coerce(n, sa.Boolean) for n in (SALES.c.id - 2, SALES.c.id))
+    rows = sa.select(SALES, paid.label("paid"), sent.label("sent")).subquery()
+    attributes = {"paid": "Bool", "sent": "Bool"}
+    found = await serve(permit("row:view", test), rows=rows, attributes=attributes)
+    assert found == ({"ids": ids, "exact": True}, ids)

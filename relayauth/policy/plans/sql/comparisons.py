@@ -178,7 +178,7 @@ def _comparison(operands: Operands, left: Expr, right: Expr, signs: Signs) -> Cl
 def _of_two(first: Field, second: Field, signs: Signs) -> Clause:
     if first.declared.name == second.declared.name and "set" not in (first.kind, second.kind):
         if first.kind == second.kind and first.kind in ("integer", "truth", "date"):
-            return _OPERATORS[signs](first.column, second.column)
+            return _OPERATORS[signs](first.as_read, second.as_read)
         if first.declared.is_entity or first.declared.name == "String":
             form = common_form(first, second)
             return _OPERATORS[signs](first.key(form), second.key(form))

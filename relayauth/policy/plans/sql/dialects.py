@@ -79,6 +79,15 @@ class UuidText(_Template):
     postgresql = "CAST(CAST({0} AS UUID) AS TEXT)"
 
 
+class Truth(_Template):
+    """A Boolean as 0 or 1."""
+
+    type = sa.Boolean()
+    inherit_cache = True
+    sqlite = "(({0}) != 0)"
+    postgresql = "({0})"
+
+
 class ForTheIndex(_Template):
     """A test that adds nothing but a way to use an index, where `Exactly` would prevent it."""
 

@@ -23,6 +23,7 @@ from relayauth.policy.plans.sql.dialects import (
     ForTheIndex,
     IsList,
     Items,
+    Truth,
     UuidText,
 )
 from relayauth.policy.spelling.spellings import NUMBER, IdForm
@@ -93,6 +94,13 @@ class Field:
     def absent(self) -> Clause:
         """A JSON column can hold a null that is not NULL."""
         return sa.not_(self.present)
+
+    @property
+    def as_read(self) -> Column:
+        """SQLite can hold any number as a Boolean, and SQLAlchemy reads all but 0 as true."""
+        if self.kind == "truth" and not self.reader.is_raw_sqlite:
+            return Truth(self.column)
+        return self.column
 
     @property
     def key_form(self) -> KeyForm:
@@ -166,7 +174,7 @@ class Field:
             return sa.false() if wanted else sa.true()
         self.budget.spend(len(stored))
         is_text = self.kind == "text" and not isinstance(type_, sa.Enum)
-        compared = Exactly(self.column) if is_text else self.column
+        compared = Exactly(self.column) if is_text else self.as_read
         bound = sa.bindparam(None, stored, type_, expanding=True)
         if not wanted:
             return compared.not_in(bound)
