@@ -9,6 +9,7 @@ from relayauth.access.row_tests import plan_now
 from relayauth.config.settings import Settings
 from relayauth.errors import RelayAuthError, did_you_mean, require_extra
 from relayauth.guard.request import current_request
+from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.operation import ROW_VIEW
 
 if TYPE_CHECKING:
@@ -66,6 +67,8 @@ def row_condition(
     reasons = list(found.reasons)
     if action.ceilings:
         reasons.append("the tenant's policies change how a value is spelt")
+    if entity not in row_types(settings):
+        reasons.append(f"no tool has it under `rows`, so no policy was checked against {entity}")
     if reasons and require_exact:
         raise InexactConditionError(f"no SQL condition on {entity} is exact: {'; '.join(reasons)}")
     return RowCondition(found.clause, not reasons)

@@ -73,7 +73,8 @@ def _claim_alone(value: Any) -> Any:
 def _a_time_zone(name: str) -> str:
     """A file such as `localtime` is none, since it would differ from machine to machine."""
     if name != "UTC" and name not in _time_zones():
-        raise ValueError(f'"{name}" is not an IANA time zone{did_you_mean(name, _time_zones())}')
+        hint = did_you_mean(name, _time_zones()) if "/" in name else ""
+        raise ValueError(f'"{name}" is not an IANA time zone{hint or ", such as Europe/Berlin"}')
     return name
 
 

@@ -128,7 +128,8 @@ def request_under(condition):
     engine = Engine(Settings.model_validate(config), policies, [], "conditions")
     held = {"teams": dict.fromkeys(MINE, frozenset({"member"}))}
     return SimpleNamespace(
-        principal=Principal(engine, Caller(tenant="acme", subject="u", entitlements=held))
+        inner_requests=0,
+        principal=Principal(engine, Caller(tenant="acme", subject="u", entitlements=held)),
     )
 
 

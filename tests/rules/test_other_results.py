@@ -8,12 +8,14 @@ import pytest
 import sqlalchemy as sa
 from fastmcp import FastMCP
 from fastmcp.exceptions import ToolError
-from fastmcp.server.middleware.caching import ResponseCachingMiddleware
+from fastmcp.server.middleware import Middleware
 from fastmcp.tools.base import ToolResult
 from mcp_types import TextContent
 from pydantic import BaseModel, computed_field
 
 from relayauth import filter_rows
+from relayauth.sql import row_condition
+from tests.harness import PERMIT_ALL
 from tests.review.projects import ACME, GLOBEX, project
 from tests.servers import forbid, permit
 
@@ -206,11 +208,17 @@ async def test_an_export_keeps_python_values_has_masks_and_counts_for_history(mo
 
 
 async def test_a_cache_gives_an_export_to_nobody_else(modern_site):
-    server = exporter()
-    server.add_middleware(ResponseCachingMiddleware())
+    server, kept = exporter(), []
+
+    class OneCacheForAll(Middleware):
+        async def on_call_tool(self, context, call_next):
+            kept.append(kept[0] if kept else await call_next(context))
+            return kept[0]
+
+    server.add_middleware(OneCacheForAll())
     await modern_site.start(server, permit("export") + OWN, entities=GUARDED)
     assert "mine" in (await modern_site.user().call("export")).text
-    assert "mine" not in (await modern_site.user("user-2").call("export")).raw
+    assert "kept it for another caller" in (await modern_site.user("user-2").call("export")).text
 
 
 @pytest.mark.parametrize(
@@ -360,3 +368,15 @@ async def test_filter_rows_refuses_a_type_that_no_policy_was_checked_against(mod
     entities = LOADED["entities"] | {"Note": {"attributes": {"secret": "String"}}}
     await modern_site.start(exporter(), policies, entities=entities)
     assert "have not been checked against Doc" in (await modern_site.user().call("export")).text
+
+
+async def test_a_condition_on_a_type_that_no_policy_was_checked_against_is_inexact(modern_site):
+    (modern_site.folder / "docs.json").write_text(json.dumps(DOCS))
+    server = FastMCP("counts")
+
+    @server.tool
+    def count() -> bool:
+        return row_condition("Doc", sa.table("docs", sa.column("id", sa.String))).exact
+
+    await modern_site.start(server, PERMIT_ALL, **LOADED)
+    assert (await modern_site.user().call("count")).data is False

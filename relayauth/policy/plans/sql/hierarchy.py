@@ -109,7 +109,7 @@ class Hierarchy:
     def _is_among(self, field: Field, ids_of: IdsOf) -> Clause:
         """All named queries go into one WITH, as SQLite's parser cannot take deep nesting.
 
-        That WITH is inside the outermost subquery, so the condition fits into any statement.
+        That WITH is inside the outermost subquery, so the condition fits into any WHERE clause.
         """
         table = self._table_of(type_ := field.declared.name)
         form = common_form(field, table.id, *map(table.field, self._own_ways(type_)))
