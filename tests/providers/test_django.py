@@ -142,7 +142,10 @@ async def test_userinfo_alone_names_the_user_once_the_audience_is_waived(modern_
     site = await modern_site.start(telling_server(), tenant=tenant)
     await oidc.register()
     caller = await caller_of(site, (await oidc.sign_in("openid"))["access_token"])
-    assert (caller["subject"], caller["unknown"]) == (oidc.user_id, ["client"])
+    assert (caller["subject"], caller["unknown"]) == (
+        oidc.user_id,
+        ["client", "token.acr", "token.actors", "token.amr", "token.auth_time"],
+    )
     assert await outcome(site, (await oidc.sign_in())["access_token"]) == "inactive"
 
 

@@ -117,7 +117,15 @@ async def test_roles_that_a_lightweight_token_leaves_out_are_unknown(modern_site
             await realm.admin("PUT", f"{path}/{one['id']}", one)
     caller = await caller_of(site, await realm.token())
     assert (caller["subject"], caller["groups"]) == (realm.developer, [])
-    assert caller["unknown"] == ["entitlements.applications", "groups", "roles"]
+    assert caller["unknown"] == [
+        "entitlements.applications",
+        "groups",
+        "roles",
+        "token.acr",
+        "token.actors",
+        "token.amr",
+        "token.auth_time",
+    ]
 
 
 async def test_a_service_account_is_a_subject_of_its_own(site, realm):
