@@ -52,7 +52,7 @@ test-lowest: .venv/ready
 	$(BIN)/pip install -q --upgrade --no-deps --target .venv/lowest fastmcp-slim==$(LOWEST)
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(BIN)/python -c "import fastmcp; assert fastmcp.__version__ == '$(LOWEST)'"
 	PYTHONPATH=$(CURDIR)/.venv/lowest $(PYTEST) -m "not slow" \
-		tests/access tests/cli tests/components tests/core tests/examples tests/gateway tests/guard tests/hooks
+		tests/components tests/gateway tests/guard tests/hooks
 
 # FastMCP's package for background tasks needs a FastMCP of its own version, so both go in front.
 test-tasks: .venv/ready

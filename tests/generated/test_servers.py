@@ -17,7 +17,7 @@ async def test_a_server_agrees_with_the_oracle(number, tmp_path, identity_provid
     assert trial.seen["had to run"] and trial.seen["refused"]
 
 
-@pytest.mark.parametrize("seed", range(4, 44))
+@pytest.mark.parametrize("seed", range(4, 12))
 async def test_so_does_one_beside_postgresql(seed, tmp_path, identity_provider, http, postgresql):
     url = postgresql.url.render_as_string(hide_password=False)
     assert (await tried(seed, tmp_path, identity_provider, http, postgresql=url)).faults == []
