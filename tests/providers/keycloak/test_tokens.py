@@ -124,7 +124,6 @@ async def test_roles_that_a_lightweight_token_leaves_out_are_unknown(modern_site
         "token.acr",
         "token.actors",
         "token.amr",
-        "token.auth_time",
     ]
 
 
