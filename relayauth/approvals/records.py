@@ -27,7 +27,7 @@ class Requester(BaseModel):
 
 
 class Answer(BaseModel):
-    """One person's yes or no. The requester's own is their confirmation."""
+    """A person's yes or no to a request. A yes from the requester confirms the call."""
 
     sign_in: SignIn
     claims_mark: list[str | None]

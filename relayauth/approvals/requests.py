@@ -32,7 +32,7 @@ _PRECEDENCE = ("denied", "approved", "pending")
 
 
 def new_id(tenant: str) -> str:
-    """It begins with a hash of the tenant, so that a link alone leads to the right provider."""
+    """An id begins with a hash of its tenant, so that a link leads to the right provider."""
     return digest(tenant)[:_TENANT_PART] + secrets.token_hex(16)
 
 
@@ -171,7 +171,7 @@ class Requests:
         self, tenant: str, own: Sequence[HeldRequest], entries: list[Entry]
     ) -> list[Entry]:
         now = self.runtime.clock()
-        # One that was made to expire early counts on, or a caller could open them without end.
+        # A request that expired early still counts, or a caller could open requests without end.
         if sum(held.record.status(now) not in ("denied", "spent") for held in own) >= OPEN_REQUESTS:
             raise DeniedError(
                 f"you have {OPEN_REQUESTS} open requests already, which is the limit. Wait until "

@@ -180,7 +180,7 @@ class Settings(Section):
     def takes_assertions(self) -> bool:
         """Whether any client may redeem ID-JAG grants."""
         listed = (tenant.clients or {} for tenant in self.tenants.values())
-        return any(one.redeems_assertions for clients in listed for one in clients.values())
+        return any(client.redeems_assertions for clients in listed for client in clients.values())
 
     def client(self, tenant: str, name: str | None) -> Client | None:
         """The ceiling of a configured client, or of one that registered with the consent server."""

@@ -17,7 +17,7 @@ _SPELT_BY_CEDAR = (Scalar("datetime"), Scalar("ipaddr"))
 
 
 class NegativeError(UnfitError):
-    """It would give a budget back."""
+    """A negative amount is refused, since it would give a spent budget back."""
 
 
 def addition_of(
@@ -46,7 +46,7 @@ def together(additions: Iterable[Addition]) -> Addition:
 
 
 def text_of(value: Any, kinds: Sequence[Kind], shape: Shape | None) -> str:
-    """One spelling for one value, as a member or in a key. Raises UnfitError."""
+    """Spell a value in the one way that sets and keys hold it. Raises UnfitError."""
     if isinstance(value, bool):
         return "true" if value else "false"
     if isinstance(value, int | float):

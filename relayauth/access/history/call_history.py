@@ -1,4 +1,4 @@
-"""One call and the state store: it is judged on history and recorded in one atomic step."""
+"""Judging a call on its histories, and recording it, in one atomic step of the state store."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -41,7 +41,7 @@ _CANCELLED = Addition(unsettled="a call was cancelled, and may have acted")
 
 
 class CallHistory:
-    """One call may be judged several times, as after a confirmation. It is counted only once."""
+    """The histories of a call. The call is counted only once, however often it is judged."""
 
     __slots__ = (
         "_awaited", "_further_runs", "_given", "_has_ended", "_has_run_before", "_is_a_shadow",
@@ -55,7 +55,7 @@ class CallHistory:
         mode: Literal["serves", "simulates", "asks"],
         given: Recalled = _EMPTY,
     ) -> None:
-        """One that `asks` changes nothing. One that `simulates` records, but knows no limits.
+        """The mode `asks` records nothing. The mode `simulates` records, but applies no limits.
 
         The `given` values stand in place of the stored ones.
         """
@@ -82,7 +82,7 @@ class CallHistory:
         return further
 
     def for_the_shadow(self) -> "CallHistory":
-        """It sees what the live policies saw, though the call has been recorded since."""
+        """Give the shadow policies the values that the live ones saw, before the call counted."""
         asking = CallHistory(self._store, self._sign_in, "asks")
         asking._given, asking.recorded, asking._is_a_shadow = self._recalled, self.recorded, True
         return asking

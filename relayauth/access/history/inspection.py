@@ -22,7 +22,7 @@ class Whose(NamedTuple):
 
 
 class Remembered(NamedTuple):
-    """One history under one key."""
+    """What the store remembers of a history under one key."""
 
     name: str
     is_personal: bool

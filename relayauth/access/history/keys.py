@@ -22,7 +22,7 @@ def series_of(
     resources: Iterable[Entity],
     arguments: Mapping[str, list[str | None]],
 ) -> list[Series]:
-    """One for each resource, and for each item of an argument that is a list. Raises UnfitError."""
+    """Return a series for each resource and each item of a list argument. Raises UnfitError."""
     owner, caller = owner_of(principal, name), principal.caller
     if not owner.has_many_keys:
         return [owner.series({})]

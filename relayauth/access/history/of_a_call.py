@@ -25,7 +25,7 @@ class Concerns(NamedTuple):
     series: dict[str, list[Series] | Unknown]
     """Of every history that the call reads, counts towards or resets."""
     additions: dict[str, Addition | None]
-    """Of those that it counts towards. None if the result is to say what it adds."""
+    """What the call adds to each history; None where its result will say that."""
 
 
 def concerns_of(call: GatheredCall, sign_in: str | None) -> Concerns:

@@ -1,4 +1,4 @@
-"""One history under one key, such as one person's refunds, and the windows that hold it."""
+"""A series is a history under one key, such as one person's refunds. Windows store it."""
 
 import hashlib
 import json

@@ -24,7 +24,7 @@ from relayauth.loading.server import protected_server
 class Stage(NamedTuple):
     url: str
     folder: Path
-    """It has the state store and the audit log."""
+    """The folder holds the state store and the audit log."""
     serving: asyncio.Task[None]
 
 

@@ -38,7 +38,7 @@ _TRIES = 50
 async def redeem(
     server: AuthorizationServer, client: Authenticated, form: Parameters
 ) -> dict[str, object]:
-    own = {tenant: one for tenant, one in client.terms.items() if one.redeems_assertions}
+    own = {tenant: entry for tenant, entry in client.terms.items() if entry.redeems_assertions}
     if not own:
         raise OAuthError(
             "unauthorized_client",
