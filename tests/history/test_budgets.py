@@ -398,3 +398,24 @@ async def test_a_wrapper_that_forwards_again_spends_again(modern_site, history, 
     await user.call("refund", {"amount": 80})
     assert not (await user.call("refund", {"amount": 80})).ok
     assert ran == paid
+
+
+async def test_a_wrappers_further_run_is_not_lost_with_a_withheld_result(modern_site):
+    inner, _ = shop()
+
+    async def twice(amount: int, **others):
+        await forward(amount=amount, **others | {"order": "a"})
+        await forward(amount=amount, **others | {"order": "b"})
+        return "no JSON"
+
+    server = FastMCP("outer")
+    server.add_tool(
+        Tool.from_tool(await inner.get_tool("refund"), transform_fn=twice, output_schema=None)
+    )
+    history = refunded(per=["input.order"], succeeded=True)
+    await modern_site.start(
+        server, CAP, history=history, entities={"Doc": {}}, tools={"refund": {"rows": "Doc"}}
+    )
+    assert "withheld" in (await modern_site.user().call("refund", {"amount": 1, "order": "a"})).text
+    await modern_site.user().call("refund", {"amount": 1, "order": "b"})
+    assert modern_site.audit("call")[-1]["history"] == {"refunded": None}

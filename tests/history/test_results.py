@@ -11,9 +11,9 @@ from fastmcp.server.middleware import Middleware
 from tests.gateway.graphql import test_graphql as graphql
 from tests.gateway.graphql.test_graphql import api
 from tests.gateway.peers import start_gateway
-from tests.gateway.puppet import text
+from tests.gateway.puppet import Puppet, text
 from tests.gateway.test_tasks import Jobs, user_of
-from tests.harness import LEGACY, PERMIT_ALL
+from tests.harness import LEGACY, MODERN, PERMIT_ALL
 from tests.history.shop import DOC_ROWS, OWN_DOCS, amounts, last_read, outcomes, shop
 from tests.servers import NO, YES, forbid
 
@@ -291,3 +291,13 @@ async def test_history_works_for_graphql(site, api):
     assert (await user.call("version")).ok
     assert await outcomes(user, "get_employees", {}, {}, {"limit": 5}) == [True, False, True]
     assert not (await user.call("version")).ok
+
+
+async def test_a_success_in_an_odd_spelling_is_recorded_as_the_client_reads_it(modern_site, peers):
+    puppet = Puppet(MODERN)
+    puppet.on["tools/call"] = text("done") | {"isError": "false"}
+    history = {"done": {"of": "a", "succeeded": True, "within": "1h"}}
+    policies = PERMIT_ALL + forbid("a", "context.history.done > 0")
+    await puppet.start(modern_site, peers, policies, history=history)
+    assert [(await modern_site.user().call("a")).ok for _ in range(2)] == [True, False]
+    assert len(puppet.sent("tools/call")) == 1

@@ -380,3 +380,13 @@ async def test_a_condition_on_a_type_that_no_policy_was_checked_against_is_inexa
 
     await modern_site.start(server, PERMIT_ALL, **LOADED)
     assert (await modern_site.user().call("count")).data is False
+
+
+@pytest.mark.parametrize("form", ["{0}\n{0}", "[{0},", "\ufeff{0}"], ids=["lines", "cut", "marked"])
+async def test_an_error_that_is_nearly_json_shows_no_rows(modern_site, form):
+    server = FastMCP("failing")
+    server.tool(lambda: ToolResult(form.format(json.dumps(DOCS[1])), is_error=True), name="get")
+    tools = {"get": {"rows": "Doc", "show_errors": True}}
+    await modern_site.start(server, permit("get") + OWN, entities=GUARDED, tools=tools)
+    reply = await modern_site.user().call("get")
+    assert ("is withheld" in reply.text, "555-01" in reply.raw) == (True, False)

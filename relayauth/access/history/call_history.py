@@ -288,6 +288,8 @@ class CallHistory:
             if not is_denied or definitions[series.name].kind == "sum"
         ]
         await self._record(principal.caller.tenant, entries, (), {})
+        for run in self._further_runs:
+            await run.record_withheld(principal, is_denied=is_denied)
 
     async def record_cancelled(self, action: Action, tenant: str) -> None:
         """A client must not keep what it has spent out of a sum by hanging up before the result."""
@@ -295,6 +297,8 @@ class CallHistory:
             definitions = action.settings.history
             sums = (series for series, _ in self._awaited if definitions[series.name].kind == "sum")
             await self._record(tenant, [(series, _CANCELLED) for series in sums], (), {})
+        for run in self._further_runs:
+            await run.record_cancelled(action, tenant)
 
     def _with_the_result(self, action: Action, result: Any) -> list[tuple[Series, Addition]]:
         entries = []

@@ -213,8 +213,12 @@ class _Call:
             case Complete():
                 self.outcome = outcome
                 parse = partial(as_object, kind, outcome.result)
-                is_error = outcome.result.get("isError") not in (None, False)
-                return parse() if authorized.is_filtered else UnparsedResult(is_error, parse)
+                is_error = outcome.result.get("isError")
+                # History and the client must agree on whether it succeeded, whatever was written.
+                is_in_doubt = effects.waits_for_the_result and not isinstance(is_error, bool | None)
+                if authorized.is_filtered or is_in_doubt:
+                    return parse()
+                return UnparsedResult(bool(is_error), parse)
 
     def _question(self, asking: types.InputRequiredResult) -> Members:
         """The guard's own, or the upstream's with the guard's ticket around its state."""

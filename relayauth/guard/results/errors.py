@@ -28,5 +28,11 @@ def only_its_text(error: ToolResult) -> ToolResult:
     FastMCP, like many servers, writes the structured content a second time as such a text.
     """
     written = (block.text for block in error.content if isinstance(block, TextContent))
-    texts = [text for text in written if json_text.inside(text) is None] or [_ONLY_DATA]
+    texts = [text for text in written if not _may_be_data(text)] or [_ONLY_DATA]
     return ToolResult([TextContent(type="text", text=text) for text in texts], is_error=True)
+
+
+def _may_be_data(text: str) -> bool:
+    """JSON that is cut short, or written a row to a line, does not parse and still holds rows."""
+    begins_as_json = text.lstrip("\ufeff \t\r\n").startswith(("{", "[", '"'))
+    return (begins_as_json and "{" in text) or json_text.inside(text) is not None
