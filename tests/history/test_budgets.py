@@ -417,5 +417,6 @@ async def test_a_wrappers_further_run_is_not_lost_with_a_withheld_result(modern_
         server, CAP, history=history, entities={"Doc": {}}, tools={"refund": {"rows": "Doc"}}
     )
     assert "withheld" in (await modern_site.user().call("refund", {"amount": 1, "order": "a"})).text
+    earlier = len(modern_site.audit("call"))
     await modern_site.user().call("refund", {"amount": 1, "order": "b"})
-    assert modern_site.audit("call")[-1]["history"] == {"refunded": None}
+    assert modern_site.audit("call")[earlier]["history"] == {"refunded": None}
