@@ -37,7 +37,7 @@ _TICKETS = [
 @cache
 def open_database() -> sa.Engine:
     """The same database that relayauth.yaml names as the source of teams and tickets."""
-    if (url := os.environ.get("DESK_DATABASE")) is None:
+    if not (url := os.environ.get("DESK_DATABASE")):
         _FILE.parent.mkdir(exist_ok=True)
         url = f"sqlite:///{_FILE}"
     engine = sa.create_engine(url)

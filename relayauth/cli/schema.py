@@ -16,8 +16,5 @@ def schema(config: Config = DEFAULT_CONFIG, /) -> int:
     project, findings = asyncio.run(examine(config))
     if project is None:
         raise ConfigError(findings)
-    print(
-        project.engine.schema,
-        end="",
-    )
+    print(project.engine.schema, end="")
     return 0

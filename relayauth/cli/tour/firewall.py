@@ -5,6 +5,7 @@ import json
 import os
 import runpy
 import signal
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,8 @@ async def run_demo(*, keep: bool) -> None:
                 playing = asyncio.create_task(offer_both_roles(acme, desk.url))
                 await asyncio.wait([stopped, desk.serving], return_when=asyncio.FIRST_COMPLETED)
                 playing.cancel()
+                with suppress(asyncio.CancelledError):
+                    await playing  # so that a failure of the agent is not lost
 
 
 def _curl(url: str, app1: str, tokens: dict[str, str]) -> str:

@@ -4,19 +4,14 @@ import base64
 from typing import Any
 
 import mcp_types as types
-from fastmcp.prompts.base import InputRequiredPromptResult, Message, PromptResult
-from fastmcp.resources.base import InputRequiredResourceResult, ResourceContent, ResourceResult
-from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, ToolResult
+from fastmcp.prompts.base import Message, PromptResult
+from fastmcp.resources.base import ResourceContent, ResourceResult
+from fastmcp.tools.base import RawStructuredToolResult, ToolResult
 
 from relayauth.config.settings import Kind
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.sessions.messages import Members, parsed
-
-_ASKING: dict[Kind, Any] = {
-    "tool": InputRequiredToolResult,
-    "resource": InputRequiredResourceResult,
-    "prompt": InputRequiredPromptResult,
-}
+from relayauth.guard.messages import confirmation
 
 
 class _OwnContent(ResourceContent):
@@ -47,7 +42,9 @@ def as_object(kind: Kind, result: Members) -> Any:
 def as_a_question(kind: Kind, result: Members) -> Any:
     """Raises UpstreamError."""
     try:
-        return _ASKING[kind](types.InputRequiredResult.model_validate(parsed(result)))
+        return confirmation.as_a_question(
+            kind, types.InputRequiredResult.model_validate(parsed(result))
+        )
     except ValueError as error:
         raise UpstreamError("The upstream's reply is malformed", type(error).__name__) from None
 
