@@ -35,6 +35,7 @@ async def test_official_client_is_granted_a_part_steps_up_and_is_revoked(flow, p
         },
     )
     url, opened, statuses = flow.site.resource, asyncio.Queue(), []
+    page_is_free = asyncio.Event()
     wanted = ServerSettings(scopes=["mcp:access", "files:read", "files:write"])
     auth = BrowserAuth("Desktop agent", open_url=opened.put, server_settings={url: wanted})
 
@@ -61,6 +62,7 @@ async def test_official_client_is_granted_a_part_steps_up_and_is_revoked(flow, p
         async with when_asked():
             await expect(page.get_by_role("checkbox", name="Change files")).to_be_checked()
             await press(page, "Allow")
+        page_is_free.set()
         async with when_asked():
             await press(page, "Deny")
 
@@ -86,6 +88,7 @@ async def test_official_client_is_granted_a_part_steps_up_and_is_revoked(flow, p
             me = (await client.call_tool("whoami")).structured_content
             assert (me["roles"], me["applications"]) == (["viewer"], [])
 
+            await page_is_free.wait()  # the token can arrive before the browser shows the last page
             await page.goto(f"{flow.origin}/oauth/sessions")
             await expect(page.get_by_role("region").first).to_contain_text("files:write")
             await press(page, "Revoke")
