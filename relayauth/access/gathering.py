@@ -107,6 +107,8 @@ class GatheredCall:
         if action.effects is not NO_EFFECTS:
             self._gather_for_history()
             judged.append(action.effects.reads)
+        if action.declared.audit:
+            judged.append(self.readings[0].needs.audited)
         self.concerns_history = action.effects is not NO_EFFECTS
         self.values = arguments.values(reduce(merged, judged))
         self.loads_entities = False

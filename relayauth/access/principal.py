@@ -7,7 +7,8 @@ from weakref import WeakValueDictionary
 
 from cedarpy.pst import FrozenMap
 
-from relayauth.audit.log import Fields, claims_of, identity_of, token_facts_of
+from relayauth.audit.callers import claims_of, identity_of, token_facts_of
+from relayauth.audit.fields import Fields, as_json, id_of
 from relayauth.cache import Cache, memoized
 from relayauth.caller import Caller
 from relayauth.core.expression import Path, constants
@@ -57,21 +58,30 @@ _listed_sets: Cache[User, dict[Path, Value]] = Cache(
 class Principal:
     __slots__ = (
         "__weakref__", "_own_listing", "_respelt", "_shared_listing", "audit_claims",
-        "audit_identity", "caller", "client", "engine", "is_large", "judged_claims", "shadow",
-        "user",
+        "audit_identity", "caller", "client", "engine", "is_large",
+        "judged_claims", "name", "shadow", "user",
     )  # fmt: skip
 
-    def __init__(self, engine: Engine, caller: Caller, shadow: Engine | None = None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        caller: Caller,
+        shadow: Engine | None = None,
+        *,
+        name: str | None = None,
+    ) -> None:
         self.engine = engine
         self.caller = caller
+        self.name = name
+        """What people call the caller. It is for the audit log, and no policy can read it."""
         self.shadow = Principal(shadow, caller) if shadow else None
         self.client = engine.settings.client(caller.tenant, caller.client)
         self.user = user_of(engine.settings, caller)
         self.is_large = sum(map(len, caller.entitlements.values())) > _MANY_ENTITLEMENTS
-        self.audit_identity = Fields(**identity_of(caller), policy_version=engine.version)
-        claims, token = Fields(principal=claims_of(caller)), token_facts_of(caller)
-        self.audit_claims = claims.with_more(token=token) if token else claims
-        self.judged_claims = claims.encoded + _as_far_as_read(engine, token)
+        self.audit_identity = Fields(identity_of(caller, name) | {"policy_version": engine.version})
+        claims, token = claims_of(caller), token_facts_of(caller)
+        self.audit_claims = Fields({"principal": claims, **({"token": token} if token else {})})
+        self.judged_claims = id_of(as_json(claims)) + _as_far_as_read(engine, token)
         """With the caller's identity, all that policies can tell this caller from another by."""
         self._respelt: dict[Hashable, User] = {}
         self._own_listing = _Listing()

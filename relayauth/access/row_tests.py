@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 from relayauth.access.principal import Principal
@@ -53,7 +54,7 @@ class RowTest:
     ) -> None:
         """With `ceiling`, it tests that one in place of the caller's own action."""
         settings = principal.engine.settings
-        self._entity = entity
+        self.entity = entity
         self._declared = declared = settings.entities[entity]
         self._action = action = ceiling or principal.row_action(
             FIELD_VIEW if field else ROW_VIEW, entity, unknown
@@ -105,11 +106,24 @@ class RowTest:
     def uses_cedar(self) -> bool:
         return not (self.loads_entities or self._test)
 
+    @property
+    def attributes_read(self) -> set[str]:
+        """The attributes of a row that these policies can read, or reach its ancestors by."""
+        read = self._declared.attributes.keys() & self._needs.sliced.attribute_names
+        if RESOURCE.path in self._needs.followed:
+            read.update(self._declared.parents)
+        return read.union(*(ceiling.attributes_read for ceiling in self._ceilings))
+
+    def related_reads(self, most: int) -> list[Entities]:
+        """What has been read of related entities, for so many different rows at most."""
+        own = [related.read for related in islice(self._related.values(), most)]
+        return own + [read for ceiling in self._ceilings for read in ceiling.related_reads(most)]
+
     def spelt(self, rows: list[Any]) -> list[Any]:
         """The rows with their ids and attributes as the policies' literals are spelt."""
         attributes = self._declared.attributes
-        for name, forms in self._action.spellings.of_fields(self._entity, self._declared).items():
-            type_ = attributes[name].name if name in attributes else self._entity
+        for name, forms in self._action.spellings.of_fields(self.entity, self._declared).items():
+            type_ = attributes[name].name if name in attributes else self.entity
             rows = respelt_rows(rows, name, forms, partial(self._entities.note_written, type_))
         for name in (name for name in attributes if attributes[name].name == "User"):
             rows = with_bare_users_unknown(rows, name, self._bare_subjects)
@@ -119,7 +133,7 @@ class RowTest:
         """Gives stand-ins their loaded attributes. One with no sound id stays, to be reported."""
         found, entities = [], self._entities
         for row in rows:
-            entity = entity_of(self._entity, self._declared, row)
+            entity = entity_of(self.entity, self._declared, row)
             if entity and not entities.exists(entity):
                 continue
             found.append(row)
@@ -147,7 +161,7 @@ class RowTest:
 
     def without_guesses(self, row: Row) -> Row:
         """The row, with each attribute that these policies take for plain text as it came."""
-        respelt = self._action.spellings.of_fields(self._entity, self._declared)
+        respelt = self._action.spellings.of_fields(self.entity, self._declared)
         written = getattr(row, "written", {})
         return {**row, **{name: written[name] for name in written.keys() - respelt.keys()}}
 
@@ -160,7 +174,7 @@ class RowTest:
         """Each row gets its own query: two may share an id, and must not see each other."""
         related = self._related_to(self._names(row)) if self.loads_entities else None
         names = self._needs.sliced.attribute_names
-        resource, stored = row_as_entity(self._entity, self._declared, row, names)
+        resource, stored = row_as_entity(self.entity, self._declared, row, names)
         (response,) = ask_cedar(self._query(related, resource, stored))
         return related.without_assumed(response) if related else response
 

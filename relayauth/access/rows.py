@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple, TypeVar
 
+from relayauth.access.given_rows import LoggedRows
 from relayauth.access.principal import Principal
 from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
 from relayauth.access.row_walk import Inside, LeftOutError, Path, RowWalk, Spot, WithheldError
@@ -58,6 +59,8 @@ class RowCounts:
     faults: Counter[str] = field(default_factory=Counter)
     doubts: Counter[str] = field(default_factory=Counter)
     """The related entities that could not be had, each with how many rows and fields it cost."""
+    logged: dict[str, Any] = field(default_factory=dict)
+    """The fields of the audit line that name the rows which were kept."""
 
 
 class GivenRow(NamedTuple):
@@ -134,6 +137,7 @@ class RowFilter:
         self._guarded: dict[Spot, dict[str, GuardedField]] = {}
         self._by_unknowns: dict[tuple[str, frozenset[str]], list[Row]] | None = None
         self.counts = RowCounts()
+        self._logged = LoggedRows()
         notes_rows |= bool(principal.engine.histories.of_rows)
         self.given: list[GivenRow] | None = [] if notes_rows else None
 
@@ -174,7 +178,10 @@ class RowFilter:
         """The result less what the caller may not see. The argument is not changed."""
         walk = RowWalk(self._entities, self._places, self._layout, result)
         try:
-            return walk.kept_by(self)
+            kept = walk.kept_by(self)
+            tests = self._test.values()
+            self.counts.logged = self._logged.as_fields(self._entities, tests, self._loaded)
+            return kept
         finally:
             for entity, count in walk.look_alikes.items():
                 why = f"another object looks like a {entity}; give the tool a result type"
@@ -213,10 +220,13 @@ class RowFilter:
                 judged += compress(sound, allowed)
         rows = inside(judged if are_as_given else [getattr(row, "row", row) for row in judged])
         if entity.guarded or self.given is not None:
-            stripped = (
+            stripped = [
                 self._stripped(*pair, spot, faults) for pair in zip(judged, rows, strict=True)
-            )
+            ]
             rows = [row for row in stripped if row is not None]
+            if len(rows) < len(judged):
+                judged = list(compress(judged, (row is not None for row in stripped)))
+        self._logged.add(name, judged)
         counts.faults.update(f"{name}: {fault}" for fault in faults)
         counts.kept += len(rows)
         counts.dropped += len(given) - len(rows)

@@ -154,7 +154,7 @@ class JsonRoutes:
         except TokenRejectedError as error:
             raise bad_token(settings, error) from None
         sign_in = SignIn.of(verified, settings.tenants[own.caller.tenant].issuer[0])
-        return Person(own, sign_in, mark, verified.email or own.caller.subject)
+        return Person(own, sign_in, mark, verified.name or own.caller.subject)
 
     def _refusal(self, request: Request, error: HttpError) -> Response:
         response = _response(error.status, {"error": error.message})

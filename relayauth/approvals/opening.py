@@ -69,7 +69,7 @@ async def _requester(requests: Requests, request: McpRequest) -> Requester:
     return Requester(
         tenant=caller.tenant,
         subject=caller.subject,
-        name=verified.email or caller.subject,
+        name=verified.name or caller.subject,
         client=caller.client,
         client_name=client_name,
     )

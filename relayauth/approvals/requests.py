@@ -10,6 +10,7 @@ from contextlib import suppress
 from relayauth.approvals.index import Entry, Index
 from relayauth.approvals.records import Answer, ApprovalRequest, in_iso
 from relayauth.approvals.stored_call import StoredCall
+from relayauth.audit.callers import name_field
 from relayauth.config.approvals import Approvals
 from relayauth.config.limits import OPEN_REQUESTS, TENANT_REQUESTS
 from relayauth.consent.storage.encrypted import EncryptedStore, Held, digest
@@ -135,6 +136,7 @@ class Requests:
             tool=request.action,
             tenant=who.tenant,
             subject=who.subject,
+            **name_field(None if who.name == who.subject else who.name),
             client=who.client,
             **values,
         )

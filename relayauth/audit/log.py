@@ -1,7 +1,6 @@
 """The audit log: one JSON object a line."""
 
 import errno
-import json
 import os
 import stat
 import sys
@@ -11,8 +10,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
-from relayauth.caller import Caller
+from relayauth.audit.fields import OWN_BYTES, Fields, WholeValue, as_json
+from relayauth.audit.parts import PART, RecentlyWritten, parts_of
 from relayauth.errors import UnavailableError
 
 if sys.platform != "win32":
@@ -21,66 +22,11 @@ if sys.platform != "win32":
 
 FORMAT = 1
 
-# ASCII only, so that nothing in a value can pass for a line break in any viewer.
-_encode = json.JSONEncoder(separators=(",", ":"), default=str, allow_nan=False).encode
 
-
-class Fields:
-    """Values that many lines share, so that they are encoded only once."""
-
-    __slots__ = ("encoded",)
-
-    def __init__(self, **values: object) -> None:
-        self.encoded = _members(values)
-
-    def with_more(self, **values: object) -> "Fields":
-        longer = Fields()
-        longer.encoded = f"{self.encoded},{_members(values)}"
-        return longer
-
-
-def _members(values: dict[str, object]) -> str:
-    """A JSON object without its braces."""
-    try:
-        return _encode(values)[1:-1]
-    except ValueError:  # NaN or an infinity, which JSON lacks: they are written as text
-        return _encode(json.loads(json.dumps(values, default=str), parse_constant=str))[1:-1]
-
-
-def identity_of(caller: Caller) -> dict[str, object]:
-    named = {"tenant": caller.tenant, "subject": caller.subject, "client": caller.client}
-    return {**named, "scopes": sorted(caller.scopes)}
-
-
-def claims_of(caller: Caller) -> dict[str, object]:
-    """The rest of the Caller: with `identity_of`, enough to make the same decision again."""
-    return {
-        "roles": sorted(caller.roles),
-        "groups": sorted(caller.groups) if caller.groups_known or caller.groups else None,
-        "entitlements": entitlements_of(caller),
-        "attributes": dict(caller.attributes),
-        "resources": caller.resources,
-        **({"incomplete": sorted(caller.incomplete)} if caller.incomplete else {}),
-        **({} if caller.direct_groups is None else {"direct_groups": sorted(caller.direct_groups)}),
-    }
-
-
-def token_facts_of(caller: Caller) -> dict[str, object]:
-    """Only those that the token has."""
-    facts = {
-        "actors": list(caller.actors) or None,
-        "auth_time": caller.auth_time,
-        "acr": caller.acr,
-        "amr": None if caller.amr is None else sorted(caller.amr),
-    }
-    return {name: value for name, value in facts.items() if value is not None}
-
-
-def entitlements_of(caller: Caller) -> dict[str, dict[str, list[str]]]:
-    return {
-        name: {id_: sorted(permissions) for id_, permissions in held.items()}
-        for name, held in caller.entitlements.items()
-    }
+class Line(NamedTuple):
+    text: str
+    cut: Sequence[WholeValue]
+    """The values that it has in a short form. They are written before it."""
 
 
 class AuditLog:
@@ -98,20 +44,27 @@ class AuditLog:
         self._failed = False
         self._writing = threading.Lock()
         self._second = (-1, "")
+        self._recent = RecentlyWritten()
 
     def record(self, event: str, *shared: Fields, **values: object) -> None:
         """Write a line now, or raise UnavailableError."""
         self.write([self.line(event, shared, values)])
 
-    def line(self, event: str, shared: Sequence[Fields], values: dict[str, object]) -> str:
-        own = _members({"v": FORMAT, "time": self._now(), "event": event, **values})
-        return "{" + ",".join([own, *[fields.encoded for fields in shared]]) + "}\n"
+    def line(self, event: str, shared: Sequence[Fields], values: dict[str, object]) -> Line:
+        own = Fields({"v": FORMAT, "time": self._now(), "event": event, **values}, OWN_BYTES)
+        members, cut = [own.encoded], own.cut
+        for fields in shared:
+            members.append(fields.encoded)
+            cut |= fields.cut
+        if cut:
+            members.append('"cut":' + as_json({name: value.id for name, value in cut.items()}))
+        return Line("{" + ",".join(members) + "}\n", list(cut.values()))
 
-    def write(self, lines: Sequence[str]) -> None:
+    def write(self, lines: Sequence[Line]) -> None:
         """Append the lines in one write, or raise UnavailableError."""
         with self._writing:
             try:
-                self._append(self.open(), "".join(lines).encode())
+                self._append(self.open(), lines)
             except OSError as error:
                 self._failed = True
                 raise self._unavailable(error) from None
@@ -148,6 +101,7 @@ class AuditLog:
     def close(self) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
+            self._recent.forget()
             self._descriptor = None
 
     def _unavailable(self, error: OSError) -> UnavailableError:
@@ -161,20 +115,35 @@ class AuditLog:
             self._second = (int(second), f"{datetime.fromtimestamp(second, UTC):%Y-%m-%dT%H:%M:%S}")
         return f"{self._second[1]}.{int(fraction * 1000):03}Z"
 
-    def _append(self, descriptor: int, line: bytes) -> None:
+    def _append(self, descriptor: int, lines: Sequence[Line]) -> None:
         _lock(descriptor, held=True)
         try:
             size = os.lseek(descriptor, 0, os.SEEK_END) if self._is_file else self._end
             if size != self._end:  # another worker, or an earlier run, wrote last
                 self._torn = self._ends_mid_line(size)
-            data = b"\n" + line if self._torn else line
+                if size < self._end:  # the file has been truncated
+                    self._recent.forget()
+            texts, new_values = ["\n"] if self._torn else [], set[str]()
+            for line in lines:
+                for value in line.cut:
+                    if value.id not in new_values and not self._recent.has(value.id, size):
+                        new_values.add(value.id)
+                        texts += self._part_lines(value)
+                texts.append(line.text)
+            data = "".join(texts).encode()
             end = size + len(data)
             while data:
                 data = data[os.write(descriptor, data) :]
                 self._torn = bool(data)
             self._end = end
+            for id_ in new_values:
+                self._recent.note(id_, size)
         finally:
             _lock(descriptor, held=False)
+
+    def _part_lines(self, value: WholeValue) -> list[str]:
+        start = {"v": FORMAT, "time": self._now(), "event": PART}
+        return [as_json(start | fields) + "\n" for fields in parts_of(value)]
 
     def _ends_mid_line(self, size: int) -> bool:
         """As it does after a write that a full disk cut short."""

@@ -9,14 +9,29 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from relayauth.audit.parts import PART, WholeValues
 from relayauth.config.text import encoding_of, shown
 from relayauth.errors import ConfigError, Finding
 
 Event = dict[str, Any]
 
 
-def read_events(path: Path, skipped: list[int]) -> Iterator[Event]:
-    """The log's events. Other lines, as in a captured standard error, are noted in `skipped`."""
+def read_events(paths: Iterable[Path], skipped: list[int]) -> Iterator[Event]:
+    """The events of the logs, with the values that were cut from their lines put back.
+
+    Other lines, as in a captured standard error, are noted in `skipped`.
+    """
+    whole_values = WholeValues()
+    for path in paths:
+        for event in _events_in(path, skipped):
+            if event["event"] == PART:
+                whole_values.add(event)
+            else:
+                whole_values.restore(event)
+                yield event
+
+
+def _events_in(path: Path, skipped: list[int]) -> Iterator[Event]:
     try:
         with path.open("rb") as file:
             lines = io.TextIOWrapper(file, encoding_of(file.peek(4)), errors="replace")

@@ -56,7 +56,7 @@ def audit(
         "request_id": request_id,
     }
     wanted, skipped = {k: v for k, v in filters.items() if v is not None}, list[int]()
-    events = select(read_events(path, skipped), wanted, _moment(since) if since else None)
+    events = select(read_events([path], skipped), wanted, _moment(since) if since else None)
     if not summary:
         one = None
         for one in events:

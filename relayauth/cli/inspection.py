@@ -4,7 +4,7 @@ import time
 from datetime import UTC, datetime
 from typing import Any
 
-from relayauth.audit.log import entitlements_of
+from relayauth.audit.callers import entitlements_of
 from relayauth.cli.suggestions.lines import suggest
 from relayauth.config.settings import Settings
 from relayauth.errors import TokenRejectedError, UnavailableError
@@ -47,6 +47,7 @@ def _accepted(settings: Settings, verified: VerifiedToken) -> dict[str, Any]:
         "accepted": True,
         "tenant": caller.tenant,
         "subject": caller.subject,
+        "name": verified.name,
         "client_id": caller.client,
         "scopes": sorted(verified.scopes),
         "scopes_in_force": sorted(caller.scopes),

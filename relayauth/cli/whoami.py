@@ -37,7 +37,9 @@ def _lines(report: dict[str, Any]) -> list[tuple[str, object]]:
     lines += [("passed", check) for check in report["checks"]]
     if not report["accepted"]:
         return [*lines, ("REFUSED", f"{report['reason']}: {report['detail']}")]
-    lines += [("subject", report["subject"]), ("client", report["client_id"] or "none")]
+    lines.append(("subject", report["subject"]))
+    lines += [("name", report["name"])] if report["name"] else []
+    lines.append(("client", report["client_id"] or "none"))
     for key in ("scopes", "scopes_in_force", "roles", "roles_in_force", "groups", "resources"):
         if report[key] is not None and (
             report[key] != report.get(key.removesuffix("_in_force")) or "_" not in key

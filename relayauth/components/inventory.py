@@ -22,6 +22,7 @@ from relayauth.components.argument_names import ArgumentNames, argument_names
 from relayauth.components.core_schemas import aliased_parameters
 from relayauth.components.kinds import (
     Component,
+    Snapshotted,
     address_of,
     derived_scopes_of,
     is_proxied,
@@ -173,6 +174,7 @@ class Inventory:
             unsent=frozenset(names.unsent),
             formats=formats_in(schema) | _untyped(path, schema),
             copy_of=kin.copy_of,
+            is_remote=isinstance(path.leaf, Snapshotted) or is_proxied(path.leaf),
         )
         outside = (frozenset(component.tags), *_outside(component)[1:])  # its set may be changed
         self._known[_key(component)] = _Known(operation, outside, _inside(path))

@@ -30,6 +30,8 @@ HISTORY_MEMBERS = 1000
 """In the window of one count or sum, and in one set, under one key."""
 HISTORY_KEYS = 100_000
 """Of one history, for one subject. Without `subject` in its `per`, it is for one tenant."""
+LOGGED_ROWS = 1000
+"""How many rows of one result its audit line names."""
 APPROVERS = 10
 """The most approvals that a request asks for."""
 OPEN_REQUESTS = 10

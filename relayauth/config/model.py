@@ -231,6 +231,10 @@ class Component(Section):
     ] = Field(default=(), description="The rows to filter in its result.")
     bind: Many[Bind] = Field(default=(), description="Arguments bounded by the token's resource.")
     tags: Many[Text] = Field(default=(), description="Added to the tags that it has in code.")
+    audit: Many[Text] = Field(
+        default=(),
+        description="Arguments, or dotted paths into them, to log beside those that policies read.",
+    )
     confirm: bool = Field(default=False, description="Ask the person before every call.")
     show_errors: bool = Field(
         default=False, description="The text of a `ToolError` passes, though the tool has `rows`."

@@ -26,6 +26,7 @@ ProviderName = Literal[
 @dataclass(frozen=True)
 class Preset:
     subject: str = "sub"
+    name: str = "preferred_username || email || name || username"
     client: str = "client_id || azp"
     audience: str = "aud"
     scopes: str = "not_null(scope, scp)"
@@ -62,6 +63,7 @@ PRESETS: dict[ProviderName, Preset] = {
     ),
     "entra": Preset(
         subject="oid || sub",
+        name="preferred_username || upn || unique_name || email || name",
         client="azp || appid",
         agent_mark="xms_act_fct",
         access_token="claims.azp || claims.appid",
@@ -70,12 +72,14 @@ PRESETS: dict[ProviderName, Preset] = {
     ),
     "okta": Preset(
         subject="uid || sub",
+        name="preferred_username || email || username || uid && sub || name",
         client="cid || client_id",
         access_token="claims.cid && claims.scp",
         assertion_audience="endpoint",
     ),
     "auth0": Preset(),
     "cognito": Preset(
+        name='preferred_username || email || username || "cognito:username" || name',
         audience="aud || client_id",
         groups='"cognito:groups"',
         access_token="claims.token_use == 'access'",
@@ -101,6 +105,7 @@ PRESETS: dict[ProviderName, Preset] = {
     ),
     # What the consent app adds is under `ext`, but at the top in userinfo.
     "hydra": Preset(
+        name="preferred_username || email || ext.preferred_username || ext.email || name",
         roles="not_null(roles, ext.roles)",
         groups="not_null(groups, ext.groups)",
         resource="not_null(resource, ext.resource)",
@@ -110,7 +115,11 @@ PRESETS: dict[ProviderName, Preset] = {
     ),
     "google": Preset(token_format="opaque", addressed_to_clients=True, needs_openid=True),
     "github": Preset(
-        subject="id || sub", token_format="opaque", addressed_to_clients=True, needs_openid=False
+        subject="id || sub",
+        name="login || email || name",
+        token_format="opaque",
+        addressed_to_clients=True,
+        needs_openid=False,
     ),
 }
 

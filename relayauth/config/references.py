@@ -144,7 +144,7 @@ def _tenants(settings: Settings) -> Faults:
         claims = tenant.claims
         sources: dict[Key, str | None] = {
             (field,): getattr(claims, field)
-            for field in ("subject", "scopes", "roles", "groups", "resource")
+            for field in ("subject", "name", "scopes", "roles", "groups", "resource")
         }
         sources |= {("attributes", field): text for field, text in claims.attributes.items()}
         sources |= {("entitlements", field): e.claim for field, e in claims.entitlements.items()}

@@ -268,6 +268,9 @@ class Settings(Section):
         """That of the file which holds the key."""
         return Path(self.finding(key, "").file).absolute().parent
 
+    def snapshot_path(self, upstream: str) -> Path:
+        return self.path.parent / "upstreams" / f"{upstream}.json"
+
     @property
     def has_remote_tools(self) -> bool:
         return bool(self.upstreams or self.graphql)

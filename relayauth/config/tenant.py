@@ -87,6 +87,11 @@ class Claims(Section):
     """Each value is a claim's exact name, else a JMESPath expression."""
 
     subject: Text | None = Field(default=None, description="Default: the preset's.")
+    name: Text | None = Field(
+        default=None,
+        description="What people call the subject, for logs and pages. It decides nothing. "
+        "Default: the preset's.",
+    )
     scopes: Text | None = Field(default=None, description="Default: the preset's.")
     roles: Text | None = Field(default=None, description="Default: the preset's.")
     groups: Text | None = Field(default=None, description="Default: the preset's.")

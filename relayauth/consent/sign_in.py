@@ -45,12 +45,6 @@ async def principal_with_row(
     return principal(settings, sign_in.tenant, profile, row)
 
 
-def display_name(profile: Profile, subject: str) -> str:
-    claims = profile.token | profile.userinfo
-    names = (name_of(claims.get(key)) for key in ("preferred_username", "email", "name"))
-    return next(filter(None, names), subject)[:120]
-
-
 class RelyingParty:
     """A provider that says no is a TokenRejectedError; one at fault, an UnavailableError."""
 
@@ -103,7 +97,8 @@ class RelyingParty:
             raise TokenRejectedError("malformed", "the ID token is not for this sign-in (nonce)")
         sub = str(name_of(identity["sub"]))
         profile = await self._profile(token, identity, sub)
-        subject = principal(self._settings, self._verifier.name, profile).caller.subject
+        mapped = principal(self._settings, self._verifier.name, profile)
+        subject = mapped.caller.subject
         sign_in = SignIn(
             tenant=self._verifier.name,
             issuer=identity["iss"],
@@ -111,6 +106,7 @@ class RelyingParty:
             fingerprint=digest(new_secret()),
             sub=None if sub == subject else sub,
             email=email_of(TokenClaims(profile.token, profile.introspection, profile.userinfo)),
+            name=mapped.name,
             sid=name_of(identity.get("sid") or profile.token.get("sid")),
             signed_in_at=moment(identity, "auth_time"),
             issued_at=self._now,

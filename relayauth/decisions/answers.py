@@ -6,8 +6,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from relayauth.access.decision import Decision
+from relayauth.access.hiding import why_hidden
 from relayauth.access.loaded_call import MOST_DOUBTS
-from relayauth.audit.log import Fields
+from relayauth.audit.fields import Fields
+from relayauth.audit.log import Line
 from relayauth.config.limits import ID_LENGTH
 from relayauth.core.values import Entity
 from relayauth.decisions.asker import Asker
@@ -80,7 +82,7 @@ def record(asker: Asker, answers: Sequence[Answer]) -> None:
             log_doubts(asker, doubts)
 
 
-def _line(asker: Asker, answer: Answer) -> str:
+def _line(asker: Asker, answer: Answer) -> Line:
     question, decision = answer.question, answer.decision
     is_unknown = decision.outcome == "hidden" and answer.operation is None
     values: Json = {
@@ -90,6 +92,10 @@ def _line(asker: Asker, answer: Answer) -> str:
     }
     if decision.outcome in ("deny", "rejected"):  # not `invalid`, whose text quotes arguments
         values |= {"reason": decision.message, "detail": decision.detail}
+    if decision.outcome == "hidden" and answer.operation and answer.who:
+        principal = answer.who.request.principal
+        if not principal.sees(action := principal.action(answer.operation)):
+            values |= why_hidden(principal, action).as_fields()
     if decision.outcome == "challenge":
         values["needs"] = decision.scopes
     if decision.approvals:
@@ -117,7 +123,7 @@ def about(asker: Asker, subject: Subject, who: Somebody | None) -> tuple[Fields,
     """The id of any type but `user` may be a token, and is not written."""
     if who is None:
         id_ = subject.id[:ID_LENGTH] if is_user(asker, subject.type) else None
-        return (Fields(tenant=asker.tenant, subject=id_),)
+        return (Fields({"tenant": asker.tenant, "subject": id_}),)
     principal = who.request.principal
-    token = (Fields(token_id=who.request.verified.token_id),) if who.has_token else ()
+    token = (Fields({"token_id": who.request.verified.token_id}),) if who.has_token else ()
     return principal.audit_identity, principal.audit_claims, *token

@@ -4,7 +4,8 @@ import os
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from relayauth.audit.log import Fields, identity_of
+from relayauth.audit.callers import identity_of
+from relayauth.audit.fields import Fields
 from relayauth.decisions.names import Names, names_of
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.http.errors import HttpError, bad_token, lacking_scopes
@@ -49,7 +50,7 @@ class Asker:
             "token_id": self.verified.token_id,
             "request_id": self.own_request_id and self.own_request_id[:_LONGEST_LOGGED_ID],
         }
-        return Fields(request_id=self.request_id, asker=asker)
+        return Fields({"request_id": self.request_id, "asker": asker})
 
     def record(self, event: str, *shared: Fields, **values: object) -> None:
         """Raises UnavailableError if the audit line cannot be written."""
@@ -85,7 +86,7 @@ async def authenticate(
         return Asker(runtime, version, verified, token, runtime.clock(), request_id, own_request_id)
     runtime.audit.record(
         "connect",
-        **identity_of(verified.caller),
+        **identity_of(verified.caller, verified.name),
         request_id=request_id,
         token_id=verified.token_id,
         outcome="challenge" if refusal.error else "deny",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, assert_never
 from relayauth.access import layers
 from relayauth.access.offload import give_way
 from relayauth.access.principal import Principal
-from relayauth.audit.log import Fields
+from relayauth.audit.fields import Fields
 from relayauth.config.document import Key
 from relayauth.config.limits import CANDIDATE_USERS, CANDIDATES, JUDGED_VALUES, LISTED_CANDIDATES
 from relayauth.config.model import RESOURCE_ARGUMENT

@@ -171,7 +171,7 @@ class Subjects:
             mapped = map_claims(engine.settings, self._asker.tenant, sources, subject=subject.id)
         except TokenRejectedError as error:
             return Nobody(f"A token with these properties would be refused: {error.reason}")
-        return Principal(engine, mapped.caller)
+        return Principal(engine, mapped.caller, name=mapped.name)
 
     async def _with_ancestors(self, principal: Principal) -> Principal:
         asker, engine = self._asker, self._engine
@@ -180,7 +180,9 @@ class Subjects:
             return principal
         loader = asker.version.loader(asker.verified, asker.token)
         caller, _ = await with_ancestors(engine.settings, tested, principal.caller, loader)
-        return principal if caller == principal.caller else Principal(engine, caller)
+        if caller == principal.caller:
+            return principal
+        return Principal(engine, caller, name=principal.name)
 
 
 def _has_two_spellings(claims: Json, properties: Json) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from relayauth.config.settings import Settings
-from relayauth.gateway.listing import Listing, read_snapshot, snapshot_path
+from relayauth.gateway.listing import Listing, read_snapshot
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def between_snapshots(old: Settings, new: Settings) -> dict[str, Changes]:
     """By upstream, of those that both have."""
     found = {}
     for name in sorted(old.upstreams.keys() & new.upstreams.keys()):
-        before, after = (read_snapshot(snapshot_path(side, name)) for side in (old, new))
+        before, after = (read_snapshot(side.snapshot_path(name)) for side in (old, new))
         if changes := between(before, after or Listing()):
             found[name] = changes
     return found

@@ -106,10 +106,6 @@ async def _pages(lease: Lease, method: str) -> list[Any]:
     raise UpstreamError(f"{link.label} lists more than {MOST_ENTRIES} {key} or {_MOST_PAGES} pages")
 
 
-def snapshot_path(settings: Settings, name: str) -> Path:
-    return settings.path.parent / "upstreams" / f"{name}.json"
-
-
 def read_snapshot(path: Path) -> Listing | None:
     if not path.exists():
         return None

@@ -23,7 +23,7 @@ from relayauth.config.text import shown
 from relayauth.errors import Finding
 from relayauth.gateway.components import Remote, UpstreamResource, UpstreamTemplate
 from relayauth.gateway.failure import UpstreamError, too_slow
-from relayauth.gateway.listing import check_names, read_snapshot, snapshot_path
+from relayauth.gateway.listing import check_names, read_snapshot
 from relayauth.gateway.relay.client import abilities_of
 from relayauth.gateway.sessions.connections import Connections, shared_by
 from relayauth.gateway.source import Offer, Source, View
@@ -76,13 +76,13 @@ class Upstreams(Provider, Cautioning):
             source.on_change = self._changed
         self._read_snapshots(settings)
         if installed:
-            installed.lifecycle.watched += [snapshot_path(settings, n) for n in settings.upstreams]
+            installed.lifecycle.watched += [settings.snapshot_path(n) for n in settings.upstreams]
             installed.lifecycle.preparers.append(self._prepare)
             return
         for source in self._sources:
             if source.snapshot is None and not source.config.pin:
                 message = (
-                    f"there is no {shown(snapshot_path(settings, source.name))}, so the tools of "
+                    f"there is no {shown(settings.snapshot_path(source.name))}, so the tools of "
                     f'"{source.name}" are unknown here; write it with `relayauth snapshot`'
                 )
                 key = ("upstreams", source.name)
@@ -139,7 +139,7 @@ class Upstreams(Provider, Cautioning):
     def cautions(self) -> list[Finding]:
         found, settings = [], self._settings
         for source in self._sources:
-            key, path = ("upstreams", source.name), shown(snapshot_path(settings, source.name))
+            key, path = ("upstreams", source.name), shown(settings.snapshot_path(source.name))
             if source.config.pin and source.snapshot is None:
                 text = f"pin needs {path}; write it with `relayauth snapshot`"
                 found.append(settings.finding((*key, "pin"), text))
@@ -261,7 +261,7 @@ class Upstreams(Provider, Cautioning):
         return partial(self._set_snapshots, before)
 
     def _read_snapshots(self, settings: Settings) -> None:
-        found = [(one, read_snapshot(snapshot_path(settings, one.name))) for one in self._sources]
+        found = [(one, read_snapshot(settings.snapshot_path(one.name))) for one in self._sources]
         self._set_snapshots([one.offer_of(listing) if listing else None for one, listing in found])
 
     def _set_snapshots(self, offers: list[Offer | None]) -> None:

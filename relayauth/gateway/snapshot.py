@@ -12,7 +12,7 @@ from relayauth.errors import ConfigError, RelayAuthError, TokenRejectedError
 from relayauth.gateway.changes import Changes, between
 from relayauth.gateway.components import component_of
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot, snapshot_path
+from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot
 from relayauth.gateway.sessions.connections import Connections, Requester, shared_by
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.pools import Pools
@@ -92,7 +92,7 @@ async def ask(
 async def _take_one(
     settings: Settings, name: str, clients: HttpClients, subject: Subject | None, write: bool
 ) -> Outcome:
-    path = snapshot_path(settings, name)
+    path = settings.snapshot_path(name)
     try:
         listing, notes = await ask(settings, name, settings.path.parent, clients, subject)
     except UpstreamError as error:

@@ -13,7 +13,8 @@ from mcp.server.session import ServerSession
 from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
 from relayauth.access.shadow import Shadow
-from relayauth.audit.log import AuditLog, Fields
+from relayauth.audit.fields import Fields
+from relayauth.audit.log import AuditLog
 from relayauth.caller import Caller
 from relayauth.errors import RelayAuthError
 from relayauth.guard.http.errors import HttpError

@@ -29,6 +29,7 @@ def build_engines(
     """The live engine and the shadow. Faults in the shadow are reported and stop nothing."""
     engine = Engine(settings, policies, operations, server).checked()
     engine.compile()
+    _ = engine.version  # it reads files, which must be those that the rest was made from
     if settings.shadow is None:
         return engine, None
     tried = read_policies(settings.shadow, settings.tenant_names)
@@ -87,5 +88,6 @@ class PolicyVersion:
         if doubts:
             why = printable("; ".join(doubts[:MOST_DOUBTS]))
             logger.warning("%r may be in more groups or roles: %s", caller.subject, why)
-        made = self._principals[verified] = Principal(self.engine, caller, self.shadow)
+        made = Principal(self.engine, caller, self.shadow, name=verified.name)
+        self._principals[verified] = made
         return made

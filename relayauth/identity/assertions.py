@@ -40,6 +40,7 @@ async def verify_assertion(
         jti=name_of(claims["jti"]),
         sub=None if sub == mapped.caller.subject else sub,
         email=email_of(TokenClaims(claims, {}, {})),
+        name=mapped.name,
         session=name_of(claims.get("sid")),
         signed_in_at=moment(claims, "auth_time"),
         issued_at=moment(claims, "iat"),

@@ -29,6 +29,7 @@ from relayauth.identity.claim_shapes import (
 from relayauth.identity.token_facts import Claimed, read_token_facts
 
 _MACHINE = "client:"
+_LONGEST_NAME = 120
 _OF_A_PERSON = {
     *("preferredusername", "username", "user", "userid", "uid", "oid", "upn", "uniquename"),
     *("login", "nickname", "email", "name", "givenname", "familyname"),
@@ -65,6 +66,8 @@ class Mapped:
     missing: tuple[str, ...]
     """What the mapping looked for and did not find, in words."""
     foreign_scopes: frozenset[str] = frozenset()
+    name: str | None = None
+    """What people call the subject. It is no part of the Caller, so nothing can decide by it."""
 
 
 def map_claims(
@@ -133,7 +136,9 @@ def map_claims(
         acr=facts.acr,
         amr=facts.amr,
     )
-    return Mapped(caller, scopes, roles, tuple(reader.missing), foreign)
+    return Mapped(
+        caller, scopes, roles, tuple(reader.missing), foreign, person_name(tenant, sources)
+    )
 
 
 def is_lightweight(tenant: Tenant, claims: Claims) -> bool:
@@ -149,6 +154,13 @@ def email_of(sources: TokenClaims, *, verified: bool = False) -> str | None:
         return None
     email = name_of(claims.get("email"))
     return email.lower() if email and "@" in email else None
+
+
+def person_name(tenant: Tenant, sources: TokenClaims) -> str | None:
+    """People can often choose this themselves, so it may be another person's too."""
+    claims = {**sources.token, **sources.introspection, **sources.about_the_user}
+    name = name_of(lookup(claims, tenant.claims.name or tenant.preset.name))
+    return name and name[:_LONGEST_NAME]
 
 
 def mapped_from_groups(tenant: Tenant) -> frozenset[str]:

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from relayauth.audit import log
+from relayauth.audit.callers import identity_of
+from relayauth.audit.log import AuditLog
 from relayauth.audit.telemetry import count_lookup
 from relayauth.cache import Cache
 from relayauth.errors import Reason, TokenRejectedError, UnavailableError
@@ -72,7 +73,7 @@ def _kept_until(entry: _Entry, now: float) -> float:
 
 class Resolver:
     def __init__(
-        self, store: Store, audit: log.AuditLog | None, clock: Callable[[], float] = time.time
+        self, store: Store, audit: AuditLog | None, clock: Callable[[], float] = time.time
     ) -> None:
         self.revocations = Revocations(store, clock)
         self.own_issuer: OwnIssuer | None = None
@@ -189,5 +190,6 @@ class Resolver:
     def _record(self, verified: VerifiedToken | None, request_id: str, **fields: object) -> None:
         if self._audit:
             if verified:
-                fields |= {**log.identity_of(verified.caller), "token_id": verified.token_id}
+                fields |= identity_of(verified.caller, verified.name)
+                fields["token_id"] = verified.token_id
             self._audit.record("verification", request_id=request_id, **fields)

@@ -104,6 +104,8 @@ class VerifiedToken:
     """The provider's `sub`, which its events name, where that is not the mapped subject."""
     email: str | None = None
     """In lower case. Events may name the user by it, and nothing is ever granted by it."""
+    name: str | None = None
+    """What people call the subject, for logs and pages. Nothing is ever granted by it."""
     session: str | None = None
     """The provider's `sid`."""
     signed_in_at: float | None = None

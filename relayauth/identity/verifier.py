@@ -220,6 +220,7 @@ class TenantVerifier:
             jti=name_of(facts.get("jti") or facts.get("uti")),
             sub=None if sub == mapped.caller.subject else sub,
             email=email_of(sources),
+            name=mapped.name,
             session=name_of(facts.get("sid")),
             signed_in_at=moment(facts, "auth_time"),
             issued_at=moment(facts, "iat"),

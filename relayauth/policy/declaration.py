@@ -58,13 +58,17 @@ def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Dec
             given[key] = _that_fit(given[key], setting, name, input_)
             if setting == "resource":
                 del given[key]
-    # A pattern's kinds are for the tools that have those arguments.
+    # A pattern's kinds, and what it logs, are for the tools that have those arguments.
     for key, kinds in settings["arguments"].items():
         if is_pattern(key):
             fitting = (
                 argument for argument in kinds if not _unfit_to_spell(name, input_, argument)
             )
             settings["arguments"][key] = {argument: kinds[argument] for argument in fitting}
+    for key, logged in settings["audit"].items():
+        if is_pattern(key):
+            fitting = (argument for argument in logged if not _unfit_to_log(name, input_, argument))
+            settings["audit"][key] = tuple(fitting)
     return Declaration(_sum(settings), list(_conflicts(settings, name)), unfit)
 
 
@@ -89,6 +93,7 @@ def _sum(settings: dict[str, dict[str, Any]]) -> Component:
         rows=joined("rows"),
         bind=joined("bind"),
         tags=joined("tags"),
+        audit=joined("audit"),
         confirm=any(settings["confirm"].values()),
         show_errors=all(settings["show_errors"].values()) if settings["show_errors"] else False,
         rate_limit=next(iter(settings["rate_limit"].values()), None),
@@ -122,6 +127,9 @@ def faults(declared: Component, name: str, input_: Record) -> Iterator[tuple[str
     for argument in declared.arguments:
         if fault := _unfit_to_spell(name, input_, argument):
             yield "arguments", fault
+    for argument in declared.audit:
+        if fault := _unfit_to_log(name, input_, argument):
+            yield "audit", fault
     resource = declared.resource
     uses = {"resource": resource.arguments if resource else [], "entities": [*declared.entities]}
     for use, arguments in uses.items():
@@ -137,6 +145,17 @@ def _unfit_to_bind(name: str, input_: Record, argument: str) -> str | None:
         return f'{name} has no argument "{argument}"{did_you_mean(argument, fields)}'
     if fields[argument] not in (text, SetOf(text)) and not _may_be_text(fields[argument]):
         return f'the argument "{argument}" must be a string or a list of strings'
+    return None
+
+
+def _unfit_to_log(name: str, input_: Record, argument: str) -> str | None:
+    shape: Shape | None = input_
+    for step in argument_path(input_, argument):
+        if isinstance(shape, Opaque):  # what it holds is seen in each call
+            return None
+        fields = shape.fields if isinstance(shape, Record) else {}
+        if (shape := shape_at(fields.get(step), ())) is None:
+            return f'{name} has no argument "{argument}"{did_you_mean(step, fields)}'
     return None
 
 

@@ -1,7 +1,5 @@
 """One version of the policies, checked against the settings and the server's operations."""
 
-import hashlib
-import json
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -50,6 +48,7 @@ from relayauth.policy.results.checks import check_outputs
 from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.checks import check_spellings, undeclared_hosts
 from relayauth.policy.spelling.spellings import Spellings
+from relayauth.policy.version import policy_version
 
 logger = logging.getLogger("relayauth")
 
@@ -191,16 +190,8 @@ class Engine:
 
     @cached_property
     def version(self) -> str:
-        """Changes with the policies, and with the settings that take part in a decision."""
-        parts = {"principal", "entities", "scopes", "tools", "resources", "prompts"}
-        parts |= {name for name in ("actions", "history") if getattr(self.settings, name)}
-        elsewhere = {"entities": {"__all__": {"source"}}}  # its paths differ between machines
-        dumped = self.settings.model_dump(include=parts, exclude=elsewhere, warnings=False)
-        declared = json.dumps(dumped, default=str)
-        declared += self.settings.approvals.scope if self.settings.approvals else ""
-        zones = {name: tenant.timezone for name, tenant in sorted(self.settings.tenants.items())}
-        declared += "".join(f"{name}={zone}" for name, zone in zones.items() if zone != "UTC")
-        return hashlib.sha256(f"{self.policies.version}{declared}".encode()).hexdigest()[:12]
+        """Changes with anything in the files or the server's code that can change a decision."""
+        return policy_version(self.settings, self.policies, self.operations, self.server)
 
     @cached_property
     def principal_attributes(self) -> frozenset[str]:

@@ -84,7 +84,17 @@ class Needs:
         for path, kind in self._kinds.declared.items():
             if kind in ("email", "url") and "hosts" in self.sliced.context_keys:
                 logged = with_path(logged, path, None)
+        for argument in self._declared.audit:
+            logged = with_path(logged, argument_path(self._shape, argument), None)
         return logged
+
+    @cached_property
+    def audited(self) -> Reads | None:
+        """The arguments that `audit` names. They are logged, and nothing is decided by them."""
+        audited: Reads | None = {}
+        for argument in self._declared.audit:
+            audited = with_path(audited, argument_path(self._shape, argument), self._shape)
+        return audited
 
     @cached_property
     def declared(self) -> tuple[str, ...]:

@@ -48,6 +48,8 @@ class Operation:
     """False if the server keeps it out of its lists. It may still be called."""
     foreign_tags: frozenset[str] = field(default=frozenset(), compare=False)
     """Another server's word, which counts for nothing. Only for warnings."""
+    is_remote: bool = field(default=False, compare=False)
+    """Whether another server lists it, and so may list it otherwise at any time."""
     is_approval: bool = False
     """Whether it stands for answering a request about a call, and not for that call itself."""
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from relayauth.access.decision import ALLOW, Decision
-from relayauth.audit.log import claims_of, entitlements_of, identity_of, token_facts_of
+from relayauth.audit.callers import claims_of, entitlements_of, identity_of, token_facts_of
 from relayauth.caller import Caller
 from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import Section, Text, closure

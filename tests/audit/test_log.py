@@ -7,6 +7,7 @@ import sys
 import pytest
 from fastmcp import FastMCP
 
+from relayauth.audit.reading import read_events
 from tests.harness import PERMIT_ALL, RESOURCE, write_project
 from tests.servers import DEVELOPER, MAPPING, MODEL, ON_APPLICATION, counting_server, permit
 
@@ -126,13 +127,16 @@ path = {"pathlib.Path('audit.jsonl')" if target == "file" else None}
 parent = os.fork() and os.fork()
 log = AuditLog(path)
 for _ in range(40):
-    log.record("test", padding="x" * 200_000)
+    log.record("test", padding=os.urandom(100_000).hex())
 """
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
     )
     text = (tmp_path / "audit.jsonl").read_text() if target == "file" else done.stderr
-    assert [len(json.loads(line)["padding"]) for line in text.splitlines()] == [200_000] * 120
+    (tmp_path / "copy").write_text(text)
+    skipped = []
+    lengths = [len(event["padding"]) for event in read_events([tmp_path / "copy"], skipped)]
+    assert (lengths, skipped) == ([200_000] * 120, [])
 
 
 async def test_the_command_filters_and_summarises(modern_site, command):

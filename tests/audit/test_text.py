@@ -56,7 +56,8 @@ async def test_an_argument_on_standard_error_is_not_read_back_as_an_event(
             assert not (await user.call(tool, {"text": f"x\n{FORGED}\n\x1b[2Jy"})).ok
     assert "forged" in captured.read_text() and "\x1b" not in captured.read_text()
     lines = command("audit", "--file", captured, "--json").out.splitlines()
-    assert [json.loads(line)["event"] for line in lines] == ["verification", "call", "call"]
+    events = [json.loads(line)["event"] for line in lines]
+    assert events == ["verification", "call", "result", "call", "result"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])

@@ -1,4 +1,6 @@
+import asyncio
 import csv
+import json
 import time
 import uuid
 from datetime import datetime
@@ -8,7 +10,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from relayauth.policy.cedar import context
-from tests.harness import ROOT, Wire
+from tests.harness import MODERN, ROOT, Wire
 
 CONFIG = ROOT / "examples" / "support_desk" / "relayauth.yaml"
 
@@ -84,3 +86,11 @@ async def test_it_serves_each_rule(database, example, identity_provider, http, e
         )
         assert reply.status_code == status
     assert (await user().call(*refund)).text == "Refunded 300 on ticket 4"
+
+
+async def test_it_logs_the_version_that_check_gives(example, identity_provider, http, command):
+    url, _ = await example("support_desk", "DESK")
+    await Wire(http, url, identity_provider.token("emea-1", audience=url), MODERN).tools()
+    listed = json.loads(command("audit", CONFIG, "--event", "list", "--json").out)
+    checked = json.loads((await asyncio.to_thread(command, "check", CONFIG, "--json")).out)
+    assert listed["policy_version"] == checked["policy_version"]

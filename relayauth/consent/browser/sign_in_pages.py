@@ -12,7 +12,7 @@ from relayauth.consent.browser.cookies import Cookies
 from relayauth.consent.browser.flows import FLOW_LASTS, new_flow, why_sign_in_is_lost
 from relayauth.consent.browser.pages import render
 from relayauth.consent.oauth.protocol import OAuthError, Parameters
-from relayauth.consent.sign_in import RelyingParty, display_name
+from relayauth.consent.sign_in import RelyingParty
 from relayauth.consent.storage.encrypted import FORMAT, EncryptedStore, digest, new_secret
 from relayauth.consent.storage.records import (
     ConsentRequest,
@@ -41,7 +41,7 @@ class SignedIn:
 
     @property
     def person(self) -> str:
-        return display_name(self.profile, self.sign_in.subject)
+        return self.sign_in.name or self.sign_in.subject
 
 
 def is_repeated(pending: PendingSignIn, query: Parameters) -> bool:

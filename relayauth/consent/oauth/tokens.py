@@ -116,6 +116,7 @@ class AccessTokens:
             jti=claims["jti"],
             sub=grant.sign_in.sub,
             email=grant.sign_in.email,
+            name=parent.name,
             session=grant.id,
             # Not the token's own iat: a refresh must not get past an earlier revocation.
             issued_at=grant.sign_in.issued_at,
@@ -142,7 +143,7 @@ async def _stored_user(grant: Grant, tenants: Tenants) -> VerifiedToken:
         mapped = await asserted_user(
             tenants.settings, verifier, sign_in.verified(), grant.assertion
         )
-    return replace(sign_in.verified(), caller=mapped.caller, roles=mapped.roles)
+    return replace(sign_in.verified(), caller=mapped.caller, roles=mapped.roles, name=mapped.name)
 
 
 def _act_claim(actors: Sequence[str]) -> dict[str, object]:

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from typing import NamedTuple
 
+from relayauth.audit.callers import name_field
 from relayauth.caller import Caller
 from relayauth.config.settings import Settings
 from relayauth.consent.storage.encrypted import EncryptedStore, Held, unversioned, versioned
@@ -32,6 +33,7 @@ def about(grant: Grant) -> dict[str, object]:
     return {
         "tenant": grant.sign_in.tenant,
         "subject": grant.sign_in.subject,
+        **name_field(grant.sign_in.name),
         "client": grant.client,
         "session": grant.id,
         "resource": grant.resource,

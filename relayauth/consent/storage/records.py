@@ -24,6 +24,7 @@ class SignIn(BaseModel):
     fingerprint: str
     sub: str | None = None
     email: str | None = None
+    name: str | None = None
     sid: str | None = None
     jti: str | None = None
     client: str | None = None
@@ -39,6 +40,7 @@ class SignIn(BaseModel):
             fingerprint=token.fingerprint,
             sub=token.sub,
             email=token.email,
+            name=token.name,
             sid=token.session,
             jti=token.jti,
             client=token.caller.client,
@@ -58,6 +60,7 @@ class SignIn(BaseModel):
             jti=self.jti,
             sub=self.sub,
             email=self.email,
+            name=self.name,
             session=self.sid,
             signed_in_at=self.signed_in_at,
             issued_at=self.issued_at,

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from fastmcp.exceptions import FastMCPError
 from fastmcp.server.middleware import CallNext, MiddlewareContext
 from fastmcp.tools.base import ToolResult
 
@@ -45,6 +46,8 @@ from relayauth.identity.revocation import Watch
 from relayauth.policy.action import Action
 
 logger = logging.getLogger("relayauth")
+
+_RETURNED_AN_ERROR = "it returned an error"
 
 
 class TaskHandle(NamedTuple):
@@ -117,6 +120,8 @@ class _Run:
     def failure(self, error: Exception) -> Exception:
         """What the caller is told of an error in the component or in a middleware."""
         request, action = self._call.request, self._admitted.action
+        cause = error.__cause__ if isinstance(error, FastMCPError) and error.__cause__ else error
+        _record_failure(request, action, f"it raised {type(cause).__name__}")
         if isinstance(error, RefusedToolError):
             return DeniedError(f"{action.name} ran, and a call that it made was refused: {error}")
         if not action.declared.rows or isinstance(error, SafeToShow):
@@ -141,6 +146,8 @@ class _Run:
                 return await pass_on_question(
                     runtime, request, action.operation, arguments, result, recorded
                 )
+            if getattr(result, "is_error", False):
+                _record_failure(request, action, _RETURNED_AN_ERROR)
             result = if_made_for(result, request.principal)
             if not action.declared.rows:
                 if action.effects.waits_for_the_result and _is_a_success(result):
@@ -182,6 +189,12 @@ class _Run:
 
         value = await offload(read) if history.needs_the_result else None
         await _record(self._call.request, history, action, value, (), now)
+
+
+def _record_failure(request: McpRequest, action: Action, how: str) -> None:
+    """The error's text is left out, since it may quote an argument or a row."""
+    with suppress(UnavailableError):  # the call itself is on record
+        request.record("result", tool=action.name, outcome="failed", detail=how)
 
 
 def _is_an_error_to_show(action: Action, result: Any) -> bool:
@@ -294,6 +307,8 @@ async def result_of_a_task(
     action = request.principal.action(tool.operation)
     try:
         now = await _unless_revoked(runtime, request, began)
+        if getattr(result, "is_error", False):
+            _record_failure(request, action, _RETURNED_AN_ERROR)
         if not action.declared.rows:
             return result
         if _is_an_error_to_show(action, result):

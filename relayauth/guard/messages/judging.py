@@ -15,6 +15,7 @@ from pydantic import ValidationError as PydanticValidationError
 from relayauth.access import layers
 from relayauth.access.decide import decide
 from relayauth.access.decision import Decision
+from relayauth.access.hiding import why_hidden
 from relayauth.access.history.call_history import CallHistory
 from relayauth.access.loader import Loader
 from relayauth.audit.telemetry import count_decision
@@ -115,7 +116,10 @@ def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
     # The name of something absent is the caller's own text, and a URI holds arguments.
     absent = address[:128] if call.kind == "tool" else f"{call.kind}:?"
     name, outcome = (hidden.action, "hidden") if hidden else (absent, "unknown")
-    call.request.record_call(tool=name, outcome=outcome)
+    principal, cause = call.request.principal, dict[str, object]()
+    if hidden and not principal.sees(action := principal.action(hidden)):
+        cause = why_hidden(principal, action).as_fields()
+    call.request.record_call(tool=name, outcome=outcome, **cause)
     count_decision(name if hidden else "?", outcome, (), time.time_ns())
     if hidden and call.is_nested:
         advice = "permit it too, or have the tool call its function directly"

@@ -107,7 +107,14 @@ def record_result(request: McpRequest, tool: str, filtered: Filtered, **more: ob
     values |= {"rows_kept": counts.kept, "rows_dropped": counts.dropped}
     if counts.fields_masked:
         values["fields_masked"] = counts.fields_masked
-    request.record("result", tool=tool, fields_removed=counts.fields_removed, **values, **more)
+    values |= {"fields_removed": counts.fields_removed, **more}
+    if counts.logged and not error:
+        # With the caller's claims, the line has all that the rows were judged on.
+        request.record(
+            "result", request.principal.audit_claims, tool=tool, **values, **counts.logged
+        )
+    else:
+        request.record("result", tool=tool, **values)
 
 
 def _open(result: Any, output_schema: Any) -> tuple[Any, Rebuild]:

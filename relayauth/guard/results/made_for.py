@@ -7,7 +7,7 @@ import hashlib
 from typing import Any
 
 from relayauth.access.principal import Principal
-from relayauth.audit.log import identity_of
+from relayauth.audit.callers import identity_of
 
 _MADE_FOR = "relayauth/made-for"
 

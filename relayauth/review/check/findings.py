@@ -47,6 +47,8 @@ class Check:
     findings: list[Finding]
     mends: list[Mend]
     summary: str
+    policy_version: str | None
+    """None if there are errors."""
 
     @property
     def errors(self) -> int:
@@ -56,6 +58,7 @@ class Check:
         return {
             "errors": self.errors,
             "warnings": len(self.findings) - self.errors,
+            "policy_version": self.policy_version,
             "findings": [asdict(finding) for finding in self.findings],
         }
 
@@ -81,7 +84,8 @@ def check(project: Project | None, findings: list[Finding]) -> Check:
     found = folded(sorted(set(found)))
     warnings = sum(finding.warning for finding in found)
     summary = f"{scope}{counted(len(found) - warnings, 'error')}, {counted(warnings, 'warning')}"
-    return Check(found, mendable, summary)
+    version = project.engine.version if project and len(found) == warnings else None
+    return Check(found, mendable, summary, version)
 
 
 def _escaped(text: str) -> str:

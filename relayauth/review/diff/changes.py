@@ -45,6 +45,8 @@ _HARMLESS = _keys(
     "scopes.step_up",
     "scopes.catalog.*.description|high_risk",
     "tenants.*.timeout",
+    "tenants.*.claims.name",
+    "tools|resources|prompts.*.audit",
     "approvals.notify|link",
     "tenants.*.clients.*.step_up",
 )

@@ -1,76 +1,35 @@
 """Recorded calls, decided again under two configurations."""
 
+import asyncio
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import ValidationError
 
-from relayauth.access import layers
 from relayauth.access.decision import Decision
-from relayauth.access.history.call_history import CallHistory
 from relayauth.access.history.recalled import Recalled
 from relayauth.access.loader import nested_types
 from relayauth.access.naming import resources_named
 from relayauth.access.principal import Principal
-from relayauth.access.reading import JsonArguments
 from relayauth.audit.reading import read_events
 from relayauth.cache import Cache
-from relayauth.caller import Caller
-from relayauth.config.fields import closure
 from relayauth.config.text import shown
 from relayauth.core.expression import Has, Read
 from relayauth.core.values import UnfitError
 from relayauth.errors import ConfigError, Finding
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import argument_path, values_at
-from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found
 from relayauth.policy.spelling.arguments import with_hosts
-from relayauth.review.callers import as_attributes, caller_as_json, in_force
+from relayauth.review.callers import caller_as_json, in_force
 from relayauth.review.diff.changes import Change, Request, rank
 from relayauth.review.examples import HOSTS, INPUT
-from relayauth.review.memory import MemoryWindows
-from relayauth.review.project import NOT_LET_IN, Project, Simulation
+from relayauth.review.project import NOT_LET_IN, Project
+from relayauth.review.recorded import RecordedCall, decide_again
 
-_Scalar = bool | int | float | str
 _NEVER_JUDGED = ("unknown", "invalid", "unavailable")
-
-
-class _Principal(BaseModel):
-    roles: tuple[str, ...]
-    groups: tuple[str, ...] | None
-    entitlements: dict[str, dict[str, frozenset[str]]]
-    attributes: dict[str, _Scalar | list[_Scalar] | None]
-    resources: tuple[str, ...] | None
-    incomplete: frozenset[str] = frozenset()
-    direct_groups: frozenset[str] | None = None
-
-
-class _Token(BaseModel):
-    actors: tuple[str, ...] = ()
-    auth_time: float | None = Field(default=None, ge=0, le=253_402_300_799)
-    acr: str | None = None
-    amr: frozenset[str] | None = None
-
-
-class _Call(BaseModel):
-    time: datetime
-    tenant: str
-    subject: str
-    client: str | None
-    scopes: tuple[str, ...]
-    principal: _Principal
-    token: _Token = _Token()
-    tool: str
-    input: dict[str, Any] | None = None
-    entities: dict[str, dict[str, dict[str, Any] | None]] = {}
-    history: dict[str, int | str | list[str] | None] = {}
-    confirmed: bool = False
-    approvals: int = 0
-    derived_scopes: tuple[tuple[str, ...], ...] = ()
 
 
 @dataclass
@@ -85,23 +44,27 @@ class Replay:
 
 def replay(old: Project, new: Project, log: Path) -> Replay:
     """Calls of one caller and tool that change in the same way are counted as one change."""
+    return asyncio.run(_replay(old, new, log))
+
+
+async def _replay(old: Project, new: Project, log: Path) -> Replay:
     result, skipped = Replay(), list[int]()
     found: dict[object, Change] = {}
     known: Cache[str, list[Principal | None]] = Cache("replayed_principals", 512)
-    for event in read_events(log, skipped):
+    for event in read_events([log], skipped):
         if event["event"] != "call" or event.get("outcome") in _NEVER_JUDGED:
             continue
         try:
-            call = _Call.model_validate(event)
+            call = RecordedCall.model_validate(event)
         except ValidationError:
             result.unreadable += 1
             continue
-        claimed = _claimed(call, old)
+        claimed = call.claimed(old.settings)
         if (principals := known.get(who := json.dumps(caller_as_json(claimed)))) is None:
             callers = [(side.engine, in_force(claimed, side.settings)) for side in (old, new)]
             made = [Principal(engine, caller) if caller else None for engine, caller in callers]
             principals = known.put(who, made)
-        if not (answers := _answers(call, (old, new), principals)):
+        if not (answers := await _answers(call, (old, new), principals)):
             result.incomplete += 1
             continue
         before, after = (answer.without_evidence for answer in answers)
@@ -129,36 +92,9 @@ def replay(old: Project, new: Project, log: Path) -> Replay:
     return result
 
 
-def _claimed(call: _Call, old: Project) -> Caller:
-    """A line has the roles and scopes in force. Those that others imply are taken as implied."""
-    settings, held = old.settings, call.principal
-    return Caller(
-        tenant=call.tenant,
-        subject=call.subject,
-        client=call.client,
-        roles=_roots(held.roles, lambda role: closure([role], settings.principal.roles)),
-        groups=frozenset(held.groups or ()),
-        groups_known=held.groups is not None and "groups" not in held.incomplete,
-        scopes=_roots(call.scopes, lambda one: settings.scopes.in_force([one], None, bound=True)),
-        entitlements=held.entitlements,
-        attributes=as_attributes(held.attributes),
-        resources=held.resources,
-        incomplete=held.incomplete,
-        direct_groups=held.direct_groups,
-        **call.token.model_dump(),
-    )
-
-
-def _roots(names: Iterable[str], implied: Callable[[str], frozenset[str]]) -> frozenset[str]:
-    below = {name: implied(name) for name in names}
-    return frozenset(
-        name
-        for name, own in below.items()
-        if not any(name in theirs and other not in own for other, theirs in below.items())
-    )
-
-
-def _reads_unlogged_claims(call: _Call, old: Project, new: Project, who: Principal | None) -> bool:
+def _reads_unlogged_claims(
+    call: RecordedCall, old: Project, new: Project, who: Principal | None
+) -> bool:
     """The log holds only the claims mapped, and the nested groups loaded, at the time."""
     if who is None or call.tool not in new.operations:
         return False
@@ -173,7 +109,9 @@ def _reads_unlogged_claims(call: _Call, old: Project, new: Project, who: Princip
     )
 
 
-def _has_all(call: _Call, sides: Iterable[Project], principals: list[Principal | None]) -> bool:
+def _has_all(
+    call: RecordedCall, sides: Iterable[Project], principals: list[Principal | None]
+) -> bool:
     """The log holds only the arguments that policies read when the call was made."""
     old, new = map(_reads, sides, principals, (call.tool, call.tool))
     for read in new - old if call.input is not None else ():
@@ -205,7 +143,7 @@ def _holds(value: object, path: tuple[str, ...]) -> bool:
 
 
 def _recalled(
-    call: _Call, sides: tuple[Project, Project], principals: list[Principal | None]
+    call: RecordedCall, sides: tuple[Project, Project], principals: list[Principal | None]
 ) -> list[Recalled] | None:
     """For each side. None if it reads a history that the line lacks, or that has changed."""
     found = []
@@ -238,36 +176,22 @@ def _has_several_keys(action: Action, history: str, arguments: dict[str, Any]) -
         return False
 
 
-def _answers(
-    call: _Call, sides: tuple[Project, Project], principals: list[Principal | None]
+async def _answers(
+    call: RecordedCall, sides: tuple[Project, Project], principals: list[Principal | None]
 ) -> list[Decision] | None:
     """None if the line lacks something. Of its entities, it has only the values that were read."""
-    if _reads_unlogged_claims(call, *sides, principals[1]) or not _has_all(call, sides, principals):
+    if call.cut or _reads_unlogged_claims(call, *sides, principals[1]):
+        return None
+    if not _has_all(call, sides, principals):
         return None
     if (histories := _recalled(call, sides, principals)) is None:
         return None
-    unlogged = set[str]()
-
-    async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
-        rows = call.entities.get(entity, {})
-        logged = {
-            id_: id_ if id_ in rows else sides[0].engine.spellings.id(entity, id_) for id_ in ids
-        }
-        unlogged.update(logged.values() - rows.keys())
-        return {id_: ABSENT_ROW if (row := rows.get(logged[id_])) is None else row for id_ in ids}
-
-    def answer(project: Project, principal: Principal | None, history: Recalled) -> Decision:
+    answers = []
+    for project, principal, history in zip(sides, principals, histories, strict=True):
         if principal is None:
-            return NOT_LET_IN
-        if call.input is not None:
-            ask = Simulation(project, principal, fetch, call.time.timestamp(), call.confirmed)
-            ask = replace(ask, approvals=call.approvals)
-            replayed = CallHistory(MemoryWindows(), None, "asks", history)
-            return ask.call(call.tool, JsonArguments(call.input, call.derived_scopes), replayed)
-        if (operation := project.operations.get(call.tool)) and layers.sees(principal, operation):
-            return Decision("allow", message="the tool is shown; the log has no arguments to judge")
-        return Decision("hidden")
-
-    answers = list(map(answer, sides, principals, histories))
-    is_unread = any(doubt.endswith(UNREAD) for one in answers for doubt in one.evidence.doubts)
-    return None if unlogged or is_unread else answers
+            answers.append(NOT_LET_IN)
+        elif (again := await decide_again(project, principal, call, history)).is_sure:
+            answers.append(again.decision)
+        else:
+            return None
+    return answers

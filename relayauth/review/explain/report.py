@@ -9,6 +9,7 @@ from typing import Any, Literal, TypedDict, assert_never
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.hiding import why_hidden
 from relayauth.access.history.recalled import Recalled
 from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal
@@ -26,8 +27,6 @@ from relayauth.core.checks import (
     PoliciesAllow,
     WithinBounds,
 )
-from relayauth.core.expression import TRUE
-from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, UnfitError
 from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
@@ -58,7 +57,9 @@ def _call_ability(ask: Simulation, name: str) -> Ability:
     if name in ask.project.disabled:
         return Ability(access="no", plan=f"hidden: {_DISABLED}", policies=[])
     if not principal.sees(action):
-        return Ability(access="no", plan=f"hidden: {_why_hidden(principal, action)}", policies=[])
+        return Ability(
+            access="no", plan=f"hidden: {why_hidden(principal, action).words}", policies=[]
+        )
     plan, schema = principal.plan(action), ask.project.schemas.get(name, {})
     clauses = Wording("on", lambda path: "enum" in schema_at(schema, path[2:])).clauses(plan)
     return _ability(plan, [*clauses, *_asked_by_the_config(principal, action)], "always")
@@ -149,32 +150,6 @@ def _who_refuses(check: Check) -> str:
             return "the confirmation that the config asks for"
         case _:
             assert_never(check)
-
-
-def _why_hidden(principal: Principal, action: Action) -> str:
-    if action.fault and not action.policies:
-        return action.fault
-    plan = principal.plan(action)
-    if not plan.satisfiable(plan.permitted):
-        return "no permit applies"
-    if not plan.possible():
-        return f"forbidden by {listed((policy.id for policy in _forbids_that_hide(plan)), 'and')}"
-    if not principal.reachable(action.gate):
-        return "its scopes are above the client's ceiling"
-    return "it needs a scope that the token lacks, and hide_unscoped is set"
-
-
-def _forbids_that_hide(plan: Plan) -> list[Policy]:
-    """Forbids that between them leave no call, and of which none could be spared."""
-    if always := [forbid.policy for forbid in plan.forbids if forbid.condition == TRUE]:
-        return always
-    for forbid in plan.forbids:
-        without = replace(
-            plan, residuals=tuple(left for left in plan.residuals if left is not forbid)
-        )
-        if not without.possible():
-            plan = without
-    return [forbid.policy for forbid in plan.forbids]
 
 
 def _steps(

@@ -1,0 +1,51 @@
+"""What the audit log says of the rows that a caller was given."""
+
+from collections.abc import Iterable
+from operator import methodcaller
+from typing import Any
+
+from relayauth.access.row_tests import RowTest
+from relayauth.config.limits import LOGGED_ROWS
+from relayauth.config.model import EntityType
+from relayauth.policy.plans.entities import Entities
+from relayauth.policy.plans.row_fields import Row
+
+
+class LoggedRows:
+    """The first rows of one result, as policies saw them."""
+
+    __slots__ = ("_by_type", "_room")
+
+    def __init__(self) -> None:
+        self._by_type: dict[str, list[Row]] = {}
+        self._room = LOGGED_ROWS
+
+    def add(self, entity: str, rows: list[Row]) -> None:
+        if listed := rows[: self._room]:
+            self._by_type.setdefault(entity, []).extend(listed)
+            self._room -= len(listed)
+
+    def as_fields(
+        self, declared: dict[str, EntityType], tests: Iterable[RowTest], loaded: Entities
+    ) -> dict[str, Any]:
+        """Their ids, and all that policies read to allow them, so that they can be judged again."""
+        if not self._by_type:
+            return {}
+        read: dict[str, set[str]] = {entity: set() for entity in self._by_type}
+        related: list[Entities] = []
+        for test in tests:
+            if test.entity in read:
+                read[test.entity] |= test.attributes_read
+                related += test.related_reads(LOGGED_ROWS)
+        ids, attributes = {}, {}
+        for entity, rows in self._by_type.items():
+            ids[entity] = list(map(str, _column(rows, declared[entity].id)))
+            if read[entity]:
+                attributes[entity] = {name: _column(rows, name) for name in sorted(read[entity])}
+        entities = loaded.with_reads_of(related).as_read() if related else {}
+        fields = {"rows": ids, "row_attributes": attributes, "entities": entities}
+        return {name: value for name, value in fields.items() if value}
+
+
+def _column(rows: list[Row], name: str) -> list[Any]:
+    return list(map(methodcaller("get", name), rows))
