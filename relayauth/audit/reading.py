@@ -1,6 +1,5 @@
 """Reading an audit log back."""
 
-import io
 import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -9,8 +8,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from relayauth.audit.files import READ_ERRORS, text_of, why_unreadable
 from relayauth.audit.parts import PART, WholeValues
-from relayauth.config.text import encoding_of, shown
+from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
 
 Event = dict[str, Any]
@@ -32,16 +32,16 @@ def read_events(paths: Iterable[Path], skipped: list[int]) -> Iterator[Event]:
 
 
 def _events_in(path: Path, skipped: list[int]) -> Iterator[Event]:
+    number = 0
     try:
-        with path.open("rb") as file:
-            lines = io.TextIOWrapper(file, encoding_of(file.peek(4)), errors="replace")
+        with path.open("rb") as file, text_of(file) as lines:
             for number, line in enumerate(lines, 1):
                 if event := event_in(line.lstrip("\ufeff")):
                     yield event
                 elif line.strip():
                     skipped.append(number)
-    except OSError as error:
-        raise ConfigError([Finding(shown(path), 0, f"cannot be read: {error.strerror}")]) from None
+    except READ_ERRORS as error:
+        raise ConfigError([Finding(shown(path), 0, why_unreadable(error, number))]) from None
 
 
 def event_in(line: str) -> Event | None:
