@@ -2,7 +2,7 @@
 
 from json import loads
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from relayauth.cli.common import (
     DEFAULT_CONFIG,
@@ -13,6 +13,9 @@ from relayauth.cli.common import (
     print_lines,
 )
 from relayauth.errors import RelayAuthError, did_you_mean
+
+if TYPE_CHECKING:
+    from relayauth.review.explain.report import Report
 
 
 @collecting_seldom()
@@ -32,9 +35,11 @@ def explain(
     requester: str | None = None,
     at: str | None = None,
     matrix: bool = False,
+    request_id: str | None = None,
+    file: list[Path] | None = None,
     json: Json = False,
 ) -> int:
-    """Say what a caller may do, or why one call is answered as it is.
+    """Say what a caller may do, or why one call is or was answered as it is.
 
     Args:
         caller: One of the callers in the `*.test.yaml` files.
@@ -49,9 +54,20 @@ def explain(
         requester: For `approve:TOOL`: the subject whose call it is. Default: someone else.
         at: The time of the call, as 2030-01-31T09:00:00Z. Default: now.
         matrix: Every named caller by every tool.
+        request_id: Tell a request that the audit log has, and what it would have taken.
+        file: With --request-id: read this log instead of the configured one. It may be repeated.
     """
+    if request_id is not None:
+        described = (caller, claims, tenant, call, arguments, entities, history, requester, at)
+        if any(described) or confirmed or approvals or matrix:
+            raise RelayAuthError("--request-id takes all else from the log; add only --file")
+        return _shown(_of_a_request(config, request_id.strip(), file or []), json)
+    if file:
+        raise RelayAuthError("--file goes with --request-id")
     if [caller is not None, claims is not None, matrix].count(True) != 1:
-        raise RelayAuthError("give one of --caller NAME, --claims FILE and --matrix")
+        raise RelayAuthError(
+            "give one of --caller NAME, --claims FILE, --matrix and --request-id ID"
+        )
     if (matrix and call) or (not call and (arguments or history or confirmed or at)):
         raise RelayAuthError(
             "--arguments, --history, --confirmed and --at need --call, and that a caller"
@@ -111,6 +127,30 @@ def explain(
         )
     else:
         report = explained.of_caller(project, chosen[0], given)
+    return _shown(report, json)
+
+
+def _of_a_request(config: Path, request_id: str, files: list[Path]) -> "Report":
+    from relayauth.audit.files import logs_to_read
+    from relayauth.audit.reading import read_events
+    from relayauth.config.text import shown
+    from relayauth.loading.offline import load_for_review
+    from relayauth.review.explain.recorded_request import is_of_the_request, of_request
+
+    if not request_id:
+        raise RelayAuthError("--request-id is empty; is a shell variable unset?")
+    project = load_for_review(config)
+    logs = logs_to_read(project.settings.audit, files)
+    events = [event for event in read_events(logs, []) if is_of_the_request(event, request_id)]
+    if not events:
+        raise RelayAuthError(
+            f'no line of {", ".join(map(shown, logs))} is of the request "{request_id}"; '
+            "`relayauth audit --subject NAME` lists a person's requests"
+        )
+    return of_request(project, events)
+
+
+def _shown(report: "Report", json: bool) -> int:
     if json:
         print_json(report.data)
     else:

@@ -1,6 +1,7 @@
 """Calls and rows that the audit log has, decided again from what their lines recorded."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from typing import Any, NamedTuple
@@ -62,25 +63,31 @@ class RecordedCaller(BaseModel):
     cut: dict[str, str] = {}
     """The fields that the line has only in a short form, since their parts were not found."""
 
-    def claimed(self, settings: Settings) -> Caller:
-        """A line has the roles and scopes in force. One that another implies is not claimed."""
+    def as_recorded(self) -> Caller:
         held = self.principal
         return Caller(
             tenant=self.tenant,
             subject=self.subject,
             client=self.client,
-            roles=_roots(held.roles, lambda role: closure([role], settings.principal.roles)),
+            roles=frozenset(held.roles),
             groups=frozenset(held.groups or ()),
             groups_known=held.groups is not None and "groups" not in held.incomplete,
-            scopes=_roots(
-                self.scopes, lambda scope: settings.scopes.in_force([scope], None, bound=True)
-            ),
+            scopes=frozenset(self.scopes),
             entitlements=held.entitlements,
             attributes=as_attributes(held.attributes),
             resources=held.resources,
             incomplete=held.incomplete,
             direct_groups=held.direct_groups,
             **self.token.model_dump(),
+        )
+
+    def claimed(self, settings: Settings) -> Caller:
+        """A line has the roles and scopes in force. One that another implies is not claimed."""
+        implied_roles, scopes = settings.principal.roles, settings.scopes
+        return replace(
+            self.as_recorded(),
+            roles=_roots(self.principal.roles, lambda role: closure([role], implied_roles)),
+            scopes=_roots(self.scopes, lambda scope: scopes.in_force([scope], None, bound=True)),
         )
 
 

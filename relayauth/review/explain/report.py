@@ -1,20 +1,17 @@
 """What a caller may do, why one call is answered as it is, and the matrix of both."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain, product
+from itertools import chain
 from typing import Any, Literal, TypedDict, assert_never
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
 from relayauth.access.hiding import why_hidden
 from relayauth.access.history.recalled import Recalled
-from relayauth.access.naming import others_named, resources_named
 from relayauth.access.principal import Principal
 from relayauth.caller import Caller
-from relayauth.config.fields import closure
 from relayauth.core.checks import (
     ArgumentsAreRead,
     Check,
@@ -27,23 +24,23 @@ from relayauth.core.checks import (
     PoliciesAllow,
     WithinBounds,
 )
-from relayauth.core.values import Entity, UnfitError
+from relayauth.core.values import Entity
 from relayauth.errors import RelayAuthError
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
+from relayauth.policy.plans.entities import ABSENT_ROW
 from relayauth.policy.plans.plan import Plan
-from relayauth.policy.plans.row_fields import entities_in
-from relayauth.policy.plans.words import Wording, counted, listed
+from relayauth.policy.plans.words import Wording, listed
 from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words
 from relayauth.review.entities import Given
 from relayauth.review.examples import schema_at
+from relayauth.review.explain.would_take import ways_to_be_allowed
 from relayauth.review.project import Project, Simulation, simulate
 
 _DISABLED = "the server has disabled it"
+_NOT_GIVEN = "it is not among the entities given"
 
 Access = Literal["yes", "some", "no"]
-AnswerTo = Callable[[Caller, bool], Decision]
-"""The answer to one call, for that caller, confirmed or not."""
 
 
 class Ability(TypedDict):
@@ -152,61 +149,6 @@ def _who_refuses(check: Check) -> str:
             assert_never(check)
 
 
-def _steps(
-    project: Project, caller: Caller, answer_to: AnswerTo, confirmed: bool
-) -> list[str] | None:
-    """The scopes, confirmation and approvals with which the call is allowed, if any are enough."""
-    steps, client = list[str](), project.settings.client(caller.tenant, caller.client)
-    scopes = project.settings.scopes
-    for _ in range(4):  # the connect gate, the call's scopes, a confirmation, the answer
-        if (got := answer_to(caller, confirmed)).outcome == "challenge":
-            steps += [f"scope {one}" for one in got.scopes if one not in caller.scopes]
-            more = scopes.in_force(got.scopes, client, bound=bool(caller.resources))
-            caller = replace(caller, scopes=caller.scopes | more)
-        elif got.outcome == "confirm":
-            steps, confirmed = [*steps, "confirmation"], True
-        elif got.outcome == "approval":
-            return [*steps, counted(got.approvals, "approval")]
-        else:
-            return steps if got.allowed else None
-    return None
-
-
-def _with_more(
-    project: Project, caller: Caller, name: str, arguments: Mapping[str, Any], answer: Decision
-) -> Iterator[tuple[str, Caller]]:
-    """The caller with one more role, group or entitlement."""
-    principal, action = project.settings.principal, project.action_for(caller.tenant, name)
-    named = {one for policy in action.policies_of(caller.tenant) for one in policy.entities}
-    involved = set(_involved(project, action, arguments, answer))
-    for entity in sorted(named | involved):
-        if entity.type == "Role" and entity.id not in caller.roles:
-            roles = caller.roles | closure([entity.id], principal.roles)
-            yield f"role {entity.id}", replace(caller, roles=roles)
-        elif entity.type == "Group" and entity.id not in caller.groups:
-            yield f"group {entity.id}", replace(caller, groups=caller.groups | {entity.id})
-    kinds = principal.entitlements.items()
-    for (kind, entitlement), (type_, id_) in product(kinds, sorted(involved)):
-        held = caller.entitlements.get(kind, {})
-        for permission in entitlement.permissions if entitlement.entity == type_ else ():
-            more = {**held, id_: held.get(id_, frozenset()) | {permission}}
-            entitlements = {**caller.entitlements, kind: more}
-            yield f"{permission} on {id_}", replace(caller, entitlements=entitlements)
-
-
-def _involved(
-    project: Project, action: Action, arguments: Mapping[str, Any], answer: Decision
-) -> Iterator[Entity]:
-    """The entities that the call names, and those that were found by way of them."""
-    with suppress(UnfitError):
-        yield from resources_named(action, arguments)
-        yield from others_named(action, arguments)
-    for type_, rows in answer.evidence.entities.items():
-        declared = project.settings.entities[type_].attributes.items()
-        for row in filter(None, rows.values()):
-            yield from entities_in(row, (one for one in declared if one[1].is_entity))
-
-
 def _column(project: Project, named: NamedCaller, given: Given) -> dict[str, Access]:
     if named.caller:
         ask = simulate(project, named.caller, given, has_token=named.has_token)
@@ -270,11 +212,11 @@ def of_call(
     ask = simulate(project, named.caller, given, has_token=named.has_token)
     caller, answer, ways = ask.principal.caller, answer_to(named.caller, confirmed), list[str]()
     if answer.outcome not in ("allow", "invalid"):
-        own = _steps(project, named.caller, answer_to, confirmed)
-        others = () if own else _with_more(project, named.caller, name, arguments, answer)
-        tried = ((gain, _steps(project, other, answer_to, confirmed)) for gain, other in others)
-        found = [own] if own else [[gain, *steps] for gain, steps in tried if steps is not None]
-        ways = [" and ".join(steps) for steps in found]
+        ways = ways_to_be_allowed(
+            project, named.caller, name, arguments, answer, answer_to, confirmed=confirmed
+        )
+    if answer.detail:  # no source is asked here, so the entity may well exist
+        answer = answer._replace(detail=answer.detail.replace(ABSENT_ROW.why, _NOT_GIVEN))
     plan = _call_ability(ask, name)["plan"]
     lines = [f"caller: {caller_in_words(caller)}", *ask.unknown, f"{name}: {plan}", ""]
     lines += [f"decision: {answer}", *(f"decided by: {policy}" for policy in answer.policies)]
@@ -293,6 +235,11 @@ def of_call(
         lines.append(f"it would take: {', or '.join(ways)}")
     elif name in project.disabled:
         lines.append("it would take: enabling it in the server's code")
+    elif any(None in rows.values() for rows in answer.evidence.entities.values()):
+        lines.append(
+            "no source is asked here: give the entities with --entities, or tell a real call "
+            "with --request-id"
+        )
     elif answer.outcome in ("deny", "hidden"):
         lines.append("it would take: no scope, and no one role, group or entitlement, is enough")
     data = {"caller": caller_as_json(caller), "action": name, "plan": plan, **answer.as_json()}
