@@ -8,9 +8,17 @@ tenants:
     issuer: ${ACME_ISSUER:-https://sso.acme.example}
     client_id: ${ACME_CLIENT_ID:-support-desk} # for the sign-in on the pages of approvals
     timezone: Europe/Berlin
+    clients: # no other client is let in
+      app1: {}
+      reading-agent: {max_scopes: [handbook:read]}
 
 principal:
   roles: {support: [], billing: [support], manager: [support]}
+
+scopes:
+  catalog:
+    handbook:read: {description: Read the handbook, resource_required: true, session_limit: 20}
+    handbook:write: {description: Change the handbook, resource_required: true, implies: [handbook:read]}
 
 entities:
   Group:
@@ -28,6 +36,8 @@ tools:
   get_ticket: {rows: Ticket}
   refund: {resource: {entity: Ticket, argument: ticket}}
   send_email: {arguments: {to: email}}
+  read_article: {scopes: handbook:read, bind: {argument: path}}
+  write_article: {scopes: handbook:write, bind: {argument: path}}
 
 history:
   refunded: {of: refund, sum: input.amount, within: 24h}

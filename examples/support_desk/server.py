@@ -17,6 +17,10 @@ from relayauth import filter_rows
 from relayauth.sql import row_condition
 
 LARGEST_PAGE = 100
+HANDBOOK = {
+    "shipping/late-parcels": "Apologize, and offer a voucher.",
+    "shipping-fraud/signs": "Many parcels go to one new address.",
+}
 
 
 @asynccontextmanager
@@ -109,3 +113,16 @@ def refund(ticket: int, amount: int) -> str:
 def send_email(to: str, text: str) -> str:
     """Send an email to anyone."""
     return f"Sent {len(text)} characters to {to}"
+
+
+@mcp.tool
+def read_article(path: str) -> str | None:
+    """Read an article of the handbook, such as shipping/late-parcels."""
+    return HANDBOOK.get(path)
+
+
+@mcp.tool
+def write_article(path: str, text: str) -> str:
+    """Write an article of the handbook. It is kept until the server stops."""
+    HANDBOOK[path] = text
+    return f"Wrote {path}"

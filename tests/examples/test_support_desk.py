@@ -94,3 +94,57 @@ async def test_it_logs_the_version_that_check_gives(example, identity_provider, 
     listed = json.loads(command("audit", CONFIG, "--event", "list", "--json").out)
     checked = json.loads((await asyncio.to_thread(command, "check", CONFIG, "--json")).out)
     assert listed["policy_version"] == checked["policy_version"]
+
+
+@pytest.fixture
+async def handbook(example, identity_provider, http, era, tmp_path, monkeypatch):
+    """Makes callers whose tokens are bound to the handbook's part on shipping."""
+    monkeypatch.setenv("DESK_DATABASE", f"sqlite:///{tmp_path}/desk.db")
+    url, _ = await example("support_desk", "DESK")
+
+    def caller(scopes, **claims):
+        claims = {"roles": ["support"], "resource": "shipping"} | claims
+        token = identity_provider.token("emea-1", audience=url, scopes=scopes, **claims)
+        return Wire(http, url, token, era)
+
+    return caller
+
+
+LATE = {"path": "shipping/late-parcels"}
+NEW = {"path": "shipping/new", "text": "Hello"}
+
+
+async def test_a_token_stays_in_its_part_of_the_handbook(handbook):
+    writer = handbook("handbook:write")
+    assert (await writer.call("read_article", LATE)).text == "Apologize, and offer a voucher."
+    for path in ("shipping-fraud/signs", "shipping/../shipping-fraud/signs"):
+        assert not (await writer.call("read_article", {"path": path})).ok
+        assert not (await writer.call("write_article", NEW | {"path": path})).ok
+    assert not (await handbook("handbook:read", resource=None).call("read_article", LATE)).ok
+
+
+async def test_a_reader_steps_up_to_write(handbook):
+    reader = handbook("handbook:read")
+    assert (await reader.call("write_article", NEW)).challenge == ["handbook:write"]
+    assert (await handbook("handbook:write").call("write_article", NEW)).ok
+    assert (await reader.call("read_article", {"path": NEW["path"]})).text == "Hello"
+
+
+async def test_the_reading_agent_is_held_to_its_ceiling_until_it_is_revoked(handbook, command):
+    agent = handbook("handbook:read handbook:write", client_id="reading-agent")
+    assert [name for name in await agent.tools() if "article" in name] == ["read_article"]
+    refused = await agent.call("write_article", NEW)
+    assert (refused.status, refused.ok) == (200, False)  # a challenge would be a 403
+    assert (await agent.call("read_article", LATE)).ok
+    await asyncio.to_thread(
+        command, "revoke", CONFIG, "--subject", "emea-1", "--client", "reading-agent"
+    )
+    assert (await agent.call("read_article", LATE)).status == 401
+
+
+async def test_one_sign_in_reads_twenty_articles(handbook):
+    reader = handbook("handbook:read", sid="first")
+    outcomes = [(await reader.call("read_article", LATE)).ok for _ in range(21)]
+    assert outcomes == [True] * 20 + [False]
+    assert not (await handbook("handbook:read", sid="first").call("read_article", LATE)).ok
+    assert (await handbook("handbook:read", sid="second").call("read_article", LATE)).ok

@@ -6,7 +6,9 @@ permit (
      Action::"search_tickets",
      Action::"get_ticket",
      Action::"export_tickets",
-     Action::"send_email"],
+     Action::"send_email",
+     Action::"read_article",
+     Action::"write_article"],
   resource
 );
 

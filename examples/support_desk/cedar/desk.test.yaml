@@ -1,13 +1,17 @@
 callers:
   emea:
     # Signed in on Monday 2030-01-14 at 08:00 UTC.
-    claims: {roles: [support], groups: [emea], amr: [pwd, mfa], auth_time: 1894608000}
+    claims: {client_id: app1, roles: [support], groups: [emea], amr: [pwd, mfa], auth_time: 1894608000}
   billing:
-    claims: {roles: [billing], groups: [support]}
+    claims: {client_id: app1, roles: [billing], groups: [support]}
   manager:
-    claims: {roles: [manager], groups: [emea]}
+    claims: {client_id: app1, roles: [manager], groups: [emea]}
   through-the-crawler:
-    claims: {roles: [support], groups: [emea], act: {sub: assistant, act: {sub: web-crawler}}}
+    claims: {client_id: app1, roles: [support], groups: [emea], act: {sub: assistant, act: {sub: web-crawler}}}
+  bound-to-shipping:
+    claims: {client_id: app1, roles: [support], scope: "handbook:read", resource: shipping}
+  reading-agent:
+    claims: {client_id: reading-agent, roles: [support], scope: "handbook:write", resource: shipping}
 
 entities:
   Group:
@@ -76,6 +80,19 @@ cases:
       - {call: send_email, arguments: {to: a@example.com, text: Hello}, expect: allow}
       - {call: get_ticket, arguments: {id: 3}, result: *confidential, expect: allow}
       - {call: send_email, arguments: {to: a@example.com, text: Hello}, expect: confirm}
+
+  - name: a token stays in its part of the handbook, and steps up to write there
+    caller: bound-to-shipping
+    steps:
+      - {call: read_article, arguments: {path: shipping/late-parcels}, expect: allow}
+      - {call: read_article, arguments: {path: shipping-fraud/signs}, expect: deny}
+      - {call: write_article, arguments: {path: shipping/new, text: Hello}, expect: challenge, scopes: ["handbook:write"]}
+
+  - name: the reading agent cannot write, whatever its token says
+    caller: reading-agent
+    call: write_article
+    arguments: {path: shipping/new, text: Hello}
+    expect: hidden
 
 invariants:
   - name: no list, search or export has another team's ticket
