@@ -1,6 +1,5 @@
 """The current caller's row policies as a SQLAlchemy condition."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -63,7 +62,8 @@ def row_condition(
     own = {name: columns.get(name, _column(table, name)) for name in _fields(settings, entity)}
     database = Database(settings, principal.caller.tenant, principal.bare_subjects, tables)
     action = principal.row_action(ROW_VIEW, entity)
-    found = translate(plan_now(principal, entity, time.time()), own, database, action.spellings)
+    plan = plan_now(principal, entity, request.clock())
+    found = translate(plan, own, database, action.spellings)
     reasons = list(found.reasons)
     if action.ceilings:
         reasons.append("the tenant's policies change how a value is spelt")

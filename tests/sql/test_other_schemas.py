@@ -1,5 +1,8 @@
 """`row_condition` on tables that another program made."""
 
+from datetime import UTC, datetime
+from functools import partial
+
 import pytest
 import sqlalchemy as sa
 from fastmcp import FastMCP
@@ -122,6 +125,14 @@ async def test_a_cache_gives_what_a_condition_selected_to_nobody_else(serve, mod
 async def test_a_time_is_compared_however_it_is_written(serve, order, ids):
     test = f'resource.made {order} datetime("2024-03-01T12:00:00Z")'
     assert await serve(permit("row:view", test)) == ({"ids": ids, "exact": True}, ids)
+
+
+@pytest.mark.parametrize("engine", ["sqlite"], indirect=True)
+async def test_a_condition_reads_the_clock_that_the_filter_reads(serve, modern_site):
+    now = datetime(2024, 3, 1, 10, tzinfo=UTC).timestamp()
+    modern_site.clock, modern_site.token = lambda: now, partial(modern_site.token, iat=now)
+    policies = permit("row:view", "resource.made < context.now")
+    assert await serve(policies) == ({"ids": [1, 6], "exact": True}, [1, 6])
 
 
 @pytest.mark.parametrize("test", ['== "Chief"', 'like "Ch*"'])
