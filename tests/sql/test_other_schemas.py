@@ -68,12 +68,14 @@ BADGES = sa.Table(
 
 @pytest.fixture
 def serve(modern_site, engine):
-    async def serve(policies, *, rows=SALES, attributes=(), middleware=(), **options):
+    async def serve(
+        policies, *, rows=SALES, attributes=(), staff=STAFF, of_staff=(), middleware=(), **options
+    ):
         server = FastMCP("shop", middleware=list(middleware))
 
         @server.tool
         def selected() -> dict:
-            visible = row_condition("Sale", rows, related={"Staff": STAFF}, **options)
+            visible = row_condition("Sale", rows, related={"Staff": staff}, **options)
             with engine.connect() as db:
                 ids = db.scalars(sa.select(rows.c.id).where(visible.clause))
                 return {"ids": sorted(ids), "exact": visible.exact}
@@ -85,7 +87,8 @@ def serve(modern_site, engine):
 
         entities = {
             "Staff": {
-                "attributes": {"tenant": "Tenant", "boss": "Staff?", "title": "String"},
+                "attributes": {"tenant": "Tenant", "boss": "Staff?", "title": "String"}
+                | dict(of_staff),
                 "parents": ["boss"],
                 "source": {"sql": str(engine.url), "table": "staff"},
             },
@@ -133,6 +136,50 @@ async def test_a_condition_reads_the_clock_that_the_filter_reads(serve, modern_s
     modern_site.clock, modern_site.token = lambda: now, partial(modern_site.token, iat=now)
     policies = permit("row:view", "resource.made < context.now")
     assert await serve(policies) == ({"ids": [1, 6], "exact": True}, [1, 6])
+
+
+@pytest.fixture
+def without_zones(engine, monkeypatch):
+    """Sales and staff have times in UTC with no zone, and new sessions are in another zone."""
+    with engine.begin() as db:
+        db.exec_driver_sql("ALTER TABLE sales ADD paid TIMESTAMP")
+        db.exec_driver_sql("UPDATE sales SET paid = made AT TIME ZONE 'UTC'")
+        db.exec_driver_sql("ALTER TABLE staff ADD hired TIMESTAMP DEFAULT '2020-01-01'")
+    monkeypatch.setenv("PGTZ", "America/Los_Angeles")
+    engine.dispose()
+
+
+def with_a_zone(column):
+    return sa.type_coerce(column, sa.DateTime(timezone=True))
+
+
+@pytest.mark.parametrize("engine", ["postgresql"], indirect=True)
+@pytest.mark.parametrize("stored", ["paid", "made"], ids=["timestamp", "timestamptz"])
+@pytest.mark.parametrize("is_in_a_subquery", [False, True])
+@pytest.mark.parametrize(("order", "ids"), [("<", [1, 2, 3, 6]), ("==", [4]), (">", [5, 7])])
+async def test_a_coerced_time_is_compared_whatever_the_zone_of_the_session(
+    serve, without_zones, stored, is_in_a_subquery, order, ids
+):
+    rows, made = SALES, with_a_zone(sa.column(stored, sa.DateTime))
+    if is_in_a_subquery:
+        rows = sa.select(SALES, made.label("coerced")).subquery()
+        made = rows.c.coerced
+    test = f'resource.made {order} datetime("2024-03-01T12:00:00Z")'
+    found = await serve(permit("row:view", test), rows=rows, columns={"made": made})
+    assert found == ({"ids": ids, "exact": True}, ids)
+
+
+@pytest.mark.parametrize("engine", ["postgresql"], indirect=True)
+async def test_a_related_time_that_its_source_reads_with_no_zone_is_inexact(serve, without_zones):
+    staff = STAFF.to_metadata(sa.MetaData())
+    staff.append_column(sa.Column("hired", sa.DateTime))
+    found, kept = await serve(
+        permit("row:view", 'resource.seller.hired < datetime("2024-01-01")'),
+        staff=staff,
+        of_staff={"hired": "datetime"},
+        columns={"Staff.hired": with_a_zone(staff.c.hired)},
+    )
+    assert (found["exact"], kept) == (False, [])
 
 
 @pytest.mark.parametrize("test", ['== "Chief"', 'like "Ch*"'])

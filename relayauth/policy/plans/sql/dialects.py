@@ -257,7 +257,20 @@ def is_after(column: Column, moment: datetime, wanted: bool) -> Clause:
     as_text = sa.and_(
         holds(column, outer), sa.or_(holds(column, inner), holds(_InUtc(column), exact))
     )
-    return _InBrackets(_ByDialect(as_text, holds(column, exact)))
+    return _InBrackets(_ByDialect(as_text, holds(column, _for_postgresql(column, moment))))
+
+
+def _for_postgresql(column: Column, moment: datetime) -> Column:
+    """The moment, which is in UTC, as a value to compare the column with.
+
+    An expression such as `type_coerce` may stand for a column with no time zone, which PostgreSQL
+    would read in the session's zone to compare it with a bound time. A quoted time takes the
+    column's own type instead, so that such a column is read as UTC, and its index still serves.
+    """
+    table = getattr(column.expression, "table", None)
+    if isinstance(table.element if isinstance(table, sa.Alias) else table, sa.Table):
+        return sa.literal(moment, column.type)
+    return sa.literal(moment.isoformat(), sa.String, literal_execute=True)
 
 
 def joined(join: Callable[..., Clause], parts: list[Clause]) -> Clause:

@@ -220,12 +220,18 @@ def field_for(
     kind = _kind_of(column.type, declared, reader)
     if kind is None:
         name = type(column.type).__name__
+        if declared.name == "datetime" and has_no_zone(column.type):
+            name += ", which has no time zone"
         raise UnsupportedError(f"{label} is a {declared.cedar} in a column of type {name}")
     if (kind == "time" and reader.is_on_sqlite) or (kind == "date" and reader.is_raw_sqlite):
         raise UnsupportedError(f"the source of {label} reads no time zone from SQLite")
     if forms and not _keeps_its_spelling(kind, column.type, forms):
         raise UnsupportedError(f"{label} may be stored in several spellings")
     return Field(label, column, declared, kind, budget, reader, forms)
+
+
+def has_no_zone(type_: Any) -> bool:
+    return isinstance(type_, sa.DateTime) and not type_.timezone
 
 
 def _kind_of(type_: Any, declared: Declared, reader: Reader) -> Kind | None:

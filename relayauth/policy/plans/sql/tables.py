@@ -18,6 +18,7 @@ from relayauth.policy.plans.sql.fields import (
     Reader,
     common_form,
     field_for,
+    has_no_zone,
     origin_of,
     required_tests,
 )
@@ -108,6 +109,8 @@ class RelatedTable:
             raise UnsupportedError(f"{self._label(name)} has no column")
         forms = self._spellings.of_fields(self._type, self._entity).get(name, ())
         reader = self._reader
+        if declared.name == "datetime" and _hides_a_time_with_no_zone(self._columns[name], reader):
+            raise UnsupportedError(f"the source of {self._label(name)} reads no time zone")
         if isinstance(self._columns[name], _CAST) and not reader.is_raw:
             reader = replace(reader, is_on_sqlite=False)  # the tool says how its model reads it
         return field_for(
@@ -134,6 +137,16 @@ class RelatedTable:
         ids = sa.select(key.label("id")).where(*other._is_the_tenants()).correlate(None).subquery()
         alone = sa.select(ids.c.id).group_by(ids.c.id).having(sa.func.count() == 1)
         return [self.id.key(form).in_(alone)]
+
+
+def _hides_a_time_with_no_zone(given: Column, reader: Reader) -> bool:
+    """A SQL source reads the column itself, whatever the tool's cast says of it."""
+    if not (reader.is_a_sql_source and isinstance(given, _CAST)):
+        return False
+    stored = given.clause.type
+    while reader.is_raw and isinstance(stored, sa.TypeDecorator):
+        stored = stored.impl_instance
+    return has_no_zone(stored)
 
 
 def _has_no_index(given: Column) -> bool:
