@@ -36,6 +36,10 @@ def allows(world, view, values, *, when_in_doubt=True):
     return all(_ask(world, action_of(view), tags, resource, context) for tags in readings)
 
 
+def allows_with_no_arguments(world, tool):
+    return _ask(world, tool, (), {"type": "Server", "id": "generated"}, world.rules.context)
+
+
 def _ask(world, name, tags, resource, context):
     user, action = {"type": "User", "id": "someone"}, {"type": "Action", "id": name}
     parents = [{"type": "Action", "id": f"tag:{tag}"} for tag in tags]

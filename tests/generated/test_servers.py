@@ -15,6 +15,8 @@ async def test_a_server_agrees_with_the_oracle(number, tmp_path, identity_provid
     trial = await tried(number, tmp_path, identity_provider, http)
     assert trial.faults == []
     assert trial.seen["had to run"] and trial.seen["refused"]
+    assert trial.seen["in opening hours"] and trial.seen["out of opening hours"]
+    assert trial.seen["pages with rows"]
 
 
 @pytest.mark.parametrize("seed", range(4, 12))

@@ -12,12 +12,13 @@ from dataclasses import dataclass, field
 import pydantic
 
 from relayauth import cli
-from tests.generated import oracle, sources
+from tests.generated import oracle, rules, sources
 from tests.generated.results import SECRET
 from tests.generated.world import World, described
 from tests.harness import LEGACY, MODERN, RESOURCE, Site, serving, write_project
 
 _CALLS_OF_A_TOOL = 5
+_JWT_BEARER = "urn:ietf:params:oauth:grant-type:jwt-bearer"
 
 
 @dataclass
@@ -37,6 +38,8 @@ class Trial:
         for sourced in world.sourced.values():
             if sourced.table is not None:
                 sources.fill(sourced, sourced.entity["source"]["sql"])
+        if world.rules:
+            world.rules.pages.fill()
         async with AsyncExitStack() as stack:
             if world.upstream:
                 await self._start_the_upstream(stack, world.upstream)
@@ -91,8 +94,10 @@ class Trial:
         async with AsyncExitStack() as stack:
             site = Site(stack, self.folder / name, self.provider, self.http, era)
             config = self._config(world, name) | {"tenants": world.tenants(self.provider.issuer)}
+            if world.rules:
+                site.clock = world.rules.time.clock
             await site.start(world.server, world.policy_files, **config)
-            user = site.user(**world.claims)
+            user = await self._sign_in(site, world)
             for view in (view for view in world.views if view.tool):
                 calls = list(_calls_of(view, random.Random(f"{self.seed} {view.name}")))
                 for sent, is_plain in calls + calls[:2]:  # a cache answers the repeated ones
@@ -109,9 +114,51 @@ class Trial:
                     if world.change is None and is_allowed not in (None, reply.ok):
                         what = "a forbid lapsed" if reply.ok else "an allowed call failed"
                         self._fault(what, sourced.labels, id_, reply.text)
-            for probe in world.rules.probes if world.rules and world.change is None else ():
-                self._judge_probe(probe, await user.call(probe.tool))
+            if world.rules and world.change is None:
+                for probe in world.rules.probes:
+                    self._judge_probe(probe, await user.call(probe.tool))
+                for moment in world.rules.time.later_moments():
+                    world.rules.time.now = moment
+                    user = await self._sign_in(site, world)
+                    await self._judge_opening_hours(world, user)
+                    await self._judge_pages(world, user)
         return answers
+
+    async def _sign_in(self, site, world):
+        claims = world.claims | {"iat": site.clock(), "exp": site.clock() + 300}
+        if not (world.rules and world.rules.redeems_a_grant):
+            return site.user(**claims)
+        grant = self.provider.identity_assertion(
+            "user-1", audience=site.origin, client_id=rules.CLIENT, scopes=rules.SCOPE, **claims
+        )
+        reply = await self.http.post(
+            f"{site.origin}/oauth/token",
+            data={"grant_type": _JWT_BEARER, "assertion": grant},
+            auth=(rules.CLIENT, rules.CLIENT_SECRET),
+        )
+        assert reply.status_code == 200, reply.text
+        self.seen["grants redeemed"] += 1
+        return site.wire(reply.json()["access_token"])
+
+    async def _judge_opening_hours(self, world, user):
+        time, reply = world.rules.time, await user.call(rules.TIMED_TOOL)
+        is_allowed = oracle.allows_with_no_arguments(world, rules.TIMED_TOOL)
+        self.seen["in opening hours" if is_allowed else "out of opening hours"] += 1
+        if reply.ok != is_allowed:
+            what = "a forbid lapsed" if reply.ok else "an allowed call failed"
+            self._fault(what, time.is_open, time.zone, time.context, reply.raw[:300])
+
+    async def _judge_pages(self, world, user):
+        pages = world.rules.pages
+        for arguments, expected in pages.expected():
+            reply = await user.call(pages.tool, arguments)
+            self.seen["pages with rows"] += bool(expected[0])
+            if not reply.ok:
+                self._fault("a page failed", arguments, reply.raw[:300])
+                continue
+            found = [row["id"] for row in reply.data["items"]], reply.data["total"]
+            if found != expected:
+                self._fault("a page or its total is wrong", arguments, found, f"not {expected}")
 
     def _judge_probe(self, probe, reply):
         if leaked := [marker for marker in probe.hidden if marker in reply.raw.lower()]:

@@ -124,7 +124,8 @@ class World:
 
     def tenants(self, issuer):
         other = {"issuer": "https://other.example", "claims": self.mapping}
-        return {"acme": {"issuer": issuer, "claims": self.mapping}, "other": other}
+        acme = {"issuer": issuer, "claims": self.mapping}
+        return {"acme": acme | (self.rules.tenant if self.rules else {}), "other": other}
 
     def name(self, stem):
         return f"{stem}{next(self._numbers)}"
