@@ -15,7 +15,7 @@ PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 OWN_SUITES := --ignore tests/providers --ignore tests/runtimes --ignore tests/tasks
 MINUTES ?= 30
 
-.PHONY: demo demo-keycloak lint bench wheel-check agentdojo
+.PHONY: demo demo-keycloak lint bench docs wheel-check agentdojo
 .PHONY: test test-all test-slow test-generated test-providers test-runtimes test-lowest test-tasks
 
 demo: .venv-demo/ready
@@ -65,6 +65,10 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The site goes into docs/.site. A link that leads nowhere fails the build.
+docs: .venv/docs-ready
+	$(BIN)/zensical build --clean --strict --config-file docs/zensical.toml
+
 bench: .venv/ready $(CERBOS) $(TOOLHIVE)
 	$(BIN)/python -m tests.benchmarks
 
@@ -91,6 +95,10 @@ wheel-check: .venv/ready
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q "pip>=25.1"
 	$(BIN)/pip install -q -e ".[all]" --group dev
+	@touch $@
+
+.venv/docs-ready: pyproject.toml | .venv/ready
+	$(BIN)/pip install -q --group docs
 	@touch $@
 
 # The tests that need Node skip if its packages are missing, so make goes on without npm.

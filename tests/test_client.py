@@ -219,7 +219,7 @@ async def test_only_a_handler_that_says_yes_confirms(site, answer):
 
 
 def test_the_manual_links_each_recipe_and_names_the_versions_that_are_tested():
-    page = (ROOT / "docs/runtimes.md").read_text()
+    page = (ROOT / "docs/cookbook/runtimes.md").read_text()
     linked = re.findall(r"\]\(\.\./examples/runtimes/(\S+)\)", page)
     assert sorted(linked) == sorted(one.name for one in (ROOT / "examples/runtimes").glob("with_*"))
     folder, sdk = ROOT / "tests/runtimes/requirements", "@modelcontextprotocol/client"

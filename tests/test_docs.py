@@ -29,7 +29,7 @@ from tests.harness import (
 )
 from tests.servers import DEVELOPER, MAPPING, MODEL, ROW_POLICIES, permit
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(language, *pages):
@@ -47,7 +47,7 @@ def write_named_files(page, folder):
 
 @pytest.mark.slow
 async def test_getting_started_works_as_written(tmp_path, identity_provider, monkeypatch, command):
-    write_named_files("docs/getting-started.md", tmp_path)
+    write_named_files("docs/tutorial/index.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     assert (await asyncio.to_thread(command, "check", "--fix", "--strict")).code == 0
     subprocess.run([sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"], check=True)
@@ -74,18 +74,18 @@ def test_the_readme_quotes_the_demo():
 
 
 def test_no_two_pages_differ_only_in_case():
-    assert len({page.name.lower() for page in PAGES}) == len(PAGES)
+    assert len({str(page).lower() for page in PAGES}) == len(PAGES)
 
 
 def test_the_sources_sample_passes_its_cases(tmp_path, monkeypatch, command):
-    write_named_files("docs/sources.md", tmp_path)
+    write_named_files("docs/reference/sources.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     assert command("check", "--fix", "--strict").code == 0
     assert command("test", "--strict").out.startswith("2 passed, 0 failed")
 
 
 def test_the_budget_sample_passes_its_cases(tmp_path, monkeypatch, command):
-    write_named_files("docs/history.md", tmp_path)
+    write_named_files("docs/reference/history.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     assert command("check", "--fix", "--strict").code == 0
     assert command("test", "--strict").out.startswith("1 passed, 0 failed")
@@ -96,7 +96,7 @@ def test_the_budget_sample_passes_its_cases(tmp_path, monkeypatch, command):
 def test_the_decisions_sample_prints_what_it_says(
     tmp_path, identity_provider, monkeypatch, command
 ):
-    write_named_files("docs/decisions.md", tmp_path)
+    write_named_files("docs/reference/decisions.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     assert command("check", "--strict").code == 0
     url = f"http://127.0.0.1:{(port := free_port())}/mcp"
@@ -104,7 +104,7 @@ def test_the_decisions_sample_prints_what_it_says(
     monkeypatch.setenv("ACME_ISSUER", identity_provider.issuer)
     monkeypatch.setenv("TOKEN", identity_provider.token("a", audience=url, scopes="decisions:ask"))
     monkeypatch.setenv("no_proxy", "*")
-    (script,) = blocks("sh", "docs/decisions.md")
+    (script,) = blocks("sh", "docs/reference/decisions.md")
     need_program("curl")
     with running(serve_command("relayauth.yaml", port), port):
         printed = subprocess.check_output(
@@ -114,7 +114,7 @@ def test_the_decisions_sample_prints_what_it_says(
 
 
 async def test_the_sql_sample_pages(modern_site):
-    write_named_files("docs/policies.md", modern_site.folder)
+    write_named_files("docs/reference/policies.md", modern_site.folder)
     page, server = runpy.run_path(str(modern_site.folder / "paging.py"))["page"], FastMCP("test")
 
     @server.tool
@@ -146,9 +146,9 @@ async def test_the_sql_sample_pages(modern_site):
 
 @pytest.mark.parametrize(
     "sample",
-    blocks("yaml", "docs/policies.md", "docs/arguments.md", "docs/scopes.md", "docs/operating.md")
-    + blocks("yaml", "docs/sources.md")[2:]
-    + blocks("yaml", "docs/history.md")[2:],
+    blocks("yaml", "docs/reference/policies.md", "docs/reference/arguments.md", "docs/reference/scopes.md", "docs/reference/operating.md")
+    + blocks("yaml", "docs/reference/sources.md")[2:]
+    + blocks("yaml", "docs/reference/history.md")[2:],
     ids=lambda text: text[:20],
 )
 def test_each_config_sample_loads(tmp_path, sample):
@@ -164,8 +164,8 @@ async def test_the_hosts_sample_keeps_mail_inside(modern_site):
     def send_mail(to: list[str]) -> str:
         return "sent"
 
-    tools = YAML(typ="safe").load(blocks("yaml", "docs/arguments.md")[0])["tools"]
-    policies = permit("send_mail") + blocks("cedar", "docs/arguments.md")[0]
+    tools = YAML(typ="safe").load(blocks("yaml", "docs/reference/arguments.md")[0])["tools"]
+    policies = permit("send_mail") + blocks("cedar", "docs/reference/arguments.md")[0]
     await modern_site.start(server, policies, tools={"send_mail": tools["send_mail"]})
     for other, is_sent in (("b@ACME.example", True), ("b@other.example", False)):
         reply = await modern_site.user().call("send_mail", {"to": ["a@acme.example", other]})
@@ -174,7 +174,7 @@ async def test_the_hosts_sample_keeps_mail_inside(modern_site):
 
 async def test_each_policy_sample_validates_for_the_firewall_example():
     engine = (await examine(ROOT / "examples/firewall/relayauth.yaml"))[0].engine
-    samples = blocks("cedar", "README.md", "docs/policies.md", "docs/scopes.md")
+    samples = blocks("cedar", "README.md", "docs/reference/policies.md", "docs/reference/scopes.md")
     policies = tuple(parse_policies("".join(samples), "docs", "docs"))
     assert len(policies) == len(samples) > 3
     assert (
@@ -194,14 +194,14 @@ def test_each_command_line_is_one_that_the_program_takes():
 
 
 def test_each_message_under_troubleshooting_is_in_the_source():
-    table = (ROOT / "docs/operating.md").read_text().split("## Troubleshooting")[1]
+    table = (ROOT / "docs/reference/operating.md").read_text().split("## Troubleshooting")[1]
     source = "".join(path.read_text() for path in (ROOT / "relayauth").rglob("*.py"))
     messages = set(re.findall(r"^\| `([^`]+)`", table, re.MULTILINE)) - {"Unknown tool"}
     assert len(messages) > 10
     assert [message for message in messages if message not in source] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_each_link_leads_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / (file or page.name)

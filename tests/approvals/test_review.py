@@ -39,7 +39,7 @@ def desk_project(folder, policies=POLICIES, cases=None, **config):
 
 
 def test_the_manuals_sample_passes_its_cases(tmp_path, monkeypatch, command):
-    write_named_files("docs/approvals.md", tmp_path)
+    write_named_files("docs/reference/approvals.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     assert command("check", "--fix", "--strict").code == 0
     outcome = command("test", "--strict")
@@ -52,7 +52,7 @@ async def test_the_manuals_receiver_posts_to_a_chat_room(
     async def room(_request):
         return {}
 
-    write_named_files("docs/approvals.md", folder := tmp_path_factory.mktemp("recipe"))
+    write_named_files("docs/reference/approvals.md", folder := tmp_path_factory.mktemp("recipe"))
     chat = await peers(answering(room), "/room")
     for name, value in {"HOOK_SECRET": SECRET, "CHAT_URL": chat.url, "no_proxy": "*"}.items():
         monkeypatch.setenv(name, value)

@@ -19,7 +19,7 @@ from relayauth.core.bounds import outside_bounds
 from relayauth.errors import ConfigError
 from tests.harness import RESOURCE, ROOT, write_project
 
-MANUAL = (ROOT / "docs" / "consent.md").read_text()
+MANUAL = (ROOT / "docs/reference/consent.md").read_text()
 ACME = {"issuer": "https://sso.acme.example", "client_id": "relayauth"}
 BARE = {"resource": RESOURCE, "tenants": {"acme": ACME}}
 

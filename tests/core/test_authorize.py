@@ -1,4 +1,4 @@
-"""What docs/architecture.md says of the core's boundary."""
+"""What docs/explanation/architecture.md says of the core's boundary."""
 
 import re
 import shutil

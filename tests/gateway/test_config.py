@@ -11,7 +11,7 @@ from tests.harness import PERMIT_ALL, RESOURCE, ROOT, write_project
 HEAD = f"resource: {RESOURCE}\ntenants: {{acme: {{issuer: 'https://sso.acme.example'}}}}\n"
 URL = "url: 'https://wiki.example.com/mcp'"
 EXAMPLE = ROOT / "examples" / "gateway"
-MANUAL = (ROOT / "docs" / "gateway.md").read_text()
+MANUAL = (ROOT / "docs/reference/gateway.md").read_text()
 
 
 def samples(language):

@@ -237,7 +237,7 @@ def test_the_manual_says_what_becomes_of_each_method():
     tables = ("CLIENT_REQUESTS", "CLIENT_NOTIFICATIONS", "SERVER_REQUESTS", "SERVER_NOTIFICATIONS")
     known = {method for table in tables for method, _ in getattr(methods, table)}
     known |= {f"tasks/{verb}" for verb in ("get", "result", "list", "cancel", "update")}
-    manual = (ROOT / "docs" / "gateway.md").read_text()
+    manual = (ROOT / "docs/reference/gateway.md").read_text()
     named = set(re.findall(r"`([\w/]+)`", manual.partition("### What crosses")[2]))
     assert {
         m for m in known if m not in named and m.removeprefix("notifications/") not in named

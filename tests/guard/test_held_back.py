@@ -327,7 +327,7 @@ async def test_a_file_is_read_again_only_if_it_changed_and_its_old_rows_are_free
 
 
 def test_the_manuals_ceiling_is_proved_and_holds_whatever_a_tenant_permits(two, command):
-    page = (ROOT / "docs/isolation.md").read_text()
+    page = (ROOT / "docs/reference/isolation.md").read_text()
     samples = dict(re.findall(r"^```(cedar|yaml)\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
     server = "from fastmcp import FastMCP\nmcp = FastMCP()\n@mcp.tool\ndef refund(amount: int): ..."
     two.write("server.py", server)

@@ -99,7 +99,7 @@ def test_an_entra_v1_token_is_the_same_user(whoami):
 
 
 def section_of(provider):
-    page = (ROOT / "docs" / "providers.md").read_text()
+    page = (ROOT / "docs/reference/providers.md").read_text()
     return page.split(f"### {provider}\n")[1].split("\n### ")[0]
 
 

@@ -1,4 +1,4 @@
-"""docs/review.md is carried out: its edits are made, and its commands must print what it shows."""
+"""docs/reference/review.md is carried out: its edits are made, and its commands must print what it shows."""
 
 import asyncio
 import json
@@ -15,7 +15,7 @@ from relayauth.loading.server import protected_server
 from tests.harness import MODERN, ROOT, Wire, serving
 from tests.review.projects import commit, edit
 
-PAGE = (ROOT / "docs/review.md").read_text("utf-8")
+PAGE = (ROOT / "docs/reference/review.md").read_text("utf-8")
 BLOCKS = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", PAGE)
 CONFIG = "examples/firewall/relayauth.yaml"
 

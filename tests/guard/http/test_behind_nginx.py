@@ -13,7 +13,7 @@ from tests.tls import certify
 
 pytestmark = pytest.mark.slow
 
-BLOCK = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/operating.md").read_text(), re.S)[1]
+BLOCK = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/reference/operating.md").read_text(), re.S)[1]
 TEMPORARY = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
 
 
