@@ -1,90 +1,143 @@
-"""Reading an audit log back."""
+"""Reading an audit log back, as a stream."""
 
 import json
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from relayauth.audit.files import READ_ERRORS, text_of, why_unreadable
+from relayauth.audit.heading import FIELDS, Heading, heading_of
 from relayauth.audit.parts import PART, WholeValues
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding
 
 Event = dict[str, Any]
+Progress = Callable[[Path, int], None]
+"""Is told now and then which file is being read, and how many of its bytes have been."""
+
+_LINES_BETWEEN_REPORTS = 20_000
+_decode_heading = msgspec.json.Decoder(Heading).decode
+_decode_event = msgspec.json.Decoder(Event).decode
 
 
-def read_events(paths: Iterable[Path], skipped: list[int]) -> Iterator[Event]:
+class Skipped:
+    """Counts the lines that are not audit events. Unlike a list, it does not grow with them."""
+
+    def __init__(self) -> None:
+        self._counts: dict[Path, int] = {}
+        self._first: dict[Path, int] = {}
+
+    def add(self, path: Path, number: int) -> None:
+        self._counts[path] = self._counts.get(path, 0) + 1
+        self._first.setdefault(path, number)
+
+    def __len__(self) -> int:
+        return sum(self._counts.values())
+
+    def notes(self) -> Iterator[str]:
+        for path, count in self._counts.items():
+            first = self._first[path]
+            yield f"{shown(path)}: {count} line(s) are not audit events, first line {first}"
+
+
+def read_events(
+    paths: Iterable[Path],
+    skipped: Skipped | list[int],
+    *,
+    wanted: Callable[[Heading], bool] | None = None,
+    progress: Progress | None = None,
+) -> Iterator[Event]:
     """The events of the logs, with the values that were cut from their lines put back.
 
-    Other lines, as in a captured standard error, are noted in `skipped`.
+    Other lines, as in a captured standard error, are noted in `skipped`. A line whose heading is
+    not `wanted` is read no further. If a file cannot be read to its end, the other files are
+    still read, and then ConfigError is raised.
     """
     whole_values = WholeValues()
+    for heading, line, path, number in _lines(paths, skipped, whole_values, progress):
+        if wanted and not wanted(heading):
+            continue
+        try:
+            event = _parsed(line) if isinstance(line, str) else line
+        except (ValueError, RecursionError):  # in a field that the heading passed over
+            _skip(skipped, path, number)
+            continue
+        whole_values.restore(event)
+        yield event
+
+
+def read_headings(
+    paths: Iterable[Path], skipped: Skipped | list[int], *, progress: Progress | None = None
+) -> Iterator[Heading]:
+    """As `read_events`, for a reader that needs only the headings."""
+    return map(itemgetter(0), _lines(paths, skipped, WholeValues(), progress))
+
+
+def _lines(
+    paths: Iterable[Path],
+    skipped: Skipped | list[int],
+    whole_values: WholeValues,
+    progress: Progress | None,
+) -> Iterator[tuple[Heading, str | Event, Path, int]]:
+    """Each heading with its line and the line's place. A line that was parsed is its event."""
+    faults = []
     for path in paths:
-        for event in _events_in(path, skipped):
-            if event["event"] == PART:
-                whole_values.add(event)
-            else:
-                whole_values.restore(event)
-                yield event
+        number = 0
+        try:
+            with path.open("rb") as file, text_of(file) as lines:
+                for number, line in enumerate(lines, 1):
+                    if progress and not number % _LINES_BETWEEN_REPORTS:
+                        progress(path, file.tell() if file.seekable() else 0)
+                    if heading := _plain_heading(line):
+                        yield heading, line, path, number
+                    elif (event := event_in(line.lstrip("\ufeff"))) is None:
+                        if line.strip():
+                            _skip(skipped, path, number)
+                    elif event["event"] == PART:
+                        whole_values.add(event)
+                    else:
+                        whole_values.restore(event)
+                        yield heading_of(event), event, path, number
+        except READ_ERRORS as error:
+            faults.append(Finding(shown(path), 0, why_unreadable(error, number)))
+    if faults:
+        raise ConfigError(faults)
 
 
-def _events_in(path: Path, skipped: list[int]) -> Iterator[Event]:
-    number = 0
+def _plain_heading(line: str) -> Heading | None:
+    """None for a line that needs a closer look: it is odd, a part, or cut within its heading."""
     try:
-        with path.open("rb") as file, text_of(file) as lines:
-            for number, line in enumerate(lines, 1):
-                if event := event_in(line.lstrip("\ufeff")):
-                    yield event
-                elif line.strip():
-                    skipped.append(number)
-    except READ_ERRORS as error:
-        raise ConfigError([Finding(shown(path), 0, why_unreadable(error, number))]) from None
+        heading = _decode_heading(line)
+    except (ValueError, RecursionError):
+        return None
+    is_whole = heading.cut is None or FIELDS.isdisjoint(heading.cut)
+    return heading if is_whole and line[0] == "{" and heading.event != PART else None
+
+
+def _skip(skipped: Skipped | list[int], path: Path, number: int) -> None:
+    if isinstance(skipped, Skipped):
+        skipped.add(path, number)
+    else:
+        skipped.append(number)
+
+
+def _parsed(line: str) -> Event:
+    try:
+        return _decode_event(line)
+    except ValueError:  # msgspec refuses a few things that a line may have, as half a surrogate
+        return dict(json.loads(line))
 
 
 def event_in(line: str) -> Event | None:
     """An indented line is part of a traceback, whatever it holds."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
-        event: Event = json.loads(line) if line.startswith("{") else {}
+        event = _parsed(line) if line.startswith("{") else {}
         is_ours = "v" in event and isinstance(event["event"], str)
         if is_ours and datetime.fromisoformat(event["time"]).tzinfo:
             return event
     return None
-
-
-def select(
-    events: Iterable[Event], wanted: Mapping[str, str], since: datetime | None
-) -> Iterator[Event]:
-    for event in events:
-        if all(_matches(event, key, value) for key, value in wanted.items()) and (
-            since is None or datetime.fromisoformat(event["time"]) >= since
-        ):
-            yield event
-
-
-def _matches(event: Event, key: str, value: str) -> bool:
-    in_full = key == "subject" and f"{event.get('tenant')}/{event.get('subject')}" == value
-    return in_full or event.get(key) == value
-
-
-def summarise(events: Iterable[Event]) -> dict[str, Any]:
-    """Counts by event and outcome, the most denied tools and callers, and rows filtered."""
-    outcomes: Counter[str] = Counter()
-    tools: Counter[str] = Counter()
-    callers: Counter[str] = Counter()
-    kept = dropped = 0
-    for event in events:
-        outcomes[f"{event['event']} {event.get('outcome')}"] += 1
-        kept += int(event.get("rows_kept") or 0)
-        dropped += int(event.get("rows_dropped") or 0)
-        if event["event"] == "call" and event.get("outcome") != "allow":
-            tools[str(event.get("tool"))] += 1
-            callers[f"{event.get('tenant')}/{event.get('subject')}"] += 1
-    return {
-        "events": dict(sorted(outcomes.items())),
-        "refused_tools": dict(tools.most_common(10)),
-        "refused_callers": dict(callers.most_common(10)),
-        "rows": {"kept": kept, "dropped": dropped},
-    }

@@ -2,104 +2,226 @@
 
 import json as json_module
 import sys
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, print_json
-from relayauth.errors import RelayAuthError, printable
+from relayauth.cli.common import DEFAULT_CONFIG, Config, Json, LogFiles, print_json
+from relayauth.cli.progress import ReadingProgress
+from relayauth.errors import ConfigError, RelayAuthError, printable
+
+if TYPE_CHECKING:
+    from relayauth.audit.people import PersonSearch
+    from relayauth.audit.reading import Event, Skipped
+    from relayauth.audit.selection import Selection
+    from relayauth.audit.summary import Summary
+
+_MOST_NAMED = 10
 
 
 def audit(
     config: Config = DEFAULT_CONFIG,
     /,
     *,
-    file: Path | None = None,
+    file: LogFiles = None,
     tenant: str | None = None,
     subject: str | None = None,
     client: str | None = None,
     tool: str | None = None,
+    resource: str | None = None,
+    policy: str | None = None,
     event: str | None = None,
     outcome: str | None = None,
     request_id: str | None = None,
     since: str | None = None,
+    until: str | None = None,
     summary: bool = False,
     json: Json = False,
+    csv: bool = False,
 ) -> int:
-    """Filter or summarise the audit log.
+    """Filter or summarise the audit log, with its rotated files.
 
     Args:
-        file: Read this log instead of the configured one.
+        file: Read these logs instead of the configured one. They may be gzipped.
         tenant: Only this tenant's events.
-        subject: Only this subject's.
+        subject: Only those of this subject, or of the people with this name.
         client: Only this client's.
         tool: Only those of this tool.
+        resource: Only calls on this record and results that gave it, as Ticket::7 or an id.
+        policy: Only those that the policy with this id decided.
         event: Only this kind, such as call, result or verification.
-        outcome: Only this outcome, such as allow, deny or challenge.
+        outcome: Only this outcome, such as allow, deny, hidden, challenge or failed.
         request_id: Only those of this request.
-        since: A duration such as 15m, or an ISO 8601 time.
+        since: A duration such as 15m, or an ISO 8601 time. With no offset, it is in UTC.
+        until: Only those before this time, written as for --since.
         summary: Print counts instead of events.
+        csv: Print CSV that is safe to open in a spreadsheet.
     """
-    from relayauth.audit.reading import read_events, select, summarise
-    from relayauth.config.load import load_sound_settings
+    from relayauth.audit.people import PersonSearch
+    from relayauth.audit.period import Period
+    from relayauth.audit.reading import Skipped
+    from relayauth.audit.records import RecordSearch
+    from relayauth.audit.selection import Selection
 
-    path = file or load_sound_settings(config, offline=True).audit
-    if path is None:
-        raise RelayAuthError("the audit log goes to standard error; name a copy of it with --file")
-    filters = {
+    if json and csv:
+        raise RelayAuthError("give --json or --csv, and not both")
+    fields = {
         "tenant": tenant,
-        "subject": subject,
         "client": client,
         "tool": tool,
         "event": event,
         "outcome": outcome,
         "request_id": request_id,
     }
-    wanted, skipped = {k: v for k, v in filters.items() if v is not None}, list[int]()
-    events = select(read_events([path], skipped), wanted, _moment(since) if since else None)
-    if not summary:
-        one = None
-        for one in events:
-            print(json_module.dumps(one) if json else _line(one))
-        if one is None:
-            print(
-                "no event matches; --summary shows the events and outcomes that there are",
-                file=sys.stderr,
-            )
-    elif json:
-        print_json(summarise(events))
-    else:
-        for section, counts in summarise(events).items():
-            print(section.replace("_", " ") + ("" if counts else ": none"))
-            for name, number in counts.items():
-                print(f"{number:>9}  {printable(name)}")
-    if skipped:
-        print(
-            f"{len(skipped)} line(s) are not audit events, first line {skipped[0]}", file=sys.stderr
-        )
+    selection = Selection(
+        equal={field: value for field, value in fields.items() if value is not None},
+        period=Period.of(since, until),
+        policy=policy,
+        person=None if subject is None else PersonSearch(subject, tenant),
+        record=None if resource is None else RecordSearch(resource),
+    )
+    logs, skipped = _logs(config, file), Skipped()
+    if selection.person and all(log.is_file() for log in logs):
+        _look_up(selection.person, logs)
+    try:
+        if summary:
+            _summarise(logs, selection, skipped, json=json, csv=csv)
+        elif not _list(logs, selection, skipped, json=json, csv=csv):
+            when = f" {selection.period}" if since or until else ""
+            _note(f"no event matches{when}; --summary shows the events and outcomes that there are")
+    except ConfigError:  # a file is damaged or missing, and the rest has been printed
+        _print_notes(logs, selection, skipped)
+        raise
+    _print_notes(logs, selection, skipped)
     return 0
 
 
-def _moment(text: str) -> datetime:
-    from relayauth.config.fields import seconds
+def _logs(config: Path, given: Sequence[Path] | None) -> list[Path]:
+    from relayauth.audit.files import logs_to_read
 
+    if not given:
+        from relayauth.config.load import load_sound_settings
+
+        return logs_to_read(load_sound_settings(config, offline=True).audit, ())
+    # In `--file audit.jsonl relayauth.yaml`, the last word is the config, which is not needed.
+    if len(given) > 1 and given[-1].suffix in (".yaml", ".yml"):
+        given = given[:-1]
+    return logs_to_read(None, given)
+
+
+def _look_up(person: "PersonSearch", logs: Sequence[Path]) -> None:
+    """A first reading finds who has a name, so that their lines which lack it are chosen too."""
+    from relayauth.audit.reading import Skipped, read_headings
+
+    # The second reading reports a file that cannot be read.
+    with ReadingProgress(logs, "Looking for the person") as progress, suppress(ConfigError):
+        person.look_through(read_headings(logs, Skipped(), progress=progress))
+
+
+def _list(
+    logs: Sequence[Path], selection: "Selection", skipped: "Skipped", *, json: bool, csv: bool
+) -> bool:
+    """Prints the events as they are read, and says whether there was any."""
+    from relayauth.audit.reading import read_events
+
+    write = _writer(selection, json=json, csv=csv)
+    has_any, shares_the_terminal = False, sys.stdout.isatty()
+    with ReadingProgress(logs, "Reading") as progress:
+        for event in read_events(logs, skipped, wanted=selection.includes, progress=progress):
+            has_any = True
+            if shares_the_terminal:
+                progress.clear()
+            write(event)
+            if shares_the_terminal:
+                sys.stdout.flush()
+    return has_any
+
+
+def _writer(selection: "Selection", *, json: bool, csv: bool) -> Callable[["Event"], object]:
+    from relayauth.audit.spreadsheet import Sheet
+    from relayauth.audit.wording import COLUMNS, as_cells, as_line
+
+    if csv:
+        sheet = Sheet(sys.stdout.buffer, COLUMNS)
+        return lambda event: sheet.add(as_cells(event))
+    if json:
+        return lambda event: sys.stdout.write(json_module.dumps(event) + "\n")
+    return lambda event: sys.stdout.write(as_line(event, selection.record) + "\n")
+
+
+def _summarise(
+    logs: Sequence[Path], selection: "Selection", skipped: "Skipped", *, json: bool, csv: bool
+) -> None:
+    from relayauth.audit.reading import read_headings
+    from relayauth.audit.summary import Summary
+
+    summary = Summary()
     try:
-        if "-" in text:
-            moment = datetime.fromisoformat(text)
-            return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-        return datetime.now(UTC) - timedelta(seconds=seconds(text))
-    except (ValueError, OverflowError):
-        raise RelayAuthError(
-            f'--since "{text}" is neither a duration nor an ISO 8601 time'
-        ) from None
+        with ReadingProgress(logs, "Reading") as progress:
+            headings = read_headings(logs, skipped, progress=progress)
+            for heading in filter(selection.includes, headings):
+                summary.add(heading)
+    except ConfigError:
+        if summary.sections()["events"]:
+            _print_summary(summary, json=json, csv=csv)
+        raise
+    _print_summary(summary, json=json, csv=csv)
 
 
-def _line(event: dict[str, Any]) -> str:
-    who = "/".join(str(event[key]) for key in ("tenant", "subject") if event.get(key)) or "-"
-    parts = [event["time"], f"{event['event']!s:<12}", f"{event.get('outcome')!s:<9}", who]
-    parts += [event.get(key) for key in ("tool", "method", "reason", "detail")]
-    if event.get("policies"):
-        parts.append(f"[{', '.join(map(str, event['policies']))}]")
-    if "rows_kept" in event:
-        parts.append(f"{event['rows_kept']} rows kept, {event.get('rows_dropped')} dropped")
-    return printable("  ".join(str(part) for part in parts if part))
+def _print_summary(summary: "Summary", *, json: bool, csv: bool) -> None:
+    from relayauth.audit.people import with_name
+    from relayauth.audit.spreadsheet import Sheet
+
+    if json:
+        print_json(summary.as_json())
+    elif csv:
+        sheet = Sheet(sys.stdout.buffer, ("section", "item", "subject_name", "count"))
+        for section, counts in summary.sections().items():
+            for item, count in counts.items():
+                sheet.add((section, item, summary.name_in(section, item), count))
+    else:
+        for section, counts in summary.sections().items():
+            print(section.replace("_", " ") + ("" if counts else ": none"))
+            for item, count in counts.items():
+                print(f"{count:>9}  {printable(with_name(item, summary.name_in(section, item)))}")
+
+
+def _print_notes(logs: Sequence[Path], selection: "Selection", skipped: "Skipped") -> None:
+    """Says on standard error what the reader needs to know, to trust the answer."""
+    notes = list(skipped.notes())
+    if selection.person:
+        notes += _notes_on(selection.person, was_looked_up=all(log.is_file() for log in logs))
+    if (record := selection.record) and record.unsure:
+        notes.append(
+            f"{record.unsure} other result(s) gave rows that the log does not name, so the record "
+            f"may be among those; the first is of request {record.first_unsure}"
+        )
+    for note in notes:
+        _note(note)
+
+
+def _notes_on(person: "PersonSearch", *, was_looked_up: bool) -> Iterator[str]:
+    from relayauth.audit.people import with_name
+
+    text, count = f'"{person.text}"', len(person.named)
+    named = ", ".join(map(str, list(person.named)[:_MOST_NAMED]))
+    named += f" and {count - _MOST_NAMED} more" if count > _MOST_NAMED else ""
+    if person.is_a_subject:
+        if named:
+            yield f"{text} is taken as a subject; it is also the name of {named}"
+    elif count > 1:
+        yield f"{text} is the name of {count} subjects, and all are included: {named}"
+    elif named:
+        yield f"{text} is the name of {named}"
+    else:
+        similar = ", ".join(with_name(*entry) for entry in person.similar.items())
+        hint = f"; did you mean {similar}?" if similar else ""
+        yield f"the log shows no caller with the subject or name {text}{hint}"
+    if named and not was_looked_up:
+        yield "a pipe is read only once, so lines before the first with that name are left out"
+
+
+def _note(text: str) -> None:
+    sys.stdout.flush()
+    print(printable(text), file=sys.stderr)

@@ -15,6 +15,8 @@ from relayauth.errors import RelayAuthError, printable
 
 Config = Annotated[Path, Parameter(help="The configuration file.")]
 Json = Annotated[bool, Parameter(help="Print JSON.")]
+LogFiles = Annotated[list[Path] | None, Parameter(consume_multiple=1)]
+"""The flag may be repeated, or be followed by several files, as a shell pattern gives them."""
 Seconds = Annotated[float, Parameter(validator=validators.Number(gt=0, lte=86_400))]
 
 DEFAULT_CONFIG = Path("relayauth.yaml")

@@ -31,6 +31,8 @@ def history(
 
     from relayauth.access.history import inspection
     from relayauth.audit.log import AuditLog
+    from relayauth.audit.people import PersonSearch
+    from relayauth.cli.unseen import command_line, warn_if_unseen
     from relayauth.config.load import load_sound_settings
     from relayauth.identity.operator import tenant_named
     from relayauth.state import open_store
@@ -58,6 +60,15 @@ def history(
         print_json({**whose._asdict(), "cleared" if clear else "history": shown})
     else:
         print_lines([f"Cleared {_line(own)}" if clear else _line(own) for own in found])
+
+    def command_for(meant: str) -> str:
+        flags = [("--tenant", whose.tenant), ("--subject", meant), ("--clear", clear)]
+        return command_line("history", config, flags)
+
+    # A subject of whom the store remembers something is a real one.
+    if subject and not any(own.is_personal and own.value for own in found):
+        search = PersonSearch(subject, whose.tenant, may_have_tenant=False)
+        warn_if_unseen(settings.audit, search, command_for)
     return 0
 
 

@@ -19,11 +19,13 @@ def revoke(
     Args:
         tenant: Needed with --jti or --subject, if there are several.
         jti: The token with this id.
-        subject: Every token issued to this subject until now.
+        subject: Every token issued to this subject until now. It is an id, and not a name.
         client: With --subject: only the tokens of this client.
     """
     import asyncio
 
+    from relayauth.audit.people import PersonSearch
+    from relayauth.cli.unseen import command_line, warn_if_unseen
     from relayauth.config.load import load_settings, load_sound_settings
     from relayauth.identity.operator import Order, carry_out
 
@@ -40,4 +42,11 @@ def revoke(
         print_json({"revoked": True, **done})
     else:
         print("Revoked:", printable(", ".join(f"{key} {value}" for key, value in done.items())))
+
+    def command_for(meant: str) -> str:
+        flags = [("--tenant", done["tenant"]), ("--subject", meant), ("--client", client)]
+        return command_line("revoke", config, flags)
+
+    if subject:
+        warn_if_unseen(settings.audit, PersonSearch(subject, done["tenant"]), command_for)
     return 0
