@@ -15,6 +15,7 @@ from relayauth.cli.common import (
     print_json,
     print_lines,
 )
+from relayauth.cli.progress import ReadingProgress
 
 T = TypeVar("T")
 
@@ -25,7 +26,7 @@ def diff(
     new: Path = DEFAULT_CONFIG,
     /,
     *,
-    audit: Path | None = None,
+    audit: list[Path] | None = None,
     format: Literal["text", "markdown"] = "text",
     timeout: Seconds = SECONDS,
     json: Json = False,
@@ -35,10 +36,12 @@ def diff(
     Args:
         old: A configuration file, or a git revision of NEW.
         new: A configuration file.
-        audit: Also decide the calls in this audit log again, on both sides.
+        audit: Also decide the calls in this audit log again, on both sides. It may be gzipped,
+            and the flag may be repeated.
         format: `markdown` suits a pull request.
         timeout: The seconds that the solver has for each question.
     """
+    from relayauth.audit.files import logs_to_read
     from relayauth.loading.offline import load_for_review
     from relayauth.review.diff import report as diff_report
     from relayauth.review.diff.compare import compare
@@ -60,7 +63,11 @@ def diff(
                 difference.snapshots[name] = list(changes.lines())
                 if after.settings.upstreams[name].pin:  # renewing it lets the new text through
                     difference.settings.append(f"upstreams.{name}.snapshot")
-        recorded = replay(before, after, audit) if audit else None
+        recorded = None
+        if audit:
+            logs = logs_to_read(None, audit)
+            with ReadingProgress(logs, "Replaying") as progress:
+                recorded = replay(before, after, logs, progress)
     if json:
         print_json(diff_report.as_json(difference, recorded))
     else:

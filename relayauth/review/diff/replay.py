@@ -1,21 +1,26 @@
 """Recorded calls, decided again under two configurations."""
 
 import asyncio
-import json
-from collections.abc import Iterable, Mapping
+import marshal
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
+from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
+from relayauth.access.decide import predict
 from relayauth.access.decision import Decision
 from relayauth.access.history.recalled import Recalled
 from relayauth.access.loader import nested_types
 from relayauth.access.naming import resources_named
 from relayauth.access.principal import Principal
-from relayauth.audit.reading import read_events
+from relayauth.audit.heading import Heading
+from relayauth.audit.reading import Event, Progress, Skipped, read_events
 from relayauth.cache import Cache
+from relayauth.caller import Caller
 from relayauth.config.text import shown
 from relayauth.core.expression import Has, Read
 from relayauth.core.values import UnfitError
@@ -23,13 +28,24 @@ from relayauth.errors import ConfigError, Finding
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import argument_path, values_at
 from relayauth.policy.spelling.arguments import with_hosts
-from relayauth.review.callers import caller_as_json, in_force
+from relayauth.review.callers import in_force
 from relayauth.review.diff.changes import Change, Request, rank
+from relayauth.review.diff.clock import ClockReads
 from relayauth.review.examples import HOSTS, INPUT
 from relayauth.review.project import NOT_LET_IN, Project
-from relayauth.review.recorded import RecordedCall, decide_again
+from relayauth.review.recorded import RecordedCall, RecordedCaller, decide_again
 
 _NEVER_JUDGED = ("unknown", "invalid", "unavailable")
+_OF_THE_CALLER = tuple(
+    field for field in RecordedCaller.model_fields if field not in ("time", "cut")
+)
+_OF_THE_CALL = tuple(
+    field for field in RecordedCall.model_fields if field not in ("time", *_OF_THE_CALLER)
+)
+_TIME = TypeAdapter(datetime)
+_CALLERS_BYTES = 4_000_000
+"""Of the lines' claims. That is about 2,000 usual callers, and fewer who hold a great deal."""
+_VERDICTS = 50_000
 
 
 @dataclass
@@ -42,54 +58,142 @@ class Replay:
     """Lines that are not audit events."""
 
 
-def replay(old: Project, new: Project, log: Path) -> Replay:
+@dataclass(slots=True)
+class _Counted:
+    """The calls of one caller and tool that change in the same way, with the first of them."""
+
+    first: Change
+    calls: int = 0
+
+
+_Verdict = _Counted | Literal["same", "incomplete", "unreadable"]
+
+
+def replay(
+    old: Project, new: Project, logs: Sequence[Path], progress: Progress | None = None
+) -> Replay:
     """Calls of one caller and tool that change in the same way are counted as one change."""
-    return asyncio.run(_replay(old, new, log))
+    return asyncio.run(_replay(old, new, logs, progress))
 
 
-async def _replay(old: Project, new: Project, log: Path) -> Replay:
-    result, skipped = Replay(), list[int]()
-    found: dict[object, Change] = {}
-    known: Cache[str, list[Principal | None]] = Cache("replayed_principals", 512)
-    for event in read_events([log], skipped):
-        if event["event"] != "call" or event.get("outcome") in _NEVER_JUDGED:
-            continue
-        try:
-            call = RecordedCall.model_validate(event)
-        except ValidationError:
-            result.unreadable += 1
-            continue
-        claimed = call.claimed(old.settings)
-        if (principals := known.get(who := json.dumps(caller_as_json(claimed)))) is None:
-            callers = [(side.engine, in_force(claimed, side.settings)) for side in (old, new)]
-            made = [Principal(engine, caller) if caller else None for engine, caller in callers]
-            principals = known.put(who, made)
-        if not (answers := await _answers(call, (old, new), principals)):
-            result.incomplete += 1
-            continue
-        before, after = (answer.without_evidence for answer in answers)
-        result.replayed += 1
-        appears = before.outcome == "hidden" and call.input is None and after != before
-        if appears or rank(before) != rank(after) or set(before.scopes) != set(after.scopes):
-            request = Request(
-                action=call.tool,
-                caller=claimed,
-                arguments=call.input,
-                confirmed=call.confirmed,
-                approvals=call.approvals,
-                time=event["time"],
-                entities=call.entities,
-                history=call.history,
-            )
-            key = (call.tenant, call.subject, call.tool, before, after)
-            first = found.get(key) or Change(request, before, after, calls=0)
-            found[key] = replace(first, calls=(first.calls or 0) + 1)
+async def _replay(
+    old: Project, new: Project, logs: Sequence[Path], progress: Progress | None
+) -> Replay:
+    result, skipped, replayer = Replay(), Skipped(), _Replayer(old, new)
+    for event in read_events(logs, skipped, wanted=_was_judged, progress=progress):
+        match await replayer.verdict_on(event):
+            case "same":
+                result.replayed += 1
+            case "incomplete":
+                result.incomplete += 1
+            case "unreadable":
+                result.unreadable += 1
+            case _Counted() as counted:
+                result.replayed += 1
+                counted.calls += 1
     result.unreadable += len(skipped)
     if result.unreadable and not (result.replayed or result.incomplete):
         message = "has no recorded call, and lines that are not audit events; is it the audit log?"
-        raise ConfigError([Finding(shown(log), 0, message)])
-    result.changes = list(found.values())
+        raise ConfigError([Finding(", ".join(map(shown, logs)), 0, message)])
+    changed = replayer.changed.values()
+    result.changes = [replace(counted.first, calls=counted.calls) for counted in changed]
     return result
+
+
+def _was_judged(heading: Heading) -> bool:
+    return heading.event == "call" and heading.outcome not in _NEVER_JUDGED
+
+
+class _ReplayedCaller:
+    """One caller on both sides. A side that does not let the caller in has no Principal."""
+
+    def __init__(self, claimed: Caller, sides: tuple[Project, Project], size: int) -> None:
+        self.size = size
+        """The bytes that the caller takes in a line."""
+        self.principals = [
+            Principal(side.engine, caller) if (caller := in_force(claimed, side.settings)) else None
+            for side in sides
+        ]
+        self._sides = sides
+        self._clocks: dict[str, list[ClockReads]] = {}
+
+    def time_as_read(self, tool: str, now: float) -> tuple[object, ...]:
+        """All that the policies of either side can tell of the time of a call."""
+        if not any(tool in side.operations for side in self._sides):
+            return ()
+        if (clocks := self._clocks.get(tool)) is None:
+            clocks = [
+                ClockReads(principal, principal.action(side.operations[tool]))
+                for side, principal in zip(self._sides, self.principals, strict=True)
+                if principal and tool in side.operations
+            ]
+            clocks = self._clocks[tool] = [clock for clock in clocks if clock.paths]
+        return tuple([clock.values_at(now) for clock in clocks])
+
+
+class _Replayer:
+    """Decides calls on both sides. A line that repeats a recent one is not decided again."""
+
+    def __init__(self, old: Project, new: Project) -> None:
+        self._sides = (old, new)
+        self.changed: dict[object, _Counted] = {}
+        self._callers: Cache[bytes, _ReplayedCaller] = Cache(
+            "replayed_callers",
+            _CALLERS_BYTES,
+            weight=lambda caller: 1000 + caller.size,
+            by_age=True,
+        )
+        self._verdicts: Cache[object, _Verdict] = Cache("replayed_calls", _VERDICTS, by_age=True)
+
+    async def verdict_on(self, event: Event) -> _Verdict:
+        claims = _encoded(event, _OF_THE_CALLER)
+        caller_key, call = sha256(claims).digest(), None
+        try:
+            if (caller := self._callers.get(caller_key)) is None:
+                call = RecordedCall.model_validate(event)
+                caller = self._callers.put(caller_key, self._caller_of(call, len(claims)))
+            now = _TIME.validate_python(event["time"]).timestamp()
+            time = caller.time_as_read(str(event.get("tool")), now)
+            key = (caller_key, sha256(_encoded(event, _OF_THE_CALL)).digest(), time)
+            if verdict := self._verdicts.get(key):
+                return verdict
+            call = call or RecordedCall.model_validate(event)
+        except ValidationError:
+            return "unreadable"
+        return self._verdicts.put(key, await self._decided(call, caller, event["time"]))
+
+    def _caller_of(self, call: RecordedCall, size: int) -> _ReplayedCaller:
+        return _ReplayedCaller(call.claimed(self._sides[0].settings), self._sides, size)
+
+    async def _decided(self, call: RecordedCall, caller: _ReplayedCaller, time: str) -> _Verdict:
+        if not (answers := await _answers(call, self._sides, caller.principals)):
+            return "incomplete"
+        before, after = (answer.without_evidence for answer in answers)
+        appears = before.outcome == "hidden" and call.input is None and after != before
+        if not appears and rank(before) == rank(after) and set(before.scopes) == set(after.scopes):
+            return "same"
+        key = (call.tenant, call.subject, call.tool, before, after)
+        if key not in self.changed:
+            request = Request(
+                action=call.tool,
+                caller=call.claimed(self._sides[0].settings),
+                arguments=call.input,
+                confirmed=call.confirmed,
+                approvals=call.approvals,
+                time=time,
+                entities=call.entities,
+                history=call.history,
+            )
+            self.changed[key] = _Counted(Change(request, before, after))
+        return self.changed[key]
+
+
+def _encoded(event: Event, fields: Sequence[str]) -> bytes:
+    """Version 2 of marshal has no references, so equal values give equal bytes.
+
+    Unlike Python's own comparison, it tells `true` from `1` and `1.0`.
+    """
+    return marshal.dumps([event.get(field, ...) for field in fields], 2)
 
 
 def _reads_unlogged_claims(
@@ -190,7 +294,7 @@ async def _answers(
     for project, principal, history in zip(sides, principals, histories, strict=True):
         if principal is None:
             answers.append(NOT_LET_IN)
-        elif (again := await decide_again(project, principal, call, history)).is_sure:
+        elif (again := await decide_again(project, principal, call, history, predict)).is_sure:
             answers.append(again.decision)
         else:
             return None

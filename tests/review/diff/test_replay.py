@@ -1,6 +1,7 @@
 """The log is written by a real server."""
 
 import asyncio
+import gzip
 import json
 import shutil
 
@@ -84,3 +85,36 @@ async def test_a_call_is_not_guessed_at_if_its_claim_was_not_mapped_then(recorde
     policy = POLICY + opening("principal has level", "forbid", "new")
     audit = report(await recorded(policy, tenants={"acme": acme}))["audit"]
     assert (audit["replayed"], audit["incomplete"]) == (0, 4)
+
+
+def allowed_call(folder):
+    events = map(json.loads, (folder / "audit.jsonl").read_text().splitlines())
+    return next(event for event in events if event.get("input") == {"port": 2000})
+
+
+@pytest.mark.parametrize(
+    "is_early", ["context.local.hour < 10", 'context.now < datetime("2030-01-31T09:59:59.500Z")']
+)
+async def test_calls_that_differ_only_in_time_are_told_apart(recorded, tmp_path, is_early):
+    times = ["09:59:59.000", "10:00:00.000", "09:59:59.000", "10:00:00.001", "10:00:00.000"]
+    calls = [allowed_call(tmp_path) | {"time": f"2030-01-31T{time}Z"} for time in times]
+    lines = "".join(json.dumps(call) + "\n" for call in calls)
+    (log := tmp_path / "times.gz").write_bytes(gzip.compress(lines.encode()))
+    audit = report(await recorded(opening(f"context.input.port > 1024 && {is_early}"), log))[
+        "audit"
+    ]
+    assert (audit["replayed"], [lost["calls"] for lost in audit["newly_denied"]]) == (5, [3])
+
+
+async def test_a_remembered_answer_is_only_for_the_same_call(recorded, tmp_path):
+    call = allowed_call(tmp_path)
+    guest = call["principal"] | {"roles": ["guest"]}
+    changes = [{}, {"input": {"port": 3000}}, {"principal": guest}, {"cut": {"input": "0"}}]
+    changes += [{"confirmed": "perhaps"}, {}]
+    (log := tmp_path / "alike").write_text(
+        "\n".join(json.dumps(call | change) for change in changes)
+    )
+    policy = opening('principal in Role::"viewer" && context.input.port > 2500')
+    audit = report(await recorded(policy, log))["audit"]
+    assert (audit["replayed"], audit["incomplete"], audit["unreadable"]) == (4, 1, 1)
+    assert [lost["calls"] for lost in audit["newly_denied"]] == [2]
