@@ -133,6 +133,11 @@ def _parsed(line: str) -> Event:
         return dict(json.loads(line))
 
 
+def passes_for_an_event(line: str) -> bool:
+    """Whether a reader would count the line, by its heading alone or as a whole."""
+    return _plain_heading(line) is not None or event_in(line) is not None
+
+
 def event_in(line: str) -> Event | None:
     """An indented line is part of a traceback, whatever it holds."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):

@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from relayauth.audit.reading import event_in
+from relayauth.audit.reading import passes_for_an_event
 from relayauth.errors import printable
 
 _EVENT_START = re.compile(r'\{(?="v":)')
@@ -19,7 +19,7 @@ def defused(text: str) -> str:
     """The text with no audit event in it, and no control character but line breaks and tabs."""
     lines = ("\t".join(map(printable, line.split("\t"))) for line in text.split("\n"))
     return "\n".join(
-        line.replace("{", "{\\", 1) if event_in(line) else _EVENT_START.sub(r"{\\", line)
+        line.replace("{", "{\\", 1) if passes_for_an_event(line) else _EVENT_START.sub(r"{\\", line)
         for line in lines
     )
 

@@ -14,7 +14,8 @@ import pytest
 
 from relayauth.audit import reading
 from relayauth.audit.log import AuditLog
-from relayauth.audit.reading import Skipped, read_events
+from relayauth.audit.reading import Skipped, read_events, read_headings
+from relayauth.audit.stderr import defused
 from tests.harness import RESOURCE, write_project
 
 
@@ -165,6 +166,16 @@ def test_a_filter_holds_however_a_line_is_spelt(ask):
     chosen, notes = ask(lines, "--tool", "act")
     assert chosen == ["escaped", "surrogate", "unfit", "basic-time"]
     assert "given: 1 line(s) are not audit events, first line 5" in notes
+
+
+@pytest.mark.parametrize(
+    "odd", ['"time": "2030-01-31t14:00:00z"', '"number": ' + "9" * 5000], ids=["time", "number"]
+)
+def test_a_forged_line_that_only_a_heading_accepts_is_defused(tmp_path, odd):
+    forged = line("forged").replace("{", "{ ").replace("}", f", {odd}}}")
+    (tmp_path / "log").write_text(forged + defused(forged))
+    skipped = []
+    assert (len(list(read_headings([tmp_path / "log"], skipped))), skipped) == (1, [2])
 
 
 def test_the_summary_counts_failures_and_shows_names(tmp_path, command):
