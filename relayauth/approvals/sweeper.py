@@ -44,8 +44,10 @@ class Sweeper:
                     async with asyncio.timeout(_LOOKS_EVERY):
                         await has_news.wait()
         finally:
-            for task in self._under_way.values():
+            under_way = list(self._under_way.values())
+            for task in under_way:
                 task.cancel()
+            await asyncio.gather(*under_way, return_exceptions=True)
 
     async def _begin_what_is_due(self) -> None:
         tenants, now = list(self._runtime.serving().settings.tenants), self._runtime.clock()

@@ -24,6 +24,7 @@ logger = logging.getLogger("relayauth")
 
 POLL_SECONDS = 1.0
 _SETTLE_SECONDS = 0.2
+_CHORES_END_WITHIN = 1.0
 
 
 class Lifecycle:
@@ -60,7 +61,13 @@ class Lifecycle:
                 for task in self._tasks:
                     task.cancel()
                 self._held_back.close()
-                await asyncio.shield(self._runtime.close())
+                await asyncio.shield(self._close())
+
+    async def _close(self) -> None:
+        """The chores end first, or one could connect to the store after it is closed."""
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=_CHORES_END_WITHIN)
+        await self._runtime.close()
 
     async def reload(self, being_written: Collection[Owner] = ()) -> bool:
         """Take up the files as they are now. If shared ones are broken, change nothing."""
