@@ -19,7 +19,8 @@ async def test_a_server_agrees_with_the_oracle(number, tmp_path, identity_provid
     assert trial.seen["pages with rows"]
 
 
-@pytest.mark.parametrize("seed", range(4, 12))
+# Seeds 9 and 11 build servers that take minutes to try. `make test-generated` has time for those.
+@pytest.mark.parametrize("seed", [4, 5, 6, 7, 8, 10])
 async def test_so_does_one_beside_postgresql(seed, tmp_path, identity_provider, http, postgresql):
     url = postgresql.url.render_as_string(hide_password=False)
     assert (await tried(seed, tmp_path, identity_provider, http, postgresql=url)).faults == []
