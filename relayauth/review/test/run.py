@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 
 from relayauth.access import layers
 from relayauth.access.decision import Decision
+from relayauth.access.hiding import why_hidden
 from relayauth.access.rows import Filtered, ForbiddenError, RowCounts
 from relayauth.config.model import Rows
 from relayauth.core.policies import Policy
@@ -139,6 +140,7 @@ class _Run:
         behind = answer.policies or (() if answer.outcome == "deny" and not answer.detail else None)
         if answer.outcome == "hidden" and case.call:
             behind = self._hiding(case.call)
+            self.result.exercised.update(behind or ())
         if answer.outcome != expected:
             self._fail(f"expected {expected}, got {answer}", behind)
         elif case.scopes is not None and set(case.scopes) != set(answer.scopes):
@@ -167,10 +169,11 @@ class _Run:
 
     def _hiding(self, name: str) -> tuple[Policy, ...] | None:
         """The forbids that hide an action; None if its scopes do, and no policy."""
-        plan = self._principal.plan(self._ask.action(name))
+        action = self._ask.action(name)
+        plan = self._principal.plan(action)
         if not plan.satisfiable(plan.permitted):
             return ()
-        return None if plan.possible() else tuple(one.policy for one in plan.forbids)
+        return None if plan.possible() else why_hidden(self._principal, action).forbids
 
     def _call(self, name: str) -> None:
         action, case = self._ask.action(name), self._case
