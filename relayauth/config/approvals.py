@@ -43,9 +43,12 @@ def _with_an_id(link: str) -> str:
 class Notify(Section):
     """A webhook, signed as Standard Webhooks specify."""
 
-    url: Url = Field(description="It is told of each request and its end, with no arguments.")
+    url: Url = Field(
+        description="The URL that is told of each request and its end. It is never sent a call's "
+        "arguments."
+    )
     secret: Annotated[SecretStr, AfterValidator(_a_signing_key)] = Field(
-        description="`whsec_` and at least 24 bytes in base64."
+        description="The key that signs each message: `whsec_` and at least 24 bytes in base64."
     )
 
 
@@ -54,23 +57,30 @@ class Approvals(Section):
 
     scope: Scope = Field(
         default="approvals:decide",
-        description="A token that has it can answer requests, and is refused for MCP.",
+        description="The scope with which a token can answer requests. A token that has it is "
+        "refused for MCP.",
     )
     expires: Duration = Field(
         default=3600,
         ge=1,
         le=7 * 86400,
-        description="How long after it is opened a request can be answered and used.",
+        description="How long a request can be answered and used, from when it is opened.",
     )
-    notify: Notify | None = Field(default=None, description="Announces requests.")
+    notify: Notify | None = Field(
+        default=None, description="A webhook that announces each request and its end."
+    )
     link: Annotated[Text, AfterValidator(_with_an_id)] | None = Field(
         default=None,
-        description="Where your own app shows a request, with `{id}`. Default: our own page.",
+        description="The URL at which your own app shows a request, with `{id}` in it. Without "
+        "it, links lead to relayauth's page.",
     )
     encryption_key: EncryptionKeys = Field(
         default=(),
-        description="As `consent.encryption_key`, which serves if there is that section.",
+        description="Encrypts requests in `state`. If there is a `consent` section, its "
+        "`encryption_key` is used instead.",
     )
     sign_in: SignInParameters = Field(
-        default={}, description="As `consent.sign_in`, which serves if there is that section."
+        default={},
+        description="By tenant, the parameters for the sign-in on the pages. If there is a "
+        "`consent` section, its `sign_in` is used instead.",
     )

@@ -97,24 +97,29 @@ SignInParameters = dict[str, Annotated[dict[str, Text], AfterValidator(_paramete
 class Registration(Section):
     """Clients that no tenant lists: those that register (RFC 7591) or have a metadata document."""
 
-    max_scopes: Many[Scope] = Field(description="Other scopes are never shown or issued.")
+    max_scopes: Many[Scope] = Field(
+        description="The only scopes that such a client is offered or issued."
+    )
     allowed_resources: Annotated[Many[Text], AfterValidator(_bounds)] | None = Field(
-        default=None, description="As for a tenant's client."
+        default=None,
+        description="Each argument under `bind` must be inside one of these, as for a tenant's "
+        "client.",
     )
     denied_resources: Annotated[Many[Text], AfterValidator(_bounds)] = Field(
-        default=(), description="As for a tenant's client."
+        default=(), description="Each argument under `bind` must be outside all of these."
     )
     redirect_uris: Many[Annotated[Text, AfterValidator(redirect_uri)]] = Field(
         default=(),
-        description="What such a client may use, beside any address on loopback. A final `/*` on "
-        "an https URI stands for one more path segment.",
+        description="The redirect URIs that such a client may use, beside any address on "
+        "loopback. A final `/*` on an https URI stands for one more path segment.",
     )
     document_hosts: Many[Annotated[Text, AfterValidator(_host)]] = Field(
         default=(), description="The hosts from which client ID metadata documents are fetched."
     )
     tenants: Many[Text] | None = Field(
         default=None,
-        description="Whose people may use such clients. Default: all, whatever their `clients`.",
+        description="The tenants whose people may use such clients. Without it, all may, whatever "
+        "their `clients`.",
     )
 
     def covers(self, client_id: str) -> bool:
@@ -146,20 +151,22 @@ class Consent(Section):
     )
     refresh_token_ttl: Duration = Field(
         default=86400,
-        description="How long a grant can be refreshed, from the sign-in. 0 issues no such token.",
+        description="How long a grant can be refreshed, counted from the sign-in. With 0, no "
+        "refresh token is issued.",
     )
     refresh_grace: Duration = Field(
         default=30,
         le=300,
-        description="How long a used refresh token still gives its successor. 0 is strict.",
+        description="How long a used refresh token still gives its successor. With 0, each works "
+        "only once.",
     )
     key_rotation: Duration = Field(
         default=30 * 86400, ge=3600, description="How long one key signs before the next is made."
     )
     encryption_key: EncryptionKeys = Field(
         default=(),
-        description="Encrypts signing keys and grants in `state`: the first writes, all read. "
-        "Default: a key that is kept in `state` itself.",
+        description="Encrypts signing keys and grants in `state`. The first key writes, and all "
+        "of them read. Without it, a key is made and kept in `state` itself.",
     )
     sign_in: SignInParameters = Field(
         default={},

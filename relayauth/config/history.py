@@ -46,27 +46,35 @@ class History(Section):
 
     of: Many[Text] = Field(
         min_length=1,
-        description="Tools, patterns or `tag:NAME`; or `row:view`, for the rows that were given.",
+        description="What is recorded: calls of these tools, patterns or `tag:NAME`; or, with "
+        "`row:view`, the rows that a caller was given.",
     )
     within: Annotated[Duration, AfterValidator(_not_too_long)] = Field(
-        description="The length of the window."
+        description="The length of the sliding window, up to 90 days."
     )
     sum: Annotated[Text, AfterValidator(_input_or_result)] | None = Field(
         default=None, description="The number to add up, as `input.PATH` or `result.PATH`."
     )
     values: Annotated[Text, AfterValidator(_input_or_result)] | None = Field(
-        default=None, description="Instead, the texts to collect. With neither, it is a count."
+        default=None,
+        description="The text to collect in a set, as `input.PATH` or `result.PATH`. With neither "
+        "`sum` nor `values`, the history is a count.",
     )
     when: Text | None = Field(
         default=None, description="A Cedar condition that a call or a row must meet to count."
     )
     per: Many[Annotated[Text, AfterValidator(_key_part)]] = Field(
         default=("subject",),
-        description="What it is kept apart by, within the tenant: any of `subject`, `client`, "
-        "`resource`, `session` and `input.PATH`. `[]` is the whole tenant.",
+        description="What each separate value belongs to, within the tenant: any of `subject`, "
+        "`client`, `resource`, `session` and `input.PATH`. With `[]`, the whole tenant shares one "
+        "value.",
     )
-    succeeded: bool = Field(default=False, description="Only calls that ended with no error.")
-    since: Many[Text] = Field(default=(), description="Tools whose success starts it afresh.")
+    succeeded: bool = Field(
+        default=False, description="Whether only the calls that ended with no error count."
+    )
+    since: Many[Text] = Field(
+        default=(), description="Tools whose success starts the value afresh."
+    )
 
     @cached_property
     def kind(self) -> Literal["count", "sum", "values"]:

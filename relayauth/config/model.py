@@ -63,18 +63,28 @@ AttributeType = Annotated[Declared, PlainValidator(_declared), WithJsonSchema({"
 class Entitlement(Section):
     """Permissions on entities, which policies read as `principal.NAME.PERMISSION`."""
 
-    entity: Identifier = Field(description="The type of the things that it names.")
-    permissions: Many[Text] = Field(min_length=1, description="Others in a claim are ignored.")
+    entity: Identifier = Field(description="The entity type that the permissions are on.")
+    permissions: Many[Text] = Field(
+        min_length=1,
+        description="The permissions that policies can read. Any other in a claim is ignored.",
+    )
 
 
 class Principal(Section):
-    """The same for all tenants, whatever their claim shapes."""
+    """What a caller can have. It is the same for all tenants, whatever their claims look like."""
 
-    roles: dict[str, Many[Text]] = Field(default={}, description="Each with the roles it implies.")
-    attributes: dict[str, AttributeType] = Field(
-        default={}, description="Each with its type. All are optional in Cedar."
+    roles: dict[str, Many[Text]] = Field(
+        default={}, description="Each role, with the roles that it implies."
     )
-    entitlements: dict[str, Entitlement] = Field(default={}, description="By name.")
+    attributes: dict[str, AttributeType] = Field(
+        default={},
+        description="Each attribute of a user, with its type. Policies must test one with `has` "
+        "before they read it.",
+    )
+    entitlements: dict[str, Entitlement] = Field(
+        default={},
+        description="Each kind of entitlement, by the name under which policies read it.",
+    )
 
     @property
     def has_built_in_groups(self) -> bool:
@@ -86,9 +96,11 @@ class Mask(Section):
     """What is shown of a guarded text that the caller may not see."""
 
     keep_last: int | None = Field(
-        default=None, ge=1, le=64, description="So many characters, after `****`."
+        default=None, ge=1, le=64, description="Shows so many characters of the end, after `****`."
     )
-    text: Text | None = Field(default=None, description="Instead, a fixed text.")
+    text: Text | None = Field(
+        default=None, description="Shows this fixed text, in place of `keep_last`."
+    )
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -100,16 +112,28 @@ class Mask(Section):
 class EntityType(Section):
     """A type of thing that an argument names or a row describes."""
 
-    id: Text = Field(default="id", description="The row's field that names it.")
+    id: Text = Field(default="id", description="The field that holds a row's id.")
     attributes: dict[str, AttributeType] = Field(
-        default={}, description="Row fields that policies read, each with its type."
+        default={},
+        description="The fields that policies read, each with its type, such as `String`, "
+        "`Set<Long>` or `Team?`.",
     )
-    parents: Many[Text] = Field(default=(), description="Attributes that the row is `in`.")
-    guarded: Many[Text] = Field(default=(), description="Fields shown only if `field:view` allows.")
+    parents: Many[Text] = Field(
+        default=(), description="The attributes that name what a row is `in`."
+    )
+    guarded: Many[Text] = Field(
+        default=(),
+        description="Fields that are removed from a row unless a policy on `field:view` allows "
+        "them.",
+    )
     masks: dict[Text, Mask] = Field(
         default={}, description="Guarded fields that are masked, and not removed."
     )
-    source: Source | None = Field(default=None, description="Where it is loaded from, by id.")
+    source: Source | None = Field(
+        default=None,
+        description="Where entities of this type are loaded from, by id. Without it, a call's "
+        "resource is known by its id alone.",
+    )
 
     @model_validator(mode="after")
     def _masked_fields_are_guarded(self) -> Self:
@@ -127,14 +151,16 @@ class EntityType(Section):
 class ResourceArgument(Section):
     """The arguments that name a call's Cedar resource."""
 
-    entity: Identifier = Field(description="The resource's type.")
+    entity: Identifier = Field(description="The entity type of the resource.")
     argument: Text | None = Field(
         default=None,
         description="The argument that holds its id, or a dotted path to it. A list names "
         "several, and all must be allowed.",
     )
     id: Text | None = Field(
-        default=None, description="Instead, an id built from arguments, as `{owner}/{repo}`."
+        default=None,
+        description="In place of `argument`, an id that is built from several arguments, as "
+        "`{owner}/{repo}`.",
     )
 
     @cached_property
@@ -160,11 +186,16 @@ class ResourceArgument(Section):
 class Rows(Section):
     """Where a result holds rows."""
 
-    entity: Identifier = Field(description="The rows' type.")
-    at: str = Field(default="", description="A dotted path; lists on the way are entered.")
+    entity: Identifier = Field(description="The entity type of the rows.")
+    at: str = Field(
+        default="",
+        description="A dotted path to the rows in the result. Lists on the way are entered. "
+        "Without it, the result itself is the row or the list of rows.",
+    )
     load: bool = Field(
         default=False,
-        description="The rows need only their ids. The source gives their attributes.",
+        description="Whether the rows need only their ids. The type's source then gives their "
+        "attributes.",
     )
 
     @property
@@ -175,17 +206,20 @@ class Rows(Section):
 class Bind(Section):
     """An argument that must stay inside the token's `resource` claim."""
 
-    argument: Text = Field(description="A string, or a list of them.")
+    argument: Text = Field(
+        description="The name of the argument. It must hold a string or a list of strings."
+    )
     kind: Literal["path", "name"] = Field(
-        default="path", description="A file path, or a name such as `org/repo`."
+        default="path",
+        description="Whether the argument is a file path, or a name such as `org/repo`.",
     )
 
 
 class RateLimit(Section):
-    """Also written as `10/1m` or `10/minute`."""
+    """A limit on each caller's calls. It can also be written as `10/1m` or `10/minute`."""
 
-    calls: int = Field(ge=1, description="How many calls each caller may make...")
-    per: Duration = Field(gt=0, description="...in any stretch of this length.")
+    calls: int = Field(ge=1, description="How many calls each caller may make.")
+    per: Duration = Field(gt=0, description="The length of time in which those calls are counted.")
 
 
 def _calls_per(value: Any) -> Any:
@@ -209,14 +243,20 @@ class Component(Section):
     """What is declared of one tool, resource or prompt."""
 
     scopes: ScopeGroups = Field(
-        default=(), description="Any one group, with all of its scopes. A flat list is one group."
+        default=(),
+        description="The scopes that a call needs. A flat list needs all of its scopes, and a "
+        "list of lists needs any one list.",
     )
     resource: Annotated[
         ResourceArgument | None,
         BeforeValidator(
             _server_alone, json_schema_input_type=ResourceArgument | Literal["Server"] | None
         ),
-    ] = Field(default=None, description="The arguments that name it. Default: `Server`.")
+    ] = Field(
+        default=None,
+        description="Which arguments name the call's Cedar resource. Without it, the resource is "
+        "the `Server`.",
+    )
     entities: dict[Text, Identifier] = Field(
         default={},
         description="Further arguments that name entities, each with the type that policies see.",
@@ -228,21 +268,37 @@ class Component(Section):
     )
     rows: Many[
         Annotated[Rows, BeforeValidator(_entity_alone, json_schema_input_type=str | Rows)]
-    ] = Field(default=(), description="The rows to filter in its result.")
-    bind: Many[Bind] = Field(default=(), description="Arguments bounded by the token's resource.")
-    tags: Many[Text] = Field(default=(), description="Added to the tags that it has in code.")
+    ] = Field(
+        default=(),
+        description="Where the result holds rows to filter: an entity's name, or the keys of "
+        "`rows`. Without it, the result is not filtered.",
+    )
+    bind: Many[Bind] = Field(
+        default=(), description="The arguments that must stay inside what the token is bound to."
+    )
+    tags: Many[Text] = Field(
+        default=(),
+        description="Tags that policies can name as `tag:NAME`, beside those that the tool has in "
+        "code.",
+    )
     audit: Many[Text] = Field(
         default=(),
         description="Arguments, or dotted paths into them, to log beside those that policies read.",
     )
-    confirm: bool = Field(default=False, description="Ask the person before every call.")
+    confirm: bool = Field(
+        default=False, description="Whether the person is asked to confirm every call."
+    )
     show_errors: bool = Field(
-        default=False, description="The text of a `ToolError` passes, though the tool has `rows`."
+        default=False,
+        description="Lets the text of a `ToolError` reach the model, though the tool has `rows`.",
     )
     rate_limit: (
         Annotated[RateLimit, BeforeValidator(_calls_per, json_schema_input_type=str | RateLimit)]
         | None
-    ) = Field(default=None, description="Per caller.")
+    ) = Field(
+        default=None,
+        description="How many calls each caller may make in a given time, such as `10/1m`.",
+    )
 
     @property
     def naming_arguments(self) -> list[str]:
@@ -267,11 +323,15 @@ def _not_the_resource(name: str) -> str:
 class DeclaredAction(Section):
     """Something that an app asks about, and that is no tool."""
 
-    resource: Identifier = Field(default="Server", description="The type that it is done to.")
-    input: dict[Annotated[Text, AfterValidator(_not_the_resource)], AttributeType] = Field(
-        default={}, description="Its properties, which are `context.input`, each with its type."
+    resource: Identifier = Field(
+        default="Server", description="The entity type that the action is done to."
     )
-    tags: Many[Text] = Field(default=(), description="As those of a tool.")
+    input: dict[Annotated[Text, AfterValidator(_not_the_resource)], AttributeType] = Field(
+        default={},
+        description="The action's properties, each with its type. Policies read them as "
+        "`context.input`.",
+    )
+    tags: Many[Text] = Field(default=(), description="Tags that policies can name as `tag:NAME`.")
 
     def as_component(self) -> Component:
         named = ResourceArgument(entity=self.resource, argument=RESOURCE_ARGUMENT)

@@ -30,29 +30,38 @@ ScopeGroups = Annotated[
 class ScopeEntry(Section):
     """What one scope means."""
 
-    description: str = Field(default="", description="Shown on the consent page.")
+    description: str = Field(default="", description="What the consent page says of the scope.")
     implies: Many[Scope] = Field(default=(), description="Scopes that this one includes.")
-    high_risk: bool = Field(default=False, description="Marked on the consent page.")
-    confirm: bool = Field(default=False, description="Ask the person before a call that uses it.")
+    high_risk: bool = Field(
+        default=False, description="Whether the consent page marks the scope as risky."
+    )
+    confirm: bool = Field(
+        default=False,
+        description="Whether the person is asked to confirm each call that uses the scope.",
+    )
     resource_required: bool = Field(
-        default=False, description="Void in a token that has no `resource` claim."
+        default=False,
+        description="Whether the scope counts only in a token that has a `resource` claim.",
     )
     session_limit: int | None = Field(
-        default=None, ge=1, description="Calls that may use it, per sign-in."
+        default=None, ge=1, description="How many calls may use the scope, for each sign-in."
     )
 
 
 class Scopes(Section):
     """Gates that add up: a call passes `connect`, `call`, its tool's scopes and the policies."""
 
-    connect: Many[Scope] = Field(default=(), description="Needed by every request.")
-    list: Many[Scope] = Field(default=(), description="Needed by `tools/list`.")
-    call: Many[Scope] = Field(default=(), description="Needed by `tools/call`.")
+    connect: Many[Scope] = Field(default=(), description="The scopes that every request needs.")
+    list: Many[Scope] = Field(default=(), description="The scopes that `tools/list` needs.")
+    call: Many[Scope] = Field(default=(), description="The scopes that every `tools/call` needs.")
     include_granted: bool = Field(
-        default=False, description="Add the token's own scopes to a challenge."
+        default=False,
+        description="Whether a challenge also names the scopes that the token already has.",
     )
     hide_unscoped: bool = Field(
-        default=False, description="Hide tools that lack a scope, for runtimes that cannot step up."
+        default=False,
+        description="Whether to hide the tools for which the token lacks a scope. It suits "
+        "runtimes that cannot step up.",
     )
     step_up: bool = Field(
         default=True,

@@ -78,16 +78,24 @@ class Credentials(Section):
         description="`token_exchange` (RFC 8693) and `on_behalf_of` (Entra) trade the caller's "
         "token at their own tenant's provider. `client_credentials` acts as the gateway itself."
     )
-    audience: Text | None = Field(default=None, description="Sent as `audience`.")
-    resource: Text | None = Field(default=None, description="Sent as `resource` (RFC 8707).")
-    scopes: Many[Scope] = Field(default=(), description="Sent as `scope`.")
+    audience: Text | None = Field(
+        default=None, description="The `audience` parameter of the token request."
+    )
+    resource: Text | None = Field(
+        default=None, description="The `resource` parameter of the token request (RFC 8707)."
+    )
+    scopes: Many[Scope] = Field(
+        default=(), description="The scopes that the token request asks for."
+    )
     token_endpoint: Url | None = Field(
         default=None,
-        description="For `client_credentials`. Default: the provider and client of the caller's "
-        "tenant.",
+        description="Where `client_credentials` gets its token. Without it, the provider and "
+        "client of the caller's tenant are used.",
     )
-    client_id: Text | None = Field(default=None, description="Our client at `token_endpoint`.")
-    client_secret: SecretStr | None = Field(default=None, description="That client's secret.")
+    client_id: Text | None = Field(
+        default=None, description="The id of relayauth's client at `token_endpoint`."
+    )
+    client_secret: SecretStr | None = Field(default=None, description="The secret of that client.")
 
     @property
     def is_delegated(self) -> bool:
@@ -119,12 +127,20 @@ class Service(Section):
     headers: dict[
         Annotated[str, AfterValidator(_header_name)],
         Annotated[SecretStr, AfterValidator(_header_value)],
-    ] = Field(default={}, description="Sent with every request. None of the caller's are.")
-    credentials: Credentials | None = Field(
-        default=None, description="Gets a token for the `Authorization` header."
+    ] = Field(
+        default={},
+        description="Headers that are sent with every request. None of the caller's headers are "
+        "sent.",
     )
-    timeout: Duration = Field(default=30, gt=0, description="For one call, connecting included.")
-    ca_file: Existing | None = Field(default=None, description="A private CA's PEM certificates.")
+    credentials: Credentials | None = Field(
+        default=None, description="How a token is got for the `Authorization` header."
+    )
+    timeout: Duration = Field(
+        default=30, gt=0, description="The longest that one call may take, connecting included."
+    )
+    ca_file: Existing | None = Field(
+        default=None, description="A PEM file with the certificates of a private CA to trust."
+    )
 
     @model_validator(mode="after")
     def _one_authorization(self) -> Self:
@@ -136,23 +152,26 @@ class Service(Section):
 class Upstream(Service):
     """An MCP server behind the gateway."""
 
-    url: Url | None = Field(default=None, description="Its Streamable HTTP endpoint.")
+    url: Url | None = Field(default=None, description="The upstream's Streamable HTTP endpoint.")
     command: Annotated[
         tuple[str, ...], BeforeValidator(_words, json_schema_input_type=str | list[str])
     ] = Field(
         default=(),
-        description="Instead of `url`: a program and its arguments, spoken to over stdio. It runs "
-        "in this file's folder, with no shell.",
+        description="In place of `url`: a program and its arguments, spoken to over stdio. It "
+        "runs in this file's folder, with no shell.",
     )
     env: dict[str, SecretStr] = Field(
-        default={}, description="For `command`, which inherits little more than PATH and HOME."
+        default={},
+        description="Environment variables for `command`, which inherits little more than PATH "
+        "and HOME.",
     )
     prefix: bool = Field(
-        default=True, description="`false` keeps its own names, with no `NAME_` before them."
+        default=True, description="Whether the upstream's tools get `NAME_` before their names."
     )
     pin: bool = Field(
         default=False,
-        description="Serve only the tools whose description and schemas are as in the snapshot.",
+        description="Whether to serve only the tools whose description and schemas are as the "
+        "snapshot has them.",
     )
 
     @model_validator(mode="after")
@@ -169,19 +188,24 @@ class Upstream(Service):
 class GraphQL(Service):
     """A GraphQL API whose operations become tools."""
 
-    url: Url = Field(description="Where operations are posted.")
+    url: Url = Field(description="The URL that operations are posted to.")
     schema_file: Existing = Field(
-        alias="schema", description="Its schema, with `@requiresScopes`: a file or a folder."
+        alias="schema",
+        description="The API's schema with its `@requiresScopes`, as a file or a folder.",
     )
     operations: Existing | None = Field(
         default=None,
         description="A `.graphql` file, or a folder of them. Each named operation is a tool, its "
         "name in snake_case.",
     )
-    arbitrary_operations: bool = Field(default=False, description="Offers `execute_graphql`.")
-    expose_schema: bool = Field(default=False, description="Offers `get_schema`.")
+    arbitrary_operations: bool = Field(
+        default=False,
+        description="Offers the tool `execute_graphql`, which runs a caller's own query.",
+    )
+    expose_schema: bool = Field(default=False, description="Offers the tool `get_schema`.")
     mutations: bool = Field(
-        default=True, description="`false` offers none as a tool, and `execute_graphql` runs none."
+        default=True,
+        description="With `false`, no mutation becomes a tool, and `execute_graphql` runs none.",
     )
 
     @model_validator(mode="after")
@@ -203,15 +227,18 @@ class Source(Service):
     """Where rows are found by their id: give one of `file`, `function`, `sql` and `url`."""
 
     file: Existing | None = Field(
-        default=None, description="Rows as JSON, YAML or CSV. Reloaded as policies are."
+        default=None,
+        description="A JSON, YAML or CSV file of rows. It is reloaded when it changes.",
     )
     function: Annotated[str, AfterValidator(_function_name)] | None = Field(
         default=None,
-        description="As `tickets.py:by_id`. It takes a list of ids and the tenant's name, and "
-        "returns the rows that exist.",
+        description="A Python function, as `tickets.py:by_id`. It takes a list of ids and the "
+        "tenant's name, and returns the rows that exist.",
     )
     sql: SecretStr | None = Field(default=None, description="A SQLAlchemy database URL.")
-    table: Text | None = Field(default=None, description="For `sql`: a table or a view.")
+    table: Text | None = Field(
+        default=None, description="With `sql`: the table or view that holds the rows."
+    )
     model: Annotated[str, AfterValidator(_model_name)] | None = Field(
         default=None,
         description="For `sql`, in place of `table`: a SQLAlchemy class or Table, as "
@@ -221,12 +248,18 @@ class Source(Service):
         default={}, description="For `sql`: the column of each field that has another name."
     )
     url: Annotated[Url, AfterValidator(_row_url)] | None = Field(
-        default=None, description="One GET for each `{id}`. It may hold `{tenant}` too."
+        default=None,
+        description="A URL that gives one row to a GET. It holds `{id}`, and may hold `{tenant}`.",
     )
     at: str = Field(default="", description="For `url`: a dotted path to the row in the reply.")
-    cache_ttl: Duration = Field(default=0, description="How long a row is remembered.")
+    cache_ttl: Duration = Field(
+        default=0, description="How long a row that was found is remembered."
+    )
     timeout: Duration = Field(
-        default=5, gt=0, description="For all that one decision asks of this source."
+        default=5,
+        gt=0,
+        description="The longest that one decision waits for this source, over all of its "
+        "requests.",
     )
 
     @model_validator(mode="after")

@@ -62,9 +62,13 @@ def origin_of(url: str) -> str:
 class Decisions(Section):
     """Who may ask over AuthZEN, and what its types are called."""
 
-    scope: Scope = Field(description="The asking service's own token needs this, and no other.")
+    scope: Scope = Field(
+        description="The scope that the asking service's own token must have. It needs no other."
+    )
     types: dict[Text, Identifier] = Field(
-        default={}, description="The entity of each AuthZEN type. Others match without case."
+        default={},
+        description="The entity type for each AuthZEN type. Any other AuthZEN type matches the "
+        "entity of the same name, without regard to case.",
     )
 
 
@@ -72,45 +76,73 @@ class Settings(Section):
     """The top level of `relayauth.yaml`."""
 
     resource: Annotated[Url, AfterValidator(_no_query)] = Field(
-        description="This server's public URL. Its path is the MCP path."
+        description="This server's public URL, and the audience that tokens must name. Its path "
+        "is the MCP path."
     )
     server: Text | None = Field(
-        default=None, description="The FastMCP server for the commands, as `file.py:name`."
+        default=None,
+        description="The FastMCP server that the commands load, as `file.py:name` or "
+        "`package.module:name`.",
     )
     policies: Location = Field(
         default=Path("cedar"),
-        description="Every `*.cedar` below. `tenants/NAME/` applies to that tenant only.",
+        description="The folder of the policies. Every `*.cedar` file below it is served, and "
+        "those in `tenants/NAME/` apply to that tenant only.",
     )
     shadow: Location | None = Field(
-        default=None, description="Policies that are tried on live traffic and decide nothing."
+        default=None,
+        description="A folder of policies that are tried on live traffic and decide nothing.",
     )
     state: Annotated[Text, AfterValidator(state_location)] = Field(
         default=".relayauth/state.db",
-        description="A SQLite file, or a `redis://`, `redis+sentinel://` or `redis+cluster://` "
-        "URL.",
+        description="Where revocations, history and approvals are stored: a SQLite file, or a "
+        "`redis://`, `redis+sentinel://` or `redis+cluster://` URL.",
     )
-    audit: Location | None = Field(default=None, description="Default: standard error.")
+    audit: Location | None = Field(
+        default=None,
+        description="The file of the audit log. Without it, the log goes to standard error.",
+    )
     allowed_origins: Many[Annotated[Text, AfterValidator(origin_of)]] = Field(
         default=(), description="Browser origins that are let in, beside that of `resource`."
     )
     row_filter: Literal["compiled", "cedar"] = Field(
         default="compiled",
-        description="`cedar` has Cedar judge rows and AuthZEN too: same answers, slower.",
+        description="What evaluates the policies for rows and for AuthZEN. `cedar` gives the same "
+        "answers as `compiled`, more slowly.",
     )
-    tenants: dict[str, Tenant] = Field(description="By name, or a folder of `NAME.yaml` files.")
-    principal: Principal = Field(default=Principal(), description="What a caller can have.")
-    entities: dict[Identifier, EntityType] = Field(default={}, description="By Cedar type name.")
-    scopes: Scopes = Field(default=Scopes(), description="Scope gates.")
+    tenants: dict[str, Tenant] = Field(
+        description="Each tenant by its name, or the path of a folder with a `NAME.yaml` for each."
+    )
+    principal: Principal = Field(
+        default=Principal(),
+        description="The roles, attributes and entitlements that a caller can have.",
+    )
+    entities: dict[Identifier, EntityType] = Field(
+        default={},
+        description="The types of things that policies speak of, each by its name in Cedar.",
+    )
+    scopes: Scopes = Field(
+        default=Scopes(),
+        description="The OAuth scopes that requests need, and what each scope means.",
+    )
     tools: dict[str, Component] = Field(
-        default={}, description="By name, or by a pattern with `*`. All entries that match apply."
+        default={},
+        description="What is declared of each tool, by its name or by a pattern with `*`. All "
+        "entries that match apply.",
     )
-    resources: dict[str, Component] = Field(default={}, description="Likewise; templates too.")
-    prompts: dict[str, Component] = Field(default={}, description="Likewise.")
+    resources: dict[str, Component] = Field(
+        default={}, description="The same for MCP resources and resource templates, by name or URI."
+    )
+    prompts: dict[str, Component] = Field(default={}, description="The same for MCP prompts.")
     actions: dict[str, DeclaredAction] = Field(
-        default={}, description="What is asked about over AuthZEN and is no tool, by name."
+        default={},
+        description="Actions that are not tools, which an app can ask about over AuthZEN, each by "
+        "its name.",
     )
     history: dict[Identifier, History] = Field(
-        default={}, description="What policies can read of earlier calls and rows, by name."
+        default={},
+        description="The counts, sums and sets that policies can read of earlier calls and rows, "
+        "each by its name.",
     )
     approvals: Approvals | None = Field(
         default=None, description="Lets a call wait for a person's yes, on any client."

@@ -58,11 +58,16 @@ class EntitlementClaim(Section):
 
     claim: Text = Field(description="The claim's exact name, else a JMESPath expression.")
     pattern: Annotated[str, AfterValidator(_pattern)] | None = Field(
-        default=None, description="For a list of strings, such as `firewall:{permission}:{id}`."
+        default=None,
+        description="If the claim is a list of strings, their form, such as "
+        "`firewall:{permission}:{id}`.",
     )
-    id: Text = Field(default="id", description="For a list of objects: the key of the id.")
+    id: Text = Field(
+        default="id", description="If the claim is a list of objects, the key that holds the id."
+    )
     permissions: Text = Field(
-        default="permissions || roles", description="For objects: the key of the permissions."
+        default="permissions || roles",
+        description="If the claim is a list of objects, the key that holds the permissions.",
     )
 
 
@@ -84,19 +89,37 @@ def _time_zones() -> frozenset[str]:
 
 
 class Claims(Section):
-    """Each value is a claim's exact name, else a JMESPath expression."""
+    """Where a provider's claims have each fact, as a claim's name or a JMESPath expression."""
 
-    subject: Text | None = Field(default=None, description="Default: the preset's.")
+    subject: Text | None = Field(
+        default=None,
+        description="The claim with the user's stable id. Default: the preset's, which is usually "
+        "`sub`.",
+    )
     name: Text | None = Field(
         default=None,
-        description="What people call the subject, for logs and pages. It decides nothing. "
-        "Default: the preset's.",
+        description="The claim with what people call the user, for logs and pages. It decides "
+        "nothing. Default: the preset's.",
     )
-    scopes: Text | None = Field(default=None, description="Default: the preset's.")
-    roles: Text | None = Field(default=None, description="Default: the preset's.")
-    groups: Text | None = Field(default=None, description="Default: the preset's.")
+    scopes: Text | None = Field(
+        default=None,
+        description="The claim with the token's scopes. Default: the preset's, which is usually "
+        "`scope` or `scp`.",
+    )
+    roles: Text | None = Field(
+        default=None,
+        description="The claim with the user's roles. Default: the preset's, which is usually "
+        "`roles`.",
+    )
+    groups: Text | None = Field(
+        default=None,
+        description="The claim with the user's groups. Default: the preset's, which is usually "
+        "`groups`.",
+    )
     resource: Text | None = Field(
-        default=None, description="What the token is bound to. Default: `resource`."
+        default=None,
+        description="The claim with the paths or names that the token is bound to. Default: "
+        "`resource`.",
     )
     attributes: dict[str, Text] = Field(
         default={}, description="The claim for each of `principal.attributes`."
@@ -114,28 +137,35 @@ class Client(Section):
     """An OAuth client that is let in, and its ceiling."""
 
     max_scopes: Many[Scope] | None = Field(
-        default=None, description="Other scopes in its tokens are void, and never asked for."
+        default=None,
+        description="The only scopes that count in this client's tokens. No challenge asks for "
+        "others. Without it, there is no ceiling.",
     )
     allowed_resources: Many[Annotated[Text, AfterValidator(_bound)]] | None = Field(
         default=None,
-        description="Bound arguments must be inside one. `{subject}` and `{tenant}` are filled in.",
+        description="Each argument under `bind` must be inside one of these. `{subject}` and "
+        "`{tenant}` are filled in.",
     )
     denied_resources: Many[Annotated[Text, AfterValidator(_bound)]] = Field(
-        default=(), description="Bound arguments must be outside all of these."
+        default=(), description="Each argument under `bind` must be outside all of these."
     )
     step_up: bool | None = Field(
         default=None, description="Takes the place of `scopes.step_up` for this client."
     )
     redirect_uris: Many[Text] = Field(
-        default=(), description="For the consent server. Exact, but for the port on loopback."
+        default=(),
+        description="Where the consent server may send this client's users. Each is compared "
+        "exactly, but for the port on loopback.",
     )
     secret: SecretStr | None = Field(
-        default=None, description="For the consent server: makes this a confidential client."
+        default=None,
+        description="The secret with which this client authenticates to the consent server. "
+        "Without it, the client is public.",
     )
     identity_assertions: bool = Field(
         default=False,
-        description="For the consent server: it may redeem the tenant's ID-JAG grants, with no "
-        "consent page. It needs a `secret`.",
+        description="Lets this client redeem the tenant's ID-JAG grants at the consent server, "
+        "with no consent page. The client needs a `secret`.",
     )
 
     @property
@@ -147,35 +177,59 @@ class Tenant(Section):
     """One identity provider and the people who sign in with it."""
 
     issuer: Many[Text] = Field(
-        min_length=1, description="Compared exactly. Several are spellings of one provider."
+        min_length=1,
+        description="The `iss` of the tenant's tokens, compared exactly. Several values are "
+        "spellings of one provider.",
     )
-    provider: ProviderName = Field(default="generic", description="The preset for claim shapes.")
+    provider: ProviderName = Field(
+        default="generic", description="The preset that says where this provider puts its claims."
+    )
     audience: Many[Text] | None = Field(
         default=None,
         min_length=1,
-        description="A token must name one. Default: `resource`; for `dex`, `google` and `github`, "
-        "`client_id` or one of `clients`. `any` waives the check.",
+        description="A token must name one of these. Default: `resource`; for `dex`, `google` and "
+        "`github`, `client_id` or one of `clients`. `any` waives the check.",
     )
     verify: Many[Method] = Field(
         default=("jwt",),
         min_length=1,
-        description="All must pass. `google` and `github` default to `introspection`, or with "
-        "`audience: any` to `userinfo`.",
+        description="How a token is verified. All of these methods must accept it. `google` and "
+        "`github` default to `introspection`, or with `audience: any` to `userinfo`.",
     )
     scope_prefix: Scope | None = Field(
         default=None,
-        description="Put before scope names in challenges and metadata, and taken off those in "
-        "tokens.",
+        description="What the provider puts before each scope's name. It is added in challenges "
+        "and metadata, and taken off the scopes in tokens.",
     )
-    jwks_uri: Many[Url] = Field(default=(), description="Key sets. Default: from discovery.")
-    userinfo_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
-    introspection_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
-    token_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
-    authorization_endpoint: Url | None = Field(default=None, description="Default: from discovery.")
-    client_id: Text | None = Field(default=None, description="Our own client at the provider.")
-    client_secret: SecretStr | None = Field(default=None, description="That client's secret.")
+    jwks_uri: Many[Url] = Field(
+        default=(), description="The URLs of the provider's signing keys. Default: from discovery."
+    )
+    userinfo_endpoint: Url | None = Field(
+        default=None, description="The provider's userinfo URL. Default: from discovery."
+    )
+    introspection_endpoint: Url | None = Field(
+        default=None, description="The provider's introspection URL. Default: from discovery."
+    )
+    token_endpoint: Url | None = Field(
+        default=None,
+        description="The provider's token URL, for sign-ins and token exchange. Default: from "
+        "discovery.",
+    )
+    authorization_endpoint: Url | None = Field(
+        default=None,
+        description="The provider's sign-in URL, for relayauth's pages. Default: from discovery.",
+    )
+    client_id: Text | None = Field(
+        default=None,
+        description="The id of relayauth's own client at the provider, for introspection, token "
+        "exchange and sign-ins.",
+    )
+    client_secret: SecretStr | None = Field(default=None, description="The secret of that client.")
     client_auth: Literal["client_secret_basic", "client_secret_post", "private_key_jwt"] | None = (
-        Field(default=None, description="How we authenticate. Default: the preset's.")
+        Field(
+            default=None,
+            description="How that client authenticates to the provider. Default: the preset's.",
+        )
     )
     client_key: Location | None = Field(
         default=None,
@@ -189,31 +243,57 @@ class Tenant(Section):
         "but `entra`, `okta` and `hydra` have their own.",
     )
     algorithms: Many[Algorithm] = Field(
-        default=get_args(Algorithm), min_length=1, description="Signature algorithms allowed."
+        default=get_args(Algorithm),
+        min_length=1,
+        description="The signature algorithms that a token may use.",
     )
     shared_secret: SecretStr | None = Field(
-        default=None, description="For development: verify HS256 with this, and no key set."
+        default=None,
+        description="For development only: tokens are verified as HS256 with this secret, and no "
+        "key set is fetched.",
     )
-    jwks_refresh: Duration = Field(default=600, gt=0, description="How long a key set is trusted.")
+    jwks_refresh: Duration = Field(
+        default=600,
+        gt=0,
+        description="How long the provider's keys are trusted before they are fetched again.",
+    )
     cache_ttl: Duration = Field(
-        default=60, description="How long a verified token is remembered. 0 asks every time."
+        default=60,
+        description="How long a verified token is remembered. With 0, it is verified for each "
+        "request.",
     )
-    leeway: Duration = Field(default=0, le=600, description="How long past `exp` a token is good.")
+    leeway: Duration = Field(
+        default=0, le=600, description="How long after its `exp` a token is still accepted."
+    )
     max_token_age: Duration = Field(
         default=30 * 86400,
         gt=0,
-        description="Older tokens are refused, so revocations need be kept no longer.",
+        description="A token that is older than this is refused, so a revocation need be kept no "
+        "longer.",
     )
-    timeout: Duration = Field(default=5, gt=0, description="For one call to the provider.")
+    timeout: Duration = Field(
+        default=5, gt=0, description="The longest that one call to the provider may take."
+    )
     timezone: Annotated[Text, AfterValidator(_a_time_zone)] = Field(
         default="UTC", description="The IANA zone of `context.local`, such as `Europe/Berlin`."
     )
-    ca_file: Location | None = Field(default=None, description="A private CA's PEM certificates.")
+    ca_file: Location | None = Field(
+        default=None, description="A PEM file with the certificates of a private CA to trust."
+    )
     proxy: Text | None = Field(default=None, description="An HTTP proxy for calls to the provider.")
-    source: Source | None = Field(default=None, description="More claims, found by subject.")
-    claims: Claims = Field(default=Claims(), description="Claims to the principal.")
+    source: Source | None = Field(
+        default=None,
+        description="A source of further claims about each user, found by their subject.",
+    )
+    claims: Claims = Field(
+        default=Claims(),
+        description="Where the user's roles, groups and entitlements are among the provider's "
+        "claims.",
+    )
     clients: dict[str, Client] | None = Field(
-        default=None, description="If present, only these clients are let in."
+        default=None,
+        description="The OAuth clients that are let in, each by its id. Without it, any client is "
+        "let in.",
     )
 
     @property
