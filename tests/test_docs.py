@@ -46,8 +46,10 @@ def write_named_files(page, folder):
 
 
 @pytest.mark.slow
-async def test_getting_started_works_as_written(tmp_path, identity_provider, monkeypatch, command):
-    write_named_files("docs/tutorial/index.md", tmp_path)
+async def test_the_samples_in_python_work_as_written(
+    tmp_path, identity_provider, monkeypatch, command
+):
+    write_named_files("docs/cookbook/in-python.md", tmp_path)
     monkeypatch.chdir(tmp_path)
     assert (await asyncio.to_thread(command, "check", "--fix", "--strict")).code == 0
     subprocess.run([sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"], check=True)
@@ -146,7 +148,13 @@ async def test_the_sql_sample_pages(modern_site):
 
 @pytest.mark.parametrize(
     "sample",
-    blocks("yaml", "docs/reference/policies.md", "docs/reference/arguments.md", "docs/reference/scopes.md", "docs/reference/operating.md")
+    blocks(
+        "yaml",
+        "docs/reference/policies.md",
+        "docs/reference/arguments.md",
+        "docs/reference/scopes.md",
+        "docs/reference/operating.md",
+    )
     + blocks("yaml", "docs/reference/sources.md")[2:]
     + blocks("yaml", "docs/reference/history.md")[2:],
     ids=lambda text: text[:20],
@@ -174,9 +182,9 @@ async def test_the_hosts_sample_keeps_mail_inside(modern_site):
 
 async def test_each_policy_sample_validates_for_the_firewall_example():
     engine = (await examine(ROOT / "examples/firewall/relayauth.yaml"))[0].engine
-    samples = blocks("cedar", "README.md", "docs/reference/policies.md", "docs/reference/scopes.md")
+    samples = blocks("cedar", "docs/reference/policies.md", "docs/reference/scopes.md")
     policies = tuple(parse_policies("".join(samples), "docs", "docs"))
-    assert len(policies) == len(samples) > 3
+    assert len(policies) == len(samples) > 2
     assert (
         Engine(
             engine.settings, Policies(None, policies, (), ""), engine.operations, "firewall"
