@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from relayauth.access import layers
 from relayauth.access.decide import decide
-from relayauth.access.decision import Decision
+from relayauth.access.decision import Decision, Evidence
 from relayauth.access.history.call_history import CallHistory
 from relayauth.access.reading import JsonArguments
 from relayauth.approvals.records import Answer, ApprovalRequest, Verdict
@@ -158,8 +158,13 @@ class Answering:
     def _audit(
         self, request: ApprovalRequest, outcome: str, decision: Decision | None, **values: object
     ) -> None:
-        self._person.request.record(
+        own, claims = self._person.request, []
+        if decision and decision.evidence.resource:
+            claims.append(own.principal.audit_claims)
+            values |= _as_judged(request, decision.evidence)
+        own.record(
             "approval",
+            *claims,
             outcome=outcome,
             approval=request.id,
             tool=request.action,
@@ -167,6 +172,20 @@ class Answering:
             policies=[policy.id for policy in decision.policies] if decision else [],
             **values,
         )
+
+
+def _as_judged(request: ApprovalRequest, evidence: Evidence) -> dict[str, object]:
+    """With the person's claims, these fields are enough to decide on their answer again."""
+    values: dict[str, object] = {
+        "resource": str(evidence.resource),
+        "input": evidence.inputs,
+        "approvals": len(request.approvers),
+    }
+    if evidence.entities:
+        values["entities"] = evidence.entities
+    if evidence.history:
+        values["history"] = evidence.history
+    return values
 
 
 def in_words(outcome: Outcome, seen: Seen, subject: str, now: float) -> str:

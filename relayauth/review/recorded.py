@@ -20,7 +20,9 @@ from relayauth.access.row_tests import RowTest
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
+from relayauth.core.expression import RESOURCE
 from relayauth.core.values import Entity
+from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found, Missing
 from relayauth.policy.plans.row_fields import Row
 from relayauth.policy.results.attributes import sound_rows
@@ -111,6 +113,8 @@ class RecordedCall(RecordedCaller):
     confirmed: bool = False
     approvals: int = 0
     derived_scopes: tuple[tuple[str, ...], ...] = ()
+    requester: str | None = None
+    """Of an answer to a request for approval: the subject whose call it was about."""
 
 
 class RecordedRows(RecordedCaller):
@@ -164,7 +168,9 @@ async def decide_again(
             shown = "the tool is shown; the log has no arguments to judge"
             return DecidedAgain(Decision("allow", message=shown), True)
         return DecidedAgain(HIDDEN, True)
-    arguments = JsonArguments(call.input, call.derived_scopes, call.confirmed, call.approvals)
+    arguments = JsonArguments(
+        call.input, call.derived_scopes, call.confirmed, call.approvals, call.requester
+    )
 
     async def validated() -> JsonArguments:
         return arguments
@@ -183,10 +189,17 @@ class JudgedRow(NamedTuple):
     """A guarded field of the row, or None for the row itself."""
     test: RowTest
     row: Row
+    has_its_attributes: bool
+    """Whether the line has each attribute of the row that the policies read."""
 
     @property
     def is_allowed(self) -> bool:
         return self.test.allows(self.row)
+
+    @property
+    def is_sure(self) -> bool:
+        """False if the policies asked for an entity or an attribute that the line does not have."""
+        return self.has_its_attributes and not self.test.doubts(self.row)
 
 
 async def judge_rows_again(
@@ -216,8 +229,16 @@ async def judge_rows_again(
             test = RowTest(principal, entity, field, unknown, now, loader.entities)
             if test.loads_entities:
                 await loader.load(partial(test.wanted, rows))
+            is_whole = unknown.isdisjoint(_attributes_read(principal, entity, field))
             judged += (
-                JudgedRow(Entity(entity, id_), field, test, row)
+                JudgedRow(Entity(entity, id_), field, test, row, is_whole)
                 for id_, row in zip(ids, rows, strict=True)
             )
     return judged
+
+
+def _attributes_read(principal: Principal, entity: str, field: str | None) -> frozenset[str]:
+    """By the policies as they are written, before the worst is assumed of any attribute."""
+    needs = principal.needs(principal.row_action(FIELD_VIEW if field else ROW_VIEW, entity))
+    parents = principal.engine.settings.entities[entity].parents
+    return needs.sliced.attribute_names.union(parents if RESOURCE.path in needs.followed else ())
