@@ -13,6 +13,7 @@ from typing import NoReturn
 from cyclopts import App, CycloptsError, Group, Parameter
 
 from relayauth.cli import (
+    access,
     audit,
     check,
     demo,
@@ -46,7 +47,14 @@ _COMMANDS = {
         schema.schema,
         snapshot.snapshot,
     ),
-    "Operate": (serve.serve, whoami.whoami, revoke.revoke, history.history, audit.audit),
+    "Operate": (
+        serve.serve,
+        whoami.whoami,
+        revoke.revoke,
+        history.history,
+        audit.audit,
+        access.access,
+    ),
 }
 for _title, _commands in _COMMANDS.items():
     _group = Group.create_ordered(_title)

@@ -32,7 +32,7 @@ _UNDISCOVERED = {
     "hydra": "Hydra has it at /admin/oauth2/introspect, on the admin port",
     "google": "Google's is known only for the issuer https://accounts.google.com",
 }
-_OIDC_SCOPES = ("openid", "profile", "email", "address", "phone", "offline_access")
+OIDC_SCOPES = ("openid", "profile", "email", "address", "phone", "offline_access")
 
 
 def _pattern(text: str) -> str:
@@ -331,7 +331,7 @@ class Tenant(Section):
 
     def prefixed(self, scope: str) -> str:
         """The name by which a client asks this provider for one of our scopes."""
-        return scope if scope in _OIDC_SCOPES else f"{self.scope_prefix or ''}{scope}"
+        return scope if scope in OIDC_SCOPES else f"{self.scope_prefix or ''}{scope}"
 
     def client(self, name: str | None) -> Client | None:
         return self.clients.get(name) if self.clients and name is not None else None

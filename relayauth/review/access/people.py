@@ -1,0 +1,246 @@
+"""The people of a tenant: those in its source, and those whom the audit log has seen."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from relayauth.audit.period import Period
+from relayauth.audit.reading import Event, read_events
+from relayauth.caller import Caller
+from relayauth.config.fields import closure
+from relayauth.config.settings import Settings
+from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.identity.claims import TokenClaims, map_claims
+from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
+from relayauth.review.access.directory import Directory, Memberships
+from relayauth.review.recorded import RecordedCaller
+
+PersonKey = tuple[str, str]
+"""A tenant and a subject."""
+
+_EVENTS_OF_A_CALLER = frozenset(
+    {"call", "result", "list", "request", "connect", "confirmation", "approval", "decision"}
+)
+
+
+def person_in(event: Event) -> PersonKey | None:
+    """The person whose request a line is about, if it is about one."""
+    tenant, subject = event.get("tenant"), event.get("subject")
+    if event["event"] not in _EVENTS_OF_A_CALLER or "scopes" not in event:
+        return None
+    return (tenant, subject) if isinstance(tenant, str) and isinstance(subject, str) else None
+
+
+def in_utc(time: datetime | None) -> str | None:
+    return None if time is None else f"{time.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
+@dataclass(slots=True)
+class Sighting:
+    """What the log last said of one person."""
+
+    time: datetime
+    name: str | None = None
+    claims_line: Event | None = None
+    claims_rank: tuple[bool, datetime] | None = None
+
+
+class Sightings(dict[PersonKey, Sighting]):
+    def note(self, event: Event, time: datetime) -> None:
+        """The files of a log may be given in any order, so the time says which line is the last."""
+        if (key := person_in(event)) is None:
+            return
+        seen = self.get(key) or self.setdefault(key, Sighting(time))
+        name = event.get("subject_name")
+        if isinstance(name, str) and (time >= seen.time or seen.name is None):
+            seen.name = name
+        seen.time = max(seen.time, time)
+        # An AuthZEN asker can say anything of a user with no token, so a token's claims go first.
+        rank = ("token_id" in event, time)
+        if event.get("principal") and (seen.claims_rank is None or rank >= seen.claims_rank):
+            seen.claims_line = {
+                field: event[field] for field in RecordedCaller.model_fields if field in event
+            }
+            seen.claims_rank = rank
+
+
+class CountedLines(list[int]):
+    """It stands in for the list of skipped lines, and keeps only their number."""
+
+    total = 0
+
+    def append(self, _line: int) -> None:
+        self.total += 1
+
+
+def sightings_in(logs: Iterable[Path], period: Period) -> tuple[Sightings, int]:
+    """The people in the logs, and how many lines could not be read."""
+    sightings, skipped = Sightings(), CountedLines()
+    for event in read_events(logs, skipped):
+        if period.includes(time := datetime.fromisoformat(event["time"])):
+            sightings.note(event, time)
+    return sightings, skipped.total
+
+
+@dataclass(frozen=True, slots=True)
+class Person:
+    name: str | None
+    caller: Caller
+    """What the person holds. It has nothing of any one token: no client, scope or sign-in."""
+    from_source: tuple[str, ...]
+    from_log: tuple[str, ...]
+    """The parts of the caller, such as `roles`, that were taken from each. Others are unknown."""
+    last_seen: datetime | None
+    last_token: RecordedCaller | None
+    """The last line that has the person's claims."""
+    came_with_a_token: bool
+    """False if AuthZEN was only asked about the person by their id."""
+    note: str | None
+
+    @property
+    def label(self) -> str:
+        return self.name or self.caller.subject
+
+
+@dataclass(frozen=True, slots=True)
+class Roster:
+    tenant: str
+    people: list[Person]
+    is_whole: bool
+    """Whether the tenant's source was listed. If not, the people are only those in the log."""
+    notes: list[str]
+
+
+async def roster_of(
+    settings: Settings,
+    tenant: str,
+    sightings: Sightings,
+    directory: Directory,
+    memberships: Memberships,
+) -> Roster:
+    seen = {subject: sighting for (own, subject), sighting in sightings.items() if own == tenant}
+    rows, why_partial = await _rows_of_people(settings, tenant, list(seen), directory)
+    people = []
+    for subject in rows.keys() | seen.keys():
+        person = _person(settings, (tenant, subject), rows.get(subject), seen.get(subject))
+        people.append(replace(person, caller=await memberships.with_ancestors(person.caller)))
+    people.sort(key=lambda person: (person.label.casefold(), person.caller.subject))
+    notes = []
+    if why_partial:
+        notes.append(f"Only people who are in the audit log are listed, since {why_partial}.")
+    if outage := memberships.outages.get(tenant):
+        notes.append(f"People may be in more groups or roles than are known, since {outage}.")
+    return Roster(tenant, people, why_partial is None, notes)
+
+
+async def _rows_of_people(
+    settings: Settings, tenant: str, seen: list[str], directory: Directory
+) -> tuple[Found, str | None]:
+    """The rows that the tenant's source has, and why those may not be all of its people."""
+    if settings.tenants[tenant].source is None:
+        return {}, f'tenant "{tenant}" has no source that names its people'
+    rows = Found()
+    try:
+        if not (why_unlisted := directory.why_unlisted(tenant)):
+            async for subjects in directory.subjects(tenant):
+                rows |= await directory.people(tenant, subjects)
+        rows |= await directory.people(tenant, [subject for subject in seen if subject not in rows])
+    except UnavailableError as error:
+        return {}, str(error)
+    return rows, why_unlisted
+
+
+def _person(
+    settings: Settings, key: PersonKey, row: Row | Missing | None, seen: Sighting | None
+) -> Person:
+    """Each part of the claims is the source's if that has it, as in a call, and else the log's."""
+    tenant, subject = key
+    name, note = seen.name if seen else None, None
+    last_token = _last_token(seen)
+    logged = _as_claimed(last_token.claimed(settings)) if last_token else None
+    sourced = None
+    if isinstance(row, dict):
+        try:
+            mapped = map_claims(settings, tenant, TokenClaims({}, {}, {}, row), subject=subject)
+            sourced, name = mapped.caller, mapped.name or name
+        except TokenRejectedError as error:
+            logged, note = None, f"their row in the tenant's source is refused: {error}"
+    elif row is ABSENT_ROW:
+        note = "the tenant's source does not have them"
+    elif row is not None:
+        logged, note = None, f"their row in the tenant's source cannot be read: {row.why}"
+
+    caller = Caller(tenant=tenant, subject=subject)
+    from_source, from_log, unknown = [], [], set()
+    for part in _parts(settings):
+        if sourced and _has_whole(sourced, part):
+            caller = _with_part(caller, sourced, part)
+            from_source.append(part)
+        elif logged and _has_whole(logged, part):
+            caller = _with_part(caller, logged, part)
+            from_log.append(part)
+        else:
+            if partly := logged or sourced:
+                caller = _with_part(caller, partly, part)
+            unknown.add(part)
+    caller = replace(
+        caller,
+        roles=closure(caller.roles, settings.principal.roles),
+        groups_known="groups" not in unknown,
+        incomplete=frozenset(unknown),
+    )
+    return Person(
+        name=name,
+        caller=caller,
+        from_source=tuple(from_source),
+        from_log=tuple(from_log),
+        last_seen=seen.time if seen else None,
+        last_token=last_token,
+        came_with_a_token=bool(seen and seen.claims_rank and seen.claims_rank[0]),
+        note=note,
+    )
+
+
+def _last_token(seen: Sighting | None) -> RecordedCaller | None:
+    with suppress(ValidationError):
+        if seen and seen.claims_line:
+            return RecordedCaller.model_validate(seen.claims_line)
+    return None
+
+
+def _as_claimed(caller: Caller) -> Caller:
+    """Without the groups that the caller's own were in, since those are loaded again."""
+    if caller.direct_groups is None:
+        return caller
+    return replace(caller, groups=caller.direct_groups, direct_groups=None)
+
+
+def _parts(settings: Settings) -> Iterable[str]:
+    yield from ("roles", "groups")
+    yield from (f"entitlements.{name}" for name in settings.principal.entitlements)
+    yield from (f"attributes.{name}" for name in settings.principal.attributes)
+
+
+def _has_whole(caller: Caller, part: str) -> bool:
+    kind, _, name = part.partition(".")
+    if kind == "entitlements" and name not in caller.entitlements:
+        return False  # the line is from before the config declared it
+    return part not in caller.incomplete and (part != "groups" or caller.groups_known)
+
+
+def _with_part(caller: Caller, other: Caller, part: str) -> Caller:
+    kind, _, name = part.partition(".")
+    if kind == "roles":
+        return replace(caller, roles=other.roles)
+    if kind == "groups":
+        return replace(caller, groups=other.groups)
+    if kind == "entitlements":
+        held = other.entitlements.get(name, {})
+        return replace(caller, entitlements={**caller.entitlements, name: held})
+    if name in other.attributes:
+        return replace(caller, attributes={**caller.attributes, name: other.attributes[name]})
+    return caller

@@ -1,0 +1,1 @@
+"""What people held in a period and never needed, found by deciding their calls again."""

@@ -1,0 +1,1 @@
+"""Who can use one tool: the rules in words, and the answer for each person."""

@@ -1,0 +1,132 @@
+"""The policies and the gates of one action in words, for no caller in particular."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from relayauth.config.model import MEMBERSHIPS
+from relayauth.core.expression import PRINCIPAL, TRUE, And, Expr, Is, Not, Path, operands_of
+from relayauth.core.policies import Policy
+from relayauth.core.values import Entity, Value
+from relayauth.errors import UnavailableError
+from relayauth.policy.action import Action
+from relayauth.policy.engine import Engine
+from relayauth.policy.plans.fold import Facts, junction
+from relayauth.policy.plans.plan import Plan, Residual
+from relayauth.policy.plans.words import Wording, listed
+from relayauth.review.access.abilities import Target
+from relayauth.review.access.directory import Directory, Memberships
+
+_MOST_GROUPS = 5000
+
+
+class Rule(NamedTuple):
+    policy: Policy
+    words: str
+
+    def as_json(self) -> dict[str, object]:
+        return {**self.policy.as_json(), "words": self.words, "reason": self.policy.reason}
+
+
+async def rules_of(
+    engine: Engine,
+    tenant: str,
+    action: Action,
+    wording: Wording,
+    target: Target | None,
+    field: str | None = None,
+) -> list[Rule]:
+    """Permits come first. A policy that cannot apply to the target is left out."""
+    own = Entity("Action", action.name)
+    values: dict[Path, Value] = {
+        ("action",): own,
+        ("principal", "tenant"): Entity("Tenant", tenant),
+    }
+    if field is not None:
+        values["context", "field"] = field
+    if action.resource_type == "Server":
+        values["resource",] = engine.server
+    has_parents = bool(engine.settings.parent_types.get(action.resource_type))
+    facts = Facts(
+        values=values,
+        present=action.present,
+        lineages={own: action.lineage},
+        resource_type=action.resource_type,
+        unknown_parents=action.resource_type if has_parents else None,
+    )
+    residuals = [Residual(policy, policy.condition) for policy in action.policies_of(tenant)]
+    if target:
+        plan = await target.plan(residuals, target.filled_into(facts, action, frozenset()))
+    else:
+        plan = Plan.of(residuals, facts)
+    return [
+        Rule(residual.policy, _in_words(residual, wording))
+        for residual in (*plan.permits, *plan.forbids)
+    ]
+
+
+def _in_words(residual: Residual, wording: Wording) -> str:
+    condition = residual.condition
+    parts = operands_of(condition) if isinstance(condition, And) else (condition,)
+    parts = tuple(part for part in parts if part not in (TRUE, Is(PRINCIPAL, "User")))
+    if not parts:
+        return "for every caller"
+    exceptions: list[Expr] = []
+    if not residual.policy.permits:
+        exceptions = [part.operand for part in parts if isinstance(part, Not)]
+        parts = tuple(part for part in parts if not isinstance(part, Not))
+    clauses = [f"if {wording.phrase(junction(And, parts))}"] if parts else []
+    clauses += [f"unless {wording.phrase(exception)}" for exception in exceptions]
+    return ", ".join(clauses)
+
+
+def gates_of(action: Action) -> Iterator[str]:
+    """What the config asks of every call, beside the policies."""
+    scopes, declared = action.settings.scopes, action.declared
+    if action.is_approval:
+        yield "Nobody approves their own call."
+        return
+    connect = scopes.connect if action.operation and action.operation.kind != "action" else ()
+    groups = [tuple(dict.fromkeys((*connect, *group))) for group in action.gate]
+    if all(groups):
+        ways = (" and ".join(_with_implying(action, scope) for scope in group) for group in groups)
+        yield f"The token needs scope {', or else '.join(ways)}."
+    for bind in declared.bind:
+        yield f"The argument {bind.argument} must be inside what the token is bound to."
+    if declared.confirm:
+        yield "The person must confirm each call."
+    for scope in sorted({scope for group in groups for scope in group} & scopes.catalog.keys()):
+        if scopes.catalog[scope].confirm and not declared.confirm:
+            yield f"The person must confirm a call that uses scope {scope}."
+    if limit := declared.rate_limit:
+        yield f"Each caller has at most {limit.calls} calls in {limit.per:g} s."
+
+
+def _with_implying(action: Action, scope: str) -> str:
+    scopes = action.settings.scopes
+    broader = [
+        other
+        for other in sorted(scopes.catalog.keys() - {scope})
+        if scope in scopes.in_force([other], None, bound=True)
+    ]
+    return f"{scope} (which comes with {listed(broader)})" if broader else scope
+
+
+async def members_below(
+    tenant: str, actions: list[Action], directory: Directory, memberships: Memberships
+) -> dict[Entity, list[Entity]]:
+    """For each group or role that the policies name, the groups and roles that are in it."""
+    policies = (policy for action in actions for policy in action.policies_of(tenant))
+    named = {entity for policy in policies for entity in policy.entities}
+    below: dict[Entity, list[Entity]] = {}
+    if not memberships.are_nested or MEMBERSHIPS.keys().isdisjoint(own.type for own in named):
+        return below
+    for type_ in MEMBERSHIPS:
+        with suppress(UnavailableError):  # the roster's notes report an outage
+            ids = await directory.entity_ids(tenant, type_, _MOST_GROUPS)
+            await memberships.load(tenant, type_, ids)
+            for id_ in ids:
+                member = Entity(type_, id_)
+                for above in (await memberships.lineage(tenant, member) & named) - {member}:
+                    below.setdefault(above, []).append(member)
+    return below
