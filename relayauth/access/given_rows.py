@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from operator import methodcaller
 from typing import Any
 
-from relayauth.access.row_tests import RowTest
+from relayauth.access.row_tests import RowTest, unknown_in
 from relayauth.config.limits import LOGGED_ROWS
 from relayauth.config.model import EntityType
 from relayauth.policy.plans.entities import Entities
@@ -40,6 +40,8 @@ class LoggedRows:
         ids, attributes = {}, {}
         for entity, rows in self._by_type.items():
             ids[entity] = list(map(str, _column(rows, declared[entity].id)))
+            if set(map(type, rows)) != {dict}:  # a null would pass for an attribute that is absent
+                read[entity].difference_update(*map(unknown_in, rows))
             if read[entity]:
                 attributes[entity] = {name: _column(rows, name) for name in sorted(read[entity])}
         entities = loaded.with_reads_of(related).as_read() if related else {}

@@ -168,3 +168,16 @@ async def test_rows_past_the_bound_are_counted_and_not_named(modern_site, comman
     line = json.loads(command("audit", site.config, "--event", "result", "--json").out)
     assert line["rows"]["Note"] == [str(2 * number) for number in range(LOGGED_ROWS)]
     assert line["rows_kept"] == LOGGED_ROWS + 5
+
+
+async def test_an_attribute_that_was_unknown_is_not_logged_as_absent(modern_site):
+    server = FastMCP("test")
+    server.tool(lambda: [{"id": 1, "project_id": "web"}], name="notes")
+    policies = permit("notes") + permit(
+        "row:view", 'resource has project || principal.subject != ""'
+    )
+    entities = {"Note": {"attributes": {"project": "String?"}}}
+    await modern_site.start(server, policies, entities=entities, tools={"notes": {"rows": "Note"}})
+    assert (await modern_site.user().call("notes")).ok
+    (line,) = modern_site.audit("result")
+    assert (line["rows"], line.get("row_attributes")) == ({"Note": ["1"]}, None)

@@ -9,7 +9,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from relayauth.audit.period import Period
-from relayauth.audit.reading import Event, read_events
+from relayauth.audit.reading import Event, Skipped, read_events
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
@@ -68,18 +68,9 @@ class Sightings(dict[PersonKey, Sighting]):
             seen.claims_rank = rank
 
 
-class CountedLines(list[int]):
-    """It stands in for the list of skipped lines, and keeps only their number."""
-
-    total = 0
-
-    def append(self, _line: int) -> None:
-        self.total += 1
-
-
 def sightings_in(logs: Iterable[Path], period: Period) -> tuple[Sightings, int]:
     """The people in the logs, and how many lines could not be read."""
-    sightings, skipped = Sightings(), CountedLines()
+    sightings, skipped = Sightings(), Skipped()
     for event in read_events(logs, skipped):
         if period.includes(time := datetime.fromisoformat(event["time"])):
             sightings.note(event, time)

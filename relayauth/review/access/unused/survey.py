@@ -13,11 +13,11 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from relayauth.audit.period import Period
-from relayauth.audit.reading import Event, read_events
+from relayauth.audit.reading import Event, Skipped, read_events
 from relayauth.cache import Cache, memoized
 from relayauth.errors import RelayAuthError
 from relayauth.review.access.directory import Memberships
-from relayauth.review.access.people import CountedLines, PersonKey, Sightings, person_in
+from relayauth.review.access.people import PersonKey, Sightings, person_in
 from relayauth.review.access.unused import lines
 from relayauth.review.access.unused.books import Books
 from relayauth.review.access.unused.coverage import Coverage
@@ -66,7 +66,7 @@ class Survey:
 
     async def read(self, progress: Progress) -> None:
         """The first reading. Raises RelayAuthError if the period has no line."""
-        skipped = CountedLines()
+        skipped = Skipped()
         for number, event, time in self._lines(skipped):
             self._last_line = event
             self.coverage.note(time, event.get("policy_version"))
@@ -87,7 +87,7 @@ class Survey:
         reading = 1
         while self.books.begin_a_reading():
             reading, last_line = reading + 1, None
-            for number, event, time in islice(self._lines(CountedLines()), self.coverage.lines):
+            for number, event, time in islice(self._lines(Skipped()), self.coverage.lines):
                 last_line = event
                 if (person := person_in(event)) and self.books.must_check(person, event, number):
                     await self._decide(event, time, number, await self._holding(event))
@@ -99,7 +99,7 @@ class Survey:
                     "as when it is rotated; run the command again"
                 )
 
-    def _lines(self, skipped: list[int]) -> Iterator[tuple[int, Event, datetime]]:
+    def _lines(self, skipped: Skipped) -> Iterator[tuple[int, Event, datetime]]:
         number = 0
         for event in read_events(self._logs, skipped):
             time, tenant = datetime.fromisoformat(event["time"]), event.get("tenant")
