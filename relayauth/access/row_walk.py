@@ -48,7 +48,7 @@ Inside = Callable[[list[Row]], list[Row]]
 """Gives each row without the forbidden rows that are inside it."""
 
 
-class Judge(Protocol):
+class RowJudge(Protocol):
     def rows(self, given: list[Any], spot: Spot, inside: Inside) -> list[Row]: ...
 
     def one(self, given: Any, spot: Spot, inside: Inside) -> Row:
@@ -85,7 +85,7 @@ class RowWalk:
         self.look_alikes = Counter[str]()
         """By entity, the objects that were left out only because they have its attributes."""
 
-    def kept_by(self, judge: Judge) -> Any:
+    def kept_by(self, judge: RowJudge) -> Any:
         """Raises WithheldError."""
         self._judge = judge
         result = self._by_type(self._result, self._layout, self._named)

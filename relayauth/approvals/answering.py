@@ -23,7 +23,7 @@ Outcome = Literal[
 
 
 @dataclass(frozen=True, slots=True)
-class Person:
+class AnsweringPerson:
     """Someone who has come to answer: with a token that has the scope, or on our pages."""
 
     request: McpRequest
@@ -43,7 +43,7 @@ class Seen(NamedTuple):
 
 
 class Answering:
-    def __init__(self, requests: Requests, person: Person) -> None:
+    def __init__(self, requests: Requests, person: AnsweringPerson) -> None:
         self._requests = requests
         self._person = person
         self._caller = person.request.caller

@@ -14,7 +14,7 @@ _LASTS = 10 * 86400
 """Longer than any request is kept, so that only the list of a tenant who is gone expires."""
 
 
-class Entry(NamedTuple):
+class IndexEntry(NamedTuple):
     id: str
     owner: str
     """A hash of the requester's subject."""
@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     """How often the next event has been sent in vain."""
 
 
-Change = Callable[[list[Entry]], Awaitable[list[Entry]]]
+Change = Callable[[list[IndexEntry]], Awaitable[list[IndexEntry]]]
 
 
 class Index:
@@ -39,11 +39,11 @@ class Index:
         self._store = store
         self._turns: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
-    async def read(self, tenant: str) -> list[Entry]:
+    async def read(self, tenant: str) -> list[IndexEntry]:
         (entries,) = await self.read_each([tenant])
         return entries
 
-    async def read_each(self, tenants: Sequence[str]) -> list[list[Entry]]:
+    async def read_each(self, tenants: Sequence[str]) -> list[list[IndexEntry]]:
         return list(map(_entries_in, await self._store.read(*map(_key, tenants))))
 
     async def change(self, tenant: str, change: Change) -> None:
@@ -62,11 +62,11 @@ class Index:
                     return
 
     async def change_entry(
-        self, tenant: str, id_: str, change: Callable[[Entry], Entry | None]
+        self, tenant: str, id_: str, change: Callable[[IndexEntry], IndexEntry | None]
     ) -> None:
         """An entry for which `change` gives None is removed."""
 
-        async def among(entries: list[Entry]) -> list[Entry]:
+        async def among(entries: list[IndexEntry]) -> list[IndexEntry]:
             changed = (change(entry) if entry.id == id_ else entry for entry in entries)
             return [entry for entry in changed if entry]
 
@@ -77,7 +77,7 @@ def _key(tenant: str) -> str:
     return key_of("approval", tenant, "index")
 
 
-def _entries_in(text: str | None) -> list[Entry]:
+def _entries_in(text: str | None) -> list[IndexEntry]:
     """A later release may add members to an entry."""
     stored = json.loads(unversioned(text)) if text else []
-    return [Entry(*entry[: len(Entry._fields)]) for entry in stored]
+    return [IndexEntry(*entry[: len(IndexEntry._fields)]) for entry in stored]

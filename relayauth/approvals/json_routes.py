@@ -12,7 +12,7 @@ from starlette.routing import Route
 
 from relayauth.access.decision import ALLOW, Decision
 from relayauth.access.principal import Principal
-from relayauth.approvals.answering import Answering, Person, Seen, in_words
+from relayauth.approvals.answering import Answering, AnsweringPerson, Seen, in_words
 from relayauth.approvals.records import Verdict, in_iso
 from relayauth.approvals.requests import Requests
 from relayauth.config.limits import COMMENT_LENGTH
@@ -32,7 +32,7 @@ from relayauth.identity.revocation import Watch
 logger = logging.getLogger("relayauth")
 
 Json = dict[str, Any]
-Handler = Callable[[Request, Person], Awaitable[tuple[int, Json]]]
+Handler = Callable[[Request, AnsweringPerson], Awaitable[tuple[int, Json]]]
 
 _ROUTES = "/approvals/v1/requests"
 _BODY_BYTES = 16 * COMMENT_LENGTH
@@ -40,7 +40,7 @@ _NOT_FOUND = "There is no such request, or it is not yours to answer"
 _STATUS = {"recorded": 200, "repeated": 200, "own_call": 403}
 
 
-class _Body(BaseModel):
+class _AnswerBody(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
     decision: Verdict
@@ -61,13 +61,13 @@ class JsonRoutes:
             ),
         ]
 
-    async def _inbox(self, request: Request, person: Person) -> tuple[int, Json]:
+    async def _inbox(self, request: Request, person: AnsweringPerson) -> tuple[int, Json]:
         found, after = await Answering(self._requests, person).inbox(
             request.query_params.get("after")
         )
         return 200, {"requests": list(map(self._as_json, found)), "next": after}
 
-    async def _request(self, request: Request, person: Person) -> tuple[int, Json]:
+    async def _request(self, request: Request, person: AnsweringPerson) -> tuple[int, Json]:
         answering, id_ = Answering(self._requests, person), request.path_params["id"]
         if request.method != "POST":
             if (seen := await answering.find(id_)) is None:
@@ -139,7 +139,7 @@ class JsonRoutes:
         with self._runtime.pools.open_request(person.request.version, person.sign_in.tenant):
             return _response(*await handler(request, person))
 
-    async def _person(self, request: Request) -> Person:
+    async def _person(self, request: Request) -> AnsweringPerson:
         token, hint = token_and_tenant(headers_of(request.scope))
         if not token:
             raise HttpError(
@@ -154,7 +154,7 @@ class JsonRoutes:
         except TokenRejectedError as error:
             raise bad_token(settings, error) from None
         sign_in = SignIn.of(verified, settings.tenants[own.caller.tenant].issuer[0])
-        return Person(own, sign_in, mark, verified.name or own.caller.subject)
+        return AnsweringPerson(own, sign_in, mark, verified.name or own.caller.subject)
 
     def _refusal(self, request: Request, error: HttpError) -> Response:
         response = _response(error.status, {"error": error.message})
@@ -177,9 +177,9 @@ def _may_answer(principal: Principal) -> Decision:
     )
 
 
-async def _body_of(request: Request) -> _Body:
+async def _body_of(request: Request) -> _AnswerBody:
     try:
-        return _Body.model_validate_json(await read_body(request.receive, most=_BODY_BYTES))
+        return _AnswerBody.model_validate_json(await read_body(request.receive, most=_BODY_BYTES))
     except ValidationError as error:
         first = error.errors()[0]
         where = ".".join(map(str, first["loc"]))[:80] or "The body"

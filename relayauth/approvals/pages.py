@@ -10,14 +10,14 @@ from starlette.routing import Route
 
 from relayauth.access.offload import offload
 from relayauth.approvals import views
-from relayauth.approvals.answering import Answering, Person, in_words
+from relayauth.approvals.answering import Answering, AnsweringPerson, in_words
 from relayauth.approvals.records import Verdict
 from relayauth.approvals.requests import PAGES, Requests, could_be_of
 from relayauth.config.limits import COMMENT_LENGTH
 from relayauth.consent.browser.cookies import Cookies
 from relayauth.consent.browser.forms import check_form, form_token, was_shown_to
 from relayauth.consent.browser.notices import Notices
-from relayauth.consent.browser.pages import Link, PageError, as_page, message, render
+from relayauth.consent.browser.pages import PageError, PageLink, as_page, message, render
 from relayauth.consent.browser.sign_in_pages import SignInPages
 from relayauth.consent.browser.visits import Visits
 from relayauth.consent.oauth.protocol import Parameters
@@ -26,7 +26,7 @@ from relayauth.consent.storage.records import Visit
 from relayauth.errors import TokenRejectedError
 from relayauth.guard.request import McpRequest
 
-_INBOX = Link("Requests that wait for you", PAGES)
+_INBOX = PageLink("Requests that wait for you", PAGES)
 _LARGE = 20_000
 
 
@@ -146,7 +146,9 @@ class Pages:
             store=self._runtime.store,
             clock=self._runtime.clock,
         )
-        return Answering(self._requests, Person(own, sign_in, visit.claims_mark, visit.person))
+        return Answering(
+            self._requests, AnsweringPerson(own, sign_in, visit.claims_mark, visit.person)
+        )
 
     def _render(
         self, request: Request, template: str, visit: Visit, path: str, **values: object
@@ -173,7 +175,7 @@ def _not_theirs(visit: Visit, path: str, opening: str) -> Response:
     return message(
         "You cannot see this request",
         text,
-        Link("Sign in as someone else", f"{path}?switch=1"),
+        PageLink("Sign in as someone else", f"{path}?switch=1"),
         404,
     )
 
@@ -181,5 +183,5 @@ def _not_theirs(visit: Visit, path: str, opening: str) -> Response:
 def _not_recorded(why: str, comment: str, path: str, status: int) -> Response:
     text = f"{why} Your comment was: {comment}" if comment else why
     return message(
-        "Your answer was not recorded", text, Link("Open the request again", path), status
+        "Your answer was not recorded", text, PageLink("Open the request again", path), status
     )

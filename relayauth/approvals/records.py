@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from relayauth.consent.storage.records import Record, SignIn
+from relayauth.consent.storage.records import SignIn, StoredRecord
 
 Status = Literal["pending", "approved", "denied", "expired", "spent"]
 WaitingFor = Literal["confirmation", "approval"]
@@ -45,7 +45,7 @@ class Event(BaseModel):
     at: float
 
 
-class ApprovalRequest(Record):
+class ApprovalRequest(StoredRecord):
     """The part of a request that changes. The call itself is a StoredCall."""
 
     id: str

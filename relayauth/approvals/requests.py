@@ -7,7 +7,7 @@ import secrets
 from collections.abc import Sequence
 from contextlib import suppress
 
-from relayauth.approvals.index import Entry, Index
+from relayauth.approvals.index import Index, IndexEntry
 from relayauth.approvals.records import Answer, ApprovalRequest, in_iso
 from relayauth.approvals.stored_call import StoredCall
 from relayauth.audit.callers import name_field
@@ -85,12 +85,14 @@ class Requests:
     ) -> HeldRequest | None:
         """None if a parallel call has opened one first. Raises DeniedError if none may be."""
         tenant, now = request.tenant, self.runtime.clock()
-        entry = Entry(request.id, digest(request.requester.subject), call, request.expires_at, now)
+        entry = IndexEntry(
+            request.id, digest(request.requester.subject), call, request.expires_at, now
+        )
         keys = [_key(tenant, part, request.id) for part in ("request", "call")]
         written: HeldRequest | None = None
         is_listed = False
 
-        async def listed(entries: list[Entry]) -> list[Entry]:
+        async def listed(entries: list[IndexEntry]) -> list[IndexEntry]:
             nonlocal written, is_listed
             is_listed = False
             same = await self._of(tenant, [other for other in entries if other.call == call])
@@ -141,7 +143,7 @@ class Requests:
             **values,
         )
 
-    async def _of(self, tenant: str, entries: Sequence[Entry]) -> list[HeldRequest]:
+    async def _of(self, tenant: str, entries: Sequence[IndexEntry]) -> list[HeldRequest]:
         """Void answers are left in. To remove one changes the index, which `open` has locked."""
         now = self.runtime.clock()
         keys = (_key(tenant, "request", entry.id) for entry in entries if now < entry.expires_at)
@@ -170,8 +172,8 @@ class Requests:
                 raise DeniedError(f"the same call has been denied, and that holds until {until}")
 
     def _with_room(
-        self, tenant: str, own: Sequence[HeldRequest], entries: list[Entry]
-    ) -> list[Entry]:
+        self, tenant: str, own: Sequence[HeldRequest], entries: list[IndexEntry]
+    ) -> list[IndexEntry]:
         now = self.runtime.clock()
         # A request that expired early still counts, or a caller could open requests without end.
         if sum(held.record.status(now) not in ("denied", "spent") for held in own) >= OPEN_REQUESTS:

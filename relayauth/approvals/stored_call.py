@@ -11,7 +11,7 @@ from typing import Any, Self
 from pydantic import BaseModel
 
 from relayauth.config.settings import Kind
-from relayauth.consent.storage.records import Record
+from relayauth.consent.storage.records import StoredRecord
 from relayauth.guard.messages.shown import ShownCall
 from relayauth.guard.request import Shown
 from relayauth.policy.cedar import shapes
@@ -59,7 +59,7 @@ class StoredOperation(BaseModel):
         ).approval
 
 
-class StoredCall(Record):
+class StoredCall(StoredRecord):
     """Arguments are kept as JSON text, which holds any depth and any character."""
 
     operation: StoredOperation

@@ -7,7 +7,7 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from relayauth.approvals.index import Entry
+from relayauth.approvals.index import IndexEntry
 from relayauth.approvals.records import ApprovalRequest
 from relayauth.approvals.requests import Requests
 from relayauth.approvals.webhook import announce
@@ -64,7 +64,7 @@ class Sweeper:
     async def _look_after(self, tenant: str, id_: str) -> None:
         index, leased = self._requests.index, None
 
-        def lease(entry: Entry) -> Entry:
+        def lease(entry: IndexEntry) -> IndexEntry:
             nonlocal leased
             now = self._runtime.clock()
             leased = entry._replace(due=now + _LEASE) if entry.due <= now else None
@@ -81,7 +81,7 @@ class Sweeper:
         finally:
             del self._under_way[id_]
 
-    async def _swept(self, tenant: str, entry: Entry) -> Entry | None:
+    async def _swept(self, tenant: str, entry: IndexEntry) -> IndexEntry | None:
         """The entry as it is to be from now on; None if it is no longer needed."""
         if (held := await self._requests.get(tenant, entry.id)) is None:
             return None
@@ -103,7 +103,7 @@ class Sweeper:
         is_over = request.spent_at is not None or request.events[-1].status in ("denied", "expired")
         return None if is_over and now >= needed_until else entry._replace(due=needed_until)
 
-    async def _announced(self, request: ApprovalRequest, entry: Entry) -> Entry:
+    async def _announced(self, request: ApprovalRequest, entry: IndexEntry) -> IndexEntry:
         """Events go out in their order, so one that fails holds back the later ones."""
         notify = self._requests.options.notify
         for number in range(entry.announced, len(request.events)):
@@ -119,7 +119,7 @@ class Sweeper:
         return entry
 
 
-def _merged(taken: Entry, done: Entry | None, present: Entry) -> Entry | None:
+def _merged(taken: IndexEntry, done: IndexEntry | None, present: IndexEntry) -> IndexEntry | None:
     """If the request has changed during the sweep, it stays due."""
     if present.due == taken.due:
         return done

@@ -17,7 +17,7 @@ _ESCAPE = re.compile(r"\\.")
 
 
 @dataclass(frozen=True, slots=True)
-class Summary:
+class RequestSummary:
     id: str
     action: str
     requester: str
@@ -46,7 +46,7 @@ class ShownAnswer:
 
 @dataclass(frozen=True, slots=True)
 class Details:
-    summary: Summary
+    summary: RequestSummary
     state: str
     subject: str | None
     """The requester's subject, if that is not their name."""
@@ -63,9 +63,9 @@ class Details:
     longest_comment: int = COMMENT_LENGTH
 
 
-def summary(seen: Seen, now: float) -> Summary:
+def summary(seen: Seen, now: float) -> RequestSummary:
     request = seen.request
-    return Summary(
+    return RequestSummary(
         id=request.id,
         action=_as_text(request.action),
         requester=_as_text(request.requester.name),

@@ -10,7 +10,7 @@ from relayauth.audit.records import RecordSearch
 
 
 @dataclass(frozen=True, slots=True)
-class Selection:
+class EventFilter:
     """An event must meet every part that is given."""
 
     equal: Mapping[str, str]

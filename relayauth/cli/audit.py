@@ -14,7 +14,7 @@ from relayauth.errors import ConfigError, RelayAuthError, printable
 if TYPE_CHECKING:
     from relayauth.audit.people import PersonSearch
     from relayauth.audit.reading import Event, Skipped
-    from relayauth.audit.selection import Selection
+    from relayauth.audit.selection import EventFilter
     from relayauth.audit.summary import Summary
 
 _MOST_NAMED = 10
@@ -62,7 +62,7 @@ def audit(
     from relayauth.audit.period import Period
     from relayauth.audit.reading import Skipped
     from relayauth.audit.records import RecordSearch
-    from relayauth.audit.selection import Selection
+    from relayauth.audit.selection import EventFilter
 
     if json and csv:
         raise RelayAuthError("give --json or --csv, and not both")
@@ -74,7 +74,7 @@ def audit(
         "outcome": outcome,
         "request_id": request_id,
     }
-    selection = Selection(
+    selection = EventFilter(
         equal={field: value for field, value in fields.items() if value is not None},
         period=Period.of(since, until),
         policy=policy,
@@ -120,7 +120,7 @@ def _look_up(person: "PersonSearch", logs: Sequence[Path]) -> None:
 
 
 def _list(
-    logs: Sequence[Path], selection: "Selection", skipped: "Skipped", *, json: bool, csv: bool
+    logs: Sequence[Path], selection: "EventFilter", skipped: "Skipped", *, json: bool, csv: bool
 ) -> bool:
     """Prints the events as they are read, and says whether there was any."""
     from relayauth.audit.reading import read_events
@@ -138,7 +138,7 @@ def _list(
     return has_any
 
 
-def _writer(selection: "Selection", *, json: bool, csv: bool) -> Callable[["Event"], object]:
+def _writer(selection: "EventFilter", *, json: bool, csv: bool) -> Callable[["Event"], object]:
     from relayauth.audit.spreadsheet import Sheet
     from relayauth.audit.wording import COLUMNS, as_cells, as_line
 
@@ -151,7 +151,7 @@ def _writer(selection: "Selection", *, json: bool, csv: bool) -> Callable[["Even
 
 
 def _summarise(
-    logs: Sequence[Path], selection: "Selection", skipped: "Skipped", *, json: bool, csv: bool
+    logs: Sequence[Path], selection: "EventFilter", skipped: "Skipped", *, json: bool, csv: bool
 ) -> None:
     from relayauth.audit.reading import read_headings
     from relayauth.audit.summary import Summary
@@ -187,7 +187,7 @@ def _print_summary(summary: "Summary", *, json: bool, csv: bool) -> None:
                 print(f"{count:>9}  {printable(with_name(item, summary.name_in(section, item)))}")
 
 
-def _print_notes(logs: Sequence[Path], selection: "Selection", skipped: "Skipped") -> None:
+def _print_notes(logs: Sequence[Path], selection: "EventFilter", skipped: "Skipped") -> None:
     """Says on standard error what the reader needs to know, to trust the answer."""
     notes = list(skipped.notes())
     if selection.person:

@@ -20,7 +20,7 @@ _AROUND = ("default", "nullable", "definitions", "definition-ref", "model", "fun
 
 
 @dataclass(frozen=True, slots=True)
-class Field:
+class ModelField:
     name: str
     input_names: tuple[str, ...]
     """What an input schema may call it, the likeliest first."""
@@ -36,7 +36,7 @@ class Object:
 
     owner: type | None
     """None where the value is a dict."""
-    fields: tuple[Field, ...]
+    fields: tuple[ModelField, ...]
     required: frozenset[str]
     computed: Mapping[str, str]
     """Computed fields, by each key that they may go out under."""
@@ -116,7 +116,7 @@ class Type:
         given = schema.get("fields") or schema.get("arguments_schema") or ()
         named = given if isinstance(given, dict) else {one["name"]: one for one in given}
         fields = tuple(
-            Field(
+            ModelField(
                 name,
                 (*_plain_aliases(one.get("validation_alias") or one.get("alias")), name),
                 one.get("serialization_alias"),

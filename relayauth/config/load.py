@@ -18,7 +18,7 @@ from relayauth.errors import ConfigError, Finding
 
 
 @dataclass(frozen=True)
-class Reading:
+class ConfigReading:
     """As much as could be made of a configuration, so that later checks can add their findings."""
 
     settings: Settings | None
@@ -60,19 +60,19 @@ def load_sound_settings(path: Path, *, offline: bool = False) -> Settings:
     return reading.without_broken_tenants() or reading.checked()
 
 
-def read_settings(path: Path, *, offline: bool = False) -> Reading:
+def read_settings(path: Path, *, offline: bool = False) -> ConfigReading:
     """Read and check everything. `offline` lets secrets be unset, for commands that use none."""
     try:
         return validate_config(read_config(path, offline=offline))
     except ConfigError as error:
-        return Reading(None, list(error.findings), None)
+        return ConfigReading(None, list(error.findings), None)
 
 
 def validate_config(
     files: ConfigFiles,
     left_out: Collection[str | None] = (),
     kept: Mapping[str, Tenant] | None = None,
-) -> Reading:
+) -> ConfigReading:
     """The `kept` tenants were validated before, and are only held against the other sections."""
     tenants = {name: one for name, one in files.tenants.items() if name not in left_out}
     findings = [finding for one in (files.main, *tenants.values()) for finding in one.findings]
@@ -98,7 +98,7 @@ def validate_config(
         broken = has_broken_types(settings)
     policies = data.get("policies", "cedar")
     folder = files.path.parent / policies if isinstance(policies, str) else None
-    return Reading(settings, findings, folder, broken, files)
+    return ConfigReading(settings, findings, folder, broken, files)
 
 
 def _remove(data: Any, key: Key) -> None:

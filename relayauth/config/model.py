@@ -70,7 +70,7 @@ class Entitlement(Section):
     )
 
 
-class Principal(Section):
+class DeclaredPrincipal(Section):
     """What a caller can have. It is the same for all tenants, whatever their claims look like."""
 
     roles: dict[str, Many[Text]] = Field(

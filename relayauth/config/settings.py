@@ -14,7 +14,7 @@ from relayauth.config.document import Document, Key
 from relayauth.config.fields import Identifier, Location, Many, Scope, Section, Text, Url, closure
 from relayauth.config.files import ConfigFiles
 from relayauth.config.history import History
-from relayauth.config.model import Component, DeclaredAction, EntityType, Principal
+from relayauth.config.model import Component, DeclaredAction, DeclaredPrincipal, EntityType
 from relayauth.config.scopes import Scopes
 from relayauth.config.services import GraphQL, Source, Upstream
 from relayauth.config.state import state_location
@@ -113,8 +113,8 @@ class Settings(Section):
     tenants: dict[str, Tenant] = Field(
         description="Each tenant by its name, or the path of a folder with a `NAME.yaml` for each."
     )
-    principal: Principal = Field(
-        default=Principal(),
+    principal: DeclaredPrincipal = Field(
+        default=DeclaredPrincipal(),
         description="The roles, attributes and entitlements that a caller can have.",
     )
     entities: dict[Identifier, EntityType] = Field(

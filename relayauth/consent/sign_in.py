@@ -17,7 +17,7 @@ from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import deadline, moment, quoted
 from relayauth.identity.claim_shapes import lookup, name_of
 from relayauth.identity.claims import Mapped, TokenClaims, email_of, map_claims
-from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.downstream import SubjectToken
 from relayauth.identity.token import Claims, parse
 from relayauth.identity.verifier import TenantVerifier
 
@@ -41,7 +41,7 @@ async def principal_with_row(
     """The row is not kept with a grant, where it would be as old as the last refresh."""
     claims = TokenClaims(profile.token, profile.introspection, profile.userinfo)
     verifier.note_addresses(sign_in.verified(), claims)
-    row = await verifier.row_of(sign_in.subject, Subject(verifier.provider, "", is_ours=True))
+    row = await verifier.row_of(sign_in.subject, SubjectToken(verifier.provider, "", is_ours=True))
     return principal(settings, sign_in.tenant, profile, row)
 
 

@@ -24,7 +24,7 @@ _LONGEST_LOGGED_NAME = 128
 _AS_CLAIMS = {"Group": "groups", "Role": "roles"}
 
 
-class Answer(NamedTuple):
+class EvaluationAnswer(NamedTuple):
     question: Evaluation
     who: Somebody | None
     decision: Decision
@@ -32,7 +32,7 @@ class Answer(NamedTuple):
     resource: Entity | None = None
 
 
-def reply(asker: Asker, answer: Answer) -> Json:
+def reply(asker: Asker, answer: EvaluationAnswer) -> Json:
     """A false one says why, and what would change it."""
     decision, who = answer.decision, answer.who
     if decision.allowed:
@@ -74,7 +74,7 @@ def unknown_of(who: Somebody | None) -> Json:
     return {"unknown": names} if names else {}
 
 
-def record(asker: Asker, answers: Sequence[Answer]) -> None:
+def record(asker: Asker, answers: Sequence[EvaluationAnswer]) -> None:
     """Raises UnavailableError, so that no answer is given which the log does not have."""
     asker.runtime.audit.write([_line(asker, answer) for answer in answers])
     for answer in answers:
@@ -82,7 +82,7 @@ def record(asker: Asker, answers: Sequence[Answer]) -> None:
             log_doubts(asker, doubts)
 
 
-def _line(asker: Asker, answer: Answer) -> Line:
+def _line(asker: Asker, answer: EvaluationAnswer) -> Line:
     question, decision = answer.question, answer.decision
     is_unknown = decision.outcome == "hidden" and answer.operation is None
     values: Json = {

@@ -14,7 +14,7 @@ from relayauth.access.loader import Loader
 from relayauth.config.limits import JUDGED_VALUES, SUBJECT_TOKENS
 from relayauth.core.values import Entity, UnfitError
 from relayauth.decisions import actions
-from relayauth.decisions.answers import Answer, record, reply
+from relayauth.decisions.answers import EvaluationAnswer, record, reply
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Batch, Evaluation, Json, Resource, read
 from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token
@@ -87,15 +87,15 @@ def _items(batch: Batch) -> tuple[list[Evaluation | HttpError], int]:
 
 async def evaluate(
     asker: Asker, subjects: Subjects, questions: Sequence[Evaluation]
-) -> list[Answer]:
+) -> list[EvaluationAnswer]:
     """It runs no tool, spends nothing and writes no decision down. Raises UnavailableError."""
     whom = await subjects.of([question.subject for question in questions])
     rows: dict[VerifiedToken, SharedRows] = {}
-    steps: dict[int, Answer | _Pending] = {}
-    of_tools: dict[int, Callable[[], Awaitable[Answer | _Pending]]] = {}
+    steps: dict[int, EvaluationAnswer | _Pending] = {}
+    of_tools: dict[int, Callable[[], Awaitable[EvaluationAnswer | _Pending]]] = {}
     for index, (question, who) in enumerate(zip(questions, whom, strict=True)):
         if isinstance(who, Nobody):
-            steps[index] = Answer(question, None, Decision("rejected", message=who.why))
+            steps[index] = EvaluationAnswer(question, None, Decision("rejected", message=who.why))
             continue
         if (shared := rows.get(who.request.verified)) is None:
             shared = rows[who.request.verified] = _rows_for(asker, who)
@@ -152,12 +152,12 @@ class _Pending(NamedTuple):
 
 async def _prepare(
     asker: Asker, question: Evaluation, who: Somebody, shared: SharedRows
-) -> Answer | _Pending:
+) -> EvaluationAnswer | _Pending:
     found, principal = await actions.find(asker, who, question.action.name), who.request.principal
     operation = found.operation if found else None
     resource = _entity(asker, question.resource, is_tool=bool(found and found.tool))
     if not isinstance(action := layers.admit(principal, operation), Action):
-        return Answer(question, who, action, operation, resource)
+        return EvaluationAnswer(question, who, action, operation, resource)
     assert found  # nothing else is admitted
     try:
         described = _Described(
@@ -166,9 +166,11 @@ async def _prepare(
         properties = question.action.properties or {}
         arguments = await actions.validated(asker, who, found, action, resource, properties)
     except AuthorizationError as error:
-        return Answer(question, who, Decision("deny", message=str(error)), operation, resource)
+        return EvaluationAnswer(
+            question, who, Decision("deny", message=str(error)), operation, resource
+        )
     except UnfitError as error:
-        return Answer(question, who, _invalid(question, str(error)), operation, resource)
+        return EvaluationAnswer(question, who, _invalid(question, str(error)), operation, resource)
     loader = Loader(asker.version.settings, described.fetch)
     call = await layers.gather(principal, action, arguments, asker.now, loader)
     if described.attributes and resource.type in asker.version.settings.described:
@@ -177,7 +179,7 @@ async def _prepare(
     return _Pending(question, who, resource, described, Loading(call, loader, shared))
 
 
-async def _answer(asker: Asker, pending: _Pending) -> Answer:
+async def _answer(asker: Asker, pending: _Pending) -> EvaluationAnswer:
     question, who, resource, described, (call, loader, _) = pending
     sign_in = who.request.verified.sign_in if who.has_token else None
     history = CallHistory(asker.runtime.store, sign_in, "asks")
@@ -185,7 +187,7 @@ async def _answer(asker: Asker, pending: _Pending) -> Answer:
     if described.attributes and not described.is_used and decision.allowed:
         why = "the tool writes this id in another way, so the properties were not judged"
         decision = _invalid(question, f"{why}; give the id as the tool's results have it")
-    return Answer(question, who, decision, call.action.operation, resource)
+    return EvaluationAnswer(question, who, decision, call.action.operation, resource)
 
 
 def _invalid(question: Evaluation, why: str) -> Decision:

@@ -19,28 +19,28 @@ Position = str | int | None
 """The last candidate that was gone through; None before the first."""
 
 
-class Place(NamedTuple):
+class PagePosition(NamedTuple):
     after: Position
     limit: int
 
 
-async def place_of(asker: Asker, search: Search) -> Place:
+async def place_of(asker: Asker, search: Search) -> PagePosition:
     """Raises a 400 for a token that was given to another asker, or for another query."""
     page = search.page or Page()
     limit = EVALUATIONS if page.limit is None else min(page.limit, EVALUATIONS)
     if not page.token:
-        return Place(None, limit)
+        return PagePosition(None, limit)
     try:
         query, *rest = json.loads((await _cipher(asker)).decrypt(page.token.encode()))
     except InvalidToken:
         raise HttpError(400, "page.token is not one of ours; search again without it") from None
-    place = Place(*rest)
+    place = PagePosition(*rest)
     if query != _digest(asker, search) or (page.limit is not None and limit != place.limit):
         raise HttpError(400, "page.token is for another asker, query or limit")
     return place
 
 
-async def token_for(asker: Asker, search: Search, place: Place) -> str:
+async def token_for(asker: Asker, search: Search, place: PagePosition) -> str:
     payload = json.dumps([_digest(asker, search), *place])
     return (await _cipher(asker)).encrypt(payload.encode()).decode()
 

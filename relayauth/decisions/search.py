@@ -28,7 +28,7 @@ from relayauth.core.checks import (
 from relayauth.core.expression import APPROVALS, Path
 from relayauth.core.values import UnfitError, Value
 from relayauth.decisions import actions
-from relayauth.decisions.answers import Answer, about, log_doubts, unknown_of
+from relayauth.decisions.answers import EvaluationAnswer, about, log_doubts, unknown_of
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.evaluation import evaluate
 from relayauth.decisions.messages import (
@@ -43,7 +43,7 @@ from relayauth.decisions.messages import (
     SubjectSearch,
     read,
 )
-from relayauth.decisions.pages import Place, Position, place_of, token_for
+from relayauth.decisions.pages import PagePosition, Position, place_of, token_for
 from relayauth.decisions.stand_ins import StandIns, only_compares_ids
 from relayauth.decisions.subjects import SHARED, Somebody, Subjects, is_token, is_user
 from relayauth.decisions.together import in_chunks
@@ -81,7 +81,7 @@ class _Page:
     def note_unknown(self, who: Somebody | None) -> None:
         self.unknown.update(unknown_of(who).get("unknown", ()))
 
-    def note(self, answer: Answer) -> None:
+    def note(self, answer: EvaluationAnswer) -> None:
         self.doubts |= dict.fromkeys(answer.decision.evidence.doubts)
         if not answer.decision.allowed:
             self.note_unknown(answer.who)
@@ -169,13 +169,15 @@ async def _page(asker: Asker, search: Search, candidates: _Candidates) -> _Page:
     return page
 
 
-async def _scan(asker: Asker, candidates: _Candidates, place: Place, page: _Page) -> Place | None:
+async def _scan(
+    asker: Asker, candidates: _Candidates, place: PagePosition, page: _Page
+) -> PagePosition | None:
     """Fills the page, and says where the next begins. It looks one result ahead to know that."""
     (after, limit), weight = place, candidates.question("?").weight
     left, listed = max(1, min(candidates.most, JUDGED_VALUES // weight)), 0
     while candidates.listing:
         if left <= 0 or listed >= LISTED_CANDIDATES:
-            return Place(after, limit)
+            return PagePosition(after, limit)
         wanted = min(
             left, max(limit + 1 - len(page.found), _LEAST_LISTED, min(listed, _MOST_LISTED))
         )
@@ -190,7 +192,7 @@ async def _scan(asker: Asker, candidates: _Candidates, place: Place, page: _Page
                 page.note(answer)
                 if answer.decision.allowed:
                     if len(page.found) == limit:
-                        return Place(after, limit)
+                        return PagePosition(after, limit)
                     page.found.append(str(id_))
                 after = id_
         if len(ids) < wanted:

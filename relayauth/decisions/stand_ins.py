@@ -13,7 +13,7 @@ from functools import cache, partial
 from relayauth.config.tenant import Tenant
 from relayauth.core.expression import Like, Read, constants, walk
 from relayauth.core.policies import Policy, Slice
-from relayauth.decisions.answers import Answer
+from relayauth.decisions.answers import EvaluationAnswer
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.evaluation import evaluate
 from relayauth.decisions.messages import Evaluation
@@ -46,7 +46,7 @@ class StandIns:
         self._met = Counter[Hashable]()
         self._named_in_denial: dict[Hashable, str | None] = {}
         """By claims, all text that the stand-in's denial rested on. None if it was allowed."""
-        self.answers: list[Answer] = []
+        self.answers: list[EvaluationAnswer] = []
 
     async def without_the_denied(self, ids: Sequence[str | int]) -> list[str | int]:
         rows, kept = await self._subjects.rows([str(id_) for id_ in ids]), []
@@ -108,7 +108,7 @@ def _as_far_as_it_is_read(asker: Asker, policies: Sequence[Policy]) -> Tenant:
     return tenant.model_copy(update={"claims": claims})
 
 
-def _claims_of(answer: Answer) -> object:
+def _claims_of(answer: EvaluationAnswer) -> object:
     """As they were mapped: an expression can make a text that the row does not have."""
     caller = answer.who.request.caller if answer.who else None
     if caller is None:

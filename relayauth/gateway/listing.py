@@ -15,7 +15,7 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import read_text, shown
 from relayauth.errors import ConfigError, Finding
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.sessions.connections import Connections, Lease, Requester
+from relayauth.gateway.sessions.connections import Connections, Lease, OnBehalfOf
 from relayauth.gateway.sessions.entries import LISTS, Entry, read_entry
 
 MOST_ENTRIES = 10_000
@@ -50,7 +50,7 @@ class Listing(BaseModel):
 
 
 async def fetch(
-    connections: Connections, requester: Requester, *, follow: bool = False
+    connections: Connections, requester: OnBehalfOf, *, follow: bool = False
 ) -> tuple[Listing, list[str]]:
     """With a note of each part that had to be left out. `follow` asks to be told of changes."""
     try:

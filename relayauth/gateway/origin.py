@@ -9,8 +9,8 @@ from mcp import MCPError
 from relayauth.components import inventory
 from relayauth.config.settings import Kind
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.relay.client import Client, current_client
-from relayauth.gateway.relay.contents import Read, without_forbidden_contents
+from relayauth.gateway.relay.client import CallingClient, current_client
+from relayauth.gateway.relay.contents import AllowedRead, without_forbidden_contents
 from relayauth.gateway.relay.forwarding import Forwarder, Outgoing
 from relayauth.gateway.relay.objects import as_a_question, as_object
 from relayauth.gateway.relay.outcomes import Complete, Outcome
@@ -60,12 +60,12 @@ class Origin:
         keys = (*self._config_names, *settings.patterns_for(self._kind, *self._config_names))
         return any(settings.component(self._kind, key).rows for key in keys)
 
-    async def send(self, outgoing: Outgoing, client: Client) -> Outcome:
+    async def send(self, outgoing: Outgoing, client: CallingClient) -> Outcome:
         serving = self._require_serving()
         outcome = await serving.forwarder.forward(outgoing, client)
         if self._kind != "resource" or not isinstance(outcome, Complete):
             return outcome
-        read = Read(outgoing.params["uri"], serving.uri_sent_for, serving.may_be_listed)
+        read = AllowedRead(outgoing.params["uri"], serving.uri_sent_for, serving.may_be_listed)
         result = await without_forbidden_contents(serving.runtime, outcome.result, read)
         return outcome._replace(result=result)
 

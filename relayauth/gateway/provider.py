@@ -26,7 +26,7 @@ from relayauth.gateway.failure import UpstreamError, too_slow
 from relayauth.gateway.listing import check_names, read_snapshot
 from relayauth.gateway.relay.client import abilities_of
 from relayauth.gateway.sessions.connections import Connections, shared_by
-from relayauth.gateway.source import Offer, Source, View
+from relayauth.gateway.source import Offer, UpstreamCatalog, View
 from relayauth.guard.install import Installed
 from relayauth.guard.pools import Pools
 from relayauth.guard.request import authenticated, current_request
@@ -69,7 +69,9 @@ class Upstreams(Provider, Cautioning):
         self._installed = installed
         runtime = installed.runtime if installed else None
         shared = shared_by(len(settings.upstreams), runtime.pools if runtime else Pools())
-        self._sources = [Source(name, settings, runtime, shared) for name in settings.upstreams]
+        self._sources = [
+            UpstreamCatalog(name, settings, runtime, shared) for name in settings.upstreams
+        ]
         self._by_prefix = sorted(self._sources, key=lambda source: -len(source.prefix))
         for source in self._sources:
             source.owns = partial(self._owns, source)
@@ -242,10 +244,10 @@ class Upstreams(Provider, Cautioning):
         templates = [one for one in own if isinstance(one, ResourceTemplate)]
         return _Taken({one.name for one in own}, set(map(address_of, own)), templates)
 
-    def _owner(self, name: str) -> Source | None:
+    def _owner(self, name: str) -> UpstreamCatalog | None:
         return next((one for one in self._by_prefix if name.startswith(one.prefix)), None)
 
-    def _owns(self, source: Source, name: str) -> bool:
+    def _owns(self, source: UpstreamCatalog, name: str) -> bool:
         return self._owner(name) is source
 
     async def _changed(self, components: list[Remote]) -> None:
@@ -294,7 +296,7 @@ def _tools_for_apps(offer: Offer) -> list[str]:
     return sorted(name for (kind, name), tool in offer.items() if kind == "tool" and tool.meta)
 
 
-def _callers_view(source: Source) -> View | None:
+def _callers_view(source: UpstreamCatalog) -> View | None:
     """None outside of a request."""
     request = authenticated.get()
     return source.view(request.subject, abilities_of(request.session)) if request else None

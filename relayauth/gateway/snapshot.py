@@ -13,11 +13,11 @@ from relayauth.gateway.changes import Changes, between
 from relayauth.gateway.components import component_of
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.listing import Listing, check_names, fetch, read_snapshot
-from relayauth.gateway.sessions.connections import Connections, Requester, shared_by
+from relayauth.gateway.sessions.connections import Connections, OnBehalfOf, shared_by
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.pools import Pools
 from relayauth.http_clients import HttpClients
-from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.downstream import SubjectToken
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import parse
 
@@ -57,7 +57,7 @@ async def take(
     try:
         if token:
             verifier = Tenants(settings, clients, time.time).of_token(parse(token), tenant)
-            subject = Subject(verifier.provider, token)
+            subject = SubjectToken(verifier.provider, token)
         return await asyncio.gather(
             *(_take_one(settings, name, clients, subject, write) for name in settings.upstreams)
         )
@@ -68,7 +68,7 @@ async def take(
 
 
 async def ask(
-    settings: Settings, name: str, folder: Path, clients: HttpClients, subject: Subject | None
+    settings: Settings, name: str, folder: Path, clients: HttpClients, subject: SubjectToken | None
 ) -> tuple[Listing, list[str]]:
     """Over a session of its own. A command runs in `folder`. Raises UpstreamError."""
     upstream = settings.upstreams[name]
@@ -77,7 +77,7 @@ async def ask(
         name, upstream, folder, service_headers, time.time, shared_by(1, Pools())
     )
     try:
-        listing, notes = await fetch(connections, Requester(subject))
+        listing, notes = await fetch(connections, OnBehalfOf(subject))
     finally:
         await connections.close()
     for entry in listing.entries:
@@ -90,7 +90,7 @@ async def ask(
 
 
 async def _take_one(
-    settings: Settings, name: str, clients: HttpClients, subject: Subject | None, write: bool
+    settings: Settings, name: str, clients: HttpClients, subject: SubjectToken | None, write: bool
 ) -> Outcome:
     path = settings.snapshot_path(name)
     try:

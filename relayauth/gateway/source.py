@@ -32,11 +32,11 @@ from relayauth.gateway.listing import MOST_ENTRIES, Listing, fetch
 from relayauth.gateway.origin import Serving
 from relayauth.gateway.relay.forwarding import Forwarder
 from relayauth.gateway.sessions.abilities import NO_ABILITIES, Abilities
-from relayauth.gateway.sessions.connections import Connections, Requester, Shared
+from relayauth.gateway.sessions.connections import Connections, OnBehalfOf, Shared
 from relayauth.gateway.sessions.entries import Entry
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.runtime import Runtime
-from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.downstream import SubjectToken
 
 logger = logging.getLogger("relayauth")
 
@@ -75,7 +75,7 @@ class View:
     """An offer, a snapshot, and what of the first the second allows."""
 
 
-class Source:
+class UpstreamCatalog:
     def __init__(
         self, name: str, settings: Settings, runtime: Runtime | None, shared: Shared
     ) -> None:
@@ -120,7 +120,7 @@ class Source:
         first = self._first if self.prefix and self._first is not None else now
         return {key: one for key, one in now.items() if first.get(key) is one}
 
-    def view(self, subject: Subject | None, abilities: Abilities = NO_ABILITIES) -> View:
+    def view(self, subject: SubjectToken | None, abilities: Abilities = NO_ABILITIES) -> View:
         """What is known now. If that is old, the upstream is asked again."""
         holder = self.connections.service_headers.holder(subject) if self.connections else None
         # A snapshot has the usual lists alone, and a process is one session for all clients.
@@ -220,17 +220,17 @@ class Source:
             usual.is_announced |= is_for_all
             self._start_refresh(usual, None)
 
-    def _start_refresh(self, view: View, subject: Subject | None) -> None:
+    def _start_refresh(self, view: View, subject: SubjectToken | None) -> None:
         if not self._refreshes.running(view):
             view.asked_at = asyncio.get_running_loop().time()
             self._refreshes.start_anew([view], self._refresh(view, subject))
 
-    async def _refresh(self, view: View, subject: Subject | None) -> None:
+    async def _refresh(self, view: View, subject: SubjectToken | None) -> None:
         assert self._runtime and self.connections
         clock, before = self._runtime.clock, view.offer and self.served(view)
         view.due, was_new = clock() + FRESH_SECONDS, view.is_new
         is_announced, view.is_announced = view.is_announced, False
-        requester = Requester(subject, view.tenant, None, view.abilities)
+        requester = OnBehalfOf(subject, view.tenant, None, view.abilities)
         is_usual = view is self._views.get(_USUAL)
         try:
             listing, notes = await fetch(self.connections, requester, follow=is_usual)

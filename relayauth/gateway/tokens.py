@@ -8,7 +8,12 @@ from relayauth.config.services import Credentials, Grant
 from relayauth.errors import RelayAuthError
 from relayauth.gateway.failure import UpstreamError
 from relayauth.guard.request import current_request
-from relayauth.identity.provider.downstream import NoTokenError, ServiceHeaders, Subject, token_for
+from relayauth.identity.provider.downstream import (
+    NoTokenError,
+    ServiceHeaders,
+    SubjectToken,
+    token_for,
+)
 
 
 async def downstream_token(
@@ -35,7 +40,7 @@ async def downstream_token(
 
 
 class UpstreamHeaders(ServiceHeaders):
-    async def headers(self, subject: Subject | None) -> dict[str, str]:
+    async def headers(self, subject: SubjectToken | None) -> dict[str, str]:
         try:
             return await super().headers(subject)
         except NoTokenError as error:

@@ -19,7 +19,7 @@ from relayauth.caller import Caller
 from relayauth.errors import RelayAuthError
 from relayauth.guard.http.errors import HttpError
 from relayauth.guard.version import PolicyVersion
-from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.downstream import SubjectToken
 from relayauth.identity.token import VerifiedToken
 from relayauth.windows import Windows
 
@@ -98,7 +98,7 @@ class McpRequest:
         return self.principal.caller
 
     @property
-    def subject(self) -> Subject:
+    def subject(self) -> SubjectToken:
         return self.version.subject(self.verified, self.token)
 
     @property

@@ -11,7 +11,7 @@ from relayauth.access.principal import Principal
 from relayauth.cache import Cache
 from relayauth.config.settings import Settings
 from relayauth.errors import ConfigError, printable
-from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.downstream import SubjectToken
 from relayauth.identity.tenants import Tenants
 from relayauth.identity.token import VerifiedToken, weight_of
 from relayauth.policy.cedar.files import Policies, read_policies
@@ -63,9 +63,9 @@ class PolicyVersion:
         self._principals: WeakKeyDictionary[VerifiedToken, Principal] = WeakKeyDictionary()
         """Each is kept for as long as the cache of tokens keeps its token."""
 
-    def subject(self, verified: VerifiedToken, token: str) -> Subject:
+    def subject(self, verified: VerifiedToken, token: str) -> SubjectToken:
         provider = self.tenants.named(verified.caller.tenant).provider
-        return Subject(provider, token, is_ours=verified.parent is not None)
+        return SubjectToken(provider, token, is_ours=verified.parent is not None)
 
     def loader(self, verified: VerifiedToken, token: str) -> Loader:
         """For one decision."""

@@ -7,7 +7,7 @@ from relayauth.errors import TokenRejectedError
 from relayauth.identity.checks import check_bearer, deadline, moment, names_one_of, quoted
 from relayauth.identity.claim_shapes import name_of
 from relayauth.identity.claims import Mapped, TokenClaims, email_of, map_claims
-from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.downstream import SubjectToken
 from relayauth.identity.token import Claims, Jwt, VerifiedToken, fingerprint
 from relayauth.identity.verifier import TenantVerifier
 
@@ -53,7 +53,7 @@ async def asserted_user(
 ) -> Mapped:
     """Map the claims of a verified assertion, with today's row of the tenant's source."""
     verifier.note_addresses(verified, TokenClaims(claims, {}, {}))
-    no_token = Subject(verifier.provider, "", is_ours=True)
+    no_token = SubjectToken(verifier.provider, "", is_ours=True)
     row = await verifier.row_of(verified.caller.subject, no_token)
     return _map(settings, verifier.name, claims, row or {})
 

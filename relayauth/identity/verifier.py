@@ -21,7 +21,7 @@ from relayauth.identity.claim_shapes import ID_CLAIMS, lookup, name_of
 from relayauth.identity.claims import TokenClaims, client_of, email_of, map_claims, may_read
 from relayauth.identity.provider.budget import Budget
 from relayauth.identity.provider.client import Provider
-from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.downstream import SubjectToken
 from relayauth.identity.provider.introspection import introspect
 from relayauth.identity.provider.keys import Keys
 from relayauth.identity.token import Claims, Jwt, VerifiedToken, fingerprint, parse_jwt
@@ -96,7 +96,7 @@ class TenantVerifier:
         self.note_addresses(verified, sources)
         # Only now: the source is asked about nobody whose token has not passed every check.
         if (
-            row := await self.row_of(verified.caller.subject, Subject(self.provider, token))
+            row := await self.row_of(verified.caller.subject, SubjectToken(self.provider, token))
         ) is None:
             return verified
         passed.append("source")
@@ -112,7 +112,7 @@ class TenantVerifier:
                 others = (other for other in known if other != subject)
                 self.subjects_by_email.put(name.lower(), (subject, *others)[:_MOST_SHARING_ONE])
 
-    async def row_of(self, subject: str, token: Subject) -> Claims | None:
+    async def row_of(self, subject: str, token: SubjectToken) -> Claims | None:
         """From the tenant's source. A row that cannot be read may hold what a forbid looks for."""
         if self.source is None:
             return None

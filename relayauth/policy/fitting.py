@@ -18,7 +18,7 @@ from relayauth.policy.operation import Operation
 from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.anchors import anchored, denying_in_any_folder
 from relayauth.policy.spelling.arguments import ArgumentKinds, hosts_shape
-from relayauth.policy.spelling.comparisons import Place
+from relayauth.policy.spelling.comparisons import ComparedPlace
 from relayauth.policy.spelling.kinds import Kind
 from relayauth.policy.spelling.literals import respelt
 from relayauth.policy.spelling.spellings import Spellings
@@ -165,8 +165,8 @@ def _with_argument_kinds(
     action: Action,
     operation: Operation,
     declared: Component,
-    kinds: dict[Place, Kind],
-    guessed: set[Place],
+    kinds: dict[ComparedPlace, Kind],
+    guessed: set[ComparedPlace],
 ) -> Action:
     """A kind that only `bind` implies counts only where a decision rests on the argument's text."""
     policies = action.all_policies

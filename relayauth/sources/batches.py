@@ -21,7 +21,7 @@ _TOO_LONG = Missing(f"its id is over the limit of {ID_LENGTH} characters")
 _ROW_AS_VALUES = 10
 
 
-class Rows(Protocol):
+class RowFinder(Protocol):
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
         """An answer for each id. Whatever it raises means that the source is down."""
 
@@ -48,7 +48,7 @@ class Batches:
         self,
         name: str,
         source: Source,
-        rows: Rows,
+        rows: RowFinder,
         holder: Callable[[Any], Hashable],
         clock: Callable[[], float],
     ) -> None:

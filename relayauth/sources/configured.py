@@ -17,7 +17,7 @@ from relayauth.policy.cedar.schema import row_shape, shape_of
 from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape
 from relayauth.policy.plans.entities import Fetch, Found
 from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
-from relayauth.sources.batches import Batches, Rows
+from relayauth.sources.batches import Batches, RowFinder
 from relayauth.sources.file import FileRows
 from relayauth.sources.function import FunctionRows
 from relayauth.sources.url import Headers, UrlRows
@@ -77,7 +77,7 @@ class Sources:
             self._open[key] = batches
         return batches
 
-    def _has_changed(self, key: Key, rows: Rows) -> bool:
+    def _has_changed(self, key: Key, rows: RowFinder) -> bool:
         return isinstance(rows, FileRows) and key not in self._unread and rows.has_changed()
 
     def fetch_for(self, tenant: str, subject: Callable[[], Any]) -> Fetch:
@@ -101,7 +101,7 @@ class Sources:
         title, folder = name if entity else f'tenant "{name}"', settings.folder_of(key)
         holder: Callable[[Any], Hashable] = _nobody
         spell = partial(self._spellings.id, name) if entity else str
-        rows: Rows
+        rows: RowFinder
         try:
             if source.file:
                 shape = row_shape(settings, name) if entity else _claims_shape(settings, name)

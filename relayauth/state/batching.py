@@ -24,7 +24,7 @@ class _Waiting:
     error: Exception | None = None
 
 
-class Batch:
+class StepBatch:
     """Steps that are stored together. Each sees the changes of those before it."""
 
     def __init__(self, lane: Hashable) -> None:
@@ -64,7 +64,7 @@ class Batch:
 class Batcher:
     """A step runs at once, unless a batch is under way that needs something which it needs too."""
 
-    def __init__(self, store: Callable[[Batch], Awaitable[None]]) -> None:
+    def __init__(self, store: Callable[[StepBatch], Awaitable[None]]) -> None:
         """`store` has the batch work on the present tallies, and keeps their changes."""
         self._store = store
         self._waiting: dict[Hashable, list[_Waiting]] = {}
@@ -91,7 +91,7 @@ class Batcher:
 
     def _start(self, lane: Hashable, candidates: Sequence[_Waiting]) -> None:
         """Start one batch of the candidates that can run now. The others go on waiting."""
-        batch, held_back = Batch(lane), set[Hashable]()
+        batch, held_back = StepBatch(lane), set[Hashable]()
         for waiting in candidates:
             is_free = self._in_use.isdisjoint(waiting.needs) and held_back.isdisjoint(waiting.needs)
             if not waiting.answer.done() and not (is_free and batch.take(waiting)):
@@ -104,7 +104,7 @@ class Batcher:
             self._running.add(task)
             task.add_done_callback(self._running.discard)
 
-    async def _carry_out(self, batch: Batch, needs: frozenset[Hashable]) -> None:
+    async def _carry_out(self, batch: StepBatch, needs: frozenset[Hashable]) -> None:
         failure: Exception | None = UnavailableError("the state store was closed")
         try:
             await self._store(batch)

@@ -14,7 +14,7 @@ from typing import TypeVar
 from relayauth.cache import memoized
 from relayauth.errors import UnavailableError
 from relayauth.state import sqlite_windows
-from relayauth.state.batching import Batch, Batcher
+from relayauth.state.batching import Batcher, StepBatch
 from relayauth.state.store import FORMAT
 from relayauth.windows import Step, Tallies, Window
 
@@ -82,7 +82,7 @@ class SqliteStore:
         self._reader = None
         await asyncio.wrap_future(self._thread.submit(self._disconnect))
 
-    async def _store(self, batch: Batch) -> None:
+    async def _store(self, batch: StepBatch) -> None:
         def work(db: sqlite3.Connection) -> None:
             batch.work_on(tallies := self._tallies(db, batch.windows))
             sqlite_windows.write_changes(db, tallies, self._clock())

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 from urllib.parse import unquote_plus
 
-from relayauth.testing._server import Reply, Request
+from relayauth.testing._server import ReceivedRequest, ServedReply
 
 GRANT_TYPE = "urn:ietf:params:oauth:grant-type:token-exchange"
 ID_JAG = "urn:ietf:params:oauth:token-type:id-jag"
@@ -17,8 +17,8 @@ _OF_THE_SIGN_IN = ("sid", "auth_time", "acr", "amr", "act", "email")
 
 
 def exchange(
-    request: Request, id_tokens: Mapping[str, Mapping[str, Any]], issue: Callable[..., str]
-) -> Reply:
+    request: ReceivedRequest, id_tokens: Mapping[str, Mapping[str, Any]], issue: Callable[..., str]
+) -> ServedReply:
     """Any secret passes and any scope is given, but the ID token must be the client's own."""
     form = request.form
     if (form.get("requested_token_type"), form.get("subject_token_type")) != (ID_JAG, _ID_TOKEN):
@@ -37,10 +37,10 @@ def exchange(
         **{name: identity.get(name) for name in _OF_THE_SIGN_IN},
     )
     reply = {"issued_token_type": ID_JAG, "access_token": assertion, "token_type": "N_A"}
-    return Reply(200, {**reply, "expires_in": ASSERTION_LASTS})
+    return ServedReply(200, {**reply, "expires_in": ASSERTION_LASTS})
 
 
-def _client(request: Request) -> str | None:
+def _client(request: ReceivedRequest) -> str | None:
     scheme, _, encoded = request.authorization.partition(" ")
     if scheme.lower() != "basic":
         return request.form.get("client_id")
@@ -50,5 +50,5 @@ def _client(request: Request) -> str | None:
         return None
 
 
-def _refusal(code: str, description: str) -> Reply:
-    return Reply(400, {"error": code, "error_description": description})
+def _refusal(code: str, description: str) -> ServedReply:
+    return ServedReply(400, {"error": code, "error_description": description})

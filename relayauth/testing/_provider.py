@@ -11,8 +11,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from jwt.algorithms import ECAlgorithm
 
 from relayauth.testing._assertion_exchange import ASSERTION_LASTS, GRANT_TYPE, ID_JAG, exchange
-from relayauth.testing._code_flow import CodeFlow, SignIn
-from relayauth.testing._server import LoopbackServer, Reply, Request
+from relayauth.testing._code_flow import CodeFlow, FakeSignIn
+from relayauth.testing._server import LoopbackServer, ReceivedRequest, ServedReply
 
 _ABOUT_THE_TOKEN = {
     "iss",
@@ -142,7 +142,7 @@ class IdentityProvider:
     def _sign(self, claims: dict[str, Any], kind: str) -> str:
         return jwt.encode(claims, self._key, "ES256", {"kid": self._kid, "typ": kind})
 
-    def _tokens_for(self, sign_in: SignIn) -> dict[str, Any]:
+    def _tokens_for(self, sign_in: FakeSignIn) -> dict[str, Any]:
         subject, client = sign_in.subject, sign_in.client
         about = {**self._users[subject], "sid": sign_in.sid}
         claims = {"client_id": client, **about}
@@ -163,11 +163,11 @@ class IdentityProvider:
             return None
         return claims | self._users.get(claims.get("sub", ""), {})
 
-    def _answer(self, request: Request) -> Reply:
+    def _answer(self, request: ReceivedRequest) -> ServedReply:
         self.requests[request.path] += 1
         match request.path:
             case "/.well-known/openid-configuration":
-                return Reply(200, self._metadata())
+                return ServedReply(200, self._metadata())
             case "/authorize":
                 return self._flow.authorize(request, self.issuer)
             case "/token" if request.form.get("grant_type") == GRANT_TYPE:
@@ -176,17 +176,17 @@ class IdentityProvider:
                 return self._flow.token(request)
             case "/jwks":
                 key = ECAlgorithm.to_jwk(self._key.public_key(), as_dict=True)
-                return Reply(200, {"keys": [{**key, "kid": self._kid, "use": "sig"}]})
+                return ServedReply(200, {"keys": [{**key, "kid": self._kid, "use": "sig"}]})
             case "/userinfo":
                 if claims := self._claims_of(request.authorization.removeprefix("Bearer ")):
-                    return Reply(
+                    return ServedReply(
                         200, {k: v for k, v in claims.items() if k not in _ABOUT_THE_TOKEN}
                     )
-                return Reply(401, {"error": "invalid_token"})
+                return ServedReply(401, {"error": "invalid_token"})
             case "/introspect":
                 claims = self._claims_of(request.form.get("token", ""))
-                return Reply(200, {**(claims or {}), "active": claims is not None})
-        return Reply(404, {"error": "not_found"})
+                return ServedReply(200, {**(claims or {}), "active": claims is not None})
+        return ServedReply(404, {"error": "not_found"})
 
     def _metadata(self) -> dict[str, Any]:
         return {

@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 
 @dataclass(frozen=True)
-class Request:
+class ReceivedRequest:
     method: str
     path: str
     form: dict[str, str]
@@ -21,7 +21,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Reply:
+class ServedReply:
     status: int
     body: dict[str, Any] | str = ""
     """JSON, or a page."""
@@ -31,7 +31,7 @@ class Reply:
 class LoopbackServer(ThreadingHTTPServer):
     request_queue_size = 256
 
-    def __init__(self, answer: Callable[[Request], Reply]) -> None:
+    def __init__(self, answer: Callable[[ReceivedRequest], ServedReply]) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.answer = answer
         self.url = f"http://127.0.0.1:{self.server_port}"
@@ -63,7 +63,7 @@ class _Handler(BaseHTTPRequestHandler):
         sent = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode("latin-1")
         form = dict(parse_qsl(url.query) + parse_qsl(sent))
         authorization = self.headers.get("Authorization", "")
-        reply = self.server.answer(Request(self.command, url.path, form, authorization))
+        reply = self.server.answer(ReceivedRequest(self.command, url.path, form, authorization))
         is_page = isinstance(reply.body, str)
         body = (str(reply.body) if is_page else json.dumps(reply.body)).encode()
         self.send_response(reply.status)

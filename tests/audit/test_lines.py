@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from relayauth import filter_rows
 from relayauth.config.limits import LOGGED_ROWS
-from tests.servers import counting_server
+from tests.servers import counting_server, permit
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import json
 import subprocess
 import time
 
-from relayauth.access.history.series import Owner
+from relayauth.access.history.series import SeriesOwner
 from relayauth.config.history import History
 from relayauth.state import open_store
 from relayauth.windows import Step
@@ -39,7 +39,7 @@ def contender(bench, state, name=None, **changes):
 
 async def fill(state, name, count):
     store, definition = open_store(state), History(**BUDGET, per=[])
-    window = Owner.of(name, definition, "acme", "").series({}).entries
+    window = SeriesOwner.of(name, definition, "acme", "").series({}).entries
     for _ in range(count // 100):
         await store.transact(
             Step("acme", [window], lambda held: [held[window].add(1) for _ in range(100)])

@@ -15,7 +15,7 @@ from jwt.algorithms import RSAAlgorithm
 from ruamel.yaml import YAML
 
 from relayauth.config.presets import PRESETS
-from relayauth.testing._server import LoopbackServer, Reply
+from relayauth.testing._server import LoopbackServer, ServedReply
 from tests.harness import RESOURCE, ROOT, write_project
 
 CASES = json.loads((Path(__file__).parent / "provider-cases.json").read_text())
@@ -31,7 +31,7 @@ def whoami(tmp_path, command):
             "/userinfo": case.get("userinfo"),
             "/introspect": case.get("introspection"),
         }
-        server = LoopbackServer(lambda request: Reply(200, replies[request.path]))
+        server = LoopbackServer(lambda request: ServedReply(200, replies[request.path]))
         endpoints = {
             "jwks_uri": "/jwks",
             "userinfo_endpoint": "/userinfo",

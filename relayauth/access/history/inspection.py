@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from relayauth.access.history.series import UNITS, Key, Owner, Series
+from relayauth.access.history.series import UNITS, Key, Series, SeriesOwner
 from relayauth.audit.log import AuditLog
 from relayauth.config.settings import Settings
 from relayauth.core.values import Decimal
@@ -37,13 +37,13 @@ class Remembered(NamedTuple):
         return {"name": self.name, "of": whose, "key": self.key, "value": self.value, **value}
 
 
-def owners_of(settings: Settings, whose: Whose, only: str | None) -> list[Owner]:
+def owners_of(settings: Settings, whose: Whose, only: str | None) -> list[SeriesOwner]:
     if only is not None and only not in settings.history:
         raise RelayAuthError(f'there is no history "{only}"{did_you_mean(only, settings.history)}')
     if not settings.history:
         raise RelayAuthError("the config has no `history` section")
     owners = [
-        Owner.of(name, definition, whose.tenant, whose.subject or "")
+        SeriesOwner.of(name, definition, whose.tenant, whose.subject or "")
         for name, definition in settings.history.items()
         if only in (None, name) and (whose.subject or "subject" not in definition.per)
     ]
@@ -52,7 +52,9 @@ def owners_of(settings: Settings, whose: Whose, only: str | None) -> list[Owner]
     return owners
 
 
-async def remembered(store: Windows, whose: Whose, owners: Sequence[Owner]) -> list[Remembered]:
+async def remembered(
+    store: Windows, whose: Whose, owners: Sequence[SeriesOwner]
+) -> list[Remembered]:
     """A history that holds nothing is there once, with no key. Raises UnavailableError."""
     found: list[Remembered] = []
     for owner in owners:
@@ -66,7 +68,7 @@ async def remembered(store: Windows, whose: Whose, owners: Sequence[Owner]) -> l
 
 
 async def clear(
-    store: Windows, audit: AuditLog, whose: Whose, owner: Owner, found: Sequence[Remembered]
+    store: Windows, audit: AuditLog, whose: Whose, owner: SeriesOwner, found: Sequence[Remembered]
 ) -> None:
     """Clearing gives a budget back, so nothing is cleared unless the audit log has it first."""
     subject = whose.subject if "subject" in owner.definition.per else None
@@ -93,7 +95,7 @@ def _clear(windows: Sequence[Window], tallies: Tallies) -> None:
         tallies[window].clear()
 
 
-async def _keys_of(store: Windows, whose: Whose, owner: Owner) -> list[Key]:
+async def _keys_of(store: Windows, whose: Whose, owner: SeriesOwner) -> list[Key]:
     if not owner.has_many_keys:
         return []
     whole_index = owner.keys._replace(kind="members")
@@ -101,7 +103,7 @@ async def _keys_of(store: Windows, whose: Whose, owner: Owner) -> list[Key]:
     return [json.loads(text) for text in sorted(listed)]
 
 
-def _remembered(owner: Owner, key: Key, series: Series, tallies: Tallies) -> Remembered:
+def _remembered(owner: SeriesOwner, key: Key, series: Series, tallies: Tallies) -> Remembered:
     held, kind = tallies[series.entries], owner.definition.kind
     value: int | str | list[str] = sorted(held.members) if kind == "values" else held.total
     if kind == "sum":

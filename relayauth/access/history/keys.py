@@ -4,15 +4,15 @@ from collections.abc import Iterable, Mapping
 from itertools import product
 from math import prod
 
-from relayauth.access.history.series import Owner, Series
+from relayauth.access.history.series import Series, SeriesOwner
 from relayauth.access.principal import Principal
 from relayauth.config.limits import ID_LENGTH, NAMED_ENTITIES
 from relayauth.core.values import Entity, UnfitError
 
 
-def owner_of(principal: Principal, name: str) -> Owner:
+def owner_of(principal: Principal, name: str) -> SeriesOwner:
     caller, definition = principal.caller, principal.engine.settings.history[name]
-    return Owner.of(name, definition, caller.tenant, caller.subject)
+    return SeriesOwner.of(name, definition, caller.tenant, caller.subject)
 
 
 def series_of(

@@ -7,7 +7,7 @@ from typing import Any
 from relayauth.access.history.additions import addition_of, found_in_result, together, unsettled
 from relayauth.access.history.keys import owner_of, series_of
 from relayauth.access.history.of_a_call import CONDITION_UNSETTLED
-from relayauth.access.history.series import Addition, Owner, Series
+from relayauth.access.history.series import Addition, Series, SeriesOwner
 from relayauth.access.principal import Principal
 from relayauth.access.row_tests import RowTest, unknown_in
 from relayauth.access.rows import GivenRow
@@ -29,7 +29,7 @@ class RowAdditions:
         now: float,
         entities: Entities,
     ) -> None:
-        self.owner: Owner = owner_of(principal, name)
+        self.owner: SeriesOwner = owner_of(principal, name)
         self._principal = principal
         self._name = name
         self._rows: dict[tuple[str, frozenset[str]], list[GivenRow]] = defaultdict(list)

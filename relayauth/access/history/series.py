@@ -35,7 +35,7 @@ class Addition(NamedTuple):
 NOTHING = Addition()
 
 
-class Owner(NamedTuple):
+class SeriesOwner(NamedTuple):
     """All the series of one history that belong to one subject, or else to a whole tenant."""
 
     name: str
@@ -43,7 +43,7 @@ class Owner(NamedTuple):
     prefix: str
 
     @classmethod
-    def of(cls, name: str, definition: History, tenant: str, subject: str) -> "Owner":
+    def of(cls, name: str, definition: History, tenant: str, subject: str) -> "SeriesOwner":
         whose = ("subject", subject) if "subject" in definition.per else ("tenant",)
         return cls(name, definition, key_of("history", tenant, name, definition.kind, *whose))
 

@@ -35,7 +35,7 @@ _CALLS: tuple[tuple[str, str, dict[str, Any]], ...] = (
 
 
 @dataclass(frozen=True)
-class User:
+class DemoUser:
     label: str
     tenant: str
     role: str
@@ -43,10 +43,12 @@ class User:
 
 
 USERS = (
-    User("viewer", "acme", "viewer", {"app-beta": ["read"]}),
-    User("developer", "acme", "developer", {"app-alpha": ["read", "write"], "app-beta": ["read"]}),
-    User("admin", "acme", "admin", {}),
-    User("other-tenant", "globex", "developer", {"app-alpha": ["read", "write"]}),
+    DemoUser("viewer", "acme", "viewer", {"app-beta": ["read"]}),
+    DemoUser(
+        "developer", "acme", "developer", {"app-alpha": ["read", "write"], "app-beta": ["read"]}
+    ),
+    DemoUser("admin", "acme", "admin", {}),
+    DemoUser("other-tenant", "globex", "developer", {"app-alpha": ["read", "write"]}),
 )
 
 
@@ -100,7 +102,7 @@ def _invitation(url: str) -> str:
     )
 
 
-def _token(provider: IdentityProvider, url: str, user: User, scopes: str = _SCOPES) -> str:
+def _token(provider: IdentityProvider, url: str, user: DemoUser, scopes: str = _SCOPES) -> str:
     """acme's roles and entitlements come from userinfo, globex's in the token and another shape."""
     subject = f"{user.role}-1"
     if user.tenant == "acme":

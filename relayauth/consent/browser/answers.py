@@ -12,7 +12,7 @@ from relayauth.consent.oauth.protocol import OAuthError
 from relayauth.consent.oauth.redemption import CODE_LASTS, code_key, grant_id
 from relayauth.consent.storage.encrypted import Held, derived, lock, new_secret, unlock
 from relayauth.consent.storage.grants import about
-from relayauth.consent.storage.records import Answer, Code, Proposal
+from relayauth.consent.storage.records import Code, ConsentAnswer, Proposal
 
 _KEPT_AT_LEAST = 3600
 _PAUSE, _TRIES = 0.05, 40
@@ -41,7 +41,7 @@ class Answers:
         """Record the answer and redirect. None means that the proposal was changed meanwhile."""
         now, grant = self._server.clock(), held.record.grant
         repeat_until = min(now + CODE_LASTS, grant.ends)
-        answer = Answer(scopes=scopes, salt=new_secret(), repeat_until=repeat_until)
+        answer = ConsentAnswer(scopes=scopes, salt=new_secret(), repeat_until=repeat_until)
         update = {"id": grant_id(self._derive("family", answer)), "scopes": scopes or ()}
         answered = held.record.model_copy(
             update={
@@ -67,7 +67,7 @@ class Answers:
             else:
                 await self._carry_out(held, held.record.answer)
 
-    async def standing(self, proposal: Proposal, answer: Answer) -> Standing:
+    async def standing(self, proposal: Proposal, answer: ConsentAnswer) -> Standing:
         server, grant = self._server, proposal.grant
         if answer.scopes is None:
             return Standing.DENIED
@@ -80,7 +80,7 @@ class Answers:
             return Standing.LAPSED
         return Standing.ACTIVE if code.record.family is None else Standing.WAITING
 
-    def redirect(self, proposal: Proposal, answer: Answer) -> Response:
+    def redirect(self, proposal: Proposal, answer: ConsentAnswer) -> Response:
         """Return the redirect to the client, which is the same whenever it is made."""
         if answer.scopes is None:
             fields = OAuthError("access_denied", "the person granted nothing").fields
@@ -88,7 +88,7 @@ class Answers:
             fields = {"code": self._derive("code", answer)}
         return back_to_client(self._server, proposal.ask.redirect_uri, proposal.ask.state, **fields)
 
-    async def _carry_out(self, held: Held[Proposal], answer: Answer) -> None:
+    async def _carry_out(self, held: Held[Proposal], answer: ConsentAnswer) -> None:
         """Each step may be taken twice, which at worst repeats the audit line."""
         server, proposal = self._server, held.record
         if answer.scopes is None:
@@ -103,7 +103,7 @@ class Answers:
         }
         await server.records.replace(held, proposal.model_copy(update=kept))
 
-    async def _store_code(self, proposal: Proposal, answer: Answer) -> None:
+    async def _store_code(self, proposal: Proposal, answer: ConsentAnswer) -> None:
         server, code = self._server, self._derive("code", answer)
         token = unlock(proposal.grant.provider_token, self._slot.secret)
         if token is None:
@@ -114,6 +114,6 @@ class Answers:
         record = Code(ask=proposal.ask, grant=grant, family=family, ends=answer.repeat_until)
         await server.records.add(code_key(code), record)
 
-    def _derive(self, purpose: str, answer: Answer) -> str:
+    def _derive(self, purpose: str, answer: ConsentAnswer) -> str:
         """Neither the store, which has only the salt, nor the browser can work this out alone."""
         return derived(self._slot.secret, f"{purpose} {answer.salt}")

@@ -16,7 +16,7 @@ from relayauth.consent.browser.sign_in_pages import SignInPages
 from relayauth.consent.oauth.clients import redirects_to
 from relayauth.consent.oauth.protocol import Parameters
 from relayauth.consent.server import AuthorizationServer
-from relayauth.consent.storage.records import Answer, Proposal
+from relayauth.consent.storage.records import ConsentAnswer, Proposal
 
 _SOMEONE_ELSE = (
     "Nothing was allowed: someone else has signed in for this request since that page was shown. "
@@ -108,7 +108,7 @@ class ConsentPage:
         )
 
     async def _repeat(
-        self, slot: ProposalSlot, proposal: Proposal, answer: Answer, is_same: bool
+        self, slot: ProposalSlot, proposal: Proposal, answer: ConsentAnswer, is_same: bool
     ) -> Response:
         answers = Answers(slot)
         await answers.complete()
@@ -117,14 +117,21 @@ class ConsentPage:
             return answers.redirect(proposal, answer)
         return await self._outcome(slot, proposal, answer, was_overruled=not is_same)
 
-    async def _can_redirect(self, proposal: Proposal, answer: Answer, standing: Standing) -> bool:
+    async def _can_redirect(
+        self, proposal: Proposal, answer: ConsentAnswer, standing: Standing
+    ) -> bool:
         """A used code is never sent again: the client might redeem it, which ends its session."""
         if standing not in (Standing.WAITING, Standing.DENIED):
             return False
         return self._server.clock() < answer.repeat_until and await self._is_registered(proposal)
 
     async def _outcome(
-        self, slot: ProposalSlot, proposal: Proposal, answer: Answer, *, was_overruled: bool = False
+        self,
+        slot: ProposalSlot,
+        proposal: Proposal,
+        answer: ConsentAnswer,
+        *,
+        was_overruled: bool = False,
     ) -> Response:
         server, grant, answers = self._server, proposal.grant, Answers(slot)
         await answers.complete()

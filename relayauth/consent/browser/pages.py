@@ -37,7 +37,7 @@ _HEADERS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Link:
+class PageLink:
     text: str
     url: str
 
@@ -68,13 +68,13 @@ def render(
 
 
 def message(
-    title: str, text: str, link: Link, status: int = 200, code: str | None = None
+    title: str, text: str, link: PageLink, status: int = 200, code: str | None = None
 ) -> Response:
     """Render a page that says one thing and offers one way on."""
     return render("message.html", status, title=title, text=text, link=link, code=code)
 
 
-def as_page(endpoint: Endpoint, cookies: Cookies, home: Link) -> Endpoint:
+def as_page(endpoint: Endpoint, cookies: Cookies, home: PageLink) -> Endpoint:
     """Wrap the endpoint of a page. A refusal is shown to the person, with a link to `home`."""
 
     async def answer(request: Request) -> Response:

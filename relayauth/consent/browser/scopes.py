@@ -19,7 +19,7 @@ class ShownScope:
 
 
 @dataclass(frozen=True, slots=True)
-class Choice:
+class ScopeChoice:
     """One row of the consent page. `includes` and `needed_by` hold descriptions."""
 
     scope: ShownScope
@@ -47,14 +47,14 @@ class ScopeView:
         named = [name for name in names if name in in_force]
         return [self._shown(name) for name in (*named, *sorted(in_force.difference(named)))]
 
-    def choices(self, offered: Sequence[str]) -> list[Choice]:
+    def choices(self, offered: Sequence[str]) -> list[ScopeChoice]:
         """A connect scope cannot be unticked, and neither can a scope that one implies."""
         fixed = self._closure(self.scopes.connect)
         choices = []
         for name in offered:
             others = [other for other in offered if other != name]
             needed_by = [other for other in others if name in self._closure([other])]
-            choice = Choice(
+            choice = ScopeChoice(
                 scope=self._shown(name),
                 is_fixed=name in fixed,
                 includes=sorted(map(self._describe, self._closure([name]) - {name})),

@@ -10,7 +10,7 @@ from relayauth.config.consent import REGISTERED, document_host
 from relayauth.consent.browser.cookies import Cookies
 from relayauth.consent.browser.forms import check_form, form_token, was_shown_to
 from relayauth.consent.browser.notices import Notices
-from relayauth.consent.browser.pages import Link, PageError, in_words, message, render
+from relayauth.consent.browser.pages import PageError, PageLink, in_words, message, render
 from relayauth.consent.browser.proposals import ProposalSlot
 from relayauth.consent.browser.scopes import ScopeView, ShownScope
 from relayauth.consent.browser.visits import Visits
@@ -19,7 +19,7 @@ from relayauth.consent.server import AuthorizationServer
 from relayauth.consent.storage.records import Grant, Notice, SignIn, Visit
 
 SESSIONS = "/oauth/sessions"
-SESSIONS_LINK = Link("Your agent sessions", SESSIONS)
+SESSIONS_LINK = PageLink("Your agent sessions", SESSIONS)
 
 _ALL = "all"
 

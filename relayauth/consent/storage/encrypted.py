@@ -14,14 +14,14 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from pydantic import BaseModel, SecretStr
 
-from relayauth.consent.storage.records import ProviderToken, Record
+from relayauth.consent.storage.records import ProviderToken, StoredRecord
 from relayauth.errors import UnavailableError
 from relayauth.state.store import Store, stored_secret
 from relayauth.store_keys import key_of
 
 FORMAT = "1"
 
-R = TypeVar("R", bound=Record)
+R = TypeVar("R", bound=StoredRecord)
 
 _DEFAULT_KEY = key_of("secret", "consent")
 
@@ -88,7 +88,7 @@ class EncryptedStore:
         self._keys = [key.get_secret_value() for key in keys]
         self._clock = clock
 
-    async def seal(self, place: str, record: Record) -> str:
+    async def seal(self, place: str, record: StoredRecord) -> str:
         """The text opens only for the same `place`, so that no record can pose as another."""
         return versioned((await self._ciphers(place)).encrypt(_json(record)).decode())
 

@@ -22,7 +22,7 @@ MOST_PER_PERSON = 200
 _USE_NOTED_EVERY = 30
 
 
-class _Listed(NamedTuple):
+class _ListedGrant(NamedTuple):
     id: str
     client: str
     ends: float
@@ -150,9 +150,9 @@ class Grants:
         lasts = max(ends - self._runtime.clock(), 0) + CLOCK_SKEW
         await self._revocations.session(tenant, id_, lasts)
 
-    async def _listed(self, sign_in: SignIn) -> tuple[str | None, list[_Listed]]:
+    async def _listed(self, sign_in: SignIn) -> tuple[str | None, list[_ListedGrant]]:
         (text,) = await self._store.read(_list_key(sign_in))
-        entries = [_Listed(*one[:3]) for one in json.loads(unversioned(text))] if text else []
+        entries = [_ListedGrant(*one[:3]) for one in json.loads(unversioned(text))] if text else []
         return text, [one for one in entries if one.ends > self._runtime.clock()]
 
     async def _list(self, grant: Grant, ends: float) -> None:
@@ -164,7 +164,7 @@ class Grants:
             entries = [entry for entry in entries if entry.id != grant.id]
             if len(entries) >= MOST_PER_PERSON:
                 entries = await self._with_room(grant.sign_in.tenant, entries)
-            entries.append(_Listed(grant.id, grant.client, ends))
+            entries.append(_ListedGrant(grant.id, grant.client, ends))
             if await self._swap_list(grant.sign_in, old, entries):
                 return
 
@@ -176,12 +176,14 @@ class Grants:
             if rest == entries or await self._swap_list(grant.sign_in, old, rest):
                 return
 
-    async def _swap_list(self, sign_in: SignIn, old: str | None, entries: list[_Listed]) -> bool:
+    async def _swap_list(
+        self, sign_in: SignIn, old: str | None, entries: list[_ListedGrant]
+    ) -> bool:
         lasts = max(1, max((one.ends for one in entries), default=0) - self._runtime.clock())
         new = versioned(json.dumps(entries))
         return await self._store.swap(_list_key(sign_in), old, new, lasts)
 
-    async def _with_room(self, tenant: str, entries: list[_Listed]) -> list[_Listed]:
+    async def _with_room(self, tenant: str, entries: list[_ListedGrant]) -> list[_ListedGrant]:
         """The client that holds the most loses its oldest, so a busy one pushes out no other."""
         ((busiest, _),) = Counter(one.client for one in entries).most_common(1)
         oldest = next(one for one in entries if one.client == busiest)

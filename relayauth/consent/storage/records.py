@@ -8,7 +8,7 @@ from relayauth.caller import Caller
 from relayauth.identity.token import VerifiedToken
 
 
-class Record(BaseModel):
+class StoredRecord(BaseModel):
     model_config = ConfigDict(frozen=True, hide_input_in_errors=True)
 
     ends: float
@@ -111,7 +111,7 @@ class Rotation(BaseModel):
     grace_ends: float
 
 
-class Grant(Record):
+class Grant(StoredRecord):
     id: str
     sign_in: SignIn
     client: str
@@ -152,13 +152,13 @@ class Grant(Record):
         return self.resource is not None or self.person_is_bound
 
 
-class Uncollected(Record):
+class Uncollected(StoredRecord):
     """A grant that its person has allowed, kept so that they can revoke it before it is used."""
 
     grant: Grant
 
 
-class PendingSignIn(Record):
+class PendingSignIn(StoredRecord):
     """A browser that has been sent to its provider. Kept in a cookie, since it may be anyone's."""
 
     flow: str
@@ -174,7 +174,7 @@ class PendingSignIn(Record):
     """The error that the client was sent, if its request ended before the consent page."""
 
 
-class Answer(BaseModel):
+class ConsentAnswer(BaseModel):
     """What a person chose on a consent page. It is written once, and the choice never changes."""
 
     scopes: tuple[str, ...] | None
@@ -187,7 +187,7 @@ class Answer(BaseModel):
     """True once the audit line is written and any code is stored."""
 
 
-class Proposal(Record):
+class Proposal(StoredRecord):
     """A consent page. Once answered it outlasts its session, so that it can tell what happened."""
 
     ask: ConsentRequest
@@ -195,10 +195,10 @@ class Proposal(Record):
     person: str
     pending: PendingSignIn | None = None
     """The sign-in that led here, with which the browser can sign in again as someone else."""
-    answer: Answer | None = None
+    answer: ConsentAnswer | None = None
 
 
-class Code(Record):
+class Code(StoredRecord):
     """Stays until it expires, so that a second use can end the grant that the first began."""
 
     ask: ConsentRequest
@@ -207,7 +207,7 @@ class Code(Record):
     """The part that the grant's refresh tokens will share; None once the code is spent."""
 
 
-class Visit(Record):
+class Visit(StoredRecord):
     """A browser that is signed in to our own pages."""
 
     sign_in: SignIn
@@ -217,7 +217,7 @@ class Visit(Record):
     claims_mark: list[str | None] = []
 
 
-class Notice(Record):
+class Notice(StoredRecord):
     """What a form did, for the page that follows to show once."""
 
     text: str
@@ -225,7 +225,7 @@ class Notice(Record):
     """What the text is about, such as a client's id, so that the page can add how that stands."""
 
 
-class SigningKey(Record):
+class SigningKey(StoredRecord):
     kid: str
     pem: str
     signs_until: float

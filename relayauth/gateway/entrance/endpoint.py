@@ -26,7 +26,7 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from relayauth.cache import memoized
-from relayauth.gateway.entrance.response import Response
+from relayauth.gateway.entrance.response import ClientResponse
 from relayauth.gateway.entrance.sessions import LegacySession, LegacySessions
 from relayauth.gateway.relay.direct import is_plain
 from relayauth.gateway.sessions.messages import Members, RequestId
@@ -122,7 +122,7 @@ class Endpoint:
             alive = keeping_alive(manager, session_id)
         if connection is None or alive is None:
             return False
-        response = Response(
+        response = ClientResponse(
             body.id,
             receive,
             send,
@@ -143,7 +143,7 @@ class Endpoint:
             return await self._answer(request, ctx, response)
 
     async def _answer(
-        self, request: McpRequest, ctx: ServerRequestContext[Any, Any], response: Response
+        self, request: McpRequest, ctx: ServerRequestContext[Any, Any], response: ClientResponse
     ) -> bool:
         reply: Members
         try:

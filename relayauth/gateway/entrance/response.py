@@ -40,7 +40,7 @@ _ABOUT_THE_ENVELOPE = (types.PARSE_ERROR, types.INVALID_REQUEST, types.INVALID_P
 """Error codes that get the status 400 only for a malformed request, which the SDK answers."""
 
 
-class Response:
+class ClientResponse:
     """To the SDK's ServerSession it is the channel of this request."""
 
     def __init__(

@@ -26,7 +26,7 @@ _HEADERS = {
 }
 
 
-class Endpoint:
+class GraphQLEndpoint:
     def __init__(self, config: GraphQL, runtime: Runtime) -> None:
         self._config = config
         self._clients = runtime.http

@@ -10,7 +10,7 @@ from graphql.language import ast
 
 
 @dataclass(frozen=True)
-class Link:
+class SchemaLink:
     node: DirectiveNode
     feature: str
     """The name in its URL, as `join` in `.../join/v0.3`."""
@@ -33,7 +33,7 @@ class Link:
         )
 
 
-def links_in(document: DocumentNode) -> list[Link]:
+def links_in(document: DocumentNode) -> list[SchemaLink]:
     candidates = [
         _link(one)
         for definition in document.definitions
@@ -46,7 +46,7 @@ def links_in(document: DocumentNode) -> list[Link]:
     return [one for one in candidates if one.node.name.value in linking]
 
 
-def is_spelling(name: str, directive: str, links: list[Link]) -> bool:
+def is_spelling(name: str, directive: str, links: list[SchemaLink]) -> bool:
     """The plain name counts even beside another: to overlook a use would expose something."""
     return (
         name == directive
@@ -59,13 +59,13 @@ def arguments_of(directive: DirectiveNode) -> dict[str, Any]:
     return {one.name.value: value_from_ast_untyped(one.value) for one in directive.arguments or ()}
 
 
-def _link(node: DirectiveNode) -> Link:
+def _link(node: DirectiveNode) -> SchemaLink:
     arguments = arguments_of(node)
     url = str(arguments.get("url") or arguments.get("feature") or "")
     path = re.split(r"[?#]", url)[0].rstrip("/")
     feature = re.sub(r"/v\d[^/]*$", "", path).rpartition("/")[2]
     prefix = str(arguments.get("as") or feature).removeprefix("@")
-    return Link(node, feature, prefix, tuple(_imports(arguments.get("import"))))
+    return SchemaLink(node, feature, prefix, tuple(_imports(arguments.get("import"))))
 
 
 def _imports(listed: object) -> Iterator[tuple[str, str]]:

@@ -22,7 +22,7 @@ from relayauth.config.services import GraphQL
 from relayauth.config.settings import Settings
 from relayauth.core.scopes import ScopeGroups
 from relayauth.errors import ConfigError, Finding
-from relayauth.gateway.graphql.endpoint import Endpoint
+from relayauth.gateway.graphql.endpoint import GraphQLEndpoint
 from relayauth.gateway.graphql.files import refuse
 from relayauth.gateway.graphql.inputs import input_schema
 from relayauth.gateway.graphql.operations import (
@@ -71,7 +71,7 @@ class Api:
         self.tools: dict[str, GraphQLTool] = {}
         self._config = config
         self._runtime = runtime
-        self._endpoint = Endpoint(config, runtime) if runtime else None
+        self._endpoint = GraphQLEndpoint(config, runtime) if runtime else None
         self._schema = read_schema(config.schema_file)
         self.cautions = self._schema.cautions
         self._operations: dict[str, Prepared] = {}

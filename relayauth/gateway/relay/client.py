@@ -10,7 +10,7 @@ from mcp.server.session import ServerSession
 from mcp_types.version import MODERN_PROTOCOL_VERSIONS
 
 from relayauth.gateway.sessions.abilities import NO_ABILITIES, Abilities
-from relayauth.gateway.sessions.connections import Requester
+from relayauth.gateway.sessions.connections import OnBehalfOf
 from relayauth.gateway.sessions.messages import Members, meta_of, without
 from relayauth.guard.request import McpRequest
 from relayauth.hooks.sessions import client_log_level, request_channel
@@ -31,7 +31,7 @@ class Audience(Protocol):
         """The reply, which has a `result` or an `error`."""
 
 
-class Client:
+class CallingClient:
     def __init__(self, ctx: ServerRequestContext[Any, Any]) -> None:
         self.session = ctx.session
         self.is_legacy = ctx.protocol_version not in MODERN_PROTOCOL_VERSIONS
@@ -88,7 +88,7 @@ class Client:
         return {"result": without(answer, "_meta")}
 
 
-current_client: ContextVar[Client] = ContextVar("relayauth.client")
+current_client: ContextVar[CallingClient] = ContextVar("relayauth.client")
 
 
 def abilities_of(session: ServerSession | None) -> Abilities:
@@ -100,7 +100,7 @@ def abilities_of(session: ServerSession | None) -> Abilities:
     return abilities if can_be_asked else abilities.without_questions()
 
 
-def requester_for(request: McpRequest, abilities: Abilities) -> Requester:
+def requester_for(request: McpRequest, abilities: Abilities) -> OnBehalfOf:
     caller = request.caller
     person = (caller.tenant, caller.subject, caller.client)
-    return Requester(request.subject, caller.tenant, person, abilities)
+    return OnBehalfOf(request.subject, caller.tenant, person, abilities)

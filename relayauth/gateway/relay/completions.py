@@ -3,7 +3,7 @@
 import mcp_types as types
 
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.relay.client import Client, abilities_of, requester_for
+from relayauth.gateway.relay.client import CallingClient, abilities_of, requester_for
 from relayauth.gateway.relay.eras import without_reserved_meta
 from relayauth.gateway.sessions.connections import Connections
 from relayauth.gateway.sessions.entries import Entry
@@ -11,7 +11,7 @@ from relayauth.gateway.sessions.messages import Members
 from relayauth.guard.request import current_request
 
 
-async def complete(connections: Connections, entry: Entry, client: Client) -> Members:
+async def complete(connections: Connections, entry: Entry, client: CallingClient) -> Members:
     """The reference names the upstream's own entry. Raises MCPError or UpstreamError."""
     reference, argument = client.params["ref"], client.params["argument"]
     named = (

@@ -16,7 +16,7 @@ from relayauth.guard.runtime import Runtime
 _MOST_URIS = 10_000
 
 
-class Read(NamedTuple):
+class AllowedRead(NamedTuple):
     """A read that was allowed, and what is known of its upstream."""
 
     sent_uri: str
@@ -26,7 +26,9 @@ class Read(NamedTuple):
     """Whether a URI may be another spelling of something other than the URI that was sent."""
 
 
-async def without_forbidden_contents(runtime: Runtime, result: Members, read: Read) -> Members:
+async def without_forbidden_contents(
+    runtime: Runtime, result: Members, read: AllowedRead
+) -> Members:
     try:
         contents = [
             {**content, "uri": parsed(content["uri"])} for content in objects_in(result["contents"])
@@ -48,7 +50,7 @@ async def without_forbidden_contents(runtime: Runtime, result: Members, read: Re
     return {**result, "contents": kept}
 
 
-async def _is_allowed(runtime: Runtime, loader: Loader, uri: str, read: Read) -> bool:
+async def _is_allowed(runtime: Runtime, loader: Loader, uri: str, read: AllowedRead) -> bool:
     """Judges a URI as if the caller had asked for it, or else for the resource that it is part of.
 
     A URI that no list can cover has no policy, and counts as a part of what was read.

@@ -13,8 +13,8 @@ from relayauth.gateway.sessions.link import CANNOT_BE_ASKED
 from relayauth.gateway.sessions.messages import (
     Members,
     Notification,
-    Question,
     RequestId,
+    UpstreamQuestion,
     as_our_id,
 )
 
@@ -64,7 +64,7 @@ class Conversation:
                         pass
                     case Notification():
                         await self._pass_on(exchange, event)
-                    case Question():
+                    case UpstreamQuestion():
                         self._begin_to_ask(exchange, event)
                     case _:
                         return link.result_of(exchange, event)
@@ -101,7 +101,7 @@ class Conversation:
             if isinstance(withdrawn, RequestId) and (task := self._asking.get(withdrawn)):
                 task.cancel()
 
-    def _begin_to_ask(self, exchange: Exchange, question: Question) -> None:
+    def _begin_to_ask(self, exchange: Exchange, question: UpstreamQuestion) -> None:
         lease = self._lease
         self._questions += 1
         lacking = lease.requester.abilities.lacking_for(question.method, question.params)

@@ -27,7 +27,7 @@ from relayauth.components.inventory import Entry
 from relayauth.config.limits import ADDRESS_LENGTH
 from relayauth.gateway.components import Remote, UpstreamTemplate, UpstreamTool
 from relayauth.gateway.provider import Outages, Upstreams
-from relayauth.gateway.relay.client import Client
+from relayauth.gateway.relay.client import CallingClient
 from relayauth.gateway.relay.eras import as_legacy, with_an_object_as_structure
 from relayauth.gateway.relay.objects import as_a_question, as_members, as_object
 from relayauth.gateway.relay.outcomes import Complete, NeedsInput, TaskBegun
@@ -80,7 +80,7 @@ class Direct:
         """For a confirmation. It reads whichever request is bound, and keeps nothing of it."""
 
     async def answer(
-        self, request: McpRequest, ctx: ServerRequestContext[Any, Any], client: Client
+        self, request: McpRequest, ctx: ServerRequestContext[Any, Any], client: CallingClient
     ) -> Members | None:
         """None if the request is left to FastMCP. Raises MCPError."""
         server = self._runtime.server
@@ -164,7 +164,7 @@ def _span(server: FastMCP[Any], method: str, found: Entry) -> AbstractContextMan
 class _Call:
     tasks: Tasks
     request: McpRequest
-    client: Client
+    client: CallingClient
     found: Entry
     context: MiddlewareContext[Any]
     outcome: Complete | NeedsInput | TaskBegun | None = None

@@ -12,7 +12,7 @@ from mcp import MCPError
 
 from relayauth.errors import UnavailableError
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.relay.client import Audience, Client, abilities_of, requester_for
+from relayauth.gateway.relay.client import Audience, CallingClient, abilities_of, requester_for
 from relayauth.gateway.relay.conversation import Conversation
 from relayauth.gateway.relay.eras import (
     RESOURCE_NOT_FOUND,
@@ -57,7 +57,7 @@ class Forwarder:
         self._store = store
         self._suspended = SuspendedCalls(connections.name)
 
-    async def forward(self, outgoing: Outgoing, client: Client) -> Outcome:
+    async def forward(self, outgoing: Outgoing, client: CallingClient) -> Outcome:
         """Raises the upstream's own MCPError, in the client's terms, or a ToolError."""
         abilities = abilities_of(client.session)
         abilities = abilities.without_questions() if outgoing.is_filtered else abilities
@@ -74,7 +74,7 @@ class Forwarder:
             return _for_a_modern_client(error, abilities)
 
     async def _send_or_resume(
-        self, outgoing: Outgoing, client: Client, abilities: Abilities
+        self, outgoing: Outgoing, client: CallingClient, abilities: Abilities
     ) -> Outcome:
         name = outgoing.params.get("name") or outgoing.params.get("uri")
         request = SentRequest((outgoing.method, name), outgoing.params)
@@ -98,7 +98,7 @@ class Forwarder:
 
 
 async def _with_a_legacy_upstream(
-    store: Store, lease: Lease, outgoing: Outgoing, client: Client, audience: Audience
+    store: Store, lease: Lease, outgoing: Outgoing, client: CallingClient, audience: Audience
 ) -> Outcome:
     """If the tool needs a task that the client cannot be handed, its result is waited for here."""
     can_follow_a_task = client.is_legacy and outgoing.may_be_a_task
@@ -123,19 +123,21 @@ async def _erase_any_record(store: Store, lease: Lease, task: Members) -> None:
         raise UpstreamError("The task has begun, but cannot be recorded", str(error)) from None
 
 
-def _ticket_of(client: Client) -> str | None:
+def _ticket_of(client: CallingClient) -> str | None:
     state = client.request_state
     return state if state and state.startswith(TICKET_PREFIX) else None
 
 
-def _task_asked_for(client: Client) -> Members | None:
+def _task_asked_for(client: CallingClient) -> Members | None:
     asked = client.params.get("task")
     if not isinstance(asked, dict):
         return None
     return {"ttl": asked["ttl"]} if type(asked.get("ttl")) is int else {}
 
 
-async def _with_a_modern_upstream(lease: Lease, outgoing: Outgoing, client: Client) -> Outcome:
+async def _with_a_modern_upstream(
+    lease: Lease, outgoing: Outgoing, client: CallingClient
+) -> Outcome:
     """A legacy client is asked the upstream's questions here, round after round."""
     label, abilities = lease.link.label, lease.requester.abilities
     level = None if outgoing.is_filtered else client.log_level

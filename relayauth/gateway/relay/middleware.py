@@ -16,11 +16,11 @@ from mcp.shared.inbound import MCP_NAME_HEADER, decode_header_value
 
 from relayauth.components.kinds import look_up
 from relayauth.gateway.components import origin_of, uri_sent_for
-from relayauth.gateway.entrance.response import Response
+from relayauth.gateway.entrance.response import ClientResponse
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.provider import Upstreams
 from relayauth.gateway.relay import news
-from relayauth.gateway.relay.client import Client, current_client
+from relayauth.gateway.relay.client import CallingClient, current_client
 from relayauth.gateway.relay.completions import complete
 from relayauth.gateway.relay.direct import Direct, is_plain, is_well_formed
 from relayauth.gateway.relay.eras import as_legacy, as_modern
@@ -46,7 +46,7 @@ class Relay:
     async def __call__(self, ctx: Request, call_next: CallNext) -> HandlerResult:
         if ctx.request_id is None:
             return await call_next(ctx)
-        previous = current_client.set(client := Client(ctx))
+        previous = current_client.set(client := CallingClient(ctx))
         try:
             if (result := await self._answer(ctx, client)) is None:
                 return self._with_our_capabilities(ctx.method, await call_next(ctx))
@@ -58,9 +58,9 @@ class Relay:
             result = as_modern(result, ctx.method, sdk_server(self._server).server_info_stamp)
         # The SDK writes only parsed values.
         channel: object = request_channel(ctx.session)
-        return result if isinstance(channel, Response) else parsed(result)
+        return result if isinstance(channel, ClientResponse) else parsed(result)
 
-    async def _answer(self, ctx: Request, client: Client) -> Members | None:
+    async def _answer(self, ctx: Request, client: CallingClient) -> Members | None:
         """None for a request that is left to the server. No request about a task is."""
         match ctx.method:
             case "tools/call" | "resources/read" | "prompts/get":
@@ -76,7 +76,7 @@ class Relay:
                 return await self._listen(ctx, client)
         return None
 
-    async def _complete(self, client: Client) -> Members | None:
+    async def _complete(self, client: CallingClient) -> Members | None:
         reference = client.params["ref"]
         key = reference["name" if reference["type"] == "ref/prompt" else "uri"]
         async with Context(fastmcp=self._server):
@@ -85,7 +85,7 @@ class Relay:
             return None
         return as_legacy(await complete(origin.connections, origin.entry, client))
 
-    async def _subscribe(self, method: str, client: Client) -> Members | None:
+    async def _subscribe(self, method: str, client: CallingClient) -> Members | None:
         uri = client.params["uri"]
         if method == "resources/unsubscribe":
             return {} if news.unsubscribe(uri, client) else None
@@ -95,7 +95,7 @@ class Relay:
         await news.subscribe(upstream, uri, sent_uri, client)
         return {}
 
-    async def _listen(self, ctx: Request, client: Client) -> Members | None:
+    async def _listen(self, ctx: Request, client: CallingClient) -> Members | None:
         """The acknowledgement names only the URIs whose updates will be delivered."""
         if (bus := getattr(sdk_server(self._server), "subscriptions", None)) is None:
             return None
@@ -144,7 +144,7 @@ class Relay:
         return result
 
 
-def _require_the_header_to_match(ctx: Request, client: Client) -> None:
+def _require_the_header_to_match(ctx: Request, client: CallingClient) -> None:
     """The SDK compares `Mcp-Name` with the body only for the methods that it knows."""
     if ctx.request and not client.is_legacy and isinstance(client.params.get("taskId"), str):
         named = decode_header_value(ctx.request.headers.get(MCP_NAME_HEADER))

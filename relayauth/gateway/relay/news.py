@@ -17,8 +17,8 @@ from mcp.server.subscriptions import ListenHandler, SubscriptionBus
 from mcp.shared.subscriptions import ServerEvent, event_from_wire
 
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.relay.client import Client, abilities_of, requester_for
-from relayauth.gateway.sessions.connections import Connections, Requester
+from relayauth.gateway.relay.client import CallingClient, abilities_of, requester_for
+from relayauth.gateway.sessions.connections import Connections, OnBehalfOf
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.messages import Members
 from relayauth.gateway.sessions.subscriptions import Watcher
@@ -32,7 +32,9 @@ _MOST_WAITING = 1000
 _STATE_KEY = "relayauth.watchers"
 
 
-async def subscribe(connections: Connections, uri: str, sent_uri: str, client: Client) -> None:
+async def subscribe(
+    connections: Connections, uri: str, sent_uri: str, client: CallingClient
+) -> None:
     """For a legacy client's `resources/subscribe`. Raises MCPError or UpstreamError."""
     if len(uri) > _LONGEST_URI:
         raise UpstreamError(f"A subscription's URI is over the limit of {_LONGEST_URI} characters")
@@ -49,7 +51,7 @@ class _Subscription:
     def __init__(
         self,
         connections: Connections,
-        requester: Requester,
+        requester: OnBehalfOf,
         session: Connection,
         uri: str,
         sent_uri: str,
@@ -97,12 +99,12 @@ class _Subscription:
                 self._stop = renewing
 
 
-def unsubscribe(uri: str, client: Client) -> bool:
+def unsubscribe(uri: str, client: CallingClient) -> bool:
     """Whether there was such a subscription. The upstream is told later, and never waited for."""
     return _let_go(connection_of(client.session), uri)
 
 
-def tell_of_its_sessions_news(client: Client, link: Link) -> None:
+def tell_of_its_sessions_news(client: CallingClient, link: Link) -> None:
     """A legacy session with an upstream is one person's, so their legacy client gets its news."""
     session, key = connection_of(client.session), (link.id,)
     is_new = key not in session.state.get(_STATE_KEY, ())
@@ -153,7 +155,7 @@ class Listening(ExitStack):
     It is a bus of its own, since an update under one caller's credentials is no news for another.
     """
 
-    def __init__(self, servers_bus: SubscriptionBus, client: Client) -> None:
+    def __init__(self, servers_bus: SubscriptionBus, client: CallingClient) -> None:
         super().__init__()
         self._servers_bus = servers_bus
         self._requester = requester_for(current_request(), abilities_of(client.session))

@@ -12,7 +12,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.relay.client import SECONDS_TO_ANSWER, Audience, Client
+from relayauth.gateway.relay.client import SECONDS_TO_ANSWER, Audience, CallingClient
 from relayauth.gateway.relay.eras import for_a_modern_client
 from relayauth.gateway.relay.outcomes import NeedsInput, Outcome
 from relayauth.gateway.sessions.connections import Lease
@@ -36,17 +36,17 @@ class SuspendedCalls:
 
     def __init__(self, upstream: str) -> None:
         self._prefix = f"{TICKET_PREFIX}{upstream}:"
-        self._waiting: dict[str, tuple[_Call, asyncio.TimerHandle]] = {}
+        self._waiting: dict[str, tuple[_SuspendedCall, asyncio.TimerHandle]] = {}
         """By ticket, the oldest first."""
 
     async def begin(
         self,
         lease: Lease,
         request: SentRequest,
-        client: Client,
+        client: CallingClient,
         run: Callable[[Audience], Coroutine[Any, Any, Outcome]],
     ) -> Outcome:
-        return await self._attend(_Call(lease, request, run), client)
+        return await self._attend(_SuspendedCall(lease, request, run), client)
 
     def is_resumed_by(self, ticket: str, request: SentRequest) -> bool:
         """A server's own tool may make several calls of upstreams in answering one request."""
@@ -59,19 +59,19 @@ class SuspendedCalls:
             raise UpstreamError("A call that has asked a question came again with other arguments")
         return waiting == request
 
-    async def resume(self, ticket: str, client: Client) -> Outcome:
+    async def resume(self, ticket: str, client: CallingClient) -> Outcome:
         call = self._take(ticket)
         call.take(client.take_answers())
         return await self._attend(call, client)
 
-    async def _attend(self, call: "_Call", client: Client) -> Outcome:
+    async def _attend(self, call: "_SuspendedCall", client: CallingClient) -> Outcome:
         if questions := await call.until_it_asks_or_ends(client):
             return NeedsInput({"inputRequests": questions, "requestState": self._suspend(call)})
         if call.task.cancelled():
             raise UpstreamError(_GONE)
         return call.outcome.result()
 
-    def _suspend(self, call: "_Call") -> str:
+    def _suspend(self, call: "_SuspendedCall") -> str:
         theirs = [t for t, (other, _) in self._waiting.items() if other.person == call.person]
         if len(theirs) >= _CALLS_OF_A_PERSON:
             self._give_up(theirs[0])
@@ -80,7 +80,7 @@ class SuspendedCalls:
         self._waiting[ticket] = call, expiry
         return ticket
 
-    def _take(self, ticket: str) -> "_Call":
+    def _take(self, ticket: str) -> "_SuspendedCall":
         call, expiry = self._waiting.pop(ticket)
         expiry.cancel()
         return call
@@ -89,7 +89,7 @@ class SuspendedCalls:
         self._take(ticket).task.cancel()
 
 
-class _Call:
+class _SuspendedCall:
     """A call that outlives a request. What its upstream sends goes to the request that attends."""
 
     def __init__(
@@ -100,7 +100,7 @@ class _Call:
     ) -> None:
         self.request = request
         self.person = lease.requester.person
-        self._client: Client | None = None
+        self._client: CallingClient | None = None
         self._keys = count(1)
         self._questions: dict[str, tuple[Members, asyncio.Future[Members]]] = {}
         self._has_news = asyncio.Event()
@@ -108,7 +108,7 @@ class _Call:
         self.task = lease.link.background.start(self._run(run))
         self.task.add_done_callback(lambda _task: self._end(lease))
 
-    async def until_it_asks_or_ends(self, client: Client) -> Members:
+    async def until_it_asks_or_ends(self, client: CallingClient) -> Members:
         """The open questions, or none if it has ended."""
         self._client = client
         try:

@@ -15,7 +15,7 @@ from mcp import MCPError
 from relayauth.components.inventory import Entry
 from relayauth.errors import UnavailableError
 from relayauth.gateway.failure import UpstreamError
-from relayauth.gateway.relay.client import Client, abilities_of, requester_for
+from relayauth.gateway.relay.client import CallingClient, abilities_of, requester_for
 from relayauth.gateway.relay.conversation import Conversation
 from relayauth.gateway.relay.eras import as_legacy, without_reserved_meta
 from relayauth.gateway.relay.forwarding import askable
@@ -83,7 +83,7 @@ class Tasks:
             return {**shown, "resultType": "task"}
         return {**({} if is_filtered else as_legacy(result)), "task": shown}
 
-    async def answer(self, request: McpRequest, method: str, client: Client) -> Members:
+    async def answer(self, request: McpRequest, method: str, client: CallingClient) -> Members:
         """Raises MCPError."""
         served = _LEGACY_METHODS if client.is_legacy else _MODERN_METHODS
         if method not in served or not self.are_offered:
@@ -100,7 +100,7 @@ class Tasks:
         except UpstreamError as error:
             raise to_mcp_error(error.logged()) from None
 
-    async def _about_one(self, request: McpRequest, method: str, client: Client) -> Members:
+    async def _about_one(self, request: McpRequest, method: str, client: CallingClient) -> Members:
         task_id, began = client.params.get("taskId"), self._runtime.clock()
         found = await self._find(request, client, task_id) if isinstance(task_id, str) else None
         if found is None:
@@ -128,7 +128,7 @@ class Tasks:
             shown["result"] = await self._checked(request, tool, _inner(result, lease), began)
         return shown
 
-    async def _list(self, request: McpRequest, client: Client) -> Members:
+    async def _list(self, request: McpRequest, client: CallingClient) -> Members:
         """Only the legacy era has it. A process lists everybody's tasks, so each is looked up."""
         requester, shown = requester_for(request, abilities_of(client.session)), []
         for connections in self._upstreams.values():
@@ -148,7 +148,7 @@ class Tasks:
         return {"tasks": once_each}
 
     async def _find(
-        self, request: McpRequest, client: Client, task_id: str
+        self, request: McpRequest, client: CallingClient, task_id: str
     ) -> tuple[TaskRecord, Entry, Link | None] | None:
         """None unless the task is this caller's, and they may still use its tool."""
         record = await read_record(self._runtime.store, task_id)
@@ -182,7 +182,12 @@ class Tasks:
 
 
 async def _ask(
-    lease: Lease, method: str, record: TaskRecord, task_id: str, client: Client, is_filtered: bool
+    lease: Lease,
+    method: str,
+    record: TaskRecord,
+    task_id: str,
+    client: CallingClient,
+    is_filtered: bool,
 ) -> Members | None:
     """The task is looked at first. None if its id has gone to another task since."""
     conversation = Conversation(lease, client, is_filtered=is_filtered)

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterator
 
 from relayauth.gateway.sessions import messages
-from relayauth.gateway.sessions.http_client import Response
+from relayauth.gateway.sessions.http_client import UpstreamResponse
 
 _PART_BYTES = 256 * 1024
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
@@ -14,7 +14,7 @@ _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 class Body:
     """A compressed body is unpacked in small parts, so the limits count what is held in memory."""
 
-    def __init__(self, response: Response) -> None:
+    def __init__(self, response: UpstreamResponse) -> None:
         self._response = response
         self._unpacker = None
         encoding = response.headers.get("content-encoding", "").strip().lower()

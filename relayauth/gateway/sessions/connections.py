@@ -22,7 +22,7 @@ from relayauth.gateway.sessions.streamable_http import StreamableHttp
 from relayauth.gateway.sessions.transport import Background, Transport
 from relayauth.gateway.tokens import UpstreamHeaders
 from relayauth.guard.pools import Pools, descriptors
-from relayauth.identity.provider.downstream import Subject
+from relayauth.identity.provider.downstream import SubjectToken
 from relayauth.shares import Shares
 
 logger = logging.getLogger("relayauth")
@@ -34,10 +34,10 @@ _TRUSTED_SECONDS = 2
 _PING_SECONDS = 2
 
 
-class Requester(NamedTuple):
+class OnBehalfOf(NamedTuple):
     """Whom a request is made for. With no `person`, the gateway itself asks for the lists."""
 
-    subject: Subject | None = None
+    subject: SubjectToken | None = None
     tenant: str | None = None
     person: Hashable = None
     abilities: Abilities = NO_ABILITIES
@@ -54,7 +54,7 @@ class Shared(NamedTuple):
 class _Holding:
     """Whose session a Link is."""
 
-    requester: Requester
+    requester: OnBehalfOf
     """The latest. Their token is the one to forget if the upstream refuses it."""
     person: Hashable
     """None for a session that several people use."""
@@ -80,7 +80,7 @@ class Lease:
     def __init__(
         self,
         link: Link,
-        requester: Requester,
+        requester: OnBehalfOf,
         party: Hashable,
         seconds: float,
         deadline: float,
@@ -159,7 +159,7 @@ class Connections:
         """Whether the process, asked for its era, ends in place of saying no."""
 
     async def lease(
-        self, requester: Requester, seconds: float = 0, *, link: Link | None = None
+        self, requester: OnBehalfOf, seconds: float = 0, *, link: Link | None = None
     ) -> Lease:
         """Raises UpstreamError. Give `link` for what only that session knows, such as a task."""
         seconds = seconds or self.timeout
@@ -203,7 +203,7 @@ class Connections:
         link.release()
         self._shared.requests.give_back(owner)
 
-    async def _acquire(self, requester: Requester, headers: dict[str, str]) -> Link:
+    async def _acquire(self, requester: OnBehalfOf, headers: dict[str, str]) -> Link:
         link = await self._open(requester, headers)
         try:
             is_sound = await self._is_sound(link)
@@ -217,7 +217,7 @@ class Connections:
         return await self._open(requester, headers)
 
     async def _acquire_again(
-        self, link: Link, requester: Requester, headers: dict[str, str]
+        self, link: Link, requester: OnBehalfOf, headers: dict[str, str]
     ) -> None:
         """The person's token may have been renewed since the session began."""
         if isinstance(link.transport, StreamableHttp):
@@ -249,7 +249,7 @@ class Connections:
             logger.warning("%s has stopped answering, and its process is replaced", self.label)
         return is_stuck
 
-    async def _open(self, requester: Requester, headers: dict[str, str]) -> Link:
+    async def _open(self, requester: OnBehalfOf, headers: dict[str, str]) -> Link:
         if not self._upstream.url:
             return await self._open_the_process(requester)
         # A legacy client is matched with a legacy session, where an upstream can ask it things.
@@ -275,7 +275,7 @@ class Connections:
                 return await self._open(requester, headers)
         return link
 
-    async def _open_the_process(self, requester: Requester) -> Link:
+    async def _open_the_process(self, requester: OnBehalfOf) -> Link:
         """There is one for everybody, so a legacy one is told of no client's abilities."""
         abilities = Abilities(is_legacy=self._needs_initialize)
         start = partial(Process, self._upstream, self._folder)
@@ -291,7 +291,7 @@ class Connections:
         self,
         key: Hashable,
         connect: Callable[[], Transport],
-        requester: Requester,
+        requester: OnBehalfOf,
         person: Hashable,
         abilities: Abilities,
     ) -> Link:
@@ -316,12 +316,12 @@ class Connections:
             self.has_tasks = self.has_tasks or has_the_extension or "tasks" in link.capabilities
         return link
 
-    def _party(self, requester: Requester) -> Hashable:
+    def _party(self, requester: OnBehalfOf) -> Hashable:
         if (credentials := self._upstream.credentials) is None or not credentials.needs_a_caller:
             return None
         return requester.person if credentials.is_delegated else requester.tenant
 
-    def _sender(self, requester: Requester, person: Hashable) -> Sender:
+    def _sender(self, requester: OnBehalfOf, person: Hashable) -> Sender:
         return Sender(requester.tenant, self.service_headers.holder(requester.subject) or person)
 
     def _retire_the_stale(self) -> None:

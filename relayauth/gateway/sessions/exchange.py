@@ -9,8 +9,8 @@ from relayauth.gateway.sessions.messages import (
     MESSAGE_BYTES,
     ErrorReply,
     Notification,
-    Question,
     Result,
+    UpstreamQuestion,
 )
 
 _MOST_WAITING = 1000
@@ -26,7 +26,7 @@ class HttpRefusal(NamedTuple):
 Outcome = Result | ErrorReply | HttpRefusal | Exception
 """What ends an exchange. A ValueError is for a reply that makes no sense, and any other exception
 for a fault of the connection."""
-Event = Outcome | Question | Notification
+Event = Outcome | UpstreamQuestion | Notification
 
 
 class Exchange:
@@ -48,7 +48,7 @@ class Exchange:
             self.has_ended = True
             self._add(outcome, 0)
 
-    def offer(self, message: Question | Notification, size: int) -> bool:
+    def offer(self, message: UpstreamQuestion | Notification, size: int) -> bool:
         """False if it is dropped, as when the caller reads more slowly than the upstream writes."""
         has_room = len(self._waiting) < _MOST_WAITING and self._size + size <= MESSAGE_BYTES
         if is_taken := has_room and not self.has_ended:

@@ -24,7 +24,7 @@ _LONGEST_HEADER = 64 * 1024
 _LARGE_BODY = 512 * 1024
 
 
-class Response(NamedTuple):
+class UpstreamResponse(NamedTuple):
     status: int
     headers: Mapping[str, str]
     cookies: list[str]
@@ -38,7 +38,7 @@ class HttpClient(Protocol):
 
     def request(
         self, method: str, url: str, headers: Mapping[str, str], body: bytes | None
-    ) -> AbstractAsyncContextManager[Response]: ...
+    ) -> AbstractAsyncContextManager[UpstreamResponse]: ...
 
     async def close(self) -> None: ...
 
@@ -79,7 +79,7 @@ class _Aiohttp:
     @asynccontextmanager
     async def request(
         self, method: str, url: str, headers: Mapping[str, str], body: bytes | None
-    ) -> AsyncIterator[Response]:
+    ) -> AsyncIterator[UpstreamResponse]:
         data: bytes | AsyncIterator[bytes] | None = body
         if body and len(body) > _LARGE_BODY:  # aiohttp warns of so many bytes at once
             data, headers = _in_parts(body), {**headers, "Content-Length": str(len(body))}
@@ -87,7 +87,9 @@ class _Aiohttp:
             method, url, headers=headers, data=data, allow_redirects=False
         ) as response:
             cookies = response.headers.getall("set-cookie", [])
-            yield Response(response.status, response.headers, cookies, response.content.readany)
+            yield UpstreamResponse(
+                response.status, response.headers, cookies, response.content.readany
+            )
 
     async def close(self) -> None:
         await self._session.close()
@@ -105,10 +107,10 @@ class _Httpx:
     @asynccontextmanager
     async def request(
         self, method: str, url: str, headers: Mapping[str, str], body: bytes | None
-    ) -> AsyncIterator[Response]:
+    ) -> AsyncIterator[UpstreamResponse]:
         async with self._client.stream(method, url, headers=headers, content=body) as response:
             parts, cookies = response.aiter_raw(), response.headers.get_list("set-cookie")
-            yield Response(
+            yield UpstreamResponse(
                 response.status_code, response.headers, cookies, lambda: anext(parts, b"")
             )
 

@@ -37,8 +37,8 @@ from relayauth.gateway.sessions.messages import (
     Members,
     Message,
     Notification,
-    Question,
     Result,
+    UpstreamQuestion,
     as_our_id,
     encode,
     meta_of,
@@ -61,7 +61,7 @@ _ABOUT_OUR_REQUEST = (types.HEADER_MISMATCH, types.UNSUPPORTED_PROTOCOL_VERSION,
 _NOT_THE_CALLS_OWN = (401, 403, 407, 429, 502, 503, 504)
 
 
-class Owner(Protocol):
+class LinkOwner(Protocol):
     """What a session tells whoever keeps it."""
 
     def lists_changed(self) -> None: ...
@@ -77,7 +77,7 @@ class Link:
         self,
         label: str,
         transport: Transport,
-        owner: Owner,
+        owner: LinkOwner,
         timeout: float,
         abilities: Abilities,
         *,
@@ -198,7 +198,7 @@ class Link:
         try:
             while True:
                 event = await exchange.next(deadline)
-                if not (event is None or isinstance(event, Question | Notification)):
+                if not (event is None or isinstance(event, UpstreamQuestion | Notification)):
                     return self.result_of(exchange, event)
         finally:
             self.finish(exchange)
@@ -216,7 +216,7 @@ class Link:
                 self._refuse(exchange, outcome)
         raise unreachable(self.label, outcome)
 
-    def answer(self, question: Question, reply: Members) -> None:
+    def answer(self, question: UpstreamQuestion, reply: Members) -> None:
         """`reply` has a `result` or an `error`."""
         self._tell({"id": question.id, **reply})
 
@@ -237,9 +237,9 @@ class Link:
                 is_its_own = exchange and isinstance(message, ErrorReply) and message.id is None
                 if asked := exchange if is_its_own else self._exchanges.get(as_our_id(message.id)):
                     asked.end(message)
-            case Question(method="ping"):
+            case UpstreamQuestion(method="ping"):
                 self.answer(message, {"result": {}})
-            case Question():
+            case UpstreamQuestion():
                 asked = exchange or self._whose_question()
                 if not (asked and asked.takes_questions and asked.offer(message, size)):
                     self.answer(message, CANNOT_BE_ASKED)

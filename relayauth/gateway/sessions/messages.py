@@ -37,7 +37,7 @@ class ErrorReply(NamedTuple):
     data: Any = None
 
 
-class Question(NamedTuple):
+class UpstreamQuestion(NamedTuple):
     """A request that a legacy upstream makes of its client."""
 
     id: RequestId
@@ -50,7 +50,7 @@ class Notification(NamedTuple):
     params: Members
 
 
-Message = Result | ErrorReply | Question | Notification
+Message = Result | ErrorReply | UpstreamQuestion | Notification
 
 
 class _Error(msgspec.Struct):
@@ -84,7 +84,7 @@ def decode(data: bytearray) -> Message:
         if envelope.method is not None:
             if envelope.id is None:
                 return Notification(envelope.method, envelope.params or {})
-            return Question(envelope.id, envelope.method, envelope.params or {})
+            return UpstreamQuestion(envelope.id, envelope.method, envelope.params or {})
         if error := envelope.error:
             return ErrorReply(envelope.id, error.code, error.message, error.data)
         if envelope.result is not None:

@@ -9,7 +9,7 @@ import httpx
 
 from relayauth.gateway.sessions.bodies import Body, Events
 from relayauth.gateway.sessions.exchange import Exchange, HttpRefusal
-from relayauth.gateway.sessions.http_client import HttpClient, Response, client_for
+from relayauth.gateway.sessions.http_client import HttpClient, UpstreamResponse, client_for
 from relayauth.gateway.sessions.messages import ErrorReply, decode
 from relayauth.gateway.sessions.transport import Background, Receiver, pauses
 
@@ -105,13 +105,13 @@ class StreamableHttp:
         except Exception as error:
             exchange.end(error)
 
-    def _note_the_handshake(self, response: Response) -> None:
+    def _note_the_handshake(self, response: UpstreamResponse) -> None:
         if response.status >= 300:
             self._cookies = None
         elif session := response.headers.get("mcp-session-id"):
             self._session["mcp-session-id"] = session
 
-    async def _read(self, response: Response, exchange: Exchange, events: Events) -> None:
+    async def _read(self, response: UpstreamResponse, exchange: Exchange, events: Events) -> None:
         kind = _kind_of(response)
         if response.status >= 300:
             exchange.end(HttpRefusal(response.status, await _error_in(response, kind)))
@@ -131,7 +131,7 @@ class StreamableHttp:
             raise ValueError(f"it answered HTTP {response.status} with {kind[:50]!r}")
 
     async def _read_events(
-        self, response: Response, exchange: Exchange | None, events: Events
+        self, response: UpstreamResponse, exchange: Exchange | None, events: Events
     ) -> None:
         body = Body(response)
         events.begin_a_stream()
@@ -172,7 +172,7 @@ class StreamableHttp:
     @asynccontextmanager
     async def _request(
         self, method: str, own: Mapping[str, str], body: bytes | None = None
-    ) -> AsyncIterator[Response]:
+    ) -> AsyncIterator[UpstreamResponse]:
         url = self._url
         for redirects in range(_MOST_REDIRECTS + 1):
             headers = {**self._headers, **self._session, **own}
@@ -187,7 +187,7 @@ class StreamableHttp:
                     return
             url = target
 
-    def _keep_cookies(self, response: Response) -> None:
+    def _keep_cookies(self, response: UpstreamResponse) -> None:
         """A balancer pins a session by them. They go back to this one origin, in this session."""
         if self._cookies is not None:
             for header in response.cookies:
@@ -197,11 +197,11 @@ class StreamableHttp:
                     self._cookies[name] = f"{name}={value}"
 
 
-def _kind_of(response: Response) -> str:
+def _kind_of(response: UpstreamResponse) -> str:
     return response.headers.get("content-type", "").partition(";")[0].strip().lower()
 
 
-def _redirect(url: str, response: Response) -> str | None:
+def _redirect(url: str, response: UpstreamResponse) -> str | None:
     """The request has the gateway's credentials, so it stays at the configured host."""
     if response.status not in (307, 308) or "location" not in response.headers:
         return None
@@ -213,7 +213,7 @@ def _redirect(url: str, response: Response) -> str | None:
     return str(new) if stays and (is_the_same or is_to_https) else None
 
 
-async def _error_in(response: Response, kind: str) -> ErrorReply | None:
+async def _error_in(response: UpstreamResponse, kind: str) -> ErrorReply | None:
     with suppress(ValueError):
         data = await Body(response).whole()
         if kind == "application/json" and isinstance(error := decode(data), ErrorReply):

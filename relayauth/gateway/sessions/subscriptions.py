@@ -19,7 +19,7 @@ from mcp_types import METHOD_NOT_FOUND
 
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.sessions.exchange import Exchange
-from relayauth.gateway.sessions.messages import Members, Notification, Question
+from relayauth.gateway.sessions.messages import Members, Notification, UpstreamQuestion
 from relayauth.gateway.sessions.transport import LASTING_SECONDS, pauses
 
 if TYPE_CHECKING:
@@ -211,7 +211,7 @@ class Subscriptions:
                     uris = agreed.get("resourceSubscriptions") if isinstance(agreed, dict) else None
                     listed = uris if isinstance(uris, list) else []
                     return [uri for uri in listed if isinstance(uri, str)]
-                case None | Notification() | Question():
+                case None | Notification() | UpstreamQuestion():
                     pass
                 case _:
                     self._link.result_of(exchange, event)

@@ -21,11 +21,11 @@ from relayauth.hooks.providers import forwarding_to, running_with
 from relayauth.policy.cedar.shapes import Reads, input_shape
 
 
-class Judge(Protocol):
+class ForwardingJudge(Protocol):
     async def check(self, forwarded: Mapping[str, Any]) -> None:
         """Takes some arguments by the names that policies know. Raises if they are not allowed."""
 
-    def for_another_run(self) -> "Judge":
+    def for_another_run(self) -> "ForwardingJudge":
         """For each time after the first that one call runs the inner tool."""
 
 
@@ -33,7 +33,7 @@ class Judge(Protocol):
 class _InnerJudge:
     """It takes arguments by the names that an inner tool has for them."""
 
-    outer: Judge
+    outer: ForwardingJudge
     names: Mapping[str, str]
 
     async def check(self, forwarded: Mapping[str, Any]) -> None:
@@ -42,12 +42,12 @@ class _InnerJudge:
             {names[name]: value for name, value in forwarded.items() if name in names}
         )
 
-    def for_another_run(self) -> Judge:
+    def for_another_run(self) -> ForwardingJudge:
         return _InnerJudge(self.outer.for_another_run(), self.names)
 
 
 def with_second_judgement(
-    authorized: AuthorizedCall, arguments: Arguments, reads: Reads | None, judge: Judge
+    authorized: AuthorizedCall, arguments: Arguments, reads: Reads | None, judge: ForwardingJudge
 ) -> AuthorizedCall:
     """The same call, unless its arguments can change on their way to the innermost tool."""
     path = arguments.path
@@ -76,7 +76,7 @@ def _ending_in(tool: Any, old: Tool, new: Tool) -> Tool:
 
 
 async def _judge_and_run(
-    outer: CallPath, tool: Tool, reads: Reads | None, judge: Judge, passed: dict[str, Any]
+    outer: CallPath, tool: Tool, reads: Reads | None, judge: ForwardingJudge, passed: dict[str, Any]
 ) -> ToolResult:
     so_far = authorized_call.get()
     assert so_far is not None  # this tool is reached through the judged call alone

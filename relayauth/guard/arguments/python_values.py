@@ -19,7 +19,7 @@ from uuid import UUID
 from pydantic import AnyUrl, BaseModel, NameEmail, RootModel
 from pydantic_core import MISSING, to_jsonable_python
 
-from relayauth.components.pydantic_types import UNTYPED, Field, Object, Type, type_of_instance
+from relayauth.components.pydantic_types import UNTYPED, ModelField, Object, Type, type_of_instance
 from relayauth.config.fields import loosely
 from relayauth.policy.cedar.shapes import Reads, Record, SetOf, Shape, Unknown
 
@@ -54,7 +54,7 @@ def plain(value: Any, type_: Type, shape: Shape | None, reads: Reads | None = No
     return _scalar(value)
 
 
-def name_in_schema(field: Field, record: Record) -> str:
+def name_in_schema(field: ModelField, record: Record) -> str:
     for name in field.input_names:
         if name in record.fields:
             return name

@@ -28,7 +28,7 @@ from relayauth.cache import memoized
 from relayauth.components.argument_names import ArgumentNames, argument_names, outer_name
 from relayauth.components.kinds import SelfDescribing, ungated
 from relayauth.components.paths import CallPath
-from relayauth.components.pydantic_types import UNTYPED, Field, type_of
+from relayauth.components.pydantic_types import UNTYPED, ModelField, type_of
 from relayauth.components.schemas import prompt_schema
 from relayauth.config.limits import FUNCTION_OBJECTS, FUNCTION_VALUES
 from relayauth.core.authorize import Permit
@@ -52,7 +52,7 @@ class Arguments:
     shape: Record
     objects: dict[str, Any]
     """What the function gets, by the names in the exposed schema. Without one, the JSON."""
-    parameters: dict[str, Field] | None = None
+    parameters: dict[str, ModelField] | None = None
     """The function's parameter for each of those names; None if there is no function."""
     schema: Mapping[str, Any] | None = None
     """Without a function, the schema that has the defaults."""
@@ -152,7 +152,7 @@ async def arguments_of(
         own = {name_in_schema(f, inner): f for f in fields if f.name in found}
         if isinstance(leaf, ResourceTemplate):  # its function may take the URI's as **kwargs
             extra = found.keys() - {parameter.name for parameter in fields}
-            own |= {name: Field(name, (name,), None, UNTYPED, True) for name in extra}
+            own |= {name: ModelField(name, (name,), None, UNTYPED, True) for name in extra}
         if names.inside:
             own = {outer: own[name] for name, outer in names.inside[-1].items() if name in own}
         objects = {name: found[parameter.name] for name, parameter in own.items()}

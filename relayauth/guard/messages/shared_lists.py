@@ -45,7 +45,7 @@ View = tuple[ScopeGroups | bool, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class _Listing:
+class _SharedAnswers:
     """The answers that were given while the policies and the tools were these."""
 
     engine: Engine
@@ -74,7 +74,7 @@ class SharedLists:
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._latest: _Listing | None = None
+        self._latest: _SharedAnswers | None = None
 
     async def __call__(self, ctx: Request, call_next: CallNext) -> HandlerResult:
         request = authenticated.get() if _asks_for_all_tools(ctx) else None
@@ -94,7 +94,7 @@ class SharedLists:
             listing.answers.put(key, dict(result))
         return result
 
-    async def _listing(self, engine: Engine) -> _Listing | None:
+    async def _listing(self, engine: Engine) -> _SharedAnswers | None:
         server, inventory = self._runtime.server, self._runtime.inventory
         if sdk_server(server).middleware[-1] is not self or not _is_plain(server):
             return None
@@ -110,7 +110,7 @@ class SharedLists:
             except Exception:  # something in a tool's meta cannot be copied, so a change could hide
                 return None
             operations = [await inventory.operation(tool) for tool in tools]
-            latest = self._latest = _Listing(engine, fields, operations)
+            latest = self._latest = _SharedAnswers(engine, fields, operations)
         return latest
 
 

@@ -32,7 +32,7 @@ class NoTokenError(RelayAuthError):
 
 
 @dataclass(frozen=True, slots=True)
-class Subject:
+class SubjectToken:
     """A caller's token, and the one provider that may see it."""
 
     provider: Provider
@@ -51,20 +51,20 @@ class _Issued(BaseModel):
     expires_in: float = Field(default=60, allow_inf_nan=False)
 
 
-class _Kept:
+class _KeptTokens:
     def __init__(self) -> None:
         self.tokens: Cache[object, tuple[str, float]] = Cache("downstream_tokens", _MOST_TOKENS)
         self.flight: SingleFlight[str] = SingleFlight()
 
 
 # A reload that changes a tenant makes a new Provider, and the old one's tokens go with it.
-_kept: WeakKeyDictionary[Provider, _Kept] = WeakKeyDictionary()
+_kept: WeakKeyDictionary[Provider, _KeptTokens] = WeakKeyDictionary()
 
 
-async def token_for(wanted: Credentials, subject: Subject) -> str:
+async def token_for(wanted: Credentials, subject: SubjectToken) -> str:
     provider, key = subject.provider, _key(wanted, subject)
     if (kept := _kept.get(provider)) is None:
-        kept = _kept[provider] = _Kept()
+        kept = _kept[provider] = _KeptTokens()
     token, until = kept.tokens.get(key) or ("", 0)
     if provider.clock() < until:
         return token
@@ -79,13 +79,13 @@ async def token_for(wanted: Credentials, subject: Subject) -> str:
     return await kept.flight.run(key, ask)
 
 
-def forget(wanted: Credentials, subject: Subject) -> None:
+def forget(wanted: Credentials, subject: SubjectToken) -> None:
     """For a token that the service has refused: the next call asks for a new one."""
     if kept := _kept.get(subject.provider):
         kept.tokens.discard(_key(wanted, subject))
 
 
-def _key(wanted: Credentials, subject: Subject) -> object:
+def _key(wanted: Credentials, subject: SubjectToken) -> object:
     # By token, not by user: what is exchanged for a broad token must not serve a narrow one.
     return wanted, subject.digest if wanted.is_delegated else None
 
@@ -115,7 +115,7 @@ def _form(wanted: Credentials, token: str) -> dict[str, str]:
             }
 
 
-async def _issue(wanted: Credentials, subject: Subject) -> _Issued:
+async def _issue(wanted: Credentials, subject: SubjectToken) -> _Issued:
     provider = subject.provider
     failed, where = "No downstream token could be had", f'{wanted.grant} for "{provider.name}"'
     if wanted.is_delegated and subject.is_ours:
@@ -152,7 +152,7 @@ class ServiceHeaders:
     ) -> None:
         self._wanted = wanted = service.credentials
         self._fixed = {key: value.get_secret_value() for key, value in service.headers.items()}
-        self._own: Subject | None = None
+        self._own: SubjectToken | None = None
         if wanted and wanted.token_endpoint:
             client = Tenant(
                 issuer=(wanted.token_endpoint,),
@@ -161,19 +161,19 @@ class ServiceHeaders:
                 client_secret=wanted.client_secret,
                 ca_file=service.ca_file,
             )
-            self._own = Subject(Provider(name, client, clients, clock), "")
+            self._own = SubjectToken(Provider(name, client, clients, clock), "")
 
     @property
     def needs_a_caller(self) -> bool:
         return self._wanted is not None and self._wanted.needs_a_caller
 
-    def holder(self, subject: Subject | None) -> Hashable:
+    def holder(self, subject: SubjectToken | None) -> Hashable:
         """Equal for two callers only if the service cannot tell them apart."""
         if not (subject and self._wanted and self.needs_a_caller):
             return None
         return subject.provider.name, subject.digest if self._wanted.is_delegated else None
 
-    async def headers(self, subject: Subject | None) -> dict[str, str]:
+    async def headers(self, subject: SubjectToken | None) -> dict[str, str]:
         if self._wanted is None:
             return self._fixed
         if (subject := self._own or subject) is None:
@@ -181,6 +181,6 @@ class ServiceHeaders:
         token = await token_for(self._wanted, subject)
         return {**self._fixed, "Authorization": f"Bearer {token}"}
 
-    def forget(self, subject: Subject | None) -> None:
+    def forget(self, subject: SubjectToken | None) -> None:
         if self._wanted and (subject := self._own or subject):
             forget(self._wanted, subject)

@@ -15,7 +15,7 @@ from relayauth.core.parsing import from_pst
 from relayauth.core.policies import Policy
 from relayauth.policy.cedar.rewriting import rewritten
 from relayauth.policy.cedar.shapes import Record, Scalar
-from relayauth.policy.spelling.comparisons import Place, comparison_of, denying_comparisons
+from relayauth.policy.spelling.comparisons import ComparedPlace, comparison_of, denying_comparisons
 from relayauth.policy.spelling.kinds import Kind
 from relayauth.policy.spelling.literals import like
 from relayauth.policy.spelling.spellings import Pattern
@@ -80,7 +80,7 @@ def _denied(
     """An invariant does not count: it is proved of the calls that the served policies take."""
     patterns: set[Pattern] = set()
     for comparison in denying_comparisons((one for one in policies if one.is_served), arguments):
-        if Place("input", path) in comparison.places:
+        if ComparedPlace("input", path) in comparison.places:
             patterns.update(comparison.patterns)
         patterns.update((literal.id,) for literal in comparison.entities if literal.type == entity)
     return patterns

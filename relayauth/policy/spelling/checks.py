@@ -17,7 +17,7 @@ from relayauth.policy.spelling import inference
 from relayauth.policy.spelling.anchors import is_one_text
 from relayauth.policy.spelling.arguments import hosts_shape
 from relayauth.policy.spelling.comparisons import (
-    Place,
+    ComparedPlace,
     comparison_of,
     comparisons_in,
     denying_comparisons,
@@ -112,7 +112,7 @@ def _undeclared_kinds(
 def _paths_with_no_anchor(action: Action) -> Iterator[Finding]:
     """What a claim or a source holds is not known here, so it cannot settle the anchor."""
     for path in (path for path, kind in action.kinds.declared.items() if kind == "path"):
-        place, name = Place("input", path), ".".join(path)
+        place, name = ComparedPlace("input", path), ".".join(path)
         for policy in action.all_policies if is_one_text(action.input, path) else ():
             meets = (_meets_another_value(action, place, test) for test in policy.denying_tests)
             if any(meets) and not _is_anchored(action, place, policy.tenant):
@@ -123,7 +123,7 @@ def _paths_with_no_anchor(action: Action) -> Iterator[Finding]:
                 yield policy.finding(text, warning=True)
 
 
-def _is_anchored(action: Action, place: Place, tenant: str | None) -> bool:
+def _is_anchored(action: Action, place: ComparedPlace, tenant: str | None) -> bool:
     """By a forbid that tests for `/*`, or because each permit names absolute paths."""
 
     def patterns_in(parts: Iterable[Expr]) -> list[Pattern]:
@@ -150,7 +150,7 @@ def _all_that_must_hold(condition: Expr) -> Iterator[Expr]:
         yield condition
 
 
-def _meets_another_value(action: Action, place: Place, test: Expr) -> bool:
+def _meets_another_value(action: Action, place: ComparedPlace, test: Expr) -> bool:
     """Whether the test compares the argument, or the resource that it names, with no literal."""
     if (comparison := comparison_of(test, action.input)) is None:
         return False
@@ -164,7 +164,7 @@ def _meets_another_value(action: Action, place: Place, test: Expr) -> bool:
 def _patterns_on_durations(action: Action) -> Iterator[Finding]:
     durations = [path for path, kind in action.kinds.inferred.items() if kind == "duration"]
     for policy, path in product(action.all_policies, durations):
-        if Place("input", path) in inference.denied_by_pattern(action.input, [policy]):
+        if ComparedPlace("input", path) in inference.denied_by_pattern(action.input, [policy]):
             text = (
                 f'"{".".join(path)}" of {action.name} is a duration, which policies see in one '
                 'spelling, such as "P1Y" for "P365D"; test it with == or a set, and not with like'

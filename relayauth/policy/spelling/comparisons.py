@@ -26,7 +26,7 @@ from relayauth.policy.history.reading import spelling_name
 from relayauth.policy.spelling.spellings import Pattern
 
 
-class Place(NamedTuple):
+class ComparedPlace(NamedTuple):
     """An argument by its path, a set of hosts, or an attribute of any entity by its name."""
 
     part: str
@@ -35,7 +35,7 @@ class Place(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    places: list[Place]
+    places: list[ComparedPlace]
     patterns: list[Pattern]
     entities: list[Entity]
 
@@ -90,12 +90,14 @@ def _alternatives(operand: Expr) -> Iterator[Expr]:
             yield operand
 
 
-def place_of(operand: Expr, arguments: Record, *, enters_lists: bool = False) -> Place | None:
+def place_of(
+    operand: Expr, arguments: Record, *, enters_lists: bool = False
+) -> ComparedPlace | None:
     match operand:
         case Read(("context", "hosts", *path)):
-            return Place("hosts", tuple(path))
+            return ComparedPlace("hosts", tuple(path))
         case Read(("context", "history", name)):
-            return Place("attribute", (spelling_name(name),))
+            return ComparedPlace("attribute", (spelling_name(name),))
         case Read(("context", "input", *path)) if path:
             shape: Shape | None = arguments
             for step in path[:-1]:
@@ -103,8 +105,8 @@ def place_of(operand: Expr, arguments: Record, *, enters_lists: bool = False) ->
                 while enters_lists and isinstance(shape, SetOf):
                     shape = shape.item
             if isinstance(shape, Record):
-                return Place("input", tuple(path))
-            return Place("attribute", (path[-1],))  # of an entity that an argument names
+                return ComparedPlace("input", tuple(path))
+            return ComparedPlace("attribute", (path[-1],))  # of an entity that an argument names
         case Read(("principal" | "resource", *_, name)) | Attribute(_, name):
-            return Place("attribute", (name,))
+            return ComparedPlace("attribute", (name,))
     return None

@@ -12,7 +12,7 @@ from relayauth.policy.cedar.shapes import UNTYPED, Record, Scalar, argument_path
 from relayauth.policy.operation import Operation
 from relayauth.policy.results.layout import Member
 from relayauth.policy.spelling.comparisons import (
-    Place,
+    ComparedPlace,
     allowing_comparisons,
     comparisons_in,
     denying_comparisons,
@@ -126,17 +126,19 @@ def kinds_of_places(
     arguments: Record,
     attributes: Mapping[str, Kind],
     policies: Sequence[Policy],
-) -> dict[Place, Kind]:
+) -> dict[ComparedPlace, Kind]:
     """Whatever a policy compares with a value of some kind is of that kind too."""
-    kinds = {Place("attribute", (name,)): kind for name, kind in attributes.items()}
+    kinds = {ComparedPlace("attribute", (name,)): kind for name, kind in attributes.items()}
     if operation:
         for path, _ in operation.formats:
             if kind := kind_by_format(operation, arguments, path):
-                kinds[Place("input", path)] = kind
+                kinds[ComparedPlace("input", path)] = kind
         for path, kind in declared_kinds(operation, declared).items():
-            kinds[Place("input", path)] = kind
+            kinds[ComparedPlace("input", path)] = kind
             if kind in ("email", "url"):
-                kinds[Place("hosts", path)] = kinds[Place("hosts", (".".join(path),))] = "host"
+                kinds[ComparedPlace("hosts", path)] = kinds[
+                    ComparedPlace("hosts", (".".join(path),))
+                ] = "host"
     groups = [test.places for test in comparisons_in(policies, arguments)] if kinds else []
     while new := {
         place: without_anchor(kinds[other])
@@ -150,15 +152,18 @@ def kinds_of_places(
 
 
 def allowed_as_plain_text(
-    guessed: set[Place], sure: Collection[Place], arguments: Record, policies: Sequence[Policy]
-) -> set[Place]:
+    guessed: set[ComparedPlace],
+    sure: Collection[ComparedPlace],
+    arguments: Record,
+    policies: Sequence[Policy],
+) -> set[ComparedPlace]:
     """The guessed places whose match with something of no known kind is in the caller's favour."""
     comparisons = allowing_comparisons(policies, arguments) if guessed else ()
     plain = (one.places for one in comparisons if not any(place in sure for place in one.places))
     return guessed.intersection(place for places in plain for place in places)
 
 
-def denied_by_pattern(arguments: Record, policies: Sequence[Policy]) -> set[Place]:
+def denied_by_pattern(arguments: Record, policies: Sequence[Policy]) -> set[ComparedPlace]:
     """The places that a denying `like` with a wildcard tests."""
     comparisons = denying_comparisons(policies, arguments)
     with_wildcards = (one for one in comparisons if any(text[1:] for text in one.patterns))

@@ -10,7 +10,7 @@ from relayauth.core.parsing import from_pst, pattern_of
 from relayauth.core.policies import Policy
 from relayauth.policy.cedar.rewriting import rewritten
 from relayauth.policy.cedar.shapes import Record
-from relayauth.policy.spelling.comparisons import Place, comparison_of, place_of
+from relayauth.policy.spelling.comparisons import ComparedPlace, comparison_of, place_of
 from relayauth.policy.spelling.kinds import Kind, spell_or_keep, without_anchor
 from relayauth.policy.spelling.patterns import excluded_patterns, respelt_patterns
 from relayauth.policy.spelling.spellings import Pattern, Spellings
@@ -25,9 +25,9 @@ _MARKS: dict[Kind, Pattern] = {
 def respelt(
     policy: Policy,
     spellings: Spellings,
-    kinds: Mapping[Place, Kind],
+    kinds: Mapping[ComparedPlace, Kind],
     arguments: Record,
-    guessed: Collection[Place] = (),
+    guessed: Collection[ComparedPlace] = (),
 ) -> Policy:
     """The same object if every literal is in its one spelling already.
 
@@ -80,7 +80,7 @@ def _texts(kind: Kind, operand: pst.Expr) -> pst.Expr:
 
 
 def _in_records(
-    literal: pst.Expr, other: pst.Expr, kinds: Mapping[Place, Kind], arguments: Record
+    literal: pst.Expr, other: pst.Expr, kinds: Mapping[ComparedPlace, Kind], arguments: Record
 ) -> pst.Expr:
     """A literal with the texts of its records spelt as the fields of `other` that they meet."""
     if isinstance(literal, pst.Set):

@@ -74,11 +74,11 @@ def sightings_in(logs: Iterable[Path], period: Period) -> tuple[Sightings, int]:
     for event in read_events(logs, skipped):
         if period.includes(time := datetime.fromisoformat(event["time"])):
             sightings.note(event, time)
-    return sightings, skipped.total
+    return sightings, len(skipped)
 
 
 @dataclass(frozen=True, slots=True)
-class Person:
+class KnownPerson:
     name: str | None
     caller: Caller
     """What the person holds. It has nothing of any one token: no client, scope or sign-in."""
@@ -100,7 +100,7 @@ class Person:
 @dataclass(frozen=True, slots=True)
 class Roster:
     tenant: str
-    people: list[Person]
+    people: list[KnownPerson]
     is_whole: bool
     """Whether the tenant's source was listed. If not, the people are only those in the log."""
     notes: list[str]
@@ -147,7 +147,7 @@ async def _rows_of_people(
 
 def _person(
     settings: Settings, key: PersonKey, row: Row | Missing | None, seen: Sighting | None
-) -> Person:
+) -> KnownPerson:
     """Each part of the claims is the source's if that has it, as in a call, and else the log's."""
     tenant, subject = key
     name, note = seen.name if seen else None, None
@@ -184,7 +184,7 @@ def _person(
         groups_known="groups" not in unknown,
         incomplete=frozenset(unknown),
     )
-    return Person(
+    return KnownPerson(
         name=name,
         caller=caller,
         from_source=tuple(from_source),

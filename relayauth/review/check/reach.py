@@ -15,7 +15,7 @@ from relayauth.policy.spelling.comparisons import comparisons_in
 from relayauth.review.project import Project
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.grants import in_tenant
-from relayauth.review.solver.query import Query, UndecidedError
+from relayauth.review.solver.query import SolverQuery, UndecidedError
 from relayauth.review.solver.request import Unknowns
 from relayauth.review.solver.rules import Encoding
 from relayauth.review.solver.terms import Term
@@ -87,7 +87,7 @@ class _Situation:
         self.forbids = [policy for policy in self.policies if not policy.permits]
         self._allowing: set[Policy] = set()
         tenants = t.any_of(map(in_tenant, project.settings.tenants))
-        self._query = Query([*unknowns.facts, tenants], _SECONDS)
+        self._query = SolverQuery([*unknowns.facts, tenants], _SECONDS)
 
     def possible(self, *goals: Term) -> bool:
         try:

@@ -59,7 +59,7 @@ def rank(answer: Decision) -> tuple[int, int]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class ExampleRequest:
     action: str
     caller: Caller
     has_token: bool = True
@@ -81,7 +81,7 @@ class Request:
 
 @dataclass(frozen=True, slots=True)
 class Change:
-    request: Request
+    request: ExampleRequest
     before: Decision
     after: Decision
     note: str = ""

@@ -6,17 +6,17 @@ from dataclasses import replace
 from relayauth.review.diff.changes import Change, Difference, declared_otherwise, other_changes
 from relayauth.review.diff.histories import recorded_otherwise
 from relayauth.review.diff.manifests import unencoded
-from relayauth.review.diff.questions import Question, questions
+from relayauth.review.diff.questions import DiffQuestion, questions
 from relayauth.review.diff.unlisted import uncompared
 from relayauth.review.project import Project
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.grants import in_tenant
-from relayauth.review.solver.query import Query, UndecidedError, holds
+from relayauth.review.solver.query import SolverQuery, UndecidedError, holds
 from relayauth.review.solver.request import Model, Unknowns
 from relayauth.review.solver.rules import Goal, grants_of
 from relayauth.review.solver.terms import Term
 
-Progress = Callable[[Sequence[Question]], Iterable[Question]]
+Progress = Callable[[Sequence[DiffQuestion]], Iterable[DiffQuestion]]
 
 _UNVALIDATED = "the tool refuses these made-up arguments, so they were judged as they are"
 _FORWARDED = "its transform_fn may forward a value that only this forbids, and no permit sees"
@@ -50,7 +50,7 @@ def compare(
 
 
 class _Comparison:
-    def __init__(self, question: Question, difference: Difference, seconds: float) -> None:
+    def __init__(self, question: DiffQuestion, difference: Difference, seconds: float) -> None:
         self._question, self._difference, self._seconds = question, difference, seconds
         schemas = [side.schemas.get(question.action, {}) for side in question.sides]
         binding = not any(question.action in side.unpinned for side in question.sides)
@@ -62,7 +62,7 @@ class _Comparison:
         rules = [question.rules(side, unknowns) for side in question.sides]
         gains = {wider: list(rules[wider].beyond(rules[1 - wider])) for wider in (1, 0)}
         premises = {n: question.premises(question.sides[n], unknowns) for n in gains if gains[n]}
-        query = Query(unknowns.facts, self._seconds)
+        query = SolverQuery(unknowns.facts, self._seconds)
         asked = ((n, one) for n in gains for one in gains[n] if cause in (None, one.cause))
         for wider, goal in asked:
             try:
@@ -72,7 +72,7 @@ class _Comparison:
                 why = "; ".join([str(error), *unknowns.doubts])
                 self._difference.unfinished.append(f"{question}: {goal.cause}: {why}")
 
-    def _examples(self, query: Query, goal: Goal, wider: int) -> Iterator[Change]:
+    def _examples(self, query: SolverQuery, goal: Goal, wider: int) -> Iterator[Change]:
         models: list[Model] = []
         for case in (t.TRUE, *goal.cases, *self._changed_origins()):
             if not any(holds(case, model) for model in models):

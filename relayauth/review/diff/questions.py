@@ -21,7 +21,7 @@ from relayauth.policy.plans.entities import Row
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.layout import Layout
 from relayauth.review.callers import in_force
-from relayauth.review.diff.changes import CONNECT, LIST, Request
+from relayauth.review.diff.changes import CONNECT, LIST, ExampleRequest
 from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import NOT_LET_IN, Project, Simulation, simulate
 from relayauth.review.solver import terms as t
@@ -40,7 +40,7 @@ from relayauth.review.solver.terms import Term
 
 
 @dataclass(frozen=True)
-class Question:
+class DiffQuestion:
     """With no `entity`, a call or a gate. With one, a row: anywhere, or at `place` in a result."""
 
     sides: tuple[Project, Project]
@@ -168,7 +168,7 @@ class Question:
             on_pages = t.all_of(grants_of(side.engine).admitted_to_the_pages for side in self.sides)
             with_a_token = t.all_of(grants_of(side.engine).admitted for side in self.sides)
             return [t.choose(HAS_TOKEN, with_a_token, on_pages)]
-        connecting = Question(self.sides, CONNECT, is_a_gate=True)
+        connecting = DiffQuestion(self.sides, CONNECT, is_a_gate=True)
         before = [] if self == connecting else [connecting]
         before += [replace(self, field=None)] if self.field else []
         rules = [one.rules(side, unknowns) for one in before for side in self.sides]
@@ -186,10 +186,10 @@ class Question:
         return frozenset(value for policy in policies for value in constants(policy.condition))
 
     @property
-    def _of_the_call(self) -> "Question":
-        return Question(self.sides, self.action, tenant=self.tenant)
+    def _of_the_call(self) -> "DiffQuestion":
+        return DiffQuestion(self.sides, self.action, tenant=self.tenant)
 
-    def request(self, project: Project, unknowns: Unknowns, model: Model) -> Request:
+    def request(self, project: Project, unknowns: Unknowns, model: Model) -> ExampleRequest:
         chosen, caller, settings = unknowns.chosen(model), unknowns.caller(model), project.settings
         example, row = Example(chosen, caller.tenant, project.engine.spellings), dict[str, Any]()
         is_a_call = self.action in project.actions and not self.is_a_gate
@@ -206,7 +206,7 @@ class Question:
         read = {Entity(path[1], path[-1]) for path in paths if path[0] == "entity"}
         for entity in sorted([*held, *read & project.engine.named_entities]):
             example.make_up(settings, entity)
-        return Request(
+        return ExampleRequest(
             action=self.action,
             caller=with_its_token(caller, chosen),
             has_token=model[HAS_TOKEN] == t.TRUE,
@@ -226,7 +226,7 @@ class Question:
             },
         )
 
-    def answer(self, project: Project, request: Request, *, validate: bool) -> Decision:
+    def answer(self, project: Project, request: ExampleRequest, *, validate: bool) -> Decision:
         has_token, at, confirmed = request.has_token, request.time, request.confirmed
         if (caller := in_force(request.caller, project.settings, has_token=has_token)) is None:
             return NOT_LET_IN
@@ -277,7 +277,7 @@ class Question:
         return Decision("deny")
 
 
-def questions(old: Project, new: Project) -> Iterator[Question]:
+def questions(old: Project, new: Project) -> Iterator[DiffQuestion]:
     for question in _about_everyone(old, new):
         for tenant in (None, *question.tenants_apart):
             own = replace(question, tenant=tenant)
@@ -286,7 +286,7 @@ def questions(old: Project, new: Project) -> Iterator[Question]:
                 yield from _for_each_reading(asked)
 
 
-def _for_each_reading(question: Question) -> Iterator[Question]:
+def _for_each_reading(question: DiffQuestion) -> Iterator[DiffQuestion]:
     """A ceiling only denies, so an invariant holds without it. One on a single side is a change
     of spelling, which is named as such."""
     actions = question.actions
@@ -299,9 +299,12 @@ def _for_each_reading(question: Question) -> Iterator[Question]:
             yield replace(question, reading=reading, is_of_a_ceiling=True)
 
 
-def _about_everyone(old: Project, new: Project) -> Iterator[Question]:
+def _about_everyone(old: Project, new: Project) -> Iterator[DiffQuestion]:
     sides = old, new
-    yield from (Question(sides, CONNECT, is_a_gate=True), Question(sides, LIST, is_a_gate=True))
+    yield from (
+        DiffQuestion(sides, CONNECT, is_a_gate=True),
+        DiffQuestion(sides, LIST, is_a_gate=True),
+    )
     for name in sorted({*old.actions, *new.actions}):
         yield from _about_a_call(old, new, name)
     for (name, label), now in new.variants.items():
@@ -312,19 +315,19 @@ def _about_everyone(old: Project, new: Project) -> Iterator[Question]:
     others = new.settings.entities if old.uses_row_conditions or new.uses_row_conditions else ()
     for entity in dict.fromkeys([*row_types(old.settings), *row_types(new.settings), *others]):
         if entity in old.settings.entities and entity in new.settings.entities:
-            yield Question(sides, ROW_VIEW, entity)
+            yield DiffQuestion(sides, ROW_VIEW, entity)
             guarded = (side.settings.entities[entity].guarded for side in sides)
             for field in sorted(set[str]().union(*guarded)):
-                yield Question(sides, FIELD_VIEW, entity, field)
+                yield DiffQuestion(sides, FIELD_VIEW, entity, field)
 
 
-def _about_a_call(old: Project, new: Project, name: str) -> Iterator[Question]:
-    yield Question(sides := (old, new), name)
+def _about_a_call(old: Project, new: Project, name: str) -> Iterator[DiffQuestion]:
+    yield DiffQuestion(sides := (old, new), name)
     for one, other in (sides, sides[::-1]) if name in old.actions and name in new.actions else ():
         for place in _places(one.actions[name]):
             if place not in _places(other.actions[name]):
                 for field in (None, *one.settings.entities[place.entity].guarded):
-                    yield Question(sides, name, place.entity, field, place)
+                    yield DiffQuestion(sides, name, place.entity, field, place)
 
 
 def _forbids_by_arguments(policy: Policy) -> bool:

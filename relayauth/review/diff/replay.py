@@ -29,7 +29,7 @@ from relayauth.policy.action import Action
 from relayauth.policy.cedar.shapes import argument_path, values_at
 from relayauth.policy.spelling.arguments import with_hosts
 from relayauth.review.callers import in_force
-from relayauth.review.diff.changes import Change, Request, rank
+from relayauth.review.diff.changes import Change, ExampleRequest, rank
 from relayauth.review.diff.clock import ClockReads
 from relayauth.review.examples import HOSTS, INPUT
 from relayauth.review.project import NOT_LET_IN, Project
@@ -174,7 +174,7 @@ class _Replayer:
             return "same"
         key = (call.tenant, call.subject, call.tool, before, after)
         if key not in self.changed:
-            request = Request(
+            request = ExampleRequest(
                 action=call.tool,
                 caller=call.claimed(self._sides[0].settings),
                 arguments=call.input,

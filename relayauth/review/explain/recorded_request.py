@@ -89,7 +89,7 @@ def _caller_of(project: Project, event: Event) -> str | None:
 
 
 @dataclass
-class _Answer:
+class _TodaysAnswer:
     """What today's policies say of a recorded call."""
 
     decision: Decision
@@ -107,7 +107,7 @@ class _ExplainedCall:
         self._event = event
         self._is_unchanged = same_files(str(event.get("policy_version")), project.engine.version)
         self._call: RecordedCall | None = None
-        self._today: _Answer | None = None
+        self._today: _TodaysAnswer | None = None
         self._ways: list[str] = []
         self._doubtful: set[str] = set()
         """What the policies would read for a caller with more, and the line does not have."""
@@ -120,7 +120,7 @@ class _ExplainedCall:
     def _decide_again(self, call: RecordedCall) -> None:
         project, claimed = self._project, call.claimed(self._project.settings)
         if (caller := in_force(claimed, project.settings, has_token=self._has_token)) is None:
-            self._today = _Answer(NOT_LET_IN)
+            self._today = _TodaysAnswer(NOT_LET_IN)
             return
         self._today = self._answer(call, caller, is_as_recorded=self._is_unchanged)
         if call.tool not in project.operations or self._today.decision.allowed:
@@ -137,13 +137,13 @@ class _ExplainedCall:
             project, caller, call.tool, arguments, answer, answer_to, confirmed=call.confirmed
         )
 
-    def _answer(self, call: RecordedCall, caller: Caller, *, is_as_recorded: bool) -> _Answer:
+    def _answer(self, call: RecordedCall, caller: Caller, *, is_as_recorded: bool) -> _TodaysAnswer:
         project, principal = self._project, Principal(self._project.engine, caller)
         if (operation := project.operations.get(call.tool)) is None:
-            return _Answer(Decision("hidden", message=project.lacks(call.tool)))
+            return _TodaysAnswer(Decision("hidden", message=project.lacks(call.tool)))
         if not principal.sees(action := principal.action(operation)):
             cause = why_hidden(principal, action)
-            return _Answer(Decision("hidden", message=cause.words), cause.forbids)
+            return _TodaysAnswer(Decision("hidden", message=cause.words), cause.forbids)
         needs, lacks = principal.needs(action), list[str]()
         try:
             known = call.history.keys() & project.settings.history.keys()
@@ -156,7 +156,7 @@ class _ExplainedCall:
                 lacks += _unlogged(call.input, needs.logged, action.input, "the argument ")
         again = asyncio.run(decide_again(project, principal, call, history))
         lacks += [] if again.is_sure else ["some entities"]
-        return _Answer(again.decision, again.decision.policies, lacks)
+        return _TodaysAnswer(again.decision, again.decision.policies, lacks)
 
     def lines(self) -> Iterator[str]:
         yield from narration.call_in_words(self._event)
@@ -207,7 +207,7 @@ class _ExplainedCall:
         elif needs := narration.recorded_needs(self._event):
             yield f"{label}: {' and '.join(needs)}"
 
-    def _todays_answer(self, today: _Answer) -> Iterator[str]:
+    def _todays_answer(self, today: _TodaysAnswer) -> Iterator[str]:
         yield ""
         yield f"today's policies, on the same facts: {today.decision}"
         if today.lacks:

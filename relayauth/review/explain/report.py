@@ -43,18 +43,18 @@ _NOT_GIVEN = "it is not among the entities given"
 Access = Literal["yes", "some", "no"]
 
 
-class Ability(TypedDict):
+class ExplainedAbility(TypedDict):
     access: Access
     plan: str
     policies: list[dict[str, object]]
 
 
-def _call_ability(ask: Simulation, name: str) -> Ability:
+def _call_ability(ask: Simulation, name: str) -> ExplainedAbility:
     principal, action = ask.principal, ask.action(name)
     if name in ask.project.disabled:
-        return Ability(access="no", plan=f"hidden: {_DISABLED}", policies=[])
+        return ExplainedAbility(access="no", plan=f"hidden: {_DISABLED}", policies=[])
     if not principal.sees(action):
-        return Ability(
+        return ExplainedAbility(
             access="no", plan=f"hidden: {why_hidden(principal, action).words}", policies=[]
         )
     plan, schema = principal.plan(action), ask.project.schemas.get(name, {})
@@ -62,7 +62,9 @@ def _call_ability(ask: Simulation, name: str) -> Ability:
     return _ability(plan, [*clauses, *_asked_by_the_config(principal, action)], "always")
 
 
-def _row_abilities(project: Project, principal: Principal) -> Iterator[tuple[str, Ability]]:
+def _row_abilities(
+    project: Project, principal: Principal
+) -> Iterator[tuple[str, ExplainedAbility]]:
     for entity in row_types(project.settings):
         for field in (None, *project.settings.entities[entity].guarded):
             plan, name = principal.row_plan(entity, field), f"{entity}.{field}" if field else entity
@@ -76,14 +78,16 @@ def _row_abilities(project: Project, principal: Principal) -> Iterator[tuple[str
                 clauses += ["otherwise masked"] if clauses and is_masked else []
                 yield name, _ability(plan, clauses, everything)
             elif has_rows and is_masked:
-                yield name, Ability(access="no", plan="always masked", policies=[])
+                yield name, ExplainedAbility(access="no", plan="always masked", policies=[])
             else:
-                yield name, Ability(access="no", plan="never", policies=[])
+                yield name, ExplainedAbility(access="no", plan="never", policies=[])
 
 
-def _ability(plan: Plan, clauses: list[str], unlimited: str) -> Ability:
+def _ability(plan: Plan, clauses: list[str], unlimited: str) -> ExplainedAbility:
     words, policies = "; ".join(clauses), [one.policy.as_json() for one in plan.residuals]
-    return Ability(access="some" if clauses else "yes", plan=words or unlimited, policies=policies)
+    return ExplainedAbility(
+        access="some" if clauses else "yes", plan=words or unlimited, policies=policies
+    )
 
 
 def _asked_by_the_config(principal: Principal, action: Action) -> Iterator[str]:

@@ -37,13 +37,13 @@ from relayauth.policy.plans.operators import CONSTRUCTORS, FAILURES, UNARY
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.operators import MAY_OVERFLOW, ON_SCALARS, TESTS, like
 from relayauth.review.solver.request import Unknowns
-from relayauth.review.solver.store import Store
-from relayauth.review.solver.terms import Term, UnsupportedError
+from relayauth.review.solver.store import EntityTerms
+from relayauth.review.solver.terms import NoTermError, Term
 from relayauth.review.solver.values import Symbolic, constant, packed, scalar
 
 
 @dataclass(frozen=True, slots=True)
-class Condition:
+class EncodedCondition:
     applies: Term
     fails: Term
 
@@ -56,13 +56,13 @@ class Conditions:
     """`variables` are Cedar's four. What is left open is shared by those with the same `key`."""
 
     def __init__(
-        self, variables: Mapping[str, Symbolic], store: Store, unknowns: Unknowns, key: object
+        self, variables: Mapping[str, Symbolic], store: EntityTerms, unknowns: Unknowns, key: object
     ) -> None:
         self._variables, self._store, self._unknowns, self._key = variables, store, unknowns, key
         self._errors: list[Term] = []
         self._overflows: list[Term] = []
 
-    def of(self, policy: Policy) -> Condition:
+    def of(self, policy: Policy) -> EncodedCondition:
         self._policy, self._overflows, loads = policy, [], self._store.loads
         value, fails = self._test(policy.condition)
         applies = t.both(value, t.negated(fails))
@@ -70,7 +70,7 @@ class Conditions:
             # If another permit is enough, its entities are not loaded, and other parts of it run.
             open_ = self._unknowns.flag(self._key, policy.text)
             fails = t.choose(t.any_of(self._overflows), open_, fails)
-        return Condition(applies, fails)
+        return EncodedCondition(applies, fails)
 
     def _apart(self, read: Callable[[], Symbolic]) -> tuple[Symbolic | None, Term]:
         """For an operand that is not always evaluated, so that its errors do not always count."""
@@ -86,9 +86,9 @@ class Conditions:
         try:
             value, fails = self._apart(lambda: self._value(expr))
             if value and value.type != "Bool":
-                raise UnsupportedError("a test is not true or false")
+                raise NoTermError("a test is not true or false")
             return value.term if value else t.FALSE, fails
-        except (UnsupportedError, RuntimeError) as error:  # cvc5 refuses operands of another sort
+        except (NoTermError, RuntimeError) as error:  # cvc5 refuses operands of another sort
             self._unknowns.doubts[f"in {self._policy.id}, {error}"] = None
             flag = self._unknowns.flag
             return flag(self._key, repr(expr)), flag(self._key, repr(expr), "fails")
@@ -123,7 +123,7 @@ class Conditions:
                 return Symbolic(shape, field=lambda name: (t.TRUE, fields[name]))
             case SetLiteral(items):
                 if not (members := [self._value(item) for item in items]):
-                    raise UnsupportedError("an empty set has no type")
+                    raise NoTermError("an empty set has no type")
                 return Symbolic(SetOf(members[0].shape), items=members)
             case In(member, target):
                 return scalar("Bool", self._store.within(self._value(member), self._value(target)))
@@ -131,11 +131,11 @@ class Conditions:
                 try:
                     return constant(UNARY[constructor](text))
                 except FAILURES:
-                    raise UnsupportedError(f"a {constructor} cannot be read") from None
+                    raise NoTermError(f"a {constructor} cannot be read") from None
             case Unary() | Binary():
                 return self._apply(expr.operator, [self._value(one) for one in operands_of(expr)])
             case Within() | Error():
-                raise UnsupportedError("a policy is partly evaluated")
+                raise NoTermError("a policy is partly evaluated")
             case _:
                 assert_never(expr)
 
@@ -145,7 +145,7 @@ class Conditions:
         if test := TESTS.get(name):
             return scalar("Bool", test(*args))
         if name not in ON_SCALARS:
-            raise UnsupportedError(f'"{name}" is not supported here')
+            raise NoTermError(f'"{name}" is not supported here')
         type_, operator = ON_SCALARS[name]
         result = operator(*(one.term for one in args))
         if name in MAY_OVERFLOW:
@@ -189,7 +189,7 @@ class Conditions:
         if value is None:
             raise _AlwaysFailsError
         if isinstance(value.shape, Opaque):
-            raise UnsupportedError(f'"{name}" {value.shape.why}')
+            raise NoTermError(f'"{name}" {value.shape.why}')
         self._errors.append(t.negated(present))
         return value
 

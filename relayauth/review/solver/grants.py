@@ -22,7 +22,7 @@ def in_tenant(name: str | None) -> Term:
     return t.TRUE if name is None else t.equal(TENANT, t.text(name))
 
 
-class Grants:
+class CallerTerms:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.clients: dict[tuple[str, str | None], tuple[Term, Client]] = {}

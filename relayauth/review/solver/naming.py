@@ -15,7 +15,7 @@ from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape, argument
 from relayauth.policy.engine import Engine
 from relayauth.review.examples import INPUT, SOMEONE
 from relayauth.review.solver import terms as t
-from relayauth.review.solver.grants import Grants
+from relayauth.review.solver.grants import CallerTerms
 from relayauth.review.solver.request import BOUND, BOUND_TO, SUBJECT, Choice, Unknowns
 from relayauth.review.solver.terms import Term, term
 from relayauth.review.solver.values import Symbolic, constant, contains, is_empty, same, scalar
@@ -88,7 +88,7 @@ def _id_in(action: Action, argument: str, stem: str, unknowns: Unknowns) -> tupl
 
 
 def out_of_bounds(
-    action: Action, bind: Bind, grants: Grants, unknowns: Unknowns, paths: Sequence[str]
+    action: Action, bind: Bind, grants: CallerTerms, unknowns: Unknowns, paths: Sequence[str]
 ) -> Term:
     """Each bound is a test that is left open, since it depends on encodings and on symbolic links.
 
@@ -115,7 +115,7 @@ def out_of_bounds(
     return t.any_of(outside)
 
 
-def _bounds(grants: Grants) -> Iterator[tuple[Term, str, Client | None]]:
+def _bounds(grants: CallerTerms) -> Iterator[tuple[Term, str, Client | None]]:
     """The token's own, and each client's, one at a time."""
     yield BOUND, "", None
     for (tenant, _), (test, client) in grants.clients.items():

@@ -23,7 +23,7 @@ def holds(test: Term, model: Model) -> bool:
     return bool(_EVALUATOR.simplify(test.substitute(list(model), list(model.values()))) == t.TRUE)
 
 
-class Query:
+class SolverQuery:
     """`facts` hold for every real request, so where none meets a goal, that is a proof."""
 
     def __init__(self, facts: Sequence[Term], seconds: float) -> None:

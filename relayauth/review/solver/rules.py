@@ -30,13 +30,13 @@ from relayauth.policy.engine import Engine
 from relayauth.review.examples import INPUT
 from relayauth.review.solver import terms as t
 from relayauth.review.solver.common_context import any_local_time, any_token
-from relayauth.review.solver.conditions import Condition, Conditions
+from relayauth.review.solver.conditions import Conditions, EncodedCondition
 from relayauth.review.solver.domains import LAST_MOMENT
-from relayauth.review.solver.grants import Grants, in_tenant
+from relayauth.review.solver.grants import CallerTerms, in_tenant
 from relayauth.review.solver.hosts import hosts_of
 from relayauth.review.solver.naming import out_of_bounds, resource_of
 from relayauth.review.solver.request import HAS_TOKEN, SUBJECT, USER, Unknowns
-from relayauth.review.solver.store import Store
+from relayauth.review.solver.store import EntityTerms
 from relayauth.review.solver.terms import Term
 from relayauth.review.solver.values import Symbolic, constant, scalar
 
@@ -111,8 +111,8 @@ def _is_written_out(value: Term) -> bool:
 
 
 @memoized("grants_of", 4)
-def grants_of(engine: Engine) -> Grants:
-    return Grants(engine.settings)
+def grants_of(engine: Engine) -> CallerTerms:
+    return CallerTerms(engine.settings)
 
 
 class Encoding:
@@ -125,16 +125,16 @@ class Encoding:
         self._grants, self._field = grants_of(engine), field
         self._history = engine.histories.shape
         self._resource, self._is_named = resource_of(engine, action, unknowns)
-        self._store = Store(engine, action, self._grants, unknowns, self._resource)
+        self._store = EntityTerms(engine, action, self._grants, unknowns, self._resource)
 
     @cached_property
-    def policies(self) -> dict[Policy, Condition]:
+    def policies(self) -> dict[Policy, EncodedCondition]:
         return self._with(self._grants.scopes)
 
     def is_in(self, scope: Entity | None) -> Term:
         return self._store.within(scalar("User", USER), constant(scope)) if scope else t.TRUE
 
-    def _with(self, scopes: Symbolic) -> dict[Policy, Condition]:
+    def _with(self, scopes: Symbolic) -> dict[Policy, EncodedCondition]:
         variables = {
             "principal": scalar("User", USER),
             "action": constant(Entity("Action", self._action.name)),
@@ -146,7 +146,7 @@ class Encoding:
         for tenant, policies in self._action.policies.items():
             for policy in policies:
                 one, own = conditions.of(policy), in_tenant(tenant)
-                found[policy] = Condition(t.both(own, one.applies), t.both(own, one.fails))
+                found[policy] = EncodedCondition(t.both(own, one.applies), t.both(own, one.fails))
         return found
 
     def _context(self, scopes: Symbolic) -> Symbolic:
@@ -313,7 +313,7 @@ class Encoding:
                 yield t.both(asked[name], t.negated(allows(left)))
 
 
-def _rules(policies: Mapping[Policy, Condition], gates: dict[Term, str]) -> Rules:
+def _rules(policies: Mapping[Policy, EncodedCondition], gates: dict[Term, str]) -> Rules:
     permits = {one.applies: policy.id for policy, one in policies.items() if policy.permits}
     obstacles = {
         one.fails if policy.permits else t.either(one.applies, one.fails): policy.id

@@ -15,7 +15,7 @@ from relayauth.policy.cedar.schema import principal_shape, shape_of
 from relayauth.policy.cedar.shapes import Scalar, SetOf
 from relayauth.policy.engine import Engine
 from relayauth.review.solver import terms as t
-from relayauth.review.solver.grants import Grants
+from relayauth.review.solver.grants import CallerTerms
 from relayauth.review.solver.request import (
     DIRECT_GROUPS,
     GROUPS,
@@ -41,9 +41,14 @@ _LEVELS = 3
 _PARENTS_IN_A_SET = 2
 
 
-class Store:
+class EntityTerms:
     def __init__(
-        self, engine: Engine, action: Action, grants: Grants, unknowns: Unknowns, resource: Symbolic
+        self,
+        engine: Engine,
+        action: Action,
+        grants: CallerTerms,
+        unknowns: Unknowns,
+        resource: Symbolic,
     ) -> None:
         self._settings, self._grants, self._unknowns = engine.settings, grants, unknowns
         self._tags = {**engine.action_entities, action.name: action.tags}
@@ -107,7 +112,7 @@ class Store:
             return t.any_of(self.within(entity, one) for one in target.items)
         targets = _as_set(target)
         if not (entity.is_entity and isinstance(item := targets.item, Scalar) and item.is_entity):
-            raise t.UnsupportedError("`in` is used on what is no entity")
+            raise t.NoTermError("`in` is used on what is no entity")
         self._hand_down(entity, item.name)
         parts = self._lineage(entity, item.name, _LEVELS)
         return t.any_of(t.both(known, contains_any(part, targets)) for known, part in parts)

@@ -23,7 +23,7 @@ _stand_ins: dict[str, str] = {}
 _SHORT_LIST = 16
 
 
-class UnsupportedError(Exception):
+class NoTermError(Exception):
     """There is no exact term for this."""
 
 
@@ -47,7 +47,7 @@ def number(value: int) -> Term:
 def text(value: str) -> Term:
     for high in (one for one in value if one > _LAST_CHARACTER and one not in _stand_ins):
         if len(_stand_ins) == len(_SURROGATES):
-            raise UnsupportedError("there are too many characters above U+2FFFF")
+            raise NoTermError("there are too many characters above U+2FFFF")
         _stand_ins[high] = chr(_SURROGATES[len(_stand_ins)])
     return TERMS.mkString("".join(_stand_ins.get(one, one) for one in value))
 

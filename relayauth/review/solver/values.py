@@ -13,7 +13,7 @@ from cvc5 import Kind
 from relayauth.core.values import Datetime, Decimal, Duration, Entity, Ip, Value
 from relayauth.policy.cedar.shapes import Opaque, Record, Scalar, SetOf, Shape
 from relayauth.review.solver import terms as t
-from relayauth.review.solver.terms import TERMS, Sort, Term, UnsupportedError, term
+from relayauth.review.solver.terms import TERMS, NoTermError, Sort, Term, term
 
 _IP_BITS = 1 + 8 + 128
 _SORTS = dict.fromkeys(("Long", "decimal", "datetime", "duration"), t.INT)
@@ -38,7 +38,7 @@ class Symbolic:
     @property
     def item(self) -> Shape:
         if not isinstance(self.shape, SetOf):
-            raise UnsupportedError("a set is expected")
+            raise NoTermError("a set is expected")
         return self.shape.item
 
     @property
@@ -81,7 +81,7 @@ def sort_of(shape: Shape) -> Sort:
         case Record(fields):
             sorts = (TERMS.mkNullableSort(sort_of(fields[name])) for name in held_fields(shape))
             return TERMS.mkTupleSort(*sorts)
-    raise UnsupportedError(f"Cedar has no type for what {shape.why}")
+    raise NoTermError(f"Cedar has no type for what {shape.why}")
 
 
 def packed(value: Symbolic, shape: Shape) -> Term:
@@ -99,7 +99,7 @@ def packed(value: Symbolic, shape: Shape) -> Term:
                 return TERMS.mkTuple(parts)
         case _ if value.shape == shape:
             return value.term
-    raise UnsupportedError("values of two types are compared")
+    raise NoTermError("values of two types are compared")
 
 
 def same(left: Symbolic, right: Symbolic) -> Term:

@@ -30,7 +30,7 @@ from relayauth.review.test.invariants import faults_of
 
 
 @dataclass
-class Result:
+class CaseResult:
     name: str
     file: str
     line: int
@@ -45,18 +45,18 @@ class Result:
 
 @dataclass(frozen=True)
 class SuiteResult:
-    cases: list[Result]
-    invariants: list[Result]
+    cases: list[CaseResult]
+    invariants: list[CaseResult]
     policies: int
     unexercised: list[Policy]
     """Those that decided no call, row or field in any case."""
 
     @property
-    def results(self) -> list[Result]:
+    def results(self) -> list[CaseResult]:
         return self.cases + self.invariants
 
     @property
-    def failed(self) -> list[Result]:
+    def failed(self) -> list[CaseResult]:
         return [result for result in self.results if result.faults]
 
 
@@ -67,27 +67,27 @@ def run_suite(project: Project, suite: Suite, seconds: float) -> SuiteResult:
     exercised = {place(policy) for result in results for policy in result.exercised}
     policies = project.engine.policies.policies
     invariants = [
-        Result(name, one.file, one.line, faults_of(project, one, seconds))
+        CaseResult(name, one.file, one.line, faults_of(project, one, seconds))
         for name, one in suite.invariants
     ]
     unexercised = [one for one in policies if place(one) not in exercised]
     return SuiteResult(results, invariants, len(policies), unexercised)
 
 
-def _result_of(project: Project, suite: Suite, located: Located) -> Result:
+def _result_of(project: Project, suite: Suite, located: Located) -> CaseResult:
     """A sequence stops at its first step that fails, since the later ones rest on it."""
     case = located.case
     store = MemoryWindows(moment(case.at) if case.at else time.time())
     if not located.steps:
-        return _Run(project, suite, located, store).result
+        return _CaseRun(project, suite, located, store).result
     place = located.document.finding(located.key, "")
     title = case.name or f"{located.caller}: {counted(len(located.steps), 'step')}"
-    result = Result(title, place.file, place.line)
+    result = CaseResult(title, place.file, place.line)
     for number, step in enumerate(located.steps, 1):
         assert isinstance(step.case, SequenceStep)
         earlier = store.now
         store.now = moment(step.case.at) if step.case.at else earlier + step.case.after
-        outcome = _Run(project, suite, step, store).result
+        outcome = _CaseRun(project, suite, step, store).result
         if number > 1 and store.now < earlier:
             outcome.faults = ['its "at" is before the time of the step before it']
         result.exercised |= outcome.exercised
@@ -98,7 +98,7 @@ def _result_of(project: Project, suite: Suite, located: Located) -> Result:
     return result
 
 
-class _Run:
+class _CaseRun:
     def __init__(
         self, project: Project, suite: Suite, located: Located, store: MemoryWindows
     ) -> None:
@@ -106,7 +106,7 @@ class _Run:
         self._located, self._case, self._store = located, located.case, store
         case, place = located.case, located.document.finding(located.key, "")
         title = case.name or f"{located.caller}: {case.call or 'tools/list'}"
-        self.result = Result(title, place.file, place.line)
+        self.result = CaseResult(title, place.file, place.line)
         self._unpermitted = False
         if named.caller is None:
             self._expect(named.refusal)

@@ -25,7 +25,7 @@ class SqliteFile:
         self._path = unquote(urlsplit(name).path) if name.startswith("file:") else name
         self._engine = engine
         self._inode: tuple[int, int] | None = None
-        self._reader: _Reader | None = None
+        self._reader: _QuickReader | None = None
         self._paused_until = 0.0
 
     def was_replaced(self) -> bool:
@@ -46,14 +46,14 @@ class SqliteFile:
         if self._reader is None and time.monotonic() < self._paused_until:
             return None
         try:
-            self._reader = self._reader or _Reader(self._engine)
+            self._reader = self._reader or _QuickReader(self._engine)
             return self._reader.select(sql, values)
         except (sqlite3.Error, SQLAlchemyError, ValueError):
             self._reader, self._paused_until = None, time.monotonic() + _PAUSE_SECONDS
             return None
 
 
-class _Reader:
+class _QuickReader:
     """A connection that never waits, and gives up on a long statement or a large value."""
 
     def __init__(self, engine: sa.Engine) -> None:

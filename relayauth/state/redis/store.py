@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from relayauth.config.state import cluster_behind, cluster_of
 from relayauth.errors import UnavailableError
-from relayauth.state.batching import Batch, Batcher
+from relayauth.state.batching import Batcher, StepBatch
 from relayauth.state.redis.cluster import Cluster
 from relayauth.state.redis.servers import Servers
 from relayauth.state.redis.single import ClusterNodeError, SingleServer
@@ -62,7 +62,7 @@ class RedisStore:
         if self._cluster:
             await self._cluster.close()
 
-    async def _store(self, batch: Batch) -> None:
+    async def _store(self, batch: StepBatch) -> None:
         await self._on_servers(lambda servers: self._windows.store(servers, batch))
 
     async def _on_servers(self, work: Callable[[Servers], Awaitable[T]]) -> T:

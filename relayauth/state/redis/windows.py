@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, assert_never
 
 from relayauth.cache import Cache
 from relayauth.errors import UnavailableError
-from relayauth.state.batching import Batch
+from relayauth.state.batching import StepBatch
 from relayauth.state.redis.servers import Servers
 from relayauth.windows import Mark, Tallies, Tally, Window, marks_after, tally_between
 
@@ -165,7 +165,7 @@ class RedisWindows:
         reply = await _ask(servers, windows, {"windows": list(map(_described, windows))})
         return dict(zip(windows, map(_tally, windows, self._note(windows, reply)), strict=True))
 
-    async def store(self, servers: Servers, batch: Batch) -> None:
+    async def store(self, servers: Servers, batch: StepBatch) -> None:
         windows, owner = batch.windows, secrets.token_hex(8)
         seen = [self._seen.get(window) or _Seen() for window in windows]
         turn_began: dict[str, int] = {}

@@ -7,7 +7,7 @@ from starlette.routing import Route
 from relayauth.consent.browser.cookies import Cookies
 from relayauth.consent.browser.forms import check_form, form_token
 from relayauth.consent.browser.notices import Notices
-from relayauth.consent.browser.pages import Link, as_page
+from relayauth.consent.browser.pages import PageLink, as_page
 from relayauth.consent.browser.sign_in_pages import SignInPages
 from relayauth.consent.browser.visits import Visits
 from relayauth.consent.oauth.protocol import Parameters
@@ -18,7 +18,7 @@ def routes_of_a_page(runtime):
     origin = runtime.settings.origin
     records, cookies = EncryptedStore(runtime.store, (), runtime.clock), Cookies(origin)
     visits = Visits(runtime, records, SignInPages(runtime, records))
-    notices, home = Notices(runtime, records), Link("Home", "/page")
+    notices, home = Notices(runtime, records), PageLink("Home", "/page")
 
     async def page(request):
         form, secret = await Parameters.of(request), cookies.browser_secret(request)

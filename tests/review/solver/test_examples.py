@@ -102,8 +102,10 @@ def test_a_list_argument_with_many_choices(diff):
 
 
 def test_an_example_is_not_made_plainer_once_the_time_is_up(diff, monkeypatch):
-    asked, check = [], query.Query._check
-    monkeypatch.setattr(query.Query, "_check", lambda *given: asked.append(1) or check(*given))
+    asked, check = [], query.SolverQuery._check
+    monkeypatch.setattr(
+        query.SolverQuery, "_check", lambda *given: asked.append(1) or check(*given)
+    )
     sides = ("label", "false", 'context.input.names.contains("a")')
     in_time, _ = diff(*sides)
     questions = len(asked)

@@ -27,7 +27,7 @@ from relayauth.policy.plans.operators import like
 from relayauth.policy.plans.row_fields import UnsupportedError
 from relayauth.policy.plans.sql import ranges
 from relayauth.policy.plans.sql.dialects import Clause, Column, is_a_usable_pattern, joined, matches
-from relayauth.policy.plans.sql.fields import Field, common_form, shows_null_as_absent
+from relayauth.policy.plans.sql.fields import SqlField, common_form, shows_null_as_absent
 from relayauth.policy.plans.sql.hierarchy import Hierarchy
 from relayauth.policy.plans.sql.operands import Operands
 
@@ -88,7 +88,7 @@ def rows_where(operands: Operands, test: Expr, wanted: bool) -> Clause:
 
 
 def _has(operands: Operands, attribute: Expr, wanted: bool) -> Clause:
-    def test(field: Field) -> Clause:
+    def test(field: SqlField) -> Clause:
         return sa.and_(field.present, field.known) if wanted else field.absent
 
     match attribute:
@@ -106,11 +106,11 @@ def _is_there_unless_null(declared: Declared | None, column: Column) -> bool:
     return shows_null_as_absent(column) and not isinstance(column.type, sa.JSON)
 
 
-def _is_true(field: Field, wanted: bool) -> Clause:
+def _is_true(field: SqlField, wanted: bool) -> Clause:
     return field.among([wanted], True)
 
 
-def _among(field: Field, values: Iterable[Value], wanted: bool, takes_a_set: bool) -> Clause:
+def _among(field: SqlField, values: Iterable[Value], wanted: bool, takes_a_set: bool) -> Clause:
     if field.kind == "set" and not takes_a_set:
         raise UnsupportedError
     if field.kind not in _RANGED:
@@ -120,7 +120,7 @@ def _among(field: Field, values: Iterable[Value], wanted: bool, takes_a_set: boo
     return _any_or_all(parts, is_any=wanted)
 
 
-def _has_all(field: Field, values: Iterable[Value], wanted: bool) -> Clause:
+def _has_all(field: SqlField, values: Iterable[Value], wanted: bool) -> Clause:
     parts = [field.among([value], wanted) for value in sorted(values)]
     return _any_or_all(parts, is_any=not wanted)
 
@@ -129,12 +129,12 @@ def _any_or_all(parts: list[Clause], *, is_any: bool) -> Clause:
     return joined(sa.or_, [sa.false(), *parts]) if is_any else joined(sa.and_, [sa.true(), *parts])
 
 
-def _is_empty(field: Field, wanted: bool) -> Clause:
+def _is_empty(field: SqlField, wanted: bool) -> Clause:
     has_one = field.has_an_item(lambda _: sa.true())
     return sa.not_(has_one) if wanted else has_one
 
 
-def _like(field: Field, pattern: tuple[str, ...], wanted: bool) -> Clause:
+def _like(field: SqlField, pattern: tuple[str, ...], wanted: bool) -> Clause:
     if field.kind == "enum":
         return field.among([text for text in field.members.values() if like(text, pattern)], wanted)
     if not is_a_usable_pattern(pattern):
@@ -149,7 +149,7 @@ def _comparison(operands: Operands, left: Expr, right: Expr, signs: Signs) -> Cl
         left, right, signs = right, left, frozenset(-sign for sign in signs)
     if not isinstance(right, Const):
 
-        def with_the_left(first: Field) -> Clause:
+        def with_the_left(first: SqlField) -> Clause:
             return operands.where(
                 right, lambda second: _of_two(first, second, signs), is_correlated=True
             )
@@ -158,7 +158,7 @@ def _comparison(operands: Operands, left: Expr, right: Expr, signs: Signs) -> Cl
     operand, function = ranges.monotone(left)
     value = right.value
 
-    def test(field: Field) -> Clause:
+    def test(field: SqlField) -> Clause:
         if field.kind in _RANGED:
             return ranges.compared(field, function, value, signs)
         if field.kind == "set" or operand is not left:
@@ -175,7 +175,7 @@ def _comparison(operands: Operands, left: Expr, right: Expr, signs: Signs) -> Cl
     return operands.where(operand, test)
 
 
-def _of_two(first: Field, second: Field, signs: Signs) -> Clause:
+def _of_two(first: SqlField, second: SqlField, signs: Signs) -> Clause:
     if first.declared.name == second.declared.name and "set" not in (first.kind, second.kind):
         if first.kind == second.kind and first.kind in ("integer", "truth", "date"):
             return _OPERATORS[signs](first.as_read, second.as_read)
@@ -197,7 +197,7 @@ def _membership(operands: Operands, member: Expr, target: Value, wanted: bool) -
     def is_below(type_: str) -> bool:
         return not types.isdisjoint(settings.ancestor_types.get(type_, ()))
 
-    def test(field: Field) -> Clause:
+    def test(field: SqlField) -> Clause:
         name = field.declared.name
         passed = {name, *(settings.ancestor_types[name] if name in settings.loadable else ())}
         # The principal and the row have parents that no table gives.

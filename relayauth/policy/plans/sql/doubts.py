@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from relayauth.policy.plans.row_fields import UnsupportedError
 from relayauth.policy.plans.sql.dialects import Clause, is_a_usable_pattern, joined, matches
-from relayauth.policy.plans.sql.fields import Field
+from relayauth.policy.plans.sql.fields import SqlField
 from relayauth.policy.plans.sql.ranges import held_by_cedar, held_by_python
 from relayauth.policy.spelling.kinds import spell_or_keep
 from relayauth.policy.spelling.spellings import Pattern, Spellings
@@ -17,7 +17,7 @@ _LOOK_ALIKES = {" ": "\u00a0", "K": "\u212a", ";": "\u037e", "`": "\u1fef"}
 _MOST_LOOK_ALIKES = 6
 
 
-def of_any_row(field: Field, bare_subjects: frozenset[str]) -> Field:
+def of_any_row(field: SqlField, bare_subjects: frozenset[str]) -> SqlField:
     if field.kind == "decimal":
         return field.guarded(*held_by_cedar(field))
     if field.declared.name == "User" and bare_subjects:
@@ -26,8 +26,8 @@ def of_any_row(field: Field, bare_subjects: frozenset[str]) -> Field:
 
 
 def of_a_loaded_row(
-    field: Field, spellings: Spellings, name: str, choices: frozenset[object] | None
-) -> Field:
+    field: SqlField, spellings: Spellings, name: str, choices: frozenset[object] | None
+) -> SqlField:
     """`name` is the field's own. `choices` are the values that the tools' results list for it."""
     if field.kind in ("time", "date"):
         return field.guarded(*held_by_python(field))
@@ -43,7 +43,7 @@ def of_a_loaded_row(
     return field.guarded(_is_none_of(field, doubted)) if doubted else field
 
 
-def _is_collated_as(field: Field, pattern: Pattern) -> Clause:
+def _is_collated_as(field: SqlField, pattern: Pattern) -> Clause:
     """Where only the column's collation takes the text for a denying literal.
 
     The table's definition may not show a collation: SQLite's reflection never does.
@@ -62,7 +62,7 @@ def _is_collated_as(field: Field, pattern: Pattern) -> Clause:
     )
 
 
-def _is_listed(field: Field, choices: frozenset[object]) -> Clause:
+def _is_listed(field: SqlField, choices: frozenset[object]) -> Clause:
     type_ = {"Long": int, "Bool": bool}.get(field.declared.name, str)
     listed = [choice for choice in choices if choice is not None]
     if field.forms or any(type(choice) is not type_ for choice in listed):
@@ -72,13 +72,13 @@ def _is_listed(field: Field, choices: frozenset[object]) -> Clause:
     return field.among_plain(listed, True)
 
 
-def _is_none_of(field: Field, texts: set[str]) -> Clause:
+def _is_none_of(field: SqlField, texts: set[str]) -> Clause:
     if field.kind == "set":
         return sa.not_(field.has_an_item(lambda item: item.among_plain(texts, True)))
     return field.among_plain(texts, False)
 
 
-def _taken_for(field: Field, pattern: Pattern) -> set[str]:
+def _taken_for(field: SqlField, pattern: Pattern) -> set[str]:
     """The texts that a source would take for a denying literal, and Cedar would not."""
     reader, text = field.reader, "".join(pattern)
     type_ = getattr(field.column.type, "item_type", field.column.type)

@@ -36,7 +36,7 @@ KeyForm = Literal["text", "integer", "uuid"]
 _MOST_VALUES = 15_000  # each may be bound twice; SQLite takes 32,766 and PostgreSQL 65,535
 
 
-class Budget:
+class BoundValueCount:
     """Counts the values that one condition binds."""
 
     def __init__(self) -> None:
@@ -70,13 +70,13 @@ class Reader:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class SqlField:
     label: str
     """As `Ticket.owner`, for messages."""
     column: Column
     declared: Declared
     kind: Kind
-    budget: Budget
+    budget: BoundValueCount
     reader: Reader
     forms: tuple[IdForm, ...] = ()
     guards: tuple[Clause, ...] = ()
@@ -128,7 +128,7 @@ class Field:
                 raise UnsupportedError(f"{self.label} has a member of another type") from None
         return found
 
-    def guarded(self, *guards: Clause) -> "Field":
+    def guarded(self, *guards: Clause) -> "SqlField":
         return replace(self, guards=(*self.guards, *guards))
 
     def key(self, form: KeyForm) -> Column:
@@ -148,14 +148,14 @@ class Field:
                 return Exactly(sa.case(*cases))
         raise UnsupportedError(f"{self.label} may be stored in several spellings")
 
-    def items(self) -> tuple[sa.FromClause, "Field"]:
+    def items(self) -> tuple[sa.FromClause, "SqlField"]:
         """Of a set: a table of its items, and the item in that."""
         table = Items(self.column).table_valued("value")
         declared = Declared(self.declared.name)
         item = sa.cast(table.c.value, sa.Text)
-        return table, Field(self.label, item, declared, "text", self.budget, self.reader)
+        return table, SqlField(self.label, item, declared, "text", self.budget, self.reader)
 
-    def has_an_item(self, test: Callable[["Field"], Clause]) -> Clause:
+    def has_an_item(self, test: Callable[["SqlField"], Clause]) -> Clause:
         table, item = self.items()
         return sa.exists().select_from(table).where(test(item)).correlate_except(table)
 
@@ -213,9 +213,9 @@ def field_for(
     column: Column,
     declared: Declared,
     forms: tuple[IdForm, ...],
-    budget: Budget,
+    budget: BoundValueCount,
     reader: Reader,
-) -> Field:
+) -> SqlField:
     """Raises UnsupportedError if the column may store something other than what the row shows."""
     kind = _kind_of(column.type, declared, reader)
     if kind is None:
@@ -227,7 +227,7 @@ def field_for(
         raise UnsupportedError(f"the source of {label} reads no time zone from SQLite")
     if forms and not _keeps_its_spelling(kind, column.type, forms):
         raise UnsupportedError(f"{label} may be stored in several spellings")
-    return Field(label, column, declared, kind, budget, reader, forms)
+    return SqlField(label, column, declared, kind, budget, reader, forms)
 
 
 def has_no_zone(type_: Any) -> bool:
@@ -311,7 +311,7 @@ def as_column(value: Any) -> Column | None:
     return column
 
 
-def common_form(*fields: Field) -> KeyForm:
+def common_form(*fields: SqlField) -> KeyForm:
     forms = {field.key_form for field in fields}
     return forms.pop() if len(forms) == 1 else "text"
 

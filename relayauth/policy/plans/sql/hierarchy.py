@@ -15,7 +15,13 @@ from relayauth.config.settings import Settings
 from relayauth.core.values import Entity
 from relayauth.policy.plans.row_fields import UnsupportedError
 from relayauth.policy.plans.sql.dialects import Clause, Column, Exactly, Listed
-from relayauth.policy.plans.sql.fields import Budget, Field, KeyForm, common_form, keys_in_form
+from relayauth.policy.plans.sql.fields import (
+    BoundValueCount,
+    KeyForm,
+    SqlField,
+    common_form,
+    keys_in_form,
+)
 from relayauth.policy.plans.sql.tables import RelatedTable
 
 Ids = sa.CTE
@@ -38,7 +44,7 @@ class Hierarchy:
         settings: Settings,
         table_of: Callable[[str], RelatedTable],
         targets: frozenset[Entity],
-        budget: Budget,
+        budget: BoundValueCount,
     ) -> None:
         self._settings, self._budget = settings, budget
         self._table_of = cache(table_of)
@@ -49,7 +55,7 @@ class Hierarchy:
         self._targets = targets
         (self._target_type,) = {target.type for target in targets}
 
-    def holds(self, member: Field, wanted: bool) -> Clause:
+    def holds(self, member: SqlField, wanted: bool) -> Clause:
         """Where the entity, or one of a set, is surely in a target; or all are surely in none."""
         if wanted:
             return self._names_one(member, self._members)
@@ -97,7 +103,7 @@ class Hierarchy:
         above = self._other_ways(type_).values()
         return bool(self._own_ways(type_)) or any(map(self._may_loop, above))
 
-    def _names_one(self, field: Field, ids_of: IdsOf) -> Clause:
+    def _names_one(self, field: SqlField, ids_of: IdsOf) -> Clause:
         if not self._leads_up(field.declared.name):
             return sa.false()
         if not self._ways(field.declared.name):
@@ -106,7 +112,7 @@ class Hierarchy:
             return field.has_an_item(lambda item: self._is_among(item, ids_of))
         return self._is_among(field, ids_of)
 
-    def _is_among(self, field: Field, ids_of: IdsOf) -> Clause:
+    def _is_among(self, field: SqlField, ids_of: IdsOf) -> Clause:
         """All named queries go into one WITH, as SQLite's parser cannot take deep nesting.
 
         That WITH is inside the outermost subquery, so the condition fits into any WHERE clause.

@@ -10,11 +10,11 @@ from relayauth.core.values import Entity
 from relayauth.policy.plans.row_fields import UnsupportedError
 from relayauth.policy.plans.sql import doubts
 from relayauth.policy.plans.sql.dialects import Clause, Column
-from relayauth.policy.plans.sql.fields import Budget, Field, Reader, field_for
+from relayauth.policy.plans.sql.fields import BoundValueCount, Reader, SqlField, field_for
 from relayauth.policy.plans.sql.tables import Database, RelatedTable
 from relayauth.policy.spelling.spellings import Spellings
 
-FieldTest = Callable[[Field], Clause]
+FieldTest = Callable[[SqlField], Clause]
 
 
 class Operands:
@@ -31,7 +31,7 @@ class Operands:
         self.columns = columns
         self._database, self._spellings, self._reader = database, spellings, reader
         self._forms = spellings.of_fields(type_, self.entity)
-        self.budget = Budget()
+        self.budget = BoundValueCount()
         self.reasons: list[str] = []
         """Why the condition is wider than the policies."""
         self.unknowable = 0
@@ -41,7 +41,7 @@ class Operands:
         self.unknowable += 1
         return RelatedTable(self._database, type_, self._spellings, self.budget)
 
-    def own(self, name: str | None) -> Field:
+    def own(self, name: str | None) -> SqlField:
         """An attribute of the row itself, or with None its id."""
         declared = Declared(self.type) if name is None else self.entity.attributes.get(name)
         name = name or self.entity.id
@@ -76,7 +76,7 @@ class Operands:
             case _:
                 raise UnsupportedError
 
-        def through(named: Field | Entity) -> Clause:
+        def through(named: SqlField | Entity) -> Clause:
             type_ = named.type if isinstance(named, Entity) else named.declared.name
             if type_ not in self.settings.loadable:
                 raise UnsupportedError(f"{type_} has no source")
@@ -88,9 +88,9 @@ class Operands:
             return through(owner.value)
         return self.where(owner, through, is_correlated=is_correlated)
 
-    def _literal(self, entity: Entity) -> Field:
+    def _literal(self, entity: Entity) -> SqlField:
         if "\0" in entity.id:
             raise UnsupportedError("an id has a NUL")
         self.budget.spend(1)
         column = sa.literal(entity.id, sa.String)
-        return Field(entity.type, column, Declared(entity.type), "text", self.budget, Reader())
+        return SqlField(entity.type, column, Declared(entity.type), "text", self.budget, Reader())

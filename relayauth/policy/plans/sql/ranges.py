@@ -12,7 +12,7 @@ from relayauth.core.values import DAY, LONG_MAX, LONG_MIN, Datetime, Decimal, Va
 from relayauth.policy.plans.operators import BINARY, FAILURES, UNARY
 from relayauth.policy.plans.row_fields import UnsupportedError
 from relayauth.policy.plans.sql.dialects import Clause, HasFourPlaces, is_after, least_read_as
-from relayauth.policy.plans.sql.fields import Field
+from relayauth.policy.plans.sql.fields import SqlField
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FIRST_MS, _LAST_MS = -62_135_596_800_000, 253_402_300_799_999  # of the years that Python has
@@ -44,7 +44,7 @@ def monotone(expr: Expr) -> tuple[Expr, Function]:
     return expr, lambda value: value
 
 
-def compared(field: Field, function: Function, other: Value, signs: frozenset[int]) -> Clause:
+def compared(field: SqlField, function: Function, other: Value, signs: frozenset[int]) -> Clause:
     """Where the function of the field is below (-1), at (0) or above (1) the other value."""
     is_decimal = field.kind == "decimal"
     first, last = (LONG_MIN, LONG_MAX) if is_decimal else (_FIRST_MS, _LAST_MS)
@@ -75,7 +75,7 @@ def compared(field: Field, function: Function, other: Value, signs: frozenset[in
     return sa.or_(sa.false(), *(within(field, start, end) for start, end in ranges))
 
 
-def held_by_cedar(field: Field) -> list[Clause]:
+def held_by_cedar(field: SqlField) -> list[Clause]:
     """A decimal that is too large, too fine or not a number is unknown."""
     scale, places = getattr(field.column.type, "scale", None), _places(field)
     guards = [_decimals_from(field, LONG_MIN, LONG_MAX + 1)]
@@ -86,7 +86,7 @@ def held_by_cedar(field: Field) -> list[Clause]:
     return guards
 
 
-def held_by_python(field: Field) -> list[Clause]:
+def held_by_python(field: SqlField) -> list[Clause]:
     """A source cannot read PostgreSQL's `infinity`, so that is unknown."""
     first, last = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
     if field.kind == "date":
@@ -94,7 +94,7 @@ def held_by_python(field: Field) -> list[Clause]:
     return [field.column.between(first, last)]
 
 
-def _places(field: Field) -> int | None:
+def _places(field: SqlField) -> int | None:
     """To how many places a float from SQLite is rounded when it is read."""
     if field.reader.is_raw_sqlite:
         return None
@@ -102,7 +102,7 @@ def _places(field: Field) -> int | None:
     return next((places for places in said if places is not None), _DEFAULT_PLACES)
 
 
-def _decimals_from(field: Field, start: int, end: int) -> Clause:
+def _decimals_from(field: SqlField, start: int, end: int) -> Clause:
     low, high = (
         least_read_as(decimal.Decimal(f"{units}e-{_CEDARS_PLACES}"), _places(field))
         for units in (start, end)
@@ -110,7 +110,7 @@ def _decimals_from(field: Field, start: int, end: int) -> Clause:
     return sa.and_(field.column >= low, field.column < high)
 
 
-def _times_from(field: Field, start: int, end: int) -> Clause:
+def _times_from(field: SqlField, start: int, end: int) -> Clause:
     """Each bound is the last value before it.
 
     Cedar cuts a time to milliseconds, and SQLite compares times as text, in which whole seconds

@@ -13,9 +13,9 @@ from relayauth.policy.plans.row_fields import UnsupportedError
 from relayauth.policy.plans.sql import doubts
 from relayauth.policy.plans.sql.dialects import Clause, Column, IsList, NotForAnIndex
 from relayauth.policy.plans.sql.fields import (
-    Budget,
-    Field,
+    BoundValueCount,
     Reader,
+    SqlField,
     common_form,
     field_for,
     has_no_zone,
@@ -42,7 +42,7 @@ class RelatedTable:
     """One use of a table in a statement. It has a name of its own there."""
 
     def __init__(
-        self, database: Database, type_: str, spellings: Spellings, budget: Budget
+        self, database: Database, type_: str, spellings: Spellings, budget: BoundValueCount
     ) -> None:
         self._database, self._type, self._spellings = database, type_, spellings
         self._budget = budget
@@ -62,7 +62,7 @@ class RelatedTable:
         self.rows = rows.subquery()
         self.id = self._field(entity.id, Declared(type_), None)
 
-    def field(self, name: str) -> Field:
+    def field(self, name: str) -> SqlField:
         if (declared := self._entity.attributes.get(name)) is None:
             raise UnsupportedError(f'{self._type} has no attribute "{name}"')
         found = self._field(name, declared, self._spellings.choices.get((self._type, name)))
@@ -83,7 +83,11 @@ class RelatedTable:
         return sa.select(*columns).select_from(self.rows).where(*tests).correlate_except(self.rows)
 
     def named_by(
-        self, name: Field | Entity, test: Callable[["RelatedTable"], Clause], *, is_correlated: bool
+        self,
+        name: SqlField | Entity,
+        test: Callable[["RelatedTable"], Clause],
+        *,
+        is_correlated: bool,
     ) -> Clause:
         """Whether the named entity exists and passes a test, which may read other tables if
         `is_correlated`."""
@@ -101,10 +105,10 @@ class RelatedTable:
     def _label(self, name: str) -> str:
         return f"{self._type}.{name}"
 
-    def _field(self, name: str, declared: Declared, choices: frozenset[object] | None) -> Field:
+    def _field(self, name: str, declared: Declared, choices: frozenset[object] | None) -> SqlField:
         return doubts.of_a_loaded_row(self._stored(name, declared), self._spellings, name, choices)
 
-    def _stored(self, name: str, declared: Declared) -> Field:
+    def _stored(self, name: str, declared: Declared) -> SqlField:
         if name not in self._columns:
             raise UnsupportedError(f"{self._label(name)} has no column")
         forms = self._spellings.of_fields(self._type, self._entity).get(name, ())

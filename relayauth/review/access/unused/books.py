@@ -11,13 +11,13 @@ from relayauth.audit.reading import Event
 from relayauth.cache import Cache, memoized
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.review.access.directory import Memberships
-from relayauth.review.access.people import Person, PersonKey
+from relayauth.review.access.people import KnownPerson, PersonKey
 from relayauth.review.access.unused.grants import (
     ALL_GRANTS,
     ALL_SCOPES,
     NO_GRANTS,
-    Grant,
-    Grants,
+    Privilege,
+    Privileges,
     grants_of,
     scopes_named,
 )
@@ -33,8 +33,8 @@ ClientKey = tuple[str, str]
 """A tenant and one of its clients."""
 
 _ROWS = ROW_VIEW
-_MEMBERSHIPS = Grants(kinds=frozenset(["group", "role"]))
-_GROUPS = Grants(kinds=frozenset(["group"]))
+_MEMBERSHIPS = Privileges(kinds=frozenset(["group", "role"]))
+_GROUPS = Privileges(kinds=frozenset(["group"]))
 _SEARCHED = "an AuthZEN search found something, and its line does not say on what grounds"
 _NOT_A_CALL = "a completion, task or subscription was allowed, and its line does not say why"
 _REARRANGED = "the person's groups were in other groups then than they are today"
@@ -61,7 +61,10 @@ class Books:
             with suppress(ValidationError):
                 held = RecordedCaller.model_validate(event)
                 caller = held.claimed(self._project.settings)
-                grants = {*grants_of(caller), *(Grant("role", own) for own in held.principal.roles)}
+                grants = {
+                    *grants_of(caller),
+                    *(Privilege("role", own) for own in held.principal.roles),
+                }
                 self._enter(self._ledgers(person, event), grants, {})
         elif self._entered.get(holding.key) is None:
             self._entered.put(holding.key, True)
@@ -69,7 +72,7 @@ class Books:
             if holding.unexplained_groups:
                 self.people[person].doubt(_MEMBERSHIPS, _REARRANGED)
 
-    async def note_held_today(self, person: Person) -> None:
+    async def note_held_today(self, person: KnownPerson) -> None:
         """What the tenant's source gives a person is held too, whether or not a line has it."""
         caller, settings = person.caller, self._project.settings
         grants = {
@@ -111,7 +114,7 @@ class Books:
             and settings.approvals
             and outcome in ("approved", "denied", "confirmed")
         ):
-            scope = Grant("scope", settings.approvals.scope)
+            scope = Privilege("scope", settings.approvals.scope)
             if isinstance(scopes := event["scopes"], list) and scope.name in scopes:
                 for ledger in self._ledgers(person, event):
                     ledger.keep(scope, Kept("needed", "answering a request for approval"), line)
@@ -161,7 +164,7 @@ class Books:
             return [self.people[person], self.clients[person[0], client]]
         return [self.people[person]]
 
-    def _enter(self, ledgers: list[Ledger], grants: set[Grant], brought: Brought) -> None:
+    def _enter(self, ledgers: list[Ledger], grants: set[Privilege], brought: Brought) -> None:
         person, *clients = ledgers
         person.held |= grants
         person.brought |= brought
@@ -169,7 +172,7 @@ class Books:
             client.held.update(grant for grant in grants if grant.kind == "scope")
             client.brought |= {grant: brought[grant] for grant in brought if grant.kind == "scope"}
 
-    def _doubt(self, person: PersonKey, event: Event, grants: Grants, why: str) -> None:
+    def _doubt(self, person: PersonKey, event: Event, grants: Privileges, why: str) -> None:
         for ledger in self._ledgers(person, event):
             ledger.doubt(grants, why)
 
@@ -190,7 +193,7 @@ class Books:
         if not (decisions and isinstance(asker, dict) and isinstance(tenant, str)):
             return
         if isinstance(client := asker.get("client"), str):
-            scope = Grant("scope", decisions.scope)
+            scope = Privilege("scope", decisions.scope)
             for ledger in (
                 self.people[tenant, str(asker.get("subject"))],
                 self.clients[tenant, client],
@@ -209,7 +212,7 @@ class Books:
         for subject in subjects:
             self._doubt((tenant, str(subject)), event, grants, _SEARCHED)
 
-    def _grants_read_by(self, tenant: str, name: str) -> Grants:
+    def _grants_read_by(self, tenant: str, name: str) -> Privileges:
         """`name` is an action, `row:view` for all on rows, or `resource:` for every resource."""
         project = self._project
         if name == _ROWS:

@@ -10,7 +10,7 @@ GrantKind = Literal["role", "group", "entitlement", "scope"]
 KINDS: tuple[GrantKind, ...] = ("role", "group", "entitlement", "scope")
 
 
-class Grant(NamedTuple):
+class Privilege(NamedTuple):
     kind: GrantKind
     name: str
     """For an entitlement, the id of the thing that it is on."""
@@ -18,7 +18,7 @@ class Grant(NamedTuple):
     permission: str = ""
 
     @property
-    def family(self) -> "Grant":
+    def family(self) -> "Privilege":
         """For an entitlement, it stands for the same permission on anything."""
         return self._replace(name="")
 
@@ -37,42 +37,42 @@ class Grant(NamedTuple):
         return {"kind": self.kind, "name": self.name, **(more if self.entitlement else {})}
 
 
-def in_order(grant: Grant) -> tuple[int, str, str, str]:
+def in_order(grant: Privilege) -> tuple[int, str, str, str]:
     return KINDS.index(grant.kind), grant.entitlement, grant.name, grant.permission
 
 
-def grants_of(caller: Caller) -> Iterator[Grant]:
+def grants_of(caller: Caller) -> Iterator[Privilege]:
     """Of the groups, only those that the claims name. The others come with these."""
-    yield from (Grant("role", name) for name in caller.roles)
+    yield from (Privilege("role", name) for name in caller.roles)
     direct = caller.groups if caller.direct_groups is None else caller.direct_groups
-    yield from (Grant("group", name) for name in direct)
+    yield from (Privilege("group", name) for name in direct)
     for entitlement, held in caller.entitlements.items():
         for id_, permissions in held.items():
-            yield from (Grant("entitlement", id_, entitlement, own) for own in permissions)
-    yield from (Grant("scope", name) for name in caller.scopes)
+            yield from (Privilege("entitlement", id_, entitlement, own) for own in permissions)
+    yield from (Privilege("scope", name) for name in caller.scopes)
 
 
 @dataclass(frozen=True, slots=True)
-class Grants:
+class Privileges:
     """A set of grants that may take in whole families, whose members it need not know."""
 
-    named: frozenset[Grant] = frozenset()
-    families: frozenset[Grant] = frozenset()
+    named: frozenset[Privilege] = frozenset()
+    families: frozenset[Privilege] = frozenset()
     kinds: frozenset[GrantKind] = frozenset()
 
-    def __contains__(self, grant: Grant) -> bool:
+    def __contains__(self, grant: Privilege) -> bool:
         return grant.kind in self.kinds or grant in self.named or grant.family in self.families
 
-    def __or__(self, other: "Grants") -> "Grants":
-        return Grants(
+    def __or__(self, other: "Privileges") -> "Privileges":
+        return Privileges(
             self.named | other.named, self.families | other.families, self.kinds | other.kinds
         )
 
 
-NO_GRANTS = Grants()
-ALL_GRANTS = Grants(kinds=frozenset(KINDS))
-ALL_SCOPES = Grants(kinds=frozenset(["scope"]))
+NO_GRANTS = Privileges()
+ALL_GRANTS = Privileges(kinds=frozenset(KINDS))
+ALL_SCOPES = Privileges(kinds=frozenset(["scope"]))
 
 
-def scopes_named(*scopes: str) -> Grants:
-    return Grants(frozenset(Grant("scope", name) for name in scopes))
+def scopes_named(*scopes: str) -> Privileges:
+    return Privileges(frozenset(Privilege("scope", name) for name in scopes))

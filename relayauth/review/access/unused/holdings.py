@@ -15,12 +15,12 @@ from relayauth.config.settings import Settings
 from relayauth.core.values import Entity
 from relayauth.identity.claims import mapped_from_groups
 from relayauth.review.access.directory import Memberships
-from relayauth.review.access.unused.grants import Grant, GrantKind, grants_of
+from relayauth.review.access.unused.grants import GrantKind, Privilege, grants_of
 from relayauth.review.callers import in_force
 from relayauth.review.project import Project
 from relayauth.review.recorded import RecordedCaller
 
-Brought = Mapping[Grant, frozenset[Grant]]
+Brought = Mapping[Privilege, frozenset[Privilege]]
 """For each grant that brings others with it, those others and itself."""
 
 _KEPT_GRANTS = 200_000
@@ -44,21 +44,22 @@ def digest_of(value: object) -> bytes:
 
 
 async def brought_by(
-    settings: Settings, memberships: Memberships, tenant: str, grants: Iterable[Grant]
-) -> dict[Grant, frozenset[Grant]]:
+    settings: Settings, memberships: Memberships, tenant: str, grants: Iterable[Privilege]
+) -> dict[Privilege, frozenset[Privilege]]:
     """Implied roles and scopes, and the groups and roles that a group or a role is in."""
     brought = {}
     for grant in grants:
         if grant.kind == "scope":
             implied = settings.scopes.in_force([grant.name], None, bound=True)
-            own = frozenset(Grant("scope", name) for name in implied)
+            own = frozenset(Privilege("scope", name) for name in implied)
         elif grant.kind == "entitlement":
             continue
         else:
             member = Entity("Role" if grant.kind == "role" else "Group", grant.name)
             lineage = await memberships.lineage(tenant, member)
             own = frozenset(
-                Grant("role" if above.type == "Role" else "group", above.id) for above in lineage
+                Privilege("role" if above.type == "Role" else "group", above.id)
+                for above in lineage
             )
         if own - {grant}:
             brought[grant] = own | {grant}
@@ -90,7 +91,7 @@ class Holding:
         """What can be taken away. A role that comes with one of the groups goes only with it."""
         groups = self.in_force(self._claimed)
         self.unexplained_groups = frozenset(
-            name for name in caller.groups if Grant("group", name) not in groups
+            name for name in caller.groups if Privilege("group", name) not in groups
         )
         """The line has these, but none of the person's own groups is in them today."""
 
@@ -98,14 +99,14 @@ class Holding:
     def principal(self) -> Principal:
         return Principal(self.project.engine, self.caller)
 
-    def in_force(self, grants: Iterable[Grant]) -> frozenset[Grant]:
+    def in_force(self, grants: Iterable[Privilege]) -> frozenset[Privilege]:
         """The grants, with all that comes with them."""
         found = set(grants)
         for grant in self.brought.keys() & found:
             found |= self.brought[grant]
         return frozenset(found)
 
-    def with_only(self, kept: frozenset[Grant]) -> Principal:
+    def with_only(self, kept: frozenset[Privilege]) -> Principal:
         """The caller with only those grants, and with what comes with them."""
         whole, caller = self.in_force(kept), self.caller
         names: dict[GrantKind, set[str]] = {"role": set(), "group": set(), "scope": set()}
@@ -128,15 +129,15 @@ class Holding:
         )
         return Principal(self.project.engine, narrower)
 
-    def without(self, grant: Grant) -> frozenset[Grant]:
+    def without(self, grant: Privilege) -> frozenset[Privilege]:
         """All that is held but for the grant, and but for those that bring it with them."""
         if grant.kind == "group":  # being in it through another is less than being in it directly
             return self.grants - {grant}
         bringing = {other for other, brought in self.brought.items() if grant in brought}
         return self.grants - bringing - {grant}
 
-    def narrowest_first(self, grants: Iterable[Grant]) -> list[Grant]:
-        def breadth(grant: Grant) -> tuple[int, int, Grant]:
+    def narrowest_first(self, grants: Iterable[Privilege]) -> list[Privilege]:
+        def breadth(grant: Privilege) -> tuple[int, int, Privilege]:
             brought = len(self.brought.get(grant, [grant]))
             if grant.kind == "group":  # a group that is in more others has fewer below it
                 brought = -brought

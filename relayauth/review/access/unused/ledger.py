@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from relayauth.review.access.unused.grants import NO_GRANTS, Grant, Grants
+from relayauth.review.access.unused.grants import NO_GRANTS, Privilege, Privileges
 
 Standing = Literal["needed", "cannot tell", "restricts"]
 
@@ -25,10 +25,10 @@ class Kept(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Ledger:
-    held: set[Grant] = field(default_factory=set)
-    brought: dict[Grant, frozenset[Grant]] = field(default_factory=dict)
-    kept: dict[Grant, Kept] = field(default_factory=dict)
-    doubts: dict[str, Grants] = field(default_factory=dict)
+    held: set[Privilege] = field(default_factory=set)
+    brought: dict[Privilege, frozenset[Privilege]] = field(default_factory=dict)
+    kept: dict[Privilege, Kept] = field(default_factory=dict)
+    doubts: dict[str, Privileges] = field(default_factory=dict)
     """By the reason why some lines cannot be decided again, what those may have needed."""
     revision: int = 0
     """It changes with the set of grants in `kept`."""
@@ -37,14 +37,14 @@ class Ledger:
     unchecked_up_to: float = EVERY_LINE
     """The lines up to this number have not been decided with the set as it is now."""
 
-    def keep(self, grant: Grant, kept: Kept, line: float) -> None:
+    def keep(self, grant: Privilege, kept: Kept, line: float) -> None:
         if (earlier := self.kept.get(grant)) is None:
             self.revision += 1
             self.changed_at = max(self.changed_at, line)
         if earlier is None or (kept.is_certain and not earlier.is_certain):
             self.kept[grant] = kept
 
-    def doubt(self, grants: Grants, why: str) -> None:
+    def doubt(self, grants: Privileges, why: str) -> None:
         self.doubts[why] = self.doubts.get(why, NO_GRANTS) | grants
 
     def must_check(self, line: int) -> bool:
@@ -57,7 +57,7 @@ class Ledger:
             self.revision += 1
             self.changed_at = EVERY_LINE
 
-    def keep_what_is_in_doubt(self, restricting: Grants) -> None:
+    def keep_what_is_in_doubt(self, restricting: Privileges) -> None:
         for grant in self.held - self.kept.keys():
             reasons = [why for why, grants in self.doubts.items() if self._is_in(grant, grants)]
             if reasons:
@@ -78,14 +78,14 @@ class Ledger:
                 if other.kind == grant.kind != "group":
                     self.kept.setdefault(other, Kept(kept.standing, f"it comes with {grant}"))
 
-    def in_place_of(self, unused: Grant) -> list[Grant]:
+    def in_place_of(self, unused: Privilege) -> list[Privilege]:
         """The kept roles or scopes that would be lost with an unused one, unless given anew."""
         if unused.kind == "group":
             return []
         lost = self.kept.keys() & self.brought.get(unused, ())
         return [grant for grant in self.broadest(self.kept) if grant in lost]
 
-    def broadest(self, grants: Iterable[Grant]) -> list[Grant]:
+    def broadest(self, grants: Iterable[Privilege]) -> list[Privilege]:
         """Those of the grants that no other among them implies."""
         among = set(grants)
         implied = {
@@ -96,7 +96,7 @@ class Ledger:
         }
         return sorted(among - implied)
 
-    def _is_in(self, grant: Grant, grants: Grants) -> bool:
+    def _is_in(self, grant: Privilege, grants: Privileges) -> bool:
         """A group counts for all that it is in. An implied role is held in its own name."""
         brought = self.brought.get(grant, frozenset())
         only_through_it = (

@@ -30,16 +30,16 @@ from relayauth.policy.engine import Engine
 from relayauth.review.access.unused.grants import (
     ALL_SCOPES,
     NO_GRANTS,
-    Grant,
     GrantKind,
-    Grants,
+    Privilege,
+    Privileges,
     scopes_named,
 )
 
 _KIND_OF_TYPE: dict[str, GrantKind] = {"Role": "role", "Group": "group"}
 
 
-def read_by(action: Action, tenant: str) -> Grants:
+def read_by(action: Action, tenant: str) -> Privileges:
     """All that a decision on the action can depend on."""
     settings = action.settings
     gates = scopes_named(*settings.scopes.connect, *(own for group in action.gate for own in group))
@@ -47,9 +47,9 @@ def read_by(action: Action, tenant: str) -> Grants:
     return _joined([gates, *(_read_in(settings, condition) for condition in conditions)])
 
 
-def held_against(engine: Engine, tenant: str) -> Grants:
+def held_against(engine: Engine, tenant: str) -> Privileges:
     """The grants without which some policy may allow more, as a role that a forbid names."""
-    settings, found = engine.settings, list[Grants]()
+    settings, found = engine.settings, list[Privileges]()
     for policy in engine.policies.policies:
         if policy.tenant in (None, tenant):
             found += _against(settings, policy.condition, is_wanted=policy.permits)
@@ -58,7 +58,7 @@ def held_against(engine: Engine, tenant: str) -> Grants:
     return _joined(found)
 
 
-def _against(settings: Settings, expr: Expr, *, is_wanted: bool) -> Iterator[Grants]:
+def _against(settings: Settings, expr: Expr, *, is_wanted: bool) -> Iterator[Privileges]:
     """`is_wanted` says whether the caller is better off if the expression is true."""
     match expr:
         case And(operands) | Or(operands):
@@ -82,7 +82,7 @@ def _against(settings: Settings, expr: Expr, *, is_wanted: bool) -> Iterator[Gra
             yield _read_in(settings, expr)
 
 
-def _read_in(settings: Settings, expr: Expr) -> Grants:
+def _read_in(settings: Settings, expr: Expr) -> Privileges:
     match expr:
         case In(member, target) if PRINCIPAL in walk(member):
             return _memberships(settings, target) | _read_in(settings, target)
@@ -103,40 +103,44 @@ def _read_in(settings: Settings, expr: Expr) -> Grants:
     return _joined(_read_in(settings, operand) for operand in operands_of(expr))
 
 
-def _attribute(settings: Settings, name: str, permission: str | None = None) -> Grants:
+def _attribute(settings: Settings, name: str, permission: str | None = None) -> Privileges:
     if name == "groups" and settings.principal.has_built_in_groups:
-        return Grants(kinds=frozenset(["group"]))
+        return Privileges(kinds=frozenset(["group"]))
     if (declared := settings.principal.entitlements.get(name)) is None:
         return NO_GRANTS
     permissions = [permission] if permission else declared.permissions
-    return Grants(families=frozenset(Grant("entitlement", "", name, own) for own in permissions))
+    return Privileges(
+        families=frozenset(Privilege("entitlement", "", name, own) for own in permissions)
+    )
 
 
-def _only(searched: Grants, sought: Expr) -> Grants:
+def _only(searched: Privileges, sought: Expr) -> Privileges:
     """The members of a set that a policy looks for by name."""
     names = [value.id if isinstance(value, Entity) else str(value) for value in constants(sought)]
-    families = [*searched.families, *(Grant(kind, "") for kind in searched.kinds)]
-    return Grants(frozenset(family._replace(name=name) for family in families for name in names))
+    families = [*searched.families, *(Privilege(kind, "") for kind in searched.kinds)]
+    return Privileges(
+        frozenset(family._replace(name=name) for family in families for name in names)
+    )
 
 
-def _memberships(settings: Settings, target: Expr) -> Grants:
+def _memberships(settings: Settings, target: Expr) -> Privileges:
     """The roles and groups that `principal in target` can ask about."""
     if _is_written_out(target):
         entities = (value for value in constants(target) if isinstance(value, Entity))
         named = (own for own in entities if own.type in _KIND_OF_TYPE)
-        return Grants(frozenset(Grant(_KIND_OF_TYPE[own.type], own.id) for own in named))
+        return Privileges(frozenset(Privilege(_KIND_OF_TYPE[own.type], own.id) for own in named))
     types = set(_KIND_OF_TYPE)
     if isinstance(target, Read) and target.path[0] == "resource" and target.path[1:]:
         attributes = (
             entity.attributes.get(target.path[-1]) for entity in settings.entities.values()
         )
         types &= {declared.name for declared in attributes if declared}
-    return Grants(kinds=frozenset(_KIND_OF_TYPE[type_] for type_ in types))
+    return Privileges(kinds=frozenset(_KIND_OF_TYPE[type_] for type_ in types))
 
 
 def _is_written_out(expr: Expr) -> bool:
     return all(isinstance(node, Const | SetLiteral) for node in walk(expr))
 
 
-def _joined(parts: Iterable[Grants]) -> Grants:
+def _joined(parts: Iterable[Privileges]) -> Privileges:
     return reduce(or_, parts, NO_GRANTS)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from relayauth.access.principal import Principal
 from relayauth.cache import Cache
-from relayauth.review.access.unused.grants import Grant
+from relayauth.review.access.unused.grants import Privilege
 from relayauth.review.access.unused.holdings import Holding
 from relayauth.review.access.unused.ledger import Kept, Ledger
 from relayauth.review.access.unused.uses import Use
@@ -30,7 +30,7 @@ class Accounts:
     def revision(self) -> tuple[int, int]:
         return self.person.revision, self.client.revision if self.client else 0
 
-    def kept(self) -> frozenset[Grant]:
+    def kept(self) -> frozenset[Privilege]:
         kept = self.holding.grants.intersection(self.person.kept)
         if self.client is None:
             return kept
@@ -39,7 +39,7 @@ class Accounts:
         others = frozenset(grant for grant in kept if grant.kind != "scope")
         return others | ceiling.intersection(scopes, self.holding.grants)
 
-    def keep(self, grant: Grant, kept: Kept, line: int) -> None:
+    def keep(self, grant: Privilege, kept: Kept, line: int) -> None:
         self.person.keep(grant, kept, line)
         if self.client and grant.kind == "scope":
             self.client.keep(grant, kept, line)
@@ -79,7 +79,7 @@ async def _keep_more(accounts: Accounts, use: Use, why: str, line: int) -> None:
     likely = frozenset(
         grant for grant in holding.grants if grant.kind != "entitlement" or grant.name in texts
     )
-    more: list[Grant] = []
+    more: list[Privilege] = []
     if likely != holding.grants and await _is_enough(holding, use, likely):
         more = await _fewest(holding, use, kept & likely, holding.narrowest_first(likely - kept))
     if not more:
@@ -94,8 +94,8 @@ async def _keep_more(accounts: Accounts, use: Use, why: str, line: int) -> None:
 
 
 async def _fewest(
-    holding: Holding, use: Use, given: frozenset[Grant], candidates: Sequence[Grant]
-) -> list[Grant]:
+    holding: Holding, use: Use, given: frozenset[Privilege], candidates: Sequence[Privilege]
+) -> list[Privilege]:
     """Some candidates that are enough with those given, of which none can be spared.
 
     All of them together must be enough. It halves them, and prefers the earlier ones.
@@ -111,5 +111,5 @@ async def _fewest(
     return of_first + of_second
 
 
-async def _is_enough(holding: Holding, use: Use, grants: frozenset[Grant]) -> bool:
+async def _is_enough(holding: Holding, use: Use, grants: frozenset[Privilege]) -> bool:
     return await use.answer(holding.with_only(grants)) == "allowed"

@@ -12,10 +12,10 @@ from relayauth.config.tenant import OIDC_SCOPES
 from relayauth.config.text import shown
 from relayauth.review.access.abilities import ability_of
 from relayauth.review.access.directory import Directory, Memberships
-from relayauth.review.access.people import Person, Roster, in_utc, roster_of
-from relayauth.review.access.unused.grants import Grant, in_order
+from relayauth.review.access.people import KnownPerson, Roster, in_utc, roster_of
+from relayauth.review.access.unused.grants import Privilege, in_order
 from relayauth.review.access.unused.ledger import Ledger
-from relayauth.review.access.unused.survey import Progress, Survey
+from relayauth.review.access.unused.survey import LogSurvey, Progress
 from relayauth.review.project import Project
 
 _KEYS = {"needed": "needed", "cannot tell": "cannot_tell", "restricts": "restricts"}
@@ -30,7 +30,7 @@ async def what_is_unused(
     progress: Progress,
 ) -> dict[str, Any]:
     memberships = Memberships(project.engine, directory)
-    survey = Survey(project, logs, period, frozenset(tenants), memberships)
+    survey = LogSurvey(project, logs, period, frozenset(tenants), memberships)
     await survey.read(progress)
     rosters = [
         await roster_of(project.settings, tenant, survey.sightings, directory, memberships)
@@ -52,7 +52,7 @@ async def what_is_unused(
     }
 
 
-async def _of_a_tenant(project: Project, survey: Survey, roster: Roster) -> dict[str, Any]:
+async def _of_a_tenant(project: Project, survey: LogSurvey, roster: Roster) -> dict[str, Any]:
     tenant, books = roster.tenant, survey.books
     clients = {name for own, name in books.clients if own == tenant}
     clients.update(project.settings.tenants[tenant].clients or ())
@@ -70,7 +70,7 @@ async def _of_a_tenant(project: Project, survey: Survey, roster: Roster) -> dict
     }
 
 
-def _reported(ledger: Ledger) -> list[Grant]:
+def _reported(ledger: Ledger) -> list[Privilege]:
     """A scope such as `openid` is for the provider, so the log cannot show it to be unused."""
     grants = (
         grant
@@ -92,7 +92,7 @@ def _by_standing(ledger: Ledger) -> dict[str, list[dict[str, Any]]]:
 
 
 def _overall(ledgers: Iterable[Ledger]) -> list[dict[str, Any]]:
-    counts: defaultdict[Grant, Counter[str]] = defaultdict(Counter)
+    counts: defaultdict[Privilege, Counter[str]] = defaultdict(Counter)
     for ledger in ledgers:
         for grant in _reported(ledger):
             kept = ledger.kept.get(grant)
@@ -107,7 +107,7 @@ def _overall(ledgers: Iterable[Ledger]) -> list[dict[str, Any]]:
     ]
 
 
-async def _of_a_person(project: Project, survey: Survey, person: Person) -> dict[str, Any]:
+async def _of_a_person(project: Project, survey: LogSurvey, person: KnownPerson) -> dict[str, Any]:
     caller = person.caller
     key, principal, tools = (caller.tenant, caller.subject), Principal(project.engine, caller), {}
     calls = survey.calls.get(key, Counter())
@@ -141,7 +141,7 @@ def _of_a_client(project: Project, tenant: str, name: str, ledger: Ledger | None
     }
 
 
-def _of_the_policies(project: Project, survey: Survey, tenants: Sequence[str]) -> dict[str, Any]:
+def _of_the_policies(project: Project, survey: LogSurvey, tenants: Sequence[str]) -> dict[str, Any]:
     use = survey.traces.policies
     found: dict[str, list[dict[str, object]]] = {
         "never_decided": [],

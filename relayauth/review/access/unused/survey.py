@@ -26,7 +26,7 @@ from relayauth.review.access.unused.lines import UndecidableError, action_in, co
 from relayauth.review.access.unused.needs import NeedFinder
 from relayauth.review.access.unused.questions import JUDGED, Questions
 from relayauth.review.access.unused.traces import Traces
-from relayauth.review.access.unused.uses import Listing, Use
+from relayauth.review.access.unused.uses import ListUse, Use
 from relayauth.review.project import Project
 
 Progress = Callable[[int, int], None]
@@ -38,7 +38,7 @@ _DECIDED = ""
 _OF_A_CALLER = ("subject", "client", "scopes", "principal", "token")
 
 
-class Survey:
+class LogSurvey:
     def __init__(
         self,
         project: Project,
@@ -74,9 +74,9 @@ class Survey:
             await self._enter(event, time, number)
             if number % _PROGRESS_EVERY == 0:
                 progress(1, number)
-        self.coverage.unreadable = skipped.total
+        self.coverage.unreadable = len(skipped)
         if self._last_line is None:
-            others = f", and {skipped.total:,} that are not audit events" if skipped.total else ""
+            others = f", and {len(skipped):,} that are not audit events" if skipped.total else ""
             raise RelayAuthError(
                 f"the audit log has no line {self._period}{others}, so nothing shows what is used"
             )
@@ -176,7 +176,7 @@ class Survey:
             self.traces.policies.note_rows(holding.principal, judged)
             return rows, f"rows or fields from {event.get('tool')}"
         if event["event"] in ("list", "request"):
-            listing = Listing(event.get("method") == "tools/list")
+            listing = ListUse(event.get("method") == "tools/list")
             if await listing.answer(holding.principal) != "allowed":
                 raise UndecidableError(lines.DENIED_TODAY)
             return listing, str(event.get("method"))

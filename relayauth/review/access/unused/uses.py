@@ -33,7 +33,7 @@ class Use(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Listing:
+class ListUse:
     """A list, or any other request that needs only the scopes of the gates."""
 
     is_of_tools: bool

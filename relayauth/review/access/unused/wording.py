@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from relayauth.policy.plans.words import counted, listed
-from relayauth.review.access.unused.grants import Grant
+from relayauth.review.access.unused.grants import Privilege
 
 
 def grant_in_words(grant: dict[str, Any]) -> str:
-    words = str(Grant(**{field: grant[field] for field in Grant._fields if field in grant}))
+    words = str(Privilege(**{field: grant[field] for field in Privilege._fields if field in grant}))
     if instead := grant.get("keep_instead"):
         return f"{words} (keep {listed(instead, 'and')}, which it implies)"
     return words

@@ -18,7 +18,7 @@ from relayauth.policy.plans.plan import Plan, Residual
 from relayauth.policy.plans.words import Wording, listed
 from relayauth.review.access.abilities import Ability, Target, ability_of
 from relayauth.review.access.directory import Directory, Memberships
-from relayauth.review.access.people import Person, Sightings, in_utc, roster_of
+from relayauth.review.access.people import KnownPerson, Sightings, in_utc, roster_of
 from relayauth.review.access.who_can.rules import gates_of, members_below, rules_of
 from relayauth.review.access.who_can.wording import CallerWording
 from relayauth.review.callers import in_force
@@ -158,7 +158,7 @@ class _TenantsAnswer:
         shown = [name for name in declared.attributes if name not in declared.guarded]
         return {name: row[name] for name in shown if name in row}
 
-    async def _of_person(self, person: Person) -> Json:
+    async def _of_person(self, person: KnownPerson) -> Json:
         principal = Principal(self._project.engine, person.caller)
         abilities = {
             step: await ability_of(principal, step.action, step.target, step.field)
@@ -189,7 +189,7 @@ class _TenantsAnswer:
             "note": person.note,
         }
 
-    def _obstacle(self, person: Person) -> str | None:
+    def _obstacle(self, person: KnownPerson) -> str | None:
         """Why the token that the person last came with would not be enough, if it would not."""
         project, action, settings = self._project, self._action, self._project.settings
         is_called = (

@@ -20,7 +20,7 @@ from relayauth.review.access.directory import Directory, Memberships
 _MOST_GROUPS = 5000
 
 
-class Rule(NamedTuple):
+class RuleInWords(NamedTuple):
     policy: Policy
     words: str
 
@@ -35,7 +35,7 @@ async def rules_of(
     wording: Wording,
     target: Target | None,
     field: str | None = None,
-) -> list[Rule]:
+) -> list[RuleInWords]:
     """Permits come first. A policy that cannot apply to the target is left out."""
     own = Entity("Action", action.name)
     values: dict[Path, Value] = {
@@ -60,7 +60,7 @@ async def rules_of(
     else:
         plan = Plan.of(residuals, facts)
     return [
-        Rule(residual.policy, _in_words(residual, wording))
+        RuleInWords(residual.policy, _in_words(residual, wording))
         for residual in (*plan.permits, *plan.forbids)
     ]
 
