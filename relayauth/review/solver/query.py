@@ -70,7 +70,8 @@ class SolverQuery:
         model = dict(zip(values, self._solver.getValue(values), strict=True))
 
         def granted(wish: Term) -> bool:
-            seconds = min(_SECONDS_FOR_A_WISH, deadline - time.monotonic())
+            share = max(_SECONDS_FOR_A_WISH, self._seconds / 10)  # so a longer --timeout helps
+            seconds = min(share, deadline - time.monotonic())
             if found := seconds > 0 and self._check([*taken, wish], seconds).isSat():
                 model.update(zip(values, self._solver.getValue(values), strict=True))
             return bool(found)

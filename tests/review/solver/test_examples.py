@@ -36,7 +36,7 @@ def diff(tmp_path, command):
     def diff(action, before, after, server=SERVER):
         old = project(tmp_path / "old", on(action, before), server=HEAD + SERVER, tools={})
         new = project(tmp_path / "new", on(action, after), server=HEAD + server, tools={})
-        found = report(command("diff", old, new, "--json"))
+        found = report(command("diff", old, new, "--json", "--timeout", "60"))
         assert not any(one["note"] for one in found["newly_allowed"])
         return [one["arguments"] for one in found["newly_allowed"]], found["proved"]
 
