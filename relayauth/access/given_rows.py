@@ -1,10 +1,11 @@
 """What the audit log says of the rows that a caller was given."""
 
 from collections.abc import Iterable
-from operator import methodcaller
+from itertools import repeat
 from typing import Any
 
 from relayauth.access.row_tests import RowTest, unknown_in
+from relayauth.audit.fields import Fields
 from relayauth.config.limits import LOGGED_ROWS
 from relayauth.config.model import EntityType
 from relayauth.policy.plans.entities import Entities
@@ -27,10 +28,10 @@ class LoggedRows:
 
     def as_fields(
         self, declared: dict[str, EntityType], tests: Iterable[RowTest], loaded: Entities
-    ) -> dict[str, Any]:
+    ) -> Fields | None:
         """Their ids, and all that policies read to allow them, so that they can be judged again."""
         if not self._by_type:
-            return {}
+            return None
         read: dict[str, set[str]] = {entity: set() for entity in self._by_type}
         related: list[Entities] = []
         for test in tests:
@@ -46,8 +47,8 @@ class LoggedRows:
                 attributes[entity] = {name: _column(rows, name) for name in sorted(read[entity])}
         entities = loaded.with_reads_of(related).as_read() if related else {}
         fields = {"rows": ids, "row_attributes": attributes, "entities": entities}
-        return {name: value for name, value in fields.items() if value}
+        return Fields.of_plain_json({name: value for name, value in fields.items() if value})
 
 
 def _column(rows: list[Row], name: str) -> list[Any]:
-    return list(map(methodcaller("get", name), rows))
+    return list(map(dict.get, rows, repeat(name)))

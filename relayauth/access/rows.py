@@ -13,6 +13,7 @@ from relayauth.access.given_rows import LoggedRows
 from relayauth.access.principal import Principal
 from relayauth.access.row_tests import NO_UNKNOWNS, RowTest, unknown_in
 from relayauth.access.row_walk import Inside, LeftOutError, Path, RowWalk, Spot, WithheldError
+from relayauth.audit.fields import Fields
 from relayauth.config.fields import loosely
 from relayauth.config.model import EntityType, Rows
 from relayauth.core.values import Entity
@@ -59,7 +60,7 @@ class RowCounts:
     faults: Counter[str] = field(default_factory=Counter)
     doubts: Counter[str] = field(default_factory=Counter)
     """The related entities that could not be had, each with how many rows and fields it cost."""
-    logged: dict[str, Any] = field(default_factory=dict)
+    logged: Fields | None = field(default=None, compare=False)
     """The fields of the audit line that name the rows which were kept."""
 
 

@@ -6,9 +6,12 @@ the whole value, which `audit/parts.py` writes as lines of their own.
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
+
+import msgspec
 
 LINE_BYTES = 32 * 1024
 """No line is longer. A line has its own fields, and at most four groups of shared ones."""
@@ -50,19 +53,35 @@ class Fields:
         self.cut: dict[str, WholeValue] = {}
         """The values that `encoded` has in a short form, by field."""
         if len(self.encoded) > most_bytes:
-            self._cut_the_longest(values, most_bytes)
+            texts = {name: as_json(value) for name, value in values.items()}
+            self._fit(texts, lambda name: json.loads(texts[name]), most_bytes)
 
-    def _cut_the_longest(self, values: Mapping[str, object], most_bytes: int) -> None:
-        texts = {name: as_json(value) for name, value in values.items()}
-        excess = len(self.encoded) - most_bytes
+    @classmethod
+    def of_plain_json(cls, values: Mapping[str, object]) -> Self:
+        """A quicker way for values that are often long, and hold only the types that JSON has."""
+        fields = cls({})
+        texts = {name: _plain_json(value) for name, value in values.items()}
+        fields._fit(texts, values.__getitem__, OWN_BYTES)
+        return fields
+
+    def _fit(self, texts: dict[str, str], parsed: Callable[[str], Any], most_bytes: int) -> None:
+        """Join the fields, with the longest values cut until the rest fit."""
+        excess = sum(len(name) + len(text) + 4 for name, text in texts.items()) - most_bytes
         for name, text in sorted(texts.items(), key=lambda item: -len(item[1])):
             if excess <= 0 or len(text) <= _SHORT_BYTES:
                 break
             shorten = _short_principal if name == "principal" else _short_value
             self.cut[name] = WholeValue(id_of(text), text)
-            texts[name] = as_json(shorten(json.loads(text)))
+            texts[name] = as_json(shorten(parsed(name)))
             excess -= len(text) - len(texts[name])
         self.encoded = ",".join(f"{as_json(name)}:{text}" for name, text in texts.items())
+
+
+def _plain_json(value: object) -> str:
+    """msgspec is quicker than `as_json`, but does not escape what is outside ASCII."""
+    with suppress(TypeError, UnicodeError):
+        return msgspec.json.encode(value).decode("ascii")
+    return as_json(value)
 
 
 def _short_value(value: Any) -> Any:

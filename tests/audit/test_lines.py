@@ -170,6 +170,15 @@ async def test_rows_past_the_bound_are_counted_and_not_named(modern_site, comman
     assert line["rows_kept"] == LOGGED_ROWS + 5
 
 
+async def test_a_rows_id_cannot_break_its_line(modern_site):
+    server, ids = FastMCP("test"), ["a\u2028b", '"}\n{"v":1', "\x1b[2J"]
+    server.tool(lambda: [{"id": id_} for id_ in ids], name="notes")
+    await modern_site.start(server, entities={"Note": {}}, tools={"notes": {"rows": "Note"}})
+    assert (await modern_site.user().call("notes")).ok
+    assert [line["rows"] for line in modern_site.audit("result")] == [{"Note": ids}]
+    assert (modern_site.folder / "audit.jsonl").read_text().replace("\n", "").isprintable()
+
+
 async def test_an_attribute_that_was_unknown_is_not_logged_as_absent(modern_site):
     server = FastMCP("test")
     server.tool(lambda: [{"id": 1, "project_id": "web"}], name="notes")

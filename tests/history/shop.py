@@ -4,6 +4,7 @@ from fastmcp import FastMCP
 from fastmcp.exceptions import ToolError
 from pydantic import BaseModel
 
+from relayauth.audit.reading import read_events
 from tests.harness import PERMIT_ALL
 from tests.servers import forbid
 
@@ -88,4 +89,5 @@ def amounts(*numbers):
 
 
 def last_read(site):
-    return site.audit("call")[-1]["history"]
+    events = read_events([site.folder / "audit.jsonl"], [])  # a long set is in `part` lines
+    return [event for event in events if event["event"] == "call"][-1]["history"]

@@ -108,13 +108,9 @@ def record_result(request: McpRequest, tool: str, filtered: Filtered, **more: ob
     if counts.fields_masked:
         values["fields_masked"] = counts.fields_masked
     values |= {"fields_removed": counts.fields_removed, **more}
-    if counts.logged and not error:
-        # With the caller's claims, the line has all that the rows were judged on.
-        request.record(
-            "result", request.principal.audit_claims, tool=tool, **values, **counts.logged
-        )
-    else:
-        request.record("result", tool=tool, **values)
+    # With the caller's claims, the line has all that the rows were judged on.
+    rows = (counts.logged, request.principal.audit_claims) if counts.logged and not error else ()
+    request.record("result", *rows, tool=tool, **values)
 
 
 def _open(result: Any, output_schema: Any) -> tuple[Any, Rebuild]:

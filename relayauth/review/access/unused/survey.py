@@ -76,7 +76,7 @@ class LogSurvey:
                 progress(1, number)
         self.coverage.unreadable = len(skipped)
         if self._last_line is None:
-            others = f", and {len(skipped):,} that are not audit events" if skipped.total else ""
+            others = f", and {len(skipped):,} that are not audit events" if skipped else ""
             raise RelayAuthError(
                 f"the audit log has no line {self._period}{others}, so nothing shows what is used"
             )
