@@ -218,9 +218,9 @@ async def test_only_a_handler_that_says_yes_confirms(site, answer):
     assert ran == (["act"] if answer else [])
 
 
-def test_the_manual_links_each_recipe_and_names_the_versions_that_are_tested():
+def test_the_manual_names_each_recipe_and_the_versions_that_are_tested():
     page = (ROOT / "docs/cookbook/runtimes.md").read_text()
-    linked = re.findall(r"\]\(\.\./examples/runtimes/(\S+)\)", page)
+    linked = re.findall(r"`examples/runtimes/(\S+)`", page)
     assert sorted(linked) == sorted(one.name for one in (ROOT / "examples/runtimes").glob("with_*"))
     folder, sdk = ROOT / "tests/runtimes/requirements", "@modelcontextprotocol/client"
     pins = {pin for file in folder.glob("*.txt") for pin in file.read_text().split()}
