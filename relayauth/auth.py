@@ -18,18 +18,20 @@ from relayauth.policy.cedar.files import read_policies
 Server = TypeVar("Server", bound=FastMCP[Any])
 
 under_review = ContextVar("relayauth.under_review", default=False)
-"""True while a review command imports a server, which will not be served. Its own config then needs
-no secrets, and is not applied, since the config under review may be another."""
+"""True while a review command imports a server, which will not be served. The server's own config
+then needs no secrets, and is not applied, since the config under review may be another."""
 
 
 class RelayAuth:
-    """Make one with `from_file`."""
+    """A loaded config, which can protect a FastMCP server. Make one with `from_file`."""
 
     _settings: Settings
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str] = "relayauth.yaml") -> Self:
-        """Raises ConfigError with every fault in the config, and every policy that does not parse.
+        """Load the config file at `path`, and parse its policies.
+
+        Raises ConfigError with every fault in the config, and every policy that does not parse.
 
         Faults in only some tenants' files raise nothing: those get 503, and the log says why.
         The policies are validated against the server's tools when the server starts.
@@ -58,7 +60,10 @@ class RelayAuth:
 
 
 def add_remote_tools(server: FastMCP[Any], settings: Settings, installed: Installed | None) -> None:
-    """Without `installed` they are only described, for the commands that contact nobody."""
+    """Add the tools of the config's MCP upstreams and GraphQL APIs to the server.
+
+    Without `installed` the tools are only described, for the commands that contact nobody.
+    """
     if settings.has_remote_tools:
         from relayauth import gateway
 
@@ -68,6 +73,10 @@ def add_remote_tools(server: FastMCP[Any], settings: Settings, installed: Instal
 def protect(
     server: FastMCP[Any], settings: Settings, clock: Callable[[], float] = time.time
 ) -> Installed:
+    """Install the guard in the server, and add what else the config turns on.
+
+    That is any of remote tools, the consent server, approvals and the AuthZEN routes.
+    """
     installed = install(server, settings, clock)
     add_remote_tools(server, settings, installed)
     if settings.consent:

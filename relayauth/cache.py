@@ -19,12 +19,15 @@ P = ParamSpec("P")
 
 @dataclass(slots=True)
 class Lookups:
+    """How many look-ups in a cache have found a value, and how many have not."""
+
     hits: int = 0
     misses: int = 0
 
 
 LOOKUPS: defaultdict[str, Lookups] = defaultdict(Lookups)
-"""The counts for each name. Caches that have the same name, one for each tenant say, add up."""
+"""The hits and misses of the caches, by name. Caches that have the same name, one for each tenant
+say, add up."""
 
 
 class Cache(Generic[K, V]):
@@ -60,7 +63,7 @@ class Cache(Generic[K, V]):
             return until(value) if until else math.inf
 
         if owner:
-            self._entries = _SharedOut(owner, size, expiry, clock, weigh)
+            self._entries = _FairCache(owner, size, expiry, clock, weigh)
         elif until:
             self._entries = cachetools.TLRUCache(size, expiry, clock, weigh)
         else:
@@ -93,12 +96,14 @@ class Cache(Generic[K, V]):
             self._entries.clear()
 
 
-class _SharedOut(cachetools.TLRUCache):  # type: ignore[type-arg]
+class _FairCache(cachetools.TLRUCache):  # type: ignore[type-arg]
+    """A cache that, when it is full, drops the oldest entry of the owner that holds the most."""
+
     def __init__(self, owner: Callable[[Any, Any], Hashable], *terms: Any) -> None:
         super().__init__(*terms)
         self._owner = owner
         self._weights: dict[Hashable, OrderedDict[Hashable, float]] = defaultdict(OrderedDict)
-        """By owner, the weight of each key, the oldest first."""
+        """The weight of each key, by owner. An owner's oldest key is first."""
         self._held: dict[Hashable, float] = defaultdict(float)
 
     def __setitem__(self, key: Hashable, value: Any) -> None:

@@ -66,7 +66,7 @@ class Finding:
     message: str
     warning: bool = False
     tenant: str | None = field(default=None, compare=False, repr=False)
-    """The tenant in whose own config, policies or source it is."""
+    """The tenant in whose own config, policies or source the fault is, if there is one."""
 
     def __str__(self) -> str:
         place = f"{self.file}:{self.line}" if self.line else self.file
@@ -87,6 +87,7 @@ def printable(value: object) -> str:
 
 
 def require_extra(extra: str, module: str, feature: str) -> None:
+    """Raise MissingExtraError, naming the extra to install, unless `module` is installed."""
     if importlib.util.find_spec(module) is None:
         raise MissingExtraError(
             f'{feature} needs the "{extra}" extra: install relayauth as "relayauth[{extra}]"'

@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 class SingleFlight(Generic[T]):
-    """The work runs in a task of its own, so an asker who hangs up does not fail the others."""
+    """Runs the work for a key once, however many ask for it while it is under way.
+
+    The work runs in a task of its own, so an asker who hangs up does not fail the others.
+    """
 
     def __init__(self, *, isolated: bool = False) -> None:
         """`isolated` work gets an empty context, so it cannot act as the first asker's caller."""
@@ -25,7 +28,10 @@ class SingleFlight(Generic[T]):
         return self._latest.get(key) or self.start_anew([key], work())
 
     def start_anew(self, keys: Sequence[Hashable], work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """One task for all of the keys. Later askers get it in place of any earlier task."""
+        """Start the work in one new task that stands for all of the keys.
+
+        Later askers get this task in place of any earlier one.
+        """
         task = asyncio.create_task(work, context=contextvars.Context() if self._isolated else None)
         self._latest |= dict.fromkeys(keys, task)
         self._tasks.add(task)
@@ -33,6 +39,7 @@ class SingleFlight(Generic[T]):
         return task
 
     async def run(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
+        """Wait for the result of the key's task, which is started if none is under way."""
         return await asyncio.shield(self.start(key, work))
 
     async def join(self, key: Hashable) -> None:
@@ -41,11 +48,14 @@ class SingleFlight(Generic[T]):
             await asyncio.shield(task)
 
     def forget(self, key: Hashable) -> None:
-        """Later askers start anew. Any task that is under way goes on for those who wait for it."""
+        """Make later askers for the key start a new task.
+
+        Any task that is under way goes on for those who wait for it.
+        """
         self._latest.pop(key, None)
 
     def cancel(self) -> list[asyncio.Task[T]]:
-        """Gives the tasks, for a caller that wants to wait until they have ended."""
+        """Cancel every task, and return the tasks so that the caller can wait for their end."""
         for task in self._tasks:
             task.cancel()
         return list(self._tasks)

@@ -31,6 +31,7 @@ class HttpClients:
 def pooled_client(
     trust: ssl.SSLContext | bool, proxy: str | None = None, *, keep_alive: float = 5
 ) -> httpx.AsyncClient:
+    """A new HTTP client that keeps connections alive, and has no cookies and no timeout."""
     return _Client(
         verify=trust,
         proxy=proxy,
@@ -46,7 +47,7 @@ def pooled_client(
 
 
 class _Client(httpx.AsyncClient):
-    """A request that is cancelled, or whose client is closed, ends and gives up its socket.
+    """An HTTP client whose requests end, and give up their sockets, when cancelled or closed.
 
     httpx loses an asyncio cancellation that comes just as it connects, and a deadline with it. So
     each request runs in a task of its own, which is ended through anyio, as httpx expects.

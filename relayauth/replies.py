@@ -8,7 +8,10 @@ from relayauth.config.limits import BODY_BYTES
 async def read_capped(
     response: httpx.Response, most: int = BODY_BYTES, *, decompress: bool = True
 ) -> bytes | None:
-    """The body of a streamed response, or None if it is longer. The response is then closed."""
+    """The body of a streamed response, or None if it has more than `most` bytes.
+
+    The response is closed in either case.
+    """
     body = bytearray()
     try:
         async for chunk in response.aiter_bytes() if decompress else response.aiter_raw():

@@ -11,9 +11,10 @@ T = TypeVar("T")
 
 
 class Shares:
-    """An owner gets a further place only while it holds fewer than are free.
+    """Shares out a fixed number of places among owners, such as tenants.
 
-    So one owner can hold half of them, a second half of the rest, and so on.
+    An owner gets a further place only while it holds fewer than are free. So one owner can hold
+    half of the places, a second half of the rest, and so on.
     """
 
     def __init__(self, size: int) -> None:
@@ -30,6 +31,7 @@ class Shares:
             self.give_back(owner)
 
     async def take(self, owner: Hashable) -> None:
+        """Take a place for the owner, waiting until it may have one."""
         if not self._waiting and self.has_room_for(owner):
             self.take_now(owner)
             return
@@ -49,7 +51,11 @@ class Shares:
         return self._held[owner] < self._free
 
     def take_now(self, owner: Hashable) -> None:
-        """For a pool that refuses in place of waiting, once `has_room_for` has said yes."""
+        """Take a place without waiting.
+
+        Call this only once `has_room_for` has said yes. It is for a pool that refuses in place of
+        waiting.
+        """
         self._free -= 1
         self._held[owner] += 1
 
@@ -61,9 +67,9 @@ class Shares:
         self._hand_out()
 
     def _hand_out(self) -> None:
-        """To the owner that holds the fewest, and among those to each in turn."""
+        """Give free places to waiting owners: those that hold the fewest first, each in turn."""
         while self._waiting:
-            owner = min(self._waiting, key=lambda one: self._held[one])
+            owner = min(self._waiting, key=lambda waiter: self._held[waiter])
             if not self.has_room_for(owner):
                 return
             queue = self._waiting.pop(owner)
@@ -75,7 +81,10 @@ class Shares:
 
 
 class SharedThreads:
-    """A thread cannot be stopped. It counts against its owner until its work ends."""
+    """A pool of threads, of which no owner can take all.
+
+    A thread cannot be stopped, so it counts against its owner until its work ends.
+    """
 
     def __init__(self, size: int, name: str) -> None:
         self._shares = Shares(size)

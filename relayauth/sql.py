@@ -25,10 +25,12 @@ class InexactConditionError(RelayAuthError):
 
 @dataclass(frozen=True)
 class RowCondition:
+    """A SQL condition that selects the rows which the current caller may see."""
+
     clause: "ColumnElement[bool]"
-    """For `.where(...)`. It holds for every row that the caller may see."""
+    """The condition, for `.where(...)`. It holds for every row that the caller may see."""
     exact: bool
-    """Whether it holds for no other row, so that counts are right and pages are full."""
+    """Whether the clause holds for no other row, so that counts are right and pages are full."""
 
 
 def row_condition(
@@ -86,7 +88,10 @@ def _column(table: Any, name: str) -> Any:
 def _related_columns(
     settings: Settings, entity: str, table: Any, columns: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """A field's column has the name that the type's source knows it by."""
+    """The column for each field of a related entity type, as far as its table has one.
+
+    Unless `columns` gives another, the column has the name that the type's source knows it by.
+    """
     from relayauth.policy.plans.sql.fields import as_column
 
     source, found = settings.entities[entity].source, {}

@@ -6,7 +6,7 @@ _OF_NO_TENANT = frozenset({"confirmation", "consent", "ready", "secret", "task"}
 
 
 def key_of(*parts: str) -> str:
-    """Parts are escaped, so no subject or id can pose as another key."""
+    """Join the parts into a store key. They are escaped, so no id can pose as another key."""
     return ":".join(quote(part, safe="", errors="surrogatepass") for part in parts)
 
 

@@ -16,8 +16,8 @@ class Window(NamedTuple):
 
     key: str
     kind: Literal["amounts", "uses", "members", "index"]
-    """`amounts` are added up, and `uses` are counted against `limit`. `members` are a set of
-    texts. An `index` is such a set too, of which only the size is read."""
+    """What the window holds. `amounts` are added up, and `uses` are counted against `limit`.
+    `members` are a set of texts. An `index` is such a set too, of which only the size is read."""
     seconds: float
     limit: int = 0
 
@@ -30,11 +30,12 @@ class Tally:
     total: int = 0
     members: frozenset[str] = frozenset()
     wait: float = 0
-    """For `uses` that have reached their limit: the seconds until there is room for another."""
+    """The seconds until there is room for another use, in a window of `uses` that is full."""
     is_cleared: bool = False
     new_amounts: list[int] = field(default_factory=list)
     new_members: set[str] = field(default_factory=set)
-    """With those that were there already, and whose time begins anew."""
+    """The members that a step has added. They include any that were there already, whose time
+    begins anew."""
 
     @property
     def is_changed(self) -> bool:
@@ -52,7 +53,10 @@ class Tally:
         self.new_members |= joining
 
     def renew(self, member: str) -> None:
-        """For a member that an index has already. An index is not read, so `join` cannot tell."""
+        """Begin anew the time of a member that an index has already.
+
+        An index's members are not read, so `join` would count the member as a new one.
+        """
         self.new_members.add(member)
 
     def clear(self) -> None:
@@ -64,18 +68,24 @@ Tallies = Mapping[Window, Tally]
 
 
 class Step(NamedTuple, Generic[T]):
+    """Work on some windows, which the store does atomically."""
+
     tenant: str
-    """Whose windows they are. It is empty for those of no tenant."""
+    """The tenant whose windows they are. It is empty for windows that belong to no tenant."""
     windows: Sequence[Window]
     work: Callable[[Tallies], T]
-    """It may be run several times, and in a thread. Only its last run counts, so it must change
-    nothing but the tallies. If it raises, it must not have changed those either."""
+    """The function that reads and changes the tallies. It may be run several times, and in a
+    thread. Only its last run counts, so it must change nothing but the tallies. If it raises, it
+    must not have changed those either."""
     is_slow: bool = False
     """Whether the work would hold up the event loop."""
 
 
 class Windows(Protocol):
-    """Both methods raise UnavailableError if the store cannot answer."""
+    """A store of sliding windows.
+
+    Both methods raise UnavailableError if the store cannot answer.
+    """
 
     async def tallies(self, tenant: str, windows: Sequence[Window]) -> Tallies:
         """What the windows hold at one moment."""
@@ -101,6 +111,7 @@ def tally_between(first: Mark, last: Mark) -> Tally:
 
 
 def marks_after(last: Mark | None, amounts: Iterable[int]) -> list[Mark]:
+    """The entries to store for new amounts, which continue the running total of `last`."""
     marks, latest = [], last or Mark(0, 0, 0)
     for amount in amounts:
         latest = Mark(latest.number + 1, latest.total_after, latest.total_after + amount)
@@ -109,11 +120,15 @@ def marks_after(last: Mark | None, amounts: Iterable[int]) -> list[Mark]:
 
 
 def first_used_up(tallies: Tallies, limits: Iterable[Window]) -> Window | None:
+    """The first of the limits that has no room for another use, if there is one."""
     return next((window for window in limits if tallies[window].entries >= window.limit), None)
 
 
 async def use_one(store: Windows, limit: Window) -> float | None:
-    """Count a use of a limit that is no tenant's. If it is used up, say for how many seconds."""
+    """Count one use of a limit that belongs to no tenant, and return None.
+
+    If the limit is used up, count nothing and return the seconds until there is room.
+    """
 
     def work(tallies: Tallies) -> float | None:
         if first_used_up(tallies, [limit]):

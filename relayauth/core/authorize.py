@@ -30,7 +30,7 @@ class Passed(NamedTuple):
 
     permits: tuple[Policy, ...]
     scopes_used: tuple[str, ...]
-    """They count towards each scope's `session_limit`."""
+    """The scopes that the request has used. They count towards each scope's `session_limit`."""
 
 
 class Refusal(NamedTuple):
@@ -46,7 +46,7 @@ class Refusal(NamedTuple):
 
 @final
 class Permit:
-    """Cedar itself has allowed a request, and that has passed every other check."""
+    """Proof that Cedar itself has allowed a request, which has passed every other check too."""
 
     __slots__ = ("passed",)
 
@@ -57,12 +57,17 @@ class Permit:
 
 
 def authorize(checks: Sequence[Check], request: Request) -> Permit | Refusal:
+    """Make the checks in order, with Cedar judging the policies, and give a Permit if all pass."""
     outcome = run_checks(checks, request, ask_cedar)
     return outcome if isinstance(outcome, Refusal) else Permit(_ONLY_HERE, outcome)
 
 
 def run_checks(checks: Sequence[Check], request: Request, evaluate: Evaluator) -> Passed | Refusal:
-    """Whoever only answers a question, as AuthZEN does, calls this with the compiled policies."""
+    """Make the checks in order, and stop at the first that fails.
+
+    `evaluate` judges the policies. Code that only answers a question, as AuthZEN does, calls this
+    with the compiled policies.
+    """
     permits: tuple[Policy, ...] = ()
     scopes_used: tuple[str, ...] = ()
     for check in checks:
@@ -109,6 +114,7 @@ def run_checks(checks: Sequence[Check], request: Request, evaluate: Evaluator) -
 
 
 def required_scopes(check: HoldsScopes, request: Request) -> ScopeGroups:
+    """The scopes that the config asks for, combined with those that the arguments need."""
     derived = request.derived_scopes
     return combine(check.groups, derived) if derived else check.groups
 
@@ -116,7 +122,10 @@ def required_scopes(check: HoldsScopes, request: Request) -> ScopeGroups:
 def ask_policies(
     check: PoliciesAllow, request: Request, evaluate: Evaluator
 ) -> tuple[Policy, ...] | Refusal:
-    """The permits that apply in the first reading, if every resource is allowed in every one."""
+    """Put each resource of each reading to the policies, and refuse at the first denial.
+
+    If all are allowed, the result is the permit policies that apply in the first reading.
+    """
     permits: dict[Policy, Policy] = {}
     context = request.standing
     for index, (policies, reading) in enumerate(
@@ -155,7 +164,10 @@ def scopes_needed(
 
 
 def named_scopes(check: PoliciesAllow, request: Request) -> list[str]:
-    """The scopes that this caller's policies look for. With a name from data, any held one."""
+    """The scopes that this caller's policies look for.
+
+    If a policy takes a scope's name from data, every scope that the caller holds is among them.
+    """
     pairs = zip(check.by_reading, request.readings, strict=True)
     slices = [policies.slice_for(reading.user) for policies, reading in pairs]
     named = [scope for sliced in slices for scope in sliced.scopes]

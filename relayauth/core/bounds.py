@@ -12,7 +12,8 @@ from relayauth.config.tenant import Client
 
 Segments = tuple[str, ...]
 RealPath = Callable[[str], str | None]
-"""Where a path leads once symbolic links are followed; None if that is not known."""
+"""A function that says where a path leads once symbolic links are followed, or None if that is not
+known."""
 
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _LONGEST = 4096
@@ -23,7 +24,7 @@ _MOST_DECODINGS = 4
 def outside_bounds(
     caller: Caller, client: Client | None, bind: Bind, value: object, real_path: RealPath
 ) -> str | None:
-    """Why the argument is refused; None if it is not."""
+    """Why an argument's value is outside the bounds of the token or client; None if it is not."""
     allowed = [] if caller.resources is None else [list(caller.resources)]
     denied: list[str] = []
     if client and client.allowed_resources is not None:
@@ -53,7 +54,10 @@ def outside_bounds(
 
 
 def _filled(templates: tuple[str, ...], caller: Caller) -> list[str | None]:
-    """None where the subject could not stand as one segment, and so would move the bound."""
+    """The client's bounds, with `{tenant}` and `{subject}` filled in.
+
+    A bound is None where the subject could not stand as one segment, and so would move the bound.
+    """
     decodings = _decodings(caller.subject) or {"/"}
     unfit = any("/" in text or text.strip(". ") == "" for text in decodings)
     return [
@@ -65,7 +69,11 @@ def _filled(templates: tuple[str, ...], caller: Caller) -> list[str | None]:
 
 
 def _decodings(text: str) -> set[str] | None:
-    """Every way that a tool might read the text. All of them must be in bounds."""
+    """Every way that a tool might decode the text. All of them must be in bounds.
+
+    The result is None for a text that is too long, has a control character, or has too many layers
+    of encoding.
+    """
     decodings = {text}
     for _ in range(_MOST_DECODINGS):
         if len(text) > _LONGEST or _UNSAFE.search(text):
@@ -80,7 +88,10 @@ def _decodings(text: str) -> set[str] | None:
 
 
 def _climbs(text: str) -> bool:
-    """`..` is refused even where it stays inside: after a symbolic link it goes elsewhere."""
+    """Whether the path has a `..` segment.
+
+    That is refused even where it stays inside the bound: after a symbolic link it goes elsewhere.
+    """
     return any(part.partition(";")[0].rstrip(" ") == ".." for part in text.split("/"))
 
 
@@ -89,7 +100,7 @@ def _split(text: str) -> Segments:
 
 
 def _normal(text: str) -> Segments:
-    """An absolute path begins with an empty segment."""
+    """The path's segments, less empty ones and `.`. An absolute path begins with an empty one."""
     parts = tuple(part for part in text.split("/") if part not in ("", "."))
     return ("", *parts) if text.startswith("/") else parts
 
@@ -100,6 +111,7 @@ def _below(text: str, bound: str) -> bool:
 
 
 def _inside(text: str, bound: str, follow: RealPath | None) -> bool:
+    """Whether the text lies in an allowed bound, also once symbolic links are followed."""
     if not any(_below(text, spelling) for spelling in _decodings(bound) or ()):
         return False
     if follow and text.startswith("/"):
@@ -109,7 +121,10 @@ def _inside(text: str, bound: str, follow: RealPath | None) -> bool:
 
 
 def _touches(text: str, bound: str, follow: RealPath | None) -> bool:
-    """Case is ignored, as some file systems and code hosts ignore it."""
+    """Whether the text may lie in a denied bound.
+
+    Case is ignored, as some file systems and code hosts ignore it.
+    """
     if bound == "/" or text.startswith("/") != bound.startswith("/") or text.startswith("~"):
         return True  # where it leads cannot be compared with the bound
     if _below(_folded(text), _folded(bound)):
@@ -121,5 +136,8 @@ def _touches(text: str, bound: str, follow: RealPath | None) -> bool:
 
 
 def _folded(text: str) -> str:
-    """Windows drops the dots and spaces at the end of a name."""
+    """The text in the form that is compared with denied bounds: normalized and case-folded.
+
+    The dots and spaces at the end of a name are dropped, as Windows drops them.
+    """
     return re.sub(r"(?<=[^/. ])[. ]+(?=/|$)", "", unicodedata.normalize("NFKC", text).casefold())

@@ -37,7 +37,10 @@ class Query(NamedTuple):
 
 
 class Response(NamedTuple):
-    """An evaluation error denies, though Cedar alone would only skip that policy."""
+    """What the policies answer for one resource.
+
+    An evaluation error denies, though Cedar alone would only skip that policy.
+    """
 
     allowed: bool
     policies: tuple[Policy, ...] = ()
@@ -46,10 +49,11 @@ class Response(NamedTuple):
 
 
 Evaluator = Callable[[Query], Iterator[Response]]
-"""Gives a Response for each resource in turn."""
+"""A function that judges a Query, and gives a Response for each resource in turn."""
 
 
 def ask_cedar(query: Query) -> Iterator[Response]:
+    """Have Cedar judge the query, and give its Response for each resource in turn."""
     entities = {**query.entities, query.user.entity: touched_part_of_user(query)}
     request: dict[str, object] = {
         "principal": _uid(query.user.entity),
@@ -102,7 +106,11 @@ def touched_part_of_user(query: Query) -> Stored:
 
 
 def _is_only_searched(name: str, value: Value, sliced: Slice) -> bool:
-    """Never for groups or roles, since `principal in SET` looks for each parent of the user."""
+    """Whether the attribute is an entitlement that the policies only search for members.
+
+    One whose members are of a built-in type, such as groups or roles, never counts, since
+    `principal in SET` looks for each parent of the user.
+    """
     if not isinstance(value, FrozenMap) or name in sliced.read_whole:
         return False
     return all(entitled.type not in BUILT_IN_ENTITIES for entitled in value.values())
@@ -116,7 +124,7 @@ def _touched_members(entitled: Entitled, touched: set[Entity], sliced: Slice) ->
 
 
 def _add_entities(value: Value, found: set[Entity]) -> None:
-    """Add those that the value is or holds, at any depth."""
+    """Add to `found` the entities that the value is or holds, at any depth."""
     if isinstance(value, Entity):
         found.add(value)
     elif isinstance(value, (dict, frozenset, Entitled)):

@@ -31,7 +31,10 @@ class ActionPolicies:
         by_tenant: Mapping[str | None, Sequence[Policy]],
         actions: Mapping[Entity, Stored],
     ) -> None:
-        """`by_tenant` has the shared policies under None. `actions` have their tags as parents."""
+        """Take the action's policies, and the action entities that they may name.
+
+        `by_tenant` has the shared policies under None. `actions` have their tags as parents.
+        """
         self.settings = settings
         self._action = action
         self._by_tenant = by_tenant
@@ -58,6 +61,7 @@ class ActionPolicies:
         return slice_of(tuple(kept))
 
     def query(self, reading: Reading, more_context: dict[str, Value]) -> Query:
+        """The Query for one reading, with only the context that the user's policies read."""
         sliced = self.slice_for(reading.user)
         resources = [
             (resource, without_open_tests(sliced, open_tests))
@@ -118,7 +122,7 @@ class PoliciesAllow:
 
 @dataclass(frozen=True, slots=True)
 class IsConfirmed:
-    """The person has said yes, if the config asks for that always, or of a scope that is used."""
+    """The person has said yes, if the config asks that of every call or of a scope in use."""
 
     always: bool
     scopes: frozenset[str]
@@ -160,7 +164,10 @@ def checks_of(
 def checks_of_an_answer(
     declared: Component, fault: str | None, policies: PoliciesAllow
 ) -> tuple[Check, ...]:
-    """For an `approve:` action. Whoever answers makes no call, and so meets no gate of one."""
+    """The checks of an `approve:` action, in the order in which they are made.
+
+    Whoever answers a request for approval makes no call, and so needs none of a call's scopes.
+    """
     never = (NeverAllowed(fault),) if fault else ()
     bounds = map(WithinBounds, declared.bind)
     return *never, IsSomeoneElse(), ArgumentsAreRead(), *bounds, EntitiesExist(), policies

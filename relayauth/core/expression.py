@@ -27,6 +27,8 @@ BinaryOperator = Literal[
 
 @dataclass(frozen=True, slots=True)
 class Const:
+    """A literal value."""
+
     value: Value
 
 
@@ -54,6 +56,8 @@ class Attribute:
 
 @dataclass(frozen=True, slots=True)
 class HasAttribute:
+    """`has` on a literal or on a computed value. A `has` below a variable is a `Has`."""
+
     owner: "Expr"
     name: str
 
@@ -82,6 +86,8 @@ class If:
 
 @dataclass(frozen=True, slots=True)
 class In:
+    """Cedar's `member in target`."""
+
     member: "Expr"
     target: "Expr"
 
@@ -99,12 +105,16 @@ class Within:
 
 @dataclass(frozen=True, slots=True)
 class Is:
+    """Cedar's `entity is Type`."""
+
     entity: "Expr"
     type: str
 
 
 @dataclass(frozen=True, slots=True)
 class Like:
+    """Cedar's `text like "pattern"`."""
+
     text: "Expr"
     pattern: tuple[str, ...]
     """The texts before, between and after the wildcards."""
@@ -123,12 +133,16 @@ class RecordLiteral:
 
 @dataclass(frozen=True, slots=True)
 class Unary:
+    """An operator, function or method of one operand, other than `!`."""
+
     operator: UnaryOperator
     operand: "Expr"
 
 
 @dataclass(frozen=True, slots=True)
 class Binary:
+    """An operator or method of two operands, other than `&&`, `||` and `in`."""
+
     operator: BinaryOperator
     left: "Expr"
     right: "Expr"
@@ -229,7 +243,7 @@ def single_tests(condition: Expr) -> Iterator[Expr]:
 
 
 def tests_that_matter_if(expr: Expr, *, true: bool) -> Iterator[Expr]:
-    """The parts whose being true can make the whole true; or with `true=False`, false."""
+    """The parts of an expression that, by being true, can make the whole equal to `true`."""
     match expr:
         case And(operands) | Or(operands):
             for operand in operands:

@@ -1,4 +1,4 @@
-"""From cedarpy's syntax tree to an `Expr`."""
+"""Turning cedarpy's syntax tree into an `Expr`."""
 
 from collections.abc import Iterator
 from typing import assert_never
@@ -39,6 +39,7 @@ def condition_of(policy: pst.Template) -> Expr:
 
 
 def scope_tests(variable: str, scope: pst.PrincipalOrResourceConstraint) -> Iterator[Expr]:
+    """The tests that a policy's principal scope or resource scope stands for."""
     subject = Read((variable,))
     if isinstance(scope, pst.ScopeIs | pst.ScopeIsIn):
         yield Is(subject, str(scope.entity_type))
@@ -127,7 +128,7 @@ def _attribute(owner: Expr, name: str) -> Expr:
 
 
 def _has(owner: Expr, names: tuple[str, ...]) -> Expr:
-    """`a has b.c` means `a has b && a.b has c`."""
+    """The expression for a `has` test. `a has b.c` means `a has b && a.b has c`."""
     tests: list[Expr] = []
     for name in names:
         tests.append(

@@ -40,8 +40,10 @@ CONTEXT_KEYS = frozenset(
 
 @dataclass(frozen=True, eq=False)
 class Policy:
+    """One Cedar policy: where it is written, its text, and its parsed forms."""
+
     id: str
-    """Its `@id`, else its file and line within the policy folder."""
+    """The policy's `@id`, or else its file and line within the policy folder."""
     file: str
     line: int
     tenant: str | None
@@ -51,7 +53,8 @@ class Policy:
     origin: "Policy | None" = None
     """The policy as its file has it, if this one was rewritten for an action."""
     is_served: bool = True
-    """False for an invariant, which is only held against the others."""
+    """Whether the policy judges requests. An invariant does not: it is only held against the other
+    policies."""
 
     @property
     def as_written(self) -> "Policy":
@@ -67,7 +70,7 @@ class Policy:
 
     @cached_property
     def actions(self) -> frozenset[str] | None:
-        """The actions and tags in its scope; None for every action."""
+        """The actions and tags in the policy's scope; None if it is for every action."""
         match self.tree.action:
             case pst.ActionEq(uid):
                 return frozenset({uid.id})
@@ -77,17 +80,17 @@ class Policy:
 
     @property
     def covers_unnamed_actions(self) -> bool:
-        """Whether it can cover an action that it does not name."""
-        return self.actions is None or any(one.startswith("tag:") for one in self.actions)
+        """Whether the policy can cover an action that it does not name."""
+        return self.actions is None or any(action.startswith("tag:") for action in self.actions)
 
     @cached_property
     def entities(self) -> frozenset[Entity]:
-        """The entities that it names, outside its action scope."""
+        """The entities that the policy names, outside its action scope."""
         return frozenset(v for v in constants(self.condition) if isinstance(v, Entity))
 
     @cached_property
     def principal(self) -> Entity | None:
-        """What its scope asks the principal to be, or to be in."""
+        """The entity that the policy's scope asks the principal to be, or to be in."""
         scope = self.tree.principal
         return None if isinstance(scope, pst.ScopeAny | pst.ScopeIs) else entity_of(scope.entity)
 
@@ -101,7 +104,10 @@ class Policy:
 
     @cached_property
     def denying_tests(self) -> frozenset[Expr]:
-        """Those that stand against the caller when true. One that is never true opens a hole."""
+        """The policy's tests that stand against the caller when they are true.
+
+        If such a test can never be true, it opens a hole.
+        """
         return frozenset(tests_that_matter_if(self.condition, true=not self.permits))
 
     def __str__(self) -> str:
@@ -111,7 +117,7 @@ class Policy:
         return {"id": self.id, "effect": self.tree.effect, "file": self.file, "line": self.line}
 
     def finding(self, message: str, *, warning: bool = False, near: str = "") -> Finding:
-        """A finding at the line where `near` stands, else at the policy's first."""
+        """A finding at the line where the text `near` stands, else at the policy's first line."""
         position = max(0, self.text.find(near))
         line = self.line + self.text.count("\n", 0, position)
         return Finding(self.file, line, message, warning, self.tenant)
@@ -119,7 +125,10 @@ class Policy:
 
 @memoized("rewritten_policies", 8192)
 def with_tree(policy: Policy, tree: pst.Template) -> Policy:
-    """A rewritten policy. All that need the same rewriting get one object, and so share a Slice."""
+    """A copy of the policy with a rewritten syntax tree.
+
+    All that need the same rewriting get one object, and so share a Slice.
+    """
     return replace(policy, tree=tree, condition=condition_of(tree), origin=policy.as_written)
 
 
@@ -131,7 +140,10 @@ class Slice:
 
     @cached_property
     def for_cedar(self) -> cedarpy.PolicySet:
-        """Each policy has its index as its id. Its action scope has been matched already."""
+        """The policies as Cedar takes them, each with its index as its id.
+
+        Their action scopes are left out, as those have been matched already.
+        """
         trees = {
             str(index): replace(policy.tree, id=str(index), action=pst.ScopeAny())
             for index, policy in enumerate(self.policies)
@@ -173,6 +185,7 @@ class Slice:
 
     @cached_property
     def computes_scopes(self) -> bool:
+        """Whether a policy does more with `context.scopes` than look for scopes that it names."""
         return any(map(computes_scopes, self.policies))
 
     @cached_property
@@ -211,7 +224,10 @@ def attribute_names_in(expressions: Iterable[Expr]) -> frozenset[str]:
 
 
 def _searched_operand(node: Expr) -> int | None:
-    """The position of a set of which the node asks only if it has given members, or has any."""
+    """The position of the operand that the node only searches, if there is one.
+
+    To search a set is to ask whether it has given members, or has any.
+    """
     match node:
         case In() | Binary("contains_any", _, Read(("principal", *_))):
             return 1
@@ -240,7 +256,7 @@ def computes_scopes(policy: Policy) -> bool:
 
 
 def strings_compared_with(policy: Policy, *operands: Expr) -> list[str]:
-    """The strings that are written out in the same test as one of these."""
+    """The strings that the policy writes out in the same test as one of the operands."""
     found = []
     for node in walk(policy.condition):
         if any(operand in operands_of(node) for operand in operands):

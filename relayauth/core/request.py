@@ -23,9 +23,9 @@ class Reading(NamedTuple):
     resources: Mapping[Entity, OpenTests]
     """Each resource that the call names, with the tests that rest on something unknown."""
     context: dict[str, Value]
-    """The parts that the policies read, but for those in `Request.standing`."""
+    """The parts of the context that the policies read, but for those in `Request.standing`."""
     entities: Mapping[Entity, Stored]
-    """All that those policies can read of the loaded entities."""
+    """All that the user's policies can read of the loaded entities."""
     lacking: frozenset[Entity] = frozenset()
     """The entities that the arguments name, and that their source did not give for this tenant."""
     unreadable: str | None = None
@@ -33,6 +33,8 @@ class Reading(NamedTuple):
 
 
 class Request(NamedTuple):
+    """One call, with all of the facts that its checks need."""
+
     caller: Caller
     client: Client | None
     """The config's entry for the caller's client."""
@@ -43,13 +45,13 @@ class Request(NamedTuple):
     derived_scopes: ScopeGroups
     """The scopes that these very arguments need, as the fields of a GraphQL query do."""
     arguments: Mapping[str, object]
-    """As the tool gets them, in JSON. Only `bind` reads these."""
+    """The call's arguments as the tool gets them, in JSON. Only `bind` reads these."""
     real_paths: Mapping[str, str]
     """Where each path that `bind` compares leads, once symbolic links are followed."""
     approvals: int | None = None
     """How many other people have approved this very call. None if the config has no approvals."""
     requester: str | None = None
-    """For an answer to a request: the subject whose call it is about."""
+    """The subject whose call is to be approved, if this is an answer to a request for approval."""
 
     @property
     def standing(self) -> dict[str, Value]:

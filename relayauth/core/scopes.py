@@ -3,19 +3,20 @@
 from collections.abc import Set
 
 ScopeGroups = tuple[tuple[str, ...], ...]
-"""A token needs all of the scopes of any one group."""
+"""Alternative groups of scopes. A token needs all of the scopes of any one group."""
 
 MOST_GROUPS = 1024
 
 
 class TooManyGroupsError(ValueError):
-    pass
+    """Requirements of scopes combine into more than `MOST_GROUPS` groups."""
 
 
 def combine(*requirements: ScopeGroups) -> ScopeGroups:
-    """All of the requirements at once: their product, in order, less redundant groups.
+    """The groups that meet all requirements at once: their product, less redundant groups.
 
-    An empty requirement asks for nothing. The result has at least one group, which may be empty.
+    The groups keep their order. An empty requirement asks for nothing. The result has at least one
+    group, which may be empty.
     """
     groups: ScopeGroups = ((),)
     for requirement in filter(None, requirements):

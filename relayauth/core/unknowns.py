@@ -26,9 +26,9 @@ from relayauth.core.policies import Policy, Slice, slice_of, with_tree
 from relayauth.core.values import Entity
 
 Unknowns = frozenset[str]
-"""`Group` or `Role` if the principal may be in more of them; `principal.NAME` or `resource.NAME`
-for an attribute or entitlement; `context.token.NAME`; and `resource` if a row may have more
-parents."""
+"""The names of what is unknown about a caller or a row: `Group` or `Role` if the principal may be
+in more of them; `principal.NAME` or `resource.NAME` for an attribute or entitlement;
+`context.token.NAME`; and `resource` if a row may have more parents."""
 
 
 class OpenTests(NamedTuple):
@@ -36,12 +36,13 @@ class OpenTests(NamedTuple):
 
     tests: frozenset[Expr] = frozenset()
     growing: frozenset[Expr] = frozenset()
-    """The membership tests among them, for which the ancestors that are known may be enough."""
+    """The membership tests among `tests`, for which the known ancestors may be enough."""
 
     def is_unknown(self, expr: Expr) -> bool:
         return not self.tests.isdisjoint(single_tests(expr))
 
     def can_choose(self, test: Expr) -> bool:
+        """Whether this test of an `if` has a known answer, and so can choose a branch."""
         return test not in self.tests
 
     def stays_true(self, expr: Expr) -> bool:
@@ -73,7 +74,10 @@ def without_open_tests(sliced: Slice, open_tests: OpenTests) -> Slice:
 
 def _rewritten(policy: Policy, tests: "_UnknownFacts | OpenTests") -> Policy:
     def at_worst(node: pst.Expr, worse: bool) -> pst.Expr:
-        """`worse` is the value of this node that stands against the caller."""
+        """The node with each unknown test in it given its worse answer.
+
+        `worse` is the value of this node that stands against the caller.
+        """
         if not tests.is_unknown(expr := from_pst(node)):
             return node
         match node:

@@ -46,12 +46,15 @@ class Entitled(Set[Entity]):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class User:
+    """A Caller as a Cedar entity: its id, its parents, its attributes and what is unknown."""
+
     tenant: str
     entity: Entity
     lineage: frozenset[Entity]
     """The entity itself, and the tenant, roles and groups that it is in."""
     attributes: Mapping[str, Value]
-    """An entitlement is a record that has an `Entitled` for each permission."""
+    """The user's attributes in Cedar. An entitlement is a record that has an `Entitled` for each
+    permission."""
     unknowns: Unknowns
 
 
@@ -89,6 +92,7 @@ def user_of(settings: Settings, caller: Caller) -> User:
 
 
 def _not_read_in_full(caller: Caller) -> Iterator[str]:
+    """What is incomplete in the caller, under the names that `Unknowns` has for it."""
     if not caller.groups_known:
         yield "Group"
     for part in caller.incomplete:

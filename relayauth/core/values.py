@@ -38,10 +38,15 @@ class UnfitError(ValueError):
 
 
 class BeyondCedarError(UnfitError):
-    """A value of the right type, such as a time with no zone. Only a test of it is unknown."""
+    """A value has the right type, but Cedar cannot hold it, as with a time that has no zone.
+
+    Only a test of that value is unknown.
+    """
 
 
 class Entity(NamedTuple):
+    """A reference to a Cedar entity, such as `User::"acme/alice"`."""
+
     type: str
     id: str
 
@@ -51,8 +56,10 @@ class Entity(NamedTuple):
 
 @dataclass(frozen=True, slots=True, order=True)
 class Decimal:
+    """Cedar's `decimal`: a number with four decimal places."""
+
     units: int
-    """Ten-thousandths."""
+    """The number in ten-thousandths."""
 
     def __str__(self) -> str:
         whole, fraction = divmod(abs(self.units), 10_000)
@@ -61,6 +68,8 @@ class Decimal:
 
 @dataclass(frozen=True, slots=True, order=True)
 class Datetime:
+    """Cedar's `datetime`, in milliseconds since the epoch."""
+
     ms: int
 
     def __str__(self) -> str:
@@ -77,6 +86,8 @@ class Datetime:
 
 @dataclass(frozen=True, slots=True, order=True)
 class Duration:
+    """Cedar's `duration`, in milliseconds."""
+
     ms: int
 
     def __str__(self) -> str:
@@ -85,8 +96,10 @@ class Duration:
 
 @dataclass(frozen=True, slots=True)
 class Ip:
+    """Cedar's `ipaddr`: an IP address or a range of them."""
+
     bits: int
-    """32 or 128."""
+    """The length of the address: 32 for IPv4, and 128 for IPv6."""
     address: int
     prefix: int
 
@@ -105,7 +118,7 @@ EXTENSIONS = {Decimal: "decimal", Datetime: "datetime", Duration: "duration", Ip
 
 
 def quote(text: str) -> str:
-    """A Cedar string literal."""
+    """The text as a Cedar string literal."""
     escaped = text.replace("\\", "\\\\").replace('"', '\\"')
     if escaped.isprintable():
         return f'"{escaped}"'
@@ -154,7 +167,10 @@ def to_bool(value: object) -> bool:
 
 
 def to_decimal(value: object) -> Decimal:
-    """Never rounded: 100.00001 must not pass a limit of 100."""
+    """A number, or its text, as a decimal.
+
+    It is never rounded: 100.00001 must not pass a limit of 100.
+    """
     try:
         number = decimal.Decimal(str(value) if type(value) in (int, float, str) else "", _DECIMALS)
     except (ArithmeticError, ValueError):
@@ -184,7 +200,7 @@ def to_ip(value: object) -> Ip:
 
 
 def to_datetime(value: object) -> Datetime:
-    """ISO 8601, cut to Cedar's milliseconds. A date alone is midnight in UTC."""
+    """An ISO 8601 text as a datetime, cut to milliseconds. A date alone is midnight in UTC."""
     text, shift = to_string(value), 0
     if text.startswith("0000"):  # a year that Cedar has and Python lacks
         text, shift = f"0400{text[4:]}", _FOUR_CENTURIES
@@ -221,7 +237,7 @@ CONVERTERS: dict[str, Callable[[object], Value]] = {
 
 
 def converter(name: str, *, many: bool = False) -> Callable[[object], Value]:
-    """From JSON to the scalar or entity type of that name, or to a set of it."""
+    """A function from JSON to the scalar or entity type of that name; with `many`, to a set."""
     convert = CONVERTERS.get(name) or partial(_to_entity, name)
     return partial(_to_set, convert) if many else convert
 
