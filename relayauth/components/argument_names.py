@@ -15,9 +15,13 @@ from relayauth.policy.cedar.shapes import input_shape
 
 @dataclass
 class ArgumentNames:
+    """What policies call the arguments of a tool that has wrappers around it."""
+
     inside: list[dict[str, str]] = field(default_factory=list)
-    """For each wrapper, outermost first: the parameters of the tool in it, with policies' names."""
+    """A map for each wrapper, the outermost first, from the parameters of the tool inside it to the
+    names that policies know them by."""
     aliases: dict[str, str] = field(default_factory=dict)
+    """The inner names that a policy may use too, each with the argument's outer name."""
     unsent: dict[str, tuple[TransformedTool, ArgTransform]] = field(default_factory=dict)
     """The arguments that a caller cannot send, each with the wrapper that supplies it."""
     unseen: list[str] = field(default_factory=list)
@@ -64,7 +68,10 @@ def outer_name(name: str, change: ArgTransform) -> str | None:
 
 
 def _is_passed_on(wrapper: TransformedTool, name: str, change: ArgTransform) -> bool:
-    """Across a `transform_fn`, an argument stays one only if its type stays the same."""
+    """Whether an argument is the same argument on both sides of a `transform_fn`.
+
+    It counts as the same only if its type stays the same.
+    """
     outer, inner = (input_shape(tool.parameters).fields for tool in (wrapper, wrapper.parent_tool))
     return outer.get(outer_name(name, change) or "") == inner.get(name)
 

@@ -55,7 +55,10 @@ def _is_a_setting(node: Node, key: str) -> bool:
 
 
 def classes_in_the_result_of(component: Component) -> list[object]:
-    """Their validators and serializers make the values that row policies see."""
+    """The classes that pydantic finds in the component's return type.
+
+    Their validators and serializers make the values that row policies see.
+    """
     try:
         schema = get_cached_typeadapter(vars(component)["return_type"]).core_schema
     except Exception:  # it has no function, or pydantic cannot describe its result
@@ -79,8 +82,14 @@ def parameters_past_their_limits(component: Component) -> set[str]:
 
 def aliased_parameters(component: Component) -> dict[str, str]:
     """The function's own names for the arguments that callers send under an alias."""
-    parameters = (one for node in _nodes_in(_schema_of(component)) for one in _parameters_in(node))
-    return {one["name"]: one["alias"] for one in parameters if isinstance(one.get("alias"), str)}
+    parameters = (
+        parameter for node in _nodes_in(_schema_of(component)) for parameter in _parameters_in(node)
+    )
+    return {
+        parameter["name"]: parameter["alias"]
+        for parameter in parameters
+        if isinstance(parameter.get("alias"), str)
+    }
 
 
 def _parameters_in(node: Node) -> list[Node]:
@@ -88,7 +97,11 @@ def _parameters_in(node: Node) -> list[Node]:
 
 
 def _is_not_enforced(node: Node, named: dict[str, Node]) -> bool:
-    """Flags combine, a factory's value is not validated, and a schema by hand is only words."""
+    """Whether a value can get past the choices or ranges that this node advertises.
+
+    Flags combine, a factory's value is not validated, and a JSON Schema that was written by hand is
+    only words.
+    """
     if isinstance(kind := node.get("cls"), type) and issubclass(kind, Flag):
         return True
     if node.get("type") == "default" and node.get("default_factory", list) not in _MAKING_NOTHING:
@@ -115,7 +128,10 @@ def _nodes_in(schema: Any, named: dict[str, Node] | None = None) -> list[Node]:
 
 
 def _places_in(schema: Any, named: dict[str, Node] | None = None) -> Iterator[tuple[Place, Node]]:
-    """Each node with the names and types that lead to it. With `named`, references too."""
+    """Each node of a core schema, with the names and types that lead to it.
+
+    With `named`, references to those definitions are followed too.
+    """
     waiting, seen = [(Place(), schema)], set[int]()
     for place, node in waiting:
         if isinstance(node, list | tuple):

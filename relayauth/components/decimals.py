@@ -14,7 +14,7 @@ from relayauth.policy.json_schema import Place
 def with_decimals_marked(
     schema: dict[str, Any], function: Callable[..., Any], parameters: dict[str, str]
 ) -> dict[str, Any]:
-    """A copy that has a pattern on the text form of each, as earlier versions of pydantic gave.
+    """The schema with a `pattern` on the text form of each `Decimal`, as earlier pydantic gave.
 
     `parameters` has the function's own name for each argument, if wrappers have renamed any.
     """
@@ -37,7 +37,11 @@ def with_decimals_marked(
 
 
 def _decimals(place: Place, types: set[Type], seen: set[object]) -> Iterator[Any]:
-    """`types` are all that the place may have: the members of a union can share a name."""
+    """The parts of the schema, at this place or below it, that describe a `Decimal`.
+
+    `types` are all the types that the place may have, since the members of a union can share a
+    name.
+    """
     visit = (frozenset(map(id, place.parts)), frozenset(types))
     if not (types and place.parts) or visit in seen:
         return

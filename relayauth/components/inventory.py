@@ -49,56 +49,73 @@ _WRITING = {
 
 
 class Entry(NamedTuple):
+    """One component of the server, with its Operation and the path to the code that it runs."""
+
     component: Component
     operation: Operation
     path: CallPath
 
 
 class Survey(NamedTuple):
+    """Every component that a server can run, and why any could not be listed."""
+
     entries: list[Entry]
     duplicates: list[Entry]
     """The components that share a kind, address and version with an entry. Any of them may run."""
     failures: list[str]
-    """Why some are missing."""
+    """Why some components are missing from the survey."""
 
 
 @dataclass(frozen=True, slots=True)
-class _Kin:
-    """What the rest of the server says of one component."""
+class _Relations:
+    """How one component relates to the server's others: by a shared name or shared code."""
 
     shares_its_name: bool = False
     copy_of: tuple[str, ...] = ()
+    """If the component is a wrapper, the names of the other tools that run the same code."""
     function: Hashable = None
-    """Set if its name is not shared only because all who have that name run this one function."""
+    """The function that runs, if components at several addresses have this name and all run that
+    one function. The name then does not count as shared."""
 
 
 @dataclass(frozen=True, slots=True)
-class _Known:
+class _Described:
+    """An Operation that was made earlier, and all that it was made from.
+
+    A server may replace a component, so `outside` and `inside` are compared before the Operation is
+    used again.
+    """
+
     operation: Operation
     outside: tuple[object, ...]
+    """What was read from the outermost component."""
     inside: tuple[object, ...]
-    """With `outside`, all that the operation was made from. A server may replace a component."""
+    """What was read from the layers on its path."""
 
 
 class Inventory:
-    """Follows the server as it changes: a component is described when it is first met."""
+    """Describes a server's components as Operations.
+
+    It follows the server as it changes: a component is described when it is first met.
+    """
 
     def __init__(self, server: FastMCP[Any]) -> None:
         self._server = server
-        self._known: dict[str, _Known] = {}
+        self._known: dict[str, _Described] = {}
         self._latest: dict[str, Component] = {}
-        self._kin: dict[tuple[str, str], _Kin] = {}
+        self._relations: dict[tuple[str, str], _Relations] = {}
         self._layouts: dict[tuple[str, str], deque[tuple[object, Layout]]] = {}
         self.on_path: Callable[[CallPath], None] = lambda _path: None
 
     async def survey(self, listings: Sequence[str] = tuple(LOOK_UPS)) -> Survey:
-        """Also what is disabled, kept out of lists, or has checks of its own: it may yet be called.
+        """Find and describe every component of the server. This needs no request.
 
-        It needs no request.
+        A component that is disabled, is kept out of lists, or has checks of its own is included,
+        since it may yet be called.
         """
         async with self._unchecked():
             paths, failures = await self._paths(listings)
-            self._note_kin(paths)
+            self._note_relations(paths)
             last = {_key(path.hops[0].component): path for path in sorted(paths, key=_precedence)}
             survey = Survey([], [], failures)
             for path in paths:
@@ -110,12 +127,16 @@ class Inventory:
         return survey
 
     def listed(self, component: Component) -> Operation | None:
-        """Quick, and enough to tell whether it is visible: what it leads to is not compared."""
+        """The Operation of a listed component, if it has been described and looks unchanged.
+
+        This is quick, and enough to tell whether the component is visible: the code that it leads
+        to is not compared.
+        """
         known = self._known.get(_key(component))
         return known.operation if known and known.outside == _outside(component) else None
 
     def latest_tool(self, name: str) -> Operation | None:
-        """Of the tools that have been met under this name, the one with the highest version."""
+        """The Operation of the highest version of a tool that has been met under this name."""
         tool = self._latest.get(name)
         return self.listed(tool) if tool else None
 
@@ -123,7 +144,10 @@ class Inventory:
         return (await self._entry(await self._path(component))).operation
 
     async def reached_by(self, address: str, component: Component) -> Entry | None:
-        """For a request, which found it at this name or URI. None if it leads to nothing."""
+        """The Entry of a component that a request has found at this name or URI.
+
+        It is None if the component leads to nothing.
+        """
         try:
             self.on_path(path := await follow(self._server, address, component))
         except NotFoundError:
@@ -145,11 +169,11 @@ class Inventory:
             is_out_of_reach = mount_of(path.leaf) is not None  # so there is nothing new to learn
             if is_out_of_reach or (known.inside == _inside(path) and self._has_its_function(path)):
                 return Entry(component, known.operation, path)
-        return Entry(component, self._describe(path, await self._kin_of(path)), path)
+        return Entry(component, self._describe(path, await self._relations_of(path)), path)
 
-    def _describe(self, path: CallPath, kin: _Kin) -> Operation:
+    def _describe(self, path: CallPath, relations: _Relations) -> Operation:
         if max(len(self._known), len(self._layouts)) >= _MOST_KNOWN:
-            for memory in (self._known, self._latest, self._kin, self._layouts):
+            for memory in (self._known, self._latest, self._relations, self._layouts):
                 memory.clear()
         component, schema = path.hops[0].component, input_schema(path)
         own_name, tags, names = (
@@ -157,7 +181,7 @@ class Inventory:
             tags_along(path),
             argument_names(path.wrappers),
         )
-        is_shared = kin.shares_its_name
+        is_shared = relations.shares_its_name
         operation = Operation(
             kind_of(component),
             own_name if is_shared else component.name,
@@ -173,21 +197,25 @@ class Inventory:
             aliases=_python_names(path, names, schema) | names.aliases,
             unsent=frozenset(names.unsent),
             formats=formats_in(schema) | _untyped(path, schema),
-            copy_of=kin.copy_of,
+            copy_of=relations.copy_of,
             is_remote=isinstance(path.leaf, Snapshotted) or is_proxied(path.leaf),
         )
         outside = (frozenset(component.tags), *_outside(component)[1:])  # its set may be changed
-        self._known[_key(component)] = _Known(operation, outside, _inside(path))
+        self._known[_key(component)] = _Described(operation, outside, _inside(path))
         if isinstance(component, Tool):
             rivals = (component, self._latest.get(component.name, component))
             self._latest[component.name] = max(rivals, key=version_sort_key)
         return operation
 
     def _layout(self, component: Component, path: CallPath) -> Layout:
-        """The same one each time, or a component that is described again would get a new Action."""
+        """The Layout of the component's result.
+
+        It is the same object each time, or a component that is described again would get a new
+        Action.
+        """
         schema, source = layout_rests_on(component, path.innermost)
         made = self._layouts.setdefault((_key(component), repr(schema)), deque(maxlen=8))
-        if (layout := next((one for its, one in made if its == source), None)) is None:
+        if (layout := next((kept for basis, kept in made if basis == source), None)) is None:
             made.append((source, layout := layout_of(component, path.innermost)))
         return layout
 
@@ -200,11 +228,11 @@ class Inventory:
         finally:
             reset_transport(transport)
 
-    async def _kin_of(self, path: CallPath) -> _Kin:
+    async def _relations_of(self, path: CallPath) -> _Relations:
         component = path.hops[0].component
         if _own_name(component) == component.name and not path.wrappers:
-            return _Kin()
-        if _named(component) not in self._kin or not self._has_its_function(path):
+            return _Relations()
+        if _named(component) not in self._relations or not self._has_its_function(path):
             listings = list(LOOK_UPS)[:1] if isinstance(component, Tool) else list(LOOK_UPS)[1:3]
             async with self._unchecked():
                 paths, _ = await self._paths(listings)
@@ -213,15 +241,23 @@ class Inventory:
                 and bool(other.wrappers) == bool(path.wrappers)
                 for other in paths
             )
-            self._note_kin(paths if is_offered else [*paths, path])
-        return self._kin[_named(component)]
+            self._note_relations(paths if is_offered else [*paths, path])
+        return self._relations[_named(component)]
 
     def _has_its_function(self, path: CallPath) -> bool:
-        kin = self._kin.get(_named(path.hops[0].component)) if self._kin else None
-        return kin is None or kin.function is None or kin.function == _registered(path)
+        relations = self._relations.get(_named(path.hops[0].component)) if self._relations else None
+        return (
+            relations is None
+            or relations.function is None
+            or relations.function == _registered(path)
+        )
 
-    def _note_kin(self, paths: list[CallPath]) -> None:
-        """A mount's namespace changes a resource's URI, but not its name."""
+    def _note_relations(self, paths: list[CallPath]) -> None:
+        """Record how each of these components relates to the others.
+
+        Several can have one name, since a mount's namespace changes a resource's URI but not its
+        name.
+        """
         by_name: dict[tuple[str, str], list[CallPath]] = defaultdict(list)
         by_code: dict[Hashable, set[str]] = defaultdict(set)
         for path in paths:
@@ -234,23 +270,30 @@ class Inventory:
             listed = [path for path in namesakes if not _is_unlisted(path)]
             for path in namesakes:
                 component = path.hops[0].component
-                kin = _among(namesakes if _is_unlisted(path) else listed)
+                relations = _relations_among(namesakes if _is_unlisted(path) else listed)
                 if path.wrappers:
-                    kin = replace(
-                        kin, copy_of=tuple(sorted(by_code[code_behind(path)] - {component.name}))
+                    relations = replace(
+                        relations,
+                        copy_of=tuple(sorted(by_code[code_behind(path)] - {component.name})),
                     )
-                if self._kin.get(_named(component), _Kin()) != kin:
+                if self._relations.get(_named(component), _Relations()) != relations:
                     self._known.pop(_key(component), None)
                 if path.wrappers or _own_name(component) != component.name:
-                    self._kin[_named(component)] = kin
+                    self._relations[_named(component)] = relations
 
 
-def _among(namesakes: list[CallPath]) -> _Kin:
-    """A function that one server has at several addresses is a single action."""
+def _relations_among(namesakes: list[CallPath]) -> _Relations:
+    """Whether components of one name count as sharing it.
+
+    They do not if they are one function that one server has at several addresses, which is a single
+    action.
+    """
     if len({_own_name(path.hops[0].component) for path in namesakes}) == 1:
-        return _Kin()
+        return _Relations()
     first, *others = map(_registered, namesakes)
-    return _Kin(function=first) if all(other == first for other in others) else _Kin(True)
+    return (
+        _Relations(function=first) if all(other == first for other in others) else _Relations(True)
+    )
 
 
 def _registered(path: CallPath) -> Hashable:
@@ -267,7 +310,7 @@ def code_behind(path: CallPath) -> Hashable:
 
 
 def first_of_each(components: Sequence[Component]) -> list[Component]:
-    """Of several that a list has under one key, a call runs the first."""
+    """The first component under each key, since that is the one that a call runs."""
     found: dict[str, Component] = {}
     for component in components:
         found.setdefault(_key(component), component)
@@ -275,14 +318,20 @@ def first_of_each(components: Sequence[Component]) -> list[Component]:
 
 
 def _untyped(path: CallPath, schema: dict[str, Any]) -> set[tuple[tuple[str, ...], str]]:
-    """Another server's prompt or template gets only text, and may read a number from it."""
+    """The arguments whose type is not known: those of a prompt or template with no function here.
+
+    Another server's prompt or template gets only text, and may read a number from it.
+    """
     if isinstance(path.leaf, Tool) or hasattr(path.leaf, "fn"):
         return set()
     return {((name,), UNTYPED) for name in schema.get("properties", ())}
 
 
 def _precedence(path: CallPath) -> tuple[bool, bool]:
-    """An injected tool shadows its namesakes, and a disabled or unlisted one shadows none."""
+    """A sort key that puts last the component that a call would reach.
+
+    An injected tool shadows its namesakes, and a disabled or unlisted one shadows none.
+    """
     is_injected = any(
         tool is hop.component for hop in path.hops for tool in injected_into(hop.server)
     )
@@ -290,7 +339,10 @@ def _precedence(path: CallPath) -> tuple[bool, bool]:
 
 
 def _python_names(path: CallPath, names: ArgumentNames, schema: dict[str, Any]) -> dict[str, str]:
-    """A policy may call an argument what the function calls it, if no other has that name."""
+    """The function's own names for aliased arguments, each with the name that callers send.
+
+    A policy may call an argument what the function calls it, if no other argument has that name.
+    """
     exposed, own = schema.get("properties", {}), aliased_parameters(path.innermost)
     outer = {name: names.aliases.get(alias, alias) for name, alias in own.items()}
     return {name: outer[name] for name in own if name not in exposed and outer[name] in exposed}
@@ -301,7 +353,10 @@ def _is_unlisted(path: CallPath) -> bool:
 
 
 def _key(component: Component) -> str:
-    """FastMCP's own key is the same for two apps' tools of one name."""
+    """The key under which the inventory knows a component.
+
+    FastMCP's own key is the same for two apps' tools of one name.
+    """
     app = tool_identity(component) if component.meta and isinstance(component, Tool) else None
     return f"{component.key} {app}" if app else component.key
 
@@ -311,7 +366,7 @@ def _named(component: Component) -> tuple[str, str]:
 
 
 def _own_name(component: Component) -> str:
-    """What tells it from others of the same name."""
+    """The name that tells a component from others of the same name, such as a resource's URI."""
     app = tool_identity(component) if isinstance(component, Tool) else None
     return f"__{app}_{component.name}" if app else address_of(component)
 
@@ -327,7 +382,7 @@ def _inside(path: CallPath) -> tuple[object, ...]:
         fields = vars(layer)
         changes = fields.get("transform_args") or {}
         arguments = fields.get("parameters") or fields.get("arguments")
-        renamed = changes and {name: (one.name, one.hide) for name, one in changes.items()}
+        renamed = changes and {name: (change.name, change.hide) for name, change in changes.items()}
         layers.append((type(layer), frozenset(layer.tags), arguments, renamed))
     return layers, path.behind is None, layout_rests_on(path.layers[0], path.innermost)
 

@@ -23,14 +23,17 @@ Component = Tool | Resource | ResourceTemplate | Prompt
 
 
 class SelfDescribing:
-    """For a tool that knows its own scopes and result, such as a GraphQL operation."""
+    """A mixin for a tool that knows its own scopes and result, such as a GraphQL operation."""
 
     def derived_scopes(self) -> ScopeGroups:
-        """Those of every call."""
+        """The scopes that every call of the tool needs."""
         return ()
 
     def derived_scopes_for(self, arguments: Mapping[str, Any]) -> ScopeGroups:
-        """Those that these validated arguments add. May raise ToolError to refuse them."""
+        """The further scopes that a call with these validated arguments needs.
+
+        This may raise ToolError to refuse the arguments.
+        """
         return ()
 
     def result_layout(self) -> Layout:
@@ -38,43 +41,46 @@ class SelfDescribing:
 
 
 class SelfExpanding:
-    """For a template that makes its own URIs."""
+    """A mixin for a resource template that makes its own URIs from its values."""
 
     def expand(self, values: dict[str, Any]) -> str:
         raise NotImplementedError
 
 
 class Snapshotted:
-    """For an upstream's component, which a review knows from a snapshot alone."""
+    """A mixin for an upstream's component, which a review knows from a snapshot alone."""
 
     def is_pinned(self) -> bool:
-        """Whether it is served only while it is as the snapshot has it."""
+        """Whether the component is served only while it is as the snapshot has it."""
         return False
 
 
 class Cautioning:
-    """For a provider that has findings of its own."""
+    """A mixin for a provider of components that has findings of its own to report."""
 
     def cautions(self) -> list[Finding]:
         return []
 
     def unlisted(self) -> list[str]:
-        """Why it cannot say offline all that it offers."""
+        """The reasons why the provider cannot say offline all that it offers."""
         return []
 
 
 class SafeToShow:
-    """For an error whose text is ours and quotes no result, so a filtered tool may pass it on."""
+    """A mixin for an error that a filtered tool may pass on to its caller.
+
+    Its text is ours, and quotes no result.
+    """
 
 
 def cautions_of(server: FastMCP[Any]) -> list[Finding]:
-    providers = (one for one in server.providers if isinstance(one, Cautioning))
-    return [finding for one in providers for finding in one.cautions()]
+    providers = (provider for provider in server.providers if isinstance(provider, Cautioning))
+    return [finding for provider in providers for finding in provider.cautions()]
 
 
 def unlisted_in(server: FastMCP[Any]) -> list[str]:
-    providers = (one for one in server.providers if isinstance(one, Cautioning))
-    return [reason for one in providers for reason in one.unlisted()]
+    providers = (provider for provider in server.providers if isinstance(provider, Cautioning))
+    return [reason for provider in providers for reason in provider.unlisted()]
 
 
 def is_proxied(component: Component) -> bool:
@@ -93,7 +99,7 @@ def kind_of(component: Component) -> Kind:
 
 
 def address_of(component: Component) -> str:
-    """What a request names it by; for a template, the pattern of that."""
+    """The name or URI by which a request asks for the component; for a template, its pattern."""
     if isinstance(component, ResourceTemplate):
         return component.uri_template
     return str(component.uri) if isinstance(component, Resource) else component.name

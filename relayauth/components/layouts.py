@@ -43,20 +43,23 @@ def layout_rests_on(component: Component, innermost: Component) -> tuple[object,
 
 
 def is_wrapper(schema: Mapping[str, Any]) -> bool:
-    """FastMCP and the MCP SDK put a value that is not an object under "result"."""
+    """Whether an output schema only wraps the tool's real result.
+
+    FastMCP and the MCP SDK put a value that is not an object under "result".
+    """
     return bool(schema.get("x-fastmcp-wrap-result")) or str(schema.get("title")).endswith("Output")
 
 
 @memoized("forms_of", 8192)
 def forms_of(type_: Type) -> list[Form]:
-    """The aliases that a type declares, whether or not they are in use."""
+    """The Forms of a Python type, with the aliases that it declares, whether in use or not."""
     made: dict[Type, list[Form]] = {}
 
-    def forms(one: Type) -> list[Form]:
-        if one in made:
-            return made[one]
-        found = made[one] = [Form(owner=kind.declared_by) for kind in one.objects]
-        for form, kind in zip(list(found), one.objects, strict=True):
+    def forms(current: Type) -> list[Form]:
+        if current in made:
+            return made[current]
+        found = made[current] = [Form(owner=kind.declared_by) for kind in current.objects]
+        for form, kind in zip(list(found), current.objects, strict=True):
             reading = fields_written_from_their_object(kind.declared_by or object)
             for field in kind.fields:
                 for key in {field.name, field.output_alias or field.name}:
@@ -68,10 +71,10 @@ def forms_of(type_: Type) -> list[Form]:
                     member.reads_its_object |= field.name in reading and not member.forms
             for key, name in kind.computed.items():
                 form.members[key] = Member({name}, is_made=True, is_computed=True)
-        if one.items is not one:
+        if current.items is not current:
             found += [
-                *forms(one.items),
-                *([Form(others=forms(one.values))] if forms(one.values) else []),
+                *forms(current.items),
+                *([Form(others=forms(current.values))] if forms(current.values) else []),
             ]
         return found
 

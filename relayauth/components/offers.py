@@ -32,9 +32,10 @@ LOOK_UPS = {
     "list_resource_templates": "get_resource_template",
     "list_prompts": "get_prompt",
 }
-"""Each way to list, with the way to look up one of that list."""
+"""The name of each method that lists components, with that of the method that looks one up."""
 INNER, UNLISTED = "inner", "unlisted"
-"""Notes on a component: what a mounted one stands for, and that no list would have it."""
+"""The names of two notes on a component. `INNER` has the component that a mounted one stands for,
+and `UNLISTED` says that no list would have the component."""
 
 _FASTMCPS_OWN = {
     *("Provider", "AggregateProvider", "FastMCP", "FastMCPProvider", "_WrappedProvider"),
@@ -51,13 +52,18 @@ Part = Provider | Transform
 
 
 class Offers(NamedTuple):
+    """The components that a server offers, and why any could not be listed."""
+
     components: list[Component]
     failures: list[str]
     """Why a provider's components are missing."""
 
 
 async def offers_of(server: FastMCP[Any], listings: Sequence[str] = tuple(LOOK_UPS)) -> Offers:
-    """Of several under one key, the one that a call would reach comes first."""
+    """Every component that the server can run, whether or not a list would show it.
+
+    Of several under one key, the one that a call would reach comes first.
+    """
     offers = Offers([], [])
     for listing in listings:
         offers.components.extend(await _offered(server, listing, offers.failures, is_root=True))
@@ -149,13 +155,16 @@ def parts_of(provider: Provider, *, into_mounts: bool = False) -> Iterator[Part]
 
 
 def is_understood(part: Part, kind: Kind | None = None) -> bool:
-    """Whether its lists and look-ups, or those for one kind, are code that is known here."""
+    """Whether a provider or transform lists and looks up only with code that is known here.
+
+    With `kind`, only its methods for that kind of component count.
+    """
     methods = (method for method in (*LOOK_UPS, *LOOK_UPS.values()) if (kind or "") in method)
     return _defined_by_fastmcp(part, *_spellings(*methods))
 
 
 def may_serve_more(server: FastMCP[Any]) -> list[str]:
-    """Why a look-up may find what no list has."""
+    """The reasons why a look-up on this server may find a component that no list has."""
     look_ups = _spellings(*LOOK_UPS.values(), "get_tool_by_hash")
     parts = parts_of(server, into_mounts=True)
     why = "has a look-up of its own, which may find what it does not list; permit actions by name"
@@ -164,11 +173,15 @@ def may_serve_more(server: FastMCP[Any]) -> list[str]:
 
 
 def _spellings(*methods: str) -> list[str]:
+    """Each method's public name, and its private name with a leading underscore."""
     return [*methods, *(f"_{method}" for method in methods)]
 
 
 def _defined_by_fastmcp(part: Part, *methods: str) -> bool:
-    """The gateway's own providers and transforms are known too."""
+    """Whether each of these methods, if the part has it, comes from a known class of FastMCP.
+
+    The gateway's own providers and transforms are known too.
+    """
     classes = filter(None, (_defining_class(part, method) for method in methods))
     return all(
         owner.__module__.startswith("relayauth.")

@@ -19,7 +19,7 @@ from relayauth.hooks.server import behind_mount, canonical_uri
 
 
 class Hop(NamedTuple):
-    """A server that the request passes through, and what it is known as there."""
+    """A server that a request passes through, with the address and the component it has there."""
 
     server: FastMCP[Any]
     address: str
@@ -28,6 +28,8 @@ class Hop(NamedTuple):
 
 @dataclass(slots=True)
 class CallPath:
+    """The way from a component, through mounts and wrappers, to the code that runs."""
+
     hops: list[Hop]
     leaf: Component
     """The first component on the way that has code of its own."""
@@ -57,16 +59,21 @@ class CallPath:
 
 
 def mount_of(component: Component) -> FastMCP[Any] | None:
-    """The mounted server that it comes from."""
+    """The mounted server that the component comes from; None if it is not a mounted one."""
     return behind_mount(component)[0] if type(component) in MOUNTED else None
 
 
 def only_renames(component: Component) -> bool:
+    """Whether the component is a wrapper with no `transform_fn` of its own."""
     return type(component) is TransformedTool and component.fn is component.forwarding_fn
 
 
 async def follow(server: FastMCP[Any], address: str, component: Component) -> CallPath:
-    """`address` is the requested name or URI, or a template's own pattern."""
+    """Follow a component through mounts and wrappers to its code.
+
+    `address` is the requested name or URI, or a template's own pattern. Raises NotFoundError if a
+    mounted server does not have the component.
+    """
     path = CallPath([Hop(server, address, component)], component)
     while True:
         path.layers.append(leaf := path.leaf)
@@ -85,7 +92,10 @@ async def follow(server: FastMCP[Any], address: str, component: Component) -> Ca
 
 
 async def as_far_as_it_leads(server: FastMCP[Any], component: Component) -> CallPath:
-    """By its own name or pattern. The path ends at a mount that does not give the component up."""
+    """Follow a component by its own name or pattern.
+
+    If a mounted server does not give the component up, the path ends at that mount.
+    """
     hop = Hop(server, address_of(component), component)
     try:
         return await follow(*hop)

@@ -23,7 +23,7 @@ _TYPING = {"type", "$ref", "anyOf", "oneOf", "allOf", "enum", "const"}
 
 
 def input_schema(path: CallPath) -> dict[str, Any]:
-    """With the arguments that wrappers hide or supply."""
+    """The JSON Schema of a component's arguments, with those that wrappers hide or supply."""
     schema, leaf = _published_schema(path.hops[0].component, path.leaf), path.leaf
     names = argument_names(path.wrappers)
     for name, (wrapper, change) in names.unsent.items():
@@ -53,7 +53,10 @@ def with_fixed_values(path: CallPath) -> dict[str, Any]:
 
 
 def with_enforced_limits(path: CallPath, schema: dict[str, Any]) -> dict[str, Any]:
-    """Without the choices and ranges that a value can get past, on which no proof may rest."""
+    """The schema without the choices and ranges that a value can get past.
+
+    No proof may rest on those.
+    """
     names = argument_names(path.wrappers)
     outer = names.inside[-1] if path.wrappers else {}
     loose = {outer.get(name, name) for name in parameters_past_their_limits(path.innermost)}
@@ -114,8 +117,8 @@ def _published_schema(component: Component, leaf: Component) -> dict[str, Any]:
         schema = getattr(component, "parameters", {})
     # A URI's or a prompt's argument with no annotation arrives as the text that it is.
     properties = {
-        name: one if one.keys() & _TYPING else {**one, "type": "string"}
-        for name, one in schema.get("properties", {}).items()
+        name: argument if argument.keys() & _TYPING else {**argument, "type": "string"}
+        for name, argument in schema.get("properties", {}).items()
     }
     if isinstance(component, ResourceTemplate):  # its function may take them as **kwargs
         names = re.findall(r"[\w-]+", " ".join(re.findall(r"\{(.*?)\}", component.uri_template)))
@@ -124,7 +127,7 @@ def _published_schema(component: Component, leaf: Component) -> dict[str, Any]:
 
 
 def prompt_schema(prompt: Prompt) -> dict[str, Any]:
-    """Without a function to say otherwise, a prompt's arguments are strings."""
+    """The JSON Schema of a prompt that has no function to give types: all arguments are strings."""
     arguments = prompt.arguments or []
     return {
         "type": "object",

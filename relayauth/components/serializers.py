@@ -29,7 +29,7 @@ def _decorators_of(class_: type) -> Any:
 
 
 def _uses_self(function: Any) -> bool:
-    """True too for a callable whose code cannot be read."""
+    """Whether a serializer's code uses `self`. One whose code cannot be read is taken to."""
     if inspect.ismethod(function):
         return False  # a class method
     if not inspect.isfunction(function := inspect.unwrap(function)):

@@ -18,13 +18,18 @@ _NONE = frozenset[str]()
 
 
 class Tags(NamedTuple):
+    """A component's tags, by where they come from."""
+
     own: frozenset[str]
+    """The tags that the server's own code gave."""
     unsure: frozenset[str] = _NONE
     """Own tags that a wrapper replaced, and foreign ones that our code may have given too."""
     foreign: frozenset[str] = _NONE
+    """The tags that another server gave."""
 
 
 def tags_along(path: CallPath) -> Tags:
+    """The tags of a path's outermost component, traced outwards from its innermost layer."""
     layers, innermost = path.layers[::-1], path.layers[-1]
     inner = frozenset(innermost.tags)
     if is_proxied(innermost):
@@ -45,7 +50,10 @@ def tags_along(path: CallPath) -> Tags:
 
 
 def _through(layer: Component, inner: frozenset[str], tags: Tags, parts: list[Part]) -> Tags:
-    """`inner` are the tags of the layer inside this one."""
+    """The Tags of a layer, from `tags`, which are those of the layer inside it.
+
+    `inner` has all the tags that the inner layer carries, wherever they come from.
+    """
     outer = frozenset(layer.tags)
     own, unsure = (tags.own & outer) | (outer - inner), tags.unsure | tags.own
     if repeated := (tags.foreign & outer) - own:

@@ -29,13 +29,19 @@ def wrapped_by(provider: Provider) -> Provider | None:
 
 
 async def before_transforms(provider: Provider, listing: str) -> Sequence[Any]:
-    """`listing` is the name of a public list method, which would apply the transforms too."""
+    """What a provider lists before its transforms are applied.
+
+    `listing` is the name of a public list method, which would apply the transforms too.
+    """
     found: Sequence[Any] = await getattr(provider, f"_{listing}")()
     return found
 
 
 def configs_of(transform: ToolTransform) -> Mapping[str, ToolTransformConfig]:
-    """By the name of the tool that each changes. Only a config shows whether it gave tags."""
+    """The transform's configs, by the name of the tool that each changes.
+
+    Only a config shows whether the transform gave tags.
+    """
     return transform._transforms
 
 
@@ -45,7 +51,10 @@ def as_mounted(server: FastMCP[Any], component: Any) -> Any:
 
 
 def with_note(component: M, name: str, value: object) -> M:
-    """A copy with a note that is never sent, and that transforms keep in their own copies."""
+    """A copy of the component with a note on it, which `note_on` reads.
+
+    The note is never sent, and transforms keep it in their own copies.
+    """
     noted = component.model_copy()
     private = {**(noted.__pydantic_private__ or {}), f"_relayauth_{name}": value}
     object.__setattr__(noted, "__pydantic_private__", private)
@@ -57,20 +66,26 @@ def note_on(component: BaseModel, name: str) -> Any:
 
 
 def remote_identity(proxied: Tool) -> tuple[object, ...]:
-    """The same for all copies of one tool of a proxy, however they have been renamed."""
+    """A value that is the same for all copies of a proxy's tool, however they were renamed."""
     factory = getattr(proxied, "_client_factory", None)
     return id(factory), getattr(proxied, "_backend_name", None) or proxied.name
 
 
 def running_with(tool: Tool, run: Callable[[dict[str, Any]], Awaitable[ToolResult]]) -> Tool:
-    """A copy of the tool that runs this. No middleware sees a wrapper run the tool inside it."""
+    """A copy of the tool that has `run` in place of its own `run` method.
+
+    No middleware sees a wrapper run the tool inside it.
+    """
     other = tool.model_copy()
     vars(other)["run"] = run
     return other
 
 
 def forwarding_to(wrapper: TransformedTool, parent: Tool) -> TransformedTool:
-    """A copy of the wrapper around another tool. FastMCP builds the old one into a closure."""
+    """A copy of the wrapper that forwards to `parent`.
+
+    FastMCP builds the old parent into a closure, so that has to be made again.
+    """
     _, forward = TransformedTool._create_forwarding_transform(parent, wrapper.transform_args)
     function = forward if wrapper.fn is wrapper.forwarding_fn else wrapper.fn
     return wrapper.model_copy(

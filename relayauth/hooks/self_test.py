@@ -1,4 +1,4 @@
-"""Whether each hook is there in the installed libraries, and takes hold."""
+"""A test at start-up that each hook is there in the installed libraries, and takes hold."""
 
 import asyncio
 import pkgutil
@@ -47,7 +47,10 @@ _MUST_RUN = (
 
 @cache
 def check_hooks() -> None:
-    """Raises RelayAuthError, since a hook that does nothing could let a request go unjudged."""
+    """Raise RelayAuthError unless every hook works with the installed FastMCP and MCP SDK.
+
+    A hook that does nothing could let a request go unjudged.
+    """
     for name in _NAMES:
         try:
             pkgutil.resolve_name(name)
@@ -113,7 +116,7 @@ async def _try_on_a_server() -> list[Any]:
         hooks.passes_screening(child, template, "probe://any/x")
         hooks.has_extensions(server)
         hooks.has_own_components(server)
-        (route,) = (one for one in app.routes if isinstance(one, Route))
+        (route,) = (candidate for candidate in app.routes if isinstance(candidate, Route))
         sessions.keeping_alive(sessions.transport_behind(route).session_manager, None)
     return [*ran, hooks.completion_handler(server), hooks.own_tool_names(child)]
 

@@ -1,4 +1,4 @@
-"""Inside a FastMCP server."""
+"""Hooks into the private parts of a FastMCP server."""
 
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -25,24 +25,38 @@ _LOOK_UPS = {"get_tool": "tool", "get_prompt": "prompt", "get_resource_template"
 
 
 def sdk_server(server: Server) -> SdkServer[Any]:
-    """FastMCP offers no way to add a request handler, or to ask whether there is one."""
+    """The MCP SDK's low-level server inside a FastMCP server.
+
+    FastMCP offers no way to add a request handler, or to ask whether there is one.
+    """
     return server._mcp_server
 
 
 def intercept_messages(
     server: Server, first: Any, request_state: Callable[[Any], Any], *last: Any
 ) -> None:
-    """FastMCP's own middleware never sees completions, subscriptions or unknown methods.
+    """Put `first` before the SDK's middleware and `last` after it, so that every message is seen.
+
+    FastMCP's own middleware never sees completions, subscriptions or unknown methods.
 
     `request_state` makes what replaces the SDK's sealing of that state, from the server's settings.
     """
     low, ours = sdk_server(server), request_state(server._request_state_security)
-    (theirs,) = (one for one in low.middleware if isinstance(one, RequestStateBoundary))
-    low.middleware = [first, *(ours if one is theirs else one for one in low.middleware), *last]
+    (theirs,) = (
+        middleware for middleware in low.middleware if isinstance(middleware, RequestStateBoundary)
+    )
+    low.middleware = [
+        first,
+        *(ours if middleware is theirs else middleware for middleware in low.middleware),
+        *last,
+    ]
 
 
 def join_lifespan(server: Server, ours: Callable[[], AbstractAsyncContextManager[None]]) -> None:
-    """`lifespan=` is given only at construction, and runs before the providers have started."""
+    """Have the server enter `ours` once it has started, and leave it before it stops.
+
+    `lifespan=` is given only at construction, and runs before the providers have started.
+    """
     own = server._lifespan_manager
 
     @asynccontextmanager
@@ -59,12 +73,17 @@ def lifespan_of(server: Server) -> Any:
 
 
 def started(server: Server) -> AbstractAsyncContextManager[None]:
-    """`lifespan_context` does this, but not in early 4.2 releases."""
+    """A context in which the server's lifespan runs.
+
+    The public `lifespan_context` does this, but not in early 4.2 releases.
+    """
     return server._lifespan_manager()
 
 
 def intercept_look_ups(server: Server, known: Callable[..., Any]) -> None:
-    """Middleware cannot say which component is to run: FastMCP looks it up again by name.
+    """Have the server ask `known` before it looks up a tool, a prompt or a template.
+
+    Middleware cannot say which component is to run: FastMCP looks it up again by name.
 
     `known(server, kind, address, version)` gives that component, or None to let FastMCP look.
     """
@@ -87,7 +106,9 @@ def intercept_runs(
     before: Callable[[Server, str, Any, Callable[..., Awaitable[Any]]], Awaitable[Any]],
     only: Callable[[Server, Any], Any],
 ) -> None:
-    """No middleware sees a call with `run_middleware=False`, and the chain cannot be run in part.
+    """Intercept the calls that skip middleware, and let one middleware stand in for the chain.
+
+    No middleware sees a call with `run_middleware=False`, and the chain cannot be run in part.
 
     `before(server, address, arguments, run)` stands in for each such call. `only(server, context)`
     may give one middleware to run in place of the whole chain.
@@ -117,7 +138,10 @@ def intercept_runs(
 
 
 def run_tasks_in_line(server: Server, when: Callable[[], bool]) -> None:
-    """The tasks extension would queue a call for a worker, which no middleware sees."""
+    """Have calls bypass the tasks extension, and so run at once, whenever `when()` is true.
+
+    The tasks extension would queue a call for a worker, which no middleware sees.
+    """
     if "_compose_tool_call_interceptors" in vars(server):
         return
     compose = server._compose_tool_call_interceptors
@@ -137,14 +161,20 @@ def run_tasks_in_line(server: Server, when: Callable[[], bool]) -> None:
 
 
 def hide_header_schemas(server: Server, is_visible: Callable[[str], bool]) -> None:
-    """The SDK checks `x-mcp-header` arguments before any middleware, which shows a hidden tool."""
+    """Keep from the SDK the input schema of any tool for which `is_visible` is false.
+
+    The SDK checks `x-mcp-header` arguments before any middleware, which shows a hidden tool.
+    """
     low = sdk_server(server)
     if (own := low.get_tool_input_schema) is not None:
         low.get_tool_input_schema = lambda name: own(name) if is_visible(name) else None
 
 
 def ask_a_lone_provider_directly(server: Server) -> None:
-    """Only for speed: FastMCP starts a task group to find a tool even among one provider."""
+    """Have a server with only its local provider ask that one directly for a tool.
+
+    This is only for speed: FastMCP starts a task group to find a tool even among one provider.
+    """
     among_all, local = server._get_tool, server.local_provider
 
     async def get_tool(name: str, version: VersionSpec | None = None) -> Tool | None:
@@ -158,14 +188,20 @@ def ask_a_lone_provider_directly(server: Server) -> None:
 
 
 def requested_version(meta: Any) -> VersionSpec | None:
-    """Read by FastMCP's own code, so that we judge the version that it will run."""
+    """The version of a component that a request's `_meta` asks for.
+
+    FastMCP's own code reads it, so that we judge the version that FastMCP will run.
+    """
     return authorization._requested_version(meta)
 
 
 async def find_resource(
     server: Server, uri: str, version: VersionSpec | None
 ) -> tuple[Resource | None, bool]:
-    """Also whether one exists there. `get_resource` does not say, and if so no template is read."""
+    """The resource to read at this URI, if any, and whether a resource exists there at all.
+
+    `get_resource` does not say the latter, and where one exists FastMCP reads no template.
+    """
     return await server._lookup_resource(uri, version)
 
 
@@ -175,7 +211,10 @@ async def canonical_uri(server: Server, uri: str, version: VersionSpec | None = 
 
 
 def respell_uris(server: Server, respelt: Callable[[Any, dict[str, Any]], str | None]) -> None:
-    """FastMCP reads the URI that a template's values make, but knows only its own operators."""
+    """Let `respelt` say which URI a template's values make, where it gives an answer.
+
+    FastMCP reads the URI that a template's values make, but knows only its own operators.
+    """
     if RELEASE < (4, 2, 7):
         return
     usual = server._respelled_target
@@ -199,7 +238,7 @@ def passes_screening(server: Server, template: ResourceTemplate, uri: str) -> bo
 
 
 def has_extensions(server: Server) -> bool:
-    """An extension may intercept any call of a tool."""
+    """Whether the server has an extension, which may intercept any call of a tool."""
     return bool(server._extensions)
 
 
@@ -209,26 +248,38 @@ async def completion_target(server: Server, kind: str, name: str) -> Any:
 
 
 def completion_handler(server: Server) -> Any:
-    """A handler can be set in public, but the one that it replaces cannot be read."""
+    """The server's handler of completions, if it has one.
+
+    The public interface can set a handler, but cannot read the one that it replaces.
+    """
     return server._completion_handler
 
 
 def custom_routes(server: Server) -> list[Any]:
-    """With those of mounted servers. They show in public only once the app is built."""
+    """The server's custom HTTP routes, with those of mounted servers.
+
+    The public interface shows them only once the app is built.
+    """
     return server._get_additional_http_routes()
 
 
 def has_own_components(server: Server) -> bool:
-    """The public lists are async, and slow for a question that each call asks."""
+    """Whether any component is registered on the server itself.
+
+    The public lists are async, and slow for a question that each call asks.
+    """
     return bool(server.local_provider._components)
 
 
 def own_tool_names(server: Server) -> set[str]:
-    """The public list is async, and `protect` is not."""
+    """The names of the tools that are registered on the server itself.
+
+    The public list is async, and `protect` is not.
+    """
     return {c.name for c in server.local_provider._components.values() if isinstance(c, Tool)}
 
 
 def behind_mount(mounted: Any) -> tuple[Server, str]:
     """The mounted server, and the name, URI or template that a component has there."""
     names = ("_original_uri_template", "_original_uri", "_original_name")
-    return mounted._server, next(getattr(mounted, one) for one in names if hasattr(mounted, one))
+    return mounted._server, next(getattr(mounted, name) for name in names if hasattr(mounted, name))

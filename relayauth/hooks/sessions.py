@@ -1,4 +1,4 @@
-"""Inside the MCP SDK's sessions."""
+"""Hooks into the private parts of the MCP SDK's sessions."""
 
 import math
 from collections.abc import Iterator
@@ -16,17 +16,26 @@ from starlette.routing import Route
 
 
 def connection_of(session: ServerSession) -> Connection:
-    """A session object lasts for one request. Later notifications need the connection."""
+    """The connection behind a session.
+
+    A session object lasts for one request, and later notifications need the connection.
+    """
     return session._connection
 
 
 def client_log_level(session: ServerSession) -> str | None:
-    """`Context.log` applies it, but wraps an upstream's data in a shape of its own."""
+    """The log level that the client has asked for, if any.
+
+    `Context.log` applies that level, but wraps an upstream's data in a shape of its own.
+    """
     return context._get_client_log_level(session)
 
 
 def request_channel(session: ServerSession) -> DispatchContext[Any]:
-    """A session sends only typed messages, which would drop what an upstream has added to them."""
+    """The channel on which raw messages can be sent to the client during this request.
+
+    A session sends only typed messages, which would drop what an upstream has added to them.
+    """
     return session._request_outbound
 
 
@@ -41,7 +50,10 @@ def transport_behind(route: Route) -> Any:
 def keeping_alive(
     manager: StreamableHTTPSessionManager, session_id: str | None
 ) -> AbstractContextManager[None] | None:
-    """The SDK ends a session in which it has seen no request for a while. None if it has ended."""
+    """A context during which a session does not count as idle; None if the session has ended.
+
+    The SDK ends a session in which it has seen no request for a while.
+    """
     transport = manager._server_instances.get(session_id or "")
     if transport is None or transport.is_terminated:
         return None

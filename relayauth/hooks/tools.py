@@ -1,4 +1,4 @@
-"""Inside the running of a FastMCP tool."""
+"""Hooks into the way in which FastMCP runs a tool and builds its result."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -16,10 +16,11 @@ _MOST_ERRORS = 1000
 
 
 class Collected(list[Any]):
-    """The objects that results are made of."""
+    """The Python objects that a tool's results are made of, before they become JSON."""
 
     has_run_a_function = False
-    """If not, a wrapper has made them from what a cache gave it."""
+    """Whether a tool's function has run. If none has, a wrapper has made the objects from what a
+    cache gave it."""
 
 
 _returned: ContextVar[Collected | None] = ContextVar("relayauth.returned", default=None)
@@ -28,12 +29,18 @@ _inner_results: ContextVar[list[tuple[Any, list[Any]]]] = ContextVar("relayauth.
 
 
 def as_fastmcp_sees(function: Callable[..., Any]) -> Callable[..., Any]:
-    """With the signature that FastMCP validates against, for partials and callable objects too."""
+    """The function with the signature that FastMCP validates against.
+
+    This works for partials and callable objects too.
+    """
     return function_tool._wrap_body_errors(function)
 
 
 class BriefTool(FunctionTool):
-    """FastMCP writes out every validation error, while all other callers wait."""
+    """A tool that gives only the number of its validation errors when there are very many.
+
+    FastMCP writes out every one, while all other callers wait.
+    """
 
     async def _execute(self, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -61,24 +68,33 @@ def _collecting(into: Collected | None) -> Iterator[None]:
 
 
 def collected() -> Collected | None:
-    """The objects so far; None if none are being collected."""
+    """The objects that have been collected so far; None if none are being collected."""
     return _returned.get()
 
 
 def note_inner_result(result: Any, objects: list[Any]) -> None:
-    """If the running tool returns this result of another tool, these are the objects behind it."""
+    """Note the result of a call that the running tool has made, and the objects behind it.
+
+    Those objects are collected if the running tool returns that result.
+    """
     _inner_results.get([]).append((result, objects))
 
 
 def collect_if_passed_on() -> None:
-    """A tool that has made no result of its own has passed on that of its last inner call."""
+    """If the running tool has made no result of its own, collect its last inner call's objects.
+
+    Such a tool has passed on the result of that call.
+    """
     if (returned := _returned.get()) == [] and (inner := _inner_results.get([])):
         returned += inner[-1][1]
         returned.has_run_a_function = True
 
 
 def _objects_behind(value: Any) -> list[Any] | None:
-    """If the value is an inner call's result, or all of that result's JSON."""
+    """The objects behind a value that is an inner call's result, or all of that result's JSON.
+
+    For any other value, the answer is None.
+    """
     for result, objects in _inner_results.get([]):
         json = getattr(result, "structured_content", None) or {}
         wholes = [result, json, *(json.values() if json.keys() == {"result"} else ())]
@@ -89,6 +105,7 @@ def _objects_behind(value: Any) -> list[Any] | None:
 
 @cache
 def _watch_results() -> None:
+    """Patch FastMCP, once for the process, to collect the objects that results are made of."""
     convert, build = Tool.convert_result, ToolResult.__init__
 
     @wraps(convert)
