@@ -70,7 +70,10 @@ def _check_form(claims: Claims) -> None:
 
 
 def _check_parties(name: str, tenant: Tenant, claims: Claims, issuer: str, client: str) -> None:
-    """The tenant's `audience` is about its access tokens, so it neither widens nor waives this."""
+    """Check that the assertion is for this server alone, this tenant and this client.
+
+    The tenant's `audience` is about its access tokens, so it neither widens nor waives this.
+    """
     audience = claims.get("aud")
     if len(as_list(audience)) != 1 or not names_one_of(tenant, audience, [issuer]):
         detail = f"it is for {quoted(audience)}, and must be for {quoted(issuer)} alone"
@@ -84,9 +87,11 @@ def _check_parties(name: str, tenant: Tenant, claims: Claims, issuer: str, clien
 
 
 def _map(settings: Settings, name: str, claims: Claims, row: Claims) -> Mapped:
-    """The standard says where an assertion has its client and scopes, so the tenant does not.
+    """Map an assertion's claims, without the tenant's `clients` and its mapping of scopes.
 
-    Its `resource` is a URL of this server, and not the bound that an access token has there.
+    The standard says where an assertion has its client and scopes, so the tenant does not. An
+    assertion's `resource` is a URL of this server, and not the bound that an access token has
+    there.
     """
     tenant = settings.tenants[name]
     mapping = tenant.claims.model_copy(update={"scopes": None})

@@ -43,6 +43,7 @@ def check_bearer(claims: Mapping[str, Any]) -> None:
 
 
 def check_format(tenant: Tenant, token: str, parsed: Jwt | None) -> None:
+    """Refuse a JWT if the provider's access tokens are opaque, and the other way round."""
     wanted, not_ours = tenant.preset.token_format, f"the access tokens of {tenant.provider} are"
     if wanted == "opaque" and parsed:
         raise TokenRejectedError("id_token", f"{not_ours} opaque; was the ID token relayed?")
@@ -51,6 +52,7 @@ def check_format(tenant: Tenant, token: str, parsed: Jwt | None) -> None:
 
 
 def check_access_token(tenant: Tenant, token: Jwt) -> None:
+    """Refuse a JWT that is not a bearer access token, such as an ID token."""
     claims = token.claims
     check_bearer(claims)
     kind = str(token.header.get("typ", "")).lower().removeprefix("application/")
@@ -88,12 +90,18 @@ def has_our_audience(tenant: Tenant, resource: str, claimed: object, client: obj
 
 
 def names_one_of(tenant: Tenant, claimed: object, audiences: Iterable[str]) -> bool:
-    named = {_canonical(tenant, one) for one in as_list(claimed) if isinstance(one, str)}
-    return any(_canonical(tenant, one) in named for one in audiences)
+    """Whether an `aud` claim names one of the audiences, in any spelling of it."""
+    named = {
+        _canonical(tenant, audience) for audience in as_list(claimed) if isinstance(audience, str)
+    }
+    return any(_canonical(tenant, audience) in named for audience in audiences)
 
 
 def _canonical(tenant: Tenant, audience: str) -> str:
-    """The same for spellings of one URI (RFC 3986, 6.2.3). `/mcp` and `/mcp/` stay two."""
+    """An audience in a form that is the same for all spellings of one URI (RFC 3986, 6.2.3).
+
+    `/mcp` and `/mcp/` stay different.
+    """
     if tenant.provider == "entra" and (app := _ENTRA_APP.fullmatch(audience)):
         return app[1].lower()
     if not audience.isascii() or not (url := _HTTP_URL.fullmatch(audience)):
@@ -103,6 +111,7 @@ def _canonical(tenant: Tenant, audience: str) -> str:
 
 
 def moment(claims: Mapping[str, Any], key: str) -> float | None:
+    """The time that a claim such as `exp` gives, or None. Refuses one that is not in seconds."""
     value = claims.get(key)
     if value is None:
         return None

@@ -50,7 +50,10 @@ def is_overlooked(claims: Claims, source: str) -> bool:
 
 
 class _WatchedSearch(TreeInterpreter):
-    """JMESPath answers null both for a key that is missing and for a value of the wrong kind."""
+    """A JMESPath search that notes when it passes over a value of another shape or spelling.
+
+    JMESPath answers null both for a key that is missing and for a value of the wrong kind.
+    """
 
     overlooked = False
 
@@ -63,7 +66,10 @@ class _WatchedSearch(TreeInterpreter):
         return super().visit_field(node, value)
 
     def visit_or_expression(self, node: Any, value: Any) -> Any:
-        """Its author knew of several shapes, so one that is found is the right one."""
+        """Evaluate `a || b`, and forget what was overlooked in it if it finds a value.
+
+        The expression's author knew of several shapes, so one that is found is the right one.
+        """
         before = self.overlooked
         if found := super().visit_or_expression(node, value):
             self.overlooked = before
@@ -101,7 +107,10 @@ def _compiled(source: str) -> ParsedResult | None:
 
 
 def name_of(value: object) -> str | None:
-    """An id as text. Providers write numeric ids both ways."""
+    """An id as text, or None if the value is no id.
+
+    Providers write numeric ids both as numbers and as text.
+    """
     if type(value) is int:
         return str(value)
     if isinstance(value, str) and value and is_unicode(value):
@@ -131,14 +140,18 @@ def read_names(value: object) -> tuple[tuple[str, ...], bool]:
 
 
 def is_packed(value: object) -> bool:
+    """Whether a claim is a string that seems to hold several names, or JSON."""
     return isinstance(value, str) and _PACKED.match(value) is not None
 
 
 def _is_a_mark(value: object) -> bool:
-    """True, or details of the name that it stands under, as in Zitadel's roles."""
+    """Whether a value in a map only marks its key as a name that the user has.
+
+    Such a value is true, or details of that name, as in Zitadel's roles.
+    """
     if isinstance(value, dict):
         is_named = not _NAMING_KEYS.isdisjoint(map(loosely, value))
-        return not is_named and not any(isinstance(one, list) for one in value.values())
+        return not is_named and not any(isinstance(detail, list) for detail in value.values())
     return value in (True, "true")
 
 
@@ -151,6 +164,7 @@ def as_words(value: object) -> object:
 
 
 def read_attribute(value: object, declared: Declared) -> object:
+    """A claim's value as the declared type of an attribute; None if it does not fit."""
     if value is None:
         return None
     if declared.many:
@@ -173,7 +187,10 @@ def read_attribute(value: object, declared: Declared) -> object:
 def read_grants(
     claimed: object, shape: EntitlementClaim, permissions: tuple[str, ...]
 ) -> Iterator[tuple[object, object]]:
-    """Each id with its permissions. The id is None for a part that cannot be read."""
+    """Each id in an entitlement's claim, with its permissions.
+
+    The id is None for a part that cannot be read.
+    """
     if shape.pattern:
         texts, complete = read_names(
             as_words(claimed) if shape.claim in ("scope", "scp") else claimed
@@ -181,7 +198,9 @@ def read_grants(
         matching = _pattern(shape.pattern, permissions).fullmatch
         for match in filter(None, map(matching, texts)):
             yield match["id"], [match["permission"]]
-        if not complete or any(" " in one and any(map(matching, one.split()[1:])) for one in texts):
+        if not complete or any(
+            " " in text and any(map(matching, text.split()[1:])) for text in texts
+        ):
             yield None, None
     elif isinstance(claimed, dict) and not _is_one_grant(claimed, shape):
         for id_, value in claimed.items():
@@ -198,15 +217,23 @@ def read_grants(
 
 
 def _is_one_grant(claimed: Claims, shape: EntitlementClaim) -> bool:
-    """Some providers send a list of one as its item."""
+    """Whether an object is a single grant, and not a map of ids to permissions.
+
+    Some providers send a list of one as its item.
+    """
     return bool(name_of(lookup(claimed, shape.id)) and lookup(claimed, shape.permissions))
 
 
 def _permissions_in(value: object, shape: EntitlementClaim) -> object:
-    """Less an empty list under the key of the permissions, which JMESPath's `||` passes over."""
+    """The value under an id, less any empty list under the key of the permissions.
+
+    JMESPath's `||` passes over such a list.
+    """
     if not isinstance(value, dict):
         return value
-    return {key: one for key, one in value.items() if one or not mentions(shape.permissions, key)}
+    return {
+        key: held for key, held in value.items() if held or not mentions(shape.permissions, key)
+    }
 
 
 @memoized("claim_patterns", 1024)
@@ -217,5 +244,8 @@ def _pattern(text: str, permissions: tuple[str, ...]) -> re.Pattern[str]:
 
 
 def without_nulls(properties: Claims | None) -> dict[str, Any]:
-    """Many serializers write one for what was never set, so it cannot say that there is none."""
-    return {name: one for name, one in (properties or {}).items() if one is not None}
+    """The properties without those that are null.
+
+    Many serializers write null for what was never set, so a null cannot say that there is no value.
+    """
+    return {name: value for name, value in (properties or {}).items() if value is not None}

@@ -45,7 +45,8 @@ class TokenClaims:
     introspection: Claims
     userinfo: Claims
     row: Claims = field(default_factory=dict)
-    """From the tenant's source. It counts as userinfo does, but cannot name the subject."""
+    """The user's row from the tenant's source. It counts as userinfo does, but cannot name the
+    subject."""
 
     @property
     def about_the_user(self) -> Claims:
@@ -59,9 +60,11 @@ class TokenClaims:
 
 @dataclass(frozen=True, slots=True)
 class Mapped:
+    """The Caller that claims were mapped to, and what else the mapping found."""
+
     caller: Caller
     scopes: tuple[str, ...]
-    """`scopes` and `roles` are as claimed, without the implied ones that the Caller has."""
+    """The scopes as claimed, without the implied ones that the Caller has. So too for `roles`."""
     roles: tuple[str, ...]
     missing: tuple[str, ...]
     """What the mapping looked for and did not find, in words."""
@@ -79,7 +82,9 @@ def map_claims(
     subject: str | None = None,
     is_assertion: bool = False,
 ) -> Mapped:
-    """Raises TokenRejectedError if the claims name nobody, or a client that is not let in.
+    """Map the claims to a Caller of the tenant `name`.
+
+    Raises TokenRejectedError if the claims name nobody, or a client that is not let in.
 
     `subject` is for one who is asked about with no token. Then a claim that is not there is
     unknown, since their token might have it. The same holds with `is_assertion`, as an ID-JAG need
@@ -148,7 +153,11 @@ def is_lightweight(tenant: Tenant, claims: Claims) -> bool:
 
 
 def email_of(sources: TokenClaims, *, verified: bool = False) -> str | None:
-    """With `verified`, none that the provider says it has not checked: it may be another's."""
+    """The user's email address in lower case, if the claims have one.
+
+    With `verified`, an address that the provider says it has not checked is left out: it may be
+    another person's.
+    """
     claims = {**sources.token, **sources.introspection, **sources.userinfo}
     if verified and claims.get("email_verified") in (False, "false"):
         return None
@@ -157,7 +166,10 @@ def email_of(sources: TokenClaims, *, verified: bool = False) -> str | None:
 
 
 def person_name(tenant: Tenant, sources: TokenClaims) -> str | None:
-    """People can often choose this themselves, so it may be another person's too."""
+    """What people call the user, for logs and pages.
+
+    People can often choose this name themselves, so it may be another person's too.
+    """
     claims = {**sources.token, **sources.introspection, **sources.about_the_user}
     name = name_of(lookup(claims, tenant.claims.name or tenant.preset.name))
     return name and name[:_LONGEST_NAME]
@@ -168,12 +180,12 @@ def mapped_from_groups(tenant: Tenant) -> frozenset[str]:
     claims = tenant.claims
     sources = {"groups": "groups", "roles": claims.roles or ""}
     sources |= {f"attributes.{name}": source for name, source in claims.attributes.items()}
-    sources |= {f"entitlements.{name}": one.claim for name, one in claims.entitlements.items()}
+    sources |= {f"entitlements.{name}": shape.claim for name, shape in claims.entitlements.items()}
     return frozenset(name for name, source in sources.items() if mentions(source, "groups"))
 
 
 def expressions_of(tenant: Tenant) -> list[str]:
-    """All by which this tenant's claims are read."""
+    """The claim names and JMESPath expressions by which this tenant's claims are read."""
     claims, preset = tenant.claims, tenant.preset
     found = [claims.roles or preset.roles, claims.groups or preset.groups]
     found += [claims.scopes or "", claims.resource or "resource", *claims.attributes.values()]
@@ -205,7 +217,7 @@ def _begins_at(source: str, claim: str) -> bool:
 
 
 class _Reader:
-    """The principal's parts from one token's claims, with a note of each that may have more."""
+    """Reads the principal's parts from one token's claims, and notes each that may have more."""
 
     def __init__(
         self, tenant: Tenant, sources: TokenClaims, *, has_token: bool, is_assertion: bool
@@ -223,7 +235,7 @@ class _Reader:
         named = [*(elsewhere if isinstance(elsewhere, dict) else ())]
         named += ["groups"] if merged.get("hasgroups") else []
         replies = (sources.token, sources.introspection, sources.userinfo)
-        named += [key for one in replies for key in one if one[key]]
+        named += [key for reply in replies for key in reply if reply[key]]
         self.left_out = {claim for claim in named if merged.get(claim) is None}
 
     def names(self, what: str, source: str) -> tuple[str, ...]:
@@ -252,7 +264,12 @@ class _Reader:
             read_grants(claimed, shape, permissions) if shape and claimed else ()
         ):
             id_, (given, understood) = name_of(raw_id), read_names(granted)
-            words = (word for one in given if one not in permissions for word in one.split())
+            words = (
+                word
+                for permission in given
+                if permission not in permissions
+                for word in permission.split()
+            )
             complete &= understood and id_ is not None and set(words).isdisjoint(permissions)
             if id_ and (known := frozenset(given).intersection(permissions)):
                 held[sys.intern(id_)] = _shared(known | held.get(id_, known))
@@ -263,7 +280,10 @@ class _Reader:
         return MappingProxyType(held)
 
     def of_the_token(self, source: str) -> Claimed:
-        """Userinfo and the tenant's source speak of the user, and so have no say in this."""
+        """Read a claim that is about the token itself, such as `acr`.
+
+        Userinfo and the tenant's source speak of the user, and so have no say in this.
+        """
         token, introspection = self._sources.token, self._sources.introspection
         if not self._has_token:
             return Claimed(lookup(self._claims, source), self.why_unknown(source))
@@ -291,7 +311,10 @@ class _Reader:
         return value
 
     def why_unknown(self, source: str, claims: Claims | None = None) -> str | None:
-        """`claims` are given for a fact about the token itself, and not about its user."""
+        """Why the claims may not show all there is for `source`; None if they do.
+
+        `claims` are given for a fact about the token itself, and not about its user.
+        """
         is_about_the_user = claims is None
         claims = self._claims if claims is None else claims
         if is_overlooked(claims, source):
@@ -321,6 +344,7 @@ class _Reader:
 
 
 def client_of(tenant: Tenant, sources: TokenClaims) -> str | None:
+    """The client that the token names, if any. Refuses one that the tenant does not let in."""
     claimed = [sources.own(tenant.preset.client), sources.own("client_id")]
     client = next(filter(None, map(name_of, claimed)), None)
     if client is None and any(claimed):
@@ -353,7 +377,7 @@ def _subject(tenant: Tenant, sources: TokenClaims, client: str | None, is_a_pers
 
 
 def _sign_of_a_person(sources: TokenClaims, client: str | None) -> str | None:
-    """A claim that a token which a client got for itself would not have."""
+    """The name of a claim that a client's token for itself would not have, if there is one."""
     claims = {**sources.token, **sources.introspection, **sources.userinfo}
     if claims.get("preferred_username") == f"service-account-{client}".lower():  # Keycloak's
         return None
@@ -362,7 +386,11 @@ def _sign_of_a_person(sources: TokenClaims, client: str | None) -> str | None:
 
 
 def _scopes(tenant: Tenant, sources: TokenClaims) -> tuple[str, ...]:
-    """Those that the token and introspection agree on. Userinfo counts only if mapped to."""
+    """The scopes that the token and introspection agree on.
+
+    Userinfo and the tenant's source count only if neither has the claim and the tenant maps
+    `scopes` itself.
+    """
     source = tenant.claims.scopes or tenant.preset.scopes
     claimed = [lookup(sources.token, source), lookup(sources.introspection, source)]
     if claimed == [None, None] and tenant.claims.scopes:
@@ -378,7 +406,10 @@ def _scopes(tenant: Tenant, sources: TokenClaims) -> tuple[str, ...]:
 def _without_prefix(
     tenant: Tenant, claimed: tuple[str, ...]
 ) -> tuple[tuple[str, ...], frozenset[str]]:
-    """Our names for them, and which are foreign. Cognito writes the prefix; Entra does not."""
+    """The scopes without the tenant's `scope_prefix`, and which of them are foreign.
+
+    Cognito writes the prefix; Entra does not.
+    """
     prefix = tenant.scope_prefix
     if prefix is None:
         return claimed, frozenset()
@@ -399,7 +430,7 @@ def _resources(tenant: Tenant, sources: TokenClaims, reader: _Reader) -> tuple[s
         if why := reader.why_unknown(source):
             reader.missing.append(f"resource: {why}; every bound argument is refused")
         return () if why else None
-    return read_names([one for one in as_list(claimed) if not isinstance(one, dict)])[0]
+    return read_names([item for item in as_list(claimed) if not isinstance(item, dict)])[0]
 
 
 @memoized("permissions", 1024)

@@ -38,6 +38,8 @@ _EVERY_SESSION = "ALL"  # Keycloak's id for them
 
 @dataclass(frozen=True, slots=True)
 class _Notice:
+    """What one event asks for: whose sessions or which token to end, or whose claims to renew."""
+
     ends_session: bool
     subject: str | None
     session: str | None = None
@@ -47,6 +49,8 @@ class _Notice:
 
 
 class ProviderEvents:
+    """Verifies the events that providers push, and records the revocations that they ask for."""
+
     def __init__(self, store: Store, audit: AuditLog, clock: Callable[[], float]) -> None:
         self._store = store
         self._revocations = Revocations(store, clock)
@@ -54,7 +58,10 @@ class ProviderEvents:
         self._clock = clock
 
     async def receive(self, tenants: Tenants, channel: Channel, text: str) -> None:
-        """Returns once the event is stored. Raises TokenRejectedError for a bad one."""
+        """Verify one event and act on it.
+
+        Returns once the event is stored. Raises TokenRejectedError for a bad event.
+        """
         token = parse_jwt(text.strip())
         verifier = tenants.of_issuer(token.claims.get("iss"))
         await verifier.keys.check(token)
@@ -68,7 +75,9 @@ class ProviderEvents:
             if first is None:
                 await self._apply(verifier, notice, users, until, channel)
             # An address may by now, or here, stand for users that it did not when the event came.
-            for user in (one for one in users if notice.is_by_email and isinstance(one, str)):
+            for user in (
+                known_as for known_as in users if notice.is_by_email and isinstance(known_as, str)
+            ):
                 reached = key_of("event", verifier.name, jti, user)
                 if first and await self._store.read(reached) == [None]:
                     await self._apply(verifier, notice, {user}, float(first), channel)
@@ -159,7 +168,10 @@ def _names_of(verifier: TenantVerifier, notice: _Notice) -> set[str | Address]:
 
 
 def _check_matched(verifier: TenantVerifier, notice: _Notice) -> None:
-    """Tokens need not hold an address. The transmitter must not think that it has ended those."""
+    """Refuse an event that names its user by an email address which no token here has had.
+
+    Tokens need not hold an address, and the transmitter must not think that it has ended those.
+    """
     if not (notice.is_by_email and notice.subject) or notice.session:
         return
     is_the_subject = verifier.tenant.claims.subject == "email"
@@ -177,13 +189,18 @@ def _logout(claims: Claims) -> Iterator[_Notice]:
         raise TokenRejectedError("malformed", "not a logout token: wrong events, or it has a nonce")
     # Keycloak puts it beside the event; the draft that it comes from, among the claims.
     places = (claims, events, events[_LOGOUT])
-    offline = any(one.get("revoke_offline_access", False) not in (False, None) for one in places)
+    offline = any(
+        place.get("revoke_offline_access", False) not in (False, None) for place in places
+    )
     subject, session = name_of(claims.get("sub")), name_of(claims.get("sid"))
     yield _Notice(True, subject, session, ends_offline_access=offline)
 
 
 def _caep(claims: Claims) -> Iterator[_Notice]:
-    """An event that we cannot act on is refused, unless it asks nothing of a receiver."""
+    """The notices in a token of CAEP or RISC events.
+
+    An event that we cannot act on is refused, unless it asks nothing of a receiver.
+    """
     kinds = {uri: (found := _EVENT_TYPE.fullmatch(uri)) and found[1] for uri in claims["events"]}
     if (_ENDING | _CHANGING | _ASKING_NOTHING).isdisjoint(kinds.values()):
         raise TokenRejectedError("malformed", f"we cannot act on the events {quoted(list(kinds))}")
@@ -200,7 +217,7 @@ def _caep(claims: Claims) -> Iterator[_Notice]:
 
 
 def _notices(ends: bool, named: Any) -> Iterator[_Notice]:
-    """From an identifier of RFC 9493, or a complex subject that is made of them."""
+    """The notices for an event's subject: an RFC 9493 identifier, or a complex one made of them."""
     named = named if isinstance(named, dict) else {}
     if "user" in named or "session" in named:
         session = _users(ends, named.get("session"))[0].subject
@@ -215,13 +232,21 @@ def _notices(ends: bool, named: Any) -> Iterator[_Notice]:
 
 
 def _users(ends: bool, named: Any) -> list[_Notice]:
-    """At least one. A `sub` is sure to match; an opaque id may be another system's."""
+    """A notice for each user that an identifier names, or else one notice that names nobody.
+
+    A `sub` is sure to match, so email addresses are then left out. An opaque id may be another
+    system's.
+    """
     each = as_list(named.get("identifiers", named)) if isinstance(named, dict) else []
 
     def given(key: str) -> list[str]:
-        return [name for one in each if isinstance(one, dict) and (name := name_of(one.get(key)))]
+        return [
+            name
+            for identifier in each
+            if isinstance(identifier, dict) and (name := name_of(identifier.get(key)))
+        ]
 
     addresses = [] if given("sub") else given("email")
-    users = [_Notice(ends, one) for one in (*given("sub"), *given("id"))]
-    users += [_Notice(ends, one, is_by_email="@" in one) for one in addresses]
+    users = [_Notice(ends, id_) for id_ in (*given("sub"), *given("id"))]
+    users += [_Notice(ends, address, is_by_email="@" in address) for address in addresses]
     return users or [_Notice(ends, None)]

@@ -19,6 +19,8 @@ logger = logging.getLogger("relayauth")
 
 @dataclass(frozen=True)
 class Order:
+    """What an operator asks to revoke: a token itself, a token's id, or a subject's tokens."""
+
     token: str | None = field(repr=False)
     tenant: str | None
     jti: str | None
@@ -27,7 +29,7 @@ class Order:
 
 
 async def carry_out(settings: Settings, order: Order) -> dict[str, str]:
-    """Returns what was revoked, once the store has it."""
+    """Store the revocations that the order asks for, audit them, and return what was revoked."""
     store = open_store(settings.state)
     revocations = Revocations(store, time.time)
     try:
@@ -74,12 +76,11 @@ async def _revoke_token(settings: Settings, revocations: Revocations, token: str
     if parsed and is_assertion(parsed):
         lasts = None  # the tokens that were issued for it outlive it
     name = fingerprint(token, parsed)
-    approvals_last = (
-        settings.approvals.expires if settings.approvals else 0
-    )  # which it may have given
+    # The record must also outlast any approval that was given with the token.
+    approvals_last = settings.approvals.expires if settings.approvals else 0
     await revocations.token(name, (lasts or max(map(retention, tenants))) + approvals_last)
     claims = parsed.claims if parsed else {}
-    owners = (key for key, one in settings.tenants.items() if claims.get("iss") in one.issuer)
+    owners = (key for key, config in settings.tenants.items() if claims.get("iss") in config.issuer)
     owner = next(owners, None)
     if settings.consent and claims.get("iss") == settings.origin:
         # One of our own: its grant ends too, or a refresh would bring the agent back.

@@ -28,7 +28,7 @@ from relayauth.identity.verifier import TenantVerifier, Trace
 from relayauth.state.store import Store
 
 CACHE_SIZE = 60_000
-"""In callers of ordinary size; see `weight_of`."""
+"""The size of the token cache, in callers of ordinary size; see `weight_of`."""
 _MOST_REJECTED = 10_000
 _REJECTION_LASTS = 5  # `active: false` can be our own misconfiguration
 _REFRESH_AFTER = 0.75  # of cache_ttl
@@ -50,11 +50,16 @@ class OwnIssuer(Protocol):
 
 @dataclass(slots=True, eq=False)
 class _Entry:
-    """A stale one is never served. It is kept to show that the token was good, for its Budget."""
+    """A verified token in the cache.
+
+    A stale entry is never served. It is kept to show that the token was good, so that the
+    provider's Budget takes the token for genuine.
+    """
 
     verified: VerifiedToken
     verifier: weakref.ref[TenantVerifier]
-    """Weak, as a verifier holds all the rows of its tenant's source."""
+    """The verifier that accepted the token. The reference is weak, as a verifier holds all the rows
+    of its tenant's source."""
     watch: Watch
     claims_mark: list[str | None]
     refresh_at: float
@@ -72,6 +77,8 @@ def _kept_until(entry: _Entry, now: float) -> float:
 
 
 class Resolver:
+    """Turns bearer tokens into VerifiedTokens, which it caches and holds against revocations."""
+
     def __init__(
         self, store: Store, audit: AuditLog | None, clock: Callable[[], float] = time.time
     ) -> None:
@@ -105,7 +112,11 @@ class Resolver:
         request_id: str = "",
         trace: Trace | None = None,
     ) -> VerifiedToken:
-        """Raises TokenRejectedError or UnavailableError, and audits all but a plain cache hit."""
+        """Verify a token, or find it in the cache, and check that it has not been revoked.
+
+        `hint` is the X-Tenant header. Raises TokenRejectedError or UnavailableError, and audits all
+        but a plain cache hit.
+        """
         if hint is not None and is_meant_as_jwt(token):
             hint = None  # it would only multiply the look-ups of one token
         key = (hint, hashlib.sha256(token.encode(errors="replace")).digest())
@@ -175,7 +186,7 @@ class Resolver:
         if earlier and earlier.verified.means_the_same_as(verified):
             verified = earlier.verified  # so that all which was worked out for it is kept
         unknown = verified.caller.incomplete
-        causes = [one for one in verified.missing if one.partition(": ")[0] in unknown]
+        causes = [cause for cause in verified.missing if cause.partition(": ")[0] in unknown]
         why = {"detail": "; ".join(causes)} if causes else {}
         self._record(verified, request_id, outcome="accepted", **why)
         ttl = verifier.tenant.cache_ttl

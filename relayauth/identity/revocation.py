@@ -29,12 +29,13 @@ def _parts(user: str | Address) -> tuple[str, ...]:
 
 @dataclass(frozen=True, slots=True)
 class Watch:
-    """The keys to read on each request of one token."""
+    """The store keys to read on each request with one token, to see whether it is revoked."""
 
     revoked: tuple[str, ...]
     signed_out: tuple[str, ...]
     sign_ins: tuple[str, ...]
-    """Held against the time of the sign-in, which a refresh does not move."""
+    """The keys of the records that are held against the time of the sign-in, which a refresh does
+    not move."""
     changed: tuple[str, ...]
 
     @classmethod
@@ -69,7 +70,9 @@ class Watch:
             revoked += (parent := cls.of(verified.parent)).revoked
             signed_out += (*parent.signed_out, *parent.sign_ins)  # a grant is as old as its sign-in
         changed = for_each_user("changed")
-        return cls(*(tuple(dict.fromkeys(one)) for one in (revoked, signed_out, sign_ins, changed)))
+        return cls(
+            *(tuple(dict.fromkeys(keys)) for keys in (revoked, signed_out, sign_ins, changed))
+        )
 
 
 def retention(tenant: Tenant) -> float:
@@ -78,7 +81,10 @@ def retention(tenant: Tenant) -> float:
 
 
 class Revocations:
-    """A record holds `all`, or the time up to which the tokens that it covers were issued."""
+    """Writes revocation records to the store, and checks tokens against them.
+
+    A record holds `all`, or the time up to which the tokens that it covers were issued.
+    """
 
     def __init__(self, store: Store, clock: Callable[[], float]) -> None:
         self._store = store
@@ -121,19 +127,19 @@ class Revocations:
     async def session(
         self, tenant: str, sid: str, lasts: float, until: float | None = None
     ) -> None:
-        """Every token of the session; only those issued `until` then, if that is given."""
+        """Revoke every token of the session, or only those issued up to `until`."""
         await self._record(key_of("revoked", "session", tenant, sid), until or _EVERY_TOKEN, lasts)
 
     async def sessionless(
         self, tenant: str, user: str | Address, lasts: float, until: float
     ) -> None:
-        """The user's tokens that do not say which session they are of."""
+        """Revoke the user's tokens that name no session and were issued up to `until`."""
         await self._record(key_of("revoked", "sessionless", tenant, *_parts(user)), until, lasts)
 
     async def subject(
         self, tenant: str, subject: str, lasts: float, client: str | None = None
     ) -> None:
-        """Every token issued to the subject until now; only that client's, if one is given."""
+        """Revoke every token issued to the subject until now, or only those of `client`."""
         now = self._clock()
         if client:  # a token whose client cannot be told may be that one's
             await self._record(key_of("revoked", "clientless", tenant, subject), now, lasts)
@@ -143,20 +149,21 @@ class Revocations:
     async def signed_out(
         self, tenant: str, user: str | Address, lasts: float, until: float
     ) -> None:
-        """The provider's word that all of the user's sessions until then have ended."""
+        """Record the provider's word that all of the user's sessions up to `until` have ended."""
         await self._record(key_of("revoked", "logout", tenant, *_parts(user)), until, lasts)
 
     async def sign_ins(self, tenant: str, subject: str, lasts: float, until: float) -> None:
-        """Tokens that stem from the user's sign-ins until then, however late they are refreshed."""
+        """Revoke the tokens from the user's sign-ins up to `until`, however late refreshed."""
         await self._record(key_of("revoked", "sign_in", tenant, subject), until, lasts)
 
     async def claims_changed(self, tenant: str, user: str | Address, lasts: float) -> None:
+        """Record that the user's claims have changed, so that cached tokens are read again."""
         key, mark = key_of("changed", tenant, *_parts(user)), token_hex(8)
         while not await self._store.swap(key, (await self._store.read(key))[0], mark, lasts):
             pass
 
     async def _record(self, key: str, value: str | float, lasts: float) -> None:
-        """A record never replaces one that covers more."""
+        """Write a revocation record. It never replaces one that covers more."""
         while True:
             (old,) = await self._store.read(key)
             is_total = _EVERY_TOKEN in (old, value)

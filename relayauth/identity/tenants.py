@@ -32,7 +32,7 @@ class Tenants:
         """The `unavailable` tenants lack their policies. Their events are still received."""
         self.settings = settings
         self.key = object()
-        """Stands for this version in a cache, without keeping it in memory."""
+        """An object that stands for this version in a cache, without keeping it in memory."""
         self._unavailable = unavailable
         self._clients = clients
         self._clock = clock
@@ -45,9 +45,9 @@ class Tenants:
             # An unchanged tenant keeps its keys and its cached callers across a reload.
             kept = list(previous._verifiers.items())
             self._verifiers = {
-                name: one
-                for name, one in kept
-                if one.tenant == tenants.get(name) and one.source is self._source(name)
+                name: verifier
+                for name, verifier in kept
+                if verifier.tenant == tenants.get(name) and verifier.source is self._source(name)
             }
             for verifier in self._verifiers.values():
                 verifier.settings = settings  # so that it does not keep the old ones in memory
@@ -82,7 +82,7 @@ class Tenants:
         raise TokenRejectedError("issuer", detail)
 
     def of_token(self, parsed: Jwt | None, hint: str | None) -> TenantVerifier:
-        """The one provider that may see this token. `hint` is the X-Tenant header."""
+        """The verifier of the one provider that may see this token. `hint` is X-Tenant's value."""
         if parsed:
             return self.of_issuer(parsed.claims.get("iss"))
         if hint is not None and hint in self.settings.left_out:
@@ -107,7 +107,10 @@ def held_back(name: str) -> UnavailableError:
 
 
 def require_all_tenants(settings: Settings, why: str) -> None:
-    """Before refusing what no tenant knows: it may belong to one whose config cannot be read."""
+    """Raise UnavailableError if any tenant is left out because its config cannot be read.
+
+    Call this before refusing what no tenant knows, since it may belong to that tenant.
+    """
     if settings.left_out:
         raise UnavailableError(f"{why}, but {held_back(min(settings.left_out))}", 10)
 

@@ -19,7 +19,7 @@ _VISIBLE_ASCII = re.compile(r"[\x21-\x7e]+")
 
 
 class TenantsTokenRejectedError(TokenRejectedError):
-    """Of a token whose tenant is known, so that the challenge can suit that provider."""
+    """The rejection of a token whose tenant is known, so the challenge can suit that provider."""
 
     def __init__(self, reason: Reason, detail: str, tenant: str | None) -> None:
         super().__init__(reason, detail)
@@ -28,6 +28,8 @@ class TenantsTokenRejectedError(TokenRejectedError):
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Jwt:
+    """A parsed JWT. Parsing does not check its signature."""
+
     text: str
     header: Claims
     claims: Claims
@@ -43,7 +45,9 @@ def parse(token: str) -> Jwt | None:
 
 
 def is_meant_as_jwt(token: str) -> bool:
-    """A damaged JWT must not pass for an opaque token, which may go to another tenant's provider.
+    """Whether a token looks like a JWT, even a damaged one.
+
+    A damaged JWT must not pass for an opaque token, which may go to another tenant's provider.
 
     Five parts are an encrypted token, and so opaque to us.
     """
@@ -52,7 +56,10 @@ def is_meant_as_jwt(token: str) -> bool:
 
 
 def _begins_as_json(part: str) -> bool:
-    """One random part in 262,144 begins with `eyJ` too, so the first key must be there as well."""
+    """Whether a part of a token is the base64 of something that begins as a JSON object.
+
+    One random part in 262,144 begins with `eyJ` too, so the first key must be there as well.
+    """
     start = re.match(r"(?=eyJ|eyA|ewo|ew0)(?:[\w-]{4}){1,32}", part, re.ASCII)
     return start is not None and _JSON_START.match(base64url_decode(start[0])) is not None
 
@@ -71,7 +78,7 @@ def parse_jwt(text: str) -> Jwt:
 
 
 def fingerprint(token: str, parsed: Jwt | None) -> str:
-    """What names a token in the state store.
+    """The hash that names a token in the state store.
 
     A JWT's signature is left out: it can be respelt, and an ECDSA one recomputed, without the key.
     """
@@ -91,9 +98,9 @@ class VerifiedToken:
 
     caller: Caller
     scopes: tuple[str, ...]
-    """`scopes` and `roles` are as claimed, without the implied ones that the Caller has."""
+    """The scopes as claimed, without the implied ones that the Caller has. So too for `roles`."""
     foreign_scopes: frozenset[str] = frozenset()
-    """Those of `scopes` that lack the `scope_prefix` which others in the token have."""
+    """The members of `scopes` that lack the `scope_prefix` which others in the token have."""
     roles: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     from_source: tuple[str, ...] | None = None
@@ -103,7 +110,8 @@ class VerifiedToken:
     sub: str | None = None
     """The provider's `sub`, which its events name, where that is not the mapped subject."""
     email: str | None = None
-    """In lower case. Events may name the user by it, and nothing is ever granted by it."""
+    """The user's email address in lower case. Events may name the user by it, and nothing is ever
+    granted by it."""
     name: str | None = None
     """What people call the subject, for logs and pages. Nothing is ever granted by it."""
     session: str | None = None
@@ -129,7 +137,7 @@ class VerifiedToken:
 
     @property
     def sign_in(self) -> str:
-        """What stays the same when a token is refreshed, as far as the provider tells."""
+        """A name for the sign-in, which a refresh leaves the same as far as the provider tells."""
         if self.parent:
             return self.parent.sign_in
         if self.session:
@@ -138,6 +146,9 @@ class VerifiedToken:
 
 
 def weight_of(caller: Caller) -> int:
-    """For cache bounds: a caller with many entitlements or groups counts as several."""
+    """How much room a caller takes in a cache.
+
+    One with many entitlements or groups counts as several.
+    """
     held = (caller.groups, caller.roles, caller.scopes, *caller.entitlements.values())
     return 1 + sum(map(len, held)) // 64

@@ -13,18 +13,22 @@ _LAST_SECOND = 253_402_300_799
 
 
 class Claimed(NamedTuple):
+    """The value of a claim about a token, and any reason to doubt it."""
+
     value: Any
     doubt: str | None
     """Why the token may have another value than this."""
 
 
 class TokenFacts(NamedTuple):
+    """Which agents act through a token, and when and how its user signed in."""
+
     actors: tuple[str, ...]
     auth_time: float | None
     acr: str | None
     amr: frozenset[str] | None
     unknown: Mapping[str, str]
-    """Those of the others that could not be read, each with the reason."""
+    """The names of the facts above that could not be read, each with the reason."""
 
 
 def read_token_facts(
@@ -52,7 +56,10 @@ def read_token_facts(
 
 
 def _chain(act: Any) -> tuple[tuple[str, ...], bool]:
-    """RFC 8693, 4.1: the present actor is outermost, and each earlier one lies in its `act`."""
+    """The actors in an `act` claim, the present one first, and whether all could be read.
+
+    By RFC 8693, 4.1, the present actor is outermost, and each earlier one lies in its `act`.
+    """
     names: list[str] = []
     while act is not None and (names or act != []):  # an empty list says that nobody acts
         if not isinstance(act, dict):
@@ -68,7 +75,10 @@ def _chain(act: Any) -> tuple[tuple[str, ...], bool]:
 
 
 def _marks_an_agent(facets: Any) -> tuple[bool, bool]:
-    """Entra writes numbers with spaces between them."""
+    """Whether Entra's facets mark the token as an agent's, and whether they could be read.
+
+    Entra writes them as numbers with spaces between them.
+    """
     names, is_understood = read_names(as_words(facets))
     return _ENTRA_AGENT in names, is_understood and all(name.isdigit() for name in names)
 

@@ -41,7 +41,10 @@ class Trace:
 
 
 class TenantVerifier:
-    """Holds all that is remembered of one provider, so no tenant shares any of it."""
+    """Verifies tokens with one tenant's provider.
+
+    It holds all that is remembered of that provider, so no tenant shares any of it.
+    """
 
     def __init__(
         self,
@@ -58,14 +61,18 @@ class TenantVerifier:
         self.provider = Provider(name, self.tenant, clients, clock)
         self.keys = Keys(self.provider, clock)
         self.subjects_by_email: Cache[str, tuple[str, ...]] = Cache("addresses", _MOST_ADDRESSES)
-        """Of the tokens that were accepted here, for events that name a user by address."""
+        """The subjects of the tokens that were accepted here, by email address. They are kept for
+        events that name a user by address."""
         self._budget = Budget(self.provider, clock)
         self._clock = clock
 
     async def verify(
         self, token: str, parsed: Jwt | None, trace: Trace, *, seen_as: VerifiedToken | None = None
     ) -> VerifiedToken:
-        """`seen_as` is what an earlier check of the same token found."""
+        """Check a token by each of the tenant's `verify` methods, and map its claims.
+
+        `seen_as` is what an earlier check of the same token found.
+        """
         methods, passed = self.tenant.verify, trace.passed
         check_format(self.tenant, token, parsed)
         if parsed:
@@ -113,7 +120,11 @@ class TenantVerifier:
                 self.subjects_by_email.put(name.lower(), (subject, *others)[:_MOST_SHARING_ONE])
 
     async def row_of(self, subject: str, token: SubjectToken) -> Claims | None:
-        """From the tenant's source. A row that cannot be read may hold what a forbid looks for."""
+        """The subject's row from the tenant's source; None if there is no source or no row.
+
+        A row that cannot be read raises UnavailableError, since it may hold what a forbid looks
+        for.
+        """
         if self.source is None:
             return None
         seconds = self.source.source.timeout
@@ -237,7 +248,10 @@ class TenantVerifier:
             raise TokenRejectedError("inactive", "the provider's reply is about another subject")
 
     def _names(self, claims: Mapping[str, Any]) -> set[str | None]:
-        """Okta's userinfo knows the user by the token's `uid`, so either name will do."""
+        """The names that the claims have for the user: `sub`, and the preset's subject claim.
+
+        Okta's userinfo knows the user by the token's `uid`, so either name will do.
+        """
         stable = lookup(claims, self.tenant.preset.subject)
         return {name_of(claims.get("sub")), name_of(stable)} - {None}
 

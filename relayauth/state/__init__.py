@@ -9,7 +9,7 @@ from relayauth.state.store import Store
 
 
 def open_store(location: str) -> Store:
-    """Connects on first use."""
+    """The store at a Redis URL or in a SQLite file. It connects on first use."""
     if is_redis(location):
         require_extra("redis", "redis", "state in Redis")
         from relayauth.state.redis.store import RedisStore

@@ -17,6 +17,8 @@ _MOST_STEPS = 64
 
 @dataclass(slots=True)
 class _Waiting:
+    """A step that waits to be stored, with the future through which it gets its answer."""
+
     step: Step[Any]
     needs: frozenset[Hashable]
     answer: "asyncio.Future[Any]"
@@ -41,7 +43,11 @@ class StepBatch:
         return any(member.step.is_slow for member in self.members)
 
     def take(self, waiting: _Waiting) -> bool:
-        """A reload can change a window's length, and one batch has each key in only one way."""
+        """Add a step to the batch if it fits, and say whether it did.
+
+        It does not fit a full batch, or one that has another window under one of its keys. A reload
+        can change a window's length, and one batch has each key in only one way.
+        """
         windows, by_key = waiting.step.windows, self._by_key
         if len(self.members) == _MOST_STEPS or any(
             by_key.get(window.key, window) != window for window in windows
@@ -62,7 +68,10 @@ class StepBatch:
 
 
 class Batcher:
-    """A step runs at once, unless a batch is under way that needs something which it needs too."""
+    """Gathers steps into batches, and has each batch stored.
+
+    A step runs at once, unless a batch is under way that needs something which it needs too.
+    """
 
     def __init__(self, store: Callable[[StepBatch], Awaitable[None]]) -> None:
         """`store` has the batch work on the present tallies, and keeps their changes."""
@@ -72,7 +81,10 @@ class Batcher:
         self._running: set[asyncio.Task[None]] = set()
 
     async def run(self, step: Step[T], lane: Hashable, needs: Iterable[Hashable]) -> T:
-        """Only steps of one `lane` share a batch, and only they may have `needs` in common."""
+        """Run a step in a batch, and return its result once the batch is stored.
+
+        Only steps of one `lane` share a batch, and only they may have `needs` in common.
+        """
         answer: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         waiting = _Waiting(step, frozenset(needs), answer)
         if self._in_use.isdisjoint(waiting.needs) and not self._is_awaited(lane, waiting.needs):
@@ -86,7 +98,10 @@ class Batcher:
             await asyncio.wait(self._running)
 
     def _is_awaited(self, lane: Hashable, needs: frozenset[Hashable]) -> bool:
-        """A step that needs two things would wait for ever if later ones took each in turn."""
+        """Whether a step that is waiting already needs one of these things.
+
+        A step that needs two things would wait for ever if later ones took each in turn.
+        """
         return any(not needs.isdisjoint(other.needs) for other in self._waiting.get(lane, ()))
 
     def _start(self, lane: Hashable, candidates: Sequence[_Waiting]) -> None:
@@ -126,7 +141,10 @@ class Batcher:
 
 
 def _tenants_in_turn(queue: Sequence[_Waiting]) -> list[_Waiting]:
-    """Each tenant's first step, then each one's second, so that a flood delays only its own."""
+    """The queue in a fair order: each tenant's first step, then each one's second, and so on.
+
+    A flood of steps thus delays only its own tenant.
+    """
     by_tenant: dict[str, list[_Waiting]] = {}
     for waiting in queue:
         by_tenant.setdefault(waiting.step.tenant, []).append(waiting)

@@ -35,7 +35,9 @@ _LOCK_WAIT = 5
 
 
 class SqliteStore:
-    """Reads run on the event loop and never wait; all that can wait runs in one thread.
+    """The Store in a SQLite file.
+
+    Reads run on the event loop and never wait; all that can wait runs in one thread.
 
     In WAL mode a reader is not held up by writers, and a look-up by key takes a tenth of the
     time that handing it to a thread would.
@@ -74,7 +76,10 @@ class SqliteStore:
         return await self._reading(lambda db: self._tallies(db, windows), is_one_query=False)
 
     async def transact(self, step: Step[T]) -> T:
-        """The file has one writer at a time. All steps that wait for it share the next flush."""
+        """Run a step, and return its result once its changes are stored.
+
+        The file has one writer at a time. All steps that wait for it share the next flush.
+        """
         return await self._batcher.run(step, self._path, [self._path])
 
     async def close(self) -> None:
@@ -206,7 +211,10 @@ def _next_in_line(path: str) -> Iterator[None]:
 
 @memoized("select_of", 64)
 def _select_of(count: int) -> str:
-    """For IN, SQLite would build a temporary table each time."""
+    """The query that reads the records of `count` keys.
+
+    Up to 32 keys get a UNION, since for IN, SQLite would build a temporary table each time.
+    """
     if not 0 < count <= 32:
         return f"SELECT * FROM records WHERE key IN ({','.join('?' * count)})"
     return " UNION ALL ".join(["SELECT * FROM records WHERE key = ?"] * count)

@@ -99,7 +99,10 @@ def sweep(db: sqlite3.Connection, now: float, most: int = _SWEPT_AT_ONCE) -> Non
 
 
 def _rows_under(db: sqlite3.Connection, table: str, key: str) -> int:
-    """With the rows that have left their window, but have not been swept yet."""
+    """How many rows a table has under a key.
+
+    That includes the rows that have left their window, but have not been swept yet.
+    """
     row = db.execute("SELECT size FROM sizes WHERE source = ? AND key = ?", (table, key)).fetchone()
     return int(row[0]) if row else 0
 

@@ -15,7 +15,9 @@ _MOST_WAITING = 2000
 
 
 class Budget:
-    """Tokens that are known to be genuine have a lane of their own, so junk cannot delay them.
+    """Limits the calls that the checking of tokens makes to one provider.
+
+    Tokens that are known to be genuine have a lane of their own, so junk cannot delay them.
 
     In the other lane only failures are charged: any number of good tokens get through, while a
     flood of junk soon gets 503 without the provider being asked.

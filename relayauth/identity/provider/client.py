@@ -30,6 +30,8 @@ _PLAIN_WORDS = re.compile(r"[A-Za-z_'-]{1,20}[,.]?(?: [A-Za-z_'-]{1,20}[,.]?){1,
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Reply:
+    """A provider's HTTP reply. `challenge` is its WWW-Authenticate header."""
+
     status: int
     content_type: str
     body: bytes
@@ -41,11 +43,13 @@ class Reply:
             r'"error_description"\s*:\s*"([^"]*)"', self.body[:4096].decode("latin-1")
         )
         words = found[1] if found and _PLAIN_WORDS.fullmatch(found[1]) else ""
-        return f' ("{words}")' if words and not any(one in words for one in secrets) else ""
+        return f' ("{words}")' if words and not any(secret in words for secret in secrets) else ""
 
 
 @dataclass(frozen=True, slots=True)
 class _Metadata:
+    """A provider's discovery document, and until when it may be used."""
+
     document: dict[str, Any]
     good_until: float
     is_whole: bool
@@ -53,7 +57,10 @@ class _Metadata:
 
 
 class Provider:
-    """Whatever keeps the provider from answering is an UnavailableError, never a bad token."""
+    """The HTTP client for one tenant's identity provider, with discovery and our credentials.
+
+    Whatever keeps the provider from answering is an UnavailableError, never a bad token.
+    """
 
     def __init__(
         self,
@@ -112,7 +119,9 @@ class Provider:
         document: object = None,
         user: Hashable = None,
     ) -> Reply:
-        """A reply that is no outage, for the caller to interpret.
+        """Send a request, and return the reply for the caller to interpret.
+
+        An outage or a rate limit raises UnavailableError.
 
         `user` names the one for whom the call is made, if the provider may limit each user.
         """
@@ -209,7 +218,11 @@ class Provider:
 
 
 def _well_known(issuer: str) -> list[str]:
-    """OpenID Connect puts its name after the issuer's path, and RFC 8414 before. Both are mixed."""
+    """The URLs at which an issuer's discovery document may be, in the order to try them.
+
+    OpenID Connect puts its name after the issuer's path, and RFC 8414 before. Providers mix the
+    two.
+    """
     parts = urlsplit(issuer)
     origin, path = f"{parts.scheme}://{parts.netloc}", parts.path.rstrip("/")
     oidc, oauth = "/.well-known/openid-configuration", "/.well-known/oauth-authorization-server"

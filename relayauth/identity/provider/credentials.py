@@ -41,7 +41,10 @@ def basic(user: str, password: str) -> dict[str, str]:
 
 
 def assertion_form(tenant: Tenant, endpoint: str | None, now: float) -> dict[str, str]:
-    """`private_key_jwt`, addressed to the endpoint or else the issuer. Raises ValueError."""
+    """The form fields of `private_key_jwt`, addressed to the endpoint or else the issuer.
+
+    Raises ValueError if the tenant's `client_key` cannot be used.
+    """
     claims = {
         "iss": tenant.client_id,
         "sub": tenant.client_id,
@@ -71,15 +74,24 @@ def assertion_form(tenant: Tenant, endpoint: str | None, now: float) -> dict[str
 
 
 def _thumbprints(tenant: Tenant, pem: bytes, key: Any) -> dict[str, str]:
-    """Entra finds a key by its certificate's hash, which its portal shows in hexadecimal."""
+    """The JWT headers that name our key by the hash of its certificate, where that is known.
+
+    Entra finds a key by its certificate's hash, which its portal shows in hexadecimal.
+    """
     if b"-----BEGIN CERTIFICATE-----" in pem:
         chain = x509.load_pem_x509_certificates(pem)
-        ours = next((one for one in chain if one.public_key() == key.public_key()), None)
+        ours = next(
+            (certificate for certificate in chain if certificate.public_key() == key.public_key()),
+            None,
+        )
         if ours is None and tenant.provider == "entra" and not tenant.client_key_id:
             raise ValueError("no certificate in the file is that key's")
         found = {"x5t": hashes.SHA1(), "x5t#S256": hashes.SHA256()}
         if ours:
-            return {k: base64url_encode(ours.fingerprint(one)).decode() for k, one in found.items()}
+            return {
+                k: base64url_encode(ours.fingerprint(algorithm)).decode()
+                for k, algorithm in found.items()
+            }
     given = (tenant.client_key_id or "") if tenant.provider == "entra" else ""
     if re.fullmatch(r"[0-9A-Fa-f]{40}", digits := given.replace(":", "")):
         return {"x5t": base64url_encode(bytes.fromhex(digits)).decode()}

@@ -24,7 +24,10 @@ _EARLY_SECONDS = 30
 
 
 class NoTokenError(RelayAuthError):
-    """The message is for the caller. `detail` may name hosts and files, and is for the operator."""
+    """No token for a downstream service could be had.
+
+    The message is for the caller. `detail` may name hosts and files, and is for the operator.
+    """
 
     def __init__(self, message: str, detail: str = "") -> None:
         super().__init__(message)
@@ -38,7 +41,7 @@ class SubjectToken:
     provider: Provider
     token: str = field(repr=False)
     is_ours: bool = False
-    """Whether the consent server issued it, in which case not even that provider may."""
+    """Whether the consent server issued the token. Then not even that provider may see it."""
 
     @property
     def digest(self) -> bytes:
@@ -46,12 +49,16 @@ class SubjectToken:
 
 
 class _Issued(BaseModel):
+    """A token endpoint's reply."""
+
     access_token: str = Field(pattern=r"^[\x21-\x7e]+$")
     token_type: str = Field(default="bearer", pattern=r"^(?i:bearer)$")
     expires_in: float = Field(default=60, allow_inf_nan=False)
 
 
 class _KeptTokens:
+    """The downstream tokens that one provider has issued, and the requests under way for more."""
+
     def __init__(self) -> None:
         self.tokens: Cache[object, tuple[str, float]] = Cache("downstream_tokens", _MOST_TOKENS)
         self.flight: SingleFlight[str] = SingleFlight()
@@ -62,6 +69,7 @@ _kept: WeakKeyDictionary[Provider, _KeptTokens] = WeakKeyDictionary()
 
 
 async def token_for(wanted: Credentials, subject: SubjectToken) -> str:
+    """A token for a downstream service, from the cache or else from the provider."""
     provider, key = subject.provider, _key(wanted, subject)
     if (kept := _kept.get(provider)) is None:
         kept = _kept[provider] = _KeptTokens()
@@ -80,7 +88,7 @@ async def token_for(wanted: Credentials, subject: SubjectToken) -> str:
 
 
 def forget(wanted: Credentials, subject: SubjectToken) -> None:
-    """For a token that the service has refused: the next call asks for a new one."""
+    """Drop a cached token that the service has refused, so that the next call asks for another."""
     if kept := _kept.get(subject.provider):
         kept.tokens.discard(_key(wanted, subject))
 
@@ -139,7 +147,10 @@ async def _issue(wanted: Credentials, subject: SubjectToken) -> _Issued:
 
 
 def _error_code(reply: Reply) -> str:
-    """The code alone: a provider's description may quote the token."""
+    """The OAuth error code in a reply, or else its HTTP status.
+
+    The provider's description is left out, since it may quote the token.
+    """
     with suppress(ValueError, KeyError, TypeError, RecursionError):
         if code := re.fullmatch(r"[a-z_]{1,40}", json.loads(reply.body)["error"]):
             return code[0]
@@ -147,6 +158,8 @@ def _error_code(reply: Reply) -> str:
 
 
 class ServiceHeaders:
+    """Makes the headers for one service: the fixed ones, and any token from a provider."""
+
     def __init__(
         self, name: str, service: Service, clients: HttpClients, clock: Callable[[], float]
     ) -> None:
@@ -168,7 +181,7 @@ class ServiceHeaders:
         return self._wanted is not None and self._wanted.needs_a_caller
 
     def holder(self, subject: SubjectToken | None) -> Hashable:
-        """Equal for two callers only if the service cannot tell them apart."""
+        """A value that is equal for two callers only if the service cannot tell them apart."""
         if not (subject and self._wanted and self.needs_a_caller):
             return None
         return subject.provider.name, subject.digest if self._wanted.is_delegated else None

@@ -13,7 +13,7 @@ _PURPOSE = "introspection_endpoint"
 
 
 async def introspect(provider: Provider, token: str) -> Claims:
-    """The reply, in the shape of RFC 7662 whoever gave it."""
+    """Ask the provider about a token. The reply has the shape of RFC 7662, whoever gave it."""
     match provider.tenant.provider:
         case "google":
             return await _google(provider, token)
@@ -33,7 +33,7 @@ def _document(provider: Provider, reply: Reply) -> Claims:
 
 
 async def _google(provider: Provider, token: str) -> Claims:
-    """Its tokeninfo takes no credentials, and writes numbers as text."""
+    """Ask Google's tokeninfo about a token. It takes no credentials, and writes numbers as text."""
     (url,) = await provider.endpoints(_PURPOSE)
     reply = await provider.send(
         _PURPOSE, url, headers={"Authorization": f"Bearer {token}"}, form={}
@@ -50,7 +50,11 @@ async def _google(provider: Provider, token: str) -> Claims:
 
 
 async def _github(provider: Provider, token: str) -> Claims:
-    """Its check knows only the tokens of the app that asks. Its reply holds the token: not kept."""
+    """Ask GitHub to check a token.
+
+    GitHub knows only the tokens of the app that asks. Its reply holds the token itself, which is
+    not kept.
+    """
     tenant = provider.tenant
     (url,) = await provider.endpoints(_PURPOSE)
     secret = tenant.client_secret.get_secret_value() if tenant.client_secret else ""

@@ -33,6 +33,8 @@ _MOST_KEYS_TRIED = 16
 
 @dataclass(frozen=True, slots=True)
 class _Key:
+    """A provider's public key, with the algorithms that it may verify."""
+
     kid: object
     algorithms: tuple[str, ...]
     material: Any
@@ -40,12 +42,17 @@ class _Key:
 
 @dataclass
 class _KeySet:
+    """The keys from one `jwks_uri`, and until when they may be used."""
+
     keys: list[_Key] = field(default_factory=list)
     good_until: float = -math.inf
 
 
 def _load(jwk: Any) -> _Key | None:
-    """Real key sets hold encryption keys and unknown kinds; those are passed over."""
+    """The signing key in a JWK; None if the JWK is not one that we can use.
+
+    Real key sets hold encryption keys and unknown kinds; those are passed over.
+    """
     with suppress(jwt.PyJWTError, ValueError, TypeError, KeyError, AttributeError):
         if jwk.get("use", "sig") != "sig" or "verify" not in jwk.get("key_ops", ["verify"]):
             return None
@@ -67,7 +74,10 @@ def _signed_by(token: Jwt, material: Any, algorithm: str) -> bool:
 
 
 class Keys:
-    """Keys come from the tenant's own key sets only: `jku`, `jwk` and `x5u` are never read."""
+    """Fetches a tenant's signing keys, and checks signatures against them.
+
+    Keys come from the tenant's own key sets only: `jku`, `jwk` and `x5u` are never read.
+    """
 
     def __init__(self, provider: Provider, clock: Callable[[], float]) -> None:
         self._provider = provider
@@ -130,7 +140,7 @@ class Keys:
             self._sets = {url: self._sets.get(url) or _KeySet() for url in urls}
             failures = await asyncio.gather(*map(self._fetch_one, urls))
             self._failure = next(filter(None, failures), None)
-        stale_at = min((one.good_until for one in self._sets.values()), default=-math.inf)
+        stale_at = min((key_set.good_until for key_set in self._sets.values()), default=-math.inf)
         retry_at = self._clock() + self._failure.retry_after if self._failure else -math.inf
         self._next_fetch = max(stale_at, retry_at)
         self._next_forced_fetch = max(self._next_forced_fetch, retry_at)

@@ -34,17 +34,25 @@ _LONGEST_PAUSE = 0.05
 
 
 class Cluster:
+    """Sends commands to the shards of a Redis Cluster, and follows its redirections."""
+
     format_name = f"relayauth:{{{_NO_TENANT}}}:format"
 
     def __init__(self, seeds: ClusterSeeds) -> None:
         self._topology = Topology(seeds)
 
     def name_of(self, kind: Kind, key: str) -> str:
-        """Redis hashes only what is in the first braces, so nothing later in a key can move it."""
+        """The name of the Redis key for one of the store's keys, with its tenant as the hash tag.
+
+        Redis hashes only what is in the first braces, so nothing later in a key can move it.
+        """
         return f"relayauth:{{{tenant_in(key) or _NO_TENANT}}}:{kind}:{key}"
 
     async def read(self, names: Sequence[str]) -> list[str | None]:
-        """One MGET for each slot, all at once. A request reads its tenant's and the shared one."""
+        """The values of the keys, read with one MGET for each slot, all at once.
+
+        A request reads its tenant's slot and the shared one.
+        """
         by_slot: dict[int, list[str]] = {}
         for name in names:
             by_slot.setdefault(_slot_of(name), []).append(name)
@@ -85,7 +93,10 @@ class Cluster:
                 pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def _run(self, slot: int, command: Command, repeatable: bool) -> Any:
-        """Follow redirections. A node that redirects or refuses a command has run none of it."""
+        """Send a command to the master of its slot, and follow redirections.
+
+        A node that redirects or refuses a command has run none of it.
+        """
         importer: Address | None = None
         redirections, has_failed = 0, False
         while True:
@@ -138,7 +149,10 @@ async def _in_time(work: Awaitable[T]) -> T:
 
 
 async def _all_of(commands: Iterable[Awaitable[T]]) -> list[T]:
-    """Unlike a plain `gather`, this leaves no command running when another has failed."""
+    """Run the commands at once, and give their results or raise the first failure.
+
+    Unlike a plain `gather`, this leaves no command running when another has failed.
+    """
     results = []
     for outcome in await asyncio.gather(*commands, return_exceptions=True):
         if isinstance(outcome, BaseException):

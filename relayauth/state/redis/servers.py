@@ -16,12 +16,15 @@ Kind = Literal["record", "uses", "turn"]
 _TIMEOUT = 2
 _CONNECTIONS = 50
 DEADLINE = 2 * _TIMEOUT
-"""For a whole command. The client's timeouts are for each read, which a trickle would pass."""
+"""The seconds that a whole command may take. The client's timeouts are for each read, which a
+trickle would pass."""
 FAILURES = (RedisError, OSError, ValueError)
 
 
 class Servers(Protocol):
-    """A command raises UnavailableError if it gets no answer.
+    """The Redis servers behind the store: a single master, or a cluster.
+
+    A command raises UnavailableError if it gets no answer.
 
     Only a `repeatable` command is sent again after it may have taken effect.
     """
@@ -30,7 +33,7 @@ class Servers(Protocol):
     """The name of the Redis key that marks the stored format."""
 
     def name_of(self, kind: Kind, key: str) -> str:
-        """The name of the Redis key that holds this for one of the store's keys."""
+        """The name of the Redis key that holds this kind of data for one of the store's keys."""
 
     async def read(self, names: Sequence[str]) -> list[str | None]:
         """The value of each string, from a master."""
@@ -44,7 +47,10 @@ class Servers(Protocol):
 
 
 def client_options(timeout: float) -> dict[str, Any]:
-    """The client must never retry by itself, since it cannot know what is safe to repeat."""
+    """The options for a Redis client, which turn its retries off.
+
+    The client must never retry by itself, since it cannot know what is safe to repeat.
+    """
     return {
         "decode_responses": True,
         "socket_timeout": timeout,
@@ -62,7 +68,10 @@ def connect(url: str) -> Redis:
 
 
 async def drop_idle_connections(client: Redis) -> None:
-    """After a restart or a failover, every idle connection leads to the wrong place."""
+    """Close the client's connections that are not in use.
+
+    After a restart or a failover, every idle connection leads to the wrong place.
+    """
     with suppress(RedisError, OSError):
         await client.connection_pool.disconnect(inuse_connections=False)
 

@@ -45,6 +45,8 @@ class ClusterNodeError(UnavailableError):
 
 
 class SingleServer:
+    """Sends commands to one Redis: the server at a URL, or the master that Sentinels name."""
+
     format_name = _FORMAT
 
     def __init__(self, url: str) -> None:
@@ -101,7 +103,10 @@ class SingleServer:
             raise unavailable(why) from None
 
     async def _follow_master(self, given: Sentinels) -> None:
-        """Asked again and again, since a former master goes on answering for some seconds."""
+        """Ask the Sentinels which server is the master, and connect to it if it has changed.
+
+        They are asked again and again, since a former master goes on answering for some seconds.
+        """
         if time.monotonic() < self._ask_again_at:
             return  # another request has just asked
         if self._finder is None:

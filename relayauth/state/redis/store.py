@@ -29,6 +29,8 @@ return 1
 
 
 class RedisStore:
+    """The Store in Redis: on one server, behind Sentinels, or in a cluster."""
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._single = SingleServer(url)
@@ -66,7 +68,10 @@ class RedisStore:
         await self._on_servers(lambda servers: self._windows.store(servers, batch))
 
     async def _on_servers(self, work: Callable[[Servers], Awaitable[T]]) -> T:
-        """If a plain URL turns out to lead to a cluster, the cluster is used from then on."""
+        """Do the work on the single server or on the cluster, whichever is in use.
+
+        If a plain URL turns out to lead to a cluster, the cluster is used from then on.
+        """
         if self._cluster is None:
             try:
                 return await work(self._single)

@@ -17,7 +17,10 @@ _ANSWER_WITHIN = 1
 
 
 class Topology:
-    """What is known here may be out of date. A node redirects a command that is not for it."""
+    """Keeps track of the master of each slot, and has a client for each node.
+
+    What is known here may be out of date. A node redirects a command that is not for it.
+    """
 
     def __init__(self, seeds: ClusterSeeds) -> None:
         self._seeds = seeds
@@ -33,7 +36,10 @@ class Topology:
         return self._clients[node]
 
     async def master_of(self, slot: int) -> Address:
-        """Only the commands for a node that has failed wait while the cluster is asked anew."""
+        """The address of the node that serves a slot.
+
+        Only the commands for a node that has failed wait while the cluster is asked anew.
+        """
         if self._masters[slot] is None or self._masters[slot] in self._failed:
             await self._asking.run(None, self._ask_the_cluster)
         if (master := self._masters[slot]) is None:

@@ -25,7 +25,8 @@ from relayauth.state.redis.servers import Servers
 from relayauth.windows import Mark, Tallies, Tally, Window, marks_after, tally_between
 
 _SHORTEST_TURN = 1
-"""In seconds. A process that dies while it waits loses its place in a queue after as long."""
+"""The seconds that a turn lasts at least. A process that dies while it waits loses its place in a
+queue after as long."""
 _LONGEST_TURN = 8
 _LONGEST_STANDSTILL = 10
 """A batch waits for as long as its queues move, and for this many seconds if they do not."""
@@ -152,10 +153,12 @@ class _Seen(NamedTuple):
 
     state: str = _NOTHING
     clock_offset: float = 0
-    """Added to `time.monotonic`, it gives about the time on Redis's clock."""
+    """What to add to `time.monotonic()` to get about the time on Redis's clock."""
 
 
 class RedisWindows:
+    """Reads and writes sliding windows in Redis, and remembers what each held when last seen."""
+
     def __init__(self) -> None:
         self._seen: Cache[Window, _Seen] = Cache(
             "redis_windows", _REMEMBERED_BYTES, weight=lambda seen: 400 + len(seen.state)
@@ -194,7 +197,7 @@ class RedisWindows:
 
 
 def _claim(owner: str, work_took: float) -> dict[str, Any]:
-    """Asks for a turn that is long enough to do the same work again."""
+    """The script's arguments that ask for a turn long enough to do the same work again."""
     return {
         "owner": owner,
         "turn": milliseconds(min(_SHORTEST_TURN + 2 * work_took, _LONGEST_TURN)),
@@ -206,7 +209,10 @@ def _claim(owner: str, work_took: float) -> dict[str, Any]:
 async def _wait_for_turn(
     servers: Servers, windows: Sequence[Window], claim: dict[str, Any], ahead: int
 ) -> Any:
-    """No changes are sent meanwhile, so a step that is cancelled in the queue records nothing."""
+    """Ask the script again and again until this batch has the turn, and return that reply.
+
+    No changes are sent meanwhile, so a step that is cancelled in the queue records nothing.
+    """
     asked = claim | {"windows": list(map(_described, windows))}
     moved_at = time.monotonic()
     while (standstill := time.monotonic() - moved_at) < _LONGEST_STANDSTILL:
