@@ -34,7 +34,7 @@ _MOST_REWRITTEN = 1024
 
 @dataclass(frozen=True, eq=False)
 class Action:
-    """An action on one type of resource."""
+    """An action on one type of resource, with its policies, its config entry and its checks."""
 
     settings: Settings = field(repr=False)
     named_actions: Mapping[str, tuple[str, ...]] = field(repr=False)
@@ -42,30 +42,32 @@ class Action:
     name: str
     resource_type: str
     policies: Mapping[str | None, Sequence[Policy]]
-    """By tenant; under None, those for every tenant."""
+    """The action's policies by tenant. The policies for every tenant are under None."""
     present: Mapping[Path, bool]
-    """Attributes that its requests always or never have."""
+    """The attributes that the action's requests always have (True) or never have (False)."""
     tags: tuple[str, ...] = ()
     operation: Operation | None = None
     declared: Component = field(default_factory=Component)
     input: Record = field(default=Record({}))
-    """The operation's, with the entity types that are declared for its arguments."""
+    """The type of the operation's arguments, with the entity types that are declared for them."""
     gate: ScopeGroups = ((),)
-    """The scopes that the config asks of a call: those of its method and its own."""
+    """The scopes that the config asks of a call: those of the MCP method, and the action's own."""
     fault: str | None = None
     """Why every call is denied: the operation does not fit its policies or its declaration."""
     spellings: Spellings = AS_WRITTEN
-    """The literals of `policies` are in these spellings already."""
+    """How the values that the policies compare are spelt. The literals of `policies` are in these
+    spellings already."""
     kinds: ArgumentKinds = field(default_factory=ArgumentKinds)
     further_readings: tuple["Action", ...] = ()
-    """Where it is not sure how a value is meant, a call must be allowed by these readings too."""
+    """The same action with its values spelt in other ways. Where it is not sure how a value is
+    meant, a call must be allowed by these readings too."""
     ceilings: tuple["Action", ...] = ()
     """Readings of the shared forbids alone, without the guesses that a tenant's policies cause."""
     effects: Effects = NO_EFFECTS
 
     @cached_property
     def checks(self) -> tuple[Check, ...]:
-        """What a call must pass, in order."""
+        """The checks that a call must pass, in order."""
         fault = self.fault if self.operation else f"{self.name} cannot be called"
         if self.is_approval:
             return checks_of_an_answer(self.declared, fault, self.policies_allow)
@@ -73,7 +75,7 @@ class Action:
 
     @property
     def is_approval(self) -> bool:
-        """Whether it is the action of answering a request for approval."""
+        """Whether this is the action of answering a request for approval."""
         return self.operation is not None and self.operation.is_approval
 
     @cached_property
@@ -112,13 +114,16 @@ class Action:
 
     @cached_property
     def compiled_for_rows(self) -> Callable[[Policy], RowPolicy]:
-        """For `row:view` and `field:view`. The function raises OnlyCedarError."""
+        """A caching function that compiles a policy of `row:view` or `field:view`.
+
+        The function raises OnlyCedarError for a policy that only Cedar can evaluate.
+        """
         size = len(self.all_policies) + _MOST_REWRITTEN
         return memoized("row_policies", size)(partial(RowPolicy, self.settings, self.resource_type))
 
     @cached_property
     def named_types(self) -> frozenset[str]:
-        """Those of the entities that a call's arguments name."""
+        """The types of the entities that a call's arguments name."""
         return frozenset({self.resource_type, *self.declared.entities.values()})
 
     @cached_property
@@ -141,7 +146,10 @@ class Action:
 
     @cached_property
     def with_forbids_only(self) -> "Action":
-        """This action for values that the server's own code has made of a permitted call's."""
+        """This action with only its forbids, so that all which they do not forbid is allowed.
+
+        It judges the values that the server's own code has made from those of a permitted call.
+        """
         policies = {
             tenant: [policy for policy in own if not policy.permits]
             for tenant, own in self.policies.items()
@@ -163,7 +171,10 @@ class Action:
 
 
 def _is_plain_membership(node: Expr) -> bool:
-    """`principal in` or `is` something written out, which does not depend on who they are."""
+    """Whether the node is `principal in` or `principal is` with something that is written out.
+
+    Such a test does not depend on who the caller is.
+    """
     match node:
         case Is(Read(("principal",))):
             return True

@@ -15,7 +15,11 @@ from relayauth.policy.operation import Operation
 def approvals_among(
     settings: Settings, operations: Sequence[Operation], policies: Sequence[Policy]
 ) -> Iterator[Operation]:
-    """One for each operation whose calls can wait for an approval, or that a policy names so."""
+    """The `approve:` operations that the policies bear on.
+
+    There is one for each operation whose calls can wait for an approval, or whose `approve:` action
+    a policy names.
+    """
     if settings.approvals is None:
         return
     named = {name for policy in policies for name in named_actions(policy)}
@@ -29,7 +33,10 @@ def approvals_among(
 
 
 def may_judge_an_answer(policy: Policy, approval: Operation) -> bool:
-    """A permit for every action must not make everyone a manager."""
+    """Whether a policy counts for an `approve:` action: a permit does only if it names that action.
+
+    A permit for every action must not make everyone a manager.
+    """
     return not policy.permits or approval.action in named_actions(policy)
 
 

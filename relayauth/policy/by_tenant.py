@@ -11,6 +11,8 @@ from relayauth.policy.action import Action
 
 
 class ByTenant:
+    """The Action for each tenant, made when it is first needed."""
+
     def __init__(
         self,
         owners: Collection[str],
@@ -25,7 +27,10 @@ class ByTenant:
         self._made: dict[str | None, Action] = {}
 
     def of(self, tenant: str | None) -> Action:
-        """What decides for that tenant. None stands for any that has no policies of its own."""
+        """The Action that decides for a tenant.
+
+        None stands for any tenant that has no policies of its own.
+        """
         owner = tenant if tenant in self._owners else None
         if (action := self._made.get(owner)) is None:
             action = self._made.setdefault(owner, self._fit([] if owner is None else [owner]))
@@ -35,14 +40,20 @@ class ByTenant:
 
     @cached_property
     def described(self) -> Action:
-        """With every tenant's policies, for checks and reports. No call is judged by it."""
+        """The Action with every tenant's policies, for checks and reports.
+
+        No call is judged by it.
+        """
         return self._fit(self._owners) if self._owners else self.of(None)
 
     @cached_property
     def apart(self) -> list[str]:
         """The tenants that a proof must take one by one; empty if `described` is true of all."""
         tenants = (None, *self._owners)
-        if all(_fit_of(self.of(one), one) == _fit_of(self.described, one) for one in tenants):
+        if all(
+            _fit_of(self.of(tenant), tenant) == _fit_of(self.described, tenant)
+            for tenant in tenants
+        ):
             return []
         return sorted(self._owners)
 
@@ -51,7 +62,11 @@ class ByTenant:
 
     @property
     def faults(self) -> dict[str | None, str]:
-        """For warnings: why every call is denied to all or, beyond that, to one tenant."""
+        """Why every call is denied, by tenant, for warnings.
+
+        The reason that holds for all is under None. A tenant is listed only if its reason is
+        another.
+        """
         shared = self.of(None).fault
         tenants = sorted(self._owners) if self.described.fault or self.described.kinds else []
         own = {name: fault for name in tenants if (fault := self.of(name).fault) != shared}
@@ -66,7 +81,11 @@ def _fit_of(action: Action, tenant: str | None) -> list[object]:
             reading.kinds,
             reading.spellings,
             {name: literals for name, literals in reading.spellings.denying.items() if literals},
-            [one.condition for owner in {None, tenant} for one in reading.policies.get(owner, ())],
+            [
+                policy.condition
+                for owner in {None, tenant}
+                for policy in reading.policies.get(owner, ())
+            ],
         )
         for reading in action.readings
     ]

@@ -24,20 +24,26 @@ _MOST_GROUPS = 2048  # past what a gate may have, so that `combine` refuses it
 
 @dataclass(frozen=True, slots=True)
 class Declaration:
+    """What the config declares of one operation, and the faults in adding its entries up."""
+
     component: Component
     conflicts: list[tuple[str, str]] = field(default_factory=list)
-    """Each with the key of the entry that it is reported at."""
+    """The conflicts between entries: each is the key of the entry to report at, and a message."""
     unfit: list[tuple[str, str]] = field(default_factory=list)
     """The patterns, each with its setting, that name arguments which the operation cannot give."""
 
 
 def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Declaration:
-    """A pattern's setting that does not fit yields only to an entry that says so on purpose."""
+    """Add up all the config entries that match an operation into one Declaration.
+
+    A pattern's setting that does not fit the operation yields only to an entry that says so on
+    purpose.
+    """
     settings: dict[str, dict[str, Any]] = {
         setting: {
-            k: getattr(one, setting)
-            for k, one in entries.items()
-            if setting in one.model_fields_set
+            k: getattr(entry, setting)
+            for k, entry in entries.items()
+            if setting in entry.model_fields_set
         }
         for setting in Component.model_fields
     }
@@ -74,22 +80,28 @@ def added_up(entries: Mapping[str, Component], name: str, input_: Record) -> Dec
 
 def _that_fit(members: Any, setting: str, name: str, input_: Record) -> Any:
     if setting == "bind":
-        return tuple(one for one in members if not _unfit_to_bind(name, input_, one.argument))
+        return tuple(bind for bind in members if not _unfit_to_bind(name, input_, bind.argument))
     named = members.items() if setting == "entities" else ()
-    return {key: one for key, one in named if not _unfit_to_name(name, input_, key, setting, False)}
+    return {
+        key: entity
+        for key, entity in named
+        if not _unfit_to_name(name, input_, key, setting, False)
+    }
 
 
 def _sum(settings: dict[str, dict[str, Any]]) -> Component:
     def joined(setting: str) -> tuple[Any, ...]:
-        return tuple(dict.fromkeys(one for many in settings[setting].values() for one in many))
+        return tuple(dict.fromkeys(value for many in settings[setting].values() for value in many))
 
     gates = list(filter(None, settings["scopes"].values()))
     ways = islice(product(*gates), _MOST_GROUPS) if gates else ()
     return Component.model_construct(
         scopes=tuple(tuple(dict.fromkeys(s for group in way for s in group)) for way in ways),
         resource=next(iter(settings["resource"].values()), None),
-        entities={key: one for many in settings["entities"].values() for key, one in many.items()},
-        arguments={k: one for many in settings["arguments"].values() for k, one in many.items()},
+        entities={
+            key: entity for many in settings["entities"].values() for key, entity in many.items()
+        },
+        arguments={k: kind for many in settings["arguments"].values() for k, kind in many.items()},
         rows=joined("rows"),
         bind=joined("bind"),
         tags=joined("tags"),
@@ -102,16 +114,16 @@ def _sum(settings: dict[str, dict[str, Any]]) -> Component:
 
 def _conflicts(settings: dict[str, dict[str, Any]], name: str) -> Iterator[tuple[str, str]]:
     said = [
-        (what, key, one)
+        (what, key, value)
         for what in ("resource", "confirm", "show_errors", "rate_limit")
-        for key, one in settings[what].items()
+        for key, value in settings[what].items()
     ]
     for key, many in settings["entities"].items():
-        said += [(f'the entity of "{argument}"', key, one) for argument, one in many.items()]
+        said += [(f'the entity of "{argument}"', key, entity) for argument, entity in many.items()]
     for key, many in settings["arguments"].items():
-        said += [(f'the kind of "{argument}"', key, one) for argument, one in many.items()]
+        said += [(f'the kind of "{argument}"', key, kind) for argument, kind in many.items()]
     for key, many in settings["rows"].items():
-        said += [(f'the rows at "{".".join(one.path)}"', key, one.entity) for one in many]
+        said += [(f'the rows at "{".".join(rows.path)}"', key, rows.entity) for rows in many]
     first: dict[str, tuple[str, Any]] = {}
     for what, key, value in said:
         other, earlier = first.setdefault(what, (key, value))
@@ -196,7 +208,7 @@ def _unfit_to_name(
 
 
 def _may_be_text(shape: Shape) -> bool:
-    """Though its type does not say so. Each call shows whether it is."""
+    """Whether a value may be text though its type does not say so. Each call shows if it is."""
     if isinstance(shape, SetOf):
         return _may_be_text(shape.item)
     if isinstance(shape, Scalar):

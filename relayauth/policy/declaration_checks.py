@@ -17,8 +17,13 @@ _NONE = {"resource": "Server", "entities": "{}", "bind": "[]"}
 def check_declarations(settings: Settings, operations: Sequence[Operation]) -> Iterator[Finding]:
     for kind in get_args(Kind):
         same_kind = [operation for operation in operations if operation.kind == kind]
-        names = {name for one in same_kind for name in (one.name, one.shared_name) if name}
-        matched = {key for one in same_kind for key in one.patterns_in(settings)}
+        names = {
+            name
+            for operation in same_kind
+            for name in (operation.name, operation.shared_name)
+            if name
+        }
+        matched = {key for operation in same_kind for key in operation.patterns_in(settings)}
         for name in settings.declared(kind).keys() - names - matched:
             message = f'the server has no {kind} "{name}"{did_you_mean(name, names)}'
             if not settings.is_optional_tool(name):
@@ -39,13 +44,18 @@ def check_declarations(settings: Settings, operations: Sequence[Operation]) -> I
 
 
 def _served_by_templates(settings: Settings, operations: Sequence[Operation]) -> Iterator[Finding]:
-    """A pattern is held against a template's own text, and not against each URI that it serves."""
+    """Warn of a pattern under `resources` whose URIs a template can serve, free of that entry.
+
+    A pattern is held against a template's own text, and not against each URI that it serves.
+    """
     gates = [
         k
-        for k, one in settings.resources.items()
-        if is_pattern(k) and ":" in k and one.model_fields_set - {"tags"}
+        for k, entry in settings.resources.items()
+        if is_pattern(k) and ":" in k and entry.model_fields_set - {"tags"}
     ]
-    for operation in (one for one in operations if gates and one.kind == "resource"):
+    for operation in (
+        operation for operation in operations if gates and operation.kind == "resource"
+    ):
         start, brace, _ = (operation.unused_name or operation.name).partition("{")
         for key in set(gates).difference(operation.patterns_in(settings)) if brace else ():
             if key.startswith(start) or start.startswith(key.partition("*")[0]):

@@ -32,15 +32,15 @@ def schema_of(action: DeclaredAction) -> dict[str, Any]:
     """The JSON Schema that a tool with these arguments would have."""
     arguments, properties = _arguments(action), dict[str, Any]()
     for name, declared in arguments.items():
-        one = _SCHEMAS.get(declared.name, _TEXT)
-        properties[name] = {"type": "array", "items": one} if declared.many else one
+        of_a_value = _SCHEMAS.get(declared.name, _TEXT)
+        properties[name] = {"type": "array", "items": of_a_value} if declared.many else of_a_value
     required = [name for name, declared in arguments.items() if not declared.optional]
     schema = {"type": "object", "properties": properties, "required": required}
     return schema | {"additionalProperties": False}
 
 
 def check_arguments(action: DeclaredAction, given: Mapping[str, Any]) -> None:
-    """Raises UnfitError. Nothing is coerced."""
+    """Raise UnfitError unless the arguments fit the action's declared input. Nothing is coerced."""
     arguments = _arguments(action)
     for name in given.keys() - arguments.keys():
         raise UnfitError(f'there is no argument "{name[:200]}"{did_you_mean(name, arguments)}')

@@ -57,7 +57,10 @@ _MOST_LATER = 16_384
 
 
 class Engine:
-    """Immutable but for its caches. Serving and the review commands both decide through it."""
+    """One version of the policies, which gives the Action of each operation and type of row.
+
+    Immutable but for its caches. Serving and the review commands both decide through it.
+    """
 
     def __init__(
         self,
@@ -70,7 +73,7 @@ class Engine:
     ) -> None:
         self.settings = settings
         self.policies = policies
-        served = (one for one in operations if one.kind != "action")
+        served = (operation for operation in operations if operation.kind != "action")
         self.operations = (*served, *declared_operations(settings))
         self.has_gates = has_gates
         self.server = Entity("Server", server)
@@ -86,7 +89,8 @@ class Engine:
                 self._by_name[name].append(index)
         known = (*self.operations, *self.approvals)
         self._checked = [own for own in known if own.is_listed or self._is_named(own)]
-        """A policy that does not fit one of these stops start-up. Any other is then only denied."""
+        """The operations that are validated at start-up. A policy that does not fit one of these
+        stops start-up. Any other operation that a policy does not fit is only denied."""
         self._validated = frozenset(operation.without_output for operation in self._checked)
         self.actions = memoized("actions", 2 * len(self.operations) + _MOST_LATER)(self._actions)
         kinds_of_row = 2 * len(settings.entities) * (1 + len(self.histories.of_rows))
@@ -125,15 +129,18 @@ class Engine:
     def row_actions(
         self, name: str, entity: str, unknown: frozenset[str] = frozenset()
     ) -> ByTenant:
-        """`unknown` are the attributes that could not be read from the row."""
+        """The Actions of `row:view` or `field:view`, as `name` says, for rows of one type.
+
+        `unknown` are the attributes that could not be read from the row.
+        """
         return self._known_rows(name, entity, unknown, None)
 
     def row_condition(self, policy: Policy, entity: str, unknown: frozenset[str]) -> ByTenant:
-        """`row:view` with no policy but this one, which is of a history's `when`."""
+        """The Actions of `row:view` with no policy but this one, which is a history's `when`."""
         return self._known_rows(ROW_VIEW, entity, unknown, policy)
 
     def _unknowable(self) -> Iterator[Finding]:
-        """Valid policies and declarations that rest on a fact which will never be known."""
+        """Findings for valid policies and declarations that rest on a fact which is never known."""
         settings, policies = self.settings, self._evaluated
         calls = [self.actions(operation).described for operation in self._checked]
         rows = [actions.described for actions in self._of_all_rows()]
@@ -146,7 +153,9 @@ class Engine:
         yield from check_outputs(settings, calls, rows)
         of_calls = [action for action in conditions if action.operation]
         yield from check_spellings(settings, [*calls, *of_calls], rows)
-        for operation in (one for one in self.operations if not one.declaration(settings).unfit):
+        for operation in (
+            operation for operation in self.operations if not operation.declaration(settings).unfit
+        ):
             for tenant, fault in self.actions(operation).faults.items():
                 text = _denial(operation.action, tenant, fault)
                 yield settings.finding(operation.config_key(settings), text, warning=True)
@@ -156,14 +165,20 @@ class Engine:
         return [self.row_actions(name, entity) for entity, name in pairs]
 
     def _as_known_to(self, action: str | None) -> Settings:
-        """A request describes its own resource, and not that of any other declared action."""
+        """The settings with no declared action but this one, where requests describe entities.
+
+        A request describes its own resource, and not that of any other declared action.
+        """
         settings = self.settings
-        own = {name: one for name, one in settings.actions.items() if name == action}
+        own = {name: declared for name, declared in settings.actions.items() if name == action}
         return settings.but_with(actions=own) if settings.described else settings
 
     @cached_property
     def without_gates(self) -> "Engine":
-        """For a subject that has no token. Policies that test `context.scopes` still do."""
+        """This engine without the scopes that the config asks for, for a subject with no token.
+
+        Policies that test `context.scopes` still do.
+        """
         ungated = {"connect": (), "list": (), "hide_unscoped": False}
         scopes = self.settings.scopes.model_copy(update=ungated)
         settings = self.settings.but_with(scopes=scopes)
@@ -172,7 +187,10 @@ class Engine:
         return other
 
     def compile(self) -> None:
-        """The shared policies, ahead of the first request. Any other is compiled on its use."""
+        """Compile the shared policies ahead of the first request.
+
+        Any other policy is compiled when it is first used.
+        """
         calls = (self.actions(operation).of(None) for operation in self._checked)
         readings = (reading for action in calls for reading in action.readings)
         for policy in {policy for reading in readings for policy in reading.all_policies}:
@@ -190,7 +208,7 @@ class Engine:
 
     @cached_property
     def version(self) -> str:
-        """Changes with anything in the files or the server's code that can change a decision."""
+        """A hash that changes with anything in the files or the code that can change a decision."""
         return policy_version(self.settings, self.policies, self.operations, self.server)
 
     @cached_property
@@ -204,18 +222,20 @@ class Engine:
 
     def _named_subjects(self, tenant: str) -> frozenset[str]:
         policies = _for([tenant], self._evaluated)
-        users = (one.id for policy in policies for one in policy.entities if one.type == "User")
+        users = (
+            entity.id for policy in policies for entity in policy.entities if entity.type == "User"
+        )
         return frozenset(id_.partition("/")[2] for id_ in users) - {""}
 
     @cached_property
     def tested_memberships(self) -> frozenset[str]:
-        """Group and Role, if a policy can ask whether the principal is in one."""
+        """Which of the types Group and Role a policy can ask the principal to be in."""
         settings = self.settings
-        types = {one.type for one in self.named_entities}
-        types.update(one.entity for one in settings.principal.entitlements.values())
+        types = {entity.type for entity in self.named_entities}
+        types.update(entitlement.entity for entitlement in settings.principal.entitlements.values())
         for component in settings.components:
             types.update(component.entities.values())
-            types.update(one.entity for one in (component.resource, *component.rows) if one)
+            types.update(place.entity for place in (component.resource, *component.rows) if place)
         for entity in settings.entities.values():
             read = self.principal_attributes.intersection(entity.attributes)
             types.update(entity.attributes[name].name for name in read)
@@ -229,12 +249,12 @@ class Engine:
     @cached_property
     def action_entities(self) -> dict[str, tuple[str, ...]]:
         """The tags of each action that a policy names in a condition."""
-        named = {one.id for one in self.named_entities}
+        named = {entity.id for entity in self.named_entities}
         wanted = (own for own in (*self.operations, *self.approvals) if own.action in named)
-        return {one.action: tuple(tags_of(self.settings, one)) for one in wanted}
+        return {operation.action: tuple(tags_of(self.settings, operation)) for operation in wanted}
 
     def _tested_unknowns(self, tenant: str, unknowns: Unknowns) -> list[str]:
-        """Those of the unknowns that some policy for the tenant tests."""
+        """The members of `unknowns` that some policy for the tenant tests."""
         policies = [policy for policy in self.policies.policies if policy.tenant in (None, tenant)]
 
         def is_tested(unknown: str) -> bool:
@@ -344,7 +364,7 @@ class Engine:
     def _late_faults(
         self, action: Action, operation: Operation, policies: list[Policy]
     ) -> Iterator[Finding]:
-        """Of an operation that was not validated at start-up. Take only the first."""
+        """The faults of an operation that was not validated at start-up. Take only the first."""
         histories, others = self.histories, self.operations
         yield from check_against(self.settings, policies, operation, others, histories.shape)
         yield from check_late_operation(histories, action, policies, others)
@@ -355,18 +375,22 @@ class Engine:
     def _with_shared_name(
         self, own: list[Policy], operation: Operation, shared: Operation
     ) -> list[Policy]:
-        """What is forbidden under a shared name is forbidden to all. Nothing is permitted so."""
+        """The policies for an operation that shares its name with others.
+
+        What is forbidden under the shared name is forbidden to all of them. Nothing is permitted
+        under it.
+        """
         tags = tags_of(self.settings, shared)
         common = {shared.action, *tags} - {f"tag:{tag}" for tag in operation.tags}
         is_own = {operation.action, *(f"tag:{tag}" for tag in operation.tags)}.intersection
 
         def rests_on_it(policy: Policy) -> bool:
-            tested = {one.id for one in policy.entities if one.type == "Action"}
+            tested = {entity.id for entity in policy.entities if entity.type == "Action"}
             scope = policy.actions or frozenset()
             return bool(common & tested or (common & scope and not is_own(scope)))
 
-        kept = (one for one in own if not (one.permits and rests_on_it(one)))
-        forbids = (one for one in self._covering(shared.action, tags) if not one.permits)
+        kept = (policy for policy in own if not (policy.permits and rests_on_it(policy)))
+        forbids = (policy for policy in self._covering(shared.action, tags) if not policy.permits)
         return list(dict.fromkeys([*kept, *forbids]))
 
     def _naming_the_unused_name(self, operation: Operation) -> list[Policy]:
@@ -376,7 +400,7 @@ class Engine:
 
     @cached_property
     def _naming(self) -> dict[str, list[Policy]]:
-        """By action, the policies that name it in their scope or their conditions."""
+        """The policies that name each action, in their scope or their conditions."""
         naming = defaultdict(list)
         for policy in self.policies.policies:
             for name in named_actions(policy):
@@ -390,7 +414,7 @@ class Engine:
         present = self._present(entity, context, row=True)
         policies = [only] if only else self._covering(name)
         if unknown:
-            unknowns = {f"resource.{one}" for one in unknown}
+            unknowns = {f"resource.{attribute}" for attribute in unknown}
             if unknown.intersection(self.settings.entities[entity].parents):
                 unknowns.add("resource")
             policies = [
@@ -447,6 +471,9 @@ def _denial(action: str, tenant: str | None, fault: str | None) -> str:
 
 
 def _names_in_code(operation: Operation) -> Iterator[str]:
-    """A policy may name each of these, though some tags count for less or for nothing."""
+    """The action and the tags that the server's code gives an operation.
+
+    A policy may name each of these, though some tags count for less or for nothing.
+    """
     tags = operation.tags | operation.unsure_tags | operation.foreign_tags
     yield from (operation.action, *(f"tag:{tag}" for tag in tags))

@@ -52,7 +52,10 @@ def fitted(
 
 
 def under_a_ceiling(own: Action, without_guesses: Action) -> Action:
-    """What a tenant's policies make us guess of a value must not get it past a shared forbid."""
+    """A tenant's action, which must also pass the shared forbids as `without_guesses` spells them.
+
+    What a tenant's policies make us guess of a value must not get it past a shared forbid.
+    """
     ceiling = without_guesses.readings
     if list(map(_guesses, ceiling)) == list(map(_guesses, own.readings)):
         return own
@@ -76,7 +79,9 @@ def _in_both_readings(
     policies: Sequence[Policy],
     guessing_from: Sequence[Policy],
 ) -> Action:
-    """The first reading respells only what this operation's own types and `arguments` say.
+    """The action with its policies spelt, and with a second reading where a spelling is not sure.
+
+    The first reading respells only what this operation's own types and `arguments` say.
 
     The second also respells what may be meant so: an id that is a number or a text, a text id of a
     type that other tools take as a number, and a bound path. So a guess can only deny.
@@ -104,7 +109,7 @@ def _in_both_readings(
 
 
 def _with_tags_at_worst(policy: Policy, unsure: frozenset[str]) -> Policy:
-    """Each test of an unsure tag in a condition takes the answer that is worse for the caller."""
+    """The policy with each test of an unsure tag given the answer that is worse for the caller."""
     tags = {Entity("Action", tag) for tag in unsure}
     if tags.isdisjoint(policy.entities):
         return policy
@@ -168,7 +173,10 @@ def _with_argument_kinds(
     kinds: dict[ComparedPlace, Kind],
     guessed: set[ComparedPlace],
 ) -> Action:
-    """A kind that only `bind` implies counts only where a decision rests on the argument's text."""
+    """The action with the kinds of its arguments, by which the values of a call are respelt.
+
+    A kind that only `bind` implies counts only where a decision rests on the argument's text.
+    """
     policies = action.all_policies
     reads = inputs_of(policies) if kinds else {}
     types = _types_named(operation.input, declared)

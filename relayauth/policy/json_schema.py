@@ -33,7 +33,10 @@ class Place:
 
     @classmethod
     def of(cls, schema: Any, root: Schema | None = None) -> Self:
-        """`root` is the schema that references point into, if that is another."""
+        """The top place of a schema.
+
+        `root` is what its references point into, if that is another.
+        """
         return cls([[schema]], schema if root is None else root)
 
     @property
@@ -47,7 +50,7 @@ class Place:
 
     @cached_property
     def keywords(self) -> Schema:
-        """Those that hold in every way, so that a proof may rest on them."""
+        """The keywords that hold in every way, so that a proof may rest on them."""
         first, *others = self.ways or [[]]
         shared = [part for part in first if all(id(part) in map(id, way) for way in others)]
         return {key: value for part in reversed(shared) for key, value in part.items()}
@@ -78,13 +81,16 @@ class Place:
 
     @cached_property
     def items(self) -> "Place":
-        """Any item of a list here."""
+        """The place of any item of a list here."""
         keywords = ("prefixItems", "items")
         inside = (part.get(keyword, []) for part in self.parts for keyword in keywords)
         return Place([[item] for schemas in inside for item in as_list(schemas)], self.root)
 
     def member(self, name: str) -> "Place":
-        """A property. Each way that has other properties, and not this one, says nothing of it."""
+        """The place of a property.
+
+        A way that has other properties, and not this one, says nothing of it.
+        """
         if name not in self._members:
             objects = [way for way in self.ways if any("properties" in part for part in way)]
             choices = [_declarations(way, name) for way in objects]
@@ -92,11 +98,11 @@ class Place:
         return self._members[name]
 
     def any_member(self, name: str) -> "Place":
-        """A property, as any one part declares it."""
+        """The place of a property, as any one part declares it."""
         return Place([[schema] for schema in _declarations(self.parts, name)], self.root)
 
     def sure_member(self, name: str) -> "Place":
-        """A property, as far as every way declares it alike."""
+        """The place of a property, as far as every way declares it alike."""
         return Place.of(self.keywords.get("properties", {}).get(name), self.root)
 
 

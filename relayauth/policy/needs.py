@@ -41,7 +41,10 @@ def inputs_of(policies: Iterable[Policy]) -> Reads | None:
 
 
 class Needs:
-    """Wherever this has parts of the arguments, None stands for all of them."""
+    """What one slice of policies needs of a call: which arguments, histories and entities.
+
+    Wherever a property gives parts of the arguments, None stands for all of them.
+    """
 
     def __init__(
         self,
@@ -102,7 +105,10 @@ class Needs:
         return tuple(self._with_declared({}, None) or ())
 
     def _with_declared(self, reads: Reads | None, shape: Shape | None) -> Reads | None:
-        """A list on the way to a declared argument is entered, or with a shape is taken whole."""
+        """`reads` with the arguments that the config binds, or that name an entity.
+
+        A list on the way to such an argument is entered, or with a `shape` is taken whole.
+        """
         if reads is not None:
             reads = reads | dict.fromkeys(bind.argument for bind in self._declared.bind)
         for argument in self._declared.naming_arguments:
@@ -173,6 +179,10 @@ def merged(first: Reads | None, second: Reads | None) -> Reads | None:
 
 
 def with_path(reads: Reads | None, path: Path, shape: Shape | None) -> Reads | None:
+    """`reads` with the argument at `path` read whole.
+
+    With a `shape`, a value on the way that is no record, such as a list, is read whole too.
+    """
     if reads is None or not path or not (shape is None or isinstance(shape, Record)):
         return None
     inner = shape.fields.get(path[0]) if shape else None

@@ -18,22 +18,26 @@ _ANY_OUTPUT = Layout()
 
 @dataclass(frozen=True, slots=True)
 class Operation:
-    """Equal ones share an Action, so all that a decision rests on takes part in the comparison."""
+    """A tool, resource, prompt or declared action, described without FastMCP.
+
+    Equal operations share an Action, so all that a decision rests on takes part in the comparison.
+    """
 
     kind: Kind
     name: str
     tags: frozenset[str] = field(default=frozenset(), hash=False)
-    """Those that it has in code; the config may add more."""
+    """The tags that the operation has in code. The config may add more."""
     input: Record = field(default=Record({}), hash=False)
     scopes: ScopeGroups = field(default=(), hash=False)
-    """Scopes that it needs beside those in the config, such as a GraphQL operation's."""
+    """The scopes that a call needs beside those in the config, such as a GraphQL operation's."""
     shared_name: str | None = None
-    """Its name, if others have that too. `name` is then its URI, or an app tool's hashed name."""
+    """The operation's name, if others have that name too. `name` is then its URI, or an app tool's
+    hashed name."""
     output: Layout = field(default=_ANY_OUTPUT, hash=False)
     writes: bool = field(default=False, hash=False)
-    """Whether it seems to change something. Only for warnings."""
+    """Whether the operation seems to change something. This is used only for warnings."""
     unused_name: str | None = None
-    """The URI or hashed name that it would go by if its name were shared."""
+    """The URI or hashed name that the operation would go by if its name were shared."""
     unsure_tags: frozenset[str] = field(default=frozenset(), hash=False)
     """Tags that count only against a caller, as they were replaced or have no known origin."""
     aliases: Mapping[str, str] = field(default_factory=dict, hash=False)
@@ -43,15 +47,15 @@ class Operation:
     formats: frozenset[tuple[tuple[str, ...], str]] = field(default=frozenset(), hash=False)
     """The JSON Schema `format` of arguments, by their paths."""
     copy_of: tuple[str, ...] = field(default=(), hash=False)
-    """For a tool that wraps another: the other tools that run the same function."""
+    """The other tools that run the same function, if this is a tool that wraps another."""
     is_listed: bool = field(default=True, compare=False)
-    """False if the server keeps it out of its lists. It may still be called."""
+    """Whether the server shows the operation in its lists. An unlisted one may still be called."""
     foreign_tags: frozenset[str] = field(default=frozenset(), compare=False)
-    """Another server's word, which counts for nothing. Only for warnings."""
+    """The tags that another server gave. They count for nothing, and are used only for warnings."""
     is_remote: bool = field(default=False, compare=False)
-    """Whether another server lists it, and so may list it otherwise at any time."""
+    """Whether another server lists the operation, and so may list it otherwise at any time."""
     is_approval: bool = False
-    """Whether it stands for answering a request about a call, and not for that call itself."""
+    """Whether this stands for answering a request to approve a call, and not for the call."""
 
     @property
     def action(self) -> str:
@@ -60,7 +64,10 @@ class Operation:
 
     @property
     def approval(self) -> "Operation":
-        """It has the same resource and arguments. It has no tags, and no result."""
+        """The operation of answering a request to approve a call of this one.
+
+        It has the same resource and arguments. It has no tags, and no result.
+        """
         return Operation(
             self.kind,
             self.name,
@@ -75,7 +82,7 @@ class Operation:
 
     @property
     def without_output(self) -> "Operation":
-        """All that the decision on a call rests on."""
+        """The operation with only what the decision on a call rests on."""
         return replace(self, output=_ANY_OUTPUT, writes=False)
 
     def with_aliases(self, arguments: Record) -> Record:
@@ -87,11 +94,14 @@ class Operation:
 
     @property
     def under_shared_name(self) -> "Operation | None":
-        """As forbids see it. A permit never counts under a name that several share."""
+        """The operation as forbids see it under its shared name; None if it has no such name.
+
+        A permit never counts under a name that several share.
+        """
         return replace(self, name=self.shared_name, shared_name=None) if self.shared_name else None
 
     def config_key(self, settings: Settings) -> tuple[str, str]:
-        """Its own entry, else the first pattern that matches.
+        """The config's section and key for the operation: its own, else the first matching pattern.
 
         What is declared under a shared name holds for all that have no entry of their own.
         """
@@ -100,7 +110,10 @@ class Operation:
         return f"{self.kind}s", next((key for key in keys if key and key in declared), self.name)
 
     def patterns_in(self, settings: Settings) -> list[str]:
-        """A resource's URI is matched too, whether or not it goes by that."""
+        """The config's patterns that match the operation.
+
+        A resource's URI is matched too, whether or not the resource goes by that.
+        """
         other = self.shared_name or (self.unused_name if self.kind == "resource" else None)
         return settings.patterns_for(self.kind, self.name, other or self.name)
 
@@ -120,7 +133,10 @@ class Operation:
         return added_up(entries, self.name, self.input)
 
     def inherited_rows(self, settings: Settings) -> tuple[Rows, ...]:
-        """A copy of a tool returns that tool's rows, unless the config gives it `rows` itself."""
+        """The `rows` that the operation takes over from the tools that it is a copy of.
+
+        A copy of a tool returns that tool's rows, unless the config gives it `rows` itself.
+        """
         if not self.copy_of:
             return ()
         if any("rows" in entry.model_fields_set for entry in self.entries_in(settings).values()):

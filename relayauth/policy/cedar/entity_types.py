@@ -11,7 +11,7 @@ from relayauth.policy.cedar.shapes import Record, Scalar, SetOf, Shape
 
 
 class EntityTypes:
-    """For the policies of one action."""
+    """Works out the entity types of expressions in the policies of one action."""
 
     def __init__(self, settings: Settings, action: Action) -> None:
         self._settings = settings
@@ -25,17 +25,23 @@ class EntityTypes:
         )
 
     def of(self, expr: Expr) -> set[str]:
-        """Its own type, or that of its members if it is a set."""
-        return {one.name for one in self._shapes(expr) if isinstance(one, Scalar) and one.is_entity}
+        """The entity types that the expression can have, or that its members can if it is a set."""
+        return {
+            shape.name
+            for shape in self._shapes(expr)
+            if isinstance(shape, Scalar) and shape.is_entity
+        }
 
     def holds_an_entity(self, expr: Expr) -> bool:
-        """Itself, or at any depth of its records and sets."""
+        """Whether the expression is an entity, or has one at any depth of its records and sets."""
         return any(map(_holds_an_entity, self._shapes(expr)))
 
     def _shapes(self, expr: Expr) -> Iterator[Shape]:
         match expr:
             case Const():
-                yield from (Scalar(one.type) for one in constants(expr) if isinstance(one, Entity))
+                yield from (
+                    Scalar(value.type) for value in constants(expr) if isinstance(value, Entity)
+                )
             case Read((*above, name)):
                 for owner in self._shapes(Read(tuple(above))) if above else [self._request]:
                     yield from self._step(owner, name)
@@ -66,7 +72,11 @@ def _holds_an_entity(shape: Shape) -> bool:
 
 
 def ancestors_of(settings: Settings, types: set[str]) -> tuple[set[str], set[str]]:
-    """The types that loading these reaches, with themselves; and those that lie beyond it."""
+    """The ancestor types of these types, in two sets.
+
+    The first has the types themselves and all that loading them reaches. The second has those that
+    lie beyond what can be loaded.
+    """
     reached, waiting = set(types), list(types)
     for name in waiting:
         if name in settings.loadable:

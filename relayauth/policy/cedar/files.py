@@ -25,6 +25,8 @@ _MOST_STEPS = 100
 
 @dataclass(frozen=True)
 class Policies:
+    """The policies of one folder, with the findings from reading and parsing its files."""
+
     folder: Path
     policies: tuple[Policy, ...]
     findings: tuple[Finding, ...]
@@ -34,11 +36,13 @@ class Policies:
 
 @dataclass(frozen=True)
 class PolicyFile:
+    """One `.cedar` file that has been read but not parsed."""
+
     name: PurePath
-    """Its path within the policy folder."""
+    """The file's path within the policy folder."""
     shown: str
     text: str | Finding
-    """A finding says why it could not be read."""
+    """The file's text, or else a finding that says why it could not be read."""
 
     @property
     def tenant(self) -> str | None:
@@ -46,7 +50,7 @@ class PolicyFile:
 
 
 def tenant_of(name: PurePath) -> str | None:
-    """Whose a file or folder is, by its path within the policy folder."""
+    """The tenant that a path within the policy folder belongs to; None if it is no tenant's."""
     match name.parts:
         case ("tenants", last) if last.lower().endswith(".cedar"):
             return None
@@ -58,7 +62,10 @@ def tenant_of(name: PurePath) -> str | None:
 def read_policies(
     folder: Path, tenants: Collection[str] | None = None, shadow: Path | None = None
 ) -> Policies:
-    """All that parses, and a finding for each policy that does not. `shadow` is passed over."""
+    """Read a folder's policies: all that parse, and a finding for each that does not.
+
+    The `shadow` folder is passed over.
+    """
     return policies_in(folder, read_policy_files(folder, shadow), tenants)
 
 
@@ -102,7 +109,8 @@ def policies_in(
 
 
 _in_use: WeakValueDictionary[str, Policy] = WeakValueDictionary()
-"""By text. A reload, a shadow and the other side of a diff mostly have the same policies."""
+"""The policies that are in memory, by their text, so that none is parsed twice. A reload, a shadow
+and the other side of a diff mostly have the same policies."""
 
 
 def parse_policies(
@@ -142,7 +150,10 @@ def _statements(source: str) -> Iterator[tuple[int, str]]:
 
 
 def _check_size(text: str) -> None:
-    """Cedar recurses natively, so a deep enough expression would kill the process."""
+    """Raise ValueError for a policy that is nested too deeply or has too many operators.
+
+    Cedar recurses natively, so a deep enough expression would kill the process.
+    """
     depth = tests = steps = 0
     for token in _TOKEN.findall(text) if len(text) > _MOST_NESTING * 2 else ():
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
@@ -157,7 +168,10 @@ def _check_size(text: str) -> None:
 
 
 def _lines_before_fault(text: str, message: str) -> int:
-    """The fault is on the first line where the text so far fails in the same way."""
+    """How many lines of a policy come before its syntax error.
+
+    The fault is on the first line where the text so far fails in the same way.
+    """
     lines = text.rstrip().split("\n")
     if "end of input" in message:
         return len(lines) - 1

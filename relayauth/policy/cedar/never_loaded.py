@@ -57,10 +57,10 @@ def _undeclared_attributes(settings: Settings, policy: Policy) -> Iterator[Findi
             case Has(("resource", name)) if settings.entities and name not in of_rows | own:
                 where, hint = "the entity's attributes", did_you_mean(name, of_rows)
             case Has(("principal", held, name)) if (
-                one := principal.entitlements.get(held)
-            ) and name not in one.permissions:
+                entitlement := principal.entitlements.get(held)
+            ) and name not in entitlement.permissions:
                 where = f"principal.entitlements.{held}"
-                hint = did_you_mean(name, one.permissions)
+                hint = did_you_mean(name, entitlement.permissions)
             case Has(("context", name)) if name not in CONTEXT_KEYS:
                 text = f'the context has no "{name}", so this test never holds'
                 yield policy.finding(text + did_you_mean(name, CONTEXT_KEYS), near=name)
@@ -72,22 +72,28 @@ def _undeclared_attributes(settings: Settings, policy: Policy) -> Iterator[Findi
 
 
 def _unmapped_claims(settings: Settings, policies: Iterable[Policy]) -> Iterator[Finding]:
-    """Only a warning: a tenant may have no such claim. A token that has one is held to it."""
+    """Warn of a tenant that maps no claim to an attribute or entitlement that a denial tests.
+
+    This is only a warning, since a tenant may have no such claim. A token that has one is held to
+    it.
+    """
     denying: dict[tuple[str, str | None], Policy] = {}
     for policy in policies:
         for test in policy.denying_tests:
             # An attribute is tested with `has`; an entitlement is an operand of the test.
-            read = [one for one in operands_of(test) if isinstance(one, Read)]
+            read = [operand for operand in operands_of(test) if isinstance(operand, Read)]
             paths = (
-                [test.path] if isinstance(test, Has) else [one.path for one in read if one.path[2:]]
+                [test.path]
+                if isinstance(test, Has)
+                else [operand.path for operand in read if operand.path[2:]]
             )
             for path in paths:
                 if path[0] == "principal":
                     denying.setdefault((path[1], policy.tenant), policy)
     for (name, only_for), policy in denying.items():
         for section in ("attributes", "entitlements"):
-            for tenant, one in settings.tenants.items():
-                is_unmapped = name not in getattr(one.claims, section)
+            for tenant, config in settings.tenants.items():
+                is_unmapped = name not in getattr(config.claims, section)
                 is_declared = name in getattr(settings.principal, section)
                 if is_declared and is_unmapped and only_for in (None, tenant):
                     text = f'tenant "{tenant}" maps no claim to "{name}", which {policy.id} tests'
@@ -108,19 +114,27 @@ def _has_argument(shape: Shape | None, path: Path) -> bool:
 def misnamed_arguments(
     policy: Policy, operation: Operation, others: Sequence[Operation], policies: Iterable[Policy]
 ) -> Iterator[Finding]:
-    """No slip if one of the `others` has that name, and one of `policies` tests the look-alike."""
+    """Find denying `has` tests of an argument that the operation lacks, but has a look-alike of.
+
+    That is no slip if one of the `others` has an argument of that name, and one of `policies` tests
+    the look-alike.
+    """
     tested: set[Path] = set()
     arguments = operation.with_aliases(operation.input)
     for test in tests_for_arguments(policy):
         if (record := record_lacking(arguments, test.path[2:])) is None:
             continue
         *above, name = test.path
-        untested = [one for one in record.fields if (*above, one) not in policy.tested_with_has]
-        if any(_has_argument(one.input, test.path[2:]) for one in others):
-            tested |= {one.path for other in policies for one in tests_for_arguments(other)}
-            untested = [one for one in untested if (*above, one) not in tested]
+        untested = [
+            field for field in record.fields if (*above, field) not in policy.tested_with_has
+        ]
+        if any(_has_argument(other.input, test.path[2:]) for other in others):
+            tested |= {
+                own_test.path for other in policies for own_test in tests_for_arguments(other)
+            }
+            untested = [field for field in untested if (*above, field) not in tested]
         hint = did_you_mean(
-            name, [one for one in untested if loosely(one) == loosely(name)], cutoff=0
+            name, [field for field in untested if loosely(field) == loosely(name)], cutoff=0
         )
         if not hint and policy.actions == frozenset({operation.action}):
             hint = did_you_mean(name, untested, cutoff=0.75)
@@ -132,20 +146,25 @@ def misnamed_arguments(
 def renamed_between_versions(
     policy: Policy, operation: Operation, others: Sequence[Operation], policies: Iterable[Policy]
 ) -> Iterator[Finding]:
-    """A caller can ask for any version, also one that takes the tested value by another name."""
+    """Warn of a denying test of an argument that only other versions of the tool have.
+
+    A caller can ask for any version, also one that takes the tested value by another name.
+    """
     arguments = operation.with_aliases(operation.input)
     for test in tests_for_arguments(policy):
         if (record := record_lacking(arguments, test.path[2:])) is None:
             continue
         *above, name = test.path[2:]
-        versions = (one.input for one in others if one.action == operation.action)
-        if not (tested := [one for one in versions if _has_argument(one, test.path[2:])]):
+        versions = (other.input for other in others if other.action == operation.action)
+        if not (
+            tested := [version for version in versions if _has_argument(version, test.path[2:])]
+        ):
             continue
         policies = list(policies)
-        known = {one.path[2:] for other in policies for one in tests_for_arguments(other)}
+        known = {own_test.path[2:] for other in policies for own_test in tests_for_arguments(other)}
         for own in record.fields:
             path = (*above, own)
-            if path not in known and not any(_has_argument(one, path) for one in tested):
+            if path not in known and not any(_has_argument(version, path) for version in tested):
                 text = (
                     f'a version of {operation.action} has no argument "{name}", so this test never '
                     f'holds for it; if its "{own}" means the same, test that too'
@@ -157,7 +176,10 @@ def renamed_between_versions(
 def namesakes(
     checked: Sequence[Policy], operation: Operation, policies: Iterable[Policy]
 ) -> Iterator[Finding]:
-    """FastMCP gives an OpenAPI parameter a suffix if the request's body has a field of its name."""
+    """Warn of a forbid that tests an argument, while a namesake such as `id__path` goes untested.
+
+    FastMCP gives an OpenAPI parameter a suffix if the request's body has a field of its name.
+    """
     tested = inputs_of(list(policies))
     for argument in operation.input.fields.keys() - tested.keys() if tested is not None else ():
         name, _, place = argument.rpartition("__")
@@ -200,18 +222,22 @@ def unloaded_entities(settings: Settings, action: Action) -> Iterator[Finding]:
                     known if lacking == type_ or not (action.operation or settings.loadable) else ""
                 )
                 remedy = f"give {lacking} a source, or " if lacking in settings.entities else ""
-                remedy += "use a type of your own with a source, or " * (lacking == "User")
+                if lacking == "User":
+                    remedy += "use a type of your own with a source, or "
                 why = why or f"a {lacking} is known by its id alone"
                 yield policy.finding(f"{why}, so {text}; {remedy}{cure}")
 
 
 def _looks_into_a_record(settings: Settings, types: EntityTypes, node: Expr) -> bool:
-    """As in `{a: resource}.a`, which folding cannot see through while a member is open."""
+    """Whether the node reaches an entity by way of a record literal, as in `{a: resource}.a`.
+
+    Folding cannot see through such a record while a member of it is open.
+    """
     if not isinstance(node, Following):
         return False
-    records = (one for one in walk(subject_of(node)) if isinstance(one, RecordLiteral))
+    records = (part for part in walk(subject_of(node)) if isinstance(part, RecordLiteral))
     return any(
-        _may_be_an_entity(settings, types, one) for record in records for one in walk(record)
+        _may_be_an_entity(settings, types, part) for record in records for part in walk(record)
     )
 
 
@@ -233,7 +259,7 @@ def _undeclared(settings: Settings, types: EntityTypes, node: Expr) -> str | Non
 def _never_known(
     settings: Settings, action: Action, types: EntityTypes, node: Expr, *, denies: bool
 ) -> tuple[str, str] | None:
-    """The type that lacks a source, and what is not known for that."""
+    """If the node needs a fact that is never loaded: the type with no source, and that fact."""
     match node:
         case Read(path) | Has(path) if path[0] != "principal":
             for depth in range(1 if action.operation else 2, len(path)):
@@ -256,7 +282,7 @@ def _never_known(
         case HasAttribute(base) | In(base) if (
             denies
             and operands_of(base)
-            and any(_may_be_an_entity(settings, types, one) for one in walk(base))
+            and any(_may_be_an_entity(settings, types, part) for part in walk(base))
         ):
             if lacking := (types.of(base) or {action.resource_type}) - settings.loadable:
                 return min(lacking), "an entity that is computed from it may be unknown"
@@ -278,15 +304,25 @@ def _may_be_an_entity(settings: Settings, types: EntityTypes, expr: Expr) -> boo
 
 
 def _named_by_the_row(settings: Settings, type_: str) -> set[str]:
-    """Where folders lie in folders, only a Set can name all that a row is in."""
+    """The parent types for which a row's own attributes name all that the row is in.
+
+    Where folders lie in folders, only a Set can do that.
+    """
     entity = settings.entities[type_]
     own = [entity.attributes[parent] for parent in entity.parents]
     above = settings.ancestor_types
-    return {one.name for one in own if one.many or one.name not in above.get(one.name, ())}
+    return {
+        declared.name
+        for declared in own
+        if declared.many or declared.name not in above.get(declared.name, ())
+    }
 
 
 def _unloaded_literals(settings: Settings, policy: Policy) -> Iterator[Finding]:
-    """With no source, an entity that a policy writes out has no attributes and no parents."""
+    """Find denying tests that look into an entity literal whose type has no source.
+
+    With no source, an entity that a policy writes out has no attributes and no parents.
+    """
     for test in policy.denying_tests:
         match test:
             case HasAttribute(Const(Entity() as entity)):

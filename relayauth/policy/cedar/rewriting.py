@@ -19,7 +19,10 @@ def rewritten(
     change: Callable[[pst.Expr], pst.Expr],
     change_uid: Callable[[pst.EntityUid], pst.EntityUid] | None = None,
 ) -> Policy:
-    """`change` is given each node, innermost first, and `change_uid` the scope's entities."""
+    """The policy with its tree changed, or the same object if nothing changes.
+
+    `change` is given each node, innermost first, and `change_uid` the scope's entities.
+    """
 
     def visit(node: pst.Expr) -> pst.Expr:
         match node:
@@ -36,7 +39,9 @@ def rewritten(
             case pst.Set(elements):
                 node = pst.Set(tuple(map(visit, elements)))
             case pst.Record(fields):
-                node = pst.Record(pst.FrozenMap((key, visit(one)) for key, one in fields.items()))
+                node = pst.Record(
+                    pst.FrozenMap((key, visit(value)) for key, value in fields.items())
+                )
         return change(node)
 
     def in_scope(scope: Scope) -> Scope:
@@ -53,7 +58,10 @@ def rewritten(
 
 
 def with_exposed_names(policy: Policy, aliases: Mapping[str, str]) -> Policy:
-    """A policy may call a renamed argument by an inner name. A request has only the outermost."""
+    """The policy with each renamed argument under its outermost name.
+
+    A policy may call such an argument by an inner name, but a request has only the outermost.
+    """
     records = [Read(path) for path in _BY_ARGUMENT]
 
     def rename(node: pst.Expr) -> pst.Expr:

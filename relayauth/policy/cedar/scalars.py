@@ -11,15 +11,18 @@ _NUMBER = re.compile(r"[-+]?[0-9]{1,99}(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
 
 
 def typed(document: Document, key: Key, value: Any, shape: Shape | None = None) -> Any:
-    """Where text is wanted, text stays. With no shape, only what JSON would write is converted."""
+    """A YAML value with its unquoted scalars converted to the types that `shape` asks for.
+
+    Where text is wanted, text stays. With no shape, only what JSON would write is converted.
+    """
     if isinstance(value, list):
         item = shape.item if isinstance(shape, SetOf) else None
-        return [typed(document, (*key, i), one, item) for i, one in enumerate(value)]
+        return [typed(document, (*key, i), element, item) for i, element in enumerate(value)]
     if key in document.unquoted and value == {}:
         return None
     if isinstance(value, dict):
         fields = shape.fields if isinstance(shape, Record) else {}
-        return {k: typed(document, (*key, k), one, fields.get(k)) for k, one in value.items()}
+        return {k: typed(document, (*key, k), member, fields.get(k)) for k, member in value.items()}
     if key not in document.unquoted:
         return value
     wanted = shape.name if isinstance(shape, Scalar) else None

@@ -24,10 +24,12 @@ _MOST_PLACES = 10_000
 
 @dataclass(frozen=True, slots=True)
 class Scalar:
+    """A Cedar type that is neither a set nor a record."""
+
     name: str
-    """It may also be an entity type."""
+    """The name of the type, such as `String` or `Long`. It may also be an entity type."""
     may_be_text: bool = field(default=False, compare=False, repr=False)
-    """For a decimal that arrives as its digits, and so can name something."""
+    """Whether this is a decimal that may arrive as its digits, and so can name something."""
 
     @property
     def is_entity(self) -> bool:
@@ -36,29 +38,34 @@ class Scalar:
 
 @dataclass(frozen=True, slots=True)
 class SetOf:
+    """The type of a Cedar set, which stands for a JSON array."""
+
     item: "Shape"
 
 
 @dataclass(frozen=True, slots=True)
 class Record:
+    """The type of a Cedar record, which stands for a JSON object."""
+
     fields: Mapping[str, "Shape"]
     optional: frozenset[str] = frozenset()
     is_open: bool = False
-    """Whether its schema invites other keys, which `has` may then test."""
+    """Whether the object's schema invites other keys, which `has` may then test."""
     may_be_other: bool = False
-    """Whether it may also be no object, such as a string. A policy that reads that denies."""
+    """Whether the value may also be no object, such as a string. A policy that reads such a value
+    denies."""
 
 
 @dataclass(frozen=True, slots=True)
 class Opaque:
-    """What Cedar has no type for. It is left out of the schema."""
+    """A value that Cedar has no type for, with the reason. It is left out of the schema."""
 
     why: str
 
 
 @dataclass(frozen=True, slots=True)
 class Unknown:
-    """Stands in the arguments for a value that could not be read. A policy that reads it denies."""
+    """A stand-in for an argument's value that could not be read. A policy that reads it denies."""
 
     what: str
     why: str
@@ -133,7 +140,7 @@ def values_at(value: Any, path: tuple[str, ...], *, enters_lists: bool = True) -
 
 
 UNTYPED = "untyped"
-"""In place of a format, for a text that the code which gets it may convert."""
+"""What stands in place of a `format` for a text that the code which gets it may convert."""
 
 
 def formats_in(schema: Mapping[str, Any]) -> frozenset[tuple[tuple[str, ...], str]]:
@@ -154,14 +161,17 @@ def formats_in(schema: Mapping[str, Any]) -> frozenset[tuple[tuple[str, ...], st
 
 
 def up_to_entities(reads: Reads | None, shape: Shape | None) -> Reads | None:
-    """To read an attribute of an entity that an argument names is to read that argument."""
+    """`reads`, cut short at each argument that names an entity.
+
+    To read an attribute of that entity is to read the argument.
+    """
     if reads and isinstance(shape, Record):
-        return {key: up_to_entities(one, shape.fields.get(key)) for key, one in reads.items()}
+        return {key: up_to_entities(inner, shape.fields.get(key)) for key, inner in reads.items()}
     return None if reads and isinstance(shape, Scalar) and shape.is_entity else reads
 
 
 def _shape(schema: Any, root: Mapping[str, Any], trail: tuple[object, ...]) -> tuple[Shape, bool]:
-    """The type, and whether null is allowed."""
+    """The Cedar type of a JSON Schema, and whether the schema allows null."""
     if not isinstance(schema, Mapping):
         return Opaque("can be of any type"), True
     if id(schema) in trail or len(trail) > _DEEPEST:
@@ -215,9 +225,10 @@ def _common(shapes: list[Shape]) -> Shape:
         return shapes[0]
     if shapes and all(shape in (Scalar("Long"), Scalar("decimal")) for shape in shapes):
         return Scalar("decimal")
-    if records := [one for one in shapes if isinstance(one, Record)]:
-        return _either(records + [_OTHER] * (len(records) < len(shapes)))
-    if shapes and len(items := [one.item for one in shapes if isinstance(one, SetOf)]) == len(
+    if records := [shape for shape in shapes if isinstance(shape, Record)]:
+        has_other_shapes = len(records) < len(shapes)
+        return _either([*records, _OTHER] if has_other_shapes else records)
+    if shapes and len(items := [shape.item for shape in shapes if isinstance(shape, SetOf)]) == len(
         shapes
     ):
         return item if isinstance(item := _common(items), Opaque) else SetOf(item)
@@ -225,21 +236,30 @@ def _common(shapes: list[Shape]) -> Shape:
 
 
 def _either(records: list[Record]) -> Record:
-    """Every member of any of them. It is optional unless all require it."""
-    names = dict.fromkeys(name for one in records for name in one.fields)
-    fields = {n: _common([one.fields[n] for one in records if n in one.fields]) for n in names}
+    """A record with every member of any of the records.
+
+    A member is optional unless all of them require it.
+    """
+    names = dict.fromkeys(name for record in records for name in record.fields)
+    fields = {
+        n: _common([record.fields[n] for record in records if n in record.fields]) for n in names
+    }
     optional = (
-        n for n in names if any(n in one.optional or n not in one.fields for one in records)
+        n
+        for n in names
+        if any(n in record.optional or n not in record.fields for record in records)
     )
-    is_open = any(one.is_open for one in records)
-    return Record(fields, frozenset(optional), is_open, any(one.may_be_other for one in records))
+    is_open = any(record.is_open for record in records)
+    return Record(
+        fields, frozenset(optional), is_open, any(record.may_be_other for record in records)
+    )
 
 
 def _record(schema: Mapping[str, Any], root: Mapping[str, Any], trail: tuple[object, ...]) -> Shape:
     choices = schema.get("anyOf") or schema.get("oneOf") or ()
-    branches = [_shape(one, root, trail)[0] for one in choices]
+    branches = [_shape(choice, root, trail)[0] for choice in choices]
     # A branch with no members of its own, such as a bare `required`, allows those of the others.
-    merged = _either([one if isinstance(one, Record) else Record({}) for one in branches])
+    merged = _either([branch if isinstance(branch, Record) else Record({}) for branch in branches])
     if "properties" not in schema and not merged.fields:
         return Opaque("is a map with free keys")
     own = schema.get("properties", {})
@@ -267,7 +287,7 @@ def project(value: Any, reads: Reads | None) -> Any:
     if reads is None or (isinstance(value, Unknown) and not value.is_present):
         return value
     if isinstance(value, list) and reads:
-        return [project(one, reads) for one in value]
+        return [project(item, reads) for item in value]
     if not isinstance(value, dict):
         return True  # it is there, and nothing reads what it is
     return {
@@ -279,7 +299,7 @@ def project(value: Any, reads: Reads | None) -> Any:
 
 def _leaves(value: Any) -> list[Any]:
     inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return [leaf for one in inner for leaf in _leaves(one)] or [value]
+    return [leaf for item in inner for leaf in _leaves(item)] or [value]
 
 
 def convert(value: Any, shape: Shape, reads: Reads | None) -> Value:

@@ -51,7 +51,9 @@ def _covers(settings: Settings, policy: Policy, operation: Operation) -> bool:
 
 
 def named_actions(policy: Policy) -> set[str]:
-    return {one.id for one in policy.entities if one.type == "Action"}.union(policy.actions or ())
+    return {entity.id for entity in policy.entities if entity.type == "Action"}.union(
+        policy.actions or ()
+    )
 
 
 def check_policies(
@@ -61,7 +63,7 @@ def check_policies(
     other_names: Iterable[str] = (),
     history: Record = _NO_HISTORY,
 ) -> Iterator[Finding]:
-    """Each policy is validated against just the operations that it applies to.
+    """Validate the policies, each against just the operations that it applies to.
 
     Cedar would check every policy against every action, which takes many seconds at scale.
     `other_names` are further actions and tags that a policy may name. `history` is the type of
@@ -69,11 +71,14 @@ def check_policies(
     """
     by_name: dict[str, list[int]] = defaultdict(list)
     yield from _shared_names(settings, policies, operations)
-    operations = [*operations, *filter(None, (one.under_shared_name for one in operations))]
+    operations = [
+        *operations,
+        *filter(None, (operation.under_shared_name for operation in operations)),
+    ]
     for index, operation in enumerate(operations):
         for name in (operation.action, *tags_of(settings, operation)):
             by_name[name].append(index)
-    declared_tags = {f"tag:{tag}" for one in settings.components for tag in one.tags}
+    declared_tags = {f"tag:{tag}" for component in settings.components for tag in component.tags}
     known = {*by_name, *declared_tags, *other_names, ROW_VIEW, FIELD_VIEW}
     served = {*by_name, ROW_VIEW, FIELD_VIEW}
     groups: dict[tuple[int, ...], list[Policy]] = defaultdict(list)
@@ -93,10 +98,16 @@ def check_policies(
         covered = [operations[index] for index in indexes]
         for policy, operation in product(filter(tests_for_arguments, group), covered):
             for check in (misnamed_arguments, renamed_between_versions):
-                beside = (one for one in policies if _covers(settings, one, operation))
+                beside = (
+                    candidate for candidate in policies if _covers(settings, candidate, operation)
+                )
                 yield from check(policy, operation, covered, beside)
-        for operation in (one for one in covered if any("__" in key for key in one.input.fields)):
-            beside = (one for one in policies if _covers(settings, one, operation))
+        for operation in (
+            candidate for candidate in covered if any("__" in key for key in candidate.input.fields)
+        ):
+            beside = (
+                candidate for candidate in policies if _covers(settings, candidate, operation)
+            )
             yield from namesakes(group, operation, beside)
         for version in _one_version_each(covered):
             for policy, finding in validate(settings, group, version, history):
@@ -117,18 +128,26 @@ def _shared_names(
     for policy in policies if sharing else ():
         for name in named_actions(policy) & sharing.keys():
             if policy.permits or Entity("Action", name) in policy.entities:
-                own = " or ".join(sorted({quote(one.action) for one in sharing[name]})[:5])
+                own = " or ".join(
+                    sorted({quote(operation.action) for operation in sharing[name]})[:5]
+                )
                 effect = "it permits none" if policy.permits else "a condition cannot test it"
                 text = f'the name "{name}" is shared, so {effect} of them; write {own}'
                 yield policy.finding(text, warning=policy.permits, near=f'"{name}"')
 
 
 def _one_version_each(operations: list[Operation]) -> list[list[Operation]]:
-    """A schema has an action once, so each further version of a tool needs another schema."""
-    bare = [replace(one.without_output, unused_name=None) for one in operations]
+    """Split the operations into lists that each have one version of every tool.
+
+    A schema has an action once, so each further version of a tool needs another schema.
+    """
+    bare = [replace(operation.without_output, unused_name=None) for operation in operations]
     latest = {operation.action: operation for operation in bare}
-    others = dict.fromkeys(one for one in bare if latest[one.action] != one)
-    return [list(latest.values()), *(list({**latest, one.action: one}.values()) for one in others)]
+    others = dict.fromkeys(operation for operation in bare if latest[operation.action] != operation)
+    return [
+        list(latest.values()),
+        *(list({**latest, operation.action: operation}.values()) for operation in others),
+    ]
 
 
 def check_against(
@@ -138,14 +157,16 @@ def check_against(
     others: Sequence[Operation],
     history: Record,
 ) -> list[Finding]:
-    """For an operation that appeared or changed after start-up, and the policies that cover it."""
+    """Validate an operation that appeared or changed after start-up, with its policies."""
     shared = operation.under_shared_name
     names = [operation, shared] if shared else [operation]
     found = [finding for _, finding in validate(settings, policies, names, history)]
-    found += [one for one in _shared_names(settings, policies, [operation]) if not one.warning]
+    found += [
+        finding for finding in _shared_names(settings, policies, [operation]) if not finding.warning
+    ]
     found = [finding for finding in found if _NO_ACTION not in finding.message]
     for policy in filter(tests_for_arguments, policies):
-        covered = [one for one in others if _covers(settings, policy, one)]
+        covered = [other for other in others if _covers(settings, policy, other)]
         found += misnamed_arguments(policy, operation, covered, policies)
     return found + list(check_declaration(settings, operation))
 
@@ -174,7 +195,7 @@ def _finding(
     elif message.startswith("unrecognized entity type"):
         message += did_you_mean(name, [*settings.entities, *BUILT_IN_ENTITIES])
     elif message.endswith("not found") and parents[:1] == ["input"]:
-        culprits = [one for one in operations if f'"{one.action}"' in message]
+        culprits = [operation for operation in operations if f'"{operation.action}"' in message]
         message += _about_argument(culprits[0].input, parents[1:], name) if culprits else ""
     elif message.endswith("not found") and "hosts" in (name, *parents[:1]):
         message += "; declare the argument as an email or a url, under the tool's `arguments`"
@@ -196,7 +217,10 @@ def _finding(
 
 
 def _about_attribute(settings: Settings, message: str, name: str) -> str:
-    """For a type that lacks it, the hint is among that type's own attributes."""
+    """The end of a message on an attribute that was not found, with a hint at what was meant.
+
+    If the message names the type that lacks it, the hint is among that type's own attributes.
+    """
     lacking = next((row for row in (*settings.entities, "Server") if f"`{row}`" in message), None)
     if lacking is None:
         return did_you_mean(name, _attribute_names(settings) - {name})
@@ -210,7 +234,10 @@ def _about_attribute(settings: Settings, message: str, name: str) -> str:
 
 
 def _as_a_decimal(policy: Policy, operations: list[Operation], history: Record) -> str:
-    """JSON Schema's `number` is Cedar's decimal, which has methods in place of `<` and `>`."""
+    """The end of a message that shows how to compare a decimal, if the policy takes one for a Long.
+
+    JSON Schema's `number` is Cedar's decimal, which has methods in place of `<` and `>`.
+    """
     for node in walk(policy.condition):
         match node:
             case Binary(operator, Read(path), Const(int(number))) if operator in _DECIMAL_FORMS:
@@ -220,10 +247,12 @@ def _as_a_decimal(policy: Policy, operations: list[Operation], history: Record) 
                 test = operator.replace(*sides)
             case _:
                 continue
-        shapes: list[Shape | None] = [one.input for one in operations if path[1:2] == ("input",)]
+        shapes: list[Shape | None] = [
+            operation.input for operation in operations if path[1:2] == ("input",)
+        ]
         shapes += [history] if path[1:2] == ("history",) else []
         for name in path[2:]:
-            shapes = [one.fields.get(name) for one in shapes if isinstance(one, Record)]
+            shapes = [shape.fields.get(name) for shape in shapes if isinstance(shape, Record)]
         if Scalar("decimal") in shapes:
             form = _DECIMAL_FORMS[test].format(f'decimal("{number}.0")')
             return f"; the schema says number, so write {'.'.join(path)}{form}"
@@ -244,5 +273,5 @@ def _attribute_names(settings: Settings) -> set[str]:
     names = {"tenant", "subject", "client", "input", "scopes", "confirmed", "now", "field"}
     names.update(("history", "approvals", "groups", "token", "local"), TOKEN.fields, LOCAL.fields)
     names.update(principal.attributes, principal.entitlements)
-    names.update(*(one.permissions for one in principal.entitlements.values()))
-    return names.union(*(one.attributes for one in settings.entities.values()))
+    names.update(*(entitlement.permissions for entitlement in principal.entitlements.values()))
+    return names.union(*(entity.attributes for entity in settings.entities.values()))

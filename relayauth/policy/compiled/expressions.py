@@ -39,7 +39,8 @@ from relayauth.policy.plans.fold import Facts, fold
 from relayauth.policy.plans.operators import BINARY, CONSTRUCTORS, FAILURES, UNARY, like, within
 
 Function = Callable[[Query, Entity], Value]
-"""Takes a query and one of its resources. Raises one of FAILURES where Cedar reports an error."""
+"""A compiled expression, which takes a query and one of its resources. It raises one of FAILURES
+where Cedar reports an error."""
 
 _NOTHING_KNOWN = Facts()
 _NOT_STORED = Stored({}, ())
@@ -54,7 +55,10 @@ def evaluator_for(settings: Settings) -> Evaluator:
 
 
 def ask_compiled(query: Query) -> Iterator[Response]:
-    """The same answers as `ask_cedar`. Where a policy fails, Cedar is asked for the reason."""
+    """Judge the query with the compiled policies, giving the same answers as `ask_cedar`.
+
+    Where a policy fails, Cedar is asked for the reason.
+    """
     for resource, sliced in query.resources:
         try:
             applying = [policy for policy, holds in compiled(sliced) if holds(query, resource)]
@@ -76,7 +80,7 @@ def compile_policy(policy: Policy) -> Function:
 
 
 def compile_expr(expr: Expr) -> Function:
-    """Raises OnlyCedarError."""
+    """The expression as a Python function. Raises OnlyCedarError if it cannot be compiled."""
     match expr:
         case Const(value):
             return lambda _query, _resource: value
@@ -125,7 +129,10 @@ def compile_expr(expr: Expr) -> Function:
 
 
 def _applied(apply: Callable[..., Value], node: Expr) -> Function:
-    """For a node that evaluates all of its operands. One made of literals is worked out now."""
+    """Compile a node that evaluates all of its operands, and then gives them to `apply`.
+
+    A node that is made of literals is worked out now.
+    """
     is_literal = not any(isinstance(part, Read | Has | Following) for part in walk(node))
     if is_literal and isinstance(known := fold(node, _NOTHING_KNOWN), Const):
         return compile_expr(known)
@@ -177,7 +184,7 @@ def _attribute(owner: Function, name: str) -> Function:
 
 
 def _fields(query: Query, owner: Value) -> Mapping[str, Value]:
-    """Of a record or an entity. An entity that is not stored has none."""
+    """The attributes of a record or an entity. An entity that is not stored has none."""
     if isinstance(owner, dict):
         return owner
     if owner == query.user.entity:

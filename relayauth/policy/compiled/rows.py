@@ -46,7 +46,8 @@ from relayauth.policy.plans.row_fields import (
 
 Predicate = Callable[[Row], bool]
 Binder = Callable[[Query], Predicate | bool]
-"""Gives a bool if the answer is the same for every row."""
+"""A compiled test, which takes a caller's query and gives a predicate on rows. It gives a bool
+instead if the answer is the same for every row."""
 Fields = list[tuple[str, Declared]]
 
 _AS_THEY_ARE = ("String", "Long", "Bool")
@@ -57,7 +58,10 @@ ANY_ROW = Entity("", "")
 def row_as_entity(
     type_: str, declared: EntityType, row: Row, names: Container[str]
 ) -> tuple[Entity, Stored]:
-    """For a row that fits its declaration. Only the attributes with those names are converted."""
+    """A row that fits its declaration, as a Cedar entity with its attributes and parents.
+
+    Only the attributes in `names` are converted.
+    """
     entity = Entity(type_, str(row[declared.id]))
     attributes = {
         name: converter(attribute.name, many=attribute.many)(row[name])
@@ -69,7 +73,10 @@ def row_as_entity(
 
 
 def bind_all(policies: Sequence["RowPolicy"], query: Query) -> Predicate:
-    """Whether the policies allow a row that fits its declaration. An evaluation error denies."""
+    """A predicate for whether the policies allow a row that fits its declaration.
+
+    An evaluation error denies.
+    """
     permits = [policy.bind(query) for policy in policies if policy.permits]
     forbids = [policy.bind(query) for policy in policies if not policy.permits]
     if not any(policy.may_fail for policy in policies):
@@ -92,7 +99,10 @@ def bind_all(policies: Sequence["RowPolicy"], query: Query) -> Predicate:
 
 
 class RowPolicy:
-    """One policy of `row:view` or `field:view`, for rows of one type. Raises OnlyCedarError."""
+    """One policy of `row:view` or `field:view`, compiled for rows of one type.
+
+    The constructor raises OnlyCedarError if the policy cannot be compiled.
+    """
 
     def __init__(self, settings: Settings, type_: str, policy: Policy) -> None:
         self._settings = settings
@@ -122,7 +132,7 @@ class RowPolicy:
             return partial(self._on_the_whole_row, compile_expr(test), attribute_names_in([test]))
 
     def _quick_form(self, test: Expr) -> Binder:
-        """Raises UnsupportedError if the test has none."""
+        """Compile a test to read the row's fields directly, or else raise UnsupportedError."""
         if self._is_the_same_for_all_rows(test):
             return self._given(test, bool)
         match test:
@@ -149,7 +159,7 @@ class RowPolicy:
     def _comparison(
         self, operator: BinaryOperator, read: Expr, is_on_the_left: bool
     ) -> Callable[[Value], Predicate | bool]:
-        """Of a field with a value that is the same for all rows."""
+        """Compile a comparison of a field with a value that is the same for all rows."""
         (field, declared), apply = self._field(read), BINARY[operator]
         if declared.is_entity and not declared.many and operator in ("eq", "contains"):
             return partial(self._names_one_of, [(field, declared)])
@@ -160,7 +170,10 @@ class RowPolicy:
         return lambda value: lambda row: apply(value, row[field])
 
     def _given(self, expr: Expr, make: Callable[[Value], Predicate | bool]) -> Binder:
-        """`make` gets the value of an expression that must be the same for all rows."""
+        """Compile a test that rests on an expression which must be the same for all rows.
+
+        `make` gets that expression's value, and gives the predicate.
+        """
         if not self._is_the_same_for_all_rows(expr):
             raise UnsupportedError
         evaluate = compile_expr(expr)
@@ -177,7 +190,10 @@ class RowPolicy:
         return bind
 
     def _is_the_same_for_all_rows(self, expr: Expr) -> bool:
-        """False if it looks into any entity that could be the row, or could be in the row."""
+        """Whether the expression has one value for all rows.
+
+        It does not if it looks into any entity that could be the row, or could be in the row.
+        """
         entitlements = self._settings.principal.entitlements
         for node in walk(expr):
             match node:
@@ -224,7 +240,7 @@ class RowPolicy:
 def _joined(
     operands: Iterable[Predicate | bool], *, stops_at: bool, may_fail: bool = False
 ) -> Predicate | bool:
-    """`||` if it stops at true, and `&&` if it stops at false.
+    """Join the operands with `||` if `stops_at` is true, and with `&&` if it is false.
 
     With `may_fail`, the tests before an operand that settles the answer are run all the same.
     """
@@ -254,7 +270,10 @@ def _joined(
 
 
 class _IsAmong(dict[object, bool]):
-    """Whether an id is that of one of the entities. A row may write `"7"` as 7."""
+    """A map from an id to whether it names one of the entities, filled in as ids are looked up.
+
+    A row may write `"7"` as 7.
+    """
 
     def __init__(self, type_: str, entities: Set[Entity]) -> None:
         super().__init__({None: False})

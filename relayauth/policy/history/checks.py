@@ -24,7 +24,10 @@ def check_histories(
     operations: Sequence[Operation],
     checked: Sequence[Operation],
 ) -> Iterator[Finding]:
-    """A fault with one of the `checked` operations stops start-up."""
+    """Find the faults in the `history` section, and in the policies that read it.
+
+    A fault with one of the `checked` operations stops start-up.
+    """
     settings = histories.settings
     for policy in policies:
         yield from _tests_for_unknown_names(settings, policy)
@@ -46,7 +49,10 @@ def check_late_operation(
     policies: Sequence[Policy],
     others: Sequence[Operation],
 ) -> Iterator[Finding]:
-    """For an operation that appeared or changed after start-up, with the policies that cover it."""
+    """Find the faults of history in an operation that appeared or changed after start-up.
+
+    `policies` are those that cover the operation.
+    """
     settings, operation = histories.settings, action.operation
     assert operation is not None  # rows never come later
     yield from _misfits(histories, operation, _readers(histories, policies))
@@ -63,7 +69,10 @@ def _readers(histories: Histories, policies: Sequence[Policy]) -> list[Policy]:
 
 
 def _tests_for_unknown_names(settings: Settings, policy: Policy) -> Iterator[Finding]:
-    """Cedar takes any name after `has`."""
+    """Find denying `has` tests of a history that is not declared.
+
+    Cedar takes any name after `has`.
+    """
     for test in policy.denying_tests:
         if isinstance(test, Has) and test.path[:2] == HISTORY.path:
             name = test.path[-1]
@@ -179,7 +188,10 @@ def _unfit_argument(
 
 
 def _on_another_resource(histories: Histories, name: str, operation: Operation) -> Iterator[str]:
-    """Such a call would always find the history empty."""
+    """Find an operation whose type of resource is not one that the history is kept per.
+
+    A call of it would always find the history empty.
+    """
     settings, definition = histories.settings, histories.definitions[name]
     if "resource" not in definition.per:
         return

@@ -14,9 +14,10 @@ _ONE_CONDITION = "write one Cedar condition, as it would stand inside when { ...
 
 
 class Condition(NamedTuple):
-    """Two permits. A permit applies only if nothing unknown could change that.
+    """A history's `when` as two permits: one applies where it holds, and one where it does not.
 
-    So if neither applies, the condition cannot be settled.
+    A permit applies only if nothing unknown could change that. So if neither applies, the condition
+    cannot be settled.
     """
 
     holds: Policy
@@ -24,7 +25,10 @@ class Condition(NamedTuple):
 
 
 def condition_of(settings: Settings, name: str, actions: Sequence[str] = ()) -> Condition | Finding:
-    """With `actions` as its scope, which matters only for validation."""
+    """Parse the `when` of the history `name`, or give a finding if it does not parse.
+
+    `actions` become the scope of its policies, which matters only for validation.
+    """
     place = settings.finding(("history", name, "when"), "")
     scope = f"action in [{', '.join(map(_action_uid, actions))}]" if actions else "action"
     policies = []

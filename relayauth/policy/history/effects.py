@@ -16,23 +16,27 @@ class Counting(NamedTuple):
     """How an action's calls count towards one history."""
 
     is_sure: bool
-    """False if only a tag of unknown origin says that they do."""
+    """Whether the calls surely count. It is False if only a tag of unknown origin says so."""
     condition: "Action | None"
     """The history's `when`, fitted to this action."""
 
 
 class HistoryArgument(NamedTuple):
+    """Where an action has an argument that a history uses, and how its text is spelt."""
+
     path: Path
     kinds: tuple[Kind, ...]
-    """Its text is spelt as each of these, so that one value is remembered in one way."""
+    """The kinds that the text is spelt as, so that one value is remembered in one way."""
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
+    """The histories that an action's calls count towards or reset, and the arguments for that."""
+
     counts_towards: Mapping[str, Counting] = field(default_factory=dict)
     resets: tuple[str, ...] = ()
     arguments: Mapping[tuple[str, str], HistoryArgument] = field(default_factory=dict)
-    """By history, and by the argument's name in its definition."""
+    """The arguments that histories use, by history and by the name in its definition."""
     reads: Reads | None = field(default_factory=dict)
     """All arguments that any of this rests on, as `Needs` has them."""
     waits_for_the_result: bool = False

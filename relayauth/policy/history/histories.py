@@ -24,6 +24,8 @@ LONG, DECIMAL, TEXTS = Scalar("Long"), Scalar("decimal"), SetOf(Scalar("String")
 
 
 class Histories:
+    """The config's histories, held against the server's operations and the policies."""
+
     def __init__(
         self, settings: Settings, operations: Sequence[Operation], policies: Sequence[Policy]
     ) -> None:
@@ -47,7 +49,10 @@ class Histories:
 
     @cached_property
     def conditions(self) -> dict[str, Condition]:
-        """One that does not parse is left out. It is a fault, so no call is ever judged."""
+        """The `when` of each history that has one, as policies.
+
+        One that does not parse is left out. That is a fault, so no call is ever judged.
+        """
         written = (name for name, definition in self.definitions.items() if definition.when)
         parsed = {name: condition_of(self.settings, name) for name in written}
         return {name: found for name, found in parsed.items() if isinstance(found, Condition)}
@@ -69,7 +74,10 @@ class Histories:
         }
 
     def effects_of(self, action: Action, fit: Callable[[Sequence[Policy]], Action]) -> Effects:
-        """`fit` gives the same action with other policies."""
+        """What the action's calls have to do with history.
+
+        `fit` gives the same action with other policies.
+        """
         operation = action.operation
         if not self.definitions or operation is None:
             return NO_EFFECTS
@@ -88,7 +96,10 @@ class Histories:
             return NO_EFFECTS
 
         def spells_its_own(name: str) -> bool:
-            """A reader spells a key as the counted operations do, if any of those is known yet."""
+            """Whether this operation's own kinds take part in spelling the history's arguments.
+
+            A reader spells a key as the counted operations do, if any of those is known yet.
+            """
             return name in counting or not self.counted[name]
 
         arguments = {
@@ -109,7 +120,10 @@ class Histories:
         return Effects(counting, resetting, arguments, reads, waits or bool(resetting))
 
     def _type_of(self, name: str) -> Shape:
-        """A sum has the type of its numbers. If no schema gives that, the policies show it."""
+        """The Cedar type of one history.
+
+        A sum has the type of its numbers. If no schema gives that, the policies show it.
+        """
         definition = self.definitions[name]
         if definition.kind != "sum":
             return TEXTS if definition.values else LONG
@@ -171,7 +185,7 @@ class Histories:
 
 
 def arguments_of(definition: History, *, is_counted: bool) -> list[str]:
-    """Those that a call needs in order to find its key, and if it is counted, its entry."""
+    """The arguments that a call needs to find a history's key and, if it is counted, its entry."""
     of_the_entry = [definition.argument] if is_counted and definition.argument else []
     return [*definition.key_arguments, *of_the_entry]
 

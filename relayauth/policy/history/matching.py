@@ -13,7 +13,9 @@ Match = Literal["surely", "perhaps", "no"]
 
 
 def counts(settings: Settings, entries: Iterable[str], operation: Operation) -> Match:
-    """For `of`. A second name for the same function must not be a way round a budget.
+    """Whether the entries of a history's `of` name the operation, by any name that it has.
+
+    A second name for the same function must not be a way round a budget.
 
     A tag whose origin is not known makes it `perhaps`, and so makes the history unknown.
     """
@@ -29,13 +31,19 @@ def counts(settings: Settings, entries: Iterable[str], operation: Operation) -> 
 
 
 def resets(settings: Settings, entries: Iterable[str], operation: Operation) -> bool:
-    """For `since`. Only its own name and its sure tags count, as they do for a permit."""
+    """Whether the entries of a history's `since` name the operation.
+
+    Only its own name and its sure tags count, as they do for a permit.
+    """
     tags = tags_of(settings, operation)
     return _can_run(operation) and _names(entries, operation, [operation.action], tags)
 
 
 def path_of(operation: Operation, argument: str) -> Path:
-    """An argument that a wrapper has renamed may be called by its inner name."""
+    """The path, in the operation's input, of an argument that a history names.
+
+    An argument that a wrapper has renamed may be called by its inner name.
+    """
     first, *rest = argument_path(operation.with_aliases(operation.input), argument)
     return (
         first if first in operation.input.fields else operation.aliases.get(first, first),

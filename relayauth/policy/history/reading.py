@@ -6,7 +6,10 @@ from relayauth.core.expression import HISTORY, Expr, Has, Read, walk
 
 
 def names_read_in(conditions: Iterable[Expr], declared: Collection[str]) -> list[str]:
-    """In the order of `declared`. A condition that uses the context whole reads all of them."""
+    """The names of the histories that the conditions read, in the order of `declared`.
+
+    A condition that uses the context whole reads all of them.
+    """
     found: set[str] = set()
     for node in (node for condition in conditions for node in walk(condition)):
         if node in (Read(("context",)), HISTORY):
@@ -17,5 +20,5 @@ def names_read_in(conditions: Iterable[Expr], declared: Collection[str]) -> list
 
 
 def spelling_name(history: str) -> str:
-    """Under this name, Spellings treat a set of remembered texts as they do an attribute."""
+    """The name under which Spellings treat a history's set of texts as they do an attribute."""
     return f"history.{history}"

@@ -21,7 +21,7 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True, slots=True)
 class Missing:
-    """Why there is no row to use. For the operator; it holds no value of the row."""
+    """Why there is no row to use. The reason is for the operator, and holds no value of the row."""
 
     why: str
 
@@ -46,9 +46,11 @@ BARE_USER = "names a user without their tenant; write it as tenant/subject"
 UNREAD = "is unknown: its row has no such field, or has a look-alike"
 
 Found = dict[str, Row | Missing]
-"""By id. In a row, None is an attribute that is absent, and one that is left out is unknown."""
+"""The rows that a source gave, by id. In a row, None is an attribute that is absent, and one that
+is left out is unknown."""
 Fetch = Callable[[str, list[str], bool], Awaitable[Found]]
-"""Takes a type, its ids, and whether remembered rows are too old to serve."""
+"""A function that loads rows. It takes a type, its ids, and whether remembered rows are too old to
+serve."""
 
 _CHARACTERS_AS_ONE_VALUE = 64
 
@@ -63,10 +65,12 @@ def weight_of(value: Any) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Lineage:
+    """An entity's ancestors, as far as they are known."""
+
     known: frozenset[Entity]
     """An entity, and those of its ancestors that are known."""
     open: tuple[Entity, ...] = ()
-    """Those among them that may be in more."""
+    """The members of `known` that may have further parents."""
     cycle: str | None = None
 
     @property
@@ -75,7 +79,9 @@ class Lineage:
 
 
 class Entities:
-    """What is not here is unknown. Cedar would take it as having no attributes and no parents.
+    """The rows that have been loaded for one request, with a record of what policies read of them.
+
+    What is not here is unknown. Cedar would take it as having no attributes and no parents.
 
     `rows` only grows: no row is changed or taken out once it is there.
     """
@@ -99,7 +105,7 @@ class Entities:
         self._loadable = settings.loadable
         self.rows: dict[Entity, Row | Missing] = {}
         self.written: dict[Entity, str] = {}
-        """The id as an argument or a row has it, where that is not its one spelling."""
+        """Each entity's id as an argument or a row has it, where that is not its one spelling."""
         self._values: dict[tuple[Entity, str], Value] = {}
         self._read: dict[Entity, set[str]] = {}
         self._climbed: dict[Entity, set[Entity]] = {}
@@ -164,8 +170,8 @@ class Entities:
                 return Missing(_taken_for(literal))
         return row
 
-    def _doubt(self, type_: str, name: str, row: Row) -> str | None:
-        """Why a value that was read is not trusted."""
+    def _why_untrusted(self, type_: str, name: str, row: Row) -> str | None:
+        """Why a value that was read is not trusted; None if it is."""
         if self.spellings.is_unlisted(type_, name, row[name]):
             return "its value is not one that the tools' results list; give the source a `model`"
         declared = self._settings.entities[type_].attributes[name]
@@ -181,7 +187,10 @@ class Entities:
         return None
 
     def attribute(self, entity: Entity, name: str) -> Value:
-        """A Cedar value, ABSENT or UNKNOWN."""
+        """An entity's attribute as a Cedar value, or else ABSENT or UNKNOWN.
+
+        The read is recorded.
+        """
         if (declared := self._settings.entities[entity.type].attributes.get(name)) is None:
             return ABSENT
         if (row := self._row(entity)) is None:
@@ -196,7 +205,7 @@ class Entities:
             except UnfitError:  # as in an audit line that was written under another config
                 return UNKNOWN
             may_doubt = self.spellings.may_doubt or declared.name == "User"
-            if may_doubt and self._doubt(entity.type, name, row):
+            if may_doubt and self._why_untrusted(entity.type, name, row):
                 return UNKNOWN
             if self.spellings.key:
                 for named in (item for item in _each(value) if isinstance(item, Entity)):
@@ -207,25 +216,29 @@ class Entities:
         return value
 
     def lineage(self, *starts: Entity, types: frozenset[str] | None = None) -> Lineage:
-        """With `types`, only the ways up that can lead to an entity of one of them."""
+        """The entities with their known ancestors.
+
+        With `types`, only the ways up that can lead to an entity of one of those types are
+        followed.
+        """
         parents: dict[Entity, list[Entity]] = {}
         waiting, open_ = list(starts), list[Entity]()
-        for one in waiting:
-            if one not in parents:
-                parents[one] = list(self._parents(one, types, open_))
-                waiting += parents[one]
+        for entity in waiting:
+            if entity not in parents:
+                parents[entity] = list(self._parents(entity, types, open_))
+                waiting += parents[entity]
         try:
             if len(waiting) > len(parents):  # something was reached twice
                 TopologicalSorter(parents).prepare()
         except CycleError as error:
             cycle = " in ".join(map(str, reversed(error.args[1])))
             return Lineage(frozenset(starts), tuple(open_), f"the parents form a cycle: {cycle}")
-        for one, above in parents.items():
-            self._climbed.setdefault(one, set()).update(above)
+        for entity, above in parents.items():
+            self._climbed.setdefault(entity, set()).update(above)
         return Lineage(frozenset(parents), tuple(open_))
 
     def is_below(self, type_: str, types: frozenset[str] | None) -> bool:
-        """Whether loading an entity of that type can show it to be in one of those."""
+        """Whether loading an entity of `type_` can show it to be in an entity of one of `types`."""
         above = self._settings.ancestor_types[type_] if type_ in self._settings.loadable else ()
         return bool(above) and (types is None or not types.isdisjoint(above))
 
@@ -246,16 +259,23 @@ class Entities:
 
     def why_unknown(self, entity: Entity, name: str | None = None) -> str:
         if isinstance(row := self._row(entity), dict):
-            for one in [name] if name else self._settings.entities[entity.type].parents:
-                unread = row.unread.get(one) if isinstance(row, SourceRow) else None
-                if why := self._doubt(entity.type, one, row) if one in row else unread:
-                    return f'{entity}: its "{one}" is unknown: {why}'
+            for attribute in [name] if name else self._settings.entities[entity.type].parents:
+                unread = row.unread.get(attribute) if isinstance(row, SourceRow) else None
+                if (
+                    why := self._why_untrusted(entity.type, attribute, row)
+                    if attribute in row
+                    else unread
+                ):
+                    return f'{entity}: its "{attribute}" is unknown: {why}'
             what = f'its "{name}"' if name else "a parent of it"
             return f"{entity}: {what} {UNREAD}"
         return f"{entity}: {row.why if row else 'it is more levels away than are loaded'}"
 
     def for_cedar(self) -> dict[Entity, Stored]:
-        """What was read. No way up that leads to a cycle is in it."""
+        """What was read of the entities, as Cedar takes it.
+
+        No way up that leads to a cycle is included.
+        """
         stored = {}
         for entity, names in self._read.items():
             if isinstance(self.rows.get(entity), dict):
@@ -265,7 +285,10 @@ class Entities:
         return stored
 
     def as_read(self, also: Iterable[Entity] = ()) -> dict[str, dict[str, Row | None]]:
-        """By type and id, for the audit log. None is one that could not be had."""
+        """What was read of the rows, by type and id, for the audit log.
+
+        None stands for a row that could not be had.
+        """
         found: dict[str, dict[str, Row | None]] = {}
         for entity in sorted({*also, *self._read}):
             names = self._read.get(entity, ())
@@ -278,12 +301,15 @@ class Entities:
 
 
 def names_a_bare_user(stored: Any, bare_subjects: frozenset[str]) -> bool:
-    """Without its tenant a user is another entity, and gets past a forbid that is meant for it."""
+    """Whether a stored value names one of these subjects without their tenant.
+
+    Without its tenant a user is another entity, and gets past a forbid that is meant for it.
+    """
     return stored is not None and not bare_subjects.isdisjoint(map(str, as_list(stored)))
 
 
 def has_a_bare_user(value: Value, bare_subjects: frozenset[str]) -> bool:
-    """The same of a Cedar value, at any depth."""
+    """Whether a Cedar value, at any depth, names one of these subjects without their tenant."""
     if isinstance(value, Entity):
         return value.type == "User" and value.id in bare_subjects
     if isinstance(value, Mapping):
@@ -293,13 +319,16 @@ def has_a_bare_user(value: Value, bare_subjects: frozenset[str]) -> bool:
 
 
 def _fold_of(row: Row, field: str, text: str) -> Fold | None:
-    """The source's own, or else one for text that only looks like another."""
+    """The Fold under which a field's text may be taken for another, if there is one.
+
+    It is the source's own. For text that is not ASCII, it also merges what only looks alike.
+    """
     own = row.folds.get(field) if isinstance(row, SourceRow) else None
     return own if text.isascii() else lambda given: _as_it_looks(own(given) if own else given)
 
 
 def _as_it_looks(text: str) -> str:
-    """With its accents composed, as those of a policy file are, and with plain spaces."""
+    """The text with its accents composed, as those of a policy file are, and with plain spaces."""
     return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
@@ -309,7 +338,7 @@ def _taken_for(literal: str) -> str:
 
 
 def types_in(target: Value) -> frozenset[str]:
-    return frozenset(one.type for one in _each(target) if isinstance(one, Entity))
+    return frozenset(entity.type for entity in _each(target) if isinstance(entity, Entity))
 
 
 def _each(value: Value) -> frozenset[Value]:

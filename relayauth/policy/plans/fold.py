@@ -53,14 +53,15 @@ _NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
 class Facts(NamedTuple):
-    """What is known. Whatever is not here stays in the expression."""
+    """What `fold` knows of a request. Whatever is not here stays in the expression."""
 
     values: Mapping[Path, Value] = _NOTHING
-    """By variable; by variable and attribute, which may be ABSENT; or by one argument's path."""
+    """The known values, by path. A path is a variable; a variable and an attribute, whose value may
+    be ABSENT; or the path of one argument."""
     present: Mapping[Path, bool] = _NOTHING
     """Attributes that are always or never there, whatever their value."""
     lineages: Mapping[Entity, frozenset[Entity]] = _NOTHING
-    """Entities with ancestors: each with itself and all of them."""
+    """The entities that have ancestors, each with the set of itself and all of them."""
     resource_type: str | None = None
     unknown_parents: str | None = None
     """The type of the rows, if rows have parents: any such entity might be the row."""
@@ -68,9 +69,10 @@ class Facts(NamedTuple):
     ceiling: frozenset[str] | None = None
     """Bounds on `context.scopes` while it is unknown: it has `held`, and at most these."""
     entities: Entities | None = None
-    """None if no type has a source. A test of an entity that is yet to be loaded stays."""
+    """The loaded entities; None if no type has a source. A test of an entity that is yet to be
+    loaded stays in the expression."""
     row_parents: tuple[Entity, ...] = ()
-    """Those of the row's parents whose own parents are loaded."""
+    """The row's parents whose own parents are loaded."""
 
 
 def may_fail(expr: Expr) -> bool:
@@ -87,6 +89,7 @@ def may_fail(expr: Expr) -> bool:
 
 
 def fold(expr: Expr, facts: Facts) -> Expr:
+    """The expression with the facts filled in, and simplified as far as they allow."""
     match expr:
         case Const() | Error():
             return expr
@@ -113,7 +116,7 @@ def fold(expr: Expr, facts: Facts) -> Expr:
 
 
 def fold_every_test(condition: Expr, facts: Facts, undecided: list[tuple[Expr, Expr]]) -> Expr:
-    """As `fold`, but it skips none of the `single_tests`, even where the answer is settled.
+    """Fold a condition, and skip none of its `single_tests`, even where the answer is settled.
 
     Each test that does not come to a value is added to `undecided`, with what is left of it.
     """
@@ -146,7 +149,7 @@ def _choice(test: Expr, then: Expr, otherwise: Expr) -> Expr:
 
 
 def junction(kind: type[And | Or], operands: Iterable[Expr]) -> Expr:
-    """`&&` or `||`, which stop at the first operand that decides."""
+    """The simplified `&&` or `||` of the operands, which stops at the first one that decides."""
     decisive = kind is Or
     kept: list[Expr] = []
     for operand in operands:
@@ -185,7 +188,10 @@ def _read(expr: Read, facts: Facts) -> Expr:
 
 
 def _read_loaded(value: Value, names: Path, entities: Entities) -> Expr:
-    """From one entity to the next. What lies past one that is not at hand stays open."""
+    """Read a path of attributes from one loaded entity to the next.
+
+    What lies past an entity that is not at hand stays open.
+    """
     for index, name in enumerate(names):
         found = entities.attribute(value, name) if entities.is_loadable(value) else UNKNOWN
         if found is UNKNOWN:
@@ -300,7 +306,7 @@ def _apply(node: Expr, values: list[Value]) -> Expr:
 
 
 def _simplify(node: Expr, facts: Facts) -> Expr:
-    """For a node of which some operand is still open."""
+    """Simplify a node of which some operand is still open."""
     resource_type = facts.resource_type
     match node:
         case Not(inner):

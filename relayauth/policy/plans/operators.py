@@ -25,10 +25,10 @@ OVERFLOWING = frozenset({"add", "sub", "mul", "neg", "offset", "duration_since",
 """The operators that can fail on operands of the right types."""
 
 CONSTRUCTORS = ("decimal", "ip", "datetime", "duration")
-"""A literal that one of these cannot read is left to Cedar."""
+"""The functions that parse a literal. A literal that one of these cannot read is left to Cedar."""
 
 FAILURES = (ValueError, TypeError, AttributeError, KeyError)
-"""What an operator raises where Cedar reports an evaluation error."""
+"""The exceptions that an operator raises where Cedar reports an evaluation error."""
 
 
 def like(text: str, pieces: tuple[str, ...]) -> bool:
@@ -50,12 +50,15 @@ def within(lineage: frozenset[Entity], target: Entity | Set[Entity]) -> bool:
 
 
 def _overlap(left: Set[Value], right: Set[Value]) -> bool:
-    """A caller's entitlement is searched, and not gone through: it may be long."""
+    """Whether two sets share a member.
+
+    A caller's entitlement is searched, and not gone through: it may be long.
+    """
     return not (left.isdisjoint(right) if isinstance(right, frozenset) else right.isdisjoint(left))
 
 
 def _whole(unit: int) -> Callable[[Duration], int]:
-    """Towards zero, as Cedar divides."""
+    """A function that gives the whole units in a duration, rounding towards zero as Cedar does."""
     return lambda span: abs(span.ms) // unit * (-1 if span.ms < 0 else 1)
 
 
@@ -64,7 +67,7 @@ def _in_any(ranges: tuple[Ip, ...]) -> Callable[[Ip], bool]:
 
 
 def _equal(left: Value, right: Value) -> bool:
-    """To Python, 1 is True."""
+    """Cedar's `==`. It differs from Python's, to which 1 is True."""
     return bool(left == right) and (type(left) is bool) is (type(right) is bool)
 
 

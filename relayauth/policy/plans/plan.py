@@ -35,13 +35,18 @@ _SEARCH_STEPS = 200
 
 @dataclass(frozen=True, slots=True)
 class Residual:
+    """A policy, with what partial evaluation has left of its condition."""
+
     policy: Policy
     condition: Expr
 
 
 @dataclass(frozen=True)
 class Plan:
-    """It allows where some permit holds, no forbid does, and none of either fails."""
+    """What is left of an action's policies once the known facts are filled in.
+
+    A Plan allows where some permit holds, no forbid does, and none of either fails.
+    """
 
     residuals: tuple[Residual, ...]
     resource_type: str
@@ -50,18 +55,20 @@ class Plan:
 
     @classmethod
     def of(cls, residuals: Iterable[Residual], facts: Facts) -> "Plan":
-        folded = (Residual(one.policy, fold(one.condition, facts)) for one in residuals)
+        folded = (
+            Residual(residual.policy, fold(residual.condition, facts)) for residual in residuals
+        )
         return cls.of_folded(folded, facts)
 
     @classmethod
     def of_folded(cls, residuals: Iterable[Residual], facts: Facts) -> "Plan":
-        live = tuple([one for one in residuals if one.condition != FALSE])
+        live = tuple([residual for residual in residuals if residual.condition != FALSE])
         return cls(
             live, facts.resource_type or "", facts.unknown_parents is not None, facts.entities
         )
 
     def given(self, facts: Facts) -> "Plan":
-        """With more filled in. What is known of the resource's type still holds."""
+        """The Plan with more facts filled in. What is known of the resource's type still holds."""
         parents = self.resource_type if self.has_parents else None
         known = facts._replace(
             resource_type=self.resource_type, unknown_parents=parents, entities=self.entities
@@ -70,35 +77,38 @@ class Plan:
 
     @property
     def permits(self) -> list[Residual]:
-        return [one for one in self.residuals if one.policy.permits]
+        return [residual for residual in self.residuals if residual.policy.permits]
 
     @property
     def forbids(self) -> list[Residual]:
-        return [one for one in self.residuals if not one.policy.permits]
+        return [residual for residual in self.residuals if not residual.policy.permits]
 
     @cached_property
     def may_fail(self) -> bool:
-        return any(may_fail(one.condition) for one in self.residuals)
+        return any(may_fail(residual.condition) for residual in self.residuals)
 
     @cached_property
     def permitted(self) -> Expr:
-        return junction(Or, (one.condition for one in self.permits))
+        return junction(Or, (permit.condition for permit in self.permits))
 
     @property
     def unforbidden(self) -> Expr:
-        if any(one.condition is ERROR for one in self.forbids):
+        if any(forbid.condition is ERROR for forbid in self.forbids):
             return FALSE
-        return negation(junction(Or, (one.condition for one in self.forbids)))
+        return negation(junction(Or, (forbid.condition for forbid in self.forbids)))
 
     @cached_property
     def condition(self) -> Expr:
-        """True for all that the Plan allows; unless it `may_fail`, for nothing else."""
-        if any(one.condition is ERROR for one in self.residuals):
+        """One expression that is true for all that the Plan allows.
+
+        Unless the Plan `may_fail`, it is true for nothing else.
+        """
+        if any(residual.condition is ERROR for residual in self.residuals):
             return FALSE
         return junction(And, (self.permitted, self.unforbidden))
 
     def possible(self) -> bool:
-        """False only if no request can be allowed."""
+        """Whether some request may be allowed. The answer is False only if surely none can be."""
         return self.satisfiable(self.condition)
 
     def satisfiable(self, condition: Expr) -> bool:
@@ -137,7 +147,10 @@ def _is_a_look_up(node: Expr) -> bool:
 
 
 def _satisfiable(condition: Expr, steps: list[int]) -> bool:
-    """Tries each test as true and as false. Out of steps, it answers that it may be."""
+    """Whether the condition can be true, found by trying each test as true and as false.
+
+    Once `steps` are used up, the answer is that it can.
+    """
     if isinstance(condition, Const):
         return bool(condition.value)
     steps[0] -= 1

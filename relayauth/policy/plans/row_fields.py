@@ -17,7 +17,7 @@ _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,4000}")
 
 
 class UnsupportedError(Exception):
-    """A test that is more than a look at the row's own fields."""
+    """A test cannot be made on the row's fields directly, in Python or in SQL."""
 
 
 def spellings(entities: Iterable[Entity], type_: str) -> frozenset[str | int]:

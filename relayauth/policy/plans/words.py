@@ -60,8 +60,8 @@ _QUALITIES = ("is_empty", "is_ipv4", "is_ipv6", "is_loopback", "is_multicast")
 _SIGNS = {"add": "+", "sub": "-", "mul": "*"}
 
 
-def counted(number: int, one: str, many: str = "") -> str:
-    return f"{number:,} {one if number == 1 else many or f'{one}s'}"
+def counted(number: int, singular: str, plural: str = "") -> str:
+    return f"{number:,} {singular if number == 1 else plural or f'{singular}s'}"
 
 
 def listed(items: Iterable[str], word: str = "or") -> str:
@@ -72,7 +72,11 @@ def listed(items: Iterable[str], word: str = "or") -> str:
 
 
 class Wording:
-    """`speaks_for_itself` tells the arguments whose values need no name, as those of an enum."""
+    """Puts Plans and their tests into plain words.
+
+    `preposition` goes before the resources that a test names. `speaks_for_itself` tells the
+    arguments whose values need no name, as those of an enum.
+    """
 
     def __init__(
         self, preposition: str, speaks_for_itself: Callable[[Path], bool] = lambda _path: False
@@ -81,27 +85,27 @@ class Wording:
         self._speaks_for_itself = speaks_for_itself
 
     def clauses(self, plan: Plan) -> list[str]:
-        """What limits the Plan; nothing if it allows all."""
+        """A phrase for each thing that limits the Plan; none if the Plan allows all."""
         if plan.condition == FALSE:
             return ["never"]
         found = [] if plan.permitted == TRUE else self._permit(plan.permitted)
-        found += [self._forbid(one.condition) for one in plan.forbids]
+        found += [self._forbid(forbid.condition) for forbid in plan.forbids]
         return list(dict.fromkeys(found))
 
     def _permit(self, condition: Expr) -> list[str]:
         needs, rest = _split(_merged(condition))
-        places = [self.phrase(one) for one in rest if _names_the_resource(one)]
-        others = junction(And, [one for one in rest if not _names_the_resource(one)])
+        places = [self.phrase(test) for test in rest if _names_the_resource(test)]
+        others = junction(And, [test for test in rest if not _names_the_resource(test)])
         places += [] if others == TRUE else [f"only if {self.phrase(others)}"]
-        return places + [f"needs {self._need(one)}" for one in needs]
+        return places + [f"needs {self._need(need)}" for need in needs]
 
     def _forbid(self, condition: Expr) -> str:
         lacks, rest = _split(condition)
-        briefs = [self._brief(one) for one in rest]
+        briefs = [self._brief(test) for test in rest]
         short = all(briefs)
         subject = " with ".join(map(str, briefs)) if short else self.phrase(junction(And, rest))
         if lacks:
-            need = " or ".join(self._need(negation(one)) for one in lacks)
+            need = " or ".join(self._need(negation(lack)) for lack in lacks)
             return f"{subject} needs {need}".strip() if short else f"needs {need} if {subject}"
         match rest:
             case [Not(inner)]:
@@ -217,7 +221,7 @@ def _names_the_resource(test: Expr) -> bool:
 
 
 def _merged(condition: Expr) -> Expr:
-    """Several permits that each name resources, as one that names them all."""
+    """The condition with all of its alternatives that name resources merged into one."""
     if not isinstance(condition, Or):
         return condition
     named: set[Value] = set()

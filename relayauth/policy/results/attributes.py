@@ -33,7 +33,7 @@ _UUID_LINES = re.compile(r"(?:[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\n)*+")
 
 
 class RowAttributes(dict[str, Any]):
-    """Stands in for a row that does not simply have its attributes under their own names."""
+    """A stand-in for a row that does not simply have its attributes under their own names."""
 
     __slots__ = ("beyond_cedar", "row", "unknown", "written")
     row: Row
@@ -45,7 +45,7 @@ class RowAttributes(dict[str, Any]):
 
 
 def _standing_in_for(row: Row) -> RowAttributes:
-    """A copy that may be changed."""
+    """A copy of the row that may be changed, and that keeps a reference to the original."""
     other = RowAttributes(row)
     other.row, other.unknown = getattr(row, "row", row), getattr(row, "unknown", frozenset())
     other.beyond_cedar = dict(getattr(row, "beyond_cedar", {}))
@@ -54,7 +54,11 @@ def _standing_in_for(row: Row) -> RowAttributes:
 
 
 def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
-    """The same list if its rows can be judged as they are; else a RowAttributes for each object."""
+    """The rows with their attributes under their declared names.
+
+    The result is the same list if the rows can be judged as they are. Otherwise it has a
+    RowAttributes for each object.
+    """
     names = dict.fromkeys((entity.id, *entity.attributes))
     optional = [name for name, declared in entity.attributes.items() if declared.optional]
     contested = {name for name in names if layout.is_contested(name)}
@@ -76,7 +80,9 @@ def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
         for name in names.keys() - contested:
             if (value := row.get(name)) is None:
                 given = [row[key] for key in spellings[name] if key in row]
-                value, *others = [one for one in given if one is not None] or [None]
+                value, *others = [candidate for candidate in given if candidate is not None] or [
+                    None
+                ]
                 if any(other != value for other in others):
                     value = None
                     unknown.add(name)
@@ -93,7 +99,7 @@ def read_rows(entity: EntityType, layout: Layout, rows: list[Any]) -> list[Any]:
 
 
 def with_only(field: str, rows: list[Any]) -> list[Any]:
-    """A stand-in for each object, which has no other field."""
+    """The rows with each object replaced by a stand-in that has only this field."""
 
     def narrowed(row: Row) -> RowAttributes:
         other = _standing_in_for(row)
@@ -105,7 +111,7 @@ def with_only(field: str, rows: list[Any]) -> list[Any]:
 
 
 def entity_of(name: str, entity: EntityType, row: Any) -> Entity | None:
-    """None if the row has no id that could name one."""
+    """The entity that a row stands for; None if the row has no id that could name one."""
     with suppress(UnfitError):
         if isinstance(row, dict) and row.get(entity.id) is not None:
             named: Entity = converter(name)(row[entity.id])
@@ -116,7 +122,10 @@ def entity_of(name: str, entity: EntityType, row: Any) -> Entity | None:
 def respelt_rows(
     rows: list[Any], field: str, forms: tuple[IdForm, ...], note: Callable[[str, str], object]
 ) -> list[Any]:
-    """The same list if that field is in its one spelling. `note` is told each change."""
+    """The rows with that field in its one spelling; the same list if it is so already.
+
+    `note` is told each change.
+    """
     column: list[Any] = [row.get(field) for row in rows if isinstance(row, dict)]
     if set(map(type, column)) <= {int, NoneType}:
         return rows
@@ -145,7 +154,10 @@ def respelt_rows(
 def with_bare_users_unknown(
     rows: list[Any], field: str, bare_subjects: frozenset[str]
 ) -> list[Any]:
-    """The same list if that field names none of these users without their tenant."""
+    """The rows with that field unknown wherever it names one of these users without their tenant.
+
+    The result is the same list if no row does.
+    """
 
     def is_in_doubt(row: Any) -> bool:
         return isinstance(row, dict) and names_a_bare_user(row.get(field), bare_subjects)
@@ -198,7 +210,10 @@ def _fitting(rows: list[Row], field: str, declared: Declared, faults: list[str])
 
 
 def _plainly_fits(rows: list[Row], field: str, declared: Declared) -> bool:
-    """True only if every value fits; False if one does not, or if it cannot tell quickly."""
+    """A quick check that the field of every row fits its declared type.
+
+    The answer is False if a value does not fit, or if that cannot be told quickly.
+    """
     try:
         if declared.optional:
             column = [value for row in rows if (value := row.get(field)) is not None]

@@ -47,7 +47,13 @@ def check_outputs(
             settings.entities, action.declared.rows, action.operation.output
         )
     ]
-    all_types = list({(one.entity, one.classes): one for one in all_types if one.classes}.values())
+    all_types = list(
+        {
+            (row_type.entity, row_type.classes): row_type
+            for row_type in all_types
+            if row_type.classes
+        }.values()
+    )
     for action in calls:
         if (operation := action.operation) is None or not action.declared.rows:
             continue
@@ -138,7 +144,7 @@ def _attributes(rows: str, entity: EntityType, layout: Layout, read: set[str]) -
         elif keys and name not in layout.keys:
             yield f'{rows} have "{name}" as "{keys[0]}"; it is read from there, but name it alike'
         members = (member for key in (name, *keys) for member in layout.members(key))
-        if name in read and any(one.is_made and not one.is_computed for one in members):
+        if name in read and any(member.is_made and not member.is_computed for member in members):
             yield (
                 f'{rows} have a serializer on "{name}", so policies see the value that it writes, '
                 "and not the model's; compare with that, or return the value as it is"
@@ -156,7 +162,10 @@ def _inherited(settings: Settings, operation: Operation) -> Iterator[str]:
 def _rows_of_another_type(
     settings: Settings, action: Action, operation: Operation
 ) -> Iterator[str]:
-    """Rows are found by their type, so an object that only has their fields is not filtered."""
+    """Warn of an object in a result that looks like a row, but is of another type.
+
+    Rows are found by their type, so an object that only has their fields is not filtered.
+    """
     places, output = action.declared.rows, operation.output
     types = list(row_types_of(settings.entities, places, output))
     for path, layout in output.below():
@@ -180,7 +189,10 @@ def _rows_of_another_type(
 def _rows_of_another_tool(
     action: Action, operation: Operation, all_types: Sequence[RowType]
 ) -> Iterator[str]:
-    """Only the entities in a tool's own `rows` are looked for in its result."""
+    """Warn of an object in this tool's result whose class another tool filters as rows.
+
+    Only the entities in a tool's own `rows` are looked for in its result.
+    """
     filtered = {place.entity for place in action.declared.rows}
     others = [row_type for row_type in all_types if row_type.entity not in filtered]
     for path, layout in operation.output.below() if others else ():
@@ -210,7 +222,7 @@ def _computed_from_rows(settings: Settings, action: Action, operation: Operation
 
 
 def _not_walked(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
-    """What is withheld because the filter cannot see into it."""
+    """Warn of what is withheld because the filter cannot see into it."""
     guarded = {loosely(steps_of(name)[-1]) for name in entity.guarded}
     for path, inner in layout.below() if guarded else ():
         for key in sorted(inner.keys):
@@ -239,7 +251,10 @@ def _not_walked(rows: str, entity: EntityType, layout: Layout) -> Iterator[str]:
 
 
 def _idle_guards(entity: EntityType, results: list[tuple[str, Layout]]) -> Iterator[str]:
-    """One tool may well lack a guarded field. It is suspect if all do, or one has a near miss."""
+    """Warn of a guarded field that results do not have.
+
+    One tool may well lack a guarded field. It is suspect if all do, or if one has a near miss.
+    """
     described = [(tool, layout) for tool, layout in results if layout.is_described]
     for name in entity.guarded:
         lacking = [
@@ -248,7 +263,7 @@ def _idle_guards(entity: EntityType, results: list[tuple[str, Layout]]) -> Itera
             if not any(GuardedField(name, DeclaredFields.of(entity), layout).declared_paths())
         ]
         for tool, layout in lacking:
-            paths = (".".join((*path, key)) for path, one in layout.below() for key in one.keys)
+            paths = (".".join((*path, key)) for path, inner in layout.below() for key in inner.keys)
             declared = {*map(loosely, (*entity.guarded, *entity.attributes))}
             hint = did_you_mean(name, (path for path in paths if loosely(path) not in declared))
             if hint or len(lacking) == len(results):

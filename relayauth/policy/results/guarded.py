@@ -45,7 +45,7 @@ def keys_that_go_along(entity: DeclaredFields, layout: Layout) -> set[str]:
 
 @memoized("removable_keys", 4096)
 def removable_keys(output: Layout, path: Path, entity: DeclaredFields) -> frozenset[str]:
-    """The keys, each `loosely`, that rows at that path may be without."""
+    """The keys that rows at that path may come without, each spelt as `loosely` gives it."""
     layout, keys, guarded = output.rows_at(path), set[str](), entity.guarded
     for name in guarded:
         keys |= {
@@ -55,7 +55,7 @@ def removable_keys(output: Layout, path: Path, entity: DeclaredFields) -> frozen
         steps = steps_of(name)  # a text on the way to a guarded field goes whole, unless it is JSON
         keys |= {step for at, step in enumerate(steps, 1) if not layout.at(*steps[:at]).keys}
     for _, inner in layout.below() if guarded else ():
-        keys |= {key for key in inner.keys if any(one.is_made for one in inner.members(key))}
+        keys |= {key for key in inner.keys if any(member.is_made for member in inner.members(key))}
         keys |= keys_that_go_along(entity, inner)
     return frozenset(map(loosely, keys))
 
@@ -65,7 +65,7 @@ class _NotWalkableError(Exception):
 
 
 class GuardedField:
-    """One entry of `guarded`, at one place of a result.
+    """Takes one entry of `guarded` out of the rows at one place of a result.
 
     `profile.email` is that path. `email` is the row's own field, with any copy of it further in;
     if the row has none of its own, it is every `email` further in.
@@ -92,18 +92,18 @@ class GuardedField:
         self._means = cache(self._means_uncached)
         self.count = 0
         self.masked = 0
-        """How many of that `count` have left a mask behind."""
+        """How many of the `count` removed values have left a mask behind."""
         self.removed: set[Path] = set()
         """Where the values were that have been taken out."""
 
     def remove_from(self, row: Row) -> Row:
-        """The same object if there was nothing to remove."""
+        """The row without the guarded field; the same object if there was nothing to remove."""
         own = [row[key] for key in row if self._means((), key, self._steps) == "is"]
         kept: Row = self._without(row, (), self._steps, [] if self._steps[1:] else own)
         return kept
 
     def declared_paths(self) -> Iterator[Path]:
-        """Where the output schema has it."""
+        """The paths at which the output schema has the guarded field."""
         for path, layout in self._layout(()).below():
             if (rest := self._steps_left_at(path)) is not None:
                 yield from ((*path, key) for key in layout.keys if self._means(path, key, rest))

@@ -18,24 +18,24 @@ _STRUCTURE = {"type", "properties", "additionalProperties", "patternProperties",
 
 @dataclass(eq=False)
 class Member:
-    """One key of an object."""
+    """What is known of one key of an object in a result."""
 
     names: set[str] = field(default_factory=set)
-    """The fields whose value it is, where the key is an alias."""
+    """The fields whose value is under this key, where the key is an alias."""
     holds: set[str] = field(default_factory=set)
-    """Fields that a serializer may have put somewhere in its value."""
+    """The fields that a serializer may have put somewhere in this key's value."""
     is_made: bool = False
-    """Whether code makes its value, so that `holds` may differ from call to call."""
+    """Whether code makes the value, so that `holds` may differ from call to call."""
     is_computed: bool = False
     reads_its_object: bool = False
-    """Whether a serializer writes it that can see the other fields, as a computed field can."""
+    """Whether the value's serializer can see the other fields, as a computed field can."""
     is_read_only: bool = False
-    """As a schema marks a computed field."""
+    """Whether the schema marks the key as read-only, as it does a computed field."""
     is_required: bool = False
     form: Literal["uuid", "number"] | None = None
-    """What the schema says that its value is, or each item of it."""
+    """What the schema says that the value is, or that each item of it is."""
     number: Literal["Long", "decimal"] | None = None
-    """Its type in Cedar, if the schema says that it is a number."""
+    """The value's type in Cedar, if the schema says that it is a number."""
     choices: frozenset[object] | None = None
     """The only values that the schema allows, if it lists them."""
     forms: list["Form"] = field(default_factory=list)
@@ -43,13 +43,13 @@ class Member:
 
 @dataclass(eq=False)
 class Form:
-    """One kind of object. A list counts as its items."""
+    """One kind of object that a result can have at some place. A list counts as its items."""
 
     members: dict[str, Member] = field(default_factory=dict)
     others: list["Form"] = field(default_factory=list)
-    """What is under keys that it does not name."""
+    """The forms of the values under keys that are not among `members`."""
     is_open: bool = False
-    """Whether it may have such keys."""
+    """Whether the object may have keys that are not among `members`."""
     writes_nulls: bool = False
     """Whether a field with no value still comes, so that a missing key says nothing."""
     lost: set[str] = field(default_factory=set)
@@ -57,28 +57,31 @@ class Form:
     loaded: set[frozenset[str]] = field(default_factory=set)
     """For each class of returned object, all the fields that it held."""
     owner: type | None = None
-    """The model, dataclass or TypedDict that declares it."""
+    """The model, dataclass or TypedDict that declares the object."""
 
 
 ANYTHING = Form(is_open=True)
 ANYTHING.others.append(ANYTHING)
 UNTRACED = Form(is_open=True)
-"""What cannot be traced to the objects that the tool returned: any field may have been lost."""
+"""The form of a value that cannot be traced to the objects that the tool returned. Any of its
+fields may have been lost."""
 UNTRACED.others.append(UNTRACED)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """One place in a result."""
+    """What is known of one place in a result: which keys it can have, and what they carry."""
 
     declared: tuple[Form, ...] = (ANYTHING,)
-    """From the output schema or the GraphQL selection. These say which keys there can be."""
+    """The forms from the output schema or the GraphQL selection. These say which keys there can
+    be."""
     notes: tuple[Form, ...] = ()
-    """From Python's types and from the returned objects. These say only what a key carries."""
+    """The forms from Python's types and from the returned objects. These say only what a key
+    carries."""
     is_callers_choice: bool = False
     """Whether the caller chooses the keys, as in a GraphQL query of their own."""
     is_text: bool = False
-    """Whether the whole result is declared as one text. Only for warnings."""
+    """Whether the whole result is declared as one text. This is used only for warnings."""
 
     def __deepcopy__(self, memo: object) -> "Layout":
         return self  # FastMCP copies tools, and forms are told apart by identity
@@ -139,7 +142,10 @@ class Layout:
         return read_only.difference(*(form.members for form in self.notes if form.owner))
 
     def _inner(self, key: str | None) -> "Layout":
-        """The same Layout for the same forms, so that a recursive type ends and caches hold."""
+        """The Layout under a key, or under any key that is not named if `key` is None.
+
+        The same forms give the same Layout, so that a recursive type ends and caches hold.
+        """
         key = key if key in self._named_keys else None
         if (inner := self._by_key.get(key)) is None:
             notes = _inside(self.notes, key)
@@ -182,7 +188,7 @@ class Layout:
 
     def is_field(self, key: str, name: str) -> bool:
         """Whether the key is that field, in any spelling. Either of the two may be an alias."""
-        names = (key, *(one for member in self.members(key) for one in member.names))
+        names = (key, *(own_name for member in self.members(key) for own_name in member.names))
         return loosely(name) in map(loosely, names) or any(
             key in form.members[name].names for form in self.notes if name in form.members
         )
@@ -193,7 +199,7 @@ class Layout:
     def is_lost(self, name: str) -> bool:
         if not self.is_traced and any(member.is_made for member in self.members(name)):
             return True
-        return any(loosely(name) == loosely(one) for form in self.notes for one in form.lost)
+        return any(loosely(name) == loosely(lost) for form in self.notes for lost in form.lost)
 
     def is_unknown_if_missing(self, name: str, id_: str) -> bool:
         """Whether a row without that key says nothing of the field: it must come, or cannot."""
@@ -208,14 +214,14 @@ class Layout:
             or any(
                 form.writes_nulls
                 or not self.can_have(form, name)
-                or has((key for key, one in form.members.items() if one.is_required), name)
+                or has((key for key, member in form.members.items() if member.is_required), name)
                 for form in self.kinds_of_row(id_)
             )
         )
 
     def is_contested(self, name: str) -> bool:
         """Whether that key is another field's alias, while the field itself is elsewhere."""
-        own = {one for member in self.members(name) for one in member.names}
+        own = {field_name for member in self.members(name) for field_name in member.names}
         if not own or own == {name}:
             return False
         keys = {key for form in (*self.declared, *self.notes) for key in form.members} - {name}
@@ -242,15 +248,15 @@ class Layout:
 
 def _inside(forms: Iterable[Form], key: str | None) -> tuple[Form, ...]:
     inner = (form.members[key].forms if key in form.members else form.others for form in forms)
-    return tuple(dict.fromkeys(one for found in inner for one in found))
+    return tuple(dict.fromkeys(inner_form for found in inner for inner_form in found))
 
 
 def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
     """The objects that a JSON Schema describes."""
     made: dict[tuple[int, ...], list[Form]] = {}
 
-    def forms_of(one: Any) -> list[Form]:
-        return [form for way in Place.of(one, root).ways for form in forms_in(way)]
+    def forms_of(node: Any) -> list[Form]:
+        return [form for way in Place.of(node, root).ways for form in forms_in(way)]
 
     def forms_in(way: list[Mapping[str, Any]]) -> list[Form]:
         kinds = {kind for part in way for kind in as_list(part.get("type", []))}
@@ -274,13 +280,13 @@ def forms_in_schema(schema: Any, root: Mapping[str, Any]) -> list[Form]:
                     part.get("additionalProperties"),
                     *part.get("patternProperties", {}).values(),
                 ]
-                for inner in (one for one in more if one not in (None, False)):
+                for inner in (extra for extra in more if extra not in (None, False)):
                     form.is_open = True
                     form.others += forms_of(inner)
             if form.is_open and not form.others:
                 form.others = [ANYTHING]
         if "array" in kinds:
-            items = [one for part in way for key in _ITEMS for one in as_list(part.get(key, []))]
+            items = [item for part in way for key in _ITEMS for item in as_list(part.get(key, []))]
             found += [form for item in items for form in forms_of(item)] if items else [ANYTHING]
         return found
 

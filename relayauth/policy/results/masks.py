@@ -12,14 +12,18 @@ _SAYS_NOTHING_OF_VALUES = {"type", "title", "description", "default", "examples"
 
 
 def masked(mask: Mask, text: str) -> str:
-    """It never shows how long the text is, or more than half of it."""
+    """The text as the mask shows it. That never shows how long it is, or more than half of it."""
     if mask.keep_last is None:
         return mask.text or ""
     return _STARS + (text[-mask.keep_last :] if len(text) >= 2 * mask.keep_last else "")
 
 
 def allowing_masks(schema: Any, keys: Container[str]) -> Any:
-    """A mask need not have the format, length or pattern of its field. `keys` are `loosely`."""
+    """An output schema that is widened to take any text for the masked fields.
+
+    A mask need not have the format, length or pattern of its field. `keys` are spelt as `loosely`
+    gives them.
+    """
     if isinstance(schema, list):
         return [allowing_masks(item, keys) for item in schema]
     if not isinstance(schema, dict):

@@ -52,7 +52,7 @@ class RowType:
         return any(len(own & keys) > 1 for own in (*self.key_sets, *seen))
 
     def has_a_guarded_field(self, keys: Set[str], layout: Layout) -> bool:
-        """Beside the id, as a summary of a row may have."""
+        """Whether the keys have a guarded field beside the id, as a summary of a row may."""
         guarded = (steps_of(name)[0] for name in self.declared.guarded)
         return any(layout.is_field(key, self.declared.id) for key in keys) and any(
             layout.is_field(key, name) for name in guarded for key in keys
@@ -145,12 +145,18 @@ def keys_that_may_hold_a_row(types: Sequence[RowType], layout: Layout) -> Iterat
 
 
 def _origin(owner: type) -> type:
-    """`Page[int]` and `Page[str]` are one type of row."""
+    """The generic class behind a pydantic model, or else the class itself.
+
+    `Page[int]` and `Page[str]` are one type of row.
+    """
     return getattr(owner, "__pydantic_generic_metadata__", {}).get("origin") or owner
 
 
 def _is_a_type(form: Form) -> bool:
-    """A GraphQL selection is not: two selections of one type have other keys."""
+    """Whether the form's keys identify a type.
+
+    A GraphQL selection's do not: two selections of one type have other keys.
+    """
     return bool(form.members) and not form.writes_nulls
 
 

@@ -24,7 +24,11 @@ from relayauth.policy.spelling.spellings import Pattern
 def anchored(
     path: Path, entity: str | None, arguments: Record, policies: Sequence[Policy]
 ) -> Kind | None:
-    """None if neither is safe, as where a relative path could not be denied in any folder."""
+    """The kind of a path argument: absolute, relative, or either, as the policies need it.
+
+    The result is None if neither is safe, as where a relative path could not be denied in any
+    folder.
+    """
     needs_absolute = any(map(_is_absolute, _denied(path, entity, arguments, policies)))
     needs_relative = any(_needs_relative(path, entity, arguments, policy) for policy in policies)
     if needs_absolute and needs_relative:
@@ -35,11 +39,19 @@ def anchored(
 def denying_in_any_folder(
     path: Path, entity: str | None, arguments: Record, policies: Sequence[Policy]
 ) -> list[Policy]:
-    """Each test is widened by itself: a twin in another policy may have other conditions."""
+    """The policies with the relative paths that they deny widened to any folder, where needed.
+
+    Each test is widened by itself, since another policy that denies the same path in any folder may
+    have other conditions.
+    """
     patterns = _denied(path, entity, arguments, policies)
     is_absolute = any(map(_is_absolute, patterns))
     relative = filter(_is_relative, patterns)
-    widened = {one for one in relative if is_absolute or _has_a_twin(one, patterns)}
+    widened = {
+        pattern
+        for pattern in relative
+        if is_absolute or _is_denied_in_any_folder(pattern, patterns)
+    }
     if not widened or not is_one_text(arguments, path):
         return list(policies)
     argument = Read(("context", "input", *path))
@@ -63,23 +75,33 @@ def denying_in_any_folder(
         tests = (like(own[0], ("", f"/{first}", *rest)) for first, *rest in denied)
         return reduce(partial(pst.BinaryOp, "or"), tests, node)
 
-    return [rewritten(one, partial(widen, one)) if one.is_served else one for one in policies]
+    return [
+        rewritten(policy, partial(widen, policy)) if policy.is_served else policy
+        for policy in policies
+    ]
 
 
 def _needs_relative(path: Path, entity: str | None, arguments: Record, policy: Policy) -> bool:
-    """Whether it denies a relative path that it does not itself deny in any folder too."""
+    """Whether the policy denies a relative path that it does not itself deny in any folder too."""
     texts = _denied(path, None, arguments, [policy])
     ids = _denied((), entity, arguments, [policy])  # these are never widened
-    has_no_twin = (_is_relative(text) and not _has_a_twin(text, texts) for text in texts)
-    return any(map(_is_relative, ids)) or any(has_no_twin)
+    only_as_written = (
+        _is_relative(text) and not _is_denied_in_any_folder(text, texts) for text in texts
+    )
+    return any(map(_is_relative, ids)) or any(only_as_written)
 
 
 def _denied(
     path: Path, entity: str | None, arguments: Record, policies: Sequence[Policy]
 ) -> set[Pattern]:
-    """An invariant does not count: it is proved of the calls that the served policies take."""
+    """The patterns that the policies deny for this argument, or as ids of this entity type.
+
+    An invariant does not count: it is proved of the calls that the served policies take.
+    """
     patterns: set[Pattern] = set()
-    for comparison in denying_comparisons((one for one in policies if one.is_served), arguments):
+    for comparison in denying_comparisons(
+        (policy for policy in policies if policy.is_served), arguments
+    ):
         if ComparedPlace("input", path) in comparison.places:
             patterns.update(comparison.patterns)
         patterns.update((literal.id,) for literal in comparison.entities if literal.type == entity)
@@ -91,12 +113,15 @@ def _is_absolute(pattern: Pattern) -> bool:
 
 
 def _is_relative(pattern: Pattern) -> bool:
-    """Not one that fits either anchor, or that denies a way of writing, as `-*` does."""
+    """Whether the pattern is for relative paths only.
+
+    One that fits either anchor is not, and nor is one that denies a way of writing, as `-*` does.
+    """
     return bool(pattern[0]) and not pattern[0].startswith(("/", "..", "~", "-"))
 
 
-def _has_a_twin(relative: Pattern, patterns: set[Pattern]) -> bool:
-    """Whether the same is denied in any folder."""
+def _is_denied_in_any_folder(relative: Pattern, patterns: set[Pattern]) -> bool:
+    """Whether one of the patterns denies the same as this relative one, in any folder."""
     first, *rest = relative
     return not patterns.isdisjoint({("", first, *rest), ("", f"/{first}", *rest)})
 

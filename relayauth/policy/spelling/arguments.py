@@ -17,20 +17,22 @@ _HOSTS = SetOf(Scalar("String"))
 
 @dataclass(frozen=True)
 class ArgumentKinds:
-    """Each by the path of an argument. Lists on the way are entered."""
+    """The kinds of an action's arguments, each by its path. Lists on the way are entered."""
 
     declared: Mapping[Path, Kind] = field(default_factory=dict)
-    """A value that has no one spelling is refused."""
+    """The kinds that the config declares. A value that has no one spelling is refused."""
     inferred: Mapping[Path, Kind] = field(default_factory=dict)
-    """From a type or a comparison. A value that is not of the kind stays as it is."""
+    """The kinds that follow from a type or a comparison. A value that is not of its kind stays as
+    it is."""
     tested_as_text: frozenset[Path] = frozenset()
-    """Of the inferred. Respelling may change only their case, or it could get them past a test."""
+    """The paths among `inferred` whose values may change only in case when they are respelt. Any
+    other change could get them past a test."""
 
     def __bool__(self) -> bool:
         return bool(self.declared or self.inferred)
 
     def spelt(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Raises UnfitError, which names the argument."""
+        """The arguments in their one spelling. Raises UnfitError, which names the argument."""
         for path, kind in self.inferred.items():
             written, arguments = arguments, _spelt(arguments, path, kind, is_declared=False)
             if path in self.tested_as_text and not _differ_in_case_at_most(written, arguments):
@@ -44,7 +46,7 @@ class ArgumentKinds:
         return arguments
 
     def hosts(self, spelt: Mapping[str, Any]) -> Value:
-        """`context.hosts`. Raises UnfitError if an address is unknown."""
+        """The value of `context.hosts`. Raises UnfitError if an address is unknown."""
         found: dict[Path, Value] = {}
         for path, kind in with_hosts(self.declared):
             try:
@@ -65,7 +67,10 @@ def hosts_shape(kinds: Mapping[Path, Kind]) -> Record:
 
 
 def _nested(by_path: Mapping[Path, Shape | Value], record: Any, *, is_top: bool = True) -> Any:
-    """`message.cc` is both `hosts.message.cc` and `hosts["message.cc"]`."""
+    """Values by path as nested records, in which each can also be had by its dotted name.
+
+    `message.cc` is both `hosts.message.cc` and `hosts["message.cc"]`.
+    """
     fields = {".".join(path): value for path, value in by_path.items() if is_top or not path[1:]}
     for name in {path[0] for path in by_path if path[1:]}:
         inner = {path[1:]: value for path, value in by_path.items() if path[0] == name and path[1:]}

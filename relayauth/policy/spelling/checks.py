@@ -65,7 +65,10 @@ def check_spellings(
 
 
 def undeclared_hosts(action: Action) -> Iterator[Finding]:
-    """`context.hosts has to` is false where `to` is not declared, so a forbid would lapse."""
+    """Find denying `has` tests of `context.hosts` for an argument that has no hosts.
+
+    `context.hosts has to` is false where `to` is not declared, so a forbid would lapse.
+    """
     hosts = hosts_shape(action.kinds.declared)
     for policy in action.all_policies:
         for test in policy.denying_tests:
@@ -110,7 +113,10 @@ def _undeclared_kinds(
 
 
 def _paths_with_no_anchor(action: Action) -> Iterator[Finding]:
-    """What a claim or a source holds is not known here, so it cannot settle the anchor."""
+    """Warn of a path that may be absolute or relative, and that a denial compares with data.
+
+    What a claim or a source holds is not known here, so it cannot settle the anchor.
+    """
     for path in (path for path, kind in action.kinds.declared.items() if kind == "path"):
         place, name = ComparedPlace("input", path), ".".join(path)
         for policy in action.all_policies if is_one_text(action.input, path) else ():
@@ -124,7 +130,10 @@ def _paths_with_no_anchor(action: Action) -> Iterator[Finding]:
 
 
 def _is_anchored(action: Action, place: ComparedPlace, tenant: str | None) -> bool:
-    """By a forbid that tests for `/*`, or because each permit names absolute paths."""
+    """Whether the policies settle that a path is absolute, or that it is relative.
+
+    They do so by a forbid that tests for `/*`, or because each permit names absolute paths.
+    """
 
     def patterns_in(parts: Iterable[Expr]) -> list[Pattern]:
         tests = filter(None, (comparison_of(part, action.input) for part in parts))
@@ -135,10 +144,12 @@ def _is_anchored(action: Action, place: ComparedPlace, tenant: str | None) -> bo
         return bool(patterns) and all(pattern[0].startswith("/") for pattern in patterns)
 
     forbids = (
-        one for one in action.all_policies if one.tenant in (None, tenant) and not one.permits
+        policy
+        for policy in action.all_policies
+        if policy.tenant in (None, tenant) and not policy.permits
     )
-    permits = (one for one in action.all_policies if one.permits)
-    is_by_a_forbid = any(("/", "") in patterns_in(walk(one.condition)) for one in forbids)
+    permits = (policy for policy in action.all_policies if policy.permits)
+    is_by_a_forbid = any(("/", "") in patterns_in(walk(forbid.condition)) for forbid in forbids)
     return is_by_a_forbid or all(map(is_for_absolute_paths, permits))
 
 
@@ -197,7 +208,10 @@ def _why_not_named(literal: Entity, kind: str) -> str | None:
 
 
 def _replies_without_ids(settings: Settings, actions: Sequence[Action]) -> Iterator[Finding]:
-    """Only the id in a reply shows that the service did not take `Payroll` for `payroll`."""
+    """Warn of a URL source whose replies need not carry an id, though a policy denies by id.
+
+    Only the id in a reply shows that the service did not take `Payroll` for `payroll`.
+    """
     for type_, entity in settings.entities.items():
         if not (entity.source and entity.source.url) or "id" in entity.model_fields_set:
             continue

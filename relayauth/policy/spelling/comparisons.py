@@ -30,11 +30,13 @@ class ComparedPlace(NamedTuple):
     """An argument by its path, a set of hosts, or an attribute of any entity by its name."""
 
     part: str
-    """`input`, `hosts` or `attribute`."""
+    """Which of the three the place is: `input`, `hosts` or `attribute`."""
     path: Path
 
 
 class Comparison(NamedTuple):
+    """What meets in one test: the places that it reads, and its literal texts and entities."""
+
     places: list[ComparedPlace]
     patterns: list[Pattern]
     entities: list[Entity]
@@ -73,7 +75,9 @@ def denying_comparisons(policies: Iterable[Policy], arguments: Record) -> Iterat
 def allowing_comparisons(policies: Iterable[Policy], arguments: Record) -> Iterator[Comparison]:
     """The comparisons whose match is in the caller's favour."""
     tests = (
-        test for one in policies for test in tests_that_matter_if(one.condition, true=one.permits)
+        test
+        for policy in policies
+        for test in tests_that_matter_if(policy.condition, true=policy.permits)
     )
     return filter(None, (comparison_of(test, arguments) for test in tests))
 

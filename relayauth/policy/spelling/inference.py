@@ -24,7 +24,7 @@ Forms = dict[str, tuple[IdForm, ...]]
 
 
 def of_the_server(settings: Settings, operations: Sequence[Operation]) -> Spellings:
-    """What all operations together say of each entity type."""
+    """The Spellings that follow from what all operations together say of each entity type."""
     ids: Forms = {}
     attributes: dict[str, Kind] = {}
     listed: dict[tuple[str, str], list[frozenset[object] | None]] = defaultdict(list)
@@ -51,7 +51,10 @@ def of_the_server(settings: Settings, operations: Sequence[Operation]) -> Spelli
 
 
 def with_attributes_compared_in(spellings: Spellings, policies: Sequence[Policy]) -> Spellings:
-    """A row is respelt once, for `row:view` and `field:view` alike."""
+    """The spellings with a kind for each attribute that the policies compare with a known kind.
+
+    A row is respelt once, for `row:view` and `field:view` alike.
+    """
     kinds = kinds_of_places(None, Component(), Record({}), spellings.attributes, policies)
     attributes = {place.path[0]: kinds[place] for place in kinds if place.part == "attribute"}
     return replace(spellings, attributes=attributes)
@@ -76,7 +79,7 @@ def joined(forms: Mapping[str, tuple[IdForm, ...]], more: Forms) -> Forms:
 
 
 def declared_kinds(operation: Operation, declared: Component) -> dict[Path, Kind]:
-    """By `arguments`, and by `bind` with `kind: path`."""
+    """The kinds that the config gives arguments: by `arguments`, or by `bind` with `kind: path`."""
     paths = {bind.argument: "bound path" for bind in declared.bind if bind.kind == "path"}
     found: dict[Path, Kind] = {}
     for argument, kind in {**paths, **declared.arguments}.items():
@@ -127,7 +130,10 @@ def kinds_of_places(
     attributes: Mapping[str, Kind],
     policies: Sequence[Policy],
 ) -> dict[ComparedPlace, Kind]:
-    """Whatever a policy compares with a value of some kind is of that kind too."""
+    """The kind of each argument, set of hosts and attribute that has one.
+
+    Whatever a policy compares with a value of some kind is of that kind too.
+    """
     kinds = {ComparedPlace("attribute", (name,)): kind for name, kind in attributes.items()}
     if operation:
         for path, _ in operation.formats:
@@ -159,14 +165,20 @@ def allowed_as_plain_text(
 ) -> set[ComparedPlace]:
     """The guessed places whose match with something of no known kind is in the caller's favour."""
     comparisons = allowing_comparisons(policies, arguments) if guessed else ()
-    plain = (one.places for one in comparisons if not any(place in sure for place in one.places))
+    plain = (
+        comparison.places
+        for comparison in comparisons
+        if not any(place in sure for place in comparison.places)
+    )
     return guessed.intersection(place for places in plain for place in places)
 
 
 def denied_by_pattern(arguments: Record, policies: Sequence[Policy]) -> set[ComparedPlace]:
     """The places that a denying `like` with a wildcard tests."""
     comparisons = denying_comparisons(policies, arguments)
-    with_wildcards = (one for one in comparisons if any(text[1:] for text in one.patterns))
+    with_wildcards = (
+        comparison for comparison in comparisons if any(text[1:] for text in comparison.patterns)
+    )
     return {place for comparison in with_wildcards for place in comparison.places}
 
 

@@ -43,7 +43,10 @@ def spell(kind: Kind, text: str) -> str:
 
 
 def spell_or_keep(kind: Kind, text: str) -> str:
-    """For a literal, a claim or a stored value, which stays as it is if it is not of that kind."""
+    """The text in its one spelling, or as it is if it is not of that kind.
+
+    This is for a literal, a claim or a stored value.
+    """
     try:
         return _SPELLERS[without_anchor(kind)](text)
     except UnfitError:
@@ -60,7 +63,7 @@ def host_of(kind: Kind, spelt: str) -> str:
 
 
 def _number(text: str) -> str:
-    """`007`, `7.0` and `7e0` are all `7`."""
+    """A number in its shortest form: `007`, `7.0` and `7e0` are all `7`."""
     if text.isascii() and text.isdigit() and text[0] != "0":
         return text
     try:
@@ -86,7 +89,10 @@ def _uuid(text: str) -> str:
 
 
 def _as_pydantic_writes(type_: type, what: str) -> Callable[[str], str]:
-    """A tool gets the same value for `PT24H` and `P1D`, and for `09:00` and `09:00:00`."""
+    """A function that spells a date, a time or a duration as pydantic writes it.
+
+    A tool gets the same value for `PT24H` and `P1D`, and for `09:00` and `09:00:00`.
+    """
     adapter: TypeAdapter[object] = TypeAdapter(type_)
 
     def speller(text: str) -> str:
@@ -99,7 +105,7 @@ def _as_pydantic_writes(type_: type, what: str) -> Callable[[str], str]:
 
 
 def _path(text: str) -> str:
-    """Without empty or `.` segments, and so without a final slash."""
+    """The path without empty or `.` segments, and so without a final slash."""
     if _CONTROL.search(text):
         raise UnfitError("has a control character")
     if text != text.strip():
@@ -131,7 +137,10 @@ def _relative_path(text: str) -> str:
 
 
 def _bound_path(text: str) -> str:
-    """`bind` also takes what is no plain path, such as `s3://bucket/key`. Only `..` is refused."""
+    """A bound argument as a path, or as it is if it cannot be spelt as one.
+
+    `bind` also takes what is no plain path, such as `s3://bucket/key`. Only `..` is refused.
+    """
     scheme, separator, rest = text.partition("://") if "://" in text else ("", "", text)
     try:
         return scheme + separator + _path(rest)
@@ -155,7 +164,7 @@ def _email(text: str) -> str:
 
 
 def _domain(text: str) -> str:
-    """In lower case and ASCII, with no final dot."""
+    """A domain name in lower case and ASCII, with no final dot."""
     name = text.lower().removesuffix(".")
     if not name.isascii():
         try:
@@ -185,7 +194,10 @@ def _host(text: str) -> str:
 
 
 def _url(text: str) -> str:
-    """As RFC 3986 normalizes it, less the fragment, which is not sent, and repeated slashes."""
+    """The URL as RFC 3986 normalizes it.
+
+    Repeated slashes are merged, and the fragment, which is not sent, is dropped.
+    """
     if not text:
         return text
     if _CONTROL.search(text) or "\\" in text or text != text.strip():
@@ -218,7 +230,7 @@ def _url_path(path: str) -> str:
 
 
 def escaped(text: str) -> str:
-    """With an escape for each character that needs one, and for no other."""
+    """A part of a URL with an escape for each character that needs one, and for no other."""
 
     def plain_if_unreserved(escape: re.Match[str]) -> str:
         character = chr(int(escape[1], 16))

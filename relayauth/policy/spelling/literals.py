@@ -29,7 +29,7 @@ def respelt(
     arguments: Record,
     guessed: Collection[ComparedPlace] = (),
 ) -> Policy:
-    """The same object if every literal is in its one spelling already.
+    """The policy with its literals in their one spelling; the same object if they are already.
 
     A `guessed` place may hold a value that is not of its kind, which then stays as it was written.
     """
@@ -109,7 +109,10 @@ def _respelt_like(test: pst.Like, kind: Kind, *, denies: bool) -> pst.Expr:
 
 
 def _also_as_written(test: pst.Expr, written: pst.Like, kind: Kind, *, denies: bool) -> pst.Expr:
-    """The respelt test may allow only what looks to be of the kind: it ignores case."""
+    """A `like` that matches either as it was written or as it is respelt.
+
+    The respelt test ignores case, so it may allow only what looks to be of the kind.
+    """
     if not denies and kind in _MARKS:
         test = pst.BinaryOp("and", like(written.base, _MARKS[kind]), test)
     return pst.BinaryOp("or", written, test)

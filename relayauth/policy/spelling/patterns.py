@@ -16,7 +16,7 @@ _URL = re.compile(r"([^/?#]*://)([^/?#]*)(.*)", re.DOTALL)
 
 
 def respelt_patterns(kind: Kind, pattern: Pattern, *, denies: bool) -> list[Pattern]:
-    """Any one of the patterns may match."""
+    """The patterns that stand for this one in the kind's one spelling. Any of them may match."""
     if len(pattern) == 1:
         return [(spell_or_keep(kind, pattern[0]),)]
     if kind in TIME_KINDS:
@@ -114,7 +114,11 @@ def _of_a_host(text: str, denies: bool) -> str:
 
 
 def _in_ascii(label: str, denies: bool) -> str:
-    """A part of an international label has no spelling. To deny, every such label stands for it."""
+    """A label of a host pattern in ASCII.
+
+    A part of an international label has no such spelling, so in a pattern that denies, every
+    international label stands for it.
+    """
     name = label.strip(_ANY)
     if denies and _ANY in label:
         start = _ANY if label.startswith(_ANY) else ""

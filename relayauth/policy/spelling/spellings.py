@@ -17,7 +17,7 @@ from relayauth.policy.spelling.kinds import Kind, spell_or_keep
 Pattern = tuple[str, ...]
 """The texts between the wildcards of a `like`. A plain literal is one text."""
 Fold = Callable[[str], str]
-"""Gives one text for all that a database or a service takes to be equal."""
+"""A function that gives one text for all the texts that a database or a service takes as equal."""
 
 _ONE_PART = IdTemplate()
 
@@ -43,18 +43,23 @@ NUMBER, UUID = IdForm(("number",)), IdForm(("uuid",))
 
 @dataclass(frozen=True)
 class Spellings:
+    """How ids and attributes are spelt, and which of their stored values cannot be trusted."""
+
     ids: Mapping[str, tuple[IdForm, ...]] = field(default_factory=dict)
-    """By entity type. The ids of any other type are plain text."""
+    """The forms of ids, by entity type. The ids of any other type are plain text."""
     attributes: Mapping[str, Kind] = field(default_factory=dict)
     """The kinds of String attributes, of the principal and of entities, by name."""
     choices: Mapping[tuple[str, str], frozenset[object]] = field(default_factory=dict)
-    """By entity type and attribute, the only values that the tools' output schemas list."""
+    """The only values that the tools' output schemas list, by entity type and attribute."""
     denying: Mapping[str, frozenset[Pattern]] = field(default_factory=dict, compare=False)
-    """By entity type or attribute, the literals whose match stands against the caller."""
+    """The literals whose match stands against the caller, by entity type or attribute."""
 
     @cached_property
     def key(self) -> frozenset[object]:
-        """The same for two that spell every value alike. It is empty if none is respelt."""
+        """A key that is equal for two Spellings that spell every value alike.
+
+        It is empty if no value is respelt.
+        """
         return frozenset((*self.ids.items(), *self.attributes.items()))
 
     @cached_property

@@ -32,7 +32,7 @@ from relayauth.policy.plans.sql.hierarchy import Hierarchy
 from relayauth.policy.plans.sql.operands import Operands
 
 Signs = frozenset[int]
-"""Of the difference between two values: those for which a comparison holds."""
+"""The signs (-1, 0 or 1) of the difference between two values for which a comparison holds."""
 
 _ANY_SIGN = frozenset({-1, 0, 1})
 _EQUAL = frozenset({0})
@@ -100,7 +100,10 @@ def _has(operands: Operands, attribute: Expr, wanted: bool) -> Clause:
 
 
 def _is_there_unless_null(declared: Declared | None, column: Column) -> bool:
-    """Such a value is never unknown, so its column need not be understood any further."""
+    """Whether an attribute is present just where its column is not NULL.
+
+    Such a value is never unknown, so its column need not be understood any further.
+    """
     if declared is None or declared.many or declared.name in _MAY_BE_UNKNOWN:
         return False
     return shows_null_as_absent(column) and not isinstance(column.type, sa.JSON)

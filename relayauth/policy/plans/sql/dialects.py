@@ -30,7 +30,7 @@ def _is_postgresql(dialect: sa.Dialect) -> bool:
 
 
 class _Template(FunctionElement[Any]):
-    """SQL with a numbered place for each operand."""
+    """SQL that has a text for each database, with a numbered place for each operand."""
 
     inherit_cache = True
     sqlite: str
@@ -105,7 +105,10 @@ class NotForAnIndex(_Template):
 
 
 class _InBrackets(_Template):
-    """SQLAlchemy would take its own brackets off again, where they do not change the meaning."""
+    """An expression in brackets that stay.
+
+    SQLAlchemy would take its own brackets off again, where they do not change the meaning.
+    """
 
     inherit_cache = True
     sqlite = postgresql = "({0})"
@@ -120,7 +123,7 @@ class IsList(_Template):
 
 
 class Items(_Template):
-    """A table with the items of a list in its column `value`. What is no list has none."""
+    """A table with the items of a list in its column `value`. A value that is no list has none."""
 
     name = "items"
     inherit_cache = True
@@ -139,13 +142,18 @@ class HasFourPlaces(_Template):
 
 
 class _Matches(_Template):
+    """Whether a text matches a pattern: a GLOB on SQLite, and a LIKE on PostgreSQL."""
+
     inherit_cache = True
     sqlite = "({0} GLOB {1})"
     postgresql = "({0} LIKE {1})"
 
 
 class _Contains(_Template):
-    """Unlike GLOB, `instr` reads past a NUL."""
+    """Whether a text contains another.
+
+    On SQLite this uses `instr`, which unlike GLOB reads past a NUL.
+    """
 
     inherit_cache = True
     sqlite = "(instr({0}, {1}) > 0)"
@@ -153,7 +161,10 @@ class _Contains(_Template):
 
 
 class _MatchesWithPiece(_Template):
-    """On SQLite, a look for one piece spares most rows the search for a NUL."""
+    """Whether a text that may hold a NUL matches a pattern.
+
+    On SQLite, a look for one piece of the pattern spares most rows the search for a NUL.
+    """
 
     inherit_cache = True
     sqlite = "(instr({0}, {1}) > 0 AND {2} GLOB {3})"
@@ -161,7 +172,10 @@ class _MatchesWithPiece(_Template):
 
 
 class _WithoutNul(_Template):
-    """SQLite's GLOB stops at a NUL. Only by way of JSON can SQLite replace one."""
+    """A text with each NUL replaced, since SQLite's GLOB stops at one.
+
+    Only by way of JSON can SQLite replace a NUL.
+    """
 
     inherit_cache = True
     sqlite = (
@@ -172,7 +186,10 @@ class _WithoutNul(_Template):
 
 
 class _InUtc(_Template):
-    """SQLite's text of a time as SQLAlchemy writes it. `datetime` would round the fraction."""
+    """A time that SQLite has as text, moved to UTC and written as SQLAlchemy writes it.
+
+    SQLite's `datetime` alone would round the fraction.
+    """
 
     inherit_cache = True
     _zone = "ltrim(substr({0}, 20), '.0123456789')"
@@ -184,7 +201,10 @@ class _InUtc(_Template):
 
 
 class _ByDialect(_Template):
-    """One of two values or tests. No value needs a type's help, so the SQL can be run as text."""
+    """The first of two values or tests on SQLite, and the second on PostgreSQL.
+
+    No value needs a type's help, so the SQL can be run as text.
+    """
 
     inherit_cache = True
     sqlite = "{0}"
@@ -210,7 +230,7 @@ def is_a_usable_pattern(pieces: tuple[str, ...]) -> bool:
 
 
 def matches(text: Column, pieces: tuple[str, ...]) -> Clause:
-    """Cedar's `like`. SQLite's own LIKE ignores case."""
+    """Cedar's `like` as SQL. SQLite's own LIKE will not do, as it ignores case."""
     glob = "*".join(re.sub(r"[*?\[]", r"[\g<0>]", piece) for piece in pieces)
     like = "%".join(re.sub(r"[%_\\]", r"\\\g<0>", piece) for piece in pieces)
     match pieces:
@@ -240,7 +260,7 @@ def least_read_as(bound: decimal.Decimal, places: int | None) -> Column:
 
 
 def is_after(column: Column, moment: datetime, wanted: bool) -> Clause:
-    """Where the time is after the moment; or, not `wanted`, is not.
+    """A test that the column's time is after the moment, or with `wanted` false that it is not.
 
     SQLite has a time as text, which may have a `T` or an offset. That changes the order only near
     the moment, so other rows are not parsed, and an index still serves.
@@ -274,7 +294,10 @@ def _for_postgresql(column: Column, moment: datetime) -> Column:
 
 
 def joined(join: Callable[..., Clause], parts: list[Clause]) -> Clause:
-    """To SQLite a chain is as deep as it is long, and it refuses a depth of over 1,000."""
+    """Join the parts with AND or OR, with a long chain split into groups in brackets.
+
+    To SQLite a chain is as deep as it is long, and it refuses a depth of over 1,000.
+    """
     while len(parts) > _MOST_IN_A_CHAIN:
         starts = range(0, len(parts), _MOST_IN_A_CHAIN)
         parts = [_InBrackets(join(*parts[at : at + _MOST_IN_A_CHAIN])) for at in starts]

@@ -54,7 +54,8 @@ class Reader:
 
     is_a_sql_source: bool = False
     is_raw: bool = False
-    """A source with `table` takes values as they are stored, and not as a model's types say."""
+    """Whether values are taken as they are stored, and not as a model's types say. A source with
+    `table` takes them so."""
     is_on_sqlite: bool = False
 
     @classmethod
@@ -71,8 +72,10 @@ class Reader:
 
 @dataclass(frozen=True, eq=False)
 class SqlField:
+    """An entity's id or attribute as a SQL column, with the tests that can be made on it."""
+
     label: str
-    """As `Ticket.owner`, for messages."""
+    """The field's name in messages, such as `Ticket.owner`."""
     column: Column
     declared: Declared
     kind: Kind
@@ -80,7 +83,7 @@ class SqlField:
     reader: Reader
     forms: tuple[IdForm, ...] = ()
     guards: tuple[Clause, ...] = ()
-    """These hold where the value is known. For a NULL they may be anything."""
+    """The tests that hold where the value is known. For a NULL they may be anything."""
 
     @property
     def known(self) -> Clause:
@@ -92,12 +95,15 @@ class SqlField:
 
     @property
     def absent(self) -> Clause:
-        """A JSON column can hold a null that is not NULL."""
+        """A test that the row has no value here. A JSON column can hold a null that is not NULL."""
         return sa.not_(self.present)
 
     @property
     def as_read(self) -> Column:
-        """SQLite can hold any number as a Boolean, and SQLAlchemy reads all but 0 as true."""
+        """The column as its reader sees it.
+
+        SQLite can hold any number as a Boolean, and SQLAlchemy reads all but 0 as true.
+        """
         if self.kind == "truth" and not self.reader.is_raw_sqlite:
             return Truth(self.column)
         return self.column
@@ -115,7 +121,7 @@ class SqlField:
 
     @property
     def members(self) -> Mapping[Any, Value]:
-        """Of a Python enum: each member with the value that policies see."""
+        """Each member of the column's Python enum, with the value that policies see for it."""
         type_: Any = self.column.type
         read = type_.result_processor(DefaultDialect(), None)
         convert = converter_for("String" if self.declared.is_entity else self.declared.name)
@@ -149,7 +155,7 @@ class SqlField:
         raise UnsupportedError(f"{self.label} may be stored in several spellings")
 
     def items(self) -> tuple[sa.FromClause, "SqlField"]:
-        """Of a set: a table of its items, and the item in that."""
+        """A table of the items of this field, which is a set, and the field for an item in it."""
         table = Items(self.column).table_valued("value")
         declared = Declared(self.declared.name)
         item = sa.cast(table.c.value, sa.Text)
@@ -160,7 +166,10 @@ class SqlField:
         return sa.exists().select_from(table).where(test(item)).correlate_except(table)
 
     def among(self, values: Iterable[Value], wanted: bool) -> Clause:
-        """Where it is one of the values; or, not `wanted`, is none. A set needs one such item."""
+        """A test that the field is one of the values, or with `wanted` false that it is none.
+
+        A set counts as one of them if any of its items is.
+        """
         plain = plain_values(self.declared, values)
         if self.kind == "set":
             found = self.has_an_item(lambda item: item.among_plain(plain, True))
@@ -168,7 +177,7 @@ class SqlField:
         return self.among_plain(plain, wanted)
 
     def among_plain(self, values: Iterable[Any], wanted: bool) -> Clause:
-        """The same for values in which each entity is its id."""
+        """The same test as `among`, for values in which each entity is given as its id."""
         stored, type_ = self._as_stored(set(values))
         if not stored:
             return sa.false() if wanted else sa.true()
@@ -183,7 +192,7 @@ class SqlField:
         return compared.in_(bound)
 
     def _as_stored(self, values: set[Any]) -> tuple[list[Any], sa.types.TypeEngine[Any]]:
-        """Those of the values that the column could hold, and the type to bind them with."""
+        """The values that the column could hold, of those given, and the type to bind them with."""
         type_ = self.column.type
         match self.kind:
             case "text":
@@ -216,7 +225,10 @@ def field_for(
     budget: BoundValueCount,
     reader: Reader,
 ) -> SqlField:
-    """Raises UnsupportedError if the column may store something other than what the row shows."""
+    """The SqlField for an attribute in this column.
+
+    Raises UnsupportedError if the column may store something other than what the row shows.
+    """
     kind = _kind_of(column.type, declared, reader)
     if kind is None:
         name = type(column.type).__name__
@@ -275,12 +287,15 @@ def _keeps_its_spelling(kind: Kind, type_: Any, forms: tuple[IdForm, ...]) -> bo
 
 
 def shows_null_as_absent(column: Column) -> bool:
-    """The application's own type may read NULL as a value, such as an empty list."""
+    """Whether a NULL in the column is surely read as no value.
+
+    The application's own type may read NULL as a value, such as an empty list.
+    """
     return not isinstance(column.type, sa.TypeDecorator | sa.types.UserDefinedType)
 
 
 def required_tests(label: str, column: Column | None, id_column: Column | None) -> list[Clause]:
-    """A row that lacks a required attribute is dropped, so these leave it out."""
+    """The tests that leave out a row which lacks a required attribute, as the row filter does."""
     if column is None:
         raise UnsupportedError(f"{label} has no column")
     if _is_never_null(column, id_column) and not isinstance(column.type, sa.JSON):
@@ -291,7 +306,10 @@ def required_tests(label: str, column: Column | None, id_column: Column | None) 
 
 
 def _is_never_null(column: Column, id_column: Column | None) -> bool:
-    """An outer join gives NULL also in a column that is declared NOT NULL."""
+    """Whether the column is NOT NULL and is in the same table as the id.
+
+    An outer join gives NULL also in a column that is declared NOT NULL.
+    """
     origin = origin_of(column)
     table = origin.element if isinstance(origin, sa.Alias) else origin
     is_beside_the_id = isinstance(table, sa.Table) and origin == origin_of(id_column)
@@ -304,7 +322,7 @@ def origin_of(column: Column | None) -> Any:
 
 
 def as_column(value: Any) -> Column | None:
-    """A column, an expression or an attribute of a mapped class. Anything else is None."""
+    """The value if it is a column, an expression or an attribute of a mapped class; else None."""
     if not isinstance(getattr(value, "type", None), sa.types.TypeEngine):
         return None
     column: Column = value
@@ -325,7 +343,10 @@ def plain_values(declared: Declared, values: Iterable[Value]) -> list[Any]:
 
 
 def keys_in_form(form: KeyForm, ids: Iterable[Any]) -> list[Any]:
-    """An id that a column could not hold is left out: to PostgreSQL it would be an error."""
+    """The ids as values for a key column of that form, in order.
+
+    An id that a column could not hold is left out: to PostgreSQL it would be an error.
+    """
     if form == "integer":
         numbers = (int(id_) for id_ in ids if LONG_AS_ID.fullmatch(str(id_)))
         return sorted(number for number in numbers if LONG_MIN <= number <= LONG_MAX)

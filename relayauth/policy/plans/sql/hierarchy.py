@@ -1,4 +1,4 @@
-"""`in`, through the tables of related entities.
+"""Cedar's `in` as SQL, through the tables of related entities.
 
 As in the row filter, an entity is surely in a target if it is one, or if its ancestors include one
 and lead to no cycle. It is surely in none only if all of its ancestors exist, too. An entity that
@@ -27,7 +27,7 @@ from relayauth.policy.plans.sql.tables import RelatedTable
 Ids = sa.CTE
 """A named query with one column, `id`, which is never NULL."""
 IdsOf = Callable[[str, KeyForm], Ids]
-"""Gives some ids of an entity type, in that form."""
+"""A function that gives some ids of an entity type, in the given form."""
 
 _TYPES: dict[KeyForm, sa.types.TypeEngine[Any]] = {
     "text": sa.String(),
@@ -37,7 +37,7 @@ _TYPES: dict[KeyForm, sa.types.TypeEngine[Any]] = {
 
 
 class Hierarchy:
-    """The ways up to some targets, which are all of one type."""
+    """Builds the SQL for whether an entity is in some targets, which are all of one type."""
 
     def __init__(
         self,
@@ -56,7 +56,10 @@ class Hierarchy:
         (self._target_type,) = {target.type for target in targets}
 
     def holds(self, member: SqlField, wanted: bool) -> Clause:
-        """Where the entity, or one of a set, is surely in a target; or all are surely in none."""
+        """A test that the entity, or one of a set of them, is surely in a target.
+
+        With `wanted` false, the test is that all of them are surely in none.
+        """
         if wanted:
             return self._names_one(member, self._members)
         if member.kind == "set":
@@ -113,7 +116,9 @@ class Hierarchy:
         return self._is_among(field, ids_of)
 
     def _is_among(self, field: SqlField, ids_of: IdsOf) -> Clause:
-        """All named queries go into one WITH, as SQLite's parser cannot take deep nesting.
+        """A test that the field is one of the ids that `ids_of` gives.
+
+        All named queries go into one WITH, as SQLite's parser cannot take deep nesting.
 
         That WITH is inside the outermost subquery, so the condition fits into any WHERE clause.
         """
@@ -131,13 +136,16 @@ class Hierarchy:
     # Each of the following gives a set of ids.
 
     def _members(self, type_: str, form: KeyForm) -> Ids:
-        """A target is in itself, whatever its ancestors are."""
+        """The ids that are surely in a target.
+
+        A target is in itself, whatever its ancestors are.
+        """
         if type_ != self._target_type:
             return self._sound_members(type_, form)
         return self._union(self._listed(form), self._sound_members(type_, form))
 
     def _sound_members(self, type_: str, form: KeyForm) -> Ids:
-        """Those that lead to a target, and to no cycle."""
+        """The ids that lead to a target, and to no cycle."""
         own, others = self._own_ways(type_), self._other_ways(type_)
         if not self._may_loop(type_):
             return self._reaching(type_, form)
@@ -149,24 +157,24 @@ class Hierarchy:
         return self._without(self._reaching(type_, form), self._looping(type_, form))
 
     def _reaching(self, type_: str, form: KeyForm) -> Ids:
-        """Those that lead to a target."""
+        """The ids that lead to a target."""
         return self._below(type_, form, self._nearest(type_, form))
 
     def _nearest(self, type_: str, form: KeyForm) -> Ids:
-        """Those that lead to a target by no parent of their own type."""
+        """The ids that lead to a target by no parent of their own type."""
         if others := self._other_ways(type_):
             return self._children(type_, form, others, self._reaching)
         return self._listed(form)
 
     def _looping(self, type_: str, form: KeyForm) -> Ids:
-        """Those that lead to a cycle."""
+        """The ids that lead to a cycle."""
         starts = [self._in_a_cycle(type_, form)] if self._own_ways(type_) else []
         if ways := {n: t for n, t in self._other_ways(type_).items() if self._may_loop(t)}:
             starts.append(self._children(type_, form, ways, self._looping))
         return self._below(type_, form, self._union(*starts))
 
     def _outsiders(self, type_: str, form: KeyForm) -> Ids:
-        """Those whose ancestors are all known, and include no target."""
+        """The ids whose ancestors are all known, and include no target."""
         own, table = self._own_ways(type_), self._table_of(type_)
         clear = self._clear_but_for_own_parents(type_, form)
         if not own:
@@ -194,7 +202,7 @@ class Hierarchy:
         return table.select(_id(table.id.key(form), form)).where(*tests)
 
     def _listed(self, form: KeyForm) -> Ids:
-        """The targets, which need not exist."""
+        """The ids of the targets, which need not exist."""
         if form not in self._lists:
             self._lists[form] = self._named(self._list(form).cte())
         return self._lists[form]
@@ -214,7 +222,7 @@ class Hierarchy:
         return self._named(table.select(_id(table.id.key(form), form)).where(sa.or_(*tests)).cte())
 
     def _below(self, type_: str, form: KeyForm, starts: Ids) -> Ids:
-        """The starts, and their descendants of the same type."""
+        """The ids in `starts`, and their descendants of the same type."""
         if not self._own_ways(type_):
             return starts
         found, edges = _all_of(starts).cte(recursive=True), self._edges(type_, form)
@@ -222,7 +230,7 @@ class Hierarchy:
         return self._named(found.union(step))
 
     def _ending(self, type_: str, form: KeyForm, starts: Ids) -> Ids:
-        """Those of the starts whose one way up comes to an end."""
+        """The ids in `starts` whose one way up comes to an end."""
         edges = self._edges(type_, form)
         walk = sa.select(starts.c.id, starts.c.id.label("reached")).cte(recursive=True)
         parent = sa.select(edges.c.parent).where(edges.c.child == walk.c.reached).correlate(walk)
@@ -239,7 +247,7 @@ class Hierarchy:
         return self._named(_all_of(walk).where(walk.c.reached == walk.c.id).cte())
 
     def _edges(self, type_: str, form: KeyForm) -> sa.Subquery:
-        """Each `child` with each `parent` of its own type."""
+        """A table that pairs each `child` with each `parent` of its own type."""
         if (type_, form) in self._known_edges:
             return self._known_edges[type_, form]
         table, queries = self._table_of(type_), []

@@ -8,7 +8,7 @@ from relayauth.config.model import Declared
 from relayauth.core.expression import Attribute, Const, Expr, Read
 from relayauth.core.values import Entity
 from relayauth.policy.plans.row_fields import UnsupportedError
-from relayauth.policy.plans.sql import doubts
+from relayauth.policy.plans.sql import unknown_values
 from relayauth.policy.plans.sql.dialects import Clause, Column
 from relayauth.policy.plans.sql.fields import BoundValueCount, Reader, SqlField, field_for
 from relayauth.policy.plans.sql.tables import Database, RelatedTable
@@ -18,6 +18,8 @@ FieldTest = Callable[[SqlField], Clause]
 
 
 class Operands:
+    """Finds the column behind each operand of a condition, and notes what makes it inexact."""
+
     def __init__(
         self,
         type_: str,
@@ -42,7 +44,7 @@ class Operands:
         return RelatedTable(self._database, type_, self._spellings, self.budget)
 
     def own(self, name: str | None) -> SqlField:
-        """An attribute of the row itself, or with None its id."""
+        """The field for an attribute of the row itself, or for its id if `name` is None."""
         declared = Declared(self.type) if name is None else self.entity.attributes.get(name)
         name = name or self.entity.id
         label = f"{self.type}.{name}"
@@ -50,7 +52,7 @@ class Operands:
             raise UnsupportedError(f"{label} has no column")
         forms = self._forms.get(name, ())
         field = field_for(label, self.columns[name], declared, forms, self.budget, self._reader)
-        field = doubts.of_any_row(field, self._database.bare_subjects)
+        field = unknown_values.of_any_row(field, self._database.bare_subjects)
         self.unknowable += bool(field.guards)
         return field
 

@@ -45,7 +45,10 @@ def monotone(expr: Expr) -> tuple[Expr, Function]:
 
 
 def compared(field: SqlField, function: Function, other: Value, signs: frozenset[int]) -> Clause:
-    """Where the function of the field is below (-1), at (0) or above (1) the other value."""
+    """A test that `function` of the field compares with `other` in one of the ways in `signs`.
+
+    Those are below (-1), equal (0) and above (1).
+    """
     is_decimal = field.kind == "decimal"
     first, last = (LONG_MIN, LONG_MAX) if is_decimal else (_FIRST_MS, _LAST_MS)
 
@@ -76,7 +79,10 @@ def compared(field: SqlField, function: Function, other: Value, signs: frozenset
 
 
 def held_by_cedar(field: SqlField) -> list[Clause]:
-    """A decimal that is too large, too fine or not a number is unknown."""
+    """The tests that Cedar can hold a decimal field's value.
+
+    A decimal that is too large, too fine or not a number is unknown.
+    """
     scale, places = getattr(field.column.type, "scale", None), _places(field)
     guards = [_decimals_from(field, LONG_MIN, LONG_MAX + 1)]
     if places is None:
@@ -87,7 +93,10 @@ def held_by_cedar(field: SqlField) -> list[Clause]:
 
 
 def held_by_python(field: SqlField) -> list[Clause]:
-    """A source cannot read PostgreSQL's `infinity`, so that is unknown."""
+    """The tests that Python can hold the value of a time or date field.
+
+    A source cannot read PostgreSQL's `infinity`, so that is unknown.
+    """
     first, last = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
     if field.kind == "date":
         return [field.column.between(first.date(), last.date())]
@@ -111,7 +120,9 @@ def _decimals_from(field: SqlField, start: int, end: int) -> Clause:
 
 
 def _times_from(field: SqlField, start: int, end: int) -> Clause:
-    """Each bound is the last value before it.
+    """A test that the field's time is from `start` up to, but not including, `end`.
+
+    Each bound is written as the last value before it.
 
     Cedar cuts a time to milliseconds, and SQLite compares times as text, in which whole seconds
     may be written with or without a fraction.

@@ -10,7 +10,7 @@ from relayauth.config.model import Declared
 from relayauth.config.settings import Settings
 from relayauth.core.values import Entity
 from relayauth.policy.plans.row_fields import UnsupportedError
-from relayauth.policy.plans.sql import doubts
+from relayauth.policy.plans.sql import unknown_values
 from relayauth.policy.plans.sql.dialects import Clause, Column, IsList, NotForAnIndex
 from relayauth.policy.plans.sql.fields import (
     BoundValueCount,
@@ -35,11 +35,11 @@ class Database:
     tenant: str
     bare_subjects: frozenset[str]
     tables: Mapping[str, Mapping[str, Column]] = field(default_factory=dict)
-    """By entity type, the column of each field."""
+    """The column of each field, by entity type."""
 
 
 class RelatedTable:
-    """One use of a table in a statement. It has a name of its own there."""
+    """One use of a related entity's table in a statement, where it has a name of its own."""
 
     def __init__(
         self, database: Database, type_: str, spellings: Spellings, budget: BoundValueCount
@@ -68,10 +68,13 @@ class RelatedTable:
         found = self._field(name, declared, self._spellings.choices.get((self._type, name)))
         if found.kind == "uuid" and self._reader.is_raw_sqlite and not found.forms:
             raise UnsupportedError(f"the source of {found.label} needs a `model` to read a UUID")
-        return doubts.of_any_row(found, self._database.bare_subjects)
+        return unknown_values.of_any_row(found, self._database.bare_subjects)
 
     def select(self, *columns: Any) -> sa.Select[Any]:
-        """From the rows that exist for the caller: their tenant's, whole, and with one id each."""
+        """Select from the rows that exist for the caller.
+
+        Those are the rows of their tenant that are whole, and whose id no other row has.
+        """
         tests = [*self._is_the_tenants(), *self.id.guards, *self._is_alone()]
         for name, declared in {self._entity.id: Declared(self._type), **self._attributes}.items():
             given, id_column = self._columns.get(name), self._columns[self._entity.id]
@@ -89,8 +92,10 @@ class RelatedTable:
         *,
         is_correlated: bool,
     ) -> Clause:
-        """Whether the named entity exists and passes a test, which may read other tables if
-        `is_correlated`."""
+        """A test that the entity which `name` names exists, and passes `test`.
+
+        `test` may read other tables if `is_correlated`.
+        """
         if isinstance(name, Entity):
             return self.select(1).where(self.id.among([name], True), test(self)).exists()
         form = common_form(name, self.id)
@@ -106,7 +111,9 @@ class RelatedTable:
         return f"{self._type}.{name}"
 
     def _field(self, name: str, declared: Declared, choices: frozenset[object] | None) -> SqlField:
-        return doubts.of_a_loaded_row(self._stored(name, declared), self._spellings, name, choices)
+        return unknown_values.of_a_loaded_row(
+            self._stored(name, declared), self._spellings, name, choices
+        )
 
     def _stored(self, name: str, declared: Declared) -> SqlField:
         if name not in self._columns:
@@ -131,7 +138,10 @@ class RelatedTable:
         return [NotForAnIndex(test) if _has_no_index(self._columns[name]) else test]
 
     def _is_alone(self) -> list[Clause]:
-        """An id that two of the tenant's rows have names neither."""
+        """The tests that no other row of the tenant has this row's id.
+
+        An id that two of the tenant's rows have names neither.
+        """
         whose = self._entity.tenant_attribute
         keys = [self._entity.id, *([whose] if whose and not self._attributes[whose].many else [])]
         if _are_unique([self._columns[name] for name in keys]):
@@ -144,7 +154,10 @@ class RelatedTable:
 
 
 def _hides_a_time_with_no_zone(given: Column, reader: Reader) -> bool:
-    """A SQL source reads the column itself, whatever the tool's cast says of it."""
+    """Whether a cast hides that a SQL source's column is a time with no zone.
+
+    A SQL source reads the column itself, whatever the tool's cast says of it.
+    """
     if not (reader.is_a_sql_source and isinstance(given, _CAST)):
         return False
     stored = given.clause.type
@@ -169,5 +182,9 @@ def _are_unique(columns: list[Column]) -> bool:
         return False
     names = {column.name for column in plain if getattr(column, "table", None) == table}
     kinds = (sa.PrimaryKeyConstraint, sa.UniqueConstraint)
-    keys = ({c.name for c in one.columns} for one in table.constraints if isinstance(one, kinds))
+    keys = (
+        {c.name for c in constraint.columns}
+        for constraint in table.constraints
+        if isinstance(constraint, kinds)
+    )
     return any(key and key <= names for key in keys)

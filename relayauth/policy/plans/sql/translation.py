@@ -37,13 +37,15 @@ _UNKNOWN_CHOICE = "an `if` chooses by something that may be unknown"
 
 @dataclass(frozen=True)
 class Translation:
+    """A Plan as a WHERE clause, with the reasons why that is not exact."""
+
     clause: Clause
     reasons: tuple[str, ...]
     """Why the clause may hold for rows that are not allowed. No reason holds a value."""
 
     @property
     def exact(self) -> bool:
-        """For rows whose values have the declared types."""
+        """Whether the clause holds only for allowed rows, given values of the declared types."""
         return not self.reasons
 
 
@@ -54,7 +56,7 @@ def translate(
     spellings: Spellings | None = None,
     reader: Reader | None = None,
 ) -> Translation:
-    """`columns` has the column of each of the row's own fields."""
+    """The Plan as a WHERE clause. `columns` has the column of each of the row's own fields."""
     if plan.condition == FALSE:
         return Translation(sa.false(), ())
     spellings = spellings or (plan.entities.spellings if plan.entities else AS_WRITTEN)
@@ -67,6 +69,8 @@ def translate(
 
 
 class _Translator:
+    """Turns a condition into SQL, and collects the reasons why the result is not exact."""
+
     def __init__(self, operands: Operands) -> None:
         self._operands = operands
         self._tried: set[Expr] = set()
@@ -100,7 +104,10 @@ class _Translator:
             return sa.true()
 
     def _choice(self, test: Expr) -> tuple[Clause, Clause]:
-        """The row filter gives up on an `if` whose test is partly unknown, where SQL may not."""
+        """The clauses for where the test of an `if` is surely true, and for where surely false.
+
+        The row filter gives up on an `if` whose test is partly unknown, where SQL may not.
+        """
         before = self._operands.unknowable
         branches = self.where(test, True), self.where(test, False)
         while isinstance(test, Not):
@@ -110,9 +117,14 @@ class _Translator:
         return branches
 
     def whole_rows(self) -> list[Clause]:
-        """The row filter drops a row that lacks a required attribute, so no count may have it."""
+        """The tests that a row has its id and all of its required attributes.
+
+        The row filter drops a row that lacks a required attribute, so no count may have it.
+        """
         entity, columns = self._operands.entity, self._operands.columns
-        required = {name: one for name, one in entity.attributes.items() if not one.optional}
+        required = {
+            name: declared for name, declared in entity.attributes.items() if not declared.optional
+        }
         tests: list[Clause] = []
         for name in dict.fromkeys((entity.id, *required)):
             try:
@@ -127,7 +139,9 @@ class _Translator:
         return tests
 
     def look_for_failures(self, plan: Plan) -> None:
-        """An error in any policy denies, also in one that the condition has no need of.
+        """Add a reason for each test that may fail in a way that the SQL does not show.
+
+        An error in any policy denies, also in one that the condition has no need of.
 
         A test that can be translated cannot fail.
         """
@@ -137,6 +151,8 @@ class _Translator:
                     self.where(test, True)
         if self._operands.unknowable:
             # Folding has taken such a test apart, and the row filter judges it as a whole.
-            nodes = (node for one in plan.residuals for node in walk(one.policy.condition))
+            nodes = (
+                node for residual in plan.residuals for node in walk(residual.policy.condition)
+            )
             if any(isinstance(n, Following) and isinstance(subject_of(n), If) for n in nodes):
                 self.reasons.append(_UNKNOWN_CHOICE)

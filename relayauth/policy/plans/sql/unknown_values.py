@@ -13,11 +13,16 @@ from relayauth.policy.spelling.kinds import spell_or_keep
 from relayauth.policy.spelling.spellings import Pattern, Spellings
 
 _LOOK_ALIKES = {" ": "\u00a0", "K": "\u212a", ";": "\u037e", "`": "\u1fef"}
-"""All that becomes ASCII when accents are composed and spaces made plain."""
+"""The characters that become ASCII when accents are composed and spaces made plain, each under the
+character that it becomes."""
 _MOST_LOOK_ALIKES = 6
 
 
 def of_any_row(field: SqlField, bare_subjects: frozenset[str]) -> SqlField:
+    """The field with guards against the values that are unknown in any row.
+
+    Those are a decimal that Cedar cannot hold, and a user who is named without their tenant.
+    """
     if field.kind == "decimal":
         return field.guarded(*held_by_cedar(field))
     if field.declared.name == "User" and bare_subjects:
@@ -28,7 +33,10 @@ def of_any_row(field: SqlField, bare_subjects: frozenset[str]) -> SqlField:
 def of_a_loaded_row(
     field: SqlField, spellings: Spellings, name: str, choices: frozenset[object] | None
 ) -> SqlField:
-    """`name` is the field's own. `choices` are the values that the tools' results list for it."""
+    """The field with guards against the values that are unknown in a row that a source gives.
+
+    `name` is the field's own. `choices` are the values that the tools' results list for it.
+    """
     if field.kind in ("time", "date"):
         return field.guarded(*held_by_python(field))
     if choices is not None:
@@ -44,7 +52,7 @@ def of_a_loaded_row(
 
 
 def _is_collated_as(field: SqlField, pattern: Pattern) -> Clause:
-    """Where only the column's collation takes the text for a denying literal.
+    """A test that only the column's collation takes the text for a denying literal.
 
     The table's definition may not show a collation: SQLite's reflection never does.
     """
