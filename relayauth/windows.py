@@ -87,7 +87,7 @@ class Windows(Protocol):
     Both methods raise UnavailableError if the store cannot answer.
     """
 
-    async def tallies(self, tenant: str, windows: Sequence[Window]) -> Tallies:
+    async def tallies(self, windows: Sequence[Window]) -> Tallies:
         """What the windows hold at one moment."""
 
     async def transact(self, step: Step[T]) -> T:

@@ -15,11 +15,11 @@ class MemoryWindows:
         self._amounts: dict[str, list[tuple[float, int]]] = defaultdict(list)
         self._members: dict[str, dict[str, float]] = defaultdict(dict)
 
-    async def tallies(self, tenant: str, windows: Sequence[Window]) -> Tallies:
+    async def tallies(self, windows: Sequence[Window]) -> Tallies:
         return {window: self._tally(window) for window in windows}
 
     async def transact(self, step: Step[T]) -> T:
-        result = step.work(tallies := await self.tallies(step.tenant, step.windows))
+        result = step.work(tallies := await self.tallies(step.windows))
         for window, tally in tallies.items():
             if tally.is_cleared:
                 self._amounts[window.key], self._members[window.key] = [], {}

@@ -72,7 +72,7 @@ class SqliteStore:
 
         return await self._in_thread(work, write=True)
 
-    async def tallies(self, tenant: str, windows: Sequence[Window]) -> Tallies:
+    async def tallies(self, windows: Sequence[Window]) -> Tallies:
         return await self._reading(lambda db: self._tallies(db, windows), is_one_query=False)
 
     async def transact(self, step: Step[T]) -> T:

@@ -65,7 +65,7 @@ async def sustained(replica, steps):
 @pytest.mark.slow
 async def test_a_step_on_two_busy_windows_is_not_overtaken_again_and_again(replica):
     store = replica()
-    await store.tallies("acme", [FIRST])  # so that it is connected
+    await store.tallies([FIRST])  # so that it is connected
     load = [counting(FIRST, takes=0.03), counting(SECOND, takes=0.04)] * 2
     async with sustained(replica, load) as finished:
         for _ in range(3):
@@ -80,14 +80,14 @@ async def test_many_replicas_share_one_window_evenly_and_count_it_exactly(replic
     async with sustained(replica, load) as finished:
         await eventually(lambda: len(finished) >= 160)
     assert min(finished.count(step) for step in load) >= 8
-    assert (await replica().tallies("acme", [FIRST]))[FIRST].total == len(finished)
+    assert (await replica().tallies([FIRST]))[FIRST].total == len(finished)
 
 
 @pytest.mark.slow
 async def test_a_step_that_takes_over_a_second_is_stored_though_others_keep_writing(replica):
     async with sustained(replica, [counting(FIRST, takes=0.01)]) as finished:
         await replica().transact(counting(FIRST, takes=1.1))
-    assert (await replica().tallies("acme", [FIRST]))[FIRST].total == len(finished) + 1
+    assert (await replica().tallies([FIRST]))[FIRST].total == len(finished) + 1
 
 
 async def test_a_step_that_is_cancelled_behind_another_replica_records_nothing(replica):
@@ -153,7 +153,7 @@ async def test_the_size_of_a_sqlite_window_follows_expiry_sweeping_and_clearing(
     store = SqliteStore(tmp_path / "state.db", clock)
 
     async def size():
-        return (await store.tallies("acme", [window]))[window].entries
+        return (await store.tallies([window]))[window].entries
 
     await store.transact(filling(window, "abc"))
     clock.advance(400)

@@ -119,7 +119,7 @@ def adding(window, amount, most=None):
 
 
 async def held(store, window):
-    return (await store.tallies("acme", [window]))[window]
+    return (await store.tallies([window]))[window]
 
 
 async def test_every_one_of_many_concurrent_steps_sees_all_before_it(stores):

@@ -132,8 +132,7 @@ class CallHistory:
             decision = await self._step(call, concerns, limits, decisions, is_slow)
         else:
             windows = self._windows_read(call, concerns)
-            tenant = call.principal.caller.tenant
-            tallies = await self._store.tallies(tenant, windows) if windows else {}
+            tallies = await self._store.tallies(windows) if windows else {}
             decision = _strictest(await offload(partial(decisions, tallies), when=is_slow))
         return decision
 

@@ -62,7 +62,7 @@ async def remembered(
         for start in range(0, len(keys), _AT_A_TIME):
             some = [(key, owner.series(key)) for key in keys[start : start + _AT_A_TIME]]
             windows = (window for _, series in some for window in (series.entries, series.doubts))
-            tallies = await store.tallies(whose.tenant, [owner.doubts, *windows])
+            tallies = await store.tallies([owner.doubts, *windows])
             found += [_remembered(owner, key, series, tallies) for key, series in some]
     return found
 
@@ -99,7 +99,7 @@ async def _keys_of(store: Windows, whose: Whose, owner: SeriesOwner) -> list[Key
     if not owner.has_many_keys:
         return []
     whole_index = owner.keys._replace(kind="members")
-    listed = (await store.tallies(whose.tenant, [whole_index]))[whole_index].members
+    listed = (await store.tallies([whole_index]))[whole_index].members
     return [json.loads(text) for text in sorted(listed)]
 
 

@@ -52,7 +52,7 @@ class RedisStore:
 
         return await self._on_servers(swap_on)
 
-    async def tallies(self, tenant: str, windows: Sequence[Window]) -> Tallies:
+    async def tallies(self, windows: Sequence[Window]) -> Tallies:
         return await self._on_servers(lambda servers: self._windows.tallies(servers, windows))
 
     async def transact(self, step: Step[T]) -> T:
