@@ -3,6 +3,7 @@
 import difflib
 import importlib.util
 import math
+import re
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -21,6 +22,14 @@ Reason = Literal[
     "sender_constrained",
     "revoked",
 ]
+
+_INVISIBLE = re.compile(
+    r"[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u3164\ufe00-\ufe0f\uffa0\U000e0100-\U000e01ef]"
+)
+"""Unicode's default-ignorable characters that Python calls printable, such as variation selectors.
+
+A terminal shows nothing for them, so they can carry text that a reviewer does not see.
+"""
 
 
 class RelayAuthError(Exception):
@@ -80,10 +89,15 @@ def did_you_mean(word: str, choices: Iterable[str], *, cutoff: float = 0.6) -> s
 
 
 def printable(value: object) -> str:
-    """Outside text with its control characters escaped, so that it cannot drive the terminal."""
-    if (text := str(value)).isprintable():
-        return text
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    """Escape control and invisible characters, so that text can neither drive nor hide."""
+    if not (text := str(value)).isprintable():
+        text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return text if text.isascii() else _INVISIBLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def printable_lines(text: str) -> str:
+    """Escape as `printable` does, but keep line breaks and tabs."""
+    return "\n".join("\t".join(map(printable, line.split("\t"))) for line in text.split("\n"))
 
 
 def require_extra(extra: str, module: str, feature: str) -> None:

@@ -10,14 +10,14 @@ from functools import cache
 from typing import Any
 
 from relayauth.audit.reading import passes_for_an_event
-from relayauth.errors import printable
+from relayauth.errors import printable_lines
 
 _EVENT_START = re.compile(r'\{(?="v":)')
 
 
 def defused(text: str) -> str:
     """The text with no audit event in it, and no control character but line breaks and tabs."""
-    lines = ("\t".join(map(printable, line.split("\t"))) for line in text.split("\n"))
+    lines = printable_lines(text).split("\n")
     return "\n".join(
         line.replace("{", "{\\", 1) if passes_for_an_event(line) else _EVENT_START.sub(r"{\\", line)
         for line in lines
@@ -27,17 +27,28 @@ def defused(text: str) -> str:
 @cache
 def defuse_log_records() -> None:
     """For every logger of the process. A record with nothing to escape stays as it is."""
-    make, formatter = logging.getLogRecordFactory(), logging.Formatter()
+    make = logging.getLogRecordFactory()
 
     def make_defused(*args: Any, **kwargs: Any) -> logging.LogRecord:
-        record = make(*args, **kwargs)
-        with suppress(TypeError, ValueError, KeyError):  # the handler reports a bad format
-            if (safe := defused(message := record.getMessage())) != message:
-                record.msg, record.args = safe, ()
-        if record.exc_info:
-            trace = formatter.formatException(record.exc_info)
-            if (safe := defused(trace)) != trace:
-                record.exc_info, record.exc_text = None, safe
+        _defuse(record := make(*args, **kwargs))
         return record
 
     logging.setLogRecordFactory(make_defused)
+
+
+def defuse_own_log_records() -> None:
+    """For relayauth's loggers, whose messages quote sources, providers and upstreams."""
+    for name in ("relayauth", "relayauth.outages"):
+        logging.getLogger(name).addFilter(_defuse)
+
+
+def _defuse(record: logging.LogRecord) -> bool:
+    """Escape the record in place. As a logging filter, this lets every record through."""
+    with suppress(TypeError, ValueError, KeyError):  # the handler reports a bad format
+        if (safe := defused(message := record.getMessage())) != message:
+            record.msg, record.args = safe, ()
+    if record.exc_info:
+        trace = logging.Formatter().formatException(record.exc_info)
+        if (safe := defused(trace)) != trace:
+            record.exc_info, record.exc_text = None, safe
+    return True

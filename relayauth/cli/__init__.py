@@ -28,7 +28,13 @@ from relayauth.cli import (
     test,
     whoami,
 )
-from relayauth.errors import ConfigError, RelayAuthError, UnavailableError, printable
+from relayauth.errors import (
+    ConfigError,
+    RelayAuthError,
+    UnavailableError,
+    printable,
+    printable_lines,
+)
 
 app = App(
     name="relayauth",
@@ -75,12 +81,21 @@ def run(arguments: Sequence[str] | None = None) -> int:
         return 0
 
 
+class _EscapingFormatter(logging.Formatter):
+    """A log message may quote a source or an upstream, whose text must not drive the terminal."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable_lines(super().format(record))
+
+
 def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    logging.basicConfig(format="%(name)s: %(message)s")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_EscapingFormatter("%(name)s: %(message)s"))
+    logging.basicConfig(handlers=[handler])
     try:
         sys.exit(run())
     except Exception:  # Python would exit with 1, which a pipeline may accept as a finding
-        traceback.print_exc()
+        print(printable_lines(traceback.format_exc()), end="", file=sys.stderr)
         sys.exit(2)
