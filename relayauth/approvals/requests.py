@@ -71,6 +71,11 @@ class Requests:
                 self.audit(held.record, "voided", approvers=approvers)
         return None
 
+    async def is_pending(self, tenant: str, id_: str) -> bool:
+        """Whether the stored request still lacks an answer. Unlike `get`, this changes nothing."""
+        held = await self.records.get(_key(tenant, "request", id_), ApprovalRequest)
+        return held is not None and held.record.status(self.runtime.clock()) == "pending"
+
     async def call_of(self, request: ApprovalRequest) -> StoredCall | None:
         held = await self.records.get(_key(request.tenant, "call", request.id), StoredCall)
         return held.record if held else None

@@ -10,7 +10,9 @@ from contextlib import suppress
 from relayauth.approvals.index import IndexEntry
 from relayauth.approvals.records import ApprovalRequest
 from relayauth.approvals.requests import Requests
+from relayauth.approvals.waiting import WaitingRequests
 from relayauth.approvals.webhook import announce
+from relayauth.audit.telemetry import has_meter_provider, set_waiting_approvals
 from relayauth.repeats import outages
 
 logger = logging.getLogger("relayauth")
@@ -29,6 +31,7 @@ class Sweeper:
     def __init__(self, requests: Requests) -> None:
         self._requests = requests
         self._runtime = requests.runtime
+        self._waiting = WaitingRequests(requests)
         self._under_way: dict[str, asyncio.Task[None]] = {}
 
     async def run(self) -> None:
@@ -60,6 +63,8 @@ class Sweeper:
         ]
         for _, tenant, id_ in sorted(due)[: _AT_ONCE - len(self._under_way)]:
             self._under_way[id_] = asyncio.create_task(self._look_after(tenant, id_))
+        if has_meter_provider():
+            set_waiting_approvals(await self._waiting.count(dict(zip(tenants, lists, strict=True))))
 
     async def _look_after(self, tenant: str, id_: str) -> None:
         index, leased = self._requests.index, None

@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import signal
+import socket
 import sys
 import tempfile
 import threading
@@ -18,6 +19,7 @@ from urllib.parse import urlsplit
 from cyclopts import Parameter, validators
 
 from relayauth.cli.common import DEFAULT_CONFIG, Config
+from relayauth.cli.exporters import MetricsAddress, check_options, exporting
 from relayauth.cli.processes import (
     SHUTDOWN_SECONDS,
     Roll,
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 
     from relayauth.config.settings import Settings
 
+Port = Annotated[int | None, Parameter(validator=validators.Number(gte=1, lte=65535))]
+
 _CONFIG_VARIABLE = "RELAYAUTH_WORKER_CONFIG"
 _ROLL_VARIABLE = "RELAYAUTH_WORKER_ROLL"
 _SWITCH_SECONDS = 0.0002
@@ -44,8 +48,10 @@ def serve(
     /,
     *,
     host: str = "127.0.0.1",
-    port: Annotated[int | None, Parameter(validator=validators.Number(gte=1, lte=65535))] = None,
+    port: Port = None,
     workers: Annotated[int, Parameter(validator=validators.Number(gte=1))] = 1,
+    stateless: bool = False,
+    metrics_port: Port = None,
 ) -> int:
     """Serve the protected server over HTTP.
 
@@ -53,9 +59,10 @@ def serve(
         host: The address to listen on.
         port: Default: that of `resource` if it is on loopback, else 8000.
         workers: Processes. With several, legacy sessions keep no state.
+        stateless: Keep no legacy sessions, so that any replica can answer any request.
+        metrics_port: Serve Prometheus metrics at /metrics on this port of the same address. It
+            needs the `otel` extra, and one worker.
     """
-    import socket
-
     import uvicorn
 
     from relayauth.config.fields import is_loopback
@@ -63,21 +70,19 @@ def serve(
     from relayauth.hooks.server import started
     from relayauth.loading.offline import examine
 
+    check_options(metrics_port, workers)
     reading = read_settings(config)
     settings = reading.without_broken_tenants()
     if settings is None or workers > 1:
         _, findings = asyncio.run(examine(config, offline=False))
-        faults = [one for one in findings if not one.warning]
+        faults = [finding for finding in findings if not finding.warning]
         if settings is None or stop_everyone(faults, settings.tenant_names):
             raise ConfigError(faults)
     url = urlsplit(settings.resource)
     port = port or (url.port if is_loopback(url.hostname) else None) or 8000
-    try:
-        socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        ).close()
-    except OSError as error:
-        raise RelayAuthError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+    if metrics_port == port:
+        raise RelayAuthError(f"--metrics-port needs a port of its own, and {port} serves MCP")
+    _try_to_listen(host, port)
     options: dict[str, Any] = {
         "host": host,
         "port": port,
@@ -102,19 +107,34 @@ def serve(
             if Roll(Path(path)).has_given_up:
                 raise RelayAuthError("no worker could start")
         return 0
-    app = _app(settings, stateless=False)
+    app = _app(settings, stateless=stateless)
+    metrics = MetricsAddress(host, metrics_port) if metrics_port else None
 
-    async def run() -> None:
+    async def run() -> RelayAuthError | None:
         # Entered here first, so that a bad policy is an error of this command and not of uvicorn.
-        async with started(app.state.fastmcp_server):
+        async with started(app.state.fastmcp_server), AsyncExitStack() as stack:
+            try:
+                stack.enter_context(exporting(metrics))
+            except RelayAuthError as error:
+                return error  # raised here, the lifespan's task groups would wrap it
             print(notice, file=sys.stderr)
             # Uvicorn raises the signal again after draining, which would cut our shutdown short.
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda *_: None)
             await uvicorn.Server(uvicorn.Config(app, **options)).serve()
+        return None
 
-    asyncio.run(run())
+    if refusal := asyncio.run(run()):
+        raise refusal
     return 0
+
+
+def _try_to_listen(host: str, port: int) -> None:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        socket.create_server((host, port), family=family).close()
+    except OSError as error:
+        raise RelayAuthError(f"cannot listen on {host}:{port}: {error.strerror}") from None
 
 
 def worker_app() -> "StarletteWithLifespan":
@@ -139,6 +159,7 @@ def worker_app() -> "StarletteWithLifespan":
         async with AsyncExitStack() as stack:
             try:
                 state = await stack.enter_async_context(lifespan(app))
+                stack.enter_context(exporting())
             except Exception as error:
                 fail(error)
             roll.join()

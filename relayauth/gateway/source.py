@@ -13,6 +13,7 @@ from urllib.parse import unquote
 from weakref import WeakSet
 
 from relayauth.access.offload import offload
+from relayauth.audit.telemetry import count_upstream_failures
 from relayauth.cache import Cache
 from relayauth.components import inventory
 from relayauth.components.kinds import address_of
@@ -240,6 +241,7 @@ class UpstreamCatalog:
         except Exception as error:
             label = self.connections.label
             failure = error if isinstance(error, UpstreamError) else unreachable(label, error)
+            count_upstream_failures(self.name)
             if str(failure) != str(view.failure):
                 failure.logged()
             view.failure, view.due = failure, clock() + _RETRY_SECONDS

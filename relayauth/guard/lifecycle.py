@@ -9,7 +9,8 @@ from weakref import WeakSet
 
 from mcp.server.connection import Connection
 
-from relayauth.audit.stderr import defuse_log_records
+from relayauth.audit.stderr import defuse_log_records, defuse_own_log_records
+from relayauth.audit.telemetry import count_reload
 from relayauth.config.files import read_config
 from relayauth.errors import ConfigError, UnavailableError, quiet_if_uncaught
 from relayauth.guard.reload.compiling import Compiled, Compiler, Preparer
@@ -84,6 +85,7 @@ class Lifecycle:
         finally:
             if runtime.version is not compiler.version:
                 compiler.undo()
+        count_reload("loaded")
         await self.announce_changed_lists()
         return True
 
@@ -117,6 +119,7 @@ class Lifecycle:
         }
 
     def _refuse(self, error: Exception) -> None:
+        count_reload("failed")
         logger.error(
             "the change is not taken up, and the last good version stays:\n%s",
             error,
@@ -145,6 +148,7 @@ class Lifecycle:
     async def _start(self) -> None:
         runtime = self._runtime
         settings = runtime.settings
+        defuse_own_log_records()
         if settings.audit is None:
             defuse_log_records()
         self._stamps = self._look()

@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, runtime_checkable
 
-from relayauth.audit.telemetry import source_call
+from relayauth.audit.telemetry import count_source_failures, source_call
 from relayauth.cache import Cache
 from relayauth.config.limits import ID_LENGTH, LOADED_VALUES
 from relayauth.config.services import Source
-from relayauth.errors import UnavailableError
+from relayauth.errors import UnavailableError, printable
 from relayauth.flight import SingleFlight
 from relayauth.pauses import PausedError
 from relayauth.policy.plans.entities import Found, Missing, Row, weight_of
@@ -56,6 +56,7 @@ class Batches:
         self.rows = rows
         self._at_hand = rows if isinstance(rows, AtHand) else None
         self._name = name
+        count_source_failures(name, 0)
         self._holder = holder
         self._clock = clock
         self._loads: SingleFlight[Found] = SingleFlight(isolated=True)
@@ -105,7 +106,7 @@ class Batches:
                 async with asyncio.timeout(self.source.timeout) as deadline:
                     return await self.rows.ids(tenant, plan, after, limit)
         except Exception as error:
-            raise self._too_slow() if deadline.expired() else self._down(error) from None
+            raise self._failure(error, is_late=deadline.expired()) from None
 
     def _at_once(self, ids: list[str], tenant: str, holder: Hashable) -> Found | None:
         if self._at_hand is None:
@@ -114,7 +115,7 @@ class Batches:
         try:
             found = self._at_hand.at_once(ids, tenant)
         except Exception as error:
-            raise self._down(error) from None
+            raise self._failure(error, is_late=False) from None
         for id_, row in (found or {}).items():
             self._keep((tenant, holder, id_), row, until)
         return found
@@ -128,7 +129,7 @@ class Batches:
                     found = await self.rows.find(ids, tenant, subject)
             return found
         except (Exception, SystemExit) as error:
-            raise self._too_slow() if limit.expired() else self._down(error) from None
+            raise self._failure(error, is_late=limit.expired()) from None
         finally:
             for id_ in ids:
                 # If a fresh load has taken this one's place, what this one found may be older.
@@ -143,6 +144,10 @@ class Batches:
         elif self.source.cache_ttl:
             self._kept.discard(key)
 
+    def _failure(self, error: BaseException, *, is_late: bool) -> UnavailableError:
+        count_source_failures(self._name)
+        return self._too_slow() if is_late else self._down(error)
+
     def _too_slow(self) -> UnavailableError:
         seconds = self.source.timeout
         return UnavailableError(f"the source of {self._name} did not answer in {seconds:g} s")
@@ -150,7 +155,7 @@ class Batches:
     def _down(self, error: BaseException) -> UnavailableError:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
-        why = " ".join(f"{error} {getattr(error, 'detail', '')}".split())[:500]
+        why = printable(" ".join(f"{error} {getattr(error, 'detail', '')}".split())[:500])
         kind = "" if type(error) in (ValueError, PausedError) else f"{type(error).__name__}: "
         wait = error.retry_after if isinstance(error, UnavailableError) else 1
         return UnavailableError(f"the source of {self._name} failed: {kind}{why}", wait)

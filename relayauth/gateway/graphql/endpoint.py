@@ -9,6 +9,7 @@ from fastmcp.tools.base import ToolResult
 from mcp_types import TextContent
 from pydantic_core import from_json, to_json
 
+from relayauth.audit.telemetry import count_upstream_failures
 from relayauth.config.limits import nested_too_deep
 from relayauth.config.services import GraphQL
 from relayauth.gateway.failure import RefusedError, UpstreamError, too_slow, unreachable
@@ -19,11 +20,17 @@ from relayauth.guard.request import current_request
 from relayauth.guard.runtime import Runtime
 from relayauth.replies import read_capped
 
+_NAME = "graphql"
 _LABEL = "The GraphQL API"
 _HEADERS = {
     "Accept": "application/graphql-response+json, application/json",
     "User-Agent": "relayauth",
 }
+
+
+def _reported(failure: UpstreamError) -> UpstreamError:
+    count_upstream_failures(_NAME)
+    return failure.logged()
 
 
 class GraphQLEndpoint:
@@ -33,6 +40,7 @@ class GraphQLEndpoint:
         self._service_headers = UpstreamHeaders("graphql", config, runtime.http, runtime.clock)
         self._requests = runtime.pools.upstream_requests
         self._pauses = ServicePauses(_LABEL, runtime.clock)
+        count_upstream_failures(_NAME, 0)
 
     async def run(self, operation: Prepared, variables: dict[str, Any]) -> ToolResult:
         """The response's `data`. With `errors`, the whole response as an error."""
@@ -43,11 +51,11 @@ class GraphQLEndpoint:
             async with asyncio.timeout(self._config.timeout), self._requests.place(owner):
                 reply = await self._post(request)
         except TimeoutError:
-            raise too_slow(_LABEL, self._config.timeout).logged() from None
+            raise _reported(too_slow(_LABEL, self._config.timeout)) from None
         except (httpx.HTTPError, OSError) as error:
-            raise unreachable(_LABEL, error).logged() from None
+            raise _reported(unreachable(_LABEL, error)) from None
         except UpstreamError as error:
-            raise error.logged() from None
+            raise _reported(error) from None
         failed = bool(reply.get("errors"))
         shown = {k: reply[k] for k in ("data", "errors") if k in reply} if failed else reply["data"]
         return ToolResult.model_construct(

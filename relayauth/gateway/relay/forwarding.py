@@ -10,6 +10,7 @@ import mcp_types as types
 from fastmcp.exceptions import ToolError
 from mcp import MCPError
 
+from relayauth.audit.telemetry import count_upstream_failures
 from relayauth.errors import UnavailableError
 from relayauth.gateway.failure import UpstreamError
 from relayauth.gateway.relay.client import Audience, CallingClient, abilities_of, requester_for
@@ -56,6 +57,7 @@ class Forwarder:
         self.connections = connections
         self._store = store
         self._suspended = SuspendedCalls(connections.name)
+        count_upstream_failures(connections.name, 0)
 
     async def forward(self, outgoing: Outgoing, client: CallingClient) -> Outcome:
         """Raises the upstream's own MCPError, in the client's terms, or a ToolError."""
@@ -65,6 +67,7 @@ class Forwarder:
         try:
             return await self._send_or_resume(outgoing, client, abilities)
         except UpstreamError as error:
+            count_upstream_failures(self.connections.name)
             raise error.logged() from None
         except MCPError as error:
             if outgoing.is_filtered:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from starlette.responses import JSONResponse
 
+from relayauth.audit.telemetry import count_unavailable
 from relayauth.config.fields import is_scope
 from relayauth.config.settings import Settings
 from relayauth.config.tenant import Tenant
@@ -87,6 +88,7 @@ def bad_token(settings: Settings, error: TokenRejectedError) -> HttpError:
 def as_http_error(error: HttpError | UnavailableError) -> HttpError:
     if isinstance(error, HttpError):
         return error
+    count_unavailable()
     outages.warning("answering 503: %s", error)  # it names files and hosts, so it is not sent
     message = f"Authorization is unavailable; try again in {error.retry_after} s"
     return HttpError(503, message, retry_after=error.retry_after)
