@@ -23,7 +23,8 @@ def history(
 
     Args:
         tenant: Needed if there are several.
-        subject: Whose histories. Without it, only those that are not kept per subject.
+        subject: Whose histories, as `u-1` or `acme/u-1`. Without it, only those that are not kept
+            per subject.
         clear: Clear this history under all of its keys, and write that to the audit log.
     """
     import asyncio
@@ -34,19 +35,26 @@ def history(
     from relayauth.audit.people import PersonSearch
     from relayauth.cli.unseen import command_line, warn_if_unseen
     from relayauth.config.load import load_sound_settings
-    from relayauth.identity.operator import tenant_named
+    from relayauth.identity.operator import tenant_meant
     from relayauth.state import open_store
 
     if "" in (tenant, subject, clear):
         raise RelayAuthError("an option is empty; is a shell variable unset?")
     settings = load_sound_settings(config, offline=True)
-    whose = inspection.Whose(tenant_named(settings, tenant), subject)
+    whose = inspection.Whose(tenant_meant(settings, tenant, subject), subject)
     owners = inspection.owners_of(settings, whose, clear)
+    bare_subject = (subject or "").removeprefix(f"{whose.tenant}/")
 
     async def run() -> list["Remembered"]:
+        nonlocal whose, owners
         store = open_store(settings.state)
         try:
             found = await inspection.remembered(store, whose, owners)
+            # Reports write a user as tenant/subject, but a real subject may begin that way too.
+            if bare_subject and bare_subject != subject and not _is_of_a_person(found):
+                whose = whose._replace(subject=bare_subject)
+                owners = inspection.owners_of(settings, whose, clear)
+                found = await inspection.remembered(store, whose, owners)
             if clear:
                 with closing(AuditLog(settings.audit)) as audit:
                     await inspection.clear(store, audit, whose, owners[0], found)
@@ -66,10 +74,14 @@ def history(
         return command_line("history", config, flags)
 
     # A subject of whom the store remembers something is a real one.
-    if subject and not any(own.is_personal and own.value for own in found):
-        search = PersonSearch(subject, whose.tenant, may_have_tenant=False)
+    if whose.subject and not _is_of_a_person(found):
+        search = PersonSearch(whose.subject, whose.tenant, may_have_tenant=False)
         warn_if_unseen(settings.audit, search, command_for)
     return 0
+
+
+def _is_of_a_person(found: list["Remembered"]) -> bool:
+    return any(remembered.is_personal and remembered.value for remembered in found)
 
 
 def _line(remembered: "Remembered") -> str:

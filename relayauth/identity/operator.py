@@ -36,9 +36,7 @@ async def carry_out(settings: Settings, order: Order) -> dict[str, str]:
         if order.token:
             done = await _revoke_token(settings, revocations, order.token)
         else:
-            prefix = (order.subject or "").partition("/")[0]
-            is_spelt_out = prefix != order.subject and prefix in settings.tenants
-            tenant = tenant_named(settings, order.tenant or (prefix if is_spelt_out else None))
+            tenant = tenant_meant(settings, order.tenant, order.subject)
             lasts = retention(settings.tenants[tenant])
             if order.jti:
                 await revocations.jti(tenant, order.jti, lasts)
@@ -92,6 +90,13 @@ async def _revoke_token(settings: Settings, revocations: Revocations, token: str
         "token_id": name_of(claims.get("jti")) or f"sha256:{name[:16]}",
     }
     return {key: value for key, value in done.items() if value}
+
+
+def tenant_meant(settings: Settings, tenant: str | None, subject: str | None) -> str:
+    """The tenant that `--tenant` names, or else the one in a subject such as `acme/u-1`."""
+    prefix, slash, _ = (subject or "").partition("/")
+    is_spelt_out = bool(slash) and prefix in settings.tenants
+    return tenant_named(settings, tenant or (prefix if is_spelt_out else None))
 
 
 def tenant_named(settings: Settings, name: str | None) -> str:

@@ -1,5 +1,6 @@
 """`relayauth audit` answers the helpdesk and the auditor."""
 
+import asyncio
 import csv
 import gzip
 import io
@@ -17,6 +18,7 @@ from relayauth.audit.log import AuditLog
 from relayauth.audit.reading import Skipped, read_events, read_headings
 from relayauth.audit.stderr import defused
 from tests.harness import RESOURCE, write_project
+from tests.servers import counting_server
 
 
 def line(request_id, minute=0, **fields):
@@ -304,7 +306,24 @@ def test_a_revocation_holds_where_the_subject_cannot_be_checked(config, command)
 
 def test_the_history_of_a_name_says_whom_it_may_mean(config, command):
     config.with_name("audit.jsonl").write_text(line("a", subject_name="emea-1"))
-    for mistaken in ("emea-1", "acme/u-1"):
+    for mistaken in ("emea-1", "acme/emea-1"):
         outcome = command("history", config, "--subject", mistaken)
         assert f"relayauth history {config} --tenant acme --subject u-1\n" in outcome.err
-    assert command("history", config, "--subject", "u-1").err == ""
+    for subject in ("u-1", "acme/u-1"):
+        assert command("history", config, "--subject", subject).err == ""
+
+
+async def test_the_history_of_a_subject_is_found_and_cleared_under_its_tenant(modern_site, command):
+    site, history = modern_site, {"calls": {"of": "act", "within": "1h"}}
+    tenants = {"acme": {"issuer": site.provider.issuer}, "globex": {"issuer": "https://g.example"}}
+    await site.start(counting_server()[0], history=history, tenants=tenants)
+    for subject in ("u-1", "u-2", "acme/u-2", "acme/u-2"):
+        assert (await site.user(subject).call("act")).ok
+
+    async def shown(*flags):
+        return (await asyncio.to_thread(command, "history", site.config, "--subject", *flags)).out
+
+    assert await shown("acme/u-1") == "calls: 1\n"
+    assert await shown("acme/u-2") == "calls: 2\n"  # a real subject comes first
+    assert await shown("acme/u-1", "--clear", "calls") == "Cleared calls: 1\n"
+    assert await shown("u-1", "--tenant", "acme") == "calls: 0\n"
