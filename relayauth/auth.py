@@ -36,7 +36,7 @@ class RelayAuth:
         Faults in only some tenants' files raise nothing: those get 503, and the log says why.
         The policies are validated against the server's tools when the server starts.
         """
-        reading = read_settings(Path(path), offline=under_review.get())
+        reading = read_settings(Path(path), reviewing=under_review.get())
         settings, findings = reading.without_broken_tenants(), list(reading.findings)
         tenants = reading.files.tenants if reading.files else {}
         if reading.policies:

@@ -47,4 +47,7 @@ def check(
     else:
         findings = report.as_github() if format == "github" else report.findings
         print_lines([*findings, report.summary])
+        if report.unset_variables and not report.errors:
+            names = ", ".join(report.unset_variables)
+            print(f"These variables are not set, and were not checked: {names}", file=sys.stderr)
     return 2 if report.errors else int(strict and bool(report.findings))

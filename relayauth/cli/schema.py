@@ -12,7 +12,7 @@ def schema(config: Config = DEFAULT_CONFIG, /) -> int:
     from relayauth.loading.offline import examine
 
     # Broken policies do not stop it: the schema is what one needs to mend them.
-    load_settings(config, offline=True)
+    load_settings(config, reviewing=True)
     project, findings = asyncio.run(examine(config))
     if project is None:
         raise ConfigError(findings)

@@ -1,6 +1,7 @@
 """`relayauth test`."""
 
 from pathlib import Path
+from typing import Literal
 
 from relayauth.cli.common import (
     DEFAULT_CONFIG,
@@ -22,6 +23,7 @@ def test(
     *,
     strict: bool = False,
     junit: Path | None = None,
+    format: Literal["text", "github"] = "text",
     timeout: Seconds = SECONDS,
     json: Json = False,
 ) -> int:
@@ -30,12 +32,13 @@ def test(
     Args:
         strict: Fail too if a policy decides no case.
         junit: Also write the results to this file, as JUnit XML.
+        format: `github` also annotates a pull request.
         timeout: The seconds that the solver has for each question.
     """
     from relayauth.config.text import shown
     from relayauth.loading.offline import load_for_review
     from relayauth.review.test.cases import read_suite
-    from relayauth.review.test.run import as_json, as_junit, as_text, run_suite
+    from relayauth.review.test.run import as_github, as_json, as_junit, as_text, run_suite
 
     project = load_for_review(config)
     suite = read_suite(project)
@@ -52,5 +55,6 @@ def test(
     if json:
         print_json(as_json(outcome))
     else:
-        print_lines(as_text(outcome))
+        annotations = as_github(outcome, strict=strict) if format == "github" else ()
+        print_lines([*annotations, *as_text(outcome)])
     return int(bool(outcome.failed or (strict and outcome.unexercised)))

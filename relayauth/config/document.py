@@ -39,6 +39,8 @@ class Document:
     findings: list[Finding] = field(default_factory=list)
     variables: dict[Key, str] = field(default_factory=dict)
     """The values that read the environment, as they were written."""
+    unset: dict[Key, list[str]] = field(default_factory=dict)
+    """The values whose variables are not set and have no default, each with those names."""
     tenant: str | None = None
     """The tenant whose config this is."""
 

@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import UNSET, as_list
+from relayauth.config.stand_ins import stand_in
 from relayauth.config.text import shown, walk
 from relayauth.errors import ConfigError, Finding
 
@@ -24,6 +25,13 @@ _SECRET_KEYS = {
 }
 
 
+class _Excused(NamedTuple):
+    """Which kinds of value may come from a variable that is not set."""
+
+    secrets: bool
+    addresses: bool
+
+
 @dataclass(frozen=True)
 class ConfigFiles:
     path: Path
@@ -37,6 +45,15 @@ class ConfigFiles:
         if key[:1] == ("tenants",) and len(key) > 1 and key[1] in self.tenants:
             return self.tenants[str(key[1])].finding(key[2:], message, warning=warning)
         return self.main.finding(key, message, warning=warning)
+
+    @property
+    def unset(self) -> dict[Key, list[str]]:
+        """The values whose variables are not set, each with the names of those variables."""
+        return self.main.unset | {
+            ("tenants", name, *key): names
+            for name, document in self.tenants.items()
+            for key, names in document.unset.items()
+        }
 
     def issuers_named_by(self, tenant: str) -> set[str]:
         """As they are written, whatever faults the tenant's config has."""
@@ -54,11 +71,13 @@ class ConfigFiles:
         return [self.path.parent / os.path.expanduser(block[key]) for block, key in places]
 
 
-def read_config(path: Path, *, offline: bool = False) -> ConfigFiles:
+def read_config(path: Path, *, offline: bool = False, reviewing: bool = False) -> ConfigFiles:
     """Raises ConfigError if the main file is of no use. Lesser faults are in the documents.
 
-    `offline` lets secrets be unset, for commands that use none.
+    `offline` lets secrets be unset, for commands that use none. `reviewing` lets addresses be
+    unset too, for commands that open no store and contact nobody.
     """
+    excused = _Excused(secrets=offline or reviewing, addresses=reviewing)
     path = path.absolute()
     if not path.exists() or path.is_dir() or path.name.endswith((".cedar", ".test.yaml")):
         what = "this is not a config file" if path.exists() else "there is no such file"
@@ -69,11 +88,11 @@ def read_config(path: Path, *, offline: bool = False) -> ConfigFiles:
         raise ConfigError([main.finding((), "the file must be a mapping of keys")])
     tenants, folder = _take_tenants_from(main), None
     for document in (main, *tenants.values()):
-        document.data = _substitute(document.data, (), document, offline)
+        document.data = _substitute(document.data, (), document, excused)
     if isinstance(main.data.get("tenants"), str):
         folder = path.parent / main.data["tenants"]
         main.data["tenants"] = {}
-        tenants = _read_tenants(folder, main.findings, offline)
+        tenants = _read_tenants(folder, main.findings, excused)
     return ConfigFiles(path, main, tenants, folder)
 
 
@@ -88,7 +107,9 @@ def _take_tenants_from(main: Document) -> dict[str, Document]:
     return tenants
 
 
-def _read_tenants(folder: Path, shared_faults: list[Finding], offline: bool) -> dict[str, Document]:
+def _read_tenants(
+    folder: Path, shared_faults: list[Finding], excused: _Excused
+) -> dict[str, Document]:
     documents: dict[str, Document] = {}
     for path, fault in walk(folder, ".yaml", ".yml").items():
         if fault:  # it may hide any tenant
@@ -97,7 +118,8 @@ def _read_tenants(folder: Path, shared_faults: list[Finding], offline: bool) -> 
         name = path.stem
         try:
             document = read_document(path)
-            document.data = _substitute(document.data, (), document, offline)
+            document.tenant = name
+            document.data = _substitute(document.data, (), document, excused)
             _rebase(document.data, Path(document.file).absolute().parent)
         except ConfigError as error:
             document = Document(shown(path), findings=list(error.findings))
@@ -122,12 +144,12 @@ def _places_of_paths(tenant: Any) -> Iterator[tuple[dict[str, Any], str]]:
                 yield block, key
 
 
-def _substitute(value: Any, key: Key, document: Document, offline: bool) -> Any:
+def _substitute(value: Any, key: Key, document: Document, excused: _Excused) -> Any:
     """Fill in `${NAME}`. This comes after parsing, so a value cannot add keys."""
     if isinstance(value, dict):
-        return {k: _substitute(v, (*key, k), document, offline) for k, v in value.items()}
+        return {k: _substitute(v, (*key, k), document, excused) for k, v in value.items()}
     if isinstance(value, list):
-        return [_substitute(v, (*key, i), document, offline) for i, v in enumerate(value)]
+        return [_substitute(v, (*key, i), document, excused) for i, v in enumerate(value)]
 
     def fill(match: re.Match[str]) -> str:
         name, default = match[1], match[2]
@@ -136,9 +158,21 @@ def _substitute(value: Any, key: Key, document: Document, offline: bool) -> Any:
         document.variables[key] = value
         if found := os.environ.get(name) or default:
             return found
-        if default is None and not (offline and _SECRET_KEYS.intersection(key)):
-            message = f"the environment variable {name} is not set"
-            document.findings.append(document.finding(key, message))
-        return "" if default is not None else UNSET + name
+        if default is not None:
+            return ""
+        document.unset.setdefault(key, []).append(name)
+        return UNSET + name
 
-    return _VARIABLE.sub(fill, value)
+    filled = _VARIABLE.sub(fill, value)
+    if key not in document.unset:
+        return filled
+    is_secret = not _SECRET_KEYS.isdisjoint(key)
+    full_key = key if document.tenant is None else ("tenants", document.tenant, *key)
+    # A stand-in is used even where it is not excused, so that the value causes no second error.
+    made_up = filled if is_secret else stand_in(full_key, value)
+    if made_up is None or not (excused.secrets if is_secret else excused.addresses):
+        why = "; a review needs its value, so set it or give a default" if excused.addresses else ""
+        for name in document.unset[key]:
+            message = f"the environment variable {name} is not set{why}"
+            document.findings.append(document.finding(key, message))
+    return made_up or filled

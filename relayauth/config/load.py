@@ -50,8 +50,8 @@ def stop_everyone(faults: Iterable[Finding], tenants: Collection[str]) -> bool:
     return bool(owners) and not owners < set(tenants)
 
 
-def load_settings(path: Path, *, offline: bool = False) -> Settings:
-    return read_settings(path, offline=offline).checked()
+def load_settings(path: Path, *, offline: bool = False, reviewing: bool = False) -> Settings:
+    return read_settings(path, offline=offline, reviewing=reviewing).checked()
 
 
 def load_sound_settings(path: Path, *, offline: bool = False) -> Settings:
@@ -60,10 +60,10 @@ def load_sound_settings(path: Path, *, offline: bool = False) -> Settings:
     return reading.without_broken_tenants() or reading.checked()
 
 
-def read_settings(path: Path, *, offline: bool = False) -> ConfigReading:
-    """Read and check everything. `offline` lets secrets be unset, for commands that use none."""
+def read_settings(path: Path, *, offline: bool = False, reviewing: bool = False) -> ConfigReading:
+    """Read and check everything. `read_config` says what `offline` and `reviewing` excuse."""
     try:
-        return validate_config(read_config(path, offline=offline))
+        return validate_config(read_config(path, offline=offline, reviewing=reviewing))
     except ConfigError as error:
         return ConfigReading(None, list(error.findings), None)
 
@@ -82,15 +82,20 @@ def validate_config(
         data["tenants"] = deepcopy(parsed) | dict(kept or {})
     context = {"folder": files.path.parent, "files": files}
     settings = None
+    # A value that has been reported as unset is not reported again as malformed.
+    reported = {(finding.file, finding.line) for finding in findings}
+    places = {key: files.finding(key, "") for key in files.unset}
+    unset = {key for key, place in places.items() if (place.file, place.line) in reported}
     # A second attempt, without the unknown keys, lets the checks across sections run too.
     for _ in range(2):
         try:
             settings = Settings.model_validate(data, context=context)
             break
         except ValidationError as error:
-            findings += [files.finding(key, text) for key, text in explain(error, Settings)]
+            faults = explain(error, Settings)
+            findings += [files.finding(key, text) for key, text in faults if key not in unset]
             for fault in error.errors():
-                if fault["type"] == "extra_forbidden":
+                if fault["type"] == "extra_forbidden" or _is_a_key_among(fault["loc"], unset):
                     _remove(data, fault["loc"])
     broken = False
     if settings:
@@ -99,6 +104,10 @@ def validate_config(
     policies = data.get("policies", "cedar")
     folder = files.path.parent / policies if isinstance(policies, str) else None
     return ConfigReading(settings, findings, folder, broken, files)
+
+
+def _is_a_key_among(key: Key, keys: Collection[Key]) -> bool:
+    return key in keys and isinstance(key[-1], str)
 
 
 def _remove(data: Any, key: Key) -> None:

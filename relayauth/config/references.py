@@ -10,6 +10,7 @@ from jmespath.exceptions import JMESPathError
 from relayauth.config.document import Key
 from relayauth.config.model import BUILT_IN_ENTITIES, MEMBERSHIPS, SCALARS
 from relayauth.config.settings import Settings
+from relayauth.config.stand_ins import is_stand_in
 from relayauth.config.state import is_redis
 from relayauth.errors import Finding, did_you_mean
 
@@ -139,7 +140,7 @@ def _tenants(settings: Settings) -> Faults:
                     text = f'tenant "{other}" has the issuer "{issuer}" too'
                     yield ("tenants", one, "issuer"), text
         for field, path in (("ca_file", tenant.ca_file), ("client_key", tenant.client_key)):
-            if path and not os.path.isfile(path):
+            if path and not (os.path.isfile(path) or is_stand_in(path)):
                 yield (*key, field), f'{field}: there is no file "{path}"'
         claims = tenant.claims
         sources: dict[Key, str | None] = {

@@ -63,7 +63,7 @@ def load_for_review(path: Path) -> Project:
 
 async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, list[Finding]]:
     """Every fault and warning at once, and the project if it could be built."""
-    reading = read_settings(path, offline=offline)
+    reading = read_settings(path, reviewing=offline)
     settings, findings = reading.settings, list(reading.findings)
     reviewing = under_review.set(offline)
     try:

@@ -55,7 +55,10 @@ def policy_version(
         dict(_pinned_snapshots(settings)),
     ]
     version = _digest(of_the_files)[:12]
-    return f"{version}.{_digest(from_the_environment)[:6]}" if from_the_environment else version
+    unset = (tuple(step for step in key if isinstance(step, str)) for key in settings.files.unset)
+    if not from_the_environment or not from_the_environment.keys().isdisjoint(unset):
+        return version  # a hash of stand-ins would match no deployment
+    return f"{version}.{_digest(from_the_environment)[:6]}"
 
 
 def same_files(version: str, other: str) -> bool:

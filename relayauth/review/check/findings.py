@@ -1,10 +1,8 @@
 """Every fault and warning of a configuration, with what is valid and yet probably not meant."""
 
-import os
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -34,6 +32,7 @@ from relayauth.policy.engine import Engine
 from relayauth.policy.history.reading import names_read_in
 from relayauth.policy.operation import ROW_VIEW
 from relayauth.policy.plans.words import counted, listed
+from relayauth.review.annotations import annotation
 from relayauth.review.check.folding import folded
 from relayauth.review.check.reach import FIELD, UNGUARDED, Reach, fields_in
 from relayauth.review.check.tidy import Mend, mends
@@ -49,6 +48,8 @@ class Check:
     summary: str
     policy_version: str | None
     """None if there are errors."""
+    unset_variables: list[str]
+    """The environment variables whose values could not be checked."""
 
     @property
     def errors(self) -> int:
@@ -59,17 +60,12 @@ class Check:
             "errors": self.errors,
             "warnings": len(self.findings) - self.errors,
             "policy_version": self.policy_version,
+            "unset_variables": self.unset_variables,
             "findings": [asdict(finding) for finding in self.findings],
         }
 
     def as_github(self) -> Iterator[str]:
-        """Workflow commands, whose paths GitHub reads from the root of the checkout."""
-        root = os.environ.get("GITHUB_WORKSPACE", ".")
-        for finding in self.findings:
-            file = _escaped(Path(os.path.relpath(finding.file, root)).as_posix())
-            place = f"file={file.replace(':', '%3A').replace(',', '%2C')},line={finding.line or 1}"
-            level = "warning" if finding.warning else "error"
-            yield f"::{level} {place}::{_escaped(finding.message)}"
+        return map(annotation, self.findings)
 
 
 def check(project: Project | None, findings: list[Finding]) -> Check:
@@ -85,11 +81,9 @@ def check(project: Project | None, findings: list[Finding]) -> Check:
     warnings = sum(finding.warning for finding in found)
     summary = f"{scope}{counted(len(found) - warnings, 'error')}, {counted(warnings, 'warning')}"
     version = project.engine.version if project and len(found) == warnings else None
-    return Check(found, mendable, summary, version)
-
-
-def _escaped(text: str) -> str:
-    return text.replace("%", "%25").replace("\r", "%0D").replace("\n", "%0A")
+    unset = project.settings.files.unset.values() if project else ()
+    names = sorted({name for names in unset for name in names})
+    return Check(found, mendable, summary, version, names)
 
 
 def warnings_of(project: Project, *, sound: bool) -> list[Finding]:

@@ -44,7 +44,7 @@ def at_revision(revision: str, config: Path) -> Iterator[tuple[Path, Borrowed]]:
         old = copy / config.relative_to(root)
         if not old.is_file():
             raise RelayAuthError(f"{revision} has no {config.relative_to(root)}")
-        policies = read_settings(old, offline=True).policies
+        policies = read_settings(old, reviewing=True).policies
         if policies and not policies.resolve().is_relative_to(copy):
             message = f"the policies of {revision} lie outside the repository; give two configs"
             raise RelayAuthError(message)

@@ -14,7 +14,7 @@ from relayauth.access.hiding import why_hidden
 from relayauth.access.rows import Filtered, ForbiddenError, RowCounts
 from relayauth.config.model import Rows
 from relayauth.core.policies import Policy
-from relayauth.errors import printable
+from relayauth.errors import Finding, printable
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.cedar.schema import row_shape
@@ -22,6 +22,7 @@ from relayauth.policy.cedar.shapes import Record, SetOf, Shape
 from relayauth.policy.plans.words import counted
 from relayauth.policy.results.attributes import sound_rows
 from relayauth.policy.results.guarded import DeclaredFields, GuardedField
+from relayauth.review.annotations import annotation
 from relayauth.review.callers import moment
 from relayauth.review.memory import MemoryWindows
 from relayauth.review.project import Project, simulate
@@ -285,6 +286,15 @@ def as_text(outcome: SuiteResult) -> Iterator[str]:
         f"{len(outcome.results) - failed} passed, {failed} failed; "
         f"{exercised} of {counted(outcome.policies, 'policy', 'policies')} exercised"
     )
+
+
+def as_github(outcome: SuiteResult, *, strict: bool) -> Iterator[str]:
+    """Annotate each failed case, and with `strict` each policy that decided no case."""
+    for result in outcome.failed:
+        message = "\n".join([f"{result.name} failed", *result.faults])
+        yield annotation(Finding(result.file, result.line, message))
+    for policy in outcome.unexercised if strict else ():
+        yield annotation(policy.finding("this policy decides no case"))
 
 
 def as_json(outcome: SuiteResult) -> dict[str, Any]:
