@@ -18,7 +18,8 @@ def init(
 
     Args:
         folder: Where to write them. No file is overwritten.
-        server: Start from the tools of this FastMCP server, given as `file.py:name`.
+        server: Start from the tools of this FastMCP server, given as `file.py:name` or as
+            `package.module:name`. It may lie in a package, or under `src/`.
         upstream: Start from an MCP server in any language, as `NAME=URL` or `NAME=COMMAND`. It is
             contacted or run. May be given several times.
     """

@@ -14,7 +14,7 @@ import re
 import sysconfig
 import time
 from collections import deque
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
@@ -106,11 +106,15 @@ class Definitions:
         line = value.__code__.co_firstlineno if isinstance(value, FunctionType) else None
         nodes = [node for node in ast.walk(tree) if _defines(node, value.__name__, line)]
         code = [_with_what_it_uses(tree, node) for node in nodes]
-        imported = [self._imported_in(node, Path(_file_of(value))) for node in nodes]
+        above = Path(_file_of(value)).parents[: str(value.__module__).count(".") + 2]
+        imported = [self._imported_in(node, above) for node in nodes]
         return (code, imported) if nodes else value.__qualname__
 
-    def _imported_in(self, code: ast.AST, file: Path) -> list[str]:
-        """The server's own files that the code imports only when it runs, each as a whole."""
+    def _imported_in(self, code: ast.AST, above: Sequence[Path]) -> list[str]:
+        """The server's own files that the code imports only when it runs, each as a whole.
+
+        `above` has the folders from the code's file up to the root of its package.
+        """
         names: list[str] = []
         for node in ast.walk(code):
             if isinstance(node, ast.Import | ast.ImportFrom):
@@ -118,7 +122,7 @@ class Definitions:
                 names += [package, *(f"{package}.{alias.name}" for alias in node.names)]
         stems = (name.strip(".").replace(".", "/") for name in names if name)
         files = (f"{stem}{end}" for stem in stems for end in (".py", "/__init__.py"))
-        folders = (self._folder, file.parent, file.parent.parent)
+        folders = (self._folder, self._folder / "src", *above)
         trees = (self._parsed(str(folder / name)) for name in files for folder in folders)
         return [ast.dump(tree) for tree in trees if tree]
 

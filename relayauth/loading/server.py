@@ -19,10 +19,11 @@ from relayauth.config.settings import Settings
 from relayauth.config.text import shown
 from relayauth.errors import ConfigError, Finding, RelayAuthError, did_you_mean
 from relayauth.guard.install import Installed, installed_on, require_fastmcp
+from relayauth.sources.packages import find_module, further_roots, place_in_a_package
 
 _imports = count()
-_last: list[tuple[Path, frozenset[str]]] = []
-"""The last server's folder, and the modules that there were before it was imported."""
+_last: list[tuple[list[Path], frozenset[str]]] = []
+"""The folders added to `sys.path` for the last server, and the modules that were there before."""
 
 
 def protected_server(settings: Settings) -> tuple[FastMCP[Any], Installed]:
@@ -46,6 +47,8 @@ def load_server(settings: Settings) -> FastMCP[Any]:
     file = settings.path.parent / source
     if source.endswith(".py") and not file.is_file():
         raise fault(f"there is no file {shown(file)}")
+    if not source.endswith(".py") and (found := find_module(source, settings.path.parent)):
+        file = found[1]
     try:
         with redirect_stdout(sys.stderr):  # a print in the server must not end up in a report
             module = import_afresh(source, file, settings.path.parent)
@@ -53,7 +56,8 @@ def load_server(settings: Settings) -> FastMCP[Any]:
         raise
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(file)]
+        real = file.resolve()
+        lines = [frame.lineno for frame in frames if Path(frame.filename).resolve() == real]
         message = f"importing the server failed: {type(error).__name__}: {error}"
         if line := lines[-1] if lines else getattr(error, "lineno", None):
             raise ConfigError([Finding(shown(file), line, message)]) from None
@@ -75,10 +79,18 @@ def import_afresh(source: str, file: Path, folder: Path) -> ModuleType:
     while _last:
         _forget(*_last.pop())
     is_file = source.endswith(".py")
-    home = file.parent if is_file else folder
-    _last.append((home, frozenset(sys.modules)))
-    sys.path.insert(0, str(home))
+    place = place_in_a_package(file) if is_file else None
+    if is_file:
+        first, further = [place.root if place else file.parent], further_roots(file)
+    else:
+        found = find_module(source, folder)
+        first, further = list(dict.fromkeys([found[0] if found else folder, folder])), []
+    further = [root for root in dict.fromkeys(further) if str(root) not in sys.path]
+    _last.append(([*first, *further], frozenset(sys.modules)))
+    sys.path[:] = [*map(str, first), *sys.path, *map(str, further)]
     importlib.invalidate_caches()
+    if place:
+        return importlib.import_module(place.name)
     spec = importlib.util.spec_from_file_location(f"relayauth_server_{next(_imports)}", file)
     if not is_file or spec is None or spec.loader is None:
         return importlib.import_module(source)
@@ -87,7 +99,7 @@ def import_afresh(source: str, file: Path, folder: Path) -> ModuleType:
     return module
 
 
-def _forget(home: Path, before: frozenset[str]) -> None:
+def _forget(homes: list[Path], before: frozenset[str]) -> None:
     """Otherwise the next server's `import models` would get this one's."""
     own = []
     for name in sys.modules.keys() - before:
@@ -96,11 +108,15 @@ def _forget(home: Path, before: frozenset[str]) -> None:
         places = [known.get("__file__"), *(() if "." in name else known.get("__path__", ()))]
         if top not in before and any(
             Path(place) == home / f"{top}.py" or Path(place).is_relative_to(home / top)
+            for home in homes
             for place in places
             if isinstance(place, str)
         ):
             own.append(name)
-    for name in own:
+    # A subpackage with no __init__.py has no file, and goes with the package around it.
+    inside = tuple(f"{name}." for name in own)
+    for name in {*own, *(name for name in sys.modules if name.startswith(inside))}:
         del sys.modules[name]
-    if str(home) in sys.path:
-        sys.path.remove(str(home))
+    for home in map(str, homes):
+        if home in sys.path:
+            sys.path.remove(home)

@@ -12,6 +12,7 @@ from typing import Any
 
 from relayauth.config.text import shown
 from relayauth.errors import did_you_mean
+from relayauth.sources.packages import find_module, place_in_a_package
 
 _imports = count()
 
@@ -41,6 +42,8 @@ def _module_of(file: Path) -> ModuleType:
         path = getattr(module, "__dict__", {}).get("__file__")
         if isinstance(path, str) and path.endswith(file.name) and os.path.realpath(path) == real:
             return module
+    if place := place_in_a_package(file):
+        return _imported(place.name, place.root)
     if file.stem not in sys.modules and file.stem.isidentifier():
         found = importlib.util.find_spec(file.stem)
         if found and found.origin and os.path.realpath(found.origin) == real:
@@ -60,8 +63,10 @@ def _module_of(file: Path) -> ModuleType:
 
 
 def _imported(name: str, folder: Path) -> ModuleType:
-    sys.path.insert(0, str(folder))
+    found = find_module(name, folder)
+    root = str(found[0] if found else folder)
+    sys.path.insert(0, root)
     try:
         return importlib.import_module(name)
     finally:
-        sys.path.remove(str(folder))
+        sys.path.remove(root)

@@ -1,5 +1,6 @@
 """The files that `relayauth init` writes."""
 
+import importlib.util
 import json
 import logging
 import os
@@ -25,6 +26,7 @@ from relayauth.errors import ConfigError, RelayAuthError
 from relayauth.review.check.tidy import SCHEMA_FILE
 from relayauth.review.examples import SOMEONE, Example
 from relayauth.review.project import Project, simulate
+from relayauth.sources.packages import find_module
 
 logger = logging.getLogger("relayauth")
 
@@ -63,7 +65,9 @@ def scaffold(folder: Path, server: str | None, upstreams: list[str], load: Load)
 def how_to_protect(folder: Path, server: str) -> str:
     """The lines that an existing server needs. It is the author's file, so we do not edit it."""
     source, name = source_and_name(server)
-    config = Path(os.path.relpath(folder.resolve() / _CONFIG, Path(source).resolve().parent))
+    config = folder.resolve() / _CONFIG
+    if file := _file_of(source):
+        config = Path(os.path.relpath(config, file.parent))
     return (
         f"`relayauth serve` protects {source}. Started in any other way, as by `fastmcp run`, it\n"
         f"has NO authorization until you add these lines below where `{name}` is made:\n\n"
@@ -100,23 +104,44 @@ def _for_notes(load: Load) -> dict[str, str]:
 
 def _for_server(folder: Path, server: str, load: Load) -> dict[str, str]:
     source, name = source_and_name(server)
-    if not source.endswith(".py") or not Path(source).is_file():
-        raise RelayAuthError(f"--server: there is no Python file {source}; give it as file.py:name")
+    file = _file_of(source)
+    if file is None and not _is_installed(source):
+        kind = "file" if source.endswith(".py") else "file or module"
+        raise RelayAuthError(
+            f"--server: there is no Python {kind} {source}; give it as file.py:name, or as "
+            "package.module:name for a module that is installed, in this folder or under src/"
+        )
     # Admins alone, as nothing here can tell which of the tools are safe for others.
     policy = '@id("admins-do-all") permit (principal in Role::"admin", action, resource);'
-    project = _tried(
-        {_CONFIG: _config(f"{Path(source).resolve()}:{name}"), _POLICIES: policy}, load
-    )
+    project = _tried({_CONFIG: _config(f"{file or source}:{name}"), _POLICIES: policy}, load)
     if not project.actions:
         raise RelayAuthError(f"{source} has no tools, resources or prompts to start from")
-    relative = Path(os.path.relpath(Path(source).resolve(), folder.resolve())).as_posix()
+    # A module is looked for beside the config, so a config elsewhere names the module's file.
+    if file and (source.endswith(".py") or folder.resolve() != Path.cwd()):
+        source = Path(os.path.relpath(file, folder.resolve())).as_posix()
     return {
-        _CONFIG: _config(f"{relative}:{name}"),
+        _CONFIG: _config(f"{source}:{name}"),
         _POLICIES: _policies(project),
         _CASES: _starter("callers.yaml") + _cases(project),
         "client.py": _starter("client.py", calls=""),
         **_schema(project),
     }
+
+
+def _file_of(source: str) -> Path | None:
+    """The file that `--server` means, unless it names a module that is only installed."""
+    if source.endswith(".py"):
+        return Path(source).resolve() if Path(source).is_file() else None
+    found = find_module(source, Path.cwd())
+    return found[1] if found else None
+
+
+def _is_installed(source: str) -> bool:
+    parts = source.split(".")
+    is_a_name = all(map(str.isidentifier, parts)) and parts[-1] != "py"
+    if not is_a_name or find_module(parts[0], Path.cwd()):
+        return False  # a package that is here hides an installed one
+    return importlib.util.find_spec(parts[0]) is not None
 
 
 def _for_upstreams(folder: Path, given: list[str], load: Load) -> dict[str, str]:
