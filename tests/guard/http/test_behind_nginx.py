@@ -13,7 +13,9 @@ from tests.tls import certify
 
 pytestmark = pytest.mark.slow
 
-BLOCK = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/reference/operating.md").read_text(), re.S)[1]
+BLOCK = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/reference/operating.md").read_text(), re.S)[
+    1
+]
 TEMPORARY = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
 
 
@@ -77,3 +79,9 @@ async def test_the_largest_token_and_body_get_through(flow):
     assert 29_000 < len(token) < 32 * 1024
     reply = await flow.site.wire(token).call("whoami", {"more": "a" * 4_000_000})
     assert (reply.status, "more" in reply.text) == (200, True)
+
+
+async def test_the_routes_of_approvals_get_through(flow):
+    """This server has none, so the 404 is its own. That of nginx would be a page of HTML."""
+    reply = await flow.site.http.get(f"{flow.origin}/approvals/v1/requests")
+    assert (reply.status_code, reply.text) == (404, "Not Found")
