@@ -1,6 +1,7 @@
 """The tutorial is carried out as it is written, and each rule of the cookbook passes its cases."""
 
 import asyncio
+import json
 import re
 import shlex
 import subprocess
@@ -8,6 +9,7 @@ import sys
 from contextlib import ExitStack
 
 import pytest
+from ruamel.yaml import YAML
 
 from tests.harness import ROOT, free_port, running, serve_command
 from tests.review.test_docs import apply
@@ -91,5 +93,10 @@ def test_the_readmes_policies_pass_the_tutorials_cases(tmp_path, command):
         text for kind, text in blocks_in((ROOT / "README.md").read_text()) if kind == "cedar"
     ]
     (tmp_path / "cedar/readme.cedar").write_text(policies + permit("list_reports"))
-    tested = command("test", tmp_path / "relayauth.yaml", "--strict")
+    (shown,) = [
+        text for kind, text in blocks_in((ROOT / "README.md").read_text()) if kind == "yaml"
+    ]
+    config, load = tmp_path / "relayauth.yaml", YAML(typ="safe").load
+    config.write_text(json.dumps(load(config) | load(shown)))
+    tested = command("test", config, "--strict")
     assert tested.code == 0, tested.out + tested.err

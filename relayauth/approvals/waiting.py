@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from relayauth.approvals.index import Entry
+from relayauth.approvals.index import IndexEntry
 from relayauth.approvals.requests import Requests
 
 
@@ -14,12 +14,12 @@ class WaitingRequests:
 
     def __init__(self, requests: Requests) -> None:
         self._requests = requests
-        self._is_pending: dict[Entry, bool] = {}
+        self._is_pending: dict[IndexEntry, bool] = {}
 
-    async def count(self, entries: Mapping[str, Sequence[Entry]]) -> dict[str, int]:
+    async def count(self, entries: Mapping[str, Sequence[IndexEntry]]) -> dict[str, int]:
         """Both the entries and the counts are by tenant."""
         now, counts = self._requests.runtime.clock(), dict.fromkeys(entries, 0)
-        seen: dict[Entry, bool] = {}
+        seen: dict[IndexEntry, bool] = {}
         for tenant, listed in entries.items():
             for entry in (entry for entry in listed if now < entry.expires_at):
                 is_pending = self._is_pending.get(entry)

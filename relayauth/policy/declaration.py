@@ -160,26 +160,31 @@ def _unfit_to_bind(name: str, input_: Record, argument: str) -> str | None:
     return None
 
 
-def _unfit_to_log(name: str, input_: Record, argument: str) -> str | None:
+def _shape_of(name: str, input_: Record, argument: str) -> Shape | str | None:
+    """Give the argument's shape, or the fault if the operation has no such argument.
+
+    The answer is None for an argument inside an opaque value, which only each call can show.
+    """
     shape: Shape | None = input_
     for step in argument_path(input_, argument):
-        if isinstance(shape, Opaque):  # what it holds is seen in each call
+        if isinstance(shape, Opaque):
             return None
         fields = shape.fields if isinstance(shape, Record) else {}
         if (shape := shape_at(fields.get(step), ())) is None:
             return f'{name} has no argument "{argument}"{did_you_mean(step, fields)}'
-    return None
+    return shape
+
+
+def _unfit_to_log(name: str, input_: Record, argument: str) -> str | None:
+    found = _shape_of(name, input_, argument)
+    return found if isinstance(found, str) else None
 
 
 def _unfit_to_spell(name: str, input_: Record, argument: str) -> str | None:
-    shape: Shape | None = input_
-    for step in argument_path(input_, argument):
-        if isinstance(shape, Opaque):  # what it holds is seen in each call
-            return None
-        fields = shape.fields if isinstance(shape, Record) else {}
-        if (shape := shape_at(fields.get(step), ())) is None:
-            return f'{name} has no argument "{argument}"{did_you_mean(step, fields)}'
-    if shape and shape != Scalar("String") and not _may_be_text(shape):
+    found = _shape_of(name, input_, argument)
+    if found is None or isinstance(found, str):
+        return found
+    if found != Scalar("String") and not _may_be_text(found):
         return f'the argument "{argument}" must be a string or a list of strings'
     return None
 
