@@ -14,6 +14,7 @@ from relayauth.access.decision import HIDDEN, Decision
 from relayauth.access.history.call_history import CallHistory, Judge
 from relayauth.access.history.recalled import Recalled
 from relayauth.access.loader import Loader
+from relayauth.access.naming import resources_named
 from relayauth.access.principal import Principal
 from relayauth.access.reading import JsonArguments
 from relayauth.access.row_tests import RowTest
@@ -21,7 +22,9 @@ from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
 from relayauth.core.expression import RESOURCE
-from relayauth.core.values import Entity
+from relayauth.core.values import Entity, UnfitError
+from relayauth.policy.action import Action
+from relayauth.policy.cedar.shapes import values_at
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import ABSENT_ROW, UNREAD, Found, Missing
 from relayauth.policy.plans.row_fields import Row
@@ -181,6 +184,18 @@ async def decide_again(
     decision, _ = await layers.call(principal, operation, validated, now, loader, judge, replayed)
     lacks_a_value = any(doubt.endswith(UNREAD) for doubt in decision.evidence.doubts)
     return DecidedAgain(decision, not (entities.lacks_some or lacks_a_value))
+
+
+def has_several_keys(action: Action, history: str, arguments: dict[str, Any]) -> bool:
+    """Such a call was judged on the value under each key, and its line has only one of them."""
+    definition = action.settings.history[history]
+    paths = (action.effects.arguments[history, name].path for name in definition.key_arguments)
+    try:
+        if "resource" in definition.per and len(resources_named(action, arguments)) > 1:
+            return True
+        return any(len(values_at(arguments, path)) > 1 for path in paths)
+    except UnfitError:  # the call has no key at all
+        return False
 
 
 class JudgedRow(NamedTuple):

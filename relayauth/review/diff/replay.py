@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from hashlib import sha256
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -15,7 +15,6 @@ from relayauth.access.decide import predict
 from relayauth.access.decision import Decision
 from relayauth.access.history.recalled import Recalled
 from relayauth.access.loader import nested_types
-from relayauth.access.naming import resources_named
 from relayauth.access.principal import Principal
 from relayauth.audit.heading import Heading
 from relayauth.audit.reading import Event, Progress, Skipped, read_events
@@ -25,15 +24,14 @@ from relayauth.config.text import shown
 from relayauth.core.expression import Has, Read
 from relayauth.core.values import UnfitError
 from relayauth.errors import ConfigError, Finding
-from relayauth.policy.action import Action
-from relayauth.policy.cedar.shapes import argument_path, values_at
+from relayauth.policy.cedar.shapes import argument_path
 from relayauth.policy.spelling.arguments import with_hosts
 from relayauth.review.callers import in_force
 from relayauth.review.diff.changes import Change, ExampleRequest, rank
 from relayauth.review.diff.clock import ClockReads
 from relayauth.review.examples import HOSTS, INPUT
 from relayauth.review.project import NOT_LET_IN, Project
-from relayauth.review.recorded import RecordedCall, RecordedCaller, decide_again
+from relayauth.review.recorded import RecordedCall, RecordedCaller, decide_again, has_several_keys
 
 _NEVER_JUDGED = ("unknown", "invalid", "unavailable")
 _OF_THE_CALLER = tuple(
@@ -256,7 +254,7 @@ def _recalled(
         if principal and call.input is not None and call.tool in project.operations:
             action = principal.action(project.operations[call.tool])
             names.update(principal.needs(action).history_names)
-            if any(_has_several_keys(action, name, call.input) for name in names):
+            if any(has_several_keys(action, name, call.input) for name in names):
                 return None
         was, now = sides[0].settings.history, project.settings.history
         if any(name not in call.history or was.get(name) != now[name] for name in names):
@@ -266,18 +264,6 @@ def _recalled(
         except UnfitError:
             return None
     return found
-
-
-def _has_several_keys(action: Action, history: str, arguments: dict[str, Any]) -> bool:
-    """Such a call was judged on the value under each key, and its line has only one of them."""
-    definition = action.settings.history[history]
-    paths = (action.effects.arguments[history, name].path for name in definition.key_arguments)
-    try:
-        if "resource" in definition.per and len(resources_named(action, arguments)) > 1:
-            return True
-        return any(len(values_at(arguments, path)) > 1 for path in paths)
-    except UnfitError:  # it has no key at all
-        return False
 
 
 async def _answers(

@@ -6,20 +6,24 @@ from typing import Any
 from pydantic import ValidationError
 
 from relayauth.access.history.recalled import Recalled
-from relayauth.access.naming import resources_named
 from relayauth.audit.reading import Event
 from relayauth.config.approvals import APPROVE
 from relayauth.config.limits import LOGGED_ROWS
 from relayauth.core.values import UnfitError
 from relayauth.policy.action import Action
 from relayauth.policy.cedar.schema import row_types
-from relayauth.policy.cedar.shapes import values_at
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.results.layout import Layout
 from relayauth.review.access.unused.holdings import Holding
 from relayauth.review.access.unused.uses import AllowedCall, GivenRows, mark_of
 from relayauth.review.project import Project
-from relayauth.review.recorded import JudgedRow, RecordedCall, RecordedRows, judge_rows_again
+from relayauth.review.recorded import (
+    JudgedRow,
+    RecordedCall,
+    RecordedRows,
+    has_several_keys,
+    judge_rows_again,
+)
 
 OLDER_FORMAT = "the line is of an older form, which lacks what was judged"
 CUT = "the line was cut short, and its parts are not in these files"
@@ -92,20 +96,11 @@ def _history(holding: Holding, action: Action, line: RecordedCall) -> Recalled:
     try:
         if not line.history.keys() >= set(names):
             raise UndecidableError(LACKS_A_FACT)
-        if any(_keys_of(action, name, line.input or {}) > 1 for name in names):
+        if any(has_several_keys(action, name, line.input or {}) for name in names):
             raise UndecidableError(SEVERAL_KEYS)
         return holding.project.recalled({name: line.history[name] for name in names})
     except UnfitError:
         raise UndecidableError(LACKS_A_FACT) from None
-
-
-def _keys_of(action: Action, history: str, arguments: dict[str, Any]) -> int:
-    """The most values that any part of the history's key has in the call. Raises UnfitError."""
-    definition = action.settings.history[history]
-    counts = [len(resources_named(action, arguments))] if "resource" in definition.per else []
-    for name in definition.key_arguments:
-        counts.append(len(values_at(arguments, action.effects.arguments[history, name].path)))
-    return max(counts, default=1)
 
 
 async def given_rows(event: Event, holding: Holding) -> tuple[GivenRows, list[JudgedRow]]:
