@@ -98,6 +98,37 @@ class _WatchedSearch(TreeInterpreter):
         return base
 
 
+def asks_for_more(claims: Claims, source: str) -> bool:
+    """Whether the expression looks for a claim that is not among these, as `[a, b][]` may."""
+    if source in claims or not (expression := _compiled(source)):
+        return False
+    search = _SearchForAbsentClaims(claims)
+    try:
+        search.visit(expression.parsed, claims)
+    except (JMESPathError, TypeError):
+        return True
+    return search.has_found_one
+
+
+class _SearchForAbsentClaims(TreeInterpreter):
+    def __init__(self, claims: Claims) -> None:
+        super().__init__()
+        self._claims = claims
+        self.has_found_one = False
+
+    def visit_field(self, node: Any, value: Any) -> Any:
+        found = super().visit_field(node, value)
+        self.has_found_one |= value is self._claims and found is None
+        return found
+
+    def visit_function_expression(self, node: Any, value: Any) -> Any:
+        """The arguments of `not_null` that follow the first with a value make no difference."""
+        if node["value"] != "not_null":
+            return super().visit_function_expression(node, value)
+        results = (self.visit(child, value) for child in node["children"])
+        return next((result for result in results if result is not None), None)
+
+
 @memoized("claim_expressions", 4096)
 def _compiled(source: str) -> ParsedResult | None:
     try:

@@ -13,7 +13,9 @@ from relayauth.audit.reading import Event, Skipped, read_events
 from relayauth.caller import Caller
 from relayauth.config.fields import closure
 from relayauth.config.settings import Settings
+from relayauth.config.tenant import Tenant
 from relayauth.errors import TokenRejectedError, UnavailableError
+from relayauth.identity.claim_shapes import asks_for_more
 from relayauth.identity.claims import TokenClaims, map_claims
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing, Row
 from relayauth.review.access.directory import Directory, Memberships
@@ -153,11 +155,12 @@ def _person(
     name, note = seen.name if seen else None, None
     last_token = _last_token(seen)
     logged = _as_claimed(last_token.claimed(settings)) if last_token else None
-    sourced = None
+    sourced, shared = None, set[str]()
     if isinstance(row, dict):
         try:
             mapped = map_claims(settings, tenant, TokenClaims({}, {}, {}, row), subject=subject)
             sourced, name = mapped.caller, mapped.name or name
+            shared = _parts_that_tokens_add_to(settings.tenants[tenant], row)
         except TokenRejectedError as error:
             logged, note = None, f"their row in the tenant's source is refused: {error}"
     elif row is ABSENT_ROW:
@@ -168,7 +171,15 @@ def _person(
     caller = Caller(tenant=tenant, subject=subject)
     from_source, from_log, unknown = [], [], set()
     for part in _parts(settings):
-        if sourced and _has_whole(sourced, part):
+        if sourced and _has_whole(sourced, part) and part in shared:
+            from_source.append(part)
+            if logged and _has_whole(logged, part):
+                caller = _with_part(caller, _joined(sourced, logged), part)
+                from_log.append(part)
+            else:
+                caller = _with_part(caller, sourced, part)
+                unknown.add(part)
+        elif sourced and _has_whole(sourced, part):
             caller = _with_part(caller, sourced, part)
             from_source.append(part)
         elif logged and _has_whole(logged, part):
@@ -193,6 +204,31 @@ def _person(
         last_token=last_token,
         came_with_a_token=bool(seen and seen.claims_rank and seen.claims_rank[0]),
         note=note,
+    )
+
+
+def _parts_that_tokens_add_to(tenant: Tenant, row: Row) -> set[str]:
+    """The parts whose mapping reads a claim that the row lacks, and that a token may have."""
+    claims, preset = tenant.claims, tenant.preset
+    sources = {"roles": claims.roles or preset.roles, "groups": claims.groups or preset.groups}
+    sources |= {f"attributes.{name}": source for name, source in claims.attributes.items()}
+    sources |= {f"entitlements.{name}": shape.claim for name, shape in claims.entitlements.items()}
+    return {part for part, source in sources.items() if asks_for_more(row, source)}
+
+
+def _joined(sourced: Caller, logged: Caller) -> Caller:
+    """All that either has. A line does not say which of its grants came from the source."""
+    entitlements = {}
+    for name, held in sourced.entitlements.items():
+        seen, none = logged.entitlements.get(name, {}), frozenset[str]()
+        entitlements[name] = {
+            id_: held.get(id_, none) | seen.get(id_, none) for id_ in (*held, *seen)
+        }
+    return replace(
+        logged,
+        roles=sourced.roles | logged.roles,
+        groups=sourced.groups | logged.groups,
+        entitlements=entitlements,
     )
 
 

@@ -55,6 +55,25 @@ async def test_a_source_that_lacks_the_roles_is_combined_with_the_log(office):
     assert "the tenant's source does not have them" in text
 
 
+@pytest.mark.parametrize(
+    ("roles", "seen", "never_seen"),
+    [
+        ("[roles, extra][]", "yes", "cannot tell"),
+        ("roles || extra", "yes", "cannot tell"),
+        ("extra || roles", "no", "no"),
+        ("not_null(extra, roles)", "no", "no"),
+    ],
+)
+async def test_a_token_may_add_to_what_the_source_gives(office, roles, seen, never_seen):
+    rows = [{"id": subject, "extra": ["guest"]} for subject in ("seen", "never-seen")]
+    (office.folder / "people.json").write_text(json.dumps(rows))
+    claims = {"roles": roles, "entitlements": {"apps": "apps"}}
+    await office.open(STAFF, tenant={"source": {"file": "people.json"}, "claims": claims})
+    assert (await office.site.user("seen", roles=["staff"]).call("read")).ok == (seen == "yes")
+    report = await office.report("--tool", "read")
+    assert verdicts(report) == {"seen": seen, "never-seen": never_seen}
+
+
 async def test_an_unknown_claim_that_a_forbid_tests_is_not_a_no(office):
     await office.open(STAFF + policy("barred", "read", 'principal in Group::"barred"', "forbid"))
     for subject, roles in (("staff", ["staff"]), ("guest", ["guest"])):
