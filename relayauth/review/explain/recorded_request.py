@@ -111,6 +111,8 @@ class _ExplainedCall:
         self._ways: list[str] = []
         self._doubtful: set[str] = set()
         """What the policies would read for a caller with more, and the line does not have."""
+        self._unchecked: set[str] = set()
+        """The part of that on which one of the ways rests."""
         if event.get("outcome") in _JUDGED and "cut" not in event:
             with suppress(ValidationError):
                 self._call = RecordedCall.model_validate(event)
@@ -126,10 +128,17 @@ class _ExplainedCall:
         if call.tool not in project.operations or self._today.decision.allowed:
             return
 
+        # If the policies of that time read an argument that the line lacks, the call had none.
+        absent = (
+            self._answer(call, caller, is_as_recorded=False).lacks if self._is_unchanged else []
+        )
+
         def answer_to(other: Caller, confirmed: bool) -> Decision:
             as_asked = call.model_copy(update={"confirmed": confirmed})
             answer = self._answer(as_asked, other, is_as_recorded=False)
             self._doubtful.update(answer.lacks)
+            if answer.decision.outcome in ("allow", "approval"):
+                self._unchecked.update(set(answer.lacks).difference(absent))
             return answer.decision
 
         answer, arguments = self._today.decision, call.input or {}
@@ -194,6 +203,9 @@ class _ExplainedCall:
             to_be_shown = self._call and self._call.input is None
             note = ", to be shown it; the line has no arguments to judge" if to_be_shown else ""
             yield f"{label}: {', or '.join(self._ways)}{note}"
+            if self._unchecked:
+                missing = listed(sorted(self._unchecked), "and")
+                yield f"    that may not be enough: the line does not have {missing}"
         elif today and today.decision.outcome in ("deny", "hidden"):
             forbids = [policy.id for policy in today.policies if not policy.permits]
             enough = "no scope, and no one role, group or entitlement, is enough"
@@ -231,6 +243,7 @@ class _ExplainedCall:
             "outcome": event.get("outcome"),
             "policies": event.get("policies", []),
             "would_take": ways or ([" and ".join(recorded)] if recorded else []),
+            "would_take_unchecked": sorted(self._unchecked),
             "policies_changed": not self._is_unchanged,
             "today": answer,
         }

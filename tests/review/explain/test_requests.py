@@ -174,3 +174,25 @@ async def test_a_callers_text_stays_text_and_bad_usage_is_named(desk, explain):
     absent = await explain(request_id="0000")
     assert absent.code == 2 and 'is of the request "0000"' in absent.err
     assert "add only --file" in (await explain("--matrix")).err
+
+
+async def test_a_way_that_rests_on_an_unlogged_argument_is_not_promised(modern_site, command):
+    policies = """
+    permit (principal in Role::"support", action, resource) when { context.input.ticket == 1 };
+    permit (principal in Role::"lead", action, resource);
+    forbid (principal in Role::"lead", action, resource)
+    when { context.input has amount && context.input.amount > 100 };
+    """.replace(", action,", ', action == Action::"refund",')
+    (server := modern_site.folder / "server.py").write_text(SERVER)
+    site = await modern_site.start(runpy.run_path(str(server))["mcp"], policies)
+    site.config.write_text(
+        json.dumps(json.loads(site.config.read_text()) | {"server": "server.py:mcp"})
+    )
+    for role in ("lead", "support"):
+        assert not (await site.user(roles=[role]).call("refund", {"ticket": 2, "amount": 500})).ok
+    request_id = site.audit()[-1]["request_id"]
+    told = await asyncio.to_thread(command, "explain", site.config, "--request-id", request_id)
+    assert told.out.endswith(
+        "it would have taken: role lead\n"
+        "    that may not be enough: the line does not have the argument amount\n"
+    )
