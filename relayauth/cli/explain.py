@@ -135,19 +135,18 @@ def _of_a_request(config: Path, request_id: str, files: list[Path]) -> "Report":
     from relayauth.audit.reading import read_events
     from relayauth.config.text import shown
     from relayauth.loading.offline import load_for_review
-    from relayauth.review.explain.recorded_request import is_of_the_request, of_request
+    from relayauth.review.explain.recorded_request import of_requests, requests_with_the_id
 
     if not request_id:
         raise RelayAuthError("--request-id is empty; is a shell variable unset?")
     project = load_for_review(config)
     logs = logs_to_read(project.settings.audit, files)
-    events = [event for event in read_events(logs, []) if is_of_the_request(event, request_id)]
-    if not events:
+    if not (requests := requests_with_the_id(read_events(logs, []), request_id)):
         raise RelayAuthError(
             f'no line of {", ".join(map(shown, logs))} is of the request "{request_id}"; '
             "`relayauth audit --subject NAME` lists a person's requests"
         )
-    return of_request(project, events)
+    return of_requests(project, requests)
 
 
 def _shown(report: "Report", json: bool) -> int:

@@ -1,7 +1,7 @@
 """`explain --request-id`: what the log recorded of one request, and what it would have taken."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +16,7 @@ from relayauth.caller import Caller
 from relayauth.core.policies import Policy
 from relayauth.core.values import UnfitError
 from relayauth.policy.cedar.shapes import Reads, Record, Scalar, Shape
-from relayauth.policy.plans.words import listed
+from relayauth.policy.plans.words import counted, listed
 from relayauth.policy.version import same_files
 from relayauth.review.callers import caller_in_words, in_force
 from relayauth.review.explain import narration
@@ -25,20 +25,42 @@ from relayauth.review.explain.would_take import ways_to_be_allowed
 from relayauth.review.project import NOT_LET_IN, Project
 from relayauth.review.recorded import RecordedCall, RecordedCaller, decide_again
 
+_MOST_REQUESTS = 20
 _MOST_CALLS = 20
 """Of a batch over AuthZEN, so many are told. Those that were not allowed come first."""
 _JUDGED = ("allow", "deny", "challenge", "confirm", "approval", "limited", "hidden")
 _FINE = ("allow", "accepted", "spent", "approved", "confirmed", "differs")
 
 
-def is_of_the_request(event: Event, request_id: str) -> bool:
-    """A service that asks over AuthZEN knows its request by its own X-Request-ID."""
-    asker = event.get("asker")
-    own_id = asker.get("request_id") if isinstance(asker, dict) else None
-    return request_id in (event.get("request_id"), own_id)
+def requests_with_the_id(events: Iterable[Event], request_id: str) -> list[list[Event]]:
+    """The events of each request that has the id.
+
+    A service that asks over AuthZEN knows its requests by its own X-Request-ID. It may send any id,
+    and may send it again, so that counts only if relayauth has given the id to no request.
+    """
+    requests: dict[str, list[Event]] = {}
+    for event in events:
+        asker = event.get("asker")
+        own_id = asker.get("request_id") if isinstance(asker, dict) else None
+        if request_id in (event.get("request_id"), own_id):
+            requests.setdefault(str(event.get("request_id")), []).append(event)
+    return [requests[request_id]] if request_id in requests else list(requests.values())
 
 
-def of_request(project: Project, events: Sequence[Event]) -> Report:
+def of_requests(project: Project, requests: Sequence[Sequence[Event]]) -> Report:
+    reports = [_of_request(project, events) for events in requests[-_MOST_REQUESTS:]]
+    lines = [line for report in reports for line in ("", *report.lines)][1:]
+    if earlier := len(requests) - len(reports):
+        lines += ["", f"and {counted(earlier, 'earlier request')} with that id"]
+    data = {
+        "policy_version": project.engine.version,
+        "events": [event for events in requests for event in events],
+        "calls": [call for report in reports for call in report.data["calls"]],
+    }
+    return Report(lines, data, refused=any(report.refused for report in reports))
+
+
+def _of_request(project: Project, events: Sequence[Event]) -> Report:
     calls = [event for event in events if event["event"] in ("call", "decision")]
     told = sorted(calls, key=lambda event: event.get("outcome") == "allow")[:_MOST_CALLS]
     left_out = {id(event) for event in calls} - {id(event) for event in told}
@@ -56,8 +78,8 @@ def of_request(project: Project, events: Sequence[Event]) -> Report:
             lines.append(narration.other_event_in_words(event))
     if left_out:
         lines.append(f"and {len(left_out)} more decisions; `audit --request-id` lists them all")
-    data = {"policy_version": project.engine.version, "events": list(events), "calls": answers}
-    return Report(lines, data, refused=any(event.get("outcome") not in _FINE for event in events))
+    refused = any(event.get("outcome") not in _FINE for event in events)
+    return Report(lines, {"calls": answers}, refused=refused)
 
 
 def _heading(project: Project, events: Sequence[Event]) -> list[str]:

@@ -196,3 +196,22 @@ async def test_a_way_that_rests_on_an_unlogged_argument_is_not_promised(modern_s
         "it would have taken: role lead\n"
         "    that may not be enough: the line does not have the argument amount\n"
     )
+
+
+async def test_an_askers_own_id_adds_nothing_to_another_request(desk, explain):
+    await desk.user(**EMEA).call("tickets")
+    request_id = desk.audit()[-1]["request_id"]
+    body = {
+        "subject": {"type": "user", "id": "4f1c", "properties": EMEA},
+        "action": {"name": "refund", "properties": {"amount": 5}},
+        "resource": {"type": "Ticket", "id": "2"},
+    }
+    token = desk.token("service", scopes="decide")
+    for own_id in (request_id, "twice", "twice"):
+        headers = {"Authorization": f"Bearer {token}", "X-Request-ID": own_id}
+        await desk.http.post(f"{desk.origin}/access/v1/evaluation", json=body, headers=headers)
+    told = await explain(request_id=request_id)
+    assert (told.code, "refund" in told.out) == (0, False)
+    told = await explain(request_id="twice")
+    for line in desk.audit("decision")[1:]:
+        assert f"request {line['request_id']} at" in told.out
