@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from datetime import datetime
+from datetime import MAXYEAR, MINYEAR, datetime
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -64,6 +64,7 @@ def read_events(
             continue
         try:
             event = _parsed(line) if isinstance(line, str) else line
+            _check_time(event["time"])
         except (ValueError, RecursionError):  # in a field that the heading passed over
             _skip(skipped, path, number)
             continue
@@ -117,6 +118,12 @@ def _plain_heading(line: str) -> Heading | None:
         return None
     is_whole = heading.cut is None or FIELDS.isdisjoint(heading.cut)
     return heading if is_whole and line[0] == "{" and heading.event != PART else None
+
+
+def _check_time(text: str) -> None:
+    """Raises ValueError unless the time can be read again, and given in any time zone."""
+    if not MINYEAR < datetime.fromisoformat(text).year < MAXYEAR:
+        raise ValueError("the time is at an end of the calendar")
 
 
 def _skip(skipped: Skipped | list[int], path: Path, number: int) -> None:

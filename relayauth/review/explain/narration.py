@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from typing import Any
 from zoneinfo import ZoneInfo
 
+import msgspec
+
 from relayauth.audit.reading import Event
 from relayauth.core.values import Entity
 from relayauth.policy.plans.words import counted, listed
@@ -28,6 +30,25 @@ _SAID_ELSEWHERE = frozenset(
     {"v", "time", "event", "outcome", "request_id", "policy_version", "cut", "principal", "token"}
     | {"tenant", "subject", "subject_name", "client", "token_id", "scopes"}
 )
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("policy_version", "tool", "outcome"), str | None),
+    **dict.fromkeys(("scopes", "needs", "policies"), list[str]),
+    **dict.fromkeys(("approvals", "approvals_needed", "rows_kept"), int),
+    **dict.fromkeys(("fields_removed", "fields_masked"), int),
+    "rows": dict[str, list[str]],
+    "cut": dict[str, str],
+}
+
+
+def without_odd_fields(event: Event) -> Event:
+    """A field that does not have its usual type counts as absent."""
+    sound = dict(event)
+    for name in _TYPES.keys() & event.keys():
+        try:
+            msgspec.convert(event[name], _TYPES[name])
+        except ValueError:
+            del sound[name]
+    return sound
 
 
 def time_in_words(event: Event, zone: str) -> str:

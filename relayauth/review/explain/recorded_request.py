@@ -61,6 +61,7 @@ def of_requests(project: Project, requests: Sequence[Sequence[Event]]) -> Report
 
 
 def _of_request(project: Project, events: Sequence[Event]) -> Report:
+    events = list(map(narration.without_odd_fields, events))
     calls = [event for event in events if event["event"] in ("call", "decision")]
     told = sorted(calls, key=lambda event: event.get("outcome") == "allow")[:_MOST_CALLS]
     left_out = {id(event) for event in calls} - {id(event) for event in told}

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import random
 
@@ -348,3 +349,21 @@ async def test_the_page_keeps_a_name_as_text_and_loads_nothing(office):
     assert not any(text in page for text in ("<script", "<img", "\u202e", "href=", "url("))
     assert "default-src 'none'" in page and "1 line could not be read" in page
     assert (office.folder / "page.html").stat().st_mode & 0o077 == 0
+
+
+async def test_odd_lines_stop_no_command(office, command):
+    await office.open(STAFF + READERS)
+    await office.does("u", "docs", {"apps": ["a"]}, roles=["staff"], apps={"a": ["read"]})
+    await office.site.user("u").call("read")
+    lines = [line | {"request_id": "r"} for line in office.site.audit()]
+    fields = {"cut", "needs", "approvals", "approvals_needed", "fields_masked"}.union(*lines)
+    values = (None, 1, "x\ud800", [[]], {"a": 1})
+    times = ("2030-01-01t00:00:00z", "0001-01-01T00:00:00+05:00", "9999-12-31T23:59:59-05:00")
+    changes = [{field: value} for field in sorted(fields) for value in values]
+    changes += [{"time": time} for time in times]
+    odd = [line | change for line in lines for change in changes]
+    office.log.write_text("".join(json.dumps(line) + "\n" for line in odd))
+    assert (await office.report("--unused"))["coverage"]["unreadable_lines"]
+    await office.report("--tool", "docs")
+    told = await asyncio.to_thread(command, "explain", office.site.config, "--request-id", "r")
+    assert (told.code, told.err) == (1, "")
