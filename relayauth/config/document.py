@@ -41,6 +41,8 @@ class Document:
     """The values that read the environment, as they were written."""
     unset: dict[Key, list[str]] = field(default_factory=dict)
     """The values whose variables are not set and have no default, each with those names."""
+    lists_with_variables: dict[Key, str] = field(default_factory=dict)
+    """Each list in which some item reads the environment, as it was written."""
     tenant: str | None = None
     """The tenant whose config this is."""
 

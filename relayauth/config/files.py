@@ -149,7 +149,11 @@ def _substitute(value: Any, key: Key, document: Document, excused: _Excused) -> 
     if isinstance(value, dict):
         return {k: _substitute(v, (*key, k), document, excused) for k, v in value.items()}
     if isinstance(value, list):
-        return [_substitute(v, (*key, i), document, excused) for i, v in enumerate(value)]
+        known = len(document.variables)
+        items = [_substitute(v, (*key, i), document, excused) for i, v in enumerate(value)]
+        if len(document.variables) > known:  # a list is one setting, with its other items too
+            document.lists_with_variables[key] = repr(value)
+        return items
 
     def fill(match: re.Match[str]) -> str:
         name, default = match[1], match[2]

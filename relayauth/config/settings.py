@@ -195,6 +195,15 @@ class Settings(Section):
             for key, text in document.variables.items()
         }
 
+    @property
+    def lists_with_variables(self) -> dict[Key, str]:
+        """The lists that have such a value in them, as they were written."""
+        return self._files.main.lists_with_variables | {
+            ("tenants", name, *key): text
+            for name, document in self._files.tenants.items()
+            for key, text in document.lists_with_variables.items()
+        }
+
     @cached_property
     def origin(self) -> str:
         return origin_of(self.resource)

@@ -37,7 +37,7 @@ def policy_version(
 ) -> str:
     variables = {
         tuple(step for step in key if isinstance(step, str)): text
-        for key, text in settings.variables.items()
+        for key, text in (settings.variables | settings.lists_with_variables).items()
         if key != ("tenants",)  # it names a folder, whose files are read as any others
     }
     written: dict[Key, object] = {}
@@ -51,7 +51,7 @@ def policy_version(
         policies.version,
         written,
         frozenset(map(_as_text, _as_policies_see(operations))),
-        names_the_server,
+        names_the_server and server.id,
         dict(_pinned_snapshots(settings)),
     ]
     version = _digest(of_the_files)[:12]

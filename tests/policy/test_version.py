@@ -97,6 +97,22 @@ def test_what_the_environment_gives_follows_a_dot(version, monkeypatch):
     assert len({version.partition(".")[0] for version in versions}) == 1
 
 
+def test_the_items_beside_a_variable_count_before_the_dot(version, monkeypatch):
+    monkeypatch.setenv("SCOPE", "a")
+    lists = (["${SCOPE}", "b"], ["${SCOPE}", "c"], ["b", "${SCOPE}"], ["c", "${SCOPE}"])
+    assert len({version({"scopes.connect": scopes}).partition(".")[0] for scopes in lists}) == 4
+
+
+def test_the_servers_name_counts_if_a_policy_has_it(version):
+    policy = POLICY + "".join(
+        f'{effect} (principal, action, resource == Server::"{name}");'
+        for effect, name in (("permit", "staging"), ("forbid", "live"))
+    )
+    servers = [SERVER.replace("FastMCP()", f"FastMCP({name!r})") for name in ("staging", "live")]
+    assert len({version(server=server, policy=policy) for server in servers}) == 2
+    assert len({version(server=server) for server in servers}) == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["support_desk", "gateway"])
 def test_two_processes_in_two_folders_agree(tmp_path, name, monkeypatch):
