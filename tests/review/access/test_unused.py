@@ -367,3 +367,13 @@ async def test_odd_lines_stop_no_command(office, command):
     await office.report("--tool", "docs")
     told = await asyncio.to_thread(command, "explain", office.site.config, "--request-id", "r")
     assert (told.code, told.err) == (1, "")
+
+
+async def test_the_grid_tells_two_people_of_one_name_apart(office):
+    await office.open(STAFF)
+    for subject in ("u-1", "u-2"):
+        await office.does(subject, "read", roles=["staff"], preferred_username="sam")
+    await office.run("--unused", "--html", office.folder / "page.html")
+    page = (office.folder / "page.html").read_text()
+    grid = page.partition('<table class="grid">')[2].partition("</table>")[0]
+    assert "sam<small>u-1</small>" in grid and "sam<small>u-2</small>" in grid
