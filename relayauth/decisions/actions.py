@@ -1,4 +1,4 @@
-"""An AuthZEN action and resource as the call that they stand for."""
+"""Turns an AuthZEN action and resource into the call that they stand for."""
 
 import logging
 from collections.abc import AsyncIterator
@@ -22,7 +22,7 @@ from relayauth.config.model import RESOURCE_ARGUMENT, DeclaredAction
 from relayauth.core.values import LONG_AS_ID, Entity, UnfitError
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Json
-from relayauth.decisions.subjects import Somebody
+from relayauth.decisions.subjects import ResolvedSubject
 from relayauth.errors import RelayAuthError, UnavailableError
 from relayauth.guard.arguments.validation import arguments_of
 from relayauth.guard.http.bearer import access_token
@@ -40,13 +40,18 @@ _LONGEST_ERROR = 1000
 
 @dataclass(frozen=True, slots=True)
 class Found:
+    """The tool or declared action that the name of an AuthZEN action refers to."""
+
     operation: Operation
     tool: CallPath | None = None
-    """The way to its code. None for a declared action."""
+    """The path to the tool's code, or None for a declared action."""
 
 
-async def find(asker: Asker, who: Somebody, name: str) -> Found | None:
-    """A declared action, or the tool that this subject's call would reach. It may be hidden."""
+async def find(asker: Asker, who: ResolvedSubject, name: str) -> Found | None:
+    """Find the declared action with this name, or the tool that the subject's call would reach.
+
+    What is found may still be hidden from the subject.
+    """
     if operation := asker.names.declared.get(name):
         return Found(operation)
     async with _as_in_a_call(asker, who):
@@ -54,7 +59,7 @@ async def find(asker: Asker, who: Somebody, name: str) -> Found | None:
         return Found(tool.operation, tool.path) if tool else None
 
 
-async def all_names(asker: Asker, who: Somebody) -> list[str]:
+async def all_names(asker: Asker, who: ResolvedSubject) -> list[str]:
     server, settings = asker.runtime.server, asker.version.settings
     async with _as_in_a_call(asker, who):
         # A list passes over an upstream that has never answered. A look-up of any name raises.
@@ -65,11 +70,17 @@ async def all_names(asker: Asker, who: Somebody) -> list[str]:
 
 
 async def validated(
-    asker: Asker, who: Somebody, found: Found, action: Action, resource: Entity, properties: Json
+    asker: Asker,
+    who: ResolvedSubject,
+    found: Found,
+    action: Action,
+    resource: Entity,
+    properties: Json,
 ) -> CallArguments:
-    """Raises UnfitError if the resource or the properties make no call that could run.
+    """Build and validate the call's arguments from the resource and the action's properties.
 
-    Raises AuthorizationError if FastMCP itself would refuse the call.
+    Raises UnfitError if the resource or the properties make no call that could run. Raises
+    AuthorizationError if FastMCP itself would refuse the call.
     """
     operation, principal = found.operation, who.request.principal
     if resource.type != action.resource_type:
@@ -97,19 +108,22 @@ async def validated(
 
 
 async def _pass_auth_middleware(path: CallPath) -> None:
-    """FastMCP's own checks. No other middleware is run, since it may count, cache or log calls."""
+    """Run FastMCP's own AuthMiddleware on each server on the way to a tool.
+
+    No other middleware is run, since it may count, cache or log calls.
+    """
 
     async def reached(context: MiddlewareContext[Any]) -> Any:
         return path
 
     for hop in path.hops:
-        for one in hop.server.middleware:
-            if isinstance(one, AuthMiddleware):
+        for middleware in hop.server.middleware:
+            if isinstance(middleware, AuthMiddleware):
                 version = hop.component.version
                 meta: Any = {"fastmcp": {"version": version}} if version else None
                 call = CallToolRequestParams(name=hop.address, _meta=meta)
                 context = MiddlewareContext(message=call, fastmcp_context=Context(hop.server))
-                answer: object = await one.on_call_tool(context, reached)
+                answer: object = await middleware.on_call_tool(context, reached)
                 if answer is not path:  # a subclass may refuse with a result of its own
                     raise AuthorizationError(
                         "The server's middleware does not let the call through"
@@ -128,14 +142,20 @@ def _of_declared(asker: Asker, name: str, resource: Entity, properties: Json) ->
 
 
 def _declared_among(action: DeclaredAction, properties: Json) -> Json:
-    """Another spelling of a declared one is kept, to be refused: a forbid may look for it."""
+    """Return the properties that the action declares as its input.
+
+    Another spelling of a declared name is kept, so that it is refused: a forbid may look for it.
+    """
     wanted = set(map(loosely, action.input)) if properties else ()
     return {name: value for name, value in properties.items() if loosely(name) in wanted}
 
 
 @asynccontextmanager
-async def _as_in_a_call(asker: Asker, who: Somebody) -> AsyncIterator[None]:
-    """Providers, `auth=` checks and validators may all look at who is calling."""
+async def _as_in_a_call(asker: Asker, who: ResolvedSubject) -> AsyncIterator[None]:
+    """Set up the context that a real call by this subject would have.
+
+    Providers, `auth=` checks and validators may all look at who is calling.
+    """
     token = access_token(who.request)
     user = AuthenticatedUser(token if who.has_token else token.model_copy(update={"token": ""}))
     previous = authenticated.set(who.request), auth_context_var.set(user)
@@ -152,7 +172,7 @@ async def _as_in_a_call(asker: Asker, who: Somebody) -> AsyncIterator[None]:
 
 
 def _naming(action: Action, shape: Record, resource: Entity, properties: Json) -> Json:
-    """The properties, with the resource's id in the arguments that name it."""
+    """Return the properties, with the resource's id filled into the arguments that name it."""
     if (named := action.declared.resource) is None:
         return properties
     parts = named.template.split(resource.id)

@@ -1,4 +1,4 @@
-"""A decision as the asker is told it, and as the audit log has it."""
+"""Writes a decision as a reply to the asker, and as a line of the audit log."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ from relayauth.config.limits import ID_LENGTH
 from relayauth.core.values import Entity
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Evaluation, Json, Subject
-from relayauth.decisions.subjects import Somebody, is_user
+from relayauth.decisions.subjects import ResolvedSubject, is_user
 from relayauth.guard.http.errors import lacking_scopes, spelt_for
 from relayauth.policy.operation import Operation
 
@@ -25,15 +25,17 @@ _AS_CLAIMS = {"Group": "groups", "Role": "roles"}
 
 
 class EvaluationAnswer(NamedTuple):
+    """One AuthZEN question with its decision, and what its subject, action and resource came to."""
+
     question: Evaluation
-    who: Somebody | None
+    who: ResolvedSubject | None
     decision: Decision
     operation: Operation | None = None
     resource: Entity | None = None
 
 
 def reply(asker: Asker, answer: EvaluationAnswer) -> Json:
-    """A false one says why, and what would change it."""
+    """Return the JSON reply to one evaluation. A denial says why, and what would change it."""
     decision, who = answer.decision, answer.who
     if decision.allowed:
         return {"decision": True}
@@ -53,7 +55,7 @@ def reply(asker: Asker, answer: EvaluationAnswer) -> Json:
     return {"decision": False, "context": context | unknown_of(who)}
 
 
-def _lacking(asker: Asker, who: Somebody, scopes: tuple[str, ...]) -> Json:
+def _lacking(asker: Asker, who: ResolvedSubject, scopes: tuple[str, ...]) -> Json:
     settings, verified = asker.version.settings, who.request.verified
     if who.has_token and not (refusal := lacking_scopes(settings, verified, scopes)).error:
         return {"reason": refusal.message}  # no token of this client's could have them
@@ -61,9 +63,11 @@ def _lacking(asker: Asker, who: Somebody, scopes: tuple[str, ...]) -> Json:
     return {"reason": f"Insufficient scope; this needs: {' '.join(needed)}", "scopes": needed}
 
 
-def unknown_of(who: Somebody | None) -> Json:
-    """The claims that a policy tests and that are unknown. Of any action, or this would show which
-    are hidden."""
+def unknown_of(who: ResolvedSubject | None) -> Json:
+    """Return the part of a reply that names the subject's unknown claims which a policy tests.
+
+    The policies of all actions are counted, since otherwise the reply would show which are hidden.
+    """
     if who is None:
         return {}
     principal = who.request.principal
@@ -75,7 +79,11 @@ def unknown_of(who: Somebody | None) -> Json:
 
 
 def record(asker: Asker, answers: Sequence[EvaluationAnswer]) -> None:
-    """Raises UnavailableError, so that no answer is given which the log does not have."""
+    """Write an audit line for each answer, and log what could not be loaded or evaluated.
+
+    Raises UnavailableError if the lines cannot be written, so that no answer is given which the
+    audit log does not have.
+    """
     asker.runtime.audit.write([_line(asker, answer) for answer in answers])
     for answer in answers:
         if doubts := answer.decision.evidence.doubts:
@@ -102,7 +110,7 @@ def _line(asker: Asker, answer: EvaluationAnswer) -> Line:
         values["approvals_needed"] = decision.approvals
     if decision.evidence.resource:
         values |= {
-            "policies": [one.id for one in decision.policies],
+            "policies": [policy.id for policy in decision.policies],
             "input": decision.evidence.inputs,
         }
     if decision.evidence.entities:
@@ -114,13 +122,16 @@ def _line(asker: Asker, answer: EvaluationAnswer) -> Line:
 
 
 def log_doubts(asker: Asker, doubts: Iterable[str]) -> None:
-    """What could not be loaded or evaluated, for the operator."""
+    """Tell the operator, in the server's log, what could not be loaded or evaluated."""
     if text := "; ".join(islice(doubts, MOST_DOUBTS)):
         logger.error("request %s: the worst is assumed: %r", asker.request_id, text)
 
 
-def about(asker: Asker, subject: Subject, who: Somebody | None) -> tuple[Fields, ...]:
-    """The id of any type but `user` may be a token, and is not written."""
+def about(asker: Asker, subject: Subject, who: ResolvedSubject | None) -> tuple[Fields, ...]:
+    """Return the audit fields that identify a subject.
+
+    The id of any type but `user` may be a token, so it is not written.
+    """
     if who is None:
         id_ = subject.id[:ID_LENGTH] if is_user(asker, subject.type) else None
         return (Fields({"tenant": asker.tenant, "subject": id_}),)

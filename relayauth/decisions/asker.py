@@ -1,4 +1,7 @@
-"""The service that asks. Its token is verified like any other, and must hold `decisions.scope`."""
+"""Authenticates the asker: the service that sends an AuthZEN request.
+
+Its token is verified like any other, and must hold `decisions.scope`.
+"""
 
 import os
 from dataclasses import dataclass, field
@@ -18,7 +21,11 @@ _LONGEST_LOGGED_ID = 128
 
 @dataclass(frozen=True)
 class Asker:
-    """Made for one request, which sees one version of the policies and one moment."""
+    """The authenticated service behind one AuthZEN request.
+
+    An Asker is made for each request, so that the request sees one version of the policies and one
+    moment in time.
+    """
 
     runtime: Runtime
     version: PolicyVersion
@@ -27,7 +34,7 @@ class Asker:
     now: float
     request_id: str
     own_request_id: str | None
-    """Its X-Request-ID."""
+    """The X-Request-ID header that the asker sent."""
 
     @property
     def tenant(self) -> str:
@@ -38,7 +45,7 @@ class Asker:
         return names_of(self.version.engine)
 
     def user(self, id_: str) -> str:
-        """The id in Cedar of one of its tenant's users."""
+        """Return the Cedar id of a user of the asker's tenant."""
         return f"{self.tenant}/{id_}"
 
     @cached_property
@@ -53,14 +60,18 @@ class Asker:
         return Fields({"request_id": self.request_id, "asker": asker})
 
     def record(self, event: str, *shared: Fields, **values: object) -> None:
-        """Raises UnavailableError if the audit line cannot be written."""
+        """Write an audit line that names the asker. Raises UnavailableError if that fails."""
         self.runtime.audit.record(event, self.fields, *shared, **values)
 
 
 async def authenticate(
     runtime: Runtime, token: str | None, tenant_hint: str | None, own_request_id: str | None
 ) -> Asker:
-    """Raises HttpError, 401 or 403, or UnavailableError."""
+    """Verify the asker's token, and check that it may ask for decisions.
+
+    Raises HttpError, with 401 or 403, if it may not. Raises UnavailableError if that cannot be
+    told.
+    """
     version, request_id = runtime.serving(), os.urandom(8).hex()
     settings = version.settings
     assert settings.decisions is not None

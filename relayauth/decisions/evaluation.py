@@ -1,4 +1,4 @@
-"""Evaluations, alone and in batches. Each takes the steps of `access.layers.call`."""
+"""Answers evaluations, alone and in batches. Each takes the steps of `access.layers.call`."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -17,7 +17,7 @@ from relayauth.decisions import actions
 from relayauth.decisions.answers import EvaluationAnswer, record, reply
 from relayauth.decisions.asker import Asker
 from relayauth.decisions.messages import Batch, Evaluation, Json, Resource, read
-from relayauth.decisions.subjects import Nobody, Somebody, Subjects, is_token
+from relayauth.decisions.subjects import RejectedSubject, ResolvedSubject, Subjects, is_token
 from relayauth.decisions.together import Loading, SharedRows, in_chunks, load_in_step, together
 from relayauth.guard.http.errors import HttpError
 from relayauth.identity.claim_shapes import without_nulls
@@ -44,7 +44,7 @@ async def evaluations(asker: Asker, body: Any) -> Json:
     items, heaviest = _items(batch)
     subjects, replies = Subjects(asker), list[Json]()
     async for chunk in in_chunks(items, heaviest):
-        questions = [one for one in chunk if isinstance(one, Evaluation)]
+        questions = [parsed for parsed in chunk if isinstance(parsed, Evaluation)]
         answers, given, is_done = iter(await evaluate(asker, subjects, questions)), [], False
         for item in chunk:
             if isinstance(item, HttpError):
@@ -62,7 +62,11 @@ async def evaluations(asker: Asker, body: Any) -> Json:
 
 
 def _items(batch: Batch) -> tuple[list[Evaluation | HttpError], int]:
-    """Each with the defaults that it needs, or what is wrong with it; and the heaviest's weight."""
+    """Read a batch's items, and return them with the weight of the heaviest.
+
+    Each item becomes an Evaluation with the batch's defaults filled in, or an HttpError that says
+    what is wrong with it.
+    """
     defaults = {name: part for name in _PARTS if (part := getattr(batch, name)) is not None}
     items: list[Evaluation | HttpError] = []
     total, heaviest = 0, 1
@@ -79,8 +83,8 @@ def _items(batch: Batch) -> tuple[list[Evaluation | HttpError], int]:
         if total > JUDGED_VALUES:
             limit = f"{JUDGED_VALUES:,} values, with a default counted each time that it is used"
             raise HttpError(413, f"The batch's properties are over the limit of {limit}")
-    subjects = (one.subject for one in items if isinstance(one, Evaluation))
-    if len({one.id for one in subjects if is_token(one.type)}) > SUBJECT_TOKENS:
+    subjects = (parsed.subject for parsed in items if isinstance(parsed, Evaluation))
+    if len({subject.id for subject in subjects if is_token(subject.type)}) > SUBJECT_TOKENS:
         raise HttpError(413, f"The batch is over the limit of {SUBJECT_TOKENS} different tokens")
     return items, heaviest
 
@@ -88,13 +92,17 @@ def _items(batch: Batch) -> tuple[list[Evaluation | HttpError], int]:
 async def evaluate(
     asker: Asker, subjects: Subjects, questions: Sequence[Evaluation]
 ) -> list[EvaluationAnswer]:
-    """It runs no tool, spends nothing and writes no decision down. Raises UnavailableError."""
+    """Decide each question, and return the answers in order.
+
+    This runs no tool, spends no limit and writes no decision to the audit log. Raises
+    UnavailableError if something that a decision needs is down.
+    """
     whom = await subjects.of([question.subject for question in questions])
     rows: dict[VerifiedToken, SharedRows] = {}
     steps: dict[int, EvaluationAnswer | _Pending] = {}
     of_tools: dict[int, Callable[[], Awaitable[EvaluationAnswer | _Pending]]] = {}
     for index, (question, who) in enumerate(zip(questions, whom, strict=True)):
-        if isinstance(who, Nobody):
+        if isinstance(who, RejectedSubject):
             steps[index] = EvaluationAnswer(question, None, Decision("rejected", message=who.why))
             continue
         if (shared := rows.get(who.request.verified)) is None:
@@ -113,13 +121,16 @@ async def evaluate(
     return [await _answer(asker, step) if isinstance(step, _Pending) else step for step in ordered]
 
 
-def _rows_for(asker: Asker, who: Somebody) -> SharedRows:
+def _rows_for(asker: Asker, who: ResolvedSubject) -> SharedRows:
     sources = asker.version.tenants.sources
     return SharedRows(sources.fetch_for(asker.tenant, lambda: who.request.subject))
 
 
 class _Described:
-    """A resource's properties. They change its row, but make none that the source lacks."""
+    """Lays the properties that a request gives for a resource over the resource's row.
+
+    The properties change a row that the source has, but create none that it lacks.
+    """
 
     __slots__ = ("_resource", "_shared", "attributes", "is_used")
 
@@ -144,14 +155,14 @@ class _Pending(NamedTuple):
     """An evaluation whose arguments are read, and whose entities may still have to be loaded."""
 
     question: Evaluation
-    who: Somebody
+    who: ResolvedSubject
     resource: Entity
     described: _Described
     loading: Loading
 
 
 async def _prepare(
-    asker: Asker, question: Evaluation, who: Somebody, shared: SharedRows
+    asker: Asker, question: Evaluation, who: ResolvedSubject, shared: SharedRows
 ) -> EvaluationAnswer | _Pending:
     found, principal = await actions.find(asker, who, question.action.name), who.request.principal
     operation = found.operation if found else None
@@ -195,7 +206,10 @@ def _invalid(question: Evaluation, why: str) -> Decision:
 
 
 def _entity(asker: Asker, resource: Resource, *, is_tool: bool) -> Entity:
-    """A type that nothing has stays as it is written, and fits no action."""
+    """Return the Cedar entity for an AuthZEN resource.
+
+    An unknown type keeps its name, with a `?` added, so that it fits no action.
+    """
     type_ = asker.names.entity(resource.type) or f"{resource.type}?"
     is_own_user = type_ == "User" and not is_tool
     return Entity(type_, asker.user(resource.id) if is_own_user else resource.id)

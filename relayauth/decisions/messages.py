@@ -1,4 +1,4 @@
-"""AuthZEN's requests. Unknown fields are ignored, and nothing is coerced."""
+"""The models of AuthZEN's requests. Unknown fields are ignored, and nothing is coerced."""
 
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -31,6 +31,8 @@ class _Message(BaseModel):
 
 
 class Searched(_Message):
+    """The subject or resource that a search looks for. It has a type and no id."""
+
     type: Name
 
 
@@ -53,7 +55,7 @@ class AskedAction(_Message):
 
 class _Request(_Message):
     context: Json | None = None
-    """No policy can read it."""
+    """AuthZEN's `context` member. It is accepted, but no policy can read it."""
 
 
 class Evaluation(_Request):
@@ -63,7 +65,7 @@ class Evaluation(_Request):
 
     @property
     def weight(self) -> int:
-        """About as many values as its properties have. Long names and texts count as several."""
+        """Roughly how many values the properties hold. A long name or text counts as several."""
         parts = [self.subject.properties, self.action.properties, self.resource.properties]
         text = to_json(parts)
         return text.count(b",") + len(text) // _BYTES_AS_ONE_VALUE
@@ -76,6 +78,8 @@ class Options(_Message):
 
 
 class Batch(_Request):
+    """A request for many evaluations. Its subject, action and resource are their defaults."""
+
     subject: Subject | None = None
     action: AskedAction | None = None
     resource: Resource | None = None
@@ -118,7 +122,10 @@ def parse(body: bytes) -> Any:
 
 
 def read(model: type[M], given: Any) -> M:
-    """Raises a 400 that quotes no value, since one of them may be a token."""
+    """Validate parsed JSON as a request of the given model.
+
+    Raises an HttpError, 400, that quotes no value, since a value may be a token.
+    """
     try:
         return model.model_validate(given)
     except ValidationError as error:

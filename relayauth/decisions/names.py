@@ -12,12 +12,14 @@ from relayauth.policy.operation import Operation
 
 
 class Names(NamedTuple):
+    """The entity types and declared actions that an AuthZEN request can name, under one Engine."""
+
     exact_types: dict[str, str]
     folded_types: dict[str, str | None]
-    """None where two types differ in nothing but case."""
+    """The entity type for each case-folded name, or None where two types differ only in case."""
     declared: dict[str, Operation]
     sharing: frozenset[str]
-    """The tenants whose source may have another tenant's users too."""
+    """The tenants whose source of users may hold another tenant's users too."""
 
     def entity(self, type_: str) -> str | None:
         return self.exact_types.get(type_) or self.folded_types.get(type_.casefold())
@@ -37,17 +39,25 @@ def _names_of(engine: Engine) -> Names:
     folded: dict[str, str | None] = {}
     for name, entity in (exact | renamed).items():
         folded[name.casefold()] = entity if folded.get(name.casefold(), entity) == entity else None
-    declared = {one.name: one for one in engine.operations if one.kind == "action"}
-    places = {name: _place(one.source) for name, one in settings.tenants.items() if one.source}
+    declared = {
+        operation.name: operation for operation in engine.operations if operation.kind == "action"
+    }
+    places = {
+        name: _place(tenant.source) for name, tenant in settings.tenants.items() if tenant.source
+    }
     counts = Counter(filter(None, places.values()))
     if settings.one_left_out_may_set("source"):
-        counts += counts  # it may have any of these
+        counts += counts  # a tenant that was left out may have any of these sources
     sharing = frozenset(name for name, place in places.items() if counts[place] > 1)
     return Names(exact | renamed, folded, declared, sharing)
 
 
 def _place(source: Source) -> Hashable:
-    """None if it is told which tenant is meant. A default schema may be spelt out, or not."""
+    """Return a value that is equal for two sources that read the same table, URL or file.
+
+    Return None for a service that is told which tenant is meant. A table in the default schema is
+    the same whether or not the schema is spelt out.
+    """
     if source.sql:
         schema, _, table = str(source.table).casefold().rpartition(".")
         return source.sql, "" if schema in ("main", "public") else schema, table

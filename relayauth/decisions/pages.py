@@ -1,4 +1,7 @@
-"""Where a search goes on. The token is encrypted: it holds an id that may not have been allowed."""
+"""Page tokens, which say where a search goes on.
+
+A token is encrypted, because it holds an id that may not have been allowed.
+"""
 
 import hashlib
 import json
@@ -16,16 +19,21 @@ from relayauth.store_keys import key_of
 _KEY = key_of("secret", "pages")
 
 Position = str | int | None
-"""The last candidate that was gone through; None before the first."""
+"""The last candidate that a search has gone through, or None before the first."""
 
 
 class PagePosition(NamedTuple):
+    """Where a page of a search begins, and how many results it may have."""
+
     after: Position
     limit: int
 
 
 async def place_of(asker: Asker, search: Search) -> PagePosition:
-    """Raises a 400 for a token that was given to another asker, or for another query."""
+    """Return where the requested page begins, from the search's page token if it has one.
+
+    Raises an HttpError, 400, for a token that was given to another asker or for another query.
+    """
     page = search.page or Page()
     limit = EVALUATIONS if page.limit is None else min(page.limit, EVALUATIONS)
     if not page.token:
@@ -52,6 +60,9 @@ def _digest(asker: Asker, search: Search) -> str:
 
 
 async def _cipher(asker: Asker) -> Fernet:
-    """The key is in the state store, so that any replica can give the next page."""
+    """Return the cipher for page tokens.
+
+    Its key is in the state store, so that any replica can give the next page.
+    """
     key = await stored_secret(asker.runtime.store, _KEY, lambda: Fernet.generate_key().decode())
     return Fernet(key)

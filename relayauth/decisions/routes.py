@@ -50,7 +50,9 @@ def routes(runtime: Runtime) -> list[Route]:
 
         return respond
 
-    found = [Route(path, endpoint(one), methods=["POST"]) for path, one in _ENDPOINTS.values()]
+    found = [
+        Route(path, endpoint(handler), methods=["POST"]) for path, handler in _ENDPOINTS.values()
+    ]
     return [*found, Route("/.well-known/authzen-configuration", metadata)]
 
 

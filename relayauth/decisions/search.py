@@ -1,4 +1,4 @@
-"""Searches. A source or the server gives the candidates, and each one is evaluated."""
+"""Answers searches. A source or the server lists the candidates, and each is evaluated."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
@@ -45,7 +45,7 @@ from relayauth.decisions.messages import (
 )
 from relayauth.decisions.pages import PagePosition, Position, place_of, token_for
 from relayauth.decisions.stand_ins import StandIns, only_compares_ids
-from relayauth.decisions.subjects import SHARED, Somebody, Subjects, is_token, is_user
+from relayauth.decisions.subjects import SHARED, ResolvedSubject, Subjects, is_token, is_user
 from relayauth.decisions.together import in_chunks
 from relayauth.guard.http.errors import HttpError
 from relayauth.policy.action import Action
@@ -58,27 +58,34 @@ _LEAST_LISTED = 100
 _MOST_LISTED = 500
 
 Listing = Callable[[Position, int], Awaitable[Sequence[str | int]]]
-"""So many candidates after a position, in order. Fewer means that there are no more."""
+"""Takes a position and a count, and returns that many of the next candidates, in order.
+
+Fewer means that there are no more.
+"""
 
 
 class _Candidates(NamedTuple):
+    """What a search goes through: how to list its candidates, and the question to ask of each."""
+
     listing: Listing | None
-    """None if nothing could be allowed."""
+    """Lists the candidates. It is None if no candidate could be allowed."""
     question: Callable[[str], Evaluation]
     subjects: Subjects
     most: int
-    """How many are evaluated for one page."""
+    """The most candidates that are evaluated for one page."""
     stand_ins: StandIns | None = None
 
 
 @dataclass
 class _Page:
+    """One page of a search's results, with the unknown claims and the faults met on the way."""
+
     found: list[str] = field(default_factory=list)
     next_token: str = ""
     unknown: set[str] = field(default_factory=set)
     doubts: dict[str, None] = field(default_factory=dict)
 
-    def note_unknown(self, who: Somebody | None) -> None:
+    def note_unknown(self, who: ResolvedSubject | None) -> None:
         self.unknown.update(unknown_of(who).get("unknown", ()))
 
     def note(self, answer: EvaluationAnswer) -> None:
@@ -122,10 +129,10 @@ async def subject_search(asker: Asker, body: Any) -> Json:
 async def resource_search(asker: Asker, body: Any) -> Json:
     search, subjects = read(ResourceSearch, body), Subjects(asker)
     type_, (who,) = search.resource.type, await subjects.of([search.subject])
-    somebody, listing = who if isinstance(who, Somebody) else None, None
+    resolved, listing = who if isinstance(who, ResolvedSubject) else None, None
     if entity := asker.names.entity(type_):
         source = _listable(asker, ("entities", entity), f"The type {type_}")
-        if somebody and (plan := await _plan(asker, somebody, search.action, entity)):
+        if resolved and (plan := await _plan(asker, resolved, search.action, entity)):
             listing = partial(source.ids, asker.tenant, plan)
 
     def question(id_: str) -> Evaluation:
@@ -133,8 +140,8 @@ async def resource_search(asker: Asker, body: Any) -> Json:
         return Evaluation(subject=search.subject, action=search.action, resource=resource)
 
     page = await _page(asker, search, _Candidates(listing, question, subjects, CANDIDATES))
-    page.note_unknown(somebody)  # the Plan has left some out unseen
-    subject = about(asker, search.subject, somebody)
+    page.note_unknown(resolved)  # the Plan has left some out unseen
+    subject = about(asker, search.subject, resolved)
     _record(asker, "resource", page, *subject, tool=search.action.name, resource=type_)
     return page.reply([{"type": type_, "id": id_} for id_ in page.found])
 
@@ -142,8 +149,8 @@ async def resource_search(asker: Asker, body: Any) -> Json:
 async def action_search(asker: Asker, body: Any) -> Json:
     search, subjects = read(ActionSearch, body), Subjects(asker)
     (who,) = await subjects.of([search.subject])
-    somebody = who if isinstance(who, Somebody) else None
-    names = await actions.all_names(asker, somebody) if somebody else []
+    resolved = who if isinstance(who, ResolvedSubject) else None
+    names = await actions.all_names(asker, resolved) if resolved else []
 
     async def listing(after: Position, limit: int) -> list[str]:
         return [name for name in names if after is None or name > str(after)][:limit]
@@ -153,9 +160,9 @@ async def action_search(asker: Asker, body: Any) -> Json:
         return Evaluation(subject=search.subject, action=action, resource=search.resource)
 
     page = await _page(asker, search, _Candidates(listing, question, subjects, CANDIDATES))
-    page.note_unknown(somebody)  # whether or not there is a hidden tool
+    page.note_unknown(resolved)  # whether or not there is a hidden tool
     resource = f"{search.resource.type}::{search.resource.id}"
-    _record(asker, "action", page, *about(asker, search.subject, somebody), resource=resource)
+    _record(asker, "action", page, *about(asker, search.subject, resolved), resource=resource)
     return page.reply([{"name": name} for name in page.found])
 
 
@@ -172,7 +179,10 @@ async def _page(asker: Asker, search: Search, candidates: _Candidates) -> _Page:
 async def _scan(
     asker: Asker, candidates: _Candidates, place: PagePosition, page: _Page
 ) -> PagePosition | None:
-    """Fills the page, and says where the next begins. It looks one result ahead to know that."""
+    """Evaluate candidates until the page is full, and return where the next page begins.
+
+    Return None if there is no next page. To know that, the scan looks one result ahead.
+    """
     (after, limit), weight = place, candidates.question("?").weight
     left, listed = max(1, min(candidates.most, JUDGED_VALUES // weight)), 0
     while candidates.listing:
@@ -209,8 +219,11 @@ def _listable(asker: Asker, key: Key, what: str) -> Batches:
     return source
 
 
-async def _plan(asker: Asker, who: Somebody, asked: AskedAction, entity: str) -> Plan | None:
-    """It leaves out no resource that an evaluation would allow. None if there can be none."""
+async def _plan(asker: Asker, who: ResolvedSubject, asked: AskedAction, entity: str) -> Plan | None:
+    """Return the Plan that narrows a resource search, or None if no resource can be allowed.
+
+    The Plan leaves out no resource that an evaluation would allow.
+    """
     principal, found = who.request.principal, await actions.find(asker, who, asked.name)
     if not found or not layers.sees(principal, found.operation):
         return None
@@ -232,14 +245,18 @@ async def _plan(asker: Asker, who: Somebody, asked: AskedAction, entity: str) ->
 
 
 def _required(found: actions.Found) -> set[str]:
-    """The arguments that have no default."""
+    """Return the names of the arguments that have no default."""
     if found.tool is None:
         return found.operation.input.fields.keys() - found.operation.input.optional
     return set(getattr(found.tool.hops[0].component, "parameters", {}).get("required", ()))
 
 
 def _may_pass(check: Check, principal: Principal, action: Action, lacking: set[str]) -> bool:
-    """False only if the check fails for every resource. `lacking` are required and not given."""
+    """Say whether a check could pass for some resource.
+
+    False means that it fails for all. `lacking` names the arguments that are required and were not
+    given.
+    """
     match check:
         case NeverAllowed() | IsSomeoneElse():  # AuthZEN is not asked about an answer
             return False

@@ -1,4 +1,4 @@
-"""Passing over the users of a subject search whom the policies cannot tell from a denied one.
+"""Lets a subject search skip the users whom the policies cannot tell from a denied user.
 
 A policy can only compare a user's id with other values. So a user whose id is in no policy, not in
 the question and in no entity that was read gets the answer of a stand-in: someone with the same
@@ -29,6 +29,8 @@ _WORTH_A_STAND_IN = 3
 
 
 class StandIns:
+    """Evaluates made-up users for one subject search, to skip real users who would be denied."""
+
     def __init__(
         self,
         asker: Asker,
@@ -37,7 +39,9 @@ class StandIns:
         question: Callable[[str], Evaluation],
     ) -> None:
         self._asker, self._subjects, self._question = asker, subjects, question
-        policies = [one for reading in action.readings for one in reading.policies_of(asker.tenant)]
+        policies = [
+            policy for reading in action.readings for policy in reading.policies_of(asker.tenant)
+        ]
         self._is_mapped = cache(partial(is_mapped, _as_far_as_it_is_read(asker, policies)))
         asked = question("?")
         literals = [value for policy in policies for value in constants(policy.condition)]
@@ -45,7 +49,10 @@ class StandIns:
         self._named = _text_of([literals, *parts, asker.tenant])
         self._met = Counter[Hashable]()
         self._named_in_denial: dict[Hashable, str | None] = {}
-        """By claims, all text that the stand-in's denial rested on. None if it was allowed."""
+        """For each set of claims, all the text that its stand-in's denial rested on.
+
+        The value is None if the stand-in was not denied.
+        """
         self.answers: list[EvaluationAnswer] = []
 
     async def without_the_denied(self, ids: Sequence[str | int]) -> list[str | int]:
@@ -72,7 +79,10 @@ class StandIns:
         return self._named_in_denial[claims]
 
     def _claims_in(self, row: Row) -> Hashable:
-        """Of a text that no policy gets to see, only its being there can matter."""
+        """Return a key that is equal for users whose claims the policies cannot tell apart.
+
+        If no policy gets to see a text, the key says only whether that text is empty.
+        """
         return repr(
             [
                 (name, bool(value) if type(value) is str and not self._is_mapped(name) else value)
@@ -83,7 +93,10 @@ class StandIns:
 
 
 def only_compares_ids(action: Action, tenant: str) -> bool:
-    """A tool's own code may look at who is calling, so it must be a declared action."""
+    """Say whether an action can only compare a user's id, so that stand-ins may be used for it.
+
+    It must be a declared action, because a tool's own code may look at who is calling.
+    """
     if action.operation is None or action.operation.kind != "action":
         return False
     if action.effects is not NO_EFFECTS:  # each user has a history of their own
@@ -100,7 +113,7 @@ def only_compares_ids(action: Action, tenant: str) -> bool:
 
 
 def _as_far_as_it_is_read(asker: Asker, policies: Sequence[Policy]) -> Tenant:
-    """The asker's tenant, less the mapping of each attribute that none of the policies reads."""
+    """Return the asker's tenant, without the mapping of any attribute that no policy reads."""
     tenant, read = asker.version.settings.tenants[asker.tenant], Slice(tuple(policies))
     mapped = tenant.claims.attributes
     attributes = {name: mapped[name] for name in mapped.keys() & read.attribute_names}
@@ -109,7 +122,10 @@ def _as_far_as_it_is_read(asker: Asker, policies: Sequence[Policy]) -> Tenant:
 
 
 def _claims_of(answer: EvaluationAnswer) -> object:
-    """As they were mapped: an expression can make a text that the row does not have."""
+    """Return the claims of an answer's subject, as they were mapped.
+
+    The row alone would not do: a mapping's expression can make a text that the row does not have.
+    """
     caller = answer.who.request.caller if answer.who else None
     if caller is None:
         return None

@@ -1,4 +1,4 @@
-"""Whom a request asks about: a user of the asker's tenant, by id or by a relayed token."""
+"""Works out whom a request asks about: a user of the asker's tenant, by id or relayed token."""
 
 import hashlib
 import logging
@@ -32,14 +32,19 @@ _LONG_CLAIMS = 2000
 
 
 @dataclass(frozen=True, slots=True)
-class Somebody:
+class ResolvedSubject:
+    """A subject that is a usable user or token, so that the policies can be asked about it."""
+
     request: McpRequest
-    """As a call of theirs would be. Without a token of their own, sources get the asker's."""
+    """The request that a call by this subject would make.
+
+    If the subject has no token of its own, sources get the asker's.
+    """
     has_token: bool
 
 
 @dataclass(frozen=True, slots=True)
-class Nobody:
+class RejectedSubject:
     """A subject for whom every answer is false."""
 
     why: str
@@ -54,38 +59,47 @@ def is_user(asker: Asker, type_: str) -> bool:
 
 
 class Subjects:
-    """Those of one request. Each is worked out once, however many evaluations name it."""
+    """Resolves the subjects of one request, each once, however many evaluations name it."""
 
     def __init__(self, asker: Asker, *, is_search: bool = False) -> None:
-        """A search of all users displaces no frequent one, and passes over a row that is bad."""
+        """Set `is_search` for a search of all users.
+
+        Such a search adds nobody to the cache, where they would displace frequent users. It also
+        passes over a bad row instead of failing.
+        """
         self._asker = asker
         self._is_search = is_search
         self._engine = asker.version.engine.without_gates
-        self._known: dict[int, tuple[Subject, Somebody | Nobody]] = {}
+        self._known: dict[int, tuple[Subject, ResolvedSubject | RejectedSubject]] = {}
         self.stand_ins: Found = {}
-        """The rows of users whom a search has made up."""
+        """The rows of the stand-ins, who are users that a search has made up."""
 
-    async def of(self, subjects: Sequence[Subject]) -> list[Somebody | Nobody]:
-        """Raises UnavailableError if a provider, the store or a source cannot be asked."""
-        distinct = {id(one): one for one in subjects}
+    async def of(self, subjects: Sequence[Subject]) -> list[ResolvedSubject | RejectedSubject]:
+        """Resolve each subject, and return the results in order.
+
+        Raises UnavailableError if a provider, the store or a source cannot be asked.
+        """
+        distinct = {id(subject): subject for subject in subjects}
         known = {key: self._known[key] for key in distinct if key in self._known}
-        if new := [one for key, one in distinct.items() if key not in known]:
-            rows = await self.rows([one.id for one in new if is_user(self._asker, one.type)])
-            found = await together([self._resolve(one, rows) for one in new])
-            known |= {id(one): (one, who) for one, who in zip(new, found, strict=True)}
+        if new := [subject for key, subject in distinct.items() if key not in known]:
+            rows = await self.rows(
+                [subject.id for subject in new if is_user(self._asker, subject.type)]
+            )
+            found = await together([self._resolve(subject, rows) for subject in new])
+            known |= {id(subject): (subject, who) for subject, who in zip(new, found, strict=True)}
         self._known = known
-        return [known[id(one)][1] for one in subjects]
+        return [known[id(subject)][1] for subject in subjects]
 
-    async def _resolve(self, subject: Subject, rows: Found) -> Somebody | Nobody:
+    async def _resolve(self, subject: Subject, rows: Found) -> ResolvedSubject | RejectedSubject:
         asker = self._asker
         if is_token(subject.type):
             return await self._holder_of(subject.id)
         if not is_user(asker, subject.type):
-            return Nobody("A subject's type is user or token")
+            return RejectedSubject("A subject's type is user or token")
         if asker.tenant in asker.names.sharing:
-            return Nobody(SHARED)
+            return RejectedSubject(SHARED)
         if not 0 < len(subject.id) <= ID_LENGTH:
-            return Nobody(f"A user's id has 1 to {ID_LENGTH:,} characters")
+            return RejectedSubject(f"A user's id has 1 to {ID_LENGTH:,} characters")
         if isinstance(row := rows.get(subject.id, ABSENT_ROW), Missing) and row is not ABSENT_ROW:
             why = (
                 f'the source of tenant "{asker.tenant}", asked for {quoted(subject.id)}: {row.why}'
@@ -93,15 +107,20 @@ class Subjects:
             if not self._is_search:
                 raise UnavailableError(why)  # as their call would get
             logger.error("request %s: %s", asker.request_id, why)
-            return Nobody("The user's row cannot be read")
+            return RejectedSubject("The user's row cannot be read")
         principal = await self._principal(subject, row if isinstance(row, dict) else {})
-        if isinstance(principal, Nobody):
+        if isinstance(principal, RejectedSubject):
             return principal
         principal = await self._with_ancestors(principal)
-        return Somebody(self._request(asker.verified, principal, asker.token), has_token=False)
+        return ResolvedSubject(
+            self._request(asker.verified, principal, asker.token), has_token=False
+        )
 
-    async def _holder_of(self, token: str) -> Somebody | Nobody:
-        """Of another tenant's token, the asker does not learn even whether it is good."""
+    async def _holder_of(self, token: str) -> ResolvedSubject | RejectedSubject:
+        """Verify a relayed token, and return the subject who holds it.
+
+        If the token is another tenant's, the asker does not learn even whether it is valid.
+        """
         asker, refused = self._asker, "The token was refused"
         try:
             verified = await asker.runtime.resolver.resolve(
@@ -109,15 +128,15 @@ class Subjects:
             )
         except TokenRejectedError as error:
             is_own = isinstance(error, TenantsTokenRejectedError) and error.tenant == asker.tenant
-            return Nobody(f"{refused}: {error.reason}" if is_own else refused)
+            return RejectedSubject(f"{refused}: {error.reason}" if is_own else refused)
         except UnavailableError:
             if self._is_of_another_tenant(token):
-                return Nobody(refused)
+                return RejectedSubject(refused)
             raise
         if verified.caller.tenant != asker.tenant:
-            return Nobody(refused)
+            return RejectedSubject(refused)
         principal = await asker.version.principal(verified, token)
-        return Somebody(self._request(verified, principal, token), has_token=True)
+        return ResolvedSubject(self._request(verified, principal, token), has_token=True)
 
     def _is_of_another_tenant(self, token: str) -> bool:
         with suppress(TokenRejectedError):
@@ -152,25 +171,36 @@ class Subjects:
         holder, seconds = asker.version.subject(asker.verified, asker.token), source.source.timeout
         return await source.load(list(dict.fromkeys(ids)), asker.tenant, holder, seconds=seconds)
 
-    async def _principal(self, subject: Subject, row: Json) -> Principal | Nobody:
-        """Mapping a user's claims is paid for once, for as long as they stay the same."""
+    async def _principal(self, subject: Subject, row: Json) -> Principal | RejectedSubject:
+        """Return the Principal for a user's row and properties.
+
+        The result is cached, so a user's claims are mapped once for as long as they stay the same.
+        """
         given = ascii((self._asker.tenant, subject.id, row, subject.properties)).encode()
         key, remembered = hashlib.sha256(given).digest(), self._asker.version.described_users
         if (principal := remembered.get(key)) is not None:
             return principal
         made = await offload(partial(self._mapped, subject, row), when=len(given) > _LONG_CLAIMS)
-        return made if self._is_search or isinstance(made, Nobody) else remembered.put(key, made)
+        return (
+            made
+            if self._is_search or isinstance(made, RejectedSubject)
+            else remembered.put(key, made)
+        )
 
-    def _mapped(self, subject: Subject, row: Json) -> Principal | Nobody:
+    def _mapped(self, subject: Subject, row: Json) -> Principal | RejectedSubject:
         properties, engine = without_nulls(subject.properties), self._engine
         claims, client = row | properties, properties.get("client_id")
         if properties and _has_two_spellings(claims, properties):
-            return Nobody("A property is spelt in two ways, or not as the user's row spells it")
+            return RejectedSubject(
+                "A property is spelt in two ways, or not as the user's row spells it"
+            )
         sources = TokenClaims({} if client is None else {"client_id": client}, {}, {}, claims)
         try:
             mapped = map_claims(engine.settings, self._asker.tenant, sources, subject=subject.id)
         except TokenRejectedError as error:
-            return Nobody(f"A token with these properties would be refused: {error.reason}")
+            return RejectedSubject(
+                f"A token with these properties would be refused: {error.reason}"
+            )
         return Principal(engine, mapped.caller, name=mapped.name)
 
     async def _with_ancestors(self, principal: Principal) -> Principal:

@@ -1,4 +1,4 @@
-"""Many evaluations in one request: a few at a time, and with their entities loaded in step."""
+"""Runs the many evaluations of one request a few at a time, and loads their entities in step."""
 
 import asyncio
 from collections import defaultdict
@@ -18,7 +18,10 @@ _VALUES_AT_ONCE = 2000
 
 
 async def in_chunks(items: Sequence[T], weight: int) -> AsyncIterator[Sequence[T]]:
-    """`weight` is that of the heaviest. Other requests get their turn between two chunks."""
+    """Yield the items in chunks, and give other requests a turn between two chunks.
+
+    `weight` is the weight of the heaviest item. The greater it is, the smaller the chunks are.
+    """
     size = max(1, min(_MOST_AT_ONCE, _VALUES_AT_ONCE // weight))
     for start in range(0, len(items), size):
         await give_way(when=start > 0)
@@ -26,7 +29,10 @@ async def in_chunks(items: Sequence[T], weight: int) -> AsyncIterator[Sequence[T
 
 
 async def together(work: Sequence[Awaitable[T]]) -> list[T]:
-    """All of it ends before the first error is raised, so none is left running."""
+    """Await all the work concurrently, and return the results in order.
+
+    All of it ends before the first error is raised, so nothing is left running.
+    """
     if len(work) == 1:
         return [await work[0]]
     results: list[T] = []
@@ -53,14 +59,19 @@ class SharedRows:
 
 
 class Loading(NamedTuple):
+    """One call whose entities are being loaded, with the loader that does it."""
+
     call: GatheredCall
     loader: Loader
     shared: SharedRows
-    """What the loader's own fetch reads from."""
+    """The rows that the loader's own fetch reads from."""
 
 
 async def load_in_step(loadings: Sequence[Loading]) -> None:
-    """A level of all the calls is loaded at once, so that each source is asked once for it."""
+    """Load the entities of several calls together, one level of related entities at a time.
+
+    Each source is then asked once for a level, and not once for each call.
+    """
     for _ in range(LOADED_LEVELS):
         levels = [
             (loading, level)

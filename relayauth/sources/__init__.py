@@ -1,1 +1,1 @@
-"""Rows by id, from a file, a function, SQL or a URL."""
+"""Loads rows by id from a file, a function, a SQL database or a URL."""

@@ -1,4 +1,4 @@
-"""One source as requests see it: remembered rows, merged loads, and a limit on time."""
+"""Puts a cache, the merging of concurrent loads and a time limit in front of one source."""
 
 import asyncio
 from collections.abc import Callable, Hashable
@@ -15,35 +15,47 @@ from relayauth.policy.plans.entities import Found, Missing, Row, weight_of
 from relayauth.policy.plans.plan import Plan
 
 Key = tuple[str, Hashable, str]
-"""The tenant, whose credentials are sent, and the id."""
+"""The key of a cached row: the tenant, a value for whose credentials are sent, and the id."""
 
 _TOO_LONG = Missing(f"its id is over the limit of {ID_LENGTH} characters")
 _ROW_AS_VALUES = 10
 
 
 class RowFinder(Protocol):
+    """Finds the rows of one source by their ids. Each kind of source has its own finder."""
+
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:
-        """An answer for each id. Whatever it raises means that the source is down."""
+        """Return, for each id, its row or the reason why it has none.
+
+        Any exception means that the source is down.
+        """
 
 
 @runtime_checkable
 class AtHand(Protocol):
+    """A RowFinder that can sometimes answer at once, without a task or a thread."""
+
     def at_once(self, ids: list[str], tenant: str) -> Found | None:
-        """What `find` would give, if that can be had with no wait and little work."""
+        """Return what `find` would, or None if that would take a wait or much work."""
 
 
 @runtime_checkable
 class Listable(Protocol):
+    """A RowFinder whose ids can be listed, as an AuthZEN search needs."""
+
     async def ids(
         self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
     ) -> list[str | int]:
-        """In order, and as they are stored. None is left out that the tenant has and `plan` allows.
+        """Return up to `limit` of the ids that follow `after`, in order and as they are stored.
 
-        Others may be among them. Fewer than `limit` means that there are no more.
+        No id is left out that the tenant has and `plan` allows, but others may be among them. Fewer
+        than `limit` ids means that there are no more.
         """
 
 
 class Batches:
+    """One source as requests use it: rows are cached, and loads are merged and limited in time."""
+
     def __init__(
         self,
         name: str,
@@ -72,7 +84,11 @@ class Batches:
     async def load(
         self, ids: list[str], tenant: str, subject: Any, *, seconds: float, fresh: bool = False
     ) -> Found:
-        """Raises UnavailableError. `fresh` takes nothing that was asked for before now."""
+        """Return the row of each id, from the cache, from a load under way or from a new load.
+
+        With `fresh`, nothing is used that was asked for before now. Raises UnavailableError if the
+        source fails, or takes longer than `seconds`.
+        """
         holder, keeps = self._holder(subject), self.source.cache_ttl
         found: Found = {}
         tasks: dict[str, asyncio.Task[Found]] = {}
@@ -99,7 +115,7 @@ class Batches:
     async def ids(
         self, tenant: str, plan: Plan | None, after: str | int | None, limit: int
     ) -> list[str | int]:
-        """Of a Listable source. Raises UnavailableError."""
+        """List the ids of a Listable source. Raises UnavailableError if it fails or is slow."""
         assert isinstance(self.rows, Listable)
         try:
             with source_call(self._name):
@@ -132,12 +148,12 @@ class Batches:
             raise self._failure(error, is_late=limit.expired()) from None
         finally:
             for id_ in ids:
-                # If a fresh load has taken this one's place, what this one found may be older.
+                # If a fresh load has taken this load's place, this load's row may be the older.
                 if self._loads.running(key := (tenant, holder, id_)) is me:
                     self._keep(key, found.get(id_), until)
 
     def _keep(self, key: Key, row: Row | Missing | None, until: float) -> None:
-        """The newest answer. No load that is still under way may put its own in its place."""
+        """Cache the newest answer for a key, so that no load still under way can replace it."""
         self._loads.forget(key)
         if self.source.cache_ttl and isinstance(row, dict):
             self._kept.put(key, (row, until))

@@ -1,4 +1,4 @@
-"""The sources of one version of the settings."""
+"""Opens the sources that one version of the settings declares."""
 
 import time
 from collections.abc import Callable, Collection, Hashable
@@ -23,11 +23,14 @@ from relayauth.sources.function import FunctionRows
 from relayauth.sources.url import Headers, UrlRows
 
 Connect = Callable[[str, Source], tuple[Callable[[], httpx.AsyncClient], Headers]]
-"""Gives a named source with a URL its pooled client and its headers."""
+"""Takes the name and settings of a URL source, and returns its pooled client and its headers."""
 
 
 class Sources:
-    """Each is opened on its first use. One that has not changed is kept across a reload."""
+    """All the sources of one version of the settings.
+
+    Each source is opened on its first use. A source that has not changed is kept across a reload.
+    """
 
     def __init__(
         self,
@@ -38,7 +41,10 @@ class Sources:
         spellings: Spellings = AS_WRITTEN,
         unread: Collection[str] = (),
     ) -> None:
-        """The tenants in `unread` keep the rows that were read from their files before."""
+        """Take over the unchanged sources of `previous`, and open no other yet.
+
+        The tenants in `unread` keep the rows that were read from their files before.
+        """
         self.settings = settings
         self._unread = {("tenants", name) for name in unread}
         self._spellings = spellings
@@ -52,7 +58,10 @@ class Sources:
         }
 
     def open_all(self, *, offline: bool = False) -> list[Finding]:
-        """Every fault and warning. It reads files and imports functions, and contacts nobody."""
+        """Open every source, and return all faults and warnings.
+
+        This reads files and imports functions, but contacts no service.
+        """
         findings: list[Finding] = []
         for key, source in self.settings.sources.items():
             if offline and source.sql and "://unset.invalid/" in source.sql.get_secret_value():
@@ -68,7 +77,10 @@ class Sources:
         return findings
 
     def at(self, key: Key) -> Batches:
-        """By the key of its entity or tenant. Raises ConfigError."""
+        """Return the source of the entity or tenant with this config key, opening it if need be.
+
+        Raises ConfigError if the source cannot be opened.
+        """
         if (batches := self._open.get(key)) is None:
             batches = self._earlier.pop(key, None)
             # Cached tokens hold a tenant's rows, and stay only as long as its Batches does.
@@ -81,7 +93,10 @@ class Sources:
         return isinstance(rows, FileRows) and key not in self._unread and rows.has_changed()
 
     def fetch_for(self, tenant: str, subject: Callable[[], Any]) -> Fetch:
-        """For one decision, which has each source's `timeout` to spend."""
+        """Return the function that loads rows for one decision.
+
+        Over all its calls, that function may spend each source's `timeout` once.
+        """
         spent: dict[str, float] = {}
 
         async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
@@ -99,7 +114,7 @@ class Sources:
         settings, name = self.settings, str(key[1])
         source, entity = settings.sources[key], _entity(settings, key)
         title, folder = name if entity else f'tenant "{name}"', settings.folder_of(key)
-        holder: Callable[[Any], Hashable] = _nobody
+        holder: Callable[[Any], Hashable] = _no_holder
         spell = partial(self._spellings.id, name) if entity else str
         rows: RowFinder
         try:
@@ -123,14 +138,14 @@ class Sources:
         return Batches(title, source, rows, holder, self._clock)
 
     def _basis(self, key: Key) -> object:
-        """All that a source's rows depend on."""
+        """Return all the settings that a source's rows depend on, to compare across a reload."""
         forms = self._spellings.ids.get(str(key[1]))
         settings, is_a_tenants = self.settings, key[0] == "tenants" and key in self.settings.sources
         shape = _claims_shape(settings, str(key[1])) if is_a_tenants else None
         return settings.sources.get(key), _entity(settings, key), forms, shape
 
 
-def _nobody(_subject: Any) -> None:
+def _no_holder(_subject: Any) -> None:
     return None
 
 
@@ -139,7 +154,7 @@ def _entity(settings: Settings, key: Key) -> EntityType | None:
 
 
 def _claims_shape(settings: Settings, tenant: str) -> Record:
-    """The types of the claims that the tenant maps by their plain names."""
+    """Return the types of the claims that the tenant maps by their plain names."""
     own, names = settings.tenants[tenant], SetOf(Scalar("String"))
     claims, declared = own.claims, settings.principal.attributes
     lists = [claims.roles or "roles", claims.groups or "groups"]

@@ -1,4 +1,4 @@
-"""A CSV file as spreadsheets save it. Each cell gets the type that is declared for it."""
+"""Reads a CSV file as spreadsheets save it. Each cell gets the type that is declared for it."""
 
 import csv
 import io
@@ -30,9 +30,10 @@ Line = tuple[int, list[str]]
 def read_csv(
     document: Document, text: str, id_field: str, shape: Record, *, is_whole: bool
 ) -> None:
-    """Puts the rows and their lines into the document. Raises ConfigError.
+    """Parse CSV text, and put its rows and their line numbers into the document.
 
-    With `is_whole`, the shape has all of a row's fields. Otherwise every column is one.
+    With `is_whole`, the shape has all of a row's fields. Otherwise every column is a field. Raises
+    ConfigError if the text is not a table with a usable header.
     """
     delimiter, (start, header), lines = _table(document, text, id_field)
     by_name = {_plainly(name): name for name in shape.fields}
@@ -67,7 +68,10 @@ def read_csv(
 
 
 def _table(document: Document, text: str, id_field: str) -> tuple[str, Line, list[Line]]:
-    """The delimiter, the header and the lines below it. The header is the first row with the id."""
+    """Find the delimiter, the header and the lines below the header.
+
+    The header is the first row that names the id's column.
+    """
     found: list[tuple[int, str, list[Line], int]] = []
     fault = Finding(document.file, 1, f'no row names a column "{id_field}", as the header must')
     for delimiter in _DELIMITERS:
@@ -88,7 +92,7 @@ def _table(document: Document, text: str, id_field: str) -> tuple[str, Line, lis
             fault = Finding(document.file, lines[-1][0] + 1, why)
     if not found:
         raise ConfigError([fault])
-    _, delimiter, lines, index = max(found, key=lambda one: one[0])
+    _, delimiter, lines, index = max(found, key=lambda candidate: candidate[0])
     return delimiter, lines[index], lines[index + 1 :]
 
 
@@ -139,7 +143,11 @@ def _cell(cell: str, shape: Shape | None, delimiter: str, is_optional: bool) -> 
 
 
 def _number(cell: str, delimiter: str, *, is_whole: bool) -> Any:
-    """A file whose cells are separated by semicolons may have a decimal comma."""
+    """Read a cell as a number, whichever separators of thousands and fractions it has.
+
+    A file whose cells are separated by semicolons may have a decimal comma. The result is an int if
+    `is_whole` and the cell fits, Unreadable if its separator is ambiguous, and otherwise text.
+    """
     text = re.sub(r"(?<=[0-9])[ \u00a0\u202f'\u2019](?=[0-9]{3})", "", cell.replace("\u2212", "-"))
     for point, grouped in _GROUPED.items():
         if grouped.fullmatch(text):

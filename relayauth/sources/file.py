@@ -1,4 +1,4 @@
-"""Rows in a JSON, YAML or CSV file, read again only when the file has changed."""
+"""Finds rows in a JSON, YAML or CSV file, which is read again only when it has changed."""
 
 import hashlib
 import json
@@ -28,10 +28,13 @@ _SPREADSHEETS = (".csv", ".tsv")
 
 
 class FileRows:
-    def __init__(self, path: Path, entity: EntityType | None, shape: Record, spell: Spell) -> None:
-        """Raises ConfigError for a file that is not a list of rows, each with its id.
+    """The rows of one file, held in memory and indexed by id."""
 
-        With no `entity` the rows are claims, and `shape` has the types of those that are mapped.
+    def __init__(self, path: Path, entity: EntityType | None, shape: Record, spell: Spell) -> None:
+        """Read and index the file.
+
+        Raises ConfigError unless it is a list of rows with ids. With no `entity` the rows are
+        claims, and `shape` has the types of the claims that are mapped.
         """
         self._entity, self._spell = entity, spell
         self._cautions: list[Finding] = []
@@ -53,7 +56,11 @@ class FileRows:
         self._mistyped = {key[0]: _mistyped(str(key[-1])) for key in self._document.bare_keys}
 
     def _text_of(self, path: Path) -> str:
-        """On Windows a spreadsheet saves plain "CSV" in the system's own encoding."""
+        """Return the file's text, and note a warning if its encoding or accents may mislead.
+
+        A CSV file that is not UTF-8 is read as Windows-1252, because on Windows a spreadsheet saves
+        plain "CSV" in the system's own encoding.
+        """
         try:
             text = read_text(path, is_data=True)
         except ConfigError as error:
@@ -65,7 +72,7 @@ class FileRows:
             self._cautions.append(replace(error.findings[0], message=message, warning=True))
         if not unicodedata.is_normalized("NFC", text):
             lines = enumerate(text.split("\n"), 1)
-            line = next(n for n, one in lines if not unicodedata.is_normalized("NFC", one))
+            line = next(n for n, content in lines if not unicodedata.is_normalized("NFC", content))
             message = "an accent here is a character of its own, and matches only text written so"
             self._cautions.append(Finding(shown(path), line, message, warning=True))
         return text
@@ -82,7 +89,7 @@ class FileRows:
         return found
 
     def as_read(self) -> dict[str, list[str]]:
-        """By id, all that a decision can see of the rows. The file's layout is not in it."""
+        """Return, by id, all that a decision can see of the rows, without the file's layout."""
 
         def text(index: int) -> str:
             row = self._mistyped.get(index) or read(self._entity, self._rows[index], None)
@@ -105,7 +112,10 @@ class FileRows:
 
     @cached_property
     def warnings(self) -> list[Finding]:
-        """A bad row denies only what depends on it, so the file can still be served."""
+        """Warnings about the file's encoding and its first few bad rows.
+
+        A bad row denies only what depends on it, so the file can still be served.
+        """
         faults = zip(range(_MOST_WARNINGS), self._faults(), strict=False)
         rows = [self._document.finding((i,), text, warning=True) for _, (i, text) in faults]
         return [*self._cautions, *rows]

@@ -1,4 +1,4 @@
-"""Rows from a Python function of the server's own."""
+"""Finds rows by calling one of the server's own Python functions."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
@@ -19,12 +19,15 @@ _THREADS = 32
 
 
 class FunctionRows:
+    """Finds rows by calling the function that a source names, with the ids and the tenant."""
+
     def __init__(self, name: str, folder: Path, entity: EntityType | None, spell: Spell) -> None:
-        """Raises ValueError if there is no such function."""
+        """Import the function. Raises ValueError if there is no such function."""
         self._function = _function_named(name, folder)
         self._entity = entity
         self._spell = spell
-        # Its own threads, so that a function which hangs holds up no tool and no other source.
+        # The source has threads of its own, so that a function which hangs holds up no tool and no
+        # other source.
         self._threads = SharedThreads(_THREADS, "relayauth-source")
 
     async def find(self, ids: list[str], tenant: str, subject: Any) -> Found:

@@ -1,4 +1,4 @@
-"""A function or a model of the server's own, found by the `file.py:name` that a source gives."""
+"""Imports one of the server's own functions or models, which a source names as `file.py:name`."""
 
 import importlib
 import importlib.util
@@ -18,7 +18,10 @@ _imports = count()
 
 
 def object_named(text: str, folder: Path, what: str) -> Any:
-    """Raises ValueError. `what` is the word for it in that message."""
+    """Import and return the object that `text` names, as `file.py:name` or `module:name`.
+
+    Raises ValueError if that fails. `what` is the message's word for the object, such as "model".
+    """
     source, _, name = text.rpartition(":")
     file = folder / source
     if source.endswith(".py") and not file.is_file():
@@ -36,7 +39,10 @@ def object_named(text: str, folder: Path, what: str) -> Any:
 
 
 def _module_of(file: Path) -> ModuleType:
-    """The one that the server has imported, if it has: the two must share their state."""
+    """Return the module of a Python file, importing it only if the server has not done so.
+
+    The server and the source must share one module, so that they share its state.
+    """
     real = os.path.realpath(file)
     for module in reversed(list(sys.modules.values())):
         path = getattr(module, "__dict__", {}).get("__file__")

@@ -1,4 +1,4 @@
-"""What a source gave, as rows by id: the tenant's own, and in the declared shape."""
+"""Turns what a source gave into rows by id: only the tenant's own, in the declared shape."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
@@ -20,12 +20,12 @@ _MAPPINGS = (dict, Mapping)  # a dict is the commonest, and far quicker to tell
 _NO_FOLDS: Mapping[str, Fold] = {}
 
 Spell = Callable[[str], str]
-"""Gives an id of the source's type in its one spelling."""
+"""Takes an id of the source's entity type, and returns the id's canonical spelling."""
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Unreadable:
-    """Stands in a row for a value that the source has, and that could not be read."""
+    """A placeholder in a row for a value that the source has, but that could not be read."""
 
     why: str
 
@@ -38,18 +38,21 @@ def by_id(
     spell: Spell = str,
     folds: Mapping[str, Fold] = _NO_FOLDS,
 ) -> Found:
-    """An answer for each id. With no `entity` the rows are claims, and are kept whole."""
+    """Match the objects that a source gave to `ids`, and return a row or a Missing for each id.
+
+    With no `entity` the rows are claims, and are kept whole.
+    """
     id_field, wanted = entity.id if entity else "id", {id_: spell(id_) for id_ in ids}
     spelt_ids = set(wanted.values())
     found: Found = {}
     otherwise = ABSENT_ROW
-    for one in given:
+    for candidate in given:
         try:
-            id_ = spell(id_of(one, id_field))
+            id_ = spell(id_of(candidate, id_field))
         except UnfitError as error:
-            otherwise = Missing(f"the source gave a row that {error}")  # it may be the one
+            otherwise = Missing(f"the source gave a row that {error}")  # it may be a wanted row
             continue
-        if id_ in spelt_ids and (row := read(entity, one, tenant, folds)) is not ABSENT_ROW:
+        if id_ in spelt_ids and (row := read(entity, candidate, tenant, folds)) is not ABSENT_ROW:
             found[id_] = Missing("the source has two rows with that id") if id_ in found else row
     return {id_: found.get(spelt, otherwise) for id_, spelt in wanted.items()}
 
@@ -76,10 +79,15 @@ def field_of(given: Any, name: str) -> Any:
 def read(
     entity: EntityType | None, given: Any, tenant: str | None, folds: Mapping[str, Fold] = _NO_FOLDS
 ) -> Row | Missing:
-    """An optional attribute is None if it is absent. One that is unknown is left out."""
+    """Read the declared attributes of one object that a source gave, and return them as a row.
+
+    An optional attribute is None if it is absent. An attribute that is unknown is left out. The
+    result is a Missing if the row cannot be used, or belongs to another tenant.
+    """
     row: Row = {}
     unread: dict[str, str] = {}
-    # The tenant comes first: the faults of another tenant's row are none of this one's business.
+    # The tenant's attribute is read first, so that the faults of another tenant's row do not affect
+    # this tenant.
     whose = entity.tenant_attribute if entity else None
     names = entity.attributes if entity else [key for key in _keys(given) if key != "id"]
     for name in dict.fromkeys([whose, *names]) if whose else names:
@@ -105,7 +113,10 @@ def read(
 
 
 def attributes_in(entity: EntityType, properties: Mapping[str, Any], tenant: str) -> Row:
-    """Just those that are given, to lay over a row. Raises UnfitError."""
+    """Return the declared attributes that `properties` gives, to lay over a row.
+
+    Raises UnfitError if one does not fit its type, or names another tenant.
+    """
     row: Row = {}
     for name, declared in entity.attributes.items():
         try:
@@ -133,7 +144,11 @@ def _names(value: Any, tenant: str) -> bool:
 
 
 def _is_unknown(entity: EntityType, given: Any, name: str) -> bool:
-    """JSON often leaves out what is null. A class without the field, or a look-alike, is a slip."""
+    """Say whether an optional attribute that an object lacks is unknown, rather than absent.
+
+    JSON often leaves out what is null, so there the attribute is absent. But a class without the
+    field, or a key that looks like the name, suggests a mistake.
+    """
     declared = (entity.id, *entity.attributes)
     look_alikes = (key for key in _keys(given) if looks_like(key, name, declared))
     is_a_slip = not isinstance(given, Mapping) or any(look_alikes)
@@ -141,7 +156,7 @@ def _is_unknown(entity: EntityType, given: Any, name: str) -> bool:
 
 
 def _find(given: Any, name: str) -> Any:
-    """Under that name, else under the one other spelling of it, such as camelCase."""
+    """Return the field with that name, or with its only other spelling, such as camelCase."""
     if (value := _get(given, name)) is not _NOT_THERE:
         return value
     spellings = [key for key in _keys(given) if loosely(key) == loosely(name)]

@@ -1,4 +1,4 @@
-"""Rows from an HTTP service, one GET for each id."""
+"""Finds rows at an HTTP service, with one GET for each id."""
 
 import asyncio
 import json
@@ -28,7 +28,10 @@ _ABOUT_THE_ID = (400, 414, 422)
 
 
 class Headers(Protocol):
-    """What is sent with each request. `subject` stands for the caller's token."""
+    """Supplies the headers of each request to a service.
+
+    `subject` stands for the caller's token.
+    """
 
     def holder(self, subject: Any) -> Hashable: ...
     async def headers(self, subject: Any) -> Mapping[str, str]: ...
@@ -36,6 +39,8 @@ class Headers(Protocol):
 
 
 class UrlRows:
+    """Finds rows by sending a GET for each id to a source's URL, several at a time."""
+
     def __init__(
         self,
         source: Source,
@@ -73,8 +78,9 @@ class UrlRows:
     async def _get(
         self, id_: str, tenant: str, subject: Any, headers: Mapping[str, str]
     ) -> Row | Missing:
-        # Encoding does not tame these: many servers decode %2F and %2E before they route.
-        if not id_ or any(re.fullmatch(r"\.\.? *(;.*)?", one) for one in re.split(r"[/\\]", id_)):
+        # Percent-encoding does not make these ids safe: many servers decode %2F and %2E before they
+        # route.
+        if not id_ or any(re.fullmatch(r"\.\.? *(;.*)?", part) for part in re.split(r"[/\\]", id_)):
             return Missing("its id would move a URL's path")
         self._refuse_if_paused(tenant, subject)
         url = str(self._source.url).replace("{tenant}", quote(tenant, safe=""))
@@ -98,7 +104,11 @@ class UrlRows:
         return self._row(document, id_, tenant)
 
     def _pause_if_asked(self, response: httpx.Response, tenant: str, subject: Any) -> None:
-        """For that tenant alone; and for that user alone, if the request was in their name."""
+        """Raise if the service is overloaded or limits our rate, and pause for as long as it asks.
+
+        The pause is for that tenant alone, and for that user alone if the request was in their
+        name.
+        """
         status = response.status_code
         if not (status == 503 or is_rate_limit(status, response.headers)):
             self._pauses.note_answer(tenant)

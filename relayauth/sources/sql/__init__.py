@@ -1,1 +1,1 @@
-"""Rows from a SQL database. It needs the `sql` extra."""
+"""Finds rows in a SQL database. This package needs the `sql` extra."""

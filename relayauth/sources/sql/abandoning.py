@@ -1,4 +1,4 @@
-"""Ending a wait on a database that has gone silent, as one does in a failover."""
+"""Ends a wait on a database that has gone silent, as a database does in a failover."""
 
 import socket
 import threading
@@ -38,7 +38,11 @@ class Attempt:
             self._cut()
 
     def hold(self, descriptor: int | None) -> None:
-        """A copy is kept: the driver may close its own, whose number another file could get."""
+        """Remember the socket that this attempt is using, so that `abandon` can cut it.
+
+        The descriptor is duplicated, because the driver may close its own, and another file could
+        then get that number.
+        """
         with self._lock:
             if self._socket:
                 self._socket.close()
@@ -55,13 +59,16 @@ class Attempt:
 
 
 def follow_connections(engine: sa.Engine) -> None:
-    """For the drivers that tell their socket, as psycopg and psycopg2 do."""
+    """Have the engine give each connection's socket to the Attempt that is using it.
+
+    This works for the drivers that reveal their socket, as psycopg and psycopg2 do.
+    """
 
     def hold(connection: Any, *_: object) -> None:
         attempt: Attempt | None = getattr(_of_this_thread, "attempt", None)
         if attempt and hasattr(connection, "fileno"):
             attempt.hold(connection.fileno())
 
-    # Ahead of SQLAlchemy's own listeners, which send statements on a new connection.
+    # This listener goes ahead of SQLAlchemy's own, which send statements on a new connection.
     sa.event.listen(engine, "connect", hold, insert=True)
     sa.event.listen(engine, "checkout", hold)

@@ -34,8 +34,10 @@ _HEX_DIGITS_OF_A_UUID = 32
 
 @dataclass(frozen=True)
 class Column:
+    """How one column of a table is selected, decoded and compared."""
+
     stored: sa.ColumnElement[Any]
-    """For the tests of a statement."""
+    """The column as the database stores it, for use in a statement's conditions."""
     type: Type
     selected: sa.ColumnElement[Any]
     decode: Callable[[Any], Any]
@@ -48,13 +50,16 @@ class Column:
 
 
 def may_hold_uuids(type_: Type, dialect: str) -> bool:
-    """Where a database has no UUID type, SQLAlchemy stores one as its 32 digits."""
+    """Say whether a column has the type that SQLAlchemy uses in place of a UUID type.
+
+    Where a database has no UUID type, SQLAlchemy stores a UUID as its 32 digits.
+    """
     is_that_wide = isinstance(type_, sa.CHAR) and type_.length == _HEX_DIGITS_OF_A_UUID
     return is_that_wide and dialect != "postgresql"
 
 
 def why_unknown(type_: Type, dialect: str, *, is_of_a_model: bool) -> str | None:
-    """None for a type whose values are understood."""
+    """Return why values of this column type cannot be read, or None if they are understood."""
     type_ = _base_of(type_)
     if isinstance(type_, sa.ARRAY):
         return why_unknown(type_.item_type, dialect, is_of_a_model=is_of_a_model)
@@ -79,7 +84,10 @@ def column_of(
     is_of_a_model: bool,
     is_a_claim: bool,
 ) -> Column:
-    """A claim has no declared type, and is compared with no literal here."""
+    """Work out how to select, decode and compare a column, from its type and its collation.
+
+    A claim has no declared type. It is compared with no literal here, so it gets no fold.
+    """
     dialect = connection.dialect.name
     if why := why_unknown(type_, dialect, is_of_a_model=is_of_a_model):
         marker = Unreadable(why)
@@ -127,9 +135,10 @@ def _fold_of(
 
 
 def _ignored_differences(connection: sa.Connection, stored: Any) -> tuple[bool, bool, bool]:
-    """Whether the column ignores case, accents and final spaces. Reflection does not always say.
+    """Ask the database whether a column ignores case, accents and final spaces.
 
-    In a union, a plain text takes the type and the collation of the column above it.
+    Reflection does not always say. The query uses a union, in which a plain text takes the type and
+    the collation of the column above it.
     """
     nothing = sa.select(stored.label("text")).where(sa.false())
     text = nothing.union_all(sa.select(sa.literal_column("'e'"))).subquery().c.text
@@ -154,7 +163,10 @@ def _from_json(value: Any) -> Any:
 
 
 def _decoded(type_: Type, declared: Declared | None, value: Any) -> Any:
-    """SQLite has a truth value as 0 or 1, and a list as JSON text."""
+    """Turn a value from the driver into the value of an attribute.
+
+    SQLite stores a truth value as 0 or 1, and a list as JSON text.
+    """
     if isinstance(value, bytes | memoryview):
         return Unreadable("it is binary")
     is_truth = declared.name == "Bool" if declared else isinstance(type_, sa.Boolean)

@@ -1,4 +1,4 @@
-"""From a source's database URL to its pool of connections."""
+"""Turns a source's database URL into its pool of connections."""
 
 import math
 import re
@@ -24,7 +24,10 @@ _ONLY_FOR_ASYNCPG = ("prepared_statement_cache_size", "statement_cache_size")
 
 
 def engine_for(source: Source, folder: Path) -> sa.Engine:
-    """No message quotes the URL, which holds a password."""
+    """Create the SQLAlchemy engine of a source.
+
+    Raises ValueError if its URL cannot be used. No message quotes the URL, which holds a password.
+    """
     assert source.sql is not None
     try:
         url = sa.make_url(re.sub(r"^postgres:", "postgresql:", source.sql.get_secret_value()))
@@ -55,7 +58,10 @@ def engine_for(source: Source, folder: Path) -> sa.Engine:
 
 
 def _without_an_async_driver(url: sa.URL) -> sa.URL:
-    """So that an app's own URL can be used. Rows are read in threads, and off the event loop."""
+    """Replace a known async driver in the URL with a synchronous one.
+
+    This lets a source use an app's own URL. Rows are read in threads, off the event loop.
+    """
     if url.drivername == "postgresql+asyncpg":
         mode = {"sslmode": url.query["ssl"]} if "ssl" in url.query else {}
         url = url.difference_update_query(["ssl", *_ONLY_FOR_ASYNCPG]).update_query_dict(mode)

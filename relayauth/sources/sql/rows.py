@@ -1,4 +1,4 @@
-"""Rows from a table, in one statement with bound values."""
+"""Finds rows in a table, with one statement whose values are bound."""
 
 import asyncio
 import logging
@@ -44,6 +44,8 @@ Work = Callable[[sa.Connection, Table], T]
 
 
 class SqlRows:
+    """Finds and lists the rows of a SQL table, view or SQLAlchemy model."""
+
     def __init__(
         self,
         source: Source,
@@ -52,7 +54,10 @@ class SqlRows:
         name: str,
         spellings: Spellings,
     ) -> None:
-        """Raises ValueError for a URL or a model that cannot be used. It does not connect."""
+        """Prepare the source, without connecting to the database.
+
+        Raises ValueError for a URL or a model that cannot be used.
+        """
         self._source, self._entity, self._name = source, entity, name
         self._spell = partial(spellings.id, name) if entity else str
         self._has_uuids = entity is not None and UUID in spellings.ids.get(name, ())
@@ -64,7 +69,10 @@ class SqlRows:
         weakref.finalize(self, self._engine.dispose)
         self._model: Described | None = None
         self.unknown_columns: list[str] = []
-        """Of a model, known at once. Those of a table are logged when it is first read."""
+        """A warning for each column whose type is not understood.
+
+        A model's columns are known at once. A table's are found and logged when it is first read.
+        """
         if source.model:
             self._model = of_a_model(object_named(source.model, folder, "model"), source, entity)
             for field, (_, type_) in self._model.items() if entity else ():
@@ -73,14 +81,18 @@ class SqlRows:
                 )
 
     def _is_new(self, field: str, why: str | None) -> bool:
-        """Notes a column that is not understood."""
+        """Note a column that is not understood, and return whether the note is new."""
         text = f'the "{field}" of each {self._name} is unknown: {why}'
         if is_new := why is not None and text not in self.unknown_columns:
             self.unknown_columns.append(text)
         return is_new
 
     def at_once(self, ids: list[str], tenant: str) -> Found | None:
-        """From SQLite. A tenant's rows are not among these: their columns are read each time."""
+        """Look up a few rows in a SQLite file on the event loop, or return None to use a thread.
+
+        A tenant's users are never looked up this way, because their table's columns are read anew
+        each time.
+        """
         if not (self._file and self._entity) or len(ids) > _FEW:
             return None
         self._follow_the_file()
@@ -215,7 +227,10 @@ class SqlRows:
 
 
 def _fetched(connection: sa.Connection, statement: Any, values: Any) -> Sequence[Any] | Unreadable:
-    """The driver or a model's type may fail on one value, such as a timestamp of `infinity`."""
+    """Run a statement and return its rows, or Unreadable if a value cannot be converted.
+
+    The driver or a model's type may fail on a single value, such as a timestamp of `infinity`.
+    """
     result = connection.execute(statement, values)
     try:
         return result.all()
@@ -227,7 +242,10 @@ def _fetched(connection: sa.Connection, statement: Any, values: Any) -> Sequence
 
 
 def _cell_by_cell(connection: sa.Connection, table: Table, values: Any) -> list[Any]:
-    """The rows of one id. The cells of several may not line up, but then none is used."""
+    """Read the rows of one id a column at a time, so that a bad value spoils only its column.
+
+    If the id has several rows their cells may not line up, but then none of the rows is used.
+    """
     columns = [_fetched(connection, table.select_of([field]), values) for field in table.columns]
     count = max((len(cells) for cells in columns if not isinstance(cells, Unreadable)), default=1)
 
@@ -242,7 +260,7 @@ def _cell_by_cell(connection: sa.Connection, table: Table, values: Any) -> list[
 
 
 def _in_order(table: Table, after: str | int | None) -> tuple[Any, Any]:
-    """The id column as its index has it, and `after` as a value to hold against that."""
+    """Return the id column as its index orders it, and `after` as a value to compare with it."""
     if type(after) is int and not table.is_of_a_model:
         return table.id.stored, sa.bindparam(None, after, sa.BigInteger)
     key, type_ = table.compared(table.keys["ids"])

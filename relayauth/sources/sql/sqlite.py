@@ -1,4 +1,4 @@
-"""A look-up in a SQLite file on the event loop, which costs far less than the hop to a thread."""
+"""Looks up rows in a SQLite file on the event loop, which costs far less than a thread does."""
 
 import os
 import sqlite3
@@ -18,7 +18,7 @@ _PAUSE_SECONDS = 1
 
 
 class SqliteFile:
-    """Only for the event loop's thread."""
+    """Makes quick look-ups in one SQLite file. Only the event loop's thread may use it."""
 
     def __init__(self, engine: sa.Engine) -> None:
         name = str(engine.url.database)
@@ -29,7 +29,10 @@ class SqliteFile:
         self._paused_until = 0.0
 
     def was_replaced(self) -> bool:
-        """If so, the connections are given up: they would read the old file for ever."""
+        """Say whether another file has taken this file's place since the last check.
+
+        If so, the connections are given up, because they would read the old file for ever.
+        """
         try:
             found = os.stat(self._path)
             inode = found.st_dev, found.st_ino
@@ -42,7 +45,11 @@ class SqliteFile:
         return True
 
     def select(self, sql: str, values: list[Any]) -> list[Any] | None:
-        """None if it would hold up others, as a lock or a scan would, or if it fails."""
+        """Run a statement, and return its rows.
+
+        Return None if the statement fails, or would hold up other requests, as a lock or a scan
+        would.
+        """
         if self._reader is None and time.monotonic() < self._paused_until:
             return None
         try:

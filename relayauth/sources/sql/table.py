@@ -18,13 +18,16 @@ from relayauth.errors import did_you_mean
 from relayauth.sources.sql.columns import Column, Type, column_of, may_hold_uuids
 
 Described = dict[str, tuple[sa.ColumnElement[Any], Type]]
-"""By field, a column and its type."""
+"""A table's description: for each field, its column and the column's type."""
 
 _AN_ID = Declared("String")
 
 
 def of_a_model(model: Any, source: Source, entity: EntityType | None) -> Described:
-    """Raises ValueError. It needs no connection."""
+    """Describe the columns of a SQLAlchemy model or Table, without a connection.
+
+    Raises ValueError if `model` is neither, or lacks a column.
+    """
     try:
         inspected = sa.inspect(model)
     except NoInspectionAvailable:
@@ -47,8 +50,8 @@ def reflected(connection: sa.Connection, source: Source, entity: EntityType | No
         }
     except NoSuchTableError:
         raise ValueError(f'there is no table "{name}"') from None
-    # Columns are named with their table: alone, SQLite takes one that has gone for a string.
-    # They have no types, so that nothing is guessed: SQLite's "no" is not True.
+    # Columns are named with their table, because SQLite takes the bare name of a dropped column for
+    # a string. They are given no types, so that nothing is guessed: SQLite's "no" is not True.
     quoted: list[Any] = [sa.column(sa.quoted_name(column, quote=True)) for column in types]
     table = sa.table(name, *quoted, schema=schema or None)
     names = _column_names(source, entity, types)
@@ -58,7 +61,7 @@ def reflected(connection: sa.Connection, source: Source, entity: EntityType | No
 def _column_names(
     source: Source, entity: EntityType | None, known: Iterable[str]
 ) -> dict[str, str]:
-    """The column of each field. Claims come from every column."""
+    """Return the name of each field's column. Where the rows are claims, every column is used."""
     renamed, names = source.columns, list(known)
     others = (column for column in names if column not in renamed.values())
     fields = (entity.id, *entity.attributes) if entity else ("id", *renamed, *others)
@@ -71,6 +74,8 @@ def _column_names(
 
 
 class Table:
+    """The columns of a source's table, and the statements that read its rows by id and tenant."""
+
     def __init__(
         self,
         connection: sa.Connection,
@@ -80,7 +85,10 @@ class Table:
         is_of_a_model: bool,
         has_uuids: bool,
     ) -> None:
-        """`has_uuids` says that the ids are known to be UUIDs, however the table writes them."""
+        """Work out how to read each column, and build the statements.
+
+        `has_uuids` says that the ids are known to be UUIDs, however the table writes them.
+        """
         self._dialect, self.is_of_a_model = connection.dialect, is_of_a_model
         self.keys = {"ids": entity.id if entity else "id"}
         """The fields that rows are found by, under the names of the statement's values."""
@@ -97,10 +105,13 @@ class Table:
             raise ValueError(f"its id cannot be read: {why}")
         self._has_uuids = has_uuids
         self.has_hex_ids = may_hold_uuids(self.id.type, self._dialect.name)
-        self.folds = {field: one.fold for field, one in self.columns.items() if one.fold}
+        self.folds = {field: column.fold for field, column in self.columns.items() if column.fold}
         self.select = self.select_of(self.columns)
         self.select_one: str | None = None
-        """As text for SQLite's driver, with one `?` for each of `keys`."""
+        """The statement that reads one id, as text for SQLite's driver, or None if it has none.
+
+        The text has one `?` for each of `keys`.
+        """
         has_a_uuid = any(isinstance(self.columns[f].type, sa.Uuid) for f in self.keys.values())
         if self._dialect.name == "sqlite" and not (is_of_a_model or has_a_uuid):
             everything = sa.select(*(column.selected for column in self.columns.values()))
@@ -125,7 +136,7 @@ class Table:
         return {key: self.bound(field, texts[key]) for key, field in self.keys.items()}
 
     def compared(self, field: str) -> tuple[sa.ColumnElement[Any], Any]:
-        """The column as values are held against it, and the type of those."""
+        """Return the expression that values of a field are compared with, and their SQL type."""
         column = self.columns[field]
         if isinstance(column.type, sa.Integer):
             return column.stored, sa.BigInteger()
@@ -138,7 +149,11 @@ class Table:
         )
 
     def bound(self, field: str, texts: list[str]) -> list[Any]:
-        """Text that the column could not hold is not sent: to PostgreSQL that would be an error."""
+        """Convert texts to the values that a field's column stores, to bind in a statement.
+
+        A text that the column could not hold is left out, because to PostgreSQL it would be an
+        error.
+        """
         found = []
         for text in (text for text in texts if "\0" not in text):
             with suppress(ValueError):
@@ -175,7 +190,7 @@ class Table:
         return self._taken_by(type_, text)
 
     def _taken_by(self, type_: Type, text: str) -> Any:
-        """The id in a form that the application's own type takes: as text, or as a UUID."""
+        """Return the id in a form that the application's own type takes: text, or a UUID."""
         process = type_.dialect_impl(self._dialect).bind_processor(self._dialect)
         is_a_uuid = re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", text)
         for value in (text, *([UUID(text)] if is_a_uuid else ())):
