@@ -1,4 +1,4 @@
-"""Ways past the guard that it cannot close. They are warned of at start-up."""
+"""Finds the ways past the guard that it cannot close, to warn of them at start-up."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
@@ -69,7 +69,10 @@ def permits_before_a_transform_fn(engine: Engine, entries: Sequence[Entry]) -> I
 
 
 def laxer_copies(engine: Engine, entries: Sequence[Entry]) -> Iterator[Finding]:
-    """Policies go by a tool's name, so a second name for the same function is not held by them."""
+    """Warn of each tool that runs another tool's code without that tool's restrictions.
+
+    Policies go by a tool's name, so they do not hold a second name for the same function.
+    """
     by_code: dict[Hashable, dict[str, Action]] = defaultdict(dict)
     for entry in entries:
         if entry.operation.kind == "tool" and entry.path.is_enabled:
@@ -87,7 +90,7 @@ def laxer_copies(engine: Engine, entries: Sequence[Entry]) -> Iterator[Finding]:
 
 
 def _missed_by(settings: Settings, action: Action, others: list[Action]) -> tuple[str, str] | None:
-    """Another of the actions, with a restriction of its that this one lacks."""
+    """Return the name of another action and a restriction that it has and `action` lacks."""
     if action.name in settings.tools or not any(policy.permits for policy in action.all_policies):
         return None
     own = _restrictions(action)

@@ -1,4 +1,4 @@
-"""Putting the guard into a FastMCP server."""
+"""Puts the guard into a FastMCP server."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,6 +34,8 @@ _WITHHELD = "_relayauth_withheld"
 
 @dataclass(frozen=True)
 class Installed:
+    """The parts that `install` has put into a protected server."""
+
     runtime: Runtime
     lifecycle: Lifecycle
     verifier: Verifier
@@ -54,7 +56,7 @@ def require_fastmcp(server: object) -> None:
 
 
 def withhold(server: FastMCP[Any], config: Path) -> None:
-    """In place of `install`, for a server that a review command imports. It cannot then start."""
+    """Mark a server that a review command imports, in place of `install`. It cannot then start."""
     _require_no_verifier(server)
     vars(server)[_WITHHELD] = config
 
@@ -67,7 +69,7 @@ def withhold(server: FastMCP[Any], config: Path) -> None:
 
 
 def withheld_from(server: FastMCP[Any]) -> Path | None:
-    """The config that it would have protected itself with."""
+    """Return the config that a withheld server would have protected itself with, if any."""
     return vars(server).get(_WITHHELD)
 
 

@@ -1,4 +1,4 @@
-"""Start-up, reload and shutdown."""
+"""Starts a protected server, reloads its files when they change, and shuts it down."""
 
 import asyncio
 import logging
@@ -29,6 +29,8 @@ _CHORES_END_WITHIN = 1.0
 
 
 class Lifecycle:
+    """Loads a server's files at start-up, watches them for changes, and closes all at the end."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._depth = 0
@@ -43,11 +45,14 @@ class Lifecycle:
         """Further files and folders whose change causes a reload."""
         self.preparers: list[Preparer] = []
         self.chores: list[Callable[[], Coroutine[None, None, None]]] = [self._watch]
-        """Each runs for as long as the server does."""
+        """The background jobs, each of which runs for as long as the server does."""
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """FastMCP enters a server's lifespan several times; the outermost counts."""
+        """Start on entry, and shut down on exit.
+
+        FastMCP enters a server's lifespan several times, and only the outermost counts.
+        """
         self._depth += 1
         try:
             if self._depth == 1:
@@ -65,13 +70,19 @@ class Lifecycle:
                 await asyncio.shield(self._close())
 
     async def _close(self) -> None:
-        """The chores end first, or one could connect to the store after it is closed."""
+        """Wait for the chores to end, and then close the runtime.
+
+        In the other order, a chore could connect to the store after it is closed.
+        """
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=_CHORES_END_WITHIN)
         await self._runtime.close()
 
     async def reload(self, being_written: Collection[Owner] = ()) -> bool:
-        """Take up the files as they are now. If shared ones are broken, change nothing."""
+        """Serve the files as they are now, and return whether that succeeded.
+
+        If shared files are broken, nothing changes.
+        """
         runtime, compiler = self._runtime, Compiler(self._runtime, self.preparers)
         try:
             if (compiled := await self._compile_at_rest(compiler, set(being_written))) is None:
@@ -92,9 +103,11 @@ class Lifecycle:
     async def _compile_at_rest(
         self, compiler: Compiler, being_written: set[Owner]
     ) -> Compiled | None:
-        """What was read while it changed may be half old and half new, and so lack its forbids.
+        """Compile the files, again if need be, so that none is used which changed meanwhile.
 
-        A tenant whose files do so is held back for now. If shared files do, the answer is None.
+        What was read while it changed may be half old and half new, and so lack its forbids. A
+        tenant whose files are changing is held back for now. If shared files are changing, the
+        answer is None.
         """
         stamps = await asyncio.to_thread(self._look)
         while None not in being_written:
@@ -127,7 +140,7 @@ class Lifecycle:
         )
         if isinstance(error, ConfigError):
             # The fault may be in a folder that the last good version knows nothing of.
-            files = {(one.tenant, Path.cwd() / one.file) for one in error.findings}
+            files = {(finding.tenant, Path.cwd() / finding.file) for finding in error.findings}
             self._blamed = self._blamed | files
         if isinstance(error, UnavailableError):
             self._stamps = {}  # no fault of the files: try again

@@ -1,4 +1,4 @@
-"""What all requests of a process draw on, shared out so that no tenant or upstream takes all."""
+"""Shares out what all requests of a process draw on, so that no tenant or upstream takes all."""
 
 import sys
 from collections.abc import AsyncIterator, Iterator
@@ -23,7 +23,10 @@ from relayauth.guard.version import PolicyVersion
 from relayauth.shares import Shares
 
 _has_a_thread: ContextVar[bool] = ContextVar("relayauth.has_a_thread", default=False)
-"""A call that such a function makes must not wait for the place that its caller holds."""
+"""Whether the running call holds a place among the tool threads.
+
+A call that its function makes must not wait for the place that its caller holds.
+"""
 
 
 def descriptors() -> int:
@@ -37,12 +40,14 @@ def descriptors() -> int:
 
 
 class Pools:
+    """Each tenant's share of the open requests, legacy sessions, threads and upstream requests."""
+
     def __init__(self) -> None:
         self._open_requests = Shares(descriptors() * 3 // 4)
         self._legacy_sessions = Shares(DEFAULT_MAX_SESSIONS)
         self._counted: WeakSet[Connection] = WeakSet()
         self.upstream_requests = Shares(descriptors() // 4)
-        """By upstream and tenant."""
+        """The requests under way to upstreams, shared out by upstream and tenant."""
 
     @cached_property
     def _tool_threads(self) -> Shares:
@@ -52,7 +57,11 @@ class Pools:
     def open_request(
         self, version: PolicyVersion, tenant: str, mcp: Scope | None = None
     ) -> Iterator[None]:
-        """`mcp` is the scope of a request to the MCP endpoint. Raises HttpError: 503."""
+        """Count a request against its tenant's share for as long as it is open.
+
+        `mcp` is the ASGI scope of a request to the MCP endpoint. Raises an HttpError, 503, if the
+        tenant has used up its share.
+        """
         if version.has_several_tenants:
             if not self._open_requests.has_room_for(tenant):
                 raise _beyond_its_share(tenant, "open requests")
@@ -65,7 +74,10 @@ class Pools:
             self._open_requests.give_back(tenant)
 
     def count_session(self, request: McpRequest, session: Connection) -> None:
-        """Until it ends. A client that says hello twice still has one session."""
+        """Count a legacy session against its tenant's share until it ends.
+
+        A client that sends `initialize` twice still has one session.
+        """
         if session not in self._counted:
             self._counted.add(session)
             self._legacy_sessions.take_now(request.caller.tenant)
@@ -74,7 +86,10 @@ class Pools:
     def running(
         self, request: McpRequest, component: Component
     ) -> AbstractAsyncContextManager[None]:
-        """FastMCP runs a function that is not async in one of anyio's threads."""
+        """Return a context that holds one of the tenant's threads, if the component needs one.
+
+        FastMCP runs a function that is not async in one of anyio's threads.
+        """
         function = getattr(component, "fn", None) if request.version.has_several_tenants else None
         if function is None or is_coroutine_function(function) or _has_a_thread.get():
             return nullcontext()

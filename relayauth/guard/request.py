@@ -39,7 +39,7 @@ class ApprovalNeededError(DeniedError):
 
 
 class RefusedToolError(ToolError):
-    """Our refusal as a tool's result, for the model to read."""
+    """The guard's refusal of a call, sent as the tool's result for the model to read."""
 
 
 class RelayedError(ToolError):
@@ -70,7 +70,10 @@ class ConfirmationReply(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class McpRequest:
-    """Made anew from each request's own token. Nothing of it is kept in MCP session state."""
+    """One request with its verified caller, and the version of the policies that judges it.
+
+    It is made anew from each request's own token. Nothing of it is kept in MCP session state.
+    """
 
     audit: AuditLog
     version: PolicyVersion
@@ -87,11 +90,14 @@ class McpRequest:
     first_round_at: float | None = None
     """When a modern call first asked a question, if this request continues it."""
     decided: bool = False
-    """Once true, no HTTP error will come, and the response may begin."""
+    """Whether the request has been decided.
+
+    Then no HTTP error will come, and the response may begin.
+    """
     inner_requests: int = 0
     """How many calls and lists the server's own code has asked for, since the call was decided."""
     http_error: HttpError | None = None
-    """What is sent in place of the SDK's response."""
+    """The HTTP error to send in place of the SDK's response."""
 
     @property
     def caller(self) -> Caller:
@@ -110,12 +116,15 @@ class McpRequest:
         return self.version.loader(self.verified, self.token)
 
     def refuse(self, error: HttpError) -> None:
-        """Too late for a call that a running tool makes; that gets only its JSON-RPC error."""
+        """Have this HTTP error sent in place of the response, unless the request is decided.
+
+        It is too late for a call that a running tool makes, which gets only its JSON-RPC error.
+        """
         if not self.decided:
             self.http_error = error
 
     def record(self, event: str, *shared: Fields, **values: object) -> None:
-        """Raises UnavailableError if the audit line cannot be written."""
+        """Write an audit line about this request. Raises UnavailableError if that fails."""
         values |= {"request_id": self.request_id, "token_id": self.verified.token_id}
         self.audit.record(event, self.principal.audit_identity, *shared, **values)
 

@@ -42,6 +42,8 @@ RECHECK_SECONDS = 1.0
 
 
 class Runtime:
+    """What a protected server keeps while it runs: its store, audit log, inventory and policies."""
+
     def __init__(
         self, server: FastMCP[Any], settings: Settings, clock: Callable[[], float]
     ) -> None:
@@ -56,9 +58,12 @@ class Runtime:
         self.relays_tasks = False
         """Whether the gateway answers every request about a task. If not, they are all denied."""
         self.ask_people: AskPeople | None = None
-        """With approvals, it takes each call that needs someone's yes. If None, the client asks."""
+        """Handles each call that needs someone's yes, when approvals are on.
+
+        If it is None, the person is asked through their client.
+        """
         self.version: PolicyVersion | None = None
-        """None until the server has started."""
+        """The version of the policies that is being served. It is None until the server starts."""
         self._first_settings = settings
 
     @property
@@ -76,7 +81,10 @@ class Runtime:
         tenant_hint: str | None = None,
         gate: Callable[[Principal], Decision] = layers.connect,
     ) -> McpRequest:
-        """From a bearer token through the gate. Raises HttpError: 401, 403 or 503."""
+        """Verify a bearer token, apply the gate, and return the request with its caller.
+
+        Raises HttpError with the status 401, 403 or 503.
+        """
         request_id = os.urandom(8).hex()
         try:
             version = self.serving()
@@ -136,9 +144,10 @@ async def while_token_is_valid(
     stream: Callable[[], Awaitable[T]],
     still_allowed: Callable[[McpRequest, bool], Awaitable[bool]] | None = None,
 ) -> T | None:
-    """For a stream that stays open: its result, or None if the token ended or cannot be checked.
+    """Run a stream that stays open, and end it when its token is no longer good.
 
-    `still_allowed` is also told whether the caller or the policies have changed.
+    Return the stream's result, or None if the token ended or cannot be checked. `still_allowed` can
+    end the stream too. It is told whether the caller or the policies have changed.
     """
     outcome: list[T] = []
     failure: Exception | None = None

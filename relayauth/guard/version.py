@@ -26,7 +26,7 @@ _MOST_DESCRIBED_USERS = 10_000
 def build_engines(
     settings: Settings, policies: Policies, operations: Sequence[Operation], server: str
 ) -> tuple[Engine, Engine | None]:
-    """The live engine and the shadow. Faults in the shadow are reported and stop nothing."""
+    """Build the live engine and the shadow. Faults in the shadow are logged, and stop nothing."""
     engine = Engine(settings, policies, operations, server).checked()
     engine.compile()
     _ = engine.version  # it reads files, which must be those that the rest was made from
@@ -42,7 +42,10 @@ def build_engines(
 
 
 class PolicyVersion:
-    """Every cache that depends on the policies hangs from here, and goes when this does."""
+    """One version of the settings, the policies and the tenants.
+
+    Every cache that depends on the policies hangs from here, and goes when this version does.
+    """
 
     def __init__(self, engine: Engine, shadow: Engine | None, tenants: Tenants) -> None:
         self.settings = engine.settings
@@ -50,25 +53,25 @@ class PolicyVersion:
         self.shadow = shadow
         self.tenants = tenants
         self.has_several_tenants = len(self.settings.tenant_names) > 1
-        """If not, its one tenant may take all of a pool."""
+        """Whether there are several tenants. A lone tenant may take all of a pool."""
         self.described_users: Cache[Hashable, Principal] = Cache(
             "authzen_users",
             _MOST_DESCRIBED_USERS,
             weight=lambda user: weight_of(user.caller),
             owner=lambda _key, user: user.caller.tenant,
         )
-        """Those that AuthZEN was asked about, by all of their claims."""
+        """The users that AuthZEN was asked about, under a digest of all their claims."""
         self._tested = engine.tested_memberships.union(shadow.tested_memberships if shadow else ())
         self._has_nested = bool(nested_types(self.settings, self._tested))
         self._principals: WeakKeyDictionary[VerifiedToken, Principal] = WeakKeyDictionary()
-        """Each is kept for as long as the cache of tokens keeps its token."""
+        """The Principal of each token, kept for as long as the cache of tokens keeps the token."""
 
     def subject(self, verified: VerifiedToken, token: str) -> SubjectToken:
         provider = self.tenants.named(verified.caller.tenant).provider
         return SubjectToken(provider, token, is_ours=verified.parent is not None)
 
     def loader(self, verified: VerifiedToken, token: str) -> Loader:
-        """For one decision."""
+        """Return a Loader of entities for one decision."""
         return Loader(
             self.settings,
             self.tenants.sources.fetch_for(
@@ -77,7 +80,10 @@ class PolicyVersion:
         )
 
     async def principal(self, verified: VerifiedToken, token: str) -> Principal:
-        """Raises UnavailableError if the source of nested groups or roles is down."""
+        """Return the Principal of a token, with the ancestors of its groups and roles.
+
+        Raises UnavailableError if the source of nested groups or roles is down.
+        """
         caller, doubts = verified.caller, list[str]()
         if self._has_nested:
             loader = self.loader(verified, token)

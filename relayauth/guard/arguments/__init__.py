@@ -1,1 +1,1 @@
-"""The values that a call will run with, and holding it to them."""
+"""Finds the values that a call will run with, and holds the call to those values."""

@@ -1,7 +1,7 @@
-"""Holding a request to what was judged: the same component, and the same argument values.
+"""Holds a request to what was judged: the same component, and the same argument values.
 
-Between the guard and the tool's function lie other middleware, a second look-up and a second run
-of the validators. Each could change what runs, so each is closed here.
+Between the guard and the tool's function lie other middleware, a second look-up and a second run of
+the validators. Each could change what runs, so each is closed here.
 """
 
 import inspect
@@ -36,7 +36,10 @@ USES: dict[str | None, Kind] = {
 
 
 class AuthorizedCall(NamedTuple):
-    """No component of a protected server runs for a caller unless one of these names it."""
+    """A call that has its Permit, with the component and the argument values that were judged.
+
+    No component of a protected server runs for a caller unless an AuthorizedCall names it.
+    """
 
     permit: Permit
     root: FastMCP[Any]
@@ -50,13 +53,16 @@ class AuthorizedCall(NamedTuple):
     """Whether `raw` is all of the arguments."""
     function: Callable[..., Any] | None = None
     values: Mapping[str, Any] = MappingProxyType({})
-    """The very objects that were judged, by the function's own parameter names."""
+    """The very objects that were judged, under the function's own parameter names."""
     position: int = 0
-    """The hop that the call is yet to pass. Any other call is one that a tool makes itself."""
+    """The index of the next hop that the call must pass.
+
+    A call that arrives anywhere else is one that a tool makes itself.
+    """
     is_forwarded: bool = False
     """Whether `hops` begin at the tool that a wrapper has forwarded to."""
     is_filtered: bool = False
-    """Whether the result has rows."""
+    """Whether the result has rows to filter."""
 
     def one_hop_on(self) -> "AuthorizedCall":
         return self._replace(position=self.position + 1)
@@ -88,7 +94,10 @@ def address_in(message: Any) -> str:
 def authorized_component(
     server: FastMCP[Any], kind: str, address: str, version: VersionSpec | None
 ) -> Component | None:
-    """The server's own look-up must find the component that was judged."""
+    """Return the judged component if this look-up asks for it, and otherwise None.
+
+    This makes the server's own look-up find the very component that was judged.
+    """
     authorized = authorized_call.get()
     for hop in authorized.hops if authorized else ():
         found = hop.component
@@ -99,7 +108,7 @@ def authorized_component(
 
 
 class ChangedError(AuthorizationError, SafeToShow):
-    pass
+    """A middleware changed a request's name or arguments, so it is not the one to be run."""
 
 
 class RefuseChanges(Middleware):
@@ -120,7 +129,7 @@ class RefuseChanges(Middleware):
 
 
 def stand_in(model: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, made to look like `model` to pydantic and to FastMCP's injection."""
+    """Make `function` look like `model` to pydantic and to FastMCP's injection, and return it."""
     described = as_fastmcp_sees(model)
     for name in (
         "__signature__",
@@ -136,7 +145,7 @@ def stand_in(model: Callable[..., Any], function: Callable[..., Any]) -> Callabl
 
 @memoized("gated", 8192)
 def with_judged_values(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, taking the judged objects in place of those that validation made again.
+    """Wrap a function so that it gets the judged objects, not those that validation made again.
 
     A default factory or a validator need not give the same value twice.
     """

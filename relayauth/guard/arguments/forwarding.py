@@ -1,7 +1,8 @@
-"""A second judgement, where the server's own code may change arguments after the first.
+"""Judges a call a second time, where the server's own code may change its arguments.
 
-A `transform_fn` may do that. So may a mounted server's middleware or a hidden argument's default
-factory, if the tool has no local function that can be handed the judged values.
+A `transform_fn` may change them after the first judgement. So may a mounted server's middleware or
+a hidden argument's default factory, if the tool has no local function that can be handed the judged
+values.
 """
 
 from collections.abc import Mapping
@@ -22,16 +23,18 @@ from relayauth.policy.cedar.shapes import Reads, input_shape
 
 
 class ForwardingJudge(Protocol):
+    """Judges the arguments that a wrapper forwards to the tool inside it."""
+
     async def check(self, forwarded: Mapping[str, Any]) -> None:
-        """Takes some arguments by the names that policies know. Raises if they are not allowed."""
+        """Raise unless these arguments are allowed. They have the names that policies know."""
 
     def for_another_run(self) -> "ForwardingJudge":
-        """For each time after the first that one call runs the inner tool."""
+        """Return the judge for each time after the first that one call runs the inner tool."""
 
 
 @dataclass(frozen=True, slots=True)
 class _InnerJudge:
-    """It takes arguments by the names that an inner tool has for them."""
+    """A judge that takes arguments by an inner tool's names, and renames them for the outer one."""
 
     outer: ForwardingJudge
     names: Mapping[str, str]
@@ -49,7 +52,11 @@ class _InnerJudge:
 def with_second_judgement(
     authorized: AuthorizedCall, arguments: Arguments, reads: Reads | None, judge: ForwardingJudge
 ) -> AuthorizedCall:
-    """The same call, unless its arguments can change on their way to the innermost tool."""
+    """Return the call, arranged so that the arguments which reach an inner tool are judged too.
+
+    The call is returned unchanged if its arguments cannot change on their way to the innermost
+    tool.
+    """
     path = arguments.path
     if not isinstance(path.leaf, Tool) or len(path.layers) == 1:
         return authorized
@@ -106,7 +113,7 @@ async def _judge_and_run(
 
 
 def _names_for_policies(outer: CallPath, inner: CallPath) -> dict[str, str]:
-    """The arguments of the inner path, each with the name that it has on the whole path."""
+    """Map each argument of the inner path to the name that it has on the whole path."""
     tool = inner.layers[0]
     assert isinstance(tool, Tool)
     exposed = {name: name for name in tool.parameters.get("properties", {})}

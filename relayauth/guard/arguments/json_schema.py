@@ -1,4 +1,4 @@
-"""JSON Schema as the MCP SDKs' own validators read it, where the library's reading differs."""
+"""Validates JSON Schema as the MCP SDKs' validators do, where the `jsonschema` library differs."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -23,7 +23,11 @@ _matcher: ContextVar[Matcher] = ContextVar("relayauth.matcher")
 
 
 def validator_of(schema: Mapping[str, Any]) -> Validator:
-    """Raises SchemaError. Many servers write an older dialect and do not say so."""
+    """Return a validator for a schema.
+
+    Raises SchemaError if the schema is valid in no dialect. Older dialects are tried too, because
+    many servers write one and do not say so.
+    """
     faults = []
     dialect: Any
     for dialect in (
@@ -42,7 +46,11 @@ def validator_of(schema: Mapping[str, Any]) -> Validator:
 
 
 def first_fault(validator: Validator, value: Any) -> ValidationError | None:
-    """Raises TooSlowError."""
+    """Return the most relevant fault of a value, or None if the value is valid.
+
+    Patterns are read as ECMAScript first, and as Python if that fails. Raises TooSlowError if they
+    take too long.
+    """
 
     def fault() -> ValidationError | None:
         found: ValidationError | None = best_match(
@@ -70,22 +78,26 @@ def _extended(dialect: Any) -> type[Validator]:
 
     def pattern_properties(validator: Any, schemas: Any, value: Any, _schema: Any) -> Faults:
         for key in value if isinstance(value, dict) else ():
-            for text in (one for one in schemas if _matcher.get().search(one, key)):
+            for text in (regex for regex in schemas if _matcher.get().search(regex, key)):
                 yield from validator.descend(value[key], schemas[text], path=key)
 
     def additional_properties(validator: Any, allowed: Any, value: Any, schema: Any) -> Faults:
         if (texts := schema.get("patternProperties")) and isinstance(value, dict):
             search, schema = _matcher.get().search, {"properties": schema.get("properties", {})}
-            value = {k: v for k, v in value.items() if not any(search(one, k) for one in texts)}
+            value = {k: v for k, v in value.items() if not any(search(regex, k) for regex in texts)}
         yield from usual["additionalProperties"](validator, allowed, value, schema)
 
     def unevaluated_properties(validator: Any, allowed: Any, value: Any, schema: Any) -> Faults:
-        """The library would match the keys itself, with no time limit. The tool has the word."""
+        """Check `unevaluatedProperties`, unless patterns may be involved.
+
+        The library would match the keys itself, with no time limit, so that case is left to the
+        tool.
+        """
         if "patternProperties" not in str(schema) and "'$ref'" not in str(schema):
             yield from usual["unevaluatedProperties"](validator, allowed, value, schema)
 
     def multiple_of(validator: Any, step: Any, value: Any, schema: Any) -> Faults:
-        """0.3 is a multiple of 0.1, though not in binary."""
+        """Check `multipleOf` with a tolerance: 0.3 is a multiple of 0.1, though not in binary."""
         is_small = type(value) in (int, float) and abs(value) < 1e15
         is_close = is_small and isinstance(step, float) and math.isfinite(times := value / step)
         if not (is_close and math.isclose(times, round(times), rel_tol=1e-14)):

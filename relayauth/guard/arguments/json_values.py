@@ -1,4 +1,4 @@
-"""Arguments for a tool that has no local function: validated as they are, with defaults added."""
+"""Validates the arguments of a tool that has no local function, and adds their defaults."""
 
 import json
 import sys
@@ -22,12 +22,15 @@ _NULL_OR_DEFAULT = Unknown("null", "is null, which may mean its default; give a 
 _MAYBE_ALIASED = Unknown("unknown", "is missing, and may be one of the undeclared names beside it")
 _RESPELT = Unknown("unknown", "is given in another spelling")
 
-# By identity. A Place keeps its schema, so the id cannot be reused.
+# The key is the schema's `id()`. A Place keeps its schema alive, so the id cannot be reused.
 _schemas: Cache[int, tuple[Place, Callable[[], Validator]]] = Cache("input_schemas", 4096)
 
 
 def validate(name: str, schema: Mapping[str, Any], arguments: dict[str, Any]) -> None:
-    """Nothing is coerced, so the tool has nothing left to read differently from the policies."""
+    """Check a tool's arguments against its JSON Schema, and raise ValidationError on a fault.
+
+    Nothing is coerced, so the tool has nothing left to read differently from the policies.
+    """
     if not _is_finite(arguments):
         raise ValidationError(f"Invalid arguments for {name}: a number is not finite")
     place, validator = _read(schema)
@@ -44,12 +47,15 @@ def validate(name: str, schema: Mapping[str, Any], arguments: dict[str, Any]) ->
 
 
 def _is_finite(arguments: dict[str, Any]) -> bool:
-    """1e999 would be sent on as null, and JavaScript makes the same of so large an integer."""
+    """Say whether every number in the arguments fits in a float.
+
+    1e999 would be sent on as null, and JavaScript makes the same of so large an integer.
+    """
     values = list(arguments.values())
-    for one in values:
-        if isinstance(one, dict | list | tuple):
-            values += one.values() if isinstance(one, dict) else one
-        elif isinstance(one, int | float) and not abs(one) <= sys.float_info.max:
+    for value in values:
+        if isinstance(value, dict | list | tuple):
+            values += value.values() if isinstance(value, dict) else value
+        elif isinstance(value, int | float) and not abs(value) <= sys.float_info.max:
             return False
     return True
 
@@ -57,13 +63,16 @@ def _is_finite(arguments: dict[str, Any]) -> bool:
 def with_defaults(
     arguments: dict[str, Any], schema: Mapping[str, Any], reads: Reads | None
 ) -> dict[str, Any]:
-    """The arguments with the defaults that are read. Any other could overwrite stored data."""
+    """Return the arguments with the schema's defaults filled in, for those that policies read.
+
+    No other default is filled in, because sending it could overwrite stored data.
+    """
     filled: dict[str, Any] = _filled(arguments, _read(schema)[0], reads)
     return filled
 
 
 def _read(schema: Mapping[str, Any]) -> tuple[Place, Callable[[], Validator]]:
-    """The schema's root, and its validator, which is made when it is first needed."""
+    """Return the schema's root, and a function that makes its validator on first use."""
     if (known := _schemas.get(id(schema))) is None:
         known = _schemas.put(id(schema), (Place.of(schema), cache(partial(validator_of, schema))))
     return known
@@ -97,7 +106,10 @@ def _filled(value: Any, place: Place, reads: Reads | None) -> Any:
 
 
 def _refuse_lookalikes(value: Any, place: Place, path: str) -> None:
-    """Go's JSON decoder, among others, reads `Port` as `port`, which no policy would have seen."""
+    """Raise ValidationError for a key that is another spelling of a declared argument.
+
+    Go's JSON decoder, among others, reads `Port` as `port`, which no policy would have seen.
+    """
     if isinstance(value, list) and place.items.is_described:
         for item in value:
             _refuse_lookalikes(item, place.items, path)

@@ -1,7 +1,8 @@
-"""A schema's `pattern`, read as ECMAScript and as Python read it, within a time limit.
+"""Matches a schema's `pattern` as ECMAScript and as Python read it, within a time limit.
 
-We cannot tell which of them the tool's own validator is, so text that either takes is taken.
-The engines made for ECMAScript cannot be stopped in time, so its syntax is put into `regex`'s.
+We cannot tell which of the two the tool's own validator uses, so text that either accepts is
+accepted. The engines made for ECMAScript cannot be stopped in time, so its syntax is translated for
+the `regex` package.
 """
 
 import re
@@ -36,11 +37,14 @@ _PART_OF_A_SET = re.compile(rf"{_ESCAPE}|.", re.S)
 
 
 class TooSlowError(Exception):
-    pass
+    """Matching a pattern ran out of time or memory. The error's text is the pattern."""
 
 
 class Matcher:
-    """For one call's arguments, which share the time. It grows with the text that there is."""
+    """Matches the patterns of one call's arguments, which share one allowance of time.
+
+    The allowance grows with the amount of text to match.
+    """
 
     def __init__(self) -> None:
         self._left = _SECONDS
@@ -48,7 +52,11 @@ class Matcher:
         self.has_been_used = False
 
     def search(self, pattern: str, text: str) -> bool:
-        """In the other dialect if only that can read it. If neither can, it is left to the tool."""
+        """Say whether a pattern is found in the text, read in the dialect that `as_python` picks.
+
+        If only the other dialect can read the pattern, that one is used. If neither can, the answer
+        is True and the check is left to the tool.
+        """
         if not (readings := _readings(pattern)):
             return True
         self.has_been_used = True
@@ -80,7 +88,7 @@ def _readings(pattern: str) -> "tuple[regex.Pattern[str], ...]":
 
 
 def _written_out(pattern: str) -> int:
-    """Its length once `regex` has made a copy for each repetition that is required."""
+    """Return a pattern's length once `regex` has made a copy for each required repetition."""
     sizes, last = [0], 0
     for part in _PART_OR_COUNT.findall(pattern):
         if part == "(":
@@ -97,17 +105,17 @@ def _written_out(pattern: str) -> int:
 
 
 def _translated(part: str) -> str:
-    if group := _BACK_REFERENCE.fullmatch(part):  # one to a group that did not take part is empty
+    if group := _BACK_REFERENCE.fullmatch(part):  # it is empty if its group did not take part
         return rf"(?({group[1] or group[2]})\g<{group[1] or group[2]}>)"
     if part in _OUTSIDE_A_SET or not (part[0] == "[" and part[1:]):
         return _OUTSIDE_A_SET.get(part) or _unescaped(part)
     start = "[^" if part[1] == "^" else "["
     members = _PART_OF_A_SET.findall(part[len(start) : -1])
     # In `regex`, some of these would nest a set, or combine two.
-    plain = [f"\\{one}" if one in "[&|~-" else _unescaped(one) for one in members]
+    plain = [f"\\{member}" if member in "[&|~-" else _unescaped(member) for member in members]
     at = 1
     while at < len(members) - 1:
-        is_a_class = any(_CLASS.match(one) for one in (members[at - 1], members[at + 1]))
+        is_a_class = any(_CLASS.match(member) for member in (members[at - 1], members[at + 1]))
         if members[at] == "-" and not is_a_class:
             plain[at], at = "-", at + 2
         at += 1

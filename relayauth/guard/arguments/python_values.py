@@ -1,8 +1,8 @@
-"""Validated Python objects as the JSON that their input schema describes.
+"""Converts validated Python objects to the JSON that their input schema describes.
 
 Pydantic's own serializers are not used: they may rename, round or leave out a field, and a policy
 must see what the tool sees. Each name comes from the schema that the policies were validated
-against. One that cannot be traced to a value is Unknown, never absent.
+against. A name that cannot be traced to a value is Unknown, never absent.
 """
 
 import dataclasses
@@ -32,7 +32,10 @@ _NO_RECORD = Record({})
 
 
 def plain(value: Any, type_: Type, shape: Shape | None, reads: Reads | None = None) -> Any:
-    """With `reads`, the parts of an object that are not read are left out."""
+    """Convert a validated Python value to plain JSON, under the names in its input schema.
+
+    With `reads`, the parts of an object that are not read are left out.
+    """
     if value is None or type(value) in _PLAIN:
         return value
     if value is MISSING:
@@ -48,7 +51,7 @@ def plain(value: Any, type_: Type, shape: Shape | None, reads: Reads | None = No
         return first if all(other == first for other in others) else UNTRACED
     if isinstance(value, list | tuple | set | frozenset | deque):
         item = shape.item if isinstance(shape, SetOf) else None
-        items = [] if reads == {} else [plain(one, type_.items, item) for one in value]
+        items = [] if reads == {} else [plain(element, type_.items, item) for element in value]
         # A set's own order differs between processes, and replicas compare what was shown.
         return sorted(items, key=repr) if isinstance(value, set | frozenset) else items
     return _scalar(value)
@@ -62,15 +65,18 @@ def name_in_schema(field: ModelField, record: Record) -> str:
 
 
 def _kinds_of(value: Any, type_: Type) -> list[Object | None]:
-    """The declared objects that the value may be. Several if a union's dicts look alike."""
+    """Return the declared object types that a value may have.
+
+    There are several if a union's dicts look alike.
+    """
     if not isinstance(value, Mapping):
-        declared = [one for one in type_.objects if one.owner and isinstance(value, one.owner)]
-        exact = [one for one in declared if one.owner is type(value)]
+        declared = [kind for kind in type_.objects if kind.owner and isinstance(value, kind.owner)]
+        exact = [kind for kind in declared if kind.owner is type(value)]
         return [*(exact or declared or type_of_instance(value).objects)] or [None]
     fitting = [
-        one
-        for one in type_.objects
-        if not one.owner and one.required <= value.keys() <= {field.name for field in one.fields}
+        kind
+        for kind in type_.objects
+        if not kind.owner and kind.required <= value.keys() <= {field.name for field in kind.fields}
     ]
     return [*(fitting or type_.objects)] or [None]
 
@@ -81,7 +87,9 @@ def _members(
     fields = kind.fields if kind else ()
     held = value if isinstance(value, Mapping) else getattr(value, "model_extra", None) or {}
     owners = {field.name: name_in_schema(field, record) for field in fields}
-    extras = {str(key): one for key, one in held.items() if key not in owners or held is not value}
+    extras = {
+        str(key): extra for key, extra in held.items() if key not in owners or held is not value
+    }
     # An extra key that is another spelling of a field may be what the tool goes on to read.
     rivals = {loosely(key) for key in extras}
     # A validator that gives a dict other keys may have moved a value to one of them.
@@ -94,16 +102,16 @@ def _members(
         if reads is not None and name not in reads:
             continue
         if held is not value:
-            one = getattr(value, field.name, UNTRACED) if field.is_kept else UNTRACED
+            member = getattr(value, field.name, UNTRACED) if field.is_kept else UNTRACED
         elif field.name not in held and name in extras:  # a default, which nothing validated
-            one = extras[name]
+            member = extras[name]
             rivals.discard(loosely(name))
         else:
-            one = held.get(field.name, nothing)
+            member = held.get(field.name, nothing)
         if rivals & {loosely(name), loosely(field.name)}:
-            one = UNTRACED
-        one = plain(one, field.type, record.fields.get(name), reads and reads[name])
-        found[name] = one if found.get(name, one) == one else UNTRACED
+            member = UNTRACED
+        member = plain(member, field.type, record.fields.get(name), reads and reads[name])
+        found[name] = member if found.get(name, member) == member else UNTRACED
     for name in reads if reads is not None else dict.fromkeys([*record.fields, *extras]):
         if name in extras and name not in found:
             shape = record.fields.get(name)
@@ -115,12 +123,12 @@ def _members(
 
 
 def _is_of_another_member(name: str, kind: Object | None, type_: Type, rivals: set[str]) -> bool:
-    """Whether it belongs to another object of a union, and this one has nothing like it."""
+    """Say whether a name belongs to another object of a union, and `kind` has nothing like it."""
     if kind is None or kind not in type_.objects or type_.may_be_replaced:
         return False
-    own = {loosely(one) for field in kind.fields for one in (field.name, *field.input_names)}
+    own = {loosely(alias) for field in kind.fields for alias in (field.name, *field.input_names)}
     others = (field for other in type_.objects for field in other.fields)
-    return loosely(name) not in own | rivals and any(name in one.input_names for one in others)
+    return loosely(name) not in own | rivals and any(name in field.input_names for field in others)
 
 
 def _scalar(value: Any) -> Any:

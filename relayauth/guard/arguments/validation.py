@@ -1,4 +1,4 @@
-"""The values that a tool, template or prompt will run with.
+"""Finds the values that a tool, template or prompt will run with.
 
 Middleware sees arguments before pydantic has coerced them, applied validators or filled in
 defaults. So a copy of the component is run first, with a stand-in for its function that only
@@ -46,16 +46,21 @@ _PROBE_TOOL = BriefTool.from_function(lambda: None, name="probe")
 
 @dataclass(slots=True)
 class Arguments:
+    """The arguments of one call, both as they were sent and as the component will get them."""
+
     path: CallPath
     raw: dict[str, Any]
-    """As the request has them."""
+    """The arguments as the request has them."""
     shape: Record
     objects: dict[str, Any]
-    """What the function gets, by the names in the exposed schema. Without one, the JSON."""
+    """The values that the function gets, by the names in the exposed schema.
+
+    If there is no function, they are the JSON arguments.
+    """
     parameters: dict[str, ModelField] | None = None
     """The function's parameter for each of those names; None if there is no function."""
     schema: Mapping[str, Any] | None = None
-    """Without a function, the schema that has the defaults."""
+    """The schema that has the defaults, if there is no function."""
     derived_scopes: ScopeGroups = ()
     confirmed: bool = False
     is_large: bool = False
@@ -68,10 +73,10 @@ class Arguments:
 
     @property
     def requester(self) -> None:
-        """A call that comes over MCP is never an answer to a request."""
+        """Always None, since a call over MCP never answers someone's request for approval."""
 
     def values(self, reads: Reads | None) -> dict[str, Any]:
-        """As JSON, for policies. Only what they read is converted."""
+        """Return the arguments as JSON for the policies. Only what they read is converted."""
         if self.parameters is None:
             given = with_defaults(self.objects, self.schema, reads) if self.schema else self.objects
             given = {**given, **self.unsent} if self.unsent else given
@@ -90,17 +95,26 @@ class Arguments:
         }
 
     def sent(self, reads: Reads | None) -> dict[str, Any]:
-        """What is passed on. With no function, that has the defaults which the decision used."""
+        """Return the arguments to pass on to the component.
+
+        If it has no function, they include the defaults that the decision used.
+        """
         return with_defaults(self.raw, self.schema, reads) if self.schema else self.raw
 
     def shown(self, reads: Reads | None) -> dict[str, Any]:
-        """What a person is asked to confirm. A hidden argument is left out: it may be a secret."""
+        """Return the arguments to show to a person who is asked to confirm the call.
+
+        A hidden argument is left out, because it may be a secret.
+        """
         if self.schema:
             return self.sent(reads)
         return {name: value for name, value in self.values(None).items() if name not in self.unsent}
 
     def pinned_to(self, permit: Permit, reads: Reads | None) -> AuthorizedCall:
-        """Hold the call to what was read. A person who said yes agreed to every argument."""
+        """Return the AuthorizedCall that holds this call to the arguments that policies read.
+
+        If a person said yes, they agreed to every argument, so the call is held to all.
+        """
         sent, whole = self.sent(reads), self.confirmed or self.approvals > 0 or reads is None
         judged = {*sent, *self.objects} if whole else {*(reads or ())}
         raw = {name: _copy(sent.get(name)) for name in judged}
@@ -115,7 +129,10 @@ class Arguments:
 
 
 class _Given(BaseException):
-    """Not an Exception, so that nothing between the stand-in and us takes it for a failure."""
+    """Carries the arguments that a stand-in function was given back to `arguments_of`.
+
+    It is not an Exception, so that no code on the way takes it for a failure.
+    """
 
 
 async def arguments_of(
@@ -126,10 +143,11 @@ async def arguments_of(
     *,
     is_forwarded: bool = False,
 ) -> Arguments:
-    """Raises FastMCP's ValidationError for arguments that the component would refuse.
+    """Validate a call's arguments as its component would, and return the values that result.
 
-    `pinned` is validated in place of `raw`, to give a function values that it had made earlier.
-    Arguments that the server's own code has forwarded are not held to a JSON Schema.
+    Raises FastMCP's ValidationError for arguments that the component would refuse. `pinned` is
+    validated in place of `raw`, to give a function values that it had made earlier. Arguments that
+    the server's own code has forwarded are not held to a JSON Schema.
     """
     leaf, hop = path.leaf, path.hops[-1]
     names = argument_names(path.wrappers) if len(path.layers) > 1 else _NO_WRAPPERS
@@ -179,24 +197,29 @@ async def arguments_of(
 
 def _check_size(arguments: dict[str, Any]) -> None:
     values, objects = list(arguments.values()), 0
-    for one in values:
-        if isinstance(one, dict | list):
-            objects += isinstance(one, dict)
-            values += one.values() if isinstance(one, dict) else one
+    for value in values:
+        if isinstance(value, dict | list):
+            objects += isinstance(value, dict)
+            values += value.values() if isinstance(value, dict) else value
             if len(values) > FUNCTION_VALUES or objects > FUNCTION_OBJECTS:
                 limit = f"{FUNCTION_VALUES:,} values, or {FUNCTION_OBJECTS:,} objects"
                 raise ValidationError(f"The arguments are over the limit of {limit}")
 
 
 def _from_uri(template: ResourceTemplate, uri: str) -> dict[str, Any]:
-    """With no function to fill in defaults, and no way to pass them on, they are the schema's."""
+    """Return the values in a URI, for a template that has no local function.
+
+    No function fills in defaults, and there is no way to pass them on, so the schema's are used.
+    """
     return with_defaults(template.matches(uri) or {}, template.parameters, None)
 
 
 def _through(arguments: dict[str, Any], wrapper: TransformedTool) -> dict[str, Any]:
-    """The arguments as a wrapper forwards them to the tool inside it."""
+    """Return the arguments as a wrapper forwards them to the tool inside it."""
     properties, changes = wrapper.parameters.get("properties", {}), wrapper.transform_args or {}
-    defaults = {name: one["default"] for name, one in properties.items() if "default" in one}
+    defaults = {
+        name: schema["default"] for name, schema in properties.items() if "default" in schema
+    }
     given, forwarded = defaults | arguments, {}
     for name in wrapper.parent_tool.parameters.get("properties", {}):
         change = changes.get(name) or ArgTransform()
@@ -210,7 +233,10 @@ def _through(arguments: dict[str, Any], wrapper: TransformedTool) -> dict[str, A
 
 
 def _supplied(path: CallPath, names: ArgumentNames, raw: dict[str, Any]) -> dict[str, Any]:
-    """What wrappers are expected to supply, as JSON. It is judged again if they supply another."""
+    """Return, as JSON, the hidden arguments that wrappers are expected to supply.
+
+    The call is judged again if they supply other values.
+    """
     found: dict[str, Any] = {}
     passed = raw
     for wrapper in path.wrappers if names.unsent else ():
@@ -223,7 +249,10 @@ def _supplied(path: CallPath, names: ArgumentNames, raw: dict[str, Any]) -> dict
 
 
 def _function_of(leaf: Any) -> Callable[..., Any]:
-    """A template's function is wrapped in its own validation; the gate goes inside that."""
+    """Return a component's own function, without the gate that `_install_gate` puts around it.
+
+    A template's function is wrapped in its own validation, and the gate goes inside that.
+    """
     return ungated(leaf.fn.raw_function if isinstance(leaf, ResourceTemplate) else leaf.fn)  # type: ignore[attr-defined]
 
 

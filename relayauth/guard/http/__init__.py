@@ -1,1 +1,1 @@
-"""HTTP: the bearer token, origins, error responses and the routes beside MCP."""
+"""The guard's HTTP side: the bearer token, origins, error responses and the routes beside MCP."""

@@ -32,7 +32,10 @@ _COPIED = (
 
 
 def access_token(request: McpRequest) -> AccessToken:
-    """The SDK ties legacy sessions and request state to this client, `iss` and subject."""
+    """Describe a request's caller as FastMCP's AccessToken.
+
+    The SDK ties legacy sessions and request state to its client, `iss` and subject.
+    """
     caller = request.caller
     issuer = request.version.settings.tenants[caller.tenant].issuer[0]
     return AccessToken(
@@ -46,6 +49,8 @@ def access_token(request: McpRequest) -> AccessToken:
 
 
 class BearerAuth:
+    """ASGI middleware that checks the origin, the token and the size of each MCP request."""
+
     def __init__(self, app: ASGIApp, runtime: Runtime) -> None:
         self._app = app
         self._runtime = runtime
@@ -116,7 +121,10 @@ class BearerAuth:
         await refused.response(metadata_url(self._runtime.settings, scope))(scope, receive, send)
 
     def _held_back(self, request: McpRequest, scope: Scope, receive: Receive, send: Send) -> Send:
-        """The SDK starts a 200 before we decide. Delay it, so that a 403 can take its place."""
+        """Return a `send` that holds back the response until the guard has decided.
+
+        The SDK starts a 200 before we decide. The delay lets a 403 take its place.
+        """
         held: list[Message] | None = []
         replaced = False
 
@@ -132,8 +140,8 @@ class BearerAuth:
                 request.decided or not message.get("more_body")
             ):
                 waiting, held = held, None
-                for one in waiting:
-                    await send(one)
+                for delayed in waiting:
+                    await send(delayed)
             return None
 
         return hold
@@ -156,7 +164,10 @@ class BearerAuth:
 
 
 def behind_bearer_auth(endpoint: ASGIApp) -> ASGIApp:
-    """For the MCP route, which can be copied into an app that lacks our middleware."""
+    """Wrap the MCP route so that it answers 500 if BearerAuth has not seen the request.
+
+    That happens when the route is copied into an app that lacks our middleware.
+    """
 
     async def checked(scope: Scope, receive: Receive, send: Send) -> None:
         if SCOPE_KEY in scope:
@@ -177,7 +188,10 @@ def _replaying(body: bytes, receive: Receive) -> Receive:
 
 
 def _without_traceback(send: Send) -> Send:
-    """Starlette reports a failed start as a traceback; for a bad config, keep just the findings."""
+    """Return a `send` that reports a bad config at start-up by its findings alone.
+
+    Starlette would report the failed start as a traceback.
+    """
 
     async def trimmed(message: Message) -> None:
         if message["type"] == "lifespan.startup.failed":
@@ -188,7 +202,7 @@ def _without_traceback(send: Send) -> Send:
 
 
 class Verifier(TokenVerifier):
-    """relayauth as a FastMCP auth provider."""
+    """The FastMCP auth provider through which relayauth adds its middleware and routes."""
 
     def __init__(self, runtime: Runtime) -> None:
         super().__init__()
@@ -196,7 +210,10 @@ class Verifier(TokenVerifier):
         self.routes = routes(runtime)
 
     async def verify_token(self, token: str) -> AccessToken | None:
-        """None for a bad token. An outage raises, since it must not be taken for one."""
+        """Verify a token, and return it as an AccessToken, or None if it is refused.
+
+        An outage raises, since it must not be taken for a bad token.
+        """
         try:
             return access_token(await self._runtime.authenticate(token))
         except HttpError as error:

@@ -1,4 +1,4 @@
-"""What a request must pass beside its token's checks: its headers, and the limits on its body."""
+"""The checks of a request other than those of its token: its headers and its body's limits."""
 
 from urllib.parse import urlsplit
 
@@ -36,7 +36,10 @@ def may_open_a_session(scope: Scope) -> bool:
 
 
 def check_origin(settings: Settings, header: bytes) -> None:
-    """Another site's page must not reach us through the browser, as by DNS rebinding."""
+    """Raise an HttpError, 403, unless the request's Origin is allowed.
+
+    Another site's page must not reach us through the browser, as it could by DNS rebinding.
+    """
     origin = header.decode("latin-1")
     if origin == settings.origin or origin in settings.allowed_origins:
         return
@@ -45,7 +48,7 @@ def check_origin(settings: Settings, header: bytes) -> None:
 
 
 def preflight(scope: Scope) -> Response:
-    """It comes with no token, so it is answered before one is asked for."""
+    """Answer a CORS preflight. A preflight has no token, so none is asked for."""
     headers = {
         "Access-Control-Allow-Methods": "GET, POST, DELETE",
         "Access-Control-Allow-Headers": Headers(scope=scope).get(
@@ -78,7 +81,7 @@ def _is_local(origin: str) -> bool:
 
 
 async def read_body(receive: Receive, declared: bytes = b"", most: int = BODY_BYTES) -> bytes:
-    """Raises HttpError as soon as the body is known to be past a limit."""
+    """Read a request's body. Raises HttpError as soon as it is known to be past a limit."""
     if declared.isdigit() and (len(declared) > 18 or int(declared) > most):
         raise _too_large(most)
     chunks, size, more = [], 0, True

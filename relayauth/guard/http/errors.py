@@ -18,6 +18,8 @@ _LONGEST_SCOPE_LIST = 4000  # proxies refuse response headers much larger than t
 
 @dataclass(eq=False)
 class HttpError(Exception):
+    """A refusal that is sent as an HTTP status, with what its challenge and headers need."""
+
     status: int
     message: str
     error: str | None = None
@@ -30,7 +32,10 @@ class HttpError(Exception):
         return self.message
 
     def challenge(self, metadata_url: str) -> str:
-        """`WWW-Authenticate`. Nothing in it is free text, so no claim can add a parameter."""
+        """Return the value of the `WWW-Authenticate` header.
+
+        Nothing in it is free text, so no claim can add a parameter.
+        """
         parameters = {
             "error": self.error,
             "error_description": self.reason,
@@ -40,7 +45,10 @@ class HttpError(Exception):
         return "Bearer " + ", ".join(f'{key}="{v}"' for key, v in parameters.items() if v)
 
     def response(self, metadata_url: str) -> JSONResponse:
-        """The body is a JSON-RPC error, since that is what MCP clients show their users."""
+        """Return the HTTP response.
+
+        Its body is a JSON-RPC error, since that is what MCP clients show their users.
+        """
         headers = {"Cache-Control": "no-store"}
         if self.status == 401 or self.error:
             headers["WWW-Authenticate"] = self.challenge(metadata_url)
@@ -56,12 +64,18 @@ class HttpError(Exception):
 
 
 def sign_in_tenant(settings: Settings) -> Tenant | None:
-    """Where a standard client goes, which is the first issuer; None if that is our own."""
+    """Return the tenant at whose provider a standard client signs in, which is the first.
+
+    Return None if clients sign in at our own consent server.
+    """
     return None if settings.consent else next(iter(settings.tenants.values()), None)
 
 
 def scopes_to_ask(tenant: Tenant | None, scopes: Iterable[str]) -> tuple[str, ...]:
-    """What a client must ask of that provider to get these scopes, in a token that we can check."""
+    """Return what a client must ask the tenant's provider for, to get these scopes.
+
+    That includes `openid` if we need it to check the token.
+    """
     if tenant is None:
         return tuple(scopes)
     openid = ["openid"] if tenant.needs_openid else []
@@ -69,7 +83,11 @@ def scopes_to_ask(tenant: Tenant | None, scopes: Iterable[str]) -> tuple[str, ..
 
 
 def _to_connect(settings: Settings, tenant: Tenant | None) -> tuple[str, ...]:
-    """Told of none, a client asks for all in the metadata; told of `openid`, for that alone."""
+    """Return the scopes to name in a 401: the connect scopes, or none if there are none.
+
+    A client that is told of no scopes asks for all in the metadata. One that is told only of
+    `openid` would ask for that alone.
+    """
     return scopes_to_ask(tenant, settings.scopes.connect) if settings.scopes.connect else ()
 
 
@@ -95,7 +113,10 @@ def as_http_error(error: HttpError | UnavailableError) -> HttpError:
 
 
 def lacking_scopes(settings: Settings, verified: VerifiedToken, needed: Iterable[str]) -> HttpError:
-    """A challenge; a plain 403 if the client may not have those scopes, since asking is no use."""
+    """Return the 403 for a token that lacks scopes, with a challenge that names them.
+
+    It has no challenge if the client may not have those scopes, since asking would be no use.
+    """
     scopes, caller = tuple(dict.fromkeys(needed)), verified.caller
     ceiling = settings.scopes.ceiling(settings.client(caller.tenant, caller.client))
     if beyond := [scope for scope in scopes if ceiling is not None and scope not in ceiling]:
@@ -118,6 +139,6 @@ def lacking_scopes(settings: Settings, verified: VerifiedToken, needed: Iterable
 def spelt_for(
     settings: Settings, verified: VerifiedToken, scopes: Iterable[str]
 ) -> tuple[str, ...]:
-    """As the issuer of that token names them. Our own has no prefix."""
+    """Return the scopes as the token's issuer names them. Our own issuer uses no prefix."""
     tenant = settings.tenants[verified.caller.tenant]
     return tuple(scopes if verified.parent else map(tenant.prefixed, scopes))

@@ -34,7 +34,10 @@ def routes(runtime: Runtime) -> list[Route]:
     events = ProviderEvents(runtime.store, runtime.audit, runtime.clock)
 
     async def metadata(request: Request) -> Response:
-        """Any site's page may read it, and the 404 that makes a client try another address."""
+        """Serve the protected resource metadata.
+
+        Any site's page may read it, and also the 404 that makes a client try another address.
+        """
         response = preflight(request.scope) if request.method == "OPTIONS" else described(request)
         response.headers["Access-Control-Allow-Origin"] = "*"
         return response
@@ -86,7 +89,10 @@ def health_routes(runtime: Runtime) -> list[Route]:
         return JSONResponse({"status": "ok"}, headers=_NO_STORE)
 
     async def ready(_request: Request) -> Response:
-        """Providers are not asked: one tenant's outage must not take a replica out of service."""
+        """Answer the readiness probe: the server has started, and can write its state and log.
+
+        Providers are not asked, because one tenant's outage must not take a replica out of service.
+        """
         try:
             version = runtime.serving().engine.version
             await probes.run(None, lambda: check_writable(runtime.store))
@@ -100,7 +106,10 @@ def health_routes(runtime: Runtime) -> list[Route]:
 
 
 def metadata_url(settings: Settings, scope: Scope) -> str:
-    """An address that reaches this app. It is built from the config, never from a header."""
+    """Return a URL of the resource metadata that reaches this app.
+
+    It is built from the config, never from a header.
+    """
     own_path = scope["app"].state.path
     prefix = scope.get("root_path", "")
     if not prefix and own_path != "/" and settings.mcp_path.endswith(own_path):
@@ -111,7 +120,7 @@ def metadata_url(settings: Settings, scope: Scope) -> str:
 
 
 def scopes_supported(engine: Engine) -> list[str]:
-    """Every scope that a gate, a served operation or a policy names, and the catalog's."""
+    """List the scopes that a gate, a served operation, a policy or the catalog names."""
     scopes = engine.settings.scopes
     found = {*scopes.connect, *scopes.list, *scopes.call, *scopes.catalog, *engine.named_scopes}
     for operation in engine.operations:

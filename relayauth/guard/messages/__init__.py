@@ -1,1 +1,1 @@
-"""MCP messages: what is done with each method."""
+"""Handles MCP messages, each according to its method."""

@@ -1,4 +1,4 @@
-"""From a request to its Permit: judging it, asking people, logging it, and pinning it."""
+"""Takes a call to its Permit: judges it, asks people, logs it, and pins what may run."""
 
 import logging
 from contextlib import suppress
@@ -50,7 +50,11 @@ class Admitted(NamedTuple):
 
 
 async def admit(call: Call) -> Admitted | Question | Invalid:
-    """Raises for a call that is refused."""
+    """Judge a call, ask a person if need be, and return the call admitted to run.
+
+    The result is a Question if the client must first ask its user, and Invalid if the arguments are
+    not valid. Raises for a call that is refused.
+    """
     runtime, request = call.runtime, call.request
     try:
         judged = await judge(call)
@@ -72,7 +76,10 @@ async def admit(call: Call) -> Admitted | Question | Invalid:
 
 
 def _enforce(call: Call, action: Action, judged: Judged) -> Permit:
-    """Returns only if the call is allowed, is within its limits, and is in the audit log."""
+    """Write the call's audit line, and return its Permit.
+
+    Raises unless the call is allowed, is within its limits, and is in the audit log.
+    """
     request, decision = call.request, judged.decision
     if why := decision.limit_reached:
         record(request, judged, outcome="limited", reason=why)
@@ -95,7 +102,10 @@ def _enforce(call: Call, action: Action, judged: Judged) -> Permit:
 async def _pin_tool_and_arguments(
     call: Call, action: Action, judged: Judged, permit: Permit
 ) -> MiddlewareContext[Any]:
-    """The request to pass on. From here, only this component can run, with these values."""
+    """Set `authorized_call`, and return the request to pass on.
+
+    From here, only this component can run, and only with these values.
+    """
     arguments = judged.arguments
     context, reads = call.context, arguments_read(call.request.principal, action)
     authorized = await offload(lambda: arguments.pinned_to(permit, reads), when=arguments.is_large)

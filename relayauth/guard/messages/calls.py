@@ -1,4 +1,4 @@
-"""One call of a tool, read of a resource or get of a prompt, from its name to its result."""
+"""Handles one tool call, resource read or prompt request, from its name to its result."""
 
 import asyncio
 import logging
@@ -51,21 +51,21 @@ _RETURNED_AN_ERROR = "it returned an error"
 
 
 class TaskHandle(NamedTuple):
-    """Stands for a result that an upstream has yet to make. See `result_of_a_task`."""
+    """A placeholder for a result that an upstream has yet to make. See `result_of_a_task`."""
 
     result: dict[str, Any]
 
 
 class UnparsedResult(NamedTuple):
-    """Stands for an upstream's result that is passed on as it came."""
+    """A placeholder for an upstream's result that is passed on as it came."""
 
     is_error: bool
     parse: Callable[[], Any]
-    """Gives it as one of FastMCP's objects."""
+    """Parses the result into one of FastMCP's objects."""
 
 
 class _UnrecordedError(Exception):
-    """The state store is down, and a result has something for history."""
+    """A result has something to add to history, and the state store is down."""
 
 
 async def handle_call(call: Call, call_next: CallNext[Any, Any]) -> Any:
@@ -108,7 +108,10 @@ class _Run:
         self._returned = tracing_for(admitted.action, admitted.arguments.path)
 
     async def pass_on(self, call_next: CallNext[Any, Any], context: MiddlewareContext[Any]) -> Any:
-        """The request that was judged goes on as `admit` has pinned it. Any other goes as it is."""
+        """Run the rest of the middleware and the component, and return the result.
+
+        The request that was judged goes on as `admit` has pinned it. Any other goes on as it is.
+        """
         if context is self._call.context or context.message == self._call.context.message:
             context = self._admitted.context
         call, component = self._call, self._admitted.arguments.path.innermost
@@ -118,7 +121,7 @@ class _Run:
                 return await call_next(context)
 
     def failure(self, error: Exception) -> Exception:
-        """What the caller is told of an error in the component or in a middleware."""
+        """Record an error in the component or a middleware, and return what the caller is told."""
         request, action = self._call.request, self._admitted.action
         cause = error.__cause__ if isinstance(error, FastMCPError) and error.__cause__ else error
         _record_failure(request, action, f"it raised {type(cause).__name__}")
@@ -133,7 +136,7 @@ class _Run:
         return DeniedError(f"{action.name} ran and failed; {see_the_log(request)}")
 
     async def finish(self, result: Any) -> Any:
-        """The result as the caller may have it."""
+        """Check, filter and record the result, and return what the caller may have of it."""
         call, (action, arguments, context, history) = self._call, self._admitted
         runtime, request, path = call.runtime, call.request, arguments.path
         assert action.operation is not None  # only such an action is admitted
@@ -192,7 +195,10 @@ class _Run:
 
 
 def _record_failure(request: McpRequest, action: Action, how: str) -> None:
-    """The error's text is left out, since it may quote an argument or a row."""
+    """Write the audit line of a call that ran and failed.
+
+    The error's text is left out, since it may quote an argument or a row.
+    """
     with suppress(UnavailableError):  # the call itself is on record
         request.record("result", tool=action.name, outcome="failed", detail=how)
 
@@ -215,7 +221,10 @@ async def _record(
     rows: Sequence[GivenRow],
     now: float,
 ) -> None:
-    """Before the result leaves, so that the caller's next call is judged on what it has added."""
+    """Record in history what a result adds.
+
+    This is done before the result leaves, so that the caller's next call is judged on it.
+    """
     try:
         await history.record_success(request.principal, action, value, rows, now, request.loader())
     except UnavailableError as error:
@@ -241,7 +250,10 @@ class _TidiedCall:
         self._judging = asyncio.Lock()
 
     async def handle(self, call_next: CallNext[Any, Any]) -> Any:
-        """What the middleware answers or raises counts only if the call has been admitted."""
+        """Pass the call to the middleware, and return its result.
+
+        What the middleware answers or raises counts only if the call has been admitted.
+        """
         undecided = Undecided(self._call.runtime.server, self._is_filtered, self._at_a_checkpoint)
         waiting = undecided_call.set(undecided)
         try:
@@ -267,7 +279,10 @@ class _TidiedCall:
     async def _at_a_checkpoint(
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any], may_go_on: bool
     ) -> Any:
-        """`may_go_on` says whether more middleware follows that could make the arguments valid."""
+        """Try to admit the call as a middleware has passed it on, and act on the outcome.
+
+        `may_go_on` says whether more middleware follows that could make the arguments valid.
+        """
         if address_in(context.message) != self._address:
             raise ChangedError("The request changed before it was authorized")
         async with self._judging:
@@ -303,7 +318,10 @@ class _TidiedCall:
 async def result_of_a_task(
     runtime: Runtime, request: McpRequest, tool: Entry, result: Any, began: float
 ) -> Any:
-    """As the caller may have it now. `began` is when they asked for it. Raises DeniedError."""
+    """Return the result of an upstream's task as the caller may have it now.
+
+    `began` is when the caller asked for the result. Raises DeniedError if it is withheld.
+    """
     action = request.principal.action(tool.operation)
     try:
         now = await _unless_revoked(runtime, request, began)
@@ -322,14 +340,17 @@ async def result_of_a_task(
 
 
 async def _unless_revoked(runtime: Runtime, request: McpRequest, began: float) -> float:
-    """The time. Raises if a request has taken long, and its token has been revoked meanwhile."""
+    """Return the time. Raises if a request has taken long and its token was revoked meanwhile."""
     if (now := runtime.clock()) - began > RECHECK_SECONDS:
         await runtime.resolver.revocations.check(request.verified, Watch.of(request.verified))
     return now
 
 
 def _withheld(request: McpRequest, kind: Kind, action: Action, error: Exception) -> DeniedError:
-    """The message says that the tool ran, so that nobody tries again what has been done."""
+    """Return the error that tells the caller why a result is withheld.
+
+    The message says that the tool ran, so that nobody tries again what has been done.
+    """
     match error:
         case ForbiddenError() if kind != "tool":
             return DeniedError(denial_text(action))

@@ -1,4 +1,4 @@
-"""`completion/complete`, which would otherwise serve values for hidden prompts and templates."""
+"""Guards `completion/complete`, which would serve values for hidden prompts and templates."""
 
 from dataclasses import replace
 from typing import Any

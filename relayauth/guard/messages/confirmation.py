@@ -1,8 +1,8 @@
-"""Asking the person, through MCP elicitation, in both protocol eras.
+"""Asks the person to confirm a call, through MCP elicitation, in both protocol eras.
 
-On legacy the question is asked within the call. On modern the call returns the question, and the
-client calls again with the answer and a ticket. The ticket is a record in the state store, so it
-can be spent once, on any replica.
+On the legacy protocol the question is asked within the call. On the modern protocol the call
+returns the question, and the client calls again with the answer and a ticket. The ticket is a
+record in the state store, so it can be spent once, on any replica.
 """
 
 import asyncio
@@ -45,7 +45,7 @@ INPUT_REQUIRED = tuple(_RESULTS.values())
 def why_it_cannot_ask(
     context: Context | None, is_nested: bool, mode: Literal["form", "url"]
 ) -> str | None:
-    """None if this request's client can be asked in that mode of elicitation."""
+    """Return why this request's client cannot be asked in that mode, or None if it can."""
     if context is None or context.request_context is None:
         return _NO_ELICITATION
     session = context.session
@@ -74,11 +74,18 @@ def as_a_question(kind: Kind, asking: InputRequiredResult) -> Any:
 
 @dataclass(frozen=True)
 class Confirmation:
+    """Asks the person to confirm one call, and redeems their answer."""
+
     store: Store
     shown: ShownCall
 
     async def ask(self, context: Context | None, is_nested: bool) -> Any:
-        """None once the person has agreed; on modern, the result that carries the question."""
+        """Ask the person to confirm the call.
+
+        Raises DeniedError if they decline or cannot be asked. On the legacy protocol this returns
+        None once they have agreed. On the modern protocol it returns the result that carries the
+        question.
+        """
         request = self.shown.request
         has_answers = context and context.input_responses and not context.request_state
         if has_answers or (request.reply.answer and not request.reply.ticket):
@@ -141,7 +148,10 @@ class Confirmation:
         self.shown.request.record("confirmation", tool=self.shown.operation.action, outcome=outcome)
 
     def _question(self) -> str:
-        """Values are JSON in full, so that none can hide text or pose as part of the question."""
+        """Return the text of the question, with a line for each argument.
+
+        Values are JSON in full, so that none can hide text or pose as part of the question.
+        """
         values = self.shown.values.items()
         lines = (as_visible_json({name: value})[1:-1] for name, value in values)
         return "\n".join([f"Allow {self.shown.operation.action}?", *lines])
@@ -155,7 +165,10 @@ async def pass_on_question(
     result: Any,
     recorded: Recorded,
 ) -> Any:
-    """For a tool's own question. Its next round stays confirmed, approved and counted."""
+    """Pass on a question that the tool itself asks, with our state added.
+
+    The state keeps the call's next round confirmed, approved and counted.
+    """
     if operation.declared_in(request.version.settings).rows:
         result.input_required.meta = None  # it could hold rows, like any result's
     if not (recorded or arguments.approvals or arguments.confirmed):

@@ -1,4 +1,4 @@
-"""Judging what the server's own code passes on to the tool inside a wrapper."""
+"""Judges what the server's own code passes on to the tool inside a wrapper."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,20 +14,25 @@ from relayauth.guard.request import RefusedToolError
 
 @dataclass(frozen=True, slots=True)
 class ForwardedCall:
+    """The ForwardingJudge of an admitted call: it judges the values that an inner tool gets."""
+
     call: Call
     judged: Judged
     is_counted: bool = True
     """Whether history has this run already, as the call that the caller made."""
 
     def for_another_run(self) -> Self:
-        """A wrapper that forwards a call twice spends a budget twice."""
+        """Return the judge of a further run.
+
+        A wrapper that forwards twice spends a budget twice.
+        """
         if not self.call.request.principal.action(self.judged.operation).effects.counts_towards:
             return self
         judged = self.judged._replace(history=self.judged.history.for_another_run())
         return replace(self, judged=judged, is_counted=False)
 
     async def check(self, forwarded: Mapping[str, Any]) -> None:
-        """Returns only if the values that an inner tool is to get are allowed too."""
+        """Raise RefusedToolError unless the values that an inner tool is to get are allowed too."""
         request, judged = self.call.request, self.judged
         action, arguments = request.principal.action(judged.operation), judged.arguments
         values = arguments.values(arguments_read(request.principal, action))

@@ -50,7 +50,10 @@ there, only our own middleware runs."""
 
 
 def watch(server: FastMCP[Any]) -> None:
-    """For the protected server, and for each that is mounted in it."""
+    """Intercept a server's look-ups and runs, so that only judged calls run.
+
+    This is done for the protected server, and for each server that is mounted in it.
+    """
     hooks.intercept_look_ups(server, authorized_component)
     hooks.intercept_runs(server, _before_a_run, _only_ours)
     # A worker would have no Permit and no caller, and its result would leave unfiltered.
@@ -69,7 +72,10 @@ def watch_children(runtime: Runtime, path: CallPath) -> None:
 async def _before_a_run(
     server: FastMCP[Any], address: str, arguments: Any, run: Callable[..., Awaitable[Any]]
 ) -> Any:
-    """FastMCP runs a component only through here, whether or not its middleware came first."""
+    """Run a component if its call was judged, or else send the call to the guard first.
+
+    FastMCP runs a component only through here, whether or not its middleware came first.
+    """
     authorized = authorized_call.get()
     if (root := _root_of_the_call()) is None:  # the server's own code acts outside of any call
         return await run(run_middleware=False)
@@ -114,13 +120,13 @@ def skips_middleware() -> bool:
 
 
 def _root_of_the_call() -> FastMCP[Any] | None:
-    """The protected server, while its middleware or a component runs for a caller's call."""
+    """Return the protected server while its middleware or a component runs for a caller's call."""
     call = authorized_call.get() or undecided_call.get()
     return call.root if call else None
 
 
 def _only_ours(server: FastMCP[Any], context: MiddlewareContext[Any]) -> Middleware | None:
-    """The one middleware to run in place of the server's whole chain, if any."""
+    """Return the one middleware to run in place of the server's whole chain, if any."""
     if _skips_middleware_until.get() is None or context.method not in USES:
         return None
     return _ours(server, root) if (root := _root_of_the_call()) else None
@@ -136,16 +142,19 @@ def _ours(server: FastMCP[Any], root: FastMCP[Any]) -> Middleware | None:
 
 
 class _Exposure(NamedTuple):
-    """A component of a mounted server, and one under which the protected server offers it."""
+    """A mounted server's component, and the entry under which the protected server offers it."""
 
     inner: Component
     outer: Entry
     wrappers: int
-    """How many lie between the two."""
+    """How many wrappers lie between the two."""
 
 
 class _InnerCalls(Middleware):
-    """Makes such a call again through the protected server, under the name that it has there."""
+    """Middleware in a mounted server that has the server's calls to itself judged.
+
+    It makes each such call again through the protected server, under the name that it has there.
+    """
 
     def __init__(self, runtime: Runtime, child: FastMCP[Any]) -> None:
         self.runtime = runtime
@@ -218,7 +227,7 @@ class _InnerCalls(Middleware):
             for hop in entry.path.all_hops():
                 if hop.server is self._child:
                     depth = next(
-                        n for n, one in enumerate(entry.path.layers) if one is hop.component
+                        n for n, layer in enumerate(entry.path.layers) if layer is hop.component
                     )
                     outer = replace(entry.path, layers=entry.path.layers[:depth])
                     found.append(_Exposure(hop.component, entry, len(outer.wrappers)))
@@ -226,6 +235,9 @@ class _InnerCalls(Middleware):
 
 
 def _directness(exposure: _Exposure) -> tuple[bool, bool, int]:
-    """FastMCP reads a resource before a template that matches it."""
+    """Return the key that sorts exposures, the most direct first.
+
+    Templates come last, because FastMCP reads a resource before a template that matches it.
+    """
     is_a_template = isinstance(exposure.inner, ResourceTemplate)
     return is_a_template, not exposure.outer.path.is_enabled, exposure.wrappers

@@ -1,4 +1,4 @@
-"""Judging one call: finding its component, validating its arguments, and asking the layers."""
+"""Judges one call: finds its component, validates its arguments, and asks the layers."""
 
 import logging
 import time
@@ -41,17 +41,21 @@ _LONGEST_ERROR = 8000
 
 
 class Call(NamedTuple):
+    """A request to use a tool, resource or prompt, as it reaches the guard."""
+
     runtime: Runtime
     request: McpRequest
     kind: Kind
     context: MiddlewareContext[Any]
     is_nested: bool
-    """Whether a running tool makes it."""
+    """Whether a running tool makes this call."""
     found: Entry | None = None
     """The component, if it has been looked up already."""
 
 
 class Judged(NamedTuple):
+    """A call's Decision, with what is needed to act on it or to judge the call again."""
+
     operation: Operation
     arguments: Arguments
     decision: Decision
@@ -60,13 +64,13 @@ class Judged(NamedTuple):
 
 
 class Question(NamedTuple):
-    """The person is asked to confirm. The client calls again with the answer."""
+    """The outcome of a call for which a person is asked. The client calls again with the answer."""
 
     result: Any
 
 
 class Invalid(NamedTuple):
-    """The arguments are not valid as they are, and so nothing has been judged."""
+    """The outcome of a call whose arguments are not valid, so that nothing has been judged."""
 
     operation: Operation
     path: CallPath
@@ -111,7 +115,10 @@ async def _find(call: Call) -> Entry | None:
 
 
 def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
-    """The error is the same for a hidden tool and an absent one; only the audit line differs."""
+    """Audit the call of a hidden or absent component, and return the error for it.
+
+    The error is the same for both. Only the audit line differs.
+    """
     address = address_in(call.context.message)
     # The name of something absent is the caller's own text, and a URI holds arguments.
     absent = address[:128] if call.kind == "tool" else f"{call.kind}:?"
@@ -130,7 +137,10 @@ def _not_found(call: Call, hidden: Operation | None) -> NotFoundError:
 
 
 async def _validate(call: Call, found: Entry | None, history: CallHistory) -> Arguments:
-    """The values that it would run with; `confirmed` if the request brings the person's yes."""
+    """Return the values that the call would run with.
+
+    They are marked `confirmed` if the request brings the person's yes.
+    """
     assert found  # `layers.call` validates only what it has found
     runtime, request, (_, operation, path) = call.runtime, call.request, found
     try:
@@ -154,7 +164,10 @@ async def _validate(call: Call, found: Entry | None, history: CallHistory) -> Ar
 
 
 async def _as_in_the_last_round(call: Call, shown: ShownCall, history: CallHistory) -> Arguments:
-    """A modern call keeps its confirmation, its approvals and its count from round to round."""
+    """Return the arguments with what the call's last round has left to this one.
+
+    A modern call keeps its confirmation, its approvals and its count from round to round.
+    """
     store, reply, arguments = call.runtime.store, call.request.reply, shown.arguments
     last = await take_from_the_last_round(call.runtime, shown, reply.round) if reply.round else None
     if reply.ticket:
@@ -169,7 +182,10 @@ async def _as_in_the_last_round(call: Call, shown: ShownCall, history: CallHisto
 
 
 async def judge_again(call: Call, earlier: Judged) -> Judged:
-    """After a yes. The person may have taken minutes, so nothing is assumed."""
+    """Verify the token and judge the call again, after a person has said yes.
+
+    The person may have taken minutes, so nothing is assumed.
+    """
     runtime, request = call.runtime, call.request
     operation, arguments, history = earlier.operation, earlier.arguments, earlier.history
     again = await runtime.authenticate(request.token, request.tenant_hint)
@@ -189,7 +205,11 @@ async def judge_again(call: Call, earlier: Judged) -> Judged:
 
 
 async def confirm_in_the_client(call: Call, judged: Judged) -> Judged | Question:
-    """Ask the caller's own person through elicitation. Raises DeniedError if that cannot be."""
+    """Have the caller's own user confirm the call through elicitation, and judge it again.
+
+    On the modern protocol this returns the Question to send. Raises DeniedError if the user
+    declines or cannot be asked.
+    """
     record(call.request, judged)
     shown = await ShownCall.of(call.request, judged.operation, judged.arguments)
     confirmation = Confirmation(call.runtime.store, shown)

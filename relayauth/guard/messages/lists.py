@@ -56,13 +56,15 @@ def record(request: McpRequest, method: str, operations: Sequence[Operation], sh
 async def find(
     runtime: Runtime, request: McpRequest, kind: Kind, address: str, version: VersionSpec | None
 ) -> Entry | None:
-    """What a name or URI means to this caller. It may be hidden from them."""
+    """Find the component that a name or URI means to this caller. It may be hidden from them."""
     found = await look_up(runtime.server, kind, address, version)
     if found and found.version is not None and not await is_visible(runtime, request, found):
         # The list shows the highest version that the caller can see, so a call must run that one.
         entries = (await runtime.inventory.survey()).entries
         same = (entry.component for entry in entries if kind_of(entry.component) == kind)
-        versions = [one for one in same if address_of(one) == address_of(found) and one.version]
+        versions = [
+            other for other in same if address_of(other) == address_of(found) and other.version
+        ]
         for older in sorted(versions, key=version_sort_key, reverse=True):
             if version is None or version.matches(older.version):
                 served = await look_up(runtime.server, kind, address, VersionSpec(eq=older.version))
@@ -72,7 +74,7 @@ async def find(
 
 
 def scopes_lacking(principal: Principal, action: Action) -> ScopeGroups | None:
-    """The groups of scopes of which the caller must first get one; None if they need none."""
+    """Return the groups of scopes of which the caller must first get one, or None if none."""
     if not principal.holds_scopes_of(action):
         return principal.reachable(action.gate)
     return (scopes,) if (scopes := principal.scopes_wanted(action)) else None
@@ -102,7 +104,10 @@ def _as_advertised(principal: Principal, operation: Operation, component: Compon
 
 
 def _loosened(schema: Any, guarded: set[str]) -> Any:
-    """Clients validate results against this, so it must allow for what may be removed."""
+    """Return an output schema that no longer requires what the row filter may remove.
+
+    Clients validate results against this schema.
+    """
     if isinstance(schema, list):
         return [_loosened(item, guarded) for item in schema]
     if not isinstance(schema, dict):

@@ -29,6 +29,8 @@ Request = ServerRequestContext[Any, Any]
 
 
 class Rule(Enum):
+    """How an MCP method is authorized. Each value says why that is enough."""
+
     CONNECT = "says nothing of any component, so the connect layer is enough"
     LIST = "is filtered by the Guard middleware"
     USE = "is decided by the Guard middleware"
@@ -66,7 +68,10 @@ METHODS = {
 
 
 class Methods:
-    """A middleware of the MCP SDK's server, outside all of FastMCP's."""
+    """Authenticates each MCP message, and handles it by its method's rule in `METHODS`.
+
+    This is a middleware of the MCP SDK's server, outside all of FastMCP's.
+    """
 
     def __init__(
         self, runtime: Runtime, lifecycle: Lifecycle, keep_order: Callable[[], None]

@@ -29,6 +29,8 @@ logger = logging.getLogger("relayauth")
 
 
 class Guard(Middleware):
+    """The first middleware of a protected server. It filters lists, and has each call judged."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._has_explained = False
@@ -39,7 +41,11 @@ class Guard(Middleware):
     async def judge(
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any], found: Entry | None
     ) -> Any:
-        """`found` is the component, if the gateway has looked it up for this very request."""
+        """Filter a list, or have a call judged and run.
+
+        Any other message is passed on. `found` is the component, if the gateway has looked it up
+        for this very request.
+        """
         method = context.method or ""
         kind = USES.get(method)
         # A dict is a request that has failed already, shown to middleware on its way out.
@@ -93,7 +99,10 @@ async def _refusing_in_mcp(call: Call, call_next: CallNext[Any, Any]) -> Any:
 
 
 def _as_mcp_error(kind: Kind, error: HttpError) -> Exception:
-    """A tool's error is a result, for the model to read; any other is a JSON-RPC error."""
+    """Return a refusal in the form that MCP has for this kind of component.
+
+    A tool's error is a result, for the model to read. Any other is a JSON-RPC error.
+    """
     if kind == "tool":
         return RefusedToolError(error.message, log_level=logging.DEBUG)
     return MCPError(error.status, error.message, error.data or None)

@@ -1,4 +1,4 @@
-"""Whether a caller may read a resource, asked where no read is made."""
+"""Decides whether a caller may read a resource, without reading it."""
 
 import asyncio
 from functools import partial
@@ -23,7 +23,10 @@ from relayauth.hooks.server import canonical_uri
 async def decide_read(
     runtime: Runtime, request: McpRequest, uri: object, loader: Loader
 ) -> tuple[Entry | None, Decision]:
-    """With the resource or template that the URI leads to, if there is one."""
+    """Decide whether the caller may read a URI.
+
+    The Decision is returned with the resource or template that the URI leads to, if there is one.
+    """
     await asyncio.sleep(0)  # one request may name a thousand
     if not isinstance(uri, str) or len(uri) > ADDRESS_LENGTH:
         return None, HIDDEN

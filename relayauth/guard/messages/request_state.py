@@ -29,12 +29,15 @@ _KEY = key_of("secret", "request-state")
 
 
 def wrap(ticket: str | None, inner: str | None, shown: Shown | None, round_: str | None) -> str:
-    """Our part of the state, around whatever state the tool has of its own."""
+    """Return a request state that has our part around whatever state the tool has of its own."""
     return _MARK + json.dumps([ticket, inner, shown, round_], default=str)
 
 
 class SharedRequestState:
-    """Takes the place of the SDK's boundary, whose key would differ from process to process."""
+    """Seals and unseals request state with a key that all replicas share.
+
+    It takes the place of the SDK's boundary, whose key would differ from process to process.
+    """
 
     def __init__(self, store: Store, configured: RequestStateSecurity | None) -> None:
         self._store = store
@@ -65,7 +68,10 @@ class SharedRequestState:
         return await self._boundary(ctx, unsealed)
 
     async def _load_key(self) -> None:
-        """Read each time it is needed, so that replicas agree even after the store is emptied."""
+        """Load the shared key from the state store, unless the server has set its own.
+
+        It is read each time it is needed, so that replicas agree even after the store is emptied.
+        """
         if self._is_ours:
             key = await stored_secret(self._store, _KEY, lambda: secrets.token_hex(32))
             self._security.codec = AESGCMRequestStateCodec([key])

@@ -1,7 +1,8 @@
-"""A modern call whose tool asks a question comes again with the answer. It is still one call.
+"""Keeps the rounds of a modern call together as one call.
 
-So that history counts it once and its approvals still stand, each question carries the name of a
-record of both. The record can be spent once. Without it, the next round counts as a new call.
+A modern call whose tool asks a question comes again with the answer. So that history counts it once
+and its approvals still stand, each question carries the name of a record of both. The record can be
+spent once. Without it, the next round counts as a new call.
 """
 
 import json
@@ -18,6 +19,8 @@ _LASTS = 3600
 
 
 class LastRound(NamedTuple):
+    """What a call's earlier rounds have recorded in history, and the approvals that it had."""
+
     recorded: Recorded
     approvals: int
     approval: str | None
@@ -51,12 +54,15 @@ async def take_from_the_last_round(
 
 
 def _stays_one_call_for(shown: ShownCall) -> float:
-    """A client must not save up calls, and finish them when their entries have left the window."""
+    """Return for how many seconds after its first round a call can go on as the same call.
+
+    A client must not save up calls, and finish them when their entries have left the window.
+    """
     action = shown.request.principal.action(shown.operation)
     windows = (action.settings.history[name].within for name in action.effects.counts_towards)
     return min([_LASTS, *windows])
 
 
 async def _key(shown: ShownCall, name: str) -> str:
-    """No other call, and no other caller, finds the record."""
+    """Return the store's key for a round's record. No other call or caller has that key."""
     return key_of("round", shown.request.caller.tenant, name, await shown.call_digest())

@@ -41,16 +41,19 @@ KNOWN_MIDDLEWARE: set[type[Middleware]] = {Guard, DereferenceRefsMiddleware, Ref
 
 Request = ServerRequestContext[Any, Any]
 View = tuple[ScopeGroups | bool, ...]
-"""For each tool, whether a caller sees it; in place of True, any scopes that they lack for it."""
+"""What one caller is shown: for each tool, whether they see it.
+
+If they see a tool but lack scopes for it, those scopes stand in place of True.
+"""
 
 
 @dataclass(frozen=True, slots=True)
 class _SharedAnswers:
-    """The answers that were given while the policies and the tools were these."""
+    """The cached answers to `tools/list` for one Engine and one set of tools."""
 
     engine: Engine
     fields: list[dict[str, Any]]
-    """Of each tool. A deep copy, since a tool can be changed in place."""
+    """The fields of each tool. They are a deep copy, since a tool can be changed in place."""
     operations: list[Operation]
     views: WeakKeyDictionary[Principal, View] = field(default_factory=WeakKeyDictionary)
     answers: Cache[tuple[str, View], dict[str, Any]] = field(
@@ -65,12 +68,17 @@ class _SharedAnswers:
 
     def names_in(self, view: View) -> list[str]:
         return [
-            one["name"] for one, entry in zip(self.fields, view, strict=True) if entry is not False
+            tool["name"]
+            for tool, entry in zip(self.fields, view, strict=True)
+            if entry is not False
         ]
 
 
 class SharedLists:
-    """The innermost middleware of the MCP SDK's server."""
+    """Answers `tools/list` from a cache, if another caller was shown the same tools.
+
+    This is the innermost middleware of the MCP SDK's server.
+    """
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
@@ -85,7 +93,8 @@ class SharedLists:
             lists.record(request, ctx.method, listing.operations, len(answer["tools"]))
             return dict(answer)
         result = await call_next(ctx)
-        # Not kept if FastMCP has left out a tool for a reason of its own, or something has changed.
+        # The answer is not kept if FastMCP has left out a tool for a reason of its own, or if
+        # something has changed.
         if (
             isinstance(result, dict)
             and [tool["name"] for tool in result["tools"]] == listing.names_in(view)
@@ -115,8 +124,10 @@ class SharedLists:
 
 
 def _asks_for_all_tools(ctx: Request) -> bool:
-    """In a way that the SDK accepts, and over HTTP: a client in this process would be handed the
-    shared objects themselves."""
+    """Say whether this is a valid `tools/list` with no cursor, sent over HTTP.
+
+    A client in this process does not count: it would be handed the shared objects themselves.
+    """
     if ctx.method != "tools/list" or ctx.request is None or "cursor" in (ctx.params or {}):
         return False
     try:
@@ -138,13 +149,13 @@ def _is_plain(server: FastMCP[Any]) -> bool:
 
 
 def _are_plain(tools: Sequence[Tool]) -> bool:
-    """Whether each is a function, with no check of its own and no other of its name."""
+    """Say whether each tool is a plain function, with a unique name and no `auth=` check."""
     names = {tool.name for tool in tools if type(tool) is FunctionTool and tool.auth is None}
     return len(names) == len(tools)
 
 
 def _copy_of(tool: Tool) -> dict[str, Any]:
-    return {name: one if name in _CODE else deepcopy(one) for name, one in vars(tool).items()}
+    return {name: value if name in _CODE else deepcopy(value) for name, value in vars(tool).items()}
 
 
 def _entry(principal: Principal, operation: Operation) -> ScopeGroups | bool:

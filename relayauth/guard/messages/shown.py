@@ -25,12 +25,15 @@ _BLANK = re.compile(
     r"[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0"
     r"\U000e0100-\U000e01ef]"
 )
-"""Python calls these printable, but they show nothing: fillers and variation selectors."""
+"""Characters that show nothing, though Python calls them printable.
+
+They are fillers and variation selectors.
+"""
 
 
 @dataclass(frozen=True)
 class ShownCall:
-    """One call by one caller."""
+    """One caller's call, with the argument values that a person is shown of it."""
 
     request: McpRequest
     operation: Operation
@@ -47,14 +50,17 @@ class ShownCall:
         return await offload(work, when=self.arguments.is_large)
 
     async def call_digest(self) -> str:
-        """It is the same when this caller sends this call again through this client."""
+        """Return a digest of the caller, their client and the call as it was sent.
+
+        It is the same when this caller sends this call again through this client.
+        """
         caller, hop = self.request.caller, self.arguments.path.hops[0]
         who = [caller.tenant, caller.subject, caller.client]
         call = [self.operation.action, hop.address, hop.component.version, self.arguments.raw]
         return await self.offload(lambda: _digest([who, call]))
 
     async def to_keep(self, *, is_second: bool = False) -> Shown:
-        """What `as_earlier` needs when the call comes again."""
+        """Return the summary that `as_earlier` needs when the call comes again."""
 
         def summarize() -> Shown:
             defaults = _not_given(self.values, self.arguments.raw) or {}
@@ -63,7 +69,7 @@ class ShownCall:
         return await self.offload(summarize)
 
     async def as_earlier(self, earlier: Shown) -> Arguments | None:
-        """The arguments with the values that were shown, or None if those cannot be had again."""
+        """Return the arguments with the values shown earlier, or None if those cannot be had."""
         arguments = self.arguments
         if earlier.digest == await self.offload(lambda: _digest(self.values)):
             return arguments
@@ -77,7 +83,7 @@ class ShownCall:
 
 
 def as_visible_json(value: Any, indent: int | None = None) -> str:
-    """The value in full, with an escape for each character that could hide or reorder text."""
+    """Write a value in full as JSON, escaping each character that could hide or reorder text."""
     text = json.dumps(value, ensure_ascii=False, indent=indent, default=str)
     unseen = (char for char in set(text) - {"\n"} if not char.isprintable() or _BLANK.match(char))
     escapes = {ord(char): json.dumps(char)[1:-1] for char in unseen}
@@ -95,7 +101,10 @@ def _by_position(value: Any) -> Any:
 
 
 def _not_given(shown: Any, raw: Any) -> dict[str, Any] | None:
-    """What the server filled in: under each name or position, `[value]` or more of the same."""
+    """Return the values in `shown` that the server filled in, because `raw` lacks them.
+
+    Under each name or position is either `[value]`, or a nested dict of the same form.
+    """
     shown, raw = _by_position(shown), _by_position(raw)
     if not (isinstance(shown, dict) and isinstance(raw, dict)):
         return None
@@ -107,7 +116,10 @@ def _not_given(shown: Any, raw: Any) -> dict[str, Any] | None:
 
 
 def _pin(raw: Any, defaults: dict[str, Any], now: Any) -> Any:
-    """A default that has not changed is left out, so that the tool still knows it as unset."""
+    """Return `raw` with the defaults that were shown earlier, where they would now differ.
+
+    A default that has not changed is left out, so that the tool still knows it as unset.
+    """
     given, now = dict(_by_position(raw)), _by_position(now)
     for name, default in defaults.items():
         present = now.get(name) if isinstance(now, dict) else None

@@ -1,4 +1,4 @@
-"""Subscriptions, which FastMCP would take for any URI and keep for ever."""
+"""Guards subscriptions, which FastMCP would take for any URI and keep for ever."""
 
 from dataclasses import replace
 from typing import Any

@@ -1,5 +1,8 @@
-"""Where a call whose arguments were not valid is looked at again: after each of a server's own
-middleware. See `_TidiedCall` in `calls.py`."""
+"""Checkpoints at which a call whose arguments were not valid is looked at again.
+
+A checkpoint follows each of a server's own middleware, which may have mended the arguments. See
+`_TidiedCall` in `calls.py`.
+"""
 
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
@@ -12,6 +15,8 @@ from relayauth.guard.arguments.authorized import USES
 
 
 class Undecided(NamedTuple):
+    """A call that is passing through the server's middleware, and has no Permit yet."""
+
     root: FastMCP[Any]
     """The protected server."""
     is_filtered: bool
@@ -19,10 +24,12 @@ class Undecided(NamedTuple):
 
 
 undecided_call: ContextVar[Undecided | None] = ContextVar("relayauth.undecided", default=None)
-"""Set while middleware runs for a call that has no Permit yet."""
+"""The call that middleware is running for, while that call has no Permit yet."""
 
 
 class Checkpoint(Middleware):
+    """Middleware that tries again to admit a call whose arguments were not valid before."""
+
     def __init__(self, *, is_last: bool) -> None:
         self._is_last = is_last
 
@@ -33,7 +40,10 @@ class Checkpoint(Middleware):
 
 
 def with_checkpoints(chain: list[Middleware]) -> list[Middleware]:
-    """FastMCP's own middleware tidies no arguments, so none follows that."""
+    """Return the chain with a Checkpoint after each of the server's own middleware.
+
+    FastMCP's own middleware tidies no arguments, so no Checkpoint follows it.
+    """
     others = [middleware for middleware in chain if not isinstance(middleware, Checkpoint)]
     left, placed = sum(map(_is_own, others)), list[Middleware]()
     for middleware in others:

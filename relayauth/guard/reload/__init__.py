@@ -1,1 +1,1 @@
-"""Taking up changed files while the server runs."""
+"""Takes up changed files while the server runs."""

@@ -1,4 +1,4 @@
-"""Files to a version that can be served."""
+"""Compiles the config and policy files into a version that can be served."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
@@ -27,6 +27,8 @@ Preparer = Callable[[Settings], Awaitable[Callable[[], None]]]
 
 @dataclass(frozen=True)
 class Compiled:
+    """A version that is ready to serve, with the files chosen for it and what to report of them."""
+
     version: PolicyVersion
     selection: Selection
     warnings: Sequence[Finding]
@@ -35,7 +37,7 @@ class Compiled:
 
 
 class Compiler:
-    """For one start or reload."""
+    """Compiles the files for one start or reload, and can undo what it has prepared."""
 
     def __init__(self, runtime: Runtime, preparers: Sequence[Preparer]) -> None:
         self._runtime = runtime
@@ -46,7 +48,10 @@ class Compiler:
     async def compile(
         self, config: ConfigFiles, before: Selection | None, being_written: Collection[str | None]
     ) -> Compiled:
-        """Raises ConfigError. Call `undo` unless the result is taken up."""
+        """Compile the files, holding back any tenant whose own files have faults.
+
+        Raises ConfigError if nothing can be served. Call `undo` unless the result is taken up.
+        """
         reading = await asyncio.to_thread(validate_config, config, config.tenants)
         shared = reading.checked()
         _refuse_fixed_changes(self._runtime.settings, shared)
@@ -59,7 +64,7 @@ class Compiler:
 
     @property
     def version(self) -> PolicyVersion | None:
-        """The last one that was compiled."""
+        """The last version that was compiled."""
         return self._last[0] if self._last else None
 
     def undo(self) -> None:
@@ -79,7 +84,7 @@ class Compiler:
         runtime = self._runtime
         settings = await self._settings_of(selection)
         components = (await runtime.inventory.survey()).entries
-        operations = [one.operation for one in components]
+        operations = [entry.operation for entry in components]
         findings = bypasses(runtime.server, settings, components) + cautions(settings)
         findings += cautions_of(runtime.server)
         spellings = AS_WRITTEN

@@ -1,4 +1,4 @@
-"""Which files each tenant is served with, so that one tenant's fault stops nobody else."""
+"""Chooses the files that each tenant is served with, so that its fault stops no other tenant."""
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
@@ -15,6 +15,8 @@ State = Literal["current", "last_good", "unavailable"]
 
 @dataclass(frozen=True)
 class TenantFiles:
+    """One version of a tenant's config and policies that it could be served with."""
+
     state: State
     config: Document | None = None
     policies: Sequence[PolicyFile] = ()
@@ -35,24 +37,24 @@ class Selection:
 
     @property
     def config(self) -> ConfigFiles:
-        chosen = {name: one.config for name, one in self.tenants.items() if one.config}
+        chosen = {name: files.config for name, files in self.tenants.items() if files.config}
         return replace(self.written, tenants=self.written.tenants | chosen)
 
     @property
     def left_out(self) -> set[str]:
-        return {name for name, one in self.tenants.items() if one.config is None}
+        return {name for name, files in self.tenants.items() if files.config is None}
 
     @property
     def policies(self) -> list[PolicyFile]:
-        own = (file for one in self.tenants.values() for file in one.policies)
+        own = (file for files in self.tenants.values() for file in files.policies)
         return [*self.shared_policies, *own]
 
     def in_state(self, state: State) -> set[str]:
-        return {name for name, one in self.tenants.items() if one.state == state}
+        return {name for name, files in self.tenants.items() if files.state == state}
 
     @property
     def with_their_last_config(self) -> set[str]:
-        return {name for name, one in self.tenants.items() if one.has_its_last_config}
+        return {name for name, files in self.tenants.items() if files.has_its_last_config}
 
     def without(self, names: Collection[str]) -> "Selection":
         return replace(self, tenants={**self.tenants, **dict.fromkeys(names, _LEFT_OUT)})
@@ -76,9 +78,9 @@ class Selector:
         served = before.tenants if before else {}
         # A file that is being replaced may be missing for a moment.
         missing = {
-            name: one.config
-            for name, one in served.items()
-            if one.config and name in being_written and name not in config.tenants
+            name: files.config
+            for name, files in served.items()
+            if files.config and name in being_written and name not in config.tenants
         }
         if missing:
             config = replace(config, tenants=config.tenants | missing)
@@ -89,7 +91,7 @@ class Selector:
             by_owner[file.tenant if file.tenant in config.tenants else None].append(file)
         self._shared = by_owner[None]
         self._choices: dict[str, list[TenantFiles]] = {}
-        """For each tenant, what is still to be tried, the best first."""
+        """The versions of each tenant's files that are still to be tried, the best first."""
         self._changed: set[str] = set()
         for name, document in config.tenants.items():
             current = TenantFiles("current", document, by_owner[name])
@@ -108,9 +110,10 @@ class Selector:
                 self._hold_back(name, [why])
 
     async def select(self, faults_of: FaultsOf) -> Selection:
-        """The result is the last that `faults_of` was given.
+        """Try selections until `faults_of` finds no fault in one, and return that one.
 
-        Raises ConfigError if the shared files have a fault, or no tenant could be served.
+        So the result is the last that `faults_of` was given. Raises ConfigError if the shared files
+        have a fault, or no tenant could be served.
         """
         while True:
             best = {name: choices[0] for name, choices in self._choices.items()}
@@ -136,7 +139,10 @@ class Selector:
     async def _blame(
         self, selection: Selection, faults: Sequence[Finding], faults_of: FaultsOf
     ) -> Mapping[str, Sequence[Finding]]:
-        """Tenants whose files have changed come first, as the others were served until now."""
+        """Return the tenants to hold back for these faults, each with its own faults.
+
+        Tenants whose files have changed are blamed first, as the others were served until now.
+        """
         present = selection.tenants.keys() - selection.left_out
         by_owner: dict[str, list[Finding]] = defaultdict(list)
         shared = []
@@ -157,7 +163,11 @@ class Selector:
 def _last_good(
     current: TenantFiles, served: TenantFiles, *, is_being_written: bool
 ) -> list[TenantFiles]:
-    """A tenant's broken policies must not keep the operator from changing its issuer or users."""
+    """Return the earlier files that a tenant can fall back on, the best first.
+
+    Its new config is tried with its old policies, because broken policies must not keep the
+    operator from changing its issuer or users.
+    """
     if served.state == "unavailable":
         return []
     whole = replace(served, state="last_good", has_its_last_config=True)
@@ -167,9 +177,10 @@ def _last_good(
 
 
 def _contested_issuers(config: ConfigFiles, before: Selection | None) -> dict[str, Finding]:
-    """The tenants that name another's issuer, but for one that is being served with it.
+    """Return a finding for each tenant that names an issuer which another tenant names too.
 
-    This goes by what is written. Else a tenant with a further fault would lose its users.
+    A tenant that is being served with that issuer keeps it. This goes by what is written, or else a
+    tenant with a further fault would lose its users.
     """
     claimants: dict[str, list[str]] = defaultdict(list)
     for name in config.tenants:
@@ -183,7 +194,7 @@ def _contested_issuers(config: ConfigFiles, before: Selection | None) -> dict[st
     for issuer, claiming in claimants.items():
         for name in claiming if claiming[1:] else ():
             if (name, issuer) not in owned:
-                other = next(one for one in claiming if one != name)
+                other = next(claimant for claimant in claiming if claimant != name)
                 text = f'tenant "{other}" has the issuer "{issuer}" too'
                 contested[name] = config.finding(("tenants", name, "issuer"), text)
     return contested
@@ -192,7 +203,7 @@ def _contested_issuers(config: ConfigFiles, before: Selection | None) -> dict[st
 async def _cause_of(
     fault: Finding, suspects: list[str], selection: Selection, faults_of: FaultsOf
 ) -> str | None:
-    """The tenant that brings about a fault in files which are not its own, found by halving."""
+    """Find, by halving, the tenant that brings about a fault in files which are not its own."""
 
     async def shows_with_the_first(count: int) -> bool:
         return fault in await faults_of(selection.without(suspects[count:]))
@@ -209,7 +220,10 @@ async def _cause_of(
     return suspects[enough - 1]
 
 
-def _same_files(one: TenantFiles, other: TenantFiles) -> bool:
-    """The lines of a tenant's config do not count: they move when another tenant's are edited."""
-    assert one.config and other.config
-    return one.config.data == other.config.data and one.policies == other.policies
+def _same_files(first: TenantFiles, second: TenantFiles) -> bool:
+    """Say whether two versions of a tenant's files have the same content.
+
+    The line numbers of its config do not count: they move when another tenant's are edited.
+    """
+    assert first.config and second.config
+    return first.config.data == second.config.data and first.policies == second.policies

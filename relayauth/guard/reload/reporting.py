@@ -1,4 +1,4 @@
-"""Telling the operator which tenants are held back: in the log, the audit log and a metric."""
+"""Tells the operator which tenants are held back: in the log, the audit log and a metric."""
 
 import logging
 from contextlib import suppress
@@ -16,12 +16,14 @@ _EFFECTS: dict[State, str] = {"last_good": "keeps its last good files", "unavail
 
 
 class HeldBack:
+    """Reports the tenants that are not served with their current files, and why."""
+
     def __init__(self, audit: AuditLog) -> None:
         self._audit = audit
         self._reported: dict[str, tuple[State, str]] = {}
 
     def report(self, compiled: Compiled) -> None:
-        """Only what has changed since the last report."""
+        """Report what has changed about held-back tenants since the last report."""
         tenants, held = compiled.selection.tenants, {}
         for name, faults in compiled.held_back.items():
             detail = str(ConfigError(sorted(set(faults))[:_MOST_FAULTS]))

@@ -1,4 +1,4 @@
-"""Which files have changed, and whose they are."""
+"""Tells which files have changed, and which tenant each belongs to."""
 
 import os
 from collections import defaultdict
@@ -18,7 +18,10 @@ Stamps = dict[Owner, set[tuple[object, ...]]]
 
 
 def stamps_of(settings: Settings, further: Iterable[tuple[Owner, Path]]) -> Stamps:
-    """Polled by path, so that a swapped symbolic link shows as any other change does."""
+    """Return the inode, size and change time of each watched file, grouped by owner.
+
+    Files are polled by path, so that a swapped symbolic link shows as any other change does.
+    """
     stamps: Stamps = defaultdict(set)
     for owner, path in _files(settings, further):
         try:

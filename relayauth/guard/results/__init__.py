@@ -1,1 +1,1 @@
-"""FastMCP's results as JSON for the row filter, and back."""
+"""Turns FastMCP's results into JSON for the row filter, and back."""

@@ -11,7 +11,7 @@ _LIBRARIES = ("fastmcp", "mcp", "relayauth")
 
 
 def is_deliberate(error: Exception) -> bool:
-    """Whether the server's own code raised it as a ToolError.
+    """Say whether the server's own code raised this error as a ToolError.
 
     FastMCP makes a ToolError of every other exception, whose text may quote a query or a row.
     """
@@ -23,8 +23,9 @@ def is_deliberate(error: Exception) -> bool:
 
 
 def only_its_text(error: ToolResult) -> ToolResult:
-    """Its structured content and its `_meta` could hold rows, and so could a text that is JSON.
+    """Return an error result with only its text blocks that are not data.
 
+    Its structured content and its `_meta` could hold rows, and so could a text that is JSON.
     FastMCP, like many servers, writes the structured content a second time as such a text.
     """
     written = (block.text for block in error.content if isinstance(block, TextContent))
@@ -33,6 +34,9 @@ def only_its_text(error: ToolResult) -> ToolResult:
 
 
 def _may_be_data(text: str) -> bool:
-    """JSON that is cut short, or written a row to a line, does not parse and still holds rows."""
+    """Say whether a text looks like JSON, or has JSON inside it.
+
+    JSON that is cut short, or written a row to a line, does not parse and still holds rows.
+    """
     begins_as_json = text.lstrip("\ufeff \t\r\n").startswith(("{", "[", '"'))
     return (begins_as_json and "{" in text) or json_text.inside(text) is not None

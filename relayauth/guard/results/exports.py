@@ -1,4 +1,4 @@
-"""Rows that a tool has judged before it makes something else of them, such as a CSV file."""
+"""Lets a tool have rows filtered before it makes something else of them, such as a CSV file."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -86,7 +86,7 @@ def _as_json(given: list[Any], guarded: frozenset[str]) -> tuple[list[Row], Layo
 
 
 def _with_own_values(filtered: Filtered, given: list[Any], written: list[Row]) -> list[Row]:
-    """A mapping's decimals and times come back as they were given, and not as text."""
+    """Return the kept rows, with a mapping's decimals and times as given and not as text."""
     sources = {id(as_json): (row, as_json) for row, as_json in zip(given, written, strict=True)}
     origins = {id(row.sent): getattr(row.judged, "row", row.judged) for row in filtered.rows}
 

@@ -1,4 +1,4 @@
-"""A result taken apart for the row filter. Each copy of it is rebuilt from what is kept."""
+"""Takes a result apart for the row filter, and rebuilds each copy of it from what is kept."""
 
 import logging
 from collections.abc import Callable
@@ -40,9 +40,10 @@ async def filter_result(
     returned: Returned | None,
     now: float,
 ) -> tuple[Any, Filtered]:
-    """The result to send, and what is in it. Raises WithheldError.
+    """Filter a result's rows and fields, and return the result to send with what is in it.
 
-    `returned` has the objects behind the result, if they are traced.
+    `returned` has the objects behind the result, if they are traced. Raises WithheldError if the
+    result cannot be sent.
     """
     assert action.operation is not None  # only a tool, a resource or a prompt has a result
     layout = action.operation.output
@@ -69,7 +70,7 @@ async def filter_result(
 
 
 def result_as_json(result: Any, path: CallPath) -> Any:
-    """The value of a result that is not filtered.
+    """Return the JSON value of a result that is not filtered.
 
     A text stays a text unless it is a JSON object or list. The id `12e4` is not the number 120000.
     """
@@ -114,11 +115,11 @@ def record_result(request: McpRequest, tool: str, filtered: Filtered, **more: ob
 
 
 def _open(result: Any, output_schema: Any) -> tuple[Any, Rebuild]:
-    """The result as one JSON value, and how to make a result of what is left of it."""
+    """Return the result as one JSON value, and a function that makes a result of what is kept."""
     if isinstance(result, ToolResult):
         return _open_tool_result(result, output_schema)
     if isinstance(result, ResourceResult):
-        contents = [one.content for one in result.contents]
+        contents = [part.content for part in result.contents]
         return _parsed(contents), lambda kept: ResourceResult(
             [ResourceContent(_text(kept), "application/json")]
         )
@@ -168,7 +169,11 @@ def _is_wrapped(result: ToolResult, output_schema: Any) -> bool:
 
 
 def _parsed(texts: list[Any]) -> Any:
-    """One block of JSON is the value; several are a list, as some servers send a block a row."""
+    """Parse a result's text blocks as JSON.
+
+    One block is the value itself. Several make a list, since some servers send a block for each
+    row.
+    """
     try:
         values = [from_json(text, allow_inf_nan=False) for text in texts]
     except (ValueError, TypeError):

@@ -1,4 +1,4 @@
-"""The Layout of one result, with what the objects that the tool returned add to it."""
+"""Works out the Layout of one result, adding what the objects that the tool returned show."""
 
 import secrets
 from collections.abc import Hashable, Iterable
@@ -57,7 +57,7 @@ class Returned(Collected):
 
 
 def tracing_for(action: Action, path: CallPath) -> Returned | None:
-    """Where the objects of this call are to be collected, if they matter."""
+    """Return the collector for the objects that this call returns, or None if none is needed."""
     if _needs_tracing(action.settings, action, path):
         entities = (action.settings.entities[rows.entity] for rows in action.declared.rows)
         guarded = frozenset(name for entity in entities for name in entity.guarded)
@@ -69,7 +69,10 @@ def tracing_for(action: Action, path: CallPath) -> Returned | None:
 
 
 def without_origin(result: Any, returned: Returned | None) -> Any:
-    """A result that is not filtered. If a traced tool has asked for it, that tool learns of it."""
+    """Remove the note of its origin from a result that is not filtered.
+
+    If a traced tool has asked for the result, that tool learns of it.
+    """
     origin = _origin_of(result)
     if origin is not None:
         meta = {key: value for key, value in result.meta.items() if key != _ORIGIN}
@@ -85,17 +88,17 @@ def _origin_of(result: Any) -> object:
 
 
 def _needs_tracing(settings: Settings, action: Action, path: CallPath) -> bool:
-    """Whether it matters what a serializer does with the objects that the tool returns."""
+    """Say whether what a serializer does with the tool's returned objects matters to the filter."""
     if not action.declared.rows or not isinstance(path.innermost, FunctionTool):
         return False
     if action.operation and not action.operation.output.is_described:
         return True  # only the objects can show that a field beside the rows is computed
     if action.operation and any(map(has_a_model_serializer, _classes_in(action.operation.output))):
         return True
-    entities = (settings.entities[one.entity] for one in action.declared.rows)
+    entities = (settings.entities[rows.entity] for rows in action.declared.rows)
     return any(
-        one.guarded or any(attribute.optional for attribute in one.attributes.values())
-        for one in entities
+        entity.guarded or any(attribute.optional for attribute in entity.attributes.values())
+        for entity in entities
     )
 
 
@@ -105,9 +108,10 @@ def _classes_in(layout: Layout) -> set[type]:
 
 
 def with_its_origin(result: Any) -> Any:
-    """Notes in a traced result what it was made of. A cache keeps only that, and the JSON.
+    """Note in a traced result what it was made of.
 
-    No client gets the note: see `without_origin`. A filtered result is rebuilt with no `_meta`.
+    A cache keeps only that note and the JSON. No client gets the note: see `without_origin`. A
+    filtered result is rebuilt with no `_meta`.
     """
     collect_if_passed_on()
     returned = collected()
@@ -126,7 +130,10 @@ def with_its_origin(result: Any) -> Any:
 
 
 def as_returned(layout: Layout, returned: Returned, result: Any, sent: Any) -> Layout:
-    """`sent` is the result's JSON. Raises WithheldError if nothing tells what that was made of."""
+    """Return the layout with notes on how the returned objects were written as JSON.
+
+    `sent` is the result's JSON. Raises WithheldError if nothing tells what that was made of.
+    """
     origin = _origin_of(result)
     is_foreign = origin not in (None, _PLAIN, returned.earlier.name)
     if is_foreign and not layout.is_described:
@@ -161,7 +168,7 @@ def as_returned(layout: Layout, returned: Returned, result: Any, sent: Any) -> L
 
 
 def _is_written(value: Any) -> bool:
-    """Whether it is text or content already, of which no objects can be seen."""
+    """Say whether a value is text or content already, so that no objects can be seen in it."""
     first = value[0] if isinstance(value, list | tuple) and value else value
     return isinstance(first, str | bytes | ToolResult | CallToolResult | ContentBlock)
 
@@ -169,7 +176,7 @@ def _is_written(value: Any) -> bool:
 def _computed_from_anything(
     forms: Iterable[Form], guarded: set[str], made: dict[Form, Form]
 ) -> list[Form]:
-    """Notes which say that each computed field of these forms may hold each guarded field."""
+    """Return notes saying that each computed field of these forms may hold each guarded field."""
     for form in forms:
         if form not in made:
             note = made[form] = Form()

@@ -1,4 +1,4 @@
-"""FastMCP's ResponseLimitingMiddleware, applied after the row filter in place of before it."""
+"""Applies FastMCP's ResponseLimitingMiddleware after the row filter, and not before it."""
 
 from functools import partial
 from typing import Any
@@ -12,14 +12,17 @@ from relayauth.guard.messages.tidying import undecided_call
 
 
 def hold_back_limits(path: CallPath) -> None:
-    """For a tool with rows. Text that is cut short before the filter could not be filtered."""
+    """Make each response limiter on this path pass over the results of tools with rows.
+
+    Text that is cut short before the filter could not be filtered.
+    """
     for _, limiter in _limiters(path):
         if "on_call_tool" not in vars(limiter):
             vars(limiter)["on_call_tool"] = partial(_unless_filtered, limiter)
 
 
 async def within_limits(context: MiddlewareContext[Any], path: CallPath, filtered: Any) -> Any:
-    """The filtered result, as each ResponseLimitingMiddleware on its way would cut it."""
+    """Cut the filtered result as each ResponseLimitingMiddleware on its way would."""
     for hop, limiter in reversed(_limiters(path)):
         filtered = await type(limiter).on_call_tool(
             limiter, _at(hop, context), partial(_given, filtered)
@@ -51,5 +54,5 @@ async def _given(result: Any, context: MiddlewareContext[Any]) -> Any:
 
 
 def _at(hop: Hop, context: MiddlewareContext[Any]) -> MiddlewareContext[Any]:
-    """The request as that server gets it."""
+    """Return the request as the hop's server gets it, under the tool's name there."""
     return context.copy(message=context.message.model_copy(update={"name": hop.address}))

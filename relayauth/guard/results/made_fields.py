@@ -1,8 +1,8 @@
-"""Whether a computed field or a serializer needs a guarded field to write what it wrote.
+"""Tests whether a computed field or a serializer needs a guarded field to write what it wrote.
 
-The object is written again from a copy that has only its declared fields, less the guarded one.
-What fails or differs goes with the guarded field. Code can also fetch the value from elsewhere, so
-what has its very text goes too.
+The object is written again from a copy that has only its declared fields, less the guarded one. A
+key that then fails or differs is removed along with the guarded field. Code can also fetch the
+value from elsewhere, so a key that holds the guarded value's very text is removed too.
 """
 
 import copy
@@ -25,7 +25,7 @@ from relayauth.components.pydantic_types import type_of_instance
 from relayauth.config.fields import loosely
 
 MOST_OBJECTS = 500
-"""In and around one row, which may lead back to all the others."""
+"""The most objects that are followed in and around one row, which may lead to all the others."""
 
 _SHORTEST_TRACE = 4  # a shorter value turns up in other text by chance
 _PLAIN = {str, int, float, bool, type(None)}
@@ -36,10 +36,10 @@ _FAILED = object()
 
 
 class Blinded:
-    """An object without one guarded field, wherever in it that lies."""
+    """A copy of an object without one guarded field, wherever in the object that field lies."""
 
     def __init__(self, guarded: str, owner: Any) -> None:
-        """`guarded` is a name as `loosely` gives it."""
+        """Copy `owner` without the field `guarded`, which is a name as `loosely` gives it."""
         self._guarded, self._owner = guarded, owner
         self._copies: dict[int, Any] = {}
         self._removed: list[Any] = []
@@ -50,7 +50,10 @@ class Blinded:
             self._blind = _FAILED
 
     def writes(self, field: str | None, key: str, written: Any) -> bool:
-        """Whether it writes that key as its original did. `field` is the one behind the key."""
+        """Say whether the copy writes a key as its original did.
+
+        `field` is the field behind the key.
+        """
         if self._blind is _FAILED:
             return False
         if not (self._removed or self._has_dropped):
@@ -99,7 +102,10 @@ class Blinded:
         return value if is_a_value else _View(value, self)
 
     def _copy_of_object(self, value: Any) -> Any:
-        """A private attribute is left out, since it may have been made from the guarded field."""
+        """Copy a model or a dataclass without the guarded field.
+
+        A private attribute is left out too, since it may have been made from the guarded field.
+        """
         if (made := copy.copy(value)) is value:
             self._has_dropped = True
             return _View(value, self)
@@ -137,7 +143,10 @@ class Blinded:
 
 
 class _View:
-    """An object that is not safe to copy, such as an ORM's row. Only its own data can be read."""
+    """A view of an object that is not safe to copy, such as an ORM's row.
+
+    Only the object's own public data can be read through it, and not the guarded field.
+    """
 
     def __init__(self, value: Any, blinded: Blinded) -> None:
         self._held, self._blinded = getattr(value, "__dict__", {}), blinded

@@ -1,4 +1,4 @@
-"""The objects that a function returned, held against the JSON that was made of them.
+"""Compares the objects that a function returned with the JSON that was made of them.
 
 A serializer may rename a field, leave it out or fold it into another, and no schema need show that.
 """
@@ -37,14 +37,20 @@ _SCALARS = {*_PLAIN, bool, NoneType, date, datetime, Decimal, UUID}
 
 
 class Tracer:
-    """Notes only what is remarkable, so that plain results leave nothing to remember."""
+    """Finds out how serializers have renamed, dropped or combined the fields of returned objects.
+
+    It notes only what is remarkable, so that plain results leave nothing to remember.
+    """
 
     def __init__(self, guarded: Iterable[str]) -> None:
         self._guarded = {loosely(steps_of(name)[-1]) for name in guarded}
         self._is_guarded = cache(lambda name: loosely(name) in self._guarded)
 
     def trace(self, pairs: list[Pair], types: Layout) -> list[Form]:
-        """Each pair is a returned value and its JSON, all of them from one place."""
+        """Return notes on how some values were written as JSON.
+
+        Each pair is a returned value and its JSON. All the pairs come from one place in the result.
+        """
         objects: list[Pair] = []
         is_traced = _flatten(pairs, objects)
         classes = {type(value): value for value, _ in objects}.values()
@@ -77,7 +83,7 @@ class Tracer:
         form: Form,
         inside: dict[str, list[Pair]],
     ) -> None:
-        lost = {name for name, one in fields.items() if one is not None}
+        lost = {name for name, held in fields.items() if held is not None}
         made: dict[str, Any] = {}  # keys whose value code has made, with what it was made from
         for key, written in sent.items():
             for name in names[key]:
@@ -126,7 +132,9 @@ class Tracer:
     def _guarded_in(self, value: Any) -> list[tuple[str, Any]]:
         if (found := _within(value)) is None:
             return [(name, None) for name in self._guarded]
-        return [(name, one) for name, one in found if one is not None and self._is_guarded(name)]
+        return [
+            (name, inner) for name, inner in found if inner is not None and self._is_guarded(name)
+        ]
 
 
 def _has_a_serializer_that_reads(class_: type) -> bool:
@@ -168,7 +176,7 @@ def _computed_fields(value: Any) -> dict[str, str]:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether it is dicts and lists of scalars, with no object that a serializer could change."""
+    """Say whether a value is only dicts, lists and scalars, which no serializer could change."""
     if isinstance(value, (dict, *_LISTS)):
         items = value.values() if isinstance(value, dict) else value
         # This runs on the event loop, and the first test is far quicker.
@@ -177,23 +185,23 @@ def is_plain(value: Any) -> bool:
 
 
 def _within(value: Any) -> list[tuple[str, Any]] | None:
-    """Each value inside, with the name of its field. None if there are too many objects to see.
+    """List each value inside a value, with the name of its field.
 
-    Lists of plain values are not entered.
+    Return None if there are too many objects to see. Lists of plain values are not entered.
     """
     found, entered = [("", value)], set[int]()
-    for index, (name, one) in enumerate(found):
-        while isinstance(one, RootModel):
-            found[index] = (name, one := one.root)
-        if one is None or isinstance(one, _PLAIN) or id(one) in entered:
+    for index, (name, current) in enumerate(found):
+        while isinstance(current, RootModel):
+            found[index] = (name, current := current.root)
+        if current is None or isinstance(current, _PLAIN) or id(current) in entered:
             continue
-        if not isinstance(one, _LISTS):
-            inner = list((_fields_of(one) or {}).items())
-        elif set(map(type, one)).issubset(_SCALARS):
+        if not isinstance(current, _LISTS):
+            inner = list((_fields_of(current) or {}).items())
+        elif set(map(type, current)).issubset(_SCALARS):
             continue
         else:
-            inner = [("", item) for item in islice(one, MOST_OBJECTS + 1)]
-        entered.update([id(one)] if inner else ())
+            inner = [("", item) for item in islice(current, MOST_OBJECTS + 1)]
+        entered.update([id(current)] if inner else ())
         if max(len(entered), len(inner)) > MOST_OBJECTS:
             return None
         found += inner
@@ -205,7 +213,10 @@ def _takes_extras(value: Any) -> bool:
 
 
 def _flatten(pairs: Iterable[Pair], objects: list[Pair]) -> bool:
-    """Enter the lists. False if one does not match the list that was made of it."""
+    """Add each object in the pairs to `objects`, entering any lists.
+
+    Return False if a list does not match the JSON list that was made of it.
+    """
     matches = True
     for value, sent in pairs:
         value = value.root if isinstance(value, RootModel) else value
@@ -234,8 +245,8 @@ def _is_alike(value: Any, sent: Any) -> bool:
             isinstance(value, _LISTS)
             and len(value) == len(sent)
             and not any(
-                not isinstance(item, dict | list) and _is_rewritten(one, item)
-                for one, item in zip(value, sent, strict=True)
+                not isinstance(item, dict | list) and _is_rewritten(element, item)
+                for element, item in zip(value, sent, strict=True)
             )
         )
     return _fields_of(value) is not None
@@ -256,7 +267,7 @@ def _is_rewritten(value: Any, sent: Any) -> bool:
 def _names_for(
     types: Layout, fields: tuple[str, ...], keys: tuple[str, ...]
 ) -> dict[str, tuple[str, ...]]:
-    """For each key, the fields that it is: by alias or name, else by another spelling."""
+    """Return the fields that each key was written from: by alias or name, else another spelling."""
     found = {}
     for key in keys:
         aliased = {key, *(name for member in types.members(key) for name in member.names)}
@@ -275,7 +286,9 @@ def _fields_of(value: Any) -> Mapping[str, Any] | None:
             held = {name: held[name] for name in held if name in declared}  # not a cached property
         return {**value.model_extra, **held} if value.model_extra else held
     if isinstance(value, Mapping):
-        return {str(key.value if isinstance(key, Enum) else key): one for key, one in value.items()}
+        return {
+            str(key.value if isinstance(key, Enum) else key): inner for key, inner in value.items()
+        }
     if dataclasses.is_dataclass(value):
-        return {one.name: getattr(value, one.name, None) for one in dataclasses.fields(value)}
+        return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
     return None if isinstance(value, (*_PLAIN, Enum)) else getattr(value, "__dict__", None)
