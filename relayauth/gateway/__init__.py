@@ -1,4 +1,4 @@
-"""Tools that come from elsewhere: MCP upstreams and GraphQL operations."""
+"""Serves tools that come from elsewhere: MCP upstreams and GraphQL operations."""
 
 from typing import Any
 
@@ -11,8 +11,12 @@ from relayauth.hooks.server import respell_uris
 
 
 def attach(server: FastMCP[Any], settings: Settings, installed: Installed | None) -> None:
-    """Without `installed` the tools are only described, from files, and nobody is contacted."""
-    # First, since of two providers with one name the earlier wins, and this one's are reviewed.
+    """Add the tools of the configured upstreams and GraphQL API to a server.
+
+    Without `installed` the tools are only described, from files, and no service is contacted.
+    """
+    # GraphQL comes first, since of two tools with one name the earlier provider's wins, and
+    # GraphQL's tools are reviewed.
     if settings.graphql:
         require_extra("graphql", "graphql", "The graphql section")
         from relayauth.gateway.graphql.tools import Operations

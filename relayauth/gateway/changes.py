@@ -13,6 +13,8 @@ from relayauth.gateway.listing import Listing, read_snapshot
 
 @dataclass(frozen=True)
 class Changes:
+    """The names of the entries that were added, removed or changed between two listings."""
+
     added: list[str]
     removed: list[str]
     changed: list[str]
@@ -30,7 +32,10 @@ class Changes:
 
 
 def between(before: Listing | None, after: Listing) -> Changes:
-    """With nothing before, there is no text: the snapshot itself is what is reviewed."""
+    """Compare two listings.
+
+    If there is no `before`, the changes have no text, since the snapshot itself is reviewed.
+    """
     old, new = _entries(before or Listing()), _entries(after)
     changed = sorted(key for key in new.keys() & old.keys() if new[key] != old[key])
     added = sorted(new.keys() - old.keys())
@@ -39,7 +44,7 @@ def between(before: Listing | None, after: Listing) -> Changes:
 
 
 def between_snapshots(old: Settings, new: Settings) -> dict[str, Changes]:
-    """By upstream, of those that both have."""
+    """Compare the snapshots of each upstream that both settings have, and return the changes."""
     found = {}
     for name in sorted(old.upstreams.keys() & new.upstreams.keys()):
         before, after = (read_snapshot(side.snapshot_path(name)) for side in (old, new))
@@ -49,8 +54,11 @@ def between_snapshots(old: Settings, new: Settings) -> dict[str, Changes]:
 
 
 def _entries(listing: Listing) -> dict[str, dict[str, Any]]:
-    """Templates that share a name are told apart by their URIs."""
-    found, names = {}, Counter(one.name for one in listing.resource_templates)
+    """Return a listing's entries as JSON, each under its kind and its name or URI.
+
+    Templates that share a name are told apart by their URIs.
+    """
+    found, names = {}, Counter(template.name for template in listing.resource_templates)
     for entry in listing.entries:
         kind = type(entry).__name__.lower().removeprefix("resource") or "resource"
         name = getattr(entry, "uri_template", entry.name) if names[entry.name] > 1 else entry.name
@@ -65,7 +73,7 @@ def _diff(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
 
 
 def _flat(value: Any, path: str) -> Iterator[str]:
-    """A line for each value, and for each line of a text."""
+    """Yield a line for each value inside a JSON value, and for each line of a text."""
     if isinstance(value, dict) and (value or not path):
         for key in sorted(value):
             yield from _flat(value[key], f"{path}.{key}" if path else key)

@@ -87,7 +87,10 @@ class UpstreamTemplate(ResourceTemplate, SelfExpanding, Snapshotted):
     _template: Template | None = PrivateAttr(default=None)
 
     def matches(self, uri: str) -> dict[str, Any] | None:
-        """None for a path with `..`: the upstream would read another than the one judged."""
+        """Return the values in a URI that matches this template, or else None.
+
+        A path with `..` never matches, because the upstream would read another than the one judged.
+        """
         if has_dot_segments(uri):
             return None
         return self._template.match(uri) if self._template else super().matches(uri)
@@ -108,7 +111,10 @@ class UpstreamTemplate(ResourceTemplate, SelfExpanding, Snapshotted):
         return super().to_mcp_template(**overrides).model_copy(update=as_sent)
 
     def _read_of(self, values: dict[str, Any]) -> Outgoing:
-        """The URI is built again from the judged values, less any query that they do not cover."""
+        """Return the read to send upstream, with its URI built again from the judged values.
+
+        Any query that those values do not cover is left out.
+        """
         return Outgoing("resources/read", {"uri": self.expand(values)}, self.origin.is_filtered)
 
 
@@ -120,7 +126,7 @@ def origin_of(component: Component | None) -> Origin | None:
 
 
 def uri_sent_for(component: Component, address: str) -> str | None:
-    """What a read of this address asks of the upstream. None for anything but an upstream's."""
+    """Return the URI that a read of this address sends, or None if it is not an upstream's."""
     if isinstance(component, UpstreamResource | UpstreamTemplate):
         return str(component.outgoing(address, {}).params["uri"])
     return None
@@ -131,18 +137,25 @@ def has_dot_segments(uri: str) -> bool:
 
 
 def _as_sent(entry: Entry, *fields: str) -> dict[str, Any]:
-    """For the fields that FastMCP's components lack, or fill with a default."""
+    """Return some fields as the upstream listed them.
+
+    This is for the fields that FastMCP's components lack, or fill with a default.
+    """
     return {field: getattr(entry, field) for field in fields}
 
 
 def respelt(template: ResourceTemplate, values: dict[str, Any]) -> str | None:
-    """The URI that a read comes to, where FastMCP cannot work that out."""
+    """Return the URI that a read comes to where FastMCP cannot work it out, and otherwise None."""
     is_own = isinstance(template, UpstreamTemplate) and template._template
     return template.expand(values) if is_own and isinstance(template, SelfExpanding) else None
 
 
 def component_of(entry: Entry, name: str, serving: Serving | None, *, pin: bool = False) -> Remote:
-    """Raises if the entry is malformed. It gets no tags: those are the upstream's own word."""
+    """Make a FastMCP component of an upstream's entry.
+
+    Raises if the entry is malformed. The component gets no tags, because those would rest on the
+    upstream's own word.
+    """
     kinds: dict[type, Kind] = {types.Tool: "tool", types.Prompt: "prompt"}
     origin = Origin(serving, entry, kinds.get(type(entry), "resource"), name)
     common: dict[str, Any] = {"name": name, "origin": origin}
@@ -158,8 +171,12 @@ def component_of(entry: Entry, name: str, serving: Serving | None, *, pin: bool 
         return UpstreamTool.model_validate(common)
     if isinstance(entry, types.Prompt):
         arguments = [
-            PromptArgument(name=one.name, description=one.description, required=bool(one.required))
-            for one in entry.arguments or ()
+            PromptArgument(
+                name=argument.name,
+                description=argument.description,
+                required=bool(argument.required),
+            )
+            for argument in entry.arguments or ()
         ]
         return UpstreamPrompt.model_validate({"arguments": arguments, **common})
     common |= {"mime_type": entry.mime_type or "text/plain", "annotations": entry.annotations}
@@ -174,7 +191,7 @@ def component_of(entry: Entry, name: str, serving: Serving | None, *, pin: bool 
 
 
 def _schema_of(template: str) -> dict[str, Any]:
-    """A template's variables, so that policies can read them."""
+    """Return a JSON Schema of a template's variables, so that policies can read them."""
     properties: dict[str, Any] = {}
     required = []
     for operator, names in re.findall(r"\{([?&]?)([^}]*)\}", template):

@@ -10,7 +10,10 @@ from relayauth.repeats import outages
 
 
 class UpstreamError(ToolError, RelayAuthError, SafeToShow):
-    """The message is for the caller. `detail` may name hosts and files, and is for the operator."""
+    """An upstream or a GraphQL API could not answer.
+
+    The message is for the caller. `detail` may name hosts and files, and is for the operator.
+    """
 
     def __init__(self, message: str, detail: str = "") -> None:
         super().__init__(message, log_level=logging.DEBUG)
@@ -42,7 +45,10 @@ def too_slow(service: str, seconds: float) -> UpstreamError:
 
 
 class RefusedError(BadReplyError):
-    """Never passed on as a 401 or 403: the caller's own token is not what was refused."""
+    """The service answered with an HTTP error status.
+
+    It is never passed on as a 401 or 403, because the caller's own token is not what was refused.
+    """
 
     def __init__(self, service: str, status: int) -> None:
         what = "refused the gateway's credentials" if status in (401, 403) else "is unavailable"

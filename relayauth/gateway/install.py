@@ -1,4 +1,4 @@
-"""Putting the relay into a protected server."""
+"""Puts the relay into a protected server."""
 
 from functools import wraps
 from typing import Any
@@ -28,7 +28,11 @@ def install_relay(runtime: Runtime, upstreams: Upstreams) -> None:
 
 
 def _declare_what_upstreams_may_have(server: FastMCP[Any]) -> None:
-    """A server declares a capability if it has a handler. These get what is no upstream's."""
+    """Add handlers for subscriptions and completions, so that the server declares both.
+
+    A server declares a capability only if it has a handler. These handlers get only the requests
+    that are not for an upstream.
+    """
 
     async def subscribe(_ctx: object, _params: object) -> types.EmptyResult:
         raise MCPError(types.INVALID_PARAMS, "This resource has no subscriptions")
@@ -51,7 +55,10 @@ def _declare_what_upstreams_may_have(server: FastMCP[Any]) -> None:
 
 
 def _put_the_endpoint_first(server: FastMCP[Any], sessions: LegacySessions) -> None:
-    """Right before the SDK's transport, and so behind any ASGI middleware of the app's own."""
+    """Put the gateway's Endpoint right before the SDK's transport in each app that is built.
+
+    It is therefore behind any ASGI middleware of the app's own.
+    """
     build = server.http_app
 
     @wraps(build)

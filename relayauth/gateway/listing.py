@@ -30,6 +30,8 @@ _METHODS = {
 
 
 class Listing(BaseModel):
+    """The tools, prompts, resources and templates that an upstream lists."""
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     tools: list[types.Tool] = []
@@ -43,16 +45,19 @@ class Listing(BaseModel):
 
     @property
     def text(self) -> str:
-        """In a fixed order, so that a review shows only what changed."""
+        """The listing as a snapshot's JSON, sorted so that a review shows only what changed."""
         lists = self.model_dump(mode="json", by_alias=True, exclude_none=True)
-        ordered = {k: sorted(v, key=lambda one: one["name"]) for k, v in lists.items() if v}
+        ordered = {k: sorted(v, key=lambda entry: entry["name"]) for k, v in lists.items() if v}
         return json.dumps(ordered, indent=2) + "\n"
 
 
 async def fetch(
     connections: Connections, requester: OnBehalfOf, *, follow: bool = False
 ) -> tuple[Listing, list[str]]:
-    """With a note of each part that had to be left out. `follow` asks to be told of changes."""
+    """Ask an upstream for its lists, and return them with a note on each part left out.
+
+    `follow` asks the upstream to tell of changes. Raises UpstreamError.
+    """
     try:
         with await connections.lease(requester, connections.start_timeout) as lease:
             if follow:
@@ -123,7 +128,10 @@ def read_snapshot(path: Path) -> Listing | None:
 
 
 def check_names(settings: Settings) -> None:
-    """A name becomes part of tools' names, and of a file's."""
+    """Raise ConfigError for a bad upstream name, or for a second upstream with no prefix.
+
+    An upstream's name becomes part of its tools' names, and of a file's name.
+    """
     rule = "must begin with a letter, and hold only letters, digits, _ and -"
     findings = [
         settings.finding(("upstreams", name), f'upstream name "{name}" {rule}')

@@ -29,10 +29,12 @@ class Serving:
     forwarder: Forwarder
     uri_sent_for: Callable[[inventory.Entry], str | None]
     may_be_listed: Callable[[str, str], bool]
-    """Both are for the contents of a read: see `Read`."""
+    """This and `uri_sent_for` serve to judge the contents of a read: see `AllowedRead`."""
 
 
 class Origin:
+    """Ties a component to its entry in an upstream's list, and sends its requests there."""
+
     def __init__(self, serving: Serving | None, entry: Entry, kind: Kind, name: str) -> None:
         self._serving = serving
         self._kind: Kind = kind
@@ -70,7 +72,10 @@ class Origin:
         return outcome._replace(result=result)
 
     async def run(self, outgoing: Outgoing) -> Any:
-        """For FastMCP's own dispatch, which takes objects. No task is asked for."""
+        """Send a request for FastMCP's own dispatch, and return the result as one of its objects.
+
+        No task is asked for.
+        """
         self._require_serving()
         try:
             outcome = await self.send(outgoing, current_client.get())

@@ -1,4 +1,4 @@
-"""Leaving an upstream or the GraphQL API alone for as long as its `Retry-After` asks."""
+"""Leaves an upstream or the GraphQL API alone for as long as its `Retry-After` asks."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -11,6 +11,8 @@ from relayauth.pauses import Pauses, seconds_asked_for
 
 
 class PausedUpstreamError(UpstreamError):
+    """A request is not sent, because the service has asked for a pause."""
+
     def logged(self) -> UpstreamError:
         return self  # the reply that asked for the pause was logged
 
@@ -20,7 +22,7 @@ class Sender(NamedTuple):
 
     tenant: str | None
     user: Hashable
-    """None if it cannot tell one caller from another. A pause is then for every tenant."""
+    """The user, or None if the service cannot tell callers apart. A pause then holds for all."""
 
     @property
     def group(self) -> str:
@@ -28,6 +30,8 @@ class Sender(NamedTuple):
 
 
 class ServicePauses:
+    """Notes the pauses that one service asks for, and refuses requests during them."""
+
     def __init__(self, label: str, clock: Callable[[], float]) -> None:
         self._label, self._clock = label, clock
         self._pauses = Pauses(clock)

@@ -43,24 +43,26 @@ _RESOURCES = ("resources", "resource_templates")
 
 @dataclass(frozen=True, slots=True)
 class _Taken:
-    """What is the server's own, and so no upstream may pose as."""
+    """The names and addresses of the server's own components, which no upstream may pose as."""
 
     names: set[str]
-    """Policies know a resource by its name, whatever its URI."""
+    """The names that are taken. Policies know a resource by its name, whatever its URI."""
     addresses: set[str]
     templates: list[ResourceTemplate]
 
-    def covers(self, one: Remote) -> bool:
-        address = address_of(one)
-        if one.name in self.names or address in self.addresses:
+    def covers(self, component: Remote) -> bool:
+        address = address_of(component)
+        if component.name in self.names or address in self.addresses:
             return True
         # FastMCP serves a resource before a template that matches it, whoever has which.
-        return isinstance(one, UpstreamResource) and any(
+        return isinstance(component, UpstreamResource) and any(
             template.matches(address) is not None for template in self.templates
         )
 
 
 class Upstreams(Provider, Cautioning):
+    """The FastMCP provider of the tools, prompts and resources of all upstreams."""
+
     def __init__(self, server: FastMCP[Any], settings: Settings, installed: Installed | None):
         super().__init__()
         check_names(settings)
@@ -92,7 +94,10 @@ class Upstreams(Provider, Cautioning):
 
     @asynccontextmanager
     async def lifespan(self) -> AsyncIterator[None]:
-        """An upstream that is down does not keep the server from starting."""
+        """Ask the upstreams for their lists at start-up, and close their sessions at the end.
+
+        An upstream that is down does not keep the server from starting.
+        """
         try:
             views = [
                 (source, source.view(None))
@@ -120,13 +125,19 @@ class Upstreams(Provider, Cautioning):
         return self._owner(name) is not None
 
     def follow_lists(self) -> None:
-        """For a client that only listens, and so would never cause a session to be opened."""
+        """Fetch any stale lists of the upstreams that need no caller, so that changes are heard.
+
+        This is for a client that only listens, and so would never cause a session to be opened.
+        """
         for source in self._sources:
             if source.connections and not source.connections.service_headers.needs_a_caller:
                 source.view(None)
 
     async def outage(self, name: str) -> UpstreamError | None:
-        """Why it cannot be said whether there is such a tool; the same for every name."""
+        """Return the outage that keeps us from saying whether a tool of this name exists, if any.
+
+        The answer is the same for every name with the upstream's prefix.
+        """
         source = self._owner(name)
         if not (source and source.connections) or source.snapshot is not None:
             return None
@@ -148,7 +159,9 @@ class Upstreams(Provider, Cautioning):
             names = (name for kind, name in source.baseline if kind == "tool")
             if long := sorted(name for name in names if len(name) > _LONGEST_NAME):
                 text = f"many model APIs refuse a tool's name of over {_LONGEST_NAME} characters"
-                cure = "; give the upstream a shorter name, or prefix: false" * bool(source.prefix)
+                cure = (
+                    "; give the upstream a shorter name, or prefix: false" if source.prefix else ""
+                )
                 found.append(
                     settings.finding(key, f"{text}: {', '.join(long)}{cure}", warning=True)
                 )
@@ -188,17 +201,23 @@ class Upstreams(Provider, Cautioning):
     async def _get_resource(self, uri: str, version: VersionSpec | None = None) -> Any:
         offers, taken = await self._offers(fresh=False), await self._taken(*_RESOURCES)
         found = (offer.get(("resource", uri)) for offer in offers)
-        return next((one for one in found if one and not taken.covers(one)), None)
+        return next(
+            (resource for resource in found if resource and not taken.covers(resource)), None
+        )
 
     async def _get_resource_template(self, uri: str, version: VersionSpec | None = None) -> Any:
         offers, taken = await self._offers(fresh=False), await self._taken(*_RESOURCES)
-        served = [one for offer in offers for one in offer.values()]
+        served = [component for offer in offers for component in offer.values()]
         templates = [
-            one for one in served if isinstance(one, UpstreamTemplate) and not taken.covers(one)
+            component
+            for component in served
+            if isinstance(component, UpstreamTemplate) and not taken.covers(component)
         ]
 
         def first_for(address: str) -> UpstreamTemplate | None:
-            return next((one for one in templates if one.matches(address) is not None), None)
+            return next(
+                (template for template in templates if template.matches(address) is not None), None
+            )
 
         if (found := first_for(uri)) and (sent := found.expand(found.matches(uri) or {})) != uri:
             # Spelt as the upstream will get it, it must not be something with policies of its own.
@@ -207,7 +226,10 @@ class Upstreams(Provider, Cautioning):
         return found
 
     async def named(self, kind: str, name: str) -> Remote | None:
-        """The wait depends on the prefix alone, so timing does not reveal a hidden tool."""
+        """Find the upstream's tool or prompt with this name.
+
+        How long that waits depends on the prefix alone, so timing does not reveal a hidden tool.
+        """
         if (source := self._owner(name)) is None:
             return None
         if (view := _callers_view(source)) is None:
@@ -222,9 +244,9 @@ class Upstreams(Provider, Cautioning):
     async def _list(self, kind: str, taken: _Taken) -> list[Remote]:
         found: dict[str, Remote] = {}
         for offer in await self._offers(fresh=True):
-            for (its_kind, address), one in offer.items():
-                if its_kind == kind and not taken.covers(one):
-                    found.setdefault(address, one)  # of two with one URI, the first is served
+            for (its_kind, address), component in offer.items():
+                if its_kind == kind and not taken.covers(component):
+                    found.setdefault(address, component)  # of two with one URI, the first is served
         return list(found.values())
 
     async def _offers(self, *, fresh: bool) -> list[Offer]:
@@ -240,12 +262,12 @@ class Upstreams(Provider, Cautioning):
         earlier = self._server.providers[: self._server.providers.index(self)]
         lists = [getattr(provider, f"list_{kind}")() for provider in earlier for kind in kinds]
         answers = await asyncio.gather(*lists, return_exceptions=True)
-        own = [c for one in answers if not isinstance(one, BaseException) for c in one]
-        templates = [one for one in own if isinstance(one, ResourceTemplate)]
-        return _Taken({one.name for one in own}, set(map(address_of, own)), templates)
+        own = [c for answer in answers if not isinstance(answer, BaseException) for c in answer]
+        templates = [component for component in own if isinstance(component, ResourceTemplate)]
+        return _Taken({component.name for component in own}, set(map(address_of, own)), templates)
 
     def _owner(self, name: str) -> UpstreamCatalog | None:
-        return next((one for one in self._by_prefix if name.startswith(one.prefix)), None)
+        return next((source for source in self._by_prefix if name.startswith(source.prefix)), None)
 
     def _owns(self, source: UpstreamCatalog, name: str) -> bool:
         return self._owner(name) is source
@@ -263,8 +285,12 @@ class Upstreams(Provider, Cautioning):
         return partial(self._set_snapshots, before)
 
     def _read_snapshots(self, settings: Settings) -> None:
-        found = [(one, read_snapshot(settings.snapshot_path(one.name))) for one in self._sources]
-        self._set_snapshots([one.offer_of(listing) if listing else None for one, listing in found])
+        found = [
+            (source, read_snapshot(settings.snapshot_path(source.name))) for source in self._sources
+        ]
+        self._set_snapshots(
+            [source.offer_of(listing) if listing else None for source, listing in found]
+        )
 
     def _set_snapshots(self, offers: list[Offer | None]) -> None:
         for source, offer in zip(self._sources, offers, strict=True):
@@ -292,11 +318,14 @@ class Outages(Transform):
 
 
 def _tools_for_apps(offer: Offer) -> list[str]:
-    """Of an upstream's `_meta`, only what Apps need is kept."""
+    """Return the names of the tools that belong to an MCP App.
+
+    Those are the tools with any `_meta`, since only what Apps need is kept of an upstream's.
+    """
     return sorted(name for (kind, name), tool in offer.items() if kind == "tool" and tool.meta)
 
 
 def _callers_view(source: UpstreamCatalog) -> View | None:
-    """None outside of a request."""
+    """Return the present caller's view of an upstream, or None outside of a request."""
     request = authenticated.get()
     return source.view(request.subject, abilities_of(request.session)) if request else None

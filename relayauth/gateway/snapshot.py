@@ -1,4 +1,4 @@
-"""Writing down what the upstreams offer, for the commands that contact nobody."""
+"""Writes down what the upstreams offer, for the commands that do not contact them."""
 
 import asyncio
 import time
@@ -24,6 +24,8 @@ from relayauth.identity.token import parse
 
 @dataclass(frozen=True)
 class Outcome:
+    """What came of taking one upstream's snapshot: an error, or how it differs from the last."""
+
     upstream: str
     file: str
     error: str | None = None
@@ -43,13 +45,16 @@ class Outcome:
 
 def needs_a_token(settings: Settings) -> bool:
     grants = (upstream.credentials for upstream in settings.upstreams.values())
-    return any(one and one.needs_a_caller for one in grants)
+    return any(grant and grant.needs_a_caller for grant in grants)
 
 
 async def take(
     settings: Settings, token: str | None, tenant: str | None, *, write: bool
 ) -> list[Outcome]:
-    """An upstream that fails keeps its old snapshot, and the others are still written."""
+    """Ask each upstream for its lists, compare them with its snapshot, and perhaps write it.
+
+    An upstream that fails keeps its old snapshot, and with `write` the others are still written.
+    """
     if not settings.upstreams:
         raise ConfigError([settings.finding((), "there are no upstreams to take a snapshot of")])
     check_names(settings)
@@ -70,7 +75,10 @@ async def take(
 async def ask(
     settings: Settings, name: str, folder: Path, clients: HttpClients, subject: SubjectToken | None
 ) -> tuple[Listing, list[str]]:
-    """Over a session of its own. A command runs in `folder`. Raises UpstreamError."""
+    """Fetch an upstream's lists over a new session, with notes on what is left out.
+
+    An upstream's command runs in `folder`. Raises UpstreamError.
+    """
     upstream = settings.upstreams[name]
     service_headers = UpstreamHeaders(name, upstream, clients, time.time)
     connections = Connections(

@@ -42,7 +42,7 @@ from relayauth.identity.provider.downstream import SubjectToken
 logger = logging.getLogger("relayauth")
 
 Offer = dict[tuple[str, str], Remote]
-"""By FastMCP's kind of component, and its name or URI."""
+"""An upstream's components, by FastMCP's kind of component and their name or URI."""
 
 FRESH_SECONDS = 5
 _RETRY_SECONDS = 1
@@ -59,8 +59,10 @@ _PINNED = {
 
 @dataclass(slots=True, eq=False, weakref_slot=True)
 class View:
+    """What an upstream lists to one holder of credentials, through clients of certain abilities."""
+
     holder: Hashable = None
-    """None for a view that all callers share."""
+    """Whose credentials the lists are fetched with, or None for a view that all callers share."""
     tenant: str | None = None
     abilities: Abilities = NO_ABILITIES
     is_new: bool = True
@@ -68,19 +70,21 @@ class View:
     is_announced: bool = False
     """Whether the upstream has said that its lists have changed, and clients are yet to be told."""
     offer: Offer | None = None
-    """The last that the upstream gave. It stays through an outage."""
+    """The last lists that the upstream gave. They stay through an outage."""
     failure: UpstreamError | None = None
     due: float = 0
     asked_at: float = 0
     pinned: tuple[Offer, Offer | None, Offer] | None = None
-    """An offer, a snapshot, and what of the first the second allows."""
+    """A cache for `served`: an offer, a snapshot, and the part of the offer that it allows."""
 
 
 class UpstreamCatalog:
+    """The components of one upstream: its snapshot, and a View for each holder of credentials."""
+
     def __init__(
         self, name: str, settings: Settings, runtime: Runtime | None, shared: Shared
     ) -> None:
-        """Without a runtime it has only its snapshot."""
+        """Prepare the catalog. Without a runtime it contacts nothing, and has only its snapshot."""
         self.name = name
         self.config = config = settings.upstreams[name]
         self.prefix = f"{name}_" if config.prefix else ""
@@ -89,7 +93,10 @@ class UpstreamCatalog:
         self.on_change: Callable[[list[Remote]], Awaitable[None]] | None = None
         self._first: Offer | None = None
         self._live: WeakSet[View] = WeakSet()
-        """The views that are in the cache, which cannot be gone through."""
+        """The views that are in the cache.
+
+        They are kept here too, as a Cache cannot be iterated.
+        """
         self._views: Cache[Hashable, View] = Cache(
             "upstream_views", _MOST_HOLDERS, owner=lambda _holder, view: view.tenant
         )
@@ -111,18 +118,18 @@ class UpstreamCatalog:
 
     @property
     def baseline(self) -> Offer:
-        """What the policies must fit for the server to start or reload.
+        """The components that the policies must fit for the server to start or reload.
 
-        Whatever differs from it is checked when it is met, and a misfit then stops only itself.
+        Whatever differs from them is checked when it is met, and a misfit then stops only itself.
         """
         if self.snapshot is not None:
             return self.snapshot
         now = (self._views.get(_USUAL) or View()).offer or {}
         first = self._first if self.prefix and self._first is not None else now
-        return {key: one for key, one in now.items() if first.get(key) is one}
+        return {key: component for key, component in now.items() if first.get(key) is component}
 
     def view(self, subject: SubjectToken | None, abilities: Abilities = NO_ABILITIES) -> View:
-        """What is known now. If that is old, the upstream is asked again."""
+        """Return a caller's view as it is known now. If it is old, start to refresh it."""
         holder = self.connections.service_headers.holder(subject) if self.connections else None
         # A snapshot has the usual lists alone, and a process is one session for all clients.
         varies = self.config.url and not self.config.pin
@@ -136,29 +143,36 @@ class UpstreamCatalog:
         return view
 
     async def settled(self, view: View, seconds: float) -> None:
-        """Counted from when the upstream was asked, so one that hangs is waited for only once."""
+        """Wait for a view's refresh, for at most `seconds` from when the upstream was asked.
+
+        So an upstream that hangs is waited for only once.
+        """
         left = view.asked_at + seconds - asyncio.get_running_loop().time()
         if (refresh := self._refreshes.running(view)) and left > 0:
             await asyncio.wait([refresh], timeout=left)
 
     def served(self, view: View) -> Offer:
-        """The live lists, else the snapshot's. With `pin`, less the tools that nobody reviewed."""
+        """Return the components to serve: the view's live lists, or else the snapshot's.
+
+        With `pin`, the tools that differ from the reviewed snapshot are left out.
+        """
         offer, snapshot = view.offer, self.snapshot
         if offer is None or not self.config.pin:
             return (snapshot or {}) if offer is None else offer
         if not (view.pinned and view.pinned[0] is offer and view.pinned[1] is snapshot):
             reviewed = snapshot or {}
+            # A tool is served as it was reviewed, and so with its old title.
             kept = {
-                key: reviewed[key] if isinstance(one, UpstreamTool) else one  # with its old title
-                for key, one in offer.items()
-                if self._is_as(reviewed.get(key), one)
+                key: reviewed[key] if isinstance(component, UpstreamTool) else component
+                for key, component in offer.items()
+                if self._is_as(reviewed.get(key), component)
             }
             view.pinned = offer, snapshot, kept
         return view.pinned[2]
 
     def offer_of(self, listing: Listing) -> Offer:
         made = filter(None, map(self._component, listing.entries))
-        return {(one.KEY_PREFIX, address_of(one)): one for one in made}
+        return {(component.KEY_PREFIX, address_of(component)): component for component in made}
 
     async def close(self) -> None:
         await asyncio.gather(*self._refreshes.cancel(), return_exceptions=True)
@@ -183,7 +197,7 @@ class UpstreamCatalog:
         return not differing
 
     def _report(self, note: str) -> None:
-        """Once, though a list is fetched every few seconds."""
+        """Log a note about the upstream only once, though its lists are fetched again and again."""
         if not self._reported.get(note):
             self._reported.put(note, True)
             logger.error('upstream "%s": %s', self.name, note)
@@ -194,9 +208,10 @@ class UpstreamCatalog:
         return uri_sent_for(found.component, found.path.hops[0].address) if is_its_own else None
 
     def _may_be_listed(self, uri: str, sent_uri: str) -> bool:
-        """Errs towards yes: it compares loosely, and of a template only the start.
+        """Say whether a URI may be a spelling of something that this upstream lists.
 
-        A template that the sent URI matches says nothing of what lies below that URI.
+        This errs towards yes: it compares loosely, and compares only the start of a template. A
+        template that the sent URI matches says nothing of what lies below that URI.
         """
         spelt = _loosely(uri)
         is_below = spelt.startswith(f"{_loosely(sent_uri)}/")
@@ -264,9 +279,11 @@ class UpstreamCatalog:
     async def _tell_of_changes(
         self, view: View, before: Offer | None, *, is_announced: bool, was_new: bool
     ) -> None:
-        """For a view that all callers share."""
+        """Call `on_change` if a view that all callers share has changed, or is said to have."""
         served, before = self.served(view), before or self.snapshot or {}
-        changed = [one for key, one in served.items() if before.get(key) is not one]
+        changed = [
+            component for key, component in served.items() if before.get(key) is not component
+        ]
         has_changed = bool(changed) or before.keys() != served.keys()
         if view is self._views.get(_USUAL):
             self._first = view.offer if self._first is None else self._first
@@ -277,7 +294,10 @@ class UpstreamCatalog:
             await self.on_change(changed)
 
     def _component(self, entry: Entry) -> Remote | None:
-        """The same object for the same entry, so that the guard's caches keep working."""
+        """Return the component for an entry, or None if the entry cannot be served.
+
+        The same entry gives the same object, so that the guard's caches keep working.
+        """
         key = type(entry).__name__ + entry.model_dump_json(exclude_none=True)
         if (made := self._made.get(key)) is None:
             made = self._made.put(key, (self._new_component(entry),))
@@ -296,5 +316,5 @@ class UpstreamCatalog:
 
 
 def _loosely(uri: str) -> str:
-    """Without its query and fragment, its escapes, its case and a final slash."""
+    """Return a URI in lower case, without its query, fragment, escapes and final slash."""
     return unquote(re.split("[?#]", uri)[0]).lower().rstrip("/")

@@ -17,16 +17,19 @@ def is_beyond_fastmcp(text: str) -> bool:
 
 
 class Template:
-    """`{/path*}` is one string to policies, as `{+path}` is: a set would lose the order."""
+    """Matches and expands a URI template that FastMCP cannot read.
+
+    To policies, `{/path*}` is one string, as `{+path}` is, because a set would lose the order.
+    """
 
     def __init__(self, text: str) -> None:
-        """Raises ValueError for one that cannot be matched, or only ambiguously."""
+        """Parse a template. Raises ValueError if it cannot be matched, or only ambiguously."""
         self._parsed = UriTemplate.parse(text)
         # Before a variable of many segments, libraries split `{a}-{b}` in different places.
         spanning = _SPANNING.search(text)
         if spanning and _TWO_IN_A_SEGMENT.search(text[: spanning.end()]):
             raise ValueError("two of its variables share a segment, and could be split otherwise")
-        self._variables = {one.name: one for one in self._parsed.variables}
+        self._variables = {variable.name: variable for variable in self._parsed.variables}
 
     def __deepcopy__(self, memo: object) -> "Template":
         return self
@@ -35,19 +38,24 @@ class Template:
     def schema(self) -> dict[str, Any]:
         text, optional = {"type": "string"}, self._parsed.query_variable_names
         properties = {
-            name: {"type": "array", "items": text} if one.explode and one.operator == ";" else text
-            for name, one in self._variables.items()
+            name: {"type": "array", "items": text}
+            if variable.explode and variable.operator == ";"
+            else text
+            for name, variable in self._variables.items()
         }
         required = [name for name in properties if name not in optional]
         return {"type": "object", "properties": properties, "required": required}
 
     def match(self, uri: str) -> dict[str, Any] | None:
-        """None too if the upstream would be sent a URI that means other values."""
+        """Return the values in a URI, or None if the URI does not match.
+
+        It also does not match if the upstream would be sent a URI that means other values.
+        """
         if (found := self._parsed.match(uri)) is None:
             return None
         values = {
-            name: by.join(one) if (by := self._separator(name)) else one
-            for name, one in found.items()
+            name: by.join(value) if (by := self._separator(name)) else value
+            for name, value in found.items()
         }
         return values if self._parsed.match(self.expand(values)) == found else None
 
@@ -64,5 +72,5 @@ class Template:
         return value if isinstance(value, list) else str(value)
 
     def _separator(self, name: str) -> str:
-        one = self._variables[name]
-        return one.operator if one.explode and one.operator in ("/", ".") else ""
+        variable = self._variables[name]
+        return variable.operator if variable.explode and variable.operator in ("/", ".") else ""

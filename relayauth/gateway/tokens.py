@@ -40,6 +40,8 @@ async def downstream_token(
 
 
 class UpstreamHeaders(ServiceHeaders):
+    """The headers for an upstream or the GraphQL API. A lack of a token is an UpstreamError."""
+
     async def headers(self, subject: SubjectToken | None) -> dict[str, str]:
         try:
             return await super().headers(subject)

@@ -44,6 +44,8 @@ _CANCELLED = -32800
 
 
 class _Body(msgspec.Struct):
+    """The JSON-RPC message in a request's body."""
+
     jsonrpc: str
     id: RequestId | None = None
     method: str | None = None
@@ -56,14 +58,16 @@ _BODIES = msgspec.json.Decoder(_Body)
 
 
 class _LeftToTheSdkError(Exception):
-    pass
+    """The relay has not answered this request, so the MCP SDK must serve it."""
 
 
 class Endpoint:
+    """The ASGI app that serves the relay's requests itself, and gives all others to the SDK."""
+
     def __init__(
         self, server: FastMCP[Any], sessions: LegacySessions, sdks: ASGIApp, mounted: Any
     ) -> None:
-        """`mounted` gets the SDK's `session_manager` when the app starts."""
+        """Wrap the SDK's app, `sdks`. `mounted` gets the SDK's `session_manager` at start-up."""
         self._server = server
         self._sessions = sessions
         self._sdks = sdks
@@ -96,7 +100,7 @@ class Endpoint:
         receive: Receive,
         send: Send,
     ) -> bool:
-        """False if nothing has been done or sent."""
+        """Serve the request, or return False, with nothing done or sent, to leave it to the SDK."""
         if (headers := _headers_of(scope)) is None or (body := _body_in(first, manager)) is None:
             return False
         request: McpRequest = scope[SCOPE_KEY]
@@ -159,7 +163,10 @@ class Endpoint:
         return True
 
     def _chain(self) -> CallNext:
-        """FastMCP's own part of it only prepares for the server's code, of which none will run."""
+        """Return the SDK's chain of middleware, without FastMCP's part.
+
+        That part only prepares for the server's own code, of which none will run.
+        """
         call_next: CallNext = _leave_to_the_sdk
         for middleware in reversed(sdk_server(self._server).middleware):
             if not isinstance(middleware, FastMCPServerMiddleware):
@@ -172,7 +179,11 @@ async def _leave_to_the_sdk(ctx: ServerRequestContext[Any, Any]) -> HandlerResul
 
 
 def _headers_of(scope: Scope) -> dict[str, str] | None:
-    """None if one comes twice, or the client does not plainly send JSON and take both replies."""
+    """Return the headers that the endpoint reads, or None if the request is left to the SDK.
+
+    It is left if a header comes twice, or if the client does not plainly send JSON and accept both
+    kinds of reply.
+    """
     pairs = [(name, value) for name, value in scope["headers"] if name in _HEADERS]
     headers = {name.decode(): value.decode("latin-1") for name, value in pairs}
     accepted = {kind.strip() for kind in headers.get("accept", "").split(",")}
@@ -182,7 +193,10 @@ def _headers_of(scope: Scope) -> dict[str, str] | None:
 
 
 def _body_in(first: Message, manager: StreamableHTTPSessionManager) -> _Body | None:
-    """The guard has read the body, held it to its limits, and passes it on in one part."""
+    """Parse the JSON-RPC body, or return None if anything about it is unusual.
+
+    The guard has read the body, held it to its limits, and passes it on in one part.
+    """
     data = first.get("body", b"")
     if first.get("more_body") or len(data) > manager.max_request_body_size:
         return None
@@ -194,7 +208,7 @@ def _body_in(first: Message, manager: StreamableHTTPSessionManager) -> _Body | N
 
 
 def _is_for_a_call_under_way(session: LegacySession, body: _Body) -> bool:
-    """If it is an answer to a question of such a call, or cancels one, it is taken."""
+    """Take a message that answers or cancels a call under way, and return whether it was one."""
     if body.method is None:
         return session.take_answer(body.id, body.result, body.error)
     if body.method == "notifications/cancelled" and body.id is None:
@@ -219,5 +233,8 @@ def _new_connection(version: str, capabilities: bytes) -> Connection:
 
 @memoized("client_capabilities", 256)
 def _connection_for(version: str, capabilities: bytes) -> Connection:
-    """The guard and the relay only read it, and no other code gets it."""
+    """Return a Connection that is shared by requests with this version and these capabilities.
+
+    That is safe because the guard and the relay only read it, and no other code gets it.
+    """
     return _new_connection(version, capabilities)

@@ -41,7 +41,10 @@ _ABOUT_THE_ENVELOPE = (types.PARSE_ERROR, types.INVALID_REQUEST, types.INVALID_P
 
 
 class ClientResponse:
-    """To the SDK's ServerSession it is the channel of this request."""
+    """Writes the response to one client's request, as a JSON body or as a stream of events.
+
+    To the SDK's ServerSession, it is the channel of this request.
+    """
 
     def __init__(
         self,
@@ -66,7 +69,10 @@ class ClientResponse:
 
     @asynccontextmanager
     async def while_it_is_wanted(self, request: McpRequest) -> AsyncIterator[None]:
-        """Raises TimeoutError once `is_unwanted`."""
+        """Run a block until the client cancels or goes away, and keep a slow response alive.
+
+        Raises TimeoutError once `is_unwanted` is set.
+        """
         watchers: list[asyncio.Task[None]] = []
 
         def cancel() -> None:
@@ -106,7 +112,7 @@ class ClientResponse:
     async def send_raw_request(
         self, method: str, params: Mapping[str, Any] | None, opts: CallOptions | None = None
     ) -> Members:
-        """Raises MCPError."""
+        """Send a request to a legacy client, and return its result. Raises MCPError."""
         if not (self.can_send_request and self._session):
             raise NoBackChannelError(method)
         id_, questions = f"relayauth-{secrets.token_hex(8)}", self._session.questions
@@ -130,7 +136,7 @@ class ClientResponse:
         return answer
 
     async def finish(self, reply: Members) -> None:
-        """`reply` has a `result` or an `error`. Nothing is written after it."""
+        """Write the reply, which has a `result` or an `error`. Nothing is written after it."""
         pieces = list(_pieces({"jsonrpc": "2.0", "id": self.request_id, **reply}))
         needs_a_stream, self._may_stream = self._is_legacy and self._may_stream, False
         async with self._writing:
@@ -150,7 +156,10 @@ class ClientResponse:
         return ERROR_CODE_HTTP_STATUS.get(code, 200)
 
     async def _keep_alive(self, request: McpRequest) -> None:
-        """A proxy would close a silent response. Before the decision, the SDK may yet write it."""
+        """Write a ping now and then, because a proxy would close a silent response.
+
+        None is written before the decision, when the SDK may yet be the one to respond.
+        """
         while True:
             await asyncio.sleep(PING_SECONDS)
             if request.decided:
@@ -194,7 +203,7 @@ class ClientResponse:
 
 
 def _pieces(value: Any) -> Iterator[bytes | msgspec.Raw]:
-    """JSON text in pieces, of which each large unparsed part is one, and is not copied."""
+    """Yield a value's JSON text in pieces. Each large unparsed part is one, and is not copied."""
     if isinstance(value, msgspec.Raw):
         yield value
     elif not _has_a_large_part(value):
@@ -212,7 +221,10 @@ def _pieces(value: Any) -> Iterator[bytes | msgspec.Raw]:
 
 
 def _parts_of(pieces: list[Any]) -> Iterator[bytes]:
-    """Small parts, each of whole characters and with no line break, which is only white space."""
+    """Cut the pieces into small parts, each of whole characters.
+
+    Line breaks become spaces, since in JSON they are only white space.
+    """
     for whole in pieces:
         piece, start = memoryview(whole), 0
         while start < len(piece):
@@ -224,7 +236,7 @@ def _parts_of(pieces: list[Any]) -> Iterator[bytes]:
 
 
 def _on_one_line(text: bytes) -> bytes:
-    """Some clients split a stream at Unicode's line separators too, so those are escaped."""
+    """Escape Unicode's line separators, since some clients split a stream at those too."""
     if not text.isascii():
         for separator in "\u0085\u2028\u2029":
             text = text.replace(separator.encode(), b"\\u%04x" % ord(separator))
@@ -236,7 +248,10 @@ def _has_a_large_part(value: Any) -> bool:
 
 
 def _unparsed_bytes(value: Any) -> int:
-    """Of all lists, only the `contents` of a read can hold unparsed parts."""
+    """Count the unparsed bytes in a reply.
+
+    Of all lists, only the `contents` of a read can hold unparsed parts.
+    """
     if isinstance(value, msgspec.Raw):
         return len(value)
     if isinstance(value, list):

@@ -15,6 +15,8 @@ from relayauth.hooks.sessions import connection_of
 
 @dataclass(eq=False, slots=True)
 class LegacySession:
+    """A client's legacy session: who opened it, and its calls and questions that are under way."""
+
     connection: Connection
     owner: tuple[str | None, ...]
     calls: dict[Callable[[], None], RequestId] = field(default_factory=dict)
@@ -42,7 +44,7 @@ class LegacySessions:
         self._by_id: dict[str | None, LegacySession] = {}
 
     def find(self, session_id: str | None, request: McpRequest) -> LegacySession | None:
-        """None too for a session that somebody else has opened."""
+        """Return the session with this id, or None if it is unknown or another caller opened it."""
         session = self._by_id.get(session_id)
         return session if session and session.owner == _owner(request) else None
 

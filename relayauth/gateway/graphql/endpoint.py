@@ -1,4 +1,4 @@
-"""Posting one operation to the API."""
+"""Posts one operation to a GraphQL API."""
 
 import asyncio
 from contextlib import suppress
@@ -34,6 +34,8 @@ def _reported(failure: UpstreamError) -> UpstreamError:
 
 
 class GraphQLEndpoint:
+    """Sends operations to a GraphQL API, with the configured credentials and limits."""
+
     def __init__(self, config: GraphQL, runtime: Runtime) -> None:
         self._config = config
         self._clients = runtime.http
@@ -43,7 +45,10 @@ class GraphQLEndpoint:
         count_upstream_failures(_NAME, 0)
 
     async def run(self, operation: Prepared, variables: dict[str, Any]) -> ToolResult:
-        """The response's `data`. With `errors`, the whole response as an error."""
+        """Send an operation, and return the response's `data` as a tool's result.
+
+        If the response has `errors`, the result is an error that holds them and any data.
+        """
         request = {"query": operation.text, "variables": variables}
         request |= {"operationName": operation.name} if operation.name else {}
         try:

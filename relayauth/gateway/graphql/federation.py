@@ -1,4 +1,4 @@
-"""Whether a schema is a federation's, and which of its names are the federation's own."""
+"""Tells whether a schema is a federation's, and which of its names are the federation's own."""
 
 from graphql import DirectiveNode, DocumentNode, Visitor, visit
 from graphql.language import ast
@@ -15,17 +15,21 @@ _DIRECTIVES = _TELLING | {
 _PREFIXES = ("join__", "link__", "federation__", "openfed__", "edfs__", "connect__")
 _TYPES = {"_FieldSet", "core__Purpose"}
 _UNPREFIXED = {"FieldSet", "Scope", "Policy", "ContextFieldValue", "Import", "Purpose"}
-"""The federation's only if its own directives, and nothing else, refer to them."""
+"""Type names that are the federation's only if its own directives alone refer to them."""
 _FOR_CLIENTS = {"edfs__PublishResult"}
 
 
 class Federation:
+    """What one schema document shows of federation: its links, and the names that it brings."""
+
     def __init__(self, document: DocumentNode) -> None:
         self.links = links_in(document)
         ours, others = _Names(), _Names()
-        for one in document.definitions:
-            is_ours = isinstance(one, ast.DirectiveDefinitionNode) and self.owns_directive(one)
-            visit(one, ours if is_ours else others)
+        for definition in document.definitions:
+            is_ours = isinstance(definition, ast.DirectiveDefinitionNode) and self.owns_directive(
+                definition
+            )
+            visit(definition, ours if is_ours else others)
         self._types = _TYPES | (_UNPREFIXED & (ours.types - others.types))
         self.used_directives = ours.directives | others.directives
         self.used_types = ours.types | others.types
@@ -39,7 +43,7 @@ class Federation:
 
     def marks(self, node: ast.Node, directive: str) -> bool:
         uses = getattr(node, "directives", None) or ()
-        return any(self.spells(one.name.value, directive) for one in uses)
+        return any(self.spells(use.name.value, directive) for use in uses)
 
     def owns_type(self, name: str) -> bool:
         return name not in _FOR_CLIENTS and (name in self._types or self._owns(name))
@@ -47,7 +51,7 @@ class Federation:
     def owns_directive(self, definition: ast.DirectiveDefinitionNode) -> bool:
         name = definition.name.value
         # An API may have a `@tag` or a `@cost` of its own, for use in queries.
-        in_queries = any(one.value in _IN_QUERIES for one in definition.locations)
+        in_queries = any(location.value in _IN_QUERIES for location in definition.locations)
         return self._owns(f"@{name}") or (name in _DIRECTIVES and not in_queries)
 
     def _owns(self, name: str) -> bool:
@@ -62,6 +66,8 @@ _IN_QUERIES = {
 
 
 class _Names(Visitor):
+    """Collects the directives that definitions use or declare, and the types that they name."""
+
     def __init__(self) -> None:
         super().__init__()
         self.directives: set[str] = set()

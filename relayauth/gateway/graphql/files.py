@@ -1,4 +1,4 @@
-"""GraphQL files to documents, and graphql-core's errors to findings."""
+"""Reads GraphQL files as documents, and turns graphql-core's errors into findings."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,7 +10,7 @@ from relayauth.errors import ConfigError, Finding
 
 
 def read_document(place: Path) -> DocumentNode:
-    """A file, or all the files below a folder as one document."""
+    """Parse a file, or all the files below a folder, as one document."""
     definitions: list[DefinitionNode] = []
     findings: list[Finding] = []
     for path in files_below(place, ".graphql", ".gql") if place.is_dir() else [place]:

@@ -1,4 +1,4 @@
-"""An operation's variables as a JSON Schema."""
+"""Describes an operation's variables as a JSON Schema."""
 
 from typing import Any
 
@@ -30,12 +30,12 @@ def input_schema(types: GraphQLSchema, operation: OperationDefinitionNode) -> di
     definitions: dict[str, Any] = {}
     members: list[Member] = [
         (
-            one.variable.name.value,
-            type_from_ast(types, one.type),
-            one.default_value,
-            one.description.value if one.description else None,
+            definition.variable.name.value,
+            type_from_ast(types, definition.type),
+            definition.default_value,
+            definition.description.value if definition.description else None,
         )
-        for one in operation.variable_definitions or ()
+        for definition in operation.variable_definitions or ()
     ]
     schema = _record(members, definitions)
     return {**schema, "$defs": definitions} if definitions else schema

@@ -1,4 +1,4 @@
-"""What a schema's `@link` and `@core` bring in, and under which names."""
+"""Reads what a schema's `@link` and `@core` bring in, and under which names."""
 
 import re
 from collections.abc import Iterator
@@ -11,21 +11,23 @@ from graphql.language import ast
 
 @dataclass(frozen=True)
 class SchemaLink:
+    """One `@link` or `@core` of a schema: the feature that it links, and the names it brings."""
+
     node: DirectiveNode
     feature: str
-    """The name in its URL, as `join` in `.../join/v0.3`."""
+    """The name in the link's URL, as `join` in `.../join/v0.3`."""
     prefix: str
-    """Its directive is `@prefix`, and its other definitions are `prefix__name`."""
+    """The feature's prefix: its directive is `@prefix`, and its other names are `prefix__name`."""
     imports: tuple[tuple[str, str], ...]
-    """The feature's name for each, and this schema's. A directive's begin with `@`."""
+    """Each import as the feature's name and this schema's. A directive's names begin with `@`."""
 
     def names_for(self, directive: str) -> set[str]:
-        """The names that it gives a directive outright, without a prefix."""
+        """Return the names that this link gives a directive outright, without a prefix."""
         names = {own.removeprefix("@") for name, own in self.imports if name == f"@{directive}"}
         return names | {self.prefix} if self.feature == directive else names
 
     def brings(self, name: str) -> bool:
-        """`name` is a type's, or a directive's with its `@`."""
+        """Say whether this link brings in a name: a type's, or a directive's with its `@`."""
         return (
             name == f"@{self.prefix}"
             or (bool(self.prefix) and name.removeprefix("@").startswith(f"{self.prefix}__"))
@@ -35,19 +37,22 @@ class SchemaLink:
 
 def links_in(document: DocumentNode) -> list[SchemaLink]:
     candidates = [
-        _link(one)
+        _link(directive)
         for definition in document.definitions
         if isinstance(definition, ast.SchemaDefinitionNode | ast.SchemaExtensionNode)
-        for one in definition.directives or ()
+        for directive in definition.directives or ()
     ]
     # `@link` may itself be renamed, by a use that links its own specification.
     linking = {"link", "core"}
-    linking |= {one.node.name.value for one in candidates if one.feature in ("link", "core")}
-    return [one for one in candidates if one.node.name.value in linking]
+    linking |= {link.node.name.value for link in candidates if link.feature in ("link", "core")}
+    return [link for link in candidates if link.node.name.value in linking]
 
 
 def is_spelling(name: str, directive: str, links: list[SchemaLink]) -> bool:
-    """The plain name counts even beside another: to overlook a use would expose something."""
+    """Say whether `name` is this schema's way to write a federation directive.
+
+    The plain name counts even beside another, because to overlook a use would expose something.
+    """
     return (
         name == directive
         or name.endswith(f"__{directive}")
@@ -56,7 +61,10 @@ def is_spelling(name: str, directive: str, links: list[SchemaLink]) -> bool:
 
 
 def arguments_of(directive: DirectiveNode) -> dict[str, Any]:
-    return {one.name.value: value_from_ast_untyped(one.value) for one in directive.arguments or ()}
+    return {
+        argument.name.value: value_from_ast_untyped(argument.value)
+        for argument in directive.arguments or ()
+    }
 
 
 def _link(node: DirectiveNode) -> SchemaLink:
@@ -69,9 +77,9 @@ def _link(node: DirectiveNode) -> SchemaLink:
 
 
 def _imports(listed: object) -> Iterator[tuple[str, str]]:
-    for one in listed if isinstance(listed, list) else [listed]:
-        if isinstance(one, str):
-            yield one, one
-        elif isinstance(one, dict) and isinstance(name := one.get("name"), str):
-            own = str(one.get("as") or name).removeprefix("@")
+    for entry in listed if isinstance(listed, list) else [listed]:
+        if isinstance(entry, str):
+            yield entry, entry
+        elif isinstance(entry, dict) and isinstance(name := entry.get("name"), str):
+            own = str(entry.get("as") or name).removeprefix("@")
             yield name, f"@{own}" if name.startswith("@") else own

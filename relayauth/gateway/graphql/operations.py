@@ -1,4 +1,4 @@
-"""Operations that are ready to send: the named ones from files, and callers' own queries."""
+"""Prepares operations for sending: the named ones from files, and callers' own queries."""
 
 import re
 from collections import Counter
@@ -45,9 +45,11 @@ _FILE_RULES = [rule for rule in specified_rules if rule is not NoUnusedFragments
 
 @dataclass(frozen=True)
 class Prepared:
+    """A validated operation that is ready to send, with the scopes that it needs."""
+
     node: OperationDefinitionNode
     text: str
-    """Printed from what was judged: this operation and its fragments, and nothing else."""
+    """The text to send, printed from what was judged: only this operation and its fragments."""
     scopes: ScopeGroups
     fragments: dict[str, FragmentDefinitionNode]
 
@@ -61,7 +63,7 @@ class Prepared:
 
     @property
     def description(self) -> str | None:
-        """Its description, or else the `#` lines directly above it."""
+        """The operation's description, or else the `#` lines directly above it."""
         if self.node.description:
             return self.node.description.value
         lines: list[str] = []
@@ -80,9 +82,9 @@ def snake_case(name: str) -> str:
 
 
 def read_operations(schema: Schema, place: Path) -> list[Prepared]:
-    """Fragments are shared by all the files."""
+    """Read and validate the named operations in a file or folder. All files share fragments."""
     document = read_document(place)
-    nodes = [one for one in document.definitions if isinstance(one, OperationDefinitionNode)]
+    nodes = [item for item in document.definitions if isinstance(item, OperationDefinitionNode)]
     unnamed = "an operation needs a name, which becomes its tool's"
     refuse((GraphQLError(unnamed, node) for node in nodes if node.name is None), place)
     refuse(validate(schema.types, document, _FILE_RULES), place)
@@ -99,7 +101,10 @@ def read_operations(schema: Schema, place: Path) -> list[Prepared]:
 
 
 def prepare_query(schema: Schema, query: str, name: str | None, suggest: bool) -> Prepared:
-    """A caller's own query. Raises GraphQLError, whose message is for them."""
+    """Parse, limit and validate a caller's own query.
+
+    Raises GraphQLError, whose message is for the caller.
+    """
     if len(query) > MOST_CHARACTERS:
         raise GraphQLError(f"it is over the limit of {MOST_CHARACTERS} characters")
     document = parse(query, max_tokens=MOST_TOKENS, allow_empty_selection_sets=False)
@@ -132,14 +137,20 @@ def _prepared(schema: Schema, document: DocumentNode, node: OperationDefinitionN
 
 
 class _WithoutDescriptions(Visitor):
-    """Servers older than the September 2025 specification cannot parse them in a request."""
+    """Removes the descriptions from an operation.
+
+    Servers older than the September 2025 specification cannot parse them in a request.
+    """
 
     def leave(self, node: Any, *_place: object) -> Any:
         return replace(node, description=None) if getattr(node, "description", None) else None
 
 
 def _measure(document: DocumentNode, operation: OperationDefinitionNode) -> None:
-    """With fragments spread out. Stops at the first limit, so a cycle or a bomb costs little."""
+    """Raise GraphQLError if an operation, with its fragments spread out, is over a limit.
+
+    This stops at the first limit, so a cycle or a bomb costs little.
+    """
     fragments, names = fragments_in(document), Counter[str]()
     definitions = Counter((type(d), d.name and d.name.value) for d in document.definitions)  # type: ignore[attr-defined]
     if max(definitions.values()) > 1:
@@ -152,15 +163,18 @@ def _measure(document: DocumentNode, operation: OperationDefinitionNode) -> None
             raise GraphQLError(f"it is nested past the limit of {DEEPEST} fields")
         if (size := size + len(selections.selections)) > MOST_FIELDS:
             raise GraphQLError(f"it selects more than {MOST_FIELDS} fields and fragments")
-        for one in selections.selections:
-            if isinstance(one, FieldNode):
-                if one.name.value in ("__schema", "__type"):  # get_schema has scopes of its own
-                    raise GraphQLError("introspection is not allowed", one)
-                names[key := (one.alias or one.name).value] += 1
+        for selection in selections.selections:
+            if isinstance(selection, FieldNode):
+                if selection.name.value in (
+                    "__schema",
+                    "__type",
+                ):  # get_schema has scopes of its own
+                    raise GraphQLError("introspection is not allowed", selection)
+                names[key := (selection.alias or selection.name).value] += 1
                 if names[key] > MOST_REPEATS:
                     raise GraphQLError(f"it selects {key} more than {MOST_REPEATS} times")
-                waiting += [(one.selection_set, depth + 1)] if one.selection_set else []
-            elif isinstance(one, InlineFragmentNode):
-                waiting.append((one.selection_set, depth))
-            elif isinstance(one, FragmentSpreadNode) and one.name.value in fragments:
-                waiting.append((fragments[one.name.value].selection_set, depth))
+                waiting += [(selection.selection_set, depth + 1)] if selection.selection_set else []
+            elif isinstance(selection, InlineFragmentNode):
+                waiting.append((selection.selection_set, depth))
+            elif isinstance(selection, FragmentSpreadNode) and selection.name.value in fragments:
+                waiting.append((fragments[selection.name.value].selection_set, depth))

@@ -1,4 +1,4 @@
-"""A federation's schema, written out as a client of its router would see it."""
+"""Writes out a federation's schema as a client of its router would see it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,8 @@ from relayauth.gateway.graphql.federation import Federation
 from relayauth.gateway.graphql.hidden import Part, hidden_parts
 from relayauth.gateway.graphql.requirements import REQUIRES_SCOPES
 
-# All that introspection reports. Any other may name hidden fields, or hold an address.
+# These are all the directives that introspection reports. Any other may name hidden fields, or hold
+# an address.
 _SHOWN = ("deprecated", "specifiedBy", "oneOf")
 _DECLARATION = parse(
     f"directive @{REQUIRES_SCOPES}(scopes: [[String!]!]!) repeatable"
@@ -21,7 +22,7 @@ _DECLARATION = parse(
 
 
 def public_document(whole: GraphQLSchema, federation: Federation) -> DocumentNode:
-    """Each type has one definition, with its extensions merged in.
+    """Return the schema without its hidden parts, and with each type's extensions merged in.
 
     Unlike a router we show `@requiresScopes`, under that name: it tells a caller what to ask for.
     """
@@ -31,6 +32,8 @@ def public_document(whole: GraphQLSchema, federation: Federation) -> DocumentNod
 
 
 class _Writer:
+    """Writes a schema's definitions anew, without the hidden parts and most directives."""
+
     def __init__(self, federation: Federation, hidden: set[Part]) -> None:
         self.shows_scopes = False
         self._federation = federation
@@ -61,21 +64,23 @@ class _Writer:
         for key in {"fields", "values", "arguments", "interfaces", "types", "directives"}:
             if key not in node.keys:
                 continue
-            items = [one for each in (node, *extensions) for one in getattr(each, key) or ()]
+            items = [item for each in (node, *extensions) for item in getattr(each, key) or ()]
             if key == "directives":
                 changes[key] = tuple(self._directives(items))
             elif key in ("interfaces", "types"):
-                changes[key] = tuple(one for one in items if (one.name.value,) not in self._hidden)
+                changes[key] = tuple(
+                    item for item in items if (item.name.value,) not in self._hidden
+                )
             else:
-                members = (((*part, one.name.value), one) for one in items)
+                members = (((*part, item.name.value), item) for item in items)
                 changes[key] = tuple(self._written(*m) for m in members if m[0] not in self._hidden)
         return replace(node, **changes)
 
     def _directives(self, uses: list[DirectiveNode]) -> Iterator[DirectiveNode]:
-        for one in uses:
-            if self._federation.spells(one.name.value, REQUIRES_SCOPES):
+        for use in uses:
+            if self._federation.spells(use.name.value, REQUIRES_SCOPES):
                 self.shows_scopes = True
-                scopes = tuple(a for a in one.arguments or () if a.name.value == "scopes")
+                scopes = tuple(a for a in use.arguments or () if a.name.value == "scopes")
                 yield DirectiveNode(name=NameNode(value=REQUIRES_SCOPES), arguments=scopes)
-            elif one.name.value in _SHOWN:
-                yield one
+            elif use.name.value in _SHOWN:
+                yield use

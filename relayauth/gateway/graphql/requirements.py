@@ -1,4 +1,4 @@
-"""What each `@requiresScopes` in a schema asks for."""
+"""Reads what each `@requiresScopes` in a schema asks for."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -26,18 +26,18 @@ Place = tuple[str, str | None]
 def read_requirements(
     document: DocumentNode, federation: Federation, place: Path
 ) -> dict[Place, list[ScopeGroups]]:
-    reader = _Requirements(federation, {one.name.value for one in _declarations(document)})
+    reader = _Requirements(federation, {node.name.value for node in _declarations(document)})
     visit(document, reader)
     refuse(reader.faults, place)
     return dict(reader.found)
 
 
 def lost_requirements(document: DocumentNode, federation: Federation, place: Path) -> list[Finding]:
-    """A warning if the schema declares or links the directive, and has no use of it."""
+    """Return a warning if the schema declares or links `@requiresScopes`, but never uses it."""
     if any(federation.spells(name, REQUIRES_SCOPES) for name in federation.used_directives):
         return []
     mentions: list[ast.Node] = [
-        *(one.node for one in federation.links if one.names_for(REQUIRES_SCOPES)),
+        *(link.node for link in federation.links if link.names_for(REQUIRES_SCOPES)),
         *(d for d in _declarations(document) if federation.spells(d.name.value, REQUIRES_SCOPES)),
     ]
     message = (
@@ -51,11 +51,14 @@ def lost_requirements(document: DocumentNode, federation: Federation, place: Pat
 
 
 def _declarations(document: DocumentNode) -> list[ast.DirectiveDefinitionNode]:
-    return [one for one in document.definitions if isinstance(one, ast.DirectiveDefinitionNode)]
+    return [node for node in document.definitions if isinstance(node, ast.DirectiveDefinitionNode)]
 
 
 class _Requirements(Visitor):
-    """A directive that would protect nothing, being misspelt or misplaced, is a fault."""
+    """Collects the scopes that each `@requiresScopes` asks for.
+
+    A directive that would protect nothing, being misspelt or misplaced, is a fault.
+    """
 
     def __init__(self, federation: Federation, declared: set[str]) -> None:
         super().__init__()
@@ -70,7 +73,7 @@ class _Requirements(Visitor):
         name = node.name.value
         try:
             if self._federation.spells(name, REQUIRES_SCOPES):
-                owners = [one for one in ancestors if isinstance(one, ast.Node)][1:]
+                owners = [ancestor for ancestor in ancestors if isinstance(ancestor, ast.Node)][1:]
                 self.found[_place(owners)].append(_groups(arguments_of(node).get("scopes")))
             elif name not in self._declared and get_close_matches(name, [REQUIRES_SCOPES], 1, 0.85):
                 raise ValueError(f'is unknown; did you mean "@{REQUIRES_SCOPES}"?')
@@ -89,7 +92,11 @@ def _place(owners: list[ast.Node]) -> Place:
 
 
 def _groups(scopes: object) -> ScopeGroups:
-    """A flat list is refused: GraphQL would read it as any one, and its author may mean all."""
+    """Return a directive's `scopes` as groups.
+
+    Raises ValueError if they are malformed. A flat list is refused: GraphQL would read it as any
+    one scope, and its author may mean all.
+    """
     if not (isinstance(scopes, list) and scopes and all(isinstance(g, list) for g in scopes)):
         raise ValueError('needs a list of lists, as in scopes: [["read:a", "read:b"], ["admin"]]')
     for scope in (scope for group in scopes for scope in group):

@@ -40,11 +40,13 @@ _FINE_IN_A_FEDERATION = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Schema:
+    """A GraphQL API's schema, whole and as callers see it, with the scopes that it asks for."""
+
     types: GraphQLSchema
-    """What callers may see and use."""
+    """The types that callers may see and use."""
     text: str
     whole: GraphQLSchema
-    """With what is hidden: a hidden interface or implementation still has its say on scopes."""
+    """All types, even hidden ones: a hidden interface or implementation still affects scopes."""
     requirements: dict[Place, list[ScopeGroups]]
     cautions: list[Finding]
 
@@ -64,7 +66,10 @@ def read_schema(place: Path) -> Schema:
 
 
 class _WithoutNullReasons(Visitor):
-    """`@deprecated(reason: null)` was valid until September 2025, and deprecates nothing."""
+    """Removes each `@deprecated(reason: null)`.
+
+    That was valid until September 2025, and deprecates nothing.
+    """
 
     def leave_directive(self, node: DirectiveNode, *_place: object) -> object:
         is_null = node.name.value == "deprecated" and arguments_of(node) == {"reason": None}
@@ -78,7 +83,7 @@ def _built(document: DocumentNode, federation: Federation, place: Path) -> Graph
     except (GraphQLError, TypeError) as error:
         faults = [error if isinstance(error, GraphQLError) else GraphQLError(str(error))]
     if faults and federation.is_federated:
-        refuse((one for one in faults if not _FINE_IN_A_FEDERATION.match(one.message)), place)
+        refuse((fault for fault in faults if not _FINE_IN_A_FEDERATION.match(fault.message)), place)
         parts = types.to_kwargs()
         parts["assume_valid"] = True
         return GraphQLSchema(**parts)

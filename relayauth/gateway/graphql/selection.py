@@ -25,23 +25,26 @@ from relayauth.policy.results.layout import ANYTHING, Form, Layout, Member
 def scopes_of(
     schema: Schema, document: DocumentNode, operation: OperationDefinitionNode
 ) -> ScopeGroups:
-    """Empty if it needs none. The document must be valid. May raise TooManyGroupsError.
+    """Return the groups of scopes that an operation needs, which is empty if it needs none.
 
-    `@skip` and `@include` are not looked at: a field that could be fetched counts.
+    The document must be valid. `@skip` and `@include` are not looked at: a field that could be
+    fetched counts. May raise TooManyGroupsError.
     """
     unvisited = fragments_in(document)
 
     def walk(selections: SelectionSetNode, parent: GraphQLNamedType) -> Iterator[Place]:
-        for one in selections.selections:
-            if isinstance(one, FieldNode):
-                yield from _places(schema, parent, one.name.value)
-                field = getattr(parent, "fields", {}).get(one.name.value)
-                if field and one.selection_set:
-                    yield from walk(one.selection_set, get_named_type(field.type))
+        for selection in selections.selections:
+            if isinstance(selection, FieldNode):
+                yield from _places(schema, parent, selection.name.value)
+                field = getattr(parent, "fields", {}).get(selection.name.value)
+                if field and selection.selection_set:
+                    yield from walk(selection.selection_set, get_named_type(field.type))
                 continue
             # A fragment asks for the same wherever it is spread, so once is enough.
             inner = (
-                unvisited.pop(one.name.value, None) if isinstance(one, FragmentSpreadNode) else one
+                unvisited.pop(selection.name.value, None)
+                if isinstance(selection, FragmentSpreadNode)
+                else selection
             )
             if isinstance(inner, FragmentDefinitionNode | InlineFragmentNode):
                 on = inner.type_condition
@@ -51,7 +54,9 @@ def scopes_of(
     root = schema.whole.get_root_type(operation.operation)
     assert root is not None
     places = dict.fromkeys(walk(operation.selection_set, root))
-    asked = dict.fromkeys(one for place in places for one in schema.requirements.get(place, ()))
+    asked = dict.fromkeys(
+        required for place in places for required in schema.requirements.get(place, ())
+    )
     groups = combine(*asked)
     return () if groups == ((),) else groups
 
@@ -61,7 +66,7 @@ def fragments_in(document: DocumentNode) -> dict[str, FragmentDefinitionNode]:
 
 
 def _places(schema: Schema, parent: GraphQLNamedType, name: str) -> Iterator[Place]:
-    """Every place whose directive covers this field.
+    """Yield every place whose directive covers this field.
 
     Through an interface, any implementation may be what answers. Through an implementation, what
     its interfaces say of the field still holds. So no way to a field is cheaper than its own.
@@ -72,7 +77,7 @@ def _places(schema: Schema, parent: GraphQLNamedType, name: str) -> Iterator[Pla
     owners = [parent]
     if isinstance(parent, GraphQLInterfaceType):
         owners += schema.whole.get_possible_types(parent)
-    for owner in (one for kind in owners for one in (kind, *kind.interfaces)):
+    for owner in (type_ for kind in owners for type_ in (kind, *kind.interfaces)):
         if field := owner.fields.get(name):
             yield owner.name, None
             yield owner.name, name
@@ -82,21 +87,32 @@ def _places(schema: Schema, parent: GraphQLNamedType, name: str) -> Iterator[Pla
 def layout_of(
     selections: SelectionSetNode, fragments: Mapping[str, FragmentDefinitionNode]
 ) -> Layout:
-    """A field that `@skip` or a fragment's type leaves out is missing, where one with no value is
-    null. So a missing key is never taken for an absent value."""
+    """Return the Layout of the data that a selection gives.
+
+    A field that `@skip` or a fragment's type leaves out is missing, whereas a field with no value
+    is null. So a missing key is never taken for an absent value.
+    """
 
     def add(selected: SelectionSetNode, form: Form) -> None:
-        for one in selected.selections:
-            if isinstance(one, FieldNode):
-                member = form.members.setdefault((one.alias or one.name).value, Member())
-                member.names.add(one.name.value)
+        for selection in selected.selections:
+            if isinstance(selection, FieldNode):
+                member = form.members.setdefault(
+                    (selection.alias or selection.name).value, Member()
+                )
+                member.names.add(selection.name.value)
                 # A custom scalar may be any JSON.
-                if not member.forms or (one.selection_set and member.forms == [ANYTHING]):
-                    member.forms = [Form(writes_nulls=True) if one.selection_set else ANYTHING]
-                if one.selection_set:
-                    add(one.selection_set, member.forms[0])
+                if not member.forms or (selection.selection_set and member.forms == [ANYTHING]):
+                    member.forms = [
+                        Form(writes_nulls=True) if selection.selection_set else ANYTHING
+                    ]
+                if selection.selection_set:
+                    add(selection.selection_set, member.forms[0])
             else:
-                inner = fragments[one.name.value] if isinstance(one, FragmentSpreadNode) else one
+                inner = (
+                    fragments[selection.name.value]
+                    if isinstance(selection, FragmentSpreadNode)
+                    else selection
+                )
                 add(inner.selection_set, form)  # type: ignore[union-attr]
 
     add(selections, root := Form(writes_nulls=True))

@@ -23,20 +23,27 @@ _SUPPLIED = {
 
 
 def completed(document: DocumentNode, federation: Federation) -> DocumentNode:
-    """What is missing by mistake stays missing, for validation to report."""
+    """Return a subgraph's schema with the definitions that its federation library would add.
+
+    What is missing by mistake stays missing, for validation to report.
+    """
     defined = {d.name.value for d in document.definitions if isinstance(d, ast.TypeDefinitionNode)}
     defined |= specified_scalar_types.keys()
     definitions: list[DefinitionNode] = []
-    for one in document.definitions:
+    for definition in document.definitions:
         if (
-            isinstance(one, ast.TypeExtensionNode)
-            and one.name.value not in defined
-            and _may_lack_a_base(one, federation)
+            isinstance(definition, ast.TypeExtensionNode)
+            and definition.name.value not in defined
+            and _may_lack_a_base(definition, federation)
         ):
-            defined.add(one.name.value)
-            definitions.append(_BASES[type(one)](**{key: getattr(one, key) for key in one.keys}))
+            defined.add(definition.name.value)
+            definitions.append(
+                _BASES[type(definition)](
+                    **{key: getattr(definition, key) for key in definition.keys}
+                )
+            )
         else:
-            definitions.append(one)
+            definitions.append(definition)
     for name in sorted(federation.used_types - defined):
         if text := _supplied(name, document, federation):
             definitions += parse(text, no_location=True).definitions
@@ -47,17 +54,17 @@ def _may_lack_a_base(extension: ast.TypeExtensionNode, federation: Federation) -
     if extension.name.value in ("Query", "Mutation", "Subscription"):
         return True
     # With a misspelt name, an extension that is there to guard a type would guard nothing.
-    guards = any(federation.marks(extension, one) for one in ("requiresScopes", "inaccessible"))
+    guards = any(federation.marks(extension, name) for name in ("requiresScopes", "inaccessible"))
     return federation.marks(extension, "key") or (federation.is_federated and not guards)
 
 
 def _supplied(name: str, document: DocumentNode, federation: Federation) -> str | None:
     if name == "_Entity":
         entities = dict.fromkeys(
-            one.name.value
-            for one in document.definitions
-            if isinstance(one, ast.ObjectTypeDefinitionNode | ast.ObjectTypeExtensionNode)
-            and federation.marks(one, "key")
+            definition.name.value
+            for definition in document.definitions
+            if isinstance(definition, ast.ObjectTypeDefinitionNode | ast.ObjectTypeExtensionNode)
+            and federation.marks(definition, "key")
         )
         return f"union _Entity = {' | '.join(entities)}" if entities else None
     if federation.owns_type(name):

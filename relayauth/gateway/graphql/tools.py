@@ -1,4 +1,4 @@
-"""A GraphQL API as tools, which are read again at each reload."""
+"""Serves a GraphQL API as tools. Its files are read again at each reload."""
 
 import asyncio
 import logging
@@ -66,8 +66,14 @@ class GraphQLTool(Tool, SelfDescribing):
 
 
 class Api:
+    """The tools that one version of a GraphQL API's schema and operation files comes to."""
+
     def __init__(self, config: GraphQL, runtime: Runtime | None) -> None:
-        """Raises ConfigError for faults in the files. Without a runtime, nothing can be run."""
+        """Read the files, and make the tools.
+
+        Raises ConfigError for faults in the files. Without a runtime, the tools are only described
+        and cannot be run.
+        """
         self.tools: dict[str, GraphQLTool] = {}
         self._config = config
         self._runtime = runtime
@@ -155,9 +161,15 @@ class Api:
     def _check_variables(
         self, types: GraphQLSchema, operation: Prepared, variables: Arguments
     ) -> ScopeGroups:
-        """GraphQL's own rules, some of which JSON Schema does not say, such as `@oneOf`."""
+        """Check variables by GraphQL's own rules.
+
+        Raises ValidationError if they do not fit. JSON Schema cannot say some of those rules, such
+        as `@oneOf`.
+        """
         definitions = operation.node.variable_definitions or ()
-        if unknown := variables.keys() - {one.variable.name.value for one in definitions}:
+        if unknown := variables.keys() - {
+            definition.variable.name.value for definition in definitions
+        }:
             raise ValidationError(f"The operation has no variable ${min(unknown)[:100]}")
         outcome = get_variable_values(
             types, definitions, dict(variables), 1, not self._config.expose_schema
@@ -209,7 +221,7 @@ class Api:
                     "query": operation.text,
                 }
                 return ToolResult(structured_content=described)
-        # The same for one that is hidden as for one that does not exist.
+        # The error is the same for a hidden operation as for one that does not exist.
         raise ToolError(f"Unknown operation: {asked[:256]!r}", log_level=logging.DEBUG)
 
 
@@ -224,17 +236,19 @@ def _record(**properties: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Operations(Provider, Cautioning):
+    """The FastMCP provider of a GraphQL API's tools."""
+
     def __init__(self, server: FastMCP[Any], settings: Settings, installed: Installed | None):
         super().__init__()
         self._server = server
         self._installed = installed
         self._versions = [(settings, self._read(settings))]
-        """The last two, newest first: a request keeps the version that it was let in under."""
+        """The last two versions, newest first. A request keeps the one that it was let in under."""
         if installed:
             installed.lifecycle.preparers.append(self._prepare)
 
     def cautions(self) -> list[Finding]:
-        """Warnings about the newest version of the files."""
+        """Return the warnings about the newest version of the files."""
         api = self._versions[0][1]
         return list(api.cautions) if api else []
 

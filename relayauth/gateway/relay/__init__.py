@@ -1,1 +1,1 @@
-"""Carrying a caller's requests to an upstream, and its replies back, as JSON-RPC messages."""
+"""Carries a caller's requests to an upstream, and its replies back, as JSON-RPC messages."""

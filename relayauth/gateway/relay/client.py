@@ -28,10 +28,12 @@ class Audience(Protocol):
     async def log(self, params: Members) -> None: ...
 
     async def ask(self, method: str, params: Members) -> Members:
-        """The reply, which has a `result` or an `error`."""
+        """Put an upstream's question, and return the reply, which has a `result` or an `error`."""
 
 
 class CallingClient:
+    """The client behind one request: what it has sent, and the way to tell or ask it things."""
+
     def __init__(self, ctx: ServerRequestContext[Any, Any]) -> None:
         self.session = ctx.session
         self.is_legacy = ctx.protocol_version not in MODERN_PROTOCOL_VERSIONS
@@ -39,7 +41,10 @@ class CallingClient:
 
     @property
     def log_level(self) -> str | None:
-        """The least severe that it wants. A modern client gets none unless it asks."""
+        """The least severe log level that the client wants.
+
+        A modern one gets none unless it asks.
+        """
         if self.is_legacy:
             return client_log_level(self.session) or "debug"
         level = meta_of(self.params).get(types.LOG_LEVEL_META_KEY)
@@ -47,7 +52,7 @@ class CallingClient:
 
     @property
     def request_state(self) -> str | None:
-        """Unsealed, and without the guard's own part."""
+        """The request's `requestState`, unsealed and without the guard's own part."""
         state = self.params.get("requestState")
         return state if isinstance(state, str) and not self.is_legacy else None
 
@@ -62,7 +67,10 @@ class CallingClient:
         }
 
     def take_answers(self) -> Members:
-        """With the state that came with them, so that no further call in this request gets them."""
+        """Return the answers, and remove them and their state from the request.
+
+        No further call in this request then gets them.
+        """
         answers = self.answers
         self.params = without(self.params, "inputResponses", "requestState")
         return answers
@@ -78,7 +86,10 @@ class CallingClient:
             await request_channel(self.session).notify("notifications/message", params)
 
     async def ask(self, method: str, params: Members) -> Members:
-        """Only a legacy client can be asked in the course of a request."""
+        """Put a question to the client, and return its reply.
+
+        Only a legacy client can be asked in the course of a request.
+        """
         try:
             answer = await request_channel(self.session).send_raw_request(
                 method, params, {"timeout": SECONDS_TO_ANSWER}

@@ -1,4 +1,7 @@
-"""`completion/complete` for an upstream's prompt or template. The guard filters the values."""
+"""Relays `completion/complete` for an upstream's prompt or template.
+
+The guard filters the values.
+"""
 
 import mcp_types as types
 
@@ -12,7 +15,10 @@ from relayauth.guard.request import current_request
 
 
 async def complete(connections: Connections, entry: Entry, client: CallingClient) -> Members:
-    """The reference names the upstream's own entry. Raises MCPError or UpstreamError."""
+    """Ask an upstream to complete an argument, naming its entry as the upstream knows it.
+
+    Raises MCPError or UpstreamError.
+    """
     reference, argument = client.params["ref"], client.params["argument"]
     named = (
         {"uri": entry.uri_template}

@@ -1,4 +1,4 @@
-"""The contents of one read, which may each have their own URI, and so their own policies."""
+"""Judges the contents of one read, which may each have their own URI, and so their own policies."""
 
 import re
 from collections.abc import Callable
@@ -21,9 +21,9 @@ class AllowedRead(NamedTuple):
 
     sent_uri: str
     uri_sent_for: Callable[[Entry], str | None]
-    """What this upstream would be sent for a resource; None if that is not this upstream's."""
+    """Returns the URI that this upstream is sent for a resource, or None if it is another's."""
     may_be_listed: Callable[[str, str], bool]
-    """Whether a URI may be another spelling of something other than the URI that was sent."""
+    """Says whether a URI may be a spelling of something listed, other than the sent URI."""
 
 
 async def without_forbidden_contents(

@@ -1,4 +1,4 @@
-"""Waiting for an upstream's reply, while its progress, logs and questions go to the caller."""
+"""Waits for an upstream's reply, while its progress, logs and questions go to the caller."""
 
 import asyncio
 import math
@@ -40,7 +40,10 @@ class Conversation:
         self._asked_at = 0.0
 
     def wait_as_long_as_allowed(self) -> None:
-        """For a request that rightly stays silent, as `tasks/result` does."""
+        """Move the deadline to its latest, for a request that rightly stays silent.
+
+        One such request is `tasks/result`.
+        """
         self._lease.deadline = self._latest
 
     async def request(
@@ -51,7 +54,10 @@ class Conversation:
         *,
         asks_for_progress: bool = False,
     ) -> Members:
-        """Raises the upstream's own MCPError, UpstreamError or TimeoutError."""
+        """Send a request and return its result, passing on what the upstream says meanwhile.
+
+        Raises the upstream's own MCPError, UpstreamError or TimeoutError.
+        """
         lease, link, abilities = self._lease, self._lease.link, self._lease.requester.abilities
         exchange = link.send(
             method, params, abilities, headers, asks_for_progress=asks_for_progress
@@ -78,7 +84,10 @@ class Conversation:
                 task.cancel()
 
     async def ask(self, method: str, params: Members) -> Members:
-        """For a modern upstream's question. The time that a person takes is not the upstream's."""
+        """Put a modern upstream's question to a legacy client, and return the reply.
+
+        The time that the person takes does not count against the upstream's deadline.
+        """
         self._asked_at = asyncio.get_running_loop().time()
         reply = await self._audience.ask(method, for_a_legacy_client(params))
         self._resume_the_clock()

@@ -53,7 +53,10 @@ _OWN_WAYS_TO_RUN = ("call_tool", "read_resource", "render_prompt")
 
 
 def is_well_formed(ctx: ServerRequestContext[Any, Any]) -> bool:
-    """A request that is not well formed is left to the SDK, which words the refusal."""
+    """Say whether the SDK would accept a request.
+
+    A request that is not well formed is left to the SDK, which words the refusal.
+    """
     try:
         validate_client_request(ctx.method, ctx.protocol_version, ctx.params)
     except (KeyError, ValueError):
@@ -72,17 +75,19 @@ def is_plain(server: FastMCP[Any]) -> bool:
 
 
 class Direct:
+    """Has the guard judge a request for an upstream, and sends it on without FastMCP's dispatch."""
+
     def __init__(self, runtime: Runtime, upstreams: Upstreams, tasks: Tasks) -> None:
         self._runtime = runtime
         self._upstreams = upstreams
         self._tasks = tasks
         self._context = Context(fastmcp=runtime.server)
-        """For a confirmation. It reads whichever request is bound, and keeps nothing of it."""
+        """The Context for a confirmation. It reads whichever request is bound, and keeps none."""
 
     async def answer(
         self, request: McpRequest, ctx: ServerRequestContext[Any, Any], client: CallingClient
     ) -> Members | None:
-        """None if the request is left to FastMCP. Raises MCPError."""
+        """Return the result of a request, or None to leave it to FastMCP. Raises MCPError."""
         server = self._runtime.server
         if not is_plain(server) or (message := self._message_of(ctx)) is None:
             return None
@@ -101,7 +106,10 @@ class Direct:
             return {"content": [{"type": "text", "text": str(error)}], "isError": True}
 
     def _message_of(self, ctx: ServerRequestContext[Any, Any]) -> Any:
-        """None for a request that the SDK would refuse, or that cannot be for an upstream."""
+        """Return the request's params as the message that the guard takes.
+
+        Return None for a request that the SDK would refuse, or that cannot be for an upstream.
+        """
         params = dict(ctx.params or {})
         is_a_read = ctx.method == "resources/read"
         address = params.get("uri" if is_a_read else "name")
@@ -119,7 +127,10 @@ class Direct:
     async def _find(
         self, request: McpRequest, ctx: ServerRequestContext[Any, Any], message: Any
     ) -> Entry | None:
-        """An upstream's component that the caller can see. A URI is put in its canonical form."""
+        """Find the upstream's component that a request names, if the caller can see it.
+
+        A URI in `message` is put in its canonical form.
+        """
         runtime, server = self._runtime, self._runtime.server
         if ctx.method == "tools/call" and self._upstreams.are_alone:
             tool = await self._upstreams.named("tool", message.name)
@@ -143,14 +154,17 @@ class Direct:
 def _has_its_headers(
     ctx: ServerRequestContext[Any, Any], tool: UpstreamTool, arguments: Members
 ) -> bool:
-    """A modern request repeats some arguments in headers, by which a proxy may have routed it."""
+    """Say whether the arguments that a modern request repeats in headers match its body.
+
+    A proxy may have routed the request by those headers.
+    """
     if tool.header_arguments and ctx.request and ctx.protocol_version in MODERN_PROTOCOL_VERSIONS:
         return validate_mcp_param_headers(tool.parameters, arguments, ctx.request.headers) is None
     return True
 
 
 def _span(server: FastMCP[Any], method: str, found: Entry) -> AbstractContextManager[object]:
-    """The span that FastMCP would have made."""
+    """Open the tracing span that FastMCP would have made."""
     if isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider):
         return nullcontext()  # nothing is set up to record it
     kind, address = found.operation.kind, found.path.hops[0].address
@@ -162,16 +176,18 @@ def _span(server: FastMCP[Any], method: str, found: Entry) -> AbstractContextMan
 
 @dataclass(slots=True)
 class _Call:
+    """One request on its way through the guard to an upstream, and back."""
+
     tasks: Tasks
     request: McpRequest
     client: CallingClient
     found: Entry
     context: MiddlewareContext[Any]
     outcome: Complete | NeedsInput | TaskBegun | None = None
-    """The upstream's, once it has been asked."""
+    """The upstream's answer, once it has been asked."""
 
     async def through(self, server: FastMCP[Any]) -> Members:
-        """The result as the guard lets the caller have it."""
+        """Pass the call through the guard, and return the result as the caller may have it."""
         guard = server.middleware[0]
         assert isinstance(guard, Guard)
         given = await guard.judge(self.context, self._send, self.found)
@@ -192,7 +208,10 @@ class _Call:
         return as_legacy(result)
 
     async def _send(self, context: MiddlewareContext[Any]) -> Any:
-        """What the guard calls once it has a Permit. The request is made from what that covers."""
+        """Send the request upstream.
+
+        The guard calls this once it has a Permit. The request is made from what the Permit covers.
+        """
         authorized, component = authorized_call.get(), self.found.component
         assert authorized and authorized.hops[0].component is component
         assert isinstance(component, Remote)
@@ -221,7 +240,10 @@ class _Call:
                 return UnparsedResult(bool(is_error), parse)
 
     def _question(self, asking: types.InputRequiredResult) -> Members:
-        """The guard's own, or the upstream's with the guard's ticket around its state."""
+        """Return a question for the client as JSON.
+
+        The question is the guard's own, or the upstream's with the guard's ticket around its state.
+        """
         if self.outcome is None:
             return asking.model_dump(mode="json", by_alias=True, exclude_none=True)
         state = {} if asking.request_state is None else {"requestState": asking.request_state}

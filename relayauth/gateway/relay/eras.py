@@ -1,4 +1,4 @@
-"""Where the two protocol eras differ, and a message must be put in the terms of the other one."""
+"""Puts a message of one protocol era in the terms of the other, where the two differ."""
 
 import secrets
 
@@ -10,7 +10,7 @@ from msgspec import Raw
 from relayauth.gateway.sessions.messages import Members, is_an_object, meta_of, without
 
 RESOURCE_NOT_FOUND = -32002
-"""The legacy era's code. The modern era says INVALID_PARAMS."""
+"""The legacy era's error code for an unknown resource. The modern era says INVALID_PARAMS."""
 
 _NULL = Raw(b"null")
 _ONLY_MODERN = ("resultType", "ttlMs", "cacheScope", "inputRequests", "requestState")
@@ -18,7 +18,10 @@ _NOT_THE_UPSTREAMS = ("io.modelcontextprotocol/", "relayauth/")
 
 
 def without_reserved_meta(result: Members) -> Members:
-    """The protocol's own keys describe the hop to the upstream, and ours are not its to set."""
+    """Return a result without the `_meta` keys that belong to the protocol or to relayauth.
+
+    The protocol's keys describe the hop to the upstream, and ours are not the upstream's to set.
+    """
     if "_meta" not in result:
         return result
     meta = {k: v for k, v in meta_of(result).items() if not k.startswith(_NOT_THE_UPSTREAMS)}
@@ -30,7 +33,10 @@ def as_legacy(result: Members) -> Members:
 
 
 def as_modern(result: Members, method: str, server_info: Members) -> Members:
-    """`server_info` is the gateway's own."""
+    """Return a result with the members that a modern client expects.
+
+    `server_info` is the gateway's own.
+    """
     meta = {**meta_of(result), types.SERVER_INFO_META_KEY: server_info}
     shaped = {"resultType": "complete", **result, "_meta": meta}
     if method == "resources/read" and shaped["resultType"] == "complete":
@@ -39,7 +45,10 @@ def as_modern(result: Members, method: str, server_info: Members) -> Members:
 
 
 def with_an_object_as_structure(result: Members, output_schema: Members | None) -> Members:
-    """A legacy client takes only an object. FastMCP lists the schema with the same wrapper."""
+    """Wrap a result's structured content in an object if need be, for a legacy client.
+
+    A legacy client takes only an object. FastMCP lists the schema with the same wrapper.
+    """
     if "structuredContent" not in result:
         return result
     value = result["structuredContent"]
@@ -53,19 +62,19 @@ def with_an_object_as_structure(result: Members, output_schema: Members | None) 
 
 
 def for_a_legacy_client(question: Members) -> Members:
-    """The params of a modern upstream's question."""
+    """Return the params of a modern upstream's question as a legacy client needs them."""
     if question.get("mode") == "url":
         return {"elicitationId": secrets.token_urlsafe(16), **question}
     return question
 
 
 def for_a_modern_client(question: Members) -> Members:
-    """The params of a legacy upstream's question."""
+    """Return the params of a legacy upstream's question as a modern client needs them."""
     return without(question, "_meta", "elicitationId", "task")
 
 
 def pages_to_open(error: MCPError) -> list[Members]:
-    """The URL elicitations in a legacy upstream's -32042, as a modern client would get them."""
+    """Return the URL elicitations in a legacy upstream's -32042, as a modern client gets them."""
     listed = error.data.get("elicitations") if isinstance(error.data, dict) else None
     return [
         {"mode": "url", "message": str(page.get("message", "")), "url": page["url"]}

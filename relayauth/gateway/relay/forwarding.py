@@ -1,4 +1,4 @@
-"""One call, read or request for a prompt, sent to its upstream once the guard has admitted it."""
+"""Sends a call, read or request for a prompt to its upstream, once the guard has admitted it."""
 
 import asyncio
 import logging
@@ -51,7 +51,7 @@ class Outgoing:
 
 
 class Forwarder:
-    """Of one upstream."""
+    """Sends admitted requests to one upstream, bridging the client's era and the upstream's."""
 
     def __init__(self, connections: Connections, store: Store) -> None:
         self.connections = connections
@@ -60,7 +60,10 @@ class Forwarder:
         count_upstream_failures(connections.name, 0)
 
     async def forward(self, outgoing: Outgoing, client: CallingClient) -> Outcome:
-        """Raises the upstream's own MCPError, in the client's terms, or a ToolError."""
+        """Send a request to the upstream, or resume a suspended one, and return the outcome.
+
+        Raises the upstream's own MCPError, in the client's terms, or a ToolError.
+        """
         abilities = abilities_of(client.session)
         abilities = abilities.without_questions() if outgoing.is_filtered else abilities
         abilities = abilities if outgoing.may_be_a_task else abilities.without_tasks()
@@ -103,7 +106,10 @@ class Forwarder:
 async def _with_a_legacy_upstream(
     store: Store, lease: Lease, outgoing: Outgoing, client: CallingClient, audience: Audience
 ) -> Outcome:
-    """If the tool needs a task that the client cannot be handed, its result is waited for here."""
+    """Send a request over a legacy session, and return the outcome.
+
+    If the tool needs a task that the client cannot be handed, its result is waited for here.
+    """
     can_follow_a_task = client.is_legacy and outgoing.may_be_a_task
     task = _task_asked_for(client) if can_follow_a_task else {} if outgoing.needs_a_task else None
     params = outgoing.params if task is None else {**outgoing.params, "task": task}
@@ -141,7 +147,10 @@ def _task_asked_for(client: CallingClient) -> Members | None:
 async def _with_a_modern_upstream(
     lease: Lease, outgoing: Outgoing, client: CallingClient
 ) -> Outcome:
-    """A legacy client is asked the upstream's questions here, round after round."""
+    """Send a request over a modern session, and return the outcome.
+
+    A legacy client is asked the upstream's questions here, round after round.
+    """
     label, abilities = lease.link.label, lease.requester.abilities
     level = None if outgoing.is_filtered else client.log_level
     params = {**outgoing.params, "_meta": {types.LOG_LEVEL_META_KEY: level} if level else {}}
@@ -181,7 +190,10 @@ async def _with_a_modern_upstream(
 
 
 def askable(questions: object, abilities: Abilities, label: str) -> Members:
-    """A modern upstream's `inputRequests`. Raises unless the client can be asked all of them."""
+    """Return a modern upstream's `inputRequests`.
+
+    Raises unless the client can be asked them all.
+    """
     questions = {} if questions is None else questions
     if not (isinstance(questions, dict) and all(isinstance(q, dict) for q in questions.values())):
         raise UpstreamError(f"{label} sent a malformed reply")
@@ -217,14 +229,20 @@ async def _answers_to(questions: Members, conversation: Conversation) -> Members
 
 
 def _for_a_legacy_client(error: MCPError) -> Exception:
-    """That era has no code for a missing capability, so the model is told in words."""
+    """Return an upstream's error in a legacy client's terms.
+
+    That era has no code for a missing capability, so the model is told in words.
+    """
     if error.code == types.MISSING_REQUIRED_CLIENT_CAPABILITY:
         return ToolError(error.message, log_level=logging.DEBUG)
     return error
 
 
 def _for_a_modern_client(error: MCPError, abilities: Abilities) -> NeedsInput:
-    """The modern era has retired two codes. Raises, unless the error becomes a question."""
+    """Turn a legacy upstream's error into a question for a modern client, or else raise it.
+
+    The modern era has retired two codes: "resource not found" and "URL elicitation required".
+    """
     if error.code == RESOURCE_NOT_FOUND:
         raise MCPError(types.INVALID_PARAMS, error.message, error.data)
     if error.code != types.URL_ELICITATION_REQUIRED:

@@ -37,6 +37,8 @@ Request = ServerRequestContext[Any, Any]
 
 
 class Relay:
+    """The SDK middleware that answers the requests for upstreams, and passes on all others."""
+
     def __init__(self, runtime: Runtime, upstreams: Upstreams) -> None:
         self._server = runtime.server
         self._upstreams = upstreams
@@ -61,7 +63,10 @@ class Relay:
         return result if isinstance(channel, ClientResponse) else parsed(result)
 
     async def _answer(self, ctx: Request, client: CallingClient) -> Members | None:
-        """None for a request that is left to the server. No request about a task is."""
+        """Return the result, or None to leave the request to the server.
+
+        A request about a task is never left to the server.
+        """
         match ctx.method:
             case "tools/call" | "resources/read" | "prompts/get":
                 return await self._direct.answer(current_request(), ctx, client)
@@ -96,7 +101,10 @@ class Relay:
         return {}
 
     async def _listen(self, ctx: Request, client: CallingClient) -> Members | None:
-        """The acknowledgement names only the URIs whose updates will be delivered."""
+        """Serve a `subscriptions/listen` with the news of the server and of its upstreams.
+
+        The acknowledgement names only the URIs whose updates will be delivered.
+        """
         if (bus := getattr(sdk_server(self._server), "subscriptions", None)) is None:
             return None
         params = types.SubscriptionsListenRequestParams.model_validate(client.params)
@@ -123,7 +131,10 @@ class Relay:
         return result.model_dump(mode="json", by_alias=True, exclude_none=True)
 
     async def _upstream_of(self, uri: str) -> tuple[Connections | None, str]:
-        """With the URI to subscribe to there. It has no query that was not judged."""
+        """Return the upstream that serves a URI, if any, and the URI to subscribe to there.
+
+        That URI has no query that was not judged.
+        """
         async with Context(fastmcp=self._server):
             address = await canonical_uri(self._server, uri)
             found = await look_up(self._server, "resource", address, None)
@@ -145,7 +156,10 @@ class Relay:
 
 
 def _require_the_header_to_match(ctx: Request, client: CallingClient) -> None:
-    """The SDK compares `Mcp-Name` with the body only for the methods that it knows."""
+    """Raise MCPError if a task request's `Mcp-Name` header is not its `taskId`.
+
+    The SDK compares that header with the body only for the methods that it knows.
+    """
     if ctx.request and not client.is_legacy and isinstance(client.params.get("taskId"), str):
         named = decode_header_value(ctx.request.headers.get(MCP_NAME_HEADER))
         if named not in (None, client.params["taskId"]):

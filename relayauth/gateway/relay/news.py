@@ -1,4 +1,4 @@
-"""An upstream's news of changed resources and lists, carried to the clients that wait for it.
+"""Carries an upstream's news of changed resources and lists to the clients that wait for it.
 
 The guard has judged each URI before it gets here.
 """
@@ -35,7 +35,7 @@ _STATE_KEY = "relayauth.watchers"
 async def subscribe(
     connections: Connections, uri: str, sent_uri: str, client: CallingClient
 ) -> None:
-    """For a legacy client's `resources/subscribe`. Raises MCPError or UpstreamError."""
+    """Serve a legacy client's `resources/subscribe`. Raises MCPError or UpstreamError."""
     if len(uri) > _LONGEST_URI:
         raise UpstreamError(f"A subscription's URI is over the limit of {_LONGEST_URI} characters")
     requester = requester_for(current_request(), abilities_of(client.session))
@@ -46,7 +46,10 @@ async def subscribe(
 
 
 class _Subscription:
-    """A legacy client cannot be told of a gap, so its subscription is renewed for it."""
+    """A legacy client's subscription to one resource of an upstream.
+
+    A legacy client cannot be told of a gap, so the subscription is renewed for it.
+    """
 
     def __init__(
         self,
@@ -100,12 +103,18 @@ class _Subscription:
 
 
 def unsubscribe(uri: str, client: CallingClient) -> bool:
-    """Whether there was such a subscription. The upstream is told later, and never waited for."""
+    """End a legacy client's subscription, and return whether there was one.
+
+    The upstream is told later, and is never waited for.
+    """
     return _let_go(connection_of(client.session), uri)
 
 
 def tell_of_its_sessions_news(client: CallingClient, link: Link) -> None:
-    """A legacy session with an upstream is one person's, so their legacy client gets its news."""
+    """Pass the news of a legacy session with an upstream on to a legacy client.
+
+    Such a session is one person's, so all its news is for their client.
+    """
     session, key = connection_of(client.session), (link.id,)
     is_new = key not in session.state.get(_STATE_KEY, ())
     if is_new and not link.is_process and session.has_standalone_channel:
@@ -116,7 +125,10 @@ def tell_of_its_sessions_news(client: CallingClient, link: Link) -> None:
 
 
 def _hold(session: Connection, key: object, end: Callable[[], None]) -> None:
-    """`end` is called when the client's session ends, or something else is held under this key."""
+    """Keep `end` under a key in the client's session, to be called later.
+
+    It is called when the session ends, or when something else is held under this key.
+    """
     if _STATE_KEY not in session.state:
         held = session.state[_STATE_KEY] = {}
         session.exit_stack.callback(lambda: [_let_go(session, key) for key in list(held)])
@@ -167,10 +179,10 @@ class Listening(ExitStack):
     async def watch(
         self, connections: Connections, uris: dict[str, set[str]], *, lists: bool
     ) -> set[str]:
-        """The client's URIs whose updates will come.
+        """Subscribe at one upstream, and return the client's URIs whose updates will come.
 
-        `uris` has those under each URI that the upstream is to be sent. `lists` is for lists that
-        are this caller's own.
+        `uris` has the client's URIs under each URI that the upstream is to be sent. `lists` asks
+        also for changes to lists that are this caller's own.
         """
 
         def tell(method: str, params: Members) -> None:
@@ -212,6 +224,9 @@ class Listening(ExitStack):
         return self._servers_bus.subscribe(listener)
 
     def _end(self) -> None:
-        """MCP has no replay. A client whose stream ends listens again, and reads anew."""
+        """End the client's stream, after a gap in an upstream's news.
+
+        MCP has no replay. A client whose stream ends listens again, and reads anew.
+        """
         self._has_a_gap = True
         self._handler.close()

@@ -1,4 +1,4 @@
-"""An upstream's result as one of FastMCP's objects, for the row filter and a server's own code."""
+"""Turns an upstream's result into FastMCP's objects, for the row filter and a server's own code."""
 
 import base64
 from typing import Any
@@ -15,7 +15,10 @@ from relayauth.guard.messages import confirmation
 
 
 class _OwnContent(ResourceContent):
-    """FastMCP would give each content the URI that was asked for, and make up a MIME type."""
+    """A resource's content that keeps the URI and the MIME type that the upstream gave.
+
+    FastMCP would give each content the URI that was asked for, and make up a MIME type.
+    """
 
     uri: str = ""
 
@@ -25,7 +28,7 @@ class _OwnContent(ResourceContent):
 
 
 def as_object(kind: Kind, result: Members) -> Any:
-    """Raises UpstreamError."""
+    """Parse an upstream's result into FastMCP's object. Raises UpstreamError if it is malformed."""
     values = parsed(result)
     try:
         if kind == "tool":
@@ -40,7 +43,7 @@ def as_object(kind: Kind, result: Members) -> Any:
 
 
 def as_a_question(kind: Kind, result: Members) -> Any:
-    """Raises UpstreamError."""
+    """Parse an upstream's question into FastMCP's object. Raises UpstreamError if malformed."""
     try:
         return confirmation.as_a_question(
             kind, types.InputRequiredResult.model_validate(parsed(result))
@@ -50,7 +53,7 @@ def as_a_question(kind: Kind, result: Members) -> Any:
 
 
 def as_members(result: ToolResult | ResourceResult | PromptResult, address: str) -> Members:
-    """For what the guard has made: a filtered result, or an error."""
+    """Return as JSON a result that the guard has made: a filtered result, or an error."""
     if isinstance(result, ToolResult):
         members: Members = {
             "content": list(map(_dumped, result.content)),

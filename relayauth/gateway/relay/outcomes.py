@@ -11,11 +11,11 @@ class Complete(NamedTuple):
 
     result: Members
     is_modern: bool
-    """Whether it came in the modern era."""
+    """Whether the upstream gave the result in the modern era."""
 
 
 class NeedsInput(NamedTuple):
-    """For a modern client, which is to answer and send its request again."""
+    """A result with questions, which a modern client is to answer by sending its request again."""
 
     result: Members
 

@@ -21,23 +21,28 @@ from relayauth.gateway.sessions.messages import Members
 TICKET_PREFIX = "relayauth-suspended:"
 
 _CALLS_OF_A_PERSON = 16
-"""Each holds a place among the open requests, which their tenant's other users need too."""
+"""The most calls that one person may have waiting.
+
+Each holds a place among the open requests, which their tenant's other users need too.
+"""
 _GONE = "The call that asked has ended, or waits on another replica; it is not repeated"
 
 
 class SentRequest(NamedTuple):
+    """A request as it went to the upstream, kept to recognize it when it comes again."""
+
     address: tuple[str, str | None]
     """The request's method, with the name of its tool or prompt, or the URI of its resource."""
     params: Members
 
 
 class SuspendedCalls:
-    """Of one upstream."""
+    """The calls of one legacy upstream that are waiting for a modern client's answer."""
 
     def __init__(self, upstream: str) -> None:
         self._prefix = f"{TICKET_PREFIX}{upstream}:"
         self._waiting: dict[str, tuple[_SuspendedCall, asyncio.TimerHandle]] = {}
-        """By ticket, the oldest first."""
+        """The waiting calls by ticket, the oldest first, each with the timer that gives it up."""
 
     async def begin(
         self,
@@ -49,7 +54,10 @@ class SuspendedCalls:
         return await self._attend(_SuspendedCall(lease, request, run), client)
 
     def is_resumed_by(self, ticket: str, request: SentRequest) -> bool:
-        """A server's own tool may make several calls of upstreams in answering one request."""
+        """Say whether this request resumes the call that the ticket names.
+
+        It need not, since a server's own tool may call upstreams several times in one request.
+        """
         if not ticket.startswith(self._prefix):
             return False
         if ticket not in self._waiting:
@@ -109,7 +117,7 @@ class _SuspendedCall:
         self.task.add_done_callback(lambda _task: self._end(lease))
 
     async def until_it_asks_or_ends(self, client: CallingClient) -> Members:
-        """The open questions, or none if it has ended."""
+        """Wait until the upstream asks or ends, and return the open questions, if any."""
         self._client = client
         try:
             while not (self.task.done() or self._questions):

@@ -1,8 +1,8 @@
-"""Whose an upstream's task is, and the id by which that caller knows it.
+"""Records who owns an upstream's task, and gives the task the id that its caller knows.
 
-The upstream's own id never crosses. An upstream may give an id again, as after a restart. So a
-record is replaced or erased when the gateway sees that happen, and it names the time of creation
-for when the gateway does not.
+The upstream's own id never reaches a caller. An upstream may give an id again, as after a restart.
+So a record is replaced or erased when the gateway sees that happen, and it names the time of
+creation for when the gateway does not.
 """
 
 import hashlib
@@ -23,6 +23,8 @@ _KEPT_SECONDS = 7 * 24 * 3600
 
 @dataclass(frozen=True)
 class TaskRecord:
+    """What the state store keeps about an upstream's task: who began it, where and when."""
+
     owner: str
     upstream: str
     tool: str
@@ -33,7 +35,10 @@ class TaskRecord:
     """The id of the one session that knows the task, if no other would."""
 
     def is_of(self, task: Members) -> bool:
-        """An upstream may write the same time with more or fewer digits."""
+        """Say whether this record is of that task, going by the time of creation.
+
+        An upstream may write the same time with more or fewer digits.
+        """
         stated = str(task.get("createdAt"))
         with suppress(ValueError, TypeError):
             apart = datetime.fromisoformat(stated) - datetime.fromisoformat(self.created_at)
@@ -47,7 +52,7 @@ async def read_record(store: Store, task_id: str) -> TaskRecord | None:
 
 
 async def replace_record(store: Store, task_id: str, record: TaskRecord | None) -> None:
-    """With None, the id is nobody's from now on."""
+    """Store the record of a task id, in place of any other. With None, the id has no owner."""
     key, new = key_of("task", task_id), json.dumps(asdict(record)) if record else None
     earlier: str | None = None
     while not await store.swap(key, earlier, new, _KEPT_SECONDS):
@@ -55,9 +60,10 @@ async def replace_record(store: Store, task_id: str, record: TaskRecord | None) 
 
 
 def our_task_id(lease: Lease, upstreams_id: str) -> str:
-    """The same for two tasks only if the upstream has given one id twice, to the same party.
+    """Return the id by which a caller knows an upstream's task.
 
-    An upstream may count its tasks anew for each session, or for each holder of credentials.
+    Two tasks get the same id only if the upstream has given one id twice, to the same party. An
+    upstream may count its tasks anew for each session, or for each holder of credentials.
     """
     link = lease.link
     party = link.id if link.transport.has_state else lease.party
@@ -65,7 +71,10 @@ def our_task_id(lease: Lease, upstreams_id: str) -> str:
 
 
 def with_our_task_id(message: Members, lease: Lease) -> Members:
-    """For the params or result of a message that a legacy upstream relates to a task."""
+    """Put our task id in place of the upstream's, in a message that is related to a task.
+
+    `message` is the params or the result of a legacy upstream's message.
+    """
     related = meta_of(message).get(RELATED_TASK)
     if not isinstance(related, dict):
         return message

@@ -49,19 +49,24 @@ _WITHHELD = "The upstream's error is withheld, since it could quote a row"
 
 
 class Tasks:
+    """Hands an upstream's tasks to their callers, and answers every request about a task."""
+
     def __init__(self, runtime: Runtime, upstreams: list[Connections]) -> None:
         self._runtime = runtime
         self._upstreams = {connections.name: connections for connections in upstreams}
 
     @property
     def are_offered(self) -> bool:
-        """An upstream that has not been asked yet may have them."""
+        """Whether any upstream may have tasks. One that has not been asked yet counts."""
         return any(upstream.has_tasks is not False for upstream in self._upstreams.values())
 
     async def begin(
         self, request: McpRequest, tool: Entry, upstream: str, begun: TaskBegun
     ) -> Members:
-        """The result that hands the task to its caller. Raises UpstreamError."""
+        """Record a new task, and return the result that hands it to its caller.
+
+        Raises UpstreamError.
+        """
         result, lease = without_reserved_meta(begun.result), begun.lease
         link, is_legacy = lease.link, not lease.link.is_modern
         task = result["task"] if is_legacy else result
@@ -84,7 +89,7 @@ class Tasks:
         return {**({} if is_filtered else as_legacy(result)), "task": shown}
 
     async def answer(self, request: McpRequest, method: str, client: CallingClient) -> Members:
-        """Raises MCPError."""
+        """Answer a `tasks/...` request, and return its result. Raises MCPError."""
         served = _LEGACY_METHODS if client.is_legacy else _MODERN_METHODS
         if method not in served or not self.are_offered:
             request.record("request", method=method, outcome="deny", reason="unknown method")
@@ -129,7 +134,10 @@ class Tasks:
         return shown
 
     async def _list(self, request: McpRequest, client: CallingClient) -> Members:
-        """Only the legacy era has it. A process lists everybody's tasks, so each is looked up."""
+        """Answer `tasks/list`, which only the legacy era has, with the caller's own tasks.
+
+        A process lists everybody's tasks, so the owner of each is looked up.
+        """
         requester, shown = requester_for(request, abilities_of(client.session)), []
         for connections in self._upstreams.values():
             for link in connections.links_of(requester.person):
@@ -150,7 +158,10 @@ class Tasks:
     async def _find(
         self, request: McpRequest, client: CallingClient, task_id: str
     ) -> tuple[TaskRecord, Entry, Link | None] | None:
-        """None unless the task is this caller's, and they may still use its tool."""
+        """Return a task's record, its tool, and the session that holds it, if it needs one.
+
+        Return None unless the task is this caller's, and they may still use its tool.
+        """
         record = await read_record(self._runtime.store, task_id)
         if not record or (record.owner, record.is_legacy) != (_owner(request), client.is_legacy):
             return None
@@ -171,7 +182,7 @@ class Tasks:
     async def _checked(
         self, request: McpRequest, tool: Entry, result: Members, began: float
     ) -> Members:
-        """The tool's result, or an error result that says why it is withheld."""
+        """Return the tool's result, or an error result that says why it is withheld."""
         is_filtered = _has_rows(request, tool)
         try:
             given = as_object("tool", result) if is_filtered else None
@@ -189,7 +200,10 @@ async def _ask(
     client: CallingClient,
     is_filtered: bool,
 ) -> Members | None:
-    """The task is looked at first. None if its id has gone to another task since."""
+    """Send a request about a task to its upstream, and return the result.
+
+    The task is looked at first. Return None if its id has gone to another task since.
+    """
     conversation = Conversation(lease, client, is_filtered=is_filtered)
     params: Members = {"taskId": record.upstreams_id}
     is_of_this_party = our_task_id(lease, record.upstreams_id) == task_id
@@ -211,7 +225,10 @@ def _not_found(request: McpRequest, method: str) -> MCPError:
 
 
 def _owner(request: McpRequest) -> str:
-    """A token that is bound to other resources is another caller here."""
+    """Return a digest of the caller, as the owner of a task.
+
+    A token that is bound to other resources counts as another caller here.
+    """
     caller = request.caller
     resources = None if caller.resources is None else sorted(caller.resources)
     who = (caller.tenant, caller.subject, caller.client, resources)
@@ -223,7 +240,10 @@ def _has_rows(request: McpRequest, tool: Entry) -> bool:
 
 
 def _shown(task: Members, task_id: str, is_filtered: bool) -> Members:
-    """Of a tool with rows, only what holds no free text."""
+    """Return a task as its caller is shown it, under our id.
+
+    If the tool has rows, only the members that hold no free text are kept.
+    """
     if is_filtered:
         kept: Members = {key: task[key] for key in _NUMBERS if _is_a_count(task.get(key, ""))}
         kept |= {key: task[key] for key in _TIMES if _is_a_time(task.get(key))}
@@ -243,7 +263,7 @@ def _is_a_time(value: Any) -> bool:
 
 
 def _inner(task: Members, lease: Lease) -> Members:
-    """The result in a completed task of the modern era."""
+    """Return the result inside a completed task of the modern era."""
     try:
         return without_reserved_meta(members_of(task["result"]))
     except ValueError:

@@ -17,12 +17,14 @@ _MODES = {"elicitation": ("form", "url"), "sampling": ("context", "tools")}
 
 
 class Abilities(NamedTuple):
+    """The era and the capabilities of a caller's client that are passed on to an upstream."""
+
     is_legacy: bool = False
     questions: frozenset[tuple[str, ...]] = frozenset()
     """The capabilities for questions, each as its path, such as `("elicitation", "url")`."""
     shows_apps: bool = False
     follows_tasks: bool = False
-    """Whether it declares the tasks extension of the modern era."""
+    """Whether the client declares the tasks extension of the modern era."""
 
     @classmethod
     def of(cls, declared: ClientCapabilities | None, *, is_legacy: bool) -> "Abilities":
@@ -58,9 +60,9 @@ class Abilities(NamedTuple):
         return capabilities
 
     def lacking_for(self, method: Any, params: Members) -> Members | None:
-        """The capabilities that this question needs and the client lacks.
+        """Return the capabilities that a question needs and the client lacks.
 
-        None for a question that is never relayed.
+        Return None for a question that is never relayed.
         """
         needed: tuple[str, ...]
         if method == "elicitation/create" and params.get("mode") in (None, "form", "url"):

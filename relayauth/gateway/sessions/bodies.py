@@ -1,4 +1,4 @@
-"""The body of an upstream's HTTP response: decompressed, bounded, and split into its events."""
+"""Reads the body of an upstream's HTTP response: decompressed, bounded, and split into events."""
 
 import codecs
 import zlib
@@ -12,7 +12,10 @@ _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 
 
 class Body:
-    """A compressed body is unpacked in small parts, so the limits count what is held in memory."""
+    """Reads the body of one response, and decompresses it if need be.
+
+    A compressed body is unpacked in small parts, so the limits count what is held in memory.
+    """
 
     def __init__(self, response: UpstreamResponse) -> None:
         self._response = response
@@ -26,7 +29,7 @@ class Body:
         self._may_have_more = False
 
     async def read(self) -> bytes:
-        """The next part. It is empty at the end."""
+        """Return the next part of the body, which is empty at the end."""
         if self._unpacker is None:
             return await self._response.read()
         while True:
@@ -59,7 +62,7 @@ class Events:
         self.begin_a_stream()
 
     def begin_a_stream(self) -> None:
-        """What the last stream left unfinished is dropped. Its `last_id` still holds."""
+        """Start on a new stream, dropping what the last left unfinished. `last_id` still holds."""
         self._line = bytearray()
         self._data = bytearray()
         self._id = self.last_id
@@ -67,7 +70,7 @@ class Events:
         self._follows_a_return = False
 
     def feed(self, part: bytes) -> Iterator[bytearray]:
-        """The data of each `message` event that this part completes."""
+        """Take the next part of the stream, and yield the data of each `message` that it ends."""
         if self._follows_a_return:
             part = part.removeprefix(b"\n")
         self._follows_a_return = part.endswith(b"\r")

@@ -1,4 +1,4 @@
-"""The sessions with one upstream, and lending the right one of them to a request."""
+"""Keeps the sessions with one upstream, and lends the right one to each request."""
 
 import asyncio
 import logging
@@ -44,7 +44,10 @@ class OnBehalfOf(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """What all upstreams draw on. The owner of a place is an upstream and a tenant."""
+    """The pools that all upstreams draw on.
+
+    Each place in them belongs to an upstream and tenant.
+    """
 
     requests: Shares
     links: KeptLinks
@@ -52,12 +55,12 @@ class Shared(NamedTuple):
 
 @dataclass(eq=False)
 class _Holding:
-    """Whose session a Link is."""
+    """The owner of one Link: the people whose session it is, and where its news goes."""
 
     requester: OnBehalfOf
-    """The latest. Their token is the one to forget if the upstream refuses it."""
+    """The latest requester. Their token is the one to forget if the upstream refuses it."""
     person: Hashable
-    """None for a session that several people use."""
+    """The person whose session it is, or None for a session that several people use."""
     connections: "Connections"
 
     def lists_changed(self) -> None:
@@ -73,7 +76,10 @@ class _Holding:
 
 
 class Lease:
-    """A session, and a place among the open requests. `with` gives both back."""
+    """One request's use of a session and of a place among the open requests.
+
+    A `with` block gives both back.
+    """
 
     __slots__ = ("_began", "_give_back", "deadline", "link", "party", "requester", "seconds")
 
@@ -104,7 +110,7 @@ class Lease:
             raise too_slow(self.link.label, self.seconds) from None
 
     def end(self, error: BaseException | None) -> None:
-        """Only the first call counts."""
+        """Give the lease back, and note how the request ended. Only the first call counts."""
         give_back, self._give_back = self._give_back, None
         if give_back is None:
             return
@@ -123,6 +129,8 @@ class Lease:
 
 
 class Connections:
+    """The sessions with one upstream. It opens, checks, lends and retires them."""
+
     def __init__(
         self,
         name: str,
@@ -136,14 +144,17 @@ class Connections:
         self.label = f'The upstream "{name}"'
         self.service_headers = service_headers
         self.on_list_change: Callable[[Hashable, bool], None] = lambda _holder, _is_for_all: None
-        """Takes the holder of the credentials, and whether the news is for all who have them."""
+        """Called on a change of lists, with the holder of credentials and whether all must hear."""
         self.timeout = upstream.timeout
         self.start_timeout = max(upstream.timeout, 0 if upstream.url else _START_SECONDS)
-        """A process may need longer to start than a call to be answered."""
+        """The time to open a session. A process may take longer to start than to answer a call."""
         self.has_tasks: bool | None = None
-        """Whether it has declared tasks in either era. None until it has answered."""
+        """Whether the upstream has declared tasks in either era.
+
+        It is None until it has answered.
+        """
         self.background = Background()
-        """For work that outlives a session."""
+        """The tasks that outlive a session."""
         self._ping_seconds = min(_PING_SECONDS, upstream.timeout / 4)
         self._upstream = upstream
         self._folder = folder
@@ -151,9 +162,9 @@ class Connections:
         self._shared = shared
         self._pauses = ServicePauses(self.label, clock)
         self._links: dict[Hashable, Link] = {}
-        """The least recently used first."""
+        """The sessions that new requests can use, the least recently used first."""
         self._holdings: dict[Link, _Holding] = {}
-        """Of each session that has not ended yet."""
+        """The owner of each session that has not ended yet."""
         self._is_stateless = False
         self._needs_initialize = False
         """Whether the process, asked for its era, ends in place of saying no."""
@@ -161,7 +172,10 @@ class Connections:
     async def lease(
         self, requester: OnBehalfOf, seconds: float = 0, *, link: Link | None = None
     ) -> Lease:
-        """Raises UpstreamError. Give `link` for what only that session knows, such as a task."""
+        """Lend a session to a request, opening one if need be.
+
+        Raises UpstreamError. Give `link` for what only that session knows, such as a task.
+        """
         seconds = seconds or self.timeout
         deadline, owner = asyncio.get_running_loop().time() + seconds, (self.name, requester.tenant)
         try:
@@ -182,7 +196,7 @@ class Connections:
         return Lease(link, requester, party, seconds, deadline, give_back)
 
     def links_of(self, person: Hashable) -> list[Link]:
-        """The open sessions that may hold something of this person's."""
+        """Return the open sessions that may hold something of this person's."""
         return [
             link
             for link, holding in self._holdings.items()
@@ -219,7 +233,10 @@ class Connections:
     async def _acquire_again(
         self, link: Link, requester: OnBehalfOf, headers: dict[str, str]
     ) -> None:
-        """The person's token may have been renewed since the session began."""
+        """Acquire a given session, with the requester's present credentials.
+
+        The person's token may have been renewed since the session began.
+        """
         if isinstance(link.transport, StreamableHttp):
             self._pauses.refuse_during_one(self._sender(requester, requester.person))
             link.transport.use_credentials(headers)
@@ -240,7 +257,10 @@ class Connections:
         return await link.answers_within(self.timeout / 2)
 
     async def _is_stuck(self, link: Link, silence: Silence) -> bool:
-        """A process serves everybody and may hold state, so one slow call does not end it."""
+        """Say whether a process has stopped answering, and must be replaced.
+
+        A process serves everybody and may hold state, so one slow call does not end it.
+        """
         is_stuck = silence.is_too_long(self.timeout)
         if not is_stuck and silence.has_timed_out:
             is_stuck = not await link.answers_within(self._ping_seconds)
@@ -276,7 +296,10 @@ class Connections:
         return link
 
     async def _open_the_process(self, requester: OnBehalfOf) -> Link:
-        """There is one for everybody, so a legacy one is told of no client's abilities."""
+        """Acquire the session with the upstream's process, starting the process if need be.
+
+        One process serves everybody, so a legacy one is told of no client's abilities.
+        """
         abilities = Abilities(is_legacy=self._needs_initialize)
         start = partial(Process, self._upstream, self._folder)
         try:
@@ -337,6 +360,9 @@ class Connections:
 
 
 def shared_by(upstreams: int, pools: Pools) -> Shared:
-    """A session holds a socket for its stream, and for a while one for its requests."""
+    """Make the pools that so many upstreams share, within the limit on open files.
+
+    A session holds a socket for its stream, and for a while another for its requests.
+    """
     most = min(LINKS_OF_AN_UPSTREAM * upstreams, descriptors() // 8)
     return Shared(pools.upstream_requests, KeptLinks(max(most, 1)))

@@ -1,4 +1,4 @@
-"""One entry of an upstream's list at a time, so that a malformed one costs only itself."""
+"""Reads an upstream's list one entry at a time, so that a malformed entry costs only itself."""
 
 import json
 
@@ -19,12 +19,16 @@ LISTS: dict[str, tuple[str, type[Entry]]] = {
     "resources/templates/list": ("resourceTemplates", types.ResourceTemplate),
 }
 _NEEDED = {"name", "inputSchema", "uri", "uriTemplate", "arguments"}
-# Of `_meta`, what MCP Apps need. Tags and versions are there too, and none of them counts here.
+# Only what MCP Apps need is kept of `_meta`. Tags and versions are there too, but an upstream's
+# count for nothing here.
 _FOR_APPS = ("ui", "ui/resourceUri")
 
 
 def read_entry(method: str, given: object, *, is_modern: bool) -> tuple[Entry | None, str]:
-    """With what had to be left out, in words."""
+    """Read one entry of a list, and return it with a note of what had to be left out.
+
+    The entry is None if it cannot be used at all. The note is empty if nothing was left out.
+    """
     return _read(method, json.dumps(given), is_modern)
 
 
@@ -50,7 +54,7 @@ def _read(method: str, text: str, is_modern: bool) -> tuple[Entry | None, str]:
         validate_server_result(method, _LEGACY, {key: [checked]})
         unfit = {}
     except ValidationError as error:
-        unfit = {str(one["loc"][2]): one["msg"] for one in error.errors()}
+        unfit = {str(fault["loc"][2]): fault["msg"] for fault in error.errors()}
     if lacking := sorted(unfit.keys() & _NEEDED):
         return None, f"{name} is left out: {lacking[0]}: {unfit[lacking[0]]}"
     try:

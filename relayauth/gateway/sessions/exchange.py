@@ -30,13 +30,15 @@ Event = Outcome | UpstreamQuestion | Notification
 
 
 class Exchange:
+    """One request to an upstream, with a queue of what arrives for it."""
+
     __slots__ = ("_size", "_waiting", "_wake", "has_ended", "id", "reader", "takes_questions")
 
     def __init__(self, id_: int) -> None:
         self.id = id_
         self.has_ended = False
         self.takes_questions = False
-        """Whether a caller waits on it who may be asked."""
+        """Whether a caller who may be asked questions is waiting on this request."""
         self.reader: asyncio.Task[None] | None = None
         """Over HTTP, the task that posts the request and reads its response."""
         self._waiting: deque[tuple[Event | None, int]] = deque()
@@ -49,7 +51,11 @@ class Exchange:
             self._add(outcome, 0)
 
     def offer(self, message: UpstreamQuestion | Notification, size: int) -> bool:
-        """False if it is dropped, as when the caller reads more slowly than the upstream writes."""
+        """Queue a question or a notification, and return whether it was taken.
+
+        It is dropped if the exchange has ended, or the caller reads more slowly than the upstream
+        writes.
+        """
         has_room = len(self._waiting) < _MOST_WAITING and self._size + size <= MESSAGE_BYTES
         if is_taken := has_room and not self.has_ended:
             self._add(message, size)
@@ -60,7 +66,10 @@ class Exchange:
         self._add(None, 0)
 
     async def next(self, deadline: float) -> Event | None:
-        """Raises TimeoutError. `deadline` is a time of the event loop's."""
+        """Wait for the next event, and return it.
+
+        Raises TimeoutError at the deadline. `deadline` is a time on the event loop's clock.
+        """
         loop = asyncio.get_running_loop()
         if not self._waiting:
             self._wake = loop.create_future()

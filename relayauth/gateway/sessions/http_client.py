@@ -19,7 +19,10 @@ from relayauth.cache import memoized
 from relayauth.http_clients import pooled_client
 
 _KEEP_ALIVE_SECONDS = 4
-"""Servers commonly drop an idle connection after 5 s, and a call that is lost so stays lost."""
+"""How long an idle connection is kept.
+
+Servers commonly drop one after 5 s, and a call that is lost that way is not sent again.
+"""
 _LONGEST_HEADER = 64 * 1024
 _LARGE_BODY = 512 * 1024
 
@@ -30,7 +33,7 @@ class UpstreamResponse(NamedTuple):
     cookies: list[str]
     """Each `Set-Cookie` header."""
     read: Callable[[], Awaitable[bytes]]
-    """The next part of the body, not decompressed. It is empty at the end."""
+    """Returns the next part of the body, not decompressed. The part is empty at the end."""
 
 
 class HttpClient(Protocol):

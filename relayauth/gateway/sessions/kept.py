@@ -7,7 +7,10 @@ from relayauth.gateway.sessions.link import Link
 
 
 class KeptLinks:
-    """When there are too many, the owner that has the most gives up one that it can best spare."""
+    """Limits how many sessions are kept open with all upstreams together.
+
+    When there are too many, the owner that has the most gives up the one that it can best spare.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -15,7 +18,7 @@ class KeptLinks:
 
     def add(self, link: Link, owner: Hashable) -> None:
         while sum(map(len, self._by_owner.values())) >= self._size:
-            largest = max(self._by_owner, key=lambda one: len(self._by_owner[one]))
+            largest = max(self._by_owner, key=lambda holder: len(self._by_owner[holder]))
             spared = min(self._by_owner[largest], key=_worth)
             spared.retire()
             self._discard(spared, largest)

@@ -57,7 +57,7 @@ _NUDGE_SECONDS = 1
 _DISCOVER_SECONDS = 10
 _MOST_NOTES = 1000
 _ABOUT_OUR_REQUEST = (types.HEADER_MISMATCH, types.UNSUPPORTED_PROTOCOL_VERSION, types.PARSE_ERROR)
-"""The errors that the caller has no part in."""
+"""The codes of errors that are about the gateway's request, and that the caller has no part in."""
 _NOT_THE_CALLS_OWN = (401, 403, 407, 429, 502, 503, 504)
 
 
@@ -67,12 +67,14 @@ class LinkOwner(Protocol):
     def lists_changed(self) -> None: ...
 
     def lists_may_have_changed(self) -> None:
-        """After a time in which the upstream could not have said so."""
+        """Note that lists may have changed, in a time when the upstream could not have said so."""
 
     def credentials_refused(self) -> None: ...
 
 
 class Link:
+    """One MCP session with an upstream. It numbers requests, and matches what arrives to them."""
+
     def __init__(
         self,
         label: str,
@@ -83,7 +85,10 @@ class Link:
         *,
         is_process: bool,
     ) -> None:
-        """The era of `abilities` is tried first. A legacy session declares them."""
+        """Begin to open the session in the background.
+
+        The era of `abilities` is tried first. A legacy session declares them to the upstream.
+        """
         self.label = label
         self.transport = transport
         self.owner = owner
@@ -93,7 +98,7 @@ class Link:
         self.id = secrets.token_hex(8)
         self.is_modern = False
         self.capabilities: Members = {}
-        """The upstream's."""
+        """The capabilities that the upstream has declared."""
         self.is_retired = False
         self.is_in_doubt = False
         """Whether a request has timed out or been refused since the session was last checked."""
@@ -120,7 +125,7 @@ class Link:
         return not self._users and not self.subscriptions.has_watchers
 
     async def acquire(self) -> None:
-        """Wait until it is open. It then stays so until `release`, even if it is retired."""
+        """Wait until the session is open. It then stays so until `release`, even if retired."""
         self._users += 1
         try:
             await self._opened.wait()
@@ -136,7 +141,7 @@ class Link:
             self._finished.set()
 
     def retire(self) -> None:
-        """No new request will use it, and those under way may finish."""
+        """Give the session to no new request, and end it once those under way have finished."""
         self.is_retired = True
         if not self._users:
             self._finished.set()
@@ -181,7 +186,7 @@ class Link:
         return exchange
 
     def finish(self, exchange: Exchange) -> None:
-        """If the upstream has not answered, it is told that nobody waits any longer."""
+        """Forget an exchange. If the upstream has not answered, the request is cancelled."""
         if self._exchanges.pop(exchange.id, None) is None or exchange.has_ended:
             return
         exchange.has_ended = True
@@ -193,7 +198,10 @@ class Link:
     async def request(
         self, method: str, params: Members, deadline: float, abilities: Abilities = NO_ABILITIES
     ) -> Members:
-        """For a request that needs no caller. Raises as `result_of` does, and TimeoutError."""
+        """Send a request that needs no caller's attention, and return its result.
+
+        Raises as `result_of` does, and TimeoutError.
+        """
         exchange = self.send(method, params, abilities)
         try:
             while True:
@@ -204,7 +212,10 @@ class Link:
             self.finish(exchange)
 
     def result_of(self, exchange: Exchange, outcome: Outcome) -> Members:
-        """Raises MCPError for the upstream's own error, and UpstreamError for any other fault."""
+        """Return the result that an exchange has ended with.
+
+        Raises MCPError for the upstream's own error, and UpstreamError for any other fault.
+        """
         match outcome:
             case Result():
                 return outcome.members
@@ -217,11 +228,14 @@ class Link:
         raise unreachable(self.label, outcome)
 
     def answer(self, question: UpstreamQuestion, reply: Members) -> None:
-        """`reply` has a `result` or an `error`."""
+        """Send the reply to an upstream's question. `reply` has a `result` or an `error`."""
         self._tell({"id": question.id, **reply})
 
     async def answers_within(self, seconds: float) -> bool:
-        """Over HTTP, any error but a lack of `ping` may mean that the session is forgotten."""
+        """Ping the upstream, and say whether the session still answers in time.
+
+        Over HTTP, any error but a lack of `ping` may mean that the session is forgotten.
+        """
         try:
             await self.request("ping", {}, asyncio.get_running_loop().time() + seconds)
         except MCPError as error:
@@ -259,12 +273,18 @@ class Link:
         self.subscriptions.end()
 
     def _whose_question(self) -> Exchange | None:
-        """Many servers ask on the session's own stream. All of its calls are one person's."""
+        """Return the latest call that can take a question which came in no request's response.
+
+        Many servers ask on the session's own stream. All of that session's calls are one person's.
+        """
         waiting = (call for call in reversed(self._exchanges.values()) if call.takes_questions)
         return None if self.is_process else next(waiting, None)
 
     def _whose_notification(self, notification: Notification) -> Exchange | None:
-        """For one that came in no request's response. A log message names no request."""
+        """Return the request that a notification is about, if it came in no request's response.
+
+        A log message names no request.
+        """
         params = notification.params
         if notification.method == "notifications/progress":
             named = params.get("progressToken")
@@ -275,7 +295,10 @@ class Link:
         return self._exchanges.get(as_our_id(named))
 
     def _refuse(self, exchange: Exchange, refusal: HttpRefusal) -> NoReturn:
-        """The modern era gives an HTTP error status to some ordinary errors too."""
+        """Raise the error that an HTTP error status stands for.
+
+        The modern era gives such a status to some ordinary errors too.
+        """
         status, error = refusal
         is_ordinary = status not in _NOT_THE_CALLS_OWN and (self.is_modern or status != 404)
         is_its_own = (
@@ -337,7 +360,10 @@ class Link:
         return error if isinstance(error, UpstreamError) else unreachable(self.label, error)
 
     async def _negotiate(self) -> None:
-        """A fault of the connection says nothing of the era, and so ends it at once."""
+        """Find an era that the upstream speaks, and begin the session in it.
+
+        A fault of the connection says nothing of the era, and so ends the attempt at once.
+        """
         if not self.abilities.is_legacy:
             with suppress(MCPError, BadReplyError, TimeoutError, _OtherEraError):
                 return await self._discover()
@@ -365,7 +391,10 @@ class Link:
         self._note_capabilities(found)
 
     async def _nudge(self) -> None:
-        """A process that has failed on `server/discover` may not exit until it reads on."""
+        """Keep pinging a process while `server/discover` is unanswered.
+
+        A process that has failed on that request may not exit until it reads on.
+        """
         while True:
             await asyncio.sleep(_NUDGE_SECONDS)
             await self.answers_within(0)
@@ -393,4 +422,4 @@ class Link:
 
 
 class _OtherEraError(Exception):
-    pass
+    """The upstream does not speak the protocol version that was tried."""

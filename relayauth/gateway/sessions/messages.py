@@ -60,6 +60,8 @@ class _Error(msgspec.Struct):
 
 
 class _Envelope(msgspec.Struct):
+    """The members that any JSON-RPC message may have, with those of a result left unparsed."""
+
     id: RequestId | None = None
     method: str | None = None
     params: Members | None = None
@@ -74,7 +76,11 @@ _LISTS_OF_OBJECTS = msgspec.json.Decoder(list[dict[str, Raw]])
 
 
 def decode(data: bytearray) -> Message:
-    """Raises ValueError. The message refers to `data`, which must not be changed afterwards."""
+    """Parse one JSON-RPC message.
+
+    Raises ValueError if `data` is not one. The message refers to `data`, which must not be changed
+    afterwards.
+    """
     try:
         try:
             _require_utf_8(data)
@@ -95,12 +101,12 @@ def decode(data: bytearray) -> Message:
 
 
 def encode(message: Members) -> bytes:
-    """Raises UnicodeEncodeError for text with half of a surrogate pair."""
+    """Write a JSON-RPC message. Raises UnicodeEncodeError for half of a surrogate pair."""
     return msgspec.json.encode({"jsonrpc": "2.0", **message})
 
 
 def parsed(value: Any) -> Any:
-    """The value with nothing left `Raw`."""
+    """Return the value with each `Raw` part parsed."""
     if isinstance(value, Raw):
         try:
             return _VALUES.decode(value)
@@ -112,17 +118,23 @@ def parsed(value: Any) -> Any:
 
 
 def members_of(result: Raw) -> Members:
-    """For a result inside another, as in a completed task. Raises ValueError."""
+    """Parse a result inside another, as in a completed task, leaving its bulk `Raw`.
+
+    Raises ValueError if it is not an object.
+    """
     return _with_raw_bulk(_OBJECTS.decode(result))
 
 
 def objects_in(array: Raw) -> list[dict[str, Raw]]:
-    """Raises ValueError."""
+    """Split a JSON array into objects with `Raw` members. Raises ValueError if it has others."""
     return _LISTS_OF_OBJECTS.decode(array)
 
 
 def as_our_id(value: object) -> int | None:
-    """The gateway numbers its requests, and some servers give a number back as text."""
+    """Return a value as one of the gateway's request ids, or None if it cannot be one.
+
+    The gateway numbers its requests, and some servers give a number back as text.
+    """
     if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 19:
         return int(value)
     return value if type(value) is int else None
@@ -148,7 +160,7 @@ def _with_raw_bulk(members: dict[str, Raw]) -> Members:
 
 
 def _require_utf_8(data: bytearray) -> None:
-    """msgspec does not look at the encoding of what it leaves `Raw`."""
+    """Raise ValueError for invalid UTF-8, which msgspec does not check in what it leaves `Raw`."""
     if not data.isascii():
         decoder = codecs.getincrementaldecoder("utf-8")()
         for start in range(0, len(data), _SLICE_BYTES):
@@ -156,7 +168,7 @@ def _require_utf_8(data: bytearray) -> None:
 
 
 def _mended(data: bytes | bytearray) -> bytes:
-    """The same JSON, less what a strict client could not parse.
+    """Return the same JSON, less what a strict client could not parse.
 
     A server that cuts a text short may leave half an emoji, which becomes U+FFFD. `NaN` and
     `Infinity` become null, as JavaScript writes them.

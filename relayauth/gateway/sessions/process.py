@@ -33,6 +33,8 @@ _ID_LAST = re.compile(rb'"id"\s*:\s*(\d{1,18})[^{}]*\}\s*$')
 
 
 class Process(asyncio.SubprocessProtocol):
+    """The Transport to an upstream that runs as a child process."""
+
     has_state = True
 
     _receiver: Receiver
@@ -48,7 +50,11 @@ class Process(asyncio.SubprocessProtocol):
 
     @property
     def has_ended(self) -> bool:
-        """The system knows that a few turns of the event loop before `process_exited` runs."""
+        """Whether the process has exited.
+
+        The system is asked, since it knows a few turns of the event loop before `process_exited`
+        runs.
+        """
         if self._process and sys.platform != "win32":
             try:
                 os.kill(self._process.get_pid(), 0)
@@ -89,7 +95,7 @@ class Process(asyncio.SubprocessProtocol):
         pass
 
     async def close(self) -> None:
-        """As MCP asks: its input is closed, then it gets SIGTERM, and then SIGKILL."""
+        """End the process as MCP asks: close its input, then send SIGTERM, and then SIGKILL."""
         if (process := self._process) is None:
             return
         try:
@@ -121,7 +127,10 @@ class Process(asyncio.SubprocessProtocol):
             self._receiver.lose(ConnectionError("the process has ended"))
 
     def process_exited(self) -> None:
-        """A process's output stays open if one of its children holds the pipe too."""
+        """Note the exit, and end the session after a moment for the process's last output.
+
+        The output itself stays open if one of the process's children holds the pipe too.
+        """
         self._has_exited.set()
         loop = asyncio.get_running_loop()
         loop.call_later(_SECONDS_FOR_LAST_WORDS, self.pipe_connection_lost, 1, None)
@@ -146,7 +155,10 @@ class Process(asyncio.SubprocessProtocol):
 
 
 def _message_in(line: bytearray, is_too_long: bool) -> Message | None:
-    """A reply that cannot be read becomes an error for its own request, if that can be told."""
+    """Parse a line of the process's output, or return None if it is to be ignored.
+
+    A reply that cannot be read becomes an error for its own request, if that can be told.
+    """
     why = "is over the limit of 32 MiB"
     if not is_too_long:
         try:
@@ -169,7 +181,10 @@ def _signal(process: asyncio.SubprocessTransport, name: str) -> None:
 
 
 def _standard_error() -> BinaryIO:
-    """A pipe to ours, which may be the audit log too. What a process prints can quote a caller."""
+    """Return a pipe for a process's standard error, whose lines are defused and copied to ours.
+
+    Our standard error may be the audit log too, and what a process prints can quote a caller.
+    """
     reading, writing = os.pipe()
 
     def copy() -> None:

@@ -1,4 +1,4 @@
-"""Telling a process that is stuck from one that was only given slow work."""
+"""Tells a process that is stuck from one that was only given slow work."""
 
 from dataclasses import dataclass
 
@@ -10,13 +10,13 @@ class Silence:
     """The requests that were given up since the process last answered a caller."""
 
     has_timed_out: bool = False
-    """Whether one has passed its deadline since the process last answered a ping."""
+    """Whether a request has passed its deadline since the process last answered a ping."""
     in_a_row: int = 0
-    """Requests that overlap count as one."""
+    """How many requests were given up one after another. Requests that overlap count as one."""
     seconds_waited: float = 0
     last_given_up: float = 0
     last_counted: float = 0
-    """When the last of those `in_a_row` was given up."""
+    """When the last request that counts towards `in_a_row` was given up."""
 
     def note(self, sent: float, given_up: float, deadline: float) -> None:
         self.has_timed_out |= given_up >= deadline

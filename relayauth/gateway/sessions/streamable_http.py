@@ -24,6 +24,8 @@ _FOR_A_POST = {"content-type": "application/json", "accept": "application/json, 
 
 
 class StreamableHttp:
+    """The Transport to an upstream at a URL. It keeps a legacy session's id, cookies and stream."""
+
     _client: HttpClient
     _receiver: Receiver
 
@@ -42,7 +44,7 @@ class StreamableHttp:
         self._session: dict[str, str] = {}
         """The headers of a legacy session."""
         self._cookies: dict[str, str] | None = None
-        """None without a legacy session, since callers then share this transport."""
+        """A legacy session's cookies. Without one it is None, as callers share the transport."""
         self.use_credentials(credentials)
 
     def use_credentials(self, credentials: Mapping[str, str]) -> None:
@@ -148,7 +150,7 @@ class StreamableHttp:
                     pass
 
     async def _keep_the_stream(self, is_asked: asyncio.Event) -> None:
-        """The stream on which a legacy server says what belongs to no request."""
+        """Keep open the stream on which a legacy server says what belongs to no request."""
         events, has_worked, waits = Events(), False, pauses()
         while True:
             is_open = False
@@ -188,7 +190,10 @@ class StreamableHttp:
             url = target
 
     def _keep_cookies(self, response: UpstreamResponse) -> None:
-        """A balancer pins a session by them. They go back to this one origin, in this session."""
+        """Keep the cookies that a legacy session is given, since a balancer may pin it by them.
+
+        They go back only to this one origin, in this session.
+        """
         if self._cookies is not None:
             for header in response.cookies:
                 name, _, value = header.partition(";")[0].strip().partition("=")
@@ -202,7 +207,10 @@ def _kind_of(response: UpstreamResponse) -> str:
 
 
 def _redirect(url: str, response: UpstreamResponse) -> str | None:
-    """The request has the gateway's credentials, so it stays at the configured host."""
+    """Return the URL to which a response redirects, or None if it is not to be followed.
+
+    The request has the gateway's credentials, so it must stay at the configured host.
+    """
     if response.status not in (307, 308) or "location" not in response.headers:
         return None
     old = httpx.URL(url)

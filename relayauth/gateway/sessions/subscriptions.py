@@ -40,17 +40,19 @@ class Watcher:
     """A client's stream or session that waits for news. It is told of `uris` alone."""
 
     tell: Callable[[str, Members], None]
-    """Takes a notification's method and params."""
+    """Called with the method and the params of each notification for this watcher."""
     tenant: str | None = None
     uris: set[str] = field(default_factory=set)
     owns_the_session: bool = False
-    """If so, it is told of changed lists and of finished elicitations too."""
+    """Whether the session is the watcher's own. It then hears of lists and elicitations too."""
     on_gap: Callable[[], None] = lambda: None
     refusal: MCPError | None = None
     """Why the upstream did not take one of the URIs."""
 
 
 class Subscriptions:
+    """The watchers of one session, and the subscriptions that the upstream holds for them."""
+
     def __init__(self, link: "Link") -> None:
         self._link = link
         self._watchers: set[Watcher] = set()
@@ -68,7 +70,10 @@ class Subscriptions:
         return bool(self._by_uri)
 
     async def add(self, watcher: Watcher, deadline: float) -> None:
-        """The URIs that the upstream does not take are removed from the watcher's."""
+        """Add a watcher, and subscribe to its URIs at the upstream.
+
+        The URIs that the upstream does not take are removed from the watcher's.
+        """
         if self._held[watcher.tenant] + len(watcher.uris) > _URIS_OF_A_TENANT:
             raise UpstreamError(f"There are {_URIS_OF_A_TENANT} subscriptions already")
         self._held[watcher.tenant] += len(watcher.uris)
@@ -84,7 +89,7 @@ class Subscriptions:
         self.keep(watcher)
 
     def keep(self, watcher: Watcher) -> None:
-        """For a watcher that needs nothing more to be asked of the upstream."""
+        """Add a watcher that needs nothing more to be asked of the upstream."""
         self._watchers.add(watcher)
 
     def remove(self, watcher: Watcher) -> None:
@@ -95,7 +100,7 @@ class Subscriptions:
             self._link.background.start(self._unsubscribe())
 
     def follow_lists(self) -> None:
-        """From now on a modern upstream announces its changed lists too, if it can."""
+        """Ask a modern upstream to announce its changed lists from now on, if it can."""
         if self._link.is_modern and self._follower is None and self._announced_lists():
             self._follower = self._link.background.start(self._follow_lists())
 
@@ -106,7 +111,10 @@ class Subscriptions:
             pass
 
     def take(self, notification: Notification) -> bool:
-        """False for a notification of another kind. Only what is named here is passed on."""
+        """Pass on a notification of news, and return False if it is of another kind.
+
+        Only the params that are named here are passed on.
+        """
         method, params = notification
         if method == RESOURCE_UPDATED:
             uri = params.get("uri")
@@ -122,7 +130,7 @@ class Subscriptions:
         return True
 
     def end(self) -> None:
-        """Nothing more will come on the present stream."""
+        """Tell every watcher of a gap, since nothing more will come on the present stream."""
         self._subscribed = set()
         self._tell_of_a_gap(self._watchers)
 
@@ -182,7 +190,10 @@ class Subscriptions:
         }
 
     async def _listen(self) -> None:
-        """The new stream is acknowledged before the old one ends, so that nothing is missed."""
+        """Replace a modern upstream's stream with one for all that the watchers now want.
+
+        The new stream is acknowledged before the old one ends, so that nothing is missed.
+        """
         wanted = self._announced_lists() if self._follower else {}
         if self._by_uri:
             wanted["resourceSubscriptions"] = sorted(self._by_uri)
@@ -202,7 +213,7 @@ class Subscriptions:
             old.cancel()
 
     async def _acknowledged(self, exchange: Exchange) -> list[str]:
-        """The URIs that the upstream has agreed to."""
+        """Wait for a stream's acknowledgement, and return the URIs that the upstream agreed to."""
         deadline = self._deadline()
         while True:
             match event := await exchange.next(deadline):
@@ -218,7 +229,10 @@ class Subscriptions:
                     return []
 
     async def _keep_listening(self, exchange: Exchange) -> None:
-        """Until the stream ends or is replaced. If a new one is refused, the old one stays."""
+        """Read a stream until it ends or is replaced, and try to replace it now and then.
+
+        If a new stream is refused, the old one stays.
+        """
         while not exchange.has_ended:
             renew_at = asyncio.get_running_loop().time() + RENEW_SECONDS
             with suppress(TimeoutError):

@@ -13,17 +13,21 @@ LASTING_SECONDS = 30
 
 
 class Receiver(Protocol):
+    """The session that a Transport tells of what arrives, and of what is lost."""
+
     def receive(self, message: Message, size: int, exchange: Exchange | None) -> None:
-        """`exchange` is the one in whose HTTP response the message came."""
+        """Take a message. `exchange` is the request in whose HTTP response it came, if any."""
 
     def lose(self, cause: Exception) -> None:
-        """The process has ended."""
+        """End the session and all its requests, because the process has ended."""
 
     def lose_the_stream(self) -> None:
-        """The session's own stream is refused. Requests that are under way may still end well."""
+        """Note that the session's own stream is refused. Requests under way may still end well."""
 
 
 class Transport(Protocol):
+    """Carries one session's messages to an upstream and back."""
+
     async def open(self, receiver: Receiver) -> None: ...
 
     def send(self, exchange: Exchange, body: bytes, headers: Mapping[str, str]) -> None:
@@ -33,7 +37,10 @@ class Transport(Protocol):
         """Sends a notification or an answer. A failure is ignored."""
 
     async def begin_session(self, headers: Mapping[str, str]) -> None:
-        """After a legacy handshake. `headers` go with the requests that the transport makes."""
+        """Begin a legacy session, after its handshake.
+
+        `headers` go with the requests that the transport makes itself.
+        """
 
     @property
     def has_state(self) -> bool:
@@ -43,7 +50,7 @@ class Transport(Protocol):
 
 
 def pauses() -> Iterator[float]:
-    """The seconds to wait before each further try."""
+    """Yield the seconds to wait before each further try."""
     yield from (1, 2, 4, 8, 16)
     while True:
         yield 30
