@@ -1,4 +1,4 @@
-"""Adding the consent server, with every one of its routes, to a protected server."""
+"""Adds the consent server, with every one of its routes, to a protected server."""
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Route, request_response
@@ -52,7 +52,10 @@ def _pages(server: AuthorizationServer) -> list[Route]:
 
 
 def _for_programs(path: str, endpoint: Endpoint, method: str) -> Route:
-    """Open to a client in any site's page, such as MCP Inspector: these read no cookie."""
+    """Make a route that a client in any site's page may call, such as MCP Inspector.
+
+    That is safe because these endpoints read no cookie.
+    """
     app = CORSMiddleware(
         request_response(in_json(endpoint)),
         allow_origins=["*"],

@@ -11,7 +11,10 @@ from relayauth.guard.runtime import Runtime
 
 
 class AuthorizationServer:
-    """Holds no state of its own: all is in the store, so any replica can take any step."""
+    """The parts that the consent server's endpoints and pages share.
+
+    It holds no state of its own. All is in the store, so any replica can take any step.
+    """
 
     def __init__(self, runtime: Runtime) -> None:
         options = runtime.settings.consent

@@ -27,7 +27,10 @@ CALLBACK = "/oauth/callback/"
 def principal(
     settings: Settings, tenant: str, profile: Profile, row: Claims | None = None
 ) -> Mapped:
-    """Through the tenant's own mapping. The claims name our client, which `clients` need not."""
+    """Map a person's profile to a Caller, through the tenant's own mapping of claims.
+
+    The tenant's `clients` is ignored: the claims name our own client, which it need not list.
+    """
     any_client = settings.tenants[tenant].model_copy(update={"clients": None})
     sources = TokenClaims(profile.token, profile.introspection, profile.userinfo, row or {})
     return map_claims(
@@ -38,7 +41,10 @@ def principal(
 async def principal_with_row(
     settings: Settings, verifier: TenantVerifier, sign_in: SignIn, profile: Profile
 ) -> Mapped:
-    """The row is not kept with a grant, where it would be as old as the last refresh."""
+    """Map a person's profile to a Caller, together with their row in the tenant's source.
+
+    The row is not kept with a grant, where it would be as old as the last refresh.
+    """
     claims = TokenClaims(profile.token, profile.introspection, profile.userinfo)
     verifier.note_addresses(sign_in.verified(), claims)
     row = await verifier.row_of(sign_in.subject, SubjectToken(verifier.provider, "", is_ours=True))
@@ -46,7 +52,11 @@ async def principal_with_row(
 
 
 class RelyingParty:
-    """A provider that says no is a TokenRejectedError; one at fault, an UnavailableError."""
+    """The OpenID Connect client that signs people in at one tenant's provider.
+
+    It raises TokenRejectedError if the provider says no, and UnavailableError if the provider is at
+    fault.
+    """
 
     def __init__(self, settings: Settings, verifier: TenantVerifier, now: float) -> None:
         self._settings = settings
@@ -54,7 +64,8 @@ class RelyingParty:
         self._tenant = verifier.tenant
         self._provider = verifier.provider
         self._now = now
-        # One for each tenant, so that no provider can have us send it another's code (RFC 9700).
+        # Each tenant has its own callback, so that no provider can have us send it another's code
+        # (RFC 9700).
         self._callback = settings.origin + CALLBACK + quote(verifier.name, safe="")
 
     async def sign_in_url(self, pending: PendingSignIn, parameters: Mapping[str, str]) -> str:
@@ -74,7 +85,11 @@ class RelyingParty:
         return construct_redirect_uri(url, **query)
 
     async def _usual_scopes(self, pending: PendingSignIn) -> str:
-        """Less what the provider does not list, since many refuse a scope that they do not know."""
+        """Return the scopes to ask the provider for, if the config names none.
+
+        Those that the provider does not list are left out, since many refuse a scope that they do
+        not know.
+        """
         tenant, wanted = self._tenant, ["profile", "offline_access"]
         # Cognito gives a refresh token unasked, and a visit to our own pages keeps none.
         if tenant.provider == "cognito" or pending.ask is None:
@@ -82,7 +97,7 @@ class RelyingParty:
         keys = tenant.jwks_uri or tenant.shared_secret
         if not (tenant.authorization_endpoint and tenant.token_endpoint and keys):
             listed = (await self._provider.metadata()).get("scopes_supported")
-            wanted = [one for one in wanted if not isinstance(listed, list) or one in listed]
+            wanted = [scope for scope in wanted if not isinstance(listed, list) or scope in listed]
         return " ".join(["openid", *wanted])
 
     async def redeem(
@@ -114,7 +129,10 @@ class RelyingParty:
         return sign_in, profile, token
 
     async def renew(self, old: ProviderToken) -> tuple[ProviderToken, str | None]:
-        """New tokens and any ID token. With no refresh token, the old one serves while it can."""
+        """Refresh the provider's tokens, and return the new ones with any ID token.
+
+        With no refresh token, the old access token serves while it can.
+        """
         if old.refresh is None:
             return old, None
         new, id_token = await self._tokens(
@@ -125,7 +143,10 @@ class RelyingParty:
     async def read_again(
         self, sign_in: SignIn, earlier: Profile | None, token: ProviderToken, id_token: str | None
     ) -> Profile:
-        """Nothing is carried over from the last reading, so what was withdrawn is gone."""
+        """Read a person's profile from the provider again, and return it.
+
+        Nothing is carried over from the last reading, so what was withdrawn is gone.
+        """
         identity = await self._identity(id_token) if id_token else {}
         profile = await self._profile(token, identity, sign_in.sub or sign_in.subject)
         if earlier and not id_token:
@@ -134,7 +155,9 @@ class RelyingParty:
             named = [*earlier.token, *(elsewhere if isinstance(elsewhere, dict) else ())]
             named += ["groups"] if earlier.token.get("hasgroups") else []
             now = profile.token.get("_claim_names")
-            lost = dict.fromkeys((one for one in named if one not in profile.token), "id_token")
+            lost = dict.fromkeys(
+                (claim for claim in named if claim not in profile.token), "id_token"
+            )
             profile.token["_claim_names"] = lost | (now if isinstance(now, dict) else {})
         if principal(self._settings, sign_in.tenant, profile).caller.subject != sign_in.subject:
             raise TokenRejectedError("inactive", "the provider now names another subject")
@@ -162,7 +185,7 @@ class RelyingParty:
         return ProviderToken(access=access, refresh=refresh), id_token
 
     async def _identity(self, id_token: str) -> Claims:
-        """The checks of OpenID Connect Core, 3.1.3.7."""
+        """Verify an ID token as OpenID Connect Core, 3.1.3.7, asks, and return its claims."""
         tenant, parsed = self._tenant, parse(id_token)
         if parsed is None:
             raise TokenRejectedError("malformed", "the ID token is not a signed JWT")
@@ -179,7 +202,10 @@ class RelyingParty:
         return claims
 
     async def _profile(self, token: ProviderToken, identity: Claims, sub: str) -> Profile:
-        """From the same sources as a relayed token's claims, so the principal is the same."""
+        """Gather what the provider says of a person.
+
+        It comes from the same sources as a relayed token's claims, so the principal is the same.
+        """
         verifier, methods = self._verifier, self._tenant.verify
         access = await self._readable(token.access)
         introspection = (
@@ -198,7 +224,10 @@ class RelyingParty:
         return Profile(token=identity | access, introspection=introspection, userinfo=userinfo)
 
     async def _readable(self, access_token: str) -> dict[str, Any]:
-        """Its claims, if the tenant's keys vouch for them. One for another API may be opaque."""
+        """Return an access token's claims if the tenant's keys vouch for them, and else none.
+
+        A token for another API may be opaque.
+        """
         with suppress(TokenRejectedError):
             if (parsed := parse(access_token)) and parsed.claims.get("iss") in self._tenant.issuer:
                 await self._verifier.keys.check(parsed)

@@ -31,7 +31,10 @@ class Standing(StrEnum):
 
 
 class Answers:
-    """One request for one proposal. Others for the same may be under way, on any replica."""
+    """Records the answer to one proposal and carries it out, for one HTTP request.
+
+    Other requests for the same proposal may be under way, on any replica.
+    """
 
     def __init__(self, slot: ProposalSlot) -> None:
         self._slot = slot
@@ -89,7 +92,10 @@ class Answers:
         return back_to_client(self._server, proposal.ask.redirect_uri, proposal.ask.state, **fields)
 
     async def _carry_out(self, held: Held[Proposal], answer: ConsentAnswer) -> None:
-        """Each step may be taken twice, which at worst repeats the audit line."""
+        """Write the audit line of an answer, store its code if it grants, and mark it as done.
+
+        Each step may be taken twice, which at worst repeats the audit line.
+        """
         server, proposal = self._server, held.record
         if answer.scopes is None:
             fields = about(proposal.grant) | {"session": None}
@@ -115,5 +121,8 @@ class Answers:
         await server.records.add(code_key(code), record)
 
     def _derive(self, purpose: str, answer: ConsentAnswer) -> str:
-        """Neither the store, which has only the salt, nor the browser can work this out alone."""
+        """Derive a secret, such as the code, from the browser's secret and the answer's salt.
+
+        Neither the store, which has only the salt, nor the browser can work it out alone.
+        """
         return derived(self._slot.secret, f"{purpose} {answer.salt}")

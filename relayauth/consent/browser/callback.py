@@ -25,6 +25,8 @@ from relayauth.errors import TokenRejectedError
 
 
 class Callback:
+    """Handles the browser's return from the provider, and makes the consent page's proposal."""
+
     def __init__(self, server: AuthorizationServer, sign_ins: SignInPages, visits: Visits) -> None:
         self._server = server
         self._sign_ins = sign_ins
@@ -55,7 +57,10 @@ class Callback:
     async def _sign_in_again(
         self, request: Request, query: Parameters, slot: ProposalSlot, earlier: Proposal
     ) -> Response:
-        """The person went back to the provider. Until they answer, the latest sign-in counts."""
+        """Handle a further return from the provider, for a flow that has a proposal already.
+
+        Until the person answers, the latest sign-in counts.
+        """
         url, pending = consent_url(self._server, slot.flow), earlier.pending
         if earlier.answer is None and pending and not is_repeated(pending, query):
             self._sign_ins.check_provider(request, query, pending)

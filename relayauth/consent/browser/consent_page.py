@@ -25,6 +25,8 @@ _SOMEONE_ELSE = (
 
 
 class ConsentPage:
+    """Shows a proposal to the person, takes their answer, and shows what became of it."""
+
     def __init__(self, server: AuthorizationServer, sign_ins: SignInPages) -> None:
         self._server = server
         self._sign_ins = sign_ins
@@ -86,7 +88,10 @@ class ConsentPage:
             )
 
     async def _is_registered(self, proposal: Proposal) -> bool:
-        """The config may have been changed while the person was away."""
+        """Say whether the client and its redirect URI are still registered.
+
+        The config may have been changed while the person was away.
+        """
         client = await self._server.clients.find(proposal.ask.client)
         own = client.terms.get(proposal.grant.sign_in.tenant) if client else None
         return own is not None and redirects_to(own, proposal.ask.redirect_uri)
@@ -120,7 +125,10 @@ class ConsentPage:
     async def _can_redirect(
         self, proposal: Proposal, answer: ConsentAnswer, standing: Standing
     ) -> bool:
-        """A used code is never sent again: the client might redeem it, which ends its session."""
+        """Say whether the redirect to the client may be sent again.
+
+        A used code is never sent again: the client might redeem it, which ends its session.
+        """
         if standing not in (Standing.WAITING, Standing.DENIED):
             return False
         return self._server.clock() < answer.repeat_until and await self._is_registered(proposal)
@@ -163,5 +171,5 @@ class ConsentPage:
 
 
 def _is_for(form: Parameters, slot: ProposalSlot, proposal: Proposal) -> bool:
-    """Whether the form showed the proposal's person. With no `pending`, that cannot change."""
+    """Say whether the form showed the proposal's person. With no `pending`, that cannot change."""
     return proposal.pending is None or was_shown_to(form, slot.secret, proposal.grant.sign_in)

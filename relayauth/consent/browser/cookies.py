@@ -14,7 +14,10 @@ _NEW_SECRET = "relayauth_browser_secret"
 
 
 class Cookies:
-    """Each sign-in has a cookie of its own, so that two tabs do not undo each other."""
+    """Names, sets and clears the cookies of the pages.
+
+    Each sign-in has a cookie of its own, so that two tabs do not undo each other.
+    """
 
     def __init__(self, origin: str) -> None:
         self._secure = origin.startswith("https:")
@@ -34,7 +37,10 @@ class Cookies:
         return str(request.scope.setdefault(_NEW_SECRET, new_secret()))
 
     def keep_browser_secret(self, request: Request, response: Response) -> None:
-        """Another site's POST comes without our cookies, so a POST must not replace the secret."""
+        """Set the cookie of a browser secret that this request has made, unless it is a POST.
+
+        Another site's POST comes without our cookies, so a POST must not replace the secret.
+        """
         if _NEW_SECRET in request.scope and request.method != "POST":
             self.set(response, self._browser, request.scope[_NEW_SECRET], None)
 
@@ -42,14 +48,18 @@ class Cookies:
         return self._flow + (id_ if id_ and re.fullmatch("[0-9a-f]{32}", id_) else "")
 
     def set(self, response: Response, name: str, value: str, lasts: int | None) -> None:
-        """A cookie with no `lasts` stays until the browser is closed."""
+        """Set a cookie for `lasts` seconds, or with None until the browser is closed."""
         response.set_cookie(name, value, lasts, secure=self._secure, httponly=True, samesite="lax")
 
     def clear(self, response: Response, name: str) -> None:
         self.set(response, name, "", 0)
 
     def clear_old_flows(self, request: Request, response: Response) -> None:
-        """Abandoned ones would pile up until a proxy refuses the header. The oldest come first."""
+        """Clear the oldest flows' cookies, to leave room for one more.
+
+        Abandoned ones would pile up until a proxy refuses the header. A browser sends the oldest
+        first.
+        """
         ids = [name.removeprefix(self._flow) for name in request.cookies if self._flow in name]
         for id_ in ids[: 1 - MOST_FLOWS]:
             self.clear(response, self.flow(id_))

@@ -21,6 +21,8 @@ from relayauth.consent.storage.records import ConsentRequest, PendingSignIn
 
 
 class Introduction:
+    """Shows the page that introduces an unlisted client, and takes the person's answer to it."""
+
     def __init__(
         self, server: AuthorizationServer, sign_ins: SignInPages, consent_page: ConsentPage
     ) -> None:

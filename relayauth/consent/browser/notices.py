@@ -16,7 +16,10 @@ _NOTICE_LASTS = 60
 
 
 class Notices:
-    """Only the redirect's address names a notice, so no other tab or later visit can show it."""
+    """Stores a notice for the page that a redirect leads to, and hands it out once.
+
+    Only the redirect's address names a notice, so no other tab or later visit can show it.
+    """
 
     def __init__(self, runtime: Runtime, records: EncryptedStore) -> None:
         self._clock = runtime.clock

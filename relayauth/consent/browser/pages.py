@@ -55,10 +55,11 @@ class PageError(Exception):
 def render(
     template: str, status: int = 200, *, leads_to: Iterable[str] = (), **values: object
 ) -> Response:
-    """`leads_to` has the URLs outside this server that the page's form may be redirected to.
+    """Render a template as an HTML response, with its Content-Security-Policy.
 
-    Browsers hold each later redirect to `form-action` too, and those are not ours to know. So
-    whole schemes are let through, not hosts.
+    `leads_to` has the URLs outside this server that the page's form may be redirected to. Browsers
+    hold each later redirect to `form-action` too, and those are not ours to know. So whole schemes
+    are let through, not hosts.
     """
     schemes = {urlsplit(url).scheme for url in leads_to}
     outside = "".join(f" {scheme}:" for scheme in sorted(schemes and schemes | {"https"}))
@@ -103,7 +104,7 @@ def as_page(endpoint: Endpoint, cookies: Cookies, home: PageLink) -> Endpoint:
 
 
 def in_words(seconds: float) -> str:
-    """Rounded to a unit that keeps it short: 15 minutes, 24 hours, 7 days."""
+    """Write a duration in words, rounded to a unit that keeps it short: 15 minutes, 7 days."""
     units = (("day", 86400, 2), ("hour", 3600, 2), ("minute", 60, 1), ("second", 1, 0))
     unit, size = next((name, size) for name, size, least in units if seconds >= size * least)
     count = round(seconds / size)

@@ -1,4 +1,4 @@
-"""Finding the record of a consent page, which only the browser that signed in can do."""
+"""Finds the record of a consent page, which only the browser that signed in can do."""
 
 from dataclasses import dataclass, field
 
@@ -18,11 +18,17 @@ class ProposalSlot:
     server: AuthorizationServer
     flow: str
     secret: str = field(repr=False)
-    """The store has only its hash. It locks the provider's token, and the code stems from it."""
+    """The secret that finds the proposal.
+
+    The store has only its hash. It locks the provider's token, and the code stems from it.
+    """
 
     @classmethod
     def of(cls, server: AuthorizationServer, request: Request, flow: str | None) -> "ProposalSlot":
-        """A proposal with no `pending` has its secret in the flow's cookie, unsealed."""
+        """Return the slot of a flow, found by a secret from this browser's cookies.
+
+        A proposal with no `pending` has its secret in the flow's cookie, unsealed.
+        """
         cookies, flow = Cookies(server.issuer), flow or ""
         in_cookie = request.cookies.get(cookies.flow(flow))
         if in_cookie and not in_cookie.startswith(f"{FORMAT}."):

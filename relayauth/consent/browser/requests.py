@@ -20,13 +20,16 @@ def consent_url(server: AuthorizationServer, flow: str) -> str:
 def back_to_client(
     server: AuthorizationServer, uri: str, state: str | None, **fields: str
 ) -> Response:
-    """With `iss` (RFC 9207). The registered URI stays as it is spelt, own query and all."""
+    """Redirect the browser to the client, with these fields, `state` and `iss` (RFC 9207).
+
+    The registered URI stays as it is spelt, with any query of its own.
+    """
     query = urlencode({**fields, **({"state": state} if state else {}), "iss": server.issuer})
     return RedirectResponse(f"{uri}{'&' if '?' in uri else '?'}{query}", 303)
 
 
 def about_request(server: AuthorizationServer, tenant: str, ask: ConsentRequest) -> dict[str, Any]:
-    """Who asks for what, as both pages show it."""
+    """Return who asks for what, as the introduction and the consent page both show it."""
     settings, target = server.settings, urlsplit(ask.redirect_uri)
     on_the_web = target.scheme in ("http", "https")
     is_listed = settings.tenants[tenant].client(ask.client) is not None

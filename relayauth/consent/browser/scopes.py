@@ -48,7 +48,10 @@ class ScopeView:
         return [self._shown(name) for name in (*named, *sorted(in_force.difference(named)))]
 
     def choices(self, offered: Sequence[str]) -> list[ScopeChoice]:
-        """A connect scope cannot be unticked, and neither can a scope that one implies."""
+        """Return the consent page's row for each offered scope.
+
+        A connect scope cannot be unticked, and neither can a scope that a connect scope implies.
+        """
         fixed = self._closure(self.scopes.connect)
         choices = []
         for name in offered:
@@ -64,7 +67,10 @@ class ScopeView:
         return choices
 
     def granted(self, offered: Sequence[str], ticked: Collection[str]) -> tuple[str, ...]:
-        """An unticked scope is never in force, so each scope that implies it is left out too."""
+        """Return the offered scopes that these ticks grant.
+
+        An unticked scope is never in force, so each scope that implies it is left out too.
+        """
         unticked = set(offered).difference(ticked)
         return tuple(
             name for name in offered if unticked.isdisjoint({name, *self._closure([name])})
@@ -74,7 +80,7 @@ class ScopeView:
         return self.scopes.in_force(names, self.client, bound=self.bound)
 
     def _shown(self, name: str) -> ShownScope:
-        """A scope is as risky as the worst of all that it brings along."""
+        """Describe a scope for a page. It is as risky as the worst of all that it brings along."""
         entries = [self.scopes.catalog.get(held, _UNLISTED) for held in self._closure([name])]
         return ShownScope(name, self._describe(name), any(entry.high_risk for entry in entries))
 

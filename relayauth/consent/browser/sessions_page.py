@@ -26,6 +26,8 @@ _ALL = "all"
 
 @dataclass(frozen=True, slots=True)
 class _Row:
+    """One grant as the sessions page shows it."""
+
     id: str
     client_id: str
     client: str
@@ -42,6 +44,8 @@ class _Row:
 
 
 class Sessions:
+    """Shows a signed-in person their grants, and revokes those that they pick."""
+
     def __init__(self, server: AuthorizationServer, visits: Visits) -> None:
         self._server = server
         self._visits = visits
@@ -67,7 +71,7 @@ class Sessions:
         return await self._show(request, form, visit)
 
     async def _from_consent_page(self, request: Request, query: Parameters) -> Response | None:
-        """The link on a consent page leads to the sessions of the person whom that page names.
+        """Follow a consent page's link to the sessions of the person whom that page names.
 
         An open consent page can grant in that person's name, so it serves as their sign-in.
         """
@@ -105,7 +109,10 @@ class Sessions:
         return await self._notices.redirect(request, self._url, visit.sign_in, text, topic)
 
     async def _revoke_all(self, person: SignIn) -> str:
-        """Grants that are not shown go too: a client that is out of the config may be put back."""
+        """Revoke all of a person's grants, and return the notice's text.
+
+        Grants that are not shown go too, since a client that is out of the config may be put back.
+        """
         grants = self._server.grants
         names = dict.fromkeys(grant.client_name for grant in await grants.working(person))
         for grant in await grants.of_person(person):

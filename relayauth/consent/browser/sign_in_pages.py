@@ -27,14 +27,19 @@ from relayauth.guard.runtime import Runtime
 logger = logging.getLogger("relayauth")
 
 ANY_PROVIDER = "http://127.0.0.1"
-"""For `render`, which lets https through as well: a provider is on https or on loopback."""
+"""Stands for any provider's URL in `render`'s `leads_to`.
+
+A provider is on loopback or on https, and `render` lets https through as well.
+"""
 
 _LONGEST_COOKIE = 3900
-"""Browsers keep a cookie of up to 4,096 bytes, with its name."""
+"""The longest cookie value. Browsers keep a cookie of up to 4,096 bytes, with its name."""
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class SignedIn:
+    """A finished sign-in: who the person is, what their provider says of them, and its tokens."""
+
     sign_in: SignIn
     profile: Profile
     token: ProviderToken
@@ -54,6 +59,8 @@ def with_code_used(pending: PendingSignIn, query: Parameters) -> PendingSignIn:
 
 
 class SignInPages:
+    """Sends a browser to its tenant's provider to sign in, and checks what it brings back."""
+
     def __init__(self, runtime: Runtime, records: EncryptedStore) -> None:
         self._runtime = runtime
         self._records = records
@@ -66,7 +73,10 @@ class SignInPages:
     def tenant_or_question(
         self, request: Request, query: Parameters, candidates: Collection[str], *leads_to: str
     ) -> str | Response:
-        """The person types the name, since a list would tell anyone who our tenants are."""
+        """Return the tenant to sign in at, or else a page that asks the person for it.
+
+        The person types the name, since a list would tell anyone who our tenants are.
+        """
         tenants, given = self._settings.tenants, query.get("tenant")
         able = [name for name in candidates if tenants[name].can_sign_in]
         if not able:
@@ -87,7 +97,7 @@ class SignInPages:
         )
 
     def prepare(self, request: Request, tenant: str, ask: ConsentRequest | None) -> PendingSignIn:
-        """Nothing is stored yet, since the visitor has not signed in."""
+        """Make a new sign-in. Nothing is stored yet, since the visitor has not signed in."""
         now = self._runtime.clock()
         return PendingSignIn(
             flow=new_flow(self._cookies.browser_secret(request), now),
@@ -121,7 +131,10 @@ class SignInPages:
         self._cookies.clear(response, self._cookies.flow(pending.flow))
 
     async def to_provider(self, pending: PendingSignIn, *, as_another: bool = False) -> Response:
-        """With `as_another`, the provider is asked not to reuse the sign-in that it has."""
+        """Redirect the browser to the provider's sign-in page.
+
+        With `as_another`, the provider is asked not to reuse the sign-in that it has.
+        """
         options = self._runtime.settings.for_pages
         parameters = dict(options.sign_in.get(pending.tenant, {})) if options else {}
         if as_another:
@@ -133,7 +146,10 @@ class SignInPages:
         return RedirectResponse(url, 303)
 
     async def in_cookie(self, request: Request, flow: str | None) -> PendingSignIn:
-        """Only the browser that left for the provider can come back."""
+        """Return a flow's pending sign-in from its cookie, or raise if the cookie is no good.
+
+        So only the browser that left for the provider can come back.
+        """
         name = self._cookies.flow(flow)
         sealed, pending = request.cookies.get(name, ""), None
         if sealed.startswith(f"{FORMAT}."):

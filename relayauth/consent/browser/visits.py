@@ -17,6 +17,8 @@ from relayauth.store_keys import key_of
 
 
 class Visits:
+    """Begins, finds and ends visits, which are browsers' sign-ins to our own pages."""
+
     def __init__(self, runtime: Runtime, records: EncryptedStore, sign_ins: SignInPages) -> None:
         self._runtime = runtime
         self._records = records
@@ -25,7 +27,10 @@ class Visits:
         self._cookies = Cookies(self._origin)
 
     async def current(self, request: Request, *, with_claims: bool = False) -> Visit | None:
-        """`with_claims` asks for a visit whose `profile` the provider has not outdated since."""
+        """Return this browser's visit, or None if it has no valid one.
+
+        `with_claims` asks for a visit whose `profile` the provider has not outdated since.
+        """
         held = await self._records.get(self._key_in(request), Visit)
         if held is None or (mark := await self._mark_if_valid(held.record.sign_in)) is None:
             return None
@@ -90,13 +95,19 @@ class Visits:
         await self._records.discard(self._key_in(request))
 
     async def end_if_anothers(self, request: Request, sign_in: SignIn) -> None:
-        """A browser in which one person signs in does not stay signed in as another."""
+        """End the browser's visit if it is not this person's.
+
+        A browser in which one person signs in does not stay signed in as another.
+        """
         held = await self._records.get(self._key_in(request), Visit)
         if held and not held.record.sign_in.is_same_person(sign_in):
             await self._records.take(held)
 
     async def _mark_if_valid(self, sign_in: SignIn) -> list[str | None] | None:
-        """The mark changes when the provider says that the person's claims have."""
+        """Return the mark of the person's claims, or None if the sign-in is no longer valid.
+
+        The mark changes when the provider says that the person's claims have.
+        """
         verified = sign_in.verified()
         try:
             check_tenant(self._runtime.serving().settings, sign_in)

@@ -96,7 +96,10 @@ async def _verify(
     client: str,
     own: Mapping[str, Client],
 ) -> tuple[VerifiedToken, Claims]:
-    """The tenant is settled first, so that a client causes no request to another's provider."""
+    """Verify an assertion, check that it is not revoked, and return it with its claims.
+
+    The tenant is settled first, so that a client causes no request to another tenant's provider.
+    """
     if (token := parse(assertion)) is None:
         raise TokenRejectedError("malformed", "it is not a signed JWT")
     verifier = version.tenants.of_issuer(token.claims.get("iss"))
@@ -110,11 +113,14 @@ async def _verify(
 
 
 def _bound(settings: Settings, user: Caller, claimed: object, asked: str | None) -> str | None:
-    """The request may narrow the assertion's `resource`. Other servers in it are passed over."""
+    """Return the resource to bind the token to, from the assertion's and the request's.
+
+    The request may narrow the assertion's `resource`. Other servers in that are passed over.
+    """
     if claimed is None:
         return asked
     bounds: set[str | None] = set()
-    for indicator in (one for one in as_list(claimed) if isinstance(one, str)):
+    for indicator in (item for item in as_list(claimed) if isinstance(item, str)):
         with suppress(OAuthError):
             bounds.add(terms.requested_bound(settings, [indicator]))
     if not bounds:
@@ -137,14 +143,17 @@ def _scopes(
     *,
     is_bound: bool,
 ) -> tuple[str, ...]:
-    """Leave out what cannot be given: clients ask us for all that they asked the provider for.
+    """Return the scopes that the request, the assertion and the client's ceiling all allow.
 
+    What cannot be given is left out, since clients ask us for all that they asked the provider for.
     The scope of approvals is not among the supported ones, and so is never given.
     """
     settings = version.settings
     terms.check_bound_scopes(settings, requested, bound=is_bound)
     in_force = settings.scopes.in_force(assertion.scopes, client, bound=is_bound)
-    given = tuple(one for one in requested or scopes_supported(version.engine) if one in in_force)
+    given = tuple(
+        scope for scope in requested or scopes_supported(version.engine) if scope in in_force
+    )
     if not given and (requested or settings.scopes.connect):
         raise OAuthError(
             "invalid_scope", "the request, the assertion and the client's ceiling share no scope"
@@ -153,7 +162,10 @@ def _scopes(
 
 
 async def _mint_in_session(server: AuthorizationServer, wanted: Grant) -> Minted:
-    """Other requests with the same assertion may be under way, on any replica."""
+    """Mint a token in the assertion's session, and begin that session if there is none.
+
+    Other requests with the same assertion may be under way, on any replica.
+    """
     for _ in range(_TRIES):
         held = await server.grants.get(wanted.id)
         grant = _continued(held.record, wanted) if held else wanted
@@ -170,7 +182,10 @@ async def _mint_in_session(server: AuthorizationServer, wanted: Grant) -> Minted
 
 
 def _continued(session: Grant, wanted: Grant) -> Grant:
-    """The session has the scopes of all its tokens, so that the sessions page shows them all."""
+    """Return an existing session with the scopes of a further token added.
+
+    The session has the scopes of all its tokens, so that the sessions page shows them all.
+    """
     if wanted.resource != session.resource:
         raise OAuthError(
             "invalid_target", "the assertion was redeemed for another resource; get a new one"

@@ -21,7 +21,9 @@ from relayauth.consent.storage.records import ConsentRequest
 
 
 class Authorization:
-    """Not the SDK's handler: that leaves `iss` out of errors, normalises redirect URIs before it
+    """The authorization endpoint, which checks a client's request and starts the sign-in.
+
+    The SDK's handler is not used. It leaves `iss` out of errors, normalises redirect URIs before it
     compares them, and reads a missing PKCE method as S256, where RFC 7636 reads it as plain.
     """
 
@@ -40,7 +42,7 @@ class Authorization:
         if client is None:
             raise OAuthError("invalid_client", _why_unknown(id_))
         uri = query.get("redirect_uri") or _only_redirect_uri(client)
-        tenants = [name for name, one in client.terms.items() if redirects_to(one, uri)]
+        tenants = [name for name, entry in client.terms.items() if redirects_to(entry, uri)]
         if not (tenants or client.is_listed or self._server.clients.may_register(uri)):
             raise OAuthError("invalid_request", f"redirect_uri {uri[:200]} {NOT_ALLOWED}")
         if not tenants:
@@ -88,7 +90,7 @@ def _why_unknown(id_: str) -> str:
 
 
 def _only_redirect_uri(client: Known) -> str:
-    uris = {uri for one in client.terms.values() for uri in one.redirect_uris}
+    uris = {uri for entry in client.terms.values() for uri in entry.redirect_uris}
     if len(uris) != 1:
         raise OAuthError("invalid_request", "redirect_uri is missing")
     return uris.pop()

@@ -31,24 +31,24 @@ _LOOPBACK = re.compile(
 
 @dataclass(frozen=True, slots=True)
 class Known:
-    """A client id. Several tenants may have it, each on its own terms."""
+    """A client id that is known here. Several tenants may have it, each on its own terms."""
 
     id: str
     name: str
     terms: dict[str, Client]
     is_listed: bool = True
-    """False for one that speaks for itself."""
+    """Whether a tenant's config lists the client. If not, the client has described itself."""
 
 
 @dataclass(frozen=True, slots=True)
 class Authenticated:
-    """`terms` has only the tenants for which the credentials were good."""
+    """A client that has authenticated. `terms` has only the tenants that took its credentials."""
 
     info: OAuthClientInformationFull
     terms: dict[str, Client]
 
     async def authenticate_request(self, _request: Request) -> OAuthClientInformationFull:
-        """Stands in for the SDK's authenticator, whose work is done."""
+        """Return the client, in place of the SDK's authenticator, whose work is done."""
         return self.info
 
 
@@ -58,25 +58,33 @@ def is_loopback_uri(uri: str) -> bool:
 
 
 def redirects_to(client: Client, uri: str) -> bool:
-    """Exact, but for the port on loopback, which a native app cannot fix (RFC 8252, 7.3)."""
+    """Say whether a URI is one of the client's redirect URIs.
+
+    The match is exact, but for the port on loopback, which a native app cannot fix (RFC 8252, 7.3).
+    """
     return _without_port(uri) in map(_without_port, client.redirect_uris)
 
 
 def _without_port(uri: str) -> str:
-    """An empty path is `/`, which is how a registration's is stored."""
+    """Return a loopback URI without its port, and any other URI as it is.
+
+    An empty path becomes `/`, which is how a registration's is stored.
+    """
     match = _LOOPBACK.fullmatch(uri)
     return f"{match[1]}/{match[3].removeprefix('/')}" if match and is_loopback_uri(uri) else uri
 
 
 class Clients:
+    """Finds and authenticates OAuth clients, and stores those that register themselves."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._documents = Documents(runtime)
 
     async def find(self, id_: str) -> Known | None:
-        """With the addresses that it may be sent to."""
+        """Return the client with this id, with the addresses that it may be sent to, or None."""
         terms, tenants = self._terms(id_), self._runtime.serving().settings.tenants
-        listed = {name: one for name, one in terms.items() if tenants[name].client(id_)}
+        listed = {name: entry for name, entry in terms.items() if tenants[name].client(id_)}
         if listed or not terms:  # an id that the operator has listed is never fetched
             return Known(id_, id_, listed) if listed else None
         is_registered = id_.startswith(REGISTERED)
@@ -88,7 +96,11 @@ class Clients:
         return Known(id_, said.name, dict.fromkeys(terms, own), is_listed=False)
 
     def may_register(self, uri: str) -> bool:
-        """Else anyone could make this server redirect to any site, and dress a page as theirs."""
+        """Say whether a client that no tenant lists may use this redirect URI.
+
+        With no limit, anyone could make this server redirect to any site, and dress a page as
+        theirs.
+        """
         consent = self._runtime.settings.consent
         if is_loopback_uri(uri) and "#" not in uri:
             return True
@@ -98,13 +110,17 @@ class Clients:
         await self._runtime.store.swap(_key(id_), None, versioned(record.model_dump_json()), lasts)
 
     async def keep(self, id_: str) -> None:
-        """A registration that a person has granted something is worth keeping."""
+        """Keep a client's registration for longer, since a person has granted it something."""
         store = self._runtime.store
         if id_.startswith(REGISTERED) and (text := (await store.read(_key(id_)))[0]):
             await store.swap(_key(id_), text, text, _KEPT_AFTER_USE)
 
     async def authenticate(self, request: Request, form: Mapping[str, str]) -> Authenticated:
-        """In Basic credentials `+` is a space (RFC 6749, 2.3.1), but curl means it as it stands."""
+        """Authenticate the client of a request.
+
+        Raises OAuthError if that fails. Basic credentials are read in two ways: `+` is a space (RFC
+        6749, 2.3.1), but curl means it as it stands.
+        """
         request = _with_usual_scheme(request)
         if _has_basic(request) and "client_secret" in form:  # RFC 6749, 2.3 and 5.2
             raise OAuthError(
@@ -121,22 +137,23 @@ class Clients:
                     require_all_tenants(self._runtime.settings, "the client is not known")
                     raise
         info = passed[0].info
-        same = (one.terms for one in passed if one.info.client_id == info.client_id)
-        return Authenticated(info, {name: one for terms in same for name, one in terms.items()})
+        same = (other.terms for other in passed if other.info.client_id == info.client_id)
+        return Authenticated(info, {name: entry for terms in same for name, entry in terms.items()})
 
     def _terms(self, id_: str) -> dict[str, Client]:
         settings = self._runtime.serving().settings
         names = settings.tenants if len(id_) <= _LONGEST_ID else ()
-        return {name: one for name in names if (one := settings.client(name, id_))}
+        return {name: entry for name in names if (entry := settings.client(name, id_))}
 
     async def _registered(self, id_: str) -> Registered | None:
         (text,) = await self._runtime.store.read(_key(id_))
         return None if text is None else Registered.model_validate_json(unversioned(text))
 
     async def _authenticate(self, request: Request) -> Authenticated:
-        """The SDK checks one secret for an id, so it is asked once for each that the id has.
+        """Check a request's credentials against each tenant's secret for the client.
 
-        No document is fetched: a grant shows that it was good, and its host may be down now.
+        The SDK checks one secret for an id, so it is asked once for each that the id has. No
+        document is fetched: a grant shows that it was good, and its host may be down now.
         """
         try:
             named = await _check_secret(request, None)
@@ -162,6 +179,8 @@ class Clients:
 
 @dataclass(frozen=True, slots=True)
 class _AnyClient:
+    """Tells the SDK's authenticator that any client id exists, and has this secret."""
+
     method: str
     secret: str | None
 
@@ -176,7 +195,10 @@ def _has_basic(request: Request) -> bool:
 
 
 def _with_usual_scheme(request: Request) -> Request:
-    """A scheme may be in any case (RFC 9110, 11.1), but the SDK knows only `Basic`."""
+    """Return the request with its Basic scheme spelt `Basic`, as the SDK needs it.
+
+    A scheme may be in any case (RFC 9110, 11.1).
+    """
     scheme, _, encoded = request.headers.get("authorization", "").partition(" ")
     return _with_basic(request, encoded.strip()) if scheme.lower() == "basic" else request
 
@@ -188,7 +210,10 @@ def _with_basic(request: Request, encoded: str) -> Request:
 
 
 def _with_plus_as_space(request: Request) -> Request | None:
-    """None if that changes nothing. The SDK decodes percent signs alone."""
+    """Return the request with each `+` in its Basic credentials as a space, or None if none.
+
+    The SDK decodes only percent signs.
+    """
     scheme, _, encoded = request.headers.get("authorization", "").partition(" ")
     try:
         pair = base64.b64decode(encoded) if scheme == "Basic" else b""

@@ -19,12 +19,17 @@ from relayauth.replies import read_capped
 
 SECONDS = 5.0
 MOST_AT_ONCE = 8
-"""Anyone can name a document, so this bounds the requests that strangers can send to a host."""
+"""The most documents that are fetched from one host at once.
+
+Anyone can name a document, so this bounds the requests that strangers can send to a host.
+"""
 _MOST_KEPT = 256
 _KEPT_USUALLY, _KEPT_AT_MOST = 300, 3600
 
 
 class _Document(BaseModel):
+    """The fields that are read of a client's metadata document."""
+
     client_id: str
     client_name: str
     redirect_uris: tuple[str, ...] = Field(min_length=1)
@@ -34,12 +39,17 @@ class _Document(BaseModel):
 
 
 class _Kept(NamedTuple):
+    """A client from a metadata document, and for how many seconds it may be cached."""
+
     client: Registered
     seconds: float
 
 
 class Documents:
-    """It is given only URLs on the hosts that the operator lists. No failure is cached."""
+    """Fetches and caches clients' metadata documents.
+
+    It is given only URLs on the hosts that the operator lists. No failure is cached.
+    """
 
     def __init__(self, runtime: Runtime) -> None:
         self._http = runtime.http

@@ -67,11 +67,17 @@ def in_json(endpoint: Endpoint) -> Endpoint:
 
 
 class Endpoints:
+    """The endpoints for metadata, keys, tokens and revocation."""
+
     def __init__(self, server: AuthorizationServer) -> None:
         self._server = server
 
     async def metadata(self, _request: Request) -> Response:
-        """RFC 8414. The SDK's model has no `jwks_uri`, and its builder no token exchange."""
+        """Serve the authorization server's metadata (RFC 8414).
+
+        It is built here, since the SDK's model has no `jwks_uri`, and its builder no token
+        exchange.
+        """
         server = self._server
         under = f"{server.issuer}/oauth"
         document = {
@@ -147,6 +153,8 @@ class Endpoints:
 
 
 class Registrar:
+    """The endpoint for dynamic client registration."""
+
     def __init__(self, server: AuthorizationServer) -> None:
         self._server = server
 
@@ -155,7 +163,10 @@ class Registrar:
         return await handler.handle(replayed(request, await read_body(request, METADATA_BYTES)))
 
     async def register_client(self, info: OAuthClientInformationFull) -> None:
-        """What is changed in `info` here is what the SDK's handler answers with."""
+        """Check and store a new client, for the SDK's handler.
+
+        What is changed in `info` here is what that handler answers with.
+        """
         server, runtime = self._server, self._server.runtime
         given = list(map(str, info.redirect_uris or ()))
         # An editor registers every address that it could use, so the others are left out.

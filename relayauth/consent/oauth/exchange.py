@@ -27,7 +27,7 @@ async def exchange(
 ) -> dict[str, object]:
     version, name = server.runtime.serving(), client.info.client_id
     settings = version.settings
-    own = {tenant: one for tenant, one in client.terms.items() if one.secret}
+    own = {tenant: entry for tenant, entry in client.terms.items() if entry.secret}
     if not own:
         raise OAuthError("unauthorized_client", "only a client with a secret may exchange tokens")
     _check_form(form, settings.resource)
@@ -95,7 +95,10 @@ async def _parent(
     own: dict[str, Client],
     hint: str | None,
 ) -> VerifiedToken:
-    """The tenant is settled first, so that a client can send nothing to another's provider."""
+    """Verify the subject token, which must be from a provider of one of the client's tenants.
+
+    The tenant is settled first, so that a client can send nothing to another tenant's provider.
+    """
     parsed = parse(token)
     if parsed and parsed.claims.get("iss") == server.issuer:
         raise TokenRejectedError("issuer", "it is one of ours; exchange the provider's token")

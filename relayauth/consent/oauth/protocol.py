@@ -11,10 +11,10 @@ from starlette.types import Message
 from relayauth.config.limits import TOKEN_BYTES
 
 BODY_BYTES = 2 * TOKEN_BYTES
-"""The largest request holds one token, to be exchanged."""
+"""The limit on a request's body. The largest request holds one token, to be exchanged."""
 
 METADATA_BYTES = 8 * 1024
-"""For what a client says of itself."""
+"""The limit on what a client says of itself, in a registration or a metadata document."""
 
 _LONGEST_NAME = 80
 _MAY_REPEAT = ("resource", "audience", "grant")
@@ -36,7 +36,7 @@ class OAuthError(Exception):
 
 
 def client_name(given: str | None) -> str:
-    """As the pages show it."""
+    """Return a client's name as the pages show it. Raises ValueError if it is not fit to show."""
     name = " ".join((given or "").split()) or "Unnamed client"
     if len(name) > _LONGEST_NAME or not name.isprintable():
         raise ValueError(f"client_name must be at most {_LONGEST_NAME} printable characters")
@@ -44,7 +44,7 @@ def client_name(given: str | None) -> str:
 
 
 def plain(text: str) -> str:
-    """Only the characters that RFC 6749 allows in `error_description`."""
+    """Shorten a text, and keep it to the characters that RFC 6749 allows in `error_description`."""
     return re.sub(r"[^\x20-\x21\x23-\x5b\x5d-\x7e]", "?", text.replace('"', "'"))[:400]
 
 
@@ -88,7 +88,7 @@ class Parameters:
         return value
 
     def single(self) -> dict[str, str]:
-        """All but those that may repeat."""
+        """Return all the parameters but those that may repeat. Raises if another is repeated."""
         fields: dict[str, str] = {}
         for key, value in self.pairs:
             if key not in _MAY_REPEAT:
@@ -108,7 +108,7 @@ async def read_body(request: Request, limit: int = BODY_BYTES) -> bytes:
 
 
 def replayed(request: Request, body: bytes | Mapping[str, str]) -> Request:
-    """The request again, for one of the SDK's handlers, with a body that we have checked."""
+    """Return the request again for one of the SDK's handlers, with a body that we have checked."""
     data = body if isinstance(body, bytes) else urlencode(body).encode()
 
     async def receive() -> Message:

@@ -26,15 +26,19 @@ def code_key(code: str) -> str:
 
 
 def grant_id(family: str) -> str:
-    """A refresh token is `family.secret`. The family shows that an old one was truly ours.
+    """Return the id of the grant whose refresh tokens have this family.
 
-    The grant's id is in logs and access tokens, and the family cannot be had from it.
+    A refresh token is `family.secret`. The family shows that an old token was truly ours. The
+    grant's id is in logs and access tokens, and the family cannot be had from it.
     """
     return digest(family)[:32]
 
 
 class Redemption:
-    """One request of one authenticated client."""
+    """Redeems codes and refresh tokens, and revokes tokens, for the SDK's handlers.
+
+    A Redemption is made for one request of one authenticated client.
+    """
 
     _code: Held[Code]
     _named: Grant
@@ -67,7 +71,10 @@ class Redemption:
     async def exchange_authorization_code(
         self, _client: object, code: AuthorizationCode
     ) -> OAuthToken:
-        """The SDK has checked the PKCE verifier, so a stranger with the code cannot get here."""
+        """Spend a code, store its grant, and return the tokens.
+
+        The SDK has checked the PKCE verifier, so a stranger with the code cannot get here.
+        """
         server, record = self._server, self._code.record
         grant, spent = record.grant, _spent(record)
         self._check_resource(grant)
@@ -130,7 +137,10 @@ class Redemption:
         return grant.client == client.info.client_id and grant.sign_in.tenant in client.terms
 
     def _check_resource(self, grant: Grant) -> None:
-        """MCP clients name the server in every request. That leaves the grant's bound as it is."""
+        """Raise if the request's `resource` names another bound than the grant's.
+
+        MCP clients name the server in every request. That leaves the grant's bound as it is.
+        """
         bound = requested_bound(self._server.settings, self._form.all("resource"))
         if bound not in (None, grant.resource):
             raise OAuthError("invalid_target", "resource is not the one that was granted")

@@ -21,7 +21,7 @@ _PAUSE, _TRIES = 0.05, 200
 
 
 def held_by(refresh_token: str, provider_token: ProviderToken) -> dict[str, str]:
-    """The fields of a grant whose latest refresh token is this one."""
+    """Return the fields of a grant whose latest refresh token is this one."""
     return {
         "refresh_hash": digest(refresh_token),
         "provider_token": lock(provider_token, refresh_token),
@@ -29,7 +29,10 @@ def held_by(refresh_token: str, provider_token: ProviderToken) -> dict[str, str]
 
 
 class Refresh:
-    """One request. Others for the same grant may be under way, on any replica."""
+    """Answers one request to refresh a grant.
+
+    Other requests for the same grant may be under way, on any replica.
+    """
 
     def __init__(self, server: AuthorizationServer, client: Client, scopes: Sequence[str]) -> None:
         self._server = server
@@ -57,14 +60,17 @@ class Refresh:
         raise UnavailableError("consent: another refresh of this session has not ended")
 
     def _latest(self, grant: Grant, token: str) -> str | None:
-        """The grant's refresh token, if this is it, or led to it within the grace."""
+        """Return the grant's latest refresh token, or None if `token` no longer serves.
+
+        It serves if it is the latest, or led to the latest within the grace.
+        """
         for rotation in grant.rotations:
             if self._arrived < rotation.grace_ends and _is(token, rotation.used_hash):
                 token = _successor(token, rotation.salt)
         return token if _is(token, grant.refresh_hash or "") else None
 
     async def _attempt(self, held: Held[Grant], latest: str, is_repeat: bool) -> OAuthToken | None:
-        """None if another request is ahead of this one."""
+        """Try once to answer with new tokens. Return None if another request is ahead."""
         grant = held.record
         if (provider_token := unlock(grant.provider_token, latest)) is None:
             if is_repeat:  # the first request is still with the provider
@@ -111,18 +117,24 @@ class Refresh:
     def _rotations(self, grant: Grant, token: str, salt: str) -> list[Rotation]:
         if not (grace := self._server.options.refresh_grace):
             return []
-        recent = [one for one in grant.rotations if self._arrived < one.grace_ends]
+        recent = [rotation for rotation in grant.rotations if self._arrived < rotation.grace_ends]
         this = Rotation(used_hash=digest(token), salt=salt, grace_ends=self._server.clock() + grace)
         return [*recent, this][-_MOST_ROTATIONS:]
 
     async def _mint(self, grant: Grant) -> Minted:
-        """The ceiling may have been lowered since the person was asked."""
+        """Mint a token with those of the scopes that are under the client's present ceiling.
+
+        The ceiling may have been lowered since the person was asked.
+        """
         allowed = under_ceiling(self._server.settings, self._client, dict.fromkeys(self._scopes))
         return await self._server.tokens.mint(grant, allowed)
 
 
 def _successor(token: str, salt: str) -> str:
-    """Neither the store, which has only the salt, nor the token's holder can work it out alone."""
+    """Derive the refresh token that follows this one.
+
+    Neither the store, which has only the salt, nor the token's holder can work it out alone.
+    """
     secret = hmac.new(salt.encode(), token.encode(), "sha256").hexdigest()
     return f"{token.partition('.')[0]}.{secret}"
 

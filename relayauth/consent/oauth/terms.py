@@ -23,9 +23,10 @@ _PATH = Bind(argument="resource", kind="path")
 
 
 def meant_for_us(engine: Engine, scopes: Iterable[str]) -> tuple[str, ...]:
-    """Less those of OpenID Connect that clients send by habit, unless this server has them.
+    """Return the scopes without those of OpenID Connect that clients send by habit.
 
-    Whether a grant can be refreshed is not the client's say.
+    Such a scope is kept if this server has it. Whether a grant can be refreshed is not the client's
+    say.
     """
     passed_over = _BY_HABIT.difference(scopes_supported(engine))
     return tuple(dict.fromkeys(scope for scope in scopes if scope and scope not in passed_over))
@@ -42,7 +43,11 @@ def requested_scopes(engine: Engine, text: str | None) -> tuple[str, ...]:
 
 
 def requested_with_no_page(engine: Engine, text: str | None) -> tuple[str, ...]:
-    """With no page to show it, asking for nothing of ours must not yield all that there is."""
+    """Return the scopes requested for a grant that no consent page will show.
+
+    Raises if `scope` names only scopes that are not ours. With no page to show it, asking for
+    nothing of ours must not yield all that there is.
+    """
     requested = requested_scopes(engine, text)
     if not requested and set((text or "").split()) - {"offline_access"}:
         raise OAuthError("invalid_scope", "scope names no scope of this server")
@@ -65,15 +70,17 @@ def check_bound_scopes(settings: Settings, scopes: Iterable[str], *, bound: bool
 
 
 def requested_bound(settings: Settings, indicators: Sequence[str]) -> str | None:
-    """The path or repository that RFC 8707's `resource` names; None for the server as a whole."""
-    bounds = {bound for one in indicators if (bound := _bound_in(settings, one)) is not None}
+    """Return the path or repository that RFC 8707's `resource` names, or None for the server."""
+    bounds = {
+        bound for indicator in indicators if (bound := _bound_in(settings, indicator)) is not None
+    }
     if len(bounds) > 1:
         raise OAuthError("invalid_target", "a token is bound to one resource at most")
     return next(iter(bounds), None)
 
 
 def indicator_of(settings: Settings, bound: str | None) -> str:
-    """The `resource` with which a client asks for that bound."""
+    """Return the `resource` with which a client asks for that bound."""
     return settings.resource if bound is None else _prefix(settings) + quote(bound)
 
 
@@ -84,7 +91,7 @@ def check_within(caller: Caller, client: Client | None, bound: str | None) -> No
 
 
 def check_handed_over(parent: Caller, old: Client | None, new: Client, bound: str | None) -> None:
-    """A token that passes to another client must not shed the first one's resource ceiling."""
+    """Refuse an exchange that would shed the resource ceiling of the token's first client."""
     if old is None or old == new:
         return
     check_within(parent, old, bound)
@@ -108,7 +115,7 @@ def check_handed_over(parent: Caller, old: Client | None, new: Client, bound: st
 def narrowed(
     settings: Settings, parent: Caller, client: str, scopes: Iterable[str], bound: str | None
 ) -> Caller:
-    """The same principal, acting through that client with no more than it was granted."""
+    """Return the same person as a Caller through that client, with no more than it was granted."""
     resources = parent.resources
     if bound is not None:
         resources = () if _is_outside(parent, None, _PATH, bound) else (bound,)
@@ -126,7 +133,10 @@ def _prefix(settings: Settings) -> str:
 
 
 def _bound_in(settings: Settings, indicator: str) -> str | None:
-    """Clients send the server's URL as their user typed it, or only its origin."""
+    """Return the bound that one `resource` names, or None if it names the whole server.
+
+    Clients send the server's URL as their user typed it, or only its origin.
+    """
     own = settings.mcp_path.removesuffix("/")
     url = re.fullmatch(r"(?i)(https?://[\w.:\[\]-]+)((?:/[^?#]*)?)(\?[^#]*)?", indicator, re.A)
     with suppress(ValueError):
@@ -140,7 +150,10 @@ def _bound_in(settings: Settings, indicator: str) -> str | None:
 
 
 def _plain_bound(bound: str) -> str:
-    """A person must be able to read from the page exactly what it covers."""
+    """Return a bound if it is a plain path, and otherwise raise.
+
+    A person must be able to read from the page exactly what it covers.
+    """
     probe = Caller(tenant="", subject="", resources=(bound,))
     if (
         len(bound) > _LONGEST_BOUND

@@ -23,6 +23,8 @@ from relayauth.identity.verifier import Trace
 
 @dataclass(frozen=True, slots=True)
 class Minted:
+    """An access token that has just been signed, with what the reply says about it."""
+
     text: str = field(repr=False)
     jti: str
     scopes: Sequence[str]
@@ -42,7 +44,11 @@ class Minted:
 
 
 class AccessTokens:
-    """A token names its grant and holds no entitlements: they stay small, and stay private."""
+    """Mints and verifies the consent server's access tokens.
+
+    A token names its grant and holds no entitlements, so tokens stay small and entitlements stay
+    private.
+    """
 
     def __init__(
         self, runtime: Runtime, options: Consent, keys: SigningKeys, grants: Grants
@@ -79,7 +85,7 @@ class AccessTokens:
         self._runtime.audit.record("token", outcome=outcome, token_id=minted.jti, **fields)
 
     async def grant_of(self, token: Jwt) -> Grant:
-        """Whether or not the token has expired."""
+        """Check a token's signature and return its grant, whether or not the token has expired."""
         await self._keys.check(token)
         if (held := await self._grants.get(str(token.claims.get("sid")))) is None:
             if token.claims["exp"] <= self._runtime.clock():
@@ -125,7 +131,10 @@ class AccessTokens:
         )
 
     async def _parent_token(self, grant: Grant, token: Jwt, tenants: Tenants) -> VerifiedToken:
-        """Verified anew, so that what its provider withdraws is gone from this token too."""
+        """Verify anew the provider's token that was exchanged for this one, and return it.
+
+        So what the provider withdraws is gone from this token too.
+        """
         if (parent := unlock(grant.provider_token, token.text)) is None:
             raise TokenRejectedError("signature", "the token is not spelt as it was issued")
         verifier = tenants.named(grant.sign_in.tenant)

@@ -52,7 +52,10 @@ def unversioned(stored: str) -> str:
 
 
 def lock(token: ProviderToken, secret: str) -> str:
-    """The store has only a hash of `secret`, so even with our own keys it yields no token."""
+    """Encrypt a provider's token, so that only a holder of `secret` can unlock it.
+
+    The store has only a hash of `secret`, so even with our own keys it yields no token.
+    """
     return _cipher(secret, "provider token").encrypt(_json(token)).decode()
 
 
@@ -83,17 +86,22 @@ class Held(Generic[R]):
 
 
 class EncryptedStore:
+    """Keeps records in the state store, encrypted, each until it ends."""
+
     def __init__(self, store: Store, keys: Sequence[SecretStr], clock: Callable[[], float]) -> None:
         self._store = store
         self._keys = [key.get_secret_value() for key in keys]
         self._clock = clock
 
     async def seal(self, place: str, record: StoredRecord) -> str:
-        """The text opens only for the same `place`, so that no record can pose as another."""
+        """Encrypt a record for one place, such as a key in the store or a cookie's name.
+
+        The text opens only for the same `place`, so that no record can pose as another.
+        """
         return versioned((await self._ciphers(place)).encrypt(_json(record)).decode())
 
     async def open(self, place: str, text: str, kind: type[R]) -> R | None:
-        """None if it has expired, or if none of our keys fits."""
+        """Decrypt a sealed record. Return None if it has expired, or if none of our keys fits."""
         try:
             plain = (await self._ciphers(place)).decrypt(unversioned(text).encode())
         except InvalidToken:
@@ -110,11 +118,11 @@ class EncryptedStore:
         return await self._put(key, None, record)
 
     async def replace(self, held: Held[R], record: R) -> Held[R] | None:
-        """None if someone else changed or removed it first."""
+        """Replace a record. Return None if someone else changed or removed it first."""
         return await self._put(held.key, held.text, record)
 
     async def take(self, held: Held[R]) -> bool:
-        """Remove it. Of all who try, one gets True."""
+        """Remove a record that is still as it was read. Of all who try, only one gets True."""
         return await self._store.swap(held.key, held.text, None, None)
 
     async def discard(self, key: str) -> None:
@@ -131,5 +139,8 @@ class EncryptedStore:
         return MultiFernet([_cipher(key, place) for key in keys])
 
     async def _default_key(self) -> str:
-        """Read each time, so that replicas agree even after the store is emptied."""
+        """Return the key that is used if the config has none, from the state store.
+
+        It is read each time, so that replicas agree even after the store is emptied.
+        """
         return await stored_secret(self._store, _DEFAULT_KEY, new_secret)

@@ -23,13 +23,15 @@ _USE_NOTED_EVERY = 30
 
 
 class _ListedGrant(NamedTuple):
+    """An entry in the list of one person's grants."""
+
     id: str
     client: str
     ends: float
 
 
 def about(grant: Grant) -> dict[str, object]:
-    """The audit fields that say which grant an event is about."""
+    """Return the audit fields that say which grant an event is about."""
     return {
         "tenant": grant.sign_in.tenant,
         "subject": grant.sign_in.subject,
@@ -43,7 +45,10 @@ def about(grant: Grant) -> dict[str, object]:
 
 
 def check_tenant(settings: Settings, sign_in: SignIn) -> None:
-    """A name that now stands for another provider does not inherit the old one's people."""
+    """Raise unless a sign-in's tenant is still served, with the same issuer.
+
+    A name that now stands for another provider does not inherit the old one's people.
+    """
     if sign_in.tenant in settings.left_out:
         raise held_back(sign_in.tenant)
     tenant = settings.tenants.get(sign_in.tenant)
@@ -52,6 +57,8 @@ def check_tenant(settings: Settings, sign_in: SignIn) -> None:
 
 
 class Grants:
+    """Stores, lists, checks and revokes grants."""
+
     def __init__(self, runtime: Runtime, records: EncryptedStore) -> None:
         self._runtime = runtime
         self._store = runtime.store
@@ -62,7 +69,7 @@ class Grants:
         return await self._records.get(_key(id_), Grant)
 
     async def add(self, grant: Grant) -> bool:
-        """Return False if the id is taken.
+        """Store a new grant, and return False if its id is taken.
 
         It is listed first: there must be no grant that its person cannot see and revoke.
         """
@@ -123,7 +130,10 @@ class Grants:
         return await self._revocations.check(latest, Watch.of(latest), grant.began)
 
     async def end(self, grant: Grant, source: str) -> None:
-        """The revocation comes first: it is what a replica with the token in its cache reads."""
+        """Revoke a grant, delete it, and write the audit line.
+
+        The revocation comes first, because it is what a replica with the token in its cache reads.
+        """
         await self._revoke(grant.sign_in.tenant, grant.id, grant.ends)
         await self._records.discard(_uncollected_key(grant.id))
         await self._records.discard(_key(grant.id))
@@ -152,11 +162,13 @@ class Grants:
 
     async def _listed(self, sign_in: SignIn) -> tuple[str | None, list[_ListedGrant]]:
         (text,) = await self._store.read(_list_key(sign_in))
-        entries = [_ListedGrant(*one[:3]) for one in json.loads(unversioned(text))] if text else []
-        return text, [one for one in entries if one.ends > self._runtime.clock()]
+        entries = (
+            [_ListedGrant(*item[:3]) for item in json.loads(unversioned(text))] if text else []
+        )
+        return text, [entry for entry in entries if entry.ends > self._runtime.clock()]
 
     async def _list(self, grant: Grant, ends: float) -> None:
-        """A grant has one entry, whose end can only move later."""
+        """Put a grant in its person's list. It has one entry there, whose end only moves later."""
         while True:
             old, entries = await self._listed(grant.sign_in)
             if any(entry.id == grant.id and entry.ends >= ends for entry in entries):
@@ -169,29 +181,35 @@ class Grants:
                 return
 
     async def _unlist(self, grant: Grant) -> None:
-        """A dead grant would count against the person's limit, and push out a live one."""
+        """Take a grant out of its person's list.
+
+        A dead grant would count against the person's limit, and push out a live one.
+        """
         while True:
             old, entries = await self._listed(grant.sign_in)
-            rest = [one for one in entries if one.id != grant.id]
+            rest = [entry for entry in entries if entry.id != grant.id]
             if rest == entries or await self._swap_list(grant.sign_in, old, rest):
                 return
 
     async def _swap_list(
         self, sign_in: SignIn, old: str | None, entries: list[_ListedGrant]
     ) -> bool:
-        lasts = max(1, max((one.ends for one in entries), default=0) - self._runtime.clock())
+        lasts = max(1, max((entry.ends for entry in entries), default=0) - self._runtime.clock())
         new = versioned(json.dumps(entries))
         return await self._store.swap(_list_key(sign_in), old, new, lasts)
 
     async def _with_room(self, tenant: str, entries: list[_ListedGrant]) -> list[_ListedGrant]:
-        """The client that holds the most loses its oldest, so a busy one pushes out no other."""
-        ((busiest, _),) = Counter(one.client for one in entries).most_common(1)
-        oldest = next(one for one in entries if one.client == busiest)
+        """End one grant of a full list, and return the other entries.
+
+        The client that holds the most loses its oldest, so a busy client pushes out no other.
+        """
+        ((busiest, _),) = Counter(entry.client for entry in entries).most_common(1)
+        oldest = next(entry for entry in entries if entry.client == busiest)
         if grant := await self._find(oldest.id):
             await self.end(grant, "too_many_sessions")
         else:  # it may be about to be stored, and would then be one that its person cannot see
             await self._revoke(tenant, oldest.id, oldest.ends)
-        return [one for one in entries if one != oldest]
+        return [entry for entry in entries if entry != oldest]
 
 
 def _key(id_: str) -> str:

@@ -9,6 +9,8 @@ from relayauth.identity.token import VerifiedToken
 
 
 class StoredRecord(BaseModel):
+    """The base of the records that are kept encrypted, and that expire."""
+
     model_config = ConfigDict(frozen=True, hide_input_in_errors=True)
 
     ends: float
@@ -52,7 +54,7 @@ class SignIn(BaseModel):
         return (self.tenant, self.subject) == (other.tenant, other.subject)
 
     def verified(self) -> VerifiedToken:
-        """In the shape that revocations and session limits are held against."""
+        """Return the sign-in as a VerifiedToken, to check revocations and session limits on."""
         return VerifiedToken(
             caller=Caller(tenant=self.tenant, subject=self.subject, client=self.client),
             scopes=(),
@@ -112,6 +114,8 @@ class Rotation(BaseModel):
 
 
 class Grant(StoredRecord):
+    """One agent session: the access that a client has been given in a person's name."""
+
     id: str
     sign_in: SignIn
     client: str
@@ -121,11 +125,17 @@ class Grant(StoredRecord):
     resource: str | None
     began: float
     profile: Profile | None = None
-    """None for a grant made by exchange, whose parent token is verified anew instead, and for one
-    that has an `assertion`."""
+    """What the provider said of the person.
+
+    It is None for a grant made by exchange, whose parent token is verified anew instead, and for a
+    grant that has an `assertion`.
+    """
     claims_mark: list[str | None] = []
     provider_token: str = ""
-    """Locked with the secret that the client holds: its code, refresh token or exchanged token."""
+    """The provider's token, locked with the secret that the client holds.
+
+    That secret is the client's code, refresh token or exchanged token.
+    """
     refresh_hash: str | None = None
     rotations: list[Rotation] = []
     token_id: str | None = None
@@ -136,7 +146,7 @@ class Grant(StoredRecord):
     collect_by: float | None = None
     """When the code expires. It is set only while the client has not redeemed that code."""
     actors: tuple[str, ...] = ()
-    """For the `act` claim of our tokens. Policies get the chain from the parent or assertion."""
+    """The actors for our tokens' `act` claim. Policies get them from the parent or assertion."""
     assertion: dict[str, Any] | None = None
     """The claims of the ID-JAG that was redeemed. They must not go in `profile`, where an earlier
     release would read what they lack as absent. With neither `profile` nor `provider_token`, that
@@ -159,17 +169,23 @@ class Uncollected(StoredRecord):
 
 
 class PendingSignIn(StoredRecord):
-    """A browser that has been sent to its provider. Kept in a cookie, since it may be anyone's."""
+    """A sign-in for which a browser has been sent to its provider.
+
+    It is kept in a cookie and not in the store, since the browser may be anyone's.
+    """
 
     flow: str
     tenant: str
     nonce: str
     verifier: str
     ask: ConsentRequest | None
-    """None if the sign-in is for one of our own pages, which `return_to` then names."""
+    """The client's request, or None for a sign-in to the page of ours that `return_to` names."""
     return_to: str = "/oauth/sessions"
     used_code_hash: str | None = None
-    """The provider's code that was last redeemed. A provider may punish a second use of it."""
+    """The hash of the provider's code that was last redeemed.
+
+    A provider may punish a second use.
+    """
     refusal: dict[str, str] | None = None
     """The error that the client was sent, if its request ended before the consent page."""
 
@@ -178,17 +194,20 @@ class ConsentAnswer(BaseModel):
     """What a person chose on a consent page. It is written once, and the choice never changes."""
 
     scopes: tuple[str, ...] | None
-    """None for a denial."""
+    """The scopes that the person granted, or None for a denial."""
     salt: str
-    """With the secret of the browser that answered, the salt gives the code."""
+    """A random value that gives the code, together with the secret of the browser that answered."""
     repeat_until: float
-    """Until then the client may be sent the answer again. It is also when the code expires."""
+    """The time until which the client may be sent the answer again. The code expires then too."""
     is_carried_out: bool = False
-    """True once the audit line is written and any code is stored."""
+    """Whether the audit line has been written, and any code has been stored."""
 
 
 class Proposal(StoredRecord):
-    """A consent page. Once answered it outlasts its session, so that it can tell what happened."""
+    """What a consent page offers a person, and their answer once they have given it.
+
+    Once answered it outlasts its session, so that the page can tell what happened.
+    """
 
     ask: ConsentRequest
     grant: Grant
@@ -199,7 +218,10 @@ class Proposal(StoredRecord):
 
 
 class Code(StoredRecord):
-    """Stays until it expires, so that a second use can end the grant that the first began."""
+    """The record of an authorization code.
+
+    It stays until it expires, so that a second use can end the grant that the first began.
+    """
 
     ask: ConsentRequest
     grant: Grant
@@ -213,7 +235,10 @@ class Visit(StoredRecord):
     sign_in: SignIn
     person: str
     profile: Profile | None = None
-    """None if the visit began on a consent page. It can then answer no request for approval."""
+    """What the provider said of the person, or None if the visit began on a consent page.
+
+    A visit with no profile can answer no request for approval.
+    """
     claims_mark: list[str | None] = []
 
 
@@ -226,6 +251,8 @@ class Notice(StoredRecord):
 
 
 class SigningKey(StoredRecord):
+    """A private key that signs access tokens until `signs_until`, and verifies until it ends."""
+
     kid: str
     pem: str
     signs_until: float

@@ -27,10 +27,12 @@ _ALGORITHM = "ES256"
 _TYPE = "at+jwt"
 
 Ring = list[tuple[float, str]]
-"""Each key's end, in the clear, and the sealed key."""
+"""The stored signing keys: for each, its end in the clear, and the sealed key."""
 
 
 class SigningKeys:
+    """Signs and checks access tokens, with keys that it makes, stores and rotates."""
+
     def __init__(
         self, store: Store, records: EncryptedStore, options: Consent, clock: Callable[[], float]
     ) -> None:
@@ -71,7 +73,10 @@ class SigningKeys:
         return text, ring, [key for key in opened if key]
 
     async def _current(self) -> SigningKey:
-        """Replicas that find the key old at once each make one; the first to store it wins."""
+        """Return the key to sign with, and make a new one if the latest is too old.
+
+        Replicas that find the key old at the same time each make one. The first to store it wins.
+        """
         while True:
             text, ring, keys = await self._read()
             now = self._clock()
