@@ -47,7 +47,7 @@ class Completion:
         now: float,
         loader: Loader,
     ) -> None:
-        """`given` are the other arguments so far. They count only as parts of the resource's id."""
+        """`given` has the other arguments so far. They count only as parts of the resource's id."""
         self._principal = principal
         self._argument = argument
         self._given = given
@@ -118,7 +118,10 @@ class Completion:
     def _read(
         self, action: Action, value: str, entities: Entities
     ) -> tuple[list[Entity], dict[Path, Value]]:
-        """The entities that must exist, and what policies would know. Raises UnfitError."""
+        """The entities that must exist if the argument has this value, and what policies know then.
+
+        Raises UnfitError.
+        """
         argument, resource = self._argument, action.declared.resource
         known = self._principal.known_at(self._now)
         named = others_named(action, {argument: value}, action.settings.loadable)
@@ -144,7 +147,7 @@ class Completion:
 
 
 def _as_json(text: str) -> Any:
-    """MCP offers every value as text."""
+    """Parse an offered value as JSON if it is JSON, since MCP offers every value as text."""
     try:
         return from_json(text)
     except ValueError:

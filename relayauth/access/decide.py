@@ -8,7 +8,7 @@ from relayauth.policy.compiled.expressions import evaluator_for
 
 
 def decide(call: GatheredCall) -> Decision:
-    """For a call that is to run. Cedar decides, and an allowing Decision has the Permit."""
+    """Have Cedar decide on a call that is to run. A Decision that allows it holds the Permit."""
     request = call.request()
     if isinstance(outcome := authorize(call.action.checks, request), Refusal):
         return explain(call, request, outcome)

@@ -13,7 +13,8 @@ from relayauth.core.values import Entity
 Outcome = Literal[
     "allow", "deny", "challenge", "confirm", "approval", "hidden", "invalid", "rejected"
 ]
-"""Only the review commands say `invalid` (the arguments) and `rejected` (the token) in this way."""
+"""How a request is answered. Only the review commands give `invalid` (the arguments) and `rejected`
+(the token) as outcomes."""
 
 
 class Evidence(NamedTuple):
@@ -25,32 +26,34 @@ class Evidence(NamedTuple):
     entities: Mapping[str, Mapping[str, Any]]
     """The values that were read from loaded entities, by type and id."""
     doubts: tuple[str, ...]
-    """For the operator: what went wrong in loading or evaluating, whatever the outcome."""
+    """What went wrong in loading or evaluating, whatever the outcome. This is for the operator."""
     history: Mapping[str, object] = FrozenMap()
-    """The values that policies read, as JSON. None stands for one that is unknown."""
+    """The values of the histories that policies read, as JSON. None stands for an unknown value."""
 
 
 NO_EVIDENCE = Evidence(None, FrozenMap(), FrozenMap(), ())
 
 
 class Decision(NamedTuple):
+    """The answer to one request, with its reasons and what it rested on."""
+
     outcome: Outcome
     policies: tuple[Policy, ...] = ()
     """The policies that decided."""
     scopes: tuple[str, ...] = ()
-    """Of a challenge: all that the request needs, with those that the token has."""
+    """In a challenge, all the scopes that the request needs, with those that the token has."""
     message: str = ""
     detail: str | None = None
     """`message` is for the caller, and `detail` for the operator alone."""
     evidence: Evidence = NO_EVIDENCE
     refused_by: Check | None = None
-    """Of a denial: the first check that the call failed."""
+    """In a denial, the first check that the call failed."""
     permit: Permit | None = None
-    """A call runs on this, and never on the outcome."""
+    """The core's Permit. A call runs on this, and never on the outcome."""
     limit_reached: str | None = None
-    """For the caller: why a call that the policies allow has no Permit."""
+    """Why a call that the policies allow has no Permit, in words for the caller."""
     approvals: int = 0
-    """Of `approval` and `confirm`: the fewest approvals with which the call would be allowed."""
+    """The fewest approvals that would allow the call, if the outcome is `approval` or `confirm`."""
 
     @property
     def allowed(self) -> bool:
@@ -58,7 +61,7 @@ class Decision(NamedTuple):
 
     @property
     def without_evidence(self) -> "Decision":
-        """For comparing the answers to different requests."""
+        """This decision without what ties it to one request, for comparing it with others."""
         return self._replace(evidence=NO_EVIDENCE, refused_by=None, permit=None)
 
     @property

@@ -78,7 +78,10 @@ class GatheredReading:
 
 
 class GatheredCall:
-    """Load what `wanted` gives until it gives no more. Then `request` has every fact."""
+    """The facts of one call, while they are gathered for the core.
+
+    Load the entities that `wanted` gives until it gives no more. Then `request` has every fact.
+    """
 
     __slots__ = (
         "_is_in_bounds", "_real_paths", "action", "arguments", "concerns_history", "conditions",
@@ -103,7 +106,7 @@ class GatheredCall:
         """The values of the histories. Each one that is not here is unknown."""
         self.history_names: Sequence[str] = ()
         self.conditions: Mapping[str, list[GatheredReading]] = _NOTHING
-        """By history, the readings of its `when`."""
+        """The readings of each history's `when` condition, by the name of the history."""
         if action.effects is not NO_EFFECTS:
             self._gather_for_history()
             judged.append(action.effects.reads)
@@ -125,7 +128,7 @@ class GatheredCall:
         """Whether work on this call would hold up other requests, and so belongs in a thread."""
 
     def wanted(self) -> Iterator[Entity]:
-        """The entities that are still to be loaded. None is for a call that is refused anyway."""
+        """The entities that are still to be loaded. A call that is refused anyway wants none."""
         if self._is_in_bounds and not any(reading.unreadable for reading in self.readings):
             for reading in self._all_readings():
                 if reading.loaded:
@@ -158,7 +161,10 @@ class GatheredCall:
         *,
         is_loaded: bool = True,
     ) -> Evidence:
-        """For the audit log. `index` and `resource` say where a refusal was, if there was one."""
+        """What the decision on this call rested on, for the audit log.
+
+        If the call was refused, `index` and `resource` say in which reading and for which resource.
+        """
         reading = self.readings[index]
         logged, history = reading.needs.logged, _NOTHING
         errors: tuple[str, ...] = (error,) if error else ()
@@ -197,7 +203,10 @@ class GatheredCall:
         )
 
     def _follow_links(self, bind: Bind) -> bool:
-        """A trial of the core's check shows which paths that check will ask about."""
+        """Whether a bound argument is within its bounds. The real path of each path in it is noted.
+
+        This is a trial of the core's check, which shows the paths that the check will ask about.
+        """
 
         def real_path(path: str) -> str:
             if path not in self._real_paths:

@@ -135,7 +135,7 @@ async def gather(
 async def judged(
     call: GatheredCall, loader: Loader, judge: Judge, history: CallHistory | None
 ) -> Decision:
-    """For a call whose entities are loaded."""
+    """Judge a call whose entities are loaded, on its `history` if that is given."""
     is_slow = call.is_large or loader.is_large
     if history:
         return await history.judged(call, judge, is_slow=is_slow)

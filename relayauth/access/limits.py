@@ -12,13 +12,18 @@ from relayauth.windows import Tally, Window
 
 
 class Limit(NamedTuple):
+    """A rate limit or a session limit on one caller, with the window that counts towards it."""
+
     window: Window
     action: str
     scope: str | None = None
-    """Of a session limit. It binds only a call that uses the scope."""
+    """The scope, if this is a session limit. Such a limit binds only a call that uses the scope."""
 
     def why_reached(self, tally: Tally) -> str | None:
-        """For the caller. None if there is room for one more call."""
+        """Tell the caller that the limit is reached.
+
+        Returns None if there is room for one more call.
+        """
         most, seconds = self.window.limit, self.window.seconds
         if tally.entries < most:
             return None

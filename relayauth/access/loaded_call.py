@@ -19,7 +19,10 @@ MOST_DOUBTS = 10
 
 
 class LoadedCall:
-    """While entities are being loaded, call only `wanted`. The rest describes the outcome."""
+    """The entities that are loaded for one reading of a call, and what the policies make of them.
+
+    While entities are being loaded, call only `wanted`. The rest describes the outcome.
+    """
 
     def __init__(
         self,
@@ -51,7 +54,10 @@ class LoadedCall:
         return Related(self._caller, self._needs, values, self.entities)
 
     def wanted(self) -> Iterator[Entity]:
-        """What is named is always loaded: it must exist, and be the caller's tenant's."""
+        """The entities to load next.
+
+        An entity that the call names is always loaded: it must exist, and be the caller's tenant's.
+        """
         entities = self.entities
         if unloaded := [entity for entity in self._named if entity not in entities.rows]:
             yield from unloaded
@@ -67,7 +73,11 @@ class LoadedCall:
         return self._lacking
 
     def lacking_for(self, resource: Entity) -> list[Entity]:
-        """The resource, and some of the other entities that the call names, as far as they lack."""
+        """The entities whose lack refuses the call for this resource.
+
+        They are the resource itself if it is lacking, and the first few lacking ones among the
+        other entities that the call names.
+        """
         if not (lacking := self.lacking):
             return []
         if self._lacking_others is None:
@@ -77,12 +87,15 @@ class LoadedCall:
         return [resource, *self._lacking_others] if resource in lacking else self._lacking_others
 
     def open_tests(self, resource: Entity) -> OpenTests:
-        """The policies are not asked about a resource for which something lacks."""
+        """The tests that are still open for a resource.
+
+        There are none if an entity is lacking for it, since the policies are then not asked.
+        """
         return NO_OPEN_TESTS if self.lacking_for(resource) else self.related[resource].open_tests
 
     @property
     def read(self) -> Entities:
-        """With a record of all that the policies can read, for any of the resources."""
+        """The entities, with a record of all that the policies can read for any resource."""
         if self._read is None:
             records = [
                 related.read
@@ -103,7 +116,10 @@ class LoadedCall:
         return [self.entities.why_unknown(entity) for entity in absent][:MOST_DOUBTS]
 
     def doubts(self) -> list[str]:
-        """A resource that does not exist is the caller's mistake, and is not among these."""
+        """Why facts that the call may depend on are unknown, for the operator.
+
+        A resource that does not exist is the caller's mistake, and is not among these.
+        """
         found = []
         for entity in sorted(self.lacking):
             if not self._is_absent(entity):

@@ -26,7 +26,7 @@ from relayauth.policy.plans.entities import (
 Wanted = Callable[[], Iterable[Entity]]
 
 FEW = 16
-"""So many entities, or rows, can be gone through without holding up other requests."""
+"""How many entities, or rows, can be gone through without holding up other requests."""
 
 _TOO_MUCH = Missing(
     f"one decision loads at most {LOADED_ENTITIES:,} entities, with {LOADED_VALUES:,} values"
@@ -34,7 +34,7 @@ _TOO_MUCH = Missing(
 
 
 class Loader:
-    """Nothing outlives it: the next decision has another."""
+    """Loads the entities for one decision. Nothing outlives it: the next decision has another."""
 
     def __init__(self, settings: Settings, fetch: Fetch) -> None:
         self._fetch = fetch
@@ -46,7 +46,10 @@ class Loader:
         return self.values > 50 * FEW
 
     async def load(self, wanted: Wanted, *, slow: bool = False, fresh: bool = False) -> None:
-        """Asks `wanted` again after each level. Raises UnavailableError if a source is down."""
+        """Load the entities that are `wanted`, a level at a time, asking again after each level.
+
+        Raises UnavailableError if a source is down.
+        """
         for _ in range(LOADED_LEVELS):
             if not (level := await self.next_level(wanted, slow=slow)):
                 return
@@ -66,11 +69,13 @@ class Loader:
         return level[:room]
 
     def as_written(self, entity: Entity) -> str:
-        """The id for which its source is asked first."""
+        """The id for which an entity's source is asked first: the id as it was written."""
         return self.entities.written.get(entity, entity.id)
 
     async def load_level(self, level: list[Entity], *, fresh: bool = False) -> None:
-        batches = {t: [one.id for one in same] for t, same in groupby(level, attrgetter("type"))}
+        batches = {
+            t: [entity.id for entity in same] for t, same in groupby(level, attrgetter("type"))
+        }
         loads = [self._fetch_as_written(type_, ids, fresh) for type_, ids in batches.items()]
         found = [await loads[0]] if len(loads) == 1 else await asyncio.gather(*loads)
         for (type_, ids), by_id in zip(batches.items(), found, strict=True):
@@ -80,7 +85,10 @@ class Loader:
                 self.entities.rows[Entity(type_, id_)] = row if is_within else _TOO_MUCH
 
     async def _fetch_as_written(self, type_: str, ids: list[str], fresh: bool) -> Found:
-        """A source may know an id only as the tool gets it, such as 7.50, or only as 7.5."""
+        """Fetch rows by their ids as written, and those that are absent by their canonical ids.
+
+        A source may know an id only as the tool gets it, such as 7.50, or only as 7.5.
+        """
         written = {id_: self.as_written(Entity(type_, id_)) for id_ in ids}
         rows = await self._fetch(type_, list(written.values()), fresh)
         found = {id_: rows[text] for id_, text in written.items()}
@@ -89,10 +97,10 @@ class Loader:
 
 
 def nested_types(settings: Settings, tested: frozenset[str]) -> frozenset[str]:
-    """Those of the `tested` types of which a source can give a caller more than the token names."""
+    """The `tested` types of which a source can give a caller more than the token names."""
     if not (sourced := settings.loadable.intersection(MEMBERSHIPS)):
         return sourced
-    return tested & frozenset[str]().union(*(settings.ancestor_types[one] for one in sourced))
+    return tested & frozenset[str]().union(*(settings.ancestor_types[type_] for type_ in sourced))
 
 
 async def with_ancestors(
@@ -109,7 +117,8 @@ async def with_ancestors(
         while True:
             lineage = entities.lineage(*sorted(starts), types=tested)
             roles = closure(
-                (one.id for one in lineage.known if one.type == "Role"), settings.principal.roles
+                (entity.id for entity in lineage.known if entity.type == "Role"),
+                settings.principal.roles,
             )
             if (more := {Entity("Role", name) for name in roles}) <= lineage.known:
                 return lineage
@@ -117,20 +126,22 @@ async def with_ancestors(
 
     await loader.load(lambda: climb().open, slow=len(own) > 8 * FEW)
     lineage = await offload(climb, when=loader.is_large)
-    doubts = [entities.why_unknown(one) for one in lineage.open] + [*filter(None, [lineage.cycle])]
+    doubts = [entities.why_unknown(entity) for entity in lineage.open] + [
+        *filter(None, [lineage.cycle])
+    ]
     # What the token may have left out could be in anything, too.
-    partial = {one.type for one in (own if lineage.cycle else lineage.open)}
+    partial = {entity.type for entity in (own if lineage.cycle else lineage.open)}
     partial |= {type_ for type_, part in MEMBERSHIPS.items() if part in caller.incomplete}
     partial |= set() if caller.groups_known else {"Group"}
     above = (settings.ancestor_types[type_] for type_ in partial & settings.loadable)
-    incomplete = caller.incomplete.union(MEMBERSHIPS[type_] for one in above for type_ in one)
+    incomplete = caller.incomplete.union(MEMBERSHIPS[type_] for types in above for type_ in types)
     groups = frozenset(entity.id for entity in lineage.known if entity.type == "Group")
     direct_groups = caller.groups if caller.direct_groups is None else caller.direct_groups
     nested = replace(
         caller,
         groups=groups,
         direct_groups=None if direct_groups == groups else direct_groups,
-        roles=frozenset(one.id for one in lineage.known if one.type == "Role"),
+        roles=frozenset(entity.id for entity in lineage.known if entity.type == "Role"),
         groups_known=caller.groups_known and "groups" not in incomplete,
         incomplete=incomplete,
     )

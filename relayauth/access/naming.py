@@ -14,7 +14,10 @@ from relayauth.policy.cedar.shapes import argument_path, values_at
 
 
 def resources_named(action: Action, arguments: Mapping[str, Any]) -> list[Entity]:
-    """At least one, if the action declares a `resource`. Raises UnfitError."""
+    """The resources that a call's arguments name.
+
+    There is at least one if the action declares a `resource`. Raises UnfitError.
+    """
     if (named := action.declared.resource) is None:
         return []
     if named.argument is None:
@@ -36,7 +39,10 @@ def others_named(
 
 
 def _built_id(action: Action, named: ResourceArgument, arguments: Mapping[str, Any]) -> str:
-    """No two sets of arguments may give one id, or a permit for one would open the other."""
+    """Build a resource's id from several arguments, by the id's template.
+
+    No two sets of arguments may give one id, or a permit for one would open the other.
+    """
     parts = []
     for index, argument in enumerate(named.arguments):
         (part,) = ids_named(action, argument, arguments, required=True, single=True)

@@ -53,7 +53,10 @@ async def offload(work: Callable[[], T], *, when: bool = True) -> T:
 
 
 async def paced(items: Iterable[T]) -> AsyncIterator[T]:
-    """For a loop whose steps are each short, and which must stay on the event loop."""
+    """Yield the items, and now and then let other requests run.
+
+    This is for a loop whose steps are each short, and which must stay on the event loop.
+    """
     due = time.perf_counter() + _SECONDS_AT_A_TIME
     for item in items:
         if time.perf_counter() > due:
@@ -63,6 +66,9 @@ async def paced(items: Iterable[T]) -> AsyncIterator[T]:
 
 
 async def give_way(*, when: bool = True) -> None:
-    """Between two long steps on the event loop, so that another caller's small request can end."""
+    """Let other tasks run between two long steps on the event loop.
+
+    They get enough turns for another caller's small request to end.
+    """
     for _ in range(_TURNS_OF_A_SMALL_CALL if when else 0):
         await asyncio.sleep(0)

@@ -41,21 +41,27 @@ _HIDDEN, _VISIBLE = _Listed(False), _Listed(True)
 
 
 class _Listing(dict[Action, _Listed]):
-    """What has been worked out so far. It can hide an action, and allows nothing."""
+    """What a list says of each action, as far as that has been worked out.
+
+    A listing can hide an action, and allows nothing.
+    """
 
     __slots__ = ("__weakref__",)
 
 
 _shared_listings: WeakValueDictionary[Hashable, _Listing] = WeakValueDictionary()
-"""For callers who differ in nothing but their subject."""
+"""The listings that are shared by callers who differ in nothing but their subject."""
 
 _listed_sets: Cache[User, dict[Path, Value]] = Cache(
     "entitlement_sets", 50_000, weight=lambda values: _size_of(values)
 )
-"""Plans need entitlements as real sets. Those are kept for the latest users only."""
+"""What plans know of each user. They need entitlements as real sets, so this is kept for the latest
+users only."""
 
 
 class Principal:
+    """A Caller under one version of the policies: its User, and which actions it is shown."""
+
     __slots__ = (
         "__weakref__", "_own_listing", "_respelt", "_shared_listing", "audit_claims",
         "audit_identity", "caller", "client", "engine", "is_large",
@@ -82,7 +88,8 @@ class Principal:
         claims, token = claims_of(caller), token_facts_of(caller)
         self.audit_claims = Fields({"principal": claims, **({"token": token} if token else {})})
         self.judged_claims = id_of(as_json(claims)) + _as_far_as_read(engine, token)
-        """With the caller's identity, all that policies can tell this caller from another by."""
+        """A mark of the claims that policies can read. With the caller's identity, it is all by
+        which they can tell this caller from another."""
         self._respelt: dict[Hashable, User] = {}
         self._own_listing = _Listing()
         identity = (caller.tenant, caller.client, caller.scopes)
@@ -96,18 +103,21 @@ class Principal:
 
     @property
     def bare_subjects(self) -> frozenset[str]:
-        """Of the users that policies can compare with: the caller, and those that they name."""
+        """The subjects of the caller, and of the users whom the policies name, without the tenant.
+
+        These are the users that a policy can compare a value with.
+        """
         return self.engine.named_subjects(self.caller.tenant) | {self.caller.subject}
 
     def action(self, operation: Operation) -> Action:
-        """With the shared policies, and those of the caller's tenant."""
+        """The operation's Action, with the shared policies and those of the caller's tenant."""
         return self.engine.actions(operation).of(self.caller.tenant)
 
     def row_action(self, name: str, entity: str, unknown: frozenset[str] = frozenset()) -> Action:
         return self.engine.row_actions(name, entity, unknown).of(self.caller.tenant)
 
     def user_for(self, action: Action) -> User:
-        """With its ids and attributes spelt as the literals in the action's policies are."""
+        """The User, with ids and attributes spelt like the literals in the action's policies."""
         if not (key := action.spellings.key):
             return self.user
         if key not in self._respelt:
@@ -225,7 +235,10 @@ class Principal:
 
 
 class _Split(NamedTuple):
-    """Whether a call can escape the `free_forbids` is much the same question for every caller."""
+    """A Slice in two parts, so that callers can share the work on one of them.
+
+    Whether a call can escape the `free_forbids` is much the same question for every caller.
+    """
 
     free_forbids: Slice
     """The forbids that read only parts of the context which the rest do not read."""
@@ -260,7 +273,10 @@ def _is_of_the_call(path: Path) -> bool:
 
 
 def _as_far_as_read(engine: Engine, token: dict[str, object]) -> str:
-    """Nearly every caller has an `auth_time` of their own, and few policies read it."""
+    """The facts of a token as text, as far as policies read them.
+
+    Nearly every caller has an `auth_time` of their own, and few policies read it.
+    """
     names = engine.principal_attributes
     if "token" not in names:
         return ""

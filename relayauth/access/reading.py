@@ -23,7 +23,7 @@ class CallArguments(Protocol):
 
     @property
     def is_large(self) -> bool:
-        """Whether work on them belongs in a thread."""
+        """Whether the arguments are so large that work on them belongs in a thread."""
 
     @property
     def derived_scopes(self) -> ScopeGroups: ...
@@ -33,10 +33,10 @@ class CallArguments(Protocol):
     def approvals(self) -> int: ...
     @property
     def requester(self) -> str | None:
-        """If the call is that of a request which is being answered: the subject who made it."""
+        """The subject who made the call, if its request for approval is now being answered."""
 
     def values(self, reads: Reads | None) -> Mapping[str, Any]:
-        """As JSON, with their defaults. What is not among `reads` may be left out."""
+        """The arguments as JSON, with their defaults. What is not among `reads` may be left out."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +58,7 @@ class JsonArguments:
 
 
 class ReadArguments(NamedTuple):
-    """Each id and each text is in its one spelling."""
+    """A call's arguments in Cedar's terms. Each id and each text is in its one spelling."""
 
     resources: list[Entity]
     others: list[Entity]
@@ -78,7 +78,10 @@ def arguments_read(principal: Principal, action: Action) -> Reads | None:
 def read_arguments(
     principal: Principal, action: Action, needs: Needs, given: Mapping[str, Any], now: float
 ) -> ReadArguments:
-    """Raises UnfitError, whose text names the argument and is fit for the caller to hear."""
+    """Put a call's arguments in Cedar's terms, for one reading.
+
+    Raises UnfitError, whose text names the argument and is fit for the caller to hear.
+    """
     spelt = action.kinds.spelt(given) if action.kinds else given
     resources = resources_named(action, given) or [principal.engine.server]
     others = others_named(action, given, action.settings.loadable)

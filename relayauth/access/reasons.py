@@ -39,7 +39,7 @@ def forbids_to_tell(
     scopes: frozenset[str],
     history: Mapping[str, Value],
 ) -> list[Policy]:
-    """Of the forbids that apply, those whose reason the caller may hear.
+    """Choose, from the forbids that apply, those whose reason the caller may hear.
 
     A forbid that rests on loaded values shows that the resource exists. So it is only for a caller
     whom a permit covers that is about this resource. Others hear what holds for any id.
@@ -66,7 +66,7 @@ def _is_covered(call: LoadedCall, resource: Entity) -> bool:
         for permit in plan.permits
         if plan.satisfiable(permit.condition) and not related.is_assumed(permit.policy)
     }
-    # With the caller's facts folded in, and nothing of this call.
+    # The permits have the caller's facts folded in, and nothing of this call.
     permits = {
         permit.policy: permit.condition
         for permit in call.principal.plan(action).permits

@@ -79,7 +79,7 @@ def explain(call: GatheredCall, request: Request, refusal: Refusal) -> Decision:
 
 
 class _Answer(NamedTuple):
-    """What the policies say: of the first resource that they deny, if they deny one."""
+    """What the policies say of a call. If they deny a resource, this is about the first such."""
 
     response: Response
     reading: int = 0
@@ -87,7 +87,10 @@ class _Answer(NamedTuple):
 
 
 class _Explanation:
-    """For a call that its scopes, its entities or the policies do not allow as it is."""
+    """Works out what to answer to a call that is not allowed as it is.
+
+    The call was refused for its scopes, for its entities or by the policies.
+    """
 
     def __init__(self, call: GatheredCall, request: Request, refusal: Refusal) -> None:
         self._refusal = refusal
@@ -112,7 +115,10 @@ class _Explanation:
         return self._what_it_would_take(as_it_is)
 
     def _what_it_would_take(self, as_it_is: _Answer) -> Decision:
-        """A challenge, a confirmation, the fewest approvals, or else a denial."""
+        """Find what would allow the call: scopes, a confirmation or the fewest approvals.
+
+        If nothing would, the decision is a denial.
+        """
         held = self._request.scopes
         plans = [plan for reading in self._call.readings for plan in self._plans_of(reading)]
         residuals = (residual for plan in plans for residual in plan.residuals)
@@ -131,7 +137,10 @@ class _Explanation:
         return self._why_not(self._ask(self._at_best(self._with(candidates))), as_it_is)
 
     def _with_more(self, group: tuple[str, ...], candidates: list[str]) -> Iterator[Request]:
-        """The least trouble first. Another person's approval is the most."""
+        """The request with more scopes, a confirmation or approvals, the least trouble first.
+
+        Another person's approval is the most trouble.
+        """
         confirmations = (True,) if self._request.confirmed else (False, True)
         for approvals in self._numbers_of_approvals:
             for confirmed in confirmations:
@@ -145,7 +154,10 @@ class _Explanation:
 
     @cached_property
     def _numbers_of_approvals(self) -> Sequence[int | None]:
-        """From the number that the call has. Nobody approves an answer."""
+        """The numbers of approvals to try, from the number that the call has upwards.
+
+        Nobody approves an answer, so no further number is tried for an `approve:` action.
+        """
         keys = (reading.needs.sliced.context_keys for reading in self._call.readings)
         given = self._request.approvals
         if (
@@ -186,7 +198,7 @@ class _Explanation:
         )
 
     def _why_not(self, at_best: _Answer, as_it_is: _Answer) -> Decision:
-        """The reason that would still stand with every scope, a confirmation and approvals."""
+        """Deny, for a reason that would still stand with every scope, confirmation and approval."""
         answer = as_it_is if at_best.response.allowed else at_best
         if answer.response.allowed:
             answer = _Answer(_NO)
@@ -232,7 +244,10 @@ class _Explanation:
         is_denied_at_best: bool,
         has_reason: bool,
     ) -> bool:
-        """A resource that may not exist gets the same words whether it does or not."""
+        """Whether the denial is to say that the caller has no entitlements for the resource.
+
+        A resource that may not exist gets the same words whether it does or not.
+        """
         action = reading.action
         if is_denied_at_best and not has_reason and action.names_only_its_resource:
             return True
@@ -262,7 +277,10 @@ class _Explanation:
         )
 
     def _ask(self, request: Request) -> _Answer:
-        """A missing resource is denied in its turn, so the order shows nothing of what exists."""
+        """Ask the policies about each reading and resource in turn, up to the first denial.
+
+        A missing resource is denied in its turn, so the order shows nothing of what exists.
+        """
         context, permits = request.standing, dict[Policy, None]()
         for index, reading in enumerate(self._request.readings):
             loaded = self._call.readings[index].loaded
@@ -281,7 +299,7 @@ class _Explanation:
         return _Answer(response, reading, resource)
 
     def _plans_of(self, reading: GatheredReading) -> Iterator[Plan]:
-        """For each resource, what is left open when only scopes and people's answers are."""
+        """A Plan for each resource, in which only scopes and people's answers are left open."""
         if reading.loaded:
             yield from map(reading.loaded.plan, reading.arguments.resources)
             return
@@ -312,7 +330,10 @@ class _Explanation:
         return self._config.in_force(scopes, self._principal.client, bound=is_bound)
 
     def _cheapest_first(self, candidates: list[str]) -> Iterator[Sequence[str]]:
-        """Small sets before large, narrow before broad. After 128 sets, all of them at once."""
+        """The sets of scopes to try: small sets before large, and narrow scopes before broad.
+
+        After 128 sets comes one last set, of all the candidates at once.
+        """
         narrow_first = sorted(candidates, key=lambda scope: len(self._in_force((scope,))))
         sets = (combinations(narrow_first, size) for size in range(len(candidates)))
         return chain(islice(chain.from_iterable(sets), _MOST_SCOPE_SETS), [narrow_first])
@@ -320,5 +341,5 @@ class _Explanation:
 
 @memoized("type_names", 1024)
 def _in_words(type_: str) -> str:
-    """`FirewallRule` is a firewall rule."""
+    """The name of a type in plain words: `FirewallRule` becomes "firewall rule"."""
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|_", " ", type_).lower()

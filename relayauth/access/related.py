@@ -45,7 +45,10 @@ class CallerFacts:
         self._facts: Facts | None = None
 
     def with_values(self, values: Mapping[Path, Value], row_parents: tuple[Entity, ...]) -> Facts:
-        """Nothing is assumed of a call's scopes, as policies are asked with more and with fewer."""
+        """The caller's facts, with these values and parents added.
+
+        Nothing is assumed of a call's scopes, as policies are asked with more and with fewer.
+        """
         if (facts := self._facts) is None:
             facts = self._facts = self.principal.facts(self.action, {}, step_up=True)
         return facts._replace(
@@ -64,7 +67,7 @@ class _Progress:
     read: Entities
     open_tests: OpenTests = NO_OPEN_TESTS
     folded: Plan | None = None
-    """With the open tests still in it. There is none if nothing had to be folded."""
+    """The folded policies, with the open tests still in them; None if nothing had to be folded."""
     # These are worked out when they are first needed.
     deciding: list[Following] | None = None
     settled: Plan | None = None
@@ -72,7 +75,11 @@ class _Progress:
 
 
 class Related:
-    """For one resource, or for all rows that name the same entities. It follows the loading."""
+    """The policies, held against the related entities that have been loaded so far.
+
+    One instance serves one resource, or all the rows that name the same entities. Its answers
+    follow the loading.
+    """
 
     __slots__ = ("_caller", "_latest", "_loaded", "_needs", "_row_parents", "_values")
 
@@ -109,7 +116,7 @@ class Related:
 
     @property
     def read(self) -> Entities:
-        """With a record of all that any of the policies can read."""
+        """The entities, with a record of all that any of the policies can read."""
         return self._progress().read
 
     @property
@@ -118,7 +125,7 @@ class Related:
 
     @property
     def plan(self) -> Plan:
-        """With the worse answer in place of each open test."""
+        """The Plan with the answer that is worse for the caller in place of each open test."""
         if (progress := self._progress()).settled is None:
             policies = without_open_tests(self._needs.sliced, progress.open_tests).policies
             progress.settled = self.plan_with(progress.read, policies)
@@ -142,7 +149,10 @@ class Related:
         return any(self._open_in(left.condition) for left in own)
 
     def without_assumed(self, response: Response) -> Response:
-        """What was left unloaded, since the answer was no already, has decided nothing."""
+        """A denial without the policies that only rest on open tests, if nothing is in doubt.
+
+        What was left unloaded, since the answer was no already, has decided nothing.
+        """
         if response.allowed or not self.open_tests.tests or self.doubts:
             return response
         decisive = (policy for policy in response.policies if not self.is_assumed(policy))
@@ -152,7 +162,10 @@ class Related:
         return self._caller.with_values(self._values, self._row_parents)._replace(entities=entities)
 
     def _progress(self) -> _Progress:
-        """Made anew only if a test was open, and more has been loaded since."""
+        """The policies over the entities that are at hand now.
+
+        This is worked out anew only if a test was open, and more has been loaded since.
+        """
         latest, row_count = self._latest, len(self._loaded.rows)
         if latest is None or (latest.open_tests.tests and latest.row_count != row_count):
             read = self._loaded.unread()
@@ -179,7 +192,10 @@ class Related:
         return None, ()
 
     def _fold(self) -> _Progress:
-        """Every test is looked at, needed or not: Cedar must never meet an unloaded entity."""
+        """Fold the loaded entities into the policies, and note which tests stay open.
+
+        Every test is looked at, needed or not: Cedar must never meet an unloaded entity.
+        """
         read = self._loaded.unread()
         facts, undecided = self._facts(read), list[tuple[Expr, Expr]]()
         residuals = [

@@ -40,7 +40,10 @@ def plan_now(principal: Principal, entity: str, now: float) -> Plan:
 
 
 class RowTest:
-    """For the rows of one type in one result. `unknown` are attributes that they lack."""
+    """Tests whether a caller may see the rows of one type in one result, or one field of them.
+
+    `unknown` are the attributes that those rows lack.
+    """
 
     def __init__(
         self,
@@ -52,7 +55,7 @@ class RowTest:
         entities: Entities,
         ceiling: Action | None = None,
     ) -> None:
-        """With `ceiling`, it tests that one in place of the caller's own action."""
+        """With `ceiling`, that action is tested in place of the caller's own."""
         settings = principal.engine.settings
         self.entity = entity
         self._declared = declared = settings.entities[entity]
@@ -84,8 +87,8 @@ class RowTest:
             literals = settings.loadable & needs.followed_types
             self.loads_entities = bool(self._followed or self._parents or literals)
         self._ceilings = [
-            RowTest(principal, entity, field, unknown, now, entities, one)
-            for one in action.ceilings
+            RowTest(principal, entity, field, unknown, now, entities, shared_forbids)
+            for shared_forbids in action.ceilings
         ]
         # Nothing here refers back to self: in a cycle, all this would wait for a full collection.
         self._related: dict[Names, Related] = {}
@@ -93,7 +96,7 @@ class RowTest:
 
     @property
     def allows(self) -> Predicate:
-        """For rows that fit their declaration."""
+        """The function that says whether a row is allowed. The row must fit its declaration."""
         return self._allows_under_ceilings if self._ceilings else self._own_policies_allow
 
     @property
@@ -130,7 +133,10 @@ class RowTest:
         return rows
 
     def from_their_source(self, rows: list[Any]) -> list[Any]:
-        """Gives stand-ins their loaded attributes. One with no sound id stays, to be reported."""
+        """Fill in rows that hold only an id with the attributes that their source has given.
+
+        A row whose entity does not exist is left out. A row with no sound id stays, to be reported.
+        """
         found, entities = [], self._entities
         for row in rows:
             entity = entity_of(self.entity, self._declared, row)
@@ -155,9 +161,11 @@ class RowTest:
         return self._related_to(self._names(row)).doubts if self.loads_entities else []
 
     def ask_cedar(self, row: Row) -> Response:
-        refusals = (one.ask_cedar(one.without_guesses(row)) for one in self._ceilings)
+        refusals = (ceiling.ask_cedar(ceiling.without_guesses(row)) for ceiling in self._ceilings)
         own = self._ask_cedar(row)
-        return next((one for one in refusals if own.allowed and not one.allowed), own)
+        return next(
+            (response for response in refusals if own.allowed and not response.allowed), own
+        )
 
     def without_guesses(self, row: Row) -> Row:
         """The row, with each attribute that these policies take for plain text as it came."""
@@ -171,7 +179,10 @@ class RowTest:
         )
 
     def _ask_cedar(self, row: Row) -> Response:
-        """Each row gets its own query: two may share an id, and must not see each other."""
+        """Ask Cedar about one row.
+
+        Each row gets its own query: two may share an id, and must not see each other.
+        """
         related = self._related_to(self._names(row)) if self.loads_entities else None
         names = self._needs.sliced.attribute_names
         resource, stored = row_as_entity(self.entity, self._declared, row, names)
@@ -191,7 +202,7 @@ class RowTest:
         return self._compiled(None)
 
     def _compiled(self, related: Related | None) -> Predicate | None:
-        """None if Cedar is to be asked about each row."""
+        """The policies as a compiled test, or None if Cedar is to be asked about each row."""
         if self._action.settings.row_filter == "compiled":
             query = self._query(related, ANY_ROW, None)
             ((_, sliced),) = query.resources
@@ -208,7 +219,10 @@ class RowTest:
         return self._ask_cedar(row).allowed
 
     def _names(self, row: Row) -> Names:
-        """Rows that name the same entities share one folding of the policies."""
+        """What a row names that may have to be loaded.
+
+        Rows that name the same entities share one folding of the policies.
+        """
         attributes = self._declared.attributes
         parents = entities_in(row, ((name, attributes[name]) for name in self._parents))
         return tuple(map(row.get, self._followed)), tuple(parents)

@@ -45,14 +45,16 @@ class Spot(NamedTuple):
 
 
 Inside = Callable[[list[Row]], list[Row]]
-"""Gives each row without the forbidden rows that are inside it."""
+"""A function that gives each row without the forbidden rows that are inside it."""
 
 
 class RowJudge(Protocol):
+    """Decides which of the rows that a RowWalk finds are kept, and with which fields."""
+
     def rows(self, given: list[Any], spot: Spot, inside: Inside) -> list[Row]: ...
 
-    def one(self, given: Any, spot: Spot, inside: Inside) -> Row:
-        """Raises LeftOutError."""
+    def single_row(self, given: Any, spot: Spot, inside: Inside) -> Row:
+        """Judge a row that stands alone, and return what is kept of it. Raises LeftOutError."""
 
     def has_removed(self, spot: Spot, path: Path) -> bool:
         """Whether that path in the spot's rows is a guarded field."""
@@ -67,7 +69,10 @@ def rows_at(value: Any, path: Path) -> Iterator[Row]:
 
 
 class RowWalk:
-    """For one result, which is never changed in place."""
+    """Finds each row in one result and puts it to a RowJudge.
+
+    The result is not changed in place.
+    """
 
     def __init__(
         self,
@@ -83,10 +88,11 @@ class RowWalk:
         self._entities_by_keys: dict[tuple[Layout, tuple[str, ...], bool], list[str]] = {}
         self._rewritten: dict[Layout, frozenset[str]] = {}
         self.look_alikes = Counter[str]()
-        """By entity, the objects that were left out only because they have its attributes."""
+        """How many objects were left out only because they have an entity's attributes, by
+        entity."""
 
     def kept_by(self, judge: RowJudge) -> Any:
-        """Raises WithheldError."""
+        """The result with only what the judge keeps of its rows. Raises WithheldError."""
         self._judge = judge
         result = self._by_type(self._result, self._layout, self._named)
         for place in self._places:
@@ -127,7 +133,7 @@ class RowWalk:
         )
 
     def _in_a_container(self, value: Any, spot: Spot) -> Any:
-        """The value is a row, or has rows in any nesting of lists and declared maps."""
+        """Filter a value that is a row, or has rows in any nesting of lists and declared maps."""
         if isinstance(value, list) and not spot.layout.is_map and list not in map(type, value):
             return self._judge.rows(value, spot, self._inside(spot))
         if isinstance(value, list):
@@ -138,7 +144,7 @@ class RowWalk:
         if is_a_map and not isinstance(value.get(self._entities[spot.entity].id), str | int):
             inner = spot._replace(layout=spot.layout.in_a_map)
             return _values_kept(value, lambda _key, item: self._in_a_container(item, inner), True)
-        return self._judge.one(value, spot, self._inside(spot))
+        return self._judge.single_row(value, spot, self._inside(spot))
 
     # All other rows.
 
@@ -151,7 +157,11 @@ class RowWalk:
         return without_inner_rows
 
     def _by_type(self, value: Any, layout: Layout, below: Below) -> Any:
-        """The same object if nothing in it is left out. Raises LeftOutError for a forbidden row."""
+        """Filter the rows that `at` does not lead to, which are known by their type.
+
+        Returns the same object if nothing in it is left out. Raises LeftOutError for a forbidden
+        row.
+        """
         if below and any(not path for path, _ in below):
             return value  # `_descend` comes to it
         if isinstance(value, str):
@@ -168,7 +178,7 @@ class RowWalk:
         for entity in entities:  # if two entities have one type, both must allow the row
             spot = Spot(entity, layout, below)
             try:
-                kept = self._judge.one(value, spot, self._inside(spot))
+                kept = self._judge.single_row(value, spot, self._inside(spot))
             except LeftOutError:
                 if entity not in entities_of(
                     self._types, value.keys(), layout, self._seen, by_shape=False
@@ -188,7 +198,7 @@ class RowWalk:
         return text if kept is parsed else json_text.as_text(kept)
 
     def _in_lines(self, text: str, layout: Layout) -> str:
-        """JSON Lines, or any other text of which some lines are JSON."""
+        """Filter the rows in JSON Lines, or in any other text of which some lines are JSON."""
         lines = text.split("\n")
         pairs = [(line, self._in_text(line, layout)) for line in lines]
         if all(kept is line for line, kept in pairs):
@@ -209,7 +219,10 @@ class RowWalk:
         return self._without_stale_fields(value, left, layout, below)
 
     def _without_stale_fields(self, given: Row, kept: Row, layout: Layout, below: Below) -> Row:
-        """A computed field may tell of what is gone from its object. A number is only a count."""
+        """Drop the computed fields that may tell of rows which are gone from their object.
+
+        A number stays, since it is only a count.
+        """
         if not layout.computed_keys or kept == given:
             return kept
         stale = computed_beside_rows(self._types, layout)
@@ -276,7 +289,10 @@ def _items_kept(items: list[Any], keep: Callable[[Any], Any]) -> list[Any]:
 
 
 def _values_kept(value: Row, keep: Callable[[str, Any], Any], is_a_map: bool) -> Row:
-    """The key of a map may be data of its rows, so it goes when the last of them does."""
+    """An object with `keep` applied to each value, less the values that are left out.
+
+    The key of a map may be data of its rows, so it goes when the last of them does.
+    """
     kept = {}
     for key, item in value.items():
         with suppress(LeftOutError):
@@ -296,7 +312,10 @@ def _are_flat(rows: list[Row]) -> bool:
 
 
 def _is_a_list_of_scalars(value: Any) -> bool:
-    """As a named tuple is written, which has no keys to judge it by."""
+    """Whether a value is a list of plain values.
+
+    A named tuple is written so, and then has no keys to judge it by.
+    """
     is_a_list = isinstance(value, list) and bool(value)
     return is_a_list and not any(isinstance(item, dict | list) for item in value)
 

@@ -31,14 +31,18 @@ from relayauth.policy.results.guarded import DeclaredFields, GuardedField
 from relayauth.policy.results.layout import Layout
 
 _AT_A_TIME = 500
-"""Rows are gone through once for each attribute, and so many stay in the processor's cache."""
+"""How many rows are judged together. Rows are gone through once for each attribute, and so many
+stay in the processor's cache."""
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 
 class _OnDemand(dict[K, V]):
-    """Each value is made when it is first asked for. A `functools.cache` is slow to set up."""
+    """A dict that makes each value when it is first asked for.
+
+    A `functools.cache` is slow to set up.
+    """
 
     def __init__(self, make: Callable[[K], V]) -> None:
         self._make = make
@@ -53,6 +57,8 @@ class ForbiddenError(LeftOutError):
 
 @dataclass
 class RowCounts:
+    """What filtering did to the rows and fields of one result, and what went wrong on the way."""
+
     kept: int = 0
     dropped: int = 0
     fields_removed: int = 0
@@ -69,7 +75,7 @@ class GivenRow(NamedTuple):
 
     entity: str
     judged: Row
-    """As policies had it, with its guarded fields."""
+    """The row as policies had it, with its guarded fields."""
     sent: Row
     removed: frozenset[str]
     """The guarded fields that the caller may not see."""
@@ -78,6 +84,8 @@ class GivenRow(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Filtered:
+    """A result after its rows and fields were filtered, or else why it is withheld as a whole."""
+
     value: Any
     counts: RowCounts
     withheld: WithheldError | None = None
@@ -86,7 +94,7 @@ class Filtered:
 
 
 class _Collector:
-    """A Judge that keeps every row, and notes where it was."""
+    """A RowJudge that keeps every row, and notes where it was."""
 
     def __init__(self) -> None:
         self.found: list[tuple[Spot, list[Any]]] = []
@@ -96,7 +104,7 @@ class _Collector:
         inside([row for row in given if isinstance(row, dict)])
         return given
 
-    def one(self, given: Any, spot: Spot, inside: Inside) -> Row:
+    def single_row(self, given: Any, spot: Spot, inside: Inside) -> Row:
         return self.rows([given], spot, inside)[0]
 
     def has_removed(self, spot: Spot, path: Path) -> bool:
@@ -160,7 +168,7 @@ class RowFilter:
         ]
 
     def wanted(self, result: Any) -> Iterator[Entity]:
-        """The related entities of all of its rows, as far as those loaded so far show."""
+        """The related entities of all of a result's rows, as far as those loaded so far show."""
         if self._by_unknowns is None:
             found = all_rows(self._principal, self._places, self._layout, result)
             if rows_themselves := self._not_loaded_yet(found):
@@ -194,7 +202,7 @@ class RowFilter:
             for name, guarded in self._guarded_fields(spot).items()
         )
 
-    def one(self, given: Any, spot: Spot, inside: Inside) -> Row:
+    def single_row(self, given: Any, spot: Spot, inside: Inside) -> Row:
         faults = self.counts.faults.copy()
         if kept := self.rows([given], spot, inside):
             return kept[0]
@@ -242,7 +250,10 @@ class RowFilter:
         return test.spelt([row for row in loaded if not self._names_another_tenant(row, spot)])
 
     def _names_another_tenant(self, loaded: Any, spot: Spot) -> bool:
-        """In an index that tenants share, another tenant's hit may have the id of one of ours."""
+        """Whether a row says that it is another tenant's than the row that was loaded for its id.
+
+        In an index that tenants share, another tenant's hit may have the id of one of ours.
+        """
         field = self._entities[spot.entity].tenant_attribute
         if field is None or not isinstance(loaded, RowAttributes):
             return False
@@ -250,7 +261,10 @@ class RowFilter:
         return any(value is not None and str(value) != str(loaded.get(field)) for value in said)
 
     def _ids_alone(self, given: list[Any], spot: Spot) -> list[Any]:
-        """What else a row says of its attributes is not believed: an index may be out of date."""
+        """The rows with nothing but their ids.
+
+        What else a row says of its attributes is not believed: an index may be out of date.
+        """
         bare = EntityType.model_construct(id=self._entities[spot.entity].id)
         rows = with_only(bare.id, read_rows(bare, spot.layout, given))
         return self._test[spot.entity, None, NO_UNKNOWNS].spelt(rows)
@@ -283,7 +297,7 @@ class RowFilter:
         return allowed
 
     def _doubts(self, entity: str, dropped: Iterable[Row]) -> Iterator[str]:
-        """For each row that is out because an attribute is unknown, or may be."""
+        """A reason for each row that was, or may have been, dropped for an unknown attribute."""
         for row in dropped:
             if beyond := getattr(row, "beyond_cedar", None):
                 yield from (f'its "{name}" {why}' for name, why in beyond.items())
@@ -292,7 +306,11 @@ class RowFilter:
                 yield f"its {names} is unknown: the tool does not write it, or not in one way"
 
     def _stripped(self, judged: Row, row: Row, spot: Spot, faults: list[str]) -> Row | None:
-        """A guarded field may be an attribute too, so all are judged on the whole row."""
+        """The row without the guarded fields that the caller may not see, or with them masked.
+
+        Returns None if such a field cannot be traced. A guarded field may be an attribute too, so
+        all are judged on the whole row.
+        """
         removed = []
         for name, guarded in self._guarded_fields(spot).items():
             if not self._allows(spot.entity, name, judged):

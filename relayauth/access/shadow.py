@@ -23,7 +23,10 @@ logger = logging.getLogger("relayauth")
 
 
 class Shadow:
-    """For one request. `record` writes an audit event, which is done where the two sides differ."""
+    """Compares the shadow policies' answers to one request with those of the live policies.
+
+    Where the two sides differ, `record` is called to write an audit event.
+    """
 
     def __init__(self, live: Principal, other: Principal, record: Callable[..., None]) -> None:
         self._live = live
@@ -35,7 +38,7 @@ class Shadow:
     def compare_list(self, operations: Sequence[Operation]) -> None:
         with _harmless():
             live, other = (
-                {one.action for one in operations if layers.sees(side, one)}
+                {operation.action for operation in operations if layers.sees(side, operation)}
                 for side in (self._live, self._other)
             )
             if live != other:
@@ -81,8 +84,8 @@ class Shadow:
             other = await layers.result(self._other, action, value, layout, now, loader)
             if await offload(lambda: other.value != live.value):
                 ours, theirs = (
-                    {"rows_kept": one.counts.kept, "fields_removed": one.counts.fields_removed}
-                    for one in (live, other)
+                    {"rows_kept": side.counts.kept, "fields_removed": side.counts.fields_removed}
+                    for side in (live, other)
                 )
                 self._differs(tool=action.name, live=ours, shadow=theirs)
 

@@ -49,12 +49,12 @@ def history(
         nonlocal whose, owners
         store = open_store(settings.state)
         try:
-            found = await inspection.remembered(store, whose, owners)
+            found = await inspection.remembered(store, owners)
             # Reports write a user as tenant/subject, but a real subject may begin that way too.
             if bare_subject and bare_subject != subject and not _is_of_a_person(found):
                 whose = whose._replace(subject=bare_subject)
                 owners = inspection.owners_of(settings, whose, clear)
-                found = await inspection.remembered(store, whose, owners)
+                found = await inspection.remembered(store, owners)
             if clear:
                 with closing(AuditLog(settings.audit)) as audit:
                     await inspection.clear(store, audit, whose, owners[0], found)

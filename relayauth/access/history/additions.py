@@ -26,7 +26,10 @@ def addition_of(
     kinds: Sequence[Kind] = (),
     shape: Shape | None = None,
 ) -> Addition:
-    """`found` is what stands at the definition's path. Raises UnfitError."""
+    """What some values add to a history: their sum, or else their texts as members of a set.
+
+    `found` is what stands at the definition's path. Raises UnfitError.
+    """
     if definition.kind == "sum":
         return Addition(_sum_of(list(found)))
     texts = (text_of(value, kinds, shape) for value in found if value is not None)
@@ -63,7 +66,7 @@ def text_of(value: Any, kinds: Sequence[Kind], shape: Shape | None) -> str:
 
 
 def found_in_result(value: Any, path: Path, layout: Layout) -> list[Any]:
-    """The values at that path. Lists are entered. Raises UnfitError.
+    """The values at a path in a result, with lists entered on the way. Raises UnfitError.
 
     A key that is missing means "no value" only if the output schema has it. Otherwise the path may
     be misspelt, and nothing would ever be remembered.
@@ -84,7 +87,7 @@ def _sum_of(found: list[Any]) -> int:
 
 
 def _is_negative(value: Any) -> bool:
-    """Also for a number that is too large or too fine for Cedar."""
+    """Whether a value is a negative number, even one that is too large or too fine for Cedar."""
     try:
         return isinstance(value, int | float | str) and decimal.Decimal(value) < 0
     except decimal.InvalidOperation:

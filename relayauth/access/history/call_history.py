@@ -26,7 +26,7 @@ from relayauth.policy.cedar.shapes import Unknown
 from relayauth.windows import Step, Tallies, Window, Windows
 
 Judge = Callable[[GatheredCall], Decision]
-"""`decide` for a call that is to run, and `predict` for a question about one."""
+"""A function that decides on a call: `decide` if it is to run, and `predict` for a question."""
 
 Recorded = Mapping[str, Addition]
 """What one call has added so far, by the key of each window."""
@@ -55,9 +55,10 @@ class CallHistory:
         mode: Literal["serves", "simulates", "asks"],
         given: Recalled = _EMPTY,
     ) -> None:
-        """The mode `asks` records nothing. The mode `simulates` records, but applies no limits.
+        """Start with nothing recorded for the call.
 
-        The `given` values stand in place of the stored ones.
+        The mode `asks` records nothing. The mode `simulates` records, but applies no limits. The
+        `given` values stand in place of the stored ones.
         """
         self._store = store
         self._sign_in = sign_in
@@ -75,7 +76,10 @@ class CallHistory:
         self._further_runs: Sequence[CallHistory] = ()
 
     def for_another_run(self) -> "CallHistory":
-        """For a wrapper that forwards one call again. It counts anew, but spends no rate limit."""
+        """A CallHistory for a wrapper that forwards the same call again.
+
+        The further run counts anew in the histories, but spends no rate limit.
+        """
         further = CallHistory(self._store, self._sign_in, self.mode)
         further._has_run_before = True
         self._further_runs = [*self._further_runs, further]
@@ -88,7 +92,9 @@ class CallHistory:
         return asking
 
     def leave_out_needless_conditions(self, call: GatheredCall) -> None:
-        """A question loads entities for a history's `when` only if it reads that history.
+        """Drop the `when` conditions of the histories that a mere question does not read.
+
+        No entities are then loaded for those conditions.
 
         The shadow keeps them all, so that it refuses a negative amount where the live call does.
         """
@@ -99,7 +105,10 @@ class CallHistory:
             }
 
     async def judged(self, call: GatheredCall, judge: Judge, *, is_slow: bool) -> Decision:
-        """The decision has a Permit only if the call is recorded. Raises UnavailableError."""
+        """Judge the call on its histories and limits, and record it if it may run.
+
+        The decision has a Permit only if the call is recorded. Raises UnavailableError.
+        """
         concerns = None
         if call.concerns_history:
             concerns = await offload(partial(concerns_of, call, self._sign_in), when=is_slow)
@@ -191,7 +200,10 @@ class CallHistory:
     def _combinations(
         self, call: GatheredCall, concerns: Concerns, tallies: Tallies
     ) -> list[Recalled]:
-        """A call that has several keys must be allowed with the value under each of them."""
+        """Each combination of the histories' values on which the call is to be judged.
+
+        A call that has several keys must be allowed with the value under each of them.
+        """
         values = {name: self._values(call, concerns, tallies, name) for name in call.history_names}
         self._recalled = values
         if prod(map(len, values.values())) > _MOST_COMBINATIONS:
@@ -248,7 +260,9 @@ class CallHistory:
         now: float,
         loader: Loader,
     ) -> None:
-        """`result` is the JSON that the caller is to get, and `rows` are the rows in it.
+        """Record what a call that has succeeded adds to its histories, and make its resets.
+
+        `result` is the JSON that the caller is to get, and `rows` are the rows in it.
 
         Raises UnavailableError. The result must then be withheld.
         """
@@ -269,16 +283,20 @@ class CallHistory:
             await run.record_without_a_result(tenant)
 
     async def record_without_a_result(self, tenant: str) -> None:
-        """A further run adds what its arguments say. The call's one result has been recorded."""
+        """Record what a further run adds by its arguments alone.
+
+        The call has only one result, and that has been recorded already.
+        """
         known = [(series, addition) for series, addition in self._awaited if addition]
         await self._record(tenant, known, (), {})
         for run in self._further_runs:
             await run.record_without_a_result(tenant)
 
     async def record_withheld(self, principal: Principal, *, is_denied: bool) -> None:
-        """For a call that succeeded, and whose result the caller does not get.
+        """Record a call that succeeded, but whose result the caller does not get.
 
-        If that is a plain denial, the call has failed, but for a sum: it may have spent something.
+        The histories that waited for the result become unknown. After a plain denial the call
+        counts as failed, so only the sums become unknown: the call may have spent something.
         """
         definitions = principal.engine.settings.history
         entries = [
@@ -291,7 +309,10 @@ class CallHistory:
             await run.record_withheld(principal, is_denied=is_denied)
 
     async def record_cancelled(self, action: Action, tenant: str) -> None:
-        """A client must not keep what it has spent out of a sum by hanging up before the result."""
+        """Make unknown each sum that waited for the result of a call which was cancelled.
+
+        A client must not keep what it has spent out of a sum by hanging up before the result.
+        """
         if not self._has_ended:
             definitions = action.settings.history
             sums = (series for series, _ in self._awaited if definitions[series.name].kind == "sum")

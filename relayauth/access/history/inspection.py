@@ -17,6 +17,8 @@ _AT_A_TIME = 200
 
 
 class Whose(NamedTuple):
+    """Whose histories an operator asks about: a tenant's, or those of one subject in it."""
+
     tenant: str
     subject: str | None
 
@@ -28,7 +30,7 @@ class Remembered(NamedTuple):
     is_personal: bool
     key: Key
     value: int | str | list[str]
-    """A sum with a fraction is text, so that it stays exact."""
+    """The count, the sum or the members. A sum with a fraction is text, so that it stays exact."""
     why_unknown: str | None
 
     def as_json(self) -> dict[str, Any]:
@@ -52,13 +54,14 @@ def owners_of(settings: Settings, whose: Whose, only: str | None) -> list[Series
     return owners
 
 
-async def remembered(
-    store: Windows, whose: Whose, owners: Sequence[SeriesOwner]
-) -> list[Remembered]:
-    """A history that holds nothing is there once, with no key. Raises UnavailableError."""
+async def remembered(store: Windows, owners: Sequence[SeriesOwner]) -> list[Remembered]:
+    """What the store holds for these owners, under each of their keys.
+
+    A history that holds nothing is listed once, with no key. Raises UnavailableError.
+    """
     found: list[Remembered] = []
     for owner in owners:
-        keys = await _keys_of(store, whose, owner) or [{}]
+        keys = await _keys_of(store, owner) or [{}]
         for start in range(0, len(keys), _AT_A_TIME):
             some = [(key, owner.series(key)) for key in keys[start : start + _AT_A_TIME]]
             windows = (window for _, series in some for window in (series.entries, series.doubts))
@@ -70,7 +73,10 @@ async def remembered(
 async def clear(
     store: Windows, audit: AuditLog, whose: Whose, owner: SeriesOwner, found: Sequence[Remembered]
 ) -> None:
-    """Clearing gives a budget back, so nothing is cleared unless the audit log has it first."""
+    """Clear an owner's history under all the keys that were `found`.
+
+    Clearing gives a budget back, so nothing is cleared unless the audit log has it first.
+    """
     subject = whose.subject if "subject" in owner.definition.per else None
     record = partial(
         audit.record, "history", tenant=whose.tenant, subject=subject, name=owner.name,
@@ -95,7 +101,7 @@ def _clear(windows: Sequence[Window], tallies: Tallies) -> None:
         tallies[window].clear()
 
 
-async def _keys_of(store: Windows, whose: Whose, owner: SeriesOwner) -> list[Key]:
+async def _keys_of(store: Windows, owner: SeriesOwner) -> list[Key]:
     if not owner.has_many_keys:
         return []
     whole_index = owner.keys._replace(kind="members")

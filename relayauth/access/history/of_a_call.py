@@ -20,16 +20,19 @@ _UNSURE = Addition(unsettled="a tool ran whose tag is of unknown origin")
 
 
 class Concerns(NamedTuple):
-    """Each by the name of a history."""
+    """The histories that concern one call. Both mappings are by the name of a history."""
 
     series: dict[str, list[Series] | Unknown]
-    """Of every history that the call reads, counts towards or resets."""
+    """The series of every history that the call reads, counts towards or resets."""
     additions: dict[str, Addition | None]
     """What the call adds to each history; None where its result will say that."""
 
 
 def concerns_of(call: GatheredCall, sign_in: str | None) -> Concerns:
-    """A call that could not be recorded is marked as unreadable, so that the core refuses it."""
+    """Work out which series a call reads or changes, and what it adds to them.
+
+    A call that could not be recorded is marked as unreadable, so that the core refuses it.
+    """
     effects, concerns = call.action.effects, Concerns({}, {})
     for name, counting in effects.counts_towards.items():
         if (holds := _condition_holds(call, name)) is not False:
@@ -79,7 +82,10 @@ def _series(call: GatheredCall, name: str, sign_in: str | None) -> list[Series]:
 
 
 def _condition_holds(call: GatheredCall, name: str) -> bool | None:
-    """True if it holds for any of the call's resources. None if that cannot be settled."""
+    """Whether a history's `when` holds for any of the call's resources.
+
+    Returns None if that cannot be settled.
+    """
     if name not in call.conditions:  # it has none, or else nobody needs the answer
         return not call.action.settings.history[name].when
     answers = set(_answers(call, name))

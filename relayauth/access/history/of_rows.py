@@ -19,7 +19,10 @@ from relayauth.policy.plans.entities import Entities
 
 
 class RowAdditions:
-    """For one history and one result. Load what `wanted` gives, and then call `by_series`."""
+    """Works out what the rows of one result add to one history.
+
+    Load the entities that `wanted` gives, and then call `by_series`.
+    """
 
     def __init__(
         self,
@@ -37,7 +40,8 @@ class RowAdditions:
             self._rows[row.entity, unknown_in(row.judged)].append(row)
         engine, tenant = principal.engine, principal.caller.tenant
         self._tests: dict[tuple[str, frozenset[str]], list[RowTest]] = {}
-        """For each kind of row: whether the condition surely holds, and whether it surely fails."""
+        """Two tests for each kind of row: that the condition surely holds, and that it surely
+        fails."""
         for entity, unknown in self._rows:
             actions = (
                 engine.row_condition(policy, entity, unknown).of(tenant)
@@ -54,7 +58,10 @@ class RowAdditions:
                 yield from test.wanted([row.judged for row in self._rows[kind]])
 
     def by_series(self, sign_in: str | None) -> dict[Series, Addition]:
-        """Raises UnfitError if it is not known under which keys the rows belong."""
+        """What the rows add to each series.
+
+        Raises UnfitError if it is not known under which keys the rows belong.
+        """
         entities, definition = self._principal.engine.settings.entities, self.owner.definition
         by_resource: dict[Entity | None, list[Addition]] = defaultdict(list)
         for row, addition in self._counted():
@@ -91,7 +98,10 @@ def _addition(definition: History, entity: EntityType, row: GivenRow) -> Additio
 
 
 def _found_in(entity: EntityType, row: GivenRow, path: tuple[str, ...]) -> list[Any]:
-    """An attribute is taken as policies had it, whatever its key. A removed field adds nothing."""
+    """The values at a path in a row that the caller was given.
+
+    An attribute is taken as policies had it, whatever its key. A removed field adds nothing.
+    """
     name = ".".join(path)
     if name in row.removed or path[0] in row.removed:
         return []

@@ -13,7 +13,7 @@ from relayauth.policy.needs import Needs
 from relayauth.policy.spelling.spellings import Spellings
 
 Recalled = Mapping[str, Value | Unknown]
-"""By the name of each history."""
+"""The value of each history for one call, by the history's name."""
 
 _NOT_READ = Unknown("history", "it was not read")
 
@@ -21,7 +21,7 @@ _NOT_READ = Unknown("history", "it was not read")
 def with_history(
     reading: Reading, needs: Needs, spellings: Spellings, recalled: Recalled
 ) -> Reading:
-    """With `context.history`. Each test of a value that is unknown is left open."""
+    """The reading with `context.history` added. Each test of an unknown value is left open."""
     known = known_values(needs.history_names, spellings, recalled)
     resources = reading.resources
     if unknown := [name for name in needs.history_names if name not in known]:
@@ -38,7 +38,10 @@ def with_history(
 def known_values(
     names: Iterable[str], spellings: Spellings, recalled: Recalled
 ) -> dict[str, Value]:
-    """A set is spelt as the values are with which the policies compare it."""
+    """The values of those of the named histories that are known.
+
+    The members of a set are spelt like the values with which the policies compare them.
+    """
     return {
         name: spellings.value(spelling_name(name), value)
         if spelling_name(name) in spellings.attributes
@@ -55,12 +58,18 @@ def doubts_about(names: Iterable[str], recalled: Recalled) -> Iterator[str]:
 
 
 def history_as_json(names: Iterable[str], recalled: Recalled) -> dict[str, object]:
-    """A decimal is written as text, so that it stays exact. An unknown value is null."""
+    """The values of the named histories, as JSON.
+
+    A decimal is written as text, so that it stays exact. An unknown value is null.
+    """
     return {name: _as_json(recalled.get(name, _NOT_READ)) for name in names}
 
 
 def history_from_json(shape: Record, written: Mapping[str, object]) -> dict[str, Value | Unknown]:
-    """The reverse of `history_as_json`, for declared names. Raises UnfitError, naming one."""
+    """The reverse of `history_as_json`, for the names of declared histories.
+
+    Raises UnfitError, which names the history whose value does not fit.
+    """
     recalled: dict[str, Value | Unknown] = {}
     for name, value in written.items():
         type_ = shape.fields[name]

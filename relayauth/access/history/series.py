@@ -16,7 +16,8 @@ UNITS = 10_000
 """A sum is kept in ten-thousandths, as Cedar's decimal is, whatever its type."""
 
 Key = Mapping[str, str | None]
-"""The value of each part of `per` that the Owner lacks. None stands for one that is absent."""
+"""Which of an owner's series is meant: the value of each part of `per` that the SeriesOwner does
+not fix. None stands for a value that is absent."""
 
 
 class Addition(NamedTuple):
@@ -53,12 +54,15 @@ class SeriesOwner(NamedTuple):
 
     @property
     def keys(self) -> Window:
-        """The keys that are in use, each as JSON."""
+        """The window that lists the keys which are in use, each as JSON."""
         return Window(f"{self.prefix}:keys", "index", self.definition.within)
 
     @property
     def doubts(self) -> Window:
-        """While this holds a reason, every one of the series is unknown."""
+        """The window of reasons why all of the owner's series are unknown.
+
+        It is empty if none is.
+        """
         return Window(f"{self.prefix}:unknown", "members", self.definition.within)
 
     def series(self, key: Key) -> "Series":
@@ -76,12 +80,14 @@ class SeriesOwner(NamedTuple):
 
 
 class Series(NamedTuple):
+    """One history under one key, with the windows that store it."""
+
     name: str
     key: str
-    """As JSON. It is empty if the owner has only this series."""
+    """The Key as JSON. It is empty if the owner has only this series."""
     entries: Window
     doubts: Window
-    """While this holds a reason, the value is unknown."""
+    """The window of reasons why the value is unknown. While it holds one, the value is unknown."""
     keys: Window | None
     doubts_of_all: Window | None
 
@@ -94,7 +100,10 @@ class Series(NamedTuple):
         return min(tallies[self.doubts].members | of_all, default=None)
 
     def total(self, tallies: Tallies, own: Addition, earlier: Addition) -> int | Unknown:
-        """A count or a sum, with what the call adds. It has added `earlier` already."""
+        """The value of a count or a sum, with the call's `own` addition.
+
+        `earlier` is what the same call has added already.
+        """
         new = own.beyond(earlier)
         if why := self.why_unknown(tallies) or new.unsettled or self._why_full(tallies, new):
             return Unknown(self.name, why)
@@ -102,13 +111,16 @@ class Series(NamedTuple):
         return max(tallies[self.entries].total + new.amount, own.amount)
 
     def members(self, tallies: Tallies, earlier: Addition) -> frozenset[str] | Unknown:
-        """A set, without what the call itself has added."""
+        """The value of a set, without the members that the call itself has added `earlier`."""
         if why := self.why_unknown(tallies):
             return Unknown(self.name, why)
         return tallies[self.entries].members - earlier.members
 
     def record(self, tallies: Tallies, addition: Addition) -> Addition:
-        """Returns what is new. An addition that has no room makes the value unknown."""
+        """Add to the series, and return the part of the addition that is new.
+
+        An addition for which there is no room makes the value unknown.
+        """
         if addition == NOTHING:
             return NOTHING
         if self.doubts_of_all and (why := self._why_no_new_key(tallies)):
@@ -150,7 +162,10 @@ class Series(NamedTuple):
 
 
 def sum_in_cedar(name: str, units: int, shape: Shape) -> Value | Unknown:
-    """A sum is never rounded."""
+    """A stored sum as a Cedar value of that shape, or Unknown if it does not fit.
+
+    A sum is never rounded.
+    """
     whole, fraction = divmod(units, UNITS)
     is_decimal = shape == Scalar("decimal")
     if (units if is_decimal else whole) > LONG_MAX:
