@@ -39,10 +39,12 @@ class Seen(NamedTuple):
     call: StoredCall
     is_own: bool
     can_answer: bool
-    """Whether it waits for an answer that this person can give."""
+    """Whether the request waits for an answer that this person can give."""
 
 
 class Answering:
+    """Finds, lists and answers requests for approval on behalf of one person."""
+
     def __init__(self, requests: Requests, person: AnsweringPerson) -> None:
         self._requests = requests
         self._person = person
@@ -50,7 +52,10 @@ class Answering:
         self._clock = requests.runtime.clock
 
     async def find(self, id_: str) -> Seen | None:
-        """None if the person's tenant has no such request, or if it is not theirs to see."""
+        """The request with that id, as this person may see it.
+
+        Returns None if the person's tenant has no such request, or if it is not theirs to see.
+        """
         held = await self._requests.get(self._caller.tenant, id_)
         return await self._seen(held.record) if held else None
 
@@ -66,7 +71,11 @@ class Answering:
         return found, None
 
     async def answer(self, id_: str, verdict: Verdict, comment: str) -> tuple[Outcome, Seen] | None:
-        """The first answer of each person stands. The Seen is the request afterwards."""
+        """Record this person's answer, and return the outcome and the request as it is afterwards.
+
+        The first answer of each person stands. Returns None if there is no such request, or if the
+        person may not answer it.
+        """
         while held := await self._requests.get(self._caller.tenant, id_):
             request = held.record
             if (call := await self._requests.call_of(request)) is None:
@@ -104,7 +113,10 @@ class Answering:
         return None
 
     async def _waiting(self, after: str | None) -> AsyncIterator[ApprovalRequest]:
-        """If the request named by `after` has left the list, the list is given from its start."""
+        """The requests that this person could still answer, if the policies let them.
+
+        If the request named by `after` has left the list, the list is given from its start.
+        """
         tenant, now = self._caller.tenant, self._clock()
         entries = await self._requests.index.read(tenant)
         ids = [entry.id for entry in entries]
@@ -175,7 +187,10 @@ class Answering:
 
 
 def _as_judged(request: ApprovalRequest, evidence: Evidence) -> dict[str, object]:
-    """With the person's claims, these fields are enough to decide on their answer again."""
+    """The audit fields that say what a person's answer was judged on.
+
+    With the person's claims, these fields are enough to decide on their answer again.
+    """
     values: dict[str, object] = {
         "resource": str(evidence.resource),
         "input": evidence.inputs,

@@ -25,11 +25,15 @@ from relayauth.guard.messages.shown import ShownCall
 
 _NEEDS_A_YES = ("confirm", "approval")
 _MOST_TRIES = 32
-"""A try fails only when another call or answer has changed the request."""
+"""How often a call looks for its request. A try fails only when another call or answer has changed
+the request."""
 
 
 async def ask_people(requests: Requests, call: Call, judged: Judged) -> Judged | Question:
-    """Raises ApprovalNeededError while the request is pending, and once it is denied."""
+    """Get the confirmation or the approvals that a call needs, and judge the call with them.
+
+    Raises ApprovalNeededError while the request is pending, and once it is denied.
+    """
     tenant, has_offered_link = call.request.caller.tenant, False
     for _ in range(_MOST_TRIES):
         shown = await ShownCall.of(call.request, judged.operation, judged.arguments)
@@ -74,7 +78,11 @@ def _client_can_confirm(call: Call, judged: Judged) -> bool:
 async def _with_its_answers(
     requests: Requests, call: Call, judged: Judged, shown: ShownCall, held: HeldRequest
 ) -> Judged | HeldRequest | None:
-    """The call's last judgement, or the request if it must wait on. None means: look again."""
+    """Judge a call with the answers that its request has so far.
+
+    Returns the call's last judgement, or the request if the call must wait on. None means that the
+    request has changed, and must be looked up again.
+    """
     request, now = held.record, call.runtime.clock()
     stored = await requests.call_of(request)
     arguments = await shown.as_earlier(stored.as_kept) if stored else None
@@ -104,7 +112,10 @@ async def _with_its_answers(
 
 
 async def _predicted(call: Call, judged: Judged) -> Judged:
-    """This spends nothing, so a call that is sent early leaves its request and history alone."""
+    """Predict the decision on a call.
+
+    This spends nothing, so a call that is sent early leaves its request and history alone.
+    """
     runtime, request = call.runtime, call.request
     history = CallHistory(runtime.store, request.verified.sign_in, "asks")
     history.recorded = judged.history.recorded
@@ -118,7 +129,11 @@ async def _predicted(call: Call, judged: Judged) -> Judged:
 async def _spend(
     requests: Requests, call: Call, judged: Judged, held: HeldRequest
 ) -> Judged | None:
-    """Of all parallel calls, one takes the request. It gives it back unless it gets a Permit."""
+    """Spend a request on its call, and judge the call for a Permit.
+
+    Of all parallel calls, one takes the request. It gives it back unless it gets a Permit. Returns
+    None if the request must be looked up again.
+    """
     call.runtime.audit.check_writable()
     if (taken := await requests.replace(held, spent_at=call.runtime.clock())) is None:
         return None

@@ -11,10 +11,13 @@ from relayauth.state.store import Store
 from relayauth.store_keys import key_of
 
 _LASTS = 10 * 86400
-"""Longer than any request is kept, so that only the list of a tenant who is gone expires."""
+"""For how many seconds a tenant's list is kept. That is longer than any request is kept, so that
+only the list of a tenant who is gone expires."""
 
 
 class IndexEntry(NamedTuple):
+    """One request in a tenant's list, with what the sweeper needs to know of it."""
+
     id: str
     owner: str
     """A hash of the requester's subject."""
@@ -33,7 +36,10 @@ Change = Callable[[list[IndexEntry]], Awaitable[list[IndexEntry]]]
 
 
 class Index:
-    """Replicas agree through this one record on which request stands for a call."""
+    """Each tenant's list of requests, which is one record in the store.
+
+    Replicas agree through that record on which request stands for a call.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -47,9 +53,10 @@ class Index:
         return list(map(_entries_in, await self._store.read(*map(_key, tenants))))
 
     async def change(self, tenant: str, change: Change) -> None:
-        """`change` is called again whenever another replica has written first.
+        """Replace a tenant's entries with what `change` makes of them, atomically.
 
-        It must not change the index itself, since it would wait for its own turn to end.
+        `change` is called again whenever another replica has written first. It must not change the
+        index itself, since it would wait for its own turn to end.
         """
         async with self._turns[tenant]:
             while True:
@@ -64,7 +71,7 @@ class Index:
     async def change_entry(
         self, tenant: str, id_: str, change: Callable[[IndexEntry], IndexEntry | None]
     ) -> None:
-        """An entry for which `change` gives None is removed."""
+        """Change the entry with that id. An entry for which `change` gives None is removed."""
 
         async def among(entries: list[IndexEntry]) -> list[IndexEntry]:
             changed = (change(entry) if entry.id == id_ else entry for entry in entries)
@@ -78,6 +85,6 @@ def _key(tenant: str) -> str:
 
 
 def _entries_in(text: str | None) -> list[IndexEntry]:
-    """A later release may add members to an entry."""
+    """Parse a stored list. Any members that a later release has added to an entry are ignored."""
     stored = json.loads(unversioned(text)) if text else []
     return [IndexEntry(*entry[: len(IndexEntry._fields)]) for entry in stored]

@@ -48,6 +48,8 @@ class _AnswerBody(BaseModel):
 
 
 class JsonRoutes:
+    """The JSON routes that list, show and answer requests, for a token with the approvals scope."""
+
     def __init__(self, requests: Requests) -> None:
         self._requests = requests
         self._runtime = requests.runtime
@@ -167,7 +169,10 @@ class JsonRoutes:
 
 
 def _may_answer(principal: Principal) -> Decision:
-    """The opposite of the connect layer's rule, so that no token passes both."""
+    """Allow a token that has the approvals scope, and challenge any other.
+
+    This is the opposite of the connect layer's rule, so that no token passes both.
+    """
     options = principal.engine.settings.approvals
     assert options is not None
     return (

@@ -16,7 +16,10 @@ from relayauth.guard.request import DeniedError, McpRequest
 async def open_request(
     requests: Requests, call: ShownCall, decision: Decision
 ) -> HeldRequest | None:
-    """None if a parallel call has opened one first. Raises DeniedError if none can be opened."""
+    """Open a request for approval of a call.
+
+    Returns None if a parallel call has opened one first. Raises DeniedError if none can be opened.
+    """
     runtime, now = requests.runtime, requests.runtime.clock()
     expires_at, kept = now + requests.options.expires, await call.to_keep()
     ends = expires_at + KEPT_AFTER_EXPIRY
@@ -55,7 +58,10 @@ async def open_request(
 
 
 async def _validated_again(call: ShownCall) -> ShownCall:
-    """As it will be when it is sent again. Nobody is asked about a call that could never run."""
+    """The call with its arguments validated anew, as they will be when it is sent again.
+
+    Nobody is to be asked about a call that could never run.
+    """
     first = call.arguments
     again = await arguments_of(first.path, first.raw, first.shape)
     return await ShownCall.of(call.request, call.operation, again)

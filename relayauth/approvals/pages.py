@@ -31,6 +31,8 @@ _LARGE = 20_000
 
 
 class Pages:
+    """The web pages on which a signed-in person lists, reads and answers requests."""
+
     def __init__(self, requests: Requests) -> None:
         self._requests = requests
         self._runtime = runtime = requests.runtime
@@ -120,7 +122,10 @@ class Pages:
         return await self._notices.redirect(request, self._origin + path, visit.sign_in, text)
 
     async def _answering(self, visit: Visit) -> Answering:
-        """The person's claims go through today's mapping, as those of a relayed token would."""
+        """The Answering for the person who is signed in on the pages.
+
+        The person's claims go through today's mapping, as those of a relayed token would.
+        """
         assert visit.profile is not None
         version, sign_in = self._runtime.serving(), visit.sign_in
         try:

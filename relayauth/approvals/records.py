@@ -12,7 +12,8 @@ WaitingFor = Literal["confirmation", "approval"]
 Verdict = Literal["approve", "deny"]
 
 KEPT_AFTER_EXPIRY = 86400
-"""So that an old link still says what happened, and a webhook can still be sent."""
+"""For how many seconds a request is kept after it expires, so that an old link still says what
+happened, and a webhook can still be sent."""
 
 
 class Requester(BaseModel):
@@ -100,7 +101,10 @@ class ApprovalRequest(StoredRecord):
 
     @property
     def _lacks(self) -> WaitingFor | None:
-        """The requester confirms before anyone else is troubled."""
+        """The kind of answer that the request still lacks, if any.
+
+        The requester confirms before anyone else is troubled.
+        """
         if self.needs_confirmation and not self.is_confirmed:
             return "confirmation"
         return "approval" if len(self.approvers) < self.approvals_needed else None

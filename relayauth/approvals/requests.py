@@ -33,7 +33,10 @@ _PRECEDENCE = ("denied", "approved", "pending")
 
 
 def new_id(tenant: str) -> str:
-    """An id begins with a hash of its tenant, so that a link leads to the right provider."""
+    """Make the id of a new request.
+
+    An id begins with a hash of its tenant, so that a link leads to the right provider.
+    """
     return digest(tenant)[:_TENANT_PART] + secrets.token_hex(16)
 
 
@@ -42,12 +45,15 @@ def could_be_of(tenant: str, id_: str) -> bool:
 
 
 class Requests:
+    """The requests for approval in the store: opens them, finds them and changes them."""
+
     def __init__(self, runtime: Runtime, records: EncryptedStore) -> None:
         self.runtime = runtime
         self.records = records
         self.index = Index(runtime.store)
         self.has_news = asyncio.Event()
-        """Set when this process has made an entry due, so that its sweeper need not wait."""
+        """An event that is set when this process has made an entry due, so that its sweeper need
+        not wait."""
 
     @property
     def options(self) -> Approvals:
@@ -88,7 +94,11 @@ class Requests:
     async def open(
         self, request: ApprovalRequest, stored: StoredCall, call: str
     ) -> HeldRequest | None:
-        """None if a parallel call has opened one first. Raises DeniedError if none may be."""
+        """Store a new request, and list it in the index.
+
+        Returns None if a parallel call has opened one first. Raises DeniedError if none may be
+        opened.
+        """
         tenant, now = request.tenant, self.runtime.clock()
         entry = IndexEntry(
             request.id, digest(request.requester.subject), call, request.expires_at, now
@@ -123,7 +133,7 @@ class Requests:
         return written if is_listed else None
 
     async def replace(self, held: HeldRequest, **changes: object) -> HeldRequest | None:
-        """None if someone else changed the request first."""
+        """Store a request with these changes. Returns None if someone else changed it first."""
         now, old = self.runtime.clock(), held.record
         new = old.model_copy(update=changes).with_its_event(now)
         replaced = await self.records.replace(held, new)
@@ -134,7 +144,7 @@ class Requests:
         return replaced
 
     def audit(self, request: ApprovalRequest, outcome: str, **values: object) -> None:
-        """For a change that no person's request has made."""
+        """Write the audit line for a change that no person's request has made."""
         who = request.requester
         self.runtime.audit.record(
             "approval",
@@ -149,14 +159,20 @@ class Requests:
         )
 
     async def _of(self, tenant: str, entries: Sequence[IndexEntry]) -> list[HeldRequest]:
-        """Void answers are left in. To remove one changes the index, which `open` has locked."""
+        """The unexpired requests that these entries name.
+
+        Void answers are left in. To remove one changes the index, which `open` has locked.
+        """
         now = self.runtime.clock()
         keys = (_key(tenant, "request", entry.id) for entry in entries if now < entry.expires_at)
         found = [await self.records.get(key, ApprovalRequest) for key in keys]
         return [held for held in found if held]
 
     def _standing(self, same: Sequence[HeldRequest]) -> HeldRequest | None:
-        """A call has two requests if one was given back after its successor was opened."""
+        """Choose the request that stands for a call: a denied one first, then an approved one.
+
+        A call has two requests if one was given back after its successor was opened.
+        """
         now = self.runtime.clock()
         live = [held for held in same if now < held.record.expires_at]
         ranked = (
@@ -167,7 +183,10 @@ class Requests:
     async def _refuse_if_denied(
         self, new: ApprovalRequest, stored: StoredCall, own: Sequence[HeldRequest]
     ) -> None:
-        """A no holds for the values that were shown, also if 900 is now sent as "900"."""
+        """Raise DeniedError if an earlier request for the same call has been denied.
+
+        A no holds for the values that were shown, also if 900 is now sent as "900".
+        """
         for old in (held.record for held in own if held.record.denial):
             if (old.action, old.requester.client) != (new.action, new.requester.client):
                 continue
@@ -194,7 +213,10 @@ class Requests:
         return entries
 
     async def _void_answers(self, request: ApprovalRequest) -> list[Answer]:
-        """A no stands whatever becomes of the person who said it."""
+        """The answers that no longer count, such as those of people who have been revoked.
+
+        A no stands whatever becomes of the person who said it.
+        """
         if request.status(self.runtime.clock()) not in ("pending", "approved"):
             return []
         return [answer for answer in request.answers if not await self._stands(answer)]

@@ -21,6 +21,8 @@ Path = list[str | int]
 
 
 class StoredOperation(BaseModel):
+    """The parts of an Operation from which its `approve:` operation can be made again."""
+
     kind: Kind
     name: str
     shared_name: str | None
@@ -60,7 +62,10 @@ class StoredOperation(BaseModel):
 
 
 class StoredCall(StoredRecord):
-    """Arguments are kept as JSON text, which holds any depth and any character."""
+    """The call that a request is about, as people are shown it and as policies judge it.
+
+    Arguments are kept as JSON text, which holds any depth and any character.
+    """
 
     operation: StoredOperation
     address: str
@@ -100,7 +105,10 @@ class StoredCall(StoredRecord):
         return Shown(self.digest, json.loads(self.defaults), False)
 
     def for_people(self) -> dict[str, Any]:
-        """JSON has no NaN and no infinity, so those are given as text."""
+        """The arguments that people see.
+
+        JSON has no NaN and no infinity, so those are given as text.
+        """
         values: dict[str, Any] = json.loads(self.shown, parse_constant=str)
         return values
 
@@ -115,7 +123,9 @@ class StoredCall(StoredRecord):
 
 
 def _for_people(validated: Any, sent: Any) -> Any:
-    """What has no JSON form once it is validated is shown as it was sent.
+    """One argument as people see it.
+
+    What has no JSON form once it is validated is shown as it was sent.
 
     If that is only a part of the argument, both are shown: the rest may have been changed.
     """

@@ -24,10 +24,13 @@ _LOOKS_EVERY = 2.0
 _LEASE = 120
 _AT_ONCE = 32
 _SPENT_IS_LISTED_FOR = 300
-"""So long, a new request for the same call is marked as a repeat."""
+"""For how many seconds a spent request stays listed. In that time, a new request for the same call
+is marked as a repeat."""
 
 
 class Sweeper:
+    """The background task that sends webhooks, notes expiry and removes finished requests."""
+
     def __init__(self, requests: Requests) -> None:
         self._requests = requests
         self._runtime = requests.runtime
@@ -109,7 +112,10 @@ class Sweeper:
         return None if is_over and now >= needed_until else entry._replace(due=needed_until)
 
     async def _announced(self, request: ApprovalRequest, entry: IndexEntry) -> IndexEntry:
-        """Events go out in their order, so one that fails holds back the later ones."""
+        """Send the request's events that have not been announced, and note that in its entry.
+
+        Events go out in their order, so one that fails holds back the later ones.
+        """
         notify = self._requests.options.notify
         for number in range(entry.announced, len(request.events)):
             failure = await announce(self._requests, notify, request, number) if notify else None
@@ -125,7 +131,7 @@ class Sweeper:
 
 
 def _merged(taken: IndexEntry, done: IndexEntry | None, present: IndexEntry) -> IndexEntry | None:
-    """If the request has changed during the sweep, it stays due."""
+    """The entry to store after a sweep. If the request changed during the sweep, it stays due."""
     if present.due == taken.due:
         return done
     return present._replace(announced=max(present.announced, done.announced if done else 0))

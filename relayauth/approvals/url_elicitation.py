@@ -18,9 +18,11 @@ from relayauth.guard.messages.shown import ShownCall
 
 
 async def offer_link(call: Call, shown: ShownCall, id_: str, url: str) -> Question | bool:
-    """True if the person has just opened the link, and so may have answered.
+    """Ask the client to open a request's page, if the client can.
 
-    The client's `accept` says no more than that. Only the page can confirm the call.
+    Returns a Question if the asking has to go out as the call's result. Returns True if the person
+    has just opened the link, and so may have answered. The client's `accept` says no more than
+    that. Only the page can confirm the call.
     """
     context, reply = call.context.fastmcp_context, call.request.reply
     if context is None or why_it_cannot_ask(context, call.is_nested, "url"):

@@ -18,6 +18,8 @@ _ESCAPE = re.compile(r"\\.")
 
 @dataclass(frozen=True, slots=True)
 class RequestSummary:
+    """A request as the list of waiting requests shows it."""
+
     id: str
     action: str
     requester: str
@@ -33,7 +35,7 @@ class ShownArgument:
     name: str
     value: str
     length: str | None
-    """Of a long value, so that the reader knows how far it goes on."""
+    """The length of the value if it is long, so that the reader knows how far it goes on."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +48,8 @@ class ShownAnswer:
 
 @dataclass(frozen=True, slots=True)
 class Details:
+    """A request as its own page shows it."""
+
     summary: RequestSummary
     state: str
     subject: str | None
@@ -118,7 +122,10 @@ def _state(request: ApprovalRequest, now: float) -> str:
 
 
 def _argument(name: str, value: Any) -> ShownArgument:
-    """A line break in a text is shown as its escape and then made, so blank lines hide nothing."""
+    """One argument as the page shows it.
+
+    A line break in a text is shown as its escape and then made, so blank lines hide nothing.
+    """
     text = as_visible_json(value, indent=2)
     broken = _ESCAPE.sub(lambda found: "\\n\n" if found[0] == "\\n" else found[0], text)
     return ShownArgument(_as_text(name), broken, f"{len(text):,}" if len(text) > _LONG else None)

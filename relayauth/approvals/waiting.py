@@ -7,9 +7,10 @@ from relayauth.approvals.requests import Requests
 
 
 class WaitingRequests:
-    """A request's entry in the index changes whenever its status does.
+    """Counts the requests that wait for a person.
 
-    So a request is read from the store only when its entry differs from the one seen last.
+    A request's entry in the index changes whenever its status does. So a request is read from the
+    store only when its entry differs from the one seen last.
     """
 
     def __init__(self, requests: Requests) -> None:
@@ -17,7 +18,10 @@ class WaitingRequests:
         self._is_pending: dict[IndexEntry, bool] = {}
 
     async def count(self, entries: Mapping[str, Sequence[IndexEntry]]) -> dict[str, int]:
-        """Both the entries and the counts are by tenant."""
+        """How many requests are pending, by tenant.
+
+        `entries` has each tenant's list in the index.
+        """
         now, counts = self._requests.runtime.clock(), dict.fromkeys(entries, 0)
         seen: dict[IndexEntry, bool] = {}
         for tenant, listed in entries.items():

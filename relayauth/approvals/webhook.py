@@ -17,7 +17,10 @@ TIMEOUT = 10
 async def announce(
     requests: Requests, notify: Notify, request: ApprovalRequest, number: int
 ) -> str | None:
-    """Send the request's event of that number. None if it was taken, and else what went wrong."""
+    """Send the request's event of that number.
+
+    Returns None if the receiver took it, and otherwise what went wrong.
+    """
     runtime, body = requests.runtime, _body(request, number, requests.url_of(request.id))
     id_, timestamp = f"msg_{request.id}_{number}", str(int(runtime.clock()))
     signature = hmac.digest(

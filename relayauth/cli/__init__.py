@@ -82,7 +82,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 class _EscapingFormatter(logging.Formatter):
-    """A log message may quote a source or an upstream, whose text must not drive the terminal."""
+    """Escapes what cannot be printed in log messages.
+
+    A log message may quote a source or an upstream, whose text must not drive the terminal.
+    """
 
     def format(self, record: logging.LogRecord) -> str:
         return printable_lines(super().format(record))

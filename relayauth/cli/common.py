@@ -16,7 +16,8 @@ from relayauth.errors import RelayAuthError, printable
 Config = Annotated[Path, Parameter(help="The configuration file.")]
 Json = Annotated[bool, Parameter(help="Print JSON.")]
 LogFiles = Annotated[list[Path] | None, Parameter(consume_multiple=1)]
-"""The flag may be repeated, or be followed by several files, as a shell pattern gives them."""
+"""A flag that names audit logs. It may be repeated, or be followed by several files, as a shell
+pattern gives them."""
 Seconds = Annotated[float, Parameter(validator=validators.Number(gt=0, lte=86_400))]
 
 DEFAULT_CONFIG = Path("relayauth.yaml")
@@ -25,8 +26,9 @@ SECONDS = 10.0
 
 @contextmanager
 def collecting_seldom() -> Iterator[None]:
-    """Nearly all that a review imports and loads stays in use, so looking for garbage is time lost.
+    """Have the garbage collector run seldom during the block.
 
+    Nearly all that a review imports and loads stays in use, so looking for garbage is time lost.
     That goes for the last look too, as the process ends.
     """
     usual = gc.get_threshold()
@@ -47,7 +49,10 @@ def print_json(value: object) -> None:
 
 
 def read_token() -> str:
-    """From standard input: an argument would show in the process list and the shell's history."""
+    """Read a token from standard input.
+
+    An argument would show in the process list and the shell's history.
+    """
     from relayauth.config.limits import BODY_BYTES
     from relayauth.config.text import decode
     from relayauth.identity.token import as_pasted

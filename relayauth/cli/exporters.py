@@ -126,7 +126,10 @@ def _export_spans(stack: ExitStack, resource: "Resource") -> None:
 
 
 def _resource() -> "Resource":
-    """Each process gets an id of its own, or a collector would mix up the counts of workers."""
+    """The OpenTelemetry resource that describes this process.
+
+    Each process gets an id of its own, or a collector would mix up the counts of workers.
+    """
     from opentelemetry.sdk.resources import OTELResourceDetector, Resource
 
     defaults = {"service.name": "relayauth", "service.instance.id": str(uuid.uuid4())}
@@ -151,7 +154,10 @@ def _exporter_names(signal: Signal) -> list[str]:
 
 
 def _exporters(signal: Signal, names: list[str]) -> Iterator[Any]:
-    """A missing exporter is only a warning, since a platform may set the variables for all apps."""
+    """Make the named exporters for a signal.
+
+    A missing exporter is only a warning, since a platform may set the variables for all apps.
+    """
     installed = entry_points(group=f"opentelemetry_{signal}_exporter")
     for name in names:
         candidates, cure = [name], f"the installed ones are {', '.join(sorted(installed.names))}"

@@ -22,7 +22,10 @@ _MOST_FAILURES = 3
 
 
 def allow_more_descriptors() -> None:
-    """Many systems give a process 1,024 until it asks for more."""
+    """Raise this process's limit on open files and sockets.
+
+    Many systems give a process 1,024 until it asks for more.
+    """
     if sys.platform != "win32":
         import resource
 
@@ -34,12 +37,18 @@ def allow_more_descriptors() -> None:
 
 
 def end_on_time_after_a_signal() -> None:
-    """A stuck thread would otherwise keep the process, since Python waits for it at exit."""
+    """Have the process exit a fixed time after SIGINT or SIGTERM, if it has not ended by then.
+
+    A stuck thread would otherwise keep the process, since Python waits for it at exit.
+    """
     _after_a_signal(SHUTDOWN_SECONDS + _CLOSING_SECONDS, partial(os._exit, 0))
 
 
 def end_workers_on_time_after_a_signal() -> None:
-    """For a worker that cannot end itself, as one that has been stopped cannot."""
+    """Have the workers killed a fixed time after SIGINT or SIGTERM.
+
+    This is for a worker that cannot end itself, as one that has been stopped cannot.
+    """
 
     def kill_them() -> None:
         for worker in multiprocessing.active_children():
@@ -49,7 +58,10 @@ def end_workers_on_time_after_a_signal() -> None:
 
 
 def _after_a_signal(seconds: float, action: Callable[[], object]) -> None:
-    """A handler would not run while the main thread waits inside C code, so a thread listens."""
+    """Run `action` so many seconds after SIGINT or SIGTERM arrives.
+
+    A handler would not run while the main thread waits inside C code, so a thread listens.
+    """
     reading, writing = socket.socketpair()
     writing.setblocking(False)
     signal.set_wakeup_fd(writing.fileno(), warn_on_full_buffer=False)
@@ -67,16 +79,20 @@ def _after_a_signal(seconds: float, action: Callable[[], object]) -> None:
 
 
 def end_with_the_parent() -> None:
-    """A parent that is killed outright cannot stop its workers, which would keep the port."""
+    """Wait until the parent process has ended, and then send this worker SIGTERM.
+
+    A parent that is killed outright cannot stop its workers, which would keep the port.
+    """
     if parent := multiprocessing.parent_process():
         parent.join()
         os.kill(os.getpid(), signal.SIGTERM)
 
 
 class Roll:
-    """A file on which each worker that serves holds a shared lock, until it ends in any way.
+    """A file that shows whether any worker is serving, and how often workers failed to start.
 
-    It has one byte for each failure to start while no worker was serving.
+    Each worker that serves holds a shared lock on it, until that worker ends in any way. It has one
+    byte for each failure to start while no worker was serving.
     """
 
     def __init__(self, path: Path) -> None:
@@ -95,7 +111,11 @@ class Roll:
         os.ftruncate(descriptor, 0)
 
     def fail_to_start(self, why: object) -> NoReturn:
-        """Uvicorn would stop all workers. It is left to replace this one, while another serves."""
+        """Report that this worker cannot start, and exit so that uvicorn starts another.
+
+        Left to itself, uvicorn would stop all workers, even while another serves. Here the parent
+        is stopped only after several failures while no worker was serving.
+        """
         print(f"A worker cannot start:\n{why}", file=sys.stderr, flush=True)
         descriptor = self._open()
         if not _is_locked(descriptor):

@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 
 class ReadingProgress:
-    """A bar on standard error, if that is a terminal. A short log is read before it appears."""
+    """A progress bar for the reading of audit logs, on standard error if that is a terminal.
+
+    A short log is read before the bar appears.
+    """
 
     def __init__(self, logs: Sequence[Path], title: str) -> None:
         self._title = title

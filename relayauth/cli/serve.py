@@ -138,7 +138,10 @@ def _try_to_listen(host: str, port: int) -> None:
 
 
 def worker_app() -> "StarletteWithLifespan":
-    """A session would live in one worker while its requests go to any, so there are none."""
+    """Make the app of one worker, when `serve` has several.
+
+    A session would live in one worker while its requests go to any, so there are none.
+    """
     from relayauth.config.load import load_sound_settings
 
     roll = Roll(Path(os.environ[_ROLL_VARIABLE]))
@@ -186,7 +189,10 @@ def _app(settings: "Settings", *, stateless: bool) -> "StarletteWithLifespan":
 
 
 def tune_the_process() -> None:
-    """Only this command does so. An app that embeds relayauth keeps its own settings."""
+    """Set the thread switch interval and the garbage collector for serving.
+
+    Only `serve` does so. An app that embeds relayauth keeps its own settings.
+    """
     # While a thread filters a large result, the event loop gives up the interpreter's lock dozens
     # of times in one request. By default it would wait 5 ms each time to get it back.
     sys.setswitchinterval(_SWITCH_SECONDS)
@@ -199,5 +205,8 @@ def tune_the_process() -> None:
 
 
 def _is_not_a_cancelled_request(record: logging.LogRecord) -> bool:
-    """Uvicorn says in one line that it cancels what outlasts the shutdown; that is enough."""
+    """A log filter that drops the tracebacks of cancelled requests.
+
+    Uvicorn says in one line that it cancels what outlasts the shutdown; that is enough.
+    """
     return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))

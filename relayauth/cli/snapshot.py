@@ -30,9 +30,9 @@ def snapshot(
     outcomes = asyncio.run(take(settings, token, tenant, write=not check))
     if json:
         print_json([outcome.as_json() for outcome in outcomes])
-    for one in () if json else outcomes:
-        state = ("out of date" if check else "written") if one.differs else "up to date"
-        print(printable(one.error or f"{one.file}: {state}"))
-        for line in (*one.changes.lines(), *(f"  ! {note}" for note in one.left_out)):
+    for outcome in () if json else outcomes:
+        state = ("out of date" if check else "written") if outcome.differs else "up to date"
+        print(printable(outcome.error or f"{outcome.file}: {state}"))
+        for line in (*outcome.changes.lines(), *(f"  ! {note}" for note in outcome.left_out)):
             print(printable(line))
-    return int(any(one.error or (check and one.differs) for one in outcomes))
+    return int(any(outcome.error or (check and outcome.differs) for outcome in outcomes))

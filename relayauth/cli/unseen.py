@@ -18,7 +18,9 @@ _MOST_SUGGESTED = 10
 def warn_if_unseen(
     log: Path | None, search: PersonSearch, command_for: Callable[[str], str]
 ) -> None:
-    """A person's name in place of their subject is accepted by the store, and concerns nobody.
+    """Warn on standard error if the audit log has never seen the subject that is searched for.
+
+    A person's name in place of their subject is accepted by the store, and concerns nobody.
 
     `command_for` gives the command to run for another subject.
     """

@@ -42,11 +42,14 @@ _SHOW_NOTES = """\
 
 
 def scaffold(folder: Path, server: str | None, upstreams: list[str], load: Load) -> list[Path]:
-    """Writes all of the files or none. `load` gives what a config would serve."""
+    """Write the files of a new project, all of them or none, and return their paths.
+
+    `load` gives what a config would serve.
+    """
     names = [_CONFIG, _POLICIES, _CASES, f"cedar/{SCHEMA_FILE}", "client.py"]
     if server and upstreams:
         raise RelayAuthError("give --server or --upstream; the other can be added to the config")
-    names += [f"upstreams/{one.partition('=')[0].strip()}.json" for one in upstreams]
+    names += [f"upstreams/{upstream.partition('=')[0].strip()}.json" for upstream in upstreams]
     names += [] if server or upstreams else ["server.py"]
     taken = [folder / name for name in names if os.path.lexists(folder / name)]
     if taken := taken or sorted(folder.glob("cedar/**/*.cedar")):
@@ -63,7 +66,10 @@ def scaffold(folder: Path, server: str | None, upstreams: list[str], load: Load)
 
 
 def how_to_protect(folder: Path, server: str) -> str:
-    """The lines that an existing server needs. It is the author's file, so we do not edit it."""
+    """Tell the author which lines an existing server needs in order to protect itself.
+
+    The server is the author's file, so we do not edit it.
+    """
     source, name = source_and_name(server)
     config = folder.resolve() / _CONFIG
     if file := _file_of(source):
@@ -84,11 +90,12 @@ def _starter(name: str, **values: str) -> str:
 
 
 def _config(server: str, declarations: str = "") -> str:
-    """With no `server`, the line is left out."""
+    """The text of a first config. With no `server`, that line is left out."""
     values = {"secret": secrets.token_urlsafe(32), "declarations": declarations}
     plain = server.isascii() and server.translate(dict.fromkeys(b"./:_-")).isalnum()
     name = server if plain else json.dumps(server, ensure_ascii=False)
-    return _starter(_CONFIG, server=f"server: {name}\n" * bool(server), **values).rstrip() + "\n"
+    server_line = f"server: {name}\n" if server else ""
+    return _starter(_CONFIG, server=server_line, **values).rstrip() + "\n"
 
 
 def _for_notes(load: Load) -> dict[str, str]:
@@ -206,8 +213,8 @@ def _tried(written: dict[str, str], load: Callable[[Path], T], flag: str = "--se
             return load(Path(scratch) / _CONFIG)
         except ConfigError as error:
             raise ConfigError(
-                replace(one, file=flag, line=0) if one.file.endswith(_CONFIG) else one
-                for one in error.findings
+                replace(finding, file=flag, line=0) if finding.file.endswith(_CONFIG) else finding
+                for finding in error.findings
             ) from None
 
 

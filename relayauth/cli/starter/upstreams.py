@@ -36,8 +36,8 @@ _REVIEW = """
 def section(given: list[str], folder: Path) -> str:
     """The config's `upstreams`, for commands that will run in `folder`."""
     lines = {}
-    for one in given:
-        name, _, place = (part.strip() for part in one.partition("="))
+    for upstream in given:
+        name, _, place = (part.strip() for part in upstream.partition("="))
         if not place or not re.fullmatch(r"[\w-]+", name):
             raise RelayAuthError(
                 "--upstream takes NAME=URL or NAME=COMMAND, as in 'git=uvx mcp-server-git'"
@@ -52,7 +52,7 @@ def section(given: list[str], folder: Path) -> str:
 
 
 def ask_all(settings: Settings) -> dict[str, tuple[Listing, list[str]]]:
-    """A command is run where it was typed."""
+    """Ask each upstream what it offers. An upstream's command is run where it was typed."""
 
     async def ask_one(name: str) -> tuple[Listing, list[str]]:
         clients = HttpClients()
@@ -75,7 +75,7 @@ def _cure(command: Sequence[str] | None) -> str:
 
 
 def proposed_tags(project: Project, listings: dict[str, Listing]) -> dict[str, tuple[str, str]]:
-    """By action, each with the reason."""
+    """Propose the tag `read` or `write` for each action, with the reason if one is needed."""
     hints = {
         f"{name}_{tool.name}": tool.annotations
         for name in sorted(listings, key=len)  # a name is that of the longest prefix that it has
@@ -116,21 +116,26 @@ def _likely_kinds(operation: Operation) -> Iterator[str]:
     waiting: list[tuple[tuple[str, ...], Shape | None]] = [((), operation.input)]
     for path, shape in waiting:
         if isinstance(shape, Record):
-            waiting += [((*path, name), shape_at(one, ())) for name, one in shape.fields.items()]
+            waiting += [
+                ((*path, name), shape_at(inner, ())) for name, inner in shape.fields.items()
+            ]
         elif kind := likely_kind(operation, path):
             yield f"{_key('.'.join(path))}: {kind}"
 
 
 def policies(tags: set[str]) -> str:
     text = "// The tags are in relayauth.yaml. An admin is a viewer too.\n"
-    for tag in (one for one in _ROLES if one in tags):
+    for tag in (known for known in _ROLES if known in tags):
         scope = f'principal in Role::"{_ROLES[tag]}", action in Action::"tag:{tag}", resource'
         text += f'@id("{_ROLES[tag]}s-{tag}")\npermit ({scope});\n\n'
     return cedarpy.format_policies(text)
 
 
 def cases(project: Project) -> Iterator[str]:
-    """The lists are written out, so that a change of a tag fails a case."""
+    """The first test cases, which say what a viewer and an admin see.
+
+    The lists are written out, so that a change of a tag fails a case.
+    """
     tools = {
         name: action.tags
         for name, action in project.actions.items()
@@ -145,7 +150,10 @@ def cases(project: Project) -> Iterator[str]:
 
 
 def _words(command: str, folder: Path) -> list[str]:
-    """A word that names a file here must name that file from the config's folder."""
+    """Split an upstream's command into words.
+
+    A word that names a file here must name that file from the config's folder.
+    """
     try:
         words = shlex.split(command)
     except ValueError as error:

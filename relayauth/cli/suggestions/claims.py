@@ -10,7 +10,8 @@ from relayauth.config.fields import as_list, loosely
 from relayauth.identity.claim_shapes import ID_CLAIMS, Claims, name_of, read_names
 
 Found = tuple[str, str, Any]
-"""How the config would name a claim, the last word of its name, and its value."""
+"""A claim that was found in a token: how the config would name it, the last word of its name, and
+its value."""
 
 _DEEPEST = 3
 _MOST_CLAIMS = 2000
@@ -21,8 +22,11 @@ _SEPARATOR = re.compile(r"([:./_|#-])")
 
 
 def every_claim(claims: Claims) -> list[Found]:
-    """Those at the top first. What says where claims were left is not among them."""
-    found = sorted(islice(_walk(claims, ()), _MOST_CLAIMS), key=lambda one: len(one[0]))
+    """Every claim with the claims inside it, those at the top level first.
+
+    The `_claim_*` members, which say where claims were left, are not among them.
+    """
+    found = sorted(islice(_walk(claims, ()), _MOST_CLAIMS), key=lambda claim: len(claim[0]))
     return [(_source(path), re.split(r"[/:.]", path[-1])[-1], value) for path, value in found]
 
 
@@ -47,17 +51,20 @@ def subjects(found: list[Found]) -> list[str]:
 
 
 def names(found: list[Found], what: str, declared: frozenset[str] = frozenset()) -> list[str]:
-    """Claims with a telling name, or that hold a declared name; the latter first."""
+    """The claims that may hold the roles, groups or scopes that `what` stands for.
+
+    They are those that have a telling name, or that hold a declared name; the latter come first.
+    """
     ranked = []
     for source, word, value in found:
-        if isinstance(value, list) and value and all(_is_named(one) for one in value):
+        if isinstance(value, list) and value and all(_is_named(item) for item in value):
             source, value = f"{_as_expression(source, found)}[].name", [v["name"] for v in value]
         held, is_whole = read_names(value)
         holds_one = not declared.isdisjoint(held)
-        is_telling = any(one in loosely(word) for one in _NAMES[what])
+        is_telling = any(hint in loosely(word) for hint in _NAMES[what])
         if held and is_whole and (is_telling or (holds_one and isinstance(value, list))):
             ranked.append((not holds_one, source))
-    return [source for _, source in sorted(ranked, key=lambda one: one[0])]
+    return [source for _, source in sorted(ranked, key=lambda entry: entry[0])]
 
 
 def _is_named(item: object) -> bool:
@@ -65,7 +72,10 @@ def _is_named(item: object) -> bool:
 
 
 def _as_expression(source: str, found: list[Found]) -> str:
-    """A claim at the top is named as it is, which may be no expression."""
+    """How a claim is named at the start of a JMESPath expression.
+
+    In the config, a claim at the top is named as it is, which may be no expression.
+    """
     is_nested = any(source.startswith(f"{other}.") for other, _, _ in found) or '"' in source
     return source if is_nested else _source(("x", source))[2:]
 
@@ -75,7 +85,10 @@ def attributes(found: list[Found], name: str) -> list[str]:
 
 
 def entitlements(found: list[Found], permissions: tuple[str, ...]) -> Iterator[Any]:
-    """Mappings that are worth a try. One that reads nothing is for the caller to drop."""
+    """The mappings of an entitlement that are worth a try.
+
+    Some of them may read nothing, and are for the caller to drop.
+    """
     for source, _, value in found:
         if source in _NOT_ENTITLEMENTS or not value:
             continue
@@ -97,7 +110,10 @@ def _keys(item: Claims, permissions: tuple[str, ...]) -> Iterator[dict[str, str]
 
 
 def _pattern(text: str, permissions: tuple[str, ...]) -> str | None:
-    """`firewall:read:app-alpha` gives `firewall:{permission}:{id}`; the id is beside the verb."""
+    """Guess the pattern of an entitlement from one of its strings.
+
+    `firewall:read:app-alpha` gives `firewall:{permission}:{id}`; the id is beside the verb.
+    """
     for mark in dict.fromkeys(_SEPARATOR.findall(text)):
         words = text.split(mark)
         at = next((n for n, word in enumerate(words) if word in permissions), None)
@@ -114,5 +130,5 @@ def looking_like_entitlements(found: list[Found]) -> list[str]:
     return [
         source
         for source, word, value in found
-        if value and isinstance(value, dict | list) and any(one in loosely(word) for one in words)
+        if value and isinstance(value, dict | list) and any(hint in loosely(word) for hint in words)
     ]

@@ -34,13 +34,16 @@ _SHARED_AUDIENCE = re.compile(
 
 
 def is_plain(value: object) -> bool:
-    """Fit to be pasted into a config, where `${NAME}` would be filled in from the environment."""
+    """Whether a value is a text that is fit to be pasted into a config.
+
+    It must not hold `${NAME}`, which would be filled in from the environment there.
+    """
     text = value if isinstance(value, str) else ""
     return bool(text.strip()) and text.isprintable() and "${" not in text and len(text) <= 500
 
 
 class Fitting:
-    """Changes a tenant step by step, and keeps the lines that say so."""
+    """Changes a tenant step by step until it fits a token, and keeps the config lines for that."""
 
     def __init__(
         self, settings: Settings, name: str | None, parsed: Jwt | None, sources: TokenClaims
@@ -61,7 +64,10 @@ class Fitting:
                 self.notes.append("The issuer is no https URL to discover from, so add jwks_uri.")
 
     def fit_preset(self, token: str, *, is_accepted: bool) -> bool:
-        """False if it is no access token under any fitting preset, which no config should mend."""
+        """Choose the provider's preset, and return whether the token can be an access token.
+
+        If it is none under any fitting preset, no config should mend that.
+        """
         parsed, likely = self._parsed, likely_preset(self._header, self._claims)
         # A tenant that works stays as it is: another preset could name its people otherwise.
         if self._tenant.provider == "generic" and likely != "generic" and not is_accepted:
@@ -101,8 +107,12 @@ class Fitting:
             return
         # Keycloak names every client in which the user has a role, whoever the token is for.
         shared = [self._claims.get("iss"), *as_list(lookup(self._claims, "keys(resource_access)"))]
-        named = [str(one) for one in as_list(claimed) if is_plain(one) and one not in shared]
-        named = [one for one in named if not _SHARED_AUDIENCE.fullmatch(one)]
+        named = [
+            str(audience)
+            for audience in as_list(claimed)
+            if is_plain(audience) and audience not in shared
+        ]
+        named = [audience for audience in named if not _SHARED_AUDIENCE.fullmatch(audience)]
         if not named:
             wanted = quoted((*tenant.audiences(resource), resource)[0])
             self.notes.append(f"No audience in it is ours alone. Have it addressed to {wanted}.")
@@ -112,10 +122,13 @@ class Fitting:
         self.lines["audience"] = [*tenant.audience, best] if tenant.audience else best
         if self.name in self._settings.tenants and not tenant.audience:
             self.notes.append("If this tenant has tokens that work now, list their audience too.")
-        self._note_others("audience", [best, *(one for one in named if one != best)])
+        self._note_others("audience", [best, *(audience for audience in named if audience != best)])
 
     def _may_be_an_id_token(self) -> bool:
-        """With its audience in the config, every ID token of that app would be let in."""
+        """Whether nothing in the token shows that it is an access token and not an ID token.
+
+        With its audience in the config, every ID token of that app would be let in.
+        """
         preset, own = self._tenant.preset, self._sources.own
         is_marked = preset.access_token or str(self._header.get("typ")).lower().endswith("at+jwt")
         signs = (self._tenant.claims.scopes or preset.scopes, "client_id")
@@ -157,16 +170,20 @@ class Fitting:
     def _fit(
         self, key: tuple[str, ...], candidates: Iterable[Any], read: Callable[[Caller], object]
     ) -> None:
-        """If the mapping gives nothing for the key: the first candidate that gives all of it."""
+        """If the mapping gives nothing for the key, take the first candidate that gives it all."""
 
         def gives(caller: Caller | None) -> bool:
             return bool(caller and read(caller) and ".".join(key) not in caller.incomplete)
 
         if gives(self._caller()):
             return
-        distinct = {json.dumps(one): one for one in islice(candidates, _MOST_TRIED)}
-        plain = [one for text, one in distinct.items() if is_plain(text)]
-        if fitting := [one for one in plain if gives(self._caller(self._with(key, one)))]:
+        distinct = {
+            json.dumps(candidate): candidate for candidate in islice(candidates, _MOST_TRIED)
+        }
+        plain = [candidate for text, candidate in distinct.items() if is_plain(text)]
+        if fitting := [
+            candidate for candidate in plain if gives(self._caller(self._with(key, candidate)))
+        ]:
             self._tenant = self._with(key, fitting[0]) or self._tenant
             _put(self.lines, ("claims", *key), fitting[0])
             self._note_others(".".join(key), fitting)
@@ -219,7 +236,9 @@ def _spelt_otherwise(settings: Settings, issuer: str) -> str | None:
         return entra[1] if entra else text.rstrip("/")
 
     tenants = settings.tenants.items()
-    return next((n for n, one in tenants if essence(issuer) in map(essence, one.issuer)), None)
+    return next(
+        (n for n, tenant in tenants if essence(issuer) in map(essence, tenant.issuer)), None
+    )
 
 
 def _free_name(settings: Settings) -> str:

@@ -36,7 +36,10 @@ _OPAQUE: dict[str, dict[str, object]] = {
 
 
 def block_for_opaque(token: str) -> dict[str, object]:
-    """A tenant with blanks. Some providers mark their tokens with a prefix."""
+    """The config of a tenant for an opaque token, with blanks to fill in.
+
+    Some providers mark their tokens with a prefix, and get a block of their own.
+    """
     return next(dict(block) for prefix, block in _OPAQUE.items() if re.match(prefix, token))
 
 
@@ -67,7 +70,10 @@ def _host(issuer: str) -> str:
 
 
 def _is_of_dex(subject: object) -> bool:
-    """Its subject is a protocol buffer of two strings: the user's id and the connector's."""
+    """Whether a subject is one of Dex's.
+
+    Such a subject is a protocol buffer of two strings: the user's id and the connector's.
+    """
     try:
         raw = base64url_decode(str(subject))
         connector = raw[2 + raw[1] :]

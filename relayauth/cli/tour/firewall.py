@@ -103,7 +103,10 @@ def _invitation(url: str) -> str:
 
 
 def _token(provider: IdentityProvider, url: str, user: DemoUser, scopes: str = _SCOPES) -> str:
-    """acme's roles and entitlements come from userinfo, globex's in the token and another shape."""
+    """Issue a token for a user of the demo.
+
+    acme's roles and entitlements come from userinfo, globex's in the token and another shape.
+    """
     subject = f"{user.role}-1"
     if user.tenant == "acme":
         provider.set_claims(
@@ -111,7 +114,11 @@ def _token(provider: IdentityProvider, url: str, user: DemoUser, scopes: str = _
         )
         claims = {}
     else:
-        held = [f"firewall:{one}:{app}" for app, all_ in user.applications.items() for one in all_]
+        held = [
+            f"firewall:{permission}:{app}"
+            for app, granted in user.applications.items()
+            for permission in granted
+        ]
         claims = {"app_roles": [user.role], "permissions": held}
         provider.set_claims(subject, **claims)  # for its sign-in page
     return provider.token(
@@ -146,7 +153,7 @@ async def _tour(url: str, tokens: dict[str, str]) -> None:
             rows[label] = (result.structured_content or {})["result"]
     print("Who sees which firewall tools")
     for user in USERS:
-        held = ", ".join(f"{app}:{'+'.join(one)}" for app, one in user.applications.items())
+        held = ", ".join(f"{app}:{'+'.join(granted)}" for app, granted in user.applications.items())
         seen = ", ".join(tools[user.label])
         print(f"  {user.label:<13}{seen:<31}{user.tenant}; {held or 'role admin'}")
     print("\nThe same call, list_firewall_rules()  (* with the guarded contact field)")

@@ -22,9 +22,11 @@ from relayauth.loading.server import protected_server
 
 
 class Stage(NamedTuple):
+    """An example that is being served on loopback."""
+
     url: str
     folder: Path
-    """The folder holds the state store and the audit log."""
+    """The folder that holds the state store and the audit log."""
     serving: asyncio.Task[None]
 
 
@@ -40,7 +42,10 @@ async def staged(
     config_in: Callable[[Path], Path],
     more_routes: Callable[[str], Sequence[BaseRoute]] = lambda _url: (),
 ) -> AsyncIterator[Stage]:
-    """The example reads its URL and its data folder from two variables with that `prefix`."""
+    """Serve an example on loopback for the length of the block.
+
+    The example reads its URL and its data folder from two variables with that `prefix`.
+    """
     with (
         tempfile.TemporaryDirectory() as folder,
         socket.create_server(("127.0.0.1", 0)) as listener,
@@ -62,7 +67,7 @@ async def staged(
 
 
 async def outcome_of(url: str, token: str, tool: str, arguments: dict[str, Any]) -> str:
-    """The person declines whatever they are asked."""
+    """Call a tool, and say in words what happened. The person declines whatever they are asked."""
 
     async def decline(*_question: object) -> ElicitResult[Any]:
         return ElicitResult(action="decline")
