@@ -10,13 +10,16 @@ from relayauth.config.consent import EncryptionKeys, SignInParameters
 from relayauth.config.fields import UNSET, Duration, Scope, Section, Text, Url, safe_url
 
 APPROVE = "approve:"
-"""How the name of the action begins that lets a person answer a request."""
+"""The prefix of the name of each action that lets a person answer a request."""
 
 _SHORTEST_KEY = 24
 
 
 def signing_key(secret: SecretStr) -> bytes:
-    """Standard Webhooks write a key as `whsec_` and its base64."""
+    """The bytes of a webhook's secret, or no bytes if it is malformed.
+
+    Standard Webhooks write a key as `whsec_` and its base64.
+    """
     text = secret.get_secret_value().removeprefix("whsec_")
     try:
         return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)

@@ -46,12 +46,15 @@ def redirect_uri(uri: str) -> str:
 
 
 def is_pattern(uri: str) -> bool:
-    """Whether it ends in a `*` that stands for one path segment."""
+    """Whether a redirect URI ends in a `*` that stands for one path segment."""
     return re.fullmatch(r"https://[^/?*]+(/[^?]*)?/\*", uri) is not None
 
 
 def document_host(client_id: str) -> str | None:
-    """If the id is a metadata document's URL, plain enough that all parsers read it alike."""
+    """The host of a client id that is the URL of a metadata document, or else None.
+
+    The URL must be plain enough that all parsers read it alike.
+    """
     if (match := _DOCUMENT.fullmatch(client_id)) is None:
         return None
     segments = re.split(r"[/\\;]", unquote(match[2]))
@@ -79,7 +82,7 @@ def _parameters(given: dict[str, str]) -> dict[str, str]:
 
 
 def _bounds(templates: tuple[str, ...]) -> tuple[str, ...]:
-    """Held to the same rules as a configured client's."""
+    """Check the bounds of registered clients by the same rules as a configured client's."""
     for template in templates:
         try:
             Client(denied_resources=(template,))
@@ -178,7 +181,7 @@ class Consent(Section):
     )
 
     def registered(self, tenant: str, client: str | None) -> Client | None:
-        """The ceiling of a client that no tenant lists, if this one takes such clients."""
+        """The ceiling of a client that no tenant lists, if the given tenant takes such clients."""
         terms = self.registration
         if terms is None or not terms.covers(client or ""):
             return None
@@ -202,7 +205,10 @@ class Consent(Section):
                     yield ("tenants", name, "clients", id_), text
 
     def cautions(self, tenants: Mapping[str, Tenant]) -> Iterator[tuple[Key, str]]:
-        """A `*` that is compared as it stands, so that no real callback matches."""
+        """Warn of each `*` in a redirect URI that is compared as it stands.
+
+        No real callback matches such a URI.
+        """
         own = self.registration.redirect_uris if self.registration else ()
         listed: dict[Key, Iterable[str]] = {
             ("consent", "registration"): [u for u in own if not is_pattern(u) or u.count("*") > 1]
@@ -212,7 +218,7 @@ class Consent(Section):
                 listed["tenants", name, "clients", id_] = client.redirect_uris
         rule = "only a final /* of an https URI under consent.registration stands for a segment"
         for key, uris in listed.items():
-            for uri in (one for one in uris if "*" in one):
+            for uri in (listed_uri for listed_uri in uris if "*" in listed_uri):
                 yield (*key, "redirect_uris"), f"the * in {uri} matches only itself; {rule}"
 
 

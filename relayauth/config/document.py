@@ -28,9 +28,11 @@ _TOO_DEEP = f"is nested past the limit of {NESTING} levels"
 
 @dataclass
 class Document:
+    """One YAML file as plain data, with the line of each key and the faults found in it."""
+
     file: str
     data: Any = None
-    """Dicts, lists and strings. A key with no value holds an empty dict."""
+    """The content, as dicts, lists and strings. A key with no value holds an empty dict."""
     lines: dict[Key, int] = field(default_factory=dict)
     unquoted: set[Key] = field(default_factory=set)
     """The scalars written without quotes, for a reader that wants numbers and booleans."""
@@ -54,7 +56,10 @@ class Document:
 
 
 def read_document(path: Path, *, is_data: bool = False) -> Document:
-    """Raises ConfigError if the file is not YAML. Lesser faults are in `findings`."""
+    """Read a YAML file.
+
+    Raises ConfigError if the file is not YAML. Lesser faults are in `findings`.
+    """
     document = Document(shown(path))
     text = read_text(path, is_data=is_data)
     try:
@@ -99,7 +104,7 @@ def _limit_aliases(root: Node, file: str) -> None:
             size = (1, len(node.value))
         else:
             inside = chain(*node.value) if isinstance(node, MappingNode) else node.value
-            parts = [measure(one) for one in inside]
+            parts = [measure(child) for child in inside]
             size = (1 + sum(part[0] for part in parts), sum(part[1] for part in parts))
         sizes[id(node)] = size
         return size
@@ -135,7 +140,10 @@ def _has_no_colon(name: Node, value: Node) -> bool:
 
 
 def _text(node: ScalarNode, document: Document) -> str:
-    """Escapes can spell what no path, URL or Cedar string may hold."""
+    """The text of a scalar. A NUL or half a character in it is reported and replaced.
+
+    Escapes can spell what no path, URL or Cedar string may hold.
+    """
     text: str = node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     if "\0" in text or text.count("\ufffd") > node.value.count("\ufffd"):
         line = node.start_mark.line + 1

@@ -26,7 +26,8 @@ from relayauth.cache import memoized
 T = TypeVar("T")
 
 UNSET = "https://unset.invalid/variable/"
-"""With its name, this stands for a variable that is not set, so that checking can go on."""
+"""The prefix that, followed by its name, stands for a variable which is not set, so that checking
+can go on."""
 
 _UNITS = {
     "": 1,
@@ -55,6 +56,8 @@ class Section(BaseModel):
 
 
 class _OneOrMany:
+    """Lets a setting that is a list be written as one value alone."""
+
     def __get_pydantic_core_schema__(
         self, source: Any, handler: GetCoreSchemaHandler
     ) -> CoreSchema:
@@ -104,12 +107,15 @@ def safe_url(url: str) -> str:
 
 
 def is_scope(text: str) -> bool:
-    """Whether RFC 6749 allows it as a scope, which also makes it safe in a header."""
+    """Whether RFC 6749 allows the text as a scope, which also makes it safe in a header."""
     return _SCOPE.fullmatch(text) is not None
 
 
 def is_unicode(text: str) -> bool:
-    """JSON can spell half a character, which neither Cedar nor a store can hold."""
+    """Whether a text has only whole characters.
+
+    JSON can spell half a character, which neither Cedar nor a store can hold.
+    """
     return text.isascii() or _SURROGATE.search(text) is None
 
 
@@ -118,7 +124,7 @@ def is_identifier(text: str) -> bool:
 
 
 def loosely(name: str) -> str:
-    """The same for `owner_email`, `ownerEmail` and `Owner-Email`."""
+    """A name in a form that is the same for `owner_email`, `ownerEmail` and `Owner-Email`."""
     return name.casefold().replace("_", "").replace("-", "")
 
 
@@ -178,6 +184,9 @@ Location = Annotated[Path, AfterValidator(beside_the_file)]
 
 
 def source_and_name(server: str) -> tuple[str, str]:
-    """`server.py:app` in two. The name may be left out, and a path may hold a colon."""
+    """Split `server.py:app` into the file or module, and the server's name in it.
+
+    The name may be left out, and is then `mcp`. A path may hold a colon.
+    """
     source, colon, name = server.rpartition(":")
     return (source, name) if colon and name.isidentifier() else (server, "mcp")

@@ -34,10 +34,13 @@ class _Excused(NamedTuple):
 
 @dataclass(frozen=True)
 class ConfigFiles:
+    """The parsed files of a configuration, before they are validated."""
+
     path: Path
     main: Document
     tenants: dict[str, Document] = field(default_factory=dict)
-    """From their own files or from the main one. One that could not be parsed has no data."""
+    """Each tenant's document, from its own file or from the main one. A document that could not be
+    parsed has no data."""
     tenant_folder: Path | None = None
 
     def finding(self, key: Key, message: str, *, warning: bool = False) -> Finding:
@@ -56,13 +59,16 @@ class ConfigFiles:
         }
 
     def issuers_named_by(self, tenant: str) -> set[str]:
-        """As they are written, whatever faults the tenant's config has."""
+        """The issuers of a tenant as they are written, whatever faults its config has."""
         data = self.tenants[tenant].data
         written = as_list(data.get("issuer")) if isinstance(data, dict) else ()
         return {issuer for issuer in written if isinstance(issuer, str)}
 
     def may_set(self, tenant: str, *keys: str) -> bool:
-        """For a tenant whose config has faults, and may not even parse."""
+        """Whether a tenant's config sets any of these keys, or might.
+
+        This is for a tenant whose config has faults, and may not even parse.
+        """
         data = self.tenants[tenant].data
         return not isinstance(data, dict) or not data.keys().isdisjoint(keys)
 
@@ -72,7 +78,9 @@ class ConfigFiles:
 
 
 def read_config(path: Path, *, offline: bool = False, reviewing: bool = False) -> ConfigFiles:
-    """Raises ConfigError if the main file is of no use. Lesser faults are in the documents.
+    """Read the main file and the tenants' files, and fill in environment variables.
+
+    Raises ConfigError if the main file is of no use. Lesser faults are in the documents.
 
     `offline` lets secrets be unset, for commands that use none. `reviewing` lets addresses be
     unset too, for commands that open no store and contact nobody.
@@ -132,7 +140,7 @@ def _read_tenants(
 
 
 def _rebase(tenant: Any, folder: Path) -> None:
-    """Paths in a tenant's own file are relative to that file."""
+    """Make the paths in a tenant's own file absolute, since they are relative to that file."""
     for block, key in _places_of_paths(tenant):
         block[key] = str(folder / os.path.expanduser(block[key]))
 

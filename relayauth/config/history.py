@@ -102,13 +102,19 @@ class History(Section):
 
     @cached_property
     def waits_for_the_result(self) -> bool:
-        """Whether it is recorded after a call has run. Otherwise it is recorded before."""
+        """Whether this history is recorded after a call has run.
+
+        Otherwise it is recorded before.
+        """
         return self.succeeded or self.is_of_rows or self.result_path is not None
 
     @field_validator("per", "since", mode="before")
     @classmethod
     def _not_left_blank(cls, value: Any) -> Any:
-        """A forgotten value must not turn one person's history into the whole tenant's."""
+        """Refuse a key that has no value.
+
+        A forgotten value must not turn one person's history into the whole tenant's.
+        """
         if value == {}:
             raise ValueError("needs a value")
         return value

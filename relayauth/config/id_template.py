@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class IdTemplate:
+    """The form of an id that is built from parts: the fixed texts around those parts."""
+
     texts: tuple[str, ...] = ("", "")
     """The fixed texts before, between and after the parts. By default the id is its one part."""
 

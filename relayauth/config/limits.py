@@ -11,47 +11,56 @@ BODY_KEYS = 40_000
 BODY_LISTS = 20_000
 FUNCTION_VALUES = 50_000
 FUNCTION_OBJECTS = 10_000
-"""In the arguments of a local function, where pydantic may make a model or an error of each."""
+"""The most values, and objects, in the arguments of a local function, where pydantic may make a
+model or an error of each."""
 READ_ITEMS = 10_000
 READ_CHARACTERS = 512 * 1024
-"""In one list that a policy reads, and in all of the text that policies read."""
+"""The most items in one list that a policy reads, and the most characters in all of the text that
+policies read."""
 NAMED_ENTITIES = 1000
 ID_LENGTH = 1024
 """How many entities the arguments of one call may name, and the longest id that is looked up."""
 JUDGED_VALUES = 100_000
-"""A call's resources times the argument values that policies read: Cedar gets those for each."""
+"""The limit on a call's resources times the argument values that policies read, since Cedar gets
+those values for each resource."""
 LOADED_LEVELS = 32
 LOADED_ENTITIES = 10_000
 LOADED_VALUES = 200_000
-"""For one call, or one result. A level is one more step from an entity to those that it names."""
+"""The most that is loaded for one call, or one result. A level is one more step from an entity to
+those that it names."""
 HISTORY_DAYS = 90
 HISTORY_ENTRIES = 1_000_000
 HISTORY_MEMBERS = 1000
-"""In the window of one count or sum, and in one set, under one key."""
+"""The most entries in the window of one count or sum, and the most members in one set, under one
+key."""
 HISTORY_KEYS = 100_000
-"""Of one history, for one subject. Without `subject` in its `per`, it is for one tenant."""
+"""The most keys of one history for one subject. Without `subject` in its `per`, the limit is for
+one tenant."""
 LOGGED_ROWS = 1000
 """How many rows of one result its audit line names."""
 APPROVERS = 10
 """The most approvals that a request asks for."""
 OPEN_REQUESTS = 10
 TENANT_REQUESTS = 5000
-"""Requests for approval: those of one subject that wait, and all that one tenant has unexpired."""
+"""The most requests for approval that one subject has waiting, and the most that one tenant has
+unexpired."""
 SHOWN_BYTES = 1024 * 1024
 COMMENT_LENGTH = 1000
-"""The arguments of one such request as JSON, and the comment in an answer."""
+"""The largest size of the arguments of one request for approval as JSON, and the longest comment in
+an answer."""
 VISIT_LASTS = 900
 """The seconds for which a person stays signed in to our pages."""
 EVALUATIONS = 1000
-"""In one AuthZEN batch, and results on one page of a search."""
+"""The most evaluations in one AuthZEN batch, and the most results on one page of a search."""
 SUBJECT_TOKENS = 20
-"""In one batch. More bad ones would use up the provider's Budget, and keep new users out."""
+"""The most different tokens in one batch. More bad ones would use up the provider's Budget, and
+keep new users out."""
 CANDIDATES = 5000
-"""How many a search evaluates for one page."""
+"""How many candidates a search evaluates for one page."""
 CANDIDATE_USERS = 500
-"""The same for a subject search, in which each user's claims must be mapped too."""
+"""How many users a subject search evaluates for one page. Each user's claims must be mapped too."""
 LISTED_CANDIDATES = 10_000
-"""With those that are passed over."""
+"""How many candidates a search lists for one page, counting those that are passed over."""
 
 MOST_DESCRIPTORS = 65_536
 """How many open files and sockets a process counts on, if the system would give more."""
@@ -91,5 +100,5 @@ def _limit_passed_by(text: bytes) -> str | None:
 
 
 def _split_at_quotes(text: bytes, most: int = -1) -> list[bytes]:
-    """Every second part is the inside of a string."""
+    """Split JSON text at its quotes, so that every second part is the inside of a string."""
     return text.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"', most)

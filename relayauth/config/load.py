@@ -1,4 +1,4 @@
-"""The configuration file and the tenants' files to Settings."""
+"""Turning the configuration file and the tenants' files into Settings."""
 
 from collections.abc import Collection, Iterable, Mapping
 from copy import deepcopy
@@ -34,7 +34,10 @@ class ConfigReading:
         return self.settings
 
     def without_broken_tenants(self) -> Settings | None:
-        """None if the shared part has a fault, or no tenant would be left."""
+        """The settings without the tenants whose config has faults.
+
+        Returns None if the shared part has a fault, or no tenant would be left.
+        """
         reading, faults = self, list(self.findings)
         while reading.findings:
             if self.files is None or stop_everyone(faults, self.files.tenants):
@@ -55,7 +58,10 @@ def load_settings(path: Path, *, offline: bool = False, reviewing: bool = False)
 
 
 def load_sound_settings(path: Path, *, offline: bool = False) -> Settings:
-    """For what must go on while a tenant's config is broken. That tenant is then `left_out`."""
+    """Load the settings for work that must go on while a tenant's config is broken.
+
+    That tenant is then `left_out`.
+    """
     reading = read_settings(path, offline=offline)
     return reading.without_broken_tenants() or reading.checked()
 
@@ -73,12 +79,19 @@ def validate_config(
     left_out: Collection[str | None] = (),
     kept: Mapping[str, Tenant] | None = None,
 ) -> ConfigReading:
-    """The `kept` tenants were validated before, and are only held against the other sections."""
-    tenants = {name: one for name, one in files.tenants.items() if name not in left_out}
-    findings = [finding for one in (files.main, *tenants.values()) for finding in one.findings]
+    """Validate the parsed files, without the tenants that are `left_out`.
+
+    The `kept` tenants were validated before, and are only held against the other sections.
+    """
+    tenants = {name: document for name, document in files.tenants.items() if name not in left_out}
+    findings = [
+        finding for document in (files.main, *tenants.values()) for finding in document.findings
+    ]
     data = deepcopy(files.main.data)
     if tenants:
-        parsed = {name: one.data for name, one in tenants.items() if one.data is not None}
+        parsed = {
+            name: document.data for name, document in tenants.items() if document.data is not None
+        }
         data["tenants"] = deepcopy(parsed) | dict(kept or {})
     context = {"folder": files.path.parent, "files": files}
     settings = None

@@ -25,7 +25,8 @@ BUILT_IN_ENTITIES = ("User", "Tenant", "Role", "Group", "Server")
 MEMBERSHIPS = {"Group": "groups", "Role": "roles"}
 """The built-in types that may have a source, each with the part of a Caller that names them."""
 RESOURCE_ARGUMENT = "resource"
-"""A declared action is judged as a tool would be that has its resource's id in this argument."""
+"""The argument that holds the resource's id when a declared action is judged, as if the action were
+a tool."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,14 +138,20 @@ class EntityType(Section):
 
     @model_validator(mode="after")
     def _masked_fields_are_guarded(self) -> Self:
-        """A mask must not do nothing because its field was not also named in `guarded`."""
+        """Add each masked field to `guarded`.
+
+        A mask must not do nothing because its field was not also named in `guarded`.
+        """
         vars(self)["guarded"] = tuple(dict.fromkeys((*self.guarded, *self.masks)))
         return self
 
     @cached_property
     def tenant_attribute(self) -> str | None:
-        """The one that says whose row it is: the only one of type Tenant, else `tenant`."""
-        names = [name for name, one in self.attributes.items() if one.name == "Tenant"]
+        """The attribute that says whose row it is.
+
+        That is the only attribute of type Tenant or, if there are several, the one named `tenant`.
+        """
+        names = [name for name, declared in self.attributes.items() if declared.name == "Tenant"]
         return "tenant" if "tenant" in names else next(iter(names), None)
 
 
@@ -169,7 +176,7 @@ class ResourceArgument(Section):
 
     @cached_property
     def arguments(self) -> list[str]:
-        """One for each part of the template."""
+        """The names of the arguments that make the id, one for each part of the template."""
         return [self.argument] if self.argument else parse_id_template(self.id or "")[1]
 
     @model_validator(mode="after")
@@ -302,13 +309,13 @@ class Component(Section):
 
     @property
     def naming_arguments(self) -> list[str]:
-        """Those that name the resource or another entity."""
+        """The arguments that name the resource or another entity."""
         return [*(self.resource.arguments if self.resource else ()), *self.entities]
 
     @field_validator("scopes", "rows", "bind", mode="before")
     @classmethod
     def _not_left_blank(cls, value: Any) -> Any:
-        """A key whose value was forgotten must not turn its check off."""
+        """Refuse a key whose value was forgotten, since that must not turn its check off."""
         if value == {}:
             raise ValueError("needs a value")
         return value
@@ -337,6 +344,8 @@ class DeclaredAction(Section):
         named = ResourceArgument(entity=self.resource, argument=RESOURCE_ARGUMENT)
         return Component(
             resource=None if self.resource == "Server" else named,
-            entities={name: one.name for name, one in self.input.items() if one.is_entity},
+            entities={
+                name: declared.name for name, declared in self.input.items() if declared.is_entity
+            },
             tags=self.tags,
         )

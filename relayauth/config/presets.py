@@ -25,6 +25,8 @@ ProviderName = Literal[
 
 @dataclass(frozen=True)
 class Preset:
+    """Where one provider puts each claim, and how its tokens and endpoints differ from others'."""
+
     subject: str = "sub"
     name: str = "preferred_username || email || name || username"
     client: str = "client_id || azp"
@@ -37,15 +39,18 @@ class Preset:
     agent_mark: str | None = None
     """The claim that says whether the token's client is an agent, and so its present actor."""
     access_token: str | None = None
-    """True of `{header, claims}` for this provider's access tokens and not for its ID tokens."""
+    """An expression over `{header, claims}` that is true for this provider's access tokens, and not
+    for its ID tokens."""
     token_format: Literal["jwt", "opaque"] | None = None
-    """If all of its access tokens have one format, so that a token in the other is not one."""
+    """The format of all of the provider's access tokens, if they have only one. A token in the
+    other format is then no access token."""
     lightweight_jti: str | None = None
     """How the `jti` begins, as a regular expression, if claims were left for introspection."""
     addressed_to_clients: bool = False
-    """Its tokens name the client that got them, and can never name this server."""
+    """Whether the provider's tokens name the client that got them, and can never name this
+    server."""
     needs_openid: bool | None = None
-    """Whether a client must ask for `openid`. None: if userinfo is asked."""
+    """Whether a client must ask for `openid`. None means that it must if userinfo is asked."""
     client_auth: Literal["client_secret_basic", "client_secret_post"] = "client_secret_basic"
     assertion_audience: Literal["issuer", "token_endpoint", "endpoint"] = "issuer"
     """Whom a `private_key_jwt` assertion is addressed to; `endpoint` is the one that it goes to."""
@@ -125,7 +130,10 @@ PRESETS: dict[ProviderName, Preset] = {
 
 
 def usual_endpoint(provider: ProviderName, issuer: str, key: str, client_id: str) -> str | None:
-    """One that no metadata names. It follows from the issuer, so a token goes to nobody else."""
+    """The URL of a provider's endpoint that no metadata names, or None if none is known.
+
+    The URL follows from the issuer, so a token goes to nobody else.
+    """
     parts = urlsplit(issuer)
     if provider == "google" and issuer.removeprefix("https://").rstrip("/") == _GOOGLE:
         return (

@@ -29,7 +29,7 @@ _TAKEN_TYPES = (
 )
 _TAKEN_ATTRIBUTES = ("tenant", "subject", "client")
 RESERVED_PREFIXES = ("tag:", "prompt:", "resource:", "row:", "field:")
-"""Of actions that are not tools."""
+"""The prefixes of the names of actions that are not tools."""
 ESCAPES = ("__entity", "__extn", "__expr")
 """Keys that Cedar's JSON reads as something other than data."""
 
@@ -61,7 +61,10 @@ def cautions(settings: Settings) -> list[Finding]:
 def _cautions(settings: Settings) -> Faults:
     yield from _shared_sources(settings)
     services = (*settings.upstreams.values(), settings.graphql, *settings.sources.values())
-    delegates = any(one and one.credentials and one.credentials.needs_a_caller for one in services)
+    delegates = any(
+        service and service.credentials and service.credentials.needs_a_caller
+        for service in services
+    )
     for name, tenant in settings.tenants.items():
         if tenant.audience_waived:
             text = "waives the audience check: tokens for other services are let in"
@@ -71,7 +74,12 @@ def _cautions(settings: Settings) -> Faults:
             yield ("tenants", name), f'tenant "{name}" {text}'
     if decisions := settings.decisions:
         scopes = settings.scopes
-        gates = (scope for one in settings.components for group in one.scopes for scope in group)
+        gates = (
+            scope
+            for component in settings.components
+            for group in component.scopes
+            for scope in group
+        )
         if decisions.scope in (*scopes.connect, *scopes.list, *scopes.call, *gates):
             text = f"users' tokens hold {decisions.scope}, so each can ask about all the others"
             yield ("decisions", "scope"), f"{text}; choose a scope that only services get"
@@ -136,9 +144,9 @@ def _tenants(settings: Settings) -> Faults:
         for issuer in tenant.issuer:
             if (first := owners.setdefault(issuer, name)) != name:
                 # Either may be wrong, so neither may be served in the other's place.
-                for one, other in ((name, first), (first, name)):
+                for blamed, other in ((name, first), (first, name)):
                     text = f'tenant "{other}" has the issuer "{issuer}" too'
-                    yield ("tenants", one, "issuer"), text
+                    yield ("tenants", blamed, "issuer"), text
         for field, path in (("ca_file", tenant.ca_file), ("client_key", tenant.client_key)):
             if path and not (os.path.isfile(path) or is_stand_in(path)):
                 yield (*key, field), f'{field}: there is no file "{path}"'
@@ -210,7 +218,9 @@ def _entities(settings: Settings) -> Faults:
 
 def _sources(settings: Settings) -> Faults:
     for name, entity in settings.entities.items():
-        owners = [field for field, one in entity.attributes.items() if one.name == "Tenant"]
+        owners = [
+            field for field, declared in entity.attributes.items() if declared.name == "Tenant"
+        ]
         if entity.source and owners[1:] and "tenant" not in owners:
             text = f'{name} has several Tenant attributes; name the one that owns the row "tenant"'
             yield ("entities", name, "attributes"), text

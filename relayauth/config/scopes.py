@@ -24,7 +24,7 @@ ScopeGroups = Annotated[
     tuple[tuple[Scope, ...], ...],
     BeforeValidator(_groups, json_schema_input_type=str | list[str] | list[list[str]]),
 ]
-"""Any one group, and all of its scopes."""
+"""Alternative groups of scopes. A token needs all the scopes of any one group."""
 
 
 class ScopeEntry(Section):

@@ -103,7 +103,7 @@ class Credentials(Section):
 
     @property
     def needs_a_caller(self) -> bool:
-        """For their token, or for their tenant's provider."""
+        """Whether getting a token needs a caller's own token, or their tenant's provider."""
         return self.token_endpoint is None
 
     @model_validator(mode="after")
@@ -276,6 +276,6 @@ class Source(Service):
 
     @property
     def knows_the_tenant(self) -> bool:
-        """Whether it is told, in some way, which tenant asks."""
+        """Whether the source is told, in some way, which tenant asks."""
         is_signed = self.credentials is not None and self.credentials.needs_a_caller
         return bool(self.function or "{tenant}" in (self.url or "") or is_signed)

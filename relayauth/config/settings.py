@@ -242,7 +242,7 @@ class Settings(Section):
 
     @property
     def components(self) -> list[Component]:
-        return [one for kind in get_args(Kind) for one in self.declared(kind).values()]
+        return [component for kind in get_args(Kind) for component in self.declared(kind).values()]
 
     @cached_property
     def _as_components(self) -> dict[str, Component]:
@@ -265,27 +265,34 @@ class Settings(Section):
 
     @cached_property
     def sources(self) -> dict[Key, Source]:
-        """Each by the key of its entity or tenant."""
+        """Every source, by the key of its entity or tenant in the config."""
         owners: dict[Key, EntityType | Tenant] = {}
-        owners |= {("entities", name): one for name, one in self.entities.items()}
-        owners |= {("tenants", name): one for name, one in self.tenants.items()}
-        return {key: one.source for key, one in owners.items() if one.source}
+        owners |= {("entities", name): entity for name, entity in self.entities.items()}
+        owners |= {("tenants", name): tenant for name, tenant in self.tenants.items()}
+        return {key: owner.source for key, owner in owners.items() if owner.source}
 
     @cached_property
     def loadable(self) -> frozenset[str]:
         """The entity types that have a source, and those that are `described`."""
-        return self.described.union(name for name, one in self.entities.items() if one.source)
+        return self.described.union(name for name, entity in self.entities.items() if entity.source)
 
     @cached_property
     def described(self) -> frozenset[str]:
         """The types that have no source, and get their attributes from whoever asks over AuthZEN.
 
-        Not one that a call can name, since a call has no properties to give.
+        A type that a call can name is not among them, since a call has no properties to give.
         """
         types = {action.resource for action in self.actions.values()}
-        for one in (*self.tools.values(), *self.resources.values(), *self.prompts.values()):
-            types -= {*one.entities.values(), *([one.resource.entity] if one.resource else ())}
-        known = (name for name, one in self.entities.items() if one.attributes and not one.source)
+        for component in (*self.tools.values(), *self.resources.values(), *self.prompts.values()):
+            types -= {
+                *component.entities.values(),
+                *([component.resource.entity] if component.resource else ()),
+            }
+        known = (
+            name
+            for name, entity in self.entities.items()
+            if entity.attributes and not entity.source
+        )
         return frozenset(types.intersection(known))
 
     @cached_property
@@ -297,16 +304,22 @@ class Settings(Section):
     @cached_property
     def parent_types(self) -> dict[str, set[str]]:
         return {"User": {"Tenant", "Role", "Group"}} | {
-            name: {one.name for key, one in entity.attributes.items() if key in entity.parents}
+            name: {
+                declared.name
+                for key, declared in entity.attributes.items()
+                if key in entity.parents
+            }
             for name, entity in self.entities.items()
         }
 
     @cached_property
     def ancestor_types(self) -> dict[str, frozenset[str]]:
-        return {name: closure(one, self.parent_types) for name, one in self.parent_types.items()}
+        return {
+            name: closure(parents, self.parent_types) for name, parents in self.parent_types.items()
+        }
 
     def folder_of(self, key: Key) -> Path:
-        """That of the file which holds the key."""
+        """The folder of the file that holds the key."""
         return Path(self.finding(key, "").file).absolute().parent
 
     def snapshot_path(self, upstream: str) -> Path:
@@ -317,7 +330,10 @@ class Settings(Section):
         return bool(self.upstreams or self.graphql)
 
     def is_optional_tool(self, name: str) -> bool:
-        """The built-in GraphQL tools may be declared, and have policies, while they are off."""
+        """Whether the name is that of a built-in GraphQL tool, where a GraphQL API is configured.
+
+        The built-in GraphQL tools may be declared, and have policies, while they are off.
+        """
         return self.graphql is not None and name in ("get_schema", "execute_graphql")
 
     def may_appear_later(self, name: str) -> bool:
@@ -331,7 +347,7 @@ class Settings(Section):
 
     def may_match_later(self, pattern: str) -> bool:
         start = pattern.partition("*")[0]
-        return any(f"{one}_".startswith(start) for one in self.upstreams) or (
+        return any(f"{upstream}_".startswith(start) for upstream in self.upstreams) or (
             self.may_appear_later(pattern)
         )
 

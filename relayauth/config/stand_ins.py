@@ -19,7 +19,7 @@ _TEXTS = ("audience", "client_id", "client_key", "client_key_id", "ca_file", "co
 
 
 def stand_in(key: Key, written: str) -> str | None:
-    """The value to review with, or None if the real value is needed.
+    """The value to review with in place of an unset one, or None if the real value is needed.
 
     `written` is the value with its `${NAME}` still in it. Different texts get different stand-ins,
     so that `diff` still sees a change.
@@ -44,6 +44,9 @@ def is_stand_in(path: Path) -> bool:
 
 
 def _as_a_url(written: str) -> str:
-    """Placeholders such as `{id}` are kept, so that they are still checked."""
+    """A made-up URL that stands for the value.
+
+    Placeholders such as `{id}` are kept, so that they are still checked.
+    """
     head, *rest = written.split("${")
     return UNSET + quote(head + "".join(part.replace("}", "", 1) for part in rest), safe="{}/?&=")

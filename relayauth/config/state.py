@@ -19,6 +19,8 @@ Address = tuple[str, int]
 
 @dataclass(frozen=True, slots=True)
 class Sentinels:
+    """Where the Sentinels of a Redis are, and how to talk to them and to their master."""
+
     addresses: list[Address]
     master_name: str
     url: str = field(repr=False)
@@ -29,6 +31,8 @@ class Sentinels:
 
 @dataclass(frozen=True, slots=True)
 class ClusterSeeds:
+    """Where to begin talking to a Redis Cluster."""
+
     addresses: list[Address]
     """Some nodes of the cluster. Any of them can name the others."""
     url: str = field(repr=False)
@@ -47,7 +51,10 @@ def with_address(url: str, address: Address) -> str:
 
 
 def sentinels_of(state: str) -> Sentinels | None:
-    """None for another kind of location. No error quotes the URL, which may hold a password."""
+    """Read a `redis+sentinel://` URL. Returns None for another kind of location.
+
+    No error quotes the URL, which may hold a password.
+    """
     if not state.startswith(_SENTINEL_SCHEMES):
         return None
     scheme, _, rest = state.partition("+sentinel://")
@@ -69,7 +76,10 @@ def sentinels_of(state: str) -> Sentinels | None:
 
 
 def cluster_of(state: str) -> ClusterSeeds | None:
-    """None for another kind of location. No error quotes the URL, which may hold a password."""
+    """Read a `redis+cluster://` URL. Returns None for another kind of location.
+
+    No error quotes the URL, which may hold a password.
+    """
     if not state.startswith(_CLUSTER_SCHEMES):
         return None
     scheme, _, rest = state.partition("+cluster://")

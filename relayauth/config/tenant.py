@@ -76,7 +76,10 @@ def _claim_alone(value: Any) -> Any:
 
 
 def _a_time_zone(name: str) -> str:
-    """A file such as `localtime` is none, since it would differ from machine to machine."""
+    """Check that a name is that of an IANA time zone.
+
+    A file such as `localtime` is none, since it would differ from machine to machine.
+    """
     if name != "UTC" and name not in _time_zones():
         hint = did_you_mean(name, _time_zones()) if "/" in name else ""
         raise ValueError(f'"{name}" is not an IANA time zone{hint or ", such as Europe/Berlin"}')
@@ -314,17 +317,20 @@ class Tenant(Section):
 
     @property
     def can_sign_in(self) -> bool:
-        """Whether the consent server can send people there. GitHub issues no ID token."""
+        """Whether the consent server can send people to this provider to sign in.
+
+        It cannot send them to GitHub, which issues no ID token.
+        """
         return self.client_id is not None and self.provider != "github"
 
     def audiences(self, resource: str) -> tuple[str, ...]:
-        """A token must name one of these."""
+        """The audiences of which a token must name one."""
         if self.audience or not self.preset.addressed_to_clients:
             return self.audience or (resource,)
         return tuple(filter(None, (self.client_id, *(self.clients or ()))))
 
     def endpoint(self, key: str) -> str | tuple[str, ...] | None:
-        """For a key such as `jwks_uri`; None if it is to be discovered."""
+        """The provider's URL for a key such as `jwks_uri`, or None if it is to be discovered."""
         return getattr(self, key, None) or usual_endpoint(
             self.provider, self.issuer[0], key, self.client_id or ""
         )

@@ -36,7 +36,10 @@ def encoding_of(data: bytes) -> str:
 
 
 def decode(data: bytes, *, is_data: bool = False) -> str:
-    """Text with Unix line ends. Accents are composed, but in data, which is never rewritten."""
+    """Decode a file's bytes into text with Unix line ends.
+
+    Accents are composed, except in data, which is never rewritten.
+    """
     text = data.decode(encoding_of(data)).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     return text if is_data else unicodedata.normalize("NFC", text)
 

@@ -29,21 +29,27 @@ _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 
 class Definitions:
-    """For one side. Each file is parsed once, while that side's copy of it exists."""
+    """Makes digests of the code and data on one side of a comparison.
+
+    Each file is parsed once, while that side's copy of it exists.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder.resolve()
         self._files: dict[str, ast.Module | None] = {}
 
     def of(self, value: Any) -> object:
-        """Equal for two values that are written alike and hold the same data."""
+        """A digest that is equal for two values that are written alike and hold the same data."""
         try:
             return self._digest(value, {})
         except RecursionError:
             return object()  # it is equal to nothing
 
     def _digest(self, value: Any, met: dict[int, tuple[Any, str]]) -> str:
-        """`met` holds on to each value, so that no other takes its id."""
+        """Hash a value by its parts.
+
+        `met` holds on to each value, so that no other takes its id.
+        """
         if _is_a_reading_of_the_clock(value):
             return "now"
         if value is None or isinstance(value, str | bytes | int | float):
@@ -96,7 +102,7 @@ class Definitions:
         return [type(value), text]
 
     def named_in(self, file: Path, name: str) -> object:
-        """A name at the top of a file, with all that it uses of that file."""
+        """The code that defines a name at the top of a file, with all that it uses of that file."""
         tree = self._parsed(str(file))
         return tree and _with_what_it_uses(tree, ast.Name(name))
 
@@ -140,7 +146,7 @@ class Definitions:
 
 
 def is_own(value: FunctionType | type | ModuleType) -> bool:
-    """Whether it is the server's own code, and not that of an installed library."""
+    """Whether a value is the server's own code, and not that of an installed library."""
     package = value.__name__ if isinstance(value, ModuleType) else str(value.__module__)
     file = _file_of(value)
     is_ours = package.partition(".")[0] == "relayauth"
@@ -155,7 +161,10 @@ def _file_of(value: FunctionType | type | ModuleType) -> str:
 
 
 def _is_a_reading_of_the_clock(value: object) -> bool:
-    """Such as the moment of import, which the two sides never share."""
+    """Whether a value looks like a time that was read from a clock a moment ago.
+
+    An example is the moment of import, which the two sides never share.
+    """
     seconds = value.timestamp() if isinstance(value, datetime) and value.microsecond else value
     if not isinstance(seconds, float) or seconds == round(seconds, 2):
         return False
@@ -163,12 +172,18 @@ def _is_a_reading_of_the_clock(value: object) -> bool:
 
 
 def _counts(name: str, member: object) -> bool:
-    """Python and libraries put members of their own into a class, under such names."""
+    """Whether a member of a class is the author's, and so is compared.
+
+    Python and libraries put members of their own into a class, under names such as `__dict__`.
+    """
     return isinstance(member, FunctionType) or not name.startswith(("__", "_abc_", "_sa_"))
 
 
 def _used_by(function: FunctionType) -> Iterator[tuple[str, Any]]:
-    """The globals that it names, as they are now. Of the server's modules, the named members."""
+    """The globals that a function names, as they are now.
+
+    For a module of the server's own, the members that the function names are given.
+    """
     names = sorted(set(_names_in(function.__code__)))
     spaces = [function.__globals__]
     for space in spaces:
@@ -203,7 +218,10 @@ def _defines(node: ast.AST, name: str, line: int | None) -> bool:
 
 
 def _with_what_it_uses(tree: ast.Module, start: ast.AST) -> list[str]:
-    """An object of a library shows no data, so the statement that made it counts."""
+    """A node as text, with the top-level statements that set the names which it uses.
+
+    An object of a library shows no data, so the statement that made it counts.
+    """
     found = [start]
     for node in found:
         names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}

@@ -74,10 +74,19 @@ def of_an_entry(entry: Entry, actions: ByTenant, definitions: Definitions) -> Fa
 
 
 def _spellings_of(actions: ByTenant) -> dict[str | None, object]:
-    """A tenant's spellings are given only where they differ from those of the others."""
+    """How an action's values are spelt, by tenant.
+
+    A tenant's spellings are given only where they differ from those of the others.
+    """
     fitted = {tenant: actions.of(tenant) for tenant in (None, *actions.apart)}
-    spelt = {tenant: (one.kinds, one.spellings.attributes) for tenant, one in fitted.items()}
-    return {tenant: one for tenant, one in spelt.items() if tenant is None or one != spelt[None]}
+    spelt = {
+        tenant: (action.kinds, action.spellings.attributes) for tenant, action in fitted.items()
+    }
+    return {
+        tenant: spelling
+        for tenant, spelling in spelt.items()
+        if tenant is None or spelling != spelt[None]
+    }
 
 
 def of_the_server(
@@ -143,7 +152,10 @@ def _of_sources(settings: Settings, sources: Sources, definitions: Definitions) 
 
 
 def _served_before_templates(entries: list[Entry]) -> set[tuple[str, str]]:
-    """Where two addresses overlap, which one answers decides which policies apply."""
+    """The pairs of a template and another resource whose address the template matches too.
+
+    Where two addresses overlap, which one answers decides which policies apply.
+    """
     resources = [entry.component for entry in entries if entry.operation.kind == "resource"]
     return {
         (address_of(template), address_of(other))
@@ -183,7 +195,10 @@ def _names_row_condition(place: Path) -> bool:
 
 
 def _may_decide(middleware: object) -> bool:
-    """Any middleware may, but for ours and those of FastMCP's that only watch or repeat."""
+    """Whether a middleware may have a say in what is allowed.
+
+    Any middleware may, but for ours and those of FastMCP's that only watch or repeat.
+    """
     module = type(middleware).__module__
     return not (module.startswith("relayauth.") or module in _ONLY_WATCHING)
 

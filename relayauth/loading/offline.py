@@ -53,7 +53,7 @@ from relayauth.sources.configured import Sources
 
 
 def load_for_review(path: Path) -> Project:
-    """Raises ConfigError where serving would."""
+    """Load the project that a config describes. Raises ConfigError where serving would."""
     project, findings = asyncio.run(examine(path))
     faults = [finding for finding in findings if not finding.warning]
     if faults or project is None:
@@ -100,7 +100,10 @@ async def examine(path: Path, *, offline: bool = True) -> tuple[Project | None, 
 
 
 def _protected_otherwise(server: FastMCP[Any], settings: Settings) -> list[Finding]:
-    """Only a warning, since it may choose another file where it is deployed."""
+    """Warn if the server's code protects it with another config than the one under review.
+
+    This is only a warning, since the server may choose another file where it is deployed.
+    """
     if (own := withheld_from(server)) is None or own.samefile(settings.path):
         return []
     text = f"the server protects itself with another file, {shown(own)}, which is not reviewed"
@@ -110,20 +113,20 @@ def _protected_otherwise(server: FastMCP[Any], settings: Settings) -> list[Findi
 def _project(
     engine: Engine, server: FastMCP[Any], survey: Survey, sources: Sources | None
 ) -> Project:
-    """Without `sources` the project has faults, and gets no manifest."""
+    """Build the Project. Without `sources` the project has faults, and gets no manifest."""
     described = [*survey.duplicates, *survey.entries]
     declared, met = engine.settings.actions, Counter[str]()
     variants: dict[tuple[str, str], Operation] = {}
     entries: dict[tuple[str, str], Entry] = {}
     ranks = {}
     for entry in described:
-        one, operation, path = entry
-        label = address_of(one) + (f" version {one.version}" if one.version else "")
+        offered, operation, path = entry
+        label = address_of(offered) + (f" version {offered.version}" if offered.version else "")
         met[key := f"{operation.action} {label}"] += 1
-        variant = operation.action, label + f" (duplicate {met[key]})" * (met[key] > 1)
+        variant = operation.action, f"{label} (duplicate {met[key]})" if met[key] > 1 else label
         variants[variant], entries[variant] = operation, entry
         # Of duplicates, FastMCP runs the first that is enabled.
-        ranks[id(one)] = (version_sort_key(one), path.is_enabled, -met[key])
+        ranks[id(offered)] = (version_sort_key(offered), path.is_enabled, -met[key])
     latest = {each[1].action: each for each in sorted(described, key=lambda e: ranks[id(e[0])])}
 
     async def validate(action: str, raw: Mapping[str, Any]) -> JsonArguments:
@@ -149,10 +152,10 @@ def _project(
         name: with_enforced_limits(entry.path, with_fixed_values(entry.path))
         for name, entry in latest.items()
     }
-    for action in (one for one in engine.operations if one.kind == "action"):
+    for action in (known for known in engine.operations if known.kind == "action"):
         operations[action.name] = variants[action.name, action.name] = action
         schemas[action.name] = schema_of(declared[action.name])
-    unpinned = {name for name, one in latest.items() if _may_change(one.path)}
+    unpinned = {name for name, newest in latest.items() if _may_change(newest.path)}
     for name in {approval.action.removeprefix(APPROVE) for approval in engine.approvals}:
         for (of_action, label), operation in list(variants.items()):
             if of_action == name:
@@ -160,7 +163,7 @@ def _project(
                 if operation is operations[name]:
                     operations[APPROVE + name], schemas[APPROVE + name] = approval, schemas[name]
         unpinned |= {APPROVE + name} if name in unpinned else set()
-    checks_scopes = any(_has_own_check(one.path) for one in described)
+    checks_scopes = any(_has_own_check(offer.path) for offer in described)
     forwarding = {entry.operation.action for entry in entries.values() if entry.path.behind}
     project = Project(engine, operations, schemas, validate, variants, forwarding=forwarding)
     disabled = {name for name, entry in latest.items() if not entry.path.is_enabled}
@@ -181,7 +184,7 @@ def _project(
 
 
 def _may_change(path: CallPath) -> bool:
-    """Whether policies may see values that its schema does not allow today."""
+    """Whether policies may see values that a component's schema does not allow today."""
     if path.behind:
         return True  # they are judged again as its transform_fn passes them on
     leaf = path.leaf
@@ -189,15 +192,18 @@ def _may_change(path: CallPath) -> bool:
 
 
 def _has_own_check(path: CallPath) -> bool:
-    """One of FastMCP's, which is handed the scopes that are in force."""
-    middleware = (one for hop in path.all_hops() for one in hop.server.middleware)
-    return any(one.auth for one in path.layers) or any(
-        isinstance(one, AuthMiddleware) for one in middleware
+    """Whether a check of FastMCP's is on the path. It is handed the scopes that are in force."""
+    middleware = (own for hop in path.all_hops() for own in hop.server.middleware)
+    return any(layer.auth for layer in path.layers) or any(
+        isinstance(own, AuthMiddleware) for own in middleware
     )
 
 
 def _denied_duplicates(engine: Engine, survey: Survey) -> Iterator[Finding]:
-    """Start-up validates the policies against the last of several duplicates, but any may run."""
+    """Warn of each duplicate of a component that denies every call.
+
+    Start-up validates the policies against the last of several duplicates, but any may run.
+    """
     for _, operation, _ in survey.duplicates:
         if fault := next(iter(engine.actions(operation).faults.values()), None):
             text = f"{operation.action} is offered twice or more, and one of them denies every call"
@@ -208,4 +214,6 @@ def _in_one_line(error: BaseException) -> str:
     cause = error if isinstance(error, ValidationError) else error.__cause__
     if not isinstance(cause, ValidationError):
         return " ".join(str(error).split())
-    return "; ".join(f"{'.'.join(map(str, one['loc']))}: {one['msg']}" for one in cause.errors())
+    return "; ".join(
+        f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in cause.errors()
+    )

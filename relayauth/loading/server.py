@@ -75,7 +75,10 @@ def load_server(settings: Settings) -> FastMCP[Any]:
 
 
 def import_afresh(source: str, file: Path, folder: Path) -> ModuleType:
-    """`source` is a module's name, or ends in .py and stands for `file`."""
+    """Import a server, after forgetting the modules of the one that was imported before.
+
+    `source` is a module's name, or ends in .py and stands for `file`.
+    """
     while _last:
         _forget(*_last.pop())
     is_file = source.endswith(".py")
@@ -100,7 +103,10 @@ def import_afresh(source: str, file: Path, folder: Path) -> ModuleType:
 
 
 def _forget(homes: list[Path], before: frozenset[str]) -> None:
-    """Otherwise the next server's `import models` would get this one's."""
+    """Take the last server's modules out of `sys.modules`, and its folders out of `sys.path`.
+
+    Otherwise the next server's `import models` would get this one's.
+    """
     own = []
     for name in sys.modules.keys() - before:
         top, module = name.partition(".")[0], sys.modules[name]
