@@ -25,7 +25,10 @@ class Approval:
 
     @staticmethod
     def of(result: object) -> "Approval | None":
-        """The request that a tool's error result names, if any. It takes JSON or an object."""
+        """The request that a tool's error result names, if any.
+
+        The result may be JSON or an object.
+        """
         is_error = any(_member(result, name) is True for name in ("is_error", "isError"))
         given = _member(_member(result, "meta") or _member(result, "_meta"), _META_KEY)
         try:

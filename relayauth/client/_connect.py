@@ -41,7 +41,10 @@ def connect(
 
 
 def _silence_declines(handler: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
-    """FastMCP takes whatever a handler returns for a yes, so a forgotten `else` would confirm."""
+    """Wrap an elicitation handler, so that None or False in answer to a confirmation declines.
+
+    FastMCP takes whatever a handler returns for a yes, so a forgotten `else` would confirm.
+    """
     from fastmcp.client.elicitation import ElicitResult
 
     async def ask(message: str, response_type: object, *more: Any) -> Any:
@@ -54,7 +57,10 @@ def _silence_declines(handler: Callable[..., Awaitable[Any]]) -> Callable[..., A
 
 
 def _unsafe(url: str) -> str | None:
-    """Why not. The server has the same rule for its config, and a test keeps the two alike."""
+    """Why a token must not be sent to this URL, or None if it may be.
+
+    The server has the same rule for its config, and a test keeps the two alike.
+    """
     try:
         parts = urlsplit(url)
         host, port = parts.hostname, parts.port

@@ -9,7 +9,7 @@ try:
 except ImportError:
 
     class RelayAuthError(Exception):  # type: ignore[no-redef]
-        """Stands for relayauth's, where that is not installed."""
+        """Takes the place of relayauth's own RelayAuthError where relayauth is not installed."""
 
 
 __all__ = ["REFUSED", "RelayAuthError", "refusal"]
@@ -26,7 +26,11 @@ def refusal(error: BaseException) -> str | None:
 
 
 def _with_causes(error: BaseException, seen: set[int]) -> Iterator[BaseException]:
-    """Not `__context__`: an error raised while a refusal was being handled is another error."""
+    """The error, with its causes and the members of each exception group among them.
+
+    `__context__` is not followed: an error raised while a refusal was being handled is another
+    error.
+    """
     seen.add(id(error))
     yield error
     members = error.exceptions if isinstance(error, BaseExceptionGroup) else ()
@@ -36,7 +40,10 @@ def _with_causes(error: BaseException, seen: set[int]) -> Iterator[BaseException
 
 
 def _reason(error: Any) -> str | None:
-    """By shape, since the classes differ between the versions of the MCP SDK."""
+    """The server's words in one error, if that error is a refusal.
+
+    The error is known by its shape, since the classes differ between the versions of the MCP SDK.
+    """
     with suppress(AttributeError):  # version 2 raises the JSON-RPC error
         return str(error.error.message) if error.error.code in REFUSED else None
     # Version 1 raises the HTTP response. One whose body was never read gives a RuntimeError.

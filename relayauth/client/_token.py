@@ -51,7 +51,10 @@ class RelayedToken(Auth):
         await _keep_reason(response)
 
     def _current(self, given: str) -> str:
-        """An upgrade lasts until the runtime supplies another token."""
+        """The token to send: the stepped-up one if there is one for `given`, or else `given`.
+
+        An upgrade lasts until the runtime supplies another token.
+        """
         return self._upgrade[1] if self._upgrade and self._upgrade[0] == given else given
 
     def _with(self, token: str, request: Any) -> Any:
@@ -70,7 +73,10 @@ def _checked(token: object) -> str:
 
 
 async def _keep_reason(response: Any) -> None:
-    """Version 1 of the MCP SDK closes a refused response unread, and the reason is in its body."""
+    """Read the body of a refusal now, so that it can be had later.
+
+    Version 1 of the MCP SDK closes a refused response unread, and the reason is in its body.
+    """
     if response.status_code in REFUSED and "json" in response.headers.get("content-type", ""):
         await response.aread()
 

@@ -19,7 +19,10 @@ _OF_THE_SIGN_IN = ("sid", "auth_time", "acr", "amr", "act", "email")
 def exchange(
     request: ReceivedRequest, id_tokens: Mapping[str, Mapping[str, Any]], issue: Callable[..., str]
 ) -> ServedReply:
-    """Any secret passes and any scope is given, but the ID token must be the client's own."""
+    """Answer a request to trade an ID token for an ID-JAG.
+
+    Any secret passes and any scope is given, but the ID token must be the client's own.
+    """
     form = request.form
     if (form.get("requested_token_type"), form.get("subject_token_type")) != (ID_JAG, _ID_TOKEN):
         return _refusal("invalid_request", "only an ID token is exchanged, and only for an ID-JAG")

@@ -26,6 +26,8 @@ button {{ display: block; width: 100%; margin: .5rem 0; padding: .7rem; font: in
 
 @dataclass(frozen=True)
 class FakeSignIn:
+    """One user's sign-in to a client, from which tokens are issued."""
+
     subject: str
     client: str
     scope: str
@@ -34,7 +36,10 @@ class FakeSignIn:
 
 
 class CodeFlow:
-    """Any client is let in, with any secret, as long as it is on loopback."""
+    """The authorization code flow of the stand-in provider.
+
+    Any client is let in, with any secret, as long as it is on loopback.
+    """
 
     def __init__(
         self, users: Collection[str], issue: Callable[[FakeSignIn], dict[str, Any]]
@@ -66,7 +71,10 @@ class CodeFlow:
         return ServedReply(303, headers={"Location": f"{uri}{'&' if '?' in uri else '?'}{query}"})
 
     def token(self, request: ReceivedRequest) -> ServedReply:
-        """Codes and refresh tokens are good once, as at the strictest providers."""
+        """Answer a request to the token endpoint.
+
+        Codes and refresh tokens are good once, as at the strictest providers.
+        """
         form, sign_in = request.form, None
         if form.get("grant_type") == "refresh_token":
             sign_in = self._refresh_tokens.pop(form.get("refresh_token", ""), None)

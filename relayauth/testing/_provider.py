@@ -29,8 +29,9 @@ _ABOUT_THE_TOKEN = {
 
 
 class IdentityProvider:
-    """Serves discovery, a key set, userinfo, introspection, a code flow and ID-JAG grants.
+    """A stand-in identity provider on loopback.
 
+    It serves discovery, a key set, userinfo, introspection, a code flow and ID-JAG grants.
     Its sign-in page offers every user that `set_claims` has named, and asks for no password.
     It trusts whoever asks, so it is for tests alone. Use it in a `with` block, or call `close`.
     """
@@ -99,7 +100,7 @@ class IdentityProvider:
         self._users.setdefault(subject, {}).update(claims)
 
     def revoke(self, token: str) -> None:
-        """Userinfo and introspection refuse it from now on. Its signature stays good."""
+        """Have userinfo and introspection refuse a token from now on. Its signature stays good."""
         self._tokens.pop(token, None)
 
     def sign_out(self, subject: str) -> None:

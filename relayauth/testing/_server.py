@@ -24,11 +24,13 @@ class ReceivedRequest:
 class ServedReply:
     status: int
     body: dict[str, Any] | str = ""
-    """JSON, or a page."""
+    """The body: a dict is sent as JSON, and a text as an HTML page."""
     headers: dict[str, str] = field(default_factory=dict)
 
 
 class LoopbackServer(ThreadingHTTPServer):
+    """An HTTP server on a free loopback port, which hands each request to `answer`."""
+
     request_queue_size = 256
 
     def __init__(self, answer: Callable[[ReceivedRequest], ServedReply]) -> None:
@@ -39,7 +41,7 @@ class LoopbackServer(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def stop(self) -> None:
-        """Kept-alive connections are cut too, as when a real provider goes down."""
+        """Stop serving. Kept-alive connections are cut too, as when a real provider goes down."""
         self.shutdown()
         self.server_close()
         for connection in list(self.connections):
