@@ -7,7 +7,10 @@ from relayauth.errors import Finding
 
 
 def annotation(finding: Finding) -> str:
-    """GitHub reads the path from the root of the checkout."""
+    """The workflow command that annotates the line of a finding.
+
+    GitHub reads the path from the root of the checkout.
+    """
     root = os.environ.get("GITHUB_WORKSPACE", ".")
     file = _escaped(Path(os.path.relpath(finding.file, root)).as_posix())
     place = f"file={file.replace(':', '%3A').replace(',', '%2C')},line={finding.line or 1}"

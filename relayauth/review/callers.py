@@ -22,6 +22,8 @@ from relayauth.policy.plans.words import listed
 
 
 class CallerEntry(Section):
+    """A caller as a file describes one: a tenant, claims, and whether they come with a token."""
+
     tenant: Text | None = None
     claims: dict[str, Any]
     token: bool = True
@@ -29,6 +31,8 @@ class CallerEntry(Section):
 
 @dataclass(frozen=True, slots=True)
 class NamedCaller:
+    """The Caller that some written claims map to, or else why they are rejected."""
+
     name: str
     caller: Caller | None
     refusal: Decision = ALLOW
@@ -41,7 +45,10 @@ class NamedCaller:
 def named_caller(
     settings: Settings, name: str, entry: CallerEntry, document: Document, key: Key
 ) -> NamedCaller:
-    """Its claims stand at `key` in the document. Raises ConfigError if the tenant is not known."""
+    """Map the claims of an entry to a caller. The claims stand at `key` in the document.
+
+    Raises ConfigError if the tenant is not known.
+    """
     tenant, known = entry.tenant or "", settings.tenants
     if not tenant and len(known) == 1:
         (tenant,) = known
@@ -73,7 +80,7 @@ def caller_in_file(settings: Settings, path: Path, tenant: str | None) -> NamedC
     if document.findings:
         raise ConfigError(document.findings)
     issuer = document.data.get("iss")
-    issuing = (name for name, one in settings.tenants.items() if issuer in one.issuer)
+    issuing = (name for name, known in settings.tenants.items() if issuer in known.issuer)
     entry = CallerEntry.model_construct(tenant=tenant or next(issuing, None), claims=document.data)
     return named_caller(settings, path.stem, entry, document, ())
 
@@ -81,7 +88,7 @@ def caller_in_file(settings: Settings, path: Path, tenant: str | None) -> NamedC
 def in_force(claimed: Caller, settings: Settings, *, has_token: bool = True) -> Caller | None:
     """A caller as a token has them, with the roles and scopes that one config implies or voids.
 
-    None if that config does not let the tenant or the client in.
+    Returns None if that config does not let the tenant or the client in.
     """
     tenant = settings.tenants.get(claimed.tenant)
     client = settings.client(claimed.tenant, claimed.client) if tenant else None
@@ -137,4 +144,6 @@ def moment(text: str) -> float:
 
 
 def as_attributes(given: Mapping[str, Any]) -> dict[str, object]:
-    return {name: tuple(one) if isinstance(one, list) else one for name, one in given.items()}
+    return {
+        name: tuple(value) if isinstance(value, list) else value for name, value in given.items()
+    }

@@ -17,13 +17,16 @@ from relayauth.policy.spelling.spellings import AS_WRITTEN, Spellings
 from relayauth.sources.rows import attributes_in, by_id, id_of, read
 
 Given = Mapping[str, list[Row]]
-"""The rows of each type."""
+"""The rows that are written out for a review, by entity type."""
 
 
 def fetch_from(
     settings: Settings, tenant: str, *layers: Given, spellings: Spellings = AS_WRITTEN
 ) -> Fetch:
-    """As a source would answer. A row in a later layer takes the place of one in an earlier."""
+    """A Fetch that answers from the given rows, as a source would.
+
+    A row in a later layer takes the place of one in an earlier.
+    """
 
     async def fetch(entity: str, ids: list[str], fresh: bool) -> Found:
         declared, is_described = settings.entities[entity], entity in settings.described
@@ -42,7 +45,7 @@ def fetch_from(
 
 
 def _described(declared: EntityType, row: Row, tenant: str) -> Row | Missing:
-    """As the properties of a resource over AuthZEN, where what is left out is unknown."""
+    """Read a row like the properties of an AuthZEN resource: what is left out is unknown."""
     try:
         return attributes_in(declared, row, tenant)
     except UnfitError as error:
@@ -63,7 +66,10 @@ def entities_in_file(settings: Settings, path: Path) -> Given:
 def entities_at(
     settings: Settings, document: Document, key: Key, data: Row, faults: list[Finding]
 ) -> Given:
-    """A mistyped row would deny, which must not pass for a policy's doing, so it is a fault."""
+    """Read the entities that stand at `key` in a document, and add their faults to `faults`.
+
+    A mistyped row would deny, which must not pass for a policy's doing, so it is a fault.
+    """
     given: dict[str, list[Row]] = {}
     for name, written in data.items():
         if name not in settings.loadable:
@@ -81,15 +87,15 @@ def entities_at(
 def _rows(
     settings: Settings, name: str, document: Document, key: Key, written: Any
 ) -> Iterator[tuple[Key, Any]]:
-    """A list of rows, or each row under its id."""
+    """Each row with its key. The rows are written as a list, or each under its id."""
     shape, id_field = row_shape(settings, name), settings.entities[name].id
     if not isinstance(written, dict | list):
         yield key, written
-    for step, one in written.items() if isinstance(written, dict) else ():
-        row = typed(document, (*key, step), one, shape) or {}
+    for step, value in written.items() if isinstance(written, dict) else ():
+        row = typed(document, (*key, step), value, shape) or {}
         yield (*key, step), {id_field: step, **row} if isinstance(row, dict) else row
-    for index, one in enumerate(written) if isinstance(written, list) else ():
-        yield (*key, index), typed(document, (*key, index), one, shape)
+    for index, value in enumerate(written) if isinstance(written, list) else ():
+        yield (*key, index), typed(document, (*key, index), value, shape)
 
 
 def _fault(settings: Settings, name: str, row: Any) -> str | None:
@@ -103,7 +109,9 @@ def _fault(settings: Settings, name: str, row: Any) -> str | None:
     if name in settings.described:  # any attribute may be left out, so a slip must be told apart
         if stray := min(row.keys() - {entity.id, *entity.attributes}, default=None):
             return f'there is no attribute "{stray}"{did_you_mean(stray, entity.attributes)}'
-        entity = EntityType(attributes={n: one for n, one in entity.attributes.items() if n in row})
+        entity = EntityType(
+            attributes={n: type_ for n, type_ in entity.attributes.items() if n in row}
+        )
     if isinstance(found := read(entity, row, None), Missing):
         return found.why
     unknown = sorted(entity.attributes.keys() - found.keys())

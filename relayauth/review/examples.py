@@ -44,13 +44,15 @@ _FORMATS = {
 
 
 class Example:
+    """Makes arguments, rows and entities of the values that were chosen, and of plain ones."""
+
     def __init__(
         self, chosen: Mapping[Path, Any], tenant: str, spellings: Spellings = AS_WRITTEN
     ) -> None:
         self._spellings = spellings
         self._chosen, self._tenant = chosen, tenant
         self.entities: dict[str, dict[str, dict[str, Any]]] = {}
-        """Those that have a source and that the example leads to, by type and id."""
+        """The entities that have a source and that the example leads to, by type and id."""
 
     def arguments(self, project: Project, name: str) -> dict[str, Any]:
         action = project.action_for(self._tenant, name)
@@ -60,7 +62,7 @@ class Example:
                 id_ = self._chosen["named by", argument]
                 _put(arguments, action.input, argument_path(action.input, argument), id_)
         for path, kind in action.kinds.declared.items():
-            self._make_it_one(arguments, action.input, path, kind)
+            self._put_value_of_kind(arguments, action.input, path, kind)
         for name in action.operation.unsent if action.operation else ():
             if not any(path[:3] == (*INPUT, name) for path in self._chosen):
                 arguments.pop(name, None)  # a wrapper supplies it, and it may be a secret
@@ -69,7 +71,9 @@ class Example:
                 self.make_up(project.settings, entity)
         return arguments
 
-    def _make_it_one(self, arguments: dict[str, Any], shape: Record, path: Path, kind: str) -> None:
+    def _put_value_of_kind(
+        self, arguments: dict[str, Any], shape: Record, path: Path, kind: str
+    ) -> None:
         """Give a path, an email address or a URL the hosts that were chosen, or a valid value."""
         if (*INPUT, *path) in self._chosen:
             return
@@ -83,19 +87,19 @@ class Example:
 
     def row(self, settings: Settings, type_: str, id_: str) -> dict[str, Any]:
         declared, row = settings.entities[type_], dict[str, Any]()
-        for name, one in declared.attributes.items():
+        for name, attribute in declared.attributes.items():
             usual = any_value(name, row_shape(settings, type_).fields[name], {})
             if choices := self._spellings.choices.get((type_, name)):
-                usual = [] if one.many else min(choices, key=repr)
-            if one.name == "User" and not one.many:
+                usual = [] if attribute.many else min(choices, key=repr)
+            if attribute.name == "User" and not attribute.many:
                 usual = f"{self._tenant}/{usual}"
             if name == declared.tenant_attribute:
-                usual = [self._tenant] if one.many else self._tenant
-            needed = not one.optional or name == declared.tenant_attribute
+                usual = [self._tenant] if attribute.many else self._tenant
+            needed = not attribute.optional or name == declared.tenant_attribute
             if self._chosen.get(("has", "entity", type_, name, id_), needed):
                 row[name] = value = self._chosen.get(("entity", type_, name, id_), usual)
-                for other in value if one.many else [value]:
-                    self.make_up(settings, Entity(one.name, other))
+                for other in value if attribute.many else [value]:
+                    self.make_up(settings, Entity(attribute.name, other))
             elif (
                 type_ in settings.described and ("has", "entity", type_, name, id_) in self._chosen
             ):
@@ -117,7 +121,7 @@ class Example:
     def record(self, shape: Record, at: Path, root: Schema) -> dict[str, Any]:
         record: dict[str, Any] = {}
         required = schema_at(root, at[2:]).get("required", ())
-        paths = [one[1:] if one[0] == "has" else one for one in self._chosen]
+        paths = [key[1:] if key[0] == "has" else key for key in self._chosen]
         for name, inner in shape.fields.items():
             path, schema = (*at, name), schema_at(root, (*at[2:], name))
             needed = name in required if root else name not in shape.optional
@@ -126,24 +130,25 @@ class Example:
             elif isinstance(inner, SetOf) and (items := self._chosen.get(path)):
                 if isinstance(inner.item, Record):  # with the fields that no policy reads
                     items = [
-                        any_value(name, inner.item, schema.get("items", {})) | one for one in items
+                        any_value(name, inner.item, schema.get("items", {})) | item
+                        for item in items
                     ]
                 record[name] = items + items[-1:] * (schema.get("minItems", 0) - len(items))
             elif path in self._chosen:
                 record[name] = self._chosen[path]
-            elif needed or any(one[: len(path)] == path for one in paths):
+            elif needed or any(other[: len(path)] == path for other in paths):
                 if isinstance(inner, Record):
                     record[name] = self.record(inner, path, root)
                 else:
                     record[name] = any_value(name, inner, schema)
-        for path in (one for one in self._chosen if one[:-1] == ("has", *at)):
+        for path in (key for key in self._chosen if key[:-1] == ("has", *at)):
             if self._chosen[path] and path[-1] not in shape.fields:  # the schema invites other keys
                 record[path[-1]] = f"{path[-1]}-1"
         return record
 
 
 def any_value(name: str, shape: Shape, schema: Schema) -> Any:
-    """One that the tool is likely to take."""
+    """A value of that shape which the tool is likely to take."""
     listed = (
         [schema["const"]] if "const" in schema else schema.get("enum") or schema.get("examples")
     )
@@ -173,9 +178,9 @@ def _any_number(schema: Schema) -> float:
     low = schema.get("minimum", schema.get("exclusiveMinimum", -math.inf))
     high = schema.get("maximum", schema.get("exclusiveMaximum", math.inf))
     step = schema.get("multipleOf") or 1
-    near = (one // step * step + n * step for one in (1, low, high) for n in (0, 1, -1))
+    near = (start // step * step + n * step for start in (1, low, high) for n in (0, 1, -1))
     excluded = (schema.get("exclusiveMinimum"), schema.get("exclusiveMaximum"))
-    fitting = (one for one in near if low <= one <= high and one not in excluded)
+    fitting = (number for number in near if low <= number <= high and number not in excluded)
     found: float = next(fitting, (low + high) / 2)
     return found
 
@@ -183,7 +188,10 @@ def _any_number(schema: Schema) -> float:
 def _put(
     record: dict[str, Any], shape: Shape | None, path: Path, value: Any, many: Any = None
 ) -> None:
-    """`many` is put in place of a list of the one value."""
+    """Set the value at a path in a record, and make the objects and lists on the way.
+
+    Where the path ends in a list, that list is `many` if it is given, or else holds the one value.
+    """
     name, rest = path[0], path[1:]
     inner = shape.fields.get(name) if isinstance(shape, Record) else None
     is_list, item = isinstance(inner, SetOf), inner.item if isinstance(inner, SetOf) else inner
@@ -203,12 +211,18 @@ def schema_at(root: Schema, path: Path) -> Schema:
 
 
 def declares(root: Schema, path: Path) -> bool:
-    """In any member of a union, though `schema_at` knows nothing of those."""
+    """Whether a schema declares the path, in any member of a union.
+
+    `schema_at` knows nothing of those members.
+    """
     return not path or path[-1] in reduce(Place.any_member, path[:-1], Place.of(root)).names
 
 
 def defaults_above(root: Schema, path: Path) -> Iterator[Any]:
-    """What the default of each object on the way holds there, or None. Nothing validates it."""
+    """The value at the path in the default of each object on the way to it, or None.
+
+    Nothing validates such a default.
+    """
     for depth in range(1, len(path)):
         value = schema_at(root, path[:depth]).get("default")
         for step in path[depth:-1]:

@@ -10,6 +10,8 @@ T = TypeVar("T")
 
 
 class MemoryWindows:
+    """A store of sliding windows in memory, whose clock is the attribute `now`."""
+
     def __init__(self, now: float = 0) -> None:
         self.now = now
         self._amounts: dict[str, list[tuple[float, int]]] = defaultdict(list)

@@ -46,13 +46,16 @@ class InvalidArgumentsError(RelayAuthError):
 
 @dataclass(frozen=True, eq=False)
 class Project:
+    """What one configuration would serve: its engine, its operations, and how they validate."""
+
     engine: Engine
     operations: Mapping[str, Operation]
-    """By action. Of several versions, the highest."""
+    """The operations by action. Where an action has several versions, this is the highest."""
     schemas: Mapping[str, Mapping[str, Any]]
     """Each action's JSON Schema, which has the ranges and choices that Cedar's types lack."""
     validate: Callable[[str, Mapping[str, Any]], Awaitable[JsonArguments]]
-    """Runs the tool's own validation, never the tool. Raises InvalidArgumentsError."""
+    """A function that runs an action's own validation, and never the tool. It raises
+    InvalidArgumentsError."""
     variants: Mapping[tuple[str, str], Operation] = field(default_factory=dict)
     """All operations, by action and a label: one action may have several versions and addresses."""
     unlisted: Sequence[str] = ()
@@ -66,13 +69,15 @@ class Project:
     checks_scopes: bool = False
     """Whether the server has checks of FastMCP's, which no term stands for."""
     served: Mapping[tuple[str, str], Facts] = field(default_factory=dict)
-    """Of each of the `variants`, what the solver has no term for."""
+    """For each of the `variants`, the facts that the solver has no term for."""
     manifest: Facts = field(default_factory=dict)
-    """The same of the server as a whole, and of the files that its sources read."""
+    """The facts that the solver has no term for, of the server as a whole and of the files that its
+    sources read."""
     uses_row_conditions: bool = False
-    """Whether its code may put `row:view` to work on a type that is in no tool's `rows`."""
+    """Whether the server's code may put `row:view` to work on a type that is in no tool's
+    `rows`."""
     label: str = ""
-    """That of its one variant, if it was made by `at`."""
+    """The label of the project's only variant, if the project was made by `at`."""
 
     @property
     def settings(self) -> Settings:
@@ -80,7 +85,10 @@ class Project:
 
     @cached_property
     def actions(self) -> dict[str, Action]:
-        """With every tenant's policies, to describe them. A caller is judged by `action_for`."""
+        """Each Action with every tenant's policies, for describing it.
+
+        A caller is judged by `action_for`.
+        """
         operations = sorted(self.operations.items())
         return {name: self.engine.actions(operation).described for name, operation in operations}
 
@@ -89,19 +97,22 @@ class Project:
 
     @cached_property
     def entity_types(self) -> dict[str, object]:
-        """As far as they bear on a decision: where a source is does not."""
+        """The entity types, as far as they bear on a decision. Where a source is does not."""
         types, loadable = self.settings.entities.items(), self.settings.loadable
-        return {n: (one.attributes, one.parents, one.guarded, n in loadable) for n, one in types}
+        return {
+            n: (entity.attributes, entity.parents, entity.guarded, n in loadable)
+            for n, entity in types
+        }
 
     @cached_property
     def without_gates(self) -> "Project":
-        """As it judges a subject that is asked about over AuthZEN, and has no token."""
+        """The project as it judges a subject with no token, who is asked about over AuthZEN."""
         return replace(self, engine=self.engine.without_gates)
 
     @property
     def unseen(self) -> Sequence[str]:
-        """Why it may serve tools that a review does not know."""
-        unpinned = (name for name, one in self.settings.upstreams.items() if not one.pin)
+        """Why the project may serve tools that a review does not know."""
+        unpinned = (name for name, upstream in self.settings.upstreams.items() if not upstream.pin)
         return self.unlisted or [f'the upstream "{name}" has no `pin`' for name in unpinned]
 
     def lacks(self, name: str) -> str:
@@ -109,14 +120,17 @@ class Project:
         return f'the server has no {what} "{name}"{did_you_mean(name, self.operations)}'
 
     def recalled(self, given: Mapping[str, object]) -> Recalled:
-        """Values of histories, as JSON, that a user has given. Raises UnfitError."""
+        """Read the values of histories that a user has given as JSON. Raises UnfitError."""
         declared = self.settings.history
         for name in given.keys() - declared.keys():
             raise UnfitError(f'there is no history "{name}"{did_you_mean(name, declared)}')
         return history_from_json(self.engine.histories.shape, given)
 
     def at(self, variant: Operation, label: str) -> "Project":
-        """With just that variant of one action, whose limits and validation are not at hand."""
+        """The project with just that variant of one action.
+
+        The variant's limits and validation are not at hand.
+        """
 
         async def refuse(name: str, arguments: Mapping[str, Any]) -> JsonArguments:
             raise InvalidArgumentsError(label)
@@ -135,10 +149,11 @@ class Simulation:
     now: float
     confirmed: bool = False
     history: Recalled = field(default_factory=dict)
-    """The values that are given. Any other history is as if nothing had happened before."""
+    """The values of the histories that are given. Any other history is as if nothing had happened
+    before."""
     approvals: int = 0
     requester: str = SOMEONE_ELSE
-    """For an `approve:` action: whose call it is."""
+    """The subject whose call it is, if an `approve:` action is asked about."""
 
     @property
     def unknown(self) -> list[str]:
@@ -151,7 +166,10 @@ class Simulation:
         return self.principal.action(self.project.operations[name])
 
     def call_history(self, store: MemoryWindows, sign_in: str = "a sign-in") -> CallHistory:
-        """For a call that is one of a sequence. A subject with no token can only be asked about."""
+        """The CallHistory for a call that is one of a sequence.
+
+        A subject with no token can only be asked about, so nothing is recorded for one.
+        """
         if not self.project.engine.has_gates:
             return CallHistory(store, None, "asks", self.history)
         return CallHistory(store, sign_in, "simulates", self.history)
@@ -162,7 +180,10 @@ class Simulation:
         arguments: Mapping[str, Any] | JsonArguments,
         history: CallHistory | None = None,
     ) -> Decision:
-        """JsonArguments are taken as they are; others go through the tool's validation."""
+        """Decide on a call of the named action.
+
+        JsonArguments are taken as they are; others go through the tool's validation.
+        """
         project, history = self.project, history or self.call_history(MemoryWindows())
         raw = arguments.raw if isinstance(arguments, JsonArguments) else arguments
 
@@ -218,7 +239,7 @@ class Simulation:
             )
 
     def record(self, history: CallHistory, action: Action, given: Filtered) -> None:
-        """For a call of a sequence that has run, and whose tool did not fail."""
+        """Record a call of a sequence that has run, and whose tool did not fail."""
         if given.withheld:
             asyncio.run(history.record_withheld(self.principal, is_denied=True))
             return
@@ -248,7 +269,10 @@ def simulate(
     confirmed: bool = False,
     history: Recalled | None = None,
 ) -> Simulation:
-    """With the groups and roles that the caller's own are in. `given` stands in for the sources."""
+    """Make the Simulation of a caller, with the groups and roles that the caller's own are in.
+
+    `given` stands in for the sources.
+    """
     project = project if has_token else project.without_gates
     settings, tested = project.settings, project.engine.tested_memberships
     fetch = fetch_from(settings, caller.tenant, *given, spellings=project.engine.spellings)

@@ -43,11 +43,13 @@ _TENANT = Read(("principal", "tenant"))
 
 @dataclass(frozen=True, slots=True)
 class Check:
+    """The report of `relayauth check`."""
+
     findings: list[Finding]
     mends: list[Mend]
     summary: str
     policy_version: str | None
-    """None if there are errors."""
+    """The version of the policies, or None if there are errors."""
     unset_variables: list[str]
     """The environment variables whose values could not be checked."""
 
@@ -69,7 +71,7 @@ class Check:
 
 
 def check(project: Project | None, findings: list[Finding]) -> Check:
-    """`findings` are those that serving would report."""
+    """Make the report, from the `findings` that serving would give and from further warnings."""
     found, mendable, scope = list(findings), list[Mend](), ""
     if project:
         sound = all(finding.warning for finding in findings)
@@ -87,7 +89,10 @@ def check(project: Project | None, findings: list[Finding]) -> Check:
 
 
 def warnings_of(project: Project, *, sound: bool) -> list[Finding]:
-    """Unless the policies are `sound`, only what can be said without evaluating them."""
+    """The warnings about what is valid and yet probably not meant.
+
+    Unless the policies are `sound`, only what can be said without evaluating them is given.
+    """
     found = [*cautions(project.settings), *_development_secrets(project)]
     found += [*_misspelt_scopes(project), *_unguarded_fields(project)]
     found += _unread_histories(project)
@@ -109,7 +114,10 @@ def _development_secrets(project: Project) -> Iterator[Finding]:
 
 
 def _unread_histories(project: Project) -> Iterator[Finding]:
-    """Recording costs a write for each call. A shadow may be what a history is kept for."""
+    """Warn of each history that no policy reads, since recording costs a write for each call.
+
+    There is no warning if there are shadow policies, which may be what a history is kept for.
+    """
     settings = project.settings
     conditions = (policy.condition for policy in project.engine.policies.policies)
     read = names_read_in(conditions, settings.history)
@@ -133,9 +141,11 @@ def _shadow(project: Project) -> Iterator[Finding]:
     if settings.shadow:
         policies = read_policies(settings.shadow, settings.tenants)
         shadow = Engine(settings, policies, live.operations, live.server.id)
-        for one in set(shadow.findings) - set(live.findings):
-            if not one.warning:
-                yield replace(one, message=f"{one.message} (so the shadow is not evaluated)")
+        for finding in set(shadow.findings) - set(live.findings):
+            if not finding.warning:
+                yield replace(
+                    finding, message=f"{finding.message} (so the shadow is not evaluated)"
+                )
 
 
 def _unknown_names(project: Project) -> Iterator[Finding]:
@@ -159,7 +169,9 @@ def _unknown_names(project: Project) -> Iterator[Finding]:
 
 
 def _guarded_fields(project: Project) -> list[str]:
-    return sorted({name for one in project.settings.entities.values() for name in one.guarded})
+    return sorted(
+        {name for entity in project.settings.entities.values() for name in entity.guarded}
+    )
 
 
 def _unguarded_fields(project: Project) -> Iterator[Finding]:
@@ -171,10 +183,15 @@ def _unguarded_fields(project: Project) -> Iterator[Finding]:
 
 
 def _misspelt_scopes(project: Project) -> Iterator[Finding]:
-    """A scope need not be in the catalog, so only one that is nearly a known one is reported."""
+    """Warn of each scope in a policy that looks like a misspelling.
+
+    A scope need not be in the catalog, so only one that is nearly a known one is reported.
+    """
     scopes = project.settings.scopes
     known = {*scopes.catalog, *scopes.connect, *scopes.list, *scopes.call}
-    known.update(*(group for one in project.settings.components for group in one.scopes))
+    known.update(
+        *(group for component in project.settings.components for group in component.scopes)
+    )
     for policy in project.engine.policies.policies if scopes.catalog else ():
         for name in set(scopes_in(policy)) - known:
             if hint := did_you_mean(name, known, cutoff=0.9):
@@ -184,14 +201,22 @@ def _misspelt_scopes(project: Project) -> Iterator[Finding]:
 
 def _likely_cause(project: Project, policy: Policy) -> str:
     nodes = list(walk(policy.condition))
-    covered = [one for one in project.actions.values() if applies(policy, one.name, one.tags)]
-    if RESOURCE in nodes and covered and all(one.resource_type == "Server" for one in covered):
+    covered = [
+        action for action in project.actions.values() if applies(policy, action.name, action.tags)
+    ]
+    if (
+        RESOURCE in nodes
+        and covered
+        and all(action.resource_type == "Server" for action in covered)
+    ):
         return f"; {covered[0].name} declares no `resource`, so its resource is the Server"
-    declared = [one.attributes for one in project.settings.entities.values()]
+    declared = [entity.attributes for entity in project.settings.entities.values()]
     for node in nodes:
         match node:
             case In(Read(("principal",)), Read(("resource", *_, name))):
-                types = sorted({one[name].name for one in declared if name in one})
+                types = sorted(
+                    {attributes[name].name for attributes in declared if name in attributes}
+                )
                 if types and not {*types} & {*BUILT_IN_ENTITIES}:
                     return f"; a caller is in a Group, Role or Tenant, never in a {listed(types)}"
     if FIELD in nodes and (guarded := _guarded_fields(project)):
@@ -200,7 +225,10 @@ def _likely_cause(project: Project, policy: Policy) -> str:
 
 
 def _repeated_ids(project: Project) -> Iterator[Finding]:
-    """Two tenants' own policies never meet, so they may share an id."""
+    """Warn of each `@id` that an earlier policy has too.
+
+    Two tenants' own policies never meet, so they may share an id.
+    """
     earlier: dict[str, list[Policy]] = defaultdict(list)
     for policy in project.engine.policies.policies:
         met = (
@@ -265,7 +293,9 @@ def _unpermitted(project: Project, reach: Reach) -> Iterator[Finding]:
 
 
 def _filtered_types(project: Project) -> list[str]:
-    return sorted({rows.entity for one in project.actions.values() for rows in one.declared.rows})
+    return sorted(
+        {rows.entity for action in project.actions.values() for rows in action.declared.rows}
+    )
 
 
 def _histories_of_no_rows(project: Project) -> Iterator[Finding]:
@@ -280,12 +310,12 @@ def _unseparated_rows(project: Project, reach: Reach) -> Iterator[Finding]:
     settings = project.settings
     for entity in _filtered_types(project) if len(settings.tenants) > 1 else ():
         action = project.engine.row_actions(ROW_VIEW, entity).described
-        forbids = [one for one in reach.policies_of(action) if not one.permits]
-        walls = {one.tenant for one in forbids if _separates(project, entity, one)}
+        forbids = [policy for policy in reach.policies_of(action) if not policy.permits]
+        walls = {forbid.tenant for forbid in forbids if _separates(project, entity, forbid)}
         if None in walls or walls.issuperset(settings.tenants):
             continue
-        permits = (one for one in reach.permits_of(action) if one.tenant not in walls)
-        if open_ := [one.id for one in permits if not _separates(project, entity, one)]:
+        permits = (permit for permit in reach.permits_of(action) if permit.tenant not in walls)
+        if open_ := [permit.id for permit in permits if not _separates(project, entity, permit)]:
             yield settings.finding(
                 ("entities", entity),
                 f"no policy separates the tenants' {entity} rows ({listed(open_, 'and')} would "
@@ -294,7 +324,10 @@ def _unseparated_rows(project: Project, reach: Reach) -> Iterator[Finding]:
 
 
 def _how_to_separate(declared: EntityType, entity: str) -> str:
-    """The advice names the field that the rows have, and is for this type alone."""
+    """Advice on how to keep the tenants' rows of one type apart.
+
+    The advice names the field that the rows have, and is for this type alone.
+    """
     alike = (name for name in declared.attributes if "tenant" in name.lower())
     field = declared.tenant_attribute or next(alike, "tenant")
     test = f"resource.{field} == principal.tenant"
@@ -305,12 +338,15 @@ def _how_to_separate(declared: EntityType, entity: str) -> str:
 
 
 def _separates(project: Project, entity: str, policy: Policy) -> bool:
-    """Whether it holds the row against the caller's tenant, or against the caller, who has one."""
+    """Whether a policy holds a row against the caller's tenant, or against the caller.
+
+    A caller belongs to one tenant, so that separates the tenants too.
+    """
     attributes = project.settings.entities[entity].attributes
     owners = {
         Read(("resource", name))
-        for name, one in attributes.items()
-        if one.name in ("Tenant", "User")
+        for name, declared in attributes.items()
+        if declared.name in ("Tenant", "User")
     }
     for node in walk(policy.condition):
         if isinstance(node, And | Or | Not):

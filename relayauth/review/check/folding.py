@@ -9,21 +9,28 @@ _MOST_APART = 3
 
 
 def folded(findings: list[Finding]) -> list[Finding]:
-    """Each one's word is kept, with its line. Errors on different lines stay apart."""
+    """Merge the findings that differ in only one word, where there are many of them.
+
+    Each finding's word is kept, with its line. Errors on different lines stay apart.
+    """
     groups: dict[tuple[object, ...], list[tuple[Finding, str]]] = defaultdict(list)
-    for one in findings:
-        words, place = one.message.split(" "), (one.file, None if one.warning else one.line)
+    for finding in findings:
+        words, place = (
+            finding.message.split(" "),
+            (finding.file, None if finding.warning else finding.line),
+        )
         for at, word in enumerate(words):
-            groups[*place, tuple(words[:at]), tuple(words[at + 1 :])].append((one, word))
+            groups[*place, tuple(words[:at]), tuple(words[at + 1 :])].append((finding, word))
     left, made = set(findings), []
     for group in sorted(groups.values(), key=len, reverse=True):
-        members = [(one, word) for one, word in group if one in left]
+        members = [(finding, word) for finding, word in group if finding in left]
         if len(members) > _MOST_APART:
-            left.difference_update(one for one, _ in members)
+            left.difference_update(finding for finding, _ in members)
             first, others = members[0][0], members[1:]
             names = (
-                word.rstrip(",:;") + (f" (line {one.line})" if one.line != first.line else "")
-                for one, word in others
+                word.rstrip(",:;")
+                + (f" (line {finding.line})" if finding.line != first.line else "")
+                for finding, word in others
             )
             more = f"; likewise {len(others)} more: {', '.join(names)}"
             made.append(replace(first, message=first.message + more))

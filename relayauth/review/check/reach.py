@@ -26,16 +26,22 @@ UNGUARDED = "is not among the guarded fields, so all who see a row see it"
 
 
 def _choosing(project: Project, action: Action) -> Iterator[str]:
-    """Where it matters which scope a call uses, each policy that names one has a say in that."""
-    named = {one: set(scopes_in(one)) for own in action.policies.values() for one in own}
+    """The ids of the policies that have a say in which scope a call uses.
+
+    Where that matters, for a confirmation or a limit, each policy that names a scope has a say.
+    """
+    named = {policy: set(scopes_in(policy)) for own in action.policies.values() for policy in own}
     catalog = project.settings.scopes.catalog
     entries = (catalog[name] for names in named.values() for name in names & catalog.keys())
-    if action.operation and any(one.confirm or one.session_limit for one in entries):
+    if action.operation and any(entry.confirm or entry.session_limit for entry in entries):
         yield from (policy.id for policy, names in named.items() if names)
 
 
 def _guessing(action: Action) -> Iterator[str]:
-    """A policy that compares two values can change how one of them is spelt, for all policies."""
+    """The ids of the policies that may change how a value is spelt.
+
+    A policy that compares two values can change how one of them is spelt, for all policies.
+    """
     if action.kinds.inferred or action.spellings.attributes:
         for policy in action.all_policies:
             if any(test.places[1:] for test in comparisons_in([policy], action.input)):
@@ -43,14 +49,17 @@ def _guessing(action: Action) -> Iterator[str]:
 
 
 def fields_in(policy: Policy) -> list[str]:
-    """The literals that it holds against `context.field`."""
+    """The literals that a policy holds against `context.field`."""
     return sorted(set(strings_compared_with(policy, FIELD, SetLiteral((FIELD,)))))
 
 
 def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:
-    """Those that it would hide by name, and that Cedar is never asked about."""
+    """A warning for each field that a forbid would hide by name, but that is not guarded.
+
+    Cedar is never asked about such a field.
+    """
     names = set(fields_in(forbid))
-    declared = {name for one in project.settings.entities.values() for name in one.attributes}
+    declared = {name for type_ in project.settings.entities.values() for name in type_.attributes}
     for node in walk(forbid.condition):
         match node:
             case Like(base, pattern) if base == FIELD:
@@ -64,14 +73,19 @@ def unguarded_fields(project: Project, forbid: Policy) -> Iterator[str]:
             if forbid in rows.policies and rows.applies(forbid):
                 types[entity] = project.settings.entities[entity]
         # Where one type guards it, another is taken to have it only if it says so.
-        bare = {entity: one for entity, one in types.items() if name not in one.guarded}
-        shown = [entity for entity, one in bare.items() if name in one.attributes or bare == types]
+        bare = {entity: type_ for entity, type_ in types.items() if name not in type_.guarded}
+        shown = [
+            entity for entity, type_ in bare.items() if name in type_.attributes or bare == types
+        ]
         if shown:
             yield f'"{name}" of {listed(shown)} {UNGUARDED}'
 
 
 class _Situation:
-    """An action, or one guarded field. What the solver gives up on is possible: no warning."""
+    """Asks the solver which policies can apply to one action, or to one guarded field.
+
+    What the solver gives up on counts as possible, so that it causes no warning.
+    """
 
     def __init__(self, project: Project, action: Action, field: str | None) -> None:
         is_highest = action.operation == project.operations.get(action.name)
@@ -79,11 +93,14 @@ class _Situation:
         is_binding = action.name not in project.unpinned
         unknowns = Unknowns([project.settings], [schema], is_binding, [action])
         encoding = Encoding(project.engine, action, unknowns, field)
-        self.policies = {policy.as_written: one for policy, one in encoding.policies.items()}
+        self.policies = {
+            policy.as_written: encoded for policy, encoded in encoding.policies.items()
+        }
         self._outside = {p.principal: t.negated(encoding.is_in(p.principal)) for p in self.policies}
         asking = encoding.undeclared_arguments().values()
         self.steering = {*asking, *_choosing(project, action), *_guessing(action)}
-        """The ids of those that bear on a call by what they ask, whether or not they apply."""
+        """The ids of the policies that bear on a call by what they ask, whether or not they
+        apply."""
         self.forbids = [policy for policy in self.policies if not policy.permits]
         self._allowing: set[Policy] = set()
         tenants = t.any_of(map(in_tenant, project.settings.tenants))
@@ -96,7 +113,11 @@ class _Situation:
             return True
 
     def applies(self, policy: Policy, without: Iterable[Policy] = ()) -> bool:
-        """Few rivals mostly settle it, and many are costly, so they are added in three steps."""
+        """Whether some request meets the policy, and none of the policies in `without`.
+
+        A few of those rivals mostly settle it, and many are costly, so they are added in three
+        steps.
+        """
         own, common, far = list[Term](), list[Term](), dict[Entity | None, list[Term]]()
         for other in without:
             if other.principal not in (None, policy.principal):
@@ -109,19 +130,24 @@ class _Situation:
         goal.append(t.negated(t.any_of(common)))
         if self.possible(*goal, *map(self._outside.get, far)):
             return True
-        rest = (t.negated(t.any_of(one)) for one in far.values())
+        rest = (t.negated(t.any_of(rivals)) for rivals in far.values())
         return bool(far) and self.possible(*goal) and self.possible(*goal, *rest)
 
     def allows(self, permit: Policy) -> bool:
-        """The request that one permit allows often shows the same of others for its principal."""
+        """Whether some request meets the permit, and no forbid.
+
+        The request that one permit allows often shows the same of others for its principal.
+        """
         if permit not in self._allowing and self.applies(permit, self.forbids):
-            peers = (one for one in self.policies if one.principal == permit.principal)
+            peers = (policy for policy in self.policies if policy.principal == permit.principal)
             self._allowing.add(permit)
             self._allowing.update(p for p in peers if self._query.met(self.policies[p].applies))
         return permit in self._allowing
 
 
 class Reach:
+    """Says of each policy whether any request can meet it, and whether any request needs it."""
+
     def __init__(self, project: Project) -> None:
         engine = project.engine
         operations = (*engine.operations, *engine.approvals, *project.variants.values())
@@ -132,7 +158,7 @@ class Reach:
             ]
         self._of_action: dict[Action, list[_Situation]] = defaultdict(list)
         self._of_policy: dict[Policy, list[_Situation]] = defaultdict(list)
-        for action in dict.fromkeys(one for one in actions if one.policies):
+        for action in dict.fromkeys(candidate for candidate in actions if candidate.policies):
             rows = project.settings.entities.get(action.resource_type)
             for field in rows.guarded if rows and action.name == FIELD_VIEW else [None]:
                 self._of_action[action].append(situation := _Situation(project, action, field))
@@ -142,34 +168,51 @@ class Reach:
 
     def policies_of(self, action: Action) -> Iterator[Policy]:
         covering = (policy.as_written for policy in action.all_policies)
-        return (p for p in covering if any(one.applies(p) for one in self._of_action[action]))
+        return (
+            p
+            for p in covering
+            if any(situation.applies(p) for situation in self._of_action[action])
+        )
 
     def permits_of(self, action: Action) -> Iterator[Policy]:
         return (policy for policy in self.policies_of(action) if policy.permits)
 
     def can_apply(self, policy: Policy) -> bool:
-        return any(one.applies(policy) for one in self._of_policy[policy])
+        return any(situation.applies(policy) for situation in self._of_policy[policy])
 
     def takes_effect(self, policy: Policy) -> bool:
-        """Whether it can apply, and if it is a permit, where no forbid does."""
+        """Whether a policy can apply and, if it is a permit, can do so where no forbid does."""
         if not policy.permits:
             return self.can_apply(policy)
-        return any(one.allows(policy) for one in self._of_policy[policy])
+        return any(situation.allows(policy) for situation in self._of_policy[policy])
 
     def decides(self, policy: Policy) -> bool:
-        """Whether it can apply where no other does that has its effect, or denies otherwise."""
-        for one in self._of_policy[policy]:
-            others = one.policies if policy.permits else one.forbids
-            if one.applies(policy, (p for p in others if p is not policy and p not in self._gone)):
+        """Whether a policy is needed for the answer to some request.
+
+        It is needed if it can apply where no other policy gives the same answer, if it steers how a
+        call is judged, or if it is a forbid that can fail and so deny.
+        """
+        for situation in self._of_policy[policy]:
+            others = situation.policies if policy.permits else situation.forbids
+            if situation.applies(
+                policy, (p for p in others if p is not policy and p not in self._gone)
+            ):
                 return True
-            if policy.id in one.steering or (
-                not policy.permits and one.possible(one.policies[policy].fails)
+            if policy.id in situation.steering or (
+                not policy.permits and situation.possible(situation.policies[policy].fails)
             ):
                 return True
         return False
 
     def drop(self, policy: Policy) -> bool:
-        """Unless it can fail, and so deny. It then covers no other, so of two alike one stays."""
-        if not any(one.possible(one.policies[policy].fails) for one in self._of_policy[policy]):
+        """Set a redundant policy aside, and return whether that was done.
+
+        A policy that can fail, and so deny, is not set aside. One that is set aside no longer makes
+        another redundant, so of two alike one stays.
+        """
+        if not any(
+            situation.possible(situation.policies[policy].fails)
+            for situation in self._of_policy[policy]
+        ):
             self._gone.add(policy)
         return policy in self._gone

@@ -20,12 +20,17 @@ SCHEMA_FILE = "schema.cedarschema"
 
 @dataclass(frozen=True, slots=True)
 class Mend:
+    """A file that `check --fix` rewrites, with its new text and the finding that this mends."""
+
     path: Path
     text: str
     finding: Finding
 
     def apply(self) -> None:
-        """In one step, as a running server may be reading the file. It keeps its line ends."""
+        """Rewrite the file in one step, as a running server may be reading it.
+
+        The file keeps its kind of line ends.
+        """
         path = self.path.resolve()
         try:
             newline = "\r\n" if b"\r" in path.read_bytes() else "\n"

@@ -25,7 +25,9 @@ Key = tuple[str, ...]
 
 
 def _keys(*patterns: str) -> list[Key]:
-    return [key for one in patterns for key in product(*(s.split("|") for s in one.split(".")))]
+    return [
+        key for pattern in patterns for key in product(*(s.split("|") for s in pattern.split(".")))
+    ]
 
 
 _RANKS = {"allow": 4, "confirm": 3, "challenge": 2, "approval": 1}
@@ -53,13 +55,15 @@ _HARMLESS = _keys(
 
 
 def rank(answer: Decision) -> tuple[int, int]:
-    """How near it comes to access."""
+    """How near an answer comes to giving access. A greater rank is nearer."""
     outcome = "approval" if answer.approvals else answer.outcome
     return _RANKS.get(outcome, 0), -answer.approvals
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExampleRequest:
+    """One request that shows a change: who asks for what, and all that the answer rests on."""
+
     action: str
     caller: Caller
     has_token: bool = True
@@ -67,26 +71,28 @@ class ExampleRequest:
     confirmed: bool = False
     approvals: int = 0
     requester: str | None = None
-    """Only for an `approve:` action."""
+    """The subject whose call is to be approved. Only an `approve:` action has one."""
     time: str | None = None
-    """Only where a policy reads it."""
+    """The time of the request. It is given only where a policy reads it."""
     entity: str | None = None
     row: Mapping[str, Any] | None = None
     field: str | None = None
     entities: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
-    """Those that are loaded for it, by type and id."""
+    """The entities that are loaded for the request, by type and id."""
     history: Mapping[str, object] = dataclasses.field(default_factory=dict)
-    """The values that policies read, as JSON."""
+    """The values of the histories that policies read, as JSON."""
 
 
 @dataclass(frozen=True, slots=True)
 class Change:
+    """A request, with the different answers that it gets before and after a change."""
+
     request: ExampleRequest
     before: Decision
     after: Decision
     note: str = ""
     calls: int | None = None
-    """How many recorded calls it stands for; None for a request that the solver found."""
+    """How many recorded calls this change stands for; None for a request that the solver found."""
 
     @property
     def widens(self) -> bool:
@@ -104,6 +110,8 @@ class Change:
 
 @dataclass
 class Difference:
+    """All that a comparison of two configurations has found."""
+
     changes: list[Change] = field(default_factory=list)
     settings: list[str] = field(default_factory=list)
     """Changed keys that bear on access, and that the solver cannot judge."""
@@ -112,7 +120,7 @@ class Difference:
     actions: int = 0
     searches: int = 0
     snapshots: dict[str, list[str]] = field(default_factory=dict)
-    """By upstream, how its snapshot differs, as lines of text."""
+    """How each upstream's snapshot differs, as lines of text."""
 
     @property
     def proved(self) -> bool:
@@ -124,8 +132,12 @@ class Difference:
 
 
 def other_changes(old: Settings, new: Settings, checks_scopes: bool) -> list[str]:
-    """The keys alone, as a value may be a secret. A key that is not known to be harmless counts."""
-    before, after = (dict(_leaves(one, ())) for one in (old, new))
+    """The keys of the changed settings that the solver cannot judge.
+
+    Only the keys are given, as a value may be a secret. A key that is not known to be harmless
+    counts.
+    """
+    before, after = (dict(_leaves(side, ())) for side in (old, new))
     # A tenant that comes or goes is reported whole, as a caller who can or cannot connect.
     whole = {("tenants", name) for name in old.tenants.keys() ^ new.tenants.keys()}
     changed = [k for k in before | after if not _is_same(k, before.get(k), after.get(k), old, new)]
@@ -133,20 +145,24 @@ def other_changes(old: Settings, new: Settings, checks_scopes: bool) -> list[str
     changed += [*_claims_read_otherwise(old, new), *_loaded_otherwise(old, new)]
     # A caller's own query may need any scope, and one of them lets a service ask over AuthZEN.
     changed += _other_scopes(old, new) if checks_scopes or new.graphql or new.decisions else ()
-    # But one that cannot connect may still ask over AuthZEN.
-    named = [key for key in changed if key[:2] not in whole] + [*whole] * bool(new.decisions)
+    named = [key for key in changed if key[:2] not in whole]
+    if new.decisions:  # a tenant that cannot connect may still ask over AuthZEN
+        named += whole
     named += [("actions", name) for name in old.actions.keys() ^ new.actions.keys()]
     return sorted(set(map(".".join, named)))
 
 
 def _is_same(key: Key, before: Any, after: Any, old: Settings, new: Settings) -> bool:
-    """Two paths may also lead the same way from their configs."""
+    """Whether a setting has the same value on both sides.
+
+    Two different paths may also be the same, if they lead the same way from their configs.
+    """
     if before == after or not (isinstance(before, Path) and isinstance(after, Path)):
         return bool(before == after)
     if key[-1] == "file":
         return True  # the manifests have its rows
     is_read = key[-1] in _READ and before.is_file() and after.is_file()
-    if is_read and len({one.read_bytes().replace(b"\r\n", b"\n") for one in (before, after)}) > 1:
+    if is_read and len({path.read_bytes().replace(b"\r\n", b"\n") for path in (before, after)}) > 1:
         return False
     return os.path.relpath(before, old.path.parent) == os.path.relpath(after, new.path.parent)
 
@@ -156,7 +172,10 @@ def files_read(settings: Settings) -> list[object]:
 
 
 def _variables(settings: Settings) -> set[tuple[Key, str]]:
-    """Two that have one value here may have two where the server runs."""
+    """The settings that read the environment, each as it is written.
+
+    Two that have one value here may have two where the server runs.
+    """
     return {
         (key, text)
         for place, text in settings.variables.items()
@@ -165,18 +184,23 @@ def _variables(settings: Settings) -> set[tuple[Key, str]]:
 
 
 def _is_among(key: Key, patterns: list[Key]) -> bool:
-    """Or lies below one."""
-    return any(len(key) >= len(one) and all(map(fnmatchcase, key, one)) for one in patterns)
+    """Whether a key matches one of the patterns, or lies below a key that does."""
+    return any(
+        len(key) >= len(pattern) and all(map(fnmatchcase, key, pattern)) for pattern in patterns
+    )
 
 
 def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator[str]:
-    """For each action, since which entries match it can change while no entry does."""
+    """The settings that the solver cannot judge and that differ for some action.
+
+    They are compared for each action, since which entries match it can change while no entry does.
+    """
     loadable = new.settings.loadable
     for name in sorted(old.actions.keys() & new.actions.keys()):
         was, now = old.actions[name].declared, new.actions[name].declared
         key = f"{new.operations[name].kind}s.{new.operations[name].name}"
         for setting in ("entities", "rate_limit", "show_errors"):
-            is_named = any(one.startswith(f"{key}.{setting}") for one in known)
+            is_named = any(changed.startswith(f"{key}.{setting}") for changed in known)
             if getattr(was, setting) != getattr(now, setting) and not is_named:
                 yield f"{key}.{setting}"
         before, after = was.resource, now.resource
@@ -189,7 +213,11 @@ def declared_otherwise(old: Project, new: Project, known: list[str]) -> Iterator
 
 
 def _spared(project: Project, name: str) -> set[tuple[Key, Key, str]]:
-    """A guard reaches into inner rows, unless they guard that field too. Terms judge rows apart."""
+    """The guarded fields that both outer rows and the rows inside them judge for themselves.
+
+    A guard reaches into inner rows, unless they guard that field too. The solver's terms judge rows
+    apart, and so would miss a change in this.
+    """
     types = project.settings.entities
     return {
         (outer.path, inner.path, field)
@@ -200,7 +228,10 @@ def _spared(project: Project, name: str) -> set[tuple[Key, Key, str]]:
 
 
 def _claims_read_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
-    """The solver makes up callers, not claims, so the same claims must give the same caller."""
+    """The keys of `principal` whose change makes the same claims give another caller.
+
+    The solver makes up callers, not claims, so the same claims must give the same caller.
+    """
     was, now = old.principal, new.principal
     for name in was.attributes.keys() & now.attributes.keys():
         if was.attributes[name].cedar != now.attributes[name].cedar:
@@ -208,12 +239,15 @@ def _claims_read_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
     for name in was.entitlements.keys() & now.entitlements.keys():
         claims = (tenant.claims.entitlements.get(name) for tenant in new.tenants.values())
         is_same = {*was.entitlements[name].permissions} == {*now.entitlements[name].permissions}
-        if not is_same and any(one and one.pattern for one in claims):
+        if not is_same and any(claim and claim.pattern for claim in claims):
             yield "principal", "entitlements", name, "permissions"
 
 
 def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
-    """The solver makes up entities, for one way of naming and nesting them, and reads no file."""
+    """The keys whose change alters how entities are loaded, or what a GraphQL query needs.
+
+    The solver makes up entities, for one way of naming and nesting them, and reads no file.
+    """
     if "Role" in new.loadable and old.principal.roles != new.principal.roles:
         yield "principal", "roles"  # the source may put an implied role in more
     if _free_schema(old) != _free_schema(new):
@@ -224,20 +258,26 @@ def _loaded_otherwise(old: Settings, new: Settings) -> Iterator[Key]:
 
 
 def _other_scopes(old: Settings, new: Settings) -> Iterator[Key]:
-    """What may put other scopes in force, for where something beside the policies reads them."""
+    """The changed keys that may put other scopes in force.
+
+    They matter where something beside the policies reads the scopes.
+    """
     places: dict[Key, tuple[Any, Any]] = {
         ("scopes", "catalog"): (old.scopes.catalog, new.scopes.catalog)
     }
     for name in new.tenants.keys() & old.tenants.keys():
         places["tenants", name, "clients"] = old.tenants[name].clients, new.tenants[name].clients
     for key, sides in places.items():
-        was, now = (one and (one.keys(), dict(_leaves(one, key, _HARMLESS))) for one in sides)
+        was, now = (side and (side.keys(), dict(_leaves(side, key, _HARMLESS))) for side in sides)
         if was != now:
             yield key
 
 
 def _free_schema(settings: Settings) -> list[str]:
-    """It says what scopes a caller's own query needs."""
+    """The texts of the GraphQL schema, if callers may send queries of their own.
+
+    The schema says what scopes such a query needs.
+    """
     if not (settings.graphql and settings.graphql.arbitrary_operations):
         return []
     place = settings.graphql.schema_file

@@ -21,7 +21,7 @@ class ClockReads:
         conditions = (condition for _, condition in action.effects.counts_towards.values())
         readings = chain(action.readings, *(found.readings for found in conditions if found))
         self.paths: set[tuple[str, ...]] = set()
-        """Below `context`, such as `("local", "hour")`."""
+        """The paths that are read below `context`, such as `("local", "hour")`."""
         for reading in readings:
             for read in principal.needs(reading).sliced.reads:
                 if read.path == ("context",):

@@ -31,7 +31,11 @@ def compare(
     progress: Progress = iter,
     cause: str | None = None,
 ) -> Difference:
-    """An example for each changed policy or setting, action and direction; or for `cause` alone."""
+    """Find what differs between two projects.
+
+    There is an example for each changed policy or setting, action and direction. With `cause`, only
+    the policy or setting of that name gets examples.
+    """
     difference = Difference(settings=other_changes(old.settings, new.settings, new.checks_scopes))
     difference.settings = list(dict.fromkeys([*difference.settings, *unencoded(old, new)]))
     asked = list(questions(old, new))
@@ -44,12 +48,16 @@ def compare(
         difference.actions += question.is_the_first_of_its_action
         if not question.is_plainly_the_same:
             _Comparison(question, difference, seconds).run(cause)
-    difference.changes = list({repr(one.as_json()): one for one in difference.changes}.values())
+    difference.changes = list(
+        {repr(change.as_json()): change for change in difference.changes}.values()
+    )
     difference.unfinished = list(dict.fromkeys(difference.unfinished))
     return difference
 
 
 class _Comparison:
+    """Has the solver look for changes in one DiffQuestion, and adds them to a Difference."""
+
     def __init__(self, question: DiffQuestion, difference: Difference, seconds: float) -> None:
         self._question, self._difference, self._seconds = question, difference, seconds
         schemas = [side.schemas.get(question.action, {}) for side in question.sides]
@@ -63,7 +71,7 @@ class _Comparison:
         gains = {wider: list(rules[wider].beyond(rules[1 - wider])) for wider in (1, 0)}
         premises = {n: question.premises(question.sides[n], unknowns) for n in gains if gains[n]}
         query = SolverQuery(unknowns.facts, self._seconds)
-        asked = ((n, one) for n in gains for one in gains[n] if cause in (None, one.cause))
+        asked = ((n, gain) for n in gains for gain in gains[n] if cause in (None, gain.cause))
         for wider, goal in asked:
             try:
                 whole = replace(goal, tests=(*goal.tests, *premises[wider]))
@@ -84,16 +92,22 @@ class _Comparison:
                     return
 
     def _changed_origins(self) -> Iterator[Term]:
-        """A change to one tenant or client gets its own example."""
+        """A test for each tenant and client that has changed.
+
+        A change to one tenant or client gets its own example.
+        """
         old, new = self._question.sides
         yield from map(in_tenant, sorted(old.settings.tenants.keys() ^ new.settings.tenants.keys()))
         before, after = grants_of(old.engine).clients, grants_of(new.engine).clients
         yield from (
-            one[0] for key, one in (before | after).items() if before.get(key) != after.get(key)
+            entry[0] for key, entry in (before | after).items() if before.get(key) != after.get(key)
         )
 
     def _confirmed(self, model: Model, wider: int) -> Change:
-        """The engine has the last word on an example, on both sides."""
+        """Turn a solution into a Change, by having the engine decide it on both sides.
+
+        The engine has the last word on an example. Raises UndecidedError if it finds no difference.
+        """
         question = self._question
         requests = [question.request(side, self._unknowns, model) for side in question.sides]
         label = question.sides[1].label

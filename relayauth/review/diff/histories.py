@@ -10,7 +10,7 @@ from relayauth.review.project import Project
 
 
 def recorded_otherwise(old: Project, new: Project) -> Iterator[str]:
-    """For the histories whose own definition is the same on both sides."""
+    """The histories that would record something else, though their own definition is the same."""
     shared = sorted(old.actions.keys() & new.actions.keys())
     for name, definition in new.settings.history.items():
         if old.settings.history.get(name) != definition:
@@ -36,7 +36,10 @@ def _part_in(action: Action, name: str) -> object:
 
 
 def _for_conditions(project: Project, actions: list[str]) -> object:
-    """What the solver compares for policies, and so is not named as a changed setting."""
+    """The settings that a history's `when` can test.
+
+    The solver compares these for policies, and so they are not named as changed settings.
+    """
     settings, tags = project.settings, [project.actions[name].tags for name in actions]
     clients = {name: tenant.clients for name, tenant in settings.tenants.items() if tenant.clients}
     return settings.principal, settings.scopes.catalog, project.entity_types, tags, clients

@@ -41,7 +41,11 @@ from relayauth.review.solver.terms import Term
 
 @dataclass(frozen=True)
 class DiffQuestion:
-    """With no `entity`, a call or a gate. With one, a row: anywhere, or at `place` in a result."""
+    """One thing on which two configurations are compared.
+
+    With no `entity`, it is a call or a gate. With one, it is a row: anywhere, or at `place` in a
+    result.
+    """
 
     sides: tuple[Project, Project]
     action: str
@@ -49,29 +53,35 @@ class DiffQuestion:
     field: str | None = None
     place: Rows | None = None
     is_a_gate: bool = False
-    """A tool may be named `connect` too."""
+    """Whether `action` names a gate, `connect` or `tools/list`. A tool may be named `connect`
+    too."""
     reading: int = 0
-    """An action with several readings is the same only if each of them is."""
+    """Which of the action's readings is meant. An action with several readings is the same only if
+    each of them is."""
     is_of_a_ceiling: bool = False
     """Whether `reading` counts among the action's ceilings."""
     is_forwarded: bool = False
-    """Whether it is about the values that a `transform_fn` passes on, which only forbids hold."""
+    """Whether the question is about the values that a `transform_fn` passes on, which only forbids
+    hold."""
     tenant: str | None = None
-    """One that has an action of its own on either side. None stands for all that have not."""
+    """A tenant that has an action of its own on either side. None stands for all that have not."""
 
     def __str__(self) -> str:
         return " ".join(filter(None, (self.action, self.entity, self.field)))
 
     @property
     def is_plainly_the_same(self) -> bool:
-        """Whether its terms would be made of the very same things on both sides."""
+        """Whether the question's terms would be made of the very same things on both sides."""
         if self.place or self.is_a_gate or not all(self._action(side) for side in self.sides):
             return False
         old, new = (
             (
                 action.operation and action.operation.without_output,
                 (action.declared, action.gate, action.fault),
-                [(one.tenant, one.tree if one.origin else one.text) for one in action.all_policies],
+                [
+                    (policy.tenant, policy.tree if policy.origin else policy.text)
+                    for policy in action.all_policies
+                ],
                 (side.settings.scopes, side.settings.principal, grants_of(side.engine).clients),
                 side.entity_types,
                 (side.engine.server, side.engine.action_entities),
@@ -91,15 +101,21 @@ class DiffQuestion:
 
     @property
     def tenants_apart(self) -> list[str]:
-        """Those with an action of their own, here or in a premise. Each gets its own question."""
+        """The tenants that have an action of their own, here or in a premise.
+
+        Each of them gets its own question.
+        """
         related = [] if self.is_a_gate else [self, replace(self, field=None)]
         related += [self._of_the_call] if self.place else []
-        everyone = (one.by_tenant(side) for one in related for side in self.sides)
+        everyone = (question.by_tenant(side) for question in related for side in self.sides)
         return sorted({tenant for actions in everyone if actions for tenant in actions.apart})
 
     @property
     def may_forward_otherwise(self) -> bool:
-        """Whether someone may call it, and a forbid on its arguments is not on both sides."""
+        """Whether the values that a `transform_fn` forwards may be judged otherwise.
+
+        That is so if someone may call the tool, and a forbid on its arguments is not on both sides.
+        """
         if (
             self.entity
             or self.is_a_gate
@@ -108,10 +124,10 @@ class DiffQuestion:
             return False
         policies = [action.all_policies for action in self.actions]
         on_arguments = [
-            {(one.tenant, one.condition) for one in own if _forbids_by_arguments(one)}
+            {(policy.tenant, policy.condition) for policy in own if _forbids_by_arguments(policy)}
             for own in policies
         ]
-        is_permitted = any(one.permits for own in policies for one in own)
+        is_permitted = any(policy.permits for own in policies for policy in own)
         return is_permitted and on_arguments[0] != on_arguments[-1]
 
     def by_tenant(self, project: Project) -> ByTenant | None:
@@ -146,19 +162,28 @@ class DiffQuestion:
         return Encoding(project.engine, action, unknowns, self.field).rules(paths)
 
     def _paths(self) -> list[str]:
-        """One inside each bound of either side, one outside all, and those that policies name."""
+        """The values that an example may give to a bound argument.
+
+        There is one inside each bound of either side, one outside all, and those that policies
+        name.
+        """
         bounds, named = [BOUND_TO, "/elsewhere"], list[object]()
         for side in self.sides:
             for (tenant, _), (_, client) in grants_of(side.engine).clients.items():
-                for one in (*(client.allowed_resources or ()), *client.denied_resources):
-                    bounds.append(one.replace("{subject}", SOMEONE).replace("{tenant}", tenant))
+                for bound in (*(client.allowed_resources or ()), *client.denied_resources):
+                    bounds.append(bound.replace("{subject}", SOMEONE).replace("{tenant}", tenant))
             for own in action.policies.values() if (action := self._action(side)) else ():
                 named += (value for policy in own for value in constants(policy.condition))
-        paths = [f"{one.rstrip('/')}/x" for one in bounds]
-        return list(dict.fromkeys(paths + [one for one in named if isinstance(one, str)][:16]))
+        paths = [f"{bound.rstrip('/')}/x" for bound in bounds]
+        return list(
+            dict.fromkeys(paths + [literal for literal in named if isinstance(literal, str)][:16])
+        )
 
     def premises(self, wider: Project, unknowns: Unknowns) -> list[Term]:
-        """Whom it is about, and what both sides must allow, so that one change shows only once."""
+        """The terms that say whom the question is about, and what both sides must allow.
+
+        With these, one change shows only once.
+        """
         others = t.negated(t.any_of(map(in_tenant, self.tenants_apart)))
         return [in_tenant(self.tenant) if self.tenant else others, *self._let_in(wider, unknowns)]
 
@@ -171,9 +196,9 @@ class DiffQuestion:
         connecting = DiffQuestion(self.sides, CONNECT, is_a_gate=True)
         before = [] if self == connecting else [connecting]
         before += [replace(self, field=None)] if self.field else []
-        rules = [one.rules(side, unknowns) for one in before for side in self.sides]
+        rules = [question.rules(side, unknowns) for question in before for side in self.sides]
         rules += [self._of_the_call.rules(wider, unknowns)] if self.place else []
-        with_a_token = t.all_of(one.allowed for one in rules)
+        with_a_token = t.all_of(own.allowed for own in rules)
         operation = None if self.entity or self.is_a_gate else wider.operations.get(self.action)
         if not (wider.settings.decisions and operation and operation.kind in ("tool", "action")):
             return [HAS_TOKEN, with_a_token]
@@ -196,11 +221,13 @@ class DiffQuestion:
         arguments = example.arguments(project, self.action) if is_a_call else None
         if self.entity:
             id_ = chosen.get(("row", self.entity), f"{self.entity.lower()}-1")
-            for one in (s.settings for s in self.sides if self.entity in s.settings.entities):
-                row |= {one.entities[self.entity].id: id_} | example.row(one, self.entity, id_)
+            for own in (s.settings for s in self.sides if self.entity in s.settings.entities):
+                row |= {own.entities[self.entity].id: id_} | example.row(own, self.entity, id_)
             row = {self.field: "..."} | row if self.field else row
         held = [
-            Entity(kind, one) for kind, part in MEMBERSHIPS.items() for one in getattr(caller, part)
+            Entity(kind, name)
+            for kind, part in MEMBERSHIPS.items()
+            for name in getattr(caller, part)
         ]
         paths = (path[path[0] == "has" :] for path in chosen)
         read = {Entity(path[1], path[-1]) for path in paths if path[0] == "entity"}
@@ -265,7 +292,10 @@ class DiffQuestion:
         return self.place is not None and self.place not in _places(project.actions[self.action])
 
     def _in_a_result(self, action: Action, place: Rows, row: Row, ask: Simulation) -> Decision:
-        """The tool's other `rows` may still catch it, or withhold the result."""
+        """Whether a row gets through at a place in a result where this side declares no rows.
+
+        The tool's other `rows` may still catch it, or withhold the result.
+        """
         result: Any = [row]
         for step in reversed(place.path):
             result = {step: result}
@@ -287,13 +317,18 @@ def questions(old: Project, new: Project) -> Iterator[DiffQuestion]:
 
 
 def _for_each_reading(question: DiffQuestion) -> Iterator[DiffQuestion]:
-    """A ceiling only denies, so an invariant holds without it. One on a single side is a change
-    of spelling, which is named as such."""
+    """The question for each reading of the action, and for each of its ceilings.
+
+    A ceiling only denies, so an invariant holds without it. A ceiling on a single side is a change
+    of spelling, which is named as such.
+    """
     actions = question.actions
     further = max((len(action.further_readings) for action in actions), default=0)
     yield from (replace(question, reading=reading) for reading in range(1 + further))
     ceilings = [len(action.ceilings) for action in actions]
-    is_an_invariant = any(not one.is_served for action in actions for one in action.all_policies)
+    is_an_invariant = any(
+        not policy.is_served for action in actions for policy in action.all_policies
+    )
     if actions[1:] and all(ceilings) and not is_an_invariant:
         for reading in range(max(ceilings)):
             yield replace(question, reading=reading, is_of_a_ceiling=True)
@@ -323,15 +358,18 @@ def _about_everyone(old: Project, new: Project) -> Iterator[DiffQuestion]:
 
 def _about_a_call(old: Project, new: Project, name: str) -> Iterator[DiffQuestion]:
     yield DiffQuestion(sides := (old, new), name)
-    for one, other in (sides, sides[::-1]) if name in old.actions and name in new.actions else ():
-        for place in _places(one.actions[name]):
+    for side, other in (sides, sides[::-1]) if name in old.actions and name in new.actions else ():
+        for place in _places(side.actions[name]):
             if place not in _places(other.actions[name]):
-                for field in (None, *one.settings.entities[place.entity].guarded):
+                for field in (None, *side.settings.entities[place.entity].guarded):
                     yield DiffQuestion(sides, name, place.entity, field, place)
 
 
 def _forbids_by_arguments(policy: Policy) -> bool:
-    """The resource and the hosts come from the arguments too."""
+    """Whether a policy is a forbid that reads something which comes from a call's arguments.
+
+    The resource and the hosts come from the arguments too.
+    """
     paths = [node.path for node in walk(policy.condition) if isinstance(node, Read | Has)]
     of_the_caller = [("principal",), ("action",), ("context", "scopes")]
     of_the_caller += [("context", key) for key in COMMON_KEYS]
@@ -341,10 +379,10 @@ def _forbids_by_arguments(policy: Policy) -> bool:
 
 
 def _places(action: Action) -> list[Rows]:
-    return [Rows(entity=one.entity, at=".".join(one.path)) for one in action.declared.rows]
+    return [Rows(entity=rows.entity, at=".".join(rows.path)) for rows in action.declared.rows]
 
 
 def _defaults(project: Project, name: str) -> dict[str, Any]:
     properties = project.schemas.get(name, {}).get("properties", {})
-    described = ((key, one) for key, one in properties.items() if isinstance(one, dict))
-    return {key: one["default"] for key, one in described if "default" in one}
+    described = ((key, schema) for key, schema in properties.items() if isinstance(schema, dict))
+    return {key: schema["default"] for key, schema in described if "default" in schema}

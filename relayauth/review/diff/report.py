@@ -15,17 +15,21 @@ _OTHER = "Other settings that changed (no proof covers them; review them yoursel
 _UNFINISHED = "Undecided (these may hide a change)"
 
 Facts = Iterable[tuple[str, str]]
-"""Each with its label."""
+"""The lines that describe a change, each as a label and a text."""
 Item = tuple[str, Facts]
 
 
 def _sections(
     difference: Difference, replay: Replay | None
 ) -> Iterator[tuple[str, Sequence[Item]]]:
-    recorded = sorted(replay.changes, key=lambda one: -(one.calls or 0)) if replay else []
+    recorded = sorted(replay.changes, key=lambda change: -(change.calls or 0)) if replay else []
     for widens, word in ((True, "allowed"), (False, "denied")):
         for title, changes in (("Newly", difference.changes), ("Recorded calls, newly", recorded)):
-            if items := [(title_of(one), facts_of(one)) for one in changes if one.widens == widens]:
+            if items := [
+                (title_of(change), facts_of(change))
+                for change in changes
+                if change.widens == widens
+            ]:
                 yield f"{title} {word} ({len(items)})", items
     for title, names in ((_OTHER, difference.settings), (_UNFINISHED, difference.unfinished)):
         if names:
@@ -35,10 +39,8 @@ def _sections(
 def facts_of(change: Change, labels: Sequence[str] = ("before", "after")) -> Facts:
     """The request, and as many of its answers as there are labels."""
     request = change.request
-    yield (
-        "caller",
-        caller_in_words(request.caller) + "; no token, over AuthZEN" * (not request.has_token),
-    )
+    without_a_token = "" if request.has_token else "; no token, over AuthZEN"
+    yield "caller", caller_in_words(request.caller) + without_a_token
     if request.arguments is not None:
         confirmed = ", confirmed" if request.confirmed else ""
         approved = f", with {counted(request.approvals, 'approval')}" if request.approvals else ""
@@ -110,7 +112,12 @@ def as_markdown(difference: Difference, replay: Replay | None) -> Iterator[str]:
             yield from (f"  - {label}: {_code(text)}" for label, text in facts)
         yield ""
     for name, lines in difference.snapshots.items():  # indented, and so a block of code
-        yield from (f"### The snapshot of {_code(name)}", "", *(f"    {one}" for one in lines), "")
+        yield from (
+            f"### The snapshot of {_code(name)}",
+            "",
+            *(f"    {line}" for line in lines),
+            "",
+        )
     yield " ".join(_closing(difference, replay))
 
 
@@ -124,8 +131,8 @@ def _code(text: str) -> str:
 def as_json(difference: Difference, replay: Replay | None) -> dict[str, Any]:
     def by_direction(changes: list[Change]) -> dict[str, Any]:
         return {
-            "newly_allowed": [one.as_json() for one in changes if one.widens],
-            "newly_denied": [one.as_json() for one in changes if not one.widens],
+            "newly_allowed": [change.as_json() for change in changes if change.widens],
+            "newly_denied": [change.as_json() for change in changes if not change.widens],
         }
 
     recorded = None

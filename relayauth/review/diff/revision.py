@@ -28,7 +28,11 @@ Borrowed = Callable[[Settings], Iterator[str]]
 
 @contextmanager
 def at_revision(revision: str, config: Path) -> Iterator[tuple[Path, Borrowed]]:
-    """That config in a temporary copy of the revision. The repository is left as it is."""
+    """Copy a git revision to a temporary folder. The repository is left as it is.
+
+    Gives the config's path in that copy, and a function that names what the copy lacks or took from
+    the working tree.
+    """
     config = config.parent.resolve() / config.name
     neither = f'"{revision}" is neither a file nor a git revision'
     root = Path(_git(config.parent, neither, "rev-parse", "--show-toplevel"))
@@ -37,7 +41,7 @@ def at_revision(revision: str, config: Path) -> Iterator[tuple[Path, Borrowed]]:
     with tempfile.TemporaryDirectory(prefix="relayauth-") as scratch:
         root, copy = root.resolve(), Path(scratch).resolve() / "tree"
         lacking = list(_check_out(root, tree, copy, f"{revision} cannot be read"))
-        for link in [one for one in copy.rglob("*") if one.is_symlink()]:
+        for link in [path for path in copy.rglob("*") if path.is_symlink()]:
             if (own := _in_the_copy(root, copy, link.readlink())) and os.path.lexists(own):
                 link.unlink()
                 link.symlink_to(own)
@@ -53,13 +57,16 @@ def at_revision(revision: str, config: Path) -> Iterator[tuple[Path, Borrowed]]:
         except ConfigError as error:
             prefix = f"{shown(copy)}{os.sep}"
             raise ConfigError(
-                replace(one, file=one.file.replace(prefix, f"{revision}:"))
-                for one in error.findings
+                replace(finding, file=finding.file.replace(prefix, f"{revision}:"))
+                for finding in error.findings
             ) from None
 
 
 def _check_out(repository: Path, tree: str, copy: Path, failed: str) -> Iterator[Path]:
-    """Yields the submodules that cannot be had. `git archive` would leave out export-ignore."""
+    """Write a git tree into `copy`, and yield the submodules that cannot be had.
+
+    `git archive` is not used, since it would leave out what is marked export-ignore.
+    """
     with tempfile.TemporaryDirectory(prefix="relayauth-") as scratch:
         git = partial(_git, repository, failed, index=Path(scratch) / "index")
         git("read-tree", "--no-sparse-checkout", tree)
@@ -76,7 +83,10 @@ def _check_out(repository: Path, tree: str, copy: Path, failed: str) -> Iterator
 
 @memoized("in_the_copy", 1024)  # thousands of files lie in a few folders
 def _in_the_copy(root: Path, copy: Path, path: Path) -> Path | None:
-    """For an absolute path into the working tree. Links inside that tree are not followed."""
+    """The place in the copy for an absolute path into the working tree; None for any other path.
+
+    Links inside that tree are not followed.
+    """
     if not path.is_absolute() or path.is_relative_to(copy):  # the copy may lie in that tree
         return None
     if path.name and (above := _in_the_copy(root, copy, path.parent)):
@@ -92,15 +102,15 @@ def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> 
     folder, graphql = loaded.path.parent, loaded.graphql
     places = [loaded.policies, loaded.tenant_folder, folder / "upstreams"]
     places += [graphql.schema_file, graphql.operations] if graphql else []
-    own = [one for one in places if one and one.exists()]
-    below = [file for one in own if one.is_dir() for file in files_below(one, "")]
-    own += [one for one in below if one.suffix.lower() in _SUFFIXES or not os.path.exists(one)]
+    own = [place for place in places if place and place.exists()]
+    below = [file for place in own if place.is_dir() for file in files_below(place, "")]
+    own += [file for file in below if file.suffix.lower() in _SUFFIXES or not os.path.exists(file)]
     others = files_read(loaded)
     others += [folder / source_and_name(loaded.server)[0]] if loaded.server else []
     others += _places_of(list(sys.modules))
-    read = dict.fromkeys(Path(one) for one in (*own, *others) if isinstance(one, str | Path))
+    read = dict.fromkeys(Path(place) for place in (*own, *others) if isinstance(place, str | Path))
     is_own = set(own).__contains__
-    reals = [one.resolve() for one in read] if lacking else []
+    reals = [place.resolve() for place in read] if lacking else []
     for submodule, real in product(lacking, [_in_the_copy(root, copy, r) or r for r in reals]):
         if submodule.is_relative_to(real) or real.is_relative_to(submodule):
             name = submodule.relative_to(copy).as_posix()
@@ -116,8 +126,11 @@ def _borrowed(root: Path, copy: Path, lacking: list[Path], loaded: Settings) -> 
 
 
 def shared_code(config: Path, other: Path) -> Iterator[str]:
-    """Of two configs, the one just loaded may have imported the other's package for its own."""
-    own, theirs = (one.parent.resolve() for one in (config, other))
+    """The modules that differ between two checkouts, but that both sides import from one.
+
+    Of two configs, the one just loaded may have imported the other's package for its own.
+    """
+    own, theirs = (path.parent.resolve() for path in (config, other))
     while own.name == theirs.name and own != theirs:  # up to the roots of two checkouts
         own, theirs = own.parent, theirs.parent
     for place in _places_of([name for name in sys.modules if "." not in name and own != theirs]):
@@ -130,16 +143,16 @@ def shared_code(config: Path, other: Path) -> Iterator[str]:
 
 
 def _places_of(modules: Iterable[str]) -> Iterator[str]:
-    """Their files, and the folders of the outermost packages."""
+    """The files of these modules, and the folders of the outermost packages."""
     for name in modules:
         known = {} if _OURS.match(name) else getattr(sys.modules.get(name), "__dict__", {})
         places = [known.get("__file__"), *(() if "." in name else known.get("__path__") or ())]
-        yield from (one for one in places if isinstance(one, str))
+        yield from (place for place in places if isinstance(place, str))
 
 
 def _contents(suffixes: tuple[str, ...], place: Path) -> dict[Path, bytes]:
     paths = files_below(place, *suffixes) if place.is_dir() else [place]
-    return {one.relative_to(place): one.read_bytes() for one in paths if one.is_file()}
+    return {path.relative_to(place): path.read_bytes() for path in paths if path.is_file()}
 
 
 def _git(folder: Path, failure: str, *arguments: str, index: Path | None = None) -> str:

@@ -16,19 +16,19 @@ _HARMLESS = {"step_up": True, "catalog": {"__all__": {"description", "high_risk"
 
 
 def uncompared(old: Project, new: Project) -> list[str]:
-    """Why they may be allowed on one side alone."""
+    """Why actions that cannot be listed may be allowed on one side alone."""
     reasons = [*_reasons(old), *_reasons(new)]
     if not reasons or _bearing_on_them(old) == _bearing_on_them(new):
         return []
-    return [f"there may be more actions than were compared: {one}" for one in reasons]
+    return [f"there may be more actions than were compared: {reason}" for reason in reasons]
 
 
 def _reasons(project: Project) -> Iterator[str]:
-    permits = [one for one in project.engine.policies.policies if one.permits]
+    permits = [policy for policy in project.engine.policies.policies if policy.permits]
     for permit in permits:
         for name in _unlisted_in(project, permit):
             yield f'{permit.id} names "{name}", which no snapshot has'
-    if any(one.covers_unnamed_actions for one in permits):
+    if any(policy.covers_unnamed_actions for policy in permits):
         yield from project.unseen
 
 
@@ -40,9 +40,9 @@ def _unlisted_in(project: Project, policy: Policy) -> list[str]:
 def _bearing_on_them(project: Project) -> tuple[object, ...]:
     settings, listed = project.settings, {(op.kind, op.name) for op in project.engine.operations}
     policies = {
-        (one.tenant, one.permits, one.tree.action, repr(one.condition))
-        for one in project.engine.policies.policies
-        if one.covers_unnamed_actions or _unlisted_in(project, one)
+        (policy.tenant, policy.permits, policy.tree.action, repr(policy.condition))
+        for policy in project.engine.policies.policies
+        if policy.covers_unnamed_actions or _unlisted_in(project, policy)
     }
     entries = {
         (kind, key): entry

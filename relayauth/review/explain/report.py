@@ -44,6 +44,8 @@ Access = Literal["yes", "some", "no"]
 
 
 class ExplainedAbility(TypedDict):
+    """What a caller may do with one action, type of row or field, in words and with policies."""
+
     access: Access
     plan: str
     policies: list[dict[str, object]]
@@ -84,7 +86,7 @@ def _row_abilities(
 
 
 def _ability(plan: Plan, clauses: list[str], unlimited: str) -> ExplainedAbility:
-    words, policies = "; ".join(clauses), [one.policy.as_json() for one in plan.residuals]
+    words, policies = "; ".join(clauses), [residual.policy.as_json() for residual in plan.residuals]
     return ExplainedAbility(
         access="some" if clauses else "yes", plan=words or unlimited, policies=policies
     )
@@ -133,7 +135,7 @@ def _in_words(check: Check, principal: Principal, action: Action) -> Iterator[st
 
 
 def _who_refuses(check: Check) -> str:
-    """For a denial that no policy is named for."""
+    """Say in words what refused a call, for a denial that no policy is named for."""
     match check:
         case ArgumentsAreRead():
             return "the arguments, before any policy is asked"
@@ -163,6 +165,8 @@ def _column(project: Project, named: NamedCaller, given: Given) -> dict[str, Acc
 
 @dataclass(frozen=True, slots=True)
 class Report:
+    """What `explain` has to say, as lines of text and as data for JSON."""
+
     lines: list[str]
     data: dict[str, Any]
     refused: bool = False
@@ -183,7 +187,11 @@ def of_caller(project: Project, named: NamedCaller, given: Given) -> Report:
     lines += [] if gate.allowed else [f"tools/list is answered with a {gate}"]
     for heading, abilities in (("Calls", calls), ("Rows and fields", rows)):
         if abilities:
-            lines += ["", heading, *(f"  {name}: {one['plan']}" for name, one in abilities.items())]
+            lines += [
+                "",
+                heading,
+                *(f"  {name}: {ability['plan']}" for name, ability in abilities.items()),
+            ]
     data = {"caller": caller_as_json(caller), "list": gate.as_json()}
     return Report(lines, data | {"calls": calls, "rows": rows})
 

@@ -17,7 +17,7 @@ from relayauth.policy.plans.words import counted
 from relayauth.review.project import Project
 
 AnswerTo = Callable[[Caller, bool], Decision]
-"""The answer to one call, for that caller, confirmed or not."""
+"""A function that gives the answer to one call, for a caller, confirmed or not."""
 
 
 def ways_to_be_allowed(
@@ -30,7 +30,10 @@ def ways_to_be_allowed(
     *,
     confirmed: bool,
 ) -> list[str]:
-    """Each in words. One more role, group or entitlement is tried only if nothing less will do."""
+    """The ways in which a call could come to be allowed, each in words.
+
+    One more role, group or entitlement is tried only if nothing less will do.
+    """
     if own := _steps(project, caller, answer_to, confirmed):
         return [" and ".join(own)]
     ways = []

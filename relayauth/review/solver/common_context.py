@@ -25,7 +25,10 @@ _A_TUESDAY = date(2030, 1, 15)
 
 
 def any_token(unknowns: Unknowns) -> Symbolic:
-    """The present actor is among the actors, and there is one unless there are none."""
+    """`context.token` as an unknown.
+
+    The present actor is among the actors, and there is one unless there are none.
+    """
     whole = unknowns.value(_TOKEN, TOKEN).field
     assert whole is not None
 
@@ -43,7 +46,11 @@ def any_token(unknowns: Unknowns) -> Symbolic:
 
 
 def any_local_time(unknowns: Unknowns) -> Symbolic:
-    """Its parts are not tied to each other or to `now`, which can cost a proof but gives none."""
+    """`context.local` as an unknown.
+
+    Its parts are not tied to each other or to `now`. That can cost a proof, but never gives a false
+    one.
+    """
     whole = unknowns.value(_LOCAL, LOCAL).field
     assert whole is not None
 
@@ -52,7 +59,7 @@ def any_local_time(unknowns: Unknowns) -> Symbolic:
         if name in _RANGES:
             unknowns.facts.append(t.between(value, *_RANGES[name]))
         elif name == "date":
-            unknowns.wishes.append(t.term(Kind.STRING_IN_REGEXP, value, _dates()))
+            unknowns.preferences.append(t.term(Kind.STRING_IN_REGEXP, value, _dates()))
         return whole(name)
 
     return Symbolic(LOCAL, field=field)

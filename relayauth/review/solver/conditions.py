@@ -44,16 +44,22 @@ from relayauth.review.solver.values import Symbolic, constant, packed, scalar
 
 @dataclass(frozen=True, slots=True)
 class EncodedCondition:
+    """A policy's condition as two terms: when it applies, and when it fails with an error."""
+
     applies: Term
     fails: Term
 
 
 class _AlwaysFailsError(Exception):
-    pass
+    """An expression fails for every request, so it has no value."""
 
 
 class Conditions:
-    """`variables` are Cedar's four. What is left open is shared by those with the same `key`."""
+    """Turns the conditions of policies into terms.
+
+    `variables` are Cedar's four: principal, action, resource and context. What is left open is
+    shared by all Conditions with the same `key`.
+    """
 
     def __init__(
         self, variables: Mapping[str, Symbolic], store: EntityTerms, unknowns: Unknowns, key: object
@@ -73,7 +79,10 @@ class Conditions:
         return EncodedCondition(applies, fails)
 
     def _apart(self, read: Callable[[], Symbolic]) -> tuple[Symbolic | None, Term]:
-        """For an operand that is not always evaluated, so that its errors do not always count."""
+        """The value of an operand, and the term for its errors, kept apart from the others.
+
+        This is for an operand that is not always evaluated, so that its errors do not always count.
+        """
         outer, self._errors = self._errors, []
         try:
             return read(), t.any_of(self._errors)
@@ -119,7 +128,7 @@ class Conditions:
                 return constant(self._value(base).type == name)
             case RecordLiteral(keys, values):
                 fields = dict(zip(keys, map(self._value, values), strict=True))
-                shape = Record({name: one.shape for name, one in fields.items()})
+                shape = Record({name: part.shape for name, part in fields.items()})
                 return Symbolic(shape, field=lambda name: (t.TRUE, fields[name]))
             case SetLiteral(items):
                 if not (members := [self._value(item) for item in items]):
@@ -133,7 +142,9 @@ class Conditions:
                 except FAILURES:
                     raise NoTermError(f"a {constructor} cannot be read") from None
             case Unary() | Binary():
-                return self._apply(expr.operator, [self._value(one) for one in operands_of(expr)])
+                return self._apply(
+                    expr.operator, [self._value(operand) for operand in operands_of(expr)]
+                )
             case Within() | Error():
                 raise NoTermError("a policy is partly evaluated")
             case _:
@@ -147,7 +158,7 @@ class Conditions:
         if name not in ON_SCALARS:
             raise NoTermError(f'"{name}" is not supported here')
         type_, operator = ON_SCALARS[name]
-        result = operator(*(one.term for one in args))
+        result = operator(*(arg.term for arg in args))
         if name in MAY_OVERFLOW:
             self._overflows.append(t.negated(t.between(result, LONG_MIN, LONG_MAX)))
             self._errors.append(self._overflows[-1])
@@ -200,8 +211,8 @@ def _chosen(test: Term, first: Symbolic, second: Symbolic) -> Symbolic:
         return Symbolic(shape, t.choose(test, packed(first, shape), packed(second, shape)))
 
     def field(name: str) -> tuple[Term, Symbolic]:
-        (has, one), (else_has, other) = left(name), right(name)
-        is_held = not isinstance(one.shape, Opaque)
-        return t.choose(test, has, else_has), _chosen(test, one, other) if is_held else one
+        (has, value), (else_has, other) = left(name), right(name)
+        is_held = not isinstance(value.shape, Opaque)
+        return t.choose(test, has, else_has), _chosen(test, value, other) if is_held else value
 
     return Symbolic(shape, field=field)

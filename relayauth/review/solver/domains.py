@@ -24,15 +24,15 @@ _SCALES = {"Long": 1, "decimal": 10_000}
 
 
 def _run_of(*ranges: str) -> Term:
-    parts = [term(Kind.REGEXP_RANGE, t.text(one[0]), t.text(one[-1])) for one in ranges]
+    parts = [term(Kind.REGEXP_RANGE, t.text(span[0]), t.text(span[-1])) for span in ranges]
     return term(Kind.REGEXP_PLUS, term(Kind.REGEXP_UNION, *parts) if parts[1:] else parts[0])
 
 
 _PRINTABLE = _run_of("!~")
-_SLASH, _SCHEME = (term(Kind.STRING_TO_REGEXP, t.text(one)) for one in ("/", "https://"))
+_SLASH, _SCHEME = (term(Kind.STRING_TO_REGEXP, t.text(text)) for text in ("/", "https://"))
 _PATH = term(Kind.REGEXP_OPT, _PRINTABLE)
 _URL = term(Kind.REGEXP_CONCAT, _SCHEME, _run_of("az", "09", "-."), _SLASH, _PATH)
-"""One that pydantic leaves as it is."""
+"""A regular expression for the URLs that pydantic leaves as they are."""
 _DOT, _AT = (term(Kind.STRING_TO_REGEXP, t.text(mark)) for mark in ".@")
 _HOST = term(
     Kind.REGEXP_CONCAT,
@@ -60,12 +60,15 @@ _SPELT = {
     "absolute path": term(Kind.REGEXP_CONCAT, _SLASH, _SEGMENT, term(Kind.REGEXP_OPT, _SEGMENTS)),
     "relative path": term(Kind.REGEXP_CONCAT, _SEGMENT, term(Kind.REGEXP_OPT, _SEGMENTS)),
 }
-"""For each kind of text, plain ones that are in their one spelling."""
+"""For each kind of text, a regular expression for plain texts that are in their one spelling."""
 is_ip = within_any("0.0.0.0/0", "::/0")
 
 
 def of_type(value: Term, shape: Shape) -> Term:
-    """Members of a set are left open, which can cost a proof but never gives one."""
+    """The term that holds a value to the range of its type.
+
+    Members of a set are left open. That can cost a proof, but never gives a false one.
+    """
     match shape:
         case Scalar("Long" | "decimal"):
             return t.between(value, LONG_MIN, LONG_MAX)
@@ -85,7 +88,10 @@ def is_a_host(value: Term) -> Term:
 
 
 def plainly_spelt(value: Term, shape: Shape, kind: str) -> Term:
-    """For an example. A proof holds for any text."""
+    """The term that says that a value is a plain text of its kind, in its one spelling.
+
+    It is only for an example. A proof holds for any text.
+    """
 
     def is_plain(text: Term) -> Term:
         return term(Kind.STRING_IN_REGEXP, text, _SPELT[kind])
@@ -102,7 +108,10 @@ def constants(type_: str, values: Iterable[Any]) -> Iterator[Term]:
 
 
 def of_schema(value: Term, shape: Shape, schema: Schema) -> Term:
-    """Its choices and range. A default is not validated, so it may lie outside them."""
+    """The term that holds a value to the choices and the range in its schema.
+
+    A default is not validated, so it may lie outside them.
+    """
     default = schema.get("default")
     if isinstance(shape, SetOf) and isinstance(shape.item, Scalar) and "prefixItems" not in schema:
         if "enum" not in schema.get("items", {}):
@@ -113,7 +122,7 @@ def of_schema(value: Term, shape: Shape, schema: Schema) -> Term:
         return t.TRUE
     limits, scale = [], _SCALES.get(shape.name)
     if choices := schema.get("enum", [schema["const"]] if "const" in schema else []):
-        limits.append(t.any_of(t.equal(value, one) for one in constants(shape.name, choices)))
+        limits.append(t.any_of(t.equal(value, choice) for choice in constants(shape.name, choices)))
     for key, kind, rounded in (
         ("minimum", Kind.GEQ, math.ceil),
         ("exclusiveMinimum", Kind.GT, math.floor),
@@ -122,16 +131,19 @@ def of_schema(value: Term, shape: Shape, schema: Schema) -> Term:
     ):
         if scale and type(schema.get(key)) in (int, float) and abs(schema[key]) < 2 * LONG_MAX:
             limits.append(term(kind, value, t.number(rounded(Fraction(str(schema[key])) * scale))))
-    defaults = (t.equal(value, one) for one in constants(shape.name, [default]))
+    defaults = (t.equal(value, allowed) for allowed in constants(shape.name, [default]))
     return t.either(t.all_of(limits), *defaults)
 
 
-def wishes(value: Term, type_: str, name: str, schema: Schema) -> Iterator[Term]:
-    """The best first. They shape an example, and have no part in a proof."""
+def preferences(value: Term, type_: str, name: str, schema: Schema) -> Iterator[Term]:
+    """Terms that would make a value plain in an example, the best first.
+
+    They have no part in a proof.
+    """
     usual, scale = [schema.get("default")], _SCALES.get(type_)
     usual += [any_value(name, Scalar(type_), schema)] if not scale or "examples" in schema else []
     usual += [f"{name}-1"] if "enum" in schema else []  # for where its choices are not binding
-    yield from (t.equal(value, one) for one in dict.fromkeys(constants(type_, usual)))
+    yield from (t.equal(value, plain) for plain in dict.fromkeys(constants(type_, usual)))
     if scale:
         step = schema["multipleOf"] if type(schema.get("multipleOf")) is int else 1
         whole, small = (
@@ -142,7 +154,7 @@ def wishes(value: Term, type_: str, name: str, schema: Schema) -> Iterator[Term]
     elif type_ == "datetime":
         hourly = t.equal(remainder(value, DAY // 24), t.number(0))
         spans = [(_NEW_YEAR, _NEW_YEAR + DAY), (0, 2 * _NEW_YEAR), (0, LAST_MOMENT)]
-        for span in (t.between(value, *one) for one in spans):
+        for span in (t.between(value, *ends) for ends in spans):
             yield from (t.both(span, hourly), span)
     elif type_ == "ipaddr":
         six, open_, address = ip_parts(value)

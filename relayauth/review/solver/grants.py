@@ -23,19 +23,25 @@ def in_tenant(name: str | None) -> Term:
 
 
 class CallerTerms:
+    """The terms for what one configuration makes of any caller: admission, roles and scopes."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.clients: dict[tuple[str, str | None], tuple[Term, Client]] = {}
-        """By tenant and name, each with the test for it. No name stands for registered ones."""
+        """Each client by its tenant and name, with the test for it. The name None stands for the
+        registered clients."""
         admitted = []
         for name, tenant in settings.tenants.items():
-            tests = {one: t.equal(CLIENT, t.text(one)) for one in tenant.clients or ()}
+            tests = {id_: t.equal(CLIENT, t.text(id_)) for id_ in tenant.clients or ()}
             own: dict[str | None, Term] = {**tests}  # type: ignore[dict-item]
             if settings.client(name, REGISTERED):
                 own[None] = t.both(self._is_registered, t.negated(t.any_of(tests.values())))
-            for one, test in own.items():
-                if client := settings.client(name, REGISTERED if one is None else one):
-                    self.clients[name, one] = t.both(in_tenant(name), HAS_CLIENT, test), client
+            for client_id, test in own.items():
+                if client := settings.client(name, REGISTERED if client_id is None else client_id):
+                    self.clients[name, client_id] = (
+                        t.both(in_tenant(name), HAS_CLIENT, test),
+                        client,
+                    )
             listed = t.both(HAS_CLIENT, t.any_of(own.values()))
             admitted.append(t.both(in_tenant(name), t.TRUE if tenant.clients is None else listed))
         self.admitted = t.any_of(admitted)
@@ -47,7 +53,10 @@ class CallerTerms:
 
     @property
     def _is_registered(self) -> Term:
-        """Whether a URL is that of a client's document is left open."""
+        """The test for a client that has registered, or that has a metadata document.
+
+        Whether a URL is that of a client's document is left open.
+        """
         terms = self._settings.consent.registration if self._settings.consent else None
         hosts = tuple(terms.document_hosts) if terms else ()
         document = (
@@ -58,7 +67,7 @@ class CallerTerms:
     @cached_property
     def roles(self) -> Symbolic:
         givers = _givers(self._settings.principal.roles)
-        return _names("Role", ROLES, givers, t.TRUE, lambda one: _any_in(ROLES, givers, one))
+        return _names("Role", ROLES, givers, t.TRUE, lambda role: _any_in(ROLES, givers, role))
 
     @cached_property
     def scopes(self) -> Symbolic:
@@ -69,7 +78,7 @@ class CallerTerms:
         return t.all_of(map(self.scopes.lookup, sorted(scopes)))
 
     def scopes_from(self, claimed: Term) -> Symbolic:
-        """As `Scopes.in_force` works them out."""
+        """The scopes in force, from the `claimed` ones, as `Scopes.in_force` works them out."""
         scopes = self._settings.scopes
         implies = {name: entry.implies for name, entry in scopes.catalog.items()}
         void = scopes.resource_required
@@ -99,7 +108,7 @@ def _givers(implies: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
 
 
 def _any_in(claimed: Term, givers: Mapping[str, list[str]], name: str) -> Term:
-    return t.any_of(t.member(t.text(one), claimed) for one in (name, *givers.get(name, ())))
+    return t.any_of(t.member(t.text(giver), claimed) for giver in (name, *givers.get(name, ())))
 
 
 def _names(
@@ -108,6 +117,6 @@ def _names(
     """The `special` names that pass the test and, if `others` holds, all other claimed ones."""
     test, names = cache(test), sorted(special)
     rest = t.term(Kind.SET_MINUS, claimed, t.set_of(map(t.text, names)))
-    parts = [(others, rest), *((test(one), t.set_of([t.text(one)])) for one in names)]
+    parts = [(others, rest), *((test(name), t.set_of([t.text(name)])) for name in names)]
     whole = t.union(t.choose(held, part, t.NOTHING) for held, part in parts)
     return Symbolic(SetOf(Scalar(type_)), whole, lookup=test)

@@ -34,7 +34,10 @@ def hosts_of(action: Action, unknowns: Unknowns) -> Symbolic:
 
 
 def _hosts_at(action: Action, path: Path, is_an_email: bool, unknowns: Unknowns) -> Symbolic:
-    """The hosts of a list are left open, which can cost a proof but never gives one."""
+    """The hosts of the argument at that path.
+
+    The hosts of a list are left open. That can cost a proof, but never gives a false one.
+    """
     given: list[Term] = []
     inner: Shape | None = action.input
     for depth, step in enumerate(path, 1):
@@ -43,17 +46,17 @@ def _hosts_at(action: Action, path: Path, is_an_email: bool, unknowns: Unknowns)
         inner = inner.fields.get(step) if isinstance(inner, Record) else None
     if inner != _TEXT:
         hosts = unknowns.value((*HOSTS, *path), SetOf(_TEXT), stem="host")
-        unknowns.wishes.append(t.every(hosts.term, domains.is_a_host))
+        unknowns.preferences.append(t.every(hosts.term, domains.is_a_host))
         return hosts
     text = unknowns.value((*INPUT, *path), _TEXT).term
     host = unknowns.value(("host of", *path), _TEXT, stem="host").term
     has_one = t.both(*given, t.negated(t.equal(text, t.text(""))))
-    unknowns.wishes.append(domains.is_a_host(host))
+    unknowns.preferences.append(domains.is_a_host(host))
     if is_an_email:
         unknowns.facts.append(t.implies(has_one, t.both(*_is_at(text, host))))
     else:
         start = t.joined(t.text("https://"), host, t.text("/"))
-        unknowns.wishes.append(term(Kind.STRING_PREFIX, start, text))
+        unknowns.preferences.append(term(Kind.STRING_PREFIX, start, text))
     return Symbolic(SetOf(_TEXT), t.choose(has_one, t.set_of([host]), t.NOTHING))
 
 

@@ -35,7 +35,7 @@ def resource_of(engine: Engine, action: Action, unknowns: Unknowns) -> tuple[Sym
         return constant(engine.server), t.TRUE
     stem = type_.lower() if named.argument else ""
     found = [_id_in(action, argument, stem, unknowns) for argument in named.arguments]
-    id_, valid = found[0][0] if named.argument else None, [one for _, one in found]
+    id_, valid = found[0][0] if named.argument else None, [is_valid for _, is_valid in found]
     if id_ is None:
         template, parts = named.template, [part for part, _ in found]
         after_each = zip(parts, map(t.text, template.texts[1:]), strict=True)
@@ -80,7 +80,7 @@ def _id_in(action: Action, argument: str, stem: str, unknowns: Unknowns) -> tupl
     )
     is_negative = term(Kind.LT, value.term, t.number(0))
     is_spelt = t.equal(id_, t.choose(is_negative, t.joined(t.text("-"), digits), digits))
-    named = {one.type for own in action.policies.values() for p in own for one in p.entities}
+    named = {entity.type for own in action.policies.values() for p in own for entity in p.entities}
     if not stem or action.resource_type in {*named, *BUILT_IN_ENTITIES}:
         unknowns.facts.append(is_spelt)
     unknowns.choices.setdefault(id_, Choice(lambda: [is_spelt], follows=True))
@@ -90,7 +90,9 @@ def _id_in(action: Action, argument: str, stem: str, unknowns: Unknowns) -> tupl
 def out_of_bounds(
     action: Action, bind: Bind, grants: CallerTerms, unknowns: Unknowns, paths: Sequence[str]
 ) -> Term:
-    """Each bound is a test that is left open, since it depends on encodings and on symbolic links.
+    """The term that says that a bound argument is outside one of its bounds.
+
+    Each bound is a test that is left open, since it depends on encodings and on symbolic links.
 
     An example takes one of `paths`, and those tests then have the answers that they really give.
     """
@@ -104,22 +106,24 @@ def out_of_bounds(
         flag = unknowns.flag(bind.argument, bind.kind, tenant, lists)
         caller = Caller(tenant=tenant, subject=SOMEONE, resources=None if client else (BOUND_TO,))
         answers = []
-        for one in paths:
+        for candidate in paths:
             written = (
-                Symbolic(value.shape, items=[constant(one)]) if not value.type else constant(one)
+                Symbolic(value.shape, items=[constant(candidate)])
+                if not value.type
+                else constant(candidate)
             )
-            is_outside = outside_bounds(caller, client, bind, one, os.path.realpath)
+            is_outside = outside_bounds(caller, client, bind, candidate, os.path.realpath)
             answers.append(t.both(same(value, written), flag if is_outside else t.negated(flag)))
-        unknowns.wishes.append(t.implies(applies, t.both(is_plain, t.any_of(answers))))
+        unknowns.preferences.append(t.implies(applies, t.both(is_plain, t.any_of(answers))))
         outside.append(t.both(applies, flag))
     return t.any_of(outside)
 
 
 def _bounds(grants: CallerTerms) -> Iterator[tuple[Term, str, Client | None]]:
-    """The token's own, and each client's, one at a time."""
+    """The token's own bound, and then each bound of each client, one at a time."""
     yield BOUND, "", None
     for (tenant, _), (test, client) in grants.clients.items():
         if client.allowed_resources is not None:
             yield test, tenant, Client.model_construct(allowed_resources=client.allowed_resources)
-        for one in sorted(client.denied_resources):
-            yield test, tenant, Client.model_construct(denied_resources=(one,))
+        for denied in sorted(client.denied_resources):
+            yield test, tenant, Client.model_construct(denied_resources=(denied,))

@@ -21,7 +21,7 @@ def like(value: Term, pieces: tuple[str, ...]) -> Term:
     if len(pieces) == 1:
         return t.equal(value, t.text(pieces[0]))
     parts = [
-        part for one in pieces for part in (_ANYTHING, term(Kind.STRING_TO_REGEXP, t.text(one)))
+        part for piece in pieces for part in (_ANYTHING, term(Kind.STRING_TO_REGEXP, t.text(piece)))
     ]
     return term(Kind.STRING_IN_REGEXP, value, term(Kind.REGEXP_CONCAT, *parts[1:]))
 
@@ -31,13 +31,15 @@ def remainder(value: Term, unit: int) -> Term:
 
 
 def _whole(unit: int, span: Term) -> Term:
-    """Cedar divides towards zero, and SMT downwards."""
+    """The number of whole units in a duration. Cedar divides towards zero, and SMT downwards."""
     size = term(Kind.INTS_DIVISION, term(Kind.ABS, span), t.number(unit))
     return t.choose(term(Kind.LT, span, t.number(0)), term(Kind.NEG, size), size)
 
 
 def within_any(*ranges: str) -> Callable[[Term], Term]:
-    return lambda ip: t.any_of(v.in_range(ip, v.constant(to_ip(one)).term) for one in ranges)
+    return lambda ip: t.any_of(
+        v.in_range(ip, v.constant(to_ip(network)).term) for network in ranges
+    )
 
 
 TESTS: dict[str, Callable[..., Term]] = {
@@ -47,7 +49,7 @@ TESTS: dict[str, Callable[..., Term]] = {
     "contains_any": v.contains_any,
     "is_empty": v.is_empty,
 }
-"""These take values of any type."""
+"""The operators that take values of any type, and give true or false."""
 
 MAY_OVERFLOW: dict[str, tuple[str, Callable[..., Term]]] = {
     "add": ("Long", partial(term, Kind.ADD)),
@@ -69,4 +71,4 @@ ON_SCALARS: dict[str, tuple[str, Callable[..., Term]]] = {
     "is_multicast": ("Bool", within_any("224.0.0.0/4", "ff00::/8")),
     "is_in_range": ("Bool", v.in_range),
 }
-"""Each with the type of its result."""
+"""The operators on scalars, each with the type of its result."""

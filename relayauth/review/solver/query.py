@@ -11,12 +11,12 @@ from relayauth.review.solver import terms as t
 from relayauth.review.solver.request import Choice, Model, Unknowns
 from relayauth.review.solver.terms import Term
 
-_SECONDS_FOR_A_WISH = 1
+_SECONDS_FOR_A_PREFERENCE = 1
 _EVALUATOR = cvc5.Solver(t.TERMS)
 
 
 class UndecidedError(Exception):
-    """The solver gave up, and this says why."""
+    """The solver gave up. The message says why."""
 
 
 def holds(test: Term, model: Model) -> bool:
@@ -24,7 +24,10 @@ def holds(test: Term, model: Model) -> bool:
 
 
 class SolverQuery:
-    """`facts` hold for every real request, so where none meets a goal, that is a proof."""
+    """Asks the solver whether some request meets a goal, and for an example of one.
+
+    `facts` hold for every real request, so where no solution meets a goal, that is a proof.
+    """
 
     def __init__(self, facts: Sequence[Term], seconds: float) -> None:
         self._facts, self._seconds = facts, seconds
@@ -46,52 +49,61 @@ class SolverQuery:
         return result
 
     def met(self, test: Term) -> bool:
-        """Whether the last question was answered with a request, and that meets this too."""
+        """Whether the last question was answered with a request that also meets this test."""
         return self._was_met and self._solver.getValue(test) == t.TRUE
 
     def possible(self, *goals: Term) -> bool:
-        """Raises UndecidedError."""
+        """Whether some request meets all the goals. Raises UndecidedError."""
         if t.all_of(goals) is t.FALSE:
             return False
         if (result := self._check(goals, self._seconds)).isUnknown():
             late = result.getUnknownExplanation() == cvc5.UnknownExplanation.TIMEOUT
-            raise UndecidedError(f"the solver gave up{f' after {self._seconds:g} s' * late}")
+            after = f" after {self._seconds:g} s" if late else ""
+            raise UndecidedError(f"the solver gave up{after}")
         self._has_a_request |= self._was_met
         if not self._has_a_request and not (goals and self.possible()):  # or all would be proved
             raise UndecidedError("no value that Cedar can hold fits the tool's schema")
         return bool(result.isSat())
 
     def example(self, goals: Sequence[Term], unknowns: Unknowns) -> Model | None:
-        """None if there is none. Making it plain has the time limit anew. Raises UndecidedError."""
-        wishes, choices = list(dict.fromkeys(unknowns.wishes)), unknowns.choices
+        """The plainest request that meets the goals, or None if no request does.
+
+        Making it plain has the time limit anew. Raises UndecidedError.
+        """
+        preferences, choices = list(dict.fromkeys(unknowns.preferences)), unknowns.choices
         if not self.possible(*goals):
             return None
         taken, values, deadline = list(goals), list(choices), time.monotonic() + self._seconds
         model = dict(zip(values, self._solver.getValue(values), strict=True))
 
-        def granted(wish: Term) -> bool:
-            share = max(_SECONDS_FOR_A_WISH, self._seconds / 10)  # so a longer --timeout helps
+        def can_hold(preference: Term) -> bool:
+            # The share grows with the limit, so that a longer --timeout helps.
+            share = max(_SECONDS_FOR_A_PREFERENCE, self._seconds / 10)
             seconds = min(share, deadline - time.monotonic())
-            if found := seconds > 0 and self._check([*taken, wish], seconds).isSat():
+            if found := seconds > 0 and self._check([*taken, preference], seconds).isSat():
                 model.update(zip(values, self._solver.getValue(values), strict=True))
             return bool(found)
 
-        if wishes and granted(t.all_of(wishes)):
-            taken += wishes
+        if preferences and can_hold(t.all_of(preferences)):
+            taken += preferences
         else:
-            for wish in wishes:
-                taken += [wish] * granted(wish)
+            for preference in preferences:
+                if can_hold(preference):
+                    taken.append(preference)
         names = (
-            choices[one].wishes()
-            for one in values
-            if one.getSort() == t.STRING and not choices[one].follows
+            choices[variable].preferences()
+            for variable in values
+            if variable.getSort() == t.STRING and not choices[variable].follows
         )
-        granted(t.all_of(next(iter(one), t.TRUE) for one in names))  # mostly, all at once will do
+        can_hold(t.all_of(next(iter(own), t.TRUE) for own in names))  # mostly, all at once will do
         for value, choice in choices.items():
-            any(holds(wish, {value: model[value]}) or granted(wish) for wish in choice.wishes())
+            any(
+                holds(preference, {value: model[value]}) or can_hold(preference)
+                for preference in choice.preferences()
+            )
             tried: set[Term] = set()
             while choice.plainer and any(
-                map(granted, _smaller(value, model[value], choice, tried))
+                map(can_hold, _smaller(value, model[value], choice, tried))
             ):
                 pass
             taken.append(t.equal(value, model[value]))
@@ -100,8 +112,10 @@ class SolverQuery:
 
 def _smaller(value: Term, now: Term, choice: Choice, tried: set[Term]) -> Iterator[Term]:
     members = sorted(now.getSetValue(), key=str)
-    for one in (one for one in members if one not in tried):
-        tried.add(one)
-        rest = [other for other in members if other != one]
-        for instead in ([], *([other] for other in choice.plainer(one))) if choice.plainer else ():
+    for member in (held for held in members if held not in tried):
+        tried.add(member)
+        rest = [other for other in members if other != member]
+        for instead in (
+            ([], *([other] for other in choice.plainer(member))) if choice.plainer else ()
+        ):
             yield t.subset(value, t.set_of([*rest, *instead], value.getSort()))

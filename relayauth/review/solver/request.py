@@ -35,9 +35,11 @@ from relayauth.review.solver.values import Symbolic, as_json, sort_of
 TENANT, SUBJECT, CLIENT = (t.variable(name, t.STRING) for name in ("tenant", "subject", "client"))
 HAS_CLIENT, BOUND = (t.variable(name, t.BOOL) for name in ("has a client", "bound"))
 HAS_TOKEN = t.variable("has a token", t.BOOL)
-"""A subject that is asked about over AuthZEN may have none, and then meets no scope gate."""
+"""Whether the caller has a token. A subject that is asked about over AuthZEN may have none, and
+then meets no scope gate."""
 ROLES, GROUPS, SCOPES = (t.variable(name, t.STRINGS) for name in ("roles", "groups", "scopes"))
-"""As a token claims them. What is in force depends on the configuration."""
+"""The roles, groups and scopes as a token claims them. What is in force depends on the
+configuration."""
 DIRECT_GROUPS = ("direct groups",)
 USER = t.joined(TENANT, t.text("/"), SUBJECT)
 
@@ -52,16 +54,21 @@ Model = dict[Term, Term]
 class Choice:
     """How an example settles one value."""
 
-    wishes: Callable[[], Iterable[Term]] = tuple
-    """The first that can hold is taken."""
+    preferences: Callable[[], Iterable[Term]] = tuple
+    """Gives terms that would make the value plain. The first that can hold is taken."""
     plainer: Callable[[Term], Iterable[Term]] | None = None
-    """For a set, which is made as small as it can be: what to try in place of a member."""
+    """Gives what to try in place of a member, if the value is a set. A set is made as small as it
+    can be."""
     follows: bool = False
-    """Whether it must wait for the choices before it."""
+    """Whether this choice must wait for the choices before it."""
 
 
 class Unknowns:
-    """It grows as policies are read, so it holds only what some policy or setting asks about."""
+    """The variables of one request, with the facts about them and how an example settles them.
+
+    They are added as policies are read, so there is one only for what some policy or setting asks
+    about.
+    """
 
     def __init__(
         self,
@@ -82,36 +89,39 @@ class Unknowns:
             for key, values in action.spellings.choices.items()
         }
         self._sides, self._schemas, self._binding = sides, schemas, binding
-        self._schemas_differ = any(one != schemas[0] for one in schemas)
-        self._tenants = list(dict.fromkeys(name for one in sides[::-1] for name in one.tenants))
+        self._schemas_differ = any(schema != schemas[0] for schema in schemas)
+        self._tenants = list(dict.fromkeys(name for side in sides[::-1] for name in side.tenants))
         self._places: dict[Term, tuple[Path, Term | None, Shape]] = {}
         self._named = Counter[str]()
         self.facts = [t.negated(t.equal(SUBJECT, t.text("")))]
-        self.wishes: list[Term] = []
-        """What makes a solution a real request, where terms allow more than there can be."""
+        self.preferences: list[Term] = []
+        """Terms that an example should meet. They make a solution a real request, where the facts
+        allow more than there can be."""
         self.doubts: dict[str, None] = {}
-        """What has no exact term."""
+        """The parts of policies that have no exact term, each in words."""
         self.asked: list[tuple[Symbolic, str]] = []
         """The entities on the left of an `in`, each with the type on its right."""
         roles, scopes = sides[-1].principal.roles, sides[-1].scopes.catalog
         implies = {name: entry.implies for name, entry in scopes.items()}
         self.choices: dict[Term, Choice] = {
             HAS_TOKEN: Choice(partial(list, [HAS_TOKEN])),
-            TENANT: Choice(lambda: (t.equal(TENANT, t.text(one)) for one in self._tenants)),
-            **{one: Choice(partial(list, [t.negated(one)])) for one in (BOUND, HAS_CLIENT)},
-            SUBJECT: Choice(partial(domains.wishes, SUBJECT, "String", "", {"default": SOMEONE})),
+            TENANT: Choice(lambda: (t.equal(TENANT, t.text(name)) for name in self._tenants)),
+            **{flag: Choice(partial(list, [t.negated(flag)])) for flag in (BOUND, HAS_CLIENT)},
+            SUBJECT: Choice(
+                partial(domains.preferences, SUBJECT, "String", "", {"default": SOMEONE})
+            ),
             ROLES: Choice(plainer=partial(_weaker, roles, "role")),
             GROUPS: Choice(plainer=partial(_weaker, {}, "group")),
             SCOPES: Choice(plainer=partial(_weaker, implies, "scope")),
         }
-        if any(one.consent or any(own.clients for own in one.tenants.values()) for one in sides):
+        if any(side.consent or any(own.clients for own in side.tenants.values()) for side in sides):
             self.client()
 
     def client(self) -> Symbolic:
         return self._noted(CLIENT, ("client",), Scalar("String"))
 
     def flag(self, *key: Hashable) -> Term:
-        """Something that terms leave open: true or false, as suits the solver."""
+        """A variable for something that terms leave open: true or false, as suits the solver."""
         return t.variable(key, t.BOOL)
 
     def value(self, path: Path, shape: Shape, of: Term = None, stem: str = "") -> Symbolic:
@@ -132,26 +142,26 @@ class Unknowns:
         if value in self._places:
             return Symbolic(shape, value)
         self._places[value] = path, of, shape
-        roots = [one for one in self._schemas if path[:2] == INPUT and declares(one, path[2:])]
+        roots = [root for root in self._schemas if path[:2] == INPUT and declares(root, path[2:])]
         schemas = [schema_at(root, path[2:]) for root in roots] or [self._listed.get(path, {})]
         # A schema lists values as they are sent, and policies may see them in another spelling.
         is_binding = self._binding and path not in self._kinds and path not in self._listed
-        limits = [domains.of_schema(value, shape, one) for one in schemas]
+        limits = [domains.of_schema(value, shape, schema) for schema in schemas]
         given = [
-            {**schemas[-1], "default": one}
+            {**schemas[-1], "default": default}
             for root in roots
-            for one in defaults_above(root, path[2:])
+            for default in defaults_above(root, path[2:])
         ]
-        allowed = [*limits, *(domains.of_schema(value, shape, one) for one in given)]
+        allowed = [*limits, *(domains.of_schema(value, shape, schema) for schema in given)]
         self.facts += [
             domains.of_type(value, shape),
             t.any_of(allowed) if is_binding else t.TRUE,
         ]
         if path[:2] in (HISTORY.path, APPROVALS.path) and isinstance(shape, Scalar):
             self.facts.append(t.between(value, 0, LONG_MAX))  # no count or sum is negative
-        self.wishes += limits if len(set(allowed)) > 1 or not is_binding else []
+        self.preferences += limits if len(set(allowed)) > 1 or not is_binding else []
         if kind := self._kinds.get(path):
-            self.wishes.append(domains.plainly_spelt(value, shape, kind))
+            self.preferences.append(domains.plainly_spelt(value, shape, kind))
             schemas = [{**schemas[-1], "format": FORMAT_OF.get(kind)}]
         if of is not None:
             self.choices.setdefault(of, Choice())
@@ -164,7 +174,7 @@ class Unknowns:
     def takes_more(self, path: Path) -> bool:
         """Whether that object in the arguments may have keys that it does not declare."""
         return any(
-            schema_at(one, path).get("additionalProperties") is not False for one in self._schemas
+            schema_at(root, path).get("additionalProperties") is not False for root in self._schemas
         )
 
     def _field(self, path: Path, shape: Record, name: str) -> tuple[Term, Symbolic]:
@@ -173,21 +183,21 @@ class Unknowns:
         for root in self._schemas if path[:2] == INPUT else ():
             is_sure &= None not in defaults_above(root, (*path[2:], name))
         if is_sure and self._schemas_differ and path[:2] == INPUT:  # the other side may not need it
-            self.wishes.append(self.has((*path, name)))
+            self.preferences.append(self.has((*path, name)))
         return t.TRUE if is_sure else self.has((*path, name)), self.value((*path, name), inner)
 
     def _choice(self, value: Term, shape: Shape, name: str, schema: Schema, path: Path) -> Choice:
         if isinstance(shape, SetOf):
             item = shape.item.name if isinstance(shape.item, Scalar) else "String"
             usual = any_value(name, shape.item, schema.get("items", {}))
-            plain = list(domains.constants(item, [usual] * isinstance(shape.item, Scalar)))
+            plain = list(domains.constants(item, [usual] if isinstance(shape.item, Scalar) else []))
             if item == "ipaddr":  # not every term of that sort is an address
-                self.wishes += (
+                self.preferences += (
                     t.every(value, test) for test in (domains.is_ip, domains.is_one_address)
                 )
             if schema.get("minItems"):
-                self.wishes.append(t.negated(t.equal(value, t.set_of((), value.getSort()))))
-            return Choice(plainer=lambda one: [other for other in plain if other != one])
+                self.preferences.append(t.negated(t.equal(value, t.set_of((), value.getSort()))))
+            return Choice(plainer=lambda member: [other for other in plain if other != member])
         assert isinstance(shape, Scalar)
         first: list[Term] = []
         if shape.name == "Tenant":
@@ -200,13 +210,16 @@ class Unknowns:
             self._named[shape.name] += 1
             first = [t.text(f"{shape.name.lower()}-{self._named[shape.name]}")]
         elif path[:3] == ("has", *INPUT):  # to leave out one that has a default takes a null
-            defaults = (schema_at(one, path[3:]).get("default") for one in self._schemas)
-            first = [t.truth(any(one is not None for one in defaults))]
-        rest = partial(domains.wishes, value, shape.name, name, schema)
-        return Choice(lambda: (*(t.equal(value, one) for one in first), *rest()))
+            defaults = (schema_at(root, path[3:]).get("default") for root in self._schemas)
+            first = [t.truth(any(default is not None for default in defaults))]
+        rest = partial(domains.preferences, value, shape.name, name, schema)
+        return Choice(lambda: (*(t.equal(value, preferred) for preferred in first), *rest()))
 
     def chosen(self, model: Model) -> dict[Path, Any]:
-        """As JSON. The path of an entity's attribute has the id at its end."""
+        """The values of a solution as JSON, by path.
+
+        The path of an entity's attribute has the id at its end.
+        """
         return {
             (path if of is None else (*path, t.text_of(model[of]))): as_json(model[value], shape)
             for value, (path, of, shape) in self._places.items()
@@ -216,18 +229,19 @@ class Unknowns:
         chosen = self.chosen(model)
         attributes: dict[str, Any] = {}
         entitlements: dict[str, dict[str, frozenset[str]]] = {}
-        for declared in (one.principal for one in self._sides):
+        for declared in (side.principal for side in self._sides):
             for name, type_ in declared.attributes.items():
                 if chosen.get(("has", "principal", name)):
                     usual = any_value(name, shape_of(type_), {})
                     attributes[name] = chosen.get(("principal", name), usual)
-            for name, one in declared.entitlements.items():
-                for permission in one.permissions:
+            for name, entitlement in declared.entitlements.items():
+                for permission in entitlement.permissions:
                     for id_ in chosen.get(("principal", name, permission), ()):
                         held = entitlements.setdefault(name, {})
                         held[id_] = held.get(id_, frozenset()) | {permission}
         roles, groups, scopes = (
-            frozenset(map(t.text_of, model[one].getSetValue())) for one in (ROLES, GROUPS, SCOPES)
+            frozenset(map(t.text_of, model[claimed].getSetValue()))
+            for claimed in (ROLES, GROUPS, SCOPES)
         )
         return Caller(
             tenant=t.text_of(model[TENANT]),
@@ -246,5 +260,6 @@ class Unknowns:
 def _weaker(implies: dict[str, Any], stem: str, held: Term) -> Iterable[Term]:
     name = t.text_of(held)
     implied = sorted(closure([name], implies) - {name})
-    names = sorted(implied, key=lambda one: len(closure([one], implies)))
-    return map(t.text, [*islice(names, 8), *[f"{stem}-1"] * (len(name) < 3)])
+    names = sorted(implied, key=lambda other: len(closure([other], implies)))
+    made_up = [f"{stem}-1"] if len(name) < 3 else []
+    return map(t.text, [*islice(names, 8), *made_up])

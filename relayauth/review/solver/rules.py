@@ -48,8 +48,10 @@ _MOST_CASES = 16
 
 @dataclass(frozen=True, slots=True)
 class Goal:
+    """What the solver is to look for: a request that only one side allows, for one cause."""
+
     cause: str
-    """A policy or a setting."""
+    """The name of the policy or setting that would make the difference."""
     tests: tuple[Term, ...]
     cases: Sequence[Term]
     """The roles, groups, scopes and listed values that only one version of the cause has."""
@@ -57,7 +59,10 @@ class Goal:
 
 @dataclass(frozen=True)
 class Rules:
-    """Each term comes with the name of the policy or setting behind it."""
+    """When a request is allowed: if one of the permits holds, and none of the obstacles.
+
+    Each term comes with the name of the policy or setting behind it.
+    """
 
     permits: Mapping[Term, str] = field(default_factory=dict)
     obstacles: Mapping[Term, str] = field(default_factory=dict)
@@ -85,11 +90,11 @@ class Rules:
             (self.permits, other.permits, (t.negated(other.permitted), self.unhindered)),
             (other.obstacles, self.obstacles, (self.allowed,)),
         ):
-            for rule in (one for one in mine if one not in theirs and one is not t.FALSE):
-                versions = [one for one, name in theirs.items() if name == mine[rule]]
-                versions = [one for one in versions if one not in mine]
+            for rule in (term for term in mine if term not in theirs and term is not t.FALSE):
+                versions = [term for term, name in theirs.items() if name == mine[rule]]
+                versions = [term for term in versions if term not in mine]
                 own, others = dict.fromkeys(_members([rule])), dict.fromkeys(_members(versions))
-                cases = [one for one in own | others if (one in own) != (one in others)]
+                cases = [term for term in own | others if (term in own) != (term in others)]
                 yield Goal(mine[rule], (rule, *rest), cases[:_MOST_CASES] if versions else ())
 
 
@@ -98,12 +103,12 @@ UNCONDITIONAL = Rules({t.TRUE: "config"})
 
 def _members(tests: Iterable[Term]) -> Iterator[Term]:
     waiting, seen = list(tests), set()
-    for one in waiting:
-        if (kind := one.getKind()) in (Kind.AND, Kind.OR, Kind.NOT, Kind.ITE) and one not in seen:
-            seen.add(one)
-            waiting += list(one)
-        elif kind in (Kind.SET_MEMBER, Kind.EQUAL) and any(map(_is_written_out, one)):
-            yield one
+    for test in waiting:
+        if (kind := test.getKind()) in (Kind.AND, Kind.OR, Kind.NOT, Kind.ITE) and test not in seen:
+            seen.add(test)
+            waiting += list(test)
+        elif kind in (Kind.SET_MEMBER, Kind.EQUAL) and any(map(_is_written_out, test)):
+            yield test
 
 
 def _is_written_out(value: Term) -> bool:
@@ -145,8 +150,10 @@ class Encoding:
         found = {}
         for tenant, policies in self._action.policies.items():
             for policy in policies:
-                one, own = conditions.of(policy), in_tenant(tenant)
-                found[policy] = EncodedCondition(t.both(own, one.applies), t.both(own, one.fails))
+                encoded, own = conditions.of(policy), in_tenant(tenant)
+                found[policy] = EncodedCondition(
+                    t.both(own, encoded.applies), t.both(own, encoded.fails)
+                )
         return found
 
     def _context(self, scopes: Symbolic) -> Symbolic:
@@ -173,11 +180,14 @@ class Encoding:
             return t.TRUE, value
 
         return Symbolic(
-            Record({name: one.shape for name, one in known.items()} | shapes), field=part
+            Record({name: value.shape for name, value in known.items()} | shapes), field=part
         )
 
     def rules(self, paths: Sequence[str] = ()) -> Rules:
-        """`paths` are the values that an example may give a bound argument."""
+        """The Rules of the action.
+
+        `paths` are the values that an example may give a bound argument.
+        """
         gates: dict[Term, str] = {}
         for check in self._action.checks if self._action.operation else ():
             gates |= self._fails(check, paths)
@@ -218,7 +228,7 @@ class Encoding:
                 assert_never(check)
 
     def _argument_at(self, path: Path) -> tuple[Term, Symbolic] | None:
-        """Whether it is given, and its value.
+        """Whether the argument at that path is given, and its value.
 
         Of one in a list nothing is said, which can cost a proof but never gives one.
         """
@@ -235,7 +245,10 @@ class Encoding:
         return t.both(found[0], self._store.is_foreign(found[1])) if found else t.FALSE
 
     def _negative_amounts(self) -> Iterator[tuple[Term, str]]:
-        """A history refuses a negative amount. Nothing is said of one that has a `when`."""
+        """The terms for a negative amount, which a history refuses, each with the history's key.
+
+        Nothing is said of a history that has a `when`.
+        """
         effects = self._action.effects
         for name in effects.counts_towards:
             definition = self._settings.history[name]
@@ -246,7 +259,10 @@ class Encoding:
                     yield t.both(found[0], is_negative), f"history.{name}"
 
     def undeclared_arguments(self) -> dict[Term, str]:
-        """A call is denied if it has one, and a policy for its caller comes upon it."""
+        """The terms for an argument that is not declared, each with the id of a policy.
+
+        A call is denied if it has such an argument, and a policy for its caller comes upon it.
+        """
         gates = {}
         for policy in self.policies if self._action.operation else ():
             for path in self._denied_if_given(policy):
@@ -255,7 +271,11 @@ class Encoding:
         return gates
 
     def _denied_if_given(self, policy: Policy) -> Iterator[Path]:
-        """What it asks for with `has`, and what Cedar cannot hold of an object that it reads."""
+        """The paths in the arguments at which a value would have the call denied.
+
+        They are what the policy asks for with `has` though it is not declared, and what Cedar
+        cannot hold of an object that the policy reads.
+        """
         takes_more = self._unknowns.takes_more
         for path in sorted(policy.tested_with_has & self._action.present.keys()):
             if path[:2] == INPUT and path[2:] and takes_more(path[2:-1]):
@@ -263,7 +283,7 @@ class Encoding:
         reads = {node.path for node in walk(policy.condition) if isinstance(node, Read)}
         waiting: list[tuple[Path, Shape]] = [(INPUT, self._action.input)]
         for path, shape in waiting:
-            is_read = any(path[: len(one)] == one for one in reads)
+            is_read = any(path[: len(read)] == read for read in reads)
             if isinstance(shape, Record):
                 waiting += [((*path, name), inner) for name, inner in shape.fields.items()]
                 if is_read and takes_more(path[2:]):
@@ -294,7 +314,9 @@ class Encoding:
 
         def allows(kept: dict[str, Term]) -> Term:
             named = [*given.items(), *kept.items()]
-            claimed = t.union(t.choose(on, t.set_of([t.text(one)]), t.NOTHING) for one, on in named)
+            claimed = t.union(
+                t.choose(on, t.set_of([t.text(scope)]), t.NOTHING) for scope, on in named
+            )
             return _rules(self._with(self._grants.scopes_from(claimed)), {}).allowed
 
         for name in confirming:
@@ -304,19 +326,20 @@ class Encoding:
             elif name in asked:
                 # The engine gives up one scope after another, while the call stays allowed. So
                 # when it comes to this one it has all others, or some with which it is allowed.
-                others = {one: test for one, test in asked.items() if one != name}
+                others = {scope: test for scope, test in asked.items() if scope != name}
                 some = {
-                    one: t.both(others[one], self._unknowns.flag(self, name, one)) for one in others
+                    scope: t.both(others[scope], self._unknowns.flag(self, name, scope))
+                    for scope in others
                 }
                 enough = allows({**some, name: t.TRUE}) if others else t.TRUE
-                left = {one: t.choose(enough, some[one], others[one]) for one in others}
+                left = {scope: t.choose(enough, some[scope], others[scope]) for scope in others}
                 yield t.both(asked[name], t.negated(allows(left)))
 
 
 def _rules(policies: Mapping[Policy, EncodedCondition], gates: dict[Term, str]) -> Rules:
-    permits = {one.applies: policy.id for policy, one in policies.items() if policy.permits}
+    permits = {encoded.applies: policy.id for policy, encoded in policies.items() if policy.permits}
     obstacles = {
-        one.fails if policy.permits else t.either(one.applies, one.fails): policy.id
-        for policy, one in policies.items()
+        encoded.fails if policy.permits else t.either(encoded.applies, encoded.fails): policy.id
+        for policy, encoded in policies.items()
     }
     return Rules(permits, obstacles | gates)

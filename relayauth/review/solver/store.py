@@ -2,7 +2,8 @@
 
 An attribute is a function of the id. Ancestors are followed up their attributes. Where a type lies
 in itself, or a set holds the parents, that cannot end, so the rest is a set of which only true
-things are said. A proof then holds at any depth, and wishes keep an example to a few levels.
+things are said. A proof then holds at any depth, and preferences keep an example to a few
+levels.
 """
 
 from collections.abc import Iterator
@@ -42,6 +43,8 @@ _PARENTS_IN_A_SET = 2
 
 
 class EntityTerms:
+    """The terms for the attributes of entities, and for what each entity is in."""
+
     def __init__(
         self,
         engine: Engine,
@@ -58,7 +61,7 @@ class EntityTerms:
         """How often an entity was looked into that is loaded only if the answer needs it."""
 
     def attribute(self, entity: Symbolic, name: str) -> tuple[Term, Symbolic | None]:
-        """Whether it is there, and its value if it ever can be."""
+        """Whether an entity has the attribute, and its value if it ever can have it."""
         if entity.type == "User":
             present, value = self._of_the_caller(name)
             return t.both(t.equal(entity.term, USER), present), value
@@ -75,7 +78,7 @@ class EntityTerms:
         return t.both(t.TRUE if is_loaded else is_the_row, present), value
 
     def is_foreign(self, entity: Symbolic) -> Term:
-        """Whether its source has it for other tenants only."""
+        """Whether an entity's source has it for other tenants only."""
         declared = self._settings.entities.get(entity.type)
         if not (declared and declared.source and declared.tenant_attribute):
             return t.FALSE
@@ -96,7 +99,10 @@ class EntityTerms:
         return field(name) if field and name in shape.fields else (t.FALSE, None)
 
     def _own_groups(self) -> Symbolic:
-        """GROUPS also has those above them. Without a source of groups there are none such."""
+        """The groups that the caller is directly in.
+
+        GROUPS also has those above them. Without a source of groups there are none such.
+        """
         shape = SetOf(Scalar("Group"))
         if "Group" not in self._settings.loadable:
             return Symbolic(shape, GROUPS)
@@ -109,7 +115,7 @@ class EntityTerms:
 
     def within(self, entity: Symbolic, target: Symbolic) -> Term:
         if target.items is not None:
-            return t.any_of(self.within(entity, one) for one in target.items)
+            return t.any_of(self.within(entity, each) for each in target.items)
         targets = _as_set(target)
         if not (entity.is_entity and isinstance(item := targets.item, Scalar) and item.is_entity):
             raise t.NoTermError("`in` is used on what is no entity")
@@ -118,7 +124,10 @@ class EntityTerms:
         return t.any_of(t.both(known, contains_any(part, targets)) for known, part in parts)
 
     def _hand_down(self, entity: Symbolic, type_: str) -> None:
-        """Of any two that policies ask about, the lower is in all that the upper is in."""
+        """Add the facts that tie an entity to the others that policies ask about.
+
+        Of any two of them, the lower is in all that the upper is in.
+        """
         asked, settings = self._unknowns.asked, self._settings
         if not settings.loadable or (entity, type_) in asked:
             return
@@ -126,18 +135,23 @@ class EntityTerms:
             for lower, upper, wanted in ((other, entity, type_), (entity, other, its_type)):
                 if upper.type in settings.loadable & settings.ancestor_types.get(lower.type, set()):
                     is_below = t.member(upper.term, self._ancestors(lower, upper.type))
-                    sets = (self._ancestors(one, wanted) for one in (upper, lower))
+                    sets = (self._ancestors(each, wanted) for each in (upper, lower))
                     self._unknowns.facts.append(t.implies(is_below, t.subset(*sets)))
         asked.append((entity, type_))
 
     def _ancestors(self, entity: Symbolic, type_: str, levels: int = _LEVELS) -> Term:
         parts = self._lineage(entity, type_, levels)
-        return t.union(t.choose(known, packed(one, one.shape), t.NOTHING) for known, one in parts)
+        return t.union(
+            t.choose(known, packed(part, part.shape), t.NOTHING) for known, part in parts
+        )
 
     def _lineage(
         self, entity: Symbolic, type_: str, levels: int
     ) -> Iterator[tuple[Term, Symbolic]]:
-        """Sets of that type which it is in, itself too, each with the condition for it."""
+        """The sets of entities of that type that an entity is in, each with the condition for it.
+
+        An entity is in itself too.
+        """
         settings, shape = self._settings, SetOf(Scalar(type_))
         if entity.type == type_:
             yield t.TRUE, _as_set(entity)
@@ -167,9 +181,9 @@ class EntityTerms:
                     yield present, Symbolic(shape, self._beyond(entity, name, type_, levels))
 
     def _beyond(self, entity: Symbolic, name: str, type_: str, levels: int) -> Term:
-        """All of that type that it is in by way of one attribute."""
+        """The set of all entities of that type that an entity is in by way of one attribute."""
         unknowns, settings = self._unknowns, self._settings
-        nesting = repr([(n, one.parents) for n, one in settings.entities.items()])
+        nesting = repr([(n, declared.parents) for n, declared in settings.entities.items()])
         nesting += repr(sorted(settings.loadable))
         nesting += repr(settings.principal.roles) if type_ == "Role" else ""
         beyond = t.function((nesting, entity.type, name, type_), entity.term, t.STRINGS)
@@ -180,26 +194,28 @@ class EntityTerms:
         self.loads += 1
         if levels == 0:
             none = same(parents, entity) if parents.is_entity else is_empty(parents)
-            unknowns.wishes.append(t.implies(present, t.both(none, t.equal(beyond, t.NOTHING))))
+            unknowns.preferences.append(
+                t.implies(present, t.both(none, t.equal(beyond, t.NOTHING)))
+            )
             return beyond
         whole, some = packed(_as_set(parents), _as_set(parents).shape), [parents]
         if not parents.is_entity:
             paths = (("parent", str(n), entity.type, name) for n in range(_PARENTS_IN_A_SET))
             some = [unknowns.value(path, parents.item, entity.term) for path in paths]
-        reached, wishes, are_all = [], [], t.equal(whole, t.NOTHING)
-        for index, one in enumerate(some):
-            is_a_parent, so_far = t.member(one.term, whole), [e.term for e in some[:index]]
-            is_next = t.both(is_a_parent, *(t.negated(t.equal(one.term, e)) for e in so_far))
+        reached, preferences, are_all = [], [], t.equal(whole, t.NOTHING)
+        for index, parent in enumerate(some):
+            is_a_parent, so_far = t.member(parent.term, whole), [e.term for e in some[:index]]
+            is_next = t.both(is_a_parent, *(t.negated(t.equal(parent.term, e)) for e in so_far))
             unknowns.facts.append(t.either(are_all, is_next))
-            are_all = t.subset(whole, t.set_of([*so_far, one.term]))
+            are_all = t.subset(whole, t.set_of([*so_far, parent.term]))
             # One that names itself as its parent has none. A longer cycle is unknown.
-            counts = t.both(is_a_parent, t.negated(same(one, entity)))
-            reached.append(t.choose(counts, self._ancestors(one, type_, levels - 1), t.NOTHING))
-            depths = (t.function(("depth", e.type), e.term, t.INT) for e in (one, entity))
-            wishes.append(t.implies(counts, t.term(Kind.LT, *depths)))
+            counts = t.both(is_a_parent, t.negated(same(parent, entity)))
+            reached.append(t.choose(counts, self._ancestors(parent, type_, levels - 1), t.NOTHING))
+            depths = (t.function(("depth", e.type), e.term, t.INT) for e in (parent, entity))
+            preferences.append(t.implies(counts, t.term(Kind.LT, *depths)))
         known = t.union(reached)
         unknowns.facts.append(t.choose(are_all, t.equal(known, beyond), t.subset(known, beyond)))
-        unknowns.wishes.append(t.implies(present, t.both(are_all, *wishes)))
+        unknowns.preferences.append(t.implies(present, t.both(are_all, *preferences)))
         return beyond
 
 

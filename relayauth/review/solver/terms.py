@@ -24,17 +24,20 @@ _SHORT_LIST = 16
 
 
 class NoTermError(Exception):
-    """There is no exact term for this."""
+    """Some part of a policy has no exact term."""
 
 
 @cache
 def variable(key: Hashable, sort: Sort) -> Term:
-    """One for each key, so that two configurations speak of the same request."""
+    """The variable for a key.
+
+    There is only one, so two configurations speak of the same request.
+    """
     return TERMS.mkConst(sort)
 
 
 def function(key: Hashable, id_: Term, sort: Sort) -> Term:
-    """Something of an entity: equal ids have equal values."""
+    """An unknown value that belongs to an entity. Equal ids have equal values."""
     return term(Kind.APPLY_UF, variable(key, TERMS.mkFunctionSort([STRING], sort)), id_)
 
 
@@ -45,18 +48,18 @@ def number(value: int) -> Term:
 
 @cache
 def text(value: str) -> Term:
-    for high in (one for one in value if one > _LAST_CHARACTER and one not in _stand_ins):
+    for high in (char for char in value if char > _LAST_CHARACTER and char not in _stand_ins):
         if len(_stand_ins) == len(_SURROGATES):
             raise NoTermError("there are too many characters above U+2FFFF")
         _stand_ins[high] = chr(_SURROGATES[len(_stand_ins)])
-    return TERMS.mkString("".join(_stand_ins.get(one, one) for one in value))
+    return TERMS.mkString("".join(_stand_ins.get(char, char) for char in value))
 
 
 def text_of(value: Term) -> str:
     real = {stand_in: high for high, stand_in in _stand_ins.items()}
     return "".join(
-        real.get(one, chr(_PRIVATE_USE + ord(one))) if ord(one) in _SURROGATES else one
-        for one in value.getStringValue()
+        real.get(char, chr(_PRIVATE_USE + ord(char))) if ord(char) in _SURROGATES else char
+        for char in value.getStringValue()
     )
 
 
@@ -127,7 +130,7 @@ def only_of(items: Term, allowed: Sequence[Term]) -> Term:
     """Whether a set has no other members. The theory of sets is exact, but slow on a long list."""
     if len(allowed) <= _SHORT_LIST:
         return subset(items, set_of(allowed, items.getSort()))
-    return every(items, lambda each: any_of(equal(each, one) for one in allowed))
+    return every(items, lambda each: any_of(equal(each, value) for value in allowed))
 
 
 def every(items: Term, test: Callable[[Term], Term]) -> Term:
@@ -139,7 +142,10 @@ def every(items: Term, test: Callable[[Term], Term]) -> Term:
 
 @cache
 def _any_member(sort: Sort) -> Term:
-    """One for each sort, so that a test which has not changed is the same term on both sides."""
+    """The variable that ranges over the members of a set.
+
+    There is one for each sort, so that a test which has not changed is the same term on both sides.
+    """
     return TERMS.mkVar(sort.getSetElementSort())
 
 

@@ -22,14 +22,17 @@ _SORTS |= {"Bool": t.BOOL, "String": t.STRING, "ipaddr": TERMS.mkBitVectorSort(_
 
 @dataclass(frozen=True, slots=True)
 class Symbolic:
+    """A Cedar value whose type is known, and whose content is made of terms."""
+
     shape: Shape
     term: Term = None
-    """A record has none, and neither has a set that is written out."""
+    """The value as one term. A record has none, and neither has a set that is written out."""
     items: Sequence["Symbolic"] | None = None
     lookup: Callable[[str], Term] | None = None
-    """For a set of names: a plainer test for one that is written out."""
+    """A plainer test of whether a name that is written out is a member, if this is a set of
+    names."""
     field: Callable[[str], tuple[Term, "Symbolic"]] | None = None
-    """For a record: whether a field is there, and its value."""
+    """Gives whether a field is there, and its value, if this is a record."""
 
     @property
     def type(self) -> str:
@@ -69,7 +72,7 @@ def constant(value: Value) -> Symbolic:
 
 
 def held_fields(shape: Record) -> list[str]:
-    return sorted(name for name, one in shape.fields.items() if not isinstance(one, Opaque))
+    return sorted(name for name, inner in shape.fields.items() if not isinstance(inner, Opaque))
 
 
 def sort_of(shape: Shape) -> Sort:
@@ -85,10 +88,10 @@ def sort_of(shape: Shape) -> Sort:
 
 
 def packed(value: Symbolic, shape: Shape) -> Term:
-    """As one term, to be in a set or compared with one."""
+    """A value as one term, so that it can be in a set or be compared with one."""
     match shape:
         case SetOf(item) if value.items is not None:
-            return t.set_of((packed(one, item) for one in value.items), sort_of(shape))
+            return t.set_of((packed(member, item) for member in value.items), sort_of(shape))
         case Record(fields) if isinstance(value.shape, Record) and value.field:
             if held_fields(value.shape) == held_fields(shape):
                 parts = []
@@ -108,28 +111,28 @@ def same(left: Symbolic, right: Symbolic) -> Term:
     return t.equal(packed(left, left.shape), packed(right, left.shape))
 
 
-def contains(values: Symbolic, one: Symbolic) -> Term:
+def contains(values: Symbolic, member: Symbolic) -> Term:
     if values.items is not None:
-        return t.any_of(same(one, item) for item in values.items)
-    if one.type and isinstance(values.item, Scalar) and one.shape != values.item:
+        return t.any_of(same(member, item) for item in values.items)
+    if member.type and isinstance(values.item, Scalar) and member.shape != values.item:
         return t.FALSE
-    if values.lookup and one.term.isStringValue():
-        return values.lookup(t.text_of(one.term))
-    return t.member(packed(one, values.item), values.term)
+    if values.lookup and member.term.isStringValue():
+        return values.lookup(t.text_of(member.term))
+    return t.member(packed(member, values.item), values.term)
 
 
 def contains_all(values: Symbolic, others: Symbolic) -> Term:
     if others.items is not None:
-        return t.all_of(contains(values, one) for one in others.items)
+        return t.all_of(contains(values, member) for member in others.items)
     if values.items is not None:
-        return t.only_of(others.term, [packed(one, others.item) for one in values.items])
+        return t.only_of(others.term, [packed(member, others.item) for member in values.items])
     return t.subset(others.term, packed(values, others.shape))
 
 
 def contains_any(left: Symbolic, right: Symbolic) -> Term:
     for values, others in ((left, right), (right, left)):
         if others.items is not None:
-            return t.any_of(contains(values, one) for one in others.items)
+            return t.any_of(contains(values, member) for member in others.items)
     shared = term(Kind.SET_INTER, left.term, packed(right, left.shape))
     return t.negated(is_empty(Symbolic(left.shape, shared)))
 
@@ -150,7 +153,7 @@ def ip_parts(value: Term) -> tuple[Term, Term, Term]:
 
 def in_range(inner: Term, outer: Term) -> Term:
     (six, open_, address), (outer_six, shift, start) = ip_parts(inner), ip_parts(outer)
-    networks = (term(Kind.BITVECTOR_LSHR, one, shift) for one in (address, start))
+    networks = (term(Kind.BITVECTOR_LSHR, bits, shift) for bits in (address, start))
     narrower = term(Kind.BITVECTOR_ULE, open_, shift)
     return t.both(t.equal(six, outer_six), narrower, t.equal(*networks))
 
@@ -158,11 +161,11 @@ def in_range(inner: Term, outer: Term) -> Term:
 def as_json(value: Term, shape: Shape) -> Any:
     match shape:
         case SetOf(item):
-            return sorted((as_json(one, item) for one in value.getSetValue()), key=repr)
+            return sorted((as_json(member, item) for member in value.getSetValue()), key=repr)
         case Record(fields):
             parts = zip(held_fields(shape), value.getTupleValue(), strict=True)
-            given = ((name, one[1]) for name, one in parts if one.getNumChildren() > 1)
-            return {name: as_json(one, fields[name]) for name, one in given}
+            given = ((name, part[1]) for name, part in parts if part.getNumChildren() > 1)
+            return {name: as_json(inner, fields[name]) for name, inner in given}
         case Scalar("Bool"):
             return value.getBooleanValue()
         case Scalar("Long"):

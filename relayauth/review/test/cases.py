@@ -103,6 +103,8 @@ class SequenceStep(_Question):
 
 
 class Case(_Question):
+    """One test case: a question that a caller asks, or a sequence of `steps`."""
+
     caller: Text
     steps: Many[SequenceStep] = ()
 
@@ -116,11 +118,15 @@ class Case(_Question):
 
 
 class Invariant(Section):
+    """Something that must never be allowed, as the scope and conditions of a forbid."""
+
     name: Text
     never: Text
 
 
 class CaseFile(Section):
+    """The contents of one `*.test.yaml` file."""
+
     callers: dict[str, CallerEntry] = Field(default={})
     entities: dict[str, Any] = Field(default={})
     cases: Many[Case] = ()
@@ -129,31 +135,35 @@ class CaseFile(Section):
 
 @dataclass(frozen=True, slots=True)
 class Located:
+    """A case or a step, with its place in its file and all that it is run with."""
+
     case: Case | SequenceStep
     caller: str
     document: Document
     key: Key
     entities: tuple[Given, ...]
-    """Those of its file, and its own. A step also has those of its case, between the two."""
+    """The entities of its file, and its own. A step also has those of its case, between the two."""
     history: Recalled
     steps: tuple["Located", ...] = ()
 
 
 @dataclass
 class Suite:
+    """The callers, cases and invariants of all the test files."""
+
     callers: dict[str, NamedCaller] = field(default_factory=dict)
-    """Those of every file: a case may use any of them."""
+    """The callers of every file, by name. A case may use any of them."""
     cases: list[Located] = field(default_factory=list)
     invariants: list[tuple[str, Policy]] = field(default_factory=list)
 
     def subject_of(self, name: str) -> str:
-        """That of the caller who has this name. Any other name is itself a subject."""
+        """The subject of the caller who has this name. Any other name is itself a subject."""
         named = self.callers.get(name)
         return named.caller.subject if named and named.caller else name
 
 
 def read_suite(project: Project) -> Suite:
-    """Raises ConfigError with every fault of every file."""
+    """Read all the test files. Raises ConfigError with every fault of every file."""
     suite, findings, places = Suite(), list[Finding](), dict[str, Finding]()
     settings = project.settings
     unread = set(paths := files_below(settings.policies, *SUFFIXES, but=settings.shadow))
@@ -184,7 +194,10 @@ def _noted_in(findings: list[Finding]) -> Iterator[None]:
 def _read_file(
     project: Project, document: Document, suite: Suite, places: dict[str, Finding]
 ) -> list[Finding]:
-    """Adds to the suite, and to the `places` of the callers. Raises ConfigError if nothing is."""
+    """Add one file to the suite, and its callers to `places`. Returns the file's faults.
+
+    Raises ConfigError if nothing of the file can be added.
+    """
     try:
         parsed = CaseFile.model_validate(document.data)
     except ValidationError as error:
@@ -216,17 +229,20 @@ def _read_file(
             for number, step in enumerate(case.steps)
         )
         suite.cases.append(replace(located, steps=tuple(steps)))
-    for index, one in enumerate(parsed.invariants):
+    for index, invariant in enumerate(parsed.invariants):
         with _noted_in(findings):
-            forbid = as_forbid(project, one.never, document, ("invariants", index))
-            suite.invariants.append((one.name, forbid))
+            forbid = as_forbid(project, invariant.never, document, ("invariants", index))
+            suite.invariants.append((invariant.name, forbid))
     return findings
 
 
 def _located(
     project: Project, around: Located, case: Case | SequenceStep, key: Key, findings: list[Finding]
 ) -> Located:
-    """With the caller and the entities of what is `around` it, unless it has its own."""
+    """Locate a case or a step.
+
+    It gets the entities of what is `around` it, and that one's caller unless it has its own.
+    """
     document, history = around.document, around.history
     own = entities_at(project.settings, document, (*key, "entities"), case.entities, findings)
     try:
@@ -241,7 +257,10 @@ def _located(
 def _unknown_names(
     project: Project, located: Located, callers: dict[str, Finding] | None
 ) -> Iterator[Finding]:
-    """A misspelt tool is hidden from everyone, so a case about it would pass and prove nothing."""
+    """Report the callers and tools that a case names, and that do not exist.
+
+    A misspelt tool is hidden from everyone, so a case about it would pass and prove nothing.
+    """
     case, document, key = located.case, located.document, located.key
     if callers is not None and case.caller and case.caller not in callers:
         text = f'there is no caller "{case.caller}"{did_you_mean(case.caller, callers)}'

@@ -20,7 +20,10 @@ _FORM = "write one scope and its conditions, as in (principal, action, resource)
 
 
 def as_forbid(project: Project, text: str, document: Document, key: Key) -> Policy:
-    """Raises ConfigError. It is held to all that a policy is, or it could hold by a slip."""
+    """Parse an invariant into a forbid. Raises ConfigError.
+
+    The invariant gets every check that a policy does, or it could hold by a slip.
+    """
     whole = f"forbid {text}" if re.match(r"(\s|//.*\n)*\(", text) else text
     first, *more = [*parse_policies(f"{whole.rstrip().removesuffix(';')}\n;", "", "")]
     faults = [f"{first.message}; {_FORM}"] if isinstance(first, Finding) else []
@@ -28,9 +31,11 @@ def as_forbid(project: Project, text: str, document: Document, key: Key) -> Poli
         line = document.finding(key, "").line
         forbid = replace(first, id=_ID, file=document.file, line=line, is_served=False)
         findings = _serving(project, forbid).engine.findings
-        if not (faults := [one.message for one in findings if one.file == document.file]):
+        if not (
+            faults := [finding.message for finding in findings if finding.file == document.file]
+        ):
             return forbid
-    raise ConfigError(document.finding(key, one) for one in faults or [_FORM])
+    raise ConfigError(document.finding(key, fault) for fault in faults or [_FORM])
 
 
 def _serving(project: Project, *policies: Policy) -> Project:
@@ -48,21 +53,24 @@ def _new_fault(project: Project, changed: Project, operation: Operation) -> str 
 
 
 def faults_of(project: Project, forbid: Policy, seconds: float) -> list[str]:
-    """None, if it is proved."""
+    """Why an invariant does not hold or cannot be proved, as lines.
+
+    It is proved if there are none.
+    """
     alone = _serving(project, forbid)
-    for one in project.variants.values():  # it would be denied whole, and so not be compared
-        if fault := _new_fault(project, alone, one):
-            return [f"it does not fit a duplicate of {one.action}: {fault}"]
+    for variant in project.variants.values():  # it would be denied whole, and so not be compared
+        if fault := _new_fault(project, alone, variant):
+            return [f"it does not fit a duplicate of {variant.action}: {fault}"]
     if shown := list(unguarded_fields(alone, forbid)):
         return shown
     if not Reach(alone).can_apply(forbid):
         return ["no valid request meets its conditions, so it would hold whatever the policies say"]
     stricter = _serving(project, *project.engine.policies.policies, forbid)
-    for one in project.variants.values():
-        if fault := _new_fault(project, stricter, one):
-            return [f"undecided: it does not fit the policies of {one.action}: {fault}"]
+    for variant in project.variants.values():
+        if fault := _new_fault(project, stricter, variant):
+            return [f"undecided: it does not fit the policies of {variant.action}: {fault}"]
     difference = compare(project, stricter, seconds=seconds, cause=_ID)
-    faults = [f"undecided: {one}" for one in difference.unfinished]
+    faults = [f"undecided: {why}" for why in difference.unfinished]
     validated = (None, *row_types(project.settings))
     for change in difference.changes:
         if change.request.entity not in validated and change.after.message:

@@ -32,16 +32,21 @@ from relayauth.review.test.invariants import faults_of
 
 @dataclass
 class CaseResult:
+    """How one case or invariant came out, and which policies decided in it."""
+
     name: str
     file: str
     line: int
     faults: list[str] = field(default_factory=list)
-    """Empty if the case passed."""
+    """What went wrong, as lines of text. It is empty if the case passed."""
     exercised: set[Policy] = field(default_factory=set)
 
     def as_json(self) -> dict[str, Any]:
         place = {"name": self.name, "file": self.file, "line": self.line}
-        return place | {"passed": not self.faults, "faults": [one.strip() for one in self.faults]}
+        return place | {
+            "passed": not self.faults,
+            "faults": [fault.strip() for fault in self.faults],
+        }
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class SuiteResult:
     invariants: list[CaseResult]
     policies: int
     unexercised: list[Policy]
-    """Those that decided no call, row or field in any case."""
+    """The policies that decided no call, row or field in any case."""
 
     @property
     def results(self) -> list[CaseResult]:
@@ -68,15 +73,18 @@ def run_suite(project: Project, suite: Suite, seconds: float) -> SuiteResult:
     exercised = {place(policy) for result in results for policy in result.exercised}
     policies = project.engine.policies.policies
     invariants = [
-        CaseResult(name, one.file, one.line, faults_of(project, one, seconds))
-        for name, one in suite.invariants
+        CaseResult(name, forbid.file, forbid.line, faults_of(project, forbid, seconds))
+        for name, forbid in suite.invariants
     ]
-    unexercised = [one for one in policies if place(one) not in exercised]
+    unexercised = [policy for policy in policies if place(policy) not in exercised]
     return SuiteResult(results, invariants, len(policies), unexercised)
 
 
 def _result_of(project: Project, suite: Suite, located: Located) -> CaseResult:
-    """A sequence stops at its first step that fails, since the later ones rest on it."""
+    """Run one case.
+
+    A sequence stops at its first step that fails, since the later ones rest on it.
+    """
     case = located.case
     store = MemoryWindows(moment(case.at) if case.at else time.time())
     if not located.steps:
@@ -100,6 +108,8 @@ def _result_of(project: Project, suite: Suite, located: Located) -> CaseResult:
 
 
 class _CaseRun:
+    """Runs one case or step as soon as it is made. The outcome is in `result`."""
+
     def __init__(
         self, project: Project, suite: Suite, located: Located, store: MemoryWindows
     ) -> None:
@@ -122,7 +132,7 @@ class _CaseRun:
         elif self._expect(layers.list_tools(self._principal)) and case.tools is not None:
             self._tools(set(case.tools))
         # Most callers have no groups, and a failure is seldom for that.
-        missing = [one for one in named.missing if not one.startswith("groups")]
+        missing = [claim for claim in named.missing if not claim.startswith("groups")]
         if self._unpermitted and missing:
             self.result.faults.append(f"not in the caller's claims: {'; '.join(missing)}")
         if self.result.faults:
@@ -159,12 +169,14 @@ class _CaseRun:
         return typed(located.document, (*located.key, name), getattr(self._case, name), shape)
 
     def _tools(self, expected: set[str]) -> None:
-        tools = (one for one in self._project.engine.operations if one.kind == "tool")
-        listed = {one.name for one in tools if layers.sees(self._principal, one)}
+        tools = (
+            operation for operation in self._project.engine.operations if operation.kind == "tool"
+        )
+        listed = {tool.name for tool in tools if layers.sees(self._principal, tool)}
         for name in sorted(listed ^ expected):
             if name in listed:
                 permits = self._principal.plan(self._ask.action(name)).permits
-                self._fail(f"{name} is listed", tuple(one.policy for one in permits))
+                self._fail(f"{name} is listed", tuple(permit.policy for permit in permits))
             else:
                 self._fail(f"{name} is not listed", self._hiding(name))
 
@@ -216,7 +228,7 @@ class _CaseRun:
 
     def _result_shape(self, value: Any, places: tuple[Rows, ...], path: tuple[str, ...]) -> Shape:
         if isinstance(value, list):
-            merged = {k: v for one in value if isinstance(one, dict) for k, v in one.items()}
+            merged = {k: v for item in value if isinstance(item, dict) for k, v in item.items()}
             return SetOf(self._result_shape(merged, places, path))
         fields: dict[str, Shape] = {}
         for name, inner in value.items() if isinstance(value, dict) else ():
@@ -280,7 +292,7 @@ def as_text(outcome: SuiteResult) -> Iterator[str]:
         yield f"not exercised: {policy}"
     failed, exercised = len(outcome.failed), outcome.policies - len(outcome.unexercised)
     if invariants := outcome.invariants:
-        proved = sum(not one.faults for one in invariants)
+        proved = sum(not invariant.faults for invariant in invariants)
         yield f"{proved} of {counted(len(invariants), 'invariant')} proved"
     yield (
         f"{len(outcome.results) - failed} passed, {failed} failed; "
@@ -301,8 +313,8 @@ def as_json(outcome: SuiteResult) -> dict[str, Any]:
     return {
         "passed": len(outcome.results) - len(outcome.failed),
         "failed": len(outcome.failed),
-        "cases": [one.as_json() for one in outcome.cases],
-        "invariants": [one.as_json() for one in outcome.invariants],
+        "cases": [result.as_json() for result in outcome.cases],
+        "invariants": [result.as_json() for result in outcome.invariants],
         "policies": outcome.policies,
         "unexercised": [policy.as_json() for policy in outcome.unexercised],
     }
