@@ -110,6 +110,33 @@ def asks_for_more(claims: Claims, source: str) -> bool:
     return search.has_found_one
 
 
+def lacks_a_part(claims: Claims, source: str) -> bool:
+    """Whether the expression joins several claims, as `[a, b][]` does, and one of them is absent.
+
+    The two sides of `a || b` are spellings of one claim, so either of them is the whole.
+    """
+    if source in claims or not (expression := _compiled(source)):
+        return False
+    search = _SearchForAbsentParts(claims)
+    try:
+        search.visit(expression.parsed, claims)
+    except (JMESPathError, TypeError):
+        return True
+    return search.has_found_one
+
+
+class _SearchForAbsentParts(TreeInterpreter):
+    def __init__(self, claims: Claims) -> None:
+        super().__init__()
+        self._claims = claims
+        self.has_found_one = False
+
+    def visit_multi_select_list(self, node: Any, value: Any) -> Any:
+        parts = super().visit_multi_select_list(node, value)
+        self.has_found_one |= value is self._claims and None in (parts or ())
+        return parts
+
+
 class _SearchForAbsentClaims(TreeInterpreter):
     def __init__(self, claims: Claims) -> None:
         super().__init__()

@@ -19,6 +19,7 @@ from relayauth.identity.claim_shapes import (
     Claims,
     as_words,
     is_overlooked,
+    lacks_a_part,
     lookup,
     mentions,
     name_of,
@@ -332,11 +333,12 @@ class _Reader:
         """Whether there is a value for a user who has no token here.
 
         A row's null is none: in a call, it does not show that the user's token lacks the claim.
-        And `[a, b][]` has a value even where there is neither `a` nor `b`.
+        And `[a, b][]` is given only if both `a` and `b` are, since a token might have the other.
         """
         given = [claim for claim, value in self._claims.items() if value is not None]
         is_read = source in given or any(_begins_at(source, claim) for claim in given)
-        return is_read and lookup(self._claims, source) is not None
+        has_a_value = is_read and lookup(self._claims, source) is not None
+        return has_a_value and not lacks_a_part(self._claims, source)
 
     def unknown(self, what: str, why: str) -> None:
         self.incomplete.add(what)

@@ -4,6 +4,7 @@ import asyncio
 import json
 
 import pytest
+from fastmcp import FastMCP
 
 from relayauth.testing import IdentityProvider
 from tests.decisions.ledger import (
@@ -351,3 +352,34 @@ async def test_a_reload_changes_the_answers(service):
     more = 'permit (principal, action == Action::"audit", resource);'
     (site.folder / "cedar/policies.cedar").write_text(POLICIES + more)
     await eventually(lambda: service.allows("clerk", "audit", thing("server", "x")))
+
+
+@pytest.mark.parametrize(
+    ("roles", "properties", "is_allowed"),
+    [
+        ("[roles, extra][]", {"extra": ["staff"]}, False),
+        ("[roles, extra][]", {"extra": ["staff"], "roles": []}, True),
+        ("roles || extra", {"extra": ["staff"]}, True),
+    ],
+)
+async def test_roles_that_are_joined_from_two_claims_are_known_only_with_both(
+    modern_site, roles, properties, is_allowed
+):
+    policies = """
+        permit (principal in Role::"staff", action, resource);
+        forbid (principal in Role::"suspended", action, resource);"""
+    site = await modern_site.start(
+        FastMCP("test"),
+        policies,
+        tenant={"claims": {"roles": roles}},
+        actions={"read": {}},
+        decisions={"scope": "decide"},
+    )
+    body = {
+        "subject": {"type": "user", "id": "user-1", "properties": properties},
+        "action": {"name": "read"},
+        "resource": {"type": "Server", "id": "test"},
+    }
+    headers = {"Authorization": f"Bearer {site.token('service', scopes='decide')}"}
+    reply = await site.http.post(f"{site.origin}/access/v1/evaluation", json=body, headers=headers)
+    assert reply.json()["decision"] is is_allowed
