@@ -242,3 +242,13 @@ async def test_nor_is_one_whose_id_has_gone_to_a_task_that_the_gateway_waits_for
     task = await begin(first := modern_site.wire(modern_site.token(), era=LEGACY))
     assert (await modern_site.user("user-2").call("a")).ok
     assert (await first.request("tasks/result", task_named(task))).text == "Task not found"
+
+
+async def test_a_task_that_ends_in_an_error_is_recorded_as_failed(site, peers):
+    jobs = Jobs(site.era)
+    jobs.result = text("no") | {"isError": True}
+    await jobs.start(site, peers)
+    task = await begin(user := user_of(site))
+    jobs.state = {"status": "completed"}
+    assert (await result_of(user, task))["isError"]
+    assert {line["outcome"] for line in site.audit("result")} == {"failed"}

@@ -5,6 +5,7 @@ checked when it is fetched, under the policies of that moment.
 """
 
 import hashlib
+from functools import partial
 from typing import Any
 
 import mcp_types as types
@@ -33,7 +34,7 @@ from relayauth.gateway.sessions.connections import Connections, Lease
 from relayauth.gateway.sessions.link import Link
 from relayauth.gateway.sessions.messages import Members, members_of, meta_of, without
 from relayauth.guard.messages import lists
-from relayauth.guard.messages.calls import result_of_a_task
+from relayauth.guard.messages.calls import UnparsedResult, result_of_a_task
 from relayauth.guard.request import DeniedError, McpRequest
 from relayauth.guard.runtime import Runtime
 
@@ -185,7 +186,8 @@ class Tasks:
         """Return the tool's result, or an error result that says why it is withheld."""
         is_filtered = _has_rows(request, tool)
         try:
-            given = as_object("tool", result) if is_filtered else None
+            parse = partial(as_object, "tool", result)
+            given = parse() if is_filtered else UnparsedResult(bool(result.get("isError")), parse)
             filtered = await result_of_a_task(self._runtime, request, tool, given, began)
         except (DeniedError, FastMCPError) as error:
             return {"content": [{"type": "text", "text": str(error)}], "isError": True}
