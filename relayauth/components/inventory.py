@@ -79,7 +79,7 @@ class _Relations:
 
 
 @dataclass(frozen=True, slots=True)
-class _Described:
+class _KnownComponent:
     """An Operation that was made earlier, and all that it was made from.
 
     A server may replace a component, so `outside` and `inside` are compared before the Operation is
@@ -101,7 +101,7 @@ class Inventory:
 
     def __init__(self, server: FastMCP[Any]) -> None:
         self._server = server
-        self._known: dict[str, _Described] = {}
+        self._known: dict[str, _KnownComponent] = {}
         self._latest: dict[str, Component] = {}
         self._relations: dict[tuple[str, str], _Relations] = {}
         self._layouts: dict[tuple[str, str], deque[tuple[object, Layout]]] = {}
@@ -201,7 +201,7 @@ class Inventory:
             is_remote=isinstance(path.leaf, Snapshotted) or is_proxied(path.leaf),
         )
         outside = (frozenset(component.tags), *_outside(component)[1:])  # its set may be changed
-        self._known[_key(component)] = _Described(operation, outside, _inside(path))
+        self._known[_key(component)] = _KnownComponent(operation, outside, _inside(path))
         if isinstance(component, Tool):
             rivals = (component, self._latest.get(component.name, component))
             self._latest[component.name] = max(rivals, key=version_sort_key)

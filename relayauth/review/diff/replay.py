@@ -203,7 +203,7 @@ def _reads_unlogged_claims(
     action = who.action(new.operations[call.tool])
     was, now = (nested_types(side.settings, side.engine.tested_memberships) for side in (old, new))
     before, after = old.settings.tenants.get(call.tenant), new.settings.tenants[call.tenant]
-    read = {one.path[:2] for one in who.slice(action).reads}
+    read = {node.path[:2] for node in who.slice(action).reads}
     return bool(now - was) or any(
         ("principal", name) in read
         for part in (("attributes", "entitlements") if before else ())
@@ -228,8 +228,11 @@ def _reads(project: Project, principal: Principal | None, name: str) -> set[Read
     if principal is None or name not in project.operations:
         return set()
     action = principal.action(project.operations[name])
-    declared = [*action.declared.naming_arguments, *(one.argument for one in action.declared.bind)]
-    named = {Read((*INPUT, *argument_path(action.input, one))) for one in declared}
+    declared = [
+        *action.declared.naming_arguments,
+        *(bind.argument for bind in action.declared.bind),
+    ]
+    named = {Read((*INPUT, *argument_path(action.input, argument))) for argument in declared}
     reads = principal.slice(action).reads
     if any(read.path[:2] == HOSTS for read in reads):
         named |= {Read((*INPUT, *path)) for path, _ in with_hosts(action.kinds.declared)}

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pydantic import ValidationError
@@ -165,8 +165,16 @@ class _ExplainedCall:
             return answer.decision
 
         answer, arguments = self._today.decision, call.input or {}
+        afresh = [("a fresh sign-in", replace(caller, auth_time=call.time.timestamp()))]
         self._ways = ways_to_be_allowed(
-            project, caller, call.tool, arguments, answer, answer_to, confirmed=call.confirmed
+            project,
+            caller,
+            call.tool,
+            arguments,
+            answer,
+            answer_to,
+            confirmed=call.confirmed,
+            otherwise=afresh if caller.auth_time is not None else (),
         )
 
     def _answer(self, call: RecordedCall, caller: Caller, *, is_as_recorded: bool) -> _TodaysAnswer:

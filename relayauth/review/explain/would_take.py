@@ -1,6 +1,6 @@
 """What a caller would need for a call to be allowed, found by deciding it again with more."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -29,15 +29,17 @@ def ways_to_be_allowed(
     answer_to: AnswerTo,
     *,
     confirmed: bool,
+    otherwise: Iterable[tuple[str, Caller]] = (),
 ) -> list[str]:
     """The ways in which a call could come to be allowed, each in words.
 
-    One more role, group or entitlement is tried only if nothing less will do.
+    One more role, group or entitlement is tried only if nothing less will do. So is each caller in
+    `otherwise`, which comes with the words for how it differs.
     """
     if own := _steps(project, caller, answer_to, confirmed):
         return [" and ".join(own)]
     ways = []
-    for gain, other in _with_more(project, caller, name, arguments, answer):
+    for gain, other in (*otherwise, *_with_more(project, caller, name, arguments, answer)):
         if (steps := _steps(project, other, answer_to, confirmed)) is not None:
             ways.append(" and ".join([gain, *steps]))
     return ways

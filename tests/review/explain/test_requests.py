@@ -28,6 +28,8 @@ permit (principal in Role::"support", action in [Action::"refund", Action::"row:
 when { resource is Ticket && resource.team in principal.groups };
 @id("desk") permit (principal in Role::"support", action == Action::"tickets", resource);
 @id("leads-close") permit (principal in Role::"lead", action == Action::"close", resource);
+@id("recent") forbid (principal, action == Action::"refund", resource)
+when { context.token has auth_time && context.now.durationSince(context.token.auth_time) > duration("1h") };
 @id("budget") @reason("Over budget")
 forbid (principal, action == Action::"refund", resource) when { context.history.paid > 200 };
 """
@@ -104,6 +106,12 @@ async def test_a_forbid_is_shown_with_the_history_of_that_moment(desk, explain):
     assert "it would have taken: a call that budget does not forbid" in told
 
 
+async def test_an_old_sign_in_is_named_as_the_cause(desk, explain):
+    user = desk.user(**EMEA, auth_time=int(desk.clock()) - 7200)
+    await user.call("refund", {"ticket": 1, "amount": 5})
+    assert "it would have taken: a fresh sign-in\n" in (await explain()).out
+
+
 async def test_a_hidden_call_a_challenge_a_failure_and_a_limit_are_told(desk, explain):
     await desk.user(**EMEA).call("close", {"ticket": 1})
     told = (await explain()).out
@@ -155,7 +163,11 @@ async def test_todays_answer_is_not_trusted_if_it_reads_what_was_not_logged(desk
 
 async def test_a_decision_over_authzen_is_found_by_the_askers_own_id(desk, explain):
     body = {
-        "subject": {"type": "user", "id": "4f1c", "properties": EMEA},
+        "subject": {
+            "type": "user",
+            "id": "4f1c",
+            "properties": EMEA | {"auth_time": int(desk.clock())},
+        },
         "action": {"name": "refund", "properties": {"amount": 5}},
         "resource": {"type": "Ticket", "id": "2"},
     }
@@ -202,7 +214,11 @@ async def test_an_askers_own_id_adds_nothing_to_another_request(desk, explain):
     await desk.user(**EMEA).call("tickets")
     request_id = desk.audit()[-1]["request_id"]
     body = {
-        "subject": {"type": "user", "id": "4f1c", "properties": EMEA},
+        "subject": {
+            "type": "user",
+            "id": "4f1c",
+            "properties": EMEA | {"auth_time": int(desk.clock())},
+        },
         "action": {"name": "refund", "properties": {"amount": 5}},
         "resource": {"type": "Ticket", "id": "2"},
     }
