@@ -111,7 +111,9 @@ def _about_approvals(settings: Settings) -> Faults:
     for name, tenant in settings.tenants.items() if approvals.link is None else ():
         if not tenant.can_sign_in:
             text = f'the people of tenant "{name}" cannot sign in to the pages of approvals'
-            yield ("tenants", name), f"{text}; give it a client_id, or set approvals.link"
+            cure = "give it a client_id, or set approvals.link to a page of your own"
+            route = "which answers by POST /approvals/v1/requests/ID"
+            yield ("tenants", name), f"{text}; {cure}, {route}"
     if is_redis(settings.state) and not (settings.consent or approvals.encryption_key):
         yield ("approvals",), "with no encryption_key, whoever can read Redis can read requests"
 

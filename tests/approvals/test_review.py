@@ -43,7 +43,7 @@ def test_the_manuals_sample_passes_its_cases(tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     assert command("check", "--fix", "--strict").code == 0
     outcome = command("test", "--strict")
-    assert (outcome.code, "5 passed, 0 failed" in outcome.out) == (0, True), outcome.out
+    assert (outcome.code, "6 passed, 0 failed" in outcome.out) == (0, True), outcome.out
 
 
 async def test_the_manuals_receiver_posts_to_a_chat_room(

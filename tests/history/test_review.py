@@ -6,11 +6,11 @@ import runpy
 
 import pytest
 
-from tests.harness import PERMIT_ALL
+from tests.harness import PERMIT_ALL, RESOURCE, write_project
 from tests.history.shop import CAP, DOC_ROWS, REFUNDED, amounts, outcomes
 from tests.history.test_results import ASK_FIRST, OPEN_FIRST, OPENED, SECRETS
 from tests.review.projects import project
-from tests.servers import forbid
+from tests.servers import forbid, permit
 
 SERVER = "from tests.history.shop import shop\nmcp, _ = shop()\n"
 CALLERS = "callers: {ann: {claims: {}}, bob: {claims: {}}}\n"
@@ -262,3 +262,21 @@ async def test_diff_does_not_replay_a_call_that_had_several_keys(
     flags = ("--audit", modern_site.folder / "audit.jsonl", "--json")
     audit = json.loads((await asyncio.to_thread(command, "diff", old, new, *flags)).out)["audit"]
     assert (audit["replayed"], audit["incomplete"]) == (1, 1)
+
+
+def test_money_with_cents_gets_advice_that_works_and_no_false_warning(tmp_path, command):
+    (tmp_path / "server.py").write_text(
+        "from fastmcp import FastMCP\nmcp = FastMCP('shop')\n@mcp.tool\ndef pay(fee: float): ...\n"
+    )
+    config = {
+        "resource": RESOURCE,
+        "server": "server.py:mcp",
+        "tenants": {"acme": {"issuer": "https://sso.acme.example"}},
+        "history": {"fees": {"of": "pay", "sum": "input.fee", "within": "1d"}},
+    }
+    advice = '.greaterThan(decimal("40.50"))'
+    for test in (" > 40.50", ' > decimal("40.50")', advice):
+        path = write_project(tmp_path, config, permit("pay", f"!(context.history.fees{test})"))
+        checked = command("check", path)
+        assert "limits nothing" not in checked.out
+        assert checked.code == 0 if test == advice else advice in checked.out

@@ -190,6 +190,10 @@ def _reworded(text: str, error: ValueError) -> str:
         return "the policy is nested past the limit of 100; use a set in place of a chain of ||"
     if re.search("[\u201c\u201d]", text) and "invalid token" in message:
         return f'{message}; replace the curly quotes by straight ones (")'
+    code = " ".join(token for token in _TOKEN.findall(text) if not token.startswith(('"', "//")))
+    if "unexpected token" in message and (number := re.search(r"\b(\d+) \. (\d+)\b", code)):
+        form = f'.greaterThan(decimal("{number[1]}.{number[2]}"))'
+        return f"{message}; Cedar has no bare decimals, so compare one as in AMOUNT{form}"
     effects = [token for token in _TOKEN.findall(text) if token in ("permit", "forbid")]
     if "end of input" in message or ("unexpected token" in message and len(effects) > 1):
         return f"{message}; is the ; at the end of a policy missing?"

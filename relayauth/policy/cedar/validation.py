@@ -12,7 +12,7 @@ from cedarpy import pst
 from relayauth.config.approvals import APPROVE
 from relayauth.config.model import BUILT_IN_ENTITIES
 from relayauth.config.settings import Settings
-from relayauth.core.expression import Binary, Const, Read, walk
+from relayauth.core.expression import Binary, Const, Expr, Read, Unary, walk
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, quote
 from relayauth.errors import Finding, did_you_mean
@@ -240,9 +240,9 @@ def _as_a_decimal(policy: Policy, operations: list[Operation], history: Record) 
     """
     for node in walk(policy.condition):
         match node:
-            case Binary(operator, Read(path), Const(int(number))) if operator in _DECIMAL_FORMS:
+            case Binary(operator, Read(path), other) if operator in _DECIMAL_FORMS:
                 test: str = operator
-            case Binary(operator, Const(int(number)), Read(path)) if operator in _DECIMAL_FORMS:
+            case Binary(operator, other, Read(path)) if operator in _DECIMAL_FORMS:
                 sides = ("less", "greater") if operator.startswith("less") else ("greater", "less")
                 test = operator.replace(*sides)
             case _:
@@ -253,10 +253,20 @@ def _as_a_decimal(policy: Policy, operations: list[Operation], history: Record) 
         shapes += [history] if path[1:2] == ("history",) else []
         for name in path[2:]:
             shapes = [shape.fields.get(name) for shape in shapes if isinstance(shape, Record)]
-        if Scalar("decimal") in shapes:
-            form = _DECIMAL_FORMS[test].format(f'decimal("{number}.0")')
+        if Scalar("decimal") in shapes and (digits := _digits_of(other, operator)):
+            form = _DECIMAL_FORMS[test].format(f'decimal("{digits}")')
             return f"; the schema says number, so write {'.'.join(path)}{form}"
     return ""
+
+
+def _digits_of(literal: Expr, operator: str) -> str | None:
+    """The text for `decimal(...)`, if the operator cannot compare a decimal with this literal."""
+    match literal:
+        case Const(int(number)):
+            return f"{number}.0"
+        case Unary("decimal", Const(str(digits))) if operator.startswith(("less", "greater")):
+            return digits
+    return None
 
 
 def _about_argument(shape: Shape | None, parents: list[str], name: str) -> str:

@@ -95,7 +95,8 @@ def warnings_of(project: Project, *, sound: bool) -> list[Finding]:
     """
     found = [*cautions(project.settings), *_development_secrets(project)]
     found += [*_misspelt_scopes(project), *_unguarded_fields(project)]
-    found += _unread_histories(project)
+    if not project.engine.policies.findings:  # a policy that does not parse may be the reader
+        found += _unread_histories(project)
     found += [*_unknown_names(project), *_repeated_ids(project), *_permits_for_everyone(project)]
     if sound:
         reach = Reach(project)

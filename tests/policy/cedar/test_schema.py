@@ -67,6 +67,7 @@ def engine_for(folder, policies, operations=(ACT,), **config):
             "is the ; at the end of a policy missing?",
         ),
         (permit("act").replace('"act"', "\u201cact\u201d"), 1, "curly quotes"),
+        (permit("act", "context.input.port > 40.50"), 1, '.greaterThan(decimal("40.50"))'),
         ("permit (principal == ?principal, action, resource);", 1, "templates are not supported"),
         (permit("act", "(" * 5000 + "true" + ")" * 5000), 1, "nested past the limit of 64"),
         (permit("act", " && ".join(["true"] * 5000)), 1, "too many operators"),
