@@ -13,7 +13,6 @@ from ruamel.yaml import YAML
 
 from tests.harness import ROOT, free_port, running, serve_command
 from tests.review.test_docs import apply
-from tests.servers import permit
 
 COOKBOOK = ROOT / "docs" / "cookbook"
 RULES = {
@@ -92,7 +91,7 @@ def test_the_readmes_policies_pass_the_tutorials_cases(tmp_path, command):
     (policies,) = [
         text for kind, text in blocks_in((ROOT / "README.md").read_text()) if kind == "cedar"
     ]
-    (tmp_path / "cedar/readme.cedar").write_text(policies + permit("list_reports"))
+    (tmp_path / "cedar/readme.cedar").write_text(policies)
     (shown,) = [
         text for kind, text in blocks_in((ROOT / "README.md").read_text()) if kind == "yaml"
     ]
@@ -100,3 +99,18 @@ def test_the_readmes_policies_pass_the_tutorials_cases(tmp_path, command):
     config.write_text(json.dumps(load(config) | load(shown)))
     tested = command("test", config, "--strict")
     assert tested.code == 0, tested.out + tested.err
+
+
+def test_a_failed_case_says_what_a_newcomer_left_out(tmp_path, command):
+    for _, block in blocks_in((ROOT / "docs/tutorial/index.md").read_text()):
+        append_to_its_file(tmp_path, block)
+    call = "caller: clerk-1, call: pay, arguments: {report_id: R-1, amount: 300}"
+    cases = f"""
+callers: {{clerk-1: {{claims: {{roles: [staff]}}}}}}
+cases:
+  - {{{call}, expect: allow}}
+  - {{{call}, entities: {{Report: [{{id: R-1, owner: clerk-1}}]}}, history: {{paid: 300}}, expect: approval}}
+"""
+    (tmp_path / "cedar/expenses.test.yaml").write_text(cases)
+    told = command("test", tmp_path / "relayauth.yaml").out
+    assert told.count("list its rows under `entities`") == told.count("includes this call") == 1

@@ -109,9 +109,10 @@ def _about_approvals(settings: Settings) -> Faults:
     if (approvals := settings.approvals) is None:
         return
     for name, tenant in settings.tenants.items() if approvals.link is None else ():
-        if not tenant.can_sign_in:
+        has_a_provider = tenant.authorization_endpoint or "://" in tenant.issuer[0]
+        if not (tenant.can_sign_in and (has_a_provider or not tenant.shared_secret)):
             text = f'the people of tenant "{name}" cannot sign in to the pages of approvals'
-            cure = "give it a client_id, or set approvals.link to a page of your own"
+            cure = "give it a provider and a client_id, or set approvals.link to a page of your own"
             route = "which answers by POST /approvals/v1/requests/ID"
             yield ("tenants", name), f"{text}; {cure}, {route}"
     if is_redis(settings.state) and not (settings.consent or approvals.encryption_key):

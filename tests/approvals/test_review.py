@@ -26,6 +26,7 @@ invariants:
       (principal, action == Action::"approve:refund", resource)
       unless { principal in Role::"manager" && context.requester != principal.subject }
 """
+DEVELOPMENT = {"issuer": "development", "shared_secret": "s" * 32, "client_id": "desk"}
 
 
 def desk_project(folder, policies=POLICIES, cases=None, **config):
@@ -78,6 +79,7 @@ async def test_the_manuals_receiver_posts_to_a_chat_room(
         (POLICIES + MANAGERS.replace("refund", "refnud"), {}, 'did you mean "approve:refund"?'),
         (POLICIES + forbid("refund", 'context.requester == "a"'), {}, "requester"),
         (POLICIES, {"approvals": {}}, "cannot sign in to the pages"),
+        (POLICIES, {"approvals": {}, "tenants": {"dev": DEVELOPMENT}}, "cannot sign in"),
         (POLICIES, {"approvals": {"link": "https://app.example"}}, "needs {id}"),
         (POLICIES, {"approvals": {"expires": "8d"}}, "approvals.expires"),
         (

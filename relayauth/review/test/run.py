@@ -162,6 +162,12 @@ class _CaseRun:
             self._fail(f'expected a reason with "{case.reason}", got {answer}', behind)
         if self.result.faults and answer.evidence.history:
             self.result.faults.append(f"  history: {json.dumps(answer.evidence.history)}")
+            if case.history:
+                self.result.faults.append("  a value given under `history` includes this call")
+        if self.result.faults and any(
+            None in rows.values() for rows in answer.evidence.entities.values()
+        ):
+            self.result.faults.append("  a case asks no source, so list its rows under `entities`")
         return not self.result.faults
 
     def _typed(self, name: str, shape: Shape) -> Any:
