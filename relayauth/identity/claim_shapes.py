@@ -129,11 +129,26 @@ class _SearchForAbsentParts(TreeInterpreter):
     def __init__(self, claims: Claims) -> None:
         super().__init__()
         self._claims = claims
+        self._claims_read: list[object] = []
         self.has_found_one = False
 
+    def visit_field(self, node: Any, value: Any) -> Any:
+        found = super().visit_field(node, value)
+        if value is self._claims:
+            self._claims_read.append(found)
+        return found
+
     def visit_multi_select_list(self, node: Any, value: Any) -> Any:
-        parts = super().visit_multi_select_list(node, value)
-        self.has_found_one |= value is self._claims and None in (parts or ())
+        """A part is absent too if only a default, such as an empty list, gives it a value."""
+        if value is not self._claims:
+            return super().visit_multi_select_list(node, value)
+        parts = []
+        for child in node["children"]:
+            start = len(self._claims_read)
+            parts.append(part := self.visit(child, value))
+            read = self._claims_read[start:]
+            is_a_default = bool(read) and all(claim is None for claim in read)
+            self.has_found_one |= part is None or is_a_default
         return parts
 
 

@@ -359,6 +359,11 @@ async def test_a_reload_changes_the_answers(service):
     [
         ("[roles, extra][]", {"extra": ["staff"]}, False),
         ("[roles, extra][]", {"extra": ["staff"], "roles": []}, True),
+        ("[roles || `[]`, extra][]", {"extra": ["staff"]}, False),
+        ("[roles || `[]`, extra][]", {"extra": ["staff"], "roles": ["clerk"]}, True),
+        ("[to_array(roles || `[]`), extra][]", {"extra": ["staff"]}, False),
+        ("{a: roles, b: extra}.*[]", {"extra": ["staff"]}, False),
+        ('[`["clerk"]`, roles || extra][]', {"extra": ["staff"]}, True),
         ("roles || extra", {"extra": ["staff"]}, True),
     ],
 )
