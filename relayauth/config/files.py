@@ -9,20 +9,11 @@ from typing import Any, NamedTuple
 
 from relayauth.config.document import Document, Key, read_document
 from relayauth.config.fields import UNSET, as_list
-from relayauth.config.stand_ins import stand_in
+from relayauth.config.stand_ins import is_a_secret, stand_in
 from relayauth.config.text import shown, walk
 from relayauth.errors import ConfigError, Finding
 
 _VARIABLE = re.compile(r"\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}")
-_SECRET_KEYS = {
-    "client_secret",
-    "shared_secret",
-    "secret",
-    "headers",
-    "env",
-    "encryption_key",
-    "sql",
-}
 
 
 class _Excused(NamedTuple):
@@ -178,8 +169,8 @@ def _substitute(value: Any, key: Key, document: Document, excused: _Excused) -> 
     filled = _VARIABLE.sub(fill, value)
     if key not in document.unset:
         return filled
-    is_secret = not _SECRET_KEYS.isdisjoint(key)
     full_key = key if document.tenant is None else ("tenants", document.tenant, *key)
+    is_secret = is_a_secret(full_key)
     # A stand-in is used even where it is not excused, so that the value causes no second error.
     made_up = filled if is_secret else stand_in(full_key, value)
     if made_up is None or not (excused.secrets if is_secret else excused.addresses):

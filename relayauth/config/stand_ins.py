@@ -16,13 +16,32 @@ _SECTIONS = ("tenants", "entities", "upstreams", "graphql", "approvals", "consen
 _HOLD_RULES = ("claims", "attributes", "masks", "columns")
 _URLS = ("issuer", "url", "jwks_uri", "proxy", "link", "redirect_uris", "resource")
 _TEXTS = ("audience", "client_id", "client_key", "client_key_id", "ca_file", "command", "cwd")
+_SERVICES = ("tenants.*.source", "entities.*.source", "upstreams.*", "graphql")
+_OF_A_SERVICE = ("headers", "env", "sql", "credentials.client_secret")
+_SECRETS = [
+    pattern.split(".")
+    for pattern in (
+        *("tenants.*.client_secret", "tenants.*.shared_secret", "tenants.*.clients.*.secret"),
+        *("approvals.notify.secret", "approvals.encryption_key", "consent.encryption_key"),
+        *(f"{service}.{name}" for service in _SERVICES for name in _OF_A_SERVICE),
+    )
+]
+
+
+def is_a_secret(key: Key) -> bool:
+    """The whole key counts, since a tool may be named `sql`, and an attribute `env`."""
+    return any(
+        len(key) >= len(pattern)
+        and all(wanted in ("*", step) for wanted, step in zip(pattern, key, strict=False))
+        for pattern in _SECRETS
+    )
 
 
 def stand_in(key: Key, written: str) -> str | None:
     """The value to review with in place of an unset one, or None if the real value is needed.
 
-    `written` is the value with its `${NAME}` still in it. Different texts get different stand-ins,
-    so that `diff` still sees a change.
+    `written` is the value with its `${NAME}` still in it. The stand-in is made from that text, so
+    that two tenants do not seem to share an issuer.
     """
     name = next((step for step in reversed(key) if isinstance(step, str)), "")
     if key == ("resource",):

@@ -1,10 +1,14 @@
 """Reviewing a config whose environment variables are not set."""
 
 import json
+from typing import get_args, get_origin
 
 import pytest
+from pydantic import BaseModel, SecretStr
 
 from relayauth.config.presets import PRESETS
+from relayauth.config.settings import Settings
+from relayauth.config.stand_ins import is_a_secret
 from tests.harness import write_project
 from tests.review.projects import SERVER
 
@@ -73,3 +77,34 @@ def test_a_command_that_uses_the_store_needs_the_real_values(project, command, w
     outcome = command(words[0], project(), *words[1:])
     assert (outcome.code, "T_STATE is not set" in outcome.err) == (2, True)
     assert all(line.endswith("is not set") for line in outcome.err.splitlines()), outcome.err
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"tools": {"sql": {"scopes": "${T_RULE}"}}},
+        {
+            "principal": {"attributes": {"env": "String"}},
+            "tenant": {"claims": {"attributes": {"env": "${T_RULE}"}}},
+        },
+    ],
+)
+def test_a_name_such_as_that_of_a_secret_excuses_no_rule(project, command, changes):
+    outcome = command("check", project(**changes))
+    assert "T_RULE is not set; a review needs its value" in outcome.out
+
+
+def test_each_secret_of_the_config_may_be_unset():
+    def secrets_in(annotation, key):
+        if annotation is SecretStr:
+            yield key
+        elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
+            for name, field in annotation.model_fields.items():
+                yield from secrets_in(field.annotation, (*key, field.alias or name))
+        else:
+            for inner in get_args(annotation):
+                yield from secrets_in(inner, (*key, "a") if get_origin(annotation) is dict else key)
+
+    keys = list(secrets_in(Settings, ()))
+    assert ("upstreams", "a", "env", "a") in keys
+    assert [key for key in keys if not is_a_secret(key)] == []
