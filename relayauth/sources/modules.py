@@ -15,6 +15,8 @@ from relayauth.errors import did_you_mean
 from relayauth.sources.packages import find_module, place_in_a_package
 
 _imports = count()
+_packages: dict[str, Path] = {}
+"""The folder of each package that only a source has caused to be imported, by its name."""
 
 
 def object_named(text: str, folder: Path, what: str) -> Any:
@@ -48,7 +50,10 @@ def _module_of(file: Path) -> ModuleType:
         path = getattr(module, "__dict__", {}).get("__file__")
         if isinstance(path, str) and path.endswith(file.name) and os.path.realpath(path) == real:
             return module
+    _forget_namesakes(file)
     if place := place_in_a_package(file):
+        if (top := place.name.partition(".")[0]) not in sys.modules:
+            _packages[top] = place.root / top
         return _imported(place.name, place.root)
     if file.stem not in sys.modules and file.stem.isidentifier():
         found = importlib.util.find_spec(file.stem)
@@ -66,6 +71,16 @@ def _module_of(file: Path) -> ModuleType:
     finally:
         sys.path.remove(str(file.parent))
     return module
+
+
+def _forget_namesakes(file: Path) -> None:
+    """Forget a package that has the name of the file's own, as the other side of a diff has."""
+    folders = (file.parent.resolve() / file.name).parents
+    for top in {folder.name for folder in folders} & _packages.keys():
+        if _packages[top] not in folders:
+            del _packages[top]
+            for name in [name for name in sys.modules if name.partition(".")[0] == top]:
+                del sys.modules[name]
 
 
 def _imported(name: str, folder: Path) -> ModuleType:

@@ -29,11 +29,14 @@ def place_in_a_package(file: Path) -> ModulePlace | None:
     """None for a file that can be run alone, as a script is.
 
     A file needs its package if it, or an `__init__.py` above it, imports from that package.
+    But a file that itself imports only its neighbours, by their bare names, is a script.
     Raises ImportError if the package is needed and cannot be imported under its name.
     """
     file = file.parent.resolve() / file.name
     packages = _packages_around(file)
     own_imports = list(_imports_in(file))
+    if _is_a_script(file, own_imports):
+        return None
     imports = own_imports + [
         node for package in packages for node in _imports_in(package / "__init__.py")
     ]
@@ -69,14 +72,27 @@ def _packages_around(file: Path) -> list[Path]:
     return list(takewhile(is_a_package, file.parents))
 
 
-def _package_named_in(imports: list[ast.Import | ast.ImportFrom], file: Path) -> Path | None:
-    """The folder above the file that an import such as `from shop.db import Order` leads into."""
+def _is_a_script(file: Path, imports: list[ast.Import | ast.ImportFrom]) -> bool:
+    """In its package, such a file could get another module of a neighbour's name."""
+    if any(map(_level_of, imports)) or _package_named_in(imports, file):
+        return False
+    tops = {name.partition(".")[0] for name in _absolute_names_in(imports)}
+    return any(_file_of(file.parent / top) for top in tops - sys.stdlib_module_names)
+
+
+def _absolute_names_in(imports: list[ast.Import | ast.ImportFrom]) -> list[str]:
     names: list[str] = []
     for node in imports:
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif node.module and not node.level:
             names += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+    return names
+
+
+def _package_named_in(imports: list[ast.Import | ast.ImportFrom], file: Path) -> Path | None:
+    """The folder above the file that an import such as `from shop.db import Order` leads into."""
+    names = _absolute_names_in(imports)
     for folder in file.parents:
         if (file.parent / folder.name).is_dir() or _file_of(file.parent / folder.name):
             continue  # the name means a neighbour of the file, as in shop/server.py and shop/shop/

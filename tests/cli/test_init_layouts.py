@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.harness import free_port, running, serve_command
+from tests.harness import RESOURCE, free_port, running, serve_command, write_project
 
 SERVER = """
 from fastmcp import FastMCP
@@ -125,3 +125,27 @@ def test_a_server_that_cannot_be_imported_gets_the_cause(
     (tmp_path / "json/server.py").write_text(RELATIVE)
     outcome = command("init", "auth", "--server", server)
     assert (outcome.code, message in outcome.err) == (2, True), outcome.err
+
+
+def test_a_script_in_a_package_imports_its_neighbour_first(tmp_path, lay_out, command):
+    server, _ = lay_out("a neighbour imported as by a script")
+    (tmp_path / "shop/__init__.py").write_text("from . import models")
+    (tmp_path / "models.py").write_text("raise RuntimeError('this is not the neighbour')")
+    outcome = command("init", "--server", server)
+    assert outcome.code == 0, outcome.err
+
+
+def test_each_side_of_a_diff_imports_the_package_of_its_own_source(tmp_path, command):
+    config = {
+        "resource": RESOURCE,
+        "tenants": {"acme": {"issuer": "https://sso.example"}},
+        "actions": {"read": {"resource": "Order"}},
+        "entities": {"Order": {"source": {"function": "stockroom/orders.py:find"}}},
+    }
+    paths = [write_project(tmp_path / side, config) for side in ("old", "new")]
+    for package in (path.with_name("stockroom") for path in paths):
+        package.mkdir()
+        (package / "rows.py").write_text("ROWS = {}")
+        (package / "orders.py").write_text("from . import rows\ndef find(ids, tenant): return {}")
+    outcome = command("diff", *paths)
+    assert outcome.code == 0, outcome.out + outcome.err
