@@ -243,7 +243,10 @@ def single_tests(condition: Expr) -> Iterator[Expr]:
 
 
 def tests_that_matter_if(expr: Expr, *, true: bool) -> Iterator[Expr]:
-    """The parts of an expression that, by being true, can make the whole equal to `true`."""
+    """The parts of an expression that, by being true, can make the whole true.
+
+    With `true=False`, they are the parts that, by being true, can make the whole false.
+    """
     match expr:
         case And(operands) | Or(operands):
             for operand in operands:

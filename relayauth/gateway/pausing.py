@@ -22,7 +22,8 @@ class Sender(NamedTuple):
 
     tenant: str | None
     user: Hashable
-    """The user, or None if the service cannot tell callers apart. A pause then holds for all."""
+    """The user, or None if the service cannot tell callers apart. With None, a pause holds for
+    every tenant."""
 
     @property
     def group(self) -> str:

@@ -154,7 +154,7 @@ class UpstreamCatalog:
     def served(self, view: View) -> Offer:
         """Return the components to serve: the view's live lists, or else the snapshot's.
 
-        With `pin`, the tools that differ from the reviewed snapshot are left out.
+        With `pin`, a tool is left out if the reviewed snapshot lacks it, or has it otherwise.
         """
         offer, snapshot = view.offer, self.snapshot
         if offer is None or not self.config.pin:

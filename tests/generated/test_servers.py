@@ -17,6 +17,7 @@ async def test_a_server_agrees_with_the_oracle(number, tmp_path, identity_provid
     assert trial.seen["had to run"] and trial.seen["refused"]
     assert trial.seen["in opening hours"] and trial.seen["out of opening hours"]
     assert trial.seen["pages with rows"]
+    assert trial.seen["grants redeemed"] or number != 1  # the one whose caller has an ID-JAG
 
 
 # Seeds 9 and 11 build servers that take minutes to try. `make test-generated` has time for those.

@@ -61,7 +61,7 @@ class SeriesOwner(NamedTuple):
     def doubts(self) -> Window:
         """The window of reasons why all of the owner's series are unknown.
 
-        It is empty if none is.
+        While it holds a reason, every one of them is unknown.
         """
         return Window(f"{self.prefix}:unknown", "members", self.definition.within)
 

@@ -98,7 +98,7 @@ class Clients:
     def may_register(self, uri: str) -> bool:
         """Say whether a client that no tenant lists may use this redirect URI.
 
-        With no limit, anyone could make this server redirect to any site, and dress a page as
+        Without this check, anyone could make this server redirect to any site, and dress a page as
         theirs.
         """
         consent = self._runtime.settings.consent

@@ -76,7 +76,8 @@ class SolverQuery:
         taken, values, deadline = list(goals), list(choices), time.monotonic() + self._seconds
         model = dict(zip(values, self._solver.getValue(values), strict=True))
 
-        def can_hold(preference: Term) -> bool:
+        def try_to_meet(preference: Term) -> bool:
+            """Change `model` to meet the preference, and say whether that worked in time."""
             # The share grows with the limit, so that a longer --timeout helps.
             share = max(_SECONDS_FOR_A_PREFERENCE, self._seconds / 10)
             seconds = min(share, deadline - time.monotonic())
@@ -84,26 +85,27 @@ class SolverQuery:
                 model.update(zip(values, self._solver.getValue(values), strict=True))
             return bool(found)
 
-        if preferences and can_hold(t.all_of(preferences)):
+        if preferences and try_to_meet(t.all_of(preferences)):
             taken += preferences
         else:
             for preference in preferences:
-                if can_hold(preference):
+                if try_to_meet(preference):
                     taken.append(preference)
         names = (
             choices[variable].preferences()
             for variable in values
             if variable.getSort() == t.STRING and not choices[variable].follows
         )
-        can_hold(t.all_of(next(iter(own), t.TRUE) for own in names))  # mostly, all at once will do
+        # Mostly, all at once will do.
+        try_to_meet(t.all_of(next(iter(own), t.TRUE) for own in names))
         for value, choice in choices.items():
             any(
-                holds(preference, {value: model[value]}) or can_hold(preference)
+                holds(preference, {value: model[value]}) or try_to_meet(preference)
                 for preference in choice.preferences()
             )
             tried: set[Term] = set()
             while choice.plainer and any(
-                map(can_hold, _smaller(value, model[value], choice, tried))
+                map(try_to_meet, _smaller(value, model[value], choice, tried))
             ):
                 pass
             taken.append(t.equal(value, model[value]))
