@@ -1,11 +1,12 @@
 """Whom an operator means by a text that may be a subject or a person's name."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from relayauth.audit.heading import Heading
 
+_MOST_NAMED = 10
 _MOST_SIMILAR = 5
 _TYPED_BY_AN_OPERATOR = ("revocation", "history")
 """The subject of these events is whatever a command was given, so it shows nobody to exist."""
@@ -65,6 +66,25 @@ class PersonSearch:
         elif wanted in folded or subject.casefold() == wanted:
             self._note_as_similar(Person(tenant, subject), heading)
         return not self.is_a_subject and (tenant, subject) in self.named
+
+    def notes(self, *, was_looked_up: bool = True) -> Iterator[str]:
+        """Yield sentences that tell the operator whom the text was taken to mean."""
+        text, count = f'"{self.text}"', len(self.named)
+        named = ", ".join(map(str, list(self.named)[:_MOST_NAMED]))
+        named += f" and {count - _MOST_NAMED} more" if count > _MOST_NAMED else ""
+        if self.is_a_subject:
+            if named:
+                yield f"{text} is taken as a subject; it is also the name of {named}"
+        elif count > 1:
+            yield f"{text} is the name of {count} subjects, and all are included: {named}"
+        elif named:
+            yield f"{text} is the name of {named}"
+        else:
+            similar = ", ".join(with_name(*entry) for entry in self.similar.items())
+            hint = f"; did you mean {similar}?" if similar else ""
+            yield f"the log shows no caller with the subject or name {text}{hint}"
+        if named and not was_looked_up:
+            yield "a pipe is read only once, so lines before the first with that name are left out"
 
     def _note_as_similar(self, person: Person, heading: Heading) -> None:
         has_room = len(self.similar) < _MOST_SIMILAR or person in self.similar

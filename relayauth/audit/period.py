@@ -29,6 +29,16 @@ class Period:
             )
         return cls(start, end)
 
+    @classmethod
+    def minute_at(cls, text: str) -> "Period":
+        """Return the whole minute around a time that is written as for `of`."""
+        moment = _moment("--at", text, datetime.now(UTC))
+        try:
+            start = moment.astimezone(UTC).replace(second=0, microsecond=0)
+            return cls(start, start + timedelta(minutes=1))
+        except OverflowError:
+            raise RelayAuthError(f'--at "{text}" is at an end of the calendar') from None
+
     def includes(self, moment: datetime) -> bool:
         has_begun = self.since is None or moment >= self.since
         return has_begun and (self.until is None or moment < self.until)

@@ -2,7 +2,7 @@
 
 import json as json_module
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from relayauth.audit.reading import Event, Skipped
     from relayauth.audit.selection import EventFilter
     from relayauth.audit.summary import Summary
-
-_MOST_NAMED = 10
 
 
 def audit(
@@ -191,7 +189,7 @@ def _print_notes(logs: Sequence[Path], selection: "EventFilter", skipped: "Skipp
     """Says on standard error what the reader needs to know, to trust the answer."""
     notes = list(skipped.notes())
     if selection.person:
-        notes += _notes_on(selection.person, was_looked_up=all(log.is_file() for log in logs))
+        notes += selection.person.notes(was_looked_up=all(log.is_file() for log in logs))
     if (record := selection.record) and record.unsure:
         notes.append(
             f"{record.unsure} other result(s) gave rows that the log does not name, so the record "
@@ -199,27 +197,6 @@ def _print_notes(logs: Sequence[Path], selection: "EventFilter", skipped: "Skipp
         )
     for note in notes:
         _note(note)
-
-
-def _notes_on(person: "PersonSearch", *, was_looked_up: bool) -> Iterator[str]:
-    from relayauth.audit.people import with_name
-
-    text, count = f'"{person.text}"', len(person.named)
-    named = ", ".join(map(str, list(person.named)[:_MOST_NAMED]))
-    named += f" and {count - _MOST_NAMED} more" if count > _MOST_NAMED else ""
-    if person.is_a_subject:
-        if named:
-            yield f"{text} is taken as a subject; it is also the name of {named}"
-    elif count > 1:
-        yield f"{text} is the name of {count} subjects, and all are included: {named}"
-    elif named:
-        yield f"{text} is the name of {named}"
-    else:
-        similar = ", ".join(with_name(*entry) for entry in person.similar.items())
-        hint = f"; did you mean {similar}?" if similar else ""
-        yield f"the log shows no caller with the subject or name {text}{hint}"
-    if named and not was_looked_up:
-        yield "a pipe is read only once, so lines before the first with that name are left out"
 
 
 def _note(text: str) -> None:

@@ -1,5 +1,6 @@
 """`relayauth explain`."""
 
+import sys
 from json import loads
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ from relayauth.cli.common import (
     print_json,
     print_lines,
 )
-from relayauth.errors import RelayAuthError, did_you_mean
+from relayauth.errors import RelayAuthError, did_you_mean, printable
 
 if TYPE_CHECKING:
     from relayauth.review.explain.report import Report
@@ -36,6 +37,7 @@ def explain(
     at: str | None = None,
     matrix: bool = False,
     request_id: str | None = None,
+    subject: str | None = None,
     file: list[Path] | None = None,
     json: Json = False,
 ) -> int:
@@ -44,7 +46,8 @@ def explain(
     Args:
         caller: One of the callers in the `*.test.yaml` files.
         claims: Instead, a JSON or YAML file of a provider's claims.
-        tenant: Whose claims they are, if their `iss` does not say.
+        tenant: Whose claims they are, if their `iss` does not say. With --subject: only this
+            tenant's people.
         call: A tool, a declared action, `prompt:NAME`, `resource:NAME` or `approve:TOOL`.
         arguments: The call's arguments, as a JSON object.
         entities: A JSON or YAML file with the rows of each type that has a source or is described.
@@ -52,21 +55,31 @@ def explain(
         confirmed: As if the person had confirmed the call.
         approvals: As if so many other people had approved the call.
         requester: For `approve:TOOL`: the subject whose call it is. Default: someone else.
-        at: The time of the call, as 2030-01-31T09:00:00Z. Default: now.
+        at: The time of the call, as 2030-01-31T09:00:00Z. Default: now. With --subject: the
+            minute to look in, as 14:02, 2030-01-31T14:02+01:00 or 15m. With no offset, it is UTC.
         matrix: Every named caller by every tool.
         request_id: Tell a request that the audit log has, and what it would have taken.
-        file: With --request-id: read this log instead of the configured one. It may be repeated.
+        subject: With --at: tell the requests of this subject or name that were refused or failed.
+        file: With --request-id or --subject: read this log instead of the configured one. It may
+            be repeated.
     """
+    described = (caller, claims, call, arguments, entities, history, requester)
+    describes_a_call = any(described) or confirmed or approvals or matrix
+    if subject is not None:
+        if describes_a_call or request_id is not None:
+            raise RelayAuthError(
+                "--subject takes all else from the log; add only --at, --tenant and --file"
+            )
+        return _shown(_of_a_minute(config, subject, tenant, at, file or []), json)
     if request_id is not None:
-        described = (caller, claims, tenant, call, arguments, entities, history, requester, at)
-        if any(described) or confirmed or approvals or matrix:
+        if describes_a_call or tenant or at:
             raise RelayAuthError("--request-id takes all else from the log; add only --file")
         return _shown(_of_a_request(config, request_id.strip(), file or []), json)
     if file:
-        raise RelayAuthError("--file goes with --request-id")
+        raise RelayAuthError("--file goes with --request-id or --subject")
     if [caller is not None, claims is not None, matrix].count(True) != 1:
         raise RelayAuthError(
-            "give one of --caller NAME, --claims FILE, --matrix and --request-id ID"
+            "give one of --caller NAME, --claims FILE, --matrix, --request-id ID and --subject NAME"
         )
     if (matrix and call) or (not call and (arguments or history or confirmed or at)):
         raise RelayAuthError(
@@ -75,7 +88,7 @@ def explain(
     if approvals < 0 or (not call and (approvals or requester)):
         raise RelayAuthError("--approvals takes a count; it and --requester need --call")
     if tenant and not claims:
-        raise RelayAuthError("--tenant goes with --claims")
+        raise RelayAuthError("--tenant goes with --claims or --subject")
     values = _json_object("--arguments", arguments or "{}")
     remembered = _json_object("--history", history or "{}")
 
@@ -147,6 +160,38 @@ def _of_a_request(config: Path, request_id: str, files: list[Path]) -> "Report":
             "`relayauth audit --subject NAME` lists a person's requests"
         )
     return of_requests(project, requests)
+
+
+def _of_a_minute(
+    config: Path, subject: str, tenant: str | None, at: str | None, files: list[Path]
+) -> "Report":
+    """Find who is meant by `subject`, and explain what was refused them in the minute of `at`."""
+    from relayauth.audit.files import logs_to_read
+    from relayauth.audit.people import PersonSearch
+    from relayauth.audit.period import Period
+    from relayauth.audit.reading import Skipped, read_headings
+    from relayauth.loading.offline import load_for_review
+    from relayauth.review.explain.recorded_minute import of_a_minute
+
+    if "" in (subject, tenant, at):
+        raise RelayAuthError("an option is empty; is a shell variable unset?")
+    if at is None:
+        raise RelayAuthError("--subject needs --at, such as --at 14:02 or --at 2030-01-31T14:02")
+    minute, project = Period.minute_at(at), load_for_review(config)
+    logs = logs_to_read(project.settings.audit, files)
+    for log in logs:
+        if log.exists() and not log.is_file():
+            raise RelayAuthError(
+                f"{log} is not a regular file, and --subject reads it several times"
+            )
+    person = PersonSearch(subject, tenant)
+    person.look_through(read_headings(logs, Skipped()))
+    if not (person.is_a_subject or person.named):
+        raise RelayAuthError("; ".join(person.notes()))
+    report = of_a_minute(project, logs, person, minute)
+    for note in person.notes():
+        print(printable(note), file=sys.stderr)
+    return report
 
 
 def _shown(report: "Report", json: bool) -> int:

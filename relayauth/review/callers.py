@@ -19,6 +19,7 @@ from relayauth.identity.claim_shapes import without_nulls
 from relayauth.identity.claims import TokenClaims, map_claims, mapped_from_groups
 from relayauth.policy.cedar.scalars import typed
 from relayauth.policy.plans.words import listed
+from relayauth.review.durations import duration_in_words
 
 
 class CallerEntry(Section):
@@ -108,14 +109,15 @@ def caller_as_json(caller: Caller) -> dict[str, Any]:
     return {**identity_of(caller), "incomplete": [], **claims_of(caller), **token}
 
 
-def caller_in_words(caller: Caller) -> str:
+def caller_in_words(caller: Caller, now: float | None = None) -> str:
+    """Describe a caller in one line. With `now`, the line also has the age of the sign-in."""
     parts = [f"{caller.tenant}/{caller.subject}"]
     parts += [f"client {caller.client}"] if caller.client else []
-    held_names = {"role": caller.roles, "group": caller.groups, "scope": caller.scopes}
-    for label, names in held_names.items():
-        parts += [f"{label}{'s' * (len(names) > 1)} {', '.join(sorted(names))}"] if names else []
+    parts += _named("role", caller.roles)
+    parts += _named("group", caller.groups)
     if caller.direct_groups is not None and (above := caller.groups - caller.direct_groups):
-        parts.append(f"in {', '.join(sorted(above))} only indirectly")
+        parts[-1] += f" (in {_named('group', above)[0]} only indirectly)"
+    parts += _named("scope", caller.scopes)
     parts += [] if caller.groups_known or caller.groups else ["groups unknown"]
     for held in entitlements_of(caller).values():
         grants = [f"{'+'.join(permissions)} on {id_}" for id_, permissions in held.items()]
@@ -127,13 +129,25 @@ def caller_in_words(caller: Caller) -> str:
         [f"acting through {', then before that '.join(caller.actors)}"] if caller.actors else []
     )
     if caller.auth_time is not None:
-        parts.append(
-            f"signed in at {datetime.fromtimestamp(int(caller.auth_time), UTC):%Y-%m-%dT%H:%M:%SZ}"
-        )
+        parts.append(_sign_in_in_words(caller.auth_time, now))
     parts += [] if caller.acr is None else [f"acr {caller.acr}"]
     parts += [] if caller.amr is None else [f"amr {', '.join(sorted(caller.amr)) or 'empty'}"]
     parts += [] if caller.resources is None else [f"bound to {listed(caller.resources)}"]
     return "; ".join(parts)
+
+
+def _named(kind: str, names: frozenset[str]) -> list[str]:
+    """Return one phrase such as `roles a, b`, or no phrase if there are no names."""
+    plural = "s" if len(names) > 1 else ""
+    return [f"{kind}{plural} {', '.join(sorted(names))}"] if names else []
+
+
+def _sign_in_in_words(auth_time: float, now: float | None) -> str:
+    words = f"signed in at {datetime.fromtimestamp(int(auth_time), UTC):%Y-%m-%dT%H:%M:%SZ}"
+    if now is None:
+        return words
+    age = int(now - auth_time)
+    return f"{words}, {duration_in_words(abs(age))} {'before' if age >= 0 else 'after'} the request"
 
 
 def moment(text: str) -> float:

@@ -109,7 +109,7 @@ def test_the_solver_tells_a_callers_own_groups_from_those_above(tmp_path, comman
     ("claim", "answer"),
     [
         ("!principal.groups.isEmpty()", "1 of 1 invariant proved"),
-        ('principal.groups.contains(Group::"support")', "in support only indirectly"),
+        ('principal.groups.contains(Group::"support")', "(in group support only indirectly)"),
     ],
 )
 def test_an_example_has_groups_that_a_caller_could_have(tmp_path, command, claim, answer):

@@ -29,7 +29,7 @@ _MOST_REQUESTS = 20
 _MOST_CALLS = 20
 """Of a batch over AuthZEN, so many are told. Those that were not allowed come first."""
 _JUDGED = ("allow", "deny", "challenge", "confirm", "approval", "limited", "hidden")
-_FINE = ("allow", "accepted", "spent", "approved", "confirmed", "differs")
+FINE_OUTCOMES = ("allow", "accepted", "spent", "approved", "confirmed", "differs")
 
 
 def requests_with_the_id(events: Iterable[Event], request_id: str) -> list[list[Event]]:
@@ -79,7 +79,7 @@ def _of_request(project: Project, events: Sequence[Event]) -> Report:
             lines.append(narration.other_event_in_words(event))
     if left_out:
         lines.append(f"and {len(left_out)} more decisions; `audit --request-id` lists them all")
-    refused = any(event.get("outcome") not in _FINE for event in events)
+    refused = any(event.get("outcome") not in FINE_OUTCOMES for event in events)
     return Report(lines, {"calls": answers}, refused=refused)
 
 
@@ -104,7 +104,8 @@ def _heading(project: Project, events: Sequence[Event]) -> list[str]:
 def _caller_of(project: Project, event: Event) -> str | None:
     name = f"{event['subject_name']}, " if event.get("subject_name") else ""
     with suppress(ValidationError):
-        return name + caller_in_words(RecordedCaller.model_validate(event).as_recorded())
+        line = RecordedCaller.model_validate(event)
+        return name + caller_in_words(line.as_recorded(), line.time.timestamp())
     client = f"; client {event['client']}" if event.get("client") else ""
     return (
         f"{name}{event.get('tenant')}/{event['subject']}{client}" if event.get("subject") else None

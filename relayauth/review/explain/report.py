@@ -31,7 +31,7 @@ from relayauth.policy.cedar.schema import row_types
 from relayauth.policy.plans.entities import ABSENT_ROW
 from relayauth.policy.plans.plan import Plan
 from relayauth.policy.plans.words import Wording, listed
-from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words
+from relayauth.review.callers import NamedCaller, caller_as_json, caller_in_words, moment
 from relayauth.review.entities import Given
 from relayauth.review.examples import schema_at
 from relayauth.review.explain.would_take import ways_to_be_allowed
@@ -230,7 +230,8 @@ def of_call(
     if answer.detail:  # no source is asked here, so the entity may well exist
         answer = answer._replace(detail=answer.detail.replace(ABSENT_ROW.why, _NOT_GIVEN))
     plan = _call_ability(ask, name)["plan"]
-    lines = [f"caller: {caller_in_words(caller)}", *ask.unknown, f"{name}: {plan}", ""]
+    described = caller_in_words(caller, moment(at) if at else None)
+    lines = [f"caller: {described}", *ask.unknown, f"{name}: {plan}", ""]
     lines += [f"decision: {answer}", *(f"decided by: {policy}" for policy in answer.policies)]
     for type_, rows in answer.evidence.entities.items():
         for id_, row in rows.items():

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import runpy
 
 import pytest
@@ -109,7 +110,9 @@ async def test_a_forbid_is_shown_with_the_history_of_that_moment(desk, explain):
 async def test_an_old_sign_in_is_named_as_the_cause(desk, explain):
     user = desk.user(**EMEA, auth_time=int(desk.clock()) - 7200)
     await user.call("refund", {"ticket": 1, "amount": 5})
-    assert "it would have taken: a fresh sign-in\n" in (await explain()).out
+    told = (await explain()).out
+    assert "it would have taken: a fresh sign-in\n" in told
+    assert re.search(r"signed in at \S+Z, 2h( \d+s)? before the request", told)
 
 
 async def test_a_hidden_call_a_challenge_a_failure_and_a_limit_are_told(desk, explain):
@@ -231,3 +234,52 @@ async def test_an_askers_own_id_adds_nothing_to_another_request(desk, explain):
     told = await explain(request_id="twice")
     for line in desk.audit("decision")[1:]:
         assert f"request {line['request_id']} at" in told.out
+
+
+@pytest.fixture
+def explain_at(desk, explain, command):
+    """Moves each request to the given time of one day, and explains a person's minute."""
+
+    async def run(times, *flags):
+        lines = desk.audit()
+        time_of = dict(zip(dict.fromkeys(line["request_id"] for line in lines), times, strict=True))
+        moved = (line | {"time": f"2030-01-31T{time_of[line['request_id']]}Z"} for line in lines)
+        (log := desk.folder / "moved.jsonl").write_text("\n".join(map(json.dumps, moved)))
+        config = desk.folder / "reviewed.yaml"
+        return await asyncio.to_thread(command, "explain", config, "--file", log, *flags)
+
+    return run
+
+
+async def test_a_name_and_a_minute_find_what_was_refused_or_else_the_nearest(desk, explain_at):
+    for ticket in (1, 2, 1):
+        await desk.user("4f1c", **EMEA).call("refund", {"ticket": ticket, "amount": 5})
+    await desk.user("another", roles=["support"]).call("close", {"ticket": 1})
+    times = ["14:02:00", "14:02:59", "14:03:00", "14:02:30"]
+    told = await explain_at(times, "--subject", "EMEA-1", "--at", "2030-01-31T15:02:40+01:00")
+    assert told.code == 1 and "is the name of acme/4f1c" in told.err
+    assert "had 2 requests in the minute from 2030-01-31 14:02 UTC; 1 refused" in told.out
+    assert "it would have taken: group apac" in told.out and told.out.count("call: ") == 1
+
+    fine = await explain_at(times, "--subject", "4f1c", "--at", "2030-01-31T14:03")
+    assert fine.code == 0 and "allowed: 1 call of refund" in fine.out
+    assert "nearest refusal or failure is at 2030-01-31 14:02:59 UTC" in fine.out
+
+    for flags, message in (
+        (["--subject", "emea", "--at", "14:02"], "did you mean acme/4f1c (emea-1)?"),
+        (["--subject", "4f1c", "--at", "14:02", "--tenant", "globex"], "shows no caller"),
+        (["--subject", "4f1c"], "--subject needs --at"),
+        (["--subject", "4f1c", "--at", "noon"], '--at "noon" is neither'),
+        (["--subject", "4f1c", "--at", "9999-12-31T23:59"], "end of the calendar"),
+        (["--subject", "4f1c", "--at", "14:02", "--matrix"], "add only --at"),
+    ):
+        wrong = await explain_at(times, *flags)
+        assert wrong.code == 2 and message in wrong.err
+
+
+async def test_only_five_refusals_of_a_minute_are_told(desk, explain_at):
+    for _ in range(6):
+        await desk.user(**EMEA).call("close", {"ticket": 1})
+    told = await explain_at(["14:02:00"] * 6, "--subject", "emea-1", "--at", "2030-01-31T14:02")
+    assert told.out.count("call: close") == 5
+    assert f"1 more, which --request-id tells: {desk.audit()[-1]['request_id']}" in told.out
