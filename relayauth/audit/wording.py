@@ -20,7 +20,10 @@ def as_line(event: Event, record: RecordSearch | None = None) -> str:
     """Of the rows that a result gave, the line names only the `record` that was asked about."""
     who = "/".join(str(event[key]) for key in ("tenant", "subject") if event.get(key)) or "-"
     parts = [event["time"], f"{event['event']!s:<12}", f"{event.get('outcome')!s:<9}"]
-    parts += [with_name(who, event.get("subject_name")), event.get("tool"), event.get("method")]
+    parts.append(with_name(who, event.get("subject_name")))
+    if event.get("client"):
+        parts.append(f"client {event['client']}")
+    parts += [event.get("tool"), event.get("method")]
     # A tool that names no resource has the server as one, which tells the reader nothing.
     if not str(event.get("resource")).startswith("Server::"):
         parts.append(event.get("resource"))
@@ -34,6 +37,9 @@ def as_line(event: Event, record: RecordSearch | None = None) -> str:
         parts += [f"gave {type_}::{json.dumps(id_, ensure_ascii=False)}" for type_, id_ in given]
     if "rows_kept" in event:
         parts.append(f"{event['rows_kept']} rows kept, {event.get('rows_dropped')} dropped")
+    for key, verb in (("fields_masked", "masked"), ("fields_removed", "removed")):
+        if count := event.get(key):
+            parts.append(f"{count} {'field' if count == 1 else 'fields'} {verb}")
     if event.get("request_id"):
         parts.append(f"request {event['request_id']}")
     return printable("  ".join(str(part) for part in parts if part))

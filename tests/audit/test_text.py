@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from relayauth.audit.stderr import defused
+from relayauth.audit.wording import as_line
 from tests.harness import (
     MODERN,
     RESOURCE,
@@ -91,3 +92,11 @@ def test_a_servers_own_json_logs_are_left_as_they_are():
     line = '{"time": "2026-01-01T00:00:00Z", "event": "order",\t"id": 7}'
     assert defused(line) == line
     assert defused(forged := line.replace('"id"', '"v"')) != forged
+
+
+def test_a_line_of_text_has_the_client_and_the_fields_that_were_kept_back():
+    result = {"time": "t", "event": "result", "client": "app", "tool": "get", "rows_kept": 2}
+    counts = {"rows_dropped": 0, "fields_masked": 1, "fields_removed": 2}
+    assert as_line(result | counts).endswith(
+        "client app  get  2 rows kept, 0 dropped  1 field masked  2 fields removed"
+    )
