@@ -27,6 +27,8 @@ from relayauth.policy.plans.plan import Plan, Residual
 
 Verdict = Literal["yes", "no", "cannot tell"]
 
+NO_PERMIT = "no permit applies"
+
 _OF_A_TOKEN = (("context", "token"), ("principal", "client"))
 _AS_CLAIMS = {"Group": "groups", "Role": "roles"}
 
@@ -154,7 +156,7 @@ def _tested_unknowns(action: Action, user: User) -> str:
 
 def _why_not(plan: Plan) -> str:
     if not plan.satisfiable(plan.permitted):
-        return "no permit applies"
+        return NO_PERMIT
     hiding = [
         forbid.policy.id
         for forbid in plan.forbids

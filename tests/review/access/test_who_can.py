@@ -187,3 +187,55 @@ def test_bad_input_is_named(tmp_path, command, monkeypatch, arguments, said):
     monkeypatch.chdir(tmp_path)
     outcome = command("access", project(tmp_path), *arguments)
     assert (outcome.code, outcome.out) == (2, "") and said in outcome.err
+
+
+async def test_a_person_whom_no_permit_fits_is_told_the_one_thing_that_they_lack(office):
+    (office.folder / "groups.json").write_text('[{"id": "ops"}, {"id": "night", "parent": "ops"}]')
+    (office.folder / "apps.json").write_text('[{"id": "a", "team": "night"}]')
+    group = {"attributes": {"parent": "Group?"}, "parents": "parent"}
+    entities = {
+        "Group": group | {"source": {"file": "groups.json"}},
+        "App": {"attributes": {"team": "Group"}, "source": {"file": "apps.json"}},
+        "Doc": {},
+    }
+    teams = policy("teams", "deploy", f"{has('staff')} && resource.team in principal.groups")
+    await office.open(teams, entities=entities)
+    for subject, roles, groups in (
+        ("both", ["staff"], ["ops"]),
+        ("no-group", ["staff"], []),
+        ("no-role", [], ["ops"]),
+        ("neither", [], []),
+    ):
+        await office.site.user(subject, roles=roles, groups=groups).call("read")
+    text = (await office.run("--tool", "deploy")).out
+    assert "both: only if team is in ops (or any group below it)\n" in text
+    assert "no-group: no permit applies; it would take a group (they have none)\n" in text
+    assert "no-role: no permit applies; it would take role staff\n" in text
+    assert "neither: no permit applies\n" in text
+    on_a = people(await office.report("--tool", "deploy", "--resource", "a"))
+    assert on_a["no-group"]["would_take"] == ["group night", "group ops"]
+
+
+async def test_a_rule_says_what_its_history_is_and_brackets_its_alternatives(office):
+    history = {
+        "paid": {"of": "pay", "sum": "input.amount", "within": "24h"},
+        "reads": {"of": "read", "succeeded": True, "per": [], "within": "7d"},
+    }
+    condition = (
+        'principal in [Role::"guest", Role::"lead"] && context.history.paid < 9'
+        " && context.history.reads < 3"
+    )
+    await office.open(policy("budget", "pay", condition), history=history)
+    text = (await office.run("--tool", "pay")).out
+    assert "if (the caller has role guest or the caller has role lead) and history.paid" in text
+    assert (
+        "history.paid is the sum of input.amount over calls of pay, for each person, "
+        "in the last 24h; this call is included"
+    ) in text
+    assert "succeeded, for the whole tenant, in the last 7d; this call is not included" in text
+
+
+async def test_nobody_is_said_to_see_a_field_of_rows_that_they_do_not_see(office):
+    await office.open(STAFF + policy("rows", "row:view", has("lead")) + policy("all", "field:view"))
+    await office.does("u", "read", roles=["staff"])
+    assert "does not see Doc; does not see Doc.secret" in (await office.run("--tool", "docs")).out

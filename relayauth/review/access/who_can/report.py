@@ -8,6 +8,8 @@ from relayauth.access import layers
 from relayauth.access.hiding import why_hidden
 from relayauth.access.loader import Loader
 from relayauth.access.principal import Principal
+from relayauth.caller import Caller
+from relayauth.config.settings import Settings
 from relayauth.core.expression import Has, Read, walk
 from relayauth.core.values import Entity
 from relayauth.errors import RelayAuthError, UnavailableError
@@ -15,12 +17,13 @@ from relayauth.policy.action import Action
 from relayauth.policy.operation import FIELD_VIEW, ROW_VIEW
 from relayauth.policy.plans.entities import ABSENT_ROW, Found, Missing
 from relayauth.policy.plans.plan import Plan, Residual
-from relayauth.policy.plans.words import Wording, listed
-from relayauth.review.access.abilities import Ability, Target, ability_of
+from relayauth.policy.plans.words import listed
+from relayauth.review.access.abilities import NO_PERMIT, Ability, Target, ability_of
 from relayauth.review.access.directory import Directory, Memberships
 from relayauth.review.access.people import KnownPerson, Sightings, in_utc, roster_of
+from relayauth.review.access.who_can.lacking import entities_around, with_one_more_grant
 from relayauth.review.access.who_can.rules import gates_of, members_below, rules_of
-from relayauth.review.access.who_can.wording import CallerWording
+from relayauth.review.access.who_can.wording import CallerWording, LimitWording
 from relayauth.review.callers import in_force
 from relayauth.review.project import Project
 
@@ -144,7 +147,7 @@ class _TenantsAnswer:
             "gates": list(gates_of(self._action)),
             "lists_everyone": roster.is_whole,
             "notes": notes,
-            "people": [await self._of_person(person) for person in roster.people],
+            "people": [await self._of_person(person, memberships) for person in roster.people],
         }
 
     def _attributes(self) -> Json | None:
@@ -158,8 +161,9 @@ class _TenantsAnswer:
         shown = [name for name in declared.attributes if name not in declared.guarded]
         return {name: row[name] for name in shown if name in row}
 
-    async def _of_person(self, person: KnownPerson) -> Json:
-        principal = Principal(self._project.engine, person.caller)
+    async def _abilities(self, caller: Caller) -> tuple[Ability, dict[_Step, Ability]]:
+        """Return whether the caller can use the tool, and the answer for each step of that."""
+        principal = Principal(self._project.engine, caller)
         abilities = {
             step: await ability_of(principal, step.action, step.target, step.field)
             for step in self._steps
@@ -167,15 +171,48 @@ class _TenantsAnswer:
         if self._action.name in self._project.disabled:
             abilities[self._steps[0]] = _DISABLED
         call, *others = self._steps
+        rows = {step.action.resource_type: abilities[step] for step in others if not step.field}
+        for step in others:
+            if step.field:  # a field is seen only in a row that is seen
+                abilities[step] = _weakest([abilities[step], rows[step.action.resource_type]])
         deciding = [call, *(step for step in others if step.target and not step.field)]
-        overall = _weakest([abilities[step] for step in deciding])
+        return _weakest([abilities[step] for step in deciding]), abilities
+
+    async def _would_take(self, caller: Caller, memberships: Memberships) -> list[str]:
+        """Return, in words, each single grant with which the caller could use the tool."""
+        settings, target = self._project.settings, self._target
+        entities = [
+            entity
+            for step in self._steps
+            for policy in step.action.policies_of(self._tenant)
+            for entity in policy.entities
+            if entity.type != "Action"
+        ]
+        entities += entities_around(settings, target) if target else ()
+        candidates = with_one_more_grant(
+            settings, memberships, caller, entities, for_any_resource=target is None
+        )
+        enough = []
+        async for grant, other in candidates:
+            overall, _ = await self._abilities(other)
+            if overall.verdict == "yes":
+                enough.append(grant)
+        return enough
+
+    async def _of_person(self, person: KnownPerson, memberships: Memberships) -> Json:
+        overall, abilities = await self._abilities(person.caller)
         caller = person.caller
+        would_take = await self._would_take(caller, memberships) if overall.why == NO_PERMIT else []
         return {
             "subject": caller.subject,
             "name": person.name,
             "can": overall.verdict,
             "why": overall.why or None,
-            "steps": {step.name: _step_as_json(step, abilities[step]) for step in self._steps},
+            "would_take": would_take,
+            "steps": {
+                step.name: _step_as_json(self._project.settings, step, abilities[step])
+                for step in self._steps
+            },
             "roles": sorted(caller.roles),
             "groups": sorted(
                 caller.groups if caller.direct_groups is None else caller.direct_groups
@@ -222,8 +259,8 @@ def _weakest(abilities: list[Ability]) -> Ability:
     return abilities[0]
 
 
-def _step_as_json(step: _Step, ability: Ability) -> Json:
-    wording = Wording("on" if step.action.operation else "in")
+def _step_as_json(settings: Settings, step: _Step, ability: Ability) -> Json:
+    wording = LimitWording(settings, "on" if step.action.operation else "in")
     clauses = (clause for plan in ability.plans for clause in wording.clauses(_personal(plan)))
     return {
         "can": ability.verdict,

@@ -5,7 +5,19 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from relayauth.config.model import MEMBERSHIPS
-from relayauth.core.expression import PRINCIPAL, TRUE, And, Expr, Is, Not, Path, operands_of
+from relayauth.core.expression import (
+    PRINCIPAL,
+    TRUE,
+    And,
+    Expr,
+    Has,
+    Is,
+    Not,
+    Path,
+    Read,
+    operands_of,
+    walk,
+)
 from relayauth.core.policies import Policy
 from relayauth.core.values import Entity, Value
 from relayauth.errors import UnavailableError
@@ -16,6 +28,7 @@ from relayauth.policy.plans.plan import Plan, Residual
 from relayauth.policy.plans.words import Wording, listed
 from relayauth.review.access.abilities import Target
 from relayauth.review.access.directory import Directory, Memberships
+from relayauth.review.access.who_can.wording import history_in_words
 
 _MOST_GROUPS = 5000
 
@@ -23,9 +36,12 @@ _MOST_GROUPS = 5000
 class RuleInWords(NamedTuple):
     policy: Policy
     words: str
+    histories: list[str]
+    """A sentence on each history that the policy reads."""
 
     def as_json(self) -> dict[str, object]:
-        return {**self.policy.as_json(), "words": self.words, "reason": self.policy.reason}
+        told = {"words": self.words, "histories": self.histories, "reason": self.policy.reason}
+        return {**self.policy.as_json(), **told}
 
 
 async def rules_of(
@@ -60,8 +76,18 @@ async def rules_of(
     else:
         plan = Plan.of(residuals, facts)
     return [
-        RuleInWords(residual.policy, _in_words(residual, wording))
+        RuleInWords(residual.policy, _in_words(residual, wording), _histories(engine, residual))
         for residual in (*plan.permits, *plan.forbids)
+    ]
+
+
+def _histories(engine: Engine, residual: Residual) -> list[str]:
+    """Return a sentence on each history that the condition reads."""
+    paths = {node.path[:3] for node in walk(residual.condition) if isinstance(node, Read | Has)}
+    return [
+        history_in_words(name, history)
+        for name, history in engine.settings.history.items()
+        if ("context", "history", name) in paths
     ]
 
 

@@ -30,6 +30,7 @@ def _of_a_tenant(report: Json, answer: Json) -> Iterator[str]:
         for rule in rules:
             effect = "Allowed" if rule["effect"] == "permit" else "Forbidden"
             yield f"  {effect} {rule['words']}  [{rule['id']}]"
+            yield from (f"      {sentence}" for sentence in rule["histories"])
         if step == "call":
             yield from (f"  {gate}" for gate in answer["gates"])
     for verdict, heading in _HEADINGS.items():
@@ -45,6 +46,8 @@ def _of_a_tenant(report: Json, answer: Json) -> Iterator[str]:
 def _of_a_person(person: Json) -> Iterator[str]:
     label = f"{person['name']} ({person['subject']})" if person["name"] else person["subject"]
     said = person["why"] or "; ".join(_limits(person["steps"]))
+    if person["would_take"]:
+        said += f"; it would take {listed(person['would_take'])}"
     yield f"  {label}: {said}" if said else f"  {label}"
     yield f"      {'; '.join(_claims(person))}"
     if person["last_token"]:

@@ -3,11 +3,26 @@
 from collections.abc import Mapping, Sequence
 
 from relayauth.config.fields import closure
+from relayauth.config.history import History
 from relayauth.config.settings import Settings
-from relayauth.core.expression import And, Binary, Const, Expr, Has, In, Path, Read, Within, walk
+from relayauth.core.expression import (
+    And,
+    Binary,
+    Const,
+    Expr,
+    Has,
+    In,
+    Not,
+    Or,
+    Path,
+    Read,
+    Within,
+    walk,
+)
 from relayauth.core.values import Duration, Entity
 from relayauth.policy.plans.fold import junction
 from relayauth.policy.plans.words import Wording, listed
+from relayauth.review.durations import duration_in_words
 
 _UNITS = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1))
 
@@ -23,8 +38,12 @@ class CallerWording(Wording):
 
     def phrase(self, test: Expr, holds: bool = True) -> str:
         match test:
-            case And(operands) if (rest := _without_guards(operands)) != operands:
+            case And(operands) if holds and (rest := _without_guards(operands)) != operands:
                 return self.phrase(junction(And, rest), holds)
+            case And(operands) | Or(operands) if (
+                split := tuple(map(_as_alternatives, operands))
+            ) != operands:
+                return self.phrase(type(test)(split), holds)
             case In(Read(("principal",)), Const(target)):
                 targets = sorted(target) if isinstance(target, frozenset) else [target]
                 joiner = " or " if holds else " and "
@@ -95,6 +114,60 @@ class CallerWording(Wording):
         if path[2:]:
             return f"the caller {'has' if holds else 'lacks'} {path[2]} on {what} (in {path[1]})"
         return f"the caller's groups {'include' if holds else 'do not include'} {what}"
+
+
+class LimitWording(Wording):
+    """Puts one person's limits into words, and says where the groups below theirs count too."""
+
+    def __init__(self, settings: Settings, preposition: str) -> None:
+        super().__init__(preposition)
+        self._parent_types = settings.parent_types
+
+    def phrase(self, test: Expr, holds: bool = True) -> str:
+        words = super().phrase(test, holds)
+        match test:
+            case In(_, Const(value)):
+                targets = value if isinstance(value, frozenset) else frozenset([value])
+            case _:
+                return words
+        types = {target.type for target in targets if isinstance(target, Entity)}
+        if len(types) != 1 or (type_ := types.pop()) not in self._parent_types.get(type_, ()):
+            return words
+        return f"{words} (or any {type_.lower()} below {'them' if len(targets) > 1 else 'it'})"
+
+
+def history_in_words(name: str, history: History) -> str:
+    """Say in one sentence what a history holds, whose it is, and over what window."""
+    events = "rows given" if history.is_of_rows else f"calls of {listed(history.of)}"
+    if history.succeeded:
+        events += " that succeeded"
+    if history.when:
+        events += f" where {' '.join(history.when.split())}"
+    what = {
+        "count": f"the number of {events}",
+        "sum": f"the sum of {history.sum} over {events}",
+        "values": f"the set of {history.values} in {events}",
+    }[history.kind]
+    keys = ["person" if key == "subject" else key for key in history.per]
+    whose = f"for each {listed(keys, 'and')}" if keys else "for the whole tenant"
+    window = f"in the last {duration_in_words(history.within)}"
+    if history.since:
+        window += f" and since {listed(history.since)} last succeeded"
+    if history.waits_for_the_result or history.kind == "values":
+        own = "this call is not included"
+    else:
+        own = "this call is included, if it is such a call"
+    return f"history.{name} is {what}, {whose}, {window}; {own}"
+
+
+def _as_alternatives(test: Expr) -> Expr:
+    """Rewrite `principal in [a, b]` with `||`, so that it gets brackets beside other tests."""
+    match test:
+        case Not(inner):
+            return Not(_as_alternatives(inner))
+        case In(Read(("principal",)) as caller, Const(frozenset() as targets)) if len(targets) > 1:
+            return Or(tuple(In(caller, Const(target)) for target in sorted(targets)))
+    return test
 
 
 def _without_guards(operands: tuple[Expr, ...]) -> tuple[Expr, ...]:
