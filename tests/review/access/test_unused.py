@@ -377,3 +377,17 @@ async def test_the_grid_tells_two_people_of_one_name_apart(office):
     page = (office.folder / "page.html").read_text()
     grid = page.partition('<table class="grid">')[2].partition("</table>")[0]
     assert "sam<small>u-1</small>" in grid and "sam<small>u-2</small>" in grid
+
+
+async def test_the_text_parts_the_kinds_and_marks_what_is_only_implied(office):
+    scopes = {"catalog": {"admin": {"implies": ["mail", "pay"]}}}
+    await office.open(STAFF + policy("guests", "pay", has("guest"), "forbid"), scopes=scopes)
+    await office.does("u", "read", roles=["staff", "lead"], apps={"a": ["read"]}, scopes="admin")
+    await office.does("v", "read", roles=["staff"], scopes="pay")
+    text = (await office.run("--unused")).out
+    assert "unused: role lead\n      unused: entitlement read on a (apps)\n      unused: sc" in text
+    assert (
+        "today: no ceiling\n"
+        "      unused: scope admin, scope mail (only implied by admin) and scope pay\n"
+    ) in text
+    assert "A forbid may be worth keeping" in text

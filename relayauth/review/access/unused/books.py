@@ -171,6 +171,9 @@ class Books:
         for client in clients:
             client.held.update(grant for grant in grants if grant.kind == "scope")
             client.brought |= {grant: brought[grant] for grant in brought if grant.kind == "scope"}
+        outright = person.broadest(grant for grant in grants if grant.kind == "scope")
+        for ledger in ledgers:
+            ledger.outright_scopes.update(outright)
 
     def _doubt(self, person: PersonKey, event: Event, grants: Privileges, why: str) -> None:
         for ledger in self._ledgers(person, event):
@@ -199,6 +202,7 @@ class Books:
                 self.clients[tenant, client],
             ):
                 ledger.held.add(scope)
+                ledger.outright_scopes.add(scope)
                 ledger.keep(scope, Kept("needed", "asking over AuthZEN"), line)
 
     def _note_a_search(self, event: Event) -> None:

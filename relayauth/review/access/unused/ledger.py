@@ -26,6 +26,8 @@ class Kept(NamedTuple):
 @dataclass(slots=True, eq=False)
 class Ledger:
     held: set[Privilege] = field(default_factory=set)
+    outright_scopes: set[Privilege] = field(default_factory=set)
+    """The scopes that some token had without a broader scope that implies them."""
     brought: dict[Privilege, frozenset[Privilege]] = field(default_factory=dict)
     kept: dict[Privilege, Kept] = field(default_factory=dict)
     doubts: dict[str, Privileges] = field(default_factory=dict)
@@ -84,6 +86,12 @@ class Ledger:
             return []
         lost = self.kept.keys() & self.brought.get(unused, ())
         return [grant for grant in self.broadest(self.kept) if grant in lost]
+
+    def only_through(self, grant: Privilege) -> list[Privilege]:
+        """Return the broader scopes that gave this one, if no token had it without them."""
+        if grant.kind != "scope" or grant in self.outright_scopes:
+            return []
+        return sorted(own for own in self.outright_scopes if grant in self.brought.get(own, ()))
 
     def broadest(self, grants: Iterable[Privilege]) -> list[Privilege]:
         """Those of the grants that no other among them implies."""

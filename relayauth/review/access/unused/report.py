@@ -87,7 +87,10 @@ def _by_standing(ledger: Ledger) -> dict[str, list[dict[str, Any]]]:
             found[_KEYS[kept.standing]].append({**grant.as_json(), "why": kept.why})
         else:
             instead = [other.name for other in ledger.in_place_of(grant)]
-            found["unused"].append({**grant.as_json(), "keep_instead": instead})
+            through = [other.name for other in ledger.only_through(grant)]
+            found["unused"].append(
+                {**grant.as_json(), "keep_instead": instead, "only_through": through}
+            )
     return found
 
 

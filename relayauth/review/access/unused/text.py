@@ -14,6 +14,7 @@ from relayauth.review.access.unused.wording import (
 )
 
 _MOST_LINES = 40
+_KINDS_ON_A_LINE = (("role", "group"), ("entitlement",), ("scope",))
 _KEPT_THOUGH_NOT_NEEDED = {"cannot_tell": "cannot tell", "restricts": "keep"}
 
 
@@ -28,6 +29,8 @@ def unused_in_lines(report: dict[str, Any]) -> Iterator[str]:
     yield from (f"  {_policy(policy)}" for policy in policies["never_decided"])
     if not policies["never_decided"]:
         yield "  none"
+    if any(policy["effect"] == "forbid" for policy in policies["never_decided"]):
+        yield "  A forbid may be worth keeping, though nobody tried what it forbids."
     if policies["cannot_tell"]:
         yield from ("", "Policies of which the log cannot tell")
         yield from (f"  {_policy(policy)}: {policy['why']}" for policy in policies["cannot_tell"])
@@ -49,6 +52,8 @@ def _of_a_tenant(tenant: dict[str, Any]) -> Iterator[str]:
         yield from _of_a_holder(person)
         if person["unknown"]:
             yield f"      not known: their {listed(person['unknown'], 'and')}"
+        if person["note"]:
+            yield f"      note: {person['note']}"
     yield from (f"  {note}" for note in tenant["notes"])
     if tenant["clients"]:
         yield from (
@@ -58,13 +63,20 @@ def _of_a_tenant(tenant: dict[str, Any]) -> Iterator[str]:
     for client in tenant["clients"]:
         absent = "" if client["is_in_the_log"] else "  (it is not in the log)"
         yield f"  {client['client']}: max_scopes: {dumps(client['max_scopes'])}{absent}"
-        if client["max_scopes_today"] is not None:
+        if client["max_scopes_today"] is None:
+            yield "      today: no ceiling"
+        else:
             yield f"      today: {dumps(client['max_scopes_today'])}"
         yield from _of_a_holder(client) if client["is_in_the_log"] else ()
 
 
 def _of_a_holder(holder: dict[str, Any]) -> Iterator[str]:
-    yield f"      unused: {listed(map(grant_in_words, holder['unused']), 'and')}"
+    """Yield the lines on one person or client: what is unused, by kind, and what is in doubt."""
+    for kinds in _KINDS_ON_A_LINE:
+        if unused := [grant for grant in holder["unused"] if grant["kind"] in kinds]:
+            yield f"      unused: {listed(map(grant_in_words, unused), 'and')}"
+    if not holder["unused"]:
+        yield "      unused: nothing"
     for key, label in _KEPT_THOUGH_NOT_NEEDED.items():
         for why, grants in by_reason(holder[key]).items():
             yield f"      {label}: {listed(grants, 'and')}, since {why}"

@@ -8,9 +8,14 @@ from relayauth.review.access.unused.grants import Privilege
 
 
 def grant_in_words(grant: dict[str, Any]) -> str:
+    """Name a grant of the report, with what implies it and what must be kept in its place."""
     words = str(Privilege(**{field: grant[field] for field in Privilege._fields if field in grant}))
+    if through := grant.get("only_through"):
+        words += f" (only implied by {listed(through)})"
     if instead := grant.get("keep_instead"):
-        return f"{words} (keep {listed(instead, 'and')}, which it implies)"
+        *others, last = instead  # all are named, since each would be lost
+        kept = f"{', '.join(others)} and {last}" if others else last
+        words += f" (keep {kept}, which it implies)"
     return words
 
 
