@@ -13,7 +13,7 @@ from relayauth.policy.plans.row_fields import Row
 
 
 class LoggedRows:
-    """The first rows of one result, as policies saw them."""
+    """Collects the first rows that one result gave, for its audit line."""
 
     __slots__ = ("_by_type", "_room")
 
@@ -29,7 +29,11 @@ class LoggedRows:
     def as_fields(
         self, declared: dict[str, EntityType], tests: Iterable[RowTest], loaded: Entities
     ) -> Fields | None:
-        """Their ids, and all that policies read to allow them, so that they can be judged again."""
+        """Return the audit fields for the rows, or None if there are no rows.
+
+        The fields have the rows' ids and all that policies read, so that the rows can be judged
+        again.
+        """
         if not self._by_type:
             return None
         read: dict[str, set[str]] = {entity: set() for entity in self._by_type}

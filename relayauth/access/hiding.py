@@ -16,14 +16,14 @@ class WhyHidden(NamedTuple):
     forbids: tuple[Policy, ...] = ()
 
     def as_fields(self) -> dict[str, object]:
-        """For the audit line, which also has the forbids' own reasons."""
+        """Return the `policies` and `detail` of the audit line, with each forbid's own reason."""
         reasons = "; ".join(forbid.reason for forbid in self.forbids if forbid.reason)
         detail = f"{self.words}: {reasons}" if reasons else self.words
         return {"policies": [forbid.id for forbid in self.forbids], "detail": detail}
 
 
 def why_hidden(principal: Principal, action: Action) -> WhyHidden:
-    """For an action that `principal.sees` is false of."""
+    """Find the cause that hides an action from a caller. The action must be hidden."""
     if action.fault and not action.policies:
         return WhyHidden(action.fault)
     plan = principal.plan(action)
@@ -40,7 +40,7 @@ def why_hidden(principal: Principal, action: Action) -> WhyHidden:
 
 
 def _forbids_that_hide(plan: Plan) -> list[Policy]:
-    """Forbids that between them leave no call, and of which none could be spared."""
+    """Return a set of forbids that together rule out every call, with none to spare."""
     if always := [forbid.policy for forbid in plan.forbids if forbid.condition == TRUE]:
         return always
     for forbid in plan.forbids:

@@ -133,7 +133,11 @@ class RowWalk:
         )
 
     def _in_a_container(self, value: Any, spot: Spot) -> Any:
-        """Filter a value that is a row, or has rows in any nesting of lists and declared maps."""
+        """Return the value without the rows and fields that the caller may not see.
+
+        The value is one row, or holds rows in nested lists and dicts. A dict is searched for rows
+        only if the tool's output schema gives it free keys, as for `dict[str, Ticket]`.
+        """
         if isinstance(value, list) and not spot.layout.is_map and list not in map(type, value):
             return self._judge.rows(value, spot, self._inside(spot))
         if isinstance(value, list):

@@ -9,12 +9,15 @@ def identity_of(caller: Caller, name: str | None = None) -> dict[str, object]:
 
 
 def name_field(name: str | None) -> dict[str, str]:
-    """What people call the subject, if the provider says."""
+    """Return the `subject_name` field, or no field if the provider gave no name."""
     return {} if name is None else {"subject_name": name}
 
 
 def claims_of(caller: Caller) -> dict[str, object]:
-    """The rest of the Caller: with `identity_of`, enough to make the same decision again."""
+    """Return the roles, groups and other claims of a caller, for a line's `principal`.
+
+    With `identity_of`, they are enough to make the same decision again.
+    """
     return {
         "roles": sorted(caller.roles),
         "groups": sorted(caller.groups) if caller.groups_known or caller.groups else None,
@@ -27,7 +30,7 @@ def claims_of(caller: Caller) -> dict[str, object]:
 
 
 def token_facts_of(caller: Caller) -> dict[str, object]:
-    """Only those that the token has."""
+    """Return the actors and the sign-in facts that the caller's token has."""
     facts = {
         "actors": list(caller.actors) or None,
         "auth_time": caller.auth_time,

@@ -58,7 +58,7 @@ class Fields:
 
     @classmethod
     def of_plain_json(cls, values: Mapping[str, object]) -> Self:
-        """A quicker way for values that are often long, and hold only the types that JSON has."""
+        """Encode values that hold only JSON's own types, faster than the constructor."""
         fields = cls({})
         texts = {name: _plain_json(value) for name, value in values.items()}
         fields._fit(texts, values.__getitem__, OWN_BYTES)
@@ -78,14 +78,17 @@ class Fields:
 
 
 def _plain_json(value: object) -> str:
-    """msgspec is quicker than `as_json`, but does not escape what is outside ASCII."""
+    """Encode a value as ASCII JSON.
+
+    msgspec is quicker than `as_json`, but does not escape what is outside ASCII.
+    """
     with suppress(TypeError, UnicodeError):
         return msgspec.json.encode(value).decode("ascii")
     return as_json(value)
 
 
 def _short_value(value: Any) -> Any:
-    """The start of the value, with the same JSON type."""
+    """Return the start of a long value, with the same JSON type."""
     for characters, items in _SHORT_FORMS:
         short = _start_of(value, characters, items)
         if len(as_json(short)) <= _SHORT_BYTES:
@@ -105,7 +108,7 @@ def _start_of(value: Any, characters: int, items: int) -> Any:
 
 
 def _short_principal(claims: dict[str, Any]) -> dict[str, Any]:
-    """The claims that are short, with each of the others empty and named in `incomplete`.
+    """Shorten a caller's claims, by emptying the long ones and naming them in `incomplete`.
 
     A reader that knows nothing of `cut` then takes what is left out as unknown, and not as absent.
     """

@@ -28,7 +28,7 @@ _LONGEST_COUNT = 5
 
 
 def logs_to_read(configured: Path | None, given: Sequence[Path]) -> list[Path]:
-    """The given files, or else the configured log after its rotated files, oldest first.
+    """Return the given files, or else the configured log and its rotated files, oldest first.
 
     Raises RelayAuthError if there is none.
     """
@@ -51,7 +51,10 @@ def logs_to_read(configured: Path | None, given: Sequence[Path]) -> list[Path]:
 
 
 def _rotated_from(log: Path) -> list[Path]:
-    """For `audit.jsonl`: `audit.jsonl.1`, `audit.jsonl-20270101.gz`, `audit.1.jsonl` and so on."""
+    """Return the rotated files that lie beside a log, oldest first.
+
+    For `audit.jsonl`: `audit.jsonl.1`, `audit.jsonl-20270101.gz`, `audit.1.jsonl` and so on.
+    """
     name, stem, suffix = map(re.escape, (log.name, log.stem, log.suffix))
     after_the_name = re.compile(f"{name}(?:{_STAMP})?{_COMPRESSED}")
     # A bare number after a hyphen, as in `audit-2.jsonl`, is more likely another replica's log.
@@ -74,7 +77,10 @@ def _rotated_from(log: Path) -> list[Path]:
 
 
 def _is_a_compressed_copy(log: Path, logs: Sequence[Path]) -> bool:
-    """Both files are there while gzip is at work, and after `gunzip --keep`."""
+    """Whether a `.gz` file is a copy of a plain file that is also among the logs.
+
+    Both files are there while gzip is at work, and after `gunzip --keep`.
+    """
     if log.suffix != ".gz" or (plain := log.with_suffix("")) not in logs:
         return False
     try:
@@ -90,7 +96,7 @@ def _is_a_compressed_copy(log: Path, logs: Sequence[Path]) -> bool:
 
 
 def text_of(file: io.BufferedReader) -> io.TextIOWrapper:
-    """The text of a plain or gzipped file. Its first bytes show which, and the encoding."""
+    """Open a plain or gzipped file as text. Its first bytes show which, and the encoding."""
     start = file.peek(8)
     for mark, name in _OTHER_FORMATS.items():
         if start.startswith(mark):
@@ -102,7 +108,7 @@ def text_of(file: io.BufferedReader) -> io.TextIOWrapper:
 
 
 def why_unreadable(error: Exception, lines_read: int) -> str:
-    """One of READ_ERRORS in words."""
+    """Say why a file could not be read, given one of READ_ERRORS."""
     cause = getattr(error, "strerror", None) or f"its gzip data is damaged ({error})"
     if isinstance(error, EOFError):
         cause = "its gzip data ends too soon"

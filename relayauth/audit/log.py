@@ -30,7 +30,10 @@ class Line(NamedTuple):
 
 
 class AuditLog:
-    """Each line is one append under a lock, so lines stay whole among several workers."""
+    """Writes audit events to a file, or to standard error.
+
+    Each line is one append under a lock, so lines stay whole among several workers.
+    """
 
     def __init__(self, path: Path | None, clock: Callable[[], float] = time.time) -> None:
         self._path = None if path is None else str(path)
@@ -84,7 +87,7 @@ class AuditLog:
             self.record("audit", outcome="resumed")
 
     def open(self) -> int:
-        """The descriptor to write to; a new one if the file has been rotated away."""
+        """Return the descriptor to write to, opening the file anew if it was rotated away."""
         if self._path is None:
             return 2
         if self._descriptor is not None:
@@ -146,7 +149,7 @@ class AuditLog:
         return [as_json(start | fields) + "\n" for fields in parts_of(value)]
 
     def _ends_mid_line(self, size: int) -> bool:
-        """As it does after a write that a full disk cut short."""
+        """Whether the file lacks its last line break, as after a write to a full disk."""
         if not size or self._path is None:
             return False
         with suppress(OSError), open(self._path, "rb", buffering=0) as file:

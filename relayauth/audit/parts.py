@@ -18,7 +18,7 @@ _KEPT_PARSED = 64
 
 
 def parts_of(value: WholeValue) -> Iterator[dict[str, object]]:
-    """The fields of each `part` line."""
+    """Split a long value, and yield the fields of each of its `part` lines."""
     starts = range(0, len(value.text), _PART_CHARACTERS)
     for number, start in enumerate(starts, 1):
         text = value.text[start : start + _PART_CHARACTERS]
@@ -27,13 +27,13 @@ def parts_of(value: WholeValue) -> Iterator[dict[str, object]]:
 
 
 class RecentlyWritten:
-    """The values whose parts are in the last stretch of one file."""
+    """Remembers which long values were lately written to a file, so that they are not repeated."""
 
     def __init__(self) -> None:
         self._offsets: OrderedDict[str, int] = OrderedDict()
 
     def has(self, id_: str, end: int) -> bool:
-        """`end` is the size of the file now."""
+        """Whether the value was written recently enough. `end` is the size of the file now."""
         return id_ in self._offsets and end - self._offsets[id_] < _REPEAT_AFTER_BYTES
 
     def note(self, id_: str, offset: int) -> None:
@@ -47,7 +47,7 @@ class RecentlyWritten:
 
 
 class WholeValues:
-    """What a reader has put together from the `part` lines that it has met, in level memory."""
+    """Puts long values together again from `part` lines, and keeps the latest of them."""
 
     def __init__(self) -> None:
         self._pieces: list[str] = []
@@ -55,7 +55,10 @@ class WholeValues:
         self._parsed: Cache[str, Any] = Cache("audit_values", _KEPT_PARSED)
 
     def add(self, part: dict[str, Any]) -> None:
-        """The parts of a value are written at once, so no other line comes between them."""
+        """Take in a `part` line, and store the whole value once its last part has come.
+
+        The parts of a value are written at once, so no other line comes between them.
+        """
         if part.get("part") == 1:
             self._pieces = []
         self._pieces.append(str(part.get("text")))
@@ -66,7 +69,10 @@ class WholeValues:
             self._texts.put(id_, text)
 
     def restore(self, event: dict[str, Any]) -> None:
-        """Put the whole values in. `cut` then names only those whose parts were not met."""
+        """Replace an event's shortened values with the whole ones.
+
+        Its `cut` then names only the fields whose parts were not found.
+        """
         if not isinstance(cut := event.get("cut"), dict):
             return
         for field, id_ in list(cut.items()):

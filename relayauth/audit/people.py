@@ -21,7 +21,7 @@ class Person(NamedTuple):
 
 
 class PersonSearch:
-    """Learns from the lines that it is shown who has that subject, or that name.
+    """Finds who has a given subject or name, from the audit lines that it is shown.
 
     A subject is compared exactly, and a name without regard to case. A subject comes first, since
     people may choose their own names. With `may_have_tenant`, `acme/emea-1` is a subject too.
@@ -43,7 +43,7 @@ class PersonSearch:
         """A few whose name has the text in it, or whose subject differs from it only in case."""
 
     def look_through(self, headings: Iterable[Heading]) -> None:
-        """Reads on until the text proves to be a subject, or else to the end."""
+        """Learn who has the name from these lines. Stop early if the text is a subject."""
         for heading in headings:
             self.meets(heading)
             if self.is_a_subject:
@@ -97,7 +97,10 @@ def _shows_a_caller(heading: Heading) -> bool:
 
 
 def _folded(name: str) -> str:
-    """An accent may be typed as one character or as two."""
+    """Return a name in the form in which names are compared, without case or outer spaces.
+
+    An accent may be typed as one character or as two.
+    """
     return (name if name.isascii() else unicodedata.normalize("NFKC", name)).strip().casefold()
 
 

@@ -9,14 +9,19 @@ from relayauth.errors import RelayAuthError
 
 @dataclass(frozen=True, slots=True)
 class Period:
-    """It includes `since` and ends just before `until`. None leaves that end open."""
+    """A stretch of time that includes `since` and ends just before `until`.
+
+    None leaves that end open.
+    """
 
     since: datetime | None = None
     until: datetime | None = None
 
     @classmethod
     def of(cls, since: str | None, until: str | None, now: datetime | None = None) -> "Period":
-        """Each end is a duration before now, an ISO 8601 time, or a time of day today.
+        """Parse the values of `--since` and `--until`.
+
+        Each end is a duration before now, an ISO 8601 time, or a time of day today.
 
         A time with no offset is in UTC, as the log's times are. Raises RelayAuthError.
         """

@@ -52,11 +52,11 @@ def read_events(
     wanted: Callable[[Heading], bool] | None = None,
     progress: Progress | None = None,
 ) -> Iterator[Event]:
-    """The events of the logs, with the values that were cut from their lines put back.
+    """Yield the events of the logs, with the values that were cut from their lines put back.
 
     Other lines, as in a captured standard error, are noted in `skipped`. A line whose heading is
-    not `wanted` is read no further. If a file cannot be read to its end, the other files are
-    still read, and then ConfigError is raised.
+    not `wanted` is read no further. If a file cannot be read to its end, the other files are still
+    read, and then ConfigError is raised.
     """
     whole_values = WholeValues()
     for heading, line, path, number in _lines(paths, skipped, whole_values, progress):
@@ -75,7 +75,7 @@ def read_events(
 def read_headings(
     paths: Iterable[Path], skipped: Skipped | list[int], *, progress: Progress | None = None
 ) -> Iterator[Heading]:
-    """As `read_events`, for a reader that needs only the headings."""
+    """Yield only the heading of each event, which is faster than `read_events`."""
     return map(itemgetter(0), _lines(paths, skipped, WholeValues(), progress))
 
 
@@ -85,7 +85,10 @@ def _lines(
     whole_values: WholeValues,
     progress: Progress | None,
 ) -> Iterator[tuple[Heading, str | Event, Path, int]]:
-    """Each heading with its line and the line's place. A line that was parsed is its event."""
+    """Yield each event's heading, line, file and line number.
+
+    The line is text, or the whole event if it had to be parsed already.
+    """
     faults = []
     for path in paths:
         number = 0
@@ -111,7 +114,10 @@ def _lines(
 
 
 def _plain_heading(line: str) -> Heading | None:
-    """None for a line that needs a closer look: it is odd, a part, or cut within its heading."""
+    """Decode the heading of an ordinary line, without parsing the rest.
+
+    Returns None for a line that is malformed, is a part, or has a field of its heading cut short.
+    """
     try:
         heading = _decode_heading(line)
     except (ValueError, RecursionError):
@@ -146,7 +152,10 @@ def passes_for_an_event(line: str) -> bool:
 
 
 def event_in(line: str) -> Event | None:
-    """An indented line is part of a traceback, whatever it holds."""
+    """Return the audit event that a line holds, or None if it holds none.
+
+    An indented line is part of a traceback, whatever it holds.
+    """
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         event = _parsed(line) if line.startswith("{") else {}
         is_ours = "v" in event and isinstance(event["event"], str)

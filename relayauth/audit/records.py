@@ -11,7 +11,11 @@ _ESCAPE = re.compile(r'\\(?:u\{(10[0-9a-f]{4}|[0-9a-f]{1,5})\}|(["\\]))')
 
 
 class RecordSearch:
-    """For `Ticket::"7"`, `Ticket::7`, or `7` of any type. A type is compared without case."""
+    """Picks out the events that concern one record.
+
+    The record is written as `Ticket::"7"`, `Ticket::7`, or `7` for any type. A type is compared
+    without case.
+    """
 
     def __init__(self, text: str) -> None:
         if not text:
@@ -42,14 +46,17 @@ class RecordSearch:
         return False
 
     def among(self, rows: dict[str, list[str]]) -> list[tuple[str, str]]:
-        """The type and id of each of these rows that is the record."""
+        """Return the type and id of each of these rows that is the record."""
         return [(type_, id_) for type_ in rows for id_ in self._ids(type_) if id_ in rows[type_]]
 
     def _ids(self, type_: str) -> tuple[str, ...]:
         return (self._id, self._text) if type_.casefold() == self._type else (self._text,)
 
     def _is_a_resource_of(self, resource: str, heading: Heading) -> bool:
-        """A line names only one of a call's resources. The others are in the same argument."""
+        """Whether the record is one of the resources of a call.
+
+        A line names only one of a call's resources. The others are in the same argument.
+        """
         type_, id_ = _type_and_id(resource) or ("", resource)
         wanted = self._ids(type_)
         if id_ in wanted:
@@ -76,7 +83,10 @@ def _unescaped(escape: re.Match[str]) -> str:
 
 
 def _values_in(argument: object, start: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], str]]:
-    """Each value as text, with the keys that lead to it. The items of a list have the same keys."""
+    """Yield each value inside an argument as text, with the keys that lead to it.
+
+    The items of a list all have the same keys.
+    """
     waiting = [(start, argument)]
     while waiting:
         path, value = waiting.pop()

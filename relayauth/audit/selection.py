@@ -11,7 +11,7 @@ from relayauth.audit.records import RecordSearch
 
 @dataclass(frozen=True, slots=True)
 class EventFilter:
-    """An event must meet every part that is given."""
+    """The conditions that `relayauth audit` puts on events. An event must meet all of them."""
 
     equal: Mapping[str, str]
     """Fields of the heading, each with the value that it must have."""

@@ -17,7 +17,10 @@ _ALTERED_NUMBER = re.compile(r"0[0-9]+|[0-9]{12,}|[0-9]+[eE][0-9]+")
 
 
 class Sheet:
-    """Writes UTF-8 with a byte order mark, without which Excel assumes a local code page."""
+    """Writes rows as CSV for a spreadsheet.
+
+    The file is UTF-8 with a byte order mark, without which Excel assumes a local code page.
+    """
 
     def __init__(self, output: BinaryIO, columns: Iterable[str]) -> None:
         self._writer = csv.writer(codecs.getwriter("utf-8-sig")(output))
@@ -28,7 +31,11 @@ class Sheet:
 
 
 def _cell(value: object) -> str:
-    """Control characters are escaped, and an apostrophe goes before what might not stay text."""
+    """Return the text of a CSV cell that a spreadsheet will show unchanged.
+
+    An apostrophe goes before a formula such as `=1+1`, and before an id such as `007` that would be
+    read as a number. Control characters are escaped, and a very long text is cut short.
+    """
     if value is None:
         return ""
     text = printable(value)[: _LONGEST_CELL + 1]

@@ -16,7 +16,10 @@ _EVENT_START = re.compile(r'\{(?="v":)')
 
 
 def defused(text: str) -> str:
-    """The text with no audit event in it, and no control character but line breaks and tabs."""
+    """Return the text, escaped so that none of its lines can be read as an audit event.
+
+    Control characters are escaped too, except for line breaks and tabs.
+    """
     lines = printable_lines(text).split("\n")
     return "\n".join(
         line.replace("{", "{\\", 1) if passes_for_an_event(line) else _EVENT_START.sub(r"{\\", line)
@@ -26,7 +29,7 @@ def defused(text: str) -> str:
 
 @cache
 def defuse_log_records() -> None:
-    """For every logger of the process. A record with nothing to escape stays as it is."""
+    """Make every logger of the process escape text that could pass for an audit event."""
     make = logging.getLogRecordFactory()
 
     def make_defused(*args: Any, **kwargs: Any) -> logging.LogRecord:
@@ -37,7 +40,10 @@ def defuse_log_records() -> None:
 
 
 def defuse_own_log_records() -> None:
-    """For relayauth's loggers, whose messages quote sources, providers and upstreams."""
+    """Make relayauth's own loggers escape text that could pass for an audit event.
+
+    Their messages quote sources, providers and upstreams.
+    """
     for name in ("relayauth", "relayauth.outages"):
         logging.getLogger(name).addFilter(_defuse)
 

@@ -44,7 +44,7 @@ class Summary:
         }
 
     def name_in(self, section: str, key: str) -> str | None:
-        """The latest name of a refused caller."""
+        """Return the latest name of a refused caller, or None for an item of another section."""
         return self._names.get(key) if section == "refused_callers" else None
 
     def as_json(self) -> dict[str, Any]:

@@ -140,17 +140,26 @@ def count_unavailable() -> None:
 
 
 def count_source_failures(source: str, failures: int = 1) -> None:
-    """Count 0 failures when the source is opened, so that its series begins at zero."""
+    """Add to the number of failed batches of a source.
+
+    Count 0 failures when the source is opened, so that its series begins at zero.
+    """
     _source_failures[source,] += failures
 
 
 def count_upstream_failures(upstream: str, failures: int = 1) -> None:
-    """Count 0 failures when the upstream is set up, so that its series begins at zero."""
+    """Add to the number of failed calls and listings of an upstream.
+
+    Count 0 failures when the upstream is set up, so that its series begins at zero.
+    """
     _upstream_failures[upstream,] += failures
 
 
 def set_waiting_approvals(by_tenant: Mapping[str, int]) -> None:
-    """A tenant that was reported earlier, and is not named now, has no waiting request."""
+    """Set the gauge of waiting requests for each tenant.
+
+    A tenant that was reported earlier, and is not named now, has no waiting request.
+    """
     for tenant in {*by_tenant, *(key[0] for key in _waiting)}:
         _waiting[tenant,] = by_tenant.get(tenant, 0)
 

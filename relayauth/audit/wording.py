@@ -17,7 +17,10 @@ COLUMNS = (
 
 
 def as_line(event: Event, record: RecordSearch | None = None) -> str:
-    """Of the rows that a result gave, the line names only the `record` that was asked about."""
+    """Return an event as the one line of text that `relayauth audit` prints.
+
+    Of the rows that a result gave, the line names only the `record` that was asked about.
+    """
     who = "/".join(str(event[key]) for key in ("tenant", "subject") if event.get(key)) or "-"
     parts = [event["time"], f"{event['event']!s:<12}", f"{event.get('outcome')!s:<9}"]
     parts.append(with_name(who, event.get("subject_name")))

@@ -83,7 +83,10 @@ async def _who_can(
     period: "Period",
     files: list[Path],
 ) -> dict[str, Any]:
-    """The rules and the tenant's source can be reported though the configured log is missing."""
+    """Read the log and the sources, and return the report for `--tool`.
+
+    If the configured log is missing, the report has a note and still gives the rules.
+    """
     from relayauth.audit.files import logs_to_read
     from relayauth.loading.directory import open_directory
     from relayauth.review.access.people import sightings_in
@@ -133,7 +136,7 @@ def _show_progress(reading: int, lines: int) -> None:
 
 
 def _write_page(path: Path, report: dict[str, Any]) -> None:
-    """It tells who holds what, so it is as private as the log."""
+    """Write the report as an HTML file that, like the log, only its owner can read."""
     from relayauth.review.access.unused.page import unused_as_html
 
     page = unused_as_html(report)

@@ -109,7 +109,7 @@ def _logs(config: Path, given: Sequence[Path] | None) -> list[Path]:
 
 
 def _look_up(person: "PersonSearch", logs: Sequence[Path]) -> None:
-    """A first reading finds who has a name, so that their lines which lack it are chosen too."""
+    """Read the logs once to find who has the name, so that their nameless lines match too."""
     from relayauth.audit.reading import Skipped, read_headings
 
     # The second reading reports a file that cannot be read.

@@ -18,7 +18,10 @@ _UNSET = "://unset.invalid/"
 
 
 class ConfiguredDirectory:
-    """It is the `Directory` of `review/access/directory.py`."""
+    """Reads entities and people from the config's sources, for `relayauth access`.
+
+    It implements the `Directory` protocol of `review/access/directory.py`.
+    """
 
     def __init__(self, engine: Engine, clients: HttpClients) -> None:
         self._engine = engine

@@ -62,7 +62,7 @@ def policy_version(
 
 
 def same_files(version: str, other: str) -> bool:
-    """Whether the two differ in nothing, or only in values from the environment."""
+    """Whether two policy versions come from the same files, whatever the environment."""
     return version.partition(".")[0] == other.partition(".")[0]
 
 
@@ -74,7 +74,10 @@ def _counts(key: Key) -> bool:
 
 
 def _leaves(value: object, key: Key, is_always_there: bool = False) -> Iterator[tuple[Key, object]]:
-    """The settings that count. Defaults are left out, so that a release with new keys agrees."""
+    """Yield the key and value of each setting that can bear on a decision.
+
+    Defaults are left out, so that a release with new keys gives the same version.
+    """
     if isinstance(value, SecretStr) or not _counts(key):
         return
     if isinstance(value, BaseModel):
@@ -95,12 +98,19 @@ def _leaves(value: object, key: Key, is_always_there: bool = False) -> Iterator[
 
 
 def _is_a_component(key: Key) -> bool:
-    """In such an entry, to write the default overrules what a pattern says."""
+    """Whether the key is the entry of a tool, a resource or a prompt.
+
+    In such an entry, a default that is written out overrules a pattern, so it must be hashed.
+    """
     return len(key) == 2 and key[0] in ("tools", "resources", "prompts")
 
 
 def _as_policies_see(operations: Sequence[Operation]) -> Iterator[list[object]]:
-    """Replicas may find other lists at an upstream, or other plain resources in a folder."""
+    """Yield the name, scopes, tags and arguments of each operation, for the hash.
+
+    An upstream's operations and plain resources are left out, since replicas may find different
+    ones.
+    """
     for operation in operations:
         tags = [operation.tags, operation.unsure_tags]
         is_plain = operation.kind == "resource" and not (any(tags) or operation.input.fields)
@@ -116,7 +126,7 @@ def _pinned_snapshots(settings: Settings) -> Iterator[tuple[str, str | None]]:
 
 
 def _contents(path: Path) -> str | None:
-    """A hash that is the same in a checkout with other line endings."""
+    """Return a hash of a file that ignores its line endings, or None if it cannot be read."""
     try:
         return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
     except OSError:
@@ -128,7 +138,7 @@ def _digest(value: object) -> str:
 
 
 def _as_text(value: object) -> str:
-    """One text for one value, whatever the order of its sets and mappings."""
+    """Serialise a value to text that does not depend on the order of its sets and mappings."""
     if isinstance(value, BaseModel):
         value = dict(_leaves(value, ("item",)))
     elif is_dataclass(value):

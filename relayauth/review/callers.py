@@ -87,7 +87,7 @@ def caller_in_file(settings: Settings, path: Path, tenant: str | None) -> NamedC
 
 
 def in_force(claimed: Caller, settings: Settings, *, has_token: bool = True) -> Caller | None:
-    """A caller as a token has them, with the roles and scopes that one config implies or voids.
+    """Return the caller with the roles and scopes that a config implies, less those it voids.
 
     Returns None if that config does not let the tenant or the client in.
     """

@@ -55,7 +55,7 @@ class _Token(BaseModel):
 
 
 class RecordedCaller(BaseModel):
-    """Any line that has a caller's claims."""
+    """The caller's identity and claims, parsed from an audit line."""
 
     time: datetime
     tenant: str
@@ -87,7 +87,10 @@ class RecordedCaller(BaseModel):
         )
 
     def claimed(self, settings: Settings) -> Caller:
-        """A line has the roles and scopes in force. One that another implies is not claimed."""
+        """Return the caller without the roles and scopes that their others imply.
+
+        A line has all that was in force. Another config may imply different ones.
+        """
         implied_roles, scopes = settings.principal.roles, settings.scopes
         return replace(
             self.as_recorded(),
@@ -106,7 +109,7 @@ def _roots(names: Iterable[str], implied: Callable[[str], frozenset[str]]) -> fr
 
 
 class RecordedCall(RecordedCaller):
-    """A `call` or `decision` line."""
+    """A `call` or `decision` line, parsed into the facts that are needed to decide it again."""
 
     tool: str
     input: dict[str, Any] | None = None
@@ -130,7 +133,10 @@ class RecordedRows(RecordedCaller):
 
 
 class _LoggedEntities:
-    """Stands in for the sources. It has only the values that policies read at the time."""
+    """Serves entities from an audit line, in place of their sources.
+
+    The line has only the values that policies read at the time.
+    """
 
     def __init__(self, project: Project, logged: Mapping[str, Mapping[str, Row | None]]) -> None:
         self._spellings = project.engine.spellings
@@ -164,7 +170,10 @@ async def decide_again(
     history: Recalled,
     judge: Judge = decide,
 ) -> DecidedAgain:
-    """At the time of the line. The caller must see to it that the line has the arguments."""
+    """Decide a recorded call again, with the time, arguments and entities of its line.
+
+    For a line with no arguments, the answer says only whether the tool is shown.
+    """
     operation = project.operations.get(call.tool)
     if call.input is None:
         if operation and layers.sees(principal, operation):
@@ -187,7 +196,10 @@ async def decide_again(
 
 
 def has_several_keys(action: Action, history: str, arguments: dict[str, Any]) -> bool:
-    """Such a call was judged on the value under each key, and its line has only one of them."""
+    """Whether a call read a history under more than one key, as one with two resources may.
+
+    Such a call was judged on the value under each key, and its line has only one of them.
+    """
     definition = action.settings.history[history]
     paths = (action.effects.arguments[history, name].path for name in definition.key_arguments)
     try:
@@ -213,14 +225,14 @@ class JudgedRow(NamedTuple):
 
     @property
     def is_sure(self) -> bool:
-        """False if the policies asked for an entity or an attribute that the line does not have."""
+        """Whether the line has every entity and attribute that the policies read for this row."""
         return self.has_its_attributes and not self.test.doubts(self.row)
 
 
 async def judge_rows_again(
     project: Project, principal: Principal, result: RecordedRows
 ) -> list[JudgedRow] | None:
-    """Each row that the line names, and each of its guarded fields, ready to be tested.
+    """Return a JudgedRow for each row that a result names, and for each of its guarded fields.
 
     What the line lacks is unknown. The answer is None if the rows do not fit the config.
     """
@@ -253,7 +265,10 @@ async def judge_rows_again(
 
 
 def _attributes_read(principal: Principal, entity: str, field: str | None) -> frozenset[str]:
-    """By the policies as they are written, before the worst is assumed of any attribute."""
+    """Return the names of the row's attributes that the policies read.
+
+    The policies are taken as written, before the worst is assumed of any attribute.
+    """
     needs = principal.needs(principal.row_action(FIELD_VIEW if field else ROW_VIEW, entity))
     parents = principal.engine.settings.entities[entity].parents
     return needs.sliced.attribute_names.union(parents if RESOURCE.path in needs.followed else ())

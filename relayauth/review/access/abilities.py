@@ -47,7 +47,10 @@ class Target:
         return facts._replace(values={**facts.values, RESOURCE.path: resource}, entities=entities)
 
     async def plan(self, residuals: list[Residual], facts: Facts) -> Plan:
-        """Loads what the conditions look into. Raises UnavailableError."""
+        """Load the entities that the conditions read, and return the Plan for this resource.
+
+        Raises UnavailableError.
+        """
 
         def wanted() -> Iterator[Entity]:
             if facts.entities and facts.entities.is_loadable(facts.values[RESOURCE.path]):
@@ -69,7 +72,10 @@ class Ability:
 async def ability_of(
     principal: Principal, action: Action, target: Target | None = None, field: str | None = None
 ) -> Ability:
-    """A "yes" holds whatever the unknown claims are, and so does a "no"."""
+    """Work out whether a person can perform an action, with any token.
+
+    The verdict is "cannot tell" if it depends on a claim or an entity that is unknown.
+    """
     if action.fault:
         return Ability("no", why=action.fault)
     plans, doubts = list[Plan](), list[str]()
@@ -93,7 +99,7 @@ async def ability_of(
 
 
 def open_entities(plan: Plan) -> Iterator[Entity]:
-    """The entities that a Plan still looks into, and that are not at hand."""
+    """Yield the entities that a Plan's conditions read and that are not loaded yet."""
     for residual in plan.residuals:
         for node in walk(residual.condition):
             yield from _open_in(node, plan.entities) if plan.entities else ()
@@ -108,7 +114,7 @@ def _open_in(node: Expr, entities: Entities) -> Iterator[Entity]:
 
 
 def _unloaded(plan: Plan) -> list[str]:
-    """Why each entity is unknown without which the Plan cannot be said to allow anything."""
+    """Return the reason why each entity that the verdict depends on could not be loaded."""
     settled = tuple(
         residual
         for residual in plan.residuals
@@ -135,7 +141,10 @@ async def _plan(residuals: list[Residual], facts: Facts, target: Target | None) 
 
 
 def _at_best(action: Action, user: User) -> list[Residual]:
-    """What is worst for the caller in a forbid is best in a permit, and the other way round."""
+    """Return the action's conditions, with each unknown claim taken in the caller's favour.
+
+    This swaps permit and forbid and then assumes the worst, which comes to the same thing.
+    """
     residuals = []
     for policy in action.policies_of(user.tenant):
         opposite = replace(policy.tree, effect="forbid" if policy.permits else "permit")

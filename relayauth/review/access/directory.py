@@ -17,25 +17,28 @@ _KEPT_ROWS = 100_000
 
 
 class Directory(Protocol):
-    """Each method that reads a source raises UnavailableError if that cannot be asked."""
+    """Reads entities and people from the configured sources.
+
+    Each method that reads a source raises UnavailableError if that cannot be asked.
+    """
 
     async def entities(self, tenant: str, type_: str, ids: list[str]) -> Found: ...
 
     async def entity_ids(self, tenant: str, type_: str, most: int) -> list[str]:
-        """The first ids of a type. There are none if it has no source that can be listed."""
+        """Return up to `most` ids of a type, or none if its source cannot be listed."""
 
     async def people(self, tenant: str, subjects: list[str]) -> Found:
-        """The rows of the tenant's own source."""
+        """Return the rows that the tenant's own source has for these subjects."""
 
     def why_unlisted(self, tenant: str) -> str | None:
-        """Why the tenant's own source cannot say who its people are, if it cannot."""
+        """Say why the tenant's source cannot list its people, or return None if it can."""
 
     def subjects(self, tenant: str) -> AsyncIterator[list[str]]:
-        """All in the tenant's own source, a page at a time."""
+        """Yield every subject in the tenant's own source, a page at a time."""
 
 
 class Memberships:
-    """The groups and roles that other groups and roles are in, as their sources have it today."""
+    """Looks up which groups and roles contain which others, as their sources have it today."""
 
     def __init__(self, engine: Engine, directory: Directory) -> None:
         self._engine = engine
@@ -46,7 +49,10 @@ class Memberships:
         """By tenant, why a source could not be asked. It is not asked a second time."""
 
     async def with_ancestors(self, caller: Caller) -> Caller:
-        """If a source is down, the caller's groups or roles are marked as incomplete."""
+        """Return the caller with the groups and roles that their own are nested in.
+
+        If a source is down, the caller's groups or roles are marked as incomplete.
+        """
 
         async def fetch(type_: str, ids: list[str], fresh: bool) -> Found:
             return await self.load(caller.tenant, type_, ids)
@@ -56,7 +62,7 @@ class Memberships:
         return nested
 
     async def lineage(self, tenant: str, member: Entity) -> frozenset[Entity]:
-        """A group or role, with all of the groups and roles that come with it."""
+        """Return a group or role together with all the groups and roles that come with it."""
         own = frozenset([member.id])
         caller = Caller(tenant=tenant, subject="")
         if member.type == "Group":

@@ -30,7 +30,7 @@ _EVENTS_OF_A_CALLER = frozenset(
 
 
 def person_in(event: Event) -> PersonKey | None:
-    """The person whose request a line is about, if it is about one."""
+    """Return the tenant and subject whose request an event records, or None for other events."""
     tenant, subject = event.get("tenant"), event.get("subject")
     if event["event"] not in _EVENTS_OF_A_CALLER or "scopes" not in event:
         return None
@@ -53,7 +53,10 @@ class Sighting:
 
 class Sightings(dict[PersonKey, Sighting]):
     def note(self, event: Event, time: datetime) -> None:
-        """The files of a log may be given in any order, so the time says which line is the last."""
+        """Update a person's last time, name and claims from one event.
+
+        The files of a log may be given in any order, so the time says which line is the last.
+        """
         if (key := person_in(event)) is None:
             return
         seen = self.get(key) or self.setdefault(key, Sighting(time))
@@ -71,7 +74,7 @@ class Sightings(dict[PersonKey, Sighting]):
 
 
 def sightings_in(logs: Iterable[Path], period: Period) -> tuple[Sightings, int]:
-    """The people in the logs, and how many lines could not be read."""
+    """Return the people whom the logs show in the period, and the count of unreadable lines."""
     sightings, skipped = Sightings(), Skipped()
     for event in read_events(logs, skipped):
         if period.includes(time := datetime.fromisoformat(event["time"])):
@@ -133,7 +136,7 @@ async def roster_of(
 async def _rows_of_people(
     settings: Settings, tenant: str, seen: list[str], directory: Directory
 ) -> tuple[Found, str | None]:
-    """The rows that the tenant's source has, and why those may not be all of its people."""
+    """Return the tenant's people from its source, and the reason if some may be missing."""
     if settings.tenants[tenant].source is None:
         return {}, f'tenant "{tenant}" has no source that names its people'
     rows = Found()
@@ -150,7 +153,10 @@ async def _rows_of_people(
 def _person(
     settings: Settings, key: PersonKey, row: Row | Missing | None, seen: Sighting | None
 ) -> KnownPerson:
-    """Each part of the claims is the source's if that has it, as in a call, and else the log's."""
+    """Build one person from their row in the tenant's source and their last audit line.
+
+    Each part of the claims is the source's if that has it, as in a call, and else the log's.
+    """
     tenant, subject = key
     name, note = seen.name if seen else None, None
     last_token = _last_token(seen)
@@ -208,7 +214,10 @@ def _person(
 
 
 def _parts_that_tokens_add_to(tenant: Tenant, row: Row) -> set[str]:
-    """The parts whose mapping reads a claim that the row lacks, and that a token may have."""
+    """Return the parts of a caller, such as `roles`, to which a token may add.
+
+    Those are the parts whose mapping reads a claim that the source's row lacks.
+    """
     claims, preset = tenant.claims, tenant.preset
     sources = {"roles": claims.roles or preset.roles, "groups": claims.groups or preset.groups}
     sources |= {f"attributes.{name}": source for name, source in claims.attributes.items()}
@@ -217,7 +226,10 @@ def _parts_that_tokens_add_to(tenant: Tenant, row: Row) -> set[str]:
 
 
 def _joined(sourced: Caller, logged: Caller) -> Caller:
-    """All that either has. A line does not say which of its grants came from the source."""
+    """Merge the roles, groups and entitlements from the source with those from the log.
+
+    A line does not say which of its grants came from the source, so all are kept.
+    """
     entitlements = {}
     for name, held in sourced.entitlements.items():
         seen, none = logged.entitlements.get(name, {}), frozenset[str]()
@@ -240,7 +252,7 @@ def _last_token(seen: Sighting | None) -> RecordedCaller | None:
 
 
 def _as_claimed(caller: Caller) -> Caller:
-    """Without the groups that the caller's own were in, since those are loaded again."""
+    """Return the caller with only their direct groups. Those above are loaded again later."""
     if caller.direct_groups is None:
         return caller
     return replace(caller, groups=caller.direct_groups, direct_groups=None)

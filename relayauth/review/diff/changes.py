@@ -62,7 +62,11 @@ def rank(answer: Decision) -> tuple[int, int]:
 
 @dataclass(frozen=True, kw_only=True)
 class ExampleRequest:
-    """One request that shows a change: who asks for what, and all that the answer rests on."""
+    """One request that the old and the new configuration answer differently.
+
+    It has the caller, the action and its arguments, and the time, entities and history values that
+    the policies read.
+    """
 
     action: str
     caller: Caller

@@ -70,7 +70,10 @@ _Verdict = _Counted | Literal["same", "incomplete", "unreadable"]
 def replay(
     old: Project, new: Project, logs: Sequence[Path], progress: Progress | None = None
 ) -> Replay:
-    """Calls of one caller and tool that change in the same way are counted as one change."""
+    """Decide the logs' calls under both configurations, and return the answers that differ.
+
+    Calls of one caller and tool that change in the same way are counted as one change.
+    """
     return asyncio.run(_replay(old, new, logs, progress))
 
 
@@ -103,7 +106,10 @@ def _was_judged(heading: Heading) -> bool:
 
 
 class _ReplayedCaller:
-    """One caller on both sides. A side that does not let the caller in has no Principal."""
+    """A recorded caller as the old and the new configuration each see them.
+
+    A configuration that does not let the caller in has None as its Principal.
+    """
 
     def __init__(self, claimed: Caller, sides: tuple[Project, Project], size: int) -> None:
         self.size = size
@@ -116,7 +122,7 @@ class _ReplayedCaller:
         self._clocks: dict[str, list[ClockReads]] = {}
 
     def time_as_read(self, tool: str, now: float) -> tuple[object, ...]:
-        """All that the policies of either side can tell of the time of a call."""
+        """Return the values that policies derive from the time of a call, for a cache key."""
         if not any(tool in side.operations for side in self._sides):
             return ()
         if (clocks := self._clocks.get(tool)) is None:
@@ -187,7 +193,9 @@ class _Replayer:
 
 
 def _encoded(event: Event, fields: Sequence[str]) -> bytes:
-    """Version 2 of marshal has no references, so equal values give equal bytes.
+    """Return some fields of an event as bytes, for a cache key.
+
+    Version 2 of marshal has no references, so equal values give equal bytes.
 
     Unlike Python's own comparison, it tells `true` from `1` and `1.0`.
     """
@@ -197,7 +205,10 @@ def _encoded(event: Event, fields: Sequence[str]) -> bytes:
 def _reads_unlogged_claims(
     call: RecordedCall, old: Project, new: Project, who: Principal | None
 ) -> bool:
-    """The log holds only the claims mapped, and the nested groups loaded, at the time."""
+    """Whether the new policies read a claim or a nesting of groups that the line lacks.
+
+    The log holds only the claims mapped, and the nested groups loaded, at the time.
+    """
     if who is None or call.tool not in new.operations:
         return False
     action = who.action(new.operations[call.tool])
@@ -214,7 +225,10 @@ def _reads_unlogged_claims(
 def _has_all(
     call: RecordedCall, sides: Iterable[Project], principals: list[Principal | None]
 ) -> bool:
-    """The log holds only the arguments that policies read when the call was made."""
+    """Whether the line has every argument that the new policies read.
+
+    The log holds only the arguments that policies read when the call was made.
+    """
     old, new = map(_reads, sides, principals, (call.tool, call.tool))
     for read in new - old if call.input is not None else ():
         whole = any(Read(read.path[:length]) in old for length in range(len(read.path) + 1))
@@ -250,7 +264,10 @@ def _holds(value: object, path: tuple[str, ...]) -> bool:
 def _recalled(
     call: RecordedCall, sides: tuple[Project, Project], principals: list[Principal | None]
 ) -> list[Recalled] | None:
-    """For each side. None if it reads a history that the line lacks, or that has changed."""
+    """Return the recorded history values that the old and the new configuration each read.
+
+    Returns None if the line lacks one of them, or if its definition has changed.
+    """
     found = []
     for project, principal in zip(sides, principals, strict=True):
         names: set[str] = set()
@@ -272,7 +289,7 @@ def _recalled(
 async def _answers(
     call: RecordedCall, sides: tuple[Project, Project], principals: list[Principal | None]
 ) -> list[Decision] | None:
-    """None if the line lacks something. Of its entities, it has only the values that were read."""
+    """Return the old and the new decision on a call, or None if its line lacks a needed fact."""
     if call.cut or _reads_unlogged_claims(call, *sides, principals[1]):
         return None
     if not _has_all(call, sides, principals):

@@ -41,7 +41,7 @@ _TYPES: dict[str, Any] = {
 
 
 def without_odd_fields(event: Event) -> Event:
-    """A field that does not have its usual type counts as absent."""
+    """Return a copy of the event without the fields that have an unexpected type."""
     sound = dict(event)
     for name in _TYPES.keys() & event.keys():
         try:
@@ -60,7 +60,7 @@ def time_in_words(event: Event, zone: str) -> str:
 
 
 def call_in_words(event: Event) -> Iterator[str]:
-    """For a `call` or a `decision` line."""
+    """Yield the lines that tell a `call` or `decision` event: request, outcome and facts read."""
     target = str(event.get("tool") or "a call")
     if resource := event.get("resource"):
         target += "" if str(resource).startswith("Server::") else f" on {resource}"
@@ -87,7 +87,10 @@ def call_in_words(event: Event) -> Iterator[str]:
 
 
 def recorded_needs(event: Event) -> list[str]:
-    """The scopes, confirmation and approvals that the line itself says were lacking."""
+    """Return what a refused call still needed, such as `scope x` or `1 approval`.
+
+    This is read from the audit event's own fields. No policy is asked.
+    """
     held = event.get("scopes") or ()
     needs = [f"scope {scope}" for scope in event.get("needs") or () if scope not in held]
     if event.get("outcome") == "confirm":

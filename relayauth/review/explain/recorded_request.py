@@ -33,7 +33,7 @@ FINE_OUTCOMES = ("allow", "accepted", "spent", "approved", "confirmed", "differs
 
 
 def requests_with_the_id(events: Iterable[Event], request_id: str) -> list[list[Event]]:
-    """The events of each request that has the id.
+    """Return the events of each request that has the id, in one list for each request.
 
     A service that asks over AuthZEN knows its requests by its own X-Request-ID. It may send any id,
     and may send it again, so that counts only if relayauth has given the id to no request.
@@ -212,7 +212,10 @@ class _ExplainedCall:
             yield from self._todays_answer(self._today)
 
     def _deciding_policies(self) -> Iterator[str]:
-        """An id may stand for another text today, so the text is shown only if nothing changed."""
+        """Yield a line for each policy that decided the call, and the text of each forbid.
+
+        An id may stand for another text today, so the text is shown only if nothing changed.
+        """
         event, ids = self._event, self._event.get("policies") or []
         for id_ in ids:
             own = (
@@ -282,10 +285,10 @@ class _ExplainedCall:
 
 
 def _unlogged(logged: object, reads: Reads | None, shape: Shape | None, name: str) -> Iterator[str]:
-    """The arguments that are read now and may not have been logged.
+    """Yield the names of the arguments that today's policies read and the line may lack.
 
-    One that a line lacks was either absent or unread at the time, and one that was only tested
-    with `has` stands there as true.
+    One that a line lacks was either absent or unread at the time, and one that was only tested with
+    `has` stands there as true.
     """
     if reads is None and isinstance(shape, Record):
         reads = dict.fromkeys(shape.fields)

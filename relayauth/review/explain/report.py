@@ -100,7 +100,7 @@ def _asked_by_the_config(principal: Principal, action: Action) -> Iterator[str]:
 
 
 def _in_words(check: Check, principal: Principal, action: Action) -> Iterator[str]:
-    """What the check asks of this caller's calls, beyond what they have."""
+    """Yield what one check of the config still demands of this caller, such as a scope."""
     caller, client = principal.caller, principal.client
     match check:
         case HoldsConnectScopes() | ArgumentsAreRead() | EntitiesExist():

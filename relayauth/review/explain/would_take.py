@@ -31,7 +31,7 @@ def ways_to_be_allowed(
     confirmed: bool,
     otherwise: Iterable[tuple[str, Caller]] = (),
 ) -> list[str]:
-    """The ways in which a call could come to be allowed, each in words.
+    """Return, in words, each way in which a refused call could come to be allowed.
 
     One more role, group or entitlement is tried only if nothing less will do. So is each caller in
     `otherwise`, which comes with the words for how it differs.
@@ -48,7 +48,10 @@ def ways_to_be_allowed(
 def _steps(
     project: Project, caller: Caller, answer_to: AnswerTo, confirmed: bool
 ) -> list[str] | None:
-    """The scopes, confirmation and approvals with which the call is allowed, if any are enough."""
+    """Return the scopes, confirmation and approvals that the caller needs for the call.
+
+    The list is empty if the call is allowed as it is. Returns None if none of those would help.
+    """
     steps, client = list[str](), project.settings.client(caller.tenant, caller.client)
     scopes = project.settings.scopes
     for _ in range(4):  # the connect gate, the call's scopes, a confirmation, the answer
@@ -68,7 +71,11 @@ def _steps(
 def _with_more(
     project: Project, caller: Caller, name: str, arguments: Mapping[str, Any], answer: Decision
 ) -> Iterator[tuple[str, Caller]]:
-    """The caller with one more role, group or entitlement."""
+    """Yield copies of the caller that each have one extra role, group or entitlement.
+
+    Each comes with the words for that grant, such as `role billing`. Only grants that the policies
+    name or that the call involves are tried.
+    """
     principal, action = project.settings.principal, project.action_for(caller.tenant, name)
     policies = action.policies_of(caller.tenant)
     named = {entity for policy in policies for entity in policy.entities}
@@ -93,7 +100,7 @@ def _with_more(
 def _involved(
     project: Project, action: Action, arguments: Mapping[str, Any], answer: Decision
 ) -> Iterator[Entity]:
-    """The entities that the call names, and those that were found by way of them."""
+    """Yield the entities that the call names, and those that their attributes refer to."""
     with suppress(UnfitError):
         yield from resources_named(action, arguments)
         yield from others_named(action, arguments)

@@ -56,7 +56,10 @@ class Books:
         return Accounts(holding, self.people[caller.tenant, caller.subject], client)
 
     def note_held(self, person: PersonKey, event: Event, holding: Holding | None) -> None:
-        """Without a Holding, as much is entered as the line shows."""
+        """Enter the grants that a line shows in the ledgers of its person and client.
+
+        Without a Holding, the grants are read from the line alone.
+        """
         if holding is None:
             with suppress(ValidationError):
                 held = RecordedCaller.model_validate(event)
@@ -73,7 +76,7 @@ class Books:
                 self.people[person].doubt(_MEMBERSHIPS, _REARRANGED)
 
     async def note_held_today(self, person: KnownPerson) -> None:
-        """What the tenant's source gives a person is held too, whether or not a line has it."""
+        """Enter the grants that the tenant's source gives a person, even if no line has them."""
         caller, settings = person.caller, self._project.settings
         grants = {
             grant
@@ -87,7 +90,11 @@ class Books:
         self._enter([self.people[caller.tenant, caller.subject]], grants, brought)
 
     def doubt_the_line(self, person: PersonKey, event: Event, why: str) -> None:
-        """Of another version's policies, nothing shows what they read."""
+        """Mark as "cannot tell" the grants that an undecidable line may have needed.
+
+        For a line of another policy version that is every grant, since those policies are not
+        known.
+        """
         tenant, scopes = person[0], self._project.settings.scopes
         if event["event"] in ("list", "request"):
             grants = ALL_SCOPES
@@ -101,7 +108,10 @@ class Books:
         self._doubt(person, event, grants, why)
 
     def note_what_is_not_decided(self, event: Event, person: PersonKey | None, line: int) -> None:
-        """The needs that are not those of a call, a result or a list."""
+        """Enter the needs and doubts that are known without deciding the line again.
+
+        Those come from AuthZEN, approvals, completions, tasks and FastMCP's own checks.
+        """
         settings, kind, outcome = self._project.settings, event["event"], event.get("outcome")
         if kind in ("decision", "search"):
             self._note_the_asker(event, line)
@@ -143,7 +153,7 @@ class Books:
             ledger.keep_what_is_in_doubt(restricting[tenant])
 
     def begin_a_reading(self) -> bool:
-        """Whether any line has to be decided again."""
+        """Prepare every ledger for another reading of the log, and say whether one is needed."""
         waiting = [ledger.begin_a_reading() for ledger in self._all()]
         return any(waiting)
 
@@ -158,7 +168,7 @@ class Books:
         return [*self.people.values(), *self.clients.values()]
 
     def _ledgers(self, person: PersonKey, event: Event) -> list[Ledger]:
-        """The person's, and then the client's if the line has a token of one."""
+        """Return the person's ledger, followed by the client's if the line has a token."""
         has_a_token = event["event"] not in ("decision", "search") or "token_id" in event
         if has_a_token and isinstance(client := event.get("client"), str):
             return [self.people[person], self.clients[person[0], client]]
@@ -187,7 +197,10 @@ class Books:
             ledger.doubt(_GROUPS, why)
 
     def _note_the_asker(self, event: Event, line: int) -> None:
-        """A line has only the asker's names. The one scope that it needed is the config's."""
+        """Enter the scope for AuthZEN as needed by the service that asked.
+
+        A line has only the asker's names, so the scope is taken from the config.
+        """
         decisions, asker, tenant = (
             self._project.settings.decisions,
             event.get("asker"),
@@ -217,7 +230,10 @@ class Books:
             self._doubt((tenant, str(subject)), event, grants, _SEARCHED)
 
     def _grants_read_by(self, tenant: str, name: str) -> Privileges:
-        """`name` is an action, `row:view` for all on rows, or `resource:` for every resource."""
+        """Return the grants that a decision on the named action can depend on.
+
+        `name` is an action, `row:view` for all on rows, or `resource:` for every resource.
+        """
         project = self._project
         if name == _ROWS:
             actions = row_actions(project, tenant)

@@ -35,7 +35,10 @@ class Coverage:
             self.other_versions[version] += 1
 
     def as_json(self, now: datetime) -> dict[str, Any]:
-        """A period with no ends is that of the lines. One with only a start ends now."""
+        """Return the report's `coverage`: the period, its gaps, and the counts of lines.
+
+        A period with no ends is that of the lines. One with only a start ends now.
+        """
         assert self.first and self.last  # a period with no line gets no report
         since, until = self.period.since, self.period.until
         start = since or self.first

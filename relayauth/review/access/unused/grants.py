@@ -19,12 +19,12 @@ class Privilege(NamedTuple):
 
     @property
     def family(self) -> "Privilege":
-        """For an entitlement, it stands for the same permission on anything."""
+        """This grant without its name. For an entitlement, that is its permission on anything."""
         return self._replace(name="")
 
     @property
     def label(self) -> str:
-        """Without its kind."""
+        """The grant in words without its kind, such as `billing` or `read on a (apps)`."""
         if self.kind == "entitlement":
             return f"{self.permission} on {self.name} ({self.entitlement})"
         return self.name
@@ -42,7 +42,7 @@ def in_order(grant: Privilege) -> tuple[int, str, str, str]:
 
 
 def grants_of(caller: Caller) -> Iterator[Privilege]:
-    """Of the groups, only those that the claims name. The others come with these."""
+    """Yield the caller's roles, direct groups, entitlements and scopes."""
     yield from (Privilege("role", name) for name in caller.roles)
     direct = caller.groups if caller.direct_groups is None else caller.direct_groups
     yield from (Privilege("group", name) for name in direct)
@@ -54,7 +54,7 @@ def grants_of(caller: Caller) -> Iterator[Privilege]:
 
 @dataclass(frozen=True, slots=True)
 class Privileges:
-    """A set of grants that may take in whole families, whose members it need not know."""
+    """A set of grants, which can also hold "every scope" or "write on anything"."""
 
     named: frozenset[Privilege] = frozenset()
     families: frozenset[Privilege] = frozenset()

@@ -46,7 +46,10 @@ def digest_of(value: object) -> bytes:
 async def brought_by(
     settings: Settings, memberships: Memberships, tenant: str, grants: Iterable[Privilege]
 ) -> dict[Privilege, frozenset[Privilege]]:
-    """Implied roles and scopes, and the groups and roles that a group or a role is in."""
+    """Map each grant that implies others to those others and itself.
+
+    A role or scope implies narrower ones. A group or role also brings those that it is nested in.
+    """
     brought = {}
     for grant in grants:
         if grant.kind == "scope":
@@ -67,7 +70,10 @@ async def brought_by(
 
 
 class Holding:
-    """One caller as today's config takes them. Lines with the same claims share one."""
+    """A recorded caller and their grants, under today's config.
+
+    Lines with the same claims share one Holding.
+    """
 
     def __init__(
         self,
@@ -100,14 +106,14 @@ class Holding:
         return Principal(self.project.engine, self.caller)
 
     def in_force(self, grants: Iterable[Privilege]) -> frozenset[Privilege]:
-        """The grants, with all that comes with them."""
+        """Return the grants together with all that they imply."""
         found = set(grants)
         for grant in self.brought.keys() & found:
             found |= self.brought[grant]
         return frozenset(found)
 
     def with_only(self, kept: frozenset[Privilege]) -> Principal:
-        """The caller with only those grants, and with what comes with them."""
+        """Return a Principal for this caller that has only the kept grants and what they imply."""
         whole, caller = self.in_force(kept), self.caller
         names: dict[GrantKind, set[str]] = {"role": set(), "group": set(), "scope": set()}
         entitlements: dict[str, dict[str, frozenset[str]]] = {
@@ -130,7 +136,7 @@ class Holding:
         return Principal(self.project.engine, narrower)
 
     def without(self, grant: Privilege) -> frozenset[Privilege]:
-        """All that is held but for the grant, and but for those that bring it with them."""
+        """Return the caller's grants, less this one and any role or scope that implies it."""
         if grant.kind == "group":  # being in it through another is less than being in it directly
             return self.grants - {grant}
         bringing = {other for other, brought in self.brought.items() if grant in brought}
@@ -147,7 +153,7 @@ class Holding:
 
 
 class Holdings:
-    """The Holding of each line. Only the latest are kept."""
+    """Builds the Holding for each audit line, and caches the latest ones."""
 
     def __init__(self, project: Project, memberships: Memberships) -> None:
         self._project = project
@@ -158,9 +164,10 @@ class Holdings:
         )
 
     async def of(self, event: Event) -> Holding | None:
-        """None if today's config does not let the caller in. Raises ValidationError.
+        """Return the Holding of a line's caller, or None if today's config does not let them in.
 
-        A line with no claims, as that of a list, gives a caller who has only its scopes.
+        A line with no claims, as that of a list, gives a caller who has only its scopes. Raises
+        ValidationError.
         """
         has_token = event["event"] != "decision" or "token_id" in event
         token, auth_time = event.get("token"), None
@@ -185,7 +192,7 @@ class Holdings:
 
 
 def rests_on_groups(settings: Settings, tenant: str) -> frozenset[str]:
-    """The parts of a caller that the tenant's mapping makes of the same claim as the groups."""
+    """Return the parts of a caller, such as `roles`, that are mapped from the claim of groups."""
     own = settings.tenants[tenant]
     parts = mapped_from_groups(own) - {"groups"}
     if (own.claims.roles or own.preset.roles) == (own.claims.groups or own.preset.groups):

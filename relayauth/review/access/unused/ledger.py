@@ -53,7 +53,10 @@ class Ledger:
         return line < self.unchecked_up_to or self.changed_at > 0
 
     def forget_choices(self) -> None:
-        """What the later lines could not do without may serve the earlier ones as well."""
+        """Stop keeping the grants for which another would have done, so they are chosen anew.
+
+        A grant that later lines could not do without may serve the earlier lines as well.
+        """
         for grant in [grant for grant, kept in self.kept.items() if kept.is_a_choice]:
             del self.kept[grant]
             self.revision += 1
@@ -69,19 +72,19 @@ class Ledger:
                 self.keep(grant, Kept("restricts", why), EVERY_LINE)
 
     def begin_a_reading(self) -> bool:
-        """Whether any line has to be decided again."""
+        """Prepare for another reading of the log, and say whether this ledger needs one."""
         self.unchecked_up_to, self.changed_at = self.changed_at, 0
         return self.unchecked_up_to > 0
 
     def keep_what_comes_with_the_kept(self) -> None:
-        """A role or scope that a kept one implies cannot be taken away."""
+        """Also keep each role or scope that a kept one implies, since it cannot be taken away."""
         for grant, kept in sorted(self.kept.items(), key=lambda item: item[1].standing != "needed"):
             for other in self.held.intersection(self.brought.get(grant, ())):
                 if other.kind == grant.kind != "group":
                     self.kept.setdefault(other, Kept(kept.standing, f"it comes with {grant}"))
 
     def in_place_of(self, unused: Privilege) -> list[Privilege]:
-        """The kept roles or scopes that would be lost with an unused one, unless given anew."""
+        """Return the kept roles or scopes that must be granted directly if the unused one goes."""
         if unused.kind == "group":
             return []
         lost = self.kept.keys() & self.brought.get(unused, ())
@@ -94,7 +97,7 @@ class Ledger:
         return sorted(own for own in self.outright_scopes if grant in self.brought.get(own, ()))
 
     def broadest(self, grants: Iterable[Privilege]) -> list[Privilege]:
-        """Those of the grants that no other among them implies."""
+        """Return those of the grants that no other among them implies."""
         among = set(grants)
         implied = {
             other
@@ -105,7 +108,11 @@ class Ledger:
         return sorted(among - implied)
 
     def _is_in(self, grant: Privilege, grants: Privileges) -> bool:
-        """A group counts for all that it is in. An implied role is held in its own name."""
+        """Whether a grant, or something held only by way of it, is among `grants`.
+
+        A group counts for all that it is nested in. An implied role does not count, as it has its
+        own entry.
+        """
         brought = self.brought.get(grant, frozenset())
         only_through_it = (
             other for other in brought if other.kind == "group" or grant.kind == "group"

@@ -43,13 +43,13 @@ class UndecidableError(Exception):
 
 
 def action_in(event: Event) -> str:
-    """The action that was judged, which for an answer to a request is not the line's tool."""
+    """Return the action that a line judged: its tool, or `approve:TOOL` for an approval."""
     tool = str(event.get("tool"))
     return APPROVE + tool if event["event"] == "approval" else tool
 
 
 def row_actions(project: Project, tenant: str) -> list[Action]:
-    """`row:view` of each type that can be a row, and `field:view` of each with guarded fields."""
+    """Return `row:view` for each type of row, and `field:view` for each with guarded fields."""
     settings, actions = project.settings, []
     for type_ in row_types(settings):
         names = (ROW_VIEW, FIELD_VIEW) if settings.entities[type_].guarded else (ROW_VIEW,)
@@ -58,7 +58,10 @@ def row_actions(project: Project, tenant: str) -> list[Action]:
 
 
 async def allowed_call(event: Event, holding: Holding) -> AllowedCall:
-    """Raises UndecidableError unless today's policies allow it with all that was held."""
+    """Turn the line of an allowed call into an AllowedCall that can be decided again.
+
+    Raises UndecidableError unless today's policies allow it with all that was held.
+    """
     project, name = holding.project, action_in(event)
     if name not in project.operations:
         raise UndecidableError(NO_SUCH_TOOL)
@@ -81,7 +84,10 @@ async def allowed_call(event: Event, holding: Holding) -> AllowedCall:
 
 
 def _lacks_an_argument(holding: Holding, action: Action, logged: dict[str, Any]) -> bool:
-    """Other policies had other arguments logged, so one that is missing may have been given."""
+    """Whether today's policies read an argument that the line does not have.
+
+    Other policies had other arguments logged, so one that is missing may have been given.
+    """
     for read in holding.principal.slice(action).reads:
         value: object = logged
         for step in read.path[2:] if read.path[:2] == ("context", "input") else ():
@@ -104,7 +110,10 @@ def _history(holding: Holding, action: Action, line: RecordedCall) -> Recalled:
 
 
 async def given_rows(event: Event, holding: Holding) -> tuple[GivenRows, list[JudgedRow]]:
-    """Raises UndecidableError unless today's policies give the rows with all that was held."""
+    """Turn a `result` line into GivenRows, and return that with each row's judgement.
+
+    Raises UndecidableError unless today's policies give the rows with all that was held.
+    """
     project = holding.project
     try:
         line = RecordedRows.model_validate(event | {"principal": holding.line.principal})
@@ -135,7 +144,10 @@ def count_in(event: Event, key: str) -> int:
 
 
 def _absent_fields(project: Project, tool: str) -> Iterator[tuple[str, str]]:
-    """The guarded fields that the tool's result type cannot hold, as a search hit has no card."""
+    """Yield the type and name of each guarded field that the tool's result cannot hold.
+
+    A search hit, for example, may have no card number.
+    """
     if (operation := project.operations.get(tool)) is None:
         return
     places = project.actions[tool].declared.rows

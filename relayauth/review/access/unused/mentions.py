@@ -40,7 +40,7 @@ _KIND_OF_TYPE: dict[str, GrantKind] = {"Role": "role", "Group": "group"}
 
 
 def read_by(action: Action, tenant: str) -> Privileges:
-    """All that a decision on the action can depend on."""
+    """Return the grants that a decision on the action can depend on."""
     settings = action.settings
     gates = scopes_named(*settings.scopes.connect, *(own for group in action.gate for own in group))
     conditions = (policy.condition for policy in action.policies_of(tenant))
@@ -48,7 +48,7 @@ def read_by(action: Action, tenant: str) -> Privileges:
 
 
 def held_against(engine: Engine, tenant: str) -> Privileges:
-    """The grants without which some policy may allow more, as a role that a forbid names."""
+    """Return the grants whose removal could give more access, such as a role in a forbid."""
     settings, found = engine.settings, list[Privileges]()
     for policy in engine.policies.policies:
         if policy.tenant in (None, tenant):
@@ -59,7 +59,10 @@ def held_against(engine: Engine, tenant: str) -> Privileges:
 
 
 def _against(settings: Settings, expr: Expr, *, is_wanted: bool) -> Iterator[Privileges]:
-    """`is_wanted` says whether the caller is better off if the expression is true."""
+    """Yield the grants in an expression that can count against their holder.
+
+    `is_wanted` says whether the caller is better off if the expression is true.
+    """
     match expr:
         case And(operands) | Or(operands):
             for operand in operands:
@@ -115,7 +118,7 @@ def _attribute(settings: Settings, name: str, permission: str | None = None) -> 
 
 
 def _only(searched: Privileges, sought: Expr) -> Privileges:
-    """The members of a set that a policy looks for by name."""
+    """Narrow the grants of a searched set to those that the policy looks for by name."""
     names = [value.id if isinstance(value, Entity) else str(value) for value in constants(sought)]
     families = [*searched.families, *(Privilege(kind, "") for kind in searched.kinds)]
     return Privileges(
@@ -124,7 +127,7 @@ def _only(searched: Privileges, sought: Expr) -> Privileges:
 
 
 def _memberships(settings: Settings, target: Expr) -> Privileges:
-    """The roles and groups that `principal in target` can ask about."""
+    """Return the roles and groups that `principal in target` can ask about."""
     if _is_written_out(target):
         entities = (value for value in constants(target) if isinstance(value, Entity))
         named = (own for own in entities if own.type in _KIND_OF_TYPE)

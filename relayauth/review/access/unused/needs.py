@@ -46,7 +46,10 @@ class Accounts:
 
 
 class NeedFinder:
-    """It searches only when what is kept so far is not enough, so at most once for each grant."""
+    """Finds the grants that each use needed, and keeps them in the ledgers.
+
+    It searches only when what is kept so far is not enough, so at most once for each grant.
+    """
 
     def __init__(self) -> None:
         self._narrowed: Cache[object, tuple[Principal, int]] = Cache(
@@ -54,7 +57,10 @@ class NeedFinder:
         )
 
     async def keep_enough(self, accounts: Accounts, use: Use, why: str, line: int) -> None:
-        """For a use that is allowed with all that the caller held."""
+        """Keep more grants until the use is allowed with only the kept ones.
+
+        The use must be allowed with all that the caller held.
+        """
         while await use.answer(self._with_the_kept(accounts)) != "allowed":
             before = accounts.revision
             for part in use.parts():
@@ -96,9 +102,9 @@ async def _keep_more(accounts: Accounts, use: Use, why: str, line: int) -> None:
 async def _fewest(
     holding: Holding, use: Use, given: frozenset[Privilege], candidates: Sequence[Privilege]
 ) -> list[Privilege]:
-    """Some candidates that are enough with those given, of which none can be spared.
+    """Return a subset of the candidates that allows the use with `given`, with none to spare.
 
-    All of them together must be enough. It halves them, and prefers the earlier ones.
+    All of them together must be enough. The search halves them, and prefers the earlier ones.
     """
     if not candidates or await _is_enough(holding, use, given):
         return []

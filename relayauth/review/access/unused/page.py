@@ -39,5 +39,8 @@ def unused_as_html(report: dict[str, Any]) -> str:
 
 
 def _visible(value: object) -> object:
-    """A name must not reorder the text around it, or hide behind characters that do not show."""
+    """Escape the invisible and direction-changing characters in a text for the page.
+
+    A name must not reorder the text around it, or hide behind characters that do not show.
+    """
     return printable(value) if type(value) is str else value

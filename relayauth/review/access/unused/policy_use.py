@@ -30,7 +30,7 @@ class PolicyUse:
         self._folded: Cache[tuple[str, bytes], bool] = Cache("folded_callers", _KEPT_CALLERS)
 
     def note_named(self, tenant: str, ids: Iterable[object]) -> None:
-        """The policies that a line names."""
+        """Mark the policies with these ids as having decided something."""
         for id_ in ids:
             same = self._by_id.get(str(id_), ())
             self.decided.update(policy for policy in same if policy.tenant in (None, tenant))
@@ -40,7 +40,10 @@ class PolicyUse:
             self.doubts.setdefault(policy.as_written, why)
 
     def note_rows(self, principal: Principal, judged: Sequence[JudgedRow]) -> None:
-        """Cedar is asked only while some policy that could apply has yet to decide anything."""
+        """Mark the policies that decided these rows and fields.
+
+        Cedar is asked only while some policy that could apply has yet to decide anything.
+        """
         waiting: dict[tuple[str, str | None], set[Policy]] = {}
         for row in judged:
             if (key := (row.entity.type, row.field)) not in waiting:
@@ -52,7 +55,10 @@ class PolicyUse:
                 self.decided.update(policy.as_written for policy in response.policies)
 
     def note_a_result(self, holding: Holding) -> None:
-        """A forbid has kept nothing back from this caller only if it folds to false for them."""
+        """Mark as "cannot tell" each forbid on rows or fields that could apply to this caller.
+
+        Rows that were kept back are not logged, so any such forbid may have been at work.
+        """
         if self._is_new("result", holding):
             settings = self._project.settings
             for type_ in row_types(settings):
@@ -61,12 +67,12 @@ class PolicyUse:
                     self.doubt((forbid.policy for forbid in forbids), _LEAVES_NO_TRACE)
 
     def note_a_result_of_a_stranger(self, tenant: str, actions: Iterable[Action]) -> None:
-        """For a caller whose claims the log does not have."""
+        """Mark every forbid on rows as "cannot tell", for a caller whose claims the log lacks."""
         policies = (policy for action in actions for policy in action.policies_of(tenant))
         self.doubt((policy for policy in policies if not policy.permits), _LEAVES_NO_TRACE)
 
     def note_a_list(self, holding: Holding) -> None:
-        """A forbid that hides a tool has decided something, though no line names it."""
+        """Mark the forbids that hide a tool from this caller as having decided something."""
         if self._is_new("list", holding):
             for action in self._listed_actions(holding.caller.tenant):
                 if not holding.principal.sees(action):

@@ -50,7 +50,10 @@ class Questions:
         return (holding.key if reads.auth_time else holding.claims) + digest_of(values)
 
     def _reads_of(self, tenant: str, name: str | None) -> _Reads:
-        """With no name, those of the policies on rows and fields."""
+        """Find whether an action's policies read the time, the sign-in time or the resource's id.
+
+        With no name, the policies are those on rows and fields.
+        """
         if name is None:
             actions = row_actions(self._project, tenant)
         elif name in self._project.operations:
@@ -71,7 +74,10 @@ class Questions:
 
 
 def _without_ids(event: Event) -> object:
-    """The ids stay if a policy has followed an attribute to an entity of the rows' own type."""
+    """Return a result's rows as a count for each type, so that like results share a cache key.
+
+    The ids stay if a policy has followed an attribute to an entity of the rows' own type.
+    """
     rows, entities = event.get("rows"), event.get("entities", {})
     if not (isinstance(rows, dict) and isinstance(entities, dict)):
         return rows

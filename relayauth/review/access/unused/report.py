@@ -71,7 +71,10 @@ async def _of_a_tenant(project: Project, survey: LogSurvey, roster: Roster) -> d
 
 
 def _reported(ledger: Ledger) -> list[Privilege]:
-    """A scope such as `openid` is for the provider, so the log cannot show it to be unused."""
+    """Return the grants of a ledger that the report lists, in order.
+
+    A scope such as `openid` is for the provider, so it is left out unless it is kept.
+    """
     grants = (
         grant
         for grant in ledger.held

@@ -65,7 +65,10 @@ class LogSurvey:
         """How often each person was allowed each action."""
 
     async def read(self, progress: Progress) -> None:
-        """The first reading. Raises RelayAuthError if the period has no line."""
+        """Read the log for the first time, and enter what each line held and needed.
+
+        Raises RelayAuthError if the period has no line.
+        """
         skipped = Skipped()
         for number, event, time in self._lines(skipped):
             self._last_line = event
@@ -83,7 +86,10 @@ class LogSurvey:
         self.traces.finish()
 
     async def check(self, progress: Progress) -> None:
-        """The further readings. Lines that have been added to the log meanwhile are left out."""
+        """Read the log again until every line is allowed with only the kept grants.
+
+        Lines that have been added to the log meanwhile are left out.
+        """
         reading = 1
         while self.books.begin_a_reading():
             reading, last_line = reading + 1, None
@@ -128,7 +134,7 @@ class LogSurvey:
             self.traces.note_undecided(event, why)
 
     async def _holding(self, event: Event) -> Holding | str:
-        """The caller of a line, or else why there is none."""
+        """Return the Holding of a line's caller, or a text that says why there is none."""
         if isinstance(cut := event.get("cut"), dict) and not cut.keys().isdisjoint(_OF_A_CALLER):
             return lines.CUT
         try:
@@ -139,7 +145,11 @@ class LogSurvey:
     async def _decide(
         self, event: Event, time: datetime, number: int, holding: Holding | str
     ) -> str | None:
-        """Why the line cannot be decided again, or `_DECIDED`. None if it allowed nothing."""
+        """Decide a line again, and keep the grants that it needed.
+
+        Returns `_DECIDED`, or the reason why it cannot be decided, or None if the line allowed
+        nothing.
+        """
         is_a_result = event["event"] == "result" and count_in(event, "rows_kept") > 0
         is_a_result = is_a_result and event.get("outcome") == "allow"
         is_a_listing = event["event"] in ("list", "request") and event.get("outcome") == "allow"
@@ -170,7 +180,10 @@ class LogSurvey:
         return why
 
     async def _use_in(self, event: Event, holding: Holding) -> tuple[Use, str]:
-        """The use, and the reason to give for a grant that it needs. Raises UndecidableError."""
+        """Return what a line allowed as a Use, and the reason to give for a grant that it needs.
+
+        Raises UndecidableError.
+        """
         if event["event"] == "result":
             rows, judged = await lines.given_rows(event, holding)
             self.traces.policies.note_rows(holding.principal, judged)
@@ -186,7 +199,10 @@ class LogSurvey:
 
 
 def _is_an_allowed_call(event: Event) -> bool:
-    """Whoever denies another's request needs the same permit as whoever approves it."""
+    """Whether a line is an allowed call or decision, or an answer to another's request.
+
+    Whoever denies another's request needs the same permit as whoever approves it.
+    """
     if event["event"] == "approval":
         is_an_answer = event.get("outcome") in ("approved", "denied")
         return is_an_answer and event.get("requester") != event.get("subject")

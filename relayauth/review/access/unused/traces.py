@@ -11,7 +11,10 @@ from relayauth.review.project import Project
 
 
 class Traces:
-    """Lists and empty results have no claims in their lines. The person's last ones stand in."""
+    """Works out from each audit line which policies decided something, or may have.
+
+    Lists and empty results have no claims in their lines, so the person's last claims stand in.
+    """
 
     def __init__(self, project: Project) -> None:
         self._project = project
@@ -52,7 +55,10 @@ class Traces:
                 self.policies.note_a_result(known)
 
     def note_undecided(self, event: Event, why: str) -> None:
-        """The line of a call names its policies all the same, but that of a result does not."""
+        """Mark the policies on rows as "cannot tell", if a result could not be decided again.
+
+        A call needs no such mark, since its line names its policies.
+        """
         tenant = event["tenant"]
         if event["event"] == "result" and self._is_new(tenant, None, why):
             for action in row_actions(self._project, tenant):
@@ -89,7 +95,7 @@ class Traces:
                 self.policies.doubt(filter(_has_no_id, policies), why)
 
     def _doubt(self, tenant: str, name: str | None, why: str, only_forbids: bool = False) -> None:
-        """With no name, it is about every action."""
+        """Mark the policies of an action as "cannot tell". With no name, mark every action's."""
         operations = self._project.operations
         if (name is None or name in operations) and self._is_new(tenant, name, why):
             for own in operations if name is None else [name]:

@@ -26,10 +26,10 @@ class Use(Protocol):
     async def answer(self, principal: Principal) -> Answer: ...
 
     def parts(self) -> Sequence["Use"]:
-        """Smaller uses that are all allowed just if this one is."""
+        """Split this use into smaller ones, such as single rows. It is allowed if they all are."""
 
     def texts(self) -> set[str]:
-        """The line's values. An entitlement on one of these is likely to be what it needed."""
+        """Return the line's values as text. An entitlement on one of these is tried first."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +101,10 @@ class GivenRows:
 
 
 def mark_of(row: JudgedRow) -> RowMark:
-    """It has the row's values, since two rows of a result may share an id."""
+    """Return a key that identifies a row, or one of its fields, within a result.
+
+    It has the row's values, since two rows of a result may share an id.
+    """
     return row.entity.type, row.field, repr(row.row)
 
 

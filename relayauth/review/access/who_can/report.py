@@ -34,7 +34,7 @@ _WITH_A_TYPE = re.compile(r'(\w+)::(?:"(.*)"|(.*))', re.DOTALL)
 
 
 class _Step(NamedTuple):
-    """The call, or the seeing of one type of row or of one of its guarded fields."""
+    """One permission that using a tool involves: the call, or seeing a row or a guarded field."""
 
     action: Action
     target: Target | None
@@ -55,7 +55,10 @@ async def who_can(
     sightings: Sightings,
     directory: Directory,
 ) -> Json:
-    """Raises RelayAuthError for a resource that no tenant has, and UnavailableError."""
+    """Return the report of who can use a tool, with rules and people for each tenant.
+
+    Raises RelayAuthError for a resource that no tenant has, and UnavailableError.
+    """
     memberships, answers = Memberships(project.engine, directory), []
     for tenant in tenants:
         target = await _loaded(project, tenant, entity, directory) if entity else None
@@ -70,7 +73,10 @@ async def who_can(
 
 
 def resource_named(project: Project, tool: str, text: str) -> Entity:
-    """`text` is an id, or `Type::id` where the tool has to do with several types."""
+    """Return the entity that `--resource` names.
+
+    `text` is an id, or `Type::id` where the tool has to do with several types.
+    """
     declared = project.actions[tool].declared
     types = list(dict.fromkeys(own.entity for own in (declared.resource, *declared.rows) if own))
     if not types:
@@ -89,7 +95,7 @@ def resource_named(project: Project, tool: str, text: str) -> Entity:
 async def _loaded(
     project: Project, tenant: str, entity: Entity, directory: Directory
 ) -> Target | None:
-    """None if its source does not have the entity for this tenant."""
+    """Load the entity from its source. Return None if the tenant has no such entity."""
 
     async def fetch(type_: str, ids: list[str], fresh: bool) -> Found:
         return await directory.entities(tenant, type_, ids)
@@ -151,7 +157,7 @@ class _TenantsAnswer:
         }
 
     def _attributes(self) -> Json | None:
-        """The target's attributes, less those that are guarded."""
+        """Return the attributes of the `--resource` entity, without the guarded ones."""
         if self._target is None:
             return None
         entity = self._project.engine.spellings.entity(self._target.entity)
@@ -227,7 +233,7 @@ class _TenantsAnswer:
         }
 
     def _obstacle(self, person: KnownPerson) -> str | None:
-        """Why the token that the person last came with would not be enough, if it would not."""
+        """Say why the person's last token would not do for the tool, or return None if it would."""
         project, action, settings = self._project, self._action, self._project.settings
         is_called = (
             action.operation and action.operation.kind != "action" and not action.is_approval
@@ -270,7 +276,10 @@ def _step_as_json(settings: Settings, step: _Step, ability: Ability) -> Json:
 
 
 def _personal(plan: Plan) -> Plan:
-    """Without the forbids that are the same for everyone, which the rules give once."""
+    """Return the Plan without the forbids that do not depend on who the caller is.
+
+    The report gives those once, among the rules.
+    """
 
     def reads_the_caller(residual: Residual) -> bool:
         nodes = walk(residual.policy.as_written.condition)

@@ -52,7 +52,10 @@ async def rules_of(
     target: Target | None,
     field: str | None = None,
 ) -> list[RuleInWords]:
-    """Permits come first. A policy that cannot apply to the target is left out."""
+    """Return each policy of an action with its condition in words.
+
+    Permits come first. A policy that cannot apply to the target is left out.
+    """
     own = Entity("Action", action.name)
     values: dict[Path, Value] = {
         ("action",): own,
@@ -107,7 +110,7 @@ def _in_words(residual: Residual, wording: Wording) -> str:
 
 
 def gates_of(action: Action) -> Iterator[str]:
-    """What the config asks of every call, beside the policies."""
+    """Yield a sentence on each scope, bound, confirmation and rate limit that the config adds."""
     scopes, declared = action.settings.scopes, action.declared
     if action.is_approval:
         yield "Nobody approves their own call."
@@ -141,7 +144,7 @@ def _with_implying(action: Action, scope: str) -> str:
 async def members_below(
     tenant: str, actions: list[Action], directory: Directory, memberships: Memberships
 ) -> dict[Entity, list[Entity]]:
-    """For each group or role that the policies name, the groups and roles that are in it."""
+    """Map each group or role that the policies name to the groups and roles inside it."""
     policies = (policy for action in actions for policy in action.policies_of(tenant))
     named = {entity for policy in policies for entity in policy.entities}
     below: dict[Entity, list[Entity]] = {}

@@ -28,7 +28,10 @@ _UNITS = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms"
 
 
 class CallerWording(Wording):
-    """It names roles, groups and entitlements as such. `below` has the members of each."""
+    """Puts a condition into words, with tests of the caller as "has role x" and the like.
+
+    `below` maps a group or role to the groups and roles inside it.
+    """
 
     def __init__(self, settings: Settings, below: Mapping[Entity, Sequence[Entity]]) -> None:
         super().__init__("on")
@@ -99,7 +102,10 @@ class CallerWording(Wording):
         return self._type_held(path) is not None
 
     def _type_held(self, path: Path) -> str | None:
-        """The type of the members, if the path is the caller's groups or an entitlement."""
+        """Return the entity type in a set that the caller holds, such as Group for their groups.
+
+        Returns None unless the path is the caller's groups or an entitlement.
+        """
         match path:
             case ("principal", "groups") if self._principal.has_built_in_groups:
                 return "Group"
@@ -171,7 +177,10 @@ def _as_alternatives(test: Expr) -> Expr:
 
 
 def _without_guards(operands: tuple[Expr, ...]) -> tuple[Expr, ...]:
-    """That a value is given goes without saying, beside a plain comparison of that value."""
+    """Drop each `has` test whose attribute another operand compares, to shorten the wording.
+
+    So `token has amr && token.amr.contains("mfa")` is told as "token.amr includes mfa".
+    """
     comparisons = (operand for operand in operands if isinstance(operand, Binary))
     read = {node.path for test in comparisons for node in walk(test) if isinstance(node, Read)}
     return tuple(test for test in operands if not (isinstance(test, Has) and test.path in read))
