@@ -150,7 +150,7 @@ async def test_the_command_filters_and_summarises(modern_site, command):
     )
     assert json.loads(denied.out)["input"] == {"port": 22}
     assert "1 line(s) are not audit events" in denied.err
-    assert "acme/user-2\\x1b  act  Insufficient permissions" in command("audit", site.config).out
+    assert "acme/user-2\\x1b  client app1  act  Insufficient" in command("audit", site.config).out
     summary = json.loads(command("audit", site.config, "--summary", "--json").out)
     assert summary["events"] == {"call allow": 1, "call deny": 2, "verification accepted": 3}
     assert "2  act" in command("audit", site.config, "--summary").out
