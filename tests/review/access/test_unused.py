@@ -311,7 +311,7 @@ async def test_a_thousand_entitlements_and_repeated_lines_take_few_decisions(off
     person = people(await office.report("--unused"))["u"]
     assert [grant["name"] for grant in person["needed"]] == ["app-300", "app-499", "app-7"]
     assert len(person["unused"]) == 997
-    assert len(decisions) < 40
+    assert 0 < len(decisions) < 40
 
 
 async def test_lines_that_differ_only_in_what_a_policy_reads_are_each_decided(office):

@@ -227,7 +227,7 @@ def _script_of(desk, day, calls):
 
 
 async def _asks_for_another_teams_ticket(desk):
-    await desk.is_refused("apac-1", "get_ticket", {"id": RECORD}, "")
+    await desk.is_refused("apac-1", "get_ticket", {"id": RECORD}, "you may not see it")
     desk.calls["apac-1"]["get_ticket"] += 1  # the call is allowed, and its row is kept back
 
 
