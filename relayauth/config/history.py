@@ -46,7 +46,8 @@ class History(Section):
 
     of: Many[Text] = Field(
         min_length=1,
-        description="What is recorded: calls of these tools, patterns or `tag:NAME`; or, with "
+        description="What is recorded: calls of these tools, patterns, `tag:NAME`, "
+        "`prompt:NAME` or `resource:NAME`; or, with "
         "`row:view`, the rows that a caller was given.",
     )
     within: Annotated[Duration, AfterValidator(_not_too_long)] = Field(

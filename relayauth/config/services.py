@@ -72,11 +72,11 @@ Existing = Annotated[Location, AfterValidator(_existing)]
 
 
 class Credentials(Section):
-    """How the gateway gets the bearer token that it sends."""
+    """How relayauth gets the bearer token that it sends to an upstream, an API or a source."""
 
     grant: Grant = Field(
         description="`token_exchange` (RFC 8693) and `on_behalf_of` (Entra) trade the caller's "
-        "token at their own tenant's provider. `client_credentials` acts as the gateway itself."
+        "token at their own tenant's provider. `client_credentials` acts as relayauth itself."
     )
     audience: Text | None = Field(
         default=None, description="The `audience` parameter of the token request."

@@ -2,7 +2,7 @@
 
 One process starts every contender, lets the callers arrive, and counts their further requests. Each
 comes from another caller than the last, with new arguments. The making of the request is counted,
-on both sides alike. No HTTP server is, nor the kernel, nor the gateway's upstream.
+on both sides alike. No HTTP server is, and nor is the kernel.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.benchmarks import calls, gateway, lists, sources, workload
+from tests.benchmarks import calls, lists, sources, workload
 from tests.benchmarks.load import Crowd, InProcess, report
 from tests.benchmarks.serving import Bench
 from tests.harness import LEGACY, MODERN, ROOT
@@ -38,7 +38,6 @@ WORKS = {
     "calls": Work("new arguments", calls, 60, (MODERN, LEGACY)),
     "lists": Work("tools/list", lists, 4),
     "sources": Work("a ticket and its project", sources, 40),
-    "gateway": Work("gateway", gateway, 20),
 }
 
 
