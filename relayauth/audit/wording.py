@@ -39,7 +39,8 @@ def as_line(event: Event, record: RecordSearch | None = None) -> str:
         given = record.among(heading_of(event).rows or {})
         parts += [f"gave {type_}::{json.dumps(id_, ensure_ascii=False)}" for type_, id_ in given]
     if "rows_kept" in event:
-        parts.append(f"{event['rows_kept']} rows kept, {event.get('rows_dropped')} dropped")
+        kept = "1 row" if event["rows_kept"] == 1 else f"{event['rows_kept']} rows"
+        parts.append(f"{kept} kept, {event.get('rows_dropped')} dropped")
     for key, verb in (("fields_masked", "masked"), ("fields_removed", "removed")):
         if count := event.get(key):
             parts.append(f"{count} {'field' if count == 1 else 'fields'} {verb}")

@@ -265,7 +265,7 @@ class Settings(Section):
 
     @cached_property
     def sources(self) -> dict[Key, Source]:
-        """Every source, by the key of its entity or tenant in the config."""
+        """Every source of rows, by its place in the config, such as `("entities", "Ticket")`."""
         owners: dict[Key, EntityType | Tenant] = {}
         owners |= {("entities", name): entity for name, entity in self.entities.items()}
         owners |= {("tenants", name): tenant for name, tenant in self.tenants.items()}

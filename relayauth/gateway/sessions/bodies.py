@@ -54,7 +54,7 @@ class Body:
 
 
 class Events:
-    """A parser of `text/event-stream` that holds each event's data only once."""
+    """A parser of `text/event-stream` that keeps no second copy of an event's data in memory."""
 
     def __init__(self) -> None:
         self.last_id = ""

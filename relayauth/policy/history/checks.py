@@ -100,7 +100,7 @@ def _entries_that_name_nothing(
 
 
 def _may_come(settings: Settings, entry: str) -> bool:
-    """Whether an upstream may yet list something that the entry names."""
+    """Whether an item of a history's `of` or `since` could match a later tool of an upstream."""
     if entry.startswith("tag:"):
         tags = {f"tag:{tag}" for component in settings.components for tag in component.tags}
         return bool(settings.upstreams) and entry in tags

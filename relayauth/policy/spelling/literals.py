@@ -29,9 +29,10 @@ def respelt(
     arguments: Record,
     guessed: Collection[ComparedPlace] = (),
 ) -> Policy:
-    """The policy with its literals in their one spelling; the same object if they are already.
+    """Rewrite the policy's literals in canonical form, such as an email address in lower case.
 
-    A `guessed` place may hold a value that is not of its kind, which then stays as it was written.
+    The same object is returned if nothing changes. `guessed` has the arguments and attributes whose
+    kind of text is only inferred. A literal there that is not of that kind stays as it was written.
     """
     has_odd_ids = any(spellings.entity(literal) != literal for literal in policy.entities)
     if not (has_odd_ids or kinds):

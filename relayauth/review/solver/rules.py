@@ -245,9 +245,10 @@ class Encoding:
         return t.both(found[0], self._store.is_foreign(found[1])) if found else t.FALSE
 
     def _negative_amounts(self) -> Iterator[tuple[Term, str]]:
-        """The terms for a negative amount, which a history refuses, each with the history's key.
+        """Yield the solver's condition that the call's amount is negative, for each history.
 
-        Nothing is said of a history that has a `when`.
+        The server refuses such a call. Each condition comes with the history's key in the config.
+        A history that has a `when` condition is passed over.
         """
         effects = self._action.effects
         for name in effects.counts_towards:
