@@ -182,6 +182,7 @@ async def test_revoking_an_approver_voids_their_approval(desk, command, how):
         outcome = await asyncio.to_thread(command, "revoke", desk.site.config, *flags, stdin=token)
         assert outcome.code == 0, outcome.err
     assert await desk.open() == id_
+    await eventually(lambda: "voided" in desk.events())  # the sweeper may be the one that voids it
     assert desk.events() == ["requested", "approved", "voided"]
     await desk.answer(id_, "manager-2")
     assert (await desk.refund()).ok
