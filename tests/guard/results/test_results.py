@@ -283,7 +283,8 @@ async def test_other_requests_are_answered_while_cedar_goes_through_many_rows(mo
     await returned.wait()
     assert await user.tools() == ["rows"]
     assert len((await slow).data) == 8000
-    assert [line["event"] for line in modern_site.audit()][-2:] == ["list", "result"]
+    events = [line["event"] for line in modern_site.audit() if line["event"] != "part"]
+    assert events[-2:] == ["list", "result"]
 
 
 @pytest.mark.parametrize("row_filter", ["compiled", "cedar"])

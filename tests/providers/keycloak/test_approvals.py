@@ -108,7 +108,7 @@ async def test_a_manager_approves_on_a_phone_and_one_of_many_retries_runs(shop, 
     await page.goto(waiting.url)
     await sign_in(page, MANAGER)
     await expect(page.get_by_text("A refund over 500 needs a manager")).to_be_visible()
-    await expect(page.get_by_text("developer-1@acme.example")).to_be_visible()
+    await expect(page.get_by_text("developer-1", exact=True)).to_be_visible()
     await expect(page.locator("pre")).to_have_text(['"A-1"', "900"])
     assert await page.locator("html").evaluate("html => html.scrollWidth") <= 340
     await press(page, "Approve")
