@@ -1,7 +1,7 @@
 """Reading one claim. Each reader also says whether it understood all that was there."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jmespath
@@ -111,45 +111,62 @@ def asks_for_more(claims: Claims, source: str) -> bool:
 
 
 def lacks_a_part(claims: Claims, source: str) -> bool:
-    """Whether the expression joins several claims, as `[a, b][]` does, and one of them is absent.
+    """Whether the expression looks up a key that is absent, at any depth, as `[a, b.c][]` may.
 
-    The two sides of `a || b` are spellings of one claim, so either of them is the whole.
+    The two sides of `a || b` are spellings of one claim, so either of them stands for both. A
+    default, such as an empty list, stands for nothing. The items of a list may lack keys.
     """
     if source in claims or not (expression := _compiled(source)):
         return False
-    search = _SearchForAbsentParts(claims)
+    search = _SearchForAbsentParts()
     try:
         search.visit(expression.parsed, claims)
     except (JMESPathError, TypeError):
         return True
-    return search.has_found_one
+    return search.absent > 0
 
 
 class _SearchForAbsentParts(TreeInterpreter):
-    def __init__(self, claims: Claims) -> None:
-        super().__init__()
-        self._claims = claims
-        self._claims_read: list[object] = []
-        self.has_found_one = False
+    """A JMESPath search that counts the keys which it looks up, and those which are absent."""
+
+    absent = 0
+    looked_up = 0
 
     def visit_field(self, node: Any, value: Any) -> Any:
         found = super().visit_field(node, value)
-        if value is self._claims:
-            self._claims_read.append(found)
+        self.looked_up += 1
+        self.absent += found is None
         return found
 
-    def visit_multi_select_list(self, node: Any, value: Any) -> Any:
-        """A part is absent too if only a default, such as an empty list, gives it a value."""
-        if value is not self._claims:
-            return super().visit_multi_select_list(node, value)
-        parts = []
-        for child in node["children"]:
-            start = len(self._claims_read)
-            parts.append(part := self.visit(child, value))
-            read = self._claims_read[start:]
-            is_a_default = bool(read) and all(claim is None for claim in read)
-            self.has_found_one |= part is None or is_a_default
-        return parts
+    def visit_or_expression(self, node: Any, value: Any) -> Any:
+        def is_true(found: Any) -> bool:
+            return found is not False and found not in (None, "", [], {})  # to JMESPath, 0 is true
+
+        return self._first_of(node, value, is_true)
+
+    def visit_function_expression(self, node: Any, value: Any) -> Any:
+        if node["value"] != "not_null":
+            return super().visit_function_expression(node, value)
+        return self._first_of(node, value, lambda found: found is not None)
+
+    def _first_of(self, node: Any, value: Any, will_do: Callable[[Any], bool]) -> Any:
+        """Forget what earlier alternatives lacked, if a later one is read whole from the claims."""
+        at_first = self.absent
+        for alternative in node["children"]:
+            absent, looked_up = self.absent, self.looked_up
+            found = self.visit(alternative, value)
+            if self.looked_up > looked_up and self.absent == absent:
+                self.absent = at_first
+            if will_do(found):
+                break
+        return TreeInterpreter().visit(node, value)
+
+    def visit_projection(self, node: Any, value: Any) -> Any:
+        """Count the keys on the way to the list, and none of those inside its items."""
+        self.visit(node["children"][0], value)
+        return TreeInterpreter().visit(node, value)
+
+    visit_value_projection = visit_filter_projection = visit_projection
 
 
 class _SearchForAbsentClaims(TreeInterpreter):

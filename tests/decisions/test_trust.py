@@ -365,6 +365,20 @@ async def test_a_reload_changes_the_answers(service):
         ("{a: roles, b: extra}.*[]", {"extra": ["staff"]}, False),
         ('[`["clerk"]`, roles || extra][]', {"extra": ["staff"]}, True),
         ("roles || extra", {"extra": ["staff"]}, True),
+        ("[realm.roles, realm.extra][]", {"realm": {"extra": ["staff"]}}, False),
+        ("[realm.roles || `[]`, realm.extra][]", {"realm": {"extra": ["staff"]}}, False),
+        ("realm.[roles, extra][]", {"realm": {"extra": ["staff"]}}, False),
+        (
+            "[resource_access.app.roles || `[]`, realm_access.roles][]",
+            {"resource_access": {"account": {"roles": []}}, "realm_access": {"roles": ["staff"]}},
+            False,
+        ),
+        (
+            "[resource_access.app.roles, realm_access.roles][]",
+            {"resource_access": {"account": {"roles": []}}, "realm_access": {"roles": ["staff"]}},
+            False,
+        ),
+        ("values({a: roles || `[]`, b: extra})[]", {"extra": ["staff"]}, False),
     ],
 )
 async def test_roles_that_are_joined_from_two_claims_are_known_only_with_both(
