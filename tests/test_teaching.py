@@ -113,4 +113,4 @@ cases:
 """
     (tmp_path / "cedar/expenses.test.yaml").write_text(cases)
     told = command("test", tmp_path / "relayauth.yaml").out
-    assert told.count("list its rows under `entities`") == told.count("includes this call") == 1
+    assert told.count("list its rows under `entities`") == told.count("is not added to") == 1

@@ -25,7 +25,7 @@ class _RequestsOfAMinute:
         self.start = minute.since
         self._minute = minute
         self.asked_for: dict[str, str | None] = {}
-        """The id of each request in the minute, with its tool if it names one."""
+        """The id of each request in the minute, with its tool if it is a call."""
         self.refused: dict[str, datetime] = {}
         """The ids of those that were refused or failed, each with the time of that."""
         self.nearest_refusal: Heading | None = None
@@ -35,8 +35,10 @@ class _RequestsOfAMinute:
         if (id_ := line.request_id) is None:
             return
         if self._minute.includes(line.time):
-            self.asked_for[id_] = self.asked_for.get(id_) or line.tool
-        if line.outcome in FINE_OUTCOMES:
+            called = line.tool if line.event in ("call", "decision") else None
+            self.asked_for[id_] = self.asked_for.get(id_) or called
+        is_their_own_no = line.event == "approval" and line.outcome == "denied"
+        if line.outcome in FINE_OUTCOMES or is_their_own_no:
             return
         nearest = self.nearest_refusal
         if id_ in self.asked_for:

@@ -163,7 +163,7 @@ class _CaseRun:
         if self.result.faults and answer.evidence.history:
             self.result.faults.append(f"  history: {json.dumps(answer.evidence.history)}")
             if case.history:
-                self.result.faults.append("  a value given under `history` includes this call")
+                self.result.faults.append("  this call is not added to a value under `history`")
         if self.result.faults and any(
             None in rows.values() for rows in answer.evidence.entities.values()
         ):

@@ -283,3 +283,21 @@ async def test_only_five_refusals_of_a_minute_are_told(desk, explain_at):
     told = await explain_at(["14:02:00"] * 6, "--subject", "emea-1", "--at", "2030-01-31T14:02")
     assert told.out.count("call: close") == 5
     assert f"1 more, which --request-id tells: {desk.audit()[-1]['request_id']}" in told.out
+
+
+@pytest.mark.parametrize("outcome", ["approved", "denied"])
+async def test_an_answer_to_a_request_is_neither_a_call_nor_a_refusal(
+    desk, explain, command, outcome
+):
+    person = {"tenant": "acme", "subject": "manager-1", "request_id": "1f"}
+    desk.installed.runtime.audit.record("approval", outcome=outcome, tool="refund", **person)
+    minute = desk.audit()[-1]["time"][:16]
+    config = desk.folder / "reviewed.yaml"
+    told = await asyncio.to_thread(
+        command, "explain", config, "--subject", "manager-1", "--at", minute
+    )
+    assert (told.code, "had 1 request" in told.out, "call of refund" in told.out) == (
+        0,
+        True,
+        False,
+    )
