@@ -107,7 +107,7 @@ def asks_for_more(claims: Claims, source: str) -> bool:
         search.visit(expression.parsed, claims)
     except (JMESPathError, TypeError):
         return True
-    return search.has_found_one
+    return search.has_found_one or lacks_a_part(claims, source)
 
 
 def lacks_a_part(claims: Claims, source: str) -> bool:
@@ -151,22 +151,32 @@ class _SearchForAbsentParts(TreeInterpreter):
 
     def _first_of(self, node: Any, value: Any, will_do: Callable[[Any], bool]) -> Any:
         """Forget what earlier alternatives lacked, if a later one is read whole from the claims."""
-        at_first = self.absent
+        forgiven_to = self.absent
         for alternative in node["children"]:
             absent, looked_up = self.absent, self.looked_up
             found = self.visit(alternative, value)
             if self.looked_up > looked_up and self.absent == absent:
-                self.absent = at_first
+                self.absent = forgiven_to
+            if _joins(alternative):  # it is no mere spelling, so what it lacks still counts
+                forgiven_to = self.absent
             if will_do(found):
                 break
         return TreeInterpreter().visit(node, value)
 
     def visit_projection(self, node: Any, value: Any) -> Any:
-        """Count the keys on the way to the list, and none of those inside its items."""
+        """Count the keys inside a list's items only if the expression has built that list."""
+        if _joins(node["children"][0]):
+            return getattr(super(), f"visit_{node['type']}")(node, value)
         self.visit(node["children"][0], value)
         return TreeInterpreter().visit(node, value)
 
     visit_value_projection = visit_filter_projection = visit_projection
+
+
+def _joins(node: Any) -> bool:
+    """Whether a part of an expression builds a list or an object, as `[a, b]` does."""
+    inner = (child for child in node["children"] if isinstance(child, dict))
+    return node["type"].startswith("multi_select") or any(map(_joins, inner))
 
 
 class _SearchForAbsentClaims(TreeInterpreter):
