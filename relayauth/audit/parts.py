@@ -3,6 +3,7 @@
 import json
 from collections import OrderedDict
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from relayauth.audit.fields import WholeValue, id_of
@@ -77,7 +78,8 @@ class WholeValues:
             return
         for field, id_ in list(cut.items()):
             if isinstance(id_, str) and (text := self._texts.get(id_)):
-                event[field] = self._parsed.get(id_) or self._parsed.put(id_, json.loads(text))
-                del cut[field]
+                with suppress(ValueError, RecursionError):  # then the field stays cut
+                    event[field] = self._parsed.get(id_) or self._parsed.put(id_, json.loads(text))
+                    del cut[field]
         if not cut:
             del event["cut"]

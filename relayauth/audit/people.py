@@ -38,7 +38,7 @@ class PersonSearch:
         self._folded_rest = _folded(self._rest)
         self.is_a_subject = False
         self.named: dict[Person, str] = {}
-        """Those who have had the name, each with its spelling in the log."""
+        """The people who have had the name, each with its spelling in the log."""
         self.similar: dict[Person, str | None] = {}
         """A few whose name has the text in it, or whose subject differs from it only in case."""
 

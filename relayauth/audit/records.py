@@ -24,7 +24,7 @@ class RecordSearch:
         """The whole text is tried as an id too, since an id such as `fe80::1` looks typed."""
         self._type, self._id = _type_and_id(text) or ("", text)
         self.unsure = 0
-        """How many results that did not match gave rows which their lines do not name."""
+        """How many allowed events that did not match have records which their lines leave out."""
         self.first_unsure: str | None = None
         """The request id of the first of them."""
 
@@ -32,15 +32,14 @@ class RecordSearch:
         """Says whether the event concerns the record, and counts it if its line cannot tell."""
         if heading.resource and self._is_a_resource_of(heading.resource, heading):
             return True
-        if not (heading.rows or heading.rows_kept):
+        if not (heading.rows or heading.rows_kept or heading.cut):
             return False
         rows = heading.rows or {}
         if self.among(rows):
             return True
-        is_partial = heading.rows_kept > sum(map(len, rows.values())) or "rows" in (
-            heading.cut or ()
-        )
-        if is_partial and heading.outcome == "allow":
+        is_cut = not {"rows", "input", "resource"}.isdisjoint(heading.cut or ())
+        has_more_rows = (heading.rows_kept or 0) > sum(map(len, rows.values()))
+        if (is_cut or has_more_rows) and heading.outcome == "allow":
             self.unsure += 1
             self.first_unsure = self.first_unsure or heading.request_id
         return False

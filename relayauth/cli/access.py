@@ -142,6 +142,8 @@ def _write_page(path: Path, report: dict[str, Any]) -> None:
     page = unused_as_html(report)
     try:
         path.touch(mode=0o600)
+        if path.is_file():  # it may have been there already, with another mode
+            path.chmod(0o600)
         path.write_text(page, encoding="utf-8")
     except OSError as error:
         raise RelayAuthError(f"--html: {path} cannot be written: {error.strerror}") from None

@@ -81,7 +81,8 @@ def history(
 
 
 def _is_of_a_person(found: list["Remembered"]) -> bool:
-    return any(remembered.is_personal and remembered.value for remembered in found)
+    personal = (remembered for remembered in found if remembered.is_personal)
+    return any(remembered.value or remembered.why_unknown for remembered in personal)
 
 
 def _line(remembered: "Remembered") -> str:

@@ -7,7 +7,7 @@ import random
 import pytest
 
 from relayauth.audit import parts
-from relayauth.audit.fields import LINE_BYTES, Fields
+from relayauth.audit.fields import LINE_BYTES, Fields, id_of
 from relayauth.audit.log import AuditLog
 from relayauth.audit.reading import read_events
 from tests.servers import MAPPING, MODEL, ON_APPLICATION, counting_server, permit
@@ -110,3 +110,21 @@ async def test_a_batch_for_a_user_with_many_entitlements_writes_them_once(modern
     assert "entitlements.applications" in short["incomplete"]
     whole = events_in(site.folder / "audit.jsonl")[-1]["principal"]
     assert json.dumps(whole["entitlements"]) == json.dumps({"applications": MANY})
+
+
+def test_parts_that_are_not_json_leave_the_value_cut(tmp_path):
+    log, id_ = AuditLog(path := tmp_path / "log"), id_of("not JSON")
+    log.record("part", outcome="written", id=id_, part=1, parts=1, text="not JSON")
+    log.record("test", value="short", cut={"value": id_})
+    log.close()
+    assert [(event["value"], event["cut"]) for event in events_in(path)] == [
+        ("short", {"value": id_})
+    ]
+
+
+def test_a_call_whose_arguments_stay_cut_may_concern_any_record(tmp_path, command):
+    log, ids = AuditLog(path := tmp_path / "log"), [f"id-{number}" for number in range(2000)]
+    log.record("call", outcome="allow", request_id="1f", resource='Doc::"id-0"', input={"ids": ids})
+    log.close()
+    path.write_text(path.read_text().splitlines(keepends=True)[-1])
+    assert "1f" in command("audit", "--file", path, "--resource", "id-900").err
