@@ -41,7 +41,9 @@ def test_a_rule_passes_its_cases_and_each_of_its_policies_decides_one(title, tmp
     config = tmp_path / "relayauth.yaml"
     tested = command("test", config, "--strict")
     assert tested.code == 0, tested.out + tested.err
-    *findings, _summary = command("check", config, "--fix").out.splitlines()
+    checked = command("check", config, "--fix")
+    *findings, _summary = checked.out.splitlines()
+    assert checked.code == 0
     assert [finding for finding in findings if "permits" not in finding] == []
 
 

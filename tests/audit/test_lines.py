@@ -21,6 +21,13 @@ from tests.servers import counting_server, permit
         ({}, {"preferred_username": "x" * 5000}, "x" * 120),
         ({}, {"preferred_username": {"not": "text"}}, None),
         ({}, {}, None),
+        ({"provider": "hydra"}, {"ext": {"email": "h@acme.example"}}, "h@acme.example"),
+        (
+            {"provider": "entra"},
+            {"azp": "app1", "upn": "u@acme.example", "name": "U"},
+            "u@acme.example",
+        ),
+        ({"provider": "cognito"}, {"token_use": "access", "cognito:username": "c-1"}, "c-1"),
     ],
 )
 async def test_a_name_stands_beside_the_subject(modern_site, tenant, claims, name):

@@ -20,7 +20,7 @@ async def test_a_server_agrees_with_the_oracle(number, tmp_path, identity_provid
     assert trial.seen["grants redeemed"] or number != 1  # the one whose caller has an ID-JAG
 
 
-# Seeds 9 and 11 build servers that take minutes to try. `make test-generated` has time for those.
+# Seeds 9 and 11 take minutes. `python -m tests.generated --seed 9` runs one.
 @pytest.mark.parametrize("seed", [4, 5, 6, 7, 8, 10])
 async def test_so_does_one_beside_postgresql(seed, tmp_path, identity_provider, http, postgresql):
     url = postgresql.url.render_as_string(hide_password=False)

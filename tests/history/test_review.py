@@ -279,4 +279,5 @@ def test_money_with_cents_gets_advice_that_works_and_no_false_warning(tmp_path, 
         path = write_project(tmp_path, config, permit("pay", f"!(context.history.fees{test})"))
         checked = command("check", path)
         assert "limits nothing" not in checked.out
-        assert checked.code == 0 if test == advice else advice in checked.out
+        assert (checked.code == 0) == (test == advice)
+        assert test == advice or advice in checked.out

@@ -98,8 +98,7 @@ def policies_in(
         elif tenant is None and name.startswith("tenants/"):
             text = "this would apply to every tenant; move it to tenants/NAME/, or out of tenants/"
             findings.append(Finding(file.shown, 1, text))
-        in_any_checkout = file.text.replace("\r\n", "\n")
-        digest.update(f"{name}\0{in_any_checkout}\0".encode(errors="replace"))
+        digest.update(f"{name}\0{file.text}\0".encode(errors="replace"))
         for parsed in parse_policies(file.text, file.shown, name, tenant):
             if isinstance(parsed, Policy):
                 policies.append(parsed)

@@ -15,7 +15,6 @@ async def test_the_planted_answers_are_found(tmp_path, identity_provider, http, 
     assert len(list((tmp_path / "logs").glob("*.gz"))) == 3
 
     async def report(*arguments):
-        config = tmp_path / "relayauth.yaml"
         outcome = await asyncio.to_thread(command, "access", config, *arguments, "--json")
         return json.loads(outcome.out)
 
@@ -23,6 +22,15 @@ async def test_the_planted_answers_are_found(tmp_path, identity_provider, http, 
         found = verdicts(await report("--tool", *arguments))
         assert set(found.values()) == {"yes", "no"}
         return sorted(name for name, verdict in found.items() if verdict == "yes")
+
+    config, denied = tmp_path / "relayauth.yaml", planted["denied"]
+    flags = ("--subject", denied["who"], "--at", denied["when"], "--json")
+    (call,) = json.loads((await asyncio.to_thread(command, "explain", config, *flags)).out)["calls"]
+    assert (call["policies"], call["would_take"]) == ([denied["policy"]], ["a fresh sign-in"])
+
+    flags = ("--resource", f"Ticket::{RECORD}", "--outcome", "allow", "--json")
+    events = map(json.loads, command("audit", config, *flags).out.splitlines())
+    assert sorted({event["subject_name"] for event in events}) == planted["record"]["seen_by"]
 
     assert await who_can("refund") == planted["can_refund"]
     assert await who_can("refund", "--resource", RECORD) == planted["can_refund_the_record"]
